@@ -1,0 +1,93 @@
+"""The commands and their options."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import rmjax
+
+from ._methods import DEFAULT_METHOD, METHODS
+
+app = typer.Typer(
+    help="Value at risk and expected shortfall from learned proxies.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"rmjax {rmjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command("list")
+def list_names() -> None:
+    """Show the ready-made problems and the methods."""
+    from ._output import print_names
+
+    print_names()
+
+
+@app.command()
+def run(
+    problem: Annotated[str, typer.Argument(help="A name from `rmjax list`, or file.py:name.")],
+    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = DEFAULT_METHOD,
+    budget: Annotated[int, typer.Option(help="The most evaluations of the payoff.")] = 10_000,
+    level: Annotated[float, typer.Option(help="Of VaR and expected shortfall.")] = 0.99,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the random draws.")] = 0,
+    degree: Annotated[int | None, typer.Option(help="Of a polynomial. [default: 3]")] = None,
+    rank: Annotated[int | None, typer.Option(help="Of later-ldr. [default: by size]")] = None,
+    width: Annotated[int | None, typer.Option(help="Of later-relu. [default: 100]")] = None,
+    iterations: Annotated[int | None, typer.Option(help="Of later-ldr or later-relu.")] = None,
+    inner: Annotated[int | None, typer.Option(help="Paths per scenario, for nested.")] = None,
+    years: Annotated[
+        int, typer.Option(min=0, help="Also show the risk of this many yearly changes in value.")
+    ] = 0,
+    float64: Annotated[bool, typer.Option("--float64", help="Use double precision.")] = False,
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the loss distribution to a file.")] = None,
+) -> None:
+    """Estimate the value at risk and expected shortfall of a problem."""
+    from ._methods import require_options
+
+    given = {
+        "degree": degree,
+        "rank": rank,
+        "width": width,
+        "iterations": iterations,
+        "inner": inner,
+    }
+    options = {name: value for name, value in given.items() if value is not None}
+    require_options(method, options, budget, level, years)
+
+    from ._run import run_problem
+
+    run_problem(problem, method, budget, level, seed, options, years, float64, json, plot)
+
+
+def main() -> None:
+    """Run the command line. A failure prints one message; RMJAX_DEBUG=1 gives its traceback."""
+    try:
+        app(prog_name="rmjax")
+    except Exception as error:
+        if os.environ.get("RMJAX_DEBUG"):
+            raise
+        from ._loading import explain
+
+        print(f"Error: {explain(error)}", file=sys.stderr)
+        sys.exit(1)

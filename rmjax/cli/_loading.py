@@ -1,0 +1,64 @@
+"""Finding the problem that a user names, and explaining what went wrong in their file."""
+
+from __future__ import annotations
+
+import importlib.util
+import sys
+import traceback
+from pathlib import Path
+
+import rmjax
+
+_MODULE = "_rmjax_user_problem"
+
+
+def load_problem(name: str) -> rmjax.Problem:
+    """A ready-made problem, or `file.py:name`, where `name` is a problem or a function to one."""
+    file, colon, attribute = name.rpartition(":")
+    if name.endswith(".py"):
+        raise ValueError(f"Name the problem in the file too, as in {name}:problem.")
+    if not colon:
+        if name not in rmjax.problems.names():
+            known = ", ".join(rmjax.problems.names())
+            raise ValueError(f"Unknown problem {name!r}. Give file.py:name, or one of: {known}.")
+        return rmjax.problems.get(name)
+
+    path = Path(file).expanduser().resolve()
+    spec = importlib.util.spec_from_file_location(_MODULE, path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise FileNotFoundError(f"There is no Python file {file}.")
+    module = sys.modules[_MODULE] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))  # as when the file is run, it may import its neighbours
+    spec.loader.exec_module(module)
+    if not hasattr(module, attribute):
+        found = [key for key, value in vars(module).items() if isinstance(value, rmjax.Problem)]
+        raise ValueError(
+            f"{file} defines no {attribute!r}. Its problems are: {', '.join(found) or 'none'}."
+        )
+    problem = getattr(module, attribute)
+    if callable(problem):
+        problem = problem()
+    if not isinstance(problem, rmjax.Problem):
+        raise TypeError(
+            f"{name} must be an rmjax.Problem, or a function without arguments that returns one;"
+            f" got {type(problem).__name__}."
+        )
+    return problem
+
+
+def explain(error: Exception) -> str:
+    """One line for an error, with its place in the user's file if it passed through there."""
+    text = " ".join(str(error).strip().split("\n")[0].split()) or type(error).__name__
+    if type(error).__name__.startswith(("Tracer", "Concretization")):
+        text += " Write the model with jax.numpy, and use jnp.where or jnp.maximum for if and max."
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
+        text = f"Out of memory; lower --budget. ({text})"
+    file = getattr(sys.modules.get(_MODULE), "__file__", None)
+    lines = [
+        frame.lineno
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename == file
+    ]
+    if file and lines:
+        return f"{Path(file).name}, line {lines[-1]}: {type(error).__name__}: {text}"
+    return text

@@ -1,0 +1,94 @@
+"""The estimators behind `--method`, each built from a budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import rmjax
+
+Settings = dict[str, Any]
+
+
+class Method(NamedTuple):
+    summary: str
+    # From the problem and the calls of `inner` that the budget buys, to the settings it may take.
+    defaults: Callable[[rmjax.Problem, int, float], Settings]
+    build: Callable[..., rmjax.Estimator]
+    options: tuple[str, ...]
+
+
+def _nested(calls: int, level: float, inner: int) -> rmjax.Estimator:
+    if not 1 <= inner <= calls:
+        raise ValueError(f"--inner must lie between 1 and the budget, {calls:,}; got {inner}.")
+    return rmjax.nested(outer=calls // inner, inner=inner, level=level)
+
+
+def _nested_split(problem: rmjax.Problem, calls: int, level: float) -> Settings:
+    """The cube root balances the bias of few inner paths with the noise of few scenarios."""
+    return {"inner": max(min(round(2 * calls ** (1 / 3)), math.floor(calls * (1 - level))), 1)}
+
+
+def _ldr_size(problem: rmjax.Problem, calls: int, level: float) -> Settings:
+    """One direction per factor, and a second set for the first date if the budget can fit it."""
+    shape = problem.inner_shape
+    factors = min(shape[1], 10) if len(shape) == 2 else 3
+    doubled = 2 * factors <= 10 and factors > 3 and calls >= 4 * factors * problem.dimension
+    rank = min(max(2 * factors if doubled else factors, 3), problem.dimension)
+    return {"rank": rank, "degree": 3, "iterations": 200}
+
+
+def _regression(estimator: str, fit: str) -> Callable[..., rmjax.Estimator]:
+    def build(calls: int, level: float, **settings: Any) -> rmjax.Estimator:
+        # Enough scenarios to leave a few hundred in the tail, however high the level.
+        outer = 2 ** min(max(math.ceil(math.log2(250 / (1 - level))), 18), 24)
+        chosen = getattr(rmjax.proxies, fit)(**settings)
+        return getattr(rmjax, estimator)(chosen, samples=calls, level=level, outer=outer)
+
+    return build
+
+
+METHODS = {
+    "nested": Method("Nested Monte Carlo", _nested_split, _nested, ("inner",)),
+    "now-polynomial": Method(
+        "Regress-now on polynomials of the state",
+        lambda *_: {"degree": 3},
+        _regression("regress_now", "polynomial"),
+        ("degree",),
+    ),
+    "later-polynomial": Method(
+        "Regress-later on all polynomials of the drivers",
+        lambda *_: {"degree": 3},
+        _regression("regress_later", "polynomial"),
+        ("degree",),
+    ),
+    "later-ldr": Method(
+        "Regress-later on polynomials in a few learned directions",
+        _ldr_size,
+        _regression("regress_later", "ldr"),
+        ("degree", "rank", "iterations"),
+    ),
+    "later-relu": Method(
+        "Regress-later on a shallow ReLU network",
+        lambda *_: {"width": 100, "iterations": 200},
+        _regression("regress_later", "relu"),
+        ("width", "iterations"),
+    ),
+}
+DEFAULT_METHOD = "later-relu"
+
+
+def require_options(method: str, options: Settings, budget: int, level: float, years: int) -> None:
+    """The checks that need no JAX, so that a typing mistake is answered at once."""
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose from: {', '.join(METHODS)}.")
+    for name in options.keys() - METHODS[method].options:
+        users = ", ".join(key for key, entry in METHODS.items() if name in entry.options)
+        raise ValueError(f"--{name} does not apply to {method}; it belongs to {users}.")
+    if not 0 < level < 1:
+        raise ValueError(f"--level must lie strictly between 0 and 1 (99% is 0.99); got {level:g}.")
+    if not 2 <= budget < 2**31:
+        raise ValueError(f"--budget must lie between 2 and {2**31 - 1:,}; got {budget:,}.")
+    if years and not method.startswith("later-"):
+        raise ValueError("--years needs a value at every date: use one of the later- methods.")

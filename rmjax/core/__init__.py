@@ -1,0 +1,1 @@
+"""Records, risk measures, drivers and batching. Private: import these from `rmjax`."""

@@ -1,0 +1,164 @@
+"""The one batching function: `vmap` in bounded memory, over all devices."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+from ._checks import is_traced, require_count
+from ._progress import announce, watched
+
+# Numbers in a block's widest array: small enough for a CPU's cache, large enough to fill a GPU.
+_CPU_BLOCK_NUMBERS = 2**19
+_ACCELERATOR_BLOCK_NUMBERS = 2**25
+_PROBE_ROWS = 1009  # a prime, so the batch axis can be told from all others
+_PROGRESS_STEPS = 16
+
+
+def batch_map(
+    function: Callable[[Any], Any],
+    rows: PyTree,
+    *,
+    block_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    task: str = "Evaluating",
+) -> PyTree:
+    """`jax.vmap(function)(rows)`, compiled, a block at a time, with blocks spread over devices.
+
+    Memory holds the rows, the results and one block's work per device. To reuse a compilation,
+    pass the same function again, or a callable PyTree such as `jax.tree_util.Partial`.
+
+    Args:
+        function: maps one row to a PyTree of arrays.
+        rows: a PyTree of arrays with one leading length.
+        block_size: rows per block. By default it follows from the function's widest array.
+        devices: where to run. By default, all of them.
+        task: the name under which progress is logged to `rmjax.progress`.
+
+    >>> import jax.numpy as jnp, rmjax
+    >>> rmjax.batch_map(jnp.square, jnp.arange(5), block_size=2).tolist()
+    [0, 1, 4, 9, 16]
+    """
+    rows = jax.tree.map(jnp.asarray, rows)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(rows)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"rows must share one leading axis that is not empty; got {lengths}.")
+    ((count,),) = lengths
+    if block_size is not None:
+        require_count(block_size, "block_size")
+    spread = _devices(devices)
+
+    if not watched() or count < 16 * _PROGRESS_STEPS or is_traced((function, rows)):
+        return _map(function, rows, block_size, spread)
+    step = -(-count // _PROGRESS_STEPS)
+    parts = []
+    for start in range(0, count, step):
+        announce(task, start, count)
+        part = _map(function, _take(rows, jnp.asarray(start), step), block_size, spread)
+        parts.append(jax.block_until_ready(part))
+    announce(task, count, count)
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
+
+
+def to_blocks(rows: PyTree, width: int) -> PyTree:
+    """Rows cut into blocks for `sum_blocks`, padded with zeros, for work `width` numbers wide."""
+    count, shards = len(jax.tree.leaves(rows)[0]), max(len(_devices(None)), 1)
+    blocks = shards * -(-count // (shards * max(_block_numbers() // width, width)))
+    size = -(-count // blocks)
+
+    def cut(x: Any) -> Any:
+        padded = jnp.pad(x, [(0, blocks * size - count)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(blocks, size, *x.shape[1:])
+
+    return jax.tree.map(cut, rows)
+
+
+def sum_blocks(function: Callable[[Any, Any], Any], shared: PyTree, blocks: PyTree) -> PyTree:
+    """The sum of `function(shared, block)`: `batch_map` in the form that full-batch fits need."""
+
+    def run(shared: PyTree, blocks: PyTree) -> PyTree:
+        term = jax.jit(function)
+        shapes = jax.eval_shape(term, shared, jax.tree.map(lambda x: x[0], blocks))
+        total, _ = jax.lax.scan(
+            lambda total, block: (jax.tree.map(jnp.add, total, term(shared, block)), None),
+            jax.tree.map(jnp.zeros_like, shapes),
+            blocks,
+        )
+        return jax.tree.map(lambda x: x[None], total)
+
+    totals = _over_devices(run, _devices(None))(shared, blocks)
+    return jax.tree.map(lambda x: jnp.sum(x, axis=0), totals)
+
+
+def _devices(chosen: Sequence[Any] | None) -> tuple[Any, ...]:
+    """The devices to spread over; none if there is no choice, or the work is already spread."""
+    if jax.sharding.get_abstract_mesh().manual_axes or (not chosen and jax.device_count() == 1):
+        return ()
+    return tuple(chosen or jax.devices())
+
+
+def _over_devices(run: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+    """`run(shared, blocks)`, with each device taking its share of the blocks."""
+    if not devices:
+        return run
+    mesh = Mesh(np.array(devices), ("blocks",), axis_types=(AxisType.Auto,))
+    whole, split = PartitionSpec(), PartitionSpec("blocks")
+    return jax.shard_map(run, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+
+
+def _block_numbers() -> int:
+    return _CPU_BLOCK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_NUMBERS
+
+
+@eqx.filter_jit
+def _take(rows: PyTree, start: Any, count: int) -> PyTree:
+    """`count` rows. The last row is repeated past the end, so that padding is valid input."""
+    index = start + jnp.arange(count)
+    return jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="clip"), rows)
+
+
+@eqx.filter_jit
+def _map(
+    function: Callable[[Any], Any], rows: PyTree, block_size: int | None, devices: tuple[Any, ...]
+) -> PyTree:
+    count = len(jax.tree.leaves(rows)[0])
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    # Under its own `jit` the function is traced once, for both the probe and the work.
+    one = jax.jit(lambda arrays, row: eqx.combine(arrays, rest)(row))
+    many = jax.vmap(one, in_axes=(None, 0))
+
+    shards = max(len(devices), 1)
+    per_shard = -(-count // shards)
+    blocks = -(-per_shard // (block_size or _block_size(many, arrays, rows)))
+    size = -(-per_shard // blocks)
+    if blocks == 1 and not devices:
+        return many(arrays, rows)
+
+    def run(arrays: PyTree, stacked: PyTree) -> PyTree:
+        return jax.lax.map(lambda block: many(arrays, block), stacked)
+
+    total = shards * blocks * size
+    padded = rows if total == count else _take(rows, 0, total)
+    stacked = jax.tree.map(lambda x: x.reshape(shards * blocks, size, *x.shape[1:]), padded)
+    results = _over_devices(run, devices)(arrays, stacked)
+    return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[:count], results)
+
+
+def _block_size(many: Callable[..., Any], arrays: PyTree, rows: PyTree) -> int:
+    probe = jax.tree.map(lambda x: jax.ShapeDtypeStruct((_PROBE_ROWS, *x.shape[1:]), x.dtype), rows)
+    width = _widest(jax.make_jaxpr(many)(arrays, probe).jaxpr) // _PROBE_ROWS
+    return max(_block_numbers() // max(width, 16), 1)
+
+
+def _widest(jaxpr: Any) -> int:
+    """The size of the largest array that has the batch axis, anywhere in a computation."""
+    shapes = (getattr(v.aval, "shape", ()) for eqn in jaxpr.eqns for v in eqn.outvars)
+    sizes = [size for size in map(math.prod, shapes) if size % _PROBE_ROWS == 0]
+    return max([0, *sizes, *map(_widest, jax.extend.core.subjaxprs(jaxpr))])

@@ -1,0 +1,104 @@
+"""Input checks that raise when values are known, and poison results with NaN when traced."""
+
+import operator
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+Valid: TypeAlias = Any  # a boolean scalar: NumPy's where it is known, else traced
+
+
+class FitWarning(UserWarning):
+    """A result was computed, but there is a stated reason to doubt it."""
+
+
+def known(condition: Any) -> bool | None:
+    """The truth of a scalar, or None under `jit` or `vmap`, where it has no value yet."""
+    try:
+        return bool(condition)
+    except jax.errors.ConcretizationTypeError:
+        return None
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require(condition: Any, message: str | Callable[[], str]) -> Valid:
+    """Raise `ValueError` if the condition is known to fail; else return it, for `poison`."""
+    holds = jnp.all(condition) if is_traced(condition) else np.all(np.asarray(condition))
+    if known(holds) is False:
+        raise ValueError(message if isinstance(message, str) else message())
+    return holds
+
+
+def poison(valid: Valid, value: Array) -> Array:
+    """NaN in place of the value, and of its gradient, where a traced check failed."""
+    if not is_traced(valid) and valid:
+        return value
+    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+
+
+def warn_if(condition: Any, message: str | Callable[[], str]) -> None:
+    if known(condition):
+        text = message if isinstance(message, str) else message()
+        warnings.warn(text, FitWarning, stacklevel=3)
+
+
+@jax.jit
+def _all_finite(values: Array) -> Array:
+    return jnp.all(jnp.isfinite(values))
+
+
+def require_finite(values: Array, name: str, advice: str = "") -> Valid:
+    """Check an array whose leading axis counts rows, naming the first bad one."""
+
+    def message() -> str:
+        rows = ~np.asarray(jnp.isfinite(values)).reshape(len(values), -1).all(axis=1)
+        return (
+            f"{name} must be finite, but {rows.sum():,} of {rows.size:,} rows hold NaN or infinity"
+            f" (the first is row {rows.argmax()}). {advice}"
+        ).strip()
+
+    return require(_all_finite(values), message)
+
+
+def require_weights(weights: Float[Array, "..."], rows: int, name: str) -> Valid:
+    if weights.shape != (rows,):
+        raise ValueError(f"{name} must have shape ({rows},), one per row; got {weights.shape}.")
+    return (
+        require_finite(weights, name)
+        & require(weights >= 0, f"{name} must not be negative.")
+        & require(jnp.any(weights > 0), f"{name} must not all be zero.")
+    )
+
+
+def require_level(level: ArrayLike) -> Valid:
+    if np.ndim(level) != 0:
+        raise ValueError(f"level must be one number; got shape {np.shape(level)}.")
+    value: Any = level
+    return require(
+        (value > 0) & (value < 1),
+        lambda: f"level must lie strictly between 0 and 1 (write 99% as 0.99); got {level}.",
+    )
+
+
+def require_count(value: Any, name: str, minimum: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer; got {value!r}.") from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {count}.")
+    return count
+
+
+def require_choice(value: Any, name: str, choices: Iterable[str]) -> None:
+    choices = tuple(choices)
+    if value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")

@@ -1,0 +1,175 @@
+"""The one shape of problem: drivers to a state, and a state and more drivers to a loss."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
+
+from ._arrays import Record, as_pytree
+from ._bounds import clamped_indices
+from ._checks import require_count
+from ._tilt import Tilt
+
+
+class Problem(Record):
+    """`L = E[inner(state, z_inner) | state]` with `state = outer(z_outer)`.
+
+    The functions describe one scenario: they have no batch axis and take no key. All drivers are
+    independent standard normals. A function may be a callable PyTree, such as a
+    `jax.tree_util.Partial` or an Equinox module. Its arrays are then the problem's parameters:
+    new values do not recompile, and `jax.grad` reaches them.
+
+    Args:
+        outer: drivers to the state at the horizon, an array or a PyTree of them. It carries the
+            real-world measure.
+        inner: the state and further drivers to one discounted loss, a scalar; larger is worse.
+            It carries the pricing measure.
+        outer_shape: the shape of `z_outer`.
+        inner_shape: the shape of `z_inner`.
+        exact: the state to `L` itself, where a formula exists. Only references use it.
+        dtype: of the drivers. By default JAX's floating type at the time of use.
+        cost: how many evaluations one call of `inner` counts as.
+
+    >>> import jax.numpy as jnp, rmjax
+    >>> put = rmjax.Problem(
+    ...     outer=lambda z: 100 * jnp.exp(0.2 * z[0] - 0.02),
+    ...     inner=lambda s, z: jnp.maximum(100 - s * jnp.exp(0.2 * z[0] - 0.02), 0),
+    ...     outer_shape=(1,), inner_shape=(1,))
+    >>> put.dimension
+    2
+    """
+
+    outer: Callable[[Float[Array, "*outer"]], PyTree]
+    inner: Callable[[PyTree, Float[Array, "*inner"]], Float[Array, ""]]
+    outer_shape: tuple[int, ...] = eqx.field(static=True)
+    inner_shape: tuple[int, ...] = eqx.field(static=True)
+    exact: Callable[[PyTree], Float[Array, ""]] | None
+    dtype: Any = eqx.field(static=True)
+    cost: int = eqx.field(static=True)
+    _tilt: Tilt | None
+
+    def __init__(
+        self,
+        outer: Callable[..., PyTree],
+        inner: Callable[..., Any],
+        outer_shape: tuple[int, ...] | int,
+        inner_shape: tuple[int, ...] | int,
+        *,
+        exact: Callable[..., Any] | None = None,
+        dtype: Any = None,
+        cost: int = 1,
+    ) -> None:
+        self.outer, self.inner = as_pytree(outer), as_pytree(inner)
+        self.outer_shape = _shape(outer_shape, "outer_shape", minimum=1)
+        self.inner_shape = _shape(inner_shape, "inner_shape", minimum=0)
+        self.exact = None if exact is None else as_pytree(exact)
+        self.dtype = None if dtype is None else jnp.dtype(dtype)
+        if dtype is not None and self.dtype not in (jnp.float32, jnp.float64):
+            raise ValueError(f"dtype must be float32 or float64; got {self.dtype}.")
+        self.cost = require_count(cost, "cost")
+        self._tilt = None
+
+    @classmethod
+    def from_path(
+        cls,
+        payoff: Callable[[Float[Array, "steps factors"]], Any],
+        *,
+        steps: int,
+        factors: int,
+        horizon: int = 1,
+        exact: Callable[[Float[Array, "horizon factors"]], Any] | None = None,
+        dtype: Any = None,
+    ) -> "Problem":
+        """A problem whose state is the first `horizon` rows of the drivers `x[steps, factors]`.
+
+        >>> import rmjax
+        >>> rmjax.Problem.from_path(lambda x: x.sum(), steps=40, factors=3).inner_shape
+        (39, 3)
+        """
+        require_count(factors, "factors")
+        if require_count(horizon, "horizon") > require_count(steps, "steps"):
+            raise ValueError(f"horizon ({horizon}) must not exceed steps ({steps}).")
+        inner = Partial(_continue_path, as_pytree(payoff))
+        shapes = (horizon, factors), (steps - horizon, factors)
+        return cls(_identity, inner, *shapes, exact=exact, dtype=dtype)
+
+    @property
+    def dimension(self) -> int:
+        """The number of drivers, outer and inner."""
+        return math.prod(self.outer_shape) + math.prod(self.inner_shape)
+
+    def loss(self, x: Float[Array, " dimension"]) -> Float[Array, ""]:
+        """One loss as a function of all the drivers, flattened, the outer ones first."""
+        if jnp.size(x) != self.dimension:
+            raise ValueError(f"This problem has {self.dimension} drivers; got {jnp.size(x)}.")
+        z_outer, z_inner = jnp.split(jnp.ravel(x), [outer_size(self)])
+        return inner_loss(self, outer_state(self, z_outer), z_inner)
+
+
+def driver_dtype(problem: Problem) -> Any:
+    return jnp.result_type(float if problem.dtype is None else problem.dtype)
+
+
+def outer_size(problem: Problem) -> int:
+    return math.prod(problem.outer_shape)
+
+
+def path_factors(problem: Problem) -> int | None:
+    """Drivers per date, if both sets of drivers are laid out as dates by factors."""
+    outer, inner = problem.outer_shape, problem.inner_shape
+    return outer[1] if len(outer) == len(inner) == 2 and outer[1] == inner[1] else None
+
+
+def outer_state(problem: Problem, z: Float[Array, " outer"]) -> PyTree:
+    return problem.outer(z.reshape(problem.outer_shape))
+
+
+def inner_loss(problem: Problem, state: PyTree, z: Float[Array, " inner"]) -> Float[Array, ""]:
+    y = jnp.asarray(problem.inner(state, z.reshape(problem.inner_shape)))
+    if y.size != 1 or jnp.iscomplexobj(y):
+        raise ValueError(
+            f"The payoff must return one real loss for one scenario; got {y.dtype} of shape"
+            f" {y.shape}. Sum its cash flows, and leave batching to rmjax."
+        )
+    return y.reshape(()).astype(z.dtype)
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"Expected the arguments (key, rmjax.Problem); the second is {type(problem).__name__}."
+        )
+    _require_indices_in_range(problem)
+
+
+@eqx.filter_jit
+def _require_indices_in_range(problem: Problem) -> None:
+    """JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model."""
+    x = jax.ShapeDtypeStruct((problem.dimension,), driver_dtype(problem))
+    for index, size in clamped_indices(jax.make_jaxpr(lambda x: problem.loss(x))(x).jaxpr):
+        raise ValueError(
+            f"The problem reads index {index} of an axis of size {size}. Its drivers have the"
+            f" shapes {problem.outer_shape} and {problem.inner_shape}: are they large enough?"
+        )
+
+
+def _shape(shape: Any, name: str, minimum: int) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(require_count(size, f"Each size in {name}", minimum) for size in sizes)
+
+
+def _identity(z: Array) -> Array:
+    return z
+
+
+def _continue_path(
+    payoff: Callable[[Array], Any],
+    past: Float[Array, "horizon factors"],
+    future: Float[Array, "rest factors"],
+) -> Any:
+    return payoff(jnp.concatenate([past, future]))

@@ -1,0 +1,93 @@
+"""Training data."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ._arrays import as_float
+from ._checks import require_count, require_finite, require_weights
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The weights that a fit gives to errors in values and to errors in derivatives."""
+
+    values: float = 1.0
+    derivatives: float = 0.0
+    per_input: bool = True
+
+
+class Sample(eqx.Module):
+    """Inputs, labels and, if known, the labels' derivatives and the rows' weights.
+
+    Args:
+        x: `[n, inputs]`. A vector is one input. `[n, steps, factors]` is flattened by date.
+        y: `[n]`, or `[n, outputs]`. A single column is taken as `[n]`.
+        dydx: shaped like `x`, or `[n, outputs, inputs]`.
+        weights: relative weights of the rows in a fit's loss.
+        factors: inputs per date, if `x` is a flattened path. Fits may use this layout.
+
+    >>> import rmjax
+    >>> rmjax.Sample([1, 2, 3], [2, 4, 6]).x.shape
+    (3, 1)
+    """
+
+    x: Float[Array, "n inputs"]
+    y: Float[Array, " n *outputs"]
+    dydx: Float[Array, "n *outputs inputs"] | None
+    weights: Float[Array, " n"] | None
+    factors: int | None = eqx.field(static=True)
+    _objective: Objective = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        dydx: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        *,
+        factors: int | None = None,
+    ) -> None:
+        inputs, labels = as_float(x), as_float(y)
+        if not 1 <= inputs.ndim <= 3 or inputs.size == 0:
+            raise ValueError(
+                f"x must have shape (n, inputs), and not be empty; got {inputs.shape}."
+            )
+        rows, width = len(inputs), math.prod(inputs.shape[1:])
+        if labels.ndim not in (1, 2) or len(labels) != rows or labels.size == 0:
+            raise ValueError(f"y must have one label per row of x ({rows}); got {labels.shape}.")
+        dtype = jnp.result_type(inputs, labels, jnp.float32)
+        self.x = inputs.reshape(rows, width).astype(dtype)
+        self.y = (labels.ravel() if labels.size == rows else labels).astype(dtype)
+        require_finite(self.x, "x")
+        require_finite(self.y, "y")
+
+        self.dydx = self.weights = None
+        if dydx is not None:
+            slopes, shape = as_float(dydx), (*self.y.shape, width)
+            if slopes.shape not in (shape, self.y.shape + inputs.shape[1:], (*labels.shape, width)):
+                raise ValueError(
+                    f"dydx must have shape {shape}, one derivative per label and input;"
+                    f" got {slopes.shape}."
+                )
+            self.dydx = slopes.reshape(shape).astype(dtype)
+            require_finite(self.dydx, "dydx")
+        if weights is not None:
+            self.weights = as_float(weights).astype(dtype)
+            require_weights(self.weights, rows, "weights")
+
+        self.factors = inputs.shape[2] if inputs.ndim == 3 and factors is None else factors
+        if self.factors is not None and width % require_count(self.factors, "factors"):
+            raise ValueError(f"{width} inputs do not split into dates of {factors} factors.")
+        self._objective = Objective()
+
+
+def probabilities(sample: Sample) -> Float[Array, " n"]:
+    """The rows' weights, summing to one. Negative ones that slipped through a trace give NaN."""
+    if sample.weights is None:
+        return jnp.full(len(sample.y), 1 / len(sample.y), sample.y.dtype)
+    weights = jnp.where(sample.weights < 0, jnp.nan, sample.weights) / jnp.max(sample.weights)
+    return weights / jnp.sum(weights)

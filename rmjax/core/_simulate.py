@@ -1,0 +1,126 @@
+"""Scenarios and training samples of a problem."""
+
+import math
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from ._arrays import cast, flatten
+from ._batching import batch_map
+from ._checks import require, require_choice, require_count, require_finite
+from ._drivers import Drivers, pseudo_random
+from ._problem import (
+    Problem,
+    driver_dtype,
+    inner_loss,
+    outer_size,
+    outer_state,
+    path_factors,
+    require_problem,
+)
+from ._risk import NON_FINITE_ADVICE
+from ._sample import Sample
+
+Stage = Literal["train", "measure", "plain"]
+
+
+def normal_count(problem: Problem, stage: Stage) -> int:
+    """How many normals make one scenario's outer drivers. A tilt takes one to pick a component."""
+    tilted = problem._tilt is not None and stage != "plain" and getattr(problem._tilt, stage)
+    return outer_size(problem) + tilted
+
+
+def outer_drivers(
+    problem: Problem, normals: Float[Array, " count"]
+) -> tuple[Float[Array, " outer"], Float[Array, ""] | None]:
+    """The outer drivers that `normal_count` normals give, and their likelihood ratio if tilted."""
+    if problem._tilt is None or len(normals) == outer_size(problem):
+        return normals, None
+    return problem._tilt(normals[0], normals[1:])
+
+
+def simulate(
+    key: PRNGKeyArray,
+    problem: Problem,
+    samples: int,
+    *,
+    inputs: Literal["state", "drivers"] = "state",
+    derivatives: bool = False,
+    drivers: Drivers = pseudo_random,
+    widen: float = 0.0,
+) -> Sample:
+    """A training sample, with one call of `inner` per row.
+
+    Args:
+        inputs: `"state"` puts the flattened state in `x`, for regress-now. `"drivers"` puts all
+            the drivers there, the outer ones first, for regress-later.
+        derivatives: also give the pathwise `dy/dx`, by one reverse pass per row. They are
+            unbiased only if the payoff has no jumps.
+        drivers: their source.
+        widen: stretch all the drivers by `1 + widen / sqrt(dimension)`, and put the likelihood
+            ratios in `weights`. A weighted fit then has the same target, but sees more of the
+            tails. The effective sample shrinks by about `exp(-2 * widen^2)`.
+
+    >>> import jax, rmjax
+    >>> problem = rmjax.problems.get("call-5")
+    >>> rmjax.simulate(jax.random.key(0), problem, 8, inputs="drivers").x.shape
+    (8, 15)
+    """
+    require_problem(problem)
+    require_choice(inputs, "inputs", ("state", "drivers"))
+    require_widening(widen)
+    row = Partial(_row, key, problem, drivers, inputs, derivatives, widen)
+    index = jnp.arange(require_count(samples, "samples"))
+    x, y, dydx, weights = batch_map(row, index, task="Simulating")
+    require_finite(x, "The states", "Check the problem's outer function.")
+    require_finite(y, "The payoff", NON_FINITE_ADVICE)
+    if dydx is not None:
+        advice = "A branch of jnp.where that is not taken must still have a finite derivative."
+        require_finite(dydx, "The payoff's derivatives", advice)
+    factors = path_factors(problem) if inputs == "drivers" else None
+    return Sample(x, y, dydx, weights, factors=factors)
+
+
+def require_widening(widen: float) -> None:
+    require(0 <= widen <= 3, f"widen must lie between 0 and 3; got {widen}.")
+
+
+def state_inputs(state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
+    """A state as a proxy's input. A matrix is a path, dates by factors, and keeps its shape."""
+    is_path = isinstance(state, jax.Array) and state.ndim == 2
+    return (state if is_path else flatten(state)).astype(dtype)
+
+
+def _row(
+    key: PRNGKeyArray,
+    problem: Problem,
+    drivers: Drivers,
+    inputs: str,
+    derivatives: bool,
+    widen: float,
+    index: Int[Array, ""],
+) -> tuple[Array, Array, Array | None, Array | None]:
+    first, dtype = normal_count(problem, "train"), driver_dtype(problem)
+    # One draw for both sets of drivers, as quasi-random points must have.
+    z, weight = drivers(key, index, (first + math.prod(problem.inner_shape),), dtype), None
+    if widen:
+        stretch = 1 + widen / len(z) ** 0.5
+        weight = jnp.exp(len(z) * math.log(stretch) - (stretch**2 - 1) * jnp.sum(z**2) / 2)
+        z = stretch * z
+    (z_outer, _), z_inner = outer_drivers(problem, z[:first]), z[first:]
+    if inputs == "drivers":
+        x, label = jnp.concatenate([z_outer, z_inner]), problem.loss
+    else:
+        x = cast(outer_state(problem, z_outer), dtype)
+        label = Partial(inner_loss, problem, z=z_inner)
+    if not derivatives:
+        return state_inputs(x, dtype), label(x), None, weight
+    y, slopes = jax.value_and_grad(label, allow_int=True)(x)
+    # A whole-numbered part of the state, such as a regime, has no derivative.
+    slopes = jax.tree.map(
+        lambda g: jnp.zeros(g.shape, dtype) if g.dtype == jax.dtypes.float0 else g, slopes
+    )
+    return state_inputs(x, dtype), y, state_inputs(slopes, dtype), weight

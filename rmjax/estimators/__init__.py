@@ -1,0 +1,1 @@
+"""Estimators of risk. Private: import these from `rmjax`."""

@@ -1,0 +1,26 @@
+"""Scenario generators: records of parameters that turn one scenario's drivers into paths.
+
+Times are in years and rates are continuously compounded. Paths include time 0.
+"""
+
+from ..core._normal import bachelier, black
+from ._correlation import correlation_factor
+from ._curves import FlatCurve, InterpolatedCurve, time_grid
+from ._economy import Economy, EconomyPaths
+from ._hull_white import HullWhite, RatePaths
+from ._lee_carter import LeeCarter, lee_carter_1992
+
+__all__ = [
+    "Economy",
+    "EconomyPaths",
+    "FlatCurve",
+    "HullWhite",
+    "InterpolatedCurve",
+    "LeeCarter",
+    "RatePaths",
+    "bachelier",
+    "black",
+    "correlation_factor",
+    "lee_carter_1992",
+    "time_grid",
+]

@@ -1,0 +1,182 @@
+"""Riemannian L-BFGS.
+
+Optax's and Optimistix's L-BFGS move in flat space only. This one takes a retraction, so that the
+same solver fits networks and orthonormal frames. Its weak Wolfe search also suits the kinks of a
+ReLU loss (Lewis and Overton, *Nonsmooth optimization via quasi-Newton methods*).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..core._checks import is_traced
+from ..core._progress import announce, watched
+from ._manifolds import EUCLIDEAN, Manifold
+
+Objective = Callable[[Array, Any], tuple[Float[Array, ""], Array]]
+
+_MEMORY = 20
+_WINDOW = 10  # iterations over which progress is judged
+_TRIALS = 20
+
+
+class Solution(NamedTuple):
+    point: Array
+    loss: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class _State(NamedTuple):
+    point: Array
+    loss: Float[Array, ""]
+    gradient: Array
+    steps: Float[Array, "memory ..."]  # the newest first; unused rows are zero
+    changes: Float[Array, "memory ..."]
+    losses: Float[Array, " window"]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def minimise(
+    objective: Objective,
+    start: Array,
+    data: PyTree,
+    *,
+    iterations: int,
+    tolerance: float,
+    manifold: Manifold = EUCLIDEAN,
+) -> Solution:
+    """Minimise `objective(point, data) -> (loss, gradient)`, a loss of order one that is >= 0.
+
+    It has converged when ten iterations gain less than `tolerance` times the loss, or when no
+    step down the gradient lowers the loss at the working precision.
+    """
+    state = _begin(start)
+    report = watched() and not is_traced((start, data))
+    for limit in [*range(_WINDOW, iterations, _WINDOW), iterations] if report else [iterations]:
+        state = _run(objective, state, data, jnp.asarray(limit), jnp.asarray(tolerance), manifold)
+        if report:
+            announce("Fitting", iterations if state.converged else limit, iterations)
+            if state.converged:
+                break
+    return Solution(state.point, state.loss, state.iterations, state.converged)
+
+
+@eqx.filter_jit
+def _begin(start: Array) -> _State:
+    # An infinite loss and no gradient make the first iteration a plain evaluation, so that the
+    # objective is compiled in one place only.
+    empty, worst = (
+        jnp.zeros((_MEMORY, *start.shape), start.dtype),
+        jnp.asarray(jnp.inf, start.dtype),
+    )
+    losses = jnp.full(_WINDOW, worst)
+    return _State(start, worst, empty[0], empty, empty, losses, jnp.int32(-1), jnp.bool(False))
+
+
+@eqx.filter_jit
+def _run(
+    objective: Objective,
+    state: _State,
+    data: PyTree,
+    limit: Int[Array, ""],
+    tolerance: Float[Array, ""],
+    manifold: Manifold,
+) -> _State:
+    def iterate(state: _State) -> _State:
+        direction = manifold.project(state.point, _direction(state))
+        size, point, loss, gradient = _search(objective, state, direction, data, manifold)
+
+        def carry(vectors: Array) -> Array:
+            return jax.vmap(manifold.project, (None, 0))(point, vectors)
+
+        step = manifold.project(point, size * direction)
+        change = gradient - manifold.project(point, state.gradient)
+        curved = _dot(step, change) > 1e-6 * jnp.sqrt(_dot(step, step) * _dot(change, change))
+        moved = loss < state.loss
+
+        def remember(old: Array, new: Array) -> Array:
+            kept = jnp.where(curved, jnp.concatenate([new[None], old[:-1]]), old)
+            return jnp.where(moved, carry(kept), 0)  # after a failed search, start afresh
+
+        stuck = ~moved & ~jnp.any(state.steps != 0)
+        floor = jnp.finfo(loss.dtype).eps ** 1.5
+        slow = state.losses[-1] - loss <= tolerance * loss + floor
+        return _State(
+            point,
+            loss,
+            gradient,
+            remember(state.steps, step),
+            remember(state.changes, change),
+            jnp.concatenate([loss[None], state.losses[:-1]]),
+            state.iterations + 1,
+            (stuck | slow) & jnp.isfinite(loss),
+        )
+
+    def unfinished(state: _State) -> Array:
+        alive = jnp.isfinite(state.loss) | (state.iterations < 0)
+        return alive & ~state.converged & (state.iterations < limit)
+
+    return jax.lax.while_loop(unfinished, iterate, state)
+
+
+def _direction(state: _State) -> Array:
+    """The two-loop recursion."""
+    tiny = jnp.finfo(state.loss.dtype).tiny ** 0.5
+    curvatures = jax.vmap(_dot)(state.steps, state.changes)
+    inverses = jnp.where(curvatures > tiny, 1 / jnp.maximum(curvatures, tiny), 0)
+    pairs = state.steps, state.changes, inverses
+
+    def backward(q: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
+        step, change, inverse = pair
+        alpha = inverse * _dot(step, q)
+        return q - alpha * change, alpha
+
+    def forward(q: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        step, change, inverse, alpha = pair
+        return q + (alpha - inverse * _dot(change, q)) * step, None
+
+    q, alphas = jax.lax.scan(backward, state.gradient, pairs)
+    scale = jnp.where(
+        inverses[0] > 0,
+        curvatures[0] / jnp.maximum(_dot(state.changes[0], state.changes[0]), tiny),
+        1 / jnp.maximum(jnp.sqrt(_dot(state.gradient, state.gradient)), 1),
+    )
+    return -jax.lax.scan(forward, scale * q, (*pairs, alphas), reverse=True)[0]
+
+
+def _search(
+    objective: Objective, state: _State, direction: Array, data: PyTree, manifold: Manifold
+) -> tuple[Array, Array, Array, Array]:
+    """A step size that meets the weak Wolfe conditions, with its point, loss and gradient."""
+    slope = jnp.minimum(_dot(state.gradient, direction), 0)
+    resolution = jnp.finfo(slope.dtype).eps * state.loss
+
+    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        size, low, high, best, count, _ = carry
+        point = manifold.retract(state.point, size * direction)
+        loss, gradient = objective(point, data)
+        gradient = manifold.project(point, gradient)
+        lower = (loss < state.loss + 1e-4 * size * slope) & jnp.all(jnp.isfinite(gradient))
+        flat = _dot(gradient, direction) >= 0.9 * slope
+        best = jax.tree.map(
+            lambda new, old: jnp.where(lower, new, old), (size, point, loss, gradient), best
+        )
+        low, high = jnp.where(lower, size, low), jnp.where(lower, high, size)
+        shrunk = jnp.where(low > 0, (low + high) / 2, high / 4)
+        done = jnp.where(lower, flat, ~(-size * slope > resolution))
+        return jnp.where(jnp.isinf(high), 4 * size, shrunk), low, high, best, count + 1, done
+
+    zero = jnp.zeros_like(slope)
+    here = zero, state.point, state.loss, state.gradient
+    start = zero + 1, zero, zero + jnp.inf, here, 0, jnp.bool(False)
+    return jax.lax.while_loop(lambda c: ~c[5] & (c[4] < _TRIALS), trial, start)[3]
+
+
+def _dot(a: Array, b: Array) -> Float[Array, ""]:
+    return jnp.sum(a * b)

@@ -1,0 +1,159 @@
+"""The two examples of Fernandez-Arjona and Filipović.
+
+*A machine learning approach to portfolio pricing and risk management for high-dimensional
+problems* gives no market parameters; the defaults here are listed in docs/martingales.md.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import models, payoffs
+from ..core._arrays import Real, Record, as_float, cast, parameter
+from ..core._checks import require, require_count
+from ..core._paths import accumulate
+from ..core._problem import Problem
+
+Curve = Callable[[Float[Array, ""]], Float[Array, ""]]
+_RATE = math.log(1.02)
+
+
+def call(
+    *,
+    maturity: int = 5,
+    horizon: int = 1,
+    strike: Real = 100.0,
+    spot: Real = 100.0,
+    volatility: Real = 0.2,
+    correlation: Real = 0.2,
+    rate: Real = _RATE,
+    curve: Curve | None = None,
+    mean_reversion: Real = 0.5,
+    rate_volatility: Real = 0.01,
+) -> Problem:
+    """A short European call under Hull-White rates, with three drivers a year.
+
+    Args:
+        maturity, horizon: in whole years.
+        correlation: of the index's shock with the rate's.
+        rate: of the flat initial curve, continuously compounded. `curve` replaces it.
+
+    `problem.exact(x[:t])` is the closed-form value at any date `t`, discounted to time 0.
+
+    >>> import jax.numpy as jnp, rmjax
+    >>> round(float(rmjax.problems.call(maturity=5).exact(jnp.zeros((0, 3)))), 3)
+    22.213
+    """
+    rates = _rates(rate, curve, mean_reversion, rate_volatility)
+    economy = models.Economy(rates, *(as_float([x]) for x in (spot, volatility, correlation)))
+    contract = _Call(economy, strike, require_count(maturity, "maturity"))
+    return Problem.from_path(
+        contract, steps=maturity, factors=3, horizon=horizon, exact=contract.value
+    )
+
+
+def insurance(
+    *,
+    maturity: int = 5,
+    horizon: int = 1,
+    premium: Real = 100.0,
+    mix: Sequence[Real] | Float[Array, " 4"] = (1 / 3, 1 / 3, 1 / 5, 2 / 15),
+    bond_terms: Sequence[Real] | Float[Array, " 2"] = (10.0, 20.0),
+    ages: Sequence[int] = range(30, 71),
+    lives: Float[ArrayLike, " *#ages"] = 1000.0,
+    mortality: models.LeeCarter | None = None,
+    equity_volatility: Real = 0.2,
+    real_estate_volatility: Real = 0.05,
+    equity_correlation: Real = 0.2,
+    real_estate_correlation: Real = 0.2,
+    rate: Real = _RATE,
+    curve: Curve | None = None,
+    mean_reversion: Real = 0.5,
+    rate_volatility: Real = 0.01,
+) -> Problem:
+    """Savings policies that return at least their premiums, with five drivers a year.
+
+    The drivers are two for rates, then equity, real estate and mortality (section 6.1).
+
+    Args:
+        premium: paid per policy at the start of each year.
+        mix: its split over two zero-coupon bonds, equity and real estate.
+        bond_terms: the bonds' years to maturity, restored every year.
+        ages, lives: the cohorts and their sizes, one size for all or one each.
+        mortality: by default `models.lee_carter_1992()`.
+
+    The other arguments are as in `call`.
+    """
+    economy = models.Economy(
+        _rates(rate, curve, mean_reversion, rate_volatility),
+        spots=as_float([1.0, 1.0]),
+        volatilities=as_float([equity_volatility, real_estate_volatility]),
+        correlations=as_float([equity_correlation, real_estate_correlation]),
+    )
+    mortality = models.lee_carter_1992() if mortality is None else mortality
+    contract = _Insurance(
+        economy,
+        mortality,
+        premium,
+        as_float(mix),
+        as_float(bond_terms),
+        as_float(lives),
+        tuple(ages),
+    )
+    steps = require_count(maturity, "maturity")
+    return Problem.from_path(contract, steps=steps, factors=5, horizon=horizon)
+
+
+def _rates(
+    rate: Real, curve: Curve | None, mean_reversion: Real, volatility: Real
+) -> models.HullWhite:
+    initial = models.FlatCurve(rate) if curve is None else curve
+    return models.HullWhite(initial, mean_reversion, volatility)
+
+
+class _Call(Record):
+    economy: models.Economy
+    strike: Real = parameter()
+    maturity: int = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, "years 3"]) -> Float[Array, ""]:
+        paths = self.economy.simulate(x)
+        return payoffs.call(paths.indices[-1, 0], cast(self.strike, x.dtype)) / paths.cash[-1]
+
+    def value(self, x: Float[Array, "t 3"]) -> Float[Array, ""]:
+        return self.economy.call_value(x, self.strike, self.maturity)
+
+
+class _Insurance(Record):
+    economy: models.Economy
+    mortality: models.LeeCarter
+    premium: Real = parameter()
+    mix: Float[Array, " 4"]
+    bond_terms: Float[Array, " 2"]
+    lives: Float[Array, " *#ages"]
+    ages: tuple[int, ...] = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if self.mix.shape != (4,) or self.bond_terms.shape != (2,):
+            raise ValueError("mix needs four shares, and bond_terms two terms.")
+        require(jnp.abs(jnp.sum(self.mix) - 1) < 1e-4, "The shares in mix must sum to 1.")
+        require(self.bond_terms >= 1, "A bond's term must be at least one year.")
+        require(self.lives >= 0, "lives must not be negative.")
+        require(self.premium >= 0, "premium must not be negative.")
+
+    def __call__(self, x: Float[Array, "years 5"]) -> Float[Array, ""]:
+        own = cast(self, x.dtype)
+        paths = own.economy.simulate(x[:, :4])
+        t, rate = paths.times[:, None], paths.short_rate[:, None]
+        maturities = t[:-1] + own.bond_terms[None]
+        bought = own.economy.rates.bond(t[:-1], maturities, rate[:-1])
+        sold = own.economy.rates.bond(t[1:], maturities, rate[1:])
+        rolled = jnp.exp(accumulate(jnp.log(sold / bought)))
+
+        fund = payoffs.fund_value(jnp.hstack([rolled, paths.indices]), own.premium * own.mix)
+        alive = own.mortality.survivors(x[:, 4], own.ages, own.lives)
+        flows = payoffs.return_of_premium(fund, own.premium * paths.times, alive)
+        return jnp.sum(flows / paths.cash[1:])

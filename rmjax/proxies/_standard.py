@@ -1,0 +1,178 @@
+"""Standardised training data, which every fit starts from, and the way back to users' units."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core._arrays import matmul
+from ..core._checks import is_traced, require_finite, warn_if
+from ..core._proxy import Fit, FitReport, Proxy
+from ..core._sample import Sample, probabilities
+
+# No input's derivatives weigh more than this many times the most relevant input's.
+_WEIGHT_RANGE = 1e4
+
+
+class Units(eqx.Module):
+    """`u = (x - centre) * gain` and `y = offset + scale * v`. A constant input has gain 0."""
+
+    centre: Float[Array, " inputs"]
+    gain: Float[Array, " inputs"]
+    offset: Float[Array, "*outputs"]
+    scale: Float[Array, "*outputs"]
+
+    def inward(self, x: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+        return (x - self.centre) * self.gain
+
+    def outward(self, v: Float[Array, "*outputs"]) -> Float[Array, "*outputs"]:
+        return self.offset + self.scale * v
+
+    def neutral(self) -> "Units":
+        """Units of the same shapes that change nothing."""
+        zeros, ones = jnp.zeros_like, jnp.ones_like
+        return Units(zeros(self.centre), ones(self.gain), zeros(self.offset), ones(self.scale))
+
+
+class Rows(NamedTuple):
+    """Standardised rows. `p` sums to one, so rows of zeros can pad them."""
+
+    x: Float[Array, "n inputs"]
+    y: Float[Array, " n *outputs"]
+    dydx: Float[Array, "n *outputs inputs"] | None
+    p: Float[Array, " n"]
+
+
+class Weights(NamedTuple):
+    """Of squared errors in values and in derivatives. A constant proxy's loss is about one."""
+
+    values: Float[Array, ""]
+    slopes: Float[Array, "*outputs inputs"] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class BuiltInFit:
+    """A fit that checks its sample before, and states its concerns after."""
+
+    name: str
+    run: Callable[[PRNGKeyArray, Sample], Proxy] = dataclasses.field(repr=False)
+    closed_form: bool = True
+    uses_derivatives: bool = False
+    many_outputs: bool = False
+    wraps: bool = False  # its concerns are those of an inner fit, which has stated them
+
+    def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
+        if not isinstance(sample, Sample):
+            raise TypeError(
+                f"A fit takes (key, rmjax.Sample); the second is {type(sample).__name__}."
+            )
+        if sample.y.ndim > 1 and not self.many_outputs:
+            raise ValueError(
+                f"{self.name} fits one label per row; got y of shape {sample.y.shape}."
+                " Use proxies.polynomial or proxies.mlp, or fit each column by itself."
+            )
+        if self.uses_derivatives and sample.dydx is None:
+            raise ValueError(
+                f"{self.name} needs derivatives: give Sample(x, y, dydx), or call"
+                " rmjax.simulate with derivatives=True."
+            )
+        proxy = self.run(key, sample)
+        if proxy.report is not None and not self.wraps and not is_traced(proxy.report):
+            advice = "The fit overflowed; lower its learning rate or degree, or use float64."
+            require_finite(proxy.report.loss[None], "The training loss", advice)
+            for concern in proxy.report.concerns():
+                warn_if(True, concern)
+        return proxy
+
+
+def wrap(
+    name: str, fit: Fit, run: Callable[[PRNGKeyArray, Sample], Proxy], *, uses_derivatives: bool
+) -> BuiltInFit:
+    """A transformation of `fit`, which can do what `fit` can and needs what it needs."""
+    return BuiltInFit(
+        f"{name}({getattr(fit, 'name', 'fit')})",
+        run,
+        closed_form=getattr(fit, "closed_form", True),
+        uses_derivatives=uses_derivatives or getattr(fit, "uses_derivatives", False),
+        many_outputs=getattr(fit, "many_outputs", True),
+        wraps=True,
+    )
+
+
+@eqx.filter_jit
+def standardise(sample: Sample) -> tuple[Units, Rows, Weights]:
+    """Section 1.1 of Appendix 2 of Huge and Savine, *Differential Machine Learning*."""
+    p, objective = probabilities(sample), sample._objective
+    centre, spread = moments(sample.x, p)
+    offset, scale = moments(sample.y, p)
+    dydx = slope_weights = None
+    total = jnp.asarray(objective.values, p.dtype)
+    if objective.derivatives:
+        assert sample.dydx is not None
+        dydx = sample.dydx * jnp.broadcast_to(spread, sample.dydx.shape)
+        scale = jnp.where(scale == 0, jnp.max(jnp.abs(dydx), axis=(0, -1)), scale)
+        dydx = dydx * reciprocal(scale)[None, ..., None]
+        sizes = mean_of(dydx**2, p)
+        if objective.per_input:
+            floor = jnp.max(sizes, axis=-1, keepdims=True) / _WEIGHT_RANGE
+            norms = jnp.maximum(sizes, floor)
+        else:
+            norms = jnp.broadcast_to(jnp.sum(sizes, axis=-1, keepdims=True), sizes.shape)
+        slope_weights = objective.derivatives / jnp.where(norms == 0, 1, norms)
+        total += jnp.maximum(jnp.sum(slope_weights * sizes) / scale.size, objective.derivatives)
+        slope_weights /= total
+    units = Units(centre, reciprocal(spread), offset, scale)
+    x = (sample.x - centre[None]) * units.gain[None]
+    y = (sample.y - offset[None]) * reciprocal(scale)[None]
+    return units, Rows(x, y, dydx, p), Weights(objective.values / total, slope_weights)
+
+
+def moments(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> tuple[Array, Array]:
+    """Mean and standard deviation. The latter is 0 where the rows differ only by rounding."""
+    pivot = x[jnp.argmax(p)]
+    centre = pivot + mean_of(x - pivot[None], p)
+    size = jnp.max(jnp.abs(x - centre[None]), axis=0)
+    spread = size * jnp.sqrt(mean_of(((x - centre[None]) * reciprocal(size)[None]) ** 2, p))
+    return centre, jnp.where(spread <= jnp.finfo(x.dtype).eps * jnp.abs(centre), 0, spread)
+
+
+def mean_of(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> Float[Array, "*shape"]:
+    return matmul(p, x.reshape(len(x), -1)).reshape(x.shape[1:])
+
+
+def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`1 / x`, and 0 at 0."""
+    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+def label_count(rows: Rows) -> int:
+    return rows.y.size + (0 if rows.dydx is None else rows.dydx.size)
+
+
+def make_report(
+    rows: Rows, loss: Array, coefficients: int, iterations: Any = 0, converged: Any = True
+) -> FitReport:
+    return FitReport(
+        jnp.asarray(converged),
+        jnp.asarray(iterations),
+        loss,
+        coefficients,
+        label_count(rows),
+        used_derivatives=rows.dydx is not None,
+    )
+
+
+def split_rows(key: PRNGKeyArray, rows: Rows, share: float) -> tuple[Rows, Rows]:
+    """A random share of the rows and the rest, each with its own `p` summing to one."""
+    order = jax.random.permutation(key, len(rows.p))
+
+    def pick(index: Array) -> Rows:
+        part: Rows = jax.tree.map(lambda x: x[index], rows)
+        return part._replace(p=part.p * reciprocal(jnp.sum(part.p)))
+
+    held = min(max(round(share * len(order)), 1), len(order) - 1)
+    return pick(order[:held]), pick(order[held:])

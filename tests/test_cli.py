@@ -1,0 +1,114 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from scipy import stats
+
+import rmjax
+from rmjax.cli import main
+from rmjax.io._atomic import replacing
+
+MODEL = """
+import jax.numpy as jnp
+import rmjax
+
+print("loading")
+problem = rmjax.Problem.from_path(lambda x: 10 + x.sum(), steps=3, factors=1)
+broken = rmjax.Problem.from_path(lambda x: jnp.log(x.sum()), steps=3, factors=1)
+branching = rmjax.Problem.from_path(lambda x: max(x.sum(), 0), steps=3, factors=1)
+number = 3
+"""
+TAIL = stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    (tmp_path / "model.py").write_text(MODEL.replace('print("loading")', ""))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["rmjax", *line.split()])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_list(run):
+    code, out, _ = run("list")
+    assert code == 0
+    assert all(name in out for name in (*rmjax.problems.names(), "later-relu"))
+
+
+def test_a_users_file_as_json_with_a_plot(run, tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    code, out, err = run("run model.py:problem --method later-ldr --years 2 --json --plot tail.png")
+    record = json.loads(out)
+    assert code == 0
+    assert "loading" in err
+    assert record["mean"] == pytest.approx(10, abs=1e-3)
+    assert record["capital"] == pytest.approx(TAIL, rel=1e-3)
+    assert record["value_changes"][1]["expected_shortfall"] == pytest.approx(TAIL, rel=1e-3)
+    assert (record["evaluations"], record["interval"]) == (10_000, None)
+    assert record["versions"]["rmjax"] == rmjax.__version__
+    assert (tmp_path / "tail.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("method", ["nested", "now-polynomial", "later-polynomial", "later-relu"])
+def test_the_table_of_each_method(run, method):
+    code, out, _ = run(f"run model.py:problem --method {method} --level 0.9")
+    (row,) = (line for line in out.splitlines() if "Expected shortfall 90%" in line)
+    assert code == 0
+    assert float(row.split()[-1]) == pytest.approx(11.755, abs=0.5)  # four errors of nested
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("call-7", "call-5"),
+        ("call-5 --method best", "later-relu"),
+        ("call-5 --level 99", "99% is 0.99"),
+        ("call-5 --budget 0", "--budget"),
+        ("call-5 --method later-relu --rank 2", "belongs to later-ldr"),
+        ("call-5 --method later-relu --years 9", "5 dates"),
+        ("call-5 --plot nowhere/tail.png", "no folder"),
+        ("call-5 --plot tail.txt", ".png"),
+        ("call-40 --method later-polynomial --budget 10", "302,621"),
+        ("missing.py:problem", "no Python file"),
+        ("model.py", "model.py:problem"),
+        ("model.py:other", "problem, broken"),
+        ("model.py:number", "must be an rmjax.Problem"),
+        ("model.py:broken", "must be finite"),
+        ("model.py:branching", "model.py, line 8"),
+    ],
+)
+def test_a_mistake_gets_one_message(run, line, cause):
+    code, out, err = run(f"run {line}")
+    assert (code, out) == (1, "")
+    assert err.count("Error:") >= 1
+    assert cause in err.splitlines()[-1]
+    assert "Traceback" not in err
+
+
+def test_importing_is_light_and_changes_no_setting():
+    script = (
+        "import sys, rmjax.cli; assert 'jax' not in sys.modules;"
+        "import jax; before = dict(jax.config.values); from rmjax import *;"
+        "print(all(jax.config.values[name] == value for name, value in before.items()))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\n"
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path):
+    def interrupted(path):
+        with replacing(path) as temporary:
+            temporary.write_text("half")
+            raise KeyboardInterrupt
+
+    (tmp_path / "old.txt").write_text("whole")
+    with pytest.raises(KeyboardInterrupt):
+        interrupted(tmp_path / "old.txt")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
