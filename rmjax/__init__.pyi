@@ -26,6 +26,10 @@ from .core._statistics import relative_l1 as relative_l1
 from .core._transform import antithetic as antithetic
 from .core._transform import averaged as averaged
 from .core._transform import tilt as tilt
+from .core._transform import widened as widened
+from .estimators._backtest import Backtest as Backtest
+from .estimators._backtest import backtest as backtest
+from .estimators._importance import importance_sampled as importance_sampled
 from .estimators._nested import nested as nested
 from .estimators._process import value_changes as value_changes
 from .estimators._process import value_process as value_process
@@ -35,7 +39,15 @@ from .estimators._regression import error_bound as error_bound
 from .estimators._regression import regress_later as regress_later
 from .estimators._regression import regress_now as regress_now
 from .estimators._repeat import repeat as repeat
+from .estimators._shifts import Mixture as Mixture
+from .estimators._shifts import monotone_shift as monotone_shift
+from .estimators._shifts import tail_mixture as tail_mixture
 from .proxies._conditional import conditional as conditional
+from .proxies._edges import edge_rows as edge_rows
+from .proxies._edges import forward_loss as forward_loss
+from .proxies._factors import Factors as Factors
+from .proxies._factors import principal_components as principal_components
+from .proxies._factors import risk_factors as risk_factors
 from .proxies._fourier import fourier_conditional as fourier_conditional
 
 __version__: str

@@ -2,17 +2,20 @@
 
 import contextlib
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from .core._risk import Risk
 from .io._atomic import replacing, require_writable
+from .proxies._factors import Factors
 
-__all__ = ["COLORS", "loss_distribution", "save", "style"]
+__all__ = ["COLORS", "loss_distribution", "risk_factors", "save", "style"]
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#555555")
@@ -80,6 +83,31 @@ def loss_distribution(risk: Risk, *, title: str = "") -> Figure:
         axes.set(xlabel="Value of the loss at the horizon", ylabel="Density")
         axes.set_title(title, parse_math=False)
         figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def risk_factors(factors: Factors, *, names: Sequence[str] | None = None, shown: int = 3) -> Figure:
+    """Each factor's share, and the loadings of the first few on the inputs, which may be named."""
+    directions = np.asarray(factors.directions)[:, :shown]
+    inputs, count = directions.shape
+    if names is not None and len(names) != inputs:
+        raise ValueError(f"Expected {inputs} names, one per input; got {len(names)}.")
+    with style():
+        figure = Figure(figsize=(9, 3.4))
+        left, right = figure.subplots(1, 2, width_ratios=(1, 2))
+        left.bar(
+            np.arange(len(factors.shares)) + 1, 100 * np.asarray(factors.shares), color=COLORS[6]
+        )
+        left.set(xlabel="Factor", ylabel="Share of the total (%)")
+        for k, direction in enumerate(directions.T):
+            places = np.arange(inputs) + 0.8 * (k - (count - 1) / 2) / count
+            right.bar(places, direction, 0.8 / count, label=f"Factor {k + 1}")
+        for axes in (left, right):
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        if names is not None:
+            right.set_xticks(range(inputs), names, rotation=90 * (inputs > 8), parse_math=False)
+        right.set(xlabel="Input", ylabel="Loading")
+        right.legend()
     return figure
 
 

@@ -57,6 +57,12 @@ METHODS = {
         _regression("regress_now", "polynomial"),
         ("degree",),
     ),
+    "now-mlp": Method(
+        "Regress-now on a deep network of the state",
+        lambda *_: {"hidden": (20, 20, 20, 20)},
+        _regression("regress_now", "mlp"),
+        (),
+    ),
     "later-polynomial": Method(
         "Regress-later on all polynomials of the drivers",
         lambda *_: {"degree": 3},

@@ -15,7 +15,8 @@ Tree = TypeVar("Tree")
 Module = TypeVar("Module", bound=eqx.Module)
 
 # Accelerators round the inputs of a product to 16 bits or so unless told otherwise.
-matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+FULL_PRECISION = jax.lax.Precision.HIGHEST
+matmul = functools.partial(jnp.matmul, precision=FULL_PRECISION)
 
 
 class Record(eqx.Module):

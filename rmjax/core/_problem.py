@@ -51,7 +51,7 @@ class Problem(Record):
     exact: Callable[[PyTree], Float[Array, ""]] | None
     dtype: Any = eqx.field(static=True)
     cost: int = eqx.field(static=True)
-    _tilt: Tilt | None
+    _tilts: dict[str, Tilt]  # by stage: "train" or "measure"
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class Problem(Record):
         if dtype is not None and self.dtype not in (jnp.float32, jnp.float64):
             raise ValueError(f"dtype must be float32 or float64; got {self.dtype}.")
         self.cost = require_count(cost, "cost")
-        self._tilt = None
+        self._tilts = {}
 
     @classmethod
     def from_path(

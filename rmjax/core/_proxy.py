@@ -73,6 +73,10 @@ class Proxy(Record):
         """`E[proxy(mean + loadings @ Z)]` for independent standard normals `Z`."""
         raise TypeError(no_closed_form(type(self).__name__))
 
+    def _features(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
+        """Functions whose span, with a constant, holds the proxy."""
+        return self(x)[None]
+
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
         mean = jnp.pad(known, (0, self.inputs - len(known)))
         return self.expect(mean, jnp.eye(self.inputs, dtype=known.dtype)[:, len(known) :])

@@ -1,16 +1,20 @@
 """What an estimator is, and what it returns."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._arrays import average
-from ._checks import poison, require_finite
+from ._checks import poison, require_finite, warn_if
 from ._measures import tail_measures
 from ._problem import Problem
 from ._proxy import Proxy
 
+_FEW_SCENARIOS = 30
 NON_FINITE_ADVICE = (
     "Look in the payoff for a log or root of a negative number, a division by zero or an overflow."
 )
@@ -27,6 +31,7 @@ class Risk(eqx.Module):
             cannot give an honest one.
         evaluations: the calls of `inner` that were spent.
         proxy: the fitted function, if any.
+        conditional_value: the proxy's estimate of `L`, as a function of the outer drivers.
         losses: the estimate of `L` in each outer scenario.
         likelihood_ratios: of those scenarios, if they were importance-sampled.
         diagnostics: further figures, by name.
@@ -39,6 +44,7 @@ class Risk(eqx.Module):
     evaluations: int = eqx.field(static=True)
     interval: tuple[Float[Array, ""], Float[Array, ""]] | None = None
     proxy: Proxy | None = None
+    conditional_value: Callable[[Float[Array, "*outer"]], Float[Array, ""]] | None = None
     losses: Float[Array, " outer"] | None = None
     likelihood_ratios: Float[Array, " outer"] | None = None
     diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
@@ -55,6 +61,12 @@ class Estimator(Protocol):
     def __call__(self, key: PRNGKeyArray, problem: Problem, /) -> Risk: ...
 
 
+def at_level(estimator: Any, level: float) -> Estimator:
+    """Note an estimator's level on it, where transformations can read it."""
+    estimator.level = level
+    return estimator
+
+
 def summarise(
     losses: Float[Array, " outer"],
     ratios: Float[Array, " outer"] | None,
@@ -66,7 +78,24 @@ def summarise(
     """The `Risk` of conditional values, one per outer scenario."""
     valid = require_finite(losses, "The conditional values", NON_FINITE_ADVICE)
     var, es = tail_measures(losses, level, likelihood_ratios=ratios)
+    if ratios is not None:
+        size = _effective_size(losses, ratios, var)
+        fields["diagnostics"] = fields.get("diagnostics", {}) | {"tail_effective_size": size}
+        warn_if(
+            size < _FEW_SCENARIOS,
+            lambda: (
+                f"The tail's effective sample size is only {size:.1f}, so the estimate is"
+                " noisy. Use more scenarios, or a shift that points at the tail."
+            ),
+        )
     mean = average(losses, ratios) if mean is None else mean
     return Risk(
         poison(valid, mean), var, es, level, losses=losses, likelihood_ratios=ratios, **fields
     )
+
+
+@jax.jit
+def _effective_size(losses: Array, ratios: Array, var: Array) -> Float[Array, ""]:
+    """Kish's effective sample size of the scenarios from the value at risk up."""
+    tail = jnp.where(losses >= var, ratios, 0)
+    return jnp.sum(tail) ** 2 / jnp.sum(tail**2)

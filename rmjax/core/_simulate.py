@@ -29,17 +29,16 @@ Stage = Literal["train", "measure", "plain"]
 
 def normal_count(problem: Problem, stage: Stage) -> int:
     """How many normals make one scenario's outer drivers. A tilt takes one to pick a component."""
-    tilted = problem._tilt is not None and stage != "plain" and getattr(problem._tilt, stage)
-    return outer_size(problem) + tilted
+    return outer_size(problem) + (stage in problem._tilts)
 
 
 def outer_drivers(
-    problem: Problem, normals: Float[Array, " count"]
+    problem: Problem, stage: Stage, normals: Float[Array, " count"]
 ) -> tuple[Float[Array, " outer"], Float[Array, ""] | None]:
     """The outer drivers that `normal_count` normals give, and their likelihood ratio if tilted."""
-    if problem._tilt is None or len(normals) == outer_size(problem):
+    if stage not in problem._tilts:
         return normals, None
-    return problem._tilt(normals[0], normals[1:])
+    return problem._tilts[stage](normals[0], normals[1:])
 
 
 def simulate(
@@ -110,7 +109,7 @@ def _row(
         stretch = 1 + widen / len(z) ** 0.5
         weight = jnp.exp(len(z) * math.log(stretch) - (stretch**2 - 1) * jnp.sum(z**2) / 2)
         z = stretch * z
-    (z_outer, _), z_inner = outer_drivers(problem, z[:first]), z[first:]
+    (z_outer, _), z_inner = outer_drivers(problem, "train", z[:first]), z[first:]
     if inputs == "drivers":
         x, label = jnp.concatenate([z_outer, z_inner]), problem.loss
     else:

@@ -9,18 +9,24 @@ from ._arrays import cast, matmul
 
 
 class Tilt(eqx.Module):
-    """The density `sum_k shares[k] * N(shifts[k], I)`, and the stages that draw from it."""
+    """The density `sum_k shares[k] * N(shifts[k], scales[k]^2 I)`."""
 
     shifts: Float[Array, "components outer"]
+    scales: Float[Array, " components"]
     shares: Float[Array, " components"]
-    train: bool = eqx.field(static=True)
-    measure: bool = eqx.field(static=True)
 
     def __call__(
         self, selector: Float[Array, ""], z: Float[Array, " outer"]
     ) -> tuple[Float[Array, " outer"], Float[Array, ""]]:
-        """Shifted drivers and their likelihood ratio. The normal `selector` picks a component."""
-        shifts, shares = cast((self.shifts, self.shares), z.dtype)
-        z = z + shifts[jnp.sum(ndtr(selector) > jnp.cumsum(shares)[:-1])]
-        exponents = matmul(shifts, z) - jnp.sum(shifts**2, axis=1) / 2
-        return z, jnp.exp(-logsumexp(exponents, b=shares))
+        """Tilted drivers and their likelihood ratio. The normal `selector` picks a component."""
+        own = cast(self, z.dtype)
+        chosen = jnp.sum(ndtr(selector) > jnp.cumsum(own.shares)[:-1])
+        z = own.scales[chosen] * z + own.shifts[chosen]
+        return z, own.ratio(z)
+
+    def ratio(self, z: Float[Array, " outer"]) -> Float[Array, ""]:
+        """The standard normal density over this one."""
+        precisions = self.scales**-2
+        exponents = precisions * (matmul(self.shifts, z) - jnp.sum(self.shifts**2, axis=1) / 2)
+        exponents += (1 - precisions) * jnp.sum(z**2) / 2 - len(z) * jnp.log(self.scales)
+        return jnp.exp(-logsumexp(exponents, b=self.shares))

@@ -1,6 +1,5 @@
 """Transformations `Problem -> Problem`. Each leaves the distribution of `L` as it is."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._arrays import as_float, replace
 from ._checks import poison, require, require_count, require_finite, require_weights
-from ._problem import Problem
+from ._problem import Problem, outer_size
 from ._tilt import Tilt
 
 
@@ -49,7 +48,8 @@ def tilt(
     """Have estimators draw the outer drivers from `N(shift, I)`, or from a mixture of such.
 
     Estimators carry the likelihood ratios into the risk measures. Training needs none, since a
-    conditional expectation minimises the squared error under any density of the state.
+    conditional expectation minimises the squared error under any density of the state. A stage's
+    tilt replaces any that it had.
 
     Args:
         shift: shaped like the outer drivers, or a stack of such for a mixture.
@@ -59,7 +59,7 @@ def tilt(
         measure: tilt the scenarios that risk is measured on.
     """
     shifts, shape = as_float(shift), problem.outer_shape
-    size = math.prod(shape)
+    size = outer_size(problem)
     single = shifts.shape in (shape, (size,)) or shifts.size == size == 1
     if not (single or (shifts.size and shifts.shape[1:] in (shape, (size,)))):
         raise ValueError(
@@ -74,7 +74,22 @@ def tilt(
     )
     mix = jnp.append(mix / jnp.sum(mix) * (1 - defensive), defensive)
     shifts = poison(valid, jnp.pad(shifts, ((0, 1), (0, 0))))
-    return replace(problem, _tilt=Tilt(shifts, mix, train, measure))
+    law = Tilt(shifts, jnp.ones_like(mix), mix)
+    stages = {stage: law for stage, wanted in (("train", train), ("measure", measure)) if wanted}
+    return replace(problem, _tilts=problem._tilts | stages)
+
+
+def widened(problem: Problem, factor: float) -> Problem:
+    """Draw the outer drivers of training samples with `factor` times their deviation.
+
+    More rows then lie in extreme states, which controls a proxy's asymptotes at some cost inside.
+    Labels and the measured distribution are unchanged. Section 2.1 of Appendix 4 of Huge and
+    Savine, *Differential Machine Learning*.
+    """
+    scale = as_float(factor).reshape(1)
+    valid = require((scale > 0) & jnp.isfinite(scale), f"factor must be positive; got {factor}.")
+    law = Tilt(jnp.zeros((1, outer_size(problem))), poison(valid, scale), jnp.ones(1))
+    return replace(problem, _tilts=problem._tilts | {"train": law})
 
 
 def _mirrored(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]) -> Array:

@@ -12,7 +12,7 @@ from ..core._batching import batch_map
 from ..core._checks import require_count
 from ..core._drivers import Drivers, pseudo_random
 from ..core._problem import Problem, inner_loss, outer_state, require_problem
-from ..core._risk import Estimator, Risk, summarise
+from ..core._risk import Estimator, Risk, at_level, summarise
 from ._scenarios import over_scenarios, require_tail, warn_of_thin_tail
 
 
@@ -50,7 +50,7 @@ def nested(
         losses, ratios = over_scenarios(outer_key, problem, value, outer, drivers)
         return summarise(losses, ratios, level, evaluations=outer * inner * problem.cost)
 
-    return estimator
+    return at_level(estimator, level)
 
 
 def inner_mean(

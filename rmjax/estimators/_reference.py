@@ -13,7 +13,7 @@ from ..core._batching import batch_map
 from ..core._checks import require_count, require_finite
 from ..core._drivers import sobol
 from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
-from ..core._risk import NON_FINITE_ADVICE, Estimator, Risk, summarise
+from ..core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, summarise
 from ..core._simulate import simulate
 from ..core._transform import tilt
 from ._nested import inner_mean
@@ -55,7 +55,7 @@ def reference(
         if problem.exact is not None:
             return summarise(losses, ratios, level, mean=average(middle), evaluations=0)
         paths = len(middle) * inner
-        mean = average(simulate(mean_key, replace(problem, _tilt=None), paths, drivers=sobol).y)
+        mean = average(simulate(mean_key, replace(problem, _tilts={}), paths, drivers=sobol).y)
         spent = (count * inner + 2 * paths) * problem.cost
         return summarise(
             losses + (mean - average(middle)), ratios, level, mean=mean, evaluations=spent
@@ -65,13 +65,13 @@ def reference(
         require_problem(problem)
         pilot_key, key = jax.random.split(key)
         pilot = 0
-        if problem._tilt is None:
+        if "measure" not in problem._tilts:
             shift = NormalDist().inv_cdf(level) * _uphill(pilot_key, problem)
             problem, pilot = tilt(problem, shift, defensive=0.25), _PILOT * problem.cost
         risk = repeat(once, repetitions)(key, problem)
         return replace(risk, evaluations=risk.evaluations + (pilot if problem.exact is None else 0))
 
-    return estimator
+    return at_level(estimator, level)
 
 
 def conditional_values(

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core._arrays import as_pytree, average
 from ..core._batching import batch_map
@@ -14,7 +14,7 @@ from ..core._checks import require, require_count
 from ..core._drivers import Drivers, pseudo_random, sobol
 from ..core._problem import Problem, outer_state, require_problem
 from ..core._proxy import Fit, Proxy, no_closed_form, require_fit
-from ..core._risk import Estimator, Risk, summarise
+from ..core._risk import Estimator, Risk, at_level, summarise
 from ..core._sample import Sample, probabilities
 from ..core._simulate import require_widening, simulate, state_inputs
 from ..proxies._conditional import conditional
@@ -138,7 +138,7 @@ def _regression(
             diagnostics={"gradient_evaluations": evaluations if derivatives else 0},
         )
 
-    return estimator
+    return at_level(estimator, level)
 
 
 def measure_proxy(
@@ -159,11 +159,13 @@ def measure_proxy(
         mean = _today(proxy, losses[:0])
     elif ratios is not None:  # tilted scenarios say little about the middle of the distribution
         mean = average(over_scenarios(key, problem, value, outer, drivers, "plain")[0])
-    return summarise(losses, ratios, level, mean=mean, proxy=proxy, **fields)
+    return summarise(
+        losses, ratios, level, mean=mean, proxy=proxy, conditional_value=value, **fields
+    )
 
 
 def proxy_value(problem: Problem, proxy: Proxy, inputs: str) -> Partial:
-    """A proxy's estimate of `L`, as a function of the outer drivers and the scenario's index."""
+    """A proxy's estimate of `L`, as a function of the outer drivers."""
     if inputs == "drivers":
         return Partial(_later, proxy)
     return Partial(_now, problem, as_pytree(proxy))
@@ -172,11 +174,11 @@ def proxy_value(problem: Problem, proxy: Proxy, inputs: str) -> Partial:
 _today = eqx.filter_jit(conditional)
 
 
-def _later(proxy: Proxy, z: Float[Array, " outer"], _: Int[Array, ""]) -> Float[Array, ""]:
-    return conditional(proxy, z)
+def _later(proxy: Proxy, z: Float[Array, "*outer"], _: Any = None) -> Float[Array, ""]:
+    return conditional(proxy, jnp.ravel(z))
 
 
 def _now(
-    problem: Problem, proxy: Proxy, z: Float[Array, " outer"], _: Int[Array, ""]
+    problem: Problem, proxy: Proxy, z: Float[Array, "*outer"], _: Any = None
 ) -> Float[Array, ""]:
     return proxy(state_inputs(outer_state(problem, z), z.dtype).ravel())

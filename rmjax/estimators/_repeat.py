@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 from ..core._checks import is_traced, require_count
 from ..core._problem import Problem
 from ..core._progress import announce
-from ..core._risk import Estimator, Risk
+from ..core._risk import Estimator, Risk, at_level
 from ..core._statistics import mean_and_error
 
 _FIGURES = ("mean", "value_at_risk", "expected_shortfall", "capital")
@@ -47,4 +47,4 @@ def repeat(estimator: Estimator, repetitions: int) -> Estimator:
         }
         return Risk(means[0], means[1], means[2], risk.level, evaluations, diagnostics=diagnostics)
 
-    return repeated
+    return at_level(repeated, estimator.level) if hasattr(estimator, "level") else repeated

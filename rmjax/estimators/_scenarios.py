@@ -38,7 +38,7 @@ def require_tail(outer: int, level: Any) -> float:
 
 def warn_of_thin_tail(outer: int, level: float, problem: Problem) -> None:
     warn_if(
-        outer * (1 - level) < 1 - 1e-9 and problem._tilt is None,
+        outer * (1 - level) < 1 - 1e-9 and "measure" not in problem._tilts,
         f"{outer:,} outer scenarios leave less than one in the tail beyond level {level}, so VaR"
         " and expected shortfall are both just the worst of them. Use more scenarios.",
     )
@@ -53,5 +53,5 @@ def _scenario(
     index: Int[Array, ""],
 ) -> tuple[PyTree, Float[Array, ""] | None]:
     normals = drivers(key, index, (normal_count(problem, stage),), driver_dtype(problem))
-    z, ratio = outer_drivers(problem, normals)
+    z, ratio = outer_drivers(problem, stage, normals)
     return value(z, index), ratio

@@ -5,22 +5,31 @@ Times are in years and rates are continuously compounded. Paths include time 0.
 
 from ..core._normal import bachelier, black
 from ._correlation import correlation_factor
+from ._currencies import CurrencyPaths, GaussianCurrencies
 from ._curves import FlatCurve, InterpolatedCurve, time_grid
 from ._economy import Economy, EconomyPaths
 from ._hull_white import HullWhite, RatePaths
 from ._lee_carter import LeeCarter, lee_carter_1992
+from ._linear_gaussian import Transition, linear_transition
+from ._stocks import LocalVolatility, Stocks
 
 __all__ = [
+    "CurrencyPaths",
     "Economy",
     "EconomyPaths",
     "FlatCurve",
+    "GaussianCurrencies",
     "HullWhite",
     "InterpolatedCurve",
     "LeeCarter",
+    "LocalVolatility",
     "RatePaths",
+    "Stocks",
+    "Transition",
     "bachelier",
     "black",
     "correlation_factor",
     "lee_carter_1992",
+    "linear_transition",
     "time_grid",
 ]

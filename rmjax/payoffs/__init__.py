@@ -2,5 +2,6 @@
 
 from ._options import call, put
 from ._savings import fund_value, return_of_premium
+from ._smoothing import barrier_survival, digital
 
-__all__ = ["call", "fund_value", "put", "return_of_premium"]
+__all__ = ["barrier_survival", "call", "digital", "fund_value", "put", "return_of_premium"]

@@ -1,6 +1,23 @@
 """Ready-made problems: by name through `get`, or from a factory with every parameter."""
 
+from ._autocallable import autocallable
+from ._gmib import gmib
 from ._martingales import call, insurance
+from ._netting_set import netting_set
+from ._options import basket, european, option_book, put
 from ._registry import describe, get, names
 
-__all__ = ["call", "describe", "get", "insurance", "names"]
+__all__ = [
+    "autocallable",
+    "basket",
+    "call",
+    "describe",
+    "european",
+    "get",
+    "gmib",
+    "insurance",
+    "names",
+    "netting_set",
+    "option_book",
+    "put",
+]

@@ -6,13 +6,29 @@ from typing import Any
 
 from ..core._checks import require_choice
 from ..core._problem import Problem
+from ._autocallable import autocallable
+from ._gmib import gmib
 from ._martingales import call, insurance
+from ._netting_set import netting_set
+from ._options import basket, european, option_book, put
 
 _PROBLEMS: dict[str, tuple[Callable[..., Problem], str]] = {
     "call-5": (partial(call, maturity=5), "Five-year equity call under Hull-White rates"),
     "call-40": (partial(call, maturity=40), "Forty-year equity call under Hull-White rates"),
     "insurance-5": (partial(insurance, maturity=5), "Five-year return-of-premium policies"),
     "insurance-40": (partial(insurance, maturity=40), "Forty-year return-of-premium policies"),
+    "put": (put, "Four-month Black-Scholes put, one week ahead"),
+    "straddle": (partial(european, calls=1.0, puts=1.0), "The same put and its call: two tails"),
+    "digital": (partial(european, digitals=100.0), "A digital of 100 on that stock, not smoothed"),
+    "option-book": (option_book, "Ten calls and ten puts on correlated stocks, one week ahead"),
+    "gmib": (gmib, "Variable annuity with a guaranteed minimum income"),
+    "black-scholes-call": (
+        partial(european, calls=1.0, strike=110.0, rate=0.0, drift=0.0, horizon=1.0, maturity=2.0),
+        "Two-year Black-Scholes call, one year ahead",
+    ),
+    "basket": (basket, "Call on a basket of seven Bachelier stocks"),
+    "autocallable": (autocallable, "Worst-of-four autocallable under local volatility"),
+    "netting-set": (netting_set, "Swaps, cross-currency swaps and swaptions in ten currencies"),
 }
 
 

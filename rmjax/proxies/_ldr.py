@@ -1,6 +1,6 @@
 """Polynomials behind a learned linear dimensionality reduction (LDR)."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from ..core._sample import Sample
 from ..optimize._lbfgs import Solution, minimise
 from ..optimize._manifolds import STIEFEL, orthonormalise
 from . import _hermite as hermite
+from ._factors import risk_factors
 from ._polynomial import Polynomial, require_basis
 from ._projected import Projected
 from ._standard import (
@@ -32,7 +33,7 @@ from ._standard import (
 
 _CROWDED_RIDGE = 0.03
 
-Start = Literal["folding", "diagonal", "random"]
+Start = Literal["folding", "diagonal", "random", "gradient"]
 _Data = tuple[Rows, Weights, Float[Array, " terms"], int]  # rows, weights, penalties, degree
 
 
@@ -58,7 +59,8 @@ def ldr(
         start: the first frame, or its name in Appendix E.1.1. `"folding"` takes the first
             `rank - factors` inputs as they are and sums each factor over the remaining dates.
             `"diagonal"` takes the first `rank - 1` and sums the rest; folding does the same on a
-            sample that has no `factors`.
+            sample that has no `factors`. `"gradient"` is not the paper's: it takes the leading risk
+            factors of the sample's derivatives.
         ridge: the penalty on the squared coefficients of the nonlinear terms. By default it is 0,
             unless there are more coefficients (the frame's too) than labels; then it is 0.03.
         iterations: the most that the solver may take.
@@ -77,13 +79,15 @@ def ldr(
     require(tolerance >= 0, f"tolerance must not be negative; got {tolerance}.")
     require(ridge is None or ridge >= 0, f"ridge must not be negative; got {ridge}.")
     if isinstance(start, str):
-        require_choice(start, "start", ("folding", "diagonal", "random"))
+        require_choice(start, "start", get_args(Start))
+    from_slopes = isinstance(start, str) and start == "gradient"
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         used = min(rank, sample.x.shape[1])
         require_basis(used, degree, max_terms, "Lower the rank")
         units, rows, weights = standardise(sample)
-        frame = _start(key, start, used, sample.factors or 1, units)
+        first = risk_factors(sample, components=used).directions if from_slopes else start
+        frame = _start(key, first, used, sample.factors or 1, units)
         terms = hermite.term_count(used, degree)
         crowded = _count(frame, terms) > label_count(rows)
         strength = _CROWDED_RIDGE * crowded if ridge is None else ridge
@@ -94,7 +98,7 @@ def ldr(
         )
         return _finish(solution, data, units, rows)
 
-    return BuiltInFit("proxies.ldr", run)
+    return BuiltInFit("proxies.ldr", run, uses_derivatives=from_slopes)
 
 
 _blocks = eqx.filter_jit(to_blocks)

@@ -7,6 +7,7 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core._arrays import matmul
@@ -19,35 +20,43 @@ from ._standard import BuiltInFit, Rows, Units, Weights, make_report, split_rows
 
 
 class Polynomial(Proxy):
-    """A series in orthonormal Hermite polynomials of the standardised inputs."""
+    """A series in orthonormal Hermite polynomials of the standardised inputs times `mixing`.
+
+    That matrix is lower-triangular: no variable depends on an earlier input than its own.
+    """
 
     units: Units
     coefficients: Float[Array, "*outputs terms"]
     degree: int = eqx.field(static=True)
+    mixing: Float[Array, "inputs inputs"] | None = None
 
     @property
     def inputs(self) -> int:
         return len(self.units.centre)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
-        return self._series(self.coefficients, self.units.inward(x))
+        return self._series(self.coefficients, self._mixed(self.units.inward(x)))
 
     def expect(
         self, mean: Float[Array, " inputs"], loadings: Float[Array, "inputs noise"]
     ) -> Float[Array, "*outputs"]:
-        loadings = self.units.gain[:, None] * loadings
-        return self._series(self._smoothed(matmul(loadings, loadings.T)), self.units.inward(mean))
+        return self._series(self._smoothed(loadings), self._mixed(self.units.inward(mean)))
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
         # Only the terms in the known inputs differ between scenarios (equation 9).
         free = len(known)
-        u = self.units.inward(jnp.pad(known, (0, self.inputs - free)))
-        variances = jnp.where(jnp.arange(self.inputs) < free, 0, self.units.gain**2)
-        rest = (-self.units.centre * self.units.gain)[free:]
+        u = self._mixed(self.units.inward(jnp.pad(known, (0, self.inputs - free))))
+        rest = self._mixed(-self.units.centre * self.units.gain)[free:]
+        smoothed = self._smoothed(jnp.eye(self.inputs, dtype=known.dtype)[:, free:])
         fix = _per_output(lambda c: hermite.fix_trailing(c, rest, free, self.degree))
-        return self._series(fix(self._smoothed(jnp.diag(variances))), u[:free])
+        return self._series(fix(smoothed), u[:free])
 
-    def _smoothed(self, covariance: Float[Array, "inputs inputs"]) -> Array:
+    def _mixed(self, u: Float[Array, "*n inputs"]) -> Float[Array, "*n inputs"]:
+        return u if self.mixing is None else matmul(u, self.mixing)
+
+    def _smoothed(self, loadings: Float[Array, "inputs noise"]) -> Array:
+        noise = self._mixed(loadings.T * self.units.gain[None])
+        covariance = matmul(noise.T, noise)
         return _per_output(lambda c: hermite.smooth(c, covariance, self.degree))(self.coefficients)
 
     def _series(self, coefficients: Array, u: Array) -> Float[Array, "*outputs"]:
@@ -111,6 +120,11 @@ def _fit(
     key: PRNGKeyArray, sample: Sample, degree: int, ridge: float | str, cutoff: float | None
 ) -> Polynomial:
     units, rows, weights = standardise(sample)
+    mixing = None
+    determined = hermite.term_count(rows.x.shape[1], degree) <= len(rows.p)
+    if determined and ridge == 0 and cutoff is None and rows.dydx is None:
+        mixing = _whitening(rows)
+        rows = rows._replace(x=matmul(rows.x, mixing))
     one = partial(_regress, key, degree, ridge, cutoff)
     if rows.y.ndim == 1:
         coefficients, loss = one(rows, weights)
@@ -118,7 +132,20 @@ def _fit(
         axes = Rows(None, 1, 1, None), Weights(None, 0)  # type: ignore[arg-type]
         coefficients, loss = jax.vmap(one, axes)(rows, weights)
     report = make_report(rows, jnp.mean(loss), coefficients.size)
-    return Polynomial(units, coefficients, degree, report=report)
+    return Polynomial(units, coefficients, degree, mixing, report=report)
+
+
+def _whitening(rows: Rows) -> Float[Array, "inputs inputs"]:
+    """Powers of correlated inputs are too alike for float32. Whitened ones span the same space."""
+    inputs, least = rows.x.shape[1], 1e3 * jnp.finfo(rows.x.dtype).eps
+    factor = least_squares.compress(
+        lambda block: block.x[:, ::-1] * jnp.sqrt(block.p)[:, None], rows
+    )
+    identity = jnp.eye(inputs, dtype=factor.dtype)
+    factor = least_squares.triangle(factor, least * identity)
+    # A column that its predecessors explain, up to rounding, is dropped.
+    inverse = solve_triangular(factor, identity) * (jnp.abs(jnp.diag(factor)) > 3 * least)[None]
+    return inverse[::-1, ::-1]
 
 
 def _regress(

@@ -4,15 +4,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core._arrays import matmul, replace
-from ..core._batching import batch_map
+from ..core._arrays import matmul
 from ..core._checks import require, require_count
 from ..core._normal import bachelier
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample
 from ..optimize._lbfgs import Solution, minimise
 from ._relu_loss import Shape, objective, prepare, unpack
-from ._standard import BuiltInFit, Rows, Units, make_report, standardise
+from ._standard import BuiltInFit, Rows, Units, make_report, matching_means, standardise
 
 
 class ReluNetwork(Proxy):
@@ -124,9 +123,6 @@ def _finish(solution: Solution, units: Units, rows: Rows, shape: Shape) -> ReluN
     report = make_report(
         rows, solution.loss, shape.coefficients, solution.iterations, solution.converged
     )
-    network = ReluNetwork(
-        units, hidden[:-1], hidden[-1], amounts, linear[:-1], float(shape.rounded), report=report
-    )
-    # The constant that matches the means is the best one, and derivatives alone leave it open.
-    misses = rows.y - batch_map(replace(network, units=units.neutral()), rows.x)
-    return replace(network, units=replace(units, offset=units.outward(matmul(rows.p, misses))))
+    layers = hidden[:-1], hidden[-1], amounts, linear[:-1]
+    network = ReluNetwork(units.neutral(), *layers, float(shape.rounded), report=report)
+    return matching_means(network, units, rows)

@@ -9,13 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core._arrays import matmul
+from ..core._arrays import matmul, replace
+from ..core._batching import batch_map
 from ..core._checks import is_traced, require_finite, warn_if
 from ..core._proxy import Fit, FitReport, Proxy
 from ..core._sample import Sample, probabilities
 
-# No input's derivatives weigh more than this many times the most relevant input's.
-_WEIGHT_RANGE = 1e4
+# Below this share of the largest mean squared derivative, an input is irrelevant. Dividing by its
+# own size would let it swamp the loss, so it gets the weight of the most relevant input.
+_IRRELEVANT = 1e-4
 
 
 class Units(eqx.Module):
@@ -118,8 +120,8 @@ def standardise(sample: Sample) -> tuple[Units, Rows, Weights]:
         dydx = dydx * reciprocal(scale)[None, ..., None]
         sizes = mean_of(dydx**2, p)
         if objective.per_input:
-            floor = jnp.max(sizes, axis=-1, keepdims=True) / _WEIGHT_RANGE
-            norms = jnp.maximum(sizes, floor)
+            largest = jnp.max(sizes, axis=-1, keepdims=True)
+            norms = jnp.where(sizes > _IRRELEVANT * largest, sizes, largest)
         else:
             norms = jnp.broadcast_to(jnp.sum(sizes, axis=-1, keepdims=True), sizes.shape)
         slope_weights = objective.derivatives / jnp.where(norms == 0, 1, norms)
@@ -176,3 +178,31 @@ def split_rows(key: PRNGKeyArray, rows: Rows, share: float) -> tuple[Rows, Rows]
 
     held = min(max(round(share * len(order)), 1), len(order) - 1)
     return pick(order[:held]), pick(order[held:])
+
+
+def row_loss(function: Callable[[Array], Array], weights: Weights, row: Rows) -> Float[Array, ""]:
+    """One standardised row's term of the training loss, before its weight `p`."""
+    if row.dydx is None or weights.slopes is None:
+        return weights.values * jnp.mean((function(row.x) - row.y) ** 2)
+    value, pull_back = jax.vjp(function, row.x)
+    if value.ndim == 0:
+        (slopes,) = pull_back(jnp.ones_like(value))
+    else:
+        (slopes,) = jax.vmap(pull_back)(jnp.eye(len(value), dtype=value.dtype))
+    gaps = jnp.sum(weights.slopes * (slopes - row.dydx) ** 2) / value.size
+    return weights.values * jnp.mean((value - row.y) ** 2) + gaps
+
+
+def training_loss(
+    function: Callable[[Array], Array], weights: Weights, rows: Rows
+) -> Float[Array, ""]:
+    return matmul(rows.p, batch_map(lambda row: row_loss(function, weights, row), rows))
+
+
+def matching_means(proxy: Any, units: Units, rows: Rows) -> Any:
+    """A proxy with neutral units, moved to the labels' mean and put in the user's units.
+
+    That constant is the best one for the values, and derivatives alone leave it open.
+    """
+    miss = mean_of(rows.y - batch_map(proxy, rows.x), rows.p)
+    return replace(proxy, units=replace(units, offset=units.outward(miss)))

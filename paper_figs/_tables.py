@@ -1,0 +1,109 @@
+"""Tables of our figures beside the published ones, as CSV, Markdown and LaTeX."""
+
+import csv
+import io
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import rmjax
+
+
+class Entry(NamedTuple):
+    value: float
+    error: float | None = None
+    repetitions: int | None = None
+
+
+class Table(NamedTuple):
+    """`entries[row, column]`, in order of first appearance."""
+
+    corner: str
+    entries: dict[tuple[str, str], Entry]
+    notes: tuple[str, ...] = ()
+
+
+def mean_of(values: ArrayLike) -> Entry:
+    """The mean over repetitions. A single one has no standard error."""
+    values = np.asarray(values, float)
+    error = float(rmjax.mean_and_error(values).standard_error) if len(values) > 1 else None
+    return Entry(float(values.mean()), error, len(values))
+
+
+def percent_error(estimates: ArrayLike, reference: float) -> Entry:
+    values = np.asarray(estimates, float)
+    if len(values) == 1:
+        return mean_of(100 * np.abs(values / reference - 1))
+    return Entry(*map(float, rmjax.mape(values, reference)), len(values))
+
+
+def published(paper: str, item: str) -> dict[tuple[str, str], str]:
+    """A paper's own figures, as printed."""
+    path = Path(__file__).parent / "published" / paper / f"{item}.csv"
+    if not path.exists():
+        return {}
+    header, *rows = csv.reader(path.read_text(encoding="utf-8").splitlines())
+    return {
+        (row[0], column): text
+        for row in rows
+        for column, text in zip(header[1:], row[1:], strict=True)
+        if text
+    }
+
+
+def render(table: Table, paper: str, item: str, title: str, made_by: str) -> dict[str, str]:
+    """The table's files, by suffix."""
+    theirs = published(paper, item)
+    rows, columns = (list(dict.fromkeys(key[axis] for key in table.entries)) for axis in (0, 1))
+    counts = {entry.repetitions for entry in table.entries.values()} - {None}
+    usual = max(counts, default=None)
+
+    def text(key: tuple[str, str]) -> str:
+        if key not in table.entries:
+            return ""
+        entry = table.entries[key]
+        fewer = f" [{entry.repetitions}]" if entry.repetitions not in (None, usual) else ""
+        return _number(entry) + fewer + (f" ({theirs[key]})" if key in theirs else "")
+
+    grid = [[table.corner, *columns]] + [[row, *(text((row, c)) for c in columns)] for row in rows]
+    legend = ["Ours ± standard error" if any(e.error for e in table.entries.values()) else "Ours"]
+    legend += [f"over {usual} repetitions"] * bool(usual and usual > 1)
+    legend += ["[or this many]"] * (len(counts) > 1) + ["(published)"] * bool(theirs)
+    notes = [" ".join(legend) + ".", *table.notes, f"Made by {made_by}."]
+
+    lines = ["| " + " | ".join(row) + " |" for row in grid]
+    lines.insert(1, "|---" + "|--:" * len(columns) + "|")
+    markdown = f"**{title}**\n\n" + "\n".join(lines) + "\n\n" + "\n\n".join(notes) + "\n"
+
+    body = [" & ".join(map(_latex, row)) + r" \\" for row in grid]
+    latex = [
+        r"\begin{table}\centering\small",
+        rf"\caption{{{_latex(' '.join([title + '.', *notes]))}}}",
+    ]
+    latex += [rf"\begin{{tabular}}{{l{'r' * len(columns)}}}", r"\hline", body[0], r"\hline"]
+    latex += [*body[1:], r"\hline", r"\end{tabular}", r"\end{table}", ""]
+
+    sheet = io.StringIO()
+    writer = csv.writer(sheet, lineterminator="\n")
+    writer.writerow(["row", "column", "value", "standard_error", "repetitions", "published"])
+    for key, (value, error, count) in table.entries.items():
+        spread = "" if error is None else f"{error:.3g}"
+        writer.writerow([*key, f"{value:.8g}", spread, count, theirs.get(key)])
+    return {"csv": sheet.getvalue(), "md": markdown, "tex": "\n".join(latex)}
+
+
+def _number(entry: Entry) -> str:
+    value, error, _ = entry
+    if not error:
+        return f"{value:,.0f}" if abs(value) >= 1_000 or value == int(value) else f"{value:.4g}"
+    decimals = max(math.ceil(-math.log10(error / 3)), 0)
+    return f"{value:,.{decimals}f} ± {error:,.{decimals}f}"
+
+
+def _latex(text: str) -> str:
+    words = {"±": r"$\pm$", "<": "$<$", ">": "$>$", "`": "", "--": "-{}-", "^": r"\^{}"}
+    return re.sub(r"[%&_#$±<>`^]|--", lambda found: words.get(found[0], "\\" + found[0]), text)

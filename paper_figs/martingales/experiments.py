@@ -1,0 +1,97 @@
+"""One repetition of each experiment, as a composition of public functions."""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, PRNGKeyArray
+from scipy.stats import norm
+
+import rmjax
+from rmjax import drivers, proxies
+
+LEVEL = 0.99
+# The paper trains on plain independent draws.
+ESTIMATORS = {
+    "now": rmjax.regress_now,
+    "later": functools.partial(rmjax.regress_later, drivers=drivers.pseudo_random, widen=0),
+}
+get_problem = functools.cache(rmjax.problems.get)
+
+
+def reference(key: PRNGKeyArray, problem: str, **sizes: int) -> dict[str, Any]:
+    risk = rmjax.reference(level=LEVEL, **sizes)(key, get_problem(problem))
+    figures = {name: getattr(risk, name) for name in ("mean", "expected_shortfall", "capital")}
+    return figures | {
+        f"{name}_error": risk.diagnostics["standard_errors"][name] for name in figures
+    }
+
+
+def true_values(key: PRNGKeyArray, problem: str, scenarios: int, inner: int) -> dict[str, Any]:
+    z = _test_scenarios(problem, scenarios)
+    return {"values": rmjax.conditional_values(key, get_problem(problem), z, inner=inner)}
+
+
+def nested(key: PRNGKeyArray, problem: str, samples: int, inner: int) -> dict[str, Any]:
+    risk = rmjax.nested(outer=samples // inner, inner=inner, level=LEVEL)(key, get_problem(problem))
+    return {"mean": risk.mean, "capital": risk.capital}
+
+
+def regression(
+    key: PRNGKeyArray,
+    problem: str,
+    samples: int,
+    when: str,
+    fit: str,
+    options: dict[str, Any],
+    truth: np.ndarray,
+) -> dict[str, Any]:
+    estimator = ESTIMATORS[when](
+        getattr(proxies, fit)(**options), samples=samples, level=LEVEL, outer=2**15
+    )
+    risk = estimator(key, _tail_focused(problem))
+    value = Partial(rmjax.conditional, risk.proxy) if when == "later" else risk.proxy
+    values = np.asarray(rmjax.batch_map(value, _test_scenarios(problem, len(truth))), float)
+    return {
+        "mean": risk.mean,
+        "capital": risk.capital,
+        "l1": 100 * np.abs(values - truth).mean() / np.abs(truth).mean(),
+        "converged": risk.proxy.report.converged,
+    }
+
+
+def runtime(
+    key: PRNGKeyArray,
+    problem: str,
+    samples: int,
+    when: str,
+    fit: str,
+    options: dict[str, Any],
+    outer: int,
+) -> dict[str, Any]:
+    """The seconds to simulate, fit and value `outer` scenarios: with compiling, then without."""
+    estimator = ESTIMATORS[when](getattr(proxies, fit)(**options), samples=samples, outer=outer)
+    seconds = {}
+    for call in ("first", "warm"):
+        start = time.perf_counter()
+        jax.block_until_ready(estimator(key, get_problem(problem)))
+        seconds[call] = time.perf_counter() - start
+    return seconds
+
+
+@functools.cache
+def _test_scenarios(problem: str, count: int) -> Array:
+    factors = get_problem(problem).outer_shape[1]
+    return drivers.draw(jax.random.key(0), count, (factors,), drivers=drivers.sobol)
+
+
+@functools.cache
+def _tail_focused(name: str) -> rmjax.Problem:
+    """Measure proxies on scenarios shifted to the tail, so that measuring adds next to no noise."""
+    problem = get_problem(name)
+    slope = rmjax.simulate(jax.random.key(0), problem, 1_000, derivatives=True).dydx.mean(axis=0)
+    shift = norm.ppf(LEVEL) * slope / np.linalg.norm(slope)
+    return rmjax.tilt(problem, shift, defensive=0.25, train=False)
