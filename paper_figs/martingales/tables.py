@@ -76,7 +76,8 @@ def main_columns(run: Run, problem: str, samples: int) -> Iterator[tuple[str, Ce
 
 
 def start_columns(run: Run, problem: str, samples: int) -> Iterator[tuple[str, Cell]]:
-    for start, count in (("folding", 20), ("diagonal", 5), ("random", 5)):
+    others = 5 if samples <= 10_000 else 2
+    for start, count in (("folding", 20), ("diagonal", others), ("random", others)):
         yield (
             start.capitalize(),
             cells.regression(run, problem, samples, cells.ldr(10, start), count),

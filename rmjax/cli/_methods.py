@@ -19,6 +19,12 @@ class Method(NamedTuple):
     options: tuple[str, ...]
 
 
+def _auto(calls: int, level: float) -> rmjax.Estimator:
+    return lambda key, problem: rmjax.estimate(
+        key, problem, budget=calls * problem.cost, level=level
+    )
+
+
 def _nested(calls: int, level: float, inner: int) -> rmjax.Estimator:
     if not 1 <= inner <= calls:
         raise ValueError(f"--inner must lie between 1 and the budget, {calls:,}; got {inner}.")
@@ -50,6 +56,9 @@ def _regression(estimator: str, fit: str) -> Callable[..., rmjax.Estimator]:
 
 
 METHODS = {
+    "auto": Method(
+        "The recommended method, with an interval for the shortfall", lambda *_: {}, _auto, ()
+    ),
     "nested": Method("Nested Monte Carlo", _nested_split, _nested, ("inner",)),
     "now-polynomial": Method(
         "Regress-now on polynomials of the state",
@@ -82,7 +91,7 @@ METHODS = {
         ("width", "iterations"),
     ),
 }
-DEFAULT_METHOD = "later-relu"
+DEFAULT_METHOD = "auto"
 
 
 def require_options(method: str, options: Settings, budget: int, level: float, years: int) -> None:
@@ -96,5 +105,5 @@ def require_options(method: str, options: Settings, budget: int, level: float, y
         raise ValueError(f"--level must lie strictly between 0 and 1 (99% is 0.99); got {level:g}.")
     if not 2 <= budget < 2**31:
         raise ValueError(f"--budget must lie between 2 and {2**31 - 1:,}; got {budget:,}.")
-    if years and not method.startswith("later-"):
-        raise ValueError("--years needs a value at every date: use one of the later- methods.")
+    if years and not method.startswith(("later-", "auto")):
+        raise ValueError("--years needs a value at every date: use auto or a later- method.")

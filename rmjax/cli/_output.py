@@ -53,8 +53,8 @@ def print_risk(record: dict[str, Any]) -> None:
     console.print(f"{record['problem']}: {record['method']}{settings}", soft_wrap=True)
     console.print(table)
     console.print(
-        f"{record['evaluations']:,} evaluations, seed {record['seed']}, {record['dtype']},"
-        f" {record['seconds']:.1f} s"
+        f"{record['evaluations']:,} evaluations ({record['gradient_evaluations']:,} with a"
+        f" gradient), seed {record['seed']}, {record['dtype']}, {record['seconds']:.1f} s"
     )
 
 

@@ -54,7 +54,10 @@ def run_problem(
         record = _figures(risk) | {
             "interval": risk.interval and [float(end) for end in risk.interval],
             "evaluations": risk.evaluations,
+            "gradient_evaluations": risk.diagnostics.get("gradient_evaluations", 0),
         }
+        if "fit" in risk.diagnostics:
+            settings["proxy"] = risk.diagnostics["fit"]
         if years and risk.proxy is not None:
             changes = rmjax.value_changes(key, problem, risk.proxy, years=years, level=level)
             record["value_changes"] = [_figures(change) for change in changes]

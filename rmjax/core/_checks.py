@@ -50,9 +50,10 @@ def warn_if(condition: Any, message: str | Callable[[], str]) -> None:
         warnings.warn(text, FitWarning, stacklevel=3)
 
 
-@jax.jit
-def _all_finite(values: Array) -> Array:
-    return jnp.all(jnp.isfinite(values))
+def _all_finite(values: Any) -> Any:
+    # On the CPU, NumPy reads the same memory and saves a compilation for every new shape.
+    on_host = not is_traced(values) and jax.default_backend() == "cpu"
+    return np.isfinite(np.asarray(values)).all() if on_host else jnp.isfinite(values).all()
 
 
 def require_finite(values: Array, name: str, advice: str = "") -> Valid:
@@ -71,11 +72,17 @@ def require_finite(values: Array, name: str, advice: str = "") -> Valid:
 def require_weights(weights: Float[Array, "..."], rows: int, name: str) -> Valid:
     if weights.shape != (rows,):
         raise ValueError(f"{name} must have shape ({rows},), one per row; got {weights.shape}.")
+    none_negative, some_positive = _signs(weights)
     return (
         require_finite(weights, name)
-        & require(weights >= 0, f"{name} must not be negative.")
-        & require(jnp.any(weights > 0), f"{name} must not all be zero.")
+        & require(none_negative, f"{name} must not be negative.")
+        & require(some_positive, f"{name} must not all be zero.")
     )
+
+
+@jax.jit
+def _signs(weights: Array) -> tuple[Array, Array]:
+    return jnp.all(weights >= 0), jnp.any(weights > 0)
 
 
 def require_level(level: ArrayLike) -> Valid:

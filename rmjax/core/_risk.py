@@ -79,7 +79,7 @@ def summarise(
     valid = require_finite(losses, "The conditional values", NON_FINITE_ADVICE)
     var, es = tail_measures(losses, level, likelihood_ratios=ratios)
     if ratios is not None:
-        size = _effective_size(losses, ratios, var)
+        size = effective_size(losses, ratios, var)
         fields["diagnostics"] = fields.get("diagnostics", {}) | {"tail_effective_size": size}
         warn_if(
             size < _FEW_SCENARIOS,
@@ -95,7 +95,7 @@ def summarise(
 
 
 @jax.jit
-def _effective_size(losses: Array, ratios: Array, var: Array) -> Float[Array, ""]:
+def effective_size(losses: Array, ratios: Array, var: Array) -> Float[Array, ""]:
     """Kish's effective sample size of the scenarios from the value at risk up."""
     tail = jnp.where(losses >= var, ratios, 0)
     return jnp.sum(tail) ** 2 / jnp.sum(tail**2)

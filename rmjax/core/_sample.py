@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -91,3 +92,28 @@ def probabilities(sample: Sample) -> Float[Array, " n"]:
         return jnp.full(len(sample.y), 1 / len(sample.y), sample.y.dtype)
     weights = jnp.where(sample.weights < 0, jnp.nan, sample.weights) / jnp.max(sample.weights)
     return weights / jnp.sum(weights)
+
+
+def concatenate(samples: Sequence[Sample]) -> Sample:
+    """The rows of several samples in one. It has derivatives only if all of them have.
+
+    Weights are kept as they are, and rows without any get the weight 1.
+    """
+    if not samples or len({(part.x.shape[1:], part.y.shape[1:]) for part in samples}) != 1:
+        raise ValueError("Expected one or more samples with the same inputs and outputs.")
+    return _concatenate(tuple(samples))
+
+
+@eqx.filter_jit
+def _concatenate(samples: tuple[Sample, ...]) -> Sample:
+    slopes = [part.dydx for part in samples if part.dydx is not None]
+    weights = [
+        jnp.ones_like(part.x[:, 0]) if part.weights is None else part.weights for part in samples
+    ]
+    return Sample(
+        jnp.concatenate([part.x for part in samples]),
+        jnp.concatenate([part.y for part in samples]),
+        jnp.concatenate(slopes) if len(slopes) == len(samples) else None,
+        jnp.concatenate(weights) if any(part.weights is not None for part in samples) else None,
+        factors=samples[0].factors,
+    )

@@ -6,9 +6,9 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from ._arrays import cast, flatten
+from ._arrays import as_float, cast, flatten
 from ._batching import batch_map
 from ._checks import require, require_choice, require_count, require_finite
 from ._drivers import Drivers, pseudo_random
@@ -23,8 +23,17 @@ from ._problem import (
 )
 from ._risk import NON_FINITE_ADVICE
 from ._sample import Sample
+from ._stretch import stretch_along, stretch_evenly
 
 Stage = Literal["train", "measure", "plain"]
+
+
+class DerivativeError(ValueError):
+    """Pathwise derivatives could not be had. `values` holds what was simulated all the same."""
+
+    def __init__(self, reason: str, values: Sample | None = None) -> None:
+        super().__init__(f"{reason[0].upper()}{reason[1:]}.")
+        self.reason, self.values = reason, values
 
 
 def normal_count(problem: Problem, stage: Stage) -> int:
@@ -50,6 +59,7 @@ def simulate(
     derivatives: bool = False,
     drivers: Drivers = pseudo_random,
     widen: float = 0.0,
+    along: Float[ArrayLike, "count dimension"] | None = None,
 ) -> Sample:
     """A training sample, with one call of `inner` per row.
 
@@ -62,6 +72,8 @@ def simulate(
         widen: stretch all the drivers by `1 + widen / sqrt(dimension)`, and put the likelihood
             ratios in `weights`. A weighted fit then has the same target, but sees more of the
             tails. The effective sample shrinks by about `exp(-2 * widen^2)`.
+        along: instead, stretch only in the span of these rows, such as the loss's gradients at a
+            few points, each in proportion to its squared length. A single one is doubled.
 
     >>> import jax, rmjax
     >>> problem = rmjax.problems.get("call-5")
@@ -71,16 +83,36 @@ def simulate(
     require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
     require_widening(widen)
-    row = Partial(_row, key, problem, drivers, inputs, derivatives, widen)
+    directions = None if along is None else as_float(along).astype(driver_dtype(problem))
+    if directions is not None:
+        require(not widen, "Give widen or along, not both.")
+        if directions.ndim != 2 or directions.shape[1] != problem.dimension:
+            raise ValueError(
+                f"along must have rows of {problem.dimension} drivers; got {directions.shape}."
+            )
+        require_finite(directions, "along")
+    row = Partial(_row, key, problem, drivers, inputs, derivatives, widen, directions)
     index = jnp.arange(require_count(samples, "samples"))
-    x, y, dydx, weights = batch_map(row, index, task="Simulating")
+    try:
+        x, y, dydx, weights = batch_map(row, index, task="Simulating")
+    except (ValueError, TypeError, NotImplementedError) as error:
+        if not derivatives:  # otherwise `require_problem` has traced the values without a fault
+            raise
+        cause = str(error).strip().splitlines()[0].rstrip(".")
+        raise DerivativeError(f"JAX cannot differentiate the payoff ({cause})") from error
     require_finite(x, "The states", "Check the problem's outer function.")
     require_finite(y, "The payoff", NON_FINITE_ADVICE)
-    if dydx is not None:
-        advice = "A branch of jnp.where that is not taken must still have a finite derivative."
-        require_finite(dydx, "The payoff's derivatives", advice)
     factors = path_factors(problem) if inputs == "drivers" else None
-    return Sample(x, y, dydx, weights, factors=factors)
+    try:
+        return Sample(x, y, dydx, weights, factors=factors)
+    except ValueError as error:
+        if dydx is None:
+            raise
+        reason = (
+            "the payoff's derivatives must be finite, and some are not; a branch of jnp.where that"
+            " is not taken must still have a finite derivative"
+        )
+        raise DerivativeError(reason, Sample(x, y, None, weights, factors=factors)) from error
 
 
 def require_widening(widen: float) -> None:
@@ -100,15 +132,16 @@ def _row(
     inputs: str,
     derivatives: bool,
     widen: float,
+    along: Float[Array, "count dimension"] | None,
     index: Int[Array, ""],
 ) -> tuple[Array, Array, Array | None, Array | None]:
     first, dtype = normal_count(problem, "train"), driver_dtype(problem)
     # One draw for both sets of drivers, as quasi-random points must have.
     z, weight = drivers(key, index, (first + math.prod(problem.inner_shape),), dtype), None
-    if widen:
-        stretch = 1 + widen / len(z) ** 0.5
-        weight = jnp.exp(len(z) * math.log(stretch) - (stretch**2 - 1) * jnp.sum(z**2) / 2)
-        z = stretch * z
+    if along is not None:
+        z, weight = stretch_along(z, jnp.pad(along, ((0, 0), (len(z) - problem.dimension, 0))))
+    elif widen:
+        z, weight = stretch_evenly(z, widen)
     (z_outer, _), z_inner = outer_drivers(problem, "train", z[:first]), z[first:]
     if inputs == "drivers":
         x, label = jnp.concatenate([z_outer, z_inner]), problem.loss

@@ -5,22 +5,64 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core._arrays import as_pytree, average
+from ..core._arrays import Record, as_float, as_pytree, average, replace
 from ..core._batching import batch_map
-from ..core._checks import require, require_count
+from ..core._checks import require, require_choice, require_count
 from ..core._drivers import Drivers, pseudo_random, sobol
-from ..core._problem import Problem, outer_state, require_problem
-from ..core._proxy import Fit, Proxy, no_closed_form, require_fit
+from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
+from ..core._proxy import Fit, FitReport, Proxy, no_closed_form, require_fit
 from ..core._risk import Estimator, Risk, at_level, summarise
 from ..core._sample import Sample, probabilities
 from ..core._simulate import require_widening, simulate, state_inputs
 from ..proxies._conditional import conditional
+from ..proxies._standard import mean_of
 from ._scenarios import over_scenarios, require_tail, warn_of_thin_tail
 
 OUTER = 2**18
+SLOPE_POINTS = 64
+
+
+class ProxyValue(Record):
+    """A proxy's estimate of `L` from the outer drivers. Only a proxy of the state has `problem`."""
+
+    problem: Problem | None
+    proxy: Any
+
+    def __init__(self, problem: Problem | None, proxy: Any) -> None:
+        # Reports differ in their static fields, which would compile the same function again.
+        self.problem = problem
+        self.proxy = _without_reports(proxy)
+
+    def __call__(self, z: Float[Array, "*outer"], _index: Any = None) -> Float[Array, ""]:
+        z = as_float(z).ravel()
+        if self.problem is None:
+            return conditional(self.proxy, z)
+        state = state_inputs(outer_state(self.problem, z), z.dtype)
+        return jnp.reshape(self.proxy(state.ravel()), ())
+
+    @eqx.filter_jit
+    def today(self, dtype: Any) -> Float[Array, ""]:
+        """A proxy of the drivers' mean."""
+        return conditional(self.proxy, jnp.zeros(0, dtype))
+
+    @eqx.filter_jit
+    def slopes(self, key: PRNGKeyArray, dtype: Any) -> Float[Array, "points dimension"]:
+        """A proxy of the drivers' gradients at a few random points."""
+        x = jax.random.normal(key, (SLOPE_POINTS, self.proxy.inputs), dtype)
+        return jax.vmap(jax.grad(self.proxy))(x)
+
+    def control(self, x: Float[Array, " dimension"]) -> Float[Array, ""]:
+        """A function of all the drivers that follows the loss, with this conditional mean."""
+        return self.proxy(x) if self.problem is None else self(x[: outer_size(self.problem)])
+
+
+def _without_reports(proxy: Any) -> Any:
+    def is_report(node: Any) -> bool:
+        return isinstance(node, FitReport)
+
+    return jax.tree.map(lambda node: None if is_report(node) else node, proxy, is_leaf=is_report)
 
 
 def regress_now(
@@ -80,6 +122,43 @@ def regress_later(
     return _regression(fit, "drivers", samples, level, outer, drivers, outer_drivers, widen)
 
 
+def measure(
+    key: PRNGKeyArray,
+    problem: Problem,
+    proxy: Proxy,
+    *,
+    inputs: Literal["state", "drivers"] = "state",
+    level: float = 0.99,
+    outer: int = OUTER,
+    drivers: Drivers = sobol,
+) -> Risk:
+    """The risk that a fitted proxy implies: the last step of both regression estimators.
+
+    It makes no call of `inner`, so one proxy can be measured again at any level.
+
+    Args:
+        inputs: what the proxy was fitted to, as in `rmjax.simulate`. A proxy of the state may be
+            any function of the flattened state.
+    """
+    require_problem(problem)
+    require_choice(inputs, "inputs", ("state", "drivers"))
+    level = require_tail(outer, level)
+    warn_of_thin_tail(outer, level, problem)
+    if inputs == "drivers" and getattr(proxy, "inputs", problem.dimension) != problem.dimension:
+        raise ValueError(
+            f"The proxy has {proxy.inputs} inputs, but the problem has {problem.dimension} drivers."
+        )
+    value = ProxyValue(replace(problem, _tilts={}) if inputs == "state" else None, as_pytree(proxy))
+    losses, ratios = over_scenarios(key, problem, value, outer, drivers)
+    mean = None
+    if inputs == "drivers":
+        mean = value.today(driver_dtype(problem))
+    elif ratios is not None:  # tilted scenarios say little about the middle of the distribution
+        mean = average(over_scenarios(key, problem, value, outer, drivers, "plain")[0])
+    fields = {"evaluations": 0, "proxy": as_pytree(proxy), "conditional_value": value}
+    return summarise(losses, ratios, level, mean=mean, **fields)
+
+
 def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> Float[Array, ""]:
     """`2 * density_norm * RMS(proxy(x) - y)`, a bound on `E[max_t |V_t - proxy's V_t|]`.
 
@@ -91,8 +170,13 @@ def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> F
             than the one that the drivers are drawn from. It is at least 1.
     """
     require(density_norm >= 1, f"The norm of a density is at least 1; got {density_norm}.")
-    misses = batch_map(as_pytree(proxy), sample.x) - sample.y
-    return 2 * density_norm * jnp.sqrt(jnp.tensordot(probabilities(sample), misses**2, 1))
+    return 2 * density_norm * _root_mean_square(as_pytree(proxy), sample)
+
+
+@eqx.filter_jit
+def _root_mean_square(proxy: Proxy, sample: Sample) -> Float[Array, "*outputs"]:
+    misses = batch_map(proxy, sample.x) - sample.y
+    return jnp.sqrt(mean_of(misses**2, probabilities(sample)))
 
 
 def _regression(
@@ -113,7 +197,6 @@ def _regression(
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_problem(problem)
-        warn_of_thin_tail(outer, level, problem)
         sample_key, fit_key, outer_key = jax.random.split(key, 3)
         sample = simulate(
             sample_key,
@@ -125,60 +208,17 @@ def _regression(
             widen=widen,
         )
         proxy = fit(fit_key, sample)
-        evaluations = samples * problem.cost
-        return measure_proxy(
+        risk = measure(
             outer_key,
             problem,
             proxy,
-            inputs,
-            level,
-            outer,
-            outer_drivers,
-            evaluations=evaluations,
-            diagnostics={"gradient_evaluations": evaluations if derivatives else 0},
+            inputs=inputs,
+            level=level,
+            outer=outer,
+            drivers=outer_drivers,
         )
+        spent = samples * problem.cost
+        diagnostics = risk.diagnostics | {"gradient_evaluations": spent * derivatives}
+        return replace(risk, evaluations=spent, diagnostics=diagnostics)
 
     return at_level(estimator, level)
-
-
-def measure_proxy(
-    key: PRNGKeyArray,
-    problem: Problem,
-    proxy: Proxy,
-    inputs: str,
-    level: float,
-    outer: int,
-    drivers: Drivers,
-    **fields: Any,
-) -> Risk:
-    """The risk of a proxy of the state, or of the conditional expectation of one of the drivers."""
-    value = proxy_value(problem, proxy, inputs)
-    losses, ratios = over_scenarios(key, problem, value, outer, drivers)
-    mean = None
-    if inputs == "drivers":
-        mean = _today(proxy, losses[:0])
-    elif ratios is not None:  # tilted scenarios say little about the middle of the distribution
-        mean = average(over_scenarios(key, problem, value, outer, drivers, "plain")[0])
-    return summarise(
-        losses, ratios, level, mean=mean, proxy=proxy, conditional_value=value, **fields
-    )
-
-
-def proxy_value(problem: Problem, proxy: Proxy, inputs: str) -> Partial:
-    """A proxy's estimate of `L`, as a function of the outer drivers."""
-    if inputs == "drivers":
-        return Partial(_later, proxy)
-    return Partial(_now, problem, as_pytree(proxy))
-
-
-_today = eqx.filter_jit(conditional)
-
-
-def _later(proxy: Proxy, z: Float[Array, "*outer"], _: Any = None) -> Float[Array, ""]:
-    return conditional(proxy, jnp.ravel(z))
-
-
-def _now(
-    problem: Problem, proxy: Proxy, z: Float[Array, "*outer"], _: Any = None
-) -> Float[Array, ""]:
-    return proxy(state_inputs(outer_state(problem, z), z.dtype).ravel())

@@ -17,6 +17,7 @@ from ..core._measures import tail_measures
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ..core._tilt import Tilt
 
+COMPONENTS = 4
 _ROUNDS = 3
 _EM_STEPS = 15
 _EXPLORING = 0.2
@@ -68,8 +69,8 @@ def tail_mixture(
     value: Callable[[Float[Array, "*outer"]], Float[Array, ""]],
     *,
     level: float = 0.99,
-    components: int = 4,
-    scenarios: int = 2**15,
+    components: int = COMPONENTS,
+    scenarios: int = 2**14,
 ) -> Mixture:
     """Shifts that cover every region of the tail, found by cross-entropy. It needs no signs.
 

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..core._arrays import Record, matmul
 from ..core._checks import is_traced, require, require_count
@@ -125,4 +125,9 @@ def _select(found: Factors, components: int | None, threshold: float) -> Factors
     else:
         relevant = np.flatnonzero(np.asarray(found.relevance) > threshold)
         kept = relevant if relevant.size else np.arange(1)
+    return _keep(found, kept)
+
+
+@jax.jit
+def _keep(found: Factors, kept: Int[ArrayLike, " factors"]) -> Factors:
     return jax.tree.map(lambda x: x[..., kept], found)

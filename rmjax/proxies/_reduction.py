@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core._arrays import matmul, replace
+from ..core._arrays import FULL_PRECISION, matmul, replace
 from ..core._checks import require_count
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample, probabilities
@@ -90,7 +90,11 @@ def _fit_reduced(
     outward: Float[Array, "inputs rank"],
 ) -> Projected:
     """`u = (x - centre) @ inward`, and a unit of `u[k]` moves `x` by `outward[:, k]`."""
-    x = matmul(sample.x - centre[None], inward)
-    dydx = None if sample.dydx is None else jnp.dot(sample.dydx, outward, precision="highest")
-    inner = fit(key, replace(sample, x=x, dydx=dydx, factors=None))
+    inner = fit(key, _reduced(sample, centre, inward, outward))
     return Projected(centre, inward, inner, report=getattr(inner, "report", None))
+
+
+@eqx.filter_jit
+def _reduced(sample: Sample, centre: Array, inward: Array, outward: Array) -> Sample:
+    dydx = None if sample.dydx is None else jnp.dot(sample.dydx, outward, precision=FULL_PRECISION)
+    return replace(sample, x=matmul(sample.x - centre[None], inward), dydx=dydx, factors=None)
