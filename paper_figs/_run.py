@@ -88,11 +88,21 @@ class Run:
             files = render(result, self.paper, name, item.title, made_by)
             for suffix, text in files.items():
                 _write(self.folder / f"{name}.{suffix}", text)
+            _refresh_page(self.folder.parent.parent / f"{self.paper}.md", name, files["md"])
             print(files["md"], flush=True)
         elif result is not None:
             for suffix in ("png", "pdf"):
                 rmjax.plots.save(self.folder / f"{name}.{suffix}", result)
             print(f"Wrote {self.folder / name}.png and .pdf\n", flush=True)
+
+
+def _refresh_page(page: Path, name: str, table: str) -> None:
+    """With `--output docs/results`, put a table between its markers in the paper's page."""
+    text = page.read_text(encoding="utf-8") if page.is_file() else ""
+    before, start, rest = text.partition(f"<!-- {name} -->\n")
+    _, end, after = rest.partition("<!-- end -->")
+    if start and end:
+        _write(page, before + start + table + end + after)
 
 
 def _saved_rows(path: Path, identity: dict[str, Any]) -> list[dict[str, Any]]:

@@ -81,7 +81,7 @@ def test_the_table_of_each_method(run, method):
         ("model.py", "model.py:problem"),
         ("model.py:other", "problem, broken"),
         ("model.py:number", "must be an rmjax.Problem"),
-        ("model.py:broken", "must be finite"),
+        ("model.py:broken --method nested", "must be finite"),
         ("model.py:branching", "model.py, line 8"),
     ],
 )

@@ -51,7 +51,7 @@ def run_problem(
         settings = METHODS[method].defaults(problem, calls, level) | options
         start, key = time.perf_counter(), jax.random.key(seed)
         risk = METHODS[method].build(calls, level, **settings)(key, problem)
-        record = _figures(risk) | {
+        record: dict[str, Any] = _figures(risk) | {
             "interval": risk.interval and [float(end) for end in risk.interval],
             "evaluations": risk.evaluations,
             "gradient_evaluations": risk.diagnostics.get("gradient_evaluations", 0),

@@ -30,11 +30,11 @@ from ._tail import Tail, find_tail, proxy_of
 
 MINIMUM_SAMPLES = 50
 _NORMAL_QUANTILE = 1.959964
-_SCOUTING = 0.1  # the share of the samples, in pairs, that chooses the inner count
+_BATCHES = 10  # the first one, in pairs, only chooses the inner count
 
 
 def with_interval(estimator: Estimator, *, samples: int) -> Estimator:
-    """Add `rmjax.verify` to any regression estimator, for `samples` more calls of `inner`.
+    """Add `rmjax.verify` to any regression estimator, for up to `samples` more calls of `inner`.
 
     >>> import jax, rmjax
     >>> rough = rmjax.regress_now(rmjax.proxies.polynomial(degree=1), samples=1_000)
@@ -94,7 +94,7 @@ def verify(key: PRNGKeyArray, problem: Problem, risk: Risk, *, samples: int) -> 
         value_at_risk=var,
         expected_shortfall=es,
         interval=interval,
-        evaluations=risk.evaluations + samples * problem.cost,
+        evaluations=risk.evaluations + len(residuals) * problem.cost,
         losses=tail.losses,
         likelihood_ratios=tail.ratios,
         diagnostics=risk.diagnostics | diagnostics,
@@ -115,7 +115,7 @@ def _bound(
     def draw(key: PRNGKeyArray, first: Array, count: int, inner: Array) -> tuple[Array, ...]:
         outer_key, inner_key = jax.random.split(key)
 
-        def row(index: Int[Array, ""]) -> tuple[Array, ...]:
+        def row(index: Int[Array, ""]) -> tuple[Array, Any, Array]:
             normals = pseudo_random(
                 outer_key, index // inner, (normal_count(problem, "measure"),), dtype
             )
@@ -128,15 +128,14 @@ def _bound(
         return batch_map(row, first + jnp.arange(count))
 
     # The work runs in equal batches, so that the payoff is compiled once. The first is in pairs.
-    batches = round(1 / _SCOUTING)
-    size = samples // batches
+    size = samples // _BATCHES
 
     def batch(inner: Array, number: Int[Array, ""]) -> tuple[Array, tuple[Array, ...]]:
         later = number > 0
         rows = draw(jax.random.fold_in(key, later), (number - later) * size, size, inner)
         return jnp.where(later, inner, _inner_count(rows[2], samples)), rows
 
-    inner, rows = jax.lax.scan(batch, jnp.int32(2), jnp.arange(batches))
+    inner, rows = jax.lax.scan(batch, jnp.int32(2), jnp.arange(_BATCHES))
     values, ratios, residuals = (x[1:].ravel() for x in rows)
     index = jnp.arange(len(values))
     live = index < len(values) // inner

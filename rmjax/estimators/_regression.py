@@ -174,7 +174,7 @@ def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> F
 
 
 @eqx.filter_jit
-def _root_mean_square(proxy: Proxy, sample: Sample) -> Float[Array, "*outputs"]:
+def _root_mean_square(proxy: Any, sample: Sample) -> Float[Array, "*outputs"]:
     misses = batch_map(proxy, sample.x) - sample.y
     return jnp.sqrt(mean_of(misses**2, probabilities(sample)))
 

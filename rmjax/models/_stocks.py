@@ -73,9 +73,8 @@ class LocalVolatility(Record):
         drifts: ArrayLike = 0.0,
     ) -> Float[Array, "steps+1 stocks"]:
         """The prices at `start` and after each step."""
-        model, spots, step, start, drifts = cast(
-            (self, *map(as_float, (spots, step, start, drifts))), z.dtype
-        )
+        model, spots = cast((self, as_float(spots)), z.dtype)
+        step, start, drifts = (as_float(x).astype(z.dtype) for x in (step, start, drifts))
 
         def advance(prices: Vector, row: tuple[Array, Vector]) -> tuple[Vector, Vector]:
             deviations = model.volatility(row[0], prices) * jnp.sqrt(step)

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
-from ..core._arrays import Real, Record, as_float, cast, parameter
+from ..core._arrays import Real, Record, as_float, cast
 from ..core._checks import require, require_count
 from ..core._problem import Problem
 
@@ -55,7 +55,7 @@ def autocallable(
     """
     sizes = as_float(volatilities)
     require(sizes >= 0, "A volatility must not be negative.")
-    require(abs(skew) <= 1, "skew must lie between -1 and 1, or volatility would be negative.")
+    require(jnp.abs(skew) <= 1, "skew must lie between -1 and 1, or volatility would be negative.")
     require((smoothing >= 0) & (period > 0), "period must be positive, and smoothing not negative.")
     if require_count(horizon, "horizon") >= require_count(fixings, "fixings"):
         raise ValueError(f"horizon ({horizon}) must be less than fixings ({fixings}).")
@@ -74,11 +74,11 @@ def _skewed(sizes: Array, skew: Array, t: Array, prices: Array) -> Array:
 class _Note(Record):
     model: models.LocalVolatility
     barriers: Float[Array, " 3"]
-    coupon: Real = parameter()
-    smoothing: Real = parameter()
-    period: Real = parameter()
-    rate: Real = parameter()
-    drift: Real = parameter()
+    coupon: Real = eqx.field(converter=as_float)
+    smoothing: Real = eqx.field(converter=as_float)
+    period: Real = eqx.field(converter=as_float)
+    rate: Real = eqx.field(converter=as_float)
+    drift: Real = eqx.field(converter=as_float)
     horizon: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
-from ..core._arrays import Real, Record, as_float, cast, parameter
+from ..core._arrays import Real, Record, as_float, cast
 from ..core._checks import require, require_count
 from ..core._paths import accumulate
 from ..core._problem import Problem
@@ -116,7 +116,7 @@ def _rates(
 
 class _Call(Record):
     economy: models.Economy
-    strike: Real = parameter()
+    strike: Real = eqx.field(converter=as_float)
     maturity: int = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, "years 3"]) -> Float[Array, ""]:
@@ -130,7 +130,7 @@ class _Call(Record):
 class _Insurance(Record):
     economy: models.Economy
     mortality: models.LeeCarter
-    premium: Real = parameter()
+    premium: Real = eqx.field(converter=as_float)
     mix: Float[Array, " 4"]
     bond_terms: Float[Array, " 2"]
     lives: Float[Array, " *#ages"]

@@ -79,8 +79,12 @@ def option_book(*, first: int = 0, **parameters: Any) -> Problem:
             prints 1, but its reference values follow from 0.
     """
     i, is_call = np.tile(first + np.arange(10), 2), np.repeat([1.0, 0.0], 10)
-    market = {"drift": (3 + i / 2) / 100, "volatility": (15 + i) / 100, "correlation": 0.3}
-    return european(**{"calls": is_call, "puts": 1 - is_call} | market | parameters)
+    market: dict[str, Any] = {
+        "drift": (3 + i / 2) / 100,
+        "volatility": (15 + i) / 100,
+        "correlation": 0.3,
+    }
+    return european(**market | {"calls": is_call, "puts": 1 - is_call} | parameters)
 
 
 def basket(

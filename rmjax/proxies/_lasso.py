@@ -81,7 +81,7 @@ def _fit(
     if strength == "validation":
         held, kept = split_rows(key, rows, 0.2)
 
-        def relax(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        def relax(carry: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
             beta, scores, strength = carry
             beta, constant, scores = solver.improve(kept, beta, scores, strength)
             error = matmul(held.p, solver.residuals(held, beta, constant) ** 2)
@@ -156,7 +156,7 @@ def _fista(gram: Float[Array, "k k"], target: Array, start: Array, strength: Any
     curvature = jnp.linalg.norm(jax.lax.fori_loop(0, 30, power, jnp.diag(gram)))
     step = 1 / (1.2 * jnp.maximum(curvature, 1e-6))
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Any) -> Any:
         beta, ahead, age, count, _ = state
         moved = ahead - step * (matmul(gram, ahead) - target)
         new = jnp.sign(moved) * jnp.maximum(jnp.abs(moved) - step * strength, 0)
