@@ -11,6 +11,7 @@ Both hold for any proxy. A replicating martingale makes `r` small, and with it b
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax

@@ -84,7 +84,8 @@ def option_book(*, first: int = 0, **parameters: Any) -> Problem:
         "volatility": (15 + i) / 100,
         "correlation": 0.3,
     }
-    return european(**market | {"calls": is_call, "puts": 1 - is_call} | parameters)
+    market |= {"calls": is_call, "puts": 1 - is_call}
+    return european(**market | parameters)
 
 
 def basket(
