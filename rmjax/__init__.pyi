@@ -24,6 +24,7 @@ from .core._statistics import Estimate as Estimate
 from .core._statistics import mape as mape
 from .core._statistics import mean_and_error as mean_and_error
 from .core._statistics import relative_l1 as relative_l1
+from .core._tilt import Mixture as Mixture
 from .core._transform import antithetic as antithetic
 from .core._transform import averaged as averaged
 from .core._transform import tilt as tilt
@@ -47,7 +48,6 @@ from .estimators._repeat import repeat as repeat
 from .estimators._sensitivities import Attribution as Attribution
 from .estimators._sensitivities import contributions as contributions
 from .estimators._sensitivities import sensitivities as sensitivities
-from .estimators._shifts import Mixture as Mixture
 from .estimators._shifts import monotone_shift as monotone_shift
 from .estimators._shifts import tail_mixture as tail_mixture
 from .estimators._stein import derivative_test as derivative_test

@@ -234,6 +234,7 @@ def test_twin_training_is_right_under_batch_normalisation(key):
             lambda key: mlp(hidden=(2,), output="exp")(key, rmjax.Sample(X, X[:, 0] - 5)),
             "positive mean",
         ),
+        (lambda key: pca(proxies.edge_control(SMALL, smooth))(key, sample_of(smooth)), "outside"),
         (lambda key: rmjax.regress_later(pca(SMALL), samples=10), "closed-form"),
         (lambda key: jax.jit(rmjax.risk_factors)(sample_of(smooth)), "give components"),
     ],
@@ -250,3 +251,12 @@ def test_the_bermudan_errors_in_float32(key):
     data = bermudan.load(Path(os.environ["RMJAX_BERMUDAN"]))
     errors = [bermudan.score(key, fit, **data)["rmse"] for fit in bermudan.BASELINES]
     np.testing.assert_allclose(errors, [1.168, 0.354, 0.265], rtol=0.05)
+
+
+def test_a_users_own_fit_composes(key):
+    def mine(key, sample):
+        return lambda x: smooth(x) / 2
+
+    mine.uses_derivatives = True
+    fit = proxies.edge_control(proxies.wide_and_deep(differential(mine), wide="linear"), smooth)
+    assert rmse(fit(key, sample_of(smooth)), smooth) < 1e-3

@@ -55,6 +55,8 @@ def test_it_falls_back_to_values_and_says_so(key, inner, value, reason):
     with pytest.warns(rmjax.FitWarning, match=reason):
         risk = rmjax.estimate(key, on_one_factor(inner), budget=8_000)
     assert not risk.diagnostics["used_derivatives"]
+    with pytest.raises(ValueError, match=reason):
+        rmjax.sensitivities(key, on_one_factor, {}, risk)
     assert risk.interval[0] < shortfall(value) < risk.interval[1]
     assert risk.expected_shortfall == pytest.approx(shortfall(value), rel=0.03)
 
@@ -68,6 +70,7 @@ def test_it_falls_back_to_values_and_says_so(key, inner, value, reason):
         (lambda x: 0 * x[0], False),
         (lambda x: 1.0 * (x.sum() > 1), True),
         (lambda x: 1.0 * (jnp.abs(x[0]) < 1), True),
+        (lambda x: 1e6 + 100 * (x[0] > 0), True),
         (lambda x: 100 * x[1] + (x[0] > 0), True),
     ],
 )
@@ -82,7 +85,9 @@ def test_the_derivative_test(payoff, jumps):
 def test_the_interval_covers_with_a_proxy_that_misses_a_tail(key, noise):
     inner = jax.tree_util.Partial(lambda noise, s, z: jnp.abs(s) + noise * z[0], jnp.float32(noise))
     problem, truth = on_one_factor(inner), stats.norm.pdf(stats.norm.ppf(0.995)) / 0.005
-    one_sided = rmjax.measure(key, problem, lambda x: jnp.maximum(x[0], 0), outer=1_024)
+    one_sided = rmjax.measure(
+        key, problem, lambda x: jnp.maximum(x[0], 0), inputs="state", outer=1_024
+    )
     intervals = np.array(
         [
             rmjax.verify(key, problem, one_sided, samples=2_000).interval
@@ -95,11 +100,15 @@ def test_the_interval_covers_with_a_proxy_that_misses_a_tail(key, noise):
 
 def test_fresh_samples_correct_a_biased_proxy(key):
     problem = on_one_factor(lambda s, z: s + 0.1 * z[0])
-    biased = rmjax.measure(key, problem, lambda x: 0.9 * x[0] + 1, outer=1_024)
+    biased = rmjax.measure(key, problem, lambda x: 0.9 * x[0] + 1, inputs="state", outer=1_024)
     risk = rmjax.verify(key, problem, biased, samples=20_000)
     assert risk.expected_shortfall == pytest.approx(TAIL, abs=0.03)
     assert risk.value_at_risk == pytest.approx(QUANTILE, abs=0.03)
     assert risk.interval[0] < TAIL < risk.interval[1]
+    again = rmjax.verify(jax.random.key(1), problem, risk, samples=20_000)
+    assert (risk.mean, again.mean) == pytest.approx((0, 0), abs=0.25)  # not corrected twice
+    with pytest.raises(ValueError, match=r"jax\.vmap"):
+        risk.conditional_value(jnp.zeros((3, 1)))
     with pytest.raises(TypeError, match="fits a proxy"):
         rmjax.with_interval(rmjax.nested(outer=100, inner=1), samples=100)(key, problem)
 
@@ -138,7 +147,7 @@ def test_contributions_are_eulers_for_normal_positions(key):
 
 def test_stretched_samples_are_weighted_back(key):
     problem = rmjax.Problem.from_path(lambda x: x[0, 0] ** 2, steps=3, factors=1)
-    sample = rmjax.simulate(key, problem, 20_000, inputs="drivers", along=[[5.0, 0.0, 0.0]])
+    sample = rmjax.simulate(key, problem, 20_000, inputs="drivers", stretch_along=[[5.0, 0.0, 0.0]])
     for values, expected in ((sample.y, 4), (sample.weights * sample.y, 1)):
         mean, error = rmjax.mean_and_error(values)
         assert abs(mean - expected) < 4 * error

@@ -75,6 +75,8 @@ def test_value_process_and_yearly_changes(key):
     np.testing.assert_allclose([c.expected_shortfall for c in changes], TAIL * sizes[:3], rtol=1e-3)
     with pytest.raises(ValueError, match="5 dates"):
         rmjax.value_changes(key, problem, proxy, years=6)
+    with pytest.raises(ValueError, match="antithetic"):
+        rmjax.value_changes(key, rmjax.antithetic(problem), proxy)
 
 
 def test_the_error_bound_holds_against_the_true_value_process(key):
@@ -142,9 +144,21 @@ def test_bad_input(key):
         rmjax.regress_later(lambda key, sample: jnp.sum, samples=10)(key, LINEAR)
     with pytest.raises(TypeError, match=r"\(key, rmjax.Problem\)"):
         rmjax.nested(outer=100, inner=1)(LINEAR, key)
-    with pytest.warns(rmjax.FitWarning, match="less than one in the tail"):
+    with pytest.warns(rmjax.FitWarning, match=r"only 0\.1 in the tail"):
         rmjax.nested(outer=10, inner=1)(key, LINEAR)
     broken = rmjax.Problem(LINEAR.outer, lambda s, z: jnp.log(s), (1,), (1,))
     with pytest.raises(ValueError, match="must be finite"):
         rmjax.nested(outer=100, inner=1)(key, broken)
     assert np.isnan(jax.jit(rmjax.nested(outer=100, inner=1))(key, broken).value_at_risk)
+
+
+def test_a_new_problem_sees_the_new_value_of_an_outside_variable(key):
+    def amount():
+        return size
+
+    def inner(state, z):
+        return amount() + 0 * z[0]
+
+    for size in (1.0, 2.0):
+        problem = rmjax.Problem(LINEAR.outer, inner, (1,), (1,))
+        assert rmjax.nested(outer=1_000, inner=1)(key, problem).mean == size

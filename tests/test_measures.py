@@ -116,3 +116,8 @@ def test_error_metrics():
     np.testing.assert_allclose(rmjax.relative_l1([[1, -2], [2, -5]], [1, -3]), (50, 25))
     with pytest.raises(ValueError, match="not zero"):
         rmjax.mape([1, 2], 0)
+
+
+def test_large_whole_numbers_do_not_wrap_round():
+    losses = np.array([1, 2, 3, 4]) * 10**9
+    np.testing.assert_allclose([both(losses, 0.75), both(losses.tolist(), 0.75)], [(3e9, 4e9)] * 2)

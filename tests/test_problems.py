@@ -134,7 +134,7 @@ def test_bad_samples(arguments, cause):
 
 def test_widened_samples_are_weighted_back(key):
     problem = rmjax.Problem.from_path(lambda x: jnp.sum(x**2), steps=4, factors=1)
-    sample = rmjax.simulate(key, problem, 20_000, inputs="drivers", widen=0.5)
+    sample = rmjax.simulate(key, problem, 20_000, inputs="drivers", stretch=0.5)
     for values, expected in ((sample.y, 4 * 1.25**2), (sample.weights * sample.y, 4)):
         mean, error = rmjax.mean_and_error(values)
         assert abs(mean - expected) < 4 * error

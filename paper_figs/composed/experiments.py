@@ -14,7 +14,7 @@ from rmjax import drivers, proxies
 from ..martingales import cells
 
 get_problem = functools.cache(rmjax.problems.get)
-PLAIN = {"drivers": drivers.pseudo_random, "widen": 0}
+PLAIN = {"drivers": drivers.pseudo_random, "stretch": 0}
 SMOOTH = proxies.relu(width=64, skip=True, rounded=True, iterations=500, tolerance=1e-4)
 GRADIENTS = proxies.differential(SMOOTH, derivatives=0.3, per_input=False)
 

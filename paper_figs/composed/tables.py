@@ -91,7 +91,7 @@ def coverage(run: Run) -> Table:
 def ingredients(run: Run) -> Table:
     entries = {}
     steps = {
-        "sobol": "+ widened Sobol rows",
+        "sobol": "+ stretched Sobol rows",
         "gradients": "+ gradients, rounded units, linear term",
         "subspace": "+ gradient subspace",
     }

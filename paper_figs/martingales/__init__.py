@@ -43,6 +43,9 @@ _TABLES = {
 ITEMS = {
     "references": Item("Reference values", tables.references),
     **{f"table-{number}": _TABLES[number] for number in sorted(_TABLES)},
+    "defaults": Item(
+        "Call: error of the expected shortfall with the defaults (MApE, %)", tables.defaults
+    ),
     "figure-2": Item(
         "Call: errors of the expected shortfall", partial(figures.boxes, family="call")
     ),

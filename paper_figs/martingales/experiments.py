@@ -17,7 +17,7 @@ LEVEL = 0.99
 # The paper trains on plain independent draws.
 ESTIMATORS = {
     "now": rmjax.regress_now,
-    "later": functools.partial(rmjax.regress_later, drivers=drivers.pseudo_random, widen=0),
+    "later": functools.partial(rmjax.regress_later, drivers=drivers.pseudo_random, stretch=0),
 }
 get_problem = functools.cache(rmjax.problems.get)
 
@@ -61,6 +61,11 @@ def regression(
         "l1": 100 * np.abs(values - truth).mean() / np.abs(truth).mean(),
         "converged": risk.proxy.report.converged,
     }
+
+
+def default(key: PRNGKeyArray, problem: str, fit: str, samples: int) -> dict[str, Any]:
+    estimator = rmjax.regress_later(getattr(proxies, fit)(), samples=samples)
+    return {"capital": estimator(key, get_problem(problem)).capital}
 
 
 def runtime(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from .._run import Run
 from .._tables import Entry, Table, mean_of, percent_error
-from . import cells
+from . import cells, experiments
 from .cells import Cell
 
 MATURITIES = (5, 40)
@@ -112,6 +112,19 @@ def compare(run: Run, family: str, metric: str, columns: Columns) -> Table:
             elif "l1" in cell:
                 entries[row, column] = mean_of(cell["l1"])
     return Table("Maturity and samples", entries)
+
+
+def defaults(run: Run) -> Table:
+    entries, count = {}, run.count(10)
+    for problem in ("call-5", "call-40"):
+        for fit in ("ldr", "relu"):
+            settings = {"problem": problem, "fit": fit, "samples": run.size(5_000, 200)}
+            cell = run.cell(f"{problem}-default-{fit}", experiments.default, count, **settings)
+            entries[problem, fit] = percent_error(
+                cell["capital"], cells.reference(run, problem)["capital"]
+            )
+    note = "`rmjax.regress_later(fit(), samples=5_000)`, with nothing else set."
+    return Table("Problem", entries, (note,))
 
 
 def runtimes(run: Run, family: str) -> Table:

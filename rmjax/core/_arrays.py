@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 Real: TypeAlias = Float[Array, ""] | float
@@ -28,7 +28,13 @@ class Record(eqx.Module):
 
 def as_float(value: Any) -> Float[Array, "..."]:
     """An array that keeps a floating dtype, and otherwise takes JAX's default one."""
-    array = jnp.asarray(float(value) if isinstance(value, int) else value)
+    if isinstance(value, int):
+        value = float(value)
+    elif not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        whole = np.asarray(value)
+        if whole.dtype.kind in "iu":  # JAX would cut them to 32 bits, and wrap round
+            value = whole.astype(float)
+    array = jnp.asarray(value)
     if jnp.iscomplexobj(array):
         raise TypeError("Expected real numbers; got complex ones.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -42,14 +48,6 @@ def parameter(**options: Any) -> Any:
 def cast(tree: Tree, dtype: Any) -> Tree:
     """Convert every floating array of a PyTree."""
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
-
-
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a plain function a PyTree without leaves, so that it can pass through `jax.jit`."""
-    if not callable(function):
-        raise TypeError(f"Expected a function; got {function!r}.")
-    is_leaf = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf else function
 
 
 def flatten(tree: Any) -> Float[Array, " size"]:

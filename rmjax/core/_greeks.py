@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ._arrays import as_float, as_pytree
+from ._arrays import as_float
 from ._batching import batch_map
-from ._checks import require_count, require_finite
+from ._checks import require_count, require_finite, warn_if
 from ._drivers import Drivers, pseudo_random
+from ._functions import as_pytree
 from ._problem import Problem, driver_dtype, inner_loss, require_problem
 from ._risk import NON_FINITE_ADVICE
 from ._statistics import Estimate, mean_and_error
@@ -76,6 +77,11 @@ def _greeks(key: PRNGKeyArray, path: Callable[..., Array], point: PyTree, sample
     rows = batch_map(replicate, jax.random.split(key, _REPLICATES), task="Greeks")
     require_finite(rows, "The payoff and its derivatives", NON_FINITE_ADVICE)
     (value, error), (flat, unflatten) = mean_and_error(rows), ravel_pytree(point)
+    warn_if(
+        (error[0] > 0) & jnp.all(rows[:, 1:] == 0),
+        "Every pathwise derivative is zero though the payoff varies. If it jumps, these Greeks are"
+        " wrong: smooth it with payoffs.digital.",
+    )
     gradient = Estimate(*(unflatten(part[1:].astype(flat.dtype)) for part in (value, error)))
     return Greeks(Estimate(value[0], error[0]), gradient)
 

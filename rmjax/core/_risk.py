@@ -32,7 +32,7 @@ class Risk(eqx.Module):
         evaluations: the calls of `inner` that were spent.
         proxy: the fitted function, if any.
         conditional_value: the proxy's estimate of `L`, as a function of the outer drivers.
-        losses: the estimate of `L` in each outer scenario.
+        losses: the estimate of `L` in each outer scenario, before any correction by `verify`.
         likelihood_ratios: of those scenarios, if they were importance-sampled.
         diagnostics: further figures, by name.
     """

@@ -42,6 +42,7 @@ class Sample(eqx.Module):
     weights: Float[Array, " n"] | None
     factors: int | None = eqx.field(static=True)
     _objective: Objective = eqx.field(static=True, repr=False)
+    _reduced: bool = eqx.field(static=True, repr=False)  # x is no longer in the user's coordinates
 
     def __init__(
         self,
@@ -83,7 +84,7 @@ class Sample(eqx.Module):
         self.factors = inputs.shape[2] if inputs.ndim == 3 and factors is None else factors
         if self.factors is not None and width % require_count(self.factors, "factors"):
             raise ValueError(f"{width} inputs do not split into dates of {factors} factors.")
-        self._objective = Objective()
+        self._objective, self._reduced = Objective(), False
 
 
 def probabilities(sample: Sample) -> Float[Array, " n"]:

@@ -23,7 +23,7 @@ from ._problem import (
 )
 from ._risk import NON_FINITE_ADVICE
 from ._sample import Sample
-from ._stretch import stretch_along, stretch_evenly
+from ._stretch import stretched_along, stretched_evenly
 
 Stage = Literal["train", "measure", "plain"]
 
@@ -58,8 +58,8 @@ def simulate(
     inputs: Literal["state", "drivers"] = "state",
     derivatives: bool = False,
     drivers: Drivers = pseudo_random,
-    widen: float = 0.0,
-    along: Float[ArrayLike, "count dimension"] | None = None,
+    stretch: float = 0.0,
+    stretch_along: Float[ArrayLike, "count dimension"] | None = None,
 ) -> Sample:
     """A training sample, with one call of `inner` per row.
 
@@ -69,11 +69,11 @@ def simulate(
         derivatives: also give the pathwise `dy/dx`, by one reverse pass per row. They are
             unbiased only if the payoff has no jumps.
         drivers: their source.
-        widen: stretch all the drivers by `1 + widen / sqrt(dimension)`, and put the likelihood
-            ratios in `weights`. A weighted fit then has the same target, but sees more of the
-            tails. The effective sample shrinks by about `exp(-2 * widen^2)`.
-        along: instead, stretch only in the span of these rows, such as the loss's gradients at a
-            few points, each in proportion to its squared length. A single one is doubled.
+        stretch: multiply all the drivers by `1 + stretch / sqrt(dimension)`, and put the
+            likelihood ratios in `weights`. A weighted fit then has the same target, but sees more
+            of the tails. The effective sample shrinks by about `exp(-2 * stretch^2)`.
+        stretch_along: instead, stretch only in the span of these rows, such as gradients at a few
+            points, each in proportion to its squared length. A single one is doubled.
 
     >>> import jax, rmjax
     >>> problem = rmjax.problems.get("call-5")
@@ -82,16 +82,18 @@ def simulate(
     """
     require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
-    require_widening(widen)
-    directions = None if along is None else as_float(along).astype(driver_dtype(problem))
+    require_stretch(stretch)
+    directions = (
+        None if stretch_along is None else as_float(stretch_along).astype(driver_dtype(problem))
+    )
     if directions is not None:
-        require(not widen, "Give widen or along, not both.")
+        require(not stretch, "Give stretch or stretch_along, not both.")
         if directions.ndim != 2 or directions.shape[1] != problem.dimension:
             raise ValueError(
-                f"along must have rows of {problem.dimension} drivers; got {directions.shape}."
+                f"stretch_along must have rows of {problem.dimension} drivers; got {directions.shape}."
             )
-        require_finite(directions, "along")
-    row = Partial(_row, key, problem, drivers, inputs, derivatives, widen, directions)
+        require_finite(directions, "stretch_along")
+    row = Partial(_row, key, problem, drivers, inputs, derivatives, stretch, directions)
     index = jnp.arange(require_count(samples, "samples"))
     try:
         x, y, dydx, weights = batch_map(row, index, task="Simulating")
@@ -115,8 +117,8 @@ def simulate(
         raise DerivativeError(reason, Sample(x, y, None, weights, factors=factors)) from error
 
 
-def require_widening(widen: float) -> None:
-    require(0 <= widen <= 3, f"widen must lie between 0 and 3; got {widen}.")
+def require_stretch(stretch: float) -> None:
+    require(0 <= stretch <= 3, f"stretch must lie between 0 and 3; got {stretch}.")
 
 
 def state_inputs(state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
@@ -131,7 +133,7 @@ def _row(
     drivers: Drivers,
     inputs: str,
     derivatives: bool,
-    widen: float,
+    stretch: float,
     along: Float[Array, "count dimension"] | None,
     index: Int[Array, ""],
 ) -> tuple[Array, Array, Array | None, Array | None]:
@@ -139,9 +141,9 @@ def _row(
     # One draw for both sets of drivers, as quasi-random points must have.
     z, weight = drivers(key, index, (first + math.prod(problem.inner_shape),), dtype), None
     if along is not None:
-        z, weight = stretch_along(z, jnp.pad(along, ((0, 0), (len(z) - problem.dimension, 0))))
-    elif widen:
-        z, weight = stretch_evenly(z, widen)
+        z, weight = stretched_along(z, jnp.pad(along, ((0, 0), (len(z) - problem.dimension, 0))))
+    elif stretch:
+        z, weight = stretched_evenly(z, stretch)
     (z_outer, _), z_inner = outer_drivers(problem, "train", z[:first]), z[first:]
     if inputs == "drivers":
         x, label = jnp.concatenate([z_outer, z_inner]), problem.loss

@@ -8,13 +8,13 @@ from jaxtyping import Array, Float
 from ._arrays import matmul
 
 
-def stretch_evenly(z: Float[Array, " size"], amount: float) -> tuple[Array, Float[Array, ""]]:
+def stretched_evenly(z: Float[Array, " size"], amount: float) -> tuple[Array, Float[Array, ""]]:
     """By `1 + amount / sqrt(size)` in every direction."""
     factor = 1 + amount / len(z) ** 0.5
     return factor * z, jnp.exp(len(z) * math.log(factor) - (factor**2 - 1) * jnp.sum(z**2) / 2)
 
 
-def stretch_along(
+def stretched_along(
     z: Float[Array, " size"], directions: Float[Array, "count size"]
 ) -> tuple[Array, Float[Array, ""]]:
     """By `I + G'G / |G|^2`. One direction is doubled, and no ratio exceeds `e`."""

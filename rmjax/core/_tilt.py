@@ -1,11 +1,20 @@
 """A mixture of shifted normals from which to draw the outer drivers."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Float
 
 from ._arrays import cast, matmul
+
+
+class Mixture(NamedTuple):
+    """Shifts of the flattened outer drivers, and their shares, for `rmjax.tilt`."""
+
+    shifts: Float[Array, "components outer"]
+    shares: Float[Array, " components"]
 
 
 class Tilt(eqx.Module):

@@ -11,13 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ._arrays import as_float, replace
 from ._checks import poison, require, require_count, require_finite, require_weights
 from ._problem import Problem, outer_size
-from ._tilt import Tilt
+from ._tilt import Mixture, Tilt
 
 
 def antithetic(problem: Problem) -> Problem:
     """Average the loss over the inner drivers `z` and `-z`.
 
     A pair is then one sample, so standard errors stay right, and it counts as two evaluations.
+    Values at dates after the horizon are no longer the original problem's.
 
     >>> import rmjax
     >>> rmjax.antithetic(rmjax.problems.get("call-5")).cost
@@ -38,7 +39,7 @@ def averaged(problem: Problem, count: int) -> Problem:
 
 def tilt(
     problem: Problem,
-    shift: Float[ArrayLike, "*components_outer"],
+    shift: Float[ArrayLike, "*components_outer"] | Mixture,
     *,
     shares: Float[ArrayLike, " components"] | None = None,
     defensive: float = 0.1,
@@ -52,12 +53,15 @@ def tilt(
     tilt replaces any that it had.
 
     Args:
-        shift: shaped like the outer drivers, or a stack of such for a mixture.
+        shift: shaped like the outer drivers, or a stack of such, or a `Mixture`.
         shares: the relative sizes of a mixture's components; equal by default.
         defensive: the share of draws left unshifted. No ratio exceeds `1 / defensive`.
         train: tilt the samples that proxies are fitted to.
         measure: tilt the scenarios that risk is measured on.
     """
+    if isinstance(shift, Mixture):
+        shares = shift.shares if shares is None else shares
+        shift = shift.shifts
     shifts, shape = as_float(shift), problem.outer_shape
     size = outer_size(problem)
     single = shifts.shape in (shape, (size,)) or shifts.size == size == 1
@@ -90,6 +94,10 @@ def widened(problem: Problem, factor: float) -> Problem:
     valid = require((scale > 0) & jnp.isfinite(scale), f"factor must be positive; got {factor}.")
     law = Tilt(jnp.zeros((1, outer_size(problem))), poison(valid, scale), jnp.ones(1))
     return replace(problem, _tilts=problem._tilts | {"train": law})
+
+
+def is_mirrored(problem: Problem) -> bool:
+    return getattr(problem.inner, "func", None) is _mirrored
 
 
 def _mirrored(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]) -> Array:

@@ -8,9 +8,10 @@ from jax.scipy.stats import chi2
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from ..core._arrays import as_pytree, matmul
+from ..core._arrays import matmul
 from ..core._batching import batch_map
 from ..core._checks import poison, require, require_count, require_finite, warn_if
+from ..core._functions import as_pytree
 from ..core._sample import Sample, probabilities
 from ..core._statistics import Estimate, mean_and_error
 

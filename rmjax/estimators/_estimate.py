@@ -50,7 +50,8 @@ def estimate(
 
     Training stops growing at 12,288 rows, and the rest of a larger budget goes to step 4. A call
     with its gradient counts as one evaluation. `diagnostics` has `"gradient_evaluations"`,
-    `"used_derivatives"`, the chosen `"fit"`, and every candidate's `"held_out_errors"`.
+    `"used_derivatives"`, any `"objection"` to them, the chosen `"fit"`, and every candidate's
+    `"held_out_errors"`. It chooses its own sampling, and so sets aside a problem's tilt.
 
     It makes its choices in Python, so it compiles its parts and cannot itself be traced. For a
     transformation such as `repeat`, `functools.partial(estimate, budget=...)` is an estimator.
@@ -73,9 +74,13 @@ def estimate(
         source = tilt(problem, shifts, shares=shares, defensive=0.5, measure=False)
         arguments = next(keys), source, batch
         try:
-            return simulate(*arguments, derivatives=derivatives, along=along, **options), None
+            sample = simulate(*arguments, derivatives=derivatives, stretch_along=along, **options)
         except DerivativeError as error:
-            return error.values or simulate(*arguments, along=along, **options), error.reason
+            return error.values or simulate(
+                *arguments, stretch_along=along, **options
+            ), error.reason
+        flat = derivatives and not np.any(sample.dydx) and np.ptp(np.asarray(sample.y)) > 0
+        return sample, "they are all zero though the payoff varies, so it jumps" if flat else None
 
     # Zero shifts and stretches move nothing, and let all three batches share their compiled code.
     still = np.zeros((COMPONENTS, outer_size(problem))), np.ones(COMPONENTS)
@@ -88,7 +93,7 @@ def estimate(
         fit_key, search_key = jax.random.split(next(keys))
         candidates = _candidates(size, batch, objection is None, iterations=100)
         rough = {name: fit(fit_key, pilot) for name, fit in candidates.items()}
-        first = ProxyValue(None, next(iter(rough.values())))
+        first = ProxyValue(problem, next(iter(rough.values())), "drivers")
         focus = (
             *tail_mixture(search_key, problem, first, level=level),
             first.slopes(next(keys), pilot.x.dtype),
@@ -116,9 +121,10 @@ def estimate(
         "fit": choice,
         "held_out_errors": errors,
         "used_derivatives": choice.startswith("differential"),
+        "objection": objection,
         "gradient_evaluations": with_gradient * problem.cost,
     }
-    value, unknown = ProxyValue(None, proxy), jnp.full((), jnp.nan)
+    value, unknown = ProxyValue(problem, proxy, "drivers"), jnp.full((), jnp.nan)
     fields: dict[str, Any] = {
         "proxy": proxy,
         "conditional_value": value,

@@ -9,10 +9,12 @@ from ..core._arrays import replace
 from ..core._checks import FitWarning, require
 from ..core._problem import Problem, require_problem
 from ..core._risk import Estimator, Risk, at_level
+from ..core._tilt import Mixture
 from ..core._transform import tilt
 from ..proxies import relu
 from ._regression import regress_later
-from ._shifts import Mixture, tail_mixture
+from ._scenarios import require_tail
+from ._shifts import tail_mixture
 
 _PILOT_SAMPLES = 2_048
 
@@ -25,6 +27,7 @@ def importance_sampled(
     measure: bool = True,
     defensive: float = 0.1,
     pilot: Estimator | None = None,
+    level: float | None = None,
 ) -> Estimator:
     """Run an estimator with its outer drivers shifted to the tail, and weighted back.
 
@@ -38,6 +41,8 @@ def importance_sampled(
         train, measure, defensive: as in `rmjax.tilt`.
         pilot: a cheap regression estimator, whose evaluations are added to the result's. By
             default, regress-later with a small network on 2,048 samples.
+        level: of the tail that the automatic shift aims at. By default the estimator's own, or
+            0.99 for one that rmjax did not make.
 
     >>> import jax, rmjax
     >>> estimator = rmjax.importance_sampled(rmjax.nested(outer=1_000, inner=1_000), shift=[-2.5])
@@ -50,7 +55,7 @@ def importance_sampled(
     require(
         shift is None or pilot is None, "A pilot serves to find a shift: give one or the other."
     )
-    level = getattr(estimator, "level", getattr(pilot, "level", 0.99))
+    aim = require_tail(1, getattr(estimator, "level", 0.99) if level is None else level)
 
     def sampled(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_problem(problem)
@@ -59,22 +64,19 @@ def importance_sampled(
             pilot_key, search_key, key = jax.random.split(key, 3)
             with warnings.catch_warnings():  # a rough pilot costs efficiency, never correctness
                 warnings.simplefilter("ignore", FitWarning)
-                rough = (pilot or _default_pilot(level))(pilot_key, problem)
+                rough = (pilot or _default_pilot(aim))(pilot_key, problem)
             if rough.conditional_value is None:
                 raise TypeError("The pilot must fit a proxy: use regress_now or regress_later.")
-            chosen = tail_mixture(search_key, problem, rough.conditional_value, level=level)
+            chosen = tail_mixture(search_key, problem, rough.conditional_value, level=aim)
             spent = rough.evaluations
-        shifts, shares = chosen if isinstance(chosen, Mixture) else (chosen, None)
-        tilted = tilt(
-            problem, shifts, shares=shares, defensive=defensive, train=train, measure=measure
-        )
+        tilted = tilt(problem, chosen, defensive=defensive, train=train, measure=measure)
         risk = estimator(key, tilted)
         found = {"shift": chosen} if shift is None else {}
         return replace(
             risk, evaluations=risk.evaluations + spent, diagnostics=risk.diagnostics | found
         )
 
-    return at_level(sampled, level)
+    return at_level(sampled, aim)
 
 
 def _default_pilot(level: float) -> Estimator:

@@ -20,12 +20,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core._arrays import replace
 from ..core._batching import batch_map
-from ..core._checks import require_count, require_finite, warn_if
+from ..core._checks import require, require_count, require_finite, warn_if
 from ..core._drivers import pseudo_random
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ..core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, effective_size
 from ..core._simulate import normal_count, outer_drivers
-from ..core._stretch import stretch_along
+from ..core._stretch import stretched_along
 from ._regression import ProxyValue
 from ._tail import Tail, find_tail, proxy_of
 
@@ -61,11 +61,13 @@ def verify(key: PRNGKeyArray, problem: Problem, risk: Risk, *, samples: int) -> 
     a loss too rare to show in the samples is not covered.
 
     The mean, VaR and ES move by the mean residual overall, near the VaR and in the tail, each
-    shrunk to zero where it is no larger than its noise. `diagnostics` gains the ES before that
-    (`"proxy_shortfall"`), and the inner paths per scenario (`"interval_inner"`).
+    shrunk to zero where it is no larger than its noise. `diagnostics` gains the figures before
+    that (`"proxy_mean"`, `"proxy_shortfall"`), and the inner paths per scenario
+    (`"interval_inner"`). `losses` and `conditional_value` stay the proxy's own.
 
     Args:
         key: one that the proxy was not fitted with.
+        samples: calls of `inner`, each of which counts as `problem.cost` evaluations.
         risk: from a regression estimator on this problem.
     """
     require_problem(problem)
@@ -74,17 +76,24 @@ def verify(key: PRNGKeyArray, problem: Problem, risk: Risk, *, samples: int) -> 
     if not isinstance(value, ProxyValue):
         raise TypeError("rmjax.verify needs a Risk from regress_now, regress_later or measure.")
     tail_key, key = jax.random.split(jax.random.fold_in(key, 1))
+    own_mean = risk.diagnostics.get("proxy_mean", risk.mean)  # before any earlier correction
     tail = find_tail(tail_key, problem, value, risk.level)
     residuals, inner, (mean, var, es), interval = _bound(
-        key, tail, value, risk.mean, risk.level, samples
+        key, tail, value, own_mean, risk.level, samples
     )
     require_finite(residuals, "The payoff", NON_FINITE_ADVICE)
+    require(
+        jnp.isfinite(jnp.stack([es, *interval])),
+        "The shortfall's bounds are not finite. Either the level is too close to 0 for a tail, or"
+        " the losses' squares overflow: rescale them, or use float64.",
+    )
     warn_if(
         interval[1] - interval[0] > jnp.abs(es - mean) + 1e-4 * jnp.abs(es),
         "The interval of the expected shortfall is wider than the capital, so the estimate is not"
         " confirmed. Spend more evaluations, or use a better proxy.",
     )
     diagnostics = {
+        "proxy_mean": own_mean,
         "proxy_shortfall": tail.expected_shortfall,
         "interval_inner": inner,
         "tail_effective_size": effective_size(tail.losses, tail.ratios, tail.value_at_risk),
@@ -122,7 +131,7 @@ def _bound(
             )
             z, ratio = outer_drivers(problem, "measure", normals)
             rest = pseudo_random(inner_key, index, (math.prod(problem.inner_shape),), dtype)
-            rest, weight = (rest, 1) if along is None else stretch_along(rest, along)
+            rest, weight = (rest, 1) if along is None else stretched_along(rest, along)
             x = jnp.concatenate([z, rest])
             return value(z), ratio, weight * (problem.loss(x) - value.control(x))
 

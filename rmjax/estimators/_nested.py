@@ -44,7 +44,7 @@ def nested(
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_problem(problem)
-        warn_of_thin_tail(outer, level, problem)
+        warn_of_thin_tail(outer, level, "measure" in problem._tilts)
         outer_key, inner_key = jax.random.split(key)
         value = Partial(inner_mean, inner_key, problem, inner, drivers, common)
         losses, ratios = over_scenarios(outer_key, problem, value, outer, drivers)

@@ -12,9 +12,10 @@ from ..core._drivers import Drivers, sobol
 from ..core._problem import Problem, driver_dtype, path_factors
 from ..core._proxy import Proxy
 from ..core._risk import Risk, summarise
+from ..core._transform import is_mirrored
 from ..proxies._conditional import conditional
 from ._regression import OUTER
-from ._scenarios import require_tail
+from ._scenarios import require_tail, warn_of_thin_tail
 
 
 def value_process(proxy: Proxy, x: Float[ArrayLike, "dates factors"]) -> Float[Array, " dates+1"]:
@@ -48,13 +49,14 @@ def value_changes(
     years: int = 3,
     level: float = 0.99,
     outer: int = OUTER,
-    drivers: Drivers = sobol,
+    outer_drivers: Drivers = sobol,
 ) -> tuple[Risk, ...]:
     """The risk of `V_t - V_{t-1}` as seen from today, for each of the first `years` dates.
 
     Args:
         problem: one whose drivers are dates by factors, as from `Problem.from_path`.
         proxy: from `regress_later` on that problem. No further call of `inner` is made.
+        years: rows of the drivers, which are years only if the problem's steps are.
 
     >>> import jax, rmjax
     >>> key, problem = jax.random.key(0), rmjax.problems.get("call-5")
@@ -74,7 +76,12 @@ def value_changes(
         raise ValueError(
             f"The problem has {problem.dimension // factors} dates; asked for {years}."
         )
-    one = Partial(_changes, key, proxy, drivers, (years, factors), driver_dtype(problem))
+    if is_mirrored(problem):
+        raise ValueError(
+            "An antithetic problem keeps only the value at its horizon. Fit the original."
+        )
+    warn_of_thin_tail(outer, level)
+    one = Partial(_changes, key, proxy, outer_drivers, (years, factors), driver_dtype(problem))
     changes = batch_map(one, jnp.arange(outer), task="Valuing")
     return tuple(summarise(year, None, level, evaluations=0, proxy=proxy) for year in changes.T)
 

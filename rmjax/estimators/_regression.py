@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core._arrays import Record, as_float, as_pytree, average, replace
+from ..core._arrays import Record, as_float, average, replace
 from ..core._batching import batch_map
 from ..core._checks import require, require_choice, require_count
 from ..core._drivers import Drivers, pseudo_random, sobol
+from ..core._functions import as_pytree
 from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ..core._proxy import Fit, FitReport, Proxy, no_closed_form, require_fit
 from ..core._risk import Estimator, Risk, at_level, summarise
 from ..core._sample import Sample, probabilities
-from ..core._simulate import require_widening, simulate, state_inputs
+from ..core._simulate import require_stretch, simulate, state_inputs
 from ..proxies._conditional import conditional
 from ..proxies._standard import mean_of
 from ._scenarios import over_scenarios, require_tail, warn_of_thin_tail
@@ -29,14 +30,20 @@ class ProxyValue(Record):
 
     problem: Problem | None
     proxy: Any
+    size: int = eqx.field(static=True)
 
-    def __init__(self, problem: Problem | None, proxy: Any) -> None:
+    def __init__(self, problem: Problem, proxy: Any, inputs: str) -> None:
+        self.problem = replace(problem, _tilts={}) if inputs == "state" else None
+        self.size = outer_size(problem)
         # Reports differ in their static fields, which would compile the same function again.
-        self.problem = problem
         self.proxy = _without_reports(proxy)
 
     def __call__(self, z: Float[Array, "*outer"], _index: Any = None) -> Float[Array, ""]:
         z = as_float(z).ravel()
+        if z.size != self.size:
+            raise ValueError(
+                f"Expected one scenario's {self.size} outer drivers; got {z.size}. Use jax.vmap."
+            )
         if self.problem is None:
             return conditional(self.proxy, z)
         state = state_inputs(outer_state(self.problem, z), z.dtype)
@@ -55,7 +62,7 @@ class ProxyValue(Record):
 
     def control(self, x: Float[Array, " dimension"]) -> Float[Array, ""]:
         """A function of all the drivers that follows the loss, with this conditional mean."""
-        return self.proxy(x) if self.problem is None else self(x[: outer_size(self.problem)])
+        return self.proxy(x) if self.problem is None else self(x[: self.size])
 
 
 def _without_reports(proxy: Any) -> Any:
@@ -99,7 +106,7 @@ def regress_later(
     outer: int = OUTER,
     drivers: Drivers = sobol,
     outer_drivers: Drivers = sobol,
-    widen: float = 0.5,
+    stretch: float = 0.5,
 ) -> Estimator:
     """Regress losses on all the drivers, and take `E[proxy | outer drivers]` for `L`.
 
@@ -108,9 +115,9 @@ def regress_later(
     and Filipović, *A machine learning approach to portfolio pricing and risk management for
     high-dimensional problems*.
 
-    The arguments are those of `regress_now`, and `widen` of `rmjax.simulate`. By default the rows
+    The arguments are those of `regress_now`, and `stretch` of `rmjax.simulate`. By default the rows
     are Sobol points, a little widened and weighted back. The paper's plain sampling, which has
-    the same target and more error, is `drivers=rmjax.drivers.pseudo_random, widen=0`.
+    the same target and more error, is `drivers=rmjax.drivers.pseudo_random, stretch=0`.
 
     >>> import jax, rmjax
     >>> estimator = rmjax.regress_later(rmjax.proxies.ldr(rank=3, degree=3), samples=5_000)
@@ -119,7 +126,7 @@ def regress_later(
     """
     if not getattr(fit, "closed_form", True):
         raise TypeError(no_closed_form(getattr(fit, "name", "This fit")))
-    return _regression(fit, "drivers", samples, level, outer, drivers, outer_drivers, widen)
+    return _regression(fit, "drivers", samples, level, outer, drivers, outer_drivers, stretch)
 
 
 def measure(
@@ -127,10 +134,10 @@ def measure(
     problem: Problem,
     proxy: Proxy,
     *,
-    inputs: Literal["state", "drivers"] = "state",
+    inputs: Literal["state", "drivers"],
     level: float = 0.99,
     outer: int = OUTER,
-    drivers: Drivers = sobol,
+    outer_drivers: Drivers = sobol,
 ) -> Risk:
     """The risk that a fitted proxy implies: the last step of both regression estimators.
 
@@ -143,18 +150,18 @@ def measure(
     require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
     level = require_tail(outer, level)
-    warn_of_thin_tail(outer, level, problem)
+    warn_of_thin_tail(outer, level, "measure" in problem._tilts)
     if inputs == "drivers" and getattr(proxy, "inputs", problem.dimension) != problem.dimension:
         raise ValueError(
             f"The proxy has {proxy.inputs} inputs, but the problem has {problem.dimension} drivers."
         )
-    value = ProxyValue(replace(problem, _tilts={}) if inputs == "state" else None, as_pytree(proxy))
-    losses, ratios = over_scenarios(key, problem, value, outer, drivers)
+    value = ProxyValue(problem, as_pytree(proxy), inputs)
+    losses, ratios = over_scenarios(key, problem, value, outer, outer_drivers)
     mean = None
     if inputs == "drivers":
         mean = value.today(driver_dtype(problem))
     elif ratios is not None:  # tilted scenarios say little about the middle of the distribution
-        mean = average(over_scenarios(key, problem, value, outer, drivers, "plain")[0])
+        mean = average(over_scenarios(key, problem, value, outer, outer_drivers, "plain")[0])
     fields = {"evaluations": 0, "proxy": as_pytree(proxy), "conditional_value": value}
     return summarise(losses, ratios, level, mean=mean, **fields)
 
@@ -187,10 +194,10 @@ def _regression(
     outer: int,
     drivers: Drivers,
     outer_drivers: Drivers,
-    widen: float = 0.0,
+    stretch: float = 0.0,
 ) -> Estimator:
     require_fit(fit)
-    require_widening(widen)
+    require_stretch(stretch)
     level = require_tail(outer, level)
     require_count(samples, "samples", minimum=2)
     derivatives = bool(getattr(fit, "uses_derivatives", False))
@@ -205,7 +212,7 @@ def _regression(
             inputs=inputs,
             derivatives=derivatives,
             drivers=drivers,
-            widen=widen,
+            stretch=stretch,
         )
         proxy = fit(fit_key, sample)
         risk = measure(
@@ -215,7 +222,7 @@ def _regression(
             inputs=inputs,
             level=level,
             outer=outer,
-            drivers=outer_drivers,
+            outer_drivers=outer_drivers,
         )
         spent = samples * problem.cost
         diagnostics = risk.diagnostics | {"gradient_evaluations": spent * derivatives}

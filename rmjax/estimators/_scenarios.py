@@ -13,6 +13,8 @@ from ..core._drivers import Drivers
 from ..core._problem import Problem, driver_dtype
 from ..core._simulate import Stage, normal_count, outer_drivers
 
+_THIN_TAIL = 10
+
 Value = Callable[[Float[Array, " outer"], Int[Array, ""]], PyTree]
 
 
@@ -36,11 +38,12 @@ def require_tail(outer: int, level: Any) -> float:
     return float(str(level)) if hasattr(level, "dtype") else float(level)
 
 
-def warn_of_thin_tail(outer: int, level: float, problem: Problem) -> None:
+def warn_of_thin_tail(outer: int, level: float, tilted: bool = False) -> None:
+    """A tilted tail is judged by its effective size instead, once it has been drawn."""
     warn_if(
-        outer * (1 - level) < 1 - 1e-9 and "measure" not in problem._tilts,
-        f"{outer:,} outer scenarios leave less than one in the tail beyond level {level}, so VaR"
-        " and expected shortfall are both just the worst of them. Use more scenarios.",
+        outer * (1 - level) < _THIN_TAIL - 1e-6 and not tilted,
+        f"{outer:,} outer scenarios leave only {outer * (1 - level):.2g} in the tail beyond level"
+        f" {level}, so VaR and expected shortfall are noisy. Use more, or importance sampling.",
     )
 
 

@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ..core._arrays import as_float, as_pytree, matmul
+from ..core._arrays import as_float, matmul
 from ..core._batching import batch_map
 from ..core._checks import require, require_count, require_finite
 from ..core._drivers import sobol
+from ..core._functions import as_pytree
 from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE, Risk
 from ..core._simulate import normal_count, outer_drivers
@@ -50,6 +51,10 @@ def sensitivities(
         risk: from `rmjax.estimate` or a regression estimator, at the same parameters.
         samples: calls of `inner` with a gradient, rounded up to 16 Sobol replicates.
     """
+    if objection := getattr(risk, "diagnostics", {}).get("objection"):
+        raise ValueError(
+            f"Sensitivities need the payoff's derivatives, but {objection}. Smooth it."
+        )
     problem = make_problem(**parameters)
     point = jax.tree.map(as_float, parameters)
     return _attribute(

@@ -1,7 +1,6 @@
 """Where to shift the outer drivers, so that scenarios land in the tail."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,25 +8,19 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..core._arrays import as_float, as_pytree, matmul, safe_sqrt
+from ..core._arrays import as_float, matmul, safe_sqrt
 from ..core._batching import batch_map
 from ..core._checks import require, require_count, require_finite, require_level
 from ..core._drivers import pseudo_random
+from ..core._functions import as_pytree
 from ..core._measures import tail_measures
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
-from ..core._tilt import Tilt
+from ..core._tilt import Mixture, Tilt
 
 COMPONENTS = 4
 _ROUNDS = 3
 _EM_STEPS = 15
 _EXPLORING = 0.2
-
-
-class Mixture(NamedTuple):
-    """Shifts of the flattened outer drivers, and their shares: arguments for `rmjax.tilt`."""
-
-    shifts: Float[Array, "components outer"]
-    shares: Float[Array, " components"]
 
 
 def monotone_shift(

@@ -41,7 +41,7 @@ def _test(sample: Sample) -> Float[Array, ""]:
     y, slopes = sample.y - matmul(z, slope), sample.dydx - slope[None]
     y -= matmul(p, y)
     size = jnp.max(jnp.abs(y)) + jnp.max(jnp.abs(slopes))
-    rounding = 1e3 * jnp.finfo(y.dtype).eps * jnp.max(jnp.abs(sample.y))
+    rounding = 32 * jnp.finfo(y.dtype).eps * jnp.max(jnp.abs(sample.y))
     gaps = p[:, None] * (y[:, None] * z - slopes)
 
     half = len(y) // 2

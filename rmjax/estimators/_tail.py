@@ -13,9 +13,9 @@ from ..core._drivers import sobol
 from ..core._measures import tail_measures
 from ..core._problem import Problem, outer_size
 from ..core._risk import Risk
-from ..core._tilt import Tilt
+from ..core._tilt import Mixture, Tilt
 from ._scenarios import over_scenarios
-from ._shifts import Mixture, tail_mixture
+from ._shifts import tail_mixture
 
 _SCENARIOS = 2**16
 _PARTS = 8

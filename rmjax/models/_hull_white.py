@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import Real, Record, as_float, as_pytree, cast, parameter, safe_sqrt
+from ..core._arrays import Real, Record, as_float, cast, parameter, safe_sqrt
 from ..core._checks import require
+from ..core._functions import as_pytree
 from ..core._paths import accumulate
 from ._curves import step_dates
 

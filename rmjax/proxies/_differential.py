@@ -46,7 +46,10 @@ def differential(
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         proxy = fit(key, replace(sample, _objective=objective))
         report = getattr(proxy, "report", None)
-        if derivatives and not (report is not None and report.used_derivatives):
+        used = (
+            getattr(fit, "uses_derivatives", False) if report is None else report.used_derivatives
+        )
+        if derivatives and not used:
             raise TypeError(
                 "This fit ignored the derivatives, so proxies.differential cannot improve it."
                 " Use proxies.polynomial, ldr, relu or mlp."

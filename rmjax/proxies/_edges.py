@@ -9,8 +9,9 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..core._arrays import as_float, as_pytree, matmul, replace
+from ..core._arrays import as_float, matmul, replace
 from ..core._checks import require, require_count, require_finite
+from ..core._functions import as_pytree
 from ..core._problem import Problem, inner_loss, outer_state, require_problem
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample, probabilities
@@ -37,6 +38,8 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
     label = as_pytree(label)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        if sample._reduced:
+            raise ValueError("The label takes your own inputs: put edge_control outside any PCA.")
         controlled = _relabel(sample, edge_rows(sample, count), label, weight)
         for labels in jax.tree.leaves((controlled.y, controlled.dydx)):
             require_finite(labels, "The edge labels and their derivatives")

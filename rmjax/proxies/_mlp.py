@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..core._arrays import as_pytree, replace
+from ..core._arrays import replace
 from ..core._checks import poison, require, require_choice, require_count
+from ..core._functions import as_pytree
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample
 from ..optimize._trainer import Plan, Trained, train

@@ -97,4 +97,6 @@ def _fit_reduced(
 @eqx.filter_jit
 def _reduced(sample: Sample, centre: Array, inward: Array, outward: Array) -> Sample:
     dydx = None if sample.dydx is None else jnp.dot(sample.dydx, outward, precision=FULL_PRECISION)
-    return replace(sample, x=matmul(sample.x - centre[None], inward), dydx=dydx, factors=None)
+    return replace(
+        sample, x=matmul(sample.x - centre[None], inward), dydx=dydx, factors=None, _reduced=True
+    )

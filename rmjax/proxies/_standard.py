@@ -83,7 +83,7 @@ class BuiltInFit:
                 " rmjax.simulate with derivatives=True."
             )
         proxy = self.run(key, sample)
-        if proxy.report is not None and not self.wraps and not is_traced(proxy.report):
+        if not self.wraps and proxy.report is not None and not is_traced(proxy.report):
             advice = "The fit overflowed; lower its learning rate or degree, or use float64."
             require_finite(proxy.report.loss[None], "The training loss", advice)
             for concern in proxy.report.concerns():

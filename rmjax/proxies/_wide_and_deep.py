@@ -2,16 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core._arrays import matmul, replace
 from ..core._batching import batch_map
 from ..core._checks import require_choice
+from ..core._functions import as_pytree
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
 from ..optimize import _least_squares as least_squares
@@ -64,12 +66,12 @@ class WideAndDeep(Proxy):
         return len(self.order)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
-        return self.units.outward(matmul(self.coefficients, self._features(x)))
+        return self.units.outward(matmul(self.coefficients, self._columns(x)))
 
-    def _features(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
+    def _columns(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
         u = self.units.inward(x)[self.order]
         wide = [hermite.basis(group.of(u).T, group.degree)[1:].T.ravel() for group in self.groups]
-        return jnp.concatenate([*wide, self.deep_units.inward(self.deep._features(x))])
+        return jnp.concatenate([*wide, self.deep_units.inward(_features(self.deep, x))])
 
     def expect(
         self, mean: Float[Array, " inputs"], loadings: Float[Array, "inputs noise"]
@@ -108,10 +110,14 @@ def wide_and_deep(deep: Fit, *, wide: Wide = "relevance") -> Fit:
     require_choice(wide, "wide", ("relevance", "powers", "linear"))
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        return _close(sample, deep(key, sample), _groups(wide, sample.x.shape[1]))
+        return _close(sample, as_pytree(deep(key, sample)), _groups(wide, sample.x.shape[1]))
 
     fit = wrap("proxies.wide_and_deep", deep, run, uses_derivatives=False)
     return dataclasses.replace(fit, many_outputs=False)
+
+
+def _features(deep: Any, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
+    return deep._features(x) if isinstance(deep, Proxy) else jnp.reshape(deep(x), 1)
 
 
 def _groups(wide: str, inputs: int) -> tuple[Group, ...]:
@@ -126,17 +132,17 @@ def _groups(wide: str, inputs: int) -> tuple[Group, ...]:
 
 
 @eqx.filter_jit
-def _close(sample: Sample, deep: Proxy, groups: tuple[Group, ...]) -> WideAndDeep:
+def _close(sample: Sample, deep: Any, groups: tuple[Group, ...]) -> WideAndDeep:
     units, rows, weights = standardise(sample)
     spreads, order = reciprocal(units.gain), jnp.arange(len(units.gain))
     if sample.dydx is not None:
         order = jnp.argsort(-mean_of(sample.dydx**2, rows.p) * spreads**2)
-    centre, spread = moments(batch_map(deep._features, sample.x), rows.p)
+    centre, spread = moments(batch_map(Partial(_features, deep), sample.x), rows.p)
     deep_units = replace(units, centre=centre, gain=reciprocal(spread))
     blank = WideAndDeep(units, order, deep, deep_units, jnp.zeros(0), groups)
 
     def features(u: Float[Array, " inputs"]) -> Float[Array, " features"]:
-        return blank._features(units.centre + u * spreads)
+        return blank._columns(units.centre + u * spreads)
 
     means = mean_of(batch_map(features, rows.x), rows.p)
 
@@ -157,7 +163,7 @@ def _close(sample: Sample, deep: Proxy, groups: tuple[Group, ...]) -> WideAndDee
         lambda c: training_loss(lambda u: matmul(c, centred(u)), weights, rows), candidates
     )
     best = jnp.nanargmin(losses)
-    inner = deep.report or make_report(rows, losses[best], 0)
+    inner = getattr(deep, "report", None) or make_report(rows, losses[best], 0)
     report = make_report(
         rows, losses[best], inner.coefficients + wide, inner.iterations, inner.converged
     )
