@@ -46,6 +46,7 @@ ITEMS = {
     "defaults": Item(
         "Call: error of the expected shortfall with the defaults (MApE, %)", tables.defaults
     ),
+    "rates": Item("Insurance, T=5: the full basis on 5,000 samples, by the curve", tables.rates),
     "figure-2": Item(
         "Call: errors of the expected shortfall", partial(figures.boxes, family="call")
     ),

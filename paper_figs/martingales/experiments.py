@@ -77,14 +77,29 @@ def runtime(
     options: dict[str, Any],
     outer: int,
 ) -> dict[str, Any]:
-    """The seconds to simulate, fit and value `outer` scenarios: with compiling, then without."""
+    """The seconds to simulate, fit and value `outer` scenarios, on a second call if it is short."""
     estimator = ESTIMATORS[when](getattr(proxies, fit)(**options), samples=samples, outer=outer)
-    seconds = {}
-    for call in ("first", "warm"):
+    for _ in range(2):
         start = time.perf_counter()
         jax.block_until_ready(estimator(key, get_problem(problem)))
-        seconds[call] = time.perf_counter() - start
-    return seconds
+        seconds = time.perf_counter() - start
+        if seconds > 15:
+            break
+    return {"seconds": seconds}
+
+
+def polynomial_at_rate(key: PRNGKeyArray, rate: float, samples: int, degree: int) -> dict[str, Any]:
+    """The full basis on insurance-5 under another flat curve, and its error on fresh rows."""
+    problem = rmjax.problems.insurance(rate=float(np.log1p(rate)))
+    key, fresh_key = jax.random.split(key)
+    risk = ESTIMATORS["later"](proxies.polynomial(degree=degree), samples=samples)(key, problem)
+    fresh = rmjax.simulate(fresh_key, problem, samples, inputs="drivers")
+    return {"capital": risk.capital, "residual": rmjax.error_bound(risk.proxy, fresh) / 2}
+
+
+def reference_at_rate(key: PRNGKeyArray, rate: float, inner: int) -> dict[str, Any]:
+    problem = rmjax.problems.insurance(rate=float(np.log1p(rate)))
+    return {"capital": rmjax.reference(inner=inner, repetitions=8)(key, problem).capital}
 
 
 @functools.cache

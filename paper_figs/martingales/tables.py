@@ -127,6 +127,20 @@ def defaults(run: Run) -> Table:
     return Table("Problem", entries, (note,))
 
 
+def rates(run: Run) -> Table:
+    entries = {}
+    sizes = run.size({"samples": 5_000, "degree": 3}, {"samples": 500, "degree": 1})
+    for rate in (0.02, 0.05):
+        name, inner = f"insurance-5-rate-{rate}", run.size(256, 8)
+        truth = run.cell(
+            f"{name}-reference", experiments.reference_at_rate, 1, rate=rate, inner=inner
+        )["capital"][0]
+        cell = run.cell(name, experiments.polynomial_at_rate, run.count(5), rate=rate, **sizes)
+        entries[f"{rate:.0%}", "Residual, % of capital"] = mean_of(100 * cell["residual"] / truth)
+        entries[f"{rate:.0%}", "Error of the ES (MApE, %)"] = percent_error(cell["capital"], truth)
+    return Table("Flat rate", entries)
+
+
 def runtimes(run: Run, family: str) -> Table:
     entries = {}
     for row, problem, samples in _rows(run, family):
@@ -134,11 +148,11 @@ def runtimes(run: Run, family: str) -> Table:
         if family == "call" and (problem, samples) != ("call-40", 50_000):
             methods = {"Lasso": ("later", "lasso", {"degree": 3})} | methods
         for column, method in methods.items():
-            seconds = cells.runtime(run, problem, samples, method)["warm"][0]
+            seconds = cells.runtime(run, problem, samples, method)["seconds"][0]
             entries[row, column] = Entry(float(f"{seconds:.2g}"))
     note = (
-        "One warm call that simulates, fits and values 1,000,000 scenarios. The paper's times are"
-        " from one core of an AMD Opteron 6380, so only the pattern compares."
+        "One call that simulates, fits and values 1,000,000 scenarios; warm, unless it takes over"
+        " 15 s. The paper's are from one core of an AMD Opteron 6380, so only the pattern compares."
     )
     return Table("Maturity and samples", entries, (note,))
 

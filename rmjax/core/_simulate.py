@@ -90,7 +90,7 @@ def simulate(
         require(not stretch, "Give stretch or stretch_along, not both.")
         if directions.ndim != 2 or directions.shape[1] != problem.dimension:
             raise ValueError(
-                f"stretch_along must have rows of {problem.dimension} drivers; got {directions.shape}."
+                f"stretch_along needs rows of {problem.dimension} drivers; got {directions.shape}."
             )
         require_finite(directions, "stretch_along")
     row = Partial(_row, key, problem, drivers, inputs, derivatives, stretch, directions)
