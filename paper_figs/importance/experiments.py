@@ -63,7 +63,6 @@ def network(
     key: PRNGKeyArray,
     problem: str,
     shifted: bool,
-    differential: bool,
     samples: int,
     outer: int,
     epochs: int,
@@ -92,7 +91,7 @@ def network(
         monitor=monitor,
     )
     estimator = rmjax.regress_now(
-        proxies.differential(fit) if differential else fit,
+        fit,
         samples=samples // draws,
         level=ES_LEVEL,
         outer=outer,
@@ -105,6 +104,21 @@ def network(
     if curves:
         found |= dict(risk.proxy.report.history) | {"sizes": sizes, "running": figures}
     return found
+
+
+def twin(
+    key: PRNGKeyArray, problem: str, source: str, samples: int, outer: int, epochs: int
+) -> dict[str, Any]:
+    """The paper's layer sizes and shift, as a twin network with a closing least-squares solve."""
+    network = proxies.mlp(hidden=NETWORKS[problem][0], epochs=epochs, batch_size=512, validation=0)
+    fit = proxies.differential(proxies.wide_and_deep(network, wide="linear"), per_input=False)
+    estimator = rmjax.regress_now(
+        fit, samples=samples, outer=outer, drivers=getattr(drivers, source)
+    )
+    risk = rmjax.importance_sampled(estimator, shift(problem), defensive=0.0)(
+        key, get_problem(problem)
+    )
+    return dict(zip(("var", "es"), _measures(risk, outer), strict=True))
 
 
 def _measures(risk: rmjax.Risk, size: int) -> tuple[Array, Array]:

@@ -8,12 +8,8 @@ from . import experiments
 
 PROBLEMS = ("put", "option-book", "gmib")
 MEASURES = {"var": "VaR", "es": "ES"}
-# Whether shifted, whether differential, and the samples for training and validation.
-METHODS = {
-    "Network": (False, False, 2_000_000),
-    "Shifted": (True, False, 2_000_000),
-    "Shifted differential on a tenth": (True, True, 200_000),
-}
+TWINS = {"Twin on a tenth": "pseudo_random", "Twin on a tenth with Sobol": "sobol"}
+METHODS = ("Network", "Shifted", *TWINS)
 
 
 def reference(run: Run, problem: str) -> dict[str, float]:
@@ -23,16 +19,26 @@ def reference(run: Run, problem: str) -> dict[str, float]:
 
 
 def network(run: Run, problem: str, method: str, curves: bool = False) -> dict[str, np.ndarray]:
-    shifted, differential, samples = METHODS[method]
+    name, outer = f"{problem}-{method.lower().replace(' ', '-')}", run.size(500_000, 50_000)
+    if method in TWINS:
+        sizes = run.size({"samples": 150_000, "epochs": 20}, {"samples": 2_000, "epochs": 3})
+        return run.cell(
+            name,
+            experiments.twin,
+            run.count(5),
+            problem=problem,
+            source=TWINS[method],
+            outer=outer,
+            **sizes,
+        )
     return run.cell(
-        f"{problem}-{method.lower().replace(' ', '-')}" + "-curves" * curves,
+        name + "-curves" * curves,
         experiments.network,
         1 if curves else run.count(5),
         problem=problem,
-        shifted=shifted,
-        differential=differential,
-        samples=run.size(samples, 5_000),
-        outer=run.size(500_000, 50_000),
+        shifted=method == "Shifted",
+        samples=run.size(2_000_000, 5_000),
+        outer=outer,
         epochs=run.size(experiments.NETWORKS[problem][1], 3),
         curves=curves,
     )
