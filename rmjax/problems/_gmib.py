@@ -11,7 +11,7 @@ from ..core._checks import require, require_count
 from ..core._problem import Problem
 
 State = Float[Array, " 3"]
-_NODES = 8  # per axis of the quadrature, whose integrand is very smooth
+_NODES = 12  # per axis of the quadrature; more move the value by about 1e-6 of itself
 
 
 def gmib(
