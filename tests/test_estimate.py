@@ -6,6 +6,7 @@ from scipy import stats
 
 import rmjax
 from rmjax import proxies
+from rmjax.estimators import _outliers
 
 QUANTILE = stats.norm.ppf(0.99)
 TAIL = stats.norm.pdf(QUANTILE) / 0.01
@@ -161,3 +162,15 @@ def test_bad_input(key):
         rmjax.estimate(key, problem, budget=200)
     with pytest.raises(TypeError, match="under jit"):
         jax.jit(rmjax.estimate)(key, problem)
+
+
+def test_outliers_are_weighted_down_and_stretched_toward():
+    x = np.random.default_rng(0).normal(size=(200, 2))
+    dydx = np.tile([1.0, 0.0], (200, 1))
+    calm = rmjax.Sample(x, x[:, 0], dydx)
+    assert _outliers.tamed(calm) is calm
+    dydx[7] = 0, 1e4
+    wild = rmjax.Sample(x, x[:, 0], dydx)
+    assert np.flatnonzero(_outliers.tamed(wild).weights < 1).tolist() == [7]
+    directions = _outliers.with_outliers(calm.dydx[:64], wild)
+    np.testing.assert_allclose(directions.T @ directions, np.eye(2), atol=1e-6)

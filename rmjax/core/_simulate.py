@@ -83,16 +83,8 @@ def simulate(
     require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
     require_stretch(stretch)
-    directions = (
-        None if stretch_along is None else as_float(stretch_along).astype(driver_dtype(problem))
-    )
-    if directions is not None:
-        require(not stretch, "Give stretch or stretch_along, not both.")
-        if directions.ndim != 2 or directions.shape[1] != problem.dimension:
-            raise ValueError(
-                f"stretch_along needs rows of {problem.dimension} drivers; got {directions.shape}."
-            )
-        require_finite(directions, "stretch_along")
+    directions = checked_directions(problem, stretch_along)
+    require(directions is None or not stretch, "Give stretch or stretch_along, not both.")
     row = Partial(_row, key, problem, drivers, inputs, derivatives, stretch, directions)
     index = jnp.arange(require_count(samples, "samples"))
     try:
@@ -115,6 +107,18 @@ def simulate(
             " is not taken must still have a finite derivative"
         )
         raise DerivativeError(reason, Sample(x, y, None, weights, factors=factors)) from error
+
+
+def checked_directions(problem: Problem, rows: ArrayLike | None) -> Array | None:
+    if rows is None:
+        return None
+    directions = as_float(rows).astype(driver_dtype(problem))
+    if directions.ndim != 2 or directions.shape[1] != problem.dimension:
+        raise ValueError(
+            f"stretch_along needs rows of {problem.dimension} drivers; got {directions.shape}."
+        )
+    require_finite(directions, "stretch_along")
+    return directions
 
 
 def require_stretch(stretch: float) -> None:

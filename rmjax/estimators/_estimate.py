@@ -20,6 +20,7 @@ from ..core._sample import Sample, concatenate
 from ..core._simulate import DerivativeError, simulate
 from ..core._transform import tilt
 from ._interval import verify
+from ._outliers import tamed, with_outliers
 from ._regression import SLOPE_POINTS, ProxyValue, error_bound
 from ._scenarios import require_tail
 from ._shifts import COMPONENTS, tail_mixture
@@ -47,6 +48,9 @@ def estimate(
     3. Half of the budget is drawn toward the first one's tail (`tail_mixture`), and stretched along
        its gradients. The fit that predicts those rows best is fitted again to all the rows.
     4. `verify` spends the rest on fresh losses, for the interval and to correct the estimate.
+
+    Rows with an extreme loss or gradient are weighted down in training, and later draws are
+    stretched toward them, so that step 4 restores their share.
 
     Training stops growing at 12,288 rows, and the rest of a larger budget goes to step 4. A call
     with its gradient counts as one evaluation. `diagnostics` has `"gradient_evaluations"`,
@@ -92,11 +96,11 @@ def estimate(
         warnings.simplefilter("ignore", FitWarning)
         fit_key, search_key = jax.random.split(next(keys))
         candidates = _candidates(size, batch, objection is None, iterations=100)
-        rough = {name: fit(fit_key, pilot) for name, fit in candidates.items()}
+        rough = {name: fit(fit_key, tamed(pilot)) for name, fit in candidates.items()}
         first = ProxyValue(problem, next(iter(rough.values())), "drivers")
         focus = (
             *tail_mixture(search_key, problem, first, level=level),
-            first.slopes(next(keys), pilot.x.dtype),
+            with_outliers(first.slopes(next(keys), pilot.x.dtype), pilot),
         )
         later, objections = zip(
             *(draw(*focus, pilot.dydx is not None) for _ in range(2)), strict=True
@@ -106,14 +110,15 @@ def estimate(
         candidates = _candidates(size, batch, objection is None, iterations=500)
         held_out = concatenate(later)
         errors = {
-            name: float(error_bound(rough[name], held_out)) / 2
+            name: float(error_bound(rough[name], tamed(held_out))) / 2
             for name in candidates
             if name in rough
         }
         choice = min(
             errors, key=lambda name: errors[name] * (1 if name == next(iter(errors)) else _HANDICAP)
         )
-        proxy = candidates[choice](fit_key, concatenate([pilot, held_out]))
+        rows = concatenate([pilot, held_out])
+        proxy = candidates[choice](fit_key, tamed(rows))
 
     warn_if(objection, f"The payoff's derivatives were not used: {objection}.")
     with_gradient = sum(len(part.y) for part in (pilot, *later) if part.dydx is not None)
@@ -133,7 +138,10 @@ def estimate(
     risk = Risk(
         value.today(pilot.x.dtype), unknown, unknown, level, 3 * batch * problem.cost, **fields
     )
-    return verify(next(keys), problem, risk, samples=calls - 3 * batch)
+    along = (
+        None if tamed(rows) is rows else with_outliers(value.slopes(search_key, rows.x.dtype), rows)
+    )
+    return verify(next(keys), problem, risk, samples=calls - 3 * batch, stretch_along=along)
 
 
 def _candidates(size: int, rows: int, derivatives: bool, iterations: int) -> dict[str, Fit]:

@@ -16,7 +16,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..core._arrays import replace
 from ..core._batching import batch_map
@@ -24,7 +24,7 @@ from ..core._checks import require, require_count, require_finite, warn_if
 from ..core._drivers import pseudo_random
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ..core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, effective_size
-from ..core._simulate import normal_count, outer_drivers
+from ..core._simulate import checked_directions, normal_count, outer_drivers
 from ..core._stretch import stretched_along
 from ._regression import ProxyValue
 from ._tail import Tail, find_tail, proxy_of
@@ -53,7 +53,14 @@ def with_interval(estimator: Estimator, *, samples: int) -> Estimator:
     return at_level(verified, estimator.level) if hasattr(estimator, "level") else verified
 
 
-def verify(key: PRNGKeyArray, problem: Problem, risk: Risk, *, samples: int) -> Risk:
+def verify(
+    key: PRNGKeyArray,
+    problem: Problem,
+    risk: Risk,
+    *,
+    samples: int,
+    stretch_along: Float[ArrayLike, "count dimension"] | None = None,
+) -> Risk:
     """Check a proxy's risk on fresh losses: give it a 95% interval for ES, and correct its bias.
 
     The interval rests on two bounds that hold however bad the proxy is, each estimated with its
@@ -69,6 +76,8 @@ def verify(key: PRNGKeyArray, problem: Problem, risk: Risk, *, samples: int) -> 
         key: one that the proxy was not fitted with.
         samples: calls of `inner`, each of which counts as `problem.cost` evaluations.
         risk: from a regression estimator on this problem.
+        stretch_along: directions in which to stretch the inner drivers, as in `rmjax.simulate`.
+            By default, the gradients of a proxy of the drivers.
     """
     require_problem(problem)
     require_count(samples, "samples", MINIMUM_SAMPLES)
@@ -76,10 +85,11 @@ def verify(key: PRNGKeyArray, problem: Problem, risk: Risk, *, samples: int) -> 
     if not isinstance(value, ProxyValue):
         raise TypeError("rmjax.verify needs a Risk from regress_now, regress_later or measure.")
     tail_key, key = jax.random.split(jax.random.fold_in(key, 1))
+    along = checked_directions(problem, stretch_along)
     own_mean = risk.diagnostics.get("proxy_mean", risk.mean)  # before any earlier correction
     tail = find_tail(tail_key, problem, value, risk.level)
     residuals, inner, (mean, var, es), interval = _bound(
-        key, tail, value, own_mean, risk.level, samples
+        key, tail, value, own_mean, risk.level, samples, along
     )
     require_finite(residuals, "The payoff", NON_FINITE_ADVICE)
     require(
@@ -113,14 +123,20 @@ def verify(key: PRNGKeyArray, problem: Problem, risk: Risk, *, samples: int) -> 
 
 @eqx.filter_jit
 def _bound(
-    key: PRNGKeyArray, tail: Tail, value: ProxyValue, mean: Array, level: float, samples: int
+    key: PRNGKeyArray,
+    tail: Tail,
+    value: ProxyValue,
+    mean: Array,
+    level: float,
+    samples: int,
+    along: Array | None,
 ) -> tuple[Array, Array, tuple[Array, Array, Array], tuple[Array, Array]]:
     problem, dtype = tail.problem, driver_dtype(tail.problem)
     # A proxy is furthest off where the loss runs away, too rarely for plain inner draws to show.
     key, slope_key = jax.random.split(key)
-    along = (
-        value.slopes(slope_key, dtype)[:, outer_size(problem) :] if value.problem is None else None
-    )
+    if along is None and value.problem is None:
+        along = value.slopes(slope_key, dtype)
+    along = None if along is None else along[:, outer_size(problem) :]
 
     def draw(key: PRNGKeyArray, first: Array, count: int, inner: Array) -> tuple[Array, ...]:
         outer_key, inner_key = jax.random.split(key)
