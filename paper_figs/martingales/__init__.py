@@ -47,6 +47,9 @@ ITEMS = {
         "Call: error of the expected shortfall with the defaults (MApE, %)", tables.defaults
     ),
     "rates": Item("Insurance, T=5: the full basis on 5,000 samples, by the curve", tables.rates),
+    "ridge": Item(
+        "Insurance, T=40: errors of LDR on 1,000 samples, by its ridge (%)", tables.ridge
+    ),
     "figure-2": Item(
         "Call: errors of the expected shortfall", partial(figures.boxes, family="call")
     ),

@@ -98,5 +98,7 @@ def _settings(run: Run, problem: str, samples: int, method: Method) -> dict[str,
 
 def _name(problem: str, samples: int, method: Method) -> str:
     when, fit, options = method
-    details = [str(options[name]) for name in ("rank", "start", "width") if name in options]
+    details = [
+        str(options[name]) for name in ("rank", "start", "width", "ridge") if name in options
+    ]
     return "-".join([problem, str(samples), when, fit, *details])

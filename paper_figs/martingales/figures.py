@@ -31,7 +31,9 @@ def boxes(run: Run, family: str) -> Figure:
                 whiskerprops={"linewidth": 0.6},
                 capprops={"linewidth": 0.6},
             )
-        axes.set_xticks(range(len(columns)), [name.replace(" ", "\n") for name in columns])
+        axes.set_xticks(
+            range(len(columns)), [name.replace(" ", "\n") for name in columns], fontsize=7.5
+        )
         axes.set(yscale="log", title=f"{family.capitalize()}, maturity {maturity}")
         axes.grid(axis="x", visible=False)
     panels[0].set_ylabel("Absolute error of the expected shortfall (%)")

@@ -127,6 +127,17 @@ def defaults(run: Run) -> Table:
     return Table("Problem", entries, (note,))
 
 
+def ridge(run: Run) -> Table:
+    when, fit, options = cells.ldr(10)
+    entries, truth = {}, cells.reference(run, "insurance-40")
+    for row, extra in (("0.03, the default", {}), ("None", {"ridge": 0})):
+        cell = cells.regression(run, "insurance-40", 1_000, (when, fit, options | extra))
+        entries[row, "Present value"] = percent_error(cell["mean"], truth["mean"])
+        entries[row, "Expected shortfall"] = percent_error(cell["capital"], truth["capital"])
+        entries[row, "L1"] = mean_of(cell["l1"])
+    return Table("Ridge", entries)
+
+
 def rates(run: Run) -> Table:
     entries = {}
     sizes = run.size({"samples": 5_000, "degree": 3}, {"samples": 500, "degree": 1})

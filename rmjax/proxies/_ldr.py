@@ -63,6 +63,7 @@ def ldr(
             factors of the sample's derivatives.
         ridge: the penalty on the squared coefficients of the nonlinear terms. By default it is 0,
             unless there are more coefficients (the frame's too) than labels; then it is 0.03.
+            That steadies the tail, but biases the mean: set 0 if today's value matters most.
         iterations: the most that the solver may take.
         tolerance: it stops when ten iterations gain less than this share of the loss.
 
