@@ -1,6 +1,7 @@
 """`rmjax run`."""
 
 import contextlib
+import os
 import sys
 import time
 import warnings
@@ -33,6 +34,7 @@ def run_problem(
 ) -> None:
     if float64:
         jax.config.update("jax_enable_x64", True)
+    _keep_compiled_code()
     if plot is not None:
         rmjax.plots._require_destination(plot)
 
@@ -81,6 +83,18 @@ def run_problem(
         print(f"Warning: {message}", file=sys.stderr)
     if plot is not None:
         rmjax.plots.save(plot, rmjax.plots.loss_distribution(risk, title=f"{name}, {method}"))
+
+
+def _keep_compiled_code() -> None:
+    """Use JAX's cache on disk, unless the user has set one or there is nowhere to put it."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmjax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _figures(risk: rmjax.Risk) -> dict[str, Any]:

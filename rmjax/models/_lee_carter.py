@@ -1,5 +1,6 @@
 """Lee-Carter mortality."""
 
+import functools
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -85,6 +86,7 @@ class LeeCarter(Record):
         model, rows = cast(self, z.dtype), self._rows(ages, len(z))
         k = model.start + accumulate(model.drift + model.volatility * z)[1:]
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # cheaper to redo than to store
         def year(alive: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             a, b, k = row
             alive *= jnp.exp(-jnp.exp(a + b * k))
