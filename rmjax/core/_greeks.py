@@ -62,8 +62,8 @@ def parameter_greeks(
     >>> import jax, rmjax
     >>> greeks = rmjax.parameter_greeks(
     ...     jax.random.key(0), rmjax.problems.call, {"spot": 100.0}, samples=16_384)
-    >>> round(float(greeks.gradient.value["spot"]), 1)
-    0.6
+    >>> bool(0.62 < greeks.gradient.value["spot"] < 0.68)
+    True
     """
     require_problem(make_problem(**parameters))
     path = Partial(_given_parameters, as_pytree(make_problem), drivers)

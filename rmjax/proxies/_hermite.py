@@ -78,7 +78,8 @@ def _raised(inputs: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     shape = (inputs, len(lower), 1)
     extra = np.broadcast_to(np.arange(1, inputs + 1)[:, None, None], shape)
     terms = np.concatenate([np.broadcast_to(lower, (inputs, *lower.shape)), extra], axis=2)
-    return position(terms, inputs), np.sqrt((terms == extra).sum(axis=2))
+    # JAX remembers an array's conversion, so a cached int64 one breaks when float64 is switched.
+    return position(terms, inputs).astype(np.int32), np.sqrt((terms == extra).sum(axis=2))
 
 
 def derivative(
@@ -86,14 +87,14 @@ def derivative(
 ) -> Float[Array, "inputs lower"]:
     """The coefficients of each partial derivative, in the basis of one degree less."""
     above, roots = _raised(inputs, degree)
-    return coefficients[above] * jnp.asarray(roots, coefficients.dtype)
+    return coefficients[above] * roots.astype(coefficients.dtype)
 
 
 def derivative_matrices(inputs: int, degree: int, dtype: jnp.dtype) -> Float[Array, "i low terms"]:
     """`derivative` as one matrix per variable."""
     above, roots = _raised(inputs, degree)
     hit = jnp.asarray(above)[:, :, None] == jnp.arange(term_count(inputs, degree))[None, None]
-    return jnp.where(hit, jnp.asarray(roots, dtype)[:, :, None], 0)
+    return jnp.where(hit, roots.astype(dtype)[:, :, None], 0)
 
 
 def smooth(
@@ -108,7 +109,7 @@ def smooth(
     for order, top in enumerate(range(degree, 1, -2), start=1):
         slopes = matmul(covariance, derivative(term, inputs, top))
         above, roots = _raised(inputs, top - 1)
-        second = jnp.take_along_axis(slopes, above, axis=1) * jnp.asarray(roots, slopes.dtype)
+        second = jnp.take_along_axis(slopes, above, axis=1) * roots.astype(slopes.dtype)
         term = jnp.sum(second, axis=0) / (2 * order)
         total = total.at[: len(term)].add(term)
     return total
