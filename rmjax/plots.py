@@ -78,7 +78,7 @@ def loss_distribution(risk: Risk, *, title: str = "") -> Figure:
             (es, f"Expected shortfall {percent}", "-"),
         )
         for value, name, line in marks:
-            label = f"{name}: {value:,.0f}" if abs(value) >= 1e4 else f"{name}: {value:.4g}"
+            label = f"{name}\n{value:,.0f}" if abs(value) >= 1e4 else f"{name}\n{value:.4g}"
             axes.axvline(value, color="black", linestyle=line, linewidth=1, label=label)
         axes.set(xlabel="Value of the loss at the horizon", ylabel="Density")
         axes.set_title(title, parse_math=False)

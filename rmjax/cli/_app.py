@@ -50,7 +50,7 @@ def run(
     budget: Annotated[int, typer.Option(help="The most evaluations of the payoff.")] = 10_000,
     level: Annotated[float, typer.Option(help="Of VaR and expected shortfall.")] = 0.99,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the random draws.")] = 0,
-    degree: Annotated[int | None, typer.Option(help="Of a polynomial. [default: 3]")] = None,
+    degree: Annotated[int | None, typer.Option(help="Of a polynomial. [default: 3 to 6]")] = None,
     rank: Annotated[int | None, typer.Option(help="Of later-ldr. [default: by size]")] = None,
     width: Annotated[int | None, typer.Option(help="Of later-relu. [default: 100]")] = None,
     iterations: Annotated[int | None, typer.Option(help="Of later-ldr or later-relu.")] = None,

@@ -13,8 +13,8 @@ Settings = dict[str, Any]
 
 class Method(NamedTuple):
     summary: str
-    # From the problem and the calls of `inner` that the budget buys, to the settings it may take.
-    defaults: Callable[[rmjax.Problem, int, float], Settings]
+    # From the problem, the calls of `inner` that the budget buys, the level and the user's options.
+    defaults: Callable[[rmjax.Problem, int, float, Settings], Settings]
     build: Callable[..., rmjax.Estimator]
     options: tuple[str, ...]
 
@@ -31,18 +31,25 @@ def _nested(calls: int, level: float, inner: int) -> rmjax.Estimator:
     return rmjax.nested(outer=calls // inner, inner=inner, level=level)
 
 
-def _nested_split(problem: rmjax.Problem, calls: int, level: float) -> Settings:
+def _nested_split(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
     """The cube root balances the bias of few inner paths with the noise of few scenarios."""
     return {"inner": max(min(round(2 * calls ** (1 / 3)), math.floor(calls * (1 - level))), 1)}
 
 
-def _ldr_size(problem: rmjax.Problem, calls: int, level: float) -> Settings:
+def _ldr_size(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
     """One direction per factor, and a second set for the first date if the budget can fit it."""
     shape = problem.inner_shape
     factors = min(shape[1], 10) if len(shape) == 2 else 3
     doubled = 2 * factors <= 10 and factors > 3 and calls >= 4 * factors * problem.dimension
     rank = min(max(2 * factors if doubled else factors, 3), problem.dimension)
-    return {"rank": rank, "degree": 3, "iterations": 200}
+    rank = given.get("rank", rank)
+    return {"rank": rank, "degree": _degree(rank, calls), "iterations": 200}
+
+
+def _degree(variables: int, calls: int) -> int:
+    """A cubic bends away in the tail, so go higher where there are a hundred rows to a term."""
+    affordable = min(calls / 100, 500)
+    return max([3, *(k for k in (4, 5, 6) if math.comb(max(variables, 0) + k, k) <= affordable)])
 
 
 def _regression(estimator: str, fit: str) -> Callable[..., rmjax.Estimator]:
@@ -74,7 +81,7 @@ METHODS = {
     ),
     "later-polynomial": Method(
         "Regress-later on all polynomials of the drivers",
-        lambda *_: {"degree": 3},
+        lambda problem, calls, *_: {"degree": _degree(problem.dimension, calls)},
         _regression("regress_later", "polynomial"),
         ("degree",),
     ),

@@ -50,7 +50,7 @@ def run_problem(
         if years > dates:
             raise ValueError(f"--years is {years}, but the problem's drivers have {dates} dates.")
         calls = budget // problem.cost
-        settings = METHODS[method].defaults(problem, calls, level) | options
+        settings = METHODS[method].defaults(problem, calls, level, options) | options
         start, key = time.perf_counter(), jax.random.key(seed)
         risk = METHODS[method].build(calls, level, **settings)(key, problem)
         record: dict[str, Any] = _figures(risk) | {
