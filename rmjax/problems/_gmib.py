@@ -11,7 +11,7 @@ from ..core._checks import require, require_count
 from ..core._problem import Problem
 
 State = Float[Array, " 3"]
-_NODES = 12  # per axis of the quadrature; more move the value by about 1e-6 of itself
+_NODES = 12  # per axis of the quadrature; more move a value by at most about 2e-5 of itself
 
 
 def gmib(
