@@ -71,6 +71,12 @@ def to_blocks(rows: PyTree, width: int) -> PyTree:
     """Rows cut into blocks for `sum_blocks`, padded with zeros, for work `width` numbers wide."""
     count, shards = len(jax.tree.leaves(rows)[0]), max(len(_devices(None)), 1)
     blocks = shards * -(-count // (shards * max(_block_numbers() // width, width)))
+    return cut_rows(rows, blocks)
+
+
+def cut_rows(rows: PyTree, blocks: int) -> PyTree:
+    """Rows in that many equal blocks, padded with zeros."""
+    count = len(jax.tree.leaves(rows)[0])
     size = -(-count // blocks)
 
     def cut(x: Any) -> Any:

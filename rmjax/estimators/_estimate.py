@@ -96,7 +96,8 @@ def estimate(
         warnings.simplefilter("ignore", FitWarning)
         fit_key, search_key = jax.random.split(next(keys))
         candidates = _candidates(size, batch, objection is None, iterations=100)
-        rough = {name: fit(fit_key, tamed(pilot)) for name, fit in candidates.items()}
+        calm_pilot = tamed(pilot)
+        rough = {name: fit(fit_key, calm_pilot) for name, fit in candidates.items()}
         first = ProxyValue(problem, next(iter(rough.values())), "drivers")
         focus = (
             *tail_mixture(search_key, problem, first, level=level),
@@ -109,8 +110,9 @@ def estimate(
 
         candidates = _candidates(size, batch, objection is None, iterations=500)
         held_out = concatenate(later)
+        calm_held_out = tamed(held_out)
         errors = {
-            name: float(error_bound(rough[name], tamed(held_out))) / 2
+            name: float(error_bound(rough[name], calm_held_out)) / 2
             for name in candidates
             if name in rough
         }
@@ -118,7 +120,8 @@ def estimate(
             errors, key=lambda name: errors[name] * (1 if name == next(iter(errors)) else _HANDICAP)
         )
         rows = concatenate([pilot, held_out])
-        proxy = candidates[choice](fit_key, tamed(rows))
+        calm_rows = tamed(rows)
+        proxy = candidates[choice](fit_key, calm_rows)
 
     warn_if(objection, f"The payoff's derivatives were not used: {objection}.")
     with_gradient = sum(len(part.y) for part in (pilot, *later) if part.dydx is not None)
@@ -139,7 +142,7 @@ def estimate(
         value.today(pilot.x.dtype), unknown, unknown, level, 3 * batch * problem.cost, **fields
     )
     along = (
-        None if tamed(rows) is rows else with_outliers(value.slopes(search_key, rows.x.dtype), rows)
+        None if calm_rows is rows else with_outliers(value.slopes(search_key, rows.x.dtype), rows)
     )
     return verify(next(keys), problem, risk, samples=calls - 3 * batch, stretch_along=along)
 

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
 from ..core._arrays import matmul
+from ..core._batching import cut_rows
 
 _BLOCK_NUMBERS = 2**24
 
@@ -29,17 +30,12 @@ def compress(
     blocks = -(-count * per_row // max(_BLOCK_NUMBERS // columns, 4 * columns))
     if blocks == 1:
         return triangle(equations(rows))
-    size = -(-count // blocks)
-
-    def cut(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, blocks * size - count)] + [(0, 0)] * (x.ndim - 1))
-        return padded.reshape(blocks, size, *x.shape[1:])
 
     def absorb(factor: Array, block: PyTree) -> tuple[Array, None]:
         return triangle(factor, equations(block)), None
 
     start = jnp.zeros((columns, columns), jax.tree.leaves(rows)[0].dtype)
-    return jax.lax.scan(absorb, start, jax.tree.map(cut, rows))[0]
+    return jax.lax.scan(absorb, start, cut_rows(rows, blocks))[0]
 
 
 def triangle(*systems: Float[Array, "_ columns"]) -> Float[Array, "short columns"]:
