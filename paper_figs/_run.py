@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import io
 import json
 import os
 import platform
@@ -46,6 +47,21 @@ class Run:
         """The repetitions of a cell whose own number is `full`."""
         return self.repetitions or self.size(full, min(full, 2))
 
+    def key(self, name: str) -> jax.Array:
+        return jax.random.fold_in(jax.random.key(self.seed), zlib.crc32(name.encode()))
+
+    def array(self, name: str, make: Callable[[jax.Array], Any], **settings: Any) -> np.ndarray:
+        """`make(key)`: an intermediate result that cells share, kept on disk but not committed."""
+        dtype = jax.numpy.zeros(()).dtype.name
+        identity = json.dumps([settings, self.seed, dtype, rmjax.__version__]).encode()
+        path = self.folder / "arrays" / f"{name}-{hashlib.sha256(identity).hexdigest()[:8]}.npy"
+        if not path.exists():
+            start, content = time.perf_counter(), io.BytesIO()
+            np.save(content, np.asarray(make(self.key(name))))
+            _write(path, content.getvalue())
+            print(f"  {name}: made in {time.perf_counter() - start:.1f} s", file=sys.stderr)
+        return np.load(path).astype(float)
+
     def cell(
         self, name: str, experiment: Callable[..., dict[str, Any]], count: int, **settings: Any
     ) -> dict[str, np.ndarray]:
@@ -63,7 +79,7 @@ class Run:
             "rmjax": rmjax.__version__,
         }
         rows = _saved_rows(path, identity)
-        key = jax.random.fold_in(jax.random.key(self.seed), zlib.crc32(name.encode()))
+        key = self.key(name)
         start, missing = time.perf_counter(), range(len(rows), count)
         for index in missing:
             if sys.stderr.isatty():
@@ -142,8 +158,8 @@ def _release_compiled_code() -> None:
         jax.clear_caches()
 
 
-def _write(path: Path, text: str) -> None:
+def _write(path: Path, content: str | bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{os.getpid()}")
-    temporary.write_text(text, encoding="utf-8")
+    temporary.write_bytes(content.encode() if isinstance(content, str) else content)
     temporary.replace(path)

@@ -33,6 +33,7 @@ from .estimators._backtest import Backtest as Backtest
 from .estimators._backtest import backtest as backtest
 from .estimators._estimate import estimate as estimate
 from .estimators._importance import importance_sampled as importance_sampled
+from .estimators._inner import inner_sample as inner_sample
 from .estimators._interval import verify as verify
 from .estimators._interval import with_interval as with_interval
 from .estimators._nested import nested as nested
@@ -45,11 +46,14 @@ from .estimators._regression import measure as measure
 from .estimators._regression import regress_later as regress_later
 from .estimators._regression import regress_now as regress_now
 from .estimators._repeat import repeat as repeat
+from .estimators._scenarios import scenarios as scenarios
 from .estimators._sensitivities import Attribution as Attribution
 from .estimators._sensitivities import contributions as contributions
 from .estimators._sensitivities import sensitivities as sensitivities
 from .estimators._shifts import monotone_shift as monotone_shift
 from .estimators._shifts import tail_mixture as tail_mixture
+from .estimators._stages import single_stage as single_stage
+from .estimators._stages import two_stage as two_stage
 from .estimators._stein import derivative_test as derivative_test
 from .proxies._conditional import conditional as conditional
 from .proxies._edges import edge_rows as edge_rows

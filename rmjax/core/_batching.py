@@ -55,7 +55,7 @@ def batch_map(
         require_count(block_size, "block_size")
     spread = _devices(devices)
 
-    if not watched() or count < 16 * _PROGRESS_STEPS or is_traced((function, rows)):
+    if not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
         return _map(function, rows, block_size, spread)
     step = -(-count // _PROGRESS_STEPS)
     parts = []
@@ -143,6 +143,8 @@ def _map(
     shards = max(len(devices), 1)
     per_shard = -(-count // shards)
     blocks = -(-per_shard // (block_size or _block_size(many, arrays, rows)))
+    # A few more blocks may need less padding.
+    blocks = min(range(blocks, blocks + min(blocks // 2, 8) + 1), key=lambda n: -per_shard % n)
     size = -(-per_shard // blocks)
     if blocks == 1 and not devices:
         return many(arrays, rows)

@@ -35,6 +35,11 @@ class Problem(Record):
         exact: the state to `L` itself, where a formula exists. Only references use it.
         dtype: of the drivers. By default JAX's floating type at the time of use.
         cost: how many evaluations one call of `inner` counts as.
+        features: the state to what a proxy of it reads; by default all of it. A matrix is taken as
+            a path, dates by factors.
+        shared: in nested simulation, up to this many consecutive scenarios reuse one set of inner
+            draws. Each scenario's mean stays unbiased, but the noise within a group is correlated.
+            It pays where drawing costs more than the payoff.
 
     >>> import jax.numpy as jnp, rmjax
     >>> put = rmjax.Problem(
@@ -52,6 +57,8 @@ class Problem(Record):
     exact: Callable[[PyTree], Float[Array, ""]] | None
     dtype: Any = eqx.field(static=True)
     cost: int = eqx.field(static=True)
+    features: Callable[[PyTree], PyTree] | None
+    shared: int = eqx.field(static=True)
     _tilts: dict[str, Tilt]  # by stage: "train" or "measure"
 
     def __init__(
@@ -64,6 +71,8 @@ class Problem(Record):
         exact: Callable[..., Any] | None = None,
         dtype: Any = None,
         cost: int = 1,
+        features: Callable[..., PyTree] | None = None,
+        shared: int = 1,
     ) -> None:
         self.outer, self.inner = as_pytree(outer), as_pytree(inner)
         self.outer_shape = _shape(outer_shape, "outer_shape", minimum=1)
@@ -73,6 +82,8 @@ class Problem(Record):
         if dtype is not None and self.dtype not in (jnp.float32, jnp.float64):
             raise ValueError(f"dtype must be float32 or float64; got {self.dtype}.")
         self.cost = require_count(cost, "cost")
+        self.features = None if features is None else as_pytree(features)
+        self.shared = require_count(shared, "shared")
         self._tilts = {}
 
     @classmethod

@@ -1,6 +1,8 @@
 """Scenarios and training samples of a problem."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Literal
 
 import jax
@@ -87,13 +89,8 @@ def simulate(
     require(directions is None or not stretch, "Give stretch or stretch_along, not both.")
     row = Partial(_row, key, problem, drivers, inputs, derivatives, stretch, directions)
     index = jnp.arange(require_count(samples, "samples"))
-    try:
+    with require_slopes(derivatives):
         x, y, dydx, weights = batch_map(row, index, task="Simulating")
-    except (ValueError, TypeError, NotImplementedError) as error:
-        if not derivatives:  # otherwise `require_problem` has traced the values without a fault
-            raise
-        cause = str(error).strip().splitlines()[0].rstrip(".")
-        raise DerivativeError(f"JAX cannot differentiate the payoff ({cause})") from error
     require_finite(x, "The states", "Check the problem's outer function.")
     require_finite(y, "The payoff", NON_FINITE_ADVICE)
     factors = path_factors(problem) if inputs == "drivers" else None
@@ -125,8 +122,38 @@ def require_stretch(stretch: float) -> None:
     require(0 <= stretch <= 3, f"stretch must lie between 0 and 3; got {stretch}.")
 
 
-def state_inputs(state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
-    """A state as a proxy's input. A matrix is a path, dates by factors, and keeps its shape."""
+@contextlib.contextmanager
+def require_slopes(derivatives: bool) -> Iterator[None]:
+    """Explain a failure to differentiate. `require_problem` has traced the values already."""
+    try:
+        yield
+    except (ValueError, TypeError, NotImplementedError) as error:
+        if not derivatives:
+            raise
+        cause = str(error).strip().splitlines()[0].rstrip(".")
+        raise DerivativeError(f"JAX cannot differentiate the payoff ({cause})") from error
+
+
+def proxy_inputs(problem: Problem, state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
+    """What a proxy of the state reads."""
+    return _as_inputs(state if problem.features is None else problem.features(state), dtype)
+
+
+def loss_and_slopes(
+    problem: Problem, state: PyTree, z: Float[Array, " inner"]
+) -> tuple[Float[Array, ""], Float[Array, "*inputs"]]:
+    y, slopes = jax.value_and_grad(Partial(inner_loss, problem, z=z), allow_int=True)(state)
+    if problem.features is not None:
+        raise ValueError("proxies read the problem's features, and the payoff reads its state")
+    # A whole-numbered part of the state, such as a regime, has no derivative.
+    slopes = jax.tree.map(
+        lambda g: jnp.zeros(g.shape, z.dtype) if g.dtype == jax.dtypes.float0 else g, slopes
+    )
+    return y, _as_inputs(slopes, z.dtype)
+
+
+def _as_inputs(state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
+    """A matrix is a path, dates by factors, and keeps its shape."""
     is_path = isinstance(state, jax.Array) and state.ndim == 2
     return (state if is_path else flatten(state)).astype(dtype)
 
@@ -150,15 +177,12 @@ def _row(
         z, weight = stretched_evenly(z, stretch)
     (z_outer, _), z_inner = outer_drivers(problem, "train", z[:first]), z[first:]
     if inputs == "drivers":
-        x, label = jnp.concatenate([z_outer, z_inner]), problem.loss
+        x = jnp.concatenate([z_outer, z_inner])
+        y, dydx = jax.value_and_grad(problem.loss)(x) if derivatives else (problem.loss(x), None)
+        return x, y, dydx, weight
+    state = cast(outer_state(problem, z_outer), dtype)
+    if derivatives:
+        y, dydx = loss_and_slopes(problem, state, z_inner)
     else:
-        x = cast(outer_state(problem, z_outer), dtype)
-        label = Partial(inner_loss, problem, z=z_inner)
-    if not derivatives:
-        return state_inputs(x, dtype), label(x), None, weight
-    y, slopes = jax.value_and_grad(label, allow_int=True)(x)
-    # A whole-numbered part of the state, such as a regime, has no derivative.
-    slopes = jax.tree.map(
-        lambda g: jnp.zeros(g.shape, dtype) if g.dtype == jax.dtypes.float0 else g, slopes
-    )
-    return state_inputs(x, dtype), y, state_inputs(slopes, dtype), weight
+        y, dydx = inner_loss(problem, state, z_inner), None
+    return proxy_inputs(problem, state, dtype), y, dydx, weight

@@ -1,19 +1,14 @@
 """Nested Monte Carlo."""
 
-import math
-
-import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from ..core._arrays import average
-from ..core._batching import batch_map
 from ..core._checks import require_count
 from ..core._drivers import Drivers, pseudo_random
-from ..core._problem import Problem, inner_loss, outer_state, require_problem
+from ..core._problem import Problem, require_problem
 from ..core._risk import Estimator, Risk, at_level, summarise
-from ._scenarios import over_scenarios, require_tail, warn_of_thin_tail
+from ._inner import inner_means
+from ._scenarios import require_tail, scenario_source, warn_of_thin_tail
 
 
 def nested(
@@ -45,28 +40,9 @@ def nested(
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_problem(problem)
         warn_of_thin_tail(outer, level, "measure" in problem._tilts)
-        outer_key, inner_key = jax.random.split(key)
-        value = Partial(inner_mean, inner_key, problem, inner, drivers, common)
-        losses, ratios = over_scenarios(outer_key, problem, value, outer, drivers)
+        source, ratios, inner_key = scenario_source(key, problem, outer, drivers)
+        index = jnp.arange(outer)
+        losses, _ = inner_means(inner_key, problem, source, index, inner, drivers, common=common)
         return summarise(losses, ratios, level, evaluations=outer * inner * problem.cost)
 
     return at_level(estimator, level)
-
-
-def inner_mean(
-    key: PRNGKeyArray,
-    problem: Problem,
-    count: int,
-    drivers: Drivers,
-    common: bool,
-    z_outer: Float[Array, " outer"],
-    index: Int[Array, ""],
-) -> Float[Array, ""]:
-    """The mean of `count` losses in one outer scenario."""
-    key = key if common else jax.random.fold_in(key, index)
-    state, shape = outer_state(problem, z_outer), (math.prod(problem.inner_shape),)
-
-    def loss(draw: Int[Array, ""]) -> Float[Array, ""]:
-        return inner_loss(problem, state, drivers(key, draw, shape, z_outer.dtype))
-
-    return average(batch_map(loss, jnp.arange(count)))

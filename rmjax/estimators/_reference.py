@@ -16,9 +16,9 @@ from ..core._problem import Problem, driver_dtype, outer_size, outer_state, requ
 from ..core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, summarise
 from ..core._simulate import simulate
 from ..core._transform import tilt
-from ._nested import inner_mean
+from ._inner import inner_mean
 from ._repeat import repeat
-from ._scenarios import over_scenarios, require_tail
+from ._scenarios import checked_scenarios, over_scenarios, require_tail
 
 _PILOT = 256
 
@@ -79,11 +79,9 @@ def conditional_values(
 ) -> Float[Array, " n"]:
     """`L` at the given outer drivers: by the formula, or from `inner` shared Sobol paths."""
     require_problem(problem)
-    z = jnp.asarray(z_outer, driver_dtype(problem))
-    if z.ndim == 0 or z.size != len(z) * outer_size(problem):
-        raise ValueError(f"Expected rows of drivers of shape {problem.outer_shape}; got {z.shape}.")
+    z = checked_scenarios(problem, z_outer)
     value = true_value(key, problem, require_count(inner, "inner"))
-    values = batch_map(Partial(_at, value), z.reshape(len(z), -1), task="Valuing")
+    values = batch_map(Partial(_at, value), z, task="Valuing")
     require_finite(values, "The conditional values", NON_FINITE_ADVICE)
     return values
 
@@ -91,7 +89,7 @@ def conditional_values(
 def true_value(key: PRNGKeyArray, problem: Problem, inner: int) -> Partial:
     if problem.exact is not None:
         return Partial(_exact, problem)
-    return Partial(inner_mean, key, problem, inner, sobol, True)
+    return Partial(inner_mean, key, problem, inner, sobol)
 
 
 def _at(value: Partial, z: Float[Array, " outer"]) -> Float[Array, ""]:

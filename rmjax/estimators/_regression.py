@@ -16,7 +16,7 @@ from ..core._problem import Problem, driver_dtype, outer_size, outer_state, requ
 from ..core._proxy import Fit, FitReport, Proxy, no_closed_form, require_fit
 from ..core._risk import Estimator, Risk, at_level, summarise
 from ..core._sample import Sample, probabilities
-from ..core._simulate import require_stretch, simulate, state_inputs
+from ..core._simulate import proxy_inputs, require_stretch, simulate
 from ..proxies._conditional import conditional
 from ..proxies._standard import mean_of
 from ._scenarios import over_scenarios, require_tail, warn_of_thin_tail
@@ -46,7 +46,7 @@ class ProxyValue(Record):
             )
         if self.problem is None:
             return conditional(self.proxy, z)
-        state = state_inputs(outer_state(self.problem, z), z.dtype)
+        state = proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype)
         return jnp.reshape(self.proxy(state.ravel()), ())
 
     @eqx.filter_jit

@@ -1,6 +1,7 @@
 """Scenario generators: records of parameters that turn one scenario's drivers into paths.
 
-Times are in years and rates are continuously compounded. Paths include time 0.
+Times are in years and rates are continuously compounded. Paths include time 0. The
+exception is `RegimeSwitching`, which counts in periods.
 """
 
 from ..core._normal import bachelier, black
@@ -11,6 +12,7 @@ from ._economy import Economy, EconomyPaths
 from ._hull_white import HullWhite, RatePaths
 from ._lee_carter import LeeCarter, lee_carter_1992
 from ._linear_gaussian import Transition, linear_transition
+from ._regimes import RegimePaths, RegimeSwitching, black_scholes
 from ._stocks import LocalVolatility, Stocks
 
 __all__ = [
@@ -24,10 +26,13 @@ __all__ = [
     "LeeCarter",
     "LocalVolatility",
     "RatePaths",
+    "RegimePaths",
+    "RegimeSwitching",
     "Stocks",
     "Transition",
     "bachelier",
     "black",
+    "black_scholes",
     "correlation_factor",
     "lee_carter_1992",
     "linear_transition",

@@ -8,6 +8,7 @@ from ..core._checks import require_choice
 from ..core._problem import Problem
 from ._autocallable import autocallable
 from ._gmib import gmib
+from ._hedging import gmmb, gmwb
 from ._martingales import call, insurance
 from ._netting_set import netting_set
 from ._options import basket, european, option_book, put
@@ -29,6 +30,8 @@ _PROBLEMS: dict[str, tuple[Callable[..., Problem], str]] = {
     "basket": (basket, "Call on a basket of seven Bachelier stocks"),
     "autocallable": (autocallable, "Worst-of-four autocallable under local volatility"),
     "netting-set": (netting_set, "Swaps, cross-currency swaps and swaptions in ten currencies"),
+    "gmwb": (gmwb, "Withdrawal guarantee, delta-hedged monthly for twenty years"),
+    "gmmb": (gmmb, "Maturity guarantee, delta-hedged monthly for twenty years"),
 }
 
 

@@ -41,3 +41,24 @@ class FeedForward(nn.Module):
             x = getattr(nn, self.activation)(x)
             x = nn.Dropout(self.dropout, deterministic=not noisy)(x)
         return dense(self.outputs, x), x
+
+
+class Recurrent(nn.Module):
+    """Recurrent layers along the dates, whose outputs at all dates go into `dense`."""
+
+    cell: str
+    units: tuple[int, ...]
+    factors: int
+    dense: FeedForward
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "*n inputs"], *, measuring: bool = False, noisy: bool = False
+    ) -> tuple[Float[Array, "*n outputs"], Float[Array, "*n last"]]:
+        rows = x.shape[:-1]
+        x = x.reshape(*rows, -1, self.factors)
+        for width in self.units:
+            cell = nn.OptimizedLSTMCell if self.cell == "lstm" else nn.SimpleCell
+            x = nn.RNN(cell(width, param_dtype=x.dtype))(x)
+            x = nn.Dropout(self.dense.dropout, deterministic=not noisy)(x)
+        return self.dense(x.reshape(*rows, -1), measuring=measuring, noisy=noisy)

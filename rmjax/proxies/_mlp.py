@@ -30,9 +30,11 @@ from ._standard import (
 )
 
 Activation = Literal["softplus", "tanh", "elu", "silu", "sigmoid", "relu"]
+Schedule = Literal["one-cycle", "constant", "exponential"]
 Monitor = Callable[[Proxy], dict[str, Float[Array, ""]]]
 
 _STATISTICS_ROWS = 2**16
+_DECAY = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +43,15 @@ class Architecture:
     activation: str
     batch_norm: bool
     dropout: float
+    cell: str = ""  # of the recurrent layers that come first, if any
+    units: tuple[int, ...] = ()
+    factors: int = 1
 
     def module(self, outputs: int) -> Any:
-        from ._layers import FeedForward
+        from ._layers import FeedForward, Recurrent
 
-        return FeedForward(self.hidden, outputs, self.activation, self.batch_norm, self.dropout)
+        dense = FeedForward(self.hidden, outputs, self.activation, self.batch_norm, self.dropout)
+        return Recurrent(self.cell, self.units, self.factors, dense) if self.units else dense
 
 
 class Network(Proxy):
@@ -90,6 +96,8 @@ class _Adam:
 
         if self.schedule == "constant":
             return optax.adam(self.learning_rate)
+        if self.schedule == "exponential":
+            return optax.adam(optax.exponential_decay(self.learning_rate, steps, _DECAY))
         cycle = optax.cosine_onecycle_schedule(max(steps, 10), self.learning_rate, pct_start=0.2)
         return optax.adam(cycle)
 
@@ -104,7 +112,7 @@ def mlp(
     epochs: int | None = None,
     batch_size: int | None = None,
     learning_rate: float = 0.02,
-    schedule: Literal["one-cycle", "constant"] = "one-cycle",
+    schedule: Schedule = "one-cycle",
     optimizer: Callable[[int], Any] | None = None,
     validation: float = 0.1,
     patience: int | None = None,
@@ -124,7 +132,7 @@ def mlp(
             statistics are taken anew from the training rows.
         epochs: by default 100, or as many as make 2,000 steps.
         batch_size: by default 256, or a 64th of the rows if that is more.
-        learning_rate: the peak of the schedule.
+        learning_rate: the peak of the schedule. `"exponential"` falls to a tenth of it.
         optimizer: from the number of steps to an Optax transformation, in place of Adam.
         validation: the share of rows held out. The epoch with the least loss on them is kept.
         patience: stop after this many epochs without a new least.
@@ -139,18 +147,41 @@ def mlp(
     >>> round(float(jax.grad(proxy)(1.0)))
     2
     """
+    return network_fit("proxies.mlp", **locals())
+
+
+def network_fit(
+    name: str,
+    *,
+    hidden: Sequence[int],
+    activation: str,
+    dropout: float,
+    epochs: int | None,
+    batch_size: int | None,
+    learning_rate: float,
+    schedule: str,
+    validation: float,
+    output: str = "identity",
+    batch_norm: bool = False,
+    optimizer: Callable[[int], Any] | None = None,
+    patience: int | None = None,
+    averaging: bool = True,
+    monitor: Monitor | None = None,
+    cell: str = "",
+    units: tuple[int, ...] = (),
+) -> Fit:
+    """What all deep fits share. The arguments are those of `mlp` and `Architecture`."""
     widths = tuple(require_count(width, "Each width in hidden") for width in hidden)
     require_choice(activation, "activation", get_args(Activation))
     require_choice(output, "output", ("identity", "exp"))
-    require_choice(schedule, "schedule", ("one-cycle", "constant"))
-    for name, count in {"epochs": epochs, "batch_size": batch_size, "patience": patience}.items():
+    require_choice(schedule, "schedule", get_args(Schedule))
+    for what, count in {"epochs": epochs, "batch_size": batch_size, "patience": patience}.items():
         if count is not None:
-            require_count(count, name)
+            require_count(count, what)
     require(0 <= dropout < 1, f"dropout must lie in [0, 1); got {dropout}.")
     require(0 <= validation < 1, f"validation must be a share in [0, 1); got {validation}.")
     require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")
     require(validation > 0 or patience is None, "patience needs a validation share above 0.")
-    architecture = Architecture(widths, activation, batch_norm, dropout)
     watcher = None if monitor is None else as_pytree(monitor)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
@@ -158,6 +189,8 @@ def mlp(
             raise ValueError("Differential training needs a smooth activation, such as softplus.")
         if validation:
             require_count(len(sample.y), "The number of rows, to hold some out,", 2)
+        factors = (sample.factors or 1) if units else 1
+        architecture = Architecture(widths, activation, batch_norm, dropout, cell, units, factors)
         start_key, train_key = jax.random.split(key)
         task, rows, start = _prepare(start_key, sample, architecture, output, validation, watcher)
         if output == "exp":
@@ -175,7 +208,7 @@ def mlp(
         plan = Plan(optimizer or _Adam(learning_rate, schedule), rounds, size, patience, averaging)
         return _finish(task, train(train_key, task, start, rows, plan), sample)
 
-    return BuiltInFit("proxies.mlp", run, closed_form=False, many_outputs=True)
+    return BuiltInFit(name, run, closed_form=False, many_outputs=True)
 
 
 class _Task(eqx.Module):

@@ -1,0 +1,42 @@
+"""Several arrays from one compiled loop."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Tree = TypeVar("Tree")
+
+
+def in_one_loop(tree: Tree) -> Tree:
+    """The identity. On a CPU, it has XLA compute all the leaves in one pass over memory.
+
+    XLA's CPU compiler gives each result its own loop, which repeats the work that results share or
+    passes it through memory. Only a reduction may have several results, so the leaves go through
+    one that changes nothing. That makes an unrolled recursion about five times faster. It applies
+    where the leaves are floating arrays of one shape.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    alike = len({jnp.shape(leaf) for leaf in leaves}) == 1
+    floating = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves)
+    if not (alike and floating and jax.default_backend() == "cpu"):
+        return tree
+    return structure.unflatten(_reduced(leaves))
+
+
+@jax.custom_jvp
+def _reduced(leaves: list[Any]) -> list[Any]:
+    """The bitwise or of each number with itself, which LLVM then removes."""
+    bits = [jax.lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}") for x in leaves]
+    doubled = [jnp.broadcast_to(x[..., None], (*x.shape, 2)) for x in bits]
+    merged = jax.lax.reduce(
+        doubled,
+        [np.zeros((), x.dtype) for x in bits],
+        lambda first, second: [a | b for a, b in zip(first, second, strict=True)],
+        (bits[0].ndim,),
+    )
+    return [jax.lax.bitcast_convert_type(x, y.dtype) for x, y in zip(merged, leaves, strict=True)]
+
+
+_reduced.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
