@@ -1,3 +1,4 @@
+from . import annuities as annuities
 from . import drivers as drivers
 from . import models as models
 from . import payoffs as payoffs
@@ -52,6 +53,7 @@ from .estimators._sensitivities import contributions as contributions
 from .estimators._sensitivities import sensitivities as sensitivities
 from .estimators._shifts import monotone_shift as monotone_shift
 from .estimators._shifts import tail_mixture as tail_mixture
+from .estimators._spread import restore_spread as restore_spread
 from .estimators._stages import single_stage as single_stage
 from .estimators._stages import two_stage as two_stage
 from .estimators._stein import derivative_test as derivative_test

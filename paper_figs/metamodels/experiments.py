@@ -53,15 +53,20 @@ def true_losses(run: Run) -> np.ndarray:
 
 
 def labels(run: Run, inner: int) -> np.ndarray:
-    """Means of `inner` paths, made in parts so that a stopped run loses little."""
+    return labels_and_noise(run, inner)[0]
+
+
+def labels_and_noise(run: Run, inner: int) -> np.ndarray:
+    """Means of `inner` paths and their variances, made in parts so a stopped run loses little."""
 
     def make(key: PRNGKeyArray, part: int) -> jax.Array:
         z = jnp.split(scenarios(run), _PARTS)[part]
-        return rmjax.inner_sample(key, problem(run), z, inner=inner).y
+        sample = rmjax.inner_sample(key, problem(run), z, inner=inner)
+        return jnp.stack([sample.y, sample.noise if inner > 1 else 0 * sample.y])
 
-    return np.concatenate(
+    return np.hstack(
         [
-            run.array(f"labels-{inner}-{part}", functools.partial(make, part=part), **sizes(run))
+            run.array(f"inner-{inner}-{part}", functools.partial(make, part=part), **sizes(run))
             for part in range(_PARTS)
         ]
     )
@@ -122,9 +127,11 @@ def nested(run: Run, inner: int) -> dict[str, np.ndarray]:
 def metamodel(run: Run, model: str, pilot: int) -> dict[str, np.ndarray]:
     def first_stage(_: PRNGKeyArray, seed: int, **__: int) -> dict[str, Any]:
         (values, parameters), truth = predictions(run, model, pilot, seed), true_losses(run)
-        y, seen = labels(run, pilot), len(values) * 19 // 20
-        noisy, true = (values - y) ** 2 / y.var(), (values - truth) ** 2 / y.var()
+        (y, noise), seen = labels_and_noise(run, pilot), len(values) * 19 // 20
+        restored = rmjax.restore_spread(values, rmjax.Sample(values, y, noise=noise))
+        noisy, true = (values - y) ** 2 / truth.var(), (values - truth) ** 2 / truth.var()
         return _errors(values, truth) | {
+            "restored": _errors(np.asarray(restored), truth)["cvar"],
             "Parameters": parameters,
             "Training error": noisy[:seen].mean(),
             "Test error": noisy[seen:].mean(),

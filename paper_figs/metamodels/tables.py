@@ -76,7 +76,7 @@ def table_1(run: Run) -> Table:
         for column in columns
     }
     notes = (
-        "Errors are shares of the labels' variance. Training rows include the validation rows. The"
+        "Errors are shares of the true losses' variance. Training rows include validation rows. The"
         " true error is over all scenarios.",
     )
     return Table("Model", entries, notes)
@@ -85,13 +85,13 @@ def table_1(run: Run) -> Table:
 def single_stage(run: Run) -> Table:
     entries = {}
     for model in FITS:
-        for pilot in (1, 10, 100):
-            found = experiments.metamodel(run, model, pilot)
-            entries[model, f"CVaR, {pilot}"] = mean_of(found["cvar"])
-        for pilot in (1, 10, 100):
-            found = experiments.metamodel(run, model, pilot)
-            entries[model, f"Deviation, {pilot}"] = mean_of(found["deviation"])
-    return Table("Measure, inner paths", entries)
+        for pilot in (100,) if model == "RNN" else (1, 10, 100):
+            found, row = experiments.metamodel(run, model, pilot), f"{model}, {pilot}"
+            entries[row, "Standard deviation"] = mean_of(found["deviation"])
+            entries[row, "CVaR 95%"] = mean_of(found["cvar"])
+            if pilot > 1:
+                entries[row, "CVaR 95%, spread restored"] = mean_of(found["restored"])
+    return Table("Model, inner paths", entries)
 
 
 def two_stage(run: Run) -> Table:

@@ -150,7 +150,11 @@ def _map(
         return many(arrays, rows)
 
     def run(arrays: PyTree, stacked: PyTree) -> PyTree:
-        return jax.lax.map(lambda block: many(arrays, block), stacked)
+        if size > 1:
+            return jax.lax.map(lambda block: many(arrays, block), stacked)
+        # Without `vmap`, a row's loops and branches do only the work that it needs.
+        alone = jax.lax.map(lambda row: one(arrays, row), jax.tree.map(lambda x: x[:, 0], stacked))
+        return jax.tree.map(lambda x: x[:, None], alone)
 
     total = shards * blocks * size
     padded = rows if total == count else _take(rows, 0, total)

@@ -15,7 +15,8 @@ def in_one_loop(tree: Tree) -> Tree:
     XLA's CPU compiler gives each result its own loop, which repeats the work that results share or
     passes it through memory. Only a reduction may have several results, so the leaves go through
     one that changes nothing. That makes an unrolled recursion about five times faster. It applies
-    where the leaves are floating arrays of one shape.
+    where the leaves are floating arrays of one shape. Tangents join the same pass, so it has a
+    forward derivative and no reverse one.
     """
     leaves, structure = jax.tree.flatten(tree)
     alike = len({jnp.shape(leaf) for leaf in leaves}) == 1
@@ -39,4 +40,7 @@ def _reduced(leaves: list[Any]) -> list[Any]:
     return [jax.lax.bitcast_convert_type(x, y.dtype) for x, y in zip(merged, leaves, strict=True)]
 
 
-_reduced.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+@_reduced.defjvp
+def _with_tangents(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+    both = _reduced([*primals[0], *tangents[0]])
+    return both[: len(both) // 2], both[len(both) // 2 :]

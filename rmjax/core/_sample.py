@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import as_float
-from ._checks import require_count, require_finite, require_weights
+from ._checks import require, require_count, require_finite, require_weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Sample(eqx.Module):
         dydx: shaped like `x`, or `[n, outputs, inputs]`.
         weights: relative weights of the rows in a fit's loss.
         factors: inputs per date, if `x` is a flattened path. Fits may use this layout.
+        noise: the variance of each label about its conditional mean, if known. Fits ignore it.
 
     >>> import rmjax
     >>> rmjax.Sample([1, 2, 3], [2, 4, 6]).x.shape
@@ -41,6 +42,7 @@ class Sample(eqx.Module):
     dydx: Float[Array, "n *outputs inputs"] | None
     weights: Float[Array, " n"] | None
     factors: int | None = eqx.field(static=True)
+    noise: Float[Array, " n"] | None
     _objective: Objective = eqx.field(static=True, repr=False)
     _reduced: bool = eqx.field(static=True, repr=False)  # x is no longer in the user's coordinates
 
@@ -52,6 +54,7 @@ class Sample(eqx.Module):
         weights: ArrayLike | None = None,
         *,
         factors: int | None = None,
+        noise: ArrayLike | None = None,
     ) -> None:
         inputs, labels = as_float(x), as_float(y)
         if not 1 <= inputs.ndim <= 3 or inputs.size == 0:
@@ -80,6 +83,11 @@ class Sample(eqx.Module):
         if weights is not None:
             self.weights = as_float(weights).astype(dtype)
             require_weights(self.weights, rows, "weights")
+        self.noise = None if noise is None else as_float(noise).astype(dtype)
+        if self.noise is not None:
+            if self.noise.shape != self.y.shape:
+                raise ValueError(f"noise must have shape {self.y.shape}; got {self.noise.shape}.")
+            require(self.noise >= 0, "noise must hold variances, from 0 up.")
 
         self.factors = inputs.shape[2] if inputs.ndim == 3 and factors is None else factors
         if self.factors is not None and width % require_count(self.factors, "factors"):

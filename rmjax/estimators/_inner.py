@@ -35,6 +35,7 @@ def inner_sample(
     """In each given scenario, the state as a proxy reads it and the mean of `inner` losses.
 
     This is one stage of `two_stage`, for composing others. `rmjax.scenarios` gives scenarios.
+    With two or more pseudo-random paths, the sample has their `noise`.
 
     >>> import jax, rmjax
     >>> key, problem = jax.random.key(0), rmjax.problems.get("put")
@@ -59,10 +60,12 @@ def sample_of(
 ) -> Sample:
     index = jnp.arange(count)
     with require_slopes(derivatives):
-        y, dydx = inner_means(key, problem, source, index, inner, drivers, derivatives=derivatives)
+        y, noise, dydx = inner_means(
+            key, problem, source, index, inner, drivers, derivatives=derivatives
+        )
     x = batch_map(Partial(_inputs, problem, source), index, task="Drawing")
     require_finite(x, "The states", "Check the problem's outer function.")
-    return Sample(x, y, dydx)
+    return Sample(x, y, dydx, noise=noise if inner > 1 and drivers is pseudo_random else None)
 
 
 def inner_means(
@@ -75,8 +78,8 @@ def inner_means(
     *,
     common: bool = False,
     derivatives: bool = False,
-) -> tuple[Float[Array, " n"], Float[Array, " n *inputs"] | None]:
-    """The mean loss, and its mean derivative if wanted, in the scenarios `source(index)`."""
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " n *inputs"] | None]:
+    """The mean loss, its variance, and the mean derivative if wanted, in scenarios `source(index)`."""
     count = len(index)
     groups = -(-count // problem.shared)
     if groups < count:
@@ -110,7 +113,7 @@ def _group(
     common: bool,
     derivatives: bool,
     index: Int[Array, "*group"],
-) -> tuple[Array, Array | None]:
+) -> tuple[Array, Array, Array | None]:
     """One scenario, or a vector of them that share their inner draws."""
     each = jax.vmap if index.ndim else lambda function: function
     key = key if common else jax.random.fold_in(key, index.ravel()[0])
@@ -130,7 +133,8 @@ def _group(
     # The draws are a group's widest array, but the scenarios do the work, and want longer loops.
     draws = _GROUP_DRAWS if index.ndim and jax.default_backend() == "cpu" else None
     y, slopes = batch_map(losses, jnp.arange(count), block_size=draws)
-    return each(average)(y.T), None if slopes is None else jnp.mean(slopes, axis=0)
+    noise = jnp.var(y, axis=0) / max(count - 1, 1)
+    return each(average)(y.T), noise, None if slopes is None else jnp.mean(slopes, axis=0)
 
 
 def _inputs(problem: Problem, source: Source, index: Int[Array, ""]) -> Float[Array, "*inputs"]:

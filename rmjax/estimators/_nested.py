@@ -42,7 +42,7 @@ def nested(
         warn_of_thin_tail(outer, level, "measure" in problem._tilts)
         source, ratios, inner_key = scenario_source(key, problem, outer, drivers)
         index = jnp.arange(outer)
-        losses, _ = inner_means(inner_key, problem, source, index, inner, drivers, common=common)
+        losses = inner_means(inner_key, problem, source, index, inner, drivers, common=common)[0]
         return summarise(losses, ratios, level, evaluations=outer * inner * problem.cost)
 
     return at_level(estimator, level)

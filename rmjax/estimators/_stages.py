@@ -18,9 +18,11 @@ from ..core._measures import value_at_risk
 from ..core._problem import Problem, require_problem
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._risk import Estimator, Risk, at_level, summarise
+from ..core._sample import Sample
 from ._inner import Source, inner_means, sample_of
 from ._regression import ProxyValue
 from ._scenarios import require_tail, scenario_source, warn_of_thin_tail
+from ._spread import restore_spread
 
 _SETTLED = 0.01  # the share of the tail that a further round may displace
 _DOUBTFUL = 0.1
@@ -30,13 +32,19 @@ class _Pilot(NamedTuple):
     source: Source
     ratios: Float[Array, " outer"] | None
     predictions: Float[Array, " outer"]
-    mean: Float[Array, ""]
+    sample: Sample
     proxy: Proxy
     next_key: PRNGKeyArray
 
 
 def single_stage(
-    fit: Fit, *, outer: int, pilot: int, level: float = 0.99, drivers: Drivers = pseudo_random
+    fit: Fit,
+    *,
+    outer: int,
+    pilot: int,
+    level: float = 0.99,
+    restore: bool = False,
+    drivers: Drivers = pseudo_random,
 ) -> Estimator:
     """Fit noisy inner means, and measure the proxy's values in the same scenarios (Algorithm 3).
 
@@ -47,6 +55,7 @@ def single_stage(
     Args:
         outer: scenarios. With one key, they are those of `nested`, `two_stage` and `scenarios`.
         pilot: inner paths in each.
+        restore: undo that shrinkage with `restore_spread`, at no further cost.
 
     >>> import jax, rmjax
     >>> estimator = rmjax.single_stage(rmjax.proxies.polynomial(), outer=2_000, pilot=10)
@@ -54,13 +63,18 @@ def single_stage(
     20000
     """
     level = _require_pilot(fit, outer, pilot, level)
+    require(
+        not restore or (pilot > 1 and drivers is pseudo_random),
+        "restore measures the labels' noise, and needs two or more pseudo-random pilot paths.",
+    )
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         first = _run_pilot(key, problem, fit, outer, pilot, level, drivers)
-        mean = average(first.predictions, first.ratios)
-        spread = jnp.sqrt(average((first.predictions - mean) ** 2, first.ratios))
+        losses = restore_spread(first.predictions, first.sample) if restore else first.predictions
+        mean = average(losses, first.ratios)
+        spread = jnp.sqrt(average((losses - mean) ** 2, first.ratios))
         fields = _fields(problem, fit, first, outer * pilot, 0, {"standard_deviation": spread})
-        return summarise(first.predictions, first.ratios, level, mean=mean, **fields)
+        return summarise(losses, first.ratios, level, mean=mean, **fields)
 
     return at_level(estimator, level)
 
@@ -157,7 +171,9 @@ def two_stage(
         }
         fields = _fields(problem, fit, first, outer * pilot, count * inner, diagnostics)
         losses = jnp.minimum(first.predictions, var).at[chosen].set(refined)
-        return summarise(losses, first.ratios, level, mean=first.mean, **fields)
+        return summarise(
+            losses, first.ratios, level, mean=average(first.sample.y, first.ratios), **fields
+        )
 
     return at_level(estimator, level)
 
@@ -218,7 +234,7 @@ def _run_pilot(
     proxy = as_pytree(fit(fit_key, sample))
     predictions = batch_map(proxy, sample.x).reshape(outer)
     require_finite(predictions, "The proxy's values")
-    return _Pilot(source, ratios, predictions, average(sample.y, ratios), proxy, next_key)  # type: ignore[arg-type]
+    return _Pilot(source, ratios, predictions, sample, proxy, next_key)  # type: ignore[arg-type]
 
 
 def _fields(

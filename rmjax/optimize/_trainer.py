@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..core._checks import is_traced
 from ..core._progress import announce, watched
+from ._stopping import DONE
 
 _PROGRESS_STEPS = 20
 
@@ -30,13 +31,21 @@ class Task(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """`optimizer(steps)` makes an Optax transformation for a run of that many steps."""
+    """How to train.
+
+    Attributes:
+        optimizer: makes an Optax transformation for a run of that many steps.
+        steps: makes an epoch this many batches, drawn with replacement, in place of one pass.
+        stopping: from the history, the epochs done and the stage so far, to the next stage.
+    """
 
     optimizer: Callable[[int], Any]
     epochs: int
     batch_size: int
     patience: int | None
     averaging: bool
+    steps: int | None = None
+    stopping: Callable[[dict[str, Array], Array, Array], Array] | None = None
 
 
 class Trained(NamedTuple):
@@ -55,6 +64,7 @@ class _State(NamedTuple):
     best_epoch: Int[Array, ""]
     history: dict[str, Float[Array, " epochs"]]
     epoch: Int[Array, ""]
+    stage: Int[Array, ""]
 
 
 def train(key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan: Plan) -> Trained:
@@ -72,11 +82,12 @@ def train(key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan:
     history = state.history
     if not is_traced(state):
         history = {name: curve[: int(state.epoch)] for name, curve in history.items()}
-    return Trained(state.best, history, state.epoch, _settled(state))
+    converged = _settled(state) if plan.stopping is None else state.stage == DONE
+    return Trained(state.best, history, state.epoch, converged)
 
 
 def _steps(rows: PyTree, plan: Plan) -> int:
-    return len(jax.tree.leaves(rows)[0]) // plan.batch_size
+    return plan.steps or len(jax.tree.leaves(rows)[0]) // plan.batch_size
 
 
 @eqx.filter_jit
@@ -87,7 +98,7 @@ def _begin(task: Task, parameters: PyTree, rows: PyTree, plan: Plan) -> _State:
     history = {name: jnp.full(plan.epochs, jnp.nan, dtype) for name in names}
     moments = plan.optimizer(plan.epochs * _steps(rows, plan)).init(parameters)
     worst, zero = jnp.asarray(jnp.inf, dtype), jnp.int32(0)
-    return _State(parameters, parameters, moments, model, worst, zero, history, zero)
+    return _State(parameters, parameters, moments, model, worst, zero, history, zero, zero)
 
 
 @eqx.filter_jit
@@ -104,10 +115,13 @@ def _run(
         # deals new batches every epoch without a sort, which would cost more than the training.
         turns = jax.random.randint(order_key, (plan.batch_size,), 0, steps)
         stretches = jax.random.randint(start_key, (), 0, count) + steps * jnp.arange(len(turns))
+        drawn = jax.random.randint(order_key, (plan.steps or 0, plan.batch_size), 0, count)
 
         def step(carry: tuple[PyTree, ...], index: Int[Array, ""]) -> tuple[Any, Array]:
             parameters, average, moments = carry
             chosen = (stretches + (turns + index) % steps) % count
+            if plan.steps:
+                chosen = drawn[index]
             batch = jax.tree.map(lambda x: x[chosen], rows)
             noise = jax.random.fold_in(noise_key, index)
             loss, gradient = jax.value_and_grad(task.batch_loss)(parameters, batch, noise)
@@ -133,13 +147,13 @@ def _run(
             name: curve.at[state.epoch].set(scores[name].astype(curve.dtype))
             for name, curve in state.history.items()
         }
-        return _State(
-            parameters, average, moments, best[0], best[1], best[2], history, state.epoch + 1
-        )
+        done = state.epoch + 1
+        stage = state.stage if plan.stopping is None else plan.stopping(history, done, state.stage)
+        return _State(parameters, average, moments, best[0], best[1], best[2], history, done, stage)
 
     def unfinished(state: _State) -> Array:
         patient = state.epoch - state.best_epoch <= (plan.patience or plan.epochs)
-        return patient & (state.epoch < limit)
+        return patient & (state.epoch < limit) & (state.stage != DONE)
 
     return jax.lax.while_loop(unfinished, epoch, state)
 

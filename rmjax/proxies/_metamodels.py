@@ -33,7 +33,7 @@ def rnn(
     units: Sequence[int] = (32, 4),
     hidden: Sequence[int] = (32,),
     dropout: float = 0.1,
-    epochs: int = 12,
+    epochs: int = 8,
     **options: Any,
 ) -> Fit:
     """`lstm` with plain tanh cells."""
@@ -45,7 +45,7 @@ def lstm(
     units: Sequence[int] = (32, 4),
     hidden: Sequence[int] = (32,),
     dropout: float = 0.1,
-    epochs: int = 12,
+    epochs: int = 5,
     **options: Any,
 ) -> Fit:
     """Stacked LSTM layers along a path, whose outputs at all dates go into dense layers.

@@ -1,0 +1,114 @@
+"""Contracts as points, for fits."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core._arrays import Record, parameter, safe_sqrt
+from ..core._checks import is_traced
+from ..core._proxy import Fit, Proxy, require_fit
+from ..core._sample import Sample
+from ..proxies._standard import BuiltInFit, reciprocal
+from ._portfolio import Portfolio
+
+CATEGORICAL = (0, 1)
+_WIDTH = 8
+_LARGEST_RATIO = 100.0
+
+
+@jax.jit(static_argnames="ratios")
+def attributes(portfolio: Portfolio, *, ratios: bool = False) -> Float[Array, "n 8"]:
+    """Rider, gender, age, account, death base, withdrawal base, withdrawal rate and maturity.
+
+    The columns in `annuities.CATEGORICAL` are categories.
+
+    Args:
+        ratios: give both bases as multiples of the account, at most 100, as the network of Hejazi
+            and Jackson reads them.
+    """
+    account, base = portfolio.account_value, portfolio.guarantee_value
+    if ratios:
+        base = base * reciprocal(jnp.maximum(account, base / _LARGEST_RATIO))
+    columns = (
+        portfolio.rider,
+        portfolio.gender,
+        portfolio.age,
+        account,
+        base,
+        base * portfolio.rider,
+    )
+    whole = jnp.column_stack([*columns, portfolio.withdrawal_rate, portfolio.maturity])
+    return whole.astype(account.dtype)
+
+
+class MoneynessDistance(Record):
+    """The distance between `attributes` that Hejazi and Jackson give to `proxies.idw`.
+
+    Age, maturity and withdrawal rate are each multiplied by `exp(-account / death base)`, and
+    differences in age count only near `max_age`, the oldest in the portfolio.
+    """
+
+    max_age: Float[Array, ""] = parameter(default=60.0)
+    gamma: Float[Array, ""] = parameter(default=1.0)
+
+    def __call__(self, x: Float[Array, " 8"], y: Float[Array, " 8"]) -> Float[Array, ""]:
+        def damped(point: Array) -> Array:
+            return point * jnp.where(point[4] > 0, jnp.exp(-point[3] * reciprocal(point[4])), 0)
+
+        gaps = (damped(x) - damped(y)) ** 2
+        age = jnp.exp((x[2] + y[2]) / 2 - self.max_age) * gaps[2]
+        return safe_sqrt(age + gaps[6] + gaps[7] + self.gamma * jnp.sum(x[:2] != y[:2]))
+
+
+class PerGuarantee(Proxy):
+    """The death base times a proxy of scale-free attributes, one for each rider."""
+
+    death: Proxy
+    withdrawal: Proxy
+
+    @property
+    def inputs(self) -> int:
+        return _WIDTH
+
+    def evaluate(self, x: Float[Array, " 8"]) -> Float[Array, ""]:
+        u = _scale_free(x)
+        return x[4] * jnp.where(x[0] == 1, self.withdrawal(u), self.death(u))
+
+
+def per_guarantee(fit: Fit) -> Fit:
+    """Fit each rider by itself, per unit of guarantee: `Fit -> Fit` over `attributes`.
+
+    A contract's value and Greeks scale with its size, so `fit` sees one input fewer: gender, age,
+    `account / (account + guarantee)`, the withdrawal rate, the maturity, and the share of the
+    guarantee that is withdrawn by then, whose cap is a kink in the value.
+    """
+    require_fit(fit)
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        if sample.x.shape[1] != _WIDTH or sample._reduced or is_traced(sample):
+            raise ValueError("per_guarantee fits the columns of annuities.attributes, outside jit.")
+        parts = []
+        for rider, part_key in enumerate(jax.random.split(key)):
+            rows = (sample.x[:, 0] == rider) & (sample.x[:, 4] > 0)
+            if rows.any():
+                x, weights = (
+                    sample.x[rows],
+                    None if sample.weights is None else sample.weights[rows],
+                )
+                part = Sample(jax.vmap(_scale_free)(x), sample.y[rows] / x[:, 4], weights=weights)
+                parts.append(fit(part_key, part))
+        if not parts:
+            raise ValueError("per_guarantee needs contracts with a guarantee above zero.")
+        both = jnp.any(sample.x[:, 0] == 0) & jnp.any(sample.x[:, 0] == 1)
+        if len(parts) == 1 and not both:  # the rider that was not seen gets NaN, never a guess
+            unseen = jax.tree.map(lambda x: x * jnp.nan if x.dtype.kind == "f" else x, parts[0])
+            parts.insert(int(sample.x[0, 0] == 0), unseen)
+        return PerGuarantee(parts[0], parts[-1], report=getattr(parts[-1], "report", None))
+
+    name = f"annuities.per_guarantee({getattr(fit, 'name', 'fit')})"
+    return BuiltInFit(name, run, closed_form=False, wraps=True)
+
+
+def _scale_free(x: Float[Array, " 8"]) -> Float[Array, " 6"]:
+    moneyness = x[3] * reciprocal(x[3] + x[4])
+    return jnp.stack([x[1], x[2], moneyness, x[6], x[7], jnp.minimum(x[6] * x[7], 1)])

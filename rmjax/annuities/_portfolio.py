@@ -1,0 +1,166 @@
+"""Contracts, and what makes them valid."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ..core._arrays import Record, as_float, replace
+from ..core._checks import is_traced
+from ..core._faults import Fault, faults_where, raise_faults
+from ._mortality import Mortality
+
+RIDERS = ("GMDB", "GMDB+GMWB")
+GENDERS = ("female", "male")
+COLUMNS = (
+    "rider",
+    "gender",
+    "age",
+    "account_value",
+    "guarantee_value",
+    "withdrawal_rate",
+    "maturity",
+)
+_LONGEST = 120
+_LARGEST = 1e15  # its square, summed over scenarios, still fits float32
+_SPELLINGS = {
+    "rider": {"gmdb": 0, "gmdb+gmwb": 1, "gmwb+gmdb": 1},
+    "gender": {"female": 0, "f": 0, "male": 1, "m": 1},
+}
+
+
+class Market(NamedTuple):
+    """A lognormal fund under the pricing measure. The rate is continuously compounded."""
+
+    rate: Float[ArrayLike, ""] = 0.03
+    volatility: Float[ArrayLike, ""] = 0.2
+
+
+class Portfolio(Record):
+    """Variable annuities, one per entry. `portfolio[rows]` is a part of it.
+
+    A single value stands for all contracts. All faulty rows are reported at once, counted from 0.
+
+    Args:
+        rider: `"GMDB"` or `"GMDB+GMWB"`, or the codes 0 and 1.
+        gender: `"female"` or `"male"`, their initials, or the codes 0 and 1.
+        age, maturity: whole years; the latter counts from today.
+        guarantee_value: the death base, and with a GMWB rider the withdrawal base too.
+        withdrawal_rate: the share of the guarantee withdrawn each year. A GMDB's is set to 0.
+
+    >>> import rmjax
+    >>> rmjax.annuities.Portfolio(rider="GMDB", gender="M", age=[50, 60], account_value=1e5,
+    ...     guarantee_value=1.2e5, maturity=10)[1:].age.tolist()
+    [60]
+    """
+
+    rider: Int[Array, " n"]
+    gender: Int[Array, " n"]
+    age: Int[Array, " n"]
+    account_value: Float[Array, " n"]
+    guarantee_value: Float[Array, " n"]
+    withdrawal_rate: Float[Array, " n"]
+    maturity: Int[Array, " n"]
+    horizon: int = eqx.field(static=True)  # no maturity is longer
+
+    def __init__(
+        self,
+        *,
+        rider: Any,
+        gender: Any,
+        age: Any,
+        account_value: Any,
+        guarantee_value: Any,
+        maturity: Any,
+        withdrawal_rate: Any = np.nan,
+    ) -> None:
+        given = rider, gender, age, account_value, guarantee_value, withdrawal_rate, maturity
+        if is_traced(given):
+            raise TypeError(
+                "A Portfolio checks its rows, so build it outside jit, vmap and grad. Use"
+                " portfolio.moved, or equinox.tree_at, to change it inside them."
+            )
+        columns = [np.atleast_1d(np.asarray(column)) for column in given]
+        shapes = {column.shape for column in columns} - {(1,)}
+        if len(shapes) > 1 or any(len(shape) > 1 or shape == (0,) for shape in shapes):
+            raise ValueError(f"Expected columns of one length, and not empty; got shapes {shapes}.")
+        coded, faults = checked(dict(zip(COLUMNS, np.broadcast_arrays(*columns), strict=True)))
+        raise_faults(faults, "The portfolio")
+        for name, column in coded.items():
+            whole = name in ("rider", "gender", "age", "maturity")
+            setattr(self, name, jnp.asarray(column, jnp.int32) if whole else as_float(column))
+        self.horizon = int(coded["maturity"].max())
+
+    def __len__(self) -> int:
+        return len(self.age)
+
+    def __getitem__(self, rows: Any) -> "Portfolio":
+        rows = rows if is_traced(rows) else np.arange(len(self))[rows]
+        return jax.tree.map(lambda column: column[jnp.atleast_1d(rows)], self)
+
+    def moved(self, growth: Float[ArrayLike, ""]) -> "Portfolio":
+        """The portfolio after all accounts are multiplied by `growth`."""
+        return replace(self, account_value=self.account_value * growth)
+
+
+def join(*portfolios: Portfolio) -> Portfolio:
+    """The contracts of several portfolios, in order."""
+    horizon = max(part.horizon for part in portfolios)
+    parts = [replace(part, horizon=horizon) for part in portfolios]
+    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+
+
+def checked(columns: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Fault]]:
+    """The columns as numbers, and whatever is wrong in them. NaN stands for an empty cell."""
+    faults: list[Fault] = []
+    coded = {}
+
+    def refuse(name: str, where: np.ndarray, reason: str) -> None:
+        faults.extend(faults_where(where, name, columns[name], reason))
+
+    for name, column in columns.items():
+        if name in _SPELLINGS:
+            coded[name] = _codes(column, _SPELLINGS[name])
+            choices = " or ".join(RIDERS if name == "rider" else GENDERS)
+            refuse(name, coded[name] < 0, f"is not {choices}")
+            continue
+        try:
+            coded[name] = values = column.astype(float)
+        except (ValueError, TypeError):
+            raise ValueError(f"{name} must hold numbers. For text, use read_portfolio.") from None
+        if name == "withdrawal_rate":
+            coded[name] = values = np.where(np.isnan(values) & (coded["rider"] < 1), 0, values)
+            refuse(name, values > 1, "is above 1: write 6% as 0.06, or with its percent sign")
+        refuse(name, np.isnan(values), "is missing")
+        refuse(name, values < 0, "is negative")
+        refuse(name, values > _LARGEST, "is too large")
+        if name in ("age", "maturity"):
+            refuse(
+                name, (values > np.floor(values)) & (values > 0), "is not a whole number of years"
+            )
+            refuse(name, (values > 2 * _LONGEST) & (values <= _LARGEST), "is too many years")
+    refuse("maturity", coded["maturity"] == 0, "is no time: the contract has matured")
+    coded["withdrawal_rate"] = np.where(coded["rider"] == 1, coded["withdrawal_rate"], 0)
+    return coded, faults
+
+
+def age_faults(age: np.ndarray, maturity: np.ndarray, mortality: Mortality) -> list[Fault]:
+    """A contract may outlast the table only if nobody survives the table's last age."""
+    span = f"the mortality table, which runs from age {mortality.first_age} to {mortality.last_age}"
+    outside = (age < mortality.first_age) | (age > mortality.last_age)
+    closed = is_traced(mortality) or bool(np.all(np.asarray(mortality.rates)[:, -1] == 1))
+    beyond = ~outside & (age + maturity - 1 > mortality.last_age) & (not closed)
+    return [
+        *faults_where(outside, "age", age, f"is outside {span}"),
+        *faults_where(beyond, "maturity", maturity, f"takes the holder beyond {span}"),
+    ]
+
+
+def _codes(column: np.ndarray, spellings: dict[str, int]) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return np.where((column == 0) | (column == 1), column, -1).astype(int)
+    words, index = np.unique(column.astype(str), return_inverse=True)
+    return np.array([spellings.get("".join(word.split()).casefold(), -1) for word in words])[index]
