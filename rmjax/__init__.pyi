@@ -5,8 +5,10 @@ from . import payoffs as payoffs
 from . import plots as plots
 from . import problems as problems
 from . import proxies as proxies
+from . import tables as tables
 from .core._batching import batch_map as batch_map
 from .core._checks import FitWarning as FitWarning
+from .core._faults import TableError as TableError
 from .core._greeks import Greeks as Greeks
 from .core._greeks import parameter_greeks as parameter_greeks
 from .core._greeks import state_greeks as state_greeks
@@ -64,5 +66,7 @@ from .proxies._factors import Factors as Factors
 from .proxies._factors import principal_components as principal_components
 from .proxies._factors import risk_factors as risk_factors
 from .proxies._fourier import fourier_conditional as fourier_conditional
+from .saving._file import load as load
+from .saving._file import save as save
 
 __version__: str

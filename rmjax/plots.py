@@ -10,12 +10,20 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from .core._risk import Risk
 from .io._atomic import replacing, require_writable
 from .proxies._factors import Factors
 
-__all__ = ["COLORS", "loss_distribution", "risk_factors", "save", "style"]
+__all__ = [
+    "COLORS",
+    "loss_distribution",
+    "predicted_against_actual",
+    "risk_factors",
+    "save",
+    "style",
+]
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#555555")
@@ -83,6 +91,22 @@ def loss_distribution(risk: Risk, *, title: str = "") -> Figure:
         axes.set(xlabel="Value of the loss at the horizon", ylabel="Density")
         axes.set_title(title, parse_math=False)
         figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def predicted_against_actual(actual: ArrayLike, predicted: ArrayLike, *, title: str = "") -> Figure:
+    """A scatter of at most 5,000 points, about the line on which they would agree."""
+    x, y = np.asarray(actual, float), np.asarray(predicted, float)
+    if x.ndim != 1 or x.shape != y.shape or not x.size:
+        raise ValueError(f"Expected two vectors of one length; got {x.shape} and {y.shape}.")
+    every = -(-len(x) // 5_000)
+    with style():
+        figure = Figure(figsize=(4.6, 4.4))
+        axes = figure.subplots()
+        axes.scatter(x[::every], y[::every], s=6, alpha=0.5, linewidths=0)
+        axes.axline((x[0], x[0]), slope=1, color=COLORS[1], linewidth=1)
+        axes.set(xlabel="Actual", ylabel="Predicted")
+        axes.set_title(title, parse_math=False)
     return figure
 
 

@@ -1,6 +1,8 @@
 """Large portfolios of variable annuities, by Monte Carlo and by interpolation."""
 
 from ._attributes import CATEGORICAL, MoneynessDistance, attributes, per_guarantee
+from ._files import read_mortality, read_portfolio
+from ._interpolation import Interpolation, interpolate, network
 from ._monte_carlo import Valuation, benefits, gmdb_value, monte_carlo
 from ._mortality import Mortality, iam_1996
 from ._portfolio import Market, Portfolio, join
@@ -8,6 +10,7 @@ from ._sampling import choose, from_grid, synthetic
 
 __all__ = [
     "CATEGORICAL",
+    "Interpolation",
     "Market",
     "MoneynessDistance",
     "Mortality",
@@ -19,8 +22,12 @@ __all__ = [
     "from_grid",
     "gmdb_value",
     "iam_1996",
+    "interpolate",
     "join",
     "monte_carlo",
+    "network",
     "per_guarantee",
+    "read_mortality",
+    "read_portfolio",
     "synthetic",
 ]

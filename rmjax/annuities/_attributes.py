@@ -1,44 +1,58 @@
 """Contracts as points, for fits."""
 
+from typing import Literal, get_args
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core._arrays import Record, parameter, safe_sqrt
-from ..core._checks import is_traced
+from ..core._arrays import Real, Record, parameter, safe_sqrt
+from ..core._checks import is_traced, require_choice
 from ..core._proxy import Fit, Proxy, require_fit
-from ..core._sample import Sample
+from ..core._sample import Sample, probabilities
 from ..proxies._standard import BuiltInFit, reciprocal
 from ._portfolio import Portfolio
+
+Form = Literal["amounts", "ratios", "moneyness"]
 
 CATEGORICAL = (0, 1)
 _WIDTH = 8
 _LARGEST_RATIO = 100.0
 
 
-@jax.jit(static_argnames="ratios")
-def attributes(portfolio: Portfolio, *, ratios: bool = False) -> Float[Array, "n 8"]:
+@jax.jit(static_argnames="form")
+def attributes(portfolio: Portfolio, *, form: Form = "amounts") -> Float[Array, "n columns"]:
     """Rider, gender, age, account, death base, withdrawal base, withdrawal rate and maturity.
 
     The columns in `annuities.CATEGORICAL` are categories.
 
     Args:
-        ratios: give both bases as multiples of the account, at most 100, as the network of Hejazi
-            and Jackson reads them.
+        form: `"ratios"` gives both bases as multiples of the account, at most 100, as the network
+            of Hejazi and Jackson reads them. Most contracts then crowd at the low end of the range.
+            `"moneyness"` gives `log(account / guarantee)` instead, held between -2 and 1.5, and
+            adds the share of the guarantee that is withdrawn by maturity.
     """
-    account, base = portfolio.account_value, portfolio.guarantee_value
-    if ratios:
+    require_choice(form, "form", get_args(Form))
+    account, base, rate = (
+        portfolio.account_value,
+        portfolio.guarantee_value,
+        portfolio.withdrawal_rate,
+    )
+    if form != "amounts":
         base = base * reciprocal(jnp.maximum(account, base / _LARGEST_RATIO))
-    columns = (
+    if form == "moneyness":
+        base = jnp.clip(-jnp.log(base), -2, 1.5)
+    columns = [
         portfolio.rider,
         portfolio.gender,
         portfolio.age,
         account,
         base,
         base * portfolio.rider,
-    )
-    whole = jnp.column_stack([*columns, portfolio.withdrawal_rate, portfolio.maturity])
-    return whole.astype(account.dtype)
+    ]
+    columns += [rate, portfolio.maturity]
+    columns += [jnp.minimum(rate * portfolio.maturity, 1)] * (form == "moneyness")
+    return jnp.column_stack(columns).astype(account.dtype)
 
 
 class MoneynessDistance(Record):
@@ -48,8 +62,8 @@ class MoneynessDistance(Record):
     differences in age count only near `max_age`, the oldest in the portfolio.
     """
 
-    max_age: Float[Array, ""] = parameter(default=60.0)
-    gamma: Float[Array, ""] = parameter(default=1.0)
+    max_age: Real = parameter(default=60.0)
+    gamma: Real = parameter(default=1.0)
 
     def __call__(self, x: Float[Array, " 8"], y: Float[Array, " 8"]) -> Float[Array, ""]:
         def damped(point: Array) -> Array:
@@ -80,7 +94,8 @@ def per_guarantee(fit: Fit) -> Fit:
 
     A contract's value and Greeks scale with its size, so `fit` sees one input fewer: gender, age,
     `account / (account + guarantee)`, the withdrawal rate, the maturity, and the share of the
-    guarantee that is withdrawn by then, whose cap is a kink in the value.
+    guarantee that is withdrawn by then, whose cap is a kink in the value. Rows are weighted by
+    their guarantees, so that a fit which matches means matches totals.
     """
     require_fit(fit)
 
@@ -91,10 +106,7 @@ def per_guarantee(fit: Fit) -> Fit:
         for rider, part_key in enumerate(jax.random.split(key)):
             rows = (sample.x[:, 0] == rider) & (sample.x[:, 4] > 0)
             if rows.any():
-                x, weights = (
-                    sample.x[rows],
-                    None if sample.weights is None else sample.weights[rows],
-                )
+                x, weights = sample.x[rows], (probabilities(sample) * sample.x[:, 4])[rows]
                 part = Sample(jax.vmap(_scale_free)(x), sample.y[rows] / x[:, 4], weights=weights)
                 parts.append(fit(part_key, part))
         if not parts:

@@ -86,7 +86,7 @@ def monte_carlo(
     for name in wanted:
         require_choice(name, "Greek", GREEKS)
     require_count(scenarios, "scenarios", minimum=2)
-    market, mortality = _checked(portfolio, market, mortality)
+    market, mortality = checked_basis(portfolio, market, mortality)
     years = _STRETCH * -(-portfolio.horizon // _STRETCH)
     groups, moments = _grouped(replace(portfolio, horizon=years)), None
     size = -(-scenarios // -(-scenarios // _SCENARIOS))
@@ -110,7 +110,7 @@ def benefits(
 
     This is the payoff for a model of your own, or for the `inner` of a `Problem`.
     """
-    market, table = _checked(portfolio, Market(rate), mortality)
+    market, table = checked_basis(portfolio, Market(rate), mortality)
     stock = jnp.cumprod(as_float(growth).astype(portfolio.account_value.dtype))
     if stock.shape != np.shape(growth) or len(stock) < portfolio.horizon:
         raise ValueError(f"Expected {portfolio.horizon} years of growth; got {np.shape(growth)}.")
@@ -132,7 +132,7 @@ def gmdb_value(
     portfolio: Portfolio, *, market: Market | None = None, mortality: Mortality | None = None
 ) -> Float[Array, " n"]:
     """The closed form of contracts without withdrawals: a put for each year of death."""
-    market, table = _checked(portfolio, market, mortality)
+    market, table = checked_basis(portfolio, market, mortality)
     valid = require(
         portfolio.withdrawal_rate == 0, "Contracts with withdrawals have no closed form."
     )
@@ -147,7 +147,7 @@ def gmdb_value(
     return poison(valid, jax.vmap(one)(portfolio))
 
 
-def _checked(
+def checked_basis(
     portfolio: Portfolio, market: Market | None, mortality: Mortality | None
 ) -> tuple[Any, Mortality]:
     if not isinstance(portfolio, Portfolio):

@@ -1,7 +1,7 @@
 """Synthetic portfolios, and the choice of contracts to value in full."""
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ from jaxtyping import Int, PRNGKeyArray
 from ..core._checks import require_choice, require_count
 from ._attributes import attributes
 from ._portfolio import Portfolio
+
+Sampling = Literal["latin-hypercube", "k-prototypes", "stratified", "random"]
 
 # Tables 2 and 3 of Hejazi and Jackson.
 _GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
@@ -28,6 +30,7 @@ _GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
         "maturity": (12, 13, 17, 18, 22, 23),
     },
 }
+_STRATA = [0, 3, 4, 6, 7]  # gender and age move a guarantee's value least
 _ROUNDS = 15
 _CLUSTERED_ROWS = 50_000
 
@@ -66,7 +69,7 @@ def choose(
     portfolio: Portfolio,
     count: int,
     *,
-    method: Literal["latin-hypercube", "k-prototypes", "random"] = "latin-hypercube",
+    method: Sampling = "latin-hypercube",
 ) -> Int[np.ndarray, " count"]:
     """The rows of `count` different contracts that represent a portfolio.
 
@@ -74,11 +77,13 @@ def choose(
     `"k-prototypes"` takes the centres of clusters, which follow where the contracts lie (Gan,
     *Application of Data Clustering and Machine Learning in Variable Annuity Valuation*). Each point
     then gives way to the nearest contract not yet taken, by the distance of `proxies.kriging`.
+    `"stratified"` cuts the portfolio into cells of equally many contracts and draws one from each,
+    so that its means are unbiased, and closer than those of `"random"`.
     """
     from scipy.spatial import KDTree
     from scipy.stats import qmc
 
-    require_choice(method, "method", ("latin-hypercube", "k-prototypes", "random"))
+    require_choice(method, "method", get_args(Sampling))
     if require_count(count, "count") > len(portfolio):
         raise ValueError(f"Cannot choose {count:,} of {len(portfolio):,} contracts.")
     generator = _generator(key)
@@ -86,6 +91,8 @@ def choose(
         return generator.choice(len(portfolio), count, replace=False)
     x = np.asarray(attributes(portfolio), float)
     x = (x - x.min(axis=0)) / np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
+    if method == "stratified":
+        return np.array(_stratified(generator, x[:, _STRATA], np.arange(len(x)), count))
     if method == "k-prototypes":
         targets = _prototypes(generator.permutation(x)[: max(_CLUSTERED_ROWS, count)], count)
     else:
@@ -101,6 +108,17 @@ def choose(
     for near in KDTree(x).query(targets, list(range(1, count + 1)))[1]:
         taken[next(row for row in near.tolist() if row not in taken)] = None
     return np.array(list(taken))
+
+
+def _stratified(
+    generator: np.random.Generator, x: np.ndarray, rows: np.ndarray, count: int
+) -> list[int]:
+    if count == 1:
+        return [generator.choice(rows)]
+    rows = rows[np.argsort(x[rows, x[rows].std(axis=0).argmax()], kind="stable")]
+    half = count // 2
+    low, high = np.split(rows, [len(rows) * half // count])
+    return _stratified(generator, x, low, half) + _stratified(generator, x, high, count - half)
 
 
 def _prototypes(x: np.ndarray, count: int) -> np.ndarray:

@@ -9,7 +9,9 @@ import typer
 
 import rmjax
 
+from . import _table_commands as commands
 from ._methods import DEFAULT_METHOD, METHODS
+from ._options import Float64, Json, Level, Seed
 
 app = typer.Typer(
     help="Value at risk and expected shortfall from learned proxies.",
@@ -47,19 +49,31 @@ def list_names() -> None:
 def run(
     problem: Annotated[str, typer.Argument(help="A name from `rmjax list`, or file.py:name.")],
     method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = DEFAULT_METHOD,
-    budget: Annotated[int, typer.Option(help="The most evaluations of the payoff.")] = 10_000,
-    level: Annotated[float, typer.Option(help="Of VaR and expected shortfall.")] = 0.99,
-    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the random draws.")] = 0,
+    budget: Annotated[
+        int | None,
+        typer.Option(
+            help="The most evaluations of the payoff. [default: 10,000; for gmwb and gmmb"
+            " 2,000,000]"
+        ),
+    ] = None,
+    level: Level = 0.99,
+    seed: Seed = 0,
     degree: Annotated[int | None, typer.Option(help="Of a polynomial. [default: 3 to 6]")] = None,
     rank: Annotated[int | None, typer.Option(help="Of later-ldr. [default: by size]")] = None,
     width: Annotated[int | None, typer.Option(help="Of later-relu. [default: 100]")] = None,
     iterations: Annotated[int | None, typer.Option(help="Of later-ldr or later-relu.")] = None,
-    inner: Annotated[int | None, typer.Option(help="Paths per scenario, for nested.")] = None,
+    inner: Annotated[
+        int | None, typer.Option(help="Paths per scenario, for nested and two-stage.")
+    ] = None,
+    pilot: Annotated[int | None, typer.Option(min=1, help="The same, in a first stage.")] = None,
+    margin: Annotated[
+        float | None, typer.Option(min=0, help="The safety margin of two-stage.")
+    ] = None,
     years: Annotated[
         int, typer.Option(min=0, help="Also show the risk of this many yearly changes in value.")
     ] = 0,
-    float64: Annotated[bool, typer.Option("--float64", help="Use double precision.")] = False,
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    float64: Float64 = False,
+    json: Json = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the loss distribution to a file.")] = None,
 ) -> None:
     """Estimate the value at risk and expected shortfall of a problem."""
@@ -71,6 +85,8 @@ def run(
         "width": width,
         "iterations": iterations,
         "inner": inner,
+        "pilot": pilot,
+        "margin": margin,
     }
     options = {name: value for name, value in given.items() if value is not None}
     require_options(method, options, budget, level, years)
@@ -78,6 +94,10 @@ def run(
     from ._run import run_problem
 
     run_problem(problem, method, budget, level, seed, options, years, float64, json, plot)
+
+
+for command in (commands.risk, commands.fit, commands.predict, commands.value):
+    app.command()(command)
 
 
 def main() -> None:

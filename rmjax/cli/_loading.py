@@ -48,11 +48,13 @@ def load_problem(name: str) -> rmjax.Problem:
 
 def explain(error: Exception) -> str:
     """One line for an error, with its place in the user's file if it passed through there."""
+    if type(error).__name__ == "TableError":  # it lists its cells, one to a line
+        return str(error)
     text = " ".join(str(error).strip().split("\n")[0].split()) or type(error).__name__
     if type(error).__name__.startswith(("Tracer", "Concretization")):
         text += " Write the model with jax.numpy, and use jnp.where or jnp.maximum for if and max."
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
-        text = f"Out of memory; lower --budget. ({text})"
+        text = f"Out of memory; lower --budget, or use fewer rows. ({text})"
     file = getattr(sys.modules.get(_MODULE), "__file__", None)
     lines = [
         frame.lineno

@@ -17,6 +17,7 @@ class Method(NamedTuple):
     defaults: Callable[[rmjax.Problem, int, float, Settings], Settings]
     build: Callable[..., rmjax.Estimator]
     options: tuple[str, ...]
+    nests: bool = False  # it can spend a large budget on many inner paths per scenario
 
 
 def _auto(calls: int, level: float) -> rmjax.Estimator:
@@ -34,6 +35,32 @@ def _nested(calls: int, level: float, inner: int) -> rmjax.Estimator:
 def _nested_split(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
     """The cube root balances the bias of few inner paths with the noise of few scenarios."""
     return {"inner": max(min(round(2 * calls ** (1 / 3)), math.floor(calls * (1 - level))), 1)}
+
+
+def _stage_sizes(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
+    from ..estimators._budget import stage_sizes
+
+    return stage_sizes(problem, calls, level, **given)
+
+
+def _two_stage(calls: int, level: float, **sizes: Any) -> rmjax.Estimator:
+    from ..estimators._budget import ranking_fit
+
+    return lambda key, problem: rmjax.two_stage(
+        ranking_fit(problem, sizes["outer"]), level=level, **sizes
+    )(key, problem)
+
+
+def _lstm_split(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
+    pilot = given.get("pilot", min(max(calls // 20_000, 1), 100))
+    return {"pilot": pilot, "epochs": min(max(100_000 * pilot // calls, 5), 50)}
+
+
+def _lstm(calls: int, level: float, pilot: int, epochs: int) -> rmjax.Estimator:
+    fit = rmjax.proxies.lstm(epochs=epochs)
+    return rmjax.single_stage(
+        fit, outer=calls // pilot, pilot=pilot, level=level, restore=pilot >= 10
+    )
 
 
 def _ldr_size(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
@@ -64,9 +91,9 @@ def _regression(estimator: str, fit: str) -> Callable[..., rmjax.Estimator]:
 
 METHODS = {
     "auto": Method(
-        "The recommended method, with an interval for the shortfall", lambda *_: {}, _auto, ()
+        "The recommended method, with an interval for the shortfall", lambda *_: {}, _auto, (), True
     ),
-    "nested": Method("Nested Monte Carlo", _nested_split, _nested, ("inner",)),
+    "nested": Method("Nested Monte Carlo", _nested_split, _nested, ("inner",), True),
     "now-polynomial": Method(
         "Regress-now on polynomials of the state",
         lambda *_: {"degree": 3},
@@ -78,6 +105,13 @@ METHODS = {
         lambda *_: {"hidden": (20, 20, 20, 20)},
         _regression("regress_now", "mlp"),
         (),
+    ),
+    "now-lstm": Method(
+        "An LSTM along the state's dates, fitted to means of a few inner paths",
+        _lstm_split,
+        _lstm,
+        ("pilot",),
+        True,
     ),
     "later-polynomial": Method(
         "Regress-later on all polynomials of the drivers",
@@ -97,11 +131,20 @@ METHODS = {
         _regression("regress_later", "relu"),
         ("width", "iterations"),
     ),
+    "two-stage": Method(
+        "Nested Monte Carlo in the scenarios that a regression ranks worst",
+        _stage_sizes,
+        _two_stage,
+        ("pilot", "inner", "margin"),
+        True,
+    ),
 }
 DEFAULT_METHOD = "auto"
 
 
-def require_options(method: str, options: Settings, budget: int, level: float, years: int) -> None:
+def require_options(
+    method: str, options: Settings, budget: int | None, level: float, years: int
+) -> None:
     """The checks that need no JAX, so that a typing mistake is answered at once."""
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose from: {', '.join(METHODS)}.")
@@ -110,7 +153,7 @@ def require_options(method: str, options: Settings, budget: int, level: float, y
         raise ValueError(f"--{name} does not apply to {method}; it belongs to {users}.")
     if not 0 < level < 1:
         raise ValueError(f"--level must lie strictly between 0 and 1 (99% is 0.99); got {level:g}.")
-    if not 2 <= budget < 2**31:
+    if budget is not None and not 2 <= budget < 2**31:
         raise ValueError(f"--budget must lie between 2 and {2**31 - 1:,}; got {budget:,}.")
     if years and not method.startswith(("later-", "auto")):
         raise ValueError("--years needs a value at every date: use auto or a later- method.")

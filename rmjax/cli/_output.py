@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from typing import Any
 
 from rich import box
@@ -26,7 +27,52 @@ def print_names() -> None:
     _console().print(problems, methods)
 
 
-def print_risk(record: dict[str, Any]) -> None:
+def figures_of(risk: Any) -> dict[str, Any]:
+    names = ("mean", "value_at_risk", "expected_shortfall", "capital")
+    return {name: float(getattr(risk, name)) for name in names}
+
+
+def print_table_risk(record: dict[str, Any]) -> None:
+    _console().print(_risk_table(record, f"{record['rows']:,} rows"))
+
+
+def print_fit(record: dict[str, Any]) -> None:
+    labels = "values and derivatives" if record["used_derivatives"] else "values"
+    print(f"Fitted: {record['method']}, to the {labels} of {record['rows']:,} rows")
+    print(f"Inputs: {textwrap.shorten(', '.join(record['inputs']), 300)}")
+    if record["rmse"] is not None:
+        explained = "" if record["r_squared"] is None else f", R squared {record['r_squared']:.4f}"
+        print(f"On {record['held_out_rows']:,} held-out rows: RMSE {record['rmse']:.4g}{explained}")
+    print(f"Saved to {record['output']}")
+
+
+def print_valuation(record: dict[str, Any]) -> None:
+    simulated, checks = "standard_errors" in record, record.get("validation")
+    headers = ["Standard error"] * simulated + ["Validation: total", "per contract"] * bool(checks)
+    table = _table("", "Total", *headers)
+    for column in table.columns[1:]:
+        column.justify = "right"
+    for name, label in {
+        "value": "Value",
+        "delta": "Dollar delta",
+        "vega": "Vega",
+        "rho": "Rho",
+    }.items():
+        if name in record:
+            cells = [f"{record['standard_errors'][name]:,.2f}"] if simulated else []
+            if checks:
+                total, error, each = checks[name].values()
+                cells = [f"{total:+.2%} +/- {error:.2%}", f"{each:.1%}"]
+            table.add_row(label, f"{record[name]:z,.2f}", *cells)
+    settings = "".join(f", {name} {value}" for name, value in record["settings"].items())
+    console = _console()
+    console.print(
+        f"{record['contracts']:,} contracts: {record['method']}{settings}", soft_wrap=True
+    )
+    console.print(table)
+
+
+def _risk_table(record: dict[str, Any], heading: str) -> Table:
     percent = f"{100 * record['level']:.10g}%"
     rows = {
         "mean": "Mean",
@@ -35,7 +81,7 @@ def print_risk(record: dict[str, Any]) -> None:
         "capital": "Capital (shortfall less mean)",
     }
     changes = record.get("value_changes", [])
-    table = _table("", "At the horizon", *(f"Change, year {t + 1}" for t in range(len(changes))))
+    table = _table("", heading, *(f"Change, year {t + 1}" for t in range(len(changes))))
     scale = max(abs(record[name]) for name in rows)
     decimals = max(5 - math.floor(math.log10(scale)), 0) if scale else 0
 
@@ -48,10 +94,14 @@ def print_risk(record: dict[str, Any]) -> None:
         table.add_row(label, *(number(figures[name]) for figures in (record, *changes)))
     if record["interval"]:
         table.add_row("95% interval of the shortfall", " to ".join(map(number, record["interval"])))
+    return table
+
+
+def print_risk(record: dict[str, Any]) -> None:
     settings = "".join(f", {name} {value}" for name, value in record["settings"].items())
     console = _console()
     console.print(f"{record['problem']}: {record['method']}{settings}", soft_wrap=True)
-    console.print(table)
+    console.print(_risk_table(record, "At the horizon"))
     console.print(
         f"{record['evaluations']:,} evaluations ({record['gradient_evaluations']:,} with a"
         f" gradient), seed {record['seed']}, {record['dtype']}, {record['seconds']:.1f} s"

@@ -1,11 +1,6 @@
 """`rmjax run`."""
 
-import contextlib
-import os
-import sys
 import time
-import warnings
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +9,17 @@ import jax
 import rmjax
 
 from ..core._problem import driver_dtype, path_factors
+from ..estimators._budget import needs_stages
 from ._loading import load_problem
 from ._methods import METHODS, Settings
-from ._output import print_json, print_risk
-from ._progress import show_progress
+from ._output import figures_of, print_json, print_risk
+from ._setup import versions, working
 
 
 def run_problem(
     name: str,
     method: str,
-    budget: int,
+    budget: int | None,
     level: float,
     seed: int,
     options: Settings,
@@ -32,28 +28,24 @@ def run_problem(
     as_json: bool,
     plot: Path | None,
 ) -> None:
-    if float64:
-        jax.config.update("jax_enable_x64", True)
-    _keep_compiled_code()
     if plot is not None:
         rmjax.plots._require_destination(plot)
-
-    # Whatever the user's file prints must not end up in the JSON.
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        show_progress(),
-        contextlib.redirect_stdout(sys.stderr),
-    ):
-        warnings.simplefilter("always", rmjax.FitWarning)
+    with working(float64) as messages:
         problem = load_problem(name)
         dates = problem.dimension // (path_factors(problem) or problem.dimension + 1)
         if years > dates:
             raise ValueError(f"--years is {years}, but the problem's drivers have {dates} dates.")
+        staged = needs_stages(problem)
+        if years and staged:
+            raise ValueError(
+                "--years needs a proxy of all the drivers, and this problem has too many."
+            )
+        budget = budget or (2_000_000 if staged and METHODS[method].nests else 10_000)
         calls = budget // problem.cost
         settings = METHODS[method].defaults(problem, calls, level, options) | options
         start, key = time.perf_counter(), jax.random.key(seed)
         risk = METHODS[method].build(calls, level, **settings)(key, problem)
-        record: dict[str, Any] = _figures(risk) | {
+        record: dict[str, Any] = figures_of(risk) | {
             "interval": risk.interval and [float(end) for end in risk.interval],
             "evaluations": risk.evaluations,
             "gradient_evaluations": risk.diagnostics.get("gradient_evaluations", 0),
@@ -62,7 +54,7 @@ def run_problem(
             settings["proxy"] = risk.diagnostics["fit"]
         if years and risk.proxy is not None:
             changes = rmjax.value_changes(key, problem, risk.proxy, years=years, level=level)
-            record["value_changes"] = [_figures(change) for change in changes]
+            record["value_changes"] = [figures_of(change) for change in changes]
 
     record |= {
         "problem": name,
@@ -73,33 +65,13 @@ def run_problem(
         "dtype": driver_dtype(problem).name,
         "settings": settings,
         "fit": _fit(risk),
-        "warnings": list(dict.fromkeys(str(warning.message) for warning in caught)),
+        "warnings": messages,
         "seconds": round(time.perf_counter() - start, 3),
-        "versions": {"rmjax": rmjax.__version__, "python": sys.version.split()[0]}
-        | {package: version(package) for package in ("jax", "jaxlib", "equinox")},
+        "versions": versions(),
     }
     (print_json if as_json else print_risk)(record)
-    for message in record["warnings"]:
-        print(f"Warning: {message}", file=sys.stderr)
     if plot is not None:
         rmjax.plots.save(plot, rmjax.plots.loss_distribution(risk, title=f"{name}, {method}"))
-
-
-def _keep_compiled_code() -> None:
-    """Use JAX's cache on disk, unless the user has set one or there is nowhere to put it."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
-def _figures(risk: rmjax.Risk) -> dict[str, Any]:
-    names = ("mean", "value_at_risk", "expected_shortfall", "capital")
-    return {name: float(getattr(risk, name)) for name in names}
 
 
 def _fit(risk: rmjax.Risk) -> dict[str, Any] | None:

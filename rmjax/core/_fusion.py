@@ -23,7 +23,7 @@ def in_one_loop(tree: Tree) -> Tree:
     floating = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves)
     if not (alike and floating and jax.default_backend() == "cpu"):
         return tree
-    return structure.unflatten(_reduced(leaves))
+    return jax.tree.unflatten(structure, _reduced(leaves))
 
 
 @jax.custom_jvp

@@ -19,11 +19,13 @@ from ..core._risk import Risk
 from ..core._sample import Sample, concatenate
 from ..core._simulate import DerivativeError, simulate
 from ..core._transform import tilt
+from ._budget import needs_stages, ranking_fit, stage_sizes
 from ._interval import verify
 from ._outliers import tamed, with_outliers
 from ._regression import SLOPE_POINTS, ProxyValue, error_bound
 from ._scenarios import require_tail
 from ._shifts import COMPONENTS, tail_mixture
+from ._stages import two_stage
 from ._stein import derivative_test
 
 _MINIMUM_BUDGET = 200
@@ -57,6 +59,9 @@ def estimate(
     `"used_derivatives"`, any `"objection"` to them, the chosen `"fit"`, and every candidate's
     `"held_out_errors"`. It chooses its own sampling, and so sets aside a problem's tilt.
 
+    A problem of over 20,000 drivers, such as `gmwb`, goes to `two_stage` instead, with a regression
+    as its proxy. It then has no interval, and needs a budget of millions.
+
     It makes its choices in Python, so it compiles its parts and cannot itself be traced. For a
     transformation such as `repeat`, `functools.partial(estimate, budget=...)` is an estimator.
     """
@@ -69,6 +74,9 @@ def estimate(
             " It compiles its own parts; for derivatives, use rmjax.sensitivities."
         )
     problem, size = replace(problem, _tilts={}), problem.dimension
+    if needs_stages(problem):
+        sizes = stage_sizes(problem, calls, level)
+        return two_stage(ranking_fit(problem, sizes["outer"]), level=level, **sizes)(key, problem)
     batch, keys = min(calls // 4, _BATCH), iter(jax.random.split(key, 8))
     options: dict[str, Any] = {"inputs": "drivers"}
     options["drivers"] = sobol if size <= _SOBOL_DIMENSIONS else pseudo_random

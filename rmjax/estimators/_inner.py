@@ -79,7 +79,7 @@ def inner_means(
     common: bool = False,
     derivatives: bool = False,
 ) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " n *inputs"] | None]:
-    """The mean loss, its variance, and the mean derivative if wanted, in scenarios `source(index)`."""
+    """In scenarios `source(index)`: the mean loss, its variance, and any mean derivative."""
     count = len(index)
     groups = -(-count // problem.shared)
     if groups < count:

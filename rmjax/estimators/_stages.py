@@ -185,7 +185,7 @@ def _in_rounds(
     least: int,
 ) -> Float[Array, " n"]:
     """Losses of the leading scenarios. Pieces are of one size, so that they compile once."""
-    piece, parts, before = -(-least // 4), [], 0
+    piece, parts, before = -(-least // 4), list[Array](), 0
     while True:
         for _ in range(max(len(parts) // 4, 1) if parts else 4):
             start = len(parts) * piece

@@ -125,7 +125,7 @@ def _solve(
     shares, guarantees, cash = _tabulate(step, np.exp(logs), periods)
     tables = np.zeros((periods + 1, 2, len(spread), intervals + 1))
     for date in reversed(range(periods)):
-        later = chain @ _interpolate(*tables[date + 1], shares[date])
+        later = chain @ _interpolate(tables[date + 1], shares[date])
         paid = cash[date] + guarantees[date] * later
         tables[date] = fftconvolve(paid[None], kernels, mode="valid", axes=2)
     return tables[:-1, 0], tables[:-1, 1]
@@ -148,7 +148,7 @@ def _tabulate(step: Step, funds: np.ndarray, periods: int) -> tuple[np.ndarray, 
 
 
 @eqx.filter_jit
-def _steps(step: Step, funds: Array, dates: Array, size: Array, growth: Array) -> Array:
+def _steps(step: Step, funds: Any, dates: Any, size: Array, growth: Array) -> Array:
     def one(date: Array, fund: Array) -> Array:
         account, cash = step(Account(fund * size / growth, size), growth, date)
         return jnp.stack([*account, cash])
@@ -156,8 +156,9 @@ def _steps(step: Step, funds: Array, dates: Array, size: Array, growth: Array) -
     return jax.vmap(jax.vmap(one, (None, 0), 1), (0, None), 1)(dates, funds)
 
 
-def _interpolate(values: np.ndarray, deltas: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _interpolate(table: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Cubic Hermite interpolation in the logarithm, for which the dollar deltas are the slopes."""
+    values, deltas = table
     intervals = values.shape[1] - 1
     inside, spacing = np.clip(shares, np.exp(_LOWEST), np.exp(_HIGHEST)), _spacing(intervals)
     place = (np.log(inside) - _LOWEST) / spacing

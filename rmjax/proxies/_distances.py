@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..core._arrays import Record, safe_sqrt
 from ..core._checks import require_count
@@ -28,7 +28,9 @@ class MixedDistance(Record):
         )
 
 
-def range_gains(x: Float[Array, "n inputs"], is_category: np.ndarray) -> Float[Array, " inputs"]:
+def range_gains(
+    x: Float[Array, "n inputs"], is_category: Bool[ArrayLike, " inputs"]
+) -> Float[Array, " inputs"]:
     """One over each numeric input's range, and 0 for a category or a constant."""
     return jnp.where(is_category, 0, reciprocal(jnp.ptp(x, axis=0)))
 

@@ -1,5 +1,7 @@
 """Flax layers. This module is imported only when a deep network is used."""
 
+from typing import Any
+
 import flax.linen as nn
 from jaxtyping import Array, Float
 
@@ -59,6 +61,7 @@ class Recurrent(nn.Module):
         x = x.reshape(*rows, -1, self.factors)
         for width in self.units:
             cell = nn.OptimizedLSTMCell if self.cell == "lstm" else nn.SimpleCell
-            x = nn.RNN(cell(width, param_dtype=x.dtype))(x)
+            layer: Any = nn.RNN(cell(width, param_dtype=x.dtype))
+            x = layer(x)
             x = nn.Dropout(self.dense.dropout, deterministic=not noisy)(x)
         return self.dense(x.reshape(*rows, -1), measuring=measuring, noisy=noisy)

@@ -24,8 +24,9 @@ def fnn(
 
     Further keywords are those of `mlp`.
     """
-    settings = _TRAINING | {"hidden": hidden, "dropout": dropout, "epochs": epochs} | options
-    return network_fit("proxies.fnn", **settings)
+    return network_fit(
+        "proxies.fnn", hidden=hidden, dropout=dropout, epochs=epochs, **_TRAINING | options
+    )
 
 
 def rnn(

@@ -68,7 +68,8 @@ def _bisect(stable: Callable[[float], bool], good: float, bad: float, steps: int
 
 
 def _is_stable(key: PRNGKeyArray, sample: Sample, options: dict[str, Any]) -> bool:
-    fit: Any = kernel_network(**{"iterations": 3_000} | options | {"tolerance": 0.0})
+    options = {"iterations": 3_000, **options, "tolerance": 0.0}
+    fit: Any = kernel_network(**options)
     # The bare run: divergence is an answer here, and not an error.
     errors = np.asarray(fit.run(key, sample).report.history["training_error"])
     jumps = errors[1:] > _JUMP * np.minimum.accumulate(errors)[:-1]

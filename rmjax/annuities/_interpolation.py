@@ -1,0 +1,141 @@
+"""A portfolio's figures from a few contracts that are valued in full."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .. import proxies
+from ..core._arrays import as_float
+from ..core._batching import batch_map
+from ..core._checks import FitWarning, require_choice, require_count, require_finite, warn_if
+from ..core._proxy import Fit, Proxy
+from ..core._sample import Sample
+from ..core._statistics import Estimate
+from ._attributes import CATEGORICAL, Form, MoneynessDistance, attributes, per_guarantee
+from ._monte_carlo import checked_basis, monte_carlo
+from ._mortality import Mortality
+from ._portfolio import Market, Portfolio
+from ._sampling import Sampling, choose
+
+# Each makes a fit from the numbers of representatives and of validation rows, and the oldest age.
+_METHODS: dict[str, Callable[[int, int, float], Fit]] = {
+    "network": lambda first, last, _: network(representatives=first, validation=last),
+    "kriging": lambda *_: proxies.kriging(categorical=CATEGORICAL),
+    "idw": lambda _, __, age: proxies.idw(power=100, distance=MoneynessDistance(age)),
+    "rbf": lambda *_: proxies.rbf(categorical=CATEGORICAL),
+    "gaussian-process": lambda *_: per_guarantee(proxies.gaussian_process()),
+}
+_DOUBTFUL = 0.05
+
+
+class Interpolation(NamedTuple):
+    """Figures by name, as in `Valuation`. Errors are against Monte Carlo on the same scenarios.
+
+    Attributes:
+        total_errors: the validation contracts' total miss, as a share of their total. The network
+            trains until this is small, so there only its standard error says anything.
+        contract_errors: their root mean square miss, as a share of their mean figure.
+        valued: the rows that were valued in full, and which keep those figures.
+    """
+
+    contracts: dict[str, Float[Array, " n"]]
+    totals: dict[str, float]
+    total_errors: dict[str, Estimate]
+    contract_errors: dict[str, float]
+    proxies: dict[str, Proxy]
+    valued: Int[np.ndarray, " valued"]
+
+
+def network(**options: Any) -> Fit:
+    """`proxies.kernel_network`, as tuned for `attributes(portfolio, form="moneyness")`."""
+    tuned = {"categorical": CATEGORICAL, "learning_rate": 4.0, "smoothing": 40, "tolerance": 0.002}
+    return proxies.kernel_network(**tuned | options)  # type: ignore[arg-type]
+
+
+def interpolate(
+    key: PRNGKeyArray,
+    portfolio: Portfolio,
+    method: str | Fit = "gaussian-process",
+    *,
+    representatives: int = 300,
+    training: int = 200,
+    validation: int = 250,
+    sampling: Sampling = "latin-hypercube",
+    scenarios: int = 10_000,
+    greeks: Sequence[str] = ("delta",),
+    market: Market | None = None,
+    mortality: Mortality | None = None,
+) -> Interpolation:
+    """Value some contracts by `monte_carlo`, with this key, and interpolate to the others.
+
+    The representatives and training contracts are chosen by `sampling`, and the validation ones are
+    a stratified sample of the rest. Every method but the network fits the first two sets together.
+    Contracts with an empty account need no scenarios, and are valued exactly. A portfolio that is
+    no larger than the three sets is valued in full, with a warning.
+
+    Args:
+        method: `"network"`, `"kriging"`, `"idw"`, `"rbf"`, `"gaussian-process"`, or any fit of
+            `attributes(portfolio)`.
+    """
+    if isinstance(method, str):
+        require_choice(method, "method", _METHODS)
+    fitted = require_count(representatives, "representatives") + require_count(training, "training")
+    needed = fitted + require_count(validation, "validation", minimum=2)
+    market, mortality = checked_basis(portfolio, market, mortality)
+
+    def value(rows: np.ndarray, count: int = scenarios) -> dict[str, np.ndarray]:
+        options: dict[str, Any] = {"greeks": greeks, "market": market, "mortality": mortality}
+        found = monte_carlo(key, portfolio[rows], scenarios=count, **options)
+        return {name: np.asarray(figure.value) for name, figure in found.contracts.items()}
+
+    funded = np.asarray(portfolio.account_value) > 0
+    if funded.sum() <= needed:
+        message = f"Interpolation needs over {needed} contracts, so all were valued by Monte Carlo."
+        warnings.warn(message, FitWarning, stacklevel=2)
+        return _result(value(np.arange(len(portfolio))), {}, {}, {}, np.arange(len(portfolio)))
+
+    keys, left, parts = (
+        jax.random.split(jax.random.fold_in(key, 2**20), 4),
+        np.flatnonzero(funded),
+        [],
+    )
+    sets = (representatives, sampling), (training, sampling), (validation, "stratified")
+    for set_key, (count, how) in zip(keys[:3], sets, strict=True):
+        parts.append(left[choose(set_key, portfolio[left], count, method=how)])  # type: ignore[arg-type]
+        left = np.setdiff1d(left, parts[-1])
+    rows, empty = np.concatenate(parts), np.flatnonzero(~funded)
+    known, exact = value(rows), value(empty, 2) if len(empty) else None
+
+    oldest = float(np.max(np.asarray(portfolio.age)))
+    fit = (
+        _METHODS[method](representatives, validation, oldest) if isinstance(method, str) else method
+    )
+    form: Form = "moneyness" if method == "network" else "amounts"
+    x, seen = attributes(portfolio, form=form), needed if method == "network" else fitted
+    contracts, totals, spreads, found = {}, {}, {}, {}
+    for name, y in known.items():
+        found[name] = fit(keys[3], Sample(x[rows[:seen]], y[:seen]))
+        figures = contracts[name] = np.array(batch_map(found[name], x, task="Interpolating"))
+        misses, size = figures[parts[2]] - y[fitted:], abs(y[fitted:].mean(dtype=float)) or 1.0
+        totals[name] = Estimate(misses.mean() / size, misses.std(ddof=1) / validation**0.5 / size)
+        spreads[name] = float(np.mean(misses**2) ** 0.5 / size)
+        figures[rows] = y
+        if exact is not None:
+            figures[empty] = exact[name]
+        advice = "A kind of contract was not among those valued; use more representatives."
+        require_finite(as_float(figures), f"The interpolated {name}", advice)
+        warn_if(
+            abs(totals[name].value) > _DOUBTFUL,
+            f"On the validation contracts the total {name} is off by {totals[name].value:.1%}. Use"
+            " another method, or more representatives.",
+        )
+    return _result(contracts, totals, spreads, found, np.concatenate([rows, empty]))
+
+
+def _result(contracts: dict[str, np.ndarray], *rest: Any) -> Interpolation:
+    totals = {name: float(figures.sum(dtype=float)) for name, figures in contracts.items()}
+    return Interpolation({name: as_float(x) for name, x in contracts.items()}, totals, *rest)

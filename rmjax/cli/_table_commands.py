@@ -1,0 +1,166 @@
+"""The options of the commands that read tables."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ._options import (
+    Decimal,
+    Delimiter,
+    Encoding,
+    Float64,
+    Header,
+    Json,
+    Level,
+    Seed,
+    Sheet,
+    reading,
+)
+
+Table = Annotated[Path, typer.Argument(help="A CSV, TSV, xlsx, Parquet or npz file.")]
+Weights = Annotated[str | None, typer.Option(help="A column of the rows' relative weights.")]
+
+
+def risk(
+    table: Table,
+    column: Annotated[str | None, typer.Option(help="The losses; larger is worse.")] = None,
+    level: Level = 0.99,
+    weights: Weights = None,
+    likelihood_ratios: Annotated[
+        str | None, typer.Option(help="A column of importance-sampling ratios.")
+    ] = None,
+    json: Json = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the loss distribution to a file.")] = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    header: Header = None,
+) -> None:
+    """Measure the value at risk and expected shortfall of a column."""
+    from ._tables import measure_column
+
+    options = reading(encoding, delimiter, decimal, sheet, header)
+    options |= {"level": level, "weights": weights, "likelihood_ratios": likelihood_ratios}
+    measure_column(table, column, options, json, plot)
+
+
+def fit(
+    table: Table,
+    output: Annotated[Path, typer.Option(help="Where to save the proxy.")],
+    target: Annotated[str | None, typer.Option(help="The column to predict.")] = None,
+    method: Annotated[
+        str,
+        typer.Option(
+            help="One of auto, polynomial, ldr, relu, mlp, lstm, kriging, gaussian-process."
+        ),
+    ] = "auto",
+    inputs: Annotated[
+        str | None, typer.Option(help="Columns, with commas between. [default: all]")
+    ] = None,
+    derivatives: Annotated[bool, typer.Option(help="Use the columns d_<input>.")] = True,
+    target_file: Annotated[
+        Path | None, typer.Option(help="The labels, if in a file of their own.")
+    ] = None,
+    derivatives_file: Annotated[
+        Path | None, typer.Option(help="The derivatives, likewise.")
+    ] = None,
+    weights: Weights = None,
+    holdout: Annotated[float, typer.Option(help="The share of rows that measure the error.")] = 0.2,
+    seed: Seed = 0,
+    float64: Float64 = False,
+    json: Json = False,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw predicted against actual to a file.")
+    ] = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    header: Header = None,
+) -> None:
+    """Fit a proxy to a table, and save it."""
+    if (target is None) == (target_file is None):
+        raise ValueError(
+            "Give the labels as a column with --target, or as a file with --target-file."
+        )
+    if plot is not None and not holdout:
+        raise ValueError("--plot draws the held-out rows, so it needs a --holdout above 0.")
+    from ._tables import fit_table
+
+    options = reading(encoding, delimiter, decimal, sheet, header) | {
+        "target": target_file or target,
+        "method": method,
+        "inputs": inputs and [name.strip() for name in inputs.split(",")],
+        "derivatives": derivatives and (derivatives_file or True),
+        "weights": weights,
+        "holdout": holdout,
+    }
+    fit_table(table, output, options, seed, float64, json, plot)
+
+
+def predict(
+    proxy: Annotated[Path, typer.Argument(help="A file from `rmjax fit` or rmjax.save.")],
+    table: Table,
+    greeks: Annotated[bool, typer.Option("--greeks", help="Also add d_<input>.")] = False,
+    output: Annotated[
+        Path | None, typer.Option(help="A table to write. [default: print CSV]")
+    ] = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    header: Header = None,
+) -> None:
+    """Add a proxy's value to each row of a table."""
+    from ._tables import predict_table
+
+    predict_table(
+        proxy, table, greeks, output, reading(encoding, delimiter, decimal, sheet, header)
+    )
+
+
+def value(
+    portfolio: Annotated[
+        Path,
+        typer.Argument(
+            help="A table of id, rider, gender, age, account_value, guarantee_value,"
+            " withdrawal_rate and maturity."
+        ),
+    ],
+    method: Annotated[
+        str, typer.Option(help="One of mc, network, kriging, idw, rbf, gaussian-process.")
+    ] = "mc",
+    output: Annotated[
+        Path | None, typer.Option(help="Write the rows with value and delta.")
+    ] = None,
+    greeks: Annotated[bool, typer.Option("--greeks", help="Also give vega and rho.")] = False,
+    scenarios: Annotated[int, typer.Option(min=2, help="Of the Monte Carlo valuation.")] = 10_000,
+    rate: Annotated[float, typer.Option(help="Risk-free, continuously compounded.")] = 0.03,
+    volatility: Annotated[float, typer.Option(help="Of the fund, per year.")] = 0.2,
+    mortality: Annotated[
+        Path | None, typer.Option(help="A table of age, female and male. [default: 1996 IAM]")
+    ] = None,
+    representatives: Annotated[int, typer.Option(min=1, help="For interpolation.")] = 300,
+    sampling: Annotated[
+        str, typer.Option(help="Of those: latin-hypercube or k-prototypes.")
+    ] = "latin-hypercube",
+    seed: Seed = 0,
+    float64: Float64 = False,
+    json: Json = False,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    header: Header = None,
+) -> None:
+    """Value the guarantees of a portfolio of variable annuities."""
+    from ._value import value_portfolio
+
+    settings = {"scenarios": scenarios, "rate": rate, "volatility": volatility, "seed": seed}
+    choice = {"representatives": representatives, "sampling": sampling}
+    options = reading(encoding, delimiter, decimal, sheet, header)
+    value_portfolio(
+        portfolio, method, output, greeks, mortality, settings, choice, options, float64, json
+    )

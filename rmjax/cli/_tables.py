@@ -1,0 +1,102 @@
+"""`rmjax risk`, `rmjax fit` and `rmjax predict`."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import rmjax
+
+from ..io._atomic import require_writable
+from ..io._writing import joined, require_destination, write_delimited
+from ..proxies._named import input_names
+from ..saving._file import proxy_dtype, read_proxy
+from ._output import figures_of, print_fit, print_json, print_table_risk
+from ._setup import versions, working
+
+
+def measure_column(
+    table: Path, column: str | None, options: dict[str, Any], as_json: bool, plot: Path | None
+) -> None:
+    if plot is not None:
+        rmjax.plots._require_destination(plot)
+    with working() as messages:
+        risk = rmjax.tables.risk(table, column, **options)
+    assert risk.losses is not None
+    record = figures_of(risk) | {"interval": None, "level": risk.level, "rows": len(risk.losses)}
+    record |= {"column": column, "warnings": messages, "versions": versions()}
+    (print_json if as_json else print_table_risk)(record)
+    if plot is not None:
+        rmjax.plots.save(plot, rmjax.plots.loss_distribution(risk, title=column or ""))
+
+
+def fit_table(
+    table: Path,
+    output: Path,
+    options: dict[str, Any],
+    seed: int,
+    float64: bool,
+    as_json: bool,
+    plot: Path | None,
+) -> None:
+    require_other_file(require_writable(output), table, options["target"], options["derivatives"])
+    if plot is not None:
+        rmjax.plots._require_destination(plot)
+    with working(float64) as messages:
+        found = rmjax.tables.fit(jax.random.key(seed), table, **options)
+        rmjax.save(output, found.proxy)
+    record = {
+        "method": found.method,
+        "inputs": input_names(found.proxy),
+        "rows": found.rows,
+        "used_derivatives": found.used_derivatives,
+        "held_out_rows": len(found.actual),
+        "rmse": found.rmse,
+        "r_squared": found.r_squared,
+        "output": str(output),
+        "seed": seed,
+        "dtype": proxy_dtype(found.proxy).name,
+        "warnings": messages,
+        "versions": versions(),
+    }
+    (print_json if as_json else print_fit)(record)
+    if plot is not None:
+        title = f"Held-out rows: {found.method}"
+        rmjax.plots.save(
+            plot, rmjax.plots.predicted_against_actual(found.actual, found.predicted, title=title)
+        )
+
+
+def predict_table(
+    saved: Path, source: Path, greeks: bool, output: Path | None, options: dict[str, Any]
+) -> None:
+    if output is not None:
+        require_destination(output)
+        require_other_file(output, saved)
+    with working():
+        proxy = read_proxy(saved)
+        table = rmjax.tables.read(source, expect=input_names(proxy), **options)
+        added = rmjax.tables.predict(proxy, table, greeks=greeks)
+        if output is not None:
+            rmjax.tables.write(output, table, added)
+        else:
+            whole = joined(table, added)
+    if output is not None:
+        print(f"Wrote {len(table):,} rows to {output}.")
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", newline="")
+    write_delimited(sys.stdout, whole)
+
+
+def require_other_file(output: Path, *sources: Any) -> None:
+    for source in sources:
+        if (
+            isinstance(source, Path)
+            and source.exists()
+            and output.exists()
+            and output.samefile(source)
+        ):
+            raise ValueError(f"--output would overwrite {source}. Choose another name.")

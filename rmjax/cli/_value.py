@@ -1,0 +1,76 @@
+"""`rmjax value`."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import rmjax
+from rmjax import annuities
+
+from ..annuities._portfolio import COLUMNS
+from ..core._checks import require_choice
+from ..io._writing import require_destination
+from ._output import print_json, print_valuation
+from ._setup import versions, working
+from ._tables import require_other_file
+
+_METHODS = ("mc", "network", "kriging", "idw", "rbf", "gaussian-process")
+
+
+def value_portfolio(
+    source: Path,
+    method: str,
+    output: Path | None,
+    all_greeks: bool,
+    mortality_file: Path | None,
+    settings: dict[str, Any],
+    choice: dict[str, Any],
+    options: dict[str, Any],
+    float64: bool,
+    as_json: bool,
+) -> None:
+    require_choice(method, "method", _METHODS)
+    with working(float64) as messages:
+        table = rmjax.tables.read(source, expect=COLUMNS, **options)
+        if output is not None:
+            require_destination(output, len(table))
+            require_other_file(output, mortality_file)
+        mortality = None
+        if mortality_file is not None:
+            mortality = annuities.read_mortality(mortality_file, decimal=options["decimal"])
+        portfolio = annuities.read_portfolio(table, mortality=mortality)
+        key = jax.random.key(settings["seed"])
+        basis: dict[str, Any] = {
+            "scenarios": settings["scenarios"],
+            "greeks": ("delta", "vega", "rho") if all_greeks else ("delta",),
+            "market": annuities.Market(settings["rate"], settings["volatility"]),
+            "mortality": mortality,
+        }
+        record: dict[str, Any]
+        if method == "mc":
+            full = annuities.monte_carlo(key, portfolio, **basis)
+            added = {name: figure.value for name, figure in full.contracts.items()}
+            record = {name: float(figure.value) for name, figure in full.totals.items()}
+            record["standard_errors"] = {n: float(x.standard_error) for n, x in full.totals.items()}
+        else:
+            found = annuities.interpolate(key, portfolio, method, **basis, **choice)
+            added, record = found.contracts, dict(found.totals)
+            record["valued_in_full"], settings = len(found.valued), settings | choice
+            record["validation"] = {
+                name: {
+                    "total_error": float(error.value),
+                    "standard_error": float(error.standard_error),
+                    "contract_error": found.contract_errors[name],
+                }
+                for name, error in found.total_errors.items()
+            }
+        if output is not None:
+            rmjax.tables.write(output, table, added)
+    record |= {"contracts": len(portfolio), "method": method, "settings": settings}
+    record |= {
+        "dtype": portfolio.account_value.dtype.name,
+        "warnings": messages,
+        "versions": versions(),
+    }
+    (print_json if as_json else print_valuation)(record)

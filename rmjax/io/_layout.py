@@ -1,0 +1,165 @@
+"""From rows of cells, with titles and gaps among them, to columns under their names."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core._faults import TableError
+from ._limits import require_shape
+from ._numbers import are_numbers, matches
+from ._table import simplified
+
+Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
+
+HEAD_ROWS = 60
+_CHUNK_CELLS = 100_000
+_TOTALS = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt(summe)?|totaal|totale|average|mean")
+# What `write` puts before text that a spreadsheet would run as a formula.
+_GUARDED = r"^'('*[-=+@\t\r])"
+
+
+class Grid(NamedTuple):
+    names: list[str]
+    columns: list[pa.Array]
+    lines: np.ndarray
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not "".join(cells).strip()
+
+
+def arrange(
+    name: str,
+    unit: str,
+    rows: Iterable[Row],
+    header: int | None,
+    expect: Sequence[str],
+    ragged: bool,
+) -> Grid:
+    """With `ragged`, a row may be of any length, as in a sheet."""
+    filled = (row for row in rows if not is_blank(row[1]))
+    head = list(
+        itertools.islice(itertools.dropwhile(lambda row: row[0] < (header or 0), filled), HEAD_ROWS)
+    )
+    if not head:
+        raise TableError(f"{name} is empty" + (f" from {unit} {header} on." if header else "."))
+    if header is None:
+        titles, start = _find_header(name, unit, head, expect)
+    else:
+        titles, start = (head[0][1], 1) if header else ([], 0)
+    if start == len(head):
+        raise TableError(f"{name} has no rows of data below its header, {unit} {head[-1][0]}.")
+    width = len(titles) or len(head[start][1])
+    require_shape(name, 1, width)
+
+    parts: list[list[pa.Array]] = [[] for _ in range(width)]
+    lines: list[np.ndarray] = []
+    body, count = itertools.chain(head[start:], filled), 0
+    for chunk in _chunks(body, max(_CHUNK_CELLS // width, 1)):
+        count += len(chunk)
+        require_shape(name, count, width)
+        cells = [
+            row[1] if len(row[1]) == width else _fitted(name, unit, row, titles, width, ragged)
+            for row in chunk
+        ]
+        lines.append(np.array([row[0] for row in chunk]))
+        for part, column in zip(parts, zip(*cells, strict=True), strict=True):
+            part.append(pa.array(column, pa.string()))
+    columns = [_tidy(pa.chunked_array(parts.pop(0))) for _ in range(width)]
+    names = [" ".join(re.sub(_GUARDED, r"\1", text).split()) for text in titles or [""] * width]
+    grid = Grid(names, columns, np.concatenate(lines))
+    _refuse_totals(name, unit, grid)
+    return grid
+
+
+def _chunks(rows: Iterator[Row], size: int) -> Iterator[list[Row]]:
+    while chunk := list(itertools.islice(rows, size)):
+        yield chunk
+
+
+def _find_header(
+    name: str, unit: str, head: list[Row], expect: Sequence[str]
+) -> tuple[list[str], int]:
+    """The names, if there are any, and where the data start."""
+
+    def squeezed(text: str) -> str:
+        return simplified(text).replace("_", "")
+
+    wanted = set(map(squeezed, expect))
+    texts = [[cell.strip() for cell in cells if cell.strip()] for _, cells in head]
+    numeric = [int(are_numbers(cells).sum()) for cells in texts]
+    usual = np.median([len(cells) for cells in texts[len(texts) // 2 :]])
+    # Data start at the first row that is about as full as the later ones, and has numbers.
+    data = [
+        count > 0 and len(cells) > 0.7 * usual for count, cells in zip(numeric, texts, strict=True)
+    ]
+    scores = [(len(wanted & set(map(squeezed, cells))), len(cells)) for cells in texts]
+    best = max(range(len(head)), key=scores.__getitem__)
+    if scores[best][0] and not any(
+        data[place] and numeric[place] == usual for place in range(best)
+    ):
+        while scores[best + 1 : best + 2] == [scores[best]]:  # a title that repeats the name
+            best += 1
+        return head[best][1], best + 1
+    first = data.index(True) if any(data) else 1
+    above = [place for place in range(first) if len(texts[place]) > 0.7 * usual - 1]
+    if above:
+        fullest = max(above, key=lambda place: (len(texts[place]), place * (usual == 1)))
+        return head[fullest][1], fullest + 1
+    if len(texts[first % len(head)]) > 1 and texts[first % len(head)] == [
+        str(k) for k in range(int(usual))
+    ]:
+        raise TableError(
+            f"{name}, {unit} {head[first][0]}: 0, 1, ... may be names or data. Say which with"
+            f" --header {head[first][0]} or --header 0 (in Python, header=)."
+        )
+    return [], first
+
+
+def _fitted(
+    name: str, unit: str, row: Row, titles: list[str], width: int, ragged: bool
+) -> list[str]:
+    line, cells = row
+    # A short line is taken only where a header's trailing separators explain it.
+    enough = ragged or (titles and is_blank(titles[len(cells) :]))
+    if is_blank(cells[width:]) and (len(cells) > width or enough):
+        return (cells + [""] * width)[:width]
+    _refuse_total_cells(name, unit, line, cells)
+    raise TableError(
+        f"{name}, {unit} {line}: {len(cells)} cells, where the table has {width} columns. Look for"
+        " a"
+        " missing cell, a note, or a separator inside a value; or give --delimiter or --header."
+    )
+
+
+def _tidy(cells: pa.ChunkedArray) -> Any:
+    cells = pc.utf8_trim_whitespace(cells)
+    if pc.any(pc.starts_with(cells, "'")).as_py():
+        cells = pc.replace_substring_regex(cells, _GUARDED, r"\1")
+    if pc.any(pc.starts_with(cells, '="')).as_py():  # how exports keep leading zeros from Excel
+        cells = pc.replace_substring_regex(cells, '^="([0-9]*)"$', r"\1")
+    return pc.if_else(pc.equal(cells, ""), None, cells)
+
+
+def _refuse_totals(name: str, unit: str, grid: Grid) -> None:
+    """A row of totals would pass for the worst scenario, or the largest policy."""
+    for row in {max(len(grid.lines) - back, 0) for back in (1, 2)}:
+        once = [
+            column[row].as_py() or ""
+            for column in grid.columns
+            if not matches(
+                column[: max(row - 1, 0)][:HEAD_ROWS], f"(?i)^({_TOTALS.pattern})$"
+            ).any()
+        ]
+        _refuse_total_cells(name, unit, grid.lines[row], once)
+
+
+def _refuse_total_cells(name: str, unit: str, line: int, cells: list[str]) -> None:
+    for cell in cells:
+        if _TOTALS.fullmatch(cell.casefold().strip(" :")):
+            raise TableError(f"{name}, {unit} {line}: {cell!r} marks a row of totals. Remove it.")

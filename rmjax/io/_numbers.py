@@ -1,0 +1,81 @@
+"""Numbers as people write them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_SPACE = r"[ \x{A0}\x{202F}\x{2009}'\x{2019}]"
+_CURRENCY = r"[$€£¥₹]"
+_EXPONENT = r"([eE][+-]?[0-9]+)?"
+_EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234
+_OTHER = {".": ",", ",": "."}
+
+
+class Cleaned(NamedTuple):
+    """Cells without currency signs, percent signs or unusual minus signs."""
+
+    cells: pa.Array
+    percent: np.ndarray
+
+    def fits(self, decimal: str) -> np.ndarray:
+        """Which cells are numbers, if this is the decimal mark."""
+        mark, group = f"[{decimal}]", f"[{_OTHER[decimal]}]"
+        grouped = f"[1-9][0-9]{{0,2}}(({group}[0-9]{{3}})+|({_SPACE}[0-9]{{3}})+)"
+        lakhs = f"[1-9][0-9]?({group}[0-9]{{2}})+{group}[0-9]{{3}}"
+        plain = f"([0-9]+{mark}?[0-9]*|{mark}[0-9]+){_EXPONENT}"
+        return matches(self.cells, f"^[+-]?(({grouped}|{lakhs})({mark}[0-9]*)?|{plain})$")
+
+    def evidence(self) -> str | None:
+        """The decimal mark that most of the cells which fit only one need."""
+        point, comma = self.fits("."), self.fits(",")
+        points, commas = np.sum(point & ~comma), np.sum(comma & ~point)
+        return None if points + commas == 0 else "." if points >= commas else ","
+
+    def ambiguous(self) -> np.ndarray:
+        return matches(self.cells, _EITHER)
+
+    def values(self, decimal: str) -> np.ndarray:
+        """NaN where a cell is no number."""
+        cells = pc.if_else(self.fits(decimal), self.cells, None)
+        cells = pc.replace_substring_regex(cells, f"{_SPACE}|[{_OTHER[decimal]}]|^[+]", "")
+        values = _floats(pc.replace_substring(cells, ",", "."))
+        return np.where(self.percent, values / 100, values)
+
+
+def clean(cells: pa.Array) -> Cleaned:
+    rules = (
+        (r"[\x{2212}\x{2013}]", "-"),
+        (f"^([-+(]?){_SPACE}?{_CURRENCY}{_SPACE}*", r"\1"),
+        (f"{_SPACE}*{_CURRENCY}([)]?)$", r"\1"),
+        (r"^[(]([0-9.,].*)[)]$|^([0-9.,].*)-$", r"-\1\2"),
+    )
+    if matches(cells, r"[^0-9.,eE+-]|-$").any():
+        for pattern, replacement in rules:
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+    percent = matches(cells, "%$")
+    if percent.any():
+        cells = pc.replace_substring_regex(cells, f"{_SPACE}?%$", "")
+    return Cleaned(cells, percent)
+
+
+def plain_values(cells: pa.Array) -> np.ndarray | None:
+    """The usual case, quickly: every cell is a number as a program writes it."""
+    try:
+        return _floats(cells)
+    except pa.ArrowInvalid:
+        return None
+
+
+def are_numbers(cells: list[str]) -> np.ndarray:
+    cleaned = clean(pa.array(cells, pa.string()))
+    return cleaned.fits(".") | cleaned.fits(",")
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
+
+
+def _floats(cells: pa.Array) -> np.ndarray:
+    return np.asarray(cells.cast(pa.float64()), float)

@@ -1,0 +1,92 @@
+"""Excel workbooks."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..core._faults import TableError
+from ._layout import Grid, Row, arrange, is_blank
+from ._limits import require_shape
+from ._table import simplified
+
+
+def read_sheet(
+    path: Path, sheet: str | None, header: int | None, expect: Sequence[str]
+) -> tuple[Grid, dict[int, np.ndarray]]:
+    """A sheet's cells as text, and by column the values of those that it holds as numbers."""
+    import openpyxl
+
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        marked: list[Any] = []
+        rows = _rows(str(path), _choose(path, book, sheet, expect), marked)
+        grid = arrange(str(path), "row", rows, header, expect, ragged=True)
+    typed, lines = {}, np.array([line for line, _ in marked])
+    kept = [marked[place][1] for place in np.searchsorted(lines, grid.lines)]
+    for place in range(len(grid.names)):
+        mask = pa.array([bool(bits >> place & 1) for bits in kept])
+        typed[place] = np.asarray(
+            pc.if_else(mask, grid.columns[place], None).cast("float64"), float
+        )
+    return grid, typed
+
+
+def _choose(path: Path, book: Any, sheet: str | None, expect: Sequence[str]) -> Any:
+    sheets = {page.title: page for page in book.worksheets}
+    if sheet is not None:
+        found = [title for title in sheets if simplified(title) == simplified(sheet)]
+    else:
+        heads = {
+            title: _head(page) for title, page in sheets.items() if page.sheet_state == "visible"
+        }
+        found = [title for title, cells in heads.items() if cells]
+        if len(found) > 1 and expect:
+            found = [
+                title for title in found if set(map(simplified, expect)) <= heads[title]
+            ] or found
+    if len(found) == 1:
+        return sheets[found[0]]
+    if sheet is None and not found:
+        raise TableError(f"{path} is empty.")
+    trouble = "has several sheets with data" if sheet is None else f"has no sheet {sheet!r}"
+    raise TableError(
+        f"{path} {trouble}. Choose with --sheet (in Python, sheet=): {', '.join(found or sheets)}."
+    )
+
+
+def _head(page: Any) -> set[str]:
+    page.reset_dimensions()
+    rows = page.iter_rows(max_row=100, values_only=True)
+    return {simplified(str(value)) for row in rows for value in row if value is not None}
+
+
+def _rows(name: str, page: Any, marked: list[tuple[int, int]]) -> Iterator[Row]:
+    """It notes in `marked` which cells of each row are numbers, as bits."""
+    page.reset_dimensions()  # a sheet's stated size may be wrong, or huge
+    seen = 0
+    for line, row in enumerate(page.iter_rows(), start=1):
+        seen += len(row)
+        require_shape(name, line, seen // line)
+        cells = [_text(cell) for cell in row]
+        if not is_blank(cells):
+            marked.append(
+                (
+                    line,
+                    sum(1 << k for k, cell in enumerate(row) if type(cell.value) in (int, float)),
+                )
+            )
+            yield line, cells
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))  # an id, shown with leading zeros
+    return "" if value is None else str(value).removesuffix(" 00:00:00")

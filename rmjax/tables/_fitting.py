@@ -1,0 +1,148 @@
+"""Fitting a proxy to a table."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from ..core._arrays import as_float
+from ..core._checks import FitWarning, require, require_choice, warn_if
+from ..core._faults import TableError
+from ..core._proxy import Fit, Proxy, require_fit
+from ..core._sample import Sample
+from ..proxies._named import Named
+from ._columns import Data, training_data
+from ._selection import METHODS, TRIAL_ROWS, candidates, choose, values_and_slopes
+
+_LEAST_ROWS = 4
+
+
+class TableFit(NamedTuple):
+    """A proxy fitted to all rows, and the errors of the same fit on rows that it had not seen.
+
+    Where labels are single simulated paths, those errors hold the paths' noise, and overstate the
+    proxy's own.
+
+    Attributes:
+        proxy: it has the `names` of its inputs, in the order in which it takes them.
+        method: what was fitted.
+        rmse, r_squared: on the held-out rows; None if there were none.
+        actual, predicted: those rows' labels and values.
+    """
+
+    proxy: Proxy
+    method: str
+    rows: int
+    used_derivatives: bool
+    rmse: float | None
+    r_squared: float | None
+    actual: Float[np.ndarray, " held"]
+    predicted: Float[np.ndarray, " held"]
+
+
+def fit(
+    key: PRNGKeyArray,
+    table: Any,
+    target: Any,
+    *,
+    inputs: Sequence[str] | None = None,
+    derivatives: Any = True,
+    weights: str | None = None,
+    method: str | Fit = "auto",
+    holdout: float = 0.2,
+    **options: Any,
+) -> TableFit:
+    """Fit one column of a table to the others.
+
+    Args:
+        table: anything that `rmjax.tables.read` takes, with its `options`.
+        target: the labels' column. Or the labels themselves: an array, a table or a `Path`.
+        inputs: by default every column of numbers, but for ids and derivatives.
+        derivatives: whether to use the columns `d_<input>`, if there are any. Or the derivatives
+            themselves, as for `target`.
+        weights: a column of the rows' relative weights.
+        method: any fit, or one of `"polynomial"`, `"ldr"`, `"relu"`, `"mlp"`, `"lstm"`, `"kriging"`
+            and `"gaussian-process"`, of which the first four use derivatives. `"auto"` tries
+            polynomials and a network, with derivatives also in the leading risk factors, on up to
+            16,384 rows that are not held out.
+        holdout: the share of rows on which the error is measured.
+
+    >>> import jax, numpy as np, rmjax
+    >>> spot = np.linspace(0, 1, 50)
+    >>> table = {"spot": spot, "price": spot**2, "d_spot": 2 * spot}
+    >>> proxy = rmjax.tables.fit(jax.random.key(0), table, "price", method="polynomial").proxy
+    >>> round(float(rmjax.tables.predict(proxy, {"Spot": [0.5]})["value"][0]), 3)
+    0.25
+    """
+    if isinstance(method, str):
+        require_choice(method, "method", METHODS)
+    else:
+        require_fit(method)
+    require(0 <= holdout < 1, f"holdout must be a share in [0, 1); got {holdout}.")
+    data = training_data(table, target, inputs, derivatives, weights, options)
+    rows = len(data.y)
+    held = int(np.ceil(holdout * rows))
+    if rows - held < _LEAST_ROWS:
+        raise TableError(
+            f"A fit needs {_LEAST_ROWS} rows beside those held out; the table has {rows} in all."
+        )
+    _require_precision(data)
+    order_key, fit_key = jax.random.split(key)
+    order = np.random.default_rng(
+        np.asarray(jax.random.bits(order_key, (4,), "uint32"))
+    ).permutation(rows)
+
+    def sample(index: np.ndarray) -> Sample:
+        dydx, masses = (None if x is None else x[index] for x in (data.dydx, data.weights))
+        return Sample(data.x[index], data.y[index], dydx, masses)
+
+    seen = sample(order[held:])
+    if isinstance(method, str):
+        # Trials and the final fit differ in size, and so may differ in their epochs.
+        name = choose(fit_key, candidates(method, sample(order[held:][:TRIAL_ROWS])), seen)
+        chosen = candidates(method, seen)[name]
+    else:
+        name, chosen = getattr(method, "name", "fit"), method
+    rmse = r_squared = None
+    actual, predicted = data.y[order[:held]], np.empty(0)
+    if held:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            trial = chosen(fit_key, seen)
+        predicted = np.asarray(
+            values_and_slopes(trial, as_float(data.x[order[:held]]), False)[0], float
+        )
+        p = (
+            None
+            if data.weights is None or not data.weights[order[:held]].any()
+            else data.weights[order[:held]]
+        )
+        rmse = float(np.average((predicted - actual) ** 2, weights=p) ** 0.5)
+        spread = np.average((actual - np.average(actual, weights=p)) ** 2, weights=p)
+        r_squared = float(1 - rmse**2 / spread) if spread else None
+    del seen
+    inner = chosen(fit_key, sample(order))
+    bounds = as_float(np.stack([data.x.min(axis=0), data.x.max(axis=0)]))
+    proxy = Named(inner, data.names, data.target, bounds, report=inner.report)
+    used = bool(inner.report and inner.report.used_derivatives)
+    warn_if(data.dydx is not None and not used, f"{name} does not use the table's derivatives.")
+    return TableFit(proxy, name, rows, used, rmse, r_squared, actual, predicted)
+
+
+def _require_precision(data: Data) -> None:
+    limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
+    for name, values in zip(
+        (*data.names, data.target or "the target"), (*data.x.T, data.y), strict=True
+    ):
+        size, advice = np.abs(values).max(), "Use --float64 (in Python, jax_enable_x64)."
+        require(
+            size <= float(limits.max) ** 0.9,
+            f"Column {name} is too large for {limits.dtype}. {advice}",
+        )
+        warn_if(
+            0 < np.ptp(values) < 1_000 * limits.eps * size,
+            f"Column {name} varies only in digits that {limits.dtype} hardly keeps. {advice}",
+        )
