@@ -1,6 +1,7 @@
 """Settings for the tests and the docstrings' examples."""
 
 import os
+import sys
 import tempfile
 
 # Tests spend their time compiling: optimise less, and share what is compiled between processes.
@@ -9,10 +10,13 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="rmjax-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
 
 import hypothesis
 import jax
 import pytest
+
+from rmjax.cli import main
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
@@ -30,3 +34,17 @@ def key():
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """The command line, in an empty folder: from its arguments to (status, output, errors)."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["rmjax", *line.split()])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run

@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import rmjax
-from rmjax.cli import main
 from rmjax.io._atomic import replacing
 
 MODEL = """
@@ -23,17 +22,9 @@ TAIL = stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01
 
 
 @pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
+def run(run, monkeypatch, tmp_path):
     (tmp_path / "model.py").write_text(MODEL.replace('print("loading")', ""))
-    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["rmjax", *line.split()])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
     return run
 
 

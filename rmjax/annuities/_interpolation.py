@@ -1,7 +1,7 @@
 """A portfolio's figures from a few contracts that are valued in full."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,14 +21,7 @@ from ._mortality import Mortality
 from ._portfolio import Market, Portfolio
 from ._sampling import Sampling, choose
 
-# Each makes a fit from the numbers of representatives and of validation rows, and the oldest age.
-_METHODS: dict[str, Callable[[int, int, float], Fit]] = {
-    "network": lambda first, last, _: network(representatives=first, validation=last),
-    "kriging": lambda *_: proxies.kriging(categorical=CATEGORICAL),
-    "idw": lambda _, __, age: proxies.idw(power=100, distance=MoneynessDistance(age)),
-    "rbf": lambda *_: proxies.rbf(categorical=CATEGORICAL),
-    "gaussian-process": lambda *_: per_guarantee(proxies.gaussian_process()),
-}
+_METHODS = ("network", "kriging", "idw", "rbf", "gaussian-process")
 _DOUBTFUL = 0.05
 
 
@@ -110,14 +103,16 @@ def interpolate(
     rows, empty = np.concatenate(parts), np.flatnonzero(~funded)
     known, exact = value(rows), value(empty, 2) if len(empty) else None
 
-    oldest = float(np.max(np.asarray(portfolio.age)))
-    fit = (
-        _METHODS[method](representatives, validation, oldest) if isinstance(method, str) else method
+    seen, contracts, totals, spreads, found = (
+        needed if method == "network" else fitted,
+        {},
+        {},
+        {},
+        {},
     )
-    form: Form = "moneyness" if method == "network" else "amounts"
-    x, seen = attributes(portfolio, form=form), needed if method == "network" else fitted
-    contracts, totals, spreads, found = {}, {}, {}, {}
     for name, y in known.items():
+        fit, form = _fit(method, name, portfolio, representatives, validation)
+        x = attributes(portfolio, form=form)
         found[name] = fit(keys[3], Sample(x[rows[:seen]], y[:seen]))
         figures = contracts[name] = np.array(batch_map(found[name], x, task="Interpolating"))
         misses, size = figures[parts[2]] - y[fitted:], abs(y[fitted:].mean(dtype=float)) or 1.0
@@ -134,6 +129,24 @@ def interpolate(
             " another method, or more representatives.",
         )
     return _result(contracts, totals, spreads, found, np.concatenate([rows, empty]))
+
+
+def _fit(
+    method: str | Fit, figure: str, portfolio: Portfolio, first: int, last: int
+) -> tuple[Fit, Form]:
+    """A method's fit for one figure, and the attributes that it reads."""
+    if method == "network" and figure == "delta":
+        return network(representatives=first, validation=last), "moneyness"
+    oldest = float(np.max(np.asarray(portfolio.age)))
+    fits = {
+        # Unlike the delta, a value is largest where the account is far below the guarantee.
+        "network": per_guarantee(network(categorical=(0,), learning_rate=1.0)),
+        "kriging": proxies.kriging(categorical=CATEGORICAL),
+        "idw": proxies.idw(power=100, distance=MoneynessDistance(oldest)),
+        "rbf": proxies.rbf(categorical=CATEGORICAL),
+        "gaussian-process": per_guarantee(proxies.gaussian_process()),
+    }
+    return fits[method] if isinstance(method, str) else method, "amounts"
 
 
 def _result(contracts: dict[str, np.ndarray], *rest: Any) -> Interpolation:

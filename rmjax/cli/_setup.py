@@ -14,7 +14,7 @@ import rmjax
 
 from ._progress import show_progress
 
-_MOST_DEVICES = 32
+_MOST_DEVICES = 16
 
 
 @contextlib.contextmanager

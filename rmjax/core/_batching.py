@@ -53,16 +53,19 @@ def batch_map(
     ((count,),) = lengths
     if block_size is not None:
         require_count(block_size, "block_size")
-    spread = _devices(devices)
+    spread, traced = _devices(devices), is_traced((function, rows))
 
-    if not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
-        return _map(function, rows, block_size, spread)
+    def run(rows: PyTree) -> PyTree:
+        results = _map(function, rows, block_size, spread)
+        return jax.tree.map(_gathered, results) if spread else results
+
+    if not watched() or count < 8 * _PROGRESS_STEPS or traced:
+        return run(rows)
     step = -(-count // _PROGRESS_STEPS)
     parts = []
     for start in range(0, count, step):
         announce(task, start, count)
-        part = _map(function, _take(rows, jnp.asarray(start), step), block_size, spread)
-        parts.append(jax.block_until_ready(part))
+        parts.append(jax.block_until_ready(run(_take(rows, jnp.asarray(start), step))))
     announce(task, count, count)
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
 
@@ -116,7 +119,22 @@ def _over_devices(run: Callable[..., Any], devices: tuple[Any, ...]) -> Callable
         return run
     mesh = Mesh(np.array(devices), ("blocks",), axis_types=(AxisType.Auto,))
     whole, split = PartitionSpec(), PartitionSpec("blocks")
-    return jax.shard_map(run, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+    options: dict[str, Any] = {"mesh": mesh, "in_specs": (whole, split), "check_vma": False}
+    if jax.process_count() == 1:
+        return jax.shard_map(run, out_specs=split, **options)
+
+    def everywhere(shared: PyTree, blocks: PyTree) -> PyTree:
+        """Each process goes on with all the results, so that all make the same choices."""
+        return jax.lax.all_gather(run(shared, blocks), "blocks", tiled=True)
+
+    return jax.shard_map(everywhere, out_specs=whole, **options)
+
+
+def _gathered(result: Any) -> Any:
+    """A result as an ordinary array. Left spread, it would spread later work that is serial."""
+    if is_traced(result) or jnp.issubdtype(result.dtype, jax.dtypes.prng_key):
+        return result
+    return jnp.asarray(np.asarray(result))
 
 
 def _block_numbers() -> int:

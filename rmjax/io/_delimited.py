@@ -13,6 +13,7 @@ from ..core._faults import TableError
 from ._layout import HEAD_ROWS, Grid, Row, arrange, is_blank
 from ._limits import require_shape
 from ._numbers import are_numbers
+from ._table import squeezed
 
 _BLOCK = 2**20
 _MARKS = (
@@ -49,10 +50,15 @@ def read_delimited(
         ):
             head.append(line)
         separator = delimiter or (
-            declared[1] if declared else _separator(path, head[(header or 1) - 1 :])
+            declared[1] if declared else _separator(path, head[(header or 1) - 1 :], expect)
         )
         rows = _rows(path, itertools.chain(head, file), separator)
-        return arrange(str(path), "line", rows, header, expect, ragged=False), separator
+        grid = arrange(str(path), "line", rows, header, expect, ragged=False)
+    gaps = grid.lines[:-1][grid.lines[1:] > grid.lines[:-1] + 1]
+    if len(grid.names) == 1 and len(gaps):
+        message = "empty lines were passed over, but in a single column they may be missing values"
+        warnings.warn(f"{path}, line {gaps[0] + 1}: {message}.", stacklevel=2)
+    return grid, separator
 
 
 def _rows(path: Path, lines: Iterator[str], separator: str) -> Iterator[Row]:
@@ -69,8 +75,9 @@ def _rows(path: Path, lines: Iterator[str], separator: str) -> Iterator[Row]:
         ) from None
 
 
-def _separator(path: Path, lines: list[str]) -> str:
-    """The first candidate that splits most lines alike. A comma may be a part of numbers."""
+def _separator(path: Path, lines: list[str], expect: Sequence[str]) -> str:
+    """The first candidate that best sets the expected names apart, and splits lines alike."""
+    wanted, scores = set(map(squeezed, expect)), {_SINGLE: (-1, 0.0)}
     for candidate in ("\t", ";", "|", ",", " "):
         source = (line.strip() if candidate == " " else line for line in lines)
         try:
@@ -88,8 +95,9 @@ def _separator(path: Path, lines: list[str]) -> str:
         if candidate in ", " and _one_column(rows, later, candidate):
             continue
         if candidate != " " or _is_numeric(later):
-            return candidate
-    return _SINGLE
+            named = max(len(wanted & set(map(squeezed, cells))) for cells in rows if len(cells) > 1)
+            scores[candidate] = named, count / len(later)
+    return max(scores, key=scores.__getitem__)
 
 
 def _is_numeric(rows: list[list[str]]) -> bool:
@@ -144,7 +152,11 @@ def _scan(path: Path, encoding: str) -> int | None:
             except UnicodeError as error:
                 return lines + 1 + block[: getattr(error, "start", 0)].count(b"\n")
             if "\0" in text:
-                raise TableError(f"{path} is not a table: expected CSV, TSV, xlsx, Parquet or npz.")
+                line = lines + 1 + text.partition("\0")[0].count("\n")
+                raise TableError(
+                    f"{path}, line {line}: a NUL character, which text does not have. Expected CSV,"
+                    " TSV, xlsx, Parquet or npz."
+                )
             lines += max(text.count("\n"), text.count("\r"))
             require_shape(str(path), lines - HEAD_ROWS, 1)
             if not block:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from ..core._faults import TableError
 from ._limits import require_shape
 from ._numbers import are_numbers, matches
-from ._table import simplified
+from ._table import squeezed
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 
@@ -86,10 +86,6 @@ def _find_header(
     name: str, unit: str, head: list[Row], expect: Sequence[str]
 ) -> tuple[list[str], int]:
     """The names, if there are any, and where the data start."""
-
-    def squeezed(text: str) -> str:
-        return simplified(text).replace("_", "")
-
     wanted = set(map(squeezed, expect))
     texts = [[cell.strip() for cell in cells if cell.strip()] for _, cells in head]
     numeric = [int(are_numbers(cells).sum()) for cells in texts]

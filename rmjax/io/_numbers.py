@@ -52,6 +52,8 @@ def clean(cells: pa.Array) -> Cleaned:
         (r"^[(]([0-9.,].*)[)]$|^([0-9.,].*)-$", r"-\1\2"),
     )
     if matches(cells, r"[^0-9.,eE+-]|-$").any():
+        wide = matches(cells, r"[\x{FF01}-\x{FF5E}]")  # full-width digits and signs
+        cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
         for pattern, replacement in rules:
             cells = pc.replace_substring_regex(cells, pattern, replacement)
     percent = matches(cells, "%$")

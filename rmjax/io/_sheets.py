@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from ..core._faults import TableError
 from ._layout import Grid, Row, arrange, is_blank
 from ._limits import require_shape
-from ._table import simplified
+from ._table import squeezed
 
 
 def read_sheet(
@@ -41,7 +41,7 @@ def read_sheet(
 def _choose(path: Path, book: Any, sheet: str | None, expect: Sequence[str]) -> Any:
     sheets = {page.title: page for page in book.worksheets}
     if sheet is not None:
-        found = [title for title in sheets if simplified(title) == simplified(sheet)]
+        found = [title for title in sheets if squeezed(title) == squeezed(sheet)]
     else:
         heads = {
             title: _head(page) for title, page in sheets.items() if page.sheet_state == "visible"
@@ -49,7 +49,7 @@ def _choose(path: Path, book: Any, sheet: str | None, expect: Sequence[str]) -> 
         found = [title for title, cells in heads.items() if cells]
         if len(found) > 1 and expect:
             found = [
-                title for title in found if set(map(simplified, expect)) <= heads[title]
+                title for title in found if set(map(squeezed, expect)) <= heads[title]
             ] or found
     if len(found) == 1:
         return sheets[found[0]]
@@ -64,7 +64,7 @@ def _choose(path: Path, book: Any, sheet: str | None, expect: Sequence[str]) -> 
 def _head(page: Any) -> set[str]:
     page.reset_dimensions()
     rows = page.iter_rows(max_row=100, values_only=True)
-    return {simplified(str(value)) for row in rows for value in row if value is not None}
+    return {squeezed(str(value)) for row in rows for value in row if value is not None}
 
 
 def _rows(name: str, page: Any, marked: list[tuple[int, int]]) -> Iterator[Row]:

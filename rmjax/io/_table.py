@@ -21,6 +21,10 @@ def simplified(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold().strip())
 
 
+def squeezed(name: str) -> str:
+    return simplified(name).replace("_", "")
+
+
 class Table:
     """Named columns, from `rmjax.tables.read`. Text stays text until asked for as numbers.
 
@@ -111,7 +115,7 @@ class Table:
         return f"{self._unit} {row if self._lines is None else self._lines[row]}"
 
     def _matching(self, name: str) -> list[int]:
-        for form in (str, simplified, lambda text: simplified(text).replace("_", "")):
+        for form in (str, simplified, squeezed):
             found = [place for place, own in enumerate(self.names) if form(own) == form(name)]
             if found:
                 return found

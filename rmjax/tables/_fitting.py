@@ -123,6 +123,11 @@ def fit(
         rmse = float(np.average((predicted - actual) ** 2, weights=p) ** 0.5)
         spread = np.average((actual - np.average(actual, weights=p)) ** 2, weights=p)
         r_squared = float(1 - rmse**2 / spread) if spread else None
+        warn_if(
+            r_squared is not None and r_squared < -0.1,
+            "On the held-out rows the proxy is worse than a constant. Check the columns, and the"
+            " signs and units of any derivatives.",
+        )
     del seen
     inner = chosen(fit_key, sample(order))
     bounds = as_float(np.stack([data.x.min(axis=0), data.x.max(axis=0)]))
