@@ -1,6 +1,8 @@
-"""`python -m benchmarks [CASE ...]`: each case in a process of its own, so memory is its own."""
+"""Time each case beside its peers. Every side has a process of its own, so memory is its own."""
 
 import argparse
+import importlib
+import json
 import os
 import pkgutil
 import subprocess
@@ -8,18 +10,89 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-folder = Path(__file__).parent
-known = [case.name for case in pkgutil.iter_modules([str(folder)]) if case.name[0] != "_"]
-parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(known)}")
-cases = parser.parse_args().cases or known
-if unknown := set(cases) - set(known):
-    parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(known)}")
+from ._sides import Records, cores
 
-print(f"JAX {version('jax')}, {os.cpu_count()} CPU cores. Times are medians of warm calls.")
-failed = False
-for case in cases:
-    print(f"\n== {case}", flush=True)
-    command = [sys.executable, "-m", f"benchmarks.{case}"]
-    failed |= subprocess.run(command, cwd=folder.parent).returncode != 0
-sys.exit(failed)
+FOLDER = Path(__file__).parent
+CASES = [case.name for case in pkgutil.iter_modules([str(FOLDER)]) if case.name[0] != "_"]
+
+
+def run_case(case: str, sides: list[str]) -> tuple[Records, bool]:
+    """The records of the sides that ran, and whether any failed."""
+    records: Records = {}
+    failed = False
+    # A cache on disk would hide the time to compile.
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    for side in sides:
+        print(f"{case}: {side}", file=sys.stderr, flush=True)
+        command = [sys.executable, "-m", "benchmarks._sides", case, side, json.dumps(records)]
+        done = subprocess.run(
+            command, cwd=FOLDER.parent, env=environment, capture_output=True, text=True
+        )
+        if done.returncode:
+            missing = "ModuleNotFoundError" in done.stderr
+            print(
+                '  not installed: pip install ".[benchmarks]"' if missing else done.stderr,
+                file=sys.stderr,
+            )
+            failed = True
+        else:
+            records[side] = json.loads(done.stdout.splitlines()[-1])
+    return records, failed
+
+
+def table(records: Records, baseline: str | None) -> str:
+    lines = [
+        "| Side | Seconds | Range | Ratio | Compile | GB | Threads | Checks |",
+        "|---" + "|--:" * 6 + "|---|",
+    ]
+    for side, record in records.items():
+        notes = [
+            f"{name} {value:,.0f}" if abs(value) >= 1e4 else f"{name} {value:.4g}"
+            for name, value in record["figures"].items()
+        ]
+        notes += [f"times scaled by {record['scale']:,.0f}"] * (record["scale"] != 1)
+        cells = [
+            side,
+            _seconds(record["median"]),
+            " to ".join(map(_seconds, record["spread"])),
+            f"{record['median'] / records[baseline]['median']:,.2f}" if baseline in records else "",
+            f"{record['compile']:.1f}",
+            f"{record['gigabytes']:.2f}",
+            f"{record['threads']:.1f}",
+            "; ".join(notes),
+        ]
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines) + "\n"
+
+
+def _seconds(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(CASES)}")
+    parser.add_argument("--page", type=Path, help="a Markdown file whose tables to rewrite")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
+    print(f"JAX {version('jax')} on {cores()} CPU cores. Seconds are medians of warm calls.")
+    failed = False
+    for case in options.cases or CASES:
+        module = importlib.import_module(f"benchmarks.{case}")
+        records, incomplete = run_case(case, list(module.SIDES))
+        text = table(records, getattr(module, "BASELINE", "rmjax"))
+        print(f"\n## {case}\n\n{module.__doc__}\n\n{text}", flush=True)
+        failed |= incomplete
+        if options.page and not incomplete:
+            before, start, rest = options.page.read_text(encoding="utf-8").partition(
+                f"<!-- {case} -->\n"
+            )
+            _, end, after = rest.partition("<!-- end -->")
+            if start and end:
+                options.page.write_text(before + start + text + end + after, encoding="utf-8")
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,35 +1,42 @@
 """The cost of a sample with pathwise derivatives, over that of one without."""
 
+import functools
+import timeit
+from typing import Any
+
 import jax
 
 import rmjax
-from rmjax import problems
 
-from ._timing import timed
+from ._sides import Records, Work
 
 
-def main() -> None:
-    cases = {
-        f"basket of {n}": (problems.basket(dimension=n), "state") for n in (1, 7, 30, 100, 300)
-    }
-    cases |= {name: (problems.get(name), "state") for name in ("autocallable", "netting-set")}
-    cases |= {name: (problems.get(name), "drivers") for name in ("call-40", "insurance-40")}
-    for name, (problem, inputs) in cases.items():
+def simulation(name: str, inputs: Any, _: Records, **parameters: Any) -> Work:
+    problem = rmjax.problems.get(name, **parameters)
+
+    def run(derivatives: bool = True) -> rmjax.Sample:
         count = min(2**23 // problem.dimension, 2**18)
+        sample = rmjax.simulate(
+            jax.random.key(0), problem, count, inputs=inputs, derivatives=derivatives
+        )
+        return jax.block_until_ready(sample)
+
+    def check(sample: rmjax.Sample) -> dict[str, float]:
         plain, both = (
-            timed(
-                lambda d=derivatives, p=problem, i=inputs, n=count: rmjax.simulate(
-                    jax.random.key(0), p, n, inputs=i, derivatives=d
-                ),
-                repeats=5,
-            )
-            for derivatives in (False, True)
+            min(timeit.repeat(functools.partial(run, d), number=1)) for d in (False, True)
         )
-        print(
-            f"{name}, {both.result.x.shape[1]} derivatives, {count:,} rows: {plain.median:.3f} s"
-            f" without, {both.median:.3f} s with; {both.median / plain.median:.1f}x"
-        )
+        return {"derivatives": sample.x.shape[1], "times the cost without": round(both / plain, 1)}
+
+    return Work(run, check)
 
 
-if __name__ == "__main__":
-    main()
+SIDES = {
+    "basket of 300": functools.partial(simulation, "basket", "state", dimension=300),
+    **{
+        name: functools.partial(simulation, name, "state")
+        for name in ("autocallable", "netting-set")
+    },
+    **{
+        name: functools.partial(simulation, name, "drivers") for name in ("call-40", "insurance-40")
+    },
+}

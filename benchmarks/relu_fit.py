@@ -1,45 +1,53 @@
-"""The ReLU martingale on call-40 at 50,000 samples, beside scikit-learn's MLPRegressor.
+"""The ReLU martingale on call-40: 100 units, by L-BFGS on 50,000 samples; 200,000 more test it."""
 
-Both fit 100 units by L-BFGS to the same plain sample, and are tested on the same fresh one.
-"""
-
-import warnings
+import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
-from sklearn.neural_network import MLPRegressor
 
 import rmjax
 
-from ._timing import timed
+from ._sides import Records, Work, use_devices
 
 
-def main() -> None:
-    warnings.simplefilter("ignore")
-    problem = rmjax.problems.get("call-40")
-    train_key, test_key, fit_key = jax.random.split(jax.random.key(0), 3)
-    train = rmjax.simulate(train_key, problem, 50_000, inputs="drivers")
-    test = rmjax.simulate(test_key, problem, 200_000, inputs="drivers")
-
-    def error(predicted: np.ndarray) -> float:
-        return float(np.sqrt(np.mean((predicted - np.asarray(test.y)) ** 2)))
-
-    peers = {}
-    for dtype in (np.float64, np.float32):
-        x, y = np.asarray(train.x, dtype), np.asarray(train.y, dtype)
-        network = MLPRegressor(hidden_layer_sizes=(100,), solver="lbfgs", random_state=0)
-        timing = timed(lambda n=network, x=x, y=y: n.fit(x, (y - y.mean()) / y.std()), repeats=2)
-        miss = error(network.predict(np.asarray(test.x, dtype)) * y.std() + y.mean())
-        peers[dtype.__name__] = timing.median
-        print(f"scikit-learn, {dtype.__name__}, 200 iterations: {timing}; test RMSE {miss:.2f}")
-
-    for iterations in (200, 100, 50):
-        fit = rmjax.proxies.relu(width=100, iterations=iterations)
-        timing = timed(lambda fit=fit: fit(fit_key, train))
-        miss = error(np.asarray(rmjax.batch_map(timing.result, test.x)))
-        ratios = ", ".join(f"{peer / timing.median:.1f}x {name}" for name, peer in peers.items())
-        print(f"rmjax, {iterations} iterations: {timing}; test RMSE {miss:.2f}; {ratios}")
+def _sample(seed: int, rows: int) -> rmjax.Sample:
+    return rmjax.simulate(
+        jax.random.key(seed), rmjax.problems.get("call-40"), rows, inputs="drivers"
+    )
 
 
-if __name__ == "__main__":
-    main()
+def _check(predict: Callable[[np.ndarray], np.ndarray]) -> dict[str, float]:
+    test = _sample(1, 200_000)
+    return {"test RMSE": np.sqrt(np.mean((predict(np.asarray(test.x)) - np.asarray(test.y)) ** 2))}
+
+
+def scikit_learn(dtype: type, _: Records) -> Work:
+    from sklearn.neural_network import MLPRegressor
+
+    train = _sample(0, 50_000)
+    x, y = np.asarray(train.x, dtype), np.asarray(train.y, dtype)
+    network = MLPRegressor(hidden_layer_sizes=(100,), solver="lbfgs", random_state=0)
+    return Work(
+        lambda: network.fit(x, (y - y.mean()) / y.std()),
+        lambda fitted: _check(lambda x: fitted.predict(x.astype(dtype)) * y.std() + y.mean()),
+        repeats=2,
+    )
+
+
+def ours(iterations: int, _: Records) -> Work:
+    use_devices()
+    train, fit = _sample(0, 50_000), rmjax.proxies.relu(width=100, iterations=iterations)
+    return Work(
+        lambda: fit(jax.random.key(2), train),
+        lambda proxy: _check(functools.partial(rmjax.batch_map, proxy)),
+    )
+
+
+BASELINE = "rmjax, 200 iterations"
+SIDES = {
+    "scikit-learn, 200 iterations": functools.partial(scikit_learn, np.float64),
+    "the same in float32": functools.partial(scikit_learn, np.float32),
+    BASELINE: functools.partial(ours, 200),
+    "rmjax, 50 iterations": functools.partial(ours, 50),
+}

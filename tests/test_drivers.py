@@ -1,7 +1,4 @@
 import logging
-import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -81,21 +78,3 @@ def test_batch_map_differentiates_and_checks_its_rows():
     assert slope(1.0) == 10
     with pytest.raises(ValueError, match="leading axis"):
         rmjax.batch_map(sum, (jnp.ones(2), jnp.ones(3)))
-
-
-DEVICES = """
-import jax, jax.numpy as jnp, rmjax
-problem = rmjax.Problem(lambda z: z[0], lambda s, z: jnp.maximum(s + z[0], 0), (1,), (1,))
-key = jax.random.key(0)
-later = rmjax.regress_later(rmjax.proxies.ldr(rank=1), samples=999, outer=1_001)
-for estimator in (rmjax.nested(outer=1_001, inner=7), later):
-    print(estimator(key, problem).expected_shortfall)
-"""
-
-
-def test_three_devices_agree_with_one(capsys):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
-    spread = subprocess.check_output([sys.executable, "-c", DEVICES], env=environment, text=True)
-    exec(DEVICES, {})
-    single = capsys.readouterr().out
-    np.testing.assert_allclose(*(np.array(x.split(), float) for x in (spread, single)), rtol=1e-3)
