@@ -148,3 +148,19 @@ def test_a_users_table_must_cover_every_age(key):
     assert np.isnan(benefits(young, np.ones(25), mortality=TABLE)).tolist() == [True] + [False] * 3
     with pytest.raises(ValueError, match="follows a gap"):
         annuities.read_mortality({"age": [60, 62], "female": [0, 0], "male": [0, 0]})
+
+
+def test_a_rider_that_was_not_seen_gets_no_guess(key):
+    x = annuities.attributes(FOUR)
+    proxy = annuities.per_guarantee(rmjax.proxies.idw())(key, rmjax.Sample(x[:2], [1, 2]))
+    assert np.isnan(jax.vmap(proxy)(x)).tolist() == [False, False, True, True]
+    assert np.isfinite(jax.grad(proxy)(x[0])).all()
+
+
+def test_an_empty_account_has_one_year_of_cover():
+    empty = FOUR[:2].moved(0)
+    assert float(annuities.gmdb_value(empty)[0]) == pytest.approx(
+        120_000 * 0.006834 * np.exp(-0.03)
+    )
+    with pytest.raises(ValueError, match=r"0\.95"):
+        FOUR.moved(-0.05)

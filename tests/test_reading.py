@@ -193,3 +193,67 @@ def test_limits_come_before_allocation(tmp_path, monkeypatch):
         tables.read(tmp_path / "a.xlsx")
     with pytest.raises(rmjax.TableError, match="rows; the limit"):
         read(tmp_path, "1\n" * 1_000)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("loss\nNA\n#N/A\n1\n2\n3\n", "line 2"),
+        ("loss\n1200 EUR\n1\n2\n", "line 2"),
+        ("1,,\n4,5,6\n7,8,9\n1,2,3\n", "line 1, column x2"),
+        ("Loss, EUR\n1,5\n2,25\n3,75\n", "--delimiter"),
+        ("Net Loss\n1 234\n2 345\n", "--delimiter"),
+        ("loss;period\n1.234;01.2024\n2.500;02.2024\n", "--decimal"),
+        ("n,loss\n1,1\n2,2\nSubtotal,3\n3,2\n4,1\nTotal,6\n", "line 4.*totals"),
+    ],
+)
+def test_no_row_or_digit_is_lost_without_a_word(folder, content, cause):
+    def numbers():
+        table = read(folder, content)
+        return table.numbers(table.names)
+
+    with pytest.raises(rmjax.TableError, match=cause):
+        numbers()
+
+
+@pytest.mark.parametrize(
+    ("content", "cause", "first"),
+    [
+        ("loss|rate\n1.234|0,05\n2.500|0,06\n", "as in column rate", 1234),
+        ("loss\n\n1\n2\n", "line 2: empty rows", 1),
+        ("loss\n1\n2\n3\n4\n5\n15\n", "sum of the others", 1),
+        ("id,loss\na,1\nb,2\nTotal (EUR),3\n", "summary", 1),
+    ],
+)
+def test_doubtful_readings_warn(folder, content, cause, first):
+    with pytest.warns(UserWarning, match=cause):
+        assert read(folder, content).numbers("loss")[0, 0] == first
+
+
+def test_columns_that_pass_through_keep_their_meaning(tmp_path):
+    table = read(tmp_path, "id;x;premium\n1.001;1,5;1.234\n2.002;2,5;7.500\n")
+    table.numbers("x")
+    tables.write(tmp_path / "a.csv", table)
+    assert (tmp_path / "a.csv").read_text().splitlines()[1] == "1.001,1.5,1234"
+    tables.write(
+        tmp_path / "a.xlsx", pd.DataFrame({"id": [123456789012], "x": [np.inf]}).set_index("id")
+    )
+    tables.write(tmp_path / "a.csv", tmp_path / "a.xlsx")
+    assert (tmp_path / "a.csv").read_text().splitlines() == ["id,x", "123456789012,inf"]
+
+
+def test_awkward_columns_in_memory():
+    frame = pl.DataFrame({"gender": pl.Series(["M"], dtype=pl.Categorical), "list": [[1, 2]]})
+    assert tables.read(frame).text("gender").item() == "M"
+    assert tables.read(pd.Series([1, "a", pd.NA], name="n")).text("n").tolist() == ["1", "a", ""]
+    with pytest.raises(ValueError, match="row 1"):
+        tables.read(np.ma.masked_equal([1, -999], -999)).numbers("x1")
+
+
+def test_a_formula_that_was_never_computed(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["loss"], [1], ["=A2+1"], [3]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(ValueError, match="cell A3: a formula"):
+        tables.read(tmp_path / "a.xlsx")

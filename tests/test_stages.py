@@ -108,3 +108,13 @@ def test_additive_fits_derivatives_and_has_its_closed_form(key):
     proxy = fit(key, rmjax.Sample(x, x[:, 0] ** 3 + x[:, 1] ** 2, slopes))
     assert float(proxy([2.0, 3.0])) == pytest.approx(17, rel=1e-3)
     assert float(rmjax.conditional(proxy, [2.0])) == pytest.approx(9, rel=1e-3)
+
+
+def test_useless_ranks_warn_at_any_margin_and_ties_do_not(key, recwarn):
+    sizes = {"outer": 2_000, "pilot": 1, "inner": 5, "level": 0.95}
+    floored = rmjax.Problem(PROBLEM.outer, lambda s, z: jnp.maximum(s[0] - 2, 0), (2,), (1,))
+    perfect, useless = (lambda key, sample, k=k: lambda x: x[k] for k in (0, 1))
+    assert rmjax.two_stage(perfect, **sizes)(key, floored).diagnostics["agreement"] == 1
+    assert not recwarn.list
+    with pytest.warns(rmjax.FitWarning, match="larger margin"):
+        rmjax.two_stage(useless, margin=0, **sizes)(key, PROBLEM)

@@ -75,10 +75,13 @@ class MoneynessDistance(Record):
 
 
 class PerGuarantee(Proxy):
-    """The death base times a proxy of scale-free attributes, one for each rider."""
+    """The death base times a proxy of scale-free attributes, one for each rider.
 
-    death: Proxy
-    withdrawal: Proxy
+    A rider that it was not fitted to gets NaN, never a guess.
+    """
+
+    death: Proxy | None
+    withdrawal: Proxy | None
 
     @property
     def inputs(self) -> int:
@@ -86,7 +89,8 @@ class PerGuarantee(Proxy):
 
     def evaluate(self, x: Float[Array, " 8"]) -> Float[Array, ""]:
         u = _scale_free(x)
-        return x[4] * jnp.where(x[0] == 1, self.withdrawal(u), self.death(u))
+        parts = [jnp.nan if part is None else part(u) for part in (self.death, self.withdrawal)]
+        return jnp.where(x[4] == 0, 0, x[4] * jnp.where(x[0] == 1, parts[1], parts[0]))
 
 
 def per_guarantee(fit: Fit) -> Fit:
@@ -102,20 +106,18 @@ def per_guarantee(fit: Fit) -> Fit:
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         if sample.x.shape[1] != _WIDTH or sample._reduced or is_traced(sample):
             raise ValueError("per_guarantee fits the columns of annuities.attributes, outside jit.")
-        parts = []
+        parts: list[Proxy | None] = [None, None]
         for rider, part_key in enumerate(jax.random.split(key)):
             rows = (sample.x[:, 0] == rider) & (sample.x[:, 4] > 0)
             if rows.any():
                 x, weights = sample.x[rows], (probabilities(sample) * sample.x[:, 4])[rows]
                 part = Sample(jax.vmap(_scale_free)(x), sample.y[rows] / x[:, 4], weights=weights)
-                parts.append(fit(part_key, part))
-        if not parts:
+                parts[rider] = fit(part_key, part)
+        if not any(parts):
             raise ValueError("per_guarantee needs contracts with a guarantee above zero.")
-        both = jnp.any(sample.x[:, 0] == 0) & jnp.any(sample.x[:, 0] == 1)
-        if len(parts) == 1 and not both:  # the rider that was not seen gets NaN, never a guess
-            unseen = jax.tree.map(lambda x: x * jnp.nan if x.dtype.kind == "f" else x, parts[0])
-            parts.insert(int(sample.x[0, 0] == 0), unseen)
-        return PerGuarantee(parts[0], parts[-1], report=getattr(parts[-1], "report", None))
+        return PerGuarantee(
+            parts[0], parts[1], report=getattr(parts[1] or parts[0], "report", None)
+        )
 
     name = f"annuities.per_guarantee({getattr(fit, 'name', 'fit')})"
     return BuiltInFit(name, run, closed_form=False, wraps=True)

@@ -12,9 +12,9 @@ from ._portfolio import COLUMNS, Portfolio, age_faults, checked
 def read_portfolio(source: Any, *, mortality: Mortality | None = None, **options: Any) -> Portfolio:
     """The contracts of a table, which is anything that `rmjax.tables.read` takes, with its options.
 
-    The columns are the arguments of `Portfolio`; others, such as `id`, are left alone. A GMDB's
-    `withdrawal_rate` may be empty. One error reports every faulty cell, ages outside `mortality`
-    among them.
+    The columns are the arguments of `Portfolio`, with rider and gender in words; others, such as
+    `id`, are left alone. A GMDB's `withdrawal_rate` may be empty. One error reports every faulty
+    cell, ages outside `mortality` among them.
     """
     from ..io._reading import read
 

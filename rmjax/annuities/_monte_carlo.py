@@ -114,6 +114,7 @@ def benefits(
     stock = jnp.cumprod(as_float(growth).astype(portfolio.account_value.dtype))
     if stock.shape != np.shape(growth) or len(stock) < portfolio.horizon:
         raise ValueError(f"Expected {portfolio.horizon} years of growth; got {np.shape(growth)}.")
+    stock = poison(require(stock > 0, "growth must be positive: a fall of 5% is 0.95."), stock)
     years = portfolio.horizon
     paths = _Paths(stock[:years], 1 / stock[:years], _discounts(market, years))
 
@@ -142,7 +143,8 @@ def gmdb_value(
     def one(contract: Portfolio) -> Array:
         # A put is a call with its forward and strike exchanged.
         puts = black(contract.guarantee_value * discounts, contract.account_value, variances)
-        return matmul(_schedule(contract, table).dying, puts)
+        covered = (contract.account_value > 0) | (jnp.arange(portfolio.horizon) == 0)
+        return matmul(_schedule(contract, table).dying, puts * covered)
 
     return poison(valid, jax.vmap(one)(portfolio))
 
@@ -152,6 +154,7 @@ def checked_basis(
 ) -> tuple[Any, Mortality]:
     if not isinstance(portfolio, Portfolio):
         raise TypeError(f"Expected an annuities.Portfolio; got {type(portfolio).__name__}.")
+    require_count(len(portfolio), "The number of contracts")
     table, dtype = iam_1996() if mortality is None else mortality, portfolio.account_value.dtype
     rate, volatility = (as_float(x).astype(dtype) for x in market or Market())
     valid = require(
@@ -160,6 +163,11 @@ def checked_basis(
             "The rate must lie in [-1, 1] and the volatility in [0, 1] (20% is 0.2); got"
             f" {float(rate):g} and {float(volatility):g}."
         ),
+    )
+    valid &= require(portfolio.account_value >= 0, "An account must not be negative.")
+    valid &= require(
+        portfolio.maturity <= portfolio.horizon,
+        "A maturity was lengthened. Build the Portfolio anew.",
     )
     if not is_traced(portfolio.age):
         ages = np.asarray(portfolio.age), np.asarray(portfolio.maturity)

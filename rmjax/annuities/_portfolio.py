@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..core._arrays import Record, as_float, replace
-from ..core._checks import is_traced
+from ..core._checks import is_traced, require
 from ..core._faults import Fault, faults_where, raise_faults
 from ._mortality import Mortality
 
@@ -103,6 +103,7 @@ class Portfolio(Record):
 
     def moved(self, growth: Float[ArrayLike, ""]) -> "Portfolio":
         """The portfolio after all accounts are multiplied by `growth`."""
+        require(as_float(growth) >= 0, "growth must not be negative: a fall of 5% is 0.95.")
         return replace(self, account_value=self.account_value * growth)
 
 
@@ -132,7 +133,7 @@ def checked(columns: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list
         except (ValueError, TypeError):
             raise ValueError(f"{name} must hold numbers. For text, use read_portfolio.") from None
         if name == "withdrawal_rate":
-            coded[name] = values = np.where(np.isnan(values) & (coded["rider"] < 1), 0, values)
+            coded[name] = values = np.where(coded["rider"] < 1, 0, values)
             refuse(name, values > 1, "is above 1: write 6% as 0.06, or with its percent sign")
         refuse(name, np.isnan(values), "is missing")
         refuse(name, values < 0, "is negative")
@@ -143,7 +144,6 @@ def checked(columns: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list
             )
             refuse(name, (values > 2 * _LONGEST) & (values <= _LARGEST), "is too many years")
     refuse("maturity", coded["maturity"] == 0, "is no time: the contract has matured")
-    coded["withdrawal_rate"] = np.where(coded["rider"] == 1, coded["withdrawal_rate"], 0)
     return coded, faults
 
 

@@ -74,7 +74,7 @@ def predict_table(
 ) -> None:
     if output is not None:
         require_destination(output)
-        require_other_file(output, saved)
+        require_other_file(output, saved, source)
     with working():
         proxy = read_proxy(saved)
         table = rmjax.tables.read(source, expect=input_names(proxy), **options)

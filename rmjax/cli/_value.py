@@ -35,10 +35,10 @@ def value_portfolio(
         table = rmjax.tables.read(source, expect=COLUMNS, **options)
         if output is not None:
             require_destination(output, len(table))
-            require_other_file(output, mortality_file)
+            require_other_file(output, source, mortality_file)
         mortality = None
         if mortality_file is not None:
-            mortality = annuities.read_mortality(mortality_file, decimal=options["decimal"])
+            mortality = _read_mortality(mortality_file)
         portfolio = annuities.read_portfolio(table, mortality=mortality)
         key = jax.random.key(settings["seed"])
         basis: dict[str, Any] = {
@@ -74,3 +74,13 @@ def value_portfolio(
         "versions": versions(),
     }
     (print_json if as_json else print_valuation)(record)
+
+
+def _read_mortality(path: Path) -> annuities.Mortality:
+    try:
+        return annuities.read_mortality(path)
+    except rmjax.TableError as error:
+        if " --" not in str(error):
+            raise
+        advice = "Those options apply to the portfolio only: save the mortality table as plain CSV."
+        raise rmjax.TableError(f"{error} {advice}") from None

@@ -14,6 +14,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from ._batching import batch_map
 from ._checks import require_count
 
+SOBOL_DIMENSIONS = 21_201
+
 
 class Drivers(Protocol):
     """A source of one scenario's standard normal drivers."""
@@ -90,9 +92,9 @@ def _directions(dimension: int) -> UInt32[np.ndarray, "32 dimension"]:
     """SciPy's direction numbers (Joe and Kuo's), with their digits reversed."""
     from scipy.stats import qmc
 
-    if dimension > qmc.Sobol.MAXDIM:
+    if dimension > SOBOL_DIMENSIONS:
         raise ValueError(
-            f"Sobol points exist in at most {qmc.Sobol.MAXDIM:,} dimensions; got {dimension:,}."
+            f"Sobol points exist in at most {SOBOL_DIMENSIONS:,} dimensions; got {dimension:,}."
             " Use rmjax.drivers.pseudo_random."
         )
     # SciPy has no public view of the table. A test compares the points with its public ones.

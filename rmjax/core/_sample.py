@@ -104,7 +104,7 @@ def probabilities(sample: Sample) -> Float[Array, " n"]:
 
 
 def concatenate(samples: Sequence[Sample]) -> Sample:
-    """The rows of several samples in one. It has derivatives only if all of them have.
+    """The rows of several samples in one. It has derivatives or noise only if all of them have.
 
     Weights are kept as they are, and rows without any get the weight 1.
     """
@@ -116,6 +116,7 @@ def concatenate(samples: Sequence[Sample]) -> Sample:
 @eqx.filter_jit
 def _concatenate(samples: tuple[Sample, ...]) -> Sample:
     slopes = [part.dydx for part in samples if part.dydx is not None]
+    noise = [part.noise for part in samples if part.noise is not None]
     weights = [
         jnp.ones_like(part.x[:, 0]) if part.weights is None else part.weights for part in samples
     ]
@@ -125,4 +126,5 @@ def _concatenate(samples: tuple[Sample, ...]) -> Sample:
         jnp.concatenate(slopes) if len(slopes) == len(samples) else None,
         jnp.concatenate(weights) if any(part.weights is not None for part in samples) else None,
         factors=samples[0].factors,
+        noise=jnp.concatenate(noise) if len(noise) == len(samples) else None,
     )

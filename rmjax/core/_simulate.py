@@ -128,7 +128,7 @@ def require_slopes(derivatives: bool) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, NotImplementedError) as error:
-        if not derivatives:
+        if not derivatives or NON_FINITE_ADVICE in str(error):
             raise
         cause = str(error).strip().splitlines()[0].rstrip(".")
         raise DerivativeError(f"JAX cannot differentiate the payoff ({cause})") from error

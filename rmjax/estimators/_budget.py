@@ -14,8 +14,8 @@ _MOST_DRIVERS = 20_000
 
 
 def needs_stages(problem: Problem) -> bool:
-    """Whether there are too many drivers to regress on, as with a simulation at every date."""
-    return problem.dimension > _MOST_DRIVERS
+    """Whether it is made for nested simulation, with too many drivers to regress on."""
+    return problem.shared > 1 and problem.dimension > _MOST_DRIVERS
 
 
 def stage_sizes(problem: Problem, calls: int, level: float, **given: Any) -> dict[str, Any]:
@@ -26,8 +26,11 @@ def stage_sizes(problem: Problem, calls: int, level: float, **given: Any) -> dic
     share = max(1 - level + margin, 1e-9)
     inner = given.get("inner", max(math.floor(pilot / share), 1))
     outer = math.floor((calls - 2 * inner) / (pilot + share * inner))
-    if outer < 2:
-        raise ValueError(f"A budget of {calls * problem.cost:,} is too small for two stages.")
+    if outer * (1 - level) < 1:
+        raise ValueError(
+            f"A budget of {calls * problem.cost:,} buys {max(outer, 0):,} scenarios in two stages,"
+            f" which leave none in the tail beyond level {level}. Raise the budget."
+        )
     return {"outer": outer, "pilot": pilot, "inner": inner, "margin": margin}
 
 

@@ -59,8 +59,8 @@ def estimate(
     `"used_derivatives"`, any `"objection"` to them, the chosen `"fit"`, and every candidate's
     `"held_out_errors"`. It chooses its own sampling, and so sets aside a problem's tilt.
 
-    A problem of over 20,000 drivers, such as `gmwb`, goes to `two_stage` instead, with a regression
-    as its proxy. It then has no interval, and needs a budget of millions.
+    A problem of over 20,000 drivers that are `shared`, such as `gmwb`, goes to `two_stage` instead,
+    with a regression as its proxy. It then has no interval, and needs a budget of millions.
 
     It makes its choices in Python, so it compiles its parts and cannot itself be traced. For a
     transformation such as `repeat`, `functools.partial(estimate, budget=...)` is an estimator.

@@ -1,5 +1,6 @@
 """Reference solutions, computed without a proxy."""
 
+import math
 from statistics import NormalDist
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..core._arrays import average, replace
 from ..core._batching import batch_map
 from ..core._checks import require_count, require_finite
-from ..core._drivers import sobol
+from ..core._drivers import SOBOL_DIMENSIONS, pseudo_random, sobol
 from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, summarise
 from ..core._simulate import simulate
@@ -89,7 +90,8 @@ def conditional_values(
 def true_value(key: PRNGKeyArray, problem: Problem, inner: int) -> Partial:
     if problem.exact is not None:
         return Partial(_exact, problem)
-    return Partial(inner_mean, key, problem, inner, sobol)
+    wide = math.prod(problem.inner_shape) > SOBOL_DIMENSIONS
+    return Partial(inner_mean, key, problem, inner, pseudo_random if wide else sobol)
 
 
 def _at(value: Partial, z: Float[Array, " outer"]) -> Float[Array, ""]:

@@ -98,8 +98,8 @@ def two_stage(
 
     `diagnostics` has the `"margin"`, the `"budget_share"` against `nested(outer, inner)`, the
     `"refined"` scenarios' indices in the proxy's order, and the `"agreement"`: the share of the
-    final tail that the proxy had placed there. Elsewhere `risk.losses` holds the proxy's values,
-    capped at the VaR.
+    final tail that the proxy had placed there, which means little at a small margin. Elsewhere
+    `risk.losses` holds the proxy's values, capped at the VaR.
 
     Args:
         outer, pilot: as in `single_stage`.
@@ -155,9 +155,11 @@ def two_stage(
         else:
             refined = simulate(order[: reach(margin)])
         count, var = len(refined), tail_of(refined)
-        entered = refined >= var
+        entered, last = refined > var, max((count - least) // 5, min(least // 10, 10), 1)
+        by_chance = jnp.mean(entered)
         warn_if(
-            (least < count < outer) & (_share(entered, max(least, count * 4 // 5)) > _DOUBTFUL),
+            (count < outer)
+            & (jnp.mean(entered[-last - 1 :]) > jnp.minimum(_DOUBTFUL, by_chance / 2)),
             "The last scenarios of the second stage still entered the tail, so the proxy has missed"
             " others and the estimate is too low. Use a larger margin, or a better fit.",
         )
@@ -193,7 +195,7 @@ def _in_rounds(
                 index = jnp.take(order, start + jnp.arange(piece), mode="clip")
                 parts.append(simulate(index))
         refined = jnp.concatenate(parts)[: len(order)]
-        settled = before and _share(refined >= tail_of(refined), before) <= _SETTLED
+        settled = before and _share(refined > tail_of(refined), before) <= _SETTLED
         if settled or len(refined) == len(order):
             return refined
         before = len(refined)
@@ -201,7 +203,7 @@ def _in_rounds(
 
 def _share(entered: Array, start: int) -> Float[Array, ""]:
     """The share of the tail that the proxy ranked at `start` or later."""
-    return jnp.sum(entered[start:]) / jnp.sum(entered)
+    return jnp.sum(entered[start:]) / jnp.maximum(jnp.sum(entered), 1)
 
 
 def _require_pilot(fit: Fit, outer: int, pilot: int, level: float) -> float:

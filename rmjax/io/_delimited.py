@@ -53,12 +53,7 @@ def read_delimited(
             declared[1] if declared else _separator(path, head[(header or 1) - 1 :], expect)
         )
         rows = _rows(path, itertools.chain(head, file), separator)
-        grid = arrange(str(path), "line", rows, header, expect, ragged=False)
-    gaps = grid.lines[:-1][grid.lines[1:] > grid.lines[:-1] + 1]
-    if len(grid.names) == 1 and len(gaps):
-        message = "empty lines were passed over, but in a single column they may be missing values"
-        warnings.warn(f"{path}, line {gaps[0] + 1}: {message}.", stacklevel=2)
-    return grid, separator
+        return arrange(str(path), "line", rows, header, expect, ragged=False), separator
 
 
 def _rows(path: Path, lines: Iterator[str], separator: str) -> Iterator[Row]:
@@ -94,14 +89,33 @@ def _separator(path: Path, lines: list[str], expect: Sequence[str]) -> str:
         require_shape(str(path), 1, width)
         if candidate in ", " and _one_column(rows, later, candidate):
             continue
+        if (
+            candidate in ", "
+            and _all_whole(later, candidate)
+            and (candidate == " " or _spaced_name(lines))
+        ):
+            raise TableError(
+                f"{path}: {candidate.join(later[-1])!r} may be one number or several. Give"
+                " --delimiter"
+                f" '{candidate}' for several, or --delimiter ';' for one (in Python, delimiter=)."
+            )
         if candidate != " " or _is_numeric(later):
             named = max(len(wanted & set(map(squeezed, cells))) for cells in rows if len(cells) > 1)
             scores[candidate] = named, count / len(later)
     return max(scores, key=scores.__getitem__)
 
 
+def _spaced_name(lines: list[str]) -> bool:
+    """Whether only a heading, such as "Loss, EUR", has a space after its comma."""
+    return ", " in "".join(lines) and ", " not in lines[-1]
+
+
 def _is_numeric(rows: list[list[str]]) -> bool:
     return bool(are_numbers([cell.strip() for cells in rows for cell in cells]).all())
+
+
+def _all_whole(rows: list[list[str]], candidate: str) -> bool:
+    return _is_numeric([[candidate.join(cells)] for cells in rows])
 
 
 def _one_column(rows: list[list[str]], later: list[list[str]], candidate: str) -> bool:

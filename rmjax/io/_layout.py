@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,14 +12,14 @@ import pyarrow.compute as pc
 
 from ..core._faults import TableError
 from ._limits import require_shape
-from ._numbers import are_numbers, matches
+from ._numbers import are_numbers
 from ._table import squeezed
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 
 HEAD_ROWS = 60
 _CHUNK_CELLS = 100_000
-_TOTALS = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt(summe)?|totaal|totale|average|mean")
+_MISSING = re.compile(r"(?i)n/?a|nan|null|none|-+|[+-]?inf|#.*[!?]|#n/a")
 # What `write` puts before text that a spreadsheet would run as a formula.
 _GUARDED = r"^'('*[-=+@\t\r])"
 
@@ -72,9 +73,13 @@ def arrange(
             part.append(pa.array(column, pa.string()))
     columns = [_tidy(pa.chunked_array(parts.pop(0))) for _ in range(width)]
     names = [" ".join(re.sub(_GUARDED, r"\1", text).split()) for text in titles or [""] * width]
-    grid = Grid(names, columns, np.concatenate(lines))
-    _refuse_totals(name, unit, grid)
-    return grid
+    names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes a header
+    numbered = np.concatenate([[head[max(start - 1, 0)][0]], *lines])
+    gaps = numbered[:-1][np.diff(numbered) > 1]
+    if width == 1 and len(gaps):
+        message = "empty rows were passed over, but in a single column they may be missing values"
+        warnings.warn(f"{name}, {unit} {gaps[0] + 1}: {message}.", stacklevel=2)
+    return Grid(names, columns, numbered[1:])
 
 
 def _chunks(rows: Iterator[Row], size: int) -> Iterator[list[Row]]:
@@ -90,31 +95,37 @@ def _find_header(
     texts = [[cell.strip() for cell in cells if cell.strip()] for _, cells in head]
     numeric = [int(are_numbers(cells).sum()) for cells in texts]
     usual = np.median([len(cells) for cells in texts[len(texts) // 2 :]])
-    # Data start at the first row that is about as full as the later ones, and has numbers.
+    # Data start at the first row of values alone, or with a number and about as full as usual.
     data = [
-        count > 0 and len(cells) > 0.7 * usual for count, cells in zip(numeric, texts, strict=True)
+        (count > 0 and len(cells) > 0.7 * usual)
+        or all(map(_is_value, cells[:99]))
+        or (usual == 1 and len(cells) == 1 and cells[0][0].isdigit())
+        for count, cells in zip(numeric, texts, strict=True)
     ]
     scores = [(len(wanted & set(map(squeezed, cells))), len(cells)) for cells in texts]
     best = max(range(len(head)), key=scores.__getitem__)
-    if scores[best][0] and not any(
-        data[place] and numeric[place] == usual for place in range(best)
-    ):
-        while scores[best + 1 : best + 2] == [scores[best]]:  # a title that repeats the name
-            best += 1
+    if scores[best][0] and usual not in numeric[:best]:
+        while scores[best + 1 : best + 2] == [scores[best]] and not data[best + 1]:
+            best += 1  # past a title that repeats the name
         return head[best][1], best + 1
     first = data.index(True) if any(data) else 1
     above = [place for place in range(first) if len(texts[place]) > 0.7 * usual - 1]
     if above:
         fullest = max(above, key=lambda place: (len(texts[place]), place * (usual == 1)))
         return head[fullest][1], fullest + 1
-    if len(texts[first % len(head)]) > 1 and texts[first % len(head)] == [
-        str(k) for k in range(int(usual))
-    ]:
-        raise TableError(
-            f"{name}, {unit} {head[first][0]}: 0, 1, ... may be names or data. Say which with"
-            f" --header {head[first][0]} or --header 0 (in Python, header=)."
+    line, cells = head[first % len(head)][0], texts[first % len(head)]
+    if cells == [str(k) for k in range(len(cells))]:  # how pandas names columns
+        advice = f"Say which with --header {line} or --header 0 (in Python, header=)."
+        if len(cells) > 1:
+            raise TableError(f"{name}, {unit} {line}: 0, 1, ... may be names or data. {advice}")
+        warnings.warn(
+            f"{name}, {unit} {line}: 0 may be a name, but was read as data. {advice}", stacklevel=2
         )
     return [], first
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell) or are_numbers([cell])[0])
 
 
 def _fitted(
@@ -125,11 +136,11 @@ def _fitted(
     enough = ragged or (titles and is_blank(titles[len(cells) :]))
     if is_blank(cells[width:]) and (len(cells) > width or enough):
         return (cells + [""] * width)[:width]
-    _refuse_total_cells(name, unit, line, cells)
     raise TableError(
         f"{name}, {unit} {line}: {len(cells)} cells, where the table has {width} columns. Look for"
         " a"
-        " missing cell, a note, or a separator inside a value; or give --delimiter or --header."
+        " missing cell, a note, a total, or a separator inside a value; or give --delimiter or"
+        " --header."
     )
 
 
@@ -140,22 +151,3 @@ def _tidy(cells: pa.ChunkedArray) -> Any:
     if pc.any(pc.starts_with(cells, '="')).as_py():  # how exports keep leading zeros from Excel
         cells = pc.replace_substring_regex(cells, '^="([0-9]*)"$', r"\1")
     return pc.if_else(pc.equal(cells, ""), None, cells)
-
-
-def _refuse_totals(name: str, unit: str, grid: Grid) -> None:
-    """A row of totals would pass for the worst scenario, or the largest policy."""
-    for row in {max(len(grid.lines) - back, 0) for back in (1, 2)}:
-        once = [
-            column[row].as_py() or ""
-            for column in grid.columns
-            if not matches(
-                column[: max(row - 1, 0)][:HEAD_ROWS], f"(?i)^({_TOTALS.pattern})$"
-            ).any()
-        ]
-        _refuse_total_cells(name, unit, grid.lines[row], once)
-
-
-def _refuse_total_cells(name: str, unit: str, line: int, cells: list[str]) -> None:
-    for cell in cells:
-        if _TOTALS.fullmatch(cell.casefold().strip(" :")):
-            raise TableError(f"{name}, {unit} {line}: {cell!r} marks a row of totals. Remove it.")

@@ -16,12 +16,14 @@ from ._layout import Grid
 from ._limits import archive_members, require_bytes, require_shape
 from ._sheets import read_sheet
 from ._table import Table, is_numeric
+from ._totals import refuse_labelled
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"%PDF": "a PDF. Export the table as CSV",
 }
+_NOTHING = ("None", "nan", "<NA>", "NaT")
 _BINARY = (".xlsx", ".xlsm", ".parquet", ".npz", ".npy")
 
 
@@ -61,7 +63,20 @@ def read(
         return source
     if not isinstance(source, str | os.PathLike):
         return _from_memory("The table", source, decimal)
-    path = Path(source)
+    table = _from_file(Path(source), encoding, delimiter, decimal, sheet, header, expect)
+    refuse_labelled(table.name, table._columns, table._place)
+    return table
+
+
+def _from_file(
+    path: Path,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    sheet: str | None,
+    header: int | None,
+    expect: Sequence[str],
+) -> Table:
     if not path.is_file():
         raise FileNotFoundError(
             f"There is no file {path}" + (": it is a folder." if path.is_dir() else ".")
@@ -79,17 +94,23 @@ def read(
             )
         grid, separator = read_delimited(path, encoding, delimiter, header, expect)
         return _from_grid(
-            path, grid, unit="line", decimal=decimal, usual_point=separator not in ";\t"
+            path,
+            grid,
+            unit="line",
+            decimal=decimal,
+            usual={";": ",", "\t": None}.get(separator, "."),
         )
     try:
         if start.startswith(b"PAR1"):
-            return _from_memory(str(path), _parquet(path), decimal, first=1)
+            return _from_memory(str(path), _parquet(path), decimal, on_disk=True)
         if start.startswith(b"PK") and any(
             name.startswith("xl/") for name in archive_members(path)
         ):
             grid, typed = read_sheet(path, sheet, header, expect)
             return _from_grid(path, grid, unit="row", decimal=decimal, typed=typed)
-        return _from_memory(str(path), _arrays(path, start.startswith(b"PK")), decimal, first=1)
+        return _from_memory(
+            str(path), _arrays(path, start.startswith(b"PK")), decimal, on_disk=True
+        )
     except (TableError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -154,25 +175,31 @@ def _arrays(path: Path, zipped: bool) -> Any:
             )
         require_bytes(str(path), sum(check(archive.open(name)) for name in archive.namelist()))
     with np.load(path) as arrays:
-        return dict(arrays)
+        return {name: values for name, values in arrays.items() if values.ndim}  # no settings
 
 
-def _from_memory(name: str, data: Any, decimal: str | None, first: int = 0) -> Table:
+def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = False) -> Table:
     if isinstance(data, pa.Table):
         pairs = list(zip(data.column_names, data.columns, strict=True))
     elif hasattr(data, "iloc") and hasattr(data, "columns"):
-        pairs = [(str(title), data.iloc[:, k]) for k, title in enumerate(data.columns)]
+        data = data.reset_index(allow_duplicates=True) if any(data.index.names) else data
+        counted = list(data.columns) == list(range(data.shape[1]))
+        pairs = [
+            ("" if counted else str(title), data.iloc[:, k]) for k, title in enumerate(data.columns)
+        ]
+    elif hasattr(data, "to_frame"):
+        return _from_memory(name, data.to_frame(), decimal, on_disk)
     elif hasattr(data, "columns") and hasattr(data, "__arrow_c_stream__"):
-        return _from_memory(name, pa.table(data), decimal, first)
+        return _from_memory(name, pa.table(data), decimal, on_disk)
     elif isinstance(data, Mapping):
         pairs = [
             pair for title, values in data.items() for pair in _split(name, str(title), values)
         ]
     else:
-        array = np.asarray(data)
+        array = np.asanyarray(data)
         named = array.dtype.names
         pairs = [(field, array[field]) for field in named] if named else _split(name, "", array)
-    columns = [_column(name, title, values) for title, values in pairs]
+    columns = [as_column(values) for title, values in pairs]
     if len(set(map(len, columns))) > 1:
         sizes = ", ".join(
             f"{title} {len(column):,}" for (title, _), column in zip(pairs, columns, strict=True)
@@ -181,7 +208,9 @@ def _from_memory(name: str, data: Any, decimal: str | None, first: int = 0) -> T
     rows = len(columns[0]) if columns else 0
     require_shape(name, rows, len(columns))
     titles = [title.strip() for title, _ in pairs]
-    return Table(name, titles, columns, lines=np.arange(first, first + rows), decimal=decimal)
+    return Table(
+        name, titles, columns, lines=np.arange(1, rows + 1) if on_disk else None, decimal=decimal
+    )
 
 
 def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
@@ -190,7 +219,7 @@ def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
         isinstance(cell, list | tuple) for cell in values
     ):
         return [(title, values)]
-    array = np.asarray(values)
+    array = np.asanyarray(values)
     if array.ndim not in (1, 2):
         raise TableError(
             f"{name} must hold vectors or matrices; {title or 'it'} has shape {array.shape}."
@@ -200,21 +229,21 @@ def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
     return [(title and f"{title}{k + 1}", column) for k, column in enumerate(array.T)]
 
 
-def _column(name: str, title: str, values: Any) -> pa.Array:
+def as_column(values: Any) -> pa.Array:
+    """Numbers, or else trimmed text with nulls for its empty cells."""
     try:
         cells = (
             values if isinstance(values, pa.ChunkedArray) else pa.array(values, from_pandas=True)
         )
     except (pa.ArrowException, OverflowError):  # numbers and text in one column
-        cells = pa.array([None if cell is None or cell != cell else str(cell) for cell in values])
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.cast(cells.type.value_type)
+        cells = pa.array([None if str(cell) in _NOTHING else str(cell) for cell in values])
     if is_numeric(cells.type):
         return cells
     try:
-        cells = pc.utf8_trim_whitespace(cells.cast(pa.string()))
-    except pa.ArrowException:
-        raise TableError(
-            f"{name}, column {title}: {cells.type} is neither numbers nor text."
-        ) from None
+        cells = cells.cast(pa.string())
+    except pa.ArrowException:  # lists, or categories of a kind that Arrow cannot cast
+        cells = pa.array(
+            [cell if cell is None else str(cell) for cell in cells.to_pylist()], "string"
+        )
+    cells = pc.utf8_trim_whitespace(cells)
     return pc.if_else(pc.equal(cells, ""), None, cells)

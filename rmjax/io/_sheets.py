@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,10 @@ from ._layout import Grid, Row, arrange, is_blank
 from ._limits import require_shape
 from ._table import squeezed
 
+_UNCOMPUTED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>'
+)
+
 
 def read_sheet(
     path: Path, sheet: str | None, header: int | None, expect: Sequence[str]
@@ -23,11 +28,14 @@ def read_sheet(
     import openpyxl
 
     with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         marked: list[Any] = []
-        rows = _rows(str(path), _choose(path, book, sheet, expect), marked)
-        grid = arrange(str(path), "row", rows, header, expect, ragged=True)
+        page = _choose(path, book, sheet, expect)
+        _refuse_uncomputed(path)
+        grid = arrange(
+            str(path), "row", _rows(str(path), page, marked), header, expect, ragged=True
+        )
     typed, lines = {}, np.array([line for line, _ in marked])
     kept = [marked[place][1] for place in np.searchsorted(lines, grid.lines)]
     for place in range(len(grid.names)):
@@ -59,6 +67,20 @@ def _choose(path: Path, book: Any, sheet: str | None, expect: Sequence[str]) -> 
     raise TableError(
         f"{path} {trouble}. Choose with --sheet (in Python, sheet=): {', '.join(found or sheets)}."
     )
+
+
+def _refuse_uncomputed(path: Path) -> None:
+    """A formula that no spreadsheet has computed reads as empty, and a row of them would vanish."""
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+                with archive.open(name) as file:
+                    while block := file.read(2**22):
+                        if found := _UNCOMPUTED.search(block):
+                            raise TableError(
+                                f"{path}, cell {found[1].decode()}: a formula has no stored value."
+                                " Open the workbook in a spreadsheet program and save it."
+                            )
 
 
 def _head(page: Any) -> set[str]:

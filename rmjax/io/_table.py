@@ -3,6 +3,7 @@
 import difflib
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -12,8 +13,10 @@ from jaxtyping import Float
 
 from ..core._faults import Fault, TableError, faults_where, raise_faults
 from ._numbers import Cleaned, are_numbers, clean, matches, plain_values
+from ._totals import warn_of_sum
 
 _EVIDENCE_ROWS = 2_000
+_LABELS = re.compile(r"(.*_)?id|index|scenario|path|trial|row|unnamed:_0")
 
 
 def simplified(name: str) -> str:
@@ -23,6 +26,11 @@ def simplified(name: str) -> str:
 
 def squeezed(name: str) -> str:
     return simplified(name).replace("_", "")
+
+
+def is_label(name: str) -> bool:
+    """Whether a column of this name tells rows apart, and so holds no quantity."""
+    return bool(_LABELS.fullmatch(simplified(re.sub("(?<=[a-z])(?=[A-Z])", "_", name))))
 
 
 class Table:
@@ -42,17 +50,17 @@ class Table:
         lines: np.ndarray | None = None,
         unit: str = "row",
         decimal: str | None = None,
-        usual_point: bool = True,
+        usual: str | None = ".",
         typed: dict[int, np.ndarray] | None = None,
     ) -> None:
         self.name = name
         self.names = tuple(text or f"x{place + 1}" for place, text in enumerate(names))
         self._unnamed = {place for place, text in enumerate(names) if not text}
         self._columns, self._lines, self._unit = list(columns), lines, unit
-        self._decimal, self._usual_point = decimal, usual_point
+        self._decimal, self._usual = decimal, usual  # the marks given, and customary
         self._typed = typed or {}  # a sheet's numeric cells, with NaN for its others
         self._parsed: dict[int, np.ndarray] = {}
-        self._marks: set[str | None] | None = None
+        self._marks: dict[str, str] | None = None
         if not self._columns or not len(self):
             raise TableError(f"{name} has no rows of data.")
 
@@ -89,6 +97,8 @@ class Table:
             values[:, place], found = self.parse(name)
             column = self.names[self._index(name)]
             faults += found + faults_where(np.isnan(values[:, place]), column, values[:, place], "")
+            if self._lines is not None:
+                warn_of_sum(self.name, column, values[:, place], self._place)
         self.refuse(faults)
         return values
 
@@ -147,8 +157,8 @@ class Table:
     def _from_text(self, index: int) -> np.ndarray:
         cells = self._written(index)
         values = None if self._decimal == "," else plain_values(cells)
-        settled = self._decimal or self._usual_point
-        if values is None or not (settled or Cleaned(cells[:99], values).evidence()):
+        settled = self._decimal or Cleaned(cells[:99], np.empty(0)).evidence()
+        if values is None or (not settled and Cleaned(cells, values).ambiguous().any()):
             cleaned = clean(cells)
             values = cleaned.values(
                 self._decimal or cleaned.evidence() or self._mark(index, cleaned)
@@ -161,24 +171,42 @@ class Table:
         unsure = np.flatnonzero(cleaned.ambiguous())
         if not len(unsure):
             return "."
-        if self._marks is None:
-            self._marks = {self._evidence(place) for place in range(len(self.names))} - {None}
-        if len(self._marks) == 1:
-            return str(next(iter(self._marks)))
-        if self._usual_point and not matches(cleaned.cells, ",").any():
+        marks, cell = self._shown_marks(), cleaned.cells[unsure[0]].as_py()
+        where = f"{self.name}, {self._place(unsure[0])}, column {self.names[index]}"
+        advice = "Name the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
+        if len(marks) == 1:
+            ((mark, witness),) = marks.items()
+            if self._usual not in (mark, None):
+                message = (
+                    f"{cell!r} was read with the decimal mark {mark!r}, as in column {witness}"
+                )
+                warnings.warn(f"{where}: {message}. Is that wrong? {advice}", stacklevel=2)
+            return mark
+        if not marks and self._usual == "." and not matches(cleaned.cells, ",").any():
             return "."
-        cell = cleaned.cells[unsure[0]].as_py()
         raise TableError(
-            f"{self.name}, {self._place(unsure[0])}, column {self.names[index]}: {cell!r} may mean"
-            f" {re.sub('[.,]', '', cell)} or {cell.replace(',', '.')}, and no other cell settles"
-            " it. Name the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
+            f"{where}: {cell!r} may mean {re.sub('[.,]', '', cell)} or {cell.replace(',', '.')},"
+            f" and no other cell settles it. {advice}"
         )
 
+    def _shown_marks(self) -> dict[str, str]:
+        """The decimal marks that columns of numbers show, each with such a column."""
+        if self._marks is None:
+            found = {self._evidence(index): name for index, name in enumerate(self.names)}
+            self._marks = {mark: name for mark, name in found.items() if mark}
+        return self._marks
+
     def _evidence(self, index: int) -> str | None:
-        if is_numeric(self._columns[index].type) or simplified(self.names[index]) == "id":
+        cleaned = self._quantities(index)
+        return cleaned and cleaned.evidence()
+
+    def _quantities(self, index: int) -> Cleaned | None:
+        """A text column's first cells, if they are numbers, and no ids or dates such as 01.2024."""
+        if is_numeric(self._columns[index].type) or is_label(self.names[index]):
             return None
         cleaned = clean(self._written(index)[:_EVIDENCE_ROWS].drop_null())
-        return cleaned.evidence() if np.all(cleaned.fits(".") | cleaned.fits(",")) else None
+        numeric = np.all(cleaned.fits(".") | cleaned.fits(","))
+        return cleaned if numeric and not matches(cleaned.cells, "^0[0-9]").any() else None
 
 
 def is_numeric(kind: pa.DataType) -> bool:

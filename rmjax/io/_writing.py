@@ -1,5 +1,6 @@
 """Writing tables: atomically, and with text that stays text."""
 
+import contextlib
 import csv
 import os
 import re
@@ -13,10 +14,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..core._faults import TableError
 from ._atomic import replacing, require_writable
 from ._numbers import matches
-from ._reading import read
-from ._table import Table, is_numeric, simplified
+from ._reading import as_column, read
+from ._table import Table, is_label, is_numeric, simplified
 
 FORMATS = (".csv", ".tsv", ".xlsx", ".parquet", ".npz", ".tex")
 _SHEET_ROWS = 1_048_575
@@ -77,7 +79,7 @@ def joined(table: Table, added: Mapping[str, Any]) -> pa.Table:
     for name, values in added.items():
         if np.shape(values) != (len(table),):
             raise ValueError(f"{name} must have {len(table):,} rows; got shape {np.shape(values)}.")
-        columns.append(pa.array(np.asarray(values)))
+        columns.append(as_column(np.asarray(values)))
     return pa.table(columns, names=[*names, *added])
 
 
@@ -98,11 +100,23 @@ def write_delimited(file: TextIO, table: pa.Table, separator: str = ",") -> None
 
 def _as_read(table: Table, index: int) -> Any:
     cells, values = table._columns[index], table._parsed.get(index)
+    if is_numeric(cells.type) or (values is None and is_label(table.names[index])):
+        return cells
     if values is None and index in table._typed:
         all_numbers = np.sum(np.isnan(table._typed[index])) == cells.null_count
         if all_numbers and not matches(cells, "^0[0-9]|^[0-9]{16}").any():
             values = table._typed[index]
-    return cells if values is None or is_numeric(cells.type) else pa.array(values, from_pandas=True)
+    # Left as it came, 1.234 from a file of decimal commas would now mean something else.
+    commas = table._decimal == "," or (table._decimal is None and "," in table._shown_marks())
+    if values is None and commas and table._quantities(index) and matches(cells, "[.,]").any():
+        with contextlib.suppress(TableError):
+            found, faults = table.parse(table.names[index])
+            values = None if faults else found
+    if values is None:
+        return cells
+    numbers = pa.array(values, from_pandas=True)
+    whole = np.all((values % 1 == 0) & (np.abs(values) < 2**53) | np.isnan(values))
+    return numbers.cast("int64") if whole else numbers
 
 
 def _rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
@@ -133,7 +147,8 @@ def _write_sheet(path: Path, table: pa.Table) -> None:
     page = book.create_sheet()
 
     def cell(value: Any) -> Any:
-        if isinstance(value, int) and abs(value) >= 10**15:  # an id, which Excel would round
+        long_id = isinstance(value, int) and abs(value) >= 10**15  # Excel would round it
+        if long_id or value in (np.inf, -np.inf):
             value = str(value)
         if not isinstance(value, str):
             return value
@@ -149,11 +164,13 @@ def _write_sheet(path: Path, table: pa.Table) -> None:
 def _write_arrays(path: Path, table: pa.Table) -> None:
     with zipfile.ZipFile(path, "w") as archive:  # np.savez would take a column "file" for its own
         for name, cells in zip(table.column_names, table.columns, strict=True):
-            values = (
-                np.asarray(cells)
-                if is_numeric(cells.type)
-                else np.asarray(cells.fill_null("")).astype(str)
-            )
+            gaps = cells.null_count and pa.types.is_integer(
+                cells.type
+            )  # floats would round long ids
+            if is_numeric(cells.type) and not gaps:
+                values = np.asarray(cells)
+            else:
+                values = np.asarray(cells.cast("string").fill_null("")).astype(str)
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.save(file, values.astype(float) if values.dtype == object else values)
 

@@ -61,6 +61,10 @@ class GuaranteeGrid(Record):
             (date >= 0) & (date < periods) & (regime >= 0) & (regime < regimes),
             f"The grid has dates 0 to {periods - 1} and regimes 0 to {regimes - 1}.",
         )
+        valid &= require(
+            (account.guarantee > 0) & (account.fund >= 0),
+            "The grid needs a positive guarantee, and a fund from 0 up.",
+        )
         share = as_float(account.fund) / account.guarantee
         inside = jnp.clip(share, np.exp(_LOWEST).item(), np.exp(_HIGHEST).item())
         place = (jnp.log(inside) - _LOWEST) / _spacing(points - 1)

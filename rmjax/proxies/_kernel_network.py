@@ -97,7 +97,7 @@ def kernel_network(
             250 of 750.
         categorical: the columns of `x` that hold codes of categories.
         learning_rate: for labels divided by their largest size.
-        iterations: the most that it may take.
+        iterations: the most that it may take, rounded up to whole records.
         record_every: iterations between looks at the errors.
         smoothing, degree, window: the records in the moving average, the degree of the polynomial
             through it, and the records over which that must have risen.

@@ -32,7 +32,7 @@ from ._standard import BuiltInFit, reciprocal
 
 # Correlations at a distance in units of the range: one less the variogram.
 KERNELS: dict[str, Callable[[Array], Array]] = {
-    "spherical": lambda d: jnp.where(d < 1, 1 - d * (1.5 - 0.5 * d**2), 0),
+    "spherical": lambda d: jnp.where(d >= 1, 0, 1 - d * (1.5 - 0.5 * d**2)),
     "exponential": lambda d: jnp.exp(-3 * d),
     "gaussian": lambda d: jnp.exp(-(d**2)),
     "matern": lambda d: (1 + 5**0.5 * d + 5 / 3 * d**2) * jnp.exp(-(5**0.5) * d),

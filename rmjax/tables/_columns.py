@@ -1,6 +1,5 @@
 """Which columns of a training table are inputs, labels and derivatives."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,9 +8,7 @@ import numpy as np
 
 from ..core._faults import TableError, faults_where
 from ..io._reading import read
-from ..io._table import Table, simplified
-
-_LABELS = re.compile(r"(.*_)?id|index|scenario|path|trial|row|unnamed:_0")
+from ..io._table import Table, is_label, simplified, squeezed
 
 
 class Data(NamedTuple):
@@ -37,8 +34,9 @@ def training_data(
     if named:
         y, label = table.numbers(target)[:, 0], table.names[table._index(target)]
     else:
-        y, label = _beside(table, read(target, **options), 1)[:, 0], ""
-    taken = {table._index(name) for name in (label, weights) if name}
+        labels = read(target, **options)
+        y, label = _beside(table, labels, 1)[:, 0], "" if labels._unnamed else labels.names[0]
+    taken = {table._index(name) for name in (label if label in table else "", weights) if name}
     if inputs is None:
         names = _inputs(table, taken)
     else:
@@ -83,18 +81,21 @@ def masses(table: Table, column: str) -> np.ndarray:
 
 def _has_exactly(table: Table, name: str) -> bool:
     """`dx` is no derivative to `x`, though a search by name would find it."""
-    return simplified(name) in map(simplified, table.names)
+    return squeezed(name[2:]) in map(_derivative_to, table.names)
+
+
+def _derivative_to(name: str) -> str | None:
+    return squeezed(simplified(name)[2:]) if simplified(name).startswith("d_") else None
 
 
 def _inputs(table: Table, taken: set[int]) -> list[str]:
     """Every column of numbers that is no label of rows, and no derivative."""
-    known, names, left = set(map(simplified, table.names)), list[str](), list[str]()
+    known, names, left = set(map(squeezed, table.names)), list[str](), list[str]()
     for index, name in enumerate(table.names):
-        plain = simplified(name)
-        if index in taken or (plain.startswith("d_") and plain[2:] in known):
+        if index in taken or _derivative_to(name) in known:
             continue
         unnamed = index in table._unnamed and len(table._unnamed) < len(table.names)
-        label = (unnamed or _LABELS.fullmatch(plain)) and f"d_{plain}" not in known
+        label = (unnamed or is_label(name)) and not _has_exactly(table, f"d_{name}")
         (left if label or not table._has_numbers(index) else names).append(name)
     if left:
         message = (
@@ -114,4 +115,7 @@ def _beside(table: Table, other: Table, width: int, names: Sequence[str] = ()) -
     for wanted in ([f"d_{name}" for name in names], names):
         if wanted and all(name in other for name in wanted):
             return other.numbers(wanted)
+    if len(names) > 1 and not other._unnamed:
+        pairs = ", ".join(f"{own} for {name}" for own, name in zip(other.names, names, strict=True))
+        warnings.warn(f"{other.name}: derivatives were matched in order: {pairs}.", stacklevel=4)
     return other.numbers(other.names)

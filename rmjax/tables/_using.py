@@ -39,7 +39,10 @@ def predict(
         )
     names = input_names(proxy)
     source = read(table, expect=names, **options)
-    by_place = len(source._unnamed) == len(source.names)
+    counted = source.names == tuple(f"x{k + 1}" for k in range(len(source.names)))
+    by_place = len(source._unnamed) == len(source.names) or (
+        counted and not any(name in source for name in names)
+    )
     if by_place and len(source.names) != len(names):
         raise TableError(
             f"{source.name} has {len(source.names)} columns without names, but the proxy takes"
