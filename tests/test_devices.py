@@ -16,16 +16,18 @@ SCRIPT = """
 import sys
 import jax, jax.numpy as jnp
 if sys.argv[1:]:
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]),
-    coordinator_bind_address=sys.argv[1])
+    address, process = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
 import rmjax
 
 problem = rmjax.Problem(lambda z: z[0], lambda s, z: jnp.maximum(s + z[0], 0), (1,), (1,))
 key, nested = jax.random.key(0), rmjax.nested(outer=1_001, inner=7)
 later = rmjax.regress_later(rmjax.proxies.ldr(rank=1), samples=999, outer=1_001)
-figures = [x(key, problem).expected_shortfall for x in (nested, rmjax.repeat(nested, 3,
-parallel=True), later)] book = rmjax.annuities.synthetic(key, 9) figures +=
-rmjax.annuities.monte_carlo(key, book, scenarios=50).totals["delta"] print(jax.device_count(),
+estimators = nested, rmjax.repeat(nested, 3, parallel=True), later
+figures = [estimator(key, problem).expected_shortfall for estimator in estimators]
+book = rmjax.annuities.synthetic(key, 9)
+figures += rmjax.annuities.monte_carlo(key, book, scenarios=50).totals["delta"]
+print(jax.device_count(),
 *map(float, figures))
 """
 

@@ -46,7 +46,7 @@ def test_each_job_has_one_home():
     homes = {
         "optimizer.update(": "_trainer.py",
         "jax.shard_map(": "_batching.py",
-        "lax.top_k(": "_measures.py",
+        "def tail_measures(": "_measures.py",
     }
     sources = {path: path.read_text(encoding="utf-8") for path in ROOT.glob("rmjax/**/*.py")}
     for call, home in homes.items():

@@ -21,7 +21,7 @@ FITS = {
     "fnn": proxies.fnn(**SMALL),
     "gaussian_process": proxies.gaussian_process(),
     "idw": proxies.idw(),
-    "kernel_network": proxies.kernel_network(iterations=1_000),
+    "kernel_network": proxies.kernel_network(learning_rate=30),
     "kriging": proxies.kriging(),
     "lasso": proxies.lasso(degree=2),
     "ldr": proxies.ldr(rank=1, degree=1),

@@ -120,6 +120,7 @@ def _solve(
     spacing, rate = _spacing(intervals), float(model.rate)
     spread, chain = np.asarray(model.volatilities, float)[:, None], np.asarray(model.transitions)
     reach = int((_DEVIATIONS * spread.max() + spread.max() ** 2 + abs(rate)) / spacing) + 1
+    reach = max(reach, intervals // 8)  # one size for all usual volatilities, so one compilation
     logs = _LOWEST + spacing * np.arange(-reach, intervals + reach + 1)
     scores = (spacing * np.arange(reach, -reach - 1, -1) - rate + spread**2 / 2) / spread
     density = np.exp(-(scores**2) / 2)
