@@ -27,8 +27,7 @@ estimators = nested, rmjax.repeat(nested, 3, parallel=True), later
 figures = [estimator(key, problem).expected_shortfall for estimator in estimators]
 book = rmjax.annuities.synthetic(key, 9)
 figures += rmjax.annuities.monte_carlo(key, book, scenarios=50).totals["delta"]
-print(jax.device_count(),
-*map(float, figures))
+print(jax.device_count(), *map(float, figures))
 """
 
 

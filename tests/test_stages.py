@@ -118,3 +118,9 @@ def test_useless_ranks_warn_at_any_margin_and_ties_do_not(key, recwarn):
     assert not recwarn.list
     with pytest.warns(rmjax.FitWarning, match="larger margin"):
         rmjax.two_stage(useless, margin=0, **sizes)(key, PROBLEM)
+
+
+def test_restoring_warns_of_a_proxy_that_has_learned_the_noise():
+    y = np.random.default_rng(0).normal(size=2_000)
+    with pytest.warns(rmjax.FitWarning, match="noise"):
+        rmjax.restore_spread(y, rmjax.Sample(y, y, noise=0.5 + 0 * y))

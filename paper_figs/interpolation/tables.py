@@ -139,11 +139,14 @@ def warm_start(run: Run) -> Table:
         for k in range(run.count(6))
     ]
     entries = {
-        (name, column): mean_of([cell[name][0, place] for cell in cells])
+        (name, f"{column}, {label}"): Entry(
+            round(summary([cell[name][0, place] for cell in cells]), 2)
+        )
         for name in cells[0]
         for place, column in enumerate(("Iterations", "Absolute error (%)"))
+        for label, summary in {"median": np.median, "most": np.max}.items()
     }
-    return Table("Start", entries)
+    return Table("Start", entries, ("Over the six sets of representatives.",))
 
 
 def searches(run: Run) -> Table:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core._arrays import as_float, safe_sqrt
-from ..core._checks import require_finite
+from ..core._checks import require_finite, warn_if
 from ..core._sample import Sample
 
 _BIN_ROWS = 500
@@ -20,7 +20,8 @@ def restore_spread(predictions: Float[ArrayLike, " n"], sample: Sample) -> Float
     is scaled to that and added back. This is constrained Bayes estimation (Louis, *Estimating a
     Population of Parameter Values Using Bayes and Empirical Bayes Methods*). It improves measures
     of the distribution, and not the single values. It matches two moments, so it is less right
-    where noise and misses differ in shape, as with very few inner paths.
+    where noise and misses differ in shape, as with very few inner paths. It cannot mend a proxy
+    that has overfitted, and warns of one.
 
     Args:
         sample: from `inner_sample` with two or more inner paths, which gives it `noise`.
@@ -32,7 +33,15 @@ def restore_spread(predictions: Float[ArrayLike, " n"], sample: Sample) -> Float
             " or more inner paths."
         )
     require_finite(values, "predictions")
-    return _restored(values, sample.y, sample.noise)
+    restored = _restored(values, sample.y, sample.noise)
+    total = jnp.var(sample.y)
+    due = total - jnp.mean(sample.noise) + 4 * total * (2 / len(values)) ** 0.5
+    warn_if(
+        jnp.var(restored) > 1.02 * due,
+        "The restored values vary more than the true losses can, so the proxy has learned its"
+        " labels' noise. Use a smaller proxy, or more inner paths.",
+    )
+    return restored
 
 
 @jax.jit
