@@ -3,9 +3,13 @@
 import os
 import sys
 import tempfile
+from importlib.metadata import version
 
 # Tests spend their time compiling: optimise less, and share what is compiled between processes.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+_flags = " --xla_backend_optimization_level=1"
+if version("jaxlib").startswith("0.10."):  # its older code generator compiles a third faster
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _flags
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="rmjax-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name

@@ -1,8 +1,9 @@
 """A cubic in 10 learned directions on insurance-40, at 5,000 samples, from the folding start.
 
 pymanopt runs conjugate gradients on the Stiefel manifold, with the coefficients solved for at each
-frame as in rmjax, and with a gradient written out in NumPy. rmjax gets as many iterations, in tens,
-as reach that loss.
+frame as in rmjax, and with a gradient written out in NumPy. rmjax gets as many iterations, in
+fives, as reach that loss: once by the same route, and once after 100 cheap iterations on a
+quadratic.
 """
 
 import functools
@@ -10,7 +11,6 @@ import itertools
 
 import jax
 import numpy as np
-import scipy.linalg
 
 import rmjax
 
@@ -41,9 +41,7 @@ def peer(_: Records) -> Work:
     def solve(frame: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         u = np.vstack([np.ones(len(x)), (x @ np.frombuffer(frame).reshape(-1, RANK)).T])
         design = u[terms[0]] * u[terms[1]] * u[terms[2]]
-        coefficients = scipy.linalg.cho_solve(
-            scipy.linalg.cho_factor(design @ design.T), design @ y
-        )
+        coefficients = np.linalg.solve(design @ design.T, design @ y)
         return u, coefficients, coefficients @ design - y
 
     @pymanopt.function.numpy(manifold)
@@ -71,21 +69,26 @@ def peer(_: Records) -> Work:
     return Work(run, lambda loss: {"loss": loss, "iterations": ITERATIONS}, repeats=2)
 
 
-def ours(earlier: Records) -> Work:
+def ours(warm_up: int, earlier: Records) -> Work:
     use_devices()
     sample, key = _sample(), jax.random.key(0)
     target = earlier["pymanopt"]["figures"]["loss"] if earlier else 0
 
     def run() -> rmjax.Proxy:
-        return rmjax.proxies.ldr(rank=RANK, degree=3, iterations=iterations, tolerance=0)(
-            key, sample
-        )
+        return rmjax.proxies.ldr(
+            rank=RANK, degree=3, iterations=iterations, tolerance=0, warm_up=warm_up
+        )(key, sample)
 
-    for iterations in range(10, 510, 10):  # noqa: B007
+    for iterations in range(5, 505, 5):  # noqa: B007
         if run().report.loss <= target:
             break
     jax.clear_caches()
     return Work(run, lambda proxy: {"loss": proxy.report.loss, "iterations": iterations})
 
 
-SIDES = {"pymanopt": peer, "rmjax": ours}
+BASELINE = "rmjax, warm_up=100"
+SIDES = {
+    "pymanopt": peer,
+    "rmjax": functools.partial(ours, 0),
+    BASELINE: functools.partial(ours, 100),
+}

@@ -65,7 +65,7 @@ def ours(estimator: rmjax.Estimator, earlier: Records) -> Work:
     return Work(lambda: estimator(jax.random.key(0), problem), check)
 
 
-SMOOTH = proxies.relu(width=16, skip=True, rounded=True, iterations=100)
+SMOOTH = proxies.relu(width=32, skip=True, rounded=True, iterations=150)
 FIT = proxies.differential_pca(
     proxies.differential(SMOOTH, derivatives=0.3, per_input=False), components=24
 )

@@ -78,3 +78,11 @@ def test_batch_map_differentiates_and_checks_its_rows():
     assert slope(1.0) == 10
     with pytest.raises(ValueError, match="leading axis"):
         rmjax.batch_map(sum, (jnp.ones(2), jnp.ones(3)))
+
+
+@pytest.mark.parametrize("shape", [(16,), (40, 3)])
+def test_pseudo_random_draws_are_those_of_jax(key, shape):
+    expected = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i), shape))(
+        jnp.arange(999)
+    )
+    np.testing.assert_allclose(rmjax.drivers.draw(key, 999, shape), expected, rtol=1e-6, atol=1e-7)

@@ -187,3 +187,10 @@ def test_fits_state_their_concerns(key):
 def test_bad_input(key, call, cause):
     with pytest.raises(ValueError, match=cause):
         call(key)
+
+
+def test_a_quadratic_warm_up_finds_the_frame(key):
+    x = jax.random.normal(key, (500, 10))
+    sample = rmjax.Sample(x, (x[:, 0] - x[:, 1]) ** 2 + x[:, 0] - x[:, 1])
+    cold, warm = (proxies.ldr(rank=1, iterations=0, warm_up=n)(key, sample) for n in (0, 50))
+    assert warm.report.loss < 1e-4 < 0.5 < cold.report.loss

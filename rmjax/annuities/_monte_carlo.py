@@ -18,7 +18,7 @@ from ..core._fusion import in_one_loop
 from ..core._normal import black
 from ..core._paths import accumulate
 from ..core._statistics import Estimate
-from ..payoffs._riders import rider_year
+from ..payoffs._riders import death_benefit, rider_year
 from ._mortality import Mortality, iam_1996
 from ._portfolio import Market, Portfolio, age_faults
 
@@ -26,6 +26,7 @@ GREEKS = ("delta", "vega", "rho")
 _STRETCH = 5  # years in one compiled pass
 _SCENARIOS = 10_240  # in one block, so that a contract's work stays in the cache
 _GROUPS = 256
+_EMPTY = 1e-12  # of the guarantee: the least account, so that it can be divided by
 
 
 class Valuation(NamedTuple):
@@ -44,9 +45,10 @@ class Valuation(NamedTuple):
 
 
 class _Schedule(NamedTuple):
-    """Per year: the withdrawal, and the probabilities of dying in it and of surviving it."""
+    """Per year: the withdrawal as a share of today's account, and the weights of both benefits."""
 
-    withdrawals: Float[Array, " years"]
+    account: Float[Array, ""]
+    sales: Float[Array, " years"]
     dying: Float[Array, " years"]
     surviving: Float[Array, " years"]
 
@@ -122,7 +124,7 @@ def benefits(
         schedule, start = _schedule(contract, table), (jnp.ones_like(stock[0]), 0 * stock[0])
 
         def year(carry: tuple[Array, Array], index: Array) -> tuple[Any, None]:
-            return _year(contract, schedule, paths, 1.0, index, carry), None
+            return _year(contract, schedule, paths, (1.0, 1.0), index, carry), None
 
         return jax.lax.scan(year, start, jnp.arange(years))[0][1]
 
@@ -143,8 +145,7 @@ def gmdb_value(
     def one(contract: Portfolio) -> Array:
         # A put is a call with its forward and strike exchanged.
         puts = black(contract.guarantee_value * discounts, contract.account_value, variances)
-        covered = (contract.account_value > 0) | (jnp.arange(portfolio.horizon) == 0)
-        return matmul(_schedule(contract, table).dying, puts * covered)
+        return matmul(_schedule(contract, table).dying, puts)
 
     return poison(valid, jax.vmap(one)(portfolio))
 
@@ -194,28 +195,31 @@ def _schedule(contract: Portfolio, mortality: Mortality) -> _Schedule:
     running = years < contract.maturity
     q = jnp.where(running, q, 0)
     surviving = jnp.cumprod(1 - q)
-    dying = q * jnp.append(1, surviving[:-1])
+    covered = (contract.account_value > 0) | (years == 0)  # an empty account loses its death base
+    dying = covered * q * jnp.append(1, surviving[:-1])
+    account = jnp.maximum(contract.account_value, _EMPTY * jnp.maximum(guarantee, _EMPTY))
     withdrawals = guarantee * jnp.clip(1 - years * rate, 0, rate)
-    return _Schedule(withdrawals, dying, jnp.where(running, surviving, 0))
+    return _Schedule(account, withdrawals / account, dying, jnp.where(running, surviving, 0))
 
 
 def _year(
     contract: Portfolio,
     schedule: _Schedule,
     paths: _Paths,
-    move: Any,
+    moves: tuple[Any, Any],
     year: Int[Array, ""],
-    carry: tuple[Array, Array],
-) -> tuple[Array, Array]:
-    account = contract.account_value
-    price = account * move * paths.stock[year]
-    inverse = 1 / jnp.where(account > 0, account, 1) * (1 / move) * paths.inverse[year]
-    units, death, withdrawal = rider_year(
-        carry[0], price, inverse, contract.guarantee_value, schedule.withdrawals[year]
-    )
+    carry: tuple[Array | None, Array],
+) -> tuple[Array | None, Array]:
+    """The units held and the discounted benefits so far. Without withdrawals, units may be None."""
+    (move, back), (units, total) = moves, carry  # the account's move, and its inverse
+    price = schedule.account * move * paths.stock[year]
     on_death = paths.discounts[year] * schedule.dying[year]
+    if units is None:
+        return None, total + on_death * death_benefit(price, contract.guarantee_value)
+    sale = schedule.sales[year] * back * paths.inverse[year]
+    units, death, withdrawal = rider_year(units, price, sale, contract.guarantee_value)
     on_survival = paths.discounts[year] * schedule.surviving[year]
-    return units, carry[1] + on_death * death + on_survival * withdrawal
+    return units, total + on_death * death + on_survival * withdrawal
 
 
 @jax.jit(static_argnums=(3, 4, 5))
@@ -265,25 +269,15 @@ def _value_group(
     ones = jnp.ones_like(paths.stock[0])
 
     def contract(totals: list[Array], row: tuple[Portfolio, _Schedule]) -> tuple[Any, Array]:
-        terms, schedule = row
+        def run(withdraws: bool) -> list[Array]:
+            return _figures(*row, paths, slopes, greeks, withdraws)
 
-        def value(paths: _Paths, move: Any) -> Array:
-            def stretch(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                for offset in range(_STRETCH):
-                    year = (_STRETCH * index + offset).astype(jnp.uint32)
-                    carry = _year(terms, schedule, paths, move, year, carry)
-                return in_one_loop(carry)
-
-            stretches = (terms.maturity + _STRETCH - 1) // _STRETCH
-            return jax.lax.fori_loop(0, stretches, stretch, (ones, 0 * ones))[1]
-
-        pairs = [
-            jax.jvp(lambda move: value(paths, move), (ones[0],), (ones[0],))
-            if name == "delta"
-            else jax.jvp(lambda paths: value(paths, 1.0), (paths,), (slopes[name],))
-            for name in greeks
-        ]
-        figures = [pairs[0][0] if pairs else value(paths, 1.0), *(slope for _, slope in pairs)]
+        if _block_size() == 1:
+            figures = jax.lax.cond(
+                row[0].withdrawal_rate == 0, lambda: run(False), lambda: run(True)
+            )
+        else:
+            figures = run(True)
         means = [matmul(x, ones) / len(ones) for x in figures]
         squares = [matmul(x - mean, x - mean) for x, mean in zip(figures, means, strict=True)]
         return [a + b for a, b in zip(totals, figures, strict=True)], jnp.array([means, squares])
@@ -291,6 +285,39 @@ def _value_group(
     schedules = jax.vmap(_schedule, (0, None))(group, mortality)
     totals, each = jax.lax.scan(contract, [0 * ones] * (1 + len(greeks)), (group, schedules))
     return each, jnp.stack(totals)
+
+
+def _figures(
+    contract: Portfolio,
+    schedule: _Schedule,
+    paths: _Paths,
+    slopes: dict[str, _Paths],
+    greeks: tuple[str, ...],
+    withdraws: bool,
+) -> list[Float[Array, " scenarios"]]:
+    """One contract's value and Greeks in each scenario."""
+    ones = jnp.ones_like(paths.stock[0])
+
+    def value(paths: _Paths, move: Any) -> Array:
+        move = jnp.where(contract.account_value > 0, move, ones[0])
+        moves = move, 1 / move
+
+        def stretch(index: Array, carry: Any) -> Any:
+            for offset in range(_STRETCH):
+                year = (_STRETCH * index + offset).astype(jnp.uint32)
+                carry = _year(contract, schedule, paths, moves, year, carry)
+            return in_one_loop(carry)
+
+        stretches = (contract.maturity + _STRETCH - 1) // _STRETCH
+        return jax.lax.fori_loop(0, stretches, stretch, (ones if withdraws else None, 0 * ones))[1]
+
+    pairs = [
+        jax.jvp(lambda move: value(paths, move), (ones[0],), (ones[0],))
+        if name == "delta"
+        else jax.jvp(lambda paths: value(paths, 1.0), (paths,), (slopes[name],))
+        for name in greeks
+    ]
+    return [pairs[0][0] if pairs else value(paths, 1.0), *(slope for _, slope in pairs)]
 
 
 @jax.jit

@@ -1,7 +1,9 @@
 """The one batching function: `vmap` in bounded memory, over all devices."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +22,7 @@ _CPU_BLOCK_NUMBERS = 2**19
 _ACCELERATOR_BLOCK_NUMBERS = 2**25
 _PROBE_ROWS = 1009  # a prime, so the batch axis can be told from all others
 _PROGRESS_STEPS = 16
+_ALIGNMENT = 64
 
 
 def batch_map(
@@ -53,13 +56,14 @@ def batch_map(
     ((count,),) = lengths
     if block_size is not None:
         require_count(block_size, "block_size")
-    spread, traced = _devices(devices), is_traced((function, rows))
+    spread, on_host = _devices(devices), _outermost() and jax.default_backend() == "cpu"
 
     def run(rows: PyTree) -> PyTree:
-        results = _map(function, rows, block_size, spread)
-        return jax.tree.map(_gathered, results) if spread else results
+        gather, count = bool(spread) and on_host, len(jax.tree.leaves(rows)[0])
+        results = _compiled(on_host)(function, rows, block_size, spread, not gather)
+        return jax.tree.map(lambda x: _gathered(x, count), results) if gather else results
 
-    if not watched() or count < 8 * _PROGRESS_STEPS or traced:
+    if not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
         return run(rows)
     step = -(-count // _PROGRESS_STEPS)
     parts = []
@@ -130,11 +134,25 @@ def _over_devices(run: Callable[..., Any], devices: tuple[Any, ...]) -> Callable
     return jax.shard_map(everywhere, out_specs=whole, **options)
 
 
-def _gathered(result: Any) -> Any:
-    """A result as an ordinary array. Left spread, it would spread later work that is serial."""
-    if is_traced(result) or jnp.issubdtype(result.dtype, jax.dtypes.prng_key):
-        return result
-    return jnp.asarray(np.asarray(result))
+def _trimmed(blocks: Any, count: int) -> Any:
+    return blocks.reshape(len(blocks) * blocks.shape[1], *blocks.shape[2:])[:count]
+
+
+def _gathered(blocks: Any, count: int) -> Any:
+    """CPU devices' blocks as one ordinary array. Left spread, it would spread serial work too."""
+    if jnp.issubdtype(blocks.dtype, jax.dtypes.prng_key):
+        return _trimmed(blocks, count)
+    # JAX takes over an aligned buffer without copying it again.
+    raw = np.empty(blocks.nbytes + _ALIGNMENT, np.uint8)
+    whole = (
+        raw[-raw.ctypes.data % _ALIGNMENT :][: blocks.nbytes]
+        .view(blocks.dtype)
+        .reshape(blocks.shape)
+    )
+    shards = {str(shard.index): shard for shard in blocks.addressable_shards}.values()
+    with ThreadPoolExecutor(len(shards)) as pool:
+        list(pool.map(lambda shard: np.copyto(whole[shard.index], np.asarray(shard.data)), shards))
+    return jax.device_put(_trimmed(whole, count))
 
 
 def _block_numbers() -> int:
@@ -148,9 +166,33 @@ def _take(rows: PyTree, start: Any, count: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="clip"), rows)
 
 
-@eqx.filter_jit
+def _outermost() -> bool:
+    """Whether no transformation is at work, so that results have values."""
+    with jax.extend.core.take_current_trace() as trace:
+        return type(trace).__name__ == "EvalTrace"
+
+
+@functools.cache
+def _compiled(wide_vectors: bool) -> Callable[..., PyTree]:
+    """XLA keeps to 256-bit vectors unless asked. Where a CPU has 512, they gain up to a third.
+
+    Only the outermost `jit` may ask.
+    """
+    options = {"xla_cpu_prefer_vector_width": 512} if wide_vectors else None
+    try:
+        if options:
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # an XLA without this option
+        options = None
+    return eqx.filter_jit(_map, compiler_options=options)
+
+
 def _map(
-    function: Callable[[Any], Any], rows: PyTree, block_size: int | None, devices: tuple[Any, ...]
+    function: Callable[[Any], Any],
+    rows: PyTree,
+    block_size: int | None,
+    devices: tuple[Any, ...],
+    trim: bool,
 ) -> PyTree:
     count = len(jax.tree.leaves(rows)[0])
     arrays, rest = eqx.partition(function, eqx.is_array)
@@ -178,7 +220,7 @@ def _map(
     padded = rows if total == count else _take(rows, 0, total)
     stacked = jax.tree.map(lambda x: x.reshape(shards * blocks, size, *x.shape[1:]), padded)
     results = _over_devices(run, devices)(arrays, stacked)
-    return jax.tree.map(lambda x: x.reshape(total, *x.shape[2:])[:count], results)
+    return jax.tree.map(lambda x: _trimmed(x, count), results) if trim else results
 
 
 def _block_size(many: Callable[..., Any], arrays: PyTree, rows: PyTree) -> int:

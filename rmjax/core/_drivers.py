@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from ._batching import batch_map
 from ._checks import require_count
+from ._threefry import normal
 
 SOBOL_DIMENSIONS = 21_201
 
@@ -29,7 +30,7 @@ def pseudo_random(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any = float
 ) -> Float[Array, "*shape"]:
     """Independent scenarios."""
-    return jax.random.normal(jax.random.fold_in(key, index), shape, dtype)
+    return normal(key, index, shape, dtype)
 
 
 def antithetic(
