@@ -10,7 +10,7 @@ run: $(VENV)/.installed
 	$(BIN)/rmjax run insurance-40 --budget 5000
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 check: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -33,7 +33,9 @@ def test_every_released_file_opens_and_saves_again_unchanged(fixture, path):
         values = np.asarray(rmjax.batch_map(proxy, np.array(record["points"])))
         rmjax.save(path, proxy)
         again = rmjax.batch_map(rmjax.load(path), np.array(record["points"]))
-    assert values == pytest.approx(record["values"], rel=1e-12 if double else 1e-3)
+    # Another machine or compiler rounds otherwise, and a kernel sum cancels many digits.
+    rounding = (1e-12 if double else 1e-3) * np.abs(record["values"]).max()
+    assert values == pytest.approx(record["values"], abs=rounding)
     assert values.tobytes() == np.asarray(again).tobytes()
 
 

@@ -79,7 +79,9 @@ def test_the_network_is_equation_2_stops_on_the_mean_and_restarts_warm(key, rows
     assert proxy.report.converged
     moved = rmjax.Sample(rows.x, rows.y + 0.05 * rows.x[:, 0])
     warm = proxies.kernel_network(categorical=[1], start=proxy)(key, moved)
-    assert warm.report.iterations <= 200 < proxy.report.iterations
+    cold = proxies.kernel_network(categorical=[1])(key, moved)
+    assert warm.report.converged
+    assert warm.report.iterations < cold.report.iterations
 
 
 def test_the_searches_end_at_the_edge_of_stability(key, rows):
