@@ -25,6 +25,10 @@ key, nested = jax.random.key(0), rmjax.nested(outer=1_001, inner=7)
 later = rmjax.regress_later(rmjax.proxies.ldr(rank=1), samples=999, outer=1_001)
 estimators = nested, rmjax.repeat(nested, 3, parallel=True), later
 figures = [estimator(key, problem).expected_shortfall for estimator in estimators]
+if jax.device_count() == 4:
+    # The payoff indexes a parameter, which JAX 0.10 refuses if that has come from the mesh.
+    inner = jax.tree_util.Partial(lambda a, s, z: s + a[jnp.array([1, 0])][0] * z[0], jnp.ones(2))
+    rmjax.with_interval(later, samples=500)(key, rmjax.Problem(problem.outer, inner, (1,), (1,)))
 book = rmjax.annuities.synthetic(key, 9)
 figures += rmjax.annuities.monte_carlo(key, book, scenarios=50).totals["delta"]
 print(jax.device_count(), *map(float, figures))

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ from jaxtyping import PyTree
 
 from ._checks import is_traced, require_count
 from ._progress import announce, watched
+
+Result = TypeVar("Result")
 
 # Numbers in a block's widest array: small enough for a CPU's cache, large enough to fill a GPU.
 _CPU_BLOCK_NUMBERS = 2**19
@@ -72,6 +74,25 @@ def batch_map(
         parts.append(jax.block_until_ready(run(_take(rows, jnp.asarray(start), step))))
     announce(task, count, count)
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
+
+
+def spreading_jit(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`eqx.filter_jit` for a function that spreads work, and whose results should be ordinary."""
+    compiled = eqx.filter_jit(function)
+    return functools.wraps(function)(lambda *arguments: localised(compiled(*localised(arguments))))
+
+
+def localised(tree: Result) -> Result:
+    """Small results, taken off the devices' mesh.
+
+    JAX 0.10 cannot index an array of the mesh in a later `batch_map` that closes over it.
+    """
+
+    def local(x: Any) -> Any:
+        spread = isinstance(x, jax.Array) and not is_traced(x) and len(x.sharding.device_set) > 1
+        return jnp.asarray(np.asarray(x)) if spread else x
+
+    return jax.tree.map(local, tree)
 
 
 def to_blocks(rows: PyTree, width: int) -> PyTree:

@@ -13,13 +13,12 @@ Both hold for any proxy. A replicating martingale makes `r` small, and with it b
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..core._arrays import replace
-from ..core._batching import batch_map
+from ..core._batching import batch_map, spreading_jit
 from ..core._checks import require, require_count, require_finite, warn_if
 from ..core._drivers import pseudo_random
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
@@ -121,7 +120,7 @@ def verify(
     )
 
 
-@eqx.filter_jit
+@spreading_jit
 def _bound(
     key: PRNGKeyArray,
     tail: Tail,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core._arrays import Record, as_float, average, replace
-from ..core._batching import batch_map
+from ..core._batching import batch_map, spreading_jit
 from ..core._checks import require, require_choice, require_count
 from ..core._drivers import Drivers, pseudo_random, sobol
 from ..core._functions import as_pytree
@@ -180,7 +180,7 @@ def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> F
     return 2 * density_norm * _root_mean_square(as_pytree(proxy), sample)
 
 
-@eqx.filter_jit
+@spreading_jit
 def _root_mean_square(proxy: Any, sample: Sample) -> Float[Array, "*outputs"]:
     misses = batch_map(proxy, sample.x) - sample.y
     return jnp.sqrt(mean_of(misses**2, probabilities(sample)))

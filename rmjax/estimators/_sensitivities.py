@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -12,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..core._arrays import as_float, matmul
-from ..core._batching import batch_map
+from ..core._batching import batch_map, spreading_jit
 from ..core._checks import require, require_count, require_finite
 from ..core._drivers import sobol
 from ..core._functions import as_pytree
@@ -119,7 +118,7 @@ def _attribute(
     )
 
 
-@eqx.filter_jit
+@spreading_jit
 def _replicates(
     keys: PRNGKeyArray,
     tail: Tail,

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..core._arrays import as_float, matmul, safe_sqrt
-from ..core._batching import batch_map
+from ..core._batching import batch_map, spreading_jit
 from ..core._checks import require, require_count, require_finite, require_level
 from ..core._drivers import pseudo_random
 from ..core._functions import as_pytree
@@ -83,7 +82,7 @@ def tail_mixture(
     return mixture
 
 
-@eqx.filter_jit
+@spreading_jit
 def _search(
     key: PRNGKeyArray,
     problem: Problem,

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core._arrays import replace
+from ..core._batching import spreading_jit
 from ..core._drivers import sobol
 from ..core._measures import tail_measures
 from ..core._problem import Problem, outer_size
@@ -64,7 +64,7 @@ def find_tail(
     )
 
 
-@eqx.filter_jit
+@spreading_jit
 def _measure(
     key: PRNGKeyArray, problem: Problem, value: Callable[..., Array], mixture: Mixture, level: float
 ) -> Tail:

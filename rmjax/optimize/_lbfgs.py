@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..core._batching import localised
 from ..core._checks import is_traced
 from ..core._progress import announce, watched
 from ._manifolds import EUCLIDEAN, Manifold
@@ -64,7 +65,7 @@ def minimise(
             announce("Fitting", iterations if state.converged else limit, iterations)
             if state.converged:
                 break
-    return Solution(state.point, state.loss, state.iterations, state.converged)
+    return localised(Solution(state.point, state.loss, state.iterations, state.converged))
 
 
 @eqx.filter_jit

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ..core._batching import localised
 from ..core._checks import is_traced
 from ..core._progress import announce, watched
 from ._stopping import DONE
@@ -83,7 +84,7 @@ def train(key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan:
     if not is_traced(state):
         history = {name: curve[: int(state.epoch)] for name, curve in history.items()}
     converged = _settled(state) if plan.stopping is None else state.stage == DONE
-    return Trained(state.best, history, state.epoch, converged)
+    return localised(Trained(state.best, history, state.epoch, converged))
 
 
 def _steps(rows: PyTree, plan: Plan) -> int:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..core._arrays import as_float, matmul
-from ..core._batching import batch_map
+from ..core._batching import batch_map, spreading_jit
 from ..core._checks import require, require_choice
 from ..core._functions import as_pytree
 from ..core._proxy import Fit, FitReport, Proxy
@@ -221,7 +221,7 @@ def _kernel_sum(
     return KernelSum(sample.x, coefficients, centre + offset, size, distance, kernel, report=report)
 
 
-@eqx.filter_jit
+@spreading_jit
 def _portfolio_weights(proxy: KernelSum, x: Float[Array, "points inputs"]) -> Float[Array, " n"]:
     def column(point: Array) -> Array:
         return jnp.mean(KERNELS[proxy.kernel](_distances(proxy.distance, x, point) / proxy.reach))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core._arrays import matmul, replace
-from ..core._batching import batch_map
+from ..core._batching import batch_map, localised
 from ..core._checks import is_traced, require_finite, warn_if
 from ..core._proxy import Fit, FitReport, Proxy
 from ..core._sample import Sample, probabilities
@@ -82,7 +82,7 @@ class BuiltInFit:
                 f"{self.name} needs derivatives: give Sample(x, y, dydx), or call"
                 " rmjax.simulate with derivatives=True."
             )
-        proxy = self.run(key, sample)
+        proxy = localised(self.run(key, sample))
         if not self.wraps and proxy.report is not None and not is_traced(proxy.report):
             advice = "The fit overflowed; lower its learning rate or degree, or use float64."
             require_finite(proxy.report.loss[None], "The training loss", advice)
