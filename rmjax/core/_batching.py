@@ -205,7 +205,7 @@ def _compiled(wide_vectors: bool) -> Callable[..., PyTree]:
             jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # an XLA without this option
         options = None
-    return eqx.filter_jit(_map, compiler_options=options)
+    return eqx.filter_jit(_map, compiler_options=options)  # type: ignore[call-overload]
 
 
 def _map(

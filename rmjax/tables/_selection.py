@@ -20,7 +20,7 @@ METHODS = ("auto", "polynomial", "ldr", "relu", "mlp", "lstm", "kriging", "gauss
 
 TRIAL_ROWS = 16_384
 _TERMS = 500
-_KEPT = 0.01  # differential PCA may drop this share of the squared gradient
+_DROPPED = (1e-2, 1e-4)  # differential PCA may drop these shares of the squared gradient
 _NETWORK_ROWS = 200
 _NETWORK_STEPS = 20_000
 
@@ -56,8 +56,9 @@ def candidates(method: str, sample: Sample) -> dict[str, Fit]:
         return {method: named[method]}
     fits = polynomials(inputs) | ({"network": network} if rows >= _NETWORK_ROWS else {})
     if slopes and inputs > 1 and np.any(sample.dydx):
-        factors = risk_factors(_head(sample, TRIAL_ROWS), threshold=_KEPT).directions.shape[1]
-        if factors < inputs:
+        head = _head(sample, TRIAL_ROWS)
+        counts = {risk_factors(head, threshold=share).directions.shape[1] for share in _DROPPED}
+        for factors in sorted(counts - {inputs}):
             reduced = dict([polynomials(factors).popitem()]) | {
                 n: fits[n] for n in ("network",) if n in fits
             }
