@@ -21,7 +21,7 @@ from ._mortality import Mortality
 from ._portfolio import Market, Portfolio
 from ._sampling import Sampling, choose
 
-_METHODS = ("network", "kriging", "idw", "rbf", "gaussian-process")
+METHODS = ("network", "kriging", "idw", "rbf", "gaussian-process")
 _DOUBTFUL = 0.05
 
 
@@ -75,7 +75,7 @@ def interpolate(
             `attributes(portfolio)`.
     """
     if isinstance(method, str):
-        require_choice(method, "method", _METHODS)
+        require_choice(method, "method", METHODS)
     fitted = require_count(representatives, "representatives") + require_count(training, "training")
     needed = fitted + require_count(validation, "validation", minimum=2)
     market, mortality = checked_basis(portfolio, market, mortality)
@@ -91,11 +91,8 @@ def interpolate(
         warnings.warn(message, FitWarning, stacklevel=2)
         return _result(value(np.arange(len(portfolio))), {}, {}, {}, np.arange(len(portfolio)))
 
-    keys, left, parts = (
-        jax.random.split(jax.random.fold_in(key, 2**20), 4),
-        np.flatnonzero(funded),
-        [],
-    )
+    keys = jax.random.split(jax.random.fold_in(key, 2**20), 4)
+    left, parts = np.flatnonzero(funded), []
     sets = (representatives, sampling), (training, sampling), (validation, "stratified")
     for set_key, (count, how) in zip(keys[:3], sets, strict=True):
         parts.append(left[choose(set_key, portfolio[left], count, method=how)])  # type: ignore[arg-type]
@@ -103,13 +100,8 @@ def interpolate(
     rows, empty = np.concatenate(parts), np.flatnonzero(~funded)
     known, exact = value(rows), value(empty, 2) if len(empty) else None
 
-    seen, contracts, totals, spreads, found = (
-        needed if method == "network" else fitted,
-        {},
-        {},
-        {},
-        {},
-    )
+    seen = needed if method == "network" else fitted
+    contracts, totals, spreads, found = {}, {}, {}, {}
     for name, y in known.items():
         fit, form = _fit(method, name, portfolio, representatives, validation)
         x = attributes(portfolio, form=form)

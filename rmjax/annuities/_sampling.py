@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from ..core._checks import require_choice, require_count
+from ..core._drivers import host_generator
 from ._attributes import attributes
 from ._portfolio import Portfolio
 
@@ -58,7 +59,9 @@ def from_grid(
     sizes = [len(column) for column in values.values()]
     if require_count(count, "count") > math.prod(sizes):
         raise ValueError(f"That grid has only {math.prod(sizes):,} contracts; got count {count:,}.")
-    places = np.unravel_index(_generator(key).choice(math.prod(sizes), count, replace=False), sizes)
+    places = np.unravel_index(
+        host_generator(key).choice(math.prod(sizes), count, replace=False), sizes
+    )
     return Portfolio(
         **{name: np.take(values[name], at) for name, at in zip(values, places, strict=True)}
     )
@@ -86,7 +89,7 @@ def choose(
     require_choice(method, "method", get_args(Sampling))
     if require_count(count, "count") > len(portfolio):
         raise ValueError(f"Cannot choose {count:,} of {len(portfolio):,} contracts.")
-    generator = _generator(key)
+    generator = host_generator(key)
     if method == "random":
         return generator.choice(len(portfolio), count, replace=False)
     x = np.asarray(attributes(portfolio), float)
@@ -133,7 +136,3 @@ def _prototypes(x: np.ndarray, count: int) -> np.ndarray:
         centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
         centres[:, :2] = centres[:, :2].round()
     return centres
-
-
-def _generator(key: PRNGKeyArray) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))

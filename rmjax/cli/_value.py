@@ -8,14 +8,13 @@ import jax
 import rmjax
 from rmjax import annuities
 
+from ..annuities._interpolation import METHODS
 from ..annuities._portfolio import COLUMNS
 from ..core._checks import require_choice
 from ..io._writing import require_destination
 from ._output import print_json, print_valuation
 from ._setup import versions, working
 from ._tables import require_other_file
-
-_METHODS = ("mc", "network", "kriging", "idw", "rbf", "gaussian-process")
 
 
 def value_portfolio(
@@ -30,7 +29,7 @@ def value_portfolio(
     float64: bool,
     as_json: bool,
 ) -> None:
-    require_choice(method, "method", _METHODS)
+    require_choice(method, "method", ("mc", *METHODS))
     with working(float64) as messages:
         table = rmjax.tables.read(source, expect=COLUMNS, **options)
         if output is not None:

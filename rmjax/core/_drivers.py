@@ -81,6 +81,11 @@ def draw(
     return batch_map(one, jnp.arange(require_count(count, "count")), task="Drawing")
 
 
+def host_generator(key: PRNGKeyArray) -> np.random.Generator:
+    """NumPy's generator, seeded by a key, for choices that are made outside compiled code."""
+    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
+
+
 def normal_from_bits(bits: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
     """The normal at the middle of a 32-bit cell. Both tails are inverted near 0, never near 1."""
     upper = bits >> 31 == 1

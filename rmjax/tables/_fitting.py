@@ -10,12 +10,13 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..core._arrays import as_float
 from ..core._checks import FitWarning, require, require_choice, warn_if
+from ..core._drivers import host_generator
 from ..core._faults import TableError
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
 from ..proxies._named import Named
 from ._columns import Data, training_data
-from ._selection import METHODS, TRIAL_ROWS, candidates, choose, values_and_slopes
+from ._selection import METHODS, TRIAL_ROWS, candidates, choose, head, values_and_slopes
 
 _LEAST_ROWS = 4
 
@@ -91,9 +92,8 @@ def fit(
         )
     _require_precision(data)
     order_key, fit_key = jax.random.split(key)
-    order = np.random.default_rng(
-        np.asarray(jax.random.bits(order_key, (4,), "uint32"))
-    ).permutation(rows)
+    order = host_generator(order_key).permutation(rows)
+    unseen = order[:held]
 
     def sample(index: np.ndarray) -> Sample:
         dydx, masses = (None if x is None else x[index] for x in (data.dydx, data.weights))
@@ -102,24 +102,19 @@ def fit(
     seen = sample(order[held:])
     if isinstance(method, str):
         # Trials and the final fit differ in size, and so may differ in their epochs.
-        name = choose(fit_key, candidates(method, sample(order[held:][:TRIAL_ROWS])), seen)
+        name = choose(fit_key, candidates(method, head(seen, TRIAL_ROWS)), seen)
         chosen = candidates(method, seen)[name]
     else:
         name, chosen = getattr(method, "name", "fit"), method
     rmse = r_squared = None
-    actual, predicted = data.y[order[:held]], np.empty(0)
+    actual, predicted = data.y[unseen], np.empty(0)
     if held:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             trial = chosen(fit_key, seen)
-        predicted = np.asarray(
-            values_and_slopes(trial, as_float(data.x[order[:held]]), False)[0], float
-        )
-        p = (
-            None
-            if data.weights is None or not data.weights[order[:held]].any()
-            else data.weights[order[:held]]
-        )
+        predicted = np.asarray(values_and_slopes(trial, as_float(data.x[unseen]), False)[0], float)
+        masses = None if data.weights is None else data.weights[unseen]
+        p = masses if masses is not None and masses.any() else None
         rmse = float(np.average((predicted - actual) ** 2, weights=p) ** 0.5)
         spread = np.average((actual - np.average(actual, weights=p)) ** 2, weights=p)
         r_squared = float(1 - rmse**2 / spread) if spread else None

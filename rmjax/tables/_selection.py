@@ -56,8 +56,8 @@ def candidates(method: str, sample: Sample) -> dict[str, Fit]:
         return {method: named[method]}
     fits = polynomials(inputs) | ({"network": network} if rows >= _NETWORK_ROWS else {})
     if slopes and inputs > 1 and np.any(sample.dydx):
-        head = _head(sample, TRIAL_ROWS)
-        counts = {risk_factors(head, threshold=share).directions.shape[1] for share in _DROPPED}
+        trial = head(sample, TRIAL_ROWS)
+        counts = {risk_factors(trial, threshold=share).directions.shape[1] for share in _DROPPED}
         for factors in sorted(counts - {inputs}):
             reduced = dict([polynomials(factors).popitem()]) | {
                 n: fits[n] for n in ("network",) if n in fits
@@ -73,9 +73,9 @@ def choose(key: PRNGKeyArray, fits: dict[str, Fit], sample: Sample) -> str:
     """The fit with the least loss, derivatives included, on a quarter of shuffled rows."""
     if len(fits) == 1:
         return next(iter(fits))
-    sample = _head(sample, TRIAL_ROWS)
+    sample = head(sample, TRIAL_ROWS)
     cut = len(sample.y) - len(sample.y) // 4
-    seen, held = _head(sample, cut), jax.tree.map(lambda x: x[cut:], sample)
+    seen, held = head(sample, cut), jax.tree.map(lambda x: x[cut:], sample)
     p, losses = np.asarray(probabilities(held), float), {}
     labels = np.column_stack([part for part in (held.y, held.dydx) if part is not None]).astype(
         float
@@ -102,5 +102,5 @@ def _evaluate(proxy: Proxy, slopes: bool, x: Array) -> tuple[Array, ...]:
     return (proxy(x), jax.jacrev(proxy)(x)) if slopes else (proxy(x),)
 
 
-def _head(sample: Sample, rows: int) -> Sample:
+def head(sample: Sample, rows: int) -> Sample:
     return sample if len(sample.y) <= rows else jax.tree.map(lambda x: x[:rows], sample)
