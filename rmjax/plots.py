@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .core._risk import Risk
 from .io._atomic import replacing, require_writable
-from .proxies._factors import Factors
+from .proxies.transforms._factors import Factors
 
 __all__ = [
     "COLORS",

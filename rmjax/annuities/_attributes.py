@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core._arrays import Real, Record, parameter, safe_sqrt
-from ..core._checks import is_traced, require_choice
+from .._internal._arrays import Real, Record, parameter, safe_sqrt
+from .._internal._checks import is_traced, require_choice
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample, probabilities
 from ..proxies._standard import BuiltInFit, reciprocal

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core._faults import Fault, faults_where
+from .._internal._faults import Fault, faults_where
 from ._mortality import Mortality, iam_1996
 from ._portfolio import COLUMNS, Portfolio, age_faults, checked
 

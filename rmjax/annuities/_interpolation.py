@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import proxies
-from ..core._arrays import as_float
-from ..core._batching import batch_map
-from ..core._checks import FitWarning, require_choice, require_count, require_finite, warn_if
+from .._internal._arrays import as_float
+from .._internal._batching import batch_map
+from .._internal._checks import FitWarning, require_choice, require_count, require_finite, warn_if
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample
 from ..core._statistics import Estimate

@@ -9,16 +9,23 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..core._arrays import as_float, cast, matmul, replace
-from ..core._batching import batch_map
-from ..core._checks import is_traced, poison, require, require_choice, require_count, require_finite
-from ..core._drivers import pseudo_random
-from ..core._faults import raise_faults
-from ..core._fusion import in_one_loop
-from ..core._normal import black
-from ..core._paths import accumulate
+from .._internal._arrays import as_float, cast, matmul, replace
+from .._internal._batching import batch_map
+from .._internal._checks import (
+    is_traced,
+    poison,
+    require,
+    require_choice,
+    require_count,
+    require_finite,
+)
+from .._internal._faults import raise_faults
+from .._internal._fusion import in_one_loop
+from .._internal._normal import black
+from .._internal._paths import accumulate
 from ..core._statistics import Estimate
 from ..payoffs._riders import death_benefit, rider_year
+from ..sampling._drivers import pseudo_random
 from ._mortality import Mortality, iam_1996
 from ._portfolio import Market, Portfolio, age_faults
 

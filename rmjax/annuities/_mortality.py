@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import Record, as_float
-from ..core._checks import poison, require, require_count
+from .._internal._arrays import Record, as_float
+from .._internal._checks import poison, require, require_count
 
 
 class Mortality(Record):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..core._arrays import Record, as_float, replace
-from ..core._checks import is_traced, require
-from ..core._faults import Fault, faults_where, raise_faults
+from .._internal._arrays import Record, as_float, replace
+from .._internal._checks import is_traced, require
+from .._internal._faults import Fault, faults_where, raise_faults
 from ._mortality import Mortality
 
 RIDERS = ("GMDB", "GMDB+GMWB")

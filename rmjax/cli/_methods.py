@@ -38,13 +38,13 @@ def _nested_split(problem: rmjax.Problem, calls: int, level: float, given: Setti
 
 
 def _stage_sizes(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
-    from ..estimators._budget import stage_sizes
+    from ..estimators.steps._budget import stage_sizes
 
     return stage_sizes(problem, calls, level, **given)
 
 
 def _two_stage(calls: int, level: float, **sizes: Any) -> rmjax.Estimator:
-    from ..estimators._budget import ranking_fit
+    from ..estimators.steps._budget import ranking_fit
 
     return lambda key, problem: rmjax.two_stage(
         ranking_fit(problem, sizes["outer"]), level=level, **sizes

@@ -9,7 +9,7 @@ import jax
 import rmjax
 
 from ..core._problem import driver_dtype, path_factors
-from ..estimators._budget import needs_stages
+from ..estimators.steps._budget import needs_stages
 from ._loading import load_problem
 from ._methods import METHODS, Settings
 from ._output import figures_of, print_json, print_risk

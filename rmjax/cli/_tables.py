@@ -11,8 +11,8 @@ import rmjax
 
 from ..io._atomic import require_writable
 from ..io._writing import joined, require_destination, write_delimited
+from ..io.saving._file import proxy_dtype, read_proxy
 from ..proxies._named import input_names
-from ..saving._file import proxy_dtype, read_proxy
 from ._output import figures_of, print_fit, print_json, print_table_risk
 from ._setup import versions, working
 

@@ -8,9 +8,9 @@ import jax
 import rmjax
 from rmjax import annuities
 
+from .._internal._checks import require_choice
 from ..annuities._interpolation import METHODS
 from ..annuities._portfolio import COLUMNS
-from ..core._checks import require_choice
 from ..io._writing import require_destination
 from ._output import print_json, print_valuation
 from ._setup import versions, working

@@ -1,1 +1,1 @@
-"""Records, risk measures, drivers and batching. Private: import these from `rmjax`."""
+"""The records and the risk measures. Import these from `rmjax`."""

@@ -9,8 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import as_float
-from ._checks import is_traced, poison, require, require_finite, require_level, require_weights
+from .._internal._arrays import as_float
+from .._internal._checks import (
+    is_traced,
+    poison,
+    require,
+    require_finite,
+    require_level,
+    require_weights,
+)
 
 
 def value_at_risk(

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from ._arrays import Record
-from ._bounds import clamped_indices
-from ._checks import require_count
-from ._functions import as_pytree
+from .._internal._arrays import Record
+from .._internal._checks import require_count
+from .._internal._functions import as_pytree
+from .._internal._indices import clamped_indices
 from ._tilt import Tilt
 
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ._arrays import Record, as_float, cast
+from .._internal._arrays import Record, as_float, cast
 from ._sample import Sample
 
 

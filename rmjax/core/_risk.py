@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._arrays import average
-from ._checks import poison, require_finite, warn_if
+from .._internal._arrays import average
+from .._internal._checks import poison, require_finite, warn_if
 from ._measures import tail_measures
 from ._problem import Problem
 from ._proxy import Proxy

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import as_float
-from ._checks import require, require_count, require_finite, require_weights
+from .._internal._arrays import as_float
+from .._internal._checks import require, require_count, require_finite, require_weights
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, PyTree
 
-from ._arrays import as_float
-from ._checks import poison, require, require_count, require_finite
+from .._internal._arrays import as_float
+from .._internal._checks import poison, require, require_count, require_finite
 
 
 class Estimate(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Float
 
-from ._arrays import cast, matmul
+from .._internal._arrays import cast, matmul
 
 
 class Mixture(NamedTuple):

@@ -10,23 +10,23 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import proxies
-from ..core._arrays import replace
-from ..core._checks import FitWarning, is_traced, require_count, warn_if
-from ..core._drivers import pseudo_random, sobol
+from .._internal._arrays import replace
+from .._internal._checks import FitWarning, is_traced, require_count, warn_if
 from ..core._problem import Problem, outer_size, require_problem
 from ..core._proxy import Fit
 from ..core._risk import Risk
 from ..core._sample import Sample, concatenate
-from ..core._simulate import DerivativeError, simulate
-from ..core._transform import tilt
-from ._budget import needs_stages, ranking_fit, stage_sizes
-from ._interval import verify
-from ._outliers import tamed, with_outliers
-from ._regression import SLOPE_POINTS, ProxyValue, error_bound
-from ._scenarios import require_tail
-from ._shifts import COMPONENTS, tail_mixture
-from ._stages import two_stage
-from ._stein import derivative_test
+from ..sampling._derivative_test import derivative_test
+from ..sampling._drivers import pseudo_random, sobol
+from ..sampling._problem_transforms import tilt
+from ..sampling._scenarios import require_tail
+from ..sampling._shifts import COMPONENTS, tail_mixture
+from ..sampling._simulate import DerivativeError, simulate
+from .methods._regression import SLOPE_POINTS, ProxyValue, error_bound
+from .methods._stages import two_stage
+from .steps._budget import needs_stages, ranking_fit, stage_sizes
+from .steps._outliers import tamed, with_outliers
+from .steps._verify import verify
 
 _MINIMUM_BUDGET = 200
 _BATCH = 4_096  # the most rows in each of the three training batches

@@ -3,7 +3,7 @@
 import zipfile
 from pathlib import Path
 
-from ..core._faults import TableError
+from .._internal._faults import TableError
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 16_384

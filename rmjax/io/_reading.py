@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core._faults import TableError
-from ._delimited import read_delimited
-from ._layout import Grid
+from .._internal._faults import TableError
 from ._limits import archive_members, require_bytes, require_shape
-from ._sheets import read_sheet
 from ._table import Table, is_numeric
 from ._totals import refuse_labelled
+from .formats._delimited import read_delimited
+from .formats._layout import Grid
+from .formats._sheets import read_sheet
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as xlsx or CSV",

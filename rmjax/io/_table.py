@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
-from ..core._faults import Fault, TableError, faults_where, raise_faults
+from .._internal._faults import Fault, TableError, faults_where, raise_faults
 from ._numbers import Cleaned, are_numbers, clean, matches, plain_values
 from ._totals import warn_of_sum
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from ..core._faults import TableError
+from .._internal._faults import TableError
 from ._numbers import matches
 
 _WORD = r"((grand |sub-?)?total[es]?|sum|summe|gesamt(summe)?|zwischensumme|totaal)"

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..core._faults import TableError
+from .._internal._faults import TableError
 from ._atomic import replacing, require_writable
 from ._numbers import matches
 from ._reading import as_column, read

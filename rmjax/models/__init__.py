@@ -4,7 +4,7 @@ Times are in years and rates are continuously compounded. Paths include time 0. 
 exception is `RegimeSwitching`, which counts in periods.
 """
 
-from ..core._normal import bachelier, black
+from .._internal._normal import bachelier, black
 from ._correlation import correlation_factor
 from ._currencies import CurrencyPaths, GaussianCurrencies
 from ._curves import FlatCurve, InterpolatedCurve, time_grid

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import as_float, matmul
-from ..core._checks import poison, require
+from .._internal._arrays import as_float, matmul
+from .._internal._checks import poison, require
 
 
 def correlation_factor(correlation: Float[ArrayLike, "n n"]) -> Float[Array, "n n"]:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..core._arrays import Record, as_float, cast, matmul
-from ..core._checks import require, require_count
-from ..core._paths import accumulate
+from .._internal._arrays import Record, as_float, cast, matmul
+from .._internal._checks import require, require_count
+from .._internal._paths import accumulate
 from ._correlation import correlation_factor
 
 

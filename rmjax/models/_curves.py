@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import Real, Record, as_float, parameter
-from ..core._checks import require
+from .._internal._arrays import Real, Record, as_float, parameter
+from .._internal._checks import require
 
 
 class FlatCurve(Record):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import Record, as_float, cast, parameter, safe_sqrt
-from ..core._checks import poison, require
-from ..core._normal import black
-from ..core._paths import accumulate
+from .._internal._arrays import Record, as_float, cast, parameter, safe_sqrt
+from .._internal._checks import poison, require
+from .._internal._normal import black
+from .._internal._paths import accumulate
 from ._hull_white import HullWhite
 
 

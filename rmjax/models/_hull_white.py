@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import Real, Record, as_float, cast, parameter, safe_sqrt
-from ..core._checks import require
-from ..core._functions import as_pytree
-from ..core._paths import accumulate
+from .._internal._arrays import Real, Record, as_float, cast, parameter, safe_sqrt
+from .._internal._checks import require
+from .._internal._functions import as_pytree
+from .._internal._paths import accumulate
 from ._curves import step_dates
 
 # Taylor coefficients, highest first, of the two ratios below that cancel badly near 0.

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import Real, Record, as_float, cast, parameter
-from ..core._checks import require
-from ..core._paths import accumulate
+from .._internal._arrays import Real, Record, as_float, cast, parameter
+from .._internal._checks import require
+from .._internal._paths import accumulate
 
 # First age of the band, a, b: Lee and Carter's fit to the United States, as tabulated by
 # Fernandez-Arjona and Filipović. Their b of 0.90640 at age 0 is read as 0.09064.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import as_float, matmul
+from .._internal._arrays import as_float, matmul
 
 _HALVINGS = 10
 _ORDER = 10

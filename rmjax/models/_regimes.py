@@ -8,8 +8,8 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..core._arrays import Record, as_float, cast
-from ..core._checks import poison, require, require_choice, require_finite
+from .._internal._arrays import Record, as_float, cast
+from .._internal._checks import poison, require, require_choice, require_finite
 
 Measure = Literal["real-world", "pricing"]
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import Real, Record, as_float, cast, matmul
-from ..core._checks import require
-from ..core._functions import as_pytree
+from .._internal._arrays import Real, Record, as_float, cast, matmul
+from .._internal._checks import require
+from .._internal._functions import as_pytree
 from ._correlation import correlation_factor
 
 Vector = Float[Array, " stocks"]

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
-from ..core._arrays import matmul
-from ..core._batching import cut_rows
+from .._internal._arrays import matmul
+from .._internal._batching import cut_rows
 
 _BLOCK_NUMBERS = 2**24
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core._arrays import matmul
+from .._internal._arrays import matmul
 
 
 class Manifold(NamedTuple):

@@ -8,7 +8,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core._arrays import matmul
+from .._internal._arrays import matmul
 
 # The stages of training.
 LEARNING, NEAR, DONE = 0, 1, 2

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ..core._batching import localised
-from ..core._checks import is_traced
-from ..core._progress import announce, watched
+from .._internal._batching import localised
+from .._internal._checks import is_traced
+from .._internal._progress import announce, watched
 from ._stopping import DONE
 
 _PROGRESS_STEPS = 20

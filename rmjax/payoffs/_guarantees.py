@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..core._arrays import Record, as_float, cast
-from ..core._checks import poison, require, require_count
+from .._internal._arrays import Record, as_float, cast
+from .._internal._checks import poison, require, require_count
 
 
 class Account(NamedTuple):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core._paths import accumulate
+from .._internal._paths import accumulate
 
 
 def fund_value(

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core._arrays import as_float
-from ..core._checks import poison, require
+from .._internal._arrays import as_float
+from .._internal._checks import poison, require
 
 
 def digital(

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
-from ..core._arrays import Real, Record, as_float, cast
-from ..core._checks import require, require_count
+from .._internal._arrays import Real, Record, as_float, cast
+from .._internal._checks import require, require_count
 from ..core._problem import Problem
 
 State = Float[Array, " stocks+4"]

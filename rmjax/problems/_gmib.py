@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import models
-from ..core._arrays import Real, Record, as_float, cast, matmul, parameter, safe_sqrt
-from ..core._checks import require, require_count
+from .._internal._arrays import Real, Record, as_float, cast, matmul, parameter, safe_sqrt
+from .._internal._checks import require, require_count
 from ..core._problem import Problem
 
 State = Float[Array, " 3"]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from ..core._arrays import Record, as_float, cast
-from ..core._checks import poison, require, require_count, warn_if
-from ..core._functions import as_pytree
+from .._internal._arrays import Record, as_float, cast
+from .._internal._checks import poison, require, require_count, warn_if
+from .._internal._functions import as_pytree
 from ..models._regimes import RegimeSwitching
 from ..payoffs._guarantees import Account
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
-from ..core._arrays import Real, Record, as_float, cast
-from ..core._checks import require, require_count
-from ..core._paths import accumulate
+from .._internal._arrays import Real, Record, as_float, cast
+from .._internal._checks import require, require_count
+from .._internal._paths import accumulate
 from ..core._problem import Problem
 
 Curve = Callable[[Float[Array, ""]], Float[Array, ""]]

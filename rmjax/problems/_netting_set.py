@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .. import models
-from ..core._arrays import Real, Record, as_float, cast
-from ..core._checks import require_count
+from .._internal._arrays import Real, Record, as_float, cast
+from .._internal._checks import require_count
 from ..core._problem import Problem
 
 State = Float[Array, " currencies*(factors+1)-1"]

@@ -10,8 +10,8 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
-from ..core._arrays import Real, Record, as_float, cast, matmul, parameter, safe_sqrt
-from ..core._checks import require, require_count
+from .._internal._arrays import Real, Record, as_float, cast, matmul, parameter, safe_sqrt
+from .._internal._checks import require, require_count
 from ..core._problem import Problem
 
 Vector = Float[Array, " stocks"]

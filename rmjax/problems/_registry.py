@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..core._checks import require_choice
+from .._internal._checks import require_choice
 from ..core._problem import Problem
 from ._autocallable import autocallable
 from ._gmib import gmib

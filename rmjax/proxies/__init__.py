@@ -1,20 +1,20 @@
 """Fits, `(key, Sample) -> Proxy`, and their transformations, `Fit -> Fit`."""
 
-from ._additive import additive
-from ._differential import differential
-from ._edges import edge_control
-from ._gaussian_process import gaussian_process
-from ._kernel_network import kernel_network
-from ._lasso import lasso
-from ._ldr import ldr
-from ._metamodels import fnn, lstm, rnn
-from ._mlp import mlp
-from ._polynomial import polynomial
-from ._reduction import differential_pca, pca
-from ._relu import relu
-from ._searches import search_batch_size, search_learning_rate
-from ._spatial import idw, kriging, kriging_weights, rbf
-from ._wide_and_deep import wide_and_deep
+from .closed_form._additive import additive
+from .closed_form._lasso import lasso
+from .closed_form._ldr import ldr
+from .closed_form._polynomial import polynomial
+from .closed_form._relu import relu
+from .networks._metamodels import fnn, lstm, rnn
+from .networks._mlp import mlp
+from .spatial._gaussian_process import gaussian_process
+from .spatial._interpolators import idw, kriging, kriging_weights, rbf
+from .spatial._kernel_network import kernel_network
+from .spatial._searches import search_batch_size, search_learning_rate
+from .transforms._differential import differential
+from .transforms._edges import edge_control
+from .transforms._reduction import differential_pca, pca
+from .transforms._wide_and_deep import wide_and_deep
 
 __all__ = [
     "additive",

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from ..core._arrays import matmul
+from .._internal._arrays import matmul
 from ..core._proxy import Proxy
 
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core._arrays import matmul, replace
-from ..core._batching import batch_map, localised
-from ..core._checks import is_traced, require_finite, warn_if
+from .._internal._arrays import matmul, replace
+from .._internal._batching import batch_map, localised
+from .._internal._checks import is_traced, require_finite, warn_if
 from ..core._proxy import Fit, FitReport, Proxy
 from ..core._sample import Sample, probabilities
 

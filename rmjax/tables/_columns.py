@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._faults import TableError, faults_where
+from .._internal._faults import TableError, faults_where
 from ..io._reading import read
 from ..io._table import Table, is_label, simplified, squeezed
 

@@ -9,12 +9,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import proxies
-from ..core._arrays import replace
-from ..core._batching import batch_map
-from ..core._checks import FitWarning
+from .._internal._arrays import replace
+from .._internal._batching import batch_map
+from .._internal._checks import FitWarning
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, probabilities
-from ..proxies._factors import risk_factors
+from ..proxies.transforms._factors import risk_factors
 
 METHODS = ("auto", "polynomial", "ldr", "relu", "mlp", "lstm", "kriging", "gaussian-process")
 

@@ -5,16 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core._arrays import as_float
-from ..core._checks import require, warn_if
-from ..core._faults import Fault, TableError
+from .._internal._arrays import as_float
+from .._internal._checks import require, warn_if
+from .._internal._faults import Fault, TableError
 from ..core._measures import tail_measures
 from ..core._proxy import Proxy
 from ..core._risk import Risk
-from ..estimators._scenarios import require_tail, warn_of_thin_tail
 from ..io._reading import read
+from ..io.saving._file import proxy_dtype
 from ..proxies._named import Named, input_names
-from ..saving._file import proxy_dtype
+from ..sampling._scenarios import require_tail, warn_of_thin_tail
 from ._columns import masses
 from ._selection import values_and_slopes
 

@@ -1,0 +1,1 @@
+"""Batching, tracing, generators and checks. Nothing here knows of finance."""

@@ -1,0 +1,1 @@
+"""What is done with an estimate: backtests, sensitivities and values through time."""

@@ -1,0 +1,110 @@
+"""Backtests of a proxy against the defining property of a conditional expectation."""
+
+from collections.abc import Callable, Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.stats import chi2
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from .._internal._arrays import matmul
+from .._internal._batching import batch_map
+from .._internal._checks import poison, require, require_count, require_finite, warn_if
+from .._internal._functions import as_pytree
+from ..core._sample import Sample, probabilities
+from ..core._statistics import Estimate, mean_and_error
+
+Region = Callable[[Float[Array, " inputs"]], Bool[Array, ""]]
+_FEW_ROWS = 30
+
+
+class Backtest(eqx.Module):
+    """Means that are zero for the true function, and a joint test that they all are.
+
+    Attributes:
+        statistics: by name: `"bias"` (a), `"slope"` (b), and one for each region (c).
+        p_value: of Wald's chi-squared test.
+        passed: whether the p-value is at least `1 - confidence`.
+    """
+
+    statistics: dict[str, Estimate]
+    p_value: Float[Array, ""]
+    passed: Bool[Array, ""]
+
+    def __str__(self) -> str:
+        lines = [
+            f"{name}: {s.value:.4g} ± {s.standard_error:.2g}" for name, s in self.statistics.items()
+        ]
+        return "\n".join(
+            [*lines, f"{'Passed' if self.passed else 'Rejected'}, p = {self.p_value:.2g}"]
+        )
+
+
+def backtest(
+    proxy: Callable[[Float[Array, " inputs"]], Float[Array, ""]],
+    sample: Sample,
+    *,
+    regions: Mapping[str, Region] | None = None,
+    confidence: float = 0.95,
+) -> Backtest:
+    """Test `E[(proxy(x) - y) * g(x)] = 0` for `g` = 1, the proxy, and each region's indicator.
+
+    Section 3.2 of Cheridito, Ery and Wüthrich, *Assessing Asset-Liability Risk with Neural
+    Networks*. The sample must be fresh, with independent rows. Its inputs may have any density, so
+    a sample of a tilted problem gives far more power in the tail. With enough rows every proxy is
+    rejected: read the size of the statistics, and not only the verdict.
+
+    Args:
+        proxy: any function of one row of `x`.
+        regions: by name, functions from one row of `x` to whether it lies inside.
+
+    >>> import jax, rmjax
+    >>> put = rmjax.problems.get("put")
+    >>> sample = rmjax.simulate(jax.random.key(0), put, 100_000)
+    >>> bool(rmjax.backtest(lambda x: 1.1 * put.exact(x), sample).passed)
+    False
+    """
+    require(0 < confidence < 1, f"confidence must lie strictly between 0 and 1; got {confidence}.")
+    require_count(len(sample.y), "The number of rows", minimum=2)
+    regions = dict(regions or {})
+    if sample.y.ndim > 1 or regions.keys() & {"bias", "slope"}:
+        raise ValueError(
+            'A backtest takes one label per row, and no region named "bias" or "slope".'
+        )
+    row = Partial(_row, as_pytree(proxy), tuple(map(as_pytree, regions.values())))
+    tests = batch_map(row, sample.x, task="Backtesting")
+    valid = require_finite(tests, "The proxy's values")
+    for name, size in zip(regions, jnp.sum(tests[:, 2:], axis=0), strict=True):
+        valid &= require(size > 0, f"The region {name!r} holds none of the sample's rows.")
+        warn_if(size < _FEW_ROWS, f"The region {name!r} holds too few rows for its standard error.")
+    means, errors, p_value = _test(tests, sample)
+    p_value, names = poison(valid, p_value), ("bias", "slope", *regions)
+    statistics = {name: Estimate(means[i], errors[i]) for i, name in enumerate(names)}
+    return Backtest(statistics, p_value, p_value >= 1 - confidence)
+
+
+def _row(proxy: Callable[[Array], Array], regions: tuple[Region, ...], x: Array) -> Array:
+    results = [jnp.asarray(function(x)) for function in (proxy, *regions)]
+    if any(result.size != 1 for result in results):
+        raise ValueError("The proxy and each region must give one number for one row of x.")
+    inside = (result.reshape(()) != 0 for result in results[1:])
+    return jnp.stack([1, results[0].reshape(()), *inside]).astype(x.dtype)
+
+
+@eqx.filter_jit
+def _test(tests: Float[Array, "n tests"], sample: Sample) -> tuple[Array, Array, Array]:
+    values = tests[:, 1]
+    misses = (len(values) * probabilities(sample) * (values - sample.y))[:, None]
+    # Centring the proxy leaves the joint test as it is, but (a) and (b) no longer nearly coincide.
+    return *mean_and_error(misses * tests), wald(misses * tests.at[:, 1].add(-jnp.mean(values)))
+
+
+def wald(terms: Float[Array, "n tests"]) -> Float[Array, ""]:
+    """The p-value of the hypothesis that every column has mean zero."""
+    sizes = jnp.sqrt(jnp.mean(terms**2, axis=0, keepdims=True))
+    terms = terms / jnp.where(sizes > 0, sizes, 1)
+    values, vectors = jnp.linalg.eigh(matmul(terms.T, terms) / len(terms))
+    kept = values > 1e-4  # tests that repeat others count once
+    scores = matmul(jnp.mean(terms, axis=0), vectors) ** 2 / jnp.where(kept, values, jnp.inf)
+    return chi2.sf(len(terms) * jnp.sum(scores), jnp.maximum(jnp.sum(kept), 1))

@@ -1,0 +1,1 @@
+"""Estimators, `(key, Problem) -> Risk`: one method to a file."""

@@ -1,0 +1,251 @@
+"""Nested simulation with a metamodel: Wirjanto, Feng and Li, *Cutting Through the Noise*."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._internal._arrays import average
+from ..._internal._batching import batch_map
+from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
+from ..._internal._functions import as_pytree
+from ...core._measures import value_at_risk
+from ...core._problem import Problem, require_problem
+from ...core._proxy import Fit, Proxy, require_fit
+from ...core._risk import Estimator, Risk, at_level, summarise
+from ...core._sample import Sample
+from ...sampling._drivers import Drivers, pseudo_random
+from ...sampling._inner import Source, inner_means, sample_of
+from ...sampling._scenarios import require_tail, scenario_source, warn_of_thin_tail
+from ..steps._spread import restore_spread
+from ._regression import ProxyValue
+
+_SETTLED = 0.01  # the share of the tail that a further round may displace
+_DOUBTFUL = 0.1
+
+
+class _Pilot(NamedTuple):
+    source: Source
+    ratios: Float[Array, " outer"] | None
+    predictions: Float[Array, " outer"]
+    sample: Sample
+    proxy: Proxy
+    next_key: PRNGKeyArray
+
+
+def single_stage(
+    fit: Fit,
+    *,
+    outer: int,
+    pilot: int,
+    level: float = 0.99,
+    restore: bool = False,
+    drivers: Drivers = pseudo_random,
+) -> Estimator:
+    """Fit noisy inner means, and measure the proxy's values in the same scenarios (Algorithm 3).
+
+    `risk.losses` then stands for the whole distribution, for any other measure, and
+    `diagnostics["standard_deviation"]` is its spread. A regression shrinks toward the mean what it
+    cannot explain, so tails tend to be too light, and there is no interval.
+
+    Args:
+        outer: scenarios. With one key, they are those of `nested`, `two_stage` and `scenarios`.
+        pilot: inner paths in each.
+        restore: undo that shrinkage with `restore_spread`, at no further cost.
+
+    >>> import jax, rmjax
+    >>> estimator = rmjax.single_stage(rmjax.proxies.polynomial(), outer=2_000, pilot=10)
+    >>> estimator(jax.random.key(0), rmjax.problems.get("put")).evaluations
+    20000
+    """
+    level = _require_pilot(fit, outer, pilot, level)
+    require(
+        not restore or (pilot > 1 and drivers is pseudo_random),
+        "restore measures the labels' noise, and needs two or more pseudo-random pilot paths.",
+    )
+
+    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
+        first = _run_pilot(key, problem, fit, outer, pilot, level, drivers)
+        losses = restore_spread(first.predictions, first.sample) if restore else first.predictions
+        mean = average(losses, first.ratios)
+        spread = jnp.sqrt(average((losses - mean) ** 2, first.ratios))
+        fields = _fields(problem, fit, first, outer * pilot, 0, {"standard_deviation": spread})
+        return summarise(losses, first.ratios, level, mean=mean, **fields)
+
+    return at_level(estimator, level)
+
+
+def two_stage(
+    fit: Fit,
+    *,
+    outer: int,
+    pilot: int,
+    inner: int,
+    margin: float | Literal["auto"] = 0.05,
+    level: float = 0.99,
+    max_margin: float = 1.0,
+    drivers: Drivers = pseudo_random,
+) -> Estimator:
+    """Let a proxy find the tail's scenarios, and simulate only those in full (Algorithm 2).
+
+    The proxy only ranks: VaR and expected shortfall come from the second stage's losses, and the
+    mean from the pilot's. Scenarios that it misses lower the estimate, and inner noise raises it,
+    so there is no interval. It warns if the last scenarios that it tried still entered the tail.
+
+    `diagnostics` has the `"margin"`, the `"budget_share"` against `nested(outer, inner)`, the
+    `"refined"` scenarios' indices in the proxy's order, and the `"agreement"`: the share of the
+    final tail that the proxy had placed there, which means little at a small margin. Elsewhere
+    `risk.losses` holds the proxy's values, capped at the VaR.
+
+    Args:
+        outer, pilot: as in `single_stage`.
+        inner: paths in each scenario of the second stage.
+        margin: the second stage takes the worst `1 - level + margin` of the scenarios. `"auto"`
+            starts from none, and goes on in rounds of a quarter more scenarios, until a round
+            displaces at most 1% of the tail. Ranks that knew nothing would displace 20%.
+        max_margin: where `"auto"` stops in any case.
+
+    >>> import jax, rmjax
+    >>> fit = rmjax.proxies.polynomial()
+    >>> estimator = rmjax.two_stage(fit, outer=2_000, pilot=10, inner=500, margin=0.05, level=0.95)
+    >>> estimator(jax.random.key(0), rmjax.problems.get("put")).diagnostics["budget_share"]
+    0.12
+    """
+    level = _require_pilot(fit, outer, pilot, level)
+    require_count(inner, "inner")
+    require(0 <= max_margin <= 1, f"max_margin must be a share in [0, 1]; got {max_margin}.")
+    if margin != "auto" and (isinstance(margin, str) or not 0 <= margin <= level):
+        raise ValueError(
+            f'margin must be "auto" or a share of the scenarios from 0 to the level, {level}: below'
+            f" 0 it cuts into the tail, and above it needs more than all of them. Got {margin!r}."
+        )
+
+    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
+        require_problem(problem)
+        if is_traced((key, problem)) and (margin == "auto" or "measure" in problem._tilts):
+            raise TypeError(
+                'With margin="auto" or a tilt, the size of the second stage depends on the data, so'
+                " two_stage cannot run under jit or vmap."
+            )
+        first = _run_pilot(key, problem, fit, outer, pilot, level, drivers)
+        order = jnp.argsort(-first.predictions)
+
+        def reach(margin: float) -> int:
+            """The scenarios that hold this much more than the tail, with the one at the VaR."""
+            mass = outer * (1 - level + margin) + (1e-6 if margin == 0 else -1e-6)
+            if first.ratios is None:
+                return min(max(math.ceil(mass), reach(0) if margin else 1), outer)
+            held = np.cumsum(np.asarray(first.ratios[order], float))
+            return min(int(np.searchsorted(held, mass)) + 1, outer)
+
+        def simulate(index: Int[Array, " n"]) -> Float[Array, " n"]:
+            return inner_means(first.next_key, problem, first.source, index, inner, drivers)[0]
+
+        def tail_of(refined: Float[Array, " n"]) -> Float[Array, ""]:
+            losses = jnp.full(outer, jnp.min(refined)).at[order[: len(refined)]].set(refined)
+            return value_at_risk(losses, level, likelihood_ratios=first.ratios)
+
+        least = reach(0)
+        if isinstance(margin, str):
+            refined = _in_rounds(simulate, tail_of, order[: reach(max_margin)], least)
+        else:
+            refined = simulate(order[: reach(margin)])
+        count, var = len(refined), tail_of(refined)
+        entered, last = refined > var, max((count - least) // 5, min(least // 10, 10), 1)
+        by_chance = jnp.mean(entered)
+        warn_if(
+            (count < outer)
+            & (jnp.mean(entered[-last - 1 :]) > jnp.minimum(_DOUBTFUL, by_chance / 2)),
+            "The last scenarios of the second stage still entered the tail, so the proxy has missed"
+            " others and the estimate is too low. Use a larger margin, or a better fit.",
+        )
+        chosen, spent = order[:count], outer * pilot + count * inner
+        share = count / outer if first.ratios is None else jnp.sum(first.ratios[chosen]) / outer
+        diagnostics = {
+            "margin": share - (1 - level),
+            "budget_share": spent / (outer * inner),
+            "agreement": 1 - _share(entered, least),
+            "refined": chosen,
+        }
+        fields = _fields(problem, fit, first, outer * pilot, count * inner, diagnostics)
+        losses = jnp.minimum(first.predictions, var).at[chosen].set(refined)
+        return summarise(
+            losses, first.ratios, level, mean=average(first.sample.y, first.ratios), **fields
+        )
+
+    return at_level(estimator, level)
+
+
+def _in_rounds(
+    simulate: Callable[[Array], Array],
+    tail_of: Callable[[Array], Array],
+    order: Int[Array, " most"],
+    least: int,
+) -> Float[Array, " n"]:
+    """Losses of the leading scenarios. Pieces are of one size, so that they compile once."""
+    piece, parts, before = -(-least // 4), list[Array](), 0
+    while True:
+        for _ in range(max(len(parts) // 4, 1) if parts else 4):
+            start = len(parts) * piece
+            if start < len(order):
+                index = jnp.take(order, start + jnp.arange(piece), mode="clip")
+                parts.append(simulate(index))
+        refined = jnp.concatenate(parts)[: len(order)]
+        settled = before and _share(refined > tail_of(refined), before) <= _SETTLED
+        if settled or len(refined) == len(order):
+            return refined
+        before = len(refined)
+
+
+def _share(entered: Array, start: int) -> Float[Array, ""]:
+    """The share of the tail that the proxy ranked at `start` or later."""
+    return jnp.sum(entered[start:]) / jnp.maximum(jnp.sum(entered), 1)
+
+
+def _require_pilot(fit: Fit, outer: int, pilot: int, level: float) -> float:
+    require_fit(fit)
+    level = require_tail(outer, level)
+    require_count(pilot, "pilot")
+    require(
+        outer * (1 - level) > 1 - 1e-6,
+        f"{outer:,} scenarios leave none in the tail beyond level {level}. Use more scenarios, or a"
+        " lower level.",
+    )
+    return level
+
+
+def _run_pilot(
+    key: PRNGKeyArray,
+    problem: Problem,
+    fit: Fit,
+    outer: int,
+    pilot: int,
+    level: float,
+    drivers: Drivers,
+) -> _Pilot:
+    require_problem(problem)
+    warn_of_thin_tail(outer, level, "measure" in problem._tilts)
+    source, ratios, rest = scenario_source(key, problem, outer, drivers)
+    pilot_key, fit_key, next_key = jax.random.split(rest, 3)
+    derivatives = bool(getattr(fit, "uses_derivatives", False))
+    sample = sample_of(pilot_key, problem, source, outer, pilot, drivers, derivatives)
+    proxy = as_pytree(fit(fit_key, sample))
+    predictions = batch_map(proxy, sample.x).reshape(outer)
+    require_finite(predictions, "The proxy's values")
+    return _Pilot(source, ratios, predictions, sample, proxy, next_key)  # type: ignore[arg-type]
+
+
+def _fields(
+    problem: Problem, fit: Fit, first: _Pilot, pilot: int, second: int, diagnostics: dict[str, Any]
+) -> dict[str, Any]:
+    with_gradient = pilot * problem.cost * bool(getattr(fit, "uses_derivatives", False))
+    return {
+        "evaluations": (pilot + second) * problem.cost,
+        "proxy": first.proxy,
+        "conditional_value": ProxyValue(problem, first.proxy, "state"),
+        "diagnostics": diagnostics | {"gradient_evaluations": with_gradient},
+    }

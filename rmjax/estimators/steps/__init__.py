@@ -1,0 +1,1 @@
+"""The steps that estimators are composed of."""

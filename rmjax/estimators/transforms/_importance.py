@@ -1,0 +1,84 @@
+"""Importance sampling, as a transformation of estimators."""
+
+import warnings
+
+import jax
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from ..._internal._arrays import replace
+from ..._internal._checks import FitWarning, require
+from ...core._problem import Problem, require_problem
+from ...core._risk import Estimator, Risk, at_level
+from ...core._tilt import Mixture
+from ...proxies import relu
+from ...sampling._problem_transforms import tilt
+from ...sampling._scenarios import require_tail
+from ...sampling._shifts import tail_mixture
+from ..methods._regression import regress_later
+
+_PILOT_SAMPLES = 2_048
+
+
+def importance_sampled(
+    estimator: Estimator,
+    shift: Float[ArrayLike, "*components_outer"] | Mixture | None = None,
+    *,
+    train: bool = True,
+    measure: bool = True,
+    defensive: float = 0.1,
+    pilot: Estimator | None = None,
+    level: float | None = None,
+) -> Estimator:
+    """Run an estimator with its outer drivers shifted to the tail, and weighted back.
+
+    It works with nested, regress-now and regress-later alike. `diagnostics["tail_effective_size"]`
+    is the number of unweighted tail scenarios that would be as good; a warning says when it is
+    small. Cheridito, Ery and Wüthrich, *Assessing Asset-Liability Risk with Neural Networks*.
+
+    Args:
+        shift: as in `rmjax.tilt`, for instance from `rmjax.monotone_shift`. By default
+            `rmjax.tail_mixture` finds it on the pilot's proxy, and `diagnostics["shift"]` holds it.
+        train, measure, defensive: as in `rmjax.tilt`.
+        pilot: a cheap regression estimator, whose evaluations are added to the result's. By
+            default, regress-later with a small network on 2,048 samples.
+        level: of the tail that the automatic shift aims at. By default the estimator's own, or
+            0.99 for one that rmjax did not make.
+
+    >>> import jax, rmjax
+    >>> estimator = rmjax.importance_sampled(rmjax.nested(outer=1_000, inner=1_000), shift=[-2.5])
+    >>> risk = estimator(jax.random.key(0), rmjax.problems.get("put"))
+    >>> int(risk.diagnostics["tail_effective_size"]) > 100  # 10 without the shift
+    True
+    """
+    require(0 <= defensive < 1, f"defensive must lie in [0, 1); got {defensive}.")
+    require(train or measure, "With train and measure both false, nothing would be shifted.")
+    require(
+        shift is None or pilot is None, "A pilot serves to find a shift: give one or the other."
+    )
+    aim = require_tail(1, getattr(estimator, "level", 0.99) if level is None else level)
+
+    def sampled(key: PRNGKeyArray, problem: Problem, /) -> Risk:
+        require_problem(problem)
+        chosen, spent = shift, 0
+        if chosen is None:
+            pilot_key, search_key, key = jax.random.split(key, 3)
+            with warnings.catch_warnings():  # a rough pilot costs efficiency, never correctness
+                warnings.simplefilter("ignore", FitWarning)
+                rough = (pilot or _default_pilot(aim))(pilot_key, problem)
+            if rough.conditional_value is None:
+                raise TypeError("The pilot must fit a proxy: use regress_now or regress_later.")
+            chosen = tail_mixture(search_key, problem, rough.conditional_value, level=aim)
+            spent = rough.evaluations
+        tilted = tilt(problem, chosen, defensive=defensive, train=train, measure=measure)
+        risk = estimator(key, tilted)
+        found = {"shift": chosen} if shift is None else {}
+        return replace(
+            risk, evaluations=risk.evaluations + spent, diagnostics=risk.diagnostics | found
+        )
+
+    return at_level(sampled, aim)
+
+
+def _default_pilot(level: float) -> Estimator:
+    fit = relu(width=32, skip=True, rounded=True, iterations=100)
+    return regress_later(fit, samples=_PILOT_SAMPLES, level=level, outer=1_024)

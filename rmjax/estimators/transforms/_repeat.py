@@ -1,0 +1,76 @@
+"""Macro-repetition."""
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..._internal._batching import batch_map
+from ..._internal._checks import is_traced, require_count
+from ..._internal._progress import announce
+from ...core._problem import Problem
+from ...core._risk import Estimator, Risk, at_level
+from ...core._statistics import mean_and_error
+
+_FIGURES = ("mean", "value_at_risk", "expected_shortfall", "capital")
+
+
+def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) -> Estimator:
+    """Run an estimator on independent keys, under one compilation, and average the results.
+
+    Repetition `i` uses `jax.random.fold_in(key, i)`, so asking for more keeps the first ones.
+    `diagnostics["repetitions"]` holds each run's `mean`, `value_at_risk`, `expected_shortfall` and
+    `capital`; `diagnostics["standard_errors"]` those of their averages; `diagnostics["proxies"]`
+    each run's proxy. Standard errors do not see an estimator's bias, so there is no interval.
+
+    Args:
+        parallel: give whole repetitions to the devices, in place of spreading each one's work.
+            That suits many small runs. The estimator is then traced: it raises no warning, and
+            a failed run shows as an error about NaN. `rmjax.estimate` cannot be traced.
+
+    >>> import jax, rmjax
+    >>> estimator = rmjax.repeat(rmjax.nested(outer=1_000, inner=50), 3)
+    >>> risk = estimator(jax.random.key(0), rmjax.problems.get("call-5"))
+    >>> risk.diagnostics["repetitions"]["capital"].shape
+    (3,)
+    """
+    require_count(repetitions, "repetitions", minimum=2)
+
+    def repeated(key: PRNGKeyArray, problem: Problem, /) -> Risk:
+        runs = _spread if parallel else _in_turn
+        risks = runs(estimator, key, problem, repetitions)
+        table = jnp.array([[getattr(risk, name) for name in _FIGURES] for risk in risks])
+        means, errors = mean_and_error(table)
+        diagnostics = {
+            "repetitions": dict(zip(_FIGURES, table.T, strict=True)),
+            "standard_errors": dict(zip(_FIGURES, errors, strict=True)),
+            "proxies": tuple(risk.proxy for risk in risks),
+        }
+        spent = sum(risk.evaluations for risk in risks)
+        return Risk(means[0], means[1], means[2], risks[0].level, spent, diagnostics=diagnostics)
+
+    return at_level(repeated, estimator.level) if hasattr(estimator, "level") else repeated
+
+
+def _in_turn(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: int) -> list[Risk]:
+    risks = []
+    for index in range(count):
+        risks.append(_once(estimator, key, problem, index))
+        if not is_traced(risks[-1].mean):
+            announce("Repeating", index + 1, count)
+    return risks
+
+
+def _spread(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: int) -> list[Risk]:
+    one = Partial(_once, estimator, key, problem)
+    stacked = batch_map(one, jnp.arange(count), block_size=1, task="Repeating")
+    return [jax.tree.map(lambda x, index=index: x[index], stacked) for index in range(count)]
+
+
+def _once(
+    estimator: Estimator, key: PRNGKeyArray, problem: Problem, index: Int[Array, ""] | int
+) -> Risk:
+    """One run, without its scenarios, which would fill the memory."""
+    risk = estimator(jax.random.fold_in(key, index), problem)
+    figures = risk.mean, risk.value_at_risk, risk.expected_shortfall
+    return Risk(*figures, risk.level, risk.evaluations, proxy=risk.proxy)

@@ -1,0 +1,1 @@
+"""Fits whose conditional expectation under normal inputs has a closed form."""

@@ -1,0 +1,220 @@
+"""Polynomials behind a learned linear dimensionality reduction (LDR)."""
+
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..._internal._arrays import as_float, matmul, replace
+from ..._internal._batching import sum_blocks, to_blocks
+from ..._internal._checks import require, require_choice, require_count, require_finite
+from ...core._proxy import Fit, Proxy
+from ...core._sample import Sample
+from ...optimize._lbfgs import Solution, minimise
+from ...optimize._manifolds import STIEFEL, orthonormalise
+from .._projected import Projected
+from .._standard import (
+    BuiltInFit,
+    Rows,
+    Units,
+    Weights,
+    label_count,
+    make_report,
+    reciprocal,
+    standardise,
+)
+from ..transforms._factors import risk_factors
+from . import _hermite as hermite
+from ._polynomial import Polynomial, require_basis
+
+_CROWDED_RIDGE = 0.03
+
+Start = Literal["folding", "diagonal", "random", "gradient"]
+_Data = tuple[Rows, Weights, Float[Array, " terms"], int]  # rows, weights, penalties, degree
+
+
+def ldr(
+    *,
+    rank: int = 3,
+    degree: int = 3,
+    start: Start | Float[ArrayLike, "inputs rank"] = "folding",
+    ridge: float | None = None,
+    iterations: int = 200,
+    tolerance: float = 1e-3,
+    max_terms: int = 10_000,
+    warm_up: int = 0,
+) -> Fit:
+    """A polynomial in `rank` learned directions: `p(A.T @ x)`, with `A.T @ A = I`.
+
+    The frame `A` moves on the Stiefel manifold by Riemannian L-BFGS. The coefficients are solved
+    for at every frame (variable projection), so they need no iterations of their own. Section 4.4
+    of Fernandez-Arjona and Filipović, *A machine learning approach to portfolio pricing and risk
+    management for high-dimensional problems*.
+
+    Args:
+        rank: the number of directions; at most the number of inputs is used.
+        start: the first frame, or its name in Appendix E.1.1. `"folding"` takes the first
+            `rank - factors` inputs as they are and sums each factor over the remaining dates.
+            `"diagonal"` takes the first `rank - 1` and sums the rest; folding does the same on a
+            sample that has no `factors`. `"gradient"` is not the paper's: it takes the leading risk
+            factors of the sample's derivatives.
+        ridge: the penalty on the squared coefficients of the nonlinear terms. By default it is 0,
+            unless there are more coefficients (the frame's too) than labels; then it is 0.03.
+            That steadies the tail, but biases the mean: set 0 if today's value matters most.
+        iterations: the most that the solver may take.
+        tolerance: it stops when ten iterations gain less than this share of the loss.
+        warm_up: first turn the frame for this many iterations under a quadratic, which are far
+            cheaper. At rank 10, a hundred of them halve the time to a given loss.
+
+    >>> import jax, rmjax
+    >>> x = jax.random.normal(jax.random.key(0), (500, 10))
+    >>> fit = rmjax.proxies.ldr(rank=1, degree=2)
+    >>> proxy = fit(jax.random.key(1), rmjax.Sample(x, (x[:, 0] + x[:, 1]) ** 2))
+    >>> round(float(rmjax.conditional(proxy, [3.0])), 1)  # 3 ** 2 + 1
+    10.0
+    """
+    require_count(rank, "rank")
+    require_count(degree, "degree")
+    require_count(iterations, "iterations", minimum=0)
+    require_count(warm_up, "warm_up", minimum=0)
+    require(tolerance >= 0, f"tolerance must not be negative; got {tolerance}.")
+    require(ridge is None or ridge >= 0, f"ridge must not be negative; got {ridge}.")
+    if isinstance(start, str):
+        require_choice(start, "start", get_args(Start))
+    from_slopes = isinstance(start, str) and start == "gradient"
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        used = min(rank, sample.x.shape[1])
+        require_basis(used, degree, max_terms, "Lower the rank")
+        units, rows, weights = standardise(sample)
+        first = risk_factors(sample, components=used).directions if from_slopes else start
+        frame = _start(key, first, used, sample.factors or 1, units)
+        if warm_up and degree > 2:
+            few = hermite.term_count(used, 2)
+            rough = _blocks(rows, few), weights, jnp.zeros(few, frame.dtype), 2
+            frame = minimise(
+                _objective, frame, rough, iterations=warm_up, tolerance=tolerance, manifold=STIEFEL
+            ).point
+        terms = hermite.term_count(used, degree)
+        crowded = _count(frame, terms) > label_count(rows)
+        strength = _CROWDED_RIDGE * crowded if ridge is None else ridge
+        penalties = jnp.asarray(strength * (np.arange(terms) > used), frame.dtype)
+        data = _blocks(rows, terms), weights, penalties, degree
+        solution = minimise(
+            _objective, frame, data, iterations=iterations, tolerance=tolerance, manifold=STIEFEL
+        )
+        return _finish(solution, data, units, rows)
+
+    return BuiltInFit("proxies.ldr", run, uses_derivatives=from_slopes)
+
+
+_blocks = eqx.filter_jit(to_blocks)
+
+
+def _count(frame: Float[Array, "inputs rank"], terms: int) -> int:
+    """The dimension of the Stiefel manifold, plus that of the basis."""
+    inputs, rank = frame.shape
+    return inputs * rank - rank * (rank + 1) // 2 + terms
+
+
+def _start(
+    key: PRNGKeyArray, start: Any, rank: int, factors: int, units: Units
+) -> Float[Array, "inputs rank"]:
+    shape, dtype = (len(units.centre), rank), units.centre.dtype
+    if not isinstance(start, str):
+        frame = as_float(start).astype(dtype)
+        if frame.shape != shape:
+            raise ValueError(f"start must have shape {shape}; got {frame.shape}.")
+        require_finite(frame, "start")
+        return orthonormalise(frame * reciprocal(units.gain)[:, None])
+    if start == "random":
+        return orthonormalise(jax.random.normal(key, shape, dtype))
+    period = factors if start == "folding" else 1
+    single, index = max(rank - period, 0), np.arange(shape[0])
+    column = np.where(index < single, index, np.minimum(single + index % period, rank - 1))
+    ones = np.eye(rank)[column]
+    return jnp.asarray(ones / np.sqrt(ones.sum(axis=0)), dtype)
+
+
+def _coefficients(frame: Float[Array, "inputs rank"], data: _Data) -> Float[Array, " terms"]:
+    """The best coefficients at a frame.
+
+    Normal equations are safe here: the basis is orthonormal for normal inputs, and the loss is
+    taken from the residuals, where an error in the coefficients counts only to second order.
+    """
+    blocks, weights, penalties, degree = data
+    rank = frame.shape[1]
+    lower = hermite.term_count(rank, degree - 1)
+
+    def sums(shared: tuple[Array, Weights], rows: Rows) -> tuple[Array, Array, Array | None]:
+        frame, weights = shared
+        root = jnp.sqrt(rows.p)
+        terms = hermite.basis(matmul(rows.x, frame).T, degree) * root[None]
+        pull = None
+        if weights.slopes is not None and rows.dydx is not None:
+            along = matmul(rows.dydx, weights.slopes[:, None] * frame) * root[:, None]
+            pull = matmul(terms[:lower], along)
+        return matmul(terms, terms.T), matmul(terms, root * rows.y), pull
+
+    gram, target, pull = sum_blocks(sums, (frame, weights), blocks)
+    means = gram[0, 1:]
+    matrix = weights.values * (gram[1:, 1:] - jnp.outer(means, means))
+    vector = weights.values * target[1:]  # the labels are centred
+    if weights.slopes is not None:
+        d = hermite.derivative_matrices(rank, degree, frame.dtype)[:, :, 1:]
+        metric = matmul(frame.T, weights.slopes[:, None] * frame)
+        mixed = matmul(metric, matmul(gram[None, :lower, :lower], d).reshape(rank, -1))
+        flat = d.reshape(rank * lower, -1)
+        matrix += matmul(flat.T, mixed.reshape(flat.shape))
+        vector += matmul(pull.T.ravel(), flat)
+    matrix += jnp.diag(penalties[1:])
+    size = jnp.maximum(jnp.diag(matrix), jnp.mean(jnp.diag(matrix)))
+    jitter = (16 + len(matrix) / 4) * jnp.finfo(frame.dtype).eps * jnp.where(size > 0, size, 1)
+    factor = cho_factor(matrix + jnp.diag(jitter))
+    solution = cho_solve(factor, vector)
+    solution += cho_solve(factor, jitter * solution)  # takes back most of the jitter's bias
+    return jnp.append(target[0] - matmul(means, solution), solution)
+
+
+def _objective(frame: Float[Array, "inputs rank"], data: _Data) -> tuple[Array, Array]:
+    """The loss at the best coefficients, whose own change then adds nothing to the gradient."""
+    blocks, weights, penalties, degree = data
+    rank = frame.shape[1]
+
+    def sums(shared: tuple[Array, Array, Weights], rows: Rows) -> tuple[Array, Array]:
+        frame, coefficients, weights = shared
+        terms = hermite.basis(matmul(rows.x, frame).T, degree)
+        first = hermite.derivative(coefficients, rank, degree)
+        slopes = matmul(first, terms[: first.shape[1]])
+        miss = matmul(coefficients, terms) - rows.y
+        loss = weights.values * matmul(rows.p, miss**2)
+        push = weights.values * miss[None] * slopes  # half the loss's gradient to A.T @ x
+        direct = jnp.zeros_like(frame)
+        if weights.slopes is not None and rows.dydx is not None:
+            gap = matmul(frame, slopes) - rows.dydx.T
+            weighted = weights.slopes[:, None] * gap
+            loss += matmul(jnp.sum(weighted * gap, axis=0), rows.p)
+            direct = matmul(weighted, (slopes * rows.p[None]).T)
+            if degree > 1:
+                second = jax.vmap(lambda c: hermite.derivative(c, rank, degree - 1))(first)
+                hessians = matmul(second, terms[None, : second.shape[2]])
+                push += jnp.sum(hessians * matmul(frame.T, weighted)[None], axis=1)
+        return loss, 2 * (direct + matmul(push * rows.p[None], rows.x).T)
+
+    coefficients = _coefficients(frame, data)
+    loss, gradient = sum_blocks(sums, (frame, coefficients, weights), blocks)
+    return loss + jnp.sum(penalties * coefficients**2), gradient
+
+
+@eqx.filter_jit
+def _finish(solution: Solution, data: _Data, units: Units, rows: Rows) -> Projected:
+    frame, coefficients = solution.point, _coefficients(solution.point, data)
+    reduced = replace(units, centre=jnp.zeros_like(frame[0]), gain=jnp.ones_like(frame[0]))
+    count = _count(frame, len(coefficients))
+    report = make_report(rows, solution.loss, count, solution.iterations, solution.converged)
+    inner = Polynomial(reduced, coefficients, data[-1])
+    return Projected(units.centre, units.gain[:, None] * frame, inner, report=report)

@@ -1,0 +1,128 @@
+"""The shallow ReLU network, whose conditional expectation is a sum of Bachelier prices."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._internal._arrays import matmul
+from ..._internal._checks import require, require_count
+from ..._internal._normal import bachelier
+from ...core._proxy import Fit, Proxy
+from ...core._sample import Sample
+from ...optimize._lbfgs import Solution, minimise
+from .._standard import BuiltInFit, Rows, Units, make_report, matching_means, standardise
+from ._relu_loss import Shape, objective, prepare, unpack
+
+
+class ReluNetwork(Proxy):
+    """`u @ linear + sum_i amounts[i] * max(u @ weights[:, i] + biases[i], 0)`, in standard units.
+
+    With `rounding`, each unit is averaged over a normal noise of that size in its argument.
+    """
+
+    units: Units
+    weights: Float[Array, "inputs width"]
+    biases: Float[Array, " width"]
+    amounts: Float[Array, " width"]
+    linear: Float[Array, " inputs"]
+    rounding: float = eqx.field(static=True)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.weights)
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
+        arguments = self._arguments(x)
+        if self.rounding:
+            return self._total(bachelier(arguments, self.rounding**2), x)
+        return self._total(jnp.maximum(arguments, 0), x)
+
+    def expect(
+        self, mean: Float[Array, " inputs"], loadings: Float[Array, "inputs noise"]
+    ) -> Float[Array, ""]:
+        slopes = matmul(loadings.T, self.units.gain[:, None] * self.weights)
+        return self._total(self._prices(self._arguments(mean), slopes), mean)
+
+    def _condition(self, known: Float[Array, " known"]) -> Float[Array, ""]:
+        mean = jnp.pad(known, (0, self.inputs - len(known)))
+        return self._total(self._prices(*self._split(known)), mean)
+
+    def _split(self, known: Float[Array, " known"]) -> tuple[Array, Array]:
+        """The units' arguments with the unknown inputs at 0, and their slopes to those inputs."""
+        slopes = self.units.gain[:, None] * self.weights
+        origin = self._arguments(jnp.zeros_like(self.linear))
+        return origin + matmul(known, slopes[: len(known)]), slopes[len(known) :]
+
+    def _prices(self, means: Array, slopes: Float[Array, "noise width"]) -> Float[Array, " width"]:
+        return bachelier(means, jnp.sum(slopes**2, axis=0) + self.rounding**2)
+
+    def _arguments(self, x: Float[Array, " inputs"]) -> Float[Array, " width"]:
+        return matmul(self.units.inward(x), self.weights) + self.biases
+
+    def _total(self, activations: Float[Array, " width"], x: Array) -> Float[Array, ""]:
+        linear = jnp.sum(self.units.inward(x) * self.linear)
+        return self.units.outward(jnp.sum(activations * self.amounts) + linear)
+
+
+def relu(
+    *,
+    width: int = 100,
+    skip: bool = False,
+    rounded: bool | None = None,
+    iterations: int = 200,
+    tolerance: float = 1e-3,
+) -> Fit:
+    """One hidden layer of ReLU units, fitted on all the rows at once by L-BFGS.
+
+    Under normal inputs each unit's conditional expectation is Bachelier's formula. Section 4.5 of
+    Fernandez-Arjona and Filipović, *A machine learning approach to portfolio pricing and risk
+    management for high-dimensional problems*.
+
+    The weights start near zero, so they grow only in directions that the labels need. Where there
+    are more coefficients than labels, they are also trained as a product of two matrices of inner
+    size 32, which steers the solver to a low-rank one among the many networks that fit.
+
+    Args:
+        skip: add a linear term, which suits losses that are nearly linear.
+        rounded: average each unit over a standard normal noise in its argument. The network is
+            then smooth and keeps its closed form. By default this is done only under
+            `proxies.differential`, where a kink's jumping derivative could not be trained.
+        iterations: the most that the solver may take.
+        tolerance: it stops when ten iterations gain less than this share of the loss.
+
+    >>> import jax, jax.numpy as jnp, rmjax
+    >>> x = jax.random.normal(jax.random.key(0), (500, 2))
+    >>> proxy = rmjax.proxies.relu(width=8)(jax.random.key(1), rmjax.Sample(x, jnp.abs(x[:, 1])))
+    >>> round(float(rmjax.conditional(proxy, [0.0])), 2)  # E|Z| = sqrt(2 / pi)
+    0.8
+    """
+    require_count(width, "width")
+    require_count(iterations, "iterations", minimum=0)
+    require(tolerance >= 0, f"tolerance must not be negative; got {tolerance}.")
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        units, rows, weights = standardise(sample)
+        count, inputs = rows.x.shape
+        on_slopes = rows.dydx is not None
+        if on_slopes and rounded is False:
+            raise ValueError("Differential training of proxies.relu needs rounded units.")
+        smooth = on_slopes or bool(rounded)
+        shape = Shape(inputs, width, skip, smooth, factored=False)
+        shape = shape._replace(factored=not on_slopes and shape.coefficients > count)
+        start, blocks = prepare(key, rows, shape)
+        data = blocks, weights, shape
+        solution = minimise(objective, start, data, iterations=iterations, tolerance=tolerance)
+        return _finish(solution, units, rows, shape)
+
+    return BuiltInFit("proxies.relu", run)
+
+
+@eqx.filter_jit
+def _finish(solution: Solution, units: Units, rows: Rows, shape: Shape) -> ReluNetwork:
+    hidden, amounts, linear = unpack(solution.point, shape)
+    report = make_report(
+        rows, solution.loss, shape.coefficients, solution.iterations, solution.converged
+    )
+    layers = hidden[:-1], hidden[-1], amounts, linear[:-1]
+    network = ReluNetwork(units.neutral(), *layers, float(shape.rounded), report=report)
+    return matching_means(network, units, rows)

@@ -1,0 +1,122 @@
+"""The shallow network's start, loss and gradient.
+
+The gradient is written out so that it shares products with the loss and keeps few arrays of the
+size of a block. A test compares it with reverse-mode differentiation.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._internal._arrays import flatten, matmul
+from ..._internal._batching import sum_blocks, to_blocks
+from .._standard import Rows, Weights, mean_of, reciprocal
+
+_INNER = 32  # of the two factors of the weights, where they are factored
+
+
+class Shape(NamedTuple):
+    inputs: int
+    width: int
+    skip: bool
+    rounded: bool
+    factored: bool
+
+    @property
+    def coefficients(self) -> int:
+        return (self.inputs + 2) * self.width + 1 + self.skip * self.inputs
+
+
+class Layers(NamedTuple):
+    """The inputs end with a 1, so `hidden` ends with the biases and `linear` with the constant."""
+
+    hidden: Float[Array, "inputs+1 width"]
+    amounts: Float[Array, " width"]
+    linear: Float[Array, " inputs+1"]
+
+
+def unpack(point: Float[Array, " size"], shape: Shape) -> Layers:
+    """The solver's point holds the weights or their factors, then biases, amounts and `linear`."""
+    inputs, width = shape.inputs, shape.width
+    end = len(point) - 2 * width - inputs - 1
+    weights, biases, amounts, linear = jnp.split(point, [end, end + width, end + 2 * width])
+    if shape.factored:
+        left, right = jnp.split(weights, [inputs * _INNER])
+        weights = matmul(left.reshape(inputs, _INNER), right.reshape(_INNER, width))
+    if not shape.skip:
+        linear = linear.at[:-1].set(0)
+    return Layers(jnp.vstack([weights.reshape(inputs, width), biases]), amounts, linear)
+
+
+@eqx.filter_jit
+def prepare(key: PRNGKeyArray, rows: Rows, shape: Shape) -> tuple[Float[Array, " size"], Rows]:
+    """The solver's first point, and the rows in blocks."""
+    inputs, width = shape.inputs, shape.width
+    keys = iter(jax.random.split(key, 5))
+
+    def normal(*size: int) -> Array:
+        return jax.random.normal(next(keys), size, rows.x.dtype)
+
+    directions, linear = normal(inputs, width) / inputs**0.5, jnp.zeros(inputs + 1, rows.x.dtype)
+    if rows.dydx is not None:
+        # Units start along sampled gradients, less what the linear term takes of them.
+        linear = linear.at[:-1].set(mean_of(rows.dydx, rows.p) * shape.skip)
+        slopes = rows.dydx - linear[None, :-1]
+        lengths = jnp.linalg.norm(slopes, axis=1)
+        chosen = jax.random.choice(next(keys), len(lengths), (width,), p=rows.p * lengths + 1e-30)
+        along = (slopes[chosen] * reciprocal(lengths[chosen])[:, None]).T + 0.01 * directions
+        parts = [1.5 * along, 1.5 * normal(width), 0.02 * normal(width)]
+    else:
+        size = 0.1 if shape.rounded else 0.02
+        parts = [size * directions, (0.3 if shape.rounded else size) * normal(width)]
+        parts.append(size * normal(width))
+        if shape.factored:
+            left, right = normal(inputs, _INNER) / inputs**0.5, normal(_INNER, width) / _INNER**0.5
+            parts[:1] = 0.07 * left, 0.2 * right
+    padded = rows._replace(x=jnp.pad(rows.x, ((0, 0), (0, 1)), constant_values=1))
+    return flatten([*parts, linear]), to_blocks(padded, max(width, inputs))
+
+
+def objective(
+    point: Float[Array, " size"], data: tuple[Rows, Weights, Shape]
+) -> tuple[Float[Array, ""], Float[Array, " size"]]:
+    blocks, weights, shape = data
+    layers, pull_back = jax.vjp(lambda point: unpack(point, shape), point)
+    loss, gradient = sum_blocks(_rounded if shape.rounded else _kinked, (layers, weights), blocks)
+    return loss, pull_back(gradient)[0]
+
+
+def _kinked(shared: tuple[Layers, Weights], rows: Rows) -> tuple[Float[Array, ""], Layers]:
+    (hidden, amounts, linear), _ = shared
+    arguments = matmul(rows.x, hidden)
+    miss = matmul(jnp.maximum(arguments, 0), amounts) + matmul(rows.x, linear) - rows.y
+    push = 2 * rows.p * miss
+    pull = matmul(rows.x.T, jnp.where(arguments > 0, push[:, None], 0))
+    gradient = Layers(pull * amounts[None], jnp.sum(pull * hidden, axis=0), matmul(push, rows.x))
+    return matmul(push, miss) / 2, gradient
+
+
+def _rounded(shared: tuple[Layers, Weights], rows: Rows) -> tuple[Float[Array, ""], Layers]:
+    (hidden, amounts, linear), weights = shared
+    arguments = matmul(rows.x, hidden)
+    steps = (1 + jax.lax.erf(arguments * 0.5**0.5)) / 2
+    bumps = jnp.exp(-jnp.minimum(arguments**2, 100) / 2) / (2 * jnp.pi) ** 0.5
+    values = arguments * steps + bumps
+    miss = matmul(values, amounts) + matmul(rows.x, linear) - rows.y
+    push = 2 * weights.values * rows.p * miss
+    loss, to_arguments = matmul(push, miss) / 2, push[:, None] * steps
+    to_amounts, to_linear = matmul(push, values), matmul(push, rows.x)
+    direct = jnp.zeros_like(hidden)
+    if rows.dydx is not None and weights.slopes is not None:
+        gaps = matmul(steps, (hidden[:-1] * amounts[None]).T) + linear[None, :-1] - rows.dydx
+        pushes = 2 * rows.p[:, None] * weights.slopes[None] * gaps
+        loss += jnp.sum(pushes * gaps) / 2
+        to_arguments += matmul(pushes, hidden[:-1]) * bumps
+        direct = jnp.pad(matmul(pushes.T, steps), ((0, 1), (0, 0)))
+        to_amounts += jnp.sum(direct * hidden, axis=0)
+        to_linear += jnp.pad(jnp.sum(pushes, axis=0), (0, 1))
+    to_hidden = (direct + matmul(rows.x.T, to_arguments)) * amounts[None]
+    return loss, Layers(to_hidden, to_amounts, to_linear)

@@ -1,0 +1,1 @@
+"""Deep networks, trained on minibatches."""

@@ -1,0 +1,278 @@
+"""Deep feed-forward networks."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._internal._arrays import replace
+from ..._internal._checks import poison, require, require_choice, require_count
+from ..._internal._functions import as_pytree
+from ...core._proxy import Fit, Proxy
+from ...core._sample import Sample
+from ...optimize._trainer import Plan, Trained, train
+from .._standard import (
+    BuiltInFit,
+    Rows,
+    Units,
+    Weights,
+    make_report,
+    matching_means,
+    reciprocal,
+    row_loss,
+    split_rows,
+    standardise,
+    training_loss,
+)
+
+Activation = Literal["softplus", "tanh", "elu", "silu", "sigmoid", "relu"]
+Schedule = Literal["one-cycle", "constant", "exponential"]
+Monitor = Callable[[Proxy], dict[str, Float[Array, ""]]]
+
+_STATISTICS_ROWS = 2**16
+_DECAY = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Architecture:
+    hidden: tuple[int, ...]
+    activation: str
+    batch_norm: bool
+    dropout: float
+    cell: str = ""  # of the recurrent layers that come first, if any
+    units: tuple[int, ...] = ()
+    factors: int = 1
+
+    def module(self, outputs: int) -> Any:
+        from ._layers import FeedForward, Recurrent
+
+        dense = FeedForward(self.hidden, outputs, self.activation, self.batch_norm, self.dropout)
+        return Recurrent(self.cell, self.units, self.factors, dense) if self.units else dense
+
+
+class Network(Proxy):
+    """A Flax network between standardised inputs and outputs.
+
+    With `level`, the labels' mean in standard units, the output is that mean times an exponential.
+    """
+
+    units: Units
+    variables: dict[str, PyTree]
+    level: Float[Array, "*outputs"] | None
+    architecture: Architecture = eqx.field(static=True)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.units.centre)
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
+        return self.units.outward(self._output(self._apply(self.units.inward(x))[0]))
+
+    def _features(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
+        if self.level is not None:
+            return super()._features(x)
+        return self._apply(self.units.inward(x))[1]
+
+    def _apply(self, u: Array, **options: Any) -> Any:
+        module = self.architecture.module(self.units.offset.size)
+        return module.apply(self.variables, u, **options)
+
+    def _output(self, last: Float[Array, " outputs"]) -> Float[Array, "*outputs"]:
+        value = last.reshape(self.units.offset.shape)
+        return value if self.level is None else self.level * jnp.expm1(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Adam:
+    learning_rate: float
+    schedule: str
+
+    def __call__(self, steps: int) -> Any:
+        import optax
+
+        if self.schedule == "constant":
+            return optax.adam(self.learning_rate)
+        if self.schedule == "exponential":
+            return optax.adam(optax.exponential_decay(self.learning_rate, steps, _DECAY))
+        cycle = optax.cosine_onecycle_schedule(max(steps, 10), self.learning_rate, pct_start=0.2)
+        return optax.adam(cycle)
+
+
+def mlp(
+    *,
+    hidden: Sequence[int] = (20, 20, 20, 20),
+    activation: Activation = "softplus",
+    output: Literal["identity", "exp"] = "identity",
+    batch_norm: bool = False,
+    dropout: float = 0.0,
+    epochs: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float = 0.02,
+    schedule: Schedule = "one-cycle",
+    optimizer: Callable[[int], Any] | None = None,
+    validation: float = 0.1,
+    patience: int | None = None,
+    averaging: bool = True,
+    monitor: Monitor | None = None,
+) -> Fit:
+    """A feed-forward network, trained by Adam on minibatches from Xavier's start.
+
+    The defaults are the architecture of Huge and Savine, *Differential Machine Learning*; under
+    `proxies.differential` it is their twin network. Labels may have several columns, and
+    `jax.jacobian` and `jax.hessian` apply to the proxy. The other options cover section 3 of
+    Cheridito, Ery and Wüthrich, *Assessing Asset-Liability Risk with Neural Networks*.
+
+    Args:
+        output: `"exp"` keeps values positive, and starts the last bias at the log of their mean.
+        batch_norm: normalise each hidden layer before its activation. After each epoch the
+            statistics are taken anew from the training rows.
+        epochs: by default 100, or as many as make 2,000 steps.
+        batch_size: by default 256, or a 64th of the rows if that is more.
+        learning_rate: the peak of the schedule. `"exponential"` falls to a tenth of it.
+        optimizer: from the number of steps to an Optax transformation, in place of Adam.
+        validation: the share of rows held out. The epoch with the least loss on them is kept.
+        patience: stop after this many epochs without a new least.
+        averaging: judge and keep a running mean of the weights over about 2% of the steps, which
+            takes out most of the minibatches' noise.
+        monitor: from each epoch's proxy to named scalars. They join `training_loss` and
+            `validation_loss` in `proxy.report.history`.
+
+    >>> import jax, rmjax
+    >>> x = jax.random.normal(jax.random.key(0), (1_000,))
+    >>> proxy = rmjax.proxies.mlp(hidden=(8,))(jax.random.key(1), rmjax.Sample(x, x**2))
+    >>> round(float(jax.grad(proxy)(1.0)))
+    2
+    """
+    return network_fit("proxies.mlp", **locals())
+
+
+def network_fit(
+    name: str,
+    *,
+    hidden: Sequence[int],
+    activation: str,
+    dropout: float,
+    epochs: int | None,
+    batch_size: int | None,
+    learning_rate: float,
+    schedule: str,
+    validation: float,
+    output: str = "identity",
+    batch_norm: bool = False,
+    optimizer: Callable[[int], Any] | None = None,
+    patience: int | None = None,
+    averaging: bool = True,
+    monitor: Monitor | None = None,
+    cell: str = "",
+    units: tuple[int, ...] = (),
+) -> Fit:
+    """What all deep fits share. The arguments are those of `mlp` and `Architecture`."""
+    widths = tuple(require_count(width, "Each width in hidden") for width in hidden)
+    require_choice(activation, "activation", get_args(Activation))
+    require_choice(output, "output", ("identity", "exp"))
+    require_choice(schedule, "schedule", get_args(Schedule))
+    for what, count in {"epochs": epochs, "batch_size": batch_size, "patience": patience}.items():
+        if count is not None:
+            require_count(count, what)
+    require(0 <= dropout < 1, f"dropout must lie in [0, 1); got {dropout}.")
+    require(0 <= validation < 1, f"validation must be a share in [0, 1); got {validation}.")
+    require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")
+    require(validation > 0 or patience is None, "patience needs a validation share above 0.")
+    watcher = None if monitor is None else as_pytree(monitor)
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        if sample._objective.derivatives and activation == "relu":
+            raise ValueError("Differential training needs a smooth activation, such as softplus.")
+        if validation:
+            require_count(len(sample.y), "The number of rows, to hold some out,", 2)
+        factors = (sample.factors or 1) if units else 1
+        architecture = Architecture(widths, activation, batch_norm, dropout, cell, units, factors)
+        start_key, train_key = jax.random.split(key)
+        task, rows, start = _prepare(start_key, sample, architecture, output, validation, watcher)
+        if output == "exp":
+            mean = task.units.offset
+            valid = require(
+                mean > 0,
+                lambda: (
+                    f'output="exp" needs labels with a positive mean; theirs is {mean}. Use'
+                    ' output="identity".'
+                ),
+            )
+            task = replace(task, units=replace(task.units, offset=poison(valid, mean)))
+        size = min(batch_size or max(256, len(rows.p) // 64), len(rows.p))
+        rounds = epochs or max(100, 2_000 // (len(rows.p) // size))
+        plan = Plan(optimizer or _Adam(learning_rate, schedule), rounds, size, patience, averaging)
+        return _finish(task, train(train_key, task, start, rows, plan), sample)
+
+    return BuiltInFit(name, run, closed_form=False, many_outputs=True)
+
+
+class _Task(eqx.Module):
+    blank: Network  # in standard units, and without variables
+    units: Units
+    weights: Weights
+    held: Rows | None
+    monitor: Monitor | None
+    rows: int = eqx.field(static=True)
+
+    def batch_loss(self, parameters: PyTree, batch: Rows, key: PRNGKeyArray) -> Array:
+        # With the batch's statistics as given, each row is a function of its own inputs again.
+        network = self.freeze(parameters, batch)
+
+        def loss(row: Rows, key: PRNGKeyArray) -> Array:
+            def value(u: Array) -> Array:
+                return network._output(network._apply(u, noisy=True, rngs={"dropout": key})[0])
+
+            return row_loss(value, self.weights, row)
+
+        losses = jax.vmap(loss)(batch, jax.random.split(key, len(batch.p)))
+        return self.rows * jnp.mean(batch.p * losses)
+
+    def freeze(self, parameters: PyTree, rows: Rows) -> Network:
+        network = replace(self.blank, variables={"params": parameters})
+        if not network.architecture.batch_norm:
+            return network
+        x = rows.x[:: -(-len(rows.x) // _STATISTICS_ROWS)]
+        _, statistics = network._apply(x, measuring=True, mutable=["batch_stats"])
+        return replace(network, variables=network.variables | statistics)
+
+    def scores(self, model: Network) -> dict[str, Float[Array, ""]]:
+        found = {} if self.monitor is None else self.monitor(replace(model, units=self.units))
+        if self.held is None:
+            return found
+        return found | {"validation_loss": training_loss(model, self.weights, self.held)}
+
+
+@eqx.filter_jit
+def _prepare(
+    key: PRNGKeyArray,
+    sample: Sample,
+    architecture: Architecture,
+    output: str,
+    validation: float,
+    monitor: Monitor | None,
+) -> tuple[_Task, Rows, PyTree]:
+    split_key, start_key = jax.random.split(key)
+    units, rows, weights = standardise(sample)
+    held, rows = split_rows(split_key, rows, validation) if validation else (None, rows)
+    start = architecture.module(units.offset.size).init(start_key, rows.x[0])["params"]
+    level = units.offset * reciprocal(units.scale) if output == "exp" else None
+    blank = Network(units.neutral(), {}, level, architecture)
+    return _Task(blank, units, weights, held, monitor, len(rows.p)), rows, start
+
+
+@eqx.filter_jit
+def _finish(task: _Task, trained: Trained, sample: Sample) -> Network:
+    _, rows, weights = standardise(sample)
+    network = trained.model
+    count = sum(leaf.size for leaf in jax.tree.leaves(network.variables["params"]))
+    loss = training_loss(network, weights, rows)
+    report = make_report(rows, loss, count, trained.epochs, trained.converged)
+    network = replace(network, report=replace(report, history=trained.history))
+    if sample._objective.values == 0:
+        return matching_means(network, task.units, rows)
+    return replace(network, units=task.units)

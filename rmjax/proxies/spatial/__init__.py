@@ -1,0 +1,1 @@
+"""Fits that interpolate between a few thousand rows by their distances."""

@@ -1,0 +1,245 @@
+"""Spatial interpolation, as in Hejazi and Jackson.
+
+*A Neural Network Approach to Efficient Valuation of Large Portfolios of Variable Annuities*,
+section 4.4. These fits pass through their rows, so they suit labels without noise, and take no
+notice of weights.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..._internal._arrays import as_float, matmul
+from ..._internal._batching import batch_map, spreading_jit
+from ..._internal._checks import require, require_choice
+from ..._internal._functions import as_pytree
+from ...core._proxy import Fit, FitReport, Proxy
+from ...core._sample import Sample
+from ...optimize import _least_squares as least_squares
+from .._standard import BuiltInFit, reciprocal
+from ._distances import (
+    Distance,
+    MixedDistance,
+    categories,
+    checked_columns,
+    range_gains,
+    require_few_rows,
+)
+
+# Correlations at a distance in units of the range: one less the variogram.
+KERNELS: dict[str, Callable[[Array], Array]] = {
+    "spherical": lambda d: jnp.where(d >= 1, 0, 1 - d * (1.5 - 0.5 * d**2)),
+    "exponential": lambda d: jnp.exp(-3 * d),
+    "gaussian": lambda d: jnp.exp(-(d**2)),
+    "matern": lambda d: (1 + 5**0.5 * d + 5 / 3 * d**2) * jnp.exp(-(5**0.5) * d),
+}
+
+
+class KernelSum(Proxy):
+    """`offset + sum_i coefficients[i] * kernel(distance(x, points[i]) / reach)`."""
+
+    points: Float[Array, "n inputs"]
+    coefficients: Float[Array, " n"]
+    offset: Float[Array, ""]
+    reach: Float[Array, ""]
+    distance: Distance
+    kernel: str = eqx.field(static=True)
+
+    @property
+    def inputs(self) -> int:
+        return self.points.shape[1]
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
+        return self.offset + matmul(self._correlations(x), self.coefficients)
+
+    def _correlations(self, x: Float[Array, " inputs"]) -> Float[Array, " n"]:
+        return KERNELS[self.kernel](_distances(self.distance, self.points, x) / self.reach)
+
+
+class InverseDistance(Proxy):
+    points: Float[Array, "n inputs"]
+    values: Float[Array, " n"]
+    power: Float[Array, ""]
+    distance: Distance
+
+    @property
+    def inputs(self) -> int:
+        return self.points.shape[1]
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
+        apart = _distances(self.distance, self.points, x)
+        # In logarithms, a power of 100 does not overflow.
+        scores = -self.power * jnp.log(jnp.where(apart == 0, 1, apart))
+        scores = jnp.where(jnp.any(apart == 0), jnp.where(apart == 0, 0, -jnp.inf), scores)
+        return matmul(jax.nn.softmax(scores), self.values)
+
+
+def kriging(
+    *,
+    variogram: Literal["spherical", "exponential"] = "spherical",
+    reach: float | None = None,
+    categorical: Sequence[int] = (),
+    gamma: float = 1.0,
+    distance: Distance | None = None,
+) -> Fit:
+    """Ordinary kriging, without a nugget.
+
+    One solve serves all points, so a value costs as little as one of `idw`. The default distance is
+
+        sqrt(sum over numeric inputs of (difference / range)^2 + gamma * categories that differ).
+
+    Args:
+        reach: the variogram's range, where the spherical reaches its sill and the exponential 95%
+            of it. By default the largest distance between rows.
+        categorical: the columns of `x` that hold codes of categories.
+        distance: `(x, y) -> ` a distance of your own, in place of the above.
+
+    >>> import jax, rmjax
+    >>> proxy = rmjax.proxies.kriging()(jax.random.key(0), rmjax.Sample([0, 1, 2], [0, 1, 4]))
+    >>> round(float(proxy(2.0)), 3)
+    4.0
+    """
+    require_choice(variogram, "variogram", ("spherical", "exponential"))
+    require(reach is None or reach > 0, f"reach must be positive; got {reach}.")
+    return _interpolator(
+        "proxies.kriging",
+        lambda sample, apart: _kernel_sum(sample, apart, variogram, reach, True),
+        categorical,
+        gamma,
+        distance,
+    )
+
+
+def rbf(
+    *,
+    epsilon: float = 1.0,
+    categorical: Sequence[int] = (),
+    gamma: float = 1.0,
+    distance: Distance | None = None,
+) -> Fit:
+    """Gaussian radial basis functions, `exp(-(epsilon * distance)^2)`.
+
+    The other arguments are those of `kriging`. Directions lost in rounding are dropped, so with a
+    small `epsilon` it passes near its rows, and in float64 nearer.
+    """
+    require(epsilon > 0, f"epsilon must be positive; got {epsilon}.")
+    return _interpolator(
+        "proxies.rbf",
+        lambda sample, apart: _kernel_sum(sample, apart, "gaussian", 1 / epsilon, False),
+        categorical,
+        gamma,
+        distance,
+    )
+
+
+def idw(
+    *,
+    power: float = 2.0,
+    categorical: Sequence[int] = (),
+    gamma: float = 1.0,
+    distance: Distance | None = None,
+) -> Fit:
+    """A mean of the labels, weighted by `distance^-power`. The rest is as in `kriging`."""
+    require(0 < power < float("inf"), f"power must be positive; got {power}.")
+
+    def build(sample: Sample, apart: Distance) -> Proxy:
+        report = exact_report(sample, jnp.zeros((), sample.y.dtype))
+        strength = jnp.asarray(power, sample.y.dtype)
+        return InverseDistance(sample.x, sample.y, strength, apart, report=report)
+
+    return _interpolator("proxies.idw", build, categorical, gamma, distance)
+
+
+def kriging_weights(proxy: Proxy, x: Float[ArrayLike, "points inputs"]) -> Float[Array, " n"]:
+    """Portfolio-level kriging: the weights of the training labels in the total over `x`.
+
+    They sum to the number of points. They hold for any labels on the same rows, so a total's other
+    Greeks, or its value after a market move, cost one product each.
+    """
+    if not isinstance(proxy, KernelSum) or proxy.kernel not in ("spherical", "exponential"):
+        raise TypeError("kriging_weights takes a proxy that proxies.kriging has fitted.")
+    points = as_float(x).astype(proxy.points.dtype)
+    if points.ndim != 2 or points.shape[1] != proxy.inputs:
+        raise ValueError(f"Expected points of {proxy.inputs} inputs; got shape {points.shape}.")
+    return _portfolio_weights(proxy, points)
+
+
+def exact_report(sample: Sample, loss: Float[Array, ""], **solver: Array) -> FitReport:
+    status = {"converged": jnp.asarray(True), "iterations": jnp.asarray(0)} | solver
+    return FitReport(status["converged"], status["iterations"], loss, len(sample.y), len(sample.y))
+
+
+def _interpolator(
+    name: str,
+    build: Callable[[Sample, Distance], Proxy],
+    categorical: Sequence[int],
+    gamma: float,
+    distance: Distance | None,
+) -> Fit:
+    columns = checked_columns(categorical)
+    require(0 <= gamma < float("inf"), f"gamma must be a number from 0 up; got {gamma}.")
+    require(distance is None or not columns, "Give categorical or a distance, not both.")
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        require_few_rows(name, len(sample.y))
+        if distance is not None:
+            return build(sample, as_pytree(distance))
+        flags = categories(sample, columns)
+        penalties = jnp.asarray(gamma * flags, sample.x.dtype)
+        return build(sample, MixedDistance(range_gains(sample.x, flags), penalties))
+
+    return BuiltInFit(name, run, closed_form=False)
+
+
+def _distances(
+    distance: Distance, points: Float[Array, "n inputs"], x: Array
+) -> Float[Array, " n"]:
+    # With the rows last, a CPU vectorises over them and not over the few inputs.
+    return jax.vmap(distance, (None, 1))(x, points.T)
+
+
+@eqx.filter_jit
+def _kernel_sum(
+    sample: Sample, distance: Distance, kernel: str, reach: float | None, constant: bool
+) -> KernelSum:
+    apart = batch_map(lambda x: _distances(distance, sample.x, x), sample.x)
+    widest = jnp.where(jnp.max(apart) > 0, jnp.max(apart), 1)
+    size = widest if reach is None else jnp.asarray(reach, apart.dtype)
+    matrix = KERNELS[kernel](apart / size)
+    centre = jnp.mean(sample.y) * constant
+    labels = sample.y - centre
+    if constant:
+        coefficients, offset = _bordered(matrix, labels, 0.0)
+    else:
+        coefficients, offset = _solve(matrix, labels), jnp.zeros_like(centre)
+    misses = matmul(matrix, coefficients) + offset - labels
+    report = exact_report(sample, jnp.mean(misses**2) * reciprocal(jnp.var(labels)))
+    return KernelSum(sample.x, coefficients, centre + offset, size, distance, kernel, report=report)
+
+
+@spreading_jit
+def _portfolio_weights(proxy: KernelSum, x: Float[Array, "points inputs"]) -> Float[Array, " n"]:
+    def column(point: Array) -> Array:
+        return jnp.mean(KERNELS[proxy.kernel](_distances(proxy.distance, x, point) / proxy.reach))
+
+    matrix = batch_map(proxy._correlations, proxy.points)
+    return len(x) * _bordered(matrix, batch_map(column, proxy.points), 1.0)[0]
+
+
+def _bordered(
+    matrix: Float[Array, "n n"], right: Float[Array, " n"], total: float
+) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """The kriging system: `matrix @ w + multiplier = right`, with `w` summing to `total`."""
+    system = jnp.pad(matrix, (0, 1), constant_values=1).at[-1, -1].set(0)
+    solution = _solve(system, jnp.append(right, total))
+    return solution[:-1], solution[-1]
+
+
+def _solve(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Least squares, so that repeated rows get the mean of their labels."""
+    system = jnp.column_stack([matrix, right])
+    return least_squares.ridge_path(system, jnp.zeros(1, matrix.dtype))[:, 0]

@@ -1,0 +1,200 @@
+"""The softmax kernel network of Hejazi and Jackson.
+
+*A Neural Network Approach to Efficient Valuation of Large Portfolios of Variable Annuities*.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..._internal._arrays import matmul, replace
+from ..._internal._batching import batch_map
+from ..._internal._checks import require, require_count
+from ...core._proxy import Fit, FitReport, Proxy
+from ...core._sample import Sample, probabilities
+from ...optimize._stopping import TrendStop
+from ...optimize._trainer import Plan, Trained, train
+from .._standard import BuiltInFit, Rows, reciprocal
+from ._distances import categories, checked_columns, range_gains, require_few_rows
+
+Parameters = tuple[Float[Array, "2 inputs n"], Float[Array, " n"]]
+
+_MOMENTUM_STEPS = 50
+
+
+class KernelNetwork(Proxy):
+    """Equation 2: a softmax over the representatives, each with its own bandwidths.
+
+    `weights[0]` multiply how far a point lies above a representative, or that a category differs,
+    and `weights[1]` how far it lies below.
+    """
+
+    points: Float[Array, "n inputs"]
+    values: Float[Array, " n"]
+    gains: Float[Array, " inputs"]
+    is_category: Bool[Array, " inputs"]
+    weights: Float[Array, "2 inputs n"]
+    biases: Float[Array, " n"]
+
+    @property
+    def inputs(self) -> int:
+        return len(self.gains)
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
+        steps = x[:, None] - self.points.T
+        gaps = jnp.where(self.is_category[:, None], steps != 0, steps * self.gains[:, None])
+        scores = jnp.sum(gaps * jnp.where(gaps > 0, self.weights[0], -self.weights[1]), axis=0)
+        return matmul(jax.nn.softmax(scores + self.biases), self.values)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Nesterov:
+    """Equation 6. The learning rate scales the loss, so that a new one does not recompile."""
+
+    max_momentum: float
+
+    def __call__(self, steps: int) -> Any:
+        import optax
+
+        def momentum(step: Array) -> Array:
+            return jnp.minimum(1 - 0.5 / (step // _MOMENTUM_STEPS + 1), self.max_momentum)
+
+        return optax.inject_hyperparams(optax.sgd, static_args="nesterov")(1.0, momentum, True)
+
+
+def kernel_network(
+    *,
+    representatives: int | None = None,
+    validation: int | None = None,
+    categorical: Sequence[int] = (),
+    learning_rate: float = 1.0,
+    batch_size: int = 20,
+    max_momentum: float = 0.99,
+    iterations: int = 20_000,
+    record_every: int = 50,
+    smoothing: int = 10,
+    degree: int = 6,
+    window: int = 4,
+    flat: float = 0.01,
+    tolerance: float = 0.005,
+    start: Proxy | None = None,
+) -> Fit:
+    """A weighted mean of some rows' labels, with weights that the other rows train.
+
+    The sample's first rows are the representatives, its last the validation set, and those between
+    the training set. Training is by Nesterov's method on minibatches, from zero weights. Once the
+    smoothed training error flattens, or the trend of the validation error turns up, it stops as
+    soon as the validation set's mean is within `tolerance`. `proxy.report.history` has the
+    `training_error`, `validation_error` and `mean_error` of each record.
+
+    Args:
+        representatives, validation: their numbers of rows; by default the paper's shares, 300 and
+            250 of 750.
+        categorical: the columns of `x` that hold codes of categories.
+        learning_rate: for labels divided by their largest size.
+        iterations: the most that it may take, rounded up to whole records.
+        record_every: iterations between looks at the errors.
+        smoothing, degree, window: the records in the moving average, the degree of the polynomial
+            through it, and the records over which that must have risen.
+        flat: the training error is flat if it falls by less than this share in `smoothing` records.
+        tolerance: 0 takes all the iterations.
+        start: an earlier network on the same representatives, such as before a market move. Its
+            weights are taken to be near the best, so only the mean is waited for.
+    """
+    columns = checked_columns(categorical)
+    counts = {"batch_size": batch_size, "iterations": iterations, "record_every": record_every}
+    counts |= {"smoothing": smoothing, "degree": degree, "window": window}
+    for name, count in (
+        counts | {"representatives": representatives, "validation": validation}
+    ).items():
+        if count is not None:
+            require_count(count, name, minimum=2 if name == "window" else 1)
+    require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")
+    require(0 <= max_momentum < 1, f"max_momentum must lie in [0, 1); got {max_momentum}.")
+    require(tolerance >= 0 and 0 <= flat < 1, "tolerance and flat must be shares from 0 up.")
+    if start is not None and not isinstance(start, KernelNetwork):
+        raise TypeError("start must be a proxy that proxies.kernel_network has fitted.")
+    stopping = TrendStop(smoothing, degree, window, flat, tolerance, start is not None)
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        rows = len(sample.y)
+        first, last = representatives or max(rows * 2 // 5, 1), validation or max(rows // 3, 1)
+        if first + last >= rows:
+            raise ValueError(
+                f"{first} representatives and {last} validation rows leave none of the sample's"
+                f" {rows} to train on."
+            )
+        require_few_rows("proxies.kernel_network", first)
+        task = _prepare(
+            sample, first, last, categories(sample, columns), jnp.asarray(learning_rate)
+        )
+        initial = task.blank if start is None else start
+        if initial.weights.shape != task.blank.weights.shape:
+            raise ValueError(
+                f"start has {len(initial.biases)} representatives of {initial.inputs} inputs, but"
+                f" this sample has {first} of {sample.x.shape[1]}."
+            )
+        records, size = -(-iterations // record_every), min(batch_size, rows - first - last)
+        plan = Plan(_Nesterov(max_momentum), records, size, None, False, record_every, stopping)
+        trained = train(key, task, (initial.weights, initial.biases), task.training, plan)
+        return _finish(trained, sample, record_every, tolerance == 0)
+
+    return BuiltInFit("proxies.kernel_network", run, closed_form=False)
+
+
+class _Task(eqx.Module):
+    blank: KernelNetwork
+    training: Rows
+    held: Rows
+    learning_rate: Float[Array, ""]
+
+    def batch_loss(self, parameters: Parameters, batch: Rows, key: PRNGKeyArray) -> Array:
+        misses = jax.vmap(self.freeze(parameters, batch).evaluate)(batch.x) - batch.y
+        return self.learning_rate * len(self.training.p) * jnp.mean(batch.p * misses**2) / 2
+
+    def freeze(self, parameters: Parameters, rows: Rows) -> KernelNetwork:
+        return replace(self.blank, weights=parameters[0], biases=parameters[1])
+
+    def scores(self, model: KernelNetwork) -> dict[str, Float[Array, ""]]:
+        seen, held = self.training, self.held
+        misses = batch_map(model, held.x) - held.y
+        size = jnp.abs(matmul(held.p, held.y))
+        return {
+            "training_error": matmul(seen.p, (batch_map(model, seen.x) - seen.y) ** 2),
+            "validation_error": matmul(held.p, misses**2),
+            "mean_error": jnp.abs(matmul(held.p, misses)) / jnp.maximum(size, 1e-30),
+        }
+
+
+@eqx.filter_jit
+def _prepare(sample: Sample, first: int, last: int, flags: Any, learning_rate: Array) -> _Task:
+    x, p = sample.x, probabilities(sample)
+    y = sample.y * reciprocal(jnp.max(jnp.abs(sample.y)))
+
+    def part(rows: slice) -> Rows:
+        return Rows(x[rows], y[rows], None, p[rows] * reciprocal(jnp.sum(p[rows])))
+
+    weights = jnp.zeros((2, x.shape[1], first), x.dtype)
+    blank = KernelNetwork(
+        x[:first], y[:first], range_gains(x, flags), flags, weights, weights[0, 0]
+    )
+    return _Task(
+        blank, part(slice(first, -last)), part(slice(-last, None)), learning_rate.astype(x.dtype)
+    )
+
+
+def _finish(trained: Trained, sample: Sample, record_every: int, endless: bool) -> KernelNetwork:
+    network, history = trained.model, dict(trained.history)
+    del history["training_loss"]
+    spread = jnp.var(sample.y * reciprocal(jnp.max(jnp.abs(sample.y))))
+    loss = history["training_error"][trained.epochs - 1] * reciprocal(spread)
+    # The values are bounded by the representatives' labels, however many the weights.
+    sizes = len(network.biases), len(sample.y)
+    steps = trained.epochs * record_every
+    report = FitReport(trained.converged | endless, steps, loss, *sizes, history=history)
+    return replace(network, values=sample.y[: len(network.biases)], report=report)

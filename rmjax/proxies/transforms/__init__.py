@@ -1,0 +1,1 @@
+"""Transformations `Fit -> Fit`."""

@@ -1,0 +1,1 @@
+"""Drivers, simulation, and the transformations of problems and samplers."""

@@ -1,0 +1,142 @@
+"""Means of inner simulations, scenario by scenario."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+
+from .._internal._arrays import average, cast
+from .._internal._batching import batch_map
+from .._internal._checks import require_count, require_finite
+from ..core._problem import Problem, inner_loss, outer_state, require_problem
+from ..core._risk import NON_FINITE_ADVICE
+from ..core._sample import Sample
+from ._drivers import Drivers, pseudo_random
+from ._scenarios import checked_scenarios
+from ._simulate import loss_and_slopes, proxy_inputs, require_slopes
+
+Source = Callable[[Int[Array, ""]], Float[Array, " outer"]]
+
+_GROUP_DRAWS = 16
+
+
+def inner_sample(
+    key: PRNGKeyArray,
+    problem: Problem,
+    z_outer: Float[ArrayLike, " n *outer"],
+    *,
+    inner: int,
+    derivatives: bool = False,
+    drivers: Drivers = pseudo_random,
+) -> Sample:
+    """In each given scenario, the state as a proxy reads it and the mean of `inner` losses.
+
+    This is one stage of `two_stage`, for composing others. `rmjax.scenarios` gives scenarios.
+    With two or more pseudo-random paths, the sample has their `noise`.
+
+    >>> import jax, rmjax
+    >>> key, problem = jax.random.key(0), rmjax.problems.get("put")
+    >>> rmjax.inner_sample(key, problem, [[-1.0], [0.0], [1.0]], inner=100).y.shape
+    (3,)
+    """
+    require_problem(problem)
+    z = checked_scenarios(problem, z_outer)
+    require_count(inner, "inner")
+    source = Partial(jnp.take, z, axis=0, mode="clip")
+    return sample_of(key, problem, source, len(z), inner, drivers, derivatives)
+
+
+def sample_of(
+    key: PRNGKeyArray,
+    problem: Problem,
+    source: Source,
+    count: int,
+    inner: int,
+    drivers: Drivers,
+    derivatives: bool,
+) -> Sample:
+    index = jnp.arange(count)
+    with require_slopes(derivatives):
+        y, noise, dydx = inner_means(
+            key, problem, source, index, inner, drivers, derivatives=derivatives
+        )
+    x = batch_map(Partial(_inputs, problem, source), index, task="Drawing")
+    require_finite(x, "The states", "Check the problem's outer function.")
+    return Sample(x, y, dydx, noise=noise if inner > 1 and drivers is pseudo_random else None)
+
+
+def inner_means(
+    key: PRNGKeyArray,
+    problem: Problem,
+    source: Source,
+    index: Int[Array, " n"],
+    inner: int,
+    drivers: Drivers,
+    *,
+    common: bool = False,
+    derivatives: bool = False,
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " n *inputs"] | None]:
+    """In scenarios `source(index)`: the mean loss, its variance, and any mean derivative."""
+    count = len(index)
+    groups = -(-count // problem.shared)
+    if groups < count:
+        index = jnp.pad(index, (0, -count % groups), mode="edge").reshape(groups, -1)
+    one = Partial(_group, key, problem, source, inner, drivers, common, derivatives)
+    found = batch_map(one, index, task="Valuing")
+    if groups < count:
+        found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+    require_finite(found[0], "The conditional values", NON_FINITE_ADVICE)
+    return found
+
+
+def inner_mean(
+    key: PRNGKeyArray,
+    problem: Problem,
+    count: int,
+    drivers: Drivers,
+    z_outer: Float[Array, " outer"],
+    index: Int[Array, ""],
+) -> Float[Array, ""]:
+    """The mean of `count` losses in one scenario, on draws that are common to all scenarios."""
+    return _group(key, problem, lambda _: z_outer, count, drivers, True, False, index)[0]
+
+
+def _group(
+    key: PRNGKeyArray,
+    problem: Problem,
+    source: Source,
+    count: int,
+    drivers: Drivers,
+    common: bool,
+    derivatives: bool,
+    index: Int[Array, "*group"],
+) -> tuple[Array, Array, Array | None]:
+    """One scenario, or a vector of them that share their inner draws."""
+    each = jax.vmap if index.ndim else lambda function: function
+    key = key if common else jax.random.fold_in(key, index.ravel()[0])
+    z_outer, shape = each(source)(index), (math.prod(problem.inner_shape),)
+    states = each(lambda z: outer_state(problem, z))(z_outer)
+
+    def losses(draw: Int[Array, ""]) -> tuple[Array, Array | None]:
+        z = drivers(key, draw, shape, z_outer.dtype)
+
+        def loss(state: PyTree) -> tuple[Array, Array | None]:
+            if derivatives:
+                return loss_and_slopes(problem, cast(state, z.dtype), z)
+            return inner_loss(problem, state, z), None
+
+        return each(loss)(states)
+
+    # The draws are a group's widest array, but the scenarios do the work, and want longer loops.
+    draws = _GROUP_DRAWS if index.ndim and jax.default_backend() == "cpu" else None
+    y, slopes = batch_map(losses, jnp.arange(count), block_size=draws)
+    noise = jnp.var(y, axis=0) / max(count - 1, 1)
+    return each(average)(y.T), noise, None if slopes is None else jnp.mean(slopes, axis=0)
+
+
+def _inputs(problem: Problem, source: Source, index: Int[Array, ""]) -> Float[Array, "*inputs"]:
+    z = source(index)
+    return proxy_inputs(problem, outer_state(problem, z), z.dtype)

@@ -1,0 +1,108 @@
+"""Transformations `Problem -> Problem`. Each leaves the distribution of `L` as it is."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._internal._arrays import as_float, replace
+from .._internal._checks import poison, require, require_count, require_finite, require_weights
+from ..core._problem import Problem, outer_size
+from ..core._tilt import Mixture, Tilt
+
+
+def antithetic(problem: Problem) -> Problem:
+    """Average the loss over the inner drivers `z` and `-z`.
+
+    A pair is then one sample, so standard errors stay right, and it counts as two evaluations.
+    Values at dates after the horizon are no longer the original problem's.
+
+    >>> import rmjax
+    >>> rmjax.antithetic(rmjax.problems.get("call-5")).cost
+    2
+    """
+    return replace(problem, inner=Partial(_mirrored, problem.inner), cost=2 * problem.cost)
+
+
+def averaged(problem: Problem, count: int) -> Problem:
+    """Average the loss over `count` independent inner draws, which lowers the labels' noise."""
+    return replace(
+        problem,
+        inner=Partial(_averaged, problem.inner),
+        inner_shape=(require_count(count, "count"), *problem.inner_shape),
+        cost=count * problem.cost,
+    )
+
+
+def tilt(
+    problem: Problem,
+    shift: Float[ArrayLike, "*components_outer"] | Mixture,
+    *,
+    shares: Float[ArrayLike, " components"] | None = None,
+    defensive: float = 0.1,
+    train: bool = True,
+    measure: bool = True,
+) -> Problem:
+    """Have estimators draw the outer drivers from `N(shift, I)`, or from a mixture of such.
+
+    Estimators carry the likelihood ratios into the risk measures. Training needs none, since a
+    conditional expectation minimises the squared error under any density of the state. A stage's
+    tilt replaces any that it had.
+
+    Args:
+        shift: shaped like the outer drivers, or a stack of such, or a `Mixture`.
+        shares: the relative sizes of a mixture's components; equal by default.
+        defensive: the share of draws left unshifted. No ratio exceeds `1 / defensive`.
+        train: tilt the samples that proxies are fitted to.
+        measure: tilt the scenarios that risk is measured on.
+    """
+    if isinstance(shift, Mixture):
+        shares = shift.shares if shares is None else shares
+        shift = shift.shifts
+    shifts, shape = as_float(shift), problem.outer_shape
+    size = outer_size(problem)
+    single = shifts.shape in (shape, (size,)) or shifts.size == size == 1
+    if not (single or (shifts.size and shifts.shape[1:] in (shape, (size,)))):
+        raise ValueError(
+            f"shift must have the outer drivers' shape {shape}, or be a stack of such shifts;"
+            f" got {shifts.shape}."
+        )
+    shifts = shifts.reshape(-1, size)
+    mix = jnp.ones(len(shifts), shifts.dtype) if shares is None else as_float(shares)
+    valid = require_finite(shifts, "shift") & require_weights(mix, len(shifts), "shares")
+    valid &= require(
+        (defensive >= 0) & (defensive < 1), f"defensive must lie in [0, 1); got {defensive}."
+    )
+    mix = jnp.append(mix / jnp.sum(mix) * (1 - defensive), defensive)
+    shifts = poison(valid, jnp.pad(shifts, ((0, 1), (0, 0))))
+    law = Tilt(shifts, jnp.ones_like(mix), mix)
+    stages = {stage: law for stage, wanted in (("train", train), ("measure", measure)) if wanted}
+    return replace(problem, _tilts=problem._tilts | stages)
+
+
+def widened(problem: Problem, factor: float) -> Problem:
+    """Draw the outer drivers of training samples with `factor` times their deviation.
+
+    More rows then lie in extreme states, which controls a proxy's asymptotes at some cost inside.
+    Labels and the measured distribution are unchanged. Section 2.1 of Appendix 4 of Huge and
+    Savine, *Differential Machine Learning*.
+    """
+    scale = as_float(factor).reshape(1)
+    valid = require((scale > 0) & jnp.isfinite(scale), f"factor must be positive; got {factor}.")
+    law = Tilt(jnp.zeros((1, outer_size(problem))), poison(valid, scale), jnp.ones(1))
+    return replace(problem, _tilts=problem._tilts | {"train": law})
+
+
+def is_mirrored(problem: Problem) -> bool:
+    return getattr(problem.inner, "func", None) is _mirrored
+
+
+def _mirrored(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]) -> Array:
+    return _averaged(inner, state, jnp.stack([z, -z]))
+
+
+def _averaged(inner: Callable[..., Any], state: PyTree, z: Float[Array, " count *inner"]) -> Array:
+    return jnp.mean(jax.vmap(lambda z: inner(state, z))(z), axis=0)

@@ -1,0 +1,106 @@
+"""Values over outer scenarios: the step that every estimator ends with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+
+from .._internal._batching import batch_map
+from .._internal._checks import require_count, require_level, warn_if
+from ..core._problem import Problem, driver_dtype, outer_size, require_problem
+from ._drivers import Drivers, pseudo_random
+from ._simulate import Stage, normal_count, outer_drivers
+
+_THIN_TAIL = 10
+
+Value = Callable[[Float[Array, " outer"], Int[Array, ""]], PyTree]
+
+
+def over_scenarios(
+    key: PRNGKeyArray,
+    problem: Problem,
+    value: Value,
+    count: int,
+    drivers: Drivers,
+    stage: Stage = "measure",
+) -> tuple[PyTree, Float[Array, " count"] | None]:
+    """`value(z_outer, index)` in each scenario, and the likelihood ratios if they are tilted."""
+    one = Partial(_scenario, key, problem, value, drivers, stage)
+    return batch_map(one, jnp.arange(count), task="Valuing")
+
+
+def scenarios(
+    key: PRNGKeyArray, problem: Problem, outer: int, *, drivers: Drivers = pseudo_random
+) -> Float[Array, " outer *shape"]:
+    """The outer drivers on which `nested`, `single_stage` and `two_stage` run with this key.
+
+    `conditional_values` of them are the true losses to compare `risk.losses` with.
+
+    >>> import jax, rmjax
+    >>> rmjax.scenarios(jax.random.key(0), rmjax.problems.get("call-5"), 10).shape
+    (10, 1, 3)
+    """
+    require_problem(problem)
+    source, _, _ = scenario_source(key, problem, require_count(outer, "outer"), drivers)
+    z = batch_map(source, jnp.arange(outer), task="Drawing")
+    return z.reshape(outer, *problem.outer_shape)
+
+
+def scenario_source(
+    key: PRNGKeyArray, problem: Problem, count: int, drivers: Drivers
+) -> tuple[Partial, Float[Array, " count"] | None, PRNGKeyArray]:
+    """From an index to outer drivers; their likelihood ratios; and a key for everything else."""
+    outer_key, rest = jax.random.split(key)
+    ratios = None
+    if "measure" in problem._tilts:
+        _, ratios = over_scenarios(outer_key, problem, Partial(_nothing), count, drivers)
+    return Partial(_drivers_of, outer_key, problem, drivers), ratios, rest
+
+
+def checked_scenarios(problem: Problem, z_outer: ArrayLike) -> Float[Array, "n outer"]:
+    z = jnp.asarray(z_outer, driver_dtype(problem))
+    if z.ndim == 0 or z.size == 0 or z.size != len(z) * outer_size(problem):
+        raise ValueError(f"Expected rows of drivers of shape {problem.outer_shape}; got {z.shape}.")
+    return z.reshape(len(z), -1)
+
+
+def require_tail(outer: int, level: Any) -> float:
+    """Check an estimator's level and number of scenarios, and return the level as a float."""
+    require_level(level)
+    require_count(outer, "outer")
+    return float(str(level)) if hasattr(level, "dtype") else float(level)
+
+
+def warn_of_thin_tail(outer: int, level: float, tilted: bool = False) -> None:
+    """A tilted tail is judged by its effective size instead, once it has been drawn."""
+    warn_if(
+        outer * (1 - level) < _THIN_TAIL - 1e-6 and not tilted,
+        f"{outer:,} outer scenarios leave only {outer * (1 - level):.2g} in the tail beyond level"
+        f" {level}, so VaR and expected shortfall are noisy. Use more, or importance sampling.",
+    )
+
+
+def _scenario(
+    key: PRNGKeyArray,
+    problem: Problem,
+    value: Value,
+    drivers: Drivers,
+    stage: Stage,
+    index: Int[Array, ""],
+) -> tuple[PyTree, Float[Array, ""] | None]:
+    normals = drivers(key, index, (normal_count(problem, stage),), driver_dtype(problem))
+    z, ratio = outer_drivers(problem, stage, normals)
+    return value(z, index), ratio
+
+
+def _drivers_of(
+    key: PRNGKeyArray, problem: Problem, drivers: Drivers, index: Int[Array, ""]
+) -> Float[Array, " outer"]:
+    return _scenario(key, problem, lambda z, _: z, drivers, "measure", index)[0]
+
+
+def _nothing(z: Array, index: Array) -> None:
+    return None

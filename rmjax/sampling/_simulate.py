@@ -1,0 +1,188 @@
+"""Scenarios and training samples of a problem."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+
+from .._internal._arrays import as_float, cast, flatten
+from .._internal._batching import batch_map
+from .._internal._checks import require, require_choice, require_count, require_finite
+from ..core._problem import (
+    Problem,
+    driver_dtype,
+    inner_loss,
+    outer_size,
+    outer_state,
+    path_factors,
+    require_problem,
+)
+from ..core._risk import NON_FINITE_ADVICE
+from ..core._sample import Sample
+from ._drivers import Drivers, pseudo_random
+from ._stretch import stretched_along, stretched_evenly
+
+Stage = Literal["train", "measure", "plain"]
+
+
+class DerivativeError(ValueError):
+    """Pathwise derivatives could not be had. `values` holds what was simulated all the same."""
+
+    def __init__(self, reason: str, values: Sample | None = None) -> None:
+        super().__init__(f"{reason[0].upper()}{reason[1:]}.")
+        self.reason, self.values = reason, values
+
+
+def normal_count(problem: Problem, stage: Stage) -> int:
+    """How many normals make one scenario's outer drivers. A tilt takes one to pick a component."""
+    return outer_size(problem) + (stage in problem._tilts)
+
+
+def outer_drivers(
+    problem: Problem, stage: Stage, normals: Float[Array, " count"]
+) -> tuple[Float[Array, " outer"], Float[Array, ""] | None]:
+    """The outer drivers that `normal_count` normals give, and their likelihood ratio if tilted."""
+    if stage not in problem._tilts:
+        return normals, None
+    return problem._tilts[stage](normals[0], normals[1:])
+
+
+def simulate(
+    key: PRNGKeyArray,
+    problem: Problem,
+    samples: int,
+    *,
+    inputs: Literal["state", "drivers"] = "state",
+    derivatives: bool = False,
+    drivers: Drivers = pseudo_random,
+    stretch: float = 0.0,
+    stretch_along: Float[ArrayLike, "count dimension"] | None = None,
+) -> Sample:
+    """A training sample, with one call of `inner` per row.
+
+    Args:
+        inputs: `"state"` puts the flattened state in `x`, for regress-now. `"drivers"` puts all
+            the drivers there, the outer ones first, for regress-later.
+        derivatives: also give the pathwise `dy/dx`, by one reverse pass per row. They are
+            unbiased only if the payoff has no jumps.
+        drivers: their source.
+        stretch: multiply all the drivers by `1 + stretch / sqrt(dimension)`, and put the
+            likelihood ratios in `weights`. A weighted fit then has the same target, but sees more
+            of the tails. The effective sample shrinks by about `exp(-2 * stretch^2)`.
+        stretch_along: instead, stretch only in the span of these rows, such as gradients at a few
+            points, each in proportion to its squared length. A single one is doubled.
+
+    >>> import jax, rmjax
+    >>> problem = rmjax.problems.get("call-5")
+    >>> rmjax.simulate(jax.random.key(0), problem, 8, inputs="drivers").x.shape
+    (8, 15)
+    """
+    require_problem(problem)
+    require_choice(inputs, "inputs", ("state", "drivers"))
+    require_stretch(stretch)
+    directions = checked_directions(problem, stretch_along)
+    require(directions is None or not stretch, "Give stretch or stretch_along, not both.")
+    row = Partial(_row, key, problem, drivers, inputs, derivatives, stretch, directions)
+    index = jnp.arange(require_count(samples, "samples"))
+    with require_slopes(derivatives):
+        x, y, dydx, weights = batch_map(row, index, task="Simulating")
+    require_finite(x, "The states", "Check the problem's outer function.")
+    require_finite(y, "The payoff", NON_FINITE_ADVICE)
+    factors = path_factors(problem) if inputs == "drivers" else None
+    try:
+        return Sample(x, y, dydx, weights, factors=factors)
+    except ValueError as error:
+        if dydx is None:
+            raise
+        reason = (
+            "the payoff's derivatives must be finite, and some are not; a branch of jnp.where that"
+            " is not taken must still have a finite derivative"
+        )
+        raise DerivativeError(reason, Sample(x, y, None, weights, factors=factors)) from error
+
+
+def checked_directions(problem: Problem, rows: ArrayLike | None) -> Array | None:
+    if rows is None:
+        return None
+    directions = as_float(rows).astype(driver_dtype(problem))
+    if directions.ndim != 2 or directions.shape[1] != problem.dimension:
+        raise ValueError(
+            f"stretch_along needs rows of {problem.dimension} drivers; got {directions.shape}."
+        )
+    require_finite(directions, "stretch_along")
+    return directions
+
+
+def require_stretch(stretch: float) -> None:
+    require(0 <= stretch <= 3, f"stretch must lie between 0 and 3; got {stretch}.")
+
+
+@contextlib.contextmanager
+def require_slopes(derivatives: bool) -> Iterator[None]:
+    """Explain a failure to differentiate. `require_problem` has traced the values already."""
+    try:
+        yield
+    except (ValueError, TypeError, NotImplementedError) as error:
+        if not derivatives or NON_FINITE_ADVICE in str(error):
+            raise
+        cause = str(error).strip().splitlines()[0].rstrip(".")
+        raise DerivativeError(f"JAX cannot differentiate the payoff ({cause})") from error
+
+
+def proxy_inputs(problem: Problem, state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
+    """What a proxy of the state reads."""
+    return _as_inputs(state if problem.features is None else problem.features(state), dtype)
+
+
+def loss_and_slopes(
+    problem: Problem, state: PyTree, z: Float[Array, " inner"]
+) -> tuple[Float[Array, ""], Float[Array, "*inputs"]]:
+    y, slopes = jax.value_and_grad(Partial(inner_loss, problem, z=z), allow_int=True)(state)
+    if problem.features is not None:
+        raise ValueError("proxies read the problem's features, and the payoff reads its state")
+    # A whole-numbered part of the state, such as a regime, has no derivative.
+    slopes = jax.tree.map(
+        lambda g: jnp.zeros(g.shape, z.dtype) if g.dtype == jax.dtypes.float0 else g, slopes
+    )
+    return y, _as_inputs(slopes, z.dtype)
+
+
+def _as_inputs(state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
+    """A matrix is a path, dates by factors, and keeps its shape."""
+    is_path = isinstance(state, jax.Array) and state.ndim == 2
+    return (state if is_path else flatten(state)).astype(dtype)
+
+
+def _row(
+    key: PRNGKeyArray,
+    problem: Problem,
+    drivers: Drivers,
+    inputs: str,
+    derivatives: bool,
+    stretch: float,
+    along: Float[Array, "count dimension"] | None,
+    index: Int[Array, ""],
+) -> tuple[Array, Array, Array | None, Array | None]:
+    first, dtype = normal_count(problem, "train"), driver_dtype(problem)
+    # One draw for both sets of drivers, as quasi-random points must have.
+    z, weight = drivers(key, index, (first + math.prod(problem.inner_shape),), dtype), None
+    if along is not None:
+        z, weight = stretched_along(z, jnp.pad(along, ((0, 0), (len(z) - problem.dimension, 0))))
+    elif stretch:
+        z, weight = stretched_evenly(z, stretch)
+    (z_outer, _), z_inner = outer_drivers(problem, "train", z[:first]), z[first:]
+    if inputs == "drivers":
+        x = jnp.concatenate([z_outer, z_inner])
+        y, dydx = jax.value_and_grad(problem.loss)(x) if derivatives else (problem.loss(x), None)
+        return x, y, dydx, weight
+    state = cast(outer_state(problem, z_outer), dtype)
+    if derivatives:
+        y, dydx = loss_and_slopes(problem, state, z_inner)
+    else:
+        y, dydx = inner_loss(problem, state, z_inner), None
+    return proxy_inputs(problem, state, dtype), y, dydx, weight
