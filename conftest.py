@@ -1,5 +1,6 @@
 """Settings for the tests and the docstrings' examples."""
 
+import contextlib
 import gc
 import os
 import sys
@@ -68,3 +69,18 @@ def run(monkeypatch, capsys, tmp_path):
         return ended.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def compiled(caplog):
+    """A context that gives the list of what was compiled in it."""
+
+    @contextlib.contextmanager
+    def watch():
+        names = []
+        caplog.clear()
+        with jax.log_compiles():
+            yield names
+        names += [line.split()[1] for line in caplog.messages if line.startswith("Compiling")]
+
+    return watch

@@ -7,39 +7,40 @@ from pathlib import Path
 import rmjax
 
 ROOT = Path(__file__).parents[1]
+# Each folder may import those that it lists, which stand before it.
 ALLOWED = {
-    "core": "",
-    "io": "core",
-    "models": "core",
-    "payoffs": "core",
-    "optimize": "core",
-    "problems": "core models payoffs",
-    "proxies": "core optimize",
-    "estimators": "core proxies",
-    "annuities": "core io payoffs proxies",
-    "saving": "annuities core io proxies",
-    "tables": "core estimators io proxies saving",
-    "cli": "annuities core estimators io proxies saving",
+    "_internal": "",
+    "core": "_internal",
+    "sampling": "_internal core",
+    "optimize": "_internal",
+    "proxies": "_internal core optimize sampling",
+    "io": "_internal core proxies",
+    "estimators": "_internal core proxies sampling",
+    "analysis": "_internal core estimators io proxies sampling",
+    "contracts": "_internal core estimators proxies sampling",
+    "tables": "_internal core estimators io proxies sampling",
+    "models": "_internal core sampling",
+    "payoffs": "_internal core",
+    "problems": "_internal contracts core models payoffs sampling",
+    "annuities": "_internal core io payoffs proxies sampling",
+    "cli": "_internal analysis annuities contracts core estimators io proxies tables",
 }
 
 
-def imports(path):
-    return [
-        node
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom)
-    ]
+def imported_folders(path):
+    depth = len(path.relative_to(ROOT / "rmjax").parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level == depth:
+            yield (node.module or node.names[0].name).split(".")[0]
 
 
 def test_imports_point_one_way():
     order = list(ALLOWED)
-    assert all(
-        order.index(used) < order.index(name) for name in order for used in ALLOWED[name].split()
-    )
-    for path in ROOT.glob("rmjax/*/*.py"):
-        outward = [node for node in imports(path) if node.level == 2]
-        used = {(node.module or node.names[0].name).split(".")[0] for node in outward}
-        assert used <= set(ALLOWED[path.parent.name].split()), path
+    for name, allowed in ALLOWED.items():
+        assert all(order.index(used) < order.index(name) for used in allowed.split())
+    for path in ROOT.glob("rmjax/*/**/*.py"):
+        folder = path.relative_to(ROOT / "rmjax").parts[0]
+        assert set(imported_folders(path)) <= set(ALLOWED[folder].split()), path
 
 
 def test_each_job_has_one_home():

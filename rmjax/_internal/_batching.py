@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from ._checks import is_traced, require_count
 from ._progress import announce, watched
+from ._tracing import is_reading, trace
 
 Result = TypeVar("Result")
 
@@ -37,8 +38,8 @@ def batch_map(
 ) -> PyTree:
     """`jax.vmap(function)(rows)`, compiled, a block at a time, with blocks spread over devices.
 
-    Memory holds the rows, the results and one block's work per device. To reuse a compilation,
-    pass the same function again, or a callable PyTree such as `jax.tree_util.Partial`.
+    Memory holds the rows, the results and one block's work per device. The function is traced
+    at each call, and is compiled again only if it computes something new.
 
     Args:
         function: maps one row to a PyTree of arrays.
@@ -55,9 +56,22 @@ def batch_map(
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(rows)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(f"rows must share one leading axis that is not empty; got {lengths}.")
-    ((count,),) = lengths
     if block_size is not None:
         require_count(block_size, "block_size")
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+    return map_rows(trace(function, row), rows, block_size=block_size, devices=devices, task=task)
+
+
+def map_rows(
+    function: Callable[[Any], Any],
+    rows: PyTree,
+    *,
+    block_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    task: str | None = "Evaluating",
+) -> PyTree:
+    """`batch_map` of a function that is the library's own, or that is traced already."""
+    count = len(jax.tree.leaves(rows)[0])
     spread, on_host = _devices(devices), _outermost() and jax.default_backend() == "cpu"
 
     def run(rows: PyTree) -> PyTree:
@@ -65,7 +79,7 @@ def batch_map(
         results = _compiled(on_host)(function, rows, block_size, spread, not gather)
         return jax.tree.map(lambda x: _gathered(x, count), results) if gather else results
 
-    if not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
+    if task is None or not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
         return run(rows)
     step = -(-count // _PROGRESS_STEPS)
     parts = []
@@ -133,7 +147,8 @@ def sum_blocks(function: Callable[[Any, Any], Any], shared: PyTree, blocks: PyTr
 
 def _devices(chosen: Sequence[Any] | None) -> tuple[Any, ...]:
     """The devices to spread over; none if there is no choice, or the work is already spread."""
-    if jax.sharding.get_abstract_mesh().manual_axes or (not chosen and jax.device_count() == 1):
+    inside = is_reading() or jax.sharding.get_abstract_mesh().manual_axes
+    if inside or (not chosen and jax.device_count() == 1):
         return ()
     return tuple(chosen or jax.devices())
 
@@ -189,8 +204,9 @@ def _take(rows: PyTree, start: Any, count: int) -> PyTree:
 
 def _outermost() -> bool:
     """Whether no transformation is at work, so that results have values."""
-    with jax.extend.core.take_current_trace() as trace:
-        return type(trace).__name__ == "EvalTrace"
+    now = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now == jax.extend.core.get_opaque_trace_state())
 
 
 @functools.cache

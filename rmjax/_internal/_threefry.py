@@ -37,7 +37,7 @@ def normal(
 
 @jax.jit(static_argnums=1)
 def _normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    first, second = _encrypt(jax.random.key_data(key), jnp.arange(math.prod(shape), dtype="uint32"))
+    first, second = encrypt(jax.random.key_data(key), jnp.arange(math.prod(shape), dtype="uint32"))
     mantissa = ((first ^ second) >> 9) | np.uint32(0x3F800000)
     lowest = np.nextafter(np.float32(-1), np.float32(0))
     uniform = (jax.lax.bitcast_convert_type(mantissa, jnp.float32) - 1) * (1 - lowest) + lowest
@@ -47,7 +47,8 @@ def _normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]
     )
 
 
-def _encrypt(key: UInt32[Array, " 2"], counter: UInt32[Array, " n"]) -> tuple[Array, Array]:
+def encrypt(key: Any, counter: Any) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
+    """The cipher's two words for a key of two words and `n` counters, in NumPy or in JAX."""
     words = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     first, second = words[0], counter + words[1]
     for group in range(5):

@@ -4,16 +4,14 @@ from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.stats import chi2
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._internal._arrays import matmul
 from .._internal._batching import batch_map
 from .._internal._checks import poison, require, require_count, require_finite, warn_if
 from .._internal._functions import as_pytree
 from ..core._sample import Sample, probabilities
-from ..core._statistics import Estimate, mean_and_error
+from ..core._statistics import Estimate, mean_and_error, wald
 
 Region = Callable[[Float[Array, " inputs"]], Bool[Array, ""]]
 _FEW_ROWS = 30
@@ -98,13 +96,3 @@ def _test(tests: Float[Array, "n tests"], sample: Sample) -> tuple[Array, Array,
     misses = (len(values) * probabilities(sample) * (values - sample.y))[:, None]
     # Centring the proxy leaves the joint test as it is, but (a) and (b) no longer nearly coincide.
     return *mean_and_error(misses * tests), wald(misses * tests.at[:, 1].add(-jnp.mean(values)))
-
-
-def wald(terms: Float[Array, "n tests"]) -> Float[Array, ""]:
-    """The p-value of the hypothesis that every column has mean zero."""
-    sizes = jnp.sqrt(jnp.mean(terms**2, axis=0, keepdims=True))
-    terms = terms / jnp.where(sizes > 0, sizes, 1)
-    values, vectors = jnp.linalg.eigh(matmul(terms.T, terms) / len(terms))
-    kept = values > 1e-4  # tests that repeat others count once
-    scores = matmul(jnp.mean(terms, axis=0), vectors) ** 2 / jnp.where(kept, values, jnp.inf)
-    return chi2.sf(len(terms) * jnp.sum(scores), jnp.maximum(jnp.sum(kept), 1))

@@ -12,9 +12,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import as_float
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import require_count, require_finite, warn_if
 from .._internal._functions import as_pytree
+from .._internal._keys import standard_key
+from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, inner_loss, require_problem
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._statistics import Estimate, mean_and_error
@@ -73,8 +75,9 @@ def parameter_greeks(
 def _greeks(key: PRNGKeyArray, path: Callable[..., Array], point: PyTree, samples: int) -> Greeks:
     point = jax.tree.map(as_float, point)
     size = 2 * math.ceil(require_count(samples, "samples") / (2 * _REPLICATES))
-    replicate = Partial(_replicate, path, point, size)
-    rows = batch_map(replicate, jax.random.split(key, _REPLICATES), task="Greeks")
+    key = standard_key(key)
+    replicate = Partial(_replicate, trace(path, point, key, jnp.int32(0)), point, size)
+    rows = map_rows(replicate, jax.random.split(key, _REPLICATES), task="Greeks")
     require_finite(rows, "The payoff and its derivatives", NON_FINITE_ADVICE)
     (value, error), (flat, unflatten) = mean_and_error(rows), ravel_pytree(point)
     warn_if(
@@ -93,7 +96,7 @@ def _replicate(
         value, gradient = eqx.filter_value_and_grad(path)(point, key, index)
         return jnp.append(value, ravel_pytree(gradient)[0])
 
-    return jnp.mean(batch_map(row, jnp.arange(size)), axis=0)
+    return jnp.mean(map_rows(row, jnp.arange(size)), axis=0)
 
 
 def _given_state(

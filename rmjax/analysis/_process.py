@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import as_float, cast
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import require_count
 from ..core._problem import Problem, driver_dtype, path_factors
 from ..core._proxy import Proxy
@@ -82,7 +82,7 @@ def value_changes(
         )
     warn_of_thin_tail(outer, level)
     one = Partial(_changes, key, proxy, outer_drivers, (years, factors), driver_dtype(problem))
-    changes = batch_map(one, jnp.arange(outer), task="Valuing")
+    changes = map_rows(one, jnp.arange(outer), task="Valuing")
     return tuple(summarise(year, None, level, evaluations=0, proxy=proxy) for year in changes.T)
 
 

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import as_float, matmul
-from .._internal._batching import batch_map, spreading_jit
+from .._internal._batching import map_rows, spreading_jit
 from .._internal._checks import require, require_count, require_finite
 from .._internal._functions import as_pytree
 from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
@@ -80,7 +80,7 @@ def contributions(
     require_problem(problem)
     parts = Partial(_positions, problem, as_pytree(positions))
     x = jax.random.normal(key, (32, problem.dimension), driver_dtype(problem))
-    gaps, sizes = batch_map(Partial(_gap, problem, parts), x)
+    gaps, sizes = map_rows(Partial(_gap, problem, parts), x)
     require(
         ~(jnp.max(gaps) > 1e-3 * jnp.max(sizes)),
         "The positions do not sum to the problem's loss, so they would not share out its risk.",
@@ -135,7 +135,7 @@ def _replicates(
             z, ratio = outer_drivers(problem, "measure", normals[:first])
             return value(z), ratio, terms(jnp.concatenate([z, normals[first:]]))
 
-        values, ratios, found = batch_map(row, jnp.arange(size))
+        values, ratios, found = map_rows(row, jnp.arange(size))
         kernel, distances = tail.nearness(values)
         # Local linear regression at the VaR, which a sloping density does not bias.
         near = ratios * kernel

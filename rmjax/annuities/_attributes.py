@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import Real, Record, parameter, safe_sqrt
 from .._internal._checks import is_traced, require_choice
+from .._internal._kinds import saved_as
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample, probabilities
 from ..proxies._standard import BuiltInFit, reciprocal
@@ -55,6 +56,7 @@ def attributes(portfolio: Portfolio, *, form: Form = "amounts") -> Float[Array, 
     return jnp.column_stack(columns).astype(account.dtype)
 
 
+@saved_as("moneyness-distance")
 class MoneynessDistance(Record):
     """The distance between `attributes` that Hejazi and Jackson give to `proxies.idw`.
 
@@ -74,6 +76,7 @@ class MoneynessDistance(Record):
         return safe_sqrt(age + gaps[6] + gaps[7] + self.gamma * jnp.sum(x[:2] != y[:2]))
 
 
+@saved_as("per-guarantee")
 class PerGuarantee(Proxy):
     """The death base times a proxy of scale-free attributes, one for each rider.
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import proxies
 from .._internal._arrays import as_float
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import FitWarning, require_choice, require_count, require_finite, warn_if
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample
@@ -106,7 +106,7 @@ def interpolate(
         fit, form = _fit(method, name, portfolio, representatives, validation)
         x = attributes(portfolio, form=form)
         found[name] = fit(keys[3], Sample(x[rows[:seen]], y[:seen]))
-        figures = contracts[name] = np.array(batch_map(found[name], x, task="Interpolating"))
+        figures = contracts[name] = np.array(map_rows(found[name], x, task="Interpolating"))
         misses, size = figures[parts[2]] - y[fitted:], abs(y[fitted:].mean(dtype=float)) or 1.0
         totals[name] = Estimate(misses.mean() / size, misses.std(ddof=1) / validation**0.5 / size)
         spreads[name] = float(np.mean(misses**2) ** 0.5 / size)

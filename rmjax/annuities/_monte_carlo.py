@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import as_float, cast, matmul, replace
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import (
     is_traced,
     poison,
@@ -103,7 +103,7 @@ def monte_carlo(
         count = min(size, scenarios - start)
         paths = _paths(key, market, start, count, years, wanted)
         work = Partial(_value_group, paths, mortality, wanted)
-        each, totals = batch_map(work, groups, block_size=_block_size(), task="Valuing")
+        each, totals = map_rows(work, groups, block_size=_block_size(), task="Valuing")
         moments = _merge(moments, start, each, totals)
     return _summarise(moments, len(portfolio), scenarios, ("value", *wanted))
 

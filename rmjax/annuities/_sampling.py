@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from .._internal._checks import require_choice, require_count
-from ..sampling._drivers import host_generator
+from .._internal._keys import host_generator
 from ._attributes import attributes
 from ._portfolio import Portfolio
 

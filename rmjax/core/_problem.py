@@ -1,7 +1,8 @@
 """The one shape of problem: drivers to a state, and a state and more drivers to a loss."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +11,11 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from .._internal._arrays import Record
-from .._internal._checks import require_count
+from .._internal._arrays import Record, cast, replace
+from .._internal._checks import is_traced, require_count
 from .._internal._functions import as_pytree
-from .._internal._indices import clamped_indices
+from .._internal._tracing import Traced, trace
+from ._reading import Reading
 from ._tilt import Tilt
 
 
@@ -24,6 +26,9 @@ class Problem(Record):
     independent standard normals. A function may be a callable PyTree, such as a
     `jax.tree_util.Partial` or an Equinox module. Its arrays are then the problem's parameters:
     new values do not recompile, and `jax.grad` reaches them.
+
+    Whatever else the functions read, such as a global curve, is read when the problem is first
+    used, and kept. To see a later change, build the problem again.
 
     Args:
         outer: drivers to the state at the horizon, an array or a PyTree of them. It carries the
@@ -60,6 +65,7 @@ class Problem(Record):
     features: Callable[[PyTree], PyTree] | None
     shared: int = eqx.field(static=True)
     _tilts: dict[str, Tilt]  # by stage: "train" or "measure"
+    _reading: Reading | None = eqx.field(static=True, repr=False)  # None once it is traced
 
     def __init__(
         self,
@@ -84,7 +90,9 @@ class Problem(Record):
         self.cost = require_count(cost, "cost")
         self.features = None if features is None else as_pytree(features)
         self.shared = require_count(shared, "shared")
-        self._tilts = {}
+        self._tilts, self._reading = {}, Reading()
+        with contextlib.suppress(Exception):  # a faulty function is reported when it is first used
+            self._reading.stamp = _stamp(self)
 
     @classmethod
     def from_path(
@@ -142,32 +150,72 @@ def outer_state(problem: Problem, z: Float[Array, " outer"]) -> PyTree:
 
 
 def inner_loss(problem: Problem, state: PyTree, z: Float[Array, " inner"]) -> Float[Array, ""]:
-    y = jnp.asarray(problem.inner(state, z.reshape(problem.inner_shape)))
+    return _loss_of(problem.inner, state, z.reshape(problem.inner_shape))
+
+
+def require_problem(problem: Any) -> Problem:
+    """The problem with its functions traced, and without `exact`: the form that is compiled.
+
+    Compiled code is found again by what such a problem computes. Its own functions must not reach
+    `jit`, which would find it by their names and miss a change in what they read.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"Expected the arguments (key, rmjax.Problem); the second is {type(problem).__name__}."
+        )
+    if problem._reading is None:
+        return problem
+    return replace(problem, exact=None, _reading=None, **_traced(problem, problem._reading.trace))
+
+
+def traced_formula(problem: Problem) -> Callable[..., Any] | None:
+    """The problem's `exact`, read by the same rule as its other functions."""
+    if problem.exact is None or problem._reading is None:
+        return problem.exact
+    outer: Any = require_problem(problem).outer
+    return problem._reading.trace(problem.exact, outer.result)
+
+
+def _traced(problem: Problem, read: Callable[..., Traced]) -> dict[str, Traced]:
+    dtype = driver_dtype(problem)
+    shapes = problem.outer_shape, problem.inner_shape
+    z_outer, z_inner = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    outer = read(Partial(_state_of, problem.outer), z_outer)
+    found = {"outer": outer, "inner": read(Partial(_loss_of, problem.inner), outer.result, z_inner)}
+    for function in found.values():
+        # JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model.
+        for index, size in function.program.clamped:
+            raise ValueError(
+                f"The problem reads index {index} of an axis of size {size}. Its drivers have the"
+                f" shapes {problem.outer_shape} and {problem.inner_shape}: are they large enough?"
+            )
+    if problem.features is not None:
+        found["features"] = read(problem.features, outer.result)
+    return found
+
+
+def _stamp(problem: Problem) -> Hashable:
+    """What the problem computes from any values of its leaves, as `jax.jit` would see them."""
+    if is_traced(problem):
+        return None
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
+    general = jax.tree.map(lambda x: number if isinstance(x, float) else x, problem)
+    return tuple(function.digest() for function in _traced(general, trace).values())
+
+
+def _state_of(outer: Callable[..., PyTree], z: Float[Array, "*outer"]) -> PyTree:
+    state = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, outer(z))
+    return cast(state, z.dtype)
+
+
+def _loss_of(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]) -> Array:
+    y = jnp.asarray(inner(state, z))
     if y.size != 1 or jnp.iscomplexobj(y):
         raise ValueError(
             f"The payoff must return one real loss for one scenario; got {y.dtype} of shape"
             f" {y.shape}. Sum its cash flows, and leave batching to rmjax."
         )
     return y.reshape(()).astype(z.dtype)
-
-
-def require_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"Expected the arguments (key, rmjax.Problem); the second is {type(problem).__name__}."
-        )
-    _require_indices_in_range(problem)
-
-
-@eqx.filter_jit
-def _require_indices_in_range(problem: Problem) -> None:
-    """JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model."""
-    x = jax.ShapeDtypeStruct((problem.dimension,), driver_dtype(problem))
-    for index, size in clamped_indices(jax.make_jaxpr(lambda x: problem.loss(x))(x).jaxpr):
-        raise ValueError(
-            f"The problem reads index {index} of an axis of size {size}. Its drivers have the"
-            f" shapes {problem.outer_shape} and {problem.inner_shape}: are they large enough?"
-        )
 
 
 def _shape(shape: Any, name: str, minimum: int) -> tuple[int, ...]:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import Record, as_float, cast
+from .._internal._kinds import saved_as
 from ._sample import Sample
 
 
+@saved_as("report")
 class FitReport(eqx.Module):
     """How a fit went.
 

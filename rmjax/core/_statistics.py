@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Float, PyTree
+from jax.scipy.stats import chi2
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._internal._arrays import as_float
+from .._internal._arrays import as_float, matmul
 from .._internal._checks import poison, require, require_count, require_finite
 
 
@@ -71,3 +72,13 @@ def relative_l1(
     valid = require(scale > 0, "A relative error needs a reference that is finite and not zero.")
     errors = 100 * jnp.mean(jnp.abs(values - truth[None]), axis=1) / scale
     return mean_and_error(poison(valid, errors))
+
+
+def wald(terms: Float[Array, "n tests"]) -> Float[Array, ""]:
+    """The p-value of the hypothesis that every column has mean zero."""
+    sizes = jnp.sqrt(jnp.mean(terms**2, axis=0, keepdims=True))
+    terms = terms / jnp.where(sizes > 0, sizes, 1)
+    values, vectors = jnp.linalg.eigh(matmul(terms.T, terms) / len(terms))
+    kept = values > 1e-4  # tests that repeat others count once
+    scores = matmul(jnp.mean(terms, axis=0), vectors) ** 2 / jnp.where(kept, values, jnp.inf)
+    return chi2.sf(len(terms) * jnp.sum(scores), jnp.maximum(jnp.sum(kept), 1))

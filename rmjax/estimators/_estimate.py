@@ -65,7 +65,7 @@ def estimate(
     It makes its choices in Python, so it compiles its parts and cannot itself be traced. For a
     transformation such as `repeat`, `functools.partial(estimate, budget=...)` is an estimator.
     """
-    require_problem(problem)
+    problem = require_problem(problem)
     level = require_tail(1, level)
     calls = require_count(budget, "budget", _MINIMUM_BUDGET * problem.cost) // problem.cost
     if is_traced((key, problem)):

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._internal._arrays import Record, as_float, cast
 from .._internal._checks import poison, require, require_count, warn_if
-from .._internal._functions import as_pytree
+from .._internal._functions import as_new
 from ..models._regimes import RegimeSwitching
 from ..payoffs._guarantees import Account
 
@@ -93,7 +93,7 @@ def guarantee_grid(
     >>> round(float(grid.value(0, rmjax.payoffs.Account(0.0, 1000.0))))
     976
     """
-    market, contract = model or RegimeSwitching(), as_pytree(step)
+    market, contract = model or RegimeSwitching(), as_new(step)
     require_count(periods, "periods")
     intervals = 6 * -(-require_count(points, "points", minimum=64) // 6)
     require(market.volatilities > 0, "The grid needs a positive volatility in every regime.")

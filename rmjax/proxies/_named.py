@@ -3,9 +3,13 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from .._internal._kinds import saved_as
 from ..core._proxy import Proxy
 
 
+@saved_as(
+    "named", lambda x: len(x.names) == x.inputs and all(isinstance(name, str) for name in x.names)
+)
 class Named(Proxy):
     """`inner`, with the names of its inputs and target, and the range of each input if known."""
 

@@ -3,9 +3,11 @@
 from jaxtyping import Array, Float
 
 from .._internal._arrays import matmul
+from .._internal._kinds import saved_as
 from ..core._proxy import Proxy
 
 
+@saved_as("projected")
 class Projected(Proxy):
     """`inner((x - centre) @ directions)`. It has a closed form whenever `inner` has."""
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import matmul, replace
-from .._internal._batching import batch_map, localised
+from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require_finite, warn_if
+from .._internal._kinds import saved_as
 from ..core._proxy import Fit, FitReport, Proxy
 from ..core._sample import Sample, probabilities
 
@@ -20,6 +21,7 @@ from ..core._sample import Sample, probabilities
 _IRRELEVANT = 1e-4
 
 
+@saved_as("units")
 class Units(eqx.Module):
     """`u = (x - centre) * gain` and `y = offset + scale * v`. A constant input has gain 0."""
 
@@ -196,7 +198,7 @@ def row_loss(function: Callable[[Array], Array], weights: Weights, row: Rows) ->
 def training_loss(
     function: Callable[[Array], Array], weights: Weights, rows: Rows
 ) -> Float[Array, ""]:
-    return matmul(rows.p, batch_map(lambda row: row_loss(function, weights, row), rows))
+    return matmul(rows.p, map_rows(lambda row: row_loss(function, weights, row), rows))
 
 
 def matching_means(proxy: Any, units: Units, rows: Rows) -> Any:
@@ -204,5 +206,5 @@ def matching_means(proxy: Any, units: Units, rows: Rows) -> Any:
 
     That constant is the best one for the values, and derivatives alone leave it open.
     """
-    miss = mean_of(rows.y - batch_map(proxy, rows.x), rows.p)
+    miss = mean_of(rows.y - map_rows(proxy, rows.x), rows.p)
     return replace(proxy, units=replace(units, offset=units.outward(miss)))

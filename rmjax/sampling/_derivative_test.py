@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from .._internal._arrays import matmul
 from .._internal._checks import require_count
-from ..analysis._backtest import wald
 from ..core._sample import Sample, probabilities
+from ..core._statistics import wald
 
 
 def derivative_test(sample: Sample) -> Float[Array, ""]:

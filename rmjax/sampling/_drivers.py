@@ -11,11 +11,14 @@ from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import require_count
+from .._internal._keys import standard_key
 from .._internal._threefry import normal
 
 SOBOL_DIMENSIONS = 21_201
+# How many dimensions have a recurrence of each degree: the counts of primitive polynomials.
+_POLYNOMIALS = 1, 1, 1, 2, 2, 6, 6, 18, 16, 48, 60, 176, 144, 630, 756, 1800, 2048, 7710, 7776
 
 
 class Drivers(Protocol):
@@ -30,7 +33,7 @@ def pseudo_random(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any = float
 ) -> Float[Array, "*shape"]:
     """Independent scenarios."""
-    return normal(key, index, shape, dtype)
+    return normal(standard_key(key), index, shape, dtype)
 
 
 def antithetic(
@@ -57,7 +60,7 @@ def sobol(
     )
     # With the digits reversed, sums and products carry from coarse digits to fine ones only.
     # So each round permutes the halves of every dyadic interval, as Owen's scramble does.
-    for offset, factor in jax.random.bits(key, (4, 2, len(bits)), jnp.uint32):
+    for offset, factor in jax.random.bits(standard_key(key), (4, 2, len(bits)), jnp.uint32):
         bits = bits + offset
         bits = bits ^ (bits * (factor << 1))
     return normal_from_bits(_reverse(bits), dtype).reshape(shape)
@@ -78,12 +81,7 @@ def draw(
     (8, 40, 3)
     """
     one = Partial(drivers, key, shape=tuple(shape), dtype=jnp.result_type(dtype))
-    return batch_map(one, jnp.arange(require_count(count, "count")), task="Drawing")
-
-
-def host_generator(key: PRNGKeyArray) -> np.random.Generator:
-    """NumPy's generator, seeded by a key, for choices that are made outside compiled code."""
-    return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
+    return map_rows(one, jnp.arange(require_count(count, "count")), task="Drawing")
 
 
 def normal_from_bits(bits: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
@@ -103,8 +101,35 @@ def _directions(dimension: int) -> UInt32[np.ndarray, "32 dimension"]:
             f"Sobol points exist in at most {SOBOL_DIMENSIONS:,} dimensions; got {dimension:,}."
             " Use rmjax.drivers.pseudo_random."
         )
-    # SciPy has no public view of the table. A test compares the points with its public ones.
-    return _reverse(np.array(qmc.Sobol(dimension, scramble=False, bits=32)._sv.T, np.uint32))
+    degrees = np.repeat(np.arange(len(_POLYNOMIALS)), _POLYNOMIALS)[:dimension]
+    known, engine = degrees.max(initial=0) + 1, qmc.Sobol(dimension, scramble=False, bits=32)
+    table = np.zeros((32, dimension), np.uint32)
+    for place in range(known):  # in Gray's order, point 2^(k + 1) - 1 is direction k itself
+        if skipped := 2 ** (place + 1) - 1 - engine.num_generated:
+            engine.fast_forward(skipped)
+        table[place] = engine.random(1)[0] * 2.0**32
+    for degree in np.unique(degrees):
+        table[:, degrees == degree] = _continued(table[:, degrees == degree], int(degree))
+    return _reverse(table)
+
+
+def _continued(table: UInt32[np.ndarray, "32 n"], degree: int) -> UInt32[np.ndarray, "32 n"]:
+    """All the directions from the first `degree + 1`, which reveal Sobol's recurrence.
+
+    It is `v[k] = v[k - s] ^ (v[k - s] >> s) ^ a[1] v[k - 1] ^ ... ^ a[s - 1] v[k - s + 1]`. Each
+    `v[k]` ends in binary place `k`, so the coefficients can be read off one place at a time.
+    """
+    if degree == 0:
+        return np.uint32(2**31) >> np.arange(32, dtype=np.uint32)[:, None]
+    rest, taps = table[degree] ^ table[0] ^ (table[0] >> degree), {}
+    for lag in range(1, degree):
+        taps[lag] = (rest >> (31 - degree + lag)) & 1
+        rest ^= taps[lag] * table[degree - lag]
+    for place in range(degree + 1, 32):
+        table[place] = table[place - degree] ^ (table[place - degree] >> degree)
+        for lag, tap in taps.items():
+            table[place] ^= tap * table[place - lag]
+    return table
 
 
 def _reverse(bits: Any) -> Any:

@@ -9,8 +9,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import average, cast
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import require_count, require_finite
+from .._internal._keys import fold_in
 from ..core._problem import Problem, inner_loss, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Sample
@@ -42,7 +43,7 @@ def inner_sample(
     >>> rmjax.inner_sample(key, problem, [[-1.0], [0.0], [1.0]], inner=100).y.shape
     (3,)
     """
-    require_problem(problem)
+    problem = require_problem(problem)
     z = checked_scenarios(problem, z_outer)
     require_count(inner, "inner")
     source = Partial(jnp.take, z, axis=0, mode="clip")
@@ -63,7 +64,7 @@ def sample_of(
         y, noise, dydx = inner_means(
             key, problem, source, index, inner, drivers, derivatives=derivatives
         )
-    x = batch_map(Partial(_inputs, problem, source), index, task="Drawing")
+    x = map_rows(Partial(_inputs, problem, source), index, task="Drawing")
     require_finite(x, "The states", "Check the problem's outer function.")
     return Sample(x, y, dydx, noise=noise if inner > 1 and drivers is pseudo_random else None)
 
@@ -85,7 +86,7 @@ def inner_means(
     if groups < count:
         index = jnp.pad(index, (0, -count % groups), mode="edge").reshape(groups, -1)
     one = Partial(_group, key, problem, source, inner, drivers, common, derivatives)
-    found = batch_map(one, index, task="Valuing")
+    found = map_rows(one, index, task="Valuing")
     if groups < count:
         found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
     require_finite(found[0], "The conditional values", NON_FINITE_ADVICE)
@@ -116,7 +117,7 @@ def _group(
 ) -> tuple[Array, Array, Array | None]:
     """One scenario, or a vector of them that share their inner draws."""
     each = jax.vmap if index.ndim else lambda function: function
-    key = key if common else jax.random.fold_in(key, index.ravel()[0])
+    key = key if common else fold_in(key, index.ravel()[0])
     z_outer, shape = each(source)(index), (math.prod(problem.inner_shape),)
     states = each(lambda z: outer_state(problem, z))(z_outer)
 
@@ -132,7 +133,7 @@ def _group(
 
     # The draws are a group's widest array, but the scenarios do the work, and want longer loops.
     draws = _GROUP_DRAWS if index.ndim and jax.default_backend() == "cpu" else None
-    y, slopes = batch_map(losses, jnp.arange(count), block_size=draws)
+    y, slopes = map_rows(losses, jnp.arange(count), block_size=draws)
     noise = jnp.var(y, axis=0) / max(count - 1, 1)
     return each(average)(y.T), noise, None if slopes is None else jnp.mean(slopes, axis=0)
 

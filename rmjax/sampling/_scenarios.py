@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import require_count, require_level, warn_if
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ._drivers import Drivers, pseudo_random
@@ -29,7 +29,7 @@ def over_scenarios(
 ) -> tuple[PyTree, Float[Array, " count"] | None]:
     """`value(z_outer, index)` in each scenario, and the likelihood ratios if they are tilted."""
     one = Partial(_scenario, key, problem, value, drivers, stage)
-    return batch_map(one, jnp.arange(count), task="Valuing")
+    return map_rows(one, jnp.arange(count), task="Valuing")
 
 
 def scenarios(
@@ -43,9 +43,9 @@ def scenarios(
     >>> rmjax.scenarios(jax.random.key(0), rmjax.problems.get("call-5"), 10).shape
     (10, 1, 3)
     """
-    require_problem(problem)
+    problem = require_problem(problem)
     source, _, _ = scenario_source(key, problem, require_count(outer, "outer"), drivers)
-    z = batch_map(source, jnp.arange(outer), task="Drawing")
+    z = map_rows(source, jnp.arange(outer), task="Drawing")
     return z.reshape(outer, *problem.outer_shape)
 
 

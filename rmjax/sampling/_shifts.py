@@ -8,7 +8,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import as_float, matmul, safe_sqrt
-from .._internal._batching import batch_map, spreading_jit
+from .._internal._batching import map_rows, spreading_jit
 from .._internal._checks import require, require_count, require_finite, require_level
 from .._internal._functions import as_pytree
 from ..core._measures import tail_measures
@@ -73,7 +73,7 @@ def tail_mixture(
         value: a cheap estimate of `L` from the outer drivers, such as `risk.conditional_value`.
         scenarios: calls of `value` per round. None of them calls `inner`.
     """
-    require_problem(problem)
+    problem = require_problem(problem)
     require_level(level)
     require_count(components, "components")
     require_count(scenarios, "scenarios", minimum=16)
@@ -107,7 +107,7 @@ def _search(
             z, ratio = tilt(normals[0], normals[1:])
             return z, ratio, jnp.reshape(value(z.reshape(problem.outer_shape)), ()).astype(dtype)
 
-        z, ratios, losses = batch_map(scenario, jnp.arange(scenarios))
+        z, ratios, losses = map_rows(scenario, jnp.arange(scenarios))
         var, _ = tail_measures(losses, level, weights=ratios)
         beyond, excess = ratios * (losses >= var), ratios * jnp.maximum(losses - var, 0)
         target = beyond / jnp.sum(beyond) + excess / jnp.maximum(jnp.sum(excess), 1e-30)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import as_float, cast, flatten
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import require, require_choice, require_count, require_finite
 from ..core._problem import (
     Problem,
@@ -82,7 +82,7 @@ def simulate(
     >>> rmjax.simulate(jax.random.key(0), problem, 8, inputs="drivers").x.shape
     (8, 15)
     """
-    require_problem(problem)
+    problem = require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
     require_stretch(stretch)
     directions = checked_directions(problem, stretch_along)
@@ -90,7 +90,7 @@ def simulate(
     row = Partial(_row, key, problem, drivers, inputs, derivatives, stretch, directions)
     index = jnp.arange(require_count(samples, "samples"))
     with require_slopes(derivatives):
-        x, y, dydx, weights = batch_map(row, index, task="Simulating")
+        x, y, dydx, weights = map_rows(row, index, task="Simulating")
     require_finite(x, "The states", "Check the problem's outer function.")
     require_finite(y, "The payoff", NON_FINITE_ADVICE)
     factors = path_factors(problem) if inputs == "drivers" else None
@@ -137,6 +137,13 @@ def require_slopes(derivatives: bool) -> Iterator[None]:
 def proxy_inputs(problem: Problem, state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
     """What a proxy of the state reads."""
     return _as_inputs(state if problem.features is None else problem.features(state), dtype)
+
+
+def state_size(problem: Problem) -> int:
+    """How many numbers a proxy of the state reads."""
+    traced: Any = require_problem(problem)
+    parts = jax.tree.leaves((traced.features or traced.outer).result)
+    return sum(math.prod(getattr(part, "shape", ())) for part in parts)
 
 
 def loss_and_slopes(

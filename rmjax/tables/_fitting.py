@@ -11,10 +11,10 @@ from jaxtyping import Float, PRNGKeyArray
 from .._internal._arrays import as_float
 from .._internal._checks import FitWarning, require, require_choice, warn_if
 from .._internal._faults import TableError
+from .._internal._keys import host_generator
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
 from ..proxies._named import Named
-from ..sampling._drivers import host_generator
 from ._columns import Data, training_data
 from ._selection import METHODS, TRIAL_ROWS, candidates, choose, head, values_and_slopes
 

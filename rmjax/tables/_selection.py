@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import proxies
 from .._internal._arrays import replace
-from .._internal._batching import batch_map
+from .._internal._batching import map_rows
 from .._internal._checks import FitWarning
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, probabilities
@@ -95,7 +95,7 @@ def choose(key: PRNGKeyArray, fits: dict[str, Fit], sample: Sample) -> str:
 
 
 def values_and_slopes(proxy: Proxy, x: Array, slopes: bool) -> tuple[Array, ...]:
-    return batch_map(Partial(_evaluate, replace(proxy, report=None), slopes), x, task="Predicting")
+    return map_rows(Partial(_evaluate, replace(proxy, report=None), slopes), x, task="Predicting")
 
 
 def _evaluate(proxy: Proxy, slopes: bool, x: Array) -> tuple[Array, ...]:

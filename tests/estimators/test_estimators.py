@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.tree_util import Partial
 from scipy import stats
 
 import rmjax
@@ -92,25 +91,6 @@ def test_the_error_bound_holds_against_the_true_value_process(key):
     assert error < rmjax.error_bound(proxy, fresh) < 5 * error
 
 
-def test_new_keys_and_parameters_do_not_trace_the_payoff_again(key):
-    traces = []
-
-    def inner(scale, state, z):
-        traces.append(None)
-        return scale * state + z[0]
-
-    def run(seed, scale):
-        problem = rmjax.Problem(LINEAR.outer, Partial(inner, jnp.float32(scale)), (1,), (1,))
-        later = rmjax.regress_later(proxies.polynomial(degree=1), samples=10)
-        for estimator in (rmjax.nested(outer=100, inner=2), later):
-            estimator(jax.random.key(seed), problem)
-
-    run(0, 1.0)
-    first = len(traces)
-    run(1, 2.0)
-    assert len(traces) == first <= 4
-
-
 def test_an_estimator_runs_under_jit_vmap_and_grad(key):
     later = rmjax.regress_later(proxies.relu(width=4, iterations=5), samples=200, outer=1_024)
     keys = jax.random.split(key, 2)
@@ -150,15 +130,3 @@ def test_bad_input(key):
     with pytest.raises(ValueError, match="must be finite"):
         rmjax.nested(outer=100, inner=1)(key, broken)
     assert np.isnan(jax.jit(rmjax.nested(outer=100, inner=1))(key, broken).value_at_risk)
-
-
-def test_a_new_problem_sees_the_new_value_of_an_outside_variable(key):
-    def amount():
-        return size
-
-    def inner(state, z):
-        return amount() + 0 * z[0]
-
-    for size in (1.0, 2.0):
-        problem = rmjax.Problem(LINEAR.outer, inner, (1,), (1,))
-        assert rmjax.nested(outer=1_000, inner=1)(key, problem).mean == size

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import rmjax
 from rmjax import proxies
+from rmjax._internal._kinds import KINDS
 from rmjax.io.saving._file import _contents, _digest
-from rmjax.io.saving._schema import KINDS
 
 FIXTURES = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.rmjax"))
 LSTM, POLYNOMIAL = (next(p for p in FIXTURES if p.stem == name) for name in ("lstm", "polynomial"))
@@ -45,7 +45,7 @@ def test_the_fixtures_cover_every_kind_and_the_kinds_every_proxy():
     built_in = {
         kind for kind in rmjax.Proxy.__subclasses__() if kind.__module__.startswith("rmjax.")
     }
-    assert built_in <= set(KINDS.values())
+    assert built_in <= {kind.record for kind in KINDS.values()}
 
 
 @given(

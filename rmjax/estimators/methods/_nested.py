@@ -38,7 +38,7 @@ def nested(
     require_count(inner, "inner")
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_problem(problem)
+        problem = require_problem(problem)
         warn_of_thin_tail(outer, level, "measure" in problem._tilts)
         source, ratios, inner_key = scenario_source(key, problem, outer, drivers)
         index = jnp.arange(outer)

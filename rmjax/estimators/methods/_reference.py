@@ -10,9 +10,16 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import average, replace
-from ..._internal._batching import batch_map
+from ..._internal._batching import map_rows
 from ..._internal._checks import require_count, require_finite
-from ...core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
+from ...core._problem import (
+    Problem,
+    driver_dtype,
+    outer_size,
+    outer_state,
+    require_problem,
+    traced_formula,
+)
 from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, summarise
 from ...sampling._drivers import SOBOL_DIMENSIONS, pseudo_random, sobol
 from ...sampling._inner import inner_mean
@@ -63,7 +70,7 @@ def reference(
         )
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_problem(problem)
+        problem = _with_formula(problem)
         pilot_key, key = jax.random.split(key)
         pilot = 0
         if "measure" not in problem._tilts:
@@ -79,12 +86,16 @@ def conditional_values(
     key: PRNGKeyArray, problem: Problem, z_outer: Float[Array, " n *outer"], *, inner: int = 4_096
 ) -> Float[Array, " n"]:
     """`L` at the given outer drivers: by the formula, or from `inner` shared Sobol paths."""
-    require_problem(problem)
+    problem = _with_formula(problem)
     z = checked_scenarios(problem, z_outer)
     value = true_value(key, problem, require_count(inner, "inner"))
-    values = batch_map(Partial(_at, value), z, task="Valuing")
+    values = map_rows(Partial(_at, value), z, task="Valuing")
     require_finite(values, "The conditional values", NON_FINITE_ADVICE)
     return values
+
+
+def _with_formula(problem: Problem) -> Problem:
+    return replace(require_problem(problem), exact=traced_formula(problem))
 
 
 def true_value(key: PRNGKeyArray, problem: Problem, inner: int) -> Partial:

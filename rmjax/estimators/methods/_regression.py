@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import Record, as_float, average, replace
-from ..._internal._batching import batch_map, spreading_jit
+from ..._internal._batching import map_rows, spreading_jit
 from ..._internal._checks import require, require_choice, require_count
 from ..._internal._functions import as_pytree
+from ..._internal._tracing import trace
 from ...core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ...core._proxy import Fit, FitReport, Proxy, no_closed_form, require_fit
 from ...core._risk import Estimator, Risk, at_level, summarise
@@ -19,7 +20,7 @@ from ...proxies._standard import mean_of
 from ...proxies.closed_form._conditional import conditional
 from ...sampling._drivers import Drivers, pseudo_random, sobol
 from ...sampling._scenarios import over_scenarios, require_tail, warn_of_thin_tail
-from ...sampling._simulate import proxy_inputs, require_stretch, simulate
+from ...sampling._simulate import proxy_inputs, require_stretch, simulate, state_size
 
 OUTER = 2**18
 SLOPE_POINTS = 64
@@ -37,6 +38,10 @@ class ProxyValue(Record):
         self.size = outer_size(problem)
         # Reports differ in their static fields, which would compile the same function again.
         self.proxy = _without_reports(proxy)
+        if inputs == "state" and not isinstance(proxy, Proxy):
+            self.proxy = trace(
+                proxy, jax.ShapeDtypeStruct((state_size(problem),), driver_dtype(problem))
+            )
 
     def __call__(self, z: Float[Array, "*outer"], _index: Any = None) -> Float[Array, ""]:
         z = as_float(z).ravel()
@@ -147,7 +152,7 @@ def measure(
         inputs: what the proxy was fitted to, as in `rmjax.simulate`. A proxy of the state may be
             any function of the flattened state.
     """
-    require_problem(problem)
+    problem = require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
     level = require_tail(outer, level)
     warn_of_thin_tail(outer, level, "measure" in problem._tilts)
@@ -182,7 +187,7 @@ def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> F
 
 @spreading_jit
 def _root_mean_square(proxy: Any, sample: Sample) -> Float[Array, "*outputs"]:
-    misses = batch_map(proxy, sample.x) - sample.y
+    misses = map_rows(proxy, sample.x) - sample.y
     return jnp.sqrt(mean_of(misses**2, probabilities(sample)))
 
 
@@ -203,7 +208,7 @@ def _regression(
     derivatives = bool(getattr(fit, "uses_derivatives", False))
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_problem(problem)
+        problem = require_problem(problem)
         sample_key, fit_key, outer_key = jax.random.split(key, 3)
         sample = simulate(
             sample_key,

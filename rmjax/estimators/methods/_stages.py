@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import average
-from ..._internal._batching import batch_map
+from ..._internal._batching import map_rows
 from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
 from ..._internal._functions import as_pytree
 from ...core._measures import value_at_risk
@@ -125,7 +125,7 @@ def two_stage(
         )
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_problem(problem)
+        problem = require_problem(problem)
         if is_traced((key, problem)) and (margin == "auto" or "measure" in problem._tilts):
             raise TypeError(
                 'With margin="auto" or a tilt, the size of the second stage depends on the data, so'
@@ -227,14 +227,14 @@ def _run_pilot(
     level: float,
     drivers: Drivers,
 ) -> _Pilot:
-    require_problem(problem)
+    problem = require_problem(problem)
     warn_of_thin_tail(outer, level, "measure" in problem._tilts)
     source, ratios, rest = scenario_source(key, problem, outer, drivers)
     pilot_key, fit_key, next_key = jax.random.split(rest, 3)
     derivatives = bool(getattr(fit, "uses_derivatives", False))
     sample = sample_of(pilot_key, problem, source, outer, pilot, drivers, derivatives)
     proxy = as_pytree(fit(fit_key, sample))
-    predictions = batch_map(proxy, sample.x).reshape(outer)
+    predictions = map_rows(proxy, sample.x).reshape(outer)
     require_finite(predictions, "The proxy's values")
     return _Pilot(source, ratios, predictions, sample, proxy, next_key)  # type: ignore[arg-type]
 

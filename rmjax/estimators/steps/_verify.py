@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._batching import batch_map, spreading_jit
+from ..._internal._batching import map_rows, spreading_jit
 from ..._internal._checks import require, require_count, require_finite, warn_if
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem
 from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, effective_size
@@ -78,7 +78,7 @@ def verify(
         stretch_along: directions in which to stretch the inner drivers, as in `rmjax.simulate`.
             By default, the gradients of a proxy of the drivers.
     """
-    require_problem(problem)
+    problem = require_problem(problem)
     require_count(samples, "samples", MINIMUM_SAMPLES)
     value = proxy_of(risk)
     if not isinstance(value, ProxyValue):
@@ -150,7 +150,7 @@ def _bound(
             x = jnp.concatenate([z, rest])
             return value(z), ratio, weight * (problem.loss(x) - value.control(x))
 
-        return batch_map(row, first + jnp.arange(count))
+        return map_rows(row, first + jnp.arange(count))
 
     # The work runs in equal batches, so that the payoff is compiled once. The first is in pairs.
     size = samples // _BATCHES

@@ -7,6 +7,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._internal._batching import batch_map
 from ..._internal._checks import is_traced, require_count
+from ..._internal._keys import fold_in
 from ..._internal._progress import announce
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, at_level
@@ -71,6 +72,6 @@ def _once(
     estimator: Estimator, key: PRNGKeyArray, problem: Problem, index: Int[Array, ""] | int
 ) -> Risk:
     """One run, without its scenarios, which would fill the memory."""
-    risk = estimator(jax.random.fold_in(key, index), problem)
+    risk = estimator(fold_in(key, index), problem)
     figures = risk.mean, risk.value_at_risk, risk.expected_shortfall
     return Risk(*figures, risk.level, risk.evaluations, proxy=risk.proxy)

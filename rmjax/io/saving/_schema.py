@@ -6,62 +6,14 @@ and migrate the older tree in `_file.load`.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any
 
 import jax
 import numpy as np
 
-from ...annuities._attributes import MoneynessDistance, PerGuarantee
-from ...core._proxy import FitReport
-from ...proxies._named import Named
-from ...proxies._projected import Projected
-from ...proxies._standard import Units
-from ...proxies.closed_form import _hermite as hermite
-from ...proxies.closed_form._additive import Additive
-from ...proxies.closed_form._polynomial import Polynomial
-from ...proxies.closed_form._relu import ReluNetwork
-from ...proxies.networks._mlp import Activation, Architecture, Network
-from ...proxies.spatial._distances import MixedDistance
-from ...proxies.spatial._interpolators import InverseDistance, KernelSum
-from ...proxies.spatial._kernel_network import KernelNetwork
-from ...proxies.transforms._wide_and_deep import Group, WideAndDeep
+import rmjax
 
-KINDS: dict[str, Any] = {
-    "additive": Additive,
-    "architecture": Architecture,
-    "group": Group,
-    "inverse-distance": InverseDistance,
-    "kernel-network": KernelNetwork,
-    "kernel-sum": KernelSum,
-    "mixed-distance": MixedDistance,
-    "moneyness-distance": MoneynessDistance,
-    "named": Named,
-    "network": Network,
-    "per-guarantee": PerGuarantee,
-    "polynomial": Polynomial,
-    "projected": Projected,
-    "relu": ReluNetwork,
-    "report": FitReport,
-    "units": Units,
-    "wide-and-deep": WideAndDeep,
-}
-_NAMES = {kind: name for name, kind in KINDS.items()}
-_DEGREE = 1_000
-
-# Settings that choose code or size a table must agree with the arrays, before anything is built.
-_CHECKS: dict[Any, Callable[[Any], bool]] = {
-    Architecture: lambda x: (
-        x.activation in get_args(Activation) and len(x.hidden + x.units) < 1_000
-    ),
-    Named: lambda x: len(x.names) == x.inputs and all(isinstance(name, str) for name in x.names),
-    Polynomial: lambda x: (
-        x.degree < _DEGREE and hermite.term_count(x.inputs, x.degree) == x.coefficients.shape[-1]
-    ),
-    WideAndDeep: lambda x: (
-        all(g.degree < _DEGREE and 0 < g.size <= x.inputs and g.blocks > 0 for g in x.groups)
-        and sum(group.terms for group in x.groups) <= len(x.coefficients)
-    ),
-}
+from ..._internal._kinds import KINDS, Kind
 
 
 def encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -74,9 +26,9 @@ def encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return node.item()
     if node is None or isinstance(node, bool | int | float | str):
         return node
-    if type(node) in _NAMES:
+    for kind in (name for name, entry in KINDS.items() if entry.record is type(node)):
         fields = {name: encode(getattr(node, name), arrays) for name in _fields(type(node))}
-        return {"kind": _NAMES[type(node)], "fields": fields}
+        return {"kind": kind, "fields": fields}
     if type(node) is tuple:
         return [encode(item, arrays) for item in node]
     if type(node) is dict:
@@ -97,7 +49,7 @@ def decode(node: Any, array: Callable[[str], Any]) -> Any:
         return array(node["array"])
     if "entries" in node:
         return {name: decode(item, array) for name, item in node["entries"].items()}
-    kind = KINDS[node["kind"]]
+    kind, is_valid = _kind(node["kind"])
     fields = {name: decode(node["fields"][name], array) for name in _fields(kind)}
     if dataclasses.is_dataclass(kind):
         record = object.__new__(kind)  # type: ignore[arg-type]
@@ -105,9 +57,17 @@ def decode(node: Any, array: Callable[[str], Any]) -> Any:
             object.__setattr__(record, name, value)
     else:
         record = kind(**fields)
-    if kind in _CHECKS and not _CHECKS[kind](record):
+    if not is_valid(record):
         raise ValueError(f"the settings of its {node['kind']} do not fit its arrays")
     return record
+
+
+def _kind(name: str) -> Kind:
+    """Public names load on first use, so the one that registers this kind may not have yet."""
+    for public in ("proxies", *dir(rmjax)):
+        if name not in KINDS:
+            getattr(rmjax, public)
+    return KINDS[name]
 
 
 def _fields(kind: Any) -> list[str]:

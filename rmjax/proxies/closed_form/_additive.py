@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul
 from ..._internal._checks import require_count
+from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
@@ -16,6 +17,7 @@ from .._standard import BuiltInFit, Rows, Units, make_report, standardise
 _MAX_TERMS = 10_000
 
 
+@saved_as("additive")
 class Additive(Proxy):
     """A sum of Hermite series, one in each standardised input. The constant is in `units`."""
 

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._internal._arrays import matmul
 
+MAX_DEGREE = 1_000  # of a saved series
+
 
 def term_count(inputs: int, degree: int) -> int:
     return math.comb(inputs + degree, degree) if degree >= 0 else 0

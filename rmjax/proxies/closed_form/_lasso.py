@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import matmul
-from ..._internal._batching import batch_map, sum_blocks, to_blocks
+from ..._internal._batching import map_rows, sum_blocks, to_blocks
 from ..._internal._checks import require_count
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
@@ -116,7 +116,7 @@ class _Solver(eqx.Module):
     def scores(self, rows: Rows, residuals: Float[Array, " n"]) -> Float[Array, " terms"]:
         """Each term's mean product with the residuals."""
         table = hermite.univariate(rows.x.T, self.degree)
-        return batch_map(Partial(_score, table, rows.p * residuals), self.terms)
+        return map_rows(Partial(_score, table, rows.p * residuals), self.terms)
 
     def residuals(self, rows: Rows, beta: Float[Array, " terms"], constant: Array) -> Array:
         _, chosen = jax.lax.top_k(jnp.abs(beta), self.active)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul
 from ..._internal._checks import require_count
+from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
@@ -19,6 +20,13 @@ from .._standard import BuiltInFit, Rows, Units, Weights, make_report, split_row
 from . import _hermite as hermite
 
 
+@saved_as(
+    "polynomial",
+    lambda x: (
+        x.degree < hermite.MAX_DEGREE
+        and hermite.term_count(x.inputs, x.degree) == x.coefficients.shape[-1]
+    ),
+)
 class Polynomial(Proxy):
     """A series in orthonormal Hermite polynomials of the standardised inputs times `mixing`.
 

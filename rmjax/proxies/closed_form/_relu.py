@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul
 from ..._internal._checks import require, require_count
+from ..._internal._kinds import saved_as
 from ..._internal._normal import bachelier
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
@@ -14,6 +15,7 @@ from .._standard import BuiltInFit, Rows, Units, make_report, matching_means, st
 from ._relu_loss import Shape, objective, prepare, unpack
 
 
+@saved_as("relu")
 class ReluNetwork(Proxy):
     """`u @ linear + sum_i amounts[i] * max(u @ weights[:, i] + biases[i], 0)`, in standard units.
 

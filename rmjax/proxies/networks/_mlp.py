@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import replace
 from ..._internal._checks import poison, require, require_choice, require_count
-from ..._internal._functions import as_pytree
+from ..._internal._functions import as_new
+from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._trainer import Plan, Trained, train
@@ -37,6 +38,10 @@ _STATISTICS_ROWS = 2**16
 _DECAY = 0.1
 
 
+@saved_as(
+    "architecture",
+    lambda x: x.activation in get_args(Activation) and len(x.hidden + x.units) < 1_000,
+)
 @dataclasses.dataclass(frozen=True)
 class Architecture:
     hidden: tuple[int, ...]
@@ -54,6 +59,7 @@ class Architecture:
         return Recurrent(self.cell, self.units, self.factors, dense) if self.units else dense
 
 
+@saved_as("network")
 class Network(Proxy):
     """A Flax network between standardised inputs and outputs.
 
@@ -182,7 +188,7 @@ def network_fit(
     require(0 <= validation < 1, f"validation must be a share in [0, 1); got {validation}.")
     require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")
     require(validation > 0 or patience is None, "patience needs a validation share above 0.")
-    watcher = None if monitor is None else as_pytree(monitor)
+    watcher = None if monitor is None else as_new(monitor)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         if sample._objective.derivatives and activation == "relu":

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._internal._arrays import Record, safe_sqrt
 from ..._internal._checks import require_count
+from ..._internal._kinds import saved_as
 from ...core._sample import Sample
 from .._standard import reciprocal
 
@@ -16,6 +17,7 @@ Distance = Callable[[Float[Array, " inputs"], Float[Array, " inputs"]], Float[Ar
 MAX_ROWS = 5_000
 
 
+@saved_as("mixed-distance")
 class MixedDistance(Record):
     """Euclidean in the scaled numeric inputs, with a penalty for each category that differs."""
 

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._internal._arrays import as_float, matmul
-from ..._internal._batching import batch_map, spreading_jit
+from ..._internal._batching import map_rows, spreading_jit
 from ..._internal._checks import require, require_choice
-from ..._internal._functions import as_pytree
+from ..._internal._functions import as_new
+from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, FitReport, Proxy
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
@@ -39,6 +40,7 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+@saved_as("kernel-sum")
 class KernelSum(Proxy):
     """`offset + sum_i coefficients[i] * kernel(distance(x, points[i]) / reach)`."""
 
@@ -60,6 +62,7 @@ class KernelSum(Proxy):
         return KERNELS[self.kernel](_distances(self.distance, self.points, x) / self.reach)
 
 
+@saved_as("inverse-distance")
 class InverseDistance(Proxy):
     points: Float[Array, "n inputs"]
     values: Float[Array, " n"]
@@ -187,7 +190,7 @@ def _interpolator(
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         require_few_rows(name, len(sample.y))
         if distance is not None:
-            return build(sample, as_pytree(distance))
+            return build(sample, as_new(distance))
         flags = categories(sample, columns)
         penalties = jnp.asarray(gamma * flags, sample.x.dtype)
         return build(sample, MixedDistance(range_gains(sample.x, flags), penalties))
@@ -206,7 +209,7 @@ def _distances(
 def _kernel_sum(
     sample: Sample, distance: Distance, kernel: str, reach: float | None, constant: bool
 ) -> KernelSum:
-    apart = batch_map(lambda x: _distances(distance, sample.x, x), sample.x)
+    apart = map_rows(lambda x: _distances(distance, sample.x, x), sample.x)
     widest = jnp.where(jnp.max(apart) > 0, jnp.max(apart), 1)
     size = widest if reach is None else jnp.asarray(reach, apart.dtype)
     matrix = KERNELS[kernel](apart / size)
@@ -226,8 +229,8 @@ def _portfolio_weights(proxy: KernelSum, x: Float[Array, "points inputs"]) -> Fl
     def column(point: Array) -> Array:
         return jnp.mean(KERNELS[proxy.kernel](_distances(proxy.distance, x, point) / proxy.reach))
 
-    matrix = batch_map(proxy._correlations, proxy.points)
-    return len(x) * _bordered(matrix, batch_map(column, proxy.points), 1.0)[0]
+    matrix = map_rows(proxy._correlations, proxy.points)
+    return len(x) * _bordered(matrix, map_rows(column, proxy.points), 1.0)[0]
 
 
 def _bordered(

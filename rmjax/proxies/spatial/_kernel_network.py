@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul, replace
-from ..._internal._batching import batch_map
+from ..._internal._batching import map_rows
 from ..._internal._checks import require, require_count
+from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, FitReport, Proxy
 from ...core._sample import Sample, probabilities
 from ...optimize._stopping import TrendStop
@@ -27,6 +28,7 @@ Parameters = tuple[Float[Array, "2 inputs n"], Float[Array, " n"]]
 _MOMENTUM_STEPS = 50
 
 
+@saved_as("kernel-network")
 class KernelNetwork(Proxy):
     """Equation 2: a softmax over the representatives, each with its own bandwidths.
 
@@ -162,10 +164,10 @@ class _Task(eqx.Module):
 
     def scores(self, model: KernelNetwork) -> dict[str, Float[Array, ""]]:
         seen, held = self.training, self.held
-        misses = batch_map(model, held.x) - held.y
+        misses = map_rows(model, held.x) - held.y
         size = jnp.abs(matmul(held.p, held.y))
         return {
-            "training_error": matmul(seen.p, (batch_map(model, seen.x) - seen.y) ** 2),
+            "training_error": matmul(seen.p, (map_rows(model, seen.x) - seen.y) ** 2),
             "validation_error": matmul(held.p, misses**2),
             "mean_error": jnp.abs(matmul(held.p, misses)) / jnp.maximum(size, 1e-30),
         }

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ..._internal._arrays import as_float, matmul, replace
 from ..._internal._checks import require, require_count, require_finite
 from ..._internal._functions import as_pytree
+from ..._internal._tracing import trace
 from ...core._problem import Problem, inner_loss, outer_state, require_problem
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample, probabilities
@@ -40,7 +41,7 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         if sample._reduced:
             raise ValueError("The label takes your own inputs: put edge_control outside any PCA.")
-        controlled = _relabel(sample, edge_rows(sample, count), label, weight)
+        controlled = _relabel(sample, edge_rows(sample, count), trace(label, sample.x[0]), weight)
         for labels in jax.tree.leaves((controlled.y, controlled.dydx)):
             require_finite(labels, "The edge labels and their derivatives")
         return fit(key, controlled)

@@ -11,9 +11,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import matmul, replace
-from ..._internal._batching import batch_map
+from ..._internal._batching import map_rows
 from ..._internal._checks import require_choice
 from ..._internal._functions import as_pytree
+from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
@@ -34,6 +35,7 @@ from ..closed_form import _hermite as hermite
 Wide = Literal["relevance", "powers", "linear"]
 
 
+@saved_as("group")
 class Group(NamedTuple):
     """`blocks` runs of `size` ordered inputs from `start`, each with all its polynomials."""
 
@@ -51,6 +53,16 @@ class Group(NamedTuple):
         return self.blocks * (hermite.term_count(self.size, self.degree) - 1)
 
 
+@saved_as(
+    "wide-and-deep",
+    lambda x: (
+        all(
+            g.degree < hermite.MAX_DEGREE and 0 < g.size <= x.inputs and g.blocks > 0
+            for g in x.groups
+        )
+        and sum(group.terms for group in x.groups) <= len(x.coefficients)
+    ),
+)
 class WideAndDeep(Proxy):
     """A linear function of a wide basis and of a deep proxy's standardised features."""
 
@@ -137,14 +149,14 @@ def _close(sample: Sample, deep: Any, groups: tuple[Group, ...]) -> WideAndDeep:
     spreads, order = reciprocal(units.gain), jnp.arange(len(units.gain))
     if sample.dydx is not None:
         order = jnp.argsort(-mean_of(sample.dydx**2, rows.p) * spreads**2)
-    centre, spread = moments(batch_map(Partial(_features, deep), sample.x), rows.p)
+    centre, spread = moments(map_rows(Partial(_features, deep), sample.x), rows.p)
     deep_units = replace(units, centre=centre, gain=reciprocal(spread))
     blank = WideAndDeep(units, order, deep, deep_units, jnp.zeros(0), groups)
 
     def features(u: Float[Array, " inputs"]) -> Float[Array, " features"]:
         return blank._columns(units.centre + u * spreads)
 
-    means = mean_of(batch_map(features, rows.x), rows.p)
+    means = mean_of(map_rows(features, rows.x), rows.p)
 
     def centred(u: Float[Array, " inputs"]) -> Float[Array, " features"]:
         return features(u) - means

@@ -1,0 +1,239 @@
+"""A function as what it computes: a traced program, with its constants passed as data.
+
+JAX finds compiled code again by the Python function, so it misses a change in anything that the
+function reads from outside. A `Traced` is found again by its program. Functions that compute the
+same thing share compiled code, and functions that do not never do.
+"""
+
+import itertools
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun, jaxprs_in_params
+from jaxtyping import Array, PyTree
+
+from ._indices import clamped_indices
+
+# JAX keeps the traces of jitted helpers and of loops' bodies. A new value here hides them all.
+_READING = jax.make_user_context(default_value=None)
+_READINGS = itertools.count()
+_PROGRAMS: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
+_OWN_RULES = ("custom_jvp_call", "custom_vjp_call")
+_MOST_NUMBERS = 128  # more scalars than this stay in the program, where they compile faster
+
+
+class Program:
+    """A jaxpr without the values of its constants. There is one object for each computation."""
+
+    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self.clamped = tuple(clamped_indices(jaxpr))
+        self.calls_back = any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
+
+
+class Traced(eqx.Module):
+    """A function of arguments of fixed shapes, whose only static part is its `Program`."""
+
+    program: Program = eqx.field(static=True)
+    constants: tuple[Array, ...]
+    numbers: tuple[Array, ...]  # the scalars, in one vector for each dtype
+    parameters: tuple[Array, ...]  # the array leaves of the function that was traced
+
+    def __call__(self, *arguments: Any) -> PyTree:
+        program = self.program
+        scalars = [x for vector in self.numbers for x in jnp.unstack(vector)]
+        own = [*self.constants, *scalars, *self.parameters]
+        given, wanted = _arrays(arguments), program.jaxpr.invars[len(own) :]
+        if [np.shape(x) for x in given] != [v.aval.shape for v in wanted]:
+            raise ValueError(
+                f"Expected arrays of the shapes {[v.aval.shape for v in wanted]}; got"
+                f" {[np.shape(x) for x in given]}. For a batch, use jax.vmap."
+            )
+        given = [
+            x if x.dtype == v.aval.dtype else x.astype(v.aval.dtype)
+            for x, v in zip(given, wanted, strict=True)
+        ]
+        results = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, []))(*own, *given)
+        return _rebuilt(program.outputs, map(jnp.asarray, results))
+
+    @property
+    def result(self) -> PyTree:
+        """The shapes and dtypes of what it returns."""
+        avals = (v.aval for v in self.program.jaxpr.outvars)
+        return _rebuilt(
+            self.program.outputs, (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
+        )
+
+    def bound_to(self, function: Any) -> "Traced":
+        """The same program with the arrays of `function`, which is shaped like the traced one."""
+        return Traced(self.program, self.constants, self.numbers, tuple(_arrays(function)))
+
+    def digest(self) -> Hashable:
+        """Equal for two functions if they compute the same from the same parameters."""
+        return self.program, tuple(map(_contents, self.constants + self.numbers))
+
+
+def trace(function: Callable[..., Any], *examples: PyTree) -> Traced:
+    """What `function` computes now, for arguments shaped like the examples."""
+    outline, results = _outline((function, examples)), []
+
+    def flat(*arrays: Array) -> list[Array]:
+        function, arguments = _rebuilt(outline, iter(arrays))
+        found = function(*arguments)
+        results.append(_outline(found))
+        return _arrays(found)
+
+    with _READING(next(_READINGS)):
+        closed = jax.make_jaxpr(flat)(*map(_shape, _arrays((function, examples))))
+        jaxpr, constants, numbers = _with_constants_as_data(closed)
+        sizes = tuple(map(len, numbers))
+        identity = (
+            _fingerprint(jaxpr),
+            _own_derivatives(jaxpr, len(closed.in_avals)),
+            results[0],
+            sizes,
+        )
+    program = _PROGRAMS.setdefault(identity, Program(jaxpr, results[0]))
+    return Traced(program, constants, numbers, tuple(_arrays(function)))
+
+
+def is_reading() -> bool:
+    """Whether a function is being traced for `trace`, and so will run inside other work."""
+    return _READING.value is not None
+
+
+def signature(function: Any) -> Hashable:
+    """All of a callable PyTree that its trace depends on, but for what it reads from outside."""
+    return _outline(function), tuple(map(_shape, _arrays(function)))
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, those inside loops and calls too."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def _is_array(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _arrays(tree: PyTree) -> list[Any]:
+    return list(filter(_is_array, jax.tree.leaves(tree)))
+
+
+def _shape(x: Any) -> jax.ShapeDtypeStruct:
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(x.shape, dtype, weak_type=getattr(x, "weak_type", False))
+
+
+def _outline(tree: PyTree) -> Any:
+    """A tree without its arrays. Other leaves keep their type, since `1 == 1.0 == True`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(None if _is_array(x) else (type(x), x) for x in leaves)
+
+
+def _rebuilt(outline: Any, arrays: Iterator[Any]) -> PyTree:
+    structure, leaves = outline
+    return jax.tree.unflatten(structure, [next(arrays) if x is None else x[1] for x in leaves])
+
+
+def _with_constants_as_data(closed: Any) -> tuple[Any, tuple[Array, ...], tuple[Array, ...]]:
+    """The jaxpr with leading inputs for its constants, and their values: arrays and scalars."""
+    jaxpr = closed.jaxpr
+
+    def movable(eqn: Any, place: int, atom: Any) -> bool:
+        exponent = eqn.primitive.name == "pow" and place == 1  # XLA has faster code for known ones
+        return isinstance(atom, Literal) and _shape(atom.aval).dtype.kind == "f" and not exponent
+
+    count = sum(movable(eqn, *pair) for eqn in jaxpr.eqns for pair in enumerate(eqn.invars))
+    arrays = list(zip(jaxpr.constvars, closed.consts, strict=True))
+    scalars: dict[Any, list[tuple[Any, Any]]] = {}
+
+    def moved(eqn: Any, place: int, atom: Any) -> Any:
+        if not movable(eqn, place, atom) or (count > _MOST_NUMBERS and not atom.aval.shape):
+            return atom
+        home = arrays if atom.aval.shape else scalars.setdefault(atom.aval.dtype, [])
+        home.append((Var(atom.aval), atom.val))
+        return home[-1][0]
+
+    eqns = [
+        eqn.replace(invars=[moved(eqn, *pair) for pair in enumerate(eqn.invars)])
+        for eqn in jaxpr.eqns
+    ]
+    variables = [v for v, _ in itertools.chain(arrays, *scalars.values())]
+    with jax.core.eval_context():  # NumPy's arrays are copied, since their owner may change them
+        constants = tuple(
+            x if isinstance(x, jax.Array) else jax.device_put(np.array(x, v.aval.dtype))
+            for v, x in arrays
+        )
+        numbers = tuple(
+            jax.device_put(np.array([x for _, x in group], dtype))
+            for dtype, group in scalars.items()
+        )
+    inputs, source = [*variables, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    return Jaxpr([], inputs, jaxpr.outvars, eqns, jaxpr.effects, source), constants, numbers
+
+
+def _fingerprint(jaxpr: Any) -> Hashable:
+    """Equal for two jaxprs only if they are the same up to the names of their variables."""
+    names: dict[Any, int] = {}
+
+    def atom(v: Any) -> Hashable:
+        if isinstance(v, Literal):
+            return str(v.aval), _contents(v.val)
+        return str(v.aval), names.setdefault(v, len(names))
+
+    def equation(eqn: Any) -> Hashable:
+        settings = eqn.params
+        if eqn.primitive.name in _OWN_RULES:  # `_own_derivatives` stands for the rest
+            settings = {"call_jaxpr": settings["call_jaxpr"]}
+        elif any(jaxprs_in_params(settings)):  # functions are then the sources of those jaxprs
+            settings = {name: x for name, x in settings.items() if not callable(x)}
+        described = tuple((name, _setting(x)) for name, x in sorted(settings.items()))
+        return eqn.primitive, described, *map(atom, (*eqn.invars, *eqn.outvars))
+
+    inputs = tuple(map(atom, (*jaxpr.constvars, *jaxpr.invars)))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+
+
+def _setting(value: Any) -> Hashable:
+    if isinstance(value, ClosedJaxpr):
+        return _fingerprint(value.jaxpr), tuple(map(_contents, value.consts))
+    if isinstance(value, Jaxpr):
+        return _fingerprint(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_setting, value))
+    return _contents(value) if eqx.is_array(value) else value
+
+
+def _contents(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer):
+        return object()  # it has no value yet, and so equals nothing
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.dtype.name, array.shape, array.tobytes()
+
+
+def _own_derivatives(jaxpr: Any, arguments: int) -> Hashable:
+    """The traced derivative, where it has rules of its own that the jaxpr does not show."""
+    if not any(eqn.primitive.name in _OWN_RULES for eqn in equations(jaxpr)):
+        return None
+
+    def total(constants: list[Array], inputs: list[Array]) -> Any:
+        results = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*constants, *inputs)
+        return sum((jnp.sum(x) for x in results if eqx.is_inexact_array(x)), 0.0)
+
+    shapes, first = [_shape(v.aval) for v in jaxpr.invars], len(jaxpr.invars) - arguments
+    gradient = jax.grad(total, argnums=1, allow_int=True)
+    try:
+        return _setting(jax.make_jaxpr(gradient)(shapes[:first], shapes[first:]))
+    except (ValueError, TypeError, NotImplementedError):  # it has no derivative
+        return None
