@@ -34,7 +34,8 @@ def as_float(value: Any) -> Float[Array, "..."]:
         whole = np.asarray(value)
         if whole.dtype.kind in "iu":  # JAX would cut them to 32 bits, and wrap round
             value = whole.astype(float)
-    array = jnp.asarray(value)
+    # `jnp.asarray` would compile a copy for each new shape.
+    array = jax.device_put(np.array(value)) if type(value) is np.ndarray else jnp.asarray(value)
     if jnp.iscomplexobj(array):
         raise TypeError("Expected real numbers; got complex ones.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

@@ -15,6 +15,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from ._checks import is_traced, require_count
+from ._host import outermost
 from ._progress import announce, watched
 from ._tracing import is_reading, trace
 
@@ -72,7 +73,7 @@ def map_rows(
 ) -> PyTree:
     """`batch_map` of a function that is the library's own, or that is traced already."""
     count = len(jax.tree.leaves(rows)[0])
-    spread, on_host = _devices(devices), _outermost() and jax.default_backend() == "cpu"
+    spread, on_host = _devices(devices), outermost() and jax.default_backend() == "cpu"
 
     def run(rows: PyTree) -> PyTree:
         gather, count = bool(spread) and on_host, len(jax.tree.leaves(rows)[0])
@@ -200,13 +201,6 @@ def _take(rows: PyTree, start: Any, count: int) -> PyTree:
     """`count` rows. The last row is repeated past the end, so that padding is valid input."""
     index = start + jnp.arange(count)
     return jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="clip"), rows)
-
-
-def _outermost() -> bool:
-    """Whether no transformation is at work, so that results have values."""
-    now = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(now == jax.extend.core.get_opaque_trace_state())
 
 
 @functools.cache

@@ -72,17 +72,12 @@ def require_finite(values: Array, name: str, advice: str = "") -> Valid:
 def require_weights(weights: Float[Array, "..."], rows: int, name: str) -> Valid:
     if weights.shape != (rows,):
         raise ValueError(f"{name} must have shape ({rows},), one per row; got {weights.shape}.")
-    none_negative, some_positive = _signs(weights)
+    known = weights if is_traced(weights) else np.asarray(weights)
     return (
         require_finite(weights, name)
-        & require(none_negative, f"{name} must not be negative.")
-        & require(some_positive, f"{name} must not all be zero.")
+        & require(known >= 0, f"{name} must not be negative.")
+        & require((known > 0).any(), f"{name} must not all be zero.")
     )
-
-
-@jax.jit
-def _signs(weights: Array) -> tuple[Array, Array]:
-    return jnp.all(weights >= 0), jnp.any(weights > 0)
 
 
 def require_level(level: ArrayLike) -> Valid:

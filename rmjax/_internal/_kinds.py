@@ -12,6 +12,8 @@ class Kind(NamedTuple):
 
 
 KINDS: dict[str, Kind] = {}
+# The metadata of a field that a file may lack. It then has its default.
+OPTIONAL = {"optional": True}
 
 
 def saved_as(

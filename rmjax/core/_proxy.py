@@ -2,14 +2,16 @@
 
 import abc
 import inspect
-from typing import Protocol
+from typing import Any, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import Record, as_float, cast
-from .._internal._kinds import saved_as
+from .._internal._kinds import OPTIONAL, saved_as
+from .._internal._tracing import trace
 from ._sample import Sample
 
 
@@ -25,6 +27,7 @@ class FitReport(eqx.Module):
         observations: the number of labels, counting derivatives where they were fitted.
         used_derivatives: whether the objective included derivatives.
         history: curves over the epochs of training, by name, if the solver keeps any.
+        evaluations, gradient_evaluations: those of the sample, which the proxy has cost.
     """
 
     converged: Bool[Array, ""]
@@ -34,6 +37,8 @@ class FitReport(eqx.Module):
     observations: int = eqx.field(static=True)
     used_derivatives: bool = eqx.field(static=True, default=False)
     history: dict[str, Float[Array, " epochs"]] = eqx.field(default_factory=dict)
+    evaluations: int = eqx.field(static=True, default=0, metadata=OPTIONAL)
+    gradient_evaluations: int = eqx.field(static=True, default=0, metadata=OPTIONAL)
 
     def concerns(self) -> list[str]:
         """The reasons to doubt the fit, as sentences. Not for use under `jit`."""
@@ -100,6 +105,50 @@ class Fit(Protocol):
     """
 
     def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy: ...
+
+
+class PlainFunction(Proxy):
+    """A function of one point that a user's own fit returned, with what its sample cost."""
+
+    function: Any
+    size: int = eqx.field(static=True)
+    evaluations: int = eqx.field(static=True, default=0)
+    gradient_evaluations: int = eqx.field(static=True, default=0)
+
+    @property
+    def inputs(self) -> int:
+        return self.size
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
+        return jnp.squeeze(self.function(x)).astype(x.dtype)
+
+
+def as_proxy(function: Any, inputs: int, dtype: Any = float) -> Proxy:
+    """A proxy as it is, or a function of one point as what it now computes."""
+    if isinstance(function, Proxy):
+        return function
+    if not callable(function):
+        raise TypeError(
+            f"A fit must return a function of one point; got {type(function).__name__}."
+        )
+    point = jax.ShapeDtypeStruct((inputs,), jnp.result_type(dtype))
+    return PlainFunction(trace(function, point), inputs)
+
+
+def cost_of(proxy: Any) -> tuple[int, int]:
+    """The evaluations that a proxy was fitted to, and how many of them gave a gradient."""
+    nodes = jax.tree.leaves(proxy, is_leaf=lambda x: isinstance(x, FitReport | PlainFunction))
+    costs = [(x.evaluations, x.gradient_evaluations) for x in nodes if hasattr(x, "evaluations")]
+    return max(costs, default=(0, 0))
+
+
+def without_reports(proxy: Any) -> Any:
+    """Reports differ in their static fields, which would compile the same function again."""
+
+    def is_report(node: Any) -> bool:
+        return isinstance(node, FitReport)
+
+    return jax.tree.map(lambda node: None if is_report(node) else node, proxy, is_leaf=is_report)
 
 
 def as_point(x: ArrayLike) -> Float[Array, "..."]:

@@ -1,24 +1,52 @@
-"""Training data."""
+"""Training data, and what draws it."""
 
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._internal._arrays import as_float
+from .._internal._arrays import as_float, replace
 from .._internal._checks import require, require_count, require_finite, require_weights
+from .._internal._host import namespace, on_device
+from ._problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The weights that a fit gives to errors in values and to errors in derivatives."""
+    """The weights that a fit gives to errors in values and to errors in derivatives.
+
+    `effort` is the share of its usual work that a fit may stop at, as in a pilot or a trial.
+    """
 
     values: float = 1.0
     derivatives: float = 0.0
     per_input: bool = True
+    effort: float = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """How a sample of a problem was drawn.
+
+    Attributes:
+        known: how many leading inputs are fixed at the horizon. The others are inner drivers.
+        drivers: whether those leading inputs are the outer drivers, and not the state.
+        normal: whether they are standard normal under the rows' weights.
+        objection: why derivatives that were asked for are missing.
+        scenarios: the outer scenarios that were drawn to choose the rows from.
+    """
+
+    known: int | None = None
+    drivers: bool = False
+    normal: bool = False
+    objection: str | None = None
+    scenarios: int = 0
 
 
 class Sample(eqx.Module):
@@ -31,6 +59,11 @@ class Sample(eqx.Module):
         weights: relative weights of the rows in a fit's loss.
         factors: inputs per date, if `x` is a flattened path. Fits may use this layout.
         noise: the variance of each label about its conditional mean, if known. Fits ignore it.
+        derivative_weights: a further factor on the weight of each row's derivatives. Where it is 0,
+            `dydx` is only a placeholder.
+        evaluations: the calls of `inner` that made the sample. A proxy that is fitted to it
+            reports them, and so does the `Risk` of that proxy.
+        gradient_evaluations: how many of those calls also gave a gradient.
 
     >>> import rmjax
     >>> rmjax.Sample([1, 2, 3], [2, 4, 6]).x.shape
@@ -43,8 +76,16 @@ class Sample(eqx.Module):
     weights: Float[Array, " n"] | None
     factors: int | None = eqx.field(static=True)
     noise: Float[Array, " n"] | None
+    derivative_weights: Float[Array, " n"] | None
+    evaluations: int = eqx.field(static=True)
+    gradient_evaluations: int = eqx.field(static=True)
     _objective: Objective = eqx.field(static=True, repr=False)
     _reduced: bool = eqx.field(static=True, repr=False)  # x is no longer in the user's coordinates
+    _origin: Origin = eqx.field(static=True, repr=False)
+    # The same rows, with the state in place of the outer drivers.
+    _in_state: "Sample | None" = eqx.field(repr=False)
+    # Derivatives that failed their check. They still show which directions matter.
+    _hints: Float[Array, "n inputs"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -55,8 +96,11 @@ class Sample(eqx.Module):
         *,
         factors: int | None = None,
         noise: ArrayLike | None = None,
+        derivative_weights: ArrayLike | None = None,
+        evaluations: int = 0,
+        gradient_evaluations: int = 0,
     ) -> None:
-        inputs, labels = as_float(x), as_float(y)
+        inputs, labels = _numbers(x), _numbers(y)
         if not 1 <= inputs.ndim <= 3 or inputs.size == 0:
             raise ValueError(
                 f"x must have shape (n, inputs), and not be empty; got {inputs.shape}."
@@ -64,67 +108,122 @@ class Sample(eqx.Module):
         rows, width = len(inputs), math.prod(inputs.shape[1:])
         if labels.ndim not in (1, 2) or len(labels) != rows or labels.size == 0:
             raise ValueError(f"y must have one label per row of x ({rows}); got {labels.shape}.")
-        dtype = jnp.result_type(inputs, labels, jnp.float32)
-        self.x = inputs.reshape(rows, width).astype(dtype)
-        self.y = (labels.ravel() if labels.size == rows else labels).astype(dtype)
+        dtype = jnp.result_type(as_float(x), as_float(y), jnp.float32)
+        self.x = on_device(inputs.reshape(rows, width), dtype)
+        self.y = on_device(labels.ravel() if labels.size == rows else labels, dtype)
         require_finite(self.x, "x")
         require_finite(self.y, "y")
 
-        self.dydx = self.weights = None
+        self.dydx = None
         if dydx is not None:
-            slopes, shape = as_float(dydx), (*self.y.shape, width)
+            slopes, shape = _numbers(dydx), (*self.y.shape, width)
             if slopes.shape not in (shape, self.y.shape + inputs.shape[1:], (*labels.shape, width)):
                 raise ValueError(
                     f"dydx must have shape {shape}, one derivative per label and input;"
                     f" got {slopes.shape}."
                 )
-            self.dydx = slopes.reshape(shape).astype(dtype)
+            self.dydx = on_device(slopes.reshape(shape), dtype)
             require_finite(self.dydx, "dydx")
-        if weights is not None:
-            self.weights = as_float(weights).astype(dtype)
-            require_weights(self.weights, rows, "weights")
-        self.noise = None if noise is None else as_float(noise).astype(dtype)
+        self.weights, self.derivative_weights, self.noise = (
+            None if given is None else on_device(_numbers(given), dtype)
+            for given in (weights, derivative_weights, noise)
+        )
+        for name in ("weights", "derivative_weights"):
+            if getattr(self, name) is not None:
+                require_weights(getattr(self, name), rows, name)
         if self.noise is not None:
             if self.noise.shape != self.y.shape:
                 raise ValueError(f"noise must have shape {self.y.shape}; got {self.noise.shape}.")
-            require(self.noise >= 0, "noise must hold variances, from 0 up.")
+            require(_numbers(self.noise) >= 0, "noise must hold variances, from 0 up.")
 
         self.factors = inputs.shape[2] if inputs.ndim == 3 and factors is None else factors
         if self.factors is not None and width % require_count(self.factors, "factors"):
             raise ValueError(f"{width} inputs do not split into dates of {factors} factors.")
-        self._objective, self._reduced = Objective(), False
+        self.evaluations = require_count(evaluations, "evaluations", 0)
+        self.gradient_evaluations = require_count(gradient_evaluations, "gradient_evaluations", 0)
+        self._objective, self._reduced, self._origin = Objective(), False, Origin()
+        self._in_state = self._hints = None
+
+
+class Sampler(Protocol):
+    """`(key, Problem, n) -> Sample`, for `n` calls of `inner`.
+
+    A function of your own takes part in the transformations if it draws its rows with
+    `rmjax.simulate`, or with `rmjax.scenarios` and `rmjax.inner_sample`.
+    """
+
+    def __call__(self, key: PRNGKeyArray, problem: Problem, n: int, /) -> Sample: ...
 
 
 def probabilities(sample: Sample) -> Float[Array, " n"]:
     """The rows' weights, summing to one. Negative ones that slipped through a trace give NaN."""
+    xp = namespace(sample)
     if sample.weights is None:
-        return jnp.full(len(sample.y), 1 / len(sample.y), sample.y.dtype)
-    weights = jnp.where(sample.weights < 0, jnp.nan, sample.weights) / jnp.max(sample.weights)
-    return weights / jnp.sum(weights)
+        return xp.full(len(sample.y), 1 / len(sample.y), sample.y.dtype)
+    weights = xp.asarray(sample.weights)
+    weights = xp.where(weights < 0, xp.nan, weights) / xp.max(weights)
+    return weights / xp.sum(weights)
+
+
+def take_rows(sample: Sample, index: np.ndarray | slice) -> Sample:
+    """Some of the rows. They keep the whole sample's cost, which has been paid."""
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[index]), sample)
+
+
+def with_effort(sample: Sample, effort: float) -> Sample:
+    effort = min(effort, sample._objective.effort)
+    return replace(sample, _objective=dataclasses.replace(sample._objective, effort=effort))
 
 
 def concatenate(samples: Sequence[Sample]) -> Sample:
     """The rows of several samples in one. It has derivatives or noise only if all of them have.
 
-    Weights are kept as they are, and rows without any get the weight 1.
+    Weights are kept as they are, and rows without any get the weight 1. The costs add up.
     """
     if not samples or len({(part.x.shape[1:], part.y.shape[1:]) for part in samples}) != 1:
         raise ValueError("Expected one or more samples with the same inputs and outputs.")
-    return _concatenate(tuple(samples))
+    xp = namespace(samples)
 
+    def joined(parts: list[Any]) -> Any:
+        return None if any(part is None for part in parts) else xp.concatenate(parts)
 
-@eqx.filter_jit
-def _concatenate(samples: tuple[Sample, ...]) -> Sample:
-    slopes = [part.dydx for part in samples if part.dydx is not None]
-    noise = [part.noise for part in samples if part.noise is not None]
-    weights = [
-        jnp.ones_like(part.x[:, 0]) if part.weights is None else part.weights for part in samples
-    ]
-    return Sample(
-        jnp.concatenate([part.x for part in samples]),
-        jnp.concatenate([part.y for part in samples]),
-        jnp.concatenate(slopes) if len(slopes) == len(samples) else None,
-        jnp.concatenate(weights) if any(part.weights is not None for part in samples) else None,
-        factors=samples[0].factors,
-        noise=jnp.concatenate(noise) if len(noise) == len(samples) else None,
+    def factors(name: str) -> Any:
+        parts = [getattr(part, name) for part in samples]
+        ones = [xp.ones(len(part.y), part.y.dtype) for part in samples]
+        filled = [one if part is None else part for part, one in zip(parts, ones, strict=True)]
+        return joined(filled) if any(part is not None for part in parts) else None
+
+    x, y, dydx, noise = (
+        joined([getattr(part, name) for part in samples]) for name in ("x", "y", "dydx", "noise")
     )
+    whole = Sample(
+        x,
+        y,
+        dydx,
+        factors("weights"),
+        factors=samples[0].factors,
+        noise=noise,
+        derivative_weights=None if dydx is None else factors("derivative_weights"),
+        evaluations=sum(part.evaluations for part in samples),
+        gradient_evaluations=sum(part.gradient_evaluations for part in samples),
+    )
+    origins = [part._origin for part in samples]
+    origin = dataclasses.replace(
+        origins[0] if len({(o.known, o.drivers) for o in origins}) == 1 else Origin(),
+        normal=all(o.normal for o in origins),
+        objection=next((o.objection for o in origins if o.objection), None),
+        scenarios=sum(o.scenarios for o in origins),
+    )
+    views = [part._in_state for part in samples if part._in_state is not None]
+    hints = [part._hints if part.dydx is None else part.dydx for part in samples]
+    return replace(
+        whole,
+        _origin=origin,
+        _in_state=concatenate(views) if len(views) == len(samples) else None,
+        _hints=on_device(joined(hints)) if dydx is None else None,
+    )
+
+
+def _numbers(values: Any) -> Any:
+    array = as_float(values)
+    return array if jax.default_backend() != "cpu" else namespace(array).asarray(array)

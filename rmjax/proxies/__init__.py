@@ -11,19 +11,24 @@ from .spatial._gaussian_process import gaussian_process
 from .spatial._interpolators import idw, kriging, kriging_weights, rbf
 from .spatial._kernel_network import kernel_network
 from .spatial._searches import search_batch_size, search_learning_rate
+from .transforms._best_of import best_of
 from .transforms._differential import differential
 from .transforms._edges import edge_control
 from .transforms._reduction import differential_pca, pca
+from .transforms._robust import robust
+from .transforms._state import in_state
 from .transforms._wide_and_deep import wide_and_deep
 
 __all__ = [
     "additive",
+    "best_of",
     "differential",
     "differential_pca",
     "edge_control",
     "fnn",
     "gaussian_process",
     "idw",
+    "in_state",
     "kernel_network",
     "kriging",
     "kriging_weights",
@@ -36,6 +41,7 @@ __all__ = [
     "rbf",
     "relu",
     "rnn",
+    "robust",
     "search_batch_size",
     "search_learning_rate",
     "wide_and_deep",

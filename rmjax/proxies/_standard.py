@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import matmul, replace
 from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require_finite, warn_if
 from .._internal._kinds import saved_as
-from ..core._proxy import Fit, FitReport, Proxy
-from ..core._sample import Sample, probabilities
+from ..core._proxy import Fit, FitReport, PlainFunction, Proxy, as_proxy
+from ..core._sample import Origin, Sample, probabilities
 
 # Below this share of the largest mean squared derivative, an input is irrelevant. Dividing by its
 # own size would let it swamp the loss, so it gets the weight of the most relevant input.
@@ -68,6 +69,14 @@ class BuiltInFit:
     uses_derivatives: bool = False
     many_outputs: bool = False
     wraps: bool = False  # its concerns are those of an inner fit, which has stated them
+    optional_derivatives: bool = False  # it uses them where there are any
+    weighs_slopes: bool = False  # it honours the sample's `derivative_weights`
+    reads_state: bool = False
+    reads_inputs: bool = False  # it calls a user's function on the rows as they were given
+
+    @property
+    def needs_derivatives(self) -> bool:
+        return self.uses_derivatives and not self.optional_derivatives
 
     def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
         if not isinstance(sample, Sample):
@@ -79,18 +88,46 @@ class BuiltInFit:
                 f"{self.name} fits one label per row; got y of shape {sample.y.shape}."
                 " Use proxies.polynomial or proxies.mlp, or fit each column by itself."
             )
-        if self.uses_derivatives and sample.dydx is None:
+        read = sample._in_state or sample if self.reads_state else sample
+        if self.needs_derivatives and read.dydx is None:
+            why = read._origin.objection
             raise ValueError(
-                f"{self.name} needs derivatives: give Sample(x, y, dydx), or call"
-                " rmjax.simulate with derivatives=True."
+                f"{self.name} needs derivatives: "
+                + (why or "give Sample(x, y, dydx), or call rmjax.simulate with derivatives=True")
+                + "."
             )
-        proxy = localised(self.run(key, sample))
+        proxy = localised(
+            self.run(key, sample if self.wraps else _bare(sample, self.weighs_slopes))
+        )
         if not self.wraps and proxy.report is not None and not is_traced(proxy.report):
             advice = "The fit overflowed; lower its learning rate or degree, or use float64."
-            require_finite(proxy.report.loss[None], "The training loss", advice)
+            loss: Any = np.asarray(proxy.report.loss)[None]
+            require_finite(loss, "The training loss", advice)
             for concern in proxy.report.concerns():
                 warn_if(True, concern)
-        return proxy
+        return _with_cost(proxy, sample) if isinstance(proxy, Proxy) else proxy
+
+
+def fitted(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Proxy:
+    """The result of any fit, a user's own too, as a `Proxy` that knows its cost."""
+    return _with_cost(as_proxy(fit(key, sample), sample.x.shape[1], sample.x.dtype), sample)
+
+
+def _with_cost(proxy: Proxy, sample: Sample) -> Proxy:
+    cost = {"evaluations": sample.evaluations, "gradient_evaluations": sample.gradient_evaluations}
+    if isinstance(proxy, PlainFunction):
+        return replace(proxy, **cost)
+    return proxy if proxy.report is None else replace(proxy, report=replace(proxy.report, **cost))
+
+
+def _bare(sample: Sample, on_host: bool) -> Sample:
+    """Without what a compiled fit ignores, and would be compiled again for."""
+    if on_host:
+        return sample
+    objective = dataclasses.replace(sample._objective, effort=1.0)
+    unused = dict.fromkeys(("_in_state", "_hints", "derivative_weights"))
+    free = {"evaluations": 0, "gradient_evaluations": 0}
+    return replace(sample, _objective=objective, _origin=Origin(), **unused, **free)
 
 
 def wrap(
@@ -104,7 +141,22 @@ def wrap(
         uses_derivatives=uses_derivatives or getattr(fit, "uses_derivatives", False),
         many_outputs=getattr(fit, "many_outputs", True),
         wraps=True,
+        optional_derivatives=not uses_derivatives and not getattr(fit, "needs_derivatives", True),
+        reads_state=getattr(fit, "reads_state", False),
+        reads_inputs=getattr(fit, "reads_inputs", False),
     )
+
+
+def refuse_state(name: str, fit: Fit) -> None:
+    """Refuse a fit that would look past the rows which a transformation hands it."""
+    parts = getattr(fit, "fits", {}).values() or [fit]
+    if any(getattr(part, "reads_state", False) for part in parts):
+        raise TypeError(f"{name} works on the inputs that it is given, so put in_state outside it.")
+
+
+def refuse_own_inputs(name: str, fit: Fit) -> None:
+    if getattr(fit, "reads_inputs", False):
+        raise ValueError(f"The label takes your own inputs: put edge_control outside {name}.")
 
 
 @eqx.filter_jit

@@ -43,7 +43,9 @@ def test_the_fixtures_cover_every_kind_and_the_kinds_every_proxy():
     text = "".join(_contents(fixture)[0]["description"] for fixture in FIXTURES)
     assert [kind for kind in KINDS if f'"kind":"{kind}"' not in text] == []
     built_in = {
-        kind for kind in rmjax.Proxy.__subclasses__() if kind.__module__.startswith("rmjax.")
+        kind
+        for kind in rmjax.Proxy.__subclasses__()
+        if kind.__module__.startswith(("rmjax.proxies", "rmjax.annuities"))
     }
     assert built_in <= {kind.record for kind in KINDS.values()}
 

@@ -14,6 +14,7 @@ import numpy as np
 import rmjax
 
 from ..._internal._kinds import KINDS, Kind
+from ...core._proxy import PlainFunction
 
 
 def encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -33,7 +34,11 @@ def encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return [encode(item, arrays) for item in node]
     if type(node) is dict:
         return {"entries": {name: encode(item, arrays) for name, item in node.items()}}
-    what = "function" if isinstance(node, jax.tree_util.Partial) else type(node).__name__
+    what = (
+        "function"
+        if isinstance(node, jax.tree_util.Partial | PlainFunction)
+        else type(node).__name__
+    )
     raise TypeError(
         "Only rmjax's own proxies can be saved, since a file holds no code; this one contains a"
         f" {what}. For your own classes, use equinox.tree_serialise_leaves."
@@ -50,7 +55,8 @@ def decode(node: Any, array: Callable[[str], Any]) -> Any:
     if "entries" in node:
         return {name: decode(item, array) for name, item in node["entries"].items()}
     kind, is_valid = _kind(node["kind"])
-    fields = {name: decode(node["fields"][name], array) for name in _fields(kind)}
+    saved = _defaults(kind) | node["fields"]
+    fields = {name: decode(saved[name], array) for name in _fields(kind)}
     if dataclasses.is_dataclass(kind):
         record = object.__new__(kind)  # type: ignore[arg-type]
         for name, value in fields.items():  # a constructor might convert the arrays' dtypes
@@ -68,6 +74,11 @@ def _kind(name: str) -> Kind:
         if name not in KINDS:
             getattr(rmjax, public)
     return KINDS[name]
+
+
+def _defaults(kind: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name: field.default for field in fields if field.metadata.get("optional")}
 
 
 def _fields(kind: Any) -> list[str]:

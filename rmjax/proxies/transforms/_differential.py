@@ -1,11 +1,18 @@
 """Differential training, as a transformation of fits."""
 
+import dataclasses
+
 from jaxtyping import PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ...core._proxy import Fit, Proxy, require_fit
+from ..._internal._host import namespace, on_device
+from ...core._proxy import Fit, Proxy, as_proxy, require_fit
 from ...core._sample import Objective, Sample
+from .._predict import predict_slopes
 from .._standard import wrap
+from ._state import InState
+
+_FILLINGS = 2
 
 
 def differential(
@@ -41,10 +48,12 @@ def differential(
             f"values and derivatives must be weights from 0 up, not both 0; got {values} and"
             f" {derivatives}."
         )
-    objective = Objective(float(values), float(derivatives), bool(per_input))
+    weights = float(values), float(derivatives), bool(per_input)
+    weighs_slopes = getattr(fit, "weighs_slopes", False)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        proxy = fit(key, replace(sample, _objective=objective))
+        sample = replace(sample, _objective=Objective(*weights, sample._objective.effort))
+        proxy = fit(key, sample)
         report = getattr(proxy, "report", None)
         used = (
             getattr(fit, "uses_derivatives", False) if report is None else report.used_derivatives
@@ -54,6 +63,23 @@ def differential(
                 "This fit ignored the derivatives, so proxies.differential cannot improve it."
                 " Use proxies.polynomial, ldr, relu or mlp."
             )
+        if derivatives and sample.derivative_weights is not None and not weighs_slopes:
+            for _ in range(_FILLINGS):
+                proxy = fit(
+                    key, _filled(sample, as_proxy(proxy, sample.x.shape[1], sample.x.dtype))
+                )
         return proxy
 
-    return wrap("proxies.differential", fit, run, uses_derivatives=derivatives > 0)
+    own = wrap("proxies.differential", fit, run, uses_derivatives=derivatives > 0)
+    return dataclasses.replace(own, weighs_slopes=weighs_slopes)
+
+
+def _filled(sample: Sample, proxy: Proxy) -> Sample:
+    """Derivatives that lack weight give way to the proxy's own, and so no longer pull on it."""
+    if isinstance(proxy, InState) and sample._in_state is not None:
+        return replace(sample, _in_state=_filled(sample._in_state, proxy))
+    if sample.dydx is None or sample.derivative_weights is None:
+        return sample
+    xp, own = namespace(sample), predict_slopes(proxy, sample.x)
+    shares = xp.minimum(xp.asarray(sample.derivative_weights), 1).reshape(-1, *[1] * (own.ndim - 1))
+    return replace(sample, dydx=on_device(own + shares * (xp.asarray(sample.dydx) - own)))

@@ -1,5 +1,6 @@
 """Asymptotic control by edge examples."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from ..._internal._tracing import trace
 from ...core._problem import Problem, inner_loss, outer_state, require_problem
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample, probabilities
-from .._standard import reciprocal, standardise, wrap
+from .._standard import reciprocal, refuse_state, standardise, wrap
 from ._factors import principal_components
 
 Label = Callable[[Float[Array, " inputs"]], Float[Array, ""]]
@@ -34,6 +35,7 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
         weight: of an edge row, as a multiple of what it had.
     """
     require_fit(fit)
+    refuse_state("edge_control", fit)
     require_count(count, "count")
     require(0 < weight < float("inf"), f"weight must be positive; got {weight}.")
     label = as_pytree(label)
@@ -46,7 +48,8 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
             require_finite(labels, "The edge labels and their derivatives")
         return fit(key, controlled)
 
-    return wrap("proxies.edge_control", fit, run, uses_derivatives=False)
+    own = wrap("proxies.edge_control", fit, run, uses_derivatives=False)
+    return dataclasses.replace(own, reads_inputs=True)
 
 
 @eqx.filter_jit

@@ -7,9 +7,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._internal._arrays import FULL_PRECISION, matmul, replace
 from ..._internal._checks import require_count
 from ...core._proxy import Fit, Proxy, require_fit
-from ...core._sample import Sample, probabilities
+from ...core._sample import Origin, Sample, probabilities
 from .._projected import Projected
-from .._standard import mean_of, moments, reciprocal, wrap
+from .._standard import fitted, mean_of, moments, reciprocal, refuse_own_inputs, refuse_state, wrap
 from ._factors import principal_components, risk_factors
 
 
@@ -62,6 +62,8 @@ def differential_pca(
 
 def _require_arguments(fit: Fit, components: int | None) -> None:
     require_fit(fit)
+    refuse_state("a PCA", fit)
+    refuse_own_inputs("any PCA", fit)
     if components is not None:
         require_count(components, "components")
 
@@ -90,13 +92,14 @@ def _fit_reduced(
     outward: Float[Array, "inputs rank"],
 ) -> Projected:
     """`u = (x - centre) @ inward`, and a unit of `u[k]` moves `x` by `outward[:, k]`."""
-    inner = fit(key, _reduced(sample, centre, inward, outward))
-    return Projected(centre, inward, inner, report=getattr(inner, "report", None))
+    inner = fitted(fit, key, _reduced(sample, centre, inward, outward))
+    return Projected(centre, inward, inner, report=inner.report)
 
 
 @eqx.filter_jit
 def _reduced(sample: Sample, centre: Array, inward: Array, outward: Array) -> Sample:
     dydx = None if sample.dydx is None else jnp.dot(sample.dydx, outward, precision=FULL_PRECISION)
+    lost = {"factors": None, "_in_state": None, "_hints": None, "_origin": Origin()}
     return replace(
-        sample, x=matmul(sample.x - centre[None], inward), dydx=dydx, factors=None, _reduced=True
+        sample, x=matmul(sample.x - centre[None], inward), dydx=dydx, _reduced=True, **lost
     )

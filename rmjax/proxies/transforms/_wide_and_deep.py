@@ -7,13 +7,11 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import matmul, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_choice
-from ..._internal._functions import as_pytree
 from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample
@@ -22,10 +20,12 @@ from .._standard import (
     Rows,
     Units,
     Weights,
+    fitted,
     make_report,
     mean_of,
     moments,
     reciprocal,
+    refuse_state,
     standardise,
     training_loss,
     wrap,
@@ -83,7 +83,7 @@ class WideAndDeep(Proxy):
     def _columns(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
         u = self.units.inward(x)[self.order]
         wide = [hermite.basis(group.of(u).T, group.degree)[1:].T.ravel() for group in self.groups]
-        return jnp.concatenate([*wide, self.deep_units.inward(_features(self.deep, x))])
+        return jnp.concatenate([*wide, self.deep_units.inward(self.deep._features(x))])
 
     def expect(
         self, mean: Float[Array, " inputs"], loadings: Float[Array, "inputs noise"]
@@ -119,17 +119,14 @@ def wide_and_deep(deep: Fit, *, wide: Wide = "relevance") -> Fit:
             Relevance comes from the sample's derivatives; without them, inputs keep their order.
     """
     require_fit(deep)
+    refuse_state("wide_and_deep", deep)
     require_choice(wide, "wide", ("relevance", "powers", "linear"))
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        return _close(sample, as_pytree(deep(key, sample)), _groups(wide, sample.x.shape[1]))
+        return _close(sample, fitted(deep, key, sample), _groups(wide, sample.x.shape[1]))
 
     fit = wrap("proxies.wide_and_deep", deep, run, uses_derivatives=False)
     return dataclasses.replace(fit, many_outputs=False)
-
-
-def _features(deep: Any, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
-    return deep._features(x) if isinstance(deep, Proxy) else jnp.reshape(deep(x), 1)
 
 
 def _groups(wide: str, inputs: int) -> tuple[Group, ...]:
@@ -149,7 +146,7 @@ def _close(sample: Sample, deep: Any, groups: tuple[Group, ...]) -> WideAndDeep:
     spreads, order = reciprocal(units.gain), jnp.arange(len(units.gain))
     if sample.dydx is not None:
         order = jnp.argsort(-mean_of(sample.dydx**2, rows.p) * spreads**2)
-    centre, spread = moments(map_rows(Partial(_features, deep), sample.x), rows.p)
+    centre, spread = moments(map_rows(deep._features, sample.x), rows.p)
     deep_units = replace(units, centre=centre, gain=reciprocal(spread))
     blank = WideAndDeep(units, order, deep, deep_units, jnp.zeros(0), groups)
 

@@ -1,0 +1,78 @@
+"""Array work that NumPy does where values are known, since JAX would first have to compile it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ._checks import is_traced
+
+
+def outermost() -> bool:
+    """Whether no transformation is at work, so that results have values."""
+    now = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now == jax.extend.core.get_opaque_trace_state())
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy if these arrays have values, and `jax.numpy` if any is traced."""
+    return jnp if is_traced(trees) else np
+
+
+def require_values(name: str, *trees: Any) -> None:
+    if is_traced(trees) or not outermost():
+        raise TypeError(f"{name} makes choices from its data, so it cannot run under jit or vmap.")
+
+
+def on_device(tree: PyTree, dtype: Any = None) -> PyTree:
+    """JAX arrays, the floating ones of `dtype`. Unlike `jnp.asarray`, this compiles nothing."""
+
+    def put(x: Any) -> Any:
+        array = namespace(x).asarray(x)
+        if dtype is not None and jnp.issubdtype(array.dtype, jnp.floating):
+            array = array.astype(dtype, copy=False)
+        return array if isinstance(array, jax.Array) else jax.device_put(array)
+
+    return jax.tree.map(put, tree)
+
+
+def product(a: Any, b: Any) -> Any:
+    """A matrix product, at full precision on any device."""
+    return jnp.matmul(a, b, precision="highest") if is_traced((a, b)) else np.matmul(a, b)
+
+
+def softmax(exponents: Any) -> tuple[Any, Any]:
+    """Along the last axis: the exponentials' shares of their sum, and that sum's logarithm."""
+    xp = namespace(exponents)
+    top = xp.max(exponents, axis=-1, keepdims=True)
+    terms = xp.exp(exponents - top)
+    total = xp.sum(terms, axis=-1, keepdims=True)
+    return terms / total, (top + xp.log(total))[..., 0]
+
+
+def group_sums(values: Any, groups: Any, count: int) -> Any:
+    if is_traced((values, groups)):
+        return jax.ops.segment_sum(values, groups, count)
+    return np.bincount(groups, values, count)
+
+
+def map_chunks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """`run` on `size` rows at a time, so that one compilation serves any number of rows.
+
+    The last chunk is filled with copies of the last row, whose results are dropped.
+    """
+    rows = jax.tree.map(np.asarray, rows)
+    count = len(jax.tree.leaves(rows)[0])
+
+    def chunk(start: int) -> PyTree:
+        whole = start + size <= count
+        index = slice(start, start + size) if whole else np.arange(start, start + size)
+        return jax.tree.map(lambda x: x[index] if whole else x.take(index, 0, mode="clip"), rows)
+
+    parts = [run(chunk(start)) for start in range(0, count, size)]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
