@@ -15,7 +15,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from ._checks import is_traced, require_count
-from ._host import outermost
+from ._host import map_chunks, outermost
 from ._progress import announce, watched
 from ._tracing import is_reading, trace
 
@@ -27,6 +27,7 @@ _ACCELERATOR_BLOCK_NUMBERS = 2**25
 _PROBE_ROWS = 1009  # a prime, so the batch axis can be told from all others
 _PROGRESS_STEPS = 16
 _ALIGNMENT = 64
+_CHUNKS = 64, 2_048, 16_384
 
 
 def batch_map(
@@ -89,6 +90,14 @@ def map_rows(
         parts.append(jax.block_until_ready(run(_take(rows, jnp.asarray(start), step))))
     announce(task, count, count)
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
+
+
+def map_in_chunks(function: Callable[[Any], Any], rows: Any) -> PyTree:
+    """`map_rows` of one array, in chunks of a few sizes, so that nearby lengths compile once."""
+    if is_traced((function, rows)) or not outermost():
+        return map_rows(function, rows)
+    size = next((size for size in _CHUNKS if len(rows) <= 8 * size), _CHUNKS[-1])
+    return map_chunks(lambda chunk: map_rows(function, chunk, task=None), rows, size)
 
 
 def spreading_jit(function: Callable[..., Result]) -> Callable[..., Result]:

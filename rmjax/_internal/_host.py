@@ -1,12 +1,15 @@
 """Array work that NumPy does where values are known, since JAX would first have to compile it."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from jaxtyping import PyTree
 
 from ._checks import is_traced
@@ -41,18 +44,33 @@ def on_device(tree: PyTree, dtype: Any = None) -> PyTree:
     return jax.tree.map(put, tree)
 
 
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to this thread. Its others spin between small products, against those of XLA."""
+    with _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (it loads a BLAS of its own)
+
+    return threadpoolctl.ThreadpoolController()
+
+
+@one_thread()
 def product(a: Any, b: Any) -> Any:
     """A matrix product, at full precision on any device."""
     return jnp.matmul(a, b, precision="highest") if is_traced((a, b)) else np.matmul(a, b)
 
 
 def softmax(exponents: Any) -> tuple[Any, Any]:
-    """Along the last axis: the exponentials' shares of their sum, and that sum's logarithm."""
+    """Along the first axis: the exponentials' shares of their sum, and that sum's logarithm."""
     xp = namespace(exponents)
-    top = xp.max(exponents, axis=-1, keepdims=True)
+    top = xp.max(exponents, axis=0, keepdims=True)
     terms = xp.exp(exponents - top)
-    total = xp.sum(terms, axis=-1, keepdims=True)
-    return terms / total, (top + xp.log(total))[..., 0]
+    total = xp.sum(terms, axis=0, keepdims=True)
+    return terms / total, (top + xp.log(total))[0]
 
 
 def group_sums(values: Any, groups: Any, count: int) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, UInt32
 
 from ._checks import is_traced
 from ._threefry import encrypt
@@ -49,8 +49,15 @@ def fold_in(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jax.device_put(np.concatenate(mixed)), impl=_KIND)
 
 
+def host_bits(key: PRNGKeyArray, count: int) -> UInt32[np.ndarray, " count"]:
+    """`jax.random.bits`, in NumPy."""
+    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        return np.asarray(jax.random.bits(standard_key(key), (count,), "uint32"))
+    words = np.asarray(jax.random.key_data(standard_key(key)))
+    with np.errstate(over="ignore"):
+        return np.bitwise_xor(*encrypt(words, np.arange(count, dtype=np.uint32)))
+
+
 def host_generator(key: PRNGKeyArray) -> np.random.Generator:
     """NumPy's generator, seeded by a key, for choices that are made outside compiled code."""
-    with np.errstate(over="ignore"):
-        words = np.asarray(jax.random.key_data(standard_key(key)))
-        return np.random.default_rng(np.bitwise_xor(*encrypt(words, np.arange(4, dtype=np.uint32))))
+    return np.random.default_rng(host_bits(key, 4))

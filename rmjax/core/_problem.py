@@ -1,22 +1,31 @@
 """The one shape of problem: drivers to a state, and a state and more drivers to a loss."""
 
 import contextlib
+import functools
 import math
+import os
 from collections.abc import Callable, Hashable
-from typing import Any
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._internal._arrays import Record, cast, replace
 from .._internal._checks import is_traced, require_count
 from .._internal._functions import as_pytree
+from .._internal._slow_calls import Batches, checked_call
 from .._internal._tracing import Traced, trace
+from ._outside import Batched, GivenStates
 from ._reading import Reading
-from ._tilt import Tilt
+from ._tilt import Design, Tilt
+
+Stage = Literal["train", "measure", "plain"]
 
 
 class Problem(Record):
@@ -65,6 +74,8 @@ class Problem(Record):
     features: Callable[[PyTree], PyTree] | None
     shared: int = eqx.field(static=True)
     _tilts: dict[str, Tilt]  # by stage: "train" or "measure"
+    _design: Design | None = eqx.field(repr=False)  # only on its way through a sampler
+    _given: tuple[Array, Array] | None = eqx.field(repr=False)  # scenarios' drivers, probabilities
     _reading: Reading | None = eqx.field(static=True, repr=False)  # None once it is traced
 
     def __init__(
@@ -90,7 +101,7 @@ class Problem(Record):
         self.cost = require_count(cost, "cost")
         self.features = None if features is None else as_pytree(features)
         self.shared = require_count(shared, "shared")
-        self._tilts, self._reading = {}, Reading()
+        self._tilts, self._design, self._given, self._reading = {}, None, None, Reading()
         with contextlib.suppress(Exception):  # a faulty function is reported when it is first used
             self._reading.stamp = _stamp(self)
 
@@ -118,6 +129,94 @@ class Problem(Record):
         shapes = (horizon, factors), (steps - horizon, factors)
         return cls(_identity, inner, *shapes, exact=exact, dtype=dtype)
 
+    @classmethod
+    def from_numpy(
+        cls,
+        outer: Callable[[Float[np.ndarray, " n *outer"]], PyTree],
+        inner: Callable[[PyTree, Float[np.ndarray, " n *inner"]], Float[ArrayLike, " n"]],
+        outer_shape: tuple[int, ...] | int,
+        inner_shape: tuple[int, ...] | int,
+        *,
+        executor: Executor | None = None,
+        folder: str | os.PathLike[str] | None = None,
+        batch_size: int | None = None,
+        dtype: Any = None,
+    ) -> "Problem":
+        """A problem from functions of many scenarios at once, which JAX need not be able to trace.
+
+        They get float64 NumPy arrays with one row per scenario. `inner` is called in a few large
+        batches, and never on more rows than the budget. `outer` is taken to be cheap: it runs in
+        this process, on up to millions of rows. Neither may draw random numbers of its own.
+
+        Args:
+            outer: `z[n, *outer_shape]` to `states[n, ...]`, an array or a dictionary of them.
+            inner: those states and `z[n, *inner_shape]` to `losses[n]`.
+            executor: any `concurrent.futures.Executor`, to run the batches of `inner` on. The
+                answer does not depend on it.
+            folder: where finished batches are kept, so that a killed run resumes. A batch is found
+                by its inputs and the text of `inner`, and is used only if `inner` still gives the
+                same losses on eight of the kept rows.
+            batch_size: the most rows in a call of `inner`. By default a request is cut into at most
+                16 batches, of about a thousand rows or more.
+
+        >>> import numpy as np, rmjax
+        >>> put = rmjax.Problem.from_numpy(
+        ...     outer=lambda z: 100 * np.exp(0.2 * z[:, 0] - 0.02),
+        ...     inner=lambda s, z: np.maximum(100 - s * np.exp(0.2 * z[:, 0] - 0.02), 0),
+        ...     outer_shape=(1,), inner_shape=(1,))
+        >>> round(float(put.loss(np.zeros(2))), 2)
+        3.92
+        """
+        shape = _shape(outer_shape, "outer_shape", minimum=1)
+        as_pytree(outer)
+        states = functools.partial(_numpy_states, outer)
+        like = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)),
+            states(np.linspace(-1, 1, 3 * math.prod(shape)).reshape(3, *shape)),
+        )
+        payoff = _numpy_payoff(inner, executor, folder, batch_size)
+        return cls(Batched(states, like), payoff, shape, inner_shape, dtype=dtype)
+
+    @classmethod
+    def from_scenarios(
+        cls,
+        states: PyTree,
+        inner: Callable[..., Any],
+        inner_shape: tuple[int, ...] | int,
+        *,
+        weights: Float[ArrayLike, " n"] | None = None,
+        batched: bool = False,
+        exact: Callable[..., Any] | None = None,
+        dtype: Any = None,
+        **batches: Any,
+    ) -> "Problem":
+        """A problem whose distribution at the horizon is the given states.
+
+        `rmjax.estimate` and the regressions measure the risk on exactly these scenarios, and
+        `risk.losses` holds their values in their order. So do estimators that take a number of
+        `outer` scenarios, if it is the number given; for another number they draw from them. The
+        problem has one outer driver, which picks a scenario.
+
+        Args:
+            states: `[n, ...]`, an array or a PyTree of them.
+            inner: a JAX function of one scenario, as in `Problem`.
+            weights: the scenarios' relative probabilities; equal by default.
+            batched: `inner` is a NumPy function of many scenarios, as in `from_numpy`, whose
+                `executor`, `folder` and `batch_size` may then be given too.
+
+        >>> import jax, numpy as np, rmjax
+        >>> problem = rmjax.Problem.from_scenarios(np.arange(100.0), lambda s, z: s + 0 * z[0], 1)
+        >>> nested = rmjax.nested(outer=100, inner=1, level=0.9)
+        >>> round(float(nested(jax.random.key(0), problem).expected_shortfall), 2)
+        94.5
+        """
+        if batches and not batched:
+            raise TypeError(f"{', '.join(batches)}: these go with a NumPy inner and batched=True.")
+        given = GivenStates.of(states, weights, jnp.result_type(float if dtype is None else dtype))
+        payoff = _numpy_payoff(inner, **batches) if batched else inner
+        problem = cls(given, payoff, (1,), inner_shape, exact=exact, dtype=dtype)
+        return replace(problem, _given=(given.starts, given.probabilities))
+
     @property
     def dimension(self) -> int:
         """The number of drivers, outer and inner."""
@@ -137,6 +236,20 @@ def driver_dtype(problem: Problem) -> Any:
 
 def outer_size(problem: Problem) -> int:
     return math.prod(problem.outer_shape)
+
+
+def normal_count(problem: Problem, stage: Stage) -> int:
+    """How many normals make one scenario's outer drivers. A tilt takes one to pick a component."""
+    return outer_size(problem) + (stage in problem._tilts)
+
+
+def outer_drivers(
+    problem: Problem, stage: Stage, normals: Float[Any, "*n count"]
+) -> tuple[Float[Any, "*n outer"], Float[Any, "*n"] | None]:
+    """The outer drivers that `normal_count` normals give, and their likelihood ratio if tilted."""
+    if stage not in problem._tilts:
+        return normals, None
+    return problem._tilts[stage](normals[..., 0], normals[..., 1:])
 
 
 def path_factors(problem: Problem) -> int | None:
@@ -164,8 +277,13 @@ def require_problem(problem: Any) -> Problem:
             f"Expected the arguments (key, rmjax.Problem); the second is {type(problem).__name__}."
         )
     if problem._reading is None:
-        return problem
-    return replace(problem, exact=None, _reading=None, **_traced(problem, problem._reading.trace))
+        return problem if problem._design is None else replace(problem, _design=None)
+    functions = _traced(problem, problem._reading.trace)
+    return replace(problem, exact=None, _design=None, _reading=None, **functions)
+
+
+def with_design(problem: Problem, **wishes: Any) -> Problem:
+    return replace(problem, _design=(problem._design or Design())._replace(**wishes))
 
 
 def traced_formula(problem: Problem) -> Callable[..., Any] | None:
@@ -180,8 +298,12 @@ def _traced(problem: Problem, read: Callable[..., Traced]) -> dict[str, Traced]:
     dtype = driver_dtype(problem)
     shapes = problem.outer_shape, problem.inner_shape
     z_outer, z_inner = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-    outer = read(Partial(_state_of, problem.outer), z_outer)
-    found = {"outer": outer, "inner": read(Partial(_loss_of, problem.inner), outer.result, z_inner)}
+    outer: Any = problem.outer
+    found = {}
+    if not isinstance(outer, Batched):
+        found["outer"] = outer = read(Partial(_state_of, outer), z_outer)
+    if not isinstance(problem.inner, Batched):
+        found["inner"] = read(Partial(_loss_of, problem.inner), outer.result, z_inner)
     for function in found.values():
         # JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model.
         for index, size in function.program.clamped:
@@ -216,6 +338,30 @@ def _loss_of(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]
             f" {y.shape}. Sum its cash flows, and leave batching to rmjax."
         )
     return y.reshape(()).astype(z.dtype)
+
+
+def _numpy_states(outer: Callable[..., Any], z: np.ndarray) -> PyTree:
+    return checked_call(outer, "outer", "a batch", 0, (z,))
+
+
+def _numpy_payoff(
+    inner: Callable[..., Any],
+    executor: Executor | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    batch_size: int | None = None,
+) -> Batched:
+    as_pytree(inner)
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. For a"
+            " Dask client, give client.get_executor()."
+        )
+    if batch_size is not None:
+        require_count(batch_size, "batch_size")
+    kept = None if folder is None else Path(folder).expanduser().resolve()
+    if kept is not None:
+        kept.mkdir(parents=True, exist_ok=True)
+    return Batched(Batches(inner, executor, kept, batch_size))
 
 
 def _shape(shape: Any, name: str, minimum: int) -> tuple[int, ...]:

@@ -137,7 +137,9 @@ def as_proxy(function: Any, inputs: int, dtype: Any = float) -> Proxy:
 
 def cost_of(proxy: Any) -> tuple[int, int]:
     """The evaluations that a proxy was fitted to, and how many of them gave a gradient."""
-    nodes = jax.tree.leaves(proxy, is_leaf=lambda x: isinstance(x, FitReport | PlainFunction))
+    nodes = jax.tree.leaves(
+        proxy, is_leaf=lambda x: isinstance(x, FitReport | PlainFunction | Sample)
+    )
     costs = [(x.evaluations, x.gradient_evaluations) for x in nodes if hasattr(x, "evaluations")]
     return max(costs, default=(0, 0))
 

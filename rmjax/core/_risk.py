@@ -1,5 +1,6 @@
 """What an estimator is, and what it returns."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -14,6 +15,7 @@ from ._measures import tail_measures
 from ._problem import Problem
 from ._proxy import Proxy
 
+FIGURES = "mean", "value_at_risk", "expected_shortfall", "capital"
 _FEW_SCENARIOS = 30
 NON_FINITE_ADVICE = (
     "Look in the payoff for a log or root of a negative number, a division by zero or an overflow."
@@ -35,6 +37,9 @@ class Risk(eqx.Module):
         losses: the estimate of `L` in each outer scenario, before any correction by `verify`.
         likelihood_ratios: of those scenarios, if they were importance-sampled.
         diagnostics: further figures, by name.
+        standard_errors: of `"mean"`, `"value_at_risk"`, `"expected_shortfall"` and `"capital"`,
+            with the proxy's error included; None where the method cannot see its own bias.
+        levels: by level, the risk at each that was asked for, if there were several.
     """
 
     mean: Float[Array, ""]
@@ -48,6 +53,8 @@ class Risk(eqx.Module):
     losses: Float[Array, " outer"] | None = None
     likelihood_ratios: Float[Array, " outer"] | None = None
     diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
+    standard_errors: dict[str, Float[Array, ""]] | None = None
+    levels: dict[float, "Risk"] = eqx.field(default_factory=dict)
 
     @property
     def capital(self) -> Float[Array, ""]:
@@ -61,10 +68,30 @@ class Estimator(Protocol):
     def __call__(self, key: PRNGKeyArray, problem: Problem, /) -> Risk: ...
 
 
-def at_level(estimator: Any, level: float) -> Estimator:
-    """Note an estimator's level on it, where transformations can read it."""
-    estimator.level = level
+def at_level(estimator: Any, level: float, *, fits_proxy: bool = False) -> Estimator:
+    """Note on an estimator its level, and whether it fits a proxy, for transformations to read."""
+    estimator.level, estimator.fits_proxy = level, fits_proxy
     return estimator
+
+
+def like(inner: Any, estimator: Any) -> Estimator:
+    """Pass what is noted on an estimator on to its transformation."""
+    for name in ("level", "fits_proxy", "chooses_scenarios"):
+        if (note := noted(inner, name)) is not None:
+            setattr(estimator, name, note)
+    return estimator
+
+
+def noted(estimator: Any, name: str) -> Any:
+    """What is noted on an estimator, or on the function that it is a `functools.partial` of."""
+    if isinstance(estimator, functools.partial) and not hasattr(estimator, name):
+        return estimator.keywords.get(name, noted(estimator.func, name))
+    return getattr(estimator, name, None)
+
+
+def require_proxy(estimator: Any, name: str) -> None:
+    if noted(estimator, "fits_proxy") is False:
+        raise TypeError(f"{name} needs an estimator that fits a proxy, such as regress_later.")
 
 
 def summarise(

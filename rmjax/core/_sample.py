@@ -37,6 +37,7 @@ class Origin:
     Attributes:
         known: how many leading inputs are fixed at the horizon. The others are inner drivers.
         drivers: whether those leading inputs are the outer drivers, and not the state.
+        plain: whether those drivers are the state too.
         normal: whether they are standard normal under the rows' weights.
         objection: why derivatives that were asked for are missing.
         scenarios: the outer scenarios that were drawn to choose the rows from.
@@ -47,6 +48,7 @@ class Origin:
     normal: bool = False
     objection: str | None = None
     scenarios: int = 0
+    plain: bool = False
 
 
 class Sample(eqx.Module):

@@ -1,13 +1,15 @@
 """Means with standard errors, and the error measures by which estimators are compared."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax.scipy.stats import chi2
-from jaxtyping import Array, ArrayLike, Float, PyTree
+import scipy.special
+from jaxtyping import ArrayLike, Float, PyTree
 
-from .._internal._arrays import as_float, matmul
+from .._internal._arrays import as_float
 from .._internal._checks import poison, require, require_count, require_finite
+from .._internal._host import namespace, product
 
 
 class Estimate(NamedTuple):
@@ -74,11 +76,13 @@ def relative_l1(
     return mean_and_error(poison(valid, errors))
 
 
-def wald(terms: Float[Array, "n tests"]) -> Float[Array, ""]:
-    """The p-value of the hypothesis that every column has mean zero."""
-    sizes = jnp.sqrt(jnp.mean(terms**2, axis=0, keepdims=True))
-    terms = terms / jnp.where(sizes > 0, sizes, 1)
-    values, vectors = jnp.linalg.eigh(matmul(terms.T, terms) / len(terms))
+def wald(terms: Float[Any, "n tests"]) -> Float[Any, ""]:
+    """The p-value of the hypothesis that every column has mean zero, in NumPy or in JAX."""
+    xp = namespace(terms)
+    sizes = xp.sqrt(xp.mean(terms**2, axis=0, keepdims=True))
+    terms = terms / xp.where(sizes > 0, sizes, 1)
+    values, vectors = xp.linalg.eigh(product(terms.T, terms) / len(terms))
     kept = values > 1e-4  # tests that repeat others count once
-    scores = matmul(jnp.mean(terms, axis=0), vectors) ** 2 / jnp.where(kept, values, jnp.inf)
-    return chi2.sf(len(terms) * jnp.sum(scores), jnp.maximum(jnp.sum(kept), 1))
+    scores = product(xp.mean(terms, axis=0), vectors) ** 2 / xp.where(kept, values, xp.inf)
+    special = jax.scipy.special if xp is jnp else scipy.special
+    return special.gammaincc(xp.maximum(xp.sum(kept), 1) / 2, len(terms) * xp.sum(scores) / 2)

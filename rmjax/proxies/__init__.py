@@ -5,6 +5,7 @@ from .closed_form._lasso import lasso
 from .closed_form._ldr import ldr
 from .closed_form._polynomial import polynomial
 from .closed_form._relu import relu
+from .closed_form._smooth import smooth_network
 from .networks._metamodels import fnn, lstm, rnn
 from .networks._mlp import mlp
 from .spatial._gaussian_process import gaussian_process
@@ -44,5 +45,6 @@ __all__ = [
     "robust",
     "search_batch_size",
     "search_learning_rate",
+    "smooth_network",
     "wide_and_deep",
 ]

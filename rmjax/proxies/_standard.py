@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._internal._arrays import matmul, replace
 from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require_finite, warn_if
+from .._internal._host import namespace
 from .._internal._kinds import saved_as
 from ..core._proxy import Fit, FitReport, PlainFunction, Proxy, as_proxy
-from ..core._sample import Origin, Sample, probabilities
+from ..core._sample import Objective, Origin, Sample, probabilities
 
 # Below this share of the largest mean squared derivative, an input is irrelevant. Dividing by its
 # own size would let it swamp the loss, so it gets the weight of the most relevant input.
@@ -165,26 +166,31 @@ def standardise(sample: Sample) -> tuple[Units, Rows, Weights]:
     p, objective = probabilities(sample), sample._objective
     centre, spread = moments(sample.x, p)
     offset, scale = moments(sample.y, p)
-    dydx = slope_weights = None
-    total = jnp.asarray(objective.values, p.dtype)
+    dydx, weights = None, Weights(jnp.ones((), p.dtype), None)
     if objective.derivatives:
         assert sample.dydx is not None
         dydx = sample.dydx * jnp.broadcast_to(spread, sample.dydx.shape)
         scale = jnp.where(scale == 0, jnp.max(jnp.abs(dydx), axis=(0, -1)), scale)
         dydx = dydx * reciprocal(scale)[None, ..., None]
-        sizes = mean_of(dydx**2, p)
-        if objective.per_input:
-            largest = jnp.max(sizes, axis=-1, keepdims=True)
-            norms = jnp.where(sizes > _IRRELEVANT * largest, sizes, largest)
-        else:
-            norms = jnp.broadcast_to(jnp.sum(sizes, axis=-1, keepdims=True), sizes.shape)
-        slope_weights = objective.derivatives / jnp.where(norms == 0, 1, norms)
-        total += jnp.maximum(jnp.sum(slope_weights * sizes) / scale.size, objective.derivatives)
-        slope_weights /= total
+        weights = Weights(*slope_weights(objective, mean_of(dydx**2, p)))
     units = Units(centre, reciprocal(spread), offset, scale)
     x = (sample.x - centre[None]) * units.gain[None]
     y = (sample.y - offset[None]) * reciprocal(scale)[None]
-    return units, Rows(x, y, dydx, p), Weights(objective.values / total, slope_weights)
+    return units, Rows(x, y, dydx, p), weights
+
+
+def slope_weights(objective: Objective, sizes: Float[Any, "*outputs inputs"]) -> tuple[Any, Any]:
+    """The fields of `Weights`, from the mean squared derivatives, in NumPy or in JAX."""
+    xp = namespace(sizes)
+    if objective.per_input:
+        largest = xp.max(sizes, axis=-1, keepdims=True)
+        norms = xp.where(sizes > _IRRELEVANT * largest, sizes, largest)
+    else:
+        norms = xp.broadcast_to(xp.sum(sizes, axis=-1, keepdims=True), sizes.shape)
+    weights = objective.derivatives / xp.where(norms == 0, 1, norms)
+    on_slopes = xp.mean(xp.sum(weights * sizes, axis=-1))
+    total = objective.values + xp.maximum(on_slopes, objective.derivatives)
+    return objective.values / total, weights / total
 
 
 def moments(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> tuple[Array, Array]:

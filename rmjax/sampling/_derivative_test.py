@@ -1,11 +1,11 @@
 """A test of whether pathwise derivatives can be trusted."""
 
-import equinox as eqx
-import jax.numpy as jnp
+from typing import Any
+
 from jaxtyping import Array, Float
 
-from .._internal._arrays import matmul
 from .._internal._checks import require_count
+from .._internal._host import namespace, on_device, product
 from ..core._sample import Sample, probabilities
 from ..core._statistics import wald
 
@@ -29,29 +29,31 @@ def derivative_test(sample: Sample) -> Float[Array, ""]:
     if sample.dydx is None or sample.y.ndim > 1:
         raise ValueError("The test needs a sample with one label per row, and its derivatives.")
     require_count(len(sample.y), "The number of rows", minimum=8)
-    return _test(sample)
+    return on_device(stein_p_value(sample, 0), sample.y.dtype)
 
 
-@eqx.filter_jit
-def _test(sample: Sample) -> Float[Array, ""]:
-    assert sample.dydx is not None
-    z, p = sample.x, probabilities(sample)
+def stein_p_value(sample: Sample, first: int) -> Float[Any, ""]:
+    """The test on the inputs from `first` on. Those before them may have any law."""
+    xp = namespace(sample)
+    z, dydx = (xp.asarray(x)[:, first:] for x in (sample.x, sample.dydx))
+    labels, p = xp.asarray(sample.y), probabilities(sample)
     # The identity holds for any linear function, so taking one out only removes noise.
-    slope = matmul(p, sample.dydx)
-    y, slopes = sample.y - matmul(z, slope), sample.dydx - slope[None]
-    y -= matmul(p, y)
-    size = jnp.max(jnp.abs(y)) + jnp.max(jnp.abs(slopes))
-    rounding = 32 * jnp.finfo(y.dtype).eps * jnp.max(jnp.abs(sample.y))
+    slope = product(p, dydx)
+    y, slopes = labels - product(z, slope), dydx - slope[None]
+    y = y - product(p, y)
+    size = xp.max(xp.abs(y)) + xp.max(xp.abs(slopes))
+    rounding = 32 * xp.finfo(y.dtype).eps * xp.max(xp.abs(labels))
+    y, slopes = (x / xp.where(size > 0, size, 1) for x in (y, slopes))
     gaps = p[:, None] * (y[:, None] * z - slopes)
 
     half = len(y) // 2
-    direction = jnp.sum(gaps[:half], axis=0)
-    direction /= jnp.maximum(jnp.linalg.norm(direction), 1e-30)
-    along = matmul(gaps, direction)
-    second = jnp.arange(len(y)) >= half
+    direction = xp.sum(gaps[:half], axis=0)
+    direction /= xp.maximum(xp.linalg.norm(direction), 1e-30)
+    along = product(gaps, direction)
+    second = xp.arange(len(y)) >= half
     terms = [
         second * along,
-        second * (along * matmul(z, direction) - p * y),
-        jnp.sum(gaps * z, axis=1) - z.shape[1] * p * y,
+        second * (along * product(z, direction) - p * y),
+        xp.sum(gaps * z, axis=1) - z.shape[1] * p * y,
     ]
-    return jnp.where(size > rounding, wald(jnp.stack(terms, axis=1) / size), 1)
+    return xp.where(size > rounding, wald(xp.stack(terms, axis=1)), 1)

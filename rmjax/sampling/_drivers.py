@@ -17,6 +17,7 @@ from .._internal._keys import standard_key
 from .._internal._threefry import normal
 
 SOBOL_DIMENSIONS = 21_201
+SCRAMBLES = 4
 # How many dimensions have a recurrence of each degree: the counts of primitive polynomials.
 _POLYNOMIALS = 1, 1, 1, 2, 2, 6, 6, 18, 16, 48, 60, 176, 144, 630, 756, 1800, 2048, 7710, 7776
 
@@ -53,17 +54,23 @@ def sobol(
     Each point is exactly normal to 32 bits, but the points are not independent: use a power of
     two of them, and take standard errors over keys.
     """
-    directions = _directions(math.prod(shape))
+    directions = sobol_directions(math.prod(shape))
     index = jnp.asarray(index).astype(jnp.uint32)
     bits = functools.reduce(
         jnp.bitwise_xor, (((index >> place) & 1) * row for place, row in enumerate(directions))
     )
+    words = jax.random.bits(standard_key(key), (SCRAMBLES, 2, len(bits)), jnp.uint32)
+    return normal_from_bits(scrambled(bits, words), dtype).reshape(shape)
+
+
+def scrambled(bits: Any, words: Any) -> Any:
+    """Points with reversed digits, scrambled and put the right way round, in NumPy or in JAX."""
     # With the digits reversed, sums and products carry from coarse digits to fine ones only.
     # So each round permutes the halves of every dyadic interval, as Owen's scramble does.
-    for offset, factor in jax.random.bits(standard_key(key), (4, 2, len(bits)), jnp.uint32):
+    for offset, factor in words:
         bits = bits + offset
         bits = bits ^ (bits * (factor << 1))
-    return normal_from_bits(_reverse(bits), dtype).reshape(shape)
+    return _reverse(bits)
 
 
 def draw(
@@ -92,7 +99,7 @@ def normal_from_bits(bits: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, 
 
 
 @functools.cache
-def _directions(dimension: int) -> UInt32[np.ndarray, "32 dimension"]:
+def sobol_directions(dimension: int) -> UInt32[np.ndarray, "32 dimension"]:
     """SciPy's direction numbers (Joe and Kuo's), with their digits reversed."""
     from scipy.stats import qmc
 

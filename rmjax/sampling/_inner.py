@@ -2,26 +2,33 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import average, cast
+from .._internal._arrays import average, cast, replace
 from .._internal._batching import map_rows
-from .._internal._checks import require_count, require_finite
+from .._internal._checks import known, require_count, require_finite
+from .._internal._host import namespace, on_device, require_values
 from .._internal._keys import fold_in
+from ..core._outside import Batched
 from ..core._problem import Problem, inner_loss, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE
-from ..core._sample import Sample
+from ..core._sample import Origin, Sample
+from ._designed import NOT_FINITE
 from ._drivers import Drivers, pseudo_random
+from ._evaluate import DerivativeError, losses_of, require_differentiable, require_slopes, states_of
 from ._scenarios import checked_scenarios
-from ._simulate import loss_and_slopes, proxy_inputs, require_slopes
+from ._simulate import loss_and_slopes, proxy_inputs
 
 Source = Callable[[Int[Array, ""]], Float[Array, " outer"]]
 
 _GROUP_DRAWS = 16
+_NUMPY_NUMBERS = 2**25
 
 
 def inner_sample(
@@ -43,7 +50,8 @@ def inner_sample(
     >>> rmjax.inner_sample(key, problem, [[-1.0], [0.0], [1.0]], inner=100).y.shape
     (3,)
     """
-    problem = require_problem(problem)
+    design, problem = getattr(problem, "_design", None), require_problem(problem)
+    derivatives = derivatives and (design is None or design.derivatives != "off")
     z = checked_scenarios(problem, z_outer)
     require_count(inner, "inner")
     source = Partial(jnp.take, z, axis=0, mode="clip")
@@ -60,13 +68,21 @@ def sample_of(
     derivatives: bool,
 ) -> Sample:
     index = jnp.arange(count)
+    if derivatives:
+        require_differentiable(problem)
     with require_slopes(derivatives):
         y, noise, dydx = inner_means(
             key, problem, source, index, inner, drivers, derivatives=derivatives
         )
     x = map_rows(Partial(_inputs, problem, source), index, task="Drawing")
     require_finite(x, "The states", "Check the problem's outer function.")
-    return Sample(x, y, dydx, noise=noise if inner > 1 and drivers is pseudo_random else None)
+    spent, noisy = count * inner * problem.cost, inner > 1 and drivers is pseudo_random
+    cost = {"evaluations": spent, "gradient_evaluations": spent * derivatives}
+    usable = dydx is None or known(namespace(dydx).isfinite(dydx).all()) is not False
+    sample = Sample(x, y, dydx if usable else None, noise=noise if noisy else None, **cost)
+    if not usable:
+        raise DerivativeError(NOT_FINITE, replace(sample, _origin=Origin(sample.x.shape[1])))
+    return replace(sample, _origin=Origin(sample.x.shape[1]))
 
 
 def inner_means(
@@ -81,6 +97,8 @@ def inner_means(
     derivatives: bool = False,
 ) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " n *inputs"] | None]:
     """In scenarios `source(index)`: the mean loss, its variance, and any mean derivative."""
+    if isinstance(problem.inner, Batched):
+        return _numpy_means(key, problem, source, index, inner, drivers, common)
     count = len(index)
     groups = -(-count // problem.shared)
     if groups < count:
@@ -91,6 +109,43 @@ def inner_means(
         found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
     require_finite(found[0], "The conditional values", NON_FINITE_ADVICE)
     return found
+
+
+def _numpy_means(
+    key: PRNGKeyArray,
+    problem: Problem,
+    source: Source,
+    index: Int[Array, " n"],
+    inner: int,
+    drivers: Drivers,
+    common: bool,
+) -> tuple[Float[Array, " n"], Float[Array, " n"], None]:
+    """`inner_means` of a NumPy payoff, on the same draws, in as few calls as memory allows."""
+    require_values("A NumPy model", key, index)
+    z_outer, size = np.asarray(map_rows(source, index)), math.prod(problem.inner_shape)
+    draws = Partial(_draws, key, drivers, common, inner, size, z_outer.dtype)
+    step, parts = max(_NUMPY_NUMBERS // (inner * (size + z_outer.shape[1])), 1), []
+    for start in range(0, len(z_outer), step):
+        states = states_of(problem, z_outer[start : start + step])
+        z = np.asarray(map_rows(draws, np.asarray(index)[start : start + step]))
+        states = jax.tree.map(lambda x: np.repeat(x, inner, axis=0), states)
+        y = losses_of(problem, states, z.reshape(len(z) * inner, size)).reshape(-1, inner)
+        parts.append([y.mean(1, dtype=float), y.var(1, dtype=float) / max(inner - 1, 1)])
+    means, noise = on_device(list(np.hstack(parts)), z_outer.dtype)
+    return means, noise, None
+
+
+def _draws(
+    key: PRNGKeyArray,
+    drivers: Drivers,
+    common: bool,
+    count: int,
+    size: int,
+    dtype: Any,
+    index: Array,
+) -> Float[Array, "count size"]:
+    key = key if common else fold_in(key, index)
+    return jax.vmap(lambda draw: drivers(key, draw, (size,), dtype))(jnp.arange(count))
 
 
 def inner_mean(

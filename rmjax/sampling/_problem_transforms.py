@@ -1,15 +1,18 @@
 """Transformations `Problem -> Problem`. Each leaves the distribution of `L` as it is."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._internal._arrays import as_float, replace
 from .._internal._checks import poison, require, require_count, require_finite, require_weights
+from ..core._outside import Batched
 from ..core._problem import Problem, outer_size
 from ..core._tilt import Mixture, Tilt
 
@@ -24,14 +27,14 @@ def antithetic(problem: Problem) -> Problem:
     >>> rmjax.antithetic(rmjax.problems.get("call-5")).cost
     2
     """
-    return replace(problem, inner=Partial(_mirrored, problem.inner), cost=2 * problem.cost)
+    return replace(problem, inner=_combined(_mirrored, problem), cost=2 * problem.cost)
 
 
 def averaged(problem: Problem, count: int) -> Problem:
     """Average the loss over `count` independent inner draws, which lowers the labels' noise."""
     return replace(
         problem,
-        inner=Partial(_averaged, problem.inner),
+        inner=_combined(_averaged, problem),
         inner_shape=(require_count(count, "count"), *problem.inner_shape),
         cost=count * problem.cost,
     )
@@ -78,7 +81,7 @@ def tilt(
     )
     mix = jnp.append(mix / jnp.sum(mix) * (1 - defensive), defensive)
     shifts = poison(valid, jnp.pad(shifts, ((0, 1), (0, 0))))
-    law = Tilt(shifts, jnp.ones_like(mix), mix)
+    law = Tilt(shifts, jnp.ones_like(mix)[:, None], mix)
     stages = {stage: law for stage, wanted in (("train", train), ("measure", measure)) if wanted}
     return replace(problem, _tilts=problem._tilts | stages)
 
@@ -92,12 +95,28 @@ def widened(problem: Problem, factor: float) -> Problem:
     """
     scale = as_float(factor).reshape(1)
     valid = require((scale > 0) & jnp.isfinite(scale), f"factor must be positive; got {factor}.")
-    law = Tilt(jnp.zeros((1, outer_size(problem))), poison(valid, scale), jnp.ones(1))
+    law = Tilt(jnp.zeros((1, outer_size(problem))), poison(valid, scale)[:, None], jnp.ones(1))
     return replace(problem, _tilts=problem._tilts | {"train": law})
 
 
 def is_mirrored(problem: Problem) -> bool:
+    if isinstance(problem.inner, Batched):
+        return getattr(problem.inner.on_rows, "args", (None, False))[1]
     return getattr(problem.inner, "func", None) is _mirrored
+
+
+def _combined(combine: Callable[..., Array], problem: Problem) -> Callable[..., Any]:
+    if isinstance(problem.inner, Batched):
+        return Batched(functools.partial(_on_rows, problem.inner, combine is _mirrored))
+    return Partial(combine, problem.inner)
+
+
+def _on_rows(inner: Batched, mirror: bool, states: PyTree, z: np.ndarray) -> np.ndarray:
+    """`_averaged` or `_mirrored` of a NumPy payoff."""
+    z = np.stack([z, -z], axis=1) if mirror else z
+    rows, count = z.shape[:2]
+    states = jax.tree.map(lambda x: np.repeat(x, count, axis=0), states)
+    return inner.on_rows(states, z.reshape(rows * count, *z.shape[2:])).reshape(rows, -1).mean(1)
 
 
 def _mirrored(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]) -> Array:

@@ -5,18 +5,49 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._batching import map_rows
-from .._internal._checks import require_count, require_level, warn_if
-from ..core._problem import Problem, driver_dtype, outer_size, require_problem
+from .._internal._checks import known, require_count, require_level, warn_if
+from .._internal._host import namespace, on_device
+from .._internal._keys import split
+from .._internal._progress import announce
+from ..core._problem import (
+    Problem,
+    Stage,
+    driver_dtype,
+    normal_count,
+    outer_drivers,
+    outer_size,
+    require_problem,
+)
 from ._drivers import Drivers, pseudo_random
-from ._simulate import Stage, normal_count, outer_drivers
+from ._rows import draw_rows
 
 _THIN_TAIL = 10
+_BLOCK_NUMBERS = 2**25
 
 Value = Callable[[Float[Array, " outer"], Int[Array, ""]], PyTree]
+
+
+def values_over_scenarios(
+    key: PRNGKeyArray, problem: Problem, values: Any, count: int, drivers: Drivers, stage: Stage
+) -> tuple[Float[Array, " count"], Float[Array, " count"] | None]:
+    """`over_scenarios` for a function of many rows, with which nothing of ours is compiled."""
+    size, dtype = normal_count(problem, stage), driver_dtype(problem)
+    if problem._given is not None:
+        z, ratios = given_scenarios(problem)
+        return on_device(values(z.astype(dtype))), ratios
+    step, parts = max(_BLOCK_NUMBERS // size, 1), []
+    for start in range(0, count, step):
+        announce("Valuing", start, count)
+        normals = draw_rows(key, drivers, start, min(step, count - start), size, dtype)
+        z, ratios = outer_drivers(problem, stage, normals)
+        parts.append((values(z), ratios))
+    announce("Valuing", count, count)
+    return on_device(jax.tree.map(lambda *pieces: namespace(pieces).concatenate(pieces), *parts))
 
 
 def over_scenarios(
@@ -32,6 +63,13 @@ def over_scenarios(
     return map_rows(one, jnp.arange(count), task="Valuing")
 
 
+def given_scenarios(problem: Problem) -> tuple[Float[Any, "n 1"], Float[Array, " n"] | None]:
+    """The drivers of a problem's given scenarios, and unless they are equal, their ratios."""
+    starts, masses = (namespace(x).asarray(x) for x in problem._given or ())
+    equal = known((masses == masses[0]).all())
+    return starts[:, None], None if equal else on_device(len(masses) * masses)
+
+
 def scenarios(
     key: PRNGKeyArray, problem: Problem, outer: int, *, drivers: Drivers = pseudo_random
 ) -> Float[Array, " outer *shape"]:
@@ -43,7 +81,10 @@ def scenarios(
     >>> rmjax.scenarios(jax.random.key(0), rmjax.problems.get("call-5"), 10).shape
     (10, 1, 3)
     """
-    problem = require_problem(problem)
+    design, problem = getattr(problem, "_design", None), require_problem(problem)
+    if design is not None and design.scenarios is not None:
+        chosen = design.scenarios[np.arange(require_count(outer, "outer")) % len(design.scenarios)]
+        return on_device(chosen.reshape(outer, *problem.outer_shape))
     source, _, _ = scenario_source(key, problem, require_count(outer, "outer"), drivers)
     z = map_rows(source, jnp.arange(outer), task="Drawing")
     return z.reshape(outer, *problem.outer_shape)
@@ -53,8 +94,15 @@ def scenario_source(
     key: PRNGKeyArray, problem: Problem, count: int, drivers: Drivers
 ) -> tuple[Partial, Float[Array, " count"] | None, PRNGKeyArray]:
     """From an index to outer drivers; their likelihood ratios; and a key for everything else."""
-    outer_key, rest = jax.random.split(key)
+    outer_key, rest = split(key)
     ratios = None
+    if problem._given is not None and count == len(problem._given[0]):
+        z, ratios = given_scenarios(problem)
+        return (
+            Partial(jnp.take, on_device(z, driver_dtype(problem)), axis=0, mode="clip"),
+            ratios,
+            rest,
+        )
     if "measure" in problem._tilts:
         _, ratios = over_scenarios(outer_key, problem, Partial(_nothing), count, drivers)
     return Partial(_drivers_of, outer_key, problem, drivers), ratios, rest
@@ -72,6 +120,13 @@ def require_tail(outer: int, level: Any) -> float:
     require_level(level)
     require_count(outer, "outer")
     return float(str(level)) if hasattr(level, "dtype") else float(level)
+
+
+def require_levels(levels: Any) -> list[float]:
+    """One level or several, as floats, each once."""
+    several = list(levels) if isinstance(levels, list | tuple) or np.ndim(levels) else [levels]
+    require_count(len(several), "The number of levels")
+    return list(dict.fromkeys(require_tail(1, level) for level in several))
 
 
 def warn_of_thin_tail(outer: int, level: float, tilted: bool = False) -> None:

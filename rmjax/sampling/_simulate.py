@@ -1,55 +1,37 @@
 """Scenarios and training samples of a problem."""
 
-import contextlib
 import math
-from collections.abc import Iterator
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_float, cast, flatten
+from .._internal._arrays import cast, flatten, replace
 from .._internal._batching import map_rows
 from .._internal._checks import require, require_choice, require_count, require_finite
+from .._internal._host import namespace, require_values
+from ..core._outside import Batched
 from ..core._problem import (
     Problem,
     driver_dtype,
     inner_loss,
+    normal_count,
+    outer_drivers,
     outer_size,
     outer_state,
     path_factors,
     require_problem,
 )
 from ..core._risk import NON_FINITE_ADVICE
-from ..core._sample import Sample
+from ..core._sample import Origin, Sample
+from ..core._tilt import Design
+from ._designed import NOT_FINITE, READS_FEATURES, designed_sample
 from ._drivers import Drivers, pseudo_random
+from ._evaluate import DerivativeError, require_slopes
 from ._stretch import stretched_along, stretched_evenly
-
-Stage = Literal["train", "measure", "plain"]
-
-
-class DerivativeError(ValueError):
-    """Pathwise derivatives could not be had. `values` holds what was simulated all the same."""
-
-    def __init__(self, reason: str, values: Sample | None = None) -> None:
-        super().__init__(f"{reason[0].upper()}{reason[1:]}.")
-        self.reason, self.values = reason, values
-
-
-def normal_count(problem: Problem, stage: Stage) -> int:
-    """How many normals make one scenario's outer drivers. A tilt takes one to pick a component."""
-    return outer_size(problem) + (stage in problem._tilts)
-
-
-def outer_drivers(
-    problem: Problem, stage: Stage, normals: Float[Array, " count"]
-) -> tuple[Float[Array, " outer"], Float[Array, ""] | None]:
-    """The outer drivers that `normal_count` normals give, and their likelihood ratio if tilted."""
-    if stage not in problem._tilts:
-        return normals, None
-    return problem._tilts[stage](normals[0], normals[1:])
 
 
 def simulate(
@@ -82,34 +64,42 @@ def simulate(
     >>> rmjax.simulate(jax.random.key(0), problem, 8, inputs="drivers").x.shape
     (8, 15)
     """
-    problem = require_problem(problem)
+    design, problem = getattr(problem, "_design", None), require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
     require_stretch(stretch)
     directions = checked_directions(problem, stretch_along)
     require(directions is None or not stretch, "Give stretch or stretch_along, not both.")
+    count = require_count(samples, "samples")
+    if design is not None or isinstance(problem.inner, Batched):
+        require_values("A NumPy model, or a sampler,", key, problem)
+        design = design or Design()
+        if stretch or directions is not None:
+            design = design._replace(stretch=stretch, stretch_along=directions)
+        return designed_sample(key, problem, design, count, inputs, derivatives, drivers)
+
+    # In one pass, the drivers of a sample of states are never all in memory.
     row = Partial(_row, key, problem, drivers, inputs, derivatives, stretch, directions)
-    index = jnp.arange(require_count(samples, "samples"))
     with require_slopes(derivatives):
-        x, y, dydx, weights = map_rows(row, index, task="Simulating")
+        x, y, dydx, weights = map_rows(row, np.arange(count, dtype=np.int32), task="Simulating")
     require_finite(x, "The states", "Check the problem's outer function.")
     require_finite(y, "The payoff", NON_FINITE_ADVICE)
-    factors = path_factors(problem) if inputs == "drivers" else None
+    spent, later = count * problem.cost, inputs == "drivers"
+    options: dict[str, Any] = {"evaluations": spent, "gradient_evaluations": spent * derivatives}
+    options |= {"weights": weights, "factors": path_factors(problem) if later else None}
     try:
-        return Sample(x, y, dydx, weights, factors=factors)
+        sample = Sample(x, y, dydx, **options)
     except ValueError as error:
         if dydx is None:
             raise
-        reason = (
-            "the payoff's derivatives must be finite, and some are not; a branch of jnp.where that"
-            " is not taken must still have a finite derivative"
-        )
-        raise DerivativeError(reason, Sample(x, y, None, weights, factors=factors)) from error
+        raise DerivativeError(NOT_FINITE, Sample(x, y, **options)) from error
+    known = outer_size(problem) if later else sample.x.shape[1]
+    return replace(sample, _origin=Origin(known, later, later and "train" not in problem._tilts))
 
 
 def checked_directions(problem: Problem, rows: ArrayLike | None) -> Array | None:
     if rows is None:
         return None
-    directions = as_float(rows).astype(driver_dtype(problem))
+    directions = namespace(rows).asarray(rows, driver_dtype(problem))
     if directions.ndim != 2 or directions.shape[1] != problem.dimension:
         raise ValueError(
             f"stretch_along needs rows of {problem.dimension} drivers; got {directions.shape}."
@@ -120,18 +110,6 @@ def checked_directions(problem: Problem, rows: ArrayLike | None) -> Array | None
 
 def require_stretch(stretch: float) -> None:
     require(0 <= stretch <= 3, f"stretch must lie between 0 and 3; got {stretch}.")
-
-
-@contextlib.contextmanager
-def require_slopes(derivatives: bool) -> Iterator[None]:
-    """Explain a failure to differentiate. `require_problem` has traced the values already."""
-    try:
-        yield
-    except (ValueError, TypeError, NotImplementedError) as error:
-        if not derivatives or NON_FINITE_ADVICE in str(error):
-            raise
-        cause = str(error).strip().splitlines()[0].rstrip(".")
-        raise DerivativeError(f"JAX cannot differentiate the payoff ({cause})") from error
 
 
 def proxy_inputs(problem: Problem, state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
@@ -151,7 +129,7 @@ def loss_and_slopes(
 ) -> tuple[Float[Array, ""], Float[Array, "*inputs"]]:
     y, slopes = jax.value_and_grad(Partial(inner_loss, problem, z=z), allow_int=True)(state)
     if problem.features is not None:
-        raise ValueError("proxies read the problem's features, and the payoff reads its state")
+        raise ValueError(READS_FEATURES)
     # A whole-numbered part of the state, such as a regime, has no derivative.
     slopes = jax.tree.map(
         lambda g: jnp.zeros(g.shape, z.dtype) if g.dtype == jax.dtypes.float0 else g, slopes

@@ -6,7 +6,8 @@ from scipy import stats
 
 import rmjax
 from rmjax import proxies
-from rmjax.estimators.steps import _outliers
+from rmjax.estimators.steps._focus import toward_outliers
+from rmjax.proxies.transforms._robust import downweight_outliers
 
 QUANTILE = stats.norm.ppf(0.99)
 TAIL = stats.norm.pdf(QUANTILE) / 0.01
@@ -29,14 +30,14 @@ def shortfall(value):
 
 def test_a_kinked_payoff_within_its_budget(key):
     CALLS.clear()
-    risk = rmjax.estimate(key, on_one_factor(counted_call), budget=1_003)
+    risk = rmjax.estimate(key, problem := on_one_factor(counted_call), budget=1_003)
     jax.effects_barrier()
     truth = shortfall(lambda s: s * stats.norm.cdf(s) + stats.norm.pdf(s))
     assert risk.expected_shortfall == pytest.approx(truth, rel=1e-3)
     assert risk.mean == pytest.approx(np.pi**-0.5, rel=5e-3)
     assert risk.interval[0] < truth < risk.interval[1] < 1.01 * truth
     assert len(CALLS) == risk.evaluations <= 1_003
-    assert risk.diagnostics["gradient_evaluations"] == 750
+    assert risk.diagnostics["gradient_evaluations"] == rmjax.split_budget(problem, 1_003)[0]
 
 
 def opaque(s, z):
@@ -168,9 +169,9 @@ def test_outliers_are_weighted_down_and_stretched_toward():
     x = np.random.default_rng(0).normal(size=(200, 2))
     dydx = np.tile([1.0, 0.0], (200, 1))
     calm = rmjax.Sample(x, x[:, 0], dydx)
-    assert _outliers.tamed(calm) is calm
+    assert downweight_outliers(calm, slopes=True).weights is None
     dydx[7] = 0, 1e4
     wild = rmjax.Sample(x, x[:, 0], dydx)
-    assert np.flatnonzero(_outliers.tamed(wild).weights < 1).tolist() == [7]
-    directions = _outliers.with_outliers(calm.dydx[:64], wild)
+    assert np.flatnonzero(downweight_outliers(wild, slopes=True).weights < 1).tolist() == [7]
+    directions = toward_outliers(np.asarray(calm.dydx[:64]), wild)
     np.testing.assert_allclose(directions.T @ directions, np.eye(2), atol=1e-6)

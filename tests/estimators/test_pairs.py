@@ -15,12 +15,14 @@ ROWS, LINE = 256, proxies.polynomial(degree=1)
 SMALL = {"hidden": (8,), "epochs": 60, "learning_rate": 0.03, "batch_size": 32, "dropout": 0}
 FITS = {
     "additive": proxies.additive(),
+    "best_of": proxies.best_of(LINE, proxies.polynomial(degree=2)),
     "differential": proxies.differential(LINE),
     "differential_pca": proxies.differential_pca(LINE),
     "edge_control": proxies.edge_control(LINE, lambda x: 3 + x[0] + 0.1 * jnp.sum(x[1:])),
     "fnn": proxies.fnn(**SMALL),
     "gaussian_process": proxies.gaussian_process(),
     "idw": proxies.idw(),
+    "in_state": proxies.in_state(LINE),
     "kernel_network": proxies.kernel_network(learning_rate=30),
     "kriging": proxies.kriging(),
     "lasso": proxies.lasso(degree=2),
@@ -32,10 +34,14 @@ FITS = {
     "rbf": proxies.rbf(),
     "relu": proxies.relu(width=4),
     "rnn": proxies.rnn(units=(4,), **SMALL),
+    "robust": proxies.robust(LINE),
+    "smooth_network": proxies.smooth_network(width=4),
     "wide_and_deep": proxies.wide_and_deep(LINE, wide="linear"),
 }
+STATES = rmjax.sampler(inputs="state", derivatives=True)
 SIZES = {"outer": ROWS, "level": 0.9}
 ESTIMATORS = {
+    "regress": lambda fit: rmjax.regress(fit, STATES, samples=ROWS, **SIZES),
     "regress_now": lambda fit: rmjax.regress_now(fit, samples=ROWS, **SIZES),
     "regress_later": lambda fit: rmjax.regress_later(fit, samples=ROWS, **SIZES),
     "single_stage": lambda fit: rmjax.single_stage(fit, pilot=1, **SIZES),
@@ -65,7 +71,9 @@ def test_the_lists_are_complete():
     assert set(ESTIMATORS) == {
         name
         for name, x in functions.items()
-        if inspect.isfunction(x) and "fit" in inspect.signature(x).parameters
+        if inspect.isfunction(x)
+        and "fit" in inspect.signature(x).parameters
+        and inspect.signature(x).return_annotation is rmjax.Estimator
     }
 
 

@@ -48,7 +48,7 @@ def names(module=rmjax):
         if inspect.ismodule(value):
             found |= names(value)
         elif inspect.isclass(value):
-            if not issubclass(value, Warning):
+            if not issubclass(value, Warning | RuntimeError):
                 found[path] = parameters(value)
             found |= {f"{path}.{member}": entry for member, entry in members(value)}
     return found

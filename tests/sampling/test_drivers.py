@@ -12,7 +12,7 @@ from rmjax.sampling import _drivers
 
 
 def test_direction_numbers_give_scipys_points():
-    table = _drivers._reverse(_drivers._directions(200))
+    table = _drivers._reverse(_drivers.sobol_directions(200))
     gray = np.arange(512) ^ (np.arange(512) >> 1)
     chosen = (gray[:, None] >> np.arange(32)) & 1
     points = np.bitwise_xor.reduce(chosen[:, :, None] * table[None], axis=1) / 2**32

@@ -2,79 +2,105 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import Record, as_float, average, replace
+from ..._internal._arrays import average, replace
 from ..._internal._batching import map_rows, spreading_jit
-from ..._internal._checks import require, require_choice, require_count
+from ..._internal._checks import require, require_choice, require_count, warn_if
 from ..._internal._functions import as_pytree
-from ..._internal._tracing import trace
-from ...core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
-from ...core._proxy import Fit, FitReport, Proxy, no_closed_form, require_fit
+from ..._internal._host import on_device
+from ..._internal._keys import split
+from ...core._problem import (
+    Problem,
+    driver_dtype,
+    require_problem,
+    with_design,
+)
+from ...core._proxy import Fit, Proxy, as_proxy, cost_of, no_closed_form, require_fit
 from ...core._risk import Estimator, Risk, at_level, summarise
-from ...core._sample import Sample, probabilities
+from ...core._sample import Sample, Sampler, probabilities
 from ...proxies._standard import mean_of
-from ...proxies.closed_form._conditional import conditional
+from ...proxies.transforms._best_of import BestOf
+from ...proxies.transforms._state import InState
 from ...sampling._drivers import Drivers, pseudo_random, sobol
-from ...sampling._scenarios import over_scenarios, require_tail, warn_of_thin_tail
-from ...sampling._simulate import proxy_inputs, require_stretch, simulate, state_size
+from ...sampling._samplers import drawn, require_sampler
+from ...sampling._scenarios import (
+    require_tail,
+    values_over_scenarios,
+    warn_of_thin_tail,
+)
+from ...sampling._simulate import require_stretch, simulate
+from ..steps._focus import inputs_of_sample
+from ..steps._value import ProxyValue
 
 OUTER = 2**18
-SLOPE_POINTS = 64
 
 
-class ProxyValue(Record):
-    """A proxy's estimate of `L` from the outer drivers. Only a proxy of the state has `problem`."""
+def regress(
+    fit: Fit,
+    sampler: Sampler,
+    *,
+    samples: int,
+    level: float = 0.99,
+    outer: int = OUTER,
+    outer_drivers: Drivers = sobol,
+) -> Estimator:
+    """Draw a sample, fit a proxy to it, and measure the proxy.
 
-    problem: Problem | None
-    proxy: Any
-    size: int = eqx.field(static=True)
+    This is regress-later if the sampler gives drivers, and regress-now if it gives states.
+    `diagnostics` has `"gradient_evaluations"`, `"used_derivatives"` and any `"objection"` to them,
+    of which it also warns. With `proxies.best_of` it has the chosen `"fit"` and every candidate's
+    `"held_out_errors"`, and `risk.proxy` is the best proxy of the drivers if there is one.
 
-    def __init__(self, problem: Problem, proxy: Any, inputs: str) -> None:
-        self.problem = replace(problem, _tilts={}) if inputs == "state" else None
-        self.size = outer_size(problem)
-        # Reports differ in their static fields, which would compile the same function again.
-        self.proxy = _without_reports(proxy)
-        if inputs == "state" and not isinstance(proxy, Proxy):
-            self.proxy = trace(
-                proxy, jax.ShapeDtypeStruct((state_size(problem),), driver_dtype(problem))
-            )
+    Args:
+        samples: the rows to ask of the sampler.
+        outer, outer_drivers: the scenarios on which the proxy is measured, as in `regress_now`.
 
-    def __call__(self, z: Float[Array, "*outer"], _index: Any = None) -> Float[Array, ""]:
-        z = as_float(z).ravel()
-        if z.size != self.size:
-            raise ValueError(
-                f"Expected one scenario's {self.size} outer drivers; got {z.size}. Use jax.vmap."
-            )
-        if self.problem is None:
-            return conditional(self.proxy, z)
-        state = proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype)
-        return jnp.reshape(self.proxy(state.ravel()), ())
+    >>> import jax, rmjax
+    >>> fit = rmjax.proxies.polynomial(degree=4)
+    >>> rows = rmjax.tail_focused(rmjax.sampler(), fit)
+    >>> estimator = rmjax.regress(fit, rows, samples=900)
+    >>> estimator(jax.random.key(0), rmjax.problems.get("put")).evaluations
+    900
+    """
+    require_fit(fit)
+    require_sampler(sampler)
+    level = require_tail(outer, level)
+    require_count(samples, "samples", minimum=2)
 
-    @eqx.filter_jit
-    def today(self, dtype: Any) -> Float[Array, ""]:
-        """A proxy of the drivers' mean."""
-        return conditional(self.proxy, jnp.zeros(0, dtype))
+    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
+        require_problem(problem)
+        sample_key, fit_key, outer_key = split(key, 3)
+        sample = drawn(sampler, sample_key, problem, samples)
+        proxy, shown, diagnostics = _fit_and_explain(fit, fit_key, sample)
+        options: dict[str, Any] = {"level": level, "outer": outer, "outer_drivers": outer_drivers}
+        inputs: Any = inputs_of_sample(sample, problem)
+        risk = measure(outer_key, problem, proxy, inputs=inputs, sample=sample, **options)
+        return replace(risk, proxy=as_pytree(shown), diagnostics=risk.diagnostics | diagnostics)
 
-    @eqx.filter_jit
-    def slopes(self, key: PRNGKeyArray, dtype: Any) -> Float[Array, "points dimension"]:
-        """A proxy of the drivers' gradients at a few random points."""
-        x = jax.random.normal(key, (SLOPE_POINTS, self.proxy.inputs), dtype)
-        return jax.vmap(jax.grad(self.proxy))(x)
-
-    def control(self, x: Float[Array, " dimension"]) -> Float[Array, ""]:
-        """A function of all the drivers that follows the loss, with this conditional mean."""
-        return self.proxy(x) if self.problem is None else self(x[: self.size])
+    estimator.chooses_scenarios = getattr(sampler, "chooses_scenarios", False)  # type: ignore[attr-defined]
+    return at_level(estimator, level, fits_proxy=True)
 
 
-def _without_reports(proxy: Any) -> Any:
-    def is_report(node: Any) -> bool:
-        return isinstance(node, FitReport)
-
-    return jax.tree.map(lambda node: None if is_report(node) else node, proxy, is_leaf=is_report)
+def _fit_and_explain(
+    fit: Fit, key: PRNGKeyArray, sample: Sample
+) -> tuple[Any, Any, dict[str, Any]]:
+    """The proxy to measure, the one to hand to the user, and what there is to say of them."""
+    diagnostics: dict[str, Any] = {}
+    if isinstance(fit, BestOf):
+        choice = fit.choose(key, sample)
+        proxy = shown = fit.refit(key, sample, choice)
+        diagnostics = {"fit": choice.name, "held_out_errors": choice.errors}
+        of_drivers = [name for name, x in choice.trials.items() if not isinstance(x, InState)]
+        if isinstance(proxy, InState) and of_drivers:
+            shown = choice.trials[min(of_drivers, key=choice.errors.__getitem__)]
+    else:
+        proxy = shown = fit(key, sample)
+    report, objection = getattr(proxy, "report", None), sample._origin.objection
+    used = sample.dydx is not None if report is None else report.used_derivatives
+    warn_if(objection and not used, f"The payoff's derivatives were not used: {objection}.")
+    return proxy, shown, diagnostics | {"used_derivatives": used, "objection": objection}
 
 
 def regress_now(
@@ -143,32 +169,36 @@ def measure(
     level: float = 0.99,
     outer: int = OUTER,
     outer_drivers: Drivers = sobol,
+    sample: Sample | None = None,
 ) -> Risk:
     """The risk that a fitted proxy implies: the last step of both regression estimators.
 
-    It makes no call of `inner`, so one proxy can be measured again at any level.
+    It makes no call of `inner`, so one proxy can be measured again at any level. The result's
+    `evaluations` are those of the sample that the proxy was fitted to.
 
     Args:
         inputs: what the proxy was fitted to, as in `rmjax.simulate`. A proxy of the state may be
             any function of the flattened state.
+        sample: what the proxy was fitted to. Only a function that no fit of rmjax's returned needs
+            it, since such a function does not know its cost.
     """
     problem = require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
     level = require_tail(outer, level)
-    warn_of_thin_tail(outer, level, "measure" in problem._tilts)
-    if inputs == "drivers" and getattr(proxy, "inputs", problem.dimension) != problem.dimension:
-        raise ValueError(
-            f"The proxy has {proxy.inputs} inputs, but the problem has {problem.dimension} drivers."
-        )
-    value = ProxyValue(problem, as_pytree(proxy), inputs)
-    losses, ratios = over_scenarios(key, problem, value, outer, outer_drivers)
-    mean = None
-    if inputs == "drivers":
-        mean = value.today(driver_dtype(problem))
-    elif ratios is not None:  # tilted scenarios say little about the middle of the distribution
-        mean = average(over_scenarios(key, problem, value, outer, outer_drivers, "plain")[0])
-    fields = {"evaluations": 0, "proxy": as_pytree(proxy), "conditional_value": value}
-    return summarise(losses, ratios, level, mean=mean, **fields)
+    given = problem._given is not None
+    count = len(problem._given[0]) if problem._given is not None else outer
+    warn_of_thin_tail(count, level, "measure" in problem._tilts)
+    value = ProxyValue(problem, proxy, inputs)
+    arguments = key, problem, value.on_rows, outer, outer_drivers
+    losses, ratios = values_over_scenarios(*arguments, "measure")
+    mean = None if given else value.today(driver_dtype(problem))
+    if mean is None and ratios is not None and not given:
+        # Tilted scenarios say little about the middle of the distribution.
+        mean = average(values_over_scenarios(*arguments, "plain")[0])
+    spent, gradients = cost_of(proxy if sample is None else sample)
+    fields = {"evaluations": spent, "proxy": as_pytree(proxy), "conditional_value": value}
+    diagnostics = {"gradient_evaluations": gradients}
+    return summarise(losses, ratios, level, mean=on_device(mean), diagnostics=diagnostics, **fields)
 
 
 def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> Float[Array, ""]:
@@ -182,7 +212,11 @@ def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> F
             than the one that the drivers are drawn from. It is at least 1.
     """
     require(density_norm >= 1, f"The norm of a density is at least 1; got {density_norm}.")
-    return 2 * density_norm * _root_mean_square(as_pytree(proxy), sample)
+    return (
+        2
+        * density_norm
+        * _root_mean_square(as_proxy(proxy, sample.x.shape[1], sample.x.dtype), sample)
+    )
 
 
 @spreading_jit
@@ -201,36 +235,21 @@ def _regression(
     outer_drivers: Drivers,
     stretch: float = 0.0,
 ) -> Estimator:
-    require_fit(fit)
     require_stretch(stretch)
-    level = require_tail(outer, level)
-    require_count(samples, "samples", minimum=2)
     derivatives = bool(getattr(fit, "uses_derivatives", False))
+    parts = getattr(fit, "fits", {}).values() or [fit]
+    with_states = any(getattr(part, "reads_state", False) for part in parts)
 
-    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        problem = require_problem(problem)
-        sample_key, fit_key, outer_key = jax.random.split(key, 3)
-        sample = simulate(
-            sample_key,
-            problem,
-            samples,
-            inputs=inputs,
-            derivatives=derivatives,
-            drivers=drivers,
-            stretch=stretch,
+    def rows(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+        options: dict[str, Any] = {
+            "derivatives": derivatives,
+            "drivers": drivers,
+            "stretch": stretch,
+        }
+        return simulate(
+            key, with_design(problem) if with_states else problem, n, inputs=inputs, **options
         )
-        proxy = fit(fit_key, sample)
-        risk = measure(
-            outer_key,
-            problem,
-            proxy,
-            inputs=inputs,
-            level=level,
-            outer=outer,
-            outer_drivers=outer_drivers,
-        )
-        spent = samples * problem.cost
-        diagnostics = risk.diagnostics | {"gradient_evaluations": spent * derivatives}
-        return replace(risk, evaluations=spent, diagnostics=diagnostics)
 
-    return at_level(estimator, level)
+    return regress(
+        fit, rows, samples=samples, level=level, outer=outer, outer_drivers=outer_drivers
+    )

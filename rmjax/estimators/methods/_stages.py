@@ -10,19 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import average
-from ..._internal._batching import map_rows
 from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
 from ..._internal._functions import as_pytree
+from ..._internal._host import on_device
 from ...core._measures import value_at_risk
 from ...core._problem import Problem, require_problem
-from ...core._proxy import Fit, Proxy, require_fit
+from ...core._proxy import Fit, Proxy, as_proxy, require_fit
 from ...core._risk import Estimator, Risk, at_level, summarise
 from ...core._sample import Sample
+from ...proxies._predict import predict
 from ...sampling._drivers import Drivers, pseudo_random
 from ...sampling._inner import Source, inner_means, sample_of
 from ...sampling._scenarios import require_tail, scenario_source, warn_of_thin_tail
 from ..steps._spread import restore_spread
-from ._regression import ProxyValue
+from ..steps._value import ProxyValue
 
 _SETTLED = 0.01  # the share of the tail that a further round may displace
 _DOUBTFUL = 0.1
@@ -76,7 +77,7 @@ def single_stage(
         fields = _fields(problem, fit, first, outer * pilot, 0, {"standard_deviation": spread})
         return summarise(losses, first.ratios, level, mean=mean, **fields)
 
-    return at_level(estimator, level)
+    return at_level(estimator, level, fits_proxy=True)
 
 
 def two_stage(
@@ -132,61 +133,75 @@ def two_stage(
                 " two_stage cannot run under jit or vmap."
             )
         first = _run_pilot(key, problem, fit, outer, pilot, level, drivers)
-        order = jnp.argsort(-first.predictions)
-
-        def reach(margin: float) -> int:
-            """The scenarios that hold this much more than the tail, with the one at the VaR."""
-            mass = outer * (1 - level + margin) + (1e-6 if margin == 0 else -1e-6)
-            if first.ratios is None:
-                return min(max(math.ceil(mass), reach(0) if margin else 1), outer)
-            held = np.cumsum(np.asarray(first.ratios[order], float))
-            return min(int(np.searchsorted(held, mass)) + 1, outer)
+        ranking = _Ranking(jnp.argsort(-first.predictions), first.ratios, level)
 
         def simulate(index: Int[Array, " n"]) -> Float[Array, " n"]:
             return inner_means(first.next_key, problem, first.source, index, inner, drivers)[0]
 
-        def tail_of(refined: Float[Array, " n"]) -> Float[Array, ""]:
-            losses = jnp.full(outer, jnp.min(refined)).at[order[: len(refined)]].set(refined)
-            return value_at_risk(losses, level, likelihood_ratios=first.ratios)
-
-        least = reach(0)
         if isinstance(margin, str):
-            refined = _in_rounds(simulate, tail_of, order[: reach(max_margin)], least)
+            refined = _in_rounds(simulate, ranking, max_margin)
         else:
-            refined = simulate(order[: reach(margin)])
-        count, var = len(refined), tail_of(refined)
-        entered, last = refined > var, max((count - least) // 5, min(least // 10, 10), 1)
-        by_chance = jnp.mean(entered)
-        warn_if(
-            (count < outer)
-            & (jnp.mean(entered[-last - 1 :]) > jnp.minimum(_DOUBTFUL, by_chance / 2)),
-            "The last scenarios of the second stage still entered the tail, so the proxy has missed"
-            " others and the estimate is too low. Use a larger margin, or a better fit.",
-        )
-        chosen, spent = order[:count], outer * pilot + count * inner
-        share = count / outer if first.ratios is None else jnp.sum(first.ratios[chosen]) / outer
-        diagnostics = {
-            "margin": share - (1 - level),
-            "budget_share": spent / (outer * inner),
-            "agreement": 1 - _share(entered, least),
-            "refined": chosen,
-        }
-        fields = _fields(problem, fit, first, outer * pilot, count * inner, diagnostics)
-        losses = jnp.minimum(first.predictions, var).at[chosen].set(refined)
-        return summarise(
-            losses, first.ratios, level, mean=average(first.sample.y, first.ratios), **fields
-        )
+            refined = simulate(ranking.order[: ranking.reach(margin)])
+        losses, diagnostics = _merged(first.predictions, ranking, refined)
+        spent = outer * pilot, len(refined) * inner
+        diagnostics["budget_share"] = sum(spent) / (outer * inner)
+        fields = _fields(problem, fit, first, *spent, diagnostics)
+        mean = average(first.sample.y, first.ratios)
+        return summarise(losses, first.ratios, level, mean=mean, **fields)
 
-    return at_level(estimator, level)
+    return at_level(estimator, level, fits_proxy=True)
+
+
+class _Ranking(NamedTuple):
+    """The scenarios from the worst down, as the proxy sees them."""
+
+    order: Int[Array, " outer"]
+    ratios: Float[Array, " outer"] | None
+    level: float
+
+    def reach(self, margin: float) -> int:
+        """The scenarios that hold this much more than the tail, with the one at the VaR."""
+        outer = len(self.order)
+        mass = outer * (1 - self.level + margin) + (1e-6 if margin == 0 else -1e-6)
+        if self.ratios is None:
+            return min(max(math.ceil(mass), self.reach(0) if margin else 1), outer)
+        held = np.cumsum(np.asarray(self.ratios[self.order], float))
+        return min(int(np.searchsorted(held, mass)) + 1, outer)
+
+    def value_at_risk(self, refined: Float[Array, " n"]) -> Float[Array, ""]:
+        """From the losses of the leading scenarios, with all the others taken to lie below."""
+        losses = jnp.full(len(self.order), jnp.min(refined))
+        losses = losses.at[self.order[: len(refined)]].set(refined)
+        return value_at_risk(losses, self.level, likelihood_ratios=self.ratios)
+
+
+def _merged(
+    predictions: Float[Array, " outer"], ranking: _Ranking, refined: Float[Array, " n"]
+) -> tuple[Float[Array, " outer"], dict[str, Any]]:
+    """Both stages' losses in one vector, and how far the second bore the first out."""
+    outer, count, least = len(predictions), len(refined), ranking.reach(0)
+    chosen, var = ranking.order[:count], ranking.value_at_risk(refined)
+    entered, last = refined > var, max((count - least) // 5, min(least // 10, 10), 1)
+    doubtful = jnp.minimum(_DOUBTFUL, jnp.mean(entered) / 2)  # half of what chance would give
+    warn_if(
+        (count < outer) & (jnp.mean(entered[-last - 1 :]) > doubtful),
+        "The last scenarios of the second stage still entered the tail, so the proxy has missed"
+        " others and the estimate is too low. Use a larger margin, or a better fit.",
+    )
+    share = count / outer if ranking.ratios is None else jnp.sum(ranking.ratios[chosen]) / outer
+    diagnostics = {
+        "margin": share - (1 - ranking.level),
+        "agreement": 1 - _share(entered, least),
+        "refined": chosen,
+    }
+    return jnp.minimum(predictions, var).at[chosen].set(refined), diagnostics
 
 
 def _in_rounds(
-    simulate: Callable[[Array], Array],
-    tail_of: Callable[[Array], Array],
-    order: Int[Array, " most"],
-    least: int,
+    simulate: Callable[[Array], Array], ranking: _Ranking, max_margin: float
 ) -> Float[Array, " n"]:
     """Losses of the leading scenarios. Pieces are of one size, so that they compile once."""
+    order, least = ranking.order[: ranking.reach(max_margin)], ranking.reach(0)
     piece, parts, before = -(-least // 4), list[Array](), 0
     while True:
         for _ in range(max(len(parts) // 4, 1) if parts else 4):
@@ -195,7 +210,7 @@ def _in_rounds(
                 index = jnp.take(order, start + jnp.arange(piece), mode="clip")
                 parts.append(simulate(index))
         refined = jnp.concatenate(parts)[: len(order)]
-        settled = before and _share(refined > tail_of(refined), before) <= _SETTLED
+        settled = before and _share(refined > ranking.value_at_risk(refined), before) <= _SETTLED
         if settled or len(refined) == len(order):
             return refined
         before = len(refined)
@@ -234,7 +249,9 @@ def _run_pilot(
     derivatives = bool(getattr(fit, "uses_derivatives", False))
     sample = sample_of(pilot_key, problem, source, outer, pilot, drivers, derivatives)
     proxy = as_pytree(fit(fit_key, sample))
-    predictions = map_rows(proxy, sample.x).reshape(outer)
+    predictions = on_device(
+        predict(as_proxy(proxy, sample.x.shape[1], sample.x.dtype), sample.x).reshape(outer)
+    )
     require_finite(predictions, "The proxy's values")
     return _Pilot(source, ratios, predictions, sample, proxy, next_key)  # type: ignore[arg-type]
 

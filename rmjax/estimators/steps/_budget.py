@@ -1,16 +1,37 @@
-"""Settings of the two-stage procedure that a budget can buy."""
+"""What a budget buys."""
 
 import math
 from typing import Any
 
-import jax
-
 from ... import proxies
-from ...core._problem import Problem, driver_dtype
+from ..._internal._checks import require_count
+from ...core._problem import Problem, require_problem
 from ...core._proxy import Fit
-from ...sampling._simulate import proxy_inputs
+from ...sampling._simulate import state_size
+from ._residuals import replicate_sizes
 
 _MOST_DRIVERS = 20_000
+_TRAINING_NUMBERS = 2**24
+
+
+def split_budget(problem: Problem, budget: int) -> tuple[int, int]:
+    """The calls of `inner` that `estimate` gives to training, and to checking the proxy.
+
+    Three fifths go to training up to 10,000 calls. Beyond that the training rows grow with the root
+    of the budget, since a fit's work grows with them and fresh losses are cheap to use. Very many
+    drivers limit the rows to what fits in memory.
+
+    >>> import rmjax
+    >>> rmjax.split_budget(rmjax.problems.get("put"), 10_000)
+    (5904, 4096)
+    """
+    require_problem(problem)
+    calls = require_count(budget, "budget", 200 * problem.cost) // problem.cost
+    wanted = min(0.6 * min(calls, 100 * calls**0.5), _TRAINING_NUMBERS / problem.dimension)
+    checking = math.prod(replicate_sizes(round(1.03 * (calls - max(wanted, 64)))))
+    if checking > calls - 64:
+        checking = math.prod(replicate_sizes(calls - 64))
+    return min(calls - checking, round(2 * max(wanted, 64))), checking
 
 
 def needs_stages(problem: Problem) -> bool:
@@ -36,7 +57,6 @@ def stage_sizes(problem: Problem, calls: int, level: float, **given: Any) -> dic
 
 def ranking_fit(problem: Problem, rows: int) -> Fit:
     """A cubic in a small state, and squares without interactions in a large one."""
-    z = jax.ShapeDtypeStruct(problem.outer_shape, driver_dtype(problem))
-    size = jax.eval_shape(lambda z: proxy_inputs(problem, problem.outer(z), z.dtype), z).size
+    size = state_size(problem)
     small = math.comb(size + 3, 3) <= min(rows / 10, 500)
     return proxies.polynomial(degree=3) if small else proxies.additive(degree=2)

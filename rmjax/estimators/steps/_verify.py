@@ -1,55 +1,31 @@
-"""An interval for the expected shortfall that includes the proxy's error.
+"""A proxy's risk, corrected by fresh losses, with standard errors and an interval."""
 
-Write `g` for the proxy's conditional value, `v` for its VaR, and `r` for a fresh loss less the
-proxy, so that `L = g + E[r | state]`. No set of probability `1 - level` has a higher mean than
-the true tail, and `ES = min_v v + E[(L - v)+] / (1 - level)`, where Jensen's inequality lets an
-inner mean stand for `L`. So
-
-    ES(g) + E[r | g's tail]  <=  ES(L)  <=  ES(g) + E[(g + mean r - v)+ - (g - v)+] / (1 - level).
-
-Both hold for any proxy. A replicating martingale makes `r` small, and with it both ends' noise.
-"""
-
-import math
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._batching import map_rows, spreading_jit
-from ..._internal._checks import require, require_count, require_finite, warn_if
+from ..._internal._checks import is_traced, require, require_count, warn_if
+from ..._internal._host import namespace, on_device
+from ..._internal._keys import fold_in, split
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem
-from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, effective_size
-from ...sampling._drivers import pseudo_random
-from ...sampling._simulate import checked_directions, normal_count, outer_drivers
-from ...sampling._stretch import stretched_along
-from ..methods._regression import ProxyValue
-from ._tail import Tail, find_tail, proxy_of
+from ...core._risk import FIGURES, Risk
+from ...sampling._pool import Pool, PoolSource
+from ...sampling._scenarios import require_levels
+from ...sampling._simulate import checked_directions
+from ._bounds import bounds
+from ._corrections import Corrections, corrections
+from ._residuals import Residuals, draw_residuals
+from ._value import SLOPE_POINTS, value_of
 
 MINIMUM_SAMPLES = 50
-_NORMAL_QUANTILE = 1.959964
-_BATCHES = 10  # the first one, in pairs, only chooses the inner count
-
-
-def with_interval(estimator: Estimator, *, samples: int) -> Estimator:
-    """Add `rmjax.verify` to any regression estimator, for up to `samples` more calls of `inner`.
-
-    >>> import jax, rmjax
-    >>> rough = rmjax.regress_now(rmjax.proxies.polynomial(degree=1), samples=1_000)
-    >>> estimator = rmjax.with_interval(rough, samples=20_000)
-    >>> low, high = estimator(jax.random.key(0), rmjax.problems.get("put")).interval
-    >>> bool(low < 8.5075 < high)
-    True
-    """
-    require_count(samples, "samples", MINIMUM_SAMPLES)
-
-    def verified(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        first, second = jax.random.split(key)
-        return verify(second, problem, estimator(first, problem), samples=samples)
-
-    return at_level(verified, estimator.level) if hasattr(estimator, "level") else verified
+_PRECISION = 0.01  # the pool's own relative error, times the root of the number of samples
+_FRAME_NUMBERS = 2**25  # the most drivers in the pool that the samples are chosen from
+_POOL_NUMBERS = 2**19  # the most drivers in the pool, over that root
+_MOST_SCENARIOS = 2**23
+_DOUBTFUL = 0.05  # a standard error above this share of the capital is warned of
 
 
 def verify(
@@ -59,164 +35,159 @@ def verify(
     *,
     samples: int,
     stretch_along: Float[ArrayLike, "count dimension"] | None = None,
+    levels: Sequence[float] = (),
 ) -> Risk:
-    """Check a proxy's risk on fresh losses: give it a 95% interval for ES, and correct its bias.
+    """Check a proxy's risk on fresh losses: correct its bias, and say how wrong it may still be.
 
-    The interval rests on two bounds that hold however bad the proxy is, each estimated with its
-    sampling error; a bad proxy makes it wide. That error comes from the central limit theorem, so
-    a loss too rare to show in the samples is not covered.
+    The proxy is measured on a pool of outer scenarios, which cost no call of `inner`, and the fresh
+    losses are drawn mostly in that pool's tail. The mean, VaR and ES then move by the mean residual
+    overall, near the VaR and in the tail. A correction that is mostly noise is shrunk.
 
-    The mean, VaR and ES move by the mean residual overall, near the VaR and in the tail, each
-    shrunk to zero where it is no larger than its noise. `diagnostics` gains the figures before
-    that (`"proxy_mean"`, `"proxy_shortfall"`), and the inner paths per scenario
-    (`"interval_inner"`). `losses` and `conditional_value` stay the proxy's own.
+    `standard_errors` estimate the errors that remain. `interval` is for the ES, and rests on two
+    bounds that hold however bad the proxy is; a bad proxy makes it wide. Both come from the central
+    limit theorem, so a loss too rare to show in the samples is not covered.
+
+    `diagnostics` gains the figures before the correction (`"proxy_mean"`, `"proxy_shortfall"`), the
+    pool's size (`"scenarios"`), and the inner paths per scenario (`"interval_inner"`). `losses` and
+    `conditional_value` stay the proxy's own.
 
     Args:
         key: one that the proxy was not fitted with.
-        samples: calls of `inner`, each of which counts as `problem.cost` evaluations.
-        risk: from a regression estimator on this problem.
+        samples: the most calls of `inner`, each of which counts as `problem.cost` evaluations.
+            They are spent in 8 to 15 replicates, each a power of two.
+        risk: any with a `conditional_value`, which may be your own function of the outer drivers.
         stretch_along: directions in which to stretch the inner drivers, as in `rmjax.simulate`.
-            By default, the gradients of a proxy of the drivers.
+            By default, the gradients of a proxy that reads them.
+        levels: further levels to measure, for `risk.levels`. They share the samples.
     """
-    problem = require_problem(problem)
+    value = value_of(risk, problem := require_problem(problem))
     require_count(samples, "samples", MINIMUM_SAMPLES)
-    value = proxy_of(risk)
-    if not isinstance(value, ProxyValue):
-        raise TypeError("rmjax.verify needs a Risk from regress_now, regress_later or measure.")
-    tail_key, key = jax.random.split(jax.random.fold_in(key, 1))
+    pool_key, slope_key, key = split(fold_in(key, 1), 3)
     along = checked_directions(problem, stretch_along)
-    own_mean = risk.diagnostics.get("proxy_mean", risk.mean)  # before any earlier correction
-    tail = find_tail(tail_key, problem, value, risk.level)
-    residuals, inner, (mean, var, es), interval = _bound(
-        key, tail, value, own_mean, risk.level, samples, along
+    levels, size = require_levels([risk.level, *levels]), outer_size(problem)
+    source = PoolSource(pool_key, problem, value.on_rows, levels)
+    pool = source.pool(min(max(4 * samples, 2**15), _FRAME_NUMBERS // (size + 12)))
+    xp, dtype = namespace(pool), driver_dtype(problem)
+    chances = pool.chances(levels, tail=0.45, near=0.15)
+    if along is not None:
+        along = along[:, size:]
+    elif value.is_martingale:
+        # A proxy is furthest off where the loss runs away, too rarely for plain draws to show.
+        ranks = pool.choose(chances, (np.arange(SLOPE_POINTS) + 0.5) / SLOPE_POINTS)[0]
+        along = value.inner_slopes(slope_key, pool.z[pool.order[ranks]])
+    fresh = draw_residuals(key, problem, value, pool, chances, samples, along)
+    today = value.today(dtype)
+    spent = risk.evaluations + fresh.means.size * problem.cost
+    shifts = [corrections(pool, fresh, level) for level in levels]
+    most = min(int(_POOL_NUMBERS * samples**0.5 / (size + 12)), _MOST_SCENARIOS)
+    frame, pool = pool, _enlarged(source, pool, levels, shifts, most, _PRECISION / samples**0.5)
+    found = [
+        _at_level(frame, pool, fresh, shift, today, level, spent, dtype)
+        for level, shift in zip(levels, shifts, strict=True)
+    ]
+    _warn_of_doubts(found[0])
+    beyond = xp.where(pool.membership(risk.level) > 0, pool.masses, 0)
+    diagnostics = {
+        "interval_inner": fresh.inner,
+        "tail_effective_size": xp.sum(beyond) ** 2 / xp.sum(beyond**2),
+    }
+    equal = pool.exact and problem._given is not None and xp is np and np.ptp(pool.ratios) == 0
+    return replace(
+        found[0],
+        proxy=risk.proxy,
+        conditional_value=risk.conditional_value,
+        losses=on_device(pool.drawn_values, dtype),
+        likelihood_ratios=None if equal else on_device(pool.ratios, dtype),
+        levels={each.level: each for each in found} if len(found) > 1 else {},
+        diagnostics=risk.diagnostics
+        | found[0].diagnostics
+        | on_device(diagnostics, dtype)
+        | {"scenarios": len(pool.values)},
     )
-    require_finite(residuals, "The payoff", NON_FINITE_ADVICE)
+
+
+def _enlarged(
+    source: PoolSource,
+    pool: Pool,
+    levels: list[float],
+    shifts: list[Corrections],
+    most: int,
+    precision: float,
+) -> Pool:
+    """A pool whose own errors are small beside the corrections', or under `precision`.
+
+    That aim is relaxed as the pool nears its `most` scenarios, and so grows costly.
+    """
+    if is_traced(pool):  # its size cannot follow its errors
+        return source.pool(min(most, 2**18), drivers=False)
+    while not pool.exact and 2 * len(pool.values) <= most:
+        excess, relaxed = 0.0, precision * max(16 * len(pool.values) / most, 1)
+        for level, shift in zip(levels, shifts, strict=True):
+            tail = pool.tail(level)
+            least = relaxed * abs(tail.expected_shortfall - pool.mean) + 1e-7 * abs(pool.mean)
+            wanted = np.maximum(0.4 * shift.errors[[3, 1, 3]], least + 1e-300)
+            excess = max(excess, np.max(tail.errors / wanted))
+        if excess <= 1:
+            break
+        doublings = min(int(np.ceil(np.log2(excess) / 0.7)), 3)
+        pool = source.pool(min(len(pool.values) * 2**doublings, most), drivers=False)
+    return pool
+
+
+def _at_level(
+    frame: Pool,
+    pool: Pool,
+    fresh: Residuals,
+    shift: Corrections,
+    today: Any,
+    level: float,
+    evaluations: int,
+    dtype: Any,
+) -> Risk:
+    """The fresh losses' scenarios come from `frame`, and the proxy is measured on `pool`."""
+    xp, tail = namespace(pool, fresh), pool.tail(level)
+    own = xp.stack([pool.mean if today is None else today, *tail[1:3]])
+    mean, var, es = own + shift.amounts
+    rounding = 4 * np.finfo(dtype).eps * xp.max(xp.abs(own))
+    measuring = xp.hypot(tail.errors * xp.asarray([today is None, 1, 1]), rounding)
+    errors = xp.hypot(shift.errors, xp.append(measuring, xp.hypot(*measuring[::2])))
+    margin = 2.4 * measuring[2] + 8 * rounding
+    low, high = bounds(frame, pool, fresh, level, shift.amounts[1], margin)
+    es = xp.clip(es, low, high)
     require(
-        jnp.isfinite(jnp.stack([es, *interval])),
+        xp.isfinite(xp.stack([es, low, high])) & (xp.abs(es) < np.finfo(dtype).max),
         "The shortfall's bounds are not finite. Either the level is too close to 0 for a tail, or"
-        " the losses' squares overflow: rescale them, or use float64.",
+        " the losses overflow: rescale them, or use float64.",
+    )
+    figures = on_device((mean, xp.minimum(var, es), es), dtype)
+    fields = {
+        "interval": (low, high),
+        "standard_errors": dict(zip(FIGURES, errors, strict=True)),
+        "diagnostics": {
+            "proxy_mean": own[0],
+            "proxy_shortfall": own[2],
+            "_dev": (own, *shift.dev, tail.errors),
+        },
+    }
+    return Risk(*figures, level, evaluations, **on_device(fields, dtype))  # type: ignore[call-arg]
+
+
+def _warn_of_doubts(risk: Risk) -> None:
+    assert risk.interval is not None
+    assert risk.standard_errors is not None
+    figures = risk.mean, risk.expected_shortfall, risk.standard_errors["capital"], *risk.interval
+    mean, es, error, low, high = (namespace(risk).asarray(x) for x in figures)
+    capital = abs(es - mean) + 1e-4 * abs(es)
+    warn_if(
+        error > _DOUBTFUL * capital,
+        lambda: (
+            f"The capital's standard error is {error / capital:.0%} of it, so this answer is rough"
+            " and the error itself uncertain. Raise the budget, or give a tolerance."
+        ),
     )
     warn_if(
-        interval[1] - interval[0] > jnp.abs(es - mean) + 1e-4 * jnp.abs(es),
+        high - low > capital,
         "The interval of the expected shortfall is wider than the capital, so the estimate is not"
-        " confirmed. Spend more evaluations, or use a better proxy.",
+        " confirmed: its standard error holds only if the proxy has found the whole tail. Spend"
+        " more evaluations, or use a better proxy.",
     )
-    diagnostics = {
-        "proxy_mean": own_mean,
-        "proxy_shortfall": tail.expected_shortfall,
-        "interval_inner": inner,
-        "tail_effective_size": effective_size(tail.losses, tail.ratios, tail.value_at_risk),
-    }
-    return replace(
-        risk,
-        mean=mean,
-        value_at_risk=var,
-        expected_shortfall=es,
-        interval=interval,
-        evaluations=risk.evaluations + len(residuals) * problem.cost,
-        losses=tail.losses,
-        likelihood_ratios=tail.ratios,
-        diagnostics=risk.diagnostics | diagnostics,
-    )
-
-
-@spreading_jit
-def _bound(
-    key: PRNGKeyArray,
-    tail: Tail,
-    value: ProxyValue,
-    mean: Array,
-    level: float,
-    samples: int,
-    along: Array | None,
-) -> tuple[Array, Array, tuple[Array, Array, Array], tuple[Array, Array]]:
-    problem, dtype = tail.problem, driver_dtype(tail.problem)
-    # A proxy is furthest off where the loss runs away, too rarely for plain inner draws to show.
-    key, slope_key = jax.random.split(key)
-    if along is None and value.problem is None:
-        along = value.slopes(slope_key, dtype)
-    along = None if along is None else along[:, outer_size(problem) :]
-
-    def draw(key: PRNGKeyArray, first: Array, count: int, inner: Array) -> tuple[Array, ...]:
-        outer_key, inner_key = jax.random.split(key)
-
-        def row(index: Int[Array, ""]) -> tuple[Array, Any, Array]:
-            normals = pseudo_random(
-                outer_key, index // inner, (normal_count(problem, "measure"),), dtype
-            )
-            z, ratio = outer_drivers(problem, "measure", normals)
-            rest = pseudo_random(inner_key, index, (math.prod(problem.inner_shape),), dtype)
-            rest, weight = (rest, 1) if along is None else stretched_along(rest, along)
-            x = jnp.concatenate([z, rest])
-            return value(z), ratio, weight * (problem.loss(x) - value.control(x))
-
-        return map_rows(row, first + jnp.arange(count))
-
-    # The work runs in equal batches, so that the payoff is compiled once. The first is in pairs.
-    size = samples // _BATCHES
-
-    def batch(inner: Array, number: Int[Array, ""]) -> tuple[Array, tuple[Array, ...]]:
-        later = number > 0
-        rows = draw(jax.random.fold_in(key, later), (number - later) * size, size, inner)
-        return jnp.where(later, inner, _inner_count(rows[2], samples)), rows
-
-    inner, rows = jax.lax.scan(batch, jnp.int32(2), jnp.arange(_BATCHES))
-    values, ratios, residuals = (x[1:].ravel() for x in rows)
-    index = jnp.arange(len(values))
-    live = index < len(values) // inner
-    averages = jax.ops.segment_sum(residuals, index // inner, len(values)) / inner
-    values, ratios = (x[jnp.where(live, index * inner, 0)] for x in (values, ratios))
-    ratios = jnp.where(live, ratios, 0)
-
-    v, es = tail.value_at_risk, tail.expected_shortfall
-    gained = jnp.maximum(values - v + averages, 0) - jnp.maximum(values - v, 0)
-    below, below_error, below_margin = _mean(
-        ratios * tail.membership(values) * averages / (1 - level), live
-    )
-    above, _, above_margin = _mean(ratios * gained / (1 - level), live)
-    # Measuring the proxy has an error too, and so has the working precision.
-    own = 2.4 * tail.shortfall_error + 32 * jnp.finfo(dtype).eps * jnp.abs(es)
-    low = es + below - jnp.hypot(below_margin, own)
-    high = jnp.maximum(
-        es + above + jnp.hypot(above_margin, own), es + below + jnp.hypot(below_margin, own)
-    )
-
-    near = ratios * tail.nearness(values)[0]
-    near *= jnp.sum(live) / jnp.maximum(jnp.sum(near), 1e-30)
-    es = jnp.clip(es + _shrunk(below, below_error), low, high)
-    v = jnp.minimum(v + _shrunk(*_mean(near * averages, live)[:2]), es)
-    mean += _shrunk(*_mean(ratios * averages, live)[:2])
-    return rows[2].ravel(), inner, (mean, v, es), (low, high)
-
-
-def _inner_count(residuals: Float[Array, " n"], samples: int) -> Int[Array, ""]:
-    """As many inner paths as bring their noise down to the proxy's own error, and no more.
-
-    More paths tighten the upper bound. But a proxy that is wrong needs many scenarios instead, to
-    find where. The product of a pair's residuals estimates its squared error.
-    """
-    pairs = residuals[: len(residuals) // 2 * 2].reshape(-1, 2)
-    noise = jnp.mean(jnp.diff(pairs, axis=1) ** 2) / 2
-    error = jnp.maximum(jnp.mean(jnp.prod(pairs, axis=1)), 0)
-    best = jnp.nan_to_num(noise / (error + noise / samples), nan=1)
-    return jnp.clip(best, 1, max(samples**0.5 / 4, 1)).astype(jnp.int32)
-
-
-def _mean(terms: Float[Array, " n"], live: Array) -> tuple[Array, Array, Array]:
-    """The mean of the live terms, its standard error, and a margin that 97.5% of means keep."""
-    count = jnp.sum(live).astype(terms.dtype)
-    mean = jnp.sum(terms) / count
-    centred = jnp.where(live, terms - mean, 0)
-    deviation = jnp.sqrt(jnp.sum(centred**2) / (count - 1))
-    skew = jnp.sum((centred / jnp.where(deviation > 0, deviation, 1)) ** 3) / count
-    # Cornish and Fisher's terms for skewness, taken in the unsafe direction, and for Student's t.
-    z = _NORMAL_QUANTILE
-    quantile = z + jnp.abs(skew) * (2 * z**2 + 1) / (6 * count**0.5) + (z**3 + z) / (4 * count)
-    error = deviation / count**0.5
-    return mean, error, quantile * error
-
-
-def _shrunk(estimate: Array, error: Array) -> Array:
-    """The non-negative garrote at two standard errors: noise goes, and a clear bias stays."""
-    clear = jnp.abs(estimate) > 2 * error
-    return jnp.where(clear, estimate - 4 * error**2 / jnp.where(clear, estimate, 1), 0)

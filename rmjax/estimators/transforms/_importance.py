@@ -2,13 +2,13 @@
 
 import warnings
 
-import jax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import FitWarning, require
+from ..._internal._keys import split
 from ...core._problem import Problem, require_problem
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk, like, noted, require_proxy
 from ...core._tilt import Mixture
 from ...proxies import relu
 from ...sampling._problem_transforms import tilt
@@ -55,13 +55,19 @@ def importance_sampled(
     require(
         shift is None or pilot is None, "A pilot serves to find a shift: give one or the other."
     )
-    aim = require_tail(1, getattr(estimator, "level", 0.99) if level is None else level)
+    aim = require_tail(1, (noted(estimator, "level") or 0.99) if level is None else level)
+    if noted(estimator, "chooses_scenarios"):
+        raise TypeError(
+            "This estimator finds the tail by itself and would set the shift aside, as"
+            " rmjax.estimate does. Use it as it is."
+        )
+    require_proxy(pilot, "The pilot")
 
     def sampled(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_problem(problem)
         chosen, spent = shift, 0
         if chosen is None:
-            pilot_key, search_key, key = jax.random.split(key, 3)
+            pilot_key, search_key, key = split(key, 3)
             with warnings.catch_warnings():  # a rough pilot costs efficiency, never correctness
                 warnings.simplefilter("ignore", FitWarning)
                 rough = (pilot or _default_pilot(aim))(pilot_key, problem)
@@ -76,7 +82,8 @@ def importance_sampled(
             risk, evaluations=risk.evaluations + spent, diagnostics=risk.diagnostics | found
         )
 
-    return at_level(sampled, aim)
+    sampled.level = aim  # type: ignore[attr-defined]
+    return like(estimator, sampled)
 
 
 def _default_pilot(level: float) -> Estimator:

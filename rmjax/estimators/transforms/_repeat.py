@@ -1,19 +1,19 @@
 """Macro-repetition."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._internal._batching import batch_map
 from ..._internal._checks import is_traced, require_count
+from ..._internal._functions import as_pytree
 from ..._internal._keys import fold_in
 from ..._internal._progress import announce
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import FIGURES, Estimator, Risk, like
 from ...core._statistics import mean_and_error
-
-_FIGURES = ("mean", "value_at_risk", "expected_shortfall", "capital")
+from ..steps._value import MeanValue
 
 
 def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) -> Estimator:
@@ -22,7 +22,8 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
     Repetition `i` uses `jax.random.fold_in(key, i)`, so asking for more keeps the first ones.
     `diagnostics["repetitions"]` holds each run's `mean`, `value_at_risk`, `expected_shortfall` and
     `capital`; `diagnostics["standard_errors"]` those of their averages; `diagnostics["proxies"]`
-    each run's proxy. Standard errors do not see an estimator's bias, so there is no interval.
+    each run's proxy. These standard errors do not see an estimator's bias, so there is no interval.
+    `conditional_value` is the mean of the runs', which `with_interval` can check.
 
     Args:
         parallel: give whole repetitions to the devices, in place of spreading each one's work.
@@ -40,17 +41,26 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
     def repeated(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         runs = _spread if parallel else _in_turn
         risks = runs(estimator, key, problem, repetitions)
-        table = jnp.array([[getattr(risk, name) for name in _FIGURES] for risk in risks])
+        table = jnp.array([[getattr(risk, name) for name in FIGURES] for risk in risks])
         means, errors = mean_and_error(table)
         diagnostics = {
-            "repetitions": dict(zip(_FIGURES, table.T, strict=True)),
-            "standard_errors": dict(zip(_FIGURES, errors, strict=True)),
+            "repetitions": dict(zip(FIGURES, table.T, strict=True)),
+            "standard_errors": dict(zip(FIGURES, errors, strict=True)),
             "proxies": tuple(risk.proxy for risk in risks),
         }
-        spent = sum(risk.evaluations for risk in risks)
-        return Risk(means[0], means[1], means[2], risks[0].level, spent, diagnostics=diagnostics)
+        gradients = sum(risk.diagnostics["gradient_evaluations"] for risk in risks)
+        values = tuple(risk.conditional_value for risk in risks)
+        return Risk(
+            means[0],
+            means[1],
+            means[2],
+            level=risks[0].level,
+            evaluations=sum(risk.evaluations for risk in risks),
+            conditional_value=None if any(x is None for x in values) else MeanValue(values),
+            diagnostics=diagnostics | {"gradient_evaluations": gradients},
+        )
 
-    return at_level(repeated, estimator.level) if hasattr(estimator, "level") else repeated
+    return like(estimator, repeated)
 
 
 def _in_turn(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: int) -> list[Risk]:
@@ -63,9 +73,12 @@ def _in_turn(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: i
 
 
 def _spread(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: int) -> list[Risk]:
-    one = Partial(_once, estimator, key, problem)
+    def one(index: Int[Array, ""]) -> Risk:
+        return _once(estimator, key, problem, index)
+
     stacked = batch_map(one, jnp.arange(count), block_size=1, task="Repeating")
-    return [jax.tree.map(lambda x, index=index: x[index], stacked) for index in range(count)]
+    arrays, rest = eqx.partition(stacked, eqx.is_array)
+    return [eqx.combine(jax.tree.map(lambda x, k=k: x[k], arrays), rest) for k in range(count)]
 
 
 def _once(
@@ -74,4 +87,13 @@ def _once(
     """One run, without its scenarios, which would fill the memory."""
     risk = estimator(fold_in(key, index), problem)
     figures = risk.mean, risk.value_at_risk, risk.expected_shortfall
-    return Risk(*figures, risk.level, risk.evaluations, proxy=risk.proxy)
+    value = risk.conditional_value and as_pytree(risk.conditional_value)
+    kept = {"gradient_evaluations": risk.diagnostics.get("gradient_evaluations", 0)}
+    return Risk(
+        *figures,
+        risk.level,
+        risk.evaluations,
+        proxy=risk.proxy,
+        conditional_value=value,
+        diagnostics=kept,
+    )

@@ -1,10 +1,13 @@
 """The shallow ReLU network, whose conditional expectation is a sum of Bachelier prices."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import matmul
+from ..._internal._arrays import matmul, replace
 from ..._internal._checks import require, require_count
 from ..._internal._kinds import saved_as
 from ..._internal._normal import bachelier
@@ -13,6 +16,7 @@ from ...core._sample import Sample
 from ...optimize._lbfgs import Solution, minimise
 from .._standard import BuiltInFit, Rows, Units, make_report, matching_means, standardise
 from ._relu_loss import Shape, objective, prepare, unpack
+from ._smooth_kernels import unit_sums
 
 
 @saved_as("relu")
@@ -48,6 +52,29 @@ class ReluNetwork(Proxy):
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, ""]:
         mean = jnp.pad(known, (0, self.inputs - len(known)))
         return self._total(self._prices(*self._split(known)), mean)
+
+    def _on_rows(self, x: Float[np.ndarray, "n known"]) -> Float[np.ndarray, " n"] | None:
+        """`_condition` of many rows. With unknown inputs a unit is the same function, but wider."""
+        if not self.rounding:
+            return None
+        own, known = jax.tree.map(np.asarray, replace(self, report=None)), x.shape[1]
+        units, u = own.units, (x - own.units.centre[:known]) * own.units.gain[:known]
+        rest = -(units.centre * units.gain)[known:]
+        spread = np.linalg.norm(units.gain[known:, None] * own.weights[known:], axis=0)
+        spread = np.hypot(spread, self.rounding)
+        biases = own.biases + rest @ own.weights[known:]
+        sums = unit_sums(u, own.weights[:known] / spread, biases / spread, own.amounts * spread)
+        return units.outward(sums + u @ own.linear[:known] + rest @ own.linear[known:]).astype(
+            x.dtype
+        )
+
+    def _slopes_on_rows(self, x: Float[np.ndarray, "n inputs"]) -> np.ndarray | None:
+        if not self.rounding:
+            return None
+        own = jax.tree.map(np.asarray, replace(self, report=None))
+        steps = scipy.special.ndtr((own.units.inward(x) @ own.weights + own.biases) / self.rounding)
+        slopes = (steps * own.amounts) @ own.weights.T + own.linear
+        return slopes * own.units.gain * own.units.scale
 
     def _split(self, known: Float[Array, " known"]) -> tuple[Array, Array]:
         """The units' arguments with the unknown inputs at 0, and their slopes to those inputs."""

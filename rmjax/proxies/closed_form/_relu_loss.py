@@ -100,23 +100,41 @@ def _kinked(shared: tuple[Layers, Weights], rows: Rows) -> tuple[Float[Array, ""
 
 
 def _rounded(shared: tuple[Layers, Weights], rows: Rows) -> tuple[Float[Array, ""], Layers]:
-    (hidden, amounts, linear), weights = shared
-    arguments = matmul(rows.x, hidden)
+    layers, weights = shared
+    on_gaps = None if weights.slopes is None else rows.p[:, None] * weights.slopes[None]
+    return rounded_loss(layers, rows.x, rows.y, weights.values * rows.p, rows.dydx, on_gaps)
+
+
+def rounded_units(arguments: Float[Array, "*shape"]) -> tuple[Array, Array, Array]:
+    """`E[max(argument + Z, 0)]`, and its first and second derivatives."""
     steps = (1 + jax.lax.erf(arguments * 0.5**0.5)) / 2
     bumps = jnp.exp(-jnp.minimum(arguments**2, 100) / 2) / (2 * jnp.pi) ** 0.5
-    values = arguments * steps + bumps
-    miss = matmul(values, amounts) + matmul(rows.x, linear) - rows.y
-    push = 2 * weights.values * rows.p * miss
+    return arguments * steps + bumps, steps, bumps
+
+
+def rounded_loss(
+    layers: Layers,
+    x: Float[Array, "n inputs+1"],
+    y: Float[Array, " n"],
+    on_misses: Float[Array, " n"],
+    dydx: Float[Array, "n inputs"] | None,
+    on_gaps: Float[Array, "n inputs"] | None,
+) -> tuple[Float[Array, ""], Layers]:
+    """The weighted sum of the squared errors in values and derivatives, and its gradient."""
+    hidden, amounts, linear = layers
+    values, steps, bumps = rounded_units(matmul(x, hidden))
+    miss = matmul(values, amounts) + matmul(x, linear) - y
+    push = 2 * on_misses * miss
     loss, to_arguments = matmul(push, miss) / 2, push[:, None] * steps
-    to_amounts, to_linear = matmul(push, values), matmul(push, rows.x)
+    to_amounts, to_linear = matmul(push, values), matmul(push, x)
     direct = jnp.zeros_like(hidden)
-    if rows.dydx is not None and weights.slopes is not None:
-        gaps = matmul(steps, (hidden[:-1] * amounts[None]).T) + linear[None, :-1] - rows.dydx
-        pushes = 2 * rows.p[:, None] * weights.slopes[None] * gaps
+    if dydx is not None and on_gaps is not None:
+        gaps = matmul(steps, (hidden[:-1] * amounts[None]).T) + linear[None, :-1] - dydx
+        pushes = 2 * on_gaps * gaps
         loss += jnp.sum(pushes * gaps) / 2
         to_arguments += matmul(pushes, hidden[:-1]) * bumps
         direct = jnp.pad(matmul(pushes.T, steps), ((0, 1), (0, 0)))
         to_amounts += jnp.sum(direct * hidden, axis=0)
         to_linear += jnp.pad(jnp.sum(pushes, axis=0), (0, 1))
-    to_hidden = (direct + matmul(rows.x.T, to_arguments)) * amounts[None]
+    to_hidden = (direct + matmul(x.T, to_arguments)) * amounts[None]
     return loss, Layers(to_hidden, to_amounts, to_linear)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._checks import FitWarning, require, require_count
-from ..._internal._host import require_values
+from ..._internal._host import one_thread, require_values
 from ..._internal._keys import host_generator
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample, probabilities, take_rows, with_effort
@@ -52,7 +52,7 @@ class BestOf:
 
     @property
     def reads_state(self) -> bool:
-        return all(getattr(fit, "reads_state", False) for fit in self.fits.values())
+        return all(map(_reads_state, self.fits.values()))
 
     def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
         return self.refit(key, sample, self.choose(key, sample))
@@ -66,6 +66,8 @@ class BestOf:
         """Try each fit that the sample can serve. With only one, nothing is tried."""
         require_values(self.name, key, sample)
         fits = {name: fit for name, fit in self.fits.items() if _can_serve(sample, fit)}
+        if sample._origin.plain:  # a fit in the state would repeat the one on the drivers
+            fits = {name: x for name, x in fits.items() if not _reads_state(x)} or fits
         if len(fits) <= 1:
             return Choice(next(iter(fits or self.fits)), {}, {})
         rows = require_count(len(sample.y), "The number of rows, to choose among fits,", 4)
@@ -135,12 +137,17 @@ def best_of(
     )
 
 
+def _reads_state(fit: Fit) -> bool:
+    return getattr(fit, "reads_state", False)
+
+
 def _can_serve(sample: Sample, fit: Fit) -> bool:
-    view = state_view(sample) if getattr(fit, "reads_state", False) else sample
+    view = state_view(sample) if _reads_state(fit) else sample
     needs = getattr(fit, "needs_derivatives", getattr(fit, "uses_derivatives", False))
     return view is not None and not (needs and view.dydx is None)
 
 
+@one_thread()
 def _errors(proxies: list[Proxy], held: Sample, slopes: bool) -> Float[np.ndarray, " fits"]:
     """Mean squared errors, in the labels' units."""
     p, y = np.asarray(probabilities(held), float), np.asarray(held.y, float)

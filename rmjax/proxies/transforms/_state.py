@@ -107,7 +107,7 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
 
 def state_view(sample: Sample) -> Sample | None:
     """The rows with the state among their inputs, if the sample has it."""
-    return sample._in_state if sample._origin.drivers else sample
+    return sample._in_state if sample._origin.drivers and not sample._origin.plain else sample
 
 
 def _bent(x: Any, bends: Any) -> Any:

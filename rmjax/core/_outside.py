@@ -1,0 +1,96 @@
+"""Models and scenarios from outside JAX."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._internal._arrays import Record
+from .._internal._checks import is_traced, require_finite, require_weights
+from .._internal._host import on_device
+
+
+@jax.tree_util.register_static
+class Batched:
+    """A NumPy function of many scenarios, where a problem has a JAX function of one.
+
+    Args:
+        on_rows: from arrays with one row per scenario to the same.
+        result: the shapes of one scenario's result, if JAX may call it back. It may not call back
+            a payoff, since it would add rows to fill its blocks and so overspend.
+    """
+
+    def __init__(self, on_rows: Callable[..., PyTree], result: PyTree = None) -> None:
+        self.on_rows, self.result = on_rows, result
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if not is_traced(arguments):
+            rows = jax.tree.map(lambda x: np.asarray(x)[None], arguments)
+            return jax.tree.map(lambda x: x[0], self.on_rows(*rows))
+        if self.result is None:
+            raise TypeError(
+                "This needs a payoff that JAX can trace and differentiate, and this problem's is"
+                " a NumPy function. Use rmjax.estimate, or another method that needs only values."
+            )
+        (z,) = arguments
+
+        def call(rows: Any) -> PyTree:
+            batch = rows.shape[: rows.ndim - z.ndim]
+            found = self.on_rows(np.asarray(rows).reshape(math.prod(batch), *z.shape))
+            return jax.tree.map(
+                lambda x, like: x.astype(like.dtype).reshape(batch + like.shape), found, self.result
+            )
+
+        return jax.pure_callback(call, self.result, z, vmap_method="expand_dims")
+
+
+class GivenStates(Record):
+    """One normal driver picks one of the given states, each with its probability."""
+
+    states: PyTree
+    starts: Float[Array, " n"]  # the least driver that picks each state
+    probabilities: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, states: PyTree, weights: ArrayLike | None, dtype: Any) -> "GivenStates":
+        states = jax.tree.map(np.asarray, states, is_leaf=_is_one_array)
+        leaves = jax.tree.leaves(states)
+        lengths = {leaf.shape[:1] for leaf in leaves}
+        if (
+            len(lengths) != 1
+            or lengths & {(), (0,)}
+            or any(x.dtype.kind not in "biuf" for x in leaves)
+        ):
+            shapes = [f"{leaf.dtype} {leaf.shape}" for leaf in leaves]
+            raise ValueError(
+                f"states must be arrays of numbers with one row for each scenario; got {shapes}."
+            )
+        for leaf in leaves:
+            require_finite(leaf, "states")
+        count = len(leaves[0])
+        masses: Any = np.ones(count) if weights is None else np.asarray(weights, float)
+        require_weights(masses, count, "weights")
+        masses = masses / masses.sum()
+        below = np.clip(np.cumsum(masses) - masses, 1e-15, 1 - 1e-15)
+        # Each state keeps a driver of its own, however small its probability.
+        steps = np.arange(count)
+        grid = np.round(scipy.special.ndtri(below) / _RESOLUTION) - steps
+        starts = (np.maximum.accumulate(grid) + steps) * _RESOLUTION
+        return cls(*on_device((states, starts, masses), dtype))
+
+    def __call__(self, z: Float[Array, "1"]) -> PyTree:
+        index = jnp.maximum(jnp.searchsorted(self.starts, z[0], side="right") - 1, 0)
+        return jax.tree.map(lambda x: x[index], self.states)
+
+
+_RESOLUTION = 2.0**-20  # float32 tells multiples of this apart, up to 16
+
+
+def _is_one_array(node: Any) -> bool:
+    """Nested lists of numbers are one array, and not a PyTree of scalars."""
+    return isinstance(node, list | tuple) and all(np.isscalar(x) for x in jax.tree.leaves(node))

@@ -1,0 +1,149 @@
+"""The user's functions on rows of given drivers: the only code that is compiled with them.
+
+The rows go through in chunks of one size, so the code depends on neither the budget nor the key.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
+
+from .._internal._batching import map_rows
+from .._internal._checks import is_traced
+from .._internal._host import map_chunks, namespace, outermost
+from .._internal._progress import announce
+from ..core._outside import Batched
+from ..core._problem import Problem
+from ..core._risk import NON_FINITE_ADVICE
+from ..core._sample import Sample
+
+_CHUNK_NUMBERS = 2**22
+_OUTER_ROWS, _INNER_ROWS = 8_192, 512
+_ACCELERATOR_FACTOR = 16
+
+
+class DerivativeError(ValueError):
+    """Pathwise derivatives could not be had. `values` holds what was simulated all the same."""
+
+    def __init__(self, reason: str, values: Sample | None = None) -> None:
+        super().__init__(f"{reason[0].upper()}{reason[1:]}.")
+        self.reason, self.values = reason, values
+
+
+@contextlib.contextmanager
+def require_slopes(derivatives: bool) -> Iterator[None]:
+    """Explain a failure to differentiate. `require_problem` has traced the values already."""
+    try:
+        yield
+    except (ValueError, TypeError, NotImplementedError) as error:
+        if not derivatives or isinstance(error, DerivativeError) or NON_FINITE_ADVICE in str(error):
+            raise
+        cause = str(error).strip().splitlines()[0].rstrip(".")
+        raise DerivativeError(f"JAX cannot differentiate the payoff ({cause})") from error
+
+
+def require_differentiable(problem: Problem) -> None:
+    if isinstance(problem.inner, Batched):
+        raise DerivativeError("a NumPy model has no derivatives; use a fit that needs none")
+
+
+def states_of(problem: Problem, z: Float[Any, "n outer"]) -> PyTree:
+    z = z.reshape(len(z), *problem.outer_shape)
+    if isinstance(problem.outer, Batched) and not is_traced(z):
+        return problem.outer.on_rows(np.asarray(z))
+    return _on_rows(problem.outer, Partial(_call, problem.outer), (z,), _OUTER_ROWS)
+
+
+def inputs_of(problem: Problem, states: PyTree, dtype: Any) -> Float[Any, " n *inputs"]:
+    """What a proxy of the state reads."""
+    if problem.features is not None:
+        states = _on_rows(
+            problem.features, Partial(_call, problem.features), (states,), _OUTER_ROWS
+        )
+    return as_inputs(states, dtype)
+
+
+def as_inputs(states: PyTree, dtype: Any) -> Float[Any, " n *inputs"]:
+    """A state that is a matrix is a path, dates by factors, and keeps its shape."""
+    if eqx.is_array(states) and states.ndim == 3:
+        return states.astype(dtype)
+    parts = [x.reshape(len(x), -1).astype(dtype) for x in jax.tree.leaves(states)]
+    return namespace(parts).concatenate(parts, axis=1)
+
+
+def losses_of(problem: Problem, states: PyTree, z: Float[Any, "n inner"]) -> Float[Any, " n"]:
+    z = z.reshape(len(z), *problem.inner_shape)
+    if isinstance(problem.inner, Batched):
+        return problem.inner.on_rows(states, z)
+    return _on_rows(problem.inner, Partial(_call, problem.inner), (states, z), task="Simulating")
+
+
+def slopes_of(
+    problem: Problem, states: PyTree, z: Float[Any, "n inner"]
+) -> tuple[Any, PyTree, Any]:
+    """The losses, and their derivatives to the states and to the inner drivers."""
+    require_differentiable(problem)
+    rows = states, z.reshape(len(z), *problem.inner_shape)
+    with require_slopes(True):
+        return _on_rows(problem.inner, Partial(_slopes, problem.inner), rows, task="Simulating")
+
+
+def pulled_back(
+    problem: Problem, z: Float[Any, "n outer"], slopes: PyTree
+) -> Float[Any, "n outer"]:
+    """Derivatives to the outer drivers, from those to the state."""
+    rows = z.reshape(len(z), *problem.outer_shape), slopes
+    if isinstance(problem.outer, Batched):
+        raise DerivativeError("a NumPy model has no derivatives")
+    with require_slopes(True):
+        return _on_rows(problem.outer, Partial(_pull_back, problem.outer), rows)
+
+
+def _on_rows(
+    function: Any, one: Partial, rows: tuple[Any, ...], most: int = _INNER_ROWS, task: str = ""
+) -> PyTree:
+    if is_traced((one, rows)) or not outermost():
+        return map_rows(one, rows)
+    leaves = jax.tree.leaves(rows)
+    count, width = len(leaves[0]), max(sum(math.prod(x.shape[1:]) for x in leaves), 1)
+    if getattr(getattr(function, "program", None), "calls_back", True):
+        # A call that reaches Python may be slow or counted, so no row is added.
+        return jax.tree.map(np.asarray, map_rows(one, rows, block_size=count, task=None))
+    size = min(most, 2 ** max(_CHUNK_NUMBERS // width, 1).bit_length() // 2)
+    size *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
+    done = iter(range(0, count, size))
+
+    def run(chunk: PyTree) -> PyTree:
+        if task:
+            announce(task, min(next(done) + size, count), count)
+        return map_rows(one, chunk, task=None)
+
+    return map_chunks(run, rows, size)
+
+
+def _call(function: Any, arguments: tuple[Any, ...]) -> PyTree:
+    return eqx.filter(function(*arguments), eqx.is_array)
+
+
+def _slopes(inner: Any, row: tuple[PyTree, Array]) -> tuple[Array, PyTree, Array]:
+    y, (to_state, to_z) = jax.value_and_grad(inner, (0, 1), allow_int=True)(*row)
+    # A whole-numbered part of the state, such as a regime, has no derivative.
+    to_state = jax.tree.map(
+        lambda g: jnp.zeros(g.shape, y.dtype) if g.dtype == jax.dtypes.float0 else g, to_state
+    )
+    return y, to_state, to_z.ravel()
+
+
+def _pull_back(outer: Any, row: tuple[Array, PyTree]) -> Float[Array, " outer"]:
+    def paired(z: Array) -> Any:
+        pairs = zip(jax.tree.leaves(_call(outer, (z,))), jax.tree.leaves(row[1]), strict=True)
+        return sum(jnp.sum(part * slope) for part, slope in pairs)
+
+    return jax.grad(paired)(row[0]).ravel()

@@ -1,0 +1,178 @@
+"""The sampler, `(key, Problem, n) -> Sample`, and its transformations.
+
+A transformation changes nothing in the sampler that it is given. It notes on the problem what it
+wants of the rows, and `simulate` obeys, so that a user's own function is transformed like ours.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from .._internal._arrays import replace
+from .._internal._checks import require, require_choice, require_count
+from .._internal._host import require_values
+from ..core._problem import Problem, require_problem, with_design
+from ..core._sample import Sample, Sampler
+from ._derivative_test import stein_p_value
+from ._drivers import Drivers, sobol
+from ._evaluate import DerivativeError
+from ._simulate import checked_directions, require_stretch, simulate
+
+_TEST_ROWS = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class BuiltInSampler:
+    """A sampler that checks its arguments and its result."""
+
+    name: str
+    run: Callable[[PRNGKeyArray, Problem, int], Sample] = dataclasses.field(repr=False)
+    chooses_scenarios: bool = False
+
+    def __call__(self, key: PRNGKeyArray, problem: Problem, n: int, /) -> Sample:
+        require_problem(problem)
+        require_values(self.name, key, problem)
+        return self.run(key, problem, require_count(n, "n"))
+
+
+def sampler(
+    *,
+    inputs: Literal["drivers", "state"] = "drivers",
+    derivatives: bool = False,
+    drivers: Drivers = sobol,
+) -> Sampler:
+    """`rmjax.simulate` as a `Sampler`, which is the start of a composition.
+
+    A sample of the drivers keeps the rows' states too, so that it serves `proxies.in_state` as
+    well as fits on the drivers. Only the problem's own functions are compiled, once for any `n`.
+
+    Args:
+        inputs, derivatives, drivers: as in `rmjax.simulate`. Of Sobol points, the columns after
+            the first 1,024 are pseudo-random, so there may be any number of drivers.
+
+    >>> import jax, rmjax
+    >>> rows = rmjax.checked_derivatives(rmjax.sampler(derivatives=True))
+    >>> sample = rows(jax.random.key(0), rmjax.problems.get("put"), 256)
+    >>> sample.dydx.shape, sample.evaluations
+    ((256, 2), 256)
+    """
+    require_choice(inputs, "inputs", ("state", "drivers"))
+    options: dict[str, Any] = {"inputs": inputs, "derivatives": derivatives, "drivers": drivers}
+    return BuiltInSampler(
+        "rmjax.sampler", lambda key, problem, n: simulate(key, with_design(problem), n, **options)
+    )
+
+
+def checked_derivatives(sampler: Sampler, *, significance: float = 1e-5) -> Sampler:
+    """Keep only the derivatives that can be trusted, and never fail for lack of them.
+
+    - If JAX cannot differentiate the payoff, the rows are drawn without derivatives.
+    - A row whose gradient is not finite keeps its value, and gets the derivative weight 0.
+    - If the derivatives fail `rmjax.derivative_test`, the payoff jumps, and they are dropped. Where
+      only the outer function jumps, those with respect to the state are kept.
+
+    `rmjax.regress` warns of what was dropped, and why.
+
+    Args:
+        significance: the p-value below which the test rejects.
+    """
+    require_sampler(sampler)
+    require(0 <= significance < 1, f"significance must lie in [0, 1); got {significance}.")
+
+    def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+        off = problem._design is not None and problem._design.derivatives == "off"
+        try:
+            sample = drawn(
+                sampler, key, problem if off else with_design(problem, derivatives="optional"), n
+            )
+        except DerivativeError as error:
+            values = error.values or drawn(sampler, key, with_design(problem, derivatives="off"), n)
+            return _without_derivatives(values, error.reason)
+        return _checked(sample, significance)
+
+    return wrap_sampler("rmjax.checked_derivatives", sampler, run)
+
+
+def stretched(
+    sampler: Sampler,
+    amount: float = 0.5,
+    *,
+    along: Float[ArrayLike, "count dimension"] | None = None,
+) -> Sampler:
+    """Draw wider drivers, and weight the rows back, so that a fit sees more of the tails.
+
+    Scenarios that were chosen from a pool stay as they are, and only their inner drivers widen.
+    Of two stretches, the one nearer the sampler applies.
+
+    Args:
+        amount, along: `stretch` and `stretch_along` of `rmjax.simulate`. Directions, if given,
+            take the place of the amount.
+    """
+    require_sampler(sampler)
+    require_stretch(amount)
+
+    def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+        directions = checked_directions(problem, along)
+        return drawn(
+            sampler, key, with_design(problem, stretch=amount, stretch_along=directions), n
+        )
+
+    return wrap_sampler("rmjax.stretched", sampler, run)
+
+
+def require_sampler(sampler: object) -> None:
+    if not callable(sampler) or (
+        getattr(sampler, "__module__", "") == __name__ and not isinstance(sampler, BuiltInSampler)
+    ):
+        raise TypeError(
+            "Expected a sampler, (key, Problem, n) -> Sample. Call the factory, as in"
+            f" rmjax.sampler(); got {sampler!r}."
+        )
+
+
+def wrap_sampler(name: str, sampler: Sampler, run: Callable[..., Sample]) -> BuiltInSampler:
+    return BuiltInSampler(name, run, getattr(sampler, "chooses_scenarios", False))
+
+
+def drawn(sampler: Sampler, key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+    """Any sampler's rows. A sample that states no cost has cost a call for each row."""
+    sample = sampler(key, problem, n)
+    if not isinstance(sample, Sample):
+        raise TypeError(f"A sampler must return an rmjax.Sample; got {type(sample).__name__}.")
+    return (
+        sample if sample.evaluations else replace(sample, evaluations=len(sample.y) * problem.cost)
+    )
+
+
+def _checked(sample: Sample, significance: float) -> Sample:
+    view, origin = sample._in_state, sample._origin
+    tested = view if sample.dydx is None else sample
+    if tested is None or tested.dydx is None:
+        return sample
+    slopes = (part.dydx for part in (sample, view) if part is not None and part.dydx is not None)
+    if not any(np.asarray(x).any() for x in slopes) and np.ptp(np.asarray(sample.y)) > 0:
+        reason = "they are all zero though the payoff varies, so it jumps"
+        return _without_derivatives(sample, reason)
+    if tested.derivative_weights is not None or len(sample.y) < _TEST_ROWS:
+        return sample  # the identity needs every row's derivative
+    reason = "they fail the identity E[y z] = E[dy/dz], so the payoff seems to jump"
+    first = tested._origin.known or tested.x.shape[1]
+    if first < tested.x.shape[1] and stein_p_value(tested, first) < significance:
+        return _without_derivatives(sample, reason)
+    if origin.normal and sample.dydx is not None and stein_p_value(sample, 0) < significance:
+        return replace(_without_derivatives(sample, reason), _in_state=view)
+    return sample
+
+
+def _without_derivatives(sample: Sample, reason: str) -> Sample:
+    return replace(
+        sample,
+        dydx=None,
+        derivative_weights=None,
+        _hints=sample._hints if sample.dydx is None else sample.dydx,
+        _origin=dataclasses.replace(sample._origin, objection=reason),
+        _in_state=sample._in_state and _without_derivatives(sample._in_state, reason),
+    )
