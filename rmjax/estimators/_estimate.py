@@ -88,7 +88,7 @@ def _composition(problem: Problem, budget: int, level: float, levels: list[float
     training, checking = split_budget(problem, budget)
     rows = checked_derivatives(sampler(derivatives=True))
     fits = {name: proxies.robust(fit) for name, fit in candidates(problem).items()}
-    fit = proxies.best_of(fits, trial_rows=4_096, handicap=1.1)
+    fit = proxies.best_of(fits, trial_rows=4_096, handicap=1.02)
     focused = tail_focused(rows, fit, level=[level, *levels])
     learn = regress(fit, focused, samples=training, level=level, outer=2**14)
     return with_interval(learn, samples=checking, levels=levels)

@@ -34,8 +34,8 @@ def from_pool(
     """Draw many outer scenarios, rank them by a cheap value, and simulate mostly the worst.
 
     The pool costs no call of `inner`. Since its scenarios are chosen by their value, and not by
-    their drivers, this finds a tail of any shape: a fat one, a jump, or several at once. Two in
-    five rows stay in the body of the distribution.
+    their drivers, this finds a tail of any shape: a fat one, a jump, or several at once. One in
+    three rows stays in the body of the distribution.
 
     Args:
         value: an estimate of `L` from the outer drivers, such as `risk.conditional_value`.
@@ -68,7 +68,7 @@ def from_pool(
         most = scenarios or min(max(8 * n, 2**14), _POOL_NUMBERS // outer_size(problem))
         pool = PoolSource(pool_key, problem, on_rows(value, problem), levels).pool(most)
         uniforms = uniform_from_normal(even_rows(choice_key, 0, n, 1, np.float64)[:, 0])
-        ranks, ratios = pool.choose(pool.chances(levels, tail=0.35, near=0.25), uniforms)
+        ranks, ratios = pool.choose(pool.chances(levels, tail=0.5, near=0.17), uniforms)
         weights: Any = ratios.astype(pool.z.dtype) if weighted else None
         chosen = with_design(problem, scenarios=pool.z[pool.order[ranks]], weights=weights)
         sample = drawn(sampler, key, chosen, n)

@@ -17,17 +17,17 @@ _TRAINING_NUMBERS = 2**24
 def split_budget(problem: Problem, budget: int) -> tuple[int, int]:
     """The calls of `inner` that `estimate` gives to training, and to checking the proxy.
 
-    Three fifths go to training up to 10,000 calls. Beyond that the training rows grow with the root
+    Seven tenths go to training up to 10,000 calls. Beyond that the training rows grow with the root
     of the budget, since a fit's work grows with them and fresh losses are cheap to use. Very many
     drivers limit the rows to what fits in memory.
 
     >>> import rmjax
     >>> rmjax.split_budget(rmjax.problems.get("put"), 10_000)
-    (5904, 4096)
+    (6928, 3072)
     """
     require_problem(problem)
     calls = require_count(budget, "budget", 200 * problem.cost) // problem.cost
-    wanted = min(0.6 * min(calls, 100 * calls**0.5), _TRAINING_NUMBERS / problem.dimension)
+    wanted = min(0.7 * min(calls, 100 * calls**0.5), _TRAINING_NUMBERS / problem.dimension)
     checking = math.prod(replicate_sizes(round(1.03 * (calls - max(wanted, 64)))))
     if checking > calls - 64:
         checking = math.prod(replicate_sizes(calls - 64))

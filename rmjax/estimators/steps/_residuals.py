@@ -30,13 +30,14 @@ class Residuals(NamedTuple):
 
     Attributes:
         ranks, ratios: the scenario's place in the pool, and its likelihood ratio.
-        means: the mean residual of the row's group.
+        means, variances: the mean residual of the row's group, and the variance of that mean.
         leads: whether the row is the first of its group, and so stands for it.
     """
 
     ranks: Int[Any, "replicates rows"]
     ratios: Float[Any, "replicates rows"]
     means: Float[Any, "replicates rows"]
+    variances: Float[Any, "replicates rows"]
     leads: Bool[Any, "replicates rows"]
     inner: Int[Any, ""]
 
@@ -101,11 +102,13 @@ def draw_residuals(
         return group_sums(terms.ravel(), groups, groups.size)[groups].reshape(terms.shape)
 
     uniforms = summed(uniforms * leads[None])
-    means = summed(residuals(keys[2:], uniforms)) / inner
+    means = summed(found := residuals(keys[2:], uniforms)) / inner
+    variances = summed((found - means) ** 2) / (inner * (inner - 1))
+    variances = xp.vstack([xp.tile(xp.var(pairs, axis=0), (1, 2)), variances])
     ranks, ratios = pool.choose(chances, xp.vstack([paired.reshape(1, rows), uniforms]))
     means = xp.vstack([xp.tile(xp.mean(pairs, axis=0), (1, 2)), means])
     leads = xp.vstack([xp.zeros((1, rows), bool), xp.broadcast_to(leads, uniforms.shape)])
-    return Residuals(ranks, ratios, means, leads, inner)
+    return Residuals(ranks, ratios, means, variances, leads, inner)
 
 
 def _points(keys: list[Any], start: int, count: int, size: int, dtype: Any) -> Any:
@@ -127,5 +130,5 @@ def _inner_count(pairs: Float[Any, "2 n"], samples: int) -> Int[Any, ""]:
     pairs = pairs / xp.maximum(xp.max(xp.abs(pairs)), 1e-30)
     noise, products = xp.mean((pairs[0] - pairs[1]) ** 2) / 2, pairs[0] * pairs[1]
     error = xp.maximum(xp.mean(products), 0) + xp.std(products) / len(products) ** 0.5
-    best = xp.clip(noise / (2 * error + 1e-30), 1, max(samples**0.5 / 4, 1))
+    best = xp.clip(noise / (2 * error + 1e-30), 2, max(samples**0.5 / 4, 2))
     return 2 ** xp.floor(xp.log2(best)).astype("int32")

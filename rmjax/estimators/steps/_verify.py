@@ -125,7 +125,7 @@ def _enlarged(
         for level, shift in zip(levels, shifts, strict=True):
             tail = pool.tail(level)
             least = relaxed * abs(tail.expected_shortfall - pool.mean) + 1e-7 * abs(pool.mean)
-            wanted = np.maximum(0.4 * shift.errors[[3, 1, 3]], least + 1e-300)
+            wanted = np.maximum(0.25 * shift.errors[[3, 1, 3]], least + 1e-300)
             excess = max(excess, np.max(tail.errors / wanted))
         if excess <= 1:
             break
@@ -163,11 +163,7 @@ def _at_level(
     fields = {
         "interval": (low, high),
         "standard_errors": dict(zip(FIGURES, errors, strict=True)),
-        "diagnostics": {
-            "proxy_mean": own[0],
-            "proxy_shortfall": own[2],
-            "_dev": (own, *shift.dev, tail.errors),
-        },
+        "diagnostics": {"proxy_mean": own[0], "proxy_shortfall": own[2]},
     }
     return Risk(*figures, level, evaluations, **on_device(fields, dtype))  # type: ignore[call-arg]
 

@@ -40,7 +40,8 @@ def smooth_network(
         directions: first reduce the inputs to this many directions: those in which the derivatives
             are largest, or without any, those in which the labels vary. By default this is done,
             with 48, only if there are more than 64 inputs.
-        iterations: the most that L-BFGS may take: by default 60, and more beyond 6,000 rows.
+        iterations: the most that L-BFGS may take: by default 60 at 7,000 rows, and up to 180
+            where fewer rows make them cheap or more rows make them worth it.
 
     >>> import jax, jax.numpy as jnp, rmjax
     >>> x = jax.random.normal(jax.random.key(0), (500, 2))
@@ -62,7 +63,7 @@ def smooth_network(
         kept = directions or (_MOST_INPUTS if sample.x.shape[1] <= _MOST_INPUTS else _DIRECTIONS)
         units, basis, rows, weights = _standardised(sample, kept, generator)
         size, count, dtype = basis.shape[1], len(rows.y), sample.x.dtype
-        most = iterations or 60 * max(count / 6_000, 1) ** 0.4
+        most = iterations or 60 * min(max(count / 7_000, 7_000 / count) ** 0.5, 3)
         most = max(round(most * sample._objective.effort), 1)
         start = _start(generator, rows, width)
         layers, loss, steps = _trained(start, rows, weights, decay, most)

@@ -12,44 +12,63 @@ from ..._internal._arrays import replace
 from ..._internal._host import namespace, on_device, require_values
 from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, Proxy, require_fit
-from ...core._sample import Sample
+from ...core._sample import Sample, take_rows
 from .._predict import predict, predict_slopes
 from .._standard import fitted, refuse_own_inputs, wrap
+from ._settled import Settled, find_settled
 
 _LINEAR_SHARE = 0.1  # of a positive input's median, below which its logarithm gives way to a line
 
 
-@saved_as("in-state", lambda x: 0 < x.known <= x.inputs == len(x.bends))
+def _consistent(x: Any) -> bool:
+    regions = {None if part is None else part.shape for part in (x.limits, x.losses)}
+    return 0 < x.known <= x.inputs == len(x.bends) and regions in ({None}, {(2, x.known)})
+
+
+@saved_as("in-state", _consistent)
 class InState(Proxy):
     """`inner` of the state's `known` numbers, and then the inner drivers.
 
     An input with a bend `b > 0` enters as `asinh(b x) / b`, which is a logarithm away from zero.
+    `limits` and `losses` are those of any regions in which the loss is `Settled`.
     """
 
     inner: Proxy
     bends: Float[Array, " inputs"]
     known: int = eqx.field(static=True)
+    limits: Float[Array, "2 known"] | None = None
+    losses: Float[Array, "2 known"] | None = None
 
     @property
     def inputs(self) -> int:
         return self.inner.inputs
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
-        return self.inner.evaluate(_bent(x, self.bends))
+        return self._settled(x, self.inner.evaluate(_bent(x, self.bends)))
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
         if len(known) < self.known:
             raise ValueError(f"This proxy needs the whole state, {self.known} numbers.")
         if len(known) == self.inputs:
             return self.evaluate(known)
-        return self.inner._condition(_bent(known, self.bends[: len(known)]))
+        return self._settled(known, self.inner._condition(_bent(known, self.bends[: len(known)])))
 
     def _on_rows(self, x: Float[np.ndarray, "n known"]) -> np.ndarray:
-        return predict(self.inner, _bent(x, np.asarray(self.bends)[: x.shape[1]]))
+        return self._settled(x, predict(self.inner, _bent(x, np.asarray(self.bends)[: x.shape[1]])))
 
     def _slopes_on_rows(self, x: Float[np.ndarray, "n inputs"]) -> np.ndarray:
         bends = np.asarray(self.bends)
-        return predict_slopes(self.inner, _bent(x, bends)) / np.hypot(1, bends * x)
+        slopes = predict_slopes(self.inner, _bent(x, bends))
+        slopes = slopes / np.hypot(1, bends * x).reshape(len(x), *[1] * (slopes.ndim - 2), -1)
+        if self.limits is None:
+            return slopes
+        return slopes * ~Settled(self.limits, self.losses).beyond(x).any(axis=1, keepdims=True)
+
+    def _settled(self, x: Any, values: Any) -> Any:
+        if self.limits is None:
+            return values
+        found = Settled(self.limits, self.losses).applied(x, values)
+        return on_device(found) if isinstance(values, jnp.ndarray) else found
 
 
 def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
@@ -59,6 +78,9 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
     function of the state that they lead to. The inner drivers stay among the inputs, so the labels
     are still free of noise, and `E[proxy | state]` keeps the fit's closed form. Derivatives are
     taken with respect to the state.
+
+    Where the loss is one constant beyond some value of one input, as after a knock-out or a
+    default, the proxy is exactly that constant, and `fit` sees only the other rows.
 
     It needs a sample from `rmjax.sampler`, or one whose inputs are the state alone.
 
@@ -78,8 +100,11 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
                 "proxies.in_state needs the rows' states, and this sample has only their drivers."
                 " Draw it with rmjax.sampler, and put in_state outside any PCA."
             )
-        x = np.asarray(view.x)
+        x, settled = np.asarray(view.x), None
         known, bends = view._origin.known or x.shape[1], np.zeros(x.shape[1], x.dtype)
+        if view.y.ndim == 1 and (settled := find_settled(x[:, :known], np.asarray(view.y))):
+            view = take_rows(view, np.flatnonzero(~settled.beyond(x).any(axis=1)))
+            x = np.asarray(view.x)
         if logarithms and not view._reduced:
             middle = np.median(x[:, :known], axis=0)
             positive = (x[:, :known].min(axis=0) >= 0) & (middle > 0)
@@ -95,9 +120,8 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
         inner = fitted(
             fit, key, replace(view, _objective=sample._objective, _reduced=logarithms, **arrays)
         )
-        if isinstance(inner, InState):
-            inner = inner.inner
-        return InState(inner, on_device(bends), known, report=inner.report)
+        regions = on_device(settled._asdict()) if settled else {}
+        return InState(inner, on_device(bends), known, **regions, report=inner.report)
 
     own = wrap("proxies.in_state", fit, run, uses_derivatives=False)
     return dataclasses.replace(
