@@ -1,0 +1,26 @@
+"""Write fixtures for the kinds that joined format 1 later. Those that exist must never change."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import rmjax
+
+FITS = {
+    "adaptive-polynomial": rmjax.proxies.adaptive_polynomial(
+        degree=3, max_terms=12, criterion="aic"
+    )
+}
+
+if __name__ == "__main__":
+    x = np.random.default_rng(0).normal(size=(60, 4))
+    for name, fit in FITS.items():
+        path = Path(__file__).with_name(f"{name}.rmjax")
+        if not path.exists():
+            proxy = fit(jax.random.key(0), rmjax.Sample(x, x[:, 0] * (1 + x[:, 1]) + x[:, 2] ** 3))
+            rmjax.save(path, proxy)
+            values = np.asarray(rmjax.batch_map(proxy, x[:3] / 2)).tolist()
+            record = {"jax": jax.__version__, "points": (x[:3] / 2).tolist(), "values": values}
+            path.with_suffix(".json").write_text(json.dumps(record) + "\n")
