@@ -1,18 +1,22 @@
 """Ready-made problems: by name through `get`, or from a factory with every parameter."""
 
 from ._autocallable import autocallable
+from ._barriers import barrier_calls, barrier_puts
 from ._gmib import gmib
 from ._grid import GuaranteeGrid, guarantee_grid
 from ._hedging import Pathwise, gmmb, gmwb, hedged, pathwise
 from ._martingales import call, insurance
 from ._netting_set import netting_set
 from ._options import basket, european, option_book, put
+from ._published import long_put, quadratic, savings_fund, two_year_straddle
 from ._registry import describe, get, names
 
 __all__ = [
     "GuaranteeGrid",
     "Pathwise",
     "autocallable",
+    "barrier_calls",
+    "barrier_puts",
     "basket",
     "call",
     "describe",
@@ -24,9 +28,13 @@ __all__ = [
     "guarantee_grid",
     "hedged",
     "insurance",
+    "long_put",
     "names",
     "netting_set",
     "option_book",
     "pathwise",
     "put",
+    "quadratic",
+    "savings_fund",
+    "two_year_straddle",
 ]

@@ -7,11 +7,13 @@ from typing import Any
 from .._internal._checks import require_choice
 from ..core._problem import Problem
 from ._autocallable import autocallable
+from ._barriers import barrier_calls, barrier_puts
 from ._gmib import gmib
 from ._hedging import gmmb, gmwb
 from ._martingales import call, insurance
 from ._netting_set import netting_set
 from ._options import basket, european, option_book, put
+from ._published import long_put, quadratic, savings_fund, two_year_straddle
 
 _PROBLEMS: dict[str, tuple[Callable[..., Problem], str]] = {
     "call-5": (partial(call, maturity=5), "Five-year equity call under Hull-White rates"),
@@ -32,6 +34,13 @@ _PROBLEMS: dict[str, tuple[Callable[..., Problem], str]] = {
     "netting-set": (netting_set, "Swaps, cross-currency swaps and swaptions in ten currencies"),
     "gmwb": (gmwb, "Withdrawal guarantee, delta-hedged monthly for twenty years"),
     "gmmb": (gmmb, "Maturity guarantee, delta-hedged monthly for twenty years"),
+    "barrier-calls-1": (partial(barrier_calls, stocks=1), "Three up-and-out calls on one stock"),
+    "barrier-calls-10": (barrier_calls, "Those calls on each of ten correlated stocks"),
+    "savings-fund": (savings_fund, "Own funds of a ten-year savings fund, one year ahead"),
+    "two-year-straddle": (two_year_straddle, "Two-year straddle, three months ahead"),
+    "quadratic": (quadratic, "A hedged book with negative gamma, under heavy inner noise"),
+    "long-put": (long_put, "A three-month put that is held, one week ahead"),
+    "barrier-puts": (barrier_puts, "Three down-and-out puts: a loss with two peaks"),
 }
 
 
