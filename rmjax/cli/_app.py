@@ -10,6 +10,7 @@ import typer
 import rmjax
 
 from . import _table_commands as commands
+from ._compare import compare
 from ._methods import DEFAULT_METHOD, METHODS
 from ._options import Float64, Json, Level, Seed
 
@@ -96,6 +97,7 @@ def run(
     run_problem(problem, method, budget, level, seed, options, years, float64, json, plot)
 
 
+app.command()(compare)
 for command in (commands.risk, commands.fit, commands.predict, commands.value):
     app.command()(command)
 

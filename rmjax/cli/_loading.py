@@ -6,6 +6,7 @@ import importlib.util
 import sys
 import traceback
 from pathlib import Path
+from types import ModuleType
 
 import rmjax
 
@@ -23,13 +24,7 @@ def load_problem(name: str) -> rmjax.Problem:
             raise ValueError(f"Unknown problem {name!r}. Give file.py:name, or one of: {known}.")
         return rmjax.problems.get(name)
 
-    path = Path(file).expanduser().resolve()
-    spec = importlib.util.spec_from_file_location(_MODULE, path)
-    if not path.is_file() or spec is None or spec.loader is None:
-        raise FileNotFoundError(f"There is no Python file {file}.")
-    module = sys.modules[_MODULE] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(path.parent))  # as when the file is run, it may import its neighbours
-    spec.loader.exec_module(module)
+    module = load_module(file)
     if not hasattr(module, attribute):
         found = [key for key, value in vars(module).items() if isinstance(value, rmjax.Problem)]
         raise ValueError(
@@ -44,6 +39,18 @@ def load_problem(name: str) -> rmjax.Problem:
             f" got {type(problem).__name__}."
         )
     return problem
+
+
+def load_module(file: str) -> ModuleType:
+    """Run a user's file."""
+    path = Path(file).expanduser().resolve()
+    spec = importlib.util.spec_from_file_location(_MODULE, path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise FileNotFoundError(f"There is no Python file {file}.")
+    module = sys.modules[_MODULE] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))  # as when the file is run, it may import its neighbours
+    spec.loader.exec_module(module)
+    return module
 
 
 def explain(error: Exception) -> str:

@@ -1,4 +1,4 @@
-"""Value at risk and expected shortfall of a finite sample."""
+"""Value at risk, expected shortfall and the probability of a large loss, in a finite sample."""
 
 import math
 from typing import Any
@@ -64,10 +64,40 @@ def expected_shortfall(
     return tail_measures(losses, level, weights, likelihood_ratios)[1]
 
 
-def tail_measures(
-    losses: Any, level: Any, weights: Any = None, likelihood_ratios: Any = None
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """VaR and ES from one pass."""
+def loss_probability(
+    losses: Float[ArrayLike, " n"],
+    threshold: Float[ArrayLike, ""],
+    *,
+    weights: Float[ArrayLike, " n"] | None = None,
+    likelihood_ratios: Float[ArrayLike, " n"] | None = None,
+) -> Float[Array, ""]:
+    """`P(L > threshold)`, which is at most `1 - level` from the value at risk up.
+
+    The other arguments are those of `value_at_risk`. A `Risk` has `losses` and `likelihood_ratios`.
+
+    >>> import rmjax
+    >>> float(rmjax.loss_probability([1, 2, 3, 4], 3))
+    0.25
+    """
+    losses, threshold = _checked(losses, weights, likelihood_ratios), as_float(threshold)
+    if threshold.ndim != 0:
+        raise ValueError(f"threshold must be one number; got shape {threshold.shape}.")
+    valid = require_finite(losses, "losses")
+    valid &= require(~jnp.isnan(threshold), "threshold must be a number; got NaN.")
+    beyond = (losses > threshold).astype(jnp.promote_types(losses.dtype, jnp.float32))
+    if weights is not None:
+        mass = as_float(weights).astype(beyond.dtype)
+        valid &= require_weights(mass, len(losses), "weights")
+        mass = mass / jnp.max(mass)
+        beyond *= mass / jnp.mean(mass)
+    elif likelihood_ratios is not None:
+        ratios = as_float(likelihood_ratios).astype(beyond.dtype)
+        valid &= require_weights(ratios, len(losses), "likelihood_ratios")
+        beyond *= ratios
+    return poison(valid, jnp.minimum(jnp.mean(beyond), 1)).astype(losses.dtype)
+
+
+def _checked(losses: Any, weights: Any, likelihood_ratios: Any) -> Float[Array, " n"]:
     losses = as_float(losses)
     if losses.ndim != 1 or losses.size == 0:
         raise ValueError(
@@ -76,6 +106,14 @@ def tail_measures(
         )
     if weights is not None and likelihood_ratios is not None:
         raise ValueError("Give weights or likelihood_ratios, not both.")
+    return losses
+
+
+def tail_measures(
+    losses: Any, level: Any, weights: Any = None, likelihood_ratios: Any = None
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """VaR and ES from one pass."""
+    losses = _checked(losses, weights, likelihood_ratios)
     valid = require_finite(losses, "losses") & require_level(level)
     count, dtype = len(losses), losses.dtype
     losses = losses.astype(jnp.promote_types(dtype, jnp.float32))  # 16 bits cannot count rows

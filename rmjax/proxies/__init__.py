@@ -11,6 +11,7 @@ from .networks._mlp import mlp
 from .spatial._gaussian_process import gaussian_process
 from .spatial._interpolators import idw, kriging, kriging_weights, rbf
 from .spatial._kernel_network import kernel_network
+from .spatial._kernel_ridge import kernel_ridge
 from .spatial._searches import search_batch_size, search_learning_rate
 from .transforms._best_of import best_of
 from .transforms._differential import differential
@@ -32,6 +33,7 @@ __all__ = [
     "idw",
     "in_state",
     "kernel_network",
+    "kernel_ridge",
     "kriging",
     "kriging_weights",
     "lasso",

@@ -1,0 +1,83 @@
+"""Rows of text as a table for a terminal, a Markdown page or a paper."""
+
+import re
+from collections.abc import Sequence
+from typing import Literal
+
+from .._internal._checks import require_choice
+
+Style = Literal["text", "markdown", "latex"]
+
+_LATEX = {
+    "±": r"$\pm$",
+    "<": "$<$",
+    ">": "$>$",
+    "`": "",
+    "--": "-{}-",
+    "^": r"\^{}",
+    "~": r"\~{}",
+    "\\": r"\textbackslash{}",
+}
+
+
+def format_table(
+    rows: Sequence[Sequence[str]],
+    style: Style = "text",
+    *,
+    title: str = "",
+    notes: Sequence[str] = (),
+    left: Sequence[int] = (0,),
+) -> str:
+    """A table whose first row is its header. A cell written `**so**` is bold.
+
+    Args:
+        notes: sentences that go under the table, or in LaTeX into its caption.
+        left: the columns that are aligned left. The others hold numbers.
+
+    >>> import rmjax
+    >>> print(rmjax.format_table([["Method", "Error"], ["nested", "8.9"]], "markdown"), end="")
+    | Method | Error |
+    |---|--:|
+    | nested | 8.9 |
+    """
+    require_choice(style, "style", ("text", "markdown", "latex"))
+    if len({len(row) for row in rows}) != 1:
+        raise ValueError("Expected a header and rows, all of one length.")
+    cells = [[" ".join(str(cell).split()) for cell in row] for row in rows]
+    sides = ["l" if column in left else "r" for column in range(len(cells[0]))]
+    if style == "latex":
+        return _latex(cells, sides, " ".join([f"{title}."] * bool(title) + [*notes]))
+    if style == "markdown":
+        parts = [f"**{title}**"] * bool(title) + [_markdown(cells, sides), *notes]
+    else:
+        parts = [title, _text(cells, sides), "\n".join(notes)]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def _markdown(cells: list[list[str]], sides: list[str]) -> str:
+    lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in cells]
+    lines.insert(1, "".join("|---" if side == "l" else "|--:" for side in sides) + "|")
+    return "\n".join(lines)
+
+
+def _text(cells: list[list[str]], sides: list[str]) -> str:
+    cells = [[re.sub(r"^\*\*(.*)\*\*$", r"*\1", cell) for cell in row] for row in cells]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    forms = [f"{'<' if s == 'l' else '>'}{w}" for s, w in zip(sides, widths, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("  ".join(map(format, row, forms)).rstrip() for row in cells)
+
+
+def _latex(cells: list[list[str]], sides: list[str], caption: str) -> str:
+    header, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in cells)
+    lines = [r"\begin{table}\centering\small"]
+    lines += [rf"\caption{{{_escaped(caption)}}}"] * bool(caption)
+    lines += [rf"\begin{{tabular}}{{{''.join(sides)}}}", r"\hline", header, r"\hline", *body]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""])
+
+
+def _escaped(text: str) -> str:
+    text = re.sub(
+        r"[%&_#${}±<>`^~\\]|--", lambda found: _LATEX.get(found[0], "\\" + found[0]), text
+    )
+    return re.sub(r"^\*\*(.*)\*\*$", r"\\textbf{\1}", text)

@@ -1,0 +1,1 @@
+"""Estimators set against each other, on problems whose answers are known."""

@@ -1,0 +1,152 @@
+"""Every estimator on every problem at every budget."""
+
+import functools
+import itertools
+import math
+import os
+import re
+import sys
+import zlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from ..._internal._checks import require_count
+from ..._internal._keys import fold_in, standard_key
+from ...core._problem import Problem, require_problem
+from ...sampling._scenarios import require_tail
+from .._runs import Row, each_run
+from ._cells import Cell, same_figures, timed_run
+from ._entrants import Entrant, by_problem, checked_budgets, named_entrants, named_problems
+from ._result import Comparison
+from ._truth import checked_truths, truth_of
+
+
+def compare(
+    key: PRNGKeyArray,
+    problems: Any,
+    estimators: Any,
+    budgets: int | Iterable[int] = 10_000,
+    repetitions: int = 20,
+    *,
+    level: float | Mapping[str, float] = 0.99,
+    threshold: float | Mapping[str, float] | None = None,
+    truths: Any = None,
+    folder: str | os.PathLike[str] | None = None,
+    cold: bool = False,
+    progress: bool = True,
+) -> Comparison:
+    """Measure the errors, costs and times of estimators against each problem's truth.
+
+    A repetition's key depends only on `key`, the problem's name, the budget and its number, so all
+    estimators get the same keys, and adding one changes nothing for the others. An estimator that
+    raises an error, or whose `Risk.evaluations` exceed the budget, is reported in its cell.
+
+    Args:
+        problems: a `Problem` or a name from `rmjax.problems`, a list of them, or a dictionary.
+        estimators: likewise one, a list or a dictionary. Each is a method's name from `rmjax list`,
+            a function `(key, problem, budget)` such as `rmjax.estimate`, a function from a budget
+            to an estimator such as `rmjax.jackknife`, or an estimator of a fixed size. A function
+            with a parameter named `level` or `threshold` is given those too.
+        level: of VaR and ES, for all the problems or by their names.
+        threshold: also judge the probability of a loss beyond it.
+        truths: by problem, a `Risk`, a dictionary such as `{"value_at_risk": 2.326}`, or an
+            estimator to average over eight runs. By default it comes from the problem's formula,
+            and without one from 17 million evaluations. It has standard errors of its own.
+        folder: where each repetition is saved, so that a killed run resumes. A named method's runs
+            on a named problem are kept for as long as rmjax's version is the same. With code of
+            your own, the first repetition is run again and must give the same figures.
+        cold: empty JAX's caches in memory before each cell. Otherwise its first run may reuse code
+            that earlier cells compiled, and its cold seconds are too few.
+        progress: print a line to standard error as each cell ends.
+
+    >>> import jax, rmjax
+    >>> result = rmjax.compare(
+    ...     jax.random.key(0), "long-put", ["nested", "jackknife"], 10_000, 3, progress=False)
+    >>> [row["status"] for row in result.records("value_at_risk")]
+    ['ok', 'ok']
+    """
+    key = standard_key(key)
+    named, entrants = named_problems(problems), named_entrants(estimators)
+    sizes, count = checked_budgets(budgets), require_count(repetitions, "repetitions")
+    levels = {k: require_tail(1, x) for k, x in by_problem(level, named, "level", 0.99).items()}
+    thresholds = by_problem(threshold, named, "threshold", None)
+    thresholds = {name: _checked_threshold(x) for name, x in thresholds.items()}
+    given = checked_truths(truths, levels, thresholds)
+    for problem, _ in named.values():
+        require_problem(problem)
+
+    def runner(name: str, part: str, stream: str, method: str | None, place: str) -> Any:
+        """From an experiment and a count to its rows. Only rmjax's own code is taken on trust."""
+        ready_made = named[name][1]
+        identity = {
+            "problem": ready_made,
+            "method": method,
+            "level": levels[name],
+            "threshold": thresholds[name],
+        }
+        return functools.partial(
+            each_run,
+            fold_in(key, zlib.crc32(f"{name}/{stream}".encode())),
+            file=None if folder is None else Path(folder, _safe(name), f"{_safe(part)}.json"),
+            identity=identity,
+            label=f"{place}{name}, {part}" if progress else None,
+            agree=None if ready_made and method else same_figures,
+        )
+
+    answers = {}
+    for name, (problem, _) in named.items():
+        runs = runner(name, "truth", "truth", "reference" if given[name] is None else None, "")
+        answers[name] = truth_of(runs, problem, given[name], levels[name], thresholds[name])
+
+    cells, plan = [], list(itertools.product(named, entrants, sizes))
+    for number, (name, estimator, budget) in enumerate(plan, 1):
+        entrant, place = entrants[estimator], f"[{number}/{len(plan)}] "
+        settings = {"budget": budget, "level": levels[name], "threshold": thresholds[name]}
+        experiment = functools.partial(_attempt, entrant, named[name][0], settings)
+        runs = runner(name, f"{estimator}-{budget}", str(budget), entrant.method, place)
+        if cold:
+            jax.clear_caches()
+        rows, failure = _until_failure(runs(experiment, count))
+        cells.append(Cell(name, estimator, budget, rows, failure))
+        if progress and cells[-1].status != "ok":
+            print(f"  {place}{name}, {estimator}-{budget}: {cells[-1].status}", file=sys.stderr)
+    return Comparison(tuple(cells), answers)
+
+
+class _Failure(Exception):
+    """An estimator's own error. One of the disk, in saving its results, must end the run."""
+
+
+def _attempt(entrant: Entrant, problem: Problem, settings: dict[str, Any], key: Any) -> Row:
+    run = functools.partial(entrant.run, key, problem, **settings)
+    try:
+        return timed_run(run, settings["level"], settings["threshold"])
+    except Exception as error:
+        first_line = str(error).strip().split("\n")[0]
+        raise _Failure(f"{type(error).__name__}: {first_line}") from error
+
+
+def _until_failure(runs: Iterable[Row]) -> tuple[list[Row], str | None]:
+    rows = []
+    try:
+        for row in runs:
+            rows.append(row)
+    except _Failure as failure:
+        return rows, str(failure)
+    return rows, None
+
+
+def _checked_threshold(threshold: Any) -> float | None:
+    if threshold is not None and not math.isfinite(threshold):
+        raise ValueError(f"threshold must be a finite loss; got {threshold}.")
+    return None if threshold is None else float(threshold)
+
+
+def _safe(name: str) -> str:
+    """A file's name, which differs for different names even where case is ignored."""
+    plain = re.sub(r"[^a-z0-9_-]", "_", name.lower())[:80]
+    return name if plain == name and name else f"{plain}-{zlib.crc32(name.encode()):08x}"

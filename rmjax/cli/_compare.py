@@ -1,0 +1,123 @@
+"""`rmjax compare`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import rmjax
+
+from ..estimators._named import ALIASES, METHODS
+from ._loading import load_module, load_problem
+from ._options import Float64, Json, Level, Seed
+
+_USUAL = "estimate,nested,jackknife,sequential,multilevel,now-kernel,now-neighbours,now-adaptive"
+_MEASURES = "mean", "value_at_risk", "expected_shortfall", "capital", "loss_probability"
+
+
+def compare(
+    problems: Annotated[
+        list[str], typer.Argument(help="Names from `rmjax list`, or file.py:name.")
+    ],
+    method: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--method",
+            "--methods",
+            "--estimator",
+            help="A method or file.py:name. Repeat it, or separate several by commas. [default:"
+            " estimate, nested and the six rivals]",
+        ),
+    ] = None,
+    budget: Annotated[
+        list[str] | None,
+        typer.Option("--budget", "--budgets", help="Likewise, as in 1e4,1e5. [default: 10000]"),
+    ] = None,
+    repetitions: Annotated[int, typer.Option(min=1, help="Of every cell.")] = 20,
+    level: Level = 0.99,
+    threshold: Annotated[
+        float | None, typer.Option(help="Also judge the probability of a loss beyond this.")
+    ] = None,
+    measure: Annotated[
+        str | None,
+        typer.Option(help=f"To show: {', '.join(_MEASURES)}. [default: the shortfall]"),
+    ] = None,
+    folder: Annotated[Path | None, typer.Option(help="Keep every run here, and resume.")] = None,
+    output: Annotated[
+        list[Path] | None, typer.Option(help="A .csv, .md, .tex, .png or .pdf file. Repeatable.")
+    ] = None,
+    cold: Annotated[bool, typer.Option("--cold", help="Compile anew in every cell.")] = False,
+    seed: Seed = 0,
+    float64: Float64 = False,
+    json: Json = False,
+) -> None:
+    """Measure the errors and costs of several methods, on problems whose answers are known."""
+    methods = [name.strip() for text in method or [_USUAL] for name in text.split(",")]
+    for name in methods:
+        if ":" not in name and name not in METHODS | ALIASES:
+            known = ", ".join([*ALIASES, *METHODS])
+            raise ValueError(f"Unknown method {name!r}. Give file.py:name, or one of: {known}.")
+    budgets = [_budget(part, text) for text in budget or ["10000"] for part in text.split(",")]
+    if measure not in (None, *_MEASURES):
+        raise ValueError(f"Unknown measure {measure!r}. Choose from: {', '.join(_MEASURES)}.")
+    if measure == "loss_probability" and threshold is None:
+        raise ValueError("--measure loss_probability needs --threshold.")
+
+    import jax
+
+    from ..analysis.comparison._result import require_destination
+    from ._output import print_json
+    from ._setup import versions, working
+
+    for path in output or []:
+        require_destination(path)
+    if cold:
+        jax.config.update("jax_enable_compilation_cache", False)
+    with working(float64) as messages:
+        # Watched work pauses to report, which would slow the very runs that are being timed.
+        logging.getLogger("rmjax.progress").setLevel(logging.WARNING)
+        ready_made = rmjax.problems.names()
+        result = rmjax.compare(
+            jax.random.key(seed),
+            {name: name if name in ready_made else load_problem(name) for name in problems},
+            {name: _load_estimator(name) if ":" in name else name for name in methods},
+            budgets,
+            repetitions,
+            level=level,
+            threshold=threshold,
+            folder=folder,
+            cold=cold,
+        )
+    shown = measure or (None if threshold is None else "loss_probability")
+    if json:
+        print_json(
+            {"records": result.records(measure), "warnings": messages, "versions": versions()}
+        )
+    else:
+        print(result.table(shown), end="")
+        if len(result.truths) > 1:
+            print(f"\n{result.leaderboard(shown)}", end="")
+    for path in output or []:
+        result.write(path, measure if path.suffix.lower() == ".csv" else shown)
+
+
+def _budget(part: str, whole: str) -> int:
+    try:
+        number = float(part)
+    except ValueError:
+        number = 0
+    if not (2 <= number < 2**31 and number.is_integer()) or part.startswith("0"):
+        raise ValueError(
+            f"--budget takes whole numbers from 2 to {2**31 - 1:,}, such as 10000 or 1e4,1e5. A"
+            f" comma separates two budgets; got {whole}."
+        )
+    return int(number)
+
+
+def _load_estimator(name: str) -> Any:
+    file, _, attribute = name.rpartition(":")
+    module = load_module(file)
+    if not callable(getattr(module, attribute, None)):
+        raise ValueError(f"{file} defines no function {attribute!r}.")
+    return getattr(module, attribute)

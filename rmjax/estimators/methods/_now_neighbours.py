@@ -1,0 +1,91 @@
+"""Nested simulation smoothed over nearest neighbours."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from ..._internal._checks import require_finite
+from ...core._problem import Problem
+from ...core._risk import Estimator, Risk, at_level
+from ...sampling._drivers import Drivers, sobol
+from ...sampling._evaluate import inputs_of
+from ._figures import figures_of
+from ._paths import Paths, Vector, require_settings
+
+_MOST_NEIGHBOURS = 128
+_MOST_SCENARIOS = 2**15
+_COORDINATES = 3
+
+
+def now_neighbours(
+    *, budget: int, level: float = 0.99, outer_drivers: Drivers = sobol
+) -> Estimator:
+    """Replace each scenario's inner mean by that of the scenarios whose states are nearest.
+
+    Hong, Juneja and Liu, *Kernel smoothing for nested estimation with application to portfolio risk
+    measurement*. The number of neighbours is the one that predicts the upper scenarios best when
+    each is left out.
+
+    Neighbours are far apart in a large state. The paper then splits the portfolio into parts, which
+    a black box does not allow. Here a linear trend is taken out first, neighbours are sought along
+    it and two principal components, and each scenario keeps as much of its own residual as the
+    inner noise does not explain.
+
+    >>> import jax, rmjax
+    >>> estimator = rmjax.now_neighbours(budget=10_000)
+    >>> estimator(jax.random.key(0), rmjax.problems.get("long-put")).evaluations <= 10_000
+    True
+    """
+    level = require_settings(budget, level)
+
+    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
+        paths = Paths(key, problem, budget, outer_drivers)
+        inner = max(round(paths.calls ** (1 / 3) / 2 / paths.unit), 2)
+        scenarios = paths.scenarios(min(paths.left // inner, _MOST_SCENARIOS))
+        table = paths.table(scenarios, paths.left // scenarios.size)
+        x = inputs_of(paths.problem, scenarios.states, float).reshape(len(table), -1)
+        require_finite(x, "The states", "Check the problem's outer function.")
+        noise = table.var(axis=1, ddof=1) / table.shape[1]
+        losses, neighbours = _smoothed(x, table.mean(axis=1), noise, level)
+        settings, inner = (scenarios.ratios, level, None), table.shape[1] * paths.unit
+        figures = figures_of(losses, *settings)
+        return paths.risk(figures, losses, *settings, inner=inner, neighbours=neighbours)
+
+    return at_level(estimator, level)
+
+
+def _smoothed(
+    x: Float[np.ndarray, "n inputs"], y: Vector, noise: Vector, level: float
+) -> tuple[Vector, int]:
+    from scipy.spatial import KDTree
+
+    if len(y) < 4:
+        return y, 0
+    trend, places = _trend_and_places(x, y)
+    most = min(_MOST_NEIGHBOURS, len(y) - 1)
+    near = KDTree(places).query(places, most + 1)[1]
+    # Among equal states a scenario need not be its own first neighbour.
+    near = np.where(near[:, 1:] == np.arange(len(y))[:, None], near[:, :1], near[:, 1:])
+    fits = trend[:, None] + np.cumsum((y - trend)[near], axis=1) / np.arange(1, most + 1)
+    upper = np.argsort(-fits[:, most // 4])[: max(round(3 * len(y) * (1 - level)), 100)]
+    errors = np.mean((fits[upper] - y[upper, None]) ** 2, axis=0)
+    best = int(np.argmin(errors))
+    # The fit carries 1 / (best + 1) of the noise already. The rest of its error is L's own.
+    missed = errors[best] - noise[upper].mean() * (1 + 2 / (best + 1))
+    kept = math.sqrt(missed / errors[best]) if missed > 0 else 0.0
+    return fits[:, best] + max(kept, 1 / (best + 2)) * (y - fits[:, best]), best + 1
+
+
+def _trend_and_places(x: Float[np.ndarray, "n inputs"], y: Vector) -> tuple[Vector, np.ndarray]:
+    """The linear fit at each scenario, and the coordinates in which neighbours are sought."""
+    spread = x.std(axis=0)
+    u = (x - x.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    sizes, directions = np.linalg.eigh(u.T @ u / len(u))
+    kept = np.flatnonzero(sizes > 1e-6 * sizes[-1])[::-1][: len(y) // 10]
+    components = u @ directions[:, kept] / np.sqrt(sizes[kept])
+    trend = components @ (components.T @ (y - y.mean())) / len(y)
+    if len(kept) <= _COORDINATES:
+        return y.mean() + trend, u
+    along = 3 * trend / (trend.std() or 1)  # the loss changes fastest in this direction
+    return y.mean() + trend, np.column_stack([along, components[:, : _COORDINATES - 1]])
