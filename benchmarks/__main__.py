@@ -10,6 +10,9 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import rmjax
+from paper_figs._pages import refresh
+
 from ._sides import Records, cores
 
 FOLDER = Path(__file__).parent
@@ -41,10 +44,7 @@ def run_case(case: str, sides: list[str]) -> tuple[Records, bool]:
 
 
 def table(records: Records, baseline: str | None) -> str:
-    lines = [
-        "| Side | Seconds | Range | Ratio | Compile | GB | Threads | Checks |",
-        "|---" + "|--:" * 6 + "|---|",
-    ]
+    rows = [["Side", "Seconds", "Range", "Ratio", "Compile", "GB", "Threads", "Checks"]]
     for side, record in records.items():
         notes = [
             f"{name} {value:,.0f}" if abs(value) >= 1e4 else f"{name} {value:.4g}"
@@ -61,8 +61,8 @@ def table(records: Records, baseline: str | None) -> str:
             f"{record['threads']:.1f}",
             "; ".join(notes),
         ]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
+        rows.append(cells)
+    return rmjax.format_table(rows, "markdown", left=(0, 7))
 
 
 def _seconds(value: float) -> str:
@@ -84,13 +84,8 @@ def main() -> None:
         text = table(records, getattr(module, "BASELINE", "rmjax"))
         print(f"\n## {case}\n\n{module.__doc__}\n\n{text}", flush=True)
         failed |= incomplete
-        if options.page and not incomplete:
-            before, start, rest = options.page.read_text(encoding="utf-8").partition(
-                f"<!-- {case} -->\n"
-            )
-            _, end, after = rest.partition("<!-- end -->")
-            if start and end:
-                options.page.write_text(before + start + text + end + after, encoding="utf-8")
+        if options.page and not incomplete and not refresh(options.page, case, text):
+            print(f"{options.page} has no place marked <!-- {case} -->.", file=sys.stderr)
     sys.exit(failed)
 
 

@@ -1,10 +1,10 @@
 """Running cells, and keeping them on disk."""
 
 import dataclasses
+import functools
 import hashlib
 import io
 import json
-import os
 import platform
 import sys
 import time
@@ -20,14 +20,15 @@ from matplotlib.figure import Figure
 
 import rmjax
 
+from ._pages import refresh, write
 from ._tables import Table, render
 
 
 class Item(NamedTuple):
-    """A table or figure. `make` may return None, having said why it cannot run."""
+    """A table, its texts by suffix, or a figure. `make` may return None, having said why."""
 
     title: str
-    make: Callable[["Run"], Table | Figure | None]
+    make: Callable[["Run"], Table | dict[str, str] | Figure | None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Run:
         if not path.exists():
             start, content = time.perf_counter(), io.BytesIO()
             np.save(content, np.asarray(make(self.key(name))))
-            _write(path, content.getvalue())
+            write(path, content.getvalue())
             print(f"  {name}: made in {time.perf_counter() - start:.1f} s", file=sys.stderr)
         return np.load(path).astype(float)
 
@@ -70,69 +71,40 @@ class Run:
         A repetition's key depends on the seed, the name and its number alone. Each is saved as it
         ends, and is used again for as long as the settings, seed and rmjax version are the same.
         """
-        path = self.folder / "cells" / f"{name}.json"
         identity = {
             "experiment": experiment.__name__,
             "settings": {key: _fingerprint(value) for key, value in settings.items()},
             "seed": self.seed,
-            "dtype": jax.numpy.zeros(()).dtype.name,
-            "rmjax": rmjax.__version__,
         }
-        rows = _saved_rows(path, identity)
-        key = self.key(name)
-        start, missing = time.perf_counter(), range(len(rows), count)
-        for index in missing:
-            if sys.stderr.isatty():
-                print(f"\r  {name}: {index + 1} of {count}\x1b[K", end="", file=sys.stderr)
-            result = experiment(jax.random.fold_in(key, index), **settings)
-            rows.append({field: _plain(value) for field, value in result.items()})
-            record = identity | {"command": self.command, "versions": _versions(), "rows": rows}
-            _write(path, json.dumps(record, allow_nan=False, separators=(",", ":")) + "\n")
-        if missing:
-            done = f"  {name}: {len(missing)} run in {time.perf_counter() - start:.1f} s"
-            print("\r" * sys.stderr.isatty() + done, file=sys.stderr, flush=True)
-            _release_compiled_code()
-        return {field: np.array([row[field] for row in rows[:count]]) for field in rows[0]}
+        return rmjax.repeated_runs(
+            self.key(name),
+            functools.partial(experiment, **settings),
+            count,
+            file=self.folder / "cells" / f"{name}.json",
+            identity=identity,
+            label=name,
+        )
 
     def produce(self, name: str, item: Item) -> None:
         print(f"{name}: {item.title}", file=sys.stderr, flush=True)
         with rmjax.plots.style():
             result = item.make(self)
         self.folder.mkdir(parents=True, exist_ok=True)
+        made_by = f"`{self.command} {name}`; " + ", ".join(map(" ".join, _versions().items()))
         if isinstance(result, Table):
-            made_by = f"`{self.command} {name}`; " + ", ".join(map(" ".join, _versions().items()))
-            files = render(result, self.paper, name, item.title, made_by)
-            for suffix, text in files.items():
-                _write(self.folder / f"{name}.{suffix}", text)
-            _refresh_page(self.folder.parent.parent / f"{self.paper}.md", name, files["md"])
-            print(files["md"], flush=True)
+            result = render(result, self.paper, name, item.title, made_by)
+        elif isinstance(result, dict):
+            result["md"] += f"\nMade by {made_by}.\n"
+        if isinstance(result, dict):
+            for suffix, text in result.items():
+                write(self.folder / f"{name}.{suffix}", text)
+            # With `--output docs/results`, this is the paper's page in the manual.
+            refresh(self.folder.parent.parent / f"{self.paper}.md", name, result["md"])
+            print(result["md"], flush=True)
         elif result is not None:
             for suffix in ("png", "pdf"):
                 rmjax.plots.save(self.folder / f"{name}.{suffix}", result)
             print(f"Wrote {self.folder / name}.png and .pdf\n", flush=True)
-
-
-def _refresh_page(page: Path, name: str, table: str) -> None:
-    """With `--output docs/results`, put a table between its markers in the paper's page."""
-    text = page.read_text(encoding="utf-8") if page.is_file() else ""
-    before, start, rest = text.partition(f"<!-- {name} -->\n")
-    _, end, after = rest.partition("<!-- end -->")
-    if start and end:
-        _write(page, before + start + table + end + after)
-
-
-def _saved_rows(path: Path, identity: dict[str, Any]) -> list[dict[str, Any]]:
-    try:
-        saved = json.loads(path.read_text(encoding="utf-8"))
-        if all(saved[field] == value for field, value in identity.items()):
-            return list(saved["rows"])
-        reason = "its settings have changed"
-    except FileNotFoundError:
-        return []
-    except (ValueError, KeyError, TypeError):
-        reason = "its file is damaged"
-    print(f"  {path.stem}: computing again, because {reason}", file=sys.stderr)
-    return []
 
 
 def _fingerprint(value: Any) -> Any:
@@ -142,24 +114,5 @@ def _fingerprint(value: Any) -> Any:
     return json.loads(json.dumps(value))
 
 
-def _plain(value: Any) -> Any:
-    array = np.asarray(value, float)
-    return np.reshape([float(f"{x:.8g}") for x in array.ravel()], array.shape).tolist()
-
-
 def _versions() -> dict[str, str]:
     return {"rmjax": rmjax.__version__, "JAX": version("jax"), "Python": platform.python_version()}
-
-
-def _release_compiled_code() -> None:
-    """Hundreds of cells would reach Linux's limit on a process's memory mappings."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-
-
-def _write(path: Path, content: str | bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{os.getpid()}")
-    temporary.write_bytes(content.encode() if isinstance(content, str) else content)
-    temporary.replace(path)

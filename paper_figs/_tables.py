@@ -3,7 +3,6 @@
 import csv
 import io
 import math
-import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import rmjax
+
+STYLES = {"md": "markdown", "tex": "latex"}
 
 
 class Entry(NamedTuple):
@@ -75,25 +76,17 @@ def render(table: Table, paper: str, item: str, title: str, made_by: str) -> dic
     legend += ["[or this many]"] * (len(counts) > 1) + ["(published)"] * bool(theirs)
     notes = [" ".join(legend) + ".", *table.notes, f"Made by {made_by}."]
 
-    lines = ["| " + " | ".join(row) + " |" for row in grid]
-    lines.insert(1, "|---" + "|--:" * len(columns) + "|")
-    markdown = f"**{title}**\n\n" + "\n".join(lines) + "\n\n" + "\n\n".join(notes) + "\n"
-
-    body = [" & ".join(map(_latex, row)) + r" \\" for row in grid]
-    latex = [
-        r"\begin{table}\centering\small",
-        rf"\caption{{{_latex(' '.join([title + '.', *notes]))}}}",
-    ]
-    latex += [rf"\begin{{tabular}}{{l{'r' * len(columns)}}}", r"\hline", body[0], r"\hline"]
-    latex += [*body[1:], r"\hline", r"\end{tabular}", r"\end{table}", ""]
-
+    files = {
+        suffix: rmjax.format_table(grid, style, title=title, notes=notes)
+        for suffix, style in STYLES.items()
+    }
     sheet = io.StringIO()
     writer = csv.writer(sheet, lineterminator="\n")
     writer.writerow(["row", "column", "value", "standard_error", "repetitions", "published"])
     for key, (value, error, count) in table.entries.items():
         spread = "" if error is None else f"{error:.3g}"
         writer.writerow([*key, f"{value:.8g}", spread, count, theirs.get(key)])
-    return {"csv": sheet.getvalue(), "md": markdown, "tex": "\n".join(latex)}
+    return files | {"csv": sheet.getvalue()}
 
 
 def _number(entry: Entry) -> str:
@@ -102,8 +95,3 @@ def _number(entry: Entry) -> str:
         return f"{value:,.0f}" if abs(value) >= 1_000 or value == int(value) else f"{value:.4g}"
     decimals = max(math.ceil(-math.log10(error / 3)), 0)
     return f"{value:,.{decimals}f} ± {error:,.{decimals}f}"
-
-
-def _latex(text: str) -> str:
-    words = {"±": r"$\pm$", "<": "$<$", ">": "$>$", "`": "", "--": "-{}-", "^": r"\^{}"}
-    return re.sub(r"[%&_#$±<>`^]|--", lambda found: words.get(found[0], "\\" + found[0]), text)

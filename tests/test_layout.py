@@ -54,9 +54,28 @@ def test_each_job_has_one_home():
         assert [path.name for path, text in sources.items() if call in text] == [home]
 
 
+def private_names(source):
+    """Private attributes of anything, and whatever is taken from rmjax but not exported."""
+    for node in ast.walk(ast.parse(source)):
+        names = []
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+            names = [f"{getattr(node.value, 'id', '')}.{node.attr}"]
+        elif isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names if alias.name.startswith("rmjax")]
+        elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("rmjax"):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for name in names:
+            first, second, *_ = *name.split("."), ""
+            hidden = first == "rmjax" and second not in (*rmjax.__all__, "__version__", "")
+            if hidden or re.search(r"\._(?!_|replace$|asdict$|fields$)\w+(\.\w+)*$", name):
+                yield name
+
+
 def test_experiments_use_only_public_names():
+    for line in ("from rmjax.core import x", "from rmjax.proxies import _a", "problem._tilts"):
+        assert list(private_names(line))
     for path in (*ROOT.glob("paper_figs/**/*.py"), *ROOT.glob("benchmarks/*.py")):
-        assert not re.search(r"rmjax[\w.]*\._[a-z]", path.read_text(encoding="utf-8")), path
+        assert list(private_names(path.read_text(encoding="utf-8"))) == [], path
 
 
 def test_the_reference_lists_every_public_name():

@@ -121,3 +121,19 @@ def test_error_metrics():
 def test_large_whole_numbers_do_not_wrap_round():
     losses = np.array([1, 2, 3, 4]) * 10**9
     np.testing.assert_allclose([both(losses, 0.75), both(losses.tolist(), 0.75)], [(3e9, 4e9)] * 2)
+
+
+@given(st.integers(0, 2**31), st.floats(0.05, 0.95))
+def test_the_loss_probability_inverts_the_value_at_risk(seed, level):
+    losses, weights = np.random.default_rng(seed).integers(1, 9, (2, 20))
+    var = rmjax.value_at_risk(losses, level, weights=weights)
+    at, below = (rmjax.loss_probability(losses, x, weights=weights) for x in (var, var - 0.5))
+    assert at == pytest.approx(np.mean(np.repeat(losses, weights) > var), abs=1e-6)
+    assert at - 1e-6 <= 1 - level <= below + 1e-6
+
+
+def test_the_loss_probability_of_tilted_and_of_bad_input():
+    found = rmjax.loss_probability([1, 2, 3, 4], 2, likelihood_ratios=[2, 1, 0.2, 0.1])
+    assert found == pytest.approx(0.3 / 4)
+    with pytest.raises(ValueError, match="threshold"):
+        rmjax.loss_probability([1, 2], np.nan)

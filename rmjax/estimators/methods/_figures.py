@@ -37,6 +37,11 @@ def antithetic_gap(
     return figures_of(table.mean(axis=1), *settings) - (first + second) / 2
 
 
+def plain_bias(level: float, noise: Any) -> Any:
+    """VaR's bias in standard deviations of a normal `L`, with `noise` as below."""
+    return depth(level) * (np.sqrt(1 + noise) - 1)
+
+
 def extrapolation_bias(level: float, noise: Any) -> Any:
     """What is left of VaR's bias once its first order has gone, in standard deviations of `L`.
 

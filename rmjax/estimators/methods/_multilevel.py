@@ -8,8 +8,8 @@ from jaxtyping import Int, PRNGKeyArray
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, at_level
 from ...sampling._drivers import Drivers, sobol
-from ._figures import antithetic_gap, density, extrapolation_bias, figures_of
-from ._paths import Paths, require_settings
+from ._figures import antithetic_gap, density, extrapolation_bias, figures_of, plain_bias
+from ._paths import Paths, Vector, require_settings
 
 _MOST_LEVELS = 10
 
@@ -29,11 +29,13 @@ def multilevel(
     simulation for efficient risk estimation*.
 
     The last correction counts twice, which is Richardson's extrapolation to the levels that were
-    not run. A sixteenth of the budget measures the inner noise, from which the levels and their
-    sizes are chosen. The arguments are those of `jackknife`.
+    not run, and every level's first paths serve the first level too. A sixteenth of the budget
+    measures the inner noise, from which the levels and their sizes are chosen. A small budget
+    gets a single level, which is plain nesting. The arguments are those of `jackknife`.
 
     >>> import jax, rmjax
-    >>> risk = rmjax.multilevel(budget=100_000)(jax.random.key(0), rmjax.problems.get("long-put"))
+    >>> estimator = rmjax.multilevel(budget=200_000, level=0.9)
+    >>> risk = estimator(jax.random.key(0), rmjax.problems.get("long-put"))
     >>> first, second = risk.diagnostics["inner"][:2]
     >>> second // first
     2
@@ -43,15 +45,19 @@ def multilevel(
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         paths = Paths(key, problem, budget, outer_drivers)
         batches, counts = (sizes.tolist() for sizes in _levels(paths, level))
-        coarse = paths.scenarios(counts[0])
-        losses = paths.table(coarse, batches[0]).mean(axis=1)
-        figures = figures_of(losses, coarse.ratios, level, threshold)
-        for each, count in zip(batches[1:], counts[1:], strict=True):
+        coarse, weights, corrections = [], [], 0.0
+        for each, count in zip(batches, counts, strict=True):
             scenarios = paths.scenarios(count)
-            gap = antithetic_gap(paths.table(scenarios, each), scenarios.ratios, level, threshold)
-            figures += 2 * gap if each == batches[-1] else gap
+            table = paths.table(scenarios, each)
+            coarse.append(table[:, : batches[0]].mean(axis=1))
+            weights.append(scenarios.ratios)
+            if each > batches[0]:
+                gap = antithetic_gap(table, scenarios.ratios, level, threshold)
+                corrections += 2 * gap if each == batches[-1] else gap
+        losses, ratios = np.concatenate(coarse), _joined(weights, coarse)
+        figures = figures_of(losses, ratios, level, threshold) + corrections
         plan = {"inner": [each * paths.unit for each in batches], "outer": counts}
-        return paths.risk(figures, losses, coarse.ratios, level, threshold, **plan)
+        return paths.risk(figures, losses, ratios, level, threshold, **plan)
 
     return at_level(estimator, level)
 
@@ -64,15 +70,26 @@ def _levels(paths: Paths, level: float) -> tuple[Int[np.ndarray, " levels"], ...
     if given is not None:  # no level can have more scenarios, so the budget goes on more paths
         starts = np.unique(np.maximum(starts, paths.left // (3 * len(given[0]))))
     plans = []
-    for start, levels in itertools.product(starts, range(2, _MOST_LEVELS + 1)):
+    for start, levels in itertools.product(starts, range(1, _MOST_LEVELS + 1)):
         batches = start * 2 ** np.arange(levels)
         # A correction is half an indicator, where the halves fall on either side of the quantile.
         variances = 0.4 * density(level) * np.sqrt((ratio + 1e-9) / (batches + ratio))
-        variances[0], variances[-1] = tail * (1 - tail), 4 * variances[-1]
-        shares = np.sqrt(variances * batches)
-        counts = 1 + (paths.left - batches.sum()) * shares / shares.sum() // batches
-        if not plans or counts.min() * tail >= 2:
-            variance = np.sum(variances / counts) * (1 + ratio / start) / density(level) ** 2
-            error = variance + extrapolation_bias(level, ratio / batches[-1]) ** 2
-            plans.append((error, batches, counts.astype(int)))
+        variances[-1] *= 4
+        variances[0] = tail * (1 - tail)
+        # Every scenario serves the first level too, so a correction pays only for further paths.
+        shares = np.sqrt(variances / np.maximum(batches - start, start))
+        shares[0] = max(shares[0] - shares[1:].sum(), 0)
+        counts = 1 + ((paths.left - batches.sum()) * shares / (shares @ batches)).astype(int)
+        if not plans or np.all(counts[levels > 1 :] * tail >= 2):
+            sizes = np.append(counts.sum(), counts[1:])
+            variance = np.sum(variances / sizes) * (1 + ratio / start) / density(level) ** 2
+            bias = (extrapolation_bias if levels > 1 else plain_bias)(level, ratio / batches[-1])
+            plans.append((variance + bias**2, batches, counts))
     return min(plans, key=lambda plan: plan[0])[1:]
+
+
+def _joined(ratios: list[Vector | None], losses: list[Vector]) -> Vector | None:
+    if all(part is None for part in ratios):
+        return None
+    pairs = zip(ratios, losses, strict=True)
+    return np.concatenate([np.ones(len(x)) if part is None else part for part, x in pairs])

@@ -113,8 +113,8 @@ class Paths:
     def noise_ratio(self) -> float:
         """From a pilot: the variance of a batch in a given scenario, over the variance of `L`.
 
-        It is the larger of the figures for all scenarios and for the upper ones, since too few
-        inner paths cost more accuracy than too many.
+        The upper scenarios decide it. They are few, and too few inner paths cost more accuracy than
+        too many, so it is at least a quarter of the figure for all scenarios.
         """
         total = int(_PILOT_SHARE * self.total)
         each = 2 * max(round(math.sqrt(total / self.unit) / 4), 2)
@@ -128,7 +128,7 @@ class Paths:
         low, high = np.quantile(means, [0.7, 0.96])
         slope = (high - low) / (NormalDist().inv_cdf(0.96) - NormalDist().inv_cdf(0.7))
         upper = ratio(noises[means >= low].mean(), slope**2)
-        return max(ratio(noises.mean(), means.var()), upper)
+        return max(ratio(noises.mean(), means.var()) / 4, upper)
 
     def risk(
         self,

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, at_level
 from ...sampling._drivers import Drivers, sobol
-from ._figures import depth, figures_of, most_batches, quantile, quantile_variance
+from ._figures import figures_of, most_batches, plain_bias, quantile, quantile_variance
 from ._paths import Paths, Scenarios, Vector, require_settings
 
 _ROUNDS = 64
@@ -82,7 +82,7 @@ def _scenario_count(paths: Paths, level: float, reserve: int) -> int:
     s = np.geomspace(1e-3, 3, 100)
     each = ratio * np.mean(np.tanh(d / s[:, None]) / d, axis=1) / s
     each, noise = np.maximum(each, 4), np.pi**2 * s**2 / 12
-    bias = _CAUTION * depth(level) * (np.sqrt(1 + noise) - 1)
+    bias = _CAUTION * plain_bias(level, noise)
     best = each[np.argmin(quantile_variance(level) * (1 + noise) * each / total + bias**2)]
     return int(total / min(best, most_batches(total, level)))
 

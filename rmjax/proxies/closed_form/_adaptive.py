@@ -19,6 +19,8 @@ from . import _hermite as hermite
 
 Powers = tuple[int, ...]  # a term's power of each input
 
+_PATIENCE = 2
+
 
 def _is_valid(proxy: "SparsePolynomial") -> bool:
     rows = np.asarray(proxy.factors)
@@ -59,9 +61,10 @@ def adaptive_polynomial(
 
     It starts from a constant. Each step adds the term that most lowers `n log(squared error) +
     penalty * terms`, among those whose divisors are all in already. When no term does, it looks
-    ahead by adding the missing linear terms, without which a pure square or product could never
-    enter, and it keeps the best polynomial that it met. With weights, `n` is the effective number
-    of rows. The search runs in NumPy, so this fit cannot be put under `jit`; its proxy can.
+    ahead by adding the missing linear terms and then two more, without which an even or an odd
+    function would stop it, and it keeps the best polynomial that it met. With weights, `n` is the
+    effective number of rows. The search runs in NumPy, so this fit cannot be put under `jit`; its
+    proxy can.
 
     Krah, Nikolić and Korn, *A least-squares Monte Carlo framework in proxy modeling of life
     insurance companies*.
@@ -188,16 +191,19 @@ def _select(search: _Search, criterion: str) -> list[Powers]:
         cost = penalty * terms * size / max(size - terms - 1, 1e-9)
         return size * math.log(max(error, floor)) + cost
 
-    best, kept = score(search.error, 1), 1
+    best, kept, idle = score(search.error, 1), 1, 0
     while (count := len(search.terms)) < search.most and search.error > floor:
         gains = search.gains()
         if score(search.error - gains.max(), count + 1) >= score(search.error, count):
-            gains = gains[:1]  # the multiples of the constant are the linear terms
+            if gains[0].max() >= 0:
+                gains = gains[:1]  # the multiples of the constant are the linear terms
+            elif (idle := idle + 1) > _PATIENCE:
+                break
         if gains.max() < 0:
             break
         search.add(*divmod(int(gains.argmax()), gains.shape[1]))
         if score(search.error, count + 1) < best:
-            best, kept = score(search.error, count + 1), count + 1
+            best, kept, idle = score(search.error, count + 1), count + 1, 0
     return search.terms[:kept]
 
 

@@ -1,0 +1,101 @@
+"""Each table is a call of `rmjax.compare`."""
+
+from typing import Any
+
+import jax
+
+import rmjax
+
+from .._run import Run
+from .._tables import STYLES, Entry, Table
+
+RIVALS = ["jackknife", "sequential", "multilevel", "now-kernel", "now-neighbours", "now-adaptive"]
+OTHERS = ["two-stage", "now-polynomial", "now-mlp", "now-lstm"]
+OTHERS += ["later-polynomial", "later-ldr", "later-relu"]
+DEFAULT = ["estimate"]
+PUBLISHED = ["long-put", "barrier-puts", "savings-fund", "two-year-straddle", "quadratic"]
+PUBLISHED += ["barrier-calls-1", "barrier-calls-10"]
+# The rivals' constants were chosen on the published problems, and never on these.
+UNSEEN = ["put", "call-5", "gmib", "basket", "option-book"]
+
+
+def leaderboard(run: Run) -> dict[str, str]:
+    problems = run.size(PUBLISHED + UNSEEN, PUBLISHED[:1])
+    methods = DEFAULT + run.size(["nested", *RIVALS, *OTHERS], ["nested", "jackknife"])
+    return _board(run, problems, methods, 10_000, "expected_shortfall")
+
+
+def million(run: Run) -> dict[str, str]:
+    problems, budget = run.size(UNSEEN, UNSEEN[:1]), run.size(1_000_000, 10_000)
+    return _board(run, problems, [*DEFAULT, "nested", *RIVALS], budget, "value_at_risk")
+
+
+def published(run: Run) -> Table:
+    sizes = run.size({10_000: 60, 100_000: 40, 1_000_000: 16}, {10_000: 2})
+    studies: dict[str, tuple[str, list[str], dict[int, int], dict[str, Any]]] = {
+        "Ten barrier stocks": (
+            "barrier-calls-10",
+            ["nested", "sequential", "jackknife", "now-adaptive"],
+            sizes,
+            {"level": 0.9, "threshold": 26.772},
+        ),
+        "Savings fund": ("savings-fund", ["now-adaptive", "multilevel"], sizes, {"level": 0.995}),
+        "Straddle": ("two-year-straddle", ["nested", "now-adaptive"], {9_534: 60}, {}),
+    }
+    entries = {}
+    for title, (problem, methods, counts, settings) in studies.items():
+        measure = "loss_probability" if "threshold" in settings else "value_at_risk"
+        for budget, count in counts.items():
+            result = _compare(run, "published", problem, methods, budget, count, **settings)
+            for row in result.records(measure):
+                entries[f"{title}, {row['estimator']}", f"{round(budget, -4):,}"] = _percent(row)
+    return Table("Problem and method", entries)
+
+
+def rates(run: Run) -> Table:
+    budgets = run.size([10**4, 10**5, 10**6, 10**7], [10**3, 10**4])
+    result = _compare(run, "rates", "quadratic", ["nested", "multilevel"], budgets, 20, level=0.975)
+    rows = result.records("value_at_risk")
+    entries = {(row["estimator"], f"{row['budget']:,}"): _percent(row) for row in rows}
+    slopes = result.slopes("value_at_risk")
+    return Table(
+        "Method", entries | {(name, "Slope"): Entry(*x) for (_, name), x in slopes.items()}
+    )
+
+
+def _compare(
+    run: Run, name: str, problems: Any, methods: list[str], budgets: Any, count: int, **options: Any
+) -> rmjax.Comparison:
+    key, folder = jax.random.key(run.seed), run.folder / "cells" / name
+    return rmjax.compare(
+        key, problems, methods, budgets, run.count(count), folder=folder, **options
+    )
+
+
+def _board(
+    run: Run, problems: list[str], methods: list[str], budget: int, measure: str
+) -> dict[str, str]:
+    result = _compare(run, "leaderboard", problems, methods, budget, 10)
+    texts = {suffix: result.leaderboard(measure, style) for suffix, style in STYLES.items()}
+    texts["md"] += "".join(f"\n{note}\n" for note in _defeats(result.records(measure)))
+    return texts
+
+
+def _defeats(rows: list[dict[str, Any]]) -> list[str]:
+    """Where the default does not have the least error, and by how much."""
+    ran, found = [row for row in rows if row["status"] == "ok"], []
+    ours = [row for row in ran if row["estimator"] in DEFAULT]
+    for own in ours:
+        best = min((r for r in ran if r["problem"] == own["problem"]), key=lambda r: r["rmse"])
+        if best is not own:
+            factor = own["rmse"] / best["rmse"]
+            found.append(f"`{best['estimator']}` on `{own['problem']}` ({factor:.1f})")
+    return [f"`estimate` loses, by the factor in brackets, to {'; '.join(found)}."] * bool(found)
+
+
+def _percent(row: dict[str, Any]) -> Entry:
+    if row["status"] != "ok":
+        raise RuntimeError(f"{row['estimator']} on {row['problem']} {row['status']}")
+    unit = abs(row["truth"]) / 100
+    error = row["rmse_error"] and row["rmse_error"] / unit
+    return Entry(row["rmse"] / unit, error, row["repetitions"])
