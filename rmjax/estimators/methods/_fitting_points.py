@@ -42,7 +42,8 @@ def on_fitting_points(fit: Fit, budget: int, level: float, most_points: int) -> 
 def _flattened(z: Float[np.ndarray, "n outer"], level: float) -> Float[np.ndarray, "n outer"]:
     """Normal drivers, moved toward a uniform cube that reaches beyond the quantile.
 
+    Half of each normal stays, so that some points reach as far as the scenarios that are measured.
     In many dimensions a cube lies far from every likely scenario, so they are moved less.
     """
     uniform = (depth(level) + 1) * erf(z / math.sqrt(2))
-    return z + 0.8 / math.sqrt(z.shape[1]) * (uniform - z)
+    return z + (0.7 * uniform - 0.5 * z) / math.sqrt(z.shape[1])

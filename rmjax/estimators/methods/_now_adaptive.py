@@ -17,5 +17,5 @@ def now_adaptive(*, budget: int, level: float = 0.99) -> Estimator:
     >>> risk.evaluations
     10000
     """
-    fit = adaptive_polynomial(degree=8, criterion="aic")
+    fit = adaptive_polynomial(degree=12, criterion="aic")
     return on_fitting_points(fit, budget, level, 25_000)

@@ -1,0 +1,157 @@
+import csv
+import functools
+import json
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import rmjax
+
+NORMAL = rmjax.Problem(lambda z: z, lambda s, z: s[0] + z[0], 1, 1, exact=lambda s: s[0])
+VAR = stats.norm.ppf(0.99)
+SHORTFALL = stats.norm.pdf(VAR) / 0.01
+TRUTH = {"value_at_risk": VAR, "expected_shortfall": SHORTFALL}
+compare = functools.partial(rmjax.compare, progress=False, truths=TRUTH)
+
+
+def noisy(key, problem, budget, level=0.99, bias=0.0):
+    """Its errors are normal, with a deviation of `10 / sqrt(budget)` that it knows."""
+    error = 10 / budget**0.5
+    miss = bias + error * np.random.default_rng(np.asarray(jax.random.key_data(key))).normal()
+    figure = SHORTFALL + miss
+    return rmjax.Risk(
+        0.0,
+        VAR + miss,
+        figure,
+        level,
+        budget,
+        interval=(figure - error, figure + error),
+        standard_errors={"expected_shortfall": error},
+        diagnostics={"gradient_evaluations": budget // 2},
+    )
+
+
+def test_the_figures_of_an_estimator_whose_errors_are_known(key):
+    estimators = {"fair": noisy, "high": functools.partial(noisy, bias=0.1)}
+    result = compare(key, NORMAL, estimators, [1e4, 100], 400)
+    _, fair, _, high = result.records("expected_shortfall")
+    assert abs(high["bias"] - 0.1) < 4 * high["bias_error"]
+    assert abs(high["deviation"] - 0.1) < 4 * high["deviation_error"]
+    assert abs(high["rmse"] - 0.1 * 2**0.5) < 4 * high["rmse_error"]
+    errors = [fair[f"{name}_error"] for name in ("bias", "deviation", "rmse")]
+    assert errors == pytest.approx([0.005, 0.1 / 800**0.5, 0.1 / 800**0.5], rel=0.3)
+    assert fair["interval_coverage"] == pytest.approx(0.683, abs=4 * 0.023)
+    assert fair["two_error_coverage"] == pytest.approx(0.954, abs=4 * 0.011)
+    assert (fair["evaluations"], fair["gradient_evaluations"]) == (10_000, 5_000)
+    slope, error = result.slopes()["problem", "fair"]
+    assert abs(slope + 0.5) < 4 * error < 0.06
+    assert "| fair | 1.0 | **" in result.leaderboard(style="markdown")
+
+
+def test_every_form_of_estimator_gets_the_budget_and_the_level(key):
+    forms = [
+        lambda key, problem, calls, level: noisy(key, problem, calls, level),
+        lambda key, problem, **settings: noisy(key, problem, **settings),
+        lambda key, problem, *, budget=7, level=0.5: noisy(key, problem, budget, level),
+        lambda size, level: functools.partial(noisy, budget=size, level=level),
+        lambda *, budget, level=0.5: functools.partial(noisy, budget=budget, level=level),
+        functools.partial(noisy, budget=100, level=0.9),
+        noisy,
+    ]
+    rows = compare(key, [NORMAL], forms, 100, 2, level=0.9).records("value_at_risk")
+    assert len({row["estimator"] for row in rows}) == len(forms)
+    assert {(r["status"], r["evaluations"], r["bias"]) for r in rows} == {
+        ("ok", 100, rows[0]["bias"])
+    }
+
+
+def test_failures_stay_in_their_cells(key):
+    estimators = {
+        "raises": lambda key, problem: 1 / 0,
+        "number": lambda key, problem: 2.3,
+        "nan": functools.partial(noisy, bias=np.nan),
+        "level": functools.partial(noisy, level=0.9),
+        "greedy": functools.partial(noisy, budget=200),
+        "fine": noisy,
+    }
+    result = compare(key, NORMAL, estimators, 100, 2)
+    causes = "ZeroDivision", "rmjax.Risk", "not finite", "level 0.9", "overspent: 200", "ok"
+    assert all(cause in cell.status for cause, cell in zip(causes, result.cells, strict=True))
+    assert "ZeroDivision" in str(result)
+    assert result.leaderboard().splitlines()[4].startswith("fine")
+    json.dumps(result.records(), allow_nan=False)
+
+
+def test_a_killed_run_resumes_and_a_changed_estimator_is_noticed(key, tmp_path):
+    calls, bias = [], 0.0
+
+    def mine(key, problem, budget):
+        calls.append(budget)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return noisy(key, problem, budget, bias=bias)
+
+    def run(**options):
+        return compare(key, NORMAL, {"a/b": mine}, 100, 5, **options).records()[0]["bias"]
+
+    with pytest.raises(KeyboardInterrupt):
+        run(folder=tmp_path)
+    resumed = run(folder=tmp_path)
+    assert len(calls) == 4 + 1 + 2  # the first repetition again, and the two that were missing
+    assert resumed == run()
+    bias = 0.01
+    assert run(folder=tmp_path) == pytest.approx(resumed + 0.01)
+
+
+@pytest.mark.parametrize("kind", ["formula", "numpy", "given"])
+def test_the_truth_and_its_error(key, kind):
+    states = stats.norm.ppf((np.arange(1_000) + 0.5) / 1_000)
+    problem = {
+        "formula": NORMAL,
+        "numpy": rmjax.Problem.from_numpy(lambda z: z[:, 0], lambda s, z: s + z[:, 0], 1, 1),
+        "given": rmjax.Problem.from_scenarios(states, lambda s, z: s + z[:, 0], 1, batched=True),
+    }[kind]
+    expected = TRUTH | {"mean": 0, "loss_probability": stats.norm.sf(2)}
+    if kind == "given":
+        expected |= {"value_at_risk": states[989], "expected_shortfall": states[990:].mean()}
+        expected["loss_probability"] = np.mean(states > 2)
+    result = compare(key, problem, ["jackknife"], 20_000, 2, threshold=2, truths=None)
+    values, errors, *_ = result.truths["problem"]
+    for name, value in expected.items():
+        assert abs(values[name] - value) < 5 * errors[name] + 1e-5 < 0.01
+    assert result.records("loss_probability")[0]["rmse"] < 0.02
+
+
+def test_every_output(key, tmp_path):
+    result = compare(key, {"50%_a": NORMAL}, [noisy], [100, 400], 3)
+    for suffix in ("csv", "md", "tex", "png"):
+        result.write(tmp_path / f"a.{suffix}")
+    rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
+    assert [float(row["rmse"]) for row in rows] == list(result.to_frame()["rmse"])
+    assert "| noisy | 400 | 3 |" in (tmp_path / "a.md").read_text(encoding="utf-8")
+    assert r"50\%\_a" in (tmp_path / "a.tex").read_text(encoding="utf-8")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    slope = result.slopes()["50%_a", "noisy"][0]
+    assert result.plot().axes[0].get_legend().texts[0].get_text() == f"noisy, slope {slope:.2f}"
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"problems": "putt"}, "putt"),
+        ({"problems": [3]}, "rmjax.Problem"),
+        ({"estimators": "jacknife"}, "Unknown method"),
+        ({"estimators": rmjax.nested}, "Wrap a factory"),
+        ({"estimators": []}, "number of estimators"),
+        ({"budgets": [10.5]}, "integer"),
+        ({"repetitions": 0}, "repetitions"),
+        ({"level": {"other": 0.9}}, "names 'other'"),
+        ({"threshold": np.inf}, "finite"),
+        ({"truths": {"problem": {"var": 2}}}, "value_at_risk"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_run(key, changes, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        compare(key, **{"problems": NORMAL, "estimators": noisy} | changes)
