@@ -65,10 +65,7 @@ def multilevel(
 def _levels(paths: Paths, level: float) -> tuple[Int[np.ndarray, " levels"], ...]:
     """Each level's batches a scenario and its scenarios: the best plan for a normal `L`."""
     ratio, tail = paths.noise_ratio(), min(level, 1 - level)
-    given = paths.problem._given
     starts = np.unique(np.geomspace(1, max(paths.left * tail / 12, 1), 40).astype(int))
-    if given is not None:  # no level can have more scenarios, so the budget goes on more paths
-        starts = np.unique(np.maximum(starts, paths.left // (3 * len(given[0]))))
     plans = []
     for start, levels in itertools.product(starts, range(1, _MOST_LEVELS + 1)):
         batches = start * 2 ** np.arange(levels)
@@ -85,7 +82,11 @@ def _levels(paths: Paths, level: float) -> tuple[Int[np.ndarray, " levels"], ...
             variance = np.sum(variances / sizes) * (1 + ratio / start) / density(level) ** 2
             bias = (extrapolation_bias if levels > 1 else plain_bias)(level, ratio / batches[-1])
             plans.append((variance + bias**2, batches, counts))
-    return min(plans, key=lambda plan: plan[0])[1:]
+    _, batches, counts = min(plans, key=lambda plan: plan[0])
+    if paths.problem._given is not None:  # what cannot go on more scenarios goes on more paths
+        counts, doublings = np.minimum(counts, len(paths.problem._given[0])), batches // batches[0]
+        batches = paths.left // (counts @ doublings) * doublings
+    return batches, counts
 
 
 def _joined(ratios: list[Vector | None], losses: list[Vector]) -> Vector | None:
