@@ -14,6 +14,7 @@ SHORTFALL = 3 + stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1
 ROWS, LINE = 256, proxies.polynomial(degree=1)
 SMALL = {"hidden": (8,), "epochs": 60, "learning_rate": 0.03, "batch_size": 32, "dropout": 0}
 FITS = {
+    "adaptive_polynomial": proxies.adaptive_polynomial(),
     "additive": proxies.additive(),
     "differential": proxies.differential(LINE),
     "differential_pca": proxies.differential_pca(LINE),
@@ -22,6 +23,7 @@ FITS = {
     "gaussian_process": proxies.gaussian_process(),
     "idw": proxies.idw(),
     "kernel_network": proxies.kernel_network(learning_rate=30),
+    "kernel_ridge": proxies.kernel_ridge(),
     "kriging": proxies.kriging(),
     "lasso": proxies.lasso(degree=2),
     "ldr": proxies.ldr(rank=1, degree=1),
@@ -42,10 +44,12 @@ ESTIMATORS = {
     "two_stage": lambda fit: rmjax.two_stage(fit, pilot=1, inner=10, **SIZES),
 }
 NO_CLOSED_FORM = {
+    "adaptive_polynomial",
     "fnn",
     "gaussian_process",
     "idw",
     "kernel_network",
+    "kernel_ridge",
     "kriging",
     "lstm",
     "mlp",
