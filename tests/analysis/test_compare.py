@@ -1,6 +1,8 @@
 import csv
 import functools
 import json
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -52,10 +54,10 @@ def test_the_figures_of_an_estimator_whose_errors_are_known(key):
 
 def test_every_form_of_estimator_gets_the_budget_and_the_level(key):
     forms = [
-        lambda key, problem, calls, level: noisy(key, problem, calls, level),
+        lambda key, problem, level, calls: noisy(key, problem, calls, level),
         lambda key, problem, **settings: noisy(key, problem, **settings),
         lambda key, problem, *, budget=7, level=0.5: noisy(key, problem, budget, level),
-        lambda size, level: functools.partial(noisy, budget=size, level=level),
+        lambda size, /, level: functools.partial(noisy, budget=size, level=level),
         lambda *, budget, level=0.5: functools.partial(noisy, budget=budget, level=level),
         functools.partial(noisy, budget=100, level=0.9),
         noisy,
@@ -135,6 +137,16 @@ def test_every_output(key, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     slope = result.slopes()["50%_a", "noisy"][0]
     assert result.plot().axes[0].get_legend().texts[0].get_text() == f"noisy, slope {slope:.2f}"
+
+
+def test_the_manual_puts_a_new_estimator_on_the_leaderboard(monkeypatch, tmp_path, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "comparing.md").read_text(encoding="utf-8")
+    code, names = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {}
+    monkeypatch.chdir(tmp_path)
+    exec(code, names)
+    assert len(code.splitlines()) < 20
+    assert {cell.status for cell in names["result"].cells} == {"ok"}
+    assert re.search(r"^mine +\d.* ± ", capsys.readouterr().out, re.MULTILINE)
 
 
 @pytest.mark.parametrize(

@@ -111,22 +111,26 @@ def _run_function(function: Any, key: PRNGKeyArray, problem: Problem, **settings
     passed = {name: x for name, x in settings.items() if name in places and x is not None}
     leading = [key, problem] if len(required) > 1 else []
     if len(required) > len(leading):  # the budget's place, whatever it is called
-        leading.append(passed.pop("budget", settings["budget"]))
+        passed.pop("budget", None)
+        if required[-1].kind is inspect.Parameter.POSITIONAL_ONLY:
+            leading.append(settings["budget"])
+        else:
+            passed[required[-1].name] = settings["budget"]
     result = function(*leading, **passed)
     return result if len(required) > 1 else result(key, problem)
 
 
-def _required(function: Any) -> list[str] | None:
+def _required(function: Any) -> list[inspect.Parameter] | None:
     """The positional parameters without defaults; None if it needs keywords that we lack."""
-    names = []
+    found = []
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.default is not parameter.empty or name in ("level", "threshold"):
             continue
         if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):
-            names.append(name)
+            found.append(parameter)
         elif parameter.kind is parameter.KEYWORD_ONLY and name != "budget":
             return None
-    return names
+    return found
 
 
 def _open(function: Any) -> set[str]:
