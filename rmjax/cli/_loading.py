@@ -10,7 +10,7 @@ from types import ModuleType
 
 import rmjax
 
-_MODULE = "_rmjax_user_problem"
+_MODULE = "_rmjax_user_file_"
 
 
 def load_problem(name: str) -> rmjax.Problem:
@@ -44,10 +44,11 @@ def load_problem(name: str) -> rmjax.Problem:
 def load_module(file: str) -> ModuleType:
     """Run a user's file."""
     path = Path(file).expanduser().resolve()
-    spec = importlib.util.spec_from_file_location(_MODULE, path)
+    name = f"{_MODULE}{len(_user_files())}"  # pickle finds a function by its module's name
+    spec = importlib.util.spec_from_file_location(name, path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise FileNotFoundError(f"There is no Python file {file}.")
-    module = sys.modules[_MODULE] = importlib.util.module_from_spec(spec)
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(path.parent))  # as when the file is run, it may import its neighbours
     spec.loader.exec_module(module)
     return module
@@ -62,12 +63,13 @@ def explain(error: Exception) -> str:
         text += " Write the model with jax.numpy, and use jnp.where or jnp.maximum for if and max."
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
         text = f"Out of memory; lower --budget, or use fewer rows. ({text})"
-    file = getattr(sys.modules.get(_MODULE), "__file__", None)
-    lines = [
-        frame.lineno
-        for frame in traceback.extract_tb(error.__traceback__)
-        if frame.filename == file
-    ]
-    if file and lines:
-        return f"{Path(file).name}, line {lines[-1]}: {type(error).__name__}: {text}"
+    frames, files = traceback.extract_tb(error.__traceback__), _user_files()
+    for frame in reversed(frames):
+        if frame.filename in files:
+            place = f"{Path(frame.filename).name}, line {frame.lineno}"
+            return f"{place}: {type(error).__name__}: {text}"
     return text
+
+
+def _user_files() -> list[str | None]:
+    return [x.__file__ for name, x in list(sys.modules.items()) if name.startswith(_MODULE)]
