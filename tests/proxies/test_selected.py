@@ -51,6 +51,15 @@ def test_rows_without_weight_are_ignored_and_constants_are_fitted(key, fit):
 
 
 @pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.name)
+@pytest.mark.parametrize("rows", [4_031, 4_032])  # in float32, their shares sum to either side of 1
+def test_noise_is_averaged_out_for_any_number_of_rows(key, fit, rows):
+    x, noise = np.random.default_rng(rows).normal(size=(2, rows))
+    proxy = fit(key, rmjax.Sample(x, np.exp(x / 2) + 0.2 * noise))
+    grid = np.linspace(-1.5, 1.5, 7)
+    assert rmjax.batch_map(proxy, grid) == pytest.approx(np.exp(grid / 2), abs=0.04)
+
+
+@pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.name)
 def test_they_refuse_to_be_traced(key, fit):
     with pytest.raises(TypeError, match="jit"):
         jax.jit(lambda y: fit(key, rmjax.Sample(X, y)))(X[:, 0])

@@ -99,6 +99,7 @@ def adaptive_polynomial(
             )
         units, rows, _ = standardise(sample)
         x, y, p = (np.asarray(part, float) for part in (rows.x, rows.y, rows.p))
+        p = p / p.sum()  # float32's rounding of the sum would swamp the smallest eigenvalues
         rounding = float(np.finfo(rows.x.dtype).eps)
         terms = _select(_Search(x, y, p, degree, max_terms, rounding), criterion)
         factors = np.zeros((max_terms, min(degree, x.shape[1])), np.int32)

@@ -45,14 +45,14 @@ def kernel_ridge(*, centres: int | None = None) -> Fit:
             raise TypeError("proxies.kernel_ridge cannot run under jit, vmap or grad.")
         units, rows, _ = standardise(sample)
         x, y, p = (np.asarray(part, float) for part in (rows.x, rows.y, rows.p))
+        p = p / p.sum()  # float32's rounding of the sum would swamp the smallest eigenvalues
         count = min(centres or min(64 * x.shape[1], 384), np.count_nonzero(p))
         chosen = host_generator(key).choice(np.flatnonzero(p), count, replace=False)
-        # Smaller eigenvalues would need coefficients that cancel in the proxy's precision.
-        least = max(30 * float(np.finfo(rows.x.dtype).eps), 1e-10)
+        rounding = float(np.finfo(rows.x.dtype).eps)
         length = math.sqrt(np.sum(p @ x**2)) or 1.0
         fits: list[tuple[float, float, float, np.ndarray, float]] = []
         for reach in _REACHES:
-            fits.append((*_solve(x, y, p, x[chosen], reach * length, least), reach * length))
+            fits.append((*_solve(x, y, p, x[chosen], reach * length, rounding), reach * length))
             if len(fits) > 2 and fits[-1][0] > fits[-2][0] > fits[-3][0]:
                 break
         _, loss, constant, coefficients, reach = min(fits, key=lambda fit: fit[0])
@@ -82,11 +82,12 @@ def _matern(x: Float[np.ndarray, "n inputs"], centres: np.ndarray, reach: float)
 
 
 def _solve(
-    x: np.ndarray, y: np.ndarray, p: np.ndarray, centres: np.ndarray, reach: float, least: float
+    x: np.ndarray, y: np.ndarray, p: np.ndarray, centres: np.ndarray, reach: float, rounding: float
 ) -> tuple[float, float, float, np.ndarray]:
     """At the best penalty: the validation error, the loss, the constant and the coefficients."""
     sizes, directions = np.linalg.eigh(_matern(centres, centres, reach))
-    basis = directions[:, sizes > least] / np.sqrt(sizes[sizes > least])
+    kept = sizes > max(30 * rounding, 1e-10)
+    basis = directions[:, kept] / np.sqrt(sizes[kept])
     gram, means, targets = 0.0, 0.0, 0.0
     for start in range(0, len(y), _BLOCK):
         block = slice(start, start + _BLOCK)
@@ -98,9 +99,11 @@ def _solve(
     strengths, along = np.maximum(strengths, 0), (targets - means * (p @ y)) @ axes
     shrunk = strengths + _PENALTIES[:, None]
     explained = np.sum(along**2 * (shrunk + _PENALTIES[:, None]) / shrunk**2, axis=1)
-    losses = np.maximum(p @ y**2 - explained, 1e-14)
+    losses = np.maximum(p @ (y - p @ y) ** 2 - explained, 1e-14)
     free = 1 - (1 + np.sum(strengths / shrunk, axis=1)) * np.sum(p**2)
-    errors = losses / np.maximum(free, 1e-9) ** 2
+    weights = (along / shrunk) @ axes.T
+    coefficients = weights @ basis.T
+    # Large coefficients that cancel add an error of their own, in the proxy's precision.
+    errors = losses / np.maximum(free, 1e-9) ** 2 + rounding**2 * np.sum(coefficients**2, axis=1)
     best = int(np.argmin(errors))
-    weights = axes @ (along / shrunk[best])
-    return errors[best], losses[best], p @ y - means @ weights, basis @ weights
+    return errors[best], losses[best], p @ y - means @ weights[best], coefficients[best]
