@@ -17,10 +17,15 @@ from .analysis._greeks import parameter_greeks as parameter_greeks
 from .analysis._greeks import state_greeks as state_greeks
 from .analysis._process import value_changes as value_changes
 from .analysis._process import value_process as value_process
+from .analysis._runs import repeated_runs as repeated_runs
 from .analysis._sensitivities import Attribution as Attribution
 from .analysis._sensitivities import contributions as contributions
 from .analysis._sensitivities import sensitivities as sensitivities
+from .analysis._typeset import format_table as format_table
+from .analysis.comparison._compare import compare as compare
+from .analysis.comparison._result import Comparison as Comparison
 from .core._measures import expected_shortfall as expected_shortfall
+from .core._measures import loss_probability as loss_probability
 from .core._measures import value_at_risk as value_at_risk
 from .core._problem import Problem as Problem
 from .core._proxy import Fit as Fit
@@ -37,7 +42,12 @@ from .core._statistics import mean_and_error as mean_and_error
 from .core._statistics import relative_l1 as relative_l1
 from .core._tilt import Mixture as Mixture
 from .estimators._estimate import estimate as estimate
+from .estimators.methods._jackknife import jackknife as jackknife
+from .estimators.methods._multilevel import multilevel as multilevel
 from .estimators.methods._nested import nested as nested
+from .estimators.methods._now_adaptive import now_adaptive as now_adaptive
+from .estimators.methods._now_kernel import now_kernel as now_kernel
+from .estimators.methods._now_neighbours import now_neighbours as now_neighbours
 from .estimators.methods._reference import conditional_values as conditional_values
 from .estimators.methods._reference import reference as reference
 from .estimators.methods._regression import error_bound as error_bound
@@ -45,6 +55,7 @@ from .estimators.methods._regression import measure as measure
 from .estimators.methods._regression import regress as regress
 from .estimators.methods._regression import regress_later as regress_later
 from .estimators.methods._regression import regress_now as regress_now
+from .estimators.methods._sequential import sequential as sequential
 from .estimators.methods._stages import single_stage as single_stage
 from .estimators.methods._stages import two_stage as two_stage
 from .estimators.steps._budget import split_budget as split_budget
