@@ -1,5 +1,6 @@
 """Fits, `(key, Sample) -> Proxy`, and their transformations, `Fit -> Fit`."""
 
+from .closed_form._adaptive import adaptive_polynomial
 from .closed_form._additive import additive
 from .closed_form._lasso import lasso
 from .closed_form._ldr import ldr
@@ -20,6 +21,7 @@ from .transforms._state import in_state
 from .transforms._wide_and_deep import wide_and_deep
 
 __all__ = [
+    "adaptive_polynomial",
     "additive",
     "best_of",
     "differential",
