@@ -1,6 +1,7 @@
 """Faulty cells of a table, reported all at once."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,20 @@ class TableError(ValueError):
     def __init__(self, message: str, faults: Iterable[Fault] = ()) -> None:
         super().__init__(message)
         self.faults = tuple(faults)
+
+
+@contextlib.contextmanager
+def damaged_as(name: str) -> Iterator[None]:
+    """Each library has its own errors for a damaged file. This turns them into one."""
+    try:
+        yield
+    except (TableError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:  # of the system, such as a full disk
+            raise
+        reason = str(error).strip().split("\n")[0].rstrip(".") or type(error).__name__
+        raise TableError(f"{name} is damaged, or is no table ({reason}).") from error
 
 
 def faults_where(where: np.ndarray, column: str, values: Any, reason: str) -> list[Fault]:

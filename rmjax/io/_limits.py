@@ -25,13 +25,13 @@ def require_shape(name: str, rows: int, columns: int) -> None:
 def require_bytes(name: str, size: int) -> None:
     if size > MAX_BYTES:
         raise TableError(
-            f"{name} holds {size / 2**30:,.1f} GiB unpacked; the limit is {MAX_BYTES / 2**30:g}"
-            " GiB."
+            f"{name} holds at least {size:,} bytes once unpacked and decoded; the limit is"
+            f" {MAX_BYTES / 2**30:g} GiB."
         )
 
 
-def archive_members(path: Path) -> list[str]:
+def archive_members(name: str, path: Path) -> list[str]:
     """The names in a zip file, whose unpacked size is within the limit."""
     with zipfile.ZipFile(path) as archive:
-        require_bytes(str(path), sum(member.file_size for member in archive.infolist()))
+        require_bytes(name, sum(member.file_size for member in archive.infolist()))
         return archive.namelist()

@@ -10,6 +10,12 @@ _SPACE = r"[ \x{A0}\x{202F}\x{2009}'\x{2019}]"
 _CURRENCY = r"[$€£¥₹]"
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
 _EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234
+_EXPONENTS = (
+    (r"([0-9.,])[dDqQ]([+-]?[0-9]+)$", r"\1e\2"),  # Fortran's double and quadruple precision
+    (r"([.,][0-9]+)[dDeE] ([0-9]{2})$", r"\1e\2"),  # with a blank for the plus sign
+    (r"([.,][0-9]{2,})([+-][1-3][0-9]{2})$", r"\1e\2"),  # and no room for the letter
+    (r"([0-9.,])(?: ?[x*\x{D7}\x{B7}] ?10(?:\^|\*\*)|\*\^)([+-]?[0-9]+)$", r"\1e\2"),
+)
 _OTHER = {".": ",", ",": "."}
 
 
@@ -50,8 +56,9 @@ def clean(cells: pa.Array) -> Cleaned:
         (f"^([-+(]?){_SPACE}?{_CURRENCY}{_SPACE}*", r"\1"),
         (f"{_SPACE}*{_CURRENCY}([)]?)$", r"\1"),
         (r"^[(]([0-9.,].*)[)]$|^([0-9.,].*)-$", r"-\1\2"),
+        *_EXPONENTS,
     )
-    if matches(cells, r"[^0-9.,eE+-]|-$").any():
+    if matches(cells, r"[^0-9.,eE+-]|-$|[0-9][+-]").any():
         wide = matches(cells, r"[\x{FF01}-\x{FF5E}]")  # full-width digits and signs
         cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
         for pattern, replacement in rules:
@@ -68,6 +75,16 @@ def plain_values(cells: pa.Array) -> np.ndarray | None:
         return _floats(cells)
     except pa.ArrowInvalid:
         return None
+
+
+def truth_values(cells: pa.Array) -> pa.Array | None:
+    """A column of nothing but true and false, in any letter case, as booleans."""
+    filled = cells.drop_null()
+    if len(filled) and all(
+        matches(part, "(?i)^(true|false)$").all() for part in (filled[:1], filled)
+    ):
+        return pc.equal(pc.ascii_lower(cells), "true")
+    return None
 
 
 def are_numbers(cells: list[str]) -> np.ndarray:

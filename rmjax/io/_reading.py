@@ -10,17 +10,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._internal._faults import TableError
+from .._internal._faults import TableError, damaged_as
+from ._frames import UNNAMED_INDEX, Origin, from_arrow, from_pandas
 from ._limits import archive_members, require_bytes, require_shape
 from ._table import Table, is_numeric
 from ._totals import refuse_labelled
 from .formats._delimited import read_delimited
 from .formats._layout import Grid
+from .formats._packed import Unpacked, unpacked
+from .formats._parquet import read_parquet
 from .formats._sheets import read_sheet
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"7z\xbc\xaf": "a 7z archive. Unpack it, or use zip",
+    b"Rar!\x1a": "a RAR archive. Unpack it, or use zip",
     b"%PDF": "a PDF. Export the table as CSV",
 }
 _NOTHING = ("None", "nan", "<NA>", "NaT")
@@ -40,14 +44,15 @@ def read(
     """A table from a CSV, TSV, xlsx, Parquet, npz or npy file, or from data in memory.
 
     In memory it takes pandas and polars frames, Arrow tables, mappings of names to columns, and
-    NumPy arrays. A file's content tells its format. Titles above the header and empty rows are
-    passed over. Where a file is ambiguous, `rmjax.TableError` names the argument that settles it.
+    NumPy arrays. A file's content tells its format. It may be compressed, or in a zip or tar
+    archive. Titles above the header, comments and empty rows are passed over. Where a file is
+    ambiguous, `rmjax.TableError` names the argument that settles it.
 
     Args:
         encoding: by default from the byte-order mark, or UTF-8, or with a warning Windows-1252.
         delimiter: one character, `"tab"` or `"space"`.
         decimal: `"."` or `","`. The other is then a thousands separator.
-        sheet: a workbook's sheet, by name.
+        sheet: a workbook's sheet, or an archive's file, by name.
         header: the line of the names, from 1; or 0 if there are none.
         expect: names that help to find the header and the sheet.
 
@@ -63,90 +68,69 @@ def read(
         return source
     if not isinstance(source, str | os.PathLike):
         return _from_memory("The table", source, decimal)
-    table = _from_file(Path(source), encoding, delimiter, decimal, sheet, header, expect)
+    path = Path(source)
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"There is no file {path}" + (": it is a folder." if path.is_dir() else ".")
+        )
+    with unpacked(path, sheet) as file:
+        table = _from_file(file, encoding, delimiter, decimal, header, expect)
     refuse_labelled(table.name, table._columns, table._place)
     return table
 
 
 def _from_file(
-    path: Path,
+    source: Unpacked,
     encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
-    sheet: str | None,
     header: int | None,
     expect: Sequence[str],
 ) -> Table:
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"There is no file {path}" + (": it is a folder." if path.is_dir() else ".")
-        )
-    require_bytes(str(path), path.stat().st_size)
+    name, path, sheet = source
     with path.open("rb") as file:
         start = file.read(6)
     for mark, what in _FOREIGN.items():
         if start.startswith(mark):
-            raise TableError(f"{path} is {what}.")
+            raise TableError(f"{name} is {what}.")
     if not start.startswith((b"PK\x03\x04", b"PAR1", b"\x93NUMPY")):
         if path.suffix.lower() in _BINARY:
             raise TableError(
-                f"{path} is not the {path.suffix} file that its name says, or is damaged."
+                f"{name} is not the {path.suffix} file that its name says, or is damaged."
             )
-        grid, separator = read_delimited(path, encoding, delimiter, header, expect)
-        return _from_grid(
-            path,
-            grid,
-            unit="line",
-            decimal=decimal,
-            usual={";": ",", "\t": None}.get(separator, "."),
-        )
-    try:
+        grid, separator = read_delimited(name, path, encoding, delimiter, header, expect)
+        usual = {";": ",", "\t": None}.get(separator, ".")
+        return _from_grid(name, grid, None, unit="line", decimal=decimal, usual=usual)
+    with damaged_as(name):
         if start.startswith(b"PAR1"):
-            return _from_memory(str(path), _parquet(path), decimal, on_disk=True)
-        if start.startswith(b"PK") and any(
-            name.startswith("xl/") for name in archive_members(path)
-        ):
-            grid, typed = read_sheet(path, sheet, header, expect)
-            return _from_grid(path, grid, unit="row", decimal=decimal, typed=typed)
-        return _from_memory(
-            str(path), _arrays(path, start.startswith(b"PK")), decimal, on_disk=True
-        )
-    except (TableError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        reason = str(error).strip().split("\n")[0].rstrip(".") or type(error).__name__
-        raise TableError(f"{path} is damaged, or is no table ({reason}).") from error
+            return _from_memory(name, read_parquet(name, path), decimal, on_disk=True)
+        zipped = start.startswith(b"PK")
+        if zipped and any(member.startswith("xl/") for member in archive_members(name, path)):
+            grid, typed, originals = read_sheet(name, path, sheet, header, expect)
+            return _from_grid(name, grid, originals, unit="row", decimal=decimal, typed=typed)
+        return _from_memory(name, _arrays(name, path, zipped), decimal, on_disk=True)
 
 
-def _from_grid(path: Path, grid: Grid, **options: Any) -> Table:
+def _from_grid(name: str, grid: Grid, originals: dict[int, Any] | None, **options: Any) -> Table:
     """Columns with neither a name nor a cell come from margins and trailing separators."""
     kept = [
         k
         for k, column in enumerate(grid.columns)
         if grid.names[k] or column.null_count < len(column)
     ]
+
+    def moved(by_place: dict[int, Any]) -> dict[int, Any]:
+        return {new: by_place[old] for new, old in enumerate(kept) if old in by_place}
+
     if "typed" in options:
-        options["typed"] = {new: options["typed"][old] for new, old in enumerate(kept)}
+        options["typed"] = moved(options["typed"])
     names, columns = ([part[k] for k in kept] for part in (grid.names, grid.columns))
-    return Table(str(path), names, columns, lines=grid.lines, **options)
+    table = Table(name, names, columns, lines=grid.lines, **options)
+    table._origin = Origin(moved(originals or {}), is_text=originals is None)
+    return table
 
 
-def _parquet(path: Path) -> pa.Table:
-    import pyarrow.parquet
-
-    file = pyarrow.parquet.ParquetFile(path)
-    size = file.metadata
-    require_shape(str(path), size.num_rows, size.num_columns)
-    require_bytes(
-        str(path), sum(size.row_group(k).total_byte_size for k in range(size.num_row_groups))
-    )
-    table = file.read()
-    return table.rename_columns(
-        ["" if n.startswith("__index_level_") else n for n in table.column_names]
-    )
-
-
-def _arrays(path: Path, zipped: bool) -> Any:
+def _arrays(name: str, path: Path, zipped: bool) -> Any:
     """NumPy allocates whatever an array's header claims, so the headers are checked first."""
 
     def check(file: Any) -> int:
@@ -157,32 +141,31 @@ def _arrays(path: Path, zipped: bool) -> Any:
             else fmt.read_array_header_2_0
         )
         shape, _, dtype = read_header(file)
-        require_shape(str(path), *(*shape, 1, 1)[:2])
+        require_shape(name, *(*shape, 1, 1)[:2])
         if dtype.hasobject:
             raise TableError(
-                f"{path} holds pickled objects, which are never opened. Save text as dtype str."
+                f"{name} holds pickled objects, which are never opened. Save text as dtype str."
             )
         return int(np.prod(shape, dtype=float)) * dtype.itemsize
 
     if not zipped:
         with path.open("rb") as file:
-            require_bytes(str(path), check(file))
+            require_bytes(name, check(file))
         return np.load(path)
     with zipfile.ZipFile(path) as archive:
-        if not all(name.endswith(".npy") for name in archive.namelist()):
-            raise TableError(
-                f"{path} is a zip file, but neither xlsx nor npz. Save the table as one, or as CSV."
-            )
-        require_bytes(str(path), sum(check(archive.open(name)) for name in archive.namelist()))
+        require_bytes(name, sum(check(archive.open(member)) for member in archive.namelist()))
     with np.load(path) as arrays:
-        return {name: values for name, values in arrays.items() if values.ndim}  # no settings
+        return {title: values for title, values in arrays.items() if values.ndim}  # no settings
 
 
 def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = False) -> Table:
+    origin = Origin()
     if isinstance(data, pa.Table):
-        pairs = list(zip(data.column_names, data.columns, strict=True))
+        data, origin = from_arrow(data)
+        titles = ["" if title.startswith(UNNAMED_INDEX) else title for title in data.column_names]
+        pairs = list(zip(titles, data.columns, strict=True))
     elif hasattr(data, "iloc") and hasattr(data, "columns"):
-        data = data.reset_index(allow_duplicates=True) if any(data.index.names) else data
+        data, origin = from_pandas(data)
         counted = list(data.columns) == list(range(data.shape[1]))
         pairs = [
             ("" if counted else str(title), data.iloc[:, k]) for k, title in enumerate(data.columns)
@@ -192,14 +175,18 @@ def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = Fals
     elif hasattr(data, "columns") and hasattr(data, "__arrow_c_stream__"):
         return _from_memory(name, pa.table(data), decimal, on_disk)
     elif isinstance(data, Mapping):
+        titles = ["" if str(title).startswith(UNNAMED_INDEX) else str(title) for title in data]
         pairs = [
-            pair for title, values in data.items() for pair in _split(name, str(title), values)
+            pair
+            for title, values in zip(titles, data.values(), strict=True)
+            for pair in _split(name, title, values)
         ]
     else:
         array = np.asanyarray(data)
         named = array.dtype.names
         pairs = [(field, array[field]) for field in named] if named else _split(name, "", array)
-    columns = [as_column(values) for title, values in pairs]
+    originals = [_as_arrow(values) for _, values in pairs]
+    columns = list(map(as_column, originals))
     if len(set(map(len, columns))) > 1:
         sizes = ", ".join(
             f"{title} {len(column):,}" for (title, _), column in zip(pairs, columns, strict=True)
@@ -208,9 +195,10 @@ def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = Fals
     rows = len(columns[0]) if columns else 0
     require_shape(name, rows, len(columns))
     titles = [title.strip() for title, _ in pairs]
-    return Table(
-        name, titles, columns, lines=np.arange(1, rows + 1) if on_disk else None, decimal=decimal
-    )
+    lines = np.arange(1, rows + 1) if on_disk else None
+    table = Table(name, titles, columns, lines=lines, decimal=decimal)
+    table._origin = origin._replace(columns=dict(enumerate(originals)))
+    return table
 
 
 def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
@@ -229,21 +217,37 @@ def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
     return [(title and f"{title}{k + 1}", column) for k, column in enumerate(array.T)]
 
 
+def _as_arrow(values: Any) -> pa.Array:
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return values
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # numbers and text in one column
+        return pa.array([None if str(cell) in _NOTHING else str(cell) for cell in values])
+
+
 def as_column(values: Any) -> pa.Array:
     """Numbers, or else trimmed text with nulls for its empty cells."""
-    try:
-        cells = (
-            values if isinstance(values, pa.ChunkedArray) else pa.array(values, from_pandas=True)
-        )
-    except (pa.ArrowException, OverflowError):  # numbers and text in one column
-        cells = pa.array([None if str(cell) in _NOTHING else str(cell) for cell in values])
+    cells = _as_arrow(values)
     if is_numeric(cells.type):
         return cells
+    if pa.types.is_timestamp(cells.type):
+        cells = _shortest(cells)
     try:
-        cells = cells.cast(pa.string())
+        text = None if pa.types.is_duration(cells.type) else cells.cast(pa.string())
     except pa.ArrowException:  # lists, or categories of a kind that Arrow cannot cast
-        cells = pa.array(
-            [cell if cell is None else str(cell) for cell in cells.to_pylist()], "string"
-        )
-    cells = pc.utf8_trim_whitespace(cells)
-    return pc.if_else(pc.equal(cells, ""), None, cells)
+        text = None
+    if text is None:
+        text = pa.array([c if c is None else str(c) for c in cells.to_pylist()], "string")
+    text = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _shortest(times: pa.Array) -> pa.Array:
+    """Times in the coarsest unit that holds them, so that their text has no idle zeros."""
+    zone = times.type.tz
+    for kind in (*[pa.date32()] * (zone is None), pa.timestamp("s", zone)):
+        coarse = times.cast(kind, safe=False)
+        if coarse.cast(times.type, safe=False).equals(times):
+            return coarse
+    return times

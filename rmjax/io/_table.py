@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 
@@ -12,25 +11,12 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from .._internal._faults import Fault, TableError, faults_where, raise_faults
-from ._numbers import Cleaned, are_numbers, clean, matches, plain_values
+from ._frames import Origin
+from ._names import is_label, simplified, squeezed
+from ._numbers import Cleaned, are_numbers, clean, matches, plain_values, truth_values
 from ._totals import warn_of_sum
 
 _EVIDENCE_ROWS = 2_000
-_LABELS = re.compile(r"(.*_)?id|index|scenario|path|trial|row|unnamed:_0")
-
-
-def simplified(name: str) -> str:
-    """A name in lower case, with one underscore for each run of spaces, hyphens or underscores."""
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).casefold().strip())
-
-
-def squeezed(name: str) -> str:
-    return simplified(name).replace("_", "")
-
-
-def is_label(name: str) -> bool:
-    """Whether a column of this name tells rows apart, and so holds no quantity."""
-    return bool(_LABELS.fullmatch(simplified(re.sub("(?<=[a-z])(?=[A-Z])", "_", name))))
 
 
 class Table:
@@ -59,6 +45,7 @@ class Table:
         self._columns, self._lines, self._unit = list(columns), lines, unit
         self._decimal, self._usual = decimal, usual  # the marks given, and customary
         self._typed = typed or {}  # a sheet's numeric cells, with NaN for its others
+        self._origin = Origin()
         self._parsed: dict[int, np.ndarray] = {}
         self._marks: dict[str, str] | None = None
         if not self._columns or not len(self):
@@ -111,7 +98,9 @@ class Table:
             shown, bad = values, np.isinf(values)
         else:
             values = self._from_text(index)
-            bad = ~np.isfinite(values) & matches(cells.cast(pa.string()), "(?s).")
+            bad = ~np.isfinite(values)
+            if bad.any():
+                bad &= matches(cells.cast(pa.string()), "(?s).")
             shown = self.text(title) if bad.any() else values
         if not bad.any():
             self._parsed[index] = values
@@ -143,7 +132,7 @@ class Table:
 
     def _has_numbers(self, index: int) -> bool:
         cells = self._columns[index]
-        if is_numeric(cells.type):
+        if is_numeric(cells.type) or truth_values(cells) is not None:
             return True
         return bool(are_numbers(cells[:_EVIDENCE_ROWS].cast(pa.string()).to_pylist()).any())
 
@@ -155,6 +144,8 @@ class Table:
         )
 
     def _from_text(self, index: int) -> np.ndarray:
+        if (truths := truth_values(self._columns[index])) is not None:
+            return np.asarray(truths.cast(pa.float64()), float)
         cells = self._written(index)
         values = None if self._decimal == "," else plain_values(cells)
         settled = self._decimal or Cleaned(cells[:99], np.empty(0)).evidence()

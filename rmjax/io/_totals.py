@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from .._internal._faults import TableError
 from ._numbers import matches
@@ -20,7 +21,8 @@ def refuse_labelled(name: str, columns: Sequence[pa.Array], place: Callable[[int
     for cells in columns:
         if not pa.types.is_string(cells.type):
             continue
-        rows = np.flatnonzero(matches(cells, _ANYWHERE))
+        words = np.asarray(pc.greater_equal(cells, "A").fill_null(False))  # a quick first sieve
+        rows = np.flatnonzero(words)[matches(cells.filter(words), _ANYWHERE)]
         if 0 < len(rows) <= max(len(cells) / 3, 1):
             raise TableError(
                 f"{name}, {place(rows[0])}: {cells[rows[0]].as_py()!r} marks a row of totals."

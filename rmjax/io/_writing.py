@@ -1,10 +1,9 @@
 """Writing tables: atomically, and with text that stays text."""
 
-import contextlib
 import csv
+import datetime
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,14 +13,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._internal._faults import TableError
 from ._atomic import replacing, require_writable
+from ._frames import UNNAMED_INDEX
+from ._joining import joined
 from ._numbers import matches
 from ._reading import as_column, read
-from ._table import Table, is_label, is_numeric, simplified
+from ._table import is_numeric
 
 FORMATS = (".csv", ".tsv", ".xlsx", ".parquet", ".npz", ".tex")
 _SHEET_ROWS = 1_048_575
+_CELL_CHARACTERS = 32_767
+# What XML cannot hold, and text that looks like the spelling that a workbook has for it.
+_UNFIT = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _FORMULA = r"^('*[-=+@\t\r])"
 _NUMBER = r"^[+-]?[0-9][0-9.,]*([eE][+-]?[0-9]+)?%?$"
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -32,14 +35,16 @@ def write(path: str | os.PathLike[str], table: Any, added: Mapping[str, Any] | N
     """Write a table, with further columns, in the format that the suffix names.
 
     The formats are CSV, TSV, xlsx, Parquet, npz and LaTeX. Text files are UTF-8, with decimal
-    points. Columns that were read as numbers are written as numbers, and others as they came. In
-    CSV and TSV, text that a spreadsheet would take for a formula gets a leading apostrophe, which
-    `read` removes. A column whose name an added one takes is kept, as `input_<name>`.
+    points. Columns that were read as numbers are written as numbers, and others as they came, with
+    their dates, booleans and a frame's index. In CSV and TSV, text that a spreadsheet would take
+    for a formula gets a leading apostrophe, which `read` removes. A column whose name an added one
+    takes is kept, as `input_<name>`.
 
     Args:
         table: anything that `read` takes.
     """
-    whole = joined(read(table), added or {})
+    typed = Path(path).suffix.lower() in (".parquet", ".xlsx", ".npz")
+    whole = joined(read(table), added or {}, typed)
     suffix = require_destination(path, whole.num_rows)
     with replacing(path) as temporary:
         if suffix == ".parquet":
@@ -68,23 +73,9 @@ def require_destination(path: str | os.PathLike[str], rows: int = 0) -> str:
     return suffix
 
 
-def joined(table: Table, added: Mapping[str, Any]) -> pa.Table:
-    columns = [_as_read(table, index) for index in range(len(table.names))]
-    names, new = list(table.names), set(map(simplified, added))
-    for index, name in enumerate(table.names):
-        while simplified(names[index]) in new or names[index] in names[:index]:
-            names[index] = f"input_{names[index]}"
-        if names[index] != name:
-            warnings.warn(f"The table's own column {name} is kept as {names[index]}.", stacklevel=3)
-    for name, values in added.items():
-        if np.shape(values) != (len(table),):
-            raise ValueError(f"{name} must have {len(table):,} rows; got shape {np.shape(values)}.")
-        columns.append(as_column(np.asarray(values)))
-    return pa.table(columns, names=[*names, *added])
-
-
 def write_delimited(file: TextIO, table: pa.Table, separator: str = ",") -> None:
     def guarded(cells: Any) -> Any:
+        cells = cells if pa.types.is_string(cells.type) else as_column(cells)
         if is_numeric(cells.type):
             return cells.cast(pa.string())
         return pc.if_else(
@@ -93,66 +84,58 @@ def write_delimited(file: TextIO, table: pa.Table, separator: str = ",") -> None
 
     # Ending lines as RFC 4180 does has the writer quote every cell with either kind of line break.
     writer = csv.writer(file, delimiter=separator, lineterminator="\r\n")
-    writer.writerow(guarded(pa.array(table.column_names)).to_pylist())
+    writer.writerow(guarded(pa.array(_titles(table))).to_pylist())
     for batch in table.to_batches(2**16):
         writer.writerows(zip(*(guarded(cells).to_pylist() for cells in batch.columns), strict=True))
 
 
-def _as_read(table: Table, index: int) -> Any:
-    cells, values = table._columns[index], table._parsed.get(index)
-    if is_numeric(cells.type) or (values is None and is_label(table.names[index])):
-        return cells
-    if values is None and index in table._typed:
-        all_numbers = np.sum(np.isnan(table._typed[index])) == cells.null_count
-        if all_numbers and not matches(cells, "^0[0-9]|^[0-9]{16}").any():
-            values = table._typed[index]
-    # Left as it came, 1.234 from a file of decimal commas would now mean something else.
-    commas = table._decimal == "," or (table._decimal is None and "," in table._shown_marks())
-    if values is None and commas and table._quantities(index) and matches(cells, "[.,]").any():
-        with contextlib.suppress(TableError):
-            found, faults = table.parse(table.names[index])
-            values = None if faults else found
-    if values is None:
-        return cells
-    numbers = pa.array(values, from_pandas=True)
-    whole = np.all((values % 1 == 0) & (np.abs(values) < 2**53) | np.isnan(values))
-    return numbers.cast("int64") if whole else numbers
+def _titles(table: pa.Table) -> list[str]:
+    return ["" if name.startswith(UNNAMED_INDEX) else name for name in table.column_names]
 
 
 def _rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
-    yield tuple(table.column_names)
+    yield tuple(_titles(table))
     for batch in table.to_batches(2**14):
-        # By way of its shortest decimal, a float32 of 0.1 does not become 0.10000000149.
-        columns = (
-            c.cast("string").cast("float64") if c.type == "float32" else c for c in batch.columns
-        )
-        yield from zip(*(cells.to_pylist() for cells in columns), strict=True)
+        yield from zip(*(_for_cells(cells).to_pylist() for cells in batch.columns), strict=True)
+
+
+def _for_cells(cells: Any) -> Any:
+    """A column in a type that a sheet has."""
+    kind, types = cells.type, pa.types
+    if types.is_dictionary(kind):
+        return _for_cells(cells.cast(kind.value_type))
+    if kind == "float32":  # by way of its shortest decimal, 0.1 does not become 0.10000000149
+        return cells.cast("string").cast("float64")
+    if types.is_timestamp(kind) and kind.tz is None:
+        return cells.cast(pa.timestamp("us"), safe=False)
+    if types.is_duration(kind):
+        return cells.cast(pa.duration("us"), safe=False)
+    return cells if types.is_date(kind) or types.is_time(kind) else as_column(cells)
 
 
 def _write_sheet(path: Path, table: pa.Table) -> None:
     import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
-    for name, cells in zip(table.column_names, table.columns, strict=True):
-        if not is_numeric(cells.type):
-            unfit = matches(cells, r"[\x00-\x08\x0b\x0c\x0e-\x1f]") | (
-                np.asarray(pc.utf8_length(cells), float) > 32_767
-            )
-            if unfit.any() or ILLEGAL_CHARACTERS_RE.search(name):
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_string((cells := _for_cells(column)).type):
+            long = np.asarray(pc.utf8_length(cells), float) > _CELL_CHARACTERS
+            if long.any():
                 raise ValueError(
-                    f"Column {name!r} has text that xlsx cannot hold, too long or with a control"
-                    f" character, in row {unfit.argmax() + 1}. Use CSV or Parquet."
+                    f"Column {name!r}, row {long.argmax() + 1}: the cell has over"
+                    f" {_CELL_CHARACTERS:,} characters, which xlsx cannot hold. Use Parquet."
                 )
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet()
 
     def cell(value: Any) -> Any:
         long_id = isinstance(value, int) and abs(value) >= 10**15  # Excel would round it
-        if long_id or value in (np.inf, -np.inf):
+        too_early = isinstance(value, datetime.date) and value.year < 1900
+        if long_id or too_early or value in (np.inf, -np.inf):
             value = str(value)
         if not isinstance(value, str):
-            return value
-        text = WriteOnlyCell(page, value)
+            return value if value == value else None
+        text = WriteOnlyCell(page, _UNFIT.sub(lambda found: f"_x{ord(found[0]):04X}_", value))
         text.data_type = "s"
         return text
 
@@ -164,15 +147,19 @@ def _write_sheet(path: Path, table: pa.Table) -> None:
 def _write_arrays(path: Path, table: pa.Table) -> None:
     with zipfile.ZipFile(path, "w") as archive:  # np.savez would take a column "file" for its own
         for name, cells in zip(table.column_names, table.columns, strict=True):
-            gaps = cells.null_count and pa.types.is_integer(
-                cells.type
-            )  # floats would round long ids
-            if is_numeric(cells.type) and not gaps:
+            # With gaps, whole numbers would become floats, which round long ids.
+            gaps = cells.null_count and pa.types.is_integer(cells.type)
+            cells = cells if _is_plain_time(cells.type) else as_column(cells)
+            if not pa.types.is_string(cells.type) and not gaps:
                 values = np.asarray(cells)
             else:
                 values = np.asarray(cells.cast("string").fill_null("")).astype(str)
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.save(file, values.astype(float) if values.dtype == object else values)
+
+
+def _is_plain_time(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_date(kind) or (pa.types.is_timestamp(kind) and kind.tz is None))
 
 
 def _write_latex(file: TextIO, table: pa.Table) -> None:
