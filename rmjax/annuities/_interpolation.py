@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import proxies
-from .._internal._arrays import as_float
+from .._internal._arrays import as_float, replace
 from .._internal._batching import map_rows
 from .._internal._checks import FitWarning, require_choice, require_count, require_finite, warn_if
 from ..core._proxy import Fit, Proxy
@@ -32,6 +32,7 @@ class Interpolation(NamedTuple):
         total_errors: the validation contracts' total miss, as a share of their total. The network
             trains until this is small, so there only its standard error says anything.
         contract_errors: their root mean square miss, as a share of their mean figure.
+        proxies: of a single policy's figures.
         valued: the rows that were valued in full, and which keep those figures.
     """
 
@@ -79,6 +80,9 @@ def interpolate(
     fitted = require_count(representatives, "representatives") + require_count(training, "training")
     needed = fitted + require_count(validation, "validation", minimum=2)
     market, mortality = checked_basis(portfolio, market, mortality)
+    # Single policies are interpolated, since a count is no attribute.
+    counts = np.asarray(portfolio.policy_count)
+    portfolio = replace(portfolio, policy_count=as_float(np.ones_like(counts)))
 
     def value(rows: np.ndarray, count: int = scenarios) -> dict[str, np.ndarray]:
         options: dict[str, Any] = {"greeks": greeks, "market": market, "mortality": mortality}
@@ -89,7 +93,9 @@ def interpolate(
     if funded.sum() <= needed:
         message = f"Interpolation needs over {needed} contracts, so all were valued by Monte Carlo."
         warnings.warn(message, FitWarning, stacklevel=2)
-        return _result(value(np.arange(len(portfolio))), {}, {}, {}, np.arange(len(portfolio)))
+        return _result(
+            counts, value(everything := np.arange(len(portfolio))), {}, {}, {}, everything
+        )
 
     keys = jax.random.split(jax.random.fold_in(key, 2**20), 4)
     left, parts = np.flatnonzero(funded), []
@@ -107,7 +113,8 @@ def interpolate(
         x = attributes(portfolio, form=form)
         found[name] = fit(keys[3], Sample(x[rows[:seen]], y[:seen]))
         figures = contracts[name] = np.array(map_rows(found[name], x, task="Interpolating"))
-        misses, size = figures[parts[2]] - y[fitted:], abs(y[fitted:].mean(dtype=float)) or 1.0
+        misses = counts[parts[2]] * (figures[parts[2]] - y[fitted:])
+        size = abs(np.mean(counts[parts[2]] * y[fitted:], dtype=float)) or 1.0
         totals[name] = Estimate(misses.mean() / size, misses.std(ddof=1) / validation**0.5 / size)
         spreads[name] = float(np.mean(misses**2) ** 0.5 / size)
         figures[rows] = y
@@ -120,7 +127,7 @@ def interpolate(
             f"On the validation contracts the total {name} is off by {totals[name].value:.1%}. Use"
             " another method, or more representatives.",
         )
-    return _result(contracts, totals, spreads, found, np.concatenate([rows, empty]))
+    return _result(counts, contracts, totals, spreads, found, np.concatenate([rows, empty]))
 
 
 def _fit(
@@ -141,6 +148,7 @@ def _fit(
     return fits[method] if isinstance(method, str) else method, "amounts"
 
 
-def _result(contracts: dict[str, np.ndarray], *rest: Any) -> Interpolation:
+def _result(counts: np.ndarray, each: dict[str, np.ndarray], *rest: Any) -> Interpolation:
+    contracts = {name: counts * figures for name, figures in each.items()}
     totals = {name: float(figures.sum(dtype=float)) for name, figures in contracts.items()}
     return Interpolation({name: as_float(x) for name, x in contracts.items()}, totals, *rest)

@@ -43,7 +43,7 @@ class Valuation(NamedTuple):
     unit of volatility and of rate.
 
     Attributes:
-        contracts: each contract's figure and standard error.
+        contracts: each contract's figure and standard error, times its `policy_count`.
         totals: the portfolio's. Contracts share their scenarios, so their errors add up in full.
     """
 
@@ -206,7 +206,8 @@ def _schedule(contract: Portfolio, mortality: Mortality) -> _Schedule:
     dying = covered * q * jnp.append(1, surviving[:-1])
     account = jnp.maximum(contract.account_value, _EMPTY * jnp.maximum(guarantee, _EMPTY))
     withdrawals = guarantee * jnp.clip(1 - years * rate, 0, rate)
-    return _Schedule(account, withdrawals / account, dying, jnp.where(running, surviving, 0))
+    count, surviving = contract.policy_count, jnp.where(running, surviving, 0)
+    return _Schedule(account, withdrawals / account, count * dying, count * surviving)
 
 
 def _year(

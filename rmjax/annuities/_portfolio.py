@@ -24,6 +24,7 @@ COLUMNS = (
     "withdrawal_rate",
     "maturity",
 )
+COUNT = "policy_count"
 _LONGEST = 120
 _LARGEST = 1e15  # its square, summed over scenarios, still fits float32
 _SPELLINGS = {
@@ -50,6 +51,8 @@ class Portfolio(Record):
         age, maturity: whole years; the latter counts from today.
         guarantee_value: the death base, and with a GMWB rider the withdrawal base too.
         withdrawal_rate: the share of the guarantee withdrawn each year. A GMDB's is set to 0.
+        policy_count: how many such policies an entry stands for, as a model point does. The
+            amounts are those of one policy, and every valuation gives the figure of them all.
 
     >>> import rmjax
     >>> rmjax.annuities.Portfolio(rider="GMDB", gender="M", age=[50, 60], account_value=1e5,
@@ -64,6 +67,7 @@ class Portfolio(Record):
     guarantee_value: Float[Array, " n"]
     withdrawal_rate: Float[Array, " n"]
     maturity: Int[Array, " n"]
+    policy_count: Float[Array, " n"]
     horizon: int = eqx.field(static=True)  # no maturity is longer
 
     def __init__(
@@ -76,8 +80,10 @@ class Portfolio(Record):
         guarantee_value: Any,
         maturity: Any,
         withdrawal_rate: Any = np.nan,
+        policy_count: Any = 1.0,
     ) -> None:
-        given = rider, gender, age, account_value, guarantee_value, withdrawal_rate, maturity
+        terms = rider, gender, age, account_value, guarantee_value, withdrawal_rate, maturity
+        given, names = (*terms, policy_count), (*COLUMNS, COUNT)
         if is_traced(given):
             raise TypeError(
                 "A Portfolio checks its rows, so build it outside jit, vmap and grad. Use"
@@ -87,7 +93,7 @@ class Portfolio(Record):
         shapes = {column.shape for column in columns} - {(1,)}
         if len(shapes) > 1 or any(len(shape) > 1 or shape == (0,) for shape in shapes):
             raise ValueError(f"Expected columns of one length, and not empty; got shapes {shapes}.")
-        coded, faults = checked(dict(zip(COLUMNS, np.broadcast_arrays(*columns), strict=True)))
+        coded, faults = checked(dict(zip(names, np.broadcast_arrays(*columns), strict=True)))
         raise_faults(faults, "The portfolio")
         for name, column in coded.items():
             whole = name in ("rider", "gender", "age", "maturity")
@@ -143,6 +149,10 @@ def checked(columns: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list
                 name, (values > np.floor(values)) & (values > 0), "is not a whole number of years"
             )
             refuse(name, (values > 2 * _LONGEST) & (values <= _LARGEST), "is too many years")
+    if COUNT in coded:
+        amounts = np.maximum(coded["account_value"], coded["guarantee_value"])
+        too_many = (amounts <= _LARGEST) & (amounts * coded[COUNT] > _LARGEST)
+        refuse(COUNT, too_many, "makes the amounts too large")
     refuse("maturity", coded["maturity"] == 0, "is no time: the contract has matured")
     return coded, faults
 
