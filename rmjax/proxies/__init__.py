@@ -8,6 +8,7 @@ from .closed_form._polynomial import polynomial
 from .closed_form._relu import relu
 from .networks._metamodels import fnn, lstm, rnn
 from .networks._mlp import mlp
+from .spatial._emulator import emulator
 from .spatial._gaussian_process import gaussian_process
 from .spatial._interpolators import idw, kriging, kriging_weights, rbf
 from .spatial._kernel_network import kernel_network
@@ -27,6 +28,7 @@ __all__ = [
     "differential",
     "differential_pca",
     "edge_control",
+    "emulator",
     "fnn",
     "gaussian_process",
     "idw",

@@ -27,7 +27,8 @@ def gaussian_process(*, categorical: Sequence[int] = (), iterations: int = 100) 
     The noise, each numeric input's range and each category's penalty maximise the likelihood of at
     most 512 random rows. So it learns its distance, as `kernel_network` does, but is not held
     within the range of its labels. Rasmussen and Williams, *Gaussian Processes for Machine
-    Learning*, chapter 5. Weights move only the prior mean.
+    Learning*, chapter 5. Weights move only the prior mean. For a smooth function of many inputs,
+    `emulator` is more accurate.
 
     >>> import jax, jax.numpy as jnp, rmjax
     >>> x = jnp.linspace(0, 3, 20)

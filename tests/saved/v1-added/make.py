@@ -11,7 +11,8 @@ import rmjax
 FITS = {
     "adaptive-polynomial": rmjax.proxies.adaptive_polynomial(
         degree=3, max_terms=12, criterion="aic"
-    )
+    ),
+    "emulator": rmjax.proxies.emulator(),
 }
 
 if __name__ == "__main__":

@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+import rmjax
+from rmjax import proxies
+from rmjax.proxies._predict import predict
+from rmjax.proxies.spatial import _likelihood, _process_mean
+
+X = np.random.default_rng(0).normal(size=(150, 4))
+NEW = np.float32(np.random.default_rng(1).normal(size=(40, 4)) / 2)
+
+
+def smooth(x, xp=np):
+    return xp.exp(0.2 * x[..., 0] + 0.1 * x[..., 1]) + 0.1 * xp.sin(x[..., 2]) * x[..., 3]
+
+
+@pytest.mark.parametrize("kernel", _likelihood.KERNELS)
+def test_the_gradient_of_the_likelihood(kernel):
+    data = _likelihood.Data(X[:30], smooth(X[:30]), np.linspace(0.5, 2, 30))
+    prior = _likelihood.with_direction(_likelihood.first_guess(kernel, 4), data)
+
+    def loss(parameters):
+        return _likelihood.loss_and_gradient(prior._replace(parameters=parameters), data)[0]
+
+    gradient = _likelihood.loss_and_gradient(prior, data)[1]
+    assert gradient == pytest.approx(approx_fprime(prior.parameters, loss, 1e-6), abs=1e-3)
+
+
+@pytest.mark.parametrize("kernel", _likelihood.KERNELS)
+def test_the_mean_is_scikit_learn_s_and_its_derivatives_are_its_differences(kernel):
+    prior = _likelihood.first_guess(kernel, 4)
+    found = _likelihood.posterior(prior, _likelihood.Data(X, smooth(X), np.ones(len(X))))
+    weights = np.concatenate([[found.offset], prior.linear * found.coefficients @ X])
+    halves = np.tile(np.append(weights, found.coefficients) / 2, (2, 1))
+    fitted, u = (X, (_process_mean.Part(prior.projection, halves, kernel),)), np.float64(NEW)
+    own = kernels.RBF(4.0) if kernel == "gaussian" else kernels.Matern(4.0, nu=2.5)
+    covariance = own + prior.linear * kernels.DotProduct(0.0)
+    peer = GaussianProcessRegressor(covariance, alpha=np.exp(-6), optimizer=None)
+    expected = found.offset + peer.fit(X, smooth(X) - found.offset).predict(u)
+    assert _process_mean._on_host(0, u, fitted) == pytest.approx(expected, abs=1e-8)
+    for order in (0, 1):
+        up, down = (_process_mean._on_host(order, X[0] + s * np.eye(4), fitted) for s in (1e-5, -1e-5))
+        exact = _process_mean._on_host(order + 1, X[0], fitted)
+        assert exact == pytest.approx((up - down) / 2e-5, abs=1e-5)
+
+
+def test_float32_keeps_five_digits_under_every_transformation(key):
+    proxy = proxies.emulator()(key, rmjax.Sample(X, smooth(X)))
+    assert predict(proxy, NEW) == pytest.approx(smooth(NEW), abs=5e-5)
+    for transform, error in ((lambda f: f, 5e-5), (jax.grad, 3e-4), (jax.hessian, 1e-3)):
+        found = rmjax.batch_map(transform(proxy), NEW)
+        expected = jax.jit(jax.vmap(transform(lambda x: smooth(x, jnp))))(NEW)
+        assert found.dtype == np.float32
+        assert np.asarray(found) == pytest.approx(np.asarray(expected), abs=error)
+    with pytest.raises(TypeError, match="first and second"):
+        jax.eval_shape(jax.jacfwd(jax.hessian(proxy)), NEW[0])
+
+
+def test_it_finds_the_weights_of_a_basket(key):
+    x = np.random.default_rng(2).normal(size=(400, 12))
+    y = np.logaddexp(0, x @ np.linspace(0.2, 1, 12))
+    proxy = proxies.emulator()(key, rmjax.Sample(x[:200], y[:200]))
+    assert np.std(predict(proxy, x[200:]) - y[200:]) < 0.02 * y.std()
+
+
+def test_constants_repeats_and_rows_without_weight(key):
+    x = np.column_stack([np.tile(X[:20, 0], 2), np.full(40, 7.0)])
+    y, weights = np.append(99, 2 * x[1:, 0]), np.append(0, np.ones(39))
+    proxy = proxies.emulator()(key, rmjax.Sample(x, y, weights=weights))
+    assert predict(proxy, x) == pytest.approx(2 * x[:, 0], abs=1e-4)
+    assert predict(proxies.emulator()(key, rmjax.Sample(x, 0 * y + 3)), x) == pytest.approx(3)
