@@ -12,7 +12,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1250.")]
 Delimiter = Annotated[str | None, typer.Option(help="One character, tab or space.")]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, . or ,")]
-Sheet = Annotated[str | None, typer.Option(help="Of a workbook, by name.")]
+Sheet = Annotated[str | None, typer.Option(help="A workbook's sheet or an archive's file.")]
 Header = Annotated[int | None, typer.Option(min=0, help="The line of the names; 0 for none.")]
 
 

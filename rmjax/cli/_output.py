@@ -2,7 +2,6 @@
 
 import json
 import math
-import textwrap
 from typing import Any
 
 from rich import box
@@ -30,46 +29,6 @@ def print_names() -> None:
 def figures_of(risk: Any) -> dict[str, Any]:
     names = ("mean", "value_at_risk", "expected_shortfall", "capital")
     return {name: float(getattr(risk, name)) for name in names}
-
-
-def print_table_risk(record: dict[str, Any]) -> None:
-    _console().print(_risk_table(record, f"{record['rows']:,} rows"))
-
-
-def print_fit(record: dict[str, Any]) -> None:
-    labels = "values and derivatives" if record["used_derivatives"] else "values"
-    print(f"Fitted: {record['method']}, to the {labels} of {record['rows']:,} rows")
-    print(f"Inputs: {textwrap.shorten(', '.join(record['inputs']), 300)}")
-    if record["rmse"] is not None:
-        explained = "" if record["r_squared"] is None else f", R squared {record['r_squared']:.4f}"
-        print(f"On {record['held_out_rows']:,} held-out rows: RMSE {record['rmse']:.4g}{explained}")
-    print(f"Saved to {record['output']}")
-
-
-def print_valuation(record: dict[str, Any]) -> None:
-    simulated, checks = "standard_errors" in record, record.get("validation")
-    headers = ["Standard error"] * simulated + ["Validation: total", "per contract"] * bool(checks)
-    table = _table("", "Total", *headers)
-    for column in table.columns[1:]:
-        column.justify = "right"
-    for name, label in {
-        "value": "Value",
-        "delta": "Dollar delta",
-        "vega": "Vega",
-        "rho": "Rho",
-    }.items():
-        if name in record:
-            cells = [f"{record['standard_errors'][name]:,.2f}"] if simulated else []
-            if checks:
-                total, error, each = checks[name].values()
-                cells = [f"{total:+.2%} +/- {error:.2%}", f"{each:.1%}"]
-            table.add_row(label, f"{record[name]:z,.2f}", *cells)
-    settings = "".join(f", {name} {value}" for name, value in record["settings"].items())
-    console = _console()
-    console.print(
-        f"{record['contracts']:,} contracts: {record['method']}{settings}", soft_wrap=True
-    )
-    console.print(table)
 
 
 def _risk_table(record: dict[str, Any], heading: str) -> Table:

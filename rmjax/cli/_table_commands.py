@@ -18,7 +18,9 @@ from ._options import (
     reading,
 )
 
-Table = Annotated[Path, typer.Argument(help="A CSV, TSV, xlsx, Parquet or npz file.")]
+Table = Annotated[
+    Path, typer.Argument(help="A CSV, TSV, xlsx, Parquet or npz file, also compressed.")
+]
 Weights = Annotated[str | None, typer.Option(help="A column of the rows' relative weights.")]
 
 
@@ -37,12 +39,20 @@ def risk(
     decimal: Decimal = None,
     sheet: Sheet = None,
     header: Header = None,
+    profit: Annotated[
+        bool, typer.Option("--profit", help="The column holds profits; smaller is worse.")
+    ] = False,
+    by: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Measure the rows of each of its values apart."),
+    ] = None,
 ) -> None:
     """Measure the value at risk and expected shortfall of a column."""
-    from ._tables import measure_column
+    from ._risk import measure_column
 
     options = reading(encoding, delimiter, decimal, sheet, header)
     options |= {"level": level, "weights": weights, "likelihood_ratios": likelihood_ratios}
+    options |= {"profit": profit, "by": by or []}
     measure_column(table, column, options, json, plot)
 
 
@@ -53,7 +63,8 @@ def fit(
     method: Annotated[
         str,
         typer.Option(
-            help="One of auto, polynomial, ldr, relu, mlp, lstm, kriging, gaussian-process."
+            help="One of auto, polynomial, adaptive-polynomial, ldr, relu, mlp, lstm, kriging,"
+            " gaussian-process."
         ),
     ] = "auto",
     inputs: Annotated[
@@ -61,7 +72,7 @@ def fit(
     ] = None,
     derivatives: Annotated[bool, typer.Option(help="Use the columns d_<input>.")] = True,
     target_file: Annotated[
-        Path | None, typer.Option(help="The labels, if in a file of their own.")
+        Path | None, typer.Option(help="The labels, if in a file of their own, keyed or in order.")
     ] = None,
     derivatives_file: Annotated[
         Path | None, typer.Option(help="The derivatives, likewise.")
@@ -81,7 +92,7 @@ def fit(
     header: Header = None,
 ) -> None:
     """Fit a proxy to a table, and save it."""
-    if (target is None) == (target_file is None):
+    if target is None and target_file is None:
         raise ValueError(
             "Give the labels as a column with --target, or as a file with --target-file."
         )
@@ -91,6 +102,7 @@ def fit(
 
     options = reading(encoding, delimiter, decimal, sheet, header) | {
         "target": target_file or target,
+        "target_column": target_file and target,
         "method": method,
         "inputs": inputs and [name.strip() for name in inputs.split(",")],
         "derivatives": derivatives and (derivatives_file or True),
@@ -140,7 +152,10 @@ def value(
     rate: Annotated[float, typer.Option(help="Risk-free, continuously compounded.")] = 0.03,
     volatility: Annotated[float, typer.Option(help="Of the fund, per year.")] = 0.2,
     mortality: Annotated[
-        Path | None, typer.Option(help="A table of age, female and male. [default: 1996 IAM]")
+        Path | None,
+        typer.Option(
+            help="A table of age, female and male, or of age, sex and rate. [default: 1996 IAM]"
+        ),
     ] = None,
     representatives: Annotated[int, typer.Option(min=1, help="For interpolation.")] = 300,
     sampling: Annotated[
@@ -154,6 +169,10 @@ def value(
     decimal: Decimal = None,
     sheet: Sheet = None,
     header: Header = None,
+    counts: Annotated[
+        str | None,
+        typer.Option(help="The column of policies per row. [default: policy_count or the like]"),
+    ] = None,
 ) -> None:
     """Value the guarantees of a portfolio of variable annuities."""
     from ._value import value_portfolio
@@ -162,5 +181,15 @@ def value(
     choice = {"representatives": representatives, "sampling": sampling}
     options = reading(encoding, delimiter, decimal, sheet, header)
     value_portfolio(
-        portfolio, method, output, greeks, mortality, settings, choice, options, float64, json
+        portfolio,
+        method,
+        output,
+        greeks,
+        mortality,
+        counts,
+        settings,
+        choice,
+        options,
+        float64,
+        json,
     )

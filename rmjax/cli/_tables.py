@@ -1,4 +1,4 @@
-"""`rmjax risk`, `rmjax fit` and `rmjax predict`."""
+"""`rmjax fit` and `rmjax predict`."""
 
 import io
 import sys
@@ -10,26 +10,13 @@ import jax
 import rmjax
 
 from ..io._atomic import require_writable
-from ..io._writing import joined, require_destination, write_delimited
+from ..io._joining import joined
+from ..io._writing import require_destination, write_delimited
 from ..io.saving._file import proxy_dtype, read_proxy
 from ..proxies._named import input_names
-from ._output import figures_of, print_fit, print_json, print_table_risk
+from ._output import print_json
 from ._setup import versions, working
-
-
-def measure_column(
-    table: Path, column: str | None, options: dict[str, Any], as_json: bool, plot: Path | None
-) -> None:
-    if plot is not None:
-        rmjax.plots._require_destination(plot)
-    with working() as messages:
-        risk = rmjax.tables.risk(table, column, **options)
-    assert risk.losses is not None
-    record = figures_of(risk) | {"interval": None, "level": risk.level, "rows": len(risk.losses)}
-    record |= {"column": column, "warnings": messages, "versions": versions()}
-    (print_json if as_json else print_table_risk)(record)
-    if plot is not None:
-        rmjax.plots.save(plot, rmjax.plots.loss_distribution(risk, title=column or ""))
+from ._table_output import print_fit
 
 
 def fit_table(

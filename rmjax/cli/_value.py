@@ -4,16 +4,19 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import rmjax
 from rmjax import annuities
 
 from .._internal._checks import require_choice
+from ..annuities._files import count_column, unused_columns
 from ..annuities._interpolation import METHODS
 from ..annuities._portfolio import COLUMNS
 from ..io._writing import require_destination
-from ._output import print_json, print_valuation
+from ._output import print_json
 from ._setup import versions, working
+from ._table_output import print_valuation
 from ._tables import require_other_file
 
 
@@ -23,6 +26,7 @@ def value_portfolio(
     output: Path | None,
     all_greeks: bool,
     mortality_file: Path | None,
+    counts: str | None,
     settings: dict[str, Any],
     choice: dict[str, Any],
     options: dict[str, Any],
@@ -38,7 +42,8 @@ def value_portfolio(
         mortality = None
         if mortality_file is not None:
             mortality = _read_mortality(mortality_file)
-        portfolio = annuities.read_portfolio(table, mortality=mortality)
+        portfolio = annuities.read_portfolio(table, mortality=mortality, counts=counts)
+        counts = count_column(table, counts)
         key = jax.random.key(settings["seed"])
         basis: dict[str, Any] = {
             "scenarios": settings["scenarios"],
@@ -68,6 +73,9 @@ def value_portfolio(
             rmjax.tables.write(output, table, added)
     record |= {"contracts": len(portfolio), "method": method, "settings": settings}
     record |= {
+        "policies": float(np.asarray(portfolio.policy_count, float).sum()),
+        "counts": counts,
+        "unused_columns": unused_columns(table, counts),
         "dtype": portfolio.account_value.dtype.name,
         "warnings": messages,
         "versions": versions(),

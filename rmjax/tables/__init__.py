@@ -1,9 +1,8 @@
-"""Your own data: read a table, fit a proxy to it, predict from one, and measure its tail."""
+"""Your own data: read a table, fit a proxy to it, predict from one, and measure its tail.
 
-from ..io._reading import read
-from ..io._table import Table
-from ..io._writing import write
-from ._fitting import TableFit, fit
-from ._using import predict, risk
+The names load on first use, so that reading and writing tables needs no JAX.
+"""
 
-__all__ = ["Table", "TableFit", "fit", "predict", "read", "risk", "write"]
+import lazy_loader as _lazy_loader
+
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -7,8 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._internal._faults import TableError, faults_where
+from ..io._names import counts_rows, is_label, is_serial, simplified, squeezed
 from ..io._reading import read
-from ..io._table import Table, is_label, simplified, squeezed
+from ..io._table import Table
+from ._keyed import Match, match
+
+_EVIDENCE_ROWS = 10_000
+_TELLING = 20  # an F statistic that chance gives less than once in a thousand, from 15 rows on
 
 
 class Data(NamedTuple):
@@ -26,19 +31,29 @@ def training_data(
     inputs: Sequence[str] | None,
     derivatives: Any,
     weights: str | None,
+    column: str | None,
     options: dict[str, Any],
 ) -> Data:
-    """`target` and `derivatives` are columns of the table, or tables of their own."""
+    """`target` and `derivatives` are columns of the table, or tables of their own.
+
+    `column` names the labels in a `target` that has several columns.
+    """
     named = isinstance(target, str)
     table = read(source, expect=[target] * named + list(inputs or ()), **options)
+    keys = list[str]()
     if named:
+        if column is not None:
+            raise ValueError("target_column is for a target that is a table of its own.")
         y, label = table.numbers(target)[:, 0], table.names[table._index(target)]
     else:
-        labels = read(target, **options)
-        y, label = _beside(table, labels, 1)[:, 0], "" if labels._unnamed else labels.names[0]
+        labels = read(target, expect=[column] if column else (), **options)
+        y, label, keys = _labels(table, labels, column)
+    other = None if isinstance(derivatives, bool) else read(derivatives, **options)
+    matched = None if other is None else match(table, other)
+    keys += matched.keys if matched else []
     taken = {table._index(name) for name in (label if label in table else "", weights) if name}
     if inputs is None:
-        names = _inputs(table, taken)
+        names = _inputs(table, taken, keys, y)
     else:
         table.require(inputs := [inputs] if isinstance(inputs, str) else inputs)
         names = [table.names[table._index(name)] for name in inputs]
@@ -63,12 +78,10 @@ def training_data(
         x, dydx = values[:, : len(names)], values[:, len(names) :] if found else None
     else:
         x = table.numbers(names)
-        if derivatives is not False:
-            other = read(derivatives, **options)
-            dydx = _beside(table, other, len(names), names)
-    return Data(
-        tuple(names), label, x, y, dydx, None if weights is None else masses(table, weights)
-    )
+        if other is not None and matched is not None:
+            dydx = _derivatives(table, other, matched, names)
+    mass = None if weights is None else masses(table, weights)
+    return Data(tuple(names), label, x, y, dydx, mass)
 
 
 def masses(table: Table, column: str) -> np.ndarray:
@@ -88,34 +101,95 @@ def _derivative_to(name: str) -> str | None:
     return squeezed(simplified(name)[2:]) if simplified(name).startswith("d_") else None
 
 
-def _inputs(table: Table, taken: set[int]) -> list[str]:
-    """Every column of numbers that is no label of rows, and no derivative."""
-    known, names, left = set(map(squeezed, table.names)), list[str](), list[str]()
+def is_row_label(table: Table, index: int) -> bool:
+    """Whether a column's name, or its lack of one, says that it only tells rows apart."""
+    name = table.names[index]
+    if is_label(name) or (index in table._unnamed and len(table._unnamed) < len(table.names)):
+        return True
+    return is_serial(name) and _is_whole(table, name)
+
+
+def _is_whole(table: Table, name: str) -> bool:
+    return not np.any(table.parse(name)[0] % 1 > 0)
+
+
+def _inputs(table: Table, taken: set[int], keys: list[str], y: np.ndarray) -> list[str]:
+    """Every column of numbers that is no label of rows and no derivative."""
+    known, left = set(map(squeezed, table.names)), dict[str, str]()
+    values, doubtful = dict[str, np.ndarray](), dict[str, str]()
     for index, name in enumerate(table.names):
         if index in taken or _derivative_to(name) in known:
             continue
-        unnamed = index in table._unnamed and len(table._unnamed) < len(table.names)
-        label = (unnamed or is_label(name)) and not _has_exactly(table, f"d_{name}")
-        (left if label or not table._has_numbers(index) else names).append(name)
+        has_slope = _has_exactly(table, f"d_{name}")
+        if not table._has_numbers(index):
+            left[name] = "text"
+        elif not has_slope and is_row_label(table, index):
+            left[name] = "an id"
+        else:
+            values[name] = table.parse(name)[0]
+            is_key = set(map(table._index, keys)) == {index} and _is_whole(table, name)
+            if not has_slope and (is_key or counts_rows(values[name])):
+                doubtful[name] = "the key" if is_key else "it counts the rows"
+    # Where there is nothing else, ages from 20 to 60 are inputs.
+    if sure := [column for name, column in values.items() if name not in doubtful]:
+        for name, reason in doubtful.items():
+            if reason != "the key" and _tells(values[name], sure, y):
+                message = "counts the rows, but is used as an input, since the target depends on it"
+                warnings.warn(f"Column {name} {message}. --inputs chooses others.", stacklevel=4)
+            else:
+                left[name] = reason
     if left:
-        message = (
-            f"Not used as inputs, being ids or text: {', '.join(left)}. --inputs chooses others."
-        )
-        warnings.warn(message, stacklevel=4)
-    return names
+        reasons = ", ".join(f"{name} ({reason})" for name, reason in left.items())
+        warnings.warn(f"Not used as inputs: {reasons}. --inputs chooses others.", stacklevel=4)
+    return [name for name in values if name not in left]
 
 
-def _beside(table: Table, other: Table, width: int, names: Sequence[str] = ()) -> np.ndarray:
-    """A second table of the same rows: by name if it has the names, else in order."""
-    if len(other) != len(table) or len(other.names) != width:
+def _tells(counter: np.ndarray, others: list[np.ndarray], y: np.ndarray) -> bool:
+    """Whether a counter explains the labels beyond the other inputs, and is not their rank."""
+    steps = np.diff(y[np.argsort(counter)])
+    data = np.column_stack([counter, *others, y])[:: -(-len(y) // _EVIDENCE_ROWS)]
+    spare = len(data) - 2 * (len(others) + 1) - 1
+    if spare < 10 or np.all(steps >= 0) or np.all(steps <= 0) or not np.isfinite(data).all():
+        return False
+    data = (data - data.mean(axis=0)) / np.where(np.ptp(data, axis=0) > 0, np.ptp(data, axis=0), 1)
+
+    def misfit(x: np.ndarray) -> float:
+        terms = np.column_stack([np.ones(len(x)), x, x**2])
+        return float(np.sum((terms @ np.linalg.lstsq(terms, data[:, -1])[0] - data[:, -1]) ** 2))
+
+    with_it, without = misfit(data[:, :-1]), misfit(data[:, 1:-1])
+    return (without - with_it) / 2 > _TELLING * with_it / spare + 1e-12
+
+
+def _labels(table: Table, other: Table, column: str | None) -> tuple[np.ndarray, str, list[str]]:
+    """The labels in a table of their own, their name, and the keys that they were found by."""
+    keys, rows, columns = match(table, other)
+    if column is None:
+        columns = [name for name in columns if other._has_numbers(other._index(name))] or columns
+        if len(columns) != 1:
+            raise TableError(
+                f"{other.name} must have {len(table):,} rows and 1 columns, beside any key that it"
+                f" shares with {table.name}; it has: {', '.join(other.names[:30])}. Name the labels"
+                " with --target (in Python, target_column=)."
+            )
+    index = other._index(column or columns[0])
+    name = other.names[index]
+    return other.numbers(name)[rows, 0], "" if index in other._unnamed else name, list(keys)
+
+
+def _derivatives(table: Table, other: Table, matched: Match, names: list[str]) -> np.ndarray:
+    """The derivatives in a table of their own: by name if it has the names, else in order."""
+    if all(_has_exactly(other, f"d_{name}") for name in names):
+        return other.numbers([f"d_{name}" for name in names])[matched.rows]
+    if len(matched.columns) != len(names):
         raise TableError(
-            f"{other.name} must have {len(table):,} rows and {width} columns, to go with"
-            f" {table.name}; it has {len(other):,} and {len(other.names)}."
+            f"{other.name} must have {len(names)} columns, one for each input, beside any key that"
+            f" it shares with {table.name}; it has {len(matched.columns)}."
         )
     for wanted in ([f"d_{name}" for name in names], names):
-        if wanted and all(name in other for name in wanted):
-            return other.numbers(wanted)
-    if len(names) > 1 and not other._unnamed:
-        pairs = ", ".join(f"{own} for {name}" for own, name in zip(other.names, names, strict=True))
+        if all(name in other for name in wanted):
+            return other.numbers(wanted)[matched.rows]
+    if len(names) > 1 and len(other._unnamed) < len(other.names):
+        pairs = ", ".join(map(" for ".join, zip(matched.columns, names, strict=True)))
         warnings.warn(f"{other.name}: derivatives were matched in order: {pairs}.", stacklevel=4)
-    return other.numbers(other.names)
+    return other.numbers(matched.columns)[matched.rows]

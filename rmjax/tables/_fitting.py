@@ -15,8 +15,10 @@ from .._internal._keys import host_generator
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
 from ..proxies._named import Named
+from ..proxies._predict import predict
+from ..proxies._standard import fitted
 from ._columns import Data, training_data
-from ._selection import METHODS, TRIAL_ROWS, candidates, choose, head, values_and_slopes
+from ._selection import METHODS, choose
 
 _LEAST_ROWS = 4
 
@@ -54,6 +56,7 @@ def fit(
     weights: str | None = None,
     method: str | Fit = "auto",
     holdout: float = 0.2,
+    target_column: str | None = None,
     **options: Any,
 ) -> TableFit:
     """Fit one column of a table to the others.
@@ -61,15 +64,18 @@ def fit(
     Args:
         table: anything that `rmjax.tables.read` takes, with its `options`.
         target: the labels' column. Or the labels themselves: an array, a table or a `Path`.
-        inputs: by default every column of numbers, but for ids and derivatives.
+            If that table shares a key with `table`, its rows are matched by it, and else in order.
+        inputs: by default every column of numbers, but for ids, keys, counters and derivatives.
         derivatives: whether to use the columns `d_<input>`, if there are any. Or the derivatives
             themselves, as for `target`.
         weights: a column of the rows' relative weights.
-        method: any fit, or one of `"polynomial"`, `"ldr"`, `"relu"`, `"mlp"`, `"lstm"`, `"kriging"`
-            and `"gaussian-process"`, of which the first four use derivatives. `"auto"` tries
-            polynomials and a network, with derivatives also in the leading risk factors, on up to
-            16,384 rows that are not held out.
+        method: any fit, or one of `"polynomial"`, `"ldr"`, `"relu"`, `"mlp"`, `"lstm"`,
+            `"adaptive-polynomial"`, `"kriging"` and `"gaussian-process"` (`proxies.emulator`), of
+            which the first four use derivatives. `"auto"` tries polynomials, the Gaussian process
+            and a network, with derivatives also in the leading risk factors. It chooses among
+            them on the rows that are not held out, by cross-validation if those are few.
         holdout: the share of rows on which the error is measured.
+        target_column: of the labels, if `target` is a table of several.
 
     >>> import jax, numpy as np, rmjax
     >>> spot = np.linspace(0, 1, 50)
@@ -83,7 +89,7 @@ def fit(
     else:
         require_fit(method)
     require(0 <= holdout < 1, f"holdout must be a share in [0, 1); got {holdout}.")
-    data = training_data(table, target, inputs, derivatives, weights, options)
+    data = training_data(table, target, inputs, derivatives, weights, target_column, options)
     rows = len(data.y)
     held = int(np.ceil(holdout * rows))
     if rows - held < _LEAST_ROWS:
@@ -101,9 +107,7 @@ def fit(
 
     seen = sample(order[held:])
     if isinstance(method, str):
-        # Trials and the final fit differ in size, and so may differ in their epochs.
-        name = choose(fit_key, candidates(method, head(seen, TRIAL_ROWS)), seen)
-        chosen = candidates(method, seen)[name]
+        name, chosen = choose(fit_key, method, seen)
     else:
         name, chosen = getattr(method, "name", "fit"), method
     rmse = r_squared = None
@@ -111,8 +115,8 @@ def fit(
     if held:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            trial = chosen(fit_key, seen)
-        predicted = np.asarray(values_and_slopes(trial, as_float(data.x[unseen]), False)[0], float)
+            trial = fitted(chosen, fit_key, seen)
+        predicted = np.asarray(predict(trial, data.x[unseen].astype(seen.x.dtype)), float)
         masses = None if data.weights is None else data.weights[unseen]
         p = masses if masses is not None and masses.any() else None
         rmse = float(np.average((predicted - actual) ** 2, weights=p) ** 0.5)
@@ -124,7 +128,7 @@ def fit(
             " signs and units of any derivatives.",
         )
     del seen
-    inner = chosen(fit_key, sample(order))
+    inner = fitted(chosen, fit_key, sample(order))
     bounds = as_float(np.stack([data.x.min(axis=0), data.x.max(axis=0)]))
     proxy = Named(inner, data.names, data.target, bounds, report=inner.report)
     used = bool(inner.report and inner.report.used_derivatives)

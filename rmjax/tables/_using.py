@@ -1,22 +1,20 @@
-"""A proxy's values on a table, and the tail of a table's column."""
+"""A proxy's values on a table."""
 
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
 
 from .._internal._arrays import as_float
-from .._internal._checks import require, warn_if
+from .._internal._batching import map_rows
+from .._internal._checks import warn_if
 from .._internal._faults import Fault, TableError
-from ..core._measures import tail_measures
-from ..core._proxy import Proxy
-from ..core._risk import Risk
+from ..core._proxy import Proxy, without_reports
 from ..io._reading import read
 from ..io.saving._file import proxy_dtype
 from ..proxies._named import Named, input_names
-from ..sampling._scenarios import require_tail, warn_of_thin_tail
-from ._columns import masses
-from ._selection import values_and_slopes
 
 _FAR = 0.25  # of the training range, beyond either end
 
@@ -65,9 +63,9 @@ def predict(
                 )
     dtype = proxy_dtype(proxy)
     with jax.enable_x64(dtype == np.float64), np.errstate(over="ignore"):
-        value, *slopes = map(
-            np.asarray, values_and_slopes(proxy, as_float(x.astype(dtype)), greeks)
-        )
+        figures = Partial(_figures, without_reports(proxy), greeks)
+        found = map_rows(figures, as_float(x.astype(dtype)), task="Predicting")
+        value, *slopes = map(np.asarray, found)
     marks = [""] if value.ndim == 1 else [str(k + 1) for k in range(value.shape[1])]
     columns = dict(
         zip([f"value{mark}" for mark in marks], value.reshape(len(x), -1).T, strict=True)
@@ -83,42 +81,5 @@ def predict(
     return columns
 
 
-def risk(
-    table: Any,
-    column: str | None = None,
-    *,
-    level: float = 0.99,
-    weights: str | None = None,
-    likelihood_ratios: str | None = None,
-    **options: Any,
-) -> Risk:
-    """The mean, VaR and expected shortfall of a column of losses, in float64.
-
-    The figures are NumPy's, so that they keep their digits. Nothing is known of how the rows were
-    drawn, so there is no interval.
-
-    Args:
-        table: anything that `rmjax.tables.read` takes, with its `options`.
-        column: it may be left out if there is only one.
-        weights, likelihood_ratios: columns, with the meaning of those of `rmjax.value_at_risk`.
-
-    >>> import rmjax
-    >>> float(rmjax.tables.risk({"loss": range(1, 101)}, "loss", level=0.9).expected_shortfall)
-    95.5
-    """
-    level = require_tail(1, level)
-    source = read(
-        table, expect=[name for name in (column, weights, likelihood_ratios) if name], **options
-    )
-    require(
-        column is not None or len(source.names) == 1,
-        f"Name the column of losses with --column. {source.name} has: {', '.join(source.names)}.",
-    )
-    losses = source.numbers(source.names[0] if column is None else column)[:, 0]
-    mass, ratios = (name and masses(source, name) for name in (weights, likelihood_ratios))
-    warn_of_thin_tail(len(losses), level, tilted=bool(weights or likelihood_ratios))
-    with jax.enable_x64(True):
-        var, es = map(np.float64, tail_measures(losses, level, mass, ratios))
-    shares: Any = ratios if mass is None else mass * len(losses) / np.sum(mass)
-    figures: Any = np.average(losses, weights=shares), var, es, level, 0
-    return Risk(*figures, losses=losses, likelihood_ratios=shares)  # type: ignore[misc, arg-type]
+def _figures(proxy: Proxy, slopes: bool, x: Array) -> tuple[Array, ...]:
+    return (proxy(x), jax.jacrev(proxy)(x)) if slopes else (proxy(x),)

@@ -1,0 +1,40 @@
+"""`rmjax risk`. It imports JAX only to draw."""
+
+from pathlib import Path
+from typing import Any
+
+import rmjax
+
+from ..tables._tails import measure_table
+from ._output import figures_of, print_json
+from ._reporting import noting_warnings, versions
+from ._table_output import print_table_risk
+
+
+def measure_column(
+    table: Path, column: str | None, options: dict[str, Any], as_json: bool, plot: Path | None
+) -> None:
+    by = options["by"]
+    if plot is not None:
+        if by:
+            raise ValueError("--plot draws one distribution, so it does not go with --by.")
+        rmjax.plots._require_destination(plot)
+    with noting_warnings() as messages:
+        found = measure_table(table, column, **options)
+    groups = [
+        figures_of(tail) | {"rows": len(tail.losses), "by": dict(zip(by, labels, strict=True))}
+        for labels, tail in found.groups.items()
+    ]
+    record = {"groups": groups, "rows": sum(group["rows"] for group in groups)} if by else groups[0]
+    record |= {"by": by, "interval": None, "level": found.level, "column": column or found.column}
+    record |= {"profit": options["profit"], "warnings": messages}
+    if as_json:
+        print_json(record | {"versions": versions()})
+    else:
+        print_table_risk(record)
+    if plot is not None:
+        from ..tables._risk import as_risk
+
+        risk = as_risk(found.groups[()], found.level)
+        title = f"Loss in {found.column}" if options["profit"] else column or ""
+        rmjax.plots.save(plot, rmjax.plots.loss_distribution(risk, title=title))
