@@ -6,6 +6,7 @@ from .closed_form._lasso import lasso
 from .closed_form._ldr import ldr
 from .closed_form._polynomial import polynomial
 from .closed_form._relu import relu
+from .closed_form._smooth import smooth_network
 from .networks._metamodels import fnn, lstm, rnn
 from .networks._mlp import mlp
 from .spatial._emulator import emulator
@@ -48,5 +49,6 @@ __all__ = [
     "robust",
     "search_batch_size",
     "search_learning_rate",
+    "smooth_network",
     "wide_and_deep",
 ]
