@@ -72,7 +72,7 @@ def test_files_without_headers(run):
 
 
 def test_some_derivatives_are_not_enough(key):
-    table = {name: np.arange(9.0) for name in ("a", "b", "y", "d_a")}
+    table = {name: np.arange(9.0) / 2 for name in ("a", "b", "y", "d_a")}
     with pytest.raises(ValueError, match="has d_a but no d_b"):
         rmjax.tables.fit(key, table, "y")
 
@@ -85,7 +85,7 @@ def test_the_bermudan_data_with_default_options(run):
         f" {stem}_dydx_train.csv --output p"
     )
     values = [float(row["value"]) for row in rows_of(run(f"predict p {stem}_x_test.csv")[1])]
-    assert np.mean((values - np.loadtxt(f"{stem}_y_test.csv")) ** 2) ** 0.5 <= 0.36
+    assert np.mean((values - np.loadtxt(f"{stem}_y_test.csv")) ** 2) ** 0.5 <= 0.28
 
 
 def test_value_adds_its_columns_and_totals_them(run):
