@@ -14,11 +14,13 @@ SHORTFALL = 3 + stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1
 ROWS, LINE = 256, proxies.polynomial(degree=1)
 SMALL = {"hidden": (8,), "epochs": 60, "learning_rate": 0.03, "batch_size": 32, "dropout": 0}
 FITS = {
+    "adaptive_polynomial": proxies.adaptive_polynomial(),
     "additive": proxies.additive(),
     "best_of": proxies.best_of(LINE, proxies.polynomial(degree=2)),
     "differential": proxies.differential(LINE),
     "differential_pca": proxies.differential_pca(LINE),
     "edge_control": proxies.edge_control(LINE, lambda x: 3 + x[0] + 0.1 * jnp.sum(x[1:])),
+    "emulator": proxies.emulator(),
     "fnn": proxies.fnn(**SMALL),
     "gaussian_process": proxies.gaussian_process(),
     "idw": proxies.idw(),
@@ -48,6 +50,8 @@ ESTIMATORS = {
     "two_stage": lambda fit: rmjax.two_stage(fit, pilot=1, inner=10, **SIZES),
 }
 NO_CLOSED_FORM = {
+    "adaptive_polynomial",
+    "emulator",
     "fnn",
     "gaussian_process",
     "idw",
