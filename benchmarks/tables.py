@@ -16,7 +16,6 @@ import numpy as np
 from ._sides import Records, Work
 
 COMMANDS = {
-    "risk": "risk table.csv --column y",
     "fit": "fit table.csv --target y --output proxy",
     "predict": "predict proxy table.csv --output out.csv",
 }

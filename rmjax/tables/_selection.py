@@ -26,6 +26,7 @@ METHODS = (
 )
 
 _TRIAL_ROWS = 16_384
+_FEW_ROWS = 2_000
 _FOLDS = 5
 _TERMS = 500
 _DROPPED = (1e-2, 1e-4)  # differential PCA may drop these shares of the squared gradient
@@ -78,11 +79,13 @@ def candidates(method: str, sample: Sample) -> dict[str, Fit]:
         return {method: named[method]}
     fits = polynomials(inputs)
     # These two cannot use derivatives, which with many rows leaves them no chance.
-    if inputs <= _MANY_INPUTS and (not slopes or rows <= 2_000):
+    if inputs <= _MANY_INPUTS and (not slopes or rows <= _FEW_ROWS):
         fits["adaptive polynomial"] = proxies.adaptive_polynomial()
         if _PROCESS_ROWS <= rows <= _TRIAL_ROWS:
             fits["Gaussian process"] = _process
-    if rows >= _NETWORK_ROWS:
+    # On few values the process beats a network, in a fraction of its time.
+    outdone = "Gaussian process" in fits and not slopes and rows <= _FEW_ROWS
+    if rows >= _NETWORK_ROWS and not outdone:
         fits["network"] = network
     if slopes and inputs > 1 and np.any(np.asarray(sample.dydx)):
         trial = head(sample, _TRIAL_ROWS)

@@ -24,7 +24,7 @@ _PROFITS = re.compile(
     r"|b?of$|own_?funds|net_?assets?|available_capital|gewinn|guv|eigenmittel|fonds_propres)([\W_]|$)"
 )
 _LOSSES = re.compile(r"(?<!profit_and_)(?<!profit_&_)(?<!profit[/_&])loss|shortfall")
-_DATES = re.compile(r"(.*_)?(date|horizon)|time|time_?step|step|period|year|month")
+_DATES = re.compile(r"(.*_)?(date|horizon)|time|time_?step|step|day|period|year|month")
 
 
 class Tail(NamedTuple):
@@ -132,11 +132,17 @@ def _only_quantity(table: Table, others: Sequence[str]) -> str:
     left = [index for index in range(len(table.names)) if index not in taken]
     if len(left) > 1:
         left = [index for index in left if not is_row_label(table, index)]
+    if len(left) > 1:
+        left = [index for index in left if not _is_calendar(table, index)]
     if len(left) != 1:
         raise ValueError(
             f"Name the column of losses with --column. {table.name} has: {', '.join(table.names)}."
         )
     return table.names[left[0]]
+
+
+def _is_calendar(table: Table, index: int) -> bool:
+    return bool(_DATES.fullmatch(words_of(table.names[index])))
 
 
 def _groups(table: Table, by: Sequence[str]) -> Iterator[tuple[tuple[str, ...], Any]]:

@@ -38,12 +38,14 @@ def test_the_mean_is_scikit_learn_s_and_its_derivatives_are_its_differences(kern
     halves = np.tile(np.append(weights, found.coefficients) / 2, (2, 1))
     fitted, u = (X, (_process_mean.Part(prior.projection, halves, kernel),)), np.float64(NEW)
     own = kernels.RBF(4.0) if kernel == "gaussian" else kernels.Matern(4.0, nu=2.5)
-    covariance = own + prior.linear * kernels.DotProduct(0.0)
+    covariance = own + prior.linear * kernels.DotProduct(0.0, "fixed")
     peer = GaussianProcessRegressor(covariance, alpha=np.exp(-6), optimizer=None)
     expected = found.offset + peer.fit(X, smooth(X) - found.offset).predict(u)
     assert _process_mean._on_host(0, u, fitted) == pytest.approx(expected, abs=1e-8)
     for order in (0, 1):
-        up, down = (_process_mean._on_host(order, X[0] + s * np.eye(4), fitted) for s in (1e-5, -1e-5))
+        up, down = (
+            _process_mean._on_host(order, X[0] + s * np.eye(4), fitted) for s in (1e-5, -1e-5)
+        )
         exact = _process_mean._on_host(order + 1, X[0], fitted)
         assert exact == pytest.approx((up - down) / 2e-5, abs=1e-5)
 

@@ -110,7 +110,10 @@ def _priors(data: Data) -> list[Prior]:
     for count in range(1, min(_DIRECTIONS, inputs - 1) + 1):
         if 3 * (count + 1) * inputs > rows:
             break
-        wider = likelihood.improved(likelihood.with_direction(best, data), data, iterations)
+        starts = [likelihood.with_direction(best, data)]
+        starts += [likelihood.along_slope(best, data)] if count == 1 else []
+        tried = (likelihood.improved(start, data, iterations) for start in starts)
+        wider = min(tried, key=lambda prior: prior.loss)
         if best.loss - wider.loss < inputs * math.log(rows) / 2:
             break
         best = wider

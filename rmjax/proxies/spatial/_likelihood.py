@@ -171,3 +171,11 @@ def with_direction(prior: Prior, data: Data) -> Prior:
     curvature = _curvature(posterior(prior, data), data.u) * np.outer(sizes, sizes)
     direction = sizes * np.linalg.eigh(curvature)[1][:, 0] / 2
     return prior._replace(parameters=np.append(prior.parameters, direction / _STEP))
+
+
+def along_slope(prior: Prior, data: Data) -> Prior:
+    """A first direction that takes over from the length scales: that of the best plane."""
+    slope = np.linalg.lstsq(data.u, data.y)[0]
+    direction = slope / max(2 * float(np.linalg.norm(slope)), 1e-30)
+    logs = np.concatenate([[-6.0, -2.0], np.maximum(prior.parameters[2:] - 2, -12)])
+    return prior._replace(parameters=np.append(logs, direction / _STEP))

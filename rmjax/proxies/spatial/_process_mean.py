@@ -48,9 +48,9 @@ class Emulator(Proxy):
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
         return self.units.outward(_derivative(0, self.units.inward(x), (self.points, self.parts)))
 
-    def _on_rows(self, x: Float[np.ndarray, "n inputs"]) -> Float[np.ndarray, " n"]:
+    def _on_rows(self, x: Float[np.ndarray, "n inputs"]) -> Float[np.ndarray, " n"] | None:
         if x.shape[1] != self.inputs:
-            raise ValueError(f"Expected points of {self.inputs} inputs; got shape {x.shape}.")
+            return None
         units = jax.tree.map(np.asarray, self.units)
         return units.outward(_on_host(0, units.inward(x), (self.points, self.parts)))
 
