@@ -38,10 +38,10 @@ def lapses(x: np.ndarray) -> np.ndarray:
     return staying * (4 + x[:, 3] - 0.3 * x[:, 4] ** 2) - rest
 
 
-def wing(x: np.ndarray) -> np.ndarray:
-    """A product of powers, as engineering formulas are."""
-    powers = np.cos(2.4 * np.arange(x.shape[1]))
-    return np.exp(np.log(1 + 0.4 * np.tanh(x / 2)) @ powers) + 0.1 * x[:, 0] * x[:, -1]
+def credit(x: np.ndarray) -> np.ndarray:
+    """Expected defaults in sectors that share one factor, with an uncertain recovery."""
+    sizes = 1 / np.sqrt(np.arange(1, x.shape[1] - 1))
+    return ndtr(-1.5 + 0.3 * x[:, :1] + 0.25 * x[:, 2:]) @ sizes * expit(0.5 + 0.4 * x[:, 1])
 
 
 # The function, its inputs, the rows, and the noise as a share of the function's deviation.
@@ -51,11 +51,11 @@ SETS = {
         (guarantee, 15, 200, 0.01),
         (annuities, 20, 200, 0.0),
         (lapses, 10, 200, 0.05),
-        (wing, 12, 200, 0.0),
+        (credit, 12, 200, 0.0),
         (guarantee, 10, 500, 0.0),
         (annuities, 12, 500, 0.02),
         (lapses, 20, 500, 0.0),
-        (wing, 16, 500, 0.1),
+        (credit, 16, 500, 0.1),
         (guarantee, 20, 1_000, 0.02),
         (lapses, 15, 2_000, 0.01),
     )

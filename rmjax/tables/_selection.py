@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 from .. import proxies
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows
+from ..proxies._projected import Projected
 from ..proxies._standard import wrap
 from ..proxies.spatial._distances import MAX_ROWS
 from ..proxies.transforms._best_of import BestOf
@@ -30,6 +31,8 @@ _FEW_ROWS = 2_000
 _FOLDS = 5
 _TERMS = 500
 _DROPPED = (1e-2, 1e-4)  # differential PCA may drop these shares of the squared gradient
+_HEAD_START = 0.995
+_EXACT = 1e-3  # of the labels' deviation: with errors below that, ties go to the simplest fit
 _NETWORK_ROWS = 200
 _NETWORK_STEPS = 20_000
 _PROCESS_ROWS = 20  # the fewest from which a likelihood tells length scales
@@ -46,8 +49,20 @@ def choose(key: PRNGKeyArray, method: str, sample: Sample) -> tuple[str, Fit]:
         best = BestOf(fits, folds=_FOLDS, slopes=True)
         if rows > 4 * _FOLDS:  # folds of one size share their compiled code
             sample = head(sample, rows - rows % _FOLDS)
-    name = best.choose(key, sample).name
+    name, errors, trials = best.choose(key, sample)
+    if errors and errors[name] > _EXACT * np.std(np.asarray(sample.y, float)):
+        # Noisy labels hide large differences between proxies in small ones between their errors.
+        # So the least error wins however narrowly, unless a fit without idle directions is close.
+        lean = sample.dydx is not None and _factor_count(sample, min(_DROPPED))
+        for other, trial in trials.items():
+            if isinstance(trial, Projected) and trial.directions.shape[1] == lean:
+                errors[other] *= _HEAD_START
+        name = min(errors, key=errors.__getitem__)
     return name, fits[name]
+
+
+def _factor_count(sample: Sample, dropped: float) -> int:
+    return risk_factors(head(sample, _TRIAL_ROWS), threshold=dropped).directions.shape[1]
 
 
 def candidates(method: str, sample: Sample) -> dict[str, Fit]:
@@ -88,8 +103,7 @@ def candidates(method: str, sample: Sample) -> dict[str, Fit]:
     if rows >= _NETWORK_ROWS and not outdone:
         fits["network"] = network
     if slopes and inputs > 1 and np.any(np.asarray(sample.dydx)):
-        trial = head(sample, _TRIAL_ROWS)
-        counts = {risk_factors(trial, threshold=share).directions.shape[1] for share in _DROPPED}
+        counts = {_factor_count(sample, share) for share in _DROPPED}
         for factors in sorted(counts - {inputs}):
             reduced = dict([polynomials(factors).popitem()])
             reduced |= {"network": network} if "network" in fits else {}

@@ -32,9 +32,10 @@ def emulator() -> Fit:
 
     with all its parameters at the maximum of the likelihood of up to 2,000 rows. One process has
     the Gaussian kernel and one Matérn's of order 5/2. A third has up to three directions `w_k`, as
-    the weights of a basket are one, if Schwarz's criterion admits any. The proxy is the mix of
-    their means with the least leave-one-out error. A row's noise is inversely proportional to its
-    weight. Rasmussen and Williams, *Gaussian Processes for Machine Learning*, chapter 5.
+    the weights of a basket are one, if each gains twice what Schwarz's criterion asks. The proxy is
+    the mix of their means with the least leave-one-out error. A row's noise is inversely
+    proportional to its weight. Rasmussen and Williams, *Gaussian Processes for Machine Learning*,
+    chapter 5.
 
     The search runs in NumPy, so this fit cannot be put under `jit`; its proxy can, and has first
     and second derivatives to its inputs. The proxy's terms cancel to more digits than float32 has,
@@ -114,7 +115,7 @@ def _priors(data: Data) -> list[Prior]:
         starts += [likelihood.along_slope(best, data)] if count == 1 else []
         tried = (likelihood.improved(start, data, iterations) for start in starts)
         wider = min(tried, key=lambda prior: prior.loss)
-        if best.loss - wider.loss < inputs * math.log(rows) / 2:
+        if best.loss - wider.loss < inputs * math.log(rows):
             break
         best = wider
     return plain if best is first else [*plain, best]
