@@ -20,6 +20,7 @@ FITS = {
     "differential": proxies.differential(LINE),
     "differential_pca": proxies.differential_pca(LINE),
     "edge_control": proxies.edge_control(LINE, lambda x: 3 + x[0] + 0.1 * jnp.sum(x[1:])),
+    "emulator": proxies.emulator(),
     "fnn": proxies.fnn(**SMALL),
     "gaussian_process": proxies.gaussian_process(),
     "idw": proxies.idw(),
@@ -51,6 +52,7 @@ ESTIMATORS = {
 }
 NO_CLOSED_FORM = {
     "adaptive_polynomial",
+    "emulator",
     "fnn",
     "gaussian_process",
     "idw",
