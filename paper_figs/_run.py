@@ -23,6 +23,10 @@ import rmjax
 from ._pages import refresh, write
 from ._tables import Table, render
 
+# The release since which the papers' methods have given the same figures for the same key. Raise
+# it when one of them changes, and every saved cell is computed again.
+_UNCHANGED_SINCE = "0.1.0"
+
 
 class Item(NamedTuple):
     """A table, its texts by suffix, or a figure. `make` may return None, having said why."""
@@ -54,7 +58,7 @@ class Run:
     def array(self, name: str, make: Callable[[jax.Array], Any], **settings: Any) -> np.ndarray:
         """`make(key)`: an intermediate result that cells share, kept on disk but not committed."""
         dtype = jax.numpy.zeros(()).dtype.name
-        identity = json.dumps([settings, self.seed, dtype, rmjax.__version__]).encode()
+        identity = json.dumps([settings, self.seed, dtype, _UNCHANGED_SINCE]).encode()
         path = self.folder / "arrays" / f"{name}-{hashlib.sha256(identity).hexdigest()[:8]}.npy"
         if not path.exists():
             start, content = time.perf_counter(), io.BytesIO()
@@ -64,17 +68,27 @@ class Run:
         return np.load(path).astype(float)
 
     def cell(
-        self, name: str, experiment: Callable[..., dict[str, Any]], count: int, **settings: Any
+        self,
+        name: str,
+        experiment: Callable[..., dict[str, Any]],
+        count: int,
+        *,
+        current: bool = False,
+        **settings: Any,
     ) -> dict[str, np.ndarray]:
         """`experiment(key, **settings)`, `count` times, stacked by field.
 
         A repetition's key depends on the seed, the name and its number alone. Each is saved as it
-        ends, and is used again for as long as the settings, seed and rmjax version are the same.
+        ends, and is used again for as long as the settings and the seed are the same.
+
+        Args:
+            current: keep it only for this version of rmjax, because its method is still changing.
         """
         identity = {
             "experiment": experiment.__name__,
             "settings": {key: _fingerprint(value) for key, value in settings.items()},
             "seed": self.seed,
+            "rmjax": rmjax.__version__ if current else _UNCHANGED_SINCE,
         }
         return rmjax.repeated_runs(
             self.key(name),

@@ -20,7 +20,8 @@ def of_paper(run: Run, paper: str) -> Run:
 
 def cell(run: Run, problem: str, method: str, budget: int, count: int) -> dict[str, np.ndarray]:
     settings = {"problem": problem, "method": method, "budget": run.size(budget, 1_000)}
-    return run.cell(f"{problem}-{method}-{budget}", experiments.risk, run.count(count), **settings)
+    name, current = f"{problem}-{method}-{budget}", method in ("estimate", "poor")
+    return run.cell(name, experiments.risk, run.count(count), current=current, **settings)
 
 
 def true_shortfall(run: Run, problem: str) -> float:
@@ -102,7 +103,7 @@ def ingredients(run: Run) -> Table:
         entries["+ tail focus and a check: rmjax.estimate", problem] = estimate_error(
             run, problem, 1_000
         )
-    note = "The last row trains on three quarters of the budget; the rest pays for its interval."
+    note = "The last row trains on seven tenths of the budget; the rest pays for its errors."
     return Table("Method", entries, (note,))
 
 
@@ -112,7 +113,8 @@ def equal_time(run: Run) -> Table:
     def seconds(problem: str, method: str, budget: int) -> float:
         settings = {"problem": problem, "method": method, "budget": run.size(budget, 1_000)}
         name = f"{problem}-{method}-{budget}-seconds"
-        return float(f"{run.cell(name, experiments.seconds, 1, **settings)['seconds'][0]:.2g}")
+        found = run.cell(name, experiments.seconds, 1, current=True, **settings)
+        return float(f"{found['seconds'][0]:.2g}")
 
     entries = {}
     for problem in LONG:

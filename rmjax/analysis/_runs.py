@@ -138,7 +138,7 @@ def _say(label: str | None, text: str) -> None:
 
 
 def _versions() -> dict[str, str]:
-    return {"JAX": version("jax"), "Python": platform.python_version()}
+    return {"rmjax": rmjax.__version__, "JAX": version("jax"), "Python": platform.python_version()}
 
 
 def _release_compiled_code() -> None:
