@@ -13,6 +13,7 @@ from rmjax import Problem
 
 LEVELS = (0.9, 0.95, 0.99, 0.995, 0.999)
 _BLOCK = 2**14
+_FEW_DRIVERS = 5
 
 
 @functools.cache
@@ -22,24 +23,32 @@ def _formula(problem: Callable[[], Problem]) -> tuple[Callable[..., jax.Array], 
 
 
 def true_figures(key: PRNGKeyArray, problem: Callable[[], Problem], numbers: int) -> dict:
-    """The mean, and VaR and ES at `LEVELS`, on Sobol scenarios with about this many drivers."""
+    """The mean, and VaR and ES at `LEVELS`, on Sobol scenarios with about this many drivers.
+
+    With many drivers Sobol points gain little, so each also has a copy shifted toward the tail.
+    """
     formula, shape = _formula(problem)
     size, seed = int(np.prod(shape)), np.asarray(jax.random.key_data(key))
     points = scipy.stats.qmc.Sobol(size, rng=np.random.default_rng(seed))
-    blocks = 2 ** max(numbers // (size + 3) // _BLOCK, 1).bit_length() // 2
-    values = np.concatenate(
-        [
-            formula(scipy.special.ndtri(points.random(_BLOCK) + 2**-31).reshape(-1, *shape))
-            for _ in range(blocks)
-        ],
-        dtype=float,
-    )
-    quantiles = np.quantile(values, LEVELS, method="inverted_cdf")
-    excess = np.array([np.mean(np.maximum(values - x, 0)) for x in quantiles])
-    shortfalls = quantiles + excess / (1 - np.array(LEVELS))
+    plain, shifted, exponents, shift = [], [], [], None
+    for _ in range(2 ** max(numbers // (size + 3) // _BLOCK, 1).bit_length() // 2):
+        z = scipy.special.ndtri(points.random(_BLOCK) + 2**-31)
+        plain.append(np.asarray(formula(z.reshape(-1, *shape)), float))
+        if size > _FEW_DRIVERS:
+            worst = np.argsort(plain[0])[-_BLOCK // 50 :]
+            shift = z[worst].mean(axis=0) if shift is None else shift
+            shifted.append(np.asarray(formula((z + shift).reshape(-1, *shape)), float))
+            exponents.append(z @ shift + np.array([[-0.5], [0.5]]) * (shift @ shift))
+    values = np.concatenate(plain + shifted)
+    masses = np.exp(-np.logaddexp(0, np.hstack(exponents).ravel())) if shifted else 1
+    masses = np.broadcast_to(masses / (len(plain) * _BLOCK), values.shape)
+    order = np.argsort(-values)
+    quantiles = values[order[np.searchsorted(np.cumsum(masses[order]), 1 - np.array(LEVELS))]]
+    excess = np.array([masses @ np.maximum(values - x, 0) for x in quantiles])
+    mean, shortfalls = np.mean(plain), quantiles + excess / (1 - np.array(LEVELS))
     return {
-        "mean": values.mean(),
+        "mean": mean,
         "value_at_risk": quantiles,
         "expected_shortfall": shortfalls,
-        "capital": shortfalls - values.mean(),
+        "capital": shortfalls - mean,
     }

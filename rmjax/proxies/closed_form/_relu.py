@@ -1,5 +1,7 @@
 """The shallow ReLU network, whose conditional expectation is a sum of Bachelier prices."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -59,14 +61,21 @@ class ReluNetwork(Proxy):
             return None
         own, known = jax.tree.map(np.asarray, replace(self, report=None)), x.shape[1]
         units, u = own.units, (x - own.units.centre[:known]) * own.units.gain[:known]
-        rest = -(units.centre * units.gain)[known:]
-        spread = np.linalg.norm(units.gain[known:, None] * own.weights[known:], axis=0)
-        spread = np.hypot(spread, self.rounding)
-        biases = own.biases + rest @ own.weights[known:]
-        sums = unit_sums(u, own.weights[:known] / spread, biases / spread, own.amounts * spread)
-        return units.outward(sums + u @ own.linear[:known] + rest @ own.linear[known:]).astype(
-            x.dtype
-        )
+        weights, biases, amounts = own._averaged_units(known)
+        layer, half = np.vstack([weights, biases]), len(biases) // 2
+        if len(biases) == 2 * half and np.allclose(layer[:, :half], layer[:, half:], 1e-5, 1e-5):
+            # Those of a polished network come in pairs that now coincide.
+            weights, biases, amounts = weights[:, :half], biases[:half], sum(np.split(amounts, 2))
+        rest = -(units.centre * units.gain)[known:] @ own.linear[known:]
+        sums = unit_sums(u, weights, biases, amounts) + u @ own.linear[:known] + rest
+        return units.outward(sums).astype(x.dtype)
+
+    def _averaged_units(self, known: int) -> tuple[Any, Any, Any]:
+        """In NumPy, weights, biases and amounts that give the units' means over the other inputs."""
+        units, rest = self.units, self.weights[known:]
+        spread = np.hypot(np.linalg.norm(units.gain[known:, None] * rest, axis=0), self.rounding)
+        biases = self.biases - (units.centre * units.gain)[known:] @ rest
+        return self.weights[:known] / spread, biases / spread, self.amounts * spread
 
     def _slopes_on_rows(self, x: Float[np.ndarray, "n inputs"]) -> np.ndarray | None:
         if not self.rounding:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from ..._internal._arrays import replace
 from ..._internal._checks import require, require_count
 from ..._internal._host import on_device, one_thread, require_values
 from ..._internal._keys import host_generator
 from ...core._proxy import Fit, FitReport, Proxy
 from ...core._sample import Sample, probabilities
 from .._standard import BuiltInFit, Units, slope_weights
+from ._polish import polished
 from ._projection import Labels, Objective, least_ridge, train
 from ._relu import ReluNetwork
 from ._relu_loss import Layers
@@ -32,7 +34,8 @@ def smooth_network(
 
     It minimises `log(loss) + decay * |weights|^2 / rows`, whose penalty matters only as much as the
     labels are noisy. L-BFGS moves the hidden layer, and the last is solved exactly at every step.
-    With few labels for its coefficients it stops early, by an eighth of the rows. Only its
+    With few labels for its coefficients it stops early, by an eighth of the rows. With derivatives
+    and inner drivers, a last regression on the residuals corrects its conditional value. Only its
     activation is compiled, once for all models. The rest is NumPy, so it cannot run under `jit`;
     `relu` can.
 
@@ -84,9 +87,19 @@ def smooth_network(
             "amounts": amounts,
             "linear": basis @ linear[:-1],
         }
-        return ReluNetwork(**on_device(fields, dtype), rounding=1.0, report=report)
+        network = ReluNetwork(**fields, rounding=1.0)
+        known = sample._origin.known or network.inputs
+        if rows.dydx is not None and known < network.inputs and sample._objective.effort >= 1:
+            network = polished(network, _labels(sample), known)
+        return replace(on_device(network, dtype), report=report)
 
     return BuiltInFit("proxies.smooth_network", run, weighs_slopes=True)
+
+
+def _labels(sample: Sample) -> Labels:
+    p = np.asarray(probabilities(sample))
+    q = p if sample.derivative_weights is None else p * np.asarray(sample.derivative_weights)
+    return Labels(np.asarray(sample.x), np.asarray(sample.y, float), p, np.asarray(sample.dydx), q)
 
 
 def _standardised(
