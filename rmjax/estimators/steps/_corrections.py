@@ -12,7 +12,9 @@ from ._residuals import Residuals
 # The prior of a proxy's bias: normal, with one of these multiples of the fresh losses' variance.
 _MULTIPLES = np.array([0.1, 0.8, 8.0, 1_000.0])
 _CHANCES = np.array([0.65, 0.22, 0.11, 0.02])
-_UNSEEN = 0.2  # the share of that variance that is always allowed for, since priors can be wrong
+# The share of that variance that is always allowed for, since priors can be wrong: in the capital,
+# the mean, and the value at risk, which a proxy's error at a single place can move.
+_UNSEEN = np.array([0.2, 0.2, 0.7])
 _WIDTH = 0.45  # of the kernels around the value at risk
 
 
@@ -98,7 +100,7 @@ def _lost_by_ranking(
     return xp.minimum(proven, 3 * noise), xp.minimum(lost(square), proven + noise) / 2
 
 
-def _shrinkage(scores: Float[Any, " figures"]) -> tuple[Any, Any]:
+def _shrinkage(scores: Float[Any, "3"]) -> tuple[Any, Any]:
     """The share of each correction to keep, and the share of its variance that then remains."""
     xp, totals = namespace(scores), (1 + _MULTIPLES)[:, None]
     squares = xp.minimum(xp.abs(scores), 1e3)[None] ** 2

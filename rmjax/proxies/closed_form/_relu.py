@@ -71,7 +71,7 @@ class ReluNetwork(Proxy):
         return units.outward(sums).astype(x.dtype)
 
     def _averaged_units(self, known: int) -> tuple[Any, Any, Any]:
-        """In NumPy, weights, biases and amounts that give the units' means over the other inputs."""
+        """In NumPy, the weights, biases and amounts of the units, averaged over other inputs."""
         units, rest = self.units, self.weights[known:]
         spread = np.hypot(np.linalg.norm(units.gain[known:, None] * rest, axis=0), self.rounding)
         biases = self.biases - (units.centre * units.gain)[known:] @ rest
