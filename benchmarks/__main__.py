@@ -9,6 +9,8 @@ import subprocess
 import sys
 from importlib.metadata import version
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import rmjax
 from paper_figs._pages import refresh
@@ -43,6 +45,36 @@ def run_case(case: str, sides: list[str]) -> tuple[Records, bool]:
     return records, failed
 
 
+def ratio(records: Records, peers: dict[str, tuple[str, ...]]) -> float | None:
+    """The fastest peer's warm time over ours, and the least of these if we have several sides."""
+    pairs = [(peer, ours) for ours, others in peers.items() for peer in others]
+    if not pairs or any(side not in records for pair in pairs for side in pair):
+        return None
+    return min(records[peer]["median"] / records[ours]["median"] for peer, ours in pairs)
+
+
+def results(case: str, module: ModuleType) -> tuple[dict[str, Any], str, bool]:
+    """A case's figures, its table, and whether any part of it failed."""
+    if hasattr(module, "run"):
+        try:
+            return *module.run(), False
+        except (OSError, RuntimeError) as error:
+            print(f"{case}: {error}", file=sys.stderr)
+            return {"ratio": None}, "", True
+    records, failed = run_case(case, list(module.SIDES))
+    figures = {"ratio": ratio(records, getattr(module, "PEERS", {})), "sides": records}
+    return figures, table(records, getattr(module, "BASELINE", "rmjax")), failed
+
+
+def device() -> str:
+    """What JAX finds. Another process looks, so that this one holds none of a GPU's memory."""
+    script = "import jax; d = jax.devices(); print(d[0].platform, len(d), d[0].device_kind)"
+    found = subprocess.check_output([sys.executable, "-c", script], text=True)
+    platform, count, kind = found.splitlines()[-1].split(maxsplit=2)
+    host = f"{cores()} CPU cores"
+    return host if platform == "cpu" else f"{count} {kind} ({platform.upper()}), with {host}"
+
+
 def table(records: Records, baseline: str | None) -> str:
     rows = [["Side", "Seconds", "Range", "Ratio", "Compile", "GB", "Threads", "Checks"]]
     for side, record in records.items():
@@ -73,19 +105,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of: {', '.join(CASES)}")
     parser.add_argument("--page", type=Path, help="a Markdown file whose tables to rewrite")
+    parser.add_argument("--json", action="store_true", help="print only the figures, by case")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
-    print(f"JAX {version('jax')} on {cores()} CPU cores. Seconds are medians of warm calls.")
-    failed = False
+    machine = {"device": device(), "jax": version("jax")}
+    for_people = sys.stderr if options.json else sys.stdout
+    heading = "JAX {jax} on {device}. Seconds are medians of warm calls, if not said otherwise."
+    print(heading.format(**machine), file=for_people)
+    found, failed = {}, False
     for case in options.cases or CASES:
         module = importlib.import_module(f"benchmarks.{case}")
-        records, incomplete = run_case(case, list(module.SIDES))
-        text = table(records, getattr(module, "BASELINE", "rmjax"))
-        print(f"\n## {case}\n\n{module.__doc__}\n\n{text}", flush=True)
+        figures, text, incomplete = results(case, module)
+        found[case] = figures | machine
+        print(f"\n## {case}\n\n{module.__doc__}\n\n{text}", file=for_people, flush=True)
         failed |= incomplete
         if options.page and not incomplete and not refresh(options.page, case, text):
             print(f"{options.page} has no place marked <!-- {case} -->.", file=sys.stderr)
+    if options.json:  # JSON has no NaN or infinity, so they become null
+        print(json.dumps(json.loads(json.dumps(found), parse_constant=lambda _: None)))
     sys.exit(failed)
 
 

@@ -2,6 +2,8 @@
 
 A case is a module with `SIDES`, a mapping of names to functions. Each function runs in a process of
 its own. It takes the records of the earlier sides, prepares its data, and returns its `Work`.
+`PEERS` gives, for a side of ours, the sides that do the same work. A case that times something else
+has `run() -> (figures, table)` instead.
 """
 
 import importlib

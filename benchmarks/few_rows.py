@@ -105,3 +105,4 @@ SIDES = {
     for name in SETS
     for who in ("scikit-learn", "rmjax")
 }
+PEERS = {f"rmjax: {name}": (f"scikit-learn: {name}",) for name in SETS}

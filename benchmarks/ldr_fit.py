@@ -92,3 +92,4 @@ SIDES = {
     "rmjax": functools.partial(ours, 0),
     BASELINE: functools.partial(ours, 100),
 }
+PEERS = {"rmjax": ("pymanopt",)}  # pymanopt has no warm start

@@ -99,3 +99,4 @@ def ours(_: Records) -> Work:
 
 
 SIDES = {"QuantLib": quantlib, "NumPy": numpy, "rmjax": ours}
+PEERS = {"rmjax": ("QuantLib", "NumPy")}

@@ -124,3 +124,4 @@ def ours(_: Records) -> Work:
 
 
 SIDES = {"NumPy": numpy, "Numba": numba_loop, "rmjax": ours}
+PEERS = {"rmjax": ("NumPy", "Numba")}

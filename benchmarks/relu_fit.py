@@ -51,3 +51,4 @@ SIDES = {
     BASELINE: functools.partial(ours, 200),
     "rmjax, 50 iterations": functools.partial(ours, 50),
 }
+PEERS = {BASELINE: ("scikit-learn, 200 iterations", "the same in float32")}

@@ -78,3 +78,4 @@ SIDES = {
         ours, functools.partial(rmjax.estimate, budget=1_000)
     ),
 }
+PEERS = {BASELINE: ("nested",)}

@@ -45,3 +45,4 @@ SIDES = {
     ),
     "pandas": functools.partial(process, ["-c", SCRIPT]),
 }
+PEERS = {"rmjax": ("pandas",)}

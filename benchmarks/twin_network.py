@@ -83,3 +83,4 @@ def ours(_: Records) -> Work:
 
 
 SIDES = {"PyTorch": pytorch, "rmjax": ours}
+PEERS = {"rmjax": ("PyTorch",)}
