@@ -4,9 +4,6 @@ BIN := $(VENV)/bin
 
 .PHONY: run test check install clean
 
-# A job this small is mostly compilation, so it asks XLA to optimise less, for one device.
-run: export JAX_NUM_CPU_DEVICES ?= 1
-run: export XLA_FLAGS += --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true
 run: $(VENV)/.installed
 	$(BIN)/rmjax run insurance-40 --budget 5000
 
