@@ -7,10 +7,12 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import average
-from .._internal._checks import poison, require_finite, warn_if
+from .._internal._checks import is_traced, poison, require_finite, warn_if
+from .._internal._host import on_device
 from ._measures import tail_measures
 from ._problem import Problem
 from ._proxy import Proxy
@@ -115,7 +117,11 @@ def summarise(
                 " noisy. Use more scenarios, or a shift that points at the tail."
             ),
         )
-    mean = average(losses, ratios) if mean is None else mean
+    if mean is None and is_traced((losses, ratios)):
+        mean = average(losses, ratios)
+    elif mean is None:  # only some proxies lack a mean, so compiling this could fall on any seed
+        weights = None if ratios is None else np.asarray(ratios, float)
+        mean = on_device(np.average(np.asarray(losses, float), weights=weights), losses.dtype)
     return Risk(
         poison(valid, mean), var, es, level, losses=losses, likelihood_ratios=ratios, **fields
     )
