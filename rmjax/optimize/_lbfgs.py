@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._internal._batching import localised
 from .._internal._checks import is_traced
-from .._internal._progress import announce, watched
+from .._internal._progress import in_stages
 from ._manifolds import EUCLIDEAN, Manifold
 
 Objective = Callable[[Array, Any], tuple[Float[Array, ""], Array]]
@@ -57,14 +57,12 @@ def minimise(
     It has converged when ten iterations gain less than `tolerance` times the loss, or when no
     step down the gradient lowers the loss at the working precision.
     """
-    state = _begin(start)
-    report = watched() and not is_traced((start, data))
-    for limit in [*range(_WINDOW, iterations, _WINDOW), iterations] if report else [iterations]:
-        state = _run(objective, state, data, jnp.asarray(limit), jnp.asarray(tolerance), manifold)
-        if report:
-            announce("Fitting", iterations if state.converged else limit, iterations)
-            if state.converged:
-                break
+
+    def advance(state: _State, limit: int) -> _State:
+        return _run(objective, state, data, jnp.asarray(limit), jnp.asarray(tolerance), manifold)
+
+    known = not is_traced((start, data))
+    state = in_stages("Fitting", advance, _begin(start), iterations, stride=_WINDOW, report=known)
     return localised(Solution(state.point, state.loss, state.iterations, state.converged))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._batching import localised
 from .._internal._checks import is_traced
-from .._internal._progress import announce, watched
+from .._internal._progress import in_stages
 from ._stopping import DONE
 
 _PROGRESS_STEPS = 20
@@ -73,13 +73,13 @@ def train(key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan:
 
     Under `jit` the history keeps its full length, with NaN after an early stop.
     """
-    state = _begin(task, parameters, rows, plan)
-    report = watched() and not is_traced((key, task, parameters, rows))
-    stride = max(plan.epochs // _PROGRESS_STEPS, 1) if report else plan.epochs
-    for limit in [*range(stride, plan.epochs, stride), plan.epochs]:
-        state = jax.block_until_ready(_run(key, task, state, rows, jnp.asarray(limit), plan))
-        if report:
-            announce("Training", limit, plan.epochs)
+
+    def advance(state: _State, limit: int) -> _State:
+        return _run(key, task, state, rows, jnp.asarray(limit), plan)
+
+    state, stride = _begin(task, parameters, rows, plan), max(plan.epochs // _PROGRESS_STEPS, 1)
+    known = not is_traced((key, task, parameters, rows))
+    state = in_stages("Training", advance, state, plan.epochs, stride=stride, report=known)
     history = state.history
     if not is_traced(state):
         history = {name: curve[: int(state.epoch)] for name, curve in history.items()}
