@@ -1,8 +1,9 @@
 """Input checks that raise when values are known, and poison results with NaN when traced."""
 
+import contextlib
 import operator
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -48,6 +49,24 @@ def warn_if(condition: Any, message: str | Callable[[], str]) -> None:
     if known(condition):
         text = message if isinstance(message, str) else message()
         warnings.warn(text, FitWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def held_warnings(category: type[Warning]) -> Iterator[list[Warning]]:
+    """Collect a result's warnings of one category. Others, and those of JAX's cache, pass on."""
+    held: list[Warning] = []
+    show = warnings.showwarning
+
+    def hold(message: Warning | str, *arguments: Any, **options: Any) -> None:
+        if isinstance(message, category) and "persistent compilation cache" not in str(message):
+            held.append(message)
+        else:
+            show(message, *arguments, **options)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", category)
+        warnings.showwarning = hold
+        yield held
 
 
 def _all_finite(values: Any) -> Any:

@@ -6,12 +6,12 @@ import sys
 import warnings
 from collections.abc import Iterator
 from importlib.metadata import version
-from pathlib import Path
 
 import jax
 
 import rmjax
 
+from ._cache import kept_on_disk, repaired
 from ._progress import show_progress
 
 _MOST_DEVICES = 16
@@ -23,16 +23,22 @@ def working(float64: bool = False) -> Iterator[list[str]]:
     if float64:
         jax.config.update("jax_enable_x64", True)
     _use_all_cores()
-    _keep_compiled_code()
     messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
+    caught: list[str] = []
+
+    def note(message: Warning | str, *_: object, **__: object) -> None:
+        if not repaired(str(message)):
+            caught.append(str(message))
+
+    with kept_on_disk(), warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = note
         try:
             # Whatever a user's file prints must not end up in the JSON.
             with show_progress(), contextlib.redirect_stdout(sys.stderr):
                 yield messages
         finally:
-            messages += dict.fromkeys(str(warning.message) for warning in caught)
+            messages += dict.fromkeys(caught)
             for message in messages:
                 print(f"Warning: {message}", file=sys.stderr)
 
@@ -49,15 +55,3 @@ def _use_all_cores() -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with contextlib.suppress(RuntimeError):
         jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_DEVICES))
-
-
-def _keep_compiled_code() -> None:
-    """Use JAX's cache on disk, unless the user has set one or there is nowhere to put it."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

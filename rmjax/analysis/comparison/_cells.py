@@ -3,12 +3,12 @@
 import dataclasses
 import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._internal._checks import held_warnings
 from ...core._measures import loss_probability
 from ...core._risk import Risk
 from .._runs import Row
@@ -88,8 +88,7 @@ class Cell:
 
 def timed_run(run: Callable[[], Risk], level: float, threshold: float | None) -> Row:
     """What a comparison keeps of one `Risk`."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with held_warnings(UserWarning) as caught:
         start = time.perf_counter()
         risk = run()
         row: Row = figures_of(risk, level, threshold)
@@ -104,7 +103,7 @@ def timed_run(run: Callable[[], Risk], level: float, threshold: float | None) ->
     for name, value in row.items():
         if not np.isfinite(np.asarray(value, float)).all():
             raise ValueError(f"Its {name} is not finite.")
-    return row | ({"warning": str(caught[0].message)} if caught else {})
+    return row | ({"warning": str(caught[0])} if caught else {})
 
 
 def figures_of(risk: Risk, level: float, threshold: float | None) -> dict[str, float]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from jaxtyping import PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._checks import FitWarning, require, require_count, warn_if
+from ..._internal._checks import FitWarning, held_warnings, require, require_count, warn_if
 from ..._internal._host import require_values
 from ..._internal._keys import fold_in
 from ...core._problem import Problem
@@ -38,8 +38,7 @@ def to_tolerance(
         while True:
             # A run that would leave too little for a larger one takes everything.
             last = size * (1 + _LEAST_GROWTH) > budget - spent
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", FitWarning)
+            with held_warnings(FitWarning) as caught:
                 risk = make_estimator(budget - spent if last else size)(fold_in(key, runs), problem)
             if risk.standard_errors is None:
                 raise TypeError("A tolerance needs an estimator that gives standard errors.")
@@ -51,7 +50,7 @@ def to_tolerance(
             needed = 1.3 * (error / max(tolerance * capital, 1e-300)) ** 2
             size = round(size * min(max(needed, _LEAST_GROWTH), _MOST_GROWTH))
         for warning in caught:  # those of the earlier runs no longer apply
-            warnings.warn(warning.message, stacklevel=2)
+            warnings.warn(warning, stacklevel=2)
         warn_if(
             error > tolerance * capital,
             f"The budget of {budget:,} ran out before the tolerance was met: the capital is"
