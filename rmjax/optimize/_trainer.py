@@ -126,7 +126,8 @@ def _run(
             batch = jax.tree.map(lambda x: x[chosen], rows)
             noise = jax.random.fold_in(noise_key, index)
             loss, gradient = jax.value_and_grad(task.batch_loss)(parameters, batch, noise)
-            updates, moments = optimizer.update(gradient, moments, parameters)
+            with jax.default_matmul_precision("highest"):  # Optax's products ask for none
+                updates, moments = optimizer.update(gradient, moments, parameters)
             parameters = jax.tree.map(lambda x, u: x + u.astype(x.dtype), parameters, updates)
             share = 1 / jnp.minimum(1 + (state.epoch * steps + index) / 4, span)
             average = jax.tree.map(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import flax.linen as nn
+import jax
 from jaxtyping import Array, Float
 
 from ..._internal._arrays import FULL_PRECISION
@@ -62,6 +63,7 @@ class Recurrent(nn.Module):
         for width in self.units:
             cell = nn.OptimizedLSTMCell if self.cell == "lstm" else nn.SimpleCell
             layer: Any = nn.RNN(cell(width, param_dtype=x.dtype))
-            x = layer(x)
+            with jax.default_matmul_precision("highest"):  # the cells take no `precision`
+                x = layer(x)
             x = nn.Dropout(self.dense.dropout, deterministic=not noisy)(x)
         return self.dense(x.reshape(*rows, -1), measuring=measuring, noisy=noisy)

@@ -46,7 +46,7 @@ def kernel_ridge(*, centres: int | None = None) -> Fit:
         units, rows, _ = standardise(sample)
         x, y, p = (np.asarray(part, float) for part in (rows.x, rows.y, rows.p))
         p = p / p.sum()  # float32's rounding of the sum would swamp the smallest eigenvalues
-        count = min(centres or min(64 * x.shape[1], 384), np.count_nonzero(p))
+        count = min(centres or min(64 * x.shape[1], 384), int(np.count_nonzero(p)))
         chosen = host_generator(key).choice(np.flatnonzero(p), count, replace=False)
         rounding = float(np.finfo(rows.x.dtype).eps)
         length = math.sqrt(np.sum(p @ x**2)) or 1.0
