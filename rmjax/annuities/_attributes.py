@@ -123,7 +123,7 @@ def per_guarantee(fit: Fit) -> Fit:
         )
 
     name = f"annuities.per_guarantee({getattr(fit, 'name', 'fit')})"
-    return BuiltInFit(name, run, closed_form=False, wraps=True)
+    return BuiltInFit(name, run, closed_form=False, wraps=True, values_only=True)
 
 
 def _scale_free(x: Float[Array, " 8"]) -> Float[Array, " 6"]:

@@ -71,15 +71,15 @@ class Estimator(Protocol):
 
 
 def at_level(estimator: Any, level: float, *, fits_proxy: bool = False) -> Estimator:
-    """Note on an estimator its level, and whether it fits a proxy, for transformations to read."""
-    estimator.level, estimator.fits_proxy = level, fits_proxy
+    """Note on a method its level, and what its `Risk` will hold, for transformations to read."""
+    estimator.level, estimator.fits_proxy, estimator.states_errors = level, fits_proxy, False
     return estimator
 
 
-def like(inner: Any, estimator: Any) -> Estimator:
-    """Pass what is noted on an estimator on to its transformation."""
-    for name in ("level", "fits_proxy", "chooses_scenarios"):
-        if (note := noted(inner, name)) is not None:
+def like(inner: Any, estimator: Any, **changes: Any) -> Estimator:
+    """Pass what is noted on an estimator on to its transformation, but for the `changes`."""
+    for name in ("level", "fits_proxy", "states_errors", "chooses_scenarios", "shifted_stages"):
+        if (note := changes.get(name, noted(inner, name))) is not None:
             setattr(estimator, name, note)
     return estimator
 

@@ -74,6 +74,7 @@ class BuiltInFit:
     weighs_slopes: bool = False  # it honours the sample's `derivative_weights`
     reads_state: bool = False
     reads_inputs: bool = False  # it calls a user's function on the rows as they were given
+    values_only: bool = False  # `differential` cannot teach it derivatives
 
     @property
     def needs_derivatives(self) -> bool:
@@ -145,6 +146,7 @@ def wrap(
         optional_derivatives=not uses_derivatives and not getattr(fit, "needs_derivatives", True),
         reads_state=getattr(fit, "reads_state", False),
         reads_inputs=getattr(fit, "reads_inputs", False),
+        values_only=getattr(fit, "values_only", False),
     )
 
 

@@ -83,6 +83,13 @@ def test_the_lists_are_complete():
     }
 
 
+@pytest.mark.parametrize("fit", FITS)
+def test_a_fit_knows_whether_it_can_learn_derivatives(fit):
+    learning = {"additive", "ldr", "mlp", "polynomial", "relu", "smooth_network"}
+    wrapping = inspect.signature(getattr(proxies, fit)).parameters.keys() & {"fit", "fits", "deep"}
+    assert FITS[fit].values_only == (fit not in learning and not wrapping)
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("fit", FITS)
 def test_a_pair_works_or_refuses_clearly(key, fit, estimator):

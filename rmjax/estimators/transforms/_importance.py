@@ -61,6 +61,13 @@ def importance_sampled(
             "This estimator finds the tail by itself and would set the shift aside, as"
             " rmjax.estimate does. Use it as it is."
         )
+    stages = {name for name, wanted in (("train", train), ("measure", measure)) if wanted}
+    taken = noted(estimator, "shifted_stages") or set()
+    if stages <= taken:
+        raise TypeError(
+            "This estimator is importance-sampled already, and its own shift would replace this"
+            " one. For a mixture, give one importance_sampled a stack of shifts."
+        )
     require_proxy(pilot, "The pilot")
 
     def sampled(key: PRNGKeyArray, problem: Problem, /) -> Risk:
@@ -83,7 +90,7 @@ def importance_sampled(
         )
 
     sampled.level = aim  # type: ignore[attr-defined]
-    return like(estimator, sampled)
+    return like(estimator, sampled, shifted_stages=stages | taken)
 
 
 def _default_pilot(level: float) -> Estimator:

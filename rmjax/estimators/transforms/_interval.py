@@ -30,4 +30,4 @@ def with_interval(estimator: Estimator, *, samples: int, levels: Sequence[float]
         first, second = split(key)
         return verify(second, problem, estimator(first, problem), samples=samples, levels=levels)
 
-    return like(estimator, verified)
+    return like(estimator, verified, states_errors=True)

@@ -60,7 +60,7 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
             diagnostics=diagnostics | {"gradient_evaluations": gradients},
         )
 
-    return like(estimator, repeated)
+    return like(estimator, repeated, states_errors=False)
 
 
 def _in_turn(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: int) -> list[Risk]:

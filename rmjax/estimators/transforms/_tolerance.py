@@ -10,9 +10,10 @@ from ..._internal._checks import FitWarning, held_warnings, require, require_cou
 from ..._internal._host import require_values
 from ..._internal._keys import fold_in
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk
+from ...core._risk import Estimator, Risk, like, noted
 
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 20.0
+_NO_ERRORS = "A tolerance needs an estimator with standard errors: put with_interval outermost."
 
 
 def to_tolerance(
@@ -31,6 +32,9 @@ def to_tolerance(
     require(0 < tolerance < 1, f"tolerance must be a share in (0, 1), as 0.01 is; got {tolerance}.")
     require_count(budget, "budget")
     require_count(start, "start")
+    example = make_estimator(min(start, budget))
+    if noted(example, "states_errors") is False:
+        raise TypeError(_NO_ERRORS)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_values("to_tolerance", key, problem)
@@ -41,7 +45,7 @@ def to_tolerance(
             with held_warnings(FitWarning) as caught:
                 risk = make_estimator(budget - spent if last else size)(fold_in(key, runs), problem)
             if risk.standard_errors is None:
-                raise TypeError("A tolerance needs an estimator that gives standard errors.")
+                raise TypeError(_NO_ERRORS)
             spent, runs = spent + risk.evaluations, runs + 1
             gradients += risk.diagnostics.get("gradient_evaluations", 0)
             error, capital = float(risk.standard_errors["capital"]), abs(float(risk.capital))
@@ -59,4 +63,4 @@ def to_tolerance(
         diagnostics = risk.diagnostics | {"gradient_evaluations": gradients, "runs": runs}
         return replace(risk, evaluations=spent, diagnostics=diagnostics)
 
-    return estimator
+    return like(example, estimator)

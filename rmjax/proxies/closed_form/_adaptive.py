@@ -113,7 +113,7 @@ def adaptive_polynomial(
             units, jnp.asarray(factors), jnp.asarray(coefficients), degree, report=report
         )
 
-    return BuiltInFit("proxies.adaptive_polynomial", run, closed_form=False)
+    return BuiltInFit("proxies.adaptive_polynomial", run, closed_form=False, values_only=True)
 
 
 class _Search:

@@ -63,7 +63,7 @@ def lasso(
         terms = jnp.asarray(hermite.factors(sample.x.shape[1], degree)[1:])
         return _fit(key, sample, terms, degree, strength, min(active, len(terms)))
 
-    return BuiltInFit("proxies.lasso", run)
+    return BuiltInFit("proxies.lasso", run, values_only=True)
 
 
 @eqx.filter_jit

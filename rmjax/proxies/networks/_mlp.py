@@ -214,7 +214,8 @@ def network_fit(
         plan = Plan(optimizer or _Adam(learning_rate, schedule), rounds, size, patience, averaging)
         return _finish(task, train(train_key, task, start, rows, plan), sample)
 
-    return BuiltInFit(name, run, closed_form=False, many_outputs=True)
+    kinked = activation == "relu"
+    return BuiltInFit(name, run, closed_form=False, many_outputs=True, values_only=kinked)
 
 
 class _Task(eqx.Module):

@@ -49,7 +49,9 @@ def emulator() -> Fit:
     0.462
     """
     # It reads no derivatives, so their weights are honoured; and the sample keeps its `effort`.
-    return BuiltInFit("proxies.emulator", _run, closed_form=False, weighs_slopes=True)
+    return BuiltInFit(
+        "proxies.emulator", _run, closed_form=False, weighs_slopes=True, values_only=True
+    )
 
 
 def _run(key: PRNGKeyArray, sample: Sample) -> Proxy:

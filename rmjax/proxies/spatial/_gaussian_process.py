@@ -48,7 +48,7 @@ def gaussian_process(*, categorical: Sequence[int] = (), iterations: int = 100) 
         )
         return _posterior(sample, flags, found)
 
-    return BuiltInFit("proxies.gaussian_process", run, closed_form=False)
+    return BuiltInFit("proxies.gaussian_process", run, closed_form=False, values_only=True)
 
 
 def _gaps(x: Float[Array, "n inputs"], gains: Array, flags: Array) -> Float[Array, "inputs n n"]:

@@ -195,7 +195,7 @@ def _interpolator(
         penalties = jnp.asarray(gamma * flags, sample.x.dtype)
         return build(sample, MixedDistance(range_gains(sample.x, flags), penalties))
 
-    return BuiltInFit(name, run, closed_form=False)
+    return BuiltInFit(name, run, closed_form=False, values_only=True)
 
 
 def _distances(

@@ -146,7 +146,7 @@ def kernel_network(
         trained = train(key, task, (initial.weights, initial.biases), task.training, plan)
         return _finish(trained, sample, record_every, tolerance == 0)
 
-    return BuiltInFit("proxies.kernel_network", run, closed_form=False)
+    return BuiltInFit("proxies.kernel_network", run, closed_form=False, values_only=True)
 
 
 class _Task(eqx.Module):

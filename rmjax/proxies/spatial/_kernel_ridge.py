@@ -71,7 +71,7 @@ def kernel_ridge(*, centres: int | None = None) -> Fit:
             report=FitReport(jax.device_put(True), jax.device_put(0), array(loss), count, len(y)),
         )
 
-    return BuiltInFit("proxies.kernel_ridge", run, closed_form=False)
+    return BuiltInFit("proxies.kernel_ridge", run, closed_form=False, values_only=True)
 
 
 def _matern(x: Float[np.ndarray, "n inputs"], centres: np.ndarray, reach: float) -> np.ndarray:

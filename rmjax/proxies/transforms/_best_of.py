@@ -54,6 +54,11 @@ class BestOf:
     def reads_state(self) -> bool:
         return all(map(_reads_state, self.fits.values()))
 
+    @property
+    def values_only(self) -> bool:
+        """`differential` around this would ask derivatives of every candidate."""
+        return any(getattr(fit, "values_only", False) for fit in self.fits.values())
+
     def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
         return self.refit(key, sample, self.choose(key, sample))
 

@@ -5,6 +5,7 @@ import dataclasses
 from jaxtyping import PRNGKeyArray
 
 from ..._internal._arrays import replace
+from ..._internal._checks import warn_if
 from ..._internal._host import namespace, on_device
 from ...core._proxy import Fit, Proxy, as_proxy, require_fit
 from ...core._sample import Objective, Sample
@@ -13,6 +14,11 @@ from .._standard import wrap
 from ._state import InState
 
 _FILLINGS = 2
+_ADVICE = "Use proxies.polynomial, ldr, relu, or a network with a smooth activation."
+_IGNORED = (
+    f"This fit ignored the derivatives, so proxies.differential cannot improve it. {_ADVICE} If a"
+    " fit of your own reads `dydx`, give it the attribute `uses_derivatives = True`."
+)
 
 
 def differential(
@@ -48,6 +54,11 @@ def differential(
             f"values and derivatives must be weights from 0 up, not both 0; got {values} and"
             f" {derivatives}."
         )
+    if derivatives and getattr(fit, "values_only", False):
+        raise ValueError(
+            f"{getattr(fit, 'name', 'This fit')} fits values only, so proxies.differential cannot"
+            f" improve it. {_ADVICE} Of several fits, make each differential inside best_of."
+        )
     weights = float(values), float(derivatives), bool(per_input)
     weighs_slopes = getattr(fit, "weighs_slopes", False)
 
@@ -59,10 +70,10 @@ def differential(
             getattr(fit, "uses_derivatives", False) if report is None else report.used_derivatives
         )
         if derivatives and not used:
-            raise TypeError(
-                "This fit ignored the derivatives, so proxies.differential cannot improve it."
-                " Use proxies.polynomial, ldr, relu or mlp."
-            )
+            if not sample.evaluations:
+                raise TypeError(_IGNORED)
+            warn_if(True, _IGNORED)  # the rows are paid for, and its fit to their values stands
+            return proxy
         if derivatives and sample.derivative_weights is not None and not weighs_slopes:
             for _ in range(_FILLINGS):
                 proxy = fit(

@@ -14,7 +14,7 @@ from ..._internal._batching import map_rows
 from ..._internal._checks import require_choice
 from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, Proxy, require_fit
-from ...core._sample import Sample
+from ...core._sample import Objective, Sample
 from ...optimize import _least_squares as least_squares
 from .._standard import (
     Rows,
@@ -123,10 +123,13 @@ def wide_and_deep(deep: Fit, *, wide: Wide = "relevance") -> Fit:
     require_choice(wide, "wide", ("relevance", "powers", "linear"))
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        return _close(sample, fitted(deep, key, sample), _groups(wide, sample.x.shape[1]))
+        seen = sample
+        if getattr(deep, "values_only", False):  # the closing solve still uses derivatives
+            seen = replace(sample, _objective=Objective(effort=sample._objective.effort))
+        return _close(sample, fitted(deep, key, seen), _groups(wide, sample.x.shape[1]))
 
     fit = wrap("proxies.wide_and_deep", deep, run, uses_derivatives=False)
-    return dataclasses.replace(fit, many_outputs=False)
+    return dataclasses.replace(fit, many_outputs=False, values_only=False)
 
 
 def _groups(wide: str, inputs: int) -> tuple[Group, ...]:
