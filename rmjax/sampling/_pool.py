@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._internal._host import namespace, one_thread
+from .._internal._host import namespace, one_thread, outermost
 from .._internal._keys import split
 from ..core._problem import Problem, driver_dtype, outer_size
 from ..core._tilt import Tilt
@@ -165,7 +165,10 @@ class PoolSource:
         count = max(2 ** (count.bit_length() - 1), _LEAST)
         rows = min(2 ** max(_BLOCK_NUMBERS // self.size, 2).bit_length() // 2, _LEAST)
         width = 1 + self.along.shape[1] + self.size
-        for start in range(len(self.drawn) * rows, count, rows):
+        done = sum(len(ratios) for *_, ratios in self.drawn)
+        if not outermost():  # under `jit`, each block would be compiled anew
+            rows = max(count - done, 1)
+        for start in range(done, count, rows):
             normals = even_rows(self.key, start, rows, width, self.dtype)
             z, ratios = self.law(normals[:, 0], turned(normals[:, 1:], self.along))
             self.drawn.append((z if drivers else None, self.values(z), ratios))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._internal._checks import is_traced, poison, require
-from .._internal._host import namespace, product, softmax
+from .._internal._host import namespace, outermost, product, softmax
 from .._internal._keys import split
 from ..core._tilt import Tilt, uniform_from_normal
 from ._rows import even_rows
@@ -44,8 +44,9 @@ def search_tail(
     """
     zeros = np.zeros((components, size))
     law = Tilt(zeros, zeros + 1, np.full(components, 1 / components))  # type: ignore[arg-type]
-    for turn, round_key in enumerate(split(key, _ROUNDS)):
-        exploring = _EXPLORING if turn else 1.0  # these draws are a little wider than the true law
+
+    def improved(law: Tilt, turn: tuple[PRNGKeyArray, Any]) -> tuple[Tilt, None]:
+        round_key, exploring = turn  # that share of the draws is a little wider than the true law
         wide = Tilt(zeros[:1], zeros[:1] + 1 + 0.5 / size**0.5, np.ones(1))  # type: ignore[arg-type]
         normals = even_rows(round_key, 0, scenarios, 1 + size, dtype)
         z, ratios = mixed((law, 1 - exploring), (wide, exploring))(normals[:, 0], normals[:, 1:])
@@ -55,7 +56,14 @@ def search_tail(
         target: Any = sum(_target(losses[order], ratios[order], level) for level in levels)
         rows = xp.argsort(-target)[:_EM_ROWS]
         starts = uniform_from_normal(normals[:components, 0])
-        law = _fit_mixture(z[order[rows]], target[rows] / xp.sum(target[rows]), starts, scaled)
+        chances = target[rows] / xp.sum(target[rows])
+        return _fit_mixture(z[order[rows]], chances, starts, scaled), None
+
+    keys, shares = split(key, _ROUNDS), [1.0] + [_EXPLORING] * (_ROUNDS - 1)
+    if not outermost():  # compile one round, and not each
+        return jax.lax.scan(improved, law, (jnp.stack(keys), jnp.array(shares)))[0]
+    for turn in zip(keys, shares, strict=True):
+        law, _ = improved(law, turn)
     return law
 
 
