@@ -21,6 +21,7 @@ from .._internal._checks import (
 )
 from .._internal._faults import raise_faults
 from .._internal._fusion import in_one_loop
+from .._internal._keys import fold_in
 from .._internal._normal import black
 from .._internal._paths import accumulate
 from ..core._statistics import Estimate
@@ -237,7 +238,7 @@ def _paths(
     """A block of scenarios, and its derivatives to the market."""
 
     def draw(year: Array, index: Array) -> Array:
-        return pseudo_random(jax.random.fold_in(key, year), index, (), market.rate.dtype)
+        return pseudo_random(fold_in(key, year), index, (), market.rate.dtype)
 
     z = jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(jnp.arange(years), start + jnp.arange(count))
 

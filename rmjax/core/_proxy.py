@@ -166,7 +166,7 @@ def no_closed_form(name: str) -> str:
 
 
 def require_fit(fit: object) -> None:
-    factory = inspect.isfunction(fit) and fit.__module__.startswith("rmjax.proxies")
+    factory = inspect.isfunction(fit) and (fit.__module__ or "").startswith("rmjax.proxies")
     if factory or not callable(fit):
         raise TypeError(
             "Expected a fit, (key, Sample) -> Proxy. Call the factory, as in proxies.relu();"

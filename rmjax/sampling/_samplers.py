@@ -14,7 +14,8 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from .._internal._arrays import replace
 from .._internal._checks import require, require_choice, require_count
 from .._internal._host import require_values
-from ..core._problem import Problem, require_problem, with_design
+from ..core._problem import Problem, outer_size, require_problem, with_design
+from ..core._proxy import Fit, no_closed_form
 from ..core._sample import Sample, Sampler
 from ._derivative_test import stein_p_value
 from ._drivers import Drivers, sobol
@@ -31,6 +32,7 @@ class BuiltInSampler:
     name: str
     run: Callable[[PRNGKeyArray, Problem, int], Sample] = dataclasses.field(repr=False)
     chooses_scenarios: bool = False
+    gives_drivers: bool = False
 
     def __call__(self, key: PRNGKeyArray, problem: Problem, n: int, /) -> Sample:
         require_problem(problem)
@@ -61,9 +63,11 @@ def sampler(
     """
     require_choice(inputs, "inputs", ("state", "drivers"))
     options: dict[str, Any] = {"inputs": inputs, "derivatives": derivatives, "drivers": drivers}
-    return BuiltInSampler(
-        "rmjax.sampler", lambda key, problem, n: simulate(key, with_design(problem), n, **options)
-    )
+
+    def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+        return simulate(key, with_design(problem), n, **options)
+
+    return BuiltInSampler("rmjax.sampler", run, gives_drivers=inputs == "drivers")
 
 
 def checked_derivatives(sampler: Sampler, *, significance: float = 1e-5) -> Sampler:
@@ -133,8 +137,19 @@ def require_sampler(sampler: object) -> None:
         )
 
 
-def wrap_sampler(name: str, sampler: Sampler, run: Callable[..., Sample]) -> BuiltInSampler:
-    return BuiltInSampler(name, run, getattr(sampler, "chooses_scenarios", False))
+def require_closed_form(fit: Fit, sampler: Sampler, problem: Problem) -> None:
+    """A proxy of rows with inner drivers must have a mean over them."""
+    later = getattr(sampler, "gives_drivers", False) and problem.dimension > outer_size(problem)
+    if later and not getattr(fit, "closed_form", True):
+        advice = ' A sampler does that with inputs="state".'
+        raise TypeError(no_closed_form(getattr(fit, "name", "This fit")) + advice)
+
+
+def wrap_sampler(
+    name: str, sampler: Sampler, run: Callable[..., Sample], *, chooses_scenarios: bool = False
+) -> BuiltInSampler:
+    chooses = chooses_scenarios or getattr(sampler, "chooses_scenarios", False)
+    return BuiltInSampler(name, run, chooses, getattr(sampler, "gives_drivers", False))
 
 
 def drawn(sampler: Sampler, key: PRNGKeyArray, problem: Problem, n: int) -> Sample:

@@ -16,7 +16,7 @@ from ..core._sample import Sample, Sampler
 from ..core._tilt import uniform_from_normal
 from ._pool import PoolSource
 from ._rows import even_rows
-from ._samplers import BuiltInSampler, drawn, require_sampler
+from ._samplers import drawn, require_sampler, wrap_sampler
 from ._scenarios import require_levels
 from ._shifts import on_rows
 
@@ -77,4 +77,4 @@ def from_pool(
         origin = dataclasses.replace(sample._origin, scenarios=len(pool.z))
         return replace(sample, _origin=origin)
 
-    return BuiltInSampler("rmjax.from_pool", run, chooses_scenarios=True)
+    return wrap_sampler("rmjax.from_pool", sampler, run, chooses_scenarios=True)

@@ -124,8 +124,9 @@ def test_the_lists_are_complete():
         rmjax.Estimator: ESTIMATORS,
     }
     found = {shape: {"plain"} for shape in shapes}
-    for module, name in ((module, name) for module in (rmjax, proxies) for name in module.__all__):
-        if inspect.isfunction(function := getattr(module, name)):
+    public = {name: getattr(module, name) for module in (rmjax, proxies) for name in module.__all__}
+    for name, function in public.items():
+        if inspect.isfunction(function):
             signature = inspect.signature(function)
             result = signature.return_annotation
             for first in list(signature.parameters.values())[:1]:
@@ -152,6 +153,14 @@ def test_samplers(key, outer, inner, start):
         assert_refused(key, estimator, "chooses its own scenarios")
     else:
         assert_right(estimator()(key, PROBLEM), ROWS)
+
+
+@pytest.mark.parametrize("between", sorted(SAMPLERS.keys() - {"plain"}))
+def test_drivers_are_not_drawn_for_a_fit_without_a_closed_form(key, between):
+    rows, fit = SAMPLERS[between](DRIVERS), proxies.robust(proxies.kriging())
+    assert_refused(key, lambda: rmjax.regress(fit, rows, samples=ROWS), "no closed-form")
+    focused = rmjax.tail_focused(rows, fit)
+    assert_refused(key, lambda: rmjax.regress(LINE, focused, samples=ROWS), "no closed-form")
 
 
 @pytest.mark.parametrize("start", [LINE, own_fit], ids=["ours", "own"])

@@ -24,7 +24,7 @@ from ...proxies._standard import mean_of
 from ...proxies.transforms._best_of import BestOf
 from ...proxies.transforms._state import InState
 from ...sampling._drivers import Drivers, pseudo_random, sobol
-from ...sampling._samplers import drawn, require_sampler
+from ...sampling._samplers import drawn, require_closed_form, require_sampler
 from ...sampling._scenarios import (
     require_tail,
     values_over_scenarios,
@@ -70,7 +70,7 @@ def regress(
     require_count(samples, "samples", minimum=2)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_problem(problem)
+        require_closed_form(fit, sampler, require_problem(problem))
         sample_key, fit_key, outer_key = split(key, 3)
         sample = drawn(sampler, sample_key, problem, samples)
         proxy, shown, diagnostics = _fit_and_explain(fit, fit_key, sample)

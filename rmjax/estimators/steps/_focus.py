@@ -13,7 +13,13 @@ from ...core._proxy import Fit, require_fit
 from ...core._sample import Sample, Sampler, concatenate, probabilities, with_effort
 from ...proxies._standard import fitted
 from ...proxies.transforms._robust import shares_kept
-from ...sampling._samplers import BuiltInSampler, drawn, require_sampler, stretched
+from ...sampling._samplers import (
+    drawn,
+    require_closed_form,
+    require_sampler,
+    stretched,
+    wrap_sampler,
+)
 from ...sampling._scenarios import require_levels
 from ...sampling._selection import from_pool
 from ._value import SLOPE_POINTS, ProxyValue
@@ -44,6 +50,7 @@ def tail_focused(
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
         require_count(n, "The number of rows, to leave some for a pilot,", 12)
+        require_closed_form(fit, sampler, problem)
         pilot_key, fit_key, slope_key, key = split(key, 4)
         count = int(np.clip(round(pilot * n), 4, min(n - 1, _MOST_PILOT_ROWS)))
         first = drawn(sampler, pilot_key, problem, count)
@@ -59,7 +66,7 @@ def tail_focused(
         rest = from_pool(later, value, level=levels, weighted=False)(key, problem, n - count)
         return concatenate([first, rest])
 
-    return BuiltInSampler("rmjax.tail_focused", run, chooses_scenarios=True)
+    return wrap_sampler("rmjax.tail_focused", sampler, run, chooses_scenarios=True)
 
 
 def inputs_of_sample(sample: Sample, problem: Problem) -> str:
