@@ -1,5 +1,6 @@
 """A new user's first calls, timed. Run as a script, it uses whichever rmjax Python finds."""
 
+import inspect
 import json
 import statistics
 import sys
@@ -73,4 +74,4 @@ def steps(model: str) -> dict[str, dict[str, float]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps({"package": rmjax.__file__, "steps": steps(sys.argv[1])}))
+    print(json.dumps({"package": inspect.getfile(rmjax), "steps": steps(sys.argv[1])}))
