@@ -5,19 +5,15 @@ from collections.abc import Sequence
 from typing import Literal
 
 from .._internal._checks import require_choice
+from .._internal._latex import escaped
 
 Style = Literal["text", "markdown", "latex"]
 
-_LATEX = {
-    "±": r"$\pm$",
-    "<": "$<$",
-    ">": "$>$",
-    "`": "",
-    "--": "-{}-",
-    "^": r"\^{}",
-    "~": r"\~{}",
-    "\\": r"\textbackslash{}",
-}
+_FITTED = (
+    r"% With \usepackage{graphicx}, a table that is too wide shrinks to fit.",
+    r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
+    r"\usebox0",
+)
 
 
 def format_table(
@@ -29,6 +25,8 @@ def format_table(
     left: Sequence[int] = (0,),
 ) -> str:
     """A table whose first row is its header. A cell written `**so**` is bold.
+
+    The LaTeX needs no package. With `graphicx` loaded, a table that is too wide shrinks to fit.
 
     Args:
         notes: sentences that go under the table, or in LaTeX into its caption.
@@ -71,13 +69,17 @@ def _text(cells: list[list[str]], sides: list[str]) -> str:
 def _latex(cells: list[list[str]], sides: list[str], caption: str) -> str:
     header, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in cells)
     lines = [r"\begin{table}\centering\small"]
-    lines += [rf"\caption{{{_escaped(caption)}}}"] * bool(caption)
-    lines += [rf"\begin{{tabular}}{{{''.join(sides)}}}", r"\hline", header, r"\hline", *body]
-    return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""])
+    lines += [rf"\caption{{{_escaped(caption)}}}\smallskip"] * bool(caption)
+    lines += [
+        rf"\sbox0{{\begin{{tabular}}{{{''.join(sides)}}}",
+        r"\hline",
+        header,
+        r"\hline",
+        *body,
+    ]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}}", *_FITTED, r"\end{table}", ""])
 
 
 def _escaped(text: str) -> str:
-    text = re.sub(
-        r"[%&_#${}±<>`^~\\]|--", lambda found: _LATEX.get(found[0], "\\" + found[0]), text
-    )
-    return re.sub(r"^\*\*(.*)\*\*$", r"\\textbf{\1}", text)
+    bold = re.fullmatch(r"\*\*(.*)\*\*", text := text.replace("`", ""))
+    return rf"\textbf{{{escaped(bold[1])}}}" if bold else escaped(text)

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._internal._latex import escaped
 from ._atomic import replacing, require_writable
 from ._frames import UNNAMED_INDEX
 from ._joining import joined
@@ -27,8 +28,6 @@ _CELL_CHARACTERS = 32_767
 _UNFIT = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _FORMULA = r"^('*[-=+@\t\r])"
 _NUMBER = r"^[+-]?[0-9][0-9.,]*([eE][+-]?[0-9]+)?%?$"
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
 
 
 def write(path: str | os.PathLike[str], table: Any, added: Mapping[str, Any] | None = None) -> None:
@@ -165,8 +164,7 @@ def _is_plain_time(kind: pa.DataType) -> bool:
 def _write_latex(file: TextIO, table: pa.Table) -> None:
     def text(value: Any) -> str:
         plain = "" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
-        escaped = re.sub(r"[\\~^<>|[*%&_#${}]", lambda c: _LATEX.get(c[0], "\\" + c[0]), plain)
-        return " ".join(escaped.split())
+        return escaped(plain)
 
     alignment = "".join("r" if is_numeric(cells.type) else "l" for cells in table.columns)
     file.write(f"\\begin{{tabular}}{{{alignment}}}\n")
