@@ -7,10 +7,12 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import average
-from .._internal._checks import poison, require_finite, warn_if
+from .._internal._checks import is_traced, poison, require_finite, warn_if
+from .._internal._host import on_device
 from ._measures import tail_measures
 from ._problem import Problem
 from ._proxy import Proxy
@@ -69,15 +71,15 @@ class Estimator(Protocol):
 
 
 def at_level(estimator: Any, level: float, *, fits_proxy: bool = False) -> Estimator:
-    """Note on an estimator its level, and whether it fits a proxy, for transformations to read."""
-    estimator.level, estimator.fits_proxy = level, fits_proxy
+    """Note on a method its level, and what its `Risk` will hold, for transformations to read."""
+    estimator.level, estimator.fits_proxy, estimator.states_errors = level, fits_proxy, False
     return estimator
 
 
-def like(inner: Any, estimator: Any) -> Estimator:
-    """Pass what is noted on an estimator on to its transformation."""
-    for name in ("level", "fits_proxy", "chooses_scenarios"):
-        if (note := noted(inner, name)) is not None:
+def like(inner: Any, estimator: Any, **changes: Any) -> Estimator:
+    """Pass what is noted on an estimator on to its transformation, but for the `changes`."""
+    for name in ("level", "fits_proxy", "states_errors", "chooses_scenarios", "shifted_stages"):
+        if (note := changes.get(name, noted(inner, name))) is not None:
             setattr(estimator, name, note)
     return estimator
 
@@ -115,7 +117,11 @@ def summarise(
                 " noisy. Use more scenarios, or a shift that points at the tail."
             ),
         )
-    mean = average(losses, ratios) if mean is None else mean
+    if mean is None and is_traced((losses, ratios)):
+        mean = average(losses, ratios)
+    elif mean is None:  # only some proxies lack a mean, so compiling this could fall on any seed
+        weights = None if ratios is None else np.asarray(ratios, float)
+        mean = on_device(np.average(np.asarray(losses, float), weights=weights), losses.dtype)
     return Risk(
         poison(valid, mean), var, es, level, losses=losses, likelihood_ratios=ratios, **fields
     )
