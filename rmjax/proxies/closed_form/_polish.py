@@ -1,12 +1,15 @@
-"""A last regression that corrects a network's conditional value, and leaves its martingale alone.
+"""Last regressions that correct a network's conditional value, and leave its martingale alone.
 
-A network spends its units on the inner noise, which is most of the labels' variance, and so its
-conditional value is a little biased. The residuals' derivatives to the known inputs show that bias
-far more clearly than the residuals do. So both are regressed on the units' conditional values, each
-kind of label weighted by the inverse of its own variance.
+A network spends its units on the inner noise, which is most of the labels' variance. So its
+conditional value is a little biased, and misses kinks. Its residuals are therefore regressed on
+functions of the known inputs alone. Their derivatives to those inputs show a bias far more clearly
+than their values do, so each kind of label is weighted by the inverse of its own variance.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
+import scipy.special
 from jaxtyping import Float
 
 from ..._internal._arrays import replace
@@ -14,45 +17,108 @@ from ._projection import Labels, Objective
 from ._relu import ReluNetwork
 
 _MOST_WEIGHT = 1e3  # of a derivative beside a value
+_KNOTS, _MOST_DIRECTIONS = 32, 4
+_FOLDS = 4
+_LEAST_GAIN = 0.5  # in held-out squared error, as a multiple of one row's
+
+
+class _Residuals(NamedTuple):
+    """In standard units, with the known inputs reduced to `basis`. `trust` weighs the slopes."""
+
+    rows: Labels
+    trust: Float[np.ndarray, " kept"] | None
+    basis: Float[np.ndarray, "known kept"]
 
 
 def polished(network: ReluNetwork, rows: Labels, known: int) -> ReluNetwork:
-    """The network with a copy of each unit that reads only the `known` inputs.
+    """The network with further units, which read only the `known` inputs.
+
+    With derivatives it gains the conditional value of each of its units. If cross-validation
+    finds that they help, it also gains smoothing splines along its steepest directions.
 
     Args:
         network: with NumPy arrays as its fields.
-        rows: in the labels' own units, and without the column of ones.
+        rows: shuffled, in the labels' own units, and without the column of ones.
     """
-    units, dtype = network.units, rows.x.dtype
-    weights, biases = network._averaged_units(known)[:2]
-    misses = (rows.y - network._on_rows(rows.x)) / units.scale
-    gaps = (rows.dydx - network._slopes_on_rows(rows.x))[:, :known] / units.scale
-    gain = units.gain[:known]
-    gaps = gaps * np.divide(1, gain, np.zeros_like(gain), where=gain > 0)
-    basis = _directions(np.column_stack([weights, network.linear[:known]]), gaps, rows.q)
-    x = ((rows.x[:, :known] - units.centre[:known]) * gain) @ basis
-    x, gaps = np.pad(x, ((0, 0), (0, 1)), constant_values=1), gaps @ basis
-    noise = rows.p @ misses**2 / rows.p.sum() + 1e-30
-    trust = noise / (rows.q @ gaps**2 / rows.q.sum() + noise / _MOST_WEIGHT)
-    residuals = Labels(x.astype(dtype), misses.astype(dtype), rows.p, gaps.astype(dtype), rows.q)
-    hidden = np.vstack([basis.T @ weights, biases])
-    _, amounts, linear = Objective(residuals, trust).solved(hidden, 1 / len(x))[0]
-    unknown = 0, network.inputs - known
-    return replace(
-        network,
-        units=replace(units, offset=units.outward(linear[-1])),
-        weights=np.hstack([network.weights, np.pad(weights, (unknown, (0, 0)))]),
-        biases=np.append(network.biases, biases),
-        amounts=np.append(network.amounts, amounts),
-        linear=network.linear + np.pad(basis @ linear[:-1], unknown),
+    weights, biases, amounts = network._averaged_units(known)
+    left = _residuals(network, rows, weights)
+    hidden = np.vstack([left.basis.T @ weights, biases])
+    slopes = (scipy.special.ndtr(left.rows.x[:1_024] @ hidden) * amounts) @ weights.T
+    slopes += network.linear[:known]
+    if rows.dydx is not None:
+        layers = Objective(left.rows, left.trust).solved(hidden, 1 / len(rows.y))[0]
+        network = _extended(network, left.basis, *layers)
+        left = _residuals(network, rows, weights)
+    hidden, roughness = _spline_units(left.rows.x[:, :-1], slopes @ left.basis)
+    last = _smoothed(left, hidden, roughness)
+    return (
+        network
+        if last is None
+        else _extended(network, left.basis, hidden, *np.split(last, [_KNOTS]))
     )
 
 
-def _directions(
-    weights: Float[np.ndarray, "known units"], gaps: Float[np.ndarray, "n known"], q: np.ndarray
-) -> Float[np.ndarray, "known kept"]:
-    """An orthonormal basis of the weights' span, along which the gaps are uncorrelated."""
-    vectors, sizes, _ = np.linalg.svd(weights.astype(float), full_matrices=False)
-    span = vectors[:, sizes >= 1e-6 * sizes[0]]
-    reduced = gaps @ span
-    return span @ np.linalg.eigh((reduced.T * q) @ reduced)[1]
+def _residuals(network: ReluNetwork, rows: Labels, weights: np.ndarray) -> _Residuals:
+    """The basis spans the weights, and along it the slopes' residuals are uncorrelated."""
+    units, known, dtype = network.units, len(weights), rows.x.dtype
+    gain, gaps, trust = units.gain[:known], None, None
+    misses = (rows.y - network._on_rows(rows.x)) / units.scale
+    both = np.column_stack([weights, network.linear[:known]]).astype(float)
+    vectors, sizes, _ = np.linalg.svd(both, full_matrices=False)
+    basis = vectors[:, sizes >= 1e-6 * sizes[0]]
+    if rows.dydx is not None:
+        gaps = (rows.dydx - network._slopes_on_rows(rows.x))[:, :known] / units.scale
+        gaps = (gaps * np.divide(1, gain, np.zeros_like(gain), where=gain > 0)) @ basis
+        variances, turn = np.linalg.eigh((gaps.T * rows.q) @ gaps / rows.q.sum())
+        basis, gaps, noise = basis @ turn, (gaps @ turn).astype(dtype), rows.p @ misses**2 + 1e-30
+        trust = noise / (np.abs(variances) + noise / _MOST_WEIGHT)
+    x = ((rows.x[:, :known] - units.centre[:known]) * gain) @ basis
+    x = np.pad(x, ((0, 0), (0, 1)), constant_values=1).astype(dtype)
+    return _Residuals(Labels(x, misses.astype(dtype), rows.p, gaps, rows.q), trust, basis)
+
+
+def _spline_units(
+    x: Float[np.ndarray, "n kept"], slopes: Float[np.ndarray, "m kept"]
+) -> tuple[Float[np.ndarray, "kept+1 knots"], Float[np.ndarray, " knots"]]:
+    """Units that bend at knots along the main slopes, and each one's mean squared curvature."""
+    sizes, vectors = np.linalg.eigh(slopes.T @ slopes)
+    count = int(np.clip(np.sum(sizes > 0.05 * sizes[-1]), 1, _MOST_DIRECTIONS))
+    columns, widths = [], []
+    for direction, part in zip(vectors.T[::-1], np.array_split(range(_KNOTS), count), strict=False):
+        places = x @ direction
+        even = np.linspace(*np.quantile(places, [0.001, 0.999]), len(part) + 2)
+        knots = (even + np.quantile(places, np.linspace(0.001, 0.999, len(part) + 2))) / 2
+        widths.append(width := np.maximum(0.6 * np.gradient(knots)[1:-1], 1e-2))
+        columns.append(np.vstack([np.outer(direction, 1 / width), -knots[1:-1] / width]))
+    return np.hstack(columns), np.concatenate(widths) ** -3
+
+
+def _smoothed(left: _Residuals, hidden: np.ndarray, roughness: np.ndarray) -> np.ndarray | None:
+    """The last layer under the penalty that cross-validation prefers, if it beats none at all."""
+    parts = [left.rows.take(slice(i, None, _FOLDS)) for i in range(_FOLDS)]
+    folds = [Objective(part, left.trust).equations(hidden)[:2] for part in parts]
+    gram, moment = (sum(terms) for terms in zip(*folds, strict=True))
+    count, ones = len(left.rows.y), np.ones(len(hidden))
+    penalties = [np.diag(np.r_[roughness, ones] * 10.0**k / count) for k in range(-4, 5)]
+    gains = np.zeros(len(penalties))
+    for k, penalty in enumerate(penalties):
+        for own, target in folds:
+            last = np.linalg.solve(gram - own + penalty, moment - target)
+            gains[k] += (2 * target - own @ last) @ last * count / _FOLDS
+    if not gains.max() > _LEAST_GAIN * (left.rows.p @ left.rows.y**2):
+        return None
+    return np.linalg.solve(gram + penalties[np.argmax(gains)], moment)
+
+
+def _extended(
+    network: ReluNetwork, basis: np.ndarray, hidden: Any, amounts: Any, linear: Any
+) -> ReluNetwork:
+    unknown = 0, network.inputs - len(basis)
+    return replace(
+        network,
+        units=replace(network.units, offset=network.units.outward(linear[-1])),
+        weights=np.hstack([network.weights, np.pad(basis @ hidden[:-1], (unknown, (0, 0)))]),
+        biases=np.append(network.biases, hidden[-1]),
+        amounts=np.append(network.amounts, amounts),
+        linear=network.linear + np.pad(basis @ linear[:-1], unknown),
+    )

@@ -24,8 +24,8 @@ class Labels(NamedTuple):
     x: Float[np.ndarray, "n inputs+1"]
     y: Float[np.ndarray, " n"]
     p: Float[np.ndarray, " n"]
-    dydx: Any  # [n, inputs], or None
-    q: Any  # [n], or None
+    dydx: Any = None  # [n, inputs], or None
+    q: Any = None  # [n], or None
 
     def take(self, part: slice) -> "Labels":
         return Labels(*(None if x is None else x[part] for x in self))  # type: ignore[arg-type]
@@ -41,8 +41,8 @@ class Objective:
         self.count, self.dtype, self.weights = len(rows.y), rows.x.dtype, weights
         self.blocks = [rows.take(slice(i, i + BLOCK)) for i in range(0, self.count, BLOCK)]
 
-    def solved(self, hidden: np.ndarray, ridge: float) -> tuple[Layers, list[Any]]:
-        """The best last layer, and the units' activations. The sums are taken in float64."""
+    def equations(self, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        """Both sides of the last layer's normal equations, in float64, and the activations."""
         (size, width), units = hidden.shape, []
         values, slopes = np.zeros((width + size + 1,) * 2), np.zeros((width + size,) * 2)
         for (x, y, p, dydx, q), own in zip(self.blocks, self._units(hidden), strict=True):
@@ -57,6 +57,11 @@ class Objective:
             steps, weighted = np.r_[:width, np.full(size, -1)], self.weights[:, None] * directions
             gram = gram + slopes[np.ix_(steps, steps)] * (directions.T @ weighted)
             moment = moment + np.sum(slopes[steps, width:-1] * weighted.T, axis=1)
+        return gram, moment, units
+
+    def solved(self, hidden: np.ndarray, ridge: float) -> tuple[Layers, list[Any]]:
+        """The best last layer, and the units' activations."""
+        (size, width), (gram, moment, units) = hidden.shape, self.equations(hidden)
         last = np.linalg.solve(gram + np.diag(np.r_[[ridge] * width, [1e-12] * size]), moment)
         return Layers(hidden, last[:width], last[width:]), units  # type: ignore[arg-type]
 

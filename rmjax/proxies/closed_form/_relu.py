@@ -61,13 +61,8 @@ class ReluNetwork(Proxy):
             return None
         own, known = jax.tree.map(np.asarray, replace(self, report=None)), x.shape[1]
         units, u = own.units, (x - own.units.centre[:known]) * own.units.gain[:known]
-        weights, biases, amounts = own._averaged_units(known)
-        layer, half = np.vstack([weights, biases]), len(biases) // 2
-        if len(biases) == 2 * half and np.allclose(layer[:, :half], layer[:, half:], 1e-5, 1e-5):
-            # Those of a polished network come in pairs that now coincide.
-            weights, biases, amounts = weights[:, :half], biases[:half], sum(np.split(amounts, 2))
         rest = -(units.centre * units.gain)[known:] @ own.linear[known:]
-        sums = unit_sums(u, weights, biases, amounts) + u @ own.linear[:known] + rest
+        sums = unit_sums(u, *own._averaged_units(known)) + u @ own.linear[:known] + rest
         return units.outward(sums).astype(x.dtype)
 
     def _averaged_units(self, known: int) -> tuple[Any, Any, Any]:

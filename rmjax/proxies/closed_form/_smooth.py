@@ -20,6 +20,7 @@ from ._relu_loss import Layers
 from ._subspace import subspace
 
 _MOST_INPUTS, _DIRECTIONS = 64, 48
+_POLISHED_FROM = 100  # rows
 _BRIEF = 30  # iterations, in which fewer rows serve as well
 
 
@@ -34,8 +35,8 @@ def smooth_network(
 
     It minimises `log(loss) + decay * |weights|^2 / rows`, whose penalty matters only as much as the
     labels are noisy. L-BFGS moves the hidden layer, and the last is solved exactly at every step.
-    With few labels for its coefficients it stops early, by an eighth of the rows. With derivatives
-    and inner drivers, a last regression on the residuals corrects its conditional value. Only its
+    With few labels for its coefficients it stops early, by an eighth of the rows. Where some
+    inputs are inner drivers, regressions on the residuals correct its conditional value. Only its
     activation is compiled, once for all models. The rest is NumPy, so it cannot run under `jit`;
     `relu` can.
 
@@ -89,17 +90,18 @@ def smooth_network(
         }
         network = ReluNetwork(**fields, rounding=1.0)
         known = sample._origin.known or network.inputs
-        if rows.dydx is not None and known < network.inputs and sample._objective.effort >= 1:
-            network = polished(network, _labels(sample), known)
+        if known < network.inputs and sample._objective.effort >= 1 and count >= _POLISHED_FROM:
+            network = polished(network, _labels(sample, generator), known)
         return replace(on_device(network, dtype), report=report)
 
     return BuiltInFit("proxies.smooth_network", run, weighs_slopes=True)
 
 
-def _labels(sample: Sample) -> Labels:
-    p = np.asarray(probabilities(sample))
+def _labels(sample: Sample, generator: np.random.Generator) -> Labels:
+    order, p = generator.permutation(len(sample.y)), np.asarray(probabilities(sample))
     q = p if sample.derivative_weights is None else p * np.asarray(sample.derivative_weights)
-    return Labels(np.asarray(sample.x), np.asarray(sample.y, float), p, np.asarray(sample.dydx), q)
+    columns = sample.x, sample.y, p, *((sample.dydx, q) * bool(sample._objective.derivatives))
+    return Labels(*(np.asarray(x)[order] for x in columns))
 
 
 def _standardised(

@@ -34,6 +34,7 @@ def unit_sums(
     amounts: Float[np.ndarray, " width"],
 ) -> Float[np.ndarray, " n"]:
     """`rounded_units(x @ weights + biases) @ amounts`, for any number of rows and inputs."""
+    weights, biases, amounts = _merged(weights, biases, amounts)
     layer = jax.device_put((biases.astype(x.dtype), amounts.astype(x.dtype)))
     weights, step = weights.astype(x.dtype), _LONG_BLOCK
     parts: list[np.ndarray] = []
@@ -42,6 +43,18 @@ def unit_sums(
         found = [_unit_sums(_filled(x[i : i + step] @ weights, step), *layer) for i in starts]
         parts += map(np.asarray, found)
     return np.concatenate(parts)[: len(x)]
+
+
+def _merged(weights: np.ndarray, biases: np.ndarray, amounts: np.ndarray) -> tuple[Any, ...]:
+    """With units that coincide taken as one, and idle ones added up to a multiple of 32."""
+    layer = np.vstack([weights, biases])
+    order = np.argsort(layer.sum(axis=0))
+    layer = layer[:, order]
+    same = np.isclose(layer[:, 1:], layer[:, :-1], 1e-6, 1e-7).all(axis=0)
+    starts = np.flatnonzero(np.r_[True, ~same])
+    table = np.vstack([layer[:, starts], np.add.reduceat(amounts[order], starts)])
+    table = np.pad(table, ((0, 0), (0, -len(starts) % 32)))
+    return table[:-2], table[-2], table[-1]
 
 
 def _filled(rows: np.ndarray, count: int) -> np.ndarray:
