@@ -13,11 +13,13 @@ FITS = {
         degree=3, max_terms=12, criterion="aic"
     ),
     "emulator": rmjax.proxies.emulator(),
+    "in-state": rmjax.proxies.in_state(rmjax.proxies.polynomial(degree=2)),
 }
 
 if __name__ == "__main__":
-    x = np.random.default_rng(0).normal(size=(60, 4))
+    normal = np.random.default_rng(0).normal(size=(60, 4))
     for name, fit in FITS.items():
+        x = np.exp(normal) if name == "in-state" else normal
         path = Path(__file__).with_name(f"{name}.rmjax")
         if not path.exists():
             proxy = fit(jax.random.key(0), rmjax.Sample(x, x[:, 0] * (1 + x[:, 1]) + x[:, 2] ** 3))
