@@ -48,6 +48,15 @@ def test_a_seed_that_picks_a_proxy_of_the_state_compiles_nothing(key, first, com
     assert names == []
 
 
+def test_a_network_that_gains_units_compiles_nothing(key, first, compiled):
+    sample = rmjax.sampler()(key, first[0], 64)
+    narrow, wide = (rmjax.proxies.smooth_network(width=n)(key, sample) for n in (64, 200))
+    rmjax.measure(key, first[0], narrow, inputs="drivers", outer=2**14)
+    with compiled() as names:
+        rmjax.measure(key, first[0], wide, inputs="drivers", outer=2**14)
+    assert names == []
+
+
 def test_another_strike_in_a_closure_compiles_nothing(key, first, compiled):
     with compiled() as names:
         risk = rmjax.estimate(key, collar(95.0)[0], budget=BUDGET)

@@ -12,7 +12,7 @@ from ..._internal._arrays import matmul
 from ._relu_loss import rounded_units
 
 BLOCK = 512
-_LONG_BLOCK = 4_096
+_LONG_BLOCK, _GROUP = 8_192, 32
 _AHEAD = 16  # blocks that XLA may work on while NumPy uses the earlier ones
 
 
@@ -35,6 +35,14 @@ def unit_sums(
 ) -> Float[np.ndarray, " n"]:
     """`rounded_units(x @ weights + biases) @ amounts`, for any number of rows and inputs."""
     weights, biases, amounts = _merged(weights, biases, amounts)
+    # The number of units follows the data, so only a group of them has a shape to compile for.
+    groups = (slice(start, start + _GROUP) for start in range(0, len(biases), _GROUP))
+    return np.sum([_group_sums(x, weights[:, g], biases[g], amounts[g]) for g in groups], axis=0)
+
+
+def _group_sums(
+    x: np.ndarray, weights: np.ndarray, biases: np.ndarray, amounts: np.ndarray
+) -> Float[np.ndarray, " n"]:
     layer = jax.device_put((biases.astype(x.dtype), amounts.astype(x.dtype)))
     weights, step = weights.astype(x.dtype), _LONG_BLOCK
     parts: list[np.ndarray] = []
@@ -46,14 +54,14 @@ def unit_sums(
 
 
 def _merged(weights: np.ndarray, biases: np.ndarray, amounts: np.ndarray) -> tuple[Any, ...]:
-    """With units that coincide taken as one, and idle ones added up to a multiple of 32."""
+    """With units that coincide taken as one, and idle ones added to fill the last group."""
     layer = np.vstack([weights, biases])
     order = np.argsort(layer.sum(axis=0))
     layer = layer[:, order]
     same = np.isclose(layer[:, 1:], layer[:, :-1], 1e-6, 1e-7).all(axis=0)
     starts = np.flatnonzero(np.r_[True, ~same])
     table = np.vstack([layer[:, starts], np.add.reduceat(amounts[order], starts)])
-    table = np.pad(table, ((0, 0), (0, -len(starts) % 32)))
+    table = np.pad(table, ((0, 0), (0, -len(starts) % _GROUP)))
     return table[:-2], table[-2], table[-1]
 
 
