@@ -2,20 +2,20 @@
 
 import contextlib
 import dataclasses
-import hashlib
-import inspect
-import io
-import os
-import zipfile
+import functools
+import operator
+import pickle
+import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, as_completed
-from pathlib import Path
-from typing import Any
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PyTree
 
+from ._checks import warn_if
+from ._kept import KeptBatches
 from ._progress import announce
 
 _BATCHES = 16  # by default a request is cut into this many, so that as many workers can share it
@@ -25,36 +25,71 @@ _SPOT_CHECKS = 8
 
 
 class ModelError(RuntimeError):
-    """A NumPy model failed on a batch, or returned something that cannot be used."""
+    """A NumPy model failed on a batch, or returned something that cannot be used.
+
+    Attributes:
+        arguments: what the model was called with: the rows that gave NaN, or else the whole batch.
+            `inner(*error.arguments)` shows the fault again.
+    """
+
+    def __init__(self, message: str, arguments: tuple[Any, ...] = ()) -> None:
+        super().__init__(message)
+        self.arguments = arguments
 
 
-def checked_call(
-    function: Callable[..., Any], name: str, place: str, first: int, rows: tuple[Any, ...]
-) -> PyTree:
-    """`function(*rows)` in float64 and on copies, as finite arrays with one row for each given."""
-    count = len(jax.tree.leaves(rows)[0])
-    place = f"{place} (rows {first:,} to {first + count - 1:,})"
-    rows = jax.tree.map(lambda x: np.array(x, float if x.dtype.kind == "f" else x.dtype), rows)
-    try:
-        found = function(*rows)
-    except Exception as error:
-        raise ModelError(f"{name} raised {type(error).__name__} in {place}: {error}") from error
-    found = np.asarray(found) if name == "inner" else jax.tree.map(np.asarray, found)
-    for leaf in jax.tree.leaves(found) or [np.asarray(None)]:
-        wanted = name != "inner" or leaf.size == count
-        if leaf.shape[:1] != (count,) or leaf.dtype.kind not in "biuf" or not wanted:
-            raise ModelError(
-                f"{name} must return {'one loss' if name == 'inner' else 'one state'} for each of"
-                f" the {count:,} rows of {place}; got {leaf.dtype} of shape {leaf.shape}."
-            )
-        bad = first + np.flatnonzero(~np.isfinite(leaf).reshape(count, -1).all(axis=1))
-        if bad.size:
-            listed = ", ".join(f"{row}" for row in bad[:10]) + ", ..." * (bad.size > 10)
-            raise ModelError(
-                f"{name} must be finite, but gave NaN or infinity in {bad.size:,} rows of {place}:"
-                f" rows {listed}."
-            )
-    return found.reshape(count).astype(float) if name == "inner" else found
+class Call(NamedTuple):
+    """Some `rows` of a request, for the function `name`. `label` names them in messages."""
+
+    name: str
+    label: str
+    request: tuple[Any, ...]
+    rows: Int[np.ndarray, " n"]
+
+    @classmethod
+    def whole(cls, name: str, *request: Any) -> "Call":
+        request = jax.tree.map(np.asarray, request)
+        return cls(name, "a batch", request, np.arange(len(jax.tree.leaves(request)[0])))
+
+    def arguments(self, chosen: Any = slice(None)) -> tuple[Any, ...]:
+        """Copies in float64, which the model may change."""
+        taken = _take(self.request, self.rows[chosen])
+        return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, taken)
+
+    def run(self, function: Callable[..., Any]) -> PyTree:
+        return self.checked(lambda: function(*self.arguments()))
+
+    def checked(self, result: Callable[[], Any]) -> PyTree:
+        """`result()` as finite arrays with one row for each given."""
+        count, is_state = len(self.rows), self.name == "outer"
+        place = f"{self.label} (rows {self.rows[0]:,} to {self.rows[-1]:,})"
+        try:
+            found = result()
+        except (BrokenExecutor, CancelledError, pickle.PicklingError) as error:
+            message = f"The executor failed on {place}: {error!r}"
+            raise ModelError(message, self.arguments()) from error
+        except Exception as error:
+            message = f"{self.name} raised {type(error).__name__} in {place}: {error}"
+            raise ModelError(message, self.arguments()) from error
+        found = jax.tree.map(_array, found, is_leaf=lambda x: not is_state or is_one_array(x))
+        for leaf in jax.tree.leaves(found) or [np.asarray(None)]:
+            fits = leaf.shape[:1] == (count,) and (is_state or leaf.size == count)
+            if not fits or leaf.dtype.kind not in "biuf":
+                raise ModelError(
+                    f"{self.name} must return one {'state' if is_state else 'loss'} for each of the"
+                    f" {count:,} rows of {place}; got {leaf.dtype} of shape {leaf.shape}.",
+                    self.arguments(),
+                )
+            bad = np.flatnonzero(~np.isfinite(leaf).reshape(count, -1).all(axis=1))
+            if bad.size:
+                listed = ", ".join(map(str, self.rows[bad[:10]])) + ", ..." * (bad.size > 10)
+                first = jax.tree.map(_brief, self.arguments(bad[0])[0])
+                raise ModelError(
+                    f"{self.name} must be finite, but gave NaN or infinity in {bad.size:,} rows of"
+                    f" {place}: rows {listed}. The first has the"
+                    f" {'drivers' if is_state else 'state'} {first}.".replace("'", ""),
+                    self.arguments(bad),
+                )
+        return found if is_state else found.reshape(count).astype(float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,97 +98,133 @@ class Batches:
 
     inner: Callable[..., Any]
     executor: Executor | None
-    folder: Path | None
+    kept: KeptBatches | None
     batch_size: int | None
 
-    def __call__(self, states: PyTree, z: Any) -> np.ndarray:
+    def __call__(self, states: PyTree, z: Float[Any, " n *inner"]) -> Float[np.ndarray, " n"]:
         rows = jax.tree.map(np.asarray, (states, z))
         count, width = len(z), sum(x[0].size for x in jax.tree.leaves(rows))
         usual = min(max(-(-count // _BATCHES), _LEAST_ROWS), max(_MOST_NUMBERS // max(width, 1), 1))
         parts = np.array_split(np.arange(count), -(-count // (self.batch_size or usual)))
-        paths = [self._path(_take(rows, part)) for part in parts]
-        losses = np.concatenate([_read(*pair) for pair in zip(paths, parts, strict=True)])
-        self._confirm(rows, losses)
-        todo = {k: part[np.isnan(losses[part])] for k, part in enumerate(parts)}
-        for k, found in self._results(rows, {k: x for k, x in todo.items() if x.size}, len(parts)):
-            losses[todo[k]] = found
-            _write(paths[k], losses[parts[k]])
+        losses = np.full(count, np.nan)
+        if self.kept is not None:
+            self.kept.begin()
+            losses = np.concatenate([self.kept.read(_inputs(rows, part)) for part in parts])
+            self._confirm(self.kept, rows, losses)
+        calls = {
+            k: Call("inner", f"batch {k + 1} of {len(parts)}", rows, missing)
+            for k, part in enumerate(parts)
+            if (missing := part[np.isnan(losses[part])]).size
+        }
+        for k, found in self._results(calls):
+            losses[calls[k].rows] = found
+            if self.kept is not None:
+                self.kept.write(_inputs(rows, parts[k]), losses[parts[k]])
             announce("Simulating", int(np.isfinite(losses).sum()), count)
+        if (largest := np.abs(losses).max()) > np.finfo(z.dtype).max:
+            raise ModelError(f"inner gave a loss of {largest:.3g}, which {z.dtype} cannot hold.")
         return losses.astype(z.dtype)
 
-    def _results(self, rows: Any, todo: dict[int, Any], total: int) -> Iterator[tuple[int, Any]]:
+    def _results(self, calls: dict[int, Call]) -> Iterator[tuple[int, np.ndarray]]:
         """Each batch's losses as it ends. After a failure, those that are under way are kept."""
-        calls = (
-            (k, (self.inner, "inner", f"batch {k + 1} of {total}", int(x[0]), _take(rows, x)))
-            for k, x in todo.items()
-        )
         if self.executor is None:
-            yield from ((k, checked_call(*arguments)) for k, arguments in calls)
+            yield from ((k, call.run(self.inner)) for k, call in calls.items())
             return
-        futures = {self.executor.submit(checked_call, *arguments): k for k, arguments in calls}
-        failures = {}
+        inner, futures, failures = _Portable(self.inner), {}, {}
         try:
+            for k, call in calls.items():
+                futures[self.executor.submit(inner, *call.arguments())] = k
             for future in as_completed(futures):
-                if not future.cancelled() and future.exception() is None:
-                    yield futures[future], future.result()
-                elif not future.cancelled():
-                    failures[futures[future]] = future.exception()
+                if failures and future.cancelled():
+                    continue
+                try:
+                    yield futures[future], calls[futures[future]].checked(future.result)
+                except ModelError as error:
+                    failures[futures[future]] = error
                     for other in futures:
                         other.cancel()
         finally:
             for future in futures:
                 future.cancel()
         if failures:
-            k, error = min(failures.items())
-            if isinstance(error, ModelError):
-                raise error
-            raise ModelError(
-                f"The executor failed on batch {k + 1} of {total}: {error!r}"
-            ) from error
+            raise failures[min(failures)]
 
-    def _confirm(self, rows: Any, losses: np.ndarray) -> None:
+    def _confirm(self, kept: KeptBatches, rows: Any, losses: np.ndarray) -> None:
         """Forget the kept losses unless the model still gives them, on a few rows of all sizes.
 
-        The model's text does not show a change in the data or the helpers that it reads.
+        A batch's note does not show a change in a file, or inside a library.
         """
-        kept = np.flatnonzero(np.isfinite(losses))
-        if kept.size:
-            places = np.linspace(0, kept.size - 1, _SPOT_CHECKS).round().astype(int)
-            index = np.unique(kept[np.argsort(losses[kept])[places]])
-            again = checked_call(
-                self.inner, "inner", "the check of kept batches", 0, _take(rows, index)
-            )
-            if not np.allclose(again, losses[index], rtol=1e-10, atol=1e-12 * np.abs(again).max()):
-                losses[:] = np.nan
-                losses[index] = again
+        found = np.flatnonzero(np.isfinite(losses))
+        if not found.size:
+            return
+        places = np.linspace(0, found.size - 1, _SPOT_CHECKS).round().astype(int)
+        index = np.unique(found[np.argsort(losses[found])[places]])
+        ((_, again),) = self._results({0: Call("inner", "the check of kept batches", rows, index)})
+        kept.settle()
+        same = np.allclose(again, losses[index], rtol=1e-10, atol=1e-12 * np.abs(again).max())
+        warn_if(
+            not same,
+            f"The batches kept in {kept.folder} are run again, since inner no longer gives their"
+            " losses. Either its data have changed, or it draws random numbers of its own.",
+        )
+        if not same:
+            losses[:] = np.nan
+            losses[index] = again
 
-    def _path(self, rows: Any) -> Path | None:
-        if self.folder is None:
-            return None
-        function = getattr(self.inner, "func", self.inner)
-        digest = hashlib.sha256(getattr(function, "__qualname__", type(function).__name__).encode())
-        with contextlib.suppress(OSError, TypeError):
-            digest.update(inspect.getsource(function).encode())
-        for x in jax.tree.leaves(rows):
-            digest.update(f"{x.dtype} {x.shape}".encode() + x.tobytes())
-        return self.folder / f"{digest.hexdigest()[:32]}.npz"
+
+@dataclasses.dataclass(frozen=True)
+class _Portable:
+    """A function that reaches other processes even if it is a lambda. They need no rmjax."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._packed
+
+    @functools.cached_property
+    def _packed(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        interactive = not hasattr(sys.modules["__main__"], "__file__")
+        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+            # A worker finds a function by its name, unless that is in a notebook.
+            if b"__main__" not in pickle.dumps(self.function) or not interactive:
+                return operator.getitem, ((self.function,), 0)
+        try:
+            return pickle.loads, (cloudpickle.dumps(self.function),)
+        except Exception as error:
+            raise pickle.PicklingError(
+                f"inner cannot be sent to another process ({error}). Define it at the top of a"
+                " module, and let it open there what it needs."
+            ) from error
+
+
+def is_one_array(node: Any) -> bool:
+    """Nested lists of numbers are one array, and not a PyTree of scalars."""
+    return isinstance(node, list | tuple) and all(np.isscalar(x) for x in jax.tree.leaves(node))
+
+
+def _array(value: Any) -> np.ndarray:
+    """Masked entries are NaN, and rows of unequal lengths are objects."""
+    if np.ma.is_masked(value):
+        return value.astype(float).filled(np.nan)
+    try:
+        return np.asarray(value)
+    except ValueError:
+        return np.empty(len(value), object)
+
+
+def _brief(x: np.ndarray) -> str:
+    return " ".join(np.array2string(np.asarray(x), precision=6, threshold=8).split())
 
 
 def _take(rows: Any, index: np.ndarray) -> Any:
     return jax.tree.map(lambda x: x[index], rows)
 
 
-def _read(path: Path | None, part: np.ndarray) -> np.ndarray:
-    """A batch's kept losses, or NaN. The archive's checksum shows a damaged one."""
-    if path is not None:
-        damaged = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
-        with contextlib.suppress(*damaged), np.load(io.BytesIO(path.read_bytes())) as kept:
-            return kept["losses"].reshape(len(part))
-    return np.full(len(part), np.nan)
-
-
-def _write(path: Path | None, losses: np.ndarray) -> None:
-    if path is not None:
-        unfinished = path.with_suffix(f".{os.getpid()}.npz")
-        np.savez(unfinished, losses=losses)
-        unfinished.replace(path)
+def _inputs(rows: Any, index: np.ndarray) -> list[np.ndarray]:
+    """A batch's arrays, and last the names and the order of the state's parts."""
+    return [*jax.tree.leaves(_take(rows, index)), np.array(str(jax.tree.structure(rows)))]

@@ -12,7 +12,22 @@ import rmjax
 from . import _table_commands as commands
 from ._compare import compare
 from ._methods import DEFAULT_METHOD, METHODS
-from ._options import Float64, Json, Level, Seed
+from ._options import (
+    Decimal,
+    Delimiter,
+    Encoding,
+    Float64,
+    Header,
+    Json,
+    Level,
+    Scenarios,
+    Seed,
+    Sheet,
+    further_levels,
+    listed,
+    reading,
+    shape_of,
+)
 
 app = typer.Typer(
     help="Value at risk and expected shortfall from learned proxies.",
@@ -53,11 +68,18 @@ def run(
     budget: Annotated[
         int | None,
         typer.Option(
-            help="The most evaluations of the payoff. [default: 10,000; for gmwb and gmmb"
-            " 2,000,000]"
+            help="The most evaluations of the payoff. [default: 10,000; with --tolerance"
+            " 1,000,000; for gmwb and gmmb 2,000,000]"
         ),
     ] = None,
     level: Level = 0.99,
+    levels: Annotated[
+        list[str] | None, typer.Option(help="Further levels from the same fit, as in 0.95,0.995.")
+    ] = None,
+    tolerance: Annotated[
+        float | None,
+        typer.Option(help="Stop once the capital's standard error is under this share of it."),
+    ] = None,
     seed: Seed = 0,
     degree: Annotated[int | None, typer.Option(help="Of a polynomial. [default: 3 to 6]")] = None,
     rank: Annotated[int | None, typer.Option(help="Of later-ldr. [default: by size]")] = None,
@@ -76,6 +98,29 @@ def run(
     float64: Float64 = False,
     json: Json = False,
     plot: Annotated[Path | None, typer.Option(help="Draw the loss distribution to a file.")] = None,
+    scenarios: Annotated[
+        Path | None, typer.Option(help="A table whose rows are the states at the horizon.")
+    ] = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option(help="The state's columns in it, in order. [default: all numbers but ids]"),
+    ] = None,
+    weights: Annotated[str | None, typer.Option(help="Its column of probabilities.")] = None,
+    inner_shape: Annotated[
+        str | None,
+        typer.Option(help="The shape of z, if PROBLEM names a function inner(state, z) for it."),
+    ] = None,
+    batched: Annotated[
+        bool, typer.Option("--batched", help="That function is a NumPy function of many rows.")
+    ] = False,
+    output: Annotated[
+        Path | None, typer.Option(help="Write the given scenarios with the value of each.")
+    ] = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    header: Header = None,
 ) -> None:
     """Estimate the value at risk and expected shortfall of a problem."""
     from ._methods import require_options
@@ -88,13 +133,20 @@ def run(
         "inner": inner,
         "pilot": pilot,
         "margin": margin,
+        "levels": further_levels(levels),
+        "tolerance": tolerance,
     }
     options = {name: value for name, value in given.items() if value is not None}
     require_options(method, options, budget, level, years)
+    form = reading(encoding, delimiter, decimal, sheet, header)
+    table = Scenarios(scenarios, listed(columns), weights, shape_of(inner_shape), batched, form)
+    table.check()
 
     from ._run import run_problem
 
-    run_problem(problem, method, budget, level, seed, options, years, float64, json, plot)
+    run_problem(
+        problem, method, budget, level, seed, options, years, float64, json, plot, table, output
+    )
 
 
 app.command()(compare)

@@ -2,14 +2,14 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import rmjax
 
 from ..estimators._named import ALIASES, METHODS
-from ._loading import load_module, load_problem
+from ._loading import load_function, load_problem
 from ._options import Float64, Json, Level, Seed
 
 _USUAL = "estimate,nested,jackknife,sequential,multilevel,now-kernel,now-neighbours,now-adaptive"
@@ -81,7 +81,7 @@ def compare(
         result = rmjax.compare(
             jax.random.key(seed),
             {name: name if name in ready_made else load_problem(name) for name in problems},
-            {name: _load_estimator(name) if ":" in name else name for name in methods},
+            {name: load_function(name) if ":" in name else name for name in methods},
             budgets,
             repetitions,
             level=level,
@@ -113,11 +113,3 @@ def _budget(part: str, whole: str) -> int:
             f" comma separates two budgets; got {whole}."
         )
     return int(number)
-
-
-def _load_estimator(name: str) -> Any:
-    file, _, attribute = name.rpartition(":")
-    module = load_module(file)
-    if not callable(getattr(module, attribute, None)):
-        raise ValueError(f"{file} defines no function {attribute!r}.")
-    return getattr(module, attribute)

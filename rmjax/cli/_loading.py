@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import importlib.util
+import inspect
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import rmjax
 
-_MODULE = "_rmjax_user_file_"
+_MARK = "_rmjax_user_file"
+_user_files: set[str | None] = set()
 
 
-def load_problem(name: str) -> rmjax.Problem:
+def load_problem(name: str, advice: str = "") -> rmjax.Problem:
     """A ready-made problem, or `file.py:name`, where `name` is a problem or a function to one."""
     file, colon, attribute = name.rpartition(":")
     if name.endswith(".py"):
@@ -31,24 +35,37 @@ def load_problem(name: str) -> rmjax.Problem:
             f"{file} defines no {attribute!r}. Its problems are: {', '.join(found) or 'none'}."
         )
     problem = getattr(module, attribute)
-    if callable(problem):
+    if callable(problem) and _needs_no_arguments(problem):
         problem = problem()
     if not isinstance(problem, rmjax.Problem):
         raise TypeError(
             f"{name} must be an rmjax.Problem, or a function without arguments that returns one;"
-            f" got {type(problem).__name__}."
+            f" got {type(problem).__name__}.{advice}"
         )
     return problem
+
+
+def load_function(name: str) -> Callable[..., Any]:
+    """`file.py:name`."""
+    file, colon, attribute = name.rpartition(":")
+    if not colon:
+        raise ValueError(f"Name a function in a file, as in model.py:inner; got {name}.")
+    function = getattr(load_module(file), attribute, None)
+    if not callable(function):
+        raise ValueError(f"{file} defines no function {attribute!r}.")
+    return function
 
 
 def load_module(file: str) -> ModuleType:
     """Run a user's file."""
     path = Path(file).expanduser().resolve()
-    name = f"{_MODULE}{len(_user_files())}"  # pickle finds a function by its module's name
+    name = _module_name(path)
     spec = importlib.util.spec_from_file_location(name, path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise FileNotFoundError(f"There is no Python file {file}.")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module.__dict__[_MARK] = True
+    _user_files.add(module.__file__)
     sys.path.insert(0, str(path.parent))  # as when the file is run, it may import its neighbours
     spec.loader.exec_module(module)
     return module
@@ -63,13 +80,29 @@ def explain(error: Exception) -> str:
         text += " Write the model with jax.numpy, and use jnp.where or jnp.maximum for if and max."
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
         text = f"Out of memory; lower --budget, or use fewer rows. ({text})"
-    frames, files = traceback.extract_tb(error.__traceback__), _user_files()
-    for frame in reversed(frames):
-        if frame.filename in files:
+    wrapped = error.__cause__ if type(error).__name__ == "ModelError" else None
+    for frame in reversed(traceback.extract_tb((wrapped or error).__traceback__)):
+        if frame.filename in _user_files:
             place = f"{Path(frame.filename).name}, line {frame.lineno}"
-            return f"{place}: {type(error).__name__}: {text}"
+            return f"{place}: {text}" if wrapped else f"{place}: {type(error).__name__}: {text}"
     return text
 
 
-def _user_files() -> list[str | None]:
-    return [x.__file__ for name, x in list(sys.modules.items()) if name.startswith(_MODULE)]
+def _module_name(path: Path) -> str:
+    """The file's own name, by which a worker process can import it, unless a library has that."""
+    name = path.stem
+    if name.isidentifier() and name not in sys.modules:
+        other = importlib.util.find_spec(name)
+        if other is None or other.origin is None or Path(other.origin).resolve() == path:
+            return name
+    if getattr(sys.modules.get(name), _MARK, False):
+        return name
+    return f"{_MARK}_{sum(key.startswith(_MARK) for key in list(sys.modules))}"
+
+
+def _needs_no_arguments(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    return True

@@ -16,6 +16,8 @@ def require_options(
         raise ValueError(f"--{name} does not apply to {method}; it belongs to {users}.")
     if not 0 < level < 1:
         raise ValueError(f"--level must lie strictly between 0 and 1 (99% is 0.99); got {level:g}.")
+    if not 0 < (tolerance := options.get("tolerance", 0.5)) < 1:
+        raise ValueError(f"--tolerance is a share of the capital (1% is 0.01); got {tolerance:g}.")
     if budget is not None and not 2 <= budget < 2**31:
         raise ValueError(f"--budget must lie between 2 and {2**31 - 1:,}; got {budget:,}.")
     if years and not method.startswith(("later-", "auto")):

@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
-from typing import Annotated, Any
+import re
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -25,3 +27,44 @@ def reading(
 ) -> dict[str, Any]:
     """The keywords of `rmjax.tables.read`."""
     return locals()
+
+
+class Scenarios(NamedTuple):
+    """What `rmjax run` is told of a table of scenarios."""
+
+    file: Path | None
+    columns: list[str]
+    weights: str | None
+    inner_shape: tuple[int, ...] | None
+    batched: bool
+    reading: dict[str, Any]
+
+    def check(self) -> None:
+        given = {"columns": self.columns or None, "weights": self.weights, **self.reading}
+        given |= {"inner-shape": self.inner_shape, "batched": self.batched or None}
+        for name, value in given.items():
+            if value is not None and self.file is None:
+                raise ValueError(f"--{name} goes with --scenarios.")
+        if self.batched and self.inner_shape is None:
+            raise ValueError("--batched describes a function inner, and goes with --inner-shape.")
+
+
+def listed(texts: list[str] | None) -> list[str]:
+    """The values of an option that may be repeated, or hold several between commas."""
+    return [part.strip() for text in texts or () for part in text.split(",")]
+
+
+def further_levels(texts: list[str] | None) -> list[float] | None:
+    for text in listed(texts):
+        if not re.fullmatch(r"0?\.\d*[1-9]\d*", text):
+            raise ValueError(
+                "--levels takes numbers strictly between 0 and 1, as in 0.95,0.995 (99% is 0.99);"
+                f" got {text!r}."
+            )
+    return [float(text) for text in listed(texts)] or None
+
+
+def shape_of(text: str | None) -> tuple[int, ...] | None:
+    if text is not None and not re.fullmatch(r"\d+(\s*[,x]\s*\d+)*", text):
+        raise ValueError(f"--inner-shape takes whole numbers, as in 12 or 40,3; got {text!r}.")
+    return None if text is None else tuple(map(int, re.findall(r"\d+", text)))

@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from typing import Any
 
 from rich import box
@@ -11,6 +12,8 @@ from rich.table import Table
 import rmjax
 
 from ._methods import METHODS
+
+_FIGURES = "mean", "value_at_risk", "expected_shortfall", "capital"
 
 
 def print_json(record: dict[str, Any]) -> None:
@@ -27,21 +30,15 @@ def print_names() -> None:
 
 
 def figures_of(risk: Any) -> dict[str, Any]:
-    names = ("mean", "value_at_risk", "expected_shortfall", "capital")
-    return {name: float(getattr(risk, name)) for name in names}
+    return {name: float(getattr(risk, name)) for name in _FIGURES}
 
 
-def _risk_table(record: dict[str, Any], heading: str) -> Table:
-    percent = f"{100 * record['level']:.10g}%"
-    rows = {
-        "mean": "Mean",
-        "value_at_risk": f"Value at risk {percent}",
-        "expected_shortfall": f"Expected shortfall {percent}",
-        "capital": "Capital (shortfall less mean)",
-    }
-    changes = record.get("value_changes", [])
-    table = _table("", heading, *(f"Change, year {t + 1}" for t in range(len(changes))))
-    scale = max(abs(record[name]) for name in rows)
+def _risk_table(record: dict[str, Any]) -> Table:
+    changes, errors = record.get("value_changes", []), record["standard_errors"]
+    headers = ["Standard error"] * bool(errors)
+    headers += [f"Change, year {t + 1}" for t in range(len(changes))]
+    table = _table("", "At the horizon", *headers)
+    scale = max(abs(record[name]) for name in _FIGURES)
     decimals = max(5 - math.floor(math.log10(scale)), 0) if scale else 0
 
     def number(value: float) -> str:
@@ -49,18 +46,44 @@ def _risk_table(record: dict[str, Any], heading: str) -> Table:
 
     for column in table.columns[1:]:
         column.justify = "right"
-    for name, label in rows.items():
-        table.add_row(label, *(number(figures[name]) for figures in (record, *changes)))
-    if record["interval"]:
-        table.add_row("95% interval of the shortfall", " to ".join(map(number, record["interval"])))
+    for place, at_level in enumerate(record["levels"] or [record]):
+        percent = f"{100 * at_level['level']:.10g}%"
+        labels = {} if place else {"mean": "Mean"}
+        labels |= {
+            "value_at_risk": f"Value at risk {percent}",
+            "expected_shortfall": f"Expected shortfall {percent}",
+            "capital": "Capital (shortfall less mean)",
+        }
+        if place:
+            table.add_row()
+        for name, label in labels.items():
+            cells = [number(at_level[name])]
+            if errors:  # rounded up, so that a small error does not show as none
+                units = math.ceil(at_level["standard_errors"][name] * 10**decimals)
+                cells.append(number(units / 10**decimals))
+            table.add_row(label, *cells, *(number(x[name]) for x in changes if not place))
+        if at_level["interval"]:
+            ends = " to ".join(map(number, at_level["interval"]))
+            table.add_row("95% interval of the shortfall", ends)
     return table
 
 
 def print_risk(record: dict[str, Any]) -> None:
-    settings = "".join(f", {name} {value}" for name, value in record["settings"].items())
+    settings = "".join(
+        f", {name} {value}" for name, value in record["settings"].items() if name != "levels"
+    )
     console = _console()
     console.print(f"{record['problem']}: {record['method']}{settings}", soft_wrap=True)
-    console.print(_risk_table(record, "At the horizon"))
+    if record["columns"]:
+        console.print(f"State: {textwrap.shorten(', '.join(record['columns']), 300)}")
+    console.print(_risk_table(record))
+    if count := record["scenarios"]:
+        given = count == record["given_scenarios"]
+        console.print(
+            f"Measured on the {count:,} given scenarios"
+            if given
+            else f"Measured on {count:,} drawn outer scenarios"
+        )
     console.print(
         f"{record['evaluations']:,} evaluations ({record['gradient_evaluations']:,} with a"
         f" gradient), seed {record['seed']}, {record['dtype']}, {record['seconds']:.1f} s"

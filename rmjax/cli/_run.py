@@ -5,13 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import rmjax
 
-from ..core._problem import driver_dtype, path_factors
+from .._internal._levels import warn_of_low_level
+from ..core._problem import driver_dtype, given_count, path_factors
+from ..core._risk import FIGURES
 from ..estimators.steps._budget import needs_stages
 from ._loading import load_problem
 from ._methods import METHODS, Settings
+from ._options import Scenarios
 from ._output import figures_of, print_json, print_risk
 from ._setup import versions, working
 
@@ -27,28 +31,27 @@ def run_problem(
     float64: bool,
     as_json: bool,
     plot: Path | None,
+    scenarios: Scenarios,
+    output: Path | None,
 ) -> None:
     if plot is not None:
         rmjax.plots._require_destination(plot)
     with working(float64) as messages:
-        problem = load_problem(name)
-        dates = problem.dimension // (path_factors(problem) or problem.dimension + 1)
-        if years > dates:
-            raise ValueError(f"--years is {years}, but the problem's drivers have {dates} dates.")
-        staged = needs_stages(problem)
-        if years and staged:
-            raise ValueError(
-                "--years needs a proxy of all the drivers, and this problem has too many."
-            )
-        budget = budget or (2_000_000 if staged and METHODS[method].nests else 10_000)
+        for each in (level, *options.get("levels", ())):
+            warn_of_low_level(each)
+        problem, table, columns = _load(name, scenarios, output)
+        _require_years(problem, years)
+        budget = budget or _default_budget(problem, method, options)
         calls = budget // problem.cost
         settings = METHODS[method].defaults(problem, calls, level, options) | options
         start, key = time.perf_counter(), jax.random.key(seed)
         risk = METHODS[method].build(calls, level, **settings)(key, problem)
-        record: dict[str, Any] = figures_of(risk) | {
-            "interval": risk.interval and [float(end) for end in risk.interval],
+        record = _record(risk) | {
+            "levels": [_record(each) for each in risk.levels.values()],
             "evaluations": risk.evaluations,
             "gradient_evaluations": risk.diagnostics.get("gradient_evaluations", 0),
+            "scenarios": None if risk.losses is None else len(risk.losses),
+            "given_scenarios": given_count(problem),
         }
         if "fit" in risk.diagnostics:
             settings["proxy"] = risk.diagnostics["fit"]
@@ -64,6 +67,7 @@ def run_problem(
         "seed": seed,
         "dtype": driver_dtype(problem).name,
         "settings": settings,
+        "columns": columns,
         "fit": _fit(risk),
         "warnings": messages,
         "seconds": round(time.perf_counter() - start, 3),
@@ -72,6 +76,57 @@ def run_problem(
     (print_json if as_json else print_risk)(record)
     if plot is not None:
         rmjax.plots.save(plot, rmjax.plots.loss_distribution(risk, title=f"{name}, {method}"))
+    if output is not None:
+        if record["scenarios"] != record["given_scenarios"]:
+            raise ValueError(
+                f"{output} was not written, since {method} did not value each given scenario. Use"
+                " the default method, or a larger budget."
+            )
+        rmjax.tables.write(output, table, {"value": np.asarray(risk.losses)})
+
+
+def _load(
+    name: str, scenarios: Scenarios, output: Path | None
+) -> tuple[rmjax.Problem, Any, list[str] | None]:
+    """The problem, the table that its values go beside, and the columns that are its state."""
+    table: Any
+    if scenarios.file is None:
+        problem, columns = load_problem(name), None
+        table = {"scenario": np.arange(1, (given_count(problem) or 0) + 1)}
+    else:
+        from ._given import given_problem
+
+        problem, table, columns = given_problem(name, scenarios.file, scenarios)
+    if output is not None:
+        from ..io._writing import require_destination
+
+        if (count := given_count(problem)) is None:
+            raise ValueError("--output holds the values of given scenarios; give --scenarios too.")
+        require_destination(output, count)
+    return problem, table, columns
+
+
+def _require_years(problem: rmjax.Problem, years: int) -> None:
+    dates = problem.dimension // (path_factors(problem) or problem.dimension + 1)
+    if years > dates:
+        raise ValueError(f"--years is {years}, but the problem's drivers have {dates} dates.")
+    if years and needs_stages(problem):
+        raise ValueError("--years needs a proxy of all the drivers, and this problem has too many.")
+
+
+def _default_budget(problem: rmjax.Problem, method: str, options: Settings) -> int:
+    if needs_stages(problem) and METHODS[method].nests:
+        return 2_000_000
+    return 1_000_000 if "tolerance" in options else 10_000
+
+
+def _record(risk: rmjax.Risk) -> dict[str, Any]:
+    errors = risk.standard_errors
+    return figures_of(risk) | {
+        "level": risk.level,
+        "standard_errors": errors and {name: float(errors[name]) for name in FIGURES},
+        "interval": risk.interval and [float(end) for end in risk.interval],
+    }
 
 
 def _fit(risk: rmjax.Risk) -> dict[str, Any] | None:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._internal._arrays import Record
 from .._internal._checks import is_traced, require_finite, require_weights
 from .._internal._host import on_device
+from .._internal._slow_calls import is_one_array
 
 
 @jax.tree_util.register_static
@@ -37,28 +38,34 @@ class Batched:
                 "This needs a payoff that JAX can trace and differentiate, and this problem's is"
                 " a NumPy function. Use rmjax.estimate, or another method that needs only values."
             )
-        (z,) = arguments
+        shapes = [jnp.shape(x) for x in jax.tree.leaves(arguments)]
 
-        def call(rows: Any) -> PyTree:
-            batch = rows.shape[: rows.ndim - z.ndim]
-            found = self.on_rows(np.asarray(rows).reshape(math.prod(batch), *z.shape))
+        def call(*given: PyTree) -> PyTree:
+            leaves, structure = jax.tree.flatten(given)
+            batch = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]
+            pairs = zip(leaves, shapes, strict=True)
+            rows = [np.asarray(x).reshape(math.prod(batch), *shape) for x, shape in pairs]
+            found = self.on_rows(*structure.unflatten(rows))
             return jax.tree.map(
                 lambda x, like: x.astype(like.dtype).reshape(batch + like.shape), found, self.result
             )
 
-        return jax.pure_callback(call, self.result, z, vmap_method="expand_dims")
+        return jax.pure_callback(call, self.result, *arguments, vmap_method="broadcast_all")
 
 
 class GivenStates(Record):
-    """One normal driver picks one of the given states, each with its probability."""
+    """One normal driver picks one of the given states, each with its probability.
+
+    `of` gives NumPy arrays in the user's own precision, for `for_jax` or `for_numpy`.
+    """
 
     states: PyTree
     starts: Float[Array, " n"]  # the least driver that picks each state
     probabilities: Float[Array, " n"]
 
     @classmethod
-    def of(cls, states: PyTree, weights: ArrayLike | None, dtype: Any) -> "GivenStates":
-        states = jax.tree.map(np.asarray, states, is_leaf=_is_one_array)
+    def of(cls, states: PyTree, weights: ArrayLike | None) -> "GivenStates":
+        states = jax.tree.map(np.array, states, is_leaf=is_one_array)
         leaves = jax.tree.leaves(states)
         lengths = {leaf.shape[:1] for leaf in leaves}
         if (
@@ -81,7 +88,28 @@ class GivenStates(Record):
         steps = np.arange(count)
         grid = np.round(scipy.special.ndtri(below) / _RESOLUTION) - steps
         starts = (np.maximum.accumulate(grid) + steps) * _RESOLUTION
-        return cls(*on_device((states, starts, masses), dtype))
+        return cls(states, starts, masses)
+
+    def for_jax(self, dtype: Any) -> "GivenStates":
+        for leaf in jax.tree.leaves(self.states):
+            kind = dtype if leaf.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(leaf.dtype)
+            with np.errstate(over="ignore"):
+                held = leaf.astype(kind)
+            if not np.all(np.isfinite(held) if leaf.dtype.kind == "f" else held == leaf):
+                raise ValueError(
+                    f"states reach {np.abs(leaf).max():.3g}, which {held.dtype} cannot hold."
+                    " Rescale them, or turn on JAX's 64-bit types."
+                )
+        return on_device(self, dtype)
+
+    def for_numpy(self) -> Batched:
+        """The same choice on the host, so that a NumPy payoff gets every digit of the states."""
+
+        def on_rows(z: Float[np.ndarray, "n 1"]) -> PyTree:
+            index = np.maximum(np.searchsorted(self.starts, z[:, 0], side="right") - 1, 0)
+            return jax.tree.map(lambda x: x[index], self.states)
+
+        return Batched(on_rows, row_shapes(self.states))
 
     def __call__(self, z: Float[Array, "1"]) -> PyTree:
         index = jnp.maximum(jnp.searchsorted(self.starts, z[0], side="right") - 1, 0)
@@ -91,6 +119,8 @@ class GivenStates(Record):
 _RESOLUTION = 2.0**-20  # float32 tells multiples of this apart, up to 16
 
 
-def _is_one_array(node: Any) -> bool:
-    """Nested lists of numbers are one array, and not a PyTree of scalars."""
-    return isinstance(node, list | tuple) and all(np.isscalar(x) for x in jax.tree.leaves(node))
+def row_shapes(rows: PyTree) -> PyTree:
+    """One row's shapes, in the types that JAX would give it."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)), rows
+    )

@@ -1,7 +1,6 @@
 """The one shape of problem: drivers to a state, and a state and more drivers to a loss."""
 
 import contextlib
-import functools
 import math
 import os
 from collections.abc import Callable, Hashable
@@ -19,9 +18,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._internal._arrays import Record, cast, replace
 from .._internal._checks import is_traced, require_count
 from .._internal._functions import as_pytree
-from .._internal._slow_calls import Batches, checked_call
+from .._internal._host import on_device
+from .._internal._kept import KeptBatches
+from .._internal._slow_calls import Batches, Call
 from .._internal._tracing import Traced, trace
-from ._outside import Batched, GivenStates
+from ._outside import Batched, GivenStates, row_shapes
 from ._reading import Reading
 from ._tilt import Design, Tilt
 
@@ -140,6 +141,7 @@ class Problem(Record):
         executor: Executor | None = None,
         folder: str | os.PathLike[str] | None = None,
         batch_size: int | None = None,
+        exact: Callable[[PyTree], Float[ArrayLike, " n"]] | None = None,
         dtype: Any = None,
     ) -> "Problem":
         """A problem from functions of many scenarios at once, which JAX need not be able to trace.
@@ -153,11 +155,12 @@ class Problem(Record):
             inner: those states and `z[n, *inner_shape]` to `losses[n]`.
             executor: any `concurrent.futures.Executor`, to run the batches of `inner` on. The
                 answer does not depend on it.
-            folder: where finished batches are kept, so that a killed run resumes. A batch is found
-                by its inputs and the text of `inner`, and is used only if `inner` still gives the
-                same losses on eight of the kept rows.
+            folder: where finished batches are kept, so that a killed run resumes. A batch is used
+                again only if its inputs are the same, and so are the code, numbers and arrays that
+                `inner` reads, and if `inner` still gives the same losses on eight kept rows.
             batch_size: the most rows in a call of `inner`. By default a request is cut into at most
-                16 batches, of about a thousand rows or more.
+                16 batches, which are not made smaller than 500 rows.
+            exact: `states[n, ...]` to `L[n]`, where a formula exists. Only references use it.
 
         >>> import numpy as np, rmjax
         >>> put = rmjax.Problem.from_numpy(
@@ -168,14 +171,10 @@ class Problem(Record):
         3.92
         """
         shape = _shape(outer_shape, "outer_shape", minimum=1)
-        as_pytree(outer)
-        states = functools.partial(_numpy_states, outer)
-        like = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)),
-            states(np.linspace(-1, 1, 3 * math.prod(shape)).reshape(3, *shape)),
-        )
-        payoff = _numpy_payoff(inner, executor, folder, batch_size)
-        return cls(Batched(states, like), payoff, shape, inner_shape, dtype=dtype)
+        states = _checked(outer, "outer")
+        like = row_shapes(states(np.linspace(-1, 1, 3 * math.prod(shape)).reshape(3, *shape)))
+        payoff, formula = _numpy_payoff(inner, executor, folder, batch_size), _numpy_formula(exact)
+        return cls(Batched(states, like), payoff, shape, inner_shape, exact=formula, dtype=dtype)
 
     @classmethod
     def from_scenarios(
@@ -194,15 +193,16 @@ class Problem(Record):
 
         `rmjax.estimate` and the regressions measure the risk on exactly these scenarios, and
         `risk.losses` holds their values in their order. So do estimators that take a number of
-        `outer` scenarios, if it is the number given; for another number they draw from them. The
-        problem has one outer driver, which picks a scenario.
+        `outer` scenarios, if it is the number given; for another number they draw from them, and
+        warn. The problem has one outer driver, which only picks a scenario, so `regress_later`
+        refuses it.
 
         Args:
             states: `[n, ...]`, an array or a PyTree of them.
             inner: a JAX function of one scenario, as in `Problem`.
             weights: the scenarios' relative probabilities; equal by default.
             batched: `inner` is a NumPy function of many scenarios, as in `from_numpy`, whose
-                `executor`, `folder` and `batch_size` may then be given too.
+                `executor`, `folder` and `batch_size` may then be given too. So is any `exact`.
 
         >>> import jax, numpy as np, rmjax
         >>> problem = rmjax.Problem.from_scenarios(np.arange(100.0), lambda s, z: s + 0 * z[0], 1)
@@ -212,10 +212,13 @@ class Problem(Record):
         """
         if batches and not batched:
             raise TypeError(f"{', '.join(batches)}: these go with a NumPy inner and batched=True.")
-        given = GivenStates.of(states, weights, jnp.result_type(float if dtype is None else dtype))
-        payoff = _numpy_payoff(inner, **batches) if batched else inner
-        problem = cls(given, payoff, (1,), inner_shape, exact=exact, dtype=dtype)
-        return replace(problem, _given=(given.starts, given.probabilities))
+        given = GivenStates.of(states, weights)
+        if batched:
+            inner, exact = _numpy_payoff(inner, **batches), _numpy_formula(exact)
+        kind = jnp.result_type(float if dtype is None else dtype)
+        outer = given.for_numpy() if isinstance(inner, Batched) else given.for_jax(kind)
+        problem = cls(outer, inner, (1,), inner_shape, exact=exact, dtype=dtype)
+        return replace(problem, _given=on_device((given.starts, given.probabilities), kind))
 
     @property
     def dimension(self) -> int:
@@ -232,6 +235,11 @@ class Problem(Record):
 
 def driver_dtype(problem: Problem) -> Any:
     return jnp.result_type(float if problem.dtype is None else problem.dtype)
+
+
+def given_count(problem: Problem) -> int | None:
+    """How many scenarios the problem was given, if it came from `Problem.from_scenarios`."""
+    return None if problem._given is None else len(problem._given[0])
 
 
 def outer_size(problem: Problem) -> int:
@@ -340,8 +348,14 @@ def _loss_of(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]
     return y.reshape(()).astype(z.dtype)
 
 
-def _numpy_states(outer: Callable[..., Any], z: np.ndarray) -> PyTree:
-    return checked_call(outer, "outer", "a batch", 0, (z,))
+def _checked(function: Callable[..., Any], name: str) -> Callable[[PyTree], PyTree]:
+    as_pytree(function)
+    return lambda rows: Call.whole(name, rows).run(function)
+
+
+def _numpy_formula(exact: Callable[..., Any] | None) -> Batched | None:
+    one = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    return None if exact is None else Batched(_checked(exact, "exact"), one)
 
 
 def _numpy_payoff(
@@ -358,9 +372,7 @@ def _numpy_payoff(
         )
     if batch_size is not None:
         require_count(batch_size, "batch_size")
-    kept = None if folder is None else Path(folder).expanduser().resolve()
-    if kept is not None:
-        kept.mkdir(parents=True, exist_ok=True)
+    kept = None if folder is None else KeptBatches(Path(folder).expanduser().resolve(), inner)
     return Batched(Batches(inner, executor, kept, batch_size))
 
 

@@ -21,27 +21,40 @@ class Method(NamedTuple):
     aims: bool = False  # it takes the threshold of a loss probability
 
 
-def _auto(calls: int, level: float) -> rmjax.Estimator:
+def _auto(calls: int, level: float, **settings: Any) -> rmjax.Estimator:
     return lambda key, problem: rmjax.estimate(
-        key, problem, budget=calls * problem.cost, level=level
+        key, problem, budget=calls * problem.cost, level=level, **settings
     )
 
 
 def _nested(calls: int, level: float, inner: int) -> rmjax.Estimator:
     if not 1 <= inner <= calls:
         raise ValueError(f"--inner must lie between 1 and the budget, {calls:,}; got {inner}.")
-    return rmjax.nested(outer=calls // inner, inner=inner, level=level)
+    return lambda key, problem: rmjax.nested(
+        outer=_at_most_given(problem, calls // inner), inner=inner, level=level
+    )(key, problem)
+
+
+def _at_most_given(problem: rmjax.Problem, outer: int) -> int:
+    """Given scenarios are each taken once, if the budget reaches that far."""
+    from ..core._problem import given_count
+
+    return min(outer, given_count(problem) or outer)
 
 
 def _nested_split(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
     """The cube root balances the bias of few inner paths with the noise of few scenarios."""
-    return {"inner": max(min(round(2 * calls ** (1 / 3)), math.floor(calls * (1 - level))), 1)}
+    inner = max(min(round(2 * calls ** (1 / 3)), math.floor(calls * (1 - level))), 1)
+    return {"inner": max(inner, calls // _at_most_given(problem, max(calls, 1)))}
 
 
 def _stage_sizes(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
     from .steps._budget import stage_sizes
 
-    return stage_sizes(problem, calls, level, **given)
+    sizes = stage_sizes(problem, calls, level, **given)
+    outer = _at_most_given(problem, sizes["outer"])
+    more = {name: sizes[name] * (sizes["outer"] // outer) for name in ("pilot", "inner")}
+    return sizes | more | given | {"outer": outer}
 
 
 def _two_stage(calls: int, level: float, **sizes: Any) -> rmjax.Estimator:
@@ -59,9 +72,13 @@ def _lstm_split(problem: rmjax.Problem, calls: int, level: float, given: Setting
 
 def _lstm(calls: int, level: float, pilot: int, epochs: int) -> rmjax.Estimator:
     fit = rmjax.proxies.lstm(epochs=epochs)
-    return rmjax.single_stage(
-        fit, outer=calls // pilot, pilot=pilot, level=level, restore=pilot >= 10
-    )
+    return lambda key, problem: rmjax.single_stage(
+        fit,
+        outer=_at_most_given(problem, calls // pilot),
+        pilot=pilot,
+        level=level,
+        restore=pilot >= 10,
+    )(key, problem)
 
 
 def _ldr_size(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
@@ -103,7 +120,11 @@ def _rival(summary: str, name: str, nests: bool) -> Method:
 
 METHODS = {
     "auto": Method(
-        "The recommended method, with an interval for the shortfall", lambda *_: {}, _auto, (), True
+        "The recommended method, with standard errors and an interval for the shortfall",
+        lambda *_: {},
+        _auto,
+        ("levels", "tolerance"),
+        True,
     ),
     "nested": Method("Nested Monte Carlo", _nested_split, _nested, ("inner",), True),
     "jackknife": _rival("Nested Monte Carlo less its first-order bias", "jackknife", True),

@@ -27,6 +27,7 @@ from ..core._sample import Sample
 _CHUNK_NUMBERS = 2**22
 _OUTER_ROWS, _INNER_ROWS = 8_192, 512
 _ACCELERATOR_FACTOR = 16
+IS_NUMPY = "a NumPy model has no derivatives, and so serves only fits to values"
 
 
 class DerivativeError(ValueError):
@@ -51,7 +52,7 @@ def require_slopes(derivatives: bool) -> Iterator[None]:
 
 def require_differentiable(problem: Problem) -> None:
     if isinstance(problem.inner, Batched):
-        raise DerivativeError("a NumPy model has no derivatives; use a fit that needs none")
+        raise DerivativeError(IS_NUMPY)
 
 
 def states_of(problem: Problem, z: Float[Any, "n outer"]) -> PyTree:

@@ -18,6 +18,7 @@ from ..core._problem import (
     Problem,
     Stage,
     driver_dtype,
+    given_count,
     normal_count,
     outer_drivers,
     outer_size,
@@ -96,7 +97,8 @@ def scenario_source(
     """From an index to outer drivers; their likelihood ratios; and a key for everything else."""
     outer_key, rest = split(key)
     ratios = None
-    if problem._given is not None and count == len(problem._given[0]):
+    warn_of_draw(problem, count)
+    if count == given_count(problem):
         z, ratios = given_scenarios(problem)
         return (
             Partial(jnp.take, on_device(z, driver_dtype(problem)), axis=0, mode="clip"),
@@ -135,6 +137,17 @@ def warn_of_thin_tail(outer: int, level: float, tilted: bool = False) -> None:
         outer * (1 - level) < _THIN_TAIL - 1e-6 and not tilted,
         f"{outer:,} outer scenarios leave only {outer * (1 - level):.2g} in the tail beyond level"
         f" {level}, so VaR and expected shortfall are noisy. Use more, or importance sampling.",
+    )
+
+
+def warn_of_draw(problem: Problem, count: int) -> None:
+    given = given_count(problem)
+    warn_if(
+        given not in (None, count),
+        lambda: (
+            f"The risk is measured on {count:,} draws from the {given:,} given scenarios, and not"
+            " on exactly those. Use the default method, or as many outer scenarios as were given."
+        ),
     )
 
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
-from ...core._problem import Problem
+from ...core._problem import Problem, given_count
 from ...core._risk import Estimator, Risk, at_level
 from ...sampling._drivers import Drivers, sobol
 from ._figures import antithetic_gap, density, extrapolation_bias, figures_of, plain_bias
@@ -54,6 +54,8 @@ def multilevel(
             if each > batches[0]:
                 gap = antithetic_gap(table, scenarios.ratios, level, threshold)
                 corrections += 2 * gap if each == batches[-1] else gap
+        if counts[0] == given_count(problem):  # the first level has each given scenario once
+            coarse, weights = coarse[:1], weights[:1]
         losses, ratios = np.concatenate(coarse), _joined(weights, coarse)
         figures = figures_of(losses, ratios, level, threshold) + corrections
         plan = {"inner": [each * paths.unit for each in batches], "outer": counts}

@@ -23,7 +23,7 @@ from ...core._risk import NON_FINITE_ADVICE, Risk
 from ...sampling._drivers import Drivers, sobol
 from ...sampling._evaluate import losses_of, states_of
 from ...sampling._rows import draw_rows, even_rows
-from ...sampling._scenarios import given_scenarios, require_tail, warn_of_thin_tail
+from ...sampling._scenarios import given_scenarios, require_tail, warn_of_draw, warn_of_thin_tail
 
 Vector = Float[np.ndarray, " n"]
 
@@ -141,6 +141,7 @@ class Paths:
     ) -> Risk:
         """The result, from figures in the order of `figures_of`."""
         warn_of_thin_tail(len(losses), level, ratios is not None)
+        warn_of_draw(self.problem, len(losses))
         dtype, (mean, var, shortfall, *beyond) = driver_dtype(self.problem), figures
         if threshold is not None:
             probability = on_device(np.clip(beyond[0], 0, 1), dtype)

@@ -12,19 +12,28 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import average, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_count, require_finite
+from ...core._outside import Batched
 from ...core._problem import (
     Problem,
+    Stage,
     driver_dtype,
+    given_count,
     outer_size,
     outer_state,
     require_problem,
     traced_formula,
 )
 from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, summarise
-from ...sampling._drivers import SOBOL_DIMENSIONS, pseudo_random, sobol
-from ...sampling._inner import inner_mean
+from ...sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
+from ...sampling._inner import inner_mean, inner_means
 from ...sampling._problem_transforms import tilt
-from ...sampling._scenarios import checked_scenarios, over_scenarios, require_tail
+from ...sampling._scenarios import (
+    checked_scenarios,
+    given_scenarios,
+    over_scenarios,
+    require_tail,
+    warn_of_draw,
+)
 from ...sampling._simulate import simulate
 from ..transforms._repeat import repeat
 
@@ -43,7 +52,8 @@ def reference(
     reference still has a bias that falls as `inner` grows: check it by doubling `inner`.
 
     Args:
-        outer: scenarios per repetition; by default 65,536 with a formula and 2,048 without.
+        outer: scenarios per repetition; by default 65,536 with a formula and 2,048 without,
+            or all those of `Problem.from_scenarios`.
 
     >>> import jax, rmjax
     >>> risk = rmjax.reference(repetitions=2)(jax.random.key(0), rmjax.problems.get("call-5"))
@@ -56,10 +66,26 @@ def reference(
 
     def once(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         outer_key, inner_key, mean_key = jax.random.split(key, 3)
-        value = true_value(inner_key, problem, inner)
+        if _takes_given(problem, outer):
+            z, ratios = given_scenarios(problem)
+            losses = _values_at(inner_key, problem, checked_scenarios(problem, z), inner)
+            spent = len(z) * inner * problem.cost * (problem.exact is None)
+            return summarise(losses, ratios, level, evaluations=spent)
+
+        def values(
+            count: int, stage: Stage
+        ) -> tuple[Float[Array, " n"], Float[Array, " n"] | None]:
+            if not _calls_numpy(problem):
+                value = true_value(inner_key, problem, inner)
+                return over_scenarios(outer_key, problem, value, count, sobol, stage)
+            z, ratios = over_scenarios(outer_key, problem, Partial(_itself), count, sobol, stage)
+            return _values_at(inner_key, problem, z, inner), ratios
+
         count = outer or (2**11 if problem.exact is None else 2**16)
-        losses, ratios = over_scenarios(outer_key, problem, value, count, sobol)
-        middle, _ = over_scenarios(outer_key, problem, value, max(count // 4, 1), sobol, "plain")
+        (losses, ratios), (middle, _) = (
+            values(count, "measure"),
+            values(max(count // 4, 1), "plain"),
+        )
         if problem.exact is not None:
             return summarise(losses, ratios, level, mean=average(middle), evaluations=0)
         paths = len(middle) * inner
@@ -73,8 +99,11 @@ def reference(
         problem = _with_formula(problem)
         pilot_key, key = jax.random.split(key)
         pilot = 0
-        if "measure" not in problem._tilts:
-            shift = NormalDist().inv_cdf(level) * _uphill(pilot_key, problem)
+        if problem._given is not None:
+            warn_of_draw(problem, outer or len(problem._given[0]))
+        elif "measure" not in problem._tilts:
+            uphill = _uphill_by_values if isinstance(problem.inner, Batched) else _uphill
+            shift = NormalDist().inv_cdf(level) * uphill(pilot_key, problem)
             problem, pilot = tilt(problem, shift, defensive=0.25), _PILOT * problem.cost
         risk = repeat(once, repetitions)(key, problem)
         return replace(risk, evaluations=risk.evaluations + (pilot if problem.exact is None else 0))
@@ -88,8 +117,7 @@ def conditional_values(
     """`L` at the given outer drivers: by the formula, or from `inner` shared Sobol paths."""
     problem = _with_formula(problem)
     z = checked_scenarios(problem, z_outer)
-    value = true_value(key, problem, require_count(inner, "inner"))
-    values = map_rows(Partial(_at, value), z, task="Valuing")
+    values = _values_at(key, problem, z, require_count(inner, "inner"))
     require_finite(values, "The conditional values", NON_FINITE_ADVICE)
     return values
 
@@ -101,8 +129,32 @@ def _with_formula(problem: Problem) -> Problem:
 def true_value(key: PRNGKeyArray, problem: Problem, inner: int) -> Partial:
     if problem.exact is not None:
         return Partial(_exact, problem)
-    wide = math.prod(problem.inner_shape) > SOBOL_DIMENSIONS
-    return Partial(inner_mean, key, problem, inner, pseudo_random if wide else sobol)
+    return Partial(inner_mean, key, problem, inner, _inner_drivers(problem))
+
+
+def _inner_drivers(problem: Problem) -> Drivers:
+    return pseudo_random if math.prod(problem.inner_shape) > SOBOL_DIMENSIONS else sobol
+
+
+def _takes_given(problem: Problem, outer: int | None) -> bool:
+    return problem._given is not None and outer in (None, given_count(problem))
+
+
+def _calls_numpy(problem: Problem) -> bool:
+    return problem.exact is None and isinstance(problem.inner, Batched)
+
+
+def _values_at(
+    key: PRNGKeyArray, problem: Problem, z: Float[Array, "n outer"], inner: int
+) -> Float[Array, " n"]:
+    if not _calls_numpy(problem):
+        return map_rows(Partial(_at, true_value(key, problem, inner)), z, task="Valuing")
+    source, index = Partial(jnp.take, z, axis=0, mode="clip"), jnp.arange(len(z))
+    return inner_means(key, problem, source, index, inner, _inner_drivers(problem), common=True)[0]
+
+
+def _itself(z: Float[Array, " outer"], _: Int[Array, ""]) -> Float[Array, " outer"]:
+    return z
 
 
 def _at(value: Partial, z: Float[Array, " outer"]) -> Float[Array, ""]:
@@ -112,6 +164,19 @@ def _at(value: Partial, z: Float[Array, " outer"]) -> Float[Array, ""]:
 def _exact(problem: Problem, z: Float[Array, " outer"], _: Int[Array, ""]) -> Float[Array, ""]:
     assert problem.exact is not None
     return jnp.reshape(problem.exact(outer_state(problem, z)), ()).astype(z.dtype)
+
+
+def _uphill_by_values(key: PRNGKeyArray, problem: Problem) -> Float[Array, " outer"]:
+    """The same without derivatives: for normal drivers, the mean gradient is `E[loss * z]`."""
+    size = outer_size(problem)
+    if problem.exact is None:
+        sample = simulate(key, replace(problem, _tilts={}), _PILOT, inputs="drivers", drivers=sobol)
+        z, y = sample.x[:, :size], sample.y
+    else:
+        z, _ = over_scenarios(key, problem, Partial(_itself), _PILOT, sobol, "plain")
+        y = _values_at(key, problem, z, 1)
+    slope = (y - jnp.mean(y)) / jnp.ptp(y) @ z
+    return jnp.nan_to_num(slope / jnp.linalg.norm(slope), nan=0, posinf=0, neginf=0)
 
 
 @eqx.filter_jit

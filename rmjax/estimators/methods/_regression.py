@@ -24,6 +24,7 @@ from ...proxies._standard import mean_of
 from ...proxies.transforms._best_of import BestOf
 from ...proxies.transforms._state import InState
 from ...sampling._drivers import Drivers, pseudo_random, sobol
+from ...sampling._evaluate import IS_NUMPY
 from ...sampling._samplers import drawn, require_sampler
 from ...sampling._scenarios import (
     require_tail,
@@ -35,6 +36,10 @@ from ..steps._focus import inputs_of_sample
 from ..steps._value import ProxyValue
 
 OUTER = 2**18
+_NO_DRIVERS = (
+    "This regresses on the outer drivers, and given scenarios have none. Use rmjax.estimate,"
+    " regress-now, or a fit in the state such as proxies.in_state(fit)."
+)
 
 
 def regress(
@@ -99,7 +104,8 @@ def _fit_and_explain(
         proxy = shown = fit(key, sample)
     report, objection = getattr(proxy, "report", None), sample._origin.objection
     used = sample.dydx is not None if report is None else report.used_derivatives
-    warn_if(objection and not used, f"The payoff's derivatives were not used: {objection}.")
+    surprising = objection not in (None, IS_NUMPY) and not used
+    warn_if(surprising, f"The payoff's derivatives were not used: {objection}.")
     return proxy, shown, diagnostics | {"used_derivatives": used, "objection": objection}
 
 
@@ -189,6 +195,8 @@ def measure(
     count = len(problem._given[0]) if problem._given is not None else outer
     warn_of_thin_tail(count, level, "measure" in problem._tilts)
     value = ProxyValue(problem, proxy, inputs)
+    if given and value.problem is None:
+        raise TypeError(_NO_DRIVERS)
     arguments = key, problem, value.on_rows, outer, outer_drivers
     losses, ratios = values_over_scenarios(*arguments, "measure")
     mean = None if given else value.today(driver_dtype(problem))
@@ -241,6 +249,8 @@ def _regression(
     with_states = any(getattr(part, "reads_state", False) for part in parts)
 
     def rows(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+        if problem._given is not None and inputs == "drivers" and not with_states:
+            raise TypeError(_NO_DRIVERS)
         options: dict[str, Any] = {
             "derivatives": derivatives,
             "drivers": drivers,
