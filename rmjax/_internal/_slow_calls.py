@@ -5,9 +5,11 @@ import dataclasses
 import functools
 import operator
 import pickle
+import queue
 import sys
+import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any, NamedTuple
 
 import jax
@@ -131,11 +133,14 @@ class Batches:
             yield from ((k, call.run(self.inner)) for k, call in calls.items())
             return
         inner, futures, failures = _Portable(self.inner), {}, {}
+        # `as_completed` would wait for ever on a Dask task that is cancelled just as it ends.
+        ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:
             for k, call in calls.items():
-                futures[self.executor.submit(inner, *call.arguments())] = k
-            for future in as_completed(futures):
-                if failures and future.cancelled():
+                futures[future := self.executor.submit(inner, *call.arguments())] = k
+                future.add_done_callback(ended.put)
+            for _ in calls:
+                if (future := ended.get()).cancelled() and failures:
                     continue
                 try:
                     yield futures[future], calls[futures[future]].checked(future.result)
@@ -172,7 +177,7 @@ class Batches:
             losses[index] = again
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class _Portable:
     """A function that reaches other processes even if it is a lambda. They need no rmjax."""
 
@@ -180,6 +185,10 @@ class _Portable:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise answer a repeated call from memory, with an old error too."""
+        return uuid.uuid4().hex
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._packed

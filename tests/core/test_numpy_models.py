@@ -189,7 +189,7 @@ def test_a_dask_cluster_gives_the_same_bits_and_resumes(key, tmp_path):
             file.write("x" * len(z))
         return np.maximum(states, z[:, 0]) ** 2
 
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         cluster.get_client() as client,

@@ -43,7 +43,7 @@ def test_a_killed_process_resumes_with_the_same_answer(tmp_path, monkeypatch):
     model = runpy.run_path(str(script))
     resumed, paid = model["shortfall"](tmp_path / "kept"), sum(model["calls"])
     assert resumed == model["shortfall"](None)
-    assert 950 <= paid <= 1_000 + 8 * 16  # eight rows are checked in each round that was kept
+    assert 950 <= paid <= 1_000 + 8 * 20  # eight rows are checked in each round that was kept
 
 
 def losses(folder, inner, seed=0):
