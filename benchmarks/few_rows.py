@@ -10,54 +10,68 @@ import warnings
 
 import numpy as np
 from scipy.special import expit, ndtr
+from scipy.stats import norm
 
 from ._sides import Records, Work
 
 
-def guarantee(x: np.ndarray) -> np.ndarray:
-    """A put on a fund of several stocks, with a moving rate and volatility."""
-    fund = np.exp(0.15 * x[:, 2:]) @ np.linspace(2, 0.2, x.shape[1] - 2) / (1.1 * (x.shape[1] - 2))
-    strike, spread = np.exp(-0.1 - 0.05 * x[:, 0]), 0.25 * np.exp(0.15 * x[:, 1])
-    d = np.log(fund / strike) / spread + spread / 2
-    return strike * ndtr(spread - d) - fund * ndtr(-d)
+def surplus(x: np.ndarray) -> np.ndarray:
+    """Bonds on key rates and a spread, stocks and property abroad, less indexed liabilities."""
+    terms = np.linspace(1, 30, x.shape[1] - 5)
+    rates = 0.025 + 0.004 * np.cumsum(x[:, 5:], axis=1) / np.sqrt(np.arange(1, len(terms) + 1))
+    bonds = np.exp(-(rates + 0.01 * np.exp(0.4 * x[:, :1])) * terms) @ np.exp(-terms / 12)
+    owed = np.exp((0.02 + 0.003 * x[:, 1:2] - rates) * terms).mean(axis=1)
+    abroad = np.exp(0.1 * x[:, 2]) * (0.3 * np.exp(0.2 * x[:, 3]) + 0.2 * np.exp(0.1 * x[:, 4]))
+    return 3 * bonds / len(terms) + abroad - owed
 
 
-def annuities(x: np.ndarray) -> np.ndarray:
-    """Forty years of pensions, on a curve of many factors and with uncertain mortality."""
-    years = np.arange(1, 41)
-    shapes = np.cos(np.outer(np.arange(x.shape[1] - 2), years) / 13)
-    rates = 0.03 + 0.007 * (x[:, 2:] / np.arange(1, x.shape[1] - 1)) @ shapes
-    hazard = 0.01 * np.exp(0.1 * x[:, :1] + (0.09 + 0.004 * x[:, 1:2]) * years)
-    return np.exp(-np.cumsum(hazard, axis=1) - rates * years).sum(axis=1)
+def swaptions(x: np.ndarray) -> np.ndarray:
+    """Bought and sold options on six rates that load on all factors, with a moving volatility."""
+    loadings = np.sin(np.outer(np.arange(1, x.shape[1]), np.arange(2, 8)) / 5)
+    rates = x[:, 1:] / np.sqrt(np.arange(1, x.shape[1])) @ loadings - np.linspace(-1, 1, 6)
+    deviation = 1.5 * np.exp(0.2 * x[:, :1])
+    d = rates / deviation
+    return deviation * (d * ndtr(d) + norm.pdf(d)) @ np.array([2, -1, 1.5, 1, -0.7, 1])
 
 
-def lapses(x: np.ndarray) -> np.ndarray:
-    """Margins on business that lapses as rates rise, and small risks that add up."""
-    staying = 1 - 0.5 * expit(1.5 * x[:, 0] - x[:, 1] + 0.3 * x[:, 2])
-    rest = np.log(np.cosh(x[:, 5:] - 0.5)) @ (0.5 / np.arange(1, x.shape[1] - 4))
-    return staying * (4 + x[:, 3] - 0.3 * x[:, 4] ** 2) - rest
+def treaty(x: np.ndarray) -> np.ndarray:
+    """A layer of reinsurance on lines whose frequencies and sizes both move."""
+    half = x.shape[1] // 2
+    lines = np.exp(0.2 * x[:, :half] + 0.1 * x[:, half : 2 * half]) / np.arange(1, half + 1)
+    claims = lines.sum(axis=1) / (1 / np.arange(1, half + 1)).sum()
+    return np.logaddexp(0, 10 * (claims - 1.05)) - np.logaddexp(0, 10 * (claims - 1.4))
 
 
-def credit(x: np.ndarray) -> np.ndarray:
-    """Expected defaults in sectors that share one factor, with an uncertain recovery."""
-    sizes = 1 / np.sqrt(np.arange(1, x.shape[1] - 1))
-    return ndtr(-1.5 + 0.3 * x[:, :1] + 0.25 * x[:, 2:]) @ sizes * expit(0.5 + 0.4 * x[:, 1])
+def capital(x: np.ndarray) -> np.ndarray:
+    """Charges for each risk, joined by a correlation matrix, less a tax relief that runs out."""
+    charges = np.logaddexp(0, 1 + x) * 0.8 ** np.arange(x.shape[1])
+    total = np.sqrt(0.75 * (charges**2).sum(axis=1) + 0.25 * charges.sum(axis=1) ** 2)
+    return total - 1.5 * np.tanh(total / 4) * expit(x[:, -1])
+
+
+def mortgages(x: np.ndarray) -> np.ndarray:
+    """Regional pools that prepay as rates fall, and default as house prices do."""
+    speed = 0.06 + 0.25 * expit(-1.2 * x[:, :1] + 0.3 * x[:, 3:] - 0.5)
+    defaults = 0.01 * np.exp(0.4 * x[:, 1:2] - 0.3 * x[:, 2:3] - 0.35 * x[:, 3:])
+    values = (0.05 + speed + 0.6 * defaults) / (0.04 + 0.006 * x[:, :1] + speed + defaults)
+    return values @ np.linspace(1, 0.1, x.shape[1] - 3) ** 2
 
 
 # The function, its inputs, the rows, and the noise as a share of the function's deviation.
+# These were written after `auto` was fixed. If it is tuned on them, write new ones.
 SETS = {
     f"{function.__name__}, {inputs} inputs, {rows:,} rows": (function, inputs, rows, noise)
     for function, inputs, rows, noise in (
-        (guarantee, 15, 200, 0.01),
-        (annuities, 20, 200, 0.0),
-        (lapses, 10, 200, 0.05),
-        (credit, 12, 200, 0.0),
-        (guarantee, 10, 500, 0.0),
-        (annuities, 12, 500, 0.02),
-        (lapses, 20, 500, 0.0),
-        (credit, 16, 500, 0.1),
-        (guarantee, 20, 1_000, 0.02),
-        (lapses, 15, 2_000, 0.01),
+        (surplus, 20, 200, 0.0),
+        (swaptions, 12, 200, 0.02),
+        (treaty, 10, 200, 0.0),
+        (capital, 15, 200, 0.05),
+        (mortgages, 14, 300, 0.01),
+        (surplus, 12, 500, 0.03),
+        (swaptions, 16, 500, 0.0),
+        (treaty, 20, 500, 0.1),
+        (capital, 12, 1_000, 0.0),
+        (mortgages, 10, 2_000, 0.02),
     )
 }
 

@@ -53,13 +53,13 @@ def on_numpy(key: PRNGKeyArray, model: str, budget: int) -> dict[str, Any]:
     return {"capital": risk.capital, "error": error, "calls": len(rows), "rows": sum(rows)}
 
 
-def on_given(key: PRNGKeyArray, batched: bool, count: int, budget: int) -> dict[str, Any]:
+def on_given(key: PRNGKeyArray, batched: bool, size: int, budget: int) -> dict[str, Any]:
     """Each repetition has scenarios of its own. Errors are in % of their exact shortfall."""
-    prices = fat_tailed_prices(np.random.default_rng(np.asarray(jax.random.key_data(key))), count)
+    prices = fat_tailed_prices(np.random.default_rng(np.asarray(jax.random.key_data(key))), size)
     inner = opaque(book) if batched else book
     problem = rmjax.Problem.from_scenarios(prices, inner, 6, batched=batched)
     risk, values = rmjax.estimate(key, problem, budget=budget), opaque(book_value)(prices)
-    worst = np.argsort(values)[-count // 100 :]
+    worst = np.argsort(values)[-size // 100 :]
     shortfall, misses = values[worst].mean(dtype=float), np.asarray(risk.losses) - values
     figures = {
         "miss": risk.expected_shortfall - shortfall,
@@ -101,7 +101,7 @@ def lifelib(run: Run) -> Table | None:
 
 
 def given(run: Run) -> Table:
-    entries, sizes = {}, {"count": run.size(SCENARIOS, 1_000), "budget": run.size(BUDGET, 1_000)}
+    entries, sizes = {}, {"size": run.size(SCENARIOS, 1_000), "budget": run.size(BUDGET, 1_000)}
     for name in ("JAX", "NumPy"):
         cell, batched = f"given-{name.lower()}", name == "NumPy"
         runs = run.cell(cell, on_given, run.count(8), batched=batched, **sizes)

@@ -43,7 +43,7 @@ def test_labels_are_joined_on_their_key(run):
 
 
 def test_on_few_rows_auto_is_as_good_as_scikit_learn():
-    name, errors = "credit, 12 inputs, 200 rows", []
+    name, errors = "treaty, 10 inputs, 200 rows", []
     for own in (True, False):
         work = few_rows.side(name, own, {})
         errors.append(work.check(work.run())["error"])
