@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._internal._faults import TableError, faults_where
-from ..io._names import counts_rows, is_label, is_serial, simplified, squeezed
+from ..io._names import counts_rows, is_label, is_serial, simplified, squeezed, words_of
 from ..io._reading import read
 from ..io._table import Table
 from ._keyed import Match, match
@@ -122,7 +122,7 @@ def _inputs(table: Table, taken: set[int], keys: list[str], y: np.ndarray) -> li
             continue
         has_slope = _has_exactly(table, f"d_{name}")
         if not table._has_numbers(index):
-            left[name] = "text"
+            left[name] = "text" if any(table.text(name)) else "empty"
         elif not has_slope and is_row_label(table, index):
             left[name] = "an id"
         else:
@@ -138,6 +138,10 @@ def _inputs(table: Table, taken: set[int], keys: list[str], y: np.ndarray) -> li
                 warnings.warn(f"Column {name} {message}. --inputs chooses others.", stacklevel=4)
             else:
                 left[name] = reason
+    for name in values:
+        if name not in left and words_of(name).split("_")[-1] == "date":
+            message = "is named like a date, but holds numbers, and is used as an input"
+            warnings.warn(f"Column {name} {message}. --inputs chooses others.", stacklevel=4)
     if left:
         reasons = ", ".join(f"{name} ({reason})" for name, reason in left.items())
         warnings.warn(f"Not used as inputs: {reasons}. --inputs chooses others.", stacklevel=4)
@@ -174,7 +178,10 @@ def _labels(table: Table, other: Table, column: str | None) -> tuple[np.ndarray,
             )
     index = other._index(column or columns[0])
     name = other.names[index]
-    return other.numbers(name)[rows, 0], "" if index in other._unnamed else name, list(keys)
+    y, named = other.numbers(name)[rows, 0], index not in other._unnamed
+    if column is None and named and name in table and counts_rows(y):
+        raise TableError(f"{other.name} has no labels: its column {name} only counts the rows.")
+    return y, name if named else "", list(keys)
 
 
 def _derivatives(table: Table, other: Table, matched: Match, names: list[str]) -> np.ndarray:

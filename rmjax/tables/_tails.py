@@ -138,7 +138,11 @@ def _only_quantity(table: Table, others: Sequence[str]) -> str:
         raise ValueError(
             f"Name the column of losses with --column. {table.name} has: {', '.join(table.names)}."
         )
-    return table.names[left[0]]
+    name = table.names[left[0]]
+    if is_row_label(table, left[0]) or _is_calendar(table, left[0]):
+        message = "was measured, since there is no other, but it is named like an id or a date"
+        warnings.warn(f"Column {name} {message}. Is the column of losses missing?", stacklevel=4)
+    return name
 
 
 def _is_calendar(table: Table, index: int) -> bool:

@@ -34,6 +34,7 @@ FORMS = {
     "savetxt with commas": "# spot,loss\n82,18\n96,4\n95,5\n93,7\n",
     "preamble": PREAMBLE + "#Id,Sample,loss\nA,1,18\nA,2,4\nA,3,5\nA,4,7\n",
     "plain preamble": PREAMBLE.replace("# ", "") + "id,loss\n1,18\n2,4\n3,5\n4,7\n",
+    "notes": "# Exported: today\n# Source: engine\nid,loss\n1,18\n2,4\n3,5\n4,7\n",
     "Fortran": "scenario,loss\n1,0.18D+02\n2,0.40d1\n3,0.50Q+01\n4,70.0D-01\n",
     "Fortran in columns": "  n      loss\n  1  0.18D+02\n  2  0.40D+01\n  3  0.50D+01\n  4  7.D0\n",
 }

@@ -40,6 +40,14 @@ def test_labels_are_joined_on_their_key(run):
     assert float(run("predict p new.csv")[1].split(",")[-1]) == pytest.approx(1.75, abs=1e-3)
     results[1:].to_csv("y.csv", index=False)
     assert "has no row in y.csv" in run("fit x.csv --target-file y.csv --output p")[2]
+    results[["Stress"]].to_csv("y.csv", index=False)
+    assert "y.csv has no labels" in run("fit x.csv --target-file y.csv --output p")[2]
+
+
+def test_a_date_that_was_saved_as_a_number_is_pointed_out(key):
+    table = {"End date": 46_477 + 91 * (X[:, 0] > 0), "b": X[:, 1], "y": X[:, 1]}
+    with pytest.warns(UserWarning, match="End date is named like a date"):
+        tables.fit(key, table, "y", method=plane)
 
 
 def test_on_few_rows_auto_is_as_good_as_scikit_learn():

@@ -26,6 +26,12 @@ def test_profits_and_the_hints(run):
         assert "--profit" in run("risk a.csv")[2]
 
 
+def test_a_table_that_has_lost_its_losses(run):
+    for name in ("scenario", "Sample", "day"):
+        Path("a.csv").write_text(f"{name}\n1\n2\n3\n")
+        assert "Is the column of losses missing?" in run("risk a.csv")[2]
+
+
 def test_several_dates(run):
     rows = [
         f"{date},{k},{factor * value}\n"

@@ -136,7 +136,8 @@ def _in_comments(
             if len(filled(first)) <= len(cells) <= len(first) and any(map(str.isalnum, comment)):
                 if named:
                     return cells
-                found += [cells] * (is_data and not has_number(cells))
+                if is_data and not has_number(cells):
+                    found.append(cells)
     return found[0] if found else None
 
 
