@@ -94,7 +94,7 @@ def candidates(method: str, sample: Sample) -> dict[str, Fit]:
         return {method: named[method]}
     fits = polynomials(inputs)
     # These two cannot use derivatives, which with many rows leaves them no chance.
-    if inputs <= _MANY_INPUTS and (not slopes or rows <= _FEW_ROWS):
+    if inputs <= _MANY_INPUTS and rows > _FOLDS and (not slopes or rows <= _FEW_ROWS):
         fits["adaptive polynomial"] = proxies.adaptive_polynomial()
         if _PROCESS_ROWS <= rows <= _TRIAL_ROWS:
             fits["Gaussian process"] = _process

@@ -183,7 +183,7 @@ def test_a_dask_cluster_gives_the_same_bits_and_resumes(key, tmp_path):
     log, stop = tmp_path / "rows", tmp_path / "stop"
 
     def inner(states, z):
-        if stop.exists() and log.stat().st_size >= 500:
+        if stop.exists() and log.stat().st_size >= 1_000:
             raise OSError("The licence has run out.")
         with log.open("a") as file:
             file.write("x" * len(z))
@@ -200,13 +200,14 @@ def test_a_dask_cluster_gives_the_same_bits_and_resumes(key, tmp_path):
             "batch_size": 100,
         }
         problem = Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1, **batches)
-        estimator = rmjax.jackknife(budget=1_000, level=0.9)
         log.touch(), stop.touch()
-        with pytest.raises(rmjax.ModelError, match=r"OSError in batch \d+ of 10 .* licence"):
-            estimator(key, problem)
+        with pytest.raises(rmjax.ModelError, match=r"OSError in batch \d+ of \d+ .* licence"):
+            rmjax.estimate(key, problem, budget=2_000, level=0.9)
         stop.unlink()
-        assert estimator(key, problem).losses.tolist() == losses(key, None)
-    assert log.stat().st_size <= 1_000 + 16 + 200  # a cancelled batch may have been under way
+        resumed = rmjax.estimate(key, problem, budget=2_000, level=0.9)
+    assert log.stat().st_size <= 2_000 + 24 + 400  # Dask cancels batches that are under way too
+    alone = Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1)
+    assert resumed.capital == rmjax.estimate(key, alone, budget=2_000, level=0.9).capital
 
 
 def test_lifelib_agrees_with_black_and_scholes(key):

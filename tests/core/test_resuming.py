@@ -28,7 +28,7 @@ def inner(states, z):
 
 def shortfall(folder):
     problem = rmjax.Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1, folder=folder, batch_size=50)
-    return rmjax.sequential(budget=2_000, level=0.9)(jax.random.key(0), problem).expected_shortfall
+    return rmjax.estimate(jax.random.key(0), problem, budget=2_000, level=0.9).expected_shortfall
 
 if __name__ == "__main__":
     shortfall(pathlib.Path(__file__).parent / "kept")
@@ -43,7 +43,7 @@ def test_a_killed_process_resumes_with_the_same_answer(tmp_path, monkeypatch):
     model = runpy.run_path(str(script))
     resumed, paid = model["shortfall"](tmp_path / "kept"), sum(model["calls"])
     assert resumed == model["shortfall"](None)
-    assert 950 <= paid <= 1_000 + 8 * 20  # eight rows are checked in each round that was kept
+    assert 950 <= paid <= 1_000 + 8 * 3  # eight rows are checked in each step that was kept
 
 
 def losses(folder, inner, seed=0):

@@ -36,6 +36,7 @@ def test_labels_are_joined_on_their_key(run):
     results[::-1].to_csv("y.csv", index=False)
     _, out, err = run("fit x.csv --target-file y.csv --output p --json")
     assert json.loads(out)["inputs"] == ["equity", "rate"], err
+    assert json.loads(out)["rmse"] < 1e-4
     Path("new.csv").write_text("equity,rate\n0.5,0.25\n")
     assert float(run("predict p new.csv")[1].split(",")[-1]) == pytest.approx(1.75, abs=1e-3)
     results[1:].to_csv("y.csv", index=False)
