@@ -53,7 +53,10 @@ def paper_error(run: Run, problem: str, column: str, budget: int) -> Entry:
 
 def accuracy(run: Run) -> Table:
     entries = {(p, str(n)): estimate_error(run, p, n) for p in LONG for n in (1_000, 5_000)}
-    note = "Published: the best cell in Tables 7 and 10 of Fernandez-Arjona and Filipović."
+    note = (
+        "Published: the best cell in Tables 7, 10 and 19 of Fernandez-Arjona and Filipović, whose"
+        " markets are not quite ours."
+    )
     return Table("Problem and budget", entries, (note,))
 
 

@@ -75,7 +75,7 @@ def _all_finite(values: Any) -> Any:
     return np.isfinite(np.asarray(values)).all() if on_host else jnp.isfinite(values).all()
 
 
-def require_finite(values: Array, name: str, advice: str = "") -> Valid:
+def require_finite(values: Array | np.ndarray, name: str, advice: str = "") -> Valid:
     """Check an array whose leading axis counts rows, naming the first bad one."""
 
     def message() -> str:

@@ -25,7 +25,8 @@ def measure_column(
         figures_of(tail) | {"rows": len(tail.losses), "by": dict(zip(by, labels, strict=True))}
         for labels, tail in found.groups.items()
     ]
-    record = {"groups": groups, "rows": sum(group["rows"] for group in groups)} if by else groups[0]
+    rows = sum(len(tail.losses) for tail in found.groups.values())
+    record = {"groups": groups, "rows": rows} if by else groups[0]
     record |= {"by": by, "interval": None, "level": found.level, "column": column or found.column}
     record |= {"profit": options["profit"], "warnings": messages}
     if as_json:

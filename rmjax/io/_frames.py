@@ -15,13 +15,13 @@ class Origin(NamedTuple):
 
     Attributes:
         columns: by place, as the source typed them.
-        index: a frame's levels that are no columns of the table, under Parquet's names for them.
+        levels: a frame's levels that are no columns of the table, under Parquet's names for them.
         frame: pandas' description of the frame, as Parquet files keep it.
         is_text: the source has no types.
     """
 
     columns: Mapping[int, Any] = {}
-    index: Mapping[str, Any] = {}
+    levels: Mapping[str, Any] = {}
     frame: Mapping[str, Any] = {}
     is_text: bool = False
 

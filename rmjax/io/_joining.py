@@ -30,7 +30,7 @@ def joined(table: Table, added: Mapping[str, Any], typed: bool = False) -> pa.Ta
     unnamed = sorted(table._unnamed) if len(table._unnamed) < len(names) else []
     levels = [n for n in table._origin.frame.get("index_columns", ()) if UNNAMED_INDEX in n]
     for count, index in enumerate(unnamed):
-        own = len(levels) == len(unnamed) and not table._origin.index
+        own = len(levels) == len(unnamed) and not table._origin.levels
         names[index] = levels[count] if own else f"{UNNAMED_INDEX}{count + len(levels)}__"
     for index, name in enumerate(list(names)):
         while simplified(names[index]) in new or names[index] in names[:index]:
@@ -42,12 +42,12 @@ def joined(table: Table, added: Mapping[str, Any], typed: bool = False) -> pa.Ta
         for index, name in enumerate(names)
         if columns[index] is table._origin.columns.get(index) or name in levels
     }
-    whole = dict(table._origin.index) | dict(zip(names, columns, strict=True))
+    whole = dict(table._origin.levels) | dict(zip(names, columns, strict=True))
     for name, values in added.items():
         if np.shape(values) != (len(table),):
             raise ValueError(f"{name} must have {len(table):,} rows; got shape {np.shape(values)}.")
         whole[name] = as_column(np.asarray(values))
-    frame = _described(table._origin.frame, unchanged | set(table._origin.index))
+    frame = _described(table._origin.frame, unchanged | set(table._origin.levels))
     first = [name for name in table._origin.frame.get("index_columns", ()) if name in whole]
     metadata = {"pandas": json.dumps(frame)} if frame else None
     return pa.table({name: whole[name] for name in (*first, *whole)}, metadata=metadata)

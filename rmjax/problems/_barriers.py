@@ -142,7 +142,7 @@ def _book(
     columns = [as_float(value).reshape(-1, 1) for value in (strikes, barriers, amounts)]
     if len({len(column) for column in columns} - {1}) > 1:
         raise ValueError("strikes, barriers and amounts must be one number, or one per option.")
-    book = _KnockOuts(model, side, *jnp.broadcast_arrays(*columns), *market)  # type: ignore[call-arg]
+    book = _KnockOuts(model, side, *jnp.broadcast_arrays(*columns), *market)
     require(book.spot > 0, "spot must be positive.")
     require(model.volatilities > 0, "volatility must be positive.")
     require(jnp.minimum(book.strikes, book.barriers) > 0, "Strikes and barriers must be positive.")

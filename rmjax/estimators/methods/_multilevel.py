@@ -68,7 +68,7 @@ def _levels(paths: Paths, level: float) -> tuple[Int[np.ndarray, " levels"], ...
     """Each level's batches a scenario and its scenarios: the best plan for a normal `L`."""
     ratio, tail = paths.noise_ratio(), min(level, 1 - level)
     starts = np.unique(np.geomspace(1, max(paths.left * tail / 12, 1), 40).astype(int))
-    plans = []
+    plans: list[tuple[float, np.ndarray, np.ndarray]] = []
     for start, levels in itertools.product(starts, range(1, _MOST_LEVELS + 1)):
         batches = start * 2 ** np.arange(levels)
         # A correction is half an indicator, where the halves fall on either side of the quantile.

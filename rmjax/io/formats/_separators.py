@@ -56,7 +56,8 @@ def find_separator(name: str, lines: list[str], comment: str, expect: Sequence[s
 
 def _split(lines: list[str], candidate: str) -> list[list[str]]:
     source = (line.strip() if candidate == " " else line for line in lines)
-    reader, rows = csv.reader(source, delimiter=candidate, skipinitialspace=True), []
+    reader = csv.reader(source, delimiter=candidate, skipinitialspace=True)
+    rows: list[list[str]] = []
     while True:
         try:
             cells = next(reader)

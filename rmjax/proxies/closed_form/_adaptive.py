@@ -222,6 +222,6 @@ def _solve(
         for variable, column in enumerate(powers.T):
             design[:, column > 0] *= table[:, variable, column[column > 0]]
         system = np.column_stack([design, y[block]]) * np.sqrt(p[block])[:, None]
-        factor = np.linalg.qr(np.vstack([factor, system]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, system]), mode="r"))
     solution = np.linalg.lstsq(factor[:, :-1], factor[:, -1])[0]
     return solution, float(np.sum((factor[:, :-1] @ solution - factor[:, -1]) ** 2))

@@ -86,8 +86,8 @@ def _spline_units(
     columns, widths = [], []
     for direction, part in zip(vectors.T[::-1], np.array_split(range(_KNOTS), count), strict=False):
         places = x @ direction
-        even = np.linspace(*np.quantile(places, [0.001, 0.999]), len(part) + 2)
-        knots = (even + np.quantile(places, np.linspace(0.001, 0.999, len(part) + 2))) / 2
+        quantiles = np.quantile(places, np.linspace(0.001, 0.999, len(part) + 2))
+        knots = (quantiles + np.linspace(quantiles[0], quantiles[-1], len(quantiles))) / 2
         widths.append(width := np.maximum(0.6 * np.gradient(knots)[1:-1], 1e-2))
         columns.append(np.vstack([np.outer(direction, 1 / width), -knots[1:-1] / width]))
     return np.hstack(columns), np.concatenate(widths) ** -3

@@ -84,7 +84,7 @@ def _run(key: PRNGKeyArray, sample: Sample) -> Proxy:
     )
     report = FitReport(*status, len(data.y), len(data.y))  # type: ignore[call-arg]
     proxy = Emulator(units, data.u, tuple(parts), report=report)  # type: ignore[arg-type]
-    return on_device(proxy, sample.x.dtype)  # type: ignore[no-any-return]
+    return on_device(proxy, sample.x.dtype)
 
 
 def _standardised(key: PRNGKeyArray, sample: Sample) -> tuple[Units, Data]:
