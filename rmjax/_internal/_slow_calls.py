@@ -132,7 +132,7 @@ class Batches:
         if self.executor is None:
             yield from ((k, call.run(self.inner)) for k, call in calls.items())
             return
-        inner, futures, failures = _Portable(self.inner), {}, {}
+        inner, futures, failures = _Portable(self.inner), {}, dict[int, ModelError]()
         # `as_completed` would wait for ever on a Dask task that is cancelled just as it ends.
         ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         try:

@@ -105,4 +105,4 @@ def _states(table: Table, like: PyTree, options: Scenarios) -> tuple[PyTree, lis
                 table.refuse(faults_where(x != held, name, x, f"must be {wanted}"))
             part = whole
         states.append(part.reshape(len(table), *leaf.shape))
-    return structure.unflatten(states), columns
+    return jax.tree.unflatten(structure, states), columns

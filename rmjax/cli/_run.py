@@ -121,7 +121,7 @@ def _default_budget(problem: rmjax.Problem, method: str, options: Settings) -> i
 
 
 def _record(risk: rmjax.Risk) -> dict[str, Any]:
-    errors = risk.standard_errors
+    errors: Any = risk.standard_errors
     return figures_of(risk) | {
         "level": risk.level,
         "standard_errors": errors and {name: float(errors[name]) for name in FIGURES},

@@ -45,7 +45,7 @@ class Batched:
             batch = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]
             pairs = zip(leaves, shapes, strict=True)
             rows = [np.asarray(x).reshape(math.prod(batch), *shape) for x, shape in pairs]
-            found = self.on_rows(*structure.unflatten(rows))
+            found = self.on_rows(*jax.tree.unflatten(structure, rows))
             return jax.tree.map(
                 lambda x, like: x.astype(like.dtype).reshape(batch + like.shape), found, self.result
             )
@@ -87,7 +87,7 @@ class GivenStates(Record):
         # Each state keeps a driver of its own, however small its probability.
         steps = np.arange(count)
         grid = np.round(scipy.special.ndtri(below) / _RESOLUTION) - steps
-        starts = (np.maximum.accumulate(grid) + steps) * _RESOLUTION
+        starts: Any = (np.maximum.accumulate(grid) + steps) * _RESOLUTION
         return cls(states, starts, masses)
 
     def for_jax(self, dtype: Any) -> "GivenStates":
