@@ -88,7 +88,8 @@ def _row(run: Run, model: str, capital: float, count: int) -> dict[tuple[str, st
 def numpy_models(run: Run) -> Table:
     entries, hard = {}, dataclasses.replace(run, folder=run.folder.parent / "hard")
     for model in run.size(list(MODELS), list(MODELS)[:1]):
-        entries |= _row(run, model, truth(hard, model, [0.99])["capital"][0][0], 3)
+        count = 16 if model == "barrier" else 3  # its errors vary by far the most
+        entries |= _row(run, model, truth(hard, model, [0.99])["capital"][0][0], count)
     return Table("Model", entries, (NOTE,))
 
 
