@@ -35,7 +35,7 @@ def main(arguments: list[str]) -> None:
             parser.error(f"unknown item {name!r}; choose from {', '.join(items)}")
     if options.list:
         for name, item in items.items():
-            print(f"{name:14}{item.title}")
+            print(f"{name:19}{item.title}")
         return
 
     import rmjax

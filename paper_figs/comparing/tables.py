@@ -22,12 +22,15 @@ UNSEEN = ["put", "call-5", "gmib", "basket", "option-book"]
 def leaderboard(run: Run) -> dict[str, str]:
     problems = run.size(PUBLISHED + UNSEEN, PUBLISHED[:1])
     methods = DEFAULT + run.size(["nested", *RIVALS, *OTHERS], ["nested", "jackknife"])
-    return _board(run, problems, methods, 10_000, "expected_shortfall")
+    return _board(_compare(run, "leaderboard", problems, methods, 10_000, 10), "expected_shortfall")
 
 
-def million(run: Run) -> dict[str, str]:
-    problems, budget = run.size(UNSEEN, UNSEEN[:1]), run.size(1_000_000, 10_000)
-    return _board(run, problems, [*DEFAULT, "nested", *RIVALS], budget, "value_at_risk")
+def million(run: Run, problems: list[str]) -> dict[str, str]:
+    """The default takes half a minute a run here, and so has fewer of them."""
+    problems, budget = run.size(problems, problems[:1]), run.size(1_000_000, 10_000)
+    rivals = _compare(run, "leaderboard", problems, ["nested", *RIVALS], budget, 10)
+    ours = _compare(run, "leaderboard", problems, DEFAULT, budget, 3)
+    return _board(rmjax.Comparison(ours.cells + rivals.cells, ours.truths), "value_at_risk")
 
 
 def published(run: Run) -> Table:
@@ -72,10 +75,7 @@ def _compare(
     )
 
 
-def _board(
-    run: Run, problems: list[str], methods: list[str], budget: int, measure: str
-) -> dict[str, str]:
-    result = _compare(run, "leaderboard", problems, methods, budget, 10)
+def _board(result: rmjax.Comparison, measure: str) -> dict[str, str]:
     texts = {suffix: result.leaderboard(measure, style) for suffix, style in STYLES.items()}
     texts["md"] += "".join(f"\n{note}\n" for note in _defeats(result.records(measure)))
     return texts

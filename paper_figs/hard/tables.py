@@ -110,7 +110,7 @@ def budgets(run: Run) -> Table:
     chosen = ["jumps", "barrier", "stochastic-volatility", "skewed", "copula", "worst-of", "claims"]
     for model in run.size(chosen, chosen[:1]):
         true = truth(run, model, [0.99])
-        for budget, count in {10_000: 20, 1_000_000: 4}.items():
+        for budget, count in {10_000: 20, 1_000_000: 3}.items():
             misses = _misses(_runs(run, model, budget, count), true)
             entries[model, f"{budget:,}"] = mean_of(misses[:, 0])
         value, error = true["capital"]
