@@ -1,5 +1,6 @@
 """The manual's Python and its rmjax commands, page by page and in order."""
 
+import ast
 import re
 import shutil
 import sys
@@ -9,30 +10,42 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(
-    r"^(<!-- file: (\S+) -->\n)?```(python|sh|csv)\n(.*?)^```", re.MULTILINE | re.DOTALL
+    r"^(?:<!-- file: (\S+) -->\n)?```(python|sh|csv)\n(.*?)^```"
+    r"(?:\n\n<!-- output -->\n```text\n(.*?)^```)?",
+    re.MULTILINE | re.DOTALL,
 )
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NUMBER = re.compile(r"(± |error )?(-?\d+)(?:\.(\d+))?(e-\d+)?")
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page):
     found = BLOCK.findall(page.read_text(encoding="utf-8"))
-    return [
-        (file, kind, code)
-        for _, file, kind, code in found
-        if kind != "sh" or "\nrmjax " in "\n" + code
-    ]
+    return [block for block in found if block[1] != "sh" or "\nrmjax " in "\n" + block[2]]
+
+
+def assert_same_output(printed, shown):
+    """Digits differ between machines: figures must agree to 1%, and their errors to a factor."""
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split(), printed
+    for ours, theirs in zip(NUMBER.finditer(printed), NUMBER.finditer(shown), strict=True):
+        got, expected = (float(found[0].removeprefix(found[1] or "")) for found in (ours, theirs))
+        last_digit = float(f"1{theirs[4] or ''}") / 10 ** len(theirs[3] or "")
+        allowed = (3 if theirs[1] else 0.01) * abs(expected) + last_digit
+        assert abs(got - expected) <= allowed, printed
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
-def test_the_code_runs(page, run, monkeypatch, tmp_path):
+def test_the_code_runs(page, run, monkeypatch, tmp_path, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.setattr(sys, "path", [*sys.path])
     names = {"__name__": "page"}
-    for file, kind, code in blocks(page):
+    for file, kind, code, output in blocks(page):
         if file:
             Path(file).write_text(code)
         if kind == "python":
             exec(compile(code, page.name, "exec"), names)
+            printed = capsys.readouterr().out
+            if output:
+                assert_same_output(printed, output)
         for line in re.findall(r"^rmjax ([^#\n]*)", code, re.MULTILINE) * (kind == "sh"):
             status, _, errors = run(line)
             assert status == 0, errors
@@ -42,3 +55,16 @@ def test_the_code_runs(page, run, monkeypatch, tmp_path):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_warnings_that_the_manual_quotes_exist():
+    texts = " ".join(
+        node.value
+        for path in ROOT.glob("rmjax/**/*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    page = (ROOT / "docs" / "faq.md").read_text(encoding="utf-8")
+    quoted = re.findall(r'^\| "(.*?)" \|', page, re.MULTILINE)
+    assert quoted
+    assert [quote for quote in quoted if quote not in texts] == []

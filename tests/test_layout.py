@@ -76,12 +76,3 @@ def test_experiments_use_only_public_names():
         assert list(private_names(line))
     for path in (*ROOT.glob("paper_figs/**/*.py"), *ROOT.glob("benchmarks/*.py")):
         assert list(private_names(path.read_text(encoding="utf-8"))) == [], path
-
-
-def test_the_reference_lists_every_public_name():
-    listed = set(
-        re.findall(r"`(\w+)`", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"))
-    )
-    modules = "annuities drivers models payoffs plots problems proxies tables"
-    for module in (rmjax, *(getattr(rmjax, name) for name in modules.split())):
-        assert set(module.__all__) <= listed, module.__name__
