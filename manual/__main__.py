@@ -70,6 +70,7 @@ def main() -> None:
     if subprocess.run(build, cwd=ROOT, check=False).returncode:
         sys.exit("Zensical could not build the site.")
     links.link_names(SITE, api.spellings())
+    links.link_plots(SITE)
     if faults := links.broken(SITE, required=[entry.address for entry in api.entries()]):
         sys.exit("\n".join(faults))
     print(f"Open {SITE / 'index.html'} in a browser.")

@@ -105,6 +105,9 @@ def spellings() -> dict[str, str]:
         short = entry.path.removeprefix("rmjax.")
         if short != entry.name:
             found[short] = entry.address
+        if entry.name == "Problem":  # its other constructors
+            for name in filter(lambda name: name.startswith("from_"), dir(entry.value)):
+                found[f"{entry.path}.{name}"] = found[f"{short}.{name}"] = f"{entry.address}.{name}"
         if counts[entry.name] == 1 and entry.name not in taken:
             found[entry.name] = entry.address
     return found

@@ -1,4 +1,4 @@
-"""Links in the built site: adding those to the API, and finding any that lead nowhere."""
+"""Links in the built site: adding those to the API and the plots, and finding any that lead nowhere."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 # Code within a block, a link, a heading or an argument's name is matched only to be passed over.
-_CODE = re.compile(r"<(pre|a|h\d|strong)[ >].*?</\1>|<code>([\w.]+)(?:\(\))?</code>", re.DOTALL)
+_CODE = re.compile(r"<(pre|a|h\d|strong)[ >].*?</\1>|<code>([\w.]+)(?:\([.]*\))?</code>", re.DOTALL)
 
 
 def link_names(site: Path, addresses: dict[str, str]) -> None:
@@ -21,6 +21,14 @@ def link_names(site: Path, addresses: dict[str, str]) -> None:
             return f'<a href="{top}/{address}">{code[0]}</a>' if address else code[0]
 
         page.write_text(_CODE.sub(link, page.read_text(encoding="utf-8")), encoding="utf-8")
+
+
+def link_plots(site: Path) -> None:
+    """Make each plot a link to itself, so that a small screen can show it at full size."""
+    for page in site.rglob("*.html"):
+        html = page.read_text(encoding="utf-8")
+        html = re.sub(r'<img [^>]*src="([^"]+\.png)"[^>]*>', r'<a href="\1">\g<0></a>', html)
+        page.write_text(html, encoding="utf-8")
 
 
 class _Page(HTMLParser):

@@ -38,7 +38,9 @@ def batch_map(
     devices: Sequence[Any] | None = None,
     task: str = "Evaluating",
 ) -> PyTree:
-    """`jax.vmap(function)(rows)`, compiled, a block at a time, with blocks spread over devices.
+    """Apply a function to every row, in blocks that are spread over the devices.
+
+    The result is that of `jax.vmap(function)(rows)`.
 
     Memory holds the rows, the results and one block's work per device. The function is traced
     at each call, and is compiled again only if it computes something new.

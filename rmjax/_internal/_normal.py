@@ -11,7 +11,9 @@ from ._arrays import as_float
 def bachelier(
     mean: Float[ArrayLike, "*#shape"], variance: Float[ArrayLike, "*#shape"]
 ) -> Float[Array, "*shape"]:
-    """`E[max(Z, 0)]` for a normal `Z`. Value and gradient are finite at variance 0.
+    """Bachelier's formula, `E[max(Z, 0)]` for a normal `Z` of this mean and variance.
+
+    Its value and gradient are finite at variance 0.
 
     >>> from rmjax import models
     >>> round(float(models.bachelier(0.0, 1.0)), 4)
@@ -29,7 +31,9 @@ def black(
     strike: Float[ArrayLike, "*#shape"],
     variance: Float[ArrayLike, "*#shape"],
 ) -> Float[Array, "*shape"]:
-    """`E[max(F - strike, 0)]` for a lognormal `F` of mean `forward` and log-variance `variance`.
+    """Black's formula, `E[max(F - strike, 0)]` for a lognormal `F` whose mean is `forward`.
+
+    `variance` is that of `log F`: the squared volatility times the time.
 
     Swap `forward` and `strike` for the put. Value and gradient are finite at variance 0.
 

@@ -22,7 +22,7 @@ class Backtest(eqx.Module):
 
     Attributes:
         statistics: by name: `"bias"` (a), `"slope"` (b), and one for each region (c).
-        p_value: of Wald's chi-squared test.
+        p_value: the p-value of Wald's chi-squared test.
         passed: whether the p-value is at least `1 - confidence`.
     """
 

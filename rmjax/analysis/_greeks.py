@@ -26,7 +26,10 @@ _REPLICATES = 32
 
 
 class Greeks(NamedTuple):
-    """A mean loss and its gradient, which has the structure of what it is taken against."""
+    """A mean loss and its gradient, each with its standard error.
+
+    The gradient has the structure of the state or the parameters that it was taken with respect to.
+    """
 
     mean: Estimate
     gradient: Estimate
@@ -40,7 +43,9 @@ def state_greeks(
     samples: int = 65_536,
     drivers: Drivers = pseudo_random,
 ) -> Greeks:
-    """`E[loss | state]` and its gradient to the state. The payoff must have no jumps.
+    """The conditional value in one state, and its gradient with respect to that state.
+
+    It averages pathwise derivatives over `samples` inner paths, so the payoff must have no jumps.
 
     The samples are rounded up to 32 independent replicates of an even size, so the standard
     errors are right for antithetic and Sobol drivers too.
@@ -60,6 +65,10 @@ def parameter_greeks(
     """The mean loss of `make_problem(**parameters)`, and its gradient to those parameters.
 
     Sampling is as in `state_greeks`.
+
+    Args:
+        make_problem: a function from the parameters, as keywords, to a `Problem`.
+        parameters: a dictionary of their values.
 
     >>> import jax, rmjax
     >>> greeks = rmjax.parameter_greeks(

@@ -19,7 +19,9 @@ from ..sampling._scenarios import require_tail, warn_of_thin_tail
 
 
 def value_process(proxy: Proxy, x: Float[ArrayLike, "dates factors"]) -> Float[Array, " dates+1"]:
-    """`V_t = E[proxy(X) | x[:t]]` for `t = 0, ..., len(x)`, along one path of drivers.
+    """The value at every date along one path of drivers, from a regress-later proxy.
+
+    It is `V_t = E[proxy(X) | x[:t]]` for `t = 0, ..., len(x)`.
 
     The path may stop before maturity. Values are discounted to time 0 and include the cash flows
     already paid, so they form a martingale.
@@ -54,9 +56,9 @@ def value_changes(
     """The risk of `V_t - V_{t-1}` as seen from today, for each of the first `years` dates.
 
     Args:
-        problem: one whose drivers are dates by factors, as from `Problem.from_path`.
-        proxy: from `regress_later` on that problem. No further call of `inner` is made.
-        years: rows of the drivers, which are years only if the problem's steps are.
+        problem: a problem whose drivers are dates by factors, as from `Problem.from_path`.
+        proxy: the proxy of `regress_later` on that problem. No further call of `inner` is made.
+        years: the number of dates, which are years only if the problem's steps are.
 
     >>> import jax, rmjax
     >>> key, problem = jax.random.key(0), rmjax.problems.get("call-5")

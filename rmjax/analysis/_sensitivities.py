@@ -51,8 +51,8 @@ def sensitivities(
     that. The payoff must have no jumps, and `L` no atom at its VaR.
 
     Args:
-        risk: from `rmjax.estimate` or a regression estimator, at the same parameters.
-        samples: calls of `inner` with a gradient, rounded up to 16 Sobol replicates.
+        risk: the result of `rmjax.estimate` or a regression estimator, at the same parameters.
+        samples: the number of calls of `inner` with a gradient, rounded up to 16 Sobol replicates.
     """
     if objection := getattr(risk, "diagnostics", {}).get("objection"):
         raise ValueError(

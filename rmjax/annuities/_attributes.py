@@ -23,7 +23,10 @@ _LARGEST_RATIO = 100.0
 
 @jax.jit(static_argnames="form")
 def attributes(portfolio: Portfolio, *, form: Form = "amounts") -> Float[Array, "n columns"]:
-    """Rider, gender, age, account, death base, withdrawal base, withdrawal rate and maturity.
+    """A portfolio as a matrix of inputs for a fit, with a row for each contract.
+
+    The columns are the rider, gender, age, account, death base, withdrawal base, withdrawal rate
+    and maturity.
 
     The columns in `annuities.CATEGORICAL` are categories.
 
@@ -97,7 +100,7 @@ class PerGuarantee(Proxy):
 
 
 def per_guarantee(fit: Fit) -> Fit:
-    """Fit each rider by itself, per unit of guarantee: `Fit -> Fit` over `attributes`.
+    """Transform a fit of `attributes` so that it fits each rider apart, per unit of guarantee.
 
     A contract's value and Greeks scale with its size, so `fit` sees one input fewer: gender, age,
     `account / (account + guarantee)`, the withdrawal rate, the maturity, and the share of the

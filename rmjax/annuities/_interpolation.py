@@ -26,13 +26,16 @@ _DOUBTFUL = 0.05
 
 
 class Interpolation(NamedTuple):
-    """Figures by name, as in `Valuation`. Errors are against Monte Carlo on the same scenarios.
+    """The result of `interpolate`, with its figures by name as in `Valuation`.
+
+    Its errors are measured against Monte Carlo on the same scenarios.
 
     Attributes:
+        contracts, totals: each contract's figures, and the portfolio's.
         total_errors: the validation contracts' total miss, as a share of their total. The network
             trains until this is small, so there only its standard error says anything.
         contract_errors: their root mean square miss, as a share of their mean figure.
-        proxies: of a single policy's figures.
+        proxies: the fitted proxies, which give a single policy's figures.
         valued: the rows that were valued in full, and which keep those figures.
     """
 

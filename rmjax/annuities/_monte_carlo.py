@@ -37,7 +37,7 @@ _EMPTY = 1e-12  # of the guarantee: the least account, so that it can be divided
 
 
 class Valuation(NamedTuple):
-    """Figures by name: `"value"`, and the Greeks that were asked for.
+    """The result of `monte_carlo`: the value, and the Greeks that were asked for, by name.
 
     `"delta"` is the dollar delta, `A dV/dA` with the guarantees fixed. `"vega"` and `"rho"` are per
     unit of volatility and of rate.

@@ -53,7 +53,11 @@ def synthetic(key: PRNGKeyArray, count: int) -> Portfolio:
 def from_grid(
     key: PRNGKeyArray, grid: Literal["representative", "training"], count: int
 ) -> Portfolio:
-    """Different combinations, at random, of the values in that paper's Table 2 or Table 3."""
+    """Contracts whose attributes are different combinations of a grid's values, drawn at random.
+
+    The grids are Tables 2 and 3 of Hejazi and Jackson, *A Neural Network Approach to Efficient
+    Valuation of Large Portfolios of Variable Annuities*.
+    """
     require_choice(grid, "grid", _GRIDS)
     values: dict[str, Any] = {"rider": (0, 1), "gender": (0, 1)} | _GRIDS[grid]
     sizes = [len(column) for column in values.values()]

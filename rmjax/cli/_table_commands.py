@@ -19,32 +19,43 @@ from ._options import (
 )
 
 Table = Annotated[
-    Path, typer.Argument(help="A CSV, TSV, xlsx, Parquet or npz file, also compressed.")
+    Path, typer.Argument(help="A CSV, TSV, xlsx, Parquet or npz file, which may be compressed.")
 ]
-Weights = Annotated[str | None, typer.Option(help="A column of the rows' relative weights.")]
+Weights = Annotated[
+    str | None, typer.Option(help="The column that holds the rows' relative weights.")
+]
 
 
 def risk(
     table: Table,
-    column: Annotated[str | None, typer.Option(help="The losses; larger is worse.")] = None,
+    column: Annotated[
+        str | None, typer.Option(help="The column of losses, in which larger is worse.")
+    ] = None,
     level: Level = 0.99,
     weights: Weights = None,
     likelihood_ratios: Annotated[
-        str | None, typer.Option(help="A column of importance-sampling ratios.")
+        str | None,
+        typer.Option(help="The column of likelihood ratios, if the rows were importance-sampled."),
     ] = None,
     json: Json = False,
-    plot: Annotated[Path | None, typer.Option(help="Draw the loss distribution to a file.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Plot the loss distribution to a PNG, PDF or SVG file.")
+    ] = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
     header: Header = None,
     profit: Annotated[
-        bool, typer.Option("--profit", help="The column holds profits; smaller is worse.")
+        bool,
+        typer.Option("--profit", help="Read the column as profits, in which smaller is worse."),
     ] = False,
     by: Annotated[
         list[str] | None,
-        typer.Option(metavar="COLUMN", help="Measure the rows of each of its values apart."),
+        typer.Option(
+            metavar="COLUMN",
+            help="Measure the rows apart for each value of this column, such as a date.",
+        ),
     ] = None,
 ) -> None:
     """Measure the value at risk and expected shortfall of a column."""
@@ -58,32 +69,43 @@ def risk(
 
 def fit(
     table: Table,
-    output: Annotated[Path, typer.Option(help="Where to save the proxy.")],
+    output: Annotated[Path, typer.Option(help="The file in which to save the proxy.")],
     target: Annotated[str | None, typer.Option(help="The column to predict.")] = None,
     method: Annotated[
         str,
         typer.Option(
-            help="One of auto, polynomial, adaptive-polynomial, ldr, relu, mlp, lstm, kriging,"
-            " gaussian-process."
+            help="The kind of proxy: auto, polynomial, adaptive-polynomial, ldr, relu, mlp, lstm,"
+            " kriging or gaussian-process."
         ),
     ] = "auto",
     inputs: Annotated[
-        str | None, typer.Option(help="Columns, with commas between. [default: all]")
+        str | None,
+        typer.Option(help="The input columns, separated by commas. [default: all but ids]"),
     ] = None,
-    derivatives: Annotated[bool, typer.Option(help="Use the columns d_<input>.")] = True,
+    derivatives: Annotated[
+        bool, typer.Option(help="Whether to train on the derivatives in columns called d_<input>.")
+    ] = True,
     target_file: Annotated[
-        Path | None, typer.Option(help="The labels, if in a file of their own, keyed or in order.")
+        Path | None,
+        typer.Option(
+            help="A separate file that holds the target. Its rows are matched by a shared"
+            " key, or else in order."
+        ),
     ] = None,
     derivatives_file: Annotated[
-        Path | None, typer.Option(help="The derivatives, likewise.")
+        Path | None,
+        typer.Option(help="A separate file that holds the derivatives, matched in the same way."),
     ] = None,
     weights: Weights = None,
-    holdout: Annotated[float, typer.Option(help="The share of rows that measure the error.")] = 0.2,
+    holdout: Annotated[
+        float, typer.Option(help="The share of rows that is set aside to measure the error.")
+    ] = 0.2,
     seed: Seed = 0,
     float64: Float64 = False,
     json: Json = False,
     plot: Annotated[
-        Path | None, typer.Option(help="Draw predicted against actual to a file.")
+        Path | None,
+        typer.Option(help="Plot the predicted against the actual values, as PNG, PDF or SVG."),
     ] = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -113,11 +135,15 @@ def fit(
 
 
 def predict(
-    proxy: Annotated[Path, typer.Argument(help="A file from `rmjax fit` or rmjax.save.")],
+    proxy: Annotated[Path, typer.Argument(help="A proxy that `rmjax fit` or rmjax.save wrote.")],
     table: Table,
-    greeks: Annotated[bool, typer.Option("--greeks", help="Also add d_<input>.")] = False,
+    greeks: Annotated[
+        bool,
+        typer.Option("--greeks", help="Also add the derivatives, as columns called d_<input>."),
+    ] = False,
     output: Annotated[
-        Path | None, typer.Option(help="A table to write. [default: print CSV]")
+        Path | None,
+        typer.Option(help="The table to write. Without it, the rows are printed as CSV."),
     ] = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -137,29 +163,42 @@ def value(
     portfolio: Annotated[
         Path,
         typer.Argument(
-            help="A table of id, rider, gender, age, account_value, guarantee_value,"
-            " withdrawal_rate and maturity."
+            help="A table with the columns id, rider, gender, age, account_value,"
+            " guarantee_value, withdrawal_rate and maturity."
         ),
     ],
     method: Annotated[
-        str, typer.Option(help="One of mc, network, kriging, idw, rbf, gaussian-process.")
+        str,
+        typer.Option(
+            help="Value every contract by Monte Carlo (mc), or interpolate with network,"
+            " kriging, idw, rbf or gaussian-process."
+        ),
     ] = "mc",
     output: Annotated[
-        Path | None, typer.Option(help="Write the rows with value and delta.")
+        Path | None,
+        typer.Option(help="Write the contracts to this table, with their values and deltas."),
     ] = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Also give vega and rho.")] = False,
-    scenarios: Annotated[int, typer.Option(min=2, help="Of the Monte Carlo valuation.")] = 10_000,
-    rate: Annotated[float, typer.Option(help="Risk-free, continuously compounded.")] = 0.03,
-    volatility: Annotated[float, typer.Option(help="Of the fund, per year.")] = 0.2,
+    scenarios: Annotated[
+        int, typer.Option(min=2, help="The number of Monte Carlo scenarios.")
+    ] = 10_000,
+    rate: Annotated[
+        float, typer.Option(help="The risk-free rate, continuously compounded.")
+    ] = 0.03,
+    volatility: Annotated[float, typer.Option(help="The fund's yearly volatility.")] = 0.2,
     mortality: Annotated[
         Path | None,
         typer.Option(
-            help="A table of age, female and male, or of age, sex and rate. [default: 1996 IAM]"
+            help="A mortality table with the columns age, female and male, or age, sex and rate."
+            " [default: the 1996 IAM table]"
         ),
     ] = None,
-    representatives: Annotated[int, typer.Option(min=1, help="For interpolation.")] = 300,
+    representatives: Annotated[
+        int, typer.Option(min=1, help="The number of representative contracts to interpolate from.")
+    ] = 300,
     sampling: Annotated[
-        str, typer.Option(help="Of those: latin-hypercube or k-prototypes.")
+        str,
+        typer.Option(help="How the representatives are chosen: latin-hypercube or k-prototypes."),
     ] = "latin-hypercube",
     seed: Seed = 0,
     float64: Float64 = False,
@@ -171,7 +210,10 @@ def value(
     header: Header = None,
     counts: Annotated[
         str | None,
-        typer.Option(help="The column of policies per row. [default: policy_count or the like]"),
+        typer.Option(
+            help="The column that says how many policies each row stands for."
+            " [default: policy_count or the like]"
+        ),
     ] = None,
 ) -> None:
     """Value the guarantees of a portfolio of variable annuities."""

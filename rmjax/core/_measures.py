@@ -27,12 +27,12 @@ def value_at_risk(
     weights: Float[ArrayLike, " n"] | None = None,
     likelihood_ratios: Float[ArrayLike, " n"] | None = None,
 ) -> Float[Array, ""]:
-    """The left quantile, `min {x : P(L > x) <= 1 - level}`.
+    """The value at risk of given losses: their left quantile, `min {x : P(L > x) <= 1 - level}`.
 
     Args:
-        losses: one per scenario; larger is worse.
-        level: strictly between 0 and 1.
-        weights: relative probabilities, which are normalised.
+        losses: one loss for each scenario; larger is worse.
+        level: the probability below the tail, strictly between 0 and 1.
+        weights: the scenarios' relative probabilities, which are normalised.
         likelihood_ratios: importance-sampling ratios. They are divided by `n` and not
             normalised, which would throw away the gain of sampling in the tail.
 
@@ -53,7 +53,9 @@ def expected_shortfall(
     weights: Float[ArrayLike, " n"] | None = None,
     likelihood_ratios: Float[ArrayLike, " n"] | None = None,
 ) -> Float[Array, ""]:
-    """`VaR + E[(L - VaR)+] / (1 - level)`, which is exact for ties and fractional tails.
+    """The expected shortfall of given losses: their mean over the worst `1 - level` of scenarios.
+
+    It is `VaR + E[(L - VaR)+] / (1 - level)`, which is exact for ties and fractional tails.
 
     The arguments are those of `value_at_risk`.
 
@@ -71,7 +73,7 @@ def loss_probability(
     weights: Float[ArrayLike, " n"] | None = None,
     likelihood_ratios: Float[ArrayLike, " n"] | None = None,
 ) -> Float[Array, ""]:
-    """`P(L > threshold)`, which is at most `1 - level` from the value at risk up.
+    """The probability of a loss beyond a threshold, `P(L > threshold)`.
 
     The other arguments are those of `value_at_risk`. A `Risk` has `losses` and `likelihood_ratios`.
 

@@ -17,7 +17,7 @@ from ._sample import Sample
 
 @saved_as("report")
 class FitReport(eqx.Module):
-    """How a fit went.
+    """How a fit went. Every built-in proxy has one, as `proxy.report`.
 
     Attributes:
         converged: whether the solver met its tolerance before its iteration limit.
@@ -99,7 +99,7 @@ class Proxy(Record):
 
 
 class Fit(Protocol):
-    """`(key, Sample) -> Proxy`.
+    """Any function `(key, sample) -> Proxy`, such as the one that `proxies.mlp()` returns.
 
     Estimators simulate derivatives for a fit whose attribute `uses_derivatives` is true.
     """

@@ -52,12 +52,13 @@ class Origin:
 
 
 class Sample(eqx.Module):
-    """Inputs, labels and, if known, the labels' derivatives and the rows' weights.
+    """The rows that a fit learns from: inputs, labels and, if known, derivatives and weights.
 
     Args:
-        x: `[n, inputs]`. A vector is one input. `[n, steps, factors]` is flattened by date.
-        y: `[n]`, or `[n, outputs]`. A single column is taken as `[n]`.
-        dydx: shaped like `x`, or `[n, outputs, inputs]`.
+        x: the inputs, shaped `[n, inputs]`. A vector is taken as one input, and `[n, steps,
+            factors]` is flattened by date.
+        y: the labels, shaped `[n]` or `[n, outputs]`. A single column is taken as `[n]`.
+        dydx: the labels' derivatives, shaped like `x`, or `[n, outputs, inputs]`.
         weights: relative weights of the rows in a fit's loss.
         factors: inputs per date, if `x` is a flattened path. Fits may use this layout.
         noise: the variance of each label about its conditional mean, if known. Fits ignore it.
@@ -148,7 +149,7 @@ class Sample(eqx.Module):
 
 
 class Sampler(Protocol):
-    """`(key, Problem, n) -> Sample`, for `n` calls of `inner`.
+    """Any function `(key, problem, n) -> Sample` that spends `n` calls of `inner`.
 
     A function of your own takes part in the transformations if it draws its rows with
     `rmjax.simulate`, or with `rmjax.scenarios` and `rmjax.inner_sample`.

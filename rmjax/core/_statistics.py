@@ -63,7 +63,12 @@ def mape(estimates: Float[ArrayLike, " repetitions"], reference: Float[ArrayLike
 def relative_l1(
     values: Float[ArrayLike, "repetitions scenarios"], reference: Float[ArrayLike, " scenarios"]
 ) -> Estimate:
-    """The mean over repetitions of `100 * E|value - reference| / E|reference|` (Appendix A.2)."""
+    """The relative L1 error of conditional values, averaged over repetitions.
+
+    It is `100 * E|value - reference| / E|reference|`, as in Appendix A.2 of Fernandez-Arjona and
+    Filipović, *A machine learning approach to portfolio pricing and risk management for
+    high-dimensional problems*.
+    """
     values, truth = as_float(values), as_float(reference)
     if values.ndim != 2 or values.shape[1:] != truth.shape:
         raise ValueError(

@@ -13,7 +13,7 @@ from .._internal._host import namespace, product, softmax
 
 
 class Mixture(NamedTuple):
-    """Shifts of the flattened outer drivers, and their shares, for `rmjax.tilt`."""
+    """Several shifts of the flattened outer drivers, and their shares, for `rmjax.tilt`."""
 
     shifts: Float[Array, "components outer"]
     shares: Float[Array, " components"]

@@ -13,11 +13,11 @@ from ._correlation import correlation_factor
 
 
 class CurrencyPaths(NamedTuple):
-    """One scenario at its first date and after each year.
+    """One scenario of `GaussianCurrencies`, at its first date and after each year.
 
     Attributes:
-        factors: of each currency's rate.
-        rates: continuously compounded, for the year that starts at the date.
+        factors: the factors of each currency's rate.
+        rates: the continuously compounded rates for the year that starts at each date.
         exchange: domestic units per unit of each currency; the first is the domestic one.
         cash: the domestic account, 1 at the first date.
     """
@@ -29,18 +29,20 @@ class CurrencyPaths(NamedTuple):
 
 
 class GaussianCurrencies(Record):
-    """Each one-year rate is a sum of mean-reverting factors, fitted to a flat initial curve.
+    """Interest rates in several currencies, and the exchange rates between them.
+
+    Each one-year rate is a sum of mean-reverting factors, fitted to a flat initial curve.
 
     The model lives on whole years, where it is free of arbitrage without any discretisation
     error. Its measure is that of the domestic account, which rolls one-year bonds. A year's
     drivers are all the factors, by currency, and then the exchange rates.
 
     Args:
-        rates: of each currency's flat curve.
-        reversions: of each factor, the same in all currencies.
-        volatilities: of the factors' yearly shocks.
+        rates: the rate of each currency's flat curve.
+        reversions: each factor's speed of mean reversion, which is the same in all currencies.
+        volatilities: the standard deviations of the factors' yearly shocks.
         exchange_volatilities: one per foreign currency.
-        correlation: of all the shocks, in the drivers' order.
+        correlation: the correlation matrix of all the shocks, in the drivers' order.
         years: the last maturity that will be asked for.
     """
 

@@ -10,7 +10,7 @@ from .._internal._checks import require
 
 
 class FlatCurve(Record):
-    """`P(0, t) = exp(-rate * t)`."""
+    """A curve with one interest rate, whose discount factor is `P(0, t) = exp(-rate * t)`."""
 
     rate: Real = parameter()
 

@@ -13,7 +13,7 @@ from ._hull_white import HullWhite
 
 
 class EconomyPaths(NamedTuple):
-    """One scenario at time 0 and after each step. Prices are nominal."""
+    """One scenario of an `Economy`, at time 0 and after each step. Prices are nominal."""
 
     times: Float[Array, " steps+1"]
     short_rate: Float[Array, " steps+1"]
@@ -22,7 +22,9 @@ class EconomyPaths(NamedTuple):
 
 
 class Economy(Record):
-    """Indices that earn the short rate, times a lognormal martingale.
+    """Equity and other indices under Hull-White rates.
+
+    Each index earns the short rate, times a lognormal martingale.
 
     Each index's shock has the given correlation with the rate's shock over the same step, and is
     otherwise independent. Appendix B of Fernandez-Arjona and Filipović, *A machine learning

@@ -21,7 +21,7 @@ _MEAN_SQUARE = [(-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in 
 
 
 class RatePaths(NamedTuple):
-    """One scenario at time 0 and after each step."""
+    """One scenario of `HullWhite`, at time 0 and after each step."""
 
     times: Float[Array, " steps+1"]
     short_rate: Float[Array, " steps+1"]
@@ -29,7 +29,9 @@ class RatePaths(NamedTuple):
 
 
 class HullWhite(Record):
-    """`dr = mean_reversion * (b(t) - r) dt + volatility dW`, with `b` fitted to the curve.
+    """Hull and White's model of the short rate, fitted exactly to today's curve.
+
+        dr = mean_reversion * (b(t) - r) dt + volatility dW
 
     The rate is a zero-mean Ornstein-Uhlenbeck factor plus a function of time that the curve
     gives exactly. Zero mean reversion (Ho-Lee) and zero volatility are valid.

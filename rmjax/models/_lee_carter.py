@@ -43,11 +43,14 @@ _TABLE = (
 
 
 class LeeCarter(Record):
-    """The force of mortality `exp(a[age] + b[age] * k(t))`, with `k` a yearly random walk.
+    """Lee and Carter's model of mortality.
+
+    The force of mortality is `exp(a[age] + b[age] * k(t))`, where `k` is a yearly random walk.
 
     Attributes:
         bands: the first age of each row of `a` and `b`, increasing.
-        start, drift, volatility: of `k`.
+        start, drift, volatility: the first value of `k`, and the mean and standard deviation of its
+            yearly change.
         last_age: the oldest age that the table covers. None leaves the last band open.
     """
 

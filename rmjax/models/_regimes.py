@@ -15,7 +15,7 @@ Measure = Literal["real-world", "pricing"]
 
 
 class RegimePaths(NamedTuple):
-    """`growth[t] = S[t+1] / S[t]`, which is drawn in `regimes[t]`."""
+    """One path of `RegimeSwitching`: `growth[t] = S[t+1] / S[t]` is drawn in `regimes[t]`."""
 
     growth: Float[Array, " steps"]
     regimes: Int[Array, " steps"]
@@ -106,7 +106,10 @@ class RegimeSwitching(Record):
 def black_scholes(
     *, mean: ArrayLike = 0.00375, volatility: ArrayLike = 0.0457627, rate: ArrayLike = 0.002
 ) -> RegimeSwitching:
-    """The model of one regime. The defaults match the long-run returns of `RegimeSwitching()`."""
+    """A `RegimeSwitching` model with one regime, which is Black and Scholes's model.
+
+    The defaults match the long-run monthly returns of `RegimeSwitching()`.
+    """
     return RegimeSwitching(mean, volatility, np.ones((1, 1)), rate)
 
 

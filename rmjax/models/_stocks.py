@@ -47,7 +47,9 @@ class Stocks(Record):
 
 
 class LocalVolatility(Record):
-    """`dS / S = drift dt + volatility(t, S) dW`, by Euler steps in the logarithm.
+    """Stocks whose volatilities depend on the time and the prices.
+
+    It simulates `dS / S = drift dt + volatility(t, S) dW` by Euler steps in the logarithm.
 
     Each step keeps the discounted prices exact martingales.
 

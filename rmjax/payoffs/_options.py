@@ -7,12 +7,12 @@ from jaxtyping import Array, ArrayLike, Float
 def call(
     price: Float[ArrayLike, "*shape"], strike: Float[ArrayLike, "*#shape"]
 ) -> Float[Array, "*shape"]:
-    """`max(price - strike, 0)`."""
+    """A call's payoff, `max(price - strike, 0)`."""
     return jnp.maximum(jnp.subtract(price, strike), 0)
 
 
 def put(
     price: Float[ArrayLike, "*shape"], strike: Float[ArrayLike, "*#shape"]
 ) -> Float[Array, "*shape"]:
-    """`max(strike - price, 0)`."""
+    """A put's payoff, `max(strike - price, 0)`."""
     return call(strike, price)

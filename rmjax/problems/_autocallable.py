@@ -47,11 +47,11 @@ def autocallable(
     Args:
         volatilities, skew: the local volatility is `volatilities * (1 + skew * tanh(m))`, with
             `m = -2 log(S / 100) / sqrt(1 + t)`.
-        drift: of the stocks up to the horizon.
+        drift: the stocks' drift up to the horizon.
         smoothing: the width of the call spreads that replace the barriers.
         period: the years between fixings.
-        horizon: in fixings.
-        steps: Euler steps between fixings.
+        horizon: the number of fixings up to the horizon.
+        steps: the number of Euler steps between fixings.
     """
     sizes = as_float(volatilities)
     require(sizes >= 0, "A volatility must not be negative.")

@@ -39,8 +39,8 @@ def barrier_calls(
     horizon on; by default an earlier crossing has a probability below 1e-10.
 
     Args:
-        steps: of the inner path. Each step draws its own maximum exactly, so the conditional value
-            is the same for any number. The authors' grid has 52 dates.
+        steps: the number of steps in the inner path. Each draws its own maximum exactly, so the
+            conditional value is the same for any number. The authors' grid has 52 dates.
     """
     model = models.Stocks(jnp.full(require_count(stocks, "stocks"), volatility), correlation)
     book = _book(model, 1, strikes, barriers, amounts, spot, drift, rate, horizon, maturity)
@@ -67,7 +67,7 @@ def barrier_puts(
     are watched from the horizon on. The loss is `price` less the book's value at the horizon.
 
     Args:
-        steps: of the inner path, as in `barrier_calls`.
+        steps: the number of steps in the inner path, as in `barrier_calls`.
     """
     model = models.Stocks(volatility)
     book = _book(model, -1, strikes, barriers, amounts, spot, drift, rate, horizon, maturity)

@@ -38,8 +38,8 @@ def call(
 
     Args:
         maturity, horizon: in whole years.
-        correlation: of the index's shock with the rate's.
-        rate: of the flat initial curve, continuously compounded. `curve` replaces it.
+        correlation: the correlation of the index's shock with the rate's.
+        rate: the continuously compounded rate of a flat initial curve. `curve` replaces it.
 
     `problem.exact(x[:t])` is the closed-form value at any date `t`, discounted to time 0.
 

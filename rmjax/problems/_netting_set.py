@@ -35,7 +35,7 @@ def netting_set(
     public. The state is every currency's factors, and then the exchange rates: 49 by default.
 
     Args:
-        years: to the last payment.
+        years: the number of years to the last payment.
         rate_volatility, exchange_volatility: typical sizes, which vary by currency and factor.
     """
     require_count(currencies, "currencies", minimum=2)

@@ -37,7 +37,7 @@ def european(
     Args:
         calls, puts, digitals: how many of each are sold on each stock. Digitals pay 1 above the
             strike, and are not smoothed.
-        drift: the real-world one, up to the horizon.
+        drift: the stocks' real-world drift, up to the horizon.
         correlation: a matrix, or one number for every pair.
 
     >>> import jax.numpy as jnp, rmjax

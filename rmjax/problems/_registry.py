@@ -50,7 +50,7 @@ def names() -> tuple[str, ...]:
 
 
 def get(name: str, **parameters: Any) -> Problem:
-    """A problem by name. Keywords go to its factory.
+    """A ready-made problem by its name. Further keywords go to its factory.
 
     >>> import rmjax
     >>> rmjax.problems.get("insurance-40", premium=50).dimension

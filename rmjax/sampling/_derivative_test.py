@@ -11,7 +11,10 @@ from ..core._statistics import wald
 
 
 def derivative_test(sample: Sample) -> Float[Array, ""]:
-    """The p-value of `E[y z] = E[dy/dz]`, which holds for normal drivers unless the payoff jumps.
+    """Test whether a sample's pathwise derivatives can be trusted. A tiny result says no.
+
+    The result is the p-value of `E[y z] = E[dy/dz]`, which holds for normal drivers unless the
+    payoff jumps.
 
     One half of the rows finds the direction in which the two sides differ most, and the other
     half tests it. Second-order forms of the identity catch jumps that cancel in the first, such

@@ -33,14 +33,14 @@ class Drivers(Protocol):
 def pseudo_random(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any = float
 ) -> Float[Array, "*shape"]:
-    """Independent scenarios."""
+    """Drivers that are independent from one scenario to the next."""
     return normal(standard_key(key), index, shape, dtype)
 
 
 def antithetic(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any = float
 ) -> Float[Array, "*shape"]:
-    """Independent pairs: scenario `2i + 1` is minus scenario `2i`."""
+    """Drivers in independent pairs, in which scenario `2i + 1` is minus scenario `2i`."""
     pair, second = jnp.divmod(index, 2)
     z = pseudo_random(key, pair, shape, dtype)
     return jnp.where(second == 1, -z, z)

@@ -40,10 +40,14 @@ def inner_sample(
     derivatives: bool = False,
     drivers: Drivers = pseudo_random,
 ) -> Sample:
-    """In each given scenario, the state as a proxy reads it and the mean of `inner` losses.
+    """A sample of inner means: in each given scenario, the state and the mean of `inner` losses.
 
     This is one stage of `two_stage`, for composing others. `rmjax.scenarios` gives scenarios.
     With two or more pseudo-random paths, the sample has their `noise`.
+
+    Args:
+        z_outer: the outer drivers, with a row for each scenario.
+        inner: the number of inner paths in each.
 
     >>> import jax, rmjax
     >>> key, problem = jax.random.key(0), rmjax.problems.get("put")

@@ -56,11 +56,11 @@ def tilt(
     tilt replaces any that it had.
 
     Args:
-        shift: shaped like the outer drivers, or a stack of such, or a `Mixture`.
+        shift: an array shaped like the outer drivers, a stack of such arrays, or a `Mixture`.
         shares: the relative sizes of a mixture's components; equal by default.
         defensive: the share of draws left unshifted. No ratio exceeds `1 / defensive`.
-        train: tilt the samples that proxies are fitted to.
-        measure: tilt the scenarios that risk is measured on.
+        train: whether to tilt the samples that proxies are fitted to.
+        measure: whether to tilt the scenarios that risk is measured on.
     """
     if isinstance(shift, Mixture):
         shares = shift.shares if shares is None else shares

@@ -23,14 +23,17 @@ def monotone_shift(
     *,
     loadings: Float[ArrayLike, "p outer"] | None = None,
 ) -> Float[Array, " outer"]:
-    """`z_level * A'v / |A'v|`, for a loss that is monotone in each of the factors `A @ z`.
+    """A shift toward the tail, for a loss that is monotone in each of the factors `A @ z`.
+
+    It is `q * A'v / |A'v|`, where `q` is the normal quantile at the level.
 
     Section 2.4 of Cheridito, Ery and Wüthrich, *Assessing Asset-Liability Risk with Neural
     Networks*.
 
     Args:
-        signs: `v`: 1 where the loss rises with the factor, -1 where it falls, and else 0.
-        loadings: `A`; by default the factors are the drivers.
+        signs: the vector `v`, with 1 where the loss rises with a factor, -1 where it falls, and
+            else 0.
+        loadings: the matrix `A`. By default the factors are the drivers themselves.
 
     >>> import rmjax
     >>> round(float(rmjax.monotone_shift([-1], 0.99)[0]), 3)
@@ -66,7 +69,8 @@ def tail_mixture(
 
     Args:
         value: a cheap estimate of `L` from the outer drivers, such as `risk.conditional_value`.
-        scenarios: calls of `value` per round. None of them calls `inner`.
+        components: the number of shifts.
+        scenarios: the number of calls of `value` in each round. None of them calls `inner`.
     """
     problem = require_problem(problem)
     require_level(level)

@@ -48,11 +48,12 @@ def simulate(
     """A training sample, with one call of `inner` per row.
 
     Args:
+        samples: the number of rows.
         inputs: `"state"` puts the flattened state in `x`, for regress-now. `"drivers"` puts all
             the drivers there, the outer ones first, for regress-later.
         derivatives: also give the pathwise `dy/dx`, by one reverse pass per row. They are
             unbiased only if the payoff has no jumps.
-        drivers: their source.
+        drivers: the source of the drivers, from `rmjax.drivers`.
         stretch: multiply all the drivers by `1 + stretch / sqrt(dimension)`, and put the
             likelihood ratios in `weights`. A weighted fit then has the same target, but sees more
             of the tails. The effective sample shrinks by about `exp(-2 * stretch^2)`.

@@ -51,7 +51,9 @@ def compare(
             a function `(key, problem, budget)` such as `rmjax.estimate`, a function from a budget
             to an estimator such as `rmjax.jackknife`, or an estimator of a fixed size. A function
             with a parameter named `level` or `threshold` is given those too.
-        level: of VaR and ES, for all the problems or by their names.
+        budgets: the most evaluations of one run, or a list of such budgets.
+        repetitions: the number of runs of each estimator, on each problem and at each budget.
+        level: the level of VaR and ES, or a dictionary of levels by problem.
         threshold: also judge the probability of a loss beyond it.
         truths: by problem, a `Risk`, a dictionary such as `{"value_at_risk": 2.326}`, or an
             estimator to average over eight runs. By default it comes from the problem's formula,

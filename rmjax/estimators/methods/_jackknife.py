@@ -23,7 +23,9 @@ def jackknife(
     threshold: float | None = None,
     outer_drivers: Drivers = sobol,
 ) -> Estimator:
-    """Twice a measure from all the inner paths, less its mean over their two halves.
+    """Nested Monte Carlo, with its leading bias removed by the jackknife.
+
+    The result is twice a measure from all the inner paths, less its mean over their two halves.
 
     The bias falls from the order `1 / inner` to `1 / inner^2`, so fewer inner paths and more
     scenarios are best. A sixteenth of the budget measures the inner noise, from which the split is

@@ -19,12 +19,14 @@ def nested(
     drivers: Drivers = pseudo_random,
     common: bool = False,
 ) -> Estimator:
-    """Average `inner` losses in each of `outer` scenarios, and measure those averages.
+    """Nested Monte Carlo: average `inner` losses in each of `outer` scenarios, and measure those.
 
     The noise left in the averages widens their distribution, so the expected shortfall is too
     high by a term of order `1 / inner`. For that reason there is no interval.
 
     Args:
+        outer: the number of scenarios.
+        inner: the number of inner paths in each. The cost is `outer * inner` evaluations.
         drivers: the source of both the outer and the inner drivers.
         common: use the same inner drivers in every scenario. This removes most of that bias where
             the loss is smooth in the state, but their error then no longer averages out.

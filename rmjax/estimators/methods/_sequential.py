@@ -22,7 +22,9 @@ def sequential(
     threshold: float | None = None,
     outer_drivers: Drivers = sobol,
 ) -> Estimator:
-    """Give further paths to the scenarios with the least `paths * |mean - threshold| / deviation`.
+    """Nested Monte Carlo that gives most paths to the scenarios near the value at risk.
+
+    Further paths go to the scenarios with the least `paths * |mean - threshold| / deviation`.
 
     Those are the likeliest to be on the wrong side of the threshold. The paths go out in about 40
     rounds, and each scenario's deviation is shrunk toward the pooled one. Broadie, Du and Moallemi,

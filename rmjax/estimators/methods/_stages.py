@@ -47,15 +47,18 @@ def single_stage(
     restore: bool = False,
     drivers: Drivers = pseudo_random,
 ) -> Estimator:
-    """Fit noisy inner means, and measure the proxy's values in the same scenarios (Algorithm 3).
+    """Fit a proxy to noisy inner means, and measure its values in the same scenarios.
 
     `risk.losses` then stands for the whole distribution, for any other measure, and
     `diagnostics["standard_deviation"]` is its spread. A regression shrinks toward the mean what it
     cannot explain, so tails tend to be too light, and there is no interval.
 
+    This is Algorithm 3 of Wirjanto, Feng and Li, *Cutting Through the Noise*.
+
     Args:
-        outer: scenarios. With one key, they are those of `nested`, `two_stage` and `scenarios`.
-        pilot: inner paths in each.
+        outer: the number of scenarios. With one key, they are the same as those of `nested`,
+            `two_stage` and `scenarios`.
+        pilot: the number of inner paths in each.
         restore: undo that shrinkage with `restore_spread`, at no further cost.
 
     >>> import jax, rmjax
@@ -91,7 +94,11 @@ def two_stage(
     max_margin: float = 1.0,
     drivers: Drivers = pseudo_random,
 ) -> Estimator:
-    """Let a proxy find the tail's scenarios, and simulate only those in full (Algorithm 2).
+    """Let a proxy find the tail's scenarios, and simulate only those in full.
+
+    A first stage fits the proxy to the means of `pilot` paths in every scenario. A second runs
+    `inner` paths in those that the proxy ranks worst. This is Algorithm 2 of Wirjanto, Feng and Li,
+    *Cutting Through the Noise*.
 
     The proxy only ranks: VaR and expected shortfall come from the second stage's losses, and the
     mean from the pilot's. Scenarios that it misses lower the estimate, and inner noise raises it,
@@ -103,12 +110,13 @@ def two_stage(
     `risk.losses` holds the proxy's values, capped at the VaR.
 
     Args:
-        outer, pilot: as in `single_stage`.
-        inner: paths in each scenario of the second stage.
+        outer: the number of scenarios.
+        pilot: the number of inner paths in each of them, in the first stage.
+        inner: the number of paths in each scenario of the second stage.
         margin: the second stage takes the worst `1 - level + margin` of the scenarios. `"auto"`
             starts from none, and goes on in rounds of a quarter more scenarios, until a round
             displaces at most 1% of the tail. Ranks that knew nothing would displace 20%.
-        max_margin: where `"auto"` stops in any case.
+        max_margin: the largest margin that `"auto"` may reach.
 
     >>> import jax, rmjax
     >>> fit = rmjax.proxies.polynomial()

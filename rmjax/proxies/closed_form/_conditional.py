@@ -7,9 +7,15 @@ from ...core._proxy import Proxy, as_point, no_closed_form
 
 
 def conditional(proxy: Proxy, x_known: Float[ArrayLike, " known"]) -> Float[Array, "*outputs"]:
-    """`E[proxy(X) | the leading coordinates of X]` for independent standard normals `X`.
+    """The mean of a proxy over its later inputs, when the leading ones are known.
+
+    It is `E[proxy(X) | the leading coordinates of X]` for independent standard normals `X`.
 
     With no coordinate known this is today's value; with all of them it is the proxy itself.
+
+    Args:
+        proxy: one with a closed form, such as a polynomial or a `proxies.relu` network.
+        x_known: the values of the leading inputs.
 
     >>> import jax, rmjax
     >>> x = jax.random.normal(jax.random.key(0), (50, 2))

@@ -21,7 +21,7 @@ def fourier_conditional(
     damping: float = 0.5,
     nodes: int = 2_048,
 ) -> Float[Array, ""]:
-    """`E[proxy(X) | the leading coordinates of X]` for independent drivers of any known law.
+    """`rmjax.conditional` for independent drivers of any known law, by a Fourier integral.
 
     Each unit is `E[max(Y, 0)] = 1 / (2 pi) * integral of E[exp(s Y)] / s^2` along a vertical line
     of `s`, equation 16 of Fernandez-Arjona and Filipović, *A machine learning approach to
@@ -29,13 +29,14 @@ def fourier_conditional(
     side where the option is out of the money, and parity gives the other.
 
     Args:
-        proxy: from `proxies.relu`.
+        proxy: a network from `proxies.relu`.
         cumulant: `s -> log E[exp(s X)]`, elementwise on complex arrays. Its argument's last axis
             runs over all the inputs, so each may have its own law.
         damping: the cumulant must be finite for real arguments up to this size, of either sign.
             The defaults suit drivers with a variance near one.
-        nodes: of the trapezoidal rule. Drivers with atoms need many: their error falls only like
-            `1 / nodes`, from about `1 / (nodes * damping)` of a unit's standard deviation.
+        nodes: the number of points in the trapezoidal rule. Drivers with atoms need many: their
+            error falls only like `1 / nodes`, from about `1 / (nodes * damping)` of a unit's
+            standard deviation.
 
     >>> import jax, jax.numpy as jnp, rmjax
     >>> x = jax.random.laplace(jax.random.key(0), (2_000, 2))

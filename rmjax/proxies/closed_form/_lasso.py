@@ -38,7 +38,7 @@ def lasso(
     high-dimensional problems*.
 
     Args:
-        strength: or `"validation"` to choose it on a fifth of the rows.
+        strength: the penalty's strength, or `"validation"` to choose it on a fifth of the rows.
         active: the most terms that may be nonzero. If the solution needs more, the report says
             that the fit has not converged.
 

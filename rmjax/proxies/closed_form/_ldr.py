@@ -57,6 +57,7 @@ def ldr(
 
     Args:
         rank: the number of directions; at most the number of inputs is used.
+        degree: the polynomial's total degree.
         start: the first frame, or its name in Appendix E.1.1. `"folding"` takes the first
             `rank - factors` inputs as they are and sums each factor over the remaining dates.
             `"diagonal"` takes the first `rank - 1` and sums the rest; folding does the same on a

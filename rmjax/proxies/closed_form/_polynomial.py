@@ -88,6 +88,7 @@ def polynomial(
     *Differential Machine Learning*.
 
     Args:
+        degree: the highest total degree of a term.
         ridge: the penalty's strength, or `"validation"` to choose it on a fifth of the rows.
         cutoff: drop directions whose eigenvalue in the normal matrix is below this share of the
             mean one. By default only those that are lost in rounding go.

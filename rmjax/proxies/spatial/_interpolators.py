@@ -89,7 +89,7 @@ def kriging(
     gamma: float = 1.0,
     distance: Distance | None = None,
 ) -> Fit:
-    """Ordinary kriging, without a nugget.
+    """Ordinary kriging, without a nugget, so that the proxy passes through its rows.
 
     One solve serves all points, so a value costs as little as one of `idw`. The default distance is
 
@@ -99,7 +99,7 @@ def kriging(
         reach: the variogram's range, where the spherical reaches its sill and the exponential 95%
             of it. By default the largest distance between rows.
         categorical: the columns of `x` that hold codes of categories.
-        distance: `(x, y) -> ` a distance of your own, in place of the above.
+        distance: a function from two rows to their distance, in place of the above.
 
     >>> import jax, rmjax
     >>> proxy = rmjax.proxies.kriging()(jax.random.key(0), rmjax.Sample([0, 1, 2], [0, 1, 4]))
@@ -146,7 +146,10 @@ def idw(
     gamma: float = 1.0,
     distance: Distance | None = None,
 ) -> Fit:
-    """A mean of the labels, weighted by `distance^-power`. The rest is as in `kriging`."""
+    """Inverse distance weighting: a mean of the labels, weighted by `distance^-power`.
+
+    The other arguments are those of `kriging`.
+    """
     require(0 < power < float("inf"), f"power must be positive; got {power}.")
 
     def build(sample: Sample, apart: Distance) -> Proxy:

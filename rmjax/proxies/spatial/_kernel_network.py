@@ -88,6 +88,10 @@ def kernel_network(
 ) -> Fit:
     """A weighted mean of some rows' labels, with weights that the other rows train.
 
+    The proxy is `sum_i softmax(s)_i * y_i` over the representative rows. The score `s_i` is linear
+    in how far a point lies above and below row `i` in each input. Hejazi and Jackson, *A Neural
+    Network Approach to Efficient Valuation of Large Portfolios of Variable Annuities*.
+
     The sample's first rows are the representatives, its last the validation set, and those between
     the training set. Training is by Nesterov's method on minibatches, from zero weights. Once the
     smoothed training error flattens, or the trend of the validation error turns up, it stops as
@@ -98,13 +102,14 @@ def kernel_network(
         representatives, validation: their numbers of rows; by default the paper's shares, 300 and
             250 of 750.
         categorical: the columns of `x` that hold codes of categories.
-        learning_rate: for labels divided by their largest size.
+        learning_rate: the step size, for labels that are divided by their largest size.
         iterations: the most that it may take, rounded up to whole records.
         record_every: iterations between looks at the errors.
         smoothing, degree, window: the records in the moving average, the degree of the polynomial
             through it, and the records over which that must have risen.
         flat: the training error is flat if it falls by less than this share in `smoothing` records.
-        tolerance: 0 takes all the iterations.
+        tolerance: the relative error allowed in the validation set's mean. With 0, it takes all the
+            iterations.
         start: an earlier network on the same representatives, such as before a market move. Its
             weights are taken to be near the best, so only the mean is waited for.
     """

@@ -47,7 +47,10 @@ def search_learning_rate(
 def search_batch_size(
     key: PRNGKeyArray, sample: Sample, *, start: int = 5, bisections: int = 0, **options: Any
 ) -> int:
-    """The smallest stable batch size, by doubling `start`, as in `search_learning_rate`."""
+    """The smallest stable batch size of `kernel_network`, found by doubling `start`.
+
+    Stability and the other arguments are as in `search_learning_rate`.
+    """
 
     def stable(size: float) -> bool:
         return _is_stable(key, sample, options | {"batch_size": round(size)})

@@ -29,6 +29,7 @@ def differential(
 
     Args:
         fit: `polynomial`, `ldr`, `relu`, `mlp`, or a transformation of one.
+        values, derivatives: the weights of the two terms above.
         per_input: scale each input's errors by the size of its own derivatives, as above. If
             false, the whole gradient has one scale, `sum_j mean (dy/dx_j)^2`. That suits hundreds
             of drivers, most of which hardly matter.

@@ -54,7 +54,7 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
 
 @eqx.filter_jit
 def edge_rows(sample: Sample, count: int) -> Int[Array, " count"]:
-    """The rows that are least likely under a normal law fitted to the inputs."""
+    """The `count` most extreme rows: the least likely under a normal law fitted to the inputs."""
     if not 0 < count <= len(sample.y):
         raise ValueError(f"Cannot take {count:,} edge rows from a sample of {len(sample.y):,}.")
     x = standardise(sample)[1].x
