@@ -1,4 +1,4 @@
-"""Links in the built site: adding those to the API and the plots, and finding any that lead nowhere."""
+"""Links in the built site: adding those to the API and the plots, and finding broken ones."""
 
 import os
 import re

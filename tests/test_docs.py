@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from paper_figs.__main__ import main as paper_figs
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(
     r"^(?:<!-- file: (\S+) -->\n)?```(python|sh|csv)\n(.*?)^```"
@@ -68,3 +70,13 @@ def test_the_warnings_that_the_manual_quotes_exist():
     quoted = re.findall(r'^\| "(.*?)" \|', page, re.MULTILINE)
     assert quoted
     assert [quote for quote in quoted if quote not in texts] == []
+
+
+def test_the_commands_that_make_tables_exist(capsys):
+    """Running them takes hours, and `test_paper_figs.py` does so at toy size."""
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    commands = set(re.findall(r"python -m paper_figs ([a-z][^`#\n]*)", text))
+    assert commands
+    for command in commands:
+        paper_figs([*command.split(), "--list"])  # it exits if an argument is unknown
+        assert capsys.readouterr().out

@@ -26,9 +26,7 @@ def attributes(portfolio: Portfolio, *, form: Form = "amounts") -> Float[Array, 
     """A portfolio as a matrix of inputs for a fit, with a row for each contract.
 
     The columns are the rider, gender, age, account, death base, withdrawal base, withdrawal rate
-    and maturity.
-
-    The columns in `annuities.CATEGORICAL` are categories.
+    and maturity. Those in `annuities.CATEGORICAL` are categories.
 
     Args:
         form: `"ratios"` gives both bases as multiples of the account, at most 100, as the network

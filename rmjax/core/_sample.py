@@ -55,8 +55,8 @@ class Sample(eqx.Module):
     """The rows that a fit learns from: inputs, labels and, if known, derivatives and weights.
 
     Args:
-        x: the inputs, shaped `[n, inputs]`. A vector is taken as one input, and `[n, steps,
-            factors]` is flattened by date.
+        x: the inputs, shaped `[n, inputs]`. A vector is taken as one input, and
+            `[n, steps, factors]` is flattened by date.
         y: the labels, shaped `[n]` or `[n, outputs]`. A single column is taken as `[n]`.
         dydx: the labels' derivatives, shaped like `x`, or `[n, outputs, inputs]`.
         weights: relative weights of the rows in a fit's loss.

@@ -25,7 +25,6 @@ class Economy(Record):
     """Equity and other indices under Hull-White rates.
 
     Each index earns the short rate, times a lognormal martingale.
-
     Each index's shock has the given correlation with the rate's shock over the same step, and is
     otherwise independent. Appendix B of Fernandez-Arjona and Filipović, *A machine learning
     approach to portfolio pricing and risk management for high-dimensional problems*.

@@ -33,8 +33,8 @@ class HullWhite(Record):
 
         dr = mean_reversion * (b(t) - r) dt + volatility dW
 
-    The rate is a zero-mean Ornstein-Uhlenbeck factor plus a function of time that the curve
-    gives exactly. Zero mean reversion (Ho-Lee) and zero volatility are valid.
+    The curve fixes `b`. The rate is then a zero-mean Ornstein-Uhlenbeck factor plus a function of
+    time. Zero mean reversion (Ho-Lee) and zero volatility are valid.
 
     Attributes:
         curve: any differentiable function from one time to the discount factor `P(0, t)`.

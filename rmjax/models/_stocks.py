@@ -50,7 +50,6 @@ class LocalVolatility(Record):
     """Stocks whose volatilities depend on the time and the prices.
 
     It simulates `dS / S = drift dt + volatility(t, S) dW` by Euler steps in the logarithm.
-
     Each step keeps the discounted prices exact martingales.
 
     Args:
