@@ -42,3 +42,11 @@ class Manual(griffe.Extension):
         ]
         if fields and cls.docstring and "__init__" not in cls.members:
             cls.docstring.value = "\n".join(["```python", *fields, "```", "", cls.docstring.value])
+
+    def on_module_members(self, *, mod: griffe.Module, **_: Any) -> None:
+        """A default that is a private constant is shown by its value."""
+        for function in mod.members.values():
+            for parameter in function.parameters if isinstance(function, griffe.Function) else ():
+                constant = mod.members.get(str(parameter.default))
+                if isinstance(constant, griffe.Attribute) and constant.is_private:
+                    parameter.default = constant.value
