@@ -17,8 +17,6 @@ OUTSIDE = {
     "CHANGELOG.md": "changelog.md",
     "LICENSE": "LICENSE.txt",
     "CITATION.cff": "CITATION.txt",
-    "examples/policies.csv": "policies.csv",
-    "examples/getting-started.ipynb": "getting-started.ipynb",
 }
 
 
@@ -34,6 +32,7 @@ def gather() -> None:
     pictures = [*docs.rglob("*.png"), *docs.rglob("*.svg")]
     places = {path: path.relative_to(docs).as_posix() for path in (*docs.glob("*.md"), *pictures)}
     places |= {ROOT / name: place for name, place in OUTSIDE.items()}
+    places |= {path: f"examples/{path.name}" for path in ROOT.glob("examples/*.*")}
     for path, place in places.items():
         (SOURCE / place).parent.mkdir(parents=True, exist_ok=True)
         if path.suffix == ".md":
