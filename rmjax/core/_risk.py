@@ -31,17 +31,19 @@ class Risk(eqx.Module):
         mean: `E[L]`, which is today's value if the outer measure is the pricing one.
         value_at_risk: the left quantile of `L` at `level`.
         expected_shortfall: the mean of `L` over its worst `1 - level` of scenarios.
+        level: the probability below the tail, such as 0.99.
+        evaluations: the calls of `inner` that were spent.
         interval: a 95% `(low, high)` for the expected shortfall, or None where the method
             cannot give an honest one.
-        evaluations: the calls of `inner` that were spent.
         proxy: the fitted function, if any.
         conditional_value: the proxy's estimate of `L`, as a function of the outer drivers.
         losses: the estimate of `L` in each outer scenario, before any correction by `verify`.
-        likelihood_ratios: of those scenarios, if they were importance-sampled.
+        likelihood_ratios: the weights of those scenarios, if they were importance-sampled.
         diagnostics: further figures, by name.
-        standard_errors: of `"mean"`, `"value_at_risk"`, `"expected_shortfall"` and `"capital"`,
-            with the proxy's error included; None where the method cannot see its own bias.
-        levels: by level, the risk at each that was asked for, if there were several.
+        standard_errors: a dictionary with the keys `"mean"`, `"value_at_risk"`,
+            `"expected_shortfall"` and `"capital"`. They include the proxy's error. It is None where
+            the method cannot see its own bias.
+        levels: a dictionary from each level to its `Risk`, if several were asked for.
     """
 
     mean: Float[Array, ""]
@@ -65,7 +67,7 @@ class Risk(eqx.Module):
 
 
 class Estimator(Protocol):
-    """`(key, Problem) -> Risk`."""
+    """Any function `(key, problem) -> Risk`, such as the one that `rmjax.nested(...)` returns."""
 
     def __call__(self, key: PRNGKeyArray, problem: Problem, /) -> Risk: ...
 

@@ -41,8 +41,8 @@ def importance_sampled(
         train, measure, defensive: as in `rmjax.tilt`.
         pilot: a cheap regression estimator, whose evaluations are added to the result's. By
             default, regress-later with a small network on 2,048 samples.
-        level: of the tail that the automatic shift aims at. By default the estimator's own, or
-            0.99 for one that rmjax did not make.
+        level: the level of the tail that the automatic shift aims at. By default it is the
+            estimator's own, or 0.99 for one that rmjax did not make.
 
     >>> import jax, rmjax
     >>> estimator = rmjax.importance_sampled(rmjax.nested(outer=1_000, inner=1_000), shift=[-2.5])

@@ -20,7 +20,9 @@ _TRAINING: dict[str, Any] = {
 def fnn(
     *, hidden: Sequence[int] = (128, 32), dropout: float = 0.2, epochs: int = 60, **options: Any
 ) -> Fit:
-    """The paper's feed-forward metamodel: `mlp` with ReLU units, dropout and decaying Adam.
+    """A feed-forward network: `mlp` with ReLU units, dropout and a decaying learning rate.
+
+    The defaults are those of the FNN in Wirjanto, Feng and Li, *Cutting Through the Noise*.
 
     Further keywords are those of `mlp`.
     """
@@ -37,7 +39,7 @@ def rnn(
     epochs: int = 8,
     **options: Any,
 ) -> Fit:
-    """`lstm` with plain tanh cells."""
+    """A recurrent network like `lstm`, with the same arguments, but with plain tanh cells."""
     return _recurrent("rnn", units, hidden=hidden, dropout=dropout, epochs=epochs, **options)
 
 
@@ -54,10 +56,12 @@ def lstm(
     A sample's `factors` say how many inputs make a date; without them each input is one. On 240
     dates of one input the defaults have the paper's 35,729 parameters.
 
+    This is the LSTM of Wirjanto, Feng and Li, *Cutting Through the Noise*.
+
     Args:
-        units: of the recurrent layers.
-        hidden: of the dense layers.
-        dropout: after each layer.
+        units: the size of each recurrent layer.
+        hidden: the size of each dense layer.
+        dropout: the share of units that training drops after each layer.
         epochs: the default suits about 100,000 rows; give fewer rows more.
         options: the other keywords of `mlp`. By default Adam starts at 0.001 and decays, on
             batches of 64, and a twentieth of the rows is held out.

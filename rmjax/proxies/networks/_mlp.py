@@ -133,11 +133,12 @@ def mlp(
     Cheridito, Ery and Wüthrich, *Assessing Asset-Liability Risk with Neural Networks*.
 
     Args:
+        hidden: the number of units in each hidden layer.
         output: `"exp"` keeps values positive, and starts the last bias at the log of their mean.
         batch_norm: normalise each hidden layer before its activation. After each epoch the
             statistics are taken anew from the training rows.
-        epochs: by default 100, or as many as make 2,000 steps.
-        batch_size: by default 256, or a 64th of the rows if that is more.
+        epochs: the passes over the rows: by default 100, or as many as make 2,000 steps.
+        batch_size: the rows in a step: by default 256, or a 64th of them if that is more.
         learning_rate: the peak of the schedule. `"exponential"` falls to a tenth of it.
         optimizer: from the number of steps to an Optax transformation, in place of Adam.
         validation: the share of rows held out. The epoch with the least loss on them is kept.
