@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
-from ...core._problem import Problem
+from ...core._problem import Problem, given_count
 from ...core._risk import Estimator, Risk, at_level
 from ...sampling._drivers import Drivers, sobol
 from ._figures import antithetic_gap, density, extrapolation_bias, figures_of, plain_bias
@@ -54,6 +54,8 @@ def multilevel(
             if each > batches[0]:
                 gap = antithetic_gap(table, scenarios.ratios, level, threshold)
                 corrections += 2 * gap if each == batches[-1] else gap
+        if counts[0] == given_count(problem):  # the first level has each given scenario once
+            coarse, weights = coarse[:1], weights[:1]
         losses, ratios = np.concatenate(coarse), _joined(weights, coarse)
         figures = figures_of(losses, ratios, level, threshold) + corrections
         plan = {"inner": [each * paths.unit for each in batches], "outer": counts}
@@ -66,7 +68,7 @@ def _levels(paths: Paths, level: float) -> tuple[Int[np.ndarray, " levels"], ...
     """Each level's batches a scenario and its scenarios: the best plan for a normal `L`."""
     ratio, tail = paths.noise_ratio(), min(level, 1 - level)
     starts = np.unique(np.geomspace(1, max(paths.left * tail / 12, 1), 40).astype(int))
-    plans = []
+    plans: list[tuple[float, np.ndarray, np.ndarray]] = []
     for start, levels in itertools.product(starts, range(1, _MOST_LEVELS + 1)):
         batches = start * 2 ** np.arange(levels)
         # A correction is half an indicator, where the halves fall on either side of the quantile.
