@@ -30,7 +30,8 @@ from ._options import (
 )
 
 app = typer.Typer(
-    help="Value at risk and expected shortfall from learned proxies.",
+    help="Measure value at risk and expected shortfall with learned proxies, in place of nested"
+    " Monte Carlo. To see it work, try: rmjax run put",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -63,58 +64,90 @@ def list_names() -> None:
 
 @app.command()
 def run(
-    problem: Annotated[str, typer.Argument(help="A name from `rmjax list`, or file.py:name.")],
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = DEFAULT_METHOD,
+    problem: Annotated[
+        str,
+        typer.Argument(help="A problem from `rmjax list`, or file.py:name for one of your own."),
+    ],
+    method: Annotated[
+        str, typer.Option(help=f"The method of estimation: {', '.join(METHODS)}.")
+    ] = DEFAULT_METHOD,
     budget: Annotated[
         int | None,
         typer.Option(
-            help="The most evaluations of the payoff. [default: 10,000; with --tolerance"
-            " 1,000,000; for gmwb and gmmb 2,000,000]"
+            help="The most evaluations of the payoff to spend. [default: 10,000; with"
+            " --tolerance 1,000,000; for gmwb and gmmb 2,000,000]"
         ),
     ] = None,
     level: Level = 0.99,
     levels: Annotated[
-        list[str] | None, typer.Option(help="Further levels from the same fit, as in 0.95,0.995.")
+        list[str] | None,
+        typer.Option(help="Also measure these levels from the same fit, as in 0.95,0.995."),
     ] = None,
     tolerance: Annotated[
         float | None,
         typer.Option(help="Stop once the capital's standard error is under this share of it."),
     ] = None,
     seed: Seed = 0,
-    degree: Annotated[int | None, typer.Option(help="Of a polynomial. [default: 3 to 6]")] = None,
-    rank: Annotated[int | None, typer.Option(help="Of later-ldr. [default: by size]")] = None,
-    width: Annotated[int | None, typer.Option(help="Of later-relu. [default: 100]")] = None,
-    iterations: Annotated[int | None, typer.Option(help="Of later-ldr or later-relu.")] = None,
-    inner: Annotated[
-        int | None, typer.Option(help="Paths per scenario, for nested and two-stage.")
+    degree: Annotated[
+        int | None,
+        typer.Option(help="The degree, for a method that fits a polynomial. [default: 3 to 6]"),
     ] = None,
-    pilot: Annotated[int | None, typer.Option(min=1, help="The same, in a first stage.")] = None,
+    rank: Annotated[
+        int | None,
+        typer.Option(help="The number of directions that later-ldr learns. [default: 3 to 10]"),
+    ] = None,
+    width: Annotated[
+        int | None, typer.Option(help="The number of units in later-relu's network. [default: 100]")
+    ] = None,
+    iterations: Annotated[
+        int | None,
+        typer.Option(help="The most iterations of later-ldr or later-relu. [default: 200]"),
+    ] = None,
+    inner: Annotated[
+        int | None, typer.Option(help="The inner paths in each scenario, for nested and two-stage.")
+    ] = None,
+    pilot: Annotated[
+        int | None,
+        typer.Option(min=1, help="The inner paths in the first stage of two-stage or now-lstm."),
+    ] = None,
     margin: Annotated[
-        float | None, typer.Option(min=0, help="The safety margin of two-stage.")
+        float | None,
+        typer.Option(min=0, help="The share of scenarios beyond the tail that two-stage refines."),
     ] = None,
     years: Annotated[
         int, typer.Option(min=0, help="Also show the risk of this many yearly changes in value.")
     ] = 0,
     float64: Float64 = False,
     json: Json = False,
-    plot: Annotated[Path | None, typer.Option(help="Draw the loss distribution to a file.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Plot the loss distribution to a PNG, PDF or SVG file.")
+    ] = None,
     scenarios: Annotated[
         Path | None, typer.Option(help="A table whose rows are the states at the horizon.")
     ] = None,
     columns: Annotated[
         list[str] | None,
-        typer.Option(help="The state's columns in it, in order. [default: all numbers but ids]"),
+        typer.Option(
+            help="The columns of that table that make the state, in order. [default: all numbers"
+            " but ids]"
+        ),
     ] = None,
-    weights: Annotated[str | None, typer.Option(help="Its column of probabilities.")] = None,
+    weights: Annotated[
+        str | None, typer.Option(help="The column of that table that holds the probabilities.")
+    ] = None,
     inner_shape: Annotated[
         str | None,
-        typer.Option(help="The shape of z, if PROBLEM names a function inner(state, z) for it."),
+        typer.Option(
+            help="The shape of z, if PROBLEM names a function inner(state, z) that values the"
+            " given scenarios."
+        ),
     ] = None,
     batched: Annotated[
-        bool, typer.Option("--batched", help="That function is a NumPy function of many rows.")
+        bool, typer.Option("--batched", help="Call that function with NumPy arrays of many rows.")
     ] = False,
     output: Annotated[
-        Path | None, typer.Option(help="Write the given scenarios with the value of each.")
+        Path | None,
+        typer.Option(help="Write the given scenarios to this table, with the value of each."),
     ] = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,

@@ -18,7 +18,7 @@ _MEASURES = "mean", "value_at_risk", "expected_shortfall", "capital", "loss_prob
 
 def compare(
     problems: Annotated[
-        list[str], typer.Argument(help="Names from `rmjax list`, or file.py:name.")
+        list[str], typer.Argument(help="Problems from `rmjax list`, or file.py:name for your own.")
     ],
     method: Annotated[
         list[str] | None,
@@ -26,28 +26,42 @@ def compare(
             "--method",
             "--methods",
             "--estimator",
-            help="A method or file.py:name. Repeat it, or separate several by commas. [default:"
-            " estimate, nested and the six rivals]",
+            help="A method from `rmjax list`, or file.py:name for your own. Repeat the option, or"
+            " separate several by commas. [default: estimate, nested and the six rivals]",
         ),
     ] = None,
     budget: Annotated[
         list[str] | None,
-        typer.Option("--budget", "--budgets", help="Likewise, as in 1e4,1e5. [default: 10000]"),
+        typer.Option(
+            "--budget",
+            "--budgets",
+            help="The most evaluations of one run. Give several as in 1e4,1e5. [default: 10000]",
+        ),
     ] = None,
-    repetitions: Annotated[int, typer.Option(min=1, help="Of every cell.")] = 20,
+    repetitions: Annotated[
+        int, typer.Option(min=1, help="The number of runs of each method, problem and budget.")
+    ] = 20,
     level: Level = 0.99,
     threshold: Annotated[
         float | None, typer.Option(help="Also judge the probability of a loss beyond this.")
     ] = None,
     measure: Annotated[
         str | None,
-        typer.Option(help=f"To show: {', '.join(_MEASURES)}. [default: the shortfall]"),
+        typer.Option(help=f"The figure to show: {', '.join(_MEASURES)}. [default: the shortfall]"),
     ] = None,
-    folder: Annotated[Path | None, typer.Option(help="Keep every run here, and resume.")] = None,
+    folder: Annotated[
+        Path | None, typer.Option(help="Save every run in this folder, and resume from it.")
+    ] = None,
     output: Annotated[
-        list[Path] | None, typer.Option(help="A .csv, .md, .tex, .png or .pdf file. Repeatable.")
+        list[Path] | None,
+        typer.Option(
+            help="Write the results to a .csv, .md, .tex, .png or .pdf file. Repeat the option"
+            " for several."
+        ),
     ] = None,
-    cold: Annotated[bool, typer.Option("--cold", help="Compile anew in every cell.")] = False,
+    cold: Annotated[
+        bool, typer.Option("--cold", help="Compile anew for each method, problem and budget.")
+    ] = False,
     seed: Seed = 0,
     float64: Float64 = False,
     json: Json = False,

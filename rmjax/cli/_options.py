@@ -6,16 +6,26 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-Level = Annotated[float, typer.Option(help="Of VaR and expected shortfall.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the random draws.")]
-Float64 = Annotated[bool, typer.Option("--float64", help="Use double precision.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Level = Annotated[
+    float, typer.Option(help="The probability below the tail. At 0.99, the tail is the worst 1%.")
+]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The seed of the random draws.")]
+Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
-Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1250.")]
-Delimiter = Annotated[str | None, typer.Option(help="One character, tab or space.")]
-Decimal = Annotated[str | None, typer.Option(help="The decimal mark, . or ,")]
-Sheet = Annotated[str | None, typer.Option(help="A workbook's sheet or an archive's file.")]
-Header = Annotated[int | None, typer.Option(min=0, help="The line of the names; 0 for none.")]
+Encoding = Annotated[str | None, typer.Option(help="The encoding of a text file, such as cp1250.")]
+Delimiter = Annotated[
+    str | None,
+    typer.Option(help="What separates the cells: one character, or the word tab or space."),
+]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark, which is a point or a comma.")]
+Sheet = Annotated[
+    str | None, typer.Option(help="The sheet to read from a workbook, or the file from an archive.")
+]
+Header = Annotated[
+    int | None,
+    typer.Option(min=0, help="The line that holds the columns' names, or 0 if there is none."),
+]
 
 
 def reading(

@@ -30,7 +30,10 @@ Stage = Literal["train", "measure", "plain"]
 
 
 class Problem(Record):
-    """`L = E[inner(state, z_inner) | state]` with `state = outer(z_outer)`.
+    """A model, written as two functions of one scenario's standard normal drivers.
+
+    `state = outer(z_outer)` is the state at the horizon, and `inner(state, z_inner)` is one loss.
+    Estimators measure the distribution of `L = E[loss | state]`.
 
     The functions describe one scenario: they have no batch axis and take no key. All drivers are
     independent standard normals. A function may be a callable PyTree, such as a
@@ -41,17 +44,19 @@ class Problem(Record):
     used, and kept. To see a later change, build the problem again.
 
     Args:
-        outer: drivers to the state at the horizon, an array or a PyTree of them. It carries the
-            real-world measure.
-        inner: the state and further drivers to one discounted loss, a scalar; larger is worse.
-            It carries the pricing measure.
+        outer: a function from the outer drivers to the state at the horizon, which is an array or a
+            PyTree of them. It carries the real-world measure.
+        inner: a function from the state and the inner drivers to one discounted loss, a scalar that
+            is larger when things are worse. It carries the pricing measure.
         outer_shape: the shape of `z_outer`.
         inner_shape: the shape of `z_inner`.
-        exact: the state to `L` itself, where a formula exists. Only references use it.
-        dtype: of the drivers. By default JAX's floating type at the time of use.
+        exact: a function from the state to `L` itself, where a formula exists. Only references use
+            it.
+        dtype: the precision of the drivers. By default it is JAX's floating type at the time of
+            use.
         cost: how many evaluations one call of `inner` counts as.
-        features: the state to what a proxy of it reads; by default all of it. A matrix is taken as
-            a path, dates by factors.
+        features: a function from the state to the inputs of a proxy, which by default are the whole
+            state. A matrix is taken as a path, dates by factors.
         shared: in nested simulation, up to this many consecutive scenarios reuse one set of inner
             draws. Each scenario's mean stays unbiased, but the noise within a group is correlated.
             It pays where drawing costs more than the payoff.
@@ -118,6 +123,11 @@ class Problem(Record):
         dtype: Any = None,
     ) -> "Problem":
         """A problem whose state is the first `horizon` rows of the drivers `x[steps, factors]`.
+
+        Args:
+            payoff: a function from the drivers of a whole path to one discounted loss.
+            steps, factors: the number of dates, and of drivers at each.
+            horizon: the number of dates up to the horizon.
 
         >>> import rmjax
         >>> rmjax.Problem.from_path(lambda x: x.sum(), steps=40, factors=3).inner_shape

@@ -23,8 +23,9 @@ class Table:
     """Named columns, from `rmjax.tables.read`. Text stays text until asked for as numbers.
 
     Attributes:
-        name: of its source, for messages.
-        names: of its columns. One that had none is called `x1`, `x2` and so on, by its place.
+        name: the name of its source, for messages.
+        names: the names of its columns. One that had none is called `x1`, `x2` and so on, by its
+            place.
     """
 
     def __init__(

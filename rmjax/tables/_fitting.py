@@ -32,7 +32,8 @@ class TableFit(NamedTuple):
     Attributes:
         proxy: it has the `names` of its inputs, in the order in which it takes them.
         method: what was fitted.
-        rmse, r_squared: on the held-out rows; None if there were none.
+        rmse, r_squared: the root mean square error and the share of variance explained, on the
+            held-out rows. They are None if there were no such rows.
         actual, predicted: those rows' labels and values.
     """
 
@@ -75,7 +76,7 @@ def fit(
             and a network, with derivatives also in the leading risk factors. It chooses among
             them on the rows that are not held out, by cross-validation if those are few.
         holdout: the share of rows on which the error is measured.
-        target_column: of the labels, if `target` is a table of several.
+        target_column: the column that holds the labels, if `target` is a table of several.
 
     >>> import jax, numpy as np, rmjax
     >>> spot = np.linspace(0, 1, 50)

@@ -22,7 +22,10 @@ _FAR = 0.25  # of the training range, beyond either end
 def predict(
     proxy: Proxy, table: Any, *, greeks: bool = False, **options: Any
 ) -> dict[str, np.ndarray]:
-    """The columns `value` and, with `greeks`, `d_<input>`, in the proxy's own precision.
+    """Apply a proxy to every row of a table.
+
+    The result has the column `value` and, with `greeks`, the columns `d_<input>`, in the proxy's
+    own precision.
 
     Inputs are found by name, in any order. Columns without names are taken in order. It warns of
     inputs beyond the training range by more than a quarter of its width. A proxy of several outputs

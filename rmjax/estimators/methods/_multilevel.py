@@ -21,7 +21,10 @@ def multilevel(
     threshold: float | None = None,
     outer_drivers: Drivers = sobol,
 ) -> Estimator:
-    """Many scenarios with few inner paths, corrected by ever fewer with twice as many paths.
+    """Multilevel Monte Carlo over the number of inner paths.
+
+    It takes many scenarios with few inner paths, and corrects their measure by ever fewer scenarios
+    with twice as many paths.
 
     Each correction has scenarios of its own, and is the measure from all their paths less its mean
     over the two halves. With the same number of paths in all of a level's scenarios, as here, an

@@ -114,7 +114,11 @@ def reference(
 def conditional_values(
     key: PRNGKeyArray, problem: Problem, z_outer: Float[Array, " n *outer"], *, inner: int = 4_096
 ) -> Float[Array, " n"]:
-    """`L` at the given outer drivers: by the formula, or from `inner` shared Sobol paths."""
+    """The true `L` at the given outer drivers, without a proxy.
+
+    It comes from the problem's formula if there is one, and else from `inner` Sobol paths that all
+    the scenarios share.
+    """
     problem = _with_formula(problem)
     z = checked_scenarios(problem, z_outer)
     values = _values_at(key, problem, z, require_count(inner, "inner"))

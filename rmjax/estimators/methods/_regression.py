@@ -118,13 +118,16 @@ def regress_now(
     drivers: Drivers = pseudo_random,
     outer_drivers: Drivers = sobol,
 ) -> Estimator:
-    """Regress single losses on the state, and take the proxy for `L`.
+    """Least-squares Monte Carlo: regress single losses on the state, and take the proxy for `L`.
+
+    The fit minimises `mean (proxy(state) - loss)^2`, whose best solution is `L`.
 
     The proxy takes the state, flattened. Any fit will do, but its labels are as noisy as the loss.
 
     Args:
-        samples: training rows, each one call of `inner`.
-        outer: scenarios on which the proxy is measured. They cost no call of `inner`.
+        fit: any fit, such as `proxies.polynomial()`.
+        samples: the number of training rows, each of which costs one call of `inner`.
+        outer: the number of scenarios on which the proxy is measured. They cost no call of `inner`.
         drivers, outer_drivers: the sources of the training rows and of those scenarios.
 
     >>> import jax, rmjax
@@ -210,7 +213,9 @@ def measure(
 
 
 def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> Float[Array, ""]:
-    """`2 * density_norm * RMS(proxy(x) - y)`, a bound on `E[max_t |V_t - proxy's V_t|]`.
+    """A bound on the error of a replicating martingale, over all its dates.
+
+    It is `2 * density_norm * RMS(proxy(x) - y)`, which bounds `E[max_t |V_t - proxy's V_t|]`.
 
     This is Doob's inequality, equation 4 of the replicating-martingale paper. Give it a fresh
     sample of drivers: on the training sample, a proxy that overfits looks better than it is.

@@ -30,8 +30,8 @@ def save(path: str | os.PathLike[str], proxy: Proxy, *, names: Sequence[str] | N
     """Write any built-in proxy, or composition of them, to one file, atomically.
 
     Args:
-        names: of the inputs, by which `rmjax.tables.predict` finds their columns. A proxy from
-            `rmjax.tables.fit` has its own; for others they are `x1`, `x2` and so on.
+        names: the names of the inputs, by which `rmjax.tables.predict` finds their columns. A proxy
+            from `rmjax.tables.fit` has its own; for others they are `x1`, `x2` and so on.
     """
     if isinstance(proxy, str | os.PathLike) or not isinstance(proxy, Proxy):
         raise TypeError(
@@ -61,7 +61,7 @@ def save(path: str | os.PathLike[str], proxy: Proxy, *, names: Sequence[str] | N
 
 
 def load(path: str | os.PathLike[str]) -> Proxy:
-    """A saved proxy, which predicts as it did. Nothing in the file is run.
+    """Load a proxy that `rmjax.save` wrote. The file holds no code, and nothing in it is run.
 
     A float64 proxy keeps all its digits, but JAX evaluates it in float32 unless `jax_enable_x64` is
     on, and a warning says so.

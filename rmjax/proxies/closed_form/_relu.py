@@ -107,6 +107,8 @@ def relu(
 ) -> Fit:
     """One hidden layer of ReLU units, fitted on all the rows at once by L-BFGS.
 
+    The proxy is `c + sum_i a_i * max(w_i . x + b_i, 0)`.
+
     Under normal inputs each unit's conditional expectation is Bachelier's formula. Section 4.5 of
     Fernandez-Arjona and Filipović, *A machine learning approach to portfolio pricing and risk
     management for high-dimensional problems*.
@@ -116,6 +118,7 @@ def relu(
     size 32, which steers the solver to a low-rank one among the many networks that fit.
 
     Args:
+        width: the number of units.
         skip: add a linear term, which suits losses that are nearly linear.
         rounded: average each unit over a standard normal noise in its argument. The network is
             then smooth and keeps its closed form. By default this is done only under
