@@ -17,12 +17,20 @@ PUBLISHED = ["long-put", "barrier-puts", "savings-fund", "two-year-straddle", "q
 PUBLISHED += ["barrier-calls-1", "barrier-calls-10"]
 # The rivals' constants were chosen on the published problems, and never on these.
 UNSEEN = ["put", "call-5", "gmib", "basket", "option-book"]
+# A cubic in all of these problems' drivers has about as many terms as there are rows.
+SLOW = {("barrier-calls-10", "later-polynomial"), ("option-book", "later-polynomial")}
 
 
 def leaderboard(run: Run) -> dict[str, str]:
     problems = run.size(PUBLISHED + UNSEEN, PUBLISHED[:1])
     methods = DEFAULT + run.size(["nested", *RIVALS, *OTHERS], ["nested", "jackknife"])
-    return _board(_compare(run, "leaderboard", problems, methods, 10_000, 10), "expected_shortfall")
+    results = [
+        _compare(run, "leaderboard", p, [m for m in methods if (p, m) not in SLOW], 10_000, 10)
+        for p in problems
+    ]
+    truths = {name: truth for result in results for name, truth in result.truths.items()}
+    whole = rmjax.Comparison(sum((result.cells for result in results), ()), truths)
+    return _board(whole, "expected_shortfall")
 
 
 def million(run: Run, problems: list[str]) -> dict[str, str]:

@@ -59,7 +59,8 @@ def leaderboard(records: list[Record], style: Style) -> str:
             behind = statistics.geometric_mean(ratios) if ratios else math.inf
             row = [name, f"{behind:.1f}" if ratios else ""]
             for problem in problems:
-                text = _score(cells[name, problem], units[problem] or 1)
+                record = cells.get((name, problem))
+                text = _score(record, units[problem] or 1) if record else ""
                 row.append(f"**{text}**" if scores.get((name, problem)) == best[problem] else text)
             ranked.append((-len(ratios), behind, row))
         title = (
