@@ -1,0 +1,1 @@
+"""Contracts with many dates: early exercise, and exposure through time."""

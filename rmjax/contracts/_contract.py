@@ -1,0 +1,149 @@
+"""A contract: drivers to a state at each date, and a date and its state to an amount."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from .._internal._arrays import Record
+from .._internal._checks import require, require_count, warn_if
+from .._internal._functions import as_pytree
+from ..core._problem import Problem
+from ._filtration import first_dates
+from ._scenario import Scenario, amounts_of, read, state_at, states_of
+
+
+class Contract(Record):
+    """Amounts that depend on a state, at each of several dates.
+
+    The functions describe one scenario, under the pricing measure. As in a `Problem`, the arrays of
+    a callable PyTree are parameters. The functions are read anew each time the contract is used.
+
+    The state at a date must hold all that is known by then and bears on later amounts: the prices,
+    and also a variance, a running average, a fixed coupon or a discount factor if the contract has
+    one. It must hold nothing that is known only later.
+
+    Args:
+        paths: independent standard normal drivers to the states, an array or a PyTree of arrays
+            whose leading axis counts the dates. The drivers may be laid out in any way.
+        amount: a date and its state to one amount, discounted to today. The date counts from 0 and
+            is traced: use it to index JAX arrays, or in `jnp.where`.
+        shape: of the drivers.
+        times: of the dates, in years from today. Credit charges and margin periods need them.
+        dtype: of the drivers. By default JAX's floating type at the time of use.
+
+    >>> import jax.numpy as jnp, rmjax
+    >>> put = rmjax.Contract(
+    ...     paths=lambda z: 36 * jnp.exp(jnp.cumsum(0.01 + 0.1 * z)),
+    ...     amount=lambda date, s: jnp.exp(-0.015 * (date + 1)) * jnp.maximum(40 - s, 0),
+    ...     shape=(4,))
+    >>> put.dates
+    4
+    """
+
+    paths: Callable[[Float[Array, "*shape"]], PyTree]
+    amount: Callable[[Int[Array, ""], PyTree], Float[Array, ""]]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    times: tuple[float, ...] | None = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    def __init__(
+        self,
+        paths: Callable[..., PyTree],
+        amount: Callable[..., Any],
+        shape: tuple[int, ...] | int,
+        *,
+        times: ArrayLike | None = None,
+        dtype: Any = None,
+    ) -> None:
+        self.paths, self.amount = as_pytree(paths), as_pytree(amount)
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        self.shape = tuple(require_count(size, "Each size in shape") for size in sizes)
+        self.times = None if times is None else checked_times(times)
+        self.dtype = None if dtype is None else jnp.dtype(dtype)
+        if dtype is not None and self.dtype not in (jnp.float32, jnp.float64):
+            raise ValueError(f"dtype must be float32 or float64; got {self.dtype}.")
+
+    @property
+    def dates(self) -> int:
+        """The number of dates."""
+        return scenario_of(self).dates
+
+    def problem(self, date: int) -> Problem:
+        """The problem whose `L` is the value at `date` of all the later amounts.
+
+        `L` is discounted to today. It is the holder's exposure, and the loss of whoever pays. The
+        problem's state is the drivers that are known by then, and its features are the contract's
+        state.
+        """
+        scenario = scenario_of(self)
+        if require_count(date, "date", 0) >= scenario.dates:
+            raise ValueError(f"The contract's dates are 0 to {scenario.dates - 1}; got {date}.")
+        first = first_dates(scenario)
+        known = np.flatnonzero((first >= 0) & (first <= date))
+        if not known.size:
+            raise ValueError(f"Nothing is random by date {date}. Choose a later one.")
+        warn_if(
+            date < scenario.dates - 1 and first.max() < scenario.dates - 1,
+            "No new driver moves the last date's state. If `paths` builds later dates first, as a"
+            " Brownian bridge does, this problem knows the future and its values are wrong.",
+        )
+        later = np.setdiff1d(np.arange(first.size), known)
+        order = jax.device_put(np.argsort(np.append(known, later)).reshape(self.shape))
+        return Problem(
+            _identity,
+            Partial(_later_amounts, self, order, date),
+            known.size,
+            later.size,
+            features=Partial(_known_state, self, order, date),
+            dtype=self.dtype,
+        )
+
+
+def scenario_of(contract: Any) -> Scenario:
+    """The contract's functions as they now compute, with their shapes checked."""
+    if not isinstance(contract, Contract):
+        raise TypeError(
+            f"Expected the arguments (key, rmjax.Contract); got {type(contract).__name__}."
+        )
+    dtype = jnp.result_type(float if contract.dtype is None else contract.dtype)
+    scenario = read(contract.paths, contract.amount, contract.shape, dtype)
+    if contract.times is not None and len(contract.times) != scenario.dates:
+        raise ValueError(
+            f"The contract has {len(contract.times)} times, but its paths have"
+            f" {scenario.dates} dates."
+        )
+    return scenario
+
+
+def checked_times(times: ArrayLike) -> tuple[float, ...]:
+    years = np.asarray(times, float)
+    require(
+        years.ndim == 1
+        and years.size > 0
+        and years[0] >= 0
+        and math.isfinite(years[-1])
+        and np.all(np.diff(years) > 0),
+        "times must be a vector of years that increases from 0 or later.",
+    )
+    return tuple(years.tolist())
+
+
+def _identity(z: Array) -> Array:
+    return z
+
+
+def _later_amounts(contract: Contract, order: Array, date: int, known: Array, z: Array) -> Array:
+    states = states_of(contract.paths, jnp.append(known, z)[order])
+    return jnp.sum(amounts_of(contract.amount, states, z.dtype)[date + 1 :])
+
+
+def _known_state(contract: Contract, order: Array, date: int, known: Array) -> Array:
+    z = jnp.pad(known, (0, order.size - known.size))[order]
+    return state_at(states_of(contract.paths, z), date, z.dtype)

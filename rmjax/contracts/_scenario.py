@@ -1,0 +1,121 @@
+"""One scenario of a contract as flat arrays. Only this step depends on the user's functions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
+
+from .._internal._tracing import Traced, trace
+
+
+class Scenario(eqx.Module):
+    """A contract's traced functions.
+
+    Attributes:
+        paths: drivers to the states, as the user gives them.
+        amount: a date and its state to the amount.
+        slopes: the same to the amount's flat gradient, or to zeros where it has none.
+    """
+
+    paths: Traced
+    amount: Traced
+    slopes: Traced
+    shape: tuple[int, ...] = eqx.field(static=True)
+    dtype: Any = eqx.field(static=True)
+
+    @property
+    def dates(self) -> int:
+        return int(jax.tree.leaves(self.paths.result)[0].shape[0])
+
+    @property
+    def inputs(self) -> int:
+        """The numbers in one date's state."""
+        return sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(self.paths.result))
+
+    @property
+    def drivers(self) -> int:
+        return math.prod(self.shape)
+
+    def __call__(
+        self, z: Float[Array, " drivers"]
+    ) -> tuple[Float[Array, "dates inputs"], Float[Array, " dates"], Float[Array, "dates inputs"]]:
+        """The states, the amounts, and the amounts' gradients."""
+        states, dates = self.paths(z.reshape(self.shape)), jnp.arange(self.dates)
+        flat = jax.vmap(lambda state: flat_state(state, z.dtype))(states)
+        return flat, jax.vmap(self.amount)(dates, states), jax.vmap(self.slopes)(dates, states)
+
+
+def read(paths: Any, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenario:
+    traced = trace(Partial(states_of, paths), jax.ShapeDtypeStruct(shape, dtype))
+    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), traced.result)
+    date = jax.ShapeDtypeStruct((), jnp.result_type(int))
+    try:
+        paid = trace(Partial(_amount_of, amount, dtype=dtype), date, state)
+    except (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            "In `amount` the date and the state are traced, so they cannot index a list or enter"
+            " NumPy. Write jnp.asarray(values)[date], and use jax.numpy."
+        ) from error
+    for name, function in (("paths", traced), ("amount", paid)):
+        # JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model.
+        for index, size in function.program.clamped:
+            raise ValueError(
+                f"`{name}` reads index {index} of an axis of size {size}. The drivers have the"
+                f" shape {shape}, and `amount` gets the state of one date."
+            )
+    try:
+        slopes = trace(Partial(_slopes_of, paid), date, state)
+    except (ValueError, TypeError, NotImplementedError):  # a loop or a callback has no gradient
+        slopes = trace(lambda _, state: jnp.zeros_like(flat_state(state, dtype)), date, state)
+    return Scenario(traced, paid, slopes, shape, dtype)
+
+
+def states_of(paths: Callable[..., PyTree], z: Float[Array, "*shape"]) -> PyTree:
+    states = jax.tree.map(jnp.asarray, paths(z))
+    leaves = jax.tree.leaves(states)
+    lengths = {x.shape[:1] for x in leaves}
+    if len(lengths) != 1 or lengths & {(), (0,)} or not sum(x.size for x in leaves):
+        raise ValueError(
+            "`paths` must return arrays that share a leading axis of dates; got the shapes"
+            f" {[x.shape for x in leaves]}."
+        )
+    if any(map(jnp.iscomplexobj, leaves)):
+        raise ValueError("`paths` must return real states; got complex ones.")
+    return states
+
+
+def amounts_of(amount: Callable[..., Any], states: PyTree, dtype: Any) -> Float[Array, " dates"]:
+    dates = jnp.arange(len(jax.tree.leaves(states)[0]))
+    return jax.vmap(lambda date, state: _amount_of(amount, date, state, dtype))(dates, states)
+
+
+def flat_state(state: PyTree, dtype: Any) -> Float[Array, " inputs"]:
+    return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in jax.tree.leaves(state)])
+
+
+def state_at(states: PyTree, date: Any, dtype: Any) -> Float[Array, " inputs"]:
+    return flat_state(jax.tree.map(lambda x: x[date], states), dtype)
+
+
+def _amount_of(amount: Callable[..., Any], date: Array, state: PyTree, dtype: Any) -> Array:
+    paid = jnp.asarray(amount(date, state))
+    if paid.size != 1 or jnp.iscomplexobj(paid):
+        raise ValueError(
+            f"`amount` must return one real number for one date; got {paid.dtype} of shape"
+            f" {paid.shape}. Sum its parts, and leave batching to rmjax."
+        )
+    return paid.reshape(()).astype(dtype)
+
+
+def _slopes_of(amount: Traced, date: Array, state: PyTree) -> Float[Array, " inputs"]:
+    gradient = jax.grad(amount, argnums=1, allow_int=True)(date, state)
+    real = jax.tree.map(
+        lambda x: jnp.zeros(x.shape) if x.dtype == jax.dtypes.float0 else x, gradient
+    )
+    flat = flat_state(real, amount.result.dtype)
+    return jnp.where(jnp.isfinite(flat), flat, 0)

@@ -1,0 +1,172 @@
+"""One step's replicating martingale: the next date's value, in the state and the new drivers.
+
+With `x` the state and `z` the drivers that the next date reveals,
+
+    next value = sum_j c_j(x) H_j(A(x) z),
+
+where the rows of `A(x)` are orthonormal and the `H_j` are products of Hermite polynomials. Given
+`x`, `A(x) z` is standard normal, so every term but the first has mean zero whatever the `c_j` are.
+So `c_0(x)` is the value of going on, and the rest is the exact increment of a martingale.
+
+This is the polynomial with linear dimension reduction of Fernandez-Arjona and Filipović, *A machine
+learning approach to portfolio pricing and risk management for high-dimensional problems*, over one
+step, with coefficients and directions that follow the state.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._internal._arrays import matmul
+
+_RANKS = 8  # the largest and the smallest numbers of the state that may be factors
+_DEGREES = 4, 4, 4, 2, 2, 2  # for each direction, the highest degree of a term that holds it
+_PARALLEL = 1e-2  # a direction with less than this outside the earlier ones is dropped
+
+
+class Rows(NamedTuple):
+    """Many paths at one date."""
+
+    state: Float[Any, "inputs n"]
+    amount: Float[Any, " n"]
+    slopes: Float[Any, "inputs n"]  # of the amount
+
+
+class Basis(NamedTuple):
+    """Functions of the state: a few factors, and multiquadrics of them.
+
+    The factors are made from the standardised `candidates`. The first is a linear fit of the value,
+    and each of the others is one candidate.
+    """
+
+    centre: Float[Any, " candidates"]
+    gain: Float[Any, " candidates"]
+    factors: Float[Any, "factors candidates"]
+    knots: Float[Any, "2 knots"]  # places and widths, along the first factor
+    nodes: Float[Any, "nodes factors"]
+    radii: Float[Any, " nodes"]
+
+
+class Frame(NamedTuple):
+    """The directions of the new drivers that move the `leads`, which are sums of candidates.
+
+    State `i` is taken to move by `(1 + growth[i] * standardised state i) * loadings[i] @ z`.
+    """
+
+    leads: Float[Any, "directions candidates"]
+    loadings: Float[Any, "inputs fresh"]
+    growth: Float[Any, " inputs"]
+    fresh: Int[Any, " fresh"]  # which drivers are new
+
+
+class Step(NamedTuple):
+    basis: Basis
+    frame: Frame
+    coefficients: Float[Any, "polynomials functions"]
+    limits: Float[Any, " polynomials-1"]  # on the size of each `c_j`, far from the training paths
+    level: Float[Any, ""]
+    scale: Float[Any, ""]
+    floor: Float[Any, ""]  # the least that going on was seen to pay
+
+
+def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> Array:
+    """The amount, the state, and the state's largest and smallest numbers in order."""
+    ranked = []
+    top = min(len(state), _RANKS) if len(state) > 1 else 0
+    for sign, count in ((1, top), (-1, min(len(state) - top, _RANKS) if top else 0)):
+        last = jnp.full_like(amount, jnp.inf)
+        for _ in range(count):
+            below = jnp.max(jnp.where(sign * state < last[None], sign * state, -jnp.inf), axis=0)
+            last = jnp.where(below > -jnp.inf, below, last)
+            ranked.append(sign * last[None])
+    return jnp.concatenate([amount[None], state, *ranked])
+
+
+def functions(basis: Basis, raw: Float[Array, "candidates n"]) -> Float[Array, "functions n"]:
+    y = matmul(basis.factors, _standardised(basis, raw))
+    places, widths = basis.knots[..., None]
+    squares = sum((row[None] - node[:, None]) ** 2 for row, node in zip(y, basis.nodes.T, strict=True))
+    along = jnp.sqrt((y[:1] - places) ** 2 + widths**2)
+    around = jnp.sqrt(squares + basis.radii[:, None] ** 2)
+    return jnp.concatenate([jnp.ones_like(y[:1]), y, along, around])
+
+
+def directions(
+    basis: Basis, frame: Frame, rows: Rows, raw: Float[Array, "candidates n"]
+) -> Float[Array, "directions fresh n"]:
+    """Orthonormal on each path, or zero."""
+    inputs = len(rows.state)
+    size = 1 + frame.growth[:, None] * _standardised(basis, raw)[1 : 1 + inputs]
+    found: list[Array] = []
+    for weights in frame.leads:
+        gradient = weights[0] * rows.slopes + weights[1 : 1 + inputs, None]
+        for weight, ranked in zip(weights[1 + inputs :], raw[1 + inputs :], strict=True):
+            gradient += jnp.where(rows.state == ranked[None], weight, 0)
+        move = matmul(frame.loadings.T, gradient * size)
+        peak = jnp.max(jnp.abs(move), axis=0, keepdims=True)
+        move = jnp.where((peak > 0) & (peak < jnp.inf), move / peak, 0)
+        for earlier in found:
+            move -= jnp.sum(move * earlier, axis=0, keepdims=True) * earlier
+        length = jnp.sqrt(jnp.sum(move**2, axis=0, keepdims=True))
+        found.append(jnp.where(length > _PARALLEL, move / length, 0))
+    return jnp.stack(found)
+
+
+def polynomials(
+    axes: Float[Array, "directions fresh *#n"], z: Float[Array, "fresh *n"]
+) -> Float[Array, "polynomials *n"]:
+    """Orthonormal under normal `z`. The first is 1; those of a dropped direction are 0."""
+    w, variance = jnp.sum(axes * z[None], axis=1), jnp.sum(axes**2, axis=1)
+    powers = _powers(len(w))
+    hermite = [jnp.ones_like(w), w]
+    for n in range(1, powers.max()):
+        hermite.append((w * hermite[n] - n**0.5 * variance * hermite[n - 1]) / (n + 1) ** 0.5)
+    table = jnp.stack(hermite, axis=1)
+    return math.prod(own[column] for own, column in zip(table, powers.T, strict=True))
+
+
+def fresh_drivers(fresh: Int[Array, " fresh"], z: Float[Array, "drivers n"]) -> Array:
+    return jnp.take(z, fresh, axis=0, mode="fill", fill_value=0)
+
+
+def continuation(step: Step, state: Array, amount: Array) -> Float[Array, " n"]:
+    """The value of going on."""
+    found = matmul(step.coefficients[0], functions(step.basis, candidates(state, amount)))
+    return step.level + step.scale * found
+
+
+def expand(step: Step, rows: Rows) -> tuple[Float[Array, "polynomials n"], Array]:
+    """The `c_j(x)`, in units of the step's scale, and `A(x)`."""
+    raw = candidates(rows.state, rows.amount)
+    terms = matmul(step.coefficients, functions(step.basis, raw))
+    terms = terms.at[1:].set(jnp.clip(terms[1:], -step.limits[:, None], step.limits[:, None]))
+    return terms, directions(step.basis, step.frame, rows, raw)
+
+
+def evaluate(z: Float[Array, "drivers n"], row: tuple[Step, Rows]) -> tuple[Array, Array, Array]:
+    """The value of going on, the martingale's increment, and that increment's deviation."""
+    step, rows = row
+    terms, axes = expand(step, rows)
+    shocks = polynomials(axes, fresh_drivers(step.frame.fresh, z))
+    increment, variance = (jnp.sum(terms[1:] * x[1:], axis=0) for x in (shocks, terms))
+    return step.level + step.scale * terms[0], step.scale * increment, step.scale * variance**0.5
+
+
+def direction_count(inputs: int, fresh: int) -> int:
+    return min(inputs, fresh, len(_DEGREES))
+
+
+def _standardised(basis: Basis, raw: Array) -> Array:
+    return (raw - basis.centre[:, None]) * basis.gain[:, None]
+
+
+@functools.cache
+def _powers(count: int) -> Int[np.ndarray, "polynomials directions"]:
+    every = itertools.product(range(_DEGREES[0] + 1), repeat=count)
+    powers = [p for p in every if all(sum(p) <= _DEGREES[k] for k in np.flatnonzero(p))]
+    return np.array(sorted(powers, key=sum))
