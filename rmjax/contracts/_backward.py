@@ -8,20 +8,21 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from .._internal._batching import map_rows
+from .._internal._checks import require_count
 from .._internal._keys import fold_in, split
 from .._internal._progress import announce
-from ..core._proxy import Fit, Proxy, as_proxy
+from ..core._proxy import Fit, Proxy, as_proxy, require_fit
 from ..core._sample import Sample
 from ..proxies._predict import predict
 from ..sampling._drivers import Drivers
-from ._blocks import Paths, simulate, source, width
+from ._blocks import LEAST_BLOCKS, PATHS, Paths, affordable, simulate, source
 from ._filtration import by_date, first_dates
 from ._labels import state_derivatives
 from ._regression import fit_step
 from ._scenario import Scenario
 from ._step import Rows, Step, evaluate
 
-_TRAINING_NUMBERS = 2**27  # the most that the default number of paths keeps in memory
+_FEWEST_TRAINING = 256
 _FEWEST_ROWS = 64  # in the money, for a user's fit
 
 
@@ -31,10 +32,13 @@ class Learned(NamedTuple):
     Attributes:
         steps: stacked; step `t` leads to date `t`, from today or from the date before.
         proxies: by date, the value of going on, where a user's fit gave it.
+        least, most: by date, bounds on that value from the amounts that were seen.
     """
 
     steps: Step
     proxies: tuple[Proxy | None, ...]
+    least: Float[np.ndarray, " dates"]
+    most: Float[np.ndarray, " dates"]
     exercisable: bool
     training: int
 
@@ -44,14 +48,29 @@ class Walk(NamedTuple):
 
     Attributes:
         values: after each date, of going on.
-        increments, deviations: of the martingale, over the step to each date.
+        increments: of the martingale, over the step to each date.
+        stops: whether the rule exercises, if it has not before.
+        today: the value before the first date.
     """
 
     amounts: Float[np.ndarray, "dates n"]
     values: Float[np.ndarray, "dates n"]
     increments: Float[np.ndarray, "dates n"]
-    deviations: Float[np.ndarray, "dates n"]
     stops: Bool[np.ndarray, "dates n"]
+    today: float
+
+
+def check_settings(
+    fit: Fit | None, paths: int | None, training: int | None, drivers: Drivers | None
+) -> None:
+    if fit is not None:
+        require_fit(fit)
+    if paths is not None:
+        require_count(paths, "paths", 2 * LEAST_BLOCKS)
+    if training is not None:
+        require_count(training, "training", _FEWEST_TRAINING)
+    if drivers is not None and not callable(drivers):
+        raise TypeError(f"drivers must be a source, such as rmjax.drivers.sobol; got {drivers!r}.")
 
 
 def learn(
@@ -84,12 +103,16 @@ def learn(
         announce("Regressing", len(steps), dates)
         rows, new = _rows(paths, date), fresh[date + 1]
         z = paths.drivers.take(new, axis=0, mode="clip") * (new < scenario.drivers)[:, None]
-        step, values, increments = fit_step(rows, paths.states[date + 1], z, new, worth, labels, floor)
+        step, values, increments = fit_step(rows, paths.states[date + 1], z, new, worth, labels)
         steps.append(step)
         labels = labels - increments
         if date < 0:
             break
-        worth = np.maximum(np.maximum(values, floor), rows.amount) if exercisable else values + rows.amount
+        worth = (
+            np.maximum(np.maximum(values, floor), rows.amount)
+            if exercisable
+            else values + rows.amount
+        )
         wanted = rows.amount > floor if exercisable else np.ones(n, bool)
         if fit is not None and wanted.sum() >= _FEWEST_ROWS and np.ptp(rows.state, axis=1).any():
             slopes = None
@@ -109,33 +132,43 @@ def learn(
             labels, paid[date] = labels + rows.amount, True
     announce("Regressing", dates, dates)
     stacked = jax.tree.map(lambda *parts: jax.device_put(np.stack(parts)), *reversed(steps))
-    return Learned(stacked, tuple(proxies), exercisable, n)
+    least, most = _bounds(paths.amounts, exercisable)
+    return Learned(stacked, tuple(proxies), least, most, exercisable, n)
 
 
 def walk(learned: Learned, paths: Paths) -> Walk:
-    before = Rows(*(np.concatenate([np.zeros_like(x[:1]), x[:-1]]) for x in paths[1:]))
     found = map_rows(
-        Partial(evaluate, paths.drivers), (learned.steps, before), block_size=1, task=None
+        Partial(evaluate, paths.drivers), (learned.steps, before(paths)), block_size=1, task=None
     )
-    values, increments, deviations = (np.array(x, float) for x in found)
-    values = np.concatenate([values[1:], np.zeros_like(values[:1])])
+    ahead, increments = (np.array(x, float) for x in found)
+    values = np.concatenate([ahead[1:], np.zeros_like(ahead[:1])])
     for date, proxy in enumerate(learned.proxies):
         if proxy is not None:
             values[date] = _predicted(proxy, paths.states[date], date)
     stops = np.zeros(values.shape, bool)
     if learned.exercisable:
-        values[:-1] = np.maximum(values[:-1], np.asarray(learned.steps.floor)[1:, None])
+        values = np.maximum(values, learned.least[:, None])
         stops = paths.amounts > values
         stops[-1] = True
-    return Walk(paths.amounts.astype(float), values, increments, deviations, stops)
+    return Walk(paths.amounts.astype(float), values, increments, stops, ahead[0, 0])
+
+
+def before(paths: Paths) -> Rows:
+    """For each date, the rows from which its step starts."""
+    return Rows(*(np.concatenate([np.zeros_like(x[:1]), x[:-1]]) for x in paths[1:]))
+
+
+def _bounds(amounts: Float[np.ndarray, "dates n"], exercisable: bool) -> np.ndarray:
+    ends = np.array([amounts.min(axis=1), amounts.max(axis=1)], float)
+    combine = np.maximum if exercisable else np.add
+    return np.pad(combine.accumulate(ends[:, :0:-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
 
 
 def _training_paths(
     key: PRNGKeyArray, scenario: Scenario, count: int | None, drivers: Drivers | None
 ) -> Paths:
     if count is None:
-        usual = 2**14 if scenario.inputs == 1 else 2**16
-        count = max(min(usual, _TRAINING_NUMBERS // width(scenario)), 2**11)
+        count = affordable(PATHS // 4 if scenario.inputs == 1 else PATHS, scenario)
     origin, whole = source(key, drivers, count, scenario), None
     for block in range(origin.blocks):
         announce("Simulating", block, origin.blocks)

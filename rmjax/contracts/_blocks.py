@@ -13,8 +13,10 @@ from .._internal._keys import fold_in
 from ..sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
 from ._scenario import Scenario
 
+PATHS = 2**16
 LEAST_BLOCKS = 16  # standard errors come from the spread between blocks
 _BLOCK_NUMBERS, _LARGEST_BLOCK, _SMALLEST_BLOCK = 2**21, 2**12, 2**6
+_MOST_NUMBERS, _FEWEST_PATHS = 2**27, 2**11
 
 
 class Paths(NamedTuple):
@@ -44,6 +46,12 @@ def width(scenario: Scenario) -> int:
     return scenario.drivers + scenario.dates * (2 * scenario.inputs + 1)
 
 
+def affordable(paths: int, scenario: Scenario) -> int:
+    """A default number of paths, cut where they would not fit in memory together."""
+    fitting = 2 ** (max(_MOST_NUMBERS // width(scenario), 1).bit_length() - 1)
+    return max(min(paths, fitting), _FEWEST_PATHS)
+
+
 def block_size(scenario: Scenario) -> int:
     fitting = 2 ** (max(_BLOCK_NUMBERS // width(scenario), 1).bit_length() - 1)
     return min(max(fitting, _SMALLEST_BLOCK), _LARGEST_BLOCK)
@@ -57,6 +65,11 @@ def source(
         drivers = sobol if scenario.drivers <= SOBOL_DIMENSIONS else pseudo_random
     size = min(block_size(scenario), 2 ** (max(paths // least, 2).bit_length() - 1))
     return Source(key, drivers, max(-(-paths // size), least), size)
+
+
+def block_error(means: Float[np.ndarray, " blocks *shape"]) -> Any:
+    """The standard error of the mean over blocks."""
+    return means.std(axis=0, ddof=1) / len(means) ** 0.5
 
 
 def run(scenario: Scenario, z: Float[Any, "n drivers"]) -> Paths:

@@ -51,7 +51,9 @@ def choose(
     chosen = np.argsort(-use, kind="stable")[: min(inputs + 1, _FACTORS)]
     # Distances count for more along the factors that matter more.
     weights = np.sqrt(np.maximum(use[chosen] / (use.max() or 1), 0.01))
-    factors = np.vstack([index / (np.std(index @ found.shown) or 1), weights[:, None] * picks[chosen]])
+    factors = np.vstack(
+        [index / (np.std(index @ found.shown) or 1), weights[:, None] * picks[chosen]]
+    )
     places = _place(factors @ found.shown, _NODES.get(inputs, _MOST_NODES))
     # The hedge is mostly its first candidate, and the amount's gradient vanishes on many paths.
     others = [k for k in movers[1:] if k > 0][: direction_count(inputs, len(z)) - 1]
@@ -97,7 +99,9 @@ def _summarise(rows: Rows, next_state: Array, z: Array, y: Array) -> _Summary:
     paid, *ordered = (jnp.sum(part, axis=0)[None] for part in (rows.slopes * moves, *ranked))
     hedges, _, move_gain = standardise(jnp.concatenate([paid, moves, *ordered]))
     move_products, shown = products_of(hedges, change), x[:, :_SHOWN]
-    return _Summary(centre, gain, products, move_gain, move_products, shown, unit * loadings, growth)
+    return _Summary(
+        centre, gain, products, move_gain, move_products, shown, unit * loadings, growth
+    )
 
 
 def _select(products: np.ndarray, n: int) -> tuple[np.ndarray, list[int]]:

@@ -41,7 +41,9 @@ def first_dates(scenario: Scenario) -> Int[np.ndarray, " drivers"]:
             changed = masks(np.arange(start, min(start + step, trials))[:, None, None])
             after = _states(scenario, np.where(changed, others, bases).reshape(-1, count), size)
             with np.errstate(invalid="ignore", over="ignore"):
-                gaps = np.abs(after.reshape(dates, len(after[0]), -1, len(bases)) - before[:, :, None])
+                gaps = np.abs(
+                    after.reshape(dates, len(after[0]), -1, len(bases)) - before[:, :, None]
+                )
                 differs = (gaps > tolerance[..., None]).any(axis=1)
             found.append(np.where(differs.any(axis=0), differs.argmax(axis=0), dates))
         return np.concatenate(found)

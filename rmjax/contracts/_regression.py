@@ -1,5 +1,7 @@
 """Fitting one step's martingale, and its value of going on."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +13,11 @@ from .._internal._arrays import matmul
 from ._factors import choose, standardise
 from ._step import Basis, Frame, Rows, Step, candidates, directions, functions, polynomials
 
-_ITERATIONS = 6
+_ITERATIONS = 4
 _RIDGES = 1e-7, 1e-3  # of each pass of whitening; one pass would lose half of float32's digits
 _LEVERAGE = 0.3  # a path with more is weighted down to this
 _SHRINKAGE = 2.0
-_USUAL = 1_024  # the paths whose coefficients set the limits
+_BLOCK = 1_024
 
 
 def fit_step(
@@ -25,7 +27,6 @@ def fit_step(
     fresh: Int[np.ndarray, " fresh"],
     next_values: Float[np.ndarray, " n"],
     labels: Float[np.ndarray, " n"],
-    floor: float,
 ) -> tuple[Step, Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """A step, with its values and its increments on these paths.
 
@@ -37,7 +38,7 @@ def fit_step(
     y, flows = (((x - level) / (scale or 1)).astype(dtype) for x in (next_values, labels))
     basis, frame = choose(rows, next_state, z, fresh, y)
     *fitted, values, increments = map(np.asarray, _solve(basis, frame, rows, z, y, flows))
-    step = Step(basis, frame, *fitted, *np.array([level, scale, floor], dtype))
+    step = Step(basis, frame, *fitted, *np.array([level, scale], dtype))
     return step, level + scale * values.astype(float), scale * increments.astype(float)
 
 
@@ -45,51 +46,94 @@ def fit_step(
 def _solve(
     basis: Basis, frame: Frame, rows: Rows, z: Array, y: Array, flows: Array
 ) -> tuple[Array, ...]:
-    """Least squares, by conjugate gradients.
+    """Least squares, by conjugate gradients, in passes over blocks that fit a CPU's cache.
 
     The polynomials are orthonormal given the state. Once the functions of the state are
     orthonormal too, the normal equations are near the identity, and a few iterations solve them.
     """
-    n, raw = len(y), candidates(rows.state, rows.amount)
-    shocks = polynomials(directions(basis, frame, rows, raw), z)
-    x, to_functions = _orthonormal(functions(basis, raw))
-    weights = jnp.minimum(1, _LEVERAGE * n / (jnp.sum(x**2, axis=0) * jnp.sum(shocks**2, axis=0)))
+    n, size = len(y), math.gcd(len(y), _BLOCK)
+    rows, z, y, flows = jax.tree.map(
+        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size), -2, 0), (rows, z, y, flows)
+    )
+
+    def terms_of(rows: Rows, z: Array) -> tuple[Array, Array]:
+        raw = candidates(rows.state, rows.amount)
+        return functions(basis, raw), polynomials(directions(basis, frame, rows, raw), z)
+
+    x, shocks = _each(terms_of, rows, z)
+    x, to_functions = _orthonormal(x)
+    leverages = _each(lambda x, h: jnp.sum(x**2, axis=0) * jnp.sum(h**2, axis=0) / n, x, shocks)
+    weights = jnp.minimum(1, _LEVERAGE / leverages)
+
+    def misfit(found: Array, x: Array, shocks: Array, weights: Array, y: Array) -> Array:
+        return shocks * (weights * (y - jnp.sum(matmul(found, x) * shocks, axis=0)))[None]
+
+    def slope_at(found: Array, y: Array) -> Array:
+        return _mean(lambda x, *rest: matmul(misfit(found, x, *rest), x.T), x, shocks, weights, y)
 
     def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        found, residuals, search, before = carry
-        slope = matmul(shocks * (weights * residuals)[None], x.T) / n
-        now = jnp.sum(slope**2)
-        search = slope + jnp.where(before > 0, now / before, 0) * search
-        change = jnp.sum(matmul(search, x) * shocks, axis=0)
-        length = jnp.where(now > 1e-20, now / jnp.mean(weights * change**2), 0)
-        return found + length * search, residuals - length * change, search, now
+        found, slope, search = carry
+        bend, before = -slope_at(search, jnp.zeros_like(y)), jnp.sum(slope**2)
+        curvature = jnp.sum(search * bend)
+        length = jnp.where(curvature > 1e-20, before / curvature, 0)
+        slope -= length * bend
+        kept = jnp.where(before > 0, jnp.sum(slope**2) / before, 0)
+        return found + length * search, slope, slope + kept * search
 
-    def shrunk(found: Array, errors: Array) -> Array:
+    def shrunk(found: Array, variances: Array) -> Array:
         """Most coefficients are noise. Each shrinks by the share of its square that noise gives."""
-        noise = _SHRINKAGE * matmul(errors**2, (x**2).T) / n / n
+        noise = _SHRINKAGE * variances / n
         return found * jnp.where(found**2 > noise, 1 - noise / found**2, 0)
 
-    zeros, first = jnp.zeros((len(shocks), len(x)), y.dtype), matmul(x, y) / n
-    start = zeros.at[0].set(first), y - matmul(first, x), zeros, jnp.zeros((), y.dtype)
-    found, residuals, *_ = jax.lax.fori_loop(0, _ITERATIONS, iterate, start)
-    found = shrunk(found, shocks * (weights * residuals)[None])
+    start = jnp.zeros((shocks.shape[1], x.shape[1]), y.dtype).at[0].set(_mean(matmul, x, y))
+    slope = slope_at(start, y)
+    found, *_ = jax.lax.fori_loop(0, _ITERATIONS, iterate, (start, slope, slope))
+    variances = _mean(
+        lambda x, *rest: matmul(misfit(found, x, *rest) ** 2, (x**2).T), x, shocks, weights, y
+    )
+    found = shrunk(found, variances)
 
-    terms = matmul(found, x)
-    limits = jnp.max(jnp.abs(terms[1:, :_USUAL]), axis=1)
-    limits *= jnp.where(jnp.arange(len(limits)) < len(frame.leads), 8, 1)  # deltas grow in the tails
-    increments = jnp.sum(jnp.clip(terms[1:], -limits[:, None], limits[:, None]) * shocks[1:], axis=0)
-    errors = flows - increments - terms[0]
-    found = found.at[0].add(shrunk(matmul(x, errors) / n, errors))
-    return matmul(found, to_functions), limits, matmul(found[0], x), increments
+    limits = jnp.max(jnp.abs(matmul(found[None, 1:], x[: _BLOCK // size])), axis=(0, 2))
+    limits *= jnp.where(jnp.arange(len(limits)) < len(frame.leads), 8, 1)  # deltas grow in tails
+
+    def hedged(x: Array, shocks: Array, flows: Array) -> tuple[Array, Array]:
+        terms = matmul(found, x)
+        gains = jnp.sum(jnp.clip(terms[1:], -limits[:, None], limits[:, None]) * shocks[1:], axis=0)
+        return gains, flows - gains - terms[0]
+
+    increments, errors = _each(hedged, x, shocks, flows)
+    moments = _mean(lambda x, e: jnp.stack([matmul(x, e), matmul(x**2, e**2)]), x, errors)
+    found = found.at[0].add(shrunk(*moments))
+    values = _each(lambda x: matmul(found[0], x), x)
+    return matmul(found, to_functions), limits, values.ravel(), increments.ravel()
 
 
-def _orthonormal(raw: Float[Array, "functions n"]) -> tuple[Array, Array]:
-    """Orthonormal functions of the same span, and the matrix that gives them. `raw[0]` is 1."""
-    x, centre, gain = standardise(raw)
-    x = x.at[0].set(1)
-    matrix = jnp.diag(gain).at[:, 0].set(-centre * gain).at[0, 0].set(1)
-    for ridge in _RIDGES:
-        sizes, vectors = jnp.linalg.eigh(matmul(x, x.T) / x.shape[1])
-        turn = vectors.T / jnp.sqrt(jnp.abs(sizes) + ridge * sizes[-1])[:, None]
-        x, matrix = matmul(turn, x), matmul(turn, matrix)
-    return x, matrix
+def _orthonormal(raw: Float[Array, "blocks functions size"]) -> tuple[Array, Array]:
+    """Orthonormal functions of the same span, in order of roughness, and the matrix that gives them.
+
+    The first of the `raw` functions is 1.
+    """
+    _, centre, gain = standardise(raw[0])
+    centre, gain = centre.at[0].set(0), gain.at[0].set(1)
+
+    def standard(raw: Array) -> Array:
+        return (raw - centre[:, None]) * gain[:, None]
+
+    def whitening(of: Callable[[Array], Array], x: Array, ridge: float) -> tuple[Array, Array]:
+        sizes, vectors = jnp.linalg.eigh(_mean(lambda x: matmul(of(x), of(x).T), x))
+        return vectors, vectors.T / jnp.sqrt(jnp.abs(sizes) + ridge * sizes[-1])[:, None]
+
+    _, first = whitening(standard, raw, _RIDGES[0])
+    x = _each(lambda raw: matmul(first, standard(raw)), raw)
+    second = matmul(*whitening(lambda x: x, x, _RIDGES[1]))  # turned back, to keep the order
+    matrix = jnp.diag(gain).at[:, 0].add(-centre * gain)
+    return _each(lambda x: matmul(second, x), x), matmul(second, matmul(first, matrix))
+
+
+def _each(function: Callable[..., Any], *blocks: Any) -> Any:
+    return jax.lax.map(lambda block: function(*block), blocks)
+
+
+def _mean(total: Callable[..., Array], *blocks: Array) -> Array:
+    """The mean over all paths, given the total over those of one block."""
+    return jnp.mean(_each(total, *blocks), axis=0) / blocks[0].shape[-1]

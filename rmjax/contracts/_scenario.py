@@ -49,6 +49,14 @@ class Scenario(eqx.Module):
         flat = jax.vmap(lambda state: flat_state(state, z.dtype))(states)
         return flat, jax.vmap(self.amount)(dates, states), jax.vmap(self.slopes)(dates, states)
 
+    def amounts(self, z: Float[Array, " drivers"]) -> Float[Array, " dates"]:
+        return jax.vmap(self.amount)(jnp.arange(self.dates), self.paths(z.reshape(self.shape)))
+
+    def at(self, date: Array, z: Float[Array, " drivers"]) -> tuple[Array, Array]:
+        """The state and the amount at one date."""
+        state = jax.tree.map(lambda x: x[date], self.paths(z.reshape(self.shape)))
+        return flat_state(state, z.dtype), self.amount(date, state)
+
 
 def read(paths: Any, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenario:
     traced = trace(Partial(states_of, paths), jax.ShapeDtypeStruct(shape, dtype))
@@ -56,7 +64,10 @@ def read(paths: Any, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenari
     date = jax.ShapeDtypeStruct((), jnp.result_type(int))
     try:
         paid = trace(Partial(_amount_of, amount, dtype=dtype), date, state)
-    except (jax.errors.TracerArrayConversionError, jax.errors.TracerIntegerConversionError) as error:
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
         raise TypeError(
             "In `amount` the date and the state are traced, so they cannot index a list or enter"
             " NumPy. Write jnp.asarray(values)[date], and use jax.numpy."

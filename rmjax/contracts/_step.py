@@ -71,7 +71,6 @@ class Step(NamedTuple):
     limits: Float[Any, " polynomials-1"]  # on the size of each `c_j`, far from the training paths
     level: Float[Any, ""]
     scale: Float[Any, ""]
-    floor: Float[Any, ""]  # the least that going on was seen to pay
 
 
 def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> Array:
@@ -90,7 +89,9 @@ def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> A
 def functions(basis: Basis, raw: Float[Array, "candidates n"]) -> Float[Array, "functions n"]:
     y = matmul(basis.factors, _standardised(basis, raw))
     places, widths = basis.knots[..., None]
-    squares = sum((row[None] - node[:, None]) ** 2 for row, node in zip(y, basis.nodes.T, strict=True))
+    squares = sum(
+        (row[None] - node[:, None]) ** 2 for row, node in zip(y, basis.nodes.T, strict=True)
+    )
     along = jnp.sqrt((y[:1] - places) ** 2 + widths**2)
     around = jnp.sqrt(squares + basis.radii[:, None] ** 2)
     return jnp.concatenate([jnp.ones_like(y[:1]), y, along, around])
@@ -148,13 +149,28 @@ def expand(step: Step, rows: Rows) -> tuple[Float[Array, "polynomials n"], Array
     return terms, directions(step.basis, step.frame, rows, raw)
 
 
-def evaluate(z: Float[Array, "drivers n"], row: tuple[Step, Rows]) -> tuple[Array, Array, Array]:
-    """The value of going on, the martingale's increment, and that increment's deviation."""
+def evaluate(z: Float[Array, "drivers n"], row: tuple[Step, Rows]) -> tuple[Array, Array]:
+    """The value of going on, and the martingale's increment."""
     step, rows = row
     terms, axes = expand(step, rows)
     shocks = polynomials(axes, fresh_drivers(step.frame.fresh, z))
-    increment, variance = (jnp.sum(terms[1:] * x[1:], axis=0) for x in (shocks, terms))
-    return step.level + step.scale * terms[0], step.scale * increment, step.scale * variance**0.5
+    return step.level + step.scale * terms[0], step.scale * jnp.sum(terms[1:] * shocks[1:], axis=0)
+
+
+def late_increment(
+    z: Float[Array, "drivers n"], other: Float[Array, "drivers n"], row: tuple[Step, Rows, Array]
+) -> Float[Array, " n"]:
+    """The martingale's move over the last `share` of a step.
+
+    The drivers are read as the end of a Brownian motion, whose earlier place comes from a bridge
+    with the `other` drivers. A Hermite polynomial of that place is the mean of the one at the end.
+    """
+    step, rows, share = row
+    terms, axes = expand(step, rows)
+    end, noise = (fresh_drivers(step.frame.fresh, x) for x in (z, other))
+    kept = jnp.sqrt(1 - share)
+    moves = polynomials(axes, end) - polynomials(kept * axes, kept * end + jnp.sqrt(share) * noise)
+    return step.scale * jnp.sum(terms[1:] * moves[1:], axis=0)
 
 
 def direction_count(inputs: int, fresh: int) -> int:

@@ -2,6 +2,7 @@
 
 from ._autocallable import autocallable
 from ._barriers import barrier_calls, barrier_puts
+from ._contracts import bermudan_put, bermudan_swaption, max_call, swap
 from ._gmib import gmib
 from ._grid import GuaranteeGrid, guarantee_grid
 from ._hedging import Pathwise, gmmb, gmwb, hedged, pathwise
@@ -18,6 +19,8 @@ __all__ = [
     "barrier_calls",
     "barrier_puts",
     "basket",
+    "bermudan_put",
+    "bermudan_swaption",
     "call",
     "describe",
     "european",
@@ -29,6 +32,7 @@ __all__ = [
     "hedged",
     "insurance",
     "long_put",
+    "max_call",
     "names",
     "netting_set",
     "option_book",
@@ -36,5 +40,6 @@ __all__ = [
     "put",
     "quadratic",
     "savings_fund",
+    "swap",
     "two_year_straddle",
 ]
