@@ -24,6 +24,12 @@ from .analysis._sensitivities import sensitivities as sensitivities
 from .analysis._typeset import format_table as format_table
 from .analysis.comparison._compare import compare as compare
 from .analysis.comparison._result import Comparison as Comparison
+from .contracts._contract import Contract as Contract
+from .contracts._exercise import Price as Price
+from .contracts._exercise import early_exercise as early_exercise
+from .contracts._exposure import exposure as exposure
+from .contracts._profile import Profile as Profile
+from .contracts._rule import ExerciseRule as ExerciseRule
 from .core._measures import expected_shortfall as expected_shortfall
 from .core._measures import loss_probability as loss_probability
 from .core._measures import value_at_risk as value_at_risk
