@@ -5,7 +5,7 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import as_float
+from ._domain import NOT_LOGNORMAL, finite, not_negative
 
 
 def bachelier(
@@ -17,7 +17,7 @@ def bachelier(
     >>> round(float(models.bachelier(0.0, 1.0)), 4)
     0.3989
     """
-    mean, variance = jnp.broadcast_arrays(as_float(mean), as_float(variance))
+    mean, variance = jnp.broadcast_arrays(finite(mean, "mean"), not_negative(variance, "variance"))
     certain = variance == 0
     deviation = jnp.sqrt(jnp.where(certain, 1, variance))
     d = jnp.clip(mean / deviation, -40, 40)
@@ -31,16 +31,21 @@ def black(
 ) -> Float[Array, "*shape"]:
     """`E[max(F - strike, 0)]` for a lognormal `F` of mean `forward` and log-variance `variance`.
 
-    Swap `forward` and `strike` for the put. Value and gradient are finite at variance 0.
+    Swap `forward` and `strike` for the put. Value and gradient are finite at variance 0. A negative
+    forward or variance is an error, or NaN under `jit`, where no error can be raised.
 
     >>> from rmjax import models
     >>> round(float(models.black(100.0, 100.0, 0.04)), 3)
     7.966
     """
-    forward, strike, variance = jnp.broadcast_arrays(*map(as_float, (forward, strike, variance)))
+    forward, strike, variance = jnp.broadcast_arrays(
+        not_negative(forward, "A lognormal forward", NOT_LOGNORMAL),
+        finite(strike, "strike"),
+        not_negative(variance, "variance"),
+    )
     certain = (variance == 0) | (strike <= 0) | (forward == 0)
     deviation = jnp.sqrt(jnp.where(certain, 1, variance))
     moneyness = jnp.log(jnp.where(certain, 1, forward) / jnp.where(certain, 1, strike))
     d = moneyness / deviation + deviation / 2
     value = forward * ndtr(d) - strike * ndtr(d - deviation)
-    return jnp.where(certain, jnp.maximum(forward - strike, 0), value)
+    return jnp.where(certain, jnp.maximum(forward - strike, 0) + 0 * variance, value)

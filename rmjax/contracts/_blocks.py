@@ -1,4 +1,4 @@
-"""A contract's scenarios, a block at a time. Paths lie along the last axis, where CPUs vectorise."""
+"""A contract's scenarios, a block at a time. Paths lie along the last axis, to vectorise."""
 
 from typing import Any, NamedTuple
 

@@ -109,7 +109,7 @@ def _solve(
 
 
 def _orthonormal(raw: Float[Array, "blocks functions size"]) -> tuple[Array, Array]:
-    """Orthonormal functions of the same span, in order of roughness, and the matrix that gives them.
+    """Orthonormal functions of the same span, from rough to smooth, and their matrix.
 
     The first of the `raw` functions is 1.
     """

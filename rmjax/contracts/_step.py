@@ -119,8 +119,8 @@ def directions(
 
 
 def polynomials(
-    axes: Float[Array, "directions fresh *#n"], z: Float[Array, "fresh *n"]
-) -> Float[Array, "polynomials *n"]:
+    axes: Float[Array, "directions fresh n"], z: Float[Array, "fresh n"]
+) -> Float[Array, "polynomials n"]:
     """Orthonormal under normal `z`. The first is 1; those of a dropped direction are 0."""
     w, variance = jnp.sum(axes * z[None], axis=1), jnp.sum(axes**2, axis=1)
     powers = _powers(len(w))

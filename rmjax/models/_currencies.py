@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._internal._arrays import Record, as_float, cast, matmul
 from .._internal._checks import require, require_count
+from .._internal._domain import finite, not_negative, within
 from .._internal._paths import accumulate
 from ._correlation import correlation_factor
 
@@ -60,7 +61,7 @@ class GaussianCurrencies(Record):
         correlation: Float[ArrayLike, "drivers drivers"],
         years: int,
     ) -> None:
-        self.rates, self.reversions = as_float(rates), as_float(reversions)
+        self.rates, self.reversions = finite(rates, "rates"), finite(reversions, "reversions")
         count, factors = len(self.rates), len(self.reversions)
         own, foreign, factor = map(as_float, (volatilities, exchange_volatilities, correlation))
         size = count * factors + count - 1
@@ -72,6 +73,7 @@ class GaussianCurrencies(Record):
             )
         sizes = jnp.append(own.ravel(), foreign)
         require(sizes >= 0, "A volatility must not be negative.")
+        finite(sizes, "A volatility")
         self.loadings = sizes[:, None] * correlation_factor(factor)
         by_currency = self.loadings[: count * factors].reshape(count, factors, size)
         exchange = jnp.pad(self.loadings[count * factors :], ((1, 0), (0, 0)))
@@ -92,7 +94,8 @@ class GaussianCurrencies(Record):
     ) -> CurrencyPaths:
         """The paths from the given factors and exchange rates in year `start`."""
         model, count = cast(self, z.dtype), factors.size
-        if start + len(z) > len(self.durations) - 2:
+        not_negative(exchange, "An exchange rate")
+        if require_count(start, "start", 0) + len(z) > len(self.durations) - 2:
             raise ValueError(f"The model covers {len(self.durations) - 2} years; raise `years`.")
         shocks = matmul(z, model.loadings.T) + model.drifts[None]
         own = jnp.concatenate([factors[None], shocks[:, :count].reshape(-1, *factors.shape)])
@@ -124,4 +127,9 @@ class GaussianCurrencies(Record):
         convexity = variances[ahead] - variances[jnp.minimum(t + ahead, last)] + variances[t]
         exposure = matmul(model.durations[ahead], factors)
         prices = jnp.exp(convexity / 2 - model.rates[currency] * ahead - exposure)
+        count, which, year = len(self.rates), jnp.asarray(currency), jnp.asarray(t)
+        valid = (which >= 0) & (which < count) & (year >= 0)
+        prices = within(
+            valid, prices, f"currency must lie in 0 to {count - 1}, and t be 0 or more."
+        )
         return jnp.where(t + ahead <= last, prices, beyond)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, parameter
 from .._internal._checks import require
+from .._internal._domain import within
 
 
 class FlatCurve(Record):
@@ -66,5 +67,5 @@ def step_dates(
     dates = as_float(times).astype(z.dtype)
     if dates.shape != (len(z),):
         raise ValueError(f"Expected {len(z)} times, one per row of drivers; got {dates.shape}.")
-    require(jnp.diff(dates, prepend=0) > 0, "times must be positive and increasing.")
-    return jnp.pad(dates, (1, 0))
+    valid = (jnp.diff(dates, prepend=0) > 0) & (dates < jnp.inf)
+    return jnp.pad(within(valid, dates, "times must be positive and increasing."), (1, 0))

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Record, as_float, cast, parameter, safe_sqrt
 from .._internal._checks import poison, require
+from .._internal._domain import finite
 from .._internal._normal import black
 from .._internal._paths import accumulate
 from ._hull_white import HullWhite
@@ -49,6 +50,7 @@ class Economy(Record):
             )
         require(self.spots > 0, "An index's spot must be positive.")
         require(self.volatilities >= 0, "An index's volatility must not be negative.")
+        finite(jnp.append(self.spots, self.volatilities), "The spots and the volatilities")
         require(jnp.abs(self.correlations) <= 1, "A correlation must lie between -1 and 1.")
 
     def simulate(
@@ -90,4 +92,4 @@ class Economy(Record):
             + 2 * volatility * model.correlations[0] * jnp.sum(cash_loadings)
         )
         owed = jnp.asarray(strike, z.dtype) * rates.bond(t, maturity, rate)
-        return black(indices[0], owed, variance) / cash
+        return black(indices[0], owed, jnp.maximum(variance, 0)) / cash

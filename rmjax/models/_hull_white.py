@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, parameter, safe_sqrt
 from .._internal._checks import require
+from .._internal._domain import finite, positive
 from .._internal._functions import as_pytree
 from .._internal._paths import accumulate
 from ._curves import step_dates
@@ -50,6 +51,7 @@ class HullWhite(Record):
     def __check_init__(self) -> None:
         require(jnp.isfinite(self.mean_reversion), "mean_reversion must be finite.")
         require(self.volatility >= 0, "The rate's volatility must not be negative.")
+        finite(self.volatility, "The rate's volatility")
         require(jnp.abs(self.curve(jnp.zeros(())) - 1) < 1e-5, "The curve must be 1 at time 0.")
 
     def simulate(
@@ -79,7 +81,7 @@ class HullWhite(Record):
         short_rate: Float[ArrayLike, "*#shape"],
     ) -> Float[Array, "*shape"]:
         """The price at `t` of one unit paid at `maturity`, given the short rate at `t`."""
-        rate = as_float(short_rate)
+        rate = finite(short_rate, "short_rate")
         model = cast(self, rate.dtype)
         t, maturity = cast(jnp.broadcast_arrays(as_float(t), as_float(maturity)), rate.dtype)
         valid = (t >= 0) & (maturity >= t)
@@ -108,7 +110,8 @@ class HullWhite(Record):
         return self.volatility * to_rate, self.volatility * shared, self.volatility * own
 
     def _log_discount(self, t: Array) -> Array:
-        return jnp.log(jnp.vectorize(lambda t: self.curve(t))(t)).astype(t.dtype)
+        discounts = jnp.vectorize(lambda t: self.curve(t))(t)
+        return jnp.log(positive(discounts, "The curve's discount factors")).astype(t.dtype)
 
     def _forward(self, t: Array) -> Array:
         return -jax.jvp(self._log_discount, (t,), (jnp.ones_like(t),))[1]

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, parameter
 from .._internal._checks import require
+from .._internal._domain import finite, not_negative
 from .._internal._paths import accumulate
 
 # First age of the band, a, b: Lee and Carter's fit to the United States, as tabulated by
@@ -64,6 +65,8 @@ class LeeCarter(Record):
             raise ValueError("bands, a and b need one entry per band of ages.")
         require(np.diff(self.bands) > 0, "The bands' first ages must increase.")
         require(self.volatility >= 0, "The mortality's volatility must not be negative.")
+        for name in ("a", "b", "start", "drift", "volatility"):
+            finite(getattr(self, name), name)
 
     def survivors(
         self,
@@ -78,7 +81,7 @@ class LeeCarter(Record):
         >>> round(float(models.lee_carter_1992().survivors(jnp.zeros(10), ages=[65])[-1]), 2)
         0.77
         """
-        z, lives = as_float(z), as_float(lives)
+        z, lives = as_float(z), not_negative(lives, "lives")
         if z.ndim != 1:
             raise ValueError(f"Lee-Carter takes one driver per year; got shape {z.shape}.")
         if lives.shape not in ((), (len(ages),)):

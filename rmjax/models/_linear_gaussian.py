@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._internal._arrays import as_float, matmul
+from .._internal._arrays import matmul
+from .._internal._domain import finite, not_negative, one_number, within
 
 _HALVINGS = 10
 _ORDER = 10
@@ -20,7 +21,6 @@ class Transition(NamedTuple):
     covariance: Float[Array, "n n"]
 
 
-@jax.jit
 def linear_transition(
     drift_matrix: Float[ArrayLike, "n n"],
     drift: Float[ArrayLike, " n"],
@@ -32,8 +32,25 @@ def linear_transition(
     A short step comes from its Taylor series and is then doubled. Unlike one large matrix
     exponential, this never sets a growing term against a decaying one, so it holds in float32.
     """
-    a, b, q = map(as_float, (drift_matrix, drift, covariance))
-    step = as_float(time) / 2**_HALVINGS
+    a, b = finite(drift_matrix, "drift_matrix"), finite(drift, "drift")
+    q, time = finite(covariance, "covariance"), one_number(not_negative(time, "time"), "time")
+    if b.ndim != 1 or not a.shape == q.shape == (len(b), len(b)):
+        raise ValueError(
+            f"Expected the shapes (n, n), (n,) and (n, n); got {a.shape}, {b.shape} and {q.shape}."
+        )
+    fixed = jax.lax.stop_gradient(q)
+    slack = jnp.finfo(q.dtype).eps ** 0.5 * jnp.max(jnp.abs(fixed))
+    valid = jnp.all(jnp.abs(q - q.T) <= slack) & (jnp.linalg.eigvalsh(fixed)[0] >= -slack)
+    q = within(valid, q, "covariance must be symmetric, with no negative eigenvalue.")
+    # The size of the square bounds the series, and unlike that of `a` it forgives mixed units.
+    speed = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(matmul(a, a)), axis=1)))
+    advice = "The system moves too fast for so long a time. Take shorter steps."
+    return _transition(a, b, q, within(speed * time <= 2**_HALVINGS, time, advice))
+
+
+@jax.jit
+def _transition(a: Array, b: Array, q: Array, time: Array) -> Transition:
+    step = time / 2**_HALVINGS
 
     def series(order: Array, carry: tuple[Transition, Transition]) -> tuple[Transition, Transition]:
         total, term = carry

@@ -63,6 +63,7 @@ class RegimeSwitching(Record):
             )
         valid = require_finite(jnp.append(self.means, self.rate), "The means and the rate")
         valid &= require(spread >= 0, "A volatility must not be negative.")
+        valid &= require_finite(spread, "The volatilities")
         valid &= require(
             jnp.all(self.transitions >= 0) & (jnp.abs(self.transitions.sum(axis=1) - 1) < 1e-5),
             "Each row of transitions must hold probabilities that sum to 1.",

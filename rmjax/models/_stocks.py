@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, matmul
 from .._internal._checks import require
+from .._internal._domain import NOT_LOGNORMAL, finite, not_negative
 from .._internal._functions import as_pytree
 from ._correlation import correlation_factor
 
@@ -34,12 +35,17 @@ class Stocks(Record):
     ) -> None:
         self.volatilities = jnp.atleast_1d(as_float(volatilities))
         require(self.volatilities >= 0, "A volatility must not be negative.")
+        finite(self.volatilities, "A volatility")
         self.factor = _factor(correlation, len(self.volatilities))
         self.lognormal = lognormal
 
     def step(self, spots: Vector, z: Vector, time: Real, drifts: ArrayLike = 0.0) -> Vector:
         """The prices after `time`. The drifts are what chooses the measure."""
-        model, time, drifts = cast((self, as_float(time), as_float(drifts)), z.dtype)
+        model, time, drifts = cast(
+            (self, not_negative(time, "time"), finite(drifts, "drifts")), z.dtype
+        )
+        if self.lognormal:
+            not_negative(spots, "A lognormal price", "Pass lognormal=False for normal prices.")
         moves = drifts * time + model.volatilities * jnp.sqrt(time) * matmul(model.factor, z)
         if not self.lognormal:
             return spots + moves
@@ -74,8 +80,10 @@ class LocalVolatility(Record):
         drifts: ArrayLike = 0.0,
     ) -> Float[Array, "steps+1 stocks"]:
         """The prices at `start` and after each step."""
+        not_negative(spots, "A price", NOT_LOGNORMAL)
         model, spots = cast((self, as_float(spots)), z.dtype)
-        step, start, drifts = (as_float(x).astype(z.dtype) for x in (step, start, drifts))
+        given = not_negative(step, "step"), finite(start, "start"), finite(drifts, "drifts")
+        step, start, drifts = cast(given, z.dtype)
 
         def advance(prices: Vector, row: tuple[Array, Vector]) -> tuple[Vector, Vector]:
             deviations = model.volatility(row[0], prices) * jnp.sqrt(step)
@@ -84,6 +92,7 @@ class LocalVolatility(Record):
 
         times = start + step * jnp.arange(len(z), dtype=z.dtype)
         _, path = jax.lax.scan(advance, spots, (times, matmul(z, model.factor.T)))
+        require(jnp.isfinite(path), "The prices are not finite. Check the volatility function.")
         return jnp.vstack([spots, path])
 
 

@@ -1,5 +1,6 @@
 """Pseudo-random, antithetic and scrambled Sobol normals, addressed by scenario index."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, Protocol
@@ -12,6 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from .._internal._batching import map_rows
+from .._internal._bridge import bridged_drivers
 from .._internal._checks import require_count
 from .._internal._keys import standard_key
 from .._internal._threefry import normal
@@ -61,6 +63,36 @@ def sobol(
     )
     words = jax.random.bits(standard_key(key), (SCRAMBLES, 2, len(bits)), jnp.uint32)
     return normal_from_bits(scrambled(bits, words), dtype).reshape(shape)
+
+
+def bridged(drivers: Drivers = sobol) -> Drivers:
+    """A source whose first dimensions set the broad shape of a path, by a Brownian bridge.
+
+    The drivers' leading axis is taken to count equal steps. They stay in order of time, and each
+    scenario stays exactly normal, so the model needs no change.
+
+    >>> import jax, rmjax
+    >>> rmjax.drivers.draw(jax.random.key(0), 8, (12, 2), drivers=rmjax.drivers.bridged()).shape
+    (8, 12, 2)
+    """
+    return _Bridged(drivers)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Bridged:
+    """Equal for equal sources, so that compiled code is found again."""
+
+    source: Drivers
+
+    def __call__(
+        self,
+        key: PRNGKeyArray,
+        index: Int[ArrayLike, ""],
+        shape: tuple[int, ...],
+        dtype: Any = float,
+    ) -> Float[Array, "*shape"]:
+        z = self.source(key, index, shape, dtype)
+        return bridged_drivers(z, jnp.arange(len(z) + 1, dtype=z.dtype)) if z.ndim and z.size else z
 
 
 def scrambled(bits: Any, words: Any) -> Any:

@@ -1,0 +1,71 @@
+"""Brownian bridges: to put the drivers that matter first, and to watch a barrier between dates."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._internal._arrays import as_float
+from .._internal._bridge import bridged_drivers
+from .._internal._domain import not_negative
+from ._curves import step_dates
+
+
+def brownian_bridge(
+    z: Float[ArrayLike, " steps *factors"], times: Float[ArrayLike, " steps"] | None = None
+) -> Float[Array, " steps *factors"]:
+    """Drivers for each step, from drivers in order of their effect on a Brownian path.
+
+    `z[0]` sets the path's end, `z[1]` its middle, and so on. The map is a rotation, so the results
+    are independent standard normals too, and feed any model. Sobol points gain from it, since their
+    first dimensions are the most even.
+
+    The new drivers are no longer in order of time, which a `Problem`'s horizon relies on. There,
+    and for a `Contract`, leave the model as it is and pass `drivers=drivers.bridged()`.
+
+    >>> from rmjax import models
+    >>> models.brownian_bridge([1.0, 0.0, 0.0, 0.0]).tolist()
+    [0.5, 0.5, 0.5, 0.5]
+    """
+    z = as_float(z)
+    if z.ndim == 0 or len(z) == 0:
+        raise ValueError(f"A bridge takes one row of drivers for each step; got shape {z.shape}.")
+    return bridged_drivers(z, step_dates(times, z))
+
+
+def bridge_survival(
+    path: Float[ArrayLike, " steps+1"],
+    barrier: Float[ArrayLike, " *#points"],
+    variances: Float[ArrayLike, " *#steps"],
+    *,
+    up: bool = True,
+) -> Float[Array, " steps"]:
+    """The probability that a Brownian path has not touched a barrier, by the end of each step.
+
+    Between two points at the distances `a` and `b` from the barrier, the path touches it with the
+    probability `exp(-2 a b / variance)`. Multiply a payoff by the result for a knock-out that is
+    watched at all times. The product is continuous in the path, so its pathwise Greeks are right.
+
+    Args:
+        path: from time 0. For a lognormal price, pass the logarithms of it and of the barrier.
+        barrier: one level, or one for each point, with straight lines between.
+        variances: of the path's move over each step.
+        up: whether the barrier lies above.
+
+    >>> from rmjax import models
+    >>> round(float(models.bridge_survival([0.0, 0.0], 1.0, 2.0)[-1]), 4)
+    0.6321
+    """
+    path, level, variances = as_float(path), as_float(barrier), not_negative(variances, "variances")
+    if (
+        path.ndim != 1
+        or len(path) < 2
+        or level.shape not in ((), path.shape)
+        or variances.shape not in ((), (len(path) - 1,))
+    ):
+        raise ValueError(
+            "Expected a path from time 0, a barrier for each point and a variance for each step, or"
+            f" one for all; got the shapes {path.shape}, {level.shape} and {variances.shape}."
+        )
+    room = jnp.maximum(level - path if up else path - level, 0)
+    product, certain = room[:-1] * room[1:], variances == 0
+    missed = -jnp.expm1(-2 * product / jnp.where(certain, 1, variances))
+    return jnp.cumprod(jnp.where(certain, jnp.sign(product), missed))

@@ -1,0 +1,206 @@
+"""Heston's stochastic volatility."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, Float
+
+from .._internal._arrays import Real, Record, as_float, cast, safe_sqrt
+from .._internal._domain import NOT_LOGNORMAL, finite, not_negative, one_number, positive, within
+from .._internal._normal import black
+from ._curves import step_dates
+
+_SWITCH = 1.5  # the variance's squared coefficient of variation, above which it has a mass at 0
+_PANELS, _ORDER = 128, 16
+_DECAY = 24.0  # the integral ends where its integrand has fallen by exp(-_DECAY)
+
+
+class HestonPaths(NamedTuple):
+    """One scenario at time 0 and after each step."""
+
+    times: Float[Array, " steps+1"]
+    prices: Float[Array, " steps+1"]
+    variances: Float[Array, " steps+1"]
+
+
+class Heston(Record):
+    """`dS / S = drift dt + sqrt(v) dW`, where `dv = kappa (theta - v) dt + xi sqrt(v) dB`.
+
+    Feller's condition need not hold.
+
+    Args:
+        variance: `v` today.
+        mean_reversion: `kappa`.
+        long_variance: `theta`.
+        variance_volatility: `xi`, which may be 0.
+        correlation: of `W` and `B`.
+
+    >>> from rmjax import models
+    >>> model = models.Heston(0.0175, 1.5768, 0.0398, 0.5751, -0.5711)
+    >>> round(float(model.call_value(100.0, 100.0, maturity=1.0)), 3)
+    5.785
+    """
+
+    variance: Float[Array, ""]
+    mean_reversion: Float[Array, ""]
+    long_variance: Float[Array, ""]
+    variance_volatility: Float[Array, ""]
+    correlation: Float[Array, ""]
+
+    def __init__(
+        self,
+        variance: Real,
+        mean_reversion: Real,
+        long_variance: Real,
+        variance_volatility: Real,
+        correlation: Real,
+    ) -> None:
+        self.variance, self.mean_reversion, self.long_variance, self.variance_volatility = (
+            one_number(check(value, name), name)
+            for check, value, name in (
+                (not_negative, variance, "variance"),
+                (positive, mean_reversion, "mean_reversion"),
+                (not_negative, long_variance, "long_variance"),
+                (not_negative, variance_volatility, "variance_volatility"),
+            )
+        )
+        rho = one_number(as_float(correlation), "correlation")
+        self.correlation = within(jnp.abs(rho) <= 1, rho, "correlation must lie between -1 and 1.")
+
+    def simulate(
+        self,
+        spot: Real,
+        z: Float[ArrayLike, "steps 2"],
+        times: Float[ArrayLike, " steps"] | None = None,
+        *,
+        drift: Real = 0.0,
+    ) -> HestonPaths:
+        """The paths at `times`, by default whole years. `z[:, 0]` drives the variance.
+
+        This is the quadratic-exponential scheme with the martingale correction, from Andersen,
+        *Efficient Simulation of the Heston Stochastic Volatility Model*. The price's mean grows at
+        `drift`: for pricing, the rate less the dividend yield. The scheme's bias falls with the
+        step, which should be a month or less. Gradients are finite where the variance is 0.
+        """
+        z = as_float(z)
+        if z.ndim != 2 or z.shape[1] != 2:
+            raise ValueError(f"Heston's model takes drivers of shape (steps, 2); got {z.shape}.")
+        start = one_number(not_negative(spot, "spot", NOT_LOGNORMAL), "spot")
+        own, start, growth = cast((self, start, finite(drift, "drift")), z.dtype)
+        dates = step_dates(times, z)
+
+        def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
+            (log, variance), (step, shocks) = carry, row
+            after, shared = own._step(variance, step, shocks[0])
+            rest = (1 - own.correlation**2) * step * (variance + after) / 2
+            log += growth * step + shared + safe_sqrt(rest) * shocks[1] - rest / 2
+            return (log, after), (log, after)
+
+        today = jnp.zeros((), z.dtype), own.variance
+        _, (logs, variances) = jax.lax.scan(advance, today, (jnp.diff(dates), z))
+        prices = start * jnp.exp(jnp.pad(logs, (1, 0)))
+        return HestonPaths(dates, prices, jnp.append(own.variance, variances))
+
+    def call_value(
+        self,
+        forward: Float[ArrayLike, "*#shape"],
+        strike: Float[ArrayLike, "*#shape"],
+        maturity: Float[ArrayLike, "*#shape"],
+    ) -> Float[Array, "*shape"]:
+        """`E[max(S - strike, 0)]`, not discounted, by one Fourier integral.
+
+        `forward` is the price's mean at `maturity`. The put is this less `forward - strike`. The
+        integral is that of Lewis, *Option Valuation under Stochastic Volatility*, taken of the
+        difference from Black's model with the same mean variance.
+        """
+        arguments = jnp.broadcast_arrays(
+            not_negative(forward, "forward", NOT_LOGNORMAL),
+            finite(strike, "strike"),
+            not_negative(maturity, "maturity"),
+        )
+        values = _calls(cast(self, arguments[0].dtype), *map(jnp.ravel, arguments))
+        return values.reshape(arguments[0].shape)
+
+    def _step(self, variance: Array, step: Array, z: Array) -> tuple[Array, Array]:
+        """The next variance, and the log return that goes with it, whose exponential has mean 1.
+
+        Andersen's terms in `1 / xi` are cancelled by hand, so that a small `xi` loses no digits.
+        """
+        kappa, xi, rho = self.mean_reversion, self.variance_volatility, self.correlation
+        lost = -jnp.expm1(-kappa * step)
+        mean = variance + (self.long_variance - variance) * lost
+        spread = lost / kappa * (variance * (1 - lost) + self.long_variance * lost / 2)  # over xi^2
+        scale = jnp.where(mean > 1e-12, mean, 1)
+        ratio = xi**2 * spread / scale / scale
+        load = rho * (1 + kappa * step / 2) - xi * step * rho**2 / 4  # on (next - mean) / xi
+        wide = ratio > _SWITCH
+
+        low = jnp.where(wide, 1, ratio)
+        unit = safe_sqrt(spread / (2 - low + jnp.sqrt(4 - 2 * low))) / scale
+        c = xi * unit
+        squared, g = mean * (1 + c * z) ** 2 / (1 + c**2), load * mean * unit / (1 + c**2)
+        exists = 2 * g * c < 1
+        bend = jnp.where(exists, 2 * g * c, 0)
+        squared_mean = 2 * g**2 / (1 - bend) - g * c - jnp.log1p(-bend) / 2
+
+        alive = 2 / (jnp.where(wide, ratio, 2) + 1)
+        tail = jnp.maximum(ndtr(-z), 1e-15)
+        exponential = mean / alive * jnp.maximum(jnp.log(alive) - jnp.log(tail), 0)
+        rate = load / jnp.where(wide, xi, 1)
+        exists = jnp.where(wide, rate * mean < alive, exists)
+        pole = jnp.where(wide & exists, rate * mean / alive, 0)
+        exponential_mean = jnp.log1p(alive * pole / (1 - pole)) - rate * mean
+
+        move = jnp.where(wide, rate * (exponential - mean), g * (2 * z + c * (z**2 - 1)))
+        correction = jnp.where(wide, exponential_mean, squared_mean)
+        # With a long step and a positive correlation there is no exact correction.
+        correction = jnp.where(exists, correction, load**2 * spread / 2)
+        return jnp.where(wide, exponential, squared), move - correction
+
+    def _exponent(self, u: Array, maturity: Array) -> Array:
+        """The logarithm of `E[(S / forward)^(1/2 + iu)]`, on the branch that has no jumps."""
+        kappa, xi, square = self.mean_reversion, self.variance_volatility, u**2 + 0.25
+        beta = kappa - self.correlation * xi * (0.5 + 1j * u)
+        root = jnp.sqrt(beta**2 + xi**2 * square)
+        limit, span = -square / (beta + root), -jnp.expm1(-root * maturity) / root
+        y = xi**2 * limit * span / 2
+        small = jnp.abs(y) < 1e-4
+        safe = jnp.where(small, 1, y)
+        shrink = jnp.where(small, 1 - y / 2 + y**2 / 3, jnp.log1p(safe) / safe)
+        level = kappa * self.long_variance * limit * (maturity - span * shrink)
+        return level - self.variance * square * span / (2 * (1 + y))
+
+    def _call(self, forward: Array, strike: Array, maturity: Array) -> Array:
+        kappa, theta = self.mean_reversion, self.long_variance
+        total = theta * maturity - (self.variance - theta) * jnp.expm1(-kappa * maturity) / kappa
+        total = jnp.maximum(total, 0)
+        plain = black(forward, strike, total)
+        certain = (total == 0) | (strike <= 0) | (forward == 0)
+        forward, strike, maturity, total = (
+            jnp.where(certain, 1, x) for x in (forward, strike, maturity, total)
+        )
+        # The integrand falls like a normal density at first, and in the end exponentially.
+        slope = jnp.sqrt(1.001 - self.correlation**2) * (self.variance + kappa * theta * maturity)
+        late = _DECAY * self.variance_volatility / jnp.maximum(slope, 1e-12)
+        end = jnp.sqrt(2 * _DECAY / total) + jnp.minimum(late, 2_000 / jnp.sqrt(total))
+        u, weights = (jax.lax.stop_gradient(end) * x.astype(end.dtype) for x in _rule())
+        gap = jnp.exp(-total * (u**2 + 0.25) / 2) - jnp.exp(self._exponent(u, maturity))
+        terms = jnp.real(jnp.exp(1j * u * jnp.log(forward / strike)) * gap) / (u**2 + 0.25)
+        value = plain + jnp.sqrt(forward * strike) / jnp.pi * jnp.sum(weights * terms)
+        return jnp.where(certain, plain, jnp.maximum(value, jnp.maximum(forward - strike, 0)))
+
+
+@jax.jit
+def _calls(model: Heston, *arguments: Array) -> Array:
+    return jax.lax.map(lambda row: model._call(*row), arguments, batch_size=256)
+
+
+def _rule() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on the unit interval, in panels that are finer near 0."""
+    x, w = np.polynomial.legendre.leggauss(_ORDER)
+    edges = np.linspace(0, 1, _PANELS + 1)[:, None] ** 2
+    halves = np.diff(edges, axis=0) / 2
+    return (edges[:-1] + halves * (x + 1)).ravel(), (halves * w).ravel()

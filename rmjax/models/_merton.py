@@ -1,0 +1,141 @@
+"""A lognormal stock with lognormal jumps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from .._internal._arrays import Real, Record, as_float, cast
+from .._internal._domain import NOT_LOGNORMAL, finite, not_negative, one_number, within
+from .._internal._normal import black
+from ._curves import step_dates
+
+# The most jumps that are counted, and the most that may be expected. The rest have under 1e-10.
+_STEP_JUMPS, _STEP_MEAN = 32, 8
+_TERMS, _SERIES_MEAN = 512, 350
+
+
+class MertonPaths(NamedTuple):
+    """One scenario at time 0 and after each step.
+
+    Attributes:
+        jumps: how many there have been.
+        weights: ones, whose derivative is the score of the jumps so far. Multiply a payoff by its
+            date's weight, or its derivative to `intensity` will miss the change in their number.
+    """
+
+    times: Float[Array, " steps+1"]
+    prices: Float[Array, " steps+1"]
+    jumps: Float[Array, " steps+1"]
+    weights: Float[Array, " steps+1"]
+
+
+class Merton(Record):
+    """Merton, *Option Pricing When Underlying Stock Returns Are Discontinuous*.
+
+    Args:
+        volatility: between jumps.
+        intensity: the jumps expected in a year.
+        jump_mean, jump_volatility: of the normal jump in the price's logarithm.
+
+    >>> from rmjax import models
+    >>> model = models.Merton(0.2, intensity=1.0, jump_mean=-0.1, jump_volatility=0.15)
+    >>> round(float(model.call_value(100.0, 100.0, maturity=1.0)), 2)
+    10.28
+    """
+
+    volatility: Float[Array, ""]
+    intensity: Float[Array, ""]
+    jump_mean: Float[Array, ""]
+    jump_volatility: Float[Array, ""]
+
+    def __init__(
+        self, volatility: Real, intensity: Real, jump_mean: Real, jump_volatility: Real
+    ) -> None:
+        self.volatility, self.intensity, self.jump_mean, self.jump_volatility = (
+            one_number(check(value, name), name)
+            for check, value, name in (
+                (not_negative, volatility, "volatility"),
+                (not_negative, intensity, "intensity"),
+                (finite, jump_mean, "jump_mean"),
+                (not_negative, jump_volatility, "jump_volatility"),
+            )
+        )
+
+    def simulate(
+        self,
+        spot: Real,
+        z: Float[ArrayLike, "steps 3"],
+        times: Float[ArrayLike, " steps"] | None = None,
+        *,
+        drift: Real = 0.0,
+    ) -> MertonPaths:
+        """The paths at `times`, by default whole years, with no discretisation error.
+
+        A step's drivers give its diffusion, its number of jumps and their total size. The price's
+        mean grows at `drift`: for pricing, the rate less the dividend yield.
+        """
+        z = as_float(z)
+        if z.ndim != 2 or z.shape[1] != 3:
+            raise ValueError(f"Merton's model takes drivers of shape (steps, 3); got {z.shape}.")
+        start = one_number(not_negative(spot, "spot", NOT_LOGNORMAL), "spot")
+        own, start, growth = cast((self, start, finite(drift, "drift")), z.dtype)
+        dates = step_dates(times, z)
+        steps = jnp.diff(dates)
+        expected = own.intensity * steps
+        advice = f"Over {_STEP_MEAN} jumps are expected in one step. Take shorter steps."
+        expected = within(expected <= _STEP_MEAN, expected, advice)
+        masses = _poisson(jax.lax.stop_gradient(expected), _STEP_JUMPS + 1)
+        beyond = jax.lax.cumsum(masses[1:], reverse=True)
+        counts = jnp.sum(z[None, :, 1] > -ndtri(jnp.minimum(beyond, 1)), axis=0).astype(z.dtype)
+        logs = (growth - own.volatility**2 / 2) * steps - expected * jnp.expm1(own._log_jump())
+        logs += own.volatility * jnp.sqrt(steps) * z[:, 0]
+        logs += counts * own.jump_mean + jnp.sqrt(counts) * own.jump_volatility * z[:, 2]
+        scores = counts * jnp.log(jnp.where(expected > 0, expected, 1)) - expected
+        scores -= jax.lax.stop_gradient(scores)
+        logs, counts, scores = (jnp.pad(jnp.cumsum(x), (1, 0)) for x in (logs, counts, scores))
+        return MertonPaths(dates, start * jnp.exp(logs), counts, jnp.exp(scores))
+
+    def call_value(
+        self,
+        forward: Float[ArrayLike, "*#shape"],
+        strike: Float[ArrayLike, "*#shape"],
+        maturity: Float[ArrayLike, "*#shape"],
+    ) -> Float[Array, "*shape"]:
+        """`E[max(S - strike, 0)]`, not discounted, as a series of Black's values.
+
+        `forward` is the price's mean at `maturity`. The put is this less `forward - strike`.
+        """
+        forward, strike, maturity = jnp.broadcast_arrays(
+            not_negative(forward, "forward", NOT_LOGNORMAL),
+            finite(strike, "strike"),
+            not_negative(maturity, "maturity"),
+        )
+        expected = self.intensity * maturity
+        tilted = expected * jnp.exp(self._log_jump())  # with the stock as the unit of account
+        advice = f"The series allows up to {_SERIES_MEAN} expected jumps."
+        expected = within(jnp.maximum(expected, tilted) <= _SERIES_MEAN, expected, advice)
+        counts = jnp.arange(_TERMS, dtype=forward.dtype).reshape(-1, *[1] * forward.ndim)
+        variances = self.volatility**2 * maturity[None] + counts * self.jump_volatility**2
+        # Each probability goes inside Black's formula, where no large factor meets a small one.
+        inside = (
+            x[None] * _poisson(mean, _TERMS) for x, mean in ((forward, tilted), (strike, expected))
+        )
+        forwards, strikes = (jnp.where(jnp.abs(x) < 1e-15 * forward[None], 0, x) for x in inside)
+        return jnp.sum(black(forwards, strikes, variances), axis=0)
+
+    def _log_jump(self) -> Array:
+        """The logarithm of a jump's mean factor."""
+        return self.jump_mean + self.jump_volatility**2 / 2
+
+
+def _poisson(mean: Float[Array, "*shape"], terms: int) -> Float[Array, " terms *shape"]:
+    counts = np.arange(terms, dtype=mean.dtype).reshape(-1, *[1] * mean.ndim)
+    mean = mean[None]
+    logs = counts * jnp.log(jnp.where(mean == 0, 1, mean)) - mean - gammaln(counts + 1)
+    at_zero = jnp.where(counts == 0, 1 - mean, jnp.where(counts == 1, mean, 0))  # with its slope
+    masses = jnp.where(mean == 0, at_zero, jnp.exp(logs))
+    return masses / jnp.sum(masses, axis=0, keepdims=True)
