@@ -12,12 +12,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from .contracts._exercise import Price
+from .contracts._profile import Profile
 from .core._risk import Risk
 from .io._atomic import replacing, require_writable
 from .proxies.transforms._factors import Factors
 
 __all__ = [
     "COLORS",
+    "exercise_boundary",
+    "exposure_profile",
     "loss_distribution",
     "predicted_against_actual",
     "risk_factors",
@@ -133,6 +137,72 @@ def risk_factors(factors: Factors, *, names: Sequence[str] | None = None, shown:
         right.set(xlabel="Input", ylabel="Loading")
         right.legend()
     return figure
+
+
+def exercise_boundary(price: Price, *, coordinate: int | None = None, title: str = "") -> Figure:
+    """Where the rule exercises, on a sample of paths, and how often it does so at each date.
+
+    Args:
+        coordinate: which number of the flattened state to show. By default it is the only one, or
+            else the amount. Where that alone decides, a line marks the boundary.
+    """
+    states, amounts, stops = price._decisions
+    dates, inputs, count = states.shape
+    if coordinate is not None and not 0 <= coordinate < inputs:
+        raise ValueError(f"coordinate must lie in 0 to {inputs - 1}; got {coordinate}.")
+    heights, label = states[:, coordinate or 0], "State" if inputs == 1 else f"State {coordinate}"
+    if coordinate is None and inputs > 1:
+        heights, label = amounts, "Amount, discounted"
+    x, name = _date_axis(price.times, dates)
+    edges = np.full((dates, 2), np.nan)  # the top of a region of exercise, and the bottom of one
+    for edge, height, stop in zip(edges[:-1], heights, stops, strict=False):
+        order = np.argsort(height)
+        changes = np.flatnonzero(np.diff(stop[order]))
+        for k in changes if len(changes) <= 2 else ():
+            edge[int(stop[order[k + 1]])] = height[order[k : k + 2]].mean()
+    shown = np.s_[:-1, : min(count, 20_000 // dates + 50)]
+    spread = np.random.default_rng(0).uniform(-0.3, 0.3, heights.shape) * np.ptp(x) / dates
+    with style():
+        figure = Figure(figsize=(6.5, 4.8))
+        top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+        for chosen, color, text in ((~stops, COLORS[5], "Go on"), (stops, COLORS[1], "Exercise")):
+            points = (part[shown][chosen[shown]] for part in (x[:, None] + spread, heights))
+            top.scatter(*points, s=3, color=color, linewidths=0, label=text, rasterized=True)
+        lines = top.plot(x, edges, ".-", color="black", linewidth=1, markersize=3)
+        if np.isfinite(edges).any():
+            lines[0].set_label("Boundary")
+        top.set(ylabel=label)
+        top.set_title(title, parse_math=False)
+        early = 100 * np.asarray(price.exercised)[:-1]
+        bottom.bar(x[:-1], early, 0.8 * np.diff(x).min(initial=np.ptp(x)), color=COLORS[1])
+        bottom.set(xlabel=name, ylabel="Exercised early (%)")
+        figure.legend(loc="outside lower center", ncols=3, markerscale=3)
+    return figure
+
+
+def exposure_profile(profile: Profile, *, title: str = "") -> Figure:
+    """The expected exposures and the quantile by date, in bands of two standard errors."""
+    x, name = _date_axis(profile.times, len(profile.quantile))
+    curves = {
+        "quantile": f"Quantile {100 * profile.level:g}%",
+        "expected_positive": "Expected positive",
+        "expected_negative": "Expected negative",
+    }
+    with style():
+        figure = Figure()
+        axes = figure.subplots()
+        for field, label in curves.items():
+            y, error = np.asarray(getattr(profile, field)), profile.standard_errors[field]
+            axes.plot(x, y, ".-", label=label)
+            axes.fill_between(x, y - 2 * error, y + 2 * error, alpha=0.25, linewidth=0)
+        axes.set(xlabel=name, ylabel="Exposure, discounted")
+        axes.set_title(title, parse_math=False)
+        figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def _date_axis(times: Sequence[float] | None, dates: int) -> tuple[np.ndarray, str]:
+    return (np.arange(dates), "Date") if times is None else (np.array(times), "Years")
 
 
 def _require_destination(path: str | os.PathLike[str]) -> None:

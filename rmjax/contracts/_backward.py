@@ -16,9 +16,10 @@ from ..core._sample import Sample
 from ..proxies._predict import predict
 from ..sampling._drivers import Drivers
 from ._blocks import LEAST_BLOCKS, PATHS, Paths, affordable, simulate, source
-from ._filtration import by_date, first_dates
+from ._filtration import by_date
 from ._labels import state_derivatives
 from ._regression import fit_step
+from ._rotation import in_time_order
 from ._scenario import Scenario
 from ._step import Rows, Step, evaluate
 
@@ -30,11 +31,13 @@ class Learned(NamedTuple):
     """What the backward loop has learned of one contract.
 
     Attributes:
+        scenario: with its drivers in order of time.
         steps: stacked; step `t` leads to date `t`, from today or from the date before.
         proxies: by date, the value of going on, where a user's fit gave it.
         least, most: by date, bounds on that value from the amounts that were seen.
     """
 
+    scenario: Scenario
     steps: Step
     proxies: tuple[Proxy | None, ...]
     least: Float[np.ndarray, " dates"]
@@ -89,9 +92,9 @@ def learn(
     little of their noise.
     """
     draws, fits = split(key)
+    scenario, first = in_time_order(scenario)
     paths = _training_paths(draws, scenario, training, drivers)
     dates, n = paths.amounts.shape
-    first = first_dates(scenario)
     fresh = by_date(first, dates)
     labels, floor = paths.amounts[-1].astype(float), float(paths.amounts[-1].min())
     worth = labels
@@ -132,8 +135,8 @@ def learn(
             labels, paid[date] = labels + rows.amount, True
     announce("Regressing", dates, dates)
     stacked = jax.tree.map(lambda *parts: jax.device_put(np.stack(parts)), *reversed(steps))
-    least, most = _bounds(paths.amounts, exercisable)
-    return Learned(stacked, tuple(proxies), least, most, exercisable, n)
+    least, most = _range(paths.amounts, exercisable)
+    return Learned(scenario, stacked, tuple(proxies), least, most, exercisable, n)
 
 
 def walk(learned: Learned, paths: Paths) -> Walk:
@@ -153,12 +156,25 @@ def walk(learned: Learned, paths: Paths) -> Walk:
     return Walk(paths.amounts.astype(float), values, increments, stops, ahead[0, 0])
 
 
+def bounds(learned: Learned, found: Walk) -> tuple[Float[np.ndarray, " n"], ...]:
+    """On each path, the hedged amount at the rule's date, and what hindsight adds to it.
+
+    Hindsight skips a date that pays the least that going on can, since no holder gains by taking
+    it. See Broadie and Cao, *Improved Lower and Upper Bound Algorithms for Pricing American Options
+    by Simulation*.
+    """
+    hedged = found.amounts - found.increments.cumsum(axis=0)
+    earned = np.take_along_axis(hedged, found.stops.argmax(axis=0)[None], 0)[0]
+    hedged[:-1][found.amounts[:-1] == learned.least[:-1, None]] = -np.inf
+    return earned, hedged.max(axis=0) - earned
+
+
 def before(paths: Paths) -> Rows:
     """For each date, the rows from which its step starts."""
     return Rows(*(np.concatenate([np.zeros_like(x[:1]), x[:-1]]) for x in paths[1:]))
 
 
-def _bounds(amounts: Float[np.ndarray, "dates n"], exercisable: bool) -> np.ndarray:
+def _range(amounts: Float[np.ndarray, "dates n"], exercisable: bool) -> np.ndarray:
     ends = np.array([amounts.min(axis=1), amounts.max(axis=1)], float)
     combine = np.maximum if exercisable else np.add
     return np.pad(combine.accumulate(ends[:, :0:-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))

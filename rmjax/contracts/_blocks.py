@@ -1,5 +1,6 @@
 """A contract's scenarios, a block at a time. Paths lie along the last axis, to vectorise."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._internal._arrays import matmul
 from .._internal._batching import map_rows
 from .._internal._keys import fold_in
 from ..sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
@@ -17,6 +19,7 @@ PATHS = 2**16
 LEAST_BLOCKS = 16  # standard errors come from the spread between blocks
 _BLOCK_NUMBERS, _LARGEST_BLOCK, _SMALLEST_BLOCK = 2**21, 2**12, 2**6
 _MOST_NUMBERS, _FEWEST_PATHS = 2**27, 2**11
+_MOST_WORK = 2**29
 
 
 class Paths(NamedTuple):
@@ -67,6 +70,12 @@ def source(
     return Source(key, drivers, max(-(-paths // size), least), size)
 
 
+def enough_blocks(origin: Source, scenario: Scenario, excess: float, growth: int) -> int:
+    """The blocks that would divide a standard error by `excess`, up to a limit on the work."""
+    most = min(growth * origin.blocks, _MOST_WORK // (origin.size * width(scenario)))
+    return max(math.ceil(min(origin.blocks * excess**2, most)), origin.blocks)
+
+
 def block_error(means: Float[np.ndarray, " blocks *shape"]) -> Any:
     """The standard error of the mean over blocks."""
     return means.std(axis=0, ddof=1) / len(means) ** 0.5
@@ -78,7 +87,8 @@ def run(scenario: Scenario, z: Float[Any, "n drivers"]) -> Paths:
 
 
 def simulate(scenario: Scenario, origin: Source, block: int) -> Paths:
-    paths = run(scenario, origin.draw(block, scenario))
+    z = origin.draw(block, scenario)
+    paths = run(scenario, z if scenario.rotation is None else matmul(z, scenario.rotation.T))
     for name, values in (("paths", paths.states), ("amount", paths.amounts)):
         if not np.isfinite(values).all():
             bad = ~np.isfinite(values).reshape(len(values), -1, origin.size).all(axis=1)

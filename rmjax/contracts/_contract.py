@@ -15,8 +15,9 @@ from .._internal._arrays import Record
 from .._internal._checks import require, require_count, warn_if
 from .._internal._functions import as_pytree
 from ..core._problem import Problem
-from ._filtration import first_dates
-from ._scenario import Scenario, amounts_of, read, state_at, states_of
+from ._gradients import values_of
+from ._rotation import in_time_order
+from ._scenario import Scenario, amounts_of, read, state_at, states_of, unrotated
 
 
 class Contract(Record):
@@ -85,23 +86,25 @@ class Contract(Record):
         scenario = scenario_of(self)
         if require_count(date, "date", 0) >= scenario.dates:
             raise ValueError(f"The contract's dates are 0 to {scenario.dates - 1}; got {date}.")
-        first = first_dates(scenario)
+        scenario = values_of("Contract.problem", scenario)
+        with jax.core.eval_context():
+            scenario, first = in_time_order(scenario)
         known = np.flatnonzero((first >= 0) & (first <= date))
         if not known.size:
             raise ValueError(f"Nothing is random by date {date}. Choose a later one.")
         warn_if(
-            date < scenario.dates - 1 and first.max() < scenario.dates - 1,
-            "No new driver moves the last date's state. If `paths` builds later dates first, as a"
-            " Brownian bridge does, this problem knows the future and its values are wrong.",
+            first.max() <= date < scenario.dates - 1,
+            f"Every driver is known by date {date}, so the later amounts are certain. If they"
+            " should not be, write `paths` so that each date has drivers of its own.",
         )
         later = np.setdiff1d(np.arange(first.size), known)
-        order = jax.device_put(np.argsort(np.append(known, later)).reshape(self.shape))
+        way = _Drivers(jax.device_put(np.argsort(np.append(known, later))), scenario.rotation)
         return Problem(
             _identity,
-            Partial(_later_amounts, self, order, date),
+            Partial(_later_amounts, self, way, date),
             known.size,
             later.size,
-            features=Partial(_known_state, self, order, date),
+            features=Partial(_known_state, self, way, date),
             dtype=self.dtype,
         )
 
@@ -139,11 +142,22 @@ def _identity(z: Array) -> Array:
     return z
 
 
-def _later_amounts(contract: Contract, order: Array, date: int, known: Array, z: Array) -> Array:
-    states = states_of(contract.paths, jnp.append(known, z)[order])
+class _Drivers(eqx.Module):
+    """The way back from the known and the later drivers to the user's."""
+
+    order: Int[Array, " drivers"]
+    rotation: Float[Array, "drivers drivers"] | None
+
+    def states(self, contract: Contract, z: Array) -> PyTree:
+        own = unrotated(self.rotation, z[self.order])
+        return states_of(contract.paths, own.reshape(contract.shape))
+
+
+def _later_amounts(contract: Contract, way: _Drivers, date: int, known: Array, z: Array) -> Array:
+    states = way.states(contract, jnp.append(known, z))
     return jnp.sum(amounts_of(contract.amount, states, z.dtype)[date + 1 :])
 
 
-def _known_state(contract: Contract, order: Array, date: int, known: Array) -> Array:
-    z = jnp.pad(known, (0, order.size - known.size))[order]
-    return state_at(states_of(contract.paths, z), date, z.dtype)
+def _known_state(contract: Contract, way: _Drivers, date: int, known: Array) -> Array:
+    z = jnp.pad(known, (0, way.order.size - known.size))
+    return state_at(way.states(contract, z), date, z.dtype)

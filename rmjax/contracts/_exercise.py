@@ -15,15 +15,24 @@ from .._internal._keys import split
 from .._internal._progress import announce
 from ..core._proxy import Fit
 from ..sampling._drivers import Drivers
-from ._backward import Learned, check_settings, learn, walk
-from ._blocks import LEAST_BLOCKS, PATHS, Source, affordable, block_error, simulate, source
+from ._backward import Learned, bounds, check_settings, learn, walk
+from ._blocks import (
+    LEAST_BLOCKS,
+    PATHS,
+    Source,
+    affordable,
+    block_error,
+    enough_blocks,
+    simulate,
+    source,
+)
 from ._contract import Contract, scenario_of
 from ._gradients import tangents, values_of
-from ._nested import affordable_inner, gaps, nested_gaps
+from ._nested import affordable_inner, nested_gaps
 from ._rule import ExerciseRule
-from ._scenario import Scenario
 
 _WIDE_GAP = 0.0075  # of the price
+_WANTED_ERROR, _GROWTH = 0.0005, 16
 _SHOWN = 2_048
 
 
@@ -91,8 +100,9 @@ def early_exercise(
     Args:
         fit: of the value of going on, from the flattened state, on paths in the money. By default
             the martingale's own fit serves. The martingale is the same for any `fit`.
-        paths: that measure the bounds. By default 65,536, and fewer if they are very long.
-        training: paths for the regression, which are held in memory together. By default the same,
+        paths: that measure the bounds. By default 65,536, or fewer if they are very long, and
+            then up to 16 times as many, to bring the standard error to 0.05% of the price.
+        training: paths for the regression, which are held in memory together. By default 65,536,
             or 16,384 for a state of one number.
         inner: nested paths for each date, to tighten the upper bound; 0 for none. By default 64 are
             used if the bounds are over 0.75% apart and the dates are not too many.
@@ -116,13 +126,14 @@ def early_exercise(
             learned = learn(learning, scenario, fit, training, drivers, exercisable=True)
             count = paths or affordable(PATHS, scenario)
             origin = source(pricing, drivers, count, scenario, LEAST_BLOCKS)
-            blocks, spans, chosen, decisions = _measure(scenario, learned, origin)
+            blocks, spans, chosen, decisions = _measure(learned, origin, paths is None)
+            origin = origin._replace(blocks=len(blocks))
             errors = {"lower": block_error(blocks), "upper": block_error(blocks + spans)}
             gap, used = spans.mean(), inner or 0
             if inner is None and gap > _WIDE_GAP * abs(blocks.mean()):
                 used = affordable_inner(scenario)
             if used:
-                finer = nested_gaps(nesting, scenario, learned, drivers, used)
+                finer = nested_gaps(nesting, learned, drivers, used)
                 if finer.mean() + block_error(finer) < gap:
                     gap = finer.mean()
                     errors["upper"] = np.hypot(errors["lower"], block_error(finer))
@@ -142,19 +153,23 @@ def early_exercise(
     return price
 
 
-def _measure(scenario: Scenario, learned: Learned, origin: Source) -> tuple[Any, ...]:
+def _measure(learned: Learned, origin: Source, extend: bool) -> tuple[Any, ...]:
     """Each block's lower bound and gap, each path's date, and the first few paths."""
-    lower, spans, chosen, shown = [], [], [], []
-    for block in range(origin.blocks):
-        announce("Pricing", block, origin.blocks)
-        paths = simulate(scenario, origin, block)
+    lower, spans, chosen, shown, total = [], [], [], None, origin.blocks
+    while (block := len(lower)) < total:
+        announce("Pricing", block, total)
+        paths = simulate(learned.scenario, origin, block)
         found = walk(learned, paths)
-        dates = found.stops.argmax(axis=0)
-        hedged = found.amounts - found.increments.cumsum(axis=0)
-        lower.append(np.take_along_axis(hedged, dates[None], 0).mean())
-        spans.append(gaps(found).mean())
-        chosen.append(dates.astype(np.int32))
-        if not shown:
-            shown = [x[..., :_SHOWN].copy() for x in (paths.states, paths.amounts, found.stops)]
-    announce("Pricing", origin.blocks, origin.blocks)
-    return np.array(lower), np.array(spans), np.array(chosen), Decisions(*shown)
+        earned, regret = bounds(learned, found)
+        lower.append(earned.mean())
+        spans.append(regret.mean())
+        chosen.append(found.stops.argmax(axis=0).astype(np.min_scalar_type(len(found.stops))))
+        if shown is None:
+            shown = Decisions(
+                *(x[..., :_SHOWN].copy() for x in (paths.states, paths.amounts, found.stops))
+            )
+        if extend and len(lower) == origin.blocks and np.mean(lower):
+            excess = block_error(np.array(lower)) / (_WANTED_ERROR * abs(np.mean(lower)))
+            total = enough_blocks(origin, learned.scenario, excess, _GROWTH)
+    announce("Pricing", total, total)
+    return np.array(lower), np.array(spans), np.array(chosen), shown

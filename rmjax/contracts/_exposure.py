@@ -14,15 +14,26 @@ from .._internal._keys import split
 from .._internal._progress import announce
 from ..core._proxy import Fit
 from ..sampling._drivers import Drivers, pseudo_random
-from ._backward import check_settings, learn
-from ._blocks import LEAST_BLOCKS, PATHS, affordable, block_error, simulate, source, width
+from ._backward import Learned, check_settings, learn
+from ._blocks import (
+    LEAST_BLOCKS,
+    PATHS,
+    Source,
+    affordable,
+    block_error,
+    enough_blocks,
+    simulate,
+    source,
+    width,
+)
 from ._contract import Contract, scenario_of
 from ._gradients import tangents, values_of
-from ._netting import Holding, hold, lag_of, netted
+from ._netting import Holding, Lag, hold, lag_of, netted
 from ._profile import Profile
 from ._scenario import Scenario
 
 _NAMES = "expected_positive", "expected_negative", "quantile", "value"
+_WANTED_ERROR, _GROWTH = 0.002, 4
 _NEAR = 0.2  # of the tail's mass: the paths this near a quantile give its derivative
 
 
@@ -65,7 +76,9 @@ def exposure(
         threshold: collateral covers the value beyond this, in today's money. A pair is the
             counterparty's threshold and then ours, which may be infinite. By default there is none.
         margin_period: in years. The collateral is that called for so long before the date.
-        paths, training, drivers: as in `early_exercise`.
+        paths: by default 65,536, or fewer if they are very long, and then up to four times as
+            many, to bring the standard errors of `expected_positive` to 0.2%.
+        training, drivers: as in `early_exercise`.
 
     >>> import jax, rmjax
     >>> profile = rmjax.exposure(training=4_096)(jax.random.key(0), rmjax.problems.swap())
@@ -101,7 +114,8 @@ def exposure(
             )
         lag = lag_of(times, margin_period) if times and margin_period else None
         learning, measuring, bridging = split(key, 3)
-        widest, parts = max(scenarios, key=width), []
+        widest = max(scenarios, key=width)
+        parts: list[_Block] = []
         with jax.core.eval_context():
             fits = [
                 learn(learning, scenario, fit, training, drivers, exercisable=bool(option))
@@ -109,18 +123,15 @@ def exposure(
             ]
             count = paths or affordable(PATHS, widest)
             origin = source(measuring, drivers, count, widest, LEAST_BLOCKS)
-            between = origin._replace(key=bridging, drivers=pseudo_random)
-            for block in range(origin.blocks):
-                announce("Measuring", block, origin.blocks)
+            between, total = origin._replace(key=bridging, drivers=pseudo_random), origin.blocks
+            while (block := len(parts)) < total:
+                announce("Measuring", block, total)
                 bridge = lag and np.asarray(between.draw(block, widest)).T
-                net, paid = None, []
-                for scenario, learned, size in zip(scenarios, fits, sizes, strict=True):
-                    own, pays = hold(learned, simulate(scenario, origin, block), size, lag, bridge)
-                    net = own if net is None else netted([net, own])
-                    paid += [size * pays] * differentiated
-                assert net is not None
-                parts.append(_measure(net, limits, paid))
-            announce("Measuring", origin.blocks, origin.blocks)
+                net, paid = _net(fits, sizes, origin, block, lag, bridge)
+                parts.append(_measure(net, limits, paid if differentiated else []))
+                if paths is None and len(parts) == origin.blocks:
+                    total = enough_blocks(origin, widest, _excess(parts), _GROWTH)
+            announce("Measuring", total, total)
 
         means, values = np.array([p.means for p in parts]), np.array([p.value for p in parts])
         exposures = np.concatenate([part.exposures for part in parts], axis=1)
@@ -130,7 +141,7 @@ def exposure(
         found: Any = positive.clip(0), negative.clip(None, 0), quantile, values.mean()
         found, errors, blocks = on_device((found, errors, means[:, 0]), dtype)
         if differentiated:
-            moves = _moves(traced, origin, parts, exposures, level)
+            moves = _moves(traced, origin._replace(blocks=total), parts, exposures, level)
             found = [x + move.mean(axis=0) for x, move in zip(found, moves, strict=True)]
             blocks += moves[0]
         counts = exposures.shape[1], max(learned.training for learned in fits)
@@ -139,6 +150,31 @@ def exposure(
         )  # type: ignore[call-arg]
 
     return profile
+
+
+def _net(
+    fits: list[Learned],
+    sizes: list[float],
+    origin: Source,
+    block: int,
+    lag: Lag | None,
+    bridge: Any,
+) -> tuple[Holding, list[np.ndarray]]:
+    """One block of the netting set, and the multiples of each contract's amounts that are paid."""
+    held, paid = [], []
+    for learned, size in zip(fits, sizes, strict=True):
+        own, pays = hold(learned, simulate(learned.scenario, origin, block), size, lag, bridge)
+        held = [netted([*held, own])]
+        paid.append(np.float32(size) * pays)
+    return held[0], paid
+
+
+def _excess(parts: list[_Block]) -> float:
+    """The largest ratio of a date's standard error to the one that is wanted."""
+    means = np.array([part.means[0] for part in parts])
+    sizes = np.abs(means.mean(axis=0))
+    wanted = _WANTED_ERROR * np.maximum(sizes, sizes.max() / 10)
+    return float(np.max(block_error(means) / wanted)) if sizes.any() else 0.0
 
 
 def _measure(net: Holding, limits: tuple[float, float], paid: list[np.ndarray]) -> _Block:
@@ -163,7 +199,7 @@ def _quantile(exposures: Float[np.ndarray, "dates n"], level: float) -> tuple[np
 
 
 def _moves(
-    traced: list[Scenario], origin: Any, parts: list[Any], exposures: np.ndarray, level: float
+    traced: list[Scenario], origin: Source, parts: list[Any], exposures: np.ndarray, level: float
 ) -> list[Any]:
     """By block, zeros that carry the derivatives of the four figures."""
     band = _NEAR * min(level, 1 - level)

@@ -18,7 +18,7 @@ from ._step import Basis, Frame, Rows, candidates, direction_count
 _FACTORS = 7
 _KNOTS = 16
 _NODES, _MOST_NODES = {1: 4, 2: 40}, 72  # by the size of the state
-_SHOWN = 1_024  # paths from which knots and nodes are placed
+_SHOWN = 4_096  # paths from which knots and nodes are placed
 _SIGNIFICANT = 10.0  # the squared t statistic at which a candidate joins a linear fit
 _REDUNDANT = 1e-4  # a candidate with less of its variance outside the chosen ones adds nothing
 
@@ -54,7 +54,7 @@ def choose(
     factors = np.vstack(
         [index / (np.std(index @ found.shown) or 1), weights[:, None] * picks[chosen]]
     )
-    places = _place(factors @ found.shown, _NODES.get(inputs, _MOST_NODES))
+    places = _place(factors @ found.shown, y[:_SHOWN], _NODES.get(inputs, _MOST_NODES))
     # The hedge is mostly its first candidate, and the amount's gradient vanishes on many paths.
     others = [k for k in movers[1:] if k > 0][: direction_count(inputs, len(z)) - 1]
     leads = np.vstack([hedge, picks[others]])
@@ -122,12 +122,21 @@ def _select(products: np.ndarray, n: int) -> tuple[np.ndarray, list[int]]:
     return fit, order + [k for k in range(count) if k not in order]
 
 
-def _place(factors: Float[np.ndarray, "factors n"], count: int) -> tuple[np.ndarray, ...]:
-    """Knots at the first factor's quantiles, and nodes on paths, each as wide as its gap."""
-    ordered = np.sort(factors[0])
+def _place(
+    factors: Float[np.ndarray, "factors n"], y: Float[np.ndarray, " n"], count: int
+) -> tuple[np.ndarray, ...]:
+    """Knots at the first factor's quantiles, and nodes on paths, each as wide as its gap.
+
+    Paths of unusual value count for more, or an option far out of the money would get none.
+    """
+    unusual = np.abs(y - np.median(y)).astype(float)
+    mass = 1 + unusual / (unusual.mean() or 1)
+    mass /= mass.sum()
+    order = np.argsort(factors[0])
     shares = (1 - np.cos(np.linspace(0, np.pi, _KNOTS + 2))) / 2
-    places = ordered[np.round(shares * (len(ordered) - 1)).astype(int)]
+    places = np.interp(shares, mass[order].cumsum(), factors[0, order])
     knots = np.stack([places[1:-1], np.maximum(places[2:] - places[:-2], 1e-3) / 2])
-    nodes = factors.T[np.arange(count) % len(ordered)]
+    chosen = np.random.default_rng(0).choice(len(mass), count, replace=False, p=mass)
+    nodes = factors.T[chosen]
     gaps = np.sort(np.linalg.norm(nodes[:, None] - nodes[None], axis=2), axis=1)
     return knots, nodes, np.maximum(gaps[:, 2], 1e-3)

@@ -16,7 +16,7 @@ from .._internal._batching import map_rows
 from .._internal._keys import fold_in, split
 from .._internal._progress import announce
 from ..sampling._drivers import SOBOL_DIMENSIONS, Drivers, draw, pseudo_random, sobol
-from ._backward import Learned, Walk, before, walk
+from ._backward import Learned, before, bounds, walk
 from ._blocks import LEAST_BLOCKS, simulate, source, width
 from ._scenario import Scenario
 from ._step import Rows, Step, continuation, expand, fresh_drivers, polynomials
@@ -31,17 +31,11 @@ def affordable_inner(scenario: Scenario) -> int:
     return _INNER if _outer(scenario, _INNER) >= _FEWEST_OUTER else 0
 
 
-def gaps(found: Walk) -> Float[np.ndarray, " n"]:
-    """On each path, what hindsight adds to the hedged amount at the rule's date."""
-    hedged = found.amounts - found.increments.cumsum(axis=0)
-    return hedged.max(axis=0) - np.take_along_axis(hedged, found.stops.argmax(axis=0)[None], 0)[0]
-
-
 def nested_gaps(
-    key: PRNGKeyArray, scenario: Scenario, learned: Learned, drivers: Drivers | None, inner: int
+    key: PRNGKeyArray, learned: Learned, drivers: Drivers | None, inner: int
 ) -> Float[np.ndarray, " blocks"]:
-    """The mean of `gaps` in each of some independent blocks, under the finer martingale."""
-    outer_key, inner_key = split(key)
+    """The gap between the bounds under the finer martingale, in independent blocks."""
+    scenario, (outer_key, inner_key) = learned.scenario, split(key)
     count = max(_outer(scenario, inner), _FEWEST_OUTER)
     origin = source(outer_key, drivers, count, scenario, LEAST_BLOCKS)
     dates, fresh = learned.steps.frame.fresh.shape
@@ -56,7 +50,7 @@ def nested_gaps(
         rows = np.arange(dates, dtype=np.int32), before(paths), np.stack(others)
         extra = np.asarray(map_rows(one, rows, block_size=1, task=None), float)
         found = walk(learned, paths)
-        means.append(gaps(found._replace(increments=found.increments + extra)).mean())
+        means.append(bounds(learned, found._replace(increments=found.increments + extra))[1].mean())
     announce("Tightening the upper bound", origin.blocks, origin.blocks)
     return np.array(means)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
+from .._internal._arrays import matmul
 from .._internal._tracing import Traced, trace
 
 
@@ -20,6 +21,7 @@ class Scenario(eqx.Module):
         paths: drivers to the states, as the user gives them.
         amount: a date and its state to the amount.
         slopes: the same to the amount's flat gradient, or to zeros where it has none.
+        rotation: if given, the methods take `rotation @ z` in place of the user's drivers `z`.
     """
 
     paths: Traced
@@ -27,6 +29,7 @@ class Scenario(eqx.Module):
     slopes: Traced
     shape: tuple[int, ...] = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
+    rotation: Float[Array, "drivers drivers"] | None = None
 
     @property
     def dates(self) -> int:
@@ -45,17 +48,24 @@ class Scenario(eqx.Module):
         self, z: Float[Array, " drivers"]
     ) -> tuple[Float[Array, "dates inputs"], Float[Array, " dates"], Float[Array, "dates inputs"]]:
         """The states, the amounts, and the amounts' gradients."""
-        states, dates = self.paths(z.reshape(self.shape)), jnp.arange(self.dates)
+        states, dates = self._states(z), jnp.arange(self.dates)
         flat = jax.vmap(lambda state: flat_state(state, z.dtype))(states)
         return flat, jax.vmap(self.amount)(dates, states), jax.vmap(self.slopes)(dates, states)
 
     def amounts(self, z: Float[Array, " drivers"]) -> Float[Array, " dates"]:
-        return jax.vmap(self.amount)(jnp.arange(self.dates), self.paths(z.reshape(self.shape)))
+        return jax.vmap(self.amount)(jnp.arange(self.dates), self._states(z))
 
     def at(self, date: Array, z: Float[Array, " drivers"]) -> tuple[Array, Array]:
         """The state and the amount at one date."""
-        state = jax.tree.map(lambda x: x[date], self.paths(z.reshape(self.shape)))
+        state = jax.tree.map(lambda x: x[date], self._states(z))
         return flat_state(state, z.dtype), self.amount(date, state)
+
+    def _states(self, z: Float[Array, " drivers"]) -> PyTree:
+        return self.paths(unrotated(self.rotation, z).reshape(self.shape))
+
+
+def unrotated(rotation: Array | None, z: Float[Array, " drivers"]) -> Float[Array, " drivers"]:
+    return z if rotation is None else matmul(z, rotation)
 
 
 def read(paths: Any, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenario:
