@@ -23,7 +23,7 @@ ALLOWED = {
     "payoffs": "_internal core",
     "problems": "_internal contracts core models payoffs sampling",
     "annuities": "_internal core io payoffs proxies sampling",
-    "cli": "_internal analysis annuities contracts core estimators io proxies tables",
+    "cli": "_internal analysis annuities contracts core estimators io problems proxies tables",
 }
 
 

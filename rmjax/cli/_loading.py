@@ -9,40 +9,45 @@ import traceback
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import rmjax
 
+Kind = TypeVar("Kind")
 _MARK = "_rmjax_user_file"
 _user_files: set[str | None] = set()
 
 
 def load_problem(name: str, advice: str = "") -> rmjax.Problem:
     """A ready-made problem, or `file.py:name`, where `name` is a problem or a function to one."""
-    file, colon, attribute = name.rpartition(":")
     if name.endswith(".py"):
         raise ValueError(f"Name the problem in the file too, as in {name}:problem.")
-    if not colon:
+    if ":" not in name:
         if name not in rmjax.problems.names():
             known = ", ".join(rmjax.problems.names())
             raise ValueError(f"Unknown problem {name!r}. Give file.py:name, or one of: {known}.")
         return rmjax.problems.get(name)
+    return load_defined(name, rmjax.Problem, advice)
 
+
+def load_defined(name: str, kind: type[Kind], advice: str = "") -> Kind:
+    """`file.py:name`, where `name` is of that kind, or is a function that returns one."""
+    file, _, attribute = name.rpartition(":")
     module = load_module(file)
     if not hasattr(module, attribute):
-        found = [key for key, value in vars(module).items() if isinstance(value, rmjax.Problem)]
+        found = ", ".join(key for key, value in vars(module).items() if isinstance(value, kind))
         raise ValueError(
-            f"{file} defines no {attribute!r}. Its problems are: {', '.join(found) or 'none'}."
+            f"{file} defines no {attribute!r}. Its {kind.__name__.lower()}s are: {found or 'none'}."
         )
-    problem = getattr(module, attribute)
-    if callable(problem) and _needs_no_arguments(problem):
-        problem = problem()
-    if not isinstance(problem, rmjax.Problem):
+    defined = getattr(module, attribute)
+    if callable(defined) and _needs_no_arguments(defined):
+        defined = defined()
+    if not isinstance(defined, kind):
         raise TypeError(
-            f"{name} must be an rmjax.Problem, or a function without arguments that returns one;"
-            f" got {type(problem).__name__}.{advice}"
+            f"{name} must be an rmjax.{kind.__name__}, or a function without arguments that returns"
+            f" one; got {type(defined).__name__}.{advice}"
         )
-    return problem
+    return defined
 
 
 def load_function(name: str) -> Callable[..., Any]:

@@ -3,6 +3,7 @@
 import json
 import math
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 from rich import box
@@ -21,12 +22,17 @@ def print_json(record: dict[str, Any]) -> None:
 
 
 def print_names() -> None:
+    from ..problems._contracts import CONTRACTS
+
     problems, methods = _table("Problem", "What it is"), _table("Method", "What it does")
     for name in rmjax.problems.names():
         problems.add_row(name, rmjax.problems.describe(name))
     for name, method in METHODS.items():
         methods.add_row(name, method.summary)
-    _console().print(problems, methods)
+    contracts = _table("Contract", "For `rmjax price` and `rmjax exposure`")
+    for name, contract in CONTRACTS.items():
+        contracts.add_row(name, contract.summary)
+    _console().print(problems, methods, contracts)
 
 
 def figures_of(risk: Any) -> dict[str, Any]:
@@ -88,6 +94,61 @@ def print_risk(record: dict[str, Any]) -> None:
         f"{record['evaluations']:,} evaluations ({record['gradient_evaluations']:,} with a"
         f" gradient), seed {record['seed']}, {record['dtype']}, {record['seconds']:.1f} s"
     )
+
+
+def print_price(record: dict[str, Any]) -> None:
+    number, errors = _like(record["lower"], record["upper"]), record["standard_errors"]
+    rows = [
+        [f"{name.capitalize()} bound", number(record[name]), number(errors[name])]
+        for name in ("lower", "upper")
+    ]
+    early = f"Exercised before the last date on {sum(record['exercised'][:-1]):.1%} of paths."
+    _print_contract(record, record["contract"], ["", "Price", "Standard error"], rows, [early])
+
+
+def print_exposure(record: dict[str, Any]) -> None:
+    curves, errors = (
+        ("expected_positive", "expected_negative", "quantile"),
+        record["standard_errors"],
+    )
+    number = _like(*(x for name in curves for x in record[name]))
+    places = record["times"] or range(len(record["quantile"]))
+    rows = [
+        [f"{place:g}", *(f"{number(record[x][k])} +- {number(errors[x][k])}" for x in curves)]
+        for k, place in enumerate(places)
+    ]
+    headers = ["Years" if record["times"] else "Date", "Expected positive", "Expected negative"]
+    headers.append(f"Quantile {100 * record['level']:.10g}%")
+    notes = []
+    for name, label in (("value", "Value today"), ("cva", "CVA")):
+        if name in record:
+            own = number if name == "value" and any(record["quantile"]) else _like(record[name])
+            notes.append(f"{label}: {own(record[name])} +- {own(errors[name])}")
+    notes.append("Figures are discounted to today, and given with their standard errors.")
+    _print_contract(record, ", ".join(record["contracts"]), headers, rows, notes)
+
+
+def _print_contract(
+    record: dict[str, Any], title: str, headers: list[str], rows: list[list[str]], notes: list[str]
+) -> None:
+    table, console = _table(*headers), _console()
+    for column in table.columns[1:]:
+        column.justify = "right"
+    for row in rows:
+        table.add_row(*row)
+    console.print(title, soft_wrap=True)
+    console.print(table, *notes, sep="\n")
+    console.print(
+        f"{record['paths']:,} paths, after {record['training']:,} for the fits; seed"
+        f" {record['seed']}, {record['dtype']}, {record['seconds']:.1f} s"
+    )
+
+
+def _like(*values: float) -> Callable[[float], str]:
+    """A format that gives the largest of these values six digits."""
+    scale = max(map(abs, values))
+    decimals = max(5 - math.floor(math.log10(scale)), 0) if scale else 0
+    return lambda value: f"{value:z,.{decimals}f}"
 
 
 def _table(*headers: str) -> Table:

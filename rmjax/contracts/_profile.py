@@ -68,16 +68,17 @@ class Profile(Record):
                 f"CVA needs the times of the {dates} dates, in years. Pass times= to the Contract,"
                 " or here."
             )
-        kept, grid = as_float(recovery), np.array((0.0, *years))
+        kept = as_float(recovery)
         if kept.ndim:
             raise ValueError(f"recovery must be one number; got shape {kept.shape}.")
         valid = require((kept >= 0) & (kept <= 1), "recovery must lie between 0 and 1.")
-        defaults = poison(valid, (1 - kept) * _defaults(hazard, grid))
+        defaults = poison(valid, (1 - kept) * default_probabilities(hazard, years))
         return matmul(self.blocks, defaults.astype(self.blocks.dtype))
 
 
-def _defaults(hazard: Hazard, grid: Float[np.ndarray, " dates+1"]) -> Float[Array, " dates"]:
+def default_probabilities(hazard: Hazard, times: tuple[float, ...]) -> Float[Array, " dates"]:
     """The probability of default in each period."""
+    grid = np.array((0.0, *times))
     if callable(hazard):
         alive = jnp.vectorize(lambda t: hazard(t))(as_float(grid))
         valid = require(

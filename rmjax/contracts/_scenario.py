@@ -77,10 +77,11 @@ def read(paths: Any, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenari
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.TracerIntegerConversionError,
+        jax.errors.TracerBoolConversionError,
     ) as error:
         raise TypeError(
-            "In `amount` the date and the state are traced, so they cannot index a list or enter"
-            " NumPy. Write jnp.asarray(values)[date], and use jax.numpy."
+            "In `amount` the date and the state are traced, so they cannot index a list, enter"
+            " NumPy or decide an `if`. Write jnp.asarray(values)[date], and use jnp.where."
         ) from error
     for name, function in (("paths", traced), ("amount", paid)):
         # JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model.

@@ -103,13 +103,18 @@ def bermudan_swaption(
     return Contract(Partial(_rate_and_discount, model), amount, (years, 2), times=times)
 
 
-CONTRACTS: dict[str, tuple[Callable[[], Contract], bool, str]] = {
-    "bermudan-put": (bermudan_put, True, "One-year put that may be exercised on 50 dates"),
-    "max-call": (max_call, True, "Three-year call on the largest of five stocks, on 9 dates"),
-    "bermudan-swaption": (bermudan_swaption, True, "The right to enter the swap in any year"),
-    "swap": (swap, False, "Ten-year payer swap at par under Hull-White rates"),
+class Named(NamedTuple):
+    factory: Callable[[], Contract]
+    exercisable: bool
+    summary: str
+
+
+CONTRACTS = {
+    "bermudan-put": Named(bermudan_put, True, "One-year put that may be exercised on 50 dates"),
+    "max-call": Named(max_call, True, "Three-year call on the largest of five stocks, on 9 dates"),
+    "bermudan-swaption": Named(bermudan_swaption, True, "The right to enter the swap in any year"),
+    "swap": Named(swap, False, "Ten-year payer swap at par under Hull-White rates"),
 }
-"""By name: the factory, whether the contract is an option, and what it is."""
 
 
 def _times(maturity: float, dates: int) -> Float[np.ndarray, " dates"]:
