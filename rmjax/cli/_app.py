@@ -11,6 +11,7 @@ import rmjax
 
 from . import _table_commands as commands
 from ._compare import compare
+from ._contract_commands import exposure, price
 from ._methods import DEFAULT_METHOD, METHODS
 from ._options import (
     Decimal,
@@ -55,7 +56,7 @@ def _options(
 
 @app.command("list")
 def list_names() -> None:
-    """Show the ready-made problems and the methods."""
+    """Show the ready-made problems, the methods and the ready-made contracts."""
     from ._output import print_names
 
     print_names()
@@ -150,7 +151,7 @@ def run(
 
 
 app.command()(compare)
-for command in (commands.risk, commands.fit, commands.predict, commands.value):
+for command in (commands.risk, commands.fit, commands.predict, commands.value, price, exposure):
     app.command()(command)
 
 
