@@ -59,10 +59,8 @@ def measure_exposure(
     book: Book, settings: dict[str, Any], hazard: list[float] | None, recovery: float, run: Run
 ) -> None:
     run.check()
-    names, curves = (
-        book.contracts + book.options,
-        ("expected_positive", "expected_negative", "quantile"),
-    )
+    names = book.contracts + book.options
+    curves = "expected_positive", "expected_negative", "quantile"
     exercisable = [name in CONTRACTS and CONTRACTS[name].exercisable for name in book.contracts]
     exercisable += [True] * len(book.options)
     rates: Any = hazard[0] if hazard and len(hazard) == 1 else hazard
@@ -80,7 +78,11 @@ def measure_exposure(
             default_probabilities(rates, times)  # a mistake should show before the work
         start, key = time.perf_counter(), jax.random.key(run.seed)
         profile = method(key, contracts, positions=np.array(positions), exercisable=exercisable)
-    record = {"contracts": names, "positions": positions, "exercisable": exercisable}
+    record: dict[str, Any] = {
+        "contracts": names,
+        "positions": positions,
+        "exercisable": exercisable,
+    }
     record = record | _figures(profile, "value", *curves) | settings
     if hazard is not None:
         record["cva"], record["standard_errors"]["cva"] = map(float, profile.cva(rates, recovery))

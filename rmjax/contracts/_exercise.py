@@ -155,7 +155,8 @@ def early_exercise(
 
 def _measure(learned: Learned, origin: Source, extend: bool) -> tuple[Any, ...]:
     """Each block's lower bound and gap, each path's date, and the first few paths."""
-    lower, spans, chosen, shown, total = [], [], [], None, origin.blocks
+    lower: list[float] = []
+    spans, chosen, shown, total = [], [], None, origin.blocks
     while (block := len(lower)) < total:
         announce("Pricing", block, total)
         paths = simulate(learned.scenario, origin, block)

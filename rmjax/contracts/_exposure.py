@@ -161,7 +161,8 @@ def _net(
     bridge: Any,
 ) -> tuple[Holding, list[np.ndarray]]:
     """One block of the netting set, and the multiples of each contract's amounts that are paid."""
-    held, paid = [], []
+    held: list[Holding] = []
+    paid = []
     for learned, size in zip(fits, sizes, strict=True):
         own, pays = hold(learned, simulate(learned.scenario, origin, block), size, lag, bridge)
         held = [netted([*held, own])]

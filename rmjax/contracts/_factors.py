@@ -13,11 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._internal._arrays import matmul
-from ._step import Basis, Frame, Rows, candidates, direction_count
+from ._passes import in_blocks, mean_of
+from ._step import Basis, Frame, Rows, candidates, curves, direction_count
 
 _FACTORS = 7
 _KNOTS = 16
 _NODES, _MOST_NODES = {1: 4, 2: 40}, 72  # by the size of the state
+_ADDITIVE = range(3, 129)  # the sizes of state for which a sum of curves is fitted
 _SHOWN = 4_096  # paths from which knots and nodes are placed
 _SIGNIFICANT = 10.0  # the squared t statistic at which a candidate joins a linear fit
 _REDUNDANT = 1e-4  # a candidate with less of its variance outside the chosen ones adds nothing
@@ -55,10 +57,11 @@ def choose(
         [index / (np.std(index @ found.shown) or 1), weights[:, None] * picks[chosen]]
     )
     places = _place(factors @ found.shown, y[:_SHOWN], _NODES.get(inputs, _MOST_NODES))
+    additive = _additive(rows.state, found.centre[1 : 1 + inputs], found.gain[1 : 1 + inputs], y)
     # The hedge is mostly its first candidate, and the amount's gradient vanishes on many paths.
     others = [k for k in movers[1:] if k > 0][: direction_count(inputs, len(z)) - 1]
     leads = np.vstack([hedge, picks[others]])
-    basis = (x.astype(y.dtype) for x in (found.centre, found.gain, factors, *places))
+    basis = (x.astype(y.dtype) for x in (found.centre, found.gain, factors, *places, additive))
     leads, loadings, growth = (x.astype(y.dtype) for x in (leads, found.loadings, found.growth))
     return Basis(*basis), Frame(leads, loadings, growth, fresh)
 
@@ -102,6 +105,28 @@ def _summarise(rows: Rows, next_state: Array, z: Array, y: Array) -> _Summary:
     return _Summary(
         centre, gain, products, move_gain, move_products, shown, unit * loadings, growth
     )
+
+
+def _additive(state: Any, centre: np.ndarray, gain: np.ndarray, y: Any) -> np.ndarray:
+    """The weights of the sum of curves that best fits the next value."""
+    if len(state) not in _ADDITIVE:
+        return np.zeros(0)
+    moments = np.array(
+        _curve_moments(state, centre.astype(y.dtype), gain.astype(y.dtype), y), float
+    )
+    products = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
+    normal = products[:-1, :-1] + _REDUNDANT * np.eye(len(products) - 1)
+    return np.linalg.solve(normal, products[-1, :-1])
+
+
+@jax.jit
+def _curve_moments(state: Array, centre: Array, gain: Array, y: Array) -> Array:
+    def total(state: Array, y: Array) -> Array:
+        x = curves((state - centre[:, None]) * gain[:, None])
+        every = jnp.concatenate([jnp.ones_like(y)[None], x, y[None]])
+        return matmul(every, every.T)
+
+    return mean_of(total, *in_blocks((state, y)))
 
 
 def _select(products: np.ndarray, n: int) -> tuple[np.ndarray, list[int]]:

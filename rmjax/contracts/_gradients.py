@@ -49,7 +49,7 @@ def tangents(
 
 
 @eqx.filter_jit
-def _means(scenarios: list[Scenario], origin: Source, paid: Array, weights: Array) -> Array:
+def _means(scenarios: list[Scenario], origin: Source, paid: Any, weights: Any) -> Array:
     @jax.checkpoint  # so that memory holds the work of one block
     def one(row: tuple[Array, Array, Array]) -> Array:
         block, paid, weights = row
@@ -71,7 +71,7 @@ def _no_further(x: Array) -> Array:
     return x
 
 
-_first_order.defjvp(lambda primals, moves: (_no_further(*primals), *moves))
+_first_order.defjvp(lambda primals, moves: (_no_further(*primals), moves[0]))
 
 
 @_no_further.defjvp

@@ -1,6 +1,5 @@
 """Fitting one step's martingale, and its value of going on."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +10,13 @@ from jaxtyping import Array, Float, Int
 
 from .._internal._arrays import matmul
 from ._factors import choose, standardise
+from ._passes import BLOCK, each, in_blocks, mean_of
 from ._step import Basis, Frame, Rows, Step, candidates, directions, functions, polynomials
 
 _ITERATIONS = 4
 _RIDGES = 1e-7, 1e-3  # of each pass of whitening; one pass would lose half of float32's digits
 _LEVERAGE = 0.3  # a path with more is weighted down to this
 _SHRINKAGE = 2.0
-_BLOCK = 1_024
 
 
 def fit_step(
@@ -51,25 +50,22 @@ def _solve(
     The polynomials are orthonormal given the state. Once the functions of the state are
     orthonormal too, the normal equations are near the identity, and a few iterations solve them.
     """
-    n, size = len(y), math.gcd(len(y), _BLOCK)
-    rows, z, y, flows = jax.tree.map(
-        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, size), -2, 0), (rows, z, y, flows)
-    )
+    n, (rows, z, y, flows) = len(y), in_blocks((rows, z, y, flows))
 
     def terms_of(rows: Rows, z: Array) -> tuple[Array, Array]:
         raw = candidates(rows.state, rows.amount)
         return functions(basis, raw), polynomials(directions(basis, frame, rows, raw), z)
 
-    x, shocks = _each(terms_of, rows, z)
+    x, shocks = each(terms_of, rows, z)
     x, to_functions = _orthonormal(x)
-    leverages = _each(lambda x, h: jnp.sum(x**2, axis=0) * jnp.sum(h**2, axis=0) / n, x, shocks)
+    leverages = each(lambda x, h: jnp.sum(x**2, axis=0) * jnp.sum(h**2, axis=0) / n, x, shocks)
     weights = jnp.minimum(1, _LEVERAGE / leverages)
 
     def misfit(found: Array, x: Array, shocks: Array, weights: Array, y: Array) -> Array:
         return shocks * (weights * (y - jnp.sum(matmul(found, x) * shocks, axis=0)))[None]
 
     def slope_at(found: Array, y: Array) -> Array:
-        return _mean(lambda x, *rest: matmul(misfit(found, x, *rest), x.T), x, shocks, weights, y)
+        return mean_of(lambda x, *rest: matmul(misfit(found, x, *rest), x.T), x, shocks, weights, y)
 
     def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         found, slope, search = carry
@@ -85,15 +81,15 @@ def _solve(
         noise = _SHRINKAGE * variances / n
         return found * jnp.where(found**2 > noise, 1 - noise / found**2, 0)
 
-    start = jnp.zeros((shocks.shape[1], x.shape[1]), y.dtype).at[0].set(_mean(matmul, x, y))
+    start = jnp.zeros((shocks.shape[1], x.shape[1]), y.dtype).at[0].set(mean_of(matmul, x, y))
     slope = slope_at(start, y)
     found, *_ = jax.lax.fori_loop(0, _ITERATIONS, iterate, (start, slope, slope))
-    variances = _mean(
+    variances = mean_of(
         lambda x, *rest: matmul(misfit(found, x, *rest) ** 2, (x**2).T), x, shocks, weights, y
     )
     found = shrunk(found, variances)
 
-    limits = jnp.max(jnp.abs(matmul(found[None, 1:], x[: _BLOCK // size])), axis=(0, 2))
+    limits = jnp.max(jnp.abs(matmul(found[None, 1:], x[: BLOCK // x.shape[-1]])), axis=(0, 2))
     limits *= jnp.where(jnp.arange(len(limits)) < len(frame.leads), 8, 1)  # deltas grow in tails
 
     def hedged(x: Array, shocks: Array, flows: Array) -> tuple[Array, Array]:
@@ -101,10 +97,10 @@ def _solve(
         gains = jnp.sum(jnp.clip(terms[1:], -limits[:, None], limits[:, None]) * shocks[1:], axis=0)
         return gains, flows - gains - terms[0]
 
-    increments, errors = _each(hedged, x, shocks, flows)
-    moments = _mean(lambda x, e: jnp.stack([matmul(x, e), matmul(x**2, e**2)]), x, errors)
+    increments, errors = each(hedged, x, shocks, flows)
+    moments = mean_of(lambda x, e: jnp.stack([matmul(x, e), matmul(x**2, e**2)]), x, errors)
     found = found.at[0].add(shrunk(*moments))
-    values = _each(lambda x: matmul(found[0], x), x)
+    values = each(lambda x: matmul(found[0], x), x)
     return matmul(found, to_functions), limits, values.ravel(), increments.ravel()
 
 
@@ -120,20 +116,11 @@ def _orthonormal(raw: Float[Array, "blocks functions size"]) -> tuple[Array, Arr
         return (raw - centre[:, None]) * gain[:, None]
 
     def whitening(of: Callable[[Array], Array], x: Array, ridge: float) -> tuple[Array, Array]:
-        sizes, vectors = jnp.linalg.eigh(_mean(lambda x: matmul(of(x), of(x).T), x))
+        sizes, vectors = jnp.linalg.eigh(mean_of(lambda x: matmul(of(x), of(x).T), x))
         return vectors, vectors.T / jnp.sqrt(jnp.abs(sizes) + ridge * sizes[-1])[:, None]
 
     _, first = whitening(standard, raw, _RIDGES[0])
-    x = _each(lambda raw: matmul(first, standard(raw)), raw)
+    x = each(lambda raw: matmul(first, standard(raw)), raw)
     second = matmul(*whitening(lambda x: x, x, _RIDGES[1]))  # turned back, to keep the order
     matrix = jnp.diag(gain).at[:, 0].add(-centre * gain)
-    return _each(lambda x: matmul(second, x), x), matmul(second, matmul(first, matrix))
-
-
-def _each(function: Callable[..., Any], *blocks: Any) -> Any:
-    return jax.lax.map(lambda block: function(*block), blocks)
-
-
-def _mean(total: Callable[..., Array], *blocks: Array) -> Array:
-    """The mean over all paths, given the total over those of one block."""
-    return jnp.mean(_each(total, *blocks), axis=0) / blocks[0].shape[-1]
+    return each(lambda x: matmul(second, x), x), matmul(second, matmul(first, matrix))

@@ -15,7 +15,6 @@ step, with coefficients and directions that follow the state.
 
 import functools
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +25,7 @@ from .._internal._arrays import matmul
 
 _RANKS = 8  # the largest and the smallest numbers of the state that may be factors
 _DEGREES = 4, 4, 4, 2, 2, 2  # for each direction, the highest degree of a term that holds it
+_BENDS = -1.2, -0.4, 0.4, 1.2
 _PARALLEL = 1e-2  # a direction with less than this outside the earlier ones is dropped
 
 
@@ -41,7 +41,8 @@ class Basis(NamedTuple):
     """Functions of the state: a few factors, and multiquadrics of them.
 
     The factors are made from the standardised `candidates`. The first is a linear fit of the value,
-    and each of the others is one candidate.
+    and each of the others is one candidate. One more function is a sum of curves, one in each
+    number of the state, which is the shape of a book of many trades.
     """
 
     centre: Float[Any, " candidates"]
@@ -50,6 +51,7 @@ class Basis(NamedTuple):
     knots: Float[Any, "2 knots"]  # places and widths, along the first factor
     nodes: Float[Any, "nodes factors"]
     radii: Float[Any, " nodes"]
+    additive: Float[Any, " curves"]  # the weights of the `curves`
 
 
 class Frame(NamedTuple):
@@ -87,14 +89,23 @@ def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> A
 
 
 def functions(basis: Basis, raw: Float[Array, "candidates n"]) -> Float[Array, "functions n"]:
-    y = matmul(basis.factors, _standardised(basis, raw))
+    standard = _standardised(basis, raw)
+    y = matmul(basis.factors, standard)
     places, widths = basis.knots[..., None]
     squares = sum(
         (row[None] - node[:, None]) ** 2 for row, node in zip(y, basis.nodes.T, strict=True)
     )
     along = jnp.sqrt((y[:1] - places) ** 2 + widths**2)
     around = jnp.sqrt(squares + basis.radii[:, None] ** 2)
-    return jnp.concatenate([jnp.ones_like(y[:1]), y, along, around])
+    parts = [jnp.ones_like(y[:1]), y, along, around]
+    if inputs := len(basis.additive) // (1 + len(_BENDS)):
+        parts.append(matmul(basis.additive[None], curves(standard[1 : 1 + inputs])))
+    return jnp.concatenate(parts)
+
+
+def curves(x: Float[Array, "inputs n"]) -> Float[Array, "curves n"]:
+    """Each standardised number, and a few rounded kinks in it."""
+    return jnp.concatenate([x, *(jnp.sqrt((x - bend) ** 2 + 0.25) for bend in _BENDS)])
 
 
 def directions(
@@ -128,7 +139,8 @@ def polynomials(
     for n in range(1, powers.max()):
         hermite.append((w * hermite[n] - n**0.5 * variance * hermite[n - 1]) / (n + 1) ** 0.5)
     table = jnp.stack(hermite, axis=1)
-    return math.prod(own[column] for own, column in zip(table, powers.T, strict=True))
+    columns = (own[column] for own, column in zip(table, powers.T, strict=True))
+    return functools.reduce(jnp.multiply, columns)
 
 
 def fresh_drivers(fresh: Int[Array, " fresh"], z: Float[Array, "drivers n"]) -> Array:
