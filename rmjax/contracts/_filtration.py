@@ -10,7 +10,7 @@ from ._scenario import Scenario
 
 _ROUNDS = 6
 _SCALES = np.array([1, 1, 2, 3, 3, 3])  # wide draws bring out rare events, such as jumps
-_CHECKS = 32  # paths for each date
+_CHECKS, _FEWEST_CHECKS, _MOST_CHECKS = 2_048, 6, 32  # paths in all, and for each date
 _TOLERANCE = 1e-4  # of a state's spread; a path built by Fourier transform has rounding errors
 
 
@@ -50,9 +50,10 @@ def first_dates(scenario: Scenario) -> Int[np.ndarray, " drivers"]:
 
     first, places = np.full(count, dates), np.arange(count)
     bases, others = draw(len(_SCALES)), draw(len(_SCALES))[::-1]
+    checks = min(max(_CHECKS // dates, _FEWEST_CHECKS), _MOST_CHECKS)
     for _ in range(_ROUNDS):
         first = np.minimum(first, moved(bases, others, lambda j: places == j, count).min(axis=1))
-        bases, others = draw(_CHECKS), draw(_CHECKS)
+        bases, others = draw(checks), draw(checks)
         seen = moved(bases, others, lambda date, first=first: first > date, dates)
         failed = (seen <= np.arange(dates)[:, None]).any(axis=0)
         if not failed.any():

@@ -21,9 +21,10 @@ from ._blocks import LEAST_BLOCKS, simulate, source, width
 from ._scenario import Scenario
 from ._step import Rows, Step, continuation, expand, fresh_drivers, polynomials
 
-_OUTER, _FEWEST_OUTER = 2**10, 2**7
+_OUTER, _FEWEST_OUTER = 2**10, 2**6
 _INNER = 64
-_WORK = 2**29  # numbers that the nested paths may hold in all
+_PATHS, _WORK = 10 * 2**16, 2**29  # the most nested paths, and the most numbers in them
+_VECTOR = 512
 
 
 def affordable_inner(scenario: Scenario) -> int:
@@ -56,7 +57,7 @@ def nested_gaps(
 
 
 def _outer(scenario: Scenario, inner: int) -> int:
-    return min(_WORK // (inner * scenario.dates * width(scenario)), _OUTER)
+    return min(min(_PATHS, _WORK // width(scenario)) // (inner * scenario.dates), _OUTER)
 
 
 def _surprise(
@@ -75,8 +76,7 @@ def _surprise(
     terms, axes = expand(step, rows)
     own = fresh_drivers(step.frame.fresh, z)
 
-    def left(other: tuple[Array, Array]) -> Array:
-        new = jnp.where(other[0], own, other[1][:, None])
+    def left(new: Float[Array, "fresh n"]) -> Array:
         changed = z.at[step.frame.fresh].set(new, mode="drop")
         state, amount = jax.vmap(scenario.at, (None, 1), (1, 0))(date, changed)
         going_on = jnp.maximum(continuation(following, state, amount), least[date])
@@ -84,5 +84,8 @@ def _surprise(
         shocks = polynomials(axes, fresh_drivers(step.frame.fresh, changed))
         return value - step.scale * jnp.sum(terms[1:] * shocks[1:], axis=0)
 
-    found = jax.lax.map(left, (jnp.arange(len(others) + 1) == 0, jnp.vstack([others[:1], others])))
+    draws = jnp.broadcast_to(others[:, :, None], (len(others), *own.shape))
+    every = jnp.concatenate([own[None], draws])
+    batch = max(k for k in range(1, _VECTOR // z.shape[1] + 1) if len(every) % k == 0)
+    found = jax.lax.map(left, every, batch_size=batch)
     return jnp.mean(found[:1] - found[1:], axis=0)

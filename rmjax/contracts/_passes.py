@@ -24,6 +24,11 @@ def each(function: Callable[..., Any], *blocks: Any) -> Any:
     return jax.lax.map(lambda block: function(*block), blocks)
 
 
+def in_place(function: Callable[[Array], Array], blocks: Array) -> Array:
+    """`each`, without a second array."""
+    return jax.lax.fori_loop(0, len(blocks), lambda k, x: x.at[k].set(function(x[k])), blocks)
+
+
 def mean_of(total: Callable[..., Array], *blocks: Array) -> Array:
     """The mean over all paths, given the total over those of one block."""
     return jnp.mean(each(total, *blocks), axis=0) / blocks[0].shape[-1]

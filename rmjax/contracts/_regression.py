@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._internal._arrays import matmul
 from ._factors import choose, standardise
-from ._passes import BLOCK, each, in_blocks, mean_of
+from ._passes import BLOCK, each, in_blocks, in_place, mean_of
 from ._step import Basis, Frame, Rows, Step, candidates, directions, functions, polynomials
 
 _ITERATIONS = 4
@@ -120,7 +120,7 @@ def _orthonormal(raw: Float[Array, "blocks functions size"]) -> tuple[Array, Arr
         return vectors, vectors.T / jnp.sqrt(jnp.abs(sizes) + ridge * sizes[-1])[:, None]
 
     _, first = whitening(standard, raw, _RIDGES[0])
-    x = each(lambda raw: matmul(first, standard(raw)), raw)
+    x = in_place(lambda raw: matmul(first, standard(raw)), raw)
     second = matmul(*whitening(lambda x: x, x, _RIDGES[1]))  # turned back, to keep the order
     matrix = jnp.diag(gain).at[:, 0].add(-centre * gain)
-    return each(lambda x: matmul(second, x), x), matmul(second, matmul(first, matrix))
+    return in_place(lambda x: matmul(second, x), x), matmul(second, matmul(first, matrix))
