@@ -1,0 +1,126 @@
+"""Fitting one step's martingale, and its value of going on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._internal._arrays import matmul
+from ._factors import choose, standardise
+from ._passes import BLOCK, each, in_blocks, in_place, mean_of
+from ._step import Basis, Frame, Rows, Step, candidates, directions, functions, polynomials
+
+_ITERATIONS = 4
+_RIDGES = 1e-7, 1e-3  # of each pass of whitening; one pass would lose half of float32's digits
+_LEVERAGE = 0.3  # a path with more is weighted down to this
+_SHRINKAGE = 2.0
+
+
+def fit_step(
+    rows: Rows,
+    next_state: Float[Any, "inputs n"],
+    z: Float[Any, "fresh n"],
+    fresh: Int[np.ndarray, " fresh"],
+    next_values: Float[np.ndarray, " n"],
+    labels: Float[np.ndarray, " n"],
+) -> tuple[Step, Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """A step, with its values and its increments on these paths.
+
+    The martingale replicates `next_values`, which are a function of the next state and so have no
+    noise. The value of going on is fitted to `labels`, which have no error of an earlier fit.
+    """
+    dtype = rows.state.dtype
+    level, scale = labels.mean(), max(labels.std(), next_values.std())
+    y, flows = (((x - level) / (scale or 1)).astype(dtype) for x in (next_values, labels))
+    basis, frame = choose(rows, next_state, z, fresh, y)
+    *fitted, values, increments = map(np.asarray, _solve(basis, frame, rows, z, y, flows))
+    step = Step(basis, frame, *fitted, *np.array([level, scale], dtype))
+    return step, level + scale * values.astype(float), scale * increments.astype(float)
+
+
+@jax.jit
+def _solve(
+    basis: Basis, frame: Frame, rows: Rows, z: Array, y: Array, flows: Array
+) -> tuple[Array, ...]:
+    """Least squares, by conjugate gradients, in passes over blocks that fit a CPU's cache.
+
+    The polynomials are orthonormal given the state. Once the functions of the state are
+    orthonormal too, the normal equations are near the identity, and a few iterations solve them.
+    """
+    n, (rows, z, y, flows) = len(y), in_blocks((rows, z, y, flows))
+
+    def terms_of(rows: Rows, z: Array) -> tuple[Array, Array]:
+        raw = candidates(rows.state, rows.amount)
+        return functions(basis, raw), polynomials(directions(basis, frame, rows, raw), z)
+
+    x, shocks = each(terms_of, rows, z)
+    x, to_functions = _orthonormal(x)
+    leverages = each(lambda x, h: jnp.sum(x**2, axis=0) * jnp.sum(h**2, axis=0) / n, x, shocks)
+    weights = jnp.minimum(1, _LEVERAGE / leverages)
+
+    def misfit(found: Array, x: Array, shocks: Array, weights: Array, y: Array) -> Array:
+        return shocks * (weights * (y - jnp.sum(matmul(found, x) * shocks, axis=0)))[None]
+
+    def slope_at(found: Array, y: Array) -> Array:
+        return mean_of(lambda x, *rest: matmul(misfit(found, x, *rest), x.T), x, shocks, weights, y)
+
+    def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        found, slope, search = carry
+        bend, before = -slope_at(search, jnp.zeros_like(y)), jnp.sum(slope**2)
+        curvature = jnp.sum(search * bend)
+        length = jnp.where(curvature > 1e-20, before / curvature, 0)
+        slope -= length * bend
+        kept = jnp.where(before > 0, jnp.sum(slope**2) / before, 0)
+        return found + length * search, slope, slope + kept * search
+
+    def shrunk(found: Array, variances: Array) -> Array:
+        """Most coefficients are noise. Each shrinks by the share of its square that noise gives."""
+        noise = _SHRINKAGE * variances / n
+        return found * jnp.where(found**2 > noise, 1 - noise / found**2, 0)
+
+    start = jnp.zeros((shocks.shape[1], x.shape[1]), y.dtype).at[0].set(mean_of(matmul, x, y))
+    slope = slope_at(start, y)
+    found, *_ = jax.lax.fori_loop(0, _ITERATIONS, iterate, (start, slope, slope))
+    variances = mean_of(
+        lambda x, *rest: matmul(misfit(found, x, *rest) ** 2, (x**2).T), x, shocks, weights, y
+    )
+    found = shrunk(found, variances)
+
+    limits = jnp.max(jnp.abs(matmul(found[None, 1:], x[: BLOCK // x.shape[-1]])), axis=(0, 2))
+    limits *= jnp.where(jnp.arange(len(limits)) < len(frame.leads), 8, 1)  # deltas grow in tails
+
+    def hedged(x: Array, shocks: Array, flows: Array) -> tuple[Array, Array]:
+        terms = matmul(found, x)
+        gains = jnp.sum(jnp.clip(terms[1:], -limits[:, None], limits[:, None]) * shocks[1:], axis=0)
+        return gains, flows - gains - terms[0]
+
+    increments, errors = each(hedged, x, shocks, flows)
+    moments = mean_of(lambda x, e: jnp.stack([matmul(x, e), matmul(x**2, e**2)]), x, errors)
+    found = found.at[0].add(shrunk(*moments))
+    values = each(lambda x: matmul(found[0], x), x)
+    return matmul(found, to_functions), limits, values.ravel(), increments.ravel()
+
+
+def _orthonormal(raw: Float[Array, "blocks functions size"]) -> tuple[Array, Array]:
+    """Orthonormal functions of the same span, from rough to smooth, and their matrix.
+
+    The first of the `raw` functions is 1.
+    """
+    _, centre, gain = standardise(raw[0])
+    centre, gain = centre.at[0].set(0), gain.at[0].set(1)
+
+    def standard(raw: Array) -> Array:
+        return (raw - centre[:, None]) * gain[:, None]
+
+    def whitening(of: Callable[[Array], Array], x: Array, ridge: float) -> tuple[Array, Array]:
+        sizes, vectors = jnp.linalg.eigh(mean_of(lambda x: matmul(of(x), of(x).T), x))
+        return vectors, vectors.T / jnp.sqrt(jnp.abs(sizes) + ridge * sizes[-1])[:, None]
+
+    _, first = whitening(standard, raw, _RIDGES[0])
+    x = in_place(lambda raw: matmul(first, standard(raw)), raw)
+    second = matmul(*whitening(lambda x: x, x, _RIDGES[1]))  # turned back, to keep the order
+    matrix = jnp.diag(gain).at[:, 0].add(-centre * gain)
+    return in_place(lambda x: matmul(second, x), x), matmul(second, matmul(first, matrix))
