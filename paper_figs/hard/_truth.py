@@ -29,14 +29,15 @@ def true_figures(key: PRNGKeyArray, problem: Callable[[], Problem], numbers: int
     """
     formula, shape = _formula(problem)
     size, seed = int(np.prod(shape)), np.asarray(jax.random.key_data(key))
-    points = scipy.stats.qmc.Sobol(size, rng=np.random.default_rng(seed))
-    plain, shifted, exponents, shift = [], [], [], None
+    generator = np.random.default_rng(seed)
+    points, plain, shifted, exponents = scipy.stats.qmc.Sobol(size, rng=generator), [], [], []
+    # A shift that depended on the scenarios themselves would bias their weights.
+    pilot = generator.normal(size=(_BLOCK, size))
+    shift = pilot[np.argsort(formula(pilot.reshape(-1, *shape)))[-_BLOCK // 50 :]].mean(axis=0)
     for _ in range(2 ** max(numbers // (size + 3) // _BLOCK, 1).bit_length() // 2):
         z = scipy.special.ndtri(points.random(_BLOCK) + 2**-31)
         plain.append(np.asarray(formula(z.reshape(-1, *shape)), float))
         if size > _FEW_DRIVERS:
-            worst = np.argsort(plain[0])[-_BLOCK // 50 :]
-            shift = z[worst].mean(axis=0) if shift is None else shift
             shifted.append(np.asarray(formula((z + shift).reshape(-1, *shape)), float))
             exponents.append(z @ shift + np.array([[-0.5], [0.5]]) * (shift @ shift))
     values = np.concatenate(plain + shifted)
