@@ -7,9 +7,17 @@ import typer
 
 from ._options import Float64, Json, Seed, listed
 
-_NAME = "A contract from `rmjax list`, or file.py:name."
-Paths = Annotated[int | None, typer.Option(help="For the result. [default: 65,536 or more]")]
-Training = Annotated[int | None, typer.Option(help="Paths for the fits. [default: by size]")]
+_NAME = "A contract from `rmjax list`, or file.py:name for one of your own."
+Paths = Annotated[
+    int | None,
+    typer.Option(
+        help="The number of fresh paths that measure the result. [default: 65,536 or more]"
+    ),
+]
+Training = Annotated[
+    int | None,
+    typer.Option(help="The number of paths that train the fits. [default: by the state's size]"),
+]
 Output = Annotated[Path | None, typer.Option(help="Write a table with a row for each date.")]
 
 
@@ -18,13 +26,16 @@ def price(
     paths: Paths = None,
     training: Training = None,
     inner: Annotated[
-        int | None, typer.Option(help="Nested paths for the upper bound. [default: as needed]")
+        int | None,
+        typer.Option(help="The nested paths that tighten the upper bound. [default: as needed]"),
     ] = None,
     seed: Seed = 0,
     float64: Float64 = False,
     json: Json = False,
     output: Output = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw the exercise boundary to a file.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Plot the exercise boundary to a PNG, PDF or SVG file.")
+    ] = None,
 ) -> None:
     """Bound the price of a contract that may be exercised at any one of its dates."""
     from ._contracts import Run, price_contract
@@ -39,22 +50,35 @@ def exposure(
     ] = None,
     option: Annotated[
         list[str] | None,
-        typer.Option(help="A further contract, which pays once when it is exercised. Repeatable."),
+        typer.Option(help="Add a contract that pays once, on exercise. Repeat this for several."),
     ] = None,
     positions: Annotated[
-        str | None, typer.Option(help="Of the contracts and then the options, as in 1,-2.")
+        str | None,
+        typer.Option(help="The amounts held of the contracts and then of the options, as in 1,-2."),
     ] = None,
-    level: Annotated[float, typer.Option(help="Of the exposure's quantile.")] = 0.95,
+    level: Annotated[float, typer.Option(help="The level of the exposure's quantile.")] = 0.95,
     threshold: Annotated[
-        float | None, typer.Option(help="Collateral covers the value beyond this, both ways.")
+        float | None,
+        typer.Option(help="Both sides post collateral for the value beyond this amount."),
     ] = None,
-    margin_period: Annotated[float, typer.Option(help="The collateral's lag, in years.")] = 0.0,
+    margin_period: Annotated[
+        float, typer.Option(help="The time by which the collateral lags the value, in years.")
+    ] = 0.0,
     hazard: Annotated[
-        str | None, typer.Option(help="Add CVA, at this yearly rate of default or one per date.")
+        str | None,
+        typer.Option(
+            help="Also give CVA, at this yearly rate of default, or at one for each date."
+        ),
     ] = None,
-    recovery: Annotated[float, typer.Option(min=0, max=1, help="For CVA.")] = 0.4,
+    recovery: Annotated[
+        float,
+        typer.Option(min=0, max=1, help="The share of the exposure that is recovered on default."),
+    ] = 0.4,
     maturity: Annotated[
-        float | None, typer.Option(help="In years, to space the dates of a contract without times.")
+        float | None,
+        typer.Option(
+            help="The years to the last date, for a contract that has no times of its own."
+        ),
     ] = None,
     paths: Paths = None,
     training: Training = None,
@@ -62,7 +86,9 @@ def exposure(
     float64: Float64 = False,
     json: Json = False,
     output: Output = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw the profile to a file.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Plot the exposure profile to a PNG, PDF or SVG file.")
+    ] = None,
 ) -> None:
     """Measure the exposure to a counterparty at each date, and its CVA."""
     if not contracts and not option:
