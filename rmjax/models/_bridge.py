@@ -47,7 +47,7 @@ def bridge_survival(
     Args:
         path: from time 0. For a lognormal price, pass the logarithms of it and of the barrier.
         barrier: one level, or one for each point, with straight lines between.
-        variances: of the path's move over each step.
+        variances: the variance of the path's move over each step.
         up: whether the barrier lies above.
 
     >>> from rmjax import models

@@ -42,7 +42,7 @@ class Normal(Record):
 
 
 class ShiftedLognormal(Record):
-    """`dF = volatility (F + shift) dW`, so that the forward stays above `-shift`.
+    """A forward that may be negative, but stays above `-shift`: `dF = volatility (F + shift) dW`.
 
     >>> from rmjax import models
     >>> model = models.ShiftedLognormal(0.2, shift=0.03)

@@ -27,7 +27,9 @@ class HestonPaths(NamedTuple):
 
 
 class Heston(Record):
-    """`dS / S = drift dt + sqrt(v) dW`, where `dv = kappa (theta - v) dt + xi sqrt(v) dB`.
+    """Heston's model, in which a stock's variance `v` is random and reverts to a mean.
+
+    It is `dS / S = drift dt + sqrt(v) dW`, where `dv = kappa (theta - v) dt + xi sqrt(v) dB`.
 
     Feller's condition need not hold.
 
@@ -36,7 +38,7 @@ class Heston(Record):
         mean_reversion: `kappa`.
         long_variance: `theta`.
         variance_volatility: `xi`, which may be 0.
-        correlation: of `W` and `B`.
+        correlation: the correlation of `W` and `B`.
 
     >>> from rmjax import models
     >>> model = models.Heston(0.0175, 1.5768, 0.0398, 0.5751, -0.5711)

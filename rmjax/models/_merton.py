@@ -39,7 +39,8 @@ class Merton(Record):
     Args:
         volatility: between jumps.
         intensity: the jumps expected in a year.
-        jump_mean, jump_volatility: of the normal jump in the price's logarithm.
+        jump_mean, jump_volatility: the mean and standard deviation of the normal jump in the
+            price's logarithm.
 
     >>> from rmjax import models
     >>> model = models.Merton(0.2, intensity=1.0, jump_mean=-0.1, jump_volatility=0.15)

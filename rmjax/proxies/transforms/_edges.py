@@ -32,7 +32,7 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
     Args:
         label: from a row of `x` to its true value, such as `rmjax.forward_loss(problem)`. Its
             `count` calls are not in an estimator's `evaluations`.
-        weight: of an edge row, as a multiple of what it had.
+        weight: an edge row's weight, as a multiple of what it had.
     """
     require_fit(fit)
     refuse_state("edge_control", fit)
