@@ -59,7 +59,9 @@ def _moved(page: Path, places: dict[Path, str]) -> str:
     def relink(link: re.Match[str]) -> str:
         return places.get((page.parent / link[0]).resolve(), link[0])
 
-    return re.sub(r"(?<=\]\()[^)#\s]+", relink, page.read_text(encoding="utf-8"))
+    # Where a table's cell wraps, an error stays with its sign.
+    text = re.sub(r"± (?=.*\|$)", "±&nbsp;", page.read_text(encoding="utf-8"), flags=re.MULTILINE)
+    return re.sub(r"(?<=\]\()[^)#\s]+", relink, text)
 
 
 def main() -> None:
