@@ -39,7 +39,7 @@ def from_pool(
 
     Args:
         value: an estimate of `L` from the outer drivers, such as `risk.conditional_value`.
-        level: of the tail, or several.
+        level: the level whose tail is wanted, or several levels.
         weighted: give the rows their likelihood ratios as weights, so that weighted means are those
             of the problem. A regression needs none, and without them is most exact in the tail.
         scenarios: the pool's size, rounded down to a power of two of at least 16,384. By default

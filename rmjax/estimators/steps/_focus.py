@@ -39,8 +39,8 @@ def tail_focused(
     along its gradients, and toward the pilot's outliers. The result holds all the rows.
 
     Args:
-        fit: for the pilot. It may stop at an eighth of its usual work.
-        level: of the tail, or several.
+        fit: the fit that is used on the pilot. It may stop at an eighth of its usual work.
+        level: the level whose tail is wanted, or several levels.
         pilot: the pilot's share of the rows. It has at most 8,192.
     """
     require_sampler(sampler)
