@@ -56,7 +56,10 @@ def swap(run: Run) -> Table:
             "errors": np.append(errors[:-1], cva.standard_error).tolist(),
         }
 
-    cell, exact = run.cell("swap", measured, 1, **run.size({}, TOY)), references.swap_exposure()
+    cell, exact = (
+        run.cell("swap", measured, 1, current=True, **run.size({}, TOY)),
+        references.swap_exposure(),
+    )
     exact = np.append(exact, -0.6 * exact @ np.diff(np.exp(-0.02 * np.arange(10))))
     entries = {}
     names = [*map(str, range(1, 10)), "CVA"]
@@ -106,7 +109,10 @@ def _bounds(run: Run, row: str, contract: rmjax.Contract, truth: float | None = 
         return {"lower": float(price.lower), "upper": float(price.upper)} | errors
 
     name = "price-" + re.sub(r"[^\w.]+", "-", row.lower())
-    cell = {field: x[0] for field, x in run.cell(name, priced, 1, **run.size({}, TOY)).items()}
+    cell = {
+        field: x[0]
+        for field, x in run.cell(name, priced, 1, current=True, **run.size({}, TOY)).items()
+    }
     entries = {(row, x.title()): Entry(cell[x], cell[f"{x} error"]) for x in ("lower", "upper")}
     if truth is not None:
         entries[row, "Reference"] = Entry(truth)

@@ -148,6 +148,11 @@ def walk(learned: Learned, paths: Paths) -> Walk:
     for date, proxy in enumerate(learned.proxies):
         if proxy is not None:
             values[date] = _predicted(proxy, paths.states[date], date)
+    if not (np.isfinite(ahead).all() and np.isfinite(increments).all()):
+        raise ValueError(
+            "The regression overflowed: the states or the amounts span too many orders of"
+            " magnitude. Put logarithms in the state, or use float64."
+        )
     stops = np.zeros(values.shape, bool)
     if learned.exercisable:
         values = np.maximum(values, learned.least[:, None])
