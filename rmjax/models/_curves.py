@@ -11,7 +11,7 @@ from .._internal._domain import within
 
 
 class FlatCurve(Record):
-    """`P(0, t) = exp(-rate * t)`."""
+    """A curve with one interest rate, whose discount factor is `P(0, t) = exp(-rate * t)`."""
 
     rate: Real = parameter()
 

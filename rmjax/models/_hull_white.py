@@ -22,7 +22,7 @@ _MEAN_SQUARE = [(-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in 
 
 
 class RatePaths(NamedTuple):
-    """One scenario at time 0 and after each step."""
+    """One scenario of `HullWhite`, at time 0 and after each step."""
 
     times: Float[Array, " steps+1"]
     short_rate: Float[Array, " steps+1"]
@@ -30,10 +30,12 @@ class RatePaths(NamedTuple):
 
 
 class HullWhite(Record):
-    """`dr = mean_reversion * (b(t) - r) dt + volatility dW`, with `b` fitted to the curve.
+    """Hull and White's model of the short rate, fitted exactly to today's curve.
 
-    The rate is a zero-mean Ornstein-Uhlenbeck factor plus a function of time that the curve
-    gives exactly. Zero mean reversion (Ho-Lee) and zero volatility are valid.
+        dr = mean_reversion * (b(t) - r) dt + volatility dW
+
+    The curve fixes `b`. The rate is then a zero-mean Ornstein-Uhlenbeck factor plus a function of
+    time. Zero mean reversion (Ho-Lee) and zero volatility are valid.
 
     Attributes:
         curve: any differentiable function from one time to the discount factor `P(0, t)`.
