@@ -110,7 +110,7 @@ def early_exercise(
 
     >>> import jax, rmjax
     >>> put = rmjax.problems.bermudan_put(dates=4)
-    >>> price = rmjax.early_exercise(training=4_096)(jax.random.key(0), put)
+    >>> price = rmjax.early_exercise(paths=16_384, training=4_096)(jax.random.key(0), put)
     >>> round(float(price.lower), 2), round(float(price.upper), 1)
     (4.36, 4.4)
     """

@@ -81,7 +81,8 @@ def exposure(
         training, drivers: as in `early_exercise`.
 
     >>> import jax, rmjax
-    >>> profile = rmjax.exposure(training=4_096)(jax.random.key(0), rmjax.problems.swap())
+    >>> measure = rmjax.exposure(paths=16_384, training=4_096)
+    >>> profile = measure(jax.random.key(0), rmjax.problems.swap())
     >>> round(float(profile.cva(hazard=0.02, recovery=0.4).value))
     26
     """
@@ -98,9 +99,7 @@ def exposure(
     ) -> Profile:
         traced, times = _netting_set(contracts)
         if is_traced(positions):
-            raise TypeError(
-                "positions must be plain numbers. Put a size to differentiate in amount."
-            )
+            raise TypeError("positions cannot be traced. Put the size in the contract's amount.")
         sizes = _per_contract(positions, "positions", len(traced))
         options = _per_contract(exercisable, "exercisable", len(traced))
         key, scenarios = values_of("exposure", (key, traced))
@@ -144,10 +143,15 @@ def exposure(
             moves = _moves(traced, origin._replace(blocks=total), parts, exposures, level)
             found = [x + move.mean(axis=0) for x, move in zip(found, moves, strict=True)]
             blocks += moves[0]
-        counts = exposures.shape[1], max(learned.training for learned in fits)
         return Profile(
-            *found, dict(zip(_NAMES, errors, strict=True)), blocks, level, *counts, times
-        )  # type: ignore[call-arg]
+            **dict(zip(_NAMES, found, strict=True)),
+            standard_errors=dict(zip(_NAMES, errors, strict=True)),
+            blocks=blocks,
+            level=level,
+            paths=exposures.shape[1],
+            training=max(learned.training for learned in fits),
+            times=times,
+        )
 
     return profile
 

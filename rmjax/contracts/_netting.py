@@ -74,8 +74,8 @@ def hold(
         totals = moves.cumsum(axis=0)
         earlier = values - late - (totals - totals[lag.steps])
     least = (learned.least if position >= 0 else learned.most)[:, None] * running
-    scaled = (position * x for x in (values, flows, earlier, least))
-    return Holding(*scaled, running), paid  # type: ignore[call-arg]
+    values, flows, earlier, least = (position * x for x in (values, flows, earlier, least))
+    return Holding(values, flows, earlier, least, running), paid
 
 
 def netted(holdings: Sequence[Holding]) -> Holding:

@@ -97,7 +97,9 @@ def test_any_fit_gives_the_rule(key, kind):
         return lambda point: jnp.polyval(coefficients, point[0])
 
     cubic = rmjax.proxies.differential(rmjax.proxies.polynomial(degree=3))
-    price = rmjax.early_exercise(cubic if kind == "differential" else line, **SIZES)(key, put())
+    price = rmjax.early_exercise(cubic if kind == "differential" else line, **SIZES, inner=0)(
+        key, put()
+    )
     assert_brackets(price, tree(), 0.06)
     assert jax.vmap(price.rule, (None, 0))(1, jnp.array([32.0, 39.0])).tolist() == [True, False]
 

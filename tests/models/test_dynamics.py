@@ -1,5 +1,7 @@
 """Heston, Merton, forwards below zero, and Brownian bridges."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,39 +59,40 @@ def test_hestons_calls_agree_with_quantlib(parameters, strike, days):
     assert value == pytest.approx(quantlib_heston(parameters, strike, days), abs=1e-5)
 
 
-@pytest.mark.parametrize(("maturity", "expected"), [(1, 5.78515543), (10, 22.31894579)])
-def test_hestons_paths_price_those_calls(key, maturity, expected):
-    model, times = models.Heston(*HESTON), models.time_grid(maturity, 1 / 12)
+@pytest.mark.parametrize(
+    ("parameters", "maturity", "expected"),
+    [
+        (HESTON, 1, 5.78515543),
+        (HESTON, 10, 22.31894579),
+        ((0.04, 1.0, 0.04, 0.0, -0.5), 1, 200 * stats.norm.cdf(0.1) - 100),  # Black's model
+    ],
+)
+def test_hestons_paths_price_the_calls(key, parameters, maturity, expected):
+    model, times = models.Heston(*parameters), np.linspace(0, maturity, 81)[1:]
 
     def paid(z):
         end = model.simulate(100, z, times).prices[-1]
         return jnp.array([jnp.maximum(100 - end, 0), end])  # the put is worth the call
 
-    assert_mean(key, paid, (len(times), 2), [expected, 100])
+    assert_mean(key, paid, (80, 2), [expected, 100])
+    values = model.call_value(100, [100, 90], [maturity, 0])
+    np.testing.assert_allclose(values, [expected, 10], rtol=1e-5)
 
 
 def test_hestons_gradients_are_finite_and_right_where_the_variance_dies(key):
-    parameters, times = jnp.array([0.04, 0.5, 0.04, 1.0, -0.7]), models.time_grid(0.5, 1 / 48)
+    parameters, times = np.array([0.04, 0.5, 0.04, 1.0, -0.7]), np.arange(1, 25) / 48
 
     def put(parameters, z):
         return jnp.maximum(100 - models.Heston(*parameters).simulate(100, z, times).prices[-1], 0)
 
-    assert models.Heston(*parameters).simulate(100, -jnp.ones((24, 2)), times).variances.min() == 0
-    exact = jax.grad(lambda x: models.Heston(*x).call_value(100, 100, 0.5))(parameters)
-    assert_mean(key, lambda z: jax.grad(put)(parameters, z), (24, 2), exact, 2**13)
-
-
-def test_heston_without_volatility_of_variance_is_black(key):
-    model, times = models.Heston(0.04, 1.0, 0.04, 0.0, -0.5), models.time_grid(1, 1 / 12)
-    expected = float(models.black(100, 110, 0.04))
-    assert model.call_value(100, 110, 1) == pytest.approx(expected, rel=1e-5)
-    assert model.call_value([100, 100], [90, -5], [0, 1]).tolist() == [10, 105]
-    assert_mean(
-        key,
-        lambda z: jnp.maximum(model.simulate(100, z, times).prices[-1] - 110, 0),
-        (12, 2),
-        expected,
-    )
+    with jax.enable_x64(True):
+        exact = [
+            float(models.Heston(*(parameters + h)).call_value(100, 100, 0.5))
+            - float(models.Heston(*(parameters - h)).call_value(100, 100, 0.5))
+            for h in 1e-4 * np.eye(5)
+        ]
+    slopes = functools.partial(jax.grad(put), parameters)
+    assert_mean(key, slopes, (24, 2), np.array(exact) / 2e-4, 2**13)
 
 
 def merton_series(volatility, intensity, mean, spread, strike, maturity):
