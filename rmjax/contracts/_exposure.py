@@ -33,7 +33,7 @@ from ._profile import Profile
 from ._scenario import Scenario
 
 _NAMES = "expected_positive", "expected_negative", "quantile", "value"
-_WANTED_ERROR, _GROWTH = 0.002, 4
+_WANTED_ERROR, _GROWTH = 0.0025, 4
 _NEAR = 0.2  # of the tail's mass: the paths this near a quantile give its derivative
 
 
@@ -77,7 +77,7 @@ def exposure(
             counterparty's threshold and then ours, which may be infinite. By default there is none.
         margin_period: in years. The collateral is that called for so long before the date.
         paths: by default 65,536, or fewer if they are very long, and then up to four times as
-            many, to bring the standard errors of `expected_positive` to 0.2%.
+            many, to bring the standard errors of `expected_positive` to 0.25%.
         training, drivers: as in `early_exercise`.
 
     >>> import jax, rmjax
