@@ -33,7 +33,7 @@ from ._profile import Profile
 from ._scenario import Scenario
 
 _NAMES = "expected_positive", "expected_negative", "quantile", "value"
-_WANTED_ERROR, _GROWTH = 0.002, 4
+_WANTED_ERROR, _GROWTH = 0.0025, 4
 _NEAR = 0.2  # of the tail's mass: the paths this near a quantile give its derivative
 
 
@@ -77,11 +77,12 @@ def exposure(
             counterparty's threshold and then ours, which may be infinite. By default there is none.
         margin_period: in years. The collateral is that called for so long before the date.
         paths: by default 65,536, or fewer if they are very long, and then up to four times as
-            many, to bring the standard errors of `expected_positive` to 0.2%.
+            many, to bring the standard errors of `expected_positive` to 0.25%.
         training, drivers: as in `early_exercise`.
 
     >>> import jax, rmjax
-    >>> profile = rmjax.exposure(training=4_096)(jax.random.key(0), rmjax.problems.swap())
+    >>> measure = rmjax.exposure(paths=16_384, training=4_096)
+    >>> profile = measure(jax.random.key(0), rmjax.problems.swap())
     >>> round(float(profile.cva(hazard=0.02, recovery=0.4).value))
     26
     """
@@ -98,9 +99,7 @@ def exposure(
     ) -> Profile:
         traced, times = _netting_set(contracts)
         if is_traced(positions):
-            raise TypeError(
-                "positions must be plain numbers. Put a size to differentiate in amount."
-            )
+            raise TypeError("positions cannot be traced. Put the size in the contract's amount.")
         sizes = _per_contract(positions, "positions", len(traced))
         options = _per_contract(exercisable, "exercisable", len(traced))
         key, scenarios = values_of("exposure", (key, traced))
@@ -144,10 +143,15 @@ def exposure(
             moves = _moves(traced, origin._replace(blocks=total), parts, exposures, level)
             found = [x + move.mean(axis=0) for x, move in zip(found, moves, strict=True)]
             blocks += moves[0]
-        counts = exposures.shape[1], max(learned.training for learned in fits)
         return Profile(
-            *found, dict(zip(_NAMES, errors, strict=True)), blocks, level, *counts, times
-        )  # type: ignore[call-arg]
+            **dict(zip(_NAMES, found, strict=True)),
+            standard_errors=dict(zip(_NAMES, errors, strict=True)),
+            blocks=blocks,
+            level=level,
+            paths=exposures.shape[1],
+            training=max(learned.training for learned in fits),
+            times=times,
+        )
 
     return profile
 
