@@ -128,7 +128,7 @@ def test_the_loss_probability_inverts_the_value_at_risk(seed, level):
     losses, weights = np.random.default_rng(seed).integers(1, 9, (2, 20))
     var = rmjax.value_at_risk(losses, level, weights=weights)
     at, below = (rmjax.loss_probability(losses, x, weights=weights) for x in (var, var - 0.5))
-    assert at == pytest.approx(np.mean(np.repeat(losses, weights) > var), abs=1e-6)
+    assert at == pytest.approx(np.mean(np.repeat(losses, weights) > float(var)), abs=1e-6)
     assert at - 1e-6 <= 1 - level <= below + 1e-6
 
 

@@ -125,6 +125,9 @@ def _priors(data: Data) -> list[Prior]:
 
 def _shares(misses: Float[np.ndarray, "n parts"]) -> Float[np.ndarray, " parts"]:
     """From 0 up and summing to 1, with the least squared error. Small ones are not worth a part."""
+    # The two outermost rows are far from the others, so leaving them out overstates a part's error.
+    most = np.sort(np.abs(misses), axis=0)[-min(3, len(misses))]
+    misses = np.clip(misses, -most, most)
     scaled = misses / max(np.linalg.norm(misses, axis=0).min(), 1e-30)
     system = np.vstack([scaled, np.ones(misses.shape[1])])
     shares = scipy.optimize.nnls(system, np.append(np.zeros(len(misses)), 1))[0]
