@@ -43,18 +43,21 @@ def million(run: Run, problems: list[str]) -> dict[str, str]:
 
 def published(run: Run) -> Table:
     sizes = run.size({10_000: 60, 100_000: 40, 1_000_000: 16}, {10_000: 2})
-    studies: dict[str, tuple[str, list[str], dict[int, int], dict[str, Any]]] = {
-        "Ten barrier stocks": (
+    barriers = ["nested", "sequential", "jackknife", "now-adaptive"]
+    studies: list[tuple[str, str, list[str], dict[int, int], dict[str, Any]]] = [
+        (
+            "Ten barrier stocks",
             "barrier-calls-10",
-            ["nested", "sequential", "jackknife", "now-adaptive"],
+            barriers,
             sizes,
             {"level": 0.9, "threshold": 26.772},
         ),
-        "Savings fund": ("savings-fund", ["now-adaptive", "multilevel"], sizes, {"level": 0.995}),
-        "Straddle": ("two-year-straddle", ["nested", "now-adaptive"], {9_534: 60}, {}),
-    }
+        ("Savings fund", "savings-fund", ["now-adaptive", "multilevel"], sizes, {"level": 0.995}),
+        ("Savings fund", "savings-fund", DEFAULT, {10_000: 30}, {"level": 0.995}),
+        ("Straddle", "two-year-straddle", ["nested", "now-adaptive"], {9_534: 60}, {}),
+    ]
     entries = {}
-    for title, (problem, methods, counts, settings) in studies.items():
+    for title, problem, methods, counts, settings in studies:
         measure = "loss_probability" if "threshold" in settings else "value_at_risk"
         for budget, count in counts.items():
             result = _compare(run, "published", problem, methods, budget, count, **settings)
