@@ -23,8 +23,8 @@ import rmjax
 from ._pages import refresh, write
 from ._tables import Table, render
 
-# The release since which the papers' methods have given the same figures for the same key. Raise
-# it when one of them changes, and every saved cell is computed again.
+# The release since which the papers' methods have given the same figures for the same key, up to
+# rounding. Raise it when one of them changes, and every saved cell is computed again.
 _UNCHANGED_SINCE = "0.1.0"
 
 
