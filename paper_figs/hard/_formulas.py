@@ -1,5 +1,7 @@
 """What the hard models share: markets, option prices and counts."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +46,7 @@ def poisson(mean: float, z: Float[Array, ""]) -> Int[Array, ""]:
     return jnp.sum(z > scipy.stats.norm.isf(np.maximum(beyond, 1e-30)))
 
 
-def poisson_mean(mean: float, function: object, terms: int = 12) -> Array:
+def poisson_mean(mean: float, function: Callable[[np.ndarray], Array], terms: int = 12) -> Array:
     """`E[function(count)]`."""
     counts = np.arange(terms)
     return scipy.stats.poisson.pmf(counts, mean) @ function(counts)

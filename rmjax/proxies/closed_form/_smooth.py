@@ -91,33 +91,33 @@ def smooth_network(
         network = ReluNetwork(**fields, rounding=1.0)
         known = sample._origin.known or network.inputs
         if known < network.inputs and sample._objective.effort >= 1 and count >= _POLISHED_FROM:
-            network = polished(network, _labels(sample, generator), known)
+            slopes = None if rows.dydx is None else sample.dydx
+            network = polished(network, _shuffled(sample, slopes, generator), known)
         return replace(on_device(network, dtype), report=report)
 
     return BuiltInFit("proxies.smooth_network", run, weighs_slopes=True)
 
 
-def _labels(sample: Sample, generator: np.random.Generator) -> Labels:
+def _shuffled(sample: Sample, slopes: Any, generator: np.random.Generator) -> Labels:
+    """The rows in a random order, with these slopes if there are any."""
     order, p = generator.permutation(len(sample.y)), np.asarray(probabilities(sample))
     q = p if sample.derivative_weights is None else p * np.asarray(sample.derivative_weights)
-    columns = sample.x, sample.y, p, *((sample.dydx, q) * bool(sample._objective.derivatives))
-    return Labels(*(np.asarray(x)[order] for x in columns))
+    columns = sample.x, sample.y, p, slopes, q
+    return Labels(*(None if x is None else np.asarray(x)[order] for x in columns))  # type: ignore[arg-type]
 
 
 def _standardised(
     sample: Sample, directions: int, generator: np.random.Generator
 ) -> tuple[Units, Float[np.ndarray, "inputs kept"], Labels, np.ndarray | None]:
     """The units, the reduction, the shuffled rows, and the weights of their slopes."""
-    order, objective = generator.permutation(len(sample.y)), sample._objective
-    x, p = np.asarray(sample.x)[order], np.asarray(probabilities(sample))[order]
-    y = np.asarray(sample.y, float)[order]
+    given = sample._hints if sample.dydx is None else sample.dydx
+    x, y, p, slopes, q = _shuffled(sample, given, generator)
+    y, objective = y.astype(float), sample._objective
     (centre, spread), (offset, scale) = _moments(x, p), _moments(y, p)
     gain = np.divide(1, spread, np.zeros_like(spread), where=spread > 0)
     x, y = (x - centre) * gain, (y - offset) / (scale or 1)
-    q = p if sample.derivative_weights is None else p * np.asarray(sample.derivative_weights)[order]
-    slopes: Any = sample._hints if sample.dydx is None else sample.dydx
     if slopes is not None:
-        slopes = np.asarray(slopes)[order] * (spread / (scale or 1)).astype(x.dtype)
+        slopes = slopes * (spread / (scale or 1)).astype(x.dtype)
     basis = np.eye(x.shape[1], dtype=x.dtype) if x.shape[1] <= directions else None
     if basis is None:
         trusted = bool(objective.derivatives)
