@@ -29,15 +29,18 @@ def in_one_loop(tree: Tree) -> Tree:
 @jax.custom_jvp
 def _reduced(leaves: list[Any]) -> list[Any]:
     """The bitwise or of each number with itself, which LLVM then removes."""
-    bits = [jax.lax.bitcast_convert_type(x, f"uint{8 * x.dtype.itemsize}") for x in leaves]
-    doubled = [jnp.broadcast_to(x[..., None], (*x.shape, 2)) for x in bits]
-    merged = jax.lax.reduce(
-        doubled,
-        [np.zeros((), x.dtype) for x in bits],
-        lambda first, second: [a | b for a, b in zip(first, second, strict=True)],
-        (bits[0].ndim,),
+    return jax.lax.reduce(
+        [jnp.broadcast_to(x[..., None], (*x.shape, 2)) for x in leaves],
+        [np.zeros((), x.dtype) for x in leaves],
+        lambda first, second: list(map(_either, first, second)),
+        (leaves[0].ndim,),
     )
-    return [jax.lax.bitcast_convert_type(x, y.dtype) for x, y in zip(merged, leaves, strict=True)]
+
+
+def _either(first: Any, second: Any) -> Any:
+    bits = f"uint{8 * first.dtype.itemsize}"
+    merged = jax.lax.bitcast_convert_type(first, bits) | jax.lax.bitcast_convert_type(second, bits)
+    return jax.lax.bitcast_convert_type(merged, first.dtype)
 
 
 @_reduced.defjvp

@@ -20,7 +20,10 @@ from ._grid import GuaranteeGrid, Step, guarantee_grid
 
 Exposure = Callable[[PyTree, Int[Array, ""]], Float[Array, ""]]
 
-_UNROLL = 8
+# A turn of the inner loop is two passes, so that the second writes where the first read, and nothing
+# is copied. A pass is short enough for a CPU to overlap the steps of neighbouring scenarios.
+_PASSES, _PASS = 2, 3
+_UNROLL = _PASSES * _PASS
 _SHARED = 512
 
 
@@ -200,22 +203,25 @@ class _Hedge(Record):
 @eqx.filter_custom_jvp
 def _simulated(hedge: _Hedge, path: RegimePaths, z: Float[Array, "triangle factors"]) -> Array:
     periods, model = len(path.growth), hedge.model
-    dates, lags = np.arange(periods)[None], np.arange(periods + _UNROLL)
-    first = dates * periods - dates * (dates - 1) // 2
-    rows = z[(first + np.minimum(lags[:, None], periods - 1 - dates)).astype(np.int32)]
+    dates, lags = np.arange(periods, dtype=np.int32), np.arange(periods + _UNROLL)
+    # A date's row runs on into the draws of the next, which its weights of zero leave out.
+    padded, size = jnp.pad(z.ravel(), (0, len(lags) * z.shape[1])), len(lags) * z.shape[1]
+    first = (dates * periods - dates * (dates - 1) // 2) * z.shape[1]
+    rows = jax.lax.map(lambda start: jax.lax.dynamic_slice(padded, (start,), (size,)), first)
+    rows = rows.reshape(periods, len(lags), -1)
 
     # Paths are made from every regime, so scenarios that share their draws share this work too.
-    def table(regime: int) -> Float[Array, "lags dates"]:
+    def table(regime: int) -> Float[Array, "dates lags"]:
         def growth(z: Array) -> Array:
             return model.paths(z, regime=regime, measure="pricing").growth
 
-        return jax.vmap(growth, 1, 1)(rows)
+        return jax.vmap(growth)(rows)
 
     tables = [table(regime) for regime in range(len(model.means))]
     discounts = jnp.exp(-model.rate * (lags + 1).astype(z.dtype))
 
     def dollar_delta(date: Array, state: PyTree, regime: Array) -> Array:
-        ahead = [table[:, date] for table in tables]
+        ahead = [table[date] for table in tables]
         weights = jnp.where(date + lags < periods, discounts, 0)
 
         def advance(
@@ -230,9 +236,10 @@ def _simulated(hedge: _Hedge, path: RegimePaths, z: Float[Array, "triangle facto
             return state, slope, total + weights[lag] * cash
 
         def stretch(index: Array, carry: Any) -> Any:
-            for offset in range(_UNROLL):
-                carry = advance(carry, (1 + _UNROLL * index + offset).astype(jnp.uint32))
-            return in_one_loop(carry)
+            for lag in range(1, _UNROLL + 1):
+                carry = advance(carry, (_UNROLL * index + lag).astype(jnp.uint32))
+                carry = carry if lag % _PASS else in_one_loop(carry)
+            return carry
 
         growth = of_regime(regime, [row[0] for row in ahead])
         (state, _), (slope, cash) = jax.jvp(
