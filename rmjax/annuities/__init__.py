@@ -1,9 +1,10 @@
 """Large portfolios of variable annuities, by Monte Carlo and by interpolation."""
 
 from ._attributes import CATEGORICAL, MoneynessDistance, attributes, per_guarantee
+from ._benefits import benefits, gmdb_value
 from ._files import read_mortality, read_portfolio
 from ._interpolation import Interpolation, interpolate, network
-from ._monte_carlo import Valuation, benefits, gmdb_value, monte_carlo
+from ._monte_carlo import Valuation, monte_carlo
 from ._mortality import Mortality, iam_1996
 from ._portfolio import Market, Portfolio, join
 from ._sampling import choose, from_grid, synthetic

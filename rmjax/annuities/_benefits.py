@@ -1,0 +1,157 @@
+"""What a contract pays, year by year."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._internal._arrays import as_float, cast, matmul
+from .._internal._checks import is_traced, poison, require, require_count
+from .._internal._faults import raise_faults
+from .._internal._normal import black
+from ..payoffs._riders import death_flow, rider_year
+from ._mortality import Mortality, iam_1996
+from ._portfolio import Market, Portfolio, age_faults
+
+_EMPTY = 1e-12  # of the guarantee: the least account, so that it can be divided by
+
+
+class Schedule(NamedTuple):
+    """A contract whose account is one unit of the fund. Its size is in the weights of the benefits.
+
+    Attributes:
+        guarantee, sales: the death base and each year's withdrawal, as shares of today's account.
+    """
+
+    guarantee: Float[Array, ""]
+    sales: Float[Array, " years"]
+    dying: Float[Array, " years"]
+    surviving: Float[Array, " years"]
+
+
+class Paths(NamedTuple):
+    stock: Float[Array, " years *scenarios"]
+    inverse: Float[Array, " years *scenarios"]
+    discounts: Float[Array, " years"]
+
+
+def benefits(
+    portfolio: Portfolio,
+    growth: Float[ArrayLike, " years"],
+    *,
+    rate: Float[ArrayLike, ""] = 0.03,
+    mortality: Mortality | None = None,
+) -> Float[Array, " n"]:
+    """Each contract's discounted benefits on one path of the fund's yearly growth.
+
+    This is the payoff for a model of your own, or for the `inner` of a `Problem`.
+    """
+    market, table = checked_basis(portfolio, Market(rate), mortality)
+    stock = jnp.cumprod(as_float(growth).astype(portfolio.account_value.dtype))
+    if stock.shape != np.shape(growth) or len(stock) < portfolio.horizon:
+        raise ValueError(f"Expected {portfolio.horizon} years of growth; got {np.shape(growth)}.")
+    stock = poison(require(stock > 0, "growth must be positive: a fall of 5% is 0.95."), stock)
+    years = portfolio.horizon
+    paths = Paths(stock[:years], 1 / stock[:years], discount_factors(market, years))
+
+    def one(contract: Portfolio) -> Array:
+        schedule, start = schedule_of(contract, table), (jnp.ones_like(stock[0]), 0 * stock[0])
+
+        def year(carry: tuple[Array, Array], row: tuple[Array, Paths]) -> tuple[Any, None]:
+            return one_year(schedule, row[1], 1.0, row[0], carry), None
+
+        return jax.lax.scan(year, start, (jnp.arange(years), paths))[0][1]
+
+    return jax.vmap(one)(portfolio)
+
+
+def gmdb_value(
+    portfolio: Portfolio, *, market: Market | None = None, mortality: Mortality | None = None
+) -> Float[Array, " n"]:
+    """The closed form of contracts without withdrawals: a put for each year of death."""
+    market, table = checked_basis(portfolio, market, mortality)
+    valid = require(
+        portfolio.withdrawal_rate == 0, "Contracts with withdrawals have no closed form."
+    )
+    discounts = discount_factors(market, portfolio.horizon)
+    variances = market.volatility**2 * jnp.arange(1, portfolio.horizon + 1)
+
+    def one(contract: Portfolio) -> Array:
+        # A put is a call with its forward and strike exchanged.
+        schedule = schedule_of(contract, table)
+        puts = black(schedule.guarantee * discounts, jnp.ones_like(discounts), variances)
+        return matmul(schedule.dying, puts)
+
+    return poison(valid, jax.vmap(one)(portfolio))
+
+
+def checked_basis(
+    portfolio: Portfolio, market: Market | None, mortality: Mortality | None
+) -> tuple[Any, Mortality]:
+    if not isinstance(portfolio, Portfolio):
+        raise TypeError(f"Expected an annuities.Portfolio; got {type(portfolio).__name__}.")
+    require_count(len(portfolio), "The number of contracts")
+    table, dtype = iam_1996() if mortality is None else mortality, portfolio.account_value.dtype
+    rate, volatility = (as_float(x).astype(dtype) for x in market or Market())
+    valid = require(
+        (abs(rate) <= 1) & (volatility >= 0) & (volatility <= 1),
+        lambda: (
+            "The rate must lie in [-1, 1] and the volatility in [0, 1] (20% is 0.2); got"
+            f" {float(rate):g} and {float(volatility):g}."
+        ),
+    )
+    valid &= require(portfolio.account_value >= 0, "An account must not be negative.")
+    valid &= require(
+        portfolio.maturity <= portfolio.horizon,
+        "A maturity was lengthened. Build the Portfolio anew.",
+    )
+    if not is_traced(portfolio.age):
+        ages = np.asarray(portfolio.age), np.asarray(portfolio.maturity)
+        raise_faults(age_faults(*ages, table), "The portfolio")
+    return Market(poison(valid, rate), volatility), cast(table, dtype)
+
+
+def discount_factors(market: Any, years: int) -> Float[Array, " years"]:
+    return jnp.exp(-market.rate * jnp.arange(1, years + 1, dtype=market.rate.dtype))
+
+
+def schedule_of(contract: Portfolio, mortality: Mortality) -> Schedule:
+    years, guarantee = jnp.arange(contract.horizon), contract.guarantee_value
+    rate, column = contract.withdrawal_rate, contract.age - mortality.first_age + years
+    rates = mortality.rates[contract.gender]
+    # Past the table's end a rate is 1 if it is so at the end, and otherwise unknown.
+    beyond = jnp.where((rates[-1] == 1) & (column > 0) & (column[0] < len(rates)), 1, jnp.nan)
+    q = jnp.where((column >= 0) & (column < len(rates)), rates[column], beyond.astype(rates.dtype))
+    running = years < contract.maturity
+    q = jnp.where(running, q, 0)
+    surviving = jnp.cumprod(1 - q)
+    covered = (contract.account_value > 0) | (years == 0)  # an empty account loses its death base
+    dying = covered * q * jnp.append(1, surviving[:-1])
+    account = jnp.maximum(contract.account_value, _EMPTY * jnp.maximum(guarantee, _EMPTY))
+    withdrawals = guarantee * jnp.clip(1 - years * rate, 0, rate)
+    size, surviving = contract.policy_count * account, jnp.where(running, surviving, 0)
+    return Schedule(guarantee / account, withdrawals / account, size * dying, size * surviving)
+
+
+def one_year(
+    schedule: Schedule,
+    market: Paths,
+    move: Any,
+    year: Int[Array, ""],
+    carry: tuple[Array | None, Array],
+) -> tuple[Array | None, Array]:
+    """The units held and the discounted benefits so far. Without withdrawals, units may be None.
+
+    Args:
+        market: the paths in this year alone.
+        move: what today's account was multiplied by, and so the units held at first.
+    """
+    (units, total), (stock, inverse, discount) = carry, market
+    on_death, on_survival = discount * schedule.dying[year], discount * schedule.surviving[year]
+    if units is None:
+        return None, total - on_death * death_flow(move * stock, schedule.guarantee)
+    sale = schedule.sales[year] * inverse
+    units, death, withdrawal = rider_year(units, stock, sale, schedule.guarantee / move)
+    return units, total - on_death * death - on_survival * withdrawal
