@@ -18,10 +18,11 @@ from ..sampling._drivers import pseudo_random
 from ._benefits import Paths, checked_basis, discount_factors
 from ._mortality import Mortality
 from ._portfolio import Market, Portfolio
-from ._tiles import STRETCH, Markets, Moments, chunked, dealt, group_size, pooled, value_group
+from ._tiles import STRETCH, Markets, Moments, chunked, dealt, pooled, value_group
 
 GREEKS = ("delta", "vega", "rho")
 _SCENARIOS = 10_240  # in memory at once
+_LARGE = 2**27  # contracts times scenarios, from which faster code repays its compilation
 
 
 class Valuation(NamedTuple):
@@ -51,8 +52,8 @@ def monte_carlo(
     """The insurer's liability for each contract's guarantees, and its Greeks by autodiff.
 
     Memory holds the results and one block of scenarios. A contract's draws depend on the key alone,
-    so it has the same value in any portfolio. Each contract stops at its own maturity, in a loop
-    that `jax.jacfwd` can differentiate and `jax.grad` cannot; `benefits` takes both.
+    so it has the same value in any portfolio, up to rounding. Contracts stop at their maturity, in
+    a loop that `jax.jacfwd` can differentiate and `jax.grad` cannot; `benefits` takes both.
 
     Args:
         greeks: any of `"delta"`, `"vega"` and `"rho"`. Each costs about one more valuation.
@@ -72,11 +73,14 @@ def monte_carlo(
     years = STRETCH * -(-portfolio.horizon // STRETCH)
     (groups, places), moments = dealt(replace(portfolio, horizon=years)), None
     size = -(-scenarios // -(-scenarios // _SCENARIOS))
+    # On a CPU a group is alone in its block, so that its loops and branches are its own.
+    on_cpu = jax.default_backend() == "cpu"
+    branching = on_cpu and len(portfolio) * scenarios >= _LARGE
     for start in range(0, scenarios, size):
         count = min(size, scenarios - start)
         paths = _paths(key, market, start, count, years, wanted, groups.age.shape[-1])
-        work = Partial(value_group, *paths, mortality, wanted)
-        each, totals = map_rows(work, groups, block_size=group_size(), task="Valuing")
+        work = Partial(value_group, *paths, mortality, wanted, branching)
+        each, totals = map_rows(work, groups, block_size=1 if on_cpu else None, task="Valuing")
         moments = _merge(moments, start, count, each, totals, places)
     return _summarise(moments, len(portfolio), scenarios, ("value", *wanted))
 

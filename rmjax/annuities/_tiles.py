@@ -1,7 +1,7 @@
 """The inner loops of a valuation, on tiles of a few contracts by some hundred scenarios.
 
 A tile's state stays in the cache. Its contracts are alike, so it stops at their maturity, and
-skips the withdrawals where they have none.
+can skip the withdrawals where they have none.
 """
 
 from typing import Any, TypeAlias
@@ -23,11 +23,6 @@ STRETCH = 4  # years in one pass over a tile
 _CONTRACTS, _NUMBERS = 16, 16_384  # in a tile
 _GROUPS = 128
 _LANES = 16
-
-
-def group_size() -> int | None:
-    """On a CPU a group is alone in its block, so that its loops and branches are its own."""
-    return 1 if jax.default_backend() == "cpu" else None
 
 
 @jax.jit
@@ -75,9 +70,13 @@ def value_group(
     real: Float[Array, "chunks size"],
     mortality: Mortality,
     greeks: tuple[str, ...],
+    branching: bool,
     group: Portfolio,
 ) -> tuple[Float[Array, "tiles contracts 2 figures"], Float[Array, "chunks figures size"]]:
-    """Each contract's moments, and each scenario's total."""
+    """Each contract's moments, and each scenario's total.
+
+    With `branching` it runs about twice as fast on a CPU, and has six times the code to compile.
+    """
     counts = jnp.sum(real, axis=1)
 
     def tile(totals: Array, row: tuple[Portfolio, Schedule]) -> tuple[Array, Moments]:
@@ -87,7 +86,7 @@ def value_group(
 
         def run(withdraws: bool) -> tuple[Array, Moments]:
             def chunk(index: Int[Array, ""]) -> tuple[Array, Array, Array]:
-                figures = _figures(*row, markets, index, greeks, withdraws)
+                figures = _figures(*row, markets, index, greeks, withdraws, branching)
                 means = [matmul(x, real[index]) / counts[index] for x in figures]
                 squares = [
                     matmul((x - mean[:, None]) ** 2, real[index])
@@ -103,7 +102,7 @@ def value_group(
             moments = jnp.stack([mean, spread], axis=1)
             return totals + sums, jnp.where(counted[:, None] > 0, moments, 0)
 
-        if group_size() != 1:
+        if not branching:
             return run(True)
         plain = jnp.all(row[0].withdrawal_rate == 0)
         return jax.lax.cond(plain, lambda: run(False), lambda: run(True))
@@ -120,6 +119,7 @@ def _figures(
     chunk: Int[Array, ""],
     greeks: tuple[str, ...],
     withdraws: bool,
+    branching: bool,
 ) -> list[Float[Array, "contracts size"]]:
     """A tile's values and Greeks."""
     paths, slopes = markets
@@ -139,6 +139,8 @@ def _figures(
         def start() -> tuple[Array, Any]:
             return jnp.uint32(0), (zeros + move if withdraws else None, zeros)
 
+        if not branching:
+            return jax.lax.fori_loop(0, stretches, lambda _, x: stretch(x), start())[1][1]
         # Stretches go in pairs: the second writes where the first read, so nothing is copied.
         state = jax.lax.cond(stretches % 2, lambda: stretch(start()), start)
         return jax.lax.fori_loop(0, stretches // 2, lambda _, x: stretch(stretch(x)), state)[1][1]
