@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,9 +14,10 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from ._checks import is_traced, require_count
+from ._gathering import gathered, streamed, trimmed
 from ._host import map_chunks, outermost
 from ._progress import announce, watched
-from ._tracing import is_reading, trace
+from ._tracing import Traced, is_reading, trace
 
 Result = TypeVar("Result")
 
@@ -26,7 +26,7 @@ _CPU_BLOCK_NUMBERS = 2**19
 _ACCELERATOR_BLOCK_NUMBERS = 2**25
 _PROBE_ROWS = 1009  # a prime, so the batch axis can be told from all others
 _PROGRESS_STEPS = 16
-_ALIGNMENT = 64
+_PIECE_BYTES = 2**23  # of results for each device, where they are too many to leave with XLA
 _CHUNKS = 64, 2_048, 16_384
 
 
@@ -63,7 +63,31 @@ def batch_map(
     if block_size is not None:
         require_count(block_size, "block_size")
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
-    return map_rows(trace(function, row), rows, block_size=block_size, devices=devices, task=task)
+    traced, spread = trace(function, row), _devices(devices)
+    if step := _piece_rows(traced, rows, max(len(spread), 1)):
+        run = functools.partial(_compiled(True), traced)
+        return streamed(
+            lambda piece: run(piece, block_size, spread, not spread),
+            rows,
+            step,
+            traced.result,
+            task,
+        )
+    return map_rows(traced, rows, block_size=block_size, devices=devices, task=task)
+
+
+def _piece_rows(function: Traced, rows: PyTree, devices: int) -> int | None:
+    """How many rows to run at a time, if their results are large and are ordinary host memory."""
+    results, arrays = jax.tree.leaves(function.result), jax.tree.leaves(rows)
+    on_host = outermost() and jax.default_backend() == "cpu" and jax.process_count() == 1
+    if not on_host or not all(
+        isinstance(getattr(x, "dtype", 0), np.dtype) for x in results + arrays
+    ):
+        return None
+    step = devices * max(
+        _PIECE_BYTES // max(sum(x.size * x.dtype.itemsize for x in results), 1), 64
+    )
+    return step if len(arrays[0]) > 8 * step else None
 
 
 def map_rows(
@@ -81,7 +105,7 @@ def map_rows(
     def run(rows: PyTree) -> PyTree:
         gather, count = bool(spread) and on_host, len(jax.tree.leaves(rows)[0])
         results = _compiled(on_host)(function, rows, block_size, spread, not gather)
-        return jax.tree.map(lambda x: _gathered(x, count), results) if gather else results
+        return jax.tree.map(lambda x: gathered(x, count), results) if gather else results
 
     if task is None or not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
         return run(rows)
@@ -182,27 +206,6 @@ def _over_devices(run: Callable[..., Any], devices: tuple[Any, ...]) -> Callable
     return jax.shard_map(everywhere, out_specs=whole, **options)
 
 
-def _trimmed(blocks: Any, count: int) -> Any:
-    return blocks.reshape(len(blocks) * blocks.shape[1], *blocks.shape[2:])[:count]
-
-
-def _gathered(blocks: Any, count: int) -> Any:
-    """CPU devices' blocks as one ordinary array. Left spread, it would spread serial work too."""
-    if jnp.issubdtype(blocks.dtype, jax.dtypes.prng_key):
-        return _trimmed(blocks, count)
-    # JAX takes over an aligned buffer without copying it again.
-    raw = np.empty(blocks.nbytes + _ALIGNMENT, np.uint8)
-    whole = (
-        raw[-raw.ctypes.data % _ALIGNMENT :][: blocks.nbytes]
-        .view(blocks.dtype)
-        .reshape(blocks.shape)
-    )
-    shards = {str(shard.index): shard for shard in blocks.addressable_shards}.values()
-    with ThreadPoolExecutor(len(shards)) as pool:
-        list(pool.map(lambda shard: np.copyto(whole[shard.index], np.asarray(shard.data)), shards))
-    return jax.device_put(_trimmed(whole, count))
-
-
 def _block_numbers() -> int:
     return _CPU_BLOCK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_NUMBERS
 
@@ -262,7 +265,7 @@ def _map(
     padded = rows if total == count else _take(rows, 0, total)
     stacked = jax.tree.map(lambda x: x.reshape(shards * blocks, size, *x.shape[1:]), padded)
     results = _over_devices(run, devices)(arrays, stacked)
-    return jax.tree.map(lambda x: _trimmed(x, count), results) if trim else results
+    return jax.tree.map(lambda x: trimmed(x, count), results) if trim else results
 
 
 def _block_size(many: Callable[..., Any], arrays: PyTree, rows: PyTree) -> int:

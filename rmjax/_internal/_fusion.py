@@ -1,5 +1,6 @@
 """Several arrays from one compiled loop."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -18,15 +19,22 @@ def in_one_loop(tree: Tree) -> Tree:
     where the leaves are floating arrays of one shape. Tangents join the same pass, so it has a
     forward derivative and no reverse one.
     """
+    floating = all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(tree))
+    return _where_alike(_with_derivative, tree) if floating else tree
+
+
+def stored(tree: Tree) -> Tree:
+    """`in_one_loop` without a derivative, which traces faster, and takes whole numbers too."""
+    return _where_alike(_reduced, tree)
+
+
+def _where_alike(reduce: Callable[[list[Any]], list[Any]], tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
-    alike = len({jnp.shape(leaf) for leaf in leaves}) == 1
-    floating = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves)
-    if not (alike and floating and jax.default_backend() == "cpu"):
+    if len({jnp.shape(leaf) for leaf in leaves}) != 1 or jax.default_backend() != "cpu":
         return tree
-    return jax.tree.unflatten(structure, _reduced(leaves))
+    return jax.tree.unflatten(structure, reduce(leaves))
 
 
-@jax.custom_jvp
 def _reduced(leaves: list[Any]) -> list[Any]:
     """The bitwise or of each number with itself, which LLVM then removes."""
     return jax.lax.reduce(
@@ -43,7 +51,10 @@ def _either(first: Any, second: Any) -> Any:
     return jax.lax.bitcast_convert_type(merged, first.dtype)
 
 
-@_reduced.defjvp
+_with_derivative = jax.custom_jvp(_reduced)
+
+
+@_with_derivative.defjvp
 def _with_tangents(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-    both = _reduced([*primals[0], *tangents[0]])
+    both = _with_derivative([*primals[0], *tangents[0]])
     return both[: len(both) // 2], both[len(both) // 2 :]

@@ -1,10 +1,13 @@
-"""`jax.random.normal`, with the same numbers, in a form that a CPU vectorises.
+"""Normals from the Threefry cipher, in forms that a CPU vectorises.
 
 On a CPU, JAX runs Threefry's rounds as a loop that passes every number through memory several
 times. Written out, the rounds fuse into one pass. The cipher is from Salmon, Moraes, Dror and Shaw,
 *Parallel Random Numbers: As Easy as 1, 2, 3*.
+
+Each stage below is `stored`. Otherwise XLA would repeat the cipher in every loop that reads it.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from ._fusion import in_one_loop
+from ._fusion import stored
+from ._tracing import unchanging
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _WIDE = 16  # fewer numbers per scenario would not fill a vector
-_PARITY = np.uint32(0x1BD11BDA)
+_PARITY, _SIGN = np.uint32(0x1BD11BDA), np.uint32(2**31)
+_SERIES = [(-1) ** (n // 2) / math.factorial(n) for n in range(13)]  # of the cosine and the sine
 
 
 def normal(
@@ -31,20 +36,70 @@ def normal(
         and jnp.result_type(dtype) == jnp.float32
         and jax.default_backend() == "cpu"
     ):
-        return _normal(jax.random.fold_in(key, index), tuple(shape))
+        with unchanging():
+            return _normal(key, index, tuple(shape))
     return jax.random.normal(jax.random.fold_in(key, index), shape, dtype)
 
 
-@jax.jit(static_argnums=1)
-def _normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
-    first, second = encrypt(jax.random.key_data(key), jnp.arange(math.prod(shape), dtype="uint32"))
-    mantissa = ((first ^ second) >> 9) | np.uint32(0x3F800000)
-    lowest = np.nextafter(np.float32(-1), np.float32(0))
-    uniform = (jax.lax.bitcast_convert_type(mantissa, jnp.float32) - 1) * (1 - lowest) + lowest
-    # Each stage is stored once. Otherwise XLA would repeat the cipher in every loop that reads it.
-    return in_one_loop(np.float32(np.sqrt(2)) * jax.lax.erf_inv(in_one_loop(uniform))).reshape(
-        shape
+def paired_normal(
+    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any
+) -> Float[Array, "*shape"]:
+    """Box and Muller's transform: one of the cipher's words is a radius, and the other an angle."""
+    with unchanging():
+        return _paired(key, index, tuple(shape), jnp.result_type(dtype))
+
+
+@jax.jit(static_argnums=2)
+def _normal(
+    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...]
+) -> Float[Array, "*shape"]:
+    size, words = math.prod(shape), _folded(key, index)
+    counters, lowest = _half(size), np.nextafter(np.float32(-1), np.float32(0))
+
+    def uniform(counters: UInt32[Array, " n"]) -> Float[Array, " n"]:
+        mantissa = (jnp.bitwise_xor(*encrypt(words, counters)) >> 9) | np.uint32(0x3F800000)
+        return (mantissa.view(jnp.float32) - 1) * (1 - lowest) + lowest
+
+    # Each round waits for the last, so the CPU is given two halves to work on at once.
+    halves = stored([uniform(counters), uniform(counters + len(counters))])
+    z = np.float32(np.sqrt(2)) * jax.lax.erf_inv(jnp.concatenate(halves)[:size])
+    return stored(z).reshape(shape)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _paired(
+    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any
+) -> Float[Array, "*shape"]:
+    size, real = math.prod(shape), jnp.promote_types(dtype, jnp.float32)
+    first, second = stored(encrypt(_folded(key, index), _half(size)))
+    radius = jnp.sqrt(-2 * jnp.log(((first >> 1).view(jnp.int32).astype(real) + 0.5) * 2.0**-31))
+    # The top bit chooses the half of the plane, and the others an angle within it.
+    radius = jnp.where(second >= _SIGN, -radius, radius)
+    angle = (second << 1).view(jnp.int32).astype(real) * (math.pi * 2.0**-32)
+    pair = stored([radius * x for x in _cosine_and_sine(angle)])
+    return jnp.concatenate(pair)[:size].reshape(shape).astype(dtype)
+
+
+def _cosine_and_sine(angle: Float[Array, " n"]) -> tuple[Array, Array]:
+    """Within a quarter turn of 0. XLA's own are not vectorised on a CPU."""
+    if angle.dtype != jnp.float32:
+        return jnp.cos(angle), jnp.sin(angle)
+    even, odd = (
+        functools.reduce(lambda total, term: total * angle**2 + term, _SERIES[start::2][::-1])
+        for start in (0, 1)
     )
+    return jnp.asarray(even), angle * odd
+
+
+def _folded(key: PRNGKeyArray, index: Int[ArrayLike, ""]) -> tuple[Array, Array]:
+    """The two words of `jax.random.fold_in(key, index)`."""
+    return stored(encrypt(jax.random.key_data(key), jnp.asarray(index).astype(jnp.uint32)))
+
+
+def _half(size: int) -> UInt32[Array, " n"]:
+    """Counters for half of `size` numbers, in whole vectors if there are enough."""
+    step = _WIDE if size >= _WIDE else 1
+    return jnp.arange(step * -(-size // (2 * step)), dtype=jnp.uint32)
 
 
 def encrypt(key: Any, counter: Any) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:

@@ -5,6 +5,7 @@ function reads from outside. A `Traced` is found again by its program. Functions
 same thing share compiled code, and functions that do not never do.
 """
 
+import functools
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -25,6 +26,7 @@ _READINGS = itertools.count()
 _PROGRAMS: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
 _OWN_RULES = ("custom_jvp_call", "custom_vjp_call")
 _MOST_NUMBERS = 128  # more scalars than this stay in the program, where they compile faster
+_name = functools.lru_cache(maxsize=1024)(str)  # of an array's type, which JAX is slow to print
 
 
 class Program:
@@ -107,6 +109,11 @@ def is_reading() -> bool:
     return _READING.value is not None
 
 
+def unchanging() -> Any:
+    """A context for jitted code that reads nothing from outside, so that its trace is kept."""
+    return _READING(None)
+
+
 def signature(function: Any) -> Hashable:
     """All of a callable PyTree that its trace depends on, but for what it reads from outside."""
     return _outline(function), tuple(map(_shape, _arrays(function)))
@@ -187,8 +194,8 @@ def _fingerprint(jaxpr: Any) -> Hashable:
 
     def atom(v: Any) -> Hashable:
         if isinstance(v, Literal):
-            return str(v.aval), _contents(v.val)
-        return str(v.aval), names.setdefault(v, len(names))
+            return _name(v.aval), _contents(v.val)
+        return _name(v.aval), names.setdefault(v, len(names))
 
     def equation(eqn: Any) -> Hashable:
         settings = eqn.params

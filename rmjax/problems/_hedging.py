@@ -20,7 +20,7 @@ from ._grid import GuaranteeGrid, Step, guarantee_grid
 
 Exposure = Callable[[PyTree, Int[Array, ""]], Float[Array, ""]]
 
-# A turn of the inner loop is two passes, so that the second writes where the first read, and nothing
+# A turn of the inner loop is two passes, so that the second writes where the first read and nothing
 # is copied. A pass is short enough for a CPU to overlap the steps of neighbouring scenarios.
 _PASSES, _PASS = 2, 3
 _UNROLL = _PASSES * _PASS

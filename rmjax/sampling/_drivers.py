@@ -16,7 +16,7 @@ from .._internal._batching import map_rows
 from .._internal._bridge import bridged_drivers
 from .._internal._checks import require_count
 from .._internal._keys import standard_key
-from .._internal._threefry import normal
+from .._internal._threefry import normal, paired_normal
 
 SOBOL_DIMENSIONS = 21_201
 SCRAMBLES = 4
@@ -37,6 +37,28 @@ def pseudo_random(
 ) -> Float[Array, "*shape"]:
     """Drivers that are independent from one scenario to the next."""
     return normal(standard_key(key), index, shape, dtype)
+
+
+def box_muller(
+    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any = float
+) -> Float[Array, "*shape"]:
+    """Independent drivers like `pseudo_random`'s, but other numbers, and several times as fast.
+
+    `pseudo_random` gives the numbers of `jax.random.normal`, which makes one normal from both words
+    of the Threefry cipher. This source makes two, by Box and Muller's transform. They reach 6.6
+    standard deviations, and agree in float32 and float64 up to rounding.
+
+    >>> import jax, rmjax
+    >>> z = rmjax.drivers.draw(jax.random.key(0), 1_000, (40, 3), drivers=rmjax.drivers.box_muller)
+    >>> round(float(z.std()), 1)
+    1.0
+    """
+    return paired_normal(standard_key(key), index, shape, dtype)
+
+
+def is_independent(drivers: Drivers) -> bool:
+    """Whether a source's scenarios are independent, so that their spread shows their error."""
+    return drivers is pseudo_random or drivers is box_muller
 
 
 def antithetic(

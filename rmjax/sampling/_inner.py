@@ -20,7 +20,7 @@ from ..core._problem import Problem, inner_loss, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Origin, Sample
 from ._designed import NOT_FINITE
-from ._drivers import Drivers, pseudo_random
+from ._drivers import Drivers, is_independent, pseudo_random
 from ._evaluate import DerivativeError, losses_of, require_differentiable, require_slopes, states_of
 from ._scenarios import checked_scenarios
 from ._simulate import loss_and_slopes, proxy_inputs
@@ -80,7 +80,7 @@ def sample_of(
         )
     x = map_rows(Partial(_inputs, problem, source), index, task="Drawing")
     require_finite(x, "The states", "Check the problem's outer function.")
-    spent, noisy = count * inner * problem.cost, inner > 1 and drivers is pseudo_random
+    spent, noisy = count * inner * problem.cost, inner > 1 and is_independent(drivers)
     cost = {"evaluations": spent, "gradient_evaluations": spent * derivatives}
     usable = dydx is None or known(namespace(dydx).isfinite(dydx).all()) is not False
     sample = Sample(x, y, dydx if usable else None, noise=noise if noisy else None, **cost)

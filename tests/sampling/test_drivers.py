@@ -8,6 +8,7 @@ from scipy import stats
 
 import rmjax
 from rmjax import drivers
+from rmjax._internal import _batching
 from rmjax.sampling import _drivers
 
 
@@ -27,11 +28,28 @@ def test_scrambled_points_stay_a_net_and_differ_by_key(key):
     assert not np.allclose(z, drivers.draw(jax.random.key(1), 256, (5,), drivers=drivers.sobol))
 
 
-@pytest.mark.parametrize("source", [drivers.pseudo_random, drivers.antithetic, drivers.sobol])
+@pytest.mark.parametrize(
+    "source", [drivers.pseudo_random, drivers.box_muller, drivers.antithetic, drivers.sobol]
+)
 def test_one_index_is_standard_normal_over_keys(key, source):
     z = jax.jit(jax.vmap(lambda key: source(key, 5, (2,), float)))(jax.random.split(key, 4_000))
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
     assert abs(np.corrcoef(z.T)[0, 1]) < 4 / 4_000**0.5
+
+
+@pytest.mark.parametrize("size", [5, 120])
+def test_box_muller_draws_are_independent_normals_in_either_precision(key, size):
+    count = 2_400_000 // size
+    z = np.asarray(drivers.draw(key, count, (size,), drivers=drivers.box_muller), float)
+    assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
+    assert stats.binomtest(np.sum(np.abs(z) > 4), z.size, 2 * stats.norm.sf(4)).pvalue > 1e-3
+    for power in (1, 2):  # two numbers share each radius, and the next scenario's key is near
+        correlations = np.corrcoef(np.hstack([z[1:], z[:-1]]).T ** power) - np.eye(2 * size)
+        assert np.abs(correlations).max() < 5 / count**0.5
+    with jax.enable_x64(True):
+        exact = drivers.draw(key, 1_000, (size,), drivers=drivers.box_muller)
+    assert exact.dtype == np.float64
+    np.testing.assert_allclose(z[:1_000], exact, atol=2e-5)
 
 
 def test_antithetic_pairs(key):
@@ -63,6 +81,17 @@ def test_draws_do_not_depend_on_blocks_count_or_progress(key, caplog):
     np.testing.assert_array_equal(blocked["z"], whole)
 
 
+def test_large_results_come_whole_through_pieces(monkeypatch):
+    monkeypatch.setattr(_batching, "_PIECE_BYTES", 1_000)
+    rows = np.arange(1_001)
+    found = rmjax.batch_map(
+        lambda i: (i, {"x": i * jnp.ones((2, 3)), "empty": jnp.ones(0)}), rows, block_size=7
+    )
+    np.testing.assert_array_equal(found[0], rows)
+    np.testing.assert_array_equal(found[1]["x"], np.multiply.outer(rows, np.ones((2, 3))))
+    assert found[1]["empty"].shape == (1_001, 0)
+
+
 def test_blocks_bound_memory():
     def wide(rows):
         return rmjax.batch_map(lambda x: jnp.sort(x * jnp.arange(10_000))[5], rows)
@@ -80,7 +109,7 @@ def test_batch_map_differentiates_and_checks_its_rows():
         rmjax.batch_map(sum, (jnp.ones(2), jnp.ones(3)))
 
 
-@pytest.mark.parametrize("shape", [(16,), (40, 3)])
+@pytest.mark.parametrize("shape", [(16,), (33,), (40, 3)])
 def test_pseudo_random_draws_are_those_of_jax(key, shape):
     expected = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i), shape))(
         jnp.arange(999)
