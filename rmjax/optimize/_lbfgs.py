@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._internal._batching import localised
@@ -18,11 +19,13 @@ from .._internal._checks import is_traced
 from .._internal._progress import in_stages
 from ._manifolds import EUCLIDEAN, Manifold
 
-Objective = Callable[[Array, Any], tuple[Float[Array, ""], Array]]
+Objective = Callable[[Array, Any], tuple[Any, ...]]
+Scaling = Callable[[Array], Array]
 
 _MEMORY = 20
 _WINDOW = 10  # iterations over which progress is judged
 _TRIALS = 20
+_UNSCALED = Partial(lambda vector: vector)
 
 
 class Solution(NamedTuple):
@@ -36,6 +39,7 @@ class _State(NamedTuple):
     point: Array
     loss: Float[Array, ""]
     gradient: Array
+    scaling: Scaling
     steps: Float[Array, "memory ..."]  # the newest first; unused rows are zero
     changes: Float[Array, "memory ..."]
     losses: Float[Array, " window"]
@@ -51,23 +55,27 @@ def minimise(
     iterations: int,
     tolerance: float,
     manifold: Manifold = EUCLIDEAN,
+    scaling: Scaling = _UNSCALED,
 ) -> Solution:
     """Minimise `objective(point, data) -> (loss, gradient)`, a loss of order one that is >= 0.
 
     It has converged when ten iterations gain less than `tolerance` times the loss, or when no
     step down the gradient lowers the loss at the working precision.
+
+    The objective may give a third result: a PyTree that multiplies a vector by a guess at the
+    inverse Hessian there. `scaling` must then be any PyTree of that form.
     """
 
     def advance(state: _State, limit: int) -> _State:
         return _run(objective, state, data, jnp.asarray(limit), jnp.asarray(tolerance), manifold)
 
-    known = not is_traced((start, data))
-    state = in_stages("Fitting", advance, _begin(start), iterations, stride=_WINDOW, report=known)
+    known, state = not is_traced((start, data)), _begin(start, scaling)
+    state = in_stages("Fitting", advance, state, iterations, stride=_WINDOW, report=known)
     return localised(Solution(state.point, state.loss, state.iterations, state.converged))
 
 
 @eqx.filter_jit
-def _begin(start: Array) -> _State:
+def _begin(start: Array, scaling: Scaling) -> _State:
     # An infinite loss and no gradient make the first iteration a plain evaluation, so that the
     # objective is compiled in one place only.
     empty, worst = (
@@ -75,7 +83,8 @@ def _begin(start: Array) -> _State:
         jnp.asarray(jnp.inf, start.dtype),
     )
     losses = jnp.full(_WINDOW, worst)
-    return _State(start, worst, empty[0], empty, empty, losses, jnp.int32(-1), jnp.bool(False))
+    here = start, worst, empty[0], scaling
+    return _State(*here, empty, empty, losses, jnp.int32(-1), jnp.bool(False))
 
 
 @eqx.filter_jit
@@ -89,7 +98,7 @@ def _run(
 ) -> _State:
     def iterate(state: _State) -> _State:
         direction = manifold.project(state.point, _direction(state))
-        size, point, loss, gradient = _search(objective, state, direction, data, manifold)
+        size, point, loss, gradient, scaling = _search(objective, state, direction, data, manifold)
 
         def carry(vectors: Array) -> Array:
             return jax.vmap(manifold.project, (None, 0))(point, vectors)
@@ -110,6 +119,7 @@ def _run(
             point,
             loss,
             gradient,
+            scaling,
             remember(state.steps, step),
             remember(state.changes, change),
             jnp.concatenate([loss[None], state.losses[:-1]]),
@@ -141,38 +151,38 @@ def _direction(state: _State) -> Array:
         return q + (alpha - inverse * _dot(change, q)) * step, None
 
     q, alphas = jax.lax.scan(backward, state.gradient, pairs)
+    q, change, gradient = map(state.scaling, (q, state.changes[0], state.gradient))
     scale = jnp.where(
         inverses[0] > 0,
-        curvatures[0] / jnp.maximum(_dot(state.changes[0], state.changes[0]), tiny),
-        1 / jnp.maximum(jnp.sqrt(_dot(state.gradient, state.gradient)), 1),
+        curvatures[0] / jnp.maximum(_dot(state.changes[0], change), tiny),
+        1 / jnp.maximum(jnp.sqrt(_dot(gradient, gradient)), 1),
     )
     return -jax.lax.scan(forward, scale * q, (*pairs, alphas), reverse=True)[0]
 
 
 def _search(
     objective: Objective, state: _State, direction: Array, data: PyTree, manifold: Manifold
-) -> tuple[Array, Array, Array, Array]:
-    """A step size that meets the weak Wolfe conditions, with its point, loss and gradient."""
+) -> tuple[Any, ...]:
+    """A step size that meets the weak Wolfe conditions, its point, and the objective there."""
     slope = jnp.minimum(_dot(state.gradient, direction), 0)
     resolution = jnp.finfo(slope.dtype).eps * state.loss
 
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         size, low, high, best, count, _ = carry
         point = manifold.retract(state.point, size * direction)
-        loss, gradient = objective(point, data)
+        loss, gradient, *scaling = objective(point, data)
         gradient = manifold.project(point, gradient)
         lower = (loss < state.loss + 1e-4 * size * slope) & jnp.all(jnp.isfinite(gradient))
         flat = _dot(gradient, direction) >= 0.9 * slope
-        best = jax.tree.map(
-            lambda new, old: jnp.where(lower, new, old), (size, point, loss, gradient), best
-        )
+        found = size, point, loss, gradient, scaling[0] if scaling else _UNSCALED
+        best = jax.tree.map(lambda new, old: jnp.where(lower, new, old), found, best)
         low, high = jnp.where(lower, size, low), jnp.where(lower, high, size)
         shrunk = jnp.where(low > 0, (low + high) / 2, high / 4)
         done = jnp.where(lower, flat, ~(-size * slope > resolution))
         return jnp.where(jnp.isinf(high), 4 * size, shrunk), low, high, best, count + 1, done
 
     zero = jnp.zeros_like(slope)
-    here = zero, state.point, state.loss, state.gradient
+    here = zero, state.point, state.loss, state.gradient, state.scaling
     start = zero + 1, zero, zero + jnp.inf, here, 0, jnp.bool(False)
     return jax.lax.while_loop(lambda c: ~c[5] & (c[4] < _TRIALS), trial, start)[3]
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rmjax
-from rmjax import annuities, problems, proxies
+from rmjax import annuities, drivers, problems, proxies
 
 SCRIPT = """
 import sys
@@ -29,6 +29,8 @@ if jax.device_count() == 4:
     # The payoff indexes a parameter, which JAX 0.10 refuses if that has come from the mesh.
     inner = jax.tree_util.Partial(lambda a, s, z: s + a[jnp.array([1, 0])][0] * z[0], jnp.ones(2))
     rmjax.with_interval(later, samples=500)(key, rmjax.Problem(problem.outer, inner, (1,), (1,)))
+    rmjax._internal._batching._PIECE_BYTES = 268  # so that these results come in padded pieces
+    assert rmjax.batch_map(abs, jnp.arange(3_001), block_size=5).tolist() == list(range(3_001))
 book = rmjax.annuities.synthetic(key, 9)
 figures += rmjax.annuities.monte_carlo(key, book, scenarios=50).totals["delta"]
 print(jax.device_count(), *map(float, figures))
@@ -84,7 +86,7 @@ SIZES = {"samples": 333, "outer": 1_111}
 COMPUTATIONS = {
     "nested": lambda: _risk(rmjax.nested(outer=1_111, inner=33), "insurance-5"),
     "relu": lambda: _risk(rmjax.regress_later(proxies.relu(), **SIZES), "call-5"),
-    "ldr": lambda: _risk(rmjax.regress_later(proxies.ldr(), **SIZES), "put"),
+    "ldr": lambda: _risk(rmjax.regress_later(proxies.ldr(precondition=True), **SIZES), "put"),
     "twin": lambda: _risk(
         rmjax.regress_now(proxies.differential(proxies.mlp()), **SIZES), "basket"
     ),
@@ -92,6 +94,7 @@ COMPUTATIONS = {
         rmjax.two_stage(proxies.lstm(), outer=1_111, pilot=3, inner=33), "gmwb", periods=7
     ),
     "portfolio": _portfolio,
+    "box-muller": lambda: lambda key: drivers.draw(key, 333, (7, 3), drivers=drivers.box_muller),
 }
 
 

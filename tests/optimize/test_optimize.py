@@ -79,10 +79,10 @@ def noisy_rows(key, with_slopes):
     return seen[0][1:]
 
 
-@pytest.mark.parametrize("variant", ["kinked", "factored", "slopes"])
+@pytest.mark.parametrize("variant", ["kinked", "no skip", "factored", "slopes"])
 def test_the_networks_written_gradient(key, float64, variant):
     rows, weights = noisy_rows(key, variant == "slopes")
-    shape = _relu_loss.Shape(4, 5, True, variant == "slopes", variant == "factored")
+    shape = _relu_loss.Shape(4, 5, variant != "no skip", variant == "slopes", variant == "factored")
     point, blocks = _relu_loss.prepare(key, rows, shape)
     automatic = jax.grad(
         lambda point: _relu_loss.objective(point, (blocks, weights, shape)), has_aux=True
@@ -98,3 +98,10 @@ def test_variable_projections_gradient_matches_differences(key, float64, with_sl
     frame, step = jax.random.normal(key, (2, 4, 2)) / 2
     difference = (objective(frame + 1e-5 * step)[0] - objective(frame - 1e-5 * step)[0]) / 2e-5
     assert jnp.sum(objective(frame)[1] * step) == pytest.approx(float(difference), rel=1e-5)
+
+
+def test_the_preconditioner_does_more_in_half_the_iterations(key):
+    sample = rmjax.simulate(key, rmjax.problems.get("insurance-5"), 2_000, inputs="drivers")
+    plain = rmjax.proxies.ldr(rank=5, iterations=40)(key, sample)
+    scaled = rmjax.proxies.ldr(rank=5, iterations=20, precondition=True)(key, sample)
+    assert scaled.report.loss < plain.report.loss

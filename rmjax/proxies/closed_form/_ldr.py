@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._internal._arrays import as_float, matmul, replace
@@ -14,7 +15,7 @@ from ..._internal._batching import sum_blocks, to_blocks
 from ..._internal._checks import require, require_choice, require_count, require_finite
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
-from ...optimize._lbfgs import Solution, minimise
+from ...optimize._lbfgs import Scaling, Solution, minimise
 from ...optimize._manifolds import STIEFEL, orthonormalise
 from .._projected import Projected
 from .._standard import (
@@ -32,6 +33,7 @@ from . import _hermite as hermite
 from ._polynomial import Polynomial, require_basis
 
 _CROWDED_RIDGE = 0.03
+_DAMPING = 0.1  # times the loss, which bounds the curvature that Gauss and Newton leave out
 
 Start = Literal["folding", "diagonal", "random", "gradient"]
 _Data = tuple[Rows, Weights, Float[Array, " terms"], int]  # rows, weights, penalties, degree
@@ -47,6 +49,7 @@ def ldr(
     tolerance: float = 1e-3,
     max_terms: int = 10_000,
     warm_up: int = 0,
+    precondition: bool = False,
 ) -> Fit:
     """A polynomial in `rank` learned directions: `p(A.T @ x)`, with `A.T @ A = I`.
 
@@ -70,6 +73,9 @@ def ldr(
         tolerance: it stops when ten iterations gain less than this share of the loss.
         warm_up: first turn the frame for this many iterations under a quadratic, which are far
             cheaper. At rank 10, a hundred of them halve the time to a given loss.
+        precondition: scale each direction's steps by how little the polynomial varies along it,
+            as Gauss and Newton's method would. A given loss then takes several times fewer
+            iterations, so a small sample is also overfitted sooner.
 
     >>> import jax, rmjax
     >>> x = jax.random.normal(jax.random.key(0), (500, 10))
@@ -88,6 +94,13 @@ def ldr(
         require_choice(start, "start", get_args(Start))
     from_slopes = isinstance(start, str) and start == "gradient"
 
+    def solve(frame: Array, data: _Data, limit: int) -> Solution:
+        options: dict[str, Any] = {"iterations": limit, "tolerance": tolerance, "manifold": STIEFEL}
+        if not precondition:
+            return minimise(_objective, frame, data, **options)
+        scaling = Partial(_scaled, np.eye(frame.shape[1], dtype=frame.dtype))
+        return minimise(_scaled_objective, frame, data, scaling=scaling, **options)
+
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         used = min(rank, sample.x.shape[1])
         require_basis(used, degree, max_terms, "Lower the rank")
@@ -97,18 +110,13 @@ def ldr(
         if warm_up and degree > 2:
             few = hermite.term_count(used, 2)
             rough = _blocks(rows, few), weights, jnp.zeros(few, frame.dtype), 2
-            frame = minimise(
-                _objective, frame, rough, iterations=warm_up, tolerance=tolerance, manifold=STIEFEL
-            ).point
+            frame = solve(frame, rough, warm_up).point
         terms = hermite.term_count(used, degree)
         crowded = _count(frame, terms) > label_count(rows)
         strength = _CROWDED_RIDGE * crowded if ridge is None else ridge
         penalties = jnp.asarray(strength * (np.arange(terms) > used), frame.dtype)
         data = _blocks(rows, terms), weights, penalties, degree
-        solution = minimise(
-            _objective, frame, data, iterations=iterations, tolerance=tolerance, manifold=STIEFEL
-        )
-        return _finish(solution, data, units, rows)
+        return _finish(solve(frame, data, iterations), data, units, rows)
 
     return BuiltInFit("proxies.ldr", run, uses_derivatives=from_slopes)
 
@@ -182,11 +190,21 @@ def _coefficients(frame: Float[Array, "inputs rank"], data: _Data) -> Float[Arra
 
 
 def _objective(frame: Float[Array, "inputs rank"], data: _Data) -> tuple[Array, Array]:
-    """The loss at the best coefficients, whose own change then adds nothing to the gradient."""
+    return _scaled_objective(frame, data)[:2]
+
+
+def _scaled_objective(
+    frame: Float[Array, "inputs rank"], data: _Data
+) -> tuple[Array, Array, Scaling]:
+    """The loss at the best coefficients, whose own change then adds nothing to the gradient.
+
+    For uncorrelated inputs, the Hessian within each row of the frame is near a multiple of the
+    second moments of the polynomial's slopes. The third result applies its inverse, damped.
+    """
     blocks, weights, penalties, degree = data
     rank = frame.shape[1]
 
-    def sums(shared: tuple[Array, Array, Weights], rows: Rows) -> tuple[Array, Array]:
+    def sums(shared: tuple[Array, Array, Weights], rows: Rows) -> tuple[Array, Array, Array]:
         frame, coefficients, weights = shared
         terms = hermite.basis(matmul(rows.x, frame).T, degree)
         first = hermite.derivative(coefficients, rank, degree)
@@ -204,11 +222,20 @@ def _objective(frame: Float[Array, "inputs rank"], data: _Data) -> tuple[Array, 
                 second = jax.vmap(lambda c: hermite.derivative(c, rank, degree - 1))(first)
                 hessians = matmul(second, terms[None, : second.shape[2]])
                 push += jnp.sum(hessians * matmul(frame.T, weighted)[None], axis=1)
-        return loss, 2 * (direct + matmul(push * rows.p[None], rows.x).T)
+        moments = matmul(slopes * rows.p[None], slopes.T)
+        return loss, 2 * (direct + matmul(push * rows.p[None], rows.x).T), moments
 
     coefficients = _coefficients(frame, data)
-    loss, gradient = sum_blocks(sums, (frame, coefficients, weights), blocks)
-    return loss + jnp.sum(penalties * coefficients**2), gradient
+    loss, gradient, moments = sum_blocks(sums, (frame, coefficients, weights), blocks)
+    loss += jnp.sum(penalties * coefficients**2)
+    moments *= weights.values + (0 if weights.slopes is None else jnp.mean(weights.slopes))
+    damping = _DAMPING * loss + 16 * jnp.finfo(loss.dtype).eps * (1 + jnp.trace(moments))
+    inverse = jnp.linalg.inv(moments + damping * jnp.eye(rank, dtype=loss.dtype)) / 2
+    return loss, gradient, Partial(_scaled, inverse)
+
+
+def _scaled(inverse: Float[Array, "rank rank"], step: Float[Array, "inputs rank"]) -> Array:
+    return matmul(step, inverse)
 
 
 @eqx.filter_jit

@@ -4,6 +4,7 @@ The gradient is written out so that it shares products with the loss and keeps f
 size of a block. A test compares it with reverse-mode differentiation.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -77,7 +78,10 @@ def prepare(key: PRNGKeyArray, rows: Rows, shape: Shape) -> tuple[Float[Array, "
             left, right = normal(inputs, _INNER) / inputs**0.5, normal(_INNER, width) / _INNER**0.5
             parts[:1] = 0.07 * left, 0.2 * right
     padded = rows._replace(x=jnp.pad(rows.x, ((0, 0), (0, 1)), constant_values=1))
-    return flatten([*parts, linear]), to_blocks(padded, max(width, inputs))
+    blocks = to_blocks(padded, max(width, inputs))
+    if not shape.rounded:  # with the rows last, the products fill their vectors
+        blocks = blocks._replace(x=blocks.x.swapaxes(1, 2))
+    return flatten([*parts, linear]), blocks
 
 
 def objective(
@@ -85,17 +89,23 @@ def objective(
 ) -> tuple[Float[Array, ""], Float[Array, " size"]]:
     blocks, weights, shape = data
     layers, pull_back = jax.vjp(lambda point: unpack(point, shape), point)
-    loss, gradient = sum_blocks(_rounded if shape.rounded else _kinked, (layers, weights), blocks)
+    term = _rounded if shape.rounded else functools.partial(_kinked, shape.skip)
+    loss, gradient = sum_blocks(term, (layers, weights), blocks)
     return loss, pull_back(gradient)[0]
 
 
-def _kinked(shared: tuple[Layers, Weights], rows: Rows) -> tuple[Float[Array, ""], Layers]:
+def _kinked(
+    skip: bool, shared: tuple[Layers, Weights], rows: Rows
+) -> tuple[Float[Array, ""], Layers]:
+    """Here `rows.x` has a column for each row."""
     (hidden, amounts, linear), _ = shared
-    arguments = matmul(rows.x, hidden)
-    miss = matmul(jnp.maximum(arguments, 0), amounts) + matmul(rows.x, linear) - rows.y
+    arguments = matmul(hidden.T, rows.x)
+    direct = matmul(linear, rows.x) if skip else linear[-1]
+    miss = matmul(amounts, jnp.maximum(arguments, 0)) + direct - rows.y
     push = 2 * rows.p * miss
-    pull = matmul(rows.x.T, jnp.where(arguments > 0, push[:, None], 0))
-    gradient = Layers(pull * amounts[None], jnp.sum(pull * hidden, axis=0), matmul(push, rows.x))
+    pull = matmul(jnp.where(arguments > 0, push[None], 0), rows.x.T).T
+    to_linear = matmul(rows.x, push) if skip else jnp.zeros_like(linear).at[-1].set(jnp.sum(push))
+    gradient = Layers(pull * amounts[None], jnp.sum(pull * hidden, axis=0), to_linear)
     return matmul(push, miss) / 2, gradient
 
 
