@@ -1,9 +1,8 @@
-"""Time each case beside its peers. Every side has a process of its own, so memory is its own."""
+"""Time each case beside its peers. rmjax runs on whichever accelerator JAX finds."""
 
 import argparse
 import importlib
 import json
-import os
 import pkgutil
 import subprocess
 import sys
@@ -15,38 +14,16 @@ from typing import Any
 import rmjax
 from paper_figs._pages import refresh
 
+from ._limits import describe, share
+from ._processes import run_case
 from ._sides import Records, cores
 
 FOLDER = Path(__file__).parent
 CASES = [case.name for case in pkgutil.iter_modules([str(FOLDER)]) if case.name[0] != "_"]
 
 
-def run_case(case: str, sides: list[str]) -> tuple[Records, bool]:
-    """The records of the sides that ran, and whether any failed."""
-    records: Records = {}
-    failed = False
-    # A cache on disk would hide the time to compile.
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    for side in sides:
-        print(f"{case}: {side}", file=sys.stderr, flush=True)
-        command = [sys.executable, "-m", "benchmarks._sides", case, side, json.dumps(records)]
-        done = subprocess.run(
-            command, cwd=FOLDER.parent, env=environment, capture_output=True, text=True
-        )
-        if done.returncode:
-            missing = "ModuleNotFoundError" in done.stderr
-            print(
-                '  not installed: pip install ".[benchmarks]"' if missing else done.stderr,
-                file=sys.stderr,
-            )
-            failed = True
-        else:
-            records[side] = json.loads(done.stdout.splitlines()[-1])
-    return records, failed
-
-
 def ratio(records: Records, peers: dict[str, tuple[str, ...]]) -> float | None:
-    """The fastest peer's warm time over ours, and the least of these if we have several sides."""
+    """The fastest fair peer's warm time over ours, or the least of several such ratios."""
     pairs = [(peer, ours) for ours, others in peers.items() for peer in others]
     if not pairs or any(side not in records for pair in pairs for side in pair):
         return None
@@ -61,9 +38,10 @@ def results(case: str, module: ModuleType) -> tuple[dict[str, Any], str, bool]:
         except (OSError, RuntimeError) as error:
             print(f"{case}: {error}", file=sys.stderr)
             return {"ratio": None}, "", True
-    records, failed = run_case(case, list(module.SIDES))
-    figures = {"ratio": ratio(records, getattr(module, "PEERS", {})), "sides": records}
-    return figures, table(records, getattr(module, "BASELINE", "rmjax")), failed
+    (records, failed), baseline = run_case(case, module), getattr(module, "BASELINE", "rmjax")
+    bound, text = share(records, baseline), table(records, baseline)
+    figures = {"ratio": ratio(records, getattr(module, "PEERS", {})), **bound, "sides": records}
+    return figures, f"{text.rstrip()}\n\n{describe(bound)}\n" if bound else text, failed
 
 
 def device() -> str:

@@ -1,7 +1,8 @@
 """The GMWB's inner simulation: 4,096 scenarios of 240 months with 100 paths, 1.2e10 contract steps.
 
 Every side is in float32, skips the dates already past, and shares its draws among 512 scenarios.
-The check is the root mean square distance from the true losses, which is the inner noise.
+NumPy has one thread, so Numba is the peer. The check is the root mean square distance from the true
+losses, which is the inner noise.
 """
 
 import jax
@@ -12,7 +13,8 @@ import rmjax
 from ._sides import Records, Work, use_devices
 
 OUTER, INNER, MONTHS, GROUP = 4_096, 100, 240, 512
-F = np.float32
+REPEATS, F = 7, np.float32
+OPERATIONS = 18  # in a step with its derivative, counting comparisons and selections
 WITHDRAWAL, KEPT, NET_FEE, RATE = F(0.00375), F(0.998), F(0.001), 0.002
 VOLATILITIES, TO_FIRST = np.array([0.035, 0.08]), np.array([0.96, 0.2])
 DISCOUNTS = np.exp(-RATE * np.arange(1, MONTHS + 1)).astype(F)
@@ -44,7 +46,7 @@ def _peer(deltas: object, rows: int) -> Work:
     def check(losses: np.ndarray) -> dict[str, float]:
         return {"noise": np.mean((losses - truth[:rows]) ** 2) ** 0.5}
 
-    return Work(run, check, repeats=3 if rows == OUTER else 2, scale=OUTER / rows)
+    return Work(run, check, repeats=REPEATS if rows == OUTER else 2, scale=OUTER / rows)
 
 
 def numpy(_: Records) -> Work:
@@ -128,8 +130,10 @@ def ours(_: Records) -> Work:
     return Work(
         lambda: rmjax.inner_sample(jax.random.key(1), problem, z, inner=INNER).y,
         lambda losses: {"noise": np.mean((losses - truth) ** 2) ** 0.5},
+        REPEATS,
+        needs={"operations": OPERATIONS * OUTER * INNER * MONTHS * (MONTHS + 1) / 2},
     )
 
 
 SIDES = {"NumPy": numpy, "Numba": numba_loop, "rmjax": ours}
-PEERS = {"rmjax": ("NumPy", "Numba")}
+PEERS, IN_TURN = {"rmjax": ("Numba",)}, True

@@ -1,95 +1,110 @@
-"""A cubic in 10 learned directions on insurance-40, at 5,000 samples, from the folding start.
+"""A cubic in 10 learned directions on insurance-40, on each of five samples of 5,000 rows.
 
-pymanopt runs conjugate gradients on the Stiefel manifold, with the coefficients solved for at each
-frame as in rmjax, and with a gradient written out in NumPy. rmjax gets as many iterations, in
-fives, as reach that loss: once by the same route, and once after 100 cheap iterations on a
-quadratic.
+Both sides work on the rows in float32 on every core, and solve for the coefficients at each frame.
+Both begin at the folding start, and first turn the frame under a quadratic, which is cheap.
+pymanopt runs conjugate gradients on the Stiefel manifold, for 100 iterations of each stage, with a
+gradient written out in NumPy. rmjax takes as many iterations of the cubic as reach that mean loss:
+once with plain L-BFGS, and once with its preconditioner.
 """
 
 import functools
 import itertools
+import math
+from typing import Any
 
 import jax
 import numpy as np
 
 import rmjax
 
-from ._sides import Records, Work, use_devices
+from ._sides import Records, Work, least_effort, use_devices
 
-RANK, FACTORS, ITERATIONS = 10, 5, 100
-
-
-def _sample() -> rmjax.Sample:
-    return rmjax.simulate(
-        jax.random.key(0), rmjax.problems.get("insurance-40"), 5_000, inputs="drivers"
-    )
+ROWS, INPUTS, RANK, FACTORS, ITERATIONS, SAMPLES = 5_000, 200, 10, 5, 100, 5
+F = np.float32
 
 
-def peer(_: Records) -> Work:
+def _sample(seed: int) -> rmjax.Sample:
+    problem = rmjax.problems.get("insurance-40")
+    return rmjax.simulate(jax.random.key(seed), problem, ROWS, inputs="drivers")
+
+
+def _descend(x: np.ndarray, y: np.ndarray, degree: int, start: np.ndarray) -> Any:
     import pymanopt
 
-    sample = _sample()
-    x, y = (
-        (v - v.mean(axis=0)) / v.std(axis=0)
-        for v in (np.asarray(sample.x, float), np.asarray(sample.y, float))
-    )
-    # A monomial is three rows of [1, u].
-    terms = np.array(list(itertools.combinations_with_replacement(range(RANK + 1), 3))).T
-    manifold = pymanopt.manifolds.Stiefel(x.shape[1], RANK)
+    # A monomial is `degree` rows of [1, u].
+    terms = np.array(list(itertools.combinations_with_replacement(range(RANK + 1), degree))).T
+    manifold = pymanopt.manifolds.Stiefel(INPUTS, RANK)
 
     @functools.lru_cache(maxsize=2)
     def solve(frame: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        u = np.vstack([np.ones(len(x)), (x @ np.frombuffer(frame).reshape(-1, RANK)).T])
-        design = u[terms[0]] * u[terms[1]] * u[terms[2]]
-        coefficients = np.linalg.solve(design @ design.T, design @ y)
+        directions = np.frombuffer(frame).reshape(-1, RANK).astype(F)
+        u = np.vstack([np.ones(len(x), F), (x @ directions).T])
+        design = u[terms[0]]
+        for factors in terms[1:]:
+            design *= u[factors]
+        coefficients = np.linalg.solve(design @ design.T, design @ y)  # NumPy sees the symmetry
         return u, coefficients, coefficients @ design - y
 
     @pymanopt.function.numpy(manifold)
     def cost(frame: np.ndarray) -> float:
-        return np.mean(solve(frame.tobytes())[2] ** 2)
+        return float(np.mean(solve(frame.tobytes())[2] ** 2))
 
     @pymanopt.function.numpy(manifold)
     def gradient(frame: np.ndarray) -> np.ndarray:
         u, coefficients, misses = solve(frame.tobytes())
-        tensor = np.zeros((RANK + 1,) * 3)
+        tensor = np.zeros((RANK + 1,) * degree, F)
         tensor[tuple(terms)] = coefficients
-        tensor = tensor + tensor.transpose(1, 2, 0) + tensor.transpose(2, 0, 1)
-        slopes = tensor[1:].reshape(RANK, -1) @ (u[:, None] * u[None]).reshape(-1, len(x))
-        return 2 * ((slopes * misses) @ x).T / len(x)
+        tensor = sum(np.moveaxis(tensor, axis, 0) for axis in range(degree))
+        lower = u if degree == 2 else (u[:, None] * u[None]).reshape(-1, len(x))
+        slopes = tensor[1:].reshape(RANK, -1) @ lower
+        return 2 * ((slopes * misses) @ x).T.astype(float) / len(x)
 
-    index = np.arange(x.shape[1])
+    solver = pymanopt.optimizers.ConjugateGradient(max_iterations=ITERATIONS, verbosity=0)
+    problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
+    return solver.run(problem, initial_point=start)
+
+
+def peer(_: Records) -> Work:
+    index = np.arange(INPUTS)
     start = np.eye(RANK)[np.where(index < FACTORS, index, FACTORS + index % FACTORS)]
     start /= np.linalg.norm(start, axis=0)
-    problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
 
-    def run() -> float:
-        solver = pymanopt.optimizers.ConjugateGradient(max_iterations=ITERATIONS, verbosity=0)
-        return solver.run(problem, initial_point=start).cost
+    def run(sample: rmjax.Sample) -> float:
+        x, y = ((v - v.mean(axis=0)) / v.std(axis=0) for v in map(np.asarray, (sample.x, sample.y)))
+        return _descend(x, y, 3, _descend(x, y, 2, start).point).cost
 
-    return Work(run, lambda loss: {"loss": loss, "iterations": ITERATIONS}, repeats=2)
+    return Work(run, lambda loss: {"loss": loss, "iterations": ITERATIONS}, SAMPLES, sample=_sample)
 
 
-def ours(warm_up: int, earlier: Records) -> Work:
+def _work(warm_up: int, precondition: bool, iterations: int) -> Work:
+    options: dict[str, Any] = {"warm_up": warm_up, "precondition": precondition}
+    fit = rmjax.proxies.ldr(rank=RANK, degree=3, iterations=iterations, tolerance=0, **options)
+    # An iteration needs half of a Gram product, and two products with the rows.
+    operations = sum(
+        count * ROWS * (math.comb(RANK + degree, degree) ** 2 + 4 * INPUTS * RANK)
+        for degree, count in {2: warm_up, 3: iterations}.items()
+    )
+    return Work(
+        functools.partial(fit, jax.random.key(0)),
+        lambda proxy: {"loss": proxy.report.loss, "iterations": iterations},
+        SAMPLES,
+        sample=_sample,
+        needs={"operations": operations},
+    )
+
+
+def ours(warm_up: int, precondition: bool, efforts: range, earlier: Records) -> Work:
+    work, iterations = functools.partial(_work, warm_up, precondition), ITERATIONS
+    if "pymanopt" in earlier:
+        iterations = least_effort(work, efforts, {"loss": earlier["pymanopt"]["figures"]["loss"]})
     use_devices()
-    sample, key = _sample(), jax.random.key(0)
-    target = earlier["pymanopt"]["figures"]["loss"] if earlier else 0
-
-    def run() -> rmjax.Proxy:
-        return rmjax.proxies.ldr(
-            rank=RANK, degree=3, iterations=iterations, tolerance=0, warm_up=warm_up
-        )(key, sample)
-
-    for iterations in range(5, 505, 5):  # noqa: B007
-        if run().report.loss <= target:
-            break
-    jax.clear_caches()
-    return Work(run, lambda proxy: {"loss": proxy.report.loss, "iterations": iterations})
+    return work(iterations)
 
 
-BASELINE = "rmjax, warm_up=100"
+BASELINE = "rmjax, warm_up=20, precondition=True"
 SIDES = {
     "pymanopt": peer,
-    "rmjax": functools.partial(ours, 0),
-    BASELINE: functools.partial(ours, 100),
+    "rmjax, warm_up=100": functools.partial(ours, 100, False, range(20, 400, 10)),
+    BASELINE: functools.partial(ours, 20, True, range(1, 100)),
 }
-PEERS = {"rmjax": ("pymanopt",)}  # pymanopt has no warm start
+PEERS, IN_TURN = {BASELINE: ("pymanopt",)}, True

@@ -1,8 +1,12 @@
 """A million paths of the Hull-White rate, its cash account and an equity index, over 40 years.
 
-Each side draws its own normals and keeps the paths. QuantLib's generator has no cash account, so it
-does less. The check is the mean discounted index, which should be 100.
+Each side draws its own normals, by its fastest generator, and keeps the paths. NumPy is the peer:
+like rmjax it works in float32, in blocks, on every core. QuantLib has one thread, float64 and no
+cash account. The check is the mean discounted index, which should be 100.
 """
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -10,10 +14,11 @@ from jax.tree_util import Partial
 
 import rmjax
 from rmjax import models
+from rmjax.drivers import Drivers
 
-from ._sides import Records, Work, use_devices
+from ._sides import Records, Work, cores, use_devices
 
-PATHS, YEARS = 1_000_000, 40
+PATHS, YEARS, REPEATS = 1_000_000, 40, 9
 RATE, REVERSION, RATE_VOLATILITY, VOLATILITY, CORRELATION = 0.02, 0.5, 0.01, 0.2, 0.2
 
 
@@ -61,42 +66,52 @@ def numpy(_: Records) -> Work:
         np.diff(RATE * t + variance / 2).tolist(),
     )
 
+    def fill(paths: np.ndarray, start: int) -> None:
+        generator = np.random.Generator(np.random.SFC64(start))
+        rate, cash, index = paths[:, :, start : start + block]
+        rate[0], cash[0], index[0], factor = RATE, 1, 100, np.zeros(block, np.float32)
+        for year in range(YEARS):
+            z = generator.standard_normal((3, block), np.float32)
+            earned = growth[year] + span * factor + shared * z[0] + own * z[1]
+            factor = decay * factor + to_rate * z[0]
+            shock = CORRELATION * z[0] + (1 - CORRELATION**2) ** 0.5 * z[2]
+            rate[year + 1] = factor + mean_rate[year + 1]
+            cash[year + 1] = cash[year] * np.exp(earned)
+            index[year + 1] = index[year] * np.exp(earned + VOLATILITY * (shock - VOLATILITY / 2))
+
     def run() -> np.ndarray:
-        generator, paths = np.random.default_rng(0), np.empty((3, YEARS + 1, PATHS), np.float32)
-        paths[:, 0] = [[RATE], [1], [100]]
-        for start in range(0, PATHS, block):
-            rate, cash, index = paths[:, :, start : start + block]
-            factor = np.zeros(block, np.float32)
-            for year in range(YEARS):
-                z = generator.standard_normal((3, block), np.float32)
-                earned = growth[year] + span * factor + shared * z[0] + own * z[1]
-                factor = decay * factor + to_rate * z[0]
-                shock = CORRELATION * z[0] + (1 - CORRELATION**2) ** 0.5 * z[2]
-                rate[year + 1] = factor + mean_rate[year + 1]
-                cash[year + 1] = cash[year] * np.exp(earned)
-                index[year + 1] = index[year] * np.exp(
-                    earned + VOLATILITY * (shock - VOLATILITY / 2)
-                )
+        paths = np.empty((3, YEARS + 1, PATHS), np.float32)
+        with ThreadPoolExecutor(cores()) as pool:
+            list(pool.map(functools.partial(fill, paths), range(0, PATHS, block)))
         return paths
 
-    return Work(run, lambda paths: _check(*paths[1:, -1]))
+    return Work(run, lambda paths: _check(*paths[1:, -1]), REPEATS)
 
 
-def _path(key: jax.Array, economy: models.Economy, index: jax.Array) -> tuple[jax.Array, ...]:
-    return tuple(economy.simulate(rmjax.drivers.pseudo_random(key, index, (YEARS, 3)))[1:])
+def _path(
+    key: jax.Array, economy: models.Economy, drivers: Drivers, index: jax.Array
+) -> tuple[jax.Array, ...]:
+    return tuple(economy.simulate(drivers(key, index, (YEARS, 3), float))[1:])
 
 
-def ours(_: Records) -> Work:
+def ours(drivers: Drivers, _: Records) -> Work:
     use_devices()
     rates = models.HullWhite(models.FlatCurve(RATE), REVERSION, RATE_VOLATILITY)
-    one = Partial(
-        _path, jax.random.key(0), models.Economy(rates, [100], [VOLATILITY], [CORRELATION])
-    )
+    economy = models.Economy(rates, [100], [VOLATILITY], [CORRELATION])
+    one = Partial(_path, jax.random.key(0), economy, drivers)
     return Work(
         lambda: rmjax.batch_map(one, np.arange(PATHS)),
         lambda paths: _check(np.asarray(paths[1])[:, -1], np.asarray(paths[2])[:, -1, 0]),
+        REPEATS,
+        needs={"normals": 3 * YEARS * PATHS, "bytes": 12 * (YEARS + 1) * PATHS},
     )
 
 
-SIDES = {"QuantLib": quantlib, "NumPy": numpy, "rmjax": ours}
-PEERS = {"rmjax": ("QuantLib", "NumPy")}
+BASELINE = "rmjax, box_muller"
+SIDES = {
+    "QuantLib": quantlib,
+    "NumPy": numpy,
+    "rmjax, pseudo_random": functools.partial(ours, rmjax.drivers.pseudo_random),
+    BASELINE: functools.partial(ours, rmjax.drivers.box_muller),
+}
+PEERS, IN_TURN = {BASELINE: ("NumPy",)}, True

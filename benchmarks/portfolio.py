@@ -1,7 +1,8 @@
 """Values and deltas of 100,000 variable annuities on 10,000 scenarios, with standard errors.
 
-Every side is in float32, and ends each contract at its maturity. The checks are the mean contract's
-figures, on each side's own scenarios.
+Every side is in float32, ends each contract at its maturity, has a shorter path for contracts
+without withdrawals, and counts in units of the fund, which needs no division. The checks are the
+mean contract's figures, on each side's own scenarios. NumPy has one thread, so Numba is the peer.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,8 @@ from rmjax import annuities
 from ._sides import Records, Work, use_devices
 
 CONTRACTS, SCENARIOS, YEARS = 100_000, 10_000, 25
-F = np.float32
+REPEATS, F = 7, np.float32
+OPERATIONS = np.array([6, 22])  # in a year with its delta, by rider, counting comparisons too
 
 
 def _book() -> annuities.Portfolio:
@@ -31,34 +33,35 @@ def _peer(value: Callable[..., tuple[np.ndarray, np.ndarray]], rows: int) -> Wor
         stock = np.exp(np.cumsum(F(0.01) + F(0.2) * z, axis=0))
         q = rates[book.gender[:, None], book.age[:, None] - 5 + years]
         alive = np.cumprod(1 - q, axis=1) * np.exp(-0.03 * (years + 1))
-        rate = book.withdrawal_rate[:, None]
-        paid = book.guarantee_value[:, None] * np.clip(1 - years * rate, 0, rate)
-        schedule = (x.astype(F) for x in (paid, alive * q / (1 - q), alive))
-        return value(
-            stock, 1 / stock, book.account_value, book.guarantee_value, book.maturity, *schedule
-        )
+        rate, account = book.withdrawal_rate[:, None], book.account_value[:, None]
+        guarantees = book.guarantee_value / book.account_value
+        sales = guarantees[:, None] * np.clip(1 - years * rate, 0, rate)
+        schedule = (x.astype(F) for x in (sales, account * alive * q / (1 - q), account * alive))
+        return value(stock, 1 / stock, guarantees, book.maturity, *schedule)
 
     def check(found: tuple[np.ndarray, np.ndarray]) -> dict[str, float]:
         return dict(zip(("value", "delta"), found[1].mean(axis=1) / rows, strict=True))
 
-    return Work(run, check, scale=CONTRACTS / rows)
+    return Work(run, check, REPEATS if rows == CONTRACTS else 2, scale=CONTRACTS / rows)
 
 
 def numpy(_: Records) -> Work:
-    def value(stock, inverse, accounts, guarantees, maturities, paid, dying, surviving):
-        moments, totals = np.empty((len(accounts), 2, 2), F), np.zeros((2, SCENARIOS))
-        for c, (account, guarantee) in enumerate(zip(accounts, guarantees, strict=True)):
-            units, d_units = np.ones(SCENARIOS, F), np.zeros(SCENARIOS, F)
-            figures = np.zeros((2, SCENARIOS), F)
+    def value(stock, inverse, guarantees, maturities, sales, dying, surviving):
+        moments, totals = np.empty((len(guarantees), 2, 2), F), np.zeros((2, SCENARIOS))
+        for c, guarantee in enumerate(guarantees):
+            units, figures = np.ones(SCENARIOS, F), np.zeros((2, SCENARIOS), F)
             for t in range(maturities[c]):
-                price = account * stock[t]
-                gap, fund = np.maximum(guarantee - price, 0), units * price
-                left, d_left = fund - paid[c, t], fund + d_units * price
-                funded, scale = left > 0, inverse[t] / account
-                figures[0] += dying[c, t] * units * gap - surviving[c, t] * np.minimum(left, 0)
-                figures[1] += dying[c, t] * (d_units * gap - fund * (gap > 0))
-                figures[1] -= surviving[c, t] * d_left * ~funded
-                units, d_units = left * scale * funded, (d_left - left) * scale * funded
+                gap = np.maximum(guarantee - stock[t], 0)
+                if not sales[c, 0]:
+                    figures[0] += dying[c, t] * gap
+                    figures[1] -= dying[c, t] * stock[t] * (gap > 0)
+                    continue
+                left, held = units - sales[c, t] * inverse[t], units > 0
+                figures[0] += dying[c, t] * units * gap
+                figures[0] -= surviving[c, t] * np.minimum(left, 0) * stock[t]
+                figures[1] += dying[c, t] * (held * gap - units * guarantee * (gap > 0))
+                figures[1] -= surviving[c, t] * stock[t] * (held & (left <= 0))
+                units = np.maximum(left, 0)
             moments[c] = figures.mean(axis=1), figures.std(axis=1)
             totals += figures
         return moments, totals
@@ -70,36 +73,29 @@ def numba_loop(_: Records) -> Work:
     import numba
 
     @numba.njit(parallel=True, fastmath=True)
-    def value(stock, inverse, accounts, guarantees, maturities, paid, dying, surviving):
+    def value(stock, inverse, guarantees, maturities, sales, dying, surviving):
         groups, zero = 100, F(0)
-        moments, totals = np.empty((len(accounts), 2, 2), F), np.zeros((groups, 2, SCENARIOS), F)
+        moments, totals = np.empty((len(guarantees), 2, 2), F), np.zeros((groups, 2, SCENARIOS), F)
         for group in numba.prange(groups):
-            for c in range(group, len(accounts), groups):
-                account, guarantee, reciprocal = accounts[c], guarantees[c], F(1) / accounts[c]
-                units, d_units = np.ones(SCENARIOS, F), np.zeros(SCENARIOS, F)
+            for c in range(group, len(guarantees), groups):
+                guarantee, units = guarantees[c], np.ones(SCENARIOS if sales[c, 0] else 0, F)
                 values, deltas = np.zeros(SCENARIOS, F), np.zeros(SCENARIOS, F)
                 for t in range(maturities[c]):
-                    due, on_death, on_survival = paid[c, t], dying[c, t], surviving[c, t]
+                    sale, on_death, on_survival = sales[c, t], dying[c, t], surviving[c, t]
                     prices, inverses = stock[t], inverse[t]
+                    if not sales[c, 0]:
+                        for s in range(SCENARIOS):
+                            values[s] += on_death * max(guarantee - prices[s], zero)
+                            deltas[s] -= on_death * (prices[s] if guarantee > prices[s] else zero)
+                        continue
                     for s in range(SCENARIOS):
-                        price, scale, u, du = (
-                            account * prices[s],
-                            reciprocal * inverses[s],
-                            units[s],
-                            d_units[s],
-                        )
-                        gap, left, d_left = (
-                            max(guarantee - price, zero),
-                            u * price - due,
-                            (u + du) * price,
-                        )
-                        d_death = du * gap - (u * price if gap > 0 else zero)
-                        values[s] += on_death * u * gap - on_survival * min(left, zero)
-                        deltas[s] += on_death * d_death - on_survival * (
-                            zero if left > 0 else d_left
-                        )
-                        units[s] = max(left, zero) * scale
-                        d_units[s] = (d_left - left) * scale if left > 0 else zero
+                        price, u = prices[s], units[s]
+                        gap, left = max(guarantee - price, zero), u - sale * inverses[s]
+                        values[s] += on_death * u * gap - on_survival * min(left, zero) * price
+                        slope = on_death * (gap - (u * guarantee if gap > 0 else zero))
+                        slope -= on_survival * (zero if left > 0 else price)
+                        deltas[s] += slope if u > 0 else zero
+                        units[s] = max(left, zero)
                 for k, figure in enumerate((values, deltas)):
                     total, squares = zero, zero
                     for s in range(SCENARIOS):
@@ -120,8 +116,13 @@ def ours(_: Records) -> Work:
     return Work(
         lambda: annuities.monte_carlo(jax.random.key(1), book, scenarios=SCENARIOS),
         lambda found: {name: total.value / CONTRACTS for name, total in found.totals.items()},
+        REPEATS,
+        needs={
+            "operations": SCENARIOS
+            * float(OPERATIONS[np.asarray(book.rider)] @ np.asarray(book.maturity))
+        },
     )
 
 
 SIDES = {"NumPy": numpy, "Numba": numba_loop, "rmjax": ours}
-PEERS = {"rmjax": ("NumPy", "Numba")}
+PEERS, IN_TURN = {"rmjax": ("Numba",)}, True

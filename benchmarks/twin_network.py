@@ -1,86 +1,113 @@
-"""The twin network on the basket of seven: 8,192 samples, 100 epochs of batches of 256.
+"""The twin network on the basket of seven, on each of five samples of 8,192 rows.
 
-Both have four softplus layers of 20 units, the same loss, and Adam on a one-cycle schedule.
+Both sides have four softplus layers of 20 units in float32, the same first weights and loss,
+batches of 256, and Adam on a one-cycle schedule, without averaging the weights. PyTorch takes 100
+epochs, on one thread and on all, since so small a network may be faster on one. rmjax takes as many
+epochs, in tens, as reach its mean error on other rows.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 import rmjax
 
-from ._sides import Records, Work, use_devices
+from ._sides import Records, Work, cores, least_effort, use_devices
 
-EPOCHS, BATCH, RATE = 100, 256, 0.02
-
-
-def _sample(seed: int = 0) -> rmjax.Sample:
-    return rmjax.simulate(jax.random.key(seed), rmjax.problems.basket(), 8_192, derivatives=True)
+ROWS, EPOCHS, BATCH, RATE, SAMPLES = 8_192, 100, 256, 0.02, 5
+WEIGHTS = 7 * 20 + 3 * 20 * 20 + 20
 
 
-def _check(predict: Callable[[np.ndarray], np.ndarray]) -> dict[str, float]:
-    x = np.array(_sample(1).x)
-    return {
-        "test RMSE": np.mean((predict(x) - rmjax.batch_map(rmjax.problems.basket().exact, x)) ** 2)
-        ** 0.5
-    }
+def _sample(seed: int) -> tuple[jax.Array, rmjax.Sample]:
+    """The fit's key, and its rows."""
+    first, second = jax.random.split(jax.random.key(seed))
+    return first, rmjax.simulate(second, rmjax.problems.basket(), ROWS, derivatives=True)
 
 
-def pytorch(_: Records) -> Work:
+def _fit(given: tuple[jax.Array, rmjax.Sample], **options: Any) -> Any:
+    network = rmjax.proxies.mlp(batch_size=BATCH, validation=0, averaging=False, **options)
+    return rmjax.proxies.differential(network)(*given)
+
+
+def _check(predict: Callable[[np.ndarray], np.ndarray], epochs: int) -> dict[str, float]:
+    x = np.array(_sample(SAMPLES)[1].x)
+    misses = predict(x) - rmjax.batch_map(rmjax.problems.basket().exact, x)
+    return {"test RMSE": np.mean(misses**2) ** 0.5, "epochs": epochs}
+
+
+def pytorch(threads: int, _: Records) -> Work:
     import torch
 
-    sample = _sample()
-    x, y, dydx = (torch.tensor(np.asarray(part)) for part in (sample.x, sample.y, sample.dydx))
-    u, v, slopes = (x - x.mean(0)) / x.std(0), (y - y.mean()) / y.std(), dydx * x.std(0) / y.std()
-    weights, steps = 1 / slopes.square().mean(0), len(x) // BATCH
+    torch.set_num_threads(threads)
 
-    def run() -> torch.nn.Module:
-        torch.manual_seed(0)
-        layers = [
-            torch.nn.Linear(a, b)
-            for a, b in zip((7, 20, 20, 20, 20), (20, 20, 20, 20, 1), strict=True)
-        ]
-        for layer in layers:
-            torch.nn.init.xavier_uniform_(layer.weight)
-        network = torch.nn.Sequential(
-            *[part for layer in layers for part in (layer, torch.nn.Softplus())][:-1]
-        )
+    def prepared(seed: int) -> tuple[Any, ...]:
+        given, parts = _sample(seed), []
+        for layer in _fit(given, epochs=1, optimizer=_untrained).variables["params"].values():
+            parts += [torch.nn.Linear(*layer["kernel"].shape), torch.nn.Softplus()]
+            parts[-2].weight.data = torch.tensor(np.array(layer["kernel"].T))
+            parts[-2].bias.data = torch.tensor(np.array(layer["bias"]))
+        torch.manual_seed(seed)
+        columns = (torch.tensor(np.array(x)) for x in (given[1].x, given[1].y, given[1].dydx))
+        return torch.nn.Sequential(*parts[:-1]), *columns
+
+    def run(given: tuple[Any, ...]) -> Callable[[np.ndarray], np.ndarray]:
+        network, x, y, dydx = given
+        u, v = (x - x.mean(0)) / x.std(0), (y - y.mean()) / y.std()
+        slopes, steps = dydx * x.std(0) / y.std(), ROWS // BATCH
+        weights = 1 / slopes.square().mean(0)
         adam = torch.optim.Adam(network.parameters(), fused=True)
         cycle = torch.optim.lr_scheduler.OneCycleLR(adam, RATE, EPOCHS * steps, pct_start=0.2)
         for _ in range(EPOCHS):
-            for rows in torch.randperm(len(x)).reshape(steps, BATCH):
+            for rows in torch.randperm(ROWS).reshape(steps, BATCH):
                 batch = u[rows].requires_grad_()
                 values = network(batch).squeeze(1)
                 (found,) = torch.autograd.grad(values.sum(), batch, create_graph=True)
-                loss = (values - v[rows]).square().mean() + (
-                    (found - slopes[rows]).square() @ weights
-                ).mean()
+                gaps = (found - slopes[rows]).square() @ weights
+                loss = (values - v[rows]).square().mean() + gaps.mean()
                 adam.zero_grad()
                 (loss / (1 + len(weights))).backward()
                 adam.step()
                 cycle.step()
-        return network
 
-    def predict(network: torch.nn.Module, points: np.ndarray) -> np.ndarray:
-        with torch.no_grad():
-            return (
-                network((torch.tensor(points) - x.mean(0)) / x.std(0))[:, 0] * y.std() + y.mean()
-            ).numpy()
+        def predict(points: np.ndarray) -> np.ndarray:
+            values = network((torch.tensor(points) - x.mean(0)) / x.std(0))[:, 0]
+            return (values * y.std() + y.mean()).detach().numpy()
 
-    return Work(run, lambda network: _check(functools.partial(predict, network)))
+        return predict
+
+    return Work(run, functools.partial(_check, epochs=EPOCHS), SAMPLES, sample=prepared)
 
 
-def ours(_: Records) -> Work:
-    use_devices()
-    network = rmjax.proxies.mlp(epochs=EPOCHS, batch_size=BATCH, learning_rate=RATE, validation=0)
-    sample, fit = _sample(), rmjax.proxies.differential(network)
+def _untrained(_: int) -> optax.GradientTransformation:
+    return optax.set_to_zero()
+
+
+def _work(epochs: int) -> Work:
     return Work(
-        lambda: fit(jax.random.key(0), sample),
-        lambda proxy: _check(functools.partial(rmjax.batch_map, proxy)),
+        functools.partial(_fit, epochs=epochs, learning_rate=RATE),
+        lambda proxy: _check(functools.partial(rmjax.batch_map, proxy), epochs),
+        SAMPLES,
+        sample=_sample,
+        needs={"operations": 12 * WEIGHTS * ROWS * epochs},  # six products with each layer
     )
 
 
-SIDES = {"PyTorch": pytorch, "rmjax": ours}
-PEERS = {"rmjax": ("PyTorch",)}
+def ours(earlier: Records) -> Work:
+    epochs = EPOCHS
+    if earlier:
+        error = min(peer["figures"]["test RMSE"] for peer in earlier.values())
+        epochs = least_effort(_work, range(50, 410, 10), {"test RMSE": error})
+    use_devices()
+    return _work(epochs)
+
+
+SIDES = {
+    "PyTorch, one thread": functools.partial(pytorch, 1),
+    "PyTorch": functools.partial(pytorch, cores()),
+    "rmjax": ours,
+}
+PEERS, IN_TURN = {"rmjax": ("PyTorch, one thread", "PyTorch")}, True

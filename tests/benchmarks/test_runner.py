@@ -2,12 +2,14 @@
 
 import importlib
 import json
+import shutil
 import sys
+import types
 
 import pytest
 
 from benchmarks import __main__ as runner
-from benchmarks import first_answer
+from benchmarks import _limits, _processes, first_answer
 
 
 def record(seconds):
@@ -17,19 +19,51 @@ def record(seconds):
 
 @pytest.mark.parametrize(
     ("seconds", "ratio"),
-    [({"NumPy": 9, "Numba": 3, "rmjax": 2}, 1.5), ({"NumPy": 9, "rmjax": 2}, None)],
+    [({"NumPy": 1, "Numba": 3, "rmjax": 2}, 1.5), ({"NumPy": 9, "rmjax": 2}, None)],
 )
-def test_json_has_the_ratio_to_the_fastest_peer_only_if_all_ran(
+def test_json_has_the_ratio_to_the_fair_peer_and_the_share_of_the_binding_limit(
     monkeypatch, capsys, seconds, ratio
 ):
     records = {side: record(time) for side, time in seconds.items()}
+    records["rmjax"]["needs"] = {"operations": 10, "bytes": 3}
     monkeypatch.setattr(runner, "run_case", lambda *_: (records, ratio is None))
+    monkeypatch.setattr(_limits, "limits", lambda: {"operations": 100, "bytes": 2})
     monkeypatch.setattr(sys, "argv", ["benchmarks", "gmwb", "--json"])
     with pytest.raises(SystemExit) as ended:
         runner.main()
     ((case, found),) = json.loads(capsys.readouterr().out, parse_constant=pytest.fail).items()
     assert (case, found["ratio"], ended.value.code) == ("gmwb", ratio, ratio is None)
+    assert (found["bound_by"], found["share"]) == ("bytes", 0.75)
     assert "CPU cores" in found["device"]
+
+
+TOY = """
+from benchmarks._sides import Work
+
+def side(name, earlier):
+    def run(seed):
+        with open(__file__ + ".calls", "a") as calls:
+            calls.write(f"{name}{seed} ")
+        return seed + sum(record["figures"]["error"] for record in earlier.values())
+
+    return Work(run, lambda error: {"error": error}, repeats=2, sample=lambda index: index)
+
+SIDES = {"absent": lambda _: __import__("no_such_peer")}
+SIDES |= {"peer": lambda x: side("p", x), "ours": lambda x: side("o", x)}
+PEERS, IN_TURN = {"ours": ("peer",)}, True
+"""
+
+
+def test_sides_are_timed_in_turn_on_the_same_samples(tmp_path, monkeypatch, capsys):
+    folder = shutil.copytree(runner.FOLDER, tmp_path / "benchmarks")
+    (folder / "toy.py").write_text(TOY)
+    monkeypatch.setattr(_processes, "ROOT", tmp_path)
+    exec(TOY, vars(module := types.ModuleType("toy")))
+    records, failed = _processes.run_case("toy", module)
+    assert (folder / "toy.py.calls").read_text() == "p0 p1 o0 p0 o0 p1 o1 "
+    assert {name: x["figures"]["error"] for name, x in records.items()} == {"peer": 0.5, "ours": 1}
+    assert failed
+    assert "not installed" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("case", runner.CASES)
