@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import as_float, cast, matmul
 from .._internal._checks import is_traced, poison, require, require_count
 from .._internal._faults import raise_faults
 from .._internal._normal import black
-from ..payoffs._riders import death_flow, rider_year
+from ..payoffs._riders import death_year, rider_year
 from ._mortality import Mortality, iam_1996
 from ._portfolio import Market, Portfolio, age_faults
 
@@ -139,7 +139,7 @@ def one_year(
     schedule: Schedule,
     market: Paths,
     move: Any,
-    year: Int[Array, ""],
+    year: Any,
     carry: tuple[Array | None, Array],
 ) -> tuple[Array | None, Array]:
     """The units held and the discounted benefits so far. Without withdrawals, units may be None.
@@ -147,11 +147,11 @@ def one_year(
     Args:
         market: the paths in this year alone.
         move: what today's account was multiplied by, and so the units held at first.
+        year: its index in the schedule.
     """
     (units, total), (stock, inverse, discount) = carry, market
     on_death, on_survival = discount * schedule.dying[year], discount * schedule.surviving[year]
     if units is None:
-        return None, total - on_death * death_flow(move * stock, schedule.guarantee)
-    sale = schedule.sales[year] * inverse
-    units, death, withdrawal = rider_year(units, stock, sale, schedule.guarantee / move)
-    return units, total - on_death * death - on_survival * withdrawal
+        return None, death_year(total, move * stock, schedule.guarantee, on_death)
+    sale, guarantee = schedule.sales[year] * inverse, schedule.guarantee / move
+    return rider_year(total, units, stock, sale, guarantee, on_death, on_survival)

@@ -124,26 +124,33 @@ def _figures(
     """A tile's values and Greeks."""
     paths, slopes = markets
     zeros = jnp.zeros((len(contracts), paths.stock.shape[2]), paths.stock.dtype)
-    stretches = (jnp.max(contracts.maturity) + STRETCH - 1) // STRETCH
+    stretches = ((jnp.max(contracts.maturity) + STRETCH - 1) // STRETCH).astype(jnp.uint32)
+    # A year is a stretch and a fixed place in it, so the loop has only one index to work out.
+    terms = jax.tree.map(lambda x: x.reshape(len(x), -1, STRETCH) if x.ndim > 1 else x, schedules)
     each = jax.vmap(one_year, (0, None, None, None, 0))
 
     def value(paths: Paths, move: Any) -> Array:
-        def stretch(state: tuple[Any, Any]) -> tuple[Array, Any]:
-            first, carry = state
-            for offset in range(STRETCH):
-                year = first + offset
-                market = jax.tree.map(lambda x, t=year: x[t] if x.ndim == 1 else x[t, chunk], paths)
-                carry = each(schedules, market, move, year, carry)
-            return first + STRETCH, in_one_loop(carry)
+        stock, inverse, discounts = (x.reshape(-1, STRETCH, *x.shape[1:]) for x in paths)
 
-        def start() -> tuple[Array, Any]:
-            return jnp.uint32(0), (zeros + move if withdraws else None, zeros)
+        def stretch(index: Any, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            for place in range(STRETCH):
+                year, prices = (index, place), (index, place, chunk)
+                market = Paths(stock[prices], inverse[prices], discounts[year])
+                carry = each(terms, market, move, year, carry)
+            return in_one_loop(carry)
+
+        def start() -> tuple[Any, Array]:
+            return zeros + move if withdraws else None, zeros
+
+        def pair(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            return state[0] + 2, stretch(state[0] + 1, stretch(*state))
 
         if not branching:
-            return jax.lax.fori_loop(0, stretches, lambda _, x: stretch(x), start())[1][1]
+            return jax.lax.fori_loop(jnp.uint32(0), stretches, stretch, start())[1]
         # Stretches go in pairs: the second writes where the first read, so nothing is copied.
-        state = jax.lax.cond(stretches % 2, lambda: stretch(start()), start)
-        return jax.lax.fori_loop(0, stretches // 2, lambda _, x: stretch(stretch(x)), state)[1][1]
+        odd = stretches % 2
+        first = odd, jax.lax.cond(odd, lambda: stretch(jnp.uint32(0), start()), start)
+        return jax.lax.while_loop(lambda state: state[0] < stretches, pair, first)[1][1]
 
     def with_greek(name: str) -> tuple[Array, Array]:
         one = jnp.ones((), zeros.dtype)

@@ -29,6 +29,7 @@ from .._standard import (
     standardise,
     training_loss,
 )
+from ._columns import column_losses
 
 Activation = Literal["softplus", "tanh", "elu", "silu", "sigmoid", "relu"]
 Schedule = Literal["one-cycle", "constant", "exponential"]
@@ -228,6 +229,12 @@ class _Task(eqx.Module):
     rows: int = eqx.field(static=True)
 
     def batch_loss(self, parameters: PyTree, batch: Rows, key: PRNGKeyArray) -> Array:
+        kind = self.blank.architecture
+        if not (kind.batch_norm or kind.dropout or kind.units):
+            each = column_losses(
+                parameters, kind.activation, self.blank._output, self.weights, batch
+            )
+            return self.rows * jnp.mean(batch.p * each)
         # With the batch's statistics as given, each row is a function of its own inputs again.
         network = self.freeze(parameters, batch)
 
