@@ -3,7 +3,7 @@
 from functools import partial
 
 from .._run import Item
-from . import figures, tables
+from . import causes, figures, tables
 
 _KINDS = {
     "squared distance in training": figures.losses,
@@ -15,6 +15,7 @@ _KINDS = {
 ITEMS = {
     "results": Item("VaR 99.5% and ES 99%", tables.results),
     "errors": Item("Mean absolute errors against the reference (%)", tables.errors),
+    "causes": Item("Errors of networks without a shift (%)", causes.table),
     "variance": Item("Importance sampling of true conditional values, ES 99%", tables.variance),
     "backtests": Item("Share of backtests that reject, at 95% confidence (%)", tables.rejections),
 } | {

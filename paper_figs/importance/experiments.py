@@ -59,15 +59,15 @@ def _backtests(
     return errors | {name: estimate.value for name, estimate in statistics.items()}
 
 
-def network(
+def trained(
     key: PRNGKeyArray,
     problem: str,
     shifted: bool,
     samples: int,
     outer: int,
-    epochs: int,
-    curves: bool,
-) -> dict[str, Any]:
+    curves: bool = False,
+    **options: Any,
+) -> rmjax.Risk:
     """Train on three quarters of `samples`, validate on the rest, and measure `outer` states."""
     hidden, _, draws = NETWORKS[problem]
     source = rmjax.averaged(get_problem(problem), draws)
@@ -82,13 +82,12 @@ def network(
         hidden=hidden,
         activation="tanh",
         output="exp",
-        batch_norm=True,
-        epochs=epochs,
         batch_size=max(samples // 200 // draws, 32),  # 150 steps an epoch
         learning_rate=1e-3,
         schedule="constant",
         validation=0.25,
         monitor=monitor,
+        **{"batch_norm": True} | options,
     )
     estimator = rmjax.regress_now(
         fit,
@@ -97,9 +96,21 @@ def network(
         outer=outer,
         outer_drivers=drivers.pseudo_random,
     )
-    risk = estimator(key, source)
+    return estimator(key, source)
+
+
+def network(
+    key: PRNGKeyArray,
+    problem: str,
+    shifted: bool,
+    samples: int,
+    outer: int,
+    epochs: int,
+    curves: bool,
+) -> dict[str, Any]:
+    risk = trained(key, problem, shifted, samples, outer, curves, epochs=epochs)
     sizes = np.linspace(0, outer, 51, dtype=int)[1:] if curves else [outer]
-    figures = np.array([_measures(risk, size) for size in sizes])
+    figures = np.array([measures(risk, size) for size in sizes])
     found = {"var": figures[-1, 0], "es": figures[-1, 1]}
     if curves:
         found |= dict(risk.proxy.report.history) | {"sizes": sizes, "running": figures}
@@ -118,10 +129,10 @@ def twin(
     risk = rmjax.importance_sampled(estimator, shift(problem), defensive=0.0)(
         key, get_problem(problem)
     )
-    return dict(zip(("var", "es"), _measures(risk, outer), strict=True))
+    return dict(zip(("var", "es"), measures(risk, outer), strict=True))
 
 
-def _measures(risk: rmjax.Risk, size: int) -> tuple[Array, Array]:
+def measures(risk: rmjax.Risk, size: int) -> tuple[Array, Array]:
     """From the first `size` scenarios. The others get the ratio 0, so the shapes stay the same."""
     count, ratios = len(risk.losses), risk.likelihood_ratios
     ratios = (

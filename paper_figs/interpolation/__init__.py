@@ -2,7 +2,7 @@
 Variable Annuities*."""
 
 from .._run import Item
-from . import figures, tables
+from . import causes, figures, tables
 
 ITEMS = {
     "contracts": Item("Four contracts, and the portfolio, by Monte Carlo", tables.contracts),
@@ -10,6 +10,7 @@ ITEMS = {
     "table-5": Item("Table 5: seconds to estimate the delta", tables.table_5),
     "table-6": Item("Table 6: the network's error as one set is redrawn (%)", tables.table_6),
     "table-7": Item("Table 7: the network's error by the size of each set (%)", tables.table_7),
+    "causes": Item("Error of the portfolio's delta, with one change at a time (%)", causes.table),
     "from-data": Item(
         "Error of the delta with all sets chosen from the portfolio (%)", tables.from_data
     ),

@@ -4,7 +4,7 @@ management for high-dimensional problems*."""
 from functools import partial
 
 from .._run import Item
-from . import figures, tables
+from . import figures, tables, today
 
 _METRICS = {
     "mean": "error of the present value (MApE, %)",
@@ -42,6 +42,7 @@ _TABLES = {
 
 ITEMS = {
     "references": Item("Reference values", tables.references),
+    "today": Item("Insurance, T=40: the present value by two programs", today.table),
     **{f"table-{number}": _TABLES[number] for number in sorted(_TABLES)},
     "defaults": Item(
         "Call: error of the expected shortfall with the defaults (MApE, %)", tables.defaults
