@@ -89,6 +89,5 @@ def run_case(case: str, module: ModuleType) -> tuple[Records, bool]:
         else:
             finish(one)
     finish(waiting)
-    return {name: records[name] for name in module.SIDES if name in records}, len(records) < len(
-        module.SIDES
-    )
+    ordered = {name: records[name] for name in module.SIDES if name in records}
+    return ordered, len(ordered) < len(module.SIDES)

@@ -2,10 +2,13 @@ import csv
 import importlib
 
 import jax
+import numpy as np
 import pytest
 
+import rmjax
 from paper_figs.__main__ import PAPERS, main
 from paper_figs._run import Run
+from paper_figs.martingales import today
 
 
 def test_cells_resume_extend_and_notice_new_settings(tmp_path):
@@ -69,3 +72,10 @@ def test_an_unknown_item(capsys):
     with pytest.raises(SystemExit):
         main(["martingales", "table-12"])
     assert "table-13" in capsys.readouterr().err
+
+
+def test_the_insurance_value_agrees_with_a_second_program(key):
+    problem, keys = rmjax.problems.get("insurance-5"), jax.random.split(key, 8)
+    ours = [rmjax.simulate(k, problem, 4_096, drivers=rmjax.drivers.sobol).y.mean() for k in keys]
+    gaps = np.array(ours, float) - [today.value(k, 5, 4_096) for k in keys]
+    assert abs(gaps.mean()) < 4 * gaps.std(ddof=1) / 8**0.5 < 1e-4 * ours[0]

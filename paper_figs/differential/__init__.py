@@ -7,7 +7,9 @@ from . import asymptotics, bermudan, causes, networks, regressions
 
 ITEMS = {
     "basket": Item("Basket: test RMSE of plain and twin networks", networks.basket_table),
-    "causes": Item("Basket of seven: a twin network on 1,024 samples, a plain one on 65,536", causes.table),
+    "causes": Item(
+        "Basket of seven: a twin network on 1,024 samples, a plain one on 65,536", causes.table
+    ),
     "books": Item("Autocallable and netting set: test RMSE", networks.books_table),
     "figure-3": Item("Basket of seven: values and deltas", networks.basket_figure),
     "figure-4": Item("Autocallable", partial(networks.book_figure, problem="autocallable")),

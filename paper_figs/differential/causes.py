@@ -70,7 +70,12 @@ def _test_states(box: bool) -> jax.Array:
 
 def contest(key: PRNGKeyArray, sizes: dict[str, int], options: dict[str, int]) -> dict[str, Any]:
     """The errors in values and deltas after each change, all from the same keys."""
-    problem, (sample_key, fit_key), found, now = get_problem(_PROBLEM), jax.random.split(key), {}, {}
+    problem, (sample_key, fit_key), found, now = (
+        get_problem(_PROBLEM),
+        jax.random.split(key),
+        {},
+        {},
+    )
     for row, change in _CHANGES.items():
         now |= change
         source, x = rmjax.antithetic(problem), _test_states(now["box"])
@@ -100,7 +105,7 @@ def table(run: Run) -> Table:
                 )
         entries[row, "Floor"] = mean_of(found[f"{row}/floor"])
     note = (
-        'A row that starts with "and" keeps the changes above it. Floor is the standard error of the'
-        " mean of the twin's labels."
+        'A row that starts with "and" keeps the changes above it. Floor is the standard error of'
+        " the mean of the twin's labels."
     )
     return Table("Training", entries, (note,))
