@@ -1,7 +1,7 @@
 """The ReLU martingale on call-40: 100 units, by L-BFGS on each of three samples of 50,000 rows.
 
 Both sides are in float32 on every core, and minimise the same loss from the same weights.
-scikit-learn takes its default of 200 iterations. rmjax takes as many, in tens, as reach its error
+scikit-learn takes its default of 200 iterations. rmjax takes as many, in fives, as reach its error
 on the training rows and its mean absolute error on 200,000 more. The test RMSE is shown too, but a
 few extreme payoffs decide it, and it hardly changes after 50 iterations.
 """
@@ -82,7 +82,7 @@ def ours(earlier: Records) -> Work:
     iterations = 200
     if peer := earlier.get("scikit-learn"):
         errors = {name: peer["figures"][name] for name in MATCHED}
-        iterations = least_effort(_work, range(100, 410, 10), errors)
+        iterations = least_effort(_work, range(100, 405, 5), errors)
     use_devices()
     return _work(iterations)
 

@@ -1,9 +1,9 @@
 """The twin network on the basket of seven, on each of five samples of 8,192 rows.
 
 Both sides have four softplus layers of 20 units in float32, the same first weights and loss,
-batches of 256, and Adam on a one-cycle schedule, without averaging the weights. PyTorch takes 100
-epochs, on one thread and on all, since so small a network may be faster on one. rmjax takes as many
-epochs, in tens, as reach its mean error on other rows.
+batches of 256, and Adam on a one-cycle schedule, without averaging the weights. Each takes as many
+epochs, in tens, as bring its mean error on other rows to 0.22, where 100 epochs end. PyTorch
+runs on one thread and on all, since so small a network may be faster on one.
 """
 
 import functools
@@ -18,7 +18,8 @@ import rmjax
 
 from ._sides import Records, Work, cores, least_effort, use_devices
 
-ROWS, EPOCHS, BATCH, RATE, SAMPLES = 8_192, 100, 256, 0.02, 5
+ROWS, BATCH, RATE, SAMPLES = 8_192, 256, 0.02, 5
+EFFORTS, TARGET = range(10, 210, 10), {"test RMSE": 0.22}
 WEIGHTS = 7 * 20 + 3 * 20 * 20 + 20
 
 
@@ -39,7 +40,7 @@ def _check(predict: Callable[[np.ndarray], np.ndarray], epochs: int) -> dict[str
     return {"test RMSE": np.mean(misses**2) ** 0.5, "epochs": epochs}
 
 
-def pytorch(threads: int, _: Records) -> Work:
+def _pytorch(threads: int, epochs: int) -> Work:
     import torch
 
     torch.set_num_threads(threads)
@@ -60,8 +61,8 @@ def pytorch(threads: int, _: Records) -> Work:
         slopes, steps = dydx * x.std(0) / y.std(), ROWS // BATCH
         weights = 1 / slopes.square().mean(0)
         adam = torch.optim.Adam(network.parameters(), fused=True)
-        cycle = torch.optim.lr_scheduler.OneCycleLR(adam, RATE, EPOCHS * steps, pct_start=0.2)
-        for _ in range(EPOCHS):
+        cycle = torch.optim.lr_scheduler.OneCycleLR(adam, RATE, epochs * steps, pct_start=0.2)
+        for _ in range(epochs):
             for rows in torch.randperm(ROWS).reshape(steps, BATCH):
                 batch = u[rows].requires_grad_()
                 values = network(batch).squeeze(1)
@@ -79,7 +80,7 @@ def pytorch(threads: int, _: Records) -> Work:
 
         return predict
 
-    return Work(run, functools.partial(_check, epochs=EPOCHS), SAMPLES, sample=prepared)
+    return Work(run, functools.partial(_check, epochs=epochs), SAMPLES, sample=prepared)
 
 
 def _untrained(_: int) -> optax.GradientTransformation:
@@ -96,11 +97,13 @@ def _work(epochs: int) -> Work:
     )
 
 
-def ours(earlier: Records) -> Work:
-    epochs = EPOCHS
-    if earlier:
-        error = min(peer["figures"]["test RMSE"] for peer in earlier.values())
-        epochs = least_effort(_work, range(50, 410, 10), {"test RMSE": error})
+def pytorch(threads: int, earlier: Records) -> Work:
+    work, found = functools.partial(_pytorch, threads), [x["figures"] for x in earlier.values()]
+    return work(round(found[0]["epochs"]) if found else least_effort(work, EFFORTS, TARGET))
+
+
+def ours(_: Records) -> Work:
+    epochs = least_effort(_work, EFFORTS, TARGET)
     use_devices()
     return _work(epochs)
 
