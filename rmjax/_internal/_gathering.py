@@ -59,7 +59,7 @@ def streamed(
                 for copy in copies.popleft():
                     copy.result()
     announce(task, count, count)
-    return jax.tree.structure(row).unflatten(map(jax.device_put, wholes))
+    return jax.tree.unflatten(jax.tree.structure(row), map(jax.device_put, wholes))
 
 
 def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

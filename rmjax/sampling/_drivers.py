@@ -42,7 +42,7 @@ def pseudo_random(
 def box_muller(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any = float
 ) -> Float[Array, "*shape"]:
-    """Independent drivers like `pseudo_random`'s, but other numbers, and several times as fast.
+    """Independent drivers like `pseudo_random`'s, but other numbers, which cost less to draw.
 
     `pseudo_random` gives the numbers of `jax.random.normal`, which makes one normal from both words
     of the Threefry cipher. This source makes two, by Box and Muller's transform. They reach 6.6

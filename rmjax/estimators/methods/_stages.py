@@ -19,7 +19,7 @@ from ...core._proxy import Fit, Proxy, as_proxy, require_fit
 from ...core._risk import Estimator, Risk, at_level, summarise
 from ...core._sample import Sample
 from ...proxies._predict import predict
-from ...sampling._drivers import Drivers, pseudo_random
+from ...sampling._drivers import Drivers, is_independent, pseudo_random
 from ...sampling._inner import Source, inner_means, sample_of
 from ...sampling._scenarios import require_tail, scenario_source, warn_of_thin_tail
 from ..steps._spread import restore_spread
@@ -68,7 +68,7 @@ def single_stage(
     """
     level = _require_pilot(fit, outer, pilot, level)
     require(
-        not restore or (pilot > 1 and drivers is pseudo_random),
+        not restore or (pilot > 1 and is_independent(drivers)),
         "restore measures the labels' noise, and needs two or more pseudo-random pilot paths.",
     )
 
