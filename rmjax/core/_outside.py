@@ -1,7 +1,10 @@
 """Models and scenarios from outside JAX."""
 
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,9 +14,11 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._internal._arrays import Record
-from .._internal._checks import is_traced, require_finite, require_weights
+from .._internal._checks import is_traced, require_count, require_finite, require_weights
+from .._internal._functions import as_pytree
 from .._internal._host import on_device
-from .._internal._slow_calls import is_one_array
+from .._internal._kept import KeptBatches
+from .._internal._slow_calls import Batches, Call, is_one_array
 
 
 @jax.tree_util.register_static
@@ -124,3 +129,31 @@ def row_shapes(rows: PyTree) -> PyTree:
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)), rows
     )
+
+
+def checked_batches(function: Callable[..., Any], name: str) -> Callable[[PyTree], PyTree]:
+    as_pytree(function)
+    return lambda rows: Call.whole(name, rows).run(function)
+
+
+def numpy_formula(exact: Callable[..., Any] | None) -> Batched | None:
+    one = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    return None if exact is None else Batched(checked_batches(exact, "exact"), one)
+
+
+def numpy_payoff(
+    inner: Callable[..., Any],
+    executor: Executor | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    batch_size: int | None = None,
+) -> Batched:
+    as_pytree(inner)
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. For a"
+            " Dask client, give client.get_executor()."
+        )
+    if batch_size is not None:
+        require_count(batch_size, "batch_size")
+    kept = None if folder is None else KeptBatches(Path(folder).expanduser().resolve(), inner)
+    return Batched(Batches(inner, executor, kept, batch_size))

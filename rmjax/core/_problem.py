@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
-from pathlib import Path
 from typing import Any, Literal
 
 import equinox as eqx
@@ -19,10 +18,8 @@ from .._internal._arrays import Record, cast, replace
 from .._internal._checks import is_traced, require_count
 from .._internal._functions import as_pytree
 from .._internal._host import on_device
-from .._internal._kept import KeptBatches
-from .._internal._slow_calls import Batches, Call
 from .._internal._tracing import Traced, trace
-from ._outside import Batched, GivenStates, row_shapes
+from ._outside import Batched, GivenStates, checked_batches, numpy_formula, numpy_payoff, row_shapes
 from ._reading import Reading
 from ._tilt import Design, Tilt
 
@@ -181,9 +178,9 @@ class Problem(Record):
         3.92
         """
         shape = _shape(outer_shape, "outer_shape", minimum=1)
-        states = _checked(outer, "outer")
+        states = checked_batches(outer, "outer")
         like = row_shapes(states(np.linspace(-1, 1, 3 * math.prod(shape)).reshape(3, *shape)))
-        payoff, formula = _numpy_payoff(inner, executor, folder, batch_size), _numpy_formula(exact)
+        payoff, formula = numpy_payoff(inner, executor, folder, batch_size), numpy_formula(exact)
         return cls(Batched(states, like), payoff, shape, inner_shape, exact=formula, dtype=dtype)
 
     @classmethod
@@ -224,7 +221,7 @@ class Problem(Record):
             raise TypeError(f"{', '.join(batches)}: these go with a NumPy inner and batched=True.")
         given = GivenStates.of(states, weights)
         if batched:
-            inner, exact = _numpy_payoff(inner, **batches), _numpy_formula(exact)
+            inner, exact = numpy_payoff(inner, **batches), numpy_formula(exact)
         kind = jnp.result_type(float if dtype is None else dtype)
         outer = given.for_numpy() if isinstance(inner, Batched) else given.for_jax(kind)
         problem = cls(outer, inner, (1,), inner_shape, exact=exact, dtype=dtype)
@@ -356,34 +353,6 @@ def _loss_of(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]
             f" {y.shape}. Sum its cash flows, and leave batching to rmjax."
         )
     return y.reshape(()).astype(z.dtype)
-
-
-def _checked(function: Callable[..., Any], name: str) -> Callable[[PyTree], PyTree]:
-    as_pytree(function)
-    return lambda rows: Call.whole(name, rows).run(function)
-
-
-def _numpy_formula(exact: Callable[..., Any] | None) -> Batched | None:
-    one = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    return None if exact is None else Batched(_checked(exact, "exact"), one)
-
-
-def _numpy_payoff(
-    inner: Callable[..., Any],
-    executor: Executor | None = None,
-    folder: str | os.PathLike[str] | None = None,
-    batch_size: int | None = None,
-) -> Batched:
-    as_pytree(inner)
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. For a"
-            " Dask client, give client.get_executor()."
-        )
-    if batch_size is not None:
-        require_count(batch_size, "batch_size")
-    kept = None if folder is None else KeptBatches(Path(folder).expanduser().resolve(), inner)
-    return Batched(Batches(inner, executor, kept, batch_size))
 
 
 def _shape(shape: Any, name: str, minimum: int) -> tuple[int, ...]:
