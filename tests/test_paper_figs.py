@@ -77,5 +77,5 @@ def test_an_unknown_item(capsys):
 def test_the_insurance_value_agrees_with_a_second_program(key):
     problem, keys = rmjax.problems.get("insurance-5"), jax.random.split(key, 8)
     ours = [rmjax.simulate(k, problem, 4_096, drivers=rmjax.drivers.sobol).y.mean() for k in keys]
-    gaps = np.array(ours, float) - [today.value(k, 5, 4_096) for k in keys]
+    gaps = np.array(ours, float) - [today.values(k, 5, 4_096)[0] for k in keys]
     assert abs(gaps.mean()) < 4 * gaps.std(ddof=1) / 8**0.5 < 1e-4 * ours[0]

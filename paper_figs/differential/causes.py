@@ -70,23 +70,20 @@ def _test_states(box: bool) -> jax.Array:
 
 def contest(key: PRNGKeyArray, sizes: dict[str, int], options: dict[str, int]) -> dict[str, Any]:
     """The errors in values and deltas after each change, all from the same keys."""
-    problem, (sample_key, fit_key), found, now = (
-        get_problem(_PROBLEM),
-        jax.random.split(key),
-        {},
-        {},
-    )
+    problem, found, now = get_problem(_PROBLEM), {}, {}
+    sample_key, fit_key = jax.random.split(key)
     for row, change in _CHANGES.items():
         now |= change
         source, x = rmjax.antithetic(problem), _test_states(now["box"])
         source = source if now["width"] == 1 else rmjax.widened(source, now["width"])
+        truth = values_and_deltas(problem.exact, x)
         for fit, rows in sizes.items():
             drawn = rmjax.simulate(sample_key, source, rows, derivatives=fit == "twin")
             true = rmjax.batch_map(problem.exact, drawn.x)
             y = true if now["exact"] else drawn.y
             network = _network(rows, now["validation"], now["schedule"], now["fan_in"], **options)
             proxy = FITS[fit](network)(fit_key, rmjax.Sample(drawn.x, y, drawn.dydx))
-            squares = (values_and_deltas(proxy, x) - values_and_deltas(problem.exact, x)) ** 2
+            squares = (values_and_deltas(proxy, x) - truth) ** 2
             found[f"{row}/{fit}"] = np.sqrt([squares[:, 0].mean(), 1e4 * squares[:, 1:].mean()])
             if fit == "twin":
                 found[f"{row}/floor"] = np.std(y - true) / rows**0.5

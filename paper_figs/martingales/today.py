@@ -69,21 +69,20 @@ def _leaving(z: Float[np.ndarray, "years paths"], lag: int) -> Float[np.ndarray,
     return -np.diff([*counts, 0])
 
 
-def value(key: PRNGKeyArray, years: int, paths: int, lag: int = 0) -> float:
+def values(key: PRNGKeyArray, years: int, paths: int) -> list[float]:
+    """With each year's mortality set at its end, and at its start."""
     seed = np.asarray(jax.random.key_data(key))
     uniforms = qmc.Sobol(5 * years, bits=52, seed=np.random.default_rng(seed)).random(paths)
     z = norm.ppf(uniforms).T.reshape(years, 5, paths)
     funds = 100 * np.cumsum(np.exp(-_RATE * np.arange(years)))
-    return float(_leaving(z[:, 4], lag) @ (funds + _puts(z[:, :4])))
+    benefits = funds + _puts(z[:, :4])
+    return [float(_leaving(z[:, 4], lag) @ benefits) for lag in (0, 1)]
 
 
 def second_program(key: PRNGKeyArray, paths: int) -> dict[str, float]:
     losses = rmjax.simulate(key, experiments.get_problem("insurance-40"), paths).y
-    return {
-        "value": value(key, 40, paths),
-        "lagged": value(key, 40, paths, lag=1),
-        "deviation": np.std(np.asarray(losses, float)),
-    }
+    value, lagged = values(key, 40, paths)
+    return {"value": value, "lagged": lagged, "deviation": np.std(np.asarray(losses, float))}
 
 
 def table(run: Run) -> Table:

@@ -38,10 +38,7 @@ def table(run: Run) -> Table:
         _: PRNGKeyArray, dropout: float, exact: bool, regimes: bool, epochs: int, **sizes: int
     ) -> dict[str, float]:
         problem = rmjax.problems.gmwb(periods=sizes["periods"], observe_regimes=regimes)
-        x = rmjax.batch_map(
-            lambda z: problem.features(problem.outer(z)), experiments.scenarios(run)
-        )
-        truth = experiments.true_losses(run)
+        x, truth = experiments.features(run, problem), experiments.true_losses(run)
         y, seen = truth if exact else experiments.labels(run, 100), len(truth) * 19 // 20
         fit = proxies.lstm(validation=1 / 19, dropout=dropout, epochs=run.size(epochs, 1))
         proxy = fit(run.key("causes"), rmjax.Sample(x[:seen], y[:seen]))

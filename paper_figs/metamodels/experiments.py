@@ -45,6 +45,11 @@ def scenarios(run: Run) -> jax.Array:
     return rmjax.scenarios(run.key("scenarios"), problem(run), sizes(run)["outer"])
 
 
+def features(run: Run, gmwb: rmjax.Problem) -> jax.Array:
+    """What a metamodel reads in each scenario."""
+    return rmjax.batch_map(lambda z: gmwb.features(gmwb.outer(z)), scenarios(run))
+
+
 def true_losses(run: Run) -> np.ndarray:
     def make(key: PRNGKeyArray) -> jax.Array:
         return rmjax.conditional_values(key, problem(run), scenarios(run))
@@ -76,8 +81,7 @@ def predictions(run: Run, model: str, pilot: int, seed: int) -> tuple[np.ndarray
     """A metamodel's values in all scenarios, and its parameters. The last 5% are its test set."""
 
     def make(key: PRNGKeyArray) -> jax.Array:
-        gmwb, y = problem(run), labels(run, pilot)
-        x = rmjax.batch_map(lambda z: gmwb.features(gmwb.outer(z)), scenarios(run))
+        x, y = features(run, problem(run)), labels(run, pilot)
         seen = len(y) * 19 // 20
         proxy = fit(run, model)(key, rmjax.Sample(x[:seen], y[:seen]))
         return jnp.append(rmjax.batch_map(proxy, x), proxy.report.coefficients)
