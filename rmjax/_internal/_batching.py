@@ -15,8 +15,9 @@ from jaxtyping import PyTree
 
 from ._checks import is_traced, require_count
 from ._gathering import gathered, streamed, trimmed
-from ._host import map_chunks, outermost
+from ._host import map_chunks
 from ._progress import announce, watched
+from ._steps import outermost
 from ._tracing import Traced, is_reading, trace
 
 Result = TypeVar("Result")

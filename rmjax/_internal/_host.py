@@ -15,33 +15,9 @@ from jaxtyping import PyTree
 from ._checks import is_traced
 
 
-def outermost() -> bool:
-    """Whether no transformation is at work, so that results have values."""
-    now = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(now == jax.extend.core.get_opaque_trace_state())
-
-
 def namespace(*trees: Any) -> Any:
     """NumPy if these arrays have values, and `jax.numpy` if any is traced."""
     return jnp if is_traced(trees) else np
-
-
-def require_values(name: str, *trees: Any) -> None:
-    if is_traced(trees) or not outermost():
-        raise TypeError(f"{name} makes choices from its data, so it cannot run under jit or vmap.")
-
-
-def on_device(tree: PyTree, dtype: Any = None) -> PyTree:
-    """JAX arrays, the floating ones of `dtype`. Unlike `jnp.asarray`, this compiles nothing."""
-
-    def put(x: Any) -> Any:
-        array = namespace(x).asarray(x)
-        if dtype is not None and jnp.issubdtype(array.dtype, jnp.floating):
-            array = array.astype(dtype, copy=False)
-        return array if isinstance(array, jax.Array) else jax.device_put(array)
-
-    return jax.tree.map(put, tree)
 
 
 @contextlib.contextmanager

@@ -14,8 +14,9 @@ from .._internal._arrays import as_float, matmul, replace
 from .._internal._batching import batch_map, map_rows, spreading_jit
 from .._internal._checks import require, require_count, require_finite
 from .._internal._functions import as_pytree
-from .._internal._host import namespace, on_device
+from .._internal._host import namespace
 from .._internal._keys import split
+from .._internal._steps import on_device
 from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE, Risk

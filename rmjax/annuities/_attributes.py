@@ -108,7 +108,7 @@ def per_guarantee(fit: Fit) -> Fit:
     require_fit(fit)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample.x.shape[1] != _WIDTH or sample._reduced or is_traced(sample):
+        if sample.x.shape[1] != _WIDTH or sample.reduced or is_traced(sample):
             raise ValueError("per_guarantee fits the columns of annuities.attributes, outside jit.")
         parts: list[Proxy | None] = [None, None]
         for rider, part_key in enumerate(jax.random.split(key)):

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import Record
 from .._internal._checks import is_traced, require_count
-from .._internal._host import on_device
 from .._internal._keys import split
 from .._internal._progress import announce
+from .._internal._steps import on_device
 from ..core._proxy import Fit
 from ..sampling._drivers import Drivers
 from ._backward import Learned, bounds, check_settings, learn, walk

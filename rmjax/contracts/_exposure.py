@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._internal._checks import is_traced, require, require_level
-from .._internal._host import on_device
 from .._internal._keys import split
 from .._internal._progress import announce
+from .._internal._steps import on_device
 from ..core._proxy import Fit
 from ..sampling._drivers import Drivers, pseudo_random
 from ._backward import Learned, check_settings, learn

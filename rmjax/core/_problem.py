@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._internal._arrays import Record, cast, replace
 from .._internal._checks import is_traced, require_count
 from .._internal._functions import as_pytree
-from .._internal._host import on_device
+from .._internal._steps import on_device
 from .._internal._tracing import Traced, trace
 from ._outside import Batched, GivenStates, checked_batches, numpy_formula, numpy_payoff, row_shapes
 from ._reading import Reading
@@ -76,8 +76,8 @@ class Problem(Record):
     cost: int = eqx.field(static=True)
     features: Callable[[PyTree], PyTree] | None
     shared: int = eqx.field(static=True)
-    _tilts: dict[str, Tilt]  # by stage: "train" or "measure"
-    _design: Design | None = eqx.field(repr=False)  # only on its way through a sampler
+    tilts: dict[str, Tilt]  # by stage: "train" or "measure"
+    design: Design | None = eqx.field(repr=False)  # only on its way through a sampler
     _given: tuple[Array, Array] | None = eqx.field(repr=False)  # scenarios' drivers, probabilities
     _reading: Reading | None = eqx.field(static=True, repr=False)  # None once it is traced
 
@@ -104,7 +104,7 @@ class Problem(Record):
         self.cost = require_count(cost, "cost")
         self.features = None if features is None else as_pytree(features)
         self.shared = require_count(shared, "shared")
-        self._tilts, self._design, self._given, self._reading = {}, None, None, Reading()
+        self.tilts, self.design, self._given, self._reading = {}, None, None, Reading()
         with contextlib.suppress(Exception):  # a faulty function is reported when it is first used
             self._reading.stamp = _stamp(self)
 
@@ -255,16 +255,16 @@ def outer_size(problem: Problem) -> int:
 
 def normal_count(problem: Problem, stage: Stage) -> int:
     """How many normals make one scenario's outer drivers. A tilt takes one to pick a component."""
-    return outer_size(problem) + (stage in problem._tilts)
+    return outer_size(problem) + (stage in problem.tilts)
 
 
 def outer_drivers(
     problem: Problem, stage: Stage, normals: Float[Any, "*n count"]
 ) -> tuple[Float[Any, "*n outer"], Float[Any, "*n"] | None]:
     """The outer drivers that `normal_count` normals give, and their likelihood ratio if tilted."""
-    if stage not in problem._tilts:
+    if stage not in problem.tilts:
         return normals, None
-    return problem._tilts[stage](normals[..., 0], normals[..., 1:])
+    return problem.tilts[stage](normals[..., 0], normals[..., 1:])
 
 
 def path_factors(problem: Problem) -> int | None:
@@ -292,13 +292,13 @@ def require_problem(problem: Any) -> Problem:
             f"Expected the arguments (key, rmjax.Problem); the second is {type(problem).__name__}."
         )
     if problem._reading is None:
-        return problem if problem._design is None else replace(problem, _design=None)
+        return problem if problem.design is None else replace(problem, design=None)
     functions = _traced(problem, problem._reading.trace)
-    return replace(problem, exact=None, _design=None, _reading=None, **functions)
+    return replace(problem, exact=None, design=None, _reading=None, **functions)
 
 
 def with_design(problem: Problem, **wishes: Any) -> Problem:
-    return replace(problem, _design=(problem._design or Design())._replace(**wishes))
+    return replace(problem, design=(problem.design or Design())._replace(**wishes))
 
 
 def traced_formula(problem: Problem) -> Callable[..., Any] | None:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import average
 from .._internal._checks import is_traced, poison, require_finite, warn_if
-from .._internal._host import on_device
+from .._internal._steps import on_device
 from ._measures import tail_measures
 from ._problem import Problem
 from ._proxy import Proxy

@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import as_float, replace
 from .._internal._checks import require, require_count, require_finite, require_weights
-from .._internal._host import namespace, on_device
+from .._internal._host import namespace
+from .._internal._steps import on_device
 from ._problem import Problem
 
 
@@ -82,13 +83,13 @@ class Sample(eqx.Module):
     derivative_weights: Float[Array, " n"] | None
     evaluations: int = eqx.field(static=True)
     gradient_evaluations: int = eqx.field(static=True)
-    _objective: Objective = eqx.field(static=True, repr=False)
-    _reduced: bool = eqx.field(static=True, repr=False)  # x is no longer in the user's coordinates
-    _origin: Origin = eqx.field(static=True, repr=False)
+    objective: Objective = eqx.field(static=True, repr=False)
+    reduced: bool = eqx.field(static=True, repr=False)  # x is no longer in the user's coordinates
+    origin: Origin = eqx.field(static=True, repr=False)
     # The same rows, with the state in place of the outer drivers.
-    _in_state: "Sample | None" = eqx.field(repr=False)
+    in_state: "Sample | None" = eqx.field(repr=False)
     # Derivatives that failed their check. They still show which directions matter.
-    _hints: Float[Array, "n inputs"] | None = eqx.field(repr=False)
+    hints: Float[Array, "n inputs"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -144,8 +145,8 @@ class Sample(eqx.Module):
             raise ValueError(f"{width} inputs do not split into dates of {factors} factors.")
         self.evaluations = require_count(evaluations, "evaluations", 0)
         self.gradient_evaluations = require_count(gradient_evaluations, "gradient_evaluations", 0)
-        self._objective, self._reduced, self._origin = Objective(), False, Origin()
-        self._in_state = self._hints = None
+        self.objective, self.reduced, self.origin = Objective(), False, Origin()
+        self.in_state = self.hints = None
 
 
 class Sampler(Protocol):
@@ -174,8 +175,8 @@ def take_rows(sample: Sample, index: np.ndarray | slice) -> Sample:
 
 
 def with_effort(sample: Sample, effort: float) -> Sample:
-    effort = min(effort, sample._objective.effort)
-    return replace(sample, _objective=dataclasses.replace(sample._objective, effort=effort))
+    effort = min(effort, sample.objective.effort)
+    return replace(sample, objective=dataclasses.replace(sample.objective, effort=effort))
 
 
 def concatenate(samples: Sequence[Sample]) -> Sample:
@@ -210,20 +211,20 @@ def concatenate(samples: Sequence[Sample]) -> Sample:
         evaluations=sum(part.evaluations for part in samples),
         gradient_evaluations=sum(part.gradient_evaluations for part in samples),
     )
-    origins = [part._origin for part in samples]
+    origins = [part.origin for part in samples]
     origin = dataclasses.replace(
         origins[0] if len({(o.known, o.drivers) for o in origins}) == 1 else Origin(),
         normal=all(o.normal for o in origins),
         objection=next((o.objection for o in origins if o.objection), None),
         scenarios=sum(o.scenarios for o in origins),
     )
-    views = [part._in_state for part in samples if part._in_state is not None]
-    hints = [part._hints if part.dydx is None else part.dydx for part in samples]
+    views = [part.in_state for part in samples if part.in_state is not None]
+    hints = [part.hints if part.dydx is None else part.dydx for part in samples]
     return replace(
         whole,
-        _origin=origin,
-        _in_state=concatenate(views) if len(views) == len(samples) else None,
-        _hints=on_device(joined(hints)) if dydx is None else None,
+        origin=origin,
+        in_state=concatenate(views) if len(views) == len(samples) else None,
+        hints=on_device(joined(hints)) if dydx is None else None,
     )
 
 

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 from .. import proxies
 from .._internal._arrays import replace
 from .._internal._checks import is_traced, require_count
-from .._internal._host import outermost
+from .._internal._steps import outermost
 from ..core._problem import Problem, require_problem
 from ..core._risk import Estimator, Risk
 from ..sampling._samplers import checked_derivatives, sampler
@@ -68,7 +68,7 @@ def estimate(
             "rmjax.estimate makes choices from its data, so it cannot run under jit, vmap or grad."
             " It compiles its own parts; for derivatives, use rmjax.sensitivities."
         )
-    problem = replace(problem, _tilts={})
+    problem = replace(problem, tilts={})
     if needs_stages(problem):
         if others or tolerance is not None:
             raise ValueError("This problem goes to two_stage, which takes no levels or tolerance.")

@@ -28,9 +28,9 @@ def joined(table: Table, added: Mapping[str, Any], typed: bool = False) -> pa.Ta
     columns = [_as_read(table, index, typed) for index in range(len(table.names))]
     names, new = list(table.names), set(map(simplified, added))
     unnamed = sorted(table._unnamed) if len(table._unnamed) < len(names) else []
-    levels = [n for n in table._origin.frame.get("index_columns", ()) if UNNAMED_INDEX in n]
+    levels = [n for n in table.origin.frame.get("index_columns", ()) if UNNAMED_INDEX in n]
     for count, index in enumerate(unnamed):
-        own = len(levels) == len(unnamed) and not table._origin.levels
+        own = len(levels) == len(unnamed) and not table.origin.levels
         names[index] = levels[count] if own else f"{UNNAMED_INDEX}{count + len(levels)}__"
     for index, name in enumerate(list(names)):
         while simplified(names[index]) in new or names[index] in names[:index]:
@@ -40,15 +40,15 @@ def joined(table: Table, added: Mapping[str, Any], typed: bool = False) -> pa.Ta
     unchanged = {
         name
         for index, name in enumerate(names)
-        if columns[index] is table._origin.columns.get(index) or name in levels
+        if columns[index] is table.origin.columns.get(index) or name in levels
     }
-    whole = dict(table._origin.levels) | dict(zip(names, columns, strict=True))
+    whole = dict(table.origin.levels) | dict(zip(names, columns, strict=True))
     for name, values in added.items():
         if np.shape(values) != (len(table),):
             raise ValueError(f"{name} must have {len(table):,} rows; got shape {np.shape(values)}.")
         whole[name] = as_column(np.asarray(values))
-    frame = _described(table._origin.frame, unchanged | set(table._origin.levels))
-    first = [name for name in table._origin.frame.get("index_columns", ()) if name in whole]
+    frame = _described(table.origin.frame, unchanged | set(table.origin.levels))
+    first = [name for name in table.origin.frame.get("index_columns", ()) if name in whole]
     metadata = {"pandas": json.dumps(frame)} if frame else None
     return pa.table({name: whole[name] for name in (*first, *whole)}, metadata=metadata)
 
@@ -65,7 +65,7 @@ def _described(frame: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
 
 
 def _as_read(table: Table, index: int, typed: bool) -> Any:
-    cells, values, origin = table._columns[index], table._parsed.get(index), table._origin
+    cells, values, origin = table._columns[index], table._parsed.get(index), table.origin
     if is_numeric(cells.type):
         return cells
     original, truths = origin.columns.get(index), truth_values(cells)

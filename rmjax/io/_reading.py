@@ -126,7 +126,7 @@ def _from_grid(name: str, grid: Grid, originals: dict[int, Any] | None, **option
         options["typed"] = moved(options["typed"])
     names, columns = ([part[k] for k in kept] for part in (grid.names, grid.columns))
     table = Table(name, names, columns, lines=grid.lines, **options)
-    table._origin = Origin(moved(originals or {}), is_text=originals is None)
+    table.origin = Origin(moved(originals or {}), is_text=originals is None)
     return table
 
 
@@ -197,7 +197,7 @@ def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = Fals
     titles = [title.strip() for title, _ in pairs]
     lines = np.arange(1, rows + 1) if on_disk else None
     table = Table(name, titles, columns, lines=lines, decimal=decimal)
-    table._origin = origin._replace(columns=dict(enumerate(originals)))
+    table.origin = origin._replace(columns=dict(enumerate(originals)))
     return table
 
 

@@ -46,7 +46,7 @@ class Table:
         self._columns, self._lines, self._unit = list(columns), lines, unit
         self._decimal, self._usual = decimal, usual  # the marks given, and customary
         self._typed = typed or {}  # a sheet's numeric cells, with NaN for its others
-        self._origin = Origin()
+        self.origin = Origin()
         self._parsed: dict[int, np.ndarray] = {}
         self._marks: dict[str, str] | None = None
         if not self._columns or not len(self):

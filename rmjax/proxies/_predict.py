@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from .._internal._batching import map_in_chunks
 from .._internal._checks import is_traced
-from .._internal._host import one_thread, outermost
+from .._internal._host import one_thread
+from .._internal._steps import outermost
 from ..core._proxy import Proxy, without_reports
 from .closed_form._conditional import conditional
 

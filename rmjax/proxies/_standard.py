@@ -90,9 +90,9 @@ class BuiltInFit:
                 f"{self.name} fits one label per row; got y of shape {sample.y.shape}."
                 " Use proxies.polynomial or proxies.mlp, or fit each column by itself."
             )
-        read = sample._in_state or sample if self.reads_state else sample
+        read = sample.in_state or sample if self.reads_state else sample
         if self.needs_derivatives and read.dydx is None:
-            why = read._origin.objection
+            why = read.origin.objection
             raise ValueError(
                 f"{self.name} needs derivatives: "
                 + (why or "give Sample(x, y, dydx), or call rmjax.simulate with derivatives=True")
@@ -126,10 +126,10 @@ def _bare(sample: Sample, on_host: bool) -> Sample:
     """Without what a compiled fit ignores, and would be compiled again for."""
     if on_host:
         return sample
-    objective = dataclasses.replace(sample._objective, effort=1.0)
-    unused = dict.fromkeys(("_in_state", "_hints", "derivative_weights"))
+    objective = dataclasses.replace(sample.objective, effort=1.0)
+    unused = dict.fromkeys(("in_state", "hints", "derivative_weights"))
     free = {"evaluations": 0, "gradient_evaluations": 0}
-    return replace(sample, _objective=objective, _origin=Origin(), **unused, **free)
+    return replace(sample, objective=objective, origin=Origin(), **unused, **free)
 
 
 def wrap(
@@ -165,7 +165,7 @@ def refuse_own_inputs(name: str, fit: Fit) -> None:
 @eqx.filter_jit
 def standardise(sample: Sample) -> tuple[Units, Rows, Weights]:
     """Section 1.1 of Appendix 2 of Huge and Savine, *Differential Machine Learning*."""
-    p, objective = probabilities(sample), sample._objective
+    p, objective = probabilities(sample), sample.objective
     centre, spread = moments(sample.x, p)
     offset, scale = moments(sample.y, p)
     dydx, weights = None, Weights(jnp.ones((), p.dtype), None)

@@ -5,7 +5,8 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from .._internal._checks import require_count
-from .._internal._host import namespace, on_device, product
+from .._internal._host import namespace, product
+from .._internal._steps import on_device
 from ..core._sample import Sample, probabilities
 from ..core._statistics import wald
 

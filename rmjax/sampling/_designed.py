@@ -9,7 +9,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import replace
 from .._internal._checks import require_finite
-from .._internal._host import on_device
+from .._internal._steps import on_device
 from ..core._problem import (
     Problem,
     driver_dtype,
@@ -76,7 +76,7 @@ def designed_sample(
         "evaluations": spent,
         "gradient_evaluations": spent * derivatives,
     }
-    normal = design.scenarios is None and "train" not in problem._tilts
+    normal = design.scenarios is None and "train" not in problem.tilts
 
     def sample(x: Any, dydx: Any, origin: Origin, factors: int | None = None) -> Sample:
         return _with_finite_slopes(Sample(x, y, factors=factors, **common), dydx, origin)
@@ -93,11 +93,11 @@ def designed_sample(
         if np.isfinite(flat).all() and not plain:
             dydx = None if own is None else np.hstack([own.reshape(count, -1), to_inner])
             view = sample(np.hstack([flat, z_inner]), dydx, Origin(flat.shape[1]))
-            found = replace(found, _in_state=view)
-    partial = found._origin.objection or found.derivative_weights is not None
+            found = replace(found, in_state=view)
+    partial = found.origin.objection or found.derivative_weights is not None
     if partial and design.derivatives == "needed":
         values = replace(found, dydx=None, derivative_weights=None)
-        raise DerivativeError(found._origin.objection or NOT_FINITE, values)
+        raise DerivativeError(found.origin.objection or NOT_FINITE, values)
     return found
 
 
@@ -149,4 +149,4 @@ def _with_finite_slopes(sample: Sample, dydx: np.ndarray | None, origin: Origin)
             changes = {"dydx": filled, "derivative_weights": finite.astype(dydx.dtype)}
         else:
             origin = Origin(origin.known, origin.drivers, origin.normal, NOT_FINITE)
-    return replace(sample, _origin=origin, **jax.tree.map(on_device, changes))
+    return replace(sample, origin=origin, **jax.tree.map(on_device, changes))

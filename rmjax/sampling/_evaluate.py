@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._internal._batching import map_rows
 from .._internal._checks import is_traced
-from .._internal._host import map_chunks, namespace, outermost
+from .._internal._host import map_chunks, namespace
 from .._internal._progress import announce
+from .._internal._steps import outermost
 from ..core._outside import Batched
 from ..core._problem import Problem
 from ..core._risk import NON_FINITE_ADVICE

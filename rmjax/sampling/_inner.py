@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from .._internal._arrays import average, cast, replace
 from .._internal._batching import map_rows
 from .._internal._checks import known, require_count, require_finite
-from .._internal._host import namespace, on_device, require_values
+from .._internal._host import namespace
 from .._internal._keys import fold_in
+from .._internal._steps import on_device, require_values
 from ..core._outside import Batched
 from ..core._problem import Problem, inner_loss, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE
@@ -54,7 +55,7 @@ def inner_sample(
     >>> rmjax.inner_sample(key, problem, [[-1.0], [0.0], [1.0]], inner=100).y.shape
     (3,)
     """
-    design, problem = getattr(problem, "_design", None), require_problem(problem)
+    design, problem = getattr(problem, "design", None), require_problem(problem)
     derivatives = derivatives and (design is None or design.derivatives != "off")
     z = checked_scenarios(problem, z_outer)
     require_count(inner, "inner")
@@ -85,8 +86,8 @@ def sample_of(
     usable = dydx is None or known(namespace(dydx).isfinite(dydx).all()) is not False
     sample = Sample(x, y, dydx if usable else None, noise=noise if noisy else None, **cost)
     if not usable:
-        raise DerivativeError(NOT_FINITE, replace(sample, _origin=Origin(sample.x.shape[1])))
-    return replace(sample, _origin=Origin(sample.x.shape[1]))
+        raise DerivativeError(NOT_FINITE, replace(sample, origin=Origin(sample.x.shape[1])))
+    return replace(sample, origin=Origin(sample.x.shape[1]))
 
 
 def inner_means(

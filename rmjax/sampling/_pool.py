@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._internal._host import namespace, one_thread, outermost
+from .._internal._host import namespace, one_thread
 from .._internal._keys import split
+from .._internal._steps import outermost
 from ..core._problem import Problem, driver_dtype, outer_size
 from ..core._tilt import Tilt
 from ._rows import even_rows

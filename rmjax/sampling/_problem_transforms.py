@@ -83,7 +83,7 @@ def tilt(
     shifts = poison(valid, jnp.pad(shifts, ((0, 1), (0, 0))))
     law = Tilt(shifts, jnp.ones_like(mix)[:, None], mix)
     stages = {stage: law for stage, wanted in (("train", train), ("measure", measure)) if wanted}
-    return replace(problem, _tilts=problem._tilts | stages)
+    return replace(problem, tilts=problem.tilts | stages)
 
 
 def widened(problem: Problem, factor: float) -> Problem:
@@ -96,7 +96,7 @@ def widened(problem: Problem, factor: float) -> Problem:
     scale = as_float(factor).reshape(1)
     valid = require((scale > 0) & jnp.isfinite(scale), f"factor must be positive; got {factor}.")
     law = Tilt(jnp.zeros((1, outer_size(problem))), poison(valid, scale)[:, None], jnp.ones(1))
-    return replace(problem, _tilts=problem._tilts | {"train": law})
+    return replace(problem, tilts=problem.tilts | {"train": law})
 
 
 def is_mirrored(problem: Problem) -> bool:

@@ -10,8 +10,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from .._internal._batching import map_rows
 from .._internal._checks import is_traced
-from .._internal._host import map_chunks, outermost
+from .._internal._host import map_chunks
 from .._internal._keys import host_bits, host_generator, split
+from .._internal._steps import outermost
 from ._drivers import SCRAMBLES, Drivers, pseudo_random, scrambled, sobol, sobol_directions
 
 _EVEN_DIMENSIONS = 1_024  # later columns of Sobol points are no better than random ones

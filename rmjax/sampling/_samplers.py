@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import replace
 from .._internal._checks import require, require_choice, require_count
-from .._internal._host import require_values
+from .._internal._steps import require_values
 from ..core._problem import Problem, outer_size, require_problem, with_design
 from ..core._proxy import Fit, no_closed_form
 from ..core._sample import Sample, Sampler
@@ -87,7 +87,7 @@ def checked_derivatives(sampler: Sampler, *, significance: float = 1e-5) -> Samp
     require(0 <= significance < 1, f"significance must lie in [0, 1); got {significance}.")
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
-        off = problem._design is not None and problem._design.derivatives == "off"
+        off = problem.design is not None and problem.design.derivatives == "off"
         try:
             sample = drawn(
                 sampler, key, problem if off else with_design(problem, derivatives="optional"), n
@@ -163,7 +163,7 @@ def drawn(sampler: Sampler, key: PRNGKeyArray, problem: Problem, n: int) -> Samp
 
 
 def _checked(sample: Sample, significance: float) -> Sample:
-    view, origin = sample._in_state, sample._origin
+    view, origin = sample.in_state, sample.origin
     tested = view if sample.dydx is None else sample
     if tested is None or tested.dydx is None:
         return sample
@@ -174,11 +174,11 @@ def _checked(sample: Sample, significance: float) -> Sample:
     if tested.derivative_weights is not None or len(sample.y) < _TEST_ROWS:
         return sample  # the identity needs every row's derivative
     reason = "they fail the identity E[y z] = E[dy/dz], so the payoff seems to jump"
-    first = tested._origin.known or tested.x.shape[1]
+    first = tested.origin.known or tested.x.shape[1]
     if first < tested.x.shape[1] and stein_p_value(tested, first) < significance:
         return _without_derivatives(sample, reason)
     if origin.normal and sample.dydx is not None and stein_p_value(sample, 0) < significance:
-        return replace(_without_derivatives(sample, reason), _in_state=view)
+        return replace(_without_derivatives(sample, reason), in_state=view)
     return sample
 
 
@@ -187,7 +187,7 @@ def _without_derivatives(sample: Sample, reason: str) -> Sample:
         sample,
         dydx=None,
         derivative_weights=None,
-        _hints=sample._hints if sample.dydx is None else sample.dydx,
-        _origin=dataclasses.replace(sample._origin, objection=reason),
-        _in_state=sample._in_state and _without_derivatives(sample._in_state, reason),
+        hints=sample.hints if sample.dydx is None else sample.dydx,
+        origin=dataclasses.replace(sample.origin, objection=reason),
+        in_state=sample.in_state and _without_derivatives(sample.in_state, reason),
     )

@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._batching import map_rows
 from .._internal._checks import known, require_count, require_level, warn_if
-from .._internal._host import namespace, on_device
+from .._internal._host import namespace
 from .._internal._keys import split
 from .._internal._progress import announce
+from .._internal._steps import on_device
 from ..core._problem import (
     Problem,
     Stage,
@@ -82,7 +83,7 @@ def scenarios(
     >>> rmjax.scenarios(jax.random.key(0), rmjax.problems.get("call-5"), 10).shape
     (10, 1, 3)
     """
-    design, problem = getattr(problem, "_design", None), require_problem(problem)
+    design, problem = getattr(problem, "design", None), require_problem(problem)
     if design is not None and design.scenarios is not None:
         chosen = design.scenarios[np.arange(require_count(outer, "outer")) % len(design.scenarios)]
         return on_device(chosen.reshape(outer, *problem.outer_shape))
@@ -105,7 +106,7 @@ def scenario_source(
             ratios,
             rest,
         )
-    if "measure" in problem._tilts:
+    if "measure" in problem.tilts:
         _, ratios = over_scenarios(outer_key, problem, Partial(_nothing), count, drivers)
     return Partial(_drivers_of, outer_key, problem, drivers), ratios, rest
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import replace
 from .._internal._checks import require_count
-from .._internal._host import on_device
 from .._internal._keys import split
+from .._internal._steps import on_device
 from ..core._problem import Problem, outer_size, with_design
 from ..core._sample import Sample, Sampler
 from ..core._tilt import uniform_from_normal
@@ -74,7 +74,7 @@ def from_pool(
         sample = drawn(sampler, key, chosen, n)
         if weighted and sample.weights is None:  # it came through `scenarios`, which has none
             sample = replace(sample, weights=on_device(np.resize(weights, len(sample.y))))
-        origin = dataclasses.replace(sample._origin, scenarios=len(pool.z))
-        return replace(sample, _origin=origin)
+        origin = dataclasses.replace(sample.origin, scenarios=len(pool.z))
+        return replace(sample, origin=origin)
 
     return wrap_sampler("rmjax.from_pool", sampler, run, chooses_scenarios=True)

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._internal._checks import is_traced, poison, require
-from .._internal._host import namespace, outermost, product, softmax
+from .._internal._host import namespace, product, softmax
 from .._internal._keys import split
+from .._internal._steps import outermost
 from ..core._tilt import Tilt, uniform_from_normal
 from ._rows import even_rows
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._internal._arrays import as_float, matmul, safe_sqrt
 from .._internal._batching import map_in_chunks
 from .._internal._checks import require, require_count, require_finite, require_level
-from .._internal._host import on_device
+from .._internal._steps import on_device
 from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ..core._tilt import Mixture

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from .._internal._arrays import cast, flatten, replace
 from .._internal._batching import map_rows
 from .._internal._checks import require, require_choice, require_count, require_finite
-from .._internal._host import namespace, require_values
+from .._internal._host import namespace
+from .._internal._steps import require_values
 from ..core._outside import Batched
 from ..core._problem import (
     Problem,
@@ -65,7 +66,7 @@ def simulate(
     >>> rmjax.simulate(jax.random.key(0), problem, 8, inputs="drivers").x.shape
     (8, 15)
     """
-    design, problem = getattr(problem, "_design", None), require_problem(problem)
+    design, problem = getattr(problem, "design", None), require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
     require_stretch(stretch)
     directions = checked_directions(problem, stretch_along)
@@ -94,7 +95,7 @@ def simulate(
             raise
         raise DerivativeError(NOT_FINITE, Sample(x, y, **options)) from error
     known = outer_size(problem) if later else sample.x.shape[1]
-    return replace(sample, _origin=Origin(known, later, later and "train" not in problem._tilts))
+    return replace(sample, origin=Origin(known, later, later and "train" not in problem.tilts))
 
 
 def checked_directions(problem: Problem, rows: ArrayLike | None) -> Array | None:

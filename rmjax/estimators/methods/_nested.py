@@ -41,7 +41,7 @@ def nested(
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         problem = require_problem(problem)
-        warn_of_thin_tail(outer, level, "measure" in problem._tilts)
+        warn_of_thin_tail(outer, level, "measure" in problem.tilts)
         source, ratios, inner_key = scenario_source(key, problem, outer, drivers)
         index = jnp.arange(outer)
         losses = inner_means(inner_key, problem, source, index, inner, drivers, common=common)[0]

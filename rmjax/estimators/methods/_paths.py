@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from ..._internal._checks import require_count, require_finite
-from ..._internal._host import on_device, require_values
 from ..._internal._keys import fold_in, host_generator
+from ..._internal._steps import on_device, require_values
 from ...core._problem import (
     Problem,
     Stage,

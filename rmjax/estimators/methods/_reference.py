@@ -89,7 +89,7 @@ def reference(
         if problem.exact is not None:
             return summarise(losses, ratios, level, mean=average(middle), evaluations=0)
         paths = len(middle) * inner
-        mean = average(simulate(mean_key, replace(problem, _tilts={}), paths, drivers=sobol).y)
+        mean = average(simulate(mean_key, replace(problem, tilts={}), paths, drivers=sobol).y)
         spent = (count * inner + 2 * paths) * problem.cost
         return summarise(
             losses + (mean - average(middle)), ratios, level, mean=mean, evaluations=spent
@@ -101,7 +101,7 @@ def reference(
         pilot = 0
         if problem._given is not None:
             warn_of_draw(problem, outer or len(problem._given[0]))
-        elif "measure" not in problem._tilts:
+        elif "measure" not in problem.tilts:
             uphill = _uphill_by_values if isinstance(problem.inner, Batched) else _uphill
             shift = NormalDist().inv_cdf(level) * uphill(pilot_key, problem)
             problem, pilot = tilt(problem, shift, defensive=0.25), _PILOT * problem.cost
@@ -174,7 +174,7 @@ def _uphill_by_values(key: PRNGKeyArray, problem: Problem) -> Float[Array, " out
     """The same without derivatives: for normal drivers, the mean gradient is `E[loss * z]`."""
     size = outer_size(problem)
     if problem.exact is None:
-        sample = simulate(key, replace(problem, _tilts={}), _PILOT, inputs="drivers", drivers=sobol)
+        sample = simulate(key, replace(problem, tilts={}), _PILOT, inputs="drivers", drivers=sobol)
         z, y = sample.x[:, :size], sample.y
     else:
         z, _ = over_scenarios(key, problem, Partial(_itself), _PILOT, sobol, "plain")

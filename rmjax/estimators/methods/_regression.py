@@ -9,8 +9,8 @@ from ..._internal._arrays import average, replace
 from ..._internal._batching import map_rows, spreading_jit
 from ..._internal._checks import require, require_choice, require_count, warn_if
 from ..._internal._functions import as_pytree
-from ..._internal._host import on_device
 from ..._internal._keys import split
+from ..._internal._steps import on_device
 from ...core._problem import (
     Problem,
     driver_dtype,
@@ -102,7 +102,7 @@ def _fit_and_explain(
             shown = choice.trials[min(of_drivers, key=choice.errors.__getitem__)]
     else:
         proxy = shown = fit(key, sample)
-    report, objection = getattr(proxy, "report", None), sample._origin.objection
+    report, objection = getattr(proxy, "report", None), sample.origin.objection
     used = sample.dydx is not None if report is None else report.used_derivatives
     surprising = objection not in (None, IS_NUMPY) and not used
     warn_if(surprising, f"The payoff's derivatives were not used: {objection}.")
@@ -196,7 +196,7 @@ def measure(
     level = require_tail(outer, level)
     given = problem._given is not None
     count = len(problem._given[0]) if problem._given is not None else outer
-    warn_of_thin_tail(count, level, "measure" in problem._tilts)
+    warn_of_thin_tail(count, level, "measure" in problem.tilts)
     value = ProxyValue(problem, proxy, inputs)
     if given and value.problem is None:
         raise TypeError(_NO_DRIVERS)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import average
 from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
 from ..._internal._functions import as_pytree
-from ..._internal._host import on_device
+from ..._internal._steps import on_device
 from ...core._measures import value_at_risk
 from ...core._problem import Problem, require_problem
 from ...core._proxy import Fit, Proxy, as_proxy, require_fit
@@ -135,7 +135,7 @@ def two_stage(
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         problem = require_problem(problem)
-        if is_traced((key, problem)) and (margin == "auto" or "measure" in problem._tilts):
+        if is_traced((key, problem)) and (margin == "auto" or "measure" in problem.tilts):
             raise TypeError(
                 'With margin="auto" or a tilt, the size of the second stage depends on the data, so'
                 " two_stage cannot run under jit or vmap."
@@ -251,7 +251,7 @@ def _run_pilot(
     drivers: Drivers,
 ) -> _Pilot:
     problem = require_problem(problem)
-    warn_of_thin_tail(outer, level, "measure" in problem._tilts)
+    warn_of_thin_tail(outer, level, "measure" in problem.tilts)
     source, ratios, rest = scenario_source(key, problem, outer, drivers)
     pilot_key, fit_key, next_key = jax.random.split(rest, 3)
     derivatives = bool(getattr(fit, "uses_derivatives", False))

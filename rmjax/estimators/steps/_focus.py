@@ -59,7 +59,7 @@ def tail_focused(
             proxy = fitted(fit, fit_key, with_effort(first, _PILOT_EFFORT))
         value = ProxyValue(problem, proxy, inputs_of_sample(first, problem))
         later = sampler
-        if value.is_martingale and first._origin.drivers:
+        if value.is_martingale and first.origin.drivers:
             z = np.asarray(first.x)[:SLOPE_POINTS, : outer_size(problem)]
             along = toward_outliers(value.inner_slopes(slope_key, z), first)
             later = stretched(sampler, along=np.pad(along, ((0, 0), (z.shape[1], 0))))
@@ -71,8 +71,8 @@ def tail_focused(
 
 def inputs_of_sample(sample: Sample, problem: Problem) -> str:
     """Whether a sample holds drivers or states. A user's own shows it by its size."""
-    if sample._origin.known is not None:
-        return "drivers" if sample._origin.drivers else "state"
+    if sample.origin.known is not None:
+        return "drivers" if sample.origin.drivers else "state"
     return "drivers" if sample.x.shape[1] == problem.dimension > outer_size(problem) else "state"
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from ..._internal._checks import is_traced, poison, require_finite
-from ..._internal._host import group_sums, namespace, outermost
+from ..._internal._host import group_sums, namespace
 from ..._internal._keys import split
+from ..._internal._steps import outermost
 from ...core._problem import Problem, driver_dtype
 from ...core._risk import NON_FINITE_ADVICE
 from ...core._tilt import uniform_from_normal

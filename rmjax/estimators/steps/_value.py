@@ -40,7 +40,7 @@ class ProxyValue(Record):
         self.size = outer_size(problem)
         self.known = state_size(problem) if of_state else self.size
         # Without its payoff, this compiles once for all problems that have the same state.
-        bare: dict[str, Any] = {"inner": None, "cost": 1, "_tilts": {}, "_given": None}
+        bare: dict[str, Any] = {"inner": None, "cost": 1, "tilts": {}, "_given": None}
         self.problem = replace(require_problem(problem), **bare) if of_state else None
         if inputs == "drivers" and (
             not isinstance(proxy, Proxy) or isinstance(proxy, PlainFunction)

@@ -8,8 +8,9 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import is_traced, require, require_count, warn_if
-from ..._internal._host import namespace, on_device
+from ..._internal._host import namespace
 from ..._internal._keys import fold_in, split
+from ..._internal._steps import on_device
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem
 from ...core._risk import FIGURES, Risk
 from ...sampling._pool import Pool, PoolSource

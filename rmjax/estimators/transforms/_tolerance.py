@@ -7,8 +7,8 @@ from jaxtyping import PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import FitWarning, held_warnings, require, require_count, warn_if
-from ..._internal._host import require_values
 from ..._internal._keys import fold_in
+from ..._internal._steps import require_values
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, like, noted
 

@@ -88,7 +88,7 @@ def adaptive_polynomial(
     require_choice(criterion, "criterion", ("aic", "bic"))
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample._objective.derivatives:
+        if sample.objective.derivatives:
             raise ValueError(
                 "proxies.adaptive_polynomial fits values only. Use proxies.polynomial or ldr."
             )

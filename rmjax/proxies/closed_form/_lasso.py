@@ -56,7 +56,7 @@ def lasso(
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         require_basis(sample.x.shape[1], degree, max_terms, "Use proxies.ldr or proxies.relu")
-        if sample._objective.derivatives:
+        if sample.objective.derivatives:
             raise ValueError("proxies.lasso fits values only. Use proxies.polynomial or ldr.")
         if strength == "validation":
             require_count(len(sample.y), "The number of rows, to choose a strength,", 5)
@@ -120,7 +120,7 @@ class _Solver(eqx.Module):
 
     def residuals(self, rows: Rows, beta: Float[Array, " terms"], constant: Array) -> Array:
         _, chosen = jax.lax.top_k(jnp.abs(beta), self.active)
-        return rows.y - constant - matmul(beta[chosen], self._design(rows, chosen))
+        return rows.y - constant - matmul(beta[chosen], self.design(rows, chosen))
 
     def improve(
         self, rows: Rows, beta: Array, scores: Array, strength: Any
@@ -129,7 +129,7 @@ class _Solver(eqx.Module):
         _, chosen = jax.lax.top_k(jnp.where(beta == 0, jnp.abs(scores), jnp.inf), self.active)
 
         def sums(chosen: Array, block: Rows) -> tuple[Array, Array]:
-            both = jnp.vstack([self._design(block, chosen), block.y])
+            both = jnp.vstack([self.design(block, chosen), block.y])
             return matmul(both * block.p[None], both.T), matmul(both, block.p)
 
         products, means = sum_blocks(sums, chosen, to_blocks(rows, self.active))
@@ -139,7 +139,7 @@ class _Solver(eqx.Module):
         constant = means[-1] - matmul(means[:-1], solution)
         return beta, constant, self.scores(rows, self.residuals(rows, beta, constant))
 
-    def _design(self, rows: Rows, chosen: Int[Array, " active"]) -> Float[Array, "active n"]:
+    def design(self, rows: Rows, chosen: Int[Array, " active"]) -> Float[Array, "active n"]:
         return hermite.products(hermite.univariate(rows.x.T, self.degree), self.terms[chosen])
 
 

@@ -8,8 +8,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import require, require_count
-from ..._internal._host import on_device, one_thread, require_values
+from ..._internal._host import one_thread
 from ..._internal._keys import host_generator
+from ..._internal._steps import on_device, require_values
 from ...core._proxy import Fit, FitReport, Proxy
 from ...core._sample import Sample, probabilities
 from .._standard import BuiltInFit, Units, slope_weights
@@ -68,7 +69,7 @@ def smooth_network(
         units, basis, rows, weights = _standardised(sample, kept, generator)
         size, count, dtype = basis.shape[1], len(rows.y), sample.x.dtype
         most = iterations or 60 * min(max(count / 7_000, 7_000 / count) ** 0.5, 3)
-        most = max(round(most * sample._objective.effort), 1)
+        most = max(round(most * sample.objective.effort), 1)
         start = _start(generator, rows, width)
         layers, loss, steps = _trained(start, rows, weights, decay, most)
         labels = count * (1 + size * (rows.dydx is not None))
@@ -89,8 +90,8 @@ def smooth_network(
             "linear": basis @ linear[:-1],
         }
         network = ReluNetwork(**fields, rounding=1.0)
-        known = sample._origin.known or network.inputs
-        if known < network.inputs and sample._objective.effort >= 1 and count >= _POLISHED_FROM:
+        known = sample.origin.known or network.inputs
+        if known < network.inputs and sample.objective.effort >= 1 and count >= _POLISHED_FROM:
             slopes = None if rows.dydx is None else sample.dydx
             network = polished(network, _shuffled(sample, slopes, generator), known)
         return replace(on_device(network, dtype), report=report)
@@ -110,9 +111,9 @@ def _standardised(
     sample: Sample, directions: int, generator: np.random.Generator
 ) -> tuple[Units, Float[np.ndarray, "inputs kept"], Labels, np.ndarray | None]:
     """The units, the reduction, the shuffled rows, and the weights of their slopes."""
-    given = sample._hints if sample.dydx is None else sample.dydx
+    given = sample.hints if sample.dydx is None else sample.dydx
     x, y, p, slopes, q = _shuffled(sample, given, generator)
-    y, objective = y.astype(float), sample._objective
+    y, objective = y.astype(float), sample.objective
     (centre, spread), (offset, scale) = _moments(x, p), _moments(y, p)
     gain = np.divide(1, spread, np.zeros_like(spread), where=spread > 0)
     x, y = (x - centre) * gain, (y - offset) / (scale or 1)
@@ -121,7 +122,7 @@ def _standardised(
     basis = np.eye(x.shape[1], dtype=x.dtype) if x.shape[1] <= directions else None
     if basis is None:
         trusted = bool(objective.derivatives)
-        basis = subspace(generator, x, y, q, slopes, trusted, sample._origin.known, directions)
+        basis = subspace(generator, x, y, q, slopes, trusted, sample.origin.known, directions)
         x, slopes = x @ basis, slopes @ basis if trusted else None
         # Along a direction of correlated inputs, the deviation is no longer one.
         sizes = np.maximum(np.sqrt(p @ x**2), 1)

@@ -193,7 +193,7 @@ def network_fit(
     watcher = None if monitor is None else as_new(monitor)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample._objective.derivatives and activation == "relu":
+        if sample.objective.derivatives and activation == "relu":
             raise ValueError("Differential training needs a smooth activation, such as softplus.")
         if validation:
             require_count(len(sample.y), "The number of rows, to hold some out,", 2)
@@ -288,6 +288,6 @@ def _finish(task: _Task, trained: Trained, sample: Sample) -> Network:
     loss = training_loss(network, weights, rows)
     report = make_report(rows, loss, count, trained.epochs, trained.converged)
     network = replace(network, report=replace(report, history=trained.history))
-    if sample._objective.values == 0:
+    if sample.objective.values == 0:
         return matching_means(network, task.units, rows)
     return replace(network, units=task.units)

@@ -45,7 +45,7 @@ def categories(sample: Sample, categorical: tuple[int, ...]) -> Bool[np.ndarray,
     inputs = sample.x.shape[1]
     if max(categorical, default=0) >= inputs:
         raise ValueError(f"categorical names column {max(categorical)}, but x has only {inputs}.")
-    if categorical and sample._reduced:
+    if categorical and sample.reduced:
         raise ValueError("Categories do not survive a rotation of the inputs, such as proxies.pca.")
     return np.isin(np.arange(inputs), categorical)
 

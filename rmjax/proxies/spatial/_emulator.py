@@ -7,8 +7,8 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float, PRNGKeyArray
 
-from ..._internal._host import on_device, require_values
 from ..._internal._keys import host_generator
+from ..._internal._steps import on_device, require_values
 from ...core._proxy import Fit, FitReport, Proxy
 from ...core._sample import Sample, probabilities
 from .._standard import BuiltInFit, Units
@@ -60,9 +60,9 @@ def _run(key: PRNGKeyArray, sample: Sample) -> Proxy:
     units, data = _standardised(key, sample)
     priors = _priors(data.head(_STAGES[0][0]))
     seen = _STAGES[0][0]
-    for rows, iterations in _STAGES[1 : 2 if sample._objective.effort < 1 else None]:
+    for rows, iterations in _STAGES[1 : 2 if sample.objective.effort < 1 else None]:
         if len(data.y) > seen:
-            steps, seen = math.ceil(iterations * sample._objective.effort), rows
+            steps, seen = math.ceil(iterations * sample.objective.effort), rows
             priors = [likelihood.improved(prior, data.head(rows), steps) for prior in priors]
     # What the proxy keeps is rounded first, so that it is the same function in either dtype.
     projections = [_rounded(prior.projection) for prior in priors]

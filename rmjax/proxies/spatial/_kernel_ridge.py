@@ -39,7 +39,7 @@ def kernel_ridge(*, centres: int | None = None) -> Fit:
         require_count(centres, "centres")
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample._objective.derivatives:
+        if sample.objective.derivatives:
             raise ValueError("proxies.kernel_ridge fits values only. Use proxies.polynomial.")
         if is_traced((key, sample)):
             raise TypeError("proxies.kernel_ridge cannot run under jit, vmap or grad.")

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._checks import FitWarning, require, require_count
-from ..._internal._host import one_thread, require_values
+from ..._internal._host import one_thread
 from ..._internal._keys import host_generator
+from ..._internal._steps import require_values
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample, probabilities, take_rows, with_effort
 from .._predict import predict, predict_slopes
@@ -63,7 +64,7 @@ class BestOf:
         return self.refit(key, sample, self.choose(key, sample))
 
     def refit(self, key: PRNGKeyArray, sample: Sample, choice: Choice) -> Proxy:
-        if choice.trials and sample._objective.effort <= _TRIAL_EFFORT:
+        if choice.trials and sample.objective.effort <= _TRIAL_EFFORT:
             return choice.trials[choice.name]
         return fitted(self.fits[choice.name], key, sample)
 
@@ -71,7 +72,7 @@ class BestOf:
         """Try each fit that the sample can serve. With only one, nothing is tried."""
         require_values(self.name, key, sample)
         fits = {name: fit for name, fit in self.fits.items() if _can_serve(sample, fit)}
-        if sample._origin.plain:  # a fit in the state would repeat the one on the drivers
+        if sample.origin.plain:  # a fit in the state would repeat the one on the drivers
             fits = {name: x for name, x in fits.items() if not _reads_state(x)} or fits
         if len(fits) <= 1:
             return Choice(next(iter(fits or self.fits)), {}, {})
@@ -80,7 +81,7 @@ class BestOf:
         cut = min(max(round(rows * (1 - self.holdout)), 2), rows - 1, self.trial_rows)
         parts = np.array_split(order, min(self.folds, rows)) if self.folds else [order[cut:]]
         # Of a problem's rows, those with extreme losses would decide the choice by chance.
-        judged = sample if sample._origin.known is None else downweight_outliers(sample)
+        judged = sample if sample.origin.known is None else downweight_outliers(sample)
         totals, trials = np.zeros(len(fits)), {}
         with warnings.catch_warnings():  # held-out rows judge the trials better than their reports
             warnings.simplefilter("ignore", FitWarning)
@@ -169,11 +170,11 @@ def _errors(proxies: list[Proxy], held: Sample, slopes: bool) -> Float[np.ndarra
         scales = squares(y - p @ y).mean() / np.where(sizes > 0, sizes, np.inf)
         gaps = (predict_slopes(proxy, v.x) - np.asarray(v.dydx, float) for proxy, v in pairs)
         errors += [squares(gap) @ scales for gap in gaps]
-    if (held._origin.known or np.inf) >= held.x.shape[1]:
+    if (held.origin.known or np.inf) >= held.x.shape[1]:
         return errors
     # The best proxy's martingale takes most of the inner noise out of the labels. What is left is
     # the same for all, so errors against those labels differ as the conditional values' errors do.
-    means = [predict(proxy, np.asarray(v.x)[:, : v._origin.known]) for proxy, v in pairs]
+    means = [predict(proxy, np.asarray(v.x)[:, : v.origin.known]) for proxy, v in pairs]
     best = np.argmin(errors)
     quiet = y - values[best] + means[best]
     own = np.array([squares(quiet - mean).mean() for mean in means])

@@ -6,7 +6,8 @@ from jaxtyping import PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import warn_if
-from ..._internal._host import namespace, on_device
+from ..._internal._host import namespace
+from ..._internal._steps import on_device
 from ...core._proxy import Fit, Proxy, as_proxy, require_fit
 from ...core._sample import Objective, Sample
 from .._predict import predict_slopes
@@ -64,7 +65,7 @@ def differential(
     weighs_slopes = getattr(fit, "weighs_slopes", False)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        sample = replace(sample, _objective=Objective(*weights, sample._objective.effort))
+        sample = replace(sample, objective=Objective(*weights, sample.objective.effort))
         proxy = fit(key, sample)
         report = getattr(proxy, "report", None)
         used = (
@@ -88,8 +89,8 @@ def differential(
 
 def _filled(sample: Sample, proxy: Proxy) -> Sample:
     """Derivatives that lack weight give way to the proxy's own, and so no longer pull on it."""
-    if isinstance(proxy, InState) and sample._in_state is not None:
-        return replace(sample, _in_state=_filled(sample._in_state, proxy))
+    if isinstance(proxy, InState) and sample.in_state is not None:
+        return replace(sample, in_state=_filled(sample.in_state, proxy))
     if sample.dydx is None or sample.derivative_weights is None:
         return sample
     xp, own = namespace(sample), predict_slopes(proxy, sample.x)

@@ -41,7 +41,7 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
     label = as_pytree(label)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample._reduced:
+        if sample.reduced:
             raise ValueError("The label takes your own inputs: put edge_control outside any PCA.")
         controlled = _relabel(sample, edge_rows(sample, count), trace(label, sample.x[0]), weight)
         for labels in jax.tree.leaves((controlled.y, controlled.dydx)):

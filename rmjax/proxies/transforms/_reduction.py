@@ -99,7 +99,7 @@ def _fit_reduced(
 @eqx.filter_jit
 def _reduced(sample: Sample, centre: Array, inward: Array, outward: Array) -> Sample:
     dydx = None if sample.dydx is None else jnp.dot(sample.dydx, outward, precision=FULL_PRECISION)
-    lost = {"factors": None, "_in_state": None, "_hints": None, "_origin": Origin()}
+    lost = {"factors": None, "in_state": None, "hints": None, "origin": Origin()}
     return replace(
-        sample, x=matmul(sample.x - centre[None], inward), dydx=dydx, _reduced=True, **lost
+        sample, x=matmul(sample.x - centre[None], inward), dydx=dydx, reduced=True, **lost
     )

@@ -7,7 +7,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import require
-from ..._internal._host import on_device, require_values
+from ..._internal._steps import on_device, require_values
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample, probabilities
 from .._standard import wrap
@@ -35,7 +35,7 @@ def robust(fit: Fit, *, limit: float = LIMIT) -> Fit:
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         require_values("proxies.robust", sample)
-        on_slopes = slopes or bool(sample._objective.derivatives)
+        on_slopes = slopes or bool(sample.objective.derivatives)
         return fit(key, downweight_outliers(sample, limit, on_slopes, apart))
 
     return dataclasses.replace(
@@ -47,7 +47,7 @@ def downweight_outliers(
     sample: Sample, limit: float = LIMIT, slopes: bool = False, apart: bool = False
 ) -> Sample:
     """With `apart`, an extreme gradient costs its row only the weight of its derivatives."""
-    view = sample._in_state and downweight_outliers(sample._in_state, limit, slopes, apart)
+    view = sample.in_state and downweight_outliers(sample.in_state, limit, slopes, apart)
     p, y = np.asarray(probabilities(sample), float), np.asarray(sample.y, float)
     squares = np.sum((y - np.median(y, axis=0)).reshape(len(y), -1) ** 2, axis=1)
     changes = {}
@@ -62,7 +62,7 @@ def downweight_outliers(
             squares += steepness
     if (kept := shares_kept(p * squares, limit)).min() < 1:
         changes["weights"] = kept * (1 if sample.weights is None else np.asarray(sample.weights))
-    return replace(sample, _in_state=view, **on_device(changes, sample.y.dtype))
+    return replace(sample, in_state=view, **on_device(changes, sample.y.dtype))
 
 
 def squared_gradients(sample: Sample) -> Float[np.ndarray, " n"]:

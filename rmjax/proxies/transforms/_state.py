@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._host import namespace, on_device, require_values
+from ..._internal._host import namespace
 from ..._internal._kinds import saved_as
+from ..._internal._steps import on_device, require_values
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample, take_rows
 from .._predict import predict, predict_slopes
@@ -101,11 +102,11 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
                 " Draw it with rmjax.sampler, and put in_state outside any PCA."
             )
         x, settled = np.asarray(view.x), None
-        known, bends = view._origin.known or x.shape[1], np.zeros(x.shape[1], x.dtype)
+        known, bends = view.origin.known or x.shape[1], np.zeros(x.shape[1], x.dtype)
         if view.y.ndim == 1 and (settled := find_settled(x[:, :known], np.asarray(view.y))):
             view = take_rows(view, np.flatnonzero(~settled.beyond(x).any(axis=1)))
             x = np.asarray(view.x)
-        if logarithms and not view._reduced:
+        if logarithms and not view.reduced:
             middle = np.median(x[:, :known], axis=0)
             positive = (x[:, :known].min(axis=0) >= 0) & (middle > 0)
             bends[:known][positive] = 1 / (_LINEAR_SHARE * middle[positive])
@@ -114,11 +115,11 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
             None
             if slopes is None
             else np.asarray(slopes) * stretch.reshape(len(x), *[1] * (slopes.ndim - 2), -1)
-            for slopes in (view.dydx, view._hints)
+            for slopes in (view.dydx, view.hints)
         )
-        arrays = on_device({"x": _bent(x, bends), "dydx": dydx, "_hints": hints})
+        arrays = on_device({"x": _bent(x, bends), "dydx": dydx, "hints": hints})
         inner = fitted(
-            fit, key, replace(view, _objective=sample._objective, _reduced=logarithms, **arrays)
+            fit, key, replace(view, objective=sample.objective, reduced=logarithms, **arrays)
         )
         regions = on_device(settled._asdict()) if settled else {}
         return InState(inner, on_device(bends), known, **regions, report=inner.report)
@@ -131,7 +132,7 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
 
 def state_view(sample: Sample) -> Sample | None:
     """The rows with the state among their inputs, if the sample has it."""
-    return sample._in_state if sample._origin.drivers and not sample._origin.plain else sample
+    return sample.in_state if sample.origin.drivers and not sample.origin.plain else sample
 
 
 def _bent(x: Any, bends: Any) -> Any:

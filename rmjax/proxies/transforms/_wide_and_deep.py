@@ -125,7 +125,7 @@ def wide_and_deep(deep: Fit, *, wide: Wide = "relevance") -> Fit:
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         seen = sample
         if getattr(deep, "values_only", False):  # the closing solve still uses derivatives
-            seen = replace(sample, _objective=Objective(effort=sample._objective.effort))
+            seen = replace(sample, objective=Objective(effort=sample.objective.effort))
         return _close(sample, fitted(deep, key, seen), _groups(wide, sample.x.shape[1]))
 
     fit = wrap("proxies.wide_and_deep", deep, run, uses_derivatives=False)

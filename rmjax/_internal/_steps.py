@@ -1,0 +1,178 @@
+"""Compiled steps, and the loops that drive them.
+
+A method is a short list of steps with static shapes. Called eagerly, Python drives them one after
+another, so that each compiles once however often it is used, progress can be shown, and a NumPy
+model can take part. Under `jit` or `vmap` the same loops are traced whole.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ._checks import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Carry = TypeVar("Carry")
+Tree = TypeVar("Tree")
+
+# XLA keeps to 256-bit vectors unless asked. Where a CPU has 512, they gain up to a third.
+WIDE_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
+_QUICK = (
+    *WIDE_VECTORS,
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_parallel_codegen_split_count", 2),
+    *[("xla_cpu_use_fusion_emitters", False)] * jax.__version__.startswith("0.10."),
+)
+_UNOPTIMISED = (*_QUICK, ("xla_backend_optimization_level", 0))
+
+
+def outermost() -> bool:
+    """Whether no transformation is at work, so that results have values."""
+    now = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now == jax.extend.core.get_opaque_trace_state())
+
+
+def require_values(name: str, *trees: Any) -> None:
+    if is_traced(trees) or not outermost():
+        raise TypeError(f"{name} makes choices in Python, so it cannot run under jit or vmap.")
+
+
+def step(function: Function, options: tuple[tuple[str, Any], ...] = _QUICK) -> Function:
+    """`eqx.filter_jit`, with options of the CPU's compiler that halve the wait for it.
+
+    Only the outermost `jit` may have options.
+    """
+    nested = eqx.filter_jit(function)
+
+    @functools.cache
+    def tuned() -> Any:
+        return eqx.filter_jit(function, compiler_options=_accepted(options))  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        alone = jax.default_backend() == "cpu" and outermost()
+        return (tuned() if alone else nested)(*arguments, **keywords)
+
+    return run  # type: ignore[return-value]
+
+
+def light_step(function: Function) -> Function:
+    """A step with so little work that optimising it would take longer than it saves."""
+    return step(function, _UNOPTIMISED)
+
+
+@functools.cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any] | None:
+    try:
+        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:  # an XLA without one of them
+        return None
+    return dict(options)
+
+
+def while_loop(
+    going: Callable[[Carry], Any], advance: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop` over steps."""
+    if not outermost():
+        return jax.lax.while_loop(going, advance, carry)
+    while going(carry):
+        carry = advance(carry)
+    return carry
+
+
+def cond(chosen: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
+    """`lax.cond` between steps."""
+    if is_traced(chosen):
+        return jax.lax.cond(chosen, first, second)
+    return first() if chosen else second()
+
+
+def map_blocks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """Steps on at most `size` rows at a time, with their results joined along the first axis."""
+    count = len(jax.tree.leaves(rows)[0])
+    done, parts = 0, []
+    if not outermost() and count >= 2 * size:
+        done = count // size * size
+        blocks = jax.tree.map(lambda x: x[:done].reshape(done // size, size, *x.shape[1:]), rows)
+        parts = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, blocks))]
+    parts += [run(taken(rows, slice(i, i + size))) for i in range(done, count, size)]
+    return joined(parts)
+
+
+def taken(rows: Tree, index: Any) -> Tree:
+    """Each array at an index."""
+    return jax.tree.map(lambda x: _moved(lambda x, i: x[i], x, index), rows)
+
+
+def resized(rows: Tree, count: int) -> Tree:
+    """The first `count` rows. Past the end the last is repeated, so that padding is valid input."""
+    given = len(jax.tree.leaves(rows)[0])
+    if count == given:
+        return rows
+    return taken(rows, slice(count) if count < given else np.minimum(np.arange(count), given - 1))
+
+
+def joined(parts: list[Tree], axis: int = 0) -> Tree:
+    """Trees of one structure, with their arrays concatenated."""
+
+    def join(*arrays: Any) -> Any:
+        return (np if isinstance(arrays[0], np.ndarray) else jnp).concatenate(arrays, axis)
+
+    def leaf(*arrays: Any) -> Any:
+        return _moved(join, *arrays) if _in_host_memory(arrays) else jnp.concatenate(arrays, axis)
+
+    return parts[0] if len(parts) == 1 else jax.tree.map(leaf, *parts)
+
+
+def reshaped(x: Any, *shape: int) -> Any:
+    return x if x.shape == shape else _moved(lambda x: x.reshape(shape), x)
+
+
+def on_device(tree: PyTree, dtype: Any = None) -> PyTree:
+    """JAX arrays, the floating ones of `dtype`. Unlike `jnp.asarray`, this compiles nothing."""
+
+    def put(x: Any) -> Any:
+        x = x if isinstance(x, jax.Array) else np.asarray(x)
+        if dtype is not None and jnp.issubdtype(x.dtype, jnp.floating) and x.dtype != dtype:
+            x = _moved(lambda x: x.astype(dtype), x)
+        return x if isinstance(x, jax.Array) else jax.device_put(x)
+
+    return jax.tree.map(put, tree)
+
+
+@contextlib.contextmanager
+def without_derivatives(tree: Tree) -> Iterator[Tree]:
+    """The tree's values alone. Under `grad` without `jit`, steps on them then run eagerly."""
+    plain = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+    eager = is_traced(tree) and not is_traced(plain)
+    with jax.core.eval_context() if eager else contextlib.nullcontext():
+        yield plain
+
+
+def _moved(move: Callable[..., Any], *arrays: Any) -> Any:
+    """A copy or a view of arrays. On a CPU, NumPy makes it in the same memory without compiling.
+
+    NumPy's own arrays stay NumPy's, with all their digits.
+    """
+    own = isinstance(arrays[0], np.ndarray | np.generic)
+    if not _in_host_memory(arrays):
+        return move(jnp.asarray(arrays[0]), *arrays[1:])
+    found = move(*(np.asarray(x) if isinstance(x, jax.Array) else x for x in arrays))
+    return found if own else jax.device_put(found)
+
+
+def _in_host_memory(arrays: tuple[Any, ...]) -> bool:
+    held = [x for x in arrays if isinstance(x, jax.Array)]
+    plain = not is_traced(held) and all(isinstance(x.dtype, np.dtype) for x in held)
+    return plain and (not held or jax.default_backend() == "cpu")
