@@ -39,6 +39,8 @@ from .core._proxy import FitReport as FitReport
 from .core._proxy import Proxy as Proxy
 from .core._risk import Estimator as Estimator
 from .core._risk import Risk as Risk
+from .core._sample import Objective as Objective
+from .core._sample import Origin as Origin
 from .core._sample import Sample as Sample
 from .core._sample import Sampler as Sampler
 from .core._sample import concatenate as concatenate
@@ -46,7 +48,9 @@ from .core._statistics import Estimate as Estimate
 from .core._statistics import mape as mape
 from .core._statistics import mean_and_error as mean_and_error
 from .core._statistics import relative_l1 as relative_l1
+from .core._tilt import Design as Design
 from .core._tilt import Mixture as Mixture
+from .core._tilt import Tilt as Tilt
 from .estimators._estimate import estimate as estimate
 from .estimators.methods._jackknife import jackknife as jackknife
 from .estimators.methods._multilevel import multilevel as multilevel
@@ -69,6 +73,7 @@ from .estimators.steps._candidates import candidates as candidates
 from .estimators.steps._focus import tail_focused as tail_focused
 from .estimators.steps._spread import restore_spread as restore_spread
 from .estimators.steps._verify import verify as verify
+from .estimators.transforms._gradient import with_gradient as with_gradient
 from .estimators.transforms._importance import importance_sampled as importance_sampled
 from .estimators.transforms._interval import with_interval as with_interval
 from .estimators.transforms._repeat import repeat as repeat

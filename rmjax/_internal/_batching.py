@@ -15,9 +15,8 @@ from jaxtyping import PyTree
 
 from ._checks import is_traced, require_count
 from ._gathering import gathered, streamed, trimmed
-from ._host import map_chunks
 from ._progress import announce, watched
-from ._steps import outermost
+from ._steps import WIDE_VECTORS, length, map_chunks, outermost, step
 from ._tracing import Traced, is_reading, trace
 
 Result = TypeVar("Result")
@@ -65,15 +64,12 @@ def batch_map(
         require_count(block_size, "block_size")
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
     traced, spread = trace(function, row), _devices(devices)
-    if step := _piece_rows(traced, rows, max(len(spread), 1)):
-        run = functools.partial(_compiled(True), traced)
-        return streamed(
-            lambda piece: run(piece, block_size, spread, not spread),
-            rows,
-            step,
-            traced.result,
-            task,
-        )
+    if size := _piece_rows(traced, rows, max(len(spread), 1)):
+
+        def run(piece: PyTree) -> PyTree:
+            return _optimised(traced, piece, block_size, spread, not spread)
+
+        return streamed(run, rows, size, traced.result, task)
     return map_rows(traced, rows, block_size=block_size, devices=devices, task=task)
 
 
@@ -85,10 +81,9 @@ def _piece_rows(function: Traced, rows: PyTree, devices: int) -> int | None:
         isinstance(getattr(x, "dtype", 0), np.dtype) for x in results + arrays
     ):
         return None
-    step = devices * max(
-        _PIECE_BYTES // max(sum(x.size * x.dtype.itemsize for x in results), 1), 64
-    )
-    return step if len(arrays[0]) > 8 * step else None
+    row_bytes = max(sum(x.size * x.dtype.itemsize for x in results), 1)
+    size = devices * max(_PIECE_BYTES // row_bytes, 64)
+    return size if len(arrays[0]) > 8 * size else None
 
 
 def map_rows(
@@ -98,32 +93,37 @@ def map_rows(
     block_size: int | None = None,
     devices: Sequence[Any] | None = None,
     task: str | None = "Evaluating",
+    quick: bool = False,
 ) -> PyTree:
-    """`batch_map` of a function that is the library's own, or that is traced already."""
-    count = len(jax.tree.leaves(rows)[0])
+    """`batch_map` of a function that is the library's own, or that is traced already.
+
+    Args:
+        quick: the work is so small that compiling quickly matters more than running quickly.
+    """
+    count = length(rows)
     spread, on_host = _devices(devices), outermost() and jax.default_backend() == "cpu"
 
     def run(rows: PyTree) -> PyTree:
-        gather, count = bool(spread) and on_host, len(jax.tree.leaves(rows)[0])
-        results = _compiled(on_host)(function, rows, block_size, spread, not gather)
+        gather, count = bool(spread) and on_host, length(rows)
+        results = (_quick if quick else _optimised)(function, rows, block_size, spread, not gather)
         return jax.tree.map(lambda x: gathered(x, count), results) if gather else results
 
     if task is None or not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
         return run(rows)
-    step = -(-count // _PROGRESS_STEPS)
+    size = -(-count // _PROGRESS_STEPS)
     parts = []
-    for start in range(0, count, step):
+    for start in range(0, count, size):
         announce(task, start, count)
-        parts.append(jax.block_until_ready(run(_take(rows, jnp.asarray(start), step))))
+        parts.append(jax.block_until_ready(run(_take(rows, jnp.asarray(start), size))))
     announce(task, count, count)
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
 
 
-def map_in_chunks(function: Callable[[Any], Any], rows: Any) -> PyTree:
-    """`map_rows` of one array, in chunks of a few sizes, so that nearby lengths compile once."""
-    if is_traced((function, rows)) or not outermost():
-        return map_rows(function, rows)
-    size = next((size for size in _CHUNKS if len(rows) <= 8 * size), _CHUNKS[-1])
+def map_in_chunks(function: Callable[[Any], Any], rows: PyTree, size: int | None = None) -> PyTree:
+    """`map_rows` in chunks of a few sizes, so that nearby lengths compile once, and quickly."""
+    size = size or next((size for size in _CHUNKS if length(rows) <= 4 * size), _CHUNKS[-1])
+    if outermost() and jax.default_backend() == "cpu":  # a chunk is too small to be worth spreading
+        return map_chunks(lambda chunk: _quick(function, chunk, None, (), True), rows, size)
     return map_chunks(lambda chunk: map_rows(function, chunk, task=None), rows, size)
 
 
@@ -148,14 +148,14 @@ def localised(tree: Result) -> Result:
 
 def to_blocks(rows: PyTree, width: int) -> PyTree:
     """Rows cut into blocks for `sum_blocks`, padded with zeros, for work `width` numbers wide."""
-    count, shards = len(jax.tree.leaves(rows)[0]), max(len(_devices(None)), 1)
+    count, shards = length(rows), max(len(_devices(None)), 1)
     blocks = shards * -(-count // (shards * max(_block_numbers() // width, width)))
     return cut_rows(rows, blocks)
 
 
 def cut_rows(rows: PyTree, blocks: int) -> PyTree:
     """Rows in that many equal blocks, padded with zeros."""
-    count = len(jax.tree.leaves(rows)[0])
+    count = length(rows)
     size = -(-count // blocks)
 
     def cut(x: Any) -> Any:
@@ -218,21 +218,6 @@ def _take(rows: PyTree, start: Any, count: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="clip"), rows)
 
 
-@functools.cache
-def _compiled(wide_vectors: bool) -> Callable[..., PyTree]:
-    """XLA keeps to 256-bit vectors unless asked. Where a CPU has 512, they gain up to a third.
-
-    Only the outermost `jit` may ask.
-    """
-    options = {"xla_cpu_prefer_vector_width": 512} if wide_vectors else None
-    try:
-        if options:
-            jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # an XLA without this option
-        options = None
-    return eqx.filter_jit(_map, compiler_options=options)  # type: ignore[call-overload]
-
-
 def _map(
     function: Callable[[Any], Any],
     rows: PyTree,
@@ -240,7 +225,7 @@ def _map(
     devices: tuple[Any, ...],
     trim: bool,
 ) -> PyTree:
-    count = len(jax.tree.leaves(rows)[0])
+    count = length(rows)
     arrays, rest = eqx.partition(function, eqx.is_array)
     # Under its own `jit` the function is traced once, for both the probe and the work.
     one = jax.jit(lambda arrays, row: eqx.combine(arrays, rest)(row))
@@ -267,6 +252,9 @@ def _map(
     stacked = jax.tree.map(lambda x: x.reshape(shards * blocks, size, *x.shape[1:]), padded)
     results = _over_devices(run, devices)(arrays, stacked)
     return jax.tree.map(lambda x: trimmed(x, count), results) if trim else results
+
+
+_optimised, _quick = step(_map, WIDE_VECTORS), step(_map)
 
 
 def _block_size(many: Callable[..., Any], arrays: PyTree, rows: PyTree) -> int:

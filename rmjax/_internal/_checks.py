@@ -69,10 +69,10 @@ def held_warnings(category: type[Warning]) -> Iterator[list[Warning]]:
         yield held
 
 
-def _all_finite(values: Any) -> Any:
+def all_finite(values: Any, below: float = np.inf) -> Valid:
     # On the CPU, NumPy reads the same memory and saves a compilation for every new shape.
     on_host = not is_traced(values) and jax.default_backend() == "cpu"
-    return np.isfinite(np.asarray(values)).all() if on_host else jnp.isfinite(values).all()
+    return (abs(np.asarray(values) if on_host else values) < below).all()
 
 
 def require_finite(values: Array | np.ndarray, name: str, advice: str = "") -> Valid:
@@ -85,7 +85,7 @@ def require_finite(values: Array | np.ndarray, name: str, advice: str = "") -> V
             f" (the first is row {rows.argmax()}). {advice}"
         ).strip()
 
-    return require(_all_finite(values), message)
+    return require(all_finite(values), message)
 
 
 def require_weights(weights: Float[Array, "..."], rows: int, name: str) -> Valid:

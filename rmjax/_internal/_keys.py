@@ -1,14 +1,13 @@
-"""Random keys of any kind, split without compiling anything."""
+"""Random keys of any kind."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, UInt32
+from jaxtyping import PRNGKeyArray
 
-from ._checks import is_traced
-from ._threefry import encrypt
+from ._steps import light_step, outermost
 
 _KIND = "threefry2x32"
 
@@ -31,33 +30,22 @@ def standard_key(key: PRNGKeyArray) -> PRNGKeyArray:
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
-    """`jax.random.split`, as a list."""
-    key = standard_key(key)
-    if is_traced(key) or not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
-        return list(jax.random.split(key, count))
-    return [fold_in(key, index) for index in range(count)]
+    """`jax.random.split`, as a list. Eagerly, one compiled step serves every count."""
+    if outermost() and jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        return [fold_in(key, index) for index in range(count)]
+    return list(jax.random.split(standard_key(key), count))
 
 
 def fold_in(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     """`jax.random.fold_in`."""
-    key = standard_key(key)
-    words = jax.random.key_data(key)
-    if is_traced((words, index)):
-        return jax.random.fold_in(key, index)
-    with np.errstate(over="ignore"):
-        mixed = encrypt(np.asarray(words), np.array([index], np.uint32))
-    return jax.random.wrap_key_data(jax.device_put(np.concatenate(mixed)), impl=_KIND)
+    return _fold_in(standard_key(key), np.uint32(index) if isinstance(index, int) else index)
 
 
-def host_bits(key: PRNGKeyArray, count: int) -> UInt32[np.ndarray, " count"]:
-    """`jax.random.bits`, in NumPy."""
-    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
-        return np.asarray(jax.random.bits(standard_key(key), (count,), "uint32"))
-    words = np.asarray(jax.random.key_data(standard_key(key)))
-    with np.errstate(over="ignore"):
-        return np.bitwise_xor(*encrypt(words, np.arange(count, dtype=np.uint32)))
+@light_step
+def _fold_in(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+    return jax.random.fold_in(key, index)
 
 
 def host_generator(key: PRNGKeyArray) -> np.random.Generator:
-    """NumPy's generator, seeded by a key, for choices that are made outside compiled code."""
-    return np.random.default_rng(host_bits(key, 4))
+    """NumPy's generator, seeded by a key, for choosing among the rows of a table."""
+    return np.random.default_rng(np.asarray(jax.random.bits(standard_key(key), (4,), "uint32")))

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._checks import is_traced
+from ._progress import announce
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Carry = TypeVar("Carry")
@@ -30,9 +31,14 @@ _QUICK = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 2),
+)
+# The older code generator is quicker still, but leaves exponentials and logarithms unvectorised.
+_UNOPTIMISED = (
+    *_QUICK,
+    ("xla_backend_optimization_level", 0),
     *[("xla_cpu_use_fusion_emitters", False)] * jax.__version__.startswith("0.10."),
 )
-_UNOPTIMISED = (*_QUICK, ("xla_backend_optimization_level", 0))
+_LEAST_CAPACITY = 8_192
 
 
 def outermost() -> bool:
@@ -98,26 +104,59 @@ def cond(chosen: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> 
     return first() if chosen else second()
 
 
-def map_blocks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+def map_blocks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "") -> PyTree:
     """Steps on at most `size` rows at a time, with their results joined along the first axis."""
-    count = len(jax.tree.leaves(rows)[0])
-    done, parts = 0, []
+    count, done, parts = length(rows), 0, []
     if not outermost() and count >= 2 * size:
         done = count // size * size
         blocks = jax.tree.map(lambda x: x[:done].reshape(done // size, size, *x.shape[1:]), rows)
         parts = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, blocks))]
-    parts += [run(taken(rows, slice(i, i + size))) for i in range(done, count, size)]
+    for start in range(done, count, size):
+        parts.append(run(taken(rows, slice(start, start + size))))
+        if task and outermost():
+            announce(task, min(start + size, count), count)
     return joined(parts)
+
+
+def map_chunks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "") -> PyTree:
+    """`run` on exactly `size` rows at a time, so that one compilation serves any number of rows.
+
+    The last chunk is padded, and the padding's results are dropped. Traced rows go in one call.
+    """
+    if not outermost():
+        return run(rows)
+
+    def padded(chunk: PyTree) -> PyTree:
+        found = run(on_device(resized(chunk, size)))
+        return resized(found, length(chunk) * length(found) // size)
+
+    return map_blocks(padded, rows, size, task)
+
+
+def capacity(count: int, width: int) -> int:
+    """The rows that a step is compiled for: a power of two, which small samples all share."""
+    return max(power_of_two(2 * count - 1), min(power_of_two(2**22 // width), _LEAST_CAPACITY), 64)
+
+
+def power_of_two(most: float) -> int:
+    """The largest that is at most this, or 1."""
+    return 2 ** (max(int(most), 1).bit_length() - 1)
+
+
+def length(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
 
 
 def taken(rows: Tree, index: Any) -> Tree:
     """Each array at an index."""
+    if isinstance(index, slice) and index.indices(length(rows)) == (0, length(rows), 1):
+        return rows
     return jax.tree.map(lambda x: _moved(lambda x, i: x[i], x, index), rows)
 
 
 def resized(rows: Tree, count: int) -> Tree:
     """The first `count` rows. Past the end the last is repeated, so that padding is valid input."""
-    given = len(jax.tree.leaves(rows)[0])
+    given = length(rows)
     if count == given:
         return rows
     return taken(rows, slice(count) if count < given else np.minimum(np.arange(count), given - 1))

@@ -57,7 +57,7 @@ def _normal(
     counters, lowest = _half(size), np.nextafter(np.float32(-1), np.float32(0))
 
     def uniform(counters: UInt32[Array, " n"]) -> Float[Array, " n"]:
-        mantissa = (jnp.bitwise_xor(*encrypt(words, counters)) >> 9) | np.uint32(0x3F800000)
+        mantissa = (jnp.bitwise_xor(*_encrypt(words, counters)) >> 9) | np.uint32(0x3F800000)
         return (mantissa.view(jnp.float32) - 1) * (1 - lowest) + lowest
 
     # Each round waits for the last, so the CPU is given two halves to work on at once.
@@ -71,7 +71,7 @@ def _paired(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any
 ) -> Float[Array, "*shape"]:
     size, real = math.prod(shape), jnp.promote_types(dtype, jnp.float32)
-    first, second = stored(encrypt(_folded(key, index), _half(size)))
+    first, second = stored(_encrypt(_folded(key, index), _half(size)))
     radius = jnp.sqrt(-2 * jnp.log(((first >> 1).view(jnp.int32).astype(real) + 0.5) * 2.0**-31))
     # The top bit chooses the half of the plane, and the others an angle within it.
     radius = jnp.where(second >= _SIGN, -radius, radius)
@@ -93,7 +93,7 @@ def _cosine_and_sine(angle: Float[Array, " n"]) -> tuple[Array, Array]:
 
 def _folded(key: PRNGKeyArray, index: Int[ArrayLike, ""]) -> tuple[Array, Array]:
     """The two words of `jax.random.fold_in(key, index)`."""
-    return stored(encrypt(jax.random.key_data(key), jnp.asarray(index).astype(jnp.uint32)))
+    return stored(_encrypt(jax.random.key_data(key), jnp.asarray(index).astype(jnp.uint32)))
 
 
 def _half(size: int) -> UInt32[Array, " n"]:
@@ -102,8 +102,8 @@ def _half(size: int) -> UInt32[Array, " n"]:
     return jnp.arange(step * -(-size // (2 * step)), dtype=jnp.uint32)
 
 
-def encrypt(key: Any, counter: Any) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
-    """The cipher's two words for a key of two words and `n` counters, in NumPy or in JAX."""
+def _encrypt(key: Any, counter: Any) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
+    """The cipher's two words for a key of two words and `n` counters."""
     words = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     first, second = words[0], counter + words[1]
     for group in range(5):

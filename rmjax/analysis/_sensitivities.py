@@ -8,25 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_float, matmul, replace
-from .._internal._batching import batch_map, map_rows, spreading_jit
+from .._internal._arrays import as_float
+from .._internal._batching import batch_map, spreading_jit
 from .._internal._checks import require, require_count, require_finite
 from .._internal._functions import as_pytree
-from .._internal._host import namespace
 from .._internal._keys import split
-from .._internal._steps import on_device
 from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE, Risk
 from ..core._statistics import Estimate, mean_and_error
-from ..core._tilt import Tilt
-from ..estimators.steps._value import ProxyValue, value_of
-from ..sampling._drivers import sobol
-from ..sampling._pool import PoolSource
+from ..estimators.steps._attribution import find_tails, tail_means
+from ..estimators.steps._value import value_of
 
 _REPLICATES = 16
+_tail_means = spreading_jit(tail_means)
 
 
 class Attribution(NamedTuple):
@@ -107,39 +104,6 @@ def _gap(problem: Problem, parts: Callable[[Array], PyTree], x: Array) -> tuple[
     return jnp.abs(jnp.sum(losses) - problem.loss(x)), jnp.sum(jnp.abs(losses))
 
 
-class _Tail(NamedTuple):
-    """`law` samples the tail. `tied` is the share of an atom at the VaR that lies in it."""
-
-    law: Tilt
-    value_at_risk: Float[Array, ""]
-    expected_shortfall: Float[Array, ""]
-    tied: Float[Array, ""]
-
-    def membership(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The indicator of a set of probability exactly `1 - level`, with ties shared out."""
-        distances = self.nearness(values)[1]
-        return jnp.where(jnp.abs(distances) < 1e-4, self.tied, distances > 0)
-
-    def nearness(self, values: Float[Array, " n"]) -> tuple[Array, Array]:
-        """A kernel around the value at risk, and the distances from it in bandwidths."""
-        width = (self.expected_shortfall - self.value_at_risk) / 2
-        least = (
-            1e5 * jnp.finfo(values.dtype).eps * jnp.abs(self.value_at_risk) * (width == 0) + 1e-20
-        )
-        distances = jnp.clip((values - self.value_at_risk) / jnp.maximum(width, least), -30, 30)
-        return jnp.exp(-(distances**2) / 2), distances
-
-
-def _find_tail(key: PRNGKeyArray, problem: Problem, value: ProxyValue, level: float) -> _Tail:
-    source = PoolSource(key, replace(problem, _given=None), value.on_rows, [level])
-    pool = source.pool(2**16, drivers=False)
-    xp, tail = namespace(pool), pool.tail(level)
-    atom = xp.where(pool.values == tail.value_at_risk, pool.masses, 0)
-    tied = xp.sum(atom * pool.membership(level)) / xp.sum(atom)
-    found = source.law, tail.value_at_risk, tail.expected_shortfall, tied
-    return _Tail(*on_device(found, driver_dtype(problem)))
-
-
 def _attribute(
     key: PRNGKeyArray, problem: Problem, risk: Risk, terms: Callable[[Array], PyTree], samples: int
 ) -> Attribution:
@@ -147,44 +111,15 @@ def _attribute(
     size = math.ceil(require_count(samples, "samples", minimum=1_024) / _REPLICATES)
     tail_key, key = split(key)
     value = value_of(risk, problem)
-    terms = trace(terms, jax.ShapeDtypeStruct((problem.dimension,), driver_dtype(problem)))
-    tail = _find_tail(tail_key, problem, value, risk.level)
-    keys = jax.random.split(key, _REPLICATES)
-    table, like = _replicates(keys, tail, value, terms, problem.dimension, size)
+    traced = trace(terms, jax.ShapeDtypeStruct((problem.dimension,), driver_dtype(problem)))
+    tails, keys = (
+        find_tails(tail_key, problem, value, [risk.level]),
+        jax.random.split(key, _REPLICATES),
+    )
+    table = _tail_means(keys, tails, value, traced, problem.dimension, size)[:, 0]
+    like = jax.tree.map(jnp.zeros_like, traced.result)
     require_finite(table, "The payoff and its derivatives", NON_FINITE_ADVICE)
     (means, errors), unflatten = mean_and_error(table), ravel_pytree(like)[1]
     return Attribution(
         *(Estimate(unflatten(m), unflatten(e)) for m, e in zip(means, errors, strict=True))
     )
-
-
-@spreading_jit
-def _replicates(
-    keys: PRNGKeyArray,
-    tail: _Tail,
-    value: Callable[..., Array],
-    terms: Callable[..., PyTree],
-    dimension: int,
-    size: int,
-) -> tuple[Float[Array, "replicates 3 terms"], PyTree]:
-    first, dtype = 1 + tail.law.shifts.shape[1], tail.value_at_risk.dtype
-
-    def replicate(key: PRNGKeyArray) -> tuple[Float[Array, "3 terms"], PyTree]:
-        def row(index: Int[Array, ""]) -> tuple[Array, Any, PyTree]:
-            normals = sobol(key, index, (1 + dimension,), dtype)
-            z, ratio = tail.law(normals[0], normals[1:first])
-            return value(z), ratio, terms(jnp.concatenate([z, normals[first:]]))
-
-        values, ratios, found = map_rows(row, jnp.arange(size))
-        kernel, distances = tail.nearness(values)
-        # Local linear regression at the VaR, which a sloping density does not bias.
-        near = ratios * kernel
-        line = near * (jnp.sum(near * distances**2) - distances * jnp.sum(near * distances))
-        line = jnp.where(jnp.sum(line) > 1e-6 * jnp.sum(near) ** 2, line, near)
-        weights = jnp.stack([ratios, line, ratios * tail.membership(values)])
-        flat = jax.vmap(lambda tree: ravel_pytree(tree)[0])(found)
-        means = matmul(weights / jnp.sum(weights, axis=1, keepdims=True), flat)
-        return means.astype(flat.dtype), jax.tree.map(lambda x: x[0], found)
-
-    table, examples = jax.lax.map(replicate, keys)
-    return table, jax.tree.map(lambda x: x[0], examples)

@@ -3,24 +3,22 @@
 import contextlib
 import math
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._internal._arrays import Record, cast, replace
-from .._internal._checks import is_traced, require_count
+from .._internal._arrays import Record, replace
+from .._internal._checks import require_count
 from .._internal._functions import as_pytree
-from .._internal._steps import on_device
-from .._internal._tracing import Traced, trace
+from .._internal._steps import on_device, step
 from ._outside import Batched, GivenStates, checked_batches, numpy_formula, numpy_payoff, row_shapes
-from ._reading import Reading
+from ._reading import Reading, loss_of, stamp_of, traced_functions
 from ._tilt import Design, Tilt
 
 Stage = Literal["train", "measure", "plain"]
@@ -58,6 +56,10 @@ class Problem(Record):
             draws. Each scenario's mean stays unbiased, but the noise within a group is correlated.
             It pays where drawing costs more than the payoff.
 
+    Attributes:
+        tilts: by stage, `"train"` or `"measure"`, the law that `rmjax.tilt` gave the outer drivers.
+        design: on the way through a sampler, the `Design` of the rows that are asked for.
+
     >>> import jax.numpy as jnp, rmjax
     >>> put = rmjax.Problem(
     ...     outer=lambda z: 100 * jnp.exp(0.2 * z[0] - 0.02),
@@ -76,8 +78,8 @@ class Problem(Record):
     cost: int = eqx.field(static=True)
     features: Callable[[PyTree], PyTree] | None
     shared: int = eqx.field(static=True)
-    tilts: dict[str, Tilt]  # by stage: "train" or "measure"
-    design: Design | None = eqx.field(repr=False)  # only on its way through a sampler
+    tilts: dict[str, Tilt]
+    design: Design | None = eqx.field(repr=False)
     _given: tuple[Array, Array] | None = eqx.field(repr=False)  # scenarios' drivers, probabilities
     _reading: Reading | None = eqx.field(static=True, repr=False)  # None once it is traced
 
@@ -106,7 +108,7 @@ class Problem(Record):
         self.shared = require_count(shared, "shared")
         self.tilts, self.design, self._given, self._reading = {}, None, None, Reading()
         with contextlib.suppress(Exception):  # a faulty function is reported when it is first used
-            self._reading.stamp = _stamp(self)
+            self._reading.stamp = stamp_of(self)
 
     @classmethod
     def from_path(
@@ -259,12 +261,15 @@ def normal_count(problem: Problem, stage: Stage) -> int:
 
 
 def outer_drivers(
-    problem: Problem, stage: Stage, normals: Float[Any, "*n count"]
-) -> tuple[Float[Any, "*n outer"], Float[Any, "*n"] | None]:
+    problem: Problem, stage: Stage, normals: Float[Array, "*n count"]
+) -> tuple[Float[Array, "*n outer"], Float[Array, "*n"] | None]:
     """The outer drivers that `normal_count` normals give, and their likelihood ratio if tilted."""
-    if stage not in problem.tilts:
-        return normals, None
-    return problem.tilts[stage](normals[..., 0], normals[..., 1:])
+    return _tilted(problem.tilts[stage], normals) if stage in problem.tilts else (normals, None)
+
+
+@step
+def _tilted(law: Tilt, normals: Float[Array, "*n count"]) -> tuple[Array, Array]:
+    return law(normals[..., 0], normals[..., 1:])
 
 
 def path_factors(problem: Problem) -> int | None:
@@ -278,7 +283,7 @@ def outer_state(problem: Problem, z: Float[Array, " outer"]) -> PyTree:
 
 
 def inner_loss(problem: Problem, state: PyTree, z: Float[Array, " inner"]) -> Float[Array, ""]:
-    return _loss_of(problem.inner, state, z.reshape(problem.inner_shape))
+    return loss_of(problem.inner, state, z.reshape(problem.inner_shape))
 
 
 def require_problem(problem: Any) -> Problem:
@@ -293,7 +298,7 @@ def require_problem(problem: Any) -> Problem:
         )
     if problem._reading is None:
         return problem if problem.design is None else replace(problem, design=None)
-    functions = _traced(problem, problem._reading.trace)
+    functions = traced_functions(problem, problem._reading.trace)
     return replace(problem, exact=None, design=None, _reading=None, **functions)
 
 
@@ -307,52 +312,6 @@ def traced_formula(problem: Problem) -> Callable[..., Any] | None:
         return problem.exact
     outer: Any = require_problem(problem).outer
     return problem._reading.trace(problem.exact, outer.result)
-
-
-def _traced(problem: Problem, read: Callable[..., Traced]) -> dict[str, Traced]:
-    dtype = driver_dtype(problem)
-    shapes = problem.outer_shape, problem.inner_shape
-    z_outer, z_inner = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-    outer: Any = problem.outer
-    found = {}
-    if not isinstance(outer, Batched):
-        found["outer"] = outer = read(Partial(_state_of, outer), z_outer)
-    if not isinstance(problem.inner, Batched):
-        found["inner"] = read(Partial(_loss_of, problem.inner), outer.result, z_inner)
-    for function in found.values():
-        # JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model.
-        for index, size in function.program.clamped:
-            raise ValueError(
-                f"The problem reads index {index} of an axis of size {size}. Its drivers have the"
-                f" shapes {problem.outer_shape} and {problem.inner_shape}: are they large enough?"
-            )
-    if problem.features is not None:
-        found["features"] = read(problem.features, outer.result)
-    return found
-
-
-def _stamp(problem: Problem) -> Hashable:
-    """What the problem computes from any values of its leaves, as `jax.jit` would see them."""
-    if is_traced(problem):
-        return None
-    number = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
-    general = jax.tree.map(lambda x: number if isinstance(x, float) else x, problem)
-    return tuple(function.digest() for function in _traced(general, trace).values())
-
-
-def _state_of(outer: Callable[..., PyTree], z: Float[Array, "*outer"]) -> PyTree:
-    state = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, outer(z))
-    return cast(state, z.dtype)
-
-
-def _loss_of(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]) -> Array:
-    y = jnp.asarray(inner(state, z))
-    if y.size != 1 or jnp.iscomplexobj(y):
-        raise ValueError(
-            f"The payoff must return one real loss for one scenario; got {y.dtype} of shape"
-            f" {y.shape}. Sum its cash flows, and leave batching to rmjax."
-        )
-    return y.reshape(()).astype(z.dtype)
 
 
 def _shape(shape: Any, name: str, minimum: int) -> tuple[int, ...]:

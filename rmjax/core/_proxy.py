@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import Record, as_float, cast
@@ -121,6 +122,38 @@ class PlainFunction(Proxy):
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
         return jnp.squeeze(self.function(x)).astype(x.dtype)
+
+
+class OneOf(Proxy):
+    """The one of several proxies that an index picks: a choice from data, under `jit`."""
+
+    options: tuple[Proxy, ...]
+    index: Int[Array, ""]
+
+    @property
+    def inputs(self) -> int:
+        sizes = {option.inputs for option in self.options}
+        if len(sizes) > 1:
+            raise TypeError(
+                "Under jit, a choice between proxies of the drivers and of the state has no one"
+                " kind of input. Measure it with rmjax.regress or rmjax.measure."
+            )
+        return sizes.pop()
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
+        return self._chosen("evaluate", x)
+
+    def expect(
+        self, mean: Float[Array, " inputs"], loadings: Float[Array, "inputs noise"]
+    ) -> Float[Array, "*outputs"]:
+        return self._chosen("expect", mean, loadings)
+
+    def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
+        return self._chosen("_condition", known)
+
+    def _chosen(self, method: str, *arguments: Array) -> Array:
+        branches = [Partial(getattr(type(option), method), option) for option in self.options]
+        return jax.lax.switch(self.index, branches, *arguments)
 
 
 def as_proxy(function: Any, inputs: int, dtype: Any = float) -> Proxy:

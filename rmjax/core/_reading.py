@@ -4,9 +4,14 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
 
+from .._internal._arrays import cast
 from .._internal._checks import is_traced
 from .._internal._tracing import Traced, signature, trace
+from ._outside import Batched
 
 
 class Reading:
@@ -35,3 +40,49 @@ class Reading:
         if not is_traced(found.constants):
             self._traces[key] = found.bound_to(())
         return found
+
+
+def traced_functions(problem: Any, read: Callable[..., Traced]) -> dict[str, Traced]:
+    dtype = jnp.result_type(float if problem.dtype is None else problem.dtype)
+    shapes = problem.outer_shape, problem.inner_shape
+    z_outer, z_inner = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    outer: Any = problem.outer
+    found = {}
+    if not isinstance(outer, Batched):
+        found["outer"] = outer = read(Partial(_state_of, outer), z_outer)
+    if not isinstance(problem.inner, Batched):
+        found["inner"] = read(Partial(loss_of, problem.inner), outer.result, z_inner)
+    for function in found.values():
+        # JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model.
+        for index, size in function.program.clamped:
+            raise ValueError(
+                f"The problem reads index {index} of an axis of size {size}. Its drivers have the"
+                f" shapes {problem.outer_shape} and {problem.inner_shape}: are they large enough?"
+            )
+    if problem.features is not None:
+        found["features"] = read(problem.features, outer.result)
+    return found
+
+
+def stamp_of(problem: Any) -> Hashable:
+    """What the problem computes from any values of its leaves, as `jax.jit` would see them."""
+    if is_traced(problem):
+        return None
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
+    general = jax.tree.map(lambda x: number if isinstance(x, float) else x, problem)
+    return tuple(function.digest() for function in traced_functions(general, trace).values())
+
+
+def _state_of(outer: Callable[..., PyTree], z: Float[Array, "*outer"]) -> PyTree:
+    state = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, outer(z))
+    return cast(state, z.dtype)
+
+
+def loss_of(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]) -> Array:
+    y = jnp.asarray(inner(state, z))
+    if y.size != 1 or jnp.iscomplexobj(y):
+        raise ValueError(
+            f"The payoff must return one real loss for one scenario; got {y.dtype} of shape"
+            f" {y.shape}. Sum its cash flows, and leave batching to rmjax."
+        )
+    return y.reshape(()).astype(z.dtype)

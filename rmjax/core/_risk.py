@@ -1,19 +1,18 @@
 """What an estimator is, and what it returns."""
 
-import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._internal._arrays import average
-from .._internal._checks import is_traced, poison, require_finite, warn_if
-from .._internal._steps import on_device
+from .._internal._arrays import average, replace
+from .._internal._checks import poison, require_finite, warn_if
 from ._measures import tail_measures
+from ._outside import Batched
 from ._problem import Problem
 from ._proxy import Proxy
 
@@ -22,6 +21,18 @@ _FEW_SCENARIOS = 30
 NON_FINITE_ADVICE = (
     "Look in the payoff for a log or root of a negative number, a division by zero or an overflow."
 )
+_CONCERNS = {
+    "derivatives_refused": "The payoff's derivatives were not used: {objection}.",
+    "rough": (
+        "The capital's standard error is {share:.0%} of it, so this answer is rough and the error"
+        " itself uncertain. Raise the budget, or give a tolerance."
+    ),
+    "unconfirmed": (
+        "The interval of the expected shortfall is wider than the capital, so the estimate is not"
+        " confirmed: its standard error holds only if the proxy has found the whole tail. Spend"
+        " more evaluations, or use a better proxy."
+    ),
+}
 
 
 class Risk(eqx.Module):
@@ -44,6 +55,8 @@ class Risk(eqx.Module):
             `"expected_shortfall"` and `"capital"`. They include the proxy's error. It is None where
             the method cannot see its own bias.
         levels: a dictionary from each level to its `Risk`, if several were asked for.
+        verdicts: by name, whether each reason to doubt the result applies. An eager call warns of
+            those that do. After `jit`, `concerns` gives the same sentences.
     """
 
     mean: Float[Array, ""]
@@ -59,11 +72,30 @@ class Risk(eqx.Module):
     diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
     standard_errors: dict[str, Float[Array, ""]] | None = None
     levels: dict[float, "Risk"] = eqx.field(default_factory=dict)
+    verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
 
     @property
     def capital(self) -> Float[Array, ""]:
         """The expected shortfall less the mean."""
         return self.expected_shortfall - self.mean
+
+    def concerns(self) -> list[str]:
+        """The `verdicts` that apply, as sentences. This is for one result, outside `jit`."""
+        return [_concern(self, name) for name, applies in self.verdicts.items() if applies]
+
+
+def with_verdicts(risk: Risk, **verdicts: Any) -> Risk:
+    """The risk with further verdicts. Those that are known to apply are warned of."""
+    for name, applies in verdicts.items():
+        warn_if(applies, lambda name=name: _concern(risk, name))  # type: ignore[misc]
+    return replace(risk, verdicts=risk.verdicts | verdicts)
+
+
+def _concern(risk: Risk, name: str) -> str:
+    capital = abs(float(risk.capital)) + 1e-4 * abs(float(risk.expected_shortfall))
+    share = float((risk.standard_errors or {}).get("capital", 0)) / max(capital, 1e-300)
+    objection = risk.diagnostics.get("objection") or "the payoff jumps, or they cannot be had"
+    return _CONCERNS.get(name, name).format(share=share, objection=objection)
 
 
 class Estimator(Protocol):
@@ -72,29 +104,24 @@ class Estimator(Protocol):
     def __call__(self, key: PRNGKeyArray, problem: Problem, /) -> Risk: ...
 
 
-def at_level(estimator: Any, level: float, *, fits_proxy: bool = False) -> Estimator:
-    """Note on a method its level, and what its `Risk` will hold, for transformations to read."""
-    estimator.level, estimator.fits_proxy, estimator.states_errors = level, fits_proxy, False
-    return estimator
+def outline(estimator: Estimator, key: PRNGKeyArray, problem: Problem) -> Risk | None:
+    """What an estimator would return, with shapes for arrays; None if JAX cannot trace it.
+
+    Nothing is computed, so a transformation can learn its level, or what it lacks, at no cost.
+    """
+    if isinstance(problem.inner, Batched):
+        problem = replace(problem, inner=jax.tree_util.Partial(lambda state, z: jnp.sum(z)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return eqx.filter_eval_shape(lambda key: estimator(key, problem), key)
+        except Exception:  # whatever is really wrong is raised again when it runs
+            return None
 
 
-def like(inner: Any, estimator: Any, **changes: Any) -> Estimator:
-    """Pass what is noted on an estimator on to its transformation, but for the `changes`."""
-    for name in ("level", "fits_proxy", "states_errors", "chooses_scenarios", "shifted_stages"):
-        if (note := changes.get(name, noted(inner, name))) is not None:
-            setattr(estimator, name, note)
-    return estimator
-
-
-def noted(estimator: Any, name: str) -> Any:
-    """What is noted on an estimator, or on the function that it is a `functools.partial` of."""
-    if isinstance(estimator, functools.partial) and not hasattr(estimator, name):
-        return estimator.keywords.get(name, noted(estimator.func, name))
-    return getattr(estimator, name, None)
-
-
-def require_proxy(estimator: Any, name: str) -> None:
-    if noted(estimator, "fits_proxy") is False:
+def require_proxy(estimator: Estimator, key: PRNGKeyArray, problem: Problem, name: str) -> None:
+    found = outline(estimator, key, problem)
+    if isinstance(found, Risk) and found.conditional_value is None:
         raise TypeError(f"{name} needs an estimator that fits a proxy, such as regress_later.")
 
 
@@ -119,11 +146,8 @@ def summarise(
                 " noisy. Use more scenarios, or a shift that points at the tail."
             ),
         )
-    if mean is None and is_traced((losses, ratios)):
+    if mean is None:
         mean = average(losses, ratios)
-    elif mean is None:  # only some proxies lack a mean, so compiling this could fall on any seed
-        weights = None if ratios is None else np.asarray(ratios, float)
-        mean = on_device(np.average(np.asarray(losses, float), weights=weights), losses.dtype)
     return Risk(
         poison(valid, mean), var, es, level, losses=losses, likelihood_ratios=ratios, **fields
     )

@@ -3,26 +3,26 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import as_float, replace
-from .._internal._checks import require, require_count, require_finite, require_weights
-from .._internal._host import namespace
-from .._internal._steps import on_device
+from .._internal._checks import is_traced, require, require_count, require_finite, require_weights
+from .._internal._steps import capacity, joined, on_device, reshaped, resized, taken
 from ._problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The weights that a fit gives to errors in values and to errors in derivatives.
+    """What a fit is asked to minimise. Transformations of fits set `sample.objective`.
 
-    `effort` is the share of its usual work that a fit may stop at, as in a pilot or a trial.
+    Attributes:
+        values, derivatives, per_input: as in `proxies.differential`.
+        effort: the share of its usual work that a fit may stop at, as in a pilot or a trial.
     """
 
     values: float = 1.0
@@ -33,12 +33,13 @@ class Objective:
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
-    """How a sample of a problem was drawn.
+    """How a sample of a problem was drawn, as `sample.origin`.
 
     Attributes:
         known: how many leading inputs are fixed at the horizon. The others are inner drivers.
         drivers: whether those leading inputs are the outer drivers, and not the state.
-        plain: whether those drivers are the state too.
+        plain: whether the state is only those drivers again.
+        given: whether the one outer driver only picks one of a problem's given scenarios.
         normal: whether they are standard normal under the rows' weights.
         objection: why derivatives that were asked for are missing.
         scenarios: the outer scenarios that were drawn to choose the rows from.
@@ -50,6 +51,7 @@ class Origin:
     objection: str | None = None
     scenarios: int = 0
     plain: bool = False
+    given: bool = False
 
 
 class Sample(eqx.Module):
@@ -69,6 +71,13 @@ class Sample(eqx.Module):
             reports them, and so does the `Risk` of that proxy.
         gradient_evaluations: how many of those calls also gave a gradient.
 
+    Attributes:
+        objective: what a fit is asked to minimise, an `Objective`.
+        origin: how the rows were drawn, an `Origin`.
+        in_state: the same rows with the state in place of the outer drivers, if they have both.
+        hints: derivatives that failed their check. They still show which directions matter.
+        reduced: whether a transformation has changed `x` from the user's own coordinates.
+
     >>> import rmjax
     >>> rmjax.Sample([1, 2, 3], [2, 4, 6]).x.shape
     (3, 1)
@@ -84,11 +93,9 @@ class Sample(eqx.Module):
     evaluations: int = eqx.field(static=True)
     gradient_evaluations: int = eqx.field(static=True)
     objective: Objective = eqx.field(static=True, repr=False)
-    reduced: bool = eqx.field(static=True, repr=False)  # x is no longer in the user's coordinates
+    reduced: bool = eqx.field(static=True, repr=False)
     origin: Origin = eqx.field(static=True, repr=False)
-    # The same rows, with the state in place of the outer drivers.
     in_state: "Sample | None" = eqx.field(repr=False)
-    # Derivatives that failed their check. They still show which directions matter.
     hints: Float[Array, "n inputs"] | None = eqx.field(repr=False)
 
     def __init__(
@@ -104,7 +111,7 @@ class Sample(eqx.Module):
         evaluations: int = 0,
         gradient_evaluations: int = 0,
     ) -> None:
-        inputs, labels = _numbers(x), _numbers(y)
+        inputs, labels = as_float(x), as_float(y)
         if not 1 <= inputs.ndim <= 3 or inputs.size == 0:
             raise ValueError(
                 f"x must have shape (n, inputs), and not be empty; got {inputs.shape}."
@@ -112,24 +119,24 @@ class Sample(eqx.Module):
         rows, width = len(inputs), math.prod(inputs.shape[1:])
         if labels.ndim not in (1, 2) or len(labels) != rows or labels.size == 0:
             raise ValueError(f"y must have one label per row of x ({rows}); got {labels.shape}.")
-        dtype = jnp.result_type(as_float(x), as_float(y), jnp.float32)
-        self.x = on_device(inputs.reshape(rows, width), dtype)
-        self.y = on_device(labels.ravel() if labels.size == rows else labels, dtype)
+        dtype = jnp.result_type(inputs, labels, jnp.float32)
+        self.x = on_device(reshaped(inputs, rows, width), dtype)
+        self.y = on_device(reshaped(labels, rows) if labels.size == rows else labels, dtype)
         require_finite(self.x, "x")
         require_finite(self.y, "y")
 
         self.dydx = None
         if dydx is not None:
-            slopes, shape = _numbers(dydx), (*self.y.shape, width)
+            slopes, shape = as_float(dydx), (*self.y.shape, width)
             if slopes.shape not in (shape, self.y.shape + inputs.shape[1:], (*labels.shape, width)):
                 raise ValueError(
                     f"dydx must have shape {shape}, one derivative per label and input;"
                     f" got {slopes.shape}."
                 )
-            self.dydx = on_device(slopes.reshape(shape), dtype)
+            self.dydx = on_device(reshaped(slopes, *shape), dtype)
             require_finite(self.dydx, "dydx")
         self.weights, self.derivative_weights, self.noise = (
-            None if given is None else on_device(_numbers(given), dtype)
+            None if given is None else on_device(as_float(given), dtype)
             for given in (weights, derivative_weights, noise)
         )
         for name in ("weights", "derivative_weights"):
@@ -138,7 +145,7 @@ class Sample(eqx.Module):
         if self.noise is not None:
             if self.noise.shape != self.y.shape:
                 raise ValueError(f"noise must have shape {self.y.shape}; got {self.noise.shape}.")
-            require(_numbers(self.noise) >= 0, "noise must hold variances, from 0 up.")
+            require(self.noise >= 0, "noise must hold variances, from 0 up.")
 
         self.factors = inputs.shape[2] if inputs.ndim == 3 and factors is None else factors
         if self.factors is not None and width % require_count(self.factors, "factors"):
@@ -161,17 +168,53 @@ class Sampler(Protocol):
 
 def probabilities(sample: Sample) -> Float[Array, " n"]:
     """The rows' weights, summing to one. Negative ones that slipped through a trace give NaN."""
-    xp = namespace(sample)
     if sample.weights is None:
-        return xp.full(len(sample.y), 1 / len(sample.y), sample.y.dtype)
-    weights = xp.asarray(sample.weights)
-    weights = xp.where(weights < 0, xp.nan, weights) / xp.max(weights)
-    return weights / xp.sum(weights)
+        return jnp.full(len(sample.y), 1 / len(sample.y), sample.y.dtype)
+    weights = jnp.where(sample.weights < 0, jnp.nan, sample.weights) / jnp.max(sample.weights)
+    return weights / jnp.sum(weights)
 
 
-def take_rows(sample: Sample, index: np.ndarray | slice) -> Sample:
+def take_rows(sample: Sample, index: Any) -> Sample:
     """Some of the rows. They keep the whole sample's cost, which has been paid."""
-    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[index]), sample)
+    return taken(sample, index)
+
+
+class Padded(NamedTuple):
+    """A sample with one label a row, in the one form that compiled steps take, whatever it lacks.
+
+    The rows after the first `count` are padding. `dydx` has any derivatives, and `trust` their
+    weights, which are 0 for mere hints.
+    """
+
+    x: Float[Array, "capacity inputs"]
+    y: Float[Array, " capacity"]
+    dydx: Float[Array, "capacity inputs"]
+    weights: Float[Array, " capacity"]
+    trust: Float[Array, " capacity"]
+    count: Int[Array, ""]
+
+    @classmethod
+    def of(cls, sample: Sample, width: int | None = None) -> "Padded":
+        (count, inputs), dtype = sample.x.shape, sample.y.dtype
+        slopes = sample.hints if sample.dydx is None else sample.dydx
+        given = sample.x, sample.y, slopes, sample.weights, sample.derivative_weights
+        x, y, *others = resized(given, capacity(count, width or inputs))
+        defaults = (x.shape, 0), (y.shape, 1), (y.shape, sample.dydx is not None)
+        filled = [
+            np.full(*default, dtype) if part is None else part
+            for part, default in zip(others, defaults, strict=True)
+        ]
+        return cls(x, y, *on_device([*filled, np.int32(count)]))
+
+    @property
+    def live(self) -> Bool[Array, " capacity"]:
+        return jnp.arange(len(self.y)) < self.count
+
+    @property
+    def probabilities(self) -> Float[Array, " capacity"]:
+        weights = self.live * jnp.where(self.weights < 0, jnp.nan, self.weights)
+        weights /= jnp.max(weights)
+        return weights / jnp.sum(weights)
 
 
 def with_effort(sample: Sample, effort: float) -> Sample:
@@ -186,20 +229,23 @@ def concatenate(samples: Sequence[Sample]) -> Sample:
     """
     if not samples or len({(part.x.shape[1:], part.y.shape[1:]) for part in samples}) != 1:
         raise ValueError("Expected one or more samples with the same inputs and outputs.")
-    xp = namespace(samples)
 
-    def joined(parts: list[Any]) -> Any:
-        return None if any(part is None for part in parts) else xp.concatenate(parts)
+    def column(parts: list[Any]) -> Any:
+        return None if any(part is None for part in parts) else on_device(joined(parts))
 
     def factors(name: str) -> Any:
         parts = [getattr(part, name) for part in samples]
-        ones = [xp.ones(len(part.y), part.y.dtype) for part in samples]
+        ones = [on_device(np.ones(len(part.y), part.y.dtype)) for part in samples]
         filled = [one if part is None else part for part, one in zip(parts, ones, strict=True)]
-        return joined(filled) if any(part is not None for part in parts) else None
+        return column(filled) if any(part is not None for part in parts) else None
 
     x, y, dydx, noise = (
-        joined([getattr(part, name) for part in samples]) for name in ("x", "y", "dydx", "noise")
+        column([getattr(part, name) for part in samples]) for name in ("x", "y", "dydx", "noise")
     )
+    trust = None if dydx is None else factors("derivative_weights")
+    for part in samples:  # a traced part whose derivatives failed their check has them at weight 0
+        if trust is not None and is_traced(part.derivative_weights):
+            trust *= jnp.any(part.derivative_weights > 0)  # type: ignore[operator]
     whole = Sample(
         x,
         y,
@@ -207,7 +253,7 @@ def concatenate(samples: Sequence[Sample]) -> Sample:
         factors("weights"),
         factors=samples[0].factors,
         noise=noise,
-        derivative_weights=None if dydx is None else factors("derivative_weights"),
+        derivative_weights=trust,
         evaluations=sum(part.evaluations for part in samples),
         gradient_evaluations=sum(part.gradient_evaluations for part in samples),
     )
@@ -224,10 +270,5 @@ def concatenate(samples: Sequence[Sample]) -> Sample:
         whole,
         origin=origin,
         in_state=concatenate(views) if len(views) == len(samples) else None,
-        hints=on_device(joined(hints)) if dydx is None else None,
+        hints=column(hints) if dydx is None else None,
     )
-
-
-def _numbers(values: Any) -> Any:
-    array = as_float(values)
-    return array if jax.default_backend() != "cpu" else namespace(array).asarray(array)

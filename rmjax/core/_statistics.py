@@ -1,15 +1,13 @@
 """Means with standard errors, and the error measures by which estimators are compared."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import scipy.special
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._internal._arrays import as_float
+from .._internal._arrays import as_float, matmul
 from .._internal._checks import poison, require, require_count, require_finite
-from .._internal._host import namespace, product
 
 
 class Estimate(NamedTuple):
@@ -81,13 +79,17 @@ def relative_l1(
     return mean_and_error(poison(valid, errors))
 
 
-def wald(terms: Float[Any, "n tests"]) -> Float[Any, ""]:
-    """The p-value of the hypothesis that every column has mean zero, in NumPy or in JAX."""
-    xp = namespace(terms)
-    sizes = xp.sqrt(xp.mean(terms**2, axis=0, keepdims=True))
-    terms = terms / xp.where(sizes > 0, sizes, 1)
-    values, vectors = xp.linalg.eigh(product(terms.T, terms) / len(terms))
+def wald(terms: Float[Array, "n tests"]) -> Float[Array, ""]:
+    """The p-value of the hypothesis that every column has mean zero."""
+    statistic, freedom = wald_statistic(terms)
+    return jax.scipy.special.gammaincc(freedom.astype(terms.dtype) / 2, statistic / 2)
+
+
+def wald_statistic(terms: Float[Array, "n tests"]) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """A chi-squared statistic and its degrees of freedom. Rows of zeros change neither."""
+    sizes = jnp.sqrt(jnp.sum(terms**2, axis=0, keepdims=True))
+    terms = terms / jnp.where(sizes > 0, sizes, 1)
+    values, vectors = jnp.linalg.eigh(matmul(terms.T, terms))
     kept = values > 1e-4  # tests that repeat others count once
-    scores = product(xp.mean(terms, axis=0), vectors) ** 2 / xp.where(kept, values, xp.inf)
-    special = jax.scipy.special if xp is jnp else scipy.special
-    return special.gammaincc(xp.maximum(xp.sum(kept), 1) / 2, len(terms) * xp.sum(scores) / 2)
+    scores = matmul(jnp.sum(terms, axis=0), vectors) ** 2 / jnp.where(kept, values, jnp.inf)
+    return jnp.sum(scores), jnp.maximum(jnp.sum(kept), 1)

@@ -6,8 +6,8 @@ from jaxtyping import PRNGKeyArray
 
 from .. import proxies
 from .._internal._arrays import replace
-from .._internal._checks import is_traced, require_count
-from .._internal._steps import outermost
+from .._internal._checks import require_count
+from .._internal._keys import split
 from ..core._problem import Problem, require_problem
 from ..core._risk import Estimator, Risk
 from ..sampling._samplers import checked_derivatives, sampler
@@ -15,9 +15,9 @@ from ..sampling._scenarios import require_levels
 from .methods._regression import regress
 from .methods._stages import two_stage
 from .steps._budget import needs_stages, ranking_fit, split_budget, stage_sizes
-from .steps._candidates import candidates
 from .steps._focus import tail_focused
-from .transforms._interval import with_interval
+from .steps._verify import verify
+from .transforms._gradient import with_gradient
 from .transforms._tolerance import to_tolerance
 
 _MINIMUM_BUDGET = 200
@@ -52,8 +52,9 @@ def estimate(
     A problem of over 20,000 drivers that are `shared`, such as `gmwb`, goes to `two_stage` instead,
     with a regression as its proxy. It then has no errors, and needs a budget of millions.
 
-    It makes its choices in Python, so it compiles its parts and cannot itself be traced. For a
-    transformation such as `repeat`, `functools.partial(estimate, budget=...)` is an estimator.
+    It runs under `jit` and `vmap`, where `risk.verdicts` stand for its warnings, and `jax.grad`
+    gives its figures' sensitivities, as in `with_gradient`. Only a `tolerance` or a NumPy model
+    needs Python. For a transformation, `functools.partial(estimate, budget=...)` is an estimator.
 
     Args:
         levels: further levels to measure with the same proxy. `risk.levels` has a `Risk` for each.
@@ -63,17 +64,13 @@ def estimate(
     require_problem(problem)
     level, *others = require_levels([level, *levels])
     require_count(budget, "budget", _MINIMUM_BUDGET * problem.cost)
-    if is_traced((key, problem)) or not outermost():
-        raise TypeError(
-            "rmjax.estimate makes choices from its data, so it cannot run under jit, vmap or grad."
-            " It compiles its own parts; for derivatives, use rmjax.sensitivities."
-        )
     problem = replace(problem, tilts={})
     if needs_stages(problem):
         if others or tolerance is not None:
             raise ValueError("This problem goes to two_stage, which takes no levels or tolerance.")
         sizes = stage_sizes(problem, budget // problem.cost, level)
-        return two_stage(ranking_fit(problem, sizes["outer"]), level=level, **sizes)(key, problem)
+        staged = two_stage(ranking_fit(problem, sizes["outer"]), level=level, **sizes)
+        return with_gradient(staged)(key, problem)
 
     def default(budget: int) -> Estimator:
         return _composition(problem, budget, level, others)
@@ -87,11 +84,12 @@ def estimate(
 def _composition(problem: Problem, budget: int, level: float, levels: list[float]) -> Estimator:
     training, checking = split_budget(problem, budget)
     rows = checked_derivatives(sampler(derivatives=True))
-    fits = {name: proxies.robust(fit) for name, fit in candidates(problem).items()}
-    fit = proxies.best_of(fits, trial_rows=4_096, handicap=1.02)
+    fit = proxies.best_network()
     focused = tail_focused(rows, fit, level=[level, *levels])
     learn = regress(fit, focused, samples=training, level=level, outer=2**14)
-    return with_interval(learn, samples=checking, levels=levels)
 
+    def estimator(key: PRNGKeyArray, problem: Problem) -> Risk:
+        first, second = split(key)
+        return verify(second, problem, learn(first, problem), samples=checking, levels=levels)
 
-estimate.chooses_scenarios = True  # type: ignore[attr-defined]
+    return with_gradient(estimator)

@@ -97,7 +97,9 @@ def _run(
     manifold: Manifold,
 ) -> _State:
     def iterate(state: _State) -> _State:
-        direction = manifold.project(state.point, _direction(state))
+        direction = manifold.project(
+            state.point, quasi_newton(state.gradient, state.steps, state.changes, state.scaling)
+        )
         size, point, loss, gradient, scaling = _search(objective, state, direction, data, manifold)
 
         def carry(vectors: Array) -> Array:
@@ -134,12 +136,17 @@ def _run(
     return jax.lax.while_loop(unfinished, iterate, state)
 
 
-def _direction(state: _State) -> Array:
-    """The two-loop recursion."""
-    tiny = jnp.finfo(state.loss.dtype).tiny ** 0.5
-    curvatures = jax.vmap(_dot)(state.steps, state.changes)
+def quasi_newton(
+    gradient: Array,
+    steps: Float[Array, "memory ..."],
+    changes: Float[Array, "memory ..."],
+    scaling: Scaling = _UNSCALED,
+) -> Array:
+    """The next step by the two-loop recursion, from earlier ones and the gradient's changes."""
+    tiny = jnp.finfo(gradient.dtype).tiny ** 0.5
+    curvatures = jax.vmap(_dot)(steps, changes)
     inverses = jnp.where(curvatures > tiny, 1 / jnp.maximum(curvatures, tiny), 0)
-    pairs = state.steps, state.changes, inverses
+    pairs = steps, changes, inverses
 
     def backward(q: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
         step, change, inverse = pair
@@ -150,11 +157,11 @@ def _direction(state: _State) -> Array:
         step, change, inverse, alpha = pair
         return q + (alpha - inverse * _dot(change, q)) * step, None
 
-    q, alphas = jax.lax.scan(backward, state.gradient, pairs)
-    q, change, gradient = map(state.scaling, (q, state.changes[0], state.gradient))
+    q, alphas = jax.lax.scan(backward, gradient, pairs)
+    q, change, gradient = map(scaling, (q, changes[0], gradient))
     scale = jnp.where(
         inverses[0] > 0,
-        curvatures[0] / jnp.maximum(_dot(state.changes[0], change), tiny),
+        curvatures[0] / jnp.maximum(_dot(changes[0], change), tiny),
         1 / jnp.maximum(jnp.sqrt(_dot(gradient, gradient)), 1),
     )
     return -jax.lax.scan(forward, scale * q, (*pairs, alphas), reverse=True)[0]

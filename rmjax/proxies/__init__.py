@@ -6,9 +6,9 @@ from .closed_form._lasso import lasso
 from .closed_form._ldr import ldr
 from .closed_form._polynomial import polynomial
 from .closed_form._relu import relu
-from .closed_form._smooth import smooth_network
 from .networks._metamodels import fnn, lstm, rnn
 from .networks._mlp import mlp
+from .smooth._fits import best_network, smooth_network
 from .spatial._emulator import emulator
 from .spatial._gaussian_process import gaussian_process
 from .spatial._interpolators import idw, kriging, kriging_weights, rbf
@@ -26,6 +26,7 @@ from .transforms._wide_and_deep import wide_and_deep
 __all__ = [
     "adaptive_polynomial",
     "additive",
+    "best_network",
     "best_of",
     "differential",
     "differential_pca",

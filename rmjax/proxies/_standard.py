@@ -8,15 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import matmul, replace
 from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require_finite, warn_if
-from .._internal._host import namespace
 from .._internal._kinds import saved_as
-from ..core._proxy import Fit, FitReport, PlainFunction, Proxy, as_proxy
-from ..core._sample import Objective, Origin, Sample, probabilities
+from ..core._proxy import Fit, FitReport, OneOf, PlainFunction, Proxy, as_proxy
+from ..core._sample import Origin, Sample, probabilities
 
 # Below this share of the largest mean squared derivative, an input is irrelevant. Dividing by its
 # own size would let it swamp the loss, so it gets the weight of the most relevant input.
@@ -60,6 +59,29 @@ class Weights(NamedTuple):
     slopes: Float[Array, "*outputs inputs"] | None
 
 
+class Selection(NamedTuple):
+    """The result of a fit that chooses among candidates.
+
+    Attributes:
+        proxy: the best. It may be a `OneOf`, whose form does not depend on the choice.
+        shown: the best of those that read the sample's own inputs, and not its state.
+        index, errors: the best one's place among the `names`, and each one's held-out error.
+    """
+
+    proxy: Any
+    shown: Any
+    names: tuple[str, ...] = ()
+    index: Int[Array, ""] | int = 0
+    errors: Float[Array, " candidates"] | None = None
+    used_derivatives: Any = None
+
+    @property
+    def winner(self) -> Any:
+        """The best proxy as itself, where the choice is known."""
+        known = isinstance(self.proxy, OneOf) and not is_traced(self.proxy.index)
+        return self.proxy.options[int(self.proxy.index)] if known else self.proxy
+
+
 @dataclasses.dataclass(frozen=True)
 class BuiltInFit:
     """A fit that checks its sample before, and states its concerns after."""
@@ -75,6 +97,10 @@ class BuiltInFit:
     reads_state: bool = False
     reads_inputs: bool = False  # it calls a user's function on the rows as they were given
     values_only: bool = False  # `differential` cannot teach it derivatives
+    # The same fit, with an account of its choice among candidates.
+    select: Callable[[PRNGKeyArray, Sample], Selection] | None = dataclasses.field(
+        default=None, repr=False
+    )
 
     @property
     def needs_derivatives(self) -> bool:
@@ -107,24 +133,32 @@ class BuiltInFit:
             require_finite(loss, "The training loss", advice)
             for concern in proxy.report.concerns():
                 warn_if(True, concern)
-        return _with_cost(proxy, sample) if isinstance(proxy, Proxy) else proxy
+        return with_cost(proxy, sample) if isinstance(proxy, Proxy) else proxy
 
 
 def fitted(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Proxy:
     """The result of any fit, a user's own too, as a `Proxy` that knows its cost."""
-    return _with_cost(as_proxy(fit(key, sample), sample.x.shape[1], sample.x.dtype), sample)
+    return with_cost(as_proxy(fit(key, sample), sample.x.shape[1], sample.x.dtype), sample)
 
 
-def _with_cost(proxy: Proxy, sample: Sample) -> Proxy:
+def selected(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Selection:
+    """The result of any fit, with its choice among candidates if it gives an account of one."""
+    select = getattr(fit, "select", None)
+    if select is not None and sample.y.ndim == 1:
+        return select(key, sample)
+    return Selection(proxy := fit(key, sample), proxy)
+
+
+def with_cost(proxy: Proxy, sample: Sample) -> Proxy:
     cost = {"evaluations": sample.evaluations, "gradient_evaluations": sample.gradient_evaluations}
     if isinstance(proxy, PlainFunction):
         return replace(proxy, **cost)
     return proxy if proxy.report is None else replace(proxy, report=replace(proxy.report, **cost))
 
 
-def _bare(sample: Sample, on_host: bool) -> Sample:
+def _bare(sample: Sample, reads_all: bool) -> Sample:
     """Without what a compiled fit ignores, and would be compiled again for."""
-    if on_host:
+    if reads_all:
         return sample
     objective = dataclasses.replace(sample.objective, effort=1.0)
     unused = dict.fromkeys(("in_state", "hints", "derivative_weights"))
@@ -181,17 +215,14 @@ def standardise(sample: Sample) -> tuple[Units, Rows, Weights]:
     return units, Rows(x, y, dydx, p), weights
 
 
-def slope_weights(objective: Objective, sizes: Float[Any, "*outputs inputs"]) -> tuple[Any, Any]:
-    """The fields of `Weights`, from the mean squared derivatives, in NumPy or in JAX."""
-    xp = namespace(sizes)
-    if objective.per_input:
-        largest = xp.max(sizes, axis=-1, keepdims=True)
-        norms = xp.where(sizes > _IRRELEVANT * largest, sizes, largest)
-    else:
-        norms = xp.broadcast_to(xp.sum(sizes, axis=-1, keepdims=True), sizes.shape)
-    weights = objective.derivatives / xp.where(norms == 0, 1, norms)
-    on_slopes = xp.mean(xp.sum(weights * sizes, axis=-1))
-    total = objective.values + xp.maximum(on_slopes, objective.derivatives)
+def slope_weights(objective: Any, sizes: Float[Array, "*outputs inputs"]) -> tuple[Array, Array]:
+    """The fields of `Weights`, from those of an `Objective` and the mean squared derivatives."""
+    largest = jnp.max(sizes, axis=-1, keepdims=True)
+    own = jnp.where(sizes > _IRRELEVANT * largest, sizes, largest)
+    norms = jnp.where(objective.per_input, own, jnp.sum(sizes, axis=-1, keepdims=True))
+    weights = objective.derivatives / jnp.where(norms == 0, 1, norms)
+    on_slopes = jnp.mean(jnp.sum(weights * sizes, axis=-1))
+    total = objective.values + jnp.maximum(on_slopes, objective.derivatives)
     return objective.values / total, weights / total
 
 

@@ -1,14 +1,14 @@
 """A test of whether pathwise derivatives can be trusted."""
 
-from typing import Any
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxtyping import Array, Float
-
+from .._internal._arrays import matmul
 from .._internal._checks import require_count
-from .._internal._host import namespace, product
-from .._internal._steps import on_device
-from ..core._sample import Sample, probabilities
-from ..core._statistics import wald
+from .._internal._steps import light_step, step
+from ..core._sample import Padded, Sample
+from ..core._statistics import wald, wald_statistic
 
 
 def derivative_test(sample: Sample) -> Float[Array, ""]:
@@ -33,31 +33,49 @@ def derivative_test(sample: Sample) -> Float[Array, ""]:
     if sample.dydx is None or sample.y.ndim > 1:
         raise ValueError("The test needs a sample with one label per row, and its derivatives.")
     require_count(len(sample.y), "The number of rows", minimum=8)
-    return on_device(stein_p_value(sample, 0), sample.y.dtype)
+    return _p_value(Padded.of(sample))
 
 
-def stein_p_value(sample: Sample, first: int) -> Float[Any, ""]:
-    """The test on the inputs from `first` on. Those before them may have any law."""
-    xp = namespace(sample)
-    z, dydx = (xp.asarray(x)[:, first:] for x in (sample.x, sample.dydx))
-    labels, p = xp.asarray(sample.y), probabilities(sample)
+@light_step
+def _p_value(rows: Padded) -> Float[Array, ""]:
+    return wald(_stein_terms(rows, 0))
+
+
+@step
+def find_jumps(
+    rows: Padded, firsts: Int[Array, " tests"], limits: Float[Array, "3"]
+) -> tuple[Bool[Array, ""], Bool[Array, " tests"]]:
+    """Whether the derivatives are all zero though the labels vary, and whether each test fails.
+
+    Args:
+        firsts: each test is on the inputs from one of these on. Earlier ones may have any law.
+        limits: of the statistic, for one, two and three degrees of freedom.
+    """
+    statistics, freedoms = jax.lax.map(lambda x: wald_statistic(_stein_terms(rows, x)), firsts)
+    complete = jnp.all(rows.trust > 0)  # the identity needs every row's derivative
+    flat = ~jnp.any(rows.dydx != 0) & (jnp.ptp(rows.y) > 0)
+    return flat, complete & (firsts < rows.x.shape[1]) & (statistics > limits[freedoms - 1])
+
+
+def _stein_terms(rows: Padded, first: Int[Array, ""] | int) -> Float[Array, "capacity 3"]:
+    tested, p = (jnp.arange(rows.x.shape[1]) >= first)[None], rows.probabilities
+    z, dydx = rows.x * tested, rows.dydx * tested
     # The identity holds for any linear function, so taking one out only removes noise.
-    slope = product(p, dydx)
-    y, slopes = labels - product(z, slope), dydx - slope[None]
-    y = y - product(p, y)
-    size = xp.max(xp.abs(y)) + xp.max(xp.abs(slopes))
-    rounding = 32 * xp.finfo(y.dtype).eps * xp.max(xp.abs(labels))
-    y, slopes = (x / xp.where(size > 0, size, 1) for x in (y, slopes))
+    slope = matmul(p, dydx)
+    y, slopes = rows.y - rows.y[0] - matmul(z, slope), dydx - slope[None]
+    y = y - matmul(p, y)
+    size = jnp.max(jnp.abs(y)) + jnp.max(jnp.abs(slopes))
+    rounding = 32 * jnp.finfo(y.dtype).eps * jnp.max(jnp.abs(rows.y))
+    y, slopes = (x / jnp.where(size > rounding, size, jnp.inf) for x in (y, slopes))
     gaps = p[:, None] * (y[:, None] * z - slopes)
 
-    half = len(y) // 2
-    direction = xp.sum(gaps[:half], axis=0)
-    direction /= xp.maximum(xp.linalg.norm(direction), 1e-30)
-    along = product(gaps, direction)
-    second = xp.arange(len(y)) >= half
+    second = jnp.arange(len(y)) >= rows.count // 2
+    direction = matmul((~second).astype(p.dtype), gaps)
+    direction /= jnp.maximum(jnp.linalg.norm(direction), 1e-30)
+    along = matmul(gaps, direction)
     terms = [
         second * along,
-        second * (along * product(z, direction) - p * y),
-        xp.sum(gaps * z, axis=1) - z.shape[1] * p * y,
+        second * (along * matmul(z, direction) - p * y),
+        jnp.sum(gaps * z, axis=1) - jnp.sum(tested) * p * y,
     ]
-    return xp.where(size > rounding, wald(xp.stack(terms, axis=1)), 1)
+    return jnp.stack(terms, axis=1)

@@ -15,11 +15,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from .._internal._batching import map_rows
 from .._internal._bridge import bridged_drivers
 from .._internal._checks import require_count
+from .._internal._fusion import stored
 from .._internal._keys import standard_key
 from .._internal._threefry import normal, paired_normal
 
 SOBOL_DIMENSIONS = 21_201
 SCRAMBLES = 4
+_TILE = 64
 # How many dimensions have a recurrence of each degree: the counts of primitive polynomials.
 _POLYNOMIALS = 1, 1, 1, 2, 2, 6, 6, 18, 16, 48, 60, 176, 144, 630, 756, 1800, 2048, 7710, 7776
 
@@ -78,13 +80,35 @@ def sobol(
     Each point is exactly normal to 32 bits, but the points are not independent: use a power of
     two of them, and take standard errors over keys.
     """
-    directions = sobol_directions(math.prod(shape))
-    index = jnp.asarray(index).astype(jnp.uint32)
-    bits = functools.reduce(
-        jnp.bitwise_xor, (((index >> place) & 1) * row for place, row in enumerate(directions))
-    )
-    words = jax.random.bits(standard_key(key), (SCRAMBLES, 2, len(bits)), jnp.uint32)
-    return normal_from_bits(scrambled(bits, words), dtype).reshape(shape)
+    return sobol_run(key, index, 1, math.prod(shape), dtype).reshape(shape)
+
+
+def sobol_run(
+    key: PRNGKeyArray, start: Int[ArrayLike, ""], count: int, size: int, dtype: Any
+) -> Float[Array, "count size"]:
+    """`sobol` at `count` indices from `start`, which must be a multiple of that power of two.
+
+    Several points lie side by side in each row of the work, so that even few drivers fill a vector.
+    """
+    directions, tile = sobol_directions(size), min(count, _TILE)
+    low = np.zeros((1, size), np.uint32)
+    for direction in directions[: tile.bit_length() - 1]:
+        low = np.vstack([low, low ^ direction])
+    index = jnp.asarray(start).astype(jnp.uint32) + tile * np.arange(count // tile, dtype=np.uint32)
+    digits = (((index[:, None] >> place) & 1) * row[None] for place, row in enumerate(directions))
+    high = functools.reduce(jnp.bitwise_xor, digits)
+    words = jax.random.bits(standard_key(key), (SCRAMBLES, 2, size), jnp.uint32)
+    if tile > 1:
+        high, words = (stored(jnp.tile(x, tile)) for x in (high, words))
+    bits = _scrambled(high ^ low.reshape(1, -1), words[:, :, None])
+    normals = normal_from_bits(bits, dtype)
+    return (stored(normals) if tile > 1 else normals).reshape(count, size)
+
+
+def van_der_corput(key: PRNGKeyArray, index: Int[Array, " n"], dtype: Any) -> Float[Array, " n"]:
+    """The first column of Sobol points, as uniforms. Its digits are the index's, reversed."""
+    words = jax.random.bits(standard_key(key), (SCRAMBLES, 2), jnp.uint32)
+    return (_scrambled(index.astype(jnp.uint32), words).astype(dtype) + 0.5) * 2.0**-32
 
 
 def bridged(drivers: Drivers = sobol) -> Drivers:
@@ -117,8 +141,8 @@ class _Bridged:
         return bridged_drivers(z, jnp.arange(len(z) + 1, dtype=z.dtype)) if z.ndim and z.size else z
 
 
-def scrambled(bits: Any, words: Any) -> Any:
-    """Points with reversed digits, scrambled and put the right way round, in NumPy or in JAX."""
+def _scrambled(bits: UInt32[Array, "*shape"], words: UInt32[Array, "rounds 2 *#shape"]) -> Array:
+    """Points with reversed digits, scrambled and put the right way round."""
     # With the digits reversed, sums and products carry from coarse digits to fine ones only.
     # So each round permutes the halves of every dyadic interval, as Owen's scramble does.
     for offset, factor in words:

@@ -17,16 +17,22 @@ from jaxtyping import Array, Float, PyTree
 
 from .._internal._batching import map_rows
 from .._internal._checks import is_traced
-from .._internal._host import map_chunks, namespace
-from .._internal._progress import announce
-from .._internal._steps import outermost
+from .._internal._steps import (
+    joined,
+    map_chunks,
+    on_device,
+    outermost,
+    power_of_two,
+    require_values,
+    reshaped,
+)
 from ..core._outside import Batched
 from ..core._problem import Problem
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Sample
 
 _CHUNK_NUMBERS = 2**22
-_OUTER_ROWS, _INNER_ROWS = 8_192, 512
+_OUTER_ROWS, _INNER_ROWS = 8_192, 1_024
 _ACCELERATOR_FACTOR = 16
 IS_NUMPY = "a NumPy model has no derivatives, and so serves only fits to values"
 
@@ -57,7 +63,7 @@ def require_differentiable(problem: Problem) -> None:
 
 
 def states_of(problem: Problem, z: Float[Any, "n outer"]) -> PyTree:
-    z = z.reshape(len(z), *problem.outer_shape)
+    z = reshaped(z, len(z), *problem.outer_shape)
     if isinstance(problem.outer, Batched) and not is_traced(z):
         return problem.outer.on_rows(np.asarray(z))
     return _on_rows(problem.outer, Partial(_call, problem.outer), (z,), _OUTER_ROWS)
@@ -75,15 +81,21 @@ def inputs_of(problem: Problem, states: PyTree, dtype: Any) -> Float[Any, " n *i
 def as_inputs(states: PyTree, dtype: Any) -> Float[Any, " n *inputs"]:
     """A state that is a matrix is a path, dates by factors, and keeps its shape."""
     if eqx.is_array(states) and states.ndim == 3:
-        return states.astype(dtype)
-    parts = [x.reshape(len(x), -1).astype(dtype) for x in jax.tree.leaves(states)]
-    return namespace(parts).concatenate(parts, axis=1)
+        return _floats(states, dtype)
+    parts = [reshaped(x, len(x), math.prod(x.shape[1:])) for x in jax.tree.leaves(states)]
+    return joined([_floats(part, dtype) for part in parts], axis=1)
+
+
+def _floats(x: Any, dtype: Any) -> Array:
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return on_device(x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(dtype), dtype)
 
 
 def losses_of(problem: Problem, states: PyTree, z: Float[Any, "n inner"]) -> Float[Any, " n"]:
-    z = z.reshape(len(z), *problem.inner_shape)
+    z = reshaped(z, len(z), *problem.inner_shape)
     if isinstance(problem.inner, Batched):
-        return problem.inner.on_rows(states, z)
+        require_values("A NumPy model", states, z)
+        return on_device(problem.inner.on_rows(*jax.tree.map(np.asarray, (states, z))), z.dtype)
     return _on_rows(problem.inner, Partial(_call, problem.inner), (states, z), task="Simulating")
 
 
@@ -92,7 +104,7 @@ def slopes_of(
 ) -> tuple[Any, PyTree, Any]:
     """The losses, and their derivatives to the states and to the inner drivers."""
     require_differentiable(problem)
-    rows = states, z.reshape(len(z), *problem.inner_shape)
+    rows = states, reshaped(z, len(z), *problem.inner_shape)
     with require_slopes(True):
         return _on_rows(problem.inner, Partial(_slopes, problem.inner), rows, task="Simulating")
 
@@ -101,7 +113,7 @@ def pulled_back(
     problem: Problem, z: Float[Any, "n outer"], slopes: PyTree
 ) -> Float[Any, "n outer"]:
     """Derivatives to the outer drivers, from those to the state."""
-    rows = z.reshape(len(z), *problem.outer_shape), slopes
+    rows = reshaped(z, len(z), *problem.outer_shape), slopes
     if isinstance(problem.outer, Batched):
         raise DerivativeError("a NumPy model has no derivatives")
     with require_slopes(True):
@@ -111,23 +123,16 @@ def pulled_back(
 def _on_rows(
     function: Any, one: Partial, rows: tuple[Any, ...], most: int = _INNER_ROWS, task: str = ""
 ) -> PyTree:
-    if is_traced((one, rows)) or not outermost():
+    if not outermost():
         return map_rows(one, rows)
     leaves = jax.tree.leaves(rows)
     count, width = len(leaves[0]), max(sum(math.prod(x.shape[1:]) for x in leaves), 1)
     if getattr(getattr(function, "program", None), "calls_back", True):
         # A call that reaches Python may be slow or counted, so no row is added.
-        return jax.tree.map(np.asarray, map_rows(one, rows, block_size=count, task=None))
-    size = min(most, 2 ** max(_CHUNK_NUMBERS // width, 1).bit_length() // 2)
+        return map_rows(one, rows, block_size=count, task=None, quick=True)
+    size = min(most, power_of_two(_CHUNK_NUMBERS // width))
     size *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-    done = iter(range(0, count, size))
-
-    def run(chunk: PyTree) -> PyTree:
-        if task:
-            announce(task, min(next(done) + size, count), count)
-        return map_rows(one, chunk, task=None)
-
-    return map_chunks(run, rows, size)
+    return map_chunks(lambda chunk: map_rows(one, chunk, task=None, quick=True), rows, size, task)
 
 
 def _call(function: Any, arguments: tuple[Any, ...]) -> PyTree:

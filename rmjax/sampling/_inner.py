@@ -10,12 +10,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import average, cast, replace
+from .._internal._arrays import cast, replace
 from .._internal._batching import map_rows
-from .._internal._checks import known, require_count, require_finite
-from .._internal._host import namespace
+from .._internal._checks import all_finite, known, require_count, require_finite
 from .._internal._keys import fold_in
-from .._internal._steps import on_device, require_values
+from .._internal._steps import joined, require_values
 from ..core._outside import Batched
 from ..core._problem import Problem, inner_loss, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE
@@ -83,7 +82,7 @@ def sample_of(
     require_finite(x, "The states", "Check the problem's outer function.")
     spent, noisy = count * inner * problem.cost, inner > 1 and is_independent(drivers)
     cost = {"evaluations": spent, "gradient_evaluations": spent * derivatives}
-    usable = dydx is None or known(namespace(dydx).isfinite(dydx).all()) is not False
+    usable = dydx is None or known(all_finite(dydx)) is not False
     sample = Sample(x, y, dydx if usable else None, noise=noise if noisy else None, **cost)
     if not usable:
         raise DerivativeError(NOT_FINITE, replace(sample, origin=Origin(sample.x.shape[1])))
@@ -134,10 +133,13 @@ def _numpy_means(
         states = states_of(problem, z_outer[start : start + step])
         z = np.asarray(map_rows(draws, np.asarray(index)[start : start + step]))
         states = jax.tree.map(lambda x: np.repeat(x, inner, axis=0), states)
-        y = losses_of(problem, states, z.reshape(len(z) * inner, size)).reshape(-1, inner)
-        parts.append([y.mean(1, dtype=float), y.var(1, dtype=float) / max(inner - 1, 1)])
-    means, noise = on_device(list(np.hstack(parts)), z_outer.dtype)
-    return means, noise, None
+        y = losses_of(problem, states, z.reshape(len(z) * inner, size))
+        parts.append(_mean_and_noise(y.reshape(-1, inner).T))
+    return *joined(parts), None
+
+
+def _mean_and_noise(y: Float[Array, " paths *n"]) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
+    return y[0] + jnp.mean(y - y[:1], axis=0), jnp.var(y, axis=0) / max(len(y) - 1, 1)
 
 
 def _draws(
@@ -194,8 +196,7 @@ def _group(
     # The draws are a group's widest array, but the scenarios do the work, and want longer loops.
     draws = _GROUP_DRAWS if index.ndim and jax.default_backend() == "cpu" else None
     y, slopes = map_rows(losses, jnp.arange(count), block_size=draws)
-    noise = jnp.var(y, axis=0) / max(count - 1, 1)
-    return each(average)(y.T), noise, None if slopes is None else jnp.mean(slopes, axis=0)
+    return *_mean_and_noise(y), None if slopes is None else jnp.mean(slopes, axis=0)
 
 
 def _inputs(problem: Problem, source: Source, index: Int[Array, ""]) -> Float[Array, "*inputs"]:

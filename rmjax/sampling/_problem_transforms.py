@@ -81,7 +81,7 @@ def tilt(
     )
     mix = jnp.append(mix / jnp.sum(mix) * (1 - defensive), defensive)
     shifts = poison(valid, jnp.pad(shifts, ((0, 1), (0, 0))))
-    law = Tilt(shifts, jnp.ones_like(mix)[:, None], mix)
+    law = Tilt(shifts, jnp.ones_like(shifts), mix)
     stages = {stage: law for stage, wanted in (("train", train), ("measure", measure)) if wanted}
     return replace(problem, tilts=problem.tilts | stages)
 
@@ -95,7 +95,8 @@ def widened(problem: Problem, factor: float) -> Problem:
     """
     scale = as_float(factor).reshape(1)
     valid = require((scale > 0) & jnp.isfinite(scale), f"factor must be positive; got {factor}.")
-    law = Tilt(jnp.zeros((1, outer_size(problem))), poison(valid, scale)[:, None], jnp.ones(1))
+    zeros = jnp.zeros((1, outer_size(problem)))
+    law = Tilt(zeros, zeros + poison(valid, scale)[:, None], jnp.ones(1))
     return replace(problem, tilts=problem.tilts | {"train": law})
 
 

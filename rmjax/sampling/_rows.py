@@ -1,70 +1,57 @@
-"""Many scenarios' drivers at once, by NumPy where that spares a compilation."""
+"""Many scenarios' drivers at once, by code that is compiled once for any number of them."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax.tree_util import Partial
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._internal._batching import map_rows
-from .._internal._checks import is_traced
-from .._internal._host import map_chunks
-from .._internal._keys import host_bits, host_generator, split
-from .._internal._steps import outermost
-from ._drivers import SCRAMBLES, Drivers, pseudo_random, scrambled, sobol, sobol_directions
+from .._internal._batching import map_in_chunks
+from .._internal._keys import split
+from .._internal._steps import map_blocks, power_of_two, step, taken
+from ._drivers import Drivers, pseudo_random, sobol, sobol_run
 
 _EVEN_DIMENSIONS = 1_024  # later columns of Sobol points are no better than random ones
-_CACHED_NUMBERS = 2**15
-_CHUNK_NUMBERS = 2**20
-_NUMPY_NUMBERS = 2**24  # for more, compiling pays
+_CHUNK_NUMBERS = 2**18
+
+
+def even_run(
+    key: PRNGKeyArray, start: Int[ArrayLike, ""], count: int, size: int, dtype: Any
+) -> Float[Array, "count size"]:
+    """`sobol_run` in any number of dimensions, of which the later ones are pseudo-random."""
+    if size <= _EVEN_DIMENSIONS:
+        return sobol_run(key, start, count, size, dtype)
+    (first, second), shape = split(key), (size - _EVEN_DIMENSIONS,)
+    rest = jax.vmap(lambda i: pseudo_random(second, i, shape, dtype))(start + jnp.arange(count))
+    return jnp.hstack([sobol_run(first, start, count, _EVEN_DIMENSIONS, dtype), rest])
 
 
 def draw_rows(
     key: PRNGKeyArray, drivers: Drivers, start: int, count: int, size: int, dtype: Any
-) -> Float[Any, "count size"]:
+) -> Float[Array, "count size"]:
     """`drivers(key, index, (size,), dtype)` for `count` indices from `start`."""
-    one, index = Partial(drivers, key, shape=(size,), dtype=dtype), np.arange(start, start + count)
-    if is_traced(key) or not outermost():
-        return map_rows(one, jnp.asarray(index))
-    if drivers is sobol and count * size <= _NUMPY_NUMBERS:
-        return _sobol_rows(key, start, count, size, dtype)
-    rows = int(np.clip(_CHUNK_NUMBERS // max(size, 1), 1, 8_192))
-    return map_chunks(lambda index: map_rows(one, index, task=None), index.astype(np.int32), rows)
+    if drivers is sobol and size <= _EVEN_DIMENSIONS:
+        return even_rows(key, start, count, size, dtype)
+    one = Partial(drivers, key, shape=(size,), dtype=jnp.dtype(dtype))
+    return map_in_chunks(one, start + np.arange(count, dtype=np.int32), _chunk(size))
 
 
-def even_rows(key: PRNGKeyArray, start: int, count: int, size: int, dtype: Any) -> Any:
-    """Sobol points in any number of dimensions, of which the later ones are pseudo-random."""
-    if size <= _EVEN_DIMENSIONS:
-        return draw_rows(key, sobol, start, count, size, dtype)
-    first, second = split(key)
-    even, rest = (
-        draw_rows(first, sobol, start, count, _EVEN_DIMENSIONS, dtype),
-        size - _EVEN_DIMENSIONS,
-    )
-    if is_traced(even):
-        return jnp.hstack([even, draw_rows(second, pseudo_random, start, count, rest, dtype)])
-    generator = np.random.default_rng([int(host_generator(second).integers(2**63)), start])
-    return np.hstack([even, generator.standard_normal((count, rest), dtype)])
+def even_rows(
+    key: PRNGKeyArray, start: int, count: int, size: int, dtype: Any
+) -> Float[Array, "count size"]:
+    """`even_run` for any number of indices from any `start`."""
+    chunk, dtype = _chunk(size), jnp.dtype(dtype)
+    starts = np.arange(start - start % chunk, start + count, chunk, dtype=np.int32)
+    rows = map_blocks(lambda starts: _run(key, starts, chunk, size, dtype), starts, 1)
+    return taken(rows, slice(start % chunk, start % chunk + count))
 
 
-def _sobol_rows(key: PRNGKeyArray, start: int, count: int, size: int, dtype: Any) -> np.ndarray:
-    """`sobol`, a block of rows at a time. A block is the first block with some digits flipped."""
-    directions = sobol_directions(size)
-    words = host_bits(key, SCRAMBLES * 2 * size).reshape(SCRAMBLES, 2, size, 1)
-    places = min(max(_CACHED_NUMBERS // max(size, 1), 64), count).bit_length() - 1
-    first = np.zeros((size, 1), np.uint32)
-    for direction in directions[:places]:
-        first = np.hstack([first, first ^ direction[:, None]])
-    rows, blocks = 2**places, range(start >> places, ((start + count - 1) >> places) + 1)
-    z = np.empty((len(blocks) * rows, size), dtype)
-    for place, block in enumerate(blocks):
-        digits = [k for k in range(places, 32) if (block << places) >> k & 1]
-        bits = scrambled(first ^ np.bitwise_xor.reduce(directions[digits])[:, None], words)
-        upper = bits >> 31  # both tails are inverted near 0, as in `normal_from_bits`
-        cells = ((bits ^ -upper).astype(dtype) + 0.5) * 2.0**-32
-        z[place * rows : (place + 1) * rows] = (
-            scipy.special.ndtri(cells) * (1 - 2 * upper.astype(dtype))
-        ).T
-    return z[start % rows :][:count]
+@step
+def _run(key: PRNGKeyArray, starts: Int[Array, "1"], count: int, size: int, dtype: Any) -> Array:
+    return even_run(key, starts[0], count, size, dtype)
+
+
+def _chunk(size: int) -> int:
+    return min(power_of_two(_CHUNK_NUMBERS // max(size, 1)), 8_192)

@@ -8,21 +8,25 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import replace
-from .._internal._checks import require, require_choice, require_count
-from .._internal._steps import require_values
+from .._internal._checks import is_traced, require, require_choice, require_count
+from .._internal._steps import on_device
 from ..core._problem import Problem, outer_size, require_problem, with_design
 from ..core._proxy import Fit, no_closed_form
-from ..core._sample import Sample, Sampler
-from ._derivative_test import stein_p_value
+from ..core._sample import Padded, Sample, Sampler
+from ._derivative_test import find_jumps
 from ._drivers import Drivers, sobol
 from ._evaluate import DerivativeError
 from ._simulate import checked_directions, require_stretch, simulate
 
 _TEST_ROWS = 32
+_ALL_ZERO = "they are all zero though the payoff varies, so it jumps"
+_FAIL = "they fail the identity E[y z] = E[dy/dz], so the payoff seems to jump"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,12 +35,10 @@ class BuiltInSampler:
 
     name: str
     run: Callable[[PRNGKeyArray, Problem, int], Sample] = dataclasses.field(repr=False)
-    chooses_scenarios: bool = False
     gives_drivers: bool = False
 
     def __call__(self, key: PRNGKeyArray, problem: Problem, n: int, /) -> Sample:
         require_problem(problem)
-        require_values(self.name, key, problem)
         return self.run(key, problem, require_count(n, "n"))
 
 
@@ -78,7 +80,8 @@ def checked_derivatives(sampler: Sampler, *, significance: float = 1e-5) -> Samp
     - If the derivatives fail `rmjax.derivative_test`, the payoff jumps, and they are dropped. Where
       only the outer function jumps, those with respect to the state are kept.
 
-    `rmjax.regress` warns of what was dropped, and why.
+    `rmjax.regress` warns of what was dropped, and why. Under `jit` or `vmap`, derivatives that fail
+    stay in the sample, with `derivative_weights` of 0.
 
     Args:
         significance: the p-value below which the test rejects.
@@ -145,11 +148,8 @@ def require_closed_form(fit: Fit, sampler: Sampler, problem: Problem) -> None:
         raise TypeError(no_closed_form(getattr(fit, "name", "This fit")) + advice)
 
 
-def wrap_sampler(
-    name: str, sampler: Sampler, run: Callable[..., Sample], *, chooses_scenarios: bool = False
-) -> BuiltInSampler:
-    chooses = chooses_scenarios or getattr(sampler, "chooses_scenarios", False)
-    return BuiltInSampler(name, run, chooses, getattr(sampler, "gives_drivers", False))
+def wrap_sampler(name: str, sampler: Sampler, run: Callable[..., Sample]) -> BuiltInSampler:
+    return BuiltInSampler(name, run, getattr(sampler, "gives_drivers", False))
 
 
 def drawn(sampler: Sampler, key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
@@ -167,19 +167,33 @@ def _checked(sample: Sample, significance: float) -> Sample:
     tested = view if sample.dydx is None else sample
     if tested is None or tested.dydx is None:
         return sample
-    slopes = (part.dydx for part in (sample, view) if part is not None and part.dydx is not None)
-    if not any(np.asarray(x).any() for x in slopes) and np.ptp(np.asarray(sample.y)) > 0:
-        reason = "they are all zero though the payoff varies, so it jumps"
-        return _without_derivatives(sample, reason)
-    if tested.derivative_weights is not None or len(sample.y) < _TEST_ROWS:
-        return sample  # the identity needs every row's derivative
-    reason = "they fail the identity E[y z] = E[dy/dz], so the payoff seems to jump"
-    first = tested.origin.known or tested.x.shape[1]
-    if first < tested.x.shape[1] and stein_p_value(tested, first) < significance:
-        return _without_derivatives(sample, reason)
-    if origin.normal and sample.dydx is not None and stein_p_value(sample, 0) < significance:
-        return replace(_without_derivatives(sample, reason), in_state=view)
-    return sample
+    inputs, enough = tested.x.shape[1], len(sample.y) >= _TEST_ROWS
+    whole = enough and origin.normal and tested is sample
+    firsts = np.int32(
+        [(tested.origin.known or inputs) if enough else inputs, 0 if whole else inputs]
+    )
+    limits = on_device(scipy.special.chdtri([1, 2, 3], significance), sample.y.dtype)
+    flat, fails = find_jumps(Padded.of(tested), firsts, limits)
+    if view is not None and view.dydx is not None and (is_traced(flat) or flat):
+        flat &= ~(view.dydx != 0).any()  # else only the outer function is flat
+    if is_traced(flat):
+        view = view and _distrusted(view, flat | fails[0])
+        return replace(_distrusted(sample, flat | fails.any()), in_state=view)
+    if flat:
+        return _without_derivatives(sample, _ALL_ZERO)
+    in_inner, anywhere = np.asarray(fails)
+    if in_inner:
+        return _without_derivatives(sample, _FAIL)
+    return replace(_without_derivatives(sample, _FAIL), in_state=view) if anywhere else sample
+
+
+def _distrusted(sample: Sample, failed: Any) -> Sample:
+    if sample.dydx is None:
+        return sample
+    weights = (
+        jnp.ones_like(sample.y) if sample.derivative_weights is None else sample.derivative_weights
+    )
+    return replace(sample, derivative_weights=weights * ~failed)
 
 
 def _without_derivatives(sample: Sample, reason: str) -> Sample:

@@ -3,18 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._batching import map_rows
-from .._internal._checks import known, require_count, require_level, warn_if
-from .._internal._host import namespace
+from .._internal._checks import is_traced, require_count, require_level, warn_if
 from .._internal._keys import split
 from .._internal._progress import announce
-from .._internal._steps import on_device
+from .._internal._steps import joined, on_device, reshaped, taken
 from ..core._problem import (
     Problem,
     Stage,
@@ -41,7 +39,7 @@ def values_over_scenarios(
     size, dtype = normal_count(problem, stage), driver_dtype(problem)
     if problem._given is not None:
         z, ratios = given_scenarios(problem)
-        return on_device(values(z.astype(dtype))), ratios
+        return values(z), ratios
     step, parts = max(_BLOCK_NUMBERS // size, 1), []
     for start in range(0, count, step):
         announce("Valuing", start, count)
@@ -49,7 +47,7 @@ def values_over_scenarios(
         z, ratios = outer_drivers(problem, stage, normals)
         parts.append((values(z), ratios))
     announce("Valuing", count, count)
-    return on_device(jax.tree.map(lambda *pieces: namespace(pieces).concatenate(pieces), *parts))
+    return joined(parts)
 
 
 def over_scenarios(
@@ -65,11 +63,12 @@ def over_scenarios(
     return map_rows(one, jnp.arange(count), task="Valuing")
 
 
-def given_scenarios(problem: Problem) -> tuple[Float[Any, "n 1"], Float[Array, " n"] | None]:
+def given_scenarios(problem: Problem) -> tuple[Float[Array, "n 1"], Float[Array, " n"] | None]:
     """The drivers of a problem's given scenarios, and unless they are equal, their ratios."""
-    starts, masses = (namespace(x).asarray(x) for x in problem._given or ())
-    equal = known((masses == masses[0]).all())
-    return starts[:, None], None if equal else on_device(len(masses) * masses)
+    starts, masses = problem._given or ()  # type: ignore[misc]
+    equal = not is_traced(masses) and np.ptp(np.asarray(masses)) == 0
+    z = on_device(reshaped(starts, len(starts), 1), driver_dtype(problem))
+    return z, None if equal else len(masses) * masses
 
 
 def scenarios(
@@ -85,8 +84,8 @@ def scenarios(
     """
     design, problem = getattr(problem, "design", None), require_problem(problem)
     if design is not None and design.scenarios is not None:
-        chosen = design.scenarios[np.arange(require_count(outer, "outer")) % len(design.scenarios)]
-        return on_device(chosen.reshape(outer, *problem.outer_shape))
+        index = np.arange(require_count(outer, "outer")) % len(design.scenarios)
+        return reshaped(taken(design.scenarios, index), outer, *problem.outer_shape)
     source, _, _ = scenario_source(key, problem, require_count(outer, "outer"), drivers)
     z = map_rows(source, jnp.arange(outer), task="Drawing")
     return z.reshape(outer, *problem.outer_shape)
@@ -101,11 +100,7 @@ def scenario_source(
     warn_of_draw(problem, count)
     if count == given_count(problem):
         z, ratios = given_scenarios(problem)
-        return (
-            Partial(jnp.take, on_device(z, driver_dtype(problem)), axis=0, mode="clip"),
-            ratios,
-            rest,
-        )
+        return Partial(jnp.take, z, axis=0, mode="clip"), ratios, rest
     if "measure" in problem.tilts:
         _, ratios = over_scenarios(outer_key, problem, Partial(_nothing), count, drivers)
     return Partial(_drivers_of, outer_key, problem, drivers), ratios, rest

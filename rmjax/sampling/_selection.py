@@ -2,25 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import replace
 from .._internal._checks import require_count
 from .._internal._keys import split
-from .._internal._steps import on_device
-from ..core._problem import Problem, outer_size, with_design
+from .._internal._steps import capacity, on_device, resized, step, taken
+from ..core._problem import Problem, driver_dtype, outer_size, with_design
 from ..core._sample import Sample, Sampler
-from ..core._tilt import uniform_from_normal
-from ._pool import PoolSource
-from ._rows import even_rows
+from ._drivers import van_der_corput
+from ._pool import Pool, tail_chances, tails_of
 from ._samplers import drawn, require_sampler, wrap_sampler
 from ._scenarios import require_levels
+from ._shift_search import block_rows, exact_pool, find_pool
 from ._shifts import on_rows
 
-_POOL_NUMBERS = 2**24
+_SHARES = np.array([0.5, 0.17])  # of the rows: inside the tail, and near its edge
 
 
 def from_pool(
@@ -35,7 +35,8 @@ def from_pool(
 
     The pool costs no call of `inner`. Since its scenarios are chosen by their value, and not by
     their drivers, this finds a tail of any shape: a fat one, a jump, or several at once. One in
-    three rows stays in the body of the distribution.
+    three rows stays in the body of the distribution. Inside another `from_pool` it chooses among
+    that one's scenarios, and keeps its weights.
 
     Args:
         value: an estimate of `L` from the outer drivers, such as `risk.conditional_value`.
@@ -43,7 +44,7 @@ def from_pool(
         weighted: give the rows their likelihood ratios as weights, so that weighted means are those
             of the problem. A regression needs none, and without them is most exact in the tail.
         scenarios: the pool's size, rounded down to a power of two of at least 16,384. By default
-            it is about eight times the number of rows.
+            it is about four times the number of rows.
 
     >>> import jax, rmjax
     >>> rows = rmjax.from_pool(rmjax.sampler(), lambda z: -z[0])
@@ -57,24 +58,29 @@ def from_pool(
         raise TypeError(f"value must be a function of the outer drivers; got {value!r}.")
     if scenarios is not None:
         require_count(scenarios, "scenarios")
-    if weighted and getattr(sampler, "chooses_scenarios", False):
-        raise ValueError(
-            "This sampler chooses its own scenarios, so weights for a pool's would be wrong. Give"
-            " weighted=False, or a sampler that does not."
-        )
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
         pool_key, choice_key, key = split(key, 3)
-        most = scenarios or min(max(8 * n, 2**14), _POOL_NUMBERS // outer_size(problem))
-        pool = PoolSource(pool_key, problem, on_rows(value, problem), levels).pool(most)
-        uniforms = uniform_from_normal(even_rows(choice_key, 0, n, 1, np.float64)[:, 0])
-        ranks, ratios = pool.choose(pool.chances(levels, tail=0.5, near=0.17), uniforms)
-        weights: Any = ratios.astype(pool.z.dtype) if weighted else None
-        chosen = with_design(problem, scenarios=pool.z[pool.order[ranks]], weights=weights)
+        values, dtype, asked = on_rows(value, problem), driver_dtype(problem), problem.design
+        tails, weigh = tails_of(levels, dtype), weighted
+        if asked is None or asked.scenarios is None:
+            size = block_rows(problem, scenarios or 4 * n)
+            pool = find_pool(pool_key, problem, values, tails, size)[0]
+        else:
+            pool = exact_pool(asked.scenarios, asked.weights, values)
+            weigh |= asked.weights is not None
+        chances = tail_chances(pool, tails, *on_device(list(_SHARES), dtype))
+        z, ratios = resized(_chosen(choice_key, pool, chances, capacity(n, outer_size(problem))), n)
+        chosen = with_design(problem, scenarios=z, weights=ratios if weigh else None)
         sample = drawn(sampler, key, chosen, n)
-        if weighted and sample.weights is None:  # it came through `scenarios`, which has none
-            sample = replace(sample, weights=on_device(np.resize(weights, len(sample.y))))
-        origin = dataclasses.replace(sample.origin, scenarios=len(pool.z))
-        return replace(sample, origin=origin)
+        if weigh and sample.weights is None:  # it came through `scenarios`, which has none
+            sample = replace(sample, weights=taken(ratios, np.arange(len(sample.y)) % n))
+        return replace(sample, origin=dataclasses.replace(sample.origin, scenarios=len(pool.z)))
 
-    return wrap_sampler("rmjax.from_pool", sampler, run, chooses_scenarios=True)
+    return wrap_sampler("rmjax.from_pool", sampler, run)
+
+
+@step
+def _chosen(key: PRNGKeyArray, pool: Pool, chances: Array, count: int) -> tuple[Array, Array]:
+    ranks, ratios = pool.choose(chances, van_der_corput(key, jnp.arange(count), chances.dtype))
+    return pool.z[ranks], ratios

@@ -1,133 +1,154 @@
 """The search for a law that puts outer scenarios in the tail. It sees only arrays."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._internal._checks import is_traced, poison, require
-from .._internal._host import namespace, product, softmax
-from .._internal._keys import split
-from .._internal._steps import outermost
-from ..core._tilt import Tilt, uniform_from_normal
-from ._rows import even_rows
+from .._internal._arrays import matmul
+from .._internal._keys import fold_in
+from .._internal._steps import on_device, power_of_two, step, while_loop
+from ..core._problem import Problem, driver_dtype, outer_size
+from ..core._tilt import Tilt, mixed
+from ._pool import Pool
+from ._rows import even_run
+from ._scenarios import given_scenarios
+from ._stretch import leading_directions, turned
 
 # From rows of outer drivers to an estimate of `L` in each.
-Values = Callable[[Float[Any, "n outer"]], Float[Any, " n"]]
+Values = Callable[[Float[Array, "n outer"]], Float[Array, " n"]]
 
 COMPONENTS = 4
 _ROUNDS = 3
-_EM_STEPS = 12
-_EM_ROWS = 2_048
-_EXPLORING = 0.2
-_NEGLIGIBLE = 1e-6  # the probability of scenarios without a finite value that may be passed over
+_EM_STEPS, _EM_ROWS = 12, 2_048
+_BLOCK_ROWS, _BLOCK_NUMBERS = 2**14, 2**23
+_TURNED_FROM, _TURNS = 8, 3  # with more outer drivers, Sobol's first columns go along the shifts
+
+
+class Source(NamedTuple):
+    """Blocks of outer scenarios that are aimed at a tail, in one sequence of Sobol points."""
+
+    key: PRNGKeyArray
+    found: Tilt
+    along: Float[Array, "outer turns"]
+
+    def block(self, index: Any, rows: int) -> tuple[Float[Array, "n outer"], Float[Array, " n"]]:
+        """The scenarios, and their likelihood ratios."""
+        return _block(self, np.int32(index) if isinstance(index, int) else index, rows)
+
+    def pool(self, values: Values, rows: int) -> Pool:
+        z, ratios = self.block(0, rows)
+        return Pool.of(z, values(z), ratios)
+
+    @property
+    def law(self) -> Tilt:
+        """What was found, with the same no narrower than the true law, that law, and a wider one."""
+        shifts, scales, shares = self.found.shifts, self.found.scales, self.found.shares
+        zero, one = jnp.zeros_like(shifts[:1]), jnp.ones_like(shares[:1])
+        return mixed(
+            (self.found, 0.3),
+            (Tilt(shifts, jnp.maximum(scales, 1), shares), 0.25),
+            (Tilt(zero, zero + 1, one), 0.3),
+            (Tilt(zero, zero + 1 + zero.size**-0.5, one), 0.15),
+        )
+
+
+def block_rows(problem: Problem, wanted: int = _BLOCK_ROWS) -> int:
+    """A power of two of scenarios, of which the drivers fit in memory."""
+    most = max(_BLOCK_NUMBERS // outer_size(problem), 1_024)
+    return power_of_two(min(max(wanted, _BLOCK_ROWS), most))
+
+
+def find_pool(
+    key: PRNGKeyArray, problem: Problem, values: Values, tails: Float[Array, " levels"], rows: int
+) -> tuple[Pool, Source | None]:
+    """A pool that is aimed at the tails, and its source; or the problem's given scenarios."""
+    if problem._given is None:
+        source = search_tail(key, problem, values, tails, block_rows(problem))
+        return source.pool(values, rows), source
+    return exact_pool(*given_scenarios(problem), values), None
+
+
+def exact_pool(
+    z: Float[Array, "n outer"], weights: Float[Array, " n"] | None, values: Values
+) -> Pool:
+    masses = on_device(np.ones(len(z), z.dtype) if weights is None else weights, z.dtype)
+    return Pool.of(z, values(z), masses, exact=True)
 
 
 def search_tail(
     key: PRNGKeyArray,
+    problem: Problem,
     values: Values,
-    size: int,
-    dtype: Any,
-    levels: Sequence[float],
-    *,
+    tails: Float[Array, " levels"],
+    rows: int,
     components: int = COMPONENTS,
-    scenarios: int = 2**13,
     scaled: bool = True,
-) -> Tilt:
+) -> Source:
     """Cross-entropy: draw from the last mixture, and fit a new one to the tail that shows.
 
     Args:
         scaled: let the components have deviations of their own, which a tail needs that comes from
             a driver near zero, as Student's does.
     """
-    zeros = np.zeros((components, size))
+    size = outer_size(problem)
+    zeros, along = np.zeros((components, size)), np.eye(size, _TURNS * (size > _TURNED_FROM))
     law = Tilt(zeros, zeros + 1, np.full(components, 1 / components))  # type: ignore[arg-type]
 
-    def improved(law: Tilt, turn: tuple[PRNGKeyArray, Any]) -> tuple[Tilt, None]:
-        round_key, exploring = turn  # that share of the draws is a little wider than the true law
-        wide = Tilt(zeros[:1], zeros[:1] + 1 + 0.5 / size**0.5, np.ones(1))  # type: ignore[arg-type]
-        normals = even_rows(round_key, 0, scenarios, 1 + size, dtype)
-        z, ratios = mixed((law, 1 - exploring), (wide, exploring))(normals[:, 0], normals[:, 1:])
-        losses, ratios = finite_values(values(z), ratios)
-        xp = namespace(losses)
-        order = xp.argsort(-losses)
-        target: Any = sum(_target(losses[order], ratios[order], level) for level in levels)
-        rows = xp.argsort(-target)[:_EM_ROWS]
-        starts = uniform_from_normal(normals[:components, 0])
-        chances = target[rows] / xp.sum(target[rows])
-        return _fit_mixture(z[order[rows]], chances, starts, scaled), None
+    def improve(state: tuple[Any, Source]) -> tuple[Any, Source]:
+        done, source = state
+        found = _improved(source.pool(values, rows), tails, source, scaled)
+        return done + 1, Source(fold_in(key, done + 1), *found)
 
-    keys, shares = split(key, _ROUNDS), [1.0] + [_EXPLORING] * (_ROUNDS - 1)
-    if not outermost():  # compile one round, and not each
-        return jax.lax.scan(improved, law, (jnp.stack(keys), jnp.array(shares)))[0]
-    for turn in zip(keys, shares, strict=True):
-        law, _ = improved(law, turn)
-    return law
+    start = Source(fold_in(key, 0), *on_device((law, along), driver_dtype(problem)))
+    return while_loop(lambda state: state[0] < _ROUNDS, improve, (0, start))[1]
 
 
-def mixed(*parts: tuple[Tilt, float]) -> Tilt:
-    """One mixture from several, each with its share."""
-    xp = namespace(parts)
-    shifts, scales = (
-        xp.vstack([getattr(x, name) for x, _ in parts]) for name in ("shifts", "scales")
-    )
-    return Tilt(shifts, scales, xp.concatenate([x.shares * share for x, share in parts]))
+@step
+def _block(source: Source, index: Int[Array, ""], rows: int) -> tuple[Array, Array]:
+    width, dtype = 1 + sum(source.along.shape), source.along.dtype
+    normals = even_run(source.key, index * rows, power_of_two(2 * rows - 1), width, dtype)[:rows]
+    return source.law(normals[:, 0], turned(normals[:, 1:], source.along))
 
 
-def finite_values(values: Any, ratios: Any) -> tuple[Any, Any]:
-    """Shifted draws reach so far that a sound model may overflow. Such scenarios get no weight."""
-    xp = namespace(values, ratios)
-    finite = xp.isfinite(values)
-    valid = require(
-        xp.mean(xp.where(finite, 0, ratios)) < _NEGLIGIBLE,
-        "The conditional values must be finite, but some are NaN or infinite. Check the problem's"
-        " outer function, and the proxy.",
-    )
-    least = xp.min(xp.where(finite, values, xp.inf))
-    return poison(valid, xp.where(finite, values, least)), xp.where(finite, ratios, 0)
-
-
-def _target(losses: Any, ratios: Any, level: float) -> Any:
-    """On scenarios from the worst down: an even blend of the ideal laws for VaR and for ES."""
-    xp = namespace(losses, ratios)
-    masses = ratios.astype(float) / xp.sum(ratios)
-    beyond = xp.clip(1 - level - (xp.cumsum(masses) - masses), 0, masses)
-    excess = beyond * (losses - xp.min(xp.where(beyond > 0, losses, xp.inf)))
-    return beyond / xp.sum(beyond) + excess / xp.where(xp.sum(excess) > 0, xp.sum(excess), 1)
+@step
+def _improved(pool: Pool, tails: Array, last: Source, scaled: bool) -> tuple[Tilt, Array]:
+    """A mixture for an even blend of the ideal laws for VaR and for ES."""
+    target = sum(sum(pool.tail_laws(tail)) for tail in tails) / (2 * len(tails))
+    # Evenly spaced draws from the target stand for it, however many scenarios it is spread over.
+    ranks = pool.choose(target, (jnp.arange(_EM_ROWS, dtype=tails.dtype) + 0.5) / _EM_ROWS)[0]
+    found = _fit_mixture(pool.z[ranks], target[ranks], len(last.found.shares), scaled)
+    return found, leading_directions(found.shifts * found.shares[:, None], last.along.shape[1])
 
 
 def _fit_mixture(
-    z: Float[Any, "n outer"], p: Float[Any, " n"], starts: Float[Any, " components"], scaled: bool
+    z: Float[Array, "n outer"], chances: Float[Array, " n"], components: int, scaled: bool
 ) -> Tilt:
-    """Weighted EM, from centres that are drawn far apart."""
-    xp = namespace(z, p)
-    z, distances, centres = z.astype(p.dtype), xp.full_like(p, 1e6), []
-    for start in starts:
-        chances = xp.cumsum(p * distances**2 + 1e-30)
-        centres.append(z[xp.minimum(xp.searchsorted(chances, start * chances[-1]), len(z) - 1)])
-        distances = xp.minimum(distances, xp.sum((z - centres[-1][None]) ** 2, axis=1))
+    """EM, from centres that are far apart. `chances` show how often each row is repeated."""
+    copies = jnp.maximum(chances * len(z), 1)
 
-    def step(_: int, law: Tilt) -> Tilt:
-        owned = p[None] * softmax(law.exponents(z))[0]
-        shares = xp.sum(owned, axis=1) + 1e-12
+    def far_centre(distances: Array, _: None) -> tuple[Array, Array]:
+        ends = jnp.cumsum(distances**2 + 1e-30)
+        centre = z[jnp.argmax(ends >= ends[-1] / 2)]
+        return jnp.minimum(distances, jnp.sum((z - centre[None]) ** 2, axis=1)), centre
+
+    def improve(_: int, law: Tilt) -> Tilt:
+        owned = jax.nn.softmax(law.exponents(z), axis=0) / len(z)
+        shares = jnp.sum(owned, axis=1) + 1e-12
         owned /= shares[:, None]
-        shifts = product(owned, z)
+        shifts = matmul(owned, z)
         # In many dimensions the noise of the estimates adds up, so only clear ones are kept.
-        noise = xp.sum(owned**2, axis=1)[:, None]
-        logs = xp.log(xp.maximum(product(owned, z**2) - shifts**2, 1e-6))
+        noise = matmul(owned**2, copies)[:, None]
+        logs = jnp.log(jnp.maximum(matmul(owned, z**2) - shifts**2, 1e-6))
         own = scaled & (logs**2 > 32 * noise)
-        length = xp.sum(shifts**2, axis=1, keepdims=True)
-        trust = xp.clip(1 - z.shape[1] * noise / (length + 1e-12), 0.3, 1)
-        shifts = xp.where(shifts**2 > 9 * noise, shifts, trust * shifts)
-        return Tilt(shifts, xp.where(own, xp.clip(xp.exp(logs / 2), 0.4, 2), 1), shares)
+        length = jnp.sum(shifts**2, axis=1, keepdims=True)
+        trust = jnp.clip(1 - z.shape[1] * noise / (length + 1e-12), 0.3, 1)
+        shifts = jnp.where(shifts**2 > 9 * noise, shifts, trust * shifts)
+        return Tilt(shifts, jnp.where(own, jnp.clip(jnp.exp(logs / 2), 0.4, 2), 1), shares)
 
-    shifts = xp.stack(centres)
-    law = Tilt(shifts, xp.ones_like(shifts), xp.ones_like(shifts[:, 0]) / len(shifts))
-    if is_traced(law):
-        return jax.lax.fori_loop(0, _EM_STEPS, step, jax.tree.map(jnp.asarray, law))
-    for count in range(_EM_STEPS):
-        law = step(count, law)
-    return law
+    shifts = jax.lax.scan(far_centre, jnp.full_like(chances, 1e6), length=components)[1]
+    law = Tilt(shifts, jnp.ones_like(shifts), jnp.ones_like(shifts[:, 0]) / components)
+    return jax.lax.fori_loop(0, _EM_STEPS, improve, law)

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._internal._arrays import as_float, matmul, safe_sqrt
 from .._internal._batching import map_in_chunks
 from .._internal._checks import require, require_count, require_finite, require_level
-from .._internal._steps import on_device
 from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ..core._tilt import Mixture
+from ._pool import tails_of
 from ._shift_search import COMPONENTS, Values, search_tail
 
 
@@ -76,12 +76,9 @@ def tail_mixture(
     require_level(level)
     require_count(components, "components")
     require_count(scenarios, "scenarios", minimum=16)
-    size, dtype = outer_size(problem), driver_dtype(problem)
-    options = {"components": components, "scenarios": scenarios}
-    law = search_tail(
-        key, on_rows(value, problem), size, dtype, [float(level)], scaled=False, **options
-    )
-    return Mixture(*on_device((law.shifts, law.shares), dtype))
+    values, tails = on_rows(value, problem), tails_of([float(level)], driver_dtype(problem))
+    law = search_tail(key, problem, values, tails, scenarios, components, scaled=False).found
+    return Mixture(law.shifts, law.shares)
 
 
 def on_rows(

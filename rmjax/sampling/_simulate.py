@@ -9,11 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import cast, flatten, replace
+from .._internal._arrays import as_float, cast, flatten, replace
 from .._internal._batching import map_rows
 from .._internal._checks import require, require_choice, require_count, require_finite
-from .._internal._host import namespace
-from .._internal._steps import require_values
+from .._internal._steps import on_device
 from ..core._outside import Batched
 from ..core._problem import (
     Problem,
@@ -29,10 +28,9 @@ from ..core._problem import (
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Origin, Sample
 from ..core._tilt import Design
-from ._designed import NOT_FINITE, READS_FEATURES, designed_sample
+from ._designed import NOT_FINITE, READS_FEATURES, designed_sample, stretched
 from ._drivers import Drivers, pseudo_random
 from ._evaluate import DerivativeError, require_slopes
-from ._stretch import stretched_along, stretched_evenly
 
 
 def simulate(
@@ -73,7 +71,6 @@ def simulate(
     require(directions is None or not stretch, "Give stretch or stretch_along, not both.")
     count = require_count(samples, "samples")
     if design is not None or isinstance(problem.inner, Batched):
-        require_values("A NumPy model, or a sampler,", key, problem)
         design = design or Design()
         if stretch or directions is not None:
             design = design._replace(stretch=stretch, stretch_along=directions)
@@ -101,7 +98,7 @@ def simulate(
 def checked_directions(problem: Problem, rows: ArrayLike | None) -> Array | None:
     if rows is None:
         return None
-    directions = namespace(rows).asarray(rows, driver_dtype(problem))
+    directions = on_device(as_float(rows), driver_dtype(problem))
     if directions.ndim != 2 or directions.shape[1] != problem.dimension:
         raise ValueError(
             f"stretch_along needs rows of {problem.dimension} drivers; got {directions.shape}."
@@ -158,10 +155,8 @@ def _row(
     first, dtype = normal_count(problem, "train"), driver_dtype(problem)
     # One draw for both sets of drivers, as quasi-random points must have.
     z, weight = drivers(key, index, (first + math.prod(problem.inner_shape),), dtype), None
-    if along is not None:
-        z, weight = stretched_along(z, jnp.pad(along, ((0, 0), (len(z) - problem.dimension, 0))))
-    elif stretch:
-        z, weight = stretched_evenly(z, stretch)
+    if along is not None or stretch:
+        z, weight = stretched(stretch, along, z)
     (z_outer, _), z_inner = outer_drivers(problem, "train", z[:first]), z[first:]
     if inputs == "drivers":
         x = jnp.concatenate([z_outer, z_inner])

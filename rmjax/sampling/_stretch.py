@@ -1,47 +1,48 @@
-"""Stretching and turning normal drivers, in NumPy or in JAX, for one scenario or for many."""
+"""Stretching and turning normal drivers, for one scenario or for many."""
 
 import math
-from typing import Any
 
-from jaxtyping import Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from .._internal._host import namespace, one_thread, product
+from .._internal._arrays import matmul
 
 
-def stretched_evenly(z: Float[Any, "*n size"], amount: float) -> tuple[Any, Float[Any, "*n"]]:
+def stretched_evenly(z: Float[Array, "*n size"], amount: float) -> tuple[Array, Float[Array, "*n"]]:
     """By `1 + amount / sqrt(size)` in every direction, with the likelihood ratio."""
-    xp, size = namespace(z), z.shape[-1]
+    size = z.shape[-1]
     factor = 1 + amount / max(size, 1) ** 0.5
-    return factor * z, xp.exp(size * math.log(factor) - (factor**2 - 1) * xp.sum(z**2, axis=-1) / 2)
+    exponent = size * math.log(factor) - (factor**2 - 1) * jnp.sum(z**2, axis=-1) / 2
+    return factor * z, jnp.exp(exponent)
 
 
 def stretched_along(
-    z: Float[Any, "*n size"], directions: Float[Any, "count size"]
-) -> tuple[Any, Float[Any, "*n"]]:
+    z: Float[Array, "*n size"], directions: Float[Array, "count size"]
+) -> tuple[Array, Float[Array, "*n"]]:
     """By `I + G'G / |G|^2`. One direction is doubled, and no ratio exceeds `e`."""
-    xp = namespace(z, directions)
-    largest = xp.max(xp.abs(directions), initial=0)
-    g = xp.asarray(directions) / xp.where(largest > 0, largest, 1)
-    g = (g / xp.maximum(xp.linalg.norm(g), 1)).astype(z.dtype)
-    moved = product(product(z, g.T), g)
-    factor = xp.linalg.cholesky(xp.eye(len(g), dtype=z.dtype) + product(g, g.T))
-    exponent = 2 * xp.sum(xp.log(xp.diag(factor))) - xp.sum(moved * (z + moved / 2), axis=-1)
-    return z + moved, xp.exp(exponent)
+    largest = jnp.max(jnp.abs(directions), initial=0)
+    g = directions / jnp.where(largest > 0, largest, 1)
+    g = (g / jnp.maximum(jnp.linalg.norm(g), 1)).astype(z.dtype)
+    moved = matmul(matmul(z, g.T), g)
+    factor = jnp.linalg.cholesky(jnp.eye(len(g), dtype=z.dtype) + matmul(g, g.T))
+    exponent = 2 * jnp.sum(jnp.log(jnp.diag(factor))) - jnp.sum(moved * (z + moved / 2), axis=-1)
+    return z + moved, jnp.exp(exponent)
 
 
-@one_thread()
-def leading_directions(rows: Float[Any, "count size"], most: int) -> Float[Any, "size kept"]:
+def leading_directions(rows: Float[Array, "count size"], most: int) -> Float[Array, "size kept"]:
     """Orthonormal directions in which the rows are largest."""
-    return namespace(rows).linalg.svd(rows, full_matrices=False)[2][:most].T
+    if not most:
+        return jnp.zeros((rows.shape[1], 0), rows.dtype)
+    rows = jnp.nan_to_num(rows / jnp.max(jnp.abs(rows)))
+    return jnp.linalg.svd(rows, full_matrices=False)[2][:most].T
 
 
 def turned(
-    z: Float[Any, "n kept+size"], directions: Float[Any, "size kept"]
-) -> Float[Any, "n size"]:
+    z: Float[Array, "n kept+size"], directions: Float[Array, "size kept"]
+) -> Float[Array, "n size"]:
     """Standard normals whose parts along the directions are the first columns of `z`.
 
     Sobol points are most even in their first columns, so this gives those to what matters most.
     """
     leading, rest = z[:, : directions.shape[1]], z[:, directions.shape[1] :]
-    directions = directions.astype(z.dtype)
-    return rest + product(leading - product(rest, directions), directions.T)
+    return rest + matmul(leading - matmul(rest, directions), directions.T) if leading.size else rest

@@ -49,7 +49,9 @@ def choose(key: PRNGKeyArray, method: str, sample: Sample) -> tuple[str, Fit]:
         best = BestOf(fits, folds=_FOLDS, slopes=True)
         if rows > 4 * _FOLDS:  # folds of one size share their compiled code
             sample = head(sample, rows - rows % _FOLDS)
-    name, errors, trials = best.choose(key, sample)
+    names, index, misses, trials = best.choose(key, sample)
+    name = names[index]
+    errors = {} if misses is None else dict(zip(names, misses.tolist(), strict=True))
     if errors and errors[name] > _EXACT * np.std(np.asarray(sample.y, float)):
         # Noisy labels hide large differences between proxies in small ones between their errors.
         # So the least error wins however narrowly, unless a fit without idle directions is close.

@@ -11,9 +11,8 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_finite
-from ..._internal._host import map_chunks
 from ..._internal._keys import split
-from ..._internal._steps import on_device
+from ..._internal._steps import map_chunks, on_device
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem, traced_formula
 from ...core._risk import NON_FINITE_ADVICE, Risk, summarise
 from ...sampling._evaluate import losses_of, states_of

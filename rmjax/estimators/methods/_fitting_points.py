@@ -9,7 +9,7 @@ from scipy.special import erf
 from ..._internal._checks import require_finite
 from ...core._problem import Problem, driver_dtype
 from ...core._proxy import Fit
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk
 from ...core._sample import Sample
 from ...sampling._drivers import sobol
 from ...sampling._evaluate import inputs_of, states_of
@@ -36,7 +36,7 @@ def on_fitting_points(fit: Fit, budget: int, level: float, most_points: int) -> 
         proxy = fit(paths.next_key(), sample)
         return measure(paths.next_key(), problem, proxy, inputs="state", level=level, outer=outer)
 
-    return at_level(estimator, level, fits_proxy=True)
+    return estimator
 
 
 def _flattened(z: Float[np.ndarray, "n outer"], level: float) -> Float[np.ndarray, "n outer"]:

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
 from ._figures import (
     antithetic_gap,
@@ -52,7 +52,7 @@ def jackknife(
         figures = figures_of(losses, *settings) + antithetic_gap(table, *settings)
         return paths.risk(figures, losses, *settings, inner=table.shape[1] * paths.unit)
 
-    return at_level(estimator, level)
+    return estimator
 
 
 def _scenario_count(paths: Paths, level: float) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from ...core._problem import Problem, given_count
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
 from ._figures import antithetic_gap, density, extrapolation_bias, figures_of, plain_bias
 from ._paths import Paths, Vector, require_settings
@@ -64,7 +64,7 @@ def multilevel(
         plan = {"inner": [each * paths.unit for each in batches], "outer": counts}
         return paths.risk(figures, losses, ratios, level, threshold, **plan)
 
-    return at_level(estimator, level)
+    return estimator
 
 
 def _levels(paths: Paths, level: float) -> tuple[Int[np.ndarray, " levels"], ...]:

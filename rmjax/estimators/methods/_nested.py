@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._internal._checks import require_count
 from ...core._problem import Problem, require_problem
-from ...core._risk import Estimator, Risk, at_level, summarise
+from ...core._risk import Estimator, Risk, summarise
 from ...sampling._drivers import Drivers, pseudo_random
 from ...sampling._inner import inner_means
 from ...sampling._scenarios import require_tail, scenario_source, warn_of_thin_tail
@@ -47,4 +47,4 @@ def nested(
         losses = inner_means(inner_key, problem, source, index, inner, drivers, common=common)[0]
         return summarise(losses, ratios, level, evaluations=outer * inner * problem.cost)
 
-    return at_level(estimator, level)
+    return estimator

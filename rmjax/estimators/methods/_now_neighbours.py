@@ -7,7 +7,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._checks import require_finite
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
 from ...sampling._evaluate import inputs_of
 from ._figures import figures_of
@@ -52,7 +52,7 @@ def now_neighbours(
         figures = figures_of(losses, *settings)
         return paths.risk(figures, losses, *settings, inner=inner, neighbours=neighbours)
 
-    return at_level(estimator, level)
+    return estimator
 
 
 def _smoothed(

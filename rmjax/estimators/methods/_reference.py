@@ -23,7 +23,7 @@ from ...core._problem import (
     require_problem,
     traced_formula,
 )
-from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk, at_level, summarise
+from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk, summarise
 from ...sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
 from ...sampling._inner import inner_mean, inner_means
 from ...sampling._problem_transforms import tilt
@@ -108,7 +108,7 @@ def reference(
         risk = repeat(once, repetitions)(key, problem)
         return replace(risk, evaluations=risk.evaluations + (pilot if problem.exact is None else 0))
 
-    return at_level(estimator, level)
+    return estimator
 
 
 def conditional_values(

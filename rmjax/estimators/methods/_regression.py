@@ -3,14 +3,15 @@
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import average, replace
 from ..._internal._batching import map_rows, spreading_jit
-from ..._internal._checks import require, require_choice, require_count, warn_if
+from ..._internal._checks import is_traced, require, require_choice, require_count
 from ..._internal._functions import as_pytree
 from ..._internal._keys import split
-from ..._internal._steps import on_device
+from ..._internal._steps import cond
 from ...core._problem import (
     Problem,
     driver_dtype,
@@ -18,11 +19,9 @@ from ...core._problem import (
     with_design,
 )
 from ...core._proxy import Fit, Proxy, as_proxy, cost_of, no_closed_form, require_fit
-from ...core._risk import Estimator, Risk, at_level, summarise
+from ...core._risk import Estimator, Risk, summarise, with_verdicts
 from ...core._sample import Sample, Sampler, probabilities
-from ...proxies._standard import mean_of
-from ...proxies.transforms._best_of import BestOf
-from ...proxies.transforms._state import InState
+from ...proxies._standard import Selection, mean_of, selected
 from ...sampling._drivers import Drivers, pseudo_random, sobol
 from ...sampling._evaluate import IS_NUMPY
 from ...sampling._samplers import drawn, require_closed_form, require_sampler
@@ -56,7 +55,8 @@ def regress(
     This is regress-later if the sampler gives drivers, and regress-now if it gives states.
     `diagnostics` has `"gradient_evaluations"`, `"used_derivatives"` and any `"objection"` to them,
     of which it also warns. With `proxies.best_of` it has the chosen `"fit"` and every candidate's
-    `"held_out_errors"`, and `risk.proxy` is the best proxy of the drivers if there is one.
+    `"held_out_errors"`, and `risk.proxy` is the best proxy of the drivers if there is one. Under
+    `jit`, `"fit"` is that candidate's place among them, and `verdicts` stand for the objection.
 
     Args:
         samples: the rows to ask of the sampler.
@@ -78,35 +78,44 @@ def regress(
         require_closed_form(fit, sampler, require_problem(problem))
         sample_key, fit_key, outer_key = split(key, 3)
         sample = drawn(sampler, sample_key, problem, samples)
-        proxy, shown, diagnostics = _fit_and_explain(fit, fit_key, sample)
+        choice = selected(fit, fit_key, sample)
         options: dict[str, Any] = {"level": level, "outer": outer, "outer_drivers": outer_drivers}
         inputs: Any = inputs_of_sample(sample, problem)
-        risk = measure(outer_key, problem, proxy, inputs=inputs, sample=sample, **options)
-        return replace(risk, proxy=as_pytree(shown), diagnostics=risk.diagnostics | diagnostics)
+        risk = measure(outer_key, problem, choice.proxy, inputs=inputs, sample=sample, **options)
+        diagnostics, refused = _explained(choice, sample)
+        risk = replace(
+            risk, proxy=as_pytree(choice.shown), diagnostics=risk.diagnostics | diagnostics
+        )
+        risk = with_verdicts(risk, derivatives_refused=refused)
+        if is_traced(risk):  # text cannot leave a traced function
+            del risk.diagnostics["objection"]
+        return risk
 
-    estimator.chooses_scenarios = getattr(sampler, "chooses_scenarios", False)  # type: ignore[attr-defined]
-    return at_level(estimator, level, fits_proxy=True)
+    return estimator
 
 
-def _fit_and_explain(
-    fit: Fit, key: PRNGKeyArray, sample: Sample
-) -> tuple[Any, Any, dict[str, Any]]:
-    """The proxy to measure, the one to hand to the user, and what there is to say of them."""
-    diagnostics: dict[str, Any] = {}
-    if isinstance(fit, BestOf):
-        choice = fit.choose(key, sample)
-        proxy = shown = fit.refit(key, sample, choice)
-        diagnostics = {"fit": choice.name, "held_out_errors": choice.errors}
-        of_drivers = [name for name, x in choice.trials.items() if not isinstance(x, InState)]
-        if isinstance(proxy, InState) and of_drivers:
-            shown = choice.trials[min(of_drivers, key=choice.errors.__getitem__)]
-    else:
-        proxy = shown = fit(key, sample)
-    report, objection = getattr(proxy, "report", None), sample.origin.objection
-    used = sample.dydx is not None if report is None else report.used_derivatives
-    surprising = objection not in (None, IS_NUMPY) and not used
-    warn_if(surprising, f"The payoff's derivatives were not used: {objection}.")
-    return proxy, shown, diagnostics | {"used_derivatives": used, "objection": objection}
+def _explained(choice: Selection, sample: Sample) -> tuple[dict[str, Any], Any]:
+    """What there is to say of a fit, and whether it lacked derivatives that were asked for."""
+    report, used = getattr(choice.winner, "report", None), choice.used_derivatives
+    if used is None:
+        used = sample.dydx is not None if report is None else report.used_derivatives
+    objection = sample.origin.objection
+    refused: Any = objection not in (None, IS_NUMPY)
+    if is_traced(sample.derivative_weights):
+        refused = ~jnp.any(sample.derivative_weights > 0)  # type: ignore[operator]
+    diagnostics = {"used_derivatives": used, "objection": objection}
+    if sample.origin.scenarios:
+        diagnostics["pool"] = sample.origin.scenarios
+    if choice.names:
+        traced, errors = is_traced(sample), () if choice.errors is None else choice.errors
+        errors = list(errors) if traced else np.asarray(errors).tolist()
+        pairs = zip(choice.names, errors, strict=False)
+        tried = {name: x for name, x in pairs if traced or x < np.inf}
+        diagnostics |= {
+            "fit": choice.index if traced else choice.names[choice.index],
+            "held_out_errors": tried,
+        }
+    return diagnostics, refused & (used ^ True)
 
 
 def regress_now(
@@ -202,14 +211,18 @@ def measure(
         raise TypeError(_NO_DRIVERS)
     arguments = key, problem, value.on_rows, outer, outer_drivers
     losses, ratios = values_over_scenarios(*arguments, "measure")
-    mean = None if given else value.today(driver_dtype(problem))
-    if mean is None and ratios is not None and not given:
-        # Tilted scenarios say little about the middle of the distribution.
-        mean = average(values_over_scenarios(*arguments, "plain")[0])
+    today, exact = value.today(driver_dtype(problem))
+
+    mean = average(losses, ratios)
+    if ratios is not None and not given:  # tilted scenarios say little about the middle
+        mean = cond(
+            exact, lambda: today, lambda: average(values_over_scenarios(*arguments, "plain")[0])
+        )
+    mean = cond(exact, lambda: today, lambda: mean)
     spent, gradients = cost_of(proxy if sample is None else sample)
     fields = {"evaluations": spent, "proxy": as_pytree(proxy), "conditional_value": value}
     diagnostics = {"gradient_evaluations": gradients}
-    return summarise(losses, ratios, level, mean=on_device(mean), diagnostics=diagnostics, **fields)
+    return summarise(losses, ratios, level, mean=mean, diagnostics=diagnostics, **fields)
 
 
 def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> Float[Array, ""]:

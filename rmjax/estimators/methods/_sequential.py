@@ -5,7 +5,7 @@ from jaxtyping import Int, PRNGKeyArray
 from scipy.special import ndtri
 
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
 from ._figures import figures_of, most_batches, plain_bias, quantile, quantile_variance
 from ._paths import Paths, Scenarios, Vector, require_settings
@@ -69,7 +69,7 @@ def sequential(
         figures[2] = _shortfall(paths, scenarios, losses, level)
         return paths.risk(figures, losses, *settings, inner=counts * paths.unit)
 
-    return at_level(estimator, level)
+    return estimator
 
 
 def _scenario_count(paths: Paths, level: float, reserve: int) -> int:

@@ -16,7 +16,7 @@ from ..._internal._steps import on_device
 from ...core._measures import value_at_risk
 from ...core._problem import Problem, require_problem
 from ...core._proxy import Fit, Proxy, as_proxy, require_fit
-from ...core._risk import Estimator, Risk, at_level, summarise
+from ...core._risk import Estimator, Risk, summarise
 from ...core._sample import Sample
 from ...proxies._predict import predict
 from ...sampling._drivers import Drivers, is_independent, pseudo_random
@@ -80,7 +80,7 @@ def single_stage(
         fields = _fields(problem, fit, first, outer * pilot, 0, {"standard_deviation": spread})
         return summarise(losses, first.ratios, level, mean=mean, **fields)
 
-    return at_level(estimator, level, fits_proxy=True)
+    return estimator
 
 
 def two_stage(
@@ -157,7 +157,7 @@ def two_stage(
         mean = average(first.sample.y, first.ratios)
         return summarise(losses, first.ratios, level, mean=mean, **fields)
 
-    return at_level(estimator, level, fits_proxy=True)
+    return estimator
 
 
 class _Ranking(NamedTuple):

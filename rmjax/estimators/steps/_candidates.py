@@ -1,10 +1,9 @@
-"""The fits that `estimate` chooses among."""
+"""The fits that `proxies.best_network` chooses among, one by one, to mix with others."""
 
 from ... import proxies
 from ...core._problem import Problem, require_problem
 from ...core._proxy import Fit
-
-_FEW_INPUTS = 12
+from ...proxies.smooth._fits import FEW_DIRECTIONS, FEW_INPUTS, ON_SLOPES
 
 
 def candidates(problem: Problem) -> dict[str, Fit]:
@@ -16,9 +15,9 @@ def candidates(problem: Problem) -> dict[str, Fit]:
     """
     require_problem(problem)
     network = proxies.smooth_network()
-    twin = proxies.differential(network, derivatives=0.3, per_input=False)
+    twin = proxies.differential(network, derivatives=ON_SLOPES, per_input=False)
     fits = {"differential network": twin, "network": network}
-    if problem.dimension > _FEW_INPUTS or problem._given is not None:
-        fits["narrow network"] = proxies.smooth_network(directions=7)
+    if problem.dimension > FEW_INPUTS or problem._given is not None:
+        fits["narrow network"] = proxies.smooth_network(directions=FEW_DIRECTIONS)
     in_state = {f"{name} in the state": proxies.in_state(fit) for name, fit in fits.items()}
     return in_state if problem._given is not None else fits | in_state

@@ -3,16 +3,19 @@
 import warnings
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._checks import FitWarning, require, require_count
 from ..._internal._keys import split
+from ..._internal._steps import resized, step, taken
 from ...core._problem import Problem, outer_size
 from ...core._proxy import Fit, require_fit
-from ...core._sample import Sample, Sampler, concatenate, probabilities, with_effort
-from ...proxies._standard import fitted
-from ...proxies.transforms._robust import shares_kept
+from ...core._sample import Padded, Sample, Sampler, concatenate, with_effort
+from ...proxies._standard import reciprocal, selected
+from ...proxies.transforms._robust import influences, shares_kept
 from ...sampling._samplers import (
     drawn,
     require_closed_form,
@@ -51,22 +54,22 @@ def tail_focused(
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
         require_count(n, "The number of rows, to leave some for a pilot,", 12)
         require_closed_form(fit, sampler, problem)
-        pilot_key, fit_key, slope_key, key = split(key, 4)
+        pilot_key, fit_key, key = split(key, 3)
         count = int(np.clip(round(pilot * n), 4, min(n - 1, _MOST_PILOT_ROWS)))
         first = drawn(sampler, pilot_key, problem, count)
         with warnings.catch_warnings():  # a rough pilot costs efficiency, never correctness
             warnings.simplefilter("ignore", FitWarning)
-            proxy = fitted(fit, fit_key, with_effort(first, _PILOT_EFFORT))
+            proxy = selected(fit, fit_key, with_effort(first, _PILOT_EFFORT)).proxy
         value = ProxyValue(problem, proxy, inputs_of_sample(first, problem))
         later = sampler
         if value.is_martingale and first.origin.drivers:
-            z = np.asarray(first.x)[:SLOPE_POINTS, : outer_size(problem)]
-            along = toward_outliers(value.inner_slopes(slope_key, z), first)
-            later = stretched(sampler, along=np.pad(along, ((0, 0), (z.shape[1], 0))))
+            x, size = resized(first.x, SLOPE_POINTS), outer_size(problem)
+            slopes = value.control(taken(x, np.s_[:, :size]), taken(x, np.s_[:, size:]))[1]
+            later = stretched(sampler, along=toward_outliers(slopes, Padded.of(first)))
         rest = from_pool(later, value, level=levels, weighted=False)(key, problem, n - count)
         return concatenate([first, rest])
 
-    return wrap_sampler("rmjax.tail_focused", sampler, run, chooses_scenarios=True)
+    return wrap_sampler("rmjax.tail_focused", sampler, run)
 
 
 def inputs_of_sample(sample: Sample, problem: Problem) -> str:
@@ -76,16 +79,19 @@ def inputs_of_sample(sample: Sample, problem: Problem) -> str:
     return "drivers" if sample.x.shape[1] == problem.dimension > outer_size(problem) else "state"
 
 
-def toward_outliers(slopes: Float[np.ndarray, "count inner"], sample: Sample) -> np.ndarray:
+@step
+def toward_outliers(
+    slopes: Float[Array, "count inner"], rows: Padded
+) -> Float[Array, "count dimension"]:
     """Directions to stretch along: `slopes`, with half the stretch moved to outliers' gradients."""
-    if sample.dydx is None:
-        return slopes
-    y, dydx = np.asarray(sample.y, float), np.asarray(sample.dydx)
-    squares = (y - np.median(y)) ** 2 + np.einsum("ij,ij->i", dydx, dydx, dtype=float)
-    kept = shares_kept(probabilities(sample) * squares)
-    worst = np.argsort(kept)[: min(_OUTLIERS, np.sum(kept < 1))]
-    if worst.size == 0:
-        return slopes
-    wild, rest = dydx[worst, -slopes.shape[1] :].astype(float), slopes[len(worst) :].astype(float)
-    wild /= np.maximum(np.linalg.norm(wild, axis=1, keepdims=True), 1e-300) * len(wild) ** 0.5
-    return np.vstack([wild, rest / max(float(np.linalg.norm(rest)), 1e-300)])
+    squares = jnp.sum(influences(rows.x, rows.y, rows.dydx, rows.live), axis=0)
+    kept = shares_kept((rows.probabilities * squares)[None], rows.live)[0]
+    least, worst = jax.lax.top_k(-kept, _OUTLIERS)
+    wild = rows.dydx[worst, -slopes.shape[1] :] * ((least > -1) & (rows.trust[worst] > 0))[:, None]
+    wild, slopes = _unit(jax.vmap(_unit)(wild)), _unit(slopes[_OUTLIERS:])
+    return jnp.pad(jnp.vstack([wild, slopes]), ((0, 0), (rows.x.shape[1] - slopes.shape[1], 0)))
+
+
+def _unit(x: Array) -> Array:
+    x = x * reciprocal(jnp.max(jnp.abs(x)))
+    return x * reciprocal(jnp.linalg.norm(x))

@@ -6,46 +6,86 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._internal._checks import is_traced, poison, require_finite
-from ..._internal._host import group_sums, namespace
-from ..._internal._keys import split
-from ..._internal._steps import outermost
-from ...core._problem import Problem, driver_dtype
+from ..._internal._checks import require_finite
+from ..._internal._steps import (
+    joined,
+    light_step,
+    map_blocks,
+    map_chunks,
+    on_device,
+    power_of_two,
+    resized,
+    step,
+)
+from ...core._problem import Problem
 from ...core._risk import NON_FINITE_ADVICE
-from ...core._tilt import uniform_from_normal
+from ...sampling._drivers import van_der_corput
 from ...sampling._evaluate import losses_of, states_of
 from ...sampling._pool import Pool
-from ...sampling._rows import even_rows
+from ...sampling._rows import even_run
 from ...sampling._stretch import leading_directions, stretched_along, turned
-from ._value import ProxyValue
+from ._value import SLOPE_POINTS, ProxyValue
 
-_LEAST_REPLICATES = 8
+_LEAST_REPLICATES, _MOST_REPLICATES = 8, 15
 _TURNED = 6  # inner directions that get Sobol's first columns, where there are more drivers
-_BATCH_NUMBERS = 2**24
+_BATCH_NUMBERS, _PIECES = 2**23, 32
+
+
+class Draws(NamedTuple):
+    """By row: a scenario's place in the pool and its likelihood ratio, and a loss on a path."""
+
+    ranks: Int[Array, " n"]
+    ratios: Float[Array, " n"]
+    weights: Float[Array, " n"]  # the path's own likelihood ratio
+    losses: Float[Array, " n"]
+    controls: Float[Array, " n"]
 
 
 class Residuals(NamedTuple):
-    """By replicate and row. Consecutive groups of `inner` rows share a scenario of the pool.
+    """By replicate and row, in some unit. Groups of `inner` rows share a scenario of the pool.
 
     Attributes:
         ranks, ratios: the scenario's place in the pool, and its likelihood ratio.
         means, variances: the mean residual of the row's group, and the variance of that mean.
         leads: whether the row is the first of its group, and so stands for it.
+        replicates: how many are not padding. The others have ratios of 0.
     """
 
-    ranks: Int[Any, "replicates rows"]
-    ratios: Float[Any, "replicates rows"]
-    means: Float[Any, "replicates rows"]
-    variances: Float[Any, "replicates rows"]
-    leads: Bool[Any, "replicates rows"]
-    inner: Int[Any, ""]
+    ranks: Int[Array, "replicates rows"]
+    ratios: Float[Array, "replicates rows"]
+    means: Float[Array, "replicates rows"]
+    variances: Float[Array, "replicates rows"]
+    leads: Bool[Array, "replicates rows"]
+    inner: Int[Array, ""]
+    replicates: Int[Array, ""]
+
+    @classmethod
+    def of(cls, draws: Draws, inner: Array, replicates: Array, unit: Array) -> "Residuals":
+        draws = jax.tree.map(lambda x: x.reshape(_MOST_REPLICATES, -1), draws)
+        found, rows = draws.weights * (draws.losses - draws.controls) / unit, draws.ranks.shape[1]
+        replicate, row = jnp.indices(found.shape)
+        paths = jnp.where(replicate == 0, 2, inner)
+        groups = replicate * rows + row % (rows // paths)
+
+        def summed(terms: Array) -> Array:
+            return jax.ops.segment_sum(terms.ravel(), groups.ravel(), groups.size)[groups]
+
+        means = summed(found) / paths
+        variances = summed((found - means) ** 2) / (paths * (paths - 1))
+        live = replicate < replicates
+        leads = live & (replicate > 0) & (row < rows // paths)
+        return cls(draws.ranks, draws.ratios * live, means, variances, leads, inner, replicates)
+
+    def average(self, terms: Float[Array, "replicates rows"]) -> Float[Array, ""]:
+        """Of terms that are 0 in the padding."""
+        return jnp.sum(terms) / (self.replicates * terms.shape[1])
 
 
 def replicate_sizes(samples: int) -> tuple[int, int]:
     """From 8 to 15 replicates of a power of two of rows, within this many."""
-    rows = 2 ** ((samples // _LEAST_REPLICATES).bit_length() - 1)
+    rows = power_of_two(samples // _LEAST_REPLICATES)
     return samples // rows, rows
 
 
@@ -54,82 +94,95 @@ def draw_residuals(
     problem: Problem,
     value: ProxyValue,
     pool: Pool,
-    chances: Float[Any, " pool"],
+    chances: Float[Array, " pool"],
     samples: int,
-    along: Float[Any, "count inner"] | None,
-) -> Residuals:
-    """Sobol's first column picks the scenario, and the others are the inner drivers.
+    along: Float[Array, "count inner"] | None,
+) -> tuple[Draws, Int[Array, ""]]:
+    """The rows of `Residuals.of`, and the paths for each scenario.
 
     The first replicate gives each scenario two independent paths, which show how much of a residual
     is noise and how much is the proxy's error. That sets the paths per scenario of the others.
+    Each replicate is drawn in pieces, as many at a time as fit in memory.
     """
     (replicates, rows), size = replicate_sizes(samples), math.prod(problem.inner_shape)
-    xp, dtype = namespace(pool), driver_dtype(problem)
-    wide = along is not None and size > _TURNED
-    directions = leading_directions(along, _TURNED) if wide else np.zeros((size, 0))
-    width, keys = 1 + directions.shape[1] + size, split(key, replicates + 1)
+    fitting = power_of_two(_BATCH_NUMBERS // (1 + _TURNED + size + pool.z.shape[1]))
+    piece = min(rows // 2, fitting)
+    together, two = min(fitting // piece, _PIECES), on_device(np.int32(2))
 
-    def residuals(keys: list[Any], uniforms: Any) -> Any:
-        """Of shape `[keys, rows]`, like `uniforms`, from batches that fit in memory."""
-        count, found = uniforms.shape[1], []
-        step = min(count, 2 ** max(_BATCH_NUMBERS // width, 1).bit_length() // 2)
-        together = max(_BATCH_NUMBERS // (width * count), 1)
-        for first in range(0, len(keys), together):
-            for start in range(0, count, step):
-                normals = _points(keys[first : first + together], start, step, width, dtype)
-                chosen = uniforms[first : first + together, start : start + step].ravel()
-                z = pool.z[pool.order[pool.choose(chances, chosen)[0]]]
-                z_inner, weights = turned(normals.reshape(-1, width)[:, 1:], directions), 1
-                if along is not None:
-                    z_inner, weights = stretched_along(z_inner, along)
-                y = losses_of(problem, states_of(problem, z), z_inner)
-                valid = require_finite(y, "The payoff", NON_FINITE_ADVICE)
-                found.append(poison(valid, weights * (y.astype(float) - value.control(z, z_inner))))
-        return xp.concatenate(found).reshape(uniforms.shape)
+    def drawn(pieces: Any, inner: Array, along: Array | None) -> tuple[Array, ...]:
+        shared = key, pool, chances, inner, along
+        return map_chunks(lambda x: _draw(*shared, x, rows, piece, size), pieces, together)
 
-    def selectors(keys: list[Any], count: int) -> Any:
-        return uniform_from_normal(_points(keys, 0, count, 1, dtype)[..., 0].astype(float))
+    if along is None and value.is_martingale:
+        # A proxy is furthest off where the loss runs away, too rarely for plain draws to show.
+        unused = _MOST_REPLICATES * rows // piece + np.arange(
+            -(-SLOPE_POINTS // piece), dtype=np.int32
+        )
+        nowhere = on_device(np.zeros((SLOPE_POINTS, size), pool.z.dtype))
+        along = value.control(*resized(drawn(unused, two, nowhere)[:2], SLOPE_POINTS))[1]
 
-    paired = xp.tile(selectors(keys[:1], rows // 2), (2, 1))
-    pairs = residuals(keys[:2], paired)
-    inner = xp.minimum(_inner_count(pairs, samples), rows // 2)
+    def simulated(first: int, last: int, inner: Array) -> Draws:
+        def run(pieces: Any) -> Draws:
+            z, z_inner, *weights = drawn(pieces, inner, along)
+            y = losses_of(problem, states_of(problem, z), z_inner)
+            require_finite(y, "The payoff", NON_FINITE_ADVICE)
+            return Draws(*weights, y, value.control(z, z_inner)[0])  # type: ignore[call-arg]
 
-    # The first `rows / inner` points of a net lie one in each of as many equal intervals.
-    uniforms, leads = selectors(keys[2:], rows), xp.arange(rows) < rows // inner
-    groups = xp.argsort(xp.argsort(uniforms, axis=1), axis=1) // inner
-    groups = (groups + rows * xp.arange(replicates - 1)[:, None]).ravel()
+        pieces = np.arange(first * rows // piece, last * rows // piece, dtype=np.int32)
+        return map_blocks(run, pieces, together)
 
-    def summed(terms: Any) -> Any:
-        return group_sums(terms.ravel(), groups, groups.size)[groups].reshape(terms.shape)
-
-    uniforms = summed(uniforms * leads[None])
-    means = summed(found := residuals(keys[2:], uniforms)) / inner
-    variances = summed((found - means) ** 2) / (inner * (inner - 1))
-    variances = xp.vstack([xp.tile(xp.var(pairs, axis=0), (1, 2)), variances])
-    ranks, ratios = pool.choose(chances, xp.vstack([paired.reshape(1, rows), uniforms]))
-    means = xp.vstack([xp.tile(xp.mean(pairs, axis=0), (1, 2)), means])
-    leads = xp.vstack([xp.zeros((1, rows), bool), xp.broadcast_to(leads, uniforms.shape)])
-    return Residuals(ranks, ratios, means, variances, leads, inner)
+    pairs = simulated(0, 1, two)
+    inner = _inner_count(pairs, on_device(min(max(samples**0.5 / 4, 2), rows / 2), pool.z.dtype))
+    return resized(joined([pairs, simulated(1, replicates, inner)]), _MOST_REPLICATES * rows), inner
 
 
-def _points(keys: list[Any], start: int, count: int, size: int, dtype: Any) -> Any:
-    def points(key: PRNGKeyArray) -> Any:
-        return even_rows(key, start, count, size, dtype)
+@step
+def _draw(
+    key: PRNGKeyArray,
+    pool: Pool,
+    chances: Array,
+    inner: Int[Array, ""],
+    along: Float[Array, "count inner"] | None,
+    pieces: Int[Array, " pieces"],
+    rows: int,
+    piece: int,
+    size: int,
+) -> tuple[Array, ...]:
+    """The outer and inner drivers, ranks, ratios and weights. Sobol's first column picks scenarios.
 
-    if is_traced(keys) or not outermost():
-        return jax.vmap(points)(jnp.stack(keys))
-    return np.stack([points(key) for key in keys])
+    The first `rows / inner` points of that column lie one in each of as many equal intervals, and
+    each later point lies in the interval of the point that many places before it.
+    """
+    dtype, wide = pool.z.dtype, along is not None and size > _TURNED
+    directions = leading_directions(along, _TURNED) if wide else jnp.zeros((size, 0), dtype)  # type: ignore[arg-type]
+    width = 1 + directions.shape[1] + size
+
+    def points(number: Int[Array, ""]) -> tuple[Array, Array]:
+        replicate, start = jnp.divmod(number, rows // piece)
+        index = start * piece + jnp.arange(piece)
+        apart = (replicate == 0) & (index[0] >= rows // 2)  # the second path of each pair
+        choosing, drawing = (jax.random.fold_in(key, 3 * replicate + i) for i in (0, 1 + apart))
+        normals = even_run(drawing, index[0], piece, width, dtype)
+        return van_der_corput(choosing, index % (rows // inner), dtype), normals
+
+    uniforms, normals = jax.vmap(points)(pieces)
+    ranks, ratios = pool.choose(chances, uniforms.ravel())
+    z, weights = turned(normals.reshape(-1, width)[:, 1:], directions), jnp.ones_like(ratios)
+    if along is not None:
+        z, weights = stretched_along(z, along)
+    return pool.z[ranks], z, ranks, ratios, weights
 
 
-def _inner_count(pairs: Float[Any, "2 n"], samples: int) -> Int[Any, ""]:
+@light_step
+def _inner_count(draws: Draws, most: Float[Array, ""]) -> Int[Array, ""]:
     """As many inner paths as bring their noise down to the proxy's own error, and no more.
 
     More paths tighten the upper bound. But a proxy that is wrong needs many scenarios instead, to
     find where. The product of a pair's residuals estimates its squared error.
     """
-    xp = namespace(pairs)
-    pairs = pairs / xp.maximum(xp.max(xp.abs(pairs)), 1e-30)
-    noise, products = xp.mean((pairs[0] - pairs[1]) ** 2) / 2, pairs[0] * pairs[1]
-    error = xp.maximum(xp.mean(products), 0) + xp.std(products) / len(products) ** 0.5
-    best = xp.clip(noise / (2 * error + 1e-30), 2, max(samples**0.5 / 4, 2))
-    return 2 ** xp.floor(xp.log2(best)).astype("int32")
+    pairs = (draws.weights * (draws.losses - draws.controls)).reshape(2, -1)
+    pairs = pairs / jnp.maximum(jnp.max(jnp.abs(pairs)), 1e-30)
+    noise, products = jnp.mean((pairs[0] - pairs[1]) ** 2) / 2, pairs[0] * pairs[1]
+    error = jnp.maximum(jnp.mean(products), 0) + jnp.std(products) / len(products) ** 0.5
+    best = jnp.clip(jnp.nan_to_num(noise / (2 * error + 1e-30)), 2, most)
+    return 2 ** jnp.floor(jnp.log2(best) + 1e-4).astype("int32")

@@ -1,102 +1,162 @@
 """A proxy's estimate of `L`, as a function of the outer drivers."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
 
 from ..._internal._arrays import Record, as_float, replace
-from ..._internal._host import namespace
+from ..._internal._batching import map_in_chunks
+from ..._internal._checks import is_traced
+from ..._internal._steps import cond, light_step, on_device, reshaped
 from ..._internal._tracing import trace
 from ...core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
-from ...core._proxy import PlainFunction, Proxy, as_proxy, no_closed_form, without_reports
+from ...core._proxy import OneOf, PlainFunction, Proxy, as_proxy, no_closed_form, without_reports
 from ...core._risk import Risk
-from ...proxies._predict import predict, predict_slopes
-from ...proxies.closed_form._conditional import conditional
+from ...proxies._predict import value_at
 from ...proxies.transforms._state import InState
 from ...sampling._evaluate import inputs_of, states_of
-from ...sampling._rows import even_rows
 from ...sampling._simulate import proxy_inputs, state_size
 
 SLOPE_POINTS = 64
+_CONTROL_ROWS = 1_024
 
 
 class ProxyValue(Record):
-    """The proxy's mean over the inner drivers, if it reads any, given the `known` other inputs.
+    """The proxy's mean over the inner drivers, if it reads any, given its other inputs.
 
     Those are the state, which `problem` then gives, or else the outer drivers themselves.
+
+    Attributes:
+        size, state: how many outer drivers there are, and how many numbers of the state it reads.
+        of_state: whether it reads the state even if it is no `InState`.
+        is_martingale: whether the proxy follows the loss along the inner drivers too.
     """
 
     problem: Problem | None
     proxy: Proxy
     size: int = eqx.field(static=True)
-    known: int = eqx.field(static=True)
+    state: int = eqx.field(static=True)
+    of_state: bool = eqx.field(static=True)
+    is_martingale: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem, proxy: Any, inputs: str) -> None:
         """`inputs` is `"state"`, `"drivers"`, or `"outer"` for the outer drivers alone."""
-        of_state = inputs == "state" or isinstance(proxy, InState)
-        self.size = outer_size(problem)
-        self.known = state_size(problem) if of_state else self.size
+        self.size, self.of_state = outer_size(problem), inputs == "state"
+        reads_state = self.of_state or any(isinstance(x, InState) for x in _options(proxy))
+        self.state, inner = state_size(problem) * reads_state, math.prod(problem.inner_shape)
         # Without its payoff, this compiles once for all problems that have the same state.
         bare: dict[str, Any] = {"inner": None, "cost": 1, "tilts": {}, "_given": None}
-        self.problem = replace(require_problem(problem), **bare) if of_state else None
-        if inputs == "drivers" and (
-            not isinstance(proxy, Proxy) or isinstance(proxy, PlainFunction)
+        self.problem = replace(require_problem(problem), **bare) if reads_state else None
+        if inputs == "drivers" and any(
+            not isinstance(x, Proxy) or isinstance(x, PlainFunction) for x in _options(proxy)
         ):
             raise TypeError(no_closed_form("A plain function"))
-        proxy = as_proxy(proxy, self.known, driver_dtype(problem))
-        inner = problem.dimension - self.size if inputs == "drivers" else 0
-        allowed = {self.known + inner}
-        if isinstance(proxy, InState):
-            allowed = {self.known, self.known + problem.dimension - self.size}
-        if proxy.inputs not in allowed:
-            has = f"a state of {self.known} numbers" if of_state else f"{problem.dimension} drivers"
-            raise ValueError(f"The proxy has {proxy.inputs} inputs, but the problem has {has}.")
-        self.proxy = without_reports(proxy)
-
-    @property
-    def is_martingale(self) -> bool:
-        """Whether the proxy follows the loss along the inner drivers too."""
-        return self.proxy.inputs > self.known
+        proxy = as_proxy(proxy, self.state or self.size, driver_dtype(problem))
+        martingale = False
+        for option in _options(proxy):
+            in_state = self.of_state or isinstance(option, InState)
+            known = self.state if in_state else self.size
+            allowed = {0, inner} if isinstance(option, InState) else {inner * (inputs == "drivers")}
+            if option.inputs - known not in allowed:
+                has = f"a state of {known} numbers" if in_state else f"{problem.dimension} drivers"
+                raise ValueError(
+                    f"The proxy has {option.inputs} inputs, but the problem has {has}."
+                )
+            martingale |= option.inputs > known
+        self.proxy, self.is_martingale = without_reports(proxy), martingale
 
     def __call__(self, z: Float[Array, "*outer"], _index: Any = None) -> Float[Array, ""]:
-        x = as_float(z).ravel()
-        if x.size != self.size:
+        z = as_float(z).ravel()
+        if z.size != self.size:
             raise ValueError(
-                f"Expected one scenario's {self.size} outer drivers; got {x.size}. Use jax.vmap."
+                f"Expected one scenario's {self.size} outer drivers; got {z.size}. Use jax.vmap."
             )
+        state = None
         if self.problem is not None:
-            x = proxy_inputs(self.problem, outer_state(self.problem, x), x.dtype).ravel()
-        return jnp.reshape(conditional(self.proxy, x) if self.is_martingale else self.proxy(x), ())
+            state = proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype).ravel()
+        return _value(self.proxy, (state if self.of_state else z, state))
 
-    def on_rows(self, z: Float[Any, "n outer"]) -> Float[Any, " n"]:
-        return predict(self.proxy, self._known(z)).reshape(len(z))
+    def on_rows(self, z: Float[Array, "n outer"]) -> Float[Array, " n"]:
+        return map_in_chunks(Partial(_value, self.proxy), self._known(z))
 
-    def control(self, z: Float[Any, "n outer"], z_inner: Float[Any, "n inner"]) -> Float[Any, " n"]:
-        """A function of all the drivers that follows the loss, with this conditional mean."""
+    def control(
+        self, z: Float[Array, "n outer"], z_inner: Float[Array, "n inner"]
+    ) -> tuple[Float[Array, " n"], Float[Array, "n inner"] | None]:
+        """A function that follows the loss and has this conditional mean, and its inner slopes."""
         if not self.is_martingale:
-            return self.on_rows(z)
-        return predict(self.proxy, namespace(z, z_inner).hstack([self._known(z), z_inner]))
+            return self.on_rows(z), None
+        return map_in_chunks(
+            Partial(_control, self.proxy), (self._known(z), z_inner), _CONTROL_ROWS
+        )
 
-    def today(self, dtype: Any) -> Float[Any, ""] | None:
-        """The mean, where it has a closed form."""
-        if self.problem is not None or not self.is_martingale:
-            return None
-        return predict(self.proxy, namespace(self).zeros((1, 0), dtype))[0]
+    def today(self, dtype: Any) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        """The mean, and whether it is known. It has a closed form for a proxy of all the drivers."""
+        if self.of_state or not self.is_martingale:
+            return on_device((0.0, False), dtype)
+        return _today(self.proxy, np.zeros(0, dtype))
 
-    def inner_slopes(self, key: PRNGKeyArray, z: Float[Any, "n outer"]) -> Float[Any, "n inner"]:
-        """The proxy's gradients to the inner drivers, at a random point in each scenario."""
-        z_inner = even_rows(key, 0, len(z), self.proxy.inputs - self.known, z.dtype)
-        x = namespace(z, z_inner).hstack([self._known(z), z_inner])
-        return predict_slopes(self.proxy, x)[:, self.known :]
-
-    def _known(self, z: Float[Any, "n outer"]) -> Float[Any, "n known"]:
+    def _known(self, z: Float[Array, "n outer"]) -> tuple[Array, Array | None]:
+        """What a proxy reads by default, and what an `InState` does."""
         if self.problem is None:
-            return z
-        states: PyTree = states_of(self.problem, z)
-        return inputs_of(self.problem, states, z.dtype).reshape(len(z), -1)
+            return z, None
+        problem, shape = self.problem, (len(z), self.state)
+
+        def states() -> Array:
+            return reshaped(inputs_of(problem, states_of(problem, z), z.dtype), *shape)
+
+        needed = self.of_state or _is_in_state(self.proxy)
+        state = cond(needed, states, lambda: on_device(np.zeros(shape, z.dtype)))
+        return state if self.of_state else z, state
+
+
+def _options(proxy: Any) -> list[Any]:
+    return [y for x in proxy.options for y in _options(x)] if isinstance(proxy, OneOf) else [proxy]
+
+
+def _of_chosen(function: Callable[[Proxy], Any], proxy: Proxy) -> Any:
+    """`function` of the proxy, or of the one that it picks."""
+    if not isinstance(proxy, OneOf):
+        return function(proxy)
+    branches = [functools.partial(_of_chosen, function, option) for option in proxy.options]
+    return (
+        jax.lax.switch(proxy.index, branches)
+        if is_traced(proxy.index)
+        else branches[int(proxy.index)]()
+    )
+
+
+def _is_in_state(proxy: Proxy) -> Any:
+    return _of_chosen(lambda option: isinstance(option, InState), proxy)
+
+
+def _value(proxy: Proxy, known: tuple[Any, Any]) -> Float[Array, ""]:
+    return _of_chosen(lambda x: value_at(x, known[isinstance(x, InState)]).reshape(()), proxy)
+
+
+def _control(proxy: Proxy, row: tuple[tuple[Any, Any], Array]) -> tuple[Array, Array]:
+    def whole(option: Proxy) -> tuple[Array, Array]:
+        known = row[0][isinstance(option, InState)]
+        return jax.value_and_grad(lambda z: option(jnp.concatenate([known, z])))(row[1])
+
+    return _of_chosen(whole, proxy)
+
+
+@light_step
+def _today(proxy: Proxy, nothing: Float[Array, "0"]) -> tuple[Array, Array]:
+    def mean(option: Proxy) -> tuple[Array, Array]:
+        if isinstance(option, InState):
+            return jnp.sum(nothing), jnp.array(False)
+        return value_at(option, nothing).reshape(()), jnp.array(True)
+
+    return _of_chosen(mean, proxy)
 
 
 class MeanValue(Record):

@@ -8,8 +8,8 @@ from ..._internal._arrays import replace
 from ..._internal._checks import FitWarning, require
 from ..._internal._keys import split
 from ...core._problem import Problem, require_problem
-from ...core._risk import Estimator, Risk, like, noted, require_proxy
-from ...core._tilt import Mixture
+from ...core._risk import Estimator, Risk, outline, require_proxy
+from ...core._tilt import Mixture, mixed
 from ...proxies import relu
 from ...sampling._problem_transforms import tilt
 from ...sampling._scenarios import require_tail
@@ -35,6 +35,9 @@ def importance_sampled(
     is the number of unweighted tail scenarios that would be as good; a warning says when it is
     small. Cheridito, Ery and Wüthrich, *Assessing Asset-Liability Risk with Neural Networks*.
 
+    Where the problem has a tilt already, half the scenarios keep it. No pilot is paid for an
+    estimator that finds the tail by itself, as `rmjax.estimate` does: it runs as it is.
+
     Args:
         shift: as in `rmjax.tilt`, for instance from `rmjax.monotone_shift`. By default
             `rmjax.tail_mixture` finds it on the pilot's proxy, and `diagnostics["shift"]` holds it.
@@ -42,7 +45,7 @@ def importance_sampled(
         pilot: a cheap regression estimator, whose evaluations are added to the result's. By
             default, regress-later with a small network on 2,048 samples.
         level: the level of the tail that the automatic shift aims at. By default it is the
-            estimator's own, or 0.99 for one that rmjax did not make.
+            estimator's own, or 0.99 for one that JAX cannot trace.
 
     >>> import jax, rmjax
     >>> estimator = rmjax.importance_sampled(rmjax.nested(outer=1_000, inner=1_000), shift=[-2.5])
@@ -55,25 +58,19 @@ def importance_sampled(
     require(
         shift is None or pilot is None, "A pilot serves to find a shift: give one or the other."
     )
-    aim = require_tail(1, (noted(estimator, "level") or 0.99) if level is None else level)
-    if noted(estimator, "chooses_scenarios"):
-        raise TypeError(
-            "This estimator finds the tail by itself and would set the shift aside, as"
-            " rmjax.estimate does. Use it as it is."
-        )
-    stages = {name for name, wanted in (("train", train), ("measure", measure)) if wanted}
-    taken = noted(estimator, "shifted_stages") or set()
-    if stages <= taken:
-        raise TypeError(
-            "This estimator is importance-sampled already, and its own shift would replace this"
-            " one. For a mixture, give one importance_sampled a stack of shifts."
-        )
-    require_proxy(pilot, "The pilot")
+    if level is not None:
+        level = require_tail(1, level)
 
     def sampled(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_problem(problem)
         chosen, spent = shift, 0
         if chosen is None:
+            planned = outline(estimator, key, problem)
+            if planned is not None and "pool" in planned.diagnostics:
+                return estimator(key, problem)
+            aim = level or (0.99 if planned is None else planned.level)
+            if pilot is not None:
+                require_proxy(pilot, key, problem, "The pilot")
             pilot_key, search_key, key = split(key, 3)
             with warnings.catch_warnings():  # a rough pilot costs efficiency, never correctness
                 warnings.simplefilter("ignore", FitWarning)
@@ -83,14 +80,18 @@ def importance_sampled(
             chosen = tail_mixture(search_key, problem, rough.conditional_value, level=aim)
             spent = rough.evaluations
         tilted = tilt(problem, chosen, defensive=defensive, train=train, measure=measure)
-        risk = estimator(key, tilted)
+        both = {
+            stage: mixed((law, 0.5), (tilted.tilts[stage], 0.5))
+            for stage, law in problem.tilts.items()
+            if law is not tilted.tilts[stage]
+        }
+        risk = estimator(key, replace(tilted, tilts=tilted.tilts | both))
         found = {"shift": chosen} if shift is None else {}
         return replace(
             risk, evaluations=risk.evaluations + spent, diagnostics=risk.diagnostics | found
         )
 
-    sampled.level = aim  # type: ignore[attr-defined]
-    return like(estimator, sampled, shifted_stages=stages | taken)
+    return sampled
 
 
 def _default_pilot(level: float) -> Estimator:

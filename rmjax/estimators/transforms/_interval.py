@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 from ..._internal._checks import require_count
 from ..._internal._keys import split
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, like, require_proxy
+from ...core._risk import Estimator, Risk, require_proxy
 from ...sampling._scenarios import require_levels
 from ..steps._verify import MINIMUM_SAMPLES, verify
 
@@ -26,8 +26,8 @@ def with_interval(estimator: Estimator, *, samples: int, levels: Sequence[float]
     require_levels([0.5, *levels])
 
     def verified(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_proxy(estimator, "with_interval")
+        require_proxy(estimator, key, problem, "with_interval")
         first, second = split(key)
         return verify(second, problem, estimator(first, problem), samples=samples, levels=levels)
 
-    return like(estimator, verified, states_errors=True)
+    return verified

@@ -1,5 +1,7 @@
 """Macro-repetition."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from ..._internal._functions import as_pytree
 from ..._internal._keys import fold_in
 from ..._internal._progress import announce
 from ...core._problem import Problem
-from ...core._risk import FIGURES, Estimator, Risk, like
+from ...core._risk import FIGURES, Estimator, Risk
 from ...core._statistics import mean_and_error
 from ..steps._value import MeanValue
 
@@ -23,12 +25,13 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
     `diagnostics["repetitions"]` holds each run's `mean`, `value_at_risk`, `expected_shortfall` and
     `capital`; `diagnostics["standard_errors"]` those of their averages; `diagnostics["proxies"]`
     each run's proxy. These standard errors do not see an estimator's bias, so there is no interval.
-    `conditional_value` is the mean of the runs', which `with_interval` can check.
+    `conditional_value` is the mean of the runs', which `with_interval` can check. If the runs have
+    `standard_errors`, the result's are their means, which hold even if all the runs err alike.
 
     Args:
         parallel: give whole repetitions to the devices, in place of spreading each one's work.
             That suits many small runs. The estimator is then traced: it raises no warning, and
-            a failed run shows as an error about NaN. `rmjax.estimate` cannot be traced.
+            a failed run shows as an error about NaN.
 
     >>> import jax, rmjax
     >>> estimator = rmjax.repeat(rmjax.nested(outer=1_000, inner=50), 3)
@@ -43,11 +46,13 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
         risks = runs(estimator, key, problem, repetitions)
         table = jnp.array([[getattr(risk, name) for name in FIGURES] for risk in risks])
         means, errors = mean_and_error(table)
-        diagnostics = {
+        diagnostics: dict[str, Any] = {
             "repetitions": dict(zip(FIGURES, table.T, strict=True)),
             "standard_errors": dict(zip(FIGURES, errors, strict=True)),
             "proxies": tuple(risk.proxy for risk in risks),
         }
+        own = [risk.standard_errors for risk in risks]
+        diagnostics |= risks[0].diagnostics
         gradients = sum(risk.diagnostics["gradient_evaluations"] for risk in risks)
         values = tuple(risk.conditional_value for risk in risks)
         return Risk(
@@ -58,9 +63,10 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
             evaluations=sum(risk.evaluations for risk in risks),
             conditional_value=None if any(x is None for x in values) else MeanValue(values),
             diagnostics=diagnostics | {"gradient_evaluations": gradients},
+            standard_errors=None if None in own else jax.tree.map(lambda *x: sum(x) / len(x), *own),
         )
 
-    return like(estimator, repeated, states_errors=False)
+    return repeated
 
 
 def _in_turn(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: int) -> list[Risk]:
@@ -89,6 +95,7 @@ def _once(
     figures = risk.mean, risk.value_at_risk, risk.expected_shortfall
     value = risk.conditional_value and as_pytree(risk.conditional_value)
     kept = {"gradient_evaluations": risk.diagnostics.get("gradient_evaluations", 0)}
+    kept |= {name: x for name, x in risk.diagnostics.items() if name == "pool"}
     return Risk(
         *figures,
         risk.level,
@@ -96,4 +103,5 @@ def _once(
         proxy=risk.proxy,
         conditional_value=value,
         diagnostics=kept,
+        standard_errors=risk.standard_errors,
     )

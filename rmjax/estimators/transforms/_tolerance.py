@@ -10,7 +10,7 @@ from ..._internal._checks import FitWarning, held_warnings, require, require_cou
 from ..._internal._keys import fold_in
 from ..._internal._steps import require_values
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, like, noted
+from ...core._risk import Estimator, Risk, outline
 
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 20.0
 _NO_ERRORS = "A tolerance needs an estimator with standard errors: put with_interval outermost."
@@ -22,7 +22,8 @@ def to_tolerance(
     """Run at growing budgets until the capital's standard error is under `tolerance` times it.
 
     Each run is independent, and sized by the error of the one before. The result is the last run's,
-    with the evaluations of all. A warning says if `budget` ran out first.
+    with the evaluations of all. A warning says if `budget` ran out first. The number of runs
+    follows from the data, so this loop is Python's, and cannot run under `jit`, `vmap` or `grad`.
 
     Args:
         make_estimator: from a budget to an estimator whose result has `standard_errors`.
@@ -32,12 +33,12 @@ def to_tolerance(
     require(0 < tolerance < 1, f"tolerance must be a share in (0, 1), as 0.01 is; got {tolerance}.")
     require_count(budget, "budget")
     require_count(start, "start")
-    example = make_estimator(min(start, budget))
-    if noted(example, "states_errors") is False:
-        raise TypeError(_NO_ERRORS)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_values("to_tolerance", key, problem)
+        require_values("A tolerance", key, problem)
+        example = outline(make_estimator(min(start, budget)), key, problem)
+        if example is not None and example.standard_errors is None:
+            raise TypeError(_NO_ERRORS)
         size, spent, gradients, runs = start, 0, 0, 0
         while True:
             # A run that would leave too little for a larger one takes everything.
@@ -63,4 +64,4 @@ def to_tolerance(
         diagnostics = risk.diagnostics | {"gradient_evaluations": gradients, "runs": runs}
         return replace(risk, evaluations=spent, diagnostics=diagnostics)
 
-    return like(example, estimator)
+    return estimator

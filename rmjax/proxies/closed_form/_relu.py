@@ -1,15 +1,10 @@
 """The shallow ReLU network, whose conditional expectation is a sum of Bachelier prices."""
 
-from typing import Any
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.special
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import matmul, replace
+from ..._internal._arrays import matmul
 from ..._internal._checks import require, require_count
 from ..._internal._kinds import saved_as
 from ..._internal._normal import bachelier
@@ -17,8 +12,7 @@ from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._lbfgs import Solution, minimise
 from .._standard import BuiltInFit, Rows, Units, make_report, matching_means, standardise
-from ._relu_loss import Shape, objective, prepare, unpack
-from ._smooth_kernels import unit_sums
+from ._relu_loss import Shape, objective, prepare, rounded_units, unpack
 
 
 @saved_as("relu")
@@ -42,7 +36,7 @@ class ReluNetwork(Proxy):
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
         arguments = self._arguments(x)
         if self.rounding:
-            return self._total(bachelier(arguments, self.rounding**2), x)
+            return self._total(self._prices(arguments, self.weights[:0]), x)
         return self._total(jnp.maximum(arguments, 0), x)
 
     def expect(
@@ -52,42 +46,19 @@ class ReluNetwork(Proxy):
         return self._total(self._prices(self._arguments(mean), slopes), mean)
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, ""]:
-        mean = jnp.pad(known, (0, self.inputs - len(known)))
-        return self._total(self._prices(*self._split(known)), mean)
-
-    def _on_rows(self, x: Float[np.ndarray, "n known"]) -> Float[np.ndarray, " n"] | None:
-        """`_condition` of many rows. With unknown inputs a unit is the same function, but wider."""
-        if not self.rounding:
-            return None
-        own, known = jax.tree.map(np.asarray, replace(self, report=None)), x.shape[1]
-        units, u = own.units, (x - own.units.centre[:known]) * own.units.gain[:known]
-        rest = -(units.centre * units.gain)[known:] @ own.linear[known:]
-        sums = unit_sums(u, *own._averaged_units(known)) + u @ own.linear[:known] + rest
-        return units.outward(sums).astype(x.dtype)
-
-    def _averaged_units(self, known: int) -> tuple[Any, Any, Any]:
-        """In NumPy, the weights, biases and amounts of the units, averaged over other inputs."""
-        units, rest = self.units, self.weights[known:]
-        spread = np.hypot(np.linalg.norm(units.gain[known:, None] * rest, axis=0), self.rounding)
-        biases = self.biases - (units.centre * units.gain)[known:] @ rest
-        return self.weights[:known] / spread, biases / spread, self.amounts * spread
-
-    def _slopes_on_rows(self, x: Float[np.ndarray, "n inputs"]) -> np.ndarray | None:
-        if not self.rounding:
-            return None
-        own = jax.tree.map(np.asarray, replace(self, report=None))
-        steps = scipy.special.ndtr((own.units.inward(x) @ own.weights + own.biases) / self.rounding)
-        slopes = (steps * own.amounts) @ own.weights.T + own.linear
-        return slopes * own.units.gain * own.units.scale
-
-    def _split(self, known: Float[Array, " known"]) -> tuple[Array, Array]:
-        """The units' arguments with the unknown inputs at 0, and their slopes to those inputs."""
-        slopes = self.units.gain[:, None] * self.weights
-        origin = self._arguments(jnp.zeros_like(self.linear))
-        return origin + matmul(known, slopes[: len(known)]), slopes[len(known) :]
+        # Under `vmap`, only the part that the known inputs play is computed for each row.
+        size, centre, gain = len(known), self.units.centre, self.units.gain
+        layer = jnp.column_stack([self.weights, self.linear])
+        rest = jnp.append(self.biases, 0) - matmul((centre * gain)[size:], layer[size:])
+        sums = matmul((known - centre[:size]) * gain[:size], layer[:size]) + rest
+        prices = self._prices(sums[:-1], gain[size:, None] * self.weights[size:])
+        return self.units.outward(jnp.sum(prices * self.amounts) + sums[-1])
 
     def _prices(self, means: Array, slopes: Float[Array, "noise width"]) -> Float[Array, " width"]:
-        return bachelier(means, jnp.sum(slopes**2, axis=0) + self.rounding**2)
+        variances = jnp.sum(slopes**2, axis=0) + self.rounding**2
+        if not self.rounding:
+            return bachelier(means, variances)
+        return jnp.sqrt(variances) * rounded_units(means * variances**-0.5)[0]
 
     def _arguments(self, x: Float[Array, " inputs"]) -> Float[Array, " width"]:
         return matmul(self.units.inward(x), self.weights) + self.biases

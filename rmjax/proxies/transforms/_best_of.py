@@ -1,33 +1,37 @@
 """The choice among fits, by their errors on rows that they have not seen."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._checks import FitWarning, require, require_count
-from ..._internal._host import one_thread
-from ..._internal._keys import host_generator
-from ..._internal._steps import require_values
-from ...core._proxy import Fit, Proxy, require_fit
+from ..._internal._arrays import matmul
+from ..._internal._checks import FitWarning, is_traced, require, require_count
+from ..._internal._keys import standard_key
+from ..._internal._steps import light_step, taken
+from ...core._proxy import Fit, OneOf, Proxy, require_fit
 from ...core._sample import Sample, probabilities, take_rows, with_effort
 from .._predict import predict, predict_slopes
-from .._standard import fitted
+from .._standard import Selection, fitted, mean_of, moments, reciprocal
 from ._robust import downweight_outliers
 from ._state import InState, state_view
 
-_TRIAL_EFFORT = 0.25
+TRIAL_EFFORT = 0.25
 _NOISE_SHARE = 0.25  # how much the inner noise that a proxy leaves counts, beside its value's error
 
 
 class Choice(NamedTuple):
-    """The winner's name, and by name each fit's root mean square error and last trial proxy."""
+    """The winner's place, each fit's root mean square error, and by name its last trial proxy."""
 
-    name: str
-    errors: dict[str, float]
+    names: tuple[str, ...]
+    index: Int[Array, ""] | int
+    errors: Float[Array, " fits"] | None
     trials: dict[str, Proxy]
 
 
@@ -61,42 +65,46 @@ class BestOf:
         return any(getattr(fit, "values_only", False) for fit in self.fits.values())
 
     def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
-        return self.refit(key, sample, self.choose(key, sample))
+        return self.select(key, sample).winner
 
-    def refit(self, key: PRNGKeyArray, sample: Sample, choice: Choice) -> Proxy:
-        if choice.trials and sample.objective.effort <= _TRIAL_EFFORT:
-            return choice.trials[choice.name]
-        return fitted(self.fits[choice.name], key, sample)
+    def select(self, key: PRNGKeyArray, sample: Sample) -> Selection:
+        names, index, errors, trials = self.choose(key, sample)
+
+        def final(name: str) -> Proxy:
+            quick = trials and sample.objective.effort <= TRIAL_EFFORT
+            return trials[name] if quick else fitted(self.fits[name], key, sample)
+
+        proxy = _picked(index, [functools.partial(final, name) for name in names])
+        own = np.flatnonzero([not isinstance(x, InState) for x in trials.values()])
+        if len(own) in (0, len(names)) or (not is_traced(index) and index in own):
+            return Selection(proxy, proxy, names, index, errors)
+        best = jnp.argmin(errors[own])  # type: ignore[index]
+        shown = _picked(best, [functools.partial(trials.get, names[i]) for i in own])
+        return Selection(proxy, shown, names, index, errors)
 
     def choose(self, key: PRNGKeyArray, sample: Sample) -> Choice:
         """Try each fit that the sample can serve. With only one, nothing is tried."""
-        require_values(self.name, key, sample)
         fits = {name: fit for name, fit in self.fits.items() if _can_serve(sample, fit)}
         if sample.origin.plain:  # a fit in the state would repeat the one on the drivers
             fits = {name: x for name, x in fits.items() if not _reads_state(x)} or fits
         if len(fits) <= 1:
-            return Choice(next(iter(fits or self.fits)), {}, {})
+            return Choice(tuple(fits or self.fits)[:1], 0, None, {})
         rows = require_count(len(sample.y), "The number of rows, to choose among fits,", 4)
-        order = host_generator(key).permutation(rows)
+        order, places = _shuffled(standard_key(key), rows), np.arange(rows)
         cut = min(max(round(rows * (1 - self.holdout)), 2), rows - 1, self.trial_rows)
-        parts = np.array_split(order, min(self.folds, rows)) if self.folds else [order[cut:]]
+        parts = np.array_split(places, min(self.folds, rows)) if self.folds else [places[cut:]]
         # Of a problem's rows, those with extreme losses would decide the choice by chance.
         judged = sample if sample.origin.known is None else downweight_outliers(sample)
-        totals, trials = np.zeros(len(fits)), {}
+        squares, trials = [], {}
         with warnings.catch_warnings():  # held-out rows judge the trials better than their reports
             warnings.simplefilter("ignore", FitWarning)
             for part in parts:
-                seen = take_rows(sample, np.sort(order[~np.isin(order, part)][: self.trial_rows]))
-                seen = with_effort(seen, _TRIAL_EFFORT)
+                others = taken(order, np.setdiff1d(places, part)[: self.trial_rows])
+                seen = with_effort(take_rows(sample, _sorted(others)), TRIAL_EFFORT)
                 trials = {name: fitted(fit, key, seen) for name, fit in fits.items()}
-                held = take_rows(judged, part[: self.trial_rows])
-                totals += _errors(list(trials.values()), held, self.slopes) / len(parts)
-        errors = np.sqrt(np.nan_to_num(totals, nan=np.inf, posinf=np.inf))
-        # Errors that differ only by rounding are equal, and then the earliest fit wins.
-        marked = np.hypot(errors, 3e-5 * np.std(np.asarray(sample.y, float)))
-        marked[1:] *= self.handicap
-        best = np.argmax(marked <= marked.min() * (1 + 1e-3))
-        return Choice(list(fits)[best], dict(zip(fits, map(float, errors), strict=True)), trials)
+                held = take_rows(judged, taken(order, part[: self.trial_rows]))
+                squares.append(_errors(list(trials.values()), held, sample.y, self.slopes))
+        return Choice(tuple(fits), *_least(squares, sample.y, self.handicap), trials)
 
 
 def best_of(
@@ -112,6 +120,7 @@ def best_of(
     Fits that need derivatives or states that the sample lacks are passed over. On a sample from
     `rmjax.sampler`, the error that counts most is that of the conditional value, in the scenarios
     that the sample emphasises. `rmjax.regress` reports the winner and all the errors.
+    Under `jit`, the result holds a proxy for each fit, and the index of the one that it evaluates.
 
     Args:
         fits: the candidates, or a dictionary of them by name. The first wins a tie.
@@ -153,29 +162,94 @@ def _can_serve(sample: Sample, fit: Fit) -> bool:
     return view is not None and not (needs and view.dydx is None)
 
 
-@one_thread()
-def _errors(proxies: list[Proxy], held: Sample, slopes: bool) -> Float[np.ndarray, " fits"]:
-    """Mean squared errors, in the labels' units."""
-    p, y = np.asarray(probabilities(held), float), np.asarray(held.y, float)
+def least_error(errors: Float[Array, " fits"], unit: Array, handicap: float) -> Int[Array, ""]:
+    """The best fit. Errors that differ only by rounding are equal, and then the earliest wins."""
+    marked = jnp.hypot(errors, 3e-5 * unit) * jnp.where(jnp.arange(len(errors)) > 0, handicap, 1)
+    return jnp.argmax(marked <= jnp.min(marked) * (1 + 1e-3))
+
+
+def conditional_errors(
+    misses: Float[Array, "fits n"], mean_misses: Float[Array, "fits n"], p: Float[Array, " n"]
+) -> Float[Array, " fits"]:
+    """Mean squared errors, from each proxy and its conditional value less the labels.
+
+    The best proxy's martingale takes most of the inner noise out of the labels. What is left is the
+    same for all, so errors against those labels differ as the conditional values' errors do.
+    """
+    errors = _finite(matmul(misses**2, p))
+    martingale = (misses - mean_misses)[jnp.argmin(errors)]
+    own = _finite(matmul((mean_misses + martingale[None]) ** 2, p))
+    return _finite(own - jnp.min(own) + _NOISE_SHARE * errors)
+
+
+def _picked(index: Any, options: list[Callable[[], Any]]) -> Any:
+    """The option at an index. If that is traced, the others are zeros in the shape of a proxy."""
+    if not is_traced(index):
+        return options[int(index)]()
+
+    def option(place: int) -> Any:
+        shapes = jax.eval_shape(options[place])
+        return jax.lax.cond(
+            index == place, options[place], lambda: jax.tree.map(jnp.zeros_like, shapes)
+        )
+
+    return OneOf(tuple(map(option, range(len(options)))), index)
+
+
+def _errors(
+    proxies: list[Proxy], held: Sample, labels: Array, slopes: bool
+) -> Float[Array, " fits"]:
     views = [state_view(held) or held if isinstance(proxy, InState) else held for proxy in proxies]
     pairs = list(zip(proxies, views, strict=True))
-
-    def squares(misses: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(p @ misses.reshape(len(p), -1) ** 2, nan=np.inf, posinf=np.inf)
-
-    values = [np.asarray(predict(proxy, view.x), float) for proxy, view in pairs]
-    errors = np.array([squares(y - value).mean() for value in values])
+    values, means, gradients = [predict(proxy, view.x) for proxy, view in pairs], None, None
     if slopes and held.dydx is not None:
-        sizes = squares(np.asarray(held.dydx, float))
-        scales = squares(y - p @ y).mean() / np.where(sizes > 0, sizes, np.inf)
-        gaps = (predict_slopes(proxy, v.x) - np.asarray(v.dydx, float) for proxy, v in pairs)
-        errors += [squares(gap) @ scales for gap in gaps]
-    if (held.origin.known or np.inf) >= held.x.shape[1]:
-        return errors
-    # The best proxy's martingale takes most of the inner noise out of the labels. What is left is
-    # the same for all, so errors against those labels differ as the conditional values' errors do.
-    means = [predict(proxy, np.asarray(v.x)[:, : v.origin.known]) for proxy, v in pairs]
-    best = np.argmin(errors)
-    quiet = y - values[best] + means[best]
-    own = np.array([squares(quiet - mean).mean() for mean in means])
-    return own - own.min() + _NOISE_SHARE * errors
+        gradients = [(predict_slopes(proxy, view.x), view.dydx) for proxy, view in pairs]
+    if (held.origin.known or np.inf) < held.x.shape[1]:
+        means = [predict(proxy, taken(x.x, np.s_[:, : x.origin.known])) for proxy, x in pairs]
+    return _squared_errors(values, means, gradients, held, labels)
+
+
+@light_step
+def _squared_errors(values: Any, means: Any, gradients: Any, held: Sample, labels: Array) -> Array:
+    """In units of the variance of all the `labels`."""
+    p, unit = probabilities(held), reciprocal(_spread(labels))
+
+    def squares(misses: Array) -> Array:
+        return matmul(p, (unit * misses).reshape(len(p), -1) ** 2)
+
+    if means is not None and held.y.ndim == 1:
+        return conditional_errors(
+            *((jnp.stack(x) - held.y[None]) * unit for x in (values, means)), p
+        )
+    errors = jnp.stack([jnp.mean(squares(value - held.y)) for value in values])
+    if gradients is not None:
+        scales = jnp.mean(squares(held.y - mean_of(held.y, p)[None])) * reciprocal(
+            squares(held.dydx)
+        )  # type: ignore[arg-type]
+        errors += jnp.stack([matmul(squares(own - dydx), scales) for own, dydx in gradients])
+    return errors
+
+
+@light_step
+def _least(squares: list[Array], labels: Array, handicap: float) -> tuple[Array, Array]:
+    errors = jnp.sqrt(_finite(jnp.mean(jnp.stack(squares), axis=0)))
+    return least_error(errors, jnp.ones_like(errors[0]), handicap), errors * _spread(labels)
+
+
+def _spread(labels: Array) -> Float[Array, ""]:
+    spread = moments(labels.ravel(), jnp.full(labels.size, 1 / labels.size, labels.dtype))[1]
+    return jnp.where(spread > 0, spread, 1)
+
+
+def _finite(errors: Array) -> Array:
+    return jnp.where(jnp.isnan(errors), jnp.inf, errors)
+
+
+@light_step
+def _shuffled(key: PRNGKeyArray, rows: int) -> Int[Array, " rows"]:
+    return jax.random.permutation(key, rows)
+
+
+@light_step
+def _sorted(index: Int[Array, " n"]) -> Int[Array, " n"]:
+    return jnp.sort(index)

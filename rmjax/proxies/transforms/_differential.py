@@ -2,12 +2,11 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._checks import warn_if
-from ..._internal._host import namespace
-from ..._internal._steps import on_device
+from ..._internal._checks import is_traced, poison, warn_if
 from ...core._proxy import Fit, Proxy, as_proxy, require_fit
 from ...core._sample import Objective, Sample
 from .._predict import predict_slopes
@@ -66,6 +65,9 @@ def differential(
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         sample = replace(sample, objective=Objective(*weights, sample.objective.effort))
+        if derivatives and not weighs_slopes and is_traced(sample.derivative_weights):
+            trusted = jnp.any(sample.derivative_weights > 0)  # type: ignore[operator]
+            sample = replace(sample, y=poison(trusted, sample.y))
         proxy = fit(key, sample)
         report = getattr(proxy, "report", None)
         used = (
@@ -93,6 +95,6 @@ def _filled(sample: Sample, proxy: Proxy) -> Sample:
         return replace(sample, in_state=_filled(sample.in_state, proxy))
     if sample.dydx is None or sample.derivative_weights is None:
         return sample
-    xp, own = namespace(sample), predict_slopes(proxy, sample.x)
-    shares = xp.minimum(xp.asarray(sample.derivative_weights), 1).reshape(-1, *[1] * (own.ndim - 1))
-    return replace(sample, dydx=on_device(own + shares * (xp.asarray(sample.dydx) - own)))
+    own = predict_slopes(proxy, sample.x)
+    shares = jnp.minimum(sample.derivative_weights, 1).reshape(-1, *[1] * (own.ndim - 1))
+    return replace(sample, dydx=own + shares * (sample.dydx - own))

@@ -1,16 +1,17 @@
 """Rows so extreme that they alone would decide a least-squares fit."""
 
 import dataclasses
+from typing import Any
 
-import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._checks import require
-from ..._internal._steps import on_device, require_values
+from ..._internal._checks import known, require
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, require_fit
-from ...core._sample import Sample, probabilities
-from .._standard import wrap
+from ...core._sample import Padded, Sample, probabilities
+from .._standard import moments, reciprocal, wrap
 
 LIMIT = 50.0
 
@@ -34,7 +35,6 @@ def robust(fit: Fit, *, limit: float = LIMIT) -> Fit:
     slopes, apart = getattr(fit, "uses_derivatives", False), getattr(fit, "weighs_slopes", False)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        require_values("proxies.robust", sample)
         on_slopes = slopes or bool(sample.objective.derivatives)
         return fit(key, downweight_outliers(sample, limit, on_slopes, apart))
 
@@ -48,30 +48,64 @@ def downweight_outliers(
 ) -> Sample:
     """With `apart`, an extreme gradient costs its row only the weight of its derivatives."""
     view = sample.in_state and downweight_outliers(sample.in_state, limit, slopes, apart)
-    p, y = np.asarray(probabilities(sample), float), np.asarray(sample.y, float)
-    squares = np.sum((y - np.median(y, axis=0)).reshape(len(y), -1) ** 2, axis=1)
+    on_values, on_slopes = _kept(
+        sample.x,
+        sample.y,
+        sample.dydx if slopes else None,
+        probabilities(sample),
+        sample.derivative_weights,
+        limit,
+        apart,
+    )
     changes = {}
-    if slopes and sample.dydx is not None:
-        steepness = squared_gradients(sample)
-        if apart:
-            before = (
-                1 if sample.derivative_weights is None else np.asarray(sample.derivative_weights)
-            )
-            changes["derivative_weights"] = before * shares_kept(p * before * steepness, limit)
-        else:
-            squares += steepness
-    if (kept := shares_kept(p * squares, limit)).min() < 1:
-        changes["weights"] = kept * (1 if sample.weights is None else np.asarray(sample.weights))
-    return replace(sample, in_state=view, **on_device(changes, sample.y.dtype))
+    if apart and slopes and sample.dydx is not None:
+        before = sample.derivative_weights
+        changes["derivative_weights"] = on_slopes if before is None else before * on_slopes
+    if known(jnp.min(on_values) < 1) is not False:
+        changes["weights"] = on_values if sample.weights is None else sample.weights * on_values
+    return replace(sample, in_state=view, **changes)
 
 
-def squared_gradients(sample: Sample) -> Float[np.ndarray, " n"]:
-    """Per standard deviation of each input, and so in the label's units."""
-    scaled = np.asarray(sample.dydx) * np.std(np.asarray(sample.x), axis=0)
-    flat = scaled.reshape(len(scaled), -1)
-    return np.einsum("ij,ij->i", flat, flat, dtype=float)
+def kept_weights(rows: Padded, limit: Float[Array, ""]) -> tuple[Array, Array]:
+    """The shares of their weights that each row's value, and its derivatives, keep."""
+    trust = jnp.where(jnp.any(rows.trust > 0), rows.trust, 1)
+    squares = influences(rows.x, rows.y, rows.dydx, rows.live)
+    weights = rows.probabilities[None] * jnp.stack([jnp.ones_like(trust), trust])
+    return tuple(shares_kept(weights * squares, rows.live, limit))  # type: ignore[return-value]
 
 
-def shares_kept(influence: Float[np.ndarray, " n"], limit: float = LIMIT) -> np.ndarray:
-    most = limit * np.quantile(influence, 0.9)
-    return most / np.maximum(influence, most) if most > 0 else np.ones_like(influence)
+@step
+def _kept(
+    x: Array, y: Array, dydx: Array | None, p: Array, trust: Array | None, limit: float, apart: bool
+) -> Float[Array, "2 n"]:
+    live = jnp.ones(len(y), bool)
+    values, slopes = influences(x, y, jnp.zeros_like(x) if dydx is None else dydx, live)
+    both = values + slopes * (not apart), slopes * (1 if trust is None else trust)
+    return shares_kept(p[None] * jnp.stack(both), live, limit)
+
+
+def influences(x: Array, y: Array, dydx: Array, live: Bool[Array, " n"]) -> Float[Array, "2 n"]:
+    """Each row's squared distance from the median label, and its squared gradient, in one unit.
+
+    The gradient is per standard deviation of each input.
+    """
+    y = y.reshape(len(y), -1)
+    gaps = y - _quantile(y.T, live, 0.5).T
+    slopes = (
+        dydx.reshape(len(y), -1, x.shape[1])
+        * moments(x, (live / jnp.sum(live)).astype(x.dtype))[1][None, None]
+    )
+    unit = reciprocal(jnp.max(jnp.abs(gaps)))
+    return jnp.stack([jnp.sum((unit * z).reshape(len(y), -1) ** 2, axis=1) for z in (gaps, slopes)])
+
+
+def shares_kept(
+    influence: Float[Array, "k n"], live: Bool[Array, " n"], limit: Any = LIMIT
+) -> Array:
+    most = limit * _quantile(influence, live, 0.9)
+    return jnp.where((most > 0) & (influence > most), most / influence, 1)
+
+
+def _quantile(x: Float[Array, "k n"], live: Bool[Array, " n"], share: float) -> Float[Array, "k 1"]:
+    place = jnp.round(share * (jnp.sum(live) - 1)).astype(int)
+    return jnp.sort(jnp.where(live[None], x, jnp.inf), axis=1)[:, place, None]

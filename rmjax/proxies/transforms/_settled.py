@@ -1,11 +1,10 @@
 """States in which the loss is settled, as after a knock-out or a default."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Bool, Float
-
-from ..._internal._host import namespace
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 _LEAST_ROWS = 16
 _NEIGHBOURS = 64
@@ -18,36 +17,46 @@ class Settled(NamedTuple):
     Without such a region, a limit is the largest number there is.
     """
 
-    limits: Float[Any, "2 known"]
-    losses: Float[Any, "2 known"]
+    limits: Float[Array, "2 known"]
+    losses: Float[Array, "2 known"]
 
-    def beyond(self, x: Float[Any, "*n inputs"]) -> Bool[Any, "*n 2*known"]:
-        xp, known = namespace(self, x), x[..., : self.limits.shape[1]]
-        both = xp.concatenate([known, -known], axis=-1)
-        return both > xp.broadcast_to(xp.asarray(self.limits).ravel(), both.shape)
+    def beyond(self, x: Float[Array, "*n inputs"]) -> Bool[Array, "*n 2*known"]:
+        known = x[..., : self.limits.shape[1]]
+        both = jnp.concatenate([known, -known], axis=-1)
+        return both > jnp.broadcast_to(self.limits.ravel(), both.shape)
 
-    def applied(self, x: Float[Any, "*n inputs"], values: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        xp, beyond = namespace(self, x, values), self.beyond(x)
-        own = xp.asarray(self.losses).ravel()[xp.argmax(beyond, axis=-1)]
-        return xp.where(xp.any(beyond, axis=-1), own, values)
+    def applied(self, x: Float[Array, " inputs"], value: Float[Array, ""]) -> Float[Array, ""]:
+        beyond = self.beyond(x)
+        own = jnp.max(jnp.where(beyond, self.losses.ravel(), -jnp.inf))
+        return jnp.where(jnp.any(beyond), own, value)
 
 
-def find_settled(x: Float[np.ndarray, "n known"], y: Float[np.ndarray, " n"]) -> Settled | None:
+def find_settled(
+    x: Float[Array, "n known"],
+    y: Float[Array, " n"],
+    live: Bool[Array, " n"],
+    tried: Bool[Array, " known"],
+) -> Settled:
     """Where every loss beyond some value of one input is the same, and those before it are not."""
-    losses, counts = np.unique(y, return_counts=True)
-    if counts.max() < _LEAST_ROWS or len(losses) == 1:
-        return None
-    both = np.hstack([x, -x])
-    none = np.finfo(x.dtype).max
-    limits, losses = np.full(both.shape[1], none, x.dtype), y[np.argmax(both, axis=0)]
-    for j, (column, loss) in enumerate(zip(both.T, losses, strict=True)):
-        edge = column[y != loss].max()
-        run = np.sum(column > edge)
-        if run >= _LEAST_ROWS and len(y) - run >= _NEIGHBOURS:
-            inside = np.flatnonzero(column <= edge)
-            nearest = inside[np.argpartition(-column[inside], _NEIGHBOURS - 1)[:_NEIGHBOURS]]
-            if np.mean(y[nearest] == loss) ** min(run, 4 * _NEIGHBOURS) < _CHANCE:
-                limits[j] = edge + (column[column > edge].min() - edge) / 2
-    found = Settled(limits.reshape(2, -1), losses.reshape(2, -1))
-    unsettled = ~found.beyond(x).any(axis=1)
-    return found if _NEIGHBOURS <= unsettled.sum() < len(y) else None
+    none, count = jnp.finfo(x.dtype).max, jnp.sum(live)
+
+    def region(column: Array) -> tuple[Array, Array]:
+        column = jnp.where(live, column, -jnp.inf)
+        loss = y[jnp.argmax(column)]
+        edge = jnp.max(jnp.where(y != loss, column, -jnp.inf))
+        run = jnp.sum(column > edge)
+
+        def limit() -> Array:
+            inside = jnp.where(column <= edge, column, -jnp.inf)
+            nearest = jax.lax.top_k(inside, min(_NEIGHBOURS, len(y)))[1]
+            rare = jnp.mean(y[nearest] == loss) ** jnp.minimum(run, 4 * _NEIGHBOURS) < _CHANCE
+            gap = jnp.min(jnp.where(column > edge, column, jnp.inf)) - edge
+            return jnp.where(rare, edge + gap / 2, none)
+
+        long = (run >= _LEAST_ROWS) & (count - run >= _NEIGHBOURS)
+        return jax.lax.cond(long, limit, lambda: jnp.asarray(none)), loss
+
+    limits, losses = (part.reshape(2, -1) for part in jax.lax.map(region, jnp.vstack([x.T, -x.T])))
+    found = Settled(jnp.where(tried[None], limits, none), losses)
+    enough = jnp.sum(live & ~found.beyond(x).any(axis=1)) >= _NEIGHBOURS
+    return Settled(jnp.where(enough, found.limits, none), losses)

@@ -4,21 +4,23 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._internal._arrays import replace
-from ..._internal._host import namespace
+from ..._internal._arrays import matmul, replace
+from ..._internal._checks import is_traced
 from ..._internal._kinds import saved_as
-from ..._internal._steps import on_device, require_values
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, require_fit
-from ...core._sample import Sample, take_rows
-from .._predict import predict, predict_slopes
+from ...core._sample import Sample, probabilities, take_rows
 from .._standard import fitted, refuse_own_inputs, wrap
 from ._settled import Settled, find_settled
 
-_LINEAR_SHARE = 0.1  # of a positive input's median, below which its logarithm gives way to a line
+_LINEAR_SHARE = (
+    0.1  # of a positive input's typical size, below which its logarithm gives way to a line
+)
 
 
 def _consistent(x: Any) -> bool:
@@ -45,31 +47,17 @@ class InState(Proxy):
         return self.inner.inputs
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
-        return self._settled(x, self.inner.evaluate(_bent(x, self.bends)))
+        return self._settled(x, self.inner.evaluate(bent(x, self.bends)))
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
         if len(known) < self.known:
             raise ValueError(f"This proxy needs the whole state, {self.known} numbers.")
         if len(known) == self.inputs:
             return self.evaluate(known)
-        return self._settled(known, self.inner._condition(_bent(known, self.bends[: len(known)])))
+        return self._settled(known, self.inner._condition(bent(known, self.bends[: len(known)])))
 
-    def _on_rows(self, x: Float[np.ndarray, "n known"]) -> np.ndarray:
-        return self._settled(x, predict(self.inner, _bent(x, np.asarray(self.bends)[: x.shape[1]])))
-
-    def _slopes_on_rows(self, x: Float[np.ndarray, "n inputs"]) -> np.ndarray:
-        bends = np.asarray(self.bends)
-        slopes = predict_slopes(self.inner, _bent(x, bends))
-        slopes = slopes / np.hypot(1, bends * x).reshape(len(x), *[1] * (slopes.ndim - 2), -1)
-        if self.limits is None:
-            return slopes
-        return slopes * ~Settled(self.limits, self.losses).beyond(x).any(axis=1, keepdims=True)
-
-    def _settled(self, x: Any, values: Any) -> Any:
-        if self.limits is None:
-            return values
-        found = Settled(self.limits, self.losses).applied(x, values)
-        return on_device(found) if isinstance(values, jnp.ndarray) else found
+    def _settled(self, x: Array, value: Array) -> Array:
+        return value if self.limits is None else Settled(self.limits, self.losses).applied(x, value)  # type: ignore[arg-type]
 
 
 def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
@@ -81,7 +69,8 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
     taken with respect to the state.
 
     Where the loss is one constant beyond some value of one input, as after a knock-out or a
-    default, the proxy is exactly that constant, and `fit` sees only the other rows.
+    default, the proxy is exactly that constant, and `fit` sees only the other rows. Under `jit` it
+    sees those rows with the weight 0.
 
     It needs a sample from `rmjax.sampler`, or one whose inputs are the state alone.
 
@@ -94,35 +83,24 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
         refuse_own_inputs("in_state, or give logarithms=False", fit)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        require_values("proxies.in_state", sample)
         view = state_view(sample)
         if view is None:
             raise ValueError(
                 "proxies.in_state needs the rows' states, and this sample has only their drivers."
                 " Draw it with rmjax.sampler, and put in_state outside any PCA."
             )
-        x, settled = np.asarray(view.x), None
-        known, bends = view.origin.known or x.shape[1], np.zeros(x.shape[1], x.dtype)
-        if view.y.ndim == 1 and (settled := find_settled(x[:, :known], np.asarray(view.y))):
-            view = take_rows(view, np.flatnonzero(~settled.beyond(x).any(axis=1)))
-            x = np.asarray(view.x)
-        if logarithms and not view.reduced:
-            middle = np.median(x[:, :known], axis=0)
-            positive = (x[:, :known].min(axis=0) >= 0) & (middle > 0)
-            bends[:known][positive] = 1 / (_LINEAR_SHARE * middle[positive])
-        stretch = np.hypot(1, bends * x)
-        dydx, hints = (
-            None
-            if slopes is None
-            else np.asarray(slopes) * stretch.reshape(len(x), *[1] * (slopes.ndim - 2), -1)
-            for slopes in (view.dydx, view.hints)
-        )
-        arrays = on_device({"x": _bent(x, bends), "dydx": dydx, "hints": hints})
-        inner = fitted(
-            fit, key, replace(view, objective=sample.objective, reduced=logarithms, **arrays)
-        )
-        regions = on_device(settled._asdict()) if settled else {}
-        return InState(inner, on_device(bends), known, **regions, report=inner.report)
+        known = view.origin.known or view.x.shape[1]
+        rows = view.x, view.y, view.dydx, view.hints
+        arrays, bends, settled, free = _prepared(*rows, known, logarithms and not view.reduced)
+        view = replace(view, objective=sample.objective, reduced=logarithms, **arrays)
+        if is_traced(free):
+            view = replace(view, weights=probabilities(view) * free)
+        elif np.all(np.asarray(free)):
+            settled = None
+        else:
+            view = take_rows(view, np.flatnonzero(free))
+        inner = fitted(fit, key, view)
+        return InState(inner, bends, known, *(settled or ()), report=inner.report)
 
     own = wrap("proxies.in_state", fit, run, uses_derivatives=False)
     return dataclasses.replace(
@@ -132,10 +110,33 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
 
 def state_view(sample: Sample) -> Sample | None:
     """The rows with the state among their inputs, if the sample has it."""
-    return sample.in_state if sample.origin.drivers and not sample.origin.plain else sample
+    return sample.in_state if sample.origin.drivers else sample
 
 
-def _bent(x: Any, bends: Any) -> Any:
-    xp = jnp if isinstance(x, jnp.ndarray) else namespace(x, bends)
-    bends = xp.broadcast_to(bends, x.shape)
-    return xp.where(bends > 0, xp.arcsinh(bends * x) / xp.where(bends > 0, bends, 1), x)
+def bends_of(x: Float[Array, "n known"], live: Bool[Array, " n"]) -> Float[Array, " known"]:
+    """For inputs that are never negative and mostly positive, from their geometric mean; else 0."""
+    p = (live / jnp.sum(live)).astype(x.dtype)
+    share = matmul(p, (x > 0).astype(x.dtype))
+    typical = jnp.exp(matmul(p, jnp.log(jnp.where(x > 0, x, 1))) / share)
+    positive = jnp.all((x >= 0) | ~live[:, None], axis=0) & (share > 0.5)
+    return jnp.where(positive, 1 / (_LINEAR_SHARE * typical), 0)
+
+
+def bent(x: Float[Array, "*n inputs"], bends: Float[Array, " inputs"]) -> Float[Array, "*n inputs"]:
+    bends = jnp.broadcast_to(bends, x.shape)
+    return jnp.where(bends > 0, jnp.arcsinh(bends * x) / jnp.where(bends > 0, bends, 1), x)
+
+
+@step
+def _prepared(
+    x: Array, y: Array, dydx: Array | None, hints: Array | None, known: int, logarithms: bool
+) -> tuple[dict[str, Any], Array, Settled | None, Bool[Array, " n"]]:
+    """The sample's new arrays, the bends, any settled regions, and the rows outside those."""
+    free, settled = jnp.ones(len(x), bool), None
+    if y.ndim == 1:
+        settled = find_settled(x[:, :known], y, free, jnp.ones(known, bool))
+        free = ~settled.beyond(x).any(axis=1)
+    bends = jnp.pad(bends_of(x[:, :known], free) * logarithms, (0, x.shape[1] - known))
+    stretch = jnp.hypot(1, bends[None] * x).reshape(len(x), *[1] * (y.ndim - 1), -1)
+    slopes = jax.tree.map(lambda slopes: slopes * stretch, {"dydx": dydx, "hints": hints})
+    return slopes | {"x": bent(x, bends)}, bends, settled, free

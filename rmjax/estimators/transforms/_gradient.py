@@ -1,0 +1,171 @@
+"""A rule for the derivatives of an estimator's figures, in place of unrolling its work."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._internal._arrays import matmul, replace
+from ..._internal._batching import map_rows
+from ..._internal._checks import is_traced, poison, require, require_count
+from ..._internal._keys import fold_in, split
+from ..._internal._steps import power_of_two, step, without_derivatives
+from ...core._problem import Problem, driver_dtype, require_problem
+from ...core._risk import Estimator, Risk
+from ..steps._attribution import Tails, find_tails, tail_means
+from ..steps._value import ProxyValue, value_of
+
+_MOST_ROWS, _MOST_NUMBERS = 4_096, 2**25  # in one replicate
+_PROBES, _REACH, _HALVINGS = 2_048, 0.05, 14
+_LEAST_JUMPS, _LEAST_SIZE = 3, 1e-3  # of a jump, beside the losses' deviation
+_JUMPS = (
+    "The payoff jumps when the parameters that are differentiated move, as a digital does with its"
+    " strike, so its pathwise derivative is wrong. Smooth it with rmjax.payoffs, or take the"
+    " difference of two runs with one key."
+)
+
+
+def with_gradient(estimator: Estimator, *, samples: int = 32_768) -> Estimator:
+    """Let `jax.grad` give the sensitivities of a regression estimator's mean, VaR, ES and capital.
+
+    They are to whatever the problem's functions hold or close over, by the formulas of
+    `rmjax.sensitivities`. The sampling and the training are not differentiated. The interval moves
+    with the ES, and the standard errors, `losses` and the proxy count as constants. There are no
+    second derivatives.
+
+    The parameters are also moved on 2,048 paths, to see whether the payoff jumps with them. If it
+    does, the derivative is an error, or NaN under `jit`. A jump that they do not move is harmless.
+
+    Args:
+        samples: calls of `inner` with a gradient, which are made only when a derivative is taken,
+            as are some 33,000 more that look for jumps. `risk.evaluations` counts neither.
+
+    >>> import jax, rmjax
+    >>> line = rmjax.regress_later(rmjax.proxies.polynomial(degree=1), samples=64, outer=4_096)
+    >>> def shortfall(size):
+    ...     problem = rmjax.Problem(lambda z: size * z[0], lambda s, z: s + z[0], 1, 1)
+    ...     return rmjax.with_gradient(line)(jax.random.key(0), problem).expected_shortfall
+    >>> round(float(jax.grad(shortfall)(3.0)), 1)
+    2.7
+    """
+    require_count(samples, "samples", minimum=1_024)
+
+    def differentiable(key: PRNGKeyArray, problem: Problem, /) -> Risk:
+        traced = require_problem(problem)
+        if not is_traced(traced):
+            return estimator(key, problem)
+        with without_derivatives((key, traced)) as (key, fixed):
+            risk = estimator(key, fixed)
+            value, levels = value_of(risk, fixed), tuple(risk.levels or [risk.level])
+        moves = _zeros(traced, fold_in(key, 2**20), value, levels=levels, samples=samples)
+        moved = {x: _moved(each, moves[levels.index(x)]) for x, each in risk.levels.items()}
+        return replace(_moved(risk, moves[levels.index(risk.level)]), levels=moved)
+
+    return differentiable
+
+
+def _moved(risk: Risk, moves: Float[Array, "3"]) -> Risk:
+    names = "mean", "value_at_risk", "expected_shortfall"
+    figures = {name: getattr(risk, name) + move for name, move in zip(names, moves, strict=True)}
+    return replace(
+        risk, interval=risk.interval and tuple(x + moves[2] for x in risk.interval), **figures
+    )
+
+
+@eqx.filter_custom_jvp
+def _zeros(
+    problem: Problem,
+    key: PRNGKeyArray,
+    value: ProxyValue,
+    *,
+    levels: tuple[float, ...],
+    samples: int,
+) -> Float[Array, "levels 3"]:
+    """Zeros, with the derivatives of the mean, the VaR and the ES."""
+    return jnp.zeros((len(levels), 3), driver_dtype(problem))
+
+
+@_zeros.def_jvp
+def _with_tangents(primals: Any, tangents: Any, *, levels: tuple[float, ...], samples: int) -> Any:
+    (problem, key, value), moving = _once_differentiable(primals), tangents[0]
+    chosen = jax.tree.map(lambda _, x: x is not None, problem, moving, is_leaf=lambda x: x is None)
+    point, rest = eqx.partition(problem, chosen, is_leaf=lambda x: x is None)
+    slopes, jumps = _slopes(key, point, rest, value, levels, samples)
+    valid = require(~jumps, _JUMPS)
+    valid &= require(jnp.isfinite(slopes), "The payoff's derivatives must be finite; some are not.")
+    return jnp.zeros_like(slopes[..., 0]), matmul(poison(valid, slopes), ravel_pytree(moving)[0])
+
+
+@eqx.filter_custom_jvp
+def _once_differentiable(tree: Any) -> Any:
+    return tree
+
+
+@_once_differentiable.def_jvp
+def _refuse(*_: Any) -> Any:
+    raise TypeError(
+        "A risk has first derivatives only, since the second would leave out how the tail moves."
+        " Take the difference of two gradients with one key."
+    )
+
+
+@step
+def _slopes(
+    key: PRNGKeyArray,
+    point: Problem,
+    rest: Problem,
+    value: ProxyValue,
+    levels: tuple[float, ...],
+    samples: int,
+) -> tuple[Float[Array, "levels 3 parameters"], Bool[Array, ""]]:
+    """The derivatives to the arrays of `point`, and whether the payoff jumps with them."""
+    problem, (flat, unflatten) = eqx.combine(point, rest), ravel_pytree(point)
+    searching, probing, key = split(key, 3)
+    tails = find_tails(searching, problem, value, levels)
+    loss = jax.value_and_grad(lambda flat, x: eqx.combine(unflatten(flat), rest).loss(x))
+    size = power_of_two(min(samples // 4, _MOST_ROWS, max(_MOST_NUMBERS // len(flat), 256)))
+    keys = jax.random.split(key, -(-samples // size))
+    table = tail_means(keys, tails, value, lambda x: loss(flat, x)[1], problem.dimension, size)
+    slopes = jnp.mean(table, axis=0).astype(tails.tied.dtype)
+    return slopes, _jumps(probing, tails, loss, flat, problem.dimension)
+
+
+def _jumps(
+    key: PRNGKeyArray, tails: Tails, loss: Callable[..., Any], point: Array, dimension: int
+) -> Bool[Array, ""]:
+    """Move the parameters on each path, and bisect toward any change that slopes do not explain.
+
+    Across a jump the change stays as the bracket shrinks. Across a kink it vanishes.
+    """
+    drawing, turning = split(key)
+
+    def probe(index: Int[Array, ""]) -> tuple[Array, Array]:
+        x = tails.drivers(drawing, index, dimension)[0]
+        turn = jax.random.normal(jax.random.fold_in(turning, index), point.shape, point.dtype)
+        direction = _REACH * jnp.where(point == 0, 1, point) * turn
+
+        def at(place: Array) -> Array:
+            y, slopes = loss(point + place * direction, x)
+            return jnp.stack([place, y, jnp.nan_to_num(jnp.sum(slopes * direction))])
+
+        def unexplained(a: Array, b: Array) -> Array:
+            return jnp.abs(b[1] - a[1] - (b[0] - a[0]) * (a[2] + b[2]) / 2)
+
+        def halve(ends: Array, _: None) -> tuple[Array, Array]:
+            middle = at(jnp.mean(ends[:, 0]))
+            left = unexplained(ends[0], middle) > unexplained(middle, ends[1])
+            ends = ends.at[left.astype(int)].set(middle)
+            return ends, jnp.abs(ends[1, 1] - ends[0, 1])
+
+        ends = jax.lax.map(at, jnp.array([-1, 1], point.dtype))
+        ends, changes = jax.lax.scan(halve, ends, length=_HALVINGS)
+        return ends[0, 1], jnp.where(changes[-1] > changes[-7] / 2, changes[-1], 0)
+
+    y, sizes = map_rows(probe, jnp.arange(_PROBES))
+    spread = jnp.nanmedian(jnp.abs(y - jnp.nanmean(y)))
+    least = _LEAST_SIZE * spread + 64 * jnp.finfo(y.dtype).eps * jnp.abs(y)
+    return jnp.sum(sizes > least) >= _LEAST_JUMPS
