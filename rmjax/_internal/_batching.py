@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from ._checks import is_traced, require_count
 from ._gathering import gathered, streamed, trimmed
 from ._progress import announce, watched
-from ._steps import WIDE_VECTORS, length, map_chunks, outermost, step
+from ._steps import WIDE_VECTORS, hot_step, length, map_chunks, outermost, step
 from ._tracing import Traced, is_reading, trace
 
 Result = TypeVar("Result")
@@ -123,7 +123,8 @@ def map_in_chunks(function: Callable[[Any], Any], rows: PyTree, size: int | None
     """`map_rows` in chunks of a few sizes, so that nearby lengths compile once, and quickly."""
     size = size or next((size for size in _CHUNKS if length(rows) <= 4 * size), _CHUNKS[-1])
     if outermost() and jax.default_backend() == "cpu":  # a chunk is too small to be worth spreading
-        return map_chunks(lambda chunk: _quick(function, chunk, None, (), True), rows, size)
+        run = _hot if size == _CHUNKS[-1] else _quick
+        return map_chunks(lambda chunk: run(function, chunk, None, (), True), rows, size)
     return map_chunks(lambda chunk: map_rows(function, chunk, task=None), rows, size)
 
 
@@ -254,7 +255,7 @@ def _map(
     return jax.tree.map(lambda x: trimmed(x, count), results) if trim else results
 
 
-_optimised, _quick = step(_map, WIDE_VECTORS), step(_map)
+_optimised, _hot, _quick = step(_map, WIDE_VECTORS), hot_step(_map), step(_map)
 
 
 def _block_size(many: Callable[..., Any], arrays: PyTree, rows: PyTree) -> int:

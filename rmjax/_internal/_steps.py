@@ -7,7 +7,9 @@ model can take part. Under `jit` or `vmap` the same loops are traced whole.
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -26,18 +28,24 @@ Tree = TypeVar("Tree")
 
 # XLA keeps to 256-bit vectors unless asked. Where a CPU has 512, they gain up to a third.
 WIDE_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
-_QUICK = (
+_HOT = (
     *WIDE_VECTORS,
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 2),
 )
-# The older code generator is quicker still, but leaves exponentials and logarithms unvectorised.
-_UNOPTIMISED = (
-    *_QUICK,
-    ("xla_backend_optimization_level", 0),
-    *[("xla_cpu_use_fusion_emitters", False)] * jax.__version__.startswith("0.10."),
-)
+# The older code generator takes half the time, but leaves some loops unvectorised.
+_QUICK = (*_HOT, *[("xla_cpu_use_fusion_emitters", False)] * jax.__version__.startswith("0.10."))
+_UNOPTIMISED = (*_QUICK, ("xla_backend_optimization_level", 0))
+# Those of JAX's settings that each thread has for itself, and that a step's result depends on.
+_SETTINGS: list[Any] = [
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.threefry_partitionable,
+    jax.numpy_rank_promotion,
+]
+_SMALL_ARRAY = 2**17
 _LEAST_CAPACITY = 8_192
 
 
@@ -72,9 +80,21 @@ def step(function: Function, options: tuple[tuple[str, Any], ...] = _QUICK) -> F
     return run  # type: ignore[return-value]
 
 
+def hot_step(function: Function) -> Function:
+    """A step in which much of the time is spent."""
+    return step(function, _HOT)
+
+
 def light_step(function: Function) -> Function:
-    """A step with so little work that optimising it would take longer than it saves."""
-    return step(function, _UNOPTIMISED)
+    """A step that passes over its arrays a few times. On small ones, optimising would not pay."""
+    small, large = step(function, _UNOPTIMISED), step(function)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        most = max(getattr(x, "size", 0) for x in jax.tree.leaves(arguments))
+        return (small if most <= _SMALL_ARRAY else large)(*arguments)
+
+    return run  # type: ignore[return-value]
 
 
 @functools.cache
@@ -104,18 +124,51 @@ def cond(chosen: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> 
     return first() if chosen else second()
 
 
-def map_blocks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "") -> PyTree:
-    """Steps on at most `size` rows at a time, with their results joined along the first axis."""
+def map_blocks(
+    run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "", together: bool = False
+) -> PyTree:
+    """Steps on at most `size` rows at a time, with their results joined along the first axis.
+
+    Args:
+        task: the name under which progress is logged, if any.
+        together: let a CPU's cores take a block each. `run` must then be safe on several threads.
+    """
     count, done, parts = length(rows), 0, []
     if not outermost() and count >= 2 * size:
         done = count // size * size
         blocks = jax.tree.map(lambda x: x[:done].reshape(done // size, size, *x.shape[1:]), rows)
         parts = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, blocks))]
-    for start in range(done, count, size):
-        parts.append(run(taken(rows, slice(start, start + size))))
+    starts = range(done, count, size)
+    for start, part in zip(starts, _each(lambda i: run(taken(rows, slice(i, i + size))), starts, together), strict=True):
+        parts.append(part)
         if task and outermost():
             announce(task, min(start + size, count), count)
     return joined(parts)
+
+
+def _each(run: Callable[[int], Any], items: range, together: bool) -> Iterator[Any]:
+    """`map`, if allowed on a thread for each core. XLA spreads only a step's largest operations."""
+    threads = min(cores(), len(items)) if together and outermost() else 1
+    if threads < 2 or jax.default_backend() != "cpu" or jax.process_count() > 1:
+        yield from map(run, items)
+        return
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+
+    def as_the_caller(item: int) -> Any:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return jax.block_until_ready(run(item))
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(as_the_caller, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def map_chunks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "") -> PyTree:

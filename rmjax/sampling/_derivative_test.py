@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._internal._arrays import matmul
 from .._internal._checks import require_count
-from .._internal._steps import light_step, step
+from .._internal._steps import light_step
 from ..core._sample import Padded, Sample
 from ..core._statistics import wald, wald_statistic
 
@@ -41,7 +41,7 @@ def _p_value(rows: Padded) -> Float[Array, ""]:
     return wald(_stein_terms(rows, 0))
 
 
-@step
+@light_step
 def find_jumps(
     rows: Padded, firsts: Int[Array, " tests"], limits: Float[Array, "3"]
 ) -> tuple[Bool[Array, ""], Bool[Array, " tests"]]:

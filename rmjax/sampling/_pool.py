@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._internal._checks import known
-from .._internal._steps import on_device, step
+from .._internal._steps import light_step, on_device
 
 _NEGLIGIBLE = 1e-6  # the probability of scenarios without a finite value that may be passed over
 NOT_FINITE = (
@@ -89,7 +89,7 @@ def tails_of(levels: Sequence[float], dtype: np.dtype) -> Float[Array, " levels"
     return on_device(1 - np.array(levels, float), dtype)
 
 
-@step
+@light_step
 def tail_chances(
     pool: Pool, tails: Float[Array, " levels"], inside: Float[Array, ""], near: Float[Array, ""]
 ) -> Float[Array, " n"]:
@@ -117,7 +117,7 @@ def finite_values(values: Array, ratios: Array) -> tuple[Array, Array]:
     return jnp.where(valid, values, jnp.nan), jnp.where(finite, ratios, 0)
 
 
-@step
+@light_step
 def _ranked(z: Array, values: Array, ratios: Array, exact: bool) -> tuple[Pool, Array]:
     values, ratios = finite_values(values, ratios)
     order = jnp.argsort(-values)

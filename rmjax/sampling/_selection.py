@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._internal._arrays import replace
 from .._internal._checks import require_count
 from .._internal._keys import split
-from .._internal._steps import capacity, on_device, resized, step, taken
+from .._internal._steps import capacity, light_step, on_device, resized, taken
 from ..core._problem import Problem, driver_dtype, outer_size, with_design
 from ..core._sample import Sample, Sampler
 from ._drivers import van_der_corput
@@ -65,7 +65,7 @@ def from_pool(
         tails, weigh = tails_of(levels, dtype), weighted
         if asked is None or asked.scenarios is None:
             size = block_rows(problem, scenarios or 4 * n)
-            pool = find_pool(pool_key, problem, values, tails, size)[0]
+            pool = find_pool(pool_key, problem, values, levels, size)[0]
         else:
             pool = exact_pool(asked.scenarios, asked.weights, values)
             weigh |= asked.weights is not None
@@ -80,7 +80,7 @@ def from_pool(
     return wrap_sampler("rmjax.from_pool", sampler, run)
 
 
-@step
+@light_step
 def _chosen(key: PRNGKeyArray, pool: Pool, chances: Array, count: int) -> tuple[Array, Array]:
     ranks, ratios = pool.choose(chances, van_der_corput(key, jnp.arange(count), chances.dtype))
     return pool.z[ranks], ratios

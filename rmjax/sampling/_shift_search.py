@@ -1,6 +1,6 @@
 """The search for a law that puts outer scenarios in the tail. It sees only arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import matmul
 from .._internal._keys import fold_in
-from .._internal._steps import on_device, power_of_two, step, while_loop
+from .._internal._steps import light_step, on_device, power_of_two, step, while_loop
 from ..core._problem import Problem, driver_dtype, outer_size
 from ..core._tilt import Tilt, mixed
-from ._pool import Pool
+from ._pool import Pool, tails_of
 from ._rows import even_run
 from ._scenarios import given_scenarios
 from ._stretch import leading_directions, turned
@@ -22,7 +22,7 @@ from ._stretch import leading_directions, turned
 Values = Callable[[Float[Array, "n outer"]], Float[Array, " n"]]
 
 COMPONENTS = 4
-_ROUNDS = 3
+_MANY_IN_TAIL = 100  # plain scenarios, with which a round can be spared
 _EM_STEPS, _EM_ROWS = 12, 2_048
 _BLOCK_ROWS, _BLOCK_NUMBERS = 2**14, 2**23
 _TURNED_FROM, _TURNS = 8, 3  # with more outer drivers, Sobol's first columns go along the shifts
@@ -63,11 +63,11 @@ def block_rows(problem: Problem, wanted: int = _BLOCK_ROWS) -> int:
 
 
 def find_pool(
-    key: PRNGKeyArray, problem: Problem, values: Values, tails: Float[Array, " levels"], rows: int
+    key: PRNGKeyArray, problem: Problem, values: Values, levels: Sequence[float], rows: int
 ) -> tuple[Pool, Source | None]:
     """A pool that is aimed at the tails, and its source; or the problem's given scenarios."""
     if problem._given is None:
-        source = search_tail(key, problem, values, tails, block_rows(problem))
+        source = search_tail(key, problem, values, levels, block_rows(problem))
         return source.pool(values, rows), source
     return exact_pool(*given_scenarios(problem), values), None
 
@@ -83,7 +83,7 @@ def search_tail(
     key: PRNGKeyArray,
     problem: Problem,
     values: Values,
-    tails: Float[Array, " levels"],
+    levels: Sequence[float],
     rows: int,
     components: int = COMPONENTS,
     scaled: bool = True,
@@ -94,7 +94,8 @@ def search_tail(
         scaled: let the components have deviations of their own, which a tail needs that comes from
             a driver near zero, as Student's does.
     """
-    size = outer_size(problem)
+    size, tails = outer_size(problem), tails_of(levels, driver_dtype(problem))
+    rounds = 2 if rows * (1 - max(levels)) >= _MANY_IN_TAIL else 3
     zeros, along = np.zeros((components, size)), np.eye(size, _TURNS * (size > _TURNED_FROM))
     law = Tilt(zeros, zeros + 1, np.full(components, 1 / components))  # type: ignore[arg-type]
 
@@ -104,7 +105,7 @@ def search_tail(
         return done + 1, Source(fold_in(key, done + 1), *found)
 
     start = Source(fold_in(key, 0), *on_device((law, along), driver_dtype(problem)))
-    return while_loop(lambda state: state[0] < _ROUNDS, improve, (0, start))[1]
+    return while_loop(lambda state: state[0] < rounds, improve, (0, start))[1]
 
 
 @step
@@ -114,7 +115,7 @@ def _block(source: Source, index: Int[Array, ""], rows: int) -> tuple[Array, Arr
     return source.law(normals[:, 0], turned(normals[:, 1:], source.along))
 
 
-@step
+@light_step
 def _improved(pool: Pool, tails: Array, last: Source, scaled: bool) -> tuple[Tilt, Array]:
     """A mixture for an even blend of the ideal laws for VaR and for ES."""
     target = sum(sum(pool.tail_laws(tail)) for tail in tails) / (2 * len(tails))

@@ -13,7 +13,6 @@ from .._internal._checks import require, require_count, require_finite, require_
 from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ..core._tilt import Mixture
-from ._pool import tails_of
 from ._shift_search import COMPONENTS, Values, search_tail
 
 
@@ -76,8 +75,8 @@ def tail_mixture(
     require_level(level)
     require_count(components, "components")
     require_count(scenarios, "scenarios", minimum=16)
-    values, tails = on_rows(value, problem), tails_of([float(level)], driver_dtype(problem))
-    law = search_tail(key, problem, values, tails, scenarios, components, scaled=False).found
+    values, levels = on_rows(value, problem), [float(level)]
+    law = search_tail(key, problem, values, levels, scenarios, components, scaled=False).found
     return Mixture(law.shifts, law.shares)
 
 

@@ -59,7 +59,7 @@ def find_tails(
     key: PRNGKeyArray, problem: Problem, value: ProxyValue, levels: Sequence[float]
 ) -> Tails:
     tails = tails_of(levels, driver_dtype(problem))
-    source = search_tail(key, problem, value.on_rows, tails, block_rows(problem))
+    source = search_tail(key, problem, value.on_rows, levels, block_rows(problem))
     return _tails(source, source.pool(value.on_rows, block_rows(problem, _POOL_ROWS)), tails)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._checks import FitWarning, require, require_count
 from ..._internal._keys import split
-from ..._internal._steps import resized, step, taken
+from ..._internal._steps import light_step, resized, taken
 from ...core._problem import Problem, outer_size
 from ...core._proxy import Fit, require_fit
 from ...core._sample import Padded, Sample, Sampler, concatenate, with_effort
@@ -79,7 +79,7 @@ def inputs_of_sample(sample: Sample, problem: Problem) -> str:
     return "drivers" if sample.x.shape[1] == problem.dimension > outer_size(problem) else "state"
 
 
-@step
+@light_step
 def toward_outliers(
     slopes: Float[Array, "count inner"], rows: Padded
 ) -> Float[Array, "count dimension"]:

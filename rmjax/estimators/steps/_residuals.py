@@ -30,7 +30,8 @@ from ._value import SLOPE_POINTS, ProxyValue
 
 _LEAST_REPLICATES, _MOST_REPLICATES = 8, 15
 _TURNED = 6  # inner directions that get Sobol's first columns, where there are more drivers
-_BATCH_NUMBERS, _PIECES = 2**23, 32
+_BATCH_NUMBERS = 2**23
+_DRAWN = 2  # pieces in one call of the step
 
 
 class Draws(NamedTuple):
@@ -107,11 +108,11 @@ def draw_residuals(
     (replicates, rows), size = replicate_sizes(samples), math.prod(problem.inner_shape)
     fitting = power_of_two(_BATCH_NUMBERS // (1 + _TURNED + size + pool.z.shape[1]))
     piece = min(rows // 2, fitting)
-    together, two = min(fitting // piece, _PIECES), on_device(np.int32(2))
+    together, two = fitting // piece, on_device(np.int32(2))
 
     def drawn(pieces: Any, inner: Array, along: Array | None) -> tuple[Array, ...]:
         shared = key, pool, chances, inner, along
-        return map_chunks(lambda x: _draw(*shared, x, rows, piece, size), pieces, together)
+        return map_chunks(lambda x: _draw(*shared, x, rows, piece, size), pieces, min(together, _DRAWN))
 
     if along is None and value.is_martingale:
         # A proxy is furthest off where the loss runs away, too rarely for plain draws to show.

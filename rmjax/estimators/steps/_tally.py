@@ -1,5 +1,6 @@
 """A proxy's figures on as many scenarios as they need, from a running summary of fixed size."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._internal._steps import light_step, step, while_loop
+from ..._internal._steps import light_step, while_loop
 from ...sampling._pool import Pool, finite_values
 from ...sampling._shift_search import Source, Values
 
@@ -30,7 +31,7 @@ class _Tally(NamedTuple):
 
     blocks: Int[Array, ""]
     sums: Float[Array, "levels terms"]
-    variances: Float[Array, "levels 2 3"]  # among each block's coarse parts, and its fine ones
+    variances: Float[Array, "levels 3 3"]  # among the blocks, their coarse parts and their fine ones
     measured: Measured
     going: Bool[Array, ""]
 
@@ -70,12 +71,12 @@ def _begin(pool: Pool, tails: Array) -> tuple[Measured, Float[Array, "levels mul
     found, grid = jax.vmap(figures)(tails)
     measured = Measured(found, jnp.zeros_like(found), jnp.int32(len(pool.z)))
     sums, variances = (
-        jnp.zeros((len(tails), *x), found.dtype) for x in ((4 + 2 * grid.shape[1],), (2, 3))
+        jnp.zeros((len(tails), *x), found.dtype) for x in ((4 + 2 * grid.shape[1],), (3, 3))
     )
     return measured, grid, _Tally(jnp.int32(0), sums, variances, measured, jnp.array(True))
 
 
-@step
+@light_step
 def _added(
     tally: _Tally,
     values: Float[Array, " n"],
@@ -101,10 +102,10 @@ def _added(
         )
         fine = jnp.mean((terms * ratios[None]).reshape(len(terms), _PARTS**2, -1), axis=2)
         coarse = jnp.mean(fine.reshape(len(terms), _PARTS, _PARTS), axis=2)
-        sums += jnp.mean(coarse, axis=1)
-        variances += jnp.stack([jnp.var(x[:3], axis=1, ddof=1) for x in (coarse, fine)])
-
-        means = sums / blocks
+        whole, before = jnp.mean(coarse, axis=1), sums / jnp.maximum(blocks - 1, 1)
+        means = (sums + whole) / blocks
+        among = ((whole - before) * (whole - means))[:3]  # Welford's update
+        variances += jnp.stack([among, *(jnp.var(x[:3], axis=1, ddof=1) for x in (coarse, fine))])
         # An atom is a step in the tail's probability, and the quantile is constant along it.
         beyond = jnp.log(jnp.maximum(jax.lax.cummax(means[4:]) / tail, 1e-30))
         quantile = jnp.interp(0.0, beyond, jnp.repeat(grid, 2))
@@ -112,9 +113,9 @@ def _added(
         shortfall = var + unit * means[2] / tail - (quantile - var) * extra / 2
         figures = jnp.stack([centre + unit * means[0] / means[3], quantile, shortfall])
         errors = (
-            unit * _net_error(*jnp.sqrt(variances / blocks), blocks) / jnp.stack([1, tail, tail])
+            unit * _net_error(variances, blocks.astype(unit.dtype)) / jnp.stack([1, tail, tail])
         )
-        return sums, variances, figures, errors
+        return sums + whole, variances, figures, errors
 
     sums, variances, figures, errors = jax.vmap(level)(
         tally.sums, tally.variances, first.figures, grid, tails
@@ -128,10 +129,13 @@ def _added(
     return _Tally(blocks, sums, variances, Measured(figures, errors, blocks * len(values)), going)
 
 
-def _net_error(coarse: Array, fine: Array, blocks: Int[Array, ""]) -> Array:
+def _net_error(variances: Float[Array, "3 figures"], blocks: Float[Array, ""]) -> Array:
     """The standard error of a mean over a Sobol net, from those of its parts, which are nets too.
 
     It falls faster than the root of their number, at a rate that smaller parts show.
     """
-    gain = jnp.clip(coarse / jnp.maximum(fine, 1e-30), _PARTS**-0.7, _PARTS**-0.5)
-    return coarse * gain ** (1 + jnp.log(blocks.astype(gain.dtype)) / np.log(_PARTS).item())
+    many = blocks >= 8
+    coarse = jnp.sqrt(jnp.where(many, variances[0] / (blocks - 1), variances[1] / blocks))
+    fine = jnp.sqrt(jnp.where(many, variances[1], variances[2]) / blocks)
+    gain = jnp.clip(coarse / jnp.maximum(fine, 1e-30), _PARTS**-0.75, _PARTS**-0.5)
+    return coarse * gain ** (jnp.log(jnp.where(many, blocks, _PARTS * blocks)) / math.log(_PARTS))

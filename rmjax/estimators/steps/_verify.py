@@ -71,7 +71,7 @@ def verify(
     along, dtype = checked_directions(problem, stretch_along), driver_dtype(problem)
     along, tails = None if along is None else taken(along, np.s_[:, size:]), tails_of(levels, dtype)
     pool, source = find_pool(
-        pool_key, problem, value.on_rows, tails, block_rows(problem, samples // 2)
+        pool_key, problem, value.on_rows, levels, block_rows(problem, samples // 2)
     )
     chances = tail_chances(pool, tails, *on_device(_SHARES, dtype))
     draws, inner = draw_residuals(key, problem, value, pool, chances, samples, along)

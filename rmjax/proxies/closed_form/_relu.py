@@ -48,17 +48,17 @@ class ReluNetwork(Proxy):
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, ""]:
         # Under `vmap`, only the part that the known inputs play is computed for each row.
         size, centre, gain = len(known), self.units.centre, self.units.gain
-        layer = jnp.column_stack([self.weights, self.linear])
-        rest = jnp.append(self.biases, 0) - matmul((centre * gain)[size:], layer[size:])
-        sums = matmul((known - centre[:size]) * gain[:size], layer[:size]) + rest
-        prices = self._prices(sums[:-1], gain[size:, None] * self.weights[size:])
-        return self.units.outward(jnp.sum(prices * self.amounts) + sums[-1])
+        u, rest = (known - centre[:size]) * gain[:size], -(centre * gain)[size:]
+        means = matmul(u, self.weights[:size]) + (self.biases + matmul(rest, self.weights[size:]))
+        prices = self._prices(means, gain[size:, None] * self.weights[size:])
+        linear = matmul(u, self.linear[:size]) + matmul(rest, self.linear[size:])
+        return self.units.outward(matmul(prices, self.amounts) + linear)
 
     def _prices(self, means: Array, slopes: Float[Array, "noise width"]) -> Float[Array, " width"]:
         variances = jnp.sum(slopes**2, axis=0) + self.rounding**2
         if not self.rounding:
             return bachelier(means, variances)
-        return jnp.sqrt(variances) * rounded_units(means * variances**-0.5)[0]
+        return (spread := jnp.sqrt(variances)) * rounded_units(means * (1 / spread))[0]
 
     def _arguments(self, x: Float[Array, " inputs"]) -> Float[Array, " width"]:
         return matmul(self.units.inward(x), self.weights) + self.biases

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import replace
 from ..._internal._checks import is_traced, require, require_count
 from ..._internal._keys import split
-from ..._internal._steps import map_blocks, on_device, step, taken
+from ..._internal._steps import light_step, map_blocks, on_device, step, taken
 from ...core._proxy import Fit, FitReport, OneOf, Proxy
 from ...core._sample import Padded, Sample
 from .._standard import BuiltInFit, Selection, Units, with_cost
@@ -188,7 +188,7 @@ class _Networks:
             require_count(count, "The number of rows, to choose among fits,", 4)
             seen = min(round(0.75 * count), count - 1, _TRIAL_ROWS)
             tried = settings(seen, min(effort, TRIAL_EFFORT))
-            trials = map_blocks(trained, tried, 1, task="Trying networks")
+            trials = map_blocks(trained, tried, 1, "Trying networks", together=True)
             index, errors = _judged(tables, tried, trials, on_device(np.int32(count)))
         place = index[None] if is_traced(index) else np.asarray(index)[None]
         chosen = taken(settings(count, effort), place)
@@ -211,7 +211,7 @@ def _judged(
     tables: Table, settings: Setting, trials: Trained, count: Int[Array, ""]
 ) -> tuple[Int[Array, ""], Float[Array, " candidates"]]:
     """The best trial, and each one's error on the rows after those that it has seen."""
-    size = min(_TRIAL_ROWS, tables.y.shape[1] // 2)
+    size = min(_TRIAL_ROWS, 3 * tables.y.shape[1] // 8)
     index = settings.count[0] + jnp.arange(size)
     p, unit = tables.judging[0, index] * (index < count), tables.units.scale[0]
 
@@ -227,7 +227,7 @@ def _judged(
     return least_error(errors, jnp.ones_like(unit), _HANDICAP), errors * unit
 
 
-@step
+@light_step
 def _proxies(
     tables: Table,
     chosen: Setting,

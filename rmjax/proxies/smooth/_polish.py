@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..._internal._arrays import matmul
 from ..._internal._steps import step
 from ..closed_form._relu_loss import Layers
-from ._projection import Labels, equations, least_ridge, solved
+from ._projection import Labels, equations, fixed_products, least_ridge, solved
 from ._table import Table
 from ._training import Setting, Trained, averaged, values_of
 
@@ -83,14 +83,17 @@ def _regressed(
     """The last layer, under the splines' penalty that cross-validation prefers, if any beats none."""
     folds = jax.tree.map(lambda x: x.reshape(-1, _FOLDS, *x.shape[1:]).swapaxes(0, 1), rows)
     count, on_slopes = setting.count, setting.derivatives > 0
-    grams, moments = jax.lax.map(lambda x: equations(hidden, x, trust, count // _FOLDS + 1), folds)
+    each = jnp.minimum(count // _FOLDS + 1, folds.y.shape[1])
+    grams, moments = jax.lax.map(lambda x: equations(hidden, x, fixed_products(x, each), trust, each), folds)
     gram, moment = jnp.sum(grams, axis=0), jnp.sum(moments, axis=0)
     ones = jnp.ones_like(hidden)
 
     def penalty(strength: Array) -> Array:
         echoes = ones[0, :-KNOTS] * jnp.where(on_slopes, 1, _OFF * count)
         linear = ones[:, 0] * jnp.where(on_slopes, 0, strength)
-        return jnp.concatenate([echoes, strength * roughness, linear]) / count + least_ridge(hidden)
+        return jnp.concatenate([echoes, strength * roughness, linear]) / count + least_ridge(
+            hidden, trust
+        )
 
     def gain(pair: tuple[Array, Array]) -> Array:
         own, target = grams[pair[1]], moments[pair[1]]

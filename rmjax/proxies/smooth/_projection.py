@@ -15,10 +15,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..._internal._arrays import matmul
+from ..._internal._steps import hot_step
 from ...optimize._lbfgs import quasi_newton
 from ..closed_form._relu_loss import Layers, rounded_units
 
 _BLOCK, _MEMORY = 512, 20
+_ROUNDING = 20  # of the equations, in units of the last place
 _PATIENCE = 15  # evaluations without a gain, on the training rows or on the held-out ones
 _TOLERANCE = 1e-4  # the least gain in the loss's logarithm that counts
 
@@ -52,63 +54,60 @@ def sum_rows(
     return jax.lax.fori_loop(0, (count + size - 1) // size, add, zero)
 
 
+def fixed_products(rows: Labels, count: Int[Array, ""]) -> tuple[Array, Array]:
+    """The parts of `equations` that do not depend on the hidden layer."""
+
+    def of_values(block: Labels) -> Array:
+        return matmul((block.x * block.p[:, None]).T, jnp.column_stack([block.x, block.y]))
+
+    size = rows.x.shape[1]
+    values = sum_rows(of_values, rows, count, jnp.zeros((size, size + 1), rows.x.dtype))
+    return values, jnp.append(jnp.sum(rows.q), matmul(rows.q, rows.dydx))
+
+
 def equations(
     hidden: Float[Array, "inputs+1 width"],
     rows: Labels,
+    fixed: tuple[Array, Array],
     weights: Float[Array, " inputs"],
     count: Int[Array, ""],
 ) -> tuple[Float[Array, "terms terms"], Float[Array, " terms"]]:
     """Both sides of the last layer's normal equations. `weights` are each input's derivative's."""
     size, width = hidden.shape
 
-    def of_values(block: Labels) -> tuple[Array, ...]:
-        root = jnp.sqrt(block.p)[:, None]
-        units = rounded_units(matmul(block.x, hidden))[0] * root
-        return _products(units, jnp.column_stack([block.x, block.y]) * root)
+    def products(order: int, p: Array, count: Array, fixed: Array) -> Array:
+        """Of the units or their steps, and of the linear terms, with both and with the labels."""
 
-    def of_slopes(block: Labels) -> tuple[Array, ...]:
-        root = jnp.sqrt(block.q)[:, None]
-        steps = rounded_units(matmul(block.x, hidden))[1] * root
-        return _products(steps, jnp.hstack([block.x[:, -1:], block.dydx]) * root)
+        def of_block(block: tuple[Labels, Array]) -> tuple[Array, Array]:
+            (x, y, _, dydx, _), root = block[0], block[1][:, None]
+            own = rounded_units(matmul(x, hidden))[order] * root
+            others = jnp.hstack([x[:, -1:], dydx] if order else [x, y[:, None]])
+            return matmul(own.T, own), matmul(own.T, others * root)
 
-    def summed(term: Any, count: Array, more: int) -> Array:
-        shapes = (width, width), (more, width), (more, more)
-        a, b, c = sum_rows(term, rows, count, tuple(jnp.zeros(x, hidden.dtype) for x in shapes))
-        return jnp.block([[a, b.T], [b, c]])
+        zero = tuple(jnp.zeros((width, n), hidden.dtype) for n in (width, fixed.shape[1]))
+        square, cross = sum_rows(of_block, (rows, jnp.sqrt(p)), count, zero)
+        return jnp.block([[square, cross], [cross.T[: len(fixed)], fixed]])
 
-    terms, values = width + size, summed(of_values, count, size + 1)
-    slopes = summed(of_slopes, jnp.where(jnp.any(weights > 0), count, 0), size)
+    values = products(0, rows.p, count, fixed[0])
+    used, terms = jnp.where(jnp.any(weights > 0), count, 0), width + size
+    slopes = products(1, rows.q, used, fixed[1][None])
     # A feature's gradient is its step, which is 1 for the inputs, times a column of `directions`.
     directions = jnp.hstack([hidden[:-1], jnp.eye(size - 1, size, dtype=hidden.dtype)])
     steps, weighted = jnp.minimum(jnp.arange(terms), width), weights[:, None] * directions
-    gram = values[:-1, :-1] + slopes[steps[:, None], steps[None]] * matmul(directions.T, weighted)
-    return gram, values[:-1, -1] + jnp.sum(slopes[steps, width + 1 :] * weighted.T, axis=1)
-
-
-def _products(left: Array, right: Array) -> tuple[Array, Array, Array]:
-    """The blocks of a Gram matrix. Joining the two first would stop a CPU from vectorising."""
-    return matmul(left.T, left), matmul(right.T, left), matmul(right.T, right)
+    gram = values[:, :-1] + slopes[steps[:, None], steps[None]] * matmul(directions.T, weighted)
+    return gram, values[:, -1] + jnp.sum(slopes[steps, width + 1 :] * weighted.T, axis=1)
 
 
 def solved(gram: Array, moment: Array, ridge: Array) -> Float[Array, " terms"]:
     return jnp.linalg.solve(gram + jnp.diag(ridge + 1e-12), moment)
 
 
-FLOOR = 24.0
-
-
-def least_ridge(hidden: Float[Array, "inputs+1 width"]) -> Float[Array, " terms"]:
-    """A ridge just above the rounding of the equations, which grows with each unit's size."""
-    sizes = 0.2 + jnp.sum(hidden[:-1] ** 2, axis=0) + jnp.maximum(hidden[-1], 0) ** 2
-    rounding = max(FLOOR * float(jnp.finfo(hidden.dtype).eps), 1e-13)
-    return rounding * jnp.pad(sizes, (0, len(hidden)), constant_values=1)
-
-
-def last_layer(hidden: Array, rows: Labels, weights: Array, count: Array, ridge: Array) -> Layers:
-    """The best layers with this hidden one."""
-    (gram, moment), width = equations(hidden, rows, weights, count), hidden.shape[1]
-    last = solved(gram, moment, least_ridge(hidden) + ridge * (jnp.arange(len(moment)) < width))
-    return Layers(hidden, last[:width], last[width:])
+def least_ridge(hidden: Float[Array, "inputs+1 width"], weights: Array) -> Float[Array, " terms"]:
+    """A ridge just above the rounding of the equations, which grows with each term's size."""
+    on_inputs = 1 + weights
+    sizes = 0.2 + matmul(on_inputs, hidden[:-1] ** 2) + jnp.maximum(hidden[-1], 0) ** 2
+    rounding = max(_ROUNDING * float(jnp.finfo(hidden.dtype).eps), 1e-11)
+    return rounding * jnp.concatenate([sizes, on_inputs, 0 * sizes[:1]])
 
 
 def _errors(
@@ -147,71 +146,96 @@ class _Search(NamedTuple):
     loss: Array
     gradient: Array
     move: Array
-    steps: Array
-    changes: Array
+    memory: Array  # earlier moves, and the changes in the gradient over them
+    last: Array  # the last layer of the latest trial
     best: Array
     score: Array  # of the best point: on held-out rows if there are any
     idle: Array
     count: Array
 
 
-def train(
-    start: Float[Array, "inputs+1 width"],
-    rows: Labels,
-    weights: Float[Array, " inputs"],
-    seen: Int[Array, ""],
-    stop: Int[Array, ""],
-    decay: Float[Array, ""],
-    most: Int[Array, ""],
-) -> tuple[Array, Float[Array, ""], Int[Array, ""]]:
+class Task(NamedTuple):
     """Minimise `log(loss) + decay * |weights|^2 / rows` on the first `seen` rows.
 
-    Any rows from there to `stop` choose where to end. The result is the hidden layer, its loss, and
-    the number of steps, of which there are at most `most`.
+    Any rows from there to `stop` choose where to end, within `most` steps. The last layer is then
+    solved on all `count` rows.
     """
+
+    start: Float[Array, "inputs+1 width"]
+    rows: Labels
+    weights: Float[Array, " inputs"]
+    seen: Int[Array, ""]
+    stop: Int[Array, ""]
+    count: Int[Array, ""]
+    decay: Float[Array, ""]
+    most: Int[Array, ""]
+
+
+@hot_step
+def train(task: Task) -> tuple[Layers, Float[Array, ""], Int[Array, ""]]:
+    """The layers, their loss, and the number of steps."""
+
+    def phase(carry: Any, plan: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+        (hidden, *_), loss = carry
+        found = _minimise(
+            task._replace(start=hidden, seen=plan[0], stop=plan[1], most=plan[2]), loss
+        )
+        return (
+            Layers(found.best, *jnp.split(found.last, [hidden.shape[1]])),
+            found.loss,
+        ), found.count
+
+    # The last solve is a search of no steps, so that the objective is compiled in one place.
+    plans = (task.seen, task.count), (task.stop, task.count), (task.most, jnp.minimum(task.most, 0))
+    start = Layers(task.start, task.start[0], task.start[:, 0]), jnp.asarray(0.01, task.start.dtype)
+    found, steps = jax.lax.scan(phase, start, tuple(map(jnp.stack, plans)))
+    return *found, steps[0]
+
+
+def _minimise(task: Task, guess: Float[Array, ""]) -> _Search:
+    """L-BFGS with one evaluation a turn. `guess` is of the loss, which sets the first ridge."""
+    start, rows, weights, seen, stop, _, decay, most = task
     held, rows, penalty = rows.within(seen, stop).p, rows.within(0, seen), decay / seen
-    decayed = (jnp.arange(len(start)) < len(start) - 1)[:, None]
+    decayed, width = (jnp.arange(len(start)) < len(start) - 1)[:, None], start.shape[1]
+    units, fixed = jnp.arange(sum(start.shape)) < width, fixed_products(rows, seen)
+
+    def objective(hidden: Array, loss: Array) -> tuple[Array, ...]:
+        least, push = jax.vjp(lambda hidden: least_ridge(hidden, weights), hidden)
+        last = solved(*equations(hidden, rows, fixed, weights, seen), least + penalty * loss * units)
+        layers = Layers(hidden, last[:width], last[width:])
+        loss, gradient, unseen = _errors(layers, rows, held, weights, stop)
+        loss, gradient = loss + jnp.sum(least * last**2) + 1e-12, gradient + push(last**2)[0]
+        value = jnp.log(loss) + penalty * (
+            jnp.sum((hidden * decayed) ** 2) + jnp.sum(units * last**2)
+        )
+        score = jnp.where(stop > seen, jnp.log(unseen), value)
+        return value, loss, gradient / loss + 2 * penalty * hidden * decayed, last, score
 
     def advance(old: _Search) -> _Search:
         point = old.point + old.move
-        layers = last_layer(point, rows, weights, seen, penalty * old.loss)
-        loss, gradient, unseen = _errors(layers, rows, held, weights, stop)
-        cost, push = jax.vjp(least_ridge, point)
-        squares = jnp.concatenate(layers[1:]) ** 2
-        loss, gradient = loss + jnp.sum(cost * squares) + 1e-12, gradient + push(squares)[0]
-        size = jnp.sum((point * decayed) ** 2) + jnp.sum(layers.amounts**2)
-        value = jnp.log(loss) + penalty * size
-        gradient = gradient / loss + 2 * penalty * point * decayed
+        value, loss, gradient, last, score = objective(point, old.loss)
         slope, change = jnp.sum(old.gradient * old.move), gradient - old.gradient
-        finite = jnp.isfinite(value + jnp.sum(change))
-        lower = finite & (value < old.value + 1e-4 * slope)
+        curvature = jnp.sum(old.move * change)
+        lower = jnp.isfinite(curvature) & (value < old.value + 1e-4 * slope)
         # A step that is refused still shows the curvature along it.
-        curved = finite & (jnp.sum(old.move * change) > -1e-3 * slope) & (value < old.value + 1)
-        steps, changes = (
-            jnp.where(curved, jnp.concatenate([new[None], kept[:-1]]), kept)
-            for new, kept in ((old.move, old.steps), (change, old.changes))
-        )
-        point, value_now, loss, gradient = (
-            jnp.where(lower, new, kept)
-            for new, kept in zip((point, value, loss, gradient), old[:4], strict=True)
-        )
+        curved = (curvature > -1e-3 * slope) & (value < old.value + 1) & jnp.isfinite(curvature)
+        pair = jnp.stack([old.move, change])[None]
+        memory = jnp.where(curved, jnp.concatenate([pair, old.memory[:-1]]), old.memory)
+        onward = quasi_newton(gradient, memory[:, 0], memory[:, 1])
+        onward = jnp.where(curved | (old.count < 0), onward, 2 * old.move)
         shorter = jnp.clip(jnp.nan_to_num(-slope / (2 * (value - old.value - slope))), 0.1, 0.5)
-        onward = jnp.where(
-            curved | (old.count < 0), quasi_newton(gradient, steps, changes), 2 * old.move
+        here = (
+            jnp.where(lower, *x) for x in zip((point, value, loss, gradient), old[:4], strict=True)
         )
-        move = jnp.where(lower, onward, shorter * old.move)
-        score = jnp.where(stop > seen, jnp.log(unseen), value)
         better = lower & (score < old.score)
         idle = jnp.where(lower & (score < old.score - _TOLERANCE / _PATIENCE), 0, old.idle + 1)
         best = jnp.where(better, point, old.best), jnp.where(better, score, old.score)
-        return _Search(
-            point, value_now, loss, gradient, move, steps, changes, *best, idle, old.count + 1
-        )
+        move = jnp.where(lower, onward, shorter * old.move)
+        return _Search(*here, move, memory, last, *best, idle, old.count + 1)  # type: ignore[call-arg]
 
-    zero, worst = jnp.zeros_like(start), jnp.asarray(jnp.inf, start.dtype)
-    memory, guess = jnp.zeros((_MEMORY, *start.shape), start.dtype), jnp.asarray(0.01, start.dtype)
+    zero, worst = jnp.zeros_like(start), jnp.full_like(guess, jnp.inf)
+    memory, last = jnp.zeros((_MEMORY, 2, *start.shape), start.dtype), units * 0 * guess
     first = _Search(
-        start, worst, guess, zero, zero, memory, memory, start, worst, 0 * most, 0 * most - 1
+        start, worst, guess, zero, zero, memory, last, start, worst, 0 * most, 0 * most - 1
     )
-    last = jax.lax.while_loop(lambda x: (x.count < most) & (x.idle < _PATIENCE), advance, first)
-    return last.best, last.loss, last.count
+    return jax.lax.while_loop(lambda x: (x.count < most) & (x.idle < _PATIENCE), advance, first)

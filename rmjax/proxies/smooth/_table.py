@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._internal._steps import step
+from ..._internal._steps import light_step
 from ...core._sample import Padded
 from .._standard import Units, moments, reciprocal
 from ..transforms._robust import kept_weights
@@ -45,7 +45,7 @@ class Table(NamedTuple):
         return jax.tree.map(lambda x: x[index], self)
 
 
-@step
+@light_step
 def tabulate(
     key: PRNGKeyArray,
     views: list[Padded],
@@ -75,7 +75,7 @@ def tabulate(
         changed = (known & in_state)[:most]
         settled = find_settled(rows.x[:, :most], rows.y, live, changed)
         is_settled = settled.beyond(rows.x).any(axis=1)
-        bends = jnp.pad(bends_of(rows.x[:, :most], live & ~is_settled) * changed, (0, width - most))
+        bends = bends_of(rows.x[:, :most], live & ~is_settled) * changed
         on_values, on_slopes = kept_weights(rows, limit)
         judging = rows.probabilities * on_values
         p = judging * ~is_settled
@@ -83,7 +83,8 @@ def tabulate(
         trusted = jnp.any(rows.trust > 0)
         q = p * on_slopes * jnp.where(trusted, rows.trust, 1)
 
-        x = bent(rows.x, bends)
+        x = jnp.hstack([bent(rows.x[:, :most], bends), rows.x[:, most:]])
+        bends = jnp.pad(bends, (0, width - most))
         (centre, spread), (offset, scale) = moments(x, p), moments(rows.y, p)
         units = Units(centre, reciprocal(spread), offset, jnp.where(scale == 0, 1, scale))
         stretch = jnp.sqrt(1 + (bends[None] * rows.x) ** 2)

@@ -1,4 +1,4 @@
-"""One candidate network, trained by one compiled step whatever its settings."""
+"""One candidate network, trained by the same compiled steps whatever its settings."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import matmul
-from ..._internal._steps import step
+from ..._internal._steps import light_step, step
 from .._standard import slope_weights
 from ..closed_form._relu_loss import Layers, rounded_units
-from ._projection import Labels, last_layer, train
+from ._projection import Labels, Task, train
 from ._subspace import subspace
 from ._table import Table
 
@@ -50,7 +50,6 @@ class Trained(NamedTuple):
     iterations: Int[Array, ""]
 
 
-@step
 def train_candidate(
     key: PRNGKeyArray, tables: Table, settings: Setting, width: int, size: int, reduces: bool
 ) -> Trained:
@@ -60,6 +59,24 @@ def train_candidate(
         size: the inputs of the hidden layer, some of which may be idle.
         reduces: whether any candidate has fewer directions than inputs.
     """
+    task, basis = _task(key, tables, settings, width, size, reduces)
+    return _restored(*train(task), basis, task.most)
+
+
+@light_step
+def _restored(layers: Layers, loss: Array, steps: Array, basis: Array, most: Array) -> Trained:
+    hidden = jnp.vstack([matmul(basis, layers.hidden[:-1]), layers.hidden[-1:]])
+    linear = jnp.append(matmul(basis, layers.linear[:-1]), layers.linear[-1])
+    loss = jnp.where(most < 0, jnp.inf, loss + 0 * jnp.sum(linear))
+    return jax.tree.map(
+        lambda x: x[None], Trained(Layers(hidden, layers.amounts, linear), basis, loss, steps)
+    )
+
+
+@step
+def _task(
+    key: PRNGKeyArray, tables: Table, settings: Setting, width: int, size: int, reduces: bool
+) -> tuple[Task, Float[Array, "inputs size"]]:
     setting = jax.tree.map(lambda x: x[0], settings)
     table, count = tables.view(setting.view), setting.count
     on_slopes, inputs = (setting.derivatives > 0) & table.trusted, table.x.shape[1]
@@ -80,7 +97,7 @@ def train_candidate(
     rows = Labels(jnp.pad(x, ((0, 0), (0, 1)), constant_values=1), table.y, table.p, dydx, table.q)
     rows = rows.within(0, count)
     on_values, weights = slope_weights(setting, matmul(rows.q, dydx**2))
-    weights = jnp.where(on_slopes, weights / jnp.maximum(on_values, 1e-6), 0)
+    weights = jnp.where(on_slopes, weights / jnp.maximum(on_values, 1e-3), 0)
 
     used = matmul(rows.p, x**2) > 0
     start = _start(noise[: size + 1, :width], rows, used, on_slopes)
@@ -89,16 +106,8 @@ def train_candidate(
     stop = jnp.where(on_slopes, jnp.minimum(needed, count), count)
     scarce = ~on_slopes & (count >= 32) & (count < 5 * width * (jnp.sum(used) + 1))
     most = jnp.where(usable, setting.iterations, -1)
-    hidden, loss, steps = train(
-        start, rows, weights, stop - scarce * (count // 8), stop, setting.decay, most
-    )
-    layers = last_layer(hidden, rows, weights, count * usable, setting.decay * loss / count)
-
-    hidden = jnp.vstack([matmul(basis, layers.hidden[:-1]), layers.hidden[-1:]])
-    linear = jnp.append(matmul(basis, layers.linear[:-1]), layers.linear[-1])
-    loss = jnp.where(usable, loss, jnp.inf)
-    found = Trained(Layers(hidden, layers.amounts, linear), basis, loss, steps)
-    return jax.tree.map(lambda x: x[None], found)
+    seen = stop - scarce * (count // 8)
+    return Task(start, rows, weights, seen, stop, count, setting.decay, most), basis
 
 
 def _start(

@@ -164,7 +164,8 @@ def _can_serve(sample: Sample, fit: Fit) -> bool:
 
 def least_error(errors: Float[Array, " fits"], unit: Array, handicap: float) -> Int[Array, ""]:
     """The best fit. Errors that differ only by rounding are equal, and then the earliest wins."""
-    marked = jnp.hypot(errors, 3e-5 * unit) * jnp.where(jnp.arange(len(errors)) > 0, handicap, 1)
+    later = jnp.arange(len(errors)) > jnp.argmax(jnp.isfinite(errors))
+    marked = jnp.hypot(errors, 3e-5 * unit) * jnp.where(later, handicap, 1)
     return jnp.argmax(marked <= jnp.min(marked) * (1 + 1e-3))
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import known, require
-from ..._internal._steps import step
+from ..._internal._steps import light_step
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Padded, Sample, probabilities
 from .._standard import moments, reciprocal, wrap
@@ -74,7 +74,7 @@ def kept_weights(rows: Padded, limit: Float[Array, ""]) -> tuple[Array, Array]:
     return tuple(shares_kept(weights * squares, rows.live, limit))  # type: ignore[return-value]
 
 
-@step
+@light_step
 def _kept(
     x: Array, y: Array, dydx: Array | None, p: Array, trust: Array | None, limit: float, apart: bool
 ) -> Float[Array, "2 n"]:
