@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from ._checks import is_traced, require_count
 from ._gathering import gathered, streamed, trimmed
 from ._progress import announce, watched
-from ._steps import WIDE_VECTORS, hot_step, length, map_chunks, outermost, step
+from ._steps import WIDE_VECTORS, compiled, hot_step, length, map_chunks, outermost, step
 from ._tracing import Traced, is_reading, trace
 
 Result = TypeVar("Result")
@@ -130,8 +130,8 @@ def map_in_chunks(function: Callable[[Any], Any], rows: PyTree, size: int | None
 
 def spreading_jit(function: Callable[..., Result]) -> Callable[..., Result]:
     """`eqx.filter_jit` for a function that spreads work, and whose results should be ordinary."""
-    compiled = eqx.filter_jit(function)
-    return functools.wraps(function)(lambda *arguments: localised(compiled(*localised(arguments))))
+    jitted = eqx.filter_jit(function)
+    return functools.wraps(function)(lambda *arguments: localised(jitted(*localised(arguments))))
 
 
 def localised(tree: Result) -> Result:
@@ -255,7 +255,7 @@ def _map(
     return jax.tree.map(lambda x: trimmed(x, count), results) if trim else results
 
 
-_optimised, _hot, _quick = step(_map, WIDE_VECTORS), hot_step(_map), step(_map)
+_optimised, _hot, _quick = compiled(_map, WIDE_VECTORS), hot_step(_map), step(_map)
 
 
 def _block_size(many: Callable[..., Any], arrays: PyTree, rows: PyTree) -> int:

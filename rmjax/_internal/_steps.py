@@ -5,6 +5,7 @@ another, so that each compiles once however often it is used, progress can be sh
 model can take part. Under `jit` or `vmap` the same loops are traced whole.
 """
 
+import bisect
 import contextlib
 import functools
 import os
@@ -45,7 +46,7 @@ _SETTINGS: list[Any] = [
     jax.threefry_partitionable,
     jax.numpy_rank_promotion,
 ]
-_SMALL_ARRAY = 2**17
+_SIZES = 2**17, 2**20
 _LEAST_CAPACITY = 8_192
 
 
@@ -61,11 +62,8 @@ def require_values(name: str, *trees: Any) -> None:
         raise TypeError(f"{name} makes choices in Python, so it cannot run under jit or vmap.")
 
 
-def step(function: Function, options: tuple[tuple[str, Any], ...] = _QUICK) -> Function:
-    """`eqx.filter_jit`, with options of the CPU's compiler that halve the wait for it.
-
-    Only the outermost `jit` may have options.
-    """
+def compiled(function: Function, options: tuple[tuple[str, Any], ...]) -> Function:
+    """`eqx.filter_jit` with options for a CPU's compiler, which only the outermost `jit` may have."""
     nested = eqx.filter_jit(function)
 
     @functools.cache
@@ -73,28 +71,33 @@ def step(function: Function, options: tuple[tuple[str, Any], ...] = _QUICK) -> F
         return eqx.filter_jit(function, compiler_options=_accepted(options))  # type: ignore[call-overload]
 
     @functools.wraps(function)
-    def run(*arguments: Any, **keywords: Any) -> Any:
+    def run(*arguments: Any) -> Any:
         alone = jax.default_backend() == "cpu" and outermost()
-        return (tuned() if alone else nested)(*arguments, **keywords)
+        return (tuned() if alone else nested)(*arguments)
 
     return run  # type: ignore[return-value]
 
 
 def hot_step(function: Function) -> Function:
     """A step in which much of the time is spent."""
-    return step(function, _HOT)
+    return compiled(function, _HOT)
 
 
-def light_step(function: Function) -> Function:
-    """A step that passes over its arrays a few times. On small ones, optimising would not pay."""
-    small, large = step(function, _UNOPTIMISED), step(function)
+def step(function: Function, small: tuple[tuple[str, Any], ...] = _QUICK) -> Function:
+    """A step that is optimised by the size of its arrays, since users wait for the compiler too."""
+    forms = [compiled(function, options) for options in (small, _QUICK, _HOT)]
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         most = max(getattr(x, "size", 0) for x in jax.tree.leaves(arguments))
-        return (small if most <= _SMALL_ARRAY else large)(*arguments)
+        return forms[bisect.bisect_left(_SIZES, most)](*arguments)
 
     return run  # type: ignore[return-value]
+
+
+def light_step(function: Function) -> Function:
+    """A step that passes over its arrays a few times. On small ones, optimising would not pay."""
+    return step(function, _UNOPTIMISED)
 
 
 @functools.cache
@@ -139,7 +142,9 @@ def map_blocks(
         blocks = jax.tree.map(lambda x: x[:done].reshape(done // size, size, *x.shape[1:]), rows)
         parts = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, blocks))]
     starts = range(done, count, size)
-    for start, part in zip(starts, _each(lambda i: run(taken(rows, slice(i, i + size))), starts, together), strict=True):
+    for start, part in zip(
+        starts, _each(lambda i: run(taken(rows, slice(i, i + size))), starts, together), strict=True
+    ):
         parts.append(part)
         if task and outermost():
             announce(task, min(start + size, count), count)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import matmul
 from .._internal._keys import fold_in
-from .._internal._steps import light_step, on_device, power_of_two, step, while_loop
+from .._internal._steps import hot_step, light_step, on_device, power_of_two, step, while_loop
 from ..core._problem import Problem, driver_dtype, outer_size
 from ..core._tilt import Tilt, mixed
 from ._pool import Pool, tails_of
@@ -25,6 +25,7 @@ COMPONENTS = 4
 _MANY_IN_TAIL = 100  # plain scenarios, with which a round can be spared
 _EM_STEPS, _EM_ROWS = 12, 2_048
 _BLOCK_ROWS, _BLOCK_NUMBERS = 2**14, 2**23
+_MANY_NUMBERS = 2**17
 _TURNED_FROM, _TURNS = 8, 3  # with more outer drivers, Sobol's first columns go along the shifts
 
 
@@ -37,7 +38,8 @@ class Source(NamedTuple):
 
     def block(self, index: Any, rows: int) -> tuple[Float[Array, "n outer"], Float[Array, " n"]]:
         """The scenarios, and their likelihood ratios."""
-        return _block(self, np.int32(index) if isinstance(index, int) else index, rows)
+        run = _wide_block if rows * len(self.along) > _MANY_NUMBERS else _narrow_block
+        return run(self, np.int32(index) if isinstance(index, int) else index, rows)
 
     def pool(self, values: Values, rows: int) -> Pool:
         z, ratios = self.block(0, rows)
@@ -108,11 +110,13 @@ def search_tail(
     return while_loop(lambda state: state[0] < rounds, improve, (0, start))[1]
 
 
-@step
 def _block(source: Source, index: Int[Array, ""], rows: int) -> tuple[Array, Array]:
     width, dtype = 1 + sum(source.along.shape), source.along.dtype
     normals = even_run(source.key, index * rows, power_of_two(2 * rows - 1), width, dtype)[:rows]
     return source.law(normals[:, 0], turned(normals[:, 1:], source.along))
+
+
+_narrow_block, _wide_block = step(_block), hot_step(_block)
 
 
 @light_step

@@ -112,7 +112,9 @@ def draw_residuals(
 
     def drawn(pieces: Any, inner: Array, along: Array | None) -> tuple[Array, ...]:
         shared = key, pool, chances, inner, along
-        return map_chunks(lambda x: _draw(*shared, x, rows, piece, size), pieces, min(together, _DRAWN))
+        return map_chunks(
+            lambda x: _draw(*shared, x, rows, piece, size), pieces, min(together, _DRAWN)
+        )
 
     if along is None and value.is_martingale:
         # A proxy is furthest off where the loss runs away, too rarely for plain draws to show.

@@ -31,7 +31,9 @@ class _Tally(NamedTuple):
 
     blocks: Int[Array, ""]
     sums: Float[Array, "levels terms"]
-    variances: Float[Array, "levels 3 3"]  # among the blocks, their coarse parts and their fine ones
+    variances: Float[
+        Array, "levels 3 3"
+    ]  # among the blocks, their coarse parts and their fine ones
     measured: Measured
     going: Bool[Array, ""]
 

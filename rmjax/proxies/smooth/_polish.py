@@ -84,7 +84,9 @@ def _regressed(
     folds = jax.tree.map(lambda x: x.reshape(-1, _FOLDS, *x.shape[1:]).swapaxes(0, 1), rows)
     count, on_slopes = setting.count, setting.derivatives > 0
     each = jnp.minimum(count // _FOLDS + 1, folds.y.shape[1])
-    grams, moments = jax.lax.map(lambda x: equations(hidden, x, fixed_products(x, each), trust, each), folds)
+    grams, moments = jax.lax.map(
+        lambda x: equations(hidden, x, fixed_products(x, each), trust, each), folds
+    )
     gram, moment = jnp.sum(grams, axis=0), jnp.sum(moments, axis=0)
     ones = jnp.ones_like(hidden)
 

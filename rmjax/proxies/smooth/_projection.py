@@ -201,7 +201,9 @@ def _minimise(task: Task, guess: Float[Array, ""]) -> _Search:
 
     def objective(hidden: Array, loss: Array) -> tuple[Array, ...]:
         least, push = jax.vjp(lambda hidden: least_ridge(hidden, weights), hidden)
-        last = solved(*equations(hidden, rows, fixed, weights, seen), least + penalty * loss * units)
+        last = solved(
+            *equations(hidden, rows, fixed, weights, seen), least + penalty * loss * units
+        )
         layers = Layers(hidden, last[:width], last[width:])
         loss, gradient, unseen = _errors(layers, rows, held, weights, stop)
         loss, gradient = loss + jnp.sum(least * last**2) + 1e-12, gradient + push(last**2)[0]

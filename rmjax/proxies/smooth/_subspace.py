@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._internal._arrays import matmul
 from .._standard import reciprocal
+from ._projection import sum_rows
 from ._table import Table
 
 _ITERATIONS = 2
@@ -14,7 +15,7 @@ _ITERATIONS = 2
 def subspace(
     start: Float[Array, "inputs size"],
     table: Table,
-    seen: Bool[Array, " capacity"],
+    seen: Int[Array, ""],
     trusted: Bool[Array, ""],
     count: Int[Array, ""],
 ) -> Float[Array, "inputs size"]:
@@ -25,25 +26,34 @@ def subspace(
     and among the others. Known inputs that are few are all kept, since the conditional value
     depends on them. The directions come from Halko, Martinsson and Tropp's randomised iteration.
     """
-    p, x, dtype = table.p * seen / jnp.sum(table.p * seen), table.x, table.x.dtype
-    linear = _ridge(x, table.y, p, x.shape[1] / jnp.sum(seen))
+    x, dtype, live = table.x, table.x.dtype, jnp.arange(len(table.x)) < seen
+    p = table.p * live / jnp.sum(table.p * live)
+    linear = _ridge(x, table.y, p, x.shape[1] / seen.astype(dtype))
     # Each source is some rows, whose second moments are large in the directions that it favours.
-    slopes = table.dydx * jnp.sqrt(table.q * seen)[:, None]
+    slopes = table.dydx * jnp.sqrt(table.q * live)[:, None]
     bends = x * (jnp.sqrt(p) * jnp.abs(table.y - matmul(x, linear)))[:, None]
     parts = jnp.stack([table.known | trusted, ~table.known & ~trusted]).astype(dtype)
     shares = jnp.where(trusted, jnp.array([1, 0, 0], dtype), jnp.array([1, 1, 0.02], dtype))
     whole = table.known * ~trusted * (2 * jnp.sum(table.known) <= count) * 9
 
-    def moments_times(basis: Array) -> Array:
-        def within(part: Array) -> Array:
-            own, total = basis * part[:, None], jnp.zeros_like(basis)
-            for share, rows in zip(shares, (slopes, linear[None], bends), strict=True):
-                size = matmul(jnp.sum(rows**2, axis=0), part)
-                total += share * reciprocal(size) * matmul(rows.T, matmul(rows, own))
-            return total * part[:, None]
+    sizes = [jnp.sum(rows**2, axis=0) for rows in (slopes, linear[None], bends)]
 
+    def moments_times(basis: Array) -> Array:
         def add(index: Array, total: Array) -> Array:
-            return total + within(parts[index])
+            part = parts[index]
+            own, weights = (
+                basis * part[:, None],
+                shares * reciprocal(matmul(jnp.stack(sizes), part)),
+            )
+
+            def of_rows(rows: Array, weight: Array, count: Array, total: Array) -> Array:
+                return sum_rows(lambda x: weight * matmul(x.T, matmul(x, own)), rows, count, total)
+
+            found = weights[1] * jnp.outer(linear, matmul(linear, own))
+            found = of_rows(
+                bends, weights[2], seen * ~trusted, of_rows(slopes, weights[0], seen, found)
+            )
+            return total + found * part[:, None]
 
         return jax.lax.fori_loop(0, 2 - trusted, add, whole[:, None] * basis)
 
@@ -64,4 +74,4 @@ def _ridge(x: Array, y: Array, p: Array, damping: Array) -> Float[Array, " input
     def normal(v: Array) -> Array:
         return matmul(p * matmul(x, v), x) + damping * v
 
-    return jax.scipy.sparse.linalg.cg(normal, matmul(p * y, x), tol=1e-3, maxiter=20)[0]
+    return jax.scipy.sparse.linalg.cg(normal, matmul(p * y, x), tol=1e-3, maxiter=12)[0]

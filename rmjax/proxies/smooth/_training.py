@@ -84,10 +84,10 @@ def _task(
     noise = jax.random.normal(key, (max(inputs, size + 1), max(size, width)), table.x.dtype)
     basis, x, dydx = jnp.eye(inputs, size, dtype=noise.dtype), table.x, table.dydx
     if reduces:
-        seen, whole = jnp.arange(len(x)) < count, basis
+        whole = basis
         basis = jax.lax.cond(
             usable & (table.inputs > setting.directions),
-            lambda: subspace(noise[:inputs, :size], table, seen, on_slopes, setting.directions),
+            lambda: subspace(noise[:inputs, :size], table, count, on_slopes, setting.directions),
             lambda: whole,
         )
         # Along a direction of correlated inputs, the deviation is no longer one.
