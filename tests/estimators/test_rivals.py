@@ -82,5 +82,41 @@ def test_a_constant_loss_and_a_broken_payoff(key, rival):
     assert estimator(key, constant).expected_shortfall == pytest.approx(5)
     with pytest.raises(ValueError, match="finite"):
         estimator(key, rmjax.Problem(lambda z: z, lambda s, z: z[0] ** 0.5, 1, 1))
-    with pytest.raises(TypeError, match="jit"):
-        jax.jit(lambda key: estimator(key, constant).mean)(key)
+
+
+def normal_problem(scale=1.0, offset=0.0):
+    return rmjax.Problem(lambda z: z[0], lambda s, z: offset + scale * (s + z[0]), 1, 1)
+
+
+@pytest.mark.parametrize("rival", NESTING)
+def test_jit_and_vmap_over_keys_and_parameters(key, rival):
+    estimator = rival(budget=5_000, level=0.9, threshold=1.5)
+    keys, scales = jax.random.split(key, 16), np.append(np.linspace(1, 2, 15), np.nan)
+    risks = jax.jit(jax.vmap(lambda key, x: estimator(key, normal_problem(x))))(keys, scales)
+    assert risks.evaluations <= 5_000
+    eager = estimator(keys[0], normal_problem())
+    for name, truth in TRUTH.items():
+        *found, broken = getattr(risks, name) / np.nan_to_num(scales, nan=1)
+        assert np.isnan(broken)
+        assert abs(np.mean(found) - truth) < 0.03 + 3 * stats.sem(found)
+        assert abs(found[0] - getattr(eager, name)) < np.std(found)
+    # The padding has no weight, so the scenarios measure as the eager call's do.
+    padded = rmjax.value_at_risk(risks.losses[0], 0.9, likelihood_ratios=risks.likelihood_ratios[0])
+    assert padded == pytest.approx(float(rmjax.value_at_risk(eager.losses, 0.9)), abs=0.05)
+
+
+@pytest.mark.parametrize("rival", NESTING)
+def test_a_large_offset_costs_no_accuracy_in_float32(key, rival):
+    estimator = rival(budget=50_000, level=0.9)
+    near, far = (estimator(key, normal_problem(offset=x)) for x in (0.0, 10_000.0))
+    assert far.capital == pytest.approx(float(near.capital), abs=0.08)
+
+
+def test_what_cannot_be_traced_says_so(key):
+    for rival, problem in [
+        (rmjax.jackknife, counted(1.0)[0]),
+        (rmjax.now_neighbours, normal_problem()),
+        (rmjax.now_adaptive, normal_problem()),
+    ]:
+        with pytest.raises(TypeError, match="jit"):
+            jax.jit(lambda key: rival(budget=1_000, level=0.9)(key, problem).mean)(key)  # noqa: B023

@@ -1,71 +1,78 @@
-"""Risk figures of noisy means, and what is known of their errors if `L` is normal."""
+"""Risk figures of noisy means, and what is known of their errors if `L` is normal.
 
-from statistics import NormalDist
+`tail` is `1 - level`. It is data, so that one compilation serves every level.
+"""
+
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, Int
 
-from ._paths import Vector
+Vector = Float[Array, " n"]
+Counts = Int[Any, " n"]
 
 
-def quantile(losses: Vector, ratios: Vector | None, level: float) -> float:
-    """Interpolated between scenarios, which keeps the differences of two quantiles steady."""
-    if ratios is None:
-        return float(np.quantile(losses, level, method="hazen"))
-    order = np.argsort(-losses)
-    order = order[ratios[order] > 0]
-    beyond = (np.cumsum(ratios[order]) - ratios[order] / 2) / len(losses)
-    return float(np.interp(1 - level, beyond, losses[order]))
+def quantile(losses: Vector, ratios: Vector, count: Any, tail: Array) -> Float[Array, ""]:
+    """Interpolated between scenarios, which keeps the differences of two quantiles steady.
+
+    There are `count` scenarios, and any others have a likelihood ratio of 0.
+    """
+    order = jnp.argsort(-losses)
+    losses, ratios = losses[order], ratios[order]
+    excess = jnp.cumsum(ratios) - ratios / 2 - tail * count
+    sides = jnp.stack([excess <= 0, excess > 0]) & (ratios[None] > 0)
+    distances = jnp.where(sides, jnp.abs(excess), jnp.inf)
+    (up, down), (high, low) = distances.min(axis=1), losses[distances.argmin(axis=1)]
+    return jnp.where(jnp.isinf(up), low, high + (low - high) * up / (up + down)).astype(low.dtype)
 
 
 def figures_of(
-    losses: Vector, ratios: Vector | None, level: float, threshold: float | None
-) -> Float[np.ndarray, " figures"]:
+    losses: Vector, ratios: Vector, count: Any, tail: Array, threshold: Array | None
+) -> Float[Array, " figures"]:
     """The mean, VaR, ES and, if there is a threshold, the probability of a loss beyond it."""
-    var, mass = quantile(losses, ratios, level), 1.0 if ratios is None else ratios
-    shortfall = var + np.mean(mass * np.maximum(losses - var, 0)) / (1 - level)
-    beyond = [] if threshold is None else [np.mean(mass * (losses > threshold))]
-    return np.array([np.average(losses, weights=ratios), var, shortfall, *beyond])
+    var = quantile(losses, ratios, count, tail)
+    shortfall = var + jnp.sum(ratios * jnp.maximum(losses - var, 0)) / (count * tail)
+    beyond = [] if threshold is None else [jnp.sum(ratios * (losses > threshold)) / count]
+    mean = var + jnp.average(losses - var, weights=ratios)
+    return jnp.array([mean, var, shortfall, *beyond], losses.dtype)
 
 
-def antithetic_gap(
-    table: Float[np.ndarray, "scenarios each"], *settings: Any
-) -> Float[np.ndarray, " figures"]:
+def antithetic_gap(first: Vector, second: Vector, *settings: Any) -> Float[Array, " figures"]:
     """`figures_of` all the inner paths, less their mean over the two halves of those paths."""
-    first, second = (figures_of(half.mean(axis=1), *settings) for half in np.hsplit(table, 2))
-    return figures_of(table.mean(axis=1), *settings) - (first + second) / 2
+    halves = figures_of(first, *settings) + figures_of(second, *settings)
+    return figures_of((first + second) / 2, *settings) - halves / 2
 
 
-def plain_bias(level: float, noise: Any) -> Any:
+def plain_bias(tail: Array, noise: Any) -> Any:
     """VaR's bias in standard deviations of a normal `L`, with `noise` as below."""
-    return depth(level) * (np.sqrt(1 + noise) - 1)
+    return depth(tail) * (jnp.sqrt(1 + noise) - 1)
 
 
-def extrapolation_bias(level: float, noise: Any) -> Any:
+def extrapolation_bias(tail: Array, noise: Any) -> Any:
     """What is left of VaR's bias once its first order has gone, in standard deviations of `L`.
 
     `noise` is the variance of a scenario's mean over that of `L`. This is twice the figure for a
     normal `L`, whose density is smoother than most.
     """
-    return 2 * depth(level) * (2 * np.sqrt(1 + noise) - np.sqrt(1 + 2 * noise) - 1)
+    return 2 * depth(tail) * (2 * jnp.sqrt(1 + noise) - jnp.sqrt(1 + 2 * noise) - 1)
 
 
-def quantile_variance(level: float) -> float:
+def quantile_variance(tail: Array) -> Array:
     """Of a standard normal sample's quantile, times the size of the sample."""
-    return level * (1 - level) / density(level) ** 2
+    return tail * (1 - tail) / density(tail) ** 2
 
 
-def density(level: float) -> float:
+def density(tail: Array) -> Array:
     """Of a standard normal at its quantile."""
-    return NormalDist().pdf(NormalDist().inv_cdf(level))
+    return norm.pdf(norm.ppf(tail))
 
 
-def depth(level: float) -> float:
+def depth(tail: Array) -> Array:
     """The standard deviations from the mean to the quantile, but at least one."""
-    return max(abs(NormalDist().inv_cdf(level)), 1)
+    return jnp.maximum(jnp.abs(norm.ppf(tail)), 1)
 
 
-def most_batches(total: int, level: float) -> float:
+def most_batches(total: Array, tail: Array) -> Array:
     """The most that a scenario can have on average, if some scenarios are to lie in the tail."""
-    return max(total * min(level, 1 - level) / 3, 2)
+    return jnp.maximum(total * jnp.minimum(tail, 1 - tail) / 3, 2)

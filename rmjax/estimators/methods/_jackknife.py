@@ -1,19 +1,25 @@
 """Nested Monte Carlo with its first-order bias removed."""
 
-import numpy as np
-from jaxtyping import PRNGKeyArray
+from typing import Any
 
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._internal._checks import is_traced
+from ..._internal._keys import split
+from ..._internal._steps import step
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
 from ._figures import (
+    Vector,
     antithetic_gap,
     extrapolation_bias,
     figures_of,
     most_batches,
     quantile_variance,
 )
-from ._paths import Paths, require_settings
+from ._paths import Paths, Tally, require_settings
 
 
 def jackknife(
@@ -31,6 +37,9 @@ def jackknife(
     scenarios are best. A sixteenth of the budget measures the inner noise, from which the split is
     chosen. Gordy and Juneja, *Nested simulation in portfolio risk measurement*.
 
+    Under `jit` or `vmap`, `losses` is padded to the most scenarios that could be chosen, with
+    `likelihood_ratios` of 0 in the padding, and `evaluations` is the most that could be spent.
+
     Args:
         budget: the most evaluations to spend.
         threshold: also estimate `P(L > threshold)`, as `diagnostics["loss_probability"]`. The
@@ -45,22 +54,33 @@ def jackknife(
     level = require_settings(budget, level, threshold)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        paths = Paths(key, problem, budget, outer_drivers)
-        scenarios = paths.scenarios(_scenario_count(paths, level))
-        table = paths.table(scenarios, paths.left // scenarios.size // 2 * 2)
-        losses, settings = table.mean(axis=1), (scenarios.ratios, level, threshold)
-        figures = figures_of(losses, *settings) + antithetic_gap(table, *settings)
-        return paths.risk(figures, losses, *settings, inner=table.shape[1] * paths.unit)
+        paths, (pilot_key, outer_key, *keys) = Paths(problem, budget, outer_drivers), split(key, 4)
+        most = paths.at_most_given(min(paths.left // 2, paths.most_scenarios))
+        count, half = _sizes(paths.noise_ratio(pilot_key), *paths.data(paths.left, most, 1 - level))
+        scenarios = paths.scenarios(outer_key, count, most)
+        (states, ratios, _), each = scenarios, scenarios.each(half)
+        halves = [paths.tally(key, states, each, paths.left // 2) for key in keys]
+        found = _corrected(*halves, ratios, count, *paths.data(1 - level, threshold))
+        inner = 2 * paths.unit * (half if is_traced(half) else int(half))
+        spent = paths.evaluations(each, each)
+        return paths.risk(*found, ratios, count, level, threshold, spent, inner=inner)
 
-    return at_level(estimator, level)
+    return estimator
 
 
-def _scenario_count(paths: Paths, level: float) -> int:
-    """The number with the least squared error for a normal `L`, at an even number of batches."""
-    ratio = paths.noise_ratio()
-    each = 2 * np.unique(np.geomspace(1, most_batches(paths.left, level) / 2, 100).astype(int))
+@step
+def _sizes(ratio: Array, left: Array, most: Array, tail: Array) -> tuple[Array, Array]:
+    """The scenarios, and half of each one's batches, with the least error for a normal `L`."""
+    each = 2 * jnp.geomspace(1, most_batches(left, tail) / 2, 100).astype(int)
     # The correction about doubles the variance.
-    variance = 2 * quantile_variance(level) * (1 + ratio / each) * each / paths.left
-    return paths.left // int(
-        each[np.argmin(variance + extrapolation_bias(level, ratio / each) ** 2)]
-    )
+    variance = 2 * quantile_variance(tail) * (1 + ratio / each) * each / left
+    best = each[jnp.argmin(variance + extrapolation_bias(tail, ratio / each) ** 2)]
+    count = jnp.minimum(left // best, most)
+    return count, left // count // 2
+
+
+@step
+def _corrected(first: Tally, second: Tally, *settings: Any) -> tuple[Array, Vector]:
+    losses = (first.means + second.means) / 2
+    gap = antithetic_gap(first.means, second.means, *settings)
+    return figures_of(losses, *settings) + gap, losses

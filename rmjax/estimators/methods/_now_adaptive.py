@@ -12,6 +12,8 @@ def now_adaptive(*, budget: int, level: float = 0.99) -> Estimator:
     points that are spread more evenly than real scenarios. Krah, Nikolić and Korn, *A least-squares
     Monte Carlo framework in proxy modeling of life insurance companies*.
 
+    The number of terms depends on the data, so this cannot run under `jit`.
+
     >>> import jax, rmjax
     >>> risk = rmjax.now_adaptive(budget=10_000)(jax.random.key(0), rmjax.problems.get("long-put"))
     >>> risk.evaluations

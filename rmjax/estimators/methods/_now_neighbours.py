@@ -6,16 +6,21 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._checks import require_finite
+from ..._internal._keys import split
+from ..._internal._steps import on_device, require_values, resized, step
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
 from ...sampling._evaluate import inputs_of
 from ._figures import figures_of
-from ._paths import Paths, Vector, require_settings
+from ._paths import Paths, require_settings
+
+Vector = Float[np.ndarray, " n"]
 
 _MOST_NEIGHBOURS = 128
 _MOST_SCENARIOS = 2**15
 _COORDINATES = 3
+_figures = step(figures_of)
 
 
 def now_neighbours(
@@ -30,7 +35,7 @@ def now_neighbours(
     Neighbours are far apart in a large state. The paper then splits the portfolio into parts, which
     a black box does not allow. Here a linear trend is taken out first, neighbours are sought along
     it and two principal components, and each scenario keeps as much of its own residual as the
-    inner noise does not explain.
+    inner noise does not explain. SciPy's k-d tree finds them, so this cannot run under `jit`.
 
     >>> import jax, rmjax
     >>> estimator = rmjax.now_neighbours(budget=10_000)
@@ -40,19 +45,25 @@ def now_neighbours(
     level = require_settings(budget, level)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        paths = Paths(key, problem, budget, outer_drivers)
-        inner = max(round(paths.calls ** (1 / 3) / 2 / paths.unit), 2)
-        scenarios = paths.scenarios(min(paths.left // inner, _MOST_SCENARIOS))
-        table = paths.table(scenarios, paths.left // scenarios.size)
-        x = inputs_of(paths.problem, scenarios.states, float).reshape(len(table), -1)
+        require_values("now_neighbours", key, problem)
+        paths, (outer_key, inner_key) = Paths(problem, budget, outer_drivers), split(key)
+        each = max(round(paths.calls ** (1 / 3) / 2 / paths.unit), 2)
+        count = paths.at_most_given(min(paths.total // each, _MOST_SCENARIOS))
+        scenarios, each = paths.scenarios(outer_key, count, count), paths.total // count
+        tally = paths.tally(inner_key, scenarios.states, scenarios.each(each), count * each)
+        x = np.asarray(inputs_of(paths.problem, scenarios.states, paths.dtype), float)[:count]
         require_finite(x, "The states", "Check the problem's outer function.")
-        noise = table.var(axis=1, ddof=1) / table.shape[1]
-        losses, neighbours = _smoothed(x, table.mean(axis=1), noise, level)
-        settings, inner = (scenarios.ratios, level, None), table.shape[1] * paths.unit
-        figures = figures_of(losses, *settings)
-        return paths.risk(figures, losses, *settings, inner=inner, neighbours=neighbours)
+        means, noise = np.array([tally.means, tally.scatter / (each * (each - 1.0))], float)[
+            :, :count
+        ]
+        smooth, neighbours = _smoothed(x.reshape(count, -1), means, noise, level)
+        losses, tail = paths.data(resized(smooth, len(scenarios.ratios)), 1 - level)
+        found = losses, scenarios.ratios, on_device(count)
+        figures, inner = _figures(*found, tail, None), each * paths.unit
+        spent = count * inner * problem.cost
+        return paths.risk(figures, *found, level, None, spent, inner=inner, neighbours=neighbours)
 
-    return at_level(estimator, level)
+    return estimator
 
 
 def _smoothed(

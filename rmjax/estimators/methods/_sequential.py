@@ -1,14 +1,29 @@
 """Nested Monte Carlo that spends its inner paths where they may change the answer."""
 
-import numpy as np
-from jaxtyping import Int, PRNGKeyArray
-from scipy.special import ndtri
+from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._internal._checks import is_traced
+from ..._internal._keys import fold_in, split
+from ..._internal._steps import step, while_loop
 from ...core._problem import Problem
-from ...core._risk import Estimator, Risk, at_level
+from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
-from ._figures import figures_of, most_batches, plain_bias, quantile, quantile_variance
-from ._paths import Paths, Scenarios, Vector, require_settings
+from ._figures import (
+    Counts,
+    Vector,
+    figures_of,
+    most_batches,
+    plain_bias,
+    quantile,
+    quantile_variance,
+)
+from ._paths import Paths, Tally, require_settings
 
 _ROUNDS = 64
 _CAUTION = 2  # most densities bend more than the normal one, and so have more bias
@@ -34,8 +49,8 @@ def sequential(
     from the first paths alone, and the expected shortfall from fresh paths in the tail, which take
     a sixteenth of the budget. Another sixteenth chooses the number of scenarios.
 
-    The arguments are those of `jackknife`. The paths aim at the running value at risk, and at the
-    `threshold` too if there is one.
+    The arguments, and the result under `jit`, are those of `jackknife`. The paths aim at the
+    running value at risk, and at the `threshold` too if there is one.
 
     >>> import jax, rmjax
     >>> estimator = rmjax.sequential(budget=100_000, level=0.9, threshold=0.859)
@@ -46,76 +61,96 @@ def sequential(
     level = require_settings(budget, level, threshold)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        paths = Paths(key, problem, budget, outer_drivers)
-        reserve, step = paths.total // 16, paths.total // _ROUNDS
-        scenarios = paths.scenarios(_scenario_count(paths, level, reserve))
-        table = paths.table(scenarios, max((paths.left - reserve) // scenarios.size // 4, 1))
-        first, counts = table.mean(axis=1), np.full(len(table), table.shape[1])
-        # Sums are taken about the first means, so that large losses keep their variance.
-        sums, squares = np.zeros(len(table)), counts * table.var(axis=1)
-        while paths.left > reserve:
-            means, scatter = first + sums / counts, np.maximum(squares - sums**2 / counts, 0)
-            distances = np.abs(means - quantile(means, scenarios.ratios, level))
-            if threshold is not None:
-                distances = np.minimum(distances, np.abs(means - threshold))
-            index = _allocate(distances, counts, scatter, min(step, paths.left - reserve))
-            gaps = paths.batches(scenarios, index) - first[index]
-            counts += np.bincount(index, minlength=len(table))
-            sums += np.bincount(index, gaps, len(table))
-            squares += np.bincount(index, gaps**2, len(table))
-        losses, settings = first + sums / counts, (scenarios.ratios, level, threshold)
-        figures = figures_of(losses, *settings)
-        figures[0] = np.average(first, weights=scenarios.ratios)
-        figures[2] = _shortfall(paths, scenarios, losses, level)
-        return paths.risk(figures, losses, *settings, inner=counts * paths.unit)
+        paths, keys = Paths(problem, budget, outer_drivers), split(key, 5)
+        reserve, portion = paths.total // 16, paths.total // _ROUNDS
+        total = paths.left - reserve
+        most = paths.at_most_given(min(total // 2, paths.most_scenarios))
+        count, each = _sizes(paths.noise_ratio(keys[0]), *paths.data(total, most, 1 - level))
+        states, ratios, _ = scenarios = paths.scenarios(keys[1], count, most)
+        first = paths.tally(keys[2], states, scenarios.each(each), total // 4)
+        settings = ratios, count, *paths.data(1 - level, threshold)
 
-    return at_level(estimator, level)
+        def one_round(carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
+            left, tally = carry
+            more, key = (
+                _allocate(tally, jnp.minimum(left, portion), *settings),
+                fold_in(keys[3], left),
+            )
+            return left - portion, paths.tally(key, states, more, portion, tally)
+
+        _, last = while_loop(lambda carry: carry[0] > 0, one_round, (total - count * each, first))
+        more = _in_tail(last, *paths.data(reserve), *settings[:3])
+        found = _figures(first, last, paths.tally(keys[4], states, more, reserve), *settings)
+        inner = last.counts * paths.unit
+        inner = inner if is_traced(inner) else np.asarray(inner)[: int(count)]
+        spent = paths.evaluations(last.counts, more)
+        return paths.risk(*found, ratios, count, level, threshold, spent, inner=inner)
+
+    return estimator
 
 
-def _scenario_count(paths: Paths, level: float, reserve: int) -> int:
-    """The number with the least squared error for a normal `L`.
+@step
+def _sizes(ratio: Array, total: Array, most: Array, tail: Array) -> tuple[Array, Array]:
+    """The scenarios with the least squared error for a normal `L`, and each one's first batches.
 
     A scenario at the distance `d` from the threshold stops like a Brownian motion between two
     barriers. For a scale `s` that the budget sets, it takes `noise * tanh(d / s) / (s d)` paths,
     and is judged as if a logistic noise of variance `pi^2 s^2 / 12` had been added to it.
     """
-    ratio, total = paths.noise_ratio(), paths.left - reserve
-    d = np.abs(ndtri((np.arange(2_000) + 0.5) / 2_000) - ndtri(level)) + 1e-9
+    d = jnp.abs(ndtri((jnp.arange(2_000) + 0.5) / 2_000) - ndtri(tail)) + 1e-9
     s = np.geomspace(1e-3, 3, 100)
-    each = ratio * np.mean(np.tanh(d / s[:, None]) / d, axis=1) / s
-    each, noise = np.maximum(each, 4), np.pi**2 * s**2 / 12
-    bias = _CAUTION * plain_bias(level, noise)
-    best = each[np.argmin(quantile_variance(level) * (1 + noise) * each / total + bias**2)]
-    return int(total / min(best, most_batches(total, level)))
+    each = jnp.fmax(ratio * jnp.mean(jnp.tanh(d[None] / s[:, None]) / d[None], axis=1) / s, 4)
+    noise = np.pi**2 * s**2 / 12
+    bias = _CAUTION * plain_bias(tail, noise)
+    best = each[jnp.argmin(quantile_variance(tail) * (1 + noise) * each / total + bias**2)]
+    count = jnp.minimum(total / jnp.minimum(best, most_batches(total, tail)), most).astype(int)
+    return count, jnp.maximum(total // count // 4, 1)
 
 
+@step
 def _allocate(
-    distances: Vector, counts: Int[np.ndarray, " n"], scatter: Vector, total: int
-) -> Int[np.ndarray, " total"]:
-    """The scenarios for `total` more batches, which raise the least margins to one level."""
-    pooled = scatter.sum() / max(np.sum(counts - 1), 1) or np.mean(distances**2) or 1.0
-    deviations = np.sqrt((scatter + _PRIOR * pooled) / (counts - 1 + _PRIOR))
+    tally: Tally, total: Array, ratios: Vector, count: Array, tail: Array, aim: Any
+) -> Counts:
+    """Each scenario's part of a round's batches, which raise the least margins to one height."""
+    live, counts = tally.counts > 0, tally.counts.astype(ratios.dtype)
+    distances = jnp.abs(tally.means - quantile(tally.means, ratios, count, tail))
+    if aim is not None:
+        distances = jnp.minimum(distances, jnp.abs(tally.means - aim))
+    pooled = tally.scatter.sum() / jnp.maximum(counts.sum() - count, 1)
+    pooled = jnp.where(pooled > 0, pooled, jnp.mean(distances**2, where=live))
+    variances = (tally.scatter + _PRIOR * pooled) / (counts - 1 + _PRIOR)
     # A mean on the threshold is there by chance, and must not take all the paths.
-    rates = np.maximum(distances / deviations, 0.5 / np.sqrt(counts))
-    chosen = np.argpartition(counts * rates, min(total, len(counts)) - 1)[:total]
-    counts, rates = counts[chosen], rates[chosen]
-    low, high = np.min(counts * rates), 2 * np.max(counts * rates)
-    for _ in range(20):  # no scenario more than doubles its paths in a round
-        middle = np.sqrt(low * high)
-        enough = np.clip(middle / rates - counts, 0, counts).sum() >= total
-        low, high = (low, middle) if enough else (middle, high)
-    return chosen[_in_proportion(np.clip(high / rates - counts, 0, counts), total)]
+    rates = jnp.fmax(distances / jnp.sqrt(variances), 0.5 / jnp.sqrt(counts))
+    margins = jnp.where(live, counts * rates, jnp.nan)
+
+    def shares(height: Array) -> Vector:  # no scenario more than doubles its paths in a round
+        return jnp.clip(height / rates - counts, 0, counts)
+
+    def halve(_: int, ends: Array) -> Array:
+        middle = jnp.sqrt(ends).prod()
+        return ends.at[(shares(middle).sum() >= total).astype(int)].set(middle)
+
+    ends = jnp.stack([jnp.nanmin(margins), 2 * jnp.nanmax(margins)])
+    return _in_proportion(shares(jax.lax.fori_loop(0, 20, halve, ends)[1]), total)
 
 
-def _shortfall(paths: Paths, scenarios: Scenarios, losses: Vector, level: float) -> float:
-    order = np.argsort(-losses)
-    mass = np.ones(len(order)) if scenarios.ratios is None else scenarios.ratios[order]
-    inside = np.diff(np.minimum(np.cumsum(mass), len(order) * (1 - level)), prepend=0)
-    index = order[_in_proportion(inside, paths.left)]
-    return float(paths.batches(scenarios, index).mean())
+@step
+def _in_tail(tally: Tally, total: Array, ratios: Vector, count: Array, tail: Array) -> Counts:
+    """`total` batches, spread over the scenarios by their mass in the tail."""
+    order = jnp.argsort(-tally.means)
+    inside = jnp.diff(jnp.minimum(jnp.cumsum(ratios[order]), count * tail), prepend=0)
+    return jnp.zeros_like(tally.counts).at[order].set(_in_proportion(inside, total))
 
 
-def _in_proportion(shares: Vector, total: int) -> Int[np.ndarray, " total"]:
-    """`total` indices, each about as often as its share."""
-    ends = np.cumsum(shares)
-    return np.searchsorted(ends, (np.arange(total) + 0.5) * ends[-1] / total)
+def _in_proportion(shares: Vector, total: Any) -> Counts:
+    """Whole numbers that add up to `total`, each about as large as its share."""
+    ends = jax.lax.cummax(jnp.where(shares > 0, jnp.cumsum(shares), 0))
+    marks = jnp.round(jnp.nan_to_num(ends / ends[-1]) * total).astype(int)
+    return jnp.diff(jnp.minimum(marks, total), prepend=0)
+
+
+@step
+def _figures(first: Tally, last: Tally, fresh: Tally, *settings: Any) -> tuple[Array, Vector]:
+    mean = jnp.average(first.means, weights=settings[0])
+    shortfall = jnp.average(fresh.means, weights=fresh.counts)
+    return figures_of(last.means, *settings).at[0].set(mean).at[2].set(shortfall), last.means
