@@ -1,11 +1,12 @@
 """Repetitions of an experiment, kept on disk so that a killed run resumes."""
 
+import functools
 import json
 import os
 import platform
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -53,13 +54,14 @@ def repeated_runs(
     (5,)
     """
     require_count(repetitions, "repetitions")
-    rows = list(each_run(key, experiment, repetitions, file, identity or {}, label))
+    experiments = functools.partial(map, experiment)
+    rows = list(each_run(key, experiments, repetitions, file, identity or {}, label))
     return {field: np.array([row[field] for row in rows]) for field in rows[0]}
 
 
 def each_run(
     key: PRNGKeyArray,
-    experiment: Callable[[PRNGKeyArray], Mapping[str, Any]],
+    experiments: Callable[[list[PRNGKeyArray]], Iterable[Mapping[str, Any]]],
     count: int,
     file: str | os.PathLike[str] | None,
     identity: Mapping[str, Any],
@@ -69,6 +71,7 @@ def each_run(
     """The rows of `repeated_runs`, one at a time.
 
     Args:
+        experiments: from the keys of some repetitions to their rows.
         agree: for code that may have changed. The first repetition is then run again, and the saved
             ones are kept only if it agrees with the first of them.
     """
@@ -78,8 +81,10 @@ def each_run(
     path = None if file is None else Path(file).expanduser()
     rows = [] if path is None else _saved_rows(path, header, words)
 
-    def run(index: int) -> Row:
-        return {name: _plain(x, name) for name, x in experiment(fold_in(key, index)).items()}
+    def run(indices: Iterable[int]) -> Iterator[Row]:
+        keys = [fold_in(key, index) for index in indices]
+        for row in experiments(keys) if keys else ():
+            yield {name: _plain(x, name) for name, x in row.items()}
 
     def keep(row: Row) -> Row:
         rows.append(row)
@@ -89,18 +94,18 @@ def each_run(
                 temporary.write_text(json.dumps(record, separators=(",", ":")) + "\n", "utf-8")
         return row
 
-    if rows and agree is not None and not agree(first := run(0), rows[0]):
+    if rows and agree is not None and not agree(first := next(run([0])), rows[0]):
         _say(label, "computing again, because its first repetition now gives other figures")
         rows.clear()
         keep(first)
     yield from rows[:count]
     missing = range(len(rows), count)
     start = reported = time.perf_counter()
-    for index in missing:
+    for row in run(missing):
+        yield keep(row)
         if time.perf_counter() - reported > _REPORT_SECONDS:
             reported = time.perf_counter()
-            _say(label, f"{index} of {count}")
-        yield keep(run(index))
+            _say(label, f"{len(rows)} of {count}")
     if missing:
         _say(label, f"{len(missing)} run in {time.perf_counter() - start:.1f} s")
         _release_compiled_code()

@@ -167,3 +167,17 @@ def test_the_manual_puts_a_new_estimator_on_the_leaderboard(monkeypatch, tmp_pat
 def test_bad_arguments_are_refused_before_any_run(key, changes, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         compare(key, **{"problems": NORMAL, "estimators": noisy} | changes)
+
+
+def test_runs_mapped_on_the_device_give_the_same_figures_and_resume(key, tmp_path):
+    estimators = {"traced": rmjax.nested(outer=2_000, inner=2), "python": noisy}
+    options = {"threshold": 2.0, "folder": tmp_path, "parallel": True}
+    begun = compare(key, NORMAL, estimators, 4_000, 2, **options)
+    mapped = compare(key, NORMAL, estimators, 4_000, 3, **options)
+    in_turn = compare(key, NORMAL, estimators, 4_000, 3, threshold=2.0)
+    for cell, first, other in zip(mapped.cells, begun.cells, in_turn.cells, strict=True):
+        assert (cell.status, cell.runs[:2]) == ("ok", first.runs)
+        for name in ("capital", "loss_probability", "evaluations"):
+            assert cell.column(name) == pytest.approx(other.column(name), rel=1e-5)
+    cold, warm = begun.cells[0].column("seconds")
+    assert cold > 3 * warm > 0

@@ -1,18 +1,24 @@
 """One estimator on one problem at one budget: its runs, and their errors."""
 
 import dataclasses
+import functools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..._internal._batching import batch_map
 from ..._internal._checks import held_warnings
+from ..._internal._steps import taken
 from ...core._measures import loss_probability
 from ...core._risk import Risk
 from .._runs import Row
 
+_GROUP = 16  # runs at a time on each accelerator
 MEASURES = {
     "mean": "the mean",
     "value_at_risk": "value at risk",
@@ -106,6 +112,43 @@ def timed_run(run: Callable[[], Risk], level: float, threshold: float | None) ->
     return row | ({"warning": str(caught[0])} if caught else {})
 
 
+def mapped_runs(
+    run: Callable[[Any], Risk], keys: list[Any], level: float, threshold: float | None
+) -> Iterator[Row]:
+    """Runs that are compiled once and mapped over the devices, or in turn if they cannot be traced.
+
+    Each has an equal share of its group's time, and the first has that of compiling too.
+    """
+
+    def one(key: Any) -> Risk:
+        risk = run(key)
+        found = _beyond(risk, threshold)
+        found["gradient_evaluations"] = risk.diagnostics.get("gradient_evaluations", 0)
+        extras: Row = {"interval": risk.interval, "standard_errors": risk.standard_errors}
+        figures = risk.mean, risk.value_at_risk, risk.expected_shortfall
+        return Risk(*figures, risk.level, risk.evaluations, diagnostics=found, **extras)
+
+    on_cpu, start = jax.default_backend() == "cpu", time.perf_counter()
+    size = min(len(keys), jax.device_count() * (1 if on_cpu else _GROUP))
+    mapped = jax.jit(functools.partial(batch_map, one, block_size=1 if on_cpu else None))
+    try:
+        with held_warnings(UserWarning):
+            compiled = mapped.lower(jnp.stack(keys[:size])).compile()
+    except TypeError:
+        yield from (timed_run(functools.partial(run, key), level, threshold) for key in keys)
+        return
+    compiling = time.perf_counter() - start
+    for first in range(0, len(keys), size):
+        group, start = keys[first : first + size], time.perf_counter()
+        risks = jax.device_get(compiled(jnp.stack((group * size)[:size])))
+        each = (time.perf_counter() - start) / size
+        for index in range(len(group)):
+            risk = taken(risks, index)
+            risk.diagnostics["threshold"] = threshold if len(risk.diagnostics) > 1 else None
+            seconds = round(each + compiling * (first + index == 0), 5)
+            yield timed_run(lambda: risk, level, threshold) | {"seconds": seconds}  # noqa: B023
+
+
 def figures_of(risk: Risk, level: float, threshold: float | None) -> dict[str, float]:
     if not isinstance(risk, Risk):
         raise TypeError(f"An estimator must return an rmjax.Risk; got {type(risk).__name__}.")
@@ -116,13 +159,17 @@ def figures_of(risk: Risk, level: float, threshold: float | None) -> dict[str, f
         )
     found = {name: float(getattr(risk, name)) for name in list(MEASURES)[:3]}
     found["capital"] = found["expected_shortfall"] - found["mean"]
+    return found | {name: float(x) for name, x in _beyond(risk, threshold).items()}
+
+
+def _beyond(risk: Risk, threshold: float | None) -> Row:
+    """The probability of a loss beyond the threshold, if the result tells it."""
     if threshold is not None and risk.diagnostics.get("threshold") == threshold:
-        found["loss_probability"] = float(risk.diagnostics["loss_probability"])
-    elif threshold is not None and risk.losses is not None:
-        ratios = risk.likelihood_ratios
-        beyond = loss_probability(risk.losses, threshold, likelihood_ratios=ratios)
-        found["loss_probability"] = float(beyond)
-    return found
+        return {"loss_probability": risk.diagnostics["loss_probability"]}
+    if threshold is None or risk.losses is None:
+        return {}
+    ratios = risk.likelihood_ratios
+    return {"loss_probability": loss_probability(risk.losses, threshold, likelihood_ratios=ratios)}
 
 
 def same_figures(new: Row, old: Row) -> bool:

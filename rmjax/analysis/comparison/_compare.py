@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..._internal._keys import fold_in, standard_key
 from ...core._problem import Problem, require_problem
 from ...sampling._scenarios import require_tail
 from .._runs import Row, each_run
-from ._cells import Cell, same_figures, timed_run
+from ._cells import Cell, mapped_runs, same_figures, timed_run
 from ._entrants import Entrant, by_problem, checked_budgets, named_entrants, named_problems
 from ._result import Comparison
 from ._truth import checked_truths, truth_of
@@ -38,6 +38,7 @@ def compare(
     folder: str | os.PathLike[str] | None = None,
     cold: bool = False,
     progress: bool = True,
+    parallel: bool = False,
 ) -> Comparison:
     """Measure the errors, costs and times of estimators against each problem's truth.
 
@@ -64,6 +65,9 @@ def compare(
         cold: empty JAX's caches in memory before each cell. Otherwise its first run may reuse code
             that earlier cells compiled, and its cold seconds are too few.
         progress: print a line to standard error as each cell ends.
+        parallel: compile each estimator whole, and map it over the repetitions on the devices. That
+            suits many small runs. A run's seconds are then its share of its group's, and it gives
+            no warning. An estimator that cannot be traced runs as usual.
 
     >>> import jax, rmjax
     >>> result = rmjax.compare(
@@ -89,6 +93,7 @@ def compare(
             "method": method,
             "level": levels[name],
             "threshold": thresholds[name],
+            "parallel": True if parallel and stream != "truth" else None,
         }
         return functools.partial(
             each_run,
@@ -108,11 +113,11 @@ def compare(
     for number, (name, estimator, budget) in enumerate(plan, 1):
         entrant, place = entrants[estimator], f"[{number}/{len(plan)}] "
         settings = {"budget": budget, "level": levels[name], "threshold": thresholds[name]}
-        experiment = functools.partial(_attempt, entrant, named[name][0], settings)
+        attempts = functools.partial(_attempts, entrant, named[name][0], settings, parallel)
         runs = runner(name, f"{estimator}-{budget}", str(budget), entrant.method, place)
         if cold:
             jax.clear_caches()
-        rows, failure = _until_failure(runs(experiment, count))
+        rows, failure = _until_failure(runs(attempts, count))
         cells.append(Cell(name, estimator, budget, rows, failure))
         if progress and cells[-1].status != "ok":
             print(f"  {place}{name}, {estimator}-{budget}: {cells[-1].status}", file=sys.stderr)
@@ -123,10 +128,16 @@ class _Failure(Exception):
     """An estimator's own error. One of the disk, in saving its results, must end the run."""
 
 
-def _attempt(entrant: Entrant, problem: Problem, settings: dict[str, Any], key: Any) -> Row:
-    run = functools.partial(entrant.run, key, problem, **settings)
+def _attempts(
+    entrant: Entrant, problem: Problem, settings: dict[str, Any], parallel: bool, keys: list[Any]
+) -> Iterator[Row]:
+    run = functools.partial(entrant.run, problem=problem, **settings)
+    aims = settings["level"], settings["threshold"]
     try:
-        return timed_run(run, settings["level"], settings["threshold"])
+        if parallel:
+            yield from mapped_runs(run, keys, *aims)
+        else:
+            yield from (timed_run(functools.partial(run, key), *aims) for key in keys)
     except Exception as error:
         first_line = str(error).strip().split("\n")[0]
         raise _Failure(f"{type(error).__name__}: {first_line}") from error

@@ -11,9 +11,8 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_finite
-from ..._internal._host import map_chunks
 from ..._internal._keys import split
-from ..._internal._steps import on_device
+from ..._internal._steps import map_blocks, on_device, taken
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem, traced_formula
 from ...core._risk import NON_FINITE_ADVICE, Risk, summarise
 from ...sampling._evaluate import losses_of, states_of
@@ -75,7 +74,7 @@ def truth_of(
         risk = given(key, problem) if given else _reference(key, problem, level)
         return figures_of(risk, level, threshold)
 
-    rows = list(runs(experiment, _RUNS))
+    rows = list(runs(lambda keys: map(experiment, keys), _RUNS))
     columns = {measure: np.array([row[measure] for row in rows]) for measure in rows[0]}
     values = {measure: float(x.mean()) for measure, x in columns.items()}
     errors = {measure: float(x.std(ddof=1)) / math.sqrt(_RUNS) for measure, x in columns.items()}
@@ -97,7 +96,7 @@ def _reference(key: PRNGKeyArray, problem: Problem, level: float) -> Risk:
         losses = _true_values(inner_key, problem, z.astype(dtype))
         return summarise(on_device(losses, dtype), ratios, level, evaluations=0)
     rows = min(count // 2, max(_BLOCK_NUMBERS // outer_size(problem), 1_024))
-    z = even_rows(outer_key, 0, rows, outer_size(problem), dtype)
+    z = np.asarray(even_rows(outer_key, 0, rows, outer_size(problem), dtype))
     plain = _true_values(inner_key, problem, z)
     # The mean of the drivers in the tail, if they and the loss were jointly normal.
     scores = (plain - plain.mean()) / (plain.std() or 1)
@@ -116,16 +115,15 @@ def _true_values(
     formula, problem = traced_formula(problem), require_problem(problem)
     states, size = states_of(problem, z), math.prod(problem.inner_shape)
     if formula is not None:
-        values = map_chunks(lambda rows: map_rows(formula, rows, task=None), states, 8_192)
+        values = map_blocks(lambda rows: map_rows(formula, rows, task=None), states, 8_192)
     else:
-        paths, parts = even_rows(key, 0, _INNER, size, z.dtype), []
+        paths = np.asarray(even_rows(key, 0, _INNER, size, z.dtype))
         width = size + sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(states))
-        step = max(_BLOCK_NUMBERS // (_INNER * width), 1)
-        for start in range(0, len(z), step):
-            index = np.arange(start, min(start + step, len(z)))
-            rows = jax.tree.map(lambda x, index=index: x[np.repeat(index, _INNER)], states)
-            losses = losses_of(problem, rows, np.tile(paths, (len(index), 1)))
-            parts.append(losses.reshape(-1, _INNER).mean(axis=1, dtype=float))
-        values = np.concatenate(parts)
+
+        def means(index: np.ndarray) -> np.ndarray:
+            rows = taken(states, np.repeat(index, _INNER)), np.tile(paths, (len(index), 1))
+            return np.asarray(losses_of(problem, *rows)).reshape(-1, _INNER).mean(1, dtype=float)
+
+        values = map_blocks(means, np.arange(len(z)), max(_BLOCK_NUMBERS // (_INNER * width), 1))
     require_finite(values, "The true conditional values", NON_FINITE_ADVICE)
-    return values.reshape(len(z)).astype(float)
+    return np.asarray(values, float).reshape(len(z))
