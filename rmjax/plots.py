@@ -146,7 +146,7 @@ def exercise_boundary(price: Price, *, coordinate: int | None = None, title: str
         coordinate: which number of the flattened state to show. By default it is the only one, or
             else the amount. Where that alone decides, a line marks the boundary.
     """
-    states, amounts, stops = price._decisions
+    states, amounts, stops = map(np.asarray, price._decisions)
     dates, inputs, count = states.shape
     if coordinate is not None and not 0 <= coordinate < inputs:
         raise ValueError(f"coordinate must lie in 0 to {inputs - 1}; got {coordinate}.")

@@ -3,25 +3,35 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._internal._batching import map_rows
-from .._internal._checks import require_count
+from .._internal._checks import known, poison, require, require_count
 from .._internal._keys import fold_in, split
-from .._internal._progress import announce
-from ..core._proxy import Fit, Proxy, as_proxy, require_fit
+from .._internal._steps import light_step, on_device, step, taken
+from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
 from ..proxies._predict import predict
+from ..proxies._standard import fitted
 from ..sampling._drivers import Drivers
-from ._blocks import LEAST_BLOCKS, PATHS, Paths, affordable, simulate, source
-from ._filtration import by_date
+from ._blocks import (
+    LEAST_BLOCKS,
+    PATHS,
+    Paths,
+    affordable,
+    each_block,
+    scan,
+    side_by_side,
+    simulate,
+    source,
+    valued,
+)
+from ._filtration import Timeline, in_time_order
 from ._labels import state_derivatives
 from ._regression import fit_step
-from ._rotation import in_time_order
 from ._scenario import Scenario
-from ._step import Rows, Step, evaluate
+from ._step import Rows, Step, evaluate, fresh_drivers
 
 _FEWEST_TRAINING = 256
 _FEWEST_ROWS = 64  # in the money, for a user's fit
@@ -33,21 +43,20 @@ class Learned(NamedTuple):
     Attributes:
         scenario: with its drivers in order of time.
         steps: stacked; step `t` leads to date `t`, from today or from the date before.
+        limits: by date, the least and the most that going on is worth, from the amounts seen.
         proxies: by date, the value of going on, where a user's fit gave it.
-        least, most: by date, bounds on that value from the amounts that were seen.
     """
 
     scenario: Scenario
     steps: Step
+    limits: Float[Array, "dates 2"]
     proxies: tuple[Proxy | None, ...]
-    least: Float[np.ndarray, " dates"]
-    most: Float[np.ndarray, " dates"]
     exercisable: bool
     training: int
 
 
 class Walk(NamedTuple):
-    """Paths with what was learned of them. All is in double precision, by date and path.
+    """What was learned, on a block of paths.
 
     Attributes:
         values: after each date, of going on.
@@ -56,11 +65,20 @@ class Walk(NamedTuple):
         today: the value before the first date.
     """
 
-    amounts: Float[np.ndarray, "dates n"]
-    values: Float[np.ndarray, "dates n"]
-    increments: Float[np.ndarray, "dates n"]
-    stops: Bool[np.ndarray, "dates n"]
-    today: float
+    values: Float[Array, "dates n"]
+    increments: Float[Array, "dates n"]
+    stops: Bool[Array, "dates n"]
+    today: Float[Array, ""]
+
+
+class _Later(NamedTuple):
+    """The training paths just after a date."""
+
+    labels: Float[Array, " n"]
+    values: Float[Array, " n"]
+    ruling: Float[Array, " n"]  # the values that decide on exercise: a user's fit may give them
+    stop: Int[Array, " n"]  # the date of exercise
+    limits: Float[Array, " 2"]
 
 
 def check_settings(
@@ -92,124 +110,112 @@ def learn(
     little of their noise.
     """
     draws, fits = split(key)
-    scenario, first = in_time_order(scenario)
-    paths = _training_paths(draws, scenario, training, drivers)
-    dates, n = paths.amounts.shape
-    fresh = by_date(first, dates)
-    labels, floor = paths.amounts[-1].astype(float), float(paths.amounts[-1].min())
-    worth = labels
-    paid = np.ones((dates, n), bool)  # which amounts the labels hold
-    paid[:-1] = False
-    steps: list[Step] = []
+    scenario, timeline = in_time_order(scenario)
+    count = training or affordable(PATHS // 4 if scenario.inputs == 1 else PATHS, scenario)
+    origin = source(draws, drivers, count, scenario)
+    paths = each_block("Simulating", lambda k: simulate(scenario, origin.draw(scenario, k)), origin)
+    n, dates = origin.blocks * origin.size, scenario.dates
     proxies: list[Proxy | None] = [None] * dates
-    for date in range(dates - 2, -2, -1):  # -1 is today
-        announce("Regressing", len(steps), dates)
-        rows, new = _rows(paths, date), fresh[date + 1]
-        z = paths.drivers.take(new, axis=0, mode="clip") * (new < scenario.drivers)[:, None]
-        step, values, increments = fit_step(rows, paths.states[date + 1], z, new, worth, labels)
-        steps.append(step)
-        labels = labels - increments
-        if date < 0:
-            break
-        worth = (
-            np.maximum(np.maximum(values, floor), rows.amount)
-            if exercisable
-            else values + rows.amount
-        )
-        wanted = rows.amount > floor if exercisable else np.ones(n, bool)
-        if fit is not None and wanted.sum() >= _FEWEST_ROWS and np.ptp(rows.state, axis=1).any():
-            slopes = None
-            if getattr(fit, "uses_derivatives", False):
-                slopes = state_derivatives(scenario, paths.drivers, paid, first <= date, date)
-            x = rows.state.T
-            sample = Sample(x, labels.astype(x.dtype), slopes, wanted)
-            proxies[date] = proxy = as_proxy(fit(fold_in(fits, date), sample), len(x.T), x.dtype)
-            values = _predicted(proxy, rows.state, date)
-        if exercisable:
-            stops = wanted & (rows.amount > values)
-            labels, floor = np.where(stops, rows.amount, labels), max(floor, rows.amount.min())
-            if fit is not None:
-                paid[date:, stops] = False
-                paid[date] = stops
-        else:
-            labels, paid[date] = labels + rows.amount, True
-    announce("Regressing", dates, dates)
-    stacked = jax.tree.map(lambda *parts: jax.device_put(np.stack(parts)), *reversed(steps))
-    least, most = _range(paths.amounts, exercisable)
-    return Learned(scenario, stacked, tuple(proxies), least, most, exercisable, n)
+
+    def advance(later: _Later, date: Any) -> tuple[_Later, Any]:
+        now, found = _regress(paths, timeline, later, date, np.bool_(exercisable))
+        if fit is not None and date > 0:
+            x, wanted, useful = _rows_to_fit(paths, now, date - 1, exercisable)
+            if known(useful) is not False:
+                slopes = None
+                if getattr(fit, "uses_derivatives", False):
+                    stop = now.stop if exercisable else None
+                    slopes = state_derivatives(scenario, paths, stop, timeline.first, date - 1)
+                sample = Sample(x, now.labels, slopes, wanted)
+                proxies[date - 1] = proxy = fitted(fit, fold_in(fits, date - 1), sample)
+                now = now._replace(ruling=_predicted(proxy, x, date - 1))
+        return now, (found, later.limits)
+
+    zeros, never = on_device((np.zeros(n, scenario.dtype), np.zeros(n, np.int32)))
+    last = _Later(zeros, zeros, zeros, never, taken(zeros, slice(2)))
+    _, (steps, limits) = scan("Regressing", advance, last, dates, reverse=True, unroll=bool(fit))
+    return Learned(scenario, steps, limits, tuple(proxies), exercisable, n)
 
 
-def walk(learned: Learned, paths: Paths) -> Walk:
-    found = map_rows(
-        Partial(evaluate, paths.drivers), (learned.steps, before(paths)), block_size=1, task=None
-    )
-    ahead, increments = (np.array(x, float) for x in found)
-    values = np.concatenate([ahead[1:], np.zeros_like(ahead[:1])])
-    for date, proxy in enumerate(learned.proxies):
-        if proxy is not None:
-            values[date] = _predicted(proxy, paths.states[date], date)
-    if not (np.isfinite(ahead).all() and np.isfinite(increments).all()):
-        raise ValueError(
-            "The regression overflowed: the states or the amounts span too many orders of"
-            " magnitude. Put logarithms in the state, or use float64."
-        )
-    stops = np.zeros(values.shape, bool)
-    if learned.exercisable:
-        values = np.maximum(values, learned.least[:, None])
-        stops = paths.amounts > values
-        stops[-1] = True
-    return Walk(paths.amounts.astype(float), values, increments, stops, ahead[0, 0])
+def own_values(learned: Learned, paths: Paths) -> dict[int, Float[Array, " n"]]:
+    """The values of a user's proxies by date, which `walk` takes in place of the martingale's."""
+    return {
+        date: _predicted(proxy, taken(paths.states, date).T, date)
+        for date, proxy in enumerate(learned.proxies)
+        if proxy is not None
+    }
 
 
-def bounds(learned: Learned, found: Walk) -> tuple[Float[np.ndarray, " n"], ...]:
-    """On each path, the hedged amount at the rule's date, and what hindsight adds to it.
-
-    Hindsight skips a date that pays the least that going on can, since no holder gains by taking
-    it. See Broadie and Cao, *Improved Lower and Upper Bound Algorithms for Pricing American Options
-    by Simulation*.
-    """
-    hedged = found.amounts - found.increments.cumsum(axis=0)
-    earned = np.take_along_axis(hedged, found.stops.argmax(axis=0)[None], 0)[0]
-    hedged[:-1][found.amounts[:-1] == learned.least[:-1, None]] = -np.inf
-    return earned, hedged.max(axis=0) - earned
+def walk(
+    steps: Step, least: Float[Array, " dates"] | None, paths: Paths, own: dict[int, Array]
+) -> Walk:
+    """`least` bounds the value of going on if the contract is exercisable, and else is None."""
+    ahead, increments = jax.lax.map(lambda x: evaluate(paths.drivers, *x), (steps, before(paths)))
+    values = jnp.concatenate([ahead[1:], jnp.zeros_like(ahead[:1])])
+    for date, given in own.items():
+        values = values.at[date].set(given)
+    stops = jnp.zeros(values.shape, bool)
+    if least is not None:
+        values = jnp.maximum(values, least[:, None])
+        stops = (paths.amounts > values).at[-1].set(True)
+    return Walk(values, increments, stops, ahead[0, 0])
 
 
 def before(paths: Paths) -> Rows:
     """For each date, the rows from which its step starts."""
-    return Rows(*(np.concatenate([np.zeros_like(x[:1]), x[:-1]]) for x in paths[1:]))
+    return Rows(*(jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]]) for x in paths[1:]))
 
 
-def _range(amounts: Float[np.ndarray, "dates n"], exercisable: bool) -> np.ndarray:
-    ends = np.array([amounts.min(axis=1), amounts.max(axis=1)], float)
-    combine = np.maximum if exercisable else np.add
-    return np.pad(combine.accumulate(ends[:, :0:-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+def require_no_overflow(figures: Any) -> None:
+    for x in jax.tree.leaves(figures):
+        require(
+            abs(valued(x)) < np.inf,
+            "The regression overflowed: the states or the amounts span too many orders of"
+            " magnitude. Put logarithms in the state, or use float64.",
+        )
 
 
-def _training_paths(
-    key: PRNGKeyArray, scenario: Scenario, count: int | None, drivers: Drivers | None
-) -> Paths:
-    if count is None:
-        count = affordable(PATHS // 4 if scenario.inputs == 1 else PATHS, scenario)
-    origin, whole = source(key, drivers, count, scenario), None
-    for block in range(origin.blocks):
-        announce("Simulating", block, origin.blocks)
-        part = simulate(scenario, origin, block)
-        if whole is None:
-            total = origin.blocks * origin.size
-            whole = Paths(*(np.empty((*x.shape[:-1], total), x.dtype) for x in part))
-        for target, x in zip(whole, part, strict=True):
-            target[..., block * origin.size : (block + 1) * origin.size] = x
-    announce("Simulating", origin.blocks, origin.blocks)
-    assert whole is not None
-    return whole
+@step
+def _regress(
+    paths: Paths, timeline: Timeline, later: _Later, date: Array, exercisable: Any
+) -> tuple[_Later, Step]:
+    """Add a date's amounts to what follows them, and fit the step that leads to that date."""
+    state, amount, _ = _at(paths, date)
+    choice = exercisable & (date < paths.amounts.shape[1] - 1)
+    least = later.limits[0]
+    stops = ~choice | ((amount > least) & (amount > later.ruling))
+    labels = jnp.where(choice, jnp.where(stops, amount, later.labels), later.labels + amount)
+    best = jnp.maximum(jnp.maximum(later.values, least), amount)
+    worth = jnp.where(choice, best, later.values + amount)
+    ends = jnp.stack([amount.min(), amount.max()])
+    limits = jnp.where(choice, jnp.maximum(later.limits, ends), later.limits + ends)
+
+    rows = Rows(*(jnp.where(date > 0, x, 0) for x in _at(paths, date - 1)))
+    count = len(timeline.first)
+    (fresh,) = jnp.nonzero(timeline.first == date, size=timeline.width, fill_value=count)
+    z = side_by_side(jax.vmap(fresh_drivers, (None, 0))(fresh, paths.drivers))
+    found, values, increments = fit_step(rows, state, z, fresh, worth, labels)
+    found = found._replace(scale=poison(timeline.valid, found.scale))
+    return _Later(
+        labels - increments, values, values, jnp.where(stops, date, later.stop), limits
+    ), found
 
 
-def _rows(paths: Paths, date: int) -> Rows:
-    return Rows(*(x[date] if date >= 0 else np.zeros_like(x[0]) for x in paths[1:]))
+def _at(blocks: Paths, date: Array) -> Rows:
+    return Rows(*(side_by_side(x[:, date]) for x in blocks[1:]))
 
 
-def _predicted(proxy: Proxy, states: Float[Any, "inputs n"], date: int) -> Float[np.ndarray, " n"]:
-    values = np.asarray(predict(proxy, states.T), float)
-    if values.shape != states.shape[1:] or not np.isfinite(values).all():
-        raise ValueError(f"The fit's proxy at date {date} must give one finite value for a state.")
-    return values
+@light_step
+def _rows_to_fit(paths: Paths, now: _Later, date: Array, exercisable: bool) -> tuple[Array, ...]:
+    """The states, which of them a user's fit should weigh, and whether there is anything to fit."""
+    state, amount, _ = _at(paths, date)
+    wanted = (amount > now.limits[0]) | (not exercisable)
+    enough = wanted.sum() >= _FEWEST_ROWS
+    return state.T, (wanted | ~enough).astype(state.dtype), enough & jnp.ptp(state, axis=1).any()
+
+
+def _predicted(proxy: Proxy, x: Float[Array, "n inputs"], date: int) -> Float[Array, " n"]:
+    values = jnp.asarray(predict(proxy, x), x.dtype)
+    message = f"The fit's proxy at date {date} must give one finite value for a state."
+    require(values.shape == x.shape[:1], message)
+    return poison(require(jnp.isfinite(values), message), values)

@@ -1,17 +1,18 @@
 """A contract's scenarios, a block at a time. Paths lie along the last axis, to vectorise."""
 
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import matmul
 from .._internal._batching import map_rows
-from .._internal._keys import fold_in
+from .._internal._checks import is_traced, require
+from .._internal._progress import announce
+from .._internal._steps import light_step, on_device, outermost, step, while_loop
 from ..sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
 from ._scenario import Scenario
 
@@ -23,40 +24,32 @@ _MOST_WORK = 2**29
 
 
 class Paths(NamedTuple):
-    drivers: Float[Any, "drivers n"]
-    states: Float[Any, "dates inputs n"]
-    amounts: Float[Any, "dates n"]
-    slopes: Float[Any, "dates inputs n"]
+    drivers: Float[Array, "drivers n"]
+    states: Float[Array, "dates inputs n"]
+    amounts: Float[Array, "dates n"]
+    slopes: Float[Array, "dates inputs n"]  # of the amounts
 
 
 class Source(NamedTuple):
-    """Independent blocks of drivers. Within a block, the paths may depend on each other."""
+    """Rounds of independent blocks of drivers. Within a block, paths may depend on each other."""
 
     key: PRNGKeyArray
     drivers: Drivers
     blocks: int
     size: int
 
-    def draw(self, block: Any, scenario: Scenario) -> Float[Array, "size drivers"]:
-        one = Partial(
-            _flat, Partial(self.drivers), fold_in(self.key, block), scenario.shape, scenario.dtype
-        )
-        return map_rows(one, np.arange(self.size, dtype=np.int32), task=None)
-
-
-def width(scenario: Scenario) -> int:
-    """The numbers that are kept of one path."""
-    return scenario.drivers + scenario.dates * (2 * scenario.inputs + 1)
+    def draw(self, scenario: Scenario, block: Any, turn: Any = 0) -> Float[Array, "size drivers"]:
+        place = np.int32(self.blocks) * turn + block
+        return _draw(self.key, place, self.drivers, self.size, scenario.shape, scenario.dtype)
 
 
 def affordable(paths: int, scenario: Scenario) -> int:
     """A default number of paths, cut where they would not fit in memory together."""
-    fitting = 2 ** (max(_MOST_NUMBERS // width(scenario), 1).bit_length() - 1)
-    return max(min(paths, fitting), _FEWEST_PATHS)
+    return max(min(paths, _power_of_two(_MOST_NUMBERS // scenario.width)), _FEWEST_PATHS)
 
 
 def block_size(scenario: Scenario) -> int:
-    fitting = 2 ** (max(_BLOCK_NUMBERS // width(scenario), 1).bit_length() - 1)
+    fitting = _power_of_two(_BLOCK_NUMBERS // scenario.width)
     return min(max(fitting, _SMALLEST_BLOCK), _LARGEST_BLOCK)
 
 
@@ -64,49 +57,120 @@ def source(
     key: PRNGKeyArray, drivers: Drivers | None, paths: int, scenario: Scenario, least: int = 1
 ) -> Source:
     """At least that many paths, in at least `least` blocks."""
-    if drivers is None:
-        drivers = sobol if scenario.drivers <= SOBOL_DIMENSIONS else pseudo_random
-    size = min(block_size(scenario), 2 ** (max(paths // least, 2).bit_length() - 1))
-    return Source(key, drivers, max(-(-paths // size), least), size)
+    size = min(block_size(scenario), _power_of_two(paths // least))
+    return Source(key, drivers or even_drivers(scenario.drivers), -(-paths // size), size)
 
 
-def enough_blocks(origin: Source, scenario: Scenario, excess: float, growth: int) -> int:
-    """The blocks that would divide a standard error by `excess`, up to a limit on the work."""
-    most = min(growth * origin.blocks, _MOST_WORK // (origin.size * width(scenario)))
-    return max(math.ceil(min(origin.blocks * excess**2, most)), origin.blocks)
+def even_drivers(dimensions: int) -> Drivers:
+    return sobol if dimensions <= SOBOL_DIMENSIONS else pseudo_random
 
 
-def block_error(means: Float[np.ndarray, " blocks *shape"]) -> Any:
-    """The standard error of the mean over blocks."""
-    return means.std(axis=0, ddof=1) / len(means) ** 0.5
+def most_rounds(origin: Source, scenario: Scenario, growth: int) -> int:
+    return max(min(growth, _MOST_WORK // (origin.blocks * origin.size * scenario.width)), 1)
 
 
-def run(scenario: Scenario, z: Float[Any, "n drivers"]) -> Paths:
-    """The paths of these drivers, as NumPy arrays."""
-    return Paths(*map(np.asarray, _paths_last((z, *map_rows(scenario, z, task=None)))))
-
-
-def simulate(scenario: Scenario, origin: Source, block: int) -> Paths:
-    z = origin.draw(block, scenario)
-    paths = run(scenario, z if scenario.rotation is None else matmul(z, scenario.rotation.T))
-    for name, values in (("paths", paths.states), ("amount", paths.amounts)):
-        if not np.isfinite(values).all():
-            bad = ~np.isfinite(values).reshape(len(values), -1, origin.size).all(axis=1)
-            date = bad.any(axis=1).argmax()
-            raise ValueError(
-                f"`{name}` gave NaN or infinity at date {date}, on {bad[date].sum():,} of"
-                f" {origin.size:,} paths. Look for a root or a logarithm of a negative number, an"
-                " overflow, or a formula outside its domain."
-            )
+def simulate(scenario: Scenario, z: Float[Array, "n drivers"]) -> Paths:
+    """The paths of the user's drivers `z`."""
+    paths, faults = _paths(scenario, z)
+    for name, counts in zip(("paths", "amount"), valued(faults), strict=True):
+        require(
+            counts == 0,
+            lambda name=name, counts=counts: (  # type: ignore[misc]
+                f"`{name}` gave NaN or infinity at date {(counts > 0).argmax()}, on"
+                f" {counts[counts > 0][0]:,} of {len(z):,} paths. Look for a root or a logarithm of"
+                " a negative number, an overflow, or a formula outside its domain."
+            ),
+        )
     return paths
 
 
-def _flat(
-    drivers: Drivers, key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any, index: Array
+def scan(
+    task: str,
+    advance: Callable[[Any, Any], tuple[Any, PyTree]],
+    carry: PyTree,
+    count: int,
+    *,
+    reverse: bool = False,
+    unroll: bool = False,
+) -> tuple[Any, PyTree]:
+    """`lax.scan` of steps over the indices below `count`, which shows progress if it is eager."""
+    if not (outermost() or unroll):
+        once = jax.checkpoint(advance)  # so that a gradient holds the work of one index
+        return jax.lax.scan(once, carry, np.arange(count, dtype=np.int32), reverse=reverse)
+    results: list[PyTree] = [None] * count
+    for done, index in enumerate(np.arange(count, dtype=np.int32)[:: -1 if reverse else 1]):
+        announce(task, done, count)
+        carry, results[index] = jax.block_until_ready(advance(carry, index))
+    announce(task, count, count)
+    in_memory = jax.default_backend() == "cpu" and not is_traced(results)
+    stack: Any = np.stack if in_memory else jnp.stack  # NumPy's copy needs no compiling
+    return carry, jax.tree.map(lambda *parts: on_device(stack(parts)), *results)
+
+
+def each_block(task: str, run: Callable[[Any], PyTree], origin: Source) -> PyTree:
+    return scan(task, lambda _, block: (None, run(block)), None, origin.blocks)[1]
+
+
+def mean_of_rounds(first: PyTree, run: Callable[[Any], PyTree], rounds: Any) -> PyTree:
+    """The mean of `first`, which is `run(0)`, and of the later rounds."""
+
+    def advance(carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
+        done, mean = carry
+        return done + np.int32(1), _running_mean(mean, run(done), done)
+
+    if not is_traced(rounds) and rounds == 1:
+        return first
+    return while_loop(lambda carry: carry[0] < rounds, advance, (np.int32(1), first))[1]
+
+
+def wanted_rounds(error: Array, wanted: Array, most: int) -> Array:
+    """How many rounds bring one round's standard errors near to those that are wanted."""
+    excess = jnp.max(jnp.where(wanted > 0, error / wanted, 0))
+    return jnp.clip(jnp.ceil(excess**2 - 0.25), 1, most).astype(jnp.int32)
+
+
+def running_sum(x: Float[Array, "dates n"], *, reverse: bool = False) -> Float[Array, "dates n"]:
+    """`cumsum` over the dates, as a loop, which a CPU compiles and runs faster."""
+    return jax.lax.scan(
+        lambda total, row: (total + row,) * 2, jnp.zeros_like(x[0]), x, reverse=reverse
+    )[1]
+
+
+def side_by_side(x: Float[Array, "blocks *shape size"]) -> Float[Array, "*shape n"]:
+    return jax.lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2)
+
+
+def valued(x: Any) -> Any:
+    """A count or a verdict as NumPy's if it has a value, so that using it compiles nothing."""
+    return x if is_traced(x) else np.asarray(x)[()]
+
+
+def as_count(x: Any) -> Any:
+    return x if is_traced(x) else int(x)
+
+
+def _power_of_two(most: int) -> int:
+    return 2 ** (max(most, 2).bit_length() - 1)
+
+
+@step
+def _draw(
+    key: PRNGKeyArray, block: Array, drivers: Drivers, size: int, shape: tuple[int, ...], dtype: Any
 ) -> Array:
-    return drivers(key, index, shape, dtype).ravel()
+    own = jax.random.fold_in(key, block)
+    return jax.vmap(lambda index: drivers(own, index, shape, dtype).ravel())(jnp.arange(size))
 
 
-@jax.jit
-def _paths_last(arrays: tuple[Array, ...]) -> list[Array]:
-    return [jnp.moveaxis(x, 0, -1) for x in arrays]
+@step
+def _paths(scenario: Scenario, z: Float[Array, "n drivers"]) -> tuple[Paths, Array]:
+    """The paths, and by date how many have a state, and an amount, that is not finite."""
+    ordered = z if scenario.rotation is None else matmul(z, scenario.rotation.T)
+    found = ordered, *map_rows(scenario, ordered, task=None)
+    paths = Paths(*(jnp.moveaxis(x, 0, -1) for x in found))
+    finite = jnp.stack([jnp.isfinite(paths.states).all(axis=1), jnp.isfinite(paths.amounts)])
+    return paths, jnp.sum(~finite, axis=2)
+
+
+@light_step
+def _running_mean(mean: PyTree, new: PyTree, done: Array) -> PyTree:
+    return jax.tree.map(lambda x, y: x + (y - x) / (done + 1), mean, new)

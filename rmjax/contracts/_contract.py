@@ -12,11 +12,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._internal._arrays import Record
-from .._internal._checks import require, require_count, warn_if
+from .._internal._checks import is_traced, require, require_count, warn_if
 from .._internal._functions import as_pytree
+from .._internal._steps import without_derivatives
 from ..core._problem import Problem
-from ._gradients import values_of
-from ._rotation import in_time_order
+from ._filtration import in_time_order
 from ._scenario import Scenario, amounts_of, read, state_at, states_of, unrotated
 
 
@@ -86,14 +86,19 @@ class Contract(Record):
         scenario = scenario_of(self)
         if require_count(date, "date", 0) >= scenario.dates:
             raise ValueError(f"The contract's dates are 0 to {scenario.dates - 1}; got {date}.")
-        scenario = values_of("Contract.problem", scenario)
-        with jax.core.eval_context():
-            scenario, first = in_time_order(scenario)
-        known = np.flatnonzero((first >= 0) & (first <= date))
+        with without_derivatives(scenario) as scenario:
+            if is_traced(scenario):
+                raise TypeError(
+                    "Contract.problem finds its shapes from the contract's values, so the"
+                    " parameters cannot be traced by jit or vmap. jax.grad does apply to it."
+                )
+            scenario, timeline = in_time_order(scenario)
+        first = np.asarray(timeline.first)
+        known = np.flatnonzero(first <= date)
         if not known.size:
             raise ValueError(f"Nothing is random by date {date}. Choose a later one.")
         warn_if(
-            first.max() <= date < scenario.dates - 1,
+            first[first < scenario.dates].max() <= date < scenario.dates - 1,
             f"Every driver is known by date {date}, so the later amounts are certain. If they"
             " should not be, write `paths` so that each date has drivers of its own.",
         )

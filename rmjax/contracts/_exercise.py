@@ -5,31 +5,40 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import Record
-from .._internal._checks import is_traced, require_count
+from .._internal._checks import require_count
 from .._internal._keys import split
-from .._internal._progress import announce
-from .._internal._steps import on_device
+from .._internal._steps import cond, light_step, step, without_derivatives
 from ..core._proxy import Fit
+from ..core._statistics import mean_and_error
 from ..sampling._drivers import Drivers
-from ._backward import Learned, bounds, check_settings, learn, walk
+from ._backward import Learned, Walk, check_settings, learn, own_values, require_no_overflow, walk
 from ._blocks import (
     LEAST_BLOCKS,
     PATHS,
+    Paths,
     Source,
     affordable,
-    block_error,
-    enough_blocks,
+    as_count,
+    each_block,
+    mean_of_rounds,
+    most_rounds,
+    side_by_side,
     simulate,
     source,
+    valued,
+    wanted_rounds,
 )
 from ._contract import Contract, scenario_of
-from ._gradients import tangents, values_of
-from ._nested import affordable_inner, nested_gaps
+from ._dual import affordable_inner, hindsight, nested_gaps, outer_paths
+from ._gradients import with_derivatives
 from ._rule import ExerciseRule
+from ._scenario import Scenario
+from ._step import Step
 
 _WIDE_GAP = 0.0075  # of the price
 _WANTED_ERROR, _GROWTH = 0.0005, 16
@@ -39,9 +48,9 @@ _SHOWN = 2_048
 class Decisions(NamedTuple):
     """A few paths, for a plot of the boundary."""
 
-    states: Float[np.ndarray, "dates inputs n"]
-    amounts: Float[np.ndarray, "dates n"]
-    stops: Bool[np.ndarray, "dates n"]
+    states: Float[Array, "dates inputs n"]
+    amounts: Float[Array, "dates n"]
+    stops: Bool[Array, "dates n"]
 
 
 class Price(Record):
@@ -58,6 +67,7 @@ class Price(Record):
             error of a Greek.
         paths, training: how many paths measured the bounds, and how many the rule was fitted to.
         inner: the nested paths behind `upper` for each path and date, or 0.
+            This and `paths` depend on the draws, so they are arrays under `jit` or `vmap`.
         times: the contract's.
     """
 
@@ -67,9 +77,9 @@ class Price(Record):
     rule: ExerciseRule = eqx.field(repr=False)
     exercised: Float[Array, " dates"]
     blocks: Float[Array, " blocks"]
-    paths: int = eqx.field(static=True)
+    paths: int
     training: int = eqx.field(static=True)
-    inner: int = eqx.field(static=True)
+    inner: int
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
     _decisions: Decisions = eqx.field(repr=False)
 
@@ -119,58 +129,107 @@ def early_exercise(
         require_count(inner, "inner", 0)
 
     def price(key: PRNGKeyArray, contract: Contract) -> Price:
-        traced = scenario_of(contract)
-        key, scenario = values_of("early_exercise", (key, traced))
-        learning, pricing, nesting = split(key, 3)
-        with jax.core.eval_context():
+        live = scenario_of(contract)
+        with without_derivatives((key, live)) as (key, scenario):
+            learning, pricing, nesting = split(key, 3)
             learned = learn(learning, scenario, fit, training, drivers, exercisable=True)
             count = paths or affordable(PATHS, scenario)
             origin = source(pricing, drivers, count, scenario, LEAST_BLOCKS)
-            blocks, spans, chosen, decisions = _measure(learned, origin, paths is None)
-            origin = origin._replace(blocks=len(blocks))
-            errors = {"lower": block_error(blocks), "upper": block_error(blocks + spans)}
-            gap, used = spans.mean(), inner or 0
-            if inner is None and gap > _WIDE_GAP * abs(blocks.mean()):
-                used = affordable_inner(scenario)
-            if used:
-                finer = nested_gaps(nesting, learned, drivers, used)
-                if finer.mean() + block_error(finer) < gap:
-                    gap = finer.mean()
-                    errors["upper"] = np.hypot(errors["lower"], block_error(finer))
-                else:
-                    used = 0
-        shares = np.bincount(chosen.ravel(), minlength=scenario.dates) / chosen.size
-        figures: Any = blocks.mean(), blocks.mean() + gap, errors, shares, blocks, learned.least
-        lower, upper, errors, shares, blocks, least = on_device(figures, scenario.dtype)
-        if is_traced(traced):
-            paid = chosen[:, None, None] == np.arange(scenario.dates)[:, None]
-            moves = tangents([traced], origin, paid, np.ones((len(paid), 1, 1, 1)))[:, 0, 0]
-            lower, upper, blocks = lower + moves.mean(), upper + moves.mean(), blocks + moves
+            nested = affordable_inner(scenario) if inner is None else inner
+            outer = min(outer_paths(scenario, nested), origin.size * LEAST_BLOCKS)
+            fixed = learned, origin, max(outer, _SHOWN) // LEAST_BLOCKS
+            found, kept = _round(fixed, np.int32(0))
+            most = 1 if paths else most_rounds(origin, scenario, _GROWTH)
+            rounds = valued(_wanted_rounds(found.earned, most)) if most > 1 else 1
+            found = mean_of_rounds(found, lambda turn: _round(fixed, turn)[0], rounds)
+            require_no_overflow(found.regret)
+            loose, wide, shares, decisions, least = _summary(found, kept, learned.limits)
+            gap = loose
+
+            def tightened() -> _Gap:
+                finer = nested_gaps(nesting, learned, kept, outer // LEAST_BLOCKS, nested)
+                return _tighter(found.earned, loose, finer, nested)
+
+            if nested:
+                gap = cond(valued(wide) | (inner is not None), tightened, lambda: loose)
+        blocks = with_derivatives(found.earned, _earned, live, fixed, rounds)
+        lower, upper, errors = _bounds(blocks, gap)
         rule = ExerciseRule(scenario, learned.steps, learned.proxies, least)
-        counts = chosen.size, learned.training, used
-        return Price(lower, upper, errors, rule, shares, blocks, *counts, contract.times, decisions)
+        counts = as_count(rounds) * origin.blocks * origin.size, learned.training
+        rest = *counts, as_count(gap.inner), contract.times, decisions
+        return Price(lower, upper, errors, rule, shares, blocks, *rest)
 
     return price
 
 
-def _measure(learned: Learned, origin: Source, extend: bool) -> tuple[Any, ...]:
-    """Each block's lower bound and gap, each path's date, and the first few paths."""
-    lower: list[float] = []
-    spans, chosen, shown, total = [], [], None, origin.blocks
-    while (block := len(lower)) < total:
-        announce("Pricing", block, total)
-        paths = simulate(learned.scenario, origin, block)
-        found = walk(learned, paths)
-        earned, regret = bounds(learned, found)
-        lower.append(earned.mean())
-        spans.append(regret.mean())
-        chosen.append(found.stops.argmax(axis=0).astype(np.min_scalar_type(len(found.stops))))
-        if shown is None:
-            shown = Decisions(
-                *(x[..., :_SHOWN].copy() for x in (paths.states, paths.amounts, found.stops))
-            )
-        if extend and len(lower) == origin.blocks and np.mean(lower):
-            excess = block_error(np.array(lower)) / (_WANTED_ERROR * abs(np.mean(lower)))
-            total = enough_blocks(origin, learned.scenario, excess, _GROWTH)
-    announce("Pricing", total, total)
-    return np.array(lower), np.array(spans), np.array(chosen), shown
+class _Means(NamedTuple):
+    """Of each block: the lower bound, what hindsight adds, and the shares of the dates."""
+
+    earned: Float[Array, " blocks"]
+    regret: Float[Array, " blocks"]
+    exercised: Float[Array, "blocks dates"]
+
+
+class _Gap(NamedTuple):
+    """The distance between the bounds, the upper one's standard error, and its nested paths."""
+
+    size: Float[Array, ""]
+    error: Float[Array, ""]
+    inner: Int[Array, ""]
+
+
+def _round(
+    fixed: tuple[Learned, Source, int], turn: Any, live: Scenario | None = None
+) -> tuple[_Means, tuple[Paths, Walk]]:
+    """Each block's means, and its first few paths."""
+    learned, origin, kept = fixed
+
+    def one(block: Any) -> Any:
+        z = origin.draw(learned.scenario, block, turn)
+        paths = simulate(learned.scenario, z)
+        paid = None if live is None else live.amounts(z)
+        return _price(learned.steps, learned.limits, paths, own_values(learned, paths), paid, kept)
+
+    return each_block("Pricing", one, origin)
+
+
+def _earned(fixed: Any, turn: Any, live: Scenario) -> Float[Array, " blocks"]:
+    return _round(fixed, turn, live)[0].earned
+
+
+@step
+def _price(steps: Step, limits: Array, paths: Paths, own: Any, paid: Any, kept: int) -> Any:
+    found = walk(steps, limits[:, 0], paths, own)
+    chosen, earned, regret = hindsight(paths.amounts if paid is None else paid, found, limits)
+    means = _Means(earned.mean(), regret.mean(), chosen.mean(axis=1, dtype=earned.dtype))
+    return means, jax.tree.map(lambda x: x[..., :kept] if x.ndim else x, (paths, found))
+
+
+@light_step
+def _wanted_rounds(earned: Float[Array, " blocks"], most: int) -> Array:
+    lower, error = mean_and_error(earned)
+    return wanted_rounds(error, _WANTED_ERROR * jnp.abs(lower), most)
+
+
+@light_step
+def _summary(found: _Means, kept: tuple[Paths, Walk], limits: Array) -> tuple[Any, ...]:
+    error = mean_and_error(found.earned + found.regret).standard_error
+    gap = _Gap(found.regret.mean(), error, jnp.zeros((), int))
+    shown = kept[0].states, kept[0].amounts, kept[1].stops
+    decisions = Decisions(*(side_by_side(x[:LEAST_BLOCKS]) for x in shown))
+    wide = gap.size > _WIDE_GAP * jnp.abs(found.earned.mean())
+    return gap, wide, found.exercised.mean(axis=0), decisions, limits[:, 0]
+
+
+@light_step
+def _tighter(earned: Array, loose: _Gap, finer: Float[Array, " blocks"], inner: int) -> _Gap:
+    size, error = mean_and_error(finer)
+    tight = _Gap(size, jnp.hypot(mean_and_error(earned).standard_error, error), jnp.array(inner))
+    return jax.tree.map(lambda x, y: jnp.where(size + error < loose.size, x, y), tight, loose)
+
+
+@light_step
+def _bounds(blocks: Float[Array, " blocks"], gap: _Gap) -> tuple[Array, Array, dict[str, Array]]:
+    lower = mean_and_error(blocks).value
+    error = mean_and_error(jax.lax.stop_gradient(blocks)).standard_error
+    return lower, lower + gap.size, {"lower": error, "upper": gap.error}

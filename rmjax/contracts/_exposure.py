@@ -6,43 +6,48 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._internal._checks import is_traced, require, require_level
+from .._internal._checks import is_traced, poison, require, require_level
 from .._internal._keys import split
-from .._internal._progress import announce
-from .._internal._steps import on_device
+from .._internal._steps import light_step, on_device, step, without_derivatives
 from ..core._proxy import Fit
-from ..sampling._drivers import Drivers, pseudo_random
-from ._backward import Learned, check_settings, learn
+from ..core._statistics import mean_and_error
+from ..sampling._drivers import Drivers
+from ._backward import Learned, check_settings, learn, own_values, require_no_overflow
 from ._blocks import (
     LEAST_BLOCKS,
     PATHS,
     Source,
     affordable,
-    block_error,
-    enough_blocks,
+    as_count,
+    each_block,
+    mean_of_rounds,
+    most_rounds,
     simulate,
     source,
-    width,
+    valued,
+    wanted_rounds,
 )
 from ._contract import Contract, scenario_of
-from ._gradients import tangents, values_of
-from ._netting import Holding, Lag, hold, lag_of, netted
+from ._gradients import with_derivatives
+from ._netting import Holding, Lag, hold, lag_of
 from ._profile import Profile
 from ._scenario import Scenario
 
-_NAMES = "expected_positive", "expected_negative", "quantile", "value"
 _WANTED_ERROR, _GROWTH = 0.0025, 4
 _NEAR = 0.2  # of the tail's mass: the paths this near a quantile give its derivative
+_HALVINGS = 32
 
 
-class _Block(NamedTuple):
-    means: Float[np.ndarray, "2 dates"]  # of the positive and the negative part
-    value: float
-    exposures: Float[np.ndarray, "dates n"]
-    follows: Bool[np.ndarray, "2 dates n"] | None  # where each part moves with the flows
-    paid: Float[np.ndarray, "contracts dates n"] | None
+class _Plan(NamedTuple):
+    fits: list[Learned]
+    positions: list[Any]
+    origin: Source
+    bridging: PRNGKeyArray
+    lag: Lag | None
+    thresholds: tuple[float, float]
+    level: float
 
 
 def exposure(
@@ -97,58 +102,35 @@ def exposure(
         positions: ArrayLike = 1.0,
         exercisable: bool | Sequence[bool] = False,
     ) -> Profile:
-        traced, times = _netting_set(contracts)
-        if is_traced(positions):
-            raise TypeError("positions cannot be traced. Put the size in the contract's amount.")
-        sizes = _per_contract(positions, "positions", len(traced))
-        options = _per_contract(exercisable, "exercisable", len(traced))
-        key, scenarios = values_of("exposure", (key, traced))
-        differentiated, dtype = is_traced(traced), scenarios[0].dtype
+        live, times = _netting_set(contracts)
+        dtype, widest = live[0].dtype, max(live, key=lambda x: x.width)
+        sizes = [on_device(x, dtype) for x in _per_contract(positions, "positions", len(live))]
+        options = _per_contract(exercisable, "exercisable", len(live))
         if margin_period and times is None:
             raise ValueError("A margin period needs the dates' times. Pass times= to the Contract.")
-        if margin_period and differentiated:
-            raise TypeError(
-                "With a margin period the exposure has no derivative along fixed paths. Take the"
-                " difference of two runs with one key."
-            )
-        lag = lag_of(times, margin_period) if times and margin_period else None
-        learning, measuring, bridging = split(key, 3)
-        widest = max(scenarios, key=width)
-        parts: list[_Block] = []
-        with jax.core.eval_context():
+        lag = lag_of(times, margin_period, dtype) if times and margin_period else None
+        with without_derivatives((key, live, sizes)) as (key, scenarios, held):
+            learning, measuring, bridging = split(key, 3)
             fits = [
                 learn(learning, scenario, fit, training, drivers, exercisable=bool(option))
                 for scenario, option in zip(scenarios, options, strict=True)
             ]
             count = paths or affordable(PATHS, widest)
             origin = source(measuring, drivers, count, widest, LEAST_BLOCKS)
-            between, total = origin._replace(key=bridging, drivers=pseudo_random), origin.blocks
-            while (block := len(parts)) < total:
-                announce("Measuring", block, total)
-                bridge = lag and np.asarray(between.draw(block, widest)).T
-                net, paid = _net(fits, sizes, origin, block, lag, bridge)
-                parts.append(_measure(net, limits, paid if differentiated else []))
-                if paths is None and len(parts) == origin.blocks:
-                    total = enough_blocks(origin, widest, _excess(parts), _GROWTH)
-            announce("Measuring", total, total)
-
-        means, values = np.array([p.means for p in parts]), np.array([p.value for p in parts])
-        exposures = np.concatenate([part.exposures for part in parts], axis=1)
-        quantile, quantile_error = _quantile(exposures, level)
-        positive, negative = means.mean(axis=0)
-        errors = *block_error(means), quantile_error, block_error(values)
-        found: Any = positive.clip(0), negative.clip(None, 0), quantile, values.mean()
-        found, errors, blocks = on_device((found, errors, means[:, 0]), dtype)
-        if differentiated:
-            moves = _moves(traced, origin._replace(blocks=total), parts, exposures, level)
-            found = [x + move.mean(axis=0) for x, move in zip(found, moves, strict=True)]
-            blocks += moves[0]
+            plan = _Plan(fits, held, origin, bridging, lag, limits, level)
+            found = _round(plan, np.int32(0))
+            most = 1 if paths else most_rounds(origin, widest, _GROWTH)
+            rounds = valued(_wanted_rounds(found["expected_positive"], most)) if most > 1 else 1
+            found = mean_of_rounds(found, lambda turn: _round(plan, turn), rounds)
+            require_no_overflow(found)
+        found = with_derivatives(found, _round, (live, sizes), plan, rounds)
+        figures, errors = _means(found)
         return Profile(
-            **dict(zip(_NAMES, found, strict=True)),
-            standard_errors=dict(zip(_NAMES, errors, strict=True)),
-            blocks=blocks,
+            **figures,
+            standard_errors=errors,
+            blocks=found["expected_positive"],
             level=level,
-            paths=exposures.shape[1],
+            paths=as_count(rounds) * origin.blocks * origin.size,
             training=max(learned.training for learned in fits),
             times=times,
         )
@@ -156,68 +138,89 @@ def exposure(
     return profile
 
 
-def _net(
-    fits: list[Learned],
-    sizes: list[float],
-    origin: Source,
-    block: int,
-    lag: Lag | None,
-    bridge: Any,
-) -> tuple[Holding, list[np.ndarray]]:
-    """One block of the netting set, and the multiples of each contract's amounts that are paid."""
-    held: list[Holding] = []
-    paid = []
-    for learned, size in zip(fits, sizes, strict=True):
-        own, pays = hold(learned, simulate(learned.scenario, origin, block), size, lag, bridge)
-        held = [netted([*held, own])]
-        paid.append(np.float32(size) * pays)
-    return held[0], paid
+def _round(plan: _Plan, turn: Any, live: Any = None) -> dict[str, Array]:
+    """Each figure's estimates from the blocks of one round."""
+    if live is not None and plan.lag is not None:
+        raise TypeError(
+            "With a margin period the exposure has no derivative along fixed paths. Take the"
+            " difference of two runs with one key."
+        )
+    first, bridges = plan.fits[0].scenario, plan.origin._replace(key=plan.bridging)
+
+    def one(block: Any) -> Any:
+        z = plan.origin.draw(first, block, turn)
+        net: Any = None
+        lag = plan.lag and (plan.lag, bridges.draw(first, block, turn))
+        for k, (learned, size) in enumerate(zip(plan.fits, plan.positions, strict=True)):
+            paths = simulate(learned.scenario, z)
+            paid = None if live is None else live[1][k] * live[0][k].amounts(z)
+            parts = learned.steps, learned.limits, learned.exercisable, paths
+            own = hold(*parts, own_values(learned, paths), size, paid, lag)
+            net = own if net is None else jax.tree.map(jnp.add, net, own)
+        return _measure(net, plan.thresholds)
+
+    figures, exposures, errors = each_block("Measuring", one, plan.origin)
+    return figures | {"quantile": _quantile(exposures, errors, plan.level)}
 
 
-def _excess(parts: list[_Block]) -> float:
-    """The largest ratio of a date's standard error to the one that is wanted."""
-    means = np.array([part.means[0] for part in parts])
-    sizes = np.abs(means.mean(axis=0))
-    wanted = _WANTED_ERROR * np.maximum(sizes, sizes.max() / 10)
-    return float(np.max(block_error(means) / wanted)) if sizes.any() else 0.0
-
-
-def _measure(net: Holding, limits: tuple[float, float], paid: list[np.ndarray]) -> _Block:
+@step
+def _measure(net: Holding, limits: tuple[float, float]) -> tuple[dict[str, Array], Array, Array]:
+    """A block's means, its paths' exposures, and what their flows add to those."""
     collateral = net.earlier - net.earlier.clip(-limits[1], limits[0])
-    exposures = (net.values - collateral) * net.running
-    later = np.concatenate([net.flows[1:], np.zeros_like(net.flows[:1])])
+    exposures = jnp.where(net.running > 0, net.values - collateral, 0)
+    later = jnp.concatenate([net.flows[1:], jnp.zeros_like(net.flows[:1])])
     # Where collateral is held, the proxy's error is in both it and the value, and cancels.
     bare = collateral == 0
-    unbiased = np.where(bare, later, exposures)
+    unbiased = jnp.where(bare, later, exposures)
     owed = (exposures > 0) | (bare & (net.least >= 0))
-    signs = np.stack([owed, ~owed])
-    kept = (signs & bare, np.stack(paid)) if paid else (None, None)
-    positive = exposures.clip(0).astype(np.float32)
-    return _Block((signs * unbiased).mean(axis=2), net.flows[0].mean(), positive, *kept)
+    means = {
+        "expected_positive": jnp.mean(owed * unbiased, axis=1),
+        "expected_negative": jnp.mean(~owed * unbiased, axis=1),
+        "value": net.flows[0].mean(),
+    }
+    return means, exposures.clip(0), owed * (unbiased - exposures)
 
 
-def _quantile(exposures: Float[np.ndarray, "dates n"], level: float) -> tuple[np.ndarray, ...]:
-    """The quantile, and its standard error from those of sections of the paths."""
-    sections = np.array_split(exposures, LEAST_BLOCKS, axis=1)
-    each = np.array([np.quantile(x, level, axis=1) for x in sections], float)
-    return np.quantile(exposures, level, axis=1), block_error(each)
-
-
-def _moves(
-    traced: list[Scenario], origin: Source, parts: list[Any], exposures: np.ndarray, level: float
-) -> list[Any]:
-    """By block, zeros that carry the derivatives of the four figures."""
+@step
+def _quantile(
+    exposures: Float[Array, "blocks dates n"], errors: Float[Array, "blocks dates n"], level: float
+) -> Float[Array, "blocks dates"]:
+    """The quantile of all the paths, moved for each block by its share of those beyond it."""
     band = _NEAR * min(level, 1 - level)
-    low, high = np.quantile(exposures, [level - band, level + band], axis=1, keepdims=True)
-    share = ((exposures >= low) & (exposures <= high)).mean(axis=1, keepdims=True)
-    weights = np.zeros((len(parts), 4, *parts[0].exposures.shape), np.float32)
-    for own, part in zip(weights, parts, strict=True):
-        near = (part.exposures >= low) & (part.exposures <= high) & part.follows[0]
-        # The flows after one date are those from the next date on.
-        own[:2, 1:], own[2, 1:], own[3] = part.follows[:, :-1], (near / share.clip(1e-9))[:-1], 1
-    moves = tangents(traced, origin, np.stack([part.paid for part in parts]), weights)
-    after = jnp.pad(moves[:, :3, 1:], ((0, 0), (0, 0), (0, 1)))
-    return [*jnp.unstack(after, axis=1), moves[:, 3, 0]]
+    levels = jnp.array([level - band, level, level + band], exposures.dtype)
+
+    def at_date(x: Float[Array, "blocks n"], errors: Float[Array, "blocks n"]) -> Array:
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            enough = jnp.mean(x.ravel()[None] <= middle[:, None], axis=1) >= levels
+            return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
+
+        start = jnp.zeros_like(levels), jnp.full_like(levels, x.max())
+        below, above = jax.lax.fori_loop(0, _HALVINGS, halve, start)
+        low, quantile, high = jnp.where(below > 0, above, 0)
+        beyond = jnp.mean(x > quantile, axis=1, dtype=x.dtype)
+        near = (x >= low) & (x <= high)
+        moves = jnp.sum(near * (errors - jax.lax.stop_gradient(errors))) / near.sum().clip(1)
+        return quantile + moves + (beyond - beyond.mean()) * (high - low) / (2 * band)
+
+    return jax.lax.map(lambda x: at_date(*x), (exposures.swapaxes(0, 1), errors.swapaxes(0, 1))).T
+
+
+@light_step
+def _wanted_rounds(positive: Float[Array, "blocks dates"], most: int) -> Array:
+    sizes, errors = mean_and_error(positive)
+    return wanted_rounds(
+        errors, _WANTED_ERROR * jnp.maximum(abs(sizes), abs(sizes).max() / 10), most
+    )
+
+
+@light_step
+def _means(blocks: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    means = {name: mean_and_error(x).value for name, x in blocks.items()}
+    means["expected_positive"] = means["expected_positive"].clip(0)
+    means["expected_negative"] = means["expected_negative"].clip(None, 0)
+    plain = jax.lax.stop_gradient(blocks)
+    return means, {name: mean_and_error(x).standard_error for name, x in plain.items()}
 
 
 def _thresholds(threshold: Any, margin_period: float) -> tuple[float, float]:
@@ -231,7 +234,7 @@ def _thresholds(threshold: Any, margin_period: float) -> tuple[float, float]:
         f"threshold must be one number or a pair, and not negative; got {threshold}.",
     )
     theirs, ours = np.broadcast_to(pair, 2)
-    return theirs, ours
+    return float(theirs), float(ours)
 
 
 def _netting_set(contracts: Any) -> tuple[list[Scenario], tuple[float, ...] | None]:
@@ -250,8 +253,11 @@ def _netting_set(contracts: Any) -> tuple[list[Scenario], tuple[float, ...] | No
     return scenarios, times.pop() if times else None
 
 
-def _per_contract(values: Any, name: str, count: int) -> list[float]:
-    array = np.asarray(values, float)
-    if array.shape not in ((), (count,)) or not np.isfinite(array).all():
-        raise ValueError(f"{name} must be one value, or one for each of {count} contracts.")
-    return list(np.broadcast_to(array, count))
+def _per_contract(values: Any, name: str, count: int) -> list[Any]:
+    library: Any = jnp if is_traced(values) else np
+    array = library.asarray(values, float)
+    message = f"{name} must be one value, or one for each of {count} contracts."
+    require(array.shape in ((), (count,)), message)
+    return list(
+        library.broadcast_to(poison(require(library.isfinite(array), message), array), count)
+    )

@@ -1,45 +1,60 @@
 """Derivatives of the later cash flows to a date's state, for differential fits."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from .._internal._arrays import matmul
 from .._internal._batching import map_rows
+from .._internal._checks import poison, require
+from .._internal._steps import step
+from ._blocks import Paths, side_by_side
 from ._scenario import Scenario
 
 
 def state_derivatives(
     scenario: Scenario,
-    z: Float[np.ndarray, "drivers n"],
-    paid: Bool[np.ndarray, "dates n"],
-    known: Bool[np.ndarray, " drivers"],
+    paths: Paths,
+    stop: Int[Array, " n"] | None,
+    first: Int[Array, " drivers"],
     date: int,
-) -> Float[np.ndarray, "n inputs"]:
-    """The gradient of the amounts that are `paid`, to the state at `date`.
+) -> Float[Array, "n inputs"]:
+    """The gradient to the state at `date` of the later amounts, or of the one at `stop`.
 
-    A contract gives its paths as a function of drivers only. The `known` ones act on later amounts
+    A contract gives its paths as a function of drivers only. The known ones act on later amounts
     through the state alone, so `d flows / dz = (d flows / d state) (d state / dz)`, which is solved
     by least squares.
     """
-    one = Partial(_derivative, scenario, known, np.int32(date))
-    slopes = np.asarray(map_rows(one, (z.T, paid.T), task=None))
-    if not np.isfinite(slopes).all():
-        raise ValueError(
-            f"The cash flows after date {date} have no finite derivative on some paths. Use a fit"
-            " of values alone."
-        )
-    return slopes
+    slopes = _derivatives(scenario, paths.drivers, stop, first, date)
+    valid = require(
+        jnp.isfinite(slopes),
+        f"The cash flows after date {date} have no finite derivative on some paths. Use a fit"
+        " of values alone.",
+    )
+    return poison(valid, slopes)
 
 
-def _derivative(scenario: Scenario, known: Array, date: Array, row: tuple[Array, Array]) -> Array:
+@step
+def _derivatives(
+    scenario: Scenario, z: Array, stop: Array | None, first: Array, date: Any
+) -> Array:
+    rows = side_by_side(z).T, stop
+    return map_rows(lambda row: _derivative(scenario, first <= date, date, *row), rows, task=None)
+
+
+def _derivative(
+    scenario: Scenario, known: Array, date: Array, z: Array, stop: Array | None
+) -> Array:
+    dates = jnp.arange(scenario.dates)
+    paid = dates > date if stop is None else dates == stop
+
     def outputs(z: Array) -> Array:
         states, amounts, _ = scenario(z)
-        return jnp.append(states[date], jnp.sum(jnp.where(row[1], amounts, 0)))
+        return jnp.append(states[date], jnp.sum(jnp.where(paid, amounts, 0)))
 
-    jacobian = jnp.where(known[None], jax.jacrev(outputs)(row[0]), 0)
+    jacobian = jnp.where(known[None], jax.jacrev(outputs)(z), 0)
     sizes = jnp.max(jnp.abs(jacobian[:-1]), axis=1)
     gain = jnp.where(sizes > 0, 1 / sizes, 0)
     moves = jacobian[:-1] * gain[:, None]

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._internal._batching import map_rows
-from ._backward import Learned, before, walk
-from ._blocks import Paths
-from ._step import late_increment
+from .._internal._steps import step
+from ._backward import before, walk
+from ._blocks import Paths, running_sum
+from ._step import Step, late_increment
 
 
 class Lag(NamedTuple):
@@ -29,54 +29,60 @@ class Holding(NamedTuple):
         flows: from each date on, less the martingale's increments. They have no bias.
         earlier: `values`, less their move over the margin period.
         least: a bound on `values` from the amounts that were seen.
-        running: whether any flow may follow the date.
+        running: positive where a flow may follow the date.
     """
 
-    values: Float[np.ndarray, "dates n"]
-    flows: Float[np.ndarray, "dates n"]
-    earlier: Float[np.ndarray, "dates n"]
-    least: Float[np.ndarray, "dates n"]
-    running: Bool[np.ndarray, "dates n"]
+    values: Float[Array, "dates n"]
+    flows: Float[Array, "dates n"]
+    earlier: Float[Array, "dates n"]
+    least: Float[Array, "dates n"]
+    running: Float[Array, "dates n"]
 
 
-def lag_of(times: Sequence[float], period: float) -> Lag:
+def lag_of(times: Sequence[float], period: float, dtype: Any) -> Lag:
     ends = np.array(times)
     starts, begins = np.append(0, ends[:-1]), np.maximum(ends - period, 0)
     steps = np.minimum(np.searchsorted(ends, begins, side="right"), np.arange(len(ends)))
     lengths = (ends - starts)[steps]
-    return Lag(steps, ((ends[steps] - begins) / np.where(lengths > 0, lengths, 1)).clip(0, 1))
+    shares = (ends[steps] - begins) / np.where(lengths > 0, lengths, 1)
+    return Lag(steps, shares.clip(0, 1).astype(dtype))
 
 
+@step
 def hold(
-    learned: Learned, paths: Paths, position: float, lag: Lag | None, bridge: Any
-) -> tuple[Holding, Bool[np.ndarray, "dates n"]]:
-    """The holding, and which amounts are paid.
+    steps: Step,
+    limits: Float[Array, "dates 2"],
+    exercisable: bool,
+    paths: Paths,
+    own: dict[int, Array],
+    position: Array,
+    live: Float[Array, "dates n"] | None,
+    lag: tuple[Lag, Float[Array, "n drivers"]] | None,
+) -> Holding:
+    """One contract's holding.
 
     Args:
-        bridge: further drivers like those of the paths, which fill in the time between dates.
+        live: the position's amounts, if they are to carry derivatives.
+        lag: with further drivers like those of the paths, which fill in the time between dates.
     """
-    found = walk(learned, paths)
-    running = ~np.logical_or.accumulate(found.stops, axis=0)
-    running[-1] = False
-    reached = np.concatenate([np.ones_like(running[:1]), running[:-1]])
-    paid = reached & found.stops if learned.exercisable else reached
-    amounts, increments = found.amounts * paid, found.increments * reached
-    values = found.values.clip(learned.least[:, None], learned.most[:, None]) * running
-    flows = np.cumsum((amounts - increments)[::-1], axis=0)[::-1]
-    earlier = values
+    found = walk(steps, limits[:, 0] if exercisable else None, paths, own)
+    dates, least, most = jnp.arange(len(limits))[:, None], limits[:, :1], limits[:, 1:]
+    end = jnp.min(jnp.where(found.stops, dates, len(limits) - 1), axis=0, keepdims=True)
+    running, reached = dates < end, dates <= end
+    paid = dates == end if exercisable else reached
+    amounts, increments = paths.amounts * paid, found.increments * reached
+    values = earlier = found.values.clip(least, most) * running
+    payments = position * amounts if live is None else live * paid
+    flows = running_sum(payments - position * increments, reverse=True)
     if lag is not None:
-        moves = np.diff(values, axis=0, prepend=found.today) + amounts
-        start = jax.tree.map(lambda x: np.asarray(x)[lag.steps], (learned.steps, before(paths)))
-        rows = *start, lag.shares.astype(paths.drivers.dtype)
-        one = Partial(late_increment, paths.drivers, bridge)
-        late = np.asarray(map_rows(one, rows, block_size=1, task=None)) * reached[lag.steps]
-        late = late + lag.shares[:, None] * (moves - increments)[lag.steps]
-        totals = moves.cumsum(axis=0)
-        earlier = values - late - (totals - totals[lag.steps])
-    least = (learned.least if position >= 0 else learned.most)[:, None] * running
-    values, flows, earlier, least = (position * x for x in (values, flows, earlier, least))
-    return Holding(values, flows, earlier, least, running), paid
-
-
-def netted(holdings: Sequence[Holding]) -> Holding:
-    return Holding(*(sum(parts[1:], parts[0]) for parts in zip(*holdings, strict=True)))
+        (begins, shares), bridge = lag
+        moves = jnp.diff(values, axis=0, prepend=found.today) + amounts
+        start = jax.tree.map(lambda x: x[begins], (steps, before(paths)))
+        # The bridge's rows are shuffled, since like rows of two Sobol blocks move together.
+        other = bridge[np.random.default_rng(0).permutation(len(bridge))].T
+        late = jax.lax.map(lambda x: late_increment(paths.drivers, other, x), (*start, shares))
+        late = late * reached[begins] + shares[:, None] * (moves - increments)[begins]
+        totals = running_sum(moves)
+        earlier = values - late - (totals - totals[begins])
+    bound = jnp.where(position >= 0, least, most) * running
+    return Holding(position * values, flows, position * earlier, position * bound, 1.0 * running)

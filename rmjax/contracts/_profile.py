@@ -37,7 +37,7 @@ class Profile(Record):
     standard_errors: dict[str, Float[Array, "..."]]
     blocks: Float[Array, "blocks dates"]
     level: float = eqx.field(static=True)
-    paths: int = eqx.field(static=True)
+    paths: int
     training: int = eqx.field(static=True)
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
 

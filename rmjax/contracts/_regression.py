@@ -1,47 +1,42 @@
 """Fitting one step's martingale, and its value of going on."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._internal._arrays import matmul
-from ._factors import choose, standardise
-from ._passes import BLOCK, each, in_blocks, in_place, mean_of
+from ._factors import BLOCK, choose, each, in_blocks, mean_of, standardise
 from ._step import Basis, Frame, Rows, Step, candidates, directions, functions, polynomials
 
 _ITERATIONS = 4
 _RIDGES = 1e-7, 1e-3  # of each pass of whitening; one pass would lose half of float32's digits
+_WHITENED = 4_096, 32_768  # the paths of each pass; the iterations correct what these leave
 _LEVERAGE = 0.3  # a path with more is weighted down to this
 _SHRINKAGE = 2.0
 
 
 def fit_step(
     rows: Rows,
-    next_state: Float[Any, "inputs n"],
-    z: Float[Any, "fresh n"],
-    fresh: Int[np.ndarray, " fresh"],
-    next_values: Float[np.ndarray, " n"],
-    labels: Float[np.ndarray, " n"],
-) -> tuple[Step, Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    next_state: Float[Array, "inputs n"],
+    z: Float[Array, "fresh n"],
+    fresh: Int[Array, " fresh"],
+    next_values: Float[Array, " n"],
+    labels: Float[Array, " n"],
+) -> tuple[Step, Float[Array, " n"], Float[Array, " n"]]:
     """A step, with its values and its increments on these paths.
 
     The martingale replicates `next_values`, which are a function of the next state and so have no
     noise. The value of going on is fitted to `labels`, which have no error of an earlier fit.
     """
-    dtype = rows.state.dtype
-    level, scale = labels.mean(), max(labels.std(), next_values.std())
-    y, flows = (((x - level) / (scale or 1)).astype(dtype) for x in (next_values, labels))
+    _, (level, _), gains = standardise(jnp.stack([labels, next_values]))
+    scale = jnp.max(jnp.where(gains > 0, 1 / gains, 0))
+    y, flows = (jnp.where(scale > 0, (x - level) / scale, 0) for x in (next_values, labels))
     basis, frame = choose(rows, next_state, z, fresh, y)
-    *fitted, values, increments = map(np.asarray, _solve(basis, frame, rows, z, y, flows))
-    step = Step(basis, frame, *fitted, *np.array([level, scale], dtype))
-    return step, level + scale * values.astype(float), scale * increments.astype(float)
+    terms, limits, values, increments = _solve(basis, frame, rows, z, y, flows)
+    found = Step(basis, frame, terms, limits, level, scale)
+    return found, level + scale * values, scale * increments
 
 
-@jax.jit
 def _solve(
     basis: Basis, frame: Frame, rows: Rows, z: Array, y: Array, flows: Array
 ) -> tuple[Array, ...]:
@@ -110,17 +105,24 @@ def _orthonormal(raw: Float[Array, "blocks functions size"]) -> tuple[Array, Arr
     The first of the `raw` functions is 1.
     """
     _, centre, gain = standardise(raw[0])
-    centre, gain = centre.at[0].set(0), gain.at[0].set(1)
+    centre, gain = centre.at[0].set(0)[:, None], gain.at[0].set(1)
+    counts = jnp.array([min(paths // raw.shape[-1], len(raw)) for paths in _WHITENED])
 
-    def standard(raw: Array) -> Array:
-        return (raw - centre[:, None]) * gain[:, None]
+    def whiten(matrix: Array, settings: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add(block: Array, total: Array) -> Array:
+            x = matmul(matrix, raw[block] - centre)
+            return total + matmul(x, x.T) / (count * x.shape[1])
 
-    def whitening(of: Callable[[Array], Array], x: Array, ridge: float) -> tuple[Array, Array]:
-        sizes, vectors = jnp.linalg.eigh(mean_of(lambda x: matmul(of(x), of(x).T), x))
-        return vectors, vectors.T / jnp.sqrt(jnp.abs(sizes) + ridge * sizes[-1])[:, None]
+        count, ridge = settings
+        sizes, vectors = jnp.linalg.eigh(jax.lax.fori_loop(0, count, add, jnp.zeros_like(matrix)))
+        scaled = vectors.T / jnp.sqrt(jnp.abs(sizes) + ridge * sizes[-1])[:, None]
+        return matmul(scaled, matrix), vectors
 
-    _, first = whitening(standard, raw, _RIDGES[0])
-    x = in_place(lambda raw: matmul(first, standard(raw)), raw)
-    second = matmul(*whitening(lambda x: x, x, _RIDGES[1]))  # turned back, to keep the order
-    matrix = jnp.diag(gain).at[:, 0].add(-centre * gain)
-    return in_place(lambda x: matmul(second, x), x), matmul(second, matmul(first, matrix))
+    matrix, turns = jax.lax.scan(whiten, jnp.diag(gain), (counts, jnp.array(_RIDGES, raw.dtype)))
+    matrix = matmul(turns[-1], matrix)  # turned back, to keep the order
+
+    def in_place(block: Array, x: Array) -> Array:
+        return x.at[block].set(matmul(matrix, x[block] - centre))
+
+    x = jax.lax.fori_loop(0, len(raw), in_place, raw)
+    return x, matrix.at[:, :1].add(-matmul(matrix, centre))

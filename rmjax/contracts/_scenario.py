@@ -44,6 +44,11 @@ class Scenario(eqx.Module):
     def drivers(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def width(self) -> int:
+        """The numbers that are kept of one path."""
+        return self.drivers + self.dates * (2 * self.inputs + 1)
+
     def __call__(
         self, z: Float[Array, " drivers"]
     ) -> tuple[Float[Array, "dates inputs"], Float[Array, " dates"], Float[Array, "dates inputs"]]:
@@ -52,8 +57,13 @@ class Scenario(eqx.Module):
         flat = jax.vmap(lambda state: flat_state(state, z.dtype))(states)
         return flat, jax.vmap(self.amount)(dates, states), jax.vmap(self.slopes)(dates, states)
 
-    def amounts(self, z: Float[Array, " drivers"]) -> Float[Array, " dates"]:
-        return jax.vmap(self.amount)(jnp.arange(self.dates), self._states(z))
+    def states(self, z: Float[Array, " drivers"]) -> Float[Array, "dates inputs"]:
+        return jax.vmap(lambda state: flat_state(state, z.dtype))(self._states(z))
+
+    def amounts(self, z: Float[Array, "n drivers"]) -> Float[Array, "dates n"]:
+        """The amounts on many paths."""
+        on_path = jax.vmap(jax.vmap(self.amount), (None, 0), 1)
+        return on_path(jnp.arange(self.dates), jax.vmap(self._states)(z))
 
     def at(self, date: Array, z: Float[Array, " drivers"]) -> tuple[Array, Array]:
         """The state and the amount at one date."""

@@ -15,7 +15,7 @@ step, with coefficients and directions that follow the state.
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,9 +32,9 @@ _PARALLEL = 1e-2  # a direction with less than this outside the earlier ones is 
 class Rows(NamedTuple):
     """Many paths at one date."""
 
-    state: Float[Any, "inputs n"]
-    amount: Float[Any, " n"]
-    slopes: Float[Any, "inputs n"]  # of the amount
+    state: Float[Array, "inputs n"]
+    amount: Float[Array, " n"]
+    slopes: Float[Array, "inputs n"]  # of the amount
 
 
 class Basis(NamedTuple):
@@ -45,13 +45,13 @@ class Basis(NamedTuple):
     number of the state, which is the shape of a book of many trades.
     """
 
-    centre: Float[Any, " candidates"]
-    gain: Float[Any, " candidates"]
-    factors: Float[Any, "factors candidates"]
-    knots: Float[Any, "2 knots"]  # places and widths, along the first factor
-    nodes: Float[Any, "nodes factors"]
-    radii: Float[Any, " nodes"]
-    additive: Float[Any, " curves"]  # the weights of the `curves`
+    centre: Float[Array, " candidates"]
+    gain: Float[Array, " candidates"]
+    factors: Float[Array, "factors candidates"]
+    knots: Float[Array, "2 knots"]  # places and widths, along the first factor
+    nodes: Float[Array, "nodes factors"]
+    radii: Float[Array, " nodes"]
+    additive: Float[Array, " curves"]  # the weights of the `curves`
 
 
 class Frame(NamedTuple):
@@ -60,19 +60,19 @@ class Frame(NamedTuple):
     State `i` is taken to move by `(1 + growth[i] * standardised state i) * loadings[i] @ z`.
     """
 
-    leads: Float[Any, "directions candidates"]
-    loadings: Float[Any, "inputs fresh"]
-    growth: Float[Any, " inputs"]
-    fresh: Int[Any, " fresh"]  # which drivers are new
+    leads: Float[Array, "directions candidates"]
+    loadings: Float[Array, "inputs fresh"]
+    growth: Float[Array, " inputs"]
+    fresh: Int[Array, " fresh"]  # which drivers are new
 
 
 class Step(NamedTuple):
     basis: Basis
     frame: Frame
-    coefficients: Float[Any, "polynomials functions"]
-    limits: Float[Any, " polynomials-1"]  # on the size of each `c_j`, far from the training paths
-    level: Float[Any, ""]
-    scale: Float[Any, ""]
+    coefficients: Float[Array, "polynomials functions"]
+    limits: Float[Array, " polynomials-1"]  # on the size of each `c_j`, far from the training paths
+    level: Float[Array, ""]
+    scale: Float[Array, ""]
 
 
 def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> Array:
@@ -161,9 +161,8 @@ def expand(step: Step, rows: Rows) -> tuple[Float[Array, "polynomials n"], Array
     return terms, directions(step.basis, step.frame, rows, raw)
 
 
-def evaluate(z: Float[Array, "drivers n"], row: tuple[Step, Rows]) -> tuple[Array, Array]:
+def evaluate(z: Float[Array, "drivers n"], step: Step, rows: Rows) -> tuple[Array, Array]:
     """The value of going on, and the martingale's increment."""
-    step, rows = row
     terms, axes = expand(step, rows)
     shocks = polynomials(axes, fresh_drivers(step.frame.fresh, z))
     return step.level + step.scale * terms[0], step.scale * jnp.sum(terms[1:] * shocks[1:], axis=0)

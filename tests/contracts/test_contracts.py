@@ -124,8 +124,6 @@ def test_greeks_agree_with_differences_of_a_grid(key):
     assert np.all(np.abs(greeks - np.array(exact)) < 4 * errors + 0.01 * np.abs(exact))
     with pytest.raises(TypeError, match="second derivative"):
         jax.hessian(blocks)(x)
-    with pytest.raises(TypeError, match="under jit"):
-        jax.jit(blocks)(x)
 
 
 def test_nothing_in_the_money_and_certain_amounts(key):
