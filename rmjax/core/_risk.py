@@ -23,6 +23,10 @@ NON_FINITE_ADVICE = (
 )
 _CONCERNS = {
     "derivatives_refused": "The payoff's derivatives were not used: {objection}.",
+    "missed": (
+        "Some scenarios that the proxy called safe lie in the tail, so it has missed a corner of"
+        " them. They are counted, but few were seen. Raise the budget, or give seconds."
+    ),
     "rough": (
         "The capital's standard error is {share:.0%} of it, so this answer is rough and the error"
         " itself uncertain. Raise the budget, or give a tolerance."

@@ -24,6 +24,7 @@ class Corrections(NamedTuple):
 
     amounts: Float[Array, "3"]
     errors: Float[Array, "4"]
+    missed: Float[Array, ""]  # the part of the ES from scenarios that the proxy had called safe
 
 
 def corrections(pool: Pool, fresh: Residuals, tail: Float[Array, ""]) -> Corrections:
@@ -35,6 +36,8 @@ def corrections(pool: Pool, fresh: Residuals, tail: Float[Array, ""]) -> Correct
     regions = jnp.stack([jnp.ones_like(near), near, pool.membership(tail)])
     raw, terms = jax.vmap(lambda region: _mean_in(region, fresh, fresh.means))(regions)
     lost, doubt = _lost_by_ranking(pool, fresh, tail, scale, _noise(terms[2], fresh))
+    crossed, unsure, missed = _clear_crossings(pool, fresh, tail, var)
+    crossed, unsure = jnp.maximum(crossed - lost, 0), unsure * (crossed > lost)
     # A proxy's level is often off where its capital is not. So the capital is judged first, then
     # what the mean adds to it, and then what the VaR adds to both: Gram and Schmidt's process.
     scores = jnp.stack([raw[2] + lost - raw[0], raw[0], raw[1] + lost])
@@ -57,7 +60,34 @@ def corrections(pool: Pool, fresh: Residuals, tail: Float[Array, ""]) -> Correct
     )
     kept, left = _shrinkage(scores / jnp.maximum(noise, 1e-30))
     squares = jnp.sum(figures**2 * (left * noise**2)[None], axis=1) + doubt**2 * (np.arange(4) > 0)
-    return Corrections(jnp.sum(figures * (kept * scores)[None], axis=1)[:3], jnp.sqrt(squares))
+    amounts = jnp.sum(figures * (kept * scores)[None], axis=1)[:3].at[2].add(crossed)
+    return Corrections(amounts, jnp.sqrt(squares + unsure**2 * (np.arange(4) > 1)), missed)
+
+
+def _clear_crossings(pool: Pool, fresh: Residuals, tail: Array, var: Array) -> tuple[Array, ...]:
+    """What the ES gains from scenarios that are clearly on the other side of the VaR, its error,
+    and the part from scenarios far below the tail.
+
+    Residuals far beyond their noise are taken as true, in `ES = min_v v + E[(L - v)+] / tail`. They
+    may be too few for their spread to show the error, so it allows for one more like the largest.
+    """
+    noise = fresh.variances + fresh.average(fresh.ratios * fresh.variances)
+    clear, values = fresh.means * (fresh.means**2 > 16 * noise), pool.values[fresh.ranks]
+    inside, weights = pool.membership(tail)[fresh.ranks], fresh.ratios / tail
+
+    def gains(v: Array) -> Array:
+        change = jnp.maximum(values + clear - v, 0) - jnp.maximum(values - v, 0)
+        return weights * (change - inside * clear)
+
+    def total(v: Array) -> Array:
+        return v - var + (pool.excess(v) - pool.excess(var)) / tail + fresh.average(gains(v))
+
+    size = jnp.sqrt(fresh.average(weights * inside * clear**2))
+    trials = var + size * jnp.linspace(-1, 1, 17, dtype=var.dtype) ** 3
+    totals = jax.vmap(total)(trials)
+    terms = gains(trials[jnp.argmin(totals)]) / (fresh.replicates * values.shape[1])
+    error = jnp.sqrt(fresh.inner * jnp.sum(terms**2) + (fresh.inner * jnp.max(terms)) ** 2)
+    return jnp.min(totals), error, jnp.sum(terms * (pool.membership(3 * tail)[fresh.ranks] == 0))
 
 
 def _mean_in(region: Float[Array, " pool"], fresh: Residuals, values: Array) -> tuple[Array, Array]:

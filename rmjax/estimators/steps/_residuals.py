@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._internal._checks import require_finite
+from ..._internal._checks import all_finite, known, require_finite
 from ..._internal._steps import (
     joined,
     light_step,
@@ -19,13 +19,14 @@ from ..._internal._steps import (
     resized,
     step,
 )
+from ...core._outside import Batched
 from ...core._problem import Problem
 from ...core._risk import NON_FINITE_ADVICE
 from ...sampling._drivers import van_der_corput
 from ...sampling._evaluate import losses_of, states_of
 from ...sampling._pool import Pool
 from ...sampling._rows import even_run
-from ...sampling._stretch import leading_directions, stretched_along, turned
+from ...sampling._stretch import FAR_SHARE, out_of_reach, spread, spread_along, turned
 from ._value import SLOPE_POINTS, ProxyValue
 
 _LEAST_REPLICATES, _MOST_REPLICATES = 8, 15
@@ -110,8 +111,8 @@ def draw_residuals(
     piece = min(rows // 2, fitting)
     together, two = fitting // piece, on_device(np.int32(2))
 
-    def drawn(pieces: Any, inner: Array, along: Array | None) -> tuple[Array, ...]:
-        shared = key, pool, chances, inner, along
+    def drawn(pieces: Any, inner: Array, along: Array | None, far: Array) -> tuple[Array, ...]:
+        shared = key, pool, chances, inner, along, far
         return map_chunks(
             lambda x: _draw(*shared, x, rows, piece, size), pieces, min(together, _DRAWN)
         )
@@ -122,14 +123,22 @@ def draw_residuals(
             -(-SLOPE_POINTS // piece), dtype=np.int32
         )
         nowhere = on_device(np.zeros((SLOPE_POINTS, size), pool.z.dtype))
-        along = value.control(*resized(drawn(unused, two, nowhere)[:2], SLOPE_POINTS))[1]
+        along = value.control(
+            *resized(drawn(unused, two, nowhere, on_device(0.0, pool.z.dtype))[:2], SLOPE_POINTS)
+        )[1]
+
+    # A NumPy model reports its own failures, so it is spared the drivers at which it may overflow.
+    far = on_device(FAR_SHARE * (not isinstance(problem.inner, Batched)), pool.z.dtype)
 
     def simulated(first: int, last: int, inner: Array) -> Draws:
         def run(pieces: Any) -> Draws:
-            z, z_inner, *weights = drawn(pieces, inner, along)
+            z, z_inner, *weights = drawn(pieces, inner, along, far)
             y = losses_of(problem, states_of(problem, z), z_inner)
-            require_finite(y, "The payoff", NON_FINITE_ADVICE)
-            return Draws(*weights, y, value.control(z, z_inner)[0])  # type: ignore[call-arg]
+            controls = value.control(z, z_inner)[0]
+            if known(all_finite(y)) is not True:
+                y = jnp.where(jnp.isfinite(y) | ~out_of_reach(z_inner), y, controls)
+                require_finite(y, "The payoff", NON_FINITE_ADVICE)
+            return Draws(*weights, y, controls)  # type: ignore[call-arg]
 
         pieces = np.arange(first * rows // piece, last * rows // piece, dtype=np.int32)
         return map_blocks(run, pieces, together)
@@ -146,6 +155,7 @@ def _draw(
     chances: Array,
     inner: Int[Array, ""],
     along: Float[Array, "count inner"] | None,
+    far: Float[Array, ""],
     pieces: Int[Array, " pieces"],
     rows: int,
     piece: int,
@@ -156,9 +166,8 @@ def _draw(
     The first `rows / inner` points of that column lie one in each of as many equal intervals, and
     each later point lies in the interval of the point that many places before it.
     """
-    dtype, wide = pool.z.dtype, along is not None and size > _TURNED
-    directions = leading_directions(along, _TURNED) if wide else jnp.zeros((size, 0), dtype)  # type: ignore[arg-type]
-    width = 1 + directions.shape[1] + size
+    dtype, turns = pool.z.dtype, 0 if along is None else min(size, _TURNED, len(along))
+    width = 1 + turns * (size > _TURNED) + size + (turns > 0)
 
     def points(number: Int[Array, ""]) -> tuple[Array, Array]:
         replicate, start = jnp.divmod(number, rows // piece)
@@ -170,9 +179,11 @@ def _draw(
 
     uniforms, normals = jax.vmap(points)(pieces)
     ranks, ratios = pool.choose(chances, uniforms.ravel())
-    z, weights = turned(normals.reshape(-1, width)[:, 1:], directions), jnp.ones_like(ratios)
-    if along is not None:
-        z, weights = stretched_along(z, along)
+    z, weights = normals.reshape(-1, width)[:, 1:], jnp.ones_like(ratios)
+    if turns:
+        directions, law = spread_along(along, turns, far)  # type: ignore[arg-type]
+        selectors, z = z[:, -1], turned(z[:, :-1], directions[:, : turns * (size > _TURNED)])
+        z, weights = spread(selectors, z, directions, law)
     return pool.z[ranks], z, ranks, ratios, weights
 
 

@@ -163,6 +163,7 @@ def _figures(
                 "tail_effective_size": jnp.sum(beyond) ** 2 / jnp.sum(beyond**2),
             },
             "verdicts": {
+                "missed": unit * shift.missed > 0.4 * errors[3],
                 "rough": errors[3] > _DOUBTFUL * capital,
                 "unconfirmed": high - low > capital,
             },

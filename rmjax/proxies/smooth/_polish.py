@@ -25,14 +25,16 @@ _OFF = 1e12  # a penalty that removes a term
 
 
 @step
-def polish(tables: Table, settings: Setting, trained: Trained) -> Layers:
+def polish(tables: Table, settings: Setting, trained: Trained, always: Bool[Array, ""]) -> Layers:
     """Further units for a stack of one network, which read only the known inputs.
 
     With derivatives it gains the conditional value of each of its units. If cross-validation finds
-    that they help, it also gains smoothing splines along its steepest directions.
+    that they help, it also gains smoothing splines along its steepest directions. `always` uses
+    trusted derivatives even for a network that was trained without them.
     """
     setting, (layers, basis, *_) = jax.tree.map(lambda x: x[0], (settings, trained))
-    table, on_slopes = tables.view(setting.view), setting.derivatives > 0
+    table = tables.view(setting.view)
+    on_slopes = table.trusted & ((setting.derivatives > 0) | always)
     values, slopes = values_of(layers, table.x)
     misses, q = table.y - values, table.q / (jnp.sum(table.q) + 1e-30)
     noise = matmul(table.p, misses**2) + 1e-30
@@ -50,7 +52,7 @@ def polish(tables: Table, settings: Setting, trained: Trained) -> Layers:
     splines, roughness = _spline_units(x[:_KNOT_ROWS], table.p[:_KNOT_ROWS] > 0, steepest)
     echoes = jnp.vstack([matmul(basis.T, mean.hidden[:-1]), mean.hidden[-1:]])
     rows = Labels(jnp.pad(x, ((0, 0), (0, 1)), constant_values=1), misses, table.p, gaps, q)
-    last = _regressed(jnp.hstack([echoes, splines]), rows, trust, roughness, setting, noise)
+    last = _regressed(jnp.hstack([echoes, splines]), rows, trust, roughness, setting.count, noise)
 
     width = echoes.shape[1] + KNOTS
     hidden = jnp.hstack([mean.hidden, jnp.vstack([matmul(basis, splines[:-1]), splines[-1:]])])
@@ -78,11 +80,11 @@ def _spline_units(
 
 
 def _regressed(
-    hidden: Array, rows: Labels, trust: Array, roughness: Array, setting: Setting, noise: Array
+    hidden: Array, rows: Labels, trust: Array, roughness: Array, count: Array, noise: Array
 ) -> Float[Array, " terms"]:
     """The last layer, under the splines' penalty that cross-validation prefers, if any beats none."""
     folds = jax.tree.map(lambda x: x.reshape(-1, _FOLDS, *x.shape[1:]).swapaxes(0, 1), rows)
-    count, on_slopes = setting.count, setting.derivatives > 0
+    on_slopes = jnp.any(trust > 0)
     each = jnp.minimum(count // _FOLDS + 1, folds.y.shape[1])
     grams, moments = jax.lax.map(
         lambda x: equations(hidden, x, fixed_products(x, each), trust, each), folds

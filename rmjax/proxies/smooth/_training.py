@@ -41,7 +41,8 @@ class Setting(NamedTuple):
 class Trained(NamedTuple):
     """`layers` read the table's inputs, of which `basis` spans those that they use.
 
-    `loss` is infinite if the setting asks for derivatives that cannot be trusted.
+    `loss` is infinite if the setting asks for derivatives that cannot be trusted, or for
+    -1 iterations.
     """
 
     layers: Layers
@@ -80,7 +81,7 @@ def _task(
     setting = jax.tree.map(lambda x: x[0], settings)
     table, count = tables.view(setting.view), setting.count
     on_slopes, inputs = (setting.derivatives > 0) & table.trusted, table.x.shape[1]
-    usable = on_slopes | (setting.derivatives == 0)
+    usable = (on_slopes | (setting.derivatives == 0)) & (setting.iterations >= 0)
     noise = jax.random.normal(key, (max(inputs, size + 1), max(size, width)), table.x.dtype)
     basis, x, dydx = jnp.eye(inputs, size, dtype=noise.dtype), table.x, table.dydx
     if reduces:

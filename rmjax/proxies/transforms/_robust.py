@@ -90,7 +90,7 @@ def influences(x: Array, y: Array, dydx: Array, live: Bool[Array, " n"]) -> Floa
     The gradient is per standard deviation of each input.
     """
     y = y.reshape(len(y), -1)
-    gaps = y - _quantile(y.T, live, 0.5).T
+    gaps = y - quantile(y.T, live, 0.5)[None]
     slopes = (
         dydx.reshape(len(y), -1, x.shape[1])
         * moments(x, (live / jnp.sum(live)).astype(x.dtype))[1][None, None]
@@ -102,10 +102,10 @@ def influences(x: Array, y: Array, dydx: Array, live: Bool[Array, " n"]) -> Floa
 def shares_kept(
     influence: Float[Array, "k n"], live: Bool[Array, " n"], limit: Any = LIMIT
 ) -> Array:
-    most = limit * _quantile(influence, live, 0.9)
+    most = limit * quantile(influence, live, 0.9)[:, None]
     return jnp.where((most > 0) & (influence > most), most / influence, 1)
 
 
-def _quantile(x: Float[Array, "k n"], live: Bool[Array, " n"], share: float) -> Float[Array, "k 1"]:
+def quantile(x: Float[Array, "k n"], live: Bool[Array, " n"], share: Any) -> Float[Array, " k"]:
     place = jnp.round(share * (jnp.sum(live) - 1)).astype(int)
-    return jnp.sort(jnp.where(live[None], x, jnp.inf), axis=1)[:, place, None]
+    return jnp.sort(jnp.where(live[None], x, jnp.inf), axis=1)[jnp.arange(len(x)), place]
