@@ -1,0 +1,132 @@
+"""Errors of the capital at 99%, over a suite of models. Each row is a call of `rmjax.compare`."""
+
+import dataclasses
+import functools
+import statistics
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+import rmjax
+
+from .._run import Run
+from .._tables import Entry, Table
+from ..hard import tables as hard
+from ..hard._truth import LEVELS, true_figures
+from .models import MODELS
+
+_LABELS = dict(zip(hard.FIGURES, ("Mean", "VaR", "ES", "Capital"), strict=True))
+# The drivers in each run of a reference, as a power of two, where 24 is not the best use of time.
+_EFFORT = {"caplets": 21, "ratchet": 22, "autocallable": 22, "credit-tranche": 22}
+_EFFORT |= {"hedged-stocks": 26, "dual-digital": 25, "fat-tailed-puts": 25}
+_NOTE = (
+    "RMSE is that of the capital, in % of it. In 2 s.e. is the % of runs within two standard errors"
+    " of the truth, allowing for the reference's own error. Warned is the % of runs with a warning."
+)
+
+
+@functools.cache
+def problem(model: str) -> rmjax.Problem:
+    return (MODELS | hard.MODELS)[model]()
+
+
+def reference(key: PRNGKeyArray, model: str, numbers: int) -> dict[str, Any]:
+    found = true_figures(key, MODELS[model], numbers)
+    return {name: x if name == "mean" else x[LEVELS.index(0.99)] for name, x in found.items()}
+
+
+def truth(run: Run, model: str) -> dict[str, tuple[float, float]]:
+    """By figure, its value and standard error. A hard model's come from its own group's cells."""
+    if model not in MODELS:
+        theirs = dataclasses.replace(run, paper="hard", folder=run.folder.parent / "hard")
+        return {name: (x[0], e[0]) for name, (x, e) in hard.truth(theirs, model, [0.99]).items()}
+    numbers, count = 2 ** run.size(_EFFORT.get(model, 24), 16), run.size(8, 2)
+    rows = run.cell(f"{model}-reference", reference, count, model=model, numbers=numbers)
+    return {name: (x.mean(), x.std(ddof=1) / count**0.5) for name, x in rows.items()}
+
+
+def references(run: Run, names: Iterable[str]) -> Table:
+    entries = {}
+    for model in _chosen(run, names):
+        made, true = problem(model), truth(run, model)
+        state = made.outer(jax.numpy.zeros(made.outer_shape))
+        entries[model, "State"] = Entry(sum(x.size for x in jax.tree.leaves(state)))
+        entries |= {(model, label): Entry(*true[name]) for name, label in _LABELS.items()}
+        entries[model, "Error, %"] = _rounded(100 * true["capital"][1] / true["capital"][0])
+    note = "State counts its numbers. Error is the capital's standard error, in % of it."
+    return Table("Model", entries, (note,))
+
+
+def equal_time(run: Run, names: Iterable[str]) -> Table:
+    entries, ratios = {}, []
+    for model in _chosen(run, names):
+        ours, rival = _scores(run, model, ["estimate", "screened"], 10, seconds=run.size(2, 0.1))
+        ratios.append(ours["RMSE"].value / rival["RMSE"].value)
+        row = {"RMSE": ours["RMSE"], "Screened": rival["RMSE"], "Ratio": _rounded(ratios[-1])}
+        row |= ours | {"Screened, seconds": rival["Seconds"]}
+        entries |= {(model, column): entry for column, entry in row.items()}
+    entries["Geometric mean", "Ratio"] = _rounded(statistics.geometric_mean(ratios))
+    return Table("Model", entries | _overall(entries), (_NOTE, "Seconds are warm, and medians."))
+
+
+def ten_seconds(run: Run, names: Iterable[str]) -> Table:
+    return _default_alone(run, names, 3, seconds=run.size(10, 0.1))
+
+
+def small_budget(run: Run, names: Iterable[str]) -> Table:
+    return _default_alone(run, names, 20, budgets=run.size(10_000, 1_000))
+
+
+def _default_alone(run: Run, names: Iterable[str], count: int, **cost: Any) -> Table:
+    entries = {
+        (model, column): entry
+        for model in _chosen(run, names)
+        for column, entry in _scores(run, model, ["estimate"], count, **cost)[0].items()
+    }
+    return Table("Model", entries | _overall(entries), (_NOTE,))
+
+
+def _scores(
+    run: Run, model: str, methods: list[str], count: int, **cost: Any
+) -> list[dict[str, Entry]]:
+    """Each method's columns."""
+    value, error = truth(run, model)["capital"]
+    result = rmjax.compare(
+        jax.random.key(run.seed),
+        {model: problem(model)},
+        methods,
+        repetitions=run.count(count),
+        truths={"capital": value},
+        folder=run.folder / "cells",
+        **cost,
+    )
+    found = []
+    for cell, row in zip(result.cells, result.records("capital"), strict=True):
+        if cell.status != "ok":
+            raise RuntimeError(f"{cell.estimator} on {model} {cell.status}")
+        spread = row["rmse_error"] and 100 * row["rmse_error"] / value
+        columns = {"RMSE": Entry(100 * row["rmse"] / value, spread, len(cell.runs))}
+        if len(errors := cell.column("capital_error")):
+            hits = np.abs(cell.column("capital") - value) <= 2 * np.hypot(errors, error)
+            columns["In 2 s.e."] = Entry(round(100 * hits.mean()))
+        columns["Warned"] = Entry(round(100 * np.mean(["warning" in one for one in cell.runs])))
+        found.append(columns | {"Seconds": _rounded(row["warm_seconds"] or row["cold_seconds"])})
+    return found
+
+
+def _overall(entries: dict[tuple[str, str], Entry]) -> dict[tuple[str, str], Entry]:
+    return {
+        ("All", name): Entry(round(np.mean([x.value for k, x in entries.items() if k[1] == name])))
+        for name in ("In 2 s.e.", "Warned")
+    }
+
+
+def _chosen(run: Run, names: Iterable[str]) -> list[str]:
+    return run.size(list(names), list(names)[:1])
+
+
+def _rounded(value: float) -> Entry:
+    return Entry(float(f"{value:.2g}"))
