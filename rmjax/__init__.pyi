@@ -61,6 +61,7 @@ from .estimators.methods._regression import measure as measure
 from .estimators.methods._regression import regress as regress
 from .estimators.methods._regression import regress_later as regress_later
 from .estimators.methods._regression import regress_now as regress_now
+from .estimators.methods._screened import screened as screened
 from .estimators.methods._sequential import sequential as sequential
 from .estimators.methods._stages import single_stage as single_stage
 from .estimators.methods._stages import two_stage as two_stage

@@ -11,6 +11,8 @@ ITEMS = {
     "million-published": Item(
         "The same on the published problems", partial(tables.million, problems=tables.PUBLISHED)
     ),
+    "seconds": Item("The fastest methods at equal warm times", tables.seconds),
+    "seconds-plot": Item("Error of the ES against warm time", tables.seconds_plot),
     "published": Item("The rivals on their papers' problems (relative RMSE, %)", tables.published),
     "rates": Item("Error of the VaR on the quadratic problem (relative RMSE, %)", tables.rates),
 }

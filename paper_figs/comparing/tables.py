@@ -3,13 +3,15 @@
 from typing import Any
 
 import jax
+from matplotlib.figure import Figure
 
 import rmjax
 
 from .._run import Run
 from .._tables import STYLES, Entry, Table
 
-RIVALS = ["jackknife", "sequential", "multilevel", "now-kernel", "now-neighbours", "now-adaptive"]
+RIVALS = ["jackknife", "sequential", "multilevel", "screened"]
+RIVALS += ["now-kernel", "now-neighbours", "now-adaptive"]
 OTHERS = ["two-stage", "now-polynomial", "now-mlp", "now-lstm"]
 OTHERS += ["later-polynomial", "later-ldr", "later-relu"]
 DEFAULT = ["estimate"]
@@ -39,6 +41,20 @@ def million(run: Run, problems: list[str]) -> dict[str, str]:
     rivals = _compare(run, "leaderboard", problems, ["nested", *RIVALS], budget, 10)
     ours = _compare(run, "leaderboard", problems, DEFAULT, budget, 3)
     return _board(rmjax.Comparison(ours.cells + rivals.cells, ours.truths), "value_at_risk")
+
+
+def seconds(run: Run) -> dict[str, str]:
+    return _board(_timed(run), "expected_shortfall")
+
+
+def seconds_plot(run: Run) -> Figure:
+    return _timed(run).plot("expected_shortfall")
+
+
+def _timed(run: Run) -> rmjax.Comparison:
+    problems, times = run.size(UNSEEN, UNSEEN[:1]), run.size([0.5, 2], [0.1])
+    methods = DEFAULT + run.size(["screened", "sequential", "nested"], ["screened"])
+    return _compare(run, "leaderboard", problems, methods, 10_000, 10, seconds=times)
 
 
 def published(run: Run) -> Table:

@@ -1,6 +1,8 @@
 """`rmjax compare`."""
 
+import contextlib
 import logging
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +14,8 @@ from ..estimators._named import ALIASES, METHODS
 from ._loading import load_function, load_problem
 from ._options import Float64, Json, Level, Seed
 
-_USUAL = "estimate,nested,jackknife,sequential,multilevel,now-kernel,now-neighbours,now-adaptive"
+_USUAL = "estimate,nested,jackknife,sequential,multilevel,screened"
+_USUAL += ",now-kernel,now-neighbours,now-adaptive"
 _MEASURES = "mean", "value_at_risk", "expected_shortfall", "capital", "loss_probability"
 
 
@@ -27,7 +30,7 @@ def compare(
             "--methods",
             "--estimator",
             help="A method from `rmjax list`, or file.py:name for your own. Repeat the option, or"
-            " separate several by commas. [default: estimate, nested and the six rivals]",
+            " separate several by commas. [default: estimate, nested and the seven rivals]",
         ),
     ] = None,
     budget: Annotated[
@@ -36,6 +39,12 @@ def compare(
             "--budget",
             "--budgets",
             help="The most evaluations of one run. Give several as in 1e4,1e5. [default: 10000]",
+        ),
+    ] = None,
+    seconds: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="The warm time of one run, in place of --budget. Give several as in 0.5,2."
         ),
     ] = None,
     repetitions: Annotated[
@@ -73,6 +82,9 @@ def compare(
             known = ", ".join([*ALIASES, *METHODS])
             raise ValueError(f"Unknown method {name!r}. Give file.py:name, or one of: {known}.")
     budgets = [_budget(part, text) for text in budget or ["10000"] for part in text.split(",")]
+    if seconds and budget:
+        raise ValueError("Give --budget or --seconds, not both.")
+    times = [_seconds(part) for text in seconds or [] for part in text.split(",")]
     if measure not in (None, *_MEASURES):
         raise ValueError(f"Unknown measure {measure!r}. Choose from: {', '.join(_MEASURES)}.")
     if measure == "loss_probability" and threshold is None:
@@ -102,6 +114,7 @@ def compare(
             threshold=threshold,
             folder=folder,
             cold=cold,
+            seconds=times or None,
         )
     shown = measure or (None if threshold is None else "loss_probability")
     if json:
@@ -114,6 +127,13 @@ def compare(
             print(f"\n{result.leaderboard(shown)}", end="")
     for path in output or []:
         result.write(path, measure if path.suffix.lower() == ".csv" else shown)
+
+
+def _seconds(part: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(part) < math.inf:
+            return float(part)
+    raise ValueError(f"--seconds takes positive numbers, such as 2 or 0.5,2; got {part}.")
 
 
 def _budget(part: str, whole: str) -> int:

@@ -107,7 +107,7 @@ def _regression(estimator: str, fit: str) -> Callable[..., rmjax.Estimator]:
     return build
 
 
-def _rival(summary: str, name: str, nests: bool) -> Method:
+def _rival(summary: str, name: str, nests: bool, aims: bool = True) -> Method:
     """A method that makes all its choices from the budget."""
 
     def build(calls: int, level: float, **settings: Any) -> rmjax.Estimator:
@@ -115,7 +115,7 @@ def _rival(summary: str, name: str, nests: bool) -> Method:
             budget=calls * problem.cost, level=level, **settings
         )(key, problem)
 
-    return Method(summary, lambda *_: {}, build, (), nests, aims=nests)
+    return Method(summary, lambda *_: {}, build, (), nests, aims=nests and aims)
 
 
 METHODS = {
@@ -130,6 +130,9 @@ METHODS = {
     "jackknife": _rival("Nested Monte Carlo less its first-order bias", "jackknife", True),
     "sequential": _rival("Nested Monte Carlo with most paths near the VaR", "sequential", True),
     "multilevel": _rival("Multilevel Monte Carlo over the inner paths", "multilevel", True),
+    "screened": _rival(
+        "Nested Sobol paths, most of them in the worst scenarios", "screened", True, aims=False
+    ),
     "now-kernel": _rival("Regress-now by kernel ridge regression", "now_kernel", False),
     "now-neighbours": _rival("Inner means smoothed over near states", "now_neighbours", False),
     "now-adaptive": _rival("Regress-now on a polynomial grown by AIC", "now_adaptive", False),

@@ -181,3 +181,31 @@ def test_runs_mapped_on_the_device_give_the_same_figures_and_resume(key, tmp_pat
             assert cell.column(name) == pytest.approx(other.column(name), rel=1e-5)
     cold, warm = begun.cells[0].column("seconds")
     assert cold > 3 * warm > 0
+
+
+def test_cells_of_equal_time_fill_it_and_resume(key, tmp_path, monkeypatch):
+    clock, given = [0.0], []
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+
+    def slow(key, problem, budget):
+        clock[0] += 0.1 + budget / 1e6
+        return noisy(key, problem, budget)
+
+    def timed(key, problem, budget=10, seconds=None):
+        given.append(seconds)
+        clock[0] += seconds
+        return noisy(key, problem, int(1e7 * seconds) + len(given))
+
+    estimators = [slow, timed, lambda key, problem, budget: 1 / 0]
+    options = {"seconds": [4, 1], "repetitions": 5, "folder": tmp_path}
+    result = compare(key, NORMAL, estimators, **options)
+    rows = result.records("expected_shortfall")
+    assert [row["warm_seconds"] for row in rows[:4]] == pytest.approx([1, 4, 1, 4], rel=0.1)
+    assert [row["status"][:6] for row in rows] == ["ok"] * 4 + ["failed"] * 2
+    assert "at a warm time of 4 s" in result.leaderboard()
+    assert [axes.get_xlabel() for axes in result.plot().axes] == ["Warm seconds"]
+    assert compare(key, NORMAL, estimators, **options).cells == result.cells
+    assert given == [1] * 5 + [4] * 5 + [1, 4]
+    for wrong in ({"seconds": 0}, {"seconds": 1, "budgets": 500}):
+        with pytest.raises(ValueError, match="seconds"):
+            compare(key, NORMAL, slow, **wrong)

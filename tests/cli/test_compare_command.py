@@ -40,3 +40,14 @@ def test_mistakes(run, options, cause):
     status, _, errors = run(f"compare put {options}")
     assert status == 1
     assert cause in errors
+
+
+def test_seconds_take_the_place_of_the_budget(run):
+    for wrong in ("--seconds 0", "--seconds soon", "--seconds 1 --budget 1000"):
+        status, _, errors = run(f"compare long-put {wrong}")
+        assert status != 0
+        assert "--seconds" in errors
+    status, output, _ = run("compare long-put --method nested --seconds 1e-6 --repetitions 2")
+    assert status == 0
+    assert "Seconds" in output
+    assert " 1,000 " in output  # the least budget that is tried

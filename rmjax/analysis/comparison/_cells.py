@@ -40,13 +40,18 @@ class Truth(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """`runs` holds the repetitions that ended, and `failure` what stopped the next one."""
+    """`runs` holds the repetitions that ended, and `failure` what stopped the next one.
+
+    A cell of equal time has its `seconds`. Its budget is the one that fills them, or the most that
+    a run spent if the estimator was given the time itself.
+    """
 
     problem: str
     estimator: str
     budget: int
     runs: Sequence[Row]
     failure: str | None = None
+    seconds: float | None = None
 
     @property
     def status(self) -> str:
@@ -89,6 +94,7 @@ class Cell:
             "warm_seconds": float(np.median(seconds[1:])) if len(seconds) > 1 else None,
             "status": self.status,
             "warning": next((run["warning"] for run in self.runs if "warning" in run), None),
+            "seconds": self.seconds,
         }
 
 
@@ -182,6 +188,15 @@ def same_figures(new: Row, old: Row) -> bool:
         np.allclose(
             new[name], old[name], rtol=1e-6, atol=1e-5 * spread * (name in list(MEASURES)[:4])
         )
+        for name in names
+    )
+
+
+def close_figures(new: Row, old: Row) -> bool:
+    """Whether two runs that chose their own sizes agree, within four of their standard errors."""
+    names = [name for name in MEASURES if f"{name}_error" in new.keys() & old.keys()]
+    return bool(names) and all(
+        abs(new[name] - old[name]) <= 4 * math.hypot(new[f"{name}_error"], old[f"{name}_error"])
         for name in names
     )
 

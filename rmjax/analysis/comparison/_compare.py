@@ -1,5 +1,6 @@
 """Every estimator on every problem at every budget."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -19,9 +20,10 @@ from ..._internal._keys import fold_in, standard_key
 from ...core._problem import Problem, require_problem
 from ...sampling._scenarios import require_tail
 from .._runs import Row, each_run
-from ._cells import Cell, mapped_runs, same_figures, timed_run
+from ._cells import Cell, close_figures, mapped_runs, same_figures, timed_run
 from ._entrants import Entrant, by_problem, checked_budgets, named_entrants, named_problems
 from ._result import Comparison
+from ._timing import checked_seconds, filling_budget
 from ._truth import checked_truths, truth_of
 
 
@@ -39,6 +41,7 @@ def compare(
     cold: bool = False,
     progress: bool = True,
     parallel: bool = False,
+    seconds: float | Iterable[float] | None = None,
 ) -> Comparison:
     """Measure the errors, costs and times of estimators against each problem's truth.
 
@@ -68,6 +71,9 @@ def compare(
         parallel: compile each estimator whole, and map it over the repetitions on the devices. That
             suits many small runs. A run's seconds are then its share of its group's, and it gives
             no warning. An estimator that cannot be traced runs as usual.
+        seconds: the warm time of one run, or a list of such times, in place of `budgets`. An
+            estimator with a parameter named `seconds`, such as the default, is given it. Any other
+            gets the budget that a few timed runs show to fill it, which is kept in the `folder`.
 
     >>> import jax, rmjax
     >>> result = rmjax.compare(
@@ -78,6 +84,12 @@ def compare(
     key = standard_key(key)
     named, entrants = named_problems(problems), named_entrants(estimators)
     sizes, count = checked_budgets(budgets), require_count(repetitions, "repetitions")
+    if seconds is not None and (sizes != [10_000] or parallel):
+        raise ValueError(
+            "seconds takes the place of budgets, and times runs one by one. Give neither budgets"
+            " nor parallel with it."
+        )
+    costs: list[Any] = sizes if seconds is None else checked_seconds(seconds)
     levels = {k: require_tail(1, x) for k, x in by_problem(level, named, "level", 0.99).items()}
     thresholds = by_problem(threshold, named, "threshold", None)
     thresholds = {name: _checked_threshold(x) for name, x in thresholds.items()}
@@ -109,18 +121,36 @@ def compare(
         runs = runner(name, "truth", "truth", "reference" if given[name] is None else None, "")
         answers[name] = truth_of(runs, problem, given[name], levels[name], thresholds[name])
 
-    cells, plan = [], list(itertools.product(named, entrants, sizes))
-    for number, (name, estimator, budget) in enumerate(plan, 1):
-        entrant, place = entrants[estimator], f"[{number}/{len(plan)}] "
-        settings = {"budget": budget, "level": levels[name], "threshold": thresholds[name]}
-        attempts = functools.partial(_attempts, entrant, named[name][0], settings, parallel)
-        runs = runner(name, f"{estimator}-{budget}", str(budget), entrant.method, place)
+    def cell(name: str, estimator: str, cost: Any, place: str) -> Cell:
+        """At a budget, or at a time in seconds."""
+        entrant, problem = entrants[estimator], named[name][0]
+        settings, budget = {"level": levels[name], "threshold": thresholds[name]}, cost
+        stream = str(cost) if seconds is None else f"{cost:g}s"
+        part = f"{estimator}-{stream}"
+        runs = runner(name, part, stream, entrant.method, place)
+        if seconds is not None and entrant.timed:
+            settings["seconds"], budget = cost, None
+            runs.keywords["agree"] = runs.keywords["agree"] and close_figures
+        elif seconds is not None:
+            trials = runner(name, f"{part}-budget", stream, entrant.method, place)
+            search = functools.partial(_search, entrant, problem, settings, cost)
+            rows, failure = _until_failure(trials(search, 1, agree=None))
+            if failure is not None:
+                return Cell(name, estimator, 0, [], failure, cost)
+            budget = runs.keywords["identity"]["budget"] = int(rows[0]["budget"])
         if cold:
             jax.clear_caches()
+        settings |= {} if budget is None else {"budget": budget}
+        attempts = functools.partial(_attempts, entrant, problem, settings, parallel)
         rows, failure = _until_failure(runs(attempts, count))
-        cells.append(Cell(name, estimator, budget, rows, failure))
+        budget = budget or int(max((row["evaluations"] for row in rows), default=0))
+        return Cell(name, estimator, budget, rows, failure, None if seconds is None else cost)
+
+    cells, plan = [], list(itertools.product(named, entrants, costs))
+    for number, (name, estimator, cost) in enumerate(plan, 1):
+        cells.append(cell(name, estimator, cost, place := f"[{number}/{len(plan)}] "))
         if progress and cells[-1].status != "ok":
-            print(f"  {place}{name}, {estimator}-{budget}: {cells[-1].status}", file=sys.stderr)
+            print(f"  {place}{name}, {estimator}-{cost}: {cells[-1].status}", file=sys.stderr)
     return Comparison(tuple(cells), answers)
 
 
@@ -133,11 +163,25 @@ def _attempts(
 ) -> Iterator[Row]:
     run = functools.partial(entrant.run, problem=problem, **settings)
     aims = settings["level"], settings["threshold"]
-    try:
+    with _as_failure():
         if parallel:
             yield from mapped_runs(run, keys, *aims)
         else:
             yield from (timed_run(functools.partial(run, key), *aims) for key in keys)
+
+
+def _search(
+    entrant: Entrant, problem: Problem, settings: dict[str, Any], seconds: float, keys: list[Any]
+) -> Iterator[Row]:
+    run = functools.partial(entrant.run, keys[0], problem, **settings)
+    with _as_failure():
+        yield {"budget": filling_budget(run, problem.cost, seconds)}
+
+
+@contextlib.contextmanager
+def _as_failure() -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         first_line = str(error).strip().split("\n")[0]
         raise _Failure(f"{type(error).__name__}: {first_line}") from error

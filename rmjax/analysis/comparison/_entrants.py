@@ -17,10 +17,14 @@ from ...estimators._named import ALIASES, METHODS, named_estimator
 
 
 class Entrant(NamedTuple):
-    """`run(key, problem, budget=, level=, threshold=)`, and which of rmjax's methods it is."""
+    """`run(key, problem, budget=, level=, threshold=)`, and which of rmjax's methods it is.
+
+    One that is `timed` also takes `seconds=` in place of the budget.
+    """
 
     run: Callable[..., Risk]
     method: str | None = None
+    timed: bool = False
 
 
 def named_problems(given: Any) -> dict[str, tuple[Problem, str | None]]:
@@ -90,7 +94,7 @@ def _entrant(name: str, given: Any) -> Entrant:
         if method not in METHODS:
             known = ", ".join([*ALIASES, *METHODS])
             raise ValueError(f"Unknown method {given!r}. Choose from: {known}.")
-        return Entrant(functools.partial(_run_method, method), method)
+        return Entrant(functools.partial(_run_method, method), method, method == "auto")
     required = _required(given) if callable(given) else None
     if required is None or len(required) > 3 or not (required or "budget" in _open(given)):
         raise TypeError(
@@ -98,19 +102,24 @@ def _entrant(name: str, given: Any) -> Entrant:
             f" a function from a budget to an estimator; got {given!r}. Wrap a factory that takes"
             " other sizes, as in lambda budget: rmjax.nested(outer=budget // 50, inner=50)."
         )
-    return Entrant(functools.partial(_run_function, given))
+    return Entrant(functools.partial(_run_function, given), None, "seconds" in _open(given))
 
 
 def _run_method(method: str, key: PRNGKeyArray, problem: Problem, **settings: Any) -> Risk:
+    if "seconds" in settings:
+        return rmjax.estimate(key, problem, seconds=settings["seconds"], level=settings["level"])  # type: ignore[call-arg, unused-ignore]
     return named_estimator(method, problem, **settings)(key, problem)
 
 
 def _run_function(function: Any, key: PRNGKeyArray, problem: Problem, **settings: Any) -> Risk:
-    """Call it with those of the budget, the level and the threshold that it has a place for."""
+    """Call it with those of the settings that it has a place for."""
     required, places = _required(function) or [], _open(function)
+    required = [parameter for parameter in required if parameter.name != "seconds"]
     passed = {name: x for name, x in settings.items() if name in places and x is not None}
     leading = [key, problem] if len(required) > 1 else []
-    if len(required) > len(leading):  # the budget's place, whatever it is called
+    if (
+        len(required) > len(leading) and "budget" in settings
+    ):  # the budget's place, whatever it is called
         passed.pop("budget", None)
         if required[-1].kind is inspect.Parameter.POSITIONAL_ONLY:
             leading.append(settings["budget"])

@@ -57,6 +57,7 @@ class Comparison:
         whose interval held the true shortfall, and `two_error_coverage` the share that lay within
         two of their own standard errors. `evaluations` and `gradient_evaluations` are means.
         `cold_seconds` is the first run's time, and `warm_seconds` the median of the others'.
+        `seconds` is the time that was asked for, if any.
         """
         measures = self.measures if measure is None else [self._measure(measure)]
         return [
@@ -79,7 +80,7 @@ class Comparison:
         return details(self.records(name), self.truths, self.slopes(name), style)
 
     def leaderboard(self, measure: str | None = None, style: Style = "text") -> str:
-        """For each budget, the estimators in rank order, with their RMSE on each problem."""
+        """For each budget or time, the estimators by rank, with their RMSE on each problem."""
         return leaderboard(self.records(self._measure(measure)), style)
 
     def slopes(
@@ -99,10 +100,15 @@ class Comparison:
         return found
 
     def plot(self, measure: str | None = None, against: Against | None = None) -> "Figure":
-        """RMSE against the budget and against warm seconds, or one of them, with fitted slopes."""
+        """RMSE against the budget and against warm seconds, or one of them, with fitted slopes.
+
+        A comparison at equal times is drawn against the seconds alone, by default.
+        """
         from ._plot import error_curves
 
         name = self._measure(measure)
+        if against is None and all(cell.seconds for cell in self.cells):
+            against = "seconds"
         axes: list[Against] = [against] if against else ["budget", "seconds"]
         curves = {axis: (self._curves(name, axis), self.slopes(name, axis)) for axis in axes}
         return error_curves(curves, list(self.truths), MEASURES[name])

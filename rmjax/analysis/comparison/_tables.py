@@ -40,11 +40,11 @@ def details(
 
 
 def leaderboard(records: list[Record], style: Style) -> str:
-    """A table for each budget. Estimators that have no score on some problem come last."""
+    """A table for each budget or time. Estimators that have no score on some problem come last."""
     tables, problems = [], list(dict.fromkeys(record["problem"] for record in records))
     units = {record["problem"]: abs(record["truth"] or 0) / 100 for record in records}
-    for budget in dict.fromkeys(record["budget"] for record in records):
-        cells = {(r["estimator"], r["problem"]): r for r in records if r["budget"] == budget}
+    for cost in dict.fromkeys(map(_cost, records)):
+        cells = {(r["estimator"], r["problem"]): r for r in records if _cost(r) == cost}
         scores = {
             pair: r["rmse"]
             for pair, r in cells.items()
@@ -63,10 +63,7 @@ def leaderboard(records: list[Record], style: Style) -> str:
                 text = _score(record, units[problem] or 1) if record else ""
                 row.append(f"**{text}**" if scores.get((name, problem)) == best[problem] else text)
             ranked.append((-len(ratios), behind, row))
-        title = (
-            f"RMSE of {MEASURES[records[0]['measure']]} at a budget of {budget:,},"
-            " in percent of the truth"
-        )
+        title = f"RMSE of {MEASURES[records[0]['measure']]} {cost}, in percent of the truth"
         notes = [
             "Behind is the geometric mean, over the problems, of the RMSE as a multiple of the"
             " least, which is marked."
@@ -77,6 +74,12 @@ def leaderboard(records: list[Record], style: Style) -> str:
         rows = [["Estimator", "Behind", *problems], *(entry[2] for entry in sorted(ranked))]
         tables.append(format_table(rows, style, title=title, notes=notes))
     return "\n".join(tables)
+
+
+def _cost(record: Record) -> str:
+    if record["seconds"] is None:
+        return f"at a budget of {record['budget']:,}"
+    return f"at a warm time of {record['seconds']:g} s"
 
 
 def _score(record: Record, unit: float) -> str:
@@ -106,6 +109,7 @@ def _plain(name: str, form: str) -> Callable[[Record], str]:
 
 _COLUMNS: dict[str, Callable[[Record], str]] = {
     "Estimator": _plain("estimator", ""),
+    "Seconds": _plain("seconds", "g"),
     "Budget": _plain("budget", ","),
     "Runs": _plain("repetitions", ","),
     "Bias": _figure("bias"),

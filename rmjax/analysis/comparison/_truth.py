@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterable, Mapping
 from statistics import NormalDist
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_finite
 from ..._internal._keys import split
-from ..._internal._steps import map_blocks, on_device, taken
+from ..._internal._steps import map_blocks, on_device
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem, traced_formula
 from ...core._risk import NON_FINITE_ADVICE, Risk, summarise
-from ...sampling._evaluate import losses_of, states_of
+from ...estimators.methods._shared_paths import shared_means
+from ...sampling._evaluate import states_of
 from ...sampling._rows import even_rows
 from ...sampling._scenarios import given_scenarios
 from .._runs import Row
@@ -85,8 +85,7 @@ def truth_of(
 def _reference(key: PRNGKeyArray, problem: Problem, level: float) -> Risk:
     """`L` on Sobol scenarios, and on a copy of them that is shifted toward the tail.
 
-    Unlike `rmjax.reference` it needs only values, so it serves NumPy models too, and it compiles
-    nothing but the problem's own functions.
+    Unlike `rmjax.reference` it needs only values, so it serves NumPy models too.
     """
     (outer_key, inner_key), dtype = split(key), driver_dtype(problem)
     count = _NESTED_OUTER if problem.exact is None else _FORMULA_OUTER
@@ -113,17 +112,9 @@ def _true_values(
 ) -> Float[np.ndarray, " n"]:
     """By the formula, or on Sobol paths that all scenarios share."""
     formula, problem = traced_formula(problem), require_problem(problem)
-    states, size = states_of(problem, z), math.prod(problem.inner_shape)
-    if formula is not None:
-        values = map_blocks(lambda rows: map_rows(formula, rows, task=None), states, 8_192)
-    else:
-        paths = np.asarray(even_rows(key, 0, _INNER, size, z.dtype))
-        width = size + sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(states))
-
-        def means(index: np.ndarray) -> np.ndarray:
-            rows = taken(states, np.repeat(index, _INNER)), np.tile(paths, (len(index), 1))
-            return np.asarray(losses_of(problem, *rows)).reshape(-1, _INNER).mean(1, dtype=float)
-
-        values = map_blocks(means, np.arange(len(z)), max(_BLOCK_NUMBERS // (_INNER * width), 1))
+    states = states_of(problem, z)
+    if formula is None:
+        return np.asarray(shared_means(key, problem, states, 0, _INNER), float)
+    values = map_blocks(lambda rows: map_rows(formula, rows, task=None), states, 8_192)
     require_finite(values, "The true conditional values", NON_FINITE_ADVICE)
     return np.asarray(values, float).reshape(len(z))

@@ -180,8 +180,8 @@ class Paths:
     ) -> Risk:
         """The result, from figures in the order of `figures_of`, and `count` scenarios."""
         fields: dict[str, Any] = {"losses": losses, "likelihood_ratios": ratios}
-        if is_traced(count):  # the padding stays, without weight
-            fields["likelihood_ratios"] = ratios * (len(ratios) / count).astype(ratios.dtype)
+        if is_traced((ratios, count)):  # the padding stays, without weight
+            fields["likelihood_ratios"] = ratios * jnp.asarray(len(ratios) / count, ratios.dtype)
         else:
             fields = resized(fields, int(count))
             if plain := np.all(np.asarray(fields["likelihood_ratios"]) == 1):
