@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_finite
-from ..._internal._steps import map_blocks, on_device, taken
+from ..._internal._steps import map_blocks, on_device, reshaped, resized, taken
 from ...core._outside import Batched
 from ...core._problem import Problem, driver_dtype
 from ...core._risk import NON_FINITE_ADVICE
@@ -34,18 +34,40 @@ def shared_means(
         if isinstance(problem.inner, Batched):
             part = on_device(_numpy_means(problem, states, np.asarray(z)), dtype)
         else:
-            tile = math.gcd(count, _TILE_PATHS)
-            tiles = z.reshape(count // tile, tile, *problem.inner_shape)
-            rows = _TILE_ROWS if jax.default_backend() == "cpu" else None
-            one = Partial(_mean, problem.inner, on_device(tiles))
-            part = map_rows(one, states, block_size=rows, task="Simulating")
+            part = _tiled_means(problem, states, z)
         means += part * (count / (stop - start))
     require_finite(means, "The payoff's means", NON_FINITE_ADVICE)
     return jnp.asarray(means)
 
 
-def _mean(inner: Any, tiles: Float[Array, "tiles paths *inner"], state: PyTree) -> Array:
-    return jax.lax.map(lambda z: jax.vmap(inner, (None, 0))(state, z).mean(), tiles).mean()
+def _tiled_means(
+    problem: Problem, states: PyTree, z: Float[Array, "paths inner"]
+) -> Float[Array, " n"]:
+    count, paths = len(jax.tree.leaves(states)[0]), math.gcd(len(z), _TILE_PATHS)
+    tiles = -(-count // _TILE_ROWS)
+    rows = -(-count // tiles)
+    states = jax.tree.map(
+        lambda x: reshaped(x, tiles, rows, *x.shape[1:]), resized(states, tiles * rows)
+    )
+    z = on_device(reshaped(z, len(z) // paths, paths, *problem.inner_shape))
+    block = 1 if jax.default_backend() == "cpu" else None
+    means = map_rows(Partial(_means, problem.inner, z), states, block_size=block, task="Simulating")
+    return resized(reshaped(means, tiles * rows), count)
+
+
+def _means(
+    inner: Any, z: Float[Array, "tiles paths *inner"], states: PyTree
+) -> Float[Array, " rows"]:
+    def means(z: Array) -> Array:
+        return jax.vmap(jax.vmap(inner, (0, None)), (None, 0))(states, z).mean(axis=0)
+
+    def tile(z: Array) -> Array:
+        # The drivers are always finite. In a branch, XLA compiles the tile as it would outside a
+        # loop, which on a CPU is up to four times faster.
+        unknown = jnp.full(len(jax.tree.leaves(states)[0]), jnp.nan, z.dtype)
+        return jax.lax.cond(jnp.isfinite(z).all(), means, lambda _: unknown, z)
+
+    return jax.lax.map(tile, z).mean(axis=0)
 
 
 def _numpy_means(
