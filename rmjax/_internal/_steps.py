@@ -5,9 +5,12 @@ another, so that each compiles once however often it is used, progress can be sh
 model can take part. Under `jit` or `vmap` the same loops are traced whole.
 """
 
+import bisect
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -18,6 +21,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._checks import is_traced
+from ._progress import announce
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Carry = TypeVar("Carry")
@@ -25,14 +29,25 @@ Tree = TypeVar("Tree")
 
 # XLA keeps to 256-bit vectors unless asked. Where a CPU has 512, they gain up to a third.
 WIDE_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
-_QUICK = (
+_HOT = (
     *WIDE_VECTORS,
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 2),
-    *[("xla_cpu_use_fusion_emitters", False)] * jax.__version__.startswith("0.10."),
 )
+# The older code generator takes half the time, but leaves some loops unvectorised.
+_QUICK = (*_HOT, *[("xla_cpu_use_fusion_emitters", False)] * jax.__version__.startswith("0.10."))
 _UNOPTIMISED = (*_QUICK, ("xla_backend_optimization_level", 0))
+# Those of JAX's settings that each thread has for itself, and that a step's result depends on.
+_SETTINGS: list[Any] = [
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.threefry_partitionable,
+    jax.numpy_rank_promotion,
+]
+_SIZES = 2**17, 2**20
+_LEAST_CAPACITY = 8_192
 
 
 def outermost() -> bool:
@@ -47,11 +62,8 @@ def require_values(name: str, *trees: Any) -> None:
         raise TypeError(f"{name} makes choices in Python, so it cannot run under jit or vmap.")
 
 
-def step(function: Function, options: tuple[tuple[str, Any], ...] = _QUICK) -> Function:
-    """`eqx.filter_jit`, with options of the CPU's compiler that halve the wait for it.
-
-    Only the outermost `jit` may have options.
-    """
+def compiled(function: Function, options: tuple[tuple[str, Any], ...]) -> Function:
+    """`eqx.filter_jit` with options for a CPU's compiler, which only the outermost `jit` may have."""
     nested = eqx.filter_jit(function)
 
     @functools.cache
@@ -59,15 +71,32 @@ def step(function: Function, options: tuple[tuple[str, Any], ...] = _QUICK) -> F
         return eqx.filter_jit(function, compiler_options=_accepted(options))  # type: ignore[call-overload]
 
     @functools.wraps(function)
-    def run(*arguments: Any, **keywords: Any) -> Any:
+    def run(*arguments: Any) -> Any:
         alone = jax.default_backend() == "cpu" and outermost()
-        return (tuned() if alone else nested)(*arguments, **keywords)
+        return (tuned() if alone else nested)(*arguments)
+
+    return run  # type: ignore[return-value]
+
+
+def hot_step(function: Function) -> Function:
+    """A step in which much of the time is spent."""
+    return compiled(function, _HOT)
+
+
+def step(function: Function, small: tuple[tuple[str, Any], ...] = _QUICK) -> Function:
+    """A step that is optimised by the size of its arrays, since users wait for the compiler too."""
+    forms = [compiled(function, options) for options in (small, _QUICK, _HOT)]
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        most = max(getattr(x, "size", 0) for x in jax.tree.leaves(arguments))
+        return forms[bisect.bisect_left(_SIZES, most)](*arguments)
 
     return run  # type: ignore[return-value]
 
 
 def light_step(function: Function) -> Function:
-    """A step with so little work that optimising it would take longer than it saves."""
+    """A step that passes over its arrays a few times. On small ones, optimising would not pay."""
     return step(function, _UNOPTIMISED)
 
 
@@ -98,26 +127,94 @@ def cond(chosen: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> 
     return first() if chosen else second()
 
 
-def map_blocks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
-    """Steps on at most `size` rows at a time, with their results joined along the first axis."""
-    count = len(jax.tree.leaves(rows)[0])
-    done, parts = 0, []
+def map_blocks(
+    run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "", together: bool = False
+) -> PyTree:
+    """Steps on at most `size` rows at a time, with their results joined along the first axis.
+
+    Args:
+        task: the name under which progress is logged, if any.
+        together: let a CPU's cores take a block each. `run` must then be safe on several threads.
+    """
+    count, done, parts = length(rows), 0, []
     if not outermost() and count >= 2 * size:
         done = count // size * size
         blocks = jax.tree.map(lambda x: x[:done].reshape(done // size, size, *x.shape[1:]), rows)
         parts = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, blocks))]
-    parts += [run(taken(rows, slice(i, i + size))) for i in range(done, count, size)]
+    starts = range(done, count, size)
+    for start, part in zip(
+        starts, _each(lambda i: run(taken(rows, slice(i, i + size))), starts, together), strict=True
+    ):
+        parts.append(part)
+        if task and outermost():
+            announce(task, min(start + size, count), count)
     return joined(parts)
+
+
+def _each(run: Callable[[int], Any], items: range, together: bool) -> Iterator[Any]:
+    """`map`, if allowed on a thread for each core. XLA spreads only a step's largest operations."""
+    threads = min(cores(), len(items)) if together and outermost() else 1
+    if threads < 2 or jax.default_backend() != "cpu" or jax.process_count() > 1:
+        yield from map(run, items)
+        return
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+
+    def as_the_caller(item: int) -> Any:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return jax.block_until_ready(run(item))
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(as_the_caller, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_chunks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "") -> PyTree:
+    """`run` on exactly `size` rows at a time, so that one compilation serves any number of rows.
+
+    The last chunk is padded, and the padding's results are dropped. Traced rows go in one call.
+    """
+    if not outermost():
+        return run(rows)
+
+    def padded(chunk: PyTree) -> PyTree:
+        found = run(on_device(resized(chunk, size)))
+        return resized(found, length(chunk) * length(found) // size)
+
+    return map_blocks(padded, rows, size, task)
+
+
+def capacity(count: int, width: int) -> int:
+    """The rows that a step is compiled for: a power of two, which small samples all share."""
+    return max(power_of_two(2 * count - 1), min(power_of_two(2**22 // width), _LEAST_CAPACITY), 64)
+
+
+def power_of_two(most: float) -> int:
+    """The largest that is at most this, or 1."""
+    return 2 ** (max(int(most), 1).bit_length() - 1)
+
+
+def length(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
 
 
 def taken(rows: Tree, index: Any) -> Tree:
     """Each array at an index."""
+    if isinstance(index, slice) and index.indices(length(rows)) == (0, length(rows), 1):
+        return rows
     return jax.tree.map(lambda x: _moved(lambda x, i: x[i], x, index), rows)
 
 
 def resized(rows: Tree, count: int) -> Tree:
     """The first `count` rows. Past the end the last is repeated, so that padding is valid input."""
-    given = len(jax.tree.leaves(rows)[0])
+    given = length(rows)
     if count == given:
         return rows
     return taken(rows, slice(count) if count < given else np.minimum(np.arange(count), given - 1))

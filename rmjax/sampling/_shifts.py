@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._internal._arrays import as_float, matmul, safe_sqrt
 from .._internal._batching import map_in_chunks
 from .._internal._checks import require, require_count, require_finite, require_level
-from .._internal._steps import on_device
 from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ..core._tilt import Mixture
@@ -76,12 +75,9 @@ def tail_mixture(
     require_level(level)
     require_count(components, "components")
     require_count(scenarios, "scenarios", minimum=16)
-    size, dtype = outer_size(problem), driver_dtype(problem)
-    options = {"components": components, "scenarios": scenarios}
-    law = search_tail(
-        key, on_rows(value, problem), size, dtype, [float(level)], scaled=False, **options
-    )
-    return Mixture(*on_device((law.shifts, law.shares), dtype))
+    values, levels = on_rows(value, problem), [float(level)]
+    law = search_tail(key, problem, values, levels, scenarios, components, scaled=False).found
+    return Mixture(law.shifts, law.shares)
 
 
 def on_rows(
