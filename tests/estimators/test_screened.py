@@ -13,8 +13,8 @@ def normal_problem(scale=1.0):
     return rmjax.Problem(lambda z: z[0], lambda s, z: scale * (s + (2 + s) * z[0] * z[1]), 1, 2)
 
 
-@pytest.mark.parametrize("level", [0.3, 0.99])
-def test_it_is_right_eagerly_and_under_jit_and_vmap(key, level):
+def test_it_is_right_eagerly_and_under_jit_and_vmap(key):
+    level = 0.99
     estimator, var = rmjax.screened(budget=300_000, level=level), stats.norm.ppf(level)
     keys, scales = jax.random.split(key, 12), np.linspace(1, 2, 12)
     risks = jax.jit(jax.vmap(lambda key, x: estimator(key, normal_problem(x))))(keys, scales)

@@ -89,6 +89,7 @@ def _reference(key: PRNGKeyArray, problem: Problem, level: float) -> Risk:
     """
     (outer_key, inner_key), dtype = split(key), driver_dtype(problem)
     count = _NESTED_OUTER if problem.exact is None else _FORMULA_OUTER
+    z: Any
     given = problem._given
     if given is not None and (problem.exact is not None or len(given[0]) <= 4 * count):
         z, ratios = given_scenarios(problem)

@@ -95,7 +95,8 @@ def _scenario_count(paths: Paths, level: float) -> int:
     """As many as can each have a first look, but no more than their own error calls for."""
     if paths.given and 8 * paths.given <= paths.calls:
         return paths.given
-    looks = paths.calls ** (1 / 3) / 3  # with fewer, whole regions are often ranked wrongly
+    # With fewer first paths, whole regions are often ranked wrongly.
+    looks = min(paths.calls ** (1 / 3) / 2.5, 48)
     # Sobol points measure a tail with fewer scenarios, the fewer drivers they have.
     enough = 40 * 4 ** min(outer_size(paths.problem), 3) / (1 - level)
     count = 2 ** round(math.log2(min(_SHARES[0] * paths.calls / looks, enough)))
