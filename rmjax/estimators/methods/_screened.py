@@ -85,7 +85,8 @@ def screened(*, budget: int, level: float = 0.99) -> Estimator:
         sampled = extended(taken(rough, strata), strata, few, most)
         rounds = rough, (kept, better), (finalists, best), (strata, sampled)
         found = _figures(*rounds, ratios, *paths.data(1 - level))
-        spent, sizes = sum(plan.costs) * problem.cost, {"outer": plan.outer, "inner": plan.inner}
+        spent = sum(plan.costs) * problem.cost
+        sizes: dict[str, Any] = {"outer": plan.outer, "inner": plan.inner}
         return paths.risk(*found, ratios, count, level, None, spent, **sizes)
 
     return estimator

@@ -27,7 +27,8 @@ def shared_means(
 ) -> Float[Array, " n"]:
     """Each state's mean loss on the paths from `start` to `stop`, for a traced problem."""
     size, dtype = math.prod(problem.inner_shape), driver_dtype(problem)
-    most, means = 2 ** int(math.log2(max(_BLOCK_NUMBERS // max(size, 1), 1))), 0.0
+    most = 2 ** int(math.log2(max(_BLOCK_NUMBERS // max(size, 1), 1)))
+    means: Any = 0.0
     for first in range(start, stop, most):
         count = min(most, stop - first)
         z = even_rows(key, first, count, size, dtype) if size else np.zeros((count, 0), dtype)
@@ -41,7 +42,7 @@ def shared_means(
 
 
 def _tiled_means(
-    problem: Problem, states: PyTree, z: Float[Array, "paths inner"]
+    problem: Problem, states: PyTree, z: Float[Any, "paths inner"]
 ) -> Float[Array, " n"]:
     count, paths = len(jax.tree.leaves(states)[0]), math.gcd(len(z), _TILE_PATHS)
     tiles = -(-count // _TILE_ROWS)
