@@ -33,6 +33,7 @@ from .contracts._rule import ExerciseRule as ExerciseRule
 from .core._measures import expected_shortfall as expected_shortfall
 from .core._measures import loss_probability as loss_probability
 from .core._measures import value_at_risk as value_at_risk
+from .core._plan import Plan as Plan
 from .core._problem import Problem as Problem
 from .core._proxy import Fit as Fit
 from .core._proxy import FitReport as FitReport
@@ -72,6 +73,7 @@ from .estimators.methods._stages import two_stage as two_stage
 from .estimators.steps._budget import split_budget as split_budget
 from .estimators.steps._candidates import candidates as candidates
 from .estimators.steps._focus import tail_focused as tail_focused
+from .estimators.steps._refine import refine as refine
 from .estimators.steps._spread import restore_spread as restore_spread
 from .estimators.steps._verify import verify as verify
 from .estimators.transforms._gradient import with_gradient as with_gradient

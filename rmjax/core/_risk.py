@@ -13,6 +13,7 @@ from .._internal._arrays import average, replace
 from .._internal._checks import poison, require_finite, warn_if
 from ._measures import tail_measures
 from ._outside import Batched
+from ._plan import Plan
 from ._problem import Problem
 from ._proxy import Proxy
 
@@ -61,6 +62,7 @@ class Risk(eqx.Module):
         levels: a dictionary from each level to its `Risk`, if several were asked for.
         verdicts: by name, whether each reason to doubt the result applies. An eager call warns of
             those that do. After `jit`, `concerns` gives the same sentences.
+        plan: the sizes that `rmjax.estimate` ran with, for its `plan` argument.
     """
 
     mean: Float[Array, ""]
@@ -77,6 +79,7 @@ class Risk(eqx.Module):
     standard_errors: dict[str, Float[Array, ""]] | None = None
     levels: dict[float, "Risk"] = eqx.field(default_factory=dict)
     verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
+    plan: Plan | None = None
 
     @property
     def capital(self) -> Float[Array, ""]:

@@ -1,26 +1,33 @@
 """The recommended estimator: a composition of public parts, with nothing to tune."""
 
+import dataclasses
+import math
 from collections.abc import Sequence
+from functools import partial
 
 from jaxtyping import PRNGKeyArray
 
 from .. import proxies
 from .._internal._arrays import replace
-from .._internal._checks import require_count
-from .._internal._keys import split
+from .._internal._checks import is_traced, known, require, require_count
+from .._internal._keys import split, standard_key
+from .._internal._steps import require_values, without_derivatives
+from ..core._plan import Plan
 from ..core._problem import Problem, require_problem
 from ..core._risk import Estimator, Risk
 from ..sampling._samplers import checked_derivatives, sampler
 from ..sampling._scenarios import require_levels
 from .methods._regression import regress
 from .methods._stages import two_stage
-from .steps._budget import needs_stages, ranking_fit, split_budget, stage_sizes
+from .steps._budget import LEAST_CALLS, needs_stages, plan_for, ranking_fit, stage_sizes
 from .steps._focus import tail_focused
+from .steps._refine import refine
+from .steps._timing import advise_seconds, timed_plan
 from .steps._verify import verify
 from .transforms._gradient import with_gradient
-from .transforms._tolerance import to_tolerance
+from .transforms._tolerance import run_to_tolerance
 
-_MINIMUM_BUDGET = 200
+_BUDGET, _LEVEL = 10_000, 0.99
 _FIRST_BUDGET = 4_000
 
 
@@ -28,10 +35,12 @@ def estimate(
     key: PRNGKeyArray,
     problem: Problem,
     *,
-    budget: int = 10_000,
-    level: float = 0.99,
+    budget: int = _BUDGET,
+    level: float = _LEVEL,
     levels: Sequence[float] = (),
     tolerance: float | None = None,
+    seconds: float | None = None,
+    plan: Plan | None = None,
 ) -> Risk:
     """A problem's risk, with its standard errors, from at most `budget` calls of `inner`.
 
@@ -41,6 +50,8 @@ def estimate(
        one that best predicts held-out rows.
     3. It measures that proxy on a fresh pool, and corrects it with fresh losses. These also give
        `standard_errors`, and a conservative 95% `interval` for the expected shortfall.
+
+    With millions of calls, a quick first proxy guides the nested rounds of `refine` instead.
 
     The manual shows this composition, which you can paste and change. A call with its gradient
     counts as one evaluation. `diagnostics` has `"gradient_evaluations"`, `"used_derivatives"`, any
@@ -53,43 +64,75 @@ def estimate(
     with a regression as its proxy. It then has no errors, and needs a budget of millions.
 
     It runs under `jit` and `vmap`, where `risk.verdicts` stand for its warnings, and `jax.grad`
-    gives its figures' sensitivities, as in `with_gradient`. Only a `tolerance` or a NumPy model
-    needs Python. For a transformation, `functools.partial(estimate, budget=...)` is an estimator.
+    gives its figures' sensitivities, as in `with_gradient`. Only `tolerance`, `seconds` or a NumPy
+    model needs Python. `functools.partial(estimate, budget=...)` is an estimator.
 
     Args:
         levels: further levels to measure with the same proxy. `risk.levels` has a `Risk` for each.
         tolerance: stop once the capital's standard error is under this share of it. `budget` is
             then the cap, and a warning says if it came first.
+        seconds: spend about this much time, in place of a budget. The first call on a model takes
+            longer: it compiles, and rehearses to learn what things cost. The result does not count
+            those evaluations. It cannot be much quicker than the smallest budget.
+        plan: the `plan` of an earlier result, in place of a budget, to repeat it. Its levels apply,
+            unless others than the default are given.
     """
     require_problem(problem)
-    level, *others = require_levels([level, *levels])
-    require_count(budget, "budget", _MINIMUM_BUDGET * problem.cost)
+    key, wanted = standard_key(key), tuple(require_levels([level, *levels]))
+    require_count(budget, "budget", LEAST_CALLS * problem.cost)
+    given = seconds is not None, plan is not None, budget != _BUDGET or tolerance is not None
+    require(sum(given) <= 1, "Give only one of seconds, plan, and a budget or tolerance.")
     problem = replace(problem, tilts={})
     if needs_stages(problem):
-        if others or tolerance is not None:
-            raise ValueError("This problem goes to two_stage, which takes no levels or tolerance.")
-        sizes = stage_sizes(problem, budget // problem.cost, level)
-        staged = two_stage(ranking_fit(problem, sizes["outer"]), level=level, **sizes)
+        if len(wanted) > 1 or (tolerance, seconds, plan) != (None,) * 3:
+            raise ValueError(
+                "This problem goes to two_stage, which takes no levels or tolerance, and no seconds or plan."
+            )
+        sizes = stage_sizes(problem, budget // problem.cost, wanted[0])
+        staged = two_stage(ranking_fit(problem, sizes["outer"]), level=wanted[0], **sizes)
         return with_gradient(staged)(key, problem)
 
     def default(budget: int) -> Estimator:
-        return _composition(problem, budget, level, others)
+        return _composition(plan_for(problem, budget, wanted))
 
-    if tolerance is None:
-        return default(budget)(key, problem)
-    start = _FIRST_BUDGET * problem.cost
-    return to_tolerance(default, tolerance=tolerance, budget=budget, start=start)(key, problem)
+    if tolerance is not None:
+        return run_to_tolerance(
+            key, problem, default, tolerance, budget, _FIRST_BUDGET * problem.cost
+        )
+    if seconds is not None:
+        require(0 < seconds < math.inf, f"seconds must be a positive number; got {seconds}.")
+        with without_derivatives(require_problem(problem)) as fixed:
+            require_values(
+                "estimate with seconds, unlike one with the plan of its result,", key, fixed
+            )
+            plan = timed_plan(fixed, seconds, wanted, lambda plan: _composition(plan)(key, fixed))
+    elif plan is None:
+        plan = plan_for(problem, budget, wanted)
+    elif not isinstance(plan, Plan):
+        raise TypeError(f"plan must be the plan of an earlier result; got {type(plan).__name__}.")
+    elif wanted != (_LEVEL,):
+        plan = dataclasses.replace(plan, levels=wanted)
+    risk = replace(_composition(plan)(key, problem), plan=plan)
+    if seconds is None and known(risk.verdicts["rough"]) and not is_traced(risk):
+        advise_seconds(require_problem(problem), risk)
+    return risk
 
 
-def _composition(problem: Problem, budget: int, level: float, levels: list[float]) -> Estimator:
-    training, checking = split_budget(problem, budget)
+def _composition(plan: Plan) -> Estimator:
+    level, *levels = plan.levels
     rows = checked_derivatives(sampler(derivatives=True))
     fit = proxies.best_network()
-    focused = tail_focused(rows, fit, level=[level, *levels])
-    learn = regress(fit, focused, samples=training, level=level, outer=2**14)
+    focused = tail_focused(rows, fit, level=plan.levels)
+    learn = regress(fit, focused, samples=plan.training, level=level, outer=2**14)
+    check = partial(verify, samples=plan.checking, levels=levels)
+    if plan.scenarios:
+        learn = regress(
+            proxies.best_network(effort=0.25), rows, samples=plan.training, level=level, outer=2**14
+        )
+        check = partial(refine, samples=plan.checking, scenarios=plan.scenarios, levels=levels)
 
     def estimator(key: PRNGKeyArray, problem: Problem) -> Risk:
         first, second = split(key)
-        return verify(second, problem, learn(first, problem), samples=checking, levels=levels)
+        return check(second, problem, learn(first, problem))
 
     return with_gradient(estimator)

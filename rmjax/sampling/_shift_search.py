@@ -45,6 +45,10 @@ class Source(NamedTuple):
         z, ratios = self.block(0, rows)
         return Pool.of(z, values(z), ratios)
 
+    def aimed(self, key: PRNGKeyArray, pool: Pool, tails: Array, scaled: bool = True) -> "Source":
+        """A new sequence, aimed at the tails of a pool."""
+        return Source(key, *_improved(pool, tails, self, scaled))
+
     @property
     def law(self) -> Tilt:
         """What was found, with the same no narrower than the true law, that law, and a wider one."""
@@ -103,8 +107,9 @@ def search_tail(
 
     def improve(state: tuple[Any, Source]) -> tuple[Any, Source]:
         done, source = state
-        found = _improved(source.pool(values, rows), tails, source, scaled)
-        return done + 1, Source(fold_in(key, done + 1), *found)
+        return done + 1, source.aimed(
+            fold_in(key, done + 1), source.pool(values, rows), tails, scaled
+        )
 
     start = Source(fold_in(key, 0), *on_device((law, along), driver_dtype(problem)))
     return while_loop(lambda state: state[0] < rounds, improve, (0, start))[1]
@@ -152,7 +157,7 @@ def _fit_mixture(
         length = jnp.sum(shifts**2, axis=1, keepdims=True)
         trust = jnp.clip(1 - z.shape[1] * noise / (length + 1e-12), 0.3, 1)
         shifts = jnp.where(shifts**2 > 9 * noise, shifts, trust * shifts)
-        return Tilt(shifts, jnp.where(own, jnp.clip(jnp.exp(logs / 2), 0.4, 2), 1), shares)
+        return Tilt(shifts, jnp.where(own, jnp.clip(jnp.exp(logs / 2), 0.2, 2), 1), shares)
 
     shifts = jax.lax.scan(far_centre, jnp.full_like(chances, 1e6), length=components)[1]
     law = Tilt(shifts, jnp.ones_like(shifts), jnp.ones_like(shifts[:, 0]) / components)

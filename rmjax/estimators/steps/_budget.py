@@ -5,11 +5,15 @@ from typing import Any
 
 from ... import proxies
 from ..._internal._checks import require_count
-from ...core._problem import Problem, require_problem
+from ...core._plan import Plan
+from ...core._problem import Problem, outer_size, require_problem
 from ...core._proxy import Fit
 from ...sampling._simulate import state_size
+from ._refine import can_refine
 from ._residuals import replicate_sizes
 
+LEAST_CALLS, REFINED_FROM = 200, 2**21
+_FIRST_ROWS = 2_048
 _MOST_DRIVERS = 20_000
 _TRAINING_NUMBERS = 2**24
 
@@ -26,12 +30,31 @@ def split_budget(problem: Problem, budget: int) -> tuple[int, int]:
     (6928, 3072)
     """
     require_problem(problem)
-    calls = require_count(budget, "budget", 200 * problem.cost) // problem.cost
+    calls = require_count(budget, "budget", LEAST_CALLS * problem.cost) // problem.cost
     wanted = min(0.7 * min(calls, 100 * calls**0.5), _TRAINING_NUMBERS / problem.dimension)
     checking = math.prod(replicate_sizes(round(1.03 * (calls - max(wanted, 64)))))
     if checking > calls - 64:
         checking = math.prod(replicate_sizes(calls - 64))
     return min(calls - checking, round(2 * max(wanted, 64))), checking
+
+
+def plan_for(problem: Problem, budget: int, levels: tuple[float, ...]) -> Plan:
+    """Up to two million calls, each has a path of its own. More are spent at the model's speed."""
+    calls = budget // problem.cost
+    if calls > REFINED_FROM and can_refine(problem, calls - _FIRST_ROWS):
+        return refining_plan(problem, calls, levels)
+    return proxy_plan(problem, calls, levels)
+
+
+def proxy_plan(problem: Problem, calls: int, levels: tuple[float, ...]) -> Plan:
+    return Plan(*split_budget(problem, calls * problem.cost), 0, levels)
+
+
+def refining_plan(problem: Problem, calls: int, levels: tuple[float, ...]) -> Plan:
+    """The first proxy is only a guide. A scenario costs about as much as some tens of calls."""
+    training = min(_FIRST_ROWS, max(_TRAINING_NUMBERS // problem.dimension, 64))
+    scenarios = min(calls // (128 + 4 * outer_size(problem)), 2**24)
+    return Plan(training, calls - training, scenarios, levels)
 
 
 def needs_stages(problem: Problem) -> bool:

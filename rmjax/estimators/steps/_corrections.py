@@ -31,8 +31,7 @@ def corrections(pool: Pool, fresh: Residuals, tail: Float[Array, ""]) -> Correct
     """The mean residuals overall, near the VaR and in the tail, shrunk where they are noise."""
     var = pool.value_at_risk(tail)
     scale = pool.excess(var) / tail
-    distances = (pool.values - var) / (_WIDTH * scale + 1e-30)
-    near = pool.nearness(tail, _WIDTH) * jnp.exp(-(jnp.clip(distances, -4, 4) ** 2) / 2)
+    near = near_the_var(pool, tail)
     regions = jnp.stack([jnp.ones_like(near), near, pool.membership(tail)])
     raw, terms = jax.vmap(lambda region: _mean_in(region, fresh, fresh.means))(regions)
     lost, doubt = _lost_by_ranking(pool, fresh, tail, scale, _noise(terms[2], fresh))
@@ -62,6 +61,21 @@ def corrections(pool: Pool, fresh: Residuals, tail: Float[Array, ""]) -> Correct
     squares = jnp.sum(figures**2 * (left * noise**2)[None], axis=1) + doubt**2 * (np.arange(4) > 0)
     amounts = jnp.sum(figures * (kept * scores)[None], axis=1)[:3].at[2].add(crossed)
     return Corrections(amounts, jnp.sqrt(squares + unsure**2 * (np.arange(4) > 1)), missed)
+
+
+def near_the_var(pool: Pool, tail: Float[Array, ""]) -> Float[Array, " pool"]:
+    """A kernel on the scenarios that are near the VaR both in rank and in value."""
+    var = pool.value_at_risk(tail)
+    distances = (pool.values - var) / (_WIDTH * pool.excess(var) / tail + 1e-30)
+    return pool.nearness(tail, _WIDTH) * jnp.exp(-(jnp.clip(distances, -4, 4) ** 2) / 2)
+
+
+def lost_by_errors(deviation: Array, scale: Array) -> Array:
+    """What a tail's mean lacks if its scenarios are ranked with independent errors of this size.
+
+    For an exponential tail of this scale it is `s^2 / 2 scale`, and for a flat one a few `s`.
+    """
+    return deviation * (deviation / (2 * scale + deviation / 2.5 + 1e-30))
 
 
 def _clear_crossings(pool: Pool, fresh: Residuals, tail: Array, var: Array) -> tuple[Array, ...]:
@@ -115,8 +129,7 @@ def _lost_by_ranking(
 ) -> tuple[Array, Array]:
     """What the proxy's tail lacks for being the wrong set of scenarios, and the doubt in that.
 
-    Independent errors of deviation `s` raise an exponential tail of this scale by `s^2 / 2 scale`,
-    and a flat one by a few `s`. Errors need not be independent, so little of that is trusted.
+    Errors need not be independent, so little of `lost_by_errors` is trusted.
     """
     region = pool.nearness(tail, 2 * _WIDTH)
     centre = _mean_in(region, fresh, fresh.means)[0]
@@ -124,8 +137,7 @@ def _lost_by_ranking(
     unsure = _noise(terms, fresh)
 
     def lost(square: Array) -> Array:
-        square = jnp.maximum(square, 0)
-        return square / (2 * scale + square**0.5 / 2.5 + 1e-30)
+        return lost_by_errors(jnp.sqrt(jnp.maximum(square, 0)), scale)
 
     proven = lost(square - 2.5 * unsure)
     return jnp.minimum(proven, 3 * noise), jnp.minimum(lost(square), proven + noise) / 2

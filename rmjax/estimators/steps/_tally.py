@@ -131,6 +131,13 @@ def _added(
     return _Tally(blocks, sums, variances, Measured(figures, errors, blocks * len(values)), going)
 
 
+def net_error(terms: Float[Array, "figures n"]) -> Float[Array, " figures"]:
+    """The standard errors of the terms' means over one block of Sobol points."""
+    parts = (jnp.mean(terms.reshape(len(terms), n, -1), axis=2) for n in (_PARTS, _PARTS**2))
+    coarse, fine = (jnp.var(x, axis=1, ddof=1) for x in parts)
+    return _net_error(jnp.stack([coarse, coarse, fine]), jnp.ones((), terms.dtype))
+
+
 def _net_error(variances: Float[Array, "3 figures"], blocks: Float[Array, ""]) -> Array:
     """The standard error of a mean over a Sobol net, from those of its parts, which are nets too.
 

@@ -81,24 +81,38 @@ def verify(
     most = min(_POOL_NUMBERS * samples**0.5 / (size + 12), _MOST_SCENARIOS) / len(pool.z)
     limits = on_device((_PRECISION / samples**0.5, np.int32(max(most, 1))), dtype)
     measured = measure_pool(pool, source, value.on_rows, tails, wanted, *limits)
-    found, losses, ratios, valid = _figures(pool, *judged, tails, measured, *value.today(dtype))
+    found = _figures(pool, *judged, tails, measured, *value.today(dtype))
+    risk = replace(risk, evaluations=risk.evaluations + replicates * rows * problem.cost)
+    return reported(problem, risk, found, levels, measured, interval_inner=inner)
+
+
+def reported(
+    problem: Problem,
+    risk: Risk,
+    figures: tuple[Any, ...],
+    levels: list[float],
+    measured: Measured,
+    **details: Any,
+) -> Risk:
+    """A proxy's risk with the figures of `fields_of` in place of its own. It warns of doubts."""
+    found, losses, ratios, valid = figures
     require(
         valid,
         "The shortfall's bounds are not finite. Either the level is too close to 0 for a tail, or"
         " the losses overflow: rescale them, or use float64.",
     )
-    spent = risk.evaluations + replicates * rows * problem.cost
     risks = [
-        Risk(**x, level=level, evaluations=spent) for x, level in zip(found, levels, strict=True)
+        Risk(**x, level=level, evaluations=risk.evaluations)
+        for x, level in zip(found, levels, strict=True)
     ]
     scenarios = measured.scenarios if is_traced(measured) else int(measured.scenarios)
-    own = {"interval_inner": inner, "scenarios": scenarios}
+    own = details | {"scenarios": scenarios}
     whole = replace(
         risks[0],
         proxy=risk.proxy,
         conditional_value=risk.conditional_value,
         losses=losses,
-        likelihood_ratios=ratios if source is not None else given_scenarios(problem)[1],
+        likelihood_ratios=ratios if problem._given is None else given_scenarios(problem)[1],
         levels={each.level: each for each in risks} if len(risks) > 1 else {},
         diagnostics=risk.diagnostics | risks[0].diagnostics | own,
         verdicts=risk.verdicts,
@@ -136,10 +150,9 @@ def _figures(
     today: Array,
     today_known: Array,
 ) -> tuple[list[dict[str, Any]], Array, Array, Array]:
-    """The fields of each level's `Risk`, the pool as it was drawn, and whether all is finite."""
     scaled = pool._replace(values=(pool.values - pool.mean) / unit)
 
-    def at_level(shift: Corrections, tail: Array, own: Array, measuring: Array) -> dict[str, Any]:
+    def at_level(shift: Corrections, tail: Array, own: Array, measuring: Array) -> tuple[Any, ...]:
         own = own.at[0].set(jnp.where(today_known, today, own[0]))
         rounding = 4 * jnp.finfo(own.dtype).eps * jnp.max(jnp.abs(own))
         measuring = jnp.hypot(measuring.at[0].multiply(~today_known), rounding)
@@ -148,14 +161,35 @@ def _figures(
         low, high = (
             own[2] + unit * x for x in bounds(scaled, fresh, tail, shift.amounts[1], margin)
         )
-        mean, var, es = own + unit * shift.amounts
+        return (
+            own + unit * shift.amounts,
+            errors,
+            (low, high),
+            own,
+            unit * shift.missed > 0.4 * errors[3],
+        )
+
+    return fields_of(
+        pool, tails, *jax.vmap(at_level)(shifts, tails, measured.figures, measured.errors)
+    )
+
+
+def fields_of(
+    pool: Pool, tails: Array, *by_level: Any
+) -> tuple[list[dict[str, Any]], Array, Array, Array]:
+    """The fields of each level's `Risk`, the pool as it was drawn, and whether all is finite."""
+
+    def fields(
+        tail: Array, figures: Array, errors: Array, interval: Any, own: Array, missed: Array
+    ) -> Any:
+        (mean, var, es), (low, high) = figures, interval
         es, beyond = jnp.clip(es, low, high), pool.masses * (pool.membership(tail) > 0) / tail
         capital = jnp.abs(es - mean) + 1e-4 * jnp.abs(es)
         return {
-            "mean": mean,
+            "mean": mean + 0 * es,
             "value_at_risk": jnp.minimum(var, es),
             "expected_shortfall": es,
-            "interval": (low, high),
+            "interval": interval,
             "standard_errors": dict(zip(FIGURES, errors, strict=True)),
             "diagnostics": {
                 "proxy_mean": own[0],
@@ -163,18 +197,14 @@ def _figures(
                 "tail_effective_size": jnp.sum(beyond) ** 2 / jnp.sum(beyond**2),
             },
             "verdicts": {
-                "missed": unit * shift.missed > 0.4 * errors[3],
+                "missed": missed,
                 "rough": errors[3] > _DOUBTFUL * capital,
                 "unconfirmed": high - low > capital,
             },
         }
 
-    found = jax.vmap(at_level)(shifts, tails, measured.figures, measured.errors)
-    drawn = (
-        jnp.zeros((len(pool.z), 2), unit.dtype)
-        .at[pool.order]
-        .set(jnp.column_stack([pool.values, pool.masses]))
-    )
+    found, ranked = jax.vmap(fields)(tails, *by_level), jnp.column_stack([pool.values, pool.masses])
+    drawn = jnp.zeros_like(ranked).at[pool.order].set(ranked)
     valid = jnp.all(jnp.isfinite(jnp.stack([found["expected_shortfall"], *found["interval"]])))
     return (
         [taken(found, i) for i in range(len(tails))],

@@ -30,38 +30,54 @@ def to_tolerance(
         budget: the most evaluations of all the runs together.
         start: the first run's budget.
     """
-    require(0 < tolerance < 1, f"tolerance must be a share in (0, 1), as 0.01 is; got {tolerance}.")
+    _require_tolerance(tolerance)
     require_count(budget, "budget")
     require_count(start, "start")
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_values("A tolerance", key, problem)
         example = outline(make_estimator(min(start, budget)), key, problem)
         if example is not None and example.standard_errors is None:
             raise TypeError(_NO_ERRORS)
-        size, spent, gradients, runs = start, 0, 0, 0
-        while True:
-            # A run that would leave too little for a larger one takes everything.
-            last = size * (1 + _LEAST_GROWTH) > budget - spent
-            with held_warnings(FitWarning) as caught:
-                risk = make_estimator(budget - spent if last else size)(fold_in(key, runs), problem)
-            if risk.standard_errors is None:
-                raise TypeError(_NO_ERRORS)
-            spent, runs = spent + risk.evaluations, runs + 1
-            gradients += risk.diagnostics.get("gradient_evaluations", 0)
-            error, capital = float(risk.standard_errors["capital"]), abs(float(risk.capital))
-            if last or error <= tolerance * capital:
-                break
-            needed = 1.3 * (error / max(tolerance * capital, 1e-300)) ** 2
-            size = round(size * min(max(needed, _LEAST_GROWTH), _MOST_GROWTH))
-        for warning in caught:  # those of the earlier runs no longer apply
-            warnings.warn(warning, stacklevel=2)
-        warn_if(
-            error > tolerance * capital,
-            f"The budget of {budget:,} ran out before the tolerance was met: the capital is"
-            f" {capital:.4g} with a standard error of {error:.2g}. Raise the budget.",
-        )
-        diagnostics = risk.diagnostics | {"gradient_evaluations": gradients, "runs": runs}
-        return replace(risk, evaluations=spent, diagnostics=diagnostics)
+        return run_to_tolerance(key, problem, make_estimator, tolerance, budget, start)
 
     return estimator
+
+
+def run_to_tolerance(
+    key: PRNGKeyArray,
+    problem: Problem,
+    make_estimator: Callable[[int], Estimator],
+    tolerance: float,
+    budget: int,
+    start: int,
+) -> Risk:
+    _require_tolerance(tolerance)
+    require_values("A tolerance", key, problem)
+    size, spent, gradients, runs = start, 0, 0, 0
+    while True:
+        # A run that would leave too little for a larger one takes everything.
+        last = size * (1 + _LEAST_GROWTH) > budget - spent
+        with held_warnings(FitWarning) as caught:
+            risk = make_estimator(budget - spent if last else size)(fold_in(key, runs), problem)
+        if risk.standard_errors is None:
+            raise TypeError(_NO_ERRORS)
+        spent, runs = spent + risk.evaluations, runs + 1
+        gradients += risk.diagnostics.get("gradient_evaluations", 0)
+        error, capital = float(risk.standard_errors["capital"]), abs(float(risk.capital))
+        if last or error <= tolerance * capital:
+            break
+        needed = 1.3 * (error / max(tolerance * capital, 1e-300)) ** 2
+        size = round(size * min(max(needed, _LEAST_GROWTH), _MOST_GROWTH))
+    for warning in caught:  # those of the earlier runs no longer apply
+        warnings.warn(warning, stacklevel=2)
+    warn_if(
+        error > tolerance * capital,
+        f"The budget of {budget:,} ran out before the tolerance was met: the capital is"
+        f" {capital:.4g} with a standard error of {error:.2g}. Raise the budget.",
+    )
+    diagnostics = risk.diagnostics | {"gradient_evaluations": gradients, "runs": runs}
+    return replace(risk, evaluations=spent, diagnostics=diagnostics, plan=None)
+
+
+def _require_tolerance(tolerance: float) -> None:
+    require(0 < tolerance < 1, f"tolerance must be a share in (0, 1), as 0.01 is; got {tolerance}.")

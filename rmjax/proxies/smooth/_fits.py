@@ -13,7 +13,7 @@ from ..._internal._checks import is_traced, require, require_count
 from ..._internal._keys import split
 from ..._internal._steps import light_step, map_blocks, on_device, step, taken
 from ...core._proxy import Fit, FitReport, OneOf, Proxy
-from ...core._sample import Padded, Sample
+from ...core._sample import Padded, Sample, with_effort
 from .._standard import BuiltInFit, Selection, Units, with_cost
 from ..closed_form._relu import ReluNetwork
 from ..closed_form._relu_loss import Layers
@@ -88,7 +88,9 @@ def smooth_network(
     return BuiltInFit("proxies.smooth_network", run, weighs_slopes=True)
 
 
-def best_network(*, width: int = 64, decay: float = 0.5, limit: float = LIMIT) -> Fit:
+def best_network(
+    *, width: int = 64, decay: float = 0.5, limit: float = LIMIT, effort: float = 1.0
+) -> Fit:
     """The best of up to six `smooth_network`s, as held-out rows judge them. `estimate` uses it.
 
     They are those of `rmjax.candidates`: on the drivers or `in_state`, and with derivatives, on
@@ -98,6 +100,8 @@ def best_network(*, width: int = 64, decay: float = 0.5, limit: float = LIMIT) -
     Args:
         width, decay: as in `smooth_network`.
         limit: as in `robust`.
+        effort: the share of the usual iterations. At a quarter or less the best trial is the
+            result, and below that only the sample's last kind of input is tried.
 
     >>> import jax, rmjax
     >>> key, problem = jax.random.key(0), rmjax.problems.get("put")
@@ -106,9 +110,11 @@ def best_network(*, width: int = 64, decay: float = 0.5, limit: float = LIMIT) -
     512
     """
     require(limit >= 1, f"limit must be a number from 1 up; got {limit}.")
+    require(0 < effort <= 1, f"effort must be a share in (0, 1]; got {effort}.")
     networks = _Networks(width, decay, None, limit)
 
     def select(key: PRNGKeyArray, sample: Sample) -> Selection:
+        sample = with_effort(sample, effort)
         origin, state = sample.origin, sample.in_state
         views = [(sample, not origin.drivers)] if state is None or not origin.given else []
         views += [(state, True)] if state is not None and (origin.given or not origin.plain) else []

@@ -90,18 +90,16 @@ def _regressed(
         lambda x: equations(hidden, x, fixed_products(x, each), trust, each), folds
     )
     gram, moment = jnp.sum(grams, axis=0), jnp.sum(moments, axis=0)
-    ones = jnp.ones_like(hidden)
+    ones, least = jnp.ones_like(hidden), least_ridge(hidden, trust)
 
     def penalty(strength: Array) -> Array:
         echoes = ones[0, :-KNOTS] * jnp.where(on_slopes, 1, _OFF * count)
         linear = ones[:, 0] * jnp.where(on_slopes, 0, strength)
-        return jnp.concatenate([echoes, strength * roughness, linear]) / count + least_ridge(
-            hidden, trust
-        )
+        return jnp.concatenate([echoes, strength * roughness, linear]) / count
 
     def gain(pair: tuple[Array, Array]) -> Array:
         own, target = grams[pair[1]], moments[pair[1]]
-        last = solved(gram - own, moment - target, penalty(pair[0]))
+        last = solved(gram - own, moment - target, penalty(pair[0]), least)
         return matmul(2 * target - matmul(own, last), last)
 
     strengths = jnp.array([_OFF**1.5, *(10.0**k for k in range(-4, 5))], gram.dtype)
@@ -110,4 +108,4 @@ def _regressed(
         jnp.sum(jax.lax.map(gain, pairs).reshape(-1, _FOLDS), axis=1), nan=-jnp.inf
     )
     best = jnp.argmax(gains.at[0].add(_LEAST_GAIN * noise / count))
-    return solved(gram, moment, penalty(strengths[best]))
+    return solved(gram, moment, penalty(strengths[best]), least)

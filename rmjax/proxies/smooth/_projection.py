@@ -98,8 +98,11 @@ def equations(
     return gram, values[:, -1] + jnp.sum(slopes[steps, width + 1 :] * weighted.T, axis=1)
 
 
-def solved(gram: Array, moment: Array, ridge: Array) -> Float[Array, " terms"]:
-    return jnp.linalg.solve(gram + jnp.diag(ridge + 1e-12), moment)
+def solved(gram: Array, moment: Array, ridge: Array, least: Array) -> Float[Array, " terms"]:
+    """With the ridge `least` too, or several times that if rounding has used up half of it."""
+    margin = jax.lax.linalg.cholesky(gram + jnp.diag(ridge + least / 2 + 1e-12), symmetrize_input=False)
+    least *= jnp.where(jnp.isfinite(margin[-1, -1]), 1, 8)
+    return jnp.linalg.solve(gram + jnp.diag(ridge + least + 1e-12), moment)
 
 
 def least_ridge(hidden: Float[Array, "inputs+1 width"], weights: Array) -> Float[Array, " terms"]:
@@ -202,7 +205,7 @@ def _minimise(task: Task, guess: Float[Array, ""]) -> _Search:
     def objective(hidden: Array, loss: Array) -> tuple[Array, ...]:
         least, push = jax.vjp(lambda hidden: least_ridge(hidden, weights), hidden)
         last = solved(
-            *equations(hidden, rows, fixed, weights, seen), least + penalty * loss * units
+            *equations(hidden, rows, fixed, weights, seen), penalty * loss * units, least
         )
         layers = Layers(hidden, last[:width], last[width:])
         loss, gradient, unseen = _errors(layers, rows, held, weights, stop)

@@ -1,0 +1,142 @@
+"""What a number of seconds buys, from rehearsals on this machine."""
+
+import dataclasses
+import math
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._internal._checks import warn_if
+from ..._internal._steps import on_device, power_of_two
+from ...core._outside import Batched
+from ...core._plan import Plan
+from ...core._problem import Problem, driver_dtype, given_count, outer_size
+from ...core._risk import Risk
+from ...sampling._evaluate import losses_of, states_of
+from ...sampling._rows import even_rows
+from ...sampling._simulate import state_size
+from ...sampling._tiles import PIECE, TILE, chunk_pieces, schemes, tile_means
+from ._budget import LEAST_CALLS, REFINED_FROM, proxy_plan, refining_plan
+from ._refine import LEAST_SAMPLES, can_refine
+
+Run = Callable[[Plan], Risk]
+
+_FILLED = 0.95  # of the seconds
+_PROXY_SECONDS = 4e-6  # about what the fit and the check add to an evaluation, for a first guess
+_PLANS: weakref.WeakKeyDictionary[Any, dict[Hashable, Plan]] = weakref.WeakKeyDictionary()
+
+
+def timed_plan(problem: Problem, seconds: float, levels: tuple[float, ...], run: Run) -> Plan:
+    """A plan that takes about this long once it is compiled. It is found once for each model."""
+    inner, outer = (getattr(x, "program", x) for x in (problem.inner, problem.outer))
+    plans, key = _PLANS.setdefault(inner, {}), (outer, given_count(problem), seconds, levels)
+    if key not in plans:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            plans[key] = _rehearsed(problem, seconds, levels, run)
+    return plans[key]
+
+
+def advise_seconds(problem: Problem, risk: Risk) -> None:
+    """Beside a warning that the answer is rough, say what time would buy if the model is cheap."""
+    if not _is_compiled(problem) or risk.standard_errors is None:
+        return
+    calls = 1 / _evaluation_seconds(problem, 0.002)
+    error = float(risk.standard_errors["capital"]) / max(abs(float(risk.capital)), 1e-300)
+    warn_if(
+        calls * problem.cost > 30 * risk.evaluations,
+        lambda: (
+            f"This model runs at least {calls:,.0f} times a second, so seconds=2 would cut the"
+            f" capital's standard error from {error:.0%} to about"
+            f" {error * (risk.evaluations / (calls * problem.cost)) ** 0.5:.1%} or less."
+        ),
+    )
+
+
+def _rehearsed(problem: Problem, seconds: float, levels: tuple[float, ...], run: Run) -> Plan:
+    each = _evaluation_seconds(problem, seconds / 50)
+    if not _is_compiled(problem):  # its evaluations are too dear to rehearse with
+        return proxy_plan(problem, _within(0.7 * seconds / (each + _PROXY_SECONDS)), levels)
+    if 0.6 * seconds / each >= LEAST_SAMPLES / TILE:  # sharing paths may be so much quicker
+        plan = _refining(problem, seconds, levels, run, each)
+        if plan is not None:
+            return plan
+    each = 2 * each + _PROXY_SECONDS  # a gradient costs a few evaluations
+    calls = _within(0.4 * seconds / each)
+    spare = _FILLED * seconds - _seconds(lambda: run(proxy_plan(problem, calls, levels)))
+    return proxy_plan(problem, _within(max(calls + spare / each, calls / 8)), levels)
+
+
+def _refining(
+    problem: Problem, seconds: float, levels: tuple[float, ...], run: Run, each: float
+) -> Plan | None:
+    """Time the rounds with evaluations for half of the seconds, and fill the rest with more."""
+    each = _tile_seconds(problem, round(seconds / each))
+    if not can_refine(problem, calls := round(0.6 * seconds / each)):
+        return None
+    plan = dataclasses.replace(refining_plan(problem, calls, levels), scenarios=1)
+    value: Any = run(plan).conditional_value
+    z = even_rows(jax.random.key(0), 0, 2**14, outer_size(problem), driver_dtype(problem))
+    # Drawing a scenario and tallying it cost about as much as the proxy does.
+    scenarios = max(round(0.15 * seconds * len(z) / (2.5 * _seconds(lambda: value.on_rows(z)))), 1)
+    plan = dataclasses.replace(plan, scenarios=scenarios)
+    spare = _FILLED * seconds - _seconds(lambda: run(plan))
+    calls = plan.checking + round(spare / each)
+    if not can_refine(problem, max(calls, 1)):
+        return None if spare < -0.3 * seconds else plan
+    return dataclasses.replace(plan, checking=calls)
+
+
+def _evaluation_seconds(problem: Problem, long_enough: float) -> float:
+    """Of one call of `inner`, on growing batches of rows."""
+    key, dtype, count = (
+        jax.random.key(0),
+        driver_dtype(problem),
+        1_024 if _is_compiled(problem) else 8,
+    )
+    while True:
+        z = even_rows(key, 0, count, problem.dimension, dtype)
+        states = states_of(problem, z[:, : outer_size(problem)])
+        rows = problem, states, z[:, outer_size(problem) :]
+        took = _seconds(lambda rows=rows: losses_of(*rows), int(_is_compiled(problem)))  # type: ignore[misc]
+        if _is_compiled(problem) or took > long_enough or count >= 4_096:
+            return took / count
+        count *= 8
+
+
+def _tile_seconds(problem: Problem, calls: int) -> float:
+    """Of one call of `inner` in tiles, on all the cores."""
+    key, dtype, size = jax.random.key(0), driver_dtype(problem), math.prod(problem.inner_shape)
+    count, chunk = PIECE * TILE, chunk_pieces(problem, state_size(problem), 2 * calls)
+    states = states_of(problem, even_rows(key, 0, count, outer_size(problem), dtype))
+    centres, rows, slopes = on_device(
+        (np.zeros(count), np.arange(count, dtype=np.int32)[None], np.eye(1, size).repeat(64, 0)),
+        dtype,
+    )
+    scheme = jax.tree.map(lambda x: x[0], schemes(slopes))
+    batches = 4 * chunk * max(power_of_two(calls / (64 * chunk * count * TILE)), 1)
+    arguments = key, problem, states, centres, rows, scheme, batches, chunk
+    return _seconds(lambda: tile_means(*arguments), 2) / (count * batches * TILE)
+
+
+def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The least time of some runs after a first, which may compile."""
+    times = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _is_compiled(problem: Problem) -> bool:
+    return not isinstance(problem.inner, Batched) and not problem.inner.program.calls_back  # type: ignore[attr-defined]
+
+
+def _within(calls: float) -> int:
+    return round(min(max(calls, LEAST_CALLS), REFINED_FROM))

@@ -1,0 +1,141 @@
+"""Inner means at the model's own speed, from tiles of scenarios that share Sobol paths.
+
+In a tile, what depends on a path alone is drawn and computed once for 32 scenarios. Each tile has
+paths of its own, so a mean over many scenarios is also one over very many paths.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._internal._batching import map_rows
+from .._internal._checks import require_finite
+from .._internal._steps import (
+    hot_step,
+    light_step,
+    map_blocks,
+    on_device,
+    power_of_two,
+    reshaped,
+    resized,
+    step,
+)
+from ..core._problem import Problem
+from ..core._risk import NON_FINITE_ADVICE
+from ..core._tilt import Tilt
+from ._rows import even_run
+from ._stretch import FAR_SHARE, out_of_reach, spread, spread_along, turned
+
+TILE = 32  # scenarios, and paths
+PIECE = 8  # tiles whose paths are drawn together
+SCHEMES = "plain", "turned", "stretched"
+_TURNS = 8
+_MOST_PIECES, _CHUNK_NUMBERS = 128, 2**20
+
+
+class Scheme(NamedTuple):
+    """How paths are drawn: the directions that get Sobol's first columns, and the law along them."""
+
+    directions: Float[Array, "inner turns"]
+    law: Tilt
+
+
+@light_step
+def schemes(slopes: Float[Array, "count inner"]) -> Scheme:
+    """The `SCHEMES`, stacked: as the drivers come, turned along the slopes, and stretched too."""
+    turns = min(_TURNS, *slopes.shape)
+    directions, law = spread_along(slopes, turns, jnp.asarray(FAR_SHARE, slopes.dtype))
+    normal = Tilt(law.shifts, jnp.ones_like(law.scales), law.shares)
+    plain = Scheme(jnp.eye(*directions.shape, dtype=slopes.dtype), normal)
+    return jax.tree.map(
+        lambda *x: jnp.stack(x), plain, Scheme(directions, normal), Scheme(directions, law)
+    )
+
+
+def chunk_pieces(problem: Problem, state_size: int, evaluations: int) -> int:
+    """The pieces in one call of the payoff: many, but few beside the memory and the whole work."""
+    numbers = PIECE * TILE * (_TURNS + math.prod(problem.inner_shape) + state_size)
+    return power_of_two(
+        min(_MOST_PIECES, _CHUNK_NUMBERS // numbers, evaluations // (32 * PIECE * TILE**2))
+    )
+
+
+def tile_means(
+    key: PRNGKeyArray,
+    problem: Problem,
+    states: PyTree,
+    centres: Float[Array, " scenarios"],
+    rows: Int[Array, "streams n"],
+    scheme: Scheme,
+    batches: int,
+    chunk: int,
+) -> Float[Array, "streams n"]:
+    """The mean loss less its centre in the scenarios `rows`, each on `32 * batches` paths.
+
+    Each stream is an independent scrambling. The 32 scenarios of a group share all their paths.
+
+    Args:
+        rows: `n * batches` must be a multiple of 256.
+        scheme: one for all the streams, or a stack that they take in turn.
+        chunk: from `chunk_pieces`.
+    """
+    each = on_device(np.int32(rows.shape[1] * batches // (PIECE * TILE)))
+
+    def run(pieces: Int[Array, " chunk"]) -> Float[Array, "tiles 32"]:
+        count, pieces = len(pieces), on_device(resized(pieces, chunk))
+        scenarios = _scenarios((states, centres), rows, pieces, each, on_device(np.int32(batches)))
+        tiles = scenarios, *_paths(key, scheme, pieces, each)
+        return resized(
+            map_rows(Partial(_tile, problem.inner, problem.inner_shape), tiles, task=None),
+            count * PIECE,
+        )
+
+    pieces = np.arange(rows.size * batches // (PIECE * TILE), dtype=np.int32)
+    found = map_blocks(run, pieces, chunk, "Simulating", together=jax.device_count() == 1)
+    means = _over_batches(found, *rows.shape)
+    require_finite(reshaped(means, means.size), "The payoff's means", NON_FINITE_ADVICE)
+    return means
+
+
+@step
+def _scenarios(arrays: PyTree, rows: Array, pieces: Array, each: Array, batches: Array) -> PyTree:
+    stream, piece = jnp.divmod(pieces, each)
+    groups = (piece[:, None] * PIECE + jnp.arange(PIECE)[None]) // batches
+    index = rows.reshape(len(rows), -1, TILE)[stream[:, None], groups].reshape(-1, TILE)
+    return jax.tree.map(lambda x: x[index], arrays)
+
+
+@hot_step
+def _paths(key: PRNGKeyArray, scheme: Scheme, pieces: Array, each: Array) -> tuple[Array, Array]:
+    """Each tile's paths, and their likelihood ratios."""
+    stacked = jax.tree.map(lambda x: x[None], scheme) if scheme.directions.ndim == 2 else scheme
+    _, size, turns = stacked.directions.shape
+
+    def piece(number: Int[Array, ""]) -> tuple[Array, Array]:
+        stream, start = jnp.divmod(number, each)
+        directions, law = jax.tree.map(lambda x: x[stream % len(x)], stacked)
+        own, count = jax.random.fold_in(key, stream), PIECE * TILE
+        normals = even_run(own, start * count, count, turns + size + 1, directions.dtype)
+        return spread(normals[:, -1], turned(normals[:, :-1], directions), directions, law)
+
+    z, ratios = jax.lax.map(piece, pieces)
+    return z.reshape(len(pieces) * PIECE, TILE, size), ratios.reshape(-1, TILE)
+
+
+def _tile(inner: Any, shape: tuple[int, ...], tile: tuple[Any, ...]) -> Float[Array, "32"]:
+    (states, centres), z, ratios = tile
+    paths, ignored = z.reshape(TILE, *shape), out_of_reach(z)[None]
+    misses = (
+        jax.vmap(lambda state: jax.vmap(inner, (None, 0))(state, paths))(states) - centres[:, None]
+    )
+    return jnp.mean(jnp.where(ignored & ~jnp.isfinite(misses), 0, misses) * ratios[None], axis=1)
+
+
+@step
+def _over_batches(found: Float[Array, "tiles 32"], streams: int, count: int) -> Array:
+    return jnp.mean(found.reshape(streams, count // TILE, -1, TILE), axis=2).reshape(streams, count)
