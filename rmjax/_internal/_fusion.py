@@ -58,3 +58,21 @@ _with_derivative = jax.custom_jvp(_reduced)
 def _with_tangents(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
     both = _with_derivative([*primals[0], *tangents[0]])
     return both[: len(both) // 2], both[len(both) // 2 :]
+
+
+@jax.custom_batching.custom_vmap
+def materialised(tree: Tree) -> Tree:
+    """The identity. On a CPU, no loop is fused across it, so that each side stays vectorised.
+
+    XLA's CPU compiler drops `optimization_barrier` too early, but does not see through a branch.
+    """
+    if jax.default_backend() != "cpu":
+        return tree
+    first = jax.tree.leaves(tree)[0].ravel()[0].astype(jnp.uint32)
+    always = first * first != 2  # no square leaves the remainder 2 on division by 4
+    return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+
+@materialised.def_vmap
+def _materialised_batch(_: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
+    return materialised(tree), batched[0]

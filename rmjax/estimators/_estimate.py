@@ -127,7 +127,11 @@ def _composition(plan: Plan) -> Estimator:
     check = partial(verify, samples=plan.checking, levels=levels)
     if plan.scenarios:
         learn = regress(
-            proxies.best_network(effort=0.25), rows, samples=plan.training, level=level, outer=2**14
+            proxies.best_network(effort=0.125, in_state=False),
+            rows,
+            samples=plan.training,
+            level=level,
+            outer=2**14,
         )
         check = partial(refine, samples=plan.checking, scenarios=plan.scenarios, levels=levels)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from .._internal._batching import map_rows
 from .._internal._bridge import bridged_drivers
 from .._internal._checks import require_count
-from .._internal._fusion import stored
+from .._internal._fusion import materialised
 from .._internal._keys import standard_key
 from .._internal._threefry import normal, paired_normal
 
@@ -95,14 +95,17 @@ def sobol_run(
     for direction in directions[: tile.bit_length() - 1]:
         low = np.vstack([low, low ^ direction])
     index = jnp.asarray(start).astype(jnp.uint32) + tile * np.arange(count // tile, dtype=np.uint32)
-    digits = (((index[:, None] >> place) & 1) * row[None] for place, row in enumerate(directions))
-    high = functools.reduce(jnp.bitwise_xor, digits)
     words = jax.random.bits(standard_key(key), (SCRAMBLES, 2, size), jnp.uint32)
-    if tile > 1:
-        high, words = (stored(jnp.tile(x, tile)) for x in (high, words))
+    if tile == 1 or not size:
+        parts = (((index[:, None] >> k) & 1) * row[None] for k, row in enumerate(directions))
+        return normal_from_bits(
+            _scrambled(functools.reduce(jnp.bitwise_xor, parts), words[:, :, None]), dtype
+        ).reshape(count, size)
+    digits = (index[None, :, None] >> np.arange(32, dtype=np.uint32)[:, None, None]) & 1
+    high = jax.lax.reduce(digits * directions[:, None], np.uint32(0), jax.lax.bitwise_xor, (0,))
+    high, words = materialised((jnp.tile(high, tile), jnp.tile(words, tile)))
     bits = _scrambled(high ^ low.reshape(1, -1), words[:, :, None])
-    normals = normal_from_bits(bits, dtype)
-    return (stored(normals) if tile > 1 else normals).reshape(count, size)
+    return materialised(normal_from_bits(bits, dtype)).reshape(count, size)
 
 
 def van_der_corput(key: PRNGKeyArray, index: Int[Array, " n"], dtype: Any) -> Float[Array, " n"]:

@@ -35,6 +35,7 @@ TILE = 32  # scenarios, and paths
 PIECE = 8  # tiles whose paths are drawn together
 SCHEMES = "plain", "turned", "stretched"
 _TURNS = 8
+_BUNDLE_DRIVERS = 256
 _MOST_PIECES, _CHUNK_NUMBERS = 128, 2**20
 
 
@@ -86,14 +87,18 @@ def tile_means(
     """
     each = on_device(np.int32(rows.shape[1] * batches // (PIECE * TILE)))
 
+    # A CPU is quickest on as many tiles at a time as fit in its cache.
+    bundle = min(power_of_two(_BUNDLE_DRIVERS / problem.dimension), PIECE)
+    one = Partial(_bundle, problem.inner, problem.inner_shape)
+    block = 1 if jax.default_backend() == "cpu" else None
+
     def run(pieces: Int[Array, " chunk"]) -> Float[Array, "tiles 32"]:
         count, pieces = len(pieces), on_device(resized(pieces, chunk))
         scenarios = _scenarios((states, centres), rows, pieces, each, on_device(np.int32(batches)))
         tiles = scenarios, *_paths(key, scheme, pieces, each)
-        return resized(
-            map_rows(Partial(_tile, problem.inner, problem.inner_shape), tiles, task=None),
-            count * PIECE,
-        )
+        tiles = jax.tree.map(lambda x: reshaped(x, len(x) // bundle, bundle, *x.shape[1:]), tiles)
+        found = map_rows(one, tiles, block_size=block, task=None)
+        return resized(reshaped(found, chunk * PIECE, TILE), count * PIECE)
 
     pieces = np.arange(rows.size * batches // (PIECE * TILE), dtype=np.int32)
     found = map_blocks(run, pieces, chunk, "Simulating", together=jax.device_count() == 1)
@@ -123,8 +128,14 @@ def _paths(key: PRNGKeyArray, scheme: Scheme, pieces: Array, each: Array) -> tup
         normals = even_run(own, start * count, count, turns + size + 1, directions.dtype)
         return spread(normals[:, -1], turned(normals[:, :-1], directions), directions, law)
 
-    z, ratios = jax.lax.map(piece, pieces)
+    z, ratios = jax.vmap(piece)(pieces)
     return z.reshape(len(pieces) * PIECE, TILE, size), ratios.reshape(-1, TILE)
+
+
+def _bundle(inner: Any, shape: tuple[int, ...], tiles: tuple[Any, ...]) -> Float[Array, "tiles 32"]:
+    # In a branch, XLA compiles the work as it would outside a loop: on a CPU, up to four times faster.
+    ratios, means = tiles[2], jax.vmap(Partial(_tile, inner, shape))
+    return jax.lax.cond(ratios[0, 0] >= 0, means, lambda _: jnp.full_like(ratios, jnp.nan), tiles)
 
 
 def _tile(inner: Any, shape: tuple[int, ...], tile: tuple[Any, ...]) -> Float[Array, "32"]:

@@ -1,5 +1,6 @@
 """A proxy's risk, refined by rounds of very many cheap evaluations."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ... import proxies
 from ..._internal._arrays import replace
 from ..._internal._checks import is_traced, require, require_count
-from ..._internal._keys import split
+from ..._internal._keys import fold_in
 from ..._internal._steps import (
     light_step,
     on_device,
@@ -45,6 +46,7 @@ LEAST_SAMPLES = 2**20
 _GROUP = PIECE * TILE  # the fewest scenarios in a round
 _TRIALS = 4  # streams for each scheme of drawing paths
 _VALUED = 1_024  # scenarios in each replicate of the last round
+_FEW_INPUTS = 4  # with which a proxy needs few scenarios, and leaves little to rank
 _POOL_NUMBERS = 2**23
 
 
@@ -61,8 +63,15 @@ class Rounds(NamedTuple):
     def of(cls, problem: Problem, samples: int) -> "Rounds":
         """They take up to half of the samples."""
         most = max(_POOL_NUMBERS // (outer_size(problem) + state_size(problem)), 2_048)
-        few = power_of_two(min(samples / 512, 2**14, most))
-        many = power_of_two(min(samples / 256, 2**16, most))
+        small = min(outer_size(problem), state_size(problem)) <= _FEW_INPUTS
+        wide, few, many = (
+            power_of_two(min(samples / each, limit, most))
+            for each, limit in (
+                (512, 2**14),
+                (512, 2**12 if small else 2**13),
+                (256, 2**14 if small else 2**16),
+            )
+        )
         if given := given_count(problem):
             many = -(-given // _GROUP) * _GROUP
 
@@ -71,7 +80,7 @@ class Rounds(NamedTuple):
 
         edge = max(power_of_two(many / 8), _GROUP)
         trial = sized(_GROUP, 0.04, _TRIALS * len(SCHEMES))
-        exploring = (0, 0) if given else sized(few, 0.05)
+        exploring = (0, 0) if given else sized(wide, 0.05)
         return cls(trial, exploring, sized(few, 0.25), sized(many, 0.06), sized(edge, 0.12))
 
     @property
@@ -135,14 +144,18 @@ def refine(
     """
     first = value_of(risk, problem := require_problem(problem))
     require_count(samples, "samples", LEAST_SAMPLES), require_count(scenarios, "scenarios")
-    require_fit(fit := fit or proxies.best_network())
+    require_fit(fit := fit or proxies.best_network(effort=0.7))
     require(
         can_refine(problem, samples),
         "refine needs a JAX payoff with inner drivers, and some 200 samples for each of a problem's"
         " given scenarios. Use rmjax.verify.",
     )
     levels, dtype = require_levels([risk.level, *levels]), driver_dtype(problem)
-    keys, tails, rounds = iter(split(key, 12)), tails_of(levels, dtype), Rounds.of(problem, samples)
+    keys, tails, rounds = (
+        (fold_in(key, i) for i in itertools.count()),
+        tails_of(levels, dtype),
+        Rounds.of(problem, samples),
+    )
     chunk, exact = chunk_pieces(problem, state_size(problem), samples), problem._given is not None
 
     def drawn(source: Source | None, count: int) -> tuple[Array, Array]:
@@ -152,14 +165,19 @@ def refine(
         return z, on_device(np.ones(len(z), dtype)) if ratios is None else ratios
 
     def scored(states: Any, priors: Array, rows: Any, weights: Array, batches: int) -> Scores:
-        twice = reshaped(taken(on_device(rows), np.tile(np.arange(len(rows)), 2)), 2, len(rows))
+        # Sobol blocks of the same number err alike under any scrambling, so the halves take
+        # their groups in unrelated orders.
+        places = np.arange(len(rows))
+        shuffled = np.random.default_rng(0).permutation(places.reshape(-1, TILE)).ravel()
+        twice = taken(on_device(rows), np.stack([places, shuffled]))
         halves = tile_means(next(keys), problem, states, priors, twice, scheme, batches, chunk)
+        halves = taken(halves, (np.c_[:2], np.stack([places, np.argsort(shuffled)])))
         return scores_of(taken(priors, rows), halves, weights)
 
     # The trial, and the round that explores.
     count = rounds.labelling[0]
-    source = None if exact else search_tail(next(keys), problem, first.on_rows, levels, 2**13)
-    z, ratios = drawn(source, count)
+    source = None if exact else search_tail(next(keys), problem, first.on_rows, levels, 2**12)
+    z, ratios = drawn(source, rounds.exploring[0])
     states, priors = states_of(problem, z), first.on_rows(z)
     pool = Pool.of(z, priors, ratios, exact=exact)
     ranks, _, rows, weights = _chosen(next(keys), pool, tails, 1, _GROUP)
@@ -171,7 +189,13 @@ def refine(
     scheme, way = quietest(options, means, weights)
     everyone = np.arange(count, dtype=np.int32)
     if source is not None:
-        scores = scored(states, priors, everyone, _usual(ratios, tails), rounds.exploring[1])
+        scores = scored(
+            states,
+            priors,
+            np.arange(len(z), dtype=np.int32),
+            _usual(ratios, tails),
+            rounds.exploring[1],
+        )
         source = source.aimed(next(keys), Pool.of(z, scores.values, ratios), tails)
         z, ratios = drawn(source, count)
         states, priors, rows = states_of(problem, z), first.on_rows(z), everyone

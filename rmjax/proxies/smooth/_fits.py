@@ -89,7 +89,12 @@ def smooth_network(
 
 
 def best_network(
-    *, width: int = 64, decay: float = 0.5, limit: float = LIMIT, effort: float = 1.0
+    *,
+    width: int = 64,
+    decay: float = 0.5,
+    limit: float = LIMIT,
+    effort: float = 1.0,
+    in_state: bool = True,
 ) -> Fit:
     """The best of up to six `smooth_network`s, as held-out rows judge them. `estimate` uses it.
 
@@ -102,6 +107,7 @@ def best_network(
         limit: as in `robust`.
         effort: the share of the usual iterations. At a quarter or less the best trial is the
             result, and below that only the sample's last kind of input is tried.
+        in_state: whether a sample of the drivers is tried in the state too.
 
     >>> import jax, rmjax
     >>> key, problem = jax.random.key(0), rmjax.problems.get("put")
@@ -117,9 +123,13 @@ def best_network(
         sample = with_effort(sample, effort)
         origin, state = sample.origin, sample.in_state
         views = [(sample, not origin.drivers)] if state is None or not origin.given else []
-        views += [(state, True)] if state is not None and (origin.given or not origin.plain) else []
+        views += (
+            [(state, True)]
+            if state is not None and (origin.given or (in_state and not origin.plain))
+            else []
+        )
         candidates = []
-        for index, (view, in_state) in enumerate(views):
+        for index, (view, of_state) in enumerate(views):
             kinds: list[tuple[str, float, int | None]] = [
                 ("differential network", ON_SLOPES, None),
                 ("network", 0.0, None),
@@ -127,7 +137,7 @@ def best_network(
             if max(x.x.shape[1] for x, _ in views) > FEW_INPUTS:
                 kinds.append(("narrow network", 0.0, FEW_DIRECTIONS))
             candidates += [
-                _Candidate(name + " in the state" * in_state, index, 1.0, weight, False, most)
+                _Candidate(name + " in the state" * of_state, index, 1.0, weight, False, most)
                 for name, weight, most in kinds
                 if not weight or view.dydx is not None or view.hints is not None
             ]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..._internal._arrays import matmul
 from ..._internal._steps import step
 from ..closed_form._relu_loss import Layers
-from ._projection import Labels, equations, fixed_products, least_ridge, solved
+from ._projection import Labels, equations, fixed_products, least_ridge, solved, with_lines
 from ._table import Table
 from ._training import Setting, Trained, averaged, values_of
 
@@ -108,4 +108,4 @@ def _regressed(
         jnp.sum(jax.lax.map(gain, pairs).reshape(-1, _FOLDS), axis=1), nan=-jnp.inf
     )
     best = jnp.argmax(gains.at[0].add(_LEAST_GAIN * noise / count))
-    return solved(gram, moment, penalty(strengths[best]), least)
+    return with_lines(hidden, solved(gram, moment, penalty(strengths[best]), least))

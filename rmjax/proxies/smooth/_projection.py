@@ -20,6 +20,7 @@ from ...optimize._lbfgs import quasi_newton
 from ..closed_form._relu_loss import Layers, rounded_units
 
 _BLOCK, _MEMORY = 512, 20
+SIZE = 0.1
 _ROUNDING = 20  # of the equations, in units of the last place
 _PATIENCE = 15  # evaluations without a gain, on the training rows or on the held-out ones
 _TOLERANCE = 1e-4  # the least gain in the loss's logarithm that counts
@@ -72,15 +73,21 @@ def equations(
     weights: Float[Array, " inputs"],
     count: Int[Array, ""],
 ) -> tuple[Float[Array, "terms terms"], Float[Array, " terms"]]:
-    """Both sides of the last layer's normal equations. `weights` are each input's derivative's."""
-    size, width = hidden.shape
+    """Both sides of the last layer's normal equations. `weights` are each input's derivative's.
+
+    Each unit is taken less its `_lines`. What the units share is mostly that, and would drown what
+    tells them apart in the rounding of float32. `with_lines` puts it back into a solution.
+    """
+    (size, width), (slope, level) = hidden.shape, _lines(hidden)
 
     def products(order: int, p: Array, count: Array, fixed: Array) -> Array:
         """Of the units or their steps, and of the linear terms, with both and with the labels."""
 
         def of_block(block: tuple[Labels, Array]) -> tuple[Array, Array]:
             (x, y, _, dydx, _), root = block[0], block[1][:, None]
-            own = rounded_units(matmul(x, hidden))[order] * root
+            arguments = matmul(x, hidden)
+            line = slope[None] if order else slope[None] * arguments + level[None]
+            own = (rounded_units(arguments)[order] - line) * root
             others = jnp.hstack([x[:, -1:], dydx] if order else [x, y[:, None]])
             return matmul(own.T, own), matmul(own.T, others * root)
 
@@ -98,9 +105,29 @@ def equations(
     return gram, values[:, -1] + jnp.sum(slopes[steps, width + 1 :] * weighted.T, axis=1)
 
 
+def _lines(hidden: Float[Array, "inputs+1 width"]) -> tuple[Array, Array]:
+    """The slope and level of each unit's regression on its argument, if the inputs were normal."""
+    spread = jnp.sqrt(1 + jnp.sum(hidden[:-1] ** 2, axis=0))
+    _, steps, bumps = rounded_units(hidden[-1] / spread)
+    return steps, spread * bumps
+
+
+def with_lines(
+    hidden: Array, last: Float[Array, " terms"], sign: int = 1
+) -> Float[Array, " terms"]:
+    """The last layer for the units themselves; or with the sign -1, for those less their lines."""
+    (slope, level), (amounts, linear) = _lines(hidden), jnp.split(last, [hidden.shape[1]])
+    lines = matmul(hidden, slope * amounts) + matmul(level, amounts) * (
+        jnp.arange(len(linear)) == len(linear) - 1
+    )
+    return jnp.concatenate([amounts, linear - sign * lines])
+
+
 def solved(gram: Array, moment: Array, ridge: Array, least: Array) -> Float[Array, " terms"]:
     """With the ridge `least` too, or several times that if rounding has used up half of it."""
-    margin = jax.lax.linalg.cholesky(gram + jnp.diag(ridge + least / 2 + 1e-12), symmetrize_input=False)
+    margin = jax.lax.linalg.cholesky(
+        gram + jnp.diag(ridge + least / 2 + 1e-12), symmetrize_input=False
+    )
     least *= jnp.where(jnp.isfinite(margin[-1, -1]), 1, 8)
     return jnp.linalg.solve(gram + jnp.diag(ridge + least + 1e-12), moment)
 
@@ -108,9 +135,9 @@ def solved(gram: Array, moment: Array, ridge: Array, least: Array) -> Float[Arra
 def least_ridge(hidden: Float[Array, "inputs+1 width"], weights: Array) -> Float[Array, " terms"]:
     """A ridge just above the rounding of the equations, which grows with each term's size."""
     on_inputs = 1 + weights
-    sizes = 0.2 + matmul(on_inputs, hidden[:-1] ** 2) + jnp.maximum(hidden[-1], 0) ** 2
+    sizes = SIZE * (0.3 + matmul(on_inputs, hidden[:-1] ** 2))
     rounding = max(_ROUNDING * float(jnp.finfo(hidden.dtype).eps), 1e-11)
-    return rounding * jnp.concatenate([sizes, on_inputs, 0 * sizes[:1]])
+    return rounding * jnp.concatenate([sizes, on_inputs / 2, 0 * sizes[:1]])
 
 
 def _errors(
@@ -203,13 +230,16 @@ def _minimise(task: Task, guess: Float[Array, ""]) -> _Search:
     units, fixed = jnp.arange(sum(start.shape)) < width, fixed_products(rows, seen)
 
     def objective(hidden: Array, loss: Array) -> tuple[Array, ...]:
-        least, push = jax.vjp(lambda hidden: least_ridge(hidden, weights), hidden)
-        last = solved(
-            *equations(hidden, rows, fixed, weights, seen), penalty * loss * units, least
+        gram, moment = equations(hidden, rows, fixed, weights, seen)
+        last = with_lines(
+            hidden, solved(gram, moment, penalty * loss * units, least_ridge(hidden, weights))
         )
+        cost, push = jax.value_and_grad(
+            lambda x: matmul(least_ridge(x, weights), with_lines(x, last, -1) ** 2)
+        )(hidden)
         layers = Layers(hidden, last[:width], last[width:])
         loss, gradient, unseen = _errors(layers, rows, held, weights, stop)
-        loss, gradient = loss + jnp.sum(least * last**2) + 1e-12, gradient + push(last**2)[0]
+        loss, gradient = loss + cost + 1e-12, gradient + push
         value = jnp.log(loss) + penalty * (
             jnp.sum((hidden * decayed) ** 2) + jnp.sum(units * last**2)
         )
