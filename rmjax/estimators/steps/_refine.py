@@ -219,12 +219,12 @@ def refine(
     rows = np.arange(rounds.ranking[0], dtype=np.int32) % len(z)
     proxy = Pool.of(z, priors, ratios, exact=exact)
     scores = scored(states, priors, rows, _usual(taken(ratios, rows), tails), rounds.ranking[1])
-    values, deviations = resized((scores.values, scores.deviations), len(z))
+    values, cautious, deviations = resized(scores[1:4], len(z))
     pool = Pool.of(z, values, ratios, exact=exact)
     rows, weights = resized(
         near_the_edge(pool, deviations, tails, min(rounds.edge[0], len(z))), rounds.edge[0]
     )
-    scores = scored(states, values, rows, weights, rounds.edge[1])
+    scores = scored(states, cautious, rows, weights, rounds.edge[1])
     values = _updated(values, rows, scores.values)
     pool = Pool.of(z, values, ratios, exact=exact)
 

@@ -32,6 +32,7 @@ from ._value import SLOPE_POINTS, ProxyValue
 _LEAST_REPLICATES, _MOST_REPLICATES = 8, 15
 _TURNED = 6  # inner directions that get Sobol's first columns, where there are more drivers
 _BATCH_NUMBERS = 2**23
+_FAR_FROM = 2**14  # samples, of which a few can be spared for the far ends of the paths
 _DRAWN = 2  # pieces in one call of the step
 
 
@@ -128,7 +129,8 @@ def draw_residuals(
         )[1]
 
     # A NumPy model reports its own failures, so it is spared the drivers at which it may overflow.
-    far = on_device(FAR_SHARE * (not isinstance(problem.inner, Batched)), pool.z.dtype)
+    reaching = samples >= _FAR_FROM and not isinstance(problem.inner, Batched)
+    far = on_device(FAR_SHARE * reaching, pool.z.dtype)
 
     def simulated(first: int, last: int, inner: Array) -> Draws:
         def run(pieces: Any) -> Draws:

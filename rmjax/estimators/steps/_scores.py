@@ -15,7 +15,7 @@ from ...proxies._standard import reciprocal
 from ...sampling._pool import Pool
 from ...sampling._tiles import SCHEMES, TILE, Scheme
 
-_SURPRISE = 12  # times its noise, beyond which one scenario's squared residual is believed
+_SURPRISE = 16  # times its noise, beyond which one scenario's squared residual is believed
 _CLEAR_GAIN = 1.3  # in variance, for which a scheme is preferred to a simpler one
 
 
@@ -25,11 +25,13 @@ class Scores(NamedTuple):
     Attributes:
         labels: the measured values, less the noise that a group's scenarios share.
         values, deviations: the best guesses, and how far each may be off.
+        cautious: the guesses if no single surprise is believed.
         doubts: the deviation of the guesses' errors that is proven, and one that is possible.
     """
 
     labels: Float[Array, " n"]
     values: Float[Array, " n"]
+    cautious: Float[Array, " n"]
     deviations: Float[Array, " n"]
     doubts: Float[Array, "2"]
 
@@ -57,13 +59,17 @@ def scores_of(
     proven, possible = jnp.maximum(error - 2 * unsure, 0), jnp.maximum(error, 0) + unsure
     proven = jnp.where(proven > 0, jnp.sqrt(proven * error), 0)
     own = jnp.maximum(noise, noises**2)
-    prior = jnp.maximum(proven, misses**2 - _SURPRISE * own)
-    gains = prior * reciprocal(prior + jnp.maximum(noise, noises**2 / 4))
+    prior, limit = (
+        jnp.maximum(proven, misses**2 - _SURPRISE * own),
+        jnp.maximum(noise, noises**2 / 4),
+    )
+    gains, usual = (x * reciprocal(x + limit) for x in (prior, proven))
     both = jnp.stack([proven, possible])
     return Scores(
         priors + unit * (level[0] + misses).ravel(),
         priors + unit * (gains * misses).ravel(),
-        unit * jnp.sqrt(gains * own).ravel(),
+        priors + unit * (usual * misses).ravel(),
+        unit * (jnp.sqrt(gains * own) + (gains - usual) * jnp.abs(misses)).ravel(),
         unit * jnp.sqrt(both * noise * reciprocal(both + noise)),
     )
 

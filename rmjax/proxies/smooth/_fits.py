@@ -33,8 +33,6 @@ from ._training import (
 )
 
 FEW_INPUTS, FEW_DIRECTIONS, ON_SLOPES = 12, 7, 0.3
-ALWAYS = True
-PILOT = True
 _POLISHED_FROM = 100  # rows
 _TRIAL_ROWS, _HANDICAP = 4_096, 1.02
 
@@ -196,7 +194,7 @@ class _Networks:
                 np.full(len(view), self.decay),
                 *np.int32([[rows], [most]]).repeat(len(view), 1),
             )
-            if effort < TRIAL_EFFORT and PILOT:  # a pilot only ranks, which the last view can do
+            if effort < TRIAL_EFFORT:  # a pilot only ranks, which the last view can do
                 shared[2][np.array(view) < len(views) - 1] = -1
             return on_device(Setting(*map(np.array, own), *shared), dtype)  # type: ignore[arg-type]
 
@@ -220,7 +218,7 @@ class _Networks:
             more = self.width + KNOTS
             extra = on_device(Layers(*map(np.zeros, ((inputs + 1, more), more, inputs + 1))), dtype)
         elif knowns[0] < sizes[0]:
-            extra = polish(tables, chosen, best, on_device(len(candidates) > 1 and ALWAYS))
+            extra = polish(tables, chosen, best)
         others = None if trials is None else (tried.view, errors, trials)
         options = _proxies(tables, chosen, best, extra, others, sizes, knowns, tuple(of_state))
         return _selection(options, whole, candidates, index, errors, chosen, self.width)

@@ -25,16 +25,14 @@ _OFF = 1e12  # a penalty that removes a term
 
 
 @step
-def polish(tables: Table, settings: Setting, trained: Trained, always: Bool[Array, ""]) -> Layers:
+def polish(tables: Table, settings: Setting, trained: Trained) -> Layers:
     """Further units for a stack of one network, which read only the known inputs.
 
     With derivatives it gains the conditional value of each of its units. If cross-validation finds
-    that they help, it also gains smoothing splines along its steepest directions. `always` uses
-    trusted derivatives even for a network that was trained without them.
+    that they help, it also gains smoothing splines along its steepest directions.
     """
     setting, (layers, basis, *_) = jax.tree.map(lambda x: x[0], (settings, trained))
-    table = tables.view(setting.view)
-    on_slopes = table.trusted & ((setting.derivatives > 0) | always)
+    table, on_slopes = tables.view(setting.view), setting.derivatives > 0
     values, slopes = values_of(layers, table.x)
     misses, q = table.y - values, table.q / (jnp.sum(table.q) + 1e-30)
     noise = matmul(table.p, misses**2) + 1e-30

@@ -20,7 +20,6 @@ from ...optimize._lbfgs import quasi_newton
 from ..closed_form._relu_loss import Layers, rounded_units
 
 _BLOCK, _MEMORY = 512, 20
-SIZE = 0.1
 _ROUNDING = 20  # of the equations, in units of the last place
 _PATIENCE = 15  # evaluations without a gain, on the training rows or on the held-out ones
 _TOLERANCE = 1e-4  # the least gain in the loss's logarithm that counts
@@ -135,7 +134,7 @@ def solved(gram: Array, moment: Array, ridge: Array, least: Array) -> Float[Arra
 def least_ridge(hidden: Float[Array, "inputs+1 width"], weights: Array) -> Float[Array, " terms"]:
     """A ridge just above the rounding of the equations, which grows with each term's size."""
     on_inputs = 1 + weights
-    sizes = SIZE * (0.3 + matmul(on_inputs, hidden[:-1] ** 2))
+    sizes = 0.03 + 0.1 * matmul(on_inputs, hidden[:-1] ** 2)
     rounding = max(_ROUNDING * float(jnp.finfo(hidden.dtype).eps), 1e-11)
     return rounding * jnp.concatenate([sizes, on_inputs / 2, 0 * sizes[:1]])
 
