@@ -52,7 +52,17 @@ def withdrawals(strike: float) -> rmjax.Problem:
     )
 
 
-def steps(model: str) -> dict[str, dict[str, float]]:
+def other(problem: rmjax.Problem) -> rmjax.Problem:
+    """A model of the same shapes, both of whose functions are new."""
+
+    def loss(state: jax.Array, z: jax.Array) -> jax.Array:
+        return jnp.logaddexp(0, problem.inner(state, -z))
+
+    shapes = problem.outer_shape, problem.inner_shape
+    return rmjax.Problem(lambda z: problem.outer(-z), loss, *shapes)
+
+
+def steps(model: str, kind: str = "") -> dict[str, dict[str, float]]:
     make, events, found = {"collar": collar, "withdrawals": withdrawals}[model], [], {}
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 
@@ -63,6 +73,8 @@ def steps(model: str) -> dict[str, dict[str, float]]:
         events.clear()
         return {"seconds": seconds, "compilations": count, "capital": capital}
 
+    if kind:
+        return {"another model, cached": call(START, other(make(1.0)), 0, 10_000)}
     found["first answer"] = call(START, problem := make(1.0), 0, 10_000)
     found["another seed"] = call(time.perf_counter(), problem, 1, 10_000)
     found["another strike"] = call(time.perf_counter(), make(1.05), 0, 10_000)
@@ -74,4 +86,4 @@ def steps(model: str) -> dict[str, dict[str, float]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps({"package": inspect.getfile(rmjax), "steps": steps(sys.argv[1])}))
+    print(json.dumps({"package": inspect.getfile(rmjax), "steps": steps(*sys.argv[1:])}))

@@ -1,8 +1,9 @@
-"""What a new user waits for with `rmjax.estimate` at a budget of 10,000, beside release 802ffe2.
+"""What a new user waits for with `rmjax.estimate` at a budget of 10,000, beside release 76452d7.
 
 Each model and version has a fresh process, an empty cache on disk and no XLA flags. The first
 answer includes the imports. The other steps follow in that process: a new seed, a new strike in a
 closure, a budget of 11,000, and the first call again. Share is today's time over the release's.
+Last, another model of the same shapes gets its first answer in a new process, with that cache.
 """
 
 import compileall
@@ -18,7 +19,7 @@ from typing import Any
 
 import rmjax
 
-RELEASE = "802ffe2"
+RELEASE = "76452d7"
 MODELS = "collar", "withdrawals"
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -43,12 +44,14 @@ def time_steps(tree: Path, model: str) -> Steps:
         if name == "JAX_PLATFORMS" or not name.startswith(("JAX_", "XLA_"))
     }
     with tempfile.TemporaryDirectory() as cache:
-        done = subprocess.run(
-            [sys.executable, "-P", str(ROOT / "benchmarks" / "_new_user.py"), model],
-            env=plain | {"PYTHONPATH": str(tree), "JAX_COMPILATION_CACHE_DIR": cache},
-            capture_output=True,
-            text=True,
-        )
+        plain |= {"PYTHONPATH": str(tree), "JAX_COMPILATION_CACHE_DIR": cache}
+        plain["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        return _new_process(tree, plain, model) | _new_process(tree, plain, model, "other")
+
+
+def _new_process(tree: Path, environment: dict[str, str], *arguments: str) -> Steps:
+    command = [sys.executable, "-P", str(ROOT / "benchmarks" / "_new_user.py"), *arguments]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
     found = json.loads(done.stdout.splitlines()[-1])

@@ -8,6 +8,7 @@ from . import proxies as proxies
 from . import tables as tables
 from ._internal._batching import batch_map as batch_map
 from ._internal._checks import FitWarning as FitWarning
+from ._internal._disk_cache import keep_compiled as keep_compiled
 from ._internal._faults import TableError as TableError
 from ._internal._slow_calls import ModelError as ModelError
 from .analysis._backtest import Backtest as Backtest

@@ -16,7 +16,19 @@ from jaxtyping import PyTree
 from ._checks import is_traced, require_count
 from ._gathering import gathered, streamed, trimmed
 from ._progress import announce, watched
-from ._steps import WIDE_VECTORS, compiled, hot_step, length, map_chunks, outermost, step
+from ._steps import (
+    WIDE_VECTORS,
+    compiled,
+    hot_step,
+    length,
+    map_blocks,
+    map_chunks,
+    on_device,
+    outermost,
+    resized,
+    spare_cores,
+    step,
+)
 from ._tracing import Traced, is_reading, trace
 
 Result = TypeVar("Result")
@@ -108,13 +120,22 @@ def map_rows(
         results = (_quick if quick else _optimised)(function, rows, block_size, spread, not gather)
         return jax.tree.map(lambda x: gathered(x, count), results) if gather else results
 
+    def on_cores(rows: PyTree) -> PyTree:
+        """Without several devices, a CPU's cores each take an equal part, on a thread."""
+        count, threads = length(rows), spare_cores()
+        if spread or task is None or threads < 2 or count < 2 * threads * (block_size or 1):
+            return run(rows)
+        size = -(-count // threads)
+        whole = resized(on_device(rows), size * -(-count // size))
+        return resized(map_blocks(run, whole, size, together=True), count)
+
     if task is None or not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
-        return run(rows)
+        return on_cores(rows)
     size = -(-count // _PROGRESS_STEPS)
     parts = []
     for start in range(0, count, size):
         announce(task, start, count)
-        parts.append(jax.block_until_ready(run(_take(rows, jnp.asarray(start), size))))
+        parts.append(jax.block_until_ready(on_cores(_take(rows, jnp.asarray(start), size))))
     announce(task, count, count)
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
 

@@ -9,6 +9,7 @@ import bisect
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -47,6 +48,7 @@ _SETTINGS: list[Any] = [
     jax.numpy_rank_promotion,
 ]
 _SIZES = 2**17, 2**20
+_WORKER = "rmjax-worker"
 _LEAST_CAPACITY = 8_192
 
 
@@ -63,7 +65,7 @@ def require_values(name: str, *trees: Any) -> None:
 
 
 def compiled(function: Function, options: tuple[tuple[str, Any], ...]) -> Function:
-    """`eqx.filter_jit` with options for a CPU's compiler, which only the outermost `jit` may have."""
+    """`eqx.filter_jit` with options for a CPU's compiler. Only the outermost may have any."""
     nested = eqx.filter_jit(function)
 
     @functools.cache
@@ -153,8 +155,8 @@ def map_blocks(
 
 def _each(run: Callable[[int], Any], items: range, together: bool) -> Iterator[Any]:
     """`map`, if allowed on a thread for each core. XLA spreads only a step's largest operations."""
-    threads = min(cores(), len(items)) if together and outermost() else 1
-    if threads < 2 or jax.default_backend() != "cpu" or jax.process_count() > 1:
+    threads = min(spare_cores(), len(items)) if together else 1
+    if threads < 2:
         yield from map(run, items)
         return
     settings = [(setting, setting.value) for setting in _SETTINGS]
@@ -165,11 +167,17 @@ def _each(run: Callable[[int], Any], items: range, together: bool) -> Iterator[A
                 stack.enter_context(setting(value))
             return jax.block_until_ready(run(item))
 
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads, _WORKER)
     try:
         yield from pool.map(as_the_caller, items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def spare_cores() -> int:
+    """How many threads eager steps may be spread over: one for each of a CPU's cores, once."""
+    alone = outermost() and jax.default_backend() == "cpu" and jax.process_count() == 1
+    return cores() if alone and not threading.current_thread().name.startswith(_WORKER) else 1
 
 
 def cores() -> int:

@@ -88,6 +88,10 @@ def run(
         float | None,
         typer.Option(help="Stop once the capital's standard error is under this share of it."),
     ] = None,
+    seconds: Annotated[
+        float | None,
+        typer.Option(help="Spend about this long, once compiled, in place of a budget."),
+    ] = None,
     seed: Seed = 0,
     degree: Annotated[
         int | None,
@@ -169,6 +173,7 @@ def run(
         "margin": margin,
         "levels": further_levels(levels),
         "tolerance": tolerance,
+        "seconds": seconds,
     }
     options = {name: value for name, value in given.items() if value is not None}
     require_options(method, options, budget, level, years)

@@ -14,6 +14,8 @@ from pathlib import Path
 
 import jax
 
+from .._internal._disk_cache import keep_compiled, own_folder
+
 MOST_BYTES = 256 * 2**20
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
 
@@ -21,10 +23,9 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 @contextlib.contextmanager
 def kept_on_disk() -> Iterator[None]:
     """Use a folder of our own, unless the user has set one or there is nowhere to put it."""
-    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else _own_folder()
+    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else own_folder()
     if folder is not None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        keep_compiled(folder)
     try:
         yield
     finally:
@@ -64,15 +65,6 @@ def trim(folder: Path, most_bytes: int) -> None:
         if total > most_bytes:
             with contextlib.suppress(OSError):
                 path.unlink()
-
-
-def _own_folder() -> Path | None:
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            return folder
-    return None
 
 
 def _entries(folder: Path) -> list[Path]:

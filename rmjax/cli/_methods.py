@@ -18,6 +18,10 @@ def require_options(
         raise ValueError(f"--level must lie strictly between 0 and 1 (99% is 0.99); got {level:g}.")
     if not 0 < (tolerance := options.get("tolerance", 0.5)) < 1:
         raise ValueError(f"--tolerance is a share of the capital (1% is 0.01); got {tolerance:g}.")
+    if not 0 < (seconds := options.get("seconds", 1)) < float("inf"):
+        raise ValueError(f"--seconds must be a positive number; got {seconds:g}.")
+    if "seconds" in options and (budget is not None or "tolerance" in options):
+        raise ValueError("--seconds takes the place of --budget and --tolerance. Give only one.")
     if budget is not None and not 2 <= budget < 2**31:
         raise ValueError(f"--budget must lie between 2 and {2**31 - 1:,}; got {budget:,}.")
     if years and not method.startswith(("later-", "auto")):

@@ -46,13 +46,16 @@ def run_problem(
         settings = METHODS[method].defaults(problem, calls, level, options) | options
         start, key = time.perf_counter(), jax.random.key(seed)
         risk = METHODS[method].build(calls, level, **settings)(key, problem)
+        drawn = None if risk.losses is None else len(risk.losses)
         record = _record(risk) | {
             "levels": [_record(each) for each in risk.levels.values()],
             "evaluations": risk.evaluations,
             "gradient_evaluations": risk.diagnostics.get("gradient_evaluations", 0),
-            "scenarios": None if risk.losses is None else len(risk.losses),
+            "scenarios": risk.diagnostics.get("scenarios", drawn),
             "given_scenarios": given_count(problem),
         }
+        if "seconds" in options:
+            budget = risk.evaluations
         if "fit" in risk.diagnostics:
             settings["proxy"] = risk.diagnostics["fit"]
         if years and risk.proxy is not None:

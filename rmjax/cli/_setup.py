@@ -11,6 +11,7 @@ import jax
 
 import rmjax
 
+from .._internal._steps import cores
 from ._cache import kept_on_disk, repaired
 from ._progress import show_progress
 
@@ -52,6 +53,5 @@ def _use_all_cores() -> None:
     """Make each core a device, unless the user has chosen a number or JAX has started."""
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_DEVICES))
+        jax.config.update("jax_num_cpu_devices", min(cores(), _MOST_DEVICES))

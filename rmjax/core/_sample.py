@@ -182,7 +182,7 @@ def take_rows(sample: Sample, index: Any) -> Sample:
 class Padded(NamedTuple):
     """A sample with one label a row, in the one form that compiled steps take, whatever it lacks.
 
-    The rows after the first `count` are padding. `dydx` has any derivatives, and `trust` their
+    The rows after the first `used` are padding. `dydx` has any derivatives, and `trust` their
     weights, which are 0 for mere hints.
     """
 
@@ -191,7 +191,7 @@ class Padded(NamedTuple):
     dydx: Float[Array, "capacity inputs"]
     weights: Float[Array, " capacity"]
     trust: Float[Array, " capacity"]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
 
     @classmethod
     def of(cls, sample: Sample, width: int | None = None) -> "Padded":
@@ -208,7 +208,7 @@ class Padded(NamedTuple):
 
     @property
     def live(self) -> Bool[Array, " capacity"]:
-        return jnp.arange(len(self.y)) < self.count
+        return jnp.arange(len(self.y)) < self.used
 
     @property
     def probabilities(self) -> Float[Array, " capacity"]:

@@ -5,12 +5,13 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+import jax
 from jaxtyping import PRNGKeyArray
 
 from .. import proxies
 from .._internal._arrays import replace
 from .._internal._checks import is_traced, known, require, require_count
-from .._internal._keys import split, standard_key
+from .._internal._keys import standard_key
 from .._internal._steps import require_values, without_derivatives
 from ..core._plan import Plan
 from ..core._problem import Problem, require_problem
@@ -86,7 +87,8 @@ def estimate(
     if needs_stages(problem):
         if len(wanted) > 1 or (tolerance, seconds, plan) != (None,) * 3:
             raise ValueError(
-                "This problem goes to two_stage, which takes no levels or tolerance, and no seconds or plan."
+                "This problem goes to two_stage, which takes no levels or tolerance, and no seconds"
+                " or plan. Give it a budget."
             )
         sizes = stage_sizes(problem, budget // problem.cost, wanted[0])
         staged = two_stage(ranking_fit(problem, sizes["outer"]), level=wanted[0], **sizes)
@@ -123,20 +125,14 @@ def _composition(plan: Plan) -> Estimator:
     rows = checked_derivatives(sampler(derivatives=True))
     fit = proxies.best_network()
     focused = tail_focused(rows, fit, level=plan.levels)
-    learn = regress(fit, focused, samples=plan.training, level=level, outer=2**14)
     check = partial(verify, samples=plan.checking, levels=levels)
     if plan.scenarios:
-        learn = regress(
-            proxies.best_network(effort=0.125, in_state=False),
-            rows,
-            samples=plan.training,
-            level=level,
-            outer=2**14,
-        )
-        check = partial(refine, samples=plan.checking, scenarios=plan.scenarios, levels=levels)
+        fit, focused = proxies.best_network(effort=0.125, in_state=False), rows
+        check = partial(refine, samples=plan.checking, levels=levels, scenarios=plan.scenarios)
+    learn = regress(fit, focused, samples=plan.training, level=level, outer=2**14)
 
-    def estimator(key: PRNGKeyArray, problem: Problem) -> Risk:
-        first, second = split(key)
+    def estimator(key: jax.Array, problem: Problem) -> Risk:
+        first, second = jax.random.split(key)
         return check(second, problem, learn(first, problem))
 
     return with_gradient(estimator)

@@ -22,9 +22,11 @@ class Method(NamedTuple):
 
 
 def _auto(calls: int, level: float, **settings: Any) -> rmjax.Estimator:
-    return lambda key, problem: rmjax.estimate(
-        key, problem, budget=calls * problem.cost, level=level, **settings
-    )
+    def estimator(key: Any, problem: rmjax.Problem) -> rmjax.Risk:
+        spending: Settings = {} if "seconds" in settings else {"budget": calls * problem.cost}
+        return rmjax.estimate(key, problem, level=level, **(spending | settings))
+
+    return estimator
 
 
 def _nested(calls: int, level: float, inner: int) -> rmjax.Estimator:
@@ -123,7 +125,7 @@ METHODS = {
         "The recommended method, with standard errors and an interval for the shortfall",
         lambda *_: {},
         _auto,
-        ("levels", "tolerance"),
+        ("levels", "tolerance", "seconds"),
         True,
     ),
     "nested": Method("Nested Monte Carlo", _nested_split, _nested, ("inner",), True),

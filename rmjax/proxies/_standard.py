@@ -65,13 +65,13 @@ class Selection(NamedTuple):
     Attributes:
         proxy: the best. It may be a `OneOf`, whose form does not depend on the choice.
         shown: the best of those that read the sample's own inputs, and not its state.
-        index, errors: the best one's place among the `names`, and each one's held-out error.
+        best, errors: the best one's place among the `names`, and each one's held-out error.
     """
 
     proxy: Any
     shown: Any
     names: tuple[str, ...] = ()
-    index: Int[Array, ""] | int = 0
+    best: Int[Array, ""] | int = 0
     errors: Float[Array, " candidates"] | None = None
     used_derivatives: Any = None
 

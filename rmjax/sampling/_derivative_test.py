@@ -69,7 +69,7 @@ def _stein_terms(rows: Padded, first: Int[Array, ""] | int) -> Float[Array, "cap
     y, slopes = (x / jnp.where(size > rounding, size, jnp.inf) for x in (y, slopes))
     gaps = p[:, None] * (y[:, None] * z - slopes)
 
-    second = jnp.arange(len(y)) >= rows.count // 2
+    second = jnp.arange(len(y)) >= rows.used // 2
     direction = matmul((~second).astype(p.dtype), gaps)
     direction /= jnp.maximum(jnp.linalg.norm(direction), 1e-30)
     along = matmul(gaps, direction)

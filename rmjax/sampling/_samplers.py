@@ -169,9 +169,8 @@ def _checked(sample: Sample, significance: float) -> Sample:
         return sample
     inputs, enough = tested.x.shape[1], len(sample.y) >= _TEST_ROWS
     whole = enough and origin.normal and tested is sample
-    firsts = np.int32(
-        [(tested.origin.known or inputs) if enough else inputs, 0 if whole else inputs]
-    )
+    first = (tested.origin.known or inputs) if enough else inputs
+    firsts = on_device(np.array([first, 0 if whole else inputs], np.int32))
     limits = on_device(scipy.special.chdtri([1, 2, 3], significance), sample.y.dtype)
     flat, fails = find_jumps(Padded.of(tested), firsts, limits)
     if view is not None and view.dydx is not None and (is_traced(flat) or flat):

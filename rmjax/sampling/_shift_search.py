@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import matmul
 from .._internal._keys import fold_in
@@ -51,7 +51,7 @@ class Source(NamedTuple):
 
     @property
     def law(self) -> Tilt:
-        """What was found, with the same no narrower than the true law, that law, and a wider one."""
+        """What was found, the same but no narrower than the true law, that law, and a wider one."""
         shifts, scales, shares = self.found.shifts, self.found.scales, self.found.shares
         zero, one = jnp.zeros_like(shifts[:1]), jnp.ones_like(shares[:1])
         return mixed(
@@ -115,7 +115,7 @@ def search_tail(
     return while_loop(lambda state: state[0] < rounds, improve, (0, start))[1]
 
 
-def _block(source: Source, index: Int[Array, ""], rows: int) -> tuple[Array, Array]:
+def _block(source: Source, index: Any, rows: int) -> tuple[Array, Array]:
     width, dtype = 1 + sum(source.along.shape), source.along.dtype
     normals = even_run(source.key, index * rows, power_of_two(2 * rows - 1), width, dtype)[:rows]
     return source.law(normals[:, 0], turned(normals[:, 1:], source.along))
@@ -127,7 +127,7 @@ _narrow_block, _wide_block = step(_block), hot_step(_block)
 @light_step
 def _improved(pool: Pool, tails: Array, last: Source, scaled: bool) -> tuple[Tilt, Array]:
     """A mixture for an even blend of the ideal laws for VaR and for ES."""
-    target = sum(sum(pool.tail_laws(tail)) for tail in tails) / (2 * len(tails))
+    target = jnp.mean(jnp.stack([law for tail in tails for law in pool.tail_laws(tail)]), axis=0)
     # Evenly spaced draws from the target stand for it, however many scenarios it is spread over.
     ranks = pool.choose(target, (jnp.arange(_EM_ROWS, dtype=tails.dtype) + 0.5) / _EM_ROWS)[0]
     found = _fit_mixture(pool.z[ranks], target[ranks], len(last.found.shares), scaled)

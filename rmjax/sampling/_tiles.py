@@ -40,7 +40,7 @@ _MOST_PIECES, _CHUNK_NUMBERS = 128, 2**20
 
 
 class Scheme(NamedTuple):
-    """How paths are drawn: the directions that get Sobol's first columns, and the law along them."""
+    """How paths are drawn: the directions of Sobol's first columns, and the law along them."""
 
     directions: Float[Array, "inner turns"]
     law: Tilt
@@ -52,7 +52,7 @@ def schemes(slopes: Float[Array, "count inner"]) -> Scheme:
     turns = min(_TURNS, *slopes.shape)
     directions, law = spread_along(slopes, turns, jnp.asarray(FAR_SHARE, slopes.dtype))
     normal = Tilt(law.shifts, jnp.ones_like(law.scales), law.shares)
-    plain = Scheme(jnp.eye(*directions.shape, dtype=slopes.dtype), normal)
+    plain = Scheme(jnp.eye(len(directions), turns, dtype=slopes.dtype), normal)
     return jax.tree.map(
         lambda *x: jnp.stack(x), plain, Scheme(directions, normal), Scheme(directions, law)
     )
@@ -133,7 +133,7 @@ def _paths(key: PRNGKeyArray, scheme: Scheme, pieces: Array, each: Array) -> tup
 
 
 def _bundle(inner: Any, shape: tuple[int, ...], tiles: tuple[Any, ...]) -> Float[Array, "tiles 32"]:
-    # In a branch, XLA compiles the work as it would outside a loop: on a CPU, up to four times faster.
+    # In a branch, XLA compiles the work as it would outside a loop: up to four times faster.
     ratios, means = tiles[2], jax.vmap(Partial(_tile, inner, shape))
     return jax.lax.cond(ratios[0, 0] >= 0, means, lambda _: jnp.full_like(ratios, jnp.nan), tiles)
 

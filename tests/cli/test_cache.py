@@ -57,3 +57,13 @@ def test_trimming_keeps_the_last_used_entries_and_other_files(tmp_path):
         os.utime(tmp_path / name, (read, written))
     _cache.trim(tmp_path, 250)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "c-cache", "d"]
+
+
+def test_one_line_keeps_compiled_code_even_after_jax_has_started(tmp_path):
+    script = (
+        "import sys, jax, rmjax; jax.numpy.ones(2) + 1; rmjax.keep_compiled(sys.argv[1]);"
+        " jax.jit(lambda x: x * x)(3.0)"
+    )
+    environment = {name: x for name, x in os.environ.items() if "CACHE" not in name}
+    subprocess.run([sys.executable, "-c", script, tmp_path / "kept"], env=environment, check=True)
+    assert any("lambda" in path.name for path in (tmp_path / "kept").iterdir())

@@ -127,3 +127,17 @@ def test_a_mistake_is_named(run, line, cause):
     code, out, err = run(f"run {line}")
     assert (code, out) == (1, "")
     assert cause in err[err.index("Error:") :]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--seconds 0", "positive"),
+        ("--seconds 1 --budget 500", "only one"),
+        ("--seconds 1 --method nested", "does not apply"),
+    ],
+)
+def test_seconds_take_the_place_of_a_budget(run, flags, cause):
+    status, _, errors = run(f"run put {flags}")
+    assert status == 1
+    assert cause in errors

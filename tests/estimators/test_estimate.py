@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ from scipy import stats
 
 import rmjax
 from rmjax import proxies
+from rmjax.core._sample import Padded
 from rmjax.estimators.steps._focus import toward_outliers
 from rmjax.proxies.transforms._robust import downweight_outliers
 
@@ -162,7 +165,15 @@ def test_bad_input(key):
     with pytest.raises(ValueError, match="payoff must be finite"):
         rmjax.estimate(key, problem, budget=200)
     with pytest.raises(TypeError, match="under jit"):
-        jax.jit(rmjax.estimate)(key, problem)
+        jax.jit(functools.partial(rmjax.estimate, tolerance=0.01))(key, problem)
+    with pytest.raises(TypeError, match=r"the plan of its result.*under jit"):
+        jax.jit(functools.partial(rmjax.estimate, seconds=1))(key, problem)
+    with pytest.raises(ValueError, match="only one of"):
+        rmjax.estimate(key, problem, seconds=1, budget=500)
+    with pytest.raises(ValueError, match="positive"):
+        rmjax.estimate(key, problem, seconds=0)
+    with pytest.raises(TypeError, match="plan of an earlier result"):
+        rmjax.estimate(key, problem, plan=(100, 100))
 
 
 def test_outliers_are_weighted_down_and_stretched_toward():
@@ -173,5 +184,5 @@ def test_outliers_are_weighted_down_and_stretched_toward():
     dydx[7] = 0, 1e4
     wild = rmjax.Sample(x, x[:, 0], dydx)
     assert np.flatnonzero(downweight_outliers(wild, slopes=True).weights < 1).tolist() == [7]
-    directions = toward_outliers(np.asarray(calm.dydx[:64]), wild)
+    directions = toward_outliers(calm.dydx[:64], Padded.of(wild))
     np.testing.assert_allclose(directions.T @ directions, np.eye(2), atol=1e-6)

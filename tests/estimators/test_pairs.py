@@ -16,6 +16,7 @@ SMALL = {"hidden": (8,), "epochs": 60, "learning_rate": 0.03, "batch_size": 32, 
 FITS = {
     "adaptive_polynomial": proxies.adaptive_polynomial(),
     "additive": proxies.additive(),
+    "best_network": proxies.best_network(width=4),
     "best_of": proxies.best_of(LINE, proxies.polynomial(degree=2)),
     "differential": proxies.differential(LINE),
     "differential_pca": proxies.differential_pca(LINE),
@@ -85,7 +86,7 @@ def test_the_lists_are_complete():
 
 @pytest.mark.parametrize("fit", FITS)
 def test_a_fit_knows_whether_it_can_learn_derivatives(fit):
-    learning = {"additive", "ldr", "mlp", "polynomial", "relu", "smooth_network"}
+    learning = {"additive", "best_network", "ldr", "mlp", "polynomial", "relu", "smooth_network"}
     wrapping = inspect.signature(getattr(proxies, fit)).parameters.keys() & {"fit", "fits", "deep"}
     assert FITS[fit].values_only == (fit not in learning and not wrapping)
 

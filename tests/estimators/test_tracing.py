@@ -41,20 +41,20 @@ def test_other_seeds_and_budgets_compile_and_trace_nothing(first, compiled):
     assert len(traces) == 2  # when it is built, and when it is first used
 
 
-def test_a_seed_that_picks_a_proxy_of_the_state_compiles_nothing(key, first, compiled):
-    fit, rows = rmjax.proxies.in_state(rmjax.proxies.smooth_network()), rmjax.sampler()
+def test_a_choice_of_the_state_or_of_values_alone_compiles_nothing(first, compiled):
     with compiled() as names:
-        rmjax.regress(fit, rows, samples=64, outer=2**14)(key, first[0])
+        risks = [rmjax.estimate(jax.random.key(x), first[0], budget=BUDGET) for x in range(4, 12)]
+    chosen = {risk.diagnostics["fit"] for risk in risks}
+    assert {name.endswith("in the state") for name in chosen} == {True, False}
     assert names == []
 
 
-def test_a_network_that_gains_units_compiles_nothing(key, first, compiled):
-    sample = rmjax.sampler()(key, first[0], 64)
-    narrow, wide = (rmjax.proxies.smooth_network(width=n)(key, sample) for n in (64, 200))
-    rmjax.measure(key, first[0], narrow, inputs="drivers", outer=2**14)
+def test_a_payoff_whose_derivatives_fail_compiles_only_its_simulation(key, first, compiled):
+    problem = model(lambda basket: basket + 50.0 * (basket > 100))[0]
     with compiled() as names:
-        rmjax.measure(key, first[0], wide, inputs="drivers", outer=2**14)
-    assert names == []
+        risk = rmjax.estimate(key, problem, budget=BUDGET)
+    assert not risk.diagnostics["used_derivatives"]
+    assert len(names) == 2  # the payoff, with and without its gradient
 
 
 def test_another_strike_in_a_closure_compiles_nothing(key, first, compiled):

@@ -3,7 +3,6 @@
 A pair gives the right answer and counts its cost, or refuses before the payoff is called.
 """
 
-import functools
 import inspect
 import itertools
 import typing
@@ -29,7 +28,7 @@ ERROR = 2 * 0.1 * np.hypot(1, 1.75) / ROWS**0.5
 
 
 def plain(function):
-    """A user's own transformation, which passes on none of our attributes."""
+    """A user's own transformation, which shows nothing of what it wraps."""
     return lambda *arguments: function(*arguments)
 
 
@@ -87,6 +86,7 @@ ESTIMATORS = {
     "importance_sampled": lambda e: rmjax.importance_sampled(e, pilot=own_estimator, level=LEVEL),
     "repeat": lambda e: rmjax.repeat(e, 2),
     "to_tolerance": lambda e: rmjax.to_tolerance(lambda _: e, tolerance=0.5, budget=10**5),
+    "with_gradient": rmjax.with_gradient,
     "with_interval": lambda e: rmjax.with_interval(e, samples=ROWS),
     "plain": plain,
 }
@@ -149,10 +149,14 @@ def test_samplers(key, outer, inner, start):
     def estimator():
         return rmjax.regress(LINE, SAMPLERS[outer](SAMPLERS[inner](start)), samples=ROWS, **SIZES)
 
-    if outer == "from_pool" and inner in ("from_pool", "tail_focused"):
-        assert_refused(key, estimator, "chooses its own scenarios")
-    else:
-        assert_right(estimator()(key, PROBLEM), ROWS)
+    assert_right(estimator()(key, PROBLEM), ROWS)
+
+
+@pytest.mark.parametrize("inner", ["from_pool", "tail_focused"])
+def test_a_pool_within_a_pool_keeps_the_problems_law(key, inner):
+    sample = SAMPLERS["from_pool"](SAMPLERS[inner](DRIVERS))(key, PROBLEM, 4_096)
+    mean, error = rmjax.mean_and_error(sample.weights * (sample.x[:, 0] > 0.5))
+    assert abs(mean - stats.norm.sf(0.5)) < 4 * error
 
 
 @pytest.mark.parametrize("between", sorted(SAMPLERS.keys() - {"plain"}))
@@ -199,30 +203,31 @@ def test_estimators(key, outer, inner, own):
     start, cost = rmjax.with_interval(start, samples=ROWS), 2 * ROWS
     start = plain(start) if own else start
 
-    def estimator():
-        return ESTIMATORS[outer](ESTIMATORS[inner](start))
-
-    if outer == inner == "importance_sampled":
-        assert_refused(key, estimator, "importance-sampled already")
-    elif (outer, inner) == ("to_tolerance", "repeat"):
-        assert_refused(key, estimator, "with standard errors")
-    else:
-        for name in (inner, outer):
-            cost += {"repeat": cost, "with_interval": ROWS, "importance_sampled": ROWS}.get(name, 0)
-        assert_right(estimator()(key, PROBLEM), cost)
+    for name in (inner, outer):
+        cost += {"repeat": cost, "with_interval": ROWS, "importance_sampled": ROWS}.get(name, 0)
+    assert_right(ESTIMATORS[outer](ESTIMATORS[inner](start))(key, PROBLEM), cost)
 
 
-NESTED, ESTIMATE = rmjax.nested(outer=1_000, inner=2), functools.partial(rmjax.estimate, budget=500)
+NESTED = rmjax.nested(outer=1_000, inner=2)
 
 
-@pytest.mark.parametrize("between", [None, "repeat", "with_interval", "to_tolerance"])
-@pytest.mark.parametrize("start", [rmjax.estimate, ESTIMATE], ids=["bare", "partial"])
-def test_no_pilot_is_paid_for_an_estimator_that_finds_the_tail_itself(key, start, between):
+@pytest.mark.parametrize("between", [None, "repeat", "with_interval", "plain"])
+def test_no_pilot_is_paid_for_an_estimator_that_finds_the_tail_itself(key, between):
+    start = rmjax.regress(LINE, SAMPLERS["from_pool"](DRIVERS), samples=ROWS, **SIZES)
     inner = ESTIMATORS[between](start) if between else start
-    assert_refused(key, lambda: rmjax.importance_sampled(inner), "finds the tail by itself")
+    alone, sampled = inner(key, PROBLEM), rmjax.importance_sampled(inner)(key, PROBLEM)
+    assert (sampled.evaluations, sampled.capital) == (alone.evaluations, alone.capital)
 
 
-@pytest.mark.parametrize("between", [None, "repeat", "importance_sampled"])
+def test_the_shift_aims_at_the_level_of_a_plain_function(key):
+    far = plain(rmjax.nested(outer=1_000, inner=2, level=0.9999))
+    shifts, shares = rmjax.importance_sampled(far, pilot=own_estimator)(key, PROBLEM).diagnostics[
+        "shift"
+    ]
+    assert np.average(shifts[:, 0], weights=shares) > stats.norm.ppf(0.9999)
+
+
+@pytest.mark.parametrize("between", [None, "repeat", "importance_sampled", "plain"])
 @pytest.mark.parametrize(
     ("outer", "cause"), [("with_interval", "fits a proxy"), ("to_tolerance", "standard errors")]
 )

@@ -107,12 +107,13 @@ def _explained(choice: Selection, sample: Sample) -> tuple[dict[str, Any], Any]:
     if sample.origin.scenarios:
         diagnostics["pool"] = sample.origin.scenarios
     if choice.names:
-        traced, errors = is_traced(sample), () if choice.errors is None else choice.errors
+        traced = is_traced(sample)
+        errors: Any = () if choice.errors is None else choice.errors
         errors = list(errors) if traced else np.asarray(errors).tolist()
         pairs = zip(choice.names, errors, strict=False)
         tried = {name: x for name, x in pairs if traced or x < np.inf}
         diagnostics |= {
-            "fit": choice.index if traced else choice.names[choice.index],
+            "fit": choice.best if traced else choice.names[choice.best],
             "held_out_errors": tried,
         }
     return diagnostics, refused & (used ^ True)

@@ -81,7 +81,7 @@ def tail_means(
     dimension: int,
     size: int,
 ) -> Float[Array, "replicates levels 3 terms"]:
-    """The means of the flattened `terms` of all the drivers, on `size` Sobol points for each key."""
+    """The means of the flattened `terms` of the drivers, on `size` Sobol points for each key."""
 
     def replicate(key: PRNGKeyArray) -> Array:
         def row(index: Int[Array, ""]) -> tuple[Any, ...]:

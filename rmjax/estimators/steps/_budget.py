@@ -9,8 +9,8 @@ from ...core._plan import Plan
 from ...core._problem import Problem, outer_size, require_problem
 from ...core._proxy import Fit
 from ...sampling._simulate import state_size
-from ._refine import can_refine
 from ._residuals import replicate_sizes
+from ._rounds import can_refine
 
 LEAST_CALLS, REFINED_FROM = 200, 2**21
 _FIRST_ROWS = 2_048

@@ -76,8 +76,10 @@ def tail_focused(
             controls, slopes = value.control(z, z_inner)
             if not first.origin.given:
                 values = value.on_rows(resized(z, max(block_rows(problem), count)))
-                both = [resized(x, len(rows.y)) for x in (values, controls)]
-                later = _following_up(later, _surprises(rows, *both, size, 1 - min(levels)))
+                values, controls = (resized(x, len(rows.y)) for x in (values, controls))
+                later = _following_up(
+                    later, _surprises(rows, values, controls, size, 1 - min(levels))
+                )
             if slopes is not None:
                 later = stretched(later, along=toward_outliers(resized(slopes, SLOPE_POINTS), rows))
         rest = from_pool(later, value, level=levels, weighted=False)(key, problem, n - count)
@@ -121,7 +123,7 @@ def _surprises(
 
 @light_step
 def _moved(key: PRNGKeyArray, z: Array, centres: Array, count: Array) -> Array:
-    """One row in seven, whichever its place in the pool, is a surprise with fresh noise mixed in."""
+    """One row in seven, whatever its rank, becomes a surprise with fresh noise mixed in."""
     index = jnp.arange(len(z))
     noise = jax.random.normal(key, z[::_FOLLOWED].shape, z.dtype)
     fresh = jnp.array(_FRESH, z.dtype)[index[: len(noise)] % len(_FRESH), None]

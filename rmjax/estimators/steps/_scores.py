@@ -104,7 +104,7 @@ def near_the_edge(
 def quietest(
     schemes: Scheme, means: Float[Array, "streams n"], weights: Float[Array, " n"]
 ) -> tuple[Scheme, Array]:
-    """The scheme under which groups' weighted means vary least, of those the streams took in turn."""
+    """Of the schemes that the streams took in turn, that whose groups' means vary least."""
     groups = jnp.sum(
         (means * weights[None]).reshape(-1, len(SCHEMES), len(weights) // TILE, TILE), axis=3
     )

@@ -35,7 +35,7 @@ class Fresh(NamedTuple):
 def fresh_means(
     pool: Pool, fresh: Fresh, tails: Array
 ) -> tuple[Array, Float[Array, "levels 4"], Array]:
-    """By level, the mean residuals for the four figures, their errors, and those a pool may have."""
+    """By level, the four figures' mean residuals, their errors, and those a pool may have."""
 
     def at_level(tail: Array) -> tuple[Array, Array]:
         regions = jnp.stack(

@@ -22,7 +22,7 @@ from ...sampling._rows import even_rows
 from ...sampling._simulate import state_size
 from ...sampling._tiles import PIECE, TILE, chunk_pieces, schemes, tile_means
 from ._budget import LEAST_CALLS, REFINED_FROM, proxy_plan, refining_plan
-from ._refine import LEAST_SAMPLES, can_refine
+from ._rounds import LEAST_SAMPLES, can_refine
 
 Run = Callable[[Plan], Risk]
 

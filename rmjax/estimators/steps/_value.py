@@ -98,10 +98,10 @@ class ProxyValue(Record):
         )
 
     def today(self, dtype: Any) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        """The mean, and whether it is known. It has a closed form for a proxy of all the drivers."""
+        """The mean, and whether it is known, as it is for a proxy of all the drivers."""
         if self.of_state or not self.is_martingale:
             return on_device((0.0, False), dtype)
-        return _today(self.proxy, np.zeros(0, dtype))
+        return _today(self.proxy, on_device(np.zeros(0, dtype)))
 
     def _known(self, z: Float[Array, "n outer"]) -> tuple[Array, Array | None]:
         """What a proxy reads by default, and what an `InState` does."""

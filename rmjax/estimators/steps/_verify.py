@@ -76,12 +76,14 @@ def verify(
     chances = tail_chances(pool, tails, *on_device(_SHARES, dtype))
     draws, inner = draw_residuals(key, problem, value, pool, chances, samples, along)
     replicates, rows = replicate_sizes(samples)
-    *judged, wanted = _corrected(pool, draws, inner, on_device(np.int32(replicates)), tails)
+    fresh, shifts, unit, wanted = _corrected(
+        pool, draws, inner, on_device(np.int32(replicates)), tails
+    )
 
     most = min(_POOL_NUMBERS * samples**0.5 / (size + 12), _MOST_SCENARIOS) / len(pool.z)
     limits = on_device((_PRECISION / samples**0.5, np.int32(max(most, 1))), dtype)
     measured = measure_pool(pool, source, value.on_rows, tails, wanted, *limits)
-    found = _figures(pool, *judged, tails, measured, *value.today(dtype))
+    found = _figures(pool, fresh, shifts, unit, tails, measured, *value.today(dtype))
     risk = replace(risk, evaluations=risk.evaluations + replicates * rows * problem.cost)
     return reported(problem, risk, found, levels, measured, interval_inner=inner)
 

@@ -47,12 +47,16 @@ class ReluNetwork(Proxy):
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, ""]:
         # Under `vmap`, only the part that the known inputs play is computed for each row.
+        size, centre, slopes = len(known), self.units.centre, self.units.gain * self.linear
+        linear = matmul(known - centre[:size], slopes[:size]) - matmul(centre[size:], slopes[size:])
+        return self.units.outward(matmul(self._prices(*self._split(known)), self.amounts) + linear)
+
+    def _split(self, known: Float[Array, " known"]) -> tuple[Array, Array]:
+        """The units' arguments with the unknown inputs at 0, and their slopes to those inputs."""
         size, centre, gain = len(known), self.units.centre, self.units.gain
-        u, rest = (known - centre[:size]) * gain[:size], -(centre * gain)[size:]
-        means = matmul(u, self.weights[:size]) + (self.biases + matmul(rest, self.weights[size:]))
-        prices = self._prices(means, gain[size:, None] * self.weights[size:])
-        linear = matmul(u, self.linear[:size]) + matmul(rest, self.linear[size:])
-        return self.units.outward(matmul(prices, self.amounts) + linear)
+        rest = self.biases - matmul((centre * gain)[size:], self.weights[size:])
+        means = matmul((known - centre[:size]) * gain[:size], self.weights[:size]) + rest
+        return means, gain[size:, None] * self.weights[size:]
 
     def _prices(self, means: Array, slopes: Float[Array, "noise width"]) -> Float[Array, " width"]:
         variances = jnp.sum(slopes**2, axis=0) + self.rounding**2

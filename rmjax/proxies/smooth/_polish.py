@@ -50,7 +50,7 @@ def polish(tables: Table, settings: Setting, trained: Trained) -> Layers:
     splines, roughness = _spline_units(x[:_KNOT_ROWS], table.p[:_KNOT_ROWS] > 0, steepest)
     echoes = jnp.vstack([matmul(basis.T, mean.hidden[:-1]), mean.hidden[-1:]])
     rows = Labels(jnp.pad(x, ((0, 0), (0, 1)), constant_values=1), misses, table.p, gaps, q)
-    last = _regressed(jnp.hstack([echoes, splines]), rows, trust, roughness, setting.count, noise)
+    last = _regressed(jnp.hstack([echoes, splines]), rows, trust, roughness, setting.rows, noise)
 
     width = echoes.shape[1] + KNOTS
     hidden = jnp.hstack([mean.hidden, jnp.vstack([matmul(basis, splines[:-1]), splines[-1:]])])
@@ -80,7 +80,7 @@ def _spline_units(
 def _regressed(
     hidden: Array, rows: Labels, trust: Array, roughness: Array, count: Array, noise: Array
 ) -> Float[Array, " terms"]:
-    """The last layer, under the splines' penalty that cross-validation prefers, if any beats none."""
+    """The last layer, with splines if cross-validation finds a penalty under which they help."""
     folds = jax.tree.map(lambda x: x.reshape(-1, _FOLDS, *x.shape[1:]).swapaxes(0, 1), rows)
     on_slopes = jnp.any(trust > 0)
     each = jnp.minimum(count // _FOLDS + 1, folds.y.shape[1])

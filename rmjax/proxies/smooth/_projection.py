@@ -180,14 +180,14 @@ class _Search(NamedTuple):
     best: Array
     score: Array  # of the best point: on held-out rows if there are any
     idle: Array
-    count: Array
+    turns: Array
 
 
 class Task(NamedTuple):
     """Minimise `log(loss) + decay * |weights|^2 / rows` on the first `seen` rows.
 
     Any rows from there to `stop` choose where to end, within `most` steps. The last layer is then
-    solved on all `count` rows.
+    solved on all `total` rows.
     """
 
     start: Float[Array, "inputs+1 width"]
@@ -195,7 +195,7 @@ class Task(NamedTuple):
     weights: Float[Array, " inputs"]
     seen: Int[Array, ""]
     stop: Int[Array, ""]
-    count: Int[Array, ""]
+    total: Int[Array, ""]
     decay: Float[Array, ""]
     most: Int[Array, ""]
 
@@ -212,13 +212,14 @@ def train(task: Task) -> tuple[Layers, Float[Array, ""], Int[Array, ""]]:
         return (
             Layers(found.best, *jnp.split(found.last, [hidden.shape[1]])),
             found.loss,
-        ), found.count
+        ), found.turns
 
     # The last solve is a search of no steps, so that the objective is compiled in one place.
-    plans = (task.seen, task.count), (task.stop, task.count), (task.most, jnp.minimum(task.most, 0))
+    seen, stop = (jnp.stack([rows, task.total]) for rows in (task.seen, task.stop))
+    plans = seen, stop, jnp.stack([task.most, jnp.minimum(task.most, 0)])
     start = Layers(task.start, task.start[0], task.start[:, 0]), jnp.asarray(0.01, task.start.dtype)
-    found, steps = jax.lax.scan(phase, start, tuple(map(jnp.stack, plans)))
-    return *found, steps[0]
+    (layers, loss), steps = jax.lax.scan(phase, start, plans)
+    return layers, loss, steps[0]
 
 
 def _minimise(task: Task, guess: Float[Array, ""]) -> _Search:
@@ -256,7 +257,7 @@ def _minimise(task: Task, guess: Float[Array, ""]) -> _Search:
         pair = jnp.stack([old.move, change])[None]
         memory = jnp.where(curved, jnp.concatenate([pair, old.memory[:-1]]), old.memory)
         onward = quasi_newton(gradient, memory[:, 0], memory[:, 1])
-        onward = jnp.where(curved | (old.count < 0), onward, 2 * old.move)
+        onward = jnp.where(curved | (old.turns < 0), onward, 2 * old.move)
         shorter = jnp.clip(jnp.nan_to_num(-slope / (2 * (value - old.value - slope))), 0.1, 0.5)
         here = (
             jnp.where(lower, *x) for x in zip((point, value, loss, gradient), old[:4], strict=True)
@@ -265,11 +266,11 @@ def _minimise(task: Task, guess: Float[Array, ""]) -> _Search:
         idle = jnp.where(lower & (score < old.score - _TOLERANCE / _PATIENCE), 0, old.idle + 1)
         best = jnp.where(better, point, old.best), jnp.where(better, score, old.score)
         move = jnp.where(lower, onward, shorter * old.move)
-        return _Search(*here, move, memory, last, *best, idle, old.count + 1)  # type: ignore[call-arg]
+        return _Search(*here, move, memory, last, *best, idle, old.turns + 1)  # type: ignore[call-arg]
 
     zero, worst = jnp.zeros_like(start), jnp.full_like(guess, jnp.inf)
     memory, last = jnp.zeros((_MEMORY, 2, *start.shape), start.dtype), units * 0 * guess
     first = _Search(
         start, worst, guess, zero, zero, memory, last, start, worst, 0 * most, 0 * most - 1
     )
-    return jax.lax.while_loop(lambda x: (x.count < most) & (x.idle < _PATIENCE), advance, first)
+    return jax.lax.while_loop(lambda x: (x.turns < most) & (x.idle < _PATIENCE), advance, first)

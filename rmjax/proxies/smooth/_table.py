@@ -1,4 +1,4 @@
-"""A sample as the network sees it: shuffled, standardised, and padded to a shape that many share."""
+"""A sample as the network sees it: shuffled, standardised, and padded to a common shape."""
 
 from typing import NamedTuple
 
@@ -70,7 +70,7 @@ def tabulate(
 
     def one(view: tuple[Padded, Array, Array, Array]) -> Table:
         rows, inputs, size, in_state = view
-        rows = Padded(*(x[order] for x in rows[:-1]), rows.count)
+        rows = jax.tree.map(lambda x: x[order] if x.ndim else x, rows)
         known = jnp.arange(width) < size
         changed = (known & in_state)[:most]
         settled = find_settled(rows.x[:, :most], rows.y, live, changed)

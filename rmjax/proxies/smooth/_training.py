@@ -25,7 +25,7 @@ class Setting(NamedTuple):
         view: which of the table's.
         values, derivatives, per_input: as in `differential`.
         directions: the most that the inputs are reduced to.
-        count: how many of the table's rows it is fitted to.
+        rows: how many of the table's rows it is fitted to.
     """
 
     view: Int[Array, ""]
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
     per_input: Bool[Array, ""]
     directions: Int[Array, ""]
     decay: Float[Array, ""]
-    count: Int[Array, ""]
+    rows: Int[Array, ""]
     iterations: Int[Array, ""]
 
 
@@ -79,7 +79,7 @@ def _task(
     key: PRNGKeyArray, tables: Table, settings: Setting, width: int, size: int, reduces: bool
 ) -> tuple[Task, Float[Array, "inputs size"]]:
     setting = jax.tree.map(lambda x: x[0], settings)
-    table, count = tables.view(setting.view), setting.count
+    table, count = tables.view(setting.view), setting.rows
     on_slopes, inputs = (setting.derivatives > 0) & table.trusted, table.x.shape[1]
     usable = (on_slopes | (setting.derivatives == 0)) & (setting.iterations >= 0)
     noise = jax.random.normal(key, (max(inputs, size + 1), max(size, width)), table.x.dtype)

@@ -30,7 +30,7 @@ class Choice(NamedTuple):
     """The winner's place, each fit's root mean square error, and by name its last trial proxy."""
 
     names: tuple[str, ...]
-    index: Int[Array, ""] | int
+    best: Int[Array, ""] | int
     errors: Float[Array, " fits"] | None
     trials: dict[str, Proxy]
 
@@ -219,14 +219,12 @@ def _squared_errors(values: Any, means: Any, gradients: Any, held: Sample, label
         return matmul(p, (unit * misses).reshape(len(p), -1) ** 2)
 
     if means is not None and held.y.ndim == 1:
-        return conditional_errors(
-            *((jnp.stack(x) - held.y[None]) * unit for x in (values, means)), p
-        )
+        misses, mean_misses = ((jnp.stack(x) - held.y[None]) * unit for x in (values, means))
+        return conditional_errors(misses, mean_misses, p)
     errors = jnp.stack([jnp.mean(squares(value - held.y)) for value in values])
-    if gradients is not None:
-        scales = jnp.mean(squares(held.y - mean_of(held.y, p)[None])) * reciprocal(
-            squares(held.dydx)
-        )  # type: ignore[arg-type]
+    if gradients is not None and held.dydx is not None:
+        variance = jnp.mean(squares(held.y - mean_of(held.y, p)[None]))
+        scales = variance * reciprocal(squares(held.dydx))
         errors += jnp.stack([matmul(squares(own - dydx), scales) for own, dydx in gradients])
     return errors
 

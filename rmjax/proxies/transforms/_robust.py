@@ -71,7 +71,7 @@ def kept_weights(rows: Padded, limit: Float[Array, ""]) -> tuple[Array, Array]:
     trust = jnp.where(jnp.any(rows.trust > 0), rows.trust, 1)
     squares = influences(rows.x, rows.y, rows.dydx, rows.live)
     weights = rows.probabilities[None] * jnp.stack([jnp.ones_like(trust), trust])
-    return tuple(shares_kept(weights * squares, rows.live, limit))  # type: ignore[return-value]
+    return tuple(shares_kept(weights * squares, rows.live, limit))
 
 
 @light_step

@@ -1,0 +1,36 @@
+"""Turning on JAX's cache of compiled code."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+
+def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code on disk, so that later processes start sooner. It returns the folder.
+
+    Fitting, selecting and verifying depend on shapes alone, so the cache also serves a model that
+    it has never seen. This changes JAX's settings for the whole process.
+
+    Args:
+        folder: by default the command line's, `~/.cache/rmjax`.
+    """
+    if folder is None and (folder := own_folder()) is None:
+        raise OSError("There is no writable cache folder in your home. Give keep_compiled one.")
+    path = Path(folder).expanduser()
+    path.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.reset_cache()  # JAX looks at its settings only once
+    return path
+
+
+def own_folder() -> Path | None:
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmjax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    return None
