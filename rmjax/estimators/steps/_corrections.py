@@ -35,7 +35,7 @@ def corrections(pool: Pool, fresh: Residuals, tail: Float[Array, ""]) -> Correct
     regions = jnp.stack([jnp.ones_like(near), near, pool.membership(tail)])
     raw, terms = jax.vmap(lambda region: _mean_in(region, fresh, fresh.means))(regions)
     lost, doubt = _lost_by_ranking(pool, fresh, tail, scale, _noise(terms[2], fresh))
-    crossed, unsure, missed = _clear_crossings(pool, fresh, tail, var)
+    crossed, unsure, missed = _clear_crossings(pool, fresh, tail, var, raw[1])
     crossed, unsure = jnp.maximum(crossed - lost, 0), unsure * (crossed > lost)
     # A proxy's level is often off where its capital is not. So the capital is judged first, then
     # what the mean adds to it, and then what the VaR adds to both: Gram and Schmidt's process.
@@ -78,15 +78,23 @@ def lost_by_errors(deviation: Array, scale: Array) -> Array:
     return deviation * (deviation / (2 * scale + deviation / 2.5 + 1e-30))
 
 
-def _clear_crossings(pool: Pool, fresh: Residuals, tail: Array, var: Array) -> tuple[Array, ...]:
+def _clear_crossings(
+    pool: Pool, fresh: Residuals, tail: Array, var: Array, centre: Array
+) -> tuple[Array, ...]:
     """What the ES gains from scenarios that are clearly on the other side of the VaR, its error,
     and the part from scenarios far below the tail.
 
-    Residuals far beyond their noise are taken as true, in `ES = min_v v + E[(L - v)+] / tail`. They
+    Residuals about `centre` go into `ES = min_v v + E[(L - v)+] / tail`: whole if they are far
+    beyond any noise, and else scaled to the share of their variance that is proven to be real. They
     may be too few for their spread to show the error, so it allows for one more like the largest.
     """
-    noise = fresh.variances + fresh.average(fresh.ratios * fresh.variances)
-    clear, values = fresh.means * (fresh.means**2 > 16 * noise), pool.values[fresh.ranks]
+    # Where rare paths pay much, two may meet in a scenario by chance. Others then have just one.
+    limit = jnp.maximum(16 * fresh.variances, 9 * jnp.max(fresh.variances * (fresh.ratios > 0)))
+    region, squares = pool.membership(2 * tail), (fresh.means - centre) ** 2
+    real, terms = _mean_in(region, fresh, squares - fresh.variances)
+    share = (real - 3 * _noise(terms, fresh)) / (_mean_in(region, fresh, squares)[0] + 1e-30)
+    clear = jnp.where(squares > limit, 1, jnp.maximum(share, 0) ** 0.5) * (fresh.means - centre)
+    values = pool.values[fresh.ranks]
     inside, weights = pool.membership(tail)[fresh.ranks], fresh.ratios / tail
 
     def gains(v: Array) -> Array:
@@ -101,7 +109,11 @@ def _clear_crossings(pool: Pool, fresh: Residuals, tail: Array, var: Array) -> t
     totals = jax.vmap(total)(trials)
     terms = gains(trials[jnp.argmin(totals)]) / (fresh.replicates * values.shape[1])
     error = jnp.sqrt(fresh.inner * jnp.sum(terms**2) + (fresh.inner * jnp.max(terms)) ** 2)
-    return jnp.min(totals), error, jnp.sum(terms * (pool.membership(3 * tail)[fresh.ranks] == 0))
+    return (
+        jnp.min(totals),
+        jnp.hypot(error, jnp.min(totals)),
+        jnp.sum(terms * (pool.membership(3 * tail)[fresh.ranks] == 0)),
+    )
 
 
 def _mean_in(region: Float[Array, " pool"], fresh: Residuals, values: Array) -> tuple[Array, Array]:

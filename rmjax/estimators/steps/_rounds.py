@@ -61,7 +61,7 @@ class Rounds(NamedTuple):
             for each, limit in (
                 (512, 2**14),
                 (512, 2**12 if small else 2**13),
-                (256, 2**14 if small else 2**16),
+                (400, 2**14 if small else 2**16),
             )
         )
         if given := given_count(problem):
