@@ -80,3 +80,16 @@ def test_a_users_own_parts_count_their_cost_and_are_confirmed(page):
     for name in ("fitted", "sampled", "checked"):
         low, high = rmjax.verify(key, problem, page[name], samples=2**15).interval
         assert low < SHORTFALL < high
+
+
+def test_the_body_that_release_76452d7_showed_still_works(key):
+    problem, proxies = rmjax.problems.get("put"), rmjax.proxies
+    training, checking = rmjax.split_budget(problem, 1_000)
+    rows = rmjax.checked_derivatives(rmjax.sampler(derivatives=True))
+    fits = {name: proxies.robust(fit) for name, fit in rmjax.candidates(problem).items()}
+    fit = proxies.best_of(fits, trial_rows=4_096, handicap=1.02)
+    learn = rmjax.regress(fit, rmjax.tail_focused(rows, fit), samples=training, outer=2**14)
+    risk = rmjax.with_interval(learn, samples=checking)(key, problem)
+    assert risk.diagnostics["held_out_errors"].keys() == fits.keys()
+    assert risk.proxy.inputs == problem.dimension
+    assert abs(risk.expected_shortfall - SHORTFALL) < 4 * risk.standard_errors["expected_shortfall"]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from paper_figs.products.models import MODELS
+from paper_figs.products.tables import MODELS
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -16,12 +16,14 @@ from .._run import Run
 from .._tables import Entry, Table
 from ..hard import tables as hard
 from ..hard._truth import LEVELS, true_figures
-from .models import MODELS
+from . import models, unseen_models
 
+MODELS = models.MODELS | unseen_models.MODELS
 _LABELS = dict(zip(hard.FIGURES, ("Mean", "VaR", "ES", "Capital"), strict=True))
 # The drivers in each run of a reference, as a power of two, where 24 is not the best use of time.
 _EFFORT = {"caplets": 21, "ratchet": 22, "autocallable": 22, "credit-tranche": 22}
 _EFFORT |= {"hedged-stocks": 26, "dual-digital": 25, "fat-tailed-puts": 25}
+_EFFORT |= {"range-accruals": 22, "loan-book": 22, "accumulator": 22, "conditional-indexation": 22}
 _NOTE = (
     "RMSE is that of the capital, in % of it. In 2 s.e. is the % of runs within two standard errors"
     " of the truth, allowing for the reference's own error. Warned is the % of runs with a warning."

@@ -1,9 +1,9 @@
 """The recommended estimator: a composition of public parts, with nothing to tune."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 from jaxtyping import PRNGKeyArray
@@ -125,10 +125,12 @@ def _composition(plan: Plan) -> Estimator:
     rows = checked_derivatives(sampler(derivatives=True))
     fit = proxies.best_network()
     focused = tail_focused(rows, fit, level=plan.levels)
-    check = partial(verify, samples=plan.checking, levels=levels)
+    check = functools.partial(verify, samples=plan.checking, levels=levels)
     if plan.scenarios:
         fit, focused = proxies.best_network(effort=0.125, in_state=False), rows
-        check = partial(refine, samples=plan.checking, levels=levels, scenarios=plan.scenarios)
+        check = functools.partial(
+            refine, samples=plan.checking, levels=levels, scenarios=plan.scenarios
+        )
     learn = regress(fit, focused, samples=plan.training, level=level, outer=2**14)
 
     def estimator(key: jax.Array, problem: Problem) -> Risk:

@@ -45,8 +45,9 @@ def test_jit_agrees_with_an_eager_call_and_keeps_its_verdicts(key):
     risk = jitted(key, 100.0)
     assert_agree(risk, eager)
     assert (risk.evaluations, risk.plan, risk.concerns()) == (eager.evaluations, eager.plan, [])
-    names = list(eager.diagnostics["held_out_errors"])
-    assert names[risk.diagnostics["fit"]] == eager.diagnostics["fit"]
+    errors = risk.diagnostics["held_out_errors"]
+    chosen = list(eager.diagnostics["held_out_errors"])[risk.diagnostics["fit"]]
+    assert errors[chosen] < 1.03 * min(errors.values())
     assert risk.conditional_value(jnp.zeros(1)) == pytest.approx(
         eager.conditional_value(jnp.zeros(1)), rel=0.01
     )

@@ -73,7 +73,13 @@ def settled_figures(
             jnp.sum(terms * controls, axis=1) * reciprocal(jnp.sum(controls**2, axis=1)), 0, 1
         )
         left = terms - betas[:, None] * controls
-        outer = 0 * noise if exact else unit * net_error(jnp.vstack([left, left[2] - left[0]]))
+        left = jnp.vstack([left, left[2] - left[0]])
+        # A corner may hold too few scenarios to show its error, so its largest counts again.
+        outer = (
+            0 * noise
+            if exact
+            else unit * jnp.hypot(net_error(left), jnp.max(jnp.abs(left), axis=1) / left.shape[1])
+        )
         many_errors = jnp.append(betas * many_errors, jnp.hypot(*(betas * many_errors)[::2]))
         outer = jnp.hypot(
             jnp.hypot(outer, many_errors), 4 * jnp.finfo(own.dtype).eps * jnp.max(jnp.abs(own))
