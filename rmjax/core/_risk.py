@@ -99,7 +99,8 @@ def with_verdicts(risk: Risk, **verdicts: Any) -> Risk:
 
 
 def _concern(risk: Risk, name: str) -> str:
-    capital = abs(float(risk.capital)) + 1e-4 * abs(float(risk.expected_shortfall))
+    shortfall = float(risk.expected_shortfall)
+    capital = abs(shortfall - float(risk.mean)) + 1e-4 * abs(shortfall)
     share = float((risk.standard_errors or {}).get("capital", 0)) / max(capital, 1e-300)
     objection = risk.diagnostics.get("objection") or "the payoff jumps, or they cannot be had"
     return _CONCERNS.get(name, name).format(share=share, objection=objection)
