@@ -24,6 +24,9 @@ from .analysis._sensitivities import sensitivities as sensitivities
 from .analysis._typeset import format_table as format_table
 from .analysis.comparison._compare import compare as compare
 from .analysis.comparison._result import Comparison as Comparison
+from .contracts._capital import ConditionalTail as ConditionalTail
+from .contracts._capital import FutureCapital as FutureCapital
+from .contracts._capital import future_capital as future_capital
 from .contracts._contract import Contract as Contract
 from .contracts._exercise import Price as Price
 from .contracts._exercise import early_exercise as early_exercise

@@ -27,11 +27,11 @@ from ._blocks import (
     source,
     valued,
 )
-from ._filtration import Timeline, in_time_order
+from ._filtration import Timeline
 from ._labels import state_derivatives
 from ._regression import fit_step
 from ._scenario import Scenario
-from ._step import Rows, Step, evaluate, fresh_drivers
+from ._step import Law, Rows, Step, fresh_drivers, law_of, martingale
 
 _FEWEST_TRAINING = 256
 _FEWEST_ROWS = 64  # in the money, for a user's fit
@@ -44,14 +44,15 @@ class Learned(NamedTuple):
         scenario: with its drivers in order of time.
         steps: stacked; step `t` leads to date `t`, from today or from the date before.
         limits: by date, the least and the most that going on is worth, from the amounts seen.
+        ranges: the same at the start of each step.
         proxies: by date, the value of going on, where a user's fit gave it.
     """
 
     scenario: Scenario
     steps: Step
     limits: Float[Array, "dates 2"]
+    ranges: Float[Array, "dates 2"]
     proxies: tuple[Proxy | None, ...]
-    exercisable: bool
     training: int
 
 
@@ -63,12 +64,14 @@ class Walk(NamedTuple):
         increments: of the martingale, over the step to each date.
         stops: whether the rule exercises, if it has not before.
         today: the value before the first date.
+        law: the `Law` of each step, stacked.
     """
 
     values: Float[Array, "dates n"]
     increments: Float[Array, "dates n"]
     stops: Bool[Array, "dates n"]
     today: Float[Array, ""]
+    law: Any
 
 
 class _Later(NamedTuple):
@@ -97,10 +100,10 @@ def check_settings(
 def learn(
     key: PRNGKeyArray,
     scenario: Scenario,
+    timeline: Timeline,
     fit: Fit | None,
     training: int | None,
     drivers: Drivers | None,
-    *,
     exercisable: bool,
 ) -> Learned:
     """Regress from the last date to the first.
@@ -110,7 +113,6 @@ def learn(
     little of their noise.
     """
     draws, fits = split(key)
-    scenario, timeline = in_time_order(scenario)
     count = training or affordable(PATHS // 4 if scenario.inputs == 1 else PATHS, scenario)
     origin = source(draws, drivers, count, scenario)
     paths = each_block("Simulating", lambda k: simulate(scenario, origin.draw(scenario, k)), origin)
@@ -129,12 +131,14 @@ def learn(
                 sample = Sample(x, now.labels, slopes, wanted)
                 proxies[date - 1] = proxy = fitted(fit, fold_in(fits, date - 1), sample)
                 now = now._replace(ruling=_predicted(proxy, x, date - 1))
-        return now, (found, later.limits)
+        return now, (found, later.limits, now.limits)
 
     zeros, never = on_device((np.zeros(n, scenario.dtype), np.zeros(n, np.int32)))
     last = _Later(zeros, zeros, zeros, never, taken(zeros, slice(2)))
-    _, (steps, limits) = scan("Regressing", advance, last, dates, reverse=True, unroll=bool(fit))
-    return Learned(scenario, steps, limits, tuple(proxies), exercisable, n)
+    _, (steps, limits, ranges) = scan(
+        "Regressing", advance, last, dates, reverse=True, unroll=bool(fit)
+    )
+    return Learned(scenario, steps, limits, ranges, tuple(proxies), n)
 
 
 def own_values(learned: Learned, paths: Paths) -> dict[int, Float[Array, " n"]]:
@@ -150,7 +154,12 @@ def walk(
     steps: Step, least: Float[Array, " dates"] | None, paths: Paths, own: dict[int, Array]
 ) -> Walk:
     """`least` bounds the value of going on if the contract is exercisable, and else is None."""
-    ahead, increments = jax.lax.map(lambda x: evaluate(paths.drivers, *x), (steps, before(paths)))
+
+    def one(row: tuple[Step, Rows]) -> tuple[Array, Array, Law]:
+        value, law = law_of(*row)
+        return value, martingale([law], fresh_drivers(row[0].frame.fresh, paths.drivers)), law
+
+    ahead, increments, law = jax.lax.map(one, (steps, before(paths)))
     values = jnp.concatenate([ahead[1:], jnp.zeros_like(ahead[:1])])
     for date, given in own.items():
         values = values.at[date].set(given)
@@ -158,7 +167,7 @@ def walk(
     if least is not None:
         values = jnp.maximum(values, least[:, None])
         stops = (paths.amounts > values).at[-1].set(True)
-    return Walk(values, increments, stops, ahead[0, 0])
+    return Walk(values, increments, stops, ahead[0, 0], law)
 
 
 def before(paths: Paths) -> Rows:

@@ -102,9 +102,13 @@ def scan(
         announce(task, done, count)
         carry, results[index] = jax.block_until_ready(advance(carry, index))
     announce(task, count, count)
-    in_memory = jax.default_backend() == "cpu" and not is_traced(results)
+    return carry, stacked(results)
+
+
+def stacked(trees: list[PyTree]) -> PyTree:
+    in_memory = jax.default_backend() == "cpu" and not is_traced(trees)
     stack: Any = np.stack if in_memory else jnp.stack  # NumPy's copy needs no compiling
-    return carry, jax.tree.map(lambda *parts: on_device(stack(parts)), *results)
+    return jax.tree.map(lambda *parts: on_device(stack(parts)), *trees)
 
 
 def each_block(task: str, run: Callable[[Any], PyTree], origin: Source) -> PyTree:

@@ -17,7 +17,7 @@ from .._internal._functions import as_pytree
 from .._internal._steps import without_derivatives
 from ..core._problem import Problem
 from ._filtration import in_time_order
-from ._scenario import Scenario, amounts_of, read, state_at, states_of, unrotated
+from ._scenario import Scenario, amounts_of, read_paths, state_at, states_of, unrotated, with_amount
 
 
 class Contract(Record):
@@ -116,18 +116,26 @@ class Contract(Record):
 
 def scenario_of(contract: Any) -> Scenario:
     """The contract's functions as they now compute, with their shapes checked."""
+    dtype = dtype_of(contract)
+    paths = read_paths(contract.paths, contract.shape, dtype)
+    scenario = with_amount(paths, contract.amount, contract.shape, dtype)
+    require_times(contract, scenario.dates)
+    return scenario
+
+
+def dtype_of(contract: Any) -> Any:
     if not isinstance(contract, Contract):
         raise TypeError(
             f"Expected the arguments (key, rmjax.Contract); got {type(contract).__name__}."
         )
-    dtype = jnp.result_type(float if contract.dtype is None else contract.dtype)
-    scenario = read(contract.paths, contract.amount, contract.shape, dtype)
-    if contract.times is not None and len(contract.times) != scenario.dates:
+    return jnp.result_type(float if contract.dtype is None else contract.dtype)
+
+
+def require_times(contract: Contract, dates: int) -> None:
+    if contract.times is not None and len(contract.times) != dates:
         raise ValueError(
-            f"The contract has {len(contract.times)} times, but its paths have"
-            f" {scenario.dates} dates."
+            f"The contract has {len(contract.times)} times, but its paths have {dates} dates."
         )
-    return scenario
 
 
 def checked_times(times: ArrayLike) -> tuple[float, ...]:

@@ -16,7 +16,7 @@ from .._internal._steps import step
 from ._backward import Learned, Walk, before
 from ._blocks import LEAST_BLOCKS, Paths, even_drivers, running_sum, scan
 from ._scenario import Scenario
-from ._step import Rows, Step, continuation, expand, fresh_drivers, polynomials
+from ._step import Rows, Step, continuation, fresh_drivers, law_of, martingale
 
 _OUTER, _FEWEST_OUTER = 2**10, 2**6
 _INNER = 64
@@ -102,7 +102,7 @@ def _surprise(
     now, following = (
         jax.tree.map(lambda x, at=at: x[at], steps) for at in (date, jnp.minimum(date + 1, last))
     )
-    terms, axes = expand(now, rows)
+    _, law = law_of(now, rows)
     own = fresh_drivers(now.frame.fresh, z)
 
     def left(new: Float[Array, "fresh n"]) -> Array:
@@ -110,8 +110,7 @@ def _surprise(
         state, amount = jax.vmap(scenario.at, (None, 1), (1, 0))(date, changed)
         going_on = jnp.maximum(continuation(following, state, amount), least[date])
         value = jnp.where(date == last, amount, jnp.maximum(amount, going_on))
-        shocks = polynomials(axes, fresh_drivers(now.frame.fresh, changed))
-        return value - now.scale * jnp.sum(terms[1:] * shocks[1:], axis=0)
+        return value - martingale([law], fresh_drivers(now.frame.fresh, changed))
 
     draws = jnp.broadcast_to(others[:, :, None], (len(others), *own.shape))
     every = jnp.concatenate([own[None], draws])

@@ -35,6 +35,7 @@ from ._blocks import (
 )
 from ._contract import Contract, scenario_of
 from ._dual import affordable_inner, hindsight, nested_gaps, outer_paths
+from ._filtration import in_time_order
 from ._gradients import with_derivatives
 from ._rule import ExerciseRule
 from ._scenario import Scenario
@@ -132,7 +133,8 @@ def early_exercise(
         live = scenario_of(contract)
         with without_derivatives((key, live)) as (key, scenario):
             learning, pricing, nesting = split(key, 3)
-            learned = learn(learning, scenario, fit, training, drivers, exercisable=True)
+            ordered = in_time_order(scenario)
+            learned = learn(learning, *ordered, fit, training, drivers, exercisable=True)
             count = paths or affordable(PATHS, scenario)
             origin = source(pricing, drivers, count, scenario, LEAST_BLOCKS)
             nested = affordable_inner(scenario) if inner is None else inner
@@ -202,7 +204,9 @@ def _price(steps: Step, limits: Array, paths: Paths, own: Any, paid: Any, kept: 
     found = walk(steps, limits[:, 0], paths, own)
     chosen, earned, regret = hindsight(paths.amounts if paid is None else paid, found, limits)
     means = _Means(earned.mean(), regret.mean(), chosen.mean(axis=1, dtype=earned.dtype))
-    return means, jax.tree.map(lambda x: x[..., :kept] if x.ndim else x, (paths, found))
+    return means, jax.tree.map(
+        lambda x: x[..., :kept] if x.ndim else x, (paths, found._replace(law=None))
+    )
 
 
 @light_step

@@ -8,46 +8,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._internal._checks import is_traced, poison, require, require_level
-from .._internal._keys import split
+from .._internal._checks import poison, require, require_level, warn_if
+from .._internal._functions import as_pytree
 from .._internal._steps import light_step, on_device, step, without_derivatives
 from ..core._proxy import Fit
-from ..core._statistics import mean_and_error
+from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
-from ._backward import Learned, check_settings, learn, own_values, require_no_overflow
-from ._blocks import (
-    LEAST_BLOCKS,
-    PATHS,
-    Source,
-    affordable,
-    as_count,
-    each_block,
-    mean_of_rounds,
-    most_rounds,
-    simulate,
-    source,
-    valued,
-    wanted_rounds,
-)
-from ._contract import Contract, scenario_of
+from ._backward import check_settings
+from ._blocks import as_count, valued
+from ._book import Part, book_of
+from ._collateral import Agreement, Clock, Spread, measure_block
+from ._contract import Contract, checked_times
 from ._gradients import with_derivatives
-from ._netting import Holding, Lag, hold, lag_of
-from ._profile import Profile
-from ._scenario import Scenario
+from ._measuring import estimate_of, in_rounds, over_blocks
+from ._netting import NettingSet, Sizes, learn_parts
+from ._profile import Periods, Profile
+from ._scenario import Scenario, with_amount
+from ._stress import exceedances, warn_of_exceedances
+from ._tail import checked_measure
+from ._windows import Block
 
-_WANTED_ERROR, _GROWTH = 0.0025, 4
-_NEAR = 0.2  # of the tail's mass: the paths this near a quantile give its derivative
+_SIDES = "margin_received", "margin_posted"
+_NEAR = 0.2  # of the tail's mass: the paths this near a quantile correct and differentiate it
 _HALVINGS = 32
 
 
 class _Plan(NamedTuple):
-    fits: list[Learned]
-    positions: list[Any]
-    origin: Source
-    bridging: PRNGKeyArray
-    lag: Lag | None
-    thresholds: tuple[float, float]
+    netted: NettingSet
+    clock: Clock
+    terms: Agreement
     level: float
+    hazard: Scenario | None
 
 
 def exposure(
@@ -56,22 +47,30 @@ def exposure(
     level: float = 0.95,
     threshold: float | tuple[float, float] | None = None,
     margin_period: float = 0.0,
+    minimum_transfer: float = 0.0,
+    initial_margin: float | None = None,
+    times: ArrayLike | None = None,
+    hazard: Callable[..., Any] | None = None,
+    real_world: ArrayLike | None = None,
     paths: int | None = None,
     training: int | None = None,
     drivers: Drivers | None = None,
 ) -> Callable[..., Profile]:
     """The distribution, at each date, of the value `V` of the amounts after it.
 
-    The result is a function `(key, contracts, *, positions=1, exercisable=False) -> Profile`. It
-    takes one contract, or a netting set of several that share their drivers and dates. `positions`
-    multiply the contracts' amounts. An `exercisable` contract pays once, when its holder chooses,
-    and has no exposure afterwards. Each may be one value, or one for each contract.
+    The result is a function `(key, contracts, *, positions=1, exercisable=False, delivers=None)`
+    that gives a `Profile`. It takes one contract, or a netting set of several that share their
+    drivers and dates. `positions` multiply the contracts' amounts. An `exercisable` contract pays
+    once, when its holder chooses, and has no exposure afterwards. One that `delivers` another
+    contract gives that one's later amounts instead, and its own amount must be their value, or 0.
+    Each of the three may be one value, or one for each contract.
 
     A proxy of `V` gives only the sign on each path, and the path's own flows give the size:
 
         expected_positive = E[1{proxy > 0} * later flows].
 
-    So the proxy's error has an effect of second order. The quantile is that of the proxy.
+    So the proxy's error has an effect of second order. The flows likewise correct the quantile, the
+    collateral and the initial margin.
 
     `jax.grad` reaches the contracts' parameters, with each path's signs and exercise held fixed.
 
@@ -81,19 +80,30 @@ def exposure(
         threshold: collateral covers the value beyond this, in today's money. A pair is the
             counterparty's threshold and then ours, which may be infinite. By default there is none.
         margin_period: in years. The collateral is that called for so long before the date.
+        minimum_transfer: a call for less than this is not met. Calls are made at the dates.
+        initial_margin: the level of the quantile, of the move over a margin period, that each side
+            also posts. The exposure is net of it.
+        times: in years, at which to report instead of the contracts' dates. The last date's time is
+            added if they end before it.
+        hazard: a date and the first contract's state to the counterparty's rate of default until
+            the next date, for `Profile.wrong_way_cva`.
+        real_world: the drivers' mean in the real world, under which the quantile is then taken.
         paths: by default 65,536, or fewer if they are very long, and then up to four times as
-            many, to bring the standard errors of `expected_positive` to 0.25%.
+            many, to bring the standard errors of `expected_positive`, or of the margin, to 0.25%.
         training, drivers: as in `early_exercise`.
 
     >>> import jax, rmjax
     >>> measure = rmjax.exposure(paths=16_384, training=4_096)
     >>> profile = measure(jax.random.key(0), rmjax.problems.swap())
     >>> round(float(profile.cva(hazard=0.02, recovery=0.4).value))
-    26
+    28
     """
     check_settings(fit, paths, training, drivers)
     require_level(level)
-    limits = _thresholds(threshold, margin_period)
+    terms = _agreement(threshold, minimum_transfer, margin_period, initial_margin)
+    asked = None if times is None else checked_times(times)
+    if hazard is not None and not callable(hazard):
+        raise TypeError("hazard must be a function of a date and a state. Give numbers to `cva`.")
 
     def profile(
         key: PRNGKeyArray,
@@ -101,163 +111,155 @@ def exposure(
         *,
         positions: ArrayLike = 1.0,
         exercisable: bool | Sequence[bool] = False,
+        delivers: Contract | Sequence[Contract | None] | None = None,
     ) -> Profile:
-        live, times = _netting_set(contracts)
-        dtype, widest = live[0].dtype, max(live, key=lambda x: x.width)
-        sizes = [on_device(x, dtype) for x in _per_contract(positions, "positions", len(live))]
-        options = _per_contract(exercisable, "exercisable", len(live))
-        if margin_period and times is None:
-            raise ValueError("A margin period needs the dates' times. Pass times= to the Contract.")
-        lag = lag_of(times, margin_period, dtype) if times and margin_period else None
-        with without_derivatives((key, live, sizes)) as (key, scenarios, held):
-            learning, measuring, bridging = split(key, 3)
-            fits = [
-                learn(learning, scenario, fit, training, drivers, exercisable=bool(option))
-                for scenario, option in zip(scenarios, options, strict=True)
-            ]
-            count = paths or affordable(PATHS, widest)
-            origin = source(measuring, drivers, count, widest, LEAST_BLOCKS)
-            plan = _Plan(fits, held, origin, bridging, lag, limits, level)
-            found = _round(plan, np.int32(0))
-            most = 1 if paths else most_rounds(origin, widest, _GROWTH)
-            rounds = valued(_wanted_rounds(found["expected_positive"], most)) if most > 1 else 1
-            found = mean_of_rounds(found, lambda turn: _round(plan, turn), rounds)
-            require_no_overflow(found)
-        found = with_derivatives(found, _round, (live, sizes), plan, rounds)
-        figures, errors = _means(found)
+        book = book_of(contracts, positions, exercisable, delivers)
+        first = book.parts[0].scenario
+        if book.times is None and (margin_period or asked or hazard):
+            raise ValueError(
+                "margin_period, times and hazard need the Contract's times. Pass times= to it."
+            )
+        clock, reported = _clock(book.times, asked, margin_period, first)
+        rates = hazard and with_amount(book.paths, as_pytree(hazard), first.shape, first.dtype)
+        with without_derivatives((key, book.parts, rates)) as (key, parts, fixed_rates):
+            netted = learn_parts(key, parts, Sizes(fit, paths, training, drivers), real_world)
+            plan = _Plan(netted, clock, terms, level, fixed_rates)
+            watched = None if paths else _watched
+            found, rounds = in_rounds(lambda turn: _round(plan, turn), netted, watched)
+        count = as_count(rounds) * netted.origin.blocks * netted.origin.size
+        for name in _SIDES if terms.initial_margin else ():
+            warn_of_exceedances(found[name]["counts"], count, terms.initial_margin, f"`{name}`")
+        found = with_derivatives(found, _round, (book.parts, rates), plan, rounds)
         return Profile(
-            **figures,
-            standard_errors=errors,
+            **_summary(found),
             blocks=found["expected_positive"],
             level=level,
-            paths=as_count(rounds) * origin.blocks * origin.size,
-            training=max(learned.training for learned in fits),
-            times=times,
+            paths=count,
+            training=max(learned.training for learned in netted.fits),
+            times=reported,
         )
 
     return profile
 
 
-def _round(plan: _Plan, turn: Any, live: Any = None) -> dict[str, Array]:
+def _round(
+    plan: _Plan, turn: Any, live: tuple[list[Part], Scenario | None] | None = None
+) -> dict[str, Any]:
     """Each figure's estimates from the blocks of one round."""
-    if live is not None and plan.lag is not None:
+    if live is not None and plan.terms.minimum_transfer:
         raise TypeError(
-            "With a margin period the exposure has no derivative along fixed paths. Take the"
-            " difference of two runs with one key."
+            "With a minimum transfer the collateral jumps, so the exposure has no derivative along"
+            " fixed paths. Take the difference of two runs with one key."
         )
-    first, bridges = plan.fits[0].scenario, plan.origin._replace(key=plan.bridging)
+    parts, hazard = live or (None, plan.hazard)
 
-    def one(block: Any) -> Any:
-        z = plan.origin.draw(first, block, turn)
-        net: Any = None
-        lag = plan.lag and (plan.lag, bridges.draw(first, block, turn))
-        for k, (learned, size) in enumerate(zip(plan.fits, plan.positions, strict=True)):
-            paths = simulate(learned.scenario, z)
-            paid = None if live is None else live[1][k] * live[0][k].amounts(z)
-            parts = learned.steps, learned.limits, learned.exercisable, paths
-            own = hold(*parts, own_values(learned, paths), size, paid, lag)
-            net = own if net is None else jax.tree.map(jnp.add, net, own)
-        return _measure(net, plan.thresholds)
+    def measure(block: Block) -> Any:
+        rates = None
+        if hazard is not None:
+            rates, valid = _hazards(hazard, block.z)
+            require(valued(valid), "hazard must give rates that are finite and not negative.")
+        return measure_block(block, plan.clock, plan.terms, rates)
 
-    figures, exposures, errors = each_block("Measuring", one, plan.origin)
-    return figures | {"quantile": _quantile(exposures, errors, plan.level)}
+    figures, spread = over_blocks(plan.netted, turn, parts, measure)
+    return figures | {"quantile": _quantile(spread, plan.level)}
 
 
-@step
-def _measure(net: Holding, limits: tuple[float, float]) -> tuple[dict[str, Array], Array, Array]:
-    """A block's means, its paths' exposures, and what their flows add to those."""
-    collateral = net.earlier - net.earlier.clip(-limits[1], limits[0])
-    exposures = jnp.where(net.running > 0, net.values - collateral, 0)
-    later = jnp.concatenate([net.flows[1:], jnp.zeros_like(net.flows[:1])])
-    # Where collateral is held, the proxy's error is in both it and the value, and cancels.
-    bare = collateral == 0
-    unbiased = jnp.where(bare, later, exposures)
-    owed = (exposures > 0) | (bare & (net.least >= 0))
-    means = {
-        "expected_positive": jnp.mean(owed * unbiased, axis=1),
-        "expected_negative": jnp.mean(~owed * unbiased, axis=1),
-        "value": net.flows[0].mean(),
-    }
-    return means, exposures.clip(0), owed * (unbiased - exposures)
+def _watched(found: dict[str, Any]) -> Array:
+    return found[_SIDES[1]]["mean"] if _SIDES[1] in found else found["expected_positive"]
 
 
 @step
-def _quantile(
-    exposures: Float[Array, "blocks dates n"], errors: Float[Array, "blocks dates n"], level: float
-) -> Float[Array, "blocks dates"]:
-    """The quantile of all the paths, moved for each block by its share of those beyond it."""
+def _hazards(hazard: Scenario, z: Float[Array, "n drivers"]) -> tuple[Array, Array]:
+    """The rate over each step. Today has no state, so the first date's central one stands in."""
+    rates = hazard.amounts(jnp.concatenate([jnp.zeros_like(z[:1]), z]))
+    rates = jnp.concatenate([jnp.full_like(rates[:1, 1:], rates[0, 0]), rates[:-1, 1:]])
+    valid = jnp.all((rates >= 0) & (rates < jnp.inf))
+    return poison(valid, rates), valid
+
+
+@step
+def _quantile(spread: Spread, level: float) -> Float[Array, "blocks dates"]:
+    """The quantile of all the paths, moved for each block by its own tail and its own errors."""
     band = _NEAR * min(level, 1 - level)
-    levels = jnp.array([level - band, level, level + band], exposures.dtype)
+    tails = 1 - jnp.array([level - band, level, level + band], spread.exposures.dtype)
 
-    def at_date(x: Float[Array, "blocks n"], errors: Float[Array, "blocks n"]) -> Array:
+    def at_date(date: Array) -> Float[Array, " blocks"]:
+        x, errors, weights = (y[:, date] if y.ndim > 1 else y[:, None] for y in spread)
+
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
-            enough = jnp.mean(x.ravel()[None] <= middle[:, None], axis=1) >= levels
+            enough = jnp.mean(weights[None] * (x[None] > middle[:, None, None]), (1, 2)) <= tails
             return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
 
-        start = jnp.zeros_like(levels), jnp.full_like(levels, x.max())
+        start = jnp.zeros_like(tails), jnp.full_like(tails, x.max())
         below, above = jax.lax.fori_loop(0, _HALVINGS, halve, start)
         low, quantile, high = jnp.where(below > 0, above, 0)
-        beyond = jnp.mean(x > quantile, axis=1, dtype=x.dtype)
-        near = (x >= low) & (x <= high)
-        moves = jnp.sum(near * (errors - jax.lax.stop_gradient(errors))) / near.sum().clip(1)
-        return quantile + moves + (beyond - beyond.mean()) * (high - low) / (2 * band)
+        beyond = jnp.mean(weights * (x > quantile), axis=1)
+        near = weights * ((x >= low) & (x <= high) & (quantile > 0))
+        correction = jnp.mean(near * errors, axis=1) * reciprocal(near.mean())
+        return quantile + correction + (beyond - beyond.mean()) * (high - low) / (2 * band)
 
-    return jax.lax.map(lambda x: at_date(*x), (exposures.swapaxes(0, 1), errors.swapaxes(0, 1))).T
-
-
-@light_step
-def _wanted_rounds(positive: Float[Array, "blocks dates"], most: int) -> Array:
-    sizes, errors = mean_and_error(positive)
-    return wanted_rounds(
-        errors, _WANTED_ERROR * jnp.maximum(abs(sizes), abs(sizes).max() / 10), most
-    )
+    return jax.lax.map(at_date, jnp.arange(spread.exposures.shape[1])).T
 
 
 @light_step
-def _means(blocks: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-    means = {name: mean_and_error(x).value for name, x in blocks.items()}
-    means["expected_positive"] = means["expected_positive"].clip(0)
-    means["expected_negative"] = means["expected_negative"].clip(None, 0)
-    plain = jax.lax.stop_gradient(blocks)
-    return means, {name: mean_and_error(x).standard_error for name, x in plain.items()}
+def _summary(blocks: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `Profile` that come from the blocks."""
+    names, dates = ("expected_positive", "quantile", "expected_negative"), len(blocks["quantile"].T)
+    found = {name: estimate_of(blocks[name]) for name in (*names, "value")}
+    fields: dict[str, Any] = {}
+    posted = None
+    if _SIDES[0] in blocks:
+        sides = [(blocks[name]["mean"], blocks[name]["allowance"]) for name in _SIDES]
+        for name, side in zip(_SIDES, sides, strict=True):
+            found[name] = estimate_of(*(jnp.pad(x[:, 1:dates], ((0, 0), (0, 1))) for x in side))
+        found["margin_today"] = estimate_of(*jnp.array(sides)[..., 0].transpose(1, 2, 0))
+        fields["exceedances"] = {name: exceedances(blocks[name]["counts"]) for name in _SIDES}
+        posted = jnp.stack(sides[1])[..., dates:]
+    fields |= {name: x.value for name, x in found.items()}
+    fields |= {name: fields[name].clip(0) for name in names[:2]}
+    fields[names[2]] = fields[names[2]].clip(None, 0)
+    fields["standard_errors"] = {name: x.standard_error for name, x in found.items()}
+    periods = Periods(blocks["in_cells"], blocks["funded"], posted, blocks.get("at_default"))
+    return fields | {"_periods": periods}
 
 
-def _thresholds(threshold: Any, margin_period: float) -> tuple[float, float]:
+def _agreement(
+    threshold: Any, minimum_transfer: float, margin_period: float, initial_margin: float | None
+) -> Agreement:
     require(0 <= margin_period < np.inf, "margin_period must be a number of years, 0 or more.")
-    if threshold is None:
-        require(not margin_period, "A margin period needs collateral. Pass threshold=0 or more.")
-        return np.inf, np.inf
-    pair = np.asarray(threshold, float)
+    require(0 <= minimum_transfer < np.inf, "minimum_transfer must be a number, 0 or more.")
+    measure = None if initial_margin is None else checked_measure(initial_margin, "initial_margin")
+    require(margin_period or not measure, "Initial margin needs a margin_period, such as 10 / 250.")
+    require(
+        threshold is not None or not (minimum_transfer or (margin_period and not measure)),
+        "A margin period or a minimum transfer needs collateral. Pass threshold=0 or more.",
+    )
+    pair = np.asarray(np.inf if threshold is None else threshold, float)
     require(
         pair.shape in ((), (2,)) and np.all(pair >= 0),
         f"threshold must be one number or a pair, and not negative; got {threshold}.",
     )
-    theirs, ours = np.broadcast_to(pair, 2)
-    return float(theirs), float(ours)
+    theirs, ours = np.broadcast_to(pair, 2).tolist()
+    return Agreement(theirs, ours, float(minimum_transfer), float(margin_period), measure)
 
 
-def _netting_set(contracts: Any) -> tuple[list[Scenario], tuple[float, ...] | None]:
-    listed = list(contracts) if isinstance(contracts, list | tuple) else [contracts]
-    if not listed:
-        raise ValueError("A netting set needs at least one contract.")
-    scenarios = [scenario_of(contract) for contract in listed]
-    kinds = {(x.shape, x.dates, x.dtype.name) for x in scenarios}
-    times = {contract.times for contract in listed} - {None}
-    if len(kinds) > 1 or len(times) > 1:
-        raise ValueError(
-            "Netted contracts must share their drivers, dates and times. Build them on one model"
-            " and one grid, with amounts of 0 where nothing is paid. Their (shape, dates, dtype)"
-            f" are {sorted(kinds)}, and they have {len(times)} sets of times."
-        )
-    return scenarios, times.pop() if times else None
-
-
-def _per_contract(values: Any, name: str, count: int) -> list[Any]:
-    library: Any = jnp if is_traced(values) else np
-    array = library.asarray(values, float)
-    message = f"{name} must be one value, or one for each of {count} contracts."
-    require(array.shape in ((), (count,)), message)
-    return list(
-        library.broadcast_to(poison(require(library.isfinite(array), message), array), count)
+def _clock(
+    dates: tuple[float, ...] | None, asked: tuple[float, ...] | None, period: float, like: Scenario
+) -> tuple[Clock, tuple[float, ...] | None]:
+    """The clock, and the times of the results. Dates without times count as a year apart."""
+    years = dates or tuple(range(1, like.dates + 1))
+    warn_if(
+        period > years[-1],
+        f"The margin period of {period:g} years is longer than the contract. Write ten days as"
+        " 10 / 250.",
     )
+    if asked is not None:
+        require(
+            asked[-1] <= years[-1] * (1 + 1e-6), f"times must end by the last date, {years[-1]}."
+        )
+        # A time that differs from a date by rounding means that date.
+        asked = tuple(next((x for x in years if abs(x - t) <= 1e-6 * x), t) for t in asked)
+        asked += years[-1:] * (asked[-1] < years[-1])
+    arrays = [x and on_device(np.array(x, like.dtype)) for x in (years, asked)]
+    return Clock._make(arrays), asked or dates

@@ -1,88 +1,182 @@
-"""The value of several contracts together on one block of paths, now and a little earlier."""
+"""A netting set's value and its martingale on a block of paths."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._internal._steps import step
-from ._backward import before, walk
-from ._blocks import Paths, running_sum
-from ._step import Step, late_increment
+from .._internal._arrays import matmul, replace
+from .._internal._checks import is_traced, require, warn_if
+from .._internal._keys import split
+from .._internal._steps import on_device, step
+from .._internal._tracing import trace
+from ..core._proxy import Fit
+from ..sampling._drivers import Drivers
+from ._backward import Learned, learn, own_values, walk
+from ._blocks import LEAST_BLOCKS, PATHS, Paths, Source, affordable, simulate, source
+from ._book import Part
+from ._filtration import in_time_order
+from ._step import Law, Step, fresh_drivers
+
+_WIDEST_SHIFT = 3.0  # of the squared length: the paths' weights then leave 5% of them effective
 
 
-class Lag(NamedTuple):
-    """For each date, the step in which its margin period begins, and the share of it that is in."""
+class Sizes(NamedTuple):
+    """The settings that all the methods on a netting set share."""
 
-    steps: Int[np.ndarray, " dates"]
-    shares: Float[np.ndarray, " dates"]
+    fit: Fit | None
+    paths: int | None
+    training: int | None
+    drivers: Drivers | None
+
+
+class NettingSet(NamedTuple):
+    """The parts with their regressions, and the paths that will measure them.
+
+    Attributes:
+        key: of the times and the drivers between the dates.
+        shift: the real world's mean of the drivers, in their order of time.
+    """
+
+    parts: list[Part]
+    fits: list[Learned]
+    origin: Source
+    key: PRNGKeyArray
+    shift: Float[Array, " drivers"] | None
 
 
 class Holding(NamedTuple):
-    """A position on a block of paths. Every field adds up over a netting set.
+    """The netting set on a block of paths. Row `t` belongs to the step that leads to date `t`.
 
     Attributes:
-        values: the proxies' values of the flows after each date.
-        flows: from each date on, less the martingale's increments. They have no bias.
-        earlier: `values`, less their move over the margin period.
-        least: a bound on `values` from the amounts that were seen.
-        running: positive where a flow may follow the date.
+        values: the proxies' values at the step's start.
+        increments: the martingale's, over the step.
+        residuals: the step's amount and change in value, less the increment. A value and all the
+            residuals from its step on add up to the later flows, hedged, which have no bias.
+        least: a bound on the value during the step, from the amounts that were seen.
+        running: positive where any amount may follow.
+        laws: of each part's martingale.
+        fresh: which drivers the step reveals.
+        z, shift: those drivers, and their mean in the real world.
     """
 
     values: Float[Array, "dates n"]
-    flows: Float[Array, "dates n"]
-    earlier: Float[Array, "dates n"]
+    increments: Float[Array, "dates n"]
+    residuals: Float[Array, "dates n"]
     least: Float[Array, "dates n"]
     running: Float[Array, "dates n"]
+    laws: list[Law]
+    fresh: Int[Array, "dates fresh"]
+    z: Float[Array, "dates fresh n"]
+    shift: Float[Array, "dates fresh 1"] | None
 
 
-def lag_of(times: Sequence[float], period: float, dtype: Any) -> Lag:
-    ends = np.array(times)
-    starts, begins = np.append(0, ends[:-1]), np.maximum(ends - period, 0)
-    steps = np.minimum(np.searchsorted(ends, begins, side="right"), np.arange(len(ends)))
-    lengths = (ends - starts)[steps]
-    shares = (ends[steps] - begins) / np.where(lengths > 0, lengths, 1)
-    return Lag(steps, shares.clip(0, 1).astype(dtype))
+Hold = Callable[[Float[Array, "n drivers"]], Holding]
+
+
+def learn_parts(
+    key: PRNGKeyArray, parts: list[Part], sizes: Sizes, real_world: ArrayLike | None
+) -> NettingSet:
+    """Fit each part. They share one order of the drivers, so that their martingales add up."""
+    learning, measuring, between = split(key, 3)
+    joint = parts[0].scenario
+    shift = None if real_world is None else _checked_shift(real_world, joint.shape, joint.dtype)
+    if len(parts) > 1:
+        every = Partial(_all_states, [part.scenario.paths for part in parts])
+        joint = replace(joint, paths=trace(every, jax.ShapeDtypeStruct(joint.shape, joint.dtype)))
+    joint, timeline = in_time_order(joint)
+    fit, paths, training, drivers = sizes
+    fits = [
+        learn(learning, replace(x, rotation=joint.rotation), timeline, fit, training, drivers, kind)
+        for x, _, kind, _ in parts
+    ]
+    widest = max((part.scenario for part in parts), key=lambda scenario: scenario.width)
+    origin = source(measuring, drivers, paths or affordable(PATHS, widest), widest, LEAST_BLOCKS)
+    if shift is not None and joint.rotation is not None:
+        shift = matmul(joint.rotation, shift)
+    return NettingSet(parts, fits, origin, between, shift)
+
+
+def hold(netted: NettingSet, live: list[Part] | None, z: Float[Array, "n drivers"]) -> Holding:
+    """The holding on the paths of the user's drivers `z`. `live` parts carry derivatives."""
+    net, exercise, parts = None, None, netted.parts
+    for k, (part, learned) in enumerate(zip(parts, netted.fits, strict=True)):
+        paths = simulate(learned.scenario, z)
+        paid = None if live is None else live[k].position * live[k].scenario.amounts(z)
+        delivers = k + 1 < len(parts) and parts[k + 1].delivered
+        terms = _Terms(part.position, part.exercisable, delivers, exercise)
+        fitted = learned.steps, learned.limits, learned.ranges, own_values(learned, paths)
+        net, exercise = _add_part(net, terms, *fitted, paths, paid, netted.shift)
+    assert net is not None
+    return net
+
+
+class _Terms(NamedTuple):
+    position: Float[Array, ""]
+    exercisable: bool
+    delivers: bool
+    delivery: Int[Array, "1 n"] | None  # the date after which a delivered part is held
 
 
 @step
-def hold(
+def _add_part(
+    net: Holding | None,
+    terms: _Terms,
     steps: Step,
     limits: Float[Array, "dates 2"],
-    exercisable: bool,
-    paths: Paths,
+    ranges: Float[Array, "dates 2"],
     own: dict[int, Array],
-    position: Array,
-    live: Float[Array, "dates n"] | None,
-    lag: tuple[Lag, Float[Array, "n drivers"]] | None,
-) -> Holding:
-    """One contract's holding.
+    paths: Paths,
+    paid: Float[Array, "dates n"] | None,
+    shift: Array | None,
+) -> tuple[Holding, Int[Array, "1 n"] | None]:
+    """The holding with one more part, and the date at which that part delivers another."""
+    found = walk(steps, limits[:, 0] if terms.exercisable else None, paths, own)
+    count, dates = len(limits), jnp.arange(len(limits))[:, None]
+    end = jnp.min(jnp.where(found.stops, dates, count - 1), axis=0, keepdims=True)
+    held = dates <= end if terms.delivery is None else dates > terms.delivery
+    pays = (dates == end) & (not terms.delivers) if terms.exercisable else held
+    paid = pays * (terms.position * paths.amounts if paid is None else paid)
+    size, least, most = terms.position * held, ranges[:, :1], ranges[:, 1:]
+    starts = jnp.concatenate([jnp.full_like(found.values[:1], found.today), found.values[:-1]])
+    values, increments = size * starts.clip(least, most), size * found.increments
+    residuals = paid + jnp.diff(values, axis=0, append=0) - increments
+    bound, running = size * jnp.where(size > 0, least, most), abs(size) * (abs(least) + abs(most))
+    sums: Any = values, increments, residuals, bound, running
+    laws = [Law(size[:, None] * found.law.terms, found.law.axes)]
+    if net is not None:
+        sums, laws = jax.tree.map(jnp.add, sums, tuple(net[:5])), net.laws + laws
+    fresh, by_date = steps.frame.fresh, jax.vmap(fresh_drivers, (0, None))
+    drivers = (
+        by_date(fresh, paths.drivers),
+        None if shift is None else by_date(fresh, shift[:, None]),
+    )
+    taken = jnp.any((dates == end) & (paths.amounts > 0), axis=0, keepdims=True)
+    delivery = jnp.where(taken, end, count) if terms.delivers else None
+    return Holding._make((*sums, laws, fresh, *drivers)), delivery
 
-    Args:
-        live: the position's amounts, if they are to carry derivatives.
-        lag: with further drivers like those of the paths, which fill in the time between dates.
-    """
-    found = walk(steps, limits[:, 0] if exercisable else None, paths, own)
-    dates, least, most = jnp.arange(len(limits))[:, None], limits[:, :1], limits[:, 1:]
-    end = jnp.min(jnp.where(found.stops, dates, len(limits) - 1), axis=0, keepdims=True)
-    running, reached = dates < end, dates <= end
-    paid = dates == end if exercisable else reached
-    amounts, increments = paths.amounts * paid, found.increments * reached
-    values = earlier = found.values.clip(least, most) * running
-    payments = position * amounts if live is None else live * paid
-    flows = running_sum(payments - position * increments, reverse=True)
-    if lag is not None:
-        (begins, shares), bridge = lag
-        moves = jnp.diff(values, axis=0, prepend=found.today) + amounts
-        start = jax.tree.map(lambda x: x[begins], (steps, before(paths)))
-        # The bridge's rows are shuffled, since like rows of two Sobol blocks move together.
-        other = bridge[np.random.default_rng(0).permutation(len(bridge))].T
-        late = jax.lax.map(lambda x: late_increment(paths.drivers, other, x), (*start, shares))
-        late = late * reached[begins] + shares[:, None] * (moves - increments)[begins]
-        totals = running_sum(moves)
-        earlier = values - late - (totals - totals[begins])
-    bound = jnp.where(position >= 0, least, most) * running
-    return Holding(position * values, flows, position * earlier, position * bound, 1.0 * running)
+
+def _all_states(paths: list[Any], z: Array) -> list[Any]:
+    return [one(z) for one in paths]
+
+
+def _checked_shift(shift: Any, shape: tuple[int, ...], dtype: Any) -> Float[Array, " drivers"]:
+    if is_traced(shift):
+        raise TypeError("real_world cannot be traced. Give it as plain numbers.")
+    means = np.asarray(shift, float)
+    require(
+        means.shape == shape[len(shape) - means.ndim :] and np.isfinite(means).all(),
+        f"real_world must give a finite mean for the drivers, whose shape is {shape}; got the"
+        f" shape {means.shape}.",
+    )
+    means = np.broadcast_to(means, shape).ravel()
+    warn_if(
+        means @ means > _WIDEST_SHIFT,
+        "The real world lies far from the paths of the pricing measure, so few of them stand for"
+        " it at the last dates. Raise `paths`, and see whether the figures hold.",
+    )
+    return on_device(means, dtype)

@@ -1,7 +1,7 @@
-"""Exposure by date, and the charge for the counterparty's default."""
+"""Exposure by date, and the adjustments to the value that follow from it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,11 +9,31 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Record, as_float, matmul
-from .._internal._checks import poison, require
-from ..core._statistics import Estimate, mean_and_error
+from .._internal._checks import poison, require, require_choice
+from .._internal._steps import light_step
+from ..core._statistics import Estimate
 from ._contract import checked_times
+from ._measuring import estimate_of
 
-Hazard = Float[ArrayLike, " *#dates"] | Callable[[Any], Any]
+Rates = Float[ArrayLike, " *#dates"]
+Hazard = Rates | Callable[[Any], Any]
+RULES = "continuous", "period-end"
+
+
+class Periods(NamedTuple):
+    """Each block's means over the time within each period.
+
+    Attributes:
+        in_cells: the positive and the negative exposure, in equal parts of the period.
+        funded: the same before initial margin, over the whole period.
+        posted: the initial margin, and the allowance for its bias.
+        at_default: the positive exposure times the density of a default that follows the state.
+    """
+
+    in_cells: Float[Array, "blocks 2 dates cells"]
+    funded: Float[Array, "blocks 2 dates"]
+    posted: Float[Array, "2 blocks dates"] | None
+    at_default: Float[Array, "blocks dates"] | None
 
 
 class Profile(Record):
@@ -24,10 +44,14 @@ class Profile(Record):
         expected_negative: the mean of its negative part, which is 0 or less.
         quantile: of the positive part, at `level`: the potential future exposure.
         value: of all the amounts, today.
-        standard_errors: of those four, by name.
+        standard_errors: of those four and of the margins, by name.
         blocks: independent estimates whose mean is `expected_positive`.
         paths, training: how many paths measured these, and how many the proxies were fitted to.
-        times: the contract's.
+        times: the contract's, or those that were asked for.
+        margin_received, margin_posted: the mean initial margin, if it was asked for.
+        margin_today: the margin received and the margin posted, today.
+        exceedances: for each of the two margins, how often fresh paths moved beyond it:
+            `"overall"`, and where the value was `"low"`, in the `"middle"` and `"high"`.
     """
 
     expected_positive: Float[Array, " dates"]
@@ -40,59 +64,170 @@ class Profile(Record):
     paths: int
     training: int = eqx.field(static=True)
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
+    margin_received: Float[Array, " dates"] | None = None
+    margin_posted: Float[Array, " dates"] | None = None
+    margin_today: Float[Array, " 2"] | None = None
+    exceedances: dict[str, dict[str, Float[Array, ""]]] | None = None
+    _periods: Periods | None = eqx.field(default=None, repr=False)
 
     def cva(
-        self, hazard: Hazard, recovery: Float[ArrayLike, ""], *, times: ArrayLike | None = None
+        self,
+        hazard: Hazard,
+        recovery: Float[ArrayLike, ""],
+        *,
+        times: ArrayLike | None = None,
+        rule: str = "continuous",
     ) -> Estimate:
         """The credit valuation adjustment, for a default that is independent of the market.
 
-            cva = (1 - recovery) * sum over dates of expected_positive * P(default in the period),
-
-        where a date's period is the one that ends at it.
+            cva = (1 - recovery) * integral of expected_positive(t) * P(default in dt).
 
         Args:
-            hazard: the yearly rate of default: one number, or one for each date's period. It may
-                also be a curve from a time to the probability of survival, such as
+            hazard: the yearly rate of default: one number, or one for the period that ends at each
+                date. It may also be a curve from a time to the probability of survival, such as
                 `models.InterpolatedCurve`.
             times: of the dates in years, if the contract has none.
+            rule: `"continuous"` loses what is unpaid at the time of the default. `"period-end"`
+                puts each default off until just after its period's amounts, as many papers do.
         """
-        return mean_and_error(self.cva_blocks(hazard, recovery, times=times))
+        return _estimate(self.cva_blocks(hazard, recovery, times=times, rule=rule))
 
     def cva_blocks(
-        self, hazard: Hazard, recovery: Float[ArrayLike, ""], *, times: ArrayLike | None = None
+        self,
+        hazard: Hazard,
+        recovery: Float[ArrayLike, ""],
+        *,
+        times: ArrayLike | None = None,
+        rule: str = "continuous",
     ) -> Float[Array, " blocks"]:
         """Independent estimates of `cva`. Their derivatives give a sensitivity's standard error."""
-        years, dates = self.times if times is None else checked_times(times), self.blocks.shape[1]
-        if years is None or len(years) != dates:
-            raise ValueError(
-                f"CVA needs the times of the {dates} dates, in years. Pass times= to the Contract,"
-                " or here."
-            )
-        kept = as_float(recovery)
-        if kept.ndim:
-            raise ValueError(f"recovery must be one number; got shape {kept.shape}.")
-        valid = require((kept >= 0) & (kept <= 1), "recovery must lie between 0 and 1.")
-        defaults = poison(valid, (1 - kept) * default_probabilities(hazard, years))
-        return matmul(self.blocks, defaults.astype(self.blocks.dtype))
+        require_choice(rule, "rule", RULES)
+        if rule == "period-end" or self._periods is None:
+            return _charged(self.blocks[..., None], hazard, recovery, self._years(times))
+        return _charged(self._periods.in_cells[:, 0], hazard, recovery, self._years(times))
+
+    def dva(
+        self, hazard: Hazard, recovery: Float[ArrayLike, ""], *, times: ArrayLike | None = None
+    ) -> Estimate:
+        """The gain from one's own default, 0 or more: `cva` of minus the negative exposure."""
+        owed = -self._within().in_cells[:, 1]
+        return _estimate(_charged(owed, hazard, recovery, self._years(times)))
+
+    def wrong_way_cva(self, recovery: Float[ArrayLike, ""]) -> Estimate:
+        """`cva` under the `hazard` that was given to `exposure`, which follows the state."""
+        at_default = self._within().at_default
+        if at_default is None:
+            raise ValueError("Pass hazard=, a function of a date and a state, to rmjax.exposure.")
+        return integral(at_default, _lost(recovery), "recovery", self._years(None))
+
+    def fva(
+        self, spread: Rates, lending: Rates | None = None, *, times: ArrayLike | None = None
+    ) -> Estimate:
+        """The cost of funding the value that collateral leaves, less the gain where it is negative.
+
+            fva = integral of (spread * expected_positive(t) + lending * expected_negative(t)) dt.
+
+        Initial margin funds nothing, so these exposures are not net of it.
+
+        Args:
+            spread, lending: the yearly spreads of borrowing and of lending, which by default are
+                equal. Each is one number, or one for each period.
+        """
+        funded, years = self._within().funded, self._years(times)
+        cost = matmul(funded[:, 0], _accrued(spread, "spread", years))
+        earned = _accrued(spread if lending is None else lending, "lending", years)
+        return _estimate(cost + matmul(funded[:, 1], earned))
+
+    def mva(self, spread: Rates) -> Estimate:
+        """The cost of funding the initial margin: `spread * integral of margin_posted(t) dt`."""
+        posted = self._within().posted
+        if posted is None:
+            raise ValueError("Pass initial_margin= and margin_period= to rmjax.exposure.")
+        return integral(posted[0], spread, "spread", self._years(None), posted[1])
+
+    def _within(self) -> Periods:
+        if self._periods is None:
+            raise ValueError("This needs a profile that rmjax.exposure made.")
+        return self._periods
+
+    def _years(self, times: ArrayLike | None) -> tuple[float, ...]:
+        return years_of(self.times, times, self.blocks.shape[1])
 
 
-def default_probabilities(hazard: Hazard, times: tuple[float, ...]) -> Float[Array, " dates"]:
-    """The probability of default in each period."""
-    grid = np.array((0.0, *times))
+def years_of(own: tuple[float, ...] | None, times: Any, dates: int) -> tuple[float, ...]:
+    years = own if times is None else checked_times(times)
+    if years is None or len(years) != dates:
+        raise ValueError(
+            f"This needs the times of the {dates} dates, in years. Pass times= to the Contract,"
+            " or here."
+        )
+    return years
+
+
+def integral(
+    blocks: Float[Array, "blocks dates"],
+    rates: Rates,
+    name: str,
+    years: tuple[float, ...],
+    allowance: Float[Array, "blocks dates"] | None = None,
+) -> Estimate:
+    """The sum over periods of the length, times a yearly rate, times the figure."""
+    weights = _accrued(rates, name, years).astype(blocks.dtype)
+    bias = None if allowance is None else matmul(abs(allowance), abs(weights))
+    return _estimate(matmul(blocks, weights), bias)
+
+
+def default_probabilities(
+    hazard: Hazard, times: tuple[float, ...], cells: int = 1
+) -> Float[Array, "dates cells"]:
+    """The probability of default in equal parts of each period."""
     if callable(hazard):
+        grid = np.interp(
+            np.arange(cells * len(times) + 1) / cells, range(len(times) + 1), (0, *times)
+        )
         alive = jnp.vectorize(lambda t: hazard(t))(as_float(grid))
         valid = require(
             (jnp.abs(alive[0] - 1) < 1e-5) & (alive[-1] >= 0) & (jnp.diff(alive) <= 1e-6),
             "A curve must give the probability of survival, which falls from 1 at time 0. Pass"
-            " hazard rates as numbers.",
+            " hazard rates as numbers, and a function of the state to rmjax.exposure.",
         )
-        return poison(valid, -jnp.diff(alive))
-    rates = as_float(hazard)
-    if rates.shape not in ((), (len(grid) - 1,)):
+        return poison(valid, -jnp.diff(alive)).reshape(-1, cells)
+    spent = _accrued(hazard, "hazard", times)
+    return poison(require(spent >= 0, "hazard must not be negative."), _defaults(spent, cells))
+
+
+_estimate = light_step(estimate_of)
+
+
+@light_step
+def _defaults(spent: Float[Array, " dates"], cells: int) -> Float[Array, "dates cells"]:
+    spent = jnp.repeat(spent / cells, cells)
+    return (-jnp.expm1(-spent) * jnp.exp(spent - jnp.cumsum(spent))).reshape(-1, cells)
+
+
+def _charged(
+    exposures: Float[Array, "blocks dates cells"], hazard: Hazard, recovery: Any, years: Any
+) -> Float[Array, " blocks"]:
+    losses = _lost(recovery) * default_probabilities(hazard, years, exposures.shape[2])
+    return jnp.sum(exposures * losses[None].astype(exposures.dtype), axis=(1, 2))
+
+
+def _lost(recovery: Any) -> Float[Array, ""]:
+    kept = as_float(recovery)
+    if kept.ndim:
+        raise ValueError(f"recovery must be one number; got shape {kept.shape}.")
+    return poison(
+        require((kept >= 0) & (kept <= 1), "recovery must lie between 0 and 1."), 1 - kept
+    )
+
+
+def _accrued(rates: Rates, name: str, years: tuple[float, ...]) -> Float[Array, " dates"]:
+    """Yearly rates, times the periods' lengths."""
+    rates = as_float(rates)
+    if rates.shape not in ((), (len(years),)):
         raise ValueError(
-            f"hazard must be one number, or one for each of the {len(grid) - 1} dates; got shape"
+            f"{name} must be one number, or one for each of the {len(years)} dates; got shape"
             f" {rates.shape}."
         )
-    valid = require((rates >= 0) & (rates < jnp.inf), "hazard must be finite and not negative.")
-    spent = rates * np.diff(grid)
-    return poison(valid, -jnp.expm1(-spent) * jnp.exp(spent - jnp.cumsum(spent)))
+    valid = require(jnp.isfinite(rates), f"{name} must be finite.")
+    return poison(valid, rates * np.diff(years, prepend=0))

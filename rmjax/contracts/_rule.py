@@ -35,10 +35,8 @@ class ExerciseRule(Record):
         return self._choices(date, state)[1]
 
     def _choices(self, date: Any, state: PyTree) -> tuple[Array, Array]:
-        scenario, date, last = self._scenario, jnp.asarray(date), self._scenario.dates - 1
-        if date.ndim or not jnp.issubdtype(date.dtype, jnp.integer):
-            raise TypeError(f"date must be one integer, which counts from 0; got {date}.")
-        valid = require((date >= 0) & (date <= last), f"The contract's dates are 0 to {last}.")
+        scenario, last = self._scenario, self._scenario.dates - 1
+        date, valid = checked_date(date, scenario.dates)
         state = jax.tree.map(jnp.asarray, state)
         amount, x = scenario.amount(date, state), flat_state(state, scenario.dtype)
         step = jax.tree.map(lambda part: part[jnp.minimum(date + 1, last)], self._steps)
@@ -48,6 +46,16 @@ class ExerciseRule(Record):
             value = jax.lax.switch(date, branches, x, value)
         value = jnp.where(date == last, 0, jnp.maximum(value, self._least[date]))
         return amount, poison(valid, value)
+
+
+def checked_date(date: Any, dates: int) -> tuple[Int[Array, ""], Any]:
+    """The date as an array, and whether the contract has it."""
+    date = jnp.asarray(date)
+    if date.ndim or not jnp.issubdtype(date.dtype, jnp.integer):
+        raise TypeError(f"date must be one integer, which counts from 0; got {date}.")
+    return date, require(
+        (date >= 0) & (date < dates), f"The contract's dates are 0 to {dates - 1}."
+    )
 
 
 def _value(proxy: Proxy | None, x: Array, usual: Array) -> Array:

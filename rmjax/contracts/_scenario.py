@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from .._internal._arrays import matmul
+from .._internal._batching import map_rows
 from .._internal._tracing import Traced, trace
 
 
@@ -62,8 +63,8 @@ class Scenario(eqx.Module):
 
     def amounts(self, z: Float[Array, "n drivers"]) -> Float[Array, "dates n"]:
         """The amounts on many paths."""
-        on_path = jax.vmap(jax.vmap(self.amount), (None, 0), 1)
-        return on_path(jnp.arange(self.dates), jax.vmap(self._states)(z))
+        dates = jnp.arange(self.dates)
+        return map_rows(lambda z: jax.vmap(self.amount)(dates, self._states(z)), z, task=None).T
 
     def at(self, date: Array, z: Float[Array, " drivers"]) -> tuple[Array, Array]:
         """The state and the amount at one date."""
@@ -78,12 +79,14 @@ def unrotated(rotation: Array | None, z: Float[Array, " drivers"]) -> Float[Arra
     return z if rotation is None else matmul(z, rotation)
 
 
-def read(paths: Any, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenario:
+def read_paths(paths: Any, shape: tuple[int, ...], dtype: Any) -> Traced:
     traced = trace(Partial(states_of, paths), jax.ShapeDtypeStruct(shape, dtype))
-    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), traced.result)
-    date = jax.ShapeDtypeStruct((), jnp.result_type(int))
+    return _unclamped(traced, "paths", shape)
+
+
+def read_amount(paths: Traced, amount: Any, shape: tuple[int, ...], dtype: Any) -> Traced:
     try:
-        paid = trace(Partial(_amount_of, amount, dtype=dtype), date, state)
+        paid = trace(Partial(_amount_of, amount, dtype=dtype), *_one_date(paths))
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.TracerIntegerConversionError,
@@ -93,18 +96,16 @@ def read(paths: Any, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenari
             "In `amount` the date and the state are traced, so they cannot index a list, enter"
             " NumPy or decide an `if`. Write jnp.asarray(values)[date], and use jnp.where."
         ) from error
-    for name, function in (("paths", traced), ("amount", paid)):
-        # JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model.
-        for index, size in function.program.clamped:
-            raise ValueError(
-                f"`{name}` reads index {index} of an axis of size {size}. The drivers have the"
-                f" shape {shape}, and `amount` gets the state of one date."
-            )
+    return _unclamped(paid, "amount", shape)
+
+
+def with_amount(paths: Traced, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenario:
+    paid, example = read_amount(paths, amount, shape, dtype), _one_date(paths)
     try:
-        slopes = trace(Partial(_slopes_of, paid), date, state)
+        slopes = trace(Partial(_slopes_of, paid), *example)
     except (ValueError, TypeError, NotImplementedError):  # a loop or a callback has no gradient
-        slopes = trace(lambda _, state: jnp.zeros_like(flat_state(state, dtype)), date, state)
-    return Scenario(traced, paid, slopes, shape, dtype)
+        slopes = trace(lambda _, state: jnp.zeros_like(flat_state(state, dtype)), *example)
+    return Scenario(paths, paid, slopes, shape, dtype)
 
 
 def states_of(paths: Callable[..., PyTree], z: Float[Array, "*shape"]) -> PyTree:
@@ -132,6 +133,21 @@ def flat_state(state: PyTree, dtype: Any) -> Float[Array, " inputs"]:
 
 def state_at(states: PyTree, date: Any, dtype: Any) -> Float[Array, " inputs"]:
     return flat_state(jax.tree.map(lambda x: x[date], states), dtype)
+
+
+def _one_date(paths: Traced) -> tuple[Any, PyTree]:
+    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), paths.result)
+    return jax.ShapeDtypeStruct((), jnp.result_type(int)), state
+
+
+def _unclamped(function: Traced, name: str, shape: tuple[int, ...]) -> Traced:
+    """JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model."""
+    for index, size in function.program.clamped:
+        raise ValueError(
+            f"`{name}` reads index {index} of an axis of size {size}. The drivers have the"
+            f" shape {shape}, and `amount` gets the state of one date."
+        )
+    return function
 
 
 def _amount_of(amount: Callable[..., Any], date: Array, state: PyTree, dtype: Any) -> Array:

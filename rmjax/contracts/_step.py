@@ -75,6 +75,13 @@ class Step(NamedTuple):
     scale: Float[Array, ""]
 
 
+class Law(NamedTuple):
+    """The `c_j(x)` after the first, and `A(x)`, on many paths."""
+
+    terms: Float[Array, "polynomials-1 n"]
+    axes: Float[Array, "directions fresh n"]
+
+
 def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> Array:
     """The amount, the state, and the state's largest and smallest numbers in order."""
     ranked = []
@@ -130,10 +137,14 @@ def directions(
 
 
 def polynomials(
-    axes: Float[Array, "directions fresh n"], z: Float[Array, "fresh n"]
+    axes: Float[Array, "directions fresh n"], z: Float[Array, "fresh n"], share: Array | None = None
 ) -> Float[Array, "polynomials n"]:
-    """Orthonormal under normal `z`. The first is 1; those of a dropped direction are 0."""
+    """Orthonormal under normal `z`. The first is 1; those of a dropped direction are 0.
+
+    With a `share`, `z` is a Brownian motion at that time, and they are their means at time 1.
+    """
     w, variance = jnp.sum(axes * z[None], axis=1), jnp.sum(axes**2, axis=1)
+    variance = variance if share is None else variance * share[None]
     powers = _powers(len(w))
     hermite = [jnp.ones_like(w), w]
     for n in range(1, powers.max()):
@@ -153,35 +164,25 @@ def continuation(step: Step, state: Array, amount: Array) -> Float[Array, " n"]:
     return step.level + step.scale * found
 
 
-def expand(step: Step, rows: Rows) -> tuple[Float[Array, "polynomials n"], Array]:
-    """The `c_j(x)`, in units of the step's scale, and `A(x)`."""
+def law_of(step: Step, rows: Rows) -> tuple[Float[Array, " n"], Law]:
+    """The value of going on, and the martingale over the step."""
     raw = candidates(rows.state, rows.amount)
     terms = matmul(step.coefficients, functions(step.basis, raw))
-    terms = terms.at[1:].set(jnp.clip(terms[1:], -step.limits[:, None], step.limits[:, None]))
-    return terms, directions(step.basis, step.frame, rows, raw)
+    moving = step.scale * jnp.clip(terms[1:], -step.limits[:, None], step.limits[:, None])
+    axes = directions(step.basis, step.frame, rows, raw)
+    return step.level + step.scale * terms[0], Law(moving, axes)
 
 
-def evaluate(z: Float[Array, "drivers n"], step: Step, rows: Rows) -> tuple[Array, Array]:
-    """The value of going on, and the martingale's increment."""
-    terms, axes = expand(step, rows)
-    shocks = polynomials(axes, fresh_drivers(step.frame.fresh, z))
-    return step.level + step.scale * terms[0], step.scale * jnp.sum(terms[1:] * shocks[1:], axis=0)
-
-
-def late_increment(
-    z: Float[Array, "drivers n"], other: Float[Array, "drivers n"], row: tuple[Step, Rows, Array]
+def martingale(
+    laws: list[Law], z: Float[Array, "fresh n"], share: Float[Array, " n"] | None = None
 ) -> Float[Array, " n"]:
-    """The martingale's move over the last `share` of a step.
+    """The sum of their moves over a step with the drivers `z`, or over the first `share` of it."""
+    moves = (jnp.sum(law.terms * polynomials(law.axes, z, share)[1:], axis=0) for law in laws)
+    return functools.reduce(jnp.add, moves)
 
-    The drivers are read as the end of a Brownian motion, whose earlier place comes from a bridge
-    with the `other` drivers. A Hermite polynomial of that place is the mean of the one at the end.
-    """
-    step, rows, share = row
-    terms, axes = expand(step, rows)
-    end, noise = (fresh_drivers(step.frame.fresh, x) for x in (z, other))
-    kept = jnp.sqrt(1 - share)
-    moves = polynomials(axes, end) - polynomials(kept * axes, kept * end + jnp.sqrt(share) * noise)
-    return step.scale * jnp.sum(terms[1:] * moves[1:], axis=0)
+
+def degree_of(directions: int) -> int:
+    return int(_powers(directions).max())
 
 
 def direction_count(inputs: int, fresh: int) -> int:

@@ -2,7 +2,7 @@
 
 from ._autocallable import autocallable
 from ._barriers import barrier_calls, barrier_puts
-from ._contracts import bermudan_put, bermudan_swaption, max_call, swap
+from ._contracts import bermudan_put, bermudan_swaption, insurance_liability, max_call, swap
 from ._gmib import gmib
 from ._grid import GuaranteeGrid, guarantee_grid
 from ._hedging import Pathwise, gmmb, gmwb, hedged, pathwise
@@ -31,6 +31,7 @@ __all__ = [
     "guarantee_grid",
     "hedged",
     "insurance",
+    "insurance_liability",
     "long_put",
     "max_call",
     "names",

@@ -1,0 +1,159 @@
+"""Margin and capital by brute force on closed-form values, in NumPy. Nothing here uses rmjax."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+PERIOD, MARGIN_LEVEL, CAPITAL_LEVEL, SPREAD, COST = 10 / 250, 0.99, 0.995, 0.01, 0.06
+
+
+@dataclasses.dataclass(frozen=True)
+class Brownian:
+    """Amounts on independent Brownian motions `w`.
+
+    Attributes:
+        worth: a time and `w[..., factors]` to a list of the amounts' values, one for each of the
+            `expiries`. At its expiry, a value is the amount itself.
+    """
+
+    worth: Callable[[float, np.ndarray], list[np.ndarray]]
+    expiries: tuple[float, ...]
+    factors: int = 1
+
+    def pieces(self, start: float, end: float) -> list[float]:
+        return [start, *(t for t in self.expiries if start < t < end), end]
+
+    def gain(self, start: float, end: float, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        """The move of the value, with the amounts paid, from `outer` states over `inner` steps."""
+        w, times = start**0.5 * outer[:, None, : self.factors], self.pieces(start, end)
+        total = 0
+        for k, (now, then) in enumerate(zip(times, times[1:], strict=False)):
+            moved = (
+                w + (then - now) ** 0.5 * inner[None, :, k * self.factors :][..., : self.factors]
+            )
+            changes = zip(self.worth(then, moved), self.worth(now, w), self.expiries, strict=True)
+            total, w = total + sum(new - old for new, old, t in changes if t > now), moved
+        return total
+
+    def dimensions(self, start: float, end: float) -> tuple[int, int]:
+        return self.factors, self.factors * (len(self.pieces(start, end)) - 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Swap:
+    """A yearly payer swap at par on 10,000, under Hull-White rates on a flat curve."""
+
+    years: int = 10
+    rate: float = 0.03
+    reversion: float = 0.03
+    volatility: float = 0.01
+
+    def dimensions(self, start: float, end: float) -> tuple[int, int]:
+        return 2 if start % 1 == 0 else 4, 4 if int(start) + 1 < end else 2
+
+    def gain(self, start: float, end: float, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        year, z, new = int(start), outer.T[:, :, None], inner.T[:, None]
+        state = self._advance((0.0, 0.0), year, z[:2])
+        owed = 1 / self._bond(year, 1, state[0])
+        state = self._advance(state, start - year, z[-2:])
+        total, now = -self._value(start, year, owed, state), start
+        if year + 1 < end:
+            state, now = self._advance(state, year + 1 - start, new[2:]), year + 1
+            total = total + self._discount(now, state[1]) * (owed - np.exp(self.rate))
+            year, owed = year + 1, 1 / self._bond(now, 1, state[0])
+        return 1e4 * (total + self._value(end, year, owed, self._advance(state, end - now, new)))
+
+    def _value(self, t: float, year: int, owed: Any, state: tuple) -> Any:
+        """`owed` is one plus the coupon that was fixed at the start of the `year`."""
+        bonds = [self._bond(t, end - t, state[0]) for end in range(year + 1, self.years + 1)]
+        value = owed * bonds[0] - bonds[-1] - np.expm1(self.rate) * sum(bonds)
+        return self._discount(t, state[1]) * value
+
+    def _advance(self, state: tuple, step: float, z: np.ndarray) -> tuple:
+        """The rate's zero-mean factor, and its integral."""
+        if not step:
+            return state
+        a, (x, integral), duration = self.reversion, state, self._duration(step)
+        own = self.volatility * (-np.expm1(-2 * a * step) / (2 * a)) ** 0.5
+        shared = (self.volatility * duration) ** 2 / 2 / own
+        rest = max(self._variance(step) - shared**2, 0) ** 0.5
+        integral = integral + duration * x + shared * z[0] + rest * z[1]
+        return np.exp(-a * step) * x + own * z[0], integral
+
+    def _duration(self, t: float) -> float:
+        return -np.expm1(-self.reversion * t) / self.reversion
+
+    def _variance(self, t: float) -> float:
+        a, duration = self.reversion, self._duration(t)
+        return (self.volatility / a) ** 2 * (t - duration - a * duration**2 / 2)
+
+    def _discount(self, t: float, integral: Any) -> Any:
+        return np.exp(-self.rate * t - integral - self._variance(t) / 2)
+
+    def _bond(self, t: float, term: float, x: Any) -> Any:
+        convexity = self._variance(term) - self._variance(t + term) + self._variance(t)
+        return np.exp(-self.rate * term - self._duration(term) * x + convexity / 2)
+
+
+def black(forward: Any, strike: Any, variance: float) -> np.ndarray:
+    deviation = max(variance, 1e-24) ** 0.5
+    d = np.log(forward / strike) / deviation + deviation / 2
+    return forward * special.ndtr(d) - strike * special.ndtr(d - deviation)
+
+
+def mean_quantiles(
+    model: Any, start: float, end: float, level: float, random: np.random.Generator, size: int
+) -> np.ndarray:
+    """The mean over states at `start` of the quantile of the rise until `end`, and of the fall."""
+    dimensions = model.dimensions(start, end)
+    outer, chances = _normals(random, size, dimensions[0], 1.25)
+    found = []
+    for states in np.split(outer, 16):
+        inner, weights = _normals(random, 4 * size, dimensions[1], 1 + 1 / dimensions[1])
+        gains = model.gain(start, end, states, inner)
+        for row, order in zip(gains, np.argsort(gains), strict=True):
+            below = np.cumsum(weights[order]) - weights[order] / 2
+            found.append(np.interp([level - 1 + weights.sum(), 1 - level], below, row[order]))
+    return chances @ np.array(found) * [1, -1]
+
+
+def figures(model: Any, times: np.ndarray, seed: int, size: int) -> dict[str, np.ndarray]:
+    """The margins at each date but the last, the capital of each period, and the two costs."""
+    random, starts = np.random.default_rng(seed), np.append(0, times[:-1])
+
+    def margins(t: float) -> np.ndarray:
+        t = min(t, times[-1] - PERIOD)
+        return mean_quantiles(model, t, t + PERIOD, MARGIN_LEVEL, random, size)
+
+    def posted_between(start: float, end: float, nodes: int) -> float:
+        """Gauss's rule in the root of the time, since the margin may start as a root."""
+        points, weights = special.roots_sh_legendre(nodes)
+        values = [margins(start + (end - start) * point**2)[1] for point in points]
+        return (end - start) * (2 * points * weights) @ values
+
+    periods = list(zip(starts, times, strict=True))
+    posted = sum(
+        posted_between(a, b - PERIOD, 3 + 3 * (a == 0)) + posted_between(b - PERIOD, b, 2)
+        for a, b in periods
+    )
+    capital = np.array([mean_quantiles(model, *x, CAPITAL_LEVEL, random, size)[0] for x in periods])
+    received, at_dates = np.array([margins(t) for t in times[:-1]]).T
+    return {
+        "margin_received": received,
+        "margin_posted": at_dates,
+        "mva": np.array([SPREAD * posted]),
+        "capital": capital,
+        "risk_margin": np.array([COST * capital @ (times - starts)]),
+    }
+
+
+def _normals(
+    random: np.random.Generator, count: int, dimensions: int, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sobol points that are drawn wide, and their probabilities under the standard normal law."""
+    z = width * special.ndtri(stats.qmc.Sobol(dimensions, rng=random).random(count).clip(1e-12))
+    weights = np.exp((width**-2 - 1) / 2 * np.sum(z**2, axis=1))
+    return z, weights / weights.sum()
