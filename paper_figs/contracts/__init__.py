@@ -1,7 +1,7 @@
-"""Early exercise and exposure at the default settings, beside independent prices."""
+"""Early exercise, exposure, margin and capital at the default settings, beside independent prices."""
 
 from .._run import Item
-from . import tables
+from . import margins, tables
 
 ITEMS = {
     "puts": Item("Longstaff and Schwartz's puts", tables.puts),
@@ -11,4 +11,8 @@ ITEMS = {
     "models": Item("European calls under Heston's and Merton's models", tables.calls),
     "boundary": Item("The put's exercise boundary", tables.boundary),
     "profile": Item("The swap's exposure", tables.profile),
+    "cva": Item("CVA on coarse and on fine dates", margins.cva),
+    "margins": Item("Errors of initial margin and future capital", margins.accuracy),
+    "insurance": Item("The capital of the insurance liability", margins.insurance),
+    "run-off": Item("The run-off of the insurance liability's capital", margins.run_off),
 }

@@ -1,6 +1,7 @@
 """Margin and capital by brute force on closed-form values, in NumPy. Nothing here uses rmjax."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -30,7 +31,7 @@ class Brownian:
         """The move of the value, with the amounts paid, from `outer` states over `inner` steps."""
         w, times = start**0.5 * outer[:, None, : self.factors], self.pieces(start, end)
         total = 0
-        for k, (now, then) in enumerate(zip(times, times[1:], strict=False)):
+        for k, (now, then) in enumerate(itertools.pairwise(times)):
             moved = (
                 w + (then - now) ** 0.5 * inner[None, :, k * self.factors :][..., : self.factors]
             )
@@ -113,7 +114,7 @@ def mean_quantiles(
     found = []
     for states in np.split(outer, 16):
         inner, weights = _normals(random, 4 * size, dimensions[1], 1 + 1 / dimensions[1])
-        gains = model.gain(start, end, states, inner)
+        gains = np.broadcast_to(model.gain(start, end, states, inner), (len(states), len(inner)))
         for row, order in zip(gains, np.argsort(gains), strict=True):
             below = np.cumsum(weights[order]) - weights[order] / 2
             found.append(np.interp([level - 1 + weights.sum(), 1 - level], below, row[order]))

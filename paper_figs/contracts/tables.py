@@ -50,7 +50,10 @@ def others(run: Run) -> Table:
 def swap(run: Run) -> Table:
     def measured(key: jax.Array, **sizes: int) -> dict:
         found = rmjax.exposure(**sizes)(key, problems.swap())
-        errors, cva = found.standard_errors["expected_positive"], found.cva(0.02, 0.4)
+        errors, cva = (
+            found.standard_errors["expected_positive"],
+            found.cva(0.02, 0.4, rule="period-end"),
+        )
         return {
             "values": np.append(found.expected_positive[:-1], cva.value).tolist(),
             "errors": np.append(errors[:-1], cva.standard_error).tolist(),

@@ -203,7 +203,7 @@ def _regress(
     count = len(timeline.first)
     (fresh,) = jnp.nonzero(timeline.first == date, size=timeline.width, fill_value=count)
     z = side_by_side(jax.vmap(fresh_drivers, (None, 0))(fresh, paths.drivers))
-    found, values, increments = fit_step(rows, state, z, fresh, worth, labels)
+    found, values, increments = fit_step(rows, state, z, fresh, worth, labels, exercisable)
     found = found._replace(scale=poison(timeline.valid, found.scale))
     return _Later(
         labels - increments, values, values, jnp.where(stops, date, later.stop), limits

@@ -89,7 +89,8 @@ def exposure(
             the next date, for `Profile.wrong_way_cva`.
         real_world: the drivers' mean in the real world, under which the quantile is then taken.
         paths: by default 65,536, or fewer if they are very long, and then up to four times as
-            many, to bring the standard errors of `expected_positive`, or of the margin, to 0.25%.
+            many, to bring the standard errors of `expected_positive` to 0.25%. With initial
+            margin they do not grow.
         training, drivers: as in `early_exercise`.
 
     >>> import jax, rmjax
@@ -124,7 +125,7 @@ def exposure(
         with without_derivatives((key, book.parts, rates)) as (key, parts, fixed_rates):
             netted = learn_parts(key, parts, Sizes(fit, paths, training, drivers), real_world)
             plan = _Plan(netted, clock, terms, level, fixed_rates)
-            watched = None if paths else _watched
+            watched = None if paths or initial_margin else lambda found: found["expected_positive"]
             found, rounds = in_rounds(lambda turn: _round(plan, turn), netted, watched)
         count = as_count(rounds) * netted.origin.blocks * netted.origin.size
         for name in _SIDES if terms.initial_margin else ():
@@ -162,10 +163,6 @@ def _round(
 
     figures, spread = over_blocks(plan.netted, turn, parts, measure)
     return figures | {"quantile": _quantile(spread, plan.level)}
-
-
-def _watched(found: dict[str, Any]) -> Array:
-    return found[_SIDES[1]]["mean"] if _SIDES[1] in found else found["expected_positive"]
 
 
 @step

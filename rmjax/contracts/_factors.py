@@ -2,7 +2,8 @@
 
 The candidates are the amount, each number of the state, and the state's numbers in order. One
 linear fit of the next value on their levels shows which of them matter, and another on their moves
-over the step shows which of them hedge.
+over the step shows which of them hedge. The amount and the numbers in order have kinks, which spoil
+the fit of a smooth value. So without exercise they are used only if they hedge much better.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._internal._arrays import matmul
 from ..proxies._standard import reciprocal
@@ -25,6 +26,7 @@ _NODES, _MOST_NODES = {1: 4, 2: 40}, 72  # by the size of the state
 _ADDITIVE = range(3, 129)  # the sizes of state for which a sum of curves is fitted
 _SHOWN = 4_096  # paths from which knots and nodes are placed
 _SIGNIFICANT = 10.0  # the squared t statistic at which a candidate joins a linear fit
+_KINKS_LEAVE = 0.75  # of the hedge's error without them
 _REDUNDANT = 1e-4  # a candidate with less of its variance outside the chosen ones adds nothing
 
 
@@ -34,16 +36,21 @@ def choose(
     z: Float[Array, "fresh n"],
     fresh: Int[Array, " fresh"],
     y: Float[Array, " n"],
+    exercisable: Bool[Array, ""],
 ) -> tuple[Basis, Frame]:
     n, inputs = len(y), len(next_state)
     raw = candidates(rows.state, rows.amount)
     x, centre, gain = standardise(raw)
     own = x[1 : 1 + inputs]
-    index, _ = _select(x, y)
+    allowed = np.stack([np.isin(range(len(x)), range(1, 1 + inputs)), np.ones(len(x), bool)])
+    indices, *_ = _select(x, y, allowed)
 
     after, _, after_gain = standardise(next_state)
     news = after - jnp.mean(after * own, axis=1, keepdims=True) * own
     loadings = matmul(news, z.T) / n
+    # A number that was fixed earlier, such as a coupon, loads on the new drivers only by chance.
+    chance = (len(z) + _SIGNIFICANT * len(z) ** 0.5) * jnp.mean(news**2, axis=1) / n
+    loadings *= (jnp.sum(loadings**2, axis=1) > chance)[:, None]
     along, size = matmul(loadings, z), jnp.sum(loadings**2, axis=1)
     growth = jnp.mean(news * along * own, axis=1) * reciprocal(size)
     unit = reciprocal(after_gain)[:, None]
@@ -51,8 +58,9 @@ def choose(
     ranked = jnp.where(rows.state[None] == raw[1 + inputs :, None], moves[None], 0).sum(axis=1)
     paid = jnp.sum(rows.slopes * moves, axis=0, keepdims=True)
     hedges, _, move_gain = standardise(jnp.concatenate([paid, moves, ranked]))
-    hedge, turns = _select(hedges, y - matmul(index, x))
-    hedge *= move_gain
+    fits, turns, left = _select(hedges, y - matmul(indices[-1], x), allowed)
+    best = 1 * (exercisable | (left[1] < _KINKS_LEAVE * left[0]))
+    index, hedge, turns = indices[best], fits[best] * move_gain, turns[best]
 
     use, picks = (
         jnp.maximum(abs(index), abs(hedge * reciprocal(gain))),
@@ -114,16 +122,25 @@ def _additive(state: Float[Array, "inputs n"], y: Float[Array, " n"]) -> Float[A
     return jnp.linalg.solve(normal, moments[-1, :-1])[1:]
 
 
-def _select(x: Float[Array, "candidates n"], y: Float[Array, " n"]) -> tuple[Array, Array]:
-    """Forward selection: a linear fit, and the turn at which each candidate would join it.
+def _select(
+    x: Float[Array, "candidates n"], y: Float[Array, " n"], allowed: Bool[Any, "sets candidates"]
+) -> tuple[Array, Array, Array]:
+    """Forward selection from each set: the fit, each candidate's turn to join, and the error."""
+    both = jnp.concatenate([x, y[None]])
+    products = matmul(both, both.T) / len(y)
+    return jax.lax.map(lambda own: _forward(products, own, len(y)), allowed)
 
-    Each turn is a step of Gauss and Jordan's elimination, which leaves the fit in the last column.
-    """
-    (count, n), both = x.shape, jnp.concatenate([x, y[None]])
+
+def _forward(
+    left: Array, allowed: Bool[Array, " candidates"], n: int
+) -> tuple[Array, Array, Array]:
+    """Each turn is a step of Gauss and Jordan's elimination. The fit ends in the last column."""
+    count, dtype = len(allowed), left.dtype
 
     def gains_of(left: Array, turns: Array) -> Array:
         free = jnp.diag(left)[:-1]
-        return jnp.where((free > _REDUNDANT) & (turns >= count), left[:-1, -1] ** 2 / free, -1)
+        usable = allowed & (free > _REDUNDANT) & (turns >= count)
+        return jnp.where(usable, left[:-1, -1] ** 2 / free, -1)
 
     def going(carry: tuple[Array, ...]) -> Array:
         left, _, gains, turn = carry
@@ -137,10 +154,10 @@ def _select(x: Float[Array, "candidates n"], y: Float[Array, " n"]) -> tuple[Arr
         left = (left - jnp.outer(left[:, best], row)).at[best].set(row)
         return left, turns, gains_of(left, turns), turn + 1
 
-    left, turns = matmul(both, both.T) / n, count + jnp.arange(count, dtype=x.dtype)
-    start: Any = left, turns, gains_of(left, turns), jnp.zeros((), x.dtype)
+    turns = count + jnp.arange(count, dtype=dtype)
+    start: Any = left, turns, gains_of(left, turns), jnp.zeros((), dtype)
     left, turns, *_ = jax.lax.while_loop(going, join, start)
-    return jnp.where(turns < count, left[:-1, -1], 0), turns
+    return jnp.where(turns < count, left[:-1, -1], 0), turns, left[-1, -1]
 
 
 def _place(

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._internal._arrays import matmul
 from ._factors import BLOCK, choose, each, in_blocks, mean_of, standardise
@@ -22,6 +22,7 @@ def fit_step(
     fresh: Int[Array, " fresh"],
     next_values: Float[Array, " n"],
     labels: Float[Array, " n"],
+    exercisable: Bool[Array, ""],
 ) -> tuple[Step, Float[Array, " n"], Float[Array, " n"]]:
     """A step, with its values and its increments on these paths.
 
@@ -31,7 +32,7 @@ def fit_step(
     _, (level, _), gains = standardise(jnp.stack([labels, next_values]))
     scale = jnp.max(jnp.where(gains > 0, 1 / gains, 0))
     y, flows = (jnp.where(scale > 0, (x - level) / scale, 0) for x in (next_values, labels))
-    basis, frame = choose(rows, next_state, z, fresh, y)
+    basis, frame = choose(rows, next_state, z, fresh, y, exercisable)
     terms, limits, values, increments = _solve(basis, frame, rows, z, y, flows)
     found = Step(basis, frame, terms, limits, level, scale)
     return found, level + scale * values, scale * increments
@@ -59,26 +60,31 @@ def _solve(
     def misfit(found: Array, x: Array, shocks: Array, weights: Array, y: Array) -> Array:
         return shocks * (weights * (y - jnp.sum(matmul(found, x) * shocks, axis=0)))[None]
 
-    def slope_at(found: Array, y: Array) -> Array:
-        return mean_of(lambda x, *rest: matmul(misfit(found, x, *rest), x.T), x, shocks, weights, y)
+    def solved(start: Array, shocks: Array) -> Array:
+        def slope_at(found: Array, y: Array) -> Array:
+            blocks = x, shocks, weights, y
+            return mean_of(lambda x, *rest: matmul(misfit(found, x, *rest), x.T), *blocks)
 
-    def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        found, slope, search = carry
-        bend, before = -slope_at(search, jnp.zeros_like(y)), jnp.sum(slope**2)
-        curvature = jnp.sum(search * bend)
-        length = jnp.where(curvature > 1e-20, before / curvature, 0)
-        slope -= length * bend
-        kept = jnp.where(before > 0, jnp.sum(slope**2) / before, 0)
-        return found + length * search, slope, slope + kept * search
+        def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            found, slope, search = carry
+            bend, before = -slope_at(search, jnp.zeros_like(y)), jnp.sum(slope**2)
+            curvature = jnp.sum(search * bend)
+            length = jnp.where(curvature > 1e-20, before / curvature, 0)
+            slope -= length * bend
+            kept = jnp.where(before > 0, jnp.sum(slope**2) / before, 0)
+            return found + length * search, slope, slope + kept * search
+
+        slope = slope_at(start, y)
+        return jax.lax.fori_loop(0, _ITERATIONS, iterate, (start, slope, slope))[0]
 
     def shrunk(found: Array, variances: Array) -> Array:
         """Most coefficients are noise. Each shrinks by the share of its square that noise gives."""
         noise = _SHRINKAGE * variances / n
         return found * jnp.where(found**2 > noise, 1 - noise / found**2, 0)
 
-    start = jnp.zeros((shocks.shape[1], x.shape[1]), y.dtype).at[0].set(mean_of(matmul, x, y))
-    slope = slope_at(start, y)
-    found, *_ = jax.lax.fori_loop(0, _ITERATIONS, iterate, (start, slope, slope))
+    # The value comes first, alone. Where it dwarfs its move, its error would swamp the rest.
+    value = solved(mean_of(matmul, x, y)[None], shocks[:, :1])
+    found = solved(jnp.pad(value, ((0, shocks.shape[1] - 1), (0, 0))), shocks)
     variances = mean_of(
         lambda x, *rest: matmul(misfit(found, x, *rest) ** 2, (x**2).T), x, shocks, weights, y
     )

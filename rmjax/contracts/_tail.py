@@ -24,7 +24,7 @@ from ._step import Law, degree_of, martingale
 # The cells end where the normal tail is these multiples of the one that is wanted. So a move that
 # rises along the line, or one that is symmetric, has its quantile at the end of a cell.
 _MULTIPLES = 1e-4, 1 / 64, 1 / 8, 1 / 3, 0.5, 0.6, 0.75, 1, 1.4, 2, 4
-_HALVINGS = 18
+_LINES, _HALVINGS = 32, 15
 
 
 class Measure(NamedTuple):
@@ -82,7 +82,7 @@ def tail_of(key: PRNGKeyArray, outlook: Outlook, measure: Measure, effort: int =
     direction, dtype, tail = _steepest(outlook), outlook.base.dtype, 1 - measure.level
     places, weights = _lines(line_key, outlook, direction, effort)
     ends = scipy.special.ndtri(np.minimum(tail * np.array(_MULTIPLES), 0.4))
-    nodes = np.sort(np.concatenate([ends, -ends, np.linspace(-1.5, 1.5, 5)]))
+    nodes = np.sort(np.concatenate([ends, -ends, np.linspace(-1.8, 1.8, 19)]))
     mass = weights[:, None] * np.diff(scipy.special.ndtr(nodes)).astype(dtype)[None, :, None]
 
     # A polynomial along a line follows from its values at a few points.
@@ -99,8 +99,15 @@ def tail_of(key: PRNGKeyArray, outlook: Outlook, measure: Measure, effort: int =
     top = jnp.maximum(moves[:, 1:], moves[:, :-1])
     height = jnp.maximum(abs(jnp.diff(moves, axis=1)), 2.0**-_HALVINGS)
 
-    def shares_beyond(x: Float[Array, " n"]) -> Float[Array, "lines cells n"]:
+    # Within a cell the move is taken as linear, and so is the density, which leans towards 0.
+    lean = (np.diff(nodes**2) / 4).clip(-1, 1).astype(dtype)[None, :, None]
+    lean = jnp.where(top == moves[:, 1:], -lean, lean)
+
+    def parts_beyond(x: Float[Array, " n"]) -> Float[Array, "lines cells n"]:
         return ((top - x[None, None]) / height).clip(0, 1)
+
+    def shares_beyond(x: Float[Array, " n"]) -> Float[Array, "lines cells n"]:
+        return parts_beyond(x) * (1 + lean * (1 - parts_beyond(x)))
 
     def total(x: Float[Array, "lines cells n"]) -> Float[Array, " n"]:
         return jnp.sum(mass * x, axis=(0, 1))
@@ -109,13 +116,13 @@ def tail_of(key: PRNGKeyArray, outlook: Outlook, measure: Measure, effort: int =
         return x + jnp.where(total(shares_beyond(x)) > tail, 0.5, -0.5) / (1 << done).astype(dtype)
 
     quantile = jax.lax.stop_gradient(jax.lax.fori_loop(0, _HALVINGS, halve, jnp.zeros_like(scale)))
-    beyond = shares_beyond(quantile)
+    beyond, chances = parts_beyond(quantile), shares_beyond(quantile)
     if measure.shortfall:
-        value = quantile + total(beyond * (top - beyond * height / 2 - quantile[None, None])) / tail
-        chances = beyond
+        inside = height * beyond**2 * (1 / 2 + lean * (1 / 2 - beyond / 3))
+        value = quantile + total(inside + (top - height - quantile[None, None]).clip(0)) / tail
     else:
-        chances = ((beyond > 0) & (beyond < 1)) / jax.lax.stop_gradient(height)
-        excess = total(beyond)
+        excess, density = total(chances), (1 + lean * (1 - 2 * beyond)) / height
+        chances = jax.lax.stop_gradient(((beyond > 0) & (beyond < 1)) * density)
         value = quantile + (excess - jax.lax.stop_gradient(excess)) * reciprocal(total(chances))
 
     for_line, for_cell, within = jax.random.uniform(choice_key, (3, len(scale)), dtype)
@@ -147,15 +154,18 @@ def _lines(
 ) -> tuple[Float[Array, "lines fresh n"], Float[Array, "lines n"]]:
     """Where the lines cross the plane normal to them, and their weights.
 
-    They come in opposite pairs, and are drawn wide to reach a tail that the curvature makes.
+    They are Sobol points with a random shift for each path, drawn wide to reach a tail that the
+    curvature makes.
     """
-    moving = min(len(direction), sum(law.axes.shape[0] for law in outlook.laws))
-    pairs = effort * (4 * min(moving, 4))
-    noise = jax.random.normal(key, (1 if moving == 1 else pairs, *direction.shape), direction.dtype)
+    from scipy.stats import qmc
+
+    fresh, dtype = len(direction), direction.dtype
+    alone = min(fresh, sum(law.axes.shape[0] for law in outlook.laws)) == 1
+    even = qmc.Sobol(fresh, scramble=False).random(1 if alone else effort * _LINES).astype(dtype)
+    shifted = (even[:, :, None] + jax.random.uniform(key, (1, *direction.shape), dtype)) % 1
+    noise = ndtri(shifted.clip(1e-7, 1 - 1e-7))
     noise -= jnp.sum(noise * direction[None], axis=1, keepdims=True) * direction[None]
-    if moving == 1:
-        return noise, jnp.ones_like(noise[:, 0])
-    noise, width = jnp.concatenate([noise, -noise]), 1 + 0.7 / (len(direction) - 1) ** 0.5
+    width = 1 if alone else 1 + 0.5 / (fresh - 1) ** 0.5
     return width * noise, jax.nn.softmax((1 - width**2) / 2 * jnp.sum(noise**2, axis=1), axis=0)
 
 

@@ -20,7 +20,7 @@ _RATE = math.log(1.02)
 
 
 class RateState(NamedTuple):
-    """What a swap needs to know at a date. `coupon` is the floating one that is paid then, or next."""
+    """What a swap needs to know at a date. `coupon` is the floating one that is paid next."""
 
     short_rate: Float[Array, "..."]
     discount: Float[Array, "..."]
