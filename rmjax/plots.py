@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from .contracts._capital import FutureCapital
 from .contracts._exercise import Price
 from .contracts._profile import Profile
 from .core._risk import Risk
@@ -20,6 +21,7 @@ from .proxies.transforms._factors import Factors
 
 __all__ = [
     "COLORS",
+    "capital_run_off",
     "exercise_boundary",
     "exposure_profile",
     "loss_distribution",
@@ -181,21 +183,43 @@ def exercise_boundary(price: Price, *, coordinate: int | None = None, title: str
 
 
 def exposure_profile(profile: Profile, *, title: str = "") -> Figure:
-    """The expected exposures and the quantile by date, in bands of two standard errors."""
-    x, name = _date_axis(profile.times, len(profile.quantile))
+    """The expected exposures, the quantile and any margins, in bands of two standard errors."""
     curves = {
         "quantile": f"Quantile {100 * profile.level:g}%",
         "expected_positive": "Expected positive",
         "expected_negative": "Expected negative",
     }
+    if profile.margin_posted is not None:
+        curves |= {"margin_received": "Margin received", "margin_posted": "Margin posted"}
+    return _by_date(profile, curves, {}, "Exposure, discounted", title)
+
+
+def capital_run_off(capital: FutureCapital, *, title: str = "") -> Figure:
+    """Each period's expected capital, beside today's scaled by the liability's run-off, if any."""
+    others = {}
+    with contextlib.suppress(ValueError):
+        others["Scaled by the run-off"] = capital.scaled_by_run_off()
+    return _by_date(capital, {"expected": "Expected capital"}, others, "Capital, discounted", title)
+
+
+def _by_date(
+    result: Profile | FutureCapital,
+    curves: dict[str, str],
+    dashed: dict[str, Any],
+    height: str,
+    title: str,
+) -> Figure:
+    x, name = _date_axis(result.times, result.blocks.shape[1])
     with style():
         figure = Figure()
         axes = figure.subplots()
         for field, label in curves.items():
-            y, error = np.asarray(getattr(profile, field)), profile.standard_errors[field]
+            y, error = np.asarray(getattr(result, field)), result.standard_errors[field]
             axes.plot(x, y, ".-", label=label)
             axes.fill_between(x, y - 2 * error, y + 2 * error, alpha=0.25, linewidth=0)
-        axes.set(xlabel=name, ylabel="Exposure, discounted")
+        for label, y in dashed.items():
+            axes.plot(x, y, ".--", label=label)
+        axes.set(xlabel=name, ylabel=height)
         axes.set_title(title, parse_math=False)
         figure.legend(loc="outside lower center", ncols=3)
     return figure

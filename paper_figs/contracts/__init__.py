@@ -1,4 +1,4 @@
-"""Early exercise, exposure, margin and capital at the default settings, beside independent prices."""
+"""Early exercise, exposure, margin and capital, beside independent figures."""
 
 from .._run import Item
 from . import margins, tables

@@ -39,10 +39,10 @@ def accuracy(run: Run) -> Table:
         entries[name, "Covered"] = Entry(round(100 * np.mean(covered)))
         entries[name, "Warned"] = Entry(round(100 * found["warned"].mean()))
     notes = (
-        f"The first five columns give the root mean square error over {len(errors)} runs, in percent"
-        " and at the worst date. Covered is the percentage of all the figures that lay within two"
-        " standard errors of the reference, counting the reference's own error. Warned is the"
-        " percentage of runs in which a check of exceedances failed.",
+        f"The first five columns give the root mean square error over {len(errors)} runs, in"
+        " percent and at the worst date. Covered is the percentage of all the figures that lay"
+        " within two standard errors of the reference, counting the reference's own error. Warned"
+        " is the percentage of runs in which a check of exceedances failed.",
     )
     return Table("Contract", entries, notes)
 

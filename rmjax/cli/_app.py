@@ -11,7 +11,7 @@ import rmjax
 
 from . import _table_commands as commands
 from ._compare import compare
-from ._contract_commands import exposure, price
+from ._contract_commands import capital, exposure, price
 from ._methods import DEFAULT_METHOD, METHODS
 from ._options import (
     Decimal,
@@ -186,6 +186,7 @@ def run(
 app.command()(compare)
 for command in (commands.risk, commands.fit, commands.predict, commands.value, price, exposure):
     app.command()(command)
+app.command()(capital)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""`rmjax price` and `rmjax exposure`."""
+"""`rmjax price`, `rmjax exposure` and `rmjax capital`."""
 
 import math
 import time
@@ -10,11 +10,12 @@ import numpy as np
 
 import rmjax
 
-from ..contracts._profile import default_probabilities
+from .._internal._checks import require_choice
+from ..contracts._profile import RULES, default_probabilities
 from ..io._writing import require_destination
 from ..problems._contracts import CONTRACTS
-from ._loading import load_defined
-from ._output import print_exposure, print_json, print_price
+from ._loading import load_defined, load_function
+from ._output import print_capital, print_exposure, print_json, print_price
 from ._setup import versions, working
 
 
@@ -38,6 +39,43 @@ class Book(NamedTuple):
     positions: list[float] | None
     maturity: float | None
 
+    def load(self) -> tuple[list[rmjax.Contract], dict[str, Any], dict[str, Any]]:
+        """The contracts, the keywords that go with them, and their part of the record."""
+        names = self.contracts + self.options
+        pairs = [(name, "") for name in self.contracts]
+        pairs += [name.partition("=")[::2] for name in self.options]
+        exercisable = [name in CONTRACTS and CONTRACTS[name].exercisable for name in self.contracts]
+        terms: dict[str, Any] = {
+            "positions": [1.0] * len(names) if self.positions is None else self.positions,
+            "exercisable": exercisable + [True] * len(self.options),
+        }
+        delivers = [_timed(_load(name), self.maturity) if name else None for _, name in pairs]
+        contracts = [_timed(_load(name), self.maturity) for name, _ in pairs]
+        return contracts, terms | {"delivers": delivers}, {"contracts": names} | terms
+
+
+class Charges(NamedTuple):
+    hazard: Any
+    recovery: float
+    rule: str
+    wrong_way: str | None
+    own_hazard: float | None
+    spread: float | None
+
+    def of(self, profile: rmjax.Profile) -> dict[str, rmjax.Estimate]:
+        found = {}
+        if self.hazard is not None:
+            found["cva"] = profile.cva(self.hazard, self.recovery, rule=self.rule)
+        if self.wrong_way is not None:
+            found["wrong_way_cva"] = profile.wrong_way_cva(self.recovery)
+        if self.own_hazard is not None:
+            found["dva"] = profile.dva(self.own_hazard, self.recovery)
+        if self.spread is not None:
+            found["fva"] = profile.fva(self.spread)
+            if profile.margin_posted is not None:
+                found["mva"] = profile.mva(self.spread)
+        return found
+
 
 def price_contract(name: str, settings: dict[str, Any], run: Run) -> None:
     run.check()
@@ -55,46 +93,78 @@ def price_contract(name: str, settings: dict[str, Any], run: Run) -> None:
         rmjax.plots.save(run.plot, rmjax.plots.exercise_boundary(price, title=name))
 
 
-def measure_exposure(
-    book: Book, settings: dict[str, Any], hazard: list[float] | None, recovery: float, run: Run
-) -> None:
+def measure_exposure(book: Book, settings: dict[str, Any], charges: Charges, run: Run) -> None:
     run.check()
-    names = book.contracts + book.options
-    curves = "expected_positive", "expected_negative", "quantile"
-    exercisable = [name in CONTRACTS and CONTRACTS[name].exercisable for name in book.contracts]
-    exercisable += [True] * len(book.options)
-    rates: Any = hazard[0] if hazard and len(hazard) == 1 else hazard
-    positions = [1.0] * len(names) if book.positions is None else book.positions
+    require_choice(charges.rule, "rule", RULES)
+    curves = ["expected_positive", "expected_negative", "quantile"]
+    curves += ["margin_received", "margin_posted"] * bool(settings["initial_margin"])
     with working(run.float64) as messages:
-        method = rmjax.exposure(**settings)
-        contracts = [_timed(_load(name), book.maturity) for name in names]
-        times = next((contract.times for contract in contracts if contract.times), None)
-        if times is None and (hazard is not None or settings["margin_period"]):
-            raise ValueError(
-                "--hazard and --margin-period need the dates' times. Pass times= to the Contract,"
-                " or give --maturity for even steps."
-            )
-        if hazard is not None and times is not None:
-            default_probabilities(rates, times)  # a mistake should show before the work
-        start, key = time.perf_counter(), jax.random.key(run.seed)
-        profile = method(key, contracts, positions=np.array(positions), exercisable=exercisable)
-    record: dict[str, Any] = {
-        "contracts": names,
-        "positions": positions,
-        "exercisable": exercisable,
-    }
-    record = record | _figures(profile, "value", *curves) | settings
-    if hazard is not None:
-        record["cva"], record["standard_errors"]["cva"] = map(float, profile.cva(rates, recovery))
-        record |= {"hazard": rates, "recovery": recovery}
+        hazard = None if charges.wrong_way is None else load_function(charges.wrong_way)
+        method = rmjax.exposure(**settings, hazard=hazard)
+        contracts, terms, record = book.load()
+        timed = charges.hazard, hazard, charges.own_hazard, charges.spread, settings["times"]
+        if settings["margin_period"] or any(x is not None for x in timed):
+            times = _times(contracts, "The adjustments, --times and --margin-period need")
+            if charges.hazard is not None and settings["times"] is None:
+                default_probabilities(
+                    charges.hazard, times
+                )  # a mistake should show before the work
+        start = time.perf_counter()
+        profile = method(jax.random.key(run.seed), contracts, **terms)
+        charged = charges.of(profile)
+    record |= _figures(profile, "value", *curves) | settings
+    for name, estimate in charged.items():
+        record[name], record["standard_errors"][name] = map(float, estimate)
+    if charged:
+        record |= {name: x for name, x in charges._asdict().items() if x is not None}
+    if profile.exceedances is not None:
+        record |= _figures(profile, "margin_today", "exceedances", errors=False)
     if record["threshold"] == math.inf:  # JSON has no infinity, and it means no collateral
         record["threshold"] = None
     record |= _common(profile, run, messages, start)
     (print_json if run.json else print_exposure)(record)
-    columns = {name: getattr(profile, name) for name in curves}
-    _write(run, times, columns | {f"{x}_error": profile.standard_errors[x] for x in curves})
+    _write(run, profile.times, _columns(profile, curves))
     if run.plot is not None:
-        rmjax.plots.save(run.plot, rmjax.plots.exposure_profile(profile, title=", ".join(names)))
+        title = ", ".join(record["contracts"])
+        rmjax.plots.save(run.plot, rmjax.plots.exposure_profile(profile, title=title))
+
+
+def measure_capital(book: Book, settings: dict[str, Any], rate: float, run: Run) -> None:
+    run.check()
+    with working(run.float64) as messages:
+        method = rmjax.future_capital(**settings)
+        contracts, terms, record = book.load()
+        _times(contracts, "The risk margin needs")
+        start = time.perf_counter()
+        capital = method(jax.random.key(run.seed), contracts, **terms)
+        margin = capital.risk_margin(rate)
+    record |= _figures(capital, "expected", "liability", "exceedances") | settings | {"rate": rate}
+    record["risk_margin"], record["standard_errors"]["risk_margin"] = map(float, margin)
+    try:
+        record["scaled_by_run_off"] = np.asarray(capital.scaled_by_run_off()).tolist()
+    except ValueError:  # nothing is owed today
+        record["scaled_by_run_off"] = None
+    record |= _common(capital, run, messages, start)
+    (print_json if run.json else print_capital)(record)
+    _write(run, capital.times, _columns(capital, ["expected", "liability"]))
+    if run.plot is not None:
+        title = ", ".join(record["contracts"])
+        rmjax.plots.save(run.plot, rmjax.plots.capital_run_off(capital, title=title))
+
+
+def _times(contracts: list[rmjax.Contract], who_needs: str) -> tuple[float, ...]:
+    for contract in contracts:
+        if contract.times:
+            return contract.times
+    raise ValueError(
+        f"{who_needs} the dates' times. Pass times= to the Contract, or give --maturity for even"
+        " steps."
+    )
+
+
+def _columns(result: Any, names: list[str]) -> dict[str, Any]:
+    errors = {f"{name}_error": result.standard_errors[name] for name in names}
+    return {name: getattr(result, name) for name in names} | errors
 
 
 def _load(name: str) -> rmjax.Contract:
@@ -120,11 +190,11 @@ def _timed(contract: rmjax.Contract, maturity: float | None) -> rmjax.Contract:
     return rmjax.Contract(*parts, times=times, dtype=contract.dtype)
 
 
-def _figures(result: Any, *names: str) -> dict[str, Any]:
-    figures = {name: getattr(result, name) for name in names}
-    errors = {name: np.asarray(x).tolist() for name, x in result.standard_errors.items()}
-    return {name: np.asarray(x).tolist() for name, x in figures.items()} | {
-        "standard_errors": errors
+def _figures(result: Any, *names: str, errors: bool = True) -> dict[str, Any]:
+    names += ("standard_errors",) * errors
+    return {
+        name: jax.tree.map(lambda x: np.asarray(x).tolist(), getattr(result, name))
+        for name in names
     }
 
 

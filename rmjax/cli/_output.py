@@ -29,7 +29,7 @@ def print_names() -> None:
         problems.add_row(name, rmjax.problems.describe(name))
     for name, method in METHODS.items():
         methods.add_row(name, method.summary)
-    contracts = _table("Contract", "For `rmjax price` and `rmjax exposure`")
+    contracts = _table("Contract", "For `rmjax price`, `exposure` and `capital`")
     for name, contract in CONTRACTS.items():
         contracts.add_row(name, contract.summary)
     _console().print(problems, methods, contracts)
@@ -107,25 +107,48 @@ def print_price(record: dict[str, Any]) -> None:
 
 
 def print_exposure(record: dict[str, Any]) -> None:
-    curves, errors = (
-        ("expected_positive", "expected_negative", "quantile"),
-        record["standard_errors"],
+    curves = {"expected_positive": "Expected positive", "expected_negative": "Expected negative"}
+    curves["quantile"] = f"Quantile {100 * record['level']:.10g}%"
+    if "margin_posted" in record:
+        curves |= {"margin_received": "Margin received", "margin_posted": "Margin posted"}
+    totals = {"value": "Value today", "cva": "CVA", "wrong_way_cva": "Wrong-way CVA"}
+    totals |= {name: name.upper() for name in ("dva", "fva", "mva")}
+    _print_by_date(record, curves, totals, [])
+
+
+def print_capital(record: dict[str, Any]) -> None:
+    kind, level = "ES" if record["shortfall"] else "VaR", record["level"]
+    curves = {"expected": f"Capital, {kind} {100 * level:.10g}%", "liability": "Liability"}
+    if record["scaled_by_run_off"] is not None:
+        curves["scaled_by_run_off"] = "Scaled by the run-off"
+    note = (
+        "A row is the period that ends at its time. Fresh paths exceeded the VaR"
+        f" {record['exceedances']['overall']:.2%} of the time, where {1 - level:.2%} is due."
     )
-    number = _like(*(x for name in curves for x in record[name]))
-    places = record["times"] or range(len(record["quantile"]))
-    rows = [
-        [f"{place:g}", *(f"{number(record[x][k])} +- {number(errors[x][k])}" for x in curves)]
-        for k, place in enumerate(places)
-    ]
-    headers = ["Years" if record["times"] else "Date", "Expected positive", "Expected negative"]
-    headers.append(f"Quantile {100 * record['level']:.10g}%")
-    notes = []
-    for name, label in (("value", "Value today"), ("cva", "CVA")):
+    _print_by_date(record, curves, {"risk_margin": "Risk margin"}, [note])
+
+
+def _print_by_date(
+    record: dict[str, Any], curves: dict[str, str], totals: dict[str, str], notes: list[str]
+) -> None:
+    errors, every = record["standard_errors"], [x for name in curves for x in record[name]]
+    number = _like(*every)
+
+    def cell(name: str, k: int) -> str:
+        return number(record[name][k]) + (
+            f" +- {number(errors[name][k])}" if name in errors else ""
+        )
+
+    places = record["times"] or range(len(every) // len(curves))
+    rows = [[f"{place:g}", *(cell(x, k) for x in curves)] for k, place in enumerate(places)]
+    lines = []
+    for name, label in totals.items():
         if name in record:
             own = number if name == "value" and any(record["quantile"]) else _like(record[name])
-            notes.append(f"{label}: {own(record[name])} +- {own(errors[name])}")
-    notes.append("Figures are discounted to today, and given with their standard errors.")
-    _print_contract(record, ", ".join(record["contracts"]), headers, rows, notes)
+            lines.append(f"{label}: {own(record[name])} +- {own(errors[name])}")
+    lines += [*notes, "Figures are discounted to today, and given with their standard errors."]
+    headers = ["Years" if record["times"] else "Date", *curves.values()]
+    _print_contract(record, ", ".join(record["contracts"]), headers, rows, lines)
 
 
 def _print_contract(

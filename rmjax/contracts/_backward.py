@@ -33,6 +33,7 @@ from ._regression import fit_step
 from ._scenario import Scenario
 from ._step import Law, Rows, Step, fresh_drivers, law_of, martingale
 
+_ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
 _FEWEST_TRAINING = 256
 _FEWEST_ROWS = 64  # in the money, for a user's fit
 
@@ -105,6 +106,7 @@ def learn(
     training: int | None,
     drivers: Drivers | None,
     exercisable: bool,
+    for_tails: bool = False,
 ) -> Learned:
     """Regress from the last date to the first.
 
@@ -113,6 +115,7 @@ def learn(
     little of their noise.
     """
     draws, fits = split(key)
+    iterations = np.int32(_ITERATIONS_FOR_TAILS if for_tails else _ITERATIONS)
     count = training or affordable(PATHS // 4 if scenario.inputs == 1 else PATHS, scenario)
     origin = source(draws, drivers, count, scenario)
     paths = each_block("Simulating", lambda k: simulate(scenario, origin.draw(scenario, k)), origin)
@@ -120,7 +123,7 @@ def learn(
     proxies: list[Proxy | None] = [None] * dates
 
     def advance(later: _Later, date: Any) -> tuple[_Later, Any]:
-        now, found = _regress(paths, timeline, later, date, np.bool_(exercisable))
+        now, found = _regress(paths, timeline, later, date, np.bool_(exercisable), iterations)
         if fit is not None and date > 0:
             x, wanted, useful = _rows_to_fit(paths, now, date - 1, exercisable)
             if known(useful) is not False:
@@ -186,7 +189,7 @@ def require_no_overflow(figures: Any) -> None:
 
 @step
 def _regress(
-    paths: Paths, timeline: Timeline, later: _Later, date: Array, exercisable: Any
+    paths: Paths, timeline: Timeline, later: _Later, date: Array, exercisable: Any, iterations: Any
 ) -> tuple[_Later, Step]:
     """Add a date's amounts to what follows them, and fit the step that leads to that date."""
     state, amount, _ = _at(paths, date)
@@ -203,7 +206,9 @@ def _regress(
     count = len(timeline.first)
     (fresh,) = jnp.nonzero(timeline.first == date, size=timeline.width, fill_value=count)
     z = side_by_side(jax.vmap(fresh_drivers, (None, 0))(fresh, paths.drivers))
-    found, values, increments = fit_step(rows, state, z, fresh, worth, labels, exercisable)
+    found, values, increments = fit_step(
+        rows, state, z, fresh, worth, labels, exercisable, iterations
+    )
     found = found._replace(scale=poison(timeline.valid, found.scale))
     return _Later(
         labels - increments, values, values, jnp.where(stops, date, later.stop), limits

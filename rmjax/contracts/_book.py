@@ -45,7 +45,7 @@ def book_of(
     delivers: Contract | Sequence[Contract | None] | None,
 ) -> Book:
     """Contracts that have the same paths and no exercise become one part, whose amounts add up."""
-    listed = list(contracts) if isinstance(contracts, list | tuple) else [contracts]
+    listed: list[Any] = list(contracts) if isinstance(contracts, list | tuple) else [contracts]
     if not listed:
         raise ValueError("A netting set needs at least one contract.")
     later: list[Any] = list(delivers) if isinstance(delivers, list | tuple) else [delivers]

@@ -139,7 +139,7 @@ def future_capital(
     >>> measure = rmjax.future_capital(paths=16_384, training=4_096)
     >>> capital = measure(jax.random.key(0), rmjax.problems.swap())
     >>> round(float(capital.risk_margin(rate=0.06).value), -1)
-    540.0
+    480.0
     """
     check_settings(None, paths, training, drivers)
     measure = checked_measure(level, "level")._replace(shortfall=bool(shortfall))
@@ -160,7 +160,8 @@ def future_capital(
         )
         times = np.array(book.times or range(1, first.dates + 1), first.dtype)
         with without_derivatives((key, book.parts)) as (key, parts):
-            netted = learn_parts(key, parts, Sizes(None, paths, training, drivers), real_world)
+            sizes = Sizes(None, paths, training, drivers, for_tails=True)
+            netted = learn_parts(key, parts, sizes, real_world)
             plan = _Plan(netted, on_device(times), period and float(period), measure)
             watched = None if paths else lambda found: found["mean"]
             found, rounds = in_rounds(lambda turn: _round(plan, turn), netted, watched)
@@ -176,8 +177,8 @@ def future_capital(
             )
             held = parts[0].position, lengths, netted.shift
             tail = ConditionalTail(learned.scenario, learned.steps, *held, measure)
-        sizes = {"paths": count, "training": learned.training, "times": book.times}
-        return FutureCapital(**_summary(found), tail=tail, level=level, **sizes)
+        counts = {"paths": count, "training": learned.training, "times": book.times}
+        return FutureCapital(**_summary(found), tail=tail, level=level, **counts)
 
     return capital
 
@@ -199,7 +200,7 @@ def _periods(
     starts = jnp.append(0, times[:-1])
     ends = times if period is None else starts + period
     rows = (jnp.broadcast_to(x[:, None], held.values.shape) for x in (starts, ends))
-    windows: Any = place(jax.random.fold_in(key, 1), held, times, *rows)  # type: ignore[call-arg]
+    windows: Any = place(jax.random.fold_in(key, 1), held, times, *rows)
     flows = held.values + running_sum(held.residuals, reverse=True)
     return windows, jnp.mean(real_world_ratio(held, windows.start) * flows, axis=1)
 

@@ -123,13 +123,15 @@ def exposure(
         clock, reported = _clock(book.times, asked, margin_period, first)
         rates = hazard and with_amount(book.paths, as_pytree(hazard), first.shape, first.dtype)
         with without_derivatives((key, book.parts, rates)) as (key, parts, fixed_rates):
-            netted = learn_parts(key, parts, Sizes(fit, paths, training, drivers), real_world)
+            sizes = Sizes(fit, paths, training, drivers, for_tails=bool(initial_margin))
+            netted = learn_parts(key, parts, sizes, real_world)
             plan = _Plan(netted, clock, terms, level, fixed_rates)
             watched = None if paths or initial_margin else lambda found: found["expected_positive"]
             found, rounds = in_rounds(lambda turn: _round(plan, turn), netted, watched)
         count = as_count(rounds) * netted.origin.blocks * netted.origin.size
-        for name in _SIDES if terms.initial_margin else ():
-            warn_of_exceedances(found[name]["counts"], count, terms.initial_margin, f"`{name}`")
+        if terms.initial_margin is not None:
+            for name in _SIDES:
+                warn_of_exceedances(found[name]["counts"], count, terms.initial_margin, f"`{name}`")
         found = with_derivatives(found, _round, (book.parts, rates), plan, rounds)
         return Profile(
             **_summary(found),

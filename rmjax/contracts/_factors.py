@@ -90,11 +90,11 @@ def standardise(x: Float[Array, "k n"]) -> tuple[Array, Array, Array]:
     return (x - centre[:, None]) * gain[:, None], centre, gain
 
 
-def in_blocks(arrays: PyTree) -> PyTree:
+def in_blocks(arrays: PyTree, size: int = BLOCK) -> PyTree:
     """From `[..., paths]` to `[blocks, ..., size]`."""
 
     def cut(x: Array) -> Array:
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, math.gcd(x.shape[-1], BLOCK)), -2, 0)
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, math.gcd(x.shape[-1], size)), -2, 0)
 
     return jax.tree.map(cut, arrays)
 

@@ -32,6 +32,7 @@ class Sizes(NamedTuple):
     paths: int | None
     training: int | None
     drivers: Drivers | None
+    for_tails: bool
 
 
 class NettingSet(NamedTuple):
@@ -89,10 +90,11 @@ def learn_parts(
         every = Partial(_all_states, [part.scenario.paths for part in parts])
         joint = replace(joint, paths=trace(every, jax.ShapeDtypeStruct(joint.shape, joint.dtype)))
     joint, timeline = in_time_order(joint)
-    fit, paths, training, drivers = sizes
+    fit, paths, training, drivers, for_tails = sizes
+    settings = timeline, fit, training, drivers
     fits = [
-        learn(learning, replace(x, rotation=joint.rotation), timeline, fit, training, drivers, kind)
-        for x, _, kind, _ in parts
+        learn(learning, replace(x, rotation=joint.rotation), *settings, exercisable, for_tails)
+        for x, _, exercisable, _ in parts
     ]
     widest = max((part.scenario for part in parts), key=lambda scenario: scenario.width)
     origin = source(measuring, drivers, paths or affordable(PATHS, widest), widest, LEAST_BLOCKS)

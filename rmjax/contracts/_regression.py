@@ -8,7 +8,6 @@ from .._internal._arrays import matmul
 from ._factors import BLOCK, choose, each, in_blocks, mean_of, standardise
 from ._step import Basis, Frame, Rows, Step, candidates, directions, functions, polynomials
 
-_ITERATIONS = 4
 _RIDGES = 1e-7, 1e-3  # of each pass of whitening; one pass would lose half of float32's digits
 _WHITENED = 4_096, 32_768  # the paths of each pass; the iterations correct what these leave
 _LEVERAGE = 0.3  # a path with more is weighted down to this
@@ -23,6 +22,7 @@ def fit_step(
     next_values: Float[Array, " n"],
     labels: Float[Array, " n"],
     exercisable: Bool[Array, ""],
+    iterations: Int[Array, ""],
 ) -> tuple[Step, Float[Array, " n"], Float[Array, " n"]]:
     """A step, with its values and its increments on these paths.
 
@@ -33,13 +33,13 @@ def fit_step(
     scale = jnp.max(jnp.where(gains > 0, 1 / gains, 0))
     y, flows = (jnp.where(scale > 0, (x - level) / scale, 0) for x in (next_values, labels))
     basis, frame = choose(rows, next_state, z, fresh, y, exercisable)
-    terms, limits, values, increments = _solve(basis, frame, rows, z, y, flows)
+    terms, limits, values, increments = _solve(basis, frame, rows, z, y, flows, iterations)
     found = Step(basis, frame, terms, limits, level, scale)
     return found, level + scale * values, scale * increments
 
 
 def _solve(
-    basis: Basis, frame: Frame, rows: Rows, z: Array, y: Array, flows: Array
+    basis: Basis, frame: Frame, rows: Rows, z: Array, y: Array, flows: Array, iterations: Array
 ) -> tuple[Array, ...]:
     """Least squares, by conjugate gradients, in passes over blocks that fit a CPU's cache.
 
@@ -75,7 +75,7 @@ def _solve(
             return found + length * search, slope, slope + kept * search
 
         slope = slope_at(start, y)
-        return jax.lax.fori_loop(0, _ITERATIONS, iterate, (start, slope, slope))[0]
+        return jax.lax.fori_loop(0, iterations, iterate, (start, slope, slope))[0]
 
     def shrunk(found: Array, variances: Array) -> Array:
         """Most coefficients are noise. Each shrinks by the share of its square that noise gives."""

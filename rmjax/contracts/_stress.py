@@ -15,6 +15,8 @@ from .._internal._arrays import safe_sqrt
 from .._internal._checks import is_traced, warn_if
 from .._internal._steps import step
 from ..proxies._standard import reciprocal
+from ._blocks import side_by_side
+from ._factors import each, in_blocks
 from ._netting import Holding
 from ._step import martingale
 from ._tail import Measure, Outlook, rough_tail, tail_of
@@ -22,6 +24,8 @@ from ._windows import Block, Moment, Windows, own_weights, pick, real_world_rati
 
 REGIONS = "low", "middle", "high"  # of the value at the window's start
 _SLACK = 0.05  # of the mean tail: a move that is this near its quantile is no evidence
+_LEAST_SLACK = 0.01  # of the largest deviation of a step
+_CACHED = 64  # paths whose lines fit a CPU's cache
 _FACTOR, _DEVIATIONS = 1.5, 4.0  # by which a rate must be off to fail, beyond chance
 
 
@@ -44,9 +48,9 @@ class Stress(NamedTuple):
 def stress(block: Block, windows: Windows, measure: Measure, sign: float, stream: int) -> Stress:
     """The tail of `sign` times the move. Calls that must be independent differ in `stream`."""
     assert windows.own is not None
-    sign, stream = np.array(sign, block.z.dtype), np.int32(stream)  # type: ignore[assignment]
-    *found, moves = _into_tail(block.key, stream, block.held, windows, measure, sign)
-    return Stress._make((*found, _signed(sign, *block.twin(windows.own, moves))))
+    side: Any = np.array(sign, block.z.dtype)
+    *found, moves = _into_tail(block.key, np.int32(stream), block.held, windows, measure, side)
+    return Stress._make((*found, _signed(side, *block.twin(windows.own, moves))))
 
 
 def expected_tail(
@@ -109,13 +113,15 @@ def _outlooks(held: Holding, start: Moment, end: Moment, sign: Array) -> Outlook
 
 @step
 def _into_tail(
-    key: PRNGKeyArray, stream: Array, held: Holding, windows: Any, measure: Measure, sign: Array
+    key: PRNGKeyArray, stream: Any, held: Holding, windows: Any, measure: Measure, sign: Array
 ) -> tuple[Array, ...]:
     """The guesses, the quantile and the measure, and the moves of the drivers that give those."""
     span, outlooks = windows.own, _outlooks(held, windows.start, windows.end, sign)
     rough = jax.vmap(lambda outlook: rough_tail(outlook, measure))(outlooks)
     own = jax.tree.map(lambda x: pick(x, span.row)[0], outlooks)
-    tail = tail_of(jax.random.fold_in(key, stream), own, measure)
+    runs = in_blocks(own, _CACHED)
+    keys = jax.random.split(jax.random.fold_in(key, stream), len(runs.base))
+    tail = jax.tree.map(side_by_side, each(lambda k, x: tail_of(k, x, measure), keys, runs))
 
     # The window's drivers count as one: their sum, weighted by the martingale's deviations.
     covered, sizes = span.after - span.before, variances(held)
@@ -131,9 +137,7 @@ def _signed(sign: Array, move: Array, residuals: Array) -> Array:
 
 
 @step
-def _means(
-    held: Holding, windows: Any, found: Stress, sign: Array, floored: bool
-) -> dict[str, Any]:
+def _means(held: Holding, windows: Any, found: Stress, sign: Any, floored: bool) -> dict[str, Any]:
     span, start, rough = windows.own, windows.start, found.rough
     true = found.outcome - sign * held.residuals.sum(axis=0)
     if floored:
@@ -150,13 +154,16 @@ def _means(
     covered, at = span.after - span.before, jax.vmap(martingale)
     moves = at(held.laws, span.position + span.moves, span.after) + safe_sqrt(covered) * residuals
     excess = sign * jnp.sum(moves - at(held.laws, span.position, span.before), 0) - found.quantile
+    deviation = jnp.std(held.increments + residuals, axis=1).max() * safe_sqrt(covered.sum(axis=0))
     slack = _SLACK * pick(abs(rough).mean(axis=1, keepdims=True), span.row)[0]
+    slack = jnp.maximum(slack, _LEAST_SLACK * deviation)
     weights = pick(real_world_ratio(held, windows.end) / ratio + 0 * rough, span.row)[0]
     events = jnp.stack([excess > 0, excess > slack, excess > -slack]) * weights[None]
     values = pick(held.values, start.step)
     gaps = values - values.mean(axis=1, keepdims=True)
     scores = pick(gaps * reciprocal(abs(gaps).mean(axis=1, keepdims=True)), span.row)
-    region = jnp.where(found.quantile[None] != 0, 1 * (scores > -0.6) + (scores > 0.6), -1)
+    moving = (found.quantile != 0) | (abs(excess) > slack)
+    region = jnp.where(moving[None], 1 * (scores > -0.6) + (scores > 0.6), -1)
     events = jnp.concatenate([jnp.ones_like(events[:1]), events])
     counts = jnp.mean(events[:, None] * (region == jnp.arange(len(REGIONS))[:, None])[None], axis=2)
     return {"mean": estimates.mean(axis=1), "allowance": allowance, "counts": counts}

@@ -100,8 +100,8 @@ def tail_of(key: PRNGKeyArray, outlook: Outlook, measure: Measure, effort: int =
     height = jnp.maximum(abs(jnp.diff(moves, axis=1)), 2.0**-_HALVINGS)
 
     # Within a cell the move is taken as linear, and so is the density, which leans towards 0.
-    lean = (np.diff(nodes**2) / 4).clip(-1, 1).astype(dtype)[None, :, None]
-    lean = jnp.where(top == moves[:, 1:], -lean, lean)
+    slant = (np.diff(nodes**2) / 4).clip(-1, 1).astype(dtype)[None, :, None]
+    lean = jnp.where(top == moves[:, 1:], -slant, slant)
 
     def parts_beyond(x: Float[Array, " n"]) -> Float[Array, "lines cells n"]:
         return ((top - x[None, None]) / height).clip(0, 1)

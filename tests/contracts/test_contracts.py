@@ -163,7 +163,9 @@ def test_the_swap_against_its_swaptions(key):
     np.testing.assert_allclose(profile.expected_positive, expected, rtol=0.01)
     survival = models.FlatCurve(0.02)
     for hazard in (0.02, np.full(10, 0.02), survival):
-        assert float(profile.cva(hazard, 0.4).value) == pytest.approx(25.8509, rel=0.005)
+        cva = profile.cva(hazard, 0.4, rule="period-end")
+        assert float(cva.value) == pytest.approx(25.8509, rel=0.005)
+        assert float(profile.cva(hazard, 0.4).value) == pytest.approx(profile.cva(0.02, 0.4).value)
 
 
 def test_the_swaption_against_quantlib(key):
@@ -205,7 +207,7 @@ def test_no_exposure_follows_exercise(key):
 def test_sensitivities_of_exposure(key):
     def figures(volatility, hazard):
         profile = rmjax.exposure(**SIZES)(key, forward(paths=lambda z: stock(z, 100.0, volatility)))
-        return jnp.array([profile.cva(hazard, 0.4).value, profile.quantile[1]])
+        return jnp.array([profile.cva(hazard, 0.4, rule="period-end").value, profile.quantile[1]])
 
     def exact(volatility, hazard):
         defaults = -jnp.diff(jnp.exp(-hazard * np.append(0, TIMES[:-1])))
@@ -236,6 +238,18 @@ def own(paths=stock, amount=lambda _, s: s, **options):
         (lambda k: rmjax.early_exercise(training=10), "training"),
         (lambda k: rmjax.exposure(margin_period=0.1), "needs collateral"),
         (lambda k: rmjax.exposure(threshold=-1), "threshold"),
+        (lambda k: rmjax.exposure(minimum_transfer=1), "needs collateral"),
+        (lambda k: rmjax.exposure(initial_margin=0.99), "margin_period"),
+        (lambda k: rmjax.exposure(initial_margin=0.01, margin_period=0.04), "below the tail"),
+        (lambda k: rmjax.exposure(hazard=0.02), "function of a date"),
+        (lambda k: rmjax.exposure(times=[0.5, 2])(k, put()), "last date"),
+        (lambda k: rmjax.exposure(real_world=[1, 2])(k, put()), "real_world"),
+        (lambda k: rmjax.exposure()(k, [put(), put()], delivers=put()), "delivers"),
+        (lambda k: rmjax.exposure(**SIZES)(k, put()).mva(0.01), "initial_margin"),
+        (lambda k: rmjax.exposure(**SIZES)(k, put()).wrong_way_cva(0.4), "hazard="),
+        (lambda k: rmjax.exposure(**SIZES)(k, put()).cva(0.1, 0.4, rule="end"), "period-end"),
+        (lambda k: rmjax.future_capital(level=99.5), "level"),
+        (lambda k: rmjax.future_capital(period=0.04)(k, own()), "times"),
         (lambda k: rmjax.exposure(threshold=0, margin_period=0.1)(k, own()), "times"),
         (lambda k: rmjax.exposure()(k, [put(), problems.swap()]), "share their drivers"),
         (lambda k: rmjax.exposure()(k, put(), positions=[1, 2]), "positions"),
@@ -258,7 +272,8 @@ def test_the_commands(run, tmp_path):
     assert rmjax.tables.read("dates.csv").names == ("date", "time", "exercised")
     assert (tmp_path / "rule.png").stat().st_size > 10_000
 
-    code, out, _ = run(f"exposure swap {sizes} --hazard 0.02 --json --output swap.csv --plot e.svg")
+    files = "--output swap.csv --plot e.svg"
+    code, out, _ = run(f"exposure swap {sizes} --hazard 0.02 --rule period-end --json {files}")
     assert json.loads(out)["cva"] == pytest.approx(25.8509, rel=0.005)
     assert len(rmjax.tables.read("swap.csv")) == 10
     code, out, _ = run(f"exposure --option book.py:put --positions -1 {sizes}")

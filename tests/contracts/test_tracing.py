@@ -33,7 +33,9 @@ def test_jit_of_vmap_of_grad_agrees_with_eager_calls(key, figure):
         assert float(slope) == pytest.approx(float(difference), rel=0.03)
 
 
-@pytest.mark.parametrize("method", [rmjax.early_exercise(), rmjax.exposure()])
+@pytest.mark.parametrize(
+    "method", [rmjax.early_exercise(), rmjax.exposure(initial_margin=0.99, margin_period=0.04)]
+)
 def test_the_defaults_lower_for_accelerators(key, method):
     whole = jax.jit(lambda key, spot: method(key, put(spot=spot)).blocks)
     text = jax.export.export(whole, platforms=["cuda", "tpu"])(key, 36.0).mlir_module()

@@ -1,0 +1,228 @@
+"""The adjustments, initial margin and future capital, against formulas and quadrature."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import rmjax
+from paper_figs.contracts import nested
+from rmjax import problems
+from tests.contracts.test_contracts import (
+    SIZES,
+    TIMES,
+    assert_near,
+    call_value,
+    forward,
+    linear,
+    stock,
+)
+
+PERIOD = 10 / 250
+plain = rmjax.exposure(**SIZES)
+lagged = rmjax.exposure(threshold=0.0, margin_period=PERIOD, **SIZES)
+margined = rmjax.exposure(threshold=0.0, margin_period=PERIOD, initial_margin=0.99, **SIZES)
+capital_of = rmjax.future_capital(**SIZES)
+
+
+def paid_at(expiry, payoff, times, spot=100.0, drift=0.0):
+    steps = np.diff(times, prepend=0).astype("float32")
+    due = (np.array(times) == expiry).astype("float32")
+
+    def paths(z):
+        return spot * jnp.exp(jnp.cumsum((drift - 0.02) * steps + 0.2 * steps**0.5 * z))
+
+    return rmjax.Contract(
+        paths, lambda k, s: jnp.asarray(due)[k] * payoff(s), len(due), times=times
+    )
+
+
+def assert_within(estimate, truth, slack=0.0):
+    value, error = estimate
+    assert np.all(abs(value - truth) <= 4 * error + slack * np.abs(truth)), (estimate, truth)
+
+
+def rise(level, years, volatility=0.3):
+    """The quantile of the stock's relative move."""
+    deviation = volatility * years**0.5
+    return np.expm1(stats.norm.ppf(level) * deviation - deviation**2 / 2)
+
+
+@pytest.mark.parametrize("times", [[5.0], [1.0, 2.0, 3.0, 4.0, 5.0]])
+def test_a_payment_is_at_risk_in_its_own_period(key, times):
+    profile = plain(key, paid_at(5, lambda s: (s - 100).clip(0), times))
+    assert float(profile.cva(0.02, 0.4).value) == pytest.approx(1.01027, rel=0.005)
+    assert profile.dva(0.02, 0.4).value == 0
+
+
+def test_the_adjustments_of_a_forward(key):
+    profile = plain(key, forward())
+    times = (np.arange(1_000) + 0.5) / 1_000
+    exposures = call_value(100, times)
+    exact = np.mean(0.6 * exposures * 0.3 * np.exp(-0.3 * times))
+    assert_within(profile.cva(0.3, 0.4), exact)
+    assert_within(profile.dva(0.3, 0.4), exact)
+    assert_within(profile.fva(0.03, 0.01), 0.02 * exposures.mean())
+
+
+@settings(max_examples=5)
+@example(1.25)
+@given(st.floats(0.01, 1.5).filter(lambda t: abs(t - TIMES).min() > 1e-3))
+def test_an_empty_date_changes_no_adjustment(extra):
+    contracts = [
+        paid_at(1, lambda s: s - 38, times, 36.0, 0.06)
+        for times in (TIMES, np.sort([*TIMES, extra]))
+    ]
+    for method in (plain, lagged, margined):
+        pair = [method(jax.random.key(k), contract) for k, contract in enumerate(contracts)]
+        found = [[x.cva(0.02, 0.4), x.dva(0.02, 0.4), x.fva(0.02, 0.01)] for x in pair]
+        for own, profile in zip(found, pair, strict=True):
+            own += [profile.mva(0.01)] if method is margined else []
+        (first, second), errors = np.array(found).transpose(2, 0, 1)
+        assert np.all(abs(first - second) <= 4 * np.hypot(*errors))
+
+
+def test_exposure_between_dates_in_the_real_world_and_the_wrong_way(key):
+    times = np.array([0.1, 0.4, 0.6, 1])
+    terms = {"real_world": 0.2, "hazard": lambda _, s: 1e-4 * jnp.maximum(s - 100, 0)}
+    profile = rmjax.exposure(times=times[:-1], **terms, **SIZES)(key, forward())
+    assert profile.times == tuple(times)
+    assert_near(profile, "expected_positive", call_value(100, times))
+    assert_near(profile, "quantile", 100 * (1 + rise(0.95, times)) * np.exp(0.12 * times) - 100)
+
+    def loss(z, t):  # so small a hazard leaves the survival at 1, to within 0.2%
+        start = np.floor(4 * t) / 4
+        s = 100 * np.exp(0.3 * start**0.5 * z - 0.045 * start)
+        return 6e-5 * (s - 100).clip(0) * nested.black(s, 100, 0.09 * (t - start))
+
+    z = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    exact = np.mean([loss(z, (k + 0.5) / 40).mean() for k in range(40)])
+    assert_within(profile.wrong_way_cva(0.4), exact, 0.005)
+
+
+def test_a_minimum_transfer(key):
+    method = rmjax.exposure(threshold=0.0, minimum_transfer=15.0, **SIZES)
+    values = np.asarray(jax.vmap(stock)(np.random.default_rng(0).normal(size=(2**18, 4)))) - 100
+    balance, expected = 0, []
+    for value in values.T:
+        balance = np.where(abs(value - balance) >= 15, value, balance)
+        expected.append((value - balance).clip(0).mean())
+    assert_near(method(key, forward()), "expected_positive", np.array(expected), 0.02)
+    with pytest.raises(TypeError, match="minimum transfer"):
+        jax.grad(lambda size: method(key, forward(), positions=size).value)(1.0)
+
+
+def test_an_option_delivers_a_contract(key):
+    """The option is to enter a forward at the second date, so its value stays that of a call."""
+    option = linear(call=1, when=(0, 1, 0, 0))
+    profile = plain(key, option, delivers=forward())
+    z = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    s = 100 * np.exp(0.045**0.5 * z - 0.0225)
+    owed = np.mean((s > 100) * nested.black(100, s, 0.0225))
+    assert_near(profile, "expected_positive", call_value()[1] + np.array([0, 0, owed, 0]), 0.01)
+    assert_near(profile, "expected_negative", np.array([0, 0, -owed, 0]), 0.01)
+
+
+@pytest.mark.parametrize("period", [PERIOD, 0.4])
+def test_the_margin_of_a_forward(key, period):
+    """The times are scaled so that ten days take this share of the contract."""
+    contract = forward()
+    scaled = rmjax.Contract(contract.paths, contract.amount, 4, times=TIMES * PERIOD / period)
+    profile, left = margined(key, scaled), np.minimum(period, 1 - TIMES)
+    assert_near(profile, "margin_received", 100 * rise(0.99, left), 0.01)
+    assert_near(profile, "margin_posted", -100 * rise(0.01, left), 0.01)
+    assert_within(profile.mva(0.01), -rise(0.01, period) * PERIOD / period, 0.002)
+    past = np.minimum(period, TIMES)
+    assert_near(profile, "expected_positive", call_value(100 * (1 + rise(0.99, past)), past), 0.002)
+
+
+def test_a_straddle_against_quadrature(key):
+    def worth(t, w):
+        s = 100 * np.exp(0.3 * w[..., 0] - 0.045 * t)
+        return [2 * nested.black(s, 100, 0.09 * (1 - t)) - s + 100]
+
+    exact = nested.figures(nested.Brownian(worth, (1,)), TIMES, 0, 128)
+    straddle = linear(slope=-1, call=2, when=(0, 0, 0, 1))
+    profile, capital = margined(key, straddle), capital_of(key, straddle)
+    for name in ("margin_received", "margin_posted"):
+        assert_near(profile, name, np.append(exact[name], 0), 0.02)
+    assert_within(profile.mva(0.01), exact["mva"], 0.002)
+    assert_within((capital.expected, capital.standard_errors["expected"]), exact["capital"], 0.003)
+    assert_within(capital.risk_margin(0.06), exact["risk_margin"], 0.002)
+
+
+def test_the_tail_is_a_function_of_the_state(key):
+    capital = rmjax.future_capital(paths=SIZES["paths"])(key, forward())
+    value, slope = jax.value_and_grad(capital.tail, 1)(1, 110.0)
+    assert float(value) == pytest.approx(110 * rise(0.995, 0.25), rel=0.01)
+    assert float(slope) == pytest.approx(rise(0.995, 0.25), rel=0.1)
+    assert capital.tail(3, 100.0) == 0
+    for rate in capital.exceedances.values():
+        assert abs(rate - 0.005) < 4 * (0.005 / (SIZES["paths"] / 4)) ** 0.5
+    with pytest.raises(ValueError, match="about 0 today"):
+        capital.scaled_by_run_off()
+
+
+def test_the_shortfall_in_the_real_world(key):
+    capital = rmjax.future_capital(level=0.99, shortfall=True, real_world=0.2, **SIZES)(
+        key, forward()
+    )
+    shortfall = np.exp(0.03) * stats.norm.cdf(0.15 - stats.norm.ppf(0.99)) / 0.01 - 1
+    exact = 100 * np.exp(0.03 * np.arange(4)) * shortfall
+    assert_within((capital.expected, capital.standard_errors["expected"]), exact, 0.001)
+
+
+def test_a_tail_that_the_martingale_misses_is_reported(key):
+    rare = rmjax.Contract(lambda z: jnp.cumsum(jnp.sin(6 * z)), lambda _, x: x, 4, times=TIMES)
+    with pytest.warns(rmjax.FitWarning, match="was exceeded on"):
+        capital_of(key, rare)
+
+
+def test_gradients_pass_through_the_margin_period_and_the_margin(key):
+    def figures(volatility):
+        profile = margined(key, forward(paths=lambda z: stock(z, 100.0, volatility)))
+        return jnp.array(
+            [profile.mva(0.01).value, profile.fva(1, 0).value, profile.cva(1, 0).value]
+        )
+
+    def exact(volatility):
+        years = np.minimum((np.arange(1_000) + 0.5) / 1_000, PERIOD)
+        funded = np.mean([nested.black(100, 100, volatility**2 * t) for t in years])
+        return np.array([-rise(0.01, PERIOD, volatility), funded])
+
+    found = jax.jacfwd(figures)(0.3)
+    np.testing.assert_allclose(found[:2], (exact(0.301) - exact(0.299)) / 0.002, rtol=0.05)
+    assert float(found[2]) == pytest.approx(
+        float((figures(0.31) - figures(0.29))[2]) / 0.02, rel=0.4
+    )
+
+
+def test_the_liability_pays_what_the_insurance_problem_does():
+    contract, z = problems.insurance_liability(), np.random.default_rng(0).normal(size=(5, 5))
+    amounts = jax.jit(lambda z: jax.vmap(contract.amount)(jnp.arange(5), contract.paths(z)))(z)
+    problem = problems.insurance()
+    loss = jax.jit(lambda z: problem.inner(problem.outer(z[:1]), z[1:]))(z)
+    assert float(amounts.sum()) == pytest.approx(float(loss), rel=1e-4)
+
+
+def test_the_commands(run, tmp_path):
+    (tmp_path / "book.py").write_text(
+        "from tests.contracts.test_contracts import linear\n"
+        "stock = linear(slope=1, level=100, when=(0, 0, 0, 1))"
+    )
+    given = "book.py:stock --paths 16384 --training 4096"
+    code, out, _ = run(f"capital {given} --json --output capital.csv --plot capital.svg")
+    assert json.loads(out)["risk_margin"] == pytest.approx(6 * rise(0.995, 0.25), rel=0.01)
+    assert len(rmjax.tables.read("capital.csv")) == 4
+    assert "Scaled by the run-off" in run(f"capital {given}")[1]
+    terms = (
+        "--threshold 0 --margin-period 0.04 --initial-margin 0.99 --spread 0.01 --own-hazard 0.1"
+    )
+    code, out, _ = run(f"exposure {given} {terms}")
+    assert code == 0
+    assert all(label in out for label in ("Margin posted", "DVA: ", "FVA: ", "MVA: 0.13"))
