@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-YEAR, INDEX, SWAP_INDEX, DAYS = 2021, "EUR-FLAT-12M", "EUR-CMS-1Y", "ActActISDA"
+YEAR, INDEX, SWAP_INDEX, DAYS = 2021, "EUR-EURIBOR-1Y", "EUR-CMS-1Y", "ActActISDA"
 RATE, REVERSION, VOLATILITY, HAZARD, RECOVERY, HORIZON = 0.03, 0.03, 0.01, 0.02, 0.4, 14
 TENORS = "1D,1M,3M,6M,9M," + ",".join(f"{years}Y" for years in range(1, 12))
 

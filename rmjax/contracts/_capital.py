@@ -135,11 +135,11 @@ def future_capital(
             follow it, and the values still follow the pricing measure.
         paths, training, drivers: as in `exposure`.
 
-    >>> import jax, rmjax
-    >>> measure = rmjax.future_capital(paths=16_384, training=4_096)
-    >>> capital = measure(jax.random.key(0), rmjax.problems.swap())
-    >>> round(float(capital.risk_margin(rate=0.06).value), -1)
-    480.0
+    >>> import jax, jax.numpy as jnp, rmjax
+    >>> claims = rmjax.Contract(jnp.cumsum, lambda date, x: (date == 3) * x, 4, times=[1, 2, 3, 4])
+    >>> capital = rmjax.future_capital(paths=16_384, training=4_096)(jax.random.key(0), claims)
+    >>> round(float(capital.risk_margin(rate=0.06).value), 2)  # 0.06 * 4 * 2.576
+    0.62
     """
     check_settings(None, paths, training, drivers)
     measure = checked_measure(level, "level")._replace(shortfall=bool(shortfall))

@@ -34,12 +34,15 @@ CELLS = 16  # of a period. The density of default is taken to be even within one
 
 
 class Agreement(NamedTuple):
-    """The terms of the collateral. A threshold is infinite for a side that posts none."""
+    """The terms of the collateral. A threshold is infinite for a side that posts none.
 
-    theirs: float
-    ours: float
-    minimum_transfer: float
-    margin_period: float
+    The numbers are arrays, so that new ones compile nothing. A term that is absent is None.
+    """
+
+    theirs: Float[Array, ""]
+    ours: Float[Array, ""]
+    minimum_transfer: Float[Array, ""] | None
+    margin_period: Float[Array, ""] | None
     initial_margin: Measure | None
 
 
@@ -77,7 +80,7 @@ def measure_block(
 
 @step
 def _windows(
-    key: PRNGKeyArray, held: Holding, clock: Clock, period: float, *, ahead: bool
+    key: PRNGKeyArray, held: Holding, clock: Clock, period: Any, *, ahead: bool
 ) -> tuple[Windows, Float[Array, " n"]]:
     """The margin periods that end at the rows' times, and the share of a period that has passed.
 
@@ -96,7 +99,7 @@ def _windows(
         return place(place_key, held, clock.dates, times, times + period), shares
     dates = jnp.arange(len(ends))[:, None]
     steps = jnp.concatenate([dates + 1, dates]) if clock.reported is None else None
-    earlier = (times - period).clip(0) if period else None
+    earlier = None if period is None else (times - period).clip(0)
     return place(place_key, held, clock.dates, earlier, times, steps), shares
 
 
@@ -185,12 +188,13 @@ def _collateral(
         return value - value.clip(-terms.ours, terms.theirs)
 
     def call(balance: Array, wanted: Array) -> Array:
-        return jnp.where(abs(wanted - balance) >= terms.minimum_transfer, wanted, balance)
+        least: Any = terms.minimum_transfer
+        return jnp.where(abs(wanted - balance) >= least, wanted, balance)
 
     wanted = held = required(earlier)
-    if terms.minimum_transfer:
+    if terms.minimum_transfer is not None:
         first = call(jnp.zeros_like(today[0]), required(today[0]))
         at_dates = wanted[: len(wanted) // 2]
         _, before = jax.lax.scan(lambda balance, x: (call(balance, x), balance), first, at_dates)
         held = call(jnp.concatenate([before, before]), wanted)
-    return held, (held == wanted) & ((wanted != 0) | (terms.theirs == terms.ours == 0))
+    return held, (held == wanted) & ((wanted != 0) | (terms.theirs + terms.ours == 0))

@@ -25,7 +25,7 @@ from ._netting import NettingSet, Sizes, learn_parts
 from ._profile import Periods, Profile
 from ._scenario import Scenario, with_amount
 from ._stress import exceedances, warn_of_exceedances
-from ._tail import checked_measure
+from ._tail import Measure, checked_measure
 from ._windows import Block
 
 _SIDES = "margin_received", "margin_posted"
@@ -101,7 +101,7 @@ def exposure(
     """
     check_settings(fit, paths, training, drivers)
     require_level(level)
-    terms = _agreement(threshold, minimum_transfer, margin_period, initial_margin)
+    numbers, margin = _agreement(threshold, minimum_transfer, margin_period, initial_margin)
     asked = None if times is None else checked_times(times)
     if hazard is not None and not callable(hazard):
         raise TypeError("hazard must be a function of a date and a state. Give numbers to `cva`.")
@@ -120,6 +120,7 @@ def exposure(
             raise ValueError(
                 "margin_period, times and hazard need the Contract's times. Pass times= to it."
             )
+        terms = Agreement._make((*on_device(numbers, first.dtype), margin))
         clock, reported = _clock(book.times, asked, margin_period, first)
         rates = hazard and with_amount(book.paths, as_pytree(hazard), first.shape, first.dtype)
         with without_derivatives((key, book.parts, rates)) as (key, parts, fixed_rates):
@@ -129,9 +130,9 @@ def exposure(
             watched = None if paths or initial_margin else lambda found: found["expected_positive"]
             found, rounds = in_rounds(lambda turn: _round(plan, turn), netted, watched)
         count = as_count(rounds) * netted.origin.blocks * netted.origin.size
-        if terms.initial_margin is not None:
+        if margin is not None:
             for name in _SIDES:
-                warn_of_exceedances(found[name]["counts"], count, terms.initial_margin, f"`{name}`")
+                warn_of_exceedances(found[name]["counts"], count, margin, f"`{name}`")
         found = with_derivatives(found, _round, (book.parts, rates), plan, rounds)
         return Profile(
             **_summary(found),
@@ -149,7 +150,7 @@ def _round(
     plan: _Plan, turn: Any, live: tuple[list[Part], Scenario | None] | None = None
 ) -> dict[str, Any]:
     """Each figure's estimates from the blocks of one round."""
-    if live is not None and plan.terms.minimum_transfer:
+    if live is not None and plan.terms.minimum_transfer is not None:
         raise TypeError(
             "With a minimum transfer the collateral jumps, so the exposure has no derivative along"
             " fixed paths. Take the difference of two runs with one key."
@@ -225,7 +226,8 @@ def _summary(blocks: dict[str, Any]) -> dict[str, Any]:
 
 def _agreement(
     threshold: Any, minimum_transfer: float, margin_period: float, initial_margin: float | None
-) -> Agreement:
+) -> tuple[tuple[float | None, ...], Measure | None]:
+    """The fields of an `Agreement`, checked."""
     require(0 <= margin_period < np.inf, "margin_period must be a number of years, 0 or more.")
     require(0 <= minimum_transfer < np.inf, "minimum_transfer must be a number, 0 or more.")
     measure = None if initial_margin is None else checked_measure(initial_margin, "initial_margin")
@@ -240,7 +242,7 @@ def _agreement(
         f"threshold must be one number or a pair, and not negative; got {threshold}.",
     )
     theirs, ours = np.broadcast_to(pair, 2).tolist()
-    return Agreement(theirs, ours, float(minimum_transfer), float(margin_period), measure)
+    return (theirs, ours, float(minimum_transfer) or None, float(margin_period) or None), measure
 
 
 def _clock(

@@ -151,6 +151,17 @@ def _means(held: Holding, windows: Any, found: Stress, sign: Any, floored: bool)
     missed *= reciprocal(missed + variances(held))
     allowance = jnp.mean(pick(missed, start.step) / 2 * jax.lax.stop_gradient(estimates), axis=1)
 
+    counts = _counts(held, windows, found, sign)
+    return {"mean": estimates.mean(axis=1), "allowance": allowance, "counts": counts}
+
+
+def _counts(held: Holding, windows: Any, found: Stress, sign: Array) -> Float[Array, "4 regions"]:
+    """The shares of paths that are tried, that exceed their quantile, surely do, and nearly do.
+
+    A step's residual is taken to arrive evenly in time.
+    """
+    span, start, rough = windows.own, windows.start, found.rough
+    residuals, ratio = jax.lax.stop_gradient(held.residuals), real_world_ratio(held, start)
     covered, at = span.after - span.before, jax.vmap(martingale)
     moves = at(held.laws, span.position + span.moves, span.after) + safe_sqrt(covered) * residuals
     excess = sign * jnp.sum(moves - at(held.laws, span.position, span.before), 0) - found.quantile
@@ -165,5 +176,4 @@ def _means(held: Holding, windows: Any, found: Stress, sign: Any, floored: bool)
     moving = (found.quantile != 0) | (abs(excess) > slack)
     region = jnp.where(moving[None], 1 * (scores > -0.6) + (scores > 0.6), -1)
     events = jnp.concatenate([jnp.ones_like(events[:1]), events])
-    counts = jnp.mean(events[:, None] * (region == jnp.arange(len(REGIONS))[:, None])[None], axis=2)
-    return {"mean": estimates.mean(axis=1), "allowance": allowance, "counts": counts}
+    return jnp.mean(events[:, None] * (region == jnp.arange(len(REGIONS))[:, None])[None], axis=2)
