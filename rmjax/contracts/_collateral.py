@@ -65,6 +65,8 @@ def measure_block(
     block: Block, clock: Clock, terms: Agreement, hazards: Float[Array, "dates n"] | None
 ) -> tuple[dict[str, Any], Spread]:
     """The block's figures by name. `hazards` are the rates of default over each step."""
+    # Only the quantile is taken in the real world. The margins follow the pricing measure.
+    held, block = block.held, block._replace(held=block.held._replace(shift=None))
     windows, shares = _windows(block.key, block.held, clock, terms.margin_period, ahead=False)
     fresh, margins, extra = None, None, {}
     if windows.own is not None:
@@ -74,7 +76,7 @@ def measure_block(
         ahead, _ = _windows(block.key, block.held, clock, terms.margin_period, ahead=True)
         extra["margin_received"] = expected_tail(block, ahead, measure, 1, 2, floored=True)
         extra["margin_posted"] = expected_tail(block, ahead, measure, -1, 3, floored=True)
-    figures, spread = _figures(block.held, windows, shares, clock, terms, fresh, margins, hazards)
+    figures, spread = _figures(held, windows, shares, clock, terms, fresh, margins, hazards)
     return figures | extra, spread
 
 
