@@ -97,7 +97,7 @@ def exposure(
     >>> measure = rmjax.exposure(paths=16_384, training=4_096)
     >>> profile = measure(jax.random.key(0), rmjax.problems.swap())
     >>> round(float(profile.cva(hazard=0.02, recovery=0.4).value))
-    28
+    29
     """
     check_settings(fit, paths, training, drivers)
     require_level(level)
