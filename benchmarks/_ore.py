@@ -1,7 +1,6 @@
 """A book of yearly swaps under Hull-White rates, as inputs of the Open Source Risk Engine.
 
-Its day count for the model is actual/actual, so every date falls on the first of January or a whole
-number of months later.
+The day count is actual/actual and the swaps pay on the first of January, so every year is exactly 1.
 """
 
 from pathlib import Path

@@ -1,10 +1,12 @@
-"""Ten swaps under Hull-White rates, beside the Open Source Risk Engine, at quarterly times.
+"""Ten swaps under Hull-White rates, beside the Open Source Risk Engine, at five times a year.
 
 ORE's standard errors come from eight runs of 1,024 scrambled Sobol paths, and its time is their
 sum. Both sides compute exposure, CVA by the period-end rule, and initial margin. The margin is the
 mean over the times, and the seconds are the processor's.
 """
 
+import calendar
+import datetime
 import tempfile
 import time
 import warnings
@@ -18,9 +20,21 @@ import rmjax
 
 from . import _ore, _swaps
 
-BOOK, TIMES, RUNS, PATHS = _swaps.trades(10), np.arange(1, 41) / 4, 8, 1_024
+BOOK, RUNS, PATHS = _swaps.trades(10), 8, 1_024
 SIZES = {"paths": 2**14, "training": 2**12}
-SHOWN = {"Exposure, 1 year": 3, "Exposure, 4.5 years": 17, "Exposure, 8 years": 31}
+# ORE fixes a coupon from the curve of the first time after its reset, so one follows each by a day.
+TODAY = datetime.date(_ore.YEAR, 1, 1)
+DAYS = [
+    datetime.date(_ore.YEAR + year + month // 12, month % 12 + 1, day)
+    for year in range(10)
+    for month, day in ((0, 2), (3, 1), (6, 1), (9, 1), (12, 1))
+]
+GRID = ",".join(f"{(day - TODAY).days}D" for day in DAYS)
+TIMES = [
+    day.year - _ore.YEAR + (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year))
+    for day in DAYS
+]
+SHOWN = {"Exposure, 1 year": 4, "Exposure, 2.5 years": 12, "Exposure, 8 years": 39}
 NAMES = [*SHOWN, "CVA", "Initial margin"]
 
 
@@ -30,7 +44,7 @@ def engine(seed: int) -> np.ndarray:
 
     with tempfile.TemporaryDirectory() as folder:
         settings = ORE.Parameters()
-        settings.fromFile(str(_ore.write_inputs(Path(folder), BOOK, "40,3M", PATHS, seed)))
+        settings.fromFile(str(_ore.write_inputs(Path(folder), BOOK, GRID, PATHS, seed)))
         app = ORE.OREApp(settings, False)
         app.run()
         if errors := app.getErrors():
@@ -69,7 +83,7 @@ def run() -> tuple[dict[str, Any], str]:
     start = time.process_time()
     runs = np.array([engine(seed) for seed in range(1, RUNS + 1)])
     theirs = runs.mean(axis=0), runs.std(axis=0, ddof=1) / RUNS**0.5, time.process_time() - start
-    book = _swaps.contracts(BOOK)
+    book = _swaps.contracts(BOOK, dates_a_year=4)
     ours(0, book)
     start = time.process_time()
     values, errors, without = ours(1, book)

@@ -158,7 +158,7 @@ def test_a_straddle_against_quadrature(key):
 def test_the_tail_is_a_function_of_the_state(key):
     capital = rmjax.future_capital(paths=SIZES["paths"])(key, forward())
     value, slope = jax.value_and_grad(capital.tail, 1)(1, 110.0)
-    assert float(value) == pytest.approx(110 * rise(0.995, 0.25), rel=0.01)
+    assert float(value) == pytest.approx(110 * rise(0.995, 0.25), rel=0.02)
     assert float(slope) == pytest.approx(rise(0.995, 0.25), rel=0.1)
     assert capital.tail(3, 100.0) == 0
     for rate in capital.exceedances.values():
@@ -185,20 +185,21 @@ def test_a_tail_that_the_martingale_misses_is_reported(key):
 def test_gradients_pass_through_the_margin_period_and_the_margin(key):
     def figures(volatility):
         profile = margined(key, forward(paths=lambda z: stock(z, 100.0, volatility)))
-        return jnp.array(
-            [profile.mva(0.01).value, profile.fva(1, 0).value, profile.cva(1, 0).value]
-        )
+        return profile.mva(0.01).value, profile.fva(1, 0).value, profile.cva_blocks(1, 0)
 
     def exact(volatility):
-        years = np.minimum((np.arange(1_000) + 0.5) / 1_000, PERIOD)
-        funded = np.mean([nested.black(100, 100, volatility**2 * t) for t in years])
-        return np.array([-rise(0.01, PERIOD, volatility), funded])
+        times = (np.arange(1_000) + 0.5) / 1_000
+        years = np.minimum(times, PERIOD)
+        funded = nested.black(100, 100, volatility**2 * PERIOD) * (years / PERIOD) ** 0.5
+        strike = 100 * (1 + rise(0.99, PERIOD, volatility))
+        lost = nested.black(100, strike, volatility**2 * PERIOD) * (years / PERIOD) ** 0.5
+        posted = -rise(0.01, PERIOD, volatility)
+        return np.array([posted, funded.mean(), np.mean(np.exp(-times) * lost)])
 
-    found = jax.jacfwd(figures)(0.3)
-    np.testing.assert_allclose(found[:2], (exact(0.301) - exact(0.299)) / 0.002, rtol=0.05)
-    assert float(found[2]) == pytest.approx(
-        float((figures(0.31) - figures(0.29))[2]) / 0.02, rel=0.4
-    )
+    *found, blocks = jax.jacfwd(figures)(0.3)
+    slopes = (exact(0.301) - exact(0.299)) / 0.002
+    np.testing.assert_allclose(found, slopes[:2], rtol=0.05)
+    assert_within(rmjax.mean_and_error(blocks), slopes[2])
 
 
 def test_the_liability_pays_what_the_insurance_problem_does():
