@@ -1,6 +1,6 @@
 """A book of yearly swaps under Hull-White rates, as inputs of the Open Source Risk Engine.
 
-The day count is actual/actual and the swaps pay on the first of January, so every year is exactly 1.
+The day count is actual/actual and the swaps pay on the first of January, so a year is exactly 1.
 """
 
 from pathlib import Path
