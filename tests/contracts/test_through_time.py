@@ -156,7 +156,7 @@ def test_a_straddle_against_quadrature(key):
 
 
 def test_the_tail_is_a_function_of_the_state(key):
-    capital = rmjax.future_capital(paths=SIZES["paths"])(key, forward())
+    capital = rmjax.future_capital(paths=SIZES["paths"], training=2**16)(key, forward())
     value, slope = jax.value_and_grad(capital.tail, 1)(1, 110.0)
     assert float(value) == pytest.approx(110 * rise(0.995, 0.25), rel=0.02)
     assert float(slope) == pytest.approx(rise(0.995, 0.25), rel=0.1)
