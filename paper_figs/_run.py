@@ -26,6 +26,7 @@ from ._tables import Table, render
 # The release since which the papers' methods have given the same figures for the same key, up to
 # rounding. Raise it when one of them changes, and every saved cell is computed again.
 _UNCHANGED_SINCE = "0.1.0"
+_FURTHER_PAGES = {"contracts": ("through-time",)}
 
 
 class Item(NamedTuple):
@@ -113,7 +114,8 @@ class Run:
             for suffix, text in result.items():
                 write(self.folder / f"{name}.{suffix}", text)
             # With `--output docs/results`, this is the paper's page in the manual.
-            refresh(self.folder.parent.parent / f"{self.paper}.md", name, result["md"])
+            for page in (self.paper, *_FURTHER_PAGES.get(self.paper, ())):
+                refresh(self.folder.parent.parent / f"{page}.md", name, result["md"])
             print(result["md"], flush=True)
         elif result is not None:
             for suffix in ("png", "pdf"):

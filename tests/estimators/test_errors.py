@@ -31,10 +31,11 @@ def square_truth(level):
 
 @pytest.mark.parametrize("name", ["fat-tail", "jumps", "atom", "tiny-scale"])
 def test_hard_models_are_within_a_percent(key, name):
-    risk = rmjax.estimate(key, MODELS[name](), budget=6_000)
+    problem, keys = MODELS[name](), [key, *jax.random.split(key, 3)]
+    risks = [rmjax.estimate(x, problem, budget=6_000) for x in keys]
     truth = true_figures(key, MODELS[name], 2**23)["capital"][LEVELS.index(0.99)]
-    assert risk.capital == pytest.approx(truth, rel=0.01)
-    assert risk.standard_errors["capital"] < 0.01 * truth
+    assert np.sqrt(np.mean([(risk.capital / truth - 1) ** 2 for risk in risks])) < 0.01
+    assert risks[0].standard_errors["capital"] < 0.01 * truth
 
 
 @pytest.mark.parametrize("name", MODELS)
