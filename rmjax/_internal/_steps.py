@@ -201,7 +201,7 @@ def map_chunks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: s
 
 def capacity(count: int, width: int) -> int:
     """The rows that a step is compiled for: a power of two, which small samples all share."""
-    return max(power_of_two(2 * count - 1), min(power_of_two(2**22 // width), _LEAST_CAPACITY), 64)
+    return max(power_of_two(2 * count - 1), min(power_of_two(2**21 // width), _LEAST_CAPACITY), 64)
 
 
 def power_of_two(most: float) -> int:

@@ -56,14 +56,9 @@ class Rounds(NamedTuple):
         """They take up to half of the samples."""
         most = max(_POOL_NUMBERS // (outer_size(problem) + state_size(problem)), 2_048)
         small = min(outer_size(problem), state_size(problem)) <= _FEW_INPUTS
-        wide, few, many = (
-            power_of_two(min(samples / each, limit, most))
-            for each, limit in (
-                (512, 2**14),
-                (512, 2**12 if small else 2**13),
-                (400, 2**14 if small else 2**16),
-            )
-        )
+        wide = power_of_two(min(samples / 512, 2**14, most / 2))
+        few = power_of_two(min(samples / 512, 2**12 if small else 2**13, most / 4))
+        many = power_of_two(min(samples / 400, 2**14 if small else 2**16, most))
         if given := given_count(problem):
             many = -(-given // _GROUP) * _GROUP
 

@@ -86,10 +86,22 @@ def _refining(
     scenarios = max(round(0.15 * seconds * len(z) / (2.5 * _seconds(lambda: value.on_rows(z)))), 1)
     plan = dataclasses.replace(plan, scenarios=scenarios)
     spare = _FILLED * seconds - _seconds(lambda: run(plan))
-    calls = plan.checking + round(spare / each)
-    if not can_refine(problem, max(calls, 1)):
-        return None if spare < -0.3 * seconds else plan
-    return dataclasses.replace(plan, checking=calls)
+    if spare < -0.2 * seconds:  # the fits and pools shrink with the calls, so only a trial can tell
+        plan = _with_calls(problem, plan, max(plan.checking + spare / each, plan.checking / 3))
+        plan = dataclasses.replace(plan, scenarios=1)
+        spare = _FILLED * seconds - _seconds(lambda: run(plan))
+    # The other method's fits take longer than these, so it is quicker only with few evaluations.
+    if spare < -0.3 * seconds and LEAST_SAMPLES * each > 0.3 * seconds:
+        return None
+    return _with_calls(problem, plan, plan.checking + spare / each)
+
+
+def _with_calls(problem: Problem, plan: Plan, calls: float) -> Plan:
+    """With this many calls for `refine`, or the fewest that it can take."""
+    calls = max(calls, LEAST_SAMPLES)
+    while not can_refine(problem, round(calls)):
+        calls *= 1.1
+    return dataclasses.replace(plan, checking=round(calls))
 
 
 def _evaluation_seconds(problem: Problem, long_enough: float) -> float:
