@@ -73,9 +73,9 @@ def compiled(function: Function, options: tuple[tuple[str, Any], ...]) -> Functi
         return eqx.filter_jit(function, compiler_options=_accepted(options))  # type: ignore[call-overload]
 
     @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: Any, **keywords: Any) -> Any:
         alone = jax.default_backend() == "cpu" and outermost()
-        return (tuned() if alone else nested)(*arguments)
+        return (tuned() if alone else nested)(*arguments, **keywords)
 
     return run  # type: ignore[return-value]
 
@@ -90,9 +90,10 @@ def step(function: Function, small: tuple[tuple[str, Any], ...] = _QUICK) -> Fun
     forms = [compiled(function, options) for options in (small, _QUICK, _HOT)]
 
     @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
-        most = max(getattr(x, "size", 0) for x in jax.tree.leaves(arguments))
-        return forms[bisect.bisect_left(_SIZES, most)](*arguments)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        leaves = jax.tree.leaves((arguments, keywords))
+        most = max((getattr(x, "size", 0) for x in leaves), default=0)
+        return forms[bisect.bisect_left(_SIZES, most)](*arguments, **keywords)
 
     return run  # type: ignore[return-value]
 
