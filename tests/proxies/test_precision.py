@@ -33,9 +33,10 @@ TRACEABLE = {
     "rnn": proxies.rnn(units=(2,), **SMALL),
     "wide_and_deep": proxies.differential(proxies.wide_and_deep(LINE)),
 }
-# These are fitted in NumPy, so only their proxies run on the device.
+# These fits are long to trace, or make choices in Python, so only their proxies are checked.
 STEERED = {
     "adaptive_polynomial": proxies.adaptive_polynomial(),
+    "best_network": proxies.best_network(width=3),
     "best_of": proxies.best_of(proxies.smooth_network(width=3)),
     "emulator": proxies.emulator(),
     "in_state": proxies.in_state(proxies.smooth_network(width=3)),
