@@ -66,7 +66,8 @@ def test_the_check_sees_a_rounded_product_and_covers_every_fit():
 def test_every_product_has_full_precision(key, name):
     fit, sample = (TRACEABLE | STEERED)[name], rmjax.Sample(X, np.sin(X).sum(1), np.cos(X))
     fitted = fit(key, sample) if name in STEERED else None
-    has_mean = fit.closed_form and name != "in_state"  # whose state is all three inputs here
+    # The state of these two is all three inputs here.
+    has_mean = fit.closed_form and name not in ("in_state", "best_network")
 
     def work(key, sample):
         proxy = fitted or fit(key, sample)
