@@ -48,8 +48,8 @@ def test_jit_agrees_with_an_eager_call_and_keeps_its_verdicts(key):
     errors = risk.diagnostics["held_out_errors"]
     chosen = list(eager.diagnostics["held_out_errors"])[risk.diagnostics["fit"]]
     assert errors[chosen] < 1.03 * min(errors.values())
-    assert risk.conditional_value(jnp.zeros(1)) == pytest.approx(
-        eager.conditional_value(jnp.zeros(1)), rel=0.01
+    assert float(risk.conditional_value(jnp.zeros(1))) == pytest.approx(
+        float(eager.conditional_value(jnp.zeros(1))), rel=0.01
     )
     broken = jitted(key, jnp.nan)
     assert np.isnan([getattr(broken, name) for name in FIGURES]).all()
