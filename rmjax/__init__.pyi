@@ -1,5 +1,6 @@
 from . import annuities as annuities
 from . import drivers as drivers
+from . import measures as measures
 from . import models as models
 from . import payoffs as payoffs
 from . import plots as plots

@@ -35,7 +35,7 @@ class Program:
     def __init__(self, jaxpr: Any, outputs: Any) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         self.clamped = tuple(clamped_indices(jaxpr))
-        self.calls_back = any("callback" in eqn.primitive.name for eqn in equations(jaxpr))
+        self.calls_back = any(map(_calls_python, equations(jaxpr)))
 
 
 class Traced(eqx.Module):
@@ -125,6 +125,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
             yield from equations(inner)
+
+
+def _calls_python(eqn: Any) -> bool:
+    """Equinox's checks, which Diffrax's solvers hold, reach Python only to raise an error."""
+    called = getattr(eqn.params.get("callback"), "callback_func", None)
+    checks = getattr(called, "__module__", "").startswith("equinox.")
+    return "callback" in eqn.primitive.name and not checks
 
 
 def _is_array(leaf: Any) -> bool:

@@ -16,7 +16,14 @@ from .._internal._checks import require, require_count, require_finite
 from .._internal._functions import as_pytree
 from .._internal._keys import split
 from .._internal._tracing import trace
-from ..core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
+from ..core._problem import (
+    Problem,
+    driver_dtype,
+    like_inner,
+    outer_size,
+    outer_state,
+    require_problem,
+)
 from ..core._risk import NON_FINITE_ADVICE, Risk
 from ..core._statistics import Estimate, mean_and_error
 from ..estimators.steps._attribution import find_tails, tail_means
@@ -80,7 +87,7 @@ def contributions(
     The other arguments, and the errors, are as in `sensitivities`.
     """
     require_problem(problem)
-    parts = Partial(_positions, problem, as_pytree(positions))
+    parts = Partial(_positions, problem, like_inner(problem, positions))
     x = jax.random.normal(key, (32, problem.dimension), driver_dtype(problem))
     gaps, sizes = batch_map(Partial(_gap, problem, parts), x)
     require(

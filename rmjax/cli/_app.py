@@ -21,6 +21,7 @@ from ._options import (
     Header,
     Json,
     Level,
+    Measures,
     Scenarios,
     Seed,
     Sheet,
@@ -159,6 +160,7 @@ def run(
     decimal: Decimal = None,
     sheet: Sheet = None,
     header: Header = None,
+    measures: Measures = None,
 ) -> None:
     """Estimate the value at risk and expected shortfall of a problem."""
     from ._methods import require_options
@@ -174,6 +176,7 @@ def run(
         "levels": further_levels(levels),
         "tolerance": tolerance,
         "seconds": seconds,
+        "measure": listed(measures) or None,
     }
     options = {name: value for name, value in given.items() if value is not None}
     require_options(method, options, budget, level, years)

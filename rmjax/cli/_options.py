@@ -12,6 +12,15 @@ Level = Annotated[
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The seed of the random draws.")]
 Float64 = Annotated[bool, typer.Option("--float64", help="Compute in double precision.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+Measures = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--measure",
+        metavar="NAME[=NUMBER]",
+        help="Also give this measure: expectile=LEVEL, spectral=AVERSION, entropic=AVERSION,"
+        " loss-probability=THRESHOLD, or file.py:function. It may be repeated.",
+    ),
+]
 
 Encoding = Annotated[str | None, typer.Option(help="The encoding of a text file, such as cp1250.")]
 Delimiter = Annotated[

@@ -71,6 +71,8 @@ def _risk_table(record: dict[str, Any]) -> Table:
         if at_level["interval"]:
             ends = " to ".join(map(number, at_level["interval"]))
             table.add_row("95% interval of the shortfall", ends)
+    for name, value in record.get("measures", {}).items():  # each may have a unit of its own
+        table.add_row(name, f"{value:z,.6g}", f"{errors[name]:,.2g}")
     return table
 
 

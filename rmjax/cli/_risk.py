@@ -1,4 +1,4 @@
-"""`rmjax risk`. It imports JAX only to draw."""
+"""`rmjax risk`. It imports JAX only to draw, and for further measures."""
 
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,12 @@ from ._table_output import print_table_risk
 
 
 def measure_column(
-    table: Path, column: str | None, options: dict[str, Any], as_json: bool, plot: Path | None
+    table: Path,
+    column: str | None,
+    options: dict[str, Any],
+    measures: list[str],
+    as_json: bool,
+    plot: Path | None,
 ) -> None:
     by = options["by"]
     if plot is not None:
@@ -25,6 +30,13 @@ def measure_column(
         figures_of(tail) | {"rows": len(tail.losses), "by": dict(zip(by, labels, strict=True))}
         for labels, tail in found.groups.items()
     ]
+    if measures:
+        from ..tables._risk import measures_of
+        from ._measures import named_measures
+
+        functions = named_measures(measures)
+        for group, tail in zip(groups, found.groups.values(), strict=True):
+            group["measures"] = measures_of(tail, functions)
     rows = sum(len(tail.losses) for tail in found.groups.values())
     record = {"groups": groups, "rows": rows} if by else groups[0]
     record |= {"by": by, "interval": None, "level": found.level, "column": column or found.column}

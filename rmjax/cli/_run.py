@@ -11,9 +11,9 @@ import rmjax
 
 from .._internal._levels import warn_of_low_level
 from ..core._problem import driver_dtype, given_count, path_factors
-from ..core._risk import FIGURES
 from ..estimators.steps._budget import needs_stages
 from ._loading import load_problem
+from ._measures import named_measures
 from ._methods import METHODS, Settings
 from ._options import Scenarios
 from ._output import figures_of, print_json, print_risk
@@ -44,8 +44,10 @@ def run_problem(
         budget = budget or _default_budget(problem, method, options)
         calls = budget // problem.cost
         settings = METHODS[method].defaults(problem, calls, level, options) | options
+        asked = settings.pop("measure", None)
+        measures = {"measures": named_measures(asked)} if asked else {}
         start, key = time.perf_counter(), jax.random.key(seed)
-        risk = METHODS[method].build(calls, level, **settings)(key, problem)
+        risk = METHODS[method].build(calls, level, **settings, **measures)(key, problem)
         drawn = None if risk.losses is None else len(risk.losses)
         record = _record(risk) | {
             "levels": [_record(each) for each in risk.levels.values()],
@@ -127,7 +129,8 @@ def _record(risk: rmjax.Risk) -> dict[str, Any]:
     errors: Any = risk.standard_errors
     return figures_of(risk) | {
         "level": risk.level,
-        "standard_errors": errors and {name: float(errors[name]) for name in FIGURES},
+        "standard_errors": errors and {name: float(x) for name, x in errors.items()},
+        "measures": {name: float(x) for name, x in risk.measures.items()},
         "interval": risk.interval and [float(end) for end in risk.interval],
     }
 

@@ -13,8 +13,10 @@ from ._options import (
     Header,
     Json,
     Level,
+    Measures,
     Seed,
     Sheet,
+    listed,
     reading,
 )
 
@@ -57,6 +59,7 @@ def risk(
             help="Measure the rows apart for each value of this column, such as a date.",
         ),
     ] = None,
+    measures: Measures = None,
 ) -> None:
     """Measure the value at risk and expected shortfall of a column."""
     from ._risk import measure_column
@@ -64,7 +67,7 @@ def risk(
     options = reading(encoding, delimiter, decimal, sheet, header)
     options |= {"level": level, "weights": weights, "likelihood_ratios": likelihood_ratios}
     options |= {"profit": profit, "by": by or []}
-    measure_column(table, column, options, json, plot)
+    measure_column(table, column, options, listed(measures), json, plot)
 
 
 def fit(

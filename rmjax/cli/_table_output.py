@@ -19,6 +19,9 @@ def print_table_risk(record: dict[str, Any]) -> None:
     scale = max(abs(group[name]) for group in groups for name in labels)
     decimals = max(5 - math.floor(math.log10(scale)), 0) if scale else 0
     figures = [[f"{group[name]:z,.{decimals}f}" for name in labels] for group in groups]
+    for group, cells in zip(groups, figures, strict=True):
+        cells += [f"{value:z,.6g}" for value in group.get("measures", {}).values()]
+    labels |= {name: name for name in groups[0].get("measures", ())}
     if by:
         table = _table(*by, "Rows", *labels.values())
         for group, cells in zip(groups, figures, strict=True):

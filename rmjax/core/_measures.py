@@ -81,7 +81,7 @@ def loss_probability(
     >>> float(rmjax.loss_probability([1, 2, 3, 4], 3))
     0.25
     """
-    losses, threshold = _checked(losses, weights, likelihood_ratios), as_float(threshold)
+    losses, threshold = checked_losses(losses, weights, likelihood_ratios), as_float(threshold)
     if threshold.ndim != 0:
         raise ValueError(f"threshold must be one number; got shape {threshold.shape}.")
     valid = require_finite(losses, "losses")
@@ -99,7 +99,7 @@ def loss_probability(
     return poison(valid, jnp.minimum(jnp.mean(beyond), 1)).astype(losses.dtype)
 
 
-def _checked(losses: Any, weights: Any, likelihood_ratios: Any) -> Float[Array, " n"]:
+def checked_losses(losses: Any, weights: Any, likelihood_ratios: Any) -> Float[Array, " n"]:
     losses = as_float(losses)
     if losses.ndim != 1 or losses.size == 0:
         raise ValueError(
@@ -115,7 +115,7 @@ def tail_measures(
     losses: Any, level: Any, weights: Any = None, likelihood_ratios: Any = None
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """VaR and ES from one pass."""
-    losses = _checked(losses, weights, likelihood_ratios)
+    losses = checked_losses(losses, weights, likelihood_ratios)
     valid = require_finite(losses, "losses") & require_level(level)
     count, dtype = len(losses), losses.dtype
     losses = losses.astype(jnp.promote_types(dtype, jnp.float32))  # 16 bits cannot count rows

@@ -11,12 +11,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import Record, replace
 from .._internal._checks import require_count
 from .._internal._functions import as_pytree
 from .._internal._steps import on_device, step
+from ._keyed import KEY_DRIVERS, taking_drivers
 from ._outside import Batched, GivenStates, checked_batches, numpy_formula, numpy_payoff, row_shapes
 from ._reading import Reading, loss_of, stamp_of, traced_functions
 from ._tilt import Design, Tilt
@@ -30,10 +31,10 @@ class Problem(Record):
     `state = outer(z_outer)` is the state at the horizon, and `inner(state, z_inner)` is one loss.
     Estimators measure the distribution of `L = E[loss | state]`.
 
-    The functions describe one scenario: they have no batch axis and take no key. All drivers are
-    independent standard normals. A function may be a callable PyTree, such as a
-    `jax.tree_util.Partial` or an Equinox module. Its arrays are then the problem's parameters:
-    new values do not recompile, and `jax.grad` reaches them.
+    The functions describe one scenario, and have no batch axis. All drivers are independent
+    standard normals; `from_keys` takes functions that draw for themselves. A function may be a
+    callable PyTree, such as a `jax.tree_util.Partial` or an Equinox module. Its arrays are then the
+    problem's parameters: new values do not recompile, and `jax.grad` reaches them.
 
     Whatever else the functions read, such as a global curve, is read when the problem is first
     used, and kept. To see a later change, build the problem again.
@@ -59,6 +60,7 @@ class Problem(Record):
     Attributes:
         tilts: by stage, `"train"` or `"measure"`, the law that `rmjax.tilt` gave the outer drivers.
         design: on the way through a sampler, the `Design` of the rows that are asked for.
+        keyed: whether it came from `from_keys`, so that its drivers only stand for keys.
 
     >>> import jax.numpy as jnp, rmjax
     >>> put = rmjax.Problem(
@@ -78,6 +80,7 @@ class Problem(Record):
     cost: int = eqx.field(static=True)
     features: Callable[[PyTree], PyTree] | None
     shared: int = eqx.field(static=True)
+    keyed: bool = eqx.field(static=True)
     tilts: dict[str, Tilt]
     design: Design | None = eqx.field(repr=False)
     _given: tuple[Array, Array] | None = eqx.field(repr=False)  # scenarios' drivers, probabilities
@@ -105,7 +108,7 @@ class Problem(Record):
             raise ValueError(f"dtype must be float32 or float64; got {self.dtype}.")
         self.cost = require_count(cost, "cost")
         self.features = None if features is None else as_pytree(features)
-        self.shared = require_count(shared, "shared")
+        self.shared, self.keyed = require_count(shared, "shared"), False
         self.tilts, self.design, self._given, self._reading = {}, None, None, Reading()
         with contextlib.suppress(Exception):  # a faulty function is reported when it is first used
             self._reading.stamp = stamp_of(self)
@@ -138,6 +141,34 @@ class Problem(Record):
         inner = Partial(_continue_path, as_pytree(payoff))
         shapes = (horizon, factors), (steps - horizon, factors)
         return cls(_identity, inner, *shapes, exact=exact, dtype=dtype)
+
+    @classmethod
+    def from_keys(
+        cls,
+        outer: Callable[[PRNGKeyArray], PyTree],
+        inner: Callable[[PyTree, PRNGKeyArray], Any],
+        **options: Any,
+    ) -> "Problem":
+        """A problem from simulators that take a key, and draw from any law with it.
+
+        They may use rejection, counts, or a solver with adaptive steps. Methods that read the state
+        serve such a problem: `rmjax.estimate`, the nested ones and regress-now. Those that need
+        normal drivers refuse it. Each function gets four drivers, which only stand for its key.
+
+        Args:
+            outer: a function from a key to the state at the horizon.
+            inner: a function from the state and another key to one discounted loss.
+            options: `exact`, `dtype`, `cost`, `features` and `shared`, as in `Problem`.
+
+        >>> import jax, rmjax
+        >>> claims = rmjax.Problem.from_keys(
+        ...     outer=lambda key: jax.random.gamma(key, 4.0),
+        ...     inner=lambda rate, key: jax.random.poisson(key, rate))
+        >>> claims.keyed
+        True
+        """
+        functions = taking_drivers(outer), taking_drivers(inner)
+        return replace(cls(*functions, KEY_DRIVERS, KEY_DRIVERS, **options), keyed=True)
 
     @classmethod
     def from_numpy(
@@ -300,6 +331,19 @@ def require_problem(problem: Any) -> Problem:
         return problem if problem.design is None else replace(problem, design=None)
     functions = traced_functions(problem, problem._reading.trace)
     return replace(problem, exact=None, design=None, _reading=None, **functions)
+
+
+def require_normal_drivers(problem: Problem, name: str) -> None:
+    if getattr(problem, "keyed", False):
+        raise TypeError(
+            f"{name} needs normal drivers, and a problem from keys has none. Use rmjax.estimate, a"
+            ' nested method or regress_now, or a sampler with inputs="state".'
+        )
+
+
+def like_inner(problem: Problem, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function with the arguments of the user's `inner`, as one of the state and the drivers."""
+    return taking_drivers(function) if problem.keyed else as_pytree(function)
 
 
 def with_design(problem: Problem, **wishes: Any) -> Problem:

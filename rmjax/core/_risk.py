@@ -63,6 +63,7 @@ class Risk(eqx.Module):
         verdicts: by name, whether each reason to doubt the result applies. An eager call warns of
             those that do. After `jit`, `concerns` gives the same sentences.
         plan: the sizes that `rmjax.estimate` ran with, for its `plan` argument.
+        measures: by name, the further measures that were asked for. `standard_errors` has them too.
     """
 
     mean: Float[Array, ""]
@@ -80,6 +81,7 @@ class Risk(eqx.Module):
     levels: dict[float, "Risk"] = eqx.field(default_factory=dict)
     verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
     plan: Plan | None = None
+    measures: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
 
     @property
     def capital(self) -> Float[Array, ""]:

@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 from jaxtyping import PRNGKeyArray
 
 from .. import proxies
 from .._internal._arrays import replace
-from .._internal._checks import is_traced, known, require, require_count
+from .._internal._checks import FitWarning, held_warnings, is_traced, known, require, require_count
 from .._internal._keys import standard_key
 from .._internal._steps import require_values, without_derivatives
+from ..core._other_measures import Measure, require_measures
 from ..core._plan import Plan
 from ..core._problem import Problem, require_problem
 from ..core._risk import Estimator, Risk
@@ -42,6 +44,7 @@ def estimate(
     tolerance: float | None = None,
     seconds: float | None = None,
     plan: Plan | None = None,
+    measures: Mapping[str, Measure] | None = None,
 ) -> Risk:
     """A problem's risk, with its standard errors, from at most `budget` calls of `inner`.
 
@@ -52,7 +55,8 @@ def estimate(
     3. It measures that proxy on a fresh pool, and corrects it with fresh losses. These also give
        `standard_errors`, and a conservative 95% `interval` for the expected shortfall.
 
-    With millions of calls, a quick first proxy guides the nested rounds of `refine` instead.
+    With millions of calls, a quick first proxy guides the nested rounds of `refine` instead. A
+    problem from keys has only its state to regress on.
 
     The manual shows this composition, which you can paste and change. A call with its gradient
     counts as one evaluation. `diagnostics` has `"gradient_evaluations"`, `"used_derivatives"`, any
@@ -77,25 +81,29 @@ def estimate(
             those evaluations. It cannot be much quicker than the smallest budget.
         plan: the `plan` of an earlier result, in place of a budget, to repeat it. Its levels apply,
             unless others than the default are given.
+        measures: by name, further JAX functions `f(losses, weights)`, such as those of
+            `rmjax.measures`. `risk.measures` and `standard_errors` then have them, corrected by the
+            same fresh losses. They have no gradient.
     """
     require_problem(problem)
     key, wanted = standard_key(key), tuple(require_levels([level, *levels]))
     require_count(budget, "budget", LEAST_CALLS * problem.cost)
     given = seconds is not None, plan is not None, budget != _BUDGET or tolerance is not None
     require(sum(given) <= 1, "Give only one of seconds, plan, and a budget or tolerance.")
-    problem = replace(problem, tilts={})
+    problem, measures = replace(problem, tilts={}), require_measures(measures)
+    composed = functools.partial(_composition, keyed=problem.keyed, measures=measures)
     if needs_stages(problem):
-        if len(wanted) > 1 or (tolerance, seconds, plan) != (None,) * 3:
+        if len(wanted) > 1 or measures or (tolerance, seconds, plan) != (None,) * 3:
             raise ValueError(
-                "This problem goes to two_stage, which takes no levels or tolerance, and no seconds"
-                " or plan. Give it a budget."
+                "This problem goes to two_stage, which takes no levels or tolerance, and no"
+                " seconds, plan or measures. Give it a budget."
             )
         sizes = stage_sizes(problem, budget // problem.cost, wanted[0])
         staged = two_stage(ranking_fit(problem, sizes["outer"]), level=wanted[0], **sizes)
         return with_gradient(staged)(key, problem)
 
     def default(budget: int) -> Estimator:
-        return _composition(plan_for(problem, budget, wanted))
+        return composed(plan_for(problem, budget, wanted))
 
     if tolerance is not None:
         return run_to_tolerance(
@@ -107,34 +115,40 @@ def estimate(
             require_values(
                 "estimate with seconds, unlike one with the plan of its result,", key, fixed
             )
-            plan = timed_plan(fixed, seconds, wanted, lambda plan: _composition(plan)(key, fixed))
+            plan = timed_plan(
+                fixed, seconds, wanted, lambda plan: composed(plan)(key, fixed), tuple(measures)
+            )
     elif plan is None:
         plan = plan_for(problem, budget, wanted)
     elif not isinstance(plan, Plan):
         raise TypeError(f"plan must be the plan of an earlier result; got {type(plan).__name__}.")
     elif wanted != (_LEVEL,):
         plan = dataclasses.replace(plan, levels=wanted)
-    risk = replace(_composition(plan)(key, problem), plan=plan)
+    risk = replace(composed(plan)(key, problem), plan=plan)
     if seconds is None and known(risk.verdicts["rough"]) and not is_traced(risk):
         advise_seconds(require_problem(problem), risk)
     return risk
 
 
-def _composition(plan: Plan) -> Estimator:
+def _composition(plan: Plan, keyed: bool, measures: Mapping[str, Measure]) -> Estimator:
     level, *levels = plan.levels
-    rows = checked_derivatives(sampler(derivatives=True))
+    rows = checked_derivatives(sampler(inputs="state" if keyed else "drivers", derivatives=True))
     fit = proxies.best_network()
     focused = tail_focused(rows, fit, level=plan.levels)
-    check = functools.partial(verify, samples=plan.checking, levels=levels)
+    wanted: dict[str, Any] = {"samples": plan.checking, "levels": levels, "measures": measures}
+    check = functools.partial(verify, **wanted)
     if plan.scenarios:
         fit, focused = proxies.best_network(effort=0.125, in_state=False), rows
-        check = functools.partial(
-            refine, samples=plan.checking, levels=levels, scenarios=plan.scenarios
-        )
+        check = functools.partial(refine, scenarios=plan.scenarios, **wanted)
     learn = regress(fit, focused, samples=plan.training, level=level, outer=2**14)
+
+    def guide(key: jax.Array, problem: Problem) -> Risk:
+        """No figure of `refine` rests on its first proxy, so that one's faults are no concern."""
+        with held_warnings(FitWarning):
+            return replace(learn(key, problem), verdicts={})
 
     def estimator(key: jax.Array, problem: Problem) -> Risk:
         first, second = jax.random.split(key)
-        return check(second, problem, learn(first, problem))
+        return check(second, problem, (guide if plan.scenarios else learn)(first, problem))
 
     return with_gradient(estimator)

@@ -125,7 +125,7 @@ METHODS = {
         "The recommended method, with standard errors and an interval for the shortfall",
         lambda *_: {},
         _auto,
-        ("levels", "tolerance", "seconds"),
+        ("levels", "tolerance", "seconds", "measure"),
         True,
     ),
     "nested": Method("Nested Monte Carlo", _nested_split, _nested, ("inner",), True),

@@ -1,11 +1,14 @@
-"""A test of whether pathwise derivatives can be trusted."""
+"""Whether pathwise derivatives can be trusted, and what becomes of those that fail."""
+
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._internal._arrays import matmul
-from .._internal._checks import require_count
+from .._internal._arrays import matmul, replace
+from .._internal._checks import is_traced, require_count
 from .._internal._steps import light_step
 from ..core._sample import Padded, Sample
 from ..core._statistics import wald, wald_statistic
@@ -79,3 +82,30 @@ def _stein_terms(rows: Padded, first: Int[Array, ""] | int) -> Float[Array, "cap
         jnp.sum(gaps * z, axis=1) - jnp.sum(tested) * p * y,
     ]
     return jnp.stack(terms, axis=1)
+
+
+def unless(failed: Any, sample: Sample, reason: str) -> Sample:
+    """The sample, without its derivatives if they failed. Under a trace, their weights are 0."""
+    if is_traced(failed):
+        return distrusted(sample, failed)
+    return without_slopes(sample, reason) if failed else sample
+
+
+def distrusted(sample: Sample, failed: Any) -> Sample:
+    if sample.dydx is None:
+        return sample
+    weights = (
+        jnp.ones_like(sample.y) if sample.derivative_weights is None else sample.derivative_weights
+    )
+    return replace(sample, derivative_weights=weights * ~failed)
+
+
+def without_slopes(sample: Sample, reason: str) -> Sample:
+    return replace(
+        sample,
+        dydx=None,
+        derivative_weights=None,
+        hints=sample.hints if sample.dydx is None else sample.dydx,
+        origin=dataclasses.replace(sample.origin, objection=reason),
+        in_state=sample.in_state and without_slopes(sample.in_state, reason),
+    )

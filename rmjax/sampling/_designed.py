@@ -25,6 +25,7 @@ from ..core._problem import (
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Origin, Sample
 from ..core._tilt import Design
+from ._derivative_test import unless
 from ._drivers import Drivers, sobol
 from ._evaluate import (
     DerivativeError,
@@ -37,6 +38,7 @@ from ._evaluate import (
     states_of,
 )
 from ._rows import draw_rows, even_rows
+from ._slope_test import JUMPS, MOST_PAIRS, state_jumps
 from ._stretch import stretched_along, stretched_evenly
 
 NOT_FINITE = (
@@ -64,6 +66,9 @@ def designed_sample(
         require_differentiable(problem)
         if inputs == "state" and problem.features is not None:
             raise DerivativeError(READS_FEATURES)
+    spent, tested = count * problem.cost, problem.keyed and design.derivatives == "optional"
+    pairs = min(count // 8, MOST_PAIRS) * (derivatives and tested)
+    count -= pairs
     z_outer, z_inner, weights = _drivers(key, problem, design, count, drivers)
     states = states_of(problem, z_outer)
     features = inputs_of(problem, states, z_outer.dtype)
@@ -76,7 +81,6 @@ def designed_sample(
     else:
         y = losses_of(problem, states, z_inner)
     require_finite(y, "The payoff", NON_FINITE_ADVICE)
-    spent = count * problem.cost
     common: dict[str, Any] = {
         "weights": weights,
         "evaluations": spent,
@@ -92,6 +96,10 @@ def designed_sample(
     own = None if not derivatives or problem.features else as_inputs(to_state, y.dtype)
     if inputs == "state":
         found = sample(features, own, Origin(flat.shape[1]))
+        if pairs and found.dydx is not None:
+            found = unless(
+                state_jumps(problem, states, z_inner, (y, to_state), pairs), found, JUMPS
+            )
     else:
         dydx, objection = _to_drivers(problem, z_outer, to_state, to_inner)
         kinds = {"plain": _is_plain(problem, flat.shape[1]), "given": bool(given_count(problem))}

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._internal._arrays import as_float, replace
 from .._internal._checks import poison, require, require_count, require_finite, require_weights
 from ..core._outside import Batched
-from ..core._problem import Problem, outer_size
+from ..core._problem import Problem, outer_size, require_normal_drivers
 from ..core._tilt import Mixture, Tilt
 
 
@@ -27,6 +27,7 @@ def antithetic(problem: Problem) -> Problem:
     >>> rmjax.antithetic(rmjax.problems.get("call-5")).cost
     2
     """
+    require_normal_drivers(problem, "antithetic")
     return replace(problem, inner=_combined(_mirrored, problem), cost=2 * problem.cost)
 
 
@@ -62,6 +63,7 @@ def tilt(
         train: whether to tilt the samples that proxies are fitted to.
         measure: whether to tilt the scenarios that risk is measured on.
     """
+    require_normal_drivers(problem, "tilt")
     if isinstance(shift, Mixture):
         shares = shift.shares if shares is None else shares
         shift = shift.shifts
@@ -93,6 +95,7 @@ def widened(problem: Problem, factor: float) -> Problem:
     Labels and the measured distribution are unchanged. Section 2.1 of Appendix 4 of Huge and
     Savine, *Differential Machine Learning*.
     """
+    require_normal_drivers(problem, "widened")
     scale = as_float(factor).reshape(1)
     valid = require((scale > 0) & jnp.isfinite(scale), f"factor must be positive; got {factor}.")
     zeros = jnp.zeros((1, outer_size(problem)))

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
@@ -16,10 +15,16 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from .._internal._arrays import replace
 from .._internal._checks import is_traced, require, require_choice, require_count
 from .._internal._steps import on_device
-from ..core._problem import Problem, outer_size, require_problem, with_design
+from ..core._problem import (
+    Problem,
+    outer_size,
+    require_normal_drivers,
+    require_problem,
+    with_design,
+)
 from ..core._proxy import Fit, no_closed_form
 from ..core._sample import Padded, Sample, Sampler
-from ._derivative_test import find_jumps
+from ._derivative_test import distrusted, find_jumps, without_slopes
 from ._drivers import Drivers, sobol
 from ._evaluate import DerivativeError
 from ._simulate import checked_directions, require_stretch, simulate
@@ -79,6 +84,8 @@ def checked_derivatives(sampler: Sampler, *, significance: float = 1e-5) -> Samp
     - A row whose gradient is not finite keeps its value, and gets the derivative weight 0.
     - If the derivatives fail `rmjax.derivative_test`, the payoff jumps, and they are dropped. Where
       only the outer function jumps, those with respect to the state are kept.
+    - A problem from keys is tested by running paths again from nearby states. That takes the place
+      of an eighth of the rows, and at most 512.
 
     `rmjax.regress` warns of what was dropped, and why. Under `jit` or `vmap`, derivatives that fail
     stay in the sample, with `derivative_weights` of 0.
@@ -97,7 +104,7 @@ def checked_derivatives(sampler: Sampler, *, significance: float = 1e-5) -> Samp
             )
         except DerivativeError as error:
             values = error.values or drawn(sampler, key, with_design(problem, derivatives="off"), n)
-            return _without_derivatives(values, error.reason)
+            return without_slopes(values, error.reason)
         return _checked(sample, significance)
 
     return wrap_sampler("rmjax.checked_derivatives", sampler, run)
@@ -122,6 +129,7 @@ def stretched(
     require_stretch(amount)
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+        require_normal_drivers(problem, "rmjax.stretched")
         directions = checked_directions(problem, along)
         return drawn(
             sampler, key, with_design(problem, stretch=amount, stretch_along=directions), n
@@ -176,31 +184,11 @@ def _checked(sample: Sample, significance: float) -> Sample:
     if view is not None and view.dydx is not None and (is_traced(flat) or flat):
         flat &= ~(view.dydx != 0).any()  # else only the outer function is flat
     if is_traced(flat):
-        view = view and _distrusted(view, flat | fails[0])
-        return replace(_distrusted(sample, flat | fails.any()), in_state=view)
+        view = view and distrusted(view, flat | fails[0])
+        return replace(distrusted(sample, flat | fails.any()), in_state=view)
     if flat:
-        return _without_derivatives(sample, _ALL_ZERO)
+        return without_slopes(sample, _ALL_ZERO)
     in_inner, anywhere = np.asarray(fails)
     if in_inner:
-        return _without_derivatives(sample, _FAIL)
-    return replace(_without_derivatives(sample, _FAIL), in_state=view) if anywhere else sample
-
-
-def _distrusted(sample: Sample, failed: Any) -> Sample:
-    if sample.dydx is None:
-        return sample
-    weights = (
-        jnp.ones_like(sample.y) if sample.derivative_weights is None else sample.derivative_weights
-    )
-    return replace(sample, derivative_weights=weights * ~failed)
-
-
-def _without_derivatives(sample: Sample, reason: str) -> Sample:
-    return replace(
-        sample,
-        dydx=None,
-        derivative_weights=None,
-        hints=sample.hints if sample.dydx is None else sample.dydx,
-        origin=dataclasses.replace(sample.origin, objection=reason),
-        in_state=sample.in_state and _without_derivatives(sample.in_state, reason),
-    )
+        return without_slopes(sample, _FAIL)
+    return replace(without_slopes(sample, _FAIL), in_state=view) if anywhere else sample

@@ -17,6 +17,7 @@ from ._pool import Pool, tails_of
 from ._rows import even_run
 from ._scenarios import given_scenarios
 from ._stretch import leading_directions, turned
+from ._thinning import Thinned
 
 # From rows of outer drivers to an estimate of `L` in each.
 Values = Callable[[Float[Array, "n outer"]], Float[Array, " n"]]
@@ -40,6 +41,10 @@ class Source(NamedTuple):
         """The scenarios, and their likelihood ratios."""
         run = _wide_block if rows * len(self.along) > _MANY_NUMBERS else _narrow_block
         return run(self, np.int32(index) if isinstance(index, int) else index, rows)
+
+    def chosen(self, values: Values, rows: int) -> tuple[Array, Array]:
+        """Scenarios of which many lie in the tail of these values: here, any block."""
+        return self.block(0, rows)
 
     def pool(self, values: Values, rows: int) -> Pool:
         z, ratios = self.block(0, rows)
@@ -70,12 +75,20 @@ def block_rows(problem: Problem, wanted: int = _BLOCK_ROWS) -> int:
 
 def find_pool(
     key: PRNGKeyArray, problem: Problem, values: Values, levels: Sequence[float], rows: int
-) -> tuple[Pool, Source | None]:
+) -> tuple[Pool, Source | Thinned | None]:
     """A pool that is aimed at the tails, and its source; or the problem's given scenarios."""
     if problem._given is None:
-        source = search_tail(key, problem, values, levels, block_rows(problem))
+        source = find_source(key, problem, values, levels, block_rows(problem))
         return source.pool(values, rows), source
     return exact_pool(*given_scenarios(problem), values), None
+
+
+def find_source(
+    key: PRNGKeyArray, problem: Problem, values: Values, levels: Sequence[float], rows: int
+) -> Source | Thinned:
+    if problem.keyed:
+        return Thinned.of(key, outer_size(problem), max(levels), driver_dtype(problem))
+    return search_tail(key, problem, values, levels, rows)
 
 
 def exact_pool(

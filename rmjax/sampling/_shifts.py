@@ -11,7 +11,13 @@ from .._internal._arrays import as_float, matmul, safe_sqrt
 from .._internal._batching import map_in_chunks
 from .._internal._checks import require, require_count, require_finite, require_level
 from .._internal._tracing import trace
-from ..core._problem import Problem, driver_dtype, outer_size, require_problem
+from ..core._problem import (
+    Problem,
+    driver_dtype,
+    outer_size,
+    require_normal_drivers,
+    require_problem,
+)
 from ..core._tilt import Mixture
 from ._shift_search import COMPONENTS, Values, search_tail
 
@@ -71,7 +77,7 @@ def tail_mixture(
         components: the number of shifts.
         scenarios: the number of calls of `value` in each round. None of them calls `inner`.
     """
-    problem = require_problem(problem)
+    require_normal_drivers(problem := require_problem(problem), "tail_mixture")
     require_level(level)
     require_count(components, "components")
     require_count(scenarios, "scenarios", minimum=16)

@@ -23,6 +23,7 @@ from ..core._problem import (
     outer_size,
     outer_state,
     path_factors,
+    require_normal_drivers,
     require_problem,
 )
 from ..core._risk import NON_FINITE_ADVICE
@@ -66,9 +67,13 @@ def simulate(
     """
     design, problem = getattr(problem, "design", None), require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
+    if inputs == "drivers":
+        require_normal_drivers(problem, "Regress-later, like any sample of the drivers,")
     require_stretch(stretch)
     directions = checked_directions(problem, stretch_along)
     require(directions is None or not stretch, "Give stretch or stretch_along, not both.")
+    if stretch:
+        require_normal_drivers(problem, "stretch")
     count = require_count(samples, "samples")
     if design is not None or isinstance(problem.inner, Batched):
         design = design or Design()
@@ -98,6 +103,7 @@ def simulate(
 def checked_directions(problem: Problem, rows: ArrayLike | None) -> Array | None:
     if rows is None:
         return None
+    require_normal_drivers(problem, "stretch_along")
     directions = on_device(as_float(rows), driver_dtype(problem))
     if directions.ndim != 2 or directions.shape[1] != problem.dimension:
         raise ValueError(

@@ -1,9 +1,14 @@
 """The risk of a table's column."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
-from .._internal._checks import FitWarning
+import jax
+import numpy as np
+
+from .._internal._arrays import replace
+from .._internal._checks import FitWarning, require
+from ..core._other_measures import Measure, require_measures
 from ..core._risk import Risk
 from ._tails import Tail, measure_table
 
@@ -23,6 +28,7 @@ def risk(
     likelihood_ratios: str | None = None,
     profit: bool = False,
     by: str | Sequence[str] | None = None,
+    measures: Mapping[str, Measure] | None = None,
     **options: Any,
 ) -> Risk | dict[Any, Risk]:
     """The mean, VaR and expected shortfall of a column of losses, in float64.
@@ -39,6 +45,8 @@ def risk(
         by: a column, such as a date, whose rows of each value are measured apart. The result is
             then a dict from each value, as text, to its `Risk`, in the table's order. With a list
             of columns, the keys are tuples.
+        measures: by name, further functions `f(losses, weights)`, such as those of
+            `rmjax.measures`, for `risk.measures`. Likelihood ratios are normalised for them.
 
     >>> import rmjax
     >>> float(rmjax.tables.risk({"loss": range(1, 101)}, "loss", level=0.9).expected_shortfall)
@@ -58,10 +66,22 @@ def risk(
         noisy=FitWarning,
         **options,
     )
-    risks = {labels: as_risk(tail, found.level) for labels, tail in found.groups.items()}
+    risks = {
+        labels: replace(as_risk(tail, found.level), measures=measures_of(tail, measures))
+        for labels, tail in found.groups.items()
+    }
     if by is None:
         return risks[()]
     return {labels[0]: one for labels, one in risks.items()} if isinstance(by, str) else risks
+
+
+def measures_of(tail: Tail, measures: Mapping[str, Measure] | None) -> dict[str, Any]:
+    mass, found = np.ones_like(tail.losses) if tail.ratios is None else tail.ratios, {}
+    with jax.enable_x64(True):
+        for name, measure in require_measures(measures).items():
+            found[name] = np.float64(measure(*jax.device_put((tail.losses, mass / mass.sum()))))
+            require(np.isfinite(found[name]), f"The measure {name!r} is not finite on this table.")
+    return found
 
 
 def as_risk(tail: Tail, level: float) -> Risk:

@@ -101,7 +101,7 @@ def reference(
         pilot = 0
         if problem._given is not None:
             warn_of_draw(problem, outer or len(problem._given[0]))
-        elif "measure" not in problem.tilts:
+        elif "measure" not in problem.tilts and not problem.keyed:
             uphill = _uphill_by_values if isinstance(problem.inner, Batched) else _uphill
             shift = NormalDist().inv_cdf(level) * uphill(pilot_key, problem)
             problem, pilot = tilt(problem, shift, defensive=0.25), _PILOT * problem.cost

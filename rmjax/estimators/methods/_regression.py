@@ -86,7 +86,8 @@ def regress(
         risk = replace(
             risk, proxy=as_pytree(choice.shown), diagnostics=risk.diagnostics | diagnostics
         )
-        risk = with_verdicts(risk, derivatives_refused=refused)
+        # Most models with keys count something, so for them a refusal is nothing to warn of.
+        risk = with_verdicts(risk, derivatives_refused=refused & (not problem.keyed))
         if is_traced(risk):  # text cannot leave a traced function
             del risk.diagnostics["objection"]
         return risk

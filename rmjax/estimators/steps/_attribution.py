@@ -15,7 +15,7 @@ from ...core._problem import Problem, driver_dtype
 from ...core._tilt import Tilt
 from ...sampling._pool import Pool, tails_of
 from ...sampling._rows import even_run
-from ...sampling._shift_search import Source, block_rows, search_tail
+from ...sampling._shift_search import block_rows, find_source
 from ._value import ProxyValue
 
 _POOL_ROWS = 2**16
@@ -59,18 +59,18 @@ def find_tails(
     key: PRNGKeyArray, problem: Problem, value: ProxyValue, levels: Sequence[float]
 ) -> Tails:
     tails = tails_of(levels, driver_dtype(problem))
-    source = search_tail(key, problem, value.on_rows, levels, block_rows(problem))
-    return _tails(source, source.pool(value.on_rows, block_rows(problem, _POOL_ROWS)), tails)
+    source = find_source(key, problem, value.on_rows, levels, block_rows(problem))
+    return _tails(source.law, source.pool(value.on_rows, block_rows(problem, _POOL_ROWS)), tails)
 
 
 @light_step
-def _tails(source: Source, pool: Pool, tails: Array) -> Tails:
+def _tails(law: Tilt, pool: Pool, tails: Array) -> Tails:
     def at_level(tail: Array) -> tuple[Array, Array, Array]:
         var = pool.value_at_risk(tail)
         atom = jnp.where(pool.values == var, pool.masses, 0)
         return var, pool.excess(var) / tail, jnp.sum(atom * pool.membership(tail)) / jnp.sum(atom)
 
-    return Tails(source.law, *jax.vmap(at_level)(tails))
+    return Tails(law, *jax.vmap(at_level)(tails))
 
 
 def tail_means(

@@ -51,9 +51,12 @@ def proxy_plan(problem: Problem, calls: int, levels: tuple[float, ...]) -> Plan:
 
 
 def refining_plan(problem: Problem, calls: int, levels: tuple[float, ...]) -> Plan:
-    """The first proxy is only a guide. A scenario costs about as much as some tens of calls."""
+    """The first proxy is only a guide. A scenario costs about as much as some tens of calls.
+
+    Those from keys are independent, so more of them are needed.
+    """
     training = min(_FIRST_ROWS, max(_TRAINING_NUMBERS // problem.dimension, 64))
-    scenarios = min(calls // (128 + 4 * outer_size(problem)), 2**24)
+    scenarios = min(calls // (16 if problem.keyed else 128 + 4 * outer_size(problem)), 2**24)
     return Plan(training, calls - training, scenarios, levels)
 
 

@@ -1,7 +1,7 @@
 """A proxy's risk, refined by rounds of very many cheap evaluations."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -10,17 +10,17 @@ from ... import proxies
 from ..._internal._arrays import replace
 from ..._internal._checks import is_traced, require, require_count
 from ..._internal._keys import fold_in
-from ..._internal._steps import (
-    on_device,
-)
+from ..._internal._steps import on_device
+from ...core._other_measures import Measure, require_measures
 from ...core._problem import Problem, driver_dtype, require_problem
 from ...core._proxy import Fit, require_fit
 from ...core._risk import Risk
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import require_levels
-from ...sampling._shift_search import search_tail
+from ...sampling._shift_search import find_source
 from ...sampling._simulate import state_size
 from ...sampling._tiles import SCHEMES, chunk_pieces
+from ._any_measure import Evidence, with_measures
 from ._rounds import LEAST_SAMPLES, Rounds, Simulation, can_refine
 from ._settle import fresh_means, settled_figures
 from ._tally import measure_pool
@@ -39,6 +39,7 @@ def refine(
     scenarios: int = 2**20,
     fit: Fit | None = None,
     levels: Sequence[float] = (),
+    measures: Mapping[str, Measure] | None = None,
 ) -> Risk:
     """`verify` for a model so cheap that it can be run millions of times, at its own speed.
 
@@ -62,7 +63,7 @@ def refine(
         samples: the most calls of `inner`, from about a million up.
         scenarios: the most on which the new proxy is measured. They cost no call of `inner`.
         fit: of that proxy, from the state. By default it is `proxies.best_network`.
-        levels: further levels to measure, for `risk.levels`.
+        levels, measures: as in `rmjax.verify`.
 
     >>> import jax, rmjax
     >>> key, problem = jax.random.key(0), rmjax.problems.get("put")
@@ -74,6 +75,7 @@ def refine(
     first = value_of(risk, problem := require_problem(problem))
     require_count(samples, "samples", LEAST_SAMPLES)
     require_count(scenarios, "scenarios")
+    measures = require_measures(measures)
     require_fit(fit := fit or proxies.best_network(effort=0.7))
     require(
         can_refine(problem, samples),
@@ -86,26 +88,29 @@ def refine(
     rounds, exact = Rounds.of(problem, samples), problem._given is not None
 
     source = (
-        None if exact else search_tail(next(keys), problem, first.on_rows, levels, _SEARCH_ROWS)
+        None if exact else find_source(next(keys), problem, first.on_rows, levels, _SEARCH_ROWS)
     )
-    drawn = run.scenarios(source, rounds.exploring[0], first)
+    drawn = run.scenarios(source, rounds.exploring[0] or rounds.labelling[0], first)
     scheme, way = run.best_scheme(drawn, first, rounds.trial[1])
-    if not exact:
+    if rounds.exploring[0]:
         source = run.aimed(source, drawn, run.scores(drawn, scheme, rounds.exploring[1]).values)
         drawn = run.scenarios(source, rounds.labelling[0], first)
     value, guesses = run.refitted(fit, drawn, scheme, *rounds.labelling)
     source = run.aimed(source, drawn, guesses)
     drawn = run.scenarios(source, rounds.ranking[0], value)
-    scored, doubts = run.ranked(drawn, scheme, rounds)
+    scored, doubts, overall = run.ranked(drawn, scheme, rounds)
     pool, proxy = run.pool(scored), run.pool(drawn)
     fresh, spent = run.valued(scored, pool, scheme, samples - rounds.cost)
 
     amounts, errors, wanted = fresh_means(pool, fresh, tails)
     limits = on_device((0.0, np.int32(max(scenarios // len(drawn.z), 1))), dtype)
     measured = measure_pool(proxy, source, value.on_rows, tails, wanted, *limits)
-    found = settled_figures(pool, proxy, measured, fresh, (amounts, errors), doubts, tails, exact)
+    found = settled_figures(
+        pool, proxy, measured, fresh, (amounts, errors), doubts, tails, exact, not problem.keyed
+    )
     spent = risk.evaluations + (rounds.cost + spent) * problem.cost
     risk = replace(risk, evaluations=spent, conditional_value=value)
-    return reported(
-        problem, risk, found, levels, measured, paths=way if is_traced(way) else SCHEMES[way]
-    )
+    paths = way if is_traced(way) else SCHEMES[way]
+    risk = reported(problem, risk, found, levels, measured, paths=paths)
+    evidence = Evidence(pool, proxy, fresh, doubts=overall)
+    return with_measures(risk, measures, evidence, source, value.on_rows)

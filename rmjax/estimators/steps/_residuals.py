@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._internal._checks import all_finite, known, require_finite
@@ -22,6 +23,7 @@ from ..._internal._steps import (
 from ...core._outside import Batched
 from ...core._problem import Problem
 from ...core._risk import NON_FINITE_ADVICE
+from ...proxies._standard import reciprocal
 from ...sampling._drivers import van_der_corput
 from ...sampling._evaluate import losses_of, states_of
 from ...sampling._pool import Pool
@@ -84,6 +86,22 @@ class Residuals(NamedTuple):
     def average(self, terms: Float[Array, "replicates rows"]) -> Float[Array, ""]:
         """Of terms that are 0 in the padding."""
         return jnp.sum(terms) / (self.replicates * terms.shape[1])
+
+
+class Fresh(NamedTuple):
+    """By replicate: scenarios' places in the pool, their likelihood ratios, and mean residuals."""
+
+    ranks: Int[Array, "replicates n"]
+    ratios: Float[Array, "replicates n"]
+    means: Float[Array, "replicates n"]
+
+
+def over_replicates(table: Float[Array, "figures replicates"]) -> tuple[Array, Array]:
+    """Means, and errors that Student's law widens so that two cover as often as for a normal."""
+    count, mean = table.shape[1], jnp.mean(table, axis=1)
+    unit = jnp.max(jnp.abs(table - mean[:, None]))
+    spread = unit * jnp.std((table - mean[:, None]) * reciprocal(unit), axis=1, ddof=1)
+    return mean, spread / count**0.5 * float(scipy.special.stdtrit(count - 1, 0.975) / 1.96)
 
 
 def replicate_sizes(samples: int) -> tuple[int, int]:

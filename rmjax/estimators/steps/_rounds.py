@@ -16,6 +16,7 @@ from ..._internal._steps import (
     resized,
     taken,
 )
+from ...core._keyed import KEY_DRIVERS
 from ...core._outside import Batched
 from ...core._problem import Problem, given_count, outer_size
 from ...core._proxy import Fit
@@ -28,10 +29,10 @@ from ...sampling._rows import even_rows
 from ...sampling._scenarios import given_scenarios
 from ...sampling._shift_search import Source
 from ...sampling._simulate import state_size
+from ...sampling._thinning import Thinned
 from ...sampling._tiles import PIECE, SCHEMES, TILE, Scheme, schemes, tile_means
-from ._residuals import replicate_sizes
+from ._residuals import Fresh, replicate_sizes
 from ._scores import Scores, near_the_edge, quietest, scores_of
-from ._settle import Fresh
 from ._value import SLOPE_POINTS, ProxyValue
 
 LEAST_SAMPLES = 2**20
@@ -55,7 +56,8 @@ class Rounds(NamedTuple):
     def of(cls, problem: Problem, samples: int) -> "Rounds":
         """They take up to half of the samples."""
         most = max(_POOL_NUMBERS // (outer_size(problem) + state_size(problem)), 2_048)
-        small = min(outer_size(problem), state_size(problem)) <= _FEW_INPUTS
+        size = state_size(problem)
+        small = (size if problem.keyed else min(outer_size(problem), size)) <= _FEW_INPUTS
         wide = power_of_two(min(samples / 512, 2**14, most / 2))
         few = power_of_two(min(samples / 512, 2**12 if small else 2**13, most / 4))
         many = power_of_two(min(samples / 400, 2**14 if small else 2**16, most))
@@ -66,8 +68,8 @@ class Rounds(NamedTuple):
             return count, power_of_two(share * samples / (streams * TILE * count))
 
         edge = max(power_of_two(many / 8), _GROUP)
-        trial = sized(_GROUP, 0.04, _TRIALS * len(SCHEMES))
-        exploring = (0, 0) if given else sized(wide, 0.05)
+        trial = (0, 0) if problem.keyed else sized(_GROUP, 0.04, _TRIALS * len(SCHEMES))
+        exploring = (0, 0) if given or problem.keyed else sized(wide, 0.05)
         return cls(trial, exploring, sized(few, 0.25), sized(many, 0.06), sized(edge, 0.12))
 
     @property
@@ -106,9 +108,11 @@ class Simulation:
     tails: Float[Array, " levels"]
     chunk: int
 
-    def scenarios(self, source: Source | None, count: int, value: ProxyValue) -> Scenarios:
+    def scenarios(
+        self, source: Source | Thinned | None, count: int, value: ProxyValue
+    ) -> Scenarios:
         """So many from a source, or without one, those that the problem was given."""
-        z, ratios = given_scenarios(self.problem) if source is None else source.block(0, count)
+        z, ratios = source.chosen(value.on_rows, count) if source else given_scenarios(self.problem)
         ratios = on_device(np.ones(len(z), z.dtype)) if ratios is None else ratios
         return Scenarios(z, ratios, states_of(self.problem, z), value.on_rows(z))
 
@@ -116,7 +120,9 @@ class Simulation:
         exact = self.problem._given is not None
         return Pool.of(scenarios.z, scenarios.values, scenarios.ratios, exact=exact)
 
-    def aimed(self, source: Source | None, scenarios: Scenarios, values: Array) -> Source | None:
+    def aimed(
+        self, source: Source | Thinned | None, scenarios: Scenarios, values: Array
+    ) -> Source | Thinned | None:
         return source and source.aimed(
             next(self.keys), self.pool(scenarios._replace(values=values)), self.tails
         )
@@ -125,6 +131,9 @@ class Simulation:
         self, scenarios: Scenarios, value: ProxyValue, batches: int
     ) -> tuple[Scheme, Array]:
         """The scheme with the least noise in the capital, and its place in `SCHEMES`."""
+        if self.problem.keyed:  # its drivers have no directions
+            options = schemes(on_device(np.eye(1, KEY_DRIVERS), scenarios.z.dtype))
+            return taken(options, 0), on_device(np.int32(0))
         _, _, rows, weights = _chosen(next(self.keys), self.pool(scenarios), self.tails, 1, _GROUP)
         z = taken(scenarios.z, taken(rows, np.s_[0, :SLOPE_POINTS]))
         z_inner = even_rows(
@@ -176,15 +185,16 @@ class Simulation:
 
     def ranked(
         self, scenarios: Scenarios, scheme: Scheme, rounds: Rounds
-    ) -> tuple[Scenarios, Float[Array, "2"]]:
-        """With their scores as values, after more paths near the edge; and their `doubts`."""
+    ) -> tuple[Scenarios, Float[Array, "2"], Float[Array, "2"]]:
+        """With scores as values, after more paths near the edge; and `doubts` there and overall."""
         count, (near, batches) = len(scenarios.z), rounds.edge
         scores = self.scores(scenarios, scheme, rounds.ranking[1])
         values, cautious, deviations = resized(scores[1:4], count)
         pool = self.pool(scenarios._replace(values=values))
         rows, weights = resized(near_the_edge(pool, deviations, self.tails, min(near, count)), near)
-        scores = self.scores(scenarios._replace(values=cautious), scheme, batches, rows, weights)
-        return scenarios._replace(values=_updated(values, rows, scores.values)), scores.doubts
+        edge = self.scores(scenarios._replace(values=cautious), scheme, batches, rows, weights)
+        values = _updated(values, rows, edge.values)
+        return scenarios._replace(values=values), edge.doubts, scores.doubts
 
     def valued(
         self, scenarios: Scenarios, pool: Pool, scheme: Scheme, samples: int

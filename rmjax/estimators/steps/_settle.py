@@ -7,28 +7,20 @@ Write `s` for the scores, `g` for the proxy, `A` for the tail by `s`, and `y` fo
 and likewise for the mean and the VaR. The scores only choose `A`, so their noise causes no bias.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._internal._steps import light_step
 from ...proxies._standard import reciprocal
 from ...sampling._pool import Pool
 from ._corrections import lost_by_errors, near_the_var
+from ._residuals import Fresh, over_replicates
 from ._tally import Measured, net_error
 from ._verify import fields_of
-
-
-class Fresh(NamedTuple):
-    """By replicate: scenarios' places in the pool, their likelihood ratios, and mean residuals."""
-
-    ranks: Int[Array, "replicates n"]
-    ratios: Float[Array, "replicates n"]
-    means: Float[Array, "replicates n"]
 
 
 @light_step
@@ -43,7 +35,7 @@ def fresh_means(
         )
         weights = regions[:, fresh.ranks] * fresh.ratios[None]
         means = jnp.sum(weights * fresh.means[None], axis=2) * reciprocal(jnp.sum(weights, axis=2))
-        return _mean_and_error(jnp.vstack([means, means[2] - means[0]]))
+        return over_replicates(jnp.vstack([means, means[2] - means[0]]))
 
     amounts, errors = jax.vmap(at_level)(tails)
     return amounts, errors, 0.4 * errors[:, np.array([3, 1, 3])]
@@ -59,6 +51,7 @@ def settled_figures(
     doubts: Float[Array, "2"],
     tails: Array,
     exact: bool,
+    even: bool,
 ) -> tuple[list[dict[str, Any]], Array, Array, Array]:
     """As in `verify`. `pool` ranks the scenarios by their scores, and `proxy` by its values."""
 
@@ -78,7 +71,8 @@ def settled_figures(
         outer = (
             0 * noise
             if exact
-            else unit * jnp.hypot(net_error(left), jnp.max(jnp.abs(left), axis=1) / left.shape[1])
+            else unit
+            * jnp.hypot(net_error(left, even), jnp.max(jnp.abs(left), axis=1) / left.shape[1])
         )
         many_errors = jnp.append(betas * many_errors, jnp.hypot(*(betas * many_errors)[::2]))
         outer = jnp.hypot(
@@ -120,18 +114,10 @@ def _upper_gain(pool: Pool, fresh: Fresh, tail: Array, near: Array) -> tuple[Arr
 
     def gain(v: Array) -> tuple[Array, Array]:
         change = jnp.maximum(values + fresh.means - v, 0) - jnp.maximum(values - v, 0)
-        mean, error = _mean_and_error(jnp.mean(fresh.ratios * change, axis=1)[None] / tail)
+        mean, error = over_replicates(jnp.mean(fresh.ratios * change, axis=1)[None] / tail)
         return v - var + (pool.excess(v) - pool.excess(var)) / tail + mean[0], error[0]
 
     spread = jnp.mean(fresh.ratios * jnp.abs(fresh.means))
     gains, errors = jax.vmap(gain)(near + spread * jnp.array([0, 0.5, 1, 2, 3], near.dtype))
     best = jnp.argmin(gains + 2 * errors)
     return gains[best], errors[best]
-
-
-def _mean_and_error(table: Float[Array, "figures replicates"]) -> tuple[Array, Array]:
-    """The error is widened by Student's law, so that two of them cover as often as for a normal."""
-    count, mean = table.shape[1], jnp.mean(table, axis=1)
-    unit = jnp.max(jnp.abs(table - mean[:, None]))
-    spread = unit * jnp.std((table - mean[:, None]) * reciprocal(unit), axis=1, ddof=1)
-    return mean, spread / count**0.5 * float(scipy.special.stdtrit(count - 1, 0.975) / 1.96)

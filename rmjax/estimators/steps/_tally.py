@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._internal._steps import light_step, while_loop
+from ..._internal._steps import light_step, on_device, while_loop
 from ...sampling._pool import Pool, finite_values
 from ...sampling._shift_search import Source, Values
+from ...sampling._thinning import Thinned
 
 # The tail's probability is tallied at the first pool's quantiles for these multiples of it.
 _MULTIPLES, _MIDDLE = np.array([0.75, 0.95, 0.99, 1, 1.01, 1.05, 1.3]), 3
@@ -40,7 +41,7 @@ class _Tally(NamedTuple):
 
 def measure_pool(
     pool: Pool,
-    source: Source | None,
+    source: Source | Thinned | None,
     values: Values,
     tails: Float[Array, " levels"],
     wanted: Float[Array, "levels 3"],
@@ -55,10 +56,13 @@ def measure_pool(
     measured, grid, start = _begin(pool, tails)
     if source is None:
         return measured
+    even = isinstance(source, Source)
+    least = np.int32(1 if isinstance(source, Source) else source.candidates // len(pool.z))
+    limits = wanted, precision, on_device(least), most
 
     def add(tally: _Tally) -> _Tally:
         z, ratios = source.block(tally.blocks, len(pool.z))
-        return _added(tally, values(z), ratios, measured, grid, tails, wanted, precision, most)
+        return _added(tally, values(z), ratios, measured, grid, tails, *limits, even)
 
     return while_loop(lambda tally: tally.going, add, start).measured
 
@@ -88,7 +92,9 @@ def _added(
     tails: Array,
     wanted: Array,
     precision: Array,
+    fewest: Array,
     most: Array,
+    even: bool,
 ) -> _Tally:
     (values, ratios), blocks = finite_values(values, ratios), tally.blocks + 1
 
@@ -114,9 +120,8 @@ def _added(
         extra = means[4 + 2 * _MIDDLE + (quantile < var)] / tail - 1
         shortfall = var + unit * means[2] / tail - (quantile - var) * extra / 2
         figures = jnp.stack([centre + unit * means[0] / means[3], quantile, shortfall])
-        errors = (
-            unit * _net_error(variances, blocks.astype(unit.dtype)) / jnp.stack([1, tail, tail])
-        )
+        errors = unit * _net_error(variances, blocks.astype(unit.dtype), even)
+        errors /= jnp.stack([1, tail, tail])
         return sums + whole, variances, figures, errors
 
     sums, variances, figures, errors = jax.vmap(level)(
@@ -128,21 +133,24 @@ def _added(
     )
     doubled = (blocks & (blocks - 1) == 0) & (blocks >= jnp.minimum(_LEAST_BLOCKS, most))
     going = ~doubled | (jnp.any(errors > jnp.maximum(wanted, least)) & (2 * blocks <= most))
+    going |= blocks < fewest
     return _Tally(blocks, sums, variances, Measured(figures, errors, blocks * len(values)), going)
 
 
-def net_error(terms: Float[Array, "figures n"]) -> Float[Array, " figures"]:
-    """The standard errors of the terms' means over one block of Sobol points."""
+def net_error(terms: Float[Array, "figures n"], even: bool = True) -> Float[Array, " figures"]:
+    """The standard errors of the terms' means over one block, of Sobol points if `even`."""
     parts = (jnp.mean(terms.reshape(len(terms), n, -1), axis=2) for n in (_PARTS, _PARTS**2))
     coarse, fine = (jnp.var(x, axis=1, ddof=1) for x in parts)
-    return _net_error(jnp.stack([coarse, coarse, fine]), jnp.ones((), terms.dtype))
+    return _net_error(jnp.stack([coarse, coarse, fine]), jnp.ones((), terms.dtype), even)
 
 
-def _net_error(variances: Float[Array, "3 figures"], blocks: Float[Array, ""]) -> Array:
+def _net_error(variances: Float[Array, "3 figures"], blocks: Float[Array, ""], even: bool) -> Array:
     """The standard error of a mean over a Sobol net, from those of its parts, which are nets too.
 
     It falls faster than the root of their number, at a rate that smaller parts show.
     """
+    if not even:
+        return jnp.sqrt(variances[2]) / (_PARTS * blocks)
     many = blocks >= 8
     coarse = jnp.sqrt(jnp.where(many, variances[0] / (blocks - 1), variances[1] / blocks))
     fine = jnp.sqrt(jnp.where(many, variances[1], variances[2]) / blocks)

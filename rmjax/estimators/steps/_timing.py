@@ -23,18 +23,29 @@ from ...sampling._simulate import state_size
 from ...sampling._tiles import PIECE, TILE, chunk_pieces, schemes, tile_means
 from ._budget import LEAST_CALLS, REFINED_FROM, proxy_plan, refining_plan
 from ._rounds import LEAST_SAMPLES, can_refine
+from ._verify import KEYED_SCENARIOS
 
 Run = Callable[[Plan], Risk]
 
 _FILLED = 0.95  # of the seconds
 _PROXY_SECONDS = 4e-6  # about what the fit and the check add to an evaluation, for a first guess
-_PLANS: weakref.WeakKeyDictionary[Any, dict[Hashable, Plan]] = weakref.WeakKeyDictionary()
+_TIMED_ROWS = 2**14
+_TIMED: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
-def timed_plan(problem: Problem, seconds: float, levels: tuple[float, ...], run: Run) -> Plan:
-    """A plan that takes about this long once it is compiled. It is found once for each model."""
+def timed_plan(
+    problem: Problem, seconds: float, levels: tuple[float, ...], run: Run, extras: Hashable = ()
+) -> Plan:
+    """A plan that takes about this long once it is compiled. It is found once for each model.
+
+    Args:
+        extras: names whatever else `run` spends time on.
+    """
     inner, outer = (getattr(x, "program", x) for x in (problem.inner, problem.outer))
-    plans, key = _PLANS.setdefault(inner, {}), (outer, given_count(problem), seconds, levels)
+    plans, key = (
+        _TIMED.setdefault(inner, {}),
+        (outer, given_count(problem), seconds, levels, extras),
+    )
     if key not in plans:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -46,7 +57,10 @@ def advise_seconds(problem: Problem, risk: Risk) -> None:
     """Beside a warning that the answer is rough, say what time would buy if the model is cheap."""
     if not _is_compiled(problem) or risk.standard_errors is None:
         return
-    calls = 1 / _evaluation_seconds(problem, 0.002)
+    timed = _TIMED.setdefault(problem.inner.program, {})  # type: ignore[attr-defined]
+    if "evaluation" not in timed:
+        timed["evaluation"] = _evaluation_seconds(problem, 0.002)
+    calls = 1 / timed["evaluation"]
     error = float(risk.standard_errors["capital"]) / max(abs(float(risk.capital)), 1e-300)
     warn_if(
         calls * problem.cost > 30 * risk.evaluations,
@@ -67,6 +81,9 @@ def _rehearsed(problem: Problem, seconds: float, levels: tuple[float, ...], run:
         if plan is not None:
             return plan
     each = 2 * each + _PROXY_SECONDS  # a gradient costs a few evaluations
+    if problem.keyed:
+        z = _outer_rows(problem, _TIMED_ROWS)
+        each += 0.7 * KEYED_SCENARIOS * _seconds(lambda: states_of(problem, z)) / len(z)
     calls = _within(0.4 * seconds / each)
     spare = _FILLED * seconds - _seconds(lambda: run(proxy_plan(problem, calls, levels)))
     return proxy_plan(problem, _within(max(calls + spare / each, calls / 8)), levels)
@@ -81,9 +98,11 @@ def _refining(
         return None
     plan = dataclasses.replace(refining_plan(problem, calls, levels), scenarios=1)
     value: Any = run(plan).conditional_value
-    z = even_rows(jax.random.key(0), 0, 2**14, outer_size(problem), driver_dtype(problem))
-    # Drawing a scenario and tallying it cost about as much as the proxy does.
-    scenarios = max(round(0.15 * seconds * len(z) / (2.5 * _seconds(lambda: value.on_rows(z)))), 1)
+    z = _outer_rows(problem, _TIMED_ROWS)
+    # Drawing a scenario and tallying it cost about as much as the proxy does. From a key, the
+    # proxy's time includes the drawing, and the scenarios' error falls slowly, so they get more.
+    share = 0.4 / 1.2 if problem.keyed else 0.15 / 2.5
+    scenarios = max(round(share * seconds * len(z) / _seconds(lambda: value.on_rows(z))), 1)
     plan = dataclasses.replace(plan, scenarios=scenarios)
     spare = _FILLED * seconds - _seconds(lambda: run(plan))
     if spare < -0.2 * seconds:  # the fits and pools shrink with the calls, so only a trial can tell
@@ -125,7 +144,7 @@ def _tile_seconds(problem: Problem, calls: int) -> float:
     """Of one call of `inner` in tiles, on all the cores."""
     key, dtype, size = jax.random.key(0), driver_dtype(problem), math.prod(problem.inner_shape)
     count, chunk = PIECE * TILE, chunk_pieces(problem, state_size(problem), 2 * calls)
-    states = states_of(problem, even_rows(key, 0, count, outer_size(problem), dtype))
+    states = states_of(problem, _outer_rows(problem, count))
     centres, rows, slopes = on_device(
         (np.zeros(count), np.arange(count, dtype=np.int32)[None], np.eye(1, size).repeat(64, 0)),
         dtype,
@@ -134,6 +153,10 @@ def _tile_seconds(problem: Problem, calls: int) -> float:
     batches = 4 * chunk * max(power_of_two(calls / (64 * chunk * count * TILE)), 1)
     arguments = key, problem, states, centres, rows, scheme, batches, chunk
     return _seconds(lambda: tile_means(*arguments), 2) / (count * batches * TILE)
+
+
+def _outer_rows(problem: Problem, count: int) -> jax.Array:
+    return even_rows(jax.random.key(0), 0, count, outer_size(problem), driver_dtype(problem))
 
 
 def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:

@@ -1,6 +1,6 @@
 """A proxy's risk, corrected by fresh losses, with standard errors and an interval."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,19 +12,22 @@ from ..._internal._arrays import replace
 from ..._internal._checks import is_traced, require, require_count
 from ..._internal._keys import fold_in, split
 from ..._internal._steps import light_step, on_device, taken
+from ...core._other_measures import Measure, require_measures
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem
 from ...core._risk import FIGURES, Risk, with_verdicts
 from ...sampling._pool import Pool, tail_chances, tails_of
 from ...sampling._scenarios import given_scenarios, require_levels
 from ...sampling._shift_search import block_rows, find_pool
 from ...sampling._simulate import checked_directions
+from ._any_measure import Evidence, with_measures
 from ._bounds import bounds
 from ._corrections import Corrections, corrections
-from ._residuals import Draws, Residuals, draw_residuals, replicate_sizes
+from ._residuals import Draws, Fresh, Residuals, draw_residuals, replicate_sizes
 from ._tally import Measured, measure_pool
 from ._value import value_of
 
 MINIMUM_SAMPLES = 50
+KEYED_SCENARIOS = 8  # for each sample
 _SHARES = 0.45, 0.15  # of the fresh losses: inside the tail, and near its edge
 _PRECISION = 0.01  # the pool's own relative error, times the root of the number of samples
 _POOL_NUMBERS = 2**19  # the most drivers in the pool, over that root
@@ -40,6 +43,7 @@ def verify(
     samples: int,
     stretch_along: Float[ArrayLike, "count dimension"] | None = None,
     levels: Sequence[float] = (),
+    measures: Mapping[str, Measure] | None = None,
 ) -> Risk:
     """Check a proxy's risk on fresh losses: correct its bias, and say how wrong it may still be.
 
@@ -63,9 +67,11 @@ def verify(
         stretch_along: directions in which to stretch the inner drivers, as in `rmjax.simulate`.
             By default, the gradients of a proxy that reads them.
         levels: further levels to measure, for `risk.levels`. They share the samples.
+        measures: by name, further functions `f(losses, weights)`, for `risk.measures`.
     """
     value = value_of(risk, problem := require_problem(problem))
     require_count(samples, "samples", MINIMUM_SAMPLES)
+    measures = require_measures(measures)
     pool_key, key = split(fold_in(key, 1))
     levels, size = require_levels([risk.level, *levels]), outer_size(problem)
     along, dtype = checked_directions(problem, stretch_along), driver_dtype(problem)
@@ -80,12 +86,18 @@ def verify(
         pool, draws, inner, on_device(np.int32(replicates)), tails
     )
 
-    most = min(_POOL_NUMBERS * samples**0.5 / (size + 12), _MOST_SCENARIOS) / len(pool.z)
-    limits = on_device((_PRECISION / samples**0.5, np.int32(max(most, 1))), dtype)
+    most = min(_POOL_NUMBERS * samples**0.5 / (size + 12), _MOST_SCENARIOS)
+    if problem.keyed:  # its scenarios are independent, and so more of them gain less
+        most = min(most, max(KEYED_SCENARIOS * samples, 2**18))
+    limits = on_device((_PRECISION / samples**0.5, np.int32(max(most / len(pool.z), 1))), dtype)
     measured = measure_pool(pool, source, value.on_rows, tails, wanted, *limits)
     found = _figures(pool, fresh, shifts, unit, tails, measured, *value.today(dtype))
     risk = replace(risk, evaluations=risk.evaluations + replicates * rows * problem.cost)
-    return reported(problem, risk, found, levels, measured, interval_inner=inner)
+    risk = reported(problem, risk, found, levels, measured, interval_inner=inner)
+    if measures:
+        evidence = Evidence(pool, pool, *_in_units_of_loss(fresh, unit, replicates))
+        risk = with_measures(risk, measures, evidence, source, value.on_rows)
+    return risk
 
 
 def reported(
@@ -120,6 +132,13 @@ def reported(
         verdicts=risk.verdicts,
     )
     return with_verdicts(whole, **risks[0].verdicts)
+
+
+@light_step
+def _in_units_of_loss(fresh: Residuals, unit: Array, replicates: int) -> tuple[Fresh, Array]:
+    """The replicates that are not padding, and the deviations of their noise."""
+    rows = Fresh(fresh.ranks, fresh.ratios, unit * fresh.means), unit * jnp.sqrt(fresh.variances)
+    return taken(rows, slice(replicates))
 
 
 def _standardised(pool: Pool, draws: Draws) -> tuple[Pool, Float[Array, ""]]:

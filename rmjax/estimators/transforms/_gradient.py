@@ -63,7 +63,10 @@ def with_gradient(estimator: Estimator, *, samples: int = 32_768) -> Estimator:
             value, levels = value_of(risk, fixed), tuple(risk.levels or [risk.level])
         moves = _zeros(traced, fold_in(key, 2**20), value, levels=levels, samples=samples)
         moved = {x: _moved(each, moves[levels.index(x)]) for x, each in risk.levels.items()}
-        return replace(_moved(risk, moves[levels.index(risk.level)]), levels=moved)
+        measures = {name: _without_rule(x, moves) for name, x in risk.measures.items()}
+        return replace(
+            _moved(risk, moves[levels.index(risk.level)]), levels=moved, measures=measures
+        )
 
     return differentiable
 
@@ -110,6 +113,19 @@ def _refuse(*_: Any) -> Any:
     raise TypeError(
         "A risk has first derivatives only, since the second would leave out how the tail moves."
         " Take the difference of two gradients with one key."
+    )
+
+
+@jax.custom_jvp
+def _without_rule(measure: Array, moves: Array) -> Array:
+    return measure
+
+
+@_without_rule.defjvp
+def _refuse_measures(*_: Any) -> Any:
+    raise TypeError(
+        "Only the mean, VaR, ES and capital have derivatives. Leave out measures= in the call that"
+        " is differentiated, or take the difference of two runs with one key."
     )
 
 

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from ..._internal._arrays import replace
 from ..._internal._checks import FitWarning, require
 from ..._internal._keys import split
-from ...core._problem import Problem, require_problem
+from ...core._problem import Problem, require_normal_drivers, require_problem
 from ...core._risk import Estimator, Risk, outline, require_proxy
 from ...core._tilt import Mixture, mixed
 from ...proxies import relu
@@ -62,7 +62,7 @@ def importance_sampled(
         level = require_tail(1, level)
 
     def sampled(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_problem(problem)
+        require_normal_drivers(require_problem(problem), "importance_sampled")
         chosen, spent = shift, 0
         if chosen is None:
             planned = outline(estimator, key, problem)

@@ -63,6 +63,7 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
             evaluations=sum(risk.evaluations for risk in risks),
             conditional_value=None if any(x is None for x in values) else MeanValue(values),
             diagnostics=diagnostics | {"gradient_evaluations": gradients},
+            measures=jax.tree.map(lambda *x: sum(x) / len(x), *(risk.measures for risk in risks)),
             standard_errors=None if None in own else jax.tree.map(lambda *x: sum(x) / len(x), *own),
         )
 
@@ -104,4 +105,5 @@ def _once(
         conditional_value=value,
         diagnostics=kept,
         standard_errors=risk.standard_errors,
+        measures=risk.measures,
     )

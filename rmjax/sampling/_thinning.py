@@ -1,0 +1,71 @@
+"""Scenarios that cannot be aimed at a tail: draw many, and keep the worst and a few of the rest."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._internal._steps import light_step, map_blocks, on_device, power_of_two, step
+from ..core._tilt import Tilt
+from ._pool import Pool
+from ._rows import even_run
+
+_IN_TAIL, _MOST_CANDIDATES = 500, 2**22
+_ROWS = 2**14
+
+
+class Thinned(eqx.Module):
+    """The `Source` of a problem from keys. Its blocks are independent draws, with ratios of 1."""
+
+    key: PRNGKeyArray
+    law: Tilt
+    candidates: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, key: PRNGKeyArray, size: int, level: float, dtype: Any) -> "Thinned":
+        """With enough candidates for some hundreds to lie in the tail."""
+        plain = Tilt(*on_device((np.zeros((1, size)), np.ones((1, size)), np.ones(1)), dtype))
+        return cls(key, plain, min(power_of_two(2 * _IN_TAIL / (1 - level)), _MOST_CANDIDATES))
+
+    def block(self, index: Any, rows: int) -> tuple[Float[Array, "n outer"], Float[Array, " n"]]:
+        return _block(
+            self.key, self.law, np.int32(index) if isinstance(index, int) else index, rows
+        )
+
+    def chosen(self, values: Callable[[Array], Array], rows: int) -> tuple[Array, Array]:
+        """The worst candidates, as many of the others, and their likelihood ratios."""
+        if rows >= self.candidates:
+            return self.block(0, rows)
+        z = self.block(0, self.candidates)[0]
+        return _thinned(z, map_blocks(values, z, _ROWS, together=True), rows)
+
+    def pool(self, values: Callable[[Array], Array], rows: int) -> Pool:
+        z, ratios = self.chosen(values, rows)
+        return Pool.of(z, values(z), ratios)
+
+    def aimed(self, key: PRNGKeyArray, *_: Any) -> "Thinned":
+        return dataclasses.replace(self, key=key)
+
+
+@step
+def _block(key: PRNGKeyArray, law: Tilt, index: Any, rows: int) -> tuple[Array, Array]:
+    z = even_run(key, index * rows, power_of_two(2 * rows - 1), law.shifts.size, law.shifts.dtype)
+    return z[:rows], jnp.ones(rows, z.dtype)
+
+
+@light_step
+def _thinned(z: Array, values: Float[Array, " n"], rows: int) -> tuple[Array, Array]:
+    """They keep the order of drawing, so that every run of them is a fair mixture."""
+    count, half = len(z), rows // 2
+    ranks = jax.lax.top_k(jnp.where(jnp.isnan(values), jnp.inf, values), half)[1]
+    worst = jnp.zeros(count, bool).at[ranks].set(True)
+    every = (count - half) // (rows - half)
+    others = jnp.flatnonzero(~worst, size=count - half)[::every][: rows - half]
+    kept = jnp.sort(jnp.concatenate([ranks, others]))
+    ratios = jnp.where(worst[kept], 1, (count - half) / (rows - half)) * rows / count
+    return z[kept], ratios.astype(z.dtype)
