@@ -4,7 +4,7 @@ from functools import partial
 
 from .._run import Item
 from ..hard.tables import MODELS as HARD
-from . import models, tables, unseen_models
+from . import measures, models, tables, unseen_models
 from .tables import MODELS
 
 ITEMS = {
@@ -21,4 +21,6 @@ ITEMS = {
         "The hard models in ten seconds", partial(tables.ten_seconds, names=HARD)
     ),
     "small-budget": Item("At a budget of 10,000", partial(tables.small_budget, names=MODELS)),
+    "keys": Item("Models with keys, in two seconds", tables.with_keys),
+    "measures": Item("Further measures of a standard normal value", measures.table),
 }

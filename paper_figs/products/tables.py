@@ -16,9 +16,10 @@ from .._run import Run
 from .._tables import Entry, Table
 from ..hard import tables as hard
 from ..hard._truth import LEVELS, true_figures
-from . import models, unseen_models
+from . import keyed_models, models, unseen_models
 
 MODELS = models.MODELS | unseen_models.MODELS
+_WITH_FORMULAS = MODELS | keyed_models.MODELS
 _LABELS = dict(zip(hard.FIGURES, ("Mean", "VaR", "ES", "Capital"), strict=True))
 # The drivers in each run of a reference, as a power of two, where 24 is not the best use of time.
 _EFFORT = {"caplets": 21, "ratchet": 22, "autocallable": 22, "credit-tranche": 22}
@@ -32,17 +33,17 @@ _NOTE = (
 
 @functools.cache
 def problem(model: str) -> rmjax.Problem:
-    return (MODELS | hard.MODELS)[model]()
+    return (_WITH_FORMULAS | hard.MODELS)[model]()
 
 
 def reference(key: PRNGKeyArray, model: str, numbers: int) -> dict[str, Any]:
-    found = true_figures(key, MODELS[model], numbers)
+    found = true_figures(key, _WITH_FORMULAS[model], numbers)
     return {name: x if name == "mean" else x[LEVELS.index(0.99)] for name, x in found.items()}
 
 
 def truth(run: Run, model: str) -> dict[str, tuple[float, float]]:
     """By figure, its value and standard error. A hard model's come from its own group's cells."""
-    if model not in MODELS:
+    if model not in _WITH_FORMULAS:
         theirs = dataclasses.replace(run, paper="hard", folder=run.folder.parent / "hard")
         return {name: (x[0], e[0]) for name, (x, e) in hard.truth(theirs, model, [0.99]).items()}
     numbers, count = 2 ** run.size(_EFFORT.get(model, 24), 16), run.size(8, 2)
@@ -72,6 +73,10 @@ def equal_time(run: Run, names: Iterable[str]) -> Table:
         entries |= {(model, column): entry for column, entry in row.items()}
     entries["Geometric mean", "Ratio"] = _rounded(statistics.geometric_mean(ratios))
     return Table("Model", entries | _overall(entries), (_NOTE, "Seconds are warm, and medians."))
+
+
+def with_keys(run: Run) -> Table:
+    return _default_alone(run, keyed_models.MODELS, 10, seconds=run.size(2, 0.1))
 
 
 def ten_seconds(run: Run, names: Iterable[str]) -> Table:

@@ -185,7 +185,9 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def map_chunks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "") -> PyTree:
+def map_chunks(
+    run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: str = "", together: bool = False
+) -> PyTree:
     """`run` on exactly `size` rows at a time, so that one compilation serves any number of rows.
 
     The last chunk is padded, and the padding's results are dropped. Traced rows go in one call.
@@ -197,7 +199,7 @@ def map_chunks(run: Callable[[PyTree], PyTree], rows: PyTree, size: int, task: s
         found = run(on_device(resized(chunk, size)))
         return resized(found, length(chunk) * length(found) // size)
 
-    return map_blocks(padded, rows, size, task)
+    return map_blocks(padded, rows, size, task, together)
 
 
 def capacity(count: int, width: int) -> int:

@@ -36,6 +36,7 @@ class Program:
         self.jaxpr, self.outputs = jaxpr, outputs
         self.clamped = tuple(clamped_indices(jaxpr))
         self.calls_back = any(map(_calls_python, equations(jaxpr)))
+        self.iterates = any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
 
 
 class Traced(eqx.Module):

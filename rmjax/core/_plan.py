@@ -18,9 +18,11 @@ class Plan:
         scenarios: if it is 0, those calls go to `rmjax.verify`. Otherwise they go to
             `rmjax.refine`, with this many scenarios.
         levels: the level of the result, and then any others.
+        ranked: the scenarios that `refine` ranks by inner paths, or 0 for its own choice.
     """
 
     training: int
     checking: int
     scenarios: int = 0
     levels: tuple[float, ...] = (0.99,)
+    ranked: int = 0

@@ -139,7 +139,7 @@ def _composition(plan: Plan, keyed: bool, measures: Mapping[str, Measure]) -> Es
     check = functools.partial(verify, **wanted)
     if plan.scenarios:
         fit, focused = proxies.best_network(effort=0.125, in_state=False), rows
-        check = functools.partial(refine, scenarios=plan.scenarios, **wanted)
+        check = functools.partial(refine, scenarios=plan.scenarios, ranked=plan.ranked, **wanted)
     learn = regress(fit, focused, samples=plan.training, level=level, outer=2**14)
 
     def guide(key: jax.Array, problem: Problem) -> Risk:

@@ -132,7 +132,11 @@ def _on_rows(
         return map_rows(one, rows, block_size=count, task=None, quick=True)
     size = min(most, power_of_two(_CHUNK_NUMBERS // width))
     size *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-    return map_chunks(lambda chunk: map_rows(one, chunk, task=None, quick=True), rows, size, task)
+    # XLA spreads no loop over the cores, and a chunk of one that waits on its rows is slow.
+    together = function.program.iterates and jax.device_count() == 1
+    return map_chunks(
+        lambda chunk: map_rows(one, chunk, task=None, quick=True), rows, size, task, together
+    )
 
 
 def _call(function: Any, arguments: tuple[Any, ...]) -> PyTree:

@@ -42,13 +42,13 @@ class Source(NamedTuple):
         run = _wide_block if rows * len(self.along) > _MANY_NUMBERS else _narrow_block
         return run(self, np.int32(index) if isinstance(index, int) else index, rows)
 
-    def chosen(self, values: Values, rows: int) -> tuple[Array, Array]:
-        """Scenarios of which many lie in the tail of these values: here, any block."""
-        return self.block(0, rows)
+    def chosen(self, values: Values, rows: int) -> tuple[Array, Array, Array]:
+        """The first block, with its values and its ratios."""
+        z, ratios = self.block(0, rows)
+        return z, values(z), ratios
 
     def pool(self, values: Values, rows: int) -> Pool:
-        z, ratios = self.block(0, rows)
-        return Pool.of(z, values(z), ratios)
+        return Pool.of(*self.chosen(values, rows))
 
     def aimed(self, key: PRNGKeyArray, pool: Pool, tails: Array, scaled: bool = True) -> "Source":
         """A new sequence, aimed at the tails of a pool."""

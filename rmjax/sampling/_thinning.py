@@ -37,16 +37,14 @@ class Thinned(eqx.Module):
             self.key, self.law, np.int32(index) if isinstance(index, int) else index, rows
         )
 
-    def chosen(self, values: Callable[[Array], Array], rows: int) -> tuple[Array, Array]:
-        """The worst candidates, as many of the others, and their likelihood ratios."""
-        if rows >= self.candidates:
-            return self.block(0, rows)
-        z = self.block(0, self.candidates)[0]
-        return _thinned(z, map_blocks(values, z, _ROWS, together=True), rows)
+    def chosen(self, values: Callable[[Array], Array], rows: int) -> tuple[Array, Array, Array]:
+        """The worst candidates and as many of the others, with their values and their ratios."""
+        z, ratios = self.block(0, max(self.candidates, rows))
+        found = map_blocks(values, z, _ROWS)
+        return _thinned(z, found, rows) if rows < len(z) else (z, found, ratios)
 
     def pool(self, values: Callable[[Array], Array], rows: int) -> Pool:
-        z, ratios = self.chosen(values, rows)
-        return Pool.of(z, values(z), ratios)
+        return Pool.of(*self.chosen(values, rows))
 
     def aimed(self, key: PRNGKeyArray, *_: Any) -> "Thinned":
         return dataclasses.replace(self, key=key)
@@ -59,7 +57,7 @@ def _block(key: PRNGKeyArray, law: Tilt, index: Any, rows: int) -> tuple[Array, 
 
 
 @light_step
-def _thinned(z: Array, values: Float[Array, " n"], rows: int) -> tuple[Array, Array]:
+def _thinned(z: Array, values: Float[Array, " n"], rows: int) -> tuple[Array, Array, Array]:
     """They keep the order of drawing, so that every run of them is a fair mixture."""
     count, half = len(z), rows // 2
     ranks = jax.lax.top_k(jnp.where(jnp.isnan(values), jnp.inf, values), half)[1]
@@ -68,4 +66,4 @@ def _thinned(z: Array, values: Float[Array, " n"], rows: int) -> tuple[Array, Ar
     others = jnp.flatnonzero(~worst, size=count - half)[::every][: rows - half]
     kept = jnp.sort(jnp.concatenate([ranks, others]))
     ratios = jnp.where(worst[kept], 1, (count - half) / (rows - half)) * rows / count
-    return z[kept], ratios.astype(z.dtype)
+    return z[kept], values[kept], ratios.astype(z.dtype)

@@ -27,7 +27,7 @@ from ._tally import measure_pool
 from ._value import value_of
 from ._verify import reported
 
-_SEARCH_ROWS = 4_096
+_SEARCH_ROWS, _LEAST_RANKED = 4_096, 2_048
 
 
 def refine(
@@ -37,6 +37,7 @@ def refine(
     *,
     samples: int,
     scenarios: int = 2**20,
+    ranked: int = 0,
     fit: Fit | None = None,
     levels: Sequence[float] = (),
     measures: Mapping[str, Measure] | None = None,
@@ -56,12 +57,16 @@ def refine(
 
     The new proxy is a control variate for the choice of scenarios. The result has it as its
     `conditional_value`, and keeps the `proxy` of `risk`. `diagnostics["paths"]` names the way of
-    drawing them. Memory holds one number for every 32 samples.
+    drawing them, and `["capital_errors"]` gives the parts of the capital's standard error that come
+    from the `"paths"`, the `"ranked"` scenarios and the proxy's `"scenarios"`. Memory holds one
+    number for every 32 samples.
 
     Args:
         risk: any with a `conditional_value`, however rough.
         samples: the most calls of `inner`, from about a million up.
         scenarios: the most on which the new proxy is measured. They cost no call of `inner`.
+        ranked: the scenarios of the fourth round, rounded down to a power of two. Each takes at
+            least 72 samples. At 0 their number follows from the samples and the state's size.
         fit: of that proxy, from the state. By default it is `proxies.best_network`.
         levels, measures: as in `rmjax.verify`.
 
@@ -75,17 +80,18 @@ def refine(
     first = value_of(risk, problem := require_problem(problem))
     require_count(samples, "samples", LEAST_SAMPLES)
     require_count(scenarios, "scenarios")
+    require_count(ranked or _LEAST_RANKED, "ranked, unless it is 0,", _LEAST_RANKED)
     measures = require_measures(measures)
     require_fit(fit := fit or proxies.best_network(effort=0.7))
     require(
-        can_refine(problem, samples),
+        can_refine(problem, samples, ranked),
         "refine needs a JAX payoff with inner drivers, and some 200 samples for each of a problem's"
-        " given scenarios. Use rmjax.verify.",
+        " given or ranked scenarios. Use rmjax.verify.",
     )
     levels, dtype = require_levels([risk.level, *levels]), driver_dtype(problem)
     keys, tails = (fold_in(key, i) for i in itertools.count()), tails_of(levels, dtype)
     run = Simulation(keys, problem, tails, chunk_pieces(problem, state_size(problem), samples))
-    rounds, exact = Rounds.of(problem, samples), problem._given is not None
+    rounds, exact = Rounds.of(problem, samples, ranked), problem._given is not None
 
     source = (
         None if exact else find_source(next(keys), problem, first.on_rows, levels, _SEARCH_ROWS)
@@ -105,12 +111,12 @@ def refine(
     amounts, errors, wanted = fresh_means(pool, fresh, tails)
     limits = on_device((0.0, np.int32(max(scenarios // len(drawn.z), 1))), dtype)
     measured = measure_pool(proxy, source, value.on_rows, tails, wanted, *limits)
-    found = settled_figures(
+    found, parts = settled_figures(
         pool, proxy, measured, fresh, (amounts, errors), doubts, tails, exact, not problem.keyed
     )
     spent = risk.evaluations + (rounds.cost + spent) * problem.cost
     risk = replace(risk, evaluations=spent, conditional_value=value)
     paths = way if is_traced(way) else SCHEMES[way]
-    risk = reported(problem, risk, found, levels, measured, paths=paths)
+    risk = reported(problem, risk, found, levels, measured, paths=paths, capital_errors=parts)
     evidence = Evidence(pool, proxy, fresh, doubts=overall)
     return with_measures(risk, measures, evidence, source, value.on_rows)

@@ -53,14 +53,14 @@ class Rounds(NamedTuple):
     edge: tuple[int, int]
 
     @classmethod
-    def of(cls, problem: Problem, samples: int) -> "Rounds":
-        """They take up to half of the samples."""
+    def of(cls, problem: Problem, samples: int, ranked: int = 0) -> "Rounds":
+        """They take up to half of the samples, unless the `ranked` scenarios are given."""
         most = max(_POOL_NUMBERS // (outer_size(problem) + state_size(problem)), 2_048)
         size = state_size(problem)
         small = (size if problem.keyed else min(outer_size(problem), size)) <= _FEW_INPUTS
         wide = power_of_two(min(samples / 512, 2**14, most / 2))
         few = power_of_two(min(samples / 512, 2**12 if small else 2**13, most / 4))
-        many = power_of_two(min(samples / 400, 2**14 if small else 2**16, most))
+        many = power_of_two(ranked or min(samples / 400, 2**14 if small else 2**16, most))
         if given := given_count(problem):
             many = -(-given // _GROUP) * _GROUP
 
@@ -80,14 +80,14 @@ class Rounds(NamedTuple):
         )
 
 
-def can_refine(problem: Problem, samples: int) -> bool:
+def can_refine(problem: Problem, samples: int, ranked: int = 0) -> bool:
     """Whether the rounds leave a quarter of the samples for the figures."""
     suits = (
         samples >= LEAST_SAMPLES
         and not isinstance(problem.inner, Batched)
         and problem.dimension > outer_size(problem)
     )
-    return suits and Rounds.of(problem, samples).cost <= 0.75 * samples
+    return suits and Rounds.of(problem, samples, ranked).cost <= 0.75 * samples
 
 
 class Scenarios(NamedTuple):
@@ -112,9 +112,13 @@ class Simulation:
         self, source: Source | Thinned | None, count: int, value: ProxyValue
     ) -> Scenarios:
         """So many from a source, or without one, those that the problem was given."""
-        z, ratios = source.chosen(value.on_rows, count) if source else given_scenarios(self.problem)
-        ratios = on_device(np.ones(len(z), z.dtype)) if ratios is None else ratios
-        return Scenarios(z, ratios, states_of(self.problem, z), value.on_rows(z))
+        if source is not None:
+            z, values, ratios = source.chosen(value.on_rows, count)
+        else:
+            z, given = given_scenarios(self.problem)
+            values = value.on_rows(z)
+            ratios = on_device(np.ones(len(z), z.dtype)) if given is None else given
+        return Scenarios(z, ratios, states_of(self.problem, z), values)
 
     def pool(self, scenarios: Scenarios) -> Pool:
         exact = self.problem._given is not None

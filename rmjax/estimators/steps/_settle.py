@@ -52,8 +52,11 @@ def settled_figures(
     tails: Array,
     exact: bool,
     even: bool,
-) -> tuple[list[dict[str, Any]], Array, Array, Array]:
-    """As in `verify`. `pool` ranks the scenarios by their scores, and `proxy` by its values."""
+) -> tuple[tuple[list[dict[str, Any]], Array, Array, Array], dict[str, Array]]:
+    """As in `verify`, with the sources of the capital's error at the first level.
+
+    `pool` ranks the scenarios by their scores, and `proxy` by its values.
+    """
 
     def at_level(tail: Array, many: Array, many_errors: Array, amounts: Array, noise: Array) -> Any:
         own, terms = _figures_and_terms(pool, tail)
@@ -75,6 +78,7 @@ def settled_figures(
             * jnp.hypot(net_error(left, even), jnp.max(jnp.abs(left), axis=1) / left.shape[1])
         )
         many_errors = jnp.append(betas * many_errors, jnp.hypot(*(betas * many_errors)[::2]))
+        parts = {"paths": noise[3], "ranked": outer[3], "scenarios": many_errors[3]}
         outer = jnp.hypot(
             jnp.hypot(outer, many_errors), 4 * jnp.finfo(own.dtype).eps * jnp.max(jnp.abs(own))
         )
@@ -90,11 +94,11 @@ def settled_figures(
             + jnp.maximum(gain - amounts[2], 0)
             + 2 * jnp.hypot(jnp.maximum(margin, noise[2]), outer[2])
         )
-        return figures + lost * (np.arange(3) > 0), errors, (low, high), many, jnp.array(False)
+        figures += lost * (np.arange(3) > 0)
+        return figures, errors, (low, high), many, jnp.array(False), parts
 
-    return fields_of(
-        pool, tails, *jax.vmap(at_level)(tails, measured.figures, measured.errors, *moves)
-    )
+    *found, parts = jax.vmap(at_level)(tails, measured.figures, measured.errors, *moves)
+    return fields_of(pool, tails, *found), {name: x[0] for name, x in parts.items()}
 
 
 def _figures_and_terms(pool: Pool, tail: Array) -> tuple[Float[Array, "3"], Float[Array, "3 n"]]:

@@ -21,6 +21,7 @@ from ...sampling._evaluate import losses_of, states_of
 from ...sampling._rows import even_rows
 from ...sampling._simulate import state_size
 from ...sampling._tiles import PIECE, TILE, chunk_pieces, schemes, tile_means
+from ._balance import rebalanced
 from ._budget import LEAST_CALLS, REFINED_FROM, proxy_plan, refining_plan
 from ._rounds import LEAST_SAMPLES, can_refine
 from ._verify import KEYED_SCENARIOS
@@ -29,6 +30,7 @@ Run = Callable[[Plan], Risk]
 
 _FILLED = 0.95  # of the seconds
 _PROXY_SECONDS = 4e-6  # about what the fit and the check add to an evaluation, for a first guess
+_RANKING = 2e-6  # about the seconds that sorting and weighing add to a ranked scenario
 _TIMED_ROWS = 2**14
 _TIMED: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
@@ -85,7 +87,7 @@ def _rehearsed(problem: Problem, seconds: float, levels: tuple[float, ...], run:
         z = _outer_rows(problem, _TIMED_ROWS)
         each += 0.7 * KEYED_SCENARIOS * _seconds(lambda: states_of(problem, z)) / len(z)
     calls = _within(0.4 * seconds / each)
-    spare = _FILLED * seconds - _seconds(lambda: run(proxy_plan(problem, calls, levels)))
+    spare = _spare(seconds, run, proxy_plan(problem, calls, levels))[0]
     return proxy_plan(problem, _within(max(calls + spare / each, calls / 8)), levels)
 
 
@@ -100,25 +102,36 @@ def _refining(
     value: Any = run(plan).conditional_value
     z = _outer_rows(problem, _TIMED_ROWS)
     # Drawing a scenario and tallying it cost about as much as the proxy does. From a key, the
-    # proxy's time includes the drawing, and the scenarios' error falls slowly, so they get more.
-    share = 0.4 / 1.2 if problem.keyed else 0.15 / 2.5
-    scenarios = max(round(share * seconds * len(z) / _seconds(lambda: value.on_rows(z))), 1)
-    plan = dataclasses.replace(plan, scenarios=scenarios)
-    spare = _FILLED * seconds - _seconds(lambda: run(plan))
+    # proxy's time includes the drawing.
+    scenario = (1.3 if problem.keyed else 2.5) * _seconds(lambda: value.on_rows(z)) / len(z)
+    plan = dataclasses.replace(plan, scenarios=max(round(0.15 * seconds / scenario), 1))
+    spare, risk = _spare(seconds, run, plan)
     if spare < -0.2 * seconds:  # the fits and pools shrink with the calls, so only a trial can tell
         plan = _with_calls(problem, plan, max(plan.checking + spare / each, plan.checking / 3))
-        plan = dataclasses.replace(plan, scenarios=1)
-        spare = _FILLED * seconds - _seconds(lambda: run(plan))
+        spare, risk = _spare(seconds, run, plan)
     # The other method's fits take longer than these, so it is quicker only with few evaluations.
     if spare < -0.3 * seconds and LEAST_SAMPLES * each > 0.3 * seconds:
         return None
-    return _with_calls(problem, plan, plan.checking + spare / each)
+    filled = _with_calls(problem, plan, plan.checking + spare / each)
+    if other := rebalanced(problem, plan, risk, filled.checking, scenario / each, _RANKING / each):
+        spare = _spare(seconds, run, other)[0]
+        other = _with_calls(problem, other, calls := round(other.checking + spare / each))
+        if (other.checking - calls) * each < 0.1 * seconds:
+            return other
+    return filled
+
+
+def _spare(seconds: float, run: Run, plan: Plan) -> tuple[float, Risk]:
+    """The time that a plan leaves over, and its result."""
+    risks: list[Risk] = []
+    took = _seconds(lambda: risks.append(jax.block_until_ready(run(plan))))
+    return _FILLED * seconds - took, risks[-1]
 
 
 def _with_calls(problem: Problem, plan: Plan, calls: float) -> Plan:
     """With this many calls for `refine`, or the fewest that it can take."""
     calls = max(calls, LEAST_SAMPLES)
-    while not can_refine(problem, round(calls)):
+    while not can_refine(problem, round(calls), plan.ranked):
         calls *= 1.1
     return dataclasses.replace(plan, checking=round(calls))
 

@@ -88,7 +88,7 @@ def verify(
 
     most = min(_POOL_NUMBERS * samples**0.5 / (size + 12), _MOST_SCENARIOS)
     if problem.keyed:  # its scenarios are independent, and so more of them gain less
-        most = min(most, max(KEYED_SCENARIOS * samples, 2**18))
+        most = min(most, max(KEYED_SCENARIOS * samples, 2**17))
     limits = on_device((_PRECISION / samples**0.5, np.int32(max(most / len(pool.z), 1))), dtype)
     measured = measure_pool(pool, source, value.on_rows, tails, wanted, *limits)
     found = _figures(pool, fresh, shifts, unit, tails, measured, *value.today(dtype))
