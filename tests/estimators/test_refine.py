@@ -14,6 +14,7 @@ from scipy import stats
 import rmjax
 from rmjax import proxies
 from rmjax._internal import _steps
+from rmjax.estimators.steps._balance import rebalanced
 from rmjax.estimators.steps._budget import plan_for
 from rmjax.estimators.steps._rounds import Rounds
 
@@ -128,3 +129,16 @@ def test_no_plan_exceeds_its_budget(budget):
     plan = plan_for(CORNER, budget, (0.99,))
     assert plan.training + plan.checking <= budget
     assert not plan.scenarios or Rounds.of(CORNER, plan.checking).cost < 0.75 * plan.checking
+
+
+@pytest.mark.parametrize("limit", ["paths", "ranked", "scenarios"])
+def test_time_moves_to_what_limits_the_answer(limit):
+    plan = rmjax.Plan(2_048, 10**8, 2**18)
+    errors = {"paths": 0.1, "ranked": 0.1, "scenarios": 0.1} | {limit: 1.0}
+    risk = rmjax.Risk(0, 0, 0, 0.99, 0, diagnostics={"capital_errors": errors, "scenarios": 2**18})
+    found = rebalanced(CORNER, plan, risk, plan.checking, scenario=20, ranking=50)
+    if limit == "paths":
+        assert found is None
+    else:
+        assert found.checking < plan.checking
+        assert getattr(found, limit) > {"ranked": 2**16, "scenarios": 2**18}[limit]

@@ -34,7 +34,7 @@ from ._value import SLOPE_POINTS, ProxyValue
 _LEAST_REPLICATES, _MOST_REPLICATES = 8, 15
 _TURNED = 6  # inner directions that get Sobol's first columns, where there are more drivers
 _BATCH_NUMBERS = 2**23
-_FAR_FROM = 2**14  # samples, of which a few can be spared for the far ends of the paths
+_FAR_FROM = 2**10  # samples, of which a few can be spared for the far ends of the paths
 _DRAWN = 2  # pieces in one call of the step
 
 
