@@ -78,7 +78,7 @@ def test_jit_and_grad_pass_through(key):
     assert (float(value) / 3, float(slope)) == pytest.approx((NORMAL, NORMAL), abs=0.1)
     measures = {"expectile": rmjax.measures.expectile}
     whole = jax.eval_shape(lambda key: rmjax.estimate(key, normal(), measures=measures), key)
-    assert whole.capital.shape == whole.measures["expectile"].shape == ()
+    assert whole.mean.shape == whole.measures["expectile"].shape == ()
 
 
 def test_nested_simulation(key):

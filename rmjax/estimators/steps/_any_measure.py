@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from ..._internal._arrays import replace
-from ..._internal._checks import require_finite
+from ..._internal._checks import all_finite, require
 from ..._internal._steps import joined, light_step, map_blocks, step
 from ..._internal._tracing import Traced, trace
 from ...core._other_measures import Measure
@@ -28,7 +28,7 @@ from ._residuals import Fresh, over_replicates
 _PARTS, _BLOCKS = 8, 8
 _ROWS_IN_BAND, _MOST_BANDS = 128, 32
 _GOLDEN = np.uint32(2_654_435_769)  # 2^32 over the golden ratio, whose multiples lie evenly
-_NOT_FINITE = "Look in it for an overflow, or a log or root of a negative number."
+_NOT_FINITE = "is not finite. Look in it for an overflow, or a log or root of a negative number."
 
 
 class Evidence(NamedTuple):
@@ -78,8 +78,7 @@ def with_measures(
         x, p = joined([(x, p), map_blocks(block, blocks, 1, together=True)])
     figures, errors = _combined(measured(x, p), parts, variants)
     for name, figure, error in zip(measures, figures, errors, strict=True):
-        require_finite(figure, f"The measure {name!r}", _NOT_FINITE)
-        require_finite(error, f"The error of the measure {name!r}", _NOT_FINITE)
+        require(all_finite(figure) & all_finite(error), f"The measure {name!r} {_NOT_FINITE}")
     errors = (risk.standard_errors or {}) | dict(zip(measures, errors, strict=True))
     return replace(risk, measures=dict(zip(measures, figures, strict=True)), standard_errors=errors)
 
