@@ -9,6 +9,13 @@ from .._internal._latex import escaped
 
 Style = Literal["text", "markdown", "latex"]
 
+_BOLD = re.compile(r"\*\*(?=\S)((?:(?!\*\*.*\*\*).)+)(?<=\S)\*\*")
+_CODE = re.compile(r"((?<!`)`[^`]+`(?!`))")
+_MARKUP = re.compile(r"[\\`*${~]|(?<![^\W_])_|_(?![^\W_])|<(?=\S)|&(?=#?\w+;)|(?<=\])\(|\[(?=\^)")
+# What would make a heading, a list, a quotation or a link's definition of a paragraph.
+_BLOCK_START = re.compile(
+    r"^[-+#>=:!\[|]|(?:(?<=^\d)|(?<=^\d\d)|(?<=^\d{3})|(?<=^\d{4}))[.)](?= |$)"
+)
 _FITTED = (
     r"% With \usepackage{graphicx}, a table that is too wide shrinks to fit.",
     r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
@@ -25,6 +32,8 @@ def format_table(
     left: Sequence[int] = (0,),
 ) -> str:
     """A table whose first row is its header. A cell written `**so**` is bold.
+
+    Text between backticks is code. All other text is shown as it was typed.
 
     The LaTeX needs no package. With `graphicx` loaded, a table that is too wide shrinks to fit.
 
@@ -46,16 +55,33 @@ def format_table(
     if style == "latex":
         return _latex(cells, sides, " ".join([f"{title}."] * bool(title) + [*notes]))
     if style == "markdown":
-        parts = [f"**{title}**"] * bool(title) + [_markdown(cells, sides), *notes]
+        parts = [f"**{_as_markdown(title)}**"] * bool(title.strip()) + [_markdown(cells, sides)]
+        parts += [_BLOCK_START.sub(_entity, _as_markdown(note)) for note in notes]
     else:
         parts = [title, _text(cells, sides), "\n".join(notes)]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def _markdown(cells: list[list[str]], sides: list[str]) -> str:
-    lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in cells]
+    def written(cell: str) -> str:
+        bold = _BOLD.fullmatch(cell)
+        return (f"**{_as_markdown(bold[1])}**" if bold else _as_markdown(cell)).replace("|", r"\|")
+
+    lines = ["| " + " | ".join(map(written, row)) + " |" for row in cells]
     lines.insert(1, "".join("|---" if side == "l" else "|--:" for side in sides) + "|")
     return "\n".join(lines)
+
+
+def _as_markdown(text: str) -> str:
+    """Only what could be markup is escaped, so that the source stays easy to read."""
+    parts = _CODE.split(" ".join(text.split()))
+    parts[::2] = [_MARKUP.sub(_entity, part) for part in parts[::2]]
+    return "".join(parts)
+
+
+def _entity(found: re.Match[str]) -> str:
+    """A character after a backslash, if every dialect of Markdown allows that, or by its number."""
+    return "\\" + found[0] if found[0] in "\\`*_{[(#+-." else f"&#{ord(found[0])};"
 
 
 def _text(cells: list[list[str]], sides: list[str]) -> str:
@@ -81,5 +107,5 @@ def _latex(cells: list[list[str]], sides: list[str], caption: str) -> str:
 
 
 def _escaped(text: str) -> str:
-    bold = re.fullmatch(r"\*\*(.*)\*\*", text := text.replace("`", ""))
+    bold = _BOLD.fullmatch(text := _CODE.sub(lambda code: code[0][1:-1], text))
     return rf"\textbf{{{escaped(bold[1])}}}" if bold else escaped(text)

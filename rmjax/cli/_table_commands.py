@@ -152,7 +152,7 @@ def predict(
     header: Header = None,
 ) -> None:
     """Add a proxy's value to each row of a table."""
-    from ._tables import predict_table
+    from ._predict import predict_table
 
     predict_table(
         proxy, table, greeks, output, reading(encoding, delimiter, decimal, sheet, header)

@@ -1,7 +1,5 @@
-"""`rmjax fit` and `rmjax predict`."""
+"""`rmjax fit`."""
 
-import io
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +7,8 @@ import jax
 
 import rmjax
 
-from ..io._atomic import require_writable
-from ..io._joining import joined
-from ..io._writing import require_destination, write_delimited
-from ..io.saving._file import proxy_dtype, read_proxy
+from ..io._atomic import require_other_file, require_writable
+from ..io.saving._file import proxy_dtype
 from ..proxies._named import input_names
 from ._output import print_json
 from ._setup import versions, working
@@ -54,36 +50,3 @@ def fit_table(
         rmjax.plots.save(
             plot, rmjax.plots.predicted_against_actual(found.actual, found.predicted, title=title)
         )
-
-
-def predict_table(
-    saved: Path, source: Path, greeks: bool, output: Path | None, options: dict[str, Any]
-) -> None:
-    if output is not None:
-        require_destination(output)
-        require_other_file(output, saved, source)
-    with working():
-        proxy = read_proxy(saved)
-        table = rmjax.tables.read(source, expect=input_names(proxy), **options)
-        added = rmjax.tables.predict(proxy, table, greeks=greeks)
-        if output is not None:
-            rmjax.tables.write(output, table, added)
-        else:
-            whole = joined(table, added)
-    if output is not None:
-        print(f"Wrote {len(table):,} rows to {output}.")
-        return
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8", newline="")
-    write_delimited(sys.stdout, whole)
-
-
-def require_other_file(output: Path, *sources: Any) -> None:
-    for source in sources:
-        if (
-            isinstance(source, Path)
-            and source.exists()
-            and output.exists()
-            and output.samefile(source)
-        ):
-            raise ValueError(f"--output would overwrite {source}. Choose another name.")

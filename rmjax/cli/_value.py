@@ -13,11 +13,11 @@ from .._internal._checks import require_choice
 from ..annuities._files import count_column, unused_columns
 from ..annuities._interpolation import METHODS
 from ..annuities._portfolio import COLUMNS
+from ..io._atomic import require_other_file
 from ..io._writing import require_destination
 from ._output import print_json
 from ._setup import versions, working
 from ._table_output import print_valuation
-from ._tables import require_other_file
 
 
 def value_portfolio(

@@ -6,6 +6,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 
 @contextlib.contextmanager
@@ -35,3 +36,14 @@ def require_writable(path: str | os.PathLike[str]) -> Path:
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"Cannot write {target}: its folder is read-only.")
     return target
+
+
+def require_other_file(output: Path, *sources: Any) -> None:
+    for source in sources:
+        if (
+            isinstance(source, Path)
+            and source.exists()
+            and output.exists()
+            and output.samefile(source)
+        ):
+            raise ValueError(f"--output would overwrite {source}. Choose another name.")

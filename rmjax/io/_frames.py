@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 UNNAMED_INDEX = "__index_level_"  # how Parquet files name a level of a frame's index
+NUMBERS_AS_TEXT = {b"holds": b"numbers"}  # the metadata of a column that keeps its source's digits
 
 
 class Origin(NamedTuple):
@@ -24,6 +25,10 @@ class Origin(NamedTuple):
     levels: Mapping[str, Any] = {}
     frame: Mapping[str, Any] = {}
     is_text: bool = False
+
+
+def titles_of(table: pa.Table) -> list[str]:
+    return ["" if name.startswith(UNNAMED_INDEX) else name for name in table.column_names]
 
 
 def from_pandas(data: Any) -> tuple[Any, Origin]:

@@ -10,22 +10,29 @@ import numpy as np
 import pyarrow as pa
 
 from .._internal._faults import TableError
-from ._frames import UNNAMED_INDEX
+from ._frames import NUMBERS_AS_TEXT, UNNAMED_INDEX
 from ._names import is_label, simplified
-from ._numbers import matches, truth_values
+from ._numbers import matches, plain_values, truth_values
 from ._reading import as_column
 from ._table import Table, is_numeric
 
 _CODE = "^[+]|^0[0-9]|^[0-9]{16}"  # digits that would not survive as a number
 
 
-def joined(table: Table, added: Mapping[str, Any], typed: bool = False) -> pa.Table:
+def joined(
+    table: Table, added: Mapping[str, Any], typed: bool = False, as_text: bool = False
+) -> pa.Table:
     """The table's columns and the added ones. Row names come first, under Parquet's names for them.
 
     Args:
         typed: whether the destination has types of its own, such as dates and booleans.
+        as_text: whether it is delimited text, to which plain numbers pass as they were written.
     """
-    columns = [_as_read(table, index, typed) for index in range(len(table.names))]
+    untouched = [as_text and _is_plain_numbers(table, k) for k in range(len(table.names))]
+    columns = [
+        table._columns[index] if is_plain else _as_read(table, index, typed)
+        for index, is_plain in enumerate(untouched)
+    ]
     names, new = list(table.names), set(map(simplified, added))
     unnamed = sorted(table._unnamed) if len(table._unnamed) < len(names) else []
     levels = [n for n in table.origin.frame.get("index_columns", ()) if UNNAMED_INDEX in n]
@@ -50,7 +57,26 @@ def joined(table: Table, added: Mapping[str, Any], typed: bool = False) -> pa.Ta
     frame = _described(table.origin.frame, unchanged | set(table.origin.levels))
     first = [name for name in table.origin.frame.get("index_columns", ()) if name in whole]
     metadata = {"pandas": json.dumps(frame)} if frame else None
-    return pa.table({name: whole[name] for name in (*first, *whole)}, metadata=metadata)
+    marks = {
+        name: NUMBERS_AS_TEXT for name, is_plain in zip(names, untouched, strict=True) if is_plain
+    }
+    order = list(dict.fromkeys((*first, *whole)))
+    fields = [pa.field(name, whole[name].type, metadata=marks.get(name)) for name in order]
+    return pa.table([whole[name] for name in order], schema=pa.schema(fields, metadata))
+
+
+def _is_plain_numbers(table: Table, index: int) -> bool:
+    """Whether a text file's column holds quantities as a program writes them."""
+    if not table.origin.is_text or index in table._parsed:
+        return table.origin.is_text and index in table._plain
+    if table._usual != "." or _has_decimal_commas(table) or is_label(table.names[index]):
+        return False
+    cells = table._columns[index]
+    return plain_values(cells[:1]) is not None and plain_values(cells) is not None
+
+
+def _has_decimal_commas(table: Table) -> bool:
+    return table._decimal == "," or (table._decimal is None and "," in table._shown_marks())
 
 
 def _described(frame: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
@@ -89,8 +115,9 @@ def _unread_numbers(table: Table, index: int, wanted: bool) -> np.ndarray | None
     """The numbers of a column that nothing has asked for, if they are wanted or needed."""
     cells = table._columns[index]
     # Left as it came, 1.234 from a file of decimal commas would now mean something else.
-    commas = table._decimal == "," or (table._decimal is None and "," in table._shown_marks())
-    needed = commas and table._quantities(index) and matches(cells, "[.,]").any()
+    needed = (
+        _has_decimal_commas(table) and table._quantities(index) and matches(cells, "[.,]").any()
+    )
     plain = r"^-?(0|[1-9][0-9]{0,14})(\.[0-9]+([eE][+-]?[0-9]+)?|e[+-][0-9]+)?$"
     if needed or (wanted and matches(cells.drop_null(), plain).all()):
         with contextlib.suppress(TableError):

@@ -7,7 +7,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _SPACE = r"[ \x{A0}\x{202F}\x{2009}'\x{2019}]"
-_CURRENCY = r"[$€£¥₹]"
+CURRENCY_CODES = (
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|TWD|KRW|INR|IDR|MYR|THB|PHP|SEK|NOK|DKK|ISK"
+    "|PLN|CZK|HUF|RON|BGN|RUB|UAH|TRY|ILS|AED|SAR|ZAR|BRL|MXN|CLP|COP|ARS"
+)
+_CURRENCY = r"(?:(?:US|AU|CA|NZ|HK|NT|MX|[ACRS])?\$|\p{Sc})"
+_CURRENCY_NAME = rf"(?:{CURRENCY_CODES}|S?Fr\.|kr\.?|zł|Kč|Ft|lei|Rs\.?|Rp|RM)"
+_NAMED = f"^(?P<sign>[-+(]?){_CURRENCY_NAME}{_SPACE}+|{_SPACE}+{_CURRENCY_NAME}(?P<end>[)]?)$"
+_DASH = r"[-\x{2013}\x{2014}\x{2212}]"
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
 _EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234
 _EXPONENTS = (
@@ -53,9 +60,14 @@ class Cleaned(NamedTuple):
 def clean(cells: pa.Array) -> Cleaned:
     rules = (
         (r"[\x{2212}\x{2013}]", "-"),
-        (f"^([-+(]?){_SPACE}?{_CURRENCY}{_SPACE}*", r"\1"),
+        # A spreadsheet's accounting format shows zero as a dash beside the currency.
+        (f"^({_CURRENCY}|{_CURRENCY_NAME}){_SPACE}*{_DASH}$", "0"),
+        (f"^{_DASH}{_SPACE}*({_CURRENCY}|{_CURRENCY_NAME})$", "0"),
+        (f"^([-+(]?){_SPACE}*{_CURRENCY}{_SPACE}*", r"\1"),
         (f"{_SPACE}*{_CURRENCY}([)]?)$", r"\1"),
-        (r"^[(]([0-9.,].*)[)]$|^([0-9.,].*)-$", r"-\1\2"),
+        (_NAMED, r"\1\2"),
+        (f"^([-+(]){_SPACE}+", r"\1"),
+        (r"^[(]([0-9.,].*?) *[)]$|^([0-9.,].*)-$", r"-\1\2"),
         *_EXPONENTS,
     )
     if matches(cells, r"[^0-9.,eE+-]|-$|[0-9][+-]").any():
@@ -67,6 +79,27 @@ def clean(cells: pa.Array) -> Cleaned:
     if percent.any():
         cells = pc.replace_substring_regex(cells, f"{_SPACE}?%$", "")
     return Cleaned(cells, percent)
+
+
+def other_currencies(cells: pa.Array) -> np.ndarray:
+    """Which cells name a currency, where the column's cells do not all name the same one."""
+    found = pc.extract_regex(cells, f"(?P<name>{_CURRENCY_NAME})")
+    names = pc.struct_field(found, "name")
+    if names.null_count == len(names):
+        return np.zeros(len(cells), bool)
+    if names.null_count > cells.null_count:
+        return np.asarray(names.is_valid())
+    return np.asarray(pc.not_equal(names, names.drop_null()[0]).fill_null(False))
+
+
+def accounting_zeros(cells: pa.Array) -> np.ndarray:
+    """Which cells are a dash alone, in a column whose other cells show an accounting format."""
+    dashes = matches(cells, f"^{_DASH}$")
+    if not dashes.any():
+        return dashes
+    money = f"{_CURRENCY}|{_CURRENCY_NAME}"
+    zeros_differ = matches(cells, f"^[^1-9]*0[^1-9]*$|^[^0-9]*({money})[^0-9]*$").any()
+    return dashes & (matches(cells, f"^[(].*[0-9].*[)]$|{money}").any() and not zeros_differ)
 
 
 def plain_values(cells: pa.Array) -> np.ndarray | None:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._internal._faults import TableError, damaged_as
-from ._frames import UNNAMED_INDEX, Origin, from_arrow, from_pandas
+from ._frames import UNNAMED_INDEX, Origin, from_arrow, from_pandas, titles_of
 from ._limits import archive_members, require_bytes, require_shape
 from ._table import Table, is_numeric
 from ._totals import refuse_labelled
@@ -27,6 +27,7 @@ _FOREIGN = {
     b"Rar!\x1a": "a RAR archive. Unpack it, or use zip",
     b"%PDF": "a PDF. Export the table as CSV",
 }
+_HEADER_BYTES = 2**20  # of an array, which names its fields there. NumPy allows only 10,000.
 _NOTHING = ("None", "nan", "<NA>", "NaT")
 _BINARY = (".xlsx", ".xlsm", ".parquet", ".npz", ".npy")
 
@@ -45,7 +46,8 @@ def read(
 
     In memory it takes pandas and polars frames, Arrow tables, mappings of names to columns, and
     NumPy arrays. A file's content tells its format. It may be compressed, or in a zip or tar
-    archive. Titles above the header, comments and empty rows are passed over. Where a file is
+    archive. Titles above the header and empty rows are passed over. So are rules, units, comments,
+    repeated headers, and summaries and notes under the data, which a warning lists. Where a file is
     ambiguous, `rmjax.TableError` names the argument that settles it.
 
     Args:
@@ -140,7 +142,7 @@ def _arrays(name: str, path: Path, zipped: bool) -> Any:
             if fmt.read_magic(file) == (1, 0)
             else fmt.read_array_header_2_0
         )
-        shape, _, dtype = read_header(file)
+        shape, _, dtype = read_header(file, max_header_size=_HEADER_BYTES)
         require_shape(name, *(*shape, 1, 1)[:2])
         if dtype.hasobject:
             raise TableError(
@@ -151,10 +153,10 @@ def _arrays(name: str, path: Path, zipped: bool) -> Any:
     if not zipped:
         with path.open("rb") as file:
             require_bytes(name, check(file))
-        return np.load(path)
+        return np.load(path, max_header_size=_HEADER_BYTES)
     with zipfile.ZipFile(path) as archive:
         require_bytes(name, sum(check(archive.open(member)) for member in archive.namelist()))
-    with np.load(path) as arrays:
+    with np.load(path, max_header_size=_HEADER_BYTES) as arrays:
         return {title: values for title, values in arrays.items() if values.ndim}  # no settings
 
 
@@ -162,8 +164,7 @@ def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = Fals
     origin = Origin()
     if isinstance(data, pa.Table):
         data, origin = from_arrow(data)
-        titles = ["" if title.startswith(UNNAMED_INDEX) else title for title in data.column_names]
-        pairs = list(zip(titles, data.columns, strict=True))
+        pairs = list(zip(titles_of(data), data.columns, strict=True))
     elif hasattr(data, "iloc") and hasattr(data, "columns"):
         data, origin = from_pandas(data)
         counted = list(data.columns) == list(range(data.shape[1]))
@@ -182,9 +183,7 @@ def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = Fals
             for pair in _split(name, title, values)
         ]
     else:
-        array = np.asanyarray(data)
-        named = array.dtype.names
-        pairs = [(field, array[field]) for field in named] if named else _split(name, "", array)
+        pairs = _split(name, "", np.asanyarray(data))
     originals = [_as_arrow(values) for _, values in pairs]
     columns = list(map(as_column, originals))
     if len(set(map(len, columns))) > 1:
@@ -202,12 +201,14 @@ def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = Fals
 
 
 def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
-    """A matrix `x` gives the columns `x1`, `x2` and so on."""
+    """A matrix `x` gives the columns `x1`, `x2` and so on, and a structured array its fields."""
     if isinstance(values, list | tuple) and not any(
         isinstance(cell, list | tuple) for cell in values
     ):
         return [(title, values)]
     array = np.asanyarray(values)
+    if array.dtype.names:
+        return [pair for field in array.dtype.names for pair in _split(name, field, array[field])]
     if array.ndim not in (1, 2):
         raise TableError(
             f"{name} must hold vectors or matrices; {title or 'it'} has shape {array.shape}."

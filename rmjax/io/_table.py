@@ -13,10 +13,19 @@ from jaxtyping import Float
 from .._internal._faults import Fault, TableError, faults_where, raise_faults
 from ._frames import Origin
 from ._names import is_label, simplified, squeezed
-from ._numbers import Cleaned, are_numbers, clean, matches, plain_values, truth_values
+from ._numbers import (
+    Cleaned,
+    accounting_zeros,
+    are_numbers,
+    clean,
+    matches,
+    other_currencies,
+    plain_values,
+    truth_values,
+)
 from ._totals import warn_of_sum
 
-_EVIDENCE_ROWS = 2_000
+EVIDENCE_ROWS = 2_000
 
 
 class Table:
@@ -48,6 +57,7 @@ class Table:
         self._typed = typed or {}  # a sheet's numeric cells, with NaN for its others
         self.origin = Origin()
         self._parsed: dict[int, np.ndarray] = {}
+        self._plain: set[int] = set()  # parsed columns that needed no cleaning
         self._marks: dict[str, str] | None = None
         if not self._columns or not len(self):
             raise TableError(f"{name} has no rows of data.")
@@ -80,7 +90,7 @@ class Table:
         """Columns in float64. One error reports every cell that is empty or no number."""
         names = [names] if isinstance(names, str) else names
         self.require(names)
-        values, faults = np.empty((len(self), len(names))), []
+        values, faults = np.empty((len(names), len(self))).T, []
         for place, name in enumerate(names):
             values[:, place], found = self.parse(name)
             column = self.names[self._index(name)]
@@ -93,6 +103,8 @@ class Table:
     def parse(self, name: str) -> tuple[Float[np.ndarray, " rows"], list[Fault]]:
         """A column's numbers, with NaN for empty and faulty cells, and the faulty ones."""
         index = self._index(name)
+        if index in self._parsed:
+            return self._parsed[index].copy(), []
         cells, title = self._columns[index], self.names[index]
         if is_numeric(cells.type):
             values = np.asarray(cells.cast(pa.float64(), safe=False), float)
@@ -119,7 +131,8 @@ class Table:
             found = [place for place, own in enumerate(self.names) if form(own) == form(name)]
             if found:
                 return found
-        return []
+        # In the header "% spot,loss", the sign may have been meant as a comment's mark.
+        return [0] if squeezed(self.names[0].lstrip("%!/")) == squeezed(name) else []
 
     def _index(self, name: str) -> int:
         self.require([name])
@@ -135,7 +148,7 @@ class Table:
         cells = self._columns[index]
         if is_numeric(cells.type) or truth_values(cells) is not None:
             return True
-        return bool(are_numbers(cells[:_EVIDENCE_ROWS].cast(pa.string()).to_pylist()).any())
+        return bool(are_numbers(cells[:EVIDENCE_ROWS].cast(pa.string()).to_pylist()).any())
 
     def _written(self, index: int) -> pa.Array:
         """A column's cells that are text in the source."""
@@ -155,8 +168,23 @@ class Table:
             values = cleaned.values(
                 self._decimal or cleaned.evidence() or self._mark(index, cleaned)
             )
+            values = self._with_money_checked(index, cells, values)
+        else:
+            self._plain.add(index)
         typed = self._typed.get(index)
         return values if typed is None else np.where(np.isnan(typed), values, typed)
+
+    def _with_money_checked(self, index: int, cells: pa.Array, values: np.ndarray) -> np.ndarray:
+        """Zeros for an accounting format's dashes, and no number for a second currency."""
+        if (zeros := accounting_zeros(cells)).any():
+            warnings.warn(
+                f"{self.name}, {self._place(zeros.argmax())}, column {self.names[index]}: a dash"
+                " was read as zero, as in a spreadsheet's accounting format.",
+                stacklevel=2,
+            )
+        return np.where(
+            other_currencies(pc.if_else(zeros, None, cells)), np.nan, np.where(zeros, 0, values)
+        )
 
     def _mark(self, index: int, cleaned: Cleaned) -> str:
         """The decimal mark of a column whose own cells do not show it."""
@@ -196,7 +224,7 @@ class Table:
         """A text column's first cells, if they are numbers, and no ids or dates such as 01.2024."""
         if is_numeric(self._columns[index].type) or is_label(self.names[index]):
             return None
-        cleaned = clean(self._written(index)[:_EVIDENCE_ROWS].drop_null())
+        cleaned = clean(self._written(index)[:EVIDENCE_ROWS].drop_null())
         numeric = np.all(cleaned.fits(".") | cleaned.fits(","))
         return cleaned if numeric and not matches(cleaned.cells, "^0[0-9]").any() else None
 

@@ -1,5 +1,6 @@
-"""Rows of totals, which would pass for the worst scenario or the largest policy."""
+"""Totals and other summaries, which would pass for the worst scenario or the largest policy."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -8,16 +9,84 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._internal._faults import TableError
-from ._numbers import matches
+from ._numbers import CURRENCY_CODES, clean, matches
 
-_WORD = r"((grand |sub-?)?total[es]?|sum|summe|gesamt(summe)?|zwischensumme|totaal)"
+SUMMARY_DOUBT = "looks like a summary, but was read as data"
+
+_WORD = r"((grand |sub-?)?total[es]?|sum|summe|somme|suma|gesamt(summe)?|zwischensumme|totaal)"
 _ANYWHERE = f"(?i)^{_WORD} ?:?$"
-_AT_THE_END = rf"(?i)\b{_WORD}\b|^(mean|average|max|min)$"
+_MEAN = "mean|average|avg|mittel(wert)?|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde"
+_DEVIATION = (
+    r"(st|std|standard)[ ._]*dev(iation)?(\.?[ps])?|std|sd|standardabweichung|[eé]cart.type"
+)
+# Words that may also name a scenario or a person, each with the figure that shows it does not.
+_CHECKS: dict[str, Callable[[np.ndarray], float]] = {
+    _WORD: np.sum,
+    _MEAN: np.mean,
+    "m[eé]diane?": np.median,
+    "min(imum)?": np.min,
+    "max(imum)?": np.max,
+    "count|n|anzahl": len,
+}
+_STATISTIC = (
+    rf"{_DEVIATION}|(st|std|standard)[ ._]*err(or)?|varian(ce|z)|[ct]?var|es|cte|value.at.risk"
+    r"|expected.shortfall|skew(ness)?|kurt(osis)?|(percent|quant|quart)ile?|summary|statistics"
+)
+_ANY = "|".join([_STATISTIC, *_CHECKS])
+_BESIDE = rf"[\W\d_]|th|st|nd|rd|of|all|the|overall|sample|loss(es)?|value|p&l|pnl|{CURRENCY_CODES}"
+_SUMMARY = re.compile(rf"(?i)({_BESIDE})*({_ANY})({_BESIDE})*|\d+(\.\d+)? ?%")
+_START = re.compile(rf"(?i)({_ANY})(?![^\W\d])")
+_AT_THE_END = rf"(?i)\b{_WORD}\b|^({_MEAN}|median|max|min|{_STATISTIC})$"
 _LAST = 3
 
 
+def is_summary(label: str) -> bool:
+    """Whether a cell is a label such as `Mean`, `Total (EUR)` or `VaR 99.5%`."""
+    return (
+        1 < len(label) < 40
+        and not re.fullmatch(r"(?i)n\W?\d+", label)
+        and bool(_SUMMARY.fullmatch(label))
+    )
+
+
+def starts_summary(line: str) -> bool:
+    return bool(_START.match(line)) and not re.match(r"(?i)n[\W\d]*\d", line)
+
+
+def is_statistic(label: str) -> bool:
+    """Whether a summary's label is no name for anything else. ES is Spain, and SD a state."""
+    return len(label) > 2 and bool(re.search(rf"(?i)\b({_STATISTIC})\b", label))
+
+
+def summarises(cells: Sequence[str], above: Sequence[pa.Array]) -> bool:
+    """Whether a row has the figures that its label promises, to the digits that it shows.
+
+    Under an unknown label they must be the sums, and under none the sums or the means.
+    """
+    label = " ".join(cell for cell in cells if is_summary(cell))
+    checks = [f for word, f in _CHECKS.items() if re.search(rf"(?i)\b({word})\b", label)]
+    guesses = [np.sum] if re.search(r"[^\W\d]{2}", " ".join(cells)) else [np.sum, np.mean]
+    verdicts = []
+    for cell, column in zip(cells, above, strict=True):
+        cleaned = clean(pa.chunked_array([*column.chunks, pa.array([cell])]).drop_null())
+        mark = cleaned.evidence() or "."
+        if not cleaned.fits(mark).all() or len(cleaned.cells) < 3:
+            continue
+        values = cleaned.values(mark)
+        decimals = len(re.sub(r"\D", "", cell.partition(mark)[2])) + 2 * cell.endswith("%")
+        # Without a label, agreeing to the nearest whole number could be chance.
+        slack = 0.5 * 10.0**-decimals * bool(checks or decimals > 1) + 1e-9 * abs(values[-1])
+        misses = [abs(f(values[:-1]) - values[-1]) for f in checks or guesses]
+        if np.ptp(values) and (checks or (values[-1] and np.count_nonzero(values) > 3)):
+            verdicts.append(min(misses) <= slack)
+    return any(verdicts) and (2 * sum(verdicts) >= len(verdicts))
+
+
 def refuse_labelled(name: str, columns: Sequence[pa.Array], place: Callable[[int], str]) -> None:
-    """A word that is common in its column is a category, such as a total return swap."""
+    """Check for summaries among the data.
+
+    A word that is common in its column is a category, such as a total return swap.
+    """
     for cells in columns:
         if not pa.types.is_string(cells.type):
             continue
@@ -28,14 +97,13 @@ def refuse_labelled(name: str, columns: Sequence[pa.Array], place: Callable[[int
                 f"{name}, {place(rows[0])}: {cells[rows[0]].as_py()!r} marks a row of totals."
                 " Remove the row, or rename it if it is data."
             )
-        start = max(len(cells) - _LAST, 1)
-        rows = start + np.flatnonzero(matches(cells[start:], _AT_THE_END))
+        # Among numbered rows, a summary stands out wherever it is.
+        start = 0 if 0 < 3 * words.sum() <= len(cells) else max(len(cells) - _LAST, 1)
+        rows = start + np.flatnonzero(words[start:])
+        rows = rows[matches(cells.take(rows), _AT_THE_END)] if len(rows) else rows
         if len(rows) and not matches(cells[:start], _AT_THE_END).any():
             label = cells[rows[0]].as_py()
-            warnings.warn(
-                f"{name}, {place(rows[0])}: {label!r} looks like a summary, but was read as data.",
-                stacklevel=2,
-            )
+            warnings.warn(f"{name}, {place(rows[0])}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
 
 
 def warn_of_sum(name: str, column: str, values: np.ndarray, place: Callable[[int], str]) -> None:

@@ -1,6 +1,5 @@
 """Writing tables: atomically, and with text that stays text."""
 
-import csv
 import datetime
 import os
 import re
@@ -15,9 +14,9 @@ import pyarrow.compute as pc
 
 from .._internal._latex import escaped
 from ._atomic import replacing, require_writable
-from ._frames import UNNAMED_INDEX
+from ._delimiting import write_delimited
+from ._frames import titles_of
 from ._joining import joined
-from ._numbers import matches
 from ._reading import as_column, read
 from ._table import is_numeric
 
@@ -26,8 +25,6 @@ _SHEET_ROWS = 1_048_575
 _CELL_CHARACTERS = 32_767
 # What XML cannot hold, and text that looks like the spelling that a workbook has for it.
 _UNFIT = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_FORMULA = r"^('*[-=+@\t\r])"
-_NUMBER = r"^[+-]?[0-9][0-9.,]*([eE][+-]?[0-9]+)?%?$"
 
 
 def write(path: str | os.PathLike[str], table: Any, added: Mapping[str, Any] | None = None) -> None:
@@ -43,7 +40,8 @@ def write(path: str | os.PathLike[str], table: Any, added: Mapping[str, Any] | N
         table: anything that `read` takes.
     """
     typed = Path(path).suffix.lower() in (".parquet", ".xlsx", ".npz")
-    whole = joined(read(table), added or {}, typed)
+    as_text = Path(path).suffix.lower() in (".csv", ".tsv")
+    whole = joined(read(table), added or {}, typed, as_text)
     suffix = require_destination(path, whole.num_rows)
     with replacing(path) as temporary:
         if suffix == ".parquet":
@@ -72,28 +70,8 @@ def require_destination(path: str | os.PathLike[str], rows: int = 0) -> str:
     return suffix
 
 
-def write_delimited(file: TextIO, table: pa.Table, separator: str = ",") -> None:
-    def guarded(cells: Any) -> Any:
-        cells = cells if pa.types.is_string(cells.type) else as_column(cells)
-        if is_numeric(cells.type):
-            return cells.cast(pa.string())
-        return pc.if_else(
-            matches(cells, _NUMBER), cells, pc.replace_substring_regex(cells, _FORMULA, r"'\1")
-        )
-
-    # Ending lines as RFC 4180 does has the writer quote every cell with either kind of line break.
-    writer = csv.writer(file, delimiter=separator, lineterminator="\r\n")
-    writer.writerow(guarded(pa.array(_titles(table))).to_pylist())
-    for batch in table.to_batches(2**16):
-        writer.writerows(zip(*(guarded(cells).to_pylist() for cells in batch.columns), strict=True))
-
-
-def _titles(table: pa.Table) -> list[str]:
-    return ["" if name.startswith(UNNAMED_INDEX) else name for name in table.column_names]
-
-
 def _rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
-    yield tuple(_titles(table))
+    yield tuple(titles_of(table))
     for batch in table.to_batches(2**14):
         yield from zip(*(_for_cells(cells).to_pylist() for cells in batch.columns), strict=True)
 

@@ -167,7 +167,7 @@ def _tells(counter: np.ndarray, others: list[np.ndarray], y: np.ndarray) -> bool
 
 def _labels(table: Table, other: Table, column: str | None) -> tuple[np.ndarray, str, list[str]]:
     """The labels in a table of their own, their name, and the keys that they were found by."""
-    keys, rows, columns = match(table, other)
+    keys, rows, columns = match(table, other, column)
     if column is None:
         columns = [name for name in columns if other._has_numbers(other._index(name))] or columns
         if len(columns) != 1:

@@ -92,7 +92,7 @@ def test_a_file_without_a_header_keeps_its_first_row(folder):
         ("id,loss\na,1\nb,inf\n", "line 3"),
         ("id;loss\na;1,5\nb;2,5\nc;3.5\n", "line 4"),
         ("id,loss\na,1\nb,1,234.5\nc,2\nd,3\n", "line 3: 3 cells"),
-        ("id,loss\na,1\nb,2\nTotal,3\n", "row of totals"),
+        ("id,loss\na,1\nb,2\nTotal,4\n", "row of totals"),
         ('id,loss\n"a,1\nb,2\n', "line 2: a quotation mark"),
         ("id,los\na,1\n", "no column 'loss'.*Did you mean 'los'"),
         ("loss,loss\n1,2\n", "both called"),
@@ -222,7 +222,7 @@ def test_no_row_or_digit_is_lost_without_a_word(folder, content, cause):
         ("loss|rate\n1.234|0,05\n2.500|0,06\n", "as in column rate", 1234),
         ("loss\n\n1\n2\n", "line 2: empty rows", 1),
         ("loss\n1\n2\n3\n4\n5\n15\n", "sum of the others", 1),
-        ("id,loss\na,1\nb,2\nTotal (EUR),3\n", "summary", 1),
+        ("id,loss\na,1\nb,2\nTotal (EUR),4\n", "summary", 1),
     ],
 )
 def test_doubtful_readings_warn(folder, content, cause, first):

@@ -17,7 +17,8 @@ import pyarrow.csv
 
 from .._limits import require_shape
 from .._numbers import matches
-from ._layout import Body, is_plain, tidy
+from ._extent import Body
+from ._layout import is_plain, tidy
 
 _BLOCK = 2**22
 _ENCODINGS = {"utf-8": "utf-8", "utf-8-sig": "utf-8", "cp1252": "cp1252"}
@@ -48,9 +49,7 @@ def read_clean(
         columns = [cells.filter(~blank) for cells in columns]
     if separator == " " and any(cells.null_count for cells in columns):
         return None  # several spaces are one separator
-    if any(pc.any(pc.starts_with(columns[0], mark)).as_py() for mark in ("#", "%", "//", "!")):
-        return None
-    return Body(columns, lines, [])
+    return Body(columns, lines)
 
 
 def _split(

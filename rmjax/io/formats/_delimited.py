@@ -4,7 +4,6 @@ import bisect
 import collections
 import contextlib
 import csv
-import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,11 +12,16 @@ from pathlib import Path
 from ..._internal._faults import TableError
 from ._clean import read_clean
 from ._encodings import find_encoding
-from ._headers import COMMENT, SAMPLE_ROWS, TITLE_ROWS, Row, Text
+from ._extent import Body
+from ._headers import SAMPLE_ROWS, TITLE_ROWS, Row, Text
 from ._layout import Grid, arrange
-from ._separators import find_separator
+from ._lines import COMMENT, has_number
+from ._printed import find_printed
+from ._separators import SINGLE, find_separator
 
 _HEAD_CHARACTERS = 2**18
+_END_MARK = "\x1a"  # with which DOS closes a file
+_QUOTED = r'"(?:[^"]|"")*"'
 _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -35,20 +39,41 @@ def read_delimited(
         raise ValueError(f"delimiter must be one character, or tab or space; got {delimiter!r}.")
     encoding = find_encoding(name, path, encoding)
 
+    with path.open("rb") as raw:
+        raw.seek(max(path.stat().st_size - 4, 0))
+        has_end_mark = _END_MARK.encode() in raw.read()
+    printed = None
+
     def lines(start: int) -> Iterator[str]:
         with path.open(encoding=encoding, newline="") as file:
-            first = file.readline().removeprefix("\ufeff")
-            yield from itertools.islice(itertools.chain([first], file), start - 1, None)
+            found: Iterable[str] = itertools.chain([file.readline().removeprefix("\ufeff")], file)
+            if has_end_mark:  # it may follow the last cell directly
+                found = (
+                    part
+                    for line in found
+                    for part in re.split(f"(?<=[^{_END_MARK}])(?={_END_MARK})", line)
+                )
+            found = itertools.islice(found, start - 1, None)
+            yield from found if printed is None else map(printed, found)
 
     declared = re.fullmatch(r'"?sep=(.)"?\s*', next(lines(1)), re.IGNORECASE)
     start = max(header or 1, 2 if declared else 1)
+    shown = None if header == 0 else _after_quoted_names(lines(start))
+    header = start if shown and delimiter in (None, shown) else header
     start, comments = (start, []) if header else _comments(lines(start), start)
     head = _head(lines(start))
-    given = delimiter or (declared[1] if declared else None)
+    given = delimiter or (declared[1] if declared else shown)
+    if given in (None, "|", " ") and (printed := find_printed(head)):
+        given = SINGLE
     separator = given or find_separator(name, head, comments[-1][1] if comments else "", expect)
     quoted = bool(head) and all(line.lstrip().startswith('"') for line in head[len(head) // 2 :])
-    text = Text(separator, bool(given), quoted, comments)
-    shortcut = functools.partial(read_clean, name, path, encoding, separator)
+    text = Text(separator, bool(given), quoted, comments, verbatim=bool(shown))
+
+    def shortcut(line: int, width: int) -> Body | None:
+        if printed or has_end_mark:
+            return None
+        return read_clean(name, path, encoding, separator, line, width)
+
     try:
         rows = _rows(name, lines(start), start, separator)
         return arrange(name, "line", rows, header, expect, text, shortcut), separator
@@ -71,6 +96,24 @@ def read_delimited(
 
 class _LongCellError(Exception):
     """With the first and the last line of its row that were read."""
+
+
+def _after_quoted_names(lines: Iterator[str]) -> str | None:
+    """The separator, if a line of quoted cells stands over as many cells with a bare number."""
+    names, row = (next(lines, "").rstrip("\r\n") for _ in range(2))
+    if not names.startswith('"'):
+        return None
+    for line in itertools.islice(lines, SAMPLE_ROWS):  # the rest of a cell with line breaks
+        row += line.rstrip("\r\n") * (row.count('"') % 2)
+    gaps = set(re.sub(_QUOTED, "", names))
+    separator = "".join(gaps) or SINGLE
+    if separator not in (",", "\t", SINGLE) or not re.fullmatch(
+        f"{_QUOTED}({separator}{_QUOTED})*", names
+    ):
+        return None
+    titles, cells = (re.sub(_QUOTED, "x", line).split(separator) for line in (names, row))
+    numbers = [cell for cell in cells if re.fullmatch(r"[-+.\deE]+", cell)]
+    return separator if len(titles) == len(cells) and has_number(numbers) else None
 
 
 def _comments(lines: Iterable[str], start: int) -> tuple[int, list[tuple[int, str]]]:

@@ -5,11 +5,13 @@ import re
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 from ..._internal._faults import TableError
 from .._limits import require_shape
 from ._headers import SAMPLE_ROWS
 
-_BLOCK = 2**20
+_BLOCK = 2**22
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -64,7 +66,11 @@ def _scan(name: str, path: Path, encoding: str) -> int | None:
                     f"{name}, line {line}: a NUL character, which text does not have. Expected CSV,"
                     " TSV, xlsx, Parquet or npz."
                 )
-            lines += max(text.count("\n"), text.count("\r"))
+            if text.isascii() and len(text) == len(block):  # many times faster than `count`
+                codes = np.frombuffer(block, np.uint8)
+                lines += max(int(np.count_nonzero(codes == end)) for end in b"\n\r")
+            else:
+                lines += max(text.count("\n"), text.count("\r"))
             require_shape(name, lines - SAMPLE_ROWS, 1)
             if not block:
                 return None

@@ -10,15 +10,14 @@ import numpy as np
 from ..._internal._faults import TableError
 from .._names import counts_rows, is_label, squeezed
 from .._numbers import are_numbers
+from ._lines import COMMENT, filled, has_number, is_units
 
 Row = tuple[int, list[str]]  # its number in the file, from 1, and its cells
 
 TITLE_ROWS = 1_000  # that may stand above a header; comments are not counted
 SAMPLE_ROWS = 60
-# Excel's errors, such as #N/A and #DIV/0!, are cells.
-COMMENT = re.compile(r"""\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)""")
+_NUMBER_OF = re.compile(r"(?i)# ?of\b")
 _MISSING = re.compile(r"(?i)n/?a|nan|null|none|-+|[+-]?inf|#.*[!?]|#n/a")
-_ROUGH_NUMBER = re.compile(r"\W*\d[\d\W]*([a-zA-Z][-+]?\d+)?")
 
 
 class Text(NamedTuple):
@@ -28,14 +27,7 @@ class Text(NamedTuple):
     chosen: bool  # the separator was given, and not detected
     quoted: bool  # rows of data start with a quotation mark
     comments: Sequence[tuple[int, str]]  # the last of those that open the file
-
-
-def filled(cells: Sequence[str]) -> list[str]:
-    return [text for cell in cells if (text := cell.strip())]
-
-
-def has_number(cells: Sequence[str]) -> bool:
-    return any(_ROUGH_NUMBER.fullmatch(cell) for cell in cells)
+    verbatim: bool = False  # the names are in quotation marks, so none is a comment
 
 
 def typical_rows(rows: Sequence[Sequence[str]]) -> slice:
@@ -105,15 +97,26 @@ def find_header(
 def without_mark(titles: list[str], text: Text | None) -> list[str]:
     """A header without the mark that makes it a comment. An id such as `#Id` keeps its name."""
     first, rest = titles[0].strip(), titles[1:]
+    if text is None and not _has_derivative(titles):  # a sheet has no comments
+        return titles
     if text is not None and text.separator == " " and rest and re.fullmatch("[#%!]+|//", first):
         return rest
-    if first.startswith("# ") or not is_label(first):
+    if (first.startswith("# ") or not is_label(first)) and not _NUMBER_OF.match(first):
         first = re.sub(r"^(#+|//)\s*(?=\S)", "", first)
     return [first, *rest]
 
 
-def comment_cells(comment: str, separator: str) -> list[str]:
-    bare = comment if re.match(r'\s*"?(#\S|%\S)', comment) else COMMENT.sub("", comment, count=1)
+def _has_derivative(titles: list[str]) -> bool:
+    """Whether a column such as `d_spot` shows that the first is called `spot`, without its mark."""
+    return squeezed("d" + COMMENT.sub("", titles[0], count=1)) in map(squeezed, titles[1:])
+
+
+def comment_cells(comment: str, separator: str, is_alone: bool = False) -> list[str]:
+    """The names in a comment. In a file's only one, the sign in `% share` is part of its name."""
+    is_name = is_alone and separator != " " and bool(re.match(r'\s*"?(% \w|!\w|# of\b)', comment))
+    is_name = is_name and not _has_derivative(comment.split(separator))
+    is_name = is_name or bool(re.match(r'\s*"?(#\S|%\S)', comment))
+    bare = comment if is_name else COMMENT.sub("", comment, count=1)
     cells = bare.split() if separator == " " else bare.split(separator)
     return [cell.strip().strip('"') for cell in cells]
 
@@ -131,14 +134,14 @@ def _in_comments(
             warnings.warn(f"{name}, line {line}: {message} --header.", stacklevel=2)
             continue
         for separator in (text.separator, *(",;\t| " if len(first) > 1 else "")):
-            cells = comment_cells(comment, separator)
+            cells = comment_cells(comment, separator, len(text.comments) == 1)
             named = bool(wanted & set(map(squeezed, cells)))
             if len(filled(first)) <= len(cells) <= len(first) and any(map(str.isalnum, comment)):
                 if named:
                     return cells
                 if is_data and not has_number(cells):
                     found.append(cells)
-    return found[0] if found else None
+    return min(found, key=is_units, default=None)
 
 
 def has_row_names(name: str, titles: list[str], rows: list[Row], text: Text) -> bool:

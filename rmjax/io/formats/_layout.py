@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +11,9 @@ import pyarrow.compute as pc
 
 from ..._internal._faults import TableError
 from .._limits import require_shape
-from .._numbers import matches
+from .._names import squeezed
+from ._extent import Body, Heading, misfit_error, table_in
 from ._headers import (
-    COMMENT,
     SAMPLE_ROWS,
     TITLE_ROWS,
     Row,
@@ -23,8 +22,10 @@ from ._headers import (
     has_row_names,
     without_mark,
 )
+from ._lines import before_footer, filled, has_number, is_rule, is_units, may_be_footer
 
 _CHUNK_CELLS = 100_000
+_MOST_MISFITS = 10_000  # that are kept, before one that looks like data ends the reading
 # What `write` puts before text that a spreadsheet would run as a formula.
 _GUARDED = r"^'('*[-=+@\t\r])"
 
@@ -33,12 +34,6 @@ class Grid(NamedTuple):
     names: list[str]
     columns: list[pa.Array]
     lines: np.ndarray
-
-
-class Body(NamedTuple):
-    columns: list[pa.Array]
-    lines: np.ndarray
-    comments: list[int]  # the lines that were passed over as such
 
 
 def is_blank(cells: Sequence[str]) -> bool:
@@ -60,34 +55,54 @@ def arrange(
         text: None for a sheet, whose rows may be of any length.
         shortcut: a faster way to the rows of this width from this line on, where it can serve.
     """
-    filled = (row for row in rows if not is_blank(row[1]))
-    head = _head(itertools.dropwhile(lambda row: row[0] < (header or 0), filled))
+    rest = (row for row in rows if not is_blank(row[1]))
+    head = _head(itertools.dropwhile(lambda row: row[0] < (header or 0), rest))
     if not head:
         raise TableError(f"{name} is empty" + (f" from {unit} {header} on." if header else "."))
+    plain = _without_decoration(head, expect) or head
+    joiner = " " if text is not None and text.separator == " " else "\t"
+    sample = plain[: before_footer([joiner.join(cells) for _, cells in plain])]
     if header is None:
-        titles, start = find_header(name, unit, head, expect, text)
+        titles, start = find_header(name, unit, sample, expect, text)
     else:
-        titles, start = (head[0][1], 1) if header else ([], 0)
-    if start == len(head):
-        raise TableError(f"{name} has no rows of data below its header, {unit} {head[-1][0]}.")
+        titles, start = (plain[0][1], 1) if header else ([], 0)
+    if start == len(plain):
+        raise TableError(f"{name} has no rows of data below its header, {unit} {plain[-1][0]}.")
+    first_line, first_cells = plain[start]
     if titles:
-        if len(titles) != len(head[start][1]) or titles[0].strip() != "#":
+        is_verbatim = text is not None and text.verbatim
+        if not is_verbatim and (len(titles) != len(first_cells) or titles[0].strip() != "#"):
             titles = without_mark(titles, text)
-        if text is not None and has_row_names(name, titles, head[start:], text):
+        if text is not None and has_row_names(name, titles, sample[start:], text):
             titles = ["", *titles]
-    width = len(titles) or len(head[start][1])
+    width = len(titles) or len(first_cells)
     require_shape(name, 1, width)
 
-    body = shortcut(head[start][0], width)
+    body = shortcut(first_line, width)
     if body is None:
-        body = _collect(name, unit, itertools.chain(head[start:], filled), titles, width, text)
-    numbered = np.concatenate([[head[max(start - 1, 0)][0]], body.lines, body.comments])
-    if width == 1 and len(gaps := np.flatnonzero(np.diff(numbered := np.sort(numbered)) > 1)):
-        message = "empty rows were passed over, but in a single column they may be missing values"
-        warnings.warn(f"{name}, {unit} {numbered[gaps[0]] + 1:.0f}: {message}.", stacklevel=2)
-    _warn_of_marked_rows(name, unit, body)
+        below = itertools.chain((row for row in head if row[0] >= first_line), rest)
+        body = _collect(name, unit, below, titles, width, ragged=text is None)
+    top = plain[start - 1][0] if start else 0
+    passed = [row for row in head if top < row[0] < first_line]
+    body = table_in(
+        name, unit, Heading(titles, plain[:start], passed, text and text.separator), body
+    )
     names = [" ".join(re.sub(_GUARDED, r"\1", title).split()) for title in titles or [""] * width]
     return Grid(names, body.columns, body.lines)
+
+
+def _without_decoration(head: list[Row], expect: Sequence[str]) -> list[Row]:
+    """The rows without rules and units, which would hide the header."""
+    rows, kept = [row for row in head if not is_rule(row[1])], list[Row]()
+    for place, row in enumerate(rows):
+        if kept and place + 1 < len(rows) and is_units(row[1]):
+            names, below = kept[-1][1], rows[place + 1][1]
+            is_named = len(names) == len(below) and len(filled(names)) >= len(filled(row[1]))
+            is_wanted = set(map(squeezed, row[1])) & set(map(squeezed, expect))
+            if is_named and not has_number(names) and has_number(below) and not is_wanted:
+                continue
+        kept.append(row)
+    return kept
 
 
 def _head(rows: Iterator[Row]) -> list[Row]:
@@ -101,60 +116,32 @@ def _head(rows: Iterator[Row]) -> list[Row]:
 
 
 def _collect(
-    name: str, unit: str, rows: Iterator[Row], titles: list[str], width: int, text: Text | None
+    name: str, unit: str, rows: Iterator[Row], titles: list[str], width: int, ragged: bool
 ) -> Body:
     parts: list[list[pa.Array]] = [[] for _ in range(width)]
-    lines, comments = list[int](), list[int]()
+    lines, misfits = list[int](), dict[int, list[str]]()
 
-    def is_data(row: Row) -> bool:
-        line, cells = row
-        if text is None or not COMMENT.match(cells[0]):
-            return True
-        alone = text.separator == " " or width == 1
-        if len(cells) == width and not (alone and cells[0].split()[0] in ("#", "//")):
-            return True
-        if len(cells) != width and text.separator != " " and re.match(r"\s*#\d", cells[0]):
-            return True  # an id such as #12, in a faulty row
-        comments.append(line)
-        return False
+    def fitted(place: int, row: Row) -> list[str]:
+        cells = row[1]
+        # A short line is taken only where a header's trailing separators explain it.
+        enough = ragged or (titles and is_blank(titles[len(cells) :]))
+        if is_blank(cells[width:]) and (len(cells) > width or enough):
+            return (cells + [""] * width)[:width]
+        if len(misfits) > _MOST_MISFITS and not may_be_footer(" ".join(cells)):
+            found = ((lines[k], x) for k, x in misfits.items() if not may_be_footer(" ".join(x)))
+            raise misfit_error(name, unit, next(found, row), width)
+        misfits[place] = cells
+        return [""] * width
 
-    data = filter(is_data, rows)
-    while chunk := list(itertools.islice(data, max(_CHUNK_CELLS // width, 1))):
+    while chunk := list(itertools.islice(rows, max(_CHUNK_CELLS // width, 1))):
+        places = enumerate(chunk, len(lines))
         lines += (row[0] for row in chunk)
         require_shape(name, len(lines), width)
-        cells = [
-            row[1] if len(row[1]) == width else _fitted(name, unit, row, titles, width, not text)
-            for row in chunk
-        ]
+        cells = [row[1] if len(row[1]) == width else fitted(place, row) for place, row in places]
         for part, column in zip(parts, zip(*cells, strict=True), strict=True):
             part.append(pa.array(column, pa.string()))
     columns = [tidy(pa.chunked_array(parts.pop(0), pa.string())) for _ in range(width)]
-    return Body(columns, np.array(lines, int), comments)
-
-
-def _warn_of_marked_rows(name: str, unit: str, body: Body) -> None:
-    """Where most rows start with #, it is part of their ids."""
-    first = body.columns[0]
-    if pc.any(pc.starts_with(first, "#")).as_py():
-        marked = np.flatnonzero(matches(first, "^#") & ~matches(first, "^#(N/A|[A-Z/0]+[!?])"))
-        if 0 < len(marked) < len(first) / 2:
-            message = "the row starts like a comment, but was read as data. Remove it if it is none"
-            warnings.warn(f"{name}, {unit} {body.lines[marked[0]]}: {message}.", stacklevel=2)
-
-
-def _fitted(
-    name: str, unit: str, row: Row, titles: list[str], width: int, ragged: bool
-) -> list[str]:
-    line, cells = row
-    # A short line is taken only where a header's trailing separators explain it.
-    enough = ragged or (titles and is_blank(titles[len(cells) :]))
-    if is_blank(cells[width:]) and (len(cells) > width or enough):
-        return (cells + [""] * width)[:width]
-    raise TableError(
-        f"{name}, {unit} {line}: {len(cells)} cells, where the table has {width} columns. Look for"
-        " a missing cell, a note, a total, or a separator inside a value; or give --delimiter or"
-        " --header."
-    )
+    return Body(columns, np.array(lines, int), misfits)
 
 
 def is_plain(cells: pa.ChunkedArray) -> bool:

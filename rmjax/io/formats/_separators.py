@@ -9,7 +9,8 @@ from ..._internal._faults import TableError
 from .._limits import require_shape
 from .._names import squeezed
 from .._numbers import are_numbers
-from ._headers import COMMENT, are_row_numbers, comment_cells, filled, has_number, typical_rows
+from ._headers import are_row_numbers, comment_cells, typical_rows
+from ._lines import before_footer, filled, has_number, is_rule, is_units
 
 SINGLE = "\x1f"  # a separator that no file has, for a single column
 _SURELY_COUNTED = 10  # rows, from which on 1,5 and 2,25 and so on are no decimal commas
@@ -22,9 +23,10 @@ def find_separator(name: str, lines: list[str], comment: str, expect: Sequence[s
         comment: the last one above the lines, which may be their header.
     """
     wanted, scores = set(map(squeezed, expect)), {SINGLE: (-1, 0.0)}
-    lines = [line for line in lines if line.strip()]
-    while len(lines) > 2 and COMMENT.match(lines[-1]) and not COMMENT.match(lines[len(lines) // 2]):
-        lines.pop()
+    lines = [line for line in lines if line.strip() and not is_rule([line])]
+    lines = lines[: before_footer(lines)]
+    if len(lines) > 2 and is_units(lines[1].split()) and not has_number(lines[0].split()):
+        del lines[1]
     for candidate in ("\t", ";", "|", ",", " "):
         rows = _split(lines, candidate) if any(candidate in line for line in lines) else []
         typical = typical_rows(rows)
@@ -48,7 +50,12 @@ def find_separator(name: str, lines: list[str], comment: str, expect: Sequence[s
                     f" --delimiter '{candidate}' for several, or --delimiter ';' for one (in"
                     " Python, delimiter=)."
                 )
-        if candidate != " " or _is_numeric(later) or _is_spaced_table(rows, later):
+        usual = (
+            [cells for cells in later if len(cells) == width]
+            if count >= len(later) - 1 > 1
+            else later
+        )
+        if candidate != " " or _is_numeric(later) or _is_spaced_table(rows, usual):
             named = max(len(wanted & set(map(squeezed, cells))) for cells in rows if len(cells) > 1)
             scores[candidate] = named, count / len(later)
     return max(scores, key=scores.__getitem__)

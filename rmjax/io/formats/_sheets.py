@@ -1,9 +1,14 @@
 """Excel workbooks."""
 
 import collections
+import contextlib
 import datetime
+import itertools
 import re
+import shutil
+import tempfile
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +26,9 @@ from ._layout import Grid, arrange, is_blank
 
 # How a workbook spells the characters that XML cannot hold.
 _ESCAPED = re.compile("_x(00[01][0-9A-F]|005F|FFF[EF])_")
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
+_SHEET_ROWS = 2**20
+_NAMESPACE_BYTES = 2**22  # within which a part of a workbook has named all its namespaces
 
 
 def read_sheet(
@@ -29,7 +37,7 @@ def read_sheet(
     """A sheet's cells as text; by column the values of its numbers; and its dates and booleans."""
     import openpyxl
 
-    with path.open("rb") as file, warnings.catch_warnings():
+    with _transitional(path) as path, path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         marked: list[Any] = []
@@ -47,6 +55,23 @@ def read_sheet(
         if len(kinds) == 1 and values.count(None) == cells.null_count:
             originals[place] = pa.array(values)
     return grid, typed, originals
+
+
+@contextlib.contextmanager
+def _transitional(path: Path) -> Iterator[Path]:
+    """A workbook, or if it is Strict Open XML a copy under the namespaces that openpyxl knows."""
+    with zipfile.ZipFile(path) as book:
+        if "_rels/.rels" not in book.namelist() or not _STRICT.search(book.read("_rels/.rels")):
+            yield path
+            return
+        with tempfile.TemporaryDirectory(prefix="rmjax-") as folder:
+            with zipfile.ZipFile(Path(folder, "book"), "w") as copy:
+                for part in book.namelist():
+                    with book.open(part) as old, copy.open(part, "w", force_zip64=True) as new:
+                        usual = rb"http://schemas.openxmlformats.org/\1/2006/"
+                        new.write(_STRICT.sub(usual, old.read(_NAMESPACE_BYTES)))
+                        shutil.copyfileobj(old, new)
+            yield Path(folder, "book")
 
 
 def _choose(name: str, book: Any, sheet: str | None, expect: Sequence[str]) -> Any:
@@ -73,8 +98,12 @@ def _choose(name: str, book: Any, sheet: str | None, expect: Sequence[str]) -> A
 
 def _head(page: Any) -> set[str]:
     page.reset_dimensions()
-    rows = page.iter_rows(max_row=TITLE_ROWS // 4, values_only=True)
-    return {squeezed(str(value)) for row in rows for value in row if value is not None}
+    rows = (
+        [str(x) for x in row if x is not None]
+        for row in page.iter_rows(max_row=_SHEET_ROWS, values_only=True)
+    )
+    first = itertools.islice((row for row in rows if not is_blank(row)), TITLE_ROWS // 4)
+    return {squeezed(text) for row in first for text in row}
 
 
 def _rows(

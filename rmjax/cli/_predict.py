@@ -1,0 +1,86 @@
+"""`rmjax predict`. Loading JAX takes as long as reading a large table, so both go on at once."""
+
+import contextlib
+import io
+import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from importlib.abc import MetaPathFinder
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import safetensors
+
+from ..io._atomic import require_other_file
+from ..io._delimiting import write_delimited
+from ..io._joining import joined
+from ..io._reading import read
+from ..io._table import Table
+from ..io._writing import require_destination, write
+from ._reporting import noting_warnings
+
+
+def predict_table(
+    saved: Path, source: Path, greeks: bool, output: Path | None, options: dict[str, Any]
+) -> None:
+    if output is not None:
+        require_destination(output)
+        require_other_file(output, saved, source)
+    _keep_arrow_from_importing_pandas()
+    names = _input_names(saved)
+    with noting_warnings(), ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(_read, source, names, options) if names else None
+        from ..io.saving._file import read_proxy
+        from ..proxies._named import input_names
+        from ..tables._using import prediction
+        from ._setup import working
+
+    with working():
+        proxy = read_proxy(saved)
+        table = reading.result() if reading else _read(source, input_names(proxy), options)
+        added, outside = prediction(proxy, table, greeks)
+        if output is not None:
+            write(output, table, added)
+        else:
+            whole = joined(table, added, as_text=True)
+    if output is not None:
+        print(f"Wrote {len(table):,} rows to {output}.")
+    else:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
+        write_delimited(sys.stdout, whole)
+    if outside is not None:
+        count = f"{outside:,} of {len(table):,}"
+        print(f"Rows outside the range of the training inputs: {count}.", file=sys.stderr)
+
+
+def _read(source: Path, names: Any, options: dict[str, Any]) -> Table:
+    """The table, which keeps the numbers that it has parsed."""
+    table = read(source, expect=names, **options)
+    for name in names:
+        if name in table:
+            table.parse(name)
+    return table
+
+
+def _input_names(saved: Path) -> list[str]:
+    """From the file's description, without JAX. `read_proxy` reports whatever is wrong with it."""
+    with contextlib.suppress(Exception), safetensors.safe_open(saved, framework="np") as file:
+        return list(map(str, json.loads(file.metadata()["description"])["inputs"]))
+    return []
+
+
+def _keep_arrow_from_importing_pandas() -> None:
+    """Arrow imports it on making its first array, to see if that is a frame. None is, here."""
+
+    class Refusal(MetaPathFinder):
+        def find_spec(self, name: str, *_: Any, **__: Any) -> None:
+            if name == "pandas":
+                raise ModuleNotFoundError(name)
+
+    sys.meta_path.insert(0, refusal := Refusal())
+    try:
+        pa.array([0])
+    finally:
+        sys.meta_path.remove(refusal)

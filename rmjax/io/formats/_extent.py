@@ -1,0 +1,323 @@
+"""Which of the lines below a header are the table. This is decided here alone, for every reader.
+
+A file is one batch or several, each under the same header. Comments and rules may stand anywhere.
+A batch may open with a row of units, and may close with summaries, notes and a count of its rows.
+Any other line is data, so that a damaged row is an error and is never lost.
+"""
+
+import itertools
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._internal._faults import TableError
+from .._names import squeezed
+from .._numbers import matches
+from .._totals import SUMMARY_DOUBT, is_statistic, is_summary, starts_summary, summarises
+from ._headers import Row, comment_cells
+from ._lines import CAPTION, CLOSING, COMMENT, FAILURE, filled, has_number, is_rule, is_units
+
+_LONGEST_FOOTER = 60  # lines
+_COMPARED = 20  # rows of data, against which a footer must stand out
+_LISTED = 8
+
+
+class Body(NamedTuple):
+    """The rows below a header. A row of another width has empty cells, and is among `misfits`."""
+
+    columns: list[pa.Array]
+    lines: np.ndarray
+    misfits: Mapping[int, list[str]] = {}
+
+    def cells(self, row: int) -> list[str]:
+        if row in self.misfits:
+            return [cell.strip() for cell in self.misfits[row]]
+        return [column[row].as_py() or "" for column in self.columns]
+
+
+class Heading(NamedTuple):
+    """What stands above the first row of data.
+
+    Attributes:
+        rows: the titles and the header, as they were written.
+        passed: the rules and units among them.
+        separator: None for a sheet.
+    """
+
+    names: Sequence[str]
+    rows: Sequence[Row]
+    passed: Sequence[Row]
+    separator: str | None
+
+
+def table_in(name: str, unit: str, heading: Heading, body: Body) -> Body:
+    """The rows of data. One warning lists the other lines."""
+    kinds = dict(_anywhere(heading, body))
+    rest = np.delete(np.arange(len(body.lines)), list(kinds))
+    headers = sorted(row for row, kind in kinds.items() if kind == "the header again")
+    for rows in np.split(rest, np.searchsorted(rest, headers)):
+        opening = dict(_opening(heading, body, rows))
+        kinds |= opening | _closing(f"{name}, {unit}", heading, body, rows[len(opening) :])
+    for row in sorted(body.misfits.keys() - kinds.keys()):
+        raise misfit_error(name, unit, (body.lines[row], body.misfits[row]), len(body.columns))
+    kept = np.ones(len(body.lines), bool)
+    kept[list(kinds)] = False
+    if len(body.columns) == 1 and kept.any():
+        above = max((line for line, _ in (*heading.rows, *heading.passed)), default=body.lines[0])
+        _warn_of_gaps(name, unit, np.append(above, body.lines), kept)
+    _report(name, unit, heading, body, kinds)
+    if kinds:
+        body = Body([cells.filter(kept) for cells in body.columns], body.lines[kept])
+    _warn_of_marked_rows(name, unit, body)
+    return body
+
+
+def misfit_error(name: str, unit: str, row: Row, width: int) -> TableError:
+    return TableError(
+        f"{name}, {unit} {row[0]}: {len(row[1])} cells, where the table has {width} columns. Look"
+        " for a missing cell, a note, a total, or a separator inside a value; or give --delimiter"
+        " or --header."
+    )
+
+
+def _anywhere(heading: Heading, body: Body) -> Iterator[tuple[int, str]]:
+    """Comments, rules and repeated headers."""
+    first, names = body.columns[0], [squeezed(text) for text in filled(heading.names)]
+    # Only rows that start with a mark, or that lack a digit where others have one, are looked at.
+    marked = _starting(first, "!", "&") | _starting(first, "/", "0")
+    suspects = {*body.misfits, *np.flatnonzero(marked).tolist()}
+    if names:
+        place = max(k for k, text in enumerate(heading.names) if text.strip())
+        title, cells = heading.names[place].strip(), body.columns[place]
+        forms = {title, title.lower(), title.upper(), title.title(), f"\ufeff{title}"}
+        suspects |= set(np.flatnonzero(pc.is_in(cells, pa.array(forms))).tolist())
+    ids_are_marked = 2 * marked.sum() > len(marked)
+    if ids_are_marked:
+        suspects -= set(np.flatnonzero(matches(first, r"^#\S*\d")).tolist())
+    for row in sorted(suspects):
+        cells, fits = body.cells(row), row not in body.misfits
+        cells[0] = cells[0].removeprefix("\ufeff").strip('"')
+        is_marked = heading.separator is not None and COMMENT.match(cells[0])
+        bare = (
+            comment_cells(heading.separator.join(cells), heading.separator)
+            if is_marked and heading.separator
+            else cells
+        )
+        if names and any([squeezed(text) for text in filled(x)] == names for x in (cells, bare)):
+            yield row, "the header again"
+        elif not fits and is_rule(cells):
+            yield row, "a rule"
+        elif is_marked and _is_comment(cells, fits, heading.separator == " ", ids_are_marked):
+            yield row, "a comment"
+
+
+def _starting(cells: pa.Array, low: str, high: str) -> np.ndarray:
+    within = pc.and_(pc.greater_equal(cells, low), pc.less(cells, high))
+    return np.asarray(within.fill_null(False))
+
+
+def _is_comment(cells: list[str], fits: bool, spaced: bool, ids_are_marked: bool) -> bool:
+    """Whether a line that starts with a comment's mark is one. An id such as #12 is none."""
+    if not fits:
+        return spaced or not re.match(r"#\d", cells[0])
+    mark_alone = re.match(r"(#+|%+|!+|//)(\s|$)", cells[0])
+    if spaced or len(cells) == 1:
+        return bool(mark_alone)
+    return bool(mark_alone and cells[0][1:] and not ids_are_marked and not has_number(cells))
+
+
+def _opening(heading: Heading, body: Body, rows: np.ndarray) -> Iterator[tuple[int, str]]:
+    """The rules and the units directly under a header."""
+    for row in rows[:-1].tolist() if len(rows) < 5 else rows[:4].tolist():
+        cells = body.cells(row)
+        if not heading.names or not (is_rule(cells) or is_units(cells)):
+            return
+        yield row, _kind_above(cells)
+
+
+def _kind_above(cells: Sequence[str]) -> str:
+    return "a rule" if is_rule(cells) else "units, by which no number is scaled"
+
+
+def _closing(where: str, heading: Heading, body: Body, rows: np.ndarray) -> dict[int, str]:
+    """The lines under a batch's last row of data.
+
+    They start with one that is certainly no data, and none of them may be a damaged row.
+    """
+    if len(rows) < 2:
+        return {}
+    model, footer = body.cells(rows[0]), list[int]()
+    for row in rows[:0:-1][:_LONGEST_FOOTER].tolist():
+        if row not in body.misfits and _is_like(body.cells(row), model):
+            break
+        footer.insert(0, row)
+    if not footer:
+        return {}
+    count = len(rows) - len(footer)
+    data = [body.cells(row) for row in rows[:count][-_COMPARED:] if row not in body.misfits]
+    spacing = np.diff(body.lines[rows[:count][-_COMPARED:]]).max(initial=1)
+    gaps = np.diff(body.lines[rows[count - 1 :]])
+    found, is_apart = list[tuple[str | None, bool]](), False
+    for row, gap in zip(footer, gaps, strict=True):
+        is_apart |= gap > spacing
+        line = _Line(body.cells(row), row not in body.misfits, is_apart, data, heading)
+        found.append(line.kind())
+        is_apart = bool(found[-1][0]) and (is_apart or found[-1][1])
+    start = max((k + 1 for k, (kind, _) in enumerate(found) if kind is None), default=0)
+    for place, row in list(enumerate(footer))[start:]:
+        cells, (_, is_certain) = body.cells(row), found[place]
+        # After rows with other ids, only a summary's label is reason to check the figures.
+        if not is_certain and (place == 0 or _summary_labels(cells)):
+            is_certain = summarises(cells, [x.take(rows[: count + place]) for x in body.columns])
+        if is_certain:
+            return dict(zip(footer[place:], (str(kind) for kind, _ in found[place:]), strict=True))
+    label = body.cells(footer[0])[0]
+    if not start and count > 2 and has_number(model[:1]) and label[:1].isalpha():
+        warnings.warn(f"{where} {body.lines[footer[0]]}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
+    return {}
+
+
+def _is_like(cells: list[str], model: list[str]) -> bool:
+    """Whether a row has the look of a batch's first."""
+    if _summary_labels(cells) and not _summary_labels(model):
+        return False
+    lead = next((k for k, cell in enumerate(model) if cell), 0)
+    if re.search(r"\d", model[lead]) and _shape(cells[lead]) != _shape(model[lead]):
+        return False
+    return has_number(cells) and not (CAPTION.match(cells[lead]) or CLOSING.fullmatch(cells[lead]))
+
+
+def _summary_labels(cells: list[str]) -> list[int]:
+    return [k for k, cell in enumerate(cells) if not has_number([cell]) and is_summary(cell)]
+
+
+def _shape(cell: str) -> str:
+    """What numbers have in common, and ids such as S-001 and S-002."""
+    return "0" if has_number([cell]) and "%" not in cell else re.sub(r"\d+", "0", cell)
+
+
+class _Line(NamedTuple):
+    """A line near the end of a batch, with the rows of data above it."""
+
+    cells: list[str]
+    fits: bool
+    is_apart: bool  # by an empty line, a rule or another line that is no data
+    data: list[list[str]]
+    heading: Heading
+
+    def kind(self) -> tuple[str | None, bool]:
+        """What it is if it is no data, or None; and whether that is certain."""
+        text = " ".join(filled(self.cells))
+        if is_rule(self.cells):
+            return "a rule", True
+        if CLOSING.fullmatch(text) and not (self._has_figures() and self.heading.separator != " "):
+            if (
+                re.search(r"[\d\x1a]", text)
+                or text.isupper()
+                or self._stands_out(0)
+                or len(self.cells) == 1
+            ):
+                return "a closing line", True
+        titles = (" ".join(filled(cells)) for _, cells in self.heading.rows)
+        if _shape(text) != "0" and _shape(text) in map(_shape, titles) and self._stands_out(0):
+            return "a title", True
+        if self._is_note(text):
+            return "a note", True
+        return self._as_summary(text)
+
+    def _has_figures(self) -> bool:
+        return (self.fits or self.heading.separator != " ") and has_number(self.cells)
+
+    def _stands_out(self, place: int) -> bool:
+        """Whether its cell is unlike a column of numbers or of numbered ids."""
+        above = [cells[place] for cells in self.data if place < len(cells)]
+        if len(self.heading.names) == 1 or not all(re.search(r"\d", cell) for cell in above):
+            return False
+        return len(self.data[0] if self.data else ()) > 1 and _shape(self.cells[place]) not in map(
+            _shape, above
+        )
+
+    def _lead(self) -> int:
+        """The table's first column, beyond a sheet's margin."""
+        places = (k for k, cell in enumerate(self.data[0] if self.data else ()) if cell)
+        return min(next(places, 0), len(self.cells) - 1)
+
+    def _is_note(self, text: str) -> bool:
+        lead = self._lead()
+        opening = (
+            text if self.heading.separator == " " else "".join(filled(self.cells[: lead + 1])[:1])
+        )
+        if CAPTION.match(opening):
+            is_label = opening.endswith(":") or (opening[0].isalpha() and self._stands_out(lead))
+            return is_label or not self._has_figures()
+        words = opening.split()
+        is_prose = (
+            len(words) > 1
+            and re.search(r"[^\W\d]{3}", opening)
+            and not re.fullmatch(r"[-+]?[\d.,;]+", words[0])
+        )
+        if not is_prose or self._has_figures() or FAILURE.search(text):
+            return False
+        if self.heading.separator == " " and len(re.findall(r"[^\W\d]{2,}", text)) < 2:
+            return False
+        return self.is_apart or (
+            self._stands_out(lead)
+            and _shape(words[0]) not in {_shape(cells[lead]) for cells in self.data} - {"0"}
+        )
+
+    def _as_summary(self, text: str) -> tuple[str | None, bool]:
+        if FAILURE.search(text) and not starts_summary(text):
+            return None, False
+        if not self.fits or len(self.cells) == 1:
+            is_sure = starts_summary(text) and bool(re.search(r"\d", text))
+            is_sure &= self.is_apart or len(self.cells) == 1 or ":" in text or self._stands_out(0)
+            return ("a summary", True) if is_sure else (None, False)
+        labels = [k for k, cell in enumerate(self.cells) if cell and not has_number([cell])]
+        named = _summary_labels(self.cells)
+        if not named:
+            lead = self._lead()
+            may_be = has_number(self.cells[1:]) and (
+                self._stands_out(lead) or is_summary(self.cells[lead])
+            )
+            return "a summary" if may_be else None, False
+        place = named[0]
+        if any(place in _summary_labels(cells) for cells in self.data):
+            return None, False  # the word is a category, or there are subtotals
+        is_odd = self.is_apart or self._stands_out(place) or is_statistic(self.cells[place])
+        return "a summary", len(labels) == 1 and is_odd
+
+
+def _report(name: str, unit: str, heading: Heading, body: Body, kinds: dict[int, str]) -> None:
+    above = ((line, cells, _kind_above(cells)) for line, cells in heading.passed)
+    below = ((body.lines[row], body.cells(row), kinds[row]) for row in sorted(kinds))
+    parts = []
+    for line, cells, kind in itertools.islice(itertools.chain(above, below), _LISTED):
+        text = " ".join(filled(cells))
+        shown = "" if kind == "a rule" else f": {text[:40] + '...' * (len(text) > 40)!r}"
+        parts.append(f"{unit} {line} ({kind}{shown})")
+    if more := len(heading.passed) + len(kinds) - len(parts):
+        parts.append(f"and {more:,} more, down to {unit} {body.lines[max(kinds, default=0)]}")
+    if parts:
+        warnings.warn(f"{name}: passed over as no data: {', '.join(parts)}.", stacklevel=2)
+
+
+def _warn_of_gaps(name: str, unit: str, lines: np.ndarray, kept: np.ndarray) -> None:
+    """`lines` starts with the header's."""
+    if len(gaps := np.flatnonzero((np.diff(lines) > 1) & kept)):
+        message = "empty rows were passed over, but in a single column they may be missing values"
+        warnings.warn(f"{name}, {unit} {lines[gaps[0]] + 1}: {message}.", stacklevel=2)
+
+
+def _warn_of_marked_rows(name: str, unit: str, body: Body) -> None:
+    """Where most rows start with #, it is part of their ids."""
+    first = body.columns[0]
+    if pc.any(pc.starts_with(first, "#")).as_py():
+        marked = np.flatnonzero(matches(first, "^#") & ~matches(first, "^#(N/A|[A-Z/0]+[!?])"))
+        if 0 < len(marked) < len(first) / 2:
+            message = "the row starts like a comment, but was read as data. Remove it if it is none"
+            warnings.warn(f"{name}, {unit} {body.lines[marked[0]]}: {message}.", stacklevel=2)

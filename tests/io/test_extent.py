@@ -1,0 +1,251 @@
+"""Which lines of a file are the table. Every file has the losses -40, 0, 10 and 90."""
+
+import re
+import warnings
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rmjax
+from rmjax import tables
+
+LOSSES = [-40, 0, 10, 90]
+ROWS = "1,-40\n2,0\n3,10\n4,90\n"
+CSV = "scenario,loss\n" + ROWS
+NAMED = "scenario,loss\nrates up,-40\nbase,0\nfx down,10\ncrash,90\n"
+SPACED = "spot loss\n90 -40\n95 0\n105 10\n110 90\n"
+SINGLE = "loss\n-40\n0\n10\n90\n"
+FRAME = {"scenario": [1, 2, 3, 4], "loss": LOSSES}
+
+
+def drawn(row, top="", rule="", bottom=""):
+    header, *rows = (row.format(*cells) for cells in [FRAME, *zip(*FRAME.values(), strict=True)])
+    return "".join(f"{line}\n" for line in [top, header, rule, *rows, bottom] if line)
+
+
+BOX = "+----------+------+"
+# Each text, with the lines that must be reported.
+FILES = {
+    "summary rows": (CSV + "Mean,15\nStdDev,54.5\n", [6, 7]),
+    "a total": (CSV + "Total,60\n", [6]),
+    "a total without a label": (CSV + ",60\n", [6]),
+    "risk figures": (CSV + "\nVaR 99.5%,90\n95th percentile,78\nSemi-deviation,20\n", [7, 8, 9]),
+    "describe": (CSV + "count,4\nmean,15\nstd,54.5\nmin,-40\n25%,-10\nmax,90\n", range(6, 12)),
+    "in German": (CSV.replace(",", ";") + "Mittelwert;15,0\nStandardabweichung;54,5\n", [6, 7]),
+    "an unknown word for the total": (CSV + "Yhteensä,60\n", [6]),
+    "under names": (NAMED + "Average,15.0\nStd. dev.,54.5\nMax,90\n", [6, 7, 8]),
+    "a total under names": (NAMED + "Total (EUR),60\n", [6]),
+    "under spaces": (SPACED + "Mean 15\nStd Dev 54.5\n", [6, 7]),
+    "under one column": (SINGLE + "Mean: 15\n", [6]),
+    "psql": (drawn(" {:>8} | {:>4}", "", "----------+------", "(4 rows)"), [2, 7]),
+    "psql, unaligned": (drawn("{}|{}", bottom="(4 rows)"), [6]),
+    "psql, one column": (" loss\n------\n  -40\n    0\n   10\n   90\n(4 rows)\n\n", [2, 7]),
+    "sqlcmd": (drawn("{:>11} {:>6}", "", "-" * 11 + " ------", "\n(4 rows affected)"), [2, 8]),
+    "sqlcmd with commas": (drawn("{},{}", "", "--------,----", "\n(4 rows affected)"), [2, 8]),
+    "MySQL": (drawn("| {:>8} | {:>4} |", BOX, BOX, f"{BOX}\n4 rows in set (0.00 sec)"), [3, 8, 9]),
+    "SQLite": (drawn("│ {:8} │ {:4} │", "┌────┬──┐", "├────┼──┤", "└────┴──┘"), [3, 8]),
+    "Oracle": (
+        "\n  SCENARIO       LOSS\n---------- ----------\n\t 1\t  -40\n\t 2\t    0\n\n"
+        "  SCENARIO       LOSS\n---------- ----------\n\t 3\t   10\n\t 4\t   90\n\n"
+        "4 rows selected.\n",
+        [3, 7, 8, 12],
+    ),
+    "names with spaces": (
+        "Stress name  loss\n-----------  ----\nrates up      -40\nbase            0\n"
+        "fx down        10\ncrash          90\n-----------  ----\nTotal          60\n",
+        [2, 7, 8],
+    ),
+    "Markdown": (drawn("| {} | {} |", "# Losses\n", "|---|--:|"), [4]),
+    "terse Markdown": (drawn("|{}|{}|", "", "|-|-|"), [2]),
+    "Markdown without a frame": (drawn("{} | {}", "", "--- | ---"), [2]),
+    "polars": (str(pl.DataFrame(FRAME)), [4, 5, 6, 11]),
+    "pandas": (pd.DataFrame(FRAME).to_string(index=False, show_dimensions=True), [7]),
+    "units and a note": (f"scenario,loss\n,EUR\n{ROWS}\nSource: internal model\n", [2, 8]),
+    "units in brackets": (f"scenario,loss\n[-],[kEUR]\n{ROWS}", [2]),
+    "units of one column": (SINGLE.replace("\n", "\nEUR m\n", 1), [2]),
+    "units between spaces": (SPACED.replace("\n", "\nUSD USD\n", 1), [2]),
+    "notes with commas": (CSV + "Source: risk, run 7\nFigures are before tax.,\n", [6, 7]),
+    "many notes": (NAMED + "\n" + "All figures are provisional\n" * 6, range(7, 13)),
+    "joined batches": ("scenario,loss\n1,-40\n2,0\nscenario,loss\n3,10\n4,90\n", [4]),
+    "with byte-order marks": ("\ufeffid,loss\n1,-40\n2,0\n3,10\n\ufeffid,loss\n4,90\n", [5]),
+    "each with all its lines": (
+        "Batch 1\nid,loss\n,EUR\n1,-40\n2,0\nTotal,-40\n"
+        "Batch 2\nid,loss\n,EUR\n3,10\n4,90\nTotal,100\n",
+        [3, 6, 7, 8, 9, 12],
+    ),
+    "batches of one column": ("loss\n-40\n0\nloss\n10\n90\n", [4]),
+    "batches from savetxt": ("# spot loss\n9 -40\n8 0\n# spot loss\n7 10\n6 90\n", [4]),
+    "a comment at the end": (f"% {SPACED}% finished\n", [6]),
+    "a comment as wide as a row": (CSV + "# done, at last\n", [6]),
+    "an SQL comment": (CSV + "-- finished\n", [6]),
+    "END": (SPACED + "END\n", [6]),
+    "the mark of DOS": (CSV + "\x1a", [6]),
+    "the same, attached": (CSV[:-1] + "\x1a", [6]),
+}
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("extent") / "table.txt"
+
+
+def losses_in(path, text=None, **options):
+    """The losses, and the warnings as one text."""
+    if text is not None:
+        path.write_bytes(text.encode())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        losses = tables.read(path, **options).numbers("loss")[:, 0].tolist()
+    return losses, "\n".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("form", FILES)
+def test_other_lines_are_passed_over_and_named(path, form):
+    text, lines = FILES[form]
+    for ending, expect in (("\n", ()), ("\r\n", ["loss"])):
+        losses, said = losses_in(path, text.replace("\n", ending), expect=expect)
+        assert losses == LOSSES
+        assert re.findall(r"line (\d+)", said) == list(map(str, lines))
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        *((CSV + last, 6) for last in ("5", "5,", "5,abc", "5 17", "5,1,2", "NaN,NaN", "five")),
+        *((CSV + last, 6) for last in ("5 did not converge", "Error: no result", ",lost row")),
+        *((NAMED + last, 6) for last in ("equity down", "equity down,", "Max", "Note A,")),
+        *((SINGLE + last, 6) for last in ("oops", "not converged", "-", "N/A")),
+        *((SPACED + last, 6) for last in ("115", "115 ****", "115 1 2", "S5 1 2")),
+        (CSV + "\n5", 7),
+        (CSV + "5\nSource: model", 6),
+        (CSV + "Source: model\n5,17", 6),
+        (CSV + "---,---\n5,17", 6),
+        (CSV + "loss,scenario\n17,5", 6),
+        (CSV + "scenario,profit\n5,17", 6),
+        *((f"scenario,loss\n{first}\n{ROWS}", 2) for first in ("0,EUR", ",n/a", "-,-", "a,b")),
+        (drawn("| {:>8} | {:>4} |", BOX, BOX, f"|        5 |\n{BOX}"), 8),
+        (drawn("{:>8} {:>4}", "", "-------- ----", "       5\n(5 rows)"), 7),
+        ("id,loss\n1,EUR 5\n2,USD 6\n", 3),
+    ],
+)
+def test_what_may_be_a_damaged_row_is_an_error(path, text, line):
+    for expect in ((), ["loss"]):
+        with pytest.raises(rmjax.TableError, match=rf"line {line}\b"):
+            losses_in(path, text + "\n", expect=expect)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,loss\nAda,-40\nBo,0\nCy,10\nMax,90\n",
+        "country,loss\nDE,-40\nFR,0\nIT,10\nES,90\n",
+        "id,loss\nA1,-40\nA2,0\nA3,10\nN4,90\n",
+        "id,loss\n1,-40\n2,0\n3,10\nMean reversion,90\n",
+        "id,kind,loss\n1,mean,-40\n2,max,0\n3,mean,10\n4,max,90\n",
+        "id,loss\n1,-40\n2,0\nup,10\ndown,90\n",
+        "id,loss\n#1,-40\n#2,0\n#3,10\n#4,90\n",
+        "shock,loss\n5%,-40\n10%,0\n25%,10\n50%,90\n",
+    ],
+)
+def test_data_that_resemble_a_summary_are_kept(path, text):
+    losses, said = losses_in(path, text)
+    assert losses == LOSSES
+    assert "passed over" not in said
+
+
+@settings(max_examples=60)
+@given(
+    batches=st.lists(
+        st.lists(st.integers(-999, 999), min_size=2, max_size=70), min_size=1, max_size=3
+    ),
+    separator=st.sampled_from(",;\t|"),
+    opening=st.lists(st.sampled_from([["---", "---"], ["", "EUR"]]), unique_by=str),
+    closing=st.lists(
+        st.sampled_from([[], ["Mean", "1"], ["(9 rows)"], ["Note: a test"], ["# end"], ["====="]]),
+        max_size=4,
+    ),
+)
+def test_any_batches_with_any_trimmings(path, batches, separator, opening, closing):
+    rows = []
+    for batch in batches:
+        data = [[f"S{k}", str(x)] for k, x in enumerate(batch)]
+        rows += [["id", "loss"], *opening, *data, *closing]
+    text = "".join(separator.join(cells) + "\n" for cells in rows)
+    assert losses_in(path, text)[0] == [x for batch in batches for x in batch]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [" $(40.00)", " $-   ", " $10.00 ", " $90.00 "],
+        ["-£ 40.00 ", " £ -   ", " £ 10.00 ", " £ 90.00 "],
+        ["-  40,00 € ", " -   € ", " 10,00 € ", " 90,00 € "],
+        ["-R$ 40,00", "R$ -", "R$ 10,00", "R$ 90,00"],
+        ["CHF -40.00", "CHF -", "CHF 10.00", "CHF 90.00"],
+        ["-40,00 zł", "- zł", "10,00 zł", "90,00 zł"],
+        ["(40.00)", "\N{EN DASH}", "10.00", "90.00"],
+    ],
+)
+def test_accounting_formats(path, cells):
+    text = "scenario,loss\n" + "".join(f'{k},"{cell}"\n' for k, cell in enumerate(cells))
+    losses, said = losses_in(path, text)
+    assert losses == LOSSES
+    assert ("a dash was read as zero" in said) == (len(cells[1]) == 1)
+
+
+def test_the_command_says_what_it_passed_over(run, path):
+    path.write_text(FILES["summary rows"][0])
+    code, out, err = run(f"risk {path} --level 0.5")
+    assert code == 0
+    assert re.search(r"Expected shortfall 50% +50\.0", out)
+    assert "line 6 (a summary: 'Mean 15')" in err
+
+
+@pytest.mark.parametrize("name", ["% share", "%share", "# of claims", "!flag"])
+def test_a_name_that_starts_like_a_comment(path, name):
+    path.write_text(f"{name},loss\n{ROWS}")
+    for expect in ((), ["loss"], [name]):
+        assert tables.read(path, expect=expect).names == (name, "loss")
+
+
+def test_a_header_that_is_a_comment_still_gives_its_names(path):
+    path.write_text(f"% spot,loss\n{ROWS}")
+    assert tables.read(path, expect=["spot"]).numbers("spot")[:, 0].tolist() == [1, 2, 3, 4]
+    path.write_text(f"% spot,d_spot\n{ROWS}")
+    assert tables.read(path).names == ("spot", "d_spot")
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_workbook_whose_table_starts_far_down(tmp_path, strict):
+    book = openpyxl.Workbook()
+    rows = [FRAME, [None, "EUR"], *zip(*FRAME.values(), strict=True), ["Mean", 15], ["Source: us"]]
+    for line, row in enumerate(rows, 300):
+        for place, value in enumerate(row, 3):
+            book.active.cell(line, place, value)
+    book.save(tmp_path / "a.xlsx")
+    with (
+        zipfile.ZipFile(tmp_path / "a.xlsx") as old,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new,
+    ):
+        usual = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006"
+        for part in old.namelist():
+            content = re.sub(usual, rb"purl.oclc.org/ooxml/\1", old.read(part))
+            new.writestr(part, content.replace(b"<workbook ", b'<workbook conformance="strict" '))
+    losses, said = losses_in(tmp_path / ("b.xlsx" if strict else "a.xlsx"))
+    assert losses == LOSSES
+    assert re.findall(r"row (\d+)", said) == ["301", "306", "307"]
+
+
+def test_a_structured_array_of_many_fields(tmp_path):
+    array = np.zeros(4, [("loss", float), *((f"risk_factor_{k}", float) for k in range(499))])
+    array["loss"] = LOSSES
+    np.save(tmp_path / "a.npy", array)
+    np.savez(tmp_path / "a.npz", array)
+    for name in ("a.npy", "a.npz"):
+        assert losses_in(tmp_path / name) == (LOSSES, "")
