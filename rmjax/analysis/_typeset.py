@@ -11,7 +11,9 @@ Style = Literal["text", "markdown", "latex"]
 
 _BOLD = re.compile(r"\*\*(?=\S)((?:(?!\*\*.*\*\*).)+)(?<=\S)\*\*")
 _CODE = re.compile(r"((?<!`)`[^`]+`(?!`))")
-_MARKUP = re.compile(r"[\\`*${~]|(?<![^\W_])_|_(?![^\W_])|<(?=\S)|&(?=#?\w+;)|(?<=\])\(|\[(?=\^)")
+_MARKUP = re.compile(
+    r"[\\`*${~]|(?<![^\W_])_|_(?![^\W_])|<(?=[a-zA-Z/!?]|\S+@)|&(?=#?\w+;)|(?<=\])\(|\[(?=\^)"
+)
 # What would make a heading, a list, a quotation or a link's definition of a paragraph.
 _BLOCK_START = re.compile(
     r"^[-+#>=:!\[|]|(?:(?<=^\d)|(?<=^\d\d)|(?<=^\d{3})|(?<=^\d{4}))[.)](?= |$)"

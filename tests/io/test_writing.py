@@ -156,7 +156,9 @@ MARKUP += ["a\\*", "a|b", "[a]: b", "![a](b)", "<https://a.b>", "---", "net_loss
 def test_text_does_not_become_markup(text):
     source = rmjax.format_table([[text], [f"**{text}**"]], "markdown", title=text, notes=[text])
     page = MarkdownIt("commonmark").enable(["table", "strikethrough"]).render(source)
-    assert re.findall(r"<(\w+)", page) == ["p", "strong", "table", "thead", "tr", "th", "tbody", "tr", "td", "strong", "p"]
+    assert (
+        " ".join(re.findall(r"<(\w+)", page)) == "p strong table thead tr th tbody tr td strong p"
+    )
     assert [html.unescape(x) for x in re.findall(r">([^<\n]+)<", page)] == [text] * 4
     assert "$" not in source
 

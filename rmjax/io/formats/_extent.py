@@ -215,14 +215,8 @@ class _Line(NamedTuple):
         text = " ".join(filled(self.cells))
         if is_rule(self.cells):
             return "a rule", True
-        if CLOSING.fullmatch(text) and not (self._has_figures() and self.heading.separator != " "):
-            if (
-                re.search(r"[\d\x1a]", text)
-                or text.isupper()
-                or self._stands_out(0)
-                or len(self.cells) == 1
-            ):
-                return "a closing line", True
+        if self._is_closing(text):
+            return "a closing line", True
         titles = (" ".join(filled(cells)) for _, cells in self.heading.rows)
         if _shape(text) != "0" and _shape(text) in map(_shape, titles) and self._stands_out(0):
             return "a title", True
@@ -246,6 +240,13 @@ class _Line(NamedTuple):
         """The table's first column, beyond a sheet's margin."""
         places = (k for k, cell in enumerate(self.data[0] if self.data else ()) if cell)
         return min(next(places, 0), len(self.cells) - 1)
+
+    def _is_closing(self, text: str) -> bool:
+        """Under ids that are words, `done` may be one."""
+        if not CLOSING.fullmatch(text) or (self._has_figures() and self.heading.separator != " "):
+            return False
+        is_word = text.isalpha() and not text.isupper()
+        return not is_word or len(self.cells) == 1 or self._stands_out(0)
 
     def _is_note(self, text: str) -> bool:
         lead = self._lead()
