@@ -8,6 +8,8 @@ import sys
 import warnings
 from pathlib import Path
 
+from ._cells import saved_cells, write_apart
+
 PAPERS = [
     module.name
     for module in pkgutil.iter_modules([str(Path(__file__).parent)])
@@ -25,6 +27,12 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, help="by default results, or results/quick")
     parser.add_argument("--data", type=Path, help="the folder of a data set that an item needs")
+    parser.add_argument(
+        "--copy-cells",
+        nargs=2,
+        metavar=("NAME", "DIR"),
+        help="run nothing, and copy a comparison's saved cells to DIR/NAME, for rmjax.compare",
+    )
     options = parser.parse_intermixed_args(arguments)
     if options.repetitions is not None and options.repetitions < 1:
         parser.error("--repetitions must be at least 1")
@@ -38,11 +46,18 @@ def main(arguments: list[str]) -> None:
             print(f"{name:19}{item.title}")
         return
 
+    output = options.output or Path("results/quick" if options.quick else "results")
+    if options.copy_cells:
+        name, target = options.copy_cells
+        if not (cells := saved_cells(output / options.paper, name)):
+            parser.error(f"{output / options.paper} has no cells under the name {name!r}")
+        write_apart(Path(target), cells)
+        return
+
     import rmjax
 
     from ._run import Run
 
-    output = options.output or Path("results/quick" if options.quick else "results")
     run = Run(
         paper=options.paper,
         folder=output / options.paper,

@@ -1,5 +1,6 @@
 """Running cells, and keeping them on disk."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -20,6 +21,7 @@ from matplotlib.figure import Figure
 
 import rmjax
 
+from ._cells import checked_out
 from ._pages import refresh, write
 from ._tables import Table, render
 
@@ -45,6 +47,7 @@ class Run:
     repetitions: int | None = None
     data: Path | None = None
     command: str = ""
+    item: str = "other"  # the table or figure in whose file new cells are kept
 
     def size(self, full: Any, toy: Any) -> Any:
         return toy if self.quick else full
@@ -91,19 +94,24 @@ class Run:
             "seed": self.seed,
             "rmjax": rmjax.__version__ if current else _UNCHANGED_SINCE,
         }
-        return rmjax.repeated_runs(
-            self.key(name),
-            functools.partial(experiment, **settings),
-            count,
-            file=self.folder / "cells" / f"{name}.json",
-            identity=identity,
-            label=name,
-        )
+        with self.cells_of(name) as folder:
+            return rmjax.repeated_runs(
+                self.key(name),
+                functools.partial(experiment, **settings),
+                count,
+                file=folder / f"{name}.json",
+                identity=identity,
+                label=name,
+            )
+
+    def cells_of(self, name: str) -> contextlib.AbstractContextManager[Path]:
+        """A folder in which to keep a cell of this name, or a subfolder of cells."""
+        return checked_out(self.folder, self.item, name)
 
     def produce(self, name: str, item: Item) -> None:
         print(f"{name}: {item.title}", file=sys.stderr, flush=True)
         with rmjax.plots.style():
-            result = item.make(self)
+            result = item.make(dataclasses.replace(self, item=name))
         self.folder.mkdir(parents=True, exist_ok=True)
         made_by = f"`{self.command} {name}`; " + ", ".join(map(" ".join, _versions().items()))
         if isinstance(result, Table):

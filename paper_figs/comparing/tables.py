@@ -96,10 +96,11 @@ def rates(run: Run) -> Table:
 def _compare(
     run: Run, name: str, problems: Any, methods: list[str], budgets: Any, count: int, **options: Any
 ) -> rmjax.Comparison:
-    key, folder = jax.random.key(run.seed), run.folder / "cells" / name
-    return rmjax.compare(
-        key, problems, methods, budgets, run.count(count), folder=folder, **options
-    )
+    key, count = jax.random.key(run.seed), run.count(count)
+    with run.cells_of(name) as folder:
+        return rmjax.compare(
+            key, problems, methods, budgets, count, folder=folder / name, **options
+        )
 
 
 def _board(result: rmjax.Comparison, measure: str) -> dict[str, str]:

@@ -96,15 +96,16 @@ def _scores(
 ) -> list[dict[str, Entry]]:
     """Each method's columns."""
     value, error = truth(run, model)["capital"]
-    result = rmjax.compare(
-        jax.random.key(run.seed),
-        {model: problem(model)},
-        methods,
-        repetitions=run.count(count),
-        truths={"capital": value},
-        folder=run.folder / "cells",
-        **cost,
-    )
+    with run.cells_of(model) as folder:
+        result = rmjax.compare(
+            jax.random.key(run.seed),
+            {model: problem(model)},
+            methods,
+            repetitions=run.count(count),
+            truths={"capital": value},
+            folder=folder,
+            **cost,
+        )
     found = []
     for cell, row in zip(result.cells, result.records("capital"), strict=True):
         if cell.status != "ok":
