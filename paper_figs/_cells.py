@@ -62,7 +62,7 @@ def store(folder: Path, table: str, changed: Cells) -> None:
 
 
 def write_apart(folder: Path, cells: Cells) -> None:
-    """A file for each cell that has none, as `rmjax.compare` and `rmjax.repeated_runs` keep them."""
+    """A file for each cell that has none, in the form that `rmjax.compare` keeps."""
     for name, cell in cells.items():
         if not (path := folder / f"{name}.json").exists():
             write(path, json.dumps(cell))

@@ -1,5 +1,8 @@
 import csv
 import importlib
+import json
+import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -7,8 +10,11 @@ import pytest
 
 import rmjax
 from paper_figs.__main__ import PAPERS, main
+from paper_figs._pages import write
 from paper_figs._run import Run
 from paper_figs.martingales import today
+
+RESULTS = Path(__file__).parents[1] / "docs" / "results"
 
 
 def test_cells_resume_extend_and_notice_new_settings(tmp_path):
@@ -28,8 +34,44 @@ def test_cells_resume_extend_and_notice_new_settings(tmp_path):
     assert list(run.cell("a", experiment, 2, size=1)["draw"]) == list(resumed[:2])
     assert len(calls) == 5
     assert run.cell("a", experiment, 4, size=2)["draw"] == pytest.approx(2 * resumed)
-    (tmp_path / "cells" / "a.json").write_text('{"experiment": "exp')
+    assert [path.name for path in tmp_path.iterdir()] == ["other.json"]
+    write(tmp_path / "unfinished" / "other" / "a.json", '{"experiment": "exp')
     assert run.cell("a", experiment, 4, size=1)["draw"] == pytest.approx(resumed)
+
+
+def test_tables_share_cells_and_a_killed_run_resumes(tmp_path):
+    calls, first, second = [], *(Run("paper", tmp_path / "a", item=x) for x in ("one", "two"))
+
+    def experiment(key):
+        calls.append(key)
+        if len(calls) == 3:  # what a kill would leave
+            shutil.copytree(tmp_path / "a", tmp_path / "killed")
+        return {"draw": jax.random.uniform(key)}
+
+    first.cell("shared", experiment, 1)
+    draws = second.cell("shared", experiment, 3)["draw"]
+    second.cell("own", experiment, 1)
+    one, two = (json.loads((tmp_path / "a" / f"{x}.json").read_text()) for x in ("one", "two"))
+    assert (list(one), list(two), len(calls)) == (["shared"], ["own"], 4)
+    assert (one["shared"]["seed"], one["shared"]["versions"]["rmjax"]) == (0, rmjax.__version__)
+    killed = Run("paper", tmp_path / "killed", item="two")
+    assert list(killed.cell("shared", experiment, 3)["draw"]) == list(draws)
+    assert len(calls) == 5
+    (tmp_path / "a" / "one.json").write_text("<<<<<<<")
+    with pytest.raises(OSError, match=r"one\.json is damaged"):
+        first.cell("shared", experiment, 1)
+
+
+def test_the_saved_cells_make_the_manuals_table_again(tmp_path, monkeypatch):
+    shutil.copytree(RESULTS / "martingales", tmp_path / "martingales")
+    monkeypatch.setattr("rmjax.analysis._runs.fold_in", None)  # no repetition can be run
+    main(["martingales", "table-3", "--output", str(tmp_path)])
+    for path in (RESULTS / "martingales").glob("table-3.[cj]s*"):
+        assert (tmp_path / "martingales" / path.name).read_text() == path.read_text()
+    main(["comparing", "--output", str(RESULTS), "--copy-cells", "rates", str(tmp_path)])
+    assert (
+        len(json.loads((tmp_path / "rates/quadratic/nested-10000.json").read_text())["rows"]) == 20
+    )
 
 
 @pytest.mark.parametrize("paper", PAPERS)

@@ -13,7 +13,6 @@ CURRENCY_CODES = (
 )
 _CURRENCY = r"(?:(?:US|AU|CA|NZ|HK|NT|MX|[ACRS])?\$|\p{Sc})"
 _CURRENCY_NAME = rf"(?:{CURRENCY_CODES}|S?Fr\.|kr\.?|zł|Kč|Ft|lei|Rs\.?|Rp|RM)"
-_NAMED = f"^(?P<sign>[-+(]?){_CURRENCY_NAME}{_SPACE}+|{_SPACE}+{_CURRENCY_NAME}(?P<end>[)]?)$"
 _DASH = r"[-\x{2013}\x{2014}\x{2212}]"
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
 _EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234
@@ -65,7 +64,8 @@ def clean(cells: pa.Array) -> Cleaned:
         (f"^{_DASH}{_SPACE}*({_CURRENCY}|{_CURRENCY_NAME})$", "0"),
         (f"^([-+(]?){_SPACE}*{_CURRENCY}{_SPACE}*", r"\1"),
         (f"{_SPACE}*{_CURRENCY}([)]?)$", r"\1"),
-        (_NAMED, r"\1\2"),
+        (f"^([-+(]?){_CURRENCY_NAME}(?:{_SPACE}+|(-?[0-9']+[.,]))", r"\1\2"),
+        (f"{_SPACE}+{_CURRENCY_NAME}([)]?)$", r"\1"),
         (f"^([-+(]){_SPACE}+", r"\1"),
         (r"^[(]([0-9.,].*?) *[)]$|^([0-9.,].*)-$", r"-\1\2"),
         *_EXPONENTS,
@@ -82,14 +82,17 @@ def clean(cells: pa.Array) -> Cleaned:
 
 
 def other_currencies(cells: pa.Array) -> np.ndarray:
-    """Which cells name a currency, where the column's cells do not all name the same one."""
-    found = pc.extract_regex(cells, f"(?P<name>{_CURRENCY_NAME})")
-    names = pc.struct_field(found, "name")
-    if names.null_count == len(names):
-        return np.zeros(len(cells), bool)
-    if names.null_count > cells.null_count:
-        return np.asarray(names.is_valid())
-    return np.asarray(pc.not_equal(names, names.drop_null()[0]).fill_null(False))
+    """Which cells are in another currency than the first, or have a code that others lack."""
+    others = np.zeros(len(cells), bool)
+    if not matches(cells, r"[^0-9.,eE+%() -]").any():
+        return others
+    for pattern in (_CURRENCY, _CURRENCY_NAME):
+        names = pc.struct_field(pc.extract_regex(cells, f"(?P<name>{pattern})"), "name")
+        if pattern == _CURRENCY_NAME and names.null_count > cells.null_count:
+            others |= np.asarray(names.is_valid())
+        elif names.null_count < len(names):
+            others |= np.asarray(pc.not_equal(names, names.drop_null()[0]).fill_null(False))
+    return others
 
 
 def accounting_zeros(cells: pa.Array) -> np.ndarray:
@@ -99,7 +102,8 @@ def accounting_zeros(cells: pa.Array) -> np.ndarray:
         return dashes
     money = f"{_CURRENCY}|{_CURRENCY_NAME}"
     zeros_differ = matches(cells, f"^[^1-9]*0[^1-9]*$|^[^0-9]*({money})[^0-9]*$").any()
-    return dashes & (matches(cells, f"^[(].*[0-9].*[)]$|{money}").any() and not zeros_differ)
+    signs = f"^[(].*[0-9].*[)]$|{money}|[0-9]([.,]|{_SPACE})[0-9]{{3}}[.,][0-9]{{2}}$"
+    return dashes & (matches(cells, signs).any() and not zeros_differ)
 
 
 def plain_values(cells: pa.Array) -> np.ndarray | None:

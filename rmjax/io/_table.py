@@ -117,7 +117,16 @@ class Table:
             shown = self.text(title) if bad.any() else values
         if not bad.any():
             self._parsed[index] = values
-        return np.where(bad, np.nan, values), faults_where(bad, title, shown, "is not a number")
+        faults = faults_where(bad, title, shown, "is not a number")
+        if faults and not is_numeric(cells.type):
+            foreign = np.flatnonzero(bad & other_currencies(cells))
+            foreign = foreign[are_numbers(shown[foreign].tolist())]
+            mixed = {
+                row: f"{shown[row]!r} is in another currency than other cells"
+                for row in foreign.tolist()
+            }
+            faults = [fault._replace(reason=mixed.get(fault.row, fault.reason)) for fault in faults]
+        return np.where(bad, np.nan, values), faults
 
     def refuse(self, faults: Iterable[Fault]) -> None:
         """Raise one error for these faults, if there are any, with their places in the source."""
@@ -178,7 +187,7 @@ class Table:
         """Zeros for an accounting format's dashes, and no number for a second currency."""
         if (zeros := accounting_zeros(cells)).any():
             warnings.warn(
-                f"{self.name}, {self._place(zeros.argmax())}, column {self.names[index]}: a dash"
+                f"{self.name}, {self._place(int(zeros.argmax()))}, column {self.names[index]}: a dash"
                 " was read as zero, as in a spreadsheet's accounting format.",
                 stacklevel=2,
             )

@@ -3,13 +3,14 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._internal._faults import TableError
-from ._numbers import CURRENCY_CODES, clean, matches
+from ._numbers import CURRENCY_CODES, are_numbers, clean, matches, plain_values
 
 SUMMARY_DOUBT = "looks like a summary, but was read as data"
 
@@ -30,13 +31,14 @@ _CHECKS: dict[str, Callable[[np.ndarray], float]] = {
 }
 _STATISTIC = (
     rf"{_DEVIATION}|(st|std|standard)[ ._]*err(or)?|varian(ce|z)|[ct]?var|es|cte|value.at.risk"
-    r"|expected.shortfall|skew(ness)?|kurt(osis)?|(percent|quant|quart)ile?|summary|statistics"
+    r"|expected.shortfall|skew(ness)?|kurt(osis)?|(percent|quant|quart)ile?"
+    r"|summary( statistics)?|statistics?"
 )
 _ANY = "|".join([_STATISTIC, *_CHECKS])
 _BESIDE = rf"[\W\d_]|th|st|nd|rd|of|all|the|overall|sample|loss(es)?|value|p&l|pnl|{CURRENCY_CODES}"
 _SUMMARY = re.compile(rf"(?i)({_BESIDE})*({_ANY})({_BESIDE})*|\d+(\.\d+)? ?%")
 _START = re.compile(rf"(?i)({_ANY})(?![^\W\d])")
-_AT_THE_END = rf"(?i)\b{_WORD}\b|^({_MEAN}|median|max|min|{_STATISTIC})$"
+_AT_THE_END = rf"(?i)\b{_WORD}\b|^({_MEAN}|median|max|min|std ?dev)$"
 _LAST = 3
 
 
@@ -65,19 +67,23 @@ def summarises(cells: Sequence[str], above: Sequence[pa.Array]) -> bool:
     """
     label = " ".join(cell for cell in cells if is_summary(cell))
     checks = [f for word, f in _CHECKS.items() if re.search(rf"(?i)\b({word})\b", label)]
-    guesses = [np.sum] if re.search(r"[^\W\d]{2}", " ".join(cells)) else [np.sum, np.mean]
+    guesses: list[Any] = (
+        [np.sum] if re.search(r"[^\W\d]{2}", " ".join(cells)) else [np.sum, np.mean]
+    )
     verdicts = []
     for cell, column in zip(cells, above, strict=True):
-        cleaned = clean(pa.chunked_array([*column.chunks, pa.array([cell])]).drop_null())
-        mark = cleaned.evidence() or "."
-        if not cleaned.fits(mark).all() or len(cleaned.cells) < 3:
+        texts = pa.chunked_array([*column.chunks, pa.array([cell])]).drop_null()
+        if len(texts) < 3 or not are_numbers([cell, texts[0].as_py()]).all():
             continue
-        values = cleaned.values(mark)
+        values, mark = plain_values(texts), "."
+        if values is None:
+            mark = (cleaned := clean(texts)).evidence() or "."
+            values = cleaned.values(mark)
         decimals = len(re.sub(r"\D", "", cell.partition(mark)[2])) + 2 * cell.endswith("%")
         # Without a label, agreeing to the nearest whole number could be chance.
         slack = 0.5 * 10.0**-decimals * bool(checks or decimals > 1) + 1e-9 * abs(values[-1])
         misses = [abs(f(values[:-1]) - values[-1]) for f in checks or guesses]
-        if np.ptp(values) and (checks or (values[-1] and np.count_nonzero(values) > 3)):
+        if np.ptp(values) > 0 and (checks or (values[-1] and np.count_nonzero(values) > 3)):
             verdicts.append(min(misses) <= slack)
     return any(verdicts) and (2 * sum(verdicts) >= len(verdicts))
 

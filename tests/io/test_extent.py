@@ -84,6 +84,10 @@ FILES = {
     "a comment at the end": (f"% {SPACED}% finished\n", [6]),
     "a comment as wide as a row": (CSV + "# done, at last\n", [6]),
     "an SQL comment": (CSV + "-- finished\n", [6]),
+    "a comment with a figure": (SPACED + "%finished 2\n", [6]),
+    "settings and percentiles": (CSV + "P95,78\nP99.5,89\n\nSeed,42\n", [6, 7, 9]),
+    "sqlcmd, trimmed": (drawn("{} {}", "", "-------- ----", "\n(4 rows affected)"), [2, 8]),
+    "a fence": (f"```csv\n{CSV}```\n", [7]),
     "END": (SPACED + "END\n", [6]),
     "the mark of DOS": (CSV + "\x1a", [6]),
     "the same, attached": (CSV[:-1] + "\x1a", [6]),
@@ -131,7 +135,6 @@ def test_other_lines_are_passed_over_and_named(path, form):
         *((f"scenario,loss\n{first}\n{ROWS}", 2) for first in ("0,EUR", ",n/a", "-,-", "a,b")),
         (drawn("| {:>8} | {:>4} |", BOX, BOX, f"|        5 |\n{BOX}"), 8),
         (drawn("{:>8} {:>4}", "", "-------- ----", "       5\n(5 rows)"), 7),
-        ("id,loss\n1,EUR 5\n2,USD 6\n", 3),
     ],
 )
 def test_what_may_be_a_damaged_row_is_an_error(path, text, line):
@@ -149,6 +152,8 @@ def test_what_may_be_a_damaged_row_is_an_error(path, text, line):
         "id,loss\n1,-40\n2,0\n3,10\nMean reversion,90\n",
         "id,kind,loss\n1,mean,-40\n2,max,0\n3,mean,10\n4,max,90\n",
         "id,loss\n1,-40\n2,0\nup,10\ndown,90\n",
+        "id,loss\nfund 1,-40\nfund 2,0\nfund 3,10\nUnit linked,90\n",
+        "id,loss\nQ4 2026,-40\nMin,0\nBase,10\nRates up,90\n",
         "id,loss\n#1,-40\n#2,0\n#3,10\n#4,90\n",
         "shock,loss\n5%,-40\n10%,0\n25%,10\n50%,90\n",
     ],
@@ -197,6 +202,13 @@ def test_accounting_formats(path, cells):
     losses, said = losses_in(path, text)
     assert losses == LOSSES
     assert ("a dash was read as zero" in said) == (len(cells[1]) == 1)
+    assert losses_in(path, "\n".join(["loss", *cells]))[0] == LOSSES
+
+
+@pytest.mark.parametrize("rows", ["1,EUR 5\n2,USD 6\n", "1,$5\n2,€6\n", "1,5\n2,6 EUR\n"])
+def test_currencies_are_not_added_up(path, rows):
+    with pytest.raises(rmjax.TableError, match=r"line 3, .* another currency"):
+        losses_in(path, "id,loss\n" + rows)
 
 
 def test_the_command_says_what_it_passed_over(run, path):

@@ -20,11 +20,13 @@ from .._names import squeezed
 from .._numbers import matches
 from .._totals import SUMMARY_DOUBT, is_statistic, is_summary, starts_summary, summarises
 from ._headers import Row, comment_cells
-from ._lines import CAPTION, CLOSING, COMMENT, FAILURE, filled, has_number, is_rule, is_units
+from ._lines import CAPTION, CLOSING, COMMENT, FAILURE, TOPIC, filled, has_number, is_rule, is_units
 
 _LONGEST_FOOTER = 60  # lines
 _COMPARED = 20  # rows of data, against which a footer must stand out
 _LISTED = 8
+_PERCENTILE = re.compile(r"(?i)[pq]\d\d?([.,]\d+)?")
+_ROW_COUNT = re.compile(r"(?i)number of |(rows|records|trailer)$")
 
 
 class Body(NamedTuple):
@@ -88,26 +90,26 @@ def misfit_error(name: str, unit: str, row: Row, width: int) -> TableError:
 def _anywhere(heading: Heading, body: Body) -> Iterator[tuple[int, str]]:
     """Comments, rules and repeated headers."""
     first, names = body.columns[0], [squeezed(text) for text in filled(heading.names)]
-    # Only rows that start with a mark, or that lack a digit where others have one, are looked at.
-    marked = _starting(first, "!", "&") | _starting(first, "/", "0")
+    # Only misfits, rows that start with a mark and rows that repeat a name are looked at.
+    marked = _start_with_marks(first)
     suspects = {*body.misfits, *np.flatnonzero(marked).tolist()}
-    if names:
+    if all(has_number([text]) for text in filled(heading.names)):
+        names = []  # a row of data may equal them
+    else:
         place = max(k for k, text in enumerate(heading.names) if text.strip())
         title, cells = heading.names[place].strip(), body.columns[place]
         forms = {title, title.lower(), title.upper(), title.title(), f"\ufeff{title}"}
         suspects |= set(np.flatnonzero(pc.is_in(cells, pa.array(forms))).tolist())
-    ids_are_marked = 2 * marked.sum() > len(marked)
+    ids_are_marked = bool(marked.any() and 2 * matches(first, r"^#\S").sum() > len(marked))
     if ids_are_marked:
         suspects -= set(np.flatnonzero(matches(first, r"^#\S*\d")).tolist())
     for row in sorted(suspects):
         cells, fits = body.cells(row), row not in body.misfits
-        cells[0] = cells[0].removeprefix("\ufeff").strip('"')
+        cells[0] = cells[0].lstrip("\ufeff\x1a").strip('"')
         is_marked = heading.separator is not None and COMMENT.match(cells[0])
-        bare = (
-            comment_cells(heading.separator.join(cells), heading.separator)
-            if is_marked and heading.separator
-            else cells
-        )
+        bare = cells
+        if is_marked and (separator := heading.separator):
+            bare = comment_cells(separator.join(cells), separator)
         if names and any([squeezed(text) for text in filled(x)] == names for x in (cells, bare)):
             yield row, "the header again"
         elif not fits and is_rule(cells):
@@ -116,9 +118,11 @@ def _anywhere(heading: Heading, body: Body) -> Iterator[tuple[int, str]]:
             yield row, "a comment"
 
 
-def _starting(cells: pa.Array, low: str, high: str) -> np.ndarray:
-    within = pc.and_(pc.greater_equal(cells, low), pc.less(cells, high))
-    return np.asarray(within.fill_null(False))
+def _start_with_marks(cells: pa.Array) -> np.ndarray:
+    """Which cells start like a comment. Comparing them is a quick first sieve."""
+    if not pc.any(pc.or_(pc.less(cells, "&"), pc.starts_with(cells, "//"))).as_py():
+        return np.zeros(len(cells), bool)
+    return matches(cells, "^(#|%|!|//)")
 
 
 def _is_comment(cells: list[str], fits: bool, spaced: bool, ids_are_marked: bool) -> bool:
@@ -151,35 +155,42 @@ def _closing(where: str, heading: Heading, body: Body, rows: np.ndarray) -> dict
     """
     if len(rows) < 2:
         return {}
-    model, footer = body.cells(rows[0]), list[int]()
-    for row in rows[:0:-1][:_LONGEST_FOOTER].tolist():
-        if row not in body.misfits and _is_like(body.cells(row), model):
+    model, end = body.cells(rows[0]), len(rows)
+    while end > max(len(rows) - _LONGEST_FOOTER, 1):
+        if rows[end - 1] not in body.misfits and _is_like(body.cells(rows[end - 1]), model):
             break
-        footer.insert(0, row)
-    if not footer:
+        end -= 1
+    if end == len(rows):
         return {}
-    count = len(rows) - len(footer)
-    data = [body.cells(row) for row in rows[:count][-_COMPARED:] if row not in body.misfits]
-    spacing = np.diff(body.lines[rows[:count][-_COMPARED:]]).max(initial=1)
-    gaps = np.diff(body.lines[rows[count - 1 :]])
-    found, is_apart = list[tuple[str | None, bool]](), False
-    for row, gap in zip(footer, gaps, strict=True):
-        is_apart |= gap > spacing
-        line = _Line(body.cells(row), row not in body.misfits, is_apart, data, heading)
-        found.append(line.kind())
-        is_apart = bool(found[-1][0]) and (is_apart or found[-1][1])
-    start = max((k + 1 for k, (kind, _) in enumerate(found) if kind is None), default=0)
-    for place, row in list(enumerate(footer))[start:]:
-        cells, (_, is_certain) = body.cells(row), found[place]
-        # After rows with other ids, only a summary's label is reason to check the figures.
-        if not is_certain and (place == 0 or _summary_labels(cells)):
-            is_certain = summarises(cells, [x.take(rows[: count + place]) for x in body.columns])
-        if is_certain:
-            return dict(zip(footer[place:], (str(kind) for kind, _ in found[place:]), strict=True))
-    label = body.cells(footer[0])[0]
-    if not start and count > 2 and has_number(model[:1]) and label[:1].isalpha():
-        warnings.warn(f"{where} {body.lines[footer[0]]}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
+    cells = {row: body.cells(row) for row in rows[max(end - _COMPARED, 0) :].tolist()}
+    for count in range(end, len(rows)):
+        if footer := _footer_from(count, heading, body, rows, cells):
+            return footer
+    label, above = cells[rows[end]][0], [cells[row][0] for row in rows[:end][-_COMPARED:]]
+    if end > 2 and len(rows) - end < 4 and all(map(str.isdecimal, above)) and label[:1].isalpha():
+        warnings.warn(f"{where} {body.lines[rows[end]]}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
     return {}
+
+
+def _footer_from(
+    count: int, heading: Heading, body: Body, rows: np.ndarray, cells: dict[int, list[str]]
+) -> dict[int, str]:
+    """What each line is, if only the first `count` of a batch are data. Otherwise nothing."""
+    last = rows[:count][-_COMPARED:]
+    data = [cells[row] for row in last.tolist() if row not in body.misfits]
+    spacing = np.diff(body.lines[last]).max(initial=1)
+    is_apart = body.lines[rows[count]] - body.lines[last[-1]] > spacing
+    kinds, unnamed = dict[int, str](), 0
+    for row in rows[count:].tolist():
+        line = _Line(cells[row], row not in body.misfits, is_apart or bool(kinds), data, heading)
+        kind, is_certain = line.kind()
+        if kind and not kinds and not is_certain:
+            is_certain = summarises(cells[row], [x.take(rows[:count]) for x in body.columns])
+        if kind is None or not (kinds or is_certain):
+            return {}
+        kinds[row] = kind
+        unnamed += not is_certain and not any(map(is_summary, cells[row]))
+    return kinds if 2 * unnamed <= len(kinds) + 1 else {}
 
 
 def _is_like(cells: list[str], model: list[str]) -> bool:
@@ -187,13 +198,17 @@ def _is_like(cells: list[str], model: list[str]) -> bool:
     if _summary_labels(cells) and not _summary_labels(model):
         return False
     lead = next((k for k, cell in enumerate(model) if cell), 0)
-    if re.search(r"\d", model[lead]) and _shape(cells[lead]) != _shape(model[lead]):
+    if _has_digit(model[lead]) and _shape(cells[lead]) != _shape(model[lead]):
         return False
     return has_number(cells) and not (CAPTION.match(cells[lead]) or CLOSING.fullmatch(cells[lead]))
 
 
 def _summary_labels(cells: list[str]) -> list[int]:
     return [k for k, cell in enumerate(cells) if not has_number([cell]) and is_summary(cell)]
+
+
+def _has_digit(text: str) -> bool:
+    return bool(re.search(r"\d", text))
 
 
 def _shape(cell: str) -> str:
@@ -230,11 +245,14 @@ class _Line(NamedTuple):
     def _stands_out(self, place: int) -> bool:
         """Whether its cell is unlike a column of numbers or of numbered ids."""
         above = [cells[place] for cells in self.data if place < len(cells)]
-        if len(self.heading.names) == 1 or not all(re.search(r"\d", cell) for cell in above):
+        if not above or len(self.data[0]) == 1 or not all(map(_has_digit, above)):
             return False
-        return len(self.data[0] if self.data else ()) > 1 and _shape(self.cells[place]) not in map(
-            _shape, above
-        )
+        shapes = set(map(_shape, above))
+        if len(above) == 1 and shapes != {"0"}:
+            return False
+        if _has_digit(self.cells[place]) and 2 * len(shapes) > len(above) + 1:
+            return False  # such as hashes, which are all unlike each other
+        return _shape(self.cells[place]) not in shapes
 
     def _lead(self) -> int:
         """The table's first column, beyond a sheet's margin."""
@@ -249,47 +267,48 @@ class _Line(NamedTuple):
         return not is_word or len(self.cells) == 1 or self._stands_out(0)
 
     def _is_note(self, text: str) -> bool:
-        lead = self._lead()
-        opening = (
-            text if self.heading.separator == " " else "".join(filled(self.cells[: lead + 1])[:1])
-        )
+        lead, spaced = self._lead(), self.heading.separator == " "
+        opening = text if spaced else "".join(filled(self.cells[: lead + 1])[:1])
+        has_figures, stands_out = self._has_figures(), self._stands_out(lead)
         if CAPTION.match(opening):
-            is_label = opening.endswith(":") or (opening[0].isalpha() and self._stands_out(lead))
-            return is_label or not self._has_figures()
+            return not has_figures or opening.endswith(":") or (opening[0].isalpha() and stands_out)
+        if stands_out and COMMENT.match(opening) and re.fullmatch(r"\W+[^\W\d]\D*", self.cells[0]):
+            return True
+        if stands_out and TOPIC.fullmatch(label := self.cells[lead]):
+            # With figures, "Unit linked" or "Time decay" may well be a row of data.
+            return not has_figures or self.is_apart or bool(_ROW_COUNT.match(label))
         words = opening.split()
-        is_prose = (
-            len(words) > 1
-            and re.search(r"[^\W\d]{3}", opening)
-            and not re.fullmatch(r"[-+]?[\d.,;]+", words[0])
-        )
-        if not is_prose or self._has_figures() or FAILURE.search(text):
+        if has_figures or len(words) < 2 or FAILURE.search(text):
             return False
-        if self.heading.separator == " " and len(re.findall(r"[^\W\d]{2,}", text)) < 2:
+        if re.fullmatch(r"[-+]?[\d.,;]+", words[0]) or not re.search(r"[^\W\d]{3}", opening):
             return False
-        return self.is_apart or (
-            self._stands_out(lead)
-            and _shape(words[0]) not in {_shape(cells[lead]) for cells in self.data} - {"0"}
-        )
+        if spaced and len(re.findall(r"[^\W\d]{2,}", text)) < 2:
+            return False
+        ids = {_shape(cells[lead]) for cells in self.data} - {"0"}
+        return self.is_apart or (stands_out and _shape(words[0]) not in ids)
 
     def _as_summary(self, text: str) -> tuple[str | None, bool]:
         if FAILURE.search(text) and not starts_summary(text):
             return None, False
         if not self.fits or len(self.cells) == 1:
-            is_sure = starts_summary(text) and bool(re.search(r"\d", text))
+            is_sure = starts_summary(text) and _has_digit(text)
             is_sure &= self.is_apart or len(self.cells) == 1 or ":" in text or self._stands_out(0)
             return ("a summary", True) if is_sure else (None, False)
         labels = [k for k, cell in enumerate(self.cells) if cell and not has_number([cell])]
         named = _summary_labels(self.cells)
-        if not named:
-            lead = self._lead()
-            may_be = has_number(self.cells[1:]) and (
-                self._stands_out(lead) or is_summary(self.cells[lead])
-            )
-            return "a summary" if may_be else None, False
+        is_numbered = bool(self.data) and all(cells[0].isdecimal() for cells in self.data)
+        if is_numbered and labels == [0] and _PERCENTILE.fullmatch(self.cells[0]):
+            return "a summary", True
+        if not named:  # it may follow one, or prove to be a total
+            may_be = self._stands_out(lead := self._lead()) or is_summary(self.cells[lead])
+            return "a summary" if may_be and has_number(self.cells[1:]) else None, False
         place = named[0]
         if any(place in _summary_labels(cells) for cells in self.data):
             return None, False  # the word is a category, or there are subtotals
-        is_odd = self.is_apart or self._stands_out(place) or is_statistic(self.cells[place])
+        # Among ids with words, a short one such as Max or ES is more likely another id.
+        is_telling = len(self.cells[place]) > 3 or all(has_number([x[place]]) for x in self.data)
+        is_odd = self.is_apart or is_statistic(self.cells[place])
+        is_odd |= is_telling and self._stands_out(place)
         return "a summary", len(labels) == 1 and is_odd
 
 
@@ -317,8 +336,8 @@ def _warn_of_gaps(name: str, unit: str, lines: np.ndarray, kept: np.ndarray) -> 
 def _warn_of_marked_rows(name: str, unit: str, body: Body) -> None:
     """Where most rows start with #, it is part of their ids."""
     first = body.columns[0]
-    if pc.any(pc.starts_with(first, "#")).as_py():
-        marked = np.flatnonzero(matches(first, "^#") & ~matches(first, "^#(N/A|[A-Z/0]+[!?])"))
+    if (starts := _start_with_marks(first)).any():
+        marked = np.flatnonzero(starts & ~matches(first, "^#(N/A|[A-Z/0]+[!?])"))
         if 0 < len(marked) < len(first) / 2:
             message = "the row starts like a comment, but was read as data. Remove it if it is none"
             warnings.warn(f"{name}, {unit} {body.lines[marked[0]]}: {message}.", stacklevel=2)

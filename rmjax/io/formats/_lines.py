@@ -11,18 +11,20 @@ COMMENT = re.compile(r"""[\s\ufeff]*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)""")
 # What database clients print under a table, and what ends a file.
 CLOSING = re.compile(
     r"(?i)[(\[]?\d[\d,.]* (rows?|records?|tuples?|zeilen?|lignes?|filas?|righe|linhas?|rijen)\b.*"
-    r"|\W*(eof|end|end of \w+|done|finished)\W*|\x1a+|\\\."
+    r"|\W*(eof|end|end of \w+|done|finished)\W*|[\x04\x1a]+|\\\.|/|```|\w+(>|=#)( .*)?"
 )
-CAPTION = re.compile(
+TOPIC = re.compile(
     r"(?i)(sources?|notes?|n\.?b\.?|remarks?|comments?|units?|generated|created|exported|printed"
-    r"|prepared|(completion |run )?time|elapsed|date|name|length|dtype|seed|version|quellen?"
-    r"|hinweis|anmerkung|stand|fuente|fonte|nota|bron)\b[^:,;\d]{0,20}:|(©|--|/\*|[;*]+) ?[^\W\d]"
+    r"|prepared|(completion |run ?)?time|elapsed|date|name|length|dtype|seed|version|number of|rows"
+    r"|records|trailer|confidential|quellen?|hinweis|anmerkung|stand|fuente|fonte|nota|bron)\b"
+    r"[^:,;\d]{0,20}"
 )
+CAPTION = re.compile(rf"{TOPIC.pattern}:|(©|--|/\*|[;*]+) ?[^\W\d]")
 _ROUGH_NUMBER = re.compile(rf"\W*(({CURRENCY_CODES}) \W*)?\d[\d\W]*([a-zA-Z][-+]?\d+)?")
 _RULE = re.compile(r"[-=_~+:|,;\s\u2500-\u257f]*")
 _STROKE = re.compile(r"[-=_~\u2500-\u257f]{3}|:-|-:|-\+-")
 _UNIT = re.compile(
-    rf"(?i)[\[(<{{][^\W\d][^\])>}}]*[\])>}}]|[\[(]\W+[\])]|(\W*(in|per|of|units?|[km]?({CURRENCY_CODES})"
+    rf"(?i)[\[(<{{][^\W\d][^\])>}}]*[\])>}}]|[\[(]\W+[\])]|(\W*(in|per|of|unit(s|less)?|[km]?({CURRENCY_CODES})"
     r"|teur|[$€£¥₹%‰]|euros?|dollars?|pounds?|ccy|currency|k|m|mm|mn|mio|mrd|bn|000s|(?<=\D)000"
     r"|thousands?|millions?|billions?|percent|pct|bps?|p\.a|years?|yrs?|y|months?|days?|s|sec"
     r"|u?int(eger|\d*)|(big|small)int|float\d*|[iuf](8|16|32|64)|double|decimal|numeric|varchar"

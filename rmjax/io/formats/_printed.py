@@ -5,22 +5,29 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 
-from ._lines import has_number, is_rule
+from ._headers import SAMPLE_ROWS
+from ._lines import filled, has_number, is_rule, may_be_footer
 from ._separators import SINGLE
 
 _BAR = re.compile(r"(?<!\\)[|│┃║┆┊]")
+_BOLD = re.compile(r"^\*\*([^*]+)\*\*$")
 
 
 def find_printed(lines: Sequence[str]) -> Callable[[str], str] | None:
     """What puts `SINGLE` between a line's cells, if bars or the gaps in a rule show the columns."""
-    for above, line, below in zip(lines, lines[1:], lines[2:], strict=False):
+    for place in range(1, len(lines) - 1):
+        above, line, below = lines[place - 1 : place + 2]
         if is_rule([above]):
             continue
         if is_rule([line]) or re.fullmatch(r"\s*\|(-+\|)+\s*", line):
             if _BAR.search(above) and _BAR.search(below):
                 return functools.partial(_between_bars, _is_framed(above))
             gaps = [gap.span() for gap in re.finditer(r"(?<=[-=─]) +(?=[-=─])", line)]
-            if gaps and all(SINGLE in _at_gaps(gaps, text) for text in (above, below)):
+            rows = [
+                text for text in lines[place + 2 : place + SAMPLE_ROWS] if not may_be_footer(text)
+            ]
+            cut = (filled(_at_gaps(gaps, text).split(SINGLE)) for text in (above, below, *rows))
+            if gaps and all(len(cells) > 1 for cells in cut):
                 return functools.partial(_at_gaps, gaps)
         elif all(map(_is_framed, (above, line, below))) and has_number(_BAR.split(line)):
             return functools.partial(_between_bars, True)
@@ -38,7 +45,8 @@ def _between_bars(framed: bool, line: str) -> str:
     cells = _BAR.split(line.strip())
     if framed and len(cells) > 1:  # a line that is cut short lacks its last bar
         cells = cells[not cells[0] : -1 if not cells[-1] else None]
-    return SINGLE.join(cell.strip().replace("\\|", "|") for cell in cells) + "\n"
+    plain = (_BOLD.sub(r"\1", cell.strip()).replace("\\|", "|") for cell in cells)
+    return SINGLE.join(plain) + "\n"
 
 
 def _at_gaps(gaps: Sequence[tuple[int, int]], line: str) -> str:

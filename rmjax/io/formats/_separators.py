@@ -39,6 +39,8 @@ def find_separator(name: str, lines: list[str], comment: str, expect: Sequence[s
         require_shape(name, 1, width)
         if candidate == " " and len(scores) > 1 and not _is_numeric(later):
             continue
+        if candidate == " " and _all_whole(later, candidate) and not _is_numeric(later):
+            continue  # amounts with their currency
         if candidate in ", " and not lines[-1].lstrip().startswith('"'):
             above = [comment_cells(comment, candidate)] if comment else []
             if _one_column([*above, *rows], later, candidate):
