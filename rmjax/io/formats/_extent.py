@@ -1,0 +1,343 @@
+"""Which of the lines below a header are the table. This is decided here alone, for every reader.
+
+A file is one batch or several, each under the same header. Comments and rules may stand anywhere.
+A batch may open with a row of units, and may close with summaries, notes and a count of its rows.
+Any other line is data, so that a damaged row is an error and is never lost.
+"""
+
+import itertools
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._internal._faults import TableError
+from .._names import squeezed
+from .._numbers import matches
+from .._totals import SUMMARY_DOUBT, is_statistic, is_summary, starts_summary, summarises
+from ._headers import Row, comment_cells
+from ._lines import CAPTION, CLOSING, COMMENT, FAILURE, TOPIC, filled, has_number, is_rule, is_units
+
+_LONGEST_FOOTER = 60  # lines
+_COMPARED = 20  # rows of data, against which a footer must stand out
+_LISTED = 8
+_PERCENTILE = re.compile(r"(?i)[pq]\d\d?([.,]\d+)?")
+_ROW_COUNT = re.compile(r"(?i)number of |(rows|records|trailer)$")
+
+
+class Body(NamedTuple):
+    """The rows below a header. A row of another width has empty cells, and is among `misfits`."""
+
+    columns: list[pa.Array]
+    lines: np.ndarray
+    misfits: Mapping[int, list[str]] = {}
+
+    def cells(self, row: int) -> list[str]:
+        if row in self.misfits:
+            return [cell.strip() for cell in self.misfits[row]]
+        return [column[row].as_py() or "" for column in self.columns]
+
+
+class Heading(NamedTuple):
+    """What stands above the first row of data.
+
+    Attributes:
+        rows: the titles and the header, as they were written.
+        passed: the rules and units among them.
+        separator: None for a sheet.
+    """
+
+    names: Sequence[str]
+    rows: Sequence[Row]
+    passed: Sequence[Row]
+    separator: str | None
+
+
+def table_in(name: str, unit: str, heading: Heading, body: Body) -> Body:
+    """The rows of data. One warning lists the other lines."""
+    kinds = dict(_anywhere(heading, body))
+    rest = np.delete(np.arange(len(body.lines)), list(kinds))
+    headers = sorted(row for row, kind in kinds.items() if kind == "the header again")
+    for rows in np.split(rest, np.searchsorted(rest, headers)):
+        opening = dict(_opening(heading, body, rows))
+        kinds |= opening | _closing(f"{name}, {unit}", heading, body, rows[len(opening) :])
+    for row in sorted(body.misfits.keys() - kinds.keys()):
+        raise misfit_error(name, unit, (body.lines[row], body.misfits[row]), len(body.columns))
+    kept = np.ones(len(body.lines), bool)
+    kept[list(kinds)] = False
+    if len(body.columns) == 1 and kept.any():
+        above = max((line for line, _ in (*heading.rows, *heading.passed)), default=body.lines[0])
+        _warn_of_gaps(name, unit, np.append(above, body.lines), kept)
+    _report(name, unit, heading, body, kinds)
+    if kinds:
+        body = Body([cells.filter(kept) for cells in body.columns], body.lines[kept])
+    _warn_of_marked_rows(name, unit, body)
+    return body
+
+
+def misfit_error(name: str, unit: str, row: Row, width: int) -> TableError:
+    return TableError(
+        f"{name}, {unit} {row[0]}: {len(row[1])} cells, where the table has {width} columns. Look"
+        " for a missing cell, a note, a total, or a separator inside a value; or give --delimiter"
+        " or --header."
+    )
+
+
+def _anywhere(heading: Heading, body: Body) -> Iterator[tuple[int, str]]:
+    """Comments, rules and repeated headers."""
+    first, names = body.columns[0], [squeezed(text) for text in filled(heading.names)]
+    # Only misfits, rows that start with a mark and rows that repeat a name are looked at.
+    marked = _start_with_marks(first)
+    suspects = {*body.misfits, *np.flatnonzero(marked).tolist()}
+    if all(has_number([text]) for text in filled(heading.names)):
+        names = []  # a row of data may equal them
+    else:
+        place = max(k for k, text in enumerate(heading.names) if text.strip())
+        title, cells = heading.names[place].strip(), body.columns[place]
+        forms = {title, title.lower(), title.upper(), title.title(), f"\ufeff{title}"}
+        suspects |= set(np.flatnonzero(pc.is_in(cells, pa.array(forms))).tolist())
+    ids_are_marked = bool(marked.any() and 2 * matches(first, r"^#\S").sum() > len(marked))
+    if ids_are_marked:
+        suspects -= set(np.flatnonzero(matches(first, r"^#\S*\d")).tolist())
+    for row in sorted(suspects):
+        cells, fits = body.cells(row), row not in body.misfits
+        cells[0] = cells[0].lstrip("\ufeff\x1a").strip('"')
+        is_marked = heading.separator is not None and COMMENT.match(cells[0])
+        bare = cells
+        if is_marked and (separator := heading.separator):
+            bare = comment_cells(separator.join(cells), separator)
+        if names and any([squeezed(text) for text in filled(x)] == names for x in (cells, bare)):
+            yield row, "the header again"
+        elif not fits and is_rule(cells):
+            yield row, "a rule"
+        elif is_marked and _is_comment(cells, fits, heading.separator == " ", ids_are_marked):
+            yield row, "a comment"
+
+
+def _start_with_marks(cells: pa.Array) -> np.ndarray:
+    """Which cells start like a comment. Comparing them is a quick first sieve."""
+    if not pc.any(pc.or_(pc.less(cells, "&"), pc.starts_with(cells, "//"))).as_py():
+        return np.zeros(len(cells), bool)
+    return matches(cells, "^(#|%|!|//)")
+
+
+def _is_comment(cells: list[str], fits: bool, spaced: bool, ids_are_marked: bool) -> bool:
+    """Whether a line that starts with a comment's mark is one. An id such as #12 is none."""
+    if not fits:
+        return spaced or not re.match(r"#\d", cells[0])
+    mark_alone = re.match(r"(#+|%+|!+|//)(\s|$)", cells[0])
+    if spaced or len(cells) == 1:
+        return bool(mark_alone)
+    return bool(mark_alone and cells[0][1:] and not ids_are_marked and not has_number(cells))
+
+
+def _opening(heading: Heading, body: Body, rows: np.ndarray) -> Iterator[tuple[int, str]]:
+    """The rules and the units directly under a header."""
+    for row in rows[:-1].tolist() if len(rows) < 5 else rows[:4].tolist():
+        cells = body.cells(row)
+        if not heading.names or not (is_rule(cells) or is_units(cells)):
+            return
+        yield row, _kind_above(cells)
+
+
+def _kind_above(cells: Sequence[str]) -> str:
+    return "a rule" if is_rule(cells) else "units, by which no number is scaled"
+
+
+def _closing(where: str, heading: Heading, body: Body, rows: np.ndarray) -> dict[int, str]:
+    """The lines under a batch's last row of data.
+
+    They start with one that is certainly no data, and none of them may be a damaged row.
+    """
+    if len(rows) < 2:
+        return {}
+    model, end = body.cells(rows[0]), len(rows)
+    while end > max(len(rows) - _LONGEST_FOOTER, 1):
+        if rows[end - 1] not in body.misfits and _is_like(body.cells(rows[end - 1]), model):
+            break
+        end -= 1
+    if end == len(rows):
+        return {}
+    cells = {row: body.cells(row) for row in rows[max(end - _COMPARED, 0) :].tolist()}
+    for count in range(end, len(rows)):
+        if footer := _footer_from(count, heading, body, rows, cells):
+            return footer
+    label, above = cells[rows[end]][0], [cells[row][0] for row in rows[:end][-_COMPARED:]]
+    if end > 2 and len(rows) - end < 4 and all(map(str.isdecimal, above)) and label[:1].isalpha():
+        warnings.warn(f"{where} {body.lines[rows[end]]}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
+    return {}
+
+
+def _footer_from(
+    count: int, heading: Heading, body: Body, rows: np.ndarray, cells: dict[int, list[str]]
+) -> dict[int, str]:
+    """What each line is, if only the first `count` of a batch are data. Otherwise nothing."""
+    last = rows[:count][-_COMPARED:]
+    data = [cells[row] for row in last.tolist() if row not in body.misfits]
+    spacing = np.diff(body.lines[last]).max(initial=1)
+    is_apart = body.lines[rows[count]] - body.lines[last[-1]] > spacing
+    kinds, unnamed = dict[int, str](), 0
+    for row in rows[count:].tolist():
+        line = _Line(cells[row], row not in body.misfits, is_apart or bool(kinds), data, heading)
+        kind, is_certain = line.kind()
+        if kind and not kinds and not is_certain:
+            is_certain = summarises(cells[row], [x.take(rows[:count]) for x in body.columns])
+        if kind is None or not (kinds or is_certain):
+            return {}
+        kinds[row] = kind
+        unnamed += not is_certain and not any(map(is_summary, cells[row]))
+    return kinds if 2 * unnamed <= len(kinds) + 1 else {}
+
+
+def _is_like(cells: list[str], model: list[str]) -> bool:
+    """Whether a row has the look of a batch's first."""
+    if _summary_labels(cells) and not _summary_labels(model):
+        return False
+    lead = next((k for k, cell in enumerate(model) if cell), 0)
+    if _has_digit(model[lead]) and _shape(cells[lead]) != _shape(model[lead]):
+        return False
+    return has_number(cells) and not (CAPTION.match(cells[lead]) or CLOSING.fullmatch(cells[lead]))
+
+
+def _summary_labels(cells: list[str]) -> list[int]:
+    return [k for k, cell in enumerate(cells) if not has_number([cell]) and is_summary(cell)]
+
+
+def _has_digit(text: str) -> bool:
+    return bool(re.search(r"\d", text))
+
+
+def _shape(cell: str) -> str:
+    """What numbers have in common, and ids such as S-001 and S-002."""
+    return "0" if has_number([cell]) and "%" not in cell else re.sub(r"\d+", "0", cell)
+
+
+class _Line(NamedTuple):
+    """A line near the end of a batch, with the rows of data above it."""
+
+    cells: list[str]
+    fits: bool
+    is_apart: bool  # by an empty line, a rule or another line that is no data
+    data: list[list[str]]
+    heading: Heading
+
+    def kind(self) -> tuple[str | None, bool]:
+        """What it is if it is no data, or None; and whether that is certain."""
+        text = " ".join(filled(self.cells))
+        if is_rule(self.cells):
+            return "a rule", True
+        if self._is_closing(text):
+            return "a closing line", True
+        titles = (" ".join(filled(cells)) for _, cells in self.heading.rows)
+        if _shape(text) != "0" and _shape(text) in map(_shape, titles) and self._stands_out(0):
+            return "a title", True
+        if self._is_note(text):
+            return "a note", True
+        return self._as_summary(text)
+
+    def _has_figures(self) -> bool:
+        return (self.fits or self.heading.separator != " ") and has_number(self.cells)
+
+    def _stands_out(self, place: int) -> bool:
+        """Whether its cell is unlike a column of numbers or of numbered ids."""
+        above = [cells[place] for cells in self.data if place < len(cells)]
+        if not above or len(self.data[0]) == 1 or not all(map(_has_digit, above)):
+            return False
+        shapes = set(map(_shape, above))
+        if len(above) == 1 and shapes != {"0"}:
+            return False
+        if _has_digit(self.cells[place]) and 2 * len(shapes) > len(above) + 1:
+            return False  # such as hashes, which are all unlike each other
+        return _shape(self.cells[place]) not in shapes
+
+    def _lead(self) -> int:
+        """The table's first column, beyond a sheet's margin."""
+        places = (k for k, cell in enumerate(self.data[0] if self.data else ()) if cell)
+        return min(next(places, 0), len(self.cells) - 1)
+
+    def _is_closing(self, text: str) -> bool:
+        """Under ids that are words, `done` may be one."""
+        if not CLOSING.fullmatch(text) or (self._has_figures() and self.heading.separator != " "):
+            return False
+        is_word = text.isalpha() and not text.isupper()
+        return not is_word or len(self.cells) == 1 or self._stands_out(0)
+
+    def _is_note(self, text: str) -> bool:
+        lead, spaced = self._lead(), self.heading.separator == " "
+        opening = text if spaced else "".join(filled(self.cells[: lead + 1])[:1])
+        has_figures, stands_out = self._has_figures(), self._stands_out(lead)
+        if CAPTION.match(opening):
+            return not has_figures or opening.endswith(":") or (opening[0].isalpha() and stands_out)
+        if stands_out and COMMENT.match(opening) and re.fullmatch(r"\W+[^\W\d]\D*", self.cells[0]):
+            return True
+        if stands_out and TOPIC.fullmatch(label := self.cells[lead]):
+            # With figures, "Unit linked" or "Time decay" may well be a row of data.
+            return not has_figures or self.is_apart or bool(_ROW_COUNT.match(label))
+        words = opening.split()
+        if has_figures or len(words) < 2 or FAILURE.search(text):
+            return False
+        if re.fullmatch(r"[-+]?[\d.,;]+", words[0]) or not re.search(r"[^\W\d]{3}", opening):
+            return False
+        if spaced and len(re.findall(r"[^\W\d]{2,}", text)) < 2:
+            return False
+        ids = {_shape(cells[lead]) for cells in self.data} - {"0"}
+        return self.is_apart or (stands_out and _shape(words[0]) not in ids)
+
+    def _as_summary(self, text: str) -> tuple[str | None, bool]:
+        if FAILURE.search(text) and not starts_summary(text):
+            return None, False
+        if not self.fits or len(self.cells) == 1:
+            is_sure = starts_summary(text) and _has_digit(text)
+            is_sure &= self.is_apart or len(self.cells) == 1 or ":" in text or self._stands_out(0)
+            return ("a summary", True) if is_sure else (None, False)
+        labels = [k for k, cell in enumerate(self.cells) if cell and not has_number([cell])]
+        named = _summary_labels(self.cells)
+        is_numbered = bool(self.data) and all(cells[0].isdecimal() for cells in self.data)
+        if is_numbered and labels == [0] and _PERCENTILE.fullmatch(self.cells[0]):
+            return "a summary", True
+        if not named:  # it may follow one, or prove to be a total
+            may_be = self._stands_out(lead := self._lead()) or is_summary(self.cells[lead])
+            return "a summary" if may_be and has_number(self.cells[1:]) else None, False
+        place = named[0]
+        if any(place in _summary_labels(cells) for cells in self.data):
+            return None, False  # the word is a category, or there are subtotals
+        # Among ids with words, a short one such as Max or ES is more likely another id.
+        is_telling = len(self.cells[place]) > 3 or all(has_number([x[place]]) for x in self.data)
+        is_odd = self.is_apart or is_statistic(self.cells[place])
+        is_odd |= is_telling and self._stands_out(place)
+        return "a summary", len(labels) == 1 and is_odd
+
+
+def _report(name: str, unit: str, heading: Heading, body: Body, kinds: dict[int, str]) -> None:
+    above = ((line, cells, _kind_above(cells)) for line, cells in heading.passed)
+    below = ((body.lines[row], body.cells(row), kinds[row]) for row in sorted(kinds))
+    parts = []
+    for line, cells, kind in itertools.islice(itertools.chain(above, below), _LISTED):
+        text = " ".join(filled(cells))
+        shown = "" if kind == "a rule" else f": {text[:40] + '...' * (len(text) > 40)!r}"
+        parts.append(f"{unit} {line} ({kind}{shown})")
+    if more := len(heading.passed) + len(kinds) - len(parts):
+        parts.append(f"and {more:,} more, down to {unit} {body.lines[max(kinds, default=0)]}")
+    if parts:
+        warnings.warn(f"{name}: passed over as no data: {', '.join(parts)}.", stacklevel=2)
+
+
+def _warn_of_gaps(name: str, unit: str, lines: np.ndarray, kept: np.ndarray) -> None:
+    """`lines` starts with the header's."""
+    if len(gaps := np.flatnonzero((np.diff(lines) > 1) & kept)):
+        message = "empty rows were passed over, but in a single column they may be missing values"
+        warnings.warn(f"{name}, {unit} {lines[gaps[0]] + 1}: {message}.", stacklevel=2)
+
+
+def _warn_of_marked_rows(name: str, unit: str, body: Body) -> None:
+    """Where most rows start with #, it is part of their ids."""
+    first = body.columns[0]
+    if (starts := _start_with_marks(first)).any():
+        marked = np.flatnonzero(starts & ~matches(first, "^#(N/A|[A-Z/0]+[!?])"))
+        if 0 < len(marked) < len(first) / 2:
+            message = "the row starts like a comment, but was read as data. Remove it if it is none"
+            warnings.warn(f"{name}, {unit} {body.lines[marked[0]]}: {message}.", stacklevel=2)
