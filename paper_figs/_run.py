@@ -28,7 +28,7 @@ from ._tables import Table, render
 # The release since which the papers' methods have given the same figures for the same key, up to
 # rounding. Raise it when one of them changes, and every saved cell is computed again.
 _UNCHANGED_SINCE = "0.1.0"
-_FURTHER_PAGES = {"contracts": ("through-time",)}
+_FURTHER_PAGES = {"contracts": ("through-time",), "products": ("keys", "measures")}
 
 
 class Item(NamedTuple):

@@ -55,7 +55,9 @@ def table(run: Run) -> Table:
     for problem in run.size(list(PROBLEMS), ["Drivers"]):
         for budget in run.size([10_000, 10_000_000], [1_000]):
             name, column = f"{problem.lower()}-measures-{budget}", f"{problem}, {budget:,}"
-            rows = run.cell(name, measured, run.count(20), problem=problem, budget=budget)
+            rows = run.cell(
+                name, measured, run.count(20), current=True, problem=problem, budget=budget
+            )
             misses = rows["values"] - true
             errors = 100 * np.sqrt(np.mean(misses**2, axis=0)) / true
             for measure, error in zip(MEASURES, errors, strict=True):

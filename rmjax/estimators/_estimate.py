@@ -4,14 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal
 
 import jax
 from jaxtyping import PRNGKeyArray
 
 from .. import proxies
 from .._internal._arrays import replace
-from .._internal._checks import FitWarning, held_warnings, is_traced, known, require, require_count
+from .._internal._checks import is_traced, known, require, require_count
 from .._internal._keys import standard_key
 from .._internal._steps import require_values, without_derivatives
 from ..core._other_measures import Measure, require_measures
@@ -91,7 +91,9 @@ def estimate(
     given = seconds is not None, plan is not None, budget != _BUDGET or tolerance is not None
     require(sum(given) <= 1, "Give only one of seconds, plan, and a budget or tolerance.")
     problem, measures = replace(problem, tilts={}), require_measures(measures)
-    composed = functools.partial(_composition, keyed=problem.keyed, measures=measures)
+    composed = functools.partial(
+        _composition, inputs="state" if problem.keyed else "drivers", measures=measures
+    )
     if needs_stages(problem):
         if len(wanted) > 1 or measures or (tolerance, seconds, plan) != (None,) * 3:
             raise ValueError(
@@ -130,25 +132,25 @@ def estimate(
     return risk
 
 
-def _composition(plan: Plan, keyed: bool, measures: Mapping[str, Measure]) -> Estimator:
+def _composition(
+    plan: Plan, inputs: Literal["drivers", "state"], measures: Mapping[str, Measure]
+) -> Estimator:
     level, *levels = plan.levels
-    rows = checked_derivatives(sampler(inputs="state" if keyed else "drivers", derivatives=True))
+    rows = checked_derivatives(sampler(inputs=inputs, derivatives=True))
     fit = proxies.best_network()
     focused = tail_focused(rows, fit, level=plan.levels)
-    wanted: dict[str, Any] = {"samples": plan.checking, "levels": levels, "measures": measures}
-    check = functools.partial(verify, **wanted)
+    check = functools.partial(verify, samples=plan.checking)
     if plan.scenarios:
         fit, focused = proxies.best_network(effort=0.125, in_state=False), rows
-        check = functools.partial(refine, scenarios=plan.scenarios, ranked=plan.ranked, **wanted)
-    learn = regress(fit, focused, samples=plan.training, level=level, outer=2**14)
-
-    def guide(key: jax.Array, problem: Problem) -> Risk:
-        """No figure of `refine` rests on its first proxy, so that one's faults are no concern."""
-        with held_warnings(FitWarning):
-            return replace(learn(key, problem), verdicts={})
+        check = functools.partial(
+            refine, samples=plan.checking, scenarios=plan.scenarios, ranked=plan.ranked
+        )
+    # The rounds of refine need no derivatives, and most models with keys have none.
+    quiet = plan.scenarios > 0 or inputs == "state"
+    learn = regress(fit, focused, samples=plan.training, level=level, outer=2**14, quiet=quiet)
 
     def estimator(key: jax.Array, problem: Problem) -> Risk:
         first, second = jax.random.split(key)
-        return check(second, problem, (guide if plan.scenarios else learn)(first, problem))
+        return check(second, problem, learn(first, problem), levels=levels, measures=measures)
 
     return with_gradient(estimator)

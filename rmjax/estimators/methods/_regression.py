@@ -49,6 +49,7 @@ def regress(
     level: float = 0.99,
     outer: int = OUTER,
     outer_drivers: Drivers = sobol,
+    quiet: bool = False,
 ) -> Estimator:
     """Draw a sample, fit a proxy to it, and measure the proxy.
 
@@ -61,6 +62,7 @@ def regress(
     Args:
         samples: the rows to ask of the sampler.
         outer, outer_drivers: the scenarios on which the proxy is measured, as in `regress_now`.
+        quiet: note an objection to the derivatives only in `diagnostics`.
 
     >>> import jax, rmjax
     >>> fit = rmjax.proxies.polynomial(degree=4)
@@ -86,8 +88,7 @@ def regress(
         risk = replace(
             risk, proxy=as_pytree(choice.shown), diagnostics=risk.diagnostics | diagnostics
         )
-        # Most models with keys count something, so for them a refusal is nothing to warn of.
-        risk = with_verdicts(risk, derivatives_refused=refused & (not problem.keyed))
+        risk = with_verdicts(risk, derivatives_refused=refused & (not quiet))
         if is_traced(risk):  # text cannot leave a traced function
             del risk.diagnostics["objection"]
         return risk
