@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._internal._steps import light_step, resized, taken
+from .._internal._steps import light_step, on_device, resized, taken
 from ..core._problem import Problem
 from ._evaluate import slopes_of
 
@@ -32,7 +32,9 @@ def state_jumps(
     before, others = taken((states, *found), first), taken(states, first + 1)
     moved = _toward(before[0], others)
     after = slopes_of(problem, resized(moved, pairs), resized(z_inner, pairs))[:2]
-    return _unexplained(before, (moved, *resized(after, MOST_PAIRS)), np.arange(MOST_PAIRS) < pairs)
+    return _unexplained(
+        before, (moved, *resized(after, MOST_PAIRS)), on_device(np.arange(MOST_PAIRS) < pairs)
+    )
 
 
 @light_step

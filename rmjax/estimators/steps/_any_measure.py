@@ -79,8 +79,8 @@ def with_measures(
     figures, errors = _combined(measured(x, p), parts, variants)
     for name, figure, error in zip(measures, figures, errors, strict=True):
         require(all_finite(figure) & all_finite(error), f"The measure {name!r} {_NOT_FINITE}")
-    errors = (risk.standard_errors or {}) | dict(zip(measures, errors, strict=True))
-    return replace(risk, measures=dict(zip(measures, figures, strict=True)), standard_errors=errors)
+    named = (risk.standard_errors or {}) | dict(zip(measures, errors, strict=True))
+    return replace(risk, measures=dict(zip(measures, figures, strict=True)), standard_errors=named)
 
 
 @light_step

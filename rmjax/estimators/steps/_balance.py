@@ -46,7 +46,7 @@ def rebalanced(
         fits = ranked <= min(most, scenarios) and can_refine(problem, round(calls - cost), ranked)
         if fits:
             sizes = {"checking": round(calls - cost), "scenarios": scenarios, "ranked": ranked}
-            options.append(dataclasses.replace(plan, **sizes))  # type: ignore[arg-type]
+            options.append(dataclasses.replace(plan, **sizes))
     if problem._given is not None or not options:
         return None
     best = min(options, key=variance)
