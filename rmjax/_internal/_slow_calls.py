@@ -17,8 +17,9 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from ._checks import warn_if
-from ._kept import KeptBatches
+from ._kept import DISCARDED, KeptBatches
 from ._progress import announce
+from ._resuming import Tally, current_run
 
 _BATCHES = 16  # by default a request is cut into this many, so that as many workers can share it
 _LEAST_ROWS = 1_000
@@ -108,11 +109,7 @@ class Batches:
         count, width = len(z), sum(x[0].size for x in jax.tree.leaves(rows))
         usual = min(max(-(-count // _BATCHES), _LEAST_ROWS), max(_MOST_NUMBERS // max(width, 1), 1))
         parts = np.array_split(np.arange(count), -(-count // (self.batch_size or usual)))
-        losses = np.full(count, np.nan)
-        if self.kept is not None:
-            self.kept.begin()
-            losses = np.concatenate([self.kept.read(_inputs(rows, part)) for part in parts])
-            self._confirm(self.kept, rows, losses)
+        losses = np.full(count, np.nan) if self.kept is None else self._read(self.kept, rows, parts)
         calls = {
             k: Call("inner", f"batch {k + 1} of {len(parts)}", rows, missing)
             for k, part in enumerate(parts)
@@ -154,27 +151,50 @@ class Batches:
         if failures:
             raise failures[min(failures)]
 
-    def _confirm(self, kept: KeptBatches, rows: Any, losses: np.ndarray) -> None:
-        """Forget the kept losses unless the model still gives them, on a few rows of all sizes.
+    def _read(self, kept: KeptBatches, rows: Any, parts: list[np.ndarray]) -> np.ndarray:
+        """The kept losses, or NaN, if the model still gives them on a few rows of all sizes."""
+        kept.begin()
+        batches = [kept.read(_inputs(rows, part)) for part in parts]
+        losses = np.concatenate([found for found, _ in batches])
+        own = np.flatnonzero(np.isfinite(losses))
+        with current_run() as run:
+            tally = run.tallies.setdefault(kept, Tally())
+            tally.refused += sum(len(found) for found, is_saved in batches if is_saved) - own.size
+            if own.size:
+                places = np.linspace(0, own.size - 1, _SPOT_CHECKS).round().astype(int)
+                index = np.unique(own[np.argsort(losses[own])[places]])
+                check = Call("inner", "the check of kept batches", rows, index)
+                ((_, again),) = self._results({0: check})
+                kept.settle()
+                tally.checked += index.size
+                if np.allclose(again, losses[index], rtol=1e-10, atol=1e-12 * np.abs(again).max()):
+                    kept.reused += own.size
+                    tally.reused += own.size
+                else:
+                    tally.refused += own.size + tally.reused
+                    run.is_stale = kept.reused > 0
+                    _discard(kept)
+                    losses[:] = np.nan
+                    losses[index] = again
+            tally.paid += int(np.isnan(losses).sum())
+        return losses
 
-        A batch's note does not show a change in a file, or inside a library.
-        """
-        found = np.flatnonzero(np.isfinite(losses))
-        if not found.size:
-            return
-        places = np.linspace(0, found.size - 1, _SPOT_CHECKS).round().astype(int)
-        index = np.unique(found[np.argsort(losses[found])[places]])
-        ((_, again),) = self._results({0: Call("inner", "the check of kept batches", rows, index)})
-        kept.settle()
-        same = np.allclose(again, losses[index], rtol=1e-10, atol=1e-12 * np.abs(again).max())
-        warn_if(
-            not same,
-            f"The batches kept in {kept.folder} are run again, since inner no longer gives their"
-            " losses. Either its data have changed, or it draws random numbers of its own.",
+
+def _discard(kept: KeptBatches) -> None:
+    """Set a model's batches aside. If some were used already, the work on them must not go on."""
+    used = kept.reused
+    kept.discard()
+    warn_if(
+        True,
+        f"The batches kept in {kept.folder} are run again, since inner no longer gives their"
+        " losses. Either it or its data have changed, or it draws random numbers of its own. All"
+        f" of this model's batches were moved to the subfolder {DISCARDED}.",
+    )
+    if used:
+        raise ModelError(
+            f"{used:,} saved rows were used before a check found this model's batches out of date."
+            " They have now been discarded, so run the estimate again."
         )
-        if not same:
-            losses[:] = np.nan
-            losses[index] = again
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

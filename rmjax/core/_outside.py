@@ -146,6 +146,7 @@ def numpy_payoff(
     executor: Executor | None = None,
     folder: str | os.PathLike[str] | None = None,
     batch_size: int | None = None,
+    version: str | int | None = None,
 ) -> Batched:
     as_pytree(inner)
     if executor is not None and not isinstance(executor, Executor):
@@ -155,5 +156,9 @@ def numpy_payoff(
         )
     if batch_size is not None:
         require_count(batch_size, "batch_size")
-    kept = None if folder is None else KeptBatches(Path(folder).expanduser().resolve(), inner)
+    if not isinstance(version, str | int | None) or isinstance(version, bool) or version == "":
+        raise TypeError(f'version must be a name or a whole number, such as "2"; got {version!r}.')
+    kept, name = None, None if version is None else str(version)
+    if folder is not None:
+        kept = KeptBatches(Path(folder).expanduser().resolve(), inner, name)
     return Batched(Batches(inner, executor, kept, batch_size))
