@@ -1,48 +1,98 @@
 """Initial discount curves, and grids of dates. Any function `t -> P(0, t)` is also a curve."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._internal._arrays import Real, Record, as_float, parameter
-from .._internal._checks import require
+from .._internal._arrays import Real, Record, as_float
+from .._internal._checks import is_traced, require, warn_if
 from .._internal._domain import within
+from .._internal._units import warn_of_days, warn_of_percentage
+
+Knots = Float[ArrayLike, " knots"] | Sequence[float]
+
+_FACTORS = "For a rate of 3% over t years, give the factor exp(-0.03 * t)."
 
 
 class FlatCurve(Record):
     """A curve with one interest rate, whose discount factor is `P(0, t) = exp(-rate * t)`."""
 
-    rate: Real = parameter()
+    rate: Real
 
-    def __check_init__(self) -> None:
+    def __init__(self, rate: Real) -> None:
+        self.rate = as_float(rate)
         require(jnp.isfinite(self.rate), "The curve's rate must be finite.")
+        warn_of_percentage(rate, "The curve's rate", implausible=0.5)
 
     def __call__(self, t: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.exp(-self.rate * as_float(t))
 
 
 class InterpolatedCurve(Record):
-    """Discount factors at positive times, with flat forward rates between and beyond them."""
+    """Discount factors at times in years, with flat forward rates between and beyond them.
 
-    times: Float[Array, " knots"] = parameter()
-    discounts: Float[Array, " knots"] = parameter()
+    The factor at time 0 is 1, and may be given or left out.
 
-    def __check_init__(self) -> None:
+    >>> from rmjax import models
+    >>> round(float(models.InterpolatedCurve([0, 1, 2], [1, 0.97, 0.94])(1.5)), 5)
+    0.95488
+    """
+
+    times: Float[Array, " knots"]
+    discounts: Float[Array, " knots"]
+
+    def __init__(self, times: Knots, discounts: Knots) -> None:
+        self.times, self.discounts = as_float(times), as_float(discounts)
         if self.times.ndim != 1 or self.times.size == 0 or self.times.shape != self.discounts.shape:
             raise ValueError(
                 "times and discounts must be vectors of one length;"
                 f" got the shapes {self.times.shape} and {self.discounts.shape}."
             )
-        require(jnp.diff(self.times, prepend=0) > 0, "times must be positive and increasing.")
-        require(jnp.isfinite(jnp.log(self.discounts)), "discounts must be positive and finite.")
+        # Numbers that were typed in are checked at once, even inside a traced function.
+        is_known = not is_traced((times, discounts))
+        library: Any = np if is_known else jnp
+        years, factors = library.asarray(times, float), library.asarray(discounts, float)
+        require(
+            (years[0] >= 0) & (years[-1] > 0) & (library.diff(years) > 0).all(),
+            "times must be positive and increasing, though the first may be 0.",
+        )
+        require(
+            (factors > 0) & (factors < np.inf),
+            f"discounts must be positive and finite. {_FACTORS}",
+        )
+        require(
+            (years[0] > 0) | (abs(factors[0] - 1) < 1e-5),
+            f"The discount factor at time 0 must be 1. {_FACTORS}",
+        )
+        if is_known:
+            warn_of_days(years)
+            _warn_of_rates(years[years > 0], factors[years > 0])
 
     def __call__(self, t: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         t = as_float(t)
         times, logs = jnp.pad(self.times, (1, 0)), jnp.pad(jnp.log(self.discounts), (1, 0))
         piece = jnp.clip(jnp.searchsorted(times, t, side="right") - 1, 0, len(self.times) - 1)
-        slope = (jnp.diff(logs) / jnp.diff(times))[piece]
+        lengths = jnp.diff(times)  # the first is 0 if the curve starts today
+        slope = (jnp.diff(logs) / jnp.where(lengths == 0, 1, lengths))[piece]
         return jnp.exp(logs[piece] + slope * (t - times[piece]))
+
+
+def _warn_of_rates(times: Any, discounts: Any) -> None:
+    """Factors start near 1 and seldom rise much. Rates are all small, and percentages are large."""
+    falls = -np.diff(np.log(discounts), prepend=0)
+    forwards = falls / np.diff(times, prepend=0)
+    rises = (forwards < -0.1) & (falls < -0.005)
+    plunges = forwards[0] > (0.1 if discounts.max() < 0.2 else 1)
+    worst = rises.argmax()
+    warn_if(
+        rises.any() or plunges,
+        f"The discount factor {discounts[worst]:.4g} at time {times[worst]:.4g} implies a forward"
+        f" rate of {forwards[worst]:.0%}, so these look like rates or percentages. {_FACTORS}",
+    )
 
 
 def time_grid(maturity: float, step: float) -> Float[Array, " steps"]:
@@ -61,10 +111,12 @@ def time_grid(maturity: float, step: float) -> Float[Array, " steps"]:
 def step_dates(
     times: Float[ArrayLike, " steps"] | None, z: Float[Array, "steps ..."]
 ) -> Float[Array, " steps+1"]:
-    """0 and then the date of each row of drivers; whole years unless given."""
+    """0 and then the date of each row of drivers; whole years unless given, with or without 0."""
     if times is None:
         return jnp.arange(len(z) + 1, dtype=z.dtype)
     dates = as_float(times).astype(z.dtype)
+    if dates.shape == (len(z) + 1,) and not is_traced(times) and np.asarray(times)[0] == 0:
+        dates = dates[1:]
     if dates.shape != (len(z),):
         raise ValueError(f"Expected {len(z)} times, one per row of drivers; got {dates.shape}.")
     valid = (jnp.diff(dates, prepend=0) > 0) & (dates < jnp.inf)

@@ -9,11 +9,13 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, safe_sqrt
-from .._internal._domain import NOT_LOGNORMAL, finite, not_negative, one_number, positive, within
+from .._internal._domain import NOT_LOGNORMAL, finite, not_negative, one_number, within
 from .._internal._normal import black
 from ._curves import step_dates
+from ._decay import mean_decay
 
 _SWITCH = 1.5  # the variance's squared coefficient of variation, above which it has a mass at 0
+_STILL = 1e-3
 _PANELS, _ORDER = 128, 16
 _DECAY = 24.0  # the integral ends where its integrand has fallen by exp(-_DECAY)
 
@@ -35,7 +37,7 @@ class Heston(Record):
 
     Args:
         variance: `v` today.
-        mean_reversion: `kappa`.
+        mean_reversion: `kappa`, which may be 0.
         long_variance: `theta`.
         variance_volatility: `xi`, which may be 0.
         correlation: the correlation of `W` and `B`.
@@ -64,7 +66,7 @@ class Heston(Record):
             one_number(check(value, name), name)
             for check, value, name in (
                 (not_negative, variance, "variance"),
-                (positive, mean_reversion, "mean_reversion"),
+                (not_negative, mean_reversion, "mean_reversion"),
                 (not_negative, long_variance, "long_variance"),
                 (not_negative, variance_volatility, "variance_volatility"),
             )
@@ -134,7 +136,8 @@ class Heston(Record):
         kappa, xi, rho = self.mean_reversion, self.variance_volatility, self.correlation
         lost = -jnp.expm1(-kappa * step)
         mean = variance + (self.long_variance - variance) * lost
-        spread = lost / kappa * (variance * (1 - lost) + self.long_variance * lost / 2)  # over xi^2
+        span = step * mean_decay(kappa * step)
+        spread = span * (variance * (1 - lost) + self.long_variance * lost / 2)  # over xi^2
         scale = jnp.where(mean > 1e-12, mean, 1)
         ratio = xi**2 * spread / scale / scale
         load = rho * (1 + kappa * step / 2) - xi * step * rho**2 / 4  # on (next - mean) / xi
@@ -162,9 +165,9 @@ class Heston(Record):
         correction = jnp.where(exists, correction, load**2 * spread / 2)
         return jnp.where(wide, exponential, squared), move - correction
 
-    def _exponent(self, u: Array, maturity: Array) -> Array:
+    def _exponent(self, u: Array, maturity: Array, kappa: Array) -> Array:
         """The logarithm of `E[(S / forward)^(1/2 + iu)]`, on the branch that has no jumps."""
-        kappa, xi, square = self.mean_reversion, self.variance_volatility, u**2 + 0.25
+        xi, square = self.variance_volatility, u**2 + 0.25
         beta = kappa - self.correlation * xi * (0.5 + 1j * u)
         root = jnp.sqrt(beta**2 + xi**2 * square)
         limit, span = -square / (beta + root), -jnp.expm1(-root * maturity) / root
@@ -177,9 +180,16 @@ class Heston(Record):
 
     def _call(self, forward: Array, strike: Array, maturity: Array) -> Array:
         kappa, theta = self.mean_reversion, self.long_variance
-        total = theta * maturity - (self.variance - theta) * jnp.expm1(-kappa * maturity) / kappa
-        total = jnp.maximum(total, 0)
-        plain = black(forward, strike, total)
+
+        def total_variance(kappa: Array) -> Array:
+            mean = theta + (self.variance - theta) * mean_decay(kappa * maturity)
+            return jnp.maximum(maturity * mean, 0)
+
+        plain = black(forward, strike, total_variance(kappa))
+        # A variance that barely moves leaves almost nothing to correct, by a formula near 0 / 0.
+        is_still = kappa + self.variance_volatility < _STILL
+        kappa = jnp.where(is_still, jax.lax.stop_gradient(kappa) + _STILL**3, kappa)
+        total = total_variance(kappa)
         certain = (total == 0) | (strike <= 0) | (forward == 0)
         forward, strike, maturity, total = (
             jnp.where(certain, 1, x) for x in (forward, strike, maturity, total)
@@ -189,7 +199,7 @@ class Heston(Record):
         late = _DECAY * self.variance_volatility / jnp.maximum(slope, 1e-12)
         end = jnp.sqrt(2 * _DECAY / total) + jnp.minimum(late, 2_000 / jnp.sqrt(total))
         u, weights = (jax.lax.stop_gradient(end) * x.astype(end.dtype) for x in _rule())
-        gap = jnp.exp(-total * (u**2 + 0.25) / 2) - jnp.exp(self._exponent(u, maturity))
+        gap = jnp.exp(-total * (u**2 + 0.25) / 2) - jnp.exp(self._exponent(u, maturity, kappa))
         terms = jnp.real(jnp.exp(1j * u * jnp.log(forward / strike)) * gap) / (u**2 + 0.25)
         value = plain + jnp.sqrt(forward * strike) / jnp.pi * jnp.sum(weights * terms)
         return jnp.where(certain, plain, jnp.maximum(value, jnp.maximum(forward - strike, 0)))

@@ -1,6 +1,5 @@
 """The Hull-White short rate and its cash account, simulated jointly and exactly."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,11 +13,9 @@ from .._internal._checks import require
 from .._internal._domain import finite, positive
 from .._internal._functions import as_pytree
 from .._internal._paths import accumulate
+from .._internal._units import warn_of_percentage
 from ._curves import step_dates
-
-# Taylor coefficients, highest first, of the two ratios below that cancel badly near 0.
-_MEAN_DECAY = [(-1) ** n / math.factorial(n + 1) for n in reversed(range(20))]
-_MEAN_SQUARE = [(-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in reversed(range(24))]
+from ._decay import mean_decay, mean_square
 
 
 class RatePaths(NamedTuple):
@@ -54,6 +51,7 @@ class HullWhite(Record):
         require(jnp.isfinite(self.mean_reversion), "mean_reversion must be finite.")
         require(self.volatility >= 0, "The rate's volatility must not be negative.")
         finite(self.volatility, "The rate's volatility")
+        warn_of_percentage(self.volatility, "The rate's volatility", implausible=0.25)
         require(jnp.abs(self.curve(jnp.zeros(())) - 1) < 1e-5, "The curve must be 1 at time 0.")
 
     def simulate(
@@ -89,7 +87,7 @@ class HullWhite(Record):
         valid = (t >= 0) & (maturity >= t)
         require(valid, "A bond's dates must satisfy 0 <= t <= maturity.")
         duration = model._duration(maturity - t)
-        variance = model.volatility**2 * t * _mean_decay(2 * model.mean_reversion * t)
+        variance = model.volatility**2 * t * mean_decay(2 * model.mean_reversion * t)
         level = model._log_discount(maturity) - model._log_discount(t)
         level += duration * model._forward(t) - duration**2 * variance / 2
         level, duration, rate = jnp.broadcast_arrays(
@@ -98,17 +96,17 @@ class HullWhite(Record):
         return jnp.exp(level - duration * rate)
 
     def _duration(self, t: Array) -> Array:
-        return t * _mean_decay(self.mean_reversion * t)
+        return t * mean_decay(self.mean_reversion * t)
 
     def _integral_variance(self, t: Array) -> Array:
-        return self.volatility**2 * t**3 * _mean_square(self.mean_reversion * t)
+        return self.volatility**2 * t**3 * mean_square(self.mean_reversion * t)
 
     def _loadings(self, step: Array) -> tuple[Array, Array, Array]:
         """Over one step: the rate's loading on the first driver, and its integral's on both."""
         u = self.mean_reversion * step
-        to_rate = jnp.sqrt(step * _mean_decay(2 * u))
+        to_rate = jnp.sqrt(step * mean_decay(2 * u))
         shared = self._duration(step) ** 2 / 2 / to_rate
-        own = safe_sqrt(step**3 * _mean_square(u) - shared**2)
+        own = safe_sqrt(step**3 * mean_square(u) - shared**2)
         return self.volatility * to_rate, self.volatility * shared, self.volatility * own
 
     def _log_discount(self, t: Array) -> Array:
@@ -120,21 +118,3 @@ class HullWhite(Record):
 
     def _mean_rate(self, t: Array) -> Array:
         return self._forward(t) + (self.volatility * self._duration(t)) ** 2 / 2
-
-
-def _mean_decay(u: Array) -> Array:
-    """`(1 - exp(-u)) / u`."""
-    return _near_zero(u, _MEAN_DECAY, lambda u: -jnp.expm1(-u) / u)
-
-
-def _mean_square(u: Array) -> Array:
-    """The integral of `(1 - exp(-s))^2` from 0 to `u`, over `u^3`."""
-    return _near_zero(
-        u, _MEAN_SQUARE, lambda u: (u + 2 * jnp.expm1(-u) - jnp.expm1(-2 * u) / 2) / u**3
-    )
-
-
-def _near_zero(u: Array, series: list[float], formula: Callable[[Array], Array]) -> Array:
-    small = jnp.abs(u) < 1
-    near = jnp.polyval(jnp.asarray(series, u.dtype), jnp.where(small, u, 0), unroll=len(series))
-    return jnp.where(small, near, formula(jnp.where(small, 1, u)))

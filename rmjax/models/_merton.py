@@ -11,11 +11,14 @@ from jaxtyping import Array, ArrayLike, Float
 from .._internal._arrays import Real, Record, as_float, cast
 from .._internal._domain import NOT_LOGNORMAL, finite, not_negative, one_number, within
 from .._internal._normal import black
+from .._internal._units import warn_of_percentage
 from ._curves import step_dates
 
 # The most jumps that are counted, and the most that may be expected. The rest have under 1e-10.
 _STEP_JUMPS, _STEP_MEAN = 32, 8
 _TERMS, _SERIES_MEAN = 512, 350
+_RARE = 1e-12
+_DEVIATIONS = 7  # of a larger number of jumps, on each side of its mean
 
 
 class MertonPaths(NamedTuple):
@@ -65,6 +68,7 @@ class Merton(Record):
                 (not_negative, jump_volatility, "jump_volatility"),
             )
         )
+        warn_of_percentage(volatility, "volatility", implausible=5)
 
     def simulate(
         self,
@@ -116,15 +120,19 @@ class Merton(Record):
             not_negative(maturity, "maturity"),
         )
         expected = self.intensity * maturity
+        # Without any chance of one jump, its term would have no derivative at an intensity of 0.
+        expected += _RARE * jax.nn.sigmoid(-self._log_jump())
         tilted = expected * jnp.exp(self._log_jump())  # with the stock as the unit of account
-        advice = f"The series allows up to {_SERIES_MEAN} expected jumps."
-        expected = within(jnp.maximum(expected, tilted) <= _SERIES_MEAN, expected, advice)
-        counts = jnp.arange(_TERMS, dtype=forward.dtype).reshape(-1, *[1] * forward.ndim)
+        many = jnp.maximum(expected, tilted) > _SERIES_MEAN
+        terms = jnp.arange(_TERMS, dtype=forward.dtype).reshape(-1, *[1] * forward.ndim)
+        few = terms, *(_poisson(jnp.where(many, 1, mean), _TERMS) for mean in (tilted, expected))
+        around = _around_the_mean(
+            terms, jnp.where(many, expected, _SERIES_MEAN), jnp.where(many, self._log_jump(), 0)
+        )
+        counts, *masses = (jnp.where(many[None], *pair) for pair in zip(around, few, strict=True))
         variances = self.volatility**2 * maturity[None] + counts * self.jump_volatility**2
         # Each probability goes inside Black's formula, where no large factor meets a small one.
-        inside = (
-            x[None] * _poisson(mean, _TERMS) for x, mean in ((forward, tilted), (strike, expected))
-        )
+        inside = (x[None] * mass for x, mass in zip((forward, strike), masses, strict=True))
         forwards, strikes = (jnp.where(jnp.abs(x) < 1e-15 * forward[None], 0, x) for x in inside)
         return jnp.sum(black(forwards, strikes, variances), axis=0)
 
@@ -140,3 +148,25 @@ def _poisson(mean: Float[Array, "*shape"], terms: int) -> Float[Array, " terms *
     at_zero = jnp.where(counts == 0, 1 - mean, jnp.where(counts == 1, mean, 0))  # with its slope
     masses = jnp.where(mean == 0, at_zero, jnp.exp(logs))
     return masses / jnp.sum(masses, axis=0, keepdims=True)
+
+
+def _around_the_mean(
+    terms: Float[Array, " terms *#shape"],
+    mean: Float[Array, "*shape"],
+    tilt: Float[Array, "*shape"],
+) -> tuple[Float[Array, " terms *shape"], ...]:
+    """Likely counts of many jumps, and their probabilities with and without a tilt.
+
+    The probabilities vary smoothly, so where the counts are too many, each stands for a few.
+    """
+    means = jax.lax.stop_gradient(jnp.stack([mean, mean * jnp.exp(tilt)]))
+    low, high = means.min(axis=0), means.max(axis=0)
+    first = jnp.floor(low - _DEVIATIONS * jnp.sqrt(low))
+    stride = jnp.ceil((high + _DEVIATIONS * jnp.sqrt(high) - first) / _TERMS)
+    advice = "The series cannot sum so many expected jumps of so large a size."
+    mean = within((first >= 1) & (stride**2 <= low), mean, advice)[None]
+    counts = first[None] + stride[None] * terms
+    excess = counts - mean
+    # Stirling's series, in a form whose terms do not cancel.
+    logs = excess - counts * jnp.log1p(excess / mean) - jnp.log(counts) / 2 - 1 / (12 * counts)
+    return counts, jax.nn.softmax(logs + excess * tilt[None], axis=0), jax.nn.softmax(logs, axis=0)

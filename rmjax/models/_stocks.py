@@ -12,6 +12,7 @@ from .._internal._arrays import Real, Record, as_float, cast, matmul
 from .._internal._checks import require
 from .._internal._domain import NOT_LOGNORMAL, finite, not_negative
 from .._internal._functions import as_pytree
+from .._internal._units import warn_of_percentage
 from ._correlation import correlation_factor
 
 Vector = Float[Array, " stocks"]
@@ -36,6 +37,8 @@ class Stocks(Record):
         self.volatilities = jnp.atleast_1d(as_float(volatilities))
         require(self.volatilities >= 0, "A volatility must not be negative.")
         finite(self.volatilities, "A volatility")
+        if lognormal:
+            warn_of_percentage(volatilities, "A volatility", implausible=5)
         self.factor = _factor(correlation, len(self.volatilities))
         self.lognormal = lognormal
 
