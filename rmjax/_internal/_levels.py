@@ -17,11 +17,12 @@ def checked_level(level: Any) -> float:
     return float(str(np.asarray(level)[()]))
 
 
-def warn_of_low_level(level: float) -> None:
+def warn_of_low_level(level: float, category: type[Warning] = UserWarning) -> None:
     """Some texts call the tail's mass its level, and write 0.05 for 0.95."""
     if 0 < level < 0.5:
         warnings.warn(
             f"The level {level:.10g} leaves {100 * (1 - level):.10g}% of the scenarios in the tail."
             f" For the worst {100 * level:.10g}%, the level {1 - level:.10g} is probably meant.",
-            stacklevel=3,
+            category,
+            stacklevel=2,
         )

@@ -77,7 +77,11 @@ class Traced(eqx.Module):
 
     def digest(self) -> Hashable:
         """Equal for two functions if they compute the same from the same parameters."""
-        return self.program, tuple(map(_contents, self.constants + self.numbers))
+        return self.program, self.values()
+
+    def values(self) -> Hashable:
+        """The contents of its constants."""
+        return tuple(map(_contents, self.constants + self.numbers))
 
 
 def trace(function: Callable[..., Any], *examples: PyTree) -> Traced:
@@ -204,7 +208,8 @@ def _fingerprint(jaxpr: Any) -> Hashable:
         elif any(jaxprs_in_params(settings)):  # functions are then the sources of those jaxprs
             settings = {name: x for name, x in settings.items() if not callable(x)}
         described = tuple((name, _setting(x)) for name, x in sorted(settings.items()))
-        return eqn.primitive, described, *map(atom, (*eqn.invars, *eqn.outvars))
+        # The context holds JAX's settings at the time, such as how keys become random bits.
+        return eqn.primitive, described, eqn.ctx, *map(atom, (*eqn.invars, *eqn.outvars))
 
     inputs = tuple(map(atom, (*jaxpr.constvars, *jaxpr.invars)))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))

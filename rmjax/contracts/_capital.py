@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import Record
-from .._internal._checks import poison, require
+from .._internal._checks import poison, require, warn_if
+from .._internal._display import Figures, ShowsFigures, by_date, counted
 from .._internal._steps import light_step, on_device, step, without_derivatives
 from ..core._statistics import Estimate
 from ..sampling._drivers import Drivers
@@ -53,7 +54,7 @@ class ConditionalTail(Record):
         return poison(valid, _tail_at(self, date, jax.tree.map(jnp.asarray, state)))
 
 
-class FutureCapital(Record):
+class FutureCapital(ShowsFigures, Record):
     """The capital for the period that ends at each date, discounted to today.
 
     Attributes:
@@ -98,6 +99,12 @@ class FutureCapital(Record):
             "The liability is worth about 0 today, so its run-off cannot scale the capital.",
         )
         return poison(valid, self.expected[0] * self.liability / self.liability[0])
+
+    def _figures(self) -> Figures:
+        capital = f"Expected capital at {100 * self.level:.10g}%"
+        rows = by_date(self, {"expected": capital, "liability": "Liability"}, self.times)
+        title = f"Future capital from {counted(self.paths)} paths, ± one standard error"
+        return Figures(title, rows, ["Each row is for the period that ends at its date."])
 
 
 class _Plan(NamedTuple):
@@ -159,6 +166,11 @@ def future_capital(
             book.times or not period, "period needs the dates' times. Pass times= to the Contract."
         )
         times = np.array(book.times or range(1, first.dates + 1), first.dtype)
+        warn_if(
+            period and period > max(1, 1.001 * np.diff(times, prepend=0).max()),
+            f"The period of {period} years is over a year, and spans several dates. Write ten days"
+            " as 10 / 250.",
+        )
         with without_derivatives((key, book.parts)) as (key, parts):
             sizes = Sizes(None, paths, training, drivers, for_tails=True)
             netted = learn_parts(key, parts, sizes, real_world)

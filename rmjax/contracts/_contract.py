@@ -15,6 +15,7 @@ from .._internal._arrays import Record
 from .._internal._checks import is_traced, require, require_count, warn_if
 from .._internal._functions import as_pytree
 from .._internal._steps import without_derivatives
+from .._internal._units import warn_of_days
 from ..core._problem import Problem
 from ._filtration import in_time_order
 from ._scenario import Scenario, amounts_of, read_paths, state_at, states_of, unrotated, with_amount
@@ -148,6 +149,7 @@ def checked_times(times: ArrayLike) -> tuple[float, ...]:
         and np.all(np.diff(years) > 0),
         "times must be a vector of years that increases from 0 or later.",
     )
+    warn_of_days(years)
     return tuple(years.tolist())
 
 

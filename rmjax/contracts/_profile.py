@@ -10,7 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Record, as_float, matmul
 from .._internal._checks import poison, require, require_choice
+from .._internal._display import Figures, ShowsFigures, by_date, counted, with_error
 from .._internal._steps import light_step
+from .._internal._units import warn_of_percentage
 from ..core._statistics import Estimate
 from ._contract import checked_times
 from ._measuring import estimate_of
@@ -36,7 +38,7 @@ class Periods(NamedTuple):
     at_default: Float[Array, "blocks dates"] | None
 
 
-class Profile(Record):
+class Profile(ShowsFigures, Record):
     """The exposure just after each date's amounts are paid, discounted to today.
 
     Attributes:
@@ -145,6 +147,18 @@ class Profile(Record):
             raise ValueError("Pass initial_margin= and margin_period= to rmjax.exposure.")
         return integral(posted[0], spread, "spread", self._years(None), posted[1])
 
+    def _figures(self) -> Figures:
+        columns = {
+            "expected_positive": "Expected positive",
+            "expected_negative": "Expected negative",
+            "quantile": f"{100 * self.level:.10g}% quantile",
+            "margin_received": "Margin received",
+            "margin_posted": "Margin posted",
+        }
+        value = with_error(self.value, self.standard_errors.get("value"))
+        title = f"Exposure from {counted(self.paths)} paths, ± one standard error"
+        return Figures(title, by_date(self, columns, self.times), [f"Today's value is {value}."])
+
     def _within(self) -> Periods:
         if self._periods is None:
             raise ValueError("This needs a profile that rmjax.exposure made.")
@@ -230,4 +244,6 @@ def _accrued(rates: Rates, name: str, years: tuple[float, ...]) -> Float[Array, 
             f" {rates.shape}."
         )
     valid = require(jnp.isfinite(rates), f"{name} must be finite.")
+    if name != "recovery":
+        warn_of_percentage(rates, name, implausible=1)
     return poison(valid, rates * np.diff(years, prepend=0))

@@ -1,0 +1,34 @@
+"""The process's settings are obeyed, and are left as they were."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import threadpoolctl
+
+import rmjax
+
+
+def test_a_program_follows_the_setting_of_random_bits(key):
+    def draw(key):
+        return jax.random.normal(key, (3,))
+
+    keys, found = jax.random.split(key, 4), []
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            found.append(rmjax.batch_map(draw, keys))
+            np.testing.assert_allclose(found[-1], jax.vmap(draw)(keys), rtol=1e-5)
+    assert not np.allclose(*found)
+
+
+def test_estimates_on_two_threads_leave_blas_its_threads():
+    def estimate(seed):
+        problem = rmjax.Problem.from_numpy(lambda z: z[:, 0], lambda s, z: s + z[:, 0], 1, 1)
+        return rmjax.estimate(jax.random.key(seed), problem, budget=2_000, level=0.9)
+
+    estimate(0)
+    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    with blas.limit(limits=2), ThreadPoolExecutor(2) as pool:
+        before = blas.info()
+        list(pool.map(estimate, range(4)))
+        assert blas.info() == before

@@ -1,0 +1,225 @@
+"""A newcomer's mistakes get a warning or an error that names the cause. Valid models get none."""
+
+import math
+import random
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import rmjax
+from rmjax import Contract, Problem, models, problems
+from rmjax.core._problem import require_problem
+
+pytestmark = pytest.mark.filterwarnings("error::rmjax.FitWarning")
+TIMES, FOUR = jnp.arange(1.0, 5.0), jnp.arange(4)
+
+
+def outer(z):
+    return 100 * jnp.exp(0.2 * z[0] - 0.02)
+
+
+def put_on(move, shape=2):
+    return Problem(outer, lambda s, z: jnp.maximum(100 - s * jnp.exp(0.1 * move(z)), 0), 1, shape)
+
+
+def summed(term):
+    return lambda z: lax.fori_loop(0, 4, lambda i, total: total + term(z, i), 0.0)
+
+
+def by_keys(z, count):
+    keys = jax.random.split(jax.random.key(lax.bitcast_convert_type(z[0], jnp.uint32)), count)
+    return summed(lambda _, i: jax.random.normal(keys[i]))(z)
+
+
+OVERRUNS = {
+    "loop": summed(lambda z, i: z[i]),
+    "while": lambda z: lax.while_loop(
+        lambda c: c[0] < 4, lambda c: (c[0] + 1, c[1] + z[c[0]]), (0, 0.0)
+    )[1],
+    "branch": summed(lambda z, i: lax.cond(i > 0, lambda: z[i], lambda: 0.0)),
+    "array of indices": lambda z: z[FOUR].sum(),
+    "negative": lambda z: z[-FOUR].sum(),
+    "vmap": lambda z: jax.vmap(jax.jit(lambda i: z[i]))(FOUR).sum(),
+    "take": lambda z: 1.0 * (jnp.take(z, FOUR).sum() > 0),
+    "rows": summed(lambda z, i: jnp.outer(z, z)[i, :].sum()),
+    "random index": lambda z: z[1] * TIMES[:2][1 + (z[0] > 0)],
+    "keys": lambda z: by_keys(z, 2),
+}
+
+
+@pytest.mark.parametrize("move", OVERRUNS.values(), ids=OVERRUNS)
+def test_reading_past_an_array(move):
+    with pytest.warns(rmjax.FitWarning, match=r"past the end .* \(2,.* of test_mistakes.py"):
+        require_problem(put_on(move))
+
+
+@pytest.mark.parametrize("index", [np.s_[:4], np.s_[1:4], np.s_[None, :4], np.s_[..., 0:4:2]])
+def test_a_slice_that_is_cut_short(index):
+    with pytest.warns(rmjax.FitWarning, match="slice up to [34] of an axis of size 2"):
+        require_problem(put_on(lambda z: z[index].sum()))
+
+
+def test_the_outer_function_is_checked_too():
+    with pytest.warns(rmjax.FitWarning, match="`outer` reads past"):
+        require_problem(Problem(OVERRUNS["loop"], lambda s, z: s + z[0], 2, 1))
+
+
+@pytest.mark.parametrize(
+    ("move", "message"),
+    [
+        (lambda z: np.random.randn(), "random numbers of its own"),  # noqa: NPY002
+        (lambda z: z[0] + random.gauss(0, 1), "random numbers of its own"),
+        (lambda z: z @ np.random.default_rng().normal(size=2), "random numbers of its own"),
+        (lambda z: np.random.default_rng(0).normal(), "does not depend on its drivers"),
+        (lambda z: jax.random.normal(jax.random.key(0)), "does not depend on its drivers"),
+    ],
+)
+def test_randomness_of_ones_own(move, message):
+    with pytest.warns(rmjax.FitWarning, match=message):
+        require_problem(put_on(move))
+
+
+VALID = {
+    "loop": summed(lambda z, i: z[i]),
+    "unused": summed(lambda z, i: jnp.where(i < 3, z[i + 1], 0)),
+    "masked": summed(lambda z, i: (i < 3) * z[i + 1]),
+    "clipped on purpose": lambda z: z.at[FOUR + 2].get(mode="clip").sum(),
+    "interpolated": lambda z: jnp.interp(9 * z[0], TIMES, TIMES),
+    "slices": lambda z: z[:4].sum() + z[1:].sum() + z[:-1].sum() + z[1:5:2].sum(),
+    "jump": lambda z: 1.0 * (z[0] > 6),
+    "keys": lambda z: by_keys(z, 4),
+    "rejection": lambda z: jax.random.gamma(jax.random.key((2**11 * z[0]).astype(int)), 2.0),
+}
+
+
+@pytest.mark.parametrize("move", VALID.values(), ids=VALID)
+def test_a_valid_model_gets_no_warning(move):
+    assert require_problem(put_on(move, 4)).inner.result.shape == ()
+
+
+def test_a_model_is_checked_once_and_keeps_working(key, compiled):
+    problem = put_on(OVERRUNS["loop"])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with warnings.catch_warnings(action="ignore"):
+            jax.eval_shape(lambda: rmjax.simulate(key, problem, 4).y)  # as a transformation does
+        first = rmjax.simulate(key, problem, 4).y
+        with compiled() as names:
+            np.testing.assert_array_equal(rmjax.simulate(key, problem, 4).y, first)
+    assert (len(caught), names) == (1, [])
+
+
+def test_transformations_pass_through_the_check(key):
+    def loss(size, shape=4):
+        return rmjax.simulate(key, put_on(lambda z: size * VALID["loop"](z), shape), 4).y.sum()
+
+    assert jax.jit(jax.vmap(loss))(jnp.ones(1))[0] == pytest.approx(float(loss(1.0)), rel=1e-5)
+    with pytest.warns(rmjax.FitWarning, match="past the end"):
+        assert jnp.isfinite(jax.grad(loss)(1.0, 2))
+
+
+def test_a_model_that_calls_back_is_not_run():
+    calls = []
+
+    def move(z):
+        jax.debug.callback(calls.append, z)
+        return VALID["loop"](z)
+
+    require_problem(put_on(move, 4))
+    assert calls == []
+
+
+def prices(z):
+    return 36 * jnp.exp(0.1 * jnp.cumsum(z))
+
+
+def discounted(date, price):
+    return jnp.exp(-0.06 * TIMES[date]) * jnp.maximum(40 - price, 0)
+
+
+@pytest.mark.parametrize(
+    ("paths", "amount", "message"),
+    [
+        (lambda z: jnp.append(36, prices(z)), discounted, r"`amount` reads past .* \(4,\)"),
+        (lambda z: prices(z[2 * FOUR]), discounted, "`paths` reads past"),
+        (lambda z: prices(z[:12]), discounted, "slice up to 12"),
+        (lambda z: prices(TIMES), discounted, "does not depend on its drivers"),
+        (prices, lambda date, price: price * random.random(), "random numbers of its own"),
+    ],
+)
+def test_a_contract_gets_the_same_check(key, paths, amount, message):
+    contract = Contract(paths, amount, 4)
+    with pytest.raises(rmjax.FitWarning, match=message):
+        rmjax.early_exercise()(key, contract)
+    with pytest.raises(rmjax.FitWarning, match=message):
+        rmjax.exposure()(key, [contract, contract])
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        lambda s: np.maximum(100 - s, 0),
+        lambda s: 100 - s if s < 100 else 0.0,
+        lambda s: max(100 - s, 0),
+        lambda s: math.exp(s),
+        lambda s: TIMES[s < TIMES].sum(),
+        lambda s: np.zeros(2).__setitem__(0, s),
+    ],
+)
+def test_a_failure_to_trace_is_explained(key, payoff):
+    advice = r"at line \d+ of test_mistakes.py.* jnp.where.* Problem.from_numpy"
+    with pytest.raises(TypeError, match=f"`inner` {advice}"):
+        rmjax.estimate(key, Problem(outer, lambda s, z: payoff(s), 1, 1))
+    with pytest.raises(TypeError, match=f"`paths` {advice}"):
+        rmjax.exposure()(key, Contract(lambda z: payoff(z[0]) + z, discounted, 4))
+
+
+def quarterly():
+    return Contract(prices, discounted, 4, times=[0.25, 0.5, 0.75, 1])
+
+
+def decades():
+    return Contract(prices, discounted, 4, times=[5, 10, 15, 20])
+
+
+OTHER_UNITS = [
+    (lambda key: models.InterpolatedCurve([1, 2], [0.03, 0.035]), "rates or percentages"),
+    (lambda key: models.InterpolatedCurve([10, 30], [0.04, 0.035]), "rates or percentages"),
+    (lambda key: models.InterpolatedCurve([1, 2], [97, 94]), "rates or percentages"),
+    (lambda key: models.InterpolatedCurve([1, 2, 5], [0.9, 1.4, 2.1]), "rates or percentages"),
+    (lambda key: models.InterpolatedCurve([365, 730], [0.97, 0.94]), "in years"),
+    (lambda key: Contract(prices, discounted, 4, times=[90, 180, 270, 360]), "in years"),
+    (lambda key: jax.jit(lambda: models.InterpolatedCurve([1], [0.03]))(), "rates or percentages"),
+    (lambda key: models.FlatCurve(3), "300% a year"),
+    (lambda key: models.Stocks([20, 25]), "2500% a year"),
+    (lambda key: models.HullWhite(models.FlatCurve(0.03), 0.1, 1), "100% a year"),
+    (lambda key: rmjax.estimate(key, put_on(jnp.sum), level=0.005), "0.995 is probably meant"),
+    (lambda key: rmjax.nested(outer=100, inner=1, level=0.05), "0.95 is probably meant"),
+    (lambda key: rmjax.exposure(level=0.05), "0.95 is probably meant"),
+    (lambda key: rmjax.exposure(threshold=0, margin_period=10)(key, quarterly()), "10 / 250"),
+    (lambda key: rmjax.exposure(threshold=0, margin_period=10)(key, decades()), "10 / 250"),
+    (lambda key: rmjax.future_capital(period=10)(key, decades()), "10 / 250"),
+]
+
+
+@pytest.mark.parametrize(("call", "message"), OTHER_UNITS)
+def test_other_units(key, call, message):
+    with pytest.raises(rmjax.FitWarning, match=message):
+        call(key)
+
+
+@pytest.mark.parametrize("rate", [-0.01, 0.0, 0.06, 0.4])
+def test_ordinary_curves_get_no_warning(rate):
+    times = np.array([1 / 365, 1, 10, 50])
+    assert models.InterpolatedCurve(times, np.exp(-rate * times)).times.shape == (4,)
+
+
+def test_the_built_in_models_get_no_warning():
+    for name in problems.names():
+        assert require_problem(problems.get(name)).inner.result.shape == ()
+    for name in ("bermudan_put", "bermudan_swaption", "insurance_liability", "max_call", "swap"):
+        assert getattr(problems, name)().dates > 1
