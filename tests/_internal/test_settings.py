@@ -21,14 +21,17 @@ def test_a_program_follows_the_setting_of_random_bits(key):
     assert not np.allclose(*found)
 
 
-def test_estimates_on_two_threads_leave_blas_its_threads():
+def test_estimates_on_two_threads_leave_blas_its_threads(monkeypatch):
     def estimate(seed):
         problem = rmjax.Problem.from_numpy(lambda z: z[:, 0], lambda s, z: s + z[:, 0], 1, 1)
         return rmjax.estimate(jax.random.key(seed), problem, budget=2_000, level=0.9)
 
-    estimate(0)
     blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
     with blas.limit(limits=2), ThreadPoolExecutor(2) as pool:
-        before = blas.info()
-        list(pool.map(estimate, range(4)))
-        assert blas.info() == before
+        # Whether a limit outlives its call depends on a race, so none may be set at all.
+        before, changes = blas.info(), []
+        with monkeypatch.context() as patch:
+            for library in blas.lib_controllers:
+                patch.setattr(type(library), "set_num_threads", lambda _, n: changes.append(n))
+            list(pool.map(estimate, range(4)))
+        assert (blas.info(), changes) == (before, [])

@@ -197,6 +197,7 @@ def test_a_dask_cluster_gives_the_same_bits_and_resumes(key, tmp_path):
         batches = {
             "executor": client.get_executor(),
             "folder": tmp_path / "kept",
+            "version": 1,
             "batch_size": 100,
         }
         problem = Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1, **batches)
