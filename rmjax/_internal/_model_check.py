@@ -66,13 +66,13 @@ class ModelCheck:
             self._note(
                 f"`{name}` gives other numbers each time that it is read, so it seems to draw"
                 " random numbers of its own. JAX freezes those, and every scenario gets the same"
-                " ones. Take all randomness from the drivers."
+                " ones. Take all randomness from the drivers, or from the key."
             )
         elif drivers is not None and 0 not in drivers and not _uses_last_argument(function):
             self._note(
-                f"`{name}` does not depend on its drivers, so nothing in it is random. Take all"
-                " randomness from them: JAX freezes any other, such as that of np.random."
-                + " If the loss is certain given the state, pass inner_shape=0."
+                f"`{name}` does not depend on its drivers or its key, so nothing in it is random."
+                " Take all randomness from them: JAX freezes any other, such as that of np.random."
+                + " If the loss is certain given the state, a problem may have inner_shape=0."
                 * (name == "inner")
             )
         return function
@@ -132,6 +132,11 @@ def failures_explained(name: str) -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError, IndexError) as error:
+        if "PRNG key" in str(error):
+            raise TypeError(
+                f"`{name}` gives jax.random something that is no key. If it is meant to take a key"
+                " in place of normal drivers, use Problem.from_keys."
+            ) from error
         if not isinstance(error, _NEEDS_A_VALUE) and not (
             isinstance(error, ValueError) and isinstance(error.__cause__, _NEEDS_A_VALUE)
         ):

@@ -115,7 +115,9 @@ def _summed(paths: Traced, group: list[tuple[Contract, Any]]) -> Part:
     shape, dtype = group[0][0].shape, dtype_of(group[0][0])
     kinds: dict[Hashable, list[Any]] = {}
     for contract, size in group:
-        amount = read_amount(paths, contract.amount, shape, dtype)
+        amount = read_amount(paths, contract.amount, shape, dtype, checked=False)
+        if amount.program not in kinds:  # the first of each kind stands for the others
+            read_amount(paths, contract.amount, shape, dtype)
         kinds.setdefault(amount.program, []).append((amount, size))
     total = Partial(_total, [stacked(alike) for alike in kinds.values()])
     return Part(with_amount(paths, total, shape, dtype), on_device(np.ones((), dtype)))

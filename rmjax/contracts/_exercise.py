@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import Record
 from .._internal._checks import require_count
+from .._internal._display import Figures, ShowsFigures, counted, with_error
 from .._internal._keys import split
 from .._internal._steps import cond, light_step, step, without_derivatives
 from ..core._proxy import Fit
@@ -54,7 +55,7 @@ class Decisions(NamedTuple):
     stops: Bool[Array, "dates n"]
 
 
-class Price(Record):
+class Price(ShowsFigures, Record):
     """Two bounds on a price, which hold up to their standard errors however good the fit is.
 
     Attributes:
@@ -83,6 +84,14 @@ class Price(Record):
     inner: int
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
     _decisions: Decisions = eqx.field(repr=False)
+
+    def _figures(self) -> Figures:
+        bounds = {"lower": self.lower, "upper": self.upper}
+        rows = [
+            [name.title(), with_error(x, self.standard_errors[name])] for name, x in bounds.items()
+        ]
+        title = f"Price from {counted(self.paths)} paths, ± one standard error"
+        return Figures(title, [["Bound", "Price"], *rows])
 
 
 def early_exercise(

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._internal._checks import poison, require, require_level, warn_if
+from .._internal._checks import FitWarning, poison, require, require_level, warn_if
 from .._internal._functions import as_pytree
+from .._internal._levels import warn_of_low_level
 from .._internal._steps import light_step, on_device, step, without_derivatives
 from ..core._proxy import Fit
 from ..proxies._standard import reciprocal
@@ -101,6 +102,7 @@ def exposure(
     """
     check_settings(fit, paths, training, drivers)
     require_level(level)
+    warn_of_low_level(level, FitWarning)
     numbers, margin = _agreement(threshold, minimum_transfer, margin_period, initial_margin)
     asked = None if times is None else checked_times(times)
     if hazard is not None and not callable(hazard):
@@ -251,9 +253,9 @@ def _clock(
     """The clock, and the times of the results. Dates without times count as a year apart."""
     years = dates or tuple(range(1, like.dates + 1))
     warn_if(
-        period > years[-1],
-        f"The margin period of {period:g} years is longer than the contract. Write ten days as"
-        " 10 / 250.",
+        period > years[-1] or period >= 1,
+        f"The margin period of {period:g} years is longer than the contract, or is a year or more."
+        " Write ten days as 10 / 250.",
     )
     if asked is not None:
         require(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._internal._arrays import matmul
 from .._internal._batching import map_rows
+from .._internal._model_check import check_of, failures_explained, is_composed, on_drivers
 from .._internal._tracing import Traced, trace
 
 
@@ -80,23 +81,34 @@ def unrotated(rotation: Array | None, z: Float[Array, " drivers"]) -> Float[Arra
 
 
 def read_paths(paths: Any, shape: tuple[int, ...], dtype: Any) -> Traced:
-    traced = trace(Partial(states_of, paths), jax.ShapeDtypeStruct(shape, dtype))
-    return _unclamped(traced, "paths", shape)
+    def read(*_: Any) -> Traced:
+        traced = trace(Partial(states_of, paths), jax.ShapeDtypeStruct(shape, dtype))
+        return _unclamped(traced, "paths", shape)
+
+    check = check_of(paths, shape, dtype)
+    traced = check.read("paths", read, read, shape)
+    check.run("paths", traced, Partial(on_drivers), [shape], dtype)
+    return traced
 
 
-def read_amount(paths: Traced, amount: Any, shape: tuple[int, ...], dtype: Any) -> Traced:
-    try:
-        paid = trace(Partial(_amount_of, amount, dtype=dtype), *_one_date(paths))
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-        jax.errors.TracerBoolConversionError,
-    ) as error:
-        raise TypeError(
-            "In `amount` the date and the state are traced, so they cannot index a list, enter"
-            " NumPy or decide an `if`. Write jnp.asarray(values)[date], and use jnp.where."
-        ) from error
-    return _unclamped(paid, "amount", shape)
+def read_amount(
+    paths: Traced, amount: Any, shape: tuple[int, ...], dtype: Any, *, checked: bool = True
+) -> Traced:
+    def read(*_: Any) -> Traced:
+        with failures_explained("amount"):
+            paid = trace(Partial(_amount_of, amount, dtype=dtype), *_one_date(paths))
+        return _unclamped(paid, "amount", shape)
+
+    if not checked or is_composed(amount):
+        return read()
+    check = check_of(amount, paths.program)
+    paid = check.read("amount", read, read, None)
+    check.run("amount", paid, Partial(_at_every_date, paths), [shape], dtype)
+    return paid
+
+
+def _at_every_date(paths: Traced, amount: Traced, z: Array) -> Float[Array, " dates"]:
+    return amounts_of(amount, paths(z), z.dtype)
 
 
 def with_amount(paths: Traced, amount: Any, shape: tuple[int, ...], dtype: Any) -> Scenario:

@@ -19,7 +19,7 @@ from .._internal._functions import as_pytree
 from .._internal._steps import on_device, step
 from ._keyed import KEY_DRIVERS, taking_drivers
 from ._outside import Batched, GivenStates, checked_batches, numpy_formula, numpy_payoff, row_shapes
-from ._reading import Reading, loss_of, stamp_of, traced_functions
+from ._reading import Reading, checked_functions, loss_of, stamp_of
 from ._tilt import Design, Tilt
 
 Stage = Literal["train", "measure", "plain"]
@@ -180,6 +180,7 @@ class Problem(Record):
         *,
         executor: Executor | None = None,
         folder: str | os.PathLike[str] | None = None,
+        version: str | int | None = None,
         batch_size: int | None = None,
         exact: Callable[[PyTree], Float[ArrayLike, " n"]] | None = None,
         dtype: Any = None,
@@ -196,8 +197,10 @@ class Problem(Record):
             executor: any `concurrent.futures.Executor`, to run the batches of `inner` on. The
                 answer does not depend on it.
             folder: where finished batches are kept, so that a killed run resumes. A batch is used
-                again only if its inputs are the same, and so are the code, numbers and arrays that
-                `inner` reads, and if `inner` still gives the same losses on eight kept rows.
+                again only for the same inputs and model, and if eight of its step's rows agree.
+            version: your name for the model as it now is, which you change with the model or its
+                data. Without one, any change in what `inner` reads makes it another model, and so
+                does anything that rmjax cannot see into, such as a file.
             batch_size: the most rows in a call of `inner`. By default a request is cut into at most
                 16 batches, which are not made smaller than 500 rows.
             exact: `states[n, ...]` to `L[n]`, where a formula exists. Only references use it.
@@ -213,7 +216,8 @@ class Problem(Record):
         shape = _shape(outer_shape, "outer_shape", minimum=1)
         states = checked_batches(outer, "outer")
         like = row_shapes(states(np.linspace(-1, 1, 3 * math.prod(shape)).reshape(3, *shape)))
-        payoff, formula = numpy_payoff(inner, executor, folder, batch_size), numpy_formula(exact)
+        payoff = numpy_payoff(inner, executor, folder, batch_size, version)
+        formula = numpy_formula(exact)
         return cls(Batched(states, like), payoff, shape, inner_shape, exact=formula, dtype=dtype)
 
     @classmethod
@@ -242,7 +246,8 @@ class Problem(Record):
             inner: a JAX function of one scenario, as in `Problem`.
             weights: the scenarios' relative probabilities; equal by default.
             batched: `inner` is a NumPy function of many scenarios, as in `from_numpy`, whose
-                `executor`, `folder` and `batch_size` may then be given too. So is any `exact`.
+                `executor`, `folder`, `version` and `batch_size` may then be given too. So is any
+                `exact`.
 
         >>> import jax, numpy as np, rmjax
         >>> problem = rmjax.Problem.from_scenarios(np.arange(100.0), lambda s, z: s + 0 * z[0], 1)
@@ -329,7 +334,7 @@ def require_problem(problem: Any) -> Problem:
         )
     if problem._reading is None:
         return problem if problem.design is None else replace(problem, design=None)
-    functions = traced_functions(problem, problem._reading.trace)
+    functions = checked_functions(problem, problem._reading)
     return replace(problem, exact=None, design=None, _reading=None, **functions)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._internal._arrays import cast
 from .._internal._checks import is_traced
+from .._internal._model_check import ModelCheck, failures_explained, is_composed, on_drivers
 from .._internal._tracing import Traced, signature, trace
 from ._outside import Batched
 
@@ -22,7 +23,8 @@ class Reading:
     """
 
     def __init__(self) -> None:
-        self.stamp: Hashable = None
+        self.stamp: Any = None
+        self.check = ModelCheck()
         self._traces: dict[Hashable, Traced] = {}
 
     def __eq__(self, other: object) -> bool:
@@ -42,16 +44,47 @@ class Reading:
         return found
 
 
+def checked_functions(problem: Any, reading: Reading) -> dict[str, Traced]:
+    """`traced_functions` as the problem has read them, with a warning of any likely mistake."""
+    shapes = {"outer": problem.outer_shape, "inner": problem.inner_shape}
+
+    def read_again(function: Any, examples: Any, earlier: Traced) -> Traced:
+        is_steady = earlier.values() in (values for _, values in reading.stamp or ())
+        return earlier if is_steady else trace(function, *examples)
+
+    def read(name: str, function: Any, *examples: Any) -> Traced:
+        first = Partial(reading.trace, function, *examples)
+        if name not in shapes or is_composed(function):
+            with failures_explained(name):
+                return first()
+        again = Partial(read_again, function, examples)
+        return reading.check.read(name, first, again, shapes[name])
+
+    found = traced_functions(problem, read)
+    if found.keys() >= shapes.keys() and not is_composed((problem.outer, problem.inner)):
+        outer, dtype = found["outer"], found["inner"].result.dtype
+        reading.check.run("outer", outer, Partial(on_drivers), [shapes["outer"]], dtype)
+        reading.check.run(
+            "inner", found["inner"], Partial(_after, outer), [*shapes.values()], dtype
+        )
+    return found
+
+
+def _after(outer: Traced, inner: Traced, z_outer: Array, z_inner: Array) -> Array:
+    return inner(outer(z_outer), z_inner)
+
+
 def traced_functions(problem: Any, read: Callable[..., Traced]) -> dict[str, Traced]:
+    """The functions by name, each from `read(name, function, *examples)`."""
     dtype = jnp.result_type(float if problem.dtype is None else problem.dtype)
     shapes = problem.outer_shape, problem.inner_shape
     z_outer, z_inner = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
     outer: Any = problem.outer
     found = {}
     if not isinstance(outer, Batched):
-        found["outer"] = outer = read(Partial(_state_of, outer), z_outer)
+        found["outer"] = outer = read("outer", Partial(_state_of, outer), z_outer)
     if not isinstance(problem.inner, Batched):
-        found["inner"] = read(Partial(loss_of, problem.inner), outer.result, z_inner)
+        found["inner"] = read("inner", Partial(loss_of, problem.inner), outer.result, z_inner)
     for function in found.values():
         # JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model.
         for index, size in function.program.clamped:
@@ -60,7 +93,7 @@ def traced_functions(problem: Any, read: Callable[..., Traced]) -> dict[str, Tra
                 f" shapes {problem.outer_shape} and {problem.inner_shape}: are they large enough?"
             )
     if problem.features is not None:
-        found["features"] = read(problem.features, outer.result)
+        found["features"] = read("features", problem.features, outer.result)
     return found
 
 
@@ -70,7 +103,8 @@ def stamp_of(problem: Any) -> Hashable:
         return None
     number = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
     general = jax.tree.map(lambda x: number if isinstance(x, float) else x, problem)
-    return tuple(function.digest() for function in traced_functions(general, trace).values())
+    functions = traced_functions(general, lambda _, *arguments: trace(*arguments))
+    return tuple(function.digest() for function in functions.values())
 
 
 def _state_of(outer: Callable[..., PyTree], z: Float[Array, "*outer"]) -> PyTree:

@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import average, replace
 from .._internal._checks import poison, require_finite, warn_if
+from .._internal._display import Figures, ShowsFigures
 from ._measures import tail_measures
 from ._outside import Batched
 from ._plan import Plan
 from ._problem import Problem
 from ._proxy import Proxy
+from ._risk_figures import risk_figures
 
 FIGURES = "mean", "value_at_risk", "expected_shortfall", "capital"
 _FEW_SCENARIOS = 30
@@ -40,7 +42,7 @@ _CONCERNS = {
 }
 
 
-class Risk(eqx.Module):
+class Risk(ShowsFigures):
     """An estimate of the distribution of `L = E[loss | state]`.
 
     Attributes:
@@ -91,6 +93,9 @@ class Risk(eqx.Module):
     def concerns(self) -> list[str]:
         """The `verdicts` that apply, as sentences. This is for one result, outside `jit`."""
         return [_concern(self, name) for name, applies in self.verdicts.items() if applies]
+
+    def _figures(self) -> Figures:
+        return risk_figures(self)
 
 
 def with_verdicts(risk: Risk, **verdicts: Any) -> Risk:

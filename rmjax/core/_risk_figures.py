@@ -19,11 +19,11 @@ def risk_figures(risk: Any) -> Figures:
     levels = {risk.level: risk} | {x: each for x, each in risk.levels.items() if x != risk.level}
 
     def cell(each: Any, name: str) -> str:
-        found = {x: getattr(each, x) for x in _LABELS} | getattr(each, "measures", {})
+        found = {x: getattr(each, x) for x in _LABELS} | each.measures
         errors = each.standard_errors or {}
         return with_error(found[name], errors.get(name)) if name in found else ""
 
-    labels = _LABELS | {name: str(name) for name in getattr(risk, "measures", {})}
+    labels = _LABELS | {name: name for name in risk.measures}
     rows = [["Level", *(f"{100 * level:.10g}%" for level in levels)]]
     rows += [[label, *(cell(x, name) for x in levels.values())] for name, label in labels.items()]
     errors = "± one standard error" if risk.standard_errors else "without standard errors"

@@ -13,6 +13,7 @@ from .. import proxies
 from .._internal._arrays import replace
 from .._internal._checks import is_traced, known, require, require_count
 from .._internal._keys import standard_key
+from .._internal._resuming import resumable
 from .._internal._steps import require_values, without_derivatives
 from ..core._other_measures import Measure, require_measures
 from ..core._plan import Plan
@@ -34,6 +35,7 @@ _BUDGET, _LEVEL = 10_000, 0.99
 _FIRST_BUDGET = 4_000
 
 
+@resumable
 def estimate(
     key: PRNGKeyArray,
     problem: Problem,

@@ -9,8 +9,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._batching import map_rows
-from .._internal._checks import is_traced, require_count, require_level, warn_if
+from .._internal._checks import FitWarning, is_traced, require_count, require_level, warn_if
 from .._internal._keys import split
+from .._internal._levels import warn_of_low_level
 from .._internal._progress import announce
 from .._internal._steps import joined, on_device, reshaped, taken
 from ..core._problem import (
@@ -117,7 +118,9 @@ def require_tail(outer: int, level: Any) -> float:
     """Check an estimator's level and number of scenarios, and return the level as a float."""
     require_level(level)
     require_count(outer, "outer")
-    return float(str(level)) if hasattr(level, "dtype") else float(level)
+    level = float(str(level)) if hasattr(level, "dtype") else float(level)
+    warn_of_low_level(level, FitWarning)
+    return level
 
 
 def require_levels(levels: Any) -> list[float]:

@@ -87,6 +87,7 @@ def test_given_scenarios_are_measured_as_they_are(key):
     risk = rmjax.verify(key, problem, rough, samples=3_072, measures={"e": measures.expectile})
     truth = stats.expectile(states, 0.99, weights=weights)
     assert abs(risk.measures["e"] - truth) < 4 * risk.standard_errors["e"] < 0.3
+    assert "\ne " in str(risk)
 
 
 @pytest.mark.parametrize(

@@ -126,3 +126,8 @@ def test_the_command_line(run, monkeypatch):
     assert name in run("run claims.py:problem --measure loss-probability=8")[1]
     assert "Unknown measure" in run("run claims.py:problem --measure median")[2]
     assert "does not apply" in run("run claims.py:problem --method nested --measure spectral")[2]
+
+
+def test_a_function_of_a_key_given_drivers_is_pointed_to_from_keys(key):
+    with pytest.raises(TypeError, match="from_keys"):
+        rmjax.estimate(key, rmjax.Problem(jax.random.normal, lambda s, z: s + z[0], 1, 1))

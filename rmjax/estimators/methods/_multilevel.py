@@ -8,6 +8,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
+from ..._internal._resuming import resumable
 from ..._internal._steps import step
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk
@@ -58,6 +59,7 @@ def multilevel(
     """
     level = require_settings(budget, level, threshold)
 
+    @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         paths, (pilot_key, outer_key, *keys) = Paths(problem, budget, outer_drivers), split(key, 5)
         most = min(paths.left, _MOST_LEVELS * paths.given if paths.given else paths.most_scenarios)

@@ -11,6 +11,7 @@ from ..._internal._batching import map_rows, spreading_jit
 from ..._internal._checks import is_traced, require, require_choice, require_count
 from ..._internal._functions import as_pytree
 from ..._internal._keys import split
+from ..._internal._resuming import resumable
 from ..._internal._steps import cond
 from ...core._problem import (
     Problem,
@@ -76,6 +77,7 @@ def regress(
     level = require_tail(outer, level)
     require_count(samples, "samples", minimum=2)
 
+    @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_closed_form(fit, sampler, require_problem(problem))
         sample_key, fit_key, outer_key = split(key, 3)

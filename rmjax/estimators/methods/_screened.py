@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
+from ..._internal._resuming import resumable
 from ..._internal._steps import resized, step, taken
 from ...core._problem import Problem, outer_size
 from ...core._risk import Estimator, Risk
@@ -62,6 +63,7 @@ def screened(*, budget: int, level: float = 0.99) -> Estimator:
     """
     level = require_settings(budget, level)
 
+    @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         paths, (outer_key, inner_key) = Paths(problem, budget, sobol), split(key)
         count = _scenario_count(paths, level)

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._internal._checks import is_traced
 from ..._internal._keys import fold_in, split
+from ..._internal._resuming import resumable
 from ..._internal._steps import step, while_loop
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk
@@ -60,6 +61,7 @@ def sequential(
     """
     level = require_settings(budget, level, threshold)
 
+    @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         paths, keys = Paths(problem, budget, outer_drivers), split(key, 5)
         reserve, portion = paths.total // 16, paths.total // _ROUNDS

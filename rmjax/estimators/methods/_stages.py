@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import average
 from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
 from ..._internal._functions import as_pytree
+from ..._internal._resuming import resumable
 from ..._internal._steps import on_device
 from ...core._measures import value_at_risk
 from ...core._problem import Problem, require_problem
@@ -72,6 +73,7 @@ def single_stage(
         "restore measures the labels' noise, and needs two or more pseudo-random pilot paths.",
     )
 
+    @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         first = _run_pilot(key, problem, fit, outer, pilot, level, drivers)
         losses = restore_spread(first.predictions, first.sample) if restore else first.predictions
@@ -133,6 +135,7 @@ def two_stage(
             f" 0 it cuts into the tail, and above it needs more than all of them. Got {margin!r}."
         )
 
+    @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         problem = require_problem(problem)
         if is_traced((key, problem)) and (margin == "auto" or "measure" in problem.tilts):
