@@ -1,9 +1,11 @@
 """`rmjax predict`. Loading JAX takes as long as reading a large table, so both go on at once."""
 
 import contextlib
+import gc
 import io
 import json
 import sys
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib.abc import MetaPathFinder
 from pathlib import Path
@@ -15,9 +17,8 @@ import safetensors
 from ..io._atomic import require_other_file
 from ..io._delimiting import write_delimited
 from ..io._joining import joined
-from ..io._reading import read
-from ..io._table import Table
 from ..io._writing import require_destination, write
+from ..tables._columns import read_inputs
 from ._reporting import noting_warnings
 
 
@@ -29,8 +30,8 @@ def predict_table(
         require_other_file(output, saved, source)
     _keep_arrow_from_importing_pandas()
     names = _input_names(saved)
-    with noting_warnings(), ThreadPoolExecutor(1) as pool:
-        reading = pool.submit(_read, source, names, options) if names else None
+    with noting_warnings(), _without_collecting_garbage(), ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(read_inputs, source, names, options) if names else None
         from ..io.saving._file import read_proxy
         from ..proxies._named import input_names
         from ..tables._using import prediction
@@ -38,8 +39,8 @@ def predict_table(
 
     with working():
         proxy = read_proxy(saved)
-        table = reading.result() if reading else _read(source, input_names(proxy), options)
-        added, outside = prediction(proxy, table, greeks)
+        table, x = reading.result() if reading else read_inputs(source, input_names(proxy), options)
+        added, outside = prediction(proxy, table, x, greeks)
         if output is not None:
             write(output, table, added)
         else:
@@ -55,20 +56,25 @@ def predict_table(
         print(f"Rows outside the range of the training inputs: {count}.", file=sys.stderr)
 
 
-def _read(source: Path, names: Any, options: dict[str, Any]) -> Table:
-    """The table, which keeps the numbers that it has parsed."""
-    table = read(source, expect=names, **options)
-    for name in names:
-        if name in table:
-            table.parse(name)
-    return table
-
-
 def _input_names(saved: Path) -> list[str]:
     """From the file's description, without JAX. `read_proxy` reports whatever is wrong with it."""
     with contextlib.suppress(Exception), safetensors.safe_open(saved, framework="np") as file:
         return list(map(str, json.loads(file.metadata()["description"])["inputs"]))
     return []
+
+
+@contextlib.contextmanager
+def _without_collecting_garbage() -> Iterator[None]:
+    """JAX's modules are many objects that stay. Searching them for garbage slows its import."""
+    if "jax" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _keep_arrow_from_importing_pandas() -> None:

@@ -234,6 +234,8 @@ def as_column(values: Any) -> pa.Array:
         return cells
     if pa.types.is_timestamp(cells.type):
         cells = _shortest(cells)
+    elif pa.types.is_duration(cells.type):  # Python's own type has no nanoseconds
+        cells = cells.cast(pa.duration("us"), safe=False)
     try:
         text = None if pa.types.is_duration(cells.type) else cells.cast(pa.string())
     except pa.ArrowException:  # lists, or categories of a kind that Arrow cannot cast

@@ -103,8 +103,6 @@ class Table:
     def parse(self, name: str) -> tuple[Float[np.ndarray, " rows"], list[Fault]]:
         """A column's numbers, with NaN for empty and faulty cells, and the faulty ones."""
         index = self._index(name)
-        if index in self._parsed:
-            return self._parsed[index].copy(), []
         cells, title = self._columns[index], self.names[index]
         if is_numeric(cells.type):
             values = np.asarray(cells.cast(pa.float64(), safe=False), float)
@@ -186,11 +184,9 @@ class Table:
     def _with_money_checked(self, index: int, cells: pa.Array, values: np.ndarray) -> np.ndarray:
         """Zeros for an accounting format's dashes, and no number for a second currency."""
         if (zeros := accounting_zeros(cells)).any():
-            warnings.warn(
-                f"{self.name}, {self._place(int(zeros.argmax()))}, column {self.names[index]}: a dash"
-                " was read as zero, as in a spreadsheet's accounting format.",
-                stacklevel=2,
-            )
+            where = f"{self.name}, {self._place(int(zeros.argmax()))}, column {self.names[index]}"
+            message = "a dash was read as zero, as in a spreadsheet's accounting format"
+            warnings.warn(f"{where}: {message}.", stacklevel=2)
         return np.where(
             other_currencies(pc.if_else(zeros, None, cells)), np.nan, np.where(zeros, 0, values)
         )

@@ -1,4 +1,4 @@
-"""Which columns of a training table are inputs, labels and derivatives."""
+"""Which columns of a table are inputs, labels and derivatives."""
 
 import warnings
 from collections.abc import Sequence
@@ -82,6 +82,23 @@ def training_data(
             dydx = _derivatives(table, other, matched, names)
     mass = None if weights is None else masses(table, weights)
     return Data(tuple(names), label, x, y, dydx, mass)
+
+
+def read_inputs(
+    source: Any, names: Sequence[str], options: dict[str, Any]
+) -> tuple[Table, np.ndarray]:
+    """A table, and a proxy's inputs in it: by name, or in order if its columns have no names."""
+    table = read(source, expect=names, **options)
+    counted = table.names == tuple(f"x{k + 1}" for k in range(len(table.names)))
+    by_place = len(table._unnamed) == len(table.names) or (
+        counted and not any(name in table for name in names)
+    )
+    if by_place and len(table.names) != len(names):
+        raise TableError(
+            f"{table.name} has {len(table.names)} columns without names, but the proxy takes"
+            f" {len(names)} inputs: {', '.join(names)}."
+        )
+    return table, table.numbers(table.names if by_place else names)
 
 
 def masses(table: Table, column: str) -> np.ndarray:

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 
 from .._internal._batching import map_in_chunks
 from .._internal._checks import warn_if
-from .._internal._faults import Fault, TableError
+from .._internal._faults import Fault
 from .._internal._steps import map_blocks
 from ..core._proxy import Proxy, without_reports
-from ..io._reading import read
 from ..io._table import Table
 from ..io.saving._file import proxy_dtype
 from ..proxies._named import Named, input_names
+from ._columns import read_inputs
 
 _FAR = 0.25  # of the training range, beyond either end
 _MANY_OUTSIDE = 0.1  # of the rows
@@ -44,24 +44,14 @@ def predict(
         raise TypeError(
             f"Expected the arguments (proxy, table); the first is {type(proxy).__name__}."
         )
-    return prediction(proxy, read(table, expect=input_names(proxy), **options), greeks)[0]
+    return prediction(proxy, *read_inputs(table, input_names(proxy), options), greeks)[0]
 
 
 def prediction(
-    proxy: Proxy, source: Table, greeks: bool
+    proxy: Proxy, source: Table, x: Float[np.ndarray, "rows inputs"], greeks: bool
 ) -> tuple[dict[str, np.ndarray], int | None]:
     """`predict`'s columns, and how many rows lie outside the training range, if that is known."""
     names = input_names(proxy)
-    counted = source.names == tuple(f"x{k + 1}" for k in range(len(source.names)))
-    by_place = len(source._unnamed) == len(source.names) or (
-        counted and not any(name in source for name in names)
-    )
-    if by_place and len(source.names) != len(names):
-        raise TableError(
-            f"{source.name} has {len(source.names)} columns without names, but the proxy takes"
-            f" {len(names)} inputs: {', '.join(names)}."
-        )
-    x = source.numbers(source.names if by_place else names)
     outside = _count_outside(proxy, source, x)
     dtype = proxy_dtype(proxy)
     with jax.enable_x64(dtype == np.float64), np.errstate(over="ignore"):
