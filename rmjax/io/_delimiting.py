@@ -60,7 +60,7 @@ def _header(names: list[str], texts: list[pa.Array], separator: str) -> str:
         or are_numbers(names).any()
         or is_rule(names)
         or bool(re.search("[,;|\t]" if len(names) > 1 else r"[,;|\s]", "".join(names)))
-        or any(matches(cells, "[;|\t]").any() for cells in texts)
+        or any(matches(cells, "[;|\t]|^(#|%|!|//)").any() for cells in texts)
     )
     cells = _quoted(_guarded(pa.array(names)), "" if is_doubtful else _special(separator))
     return separator.join(cells.to_pylist()) + "\r\n"

@@ -271,7 +271,8 @@ class _Line(NamedTuple):
         opening = text if spaced else "".join(filled(self.cells[: lead + 1])[:1])
         has_figures, stands_out = self._has_figures(), self._stands_out(lead)
         if CAPTION.match(opening):
-            return not has_figures or opening.endswith(":") or (opening[0].isalpha() and stands_out)
+            is_set_off = stands_out or (self.is_apart and opening.endswith(":"))
+            return not has_figures or not self.fits or (opening[0].isalpha() and is_set_off)
         if stands_out and COMMENT.match(opening) and re.fullmatch(r"\W+[^\W\d]\D*", self.cells[0]):
             return True
         if stands_out and TOPIC.fullmatch(label := self.cells[lead]):
