@@ -226,6 +226,11 @@ def test_a_name_that_starts_like_a_comment(path, name):
         assert tables.read(path, expect=expect).names == (name, "loss")
 
 
+def test_a_first_row_in_quotation_marks_is_not_lost(path):
+    path.write_text('"1,234.5"\n12.5\n7.5\n')
+    assert tables.read(path).numbers("x1")[:, 0].tolist() == [1234.5, 12.5, 7.5]
+
+
 def test_a_header_that_is_a_comment_still_gives_its_names(path):
     path.write_text(f"% spot,loss\n{ROWS}")
     assert tables.read(path, expect=["spot"]).numbers("spot")[:, 0].tolist() == [1, 2, 3, 4]

@@ -107,10 +107,11 @@ def _after_quoted_names(lines: Iterator[str]) -> str | None:
         row += line.rstrip("\r\n") * (row.count('"') % 2)
     gaps = set(re.sub(_QUOTED, "", names))
     separator = "".join(gaps) or SINGLE
-    if separator not in (",", "\t", SINGLE) or not re.fullmatch(
-        f"{_QUOTED}({separator}{_QUOTED})*", names
-    ):
+    all_quoted = f"{_QUOTED}({re.escape(separator)}{_QUOTED})*"
+    if separator not in (",", "\t", SINGLE) or not re.fullmatch(all_quoted, names):
         return None
+    if has_number([cell for cell in re.findall(_QUOTED, names) if "," in cell]):
+        return None  # data, such as 1,234.5, in the quotation marks that its comma needs
     titles, cells = (re.sub(_QUOTED, "x", line).split(separator) for line in (names, row))
     numbers = [cell for cell in cells if re.fullmatch(r"[-+.\deE]+", cell)]
     return separator if len(titles) == len(cells) and has_number(numbers) else None
