@@ -1,5 +1,6 @@
 """Any text as LaTeX that prints it, in a table's cell, with no package loaded."""
 
+import re
 import unicodedata
 
 _GREEK = (
@@ -27,12 +28,14 @@ _ESCAPES = {character: "\\" + character for character in "%&_#${}"}
 _ESCAPES |= {unicodedata.lookup(name): f"${code}$" for name, code in _SYMBOLS.items()}
 _ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r'\texttt{"}'}
+_ESCAPES |= {"`": r"\textasciigrave{}"}
 _TABLE = str.maketrans(_ESCAPES)
 
 
 def escaped(text: str) -> str:
     """Scripts other than Latin and Greek stay as they are, and need XeLaTeX or LuaLaTeX."""
     words = " ".join(unicodedata.normalize("NFC", text).split())
-    code = "".join(filter(str.isprintable, words)).translate(_TABLE).replace("--", "-{}-")
+    code = "".join(filter(str.isprintable, words)).translate(_TABLE)
+    code = re.sub(r"([-',])(?=\1)", r"\1{}", code)  # pairs that TeX would join into one sign
     # The `\\` that ends the row before would take either of these for its own argument.
     return "{}" + code if code.startswith(("[", "*")) else code
