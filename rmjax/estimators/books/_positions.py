@@ -1,0 +1,92 @@
+"""Positions as one vector of losses, and weights in the form that the user gave the positions."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PyTree
+
+from ..._internal._arrays import as_float, flatten, replace
+from ..._internal._functions import as_pytree
+from ..._internal._steps import joined, on_device, reshaped, taken
+from ..._internal._tracing import trace
+from ...core._problem import Problem, driver_dtype
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """The PyTree that the positions come in, and the shapes of its arrays."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def names(self) -> list[str]:
+        """Such as `"swap"`, `"calls[2]"`, or `"[2]"` in a plain vector."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return [
+            jax.tree_util.keystr(path, simple=True, separator=".") + (f"{[*i]}" if i else "")
+            for (path, _), shape in zip(paths, self.shapes, strict=True)
+            for i in np.ndindex(shape)
+        ]
+
+    def vector(self, given: PyTree, name: str, dtype: Any) -> Float[Array, " positions"]:
+        """A value for each position. One number stands for all those of an array, or of the book."""
+        if np.isscalar(given) or getattr(given, "shape", None) == ():
+            given = self.structure.unflatten([given] * len(self.shapes))
+        try:
+            parts = [as_float(part) for part in self.structure.flatten_up_to(given)]
+        except (TypeError, ValueError):
+            parts = None
+        if parts is None or any(
+            part.shape not in ((), shape) for part, shape in zip(parts, self.shapes, strict=True)
+        ):
+            raise ValueError(
+                f"{name} must be one number, or have the form of the positions, whose shapes are"
+                f" {self.structure.unflatten(self.shapes)}."
+            )
+        whole = [
+            taken(reshaped(part, part.size), np.arange(math.prod(shape)) % max(part.size, 1))
+            for part, shape in zip(on_device(parts, dtype), self.shapes, strict=True)
+        ]
+        return joined(whole)
+
+    def tree(self, vector: Float[Array, " positions"]) -> PyTree:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        return self.structure.unflatten(
+            reshaped(taken(vector, np.s_[start:end]), *shape)
+            for start, end, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        )
+
+
+def with_positions(problem: Problem, positions: Callable[..., PyTree]) -> tuple[Problem, Form]:
+    """A traced problem whose payoff is the vector of the positions' losses, and their form."""
+    state = problem.outer.result  # type: ignore[attr-defined]
+    z = jax.ShapeDtypeStruct(problem.inner_shape, driver_dtype(problem))
+    forms: list[Form] = []
+    inner = trace(Partial(_losses, forms.append, as_pytree(positions)), state, z)
+    for index, size in inner.program.clamped:
+        raise ValueError(
+            f"The positions read index {index} of an axis of size {size}. The inner drivers have the"
+            f" shape {problem.inner_shape}: are they, and the state, large enough?"
+        )
+    return replace(problem, inner=inner, tilts={}), forms[0]
+
+
+def _losses(
+    note: Callable[[Form], None], positions: Callable[..., PyTree], state: PyTree, z: Array
+) -> Float[Array, " positions"]:
+    found = positions(state, z)
+    if type(found) in (list, tuple) and all(getattr(x, "ndim", 1) == 0 for x in found):
+        found = jnp.array(found)
+    parts, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, found))
+    if not sum(part.size for part in parts) or any(map(jnp.iscomplexobj, parts)):
+        raise ValueError("positions must return real losses, at least one, in an array or a dict.")
+    note(Form(structure, tuple(part.shape for part in parts)))
+    return flatten([part.astype(z.dtype) for part in parts])
