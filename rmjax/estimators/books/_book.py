@@ -70,7 +70,7 @@ class Book(Record):
         levels, weights = require_levels(self.level if level is None else level), self._mix(weights)
         require(len(levels) == 1, f"level must be one number; got {level}.")
         with without_derivatives(weights) as fixed:
-            mix = mix_of(self._paths, fixed, tails_of(levels, fixed.dtype))
+            mix = mix_of(self._paths, fixed, tails_of(levels, fixed.dtype), is_traced(weights))
             blank = Risk(*(fixed,) * 3, levels[0], self.evaluations)  # type: ignore[arg-type]
             risk = reported(self._problem, blank, mix.figures, levels, mix.measured)
             risk = with_verdicts(risk, thin=mix.thin)
@@ -87,7 +87,7 @@ class Book(Record):
         """
         require_values("by_position", self._paths, weights)
         held, records = np.asarray(self._mix(weights)), []
-        slopes = np.asarray(mix_of(self._paths, on_device(held), self._tails).slopes, float)
+        slopes = np.asarray(mix_of(self._paths, on_device(held), self._tails, True).slopes, float)
         for i, name in enumerate(self._form.names):
             alone = self.risk(self._form.tree(held * (np.arange(len(held)) == i)))
             errors: Any = alone.standard_errors

@@ -98,9 +98,9 @@ def _least_calls(problem: Problem) -> int:
 
 
 def _plan_for(problem: Problem, calls: int, levels: tuple[float, ...]) -> Plan:
-    """What the first two rounds leave goes to the last. A scenario costs as much as many calls."""
+    """What the first two rounds leave goes to the last. The proxy's pool grows with their root."""
     most = min(_MOST_SCENARIOS, _POOL_NUMBERS // position_count(problem))
-    plan = Plan(calls // 2, calls, power_of_two(max(min(calls / 32, most), 2**14)), levels)
+    plan = Plan(calls // 2, calls, power_of_two(max(min(50 * calls**0.5, most), 2**14)), levels)
     labelling, ranking, _ = rounds_of(problem, plan)
     return dataclasses.replace(plan, checking=calls - labelling.calls - ranking.calls)
 

@@ -27,7 +27,7 @@ class Mix(NamedTuple):
 
     figures: tuple[Any, ...]
     measured: Measured
-    slopes: Float[Array, "3 positions"]
+    slopes: Float[Array, "3 positions"] | None
     thin: Bool[Array, ""]
 
 
@@ -42,7 +42,9 @@ class _Kept(NamedTuple):
 
 
 @step
-def mix_of(paths: Paths, weights: Float[Array, " positions"], tails: Float[Array, "1"]) -> Mix:
+def mix_of(
+    paths: Paths, weights: Float[Array, " positions"], tails: Float[Array, "1"], sloped: bool
+) -> Mix:
     exact, count = paths.many is None, len(paths.ratios)
 
     def ranked(values: Array, ratios: Array) -> Pool:
@@ -78,6 +80,8 @@ def mix_of(paths: Paths, weights: Float[Array, " positions"], tails: Float[Array
         pool, proxy, measured, fresh, (amounts, errors), scores.doubts, tails, exact
     )
 
+    if not sloped:
+        return Mix(found, measured, None, seen < few / 2)
     own = jnp.stack([found[0][0][name] for name in ("mean", "value_at_risk", "expected_shortfall")])
     slopes = _slopes(paths, pool, proxy, fresh, kept, measured.figures[0, 1], tails[0])
     # The figures also hold small terms of no one position, which all share by their size.
@@ -111,10 +115,11 @@ def _slopes(
     def mean(weights: Array, table: Array) -> Array:
         weights, table = weights.reshape(3, -1), table.reshape(-1, table.shape[-1])
         shares = weights * reciprocal(jnp.sum(weights, axis=1, keepdims=True))
-        return table[:1] + matmul(shares, table - table[:1])
+        return matmul(shares, table)
 
     def on_few(pool: Pool) -> Array:
-        return mean(regions(pool) * pool.masses[None], paths.values[pool.order])
+        ranked = regions(pool) * pool.masses[None]
+        return mean(jnp.zeros_like(ranked).at[:, pool.order].set(ranked), paths.values)
 
     residuals = without_shared_noise(paths.fresh, fresh.ratios)
     slopes = on_few(pool) + mean(regions(pool)[:, fresh.ranks] * fresh.ratios[None], residuals)

@@ -32,7 +32,7 @@ def least_shortfall(
     limits, open_ended = np.clip(bounds, -_FAR, _FAR), np.isinf(bounds)
 
     # A few evenly spaced draws from the scenarios give a first guess at the tail.
-    count = int(max(_FIRST_SCENARIOS, 40 / tail))
+    count = int(np.clip(40 / tail, _FIRST_SCENARIOS, 2**20))
     ends = np.cumsum(masses)
     rows = np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
     rows, repeats = np.unique(rows, return_counts=True)
