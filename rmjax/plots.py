@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -25,6 +25,7 @@ __all__ = [
     "exercise_boundary",
     "exposure_profile",
     "loss_distribution",
+    "position_capital",
     "predicted_against_actual",
     "risk_factors",
     "save",
@@ -97,6 +98,33 @@ def loss_distribution(risk: Risk, *, title: str = "") -> Figure:
         axes.set(xlabel="Value of the loss at the horizon", ylabel="Density")
         axes.set_title(title, parse_math=False)
         figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def position_capital(
+    positions: Sequence[Mapping[str, Any]], *, shown: int = 30, title: str = ""
+) -> Figure:
+    """Each position's own capital, within two standard errors, beside its share of the book's.
+
+    Args:
+        positions: from `Book.by_position`.
+        shown: the most positions to draw. They are those of the largest capital.
+    """
+    if shown < 1 or not isinstance(positions, Sequence) or not positions:
+        raise ValueError("Expected the records of book.by_position(), and to show at least one.")
+    rows = sorted(positions, key=lambda row: -row["capital"])[:shown]
+    places, errors = np.arange(len(rows)), [2 * x["standard_errors"]["capital"] for x in rows]
+    with style():
+        figure = Figure(figsize=(6.5, 1.6 + 0.26 * len(rows)))
+        axes = figure.subplots()
+        axes.barh(places - 0.2, [x["capital"] for x in rows], 0.4, xerr=errors, label="On its own")
+        axes.barh(places + 0.2, [x["share"] for x in rows], 0.4, label="Its share of the book's")
+        axes.axvline(0, color="black", linewidth=0.8)
+        axes.set_yticks(places, [x["position"] for x in rows], parse_math=False)
+        some = f", for the largest {shown} of {len(positions)} positions" * (len(positions) > shown)
+        axes.set(xlabel=f"Capital{some}", ylim=(len(rows) - 0.4, -0.6))
+        axes.set_title(title, parse_math=False)
+        figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 

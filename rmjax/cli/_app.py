@@ -10,6 +10,7 @@ import typer
 import rmjax
 
 from . import _table_commands as commands
+from ._book import book
 from ._compare import compare
 from ._contract_commands import capital, exposure, price
 from ._methods import DEFAULT_METHOD, METHODS
@@ -188,6 +189,7 @@ def run(
     )
 
 
+app.command()(book)
 app.command()(compare)
 for command in (commands.risk, commands.fit, commands.predict, commands.value, price, exposure):
     app.command()(command)

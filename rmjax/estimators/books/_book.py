@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
@@ -71,7 +71,7 @@ class Book(Record):
         require(len(levels) == 1, f"level must be one number; got {level}.")
         with without_derivatives(weights) as fixed:
             mix = mix_of(self._paths, fixed, tails_of(levels, fixed.dtype), is_traced(weights))
-            blank = Risk(*(fixed,) * 3, levels[0], self.evaluations)  # type: ignore[arg-type]
+            blank = Risk(None, None, None, levels[0], self.evaluations)  # type: ignore[arg-type]
             risk = reported(self._problem, blank, mix.figures, levels, mix.measured)
             risk = with_verdicts(risk, thin=mix.thin)
         if not is_traced(weights):
@@ -127,26 +127,34 @@ class Book(Record):
         empty = ~(low <= high) | (low == np.inf) | (high == -np.inf)
         require(
             ~empty,
-            lambda: f"No weights are within the bounds of {_listed(names[empty])}. Each lower bound"
-            " must be at most the upper one, and neither may be NaN.",
+            lambda: (
+                f"No weights are within the bounds of {_listed(names[empty])}. Each lower bound"
+                " must be at most the upper one, and neither may be NaN."
+            ),
         )
-        found = []
-        for values, masses in self._tables():
-            drift = 0 if capital else masses @ values / masses.sum()
-            best = least_shortfall(values, masses, 1 - self.level, prices + drift, low, high)
-            if (endless := np.isinf(best)).any():
-                raise ValueError(
-                    "The request is unbounded: the risk with its cost falls without end as the"
-                    f" holdings of {_listed(names[endless])} grow. Give them finite bounds."
-                    + " If their losses leave out their prices, give those as cost." * (not capital)
-                )
+        options = [
+            least_shortfall(
+                x, p, 1 - self.level, prices + (not capital) * (p @ x) / p.sum(), low, high
+            )
+            for x, p in self._tables()
+        ]
+        if not (bounded := [x for x in options if np.isfinite(x).all()]):
+            raise ValueError(
+                "The request is unbounded: the risk with its cost falls without end as the holdings"
+                f" of {_listed(names[np.isinf(options[0])])} grow. Give them finite bounds."
+                + " If their losses leave out their prices, give those as cost."
+                * (not capital)
+            )
+
+        def judged(best: np.ndarray) -> tuple[float, float, float, PyTree]:
+            """The objective at its cautious end, its error, the capital, and the weights."""
             with held_warnings(FitWarning):
-                risk = self.risk(weights := self._form.tree(on_device(best, dtype)))
-            own = float(risk.expected_shortfall) - capital * float(risk.mean) + prices @ best
-            found.append((own, weights, risk))
-        _, weights, risk = min(found, key=lambda option: option[0])
-        error = float(risk.standard_errors["capital" if capital else "expected_shortfall"])  # type: ignore[index]
-        size = float(risk.capital)
+                risk: Any = self.risk(weights := self._form.tree(on_device(best, dtype)))
+            name = "capital" if capital else "expected_shortfall"
+            value, error = float(getattr(risk, name)), float(risk.standard_errors[name])
+            return value + prices @ best + error, error, float(risk.capital), weights
+
+        _, error, size, weights = min(map(judged, bounded), key=lambda option: option[0])
         warn_if(
             error > _DOUBTFUL * size,
             f"The risk at the best weights has a standard error of {error:.2g}, on a capital of"
@@ -173,7 +181,7 @@ class Book(Record):
         """The positions' values and the scenarios' probabilities, by the proxy and as simulated."""
         paths = self._paths
         ratios = paths.ratios[np.arange(paths.halves.shape[1]) % len(paths.ratios)]
-        halves = without_shared_noise(paths.halves, jax.numpy.stack([ratios, ratios]))
+        halves = without_shared_noise(paths.halves, jnp.stack([ratios, ratios]))
         simulated = np.asarray(paths.values, float) + np.mean(halves, axis=0)[: len(paths.values)]
         proxy = (paths.values, paths.ratios) if paths.many is None else paths[-2:]
         return [
@@ -186,7 +194,7 @@ class Book(Record):
 
 
 def _mixed(positions: Callable[..., Array], weights: Array, state: PyTree, z: Array) -> Array:
-    return jax.numpy.sum(weights * positions(state, z))
+    return jnp.sum(weights * positions(state, z))
 
 
 def _listed(names: np.ndarray) -> str:

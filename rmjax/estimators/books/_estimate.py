@@ -58,14 +58,6 @@ def estimate_book(
             position, as an array or a dictionary.
         budget: the most calls of `positions`, from 10,000 up.
         seconds, plan: in place of a budget, as in `rmjax.estimate`.
-
-    >>> import jax, jax.numpy as jnp, rmjax
-    >>> problem = rmjax.Problem(lambda z: z, lambda s, z: s[0] + z[0], 2, 1)
-    >>> positions = lambda s, z: jnp.array([s[0], 0.8 * s[0] + 0.6 * s[1]]) + z[0]
-    >>> book = rmjax.estimate_book(jax.random.key(0), problem, positions)
-    >>> weights = book.best_weights([1, -2], [1, 2])
-    >>> round(float(weights[1]), 1), round(float(book.risk(weights).expected_shortfall), 1)
-    (-0.8, 1.6)
     """
     problem, form = with_positions(require_problem(problem), positions)
     key, levels, problem = standard_key(key), tuple(require_levels(level)), _constant(problem)
@@ -118,7 +110,9 @@ def _rehearsed(
             break
         calls = max(calls // 4, least)  # the fit and the pool shrink with them
     spent = rounds_of(problem, plan)[2].calls
-    return dataclasses.replace(plan, checking=round(max(spent + spare / each, spent / 2, least / 2)))
+    return dataclasses.replace(
+        plan, checking=round(max(spent + spare / each, spent / 2, least / 2))
+    )
 
 
 def _call_seconds(problem: Problem, long_enough: float) -> float:

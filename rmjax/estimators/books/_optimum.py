@@ -1,7 +1,8 @@
 """The weights of least expected shortfall, by Rockafellar and Uryasev's linear program.
 
-SciPy's HiGHS solves its dual, which has a row for each position, on the scenarios that may be in
-the tail. More are added until none of the others is.
+SciPy's HiGHS solves its dual, which has a row for each position, on the means of groups of
+scenarios. That is a lower bound, and is exact if no group lies on both sides of the VaR. Those that
+do are split, and it is solved again. This is Espinoza and Moreno's aggregation.
 """
 
 import numpy as np
@@ -9,9 +10,9 @@ from jaxtyping import Float
 
 Vector = Float[np.ndarray, " n"]
 
-_FAR = 1e4  # a holding whose values vary this many times more than any given bound's is unbounded
-_TIE_BREAK = 1e-7  # the cost of a holding's size, by which equally good mixes are told apart
-_FIRST_SCENARIOS = 4_096
+_FAR = 1e4  # a holding with this many times the risk of any at its bound counts as unbounded
+_TIE_BREAK = 1e-6  # the cost of a holding's size, by which equally good mixes are told apart
+_GAP = 1e-6  # the share of the capital by which the result may miss the least
 
 
 def least_shortfall(
@@ -22,39 +23,44 @@ def least_shortfall(
     lower: Vector,
     upper: Vector,
 ) -> Vector:
-    """The minimiser of the capital of `values @ weights`, plus `cost @ weights`, within bounds."""
-    values = values - masses @ values / masses.sum()
-    scales = np.sqrt(masses @ values**2)
-    scales = np.where(scales > 0, scales, scales.max() or 1)
-    bounds = np.stack([lower, upper]) * scales
-    unit = np.abs(bounds[np.isfinite(bounds)]).max(initial=0) or 1
-    values, cost, bounds = values / scales, cost / scales, bounds / unit
-    limits, open_ended = np.clip(bounds, -_FAR, _FAR), np.isinf(bounds)
+    """The minimiser of the capital of `values @ weights`, plus `cost @ weights`, within bounds.
 
-    # A few evenly spaced draws from the scenarios give a first guess at the tail.
-    count = int(np.clip(40 / tail, _FIRST_SCENARIOS, 2**20))
-    ends = np.cumsum(masses)
-    rows = np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
-    rows, repeats = np.unique(rows, return_counts=True)
-    weights, var = _solved(values[rows], repeats / count / tail, cost, limits, open_ended)
-    held, depth = np.zeros(len(values), bool), 2.0
+    Where that falls without end, the weights that grow are infinite.
+    """
+    from scipy.sparse import csr_array
+
+    means = masses @ values / masses.sum()
+    scales = np.sqrt(masses @ (values - means) ** 2)
+    varies = scales > 1e-12 * np.abs(means)
+    scales = np.where(varies, scales, np.max(scales * varies) or 1)
+    bounds = np.stack([lower, upper]) * scales
+    # The solver's tolerances are absolute, so its unit is the largest holding that is forced on it.
+    finite = np.abs(bounds[np.isfinite(bounds) & (bounds != 0)])
+    unit = np.abs(np.clip(0, *bounds)).max() or min(finite, default=1)
+    values, cost = (values - means) * varies / scales, cost / scales
+    far = _FAR * max(finite[finite < _FAR**2 * unit] / unit, default=1)
+    limits = np.clip(bounds / unit, -far, far)
+
+    groups = np.zeros(len(values), int)
     while True:
-        losses = values @ weights
-        missing = (losses > var + 1e-7 * np.abs(losses).max()) & ~held
-        if held.any() and not missing.any():
+        members = csr_array((masses, (groups, np.arange(len(groups)))))
+        totals = members.sum(axis=1)
+        merged = members @ values / np.maximum(totals, 1e-300)[:, None]
+        weights, var = _solved(merged, totals / tail, cost, limits)
+        excess = values @ weights - var
+        true, seen = masses @ np.maximum(excess, 0), totals @ np.maximum(merged @ weights - var, 0)
+        halves = 2 * groups + (excess > 0)
+        used = np.bincount(halves) > 0
+        if true - seen <= _GAP * (true + tail * abs(var)) or used.sum() == len(totals):
             break
-        order = np.argsort(-losses)
-        order = order[~held[order]]
-        held[order[: np.searchsorted(np.cumsum(masses[order]), depth * tail) + 1]] = True
-        weights, var = _solved(values[held], masses[held] / tail, cost, limits, open_ended)
-        depth = 0.5
-    endless = np.abs(weights) > _FAR / 2
+        groups = (np.cumsum(used) - 1)[halves]
+    endless = np.abs(weights) > far / 2
     weights = np.clip(weights * unit / scales, lower, upper)
     return np.where(endless, np.copysign(np.inf, weights), weights)
 
 
 def _solved(
-    values: np.ndarray, most: Vector, cost: Vector, limits: np.ndarray, open_ended: np.ndarray
+    values: np.ndarray, most: Vector, cost: Vector, limits: np.ndarray
 ) -> tuple[Vector, float]:
     """The weights and the VaR, which are the prices of the dual's rows.
 
@@ -63,7 +69,7 @@ def _solved(
     from scipy.optimize import linprog
 
     (count, size), eye = values.shape, np.eye(len(cost))
-    slack = _TIE_BREAK * open_ended.any(axis=0)
+    slack = np.full(size, _TIE_BREAK)
     rows = np.block([[values.T, -eye, eye, eye], [np.ones((1, count)), np.zeros((1, 3 * size))]])
     low = np.concatenate([np.zeros(count + 2 * size), -slack])
     high = np.concatenate([most, np.full(2 * size, np.inf), slack])
@@ -72,7 +78,7 @@ def _solved(
         A_eq=rows,
         b_eq=np.append(-cost, 1),
         bounds=np.column_stack([low, high]),
-        options={"presolve": False, "dual_feasibility_tolerance": 1e-9},
+        options={"presolve": False, "primal_feasibility_tolerance": 1e-8},
     )
     if not result.success:
         raise RuntimeError(f"The solver found no best weights: {result.message}")

@@ -28,16 +28,19 @@ class Form:
 
     @property
     def names(self) -> list[str]:
-        """Such as `"swap"`, `"calls[2]"`, or `"[2]"` in a plain vector."""
+        """Such as `"swap"`, `"calls[2]"`, or `"2"` in a plain vector."""
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        return [
-            jax.tree_util.keystr(path, simple=True, separator=".") + (f"{[*i]}" if i else "")
-            for (path, _), shape in zip(paths, self.shapes, strict=True)
-            for i in np.ndindex(shape)
-        ]
+        found = []
+        for (path, _), shape in zip(paths, self.shapes, strict=True):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            for index in np.ndindex(shape):
+                place = ",".join(map(str, index))
+                plain = not name and len(index) < 2
+                found.append((place or "0") if plain else name + f"[{place}]" * bool(index))
+        return found
 
     def vector(self, given: PyTree, name: str, dtype: Any) -> Float[Array, " positions"]:
-        """A value for each position. One number stands for all those of an array, or of the book."""
+        """A value for each position. One number stands for a whole array, or for all."""
         if np.isscalar(given) or getattr(given, "shape", None) == ():
             given = self.structure.unflatten([given] * len(self.shapes))
         try:
@@ -73,8 +76,8 @@ def with_positions(problem: Problem, positions: Callable[..., PyTree]) -> tuple[
     inner = trace(Partial(_losses, forms.append, as_pytree(positions)), state, z)
     for index, size in inner.program.clamped:
         raise ValueError(
-            f"The positions read index {index} of an axis of size {size}. The inner drivers have the"
-            f" shape {problem.inner_shape}: are they, and the state, large enough?"
+            f"The positions read index {index} of an axis of size {size}. The inner drivers have"
+            f" the shape {problem.inner_shape}: are they, and the state, large enough?"
         )
     return replace(problem, inner=inner, tilts={}), forms[0]
 

@@ -5,7 +5,6 @@ All that they keep is linear in the positions, so it gives the same rounds for a
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +16,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._batching import map_in_chunks
 from ..._internal._keys import fold_in
 from ..._internal._steps import (
-    joined,
     light_step,
     map_blocks,
     on_device,
     power_of_two,
     reshaped,
-    resized,
     step,
     taken,
 )
@@ -57,7 +54,7 @@ class Paths(NamedTuple):
         halves: two independent residuals in each of those, which rank them.
         rows, counts, fresh: by replicate, some of those scenarios, how many times each one counts,
             and further residuals there, which correct the figures.
-        many, many_ratios: the proxy's values in blocks of many more scenarios, unless they were given.
+        many, many_ratios: the proxy's values in blocks of more scenarios, if they are drawn.
     """
 
     values: Float[Array, "n positions"]
@@ -86,7 +83,8 @@ def rounds_of(problem: Problem, plan: Plan) -> tuple[Round, Round, Round]:
     """To label the proxy's rows, to rank scenarios, and to correct the figures."""
     most = max(_TABLE_NUMBERS // (position_count(problem) + state_size(problem) // 4), 4_096)
     given = given_count(problem)
-    every = given and -(-given // GROUP) * GROUP
+    part = max(power_of_two((given or 0) / 16), GROUP)
+    every = given and -(-given // part) * part
 
     def scenarios(calls: float, limit: float) -> int:
         """Paths are shared best with 32 in a scenario, but no round should have few scenarios."""
@@ -194,7 +192,10 @@ def mean_residuals(
         own = fold_in(key, taken(part[0], 0))
         return tile_means(own, problem, states, centres, part[1], scheme, batches, chunk, width)
 
-    slices = np.arange(rows.size // count, dtype=np.int32), reshaped(rows, rows.size // count, count)
+    slices = (
+        np.arange(rows.size // count, dtype=np.int32),
+        reshaped(rows, rows.size // count, count),
+    )
     found = map_blocks(run, on_device(slices), 1, "Simulating", together=jax.device_count() == 1)
     return reshaped(found, *rows.shape, positions)
 

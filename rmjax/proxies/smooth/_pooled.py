@@ -98,7 +98,9 @@ def _hidden_layer(network: Proxy) -> Float[Array, "width inputs+1"]:
 
 
 @hot_step
-def _solved(proxy: PooledNetwork, hidden: Array, x: Array, y: Array, weights: Array) -> PooledNetwork:
+def _solved(
+    proxy: PooledNetwork, hidden: Array, x: Array, y: Array, weights: Array
+) -> PooledNetwork:
     """Ridge regression, of a strength that generalised cross-validation chooses."""
     proxy, p = replace(proxy, hidden=jnp.nan_to_num(hidden.T)), weights / jnp.sum(weights)
     features = jax.vmap(proxy._features)(x)
