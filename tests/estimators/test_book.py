@@ -55,6 +55,11 @@ def test_any_mix_is_within_its_errors(book, tenths):
     assert 0.9 * BUDGET < risk.evaluations == book.evaluations <= BUDGET
 
 
+def test_a_plan_repeats_the_book(book, key):
+    again = rmjax.estimate_book(key, PROBLEM, positions, plan=book.plan)
+    assert again.risk().capital == book.risk().capital
+
+
 def test_the_gradient_is_eulers_allocation(book):
     vector = np.array([1, 0, -0.5], "float32")
 

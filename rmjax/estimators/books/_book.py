@@ -74,7 +74,7 @@ class Book(Record):
             blank = Risk(None, None, None, levels[0], self.evaluations)  # type: ignore[arg-type]
             risk = reported(self._problem, blank, mix.figures, levels, mix.measured)
             risk = with_verdicts(risk, thin=mix.thin)
-        if not is_traced(weights):
+        if mix.slopes is None:
             return risk
         moves = zip(FIGURES, matmul(mix.slopes, weights - fixed), strict=False)
         return replace(risk, **{name: getattr(risk, name) + move for name, move in moves})
@@ -183,7 +183,7 @@ class Book(Record):
         ratios = paths.ratios[np.arange(paths.halves.shape[1]) % len(paths.ratios)]
         halves = without_shared_noise(paths.halves, jnp.stack([ratios, ratios]))
         simulated = np.asarray(paths.values, float) + np.mean(halves, axis=0)[: len(paths.values)]
-        proxy = (paths.values, paths.ratios) if paths.many is None else paths[-2:]
+        proxy: Any = (paths.values, paths.ratios) if paths.many is None else paths[-2:]
         return [
             (
                 np.asarray(values, float).reshape(ratios.size, -1),

@@ -24,7 +24,7 @@ from ._simulation import GROUP, mean_residuals, position_count, rounds_of, simul
 
 _BUDGET, _LEVEL = 4_000_000, 0.99
 _LEAST_CALLS, _CALLS_PER_GIVEN = 10_000, 12
-_MOST_SCENARIOS, _POOL_NUMBERS = 2**20, 2**25
+_LEAST_SCENARIOS, _MOST_SCENARIOS, _POOL_NUMBERS = 2**14, 2**20, 2**25
 _FILLED = 0.95  # of the seconds
 
 
@@ -79,7 +79,8 @@ def estimate_book(
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must be the plan of an earlier book; got {type(plan).__name__}.")
     require(
-        2 * plan.training >= _least_calls(problem) - 1 and plan.scenarios.bit_count() == 1,
+        plan.training >= _least_calls(problem) // 2
+        and plan.scenarios == max(power_of_two(plan.scenarios), _LEAST_SCENARIOS),
         "plan must be the plan of an earlier book, with as many given scenarios if there are any.",
     )
     return run(plan if levels == (_LEVEL,) else dataclasses.replace(plan, levels=levels))
@@ -92,7 +93,9 @@ def _least_calls(problem: Problem) -> int:
 def _plan_for(problem: Problem, calls: int, levels: tuple[float, ...]) -> Plan:
     """What the first two rounds leave goes to the last. The proxy's pool grows with their root."""
     most = min(_MOST_SCENARIOS, _POOL_NUMBERS // position_count(problem))
-    plan = Plan(calls // 2, calls, power_of_two(max(min(50 * calls**0.5, most), 2**14)), levels)
+    plan = Plan(
+        calls // 2, calls, power_of_two(max(min(50 * calls**0.5, most), _LEAST_SCENARIOS)), levels
+    )
     labelling, ranking, _ = rounds_of(problem, plan)
     return dataclasses.replace(plan, checking=calls - labelling.calls - ranking.calls)
 

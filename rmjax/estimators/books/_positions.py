@@ -41,7 +41,7 @@ class Form:
 
     def vector(self, given: PyTree, name: str, dtype: Any) -> Float[Array, " positions"]:
         """A value for each position. One number stands for a whole array, or for all."""
-        if np.isscalar(given) or getattr(given, "shape", None) == ():
+        if _is_number(given):
             given = self.structure.unflatten([given] * len(self.shapes))
         try:
             parts = [as_float(part) for part in self.structure.flatten_up_to(given)]
@@ -82,11 +82,15 @@ def with_positions(problem: Problem, positions: Callable[..., PyTree]) -> tuple[
     return replace(problem, inner=inner, tilts={}), forms[0]
 
 
+def _is_number(x: Any) -> bool:
+    return np.isscalar(x) or getattr(x, "shape", None) == ()
+
+
 def _losses(
     note: Callable[[Form], None], positions: Callable[..., PyTree], state: PyTree, z: Array
 ) -> Float[Array, " positions"]:
     found = positions(state, z)
-    if type(found) in (list, tuple) and all(getattr(x, "ndim", 1) == 0 for x in found):
+    if type(found) in (list, tuple) and all(map(_is_number, found)):
         found = jnp.array(found)
     parts, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, found))
     if not sum(part.size for part in parts) or any(map(jnp.iscomplexobj, parts)):

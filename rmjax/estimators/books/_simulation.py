@@ -137,8 +137,8 @@ def simulate_book(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Paths:
         z, ratios = taken(scenarios, rows), counts * taken(masses, rows)
 
     states, zeros = states_of(problem, z), np.zeros((len(z), position_count(problem)), dtype)
-    rows = np.arange(len(z), dtype=np.int32)[None]
-    labels = mean_residuals(next(keys), problem, states, on_device(zeros), rows, labelling.paths)
+    every = np.arange(len(z), dtype=np.int32)[None]
+    labels = mean_residuals(next(keys), problem, states, on_device(zeros), every, labelling.paths)
     proxy = pooled_networks(next(keys), inputs(states), taken(labels, 0), _usual(ratios, tails))
 
     def values_in(states: Any) -> Float[Array, "n positions"]:
@@ -149,8 +149,8 @@ def simulate_book(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Paths:
     # Sobol blocks of the same number err alike, so the streams take their groups in other orders.
     places = np.arange(ranking.scenarios, dtype=np.int32)
     shuffled = np.random.default_rng(0).permutation(places.reshape(-1, TILE)).ravel()
-    rows = np.stack([places, shuffled]) % len(scenarios)
-    halves = mean_residuals(next(keys), problem, states, values, rows, ranking.paths)
+    orders = np.stack([places, shuffled]) % len(scenarios)
+    halves = mean_residuals(next(keys), problem, states, values, orders, ranking.paths)
     halves = taken(halves, (np.c_[:2], np.stack([places, np.argsort(shuffled)])))
     distances = _distances(values, _ranges(values_in(states_of(problem, typical))))
     rows, counts = _chosen(next(keys), distances, masses, *checking[:2])
