@@ -94,7 +94,7 @@ def _plan_for(problem: Problem, calls: int, levels: tuple[float, ...]) -> Plan:
     """What the first two rounds leave goes to the last. The proxy's pool grows with their root."""
     most = min(_MOST_SCENARIOS, _POOL_NUMBERS // position_count(problem))
     plan = Plan(
-        calls // 2, calls, power_of_two(max(min(50 * calls**0.5, most), _LEAST_SCENARIOS)), levels
+        calls // 2, calls, power_of_two(max(min(64 * calls**0.5, most), _LEAST_SCENARIOS)), levels
     )
     labelling, ranking, _ = rounds_of(problem, plan)
     return dataclasses.replace(plan, checking=calls - labelling.calls - ranking.calls)
@@ -103,13 +103,13 @@ def _plan_for(problem: Problem, calls: int, levels: tuple[float, ...]) -> Plan:
 def _rehearsed(
     problem: Problem, seconds: float, levels: tuple[float, ...], run: Callable[[Plan], Book]
 ) -> Plan:
-    """Time a run with calls for half of the seconds, and fill the rest with the last round."""
+    """Time a run with calls for a third of the seconds, and fill the rest with the last round."""
     each, least = _call_seconds(problem, seconds / 50), _least_calls(problem)
-    calls = max(round(0.5 * seconds / each), least)
+    calls = max(round(seconds / 3 / each), least)
     for _ in range(3):
         plan = _plan_for(problem, calls, levels)
         spare = _FILLED * seconds - _seconds(lambda plan=plan: run(plan))  # type: ignore[misc]
-        if spare > -0.5 * plan.checking * each or calls == least:
+        if spare > -0.3 * seconds or calls == least:
             break
         calls = max(calls // 4, least)  # the fit and the pool shrink with them
     spent = rounds_of(problem, plan)[2].calls
