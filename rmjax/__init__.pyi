@@ -58,6 +58,8 @@ from .core._tilt import Design as Design
 from .core._tilt import Mixture as Mixture
 from .core._tilt import Tilt as Tilt
 from .estimators._estimate import estimate as estimate
+from .estimators.books._book import Book as Book
+from .estimators.books._estimate import estimate_book as estimate_book
 from .estimators.methods._jackknife import jackknife as jackknife
 from .estimators.methods._multilevel import multilevel as multilevel
 from .estimators.methods._nested import nested as nested

@@ -32,7 +32,11 @@ _CONCERNS = {
     ),
     "rough": (
         "The capital's standard error is {share:.0%} of it, so this answer is rough and the error"
-        " itself uncertain. Raise the budget, or give a tolerance."
+        " itself uncertain. Raise the budget, or give seconds."
+    ),
+    "thin": (
+        "Few of the book's scenarios lie in the tail of this mix, so its figures are rough. Raise"
+        " the budget, or estimate the mix by itself with book.as_problem(weights)."
     ),
     "unconfirmed": (
         "The interval of the expected shortfall is wider than the capital, so the estimate is not"

@@ -120,7 +120,11 @@ def estimate(
                 "estimate with seconds, unlike one with the plan of its result,", key, fixed
             )
             plan = timed_plan(
-                fixed, seconds, wanted, lambda plan: composed(plan)(key, fixed), tuple(measures)
+                fixed,
+                seconds,
+                wanted,
+                lambda plan: composed(plan)(key, fixed),
+                extras=tuple(measures),
             )
     elif plan is None:
         plan = plan_for(problem, budget, wanted)

@@ -37,6 +37,20 @@ class Source(NamedTuple):
     found: Tilt
     along: Float[Array, "outer turns"]
 
+    @property
+    def even(self) -> bool:
+        """Whether a block's points lie more evenly than independent ones."""
+        return True
+
+    @property
+    def candidates(self) -> int:
+        """How many scenarios beyond a block's own `chosen` may draw on."""
+        return 0
+
+    def renewed(self, key: PRNGKeyArray) -> "Source":
+        """A new sequence with the same aim."""
+        return self._replace(key=key)
+
     def block(self, index: Any, rows: int) -> tuple[Float[Array, "n outer"], Float[Array, " n"]]:
         """The scenarios, and their likelihood ratios."""
         run = _wide_block if rows * len(self.along) > _MANY_NUMBERS else _narrow_block

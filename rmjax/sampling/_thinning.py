@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,7 @@ class Thinned(eqx.Module):
     key: PRNGKeyArray
     law: Tilt
     candidates: int = eqx.field(static=True)
+    even: ClassVar[bool] = False
 
     @classmethod
     def of(cls, key: PRNGKeyArray, size: int, level: float, dtype: Any) -> "Thinned":
@@ -46,8 +47,11 @@ class Thinned(eqx.Module):
     def pool(self, values: Callable[[Array], Array], rows: int) -> Pool:
         return Pool.of(*self.chosen(values, rows))
 
-    def aimed(self, key: PRNGKeyArray, *_: Any) -> "Thinned":
+    def renewed(self, key: PRNGKeyArray) -> "Thinned":
         return dataclasses.replace(self, key=key)
+
+    def aimed(self, key: PRNGKeyArray, *_: Any) -> "Thinned":
+        return self.renewed(key)
 
 
 @step

@@ -70,20 +70,23 @@ def tile_means(
     key: PRNGKeyArray,
     problem: Problem,
     states: PyTree,
-    centres: Float[Array, " scenarios"],
+    centres: Float[Array, " scenarios *losses"],
     rows: Int[Array, "streams n"],
     scheme: Scheme,
     batches: int,
     chunk: int,
-) -> Float[Array, "streams n"]:
-    """The mean loss less its centre in the scenarios `rows`, each on `32 * batches` paths.
+    paths: int = TILE,
+) -> Float[Array, "streams n *losses"]:
+    """The mean loss less its centre in the scenarios `rows`, each on `paths * batches` paths.
 
     Each stream is an independent scrambling. The 32 scenarios of a group share all their paths.
+    The payoff may be a vector of losses, if each centre is one too.
 
     Args:
         rows: `n * batches` must be a multiple of 256.
         scheme: one for all the streams, or a stack that they take in turn.
         chunk: from `chunk_pieces`.
+        paths: in each tile, a power of two.
     """
     each = on_device(np.int32(rows.shape[1] * batches // (PIECE * TILE)))
 
@@ -95,10 +98,10 @@ def tile_means(
     def run(pieces: Int[Array, " chunk"]) -> Float[Array, "tiles 32"]:
         count, pieces = len(pieces), on_device(resized(pieces, chunk))
         scenarios = _scenarios((states, centres), rows, pieces, each, on_device(np.int32(batches)))
-        tiles = scenarios, *_paths(key, scheme, pieces, each)
+        tiles = scenarios, *_paths(key, scheme, pieces, each, paths)
         tiles = jax.tree.map(lambda x: reshaped(x, len(x) // bundle, bundle, *x.shape[1:]), tiles)
         found = map_rows(one, tiles, block_size=block, task=None)
-        return resized(reshaped(found, chunk * PIECE, TILE), count * PIECE)
+        return resized(reshaped(found, chunk * PIECE, TILE, *centres.shape[1:]), count * PIECE)
 
     pieces = np.arange(rows.size * batches // (PIECE * TILE), dtype=np.int32)
     found = map_blocks(run, pieces, chunk, "Simulating", together=jax.device_count() == 1)
@@ -116,7 +119,9 @@ def _scenarios(arrays: PyTree, rows: Array, pieces: Array, each: Array, batches:
 
 
 @hot_step
-def _paths(key: PRNGKeyArray, scheme: Scheme, pieces: Array, each: Array) -> tuple[Array, Array]:
+def _paths(
+    key: PRNGKeyArray, scheme: Scheme, pieces: Array, each: Array, paths: int
+) -> tuple[Array, Array]:
     """Each tile's paths, and their likelihood ratios."""
     stacked = jax.tree.map(lambda x: x[None], scheme) if scheme.directions.ndim == 2 else scheme
     _, size, turns = stacked.directions.shape
@@ -124,29 +129,31 @@ def _paths(key: PRNGKeyArray, scheme: Scheme, pieces: Array, each: Array) -> tup
     def piece(number: Int[Array, ""]) -> tuple[Array, Array]:
         stream, start = jnp.divmod(number, each)
         directions, law = jax.tree.map(lambda x: x[stream % len(x)], stacked)
-        own, count = jax.random.fold_in(key, stream), PIECE * TILE
+        own, count = jax.random.fold_in(key, stream), PIECE * paths
         normals = even_run(own, start * count, count, turns + size + 1, directions.dtype)
         return spread(normals[:, -1], turned(normals[:, :-1], directions), directions, law)
 
     z, ratios = jax.vmap(piece)(pieces)
-    return z.reshape(len(pieces) * PIECE, TILE, size), ratios.reshape(-1, TILE)
+    return z.reshape(len(pieces) * PIECE, paths, size), ratios.reshape(-1, paths)
 
 
 def _bundle(inner: Any, shape: tuple[int, ...], tiles: tuple[Any, ...]) -> Float[Array, "tiles 32"]:
     # In a branch, XLA compiles the work as it would outside a loop: up to four times faster.
-    ratios, means = tiles[2], jax.vmap(Partial(_tile, inner, shape))
-    return jax.lax.cond(ratios[0, 0] >= 0, means, lambda _: jnp.full_like(ratios, jnp.nan), tiles)
+    ((_, centres), _, ratios), means = tiles, jax.vmap(Partial(_tile, inner, shape))
+    return jax.lax.cond(ratios[0, 0] >= 0, means, lambda _: jnp.full_like(centres, jnp.nan), tiles)
 
 
 def _tile(inner: Any, shape: tuple[int, ...], tile: tuple[Any, ...]) -> Float[Array, "32"]:
     (states, centres), z, ratios = tile
-    paths, ignored = z.reshape(TILE, *shape), out_of_reach(z)[None]
+    paths, by_path = z.reshape(len(z), *shape), (1, len(z), *[1] * (centres.ndim - 1))
+    ignored, ratios = out_of_reach(z).reshape(by_path), ratios.reshape(by_path)
     misses = (
         jax.vmap(lambda state: jax.vmap(inner, (None, 0))(state, paths))(states) - centres[:, None]
     )
-    return jnp.mean(jnp.where(ignored & ~jnp.isfinite(misses), 0, misses) * ratios[None], axis=1)
+    return jnp.mean(jnp.where(ignored & ~jnp.isfinite(misses), 0, misses) * ratios, axis=1)
 
 
 @step
 def _over_batches(found: Float[Array, "tiles 32"], streams: int, count: int) -> Array:
-    return jnp.mean(found.reshape(streams, count // TILE, -1, TILE), axis=2).reshape(streams, count)
+    groups = found.reshape(streams, count // TILE, -1, *found.shape[1:])
+    return jnp.mean(groups, axis=2).reshape(streams, count, *found.shape[2:])

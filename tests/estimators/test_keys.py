@@ -131,3 +131,11 @@ def test_the_command_line(run, monkeypatch):
 def test_a_function_of_a_key_given_drivers_is_pointed_to_from_keys(key):
     with pytest.raises(TypeError, match="from_keys"):
         rmjax.estimate(key, rmjax.Problem(jax.random.normal, lambda s, z: s + z[0], 1, 1))
+
+
+def test_a_book_takes_positions_with_keys(key):
+    def positions(state, key):
+        return jnp.stack([state, -0.5 * state]) + jax.random.normal(key, (2,))
+
+    risk = rmjax.estimate_book(key, normal(), positions, budget=100_000).risk(jnp.ones(2))
+    assert abs(risk.capital - NORMAL / 2) < 4 * risk.standard_errors["capital"] < 0.4

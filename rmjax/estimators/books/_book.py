@@ -26,7 +26,7 @@ from ...core._risk import FIGURES, Risk, with_verdicts
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import require_levels
 from ..steps._verify import reported
-from ._mix import mix_of, without_shared_noise
+from ._mix import Mix, mix_of, without_shared_noise
 from ._optimum import least_shortfall
 from ._positions import Form
 from ._simulation import Paths
@@ -70,7 +70,7 @@ class Book(Record):
         levels, weights = require_levels(self.level if level is None else level), self._mix(weights)
         require(len(levels) == 1, f"level must be one number; got {level}.")
         with without_derivatives(weights) as fixed:
-            mix = mix_of(self._paths, fixed, tails_of(levels, fixed.dtype), is_traced(weights))
+            mix = self._figures_of(fixed, levels[0], is_traced(weights))
             blank = Risk(None, None, None, levels[0], self.evaluations)  # type: ignore[arg-type]
             risk = reported(self._problem, blank, mix.figures, levels, mix.measured)
             risk = with_verdicts(risk, thin=mix.thin)
@@ -87,7 +87,7 @@ class Book(Record):
         """
         require_values("by_position", self._paths, weights)
         held, records = np.asarray(self._mix(weights)), []
-        slopes = np.asarray(mix_of(self._paths, on_device(held), self._tails, True).slopes, float)
+        slopes = np.asarray(self._figures_of(on_device(held), self.level, True).slopes, float)
         for i, name in enumerate(self._form.names):
             alone = self.risk(self._form.tree(held * (np.arange(len(held)) == i)))
             errors: Any = alone.standard_errors
@@ -168,9 +168,9 @@ class Book(Record):
         inner = Partial(_mixed, self._problem.inner, self._mix(weights))
         return replace(self._problem, inner=inner, _reading=Reading())
 
-    @property
-    def _tails(self) -> Float[Array, "1"]:
-        return tails_of([self.level], self._paths.values.dtype)
+    def _figures_of(self, weights: Float[Array, " positions"], level: float, sloped: bool) -> Mix:
+        tails = tails_of([level], weights.dtype)
+        return mix_of(self._paths, weights, tails, not self._problem.keyed, sloped)
 
     def _mix(self, weights: PyTree) -> Float[Array, " positions"]:
         vector = self._form.vector(weights, "weights", self._paths.values.dtype)

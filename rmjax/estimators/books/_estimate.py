@@ -17,7 +17,7 @@ from ...core._problem import Problem, driver_dtype, given_count, outer_size, req
 from ...sampling._evaluate import states_of
 from ...sampling._rows import even_rows
 from ...sampling._scenarios import require_levels
-from ..steps._timing import _seconds, timed_plan
+from ..steps._timing import FILLED, timed_plan, warm_seconds
 from ._book import Book
 from ._positions import with_positions
 from ._simulation import GROUP, mean_residuals, position_count, rounds_of, simulate_book
@@ -25,7 +25,6 @@ from ._simulation import GROUP, mean_residuals, position_count, rounds_of, simul
 _BUDGET, _LEVEL = 4_000_000, 0.99
 _LEAST_CALLS, _CALLS_PER_GIVEN = 10_000, 12
 _LEAST_SCENARIOS, _MOST_SCENARIOS, _POOL_NUMBERS = 2**14, 2**20, 2**25
-_FILLED = 0.95  # of the seconds
 
 
 def estimate_book(
@@ -55,7 +54,7 @@ def estimate_book(
         problem: it gives the scenarios, and the shape of the inner drivers. Its own `inner` is not
             used, so the positions need not sum to it.
         positions: a JAX function like `problem.inner`, which returns the loss of one unit of each
-            position, as an array or a dictionary.
+            position, as an array or a dictionary. For a problem from keys it takes a key.
         budget: the most calls of `positions`, from 10,000 up.
         seconds, plan: in place of a budget, as in `rmjax.estimate`.
     """
@@ -108,7 +107,7 @@ def _rehearsed(
     calls = max(round(seconds / 3 / each), least)
     for _ in range(3):
         plan = _plan_for(problem, calls, levels)
-        spare = _FILLED * seconds - _seconds(lambda plan=plan: run(plan))  # type: ignore[misc]
+        spare = FILLED * seconds - warm_seconds(lambda plan=plan: run(plan))  # type: ignore[misc]
         if spare > -0.3 * seconds or calls == least:
             break
         calls = max(calls // 4, least)  # the fit and the pool shrink with them
@@ -124,7 +123,7 @@ def _call_seconds(problem: Problem, long_enough: float) -> float:
     states = states_of(problem, even_rows(key, 0, GROUP, outer_size(problem), dtype))
     centres = on_device(np.zeros((GROUP, position_count(problem)), dtype))
     arguments = key, problem, states, centres, np.tile(np.arange(GROUP, dtype=np.int32), (4, 1))
-    while (took := _seconds(lambda: mean_residuals(*arguments, paths))) < long_enough:  # noqa: B023
+    while (took := warm_seconds(lambda: mean_residuals(*arguments, paths))) < long_enough:  # noqa: B023
         paths *= max(power_of_two(min(1.5 * long_enough / took, 32)), 2)
     return took / (4 * GROUP * paths)
 

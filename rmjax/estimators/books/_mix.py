@@ -12,9 +12,10 @@ from ...proxies._standard import reciprocal
 from ...sampling._pool import Pool
 from ...sampling._tiles import TILE
 from ..steps._corrections import near_the_var
-from ..steps._rounds import _usual
+from ..steps._residuals import Fresh
+from ..steps._rounds import judging_weights
 from ..steps._scores import scores_of
-from ..steps._settle import Fresh, fresh_means, settled_figures
+from ..steps._settle import fresh_means, settled_figures
 from ..steps._tally import Measured, measure_pool
 from ._simulation import Paths
 
@@ -35,6 +36,8 @@ class _Kept(NamedTuple):
 
     values: Float[Array, "blocks size"]
     ratios: Float[Array, "blocks size"]
+    even: bool
+    candidates: int = 0
 
     def block(self, index: Array, _: int) -> tuple[Array, Array]:
         return self.values[index], self.ratios[index]
@@ -42,15 +45,20 @@ class _Kept(NamedTuple):
 
 @step
 def mix_of(
-    paths: Paths, weights: Float[Array, " positions"], tails: Float[Array, "1"], sloped: bool
+    paths: Paths,
+    weights: Float[Array, " positions"],
+    tails: Float[Array, "1"],
+    even: bool,
+    sloped: bool,
 ) -> Mix:
+    """`even` says that the scenarios are Sobol points, and `sloped` that `slopes` are wanted."""
     exact, count = paths.many is None, len(paths.ratios)
 
     def ranked(values: Array, ratios: Array) -> Pool:
         return Pool.of(jnp.zeros_like(values)[:, None], values, ratios, exact=exact)
 
     priors, padded = matmul(paths.values, weights), np.arange(paths.halves.shape[1]) % count
-    judging = _usual(paths.ratios, tails)
+    judging = judging_weights(paths.ratios, tails)
     scores = scores_of(priors[padded], matmul(paths.halves, weights), judging[padded])
     pool, proxy = ranked(scores.values[:count], paths.ratios), ranked(priors, paths.ratios)
 
@@ -62,7 +70,7 @@ def mix_of(
 
     kept, first, blocks = None, proxy, 1
     if paths.many is not None and paths.many_ratios is not None:
-        kept = _Kept(matmul(paths.many, weights), paths.many_ratios)
+        kept = _Kept(matmul(paths.many, weights), paths.many_ratios, even)
         first, blocks = ranked(kept.values[0], kept.ratios[0]), len(kept.values)
     limits = jnp.zeros((1, 3), tails.dtype), 0 * tails[0], jnp.int32(blocks)
     measured = measure_pool(first, kept, lambda values: values, tails, *limits)  # type: ignore[arg-type]
@@ -75,8 +83,8 @@ def mix_of(
     capital = jnp.abs(measured.figures[0, 2] - measured.figures[0, 0])
     unseen = capital * jnp.maximum(jnp.maximum(seen, 1 / 4) ** -0.5 - few**-0.5, 0)
     errors = jnp.hypot(errors, unseen * (np.arange(4) > 0)[None])
-    found = settled_figures(
-        pool, proxy, measured, fresh, (amounts, errors), scores.doubts, tails, exact
+    found, _ = settled_figures(
+        pool, proxy, measured, fresh, (amounts, errors), scores.doubts, tails, exact, even
     )
 
     if not sloped:

@@ -12,10 +12,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from ..._internal._arrays import as_float, flatten, replace
-from ..._internal._functions import as_pytree
+from ..._internal._model_check import failures_explained
 from ..._internal._steps import joined, on_device, reshaped, taken
 from ..._internal._tracing import trace
-from ...core._problem import Problem, driver_dtype
+from ...core._problem import Problem, driver_dtype, like_inner
 
 
 @jax.tree_util.register_static
@@ -73,7 +73,8 @@ def with_positions(problem: Problem, positions: Callable[..., PyTree]) -> tuple[
     state = problem.outer.result  # type: ignore[attr-defined]
     z = jax.ShapeDtypeStruct(problem.inner_shape, driver_dtype(problem))
     forms: list[Form] = []
-    inner = trace(Partial(_losses, forms.append, as_pytree(positions)), state, z)
+    with failures_explained("positions"):
+        inner = trace(Partial(_losses, forms.append, like_inner(problem, positions)), state, z)
     for index, size in inner.program.clamped:
         raise ValueError(
             f"The positions read index {index} of an axis of size {size}. The inner drivers have"

@@ -34,11 +34,11 @@ from ...sampling._evaluate import inputs_of, states_of
 from ...sampling._pool import Pool
 from ...sampling._rows import even_rows
 from ...sampling._scenarios import given_scenarios
-from ...sampling._shift_search import block_rows, search_tail
+from ...sampling._shift_search import block_rows, find_source
 from ...sampling._simulate import state_size
 from ...sampling._tiles import PIECE, TILE, Scheme, chunk_pieces, tile_means
 from ..steps._residuals import replicate_sizes
-from ..steps._rounds import _usual
+from ..steps._rounds import judging_weights
 
 GROUP = PIECE * TILE  # the fewest scenarios in a round
 _LABELLING = 0.6  # of the training calls; the others rank
@@ -124,11 +124,13 @@ def simulate_book(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Paths:
     usual, source = _ranges(read(typical)), None
     if problem._given is None:
         level = max(2 * plan.levels[0] - 1, 0.5)
-        source = search_tail(
-            next(keys), problem, lambda z: _distances(read(z), usual), [level], block_rows(problem)
-        )
-        z, ratios = source._replace(key=next(keys)).block(0, labelling.scenarios)
-        scenarios, masses = source.block(0, ranking.scenarios)
+
+        def unusual(z: Array) -> Float[Array, " n"]:
+            return _distances(read(z), usual)
+
+        source = find_source(next(keys), problem, unusual, [level], block_rows(problem))
+        z, _, ratios = source.renewed(next(keys)).chosen(unusual, labelling.scenarios)
+        scenarios, _, masses = source.chosen(unusual, ranking.scenarios)
     else:
         scenarios, given = given_scenarios(problem)
         masses = on_device(np.ones(len(scenarios), dtype)) if given is None else given
@@ -139,7 +141,9 @@ def simulate_book(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Paths:
     states, zeros = states_of(problem, z), np.zeros((len(z), position_count(problem)), dtype)
     every = np.arange(len(z), dtype=np.int32)[None]
     labels = mean_residuals(next(keys), problem, states, on_device(zeros), every, labelling.paths)
-    proxy = pooled_networks(next(keys), inputs(states), taken(labels, 0), _usual(ratios, tails))
+    proxy = pooled_networks(
+        next(keys), inputs(states), taken(labels, 0), judging_weights(ratios, tails)
+    )
 
     def values_in(states: Any) -> Float[Array, "n positions"]:
         return map_in_chunks(Partial(type(proxy).evaluate, proxy), inputs(states), 2_048)

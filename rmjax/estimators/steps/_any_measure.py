@@ -68,13 +68,12 @@ def with_measures(
     parts, variants = None, len(x)
     if source is not None:
         parts, rows = measured(*_parts(x, p)), x.shape[1]
-        count = _BLOCKS if isinstance(source, Source) else 2 * source.candidates // rows
 
         def block(index: Int[Array, "1"]) -> tuple[Array, Array]:
             z, ratios = source.block(index[0], rows)
             return _distribution(values(z), ratios)
 
-        blocks = np.arange(max(count, _BLOCKS), dtype=np.int32)
+        blocks = np.arange(max(2 * source.candidates // rows, _BLOCKS), dtype=np.int32)
         x, p = joined([(x, p), map_blocks(block, blocks, 1, together=True)])
     figures, errors = _combined(measured(x, p), parts, variants)
     for name, figure, error in zip(measures, figures, errors, strict=True):

@@ -170,7 +170,9 @@ class Simulation:
         )
         halves = taken(halves, (np.c_[:2], np.stack([places, np.argsort(shuffled)])))
         ratios, priors = taken((scenarios.ratios, scenarios.values), rows)
-        return scores_of(priors, halves, _usual(ratios, self.tails) if weights is None else weights)
+        return scores_of(
+            priors, halves, judging_weights(ratios, self.tails) if weights is None else weights
+        )
 
     def refitted(
         self, fit: Fit, scenarios: Scenarios, scheme: Scheme, count: int, batches: int
@@ -184,7 +186,7 @@ class Simulation:
         proxy = selected(fit, next(self.keys), Sample(x, labels)).proxy
         value = ProxyValue(self.problem, proxy, "state")
         return value, _believed(
-            value.on_rows(scenarios.z), labels, _usual(scenarios.ratios, self.tails)
+            value.on_rows(scenarios.z), labels, judging_weights(scenarios.ratios, self.tails)
         )
 
     def ranked(
@@ -245,7 +247,7 @@ def _chosen(
 
 
 @light_step
-def _usual(ratios: Float[Array, " n"], tails: Array) -> Float[Array, " n"]:
+def judging_weights(ratios: Float[Array, " n"], tails: Array) -> Float[Array, " n"]:
     """Equal weights, but for scenarios that are far rarer than the tail's own."""
     return jnp.minimum(ratios / jnp.min(tails), 1)
 

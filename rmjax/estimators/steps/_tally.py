@@ -56,13 +56,12 @@ def measure_pool(
     measured, grid, start = _begin(pool, tails)
     if source is None:
         return measured
-    even = isinstance(source, Source)
-    least = np.int32(1 if isinstance(source, Source) else source.candidates // len(pool.z))
+    least = np.int32(source.candidates // len(pool.z))
     limits = wanted, precision, on_device(least), most
 
     def add(tally: _Tally) -> _Tally:
         z, ratios = source.block(tally.blocks, len(pool.z))
-        return _added(tally, values(z), ratios, measured, grid, tails, *limits, even)
+        return _added(tally, values(z), ratios, measured, grid, tails, *limits, source.even)
 
     return while_loop(lambda tally: tally.going, add, start).measured
 

@@ -28,7 +28,7 @@ from ._verify import KEYED_SCENARIOS
 
 Run = Callable[[Plan], Risk]
 
-_FILLED = 0.95  # of the seconds
+FILLED = 0.95  # of the seconds
 _PROXY_SECONDS = 4e-6  # about what the fit and the check add to an evaluation, for a first guess
 _RANKING = 2e-6  # about the seconds that sorting and weighing add to a ranked scenario
 _TIMED_ROWS = 2**14
@@ -36,22 +36,26 @@ _TIMED: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDic
 
 
 def timed_plan(
-    problem: Problem, seconds: float, levels: tuple[float, ...], run: Run, extras: Hashable = ()
+    problem: Problem,
+    seconds: float,
+    levels: tuple[float, ...],
+    run: Callable[[Plan], Any],
+    rehearse: Callable[..., Plan] | None = None,
+    extras: Hashable = (),
 ) -> Plan:
     """A plan that takes about this long once it is compiled. It is found once for each model.
 
     Args:
+        rehearse: finds it from the first four arguments; by default, for `rmjax.estimate`.
         extras: names whatever else `run` spends time on.
     """
     inner, outer = (getattr(x, "program", x) for x in (problem.inner, problem.outer))
-    plans, key = (
-        _TIMED.setdefault(inner, {}),
-        (outer, given_count(problem), seconds, levels, extras),
-    )
+    plans = _TIMED.setdefault(inner, {})
+    key = outer, given_count(problem), seconds, levels, extras
     if key not in plans:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            plans[key] = _rehearsed(problem, seconds, levels, run)
+            plans[key] = (rehearse or _rehearsed)(problem, seconds, levels, run)
     return plans[key]
 
 
@@ -85,7 +89,7 @@ def _rehearsed(problem: Problem, seconds: float, levels: tuple[float, ...], run:
     each = 2 * each + _PROXY_SECONDS  # a gradient costs a few evaluations
     if problem.keyed:
         z = _outer_rows(problem, _TIMED_ROWS)
-        each += 0.7 * KEYED_SCENARIOS * _seconds(lambda: states_of(problem, z)) / len(z)
+        each += 0.7 * KEYED_SCENARIOS * warm_seconds(lambda: states_of(problem, z)) / len(z)
     calls = _within(0.4 * seconds / each)
     spare = _spare(seconds, run, proxy_plan(problem, calls, levels))[0]
     return proxy_plan(problem, _within(max(calls + spare / each, calls / 8)), levels)
@@ -103,7 +107,7 @@ def _refining(
     z = _outer_rows(problem, _TIMED_ROWS)
     # Drawing a scenario and tallying it cost about as much as the proxy does. From a key, the
     # proxy's time includes the drawing.
-    scenario = (1.3 if problem.keyed else 2.5) * _seconds(lambda: value.on_rows(z)) / len(z)
+    scenario = (1.3 if problem.keyed else 2.5) * warm_seconds(lambda: value.on_rows(z)) / len(z)
     plan = dataclasses.replace(plan, scenarios=max(round(0.15 * seconds / scenario), 1))
     spare, risk = _spare(seconds, run, plan)
     if spare < -0.2 * seconds:  # the fits and pools shrink with the calls, so only a trial can tell
@@ -124,8 +128,8 @@ def _refining(
 def _spare(seconds: float, run: Run, plan: Plan) -> tuple[float, Risk]:
     """The time that a plan leaves over, and its result."""
     risks: list[Risk] = []
-    took = _seconds(lambda: risks.append(jax.block_until_ready(run(plan))))
-    return _FILLED * seconds - took, risks[-1]
+    took = warm_seconds(lambda: risks.append(jax.block_until_ready(run(plan))))
+    return FILLED * seconds - took, risks[-1]
 
 
 def _with_calls(problem: Problem, plan: Plan, calls: float) -> Plan:
@@ -147,7 +151,7 @@ def _evaluation_seconds(problem: Problem, long_enough: float) -> float:
         z = even_rows(key, 0, count, problem.dimension, dtype)
         states = states_of(problem, z[:, : outer_size(problem)])
         rows = problem, states, z[:, outer_size(problem) :]
-        took = _seconds(lambda rows=rows: losses_of(*rows), int(_is_compiled(problem)))  # type: ignore[misc]
+        took = warm_seconds(lambda rows=rows: losses_of(*rows), int(_is_compiled(problem)))  # type: ignore[misc]
         if _is_compiled(problem) or took > long_enough or count >= 4_096:
             return took / count
         count *= 8
@@ -165,14 +169,14 @@ def _tile_seconds(problem: Problem, calls: int) -> float:
     scheme = jax.tree.map(lambda x: x[0], schemes(slopes))
     batches = 4 * chunk * max(power_of_two(calls / (64 * chunk * count * TILE)), 1)
     arguments = key, problem, states, centres, rows, scheme, batches, chunk
-    return _seconds(lambda: tile_means(*arguments), 2) / (count * batches * TILE)
+    return warm_seconds(lambda: tile_means(*arguments), 2) / (count * batches * TILE)
 
 
 def _outer_rows(problem: Problem, count: int) -> jax.Array:
     return even_rows(jax.random.key(0), 0, count, outer_size(problem), driver_dtype(problem))
 
 
-def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+def warm_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     """The least time of some runs after a first, which may compile."""
     times = []
     for _ in range(1 + repeats):
