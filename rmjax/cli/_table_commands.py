@@ -1,5 +1,6 @@
 """The options of the commands that read tables."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,8 @@ from ._options import (
     Sheet,
     reading,
 )
+
+_SLOW_BYTES = 100_000  # a larger table takes long enough to show its progress in a log too
 
 Table = Annotated[
     Path, typer.Argument(help="A CSV, TSV, xlsx, Parquet or npz file, which may be compressed.")
@@ -120,6 +123,8 @@ def fit(
         )
     if plot is not None and not holdout:
         raise ValueError("--plot draws the held-out rows, so it needs a --holdout above 0.")
+    if table.is_file() and (sys.stderr.isatty() or table.stat().st_size > _SLOW_BYTES):
+        print(f"Reading {table}", file=sys.stderr, flush=True)  # before the slow imports
     from ._tables import fit_table
 
     options = reading(encoding, delimiter, decimal, sheet, header) | {

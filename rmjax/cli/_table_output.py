@@ -40,6 +40,8 @@ def print_fit(record: dict[str, Any]) -> None:
     if record["rmse"] is not None:
         explained = "" if record["r_squared"] is None else f", R squared {record['r_squared']:.4f}"
         print(f"On {record['held_out_rows']:,} held-out rows: RMSE {record['rmse']:.4g}{explained}")
+    if record["tail_rmse"] is not None:
+        print(f"On the outermost rows, held out: RMSE {record['tail_rmse']:.4g}")
     print(f"Saved to {record['output']}")
 
 

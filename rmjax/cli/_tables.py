@@ -41,6 +41,7 @@ def fit_table(
         "used_derivatives": found.used_derivatives,
         "held_out_rows": len(found.actual),
         "rmse": found.rmse,
+        "tail_rmse": found.tail_rmse,
         "r_squared": found.r_squared,
         "output": str(output),
         "seed": seed,

@@ -4,14 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 
 from .._internal._batching import localised
 from .._internal._checks import is_traced
 from .._internal._progress import in_stages
+from .._internal._steps import length, light_step, step, taken
 from ._stopping import DONE
 
 _PROGRESS_STEPS = 20
@@ -57,15 +59,29 @@ class Trained(NamedTuple):
 
 
 class _State(NamedTuple):
-    parameters: PyTree
-    average: PyTree
+    """Parameters are one vector, since each array of a loop's state adds to its compilation."""
+
+    parameters: Float[Array, " size"]
+    average: Float[Array, " size"]
     moments: PyTree
-    best: PyTree
+    best: Float[Array, " size"]
     best_loss: Float[Array, ""]
     best_epoch: Int[Array, ""]
     history: dict[str, Float[Array, " epochs"]]
     epoch: Int[Array, ""]
     stage: Int[Array, ""]
+
+
+class _Deals(NamedTuple):
+    """The random numbers that deal each epoch's batches.
+
+    Each place in the batch walks round its own stretch of rows from a random start. That deals new
+    batches every epoch without a sort, which would cost more than the training.
+    """
+
+    keys: Key[Array, "epochs 3"]
+    turns: Int[Array, "epochs places"]
+    start: Int[Array, " epochs"]
 
 
 def train(key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan: Plan) -> Trained:
@@ -75,74 +91,83 @@ def train(key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan:
     """
 
     def advance(state: _State, limit: int) -> _State:
-        return _run(key, task, state, rows, jnp.asarray(limit), plan)
+        return _run(deals, task, parameters, state, rows, np.int32(limit), plan)
 
-    state, stride = _begin(task, parameters, rows, plan), max(plan.epochs // _PROGRESS_STEPS, 1)
+    deals, state = _begin(key, task, parameters, rows, plan)
+    stride = max(plan.epochs // _PROGRESS_STEPS, 1)
     known = not is_traced((key, task, parameters, rows))
     state = in_stages("Training", advance, state, plan.epochs, stride=stride, report=known)
     history = state.history
     if not is_traced(state):
-        history = {name: curve[: int(state.epoch)] for name, curve in history.items()}
-    converged = _settled(state) if plan.stopping is None else state.stage == DONE
-    return localised(Trained(state.best, history, state.epoch, converged))
+        history = taken(history, slice(int(state.epoch)))
+    model, converged = _result(task, parameters, state, rows, plan.stopping is None)
+    return localised(Trained(model, history, state.epoch, converged))
 
 
 def _steps(rows: PyTree, plan: Plan) -> int:
-    return plan.steps or len(jax.tree.leaves(rows)[0]) // plan.batch_size
+    return plan.steps or length(rows) // plan.batch_size
 
 
-@eqx.filter_jit
-def _begin(task: Task, parameters: PyTree, rows: PyTree, plan: Plan) -> _State:
-    model = jax.tree.map(jnp.zeros_like, jax.eval_shape(task.freeze, parameters, rows))
-    dtype = jax.tree.leaves(parameters)[0].dtype
-    names = ["training_loss", *jax.eval_shape(task.scores, model)]
-    history = {name: jnp.full(plan.epochs, jnp.nan, dtype) for name in names}
-    moments = plan.optimizer(plan.epochs * _steps(rows, plan)).init(parameters)
-    worst, zero = jnp.asarray(jnp.inf, dtype), jnp.int32(0)
-    return _State(parameters, parameters, moments, model, worst, zero, history, zero, zero)
+@light_step
+def _begin(
+    key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan: Plan
+) -> tuple[_Deals, _State]:
+    flat, steps = ravel_pytree(parameters)[0], _steps(rows, plan)
+
+    def deal(epoch: Int[Array, ""]) -> _Deals:
+        keys = jax.random.split(jax.random.fold_in(key, epoch), 3)
+        turns = jax.random.randint(keys[0], (0 if plan.steps else plan.batch_size,), 0, steps)
+        return _Deals(keys, turns, jax.random.randint(keys[1], (), 0, length(rows)))
+
+    scores = jax.eval_shape(lambda: task.scores(task.freeze(parameters, rows)))
+    history = {x: jnp.full(plan.epochs, jnp.nan, flat.dtype) for x in ("training_loss", *scores)}
+    moments = plan.optimizer(plan.epochs * steps).init(parameters)
+    worst, zero = jnp.asarray(jnp.inf, flat.dtype), jnp.int32(0)
+    state = _State(flat, flat, moments, flat, worst, zero, history, zero, zero)
+    return jax.vmap(deal)(jnp.arange(plan.epochs, dtype=jnp.int32)), state
 
 
-@eqx.filter_jit
+@step
 def _run(
-    key: PRNGKeyArray, task: Task, state: _State, rows: PyTree, limit: Int[Array, ""], plan: Plan
+    deals: _Deals,
+    task: Task,
+    like: PyTree,
+    state: _State,
+    rows: PyTree,
+    limit: Int[Array, ""],
+    plan: Plan,
 ) -> _State:
-    count, steps = len(jax.tree.leaves(rows)[0]), _steps(rows, plan)
+    unravel = ravel_pytree(like)[1]
+    count, steps = length(rows), _steps(rows, plan)
     optimizer = plan.optimizer(plan.epochs * steps)
     span = max(plan.epochs * steps / 50, 1) if plan.averaging else 1
 
     def epoch(state: _State) -> _State:
-        order_key, start_key, noise_key = jax.random.split(jax.random.fold_in(key, state.epoch), 3)
-        # Each place in the batch walks round its own stretch of rows from a random start. That
-        # deals new batches every epoch without a sort, which would cost more than the training.
-        turns = jax.random.randint(order_key, (plan.batch_size,), 0, steps)
-        stretches = jax.random.randint(start_key, (), 0, count) + steps * jnp.arange(len(turns))
+        (order_key, _, noise_key), turns, start = (part[state.epoch] for part in deals)
         drawn = jax.random.randint(order_key, (plan.steps or 0, plan.batch_size), 0, count)
 
-        def step(carry: tuple[PyTree, ...], index: Int[Array, ""]) -> tuple[Any, Array]:
-            parameters, average, moments = carry
-            chosen = (stretches + (turns + index) % steps) % count
+        def update(carry: tuple[PyTree, ...], index: Int[Array, ""]) -> tuple[Any, Array]:
+            flat, average, moments = carry
+            chosen = (start + steps * jnp.arange(len(turns)) + (turns + index) % steps) % count
             if plan.steps:
                 chosen = drawn[index]
             batch = jax.tree.map(lambda x: x[chosen], rows)
-            noise = jax.random.fold_in(noise_key, index)
+            parameters, noise = unravel(flat), jax.random.fold_in(noise_key, index)
             loss, gradient = jax.value_and_grad(task.batch_loss)(parameters, batch, noise)
             with jax.default_matmul_precision("highest"):  # Optax's products ask for none
                 updates, moments = optimizer.update(gradient, moments, parameters)
-            parameters = jax.tree.map(lambda x, u: x + u.astype(x.dtype), parameters, updates)
+            flat += ravel_pytree(updates)[0].astype(flat.dtype)
             share = 1 / jnp.minimum(1 + (state.epoch * steps + index) / 4, span)
-            average = jax.tree.map(
-                lambda a, x: a + share.astype(a.dtype) * (x - a), average, parameters
-            )
-            return (parameters, average, moments), loss
+            return (flat, average + share.astype(flat.dtype) * (flat - average), moments), loss
 
-        (parameters, average, moments), losses = jax.lax.scan(step, state[:3], jnp.arange(steps))
-        model = task.freeze(average, rows)
+        (parameters, average, moments), losses = jax.lax.scan(update, state[:3], jnp.arange(steps))
+        model = task.freeze(unravel(average), rows)
         scores = task.scores(model) | {"training_loss": jnp.mean(losses)}
         loss = scores.get("validation_loss", state.best_loss)
         better = (loss <= state.best_loss) | (state.epoch == 0)
         best = jax.tree.map(
             lambda new, old: jnp.where(better, new, old),
-            (model, loss, state.epoch),
+            (average, loss, state.epoch),
             (state.best, state.best_loss, state.best_epoch),
         )
         history = {
@@ -160,7 +185,15 @@ def _run(
     return jax.lax.while_loop(unfinished, epoch, state)
 
 
-@jax.jit
+@light_step
+def _result(
+    task: Task, like: PyTree, state: _State, rows: PyTree, by_curve: bool
+) -> tuple[PyTree, Bool[Array, ""]]:
+    """The best epoch's model, and whether training has converged."""
+    model = task.freeze(ravel_pytree(like)[1](state.best), rows)
+    return model, _settled(state) if by_curve else state.stage == DONE
+
+
 def _settled(state: _State) -> Bool[Array, ""]:
     """Whether the last tenth of the epochs gained under 2% of the loss, or next to nothing."""
     curve = state.history.get("validation_loss", state.history["training_loss"])

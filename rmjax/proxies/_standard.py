@@ -14,6 +14,7 @@ from .._internal._arrays import matmul, replace
 from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require_finite, warn_if
 from .._internal._kinds import saved_as
+from .._internal._steps import step
 from ..core._proxy import Fit, FitReport, OneOf, PlainFunction, Proxy, as_proxy
 from ..core._sample import Origin, Sample, probabilities
 
@@ -196,7 +197,7 @@ def refuse_own_inputs(name: str, fit: Fit) -> None:
         raise ValueError(f"The label takes your own inputs: put edge_control outside {name}.")
 
 
-@eqx.filter_jit
+@step
 def standardise(sample: Sample) -> tuple[Units, Rows, Weights]:
     """Section 1.1 of Appendix 2 of Huge and Savine, *Differential Machine Learning*."""
     p, objective = probabilities(sample), sample.objective

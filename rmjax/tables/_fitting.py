@@ -1,5 +1,6 @@
 """Fitting a proxy to a table."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,18 +10,23 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._internal._arrays import as_float
+from .._internal._blas import one_blas_thread
 from .._internal._checks import FitWarning, require, require_choice, warn_if
 from .._internal._faults import TableError
 from .._internal._keys import host_generator
+from .._internal._progress import announce
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
 from ..proxies._named import Named
+from ..proxies._outer_rows import outermost_rows
 from ..proxies._predict import predict
 from ..proxies._standard import fitted
+from ._candidates import METHODS
 from ._columns import Data, training_data
-from ._selection import METHODS, choose
+from ._selection import choose
 
 _LEAST_ROWS = 4
+_TAIL_ROWS = 100  # with so many in a tenth of the held-out rows, those serve for the tail's error
 
 
 class TableFit(NamedTuple):
@@ -35,6 +41,10 @@ class TableFit(NamedTuple):
         rmse, r_squared: the root mean square error and the share of variance explained, on the
             held-out rows. They are None if there were no such rows.
         actual, predicted: those rows' labels and values.
+        tail_rmse: the error on the outermost rows, at the edge of the inputs and in both tails of
+            the fitted values. From 1,000 held-out rows on, it is that on their outermost tenth.
+            With fewer, a further fit holds out as many of the table's outermost rows instead, and
+            so must extrapolate. The choice of the fit has seen most of those rows.
     """
 
     proxy: Proxy
@@ -45,6 +55,7 @@ class TableFit(NamedTuple):
     r_squared: float | None
     actual: Float[np.ndarray, " held"]
     predicted: Float[np.ndarray, " held"]
+    tail_rmse: float | None = None
 
 
 def fit(
@@ -74,7 +85,8 @@ def fit(
             `"adaptive-polynomial"`, `"kriging"` and `"gaussian-process"` (`proxies.emulator`), of
             which the first four use derivatives. `"auto"` tries polynomials, the Gaussian process
             and a network, with derivatives also in the leading risk factors. It chooses among
-            them on the rows that are not held out, by cross-validation if those are few.
+            them, or blends them, by their errors at random, at the edge and in the tails of the
+            rows that are not held out.
         holdout: the share of rows on which the error is measured.
         target_column: the column that holds the labels, if `target` is a table of several.
 
@@ -90,6 +102,7 @@ def fit(
     else:
         require_fit(method)
     require(0 <= holdout < 1, f"holdout must be a share in [0, 1); got {holdout}.")
+    announce("Reading", 0, 1)
     data = training_data(table, target, inputs, derivatives, weights, target_column, options)
     rows = len(data.y)
     held = int(np.ceil(holdout * rows))
@@ -98,6 +111,13 @@ def fit(
             f"A fit needs {_LEAST_ROWS} rows beside those held out; the table has {rows} in all."
         )
     _require_precision(data)
+    announce("Reading", 1, 1)
+    with one_blas_thread() if isinstance(method, str) else contextlib.nullcontext():
+        return _fit_and_measure(key, data, method, held)
+
+
+def _fit_and_measure(key: PRNGKeyArray, data: Data, method: str | Fit, held: int) -> TableFit:
+    rows = len(data.y)
     order_key, fit_key = jax.random.split(key)
     order = host_generator(order_key).permutation(rows)
     unseen = order[:held]
@@ -106,35 +126,52 @@ def fit(
         dydx, masses = (None if x is None else x[index] for x in (data.dydx, data.weights))
         return Sample(data.x[index], data.y[index], dydx, masses)
 
-    seen = sample(order[held:])
     if isinstance(method, str):
-        name, chosen = choose(fit_key, method, seen)
+        name, chosen = choose(fit_key, method, sample(order[held:]), rows)
     else:
         name, chosen = getattr(method, "name", "fit"), method
-    rmse = r_squared = None
-    actual, predicted = data.y[unseen], np.empty(0)
-    if held:
+
+    def predicted_without(index: np.ndarray) -> np.ndarray:
+        seen = sample(order[~np.isin(order, index)])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             trial = fitted(chosen, fit_key, seen)
-        predicted = np.asarray(predict(trial, data.x[unseen].astype(seen.x.dtype)), float)
-        masses = None if data.weights is None else data.weights[unseen]
-        p = masses if masses is not None and masses.any() else None
-        rmse = float(np.average((predicted - actual) ** 2, weights=p) ** 0.5)
-        spread = np.average((actual - np.average(actual, weights=p)) ** 2, weights=p)
-        r_squared = float(1 - rmse**2 / spread) if spread else None
+        return np.asarray(predict(trial, data.x[index].astype(seen.x.dtype)), float)
+
+    def mean(values: np.ndarray, index: np.ndarray) -> float:
+        masses = None if data.weights is None else data.weights[index]
+        return float(np.average(values, weights=masses if np.any(masses) else None))
+
+    def error(values: np.ndarray, index: np.ndarray) -> float:
+        return mean((values - data.y[index]) ** 2, index) ** 0.5
+
+    rmse = r_squared = tail_rmse = None
+    actual, predicted = data.y[unseen], np.empty(0)
+    if held:
+        announce("Measuring the errors", 0, 1)
+        predicted = predicted_without(unseen)
+        rmse, spread = error(predicted, unseen), mean((actual - mean(actual, unseen)) ** 2, unseen)
+        r_squared = 1 - rmse**2 / spread if spread else None
         warn_if(
             r_squared is not None and r_squared < -0.1,
             "On the held-out rows the proxy is worse than a constant. Check the columns, and the"
             " signs and units of any derivatives.",
         )
-    del seen
+        if held // 10 >= _TAIL_ROWS:
+            outer = outermost_rows(data.x[unseen], actual, held // 10)
+            tail_rmse = error(predicted[outer], unseen[outer])
+        else:
+            outer = order[outermost_rows(data.x[order], data.y[order], held)]
+            if data.weights is None or np.delete(data.weights, outer).any():
+                tail_rmse = error(predicted_without(outer), outer)
+        announce("Measuring the errors", 1, 1)
+    announce("Fitting all rows", 0, 1)
     inner = fitted(chosen, fit_key, sample(order))
     bounds = as_float(np.stack([data.x.min(axis=0), data.x.max(axis=0)]))
     proxy = Named(inner, data.names, data.target, bounds, report=inner.report)
     used = bool(inner.report and inner.report.used_derivatives)
     warn_if(data.dydx is not None and not used, f"{name} does not use the table's derivatives.")
-    return TableFit(proxy, name, rows, used, rmse, r_squared, actual, predicted)
+    return TableFit(proxy, name, rows, used, rmse, r_squared, actual, predicted, tail_rmse)
 
 
 def _require_precision(data: Data) -> None:

@@ -1,133 +1,125 @@
-"""The fits that a method's name stands for, and the choice among them."""
+"""The race among a method's fits, on rows held out at random, at the edge and in the tails."""
 
-import math
+import functools
+import warnings
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
-from .. import proxies
+from .._internal._arrays import replace
+from .._internal._checks import FitWarning
+from .._internal._steps import map_blocks, on_device
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows
+from ..proxies._blend import Blend, best_shares
+from ..proxies._outer_rows import outer_rows, outermost_rows
+from ..proxies._predict import predict, predict_slopes
 from ..proxies._projected import Projected
-from ..proxies._standard import wrap
-from ..proxies.spatial._distances import MAX_ROWS
-from ..proxies.transforms._best_of import BestOf
-from ..proxies.transforms._factors import risk_factors
+from ..proxies._standard import fitted
+from ._candidates import DROPPED, FEW_ROWS, FOLDS, TRIAL_ROWS, candidates, factor_count
 
-METHODS = (
-    "auto",
-    "polynomial",
-    "adaptive-polynomial",
-    "ldr",
-    "relu",
-    "mlp",
-    "lstm",
-    "kriging",
-    "gaussian-process",
-)
-
-_TRIAL_ROWS = 16_384
-_FEW_ROWS = 2_000
-_FOLDS = 5
-_TERMS = 500
-_DROPPED = (1e-2, 1e-4)  # differential PCA may drop these shares of the squared gradient
+_OUTER_PART = 50  # of the rows in a single fold, one in this many is an outer one
 _HEAD_START = 0.995
-_EXACT = 1e-3  # of the labels' deviation: with errors below that, ties go to the simplest fit
-_NETWORK_ROWS = 200
-_NETWORK_STEPS = 20_000
-_PROCESS_ROWS = 20  # the fewest from which a likelihood tells length scales
-_MANY_INPUTS = 100
+_ROUNDING = 3e-5  # of the labels' deviation
+_EXACT = 1e-3  # of the same: with errors below that, ties go to the simplest fit
 
 
-def choose(key: PRNGKeyArray, method: str, sample: Sample) -> tuple[str, Fit]:
-    """The method's fit with the least error on shuffled rows, in their derivatives too."""
-    fits, rows = candidates(method, sample), len(sample.y)
-    if rows > _TRIAL_ROWS:
-        best = BestOf(fits, slopes=True)
-        sample = head(sample, _TRIAL_ROWS)
-    else:
-        best = BestOf(fits, folds=_FOLDS, slopes=True)
-        if rows > 4 * _FOLDS:  # folds of one size share their compiled code
-            sample = head(sample, rows - rows % _FOLDS)
-    names, index, misses, trials = best.choose(key, sample)
-    name = names[index]
-    errors = {} if misses is None else dict(zip(names, misses.tolist(), strict=True))
-    if errors and errors[name] > _EXACT * np.std(np.asarray(sample.y, float)):
+class _Result(NamedTuple):
+    """A fit's errors on the held-out rows, in values and then in any derivatives.
+
+    Attributes:
+        misses: scaled so that their norm is a share of the labels' deviation.
+        gain: the factor by which that would fall if the fit had all the rows.
+        factors: the number of risk factors that it is confined to, or 0.
+    """
+
+    misses: Float[np.ndarray, "fits n"]
+    gain: Float[np.ndarray, " fits"]
+    factors: Int[np.ndarray, " fits"]
+
+
+def choose(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> tuple[str, Fit]:
+    """The method's best fit or blend, from shuffled rows of a table that has `whole` in all."""
+    fits = candidates(key, method, sample, whole)
+    names = list(fits)
+    if len(fits) == 1:
+        return fits.popitem()
+    folds = _folds(sample)
+
+    def entrant(place: np.ndarray) -> _Result:
+        name = names[place[0]]
+        # A network's time does not grow with its rows, so it alone gets them all.
+        return _trial(key, fits[name], sample, folds, None if "network" in name else TRIAL_ROWS)
+
+    with warnings.catch_warnings():  # held-out rows judge the trials better than their reports
+        warnings.simplefilter("ignore", FitWarning)
+        slowest_first = np.arange(len(names))[::-1]
+        found = map_blocks(entrant, slowest_first, 1, "Trying fits", together=True)
+    misses, gains, factors = (part[::-1] for part in found)
+    errors = np.nan_to_num(gains * np.linalg.norm(misses, axis=1), nan=np.inf, posinf=np.inf)
+    if errors.min() <= _EXACT:
+        marked = np.hypot(errors, _ROUNDING)
+        best = np.argmax(marked <= 1.001 * marked.min())
+    elif sample.dydx is not None:
         # Noisy labels hide large differences between proxies in small ones between their errors.
         # So the least error wins however narrowly, unless a fit without idle directions is close.
-        lean = sample.dydx is not None and _factor_count(sample, min(_DROPPED))
-        for other, trial in trials.items():
-            if isinstance(trial, Projected) and trial.directions.shape[1] == lean:
-                errors[other] *= _HEAD_START
-        name = min(errors, key=errors.__getitem__)
-    return name, fits[name]
+        lean = (factors > 0) & (factors == factor_count(sample, min(DROPPED)))
+        best = np.argmin(np.where(lean, _HEAD_START, 1) * errors)
+    else:
+        best = np.argmin(errors)
+    if "Gaussian process" in fits and sample.dydx is None and errors.min() > _ROUNDING:
+        usable = np.flatnonzero(errors < np.inf)
+        shares = dict(zip(usable, best_shares(misses[usable].T), strict=True))
+        mix = {names[k]: shares[k] for k in sorted(shares, key=shares.__getitem__) if shares[k]}
+        if len(mix) > 1 and names[best] in mix:
+            name = " and ".join(f"{name} ({mix[name]:.0%})" for name in reversed(mix))
+            return name, functools.partial(_blended, [(fits[x], mix[x]) for x in reversed(mix)])
+    return names[best], fits[names[best]]
 
 
-def _factor_count(sample: Sample, dropped: float) -> int:
-    return risk_factors(head(sample, _TRIAL_ROWS), threshold=dropped).directions.shape[1]
+def _folds(sample: Sample) -> list[Int[np.ndarray, " held"]]:
+    """The rows that each trial holds out. Folds of one size share their compiled code."""
+    x, y = np.asarray(sample.x), np.asarray(sample.y)
+    rows, size = len(y), max(len(y) // FOLDS, 1)
+    if rows > FEW_ROWS:
+        size = min(size, TRIAL_ROWS)
+        outer = outermost_rows(x, y, size // _OUTER_PART)
+        return [np.union1d(outer, np.arange(rows - size, rows))]
+    at_random = np.arange(rows - rows % size).reshape(-1, size)
+    return [*at_random, *(order[:size] for order in outer_rows(x, y))]
 
 
-def candidates(method: str, sample: Sample) -> dict[str, Fit]:
-    """By name, the simplest first."""
-    rows, inputs = sample.x.shape
-    slopes = sample.dydx is not None
-
-    def trained(fit: Fit) -> Fit:
-        return proxies.differential(fit) if slopes else fit
-
-    def polynomials(size: int) -> dict[str, Fit]:
-        most = min(_TERMS, min(rows, _TRIAL_ROWS) * (1 + size * slopes) // 4)
-        degrees = [k for k in (1, 2, 3, 5) if k == 1 or math.comb(size + k, k) <= most]
-        return {f"polynomial of degree {k}": trained(proxies.polynomial(degree=k)) for k in degrees}
-
-    network = trained(wrap("network", proxies.mlp(), _network, uses_derivatives=False))
-    if method == "polynomial":
-        return polynomials(inputs)
-    if method != "auto":
-        named = {
-            "adaptive-polynomial": proxies.adaptive_polynomial(),
-            "ldr": trained(proxies.ldr(rank=min(3, inputs), degree=3)),
-            "relu": trained(proxies.relu(rounded=slopes)),
-            "mlp": network,
-            "lstm": proxies.lstm(epochs=min(max(400_000 // rows, 5), 50)),
-            "kriging": proxies.kriging(),
-            "gaussian-process": proxies.emulator(),
-        }
-        return {method: named[method]}
-    fits = polynomials(inputs)
-    # These two cannot use derivatives, which with many rows leaves them no chance.
-    if inputs <= _MANY_INPUTS and rows > _FOLDS and (not slopes or rows <= _FEW_ROWS):
-        fits["adaptive polynomial"] = proxies.adaptive_polynomial()
-        if _PROCESS_ROWS <= rows <= _TRIAL_ROWS:
-            fits["Gaussian process"] = _process
-    # On few values the process beats a network, in a fraction of its time.
-    outdone = "Gaussian process" in fits and not slopes and rows <= _FEW_ROWS
-    if rows >= _NETWORK_ROWS and not outdone:
-        fits["network"] = network
-    if slopes and inputs > 1 and np.any(np.asarray(sample.dydx)):
-        counts = {_factor_count(sample, share) for share in _DROPPED}
-        for factors in sorted(counts - {inputs}):
-            reduced = dict([polynomials(factors).popitem()])
-            reduced |= {"network": network} if "network" in fits else {}
-            for name, fit in reduced.items():
-                fits[f"{name} in {factors} risk factor{'s' * (factors > 1)}"] = (
-                    proxies.differential_pca(fit, components=factors)
-                )
-    return fits
+def _trial(
+    key: PRNGKeyArray, fit: Fit, sample: Sample, folds: list[np.ndarray], most_rows: int | None
+) -> _Result:
+    x, y, values, slopes = np.asarray(sample.x), np.asarray(sample.y, float), [], []
+    p = np.ones(len(y)) if sample.weights is None else np.asarray(sample.weights, float)
+    for fold in folds:
+        others = np.delete(np.arange(len(y)), fold)
+        proxy = fitted(fit, key, take_rows(sample, others[:most_rows]))
+        values.append(np.asarray(predict(proxy, x[fold])))
+        if sample.dydx is not None:
+            slopes.append(np.asarray(predict_slopes(proxy, x[fold])))
+    held = np.concatenate(folds)
+    p = p[held] / (p[held].sum() or 1)
+    misses = ((np.concatenate(values) - y[held]) / (y.std() or 1))[:, None]
+    if slopes:  # each input's count relative to their own size
+        dydx = np.asarray(sample.dydx, float)[held]
+        sizes = np.sqrt(p @ dydx**2)
+        gaps = (np.concatenate(slopes) - dydx) / np.where(sizes > 0, sizes, np.inf)
+        misses = np.hstack([misses, gaps])
+    gain, share = 1.0, len(others[:most_rows]) / len(others)
+    if share < 1 and proxy.report is not None:  # Akaike's final prediction error
+        load = proxy.report.coefficients / proxy.report.observations
+        gain = ((1 + load * share) / (1 + load)) ** 0.5
+    factors = proxy.directions.shape[1] if isinstance(proxy, Projected) else 0
+    scaled = np.sqrt(p)[:, None] * misses
+    return _Result(scaled.reshape(1, -1), np.array([gain]), np.array([factors]))
 
 
-def _network(key: PRNGKeyArray, sample: Sample) -> Proxy:
-    """It takes as many steps on any larger table, or at least three passes."""
-    rows = len(sample.y)
-    batch = min(max(rows // 64, 256), 1_024)
-    epochs = None if rows <= _TRIAL_ROWS else min(max(_NETWORK_STEPS * batch // rows, 3), 100)
-    return proxies.mlp(epochs=epochs, batch_size=batch)(key, sample)
-
-
-def _process(key: PRNGKeyArray, sample: Sample) -> Proxy:
-    """On as many of the shuffled rows as it takes."""
-    return proxies.emulator()(key, head(sample, MAX_ROWS))
-
-
-def head(sample: Sample, rows: int) -> Sample:
-    return sample if len(sample.y) <= rows else take_rows(sample, slice(rows))
+def _blended(parts: list[tuple[Fit, float]], key: PRNGKeyArray, sample: Sample) -> Proxy:
+    """It has the report of the first part, whose share is the largest."""
+    proxies = [fitted(fit, key, sample) for fit, _ in parts]
+    shares = on_device(np.array([share for _, share in parts], sample.y.dtype))
+    return Blend(tuple(replace(x, report=None) for x in proxies), shares, report=proxies[0].report)

@@ -7,6 +7,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import rmjax
 from rmjax import proxies
+from rmjax.proxies._outer_rows import outermost_rows
 from rmjax.proxies._predict import predict
 from rmjax.proxies.spatial import _likelihood, _process_mean
 
@@ -75,3 +76,14 @@ def test_constants_repeats_and_rows_without_weight(key):
     proxy = proxies.emulator()(key, rmjax.Sample(x, y, weights=weights))
     assert predict(proxy, x) == pytest.approx(2 * x[:, 0], abs=1e-4)
     assert predict(proxies.emulator()(key, rmjax.Sample(x, 0 * y + 3)), x) == pytest.approx(3)
+
+
+def test_rows_left_out_together_miss_as_they_do_in_scikit_learn():
+    prior = _likelihood.first_guess("matern", 4)._replace(plain=True)
+    found = _likelihood.posterior(prior, _likelihood.Data(X, smooth(X), np.ones(len(X))))
+    out, y = outermost_rows(X, smooth(X), 30), smooth(X) - found.offset
+    peer = GaussianProcessRegressor(kernels.Matern(4.0, nu=2.5), alpha=np.exp(-6), optimizer=None)
+    peer.fit(np.delete(X, out, axis=0), np.delete(y, out))
+    assert found.misses_without(out) == pytest.approx(y[out] - peer.predict(X[out]), abs=1e-7)
+    assert len(set(out)) == 30
+    assert np.abs(X[out, 0]).mean() > 1.5 * np.abs(X[:, 0]).mean()

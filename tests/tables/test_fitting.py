@@ -4,9 +4,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_info
 
-from benchmarks import few_rows
+import rmjax
+from benchmarks import few_rows, table_tails
 from rmjax import tables
+from rmjax.tables import _candidates, _selection
 
 X = np.random.default_rng(0).normal(size=(30, 2))
 
@@ -57,3 +60,47 @@ def test_on_few_rows_auto_is_as_good_as_scikit_learn():
         work = few_rows.side(name, own, {})
         errors.append(work.check(work.run())["error"])
     assert errors[0] <= 1.1 * errors[1]
+
+
+def test_in_the_tail_auto_beats_scikit_learn_where_risks_act_together():
+    errors = table_tails.errors(table_tails.endowments, 7, 128, 2.6, 0.02)
+    assert errors["outside"] > 0
+    assert errors["auto"] < errors["peer"]
+
+
+@pytest.mark.parametrize("rows", [200, 5_000])
+def test_the_tail_s_error_shows_what_the_random_rows_hide(key, rows):
+    x = np.random.default_rng(0).uniform(-1, 1, (rows, 2))
+    found = tables.fit(key, x, x[:, 0] ** 3, method=plane)
+    # The best line misses by 0.15 on average, and by 0.4 at the ends.
+    assert found.rmse == pytest.approx((1 / 7 - 3 / 25) ** 0.5, rel=3 / len(found.actual) ** 0.5)
+    assert found.tail_rmse > 1.5 * found.rmse
+    assert tables.fit(key, x, x[:, 0] ** 3, method=plane, holdout=0).tail_rmse is None
+
+
+def constant(value):
+    return lambda key, sample: rmjax.proxies.polynomial(degree=0)(
+        key, rmjax.Sample(sample.x, 0 * np.asarray(sample.y) + value)
+    )
+
+
+def test_fits_that_err_on_opposite_sides_are_blended_on_one_blas_thread(key, monkeypatch):
+    def candidates(*_):
+        assert {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"} == {1}
+        return {"low": constant(-3), "Gaussian process": constant(1)}
+
+    monkeypatch.setattr(_selection, "candidates", candidates)
+    found = tables.fit(key, X, 1e-3 * X[:, 0], holdout=0)
+    assert found.method == "Gaussian process (75%) and low (25%)"
+    assert tables.predict(found.proxy, X)["value"] == pytest.approx(0, abs=1e-3)
+
+
+def test_the_network_of_a_large_table_learns_nothing_from_its_padding(key):
+    x = np.random.default_rng(0).normal(size=(17_000, 2))
+    y = np.sin(2 * x[:, 0]) * x[:, 1]
+    labels = np.append(y[:9_999], 5)  # the padding repeats the last row
+    sample = rmjax.Sample(x[:10_000], labels)
+    proxy = _candidates.candidates(key, "mlp", sample, len(x))["mlp"](key, sample)
+    misses = tables.predict(proxy, x[9_999:])["value"] - y[9_999:]
+    assert np.std(misses) < 0.05 * y.std()
+    assert abs(misses[0]) < 0.5

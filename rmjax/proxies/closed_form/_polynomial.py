@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._internal._arrays import matmul
 from ..._internal._checks import require_count
 from ..._internal._kinds import saved_as
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
@@ -124,7 +125,7 @@ def require_basis(inputs: int, degree: int, max_terms: int, advice: str) -> None
         )
 
 
-@eqx.filter_jit
+@step
 def _fit(
     key: PRNGKeyArray, sample: Sample, degree: int, ridge: float | str, cutoff: float | None
 ) -> Polynomial:

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import replace
+from ..._internal._arrays import matmul, replace
+from ..._internal._batching import cut_rows
 from ..._internal._checks import poison, require, require_choice, require_count
 from ..._internal._functions import as_new
 from ..._internal._kinds import saved_as
+from ..._internal._steps import light_step, step
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._trainer import Plan, Trained, train
@@ -27,7 +29,6 @@ from .._standard import (
     row_loss,
     split_rows,
     standardise,
-    training_loss,
 )
 from ._columns import column_losses
 
@@ -36,6 +37,7 @@ Schedule = Literal["one-cycle", "constant", "exponential"]
 Monitor = Callable[[Proxy], dict[str, Float[Array, ""]]]
 
 _STATISTICS_ROWS = 2**16
+_BLOCK_ROWS = 1_024
 _DECAY = 0.1
 
 
@@ -101,12 +103,12 @@ class _Adam:
     def __call__(self, steps: int) -> Any:
         import optax
 
-        if self.schedule == "constant":
-            return optax.adam(self.learning_rate)
+        rate: Any = self.learning_rate
         if self.schedule == "exponential":
-            return optax.adam(optax.exponential_decay(self.learning_rate, steps, _DECAY))
-        cycle = optax.cosine_onecycle_schedule(max(steps, 10), self.learning_rate, pct_start=0.2)
-        return optax.adam(cycle)
+            rate = optax.exponential_decay(rate, steps, _DECAY)
+        if self.schedule == "one-cycle":
+            rate = optax.cosine_onecycle_schedule(max(steps, 10), rate, pct_start=0.2)
+        return optax.flatten(optax.adam(rate))  # one vector compiles sooner than many arrays
 
 
 def mlp(
@@ -199,8 +201,9 @@ def network_fit(
             require_count(len(sample.y), "The number of rows, to hold some out,", 2)
         factors = (sample.factors or 1) if units else 1
         architecture = Architecture(widths, activation, batch_norm, dropout, cell, units, factors)
-        start_key, train_key = jax.random.split(key)
-        task, rows, start = _prepare(start_key, sample, architecture, output, validation, watcher)
+        train_key, task, rows, start = _prepare(
+            key, sample, architecture, output, validation, watcher
+        )
         if output == "exp":
             mean = task.units.offset
             valid = require(
@@ -259,10 +262,24 @@ class _Task(eqx.Module):
         found = {} if self.monitor is None else self.monitor(replace(model, units=self.units))
         if self.held is None:
             return found
-        return found | {"validation_loss": training_loss(model, self.weights, self.held)}
+        return found | {"validation_loss": _loss(model, self.weights, self.held)}
 
 
-@eqx.filter_jit
+def _loss(network: Network, weights: Weights, rows: Rows) -> Float[Array, ""]:
+    """On one device. Spread over several, it would have each of them repeat all the training."""
+    kind = network.architecture
+
+    def total(block: Rows) -> Array:
+        if kind.batch_norm or kind.units:
+            return matmul(block.p, jax.vmap(lambda row: row_loss(network, weights, row))(block))
+        layers = network.variables["params"]
+        each = column_losses(layers, kind.activation, network._output, weights, block)
+        return matmul(block.p, each)
+
+    return jnp.sum(jax.lax.map(total, cut_rows(rows, -(-len(rows.p) // _BLOCK_ROWS))))
+
+
+@light_step
 def _prepare(
     key: PRNGKeyArray,
     sample: Sample,
@@ -270,22 +287,23 @@ def _prepare(
     output: str,
     validation: float,
     monitor: Monitor | None,
-) -> tuple[_Task, Rows, PyTree]:
-    split_key, start_key = jax.random.split(key)
+) -> tuple[PRNGKeyArray, _Task, Rows, PyTree]:
+    own_key, train_key = jax.random.split(key)
+    split_key, start_key = jax.random.split(own_key)
     units, rows, weights = standardise(sample)
     held, rows = split_rows(split_key, rows, validation) if validation else (None, rows)
     start = architecture.module(units.offset.size).init(start_key, rows.x[0])["params"]
     level = units.offset * reciprocal(units.scale) if output == "exp" else None
     blank = Network(units.neutral(), {}, level, architecture)
-    return _Task(blank, units, weights, held, monitor, len(rows.p)), rows, start
+    return train_key, _Task(blank, units, weights, held, monitor, len(rows.p)), rows, start
 
 
-@eqx.filter_jit
+@step
 def _finish(task: _Task, trained: Trained, sample: Sample) -> Network:
     _, rows, weights = standardise(sample)
     network = trained.model
     count = sum(leaf.size for leaf in jax.tree.leaves(network.variables["params"]))
-    loss = training_loss(network, weights, rows)
+    loss = _loss(network, weights, rows)
     report = make_report(rows, loss, count, trained.epochs, trained.converged)
     network = replace(network, report=replace(report, history=trained.history))
     if sample.objective.values == 0:

@@ -12,9 +12,8 @@ have closed forms, which leaves the rest to L-BFGS.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-from jaxtyping import Float
-from scipy.linalg import lapack
+import scipy
+from jaxtyping import Float, Int
 
 KERNELS = ("gaussian", "matern")
 _LEAST_NOISE = 1e-14  # times the rows: below that, rounding makes the covariance indefinite
@@ -40,6 +39,7 @@ class Prior(NamedTuple):
         parameters: the logarithms of `noise`, of `linear` and of the inverse length scales, and
             then the free directions, one after the other.
         loss: the negative logarithm of the likelihood and of the length scales' own prior.
+        plain: it has no linear term, and its length scales have no prior.
     """
 
     kernel: str
@@ -47,10 +47,11 @@ class Prior(NamedTuple):
     inputs: int
     loss: float = np.inf
     iterations: int = 0
+    plain: bool = False
 
     @property
     def linear(self) -> float:
-        return float(np.exp(self.parameters[1])) / self.inputs
+        return 0.0 if self.plain else float(np.exp(self.parameters[1])) / self.inputs
 
     @property
     def projection(self) -> Float[np.ndarray, "inputs inputs+free"]:
@@ -73,6 +74,13 @@ class Posterior(NamedTuple):
     loss: float
     pulls: Float[np.ndarray, "n n"]
     distance_pulls: Float[np.ndarray, "n n"]
+    amplitude: float
+
+    def misses_without(self, rows: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+        """These rows' errors when they are all left out."""
+        own = self.coefficients[rows]
+        precision = self.pulls[np.ix_(rows, rows)] + np.outer(own, own / self.amplitude)
+        return np.linalg.solve(precision, own)
 
 
 def first_guess(kernel: str, inputs: int) -> Prior:
@@ -84,6 +92,7 @@ def first_guess(kernel: str, inputs: int) -> Prior:
 def posterior(prior: Prior, data: Data, projection: np.ndarray | None = None) -> Posterior:
     """Rasmussen and Williams, equations 5.8, 5.9 and 5.12. `projection` replaces the prior's."""
     u, y, shares = data
+    lapack = scipy.linalg.lapack
     rows, z = len(y), u @ (prior.projection if projection is None else projection)
     sizes = np.sum(z * z, axis=1)
     covariance, slopes = correlations(prior.kernel, (-2 * z) @ z.T + sizes + sizes[:, None])
@@ -105,7 +114,7 @@ def posterior(prior: Prior, data: Data, projection: np.ndarray | None = None) ->
     misses = coefficients / pulls.diagonal()
     pulls -= np.outer(coefficients, coefficients / amplitude)
     slopes *= pulls
-    return Posterior(offset, coefficients, misses, loss, pulls, slopes)
+    return Posterior(offset, coefficients, misses, loss, pulls, slopes, amplitude)
 
 
 def correlations(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +138,7 @@ def loss_and_gradient(prior: Prior, data: Data) -> tuple[float, Float[np.ndarray
     found, u, inputs = posterior(prior, data), data.u, prior.inputs
     to_projection = _curvature(found, u) @ prior.projection
     logs = prior.parameters[2 : 2 + inputs]
-    apart = (logs - logs.mean()) / _SPREAD
+    apart = (logs - logs.mean()) / _SPREAD * (not prior.plain)
     gradient = (
         [np.exp(prior.parameters[0]) * (found.pulls.diagonal() @ data.noise_shares) / 2],
         [prior.linear * np.sum(u * (found.pulls @ u)) / 2],

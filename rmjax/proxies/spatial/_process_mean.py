@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.spatial.distance import cdist
 
 from ..._internal._kinds import saved_as
 from ...core._proxy import Proxy
@@ -85,7 +85,7 @@ def _on_host(order: int, u: Float[Any, "*batch inputs"], fitted: Any) -> np.ndar
 def _of_part(order: int, part: Any, points: np.ndarray, u: np.ndarray) -> Any:
     offset, linear, weights = np.split(part.coefficients.sum(axis=0), [1, 1 + u.shape[1]])
     z, others = u @ part.projection, points @ part.projection
-    squares = cdist(z, others, "sqeuclidean")
+    squares = scipy.spatial.distance.cdist(z, others, "sqeuclidean")
     values, slopes = correlations(part.kernel, squares.copy())
     if order == 0:
         return offset + u @ linear + values @ weights

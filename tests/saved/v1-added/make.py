@@ -8,7 +8,15 @@ import numpy as np
 
 import rmjax
 
+
+def blend(key, sample):
+    """The default fit of a table, whose labels suit no one candidate."""
+    x = np.asarray(sample.x)
+    return rmjax.tables.fit(key, x, np.asarray(sample.y) + np.abs(x[:, 3])).proxy
+
+
 FITS = {
+    "blend": blend,
     "adaptive-polynomial": rmjax.proxies.adaptive_polynomial(
         degree=3, max_terms=12, criterion="aic"
     ),
