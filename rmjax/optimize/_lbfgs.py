@@ -11,12 +11,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._internal._batching import localised
 from .._internal._checks import is_traced
 from .._internal._progress import in_stages
+from .._internal._steps import light_step
+from .._internal._steps import step as sized_step
 from ._manifolds import EUCLIDEAN, Manifold
 
 Objective = Callable[[Array, Any], tuple[Any, ...]]
@@ -56,6 +59,7 @@ def minimise(
     tolerance: float,
     manifold: Manifold = EUCLIDEAN,
     scaling: Scaling = _UNSCALED,
+    quick: bool = False,
 ) -> Solution:
     """Minimise `objective(point, data) -> (loss, gradient)`, a loss of order one that is >= 0.
 
@@ -64,17 +68,21 @@ def minimise(
 
     The objective may give a third result: a PyTree that multiplies a vector by a guess at the
     inverse Hessian there. `scaling` must then be any PyTree of that form.
+
+    `quick` compiles sooner, and suits an objective that spends its time in matrix products.
     """
 
     def advance(state: _State, limit: int) -> _State:
-        return _run(objective, state, data, jnp.asarray(limit), jnp.asarray(tolerance), manifold)
+        settings = np.int32(limit), np.asarray(tolerance, start.dtype), manifold
+        # A state that was left on several devices would have the next stage compiled anew.
+        return localised((_quick if quick else _optimised)(objective, state, data, *settings))
 
     known, state = not is_traced((start, data)), _begin(start, scaling)
     state = in_stages("Fitting", advance, state, iterations, stride=_WINDOW, report=known)
-    return localised(Solution(state.point, state.loss, state.iterations, state.converged))
+    return Solution(state.point, state.loss, state.iterations, state.converged)
 
 
-@eqx.filter_jit
+@light_step
 def _begin(start: Array, scaling: Scaling) -> _State:
     # An infinite loss and no gradient make the first iteration a plain evaluation, so that the
     # objective is compiled in one place only.
@@ -87,7 +95,6 @@ def _begin(start: Array, scaling: Scaling) -> _State:
     return _State(*here, empty, empty, losses, jnp.int32(-1), jnp.bool(False))
 
 
-@eqx.filter_jit
 def _run(
     objective: Objective,
     state: _State,
@@ -134,6 +141,9 @@ def _run(
         return alive & ~state.converged & (state.iterations < limit)
 
     return jax.lax.while_loop(unfinished, iterate, state)
+
+
+_optimised, _quick = eqx.filter_jit(_run), sized_step(_run)
 
 
 def quasi_newton(

@@ -92,6 +92,27 @@ def derivative(
     return coefficients[above] * roots.astype(coefficients.dtype)
 
 
+def value_from_lower(
+    coefficients: Float[Array, " terms"],
+    u: Float[Array, "inputs n"],
+    lower: Float[Array, "lower n"],
+    degree: int,
+) -> Float[Array, " n"]:
+    """A series at the points `u`, from the far shorter basis of one degree less.
+
+    For a term `H` of total degree `k`, `u . grad H - laplacian H` is `k H`.
+    """
+    inputs = len(u)
+    orders = np.maximum(np.count_nonzero(variables(inputs, degree), axis=1), 1)
+    slopes = derivative(coefficients / orders.astype(coefficients.dtype), inputs, degree)
+    value = coefficients[0] + jnp.sum(u * matmul(slopes, lower), axis=0)
+    if degree == 1:
+        return value
+    above, roots = _raised(inputs, degree - 1)
+    laplacian = jnp.sum(jnp.take_along_axis(slopes, above, axis=1) * roots.astype(u.dtype), axis=0)
+    return value - matmul(laplacian, lower[: len(laplacian)])
+
+
 def derivative_matrices(inputs: int, degree: int, dtype: jnp.dtype) -> Float[Array, "i low terms"]:
     """`derivative` as one matrix per variable."""
     above, roots = _raised(inputs, degree)

@@ -1,8 +1,8 @@
 """Polynomials behind a learned linear dimensionality reduction (LDR)."""
 
+import contextlib
 from typing import Any, Literal, get_args
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,12 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ..._internal._ahead import rehearsed
 from ..._internal._arrays import as_float, matmul, replace
 from ..._internal._batching import sum_blocks, to_blocks
+from ..._internal._blas import one_blas_thread
 from ..._internal._checks import require, require_choice, require_count, require_finite
+from ..._internal._steps import light_step, on_device, step
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._lbfgs import Scaling, Solution, minimise
@@ -33,6 +36,8 @@ from . import _hermite as hermite
 from ._polynomial import Polynomial, require_basis
 
 _CROWDED_RIDGE = 0.03
+_THREADED_TERMS = 2_000  # from so many, a factorisation gains from the threads of the BLAS
+_HALVED_TERMS = 200
 _DAMPING = 0.1  # times the loss, which bounds the curvature that Gauss and Newton leave out
 
 Start = Literal["folding", "diagonal", "random", "gradient"]
@@ -94,34 +99,39 @@ def ldr(
         require_choice(start, "start", get_args(Start))
     from_slopes = isinstance(start, str) and start == "gradient"
 
-    def solve(frame: Array, data: _Data, limit: int) -> Solution:
-        options: dict[str, Any] = {"iterations": limit, "tolerance": tolerance, "manifold": STIEFEL}
-        if not precondition:
-            return minimise(_objective, frame, data, **options)
-        scaling = Partial(_scaled, np.eye(frame.shape[1], dtype=frame.dtype))
-        return minimise(_scaled_objective, frame, data, scaling=scaling, **options)
-
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         used = min(rank, sample.x.shape[1])
         require_basis(used, degree, max_terms, "Lower the rank")
         units, rows, weights = standardise(sample)
         first = risk_factors(sample, components=used).directions if from_slopes else start
         frame = _start(key, first, used, sample.factors or 1, units)
-        if warm_up and degree > 2:
-            few = hermite.term_count(used, 2)
-            rough = _blocks(rows, few), weights, jnp.zeros(few, frame.dtype), 2
-            frame = solve(frame, rough, warm_up).point
         terms = hermite.term_count(used, degree)
         crowded = _count(frame, terms) > label_count(rows)
         strength = _CROWDED_RIDGE * crowded if ridge is None else ridge
-        penalties = jnp.asarray(strength * (np.arange(terms) > used), frame.dtype)
+        penalties = on_device(strength * (np.arange(terms) > used).astype(frame.dtype))
         data = _blocks(rows, terms), weights, penalties, degree
-        return _finish(solve(frame, data, iterations), data, units, rows)
+        with one_blas_thread() if terms < _THREADED_TERMS else contextlib.nullcontext():
+            if warm_up and degree > 2:
+                few = hermite.term_count(used, 2)
+                rough = _blocks(rows, few), weights, on_device(np.zeros(few, frame.dtype)), 2
+                with rehearsed(_solve, frame, data, -1, tolerance, precondition):
+                    frame = _solve(frame, rough, warm_up, tolerance, precondition).point
+            solution = _solve(frame, data, iterations, tolerance, precondition)
+            return jax.block_until_ready(_finish(solution, data, units, rows))
 
     return BuiltInFit("proxies.ldr", run, uses_derivatives=from_slopes)
 
 
-_blocks = eqx.filter_jit(to_blocks)
+_blocks = light_step(to_blocks)
+
+
+def _solve(frame: Array, data: _Data, limit: int, tolerance: float, precondition: bool) -> Solution:
+    """With a `limit` of -1 iterations, it only compiles."""
+    options: dict[str, Any] = {"iterations": limit, "tolerance": tolerance, "manifold": STIEFEL}
+    if precondition:
+        options["scaling"] = Partial(_scaled, np.eye(frame.shape[1], dtype=frame.dtype))
+    objective = _scaled_objective if precondition else _objective
+    return minimise(objective, frame, data, quick=True, **options)
 
 
 def _count(frame: Float[Array, "inputs rank"], terms: int) -> int:
@@ -146,7 +156,7 @@ def _start(
     single, index = max(rank - period, 0), np.arange(shape[0])
     column = np.where(index < single, index, np.minimum(single + index % period, rank - 1))
     ones = np.eye(rank)[column]
-    return jnp.asarray(ones / np.sqrt(ones.sum(axis=0)), dtype)
+    return on_device((ones / np.sqrt(ones.sum(axis=0))).astype(dtype))
 
 
 def _coefficients(frame: Float[Array, "inputs rank"], data: _Data) -> Float[Array, " terms"]:
@@ -167,7 +177,7 @@ def _coefficients(frame: Float[Array, "inputs rank"], data: _Data) -> Float[Arra
         if weights.slopes is not None and rows.dydx is not None:
             along = matmul(rows.dydx, weights.slopes[:, None] * frame) * root[:, None]
             pull = matmul(terms[:lower], along)
-        return matmul(terms, terms.T), matmul(terms, root * rows.y), pull
+        return _gram(terms), matmul(terms, root * rows.y), pull
 
     gram, target, pull = sum_blocks(sums, (frame, weights), blocks)
     means = gram[0, 1:]
@@ -189,6 +199,15 @@ def _coefficients(frame: Float[Array, "inputs rank"], data: _Data) -> Float[Arra
     return jnp.append(target[0] - matmul(means, solution), solution)
 
 
+def _gram(terms: Float[Array, "terms n"]) -> Float[Array, "terms terms"]:
+    """`terms @ terms.T`. XLA does not see the symmetry, so a large one is made of its halves."""
+    if len(terms) < _HALVED_TERMS:
+        return matmul(terms, terms.T)
+    first, second = jnp.split(terms, [len(terms) // 2])
+    mixed = matmul(first, second.T)
+    return jnp.block([[matmul(first, first.T), mixed], [mixed.T, matmul(second, second.T)]])
+
+
 def _objective(frame: Float[Array, "inputs rank"], data: _Data) -> tuple[Array, Array]:
     return _scaled_objective(frame, data)[:2]
 
@@ -206,10 +225,10 @@ def _scaled_objective(
 
     def sums(shared: tuple[Array, Array, Weights], rows: Rows) -> tuple[Array, Array, Array]:
         frame, coefficients, weights = shared
-        terms = hermite.basis(matmul(rows.x, frame).T, degree)
-        first = hermite.derivative(coefficients, rank, degree)
-        slopes = matmul(first, terms[: first.shape[1]])
-        miss = matmul(coefficients, terms) - rows.y
+        u = matmul(rows.x, frame).T
+        terms, first = hermite.basis(u, degree - 1), hermite.derivative(coefficients, rank, degree)
+        slopes = matmul(first, terms)
+        miss = hermite.value_from_lower(coefficients, u, terms, degree) - rows.y
         loss = weights.values * matmul(rows.p, miss**2)
         push = weights.values * miss[None] * slopes  # half the loss's gradient to A.T @ x
         direct = jnp.zeros_like(frame)
@@ -238,7 +257,7 @@ def _scaled(inverse: Float[Array, "rank rank"], step: Float[Array, "inputs rank"
     return matmul(step, inverse)
 
 
-@eqx.filter_jit
+@step
 def _finish(solution: Solution, data: _Data, units: Units, rows: Rows) -> Projected:
     frame, coefficients = solution.point, _coefficients(solution.point, data)
     reduced = replace(units, centre=jnp.zeros_like(frame[0]), gain=jnp.ones_like(frame[0]))

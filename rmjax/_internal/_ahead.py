@@ -1,0 +1,48 @@
+"""Compiling a later step while an earlier one is at work."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from ._steps import _SETTINGS, _WORKER, spare_cores
+
+_REHEARSED: set[int] = set()
+
+
+@contextlib.contextmanager
+def rehearsed(run: Callable[..., Any], *arguments: PyTree) -> Iterator[None]:
+    """Call `run(*arguments)` on another core during the block, so that its steps are compiled.
+
+    The arguments need only the shapes and types of the later call, since the result is dropped. So
+    is any error, which that call will meet again. Each function is rehearsed once for its shapes,
+    and not at all under a transformation or on an accelerator.
+    """
+    if spare_cores() < 2 or (form := _form(run, arguments)) in _REHEARSED:
+        yield
+        return
+    _REHEARSED.add(form)
+    settings = [(setting, setting.value) for setting in _SETTINGS]
+
+    def rehearse() -> None:
+        with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            run(*arguments)
+
+    thread = threading.Thread(target=rehearse, name=_WORKER)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
+
+
+def _form(run: Callable[..., Any], arguments: PyTree) -> int:
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    return hash((run, structure, kinds))
