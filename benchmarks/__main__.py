@@ -22,12 +22,16 @@ FOLDER = Path(__file__).parent
 CASES = [case.name for case in pkgutil.iter_modules([str(FOLDER)]) if case.name[0] != "_"]
 
 
-def ratio(records: Records, peers: dict[str, tuple[str, ...]]) -> float | None:
-    """The fastest fair peer's warm time over ours, or the least of several such ratios."""
+def _time(record: dict[str, Any], first: bool) -> float:
+    return float(record["median"] + first * record["compile"])
+
+
+def ratio(records: Records, peers: dict[str, tuple[str, ...]], first: bool = False) -> float | None:
+    """The fastest fair peer's warm or `first` time over ours, or the least such ratio."""
     pairs = [(peer, ours) for ours, others in peers.items() for peer in others]
     if not pairs or any(side not in records for pair in pairs for side in pair):
         return None
-    return min(records[peer]["median"] / records[ours]["median"] for peer, ours in pairs)
+    return min(_time(records[peer], first) / _time(records[ours], first) for peer, ours in pairs)
 
 
 def results(case: str, module: ModuleType) -> tuple[dict[str, Any], str, bool]:
@@ -40,7 +44,9 @@ def results(case: str, module: ModuleType) -> tuple[dict[str, Any], str, bool]:
             return {"ratio": None}, "", True
     (records, failed), baseline = run_case(case, module), getattr(module, "BASELINE", "rmjax")
     bound, text = share(records, baseline), table(records, baseline)
-    figures = {"ratio": ratio(records, getattr(module, "PEERS", {})), **bound, "sides": records}
+    peers = getattr(module, "PEERS", {})
+    ratios = {"ratio": ratio(records, peers), "first_ratio": ratio(records, peers, first=True)}
+    figures = {**ratios, **bound, "sides": records}
     return figures, f"{text.rstrip()}\n\n{describe(bound)}\n" if bound else text, failed
 
 
@@ -54,8 +60,16 @@ def device() -> str:
 
 
 def table(records: Records, baseline: str | None) -> str:
-    rows = [["Side", "Seconds", "Range", "Ratio", "Compile", "GB", "Threads", "Checks"]]
+    rows = [
+        ["Side", "Seconds", "Range", "Ratio", "First", "First ratio", "GB", "Threads", "Checks"]
+    ]
     for side, record in records.items():
+        warm, cold = (
+            f"{_time(record, first) / _time(records[baseline], first):,.2f}"
+            if baseline in records
+            else ""
+            for first in (False, True)
+        )
         notes = [
             f"{name} {value:,.0f}" if abs(value) >= 1e4 else f"{name} {value:.4g}"
             for name, value in record["figures"].items()
@@ -65,14 +79,15 @@ def table(records: Records, baseline: str | None) -> str:
             side,
             _seconds(record["median"]),
             " to ".join(map(_seconds, record["spread"])),
-            f"{record['median'] / records[baseline]['median']:,.2f}" if baseline in records else "",
-            f"{record['compile']:.1f}",
+            warm,
+            _seconds(_time(record, first=True)),
+            cold,
             f"{record['gigabytes']:.2f}",
             f"{record['threads']:.1f}",
             "; ".join(notes),
         ]
         rows.append(cells)
-    return rmjax.format_table(rows, "markdown", left=(0, 7))
+    return rmjax.format_table(rows, "markdown", left=(0, 8))
 
 
 def _seconds(value: float) -> str:

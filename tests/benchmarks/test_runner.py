@@ -74,11 +74,13 @@ def test_every_peer_is_a_side(case):
     assert hasattr(module, "run") != hasattr(module, "SIDES")
 
 
-def test_first_answers_are_shares_of_the_releases():
-    def versions(today, release):
-        times = {"today": today, first_answer.RELEASE: release}
-        return {k: {"first answer": {"seconds": x, "compilations": 1}} for k, x in times.items()}
+def test_first_calls_have_a_ratio_of_their_own():
+    records = {"peer": record(6) | {"compile": 2}, "ours": record(1) | {"compile": 3}}
+    assert runner.ratio(records, {"ours": ("peer",)}, first=True) == 2
+    assert "| peer | 6 | 6 to 6 | 6.00 | 8 | 2.00 |" in runner.table(records, "ours")
 
-    figures, table = first_answer.compared({"a": versions(2, 10), "b": versions(3, 6)})
-    assert figures["ratio"] == 2
-    assert "| a | first answer | 2.00 | 10.00 | 0.20 |" in table
+
+def test_first_answers_are_multiples_of_the_warm_call():
+    times = {"first answer": 10, "warm call": 2}
+    steps = {name: {"seconds": x, "compilations": 1} for name, x in times.items()}
+    assert "| a | first answer | 10.00 | 5.00 | 1 |" in first_answer.table({"a": steps})
