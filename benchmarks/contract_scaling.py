@@ -13,7 +13,7 @@ from ._sides import Records, Work, use_devices
 
 
 def side(exposure: bool, dates: int, paths: int, _: Records) -> Work:
-    use_devices()
+    use_devices(1)  # the blocks go to threads
     put, key = rmjax.problems.bermudan_put(dates=dates), jax.random.key(0)
     sizes = {"paths": paths, "training": paths // 4}
     if exposure:

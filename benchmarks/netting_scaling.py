@@ -16,7 +16,7 @@ MARGINED = {"threshold": 0.0, "margin_period": 10 / 250, "initial_margin": 0.99}
 
 
 def side(swaps: int, dates: int, paths: int | None, _: Records) -> Work:
-    use_devices()
+    use_devices(1)  # the blocks go to threads
     book = _swaps.contracts(_swaps.trades(swaps), dates // 10)
     settings = {} if paths is None else MARGINED | {"paths": paths, "training": paths // 4}
     return Work(lambda: rmjax.exposure(**settings)(jax.random.key(0), book), repeats=1)

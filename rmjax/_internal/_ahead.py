@@ -1,4 +1,4 @@
-"""Compiling a later step while an earlier one is at work."""
+"""Steps on further threads: compiling a later one while an earlier one is at work."""
 
 import contextlib
 import threading
@@ -12,6 +12,11 @@ from jaxtyping import PyTree
 from ._steps import _SETTINGS, _WORKER, spare_cores
 
 _REHEARSED: set[int] = set()
+
+
+def may_use_threads() -> bool:
+    """Steps that are spread over several devices must start on all of them in the same order."""
+    return jax.device_count() == 1
 
 
 @contextlib.contextmanager

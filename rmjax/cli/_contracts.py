@@ -79,7 +79,7 @@ class Charges(NamedTuple):
 
 def price_contract(name: str, settings: dict[str, Any], run: Run) -> None:
     run.check()
-    with working(run.float64) as messages:
+    with working(run.float64, on_threads=True) as messages:
         method, contract = rmjax.early_exercise(**settings), _load(name)
         if name in CONTRACTS and not CONTRACTS[name].exercisable:
             raise ValueError(f"{name} is not an option. `rmjax exposure {name}` gives its value.")
@@ -98,7 +98,7 @@ def measure_exposure(book: Book, settings: dict[str, Any], charges: Charges, run
     require_choice(charges.rule, "rule", RULES)
     curves = ["expected_positive", "expected_negative", "quantile"]
     curves += ["margin_received", "margin_posted"] * bool(settings["initial_margin"])
-    with working(run.float64) as messages:
+    with working(run.float64, on_threads=True) as messages:
         hazard = None if charges.wrong_way is None else load_function(charges.wrong_way)
         method = rmjax.exposure(**settings, hazard=hazard)
         contracts, terms, record = book.load()
@@ -131,7 +131,7 @@ def measure_exposure(book: Book, settings: dict[str, Any], charges: Charges, run
 
 def measure_capital(book: Book, settings: dict[str, Any], rate: float, run: Run) -> None:
     run.check()
-    with working(run.float64) as messages:
+    with working(run.float64, on_threads=True) as messages:
         method = rmjax.future_capital(**settings)
         contracts, terms, record = book.load()
         _times(contracts, "The risk margin needs")

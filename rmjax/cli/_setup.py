@@ -19,11 +19,15 @@ _MOST_DEVICES = 16
 
 
 @contextlib.contextmanager
-def working(float64: bool = False) -> Iterator[list[str]]:
-    """Set JAX up and show progress. Afterwards the list holds the warnings, which are printed."""
+def working(float64: bool = False, *, on_threads: bool = False) -> Iterator[list[str]]:
+    """Set JAX up and show progress. Afterwards the list holds the warnings, which are printed.
+
+    Work that spreads itself `on_threads` keeps one device. Otherwise each core becomes one.
+    """
     if float64:
         jax.config.update("jax_enable_x64", True)
-    _use_all_cores()
+    if not on_threads:
+        _use_all_cores()
     messages: list[str] = []
     caught: list[str] = []
 

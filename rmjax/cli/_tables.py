@@ -31,7 +31,7 @@ def fit_table(
     require_other_file(require_writable(output), table, options["target"], options["derivatives"])
     if plot is not None:
         rmjax.plots._require_destination(plot)
-    with working(float64) as messages:
+    with working(float64, on_threads=options["method"] not in ("ldr", "relu")) as messages:
         found = rmjax.tables.fit(jax.random.key(seed), table, **options)
         rmjax.save(output, found.proxy)
     record = {

@@ -1,5 +1,8 @@
 """The backward loop, which serves both early exercise and exposure."""
 
+import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._internal._ahead import may_use_threads, rehearsed
+from .._internal._blas import one_blas_thread
 from .._internal._checks import known, poison, require, require_count
 from .._internal._keys import fold_in, split
-from .._internal._steps import light_step, on_device, step, taken
+from .._internal._steps import _QUICK, compiled, light_step, on_device, taken
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
 from ..proxies._predict import predict
@@ -19,12 +24,15 @@ from ._blocks import (
     LEAST_BLOCKS,
     PATHS,
     Paths,
+    Source,
     affordable,
+    blank_paths,
     each_block,
     scan,
     side_by_side,
     simulate,
     source,
+    stacked,
     valued,
 )
 from ._filtration import Timeline
@@ -36,6 +44,7 @@ from ._step import Law, Rows, Step, fresh_drivers, law_of, martingale
 _ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
 _FEWEST_TRAINING = 256
 _FEWEST_ROWS = 64  # in the money, for a user's fit
+_REHEARSED_NUMBERS = 2**24  # a blank copy of more would cost more than it saves
 
 
 class Learned(NamedTuple):
@@ -107,18 +116,21 @@ def learn(
     drivers: Drivers | None,
     exercisable: bool,
     for_tails: bool = False,
+    first_use: Callable[[Learned], Any] | None = None,
 ) -> Learned:
     """Regress from the last date to the first.
 
     A path's label is its cash flows less the increments of the later steps' martingales. That has
     the mean of the cash flows themselves, so no fit's error passes to the dates before, and it has
     little of their noise.
+
+    `first_use` is a PyTree that runs the steps that the caller will apply to the result. Another
+    core tries it on a blank result meanwhile, so that they are compiled by then.
     """
     draws, fits = split(key)
     iterations = np.int32(_ITERATIONS_FOR_TAILS if for_tails else _ITERATIONS)
     count = training or affordable(PATHS // 4 if scenario.inputs == 1 else PATHS, scenario)
     origin = source(draws, drivers, count, scenario)
-    paths = each_block("Simulating", lambda k: simulate(scenario, origin.draw(scenario, k)), origin)
     n, dates = origin.blocks * origin.size, scenario.dates
     proxies: list[Proxy | None] = [None] * dates
 
@@ -138,10 +150,32 @@ def learn(
 
     zeros, never = on_device((np.zeros(n, scenario.dtype), np.zeros(n, np.int32)))
     last = _Later(zeros, zeros, zeros, never, taken(zeros, slice(2)))
-    _, (steps, limits, ranges) = scan(
-        "Regressing", advance, last, dates, reverse=True, unroll=bool(fit)
-    )
+    with contextlib.ExitStack() as stack:
+        if fit is None:  # a user's fit may want the threads
+            stack.enter_context(one_blas_thread())
+        if fit is None and may_use_threads() and n * scenario.width <= _REHEARSED_NUMBERS:
+            stack.enter_context(rehearsed(_rehearse, scenario, origin, timeline, last, first_use))
+        paths = each_block(
+            "Simulating", lambda k: simulate(scenario, origin.draw(scenario, k)), origin.blocks
+        )
+        _, (steps, limits, ranges) = scan(
+            "Regressing", advance, last, dates, reverse=True, unroll=bool(fit)
+        )
     return Learned(scenario, steps, limits, ranges, tuple(proxies), n)
+
+
+def _rehearse(
+    scenario: Scenario,
+    origin: Source,
+    timeline: Timeline,
+    last: _Later,
+    first_use: Callable[[Learned], Any] | None,
+) -> None:
+    settings = np.int32(0), np.bool_(False), np.int32(0)
+    _, found = _regress(blank_paths(scenario, origin), timeline, last, *settings)
+    if first_use is not None:
+        fitted = stacked([(found, last.limits, last.limits)] * scenario.dates)
+        first_use(Learned(scenario, *fitted, (None,) * scenario.dates, len(last.labels)))
 
 
 def own_values(learned: Learned, paths: Paths) -> dict[int, Float[Array, " n"]]:
@@ -187,7 +221,8 @@ def require_no_overflow(figures: Any) -> None:
         )
 
 
-@step
+# Its time goes to matrix products, so more optimisation would only double its compilation.
+@functools.partial(compiled, options=_QUICK)
 def _regress(
     paths: Paths, timeline: Timeline, later: _Later, date: Array, exercisable: Any, iterations: Any
 ) -> tuple[_Later, Step]:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._internal._ahead import may_use_threads
 from .._internal._arrays import matmul
-from .._internal._batching import map_rows
+from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require
 from .._internal._progress import announce
-from .._internal._steps import light_step, on_device, outermost, step, while_loop
+from .._internal._steps import _each, light_step, on_device, outermost, step, while_loop
 from ..sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
 from ._scenario import Scenario
 
@@ -71,7 +72,8 @@ def most_rounds(origin: Source, scenario: Scenario, growth: int) -> int:
 
 def simulate(scenario: Scenario, z: Float[Array, "n drivers"]) -> Paths:
     """The paths of the user's drivers `z`."""
-    paths, faults = _paths(scenario, z)
+    # Left on several devices, the paths would have each of them repeat every later step.
+    paths, faults = localised(_paths(scenario, z))
     for name, counts in zip(("paths", "amount"), valued(faults), strict=True):
         require(
             counts == 0,
@@ -82,6 +84,14 @@ def simulate(scenario: Scenario, z: Float[Array, "n drivers"]) -> Paths:
             ),
         )
     return paths
+
+
+def blank_paths(scenario: Scenario, origin: Source) -> Paths:
+    """Zeros in the shape of all the blocks' paths."""
+    states = scenario.dates, scenario.inputs
+    shapes = (scenario.drivers,), states, states[:1], states
+    blank = (np.zeros((origin.blocks, *shape, origin.size), scenario.dtype) for shape in shapes)
+    return Paths(*on_device(list(blank)))
 
 
 def scan(
@@ -111,8 +121,16 @@ def stacked(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *parts: on_device(stack(parts)), *trees)
 
 
-def each_block(task: str, run: Callable[[Any], PyTree], origin: Source) -> PyTree:
-    return scan(task, lambda _, block: (None, run(block)), None, origin.blocks)[1]
+def each_block(task: str, run: Callable[[Any], PyTree], count: int) -> PyTree:
+    """The results of so many blocks, stacked. Once the first has compiled, cores share the rest."""
+    if not outermost() or not may_use_threads():
+        return scan(task, lambda _, block: (None, run(block)), None, count)[1]
+    announce(task, 0, count)
+    results = [run(np.int32(0))]
+    for result in _each(lambda block: run(np.int32(block)), range(1, count), together=True):
+        results.append(result)
+        announce(task, len(results), count)
+    return stacked(results)
 
 
 def mean_of_rounds(first: PyTree, run: Callable[[Any], PyTree], rounds: Any) -> PyTree:

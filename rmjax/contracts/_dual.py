@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._internal._steps import step
 from ._backward import Learned, Walk, before
-from ._blocks import LEAST_BLOCKS, Paths, even_drivers, running_sum, scan
+from ._blocks import LEAST_BLOCKS, Paths, each_block, even_drivers, running_sum
 from ._scenario import Scenario
 from ._step import Rows, Step, continuation, fresh_drivers, law_of, martingale
 
@@ -56,8 +56,7 @@ def nested_gaps(
 ) -> Float[Array, " blocks"]:
     """The gap between the bounds under the finer martingale, on `outer` paths of each block."""
     parts = key, learned.scenario, learned.steps, learned.limits, kept, outer, inner
-    task = "Tightening the upper bound"
-    return scan(task, lambda _, block: (None, _gap(block, *parts)), None, LEAST_BLOCKS)[1]
+    return each_block("Tightening the upper bound", lambda k: _gap(k, *parts), LEAST_BLOCKS)
 
 
 def _most_paths(scenario: Scenario) -> int:

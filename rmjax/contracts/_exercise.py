@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import Record
@@ -134,12 +135,14 @@ def early_exercise(
         with without_derivatives((key, live)) as (key, scenario):
             learning, pricing, nesting = split(key, 3)
             ordered = in_time_order(scenario)
-            learned = learn(learning, *ordered, fit, training, drivers, exercisable=True)
             count = paths or affordable(PATHS, scenario)
             origin = source(pricing, drivers, count, scenario, LEAST_BLOCKS)
             nested = affordable_inner(scenario) if inner is None else inner
             outer = min(outer_paths(scenario, nested), origin.size * LEAST_BLOCKS)
-            fixed = learned, origin, max(outer, _SHOWN) // LEAST_BLOCKS
+            shown = max(outer, _SHOWN) // LEAST_BLOCKS
+            first = Partial(_block, origin, shown, np.int32(0), None, np.int32(0))
+            learned = learn(learning, *ordered, fit, training, drivers, True, first_use=first)
+            fixed = learned, origin, shown
             found, kept = _round(fixed, np.int32(0))
             most = 1 if paths else most_rounds(origin, scenario, _GROWTH)
             rounds = valued(_wanted_rounds(found.earned, most)) if most > 1 else 1
@@ -185,14 +188,18 @@ def _round(
 ) -> tuple[_Means, tuple[Paths, Walk]]:
     """Each block's means, and its first few paths."""
     learned, origin, kept = fixed
+    return each_block(
+        "Pricing", lambda block: _block(origin, kept, turn, live, block, learned), origin.blocks
+    )
 
-    def one(block: Any) -> Any:
-        z = origin.draw(learned.scenario, block, turn)
-        paths = simulate(learned.scenario, z)
-        paid = None if live is None else live.amounts(z)
-        return _price(learned.steps, learned.limits, paths, own_values(learned, paths), paid, kept)
 
-    return each_block("Pricing", one, origin)
+def _block(
+    origin: Source, kept: int, turn: Any, live: Scenario | None, block: Any, learned: Learned
+) -> Any:
+    z = origin.draw(learned.scenario, block, turn)
+    paths = simulate(learned.scenario, z)
+    paid = None if live is None else live.amounts(z)
+    return _price(learned.steps, learned.limits, paths, own_values(learned, paths), paid, kept)
 
 
 def _earned(fixed: Any, turn: Any, live: Scenario) -> Float[Array, " blocks"]:

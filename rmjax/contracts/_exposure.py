@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._internal._checks import poison, require, require_level, warn_if
@@ -20,7 +21,7 @@ from ._book import Part, book_of
 from ._collateral import Agreement, Clock, Spread, measure_block
 from ._contract import Contract, checked_times
 from ._gradients import with_derivatives
-from ._measuring import estimate_of, in_rounds, over_blocks
+from ._measuring import block_of, estimate_of, in_rounds, over_blocks
 from ._netting import NettingSet, Sizes, learn_parts
 from ._profile import Periods, Profile
 from ._scenario import Scenario, with_amount
@@ -125,7 +126,8 @@ def exposure(
         rates = hazard and with_amount(book.paths, as_pytree(hazard), first.shape, first.dtype)
         with without_derivatives((key, book.parts, rates)) as (key, parts, fixed_rates):
             sizes = Sizes(fit, paths, training, drivers, for_tails=bool(initial_margin))
-            netted = learn_parts(key, parts, sizes, real_world)
+            use = None if hazard else Partial(_first_block, clock, terms)
+            netted = learn_parts(key, parts, sizes, real_world, use)
             plan = _Plan(netted, clock, terms, level, fixed_rates)
             watched = None if paths or initial_margin else lambda found: found["expected_positive"]
             found, rounds = in_rounds(lambda turn: _round(plan, turn), netted, watched)
@@ -166,6 +168,10 @@ def _round(
 
     figures, spread = over_blocks(plan.netted, turn, parts, measure)
     return figures | {"quantile": _quantile(spread, plan.level)}
+
+
+def _first_block(clock: Clock, terms: Agreement, netted: NettingSet) -> Any:
+    return measure_block(block_of(netted, np.int32(0), None, np.int32(0)), clock, terms, None)
 
 
 @step

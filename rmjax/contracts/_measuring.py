@@ -24,13 +24,15 @@ def over_blocks(
     netted: NettingSet, turn: Any, live: list[Part] | None, measure: Callable[[Block], PyTree]
 ) -> PyTree:
     """What `measure` finds on each block of one round, stacked."""
-    origin, held = netted.origin, functools.partial(hold, netted, live)
+    return each_block(
+        "Measuring", lambda k: measure(block_of(netted, turn, live, k)), netted.origin.blocks
+    )
 
-    def one(index: Any) -> PyTree:
-        z = origin.draw(netted.fits[0].scenario, index, turn)
-        return measure(Block(_block_key(netted.key, turn, index), z, held(z), held, netted))
 
-    return each_block("Measuring", one, origin)
+def block_of(netted: NettingSet, turn: Any, live: list[Part] | None, index: Any) -> Block:
+    held = functools.partial(hold, netted, live)
+    z = netted.origin.draw(netted.fits[0].scenario, index, turn)
+    return Block(_block_key(netted.key, turn, index), z, held(z), held, netted)
 
 
 def in_rounds(

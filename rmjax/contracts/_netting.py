@@ -80,9 +80,16 @@ Hold = Callable[[Float[Array, "n drivers"]], Holding]
 
 
 def learn_parts(
-    key: PRNGKeyArray, parts: list[Part], sizes: Sizes, real_world: ArrayLike | None
+    key: PRNGKeyArray,
+    parts: list[Part],
+    sizes: Sizes,
+    real_world: ArrayLike | None,
+    first_use: Callable[[NettingSet], Any] | None = None,
 ) -> NettingSet:
-    """Fit each part. They share one order of the drivers, so that their martingales add up."""
+    """Fit each part. They share one order of the drivers, so that their martingales add up.
+
+    `first_use` is as in `learn`, and is tried for a single part only.
+    """
     learning, measuring, between = split(key, 3)
     joint = parts[0].scenario
     shift = None if real_world is None else _checked_shift(real_world, joint.shape, joint.dtype)
@@ -91,16 +98,29 @@ def learn_parts(
         joint = replace(joint, paths=trace(every, jax.ShapeDtypeStruct(joint.shape, joint.dtype)))
     joint, timeline = in_time_order(joint)
     fit, paths, training, drivers, for_tails = sizes
-    settings = timeline, fit, training, drivers
-    fits = [
-        learn(learning, replace(x, rotation=joint.rotation), *settings, exercisable, for_tails)
-        for x, _, exercisable, _ in parts
-    ]
     widest = max((part.scenario for part in parts), key=lambda scenario: scenario.width)
     origin = source(measuring, drivers, paths or affordable(PATHS, widest), widest, LEAST_BLOCKS)
     if shift is not None and joint.rotation is not None:
         shift = matmul(joint.rotation, shift)
-    return NettingSet(parts, fits, origin, between, shift)
+    netted, settings = NettingSet(parts, [], origin, between, shift), (fit, training, drivers)
+    use = Partial(_with_fit, first_use, netted) if first_use and len(parts) == 1 else None
+    fits = [
+        learn(
+            learning,
+            replace(part.scenario, rotation=joint.rotation),
+            timeline,
+            *settings,
+            part.exercisable,
+            for_tails,
+            use,
+        )
+        for part in parts
+    ]
+    return netted._replace(fits=fits)
+
+
+def _with_fit(use: Callable[[NettingSet], Any], netted: NettingSet, learned: Learned) -> Any:
+    return use(netted._replace(fits=[learned]))
 
 
 def hold(netted: NettingSet, live: list[Part] | None, z: Float[Array, "n drivers"]) -> Holding:

@@ -13,7 +13,7 @@ from .._internal._arrays import as_float
 from .._internal._blas import one_blas_thread
 from .._internal._checks import FitWarning, require, require_choice, warn_if
 from .._internal._faults import TableError
-from .._internal._keys import host_generator
+from .._internal._keys import host_generator, split
 from .._internal._progress import announce
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
@@ -118,7 +118,7 @@ def fit(
 
 def _fit_and_measure(key: PRNGKeyArray, data: Data, method: str | Fit, held: int) -> TableFit:
     rows = len(data.y)
-    order_key, fit_key = jax.random.split(key)
+    order_key, fit_key = split(key)
     order = host_generator(order_key).permutation(rows)
     unseen = order[:held]
 

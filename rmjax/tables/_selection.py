@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from .._internal._ahead import may_use_threads
 from .._internal._arrays import replace
 from .._internal._checks import FitWarning
 from .._internal._steps import map_blocks, on_device
@@ -55,7 +56,7 @@ def choose(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> tuple[
     with warnings.catch_warnings():  # held-out rows judge the trials better than their reports
         warnings.simplefilter("ignore", FitWarning)
         slowest_first = np.arange(len(names))[::-1]
-        found = map_blocks(entrant, slowest_first, 1, "Trying fits", together=True)
+        found = map_blocks(entrant, slowest_first, 1, "Trying fits", may_use_threads())
     misses, gains, factors = (part[::-1] for part in found)
     errors = np.nan_to_num(gains * np.linalg.norm(misses, axis=1), nan=np.inf, posinf=np.inf)
     if errors.min() <= _EXACT:
