@@ -171,11 +171,12 @@ def _rehearse(
     last: _Later,
     first_use: Callable[[Learned], Any] | None,
 ) -> None:
-    settings = np.int32(0), np.bool_(False), np.int32(0)
+    settings: Any = np.int32(0), np.bool_(False), np.int32(0)
     _, found = _regress(blank_paths(scenario, origin), timeline, last, *settings)
     if first_use is not None:
-        fitted = stacked([(found, last.limits, last.limits)] * scenario.dates)
-        first_use(Learned(scenario, *fitted, (None,) * scenario.dates, len(last.labels)))
+        steps, limits = stacked([(found, last.limits)] * scenario.dates)
+        proxies = (None,) * scenario.dates
+        first_use(Learned(scenario, steps, limits, limits, proxies, len(last.labels)))
 
 
 def own_values(learned: Learned, paths: Paths) -> dict[int, Float[Array, " n"]]:

@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     loss: Float[Array, ""]
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
+    scaling: Any  # the objective's third result at the point
 
 
 class _State(NamedTuple):
@@ -73,13 +74,13 @@ def minimise(
     """
 
     def advance(state: _State, limit: int) -> _State:
-        settings = np.int32(limit), np.asarray(tolerance, start.dtype), manifold
+        settings: Any = np.int32(limit), np.asarray(tolerance, start.dtype), manifold
         # A state that was left on several devices would have the next stage compiled anew.
         return localised((_quick if quick else _optimised)(objective, state, data, *settings))
 
     known, state = not is_traced((start, data)), _begin(start, scaling)
     state = in_stages("Fitting", advance, state, iterations, stride=_WINDOW, report=known)
-    return Solution(state.point, state.loss, state.iterations, state.converged)
+    return Solution(state.point, state.loss, state.iterations, state.converged, state.scaling)
 
 
 @light_step

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 from .._internal._batching import localised
 from .._internal._checks import is_traced
 from .._internal._progress import in_stages
-from .._internal._steps import length, light_step, step, taken
+from .._internal._steps import length, light_step, on_device, step, taken
 from ._stopping import DONE
 
 _PROGRESS_STEPS = 20
@@ -91,7 +91,7 @@ def train(key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan:
     """
 
     def advance(state: _State, limit: int) -> _State:
-        return _run(deals, task, parameters, state, rows, np.int32(limit), plan)
+        return _run(deals, task, parameters, state, rows, on_device(np.int32(limit)), plan)
 
     deals, state = _begin(key, task, parameters, rows, plan)
     stride = max(plan.epochs // _PROGRESS_STEPS, 1)

@@ -70,12 +70,12 @@ def choose(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> tuple[
     else:
         best = np.argmin(errors)
     if "Gaussian process" in fits and sample.dydx is None and errors.min() > _ROUNDING:
-        usable = np.flatnonzero(errors < np.inf)
-        shares = dict(zip(usable, best_shares(misses[usable].T), strict=True))
-        mix = {names[k]: shares[k] for k in sorted(shares, key=shares.__getitem__) if shares[k]}
-        if len(mix) > 1 and names[best] in mix:
-            name = " and ".join(f"{name} ({mix[name]:.0%})" for name in reversed(mix))
-            return name, functools.partial(_blended, [(fits[x], mix[x]) for x in reversed(mix)])
+        shares = np.zeros(len(names))
+        shares[errors < np.inf] = best_shares(_balanced(misses[errors < np.inf], folds).T)
+        parts = [k for k in np.argsort(-shares) if shares[k]]
+        if len(parts) > 1 and best in parts:
+            name = " and ".join(f"{names[k]} ({shares[k]:.0%})" for k in parts)
+            return name, functools.partial(_blended, [(fits[names[k]], shares[k]) for k in parts])
     return names[best], fits[names[best]]
 
 
@@ -89,6 +89,18 @@ def _folds(sample: Sample) -> list[Int[np.ndarray, " held"]]:
         return [np.union1d(outer, np.arange(rows - size, rows))]
     at_random = np.arange(rows - rows % size).reshape(-1, size)
     return [*at_random, *(order[:size] for order in outer_rows(x, y))]
+
+
+def _balanced(
+    misses: Float[np.ndarray, "fits n"], folds: list[np.ndarray]
+) -> Float[np.ndarray, "fits n"]:
+    """The random rows, the edge and the tails, each relative to the least error on them.
+
+    The outer rows' larger errors would otherwise buy a small gain there at any cost to the rest.
+    """
+    size = len(folds[0])
+    groups = np.split(misses, [-2 * size, -size] if len(folds) > 1 else [], axis=1)
+    return np.hstack([x / (np.linalg.norm(x, axis=1).min() or 1) for x in groups])
 
 
 def _trial(

@@ -31,7 +31,7 @@ def test_the_loss_by_columns_is_that_of_the_flax_layers(
     with pytest.raises(InterruptedError):
         transform(spy)(key, sample)
     kind = _mlp.Architecture(hidden, activation, False, 0.0)
-    task, rows, start = _mlp._prepare(key, seen[0], kind, output, 0, None)
+    _, task, rows, start = _mlp._prepare(key, seen[0], kind, output, 0, None)
 
     def by_rows(parameters):
         network = task.freeze(parameters, rows)

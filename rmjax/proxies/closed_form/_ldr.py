@@ -3,11 +3,11 @@
 import contextlib
 from typing import Any, Literal, get_args
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._internal._ahead import rehearsed
@@ -15,10 +15,10 @@ from ..._internal._arrays import as_float, matmul, replace
 from ..._internal._batching import sum_blocks, to_blocks
 from ..._internal._blas import one_blas_thread
 from ..._internal._checks import require, require_choice, require_count, require_finite
-from ..._internal._steps import light_step, on_device, step
+from ..._internal._steps import light_step, on_device
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
-from ...optimize._lbfgs import Scaling, Solution, minimise
+from ...optimize._lbfgs import Solution, minimise
 from ...optimize._manifolds import STIEFEL, orthonormalise
 from .._projected import Projected
 from .._standard import (
@@ -117,7 +117,7 @@ def ldr(
                 with rehearsed(_solve, frame, data, -1, tolerance, precondition):
                     frame = _solve(frame, rough, warm_up, tolerance, precondition).point
             solution = _solve(frame, data, iterations, tolerance, precondition)
-            return jax.block_until_ready(_finish(solution, data, units, rows))
+            return jax.block_until_ready(_finish(solution, degree, units, rows))
 
     return BuiltInFit("proxies.ldr", run, uses_derivatives=from_slopes)
 
@@ -125,13 +125,22 @@ def ldr(
 _blocks = light_step(to_blocks)
 
 
+class _AtFrame(eqx.Module):
+    """What the objective finds beside the loss. As a function, it scales the solver's steps."""
+
+    coefficients: Float[Array, " terms"]
+    inverse: Float[Array, "rank rank"] | None
+
+    def __call__(self, step: Float[Array, "inputs rank"]) -> Float[Array, "inputs rank"]:
+        return step if self.inverse is None else matmul(step, self.inverse)
+
+
 def _solve(frame: Array, data: _Data, limit: int, tolerance: float, precondition: bool) -> Solution:
     """With a `limit` of -1 iterations, it only compiles."""
     options: dict[str, Any] = {"iterations": limit, "tolerance": tolerance, "manifold": STIEFEL}
-    if precondition:
-        options["scaling"] = Partial(_scaled, np.eye(frame.shape[1], dtype=frame.dtype))
-    objective = _scaled_objective if precondition else _objective
-    return minimise(objective, frame, data, quick=True, **options)
+    inverse = on_device(np.eye(frame.shape[1], dtype=frame.dtype)) if precondition else None
+    objective, blank = _scaled_objective if precondition else _objective, _AtFrame(data[2], inverse)
+    return minimise(objective, frame, data, scaling=blank, quick=True, **options)
 
 
 def _count(frame: Float[Array, "inputs rank"], terms: int) -> int:
@@ -208,13 +217,14 @@ def _gram(terms: Float[Array, "terms n"]) -> Float[Array, "terms terms"]:
     return jnp.block([[matmul(first, first.T), mixed], [mixed.T, matmul(second, second.T)]])
 
 
-def _objective(frame: Float[Array, "inputs rank"], data: _Data) -> tuple[Array, Array]:
-    return _scaled_objective(frame, data)[:2]
+def _objective(frame: Float[Array, "inputs rank"], data: _Data) -> tuple[Array, Array, _AtFrame]:
+    loss, gradient, found = _scaled_objective(frame, data)
+    return loss, gradient, _AtFrame(found.coefficients, None)
 
 
 def _scaled_objective(
     frame: Float[Array, "inputs rank"], data: _Data
-) -> tuple[Array, Array, Scaling]:
+) -> tuple[Array, Array, _AtFrame]:
     """The loss at the best coefficients, whose own change then adds nothing to the gradient.
 
     For uncorrelated inputs, the Hessian within each row of the frame is near a multiple of the
@@ -250,18 +260,15 @@ def _scaled_objective(
     moments *= weights.values + (0 if weights.slopes is None else jnp.mean(weights.slopes))
     damping = _DAMPING * loss + 16 * jnp.finfo(loss.dtype).eps * (1 + jnp.trace(moments))
     inverse = jnp.linalg.inv(moments + damping * jnp.eye(rank, dtype=loss.dtype)) / 2
-    return loss, gradient, Partial(_scaled, inverse)
+    return loss, gradient, _AtFrame(coefficients, inverse)
 
 
-def _scaled(inverse: Float[Array, "rank rank"], step: Float[Array, "inputs rank"]) -> Array:
-    return matmul(step, inverse)
-
-
-@step
-def _finish(solution: Solution, data: _Data, units: Units, rows: Rows) -> Projected:
-    frame, coefficients = solution.point, _coefficients(solution.point, data)
+@light_step
+def _finish(solution: Solution, degree: int, units: Units, rows: Rows) -> Projected:
+    frame = solution.point
+    coefficients = jnp.where(jnp.isfinite(solution.loss), solution.scaling.coefficients, jnp.nan)
     reduced = replace(units, centre=jnp.zeros_like(frame[0]), gain=jnp.ones_like(frame[0]))
     count = _count(frame, len(coefficients))
     report = make_report(rows, solution.loss, count, solution.iterations, solution.converged)
-    inner = Polynomial(reduced, coefficients, data[-1])
+    inner = Polynomial(reduced, coefficients, degree)
     return Projected(units.centre, units.gain[:, None] * frame, inner, report=report)

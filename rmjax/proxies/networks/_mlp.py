@@ -14,7 +14,7 @@ from ..._internal._batching import cut_rows
 from ..._internal._checks import poison, require, require_choice, require_count
 from ..._internal._functions import as_new
 from ..._internal._kinds import saved_as
-from ..._internal._steps import light_step, step
+from ..._internal._steps import light_step
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._trainer import Plan, Trained, train
@@ -298,7 +298,7 @@ def _prepare(
     return train_key, _Task(blank, units, weights, held, monitor, len(rows.p)), rows, start
 
 
-@step
+@light_step
 def _finish(task: _Task, trained: Trained, sample: Sample) -> Network:
     _, rows, weights = standardise(sample)
     network = trained.model

@@ -91,7 +91,7 @@ def _objective(logs: Array, data: tuple[Array, Array]) -> tuple[Array, Array]:
 def _posterior(
     sample: Sample, flags: Bool[Array, " inputs"], found: tuple[Array, ...]
 ) -> KernelSum:
-    logs, _, iterations, converged = found
+    logs, _, iterations, converged, _ = found
     gains, weights = range_gains(sample.x, flags), jnp.exp(logs[:-1])
     centre, scale = moments(sample.y, probabilities(sample))
     factor = _factor(logs, _gaps(sample.x, gains, flags))
