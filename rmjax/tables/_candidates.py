@@ -12,8 +12,8 @@ from .._internal._arrays import replace
 from .._internal._steps import on_device, resized
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows, with_effort
-from ..optimize._soap import Soap
 from ..proxies._standard import wrap
+from ..proxies.networks._soap import Soap
 from ..proxies.spatial._distances import MAX_ROWS
 from ..proxies.spatial._emulator import Covariances, conditioned, learn_covariances
 from ..proxies.transforms._best_of import TRIAL_EFFORT

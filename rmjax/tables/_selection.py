@@ -1,6 +1,7 @@
 """The race among a method's fits, on rows held out at random, at the edge and in the tails."""
 
 import functools
+import re
 import warnings
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from .._internal._ahead import may_use_threads
 from .._internal._arrays import replace
 from .._internal._checks import FitWarning
-from .._internal._steps import map_blocks, on_device
+from .._internal._steps import joined, map_blocks, on_device
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows
 from ..proxies._blend import Blend, best_shares
@@ -21,6 +22,7 @@ from ..proxies._standard import fitted
 from ._candidates import DROPPED, FEW_ROWS, FOLDS, TRIAL_ROWS, candidates, factor_count
 
 _OUTER_PART = 50  # of the rows in a single fold, one in this many is an outer one
+_FAR_BEHIND = 1.1
 _HEAD_START = 0.995
 _ROUNDING = 3e-5  # of the labels' deviation
 _EXACT = 1e-3  # of the same: with errors below that, ties go to the simplest fit
@@ -31,34 +33,26 @@ class _Result(NamedTuple):
 
     Attributes:
         misses: scaled so that their norm is a share of the labels' deviation.
-        gain: the factor by which that would fall if the fit had all the rows.
+        error: that norm, less what the fit would gain from the rows that its trial was spared.
+        seen_error: the like figure on the last trial's own rows.
         factors: the number of risk factors that it is confined to, or 0.
     """
 
     misses: Float[np.ndarray, "fits n"]
-    gain: Float[np.ndarray, " fits"]
+    error: Float[np.ndarray, " fits"]
+    seen_error: Float[np.ndarray, " fits"]
     factors: Int[np.ndarray, " fits"]
 
 
 def choose(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> tuple[str, Fit]:
     """The method's best fit or blend, from shuffled rows of a table that has `whole` in all."""
     fits = candidates(key, method, sample, whole)
-    names = list(fits)
     if len(fits) == 1:
         return fits.popitem()
     folds = _folds(sample)
-
-    def entrant(place: np.ndarray) -> _Result:
-        name = names[place[0]]
-        # A network's time does not grow with its rows, so it alone gets them all.
-        return _trial(key, fits[name], sample, folds, None if "network" in name else TRIAL_ROWS)
-
-    with warnings.catch_warnings():  # held-out rows judge the trials better than their reports
-        warnings.simplefilter("ignore", FitWarning)
-        slowest_first = np.arange(len(names))[::-1]
-        found = map_blocks(entrant, slowest_first, 1, "Trying fits", may_use_threads())
-    misses, gains, factors = (part[::-1] for part in found)
-    errors = np.nan_to_num(gains * np.linalg.norm(misses, axis=1), nan=np.inf, posinf=np.inf)
+    results = _race(key, fits, sample, folds)
+    names = [name for name in fits if name in results]
+    misses, errors, _, factors = joined([results[name] for name in names])
     if errors.min() <= _EXACT:
         marked = np.hypot(errors, _ROUNDING)
         best = np.argmax(marked <= 1.001 * marked.min())
@@ -77,6 +71,37 @@ def choose(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> tuple[
             name = " and ".join(f"{names[k]} ({shares[k]:.0%})" for k in parts)
             return name, functools.partial(_blended, [(fits[names[k]], shares[k]) for k in parts])
     return names[best], fits[names[best]]
+
+
+def _race(
+    key: PRNGKeyArray, fits: dict[str, Fit], sample: Sample, folds: list[np.ndarray]
+) -> dict[str, _Result]:
+    """The results of the fits that could win, which are tried side by side."""
+    results: dict[str, _Result] = {}
+
+    def heat(names: list[str]) -> None:
+        def run(place: np.ndarray) -> np.ndarray:
+            name = names[place[0]]
+            # A network's time does not grow with its rows, so it alone gets them all.
+            most_rows = None if "network" in name else TRIAL_ROWS
+            results[name] = _trial(key, fits[name], sample, folds, most_rows)
+            return place
+
+        with warnings.catch_warnings():  # held-out rows judge the trials better than their reports
+            warnings.simplefilter("ignore", FitWarning)
+            slowest_first = np.arange(len(names))[::-1]
+            map_blocks(run, slowest_first, 1, "Trying fits", may_use_threads())
+
+    # If a polynomial is far behind even on its own many rows, so are those of lower degree.
+    degrees = [name for name in fits if re.fullmatch(r"polynomial of degree \d+", name)]
+    waiting = degrees[:-1] if len(sample.y) > TRIAL_ROWS else []
+    heat([name for name in fits if name not in waiting])
+    bar = max(_FAR_BEHIND * min(result.error[0] for result in results.values()), _EXACT)
+    if waiting:
+        highest = results[degrees[-1]]
+        if min(highest.error[0], highest.seen_error[0]) <= bar:
+            heat(waiting)
+    return results
 
 
 def _folds(sample: Sample) -> list[Int[np.ndarray, " held"]]:
@@ -128,7 +153,10 @@ def _trial(
         gain = ((1 + load * share) / (1 + load)) ** 0.5
     factors = proxy.directions.shape[1] if isinstance(proxy, Projected) else 0
     scaled = np.sqrt(p)[:, None] * misses
-    return _Result(scaled.reshape(1, -1), np.array([gain]), np.array([factors]))
+    error = np.nan_to_num(gain * np.linalg.norm(scaled), nan=np.inf, posinf=np.inf)
+    # The loss is a share of a constant's, which misses each column of labels by its own size.
+    seen = 0 if proxy.report is None else (float(proxy.report.loss) * misses.shape[1]) ** 0.5
+    return _Result(scaled.reshape(1, -1), *(np.array([x]) for x in (error, seen, factors)))
 
 
 def _blended(parts: list[tuple[Fit, float]], key: PRNGKeyArray, sample: Sample) -> Proxy:

@@ -104,3 +104,15 @@ def test_the_network_of_a_large_table_learns_nothing_from_its_padding(key):
     misses = tables.predict(proxy, x[9_999:])["value"] - y[9_999:]
     assert np.std(misses) < 0.05 * y.std()
     assert abs(misses[0]) < 0.5
+
+
+@pytest.mark.parametrize(("highest", "tried"), [(1.0, True), (3.0, False)])
+def test_lower_degrees_race_only_if_the_highest_is_near_the_lead(key, monkeypatch, highest, tried):
+    def trial(key, error, *_):
+        return _selection._Result(None, [error], [error], [0])
+
+    monkeypatch.setattr(_selection, "_trial", trial)
+    monkeypatch.setattr(_selection, "TRIAL_ROWS", 10)
+    fits = {"polynomial of degree 1": 4.0, "polynomial of degree 2": highest, "network": 1.0}
+    results = _selection._race(key, fits, rmjax.Sample(X, X[:, 0]), [])
+    assert ("polynomial of degree 1" in results) == tried

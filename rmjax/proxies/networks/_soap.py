@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._internal._arrays import matmul
+from ..._internal._arrays import matmul
 
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 20  # steps between eigendecompositions
