@@ -27,7 +27,7 @@ def fit_table(
     require_other_file(require_writable(output), table, options["target"], options["derivatives"])
     if plot is not None:
         rmjax.plots._require_destination(plot)
-    with working(float64) as messages:
+    with working(float64, on_threads=options["method"] not in ("ldr", "relu")) as messages:
         found = rmjax.tables.fit(jax.random.key(seed), table, **options)
         rmjax.save(output, found.proxy)
     record = {
@@ -37,6 +37,7 @@ def fit_table(
         "used_derivatives": found.used_derivatives,
         "held_out_rows": len(found.actual),
         "rmse": found.rmse,
+        "tail_rmse": found.tail_rmse,
         "r_squared": found.r_squared,
         "output": str(output),
         "seed": seed,
