@@ -79,7 +79,7 @@ def batch_map(
     if size := _piece_rows(traced, rows, max(len(spread), 1)):
 
         def run(piece: PyTree) -> PyTree:
-            return _optimised(traced, piece, block_size, spread, not spread)
+            return _hot(traced, piece, block_size, spread, not spread)
 
         return streamed(run, rows, size, traced.result, task)
     return map_rows(traced, rows, block_size=block_size, devices=devices, task=task)

@@ -2,8 +2,12 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Iterator
 from typing import Any
+
+_LOCK = threading.Lock()
+_HOLDERS: list[Any] = []  # one entry for each block that is open, all of them the first one's limit
 
 
 @contextlib.contextmanager
@@ -14,8 +18,15 @@ def one_blas_thread() -> Iterator[None]:
     of many small calls then lasts until the system has given every thread a turn. The limit holds
     for the whole process, so wait for JAX's results before leaving it.
     """
-    with _libraries().limit(limits=1, user_api="blas"):
+    with _LOCK:
+        _HOLDERS.append(_HOLDERS[0] if _HOLDERS else _libraries().limit(limits=1, user_api="blas"))
+    try:
         yield
+    finally:
+        with _LOCK:  # blocks on several threads may end in any order, so the last one restores
+            limit = _HOLDERS.pop()
+            if not _HOLDERS:
+                limit.restore_original_limits()
 
 
 @functools.cache

@@ -1,5 +1,7 @@
 """The commands and their options."""
 
+import atexit
+import gc
 import os
 import sys
 from pathlib import Path
@@ -201,6 +203,9 @@ app.command()(capital)
 
 def main() -> None:
     """Run the command line. A failure prints one message; RMJAX_DEBUG=1 gives its traceback."""
+    # Importing and tracing make millions of objects that last, and collecting would only scan them.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="rmjax")
     except Exception as error:

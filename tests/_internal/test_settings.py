@@ -7,6 +7,7 @@ import numpy as np
 import threadpoolctl
 
 import rmjax
+from rmjax._internal._blas import one_blas_thread
 
 
 def test_a_program_follows_the_setting_of_random_bits(key):
@@ -35,3 +36,18 @@ def test_estimates_on_two_threads_leave_blas_its_threads(monkeypatch):
                 patch.setattr(type(library), "set_num_threads", lambda _, n: changes.append(n))
             list(pool.map(estimate, range(4)))
         assert (blas.info(), changes) == (before, [])
+
+
+def test_limits_on_blas_that_overlap_leave_it_as_it_was():
+    with threadpoolctl.threadpool_limits(3, "blas"):
+        before = threadpoolctl.threadpool_info()
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert all(
+            x["num_threads"] == 1
+            for x in threadpoolctl.threadpool_info()
+            if x["user_api"] == "blas"
+        )
+        second.__exit__(None, None, None)
+        assert threadpoolctl.threadpool_info() == before
