@@ -15,6 +15,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
+from .._internal._ahead import may_use_threads
 from .._internal._batching import map_rows
 from .._internal._checks import is_traced
 from .._internal._steps import (
@@ -133,7 +134,7 @@ def _on_rows(
     size = min(most, power_of_two(_CHUNK_NUMBERS // width))
     size *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
     # XLA spreads no loop over the cores, and a chunk of one that waits on its rows is slow.
-    together = function.program.iterates and jax.device_count() == 1
+    together = function.program.iterates and may_use_threads()
     return map_chunks(
         lambda chunk: map_rows(one, chunk, task=None, quick=True), rows, size, task, together
     )

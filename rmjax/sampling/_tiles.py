@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._internal._ahead import may_use_threads
 from .._internal._batching import map_rows
 from .._internal._checks import require_finite
 from .._internal._steps import (
@@ -104,7 +105,7 @@ def tile_means(
         return resized(reshaped(found, chunk * PIECE, TILE, *centres.shape[1:]), count * PIECE)
 
     pieces = np.arange(rows.size * batches // (PIECE * TILE), dtype=np.int32)
-    found = map_blocks(run, pieces, chunk, "Simulating", together=jax.device_count() == 1)
+    found = map_blocks(run, pieces, chunk, "Simulating", together=may_use_threads())
     means = _over_batches(found, *rows.shape)
     require_finite(reshaped(means, means.size), "The payoff's means", NON_FINITE_ADVICE)
     return means

@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._internal._ahead import may_use_threads
 from ..._internal._batching import map_in_chunks
 from ..._internal._keys import fold_in
 from ..._internal._steps import (
@@ -169,7 +170,7 @@ def simulate_book(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Paths:
         return taken((values_in(states_of(problem, z)), ratios), None)
 
     blocks = on_device(np.arange(plan.scenarios // size, dtype=np.int32))
-    many = map_blocks(block, blocks, 1, "Valuing", together=True)
+    many = map_blocks(block, blocks, 1, "Valuing", together=may_use_threads())
     return Paths(values, masses, halves, rows, counts, fresh, *many)
 
 
@@ -200,7 +201,7 @@ def mean_residuals(
         np.arange(rows.size // count, dtype=np.int32),
         reshaped(rows, rows.size // count, count),
     )
-    found = map_blocks(run, on_device(slices), 1, "Simulating", together=jax.device_count() == 1)
+    found = map_blocks(run, on_device(slices), 1, "Simulating", together=may_use_threads())
     return reshaped(found, *rows.shape, positions)
 
 

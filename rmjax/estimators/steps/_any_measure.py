@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
+from ..._internal._ahead import may_use_threads
 from ..._internal._arrays import replace
 from ..._internal._checks import all_finite, require
 from ..._internal._steps import joined, light_step, map_blocks, step
@@ -74,7 +75,7 @@ def with_measures(
             return _distribution(values(z), ratios)
 
         blocks = np.arange(max(2 * source.candidates // rows, _BLOCKS), dtype=np.int32)
-        x, p = joined([(x, p), map_blocks(block, blocks, 1, together=True)])
+        x, p = joined([(x, p), map_blocks(block, blocks, 1, together=may_use_threads())])
     figures, errors = _combined(measured(x, p), parts, variants)
     for name, figure, error in zip(measures, figures, errors, strict=True):
         require(all_finite(figure) & all_finite(error), f"The measure {name!r} {_NOT_FINITE}")
