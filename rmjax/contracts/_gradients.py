@@ -11,9 +11,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._internal._checks import is_traced
+from .._internal._refusing import refusing_derivatives
+
+_FIRST_ONLY = (
+    "A second derivative along fixed paths misses the moving boundary, and would be wrong. Take the"
+    " difference of two first derivatives with one key."
+)
 
 
 def with_derivatives(
@@ -38,7 +44,7 @@ def _attached(live: PyTree, rest: PyTree, *, run: Callable[..., PyTree], rounds:
 @_attached.def_jvp
 def _along_fixed_paths(primals: Any, moves: Any, *, run: Any, rounds: int) -> tuple[Any, Any]:
     live, (figures, fixed) = primals
-    live = jax.tree.map(lambda x: _no_further(x) if is_traced(x) else x, live)
+    live = refusing_derivatives(live, _FIRST_ONLY)
     return figures, _moves(run, live, moves[0], fixed, rounds)
 
 
@@ -49,16 +55,3 @@ def _moves(run: Any, live: PyTree, moves: PyTree, fixed: PyTree, rounds: int) ->
         return jax.tree.map(lambda x: jnp.mean(x, axis=0), found)
 
     return eqx.filter_jvp(mean, (live,), (moves,))[1]
-
-
-@jax.custom_jvp
-def _no_further(x: Array) -> Array:
-    return x
-
-
-@_no_further.defjvp
-def _refuse(*_: Any) -> Any:
-    raise TypeError(
-        "A second derivative along fixed paths misses the moving boundary, and would be wrong. Take"
-        " the difference of two first derivatives with one key."
-    )

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._internal._checks import require, require_count
 from ..._internal._keys import standard_key
+from ..._internal._refusing import refusing_derivatives
 from ..._internal._steps import on_device, power_of_two, require_values
 from ...core._plan import Plan
 from ...core._problem import Problem, driver_dtype, given_count, outer_size, require_problem
@@ -25,6 +25,10 @@ from ._simulation import GROUP, mean_residuals, position_count, rounds_of, simul
 _BUDGET, _LEVEL = 4_000_000, 0.99
 _LEAST_CALLS, _CALLS_PER_GIVEN = 10_000, 12
 _LEAST_SCENARIOS, _MOST_SCENARIOS, _POOL_NUMBERS = 2**14, 2**20, 2**25
+_WEIGHTS_ONLY = (
+    "A book has derivatives in its weights alone. For those in a model's parameters, use jax.grad"
+    " of rmjax.estimate."
+)
 
 
 def estimate_book(
@@ -59,7 +63,8 @@ def estimate_book(
         seconds, plan: in place of a budget, as in `rmjax.estimate`.
     """
     problem, form = with_positions(require_problem(problem), positions)
-    key, levels, problem = standard_key(key), tuple(require_levels(level)), _constant(problem)
+    problem = refusing_derivatives(problem, _WEIGHTS_ONLY)
+    key, levels = standard_key(key), tuple(require_levels(level))
     require(len(levels) == 1, "level must be one number. For others, use book.risk(level=...).")
     given = seconds is not None, plan is not None, budget != _BUDGET
     require(sum(given) <= 1, "Give only one of seconds, plan and budget.")
@@ -126,20 +131,3 @@ def _call_seconds(problem: Problem, long_enough: float) -> float:
     while (took := warm_seconds(lambda: mean_residuals(*arguments, paths))) < long_enough:  # noqa: B023
         paths *= max(power_of_two(min(1.5 * long_enough / took, 32)), 2)
     return took / (4 * GROUP * paths)
-
-
-def _constant(problem: Problem) -> Problem:
-    """The problem, which refuses to be differentiated rather than give derivatives of 0."""
-
-    @jax.custom_jvp
-    def same(x: Array) -> Array:
-        return x
-
-    @same.defjvp
-    def refuse(*_: Any) -> Any:
-        raise TypeError(
-            "A book has derivatives in its weights alone. For those in a model's parameters, use"
-            " jax.grad of rmjax.estimate."
-        )
-
-    return jax.tree.map(lambda x: same(x) if isinstance(x, jax.core.Tracer) else x, problem)

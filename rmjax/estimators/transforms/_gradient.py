@@ -13,6 +13,7 @@ from ..._internal._arrays import matmul, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import is_traced, poison, require, require_count
 from ..._internal._keys import fold_in, split
+from ..._internal._refusing import refusing_derivatives
 from ..._internal._steps import power_of_two, step, without_derivatives
 from ...core._problem import Problem, driver_dtype, require_problem
 from ...core._risk import Estimator, Risk
@@ -22,6 +23,14 @@ from ..steps._value import ProxyValue, value_of
 _MOST_ROWS, _MOST_NUMBERS = 4_096, 2**25  # in one replicate
 _PROBES, _REACH, _HALVINGS = 2_048, 0.05, 14
 _LEAST_JUMPS, _LEAST_SIZE = 3, 1e-3  # of a jump, beside the losses' deviation
+_FIRST_ONLY = (
+    "A risk has first derivatives only, since the second would leave out how the tail moves. Take"
+    " the difference of two gradients with one key."
+)
+_FIGURES_ONLY = (
+    "Only the mean, VaR, ES and capital have derivatives. Leave out measures= in the call that is"
+    " differentiated, or take the difference of two runs with one key."
+)
 _JUMPS = (
     "The payoff jumps when the parameters that are differentiated move, as a digital does with its"
     " strike, so its pathwise derivative is wrong. Smooth it with rmjax.payoffs, or take the"
@@ -63,10 +72,10 @@ def with_gradient(estimator: Estimator, *, samples: int = 32_768) -> Estimator:
             value, levels = value_of(risk, fixed), tuple(risk.levels or [risk.level])
         moves = _zeros(traced, fold_in(key, 2**20), value, levels=levels, samples=samples)
         moved = {x: _moved(each, moves[levels.index(x)]) for x, each in risk.levels.items()}
-        measures = {name: _without_rule(x, moves) for name, x in risk.measures.items()}
-        return replace(
-            _moved(risk, moves[levels.index(risk.level)]), levels=moved, measures=measures
-        )
+        if risk.measures:
+            zero = refusing_derivatives(moves, _FIGURES_ONLY)[0, 0]
+            risk = replace(risk, measures={name: x + zero for name, x in risk.measures.items()})
+        return replace(_moved(risk, moves[levels.index(risk.level)]), levels=moved)
 
     return differentiable
 
@@ -94,39 +103,13 @@ def _zeros(
 
 @_zeros.def_jvp
 def _with_tangents(primals: Any, tangents: Any, *, levels: tuple[float, ...], samples: int) -> Any:
-    (problem, key, value), moving = _once_differentiable(primals), tangents[0]
+    (problem, key, value), moving = refusing_derivatives(primals, _FIRST_ONLY), tangents[0]
     chosen = jax.tree.map(lambda _, x: x is not None, problem, moving, is_leaf=lambda x: x is None)
     point, rest = eqx.partition(problem, chosen, is_leaf=lambda x: x is None)
     slopes, jumps = _slopes(key, point, rest, value, levels, samples)
     valid = require(~jumps, _JUMPS)
     valid &= require(jnp.isfinite(slopes), "The payoff's derivatives must be finite; some are not.")
     return jnp.zeros_like(slopes[..., 0]), matmul(poison(valid, slopes), ravel_pytree(moving)[0])
-
-
-@eqx.filter_custom_jvp
-def _once_differentiable(tree: Any) -> Any:
-    return tree
-
-
-@_once_differentiable.def_jvp
-def _refuse(*_: Any) -> Any:
-    raise TypeError(
-        "A risk has first derivatives only, since the second would leave out how the tail moves."
-        " Take the difference of two gradients with one key."
-    )
-
-
-@jax.custom_jvp
-def _without_rule(measure: Array, moves: Array) -> Array:
-    return measure
-
-
-@_without_rule.defjvp
-def _refuse_measures(*_: Any) -> Any:
-    raise TypeError(
-        "Only the mean, VaR, ES and capital have derivatives. Leave out measures= in the call that"
-        " is differentiated, or take the difference of two runs with one key."
-    )
 
 
 @step
