@@ -157,7 +157,11 @@ class Profile(ShowsFigures, Record):
         }
         value = with_error(self.value, self.standard_errors.get("value"))
         title = f"Exposure from {counted(self.paths)} paths, ± one standard error"
-        return Figures(title, by_date(self, columns, self.times), [f"Today's value is {value}."])
+        notes = [f"Today's value is {value}."]
+        if self.margin_today is not None:
+            pair = with_error(self.margin_today, self.standard_errors.get("margin_today"))
+            notes.append(f"Today's initial margin, received and posted, is {pair}.")
+        return Figures(title, by_date(self, columns, self.times), notes)
 
     def _within(self) -> Periods:
         if self._periods is None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import matmul, replace
+from ..._internal._arrays import Record, matmul, replace
 from ..._internal._keys import fold_in
 from ..._internal._steps import hot_step, light_step, map_blocks, on_device, power_of_two, taken
 from ...core._proxy import Proxy
@@ -27,7 +27,7 @@ _NETWORK_ROWS, _ITERATIONS = 4_096, 40
 _STRENGTHS = 10.0 ** np.arange(-10, 0.1, 0.5)
 
 
-class PooledNetwork(Proxy):
+class PooledNetwork(Record):
     """Linear in a constant, in the inputs, in those inputs bent, and in rounded units of these."""
 
     plain: Units
@@ -35,10 +35,6 @@ class PooledNetwork(Proxy):
     curved: Units
     hidden: Float[Array, "inputs+1 units"]
     amounts: Float[Array, "terms outputs"]
-
-    @property
-    def inputs(self) -> int:
-        return len(self.bends)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         return self.plain.outward(matmul(self._features(x), self.amounts))
