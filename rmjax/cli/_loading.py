@@ -86,7 +86,9 @@ def explain(error: Exception) -> str:
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
         text = f"Out of memory; lower --budget, or use fewer rows. ({text})"
     wrapped = error.__cause__ if type(error).__name__ == "ModelError" else None
-    for frame in reversed(traceback.extract_tb((wrapped or error).__traceback__)):
+    chain = [wrapped] if wrapped else [error, error.__cause__]
+    frames = [frame for x in chain if x for frame in traceback.extract_tb(x.__traceback__)]
+    for frame in reversed(frames):
         if frame.filename in _user_files:
             place = f"{Path(frame.filename).name}, line {frame.lineno}"
             return f"{place}: {text}" if wrapped else f"{place}: {type(error).__name__}: {text}"
