@@ -112,10 +112,11 @@ def test_additive_fits_derivatives_and_has_its_closed_form(key):
 
 def test_useless_ranks_warn_at_any_margin_and_ties_do_not(key, recwarn):
     sizes = {"outer": 2_000, "pilot": 1, "inner": 5, "level": 0.95}
-    floored = rmjax.Problem(PROBLEM.outer, lambda s, z: jnp.maximum(s[0] - 2, 0), (2,), (1,))
+    floored = rmjax.Problem(PROBLEM.outer, lambda s, z: jnp.maximum(s[0] - 2, 0), (2,), (0,))
     perfect, useless = (lambda key, sample, k=k: lambda x: x[k] for k in (0, 1))
     assert rmjax.two_stage(perfect, **sizes)(key, floored).diagnostics["agreement"] == 1
-    assert not recwarn.list
+    # Objects of earlier tests may be collected here, and warn of what they held open.
+    assert [str(x.message) for x in recwarn if x.category is not ResourceWarning] == []
     with pytest.warns(rmjax.FitWarning, match="larger margin"):
         rmjax.two_stage(useless, margin=0, **sizes)(key, PROBLEM)
 
