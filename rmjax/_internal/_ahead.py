@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from ._steps import _SETTINGS, _WORKER, spare_cores
+from ._steps import _WORKER, as_the_caller, spare_cores
 
 _REHEARSED: set[int] = set()
 
@@ -31,15 +31,12 @@ def rehearsed(run: Callable[..., Any], *arguments: PyTree) -> Iterator[None]:
         yield
         return
     _REHEARSED.add(form)
-    settings = [(setting, setting.value) for setting in _SETTINGS]
 
     def rehearse() -> None:
-        with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                stack.enter_context(setting(value))
+        with contextlib.suppress(Exception):
             run(*arguments)
 
-    thread = threading.Thread(target=rehearse, name=_WORKER)
+    thread = threading.Thread(target=as_the_caller(rehearse), name=_WORKER)
     thread.start()
     try:
         yield

@@ -160,19 +160,24 @@ def _each(run: Callable[[int], Any], items: range, together: bool) -> Iterator[A
     if threads < 2:
         yield from map(run, items)
         return
+    pool = ThreadPoolExecutor(threads, _WORKER)
+    try:
+        yield from pool.map(as_the_caller(lambda item: jax.block_until_ready(run(item))), items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def as_the_caller(run: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`run` for another thread, under the settings that this one has now."""
     settings = [(setting, setting.value) for setting in _SETTINGS]
 
-    def as_the_caller(item: int) -> Any:
+    def with_settings(*arguments: Any) -> Tree:
         with contextlib.ExitStack() as stack:
             for setting, value in settings:
                 stack.enter_context(setting(value))
-            return jax.block_until_ready(run(item))
+            return run(*arguments)
 
-    pool = ThreadPoolExecutor(threads, _WORKER)
-    try:
-        yield from pool.map(as_the_caller, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return with_settings
 
 
 def spare_cores() -> int:

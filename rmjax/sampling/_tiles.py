@@ -67,6 +67,17 @@ def chunk_pieces(problem: Problem, state_size: int, evaluations: int) -> int:
     )
 
 
+def two_streams(count: int) -> tuple[Int[np.ndarray, "2 count"], tuple[np.ndarray, np.ndarray]]:
+    """The order of the scenarios in each of two streams, and the index that puts their means back.
+
+    Sobol blocks of the same number err alike under any scrambling, so the streams take their groups
+    in unrelated orders. Any fixed shuffle serves.
+    """
+    places = np.arange(count, dtype=np.int32)
+    shuffled = np.random.default_rng(0).permutation(places.reshape(-1, TILE)).ravel()
+    return np.stack([places, shuffled]), (np.c_[:2], np.stack([places, np.argsort(shuffled)]))
+
+
 def tile_means(
     key: PRNGKeyArray,
     problem: Problem,

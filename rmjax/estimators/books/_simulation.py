@@ -37,7 +37,7 @@ from ...sampling._rows import even_rows
 from ...sampling._scenarios import given_scenarios
 from ...sampling._shift_search import block_rows, find_source
 from ...sampling._simulate import state_size
-from ...sampling._tiles import PIECE, TILE, Scheme, chunk_pieces, tile_means
+from ...sampling._tiles import PIECE, TILE, Scheme, chunk_pieces, tile_means, two_streams
 from ..steps._residuals import replicate_sizes
 from ..steps._rounds import judging_weights
 
@@ -151,12 +151,9 @@ def simulate_book(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Paths:
 
     states = states_of(problem, scenarios)
     values = values_in(states)
-    # Sobol blocks of the same number err alike, so the streams take their groups in other orders.
-    places = np.arange(ranking.scenarios, dtype=np.int32)
-    shuffled = np.random.default_rng(0).permutation(places.reshape(-1, TILE)).ravel()
-    orders = np.stack([places, shuffled]) % len(scenarios)
-    halves = mean_residuals(next(keys), problem, states, values, orders, ranking.paths)
-    halves = taken(halves, (np.c_[:2], np.stack([places, np.argsort(shuffled)])))
+    orders, back = two_streams(ranking.scenarios)
+    orders %= len(scenarios)
+    halves = taken(mean_residuals(next(keys), problem, states, values, orders, ranking.paths), back)
     distances = _distances(values, _ranges(values_in(states_of(problem, typical))))
     rows, counts = _chosen(next(keys), distances, masses, *checking[:2])
     fresh = mean_residuals(next(keys), problem, states, values, rows, checking.paths)

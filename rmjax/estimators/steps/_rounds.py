@@ -30,7 +30,7 @@ from ...sampling._scenarios import given_scenarios
 from ...sampling._shift_search import Source
 from ...sampling._simulate import state_size
 from ...sampling._thinning import Thinned
-from ...sampling._tiles import PIECE, SCHEMES, TILE, Scheme, schemes, tile_means
+from ...sampling._tiles import PIECE, SCHEMES, TILE, Scheme, schemes, tile_means, two_streams
 from ._residuals import Fresh, replicate_sizes
 from ._scores import Scores, near_the_edge, quietest, scores_of
 from ._value import SLOPE_POINTS, ProxyValue
@@ -161,14 +161,10 @@ class Simulation:
             rows = np.arange(-(-len(scenarios.z) // _GROUP) * _GROUP, dtype=np.int32) % len(
                 scenarios.z
             )
-        # Sobol blocks of the same number err alike under any scrambling, so the streams take their
-        # groups in unrelated orders. Any fixed shuffle serves.
-        places = np.arange(len(rows))
-        shuffled = np.random.default_rng(0).permutation(places.reshape(-1, TILE)).ravel()
-        halves = self._means(
-            scenarios, taken(on_device(rows), np.stack([places, shuffled])), scheme, batches
+        orders, back = two_streams(len(rows))
+        halves = taken(
+            self._means(scenarios, taken(on_device(rows), orders), scheme, batches), back
         )
-        halves = taken(halves, (np.c_[:2], np.stack([places, np.argsort(shuffled)])))
         ratios, priors = taken((scenarios.ratios, scenarios.values), rows)
         return scores_of(
             priors, halves, judging_weights(ratios, self.tails) if weights is None else weights
