@@ -25,9 +25,11 @@ _LABELS = dict(zip(hard.FIGURES, ("Mean", "VaR", "ES", "Capital"), strict=True))
 _EFFORT = {"caplets": 21, "ratchet": 22, "autocallable": 22, "credit-tranche": 22}
 _EFFORT |= {"hedged-stocks": 26, "dual-digital": 25, "fat-tailed-puts": 25}
 _EFFORT |= {"range-accruals": 22, "loan-book": 22, "accumulator": 22, "conditional-indexation": 22}
+_SHARES, _DOUBTS = ("In 2 s.e.", "Warned", "Silent"), {"rough", "missed", "unconfirmed"}
 _NOTE = (
     "RMSE is that of the capital, in % of it. In 2 s.e. is the % of runs within two standard errors"
-    " of the truth, allowing for the reference's own error. Warned is the % of runs with a warning."
+    " of the truth, allowing for the reference's own error. Warned is the % with a warning of"
+    " doubt, and Silent the % that are further off without one."
 )
 
 
@@ -80,11 +82,12 @@ def with_keys(run: Run) -> Table:
 
 
 def ten_seconds(run: Run, names: Iterable[str]) -> Table:
-    return _default_alone(run, names, 3, seconds=run.size(10, 0.1))
+    return _default_alone(run, names, 2, seconds=run.size(10, 0.1))
 
 
 def small_budget(run: Run, names: Iterable[str]) -> Table:
-    return _default_alone(run, names, 20, budgets=run.size(10_000, 1_000))
+    table = _default_alone(run, names, 20, budgets=run.size(10_000, 1_000))
+    return table._replace(entries={k: x for k, x in table.entries.items() if k[1] != "Seconds"})
 
 
 def _default_alone(run: Run, names: Iterable[str], count: int, **cost: Any) -> Table:
@@ -119,8 +122,11 @@ def _scores(
         columns = {"RMSE": Entry(100 * row["rmse"] / value, spread, len(cell.runs))}
         if len(errors := cell.column("capital_error")):
             hits = np.abs(cell.column("capital") - value) <= 2 * np.hypot(errors, error)
-            columns["In 2 s.e."] = Entry(round(100 * hits.mean()))
-        columns["Warned"] = Entry(round(100 * np.mean(["warning" in one for one in cell.runs])))
+            warned = np.array([bool(_DOUBTS & {*x.get("verdicts", "").split()}) for x in cell.runs])
+            shares = hits, warned, ~hits & ~warned
+            columns |= {
+                k: Entry(round(100 * x.mean())) for k, x in zip(_SHARES, shares, strict=True)
+            }
         found.append(columns | {"Seconds": _rounded(row["warm_seconds"] or row["cold_seconds"])})
     return found
 
@@ -128,7 +134,7 @@ def _scores(
 def _overall(entries: dict[tuple[str, str], Entry]) -> dict[tuple[str, str], Entry]:
     return {
         ("All", name): Entry(round(np.mean([x.value for k, x in entries.items() if k[1] == name])))
-        for name in ("In 2 s.e.", "Warned")
+        for name in _SHARES
     }
 
 

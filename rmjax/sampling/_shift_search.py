@@ -27,7 +27,8 @@ _MANY_IN_TAIL = 100  # plain scenarios, with which a round can be spared
 _EM_STEPS, _EM_ROWS = 12, 2_048
 _BLOCK_ROWS, _BLOCK_NUMBERS = 2**14, 2**23
 _MANY_NUMBERS = 2**17
-_TURNED_FROM, _TURNS = 8, 3  # with more outer drivers, Sobol's first columns go along the shifts
+_TURNED_FROM, _TURNS = 8, 5  # with more outer drivers, Sobol's first columns go along the shifts
+_STANDING_OUT = 0.25  # a driver's share of a shift's squared length
 
 
 class Source(NamedTuple):
@@ -158,7 +159,20 @@ def _improved(pool: Pool, tails: Array, last: Source, scaled: bool) -> tuple[Til
     # Evenly spaced draws from the target stand for it, however many scenarios it is spread over.
     ranks = pool.choose(target, (jnp.arange(_EM_ROWS, dtype=tails.dtype) + 0.5) / _EM_ROWS)[0]
     found = _fit_mixture(pool.z[ranks], target[ranks], len(last.found.shares), scaled)
-    return found, leading_directions(found.shifts * found.shares[:, None], last.along.shape[1])
+    return found, _first_directions(found, last.along.shape[1])
+
+
+def _first_directions(law: Tilt, count: int) -> Float[Array, "outer count"]:
+    """Those that get Sobol's first columns: drivers that stand out, and the rest of the shifts.
+
+    A single driver often meets a level of its own. Sobol points measure an edge that lies along
+    their axes far better than a slanting one.
+    """
+    squares, scaled, shares = law.shifts**2, law.scales != 1, law.shares[:, None]
+    apart = jnp.any(scaled | (squares > _STANDING_OUT * squares.sum(1, keepdims=True)), axis=0)
+    sizes, drivers = jax.lax.top_k(apart * jnp.sum(shares**2 * (squares + scaled), axis=0), count)
+    axes = jax.nn.one_hot(drivers, len(apart), dtype=sizes.dtype) * jnp.sqrt(sizes)[:, None]
+    return leading_directions(jnp.vstack([law.shifts * shares * ~apart[None], axes]), count)
 
 
 def _fit_mixture(

@@ -34,7 +34,7 @@ from ._stretch import FAR_SHARE, out_of_reach, spread, spread_along, turned
 
 TILE = 32  # scenarios, and paths
 PIECE = 8  # tiles whose paths are drawn together
-SCHEMES = "plain", "turned", "stretched"
+SCHEMES = "plain", "turned", "stretched", "led"
 _TURNS = 8
 _BUNDLE_DRIVERS = 256
 _MOST_PIECES, _CHUNK_NUMBERS = 128, 2**20
@@ -49,14 +49,17 @@ class Scheme(NamedTuple):
 
 @light_step
 def schemes(slopes: Float[Array, "count inner"]) -> Scheme:
-    """The `SCHEMES`, stacked: as the drivers come, turned along the slopes, and stretched too."""
+    """The `SCHEMES`, stacked: as the drivers come, turned along the slopes, and stretched too.
+
+    The last is led by the steepest direction alone, for a proxy whose other slopes are noise.
+    """
     turns = min(_TURNS, *slopes.shape)
     directions, law = spread_along(slopes, turns, jnp.asarray(FAR_SHARE, slopes.dtype))
     normal = Tilt(law.shifts, jnp.ones_like(law.scales), law.shares)
     plain = Scheme(jnp.eye(len(directions), turns, dtype=slopes.dtype), normal)
-    return jax.tree.map(
-        lambda *x: jnp.stack(x), plain, Scheme(directions, normal), Scheme(directions, law)
-    )
+    led = jnp.linalg.qr(jnp.hstack([directions[:, :1], plain.directions[:, :-1]]))[0]
+    options = plain, Scheme(directions, normal), Scheme(directions, law), Scheme(led, normal)
+    return jax.tree.map(lambda *x: jnp.stack(x), *options)
 
 
 def chunk_pieces(problem: Problem, state_size: int, evaluations: int) -> int:

@@ -19,6 +19,7 @@ from ...core._risk import Risk
 from .._runs import Row
 
 _GROUP = 16  # runs at a time on each accelerator
+_NO_FIGURES = {"seconds", "warning", "verdicts"}
 MEASURES = {
     "mean": "the mean",
     "value_at_risk": "value at risk",
@@ -41,6 +42,8 @@ class Truth(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Cell:
     """`runs` holds the repetitions that ended, and `failure` what stopped the next one.
+
+    A run has its figures, and if there are any, its first `"warning"` and its `"verdicts"`.
 
     A cell of equal time has its `seconds`. Its budget is the one that fills them, or the most that
     a run spent if the estimator was given the time itself.
@@ -115,7 +118,11 @@ def timed_run(run: Callable[[], Risk], level: float, threshold: float | None) ->
     for name, value in row.items():
         if not np.isfinite(np.asarray(value, float)).all():
             raise ValueError(f"Its {name} is not finite.")
-    return row | ({"warning": str(caught[0])} if caught else {})
+    texts = {
+        "warning": str(caught[0]) if caught else "",
+        "verdicts": " ".join(name for name, applies in risk.verdicts.items() if applies),
+    }
+    return row | {name: text for name, text in texts.items() if text}
 
 
 def mapped_runs(
@@ -132,6 +139,7 @@ def mapped_runs(
         found["gradient_evaluations"] = risk.diagnostics.get("gradient_evaluations", 0)
         extras: Row = {"interval": risk.interval, "standard_errors": risk.standard_errors}
         figures = risk.mean, risk.value_at_risk, risk.expected_shortfall
+        extras["verdicts"] = risk.verdicts
         return Risk(*figures, risk.level, risk.evaluations, diagnostics=found, **extras)
 
     on_cpu, start = jax.default_backend() == "cpu", time.perf_counter()
@@ -180,8 +188,8 @@ def _beyond(risk: Risk, threshold: float | None) -> Row:
 
 def same_figures(new: Row, old: Row) -> bool:
     """Whether two runs agree, up to the rounding that another number of threads may bring."""
-    names = new.keys() - {"seconds", "warning"}
-    if names != old.keys() - {"seconds", "warning"}:
+    names = new.keys() - _NO_FIGURES
+    if names != old.keys() - _NO_FIGURES:
         return False
     spread = abs(old["capital"])
     return all(

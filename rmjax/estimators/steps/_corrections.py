@@ -27,14 +27,22 @@ class Corrections(NamedTuple):
     missed: Float[Array, ""]  # the part of the ES from scenarios that the proxy had called safe
 
 
-def corrections(pool: Pool, fresh: Residuals, tail: Float[Array, ""]) -> Corrections:
-    """The mean residuals overall, near the VaR and in the tail, shrunk where they are noise."""
+def corrections(
+    pool: Pool, fresh: Residuals, tail: Float[Array, ""], inputs: Float[Array, ""]
+) -> Corrections:
+    """The mean residuals overall, near the VaR and in the tail, shrunk where they are noise.
+
+    Args:
+        inputs: how many numbers of the state vary freely.
+    """
     var = pool.value_at_risk(tail)
     scale = pool.excess(var) / tail
     near = near_the_var(pool, tail)
     regions = jnp.stack([jnp.ones_like(near), near, pool.membership(tail)])
     raw, terms = jax.vmap(lambda region: _mean_in(region, fresh, fresh.means))(regions)
-    lost, doubt = _lost_by_ranking(pool, fresh, tail, scale, _noise(terms[2], fresh))
+    lost, doubt = _lost_by_ranking(
+        pool, fresh, tail, scale, raw[0] - raw[2], _noise(terms[2], fresh), inputs
+    )
     crossed, unsure, missed = _clear_crossings(pool, fresh, tail, var, raw[1])
     crossed, unsure = jnp.maximum(crossed - lost, 0), unsure * (crossed > lost)
     # A proxy's level is often off where its capital is not. So the capital is judged first, then
@@ -137,11 +145,23 @@ def _noise(terms: Float[Array, "replicates rows"], fresh: Residuals) -> Float[Ar
 
 
 def _lost_by_ranking(
-    pool: Pool, fresh: Residuals, tail: Array, scale: Array, noise: Array
+    pool: Pool,
+    fresh: Residuals,
+    tail: Array,
+    scale: Array,
+    overshoot: Array,
+    noise: Array,
+    inputs: Array,
 ) -> tuple[Array, Array]:
     """What the proxy's tail lacks for being the wrong set of scenarios, and the doubt in that.
 
-    Errors need not be independent, so little of `lost_by_errors` is trusted.
+    Two things prove a loss: residuals that vary by more than their noise, and a proxy that is too
+    high in its own tail, since it then chose scenarios for its errors. With independent errors, the
+    loss is half of that `overshoot`. What is possible but not proven goes into the doubt, as far as
+    it is likely: a proxy errs more from place to place, the more inputs it has.
+
+    Args:
+        noise: the standard error of the mean residual in the tail.
     """
     region = pool.nearness(tail, 2 * _WIDTH)
     centre = _mean_in(region, fresh, fresh.means)[0]
@@ -151,8 +171,10 @@ def _lost_by_ranking(
     def lost(square: Array) -> Array:
         return lost_by_errors(jnp.sqrt(jnp.maximum(square, 0)), scale)
 
-    proven = lost(square - 2.5 * unsure)
-    return jnp.minimum(proven, 3 * noise), jnp.minimum(lost(square), proven + noise) / 2
+    proven, possible = lost(square - 2.5 * unsure), lost(jnp.maximum(square, 0) + unsure)
+    chosen = jnp.clip((overshoot - 1.5 * noise) / 2, 0, possible)
+    likely = jnp.maximum(proven, chosen) + noise * jnp.sqrt(inputs)
+    return jnp.maximum(jnp.minimum(proven, 3 * noise), chosen), jnp.minimum(possible, likely) / 2
 
 
 def _shrinkage(scores: Float[Array, "3"]) -> tuple[Array, Array]:

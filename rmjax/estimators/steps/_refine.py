@@ -46,8 +46,8 @@ def refine(
 
     Groups of 32 scenarios share Sobol paths, in five rounds.
 
-    1. A trial finds whether the paths are best drawn as they come, turned along the proxy's slopes,
-       or stretched there too.
+    1. A trial finds whether the paths are best drawn as they come, led by the proxy's steepest
+       direction, turned along several, or stretched there too.
     2. Thousands of scenarios, many of which the proxy calls safe, are simulated. Their means show
        where the tail really is, and the later scenarios are aimed there.
     3. A new proxy is fitted to means over many paths.

@@ -28,7 +28,7 @@ from ...sampling._pool import Pool, tail_chances
 from ...sampling._rows import even_rows
 from ...sampling._scenarios import given_scenarios
 from ...sampling._shift_search import Source
-from ...sampling._simulate import state_size
+from ...sampling._simulate import free_inputs, state_size
 from ...sampling._thinning import Thinned
 from ...sampling._tiles import PIECE, SCHEMES, TILE, Scheme, schemes, tile_means, two_streams
 from ._residuals import Fresh, replicate_sizes
@@ -56,8 +56,7 @@ class Rounds(NamedTuple):
     def of(cls, problem: Problem, samples: int, ranked: int = 0) -> "Rounds":
         """They take up to half of the samples, unless the `ranked` scenarios are given."""
         most = max(_POOL_NUMBERS // (outer_size(problem) + state_size(problem)), 2_048)
-        size = state_size(problem)
-        small = (size if problem.keyed else min(outer_size(problem), size)) <= _FEW_INPUTS
+        small = free_inputs(problem) <= _FEW_INPUTS
         wide = power_of_two(min(samples / 512, 2**14, most / 2))
         few = power_of_two(min(samples / 512, 2**12 if small else 2**13, most / 4))
         many = power_of_two(ranked or min(samples / 400, 2**14 if small else 2**16, most))
@@ -68,7 +67,7 @@ class Rounds(NamedTuple):
             return count, power_of_two(share * samples / (streams * TILE * count))
 
         edge = max(power_of_two(many / 8), _GROUP)
-        trial = (0, 0) if problem.keyed else sized(_GROUP, 0.04, _TRIALS * len(SCHEMES))
+        trial = (0, 0) if problem.keyed else sized(_GROUP, 0.06, _TRIALS * len(SCHEMES))
         exploring = (0, 0) if given or problem.keyed else sized(wide, 0.05)
         return cls(trial, exploring, sized(few, 0.25), sized(many, 0.06), sized(edge, 0.12))
 

@@ -16,7 +16,7 @@ from ...sampling._pool import Pool
 from ...sampling._tiles import SCHEMES, TILE, Scheme
 
 _SURPRISE = 16  # times its noise, beyond which one scenario's squared residual is believed
-_CLEAR_GAIN = 1.3  # in variance, for which a scheme is preferred to a simpler one
+_HANDICAPS = 1, 1.3, 1.7, 1.2  # on the variances of the `SCHEMES`, which are only roughly known
 
 
 class Scores(NamedTuple):
@@ -109,5 +109,5 @@ def quietest(
         (means * weights[None]).reshape(-1, len(SCHEMES), len(weights) // TILE, TILE), axis=3
     )
     variances = jnp.sum(jnp.var(groups * reciprocal(jnp.max(jnp.abs(groups))), axis=0), axis=1)
-    best = jnp.argmin(variances * _CLEAR_GAIN ** jnp.arange(len(SCHEMES), dtype=means.dtype))
+    best = jnp.argmin(variances * jnp.array(_HANDICAPS, means.dtype))
     return jax.tree.map(lambda x: x[best], schemes), best

@@ -32,6 +32,7 @@ FILLED = 0.95  # of the seconds
 _PROXY_SECONDS = 4e-6  # about what the fit and the check add to an evaluation, for a first guess
 _RANKING = 2e-6  # about the seconds that sorting and weighing add to a ranked scenario
 _TIMED_ROWS = 2**14
+_LONGEST_REHEARSAL = 2.0  # seconds
 _TIMED: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
@@ -98,8 +99,12 @@ def _rehearsed(problem: Problem, seconds: float, levels: tuple[float, ...], run:
 def _refining(
     problem: Problem, seconds: float, levels: tuple[float, ...], run: Run, each: float
 ) -> Plan | None:
-    """Time the rounds with evaluations for half of the seconds, and fill the rest with more."""
-    each = _tile_seconds(problem, round(seconds / each))
+    """Time the rounds with evaluations for half of the seconds, and fill the rest with more.
+
+    A long run is rehearsed on a short one, since only its paths need grow with the time.
+    """
+    each, wanted = _tile_seconds(problem, round(seconds / each)), seconds
+    seconds = min(wanted, max(_LONGEST_REHEARSAL, 8 * LEAST_SAMPLES * each))
     if not can_refine(problem, calls := round(0.6 * seconds / each)):
         return None
     plan = dataclasses.replace(refining_plan(problem, calls, levels), scenarios=1)
@@ -116,11 +121,12 @@ def _refining(
     # The other method's fits take longer than these, so it is quicker only with few evaluations.
     if spare < -0.3 * seconds and LEAST_SAMPLES * each > 0.3 * seconds:
         return None
+    spare += FILLED * (wanted - seconds)
     filled = _with_calls(problem, plan, plan.checking + spare / each)
     if other := rebalanced(problem, plan, risk, filled.checking, scenario / each, _RANKING / each):
-        spare = _spare(seconds, run, other)[0]
+        spare = _spare(wanted, run, other)[0]
         other = _with_calls(problem, other, calls := round(other.checking + spare / each))
-        if (other.checking - calls) * each < 0.1 * seconds:
+        if (other.checking - calls) * each < 0.1 * wanted:
             return other
     return filled
 

@@ -18,7 +18,7 @@ from ...core._risk import FIGURES, Risk, with_verdicts
 from ...sampling._pool import Pool, tail_chances, tails_of
 from ...sampling._scenarios import given_scenarios, require_levels
 from ...sampling._shift_search import block_rows, find_pool
-from ...sampling._simulate import checked_directions
+from ...sampling._simulate import checked_directions, free_inputs
 from ._any_measure import Evidence, with_measures
 from ._bounds import bounds
 from ._corrections import Corrections, corrections
@@ -82,9 +82,8 @@ def verify(
     chances = tail_chances(pool, tails, *on_device(_SHARES, dtype))
     draws, inner = draw_residuals(key, problem, value, pool, chances, samples, along)
     replicates, rows = replicate_sizes(samples)
-    fresh, shifts, unit, wanted = _corrected(
-        pool, draws, inner, on_device(np.int32(replicates)), tails
-    )
+    counts = on_device((np.int32(replicates), float(free_inputs(problem))), dtype)
+    fresh, shifts, unit, wanted = _corrected(pool, draws, inner, *counts, tails)
 
     most = min(_POOL_NUMBERS * samples**0.5 / (size + 12), _MOST_SCENARIOS)
     if problem.keyed:  # its scenarios are independent, and so more of them gain less
@@ -151,12 +150,12 @@ def _standardised(pool: Pool, draws: Draws) -> tuple[Pool, Float[Array, ""]]:
 
 @light_step
 def _corrected(
-    pool: Pool, draws: Draws, inner: Array, replicates: Array, tails: Array
+    pool: Pool, draws: Draws, inner: Array, replicates: Array, inputs: Array, tails: Array
 ) -> tuple[Residuals, Corrections, Float[Array, ""], Float[Array, "levels 3"]]:
     """The residuals and corrections, their unit, and the errors that the pool may then have."""
     pool, unit = _standardised(pool, draws)
     fresh = Residuals.of(draws, inner, replicates, unit)
-    shifts = jax.vmap(lambda tail: corrections(pool, fresh, tail))(tails)
+    shifts = jax.vmap(lambda tail: corrections(pool, fresh, tail, inputs))(tails)
     return fresh, shifts, unit, 0.25 * unit * shifts.errors[:, np.array([3, 1, 3])]
 
 
