@@ -5,11 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._arrays import matmul
+from ._tracing import unchanging
 
 # Up to this length, one triangular product is far faster than a loop over dates.
 _MATRIX_STEPS = 256
 
 
+@unchanging
 def accumulate(
     shocks: Float[Array, " steps *rest"], clock: Float[Array, " steps+1"] | None = None
 ) -> Float[Array, " steps+1 *rest"]:

@@ -36,8 +36,7 @@ def normal(
         and jnp.result_type(dtype) == jnp.float32
         and jax.default_backend() == "cpu"
     ):
-        with unchanging():
-            return _normal(key, index, tuple(shape))
+        return _normal(key, index, tuple(shape))
     return jax.random.normal(jax.random.fold_in(key, index), shape, dtype)
 
 
@@ -45,11 +44,10 @@ def paired_normal(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any
 ) -> Float[Array, "*shape"]:
     """Box and Muller's transform: one of the cipher's words is a radius, and the other an angle."""
-    with unchanging():
-        return _paired(key, index, tuple(shape), jnp.result_type(dtype))
+    return _paired(key, index, tuple(shape), jnp.result_type(dtype))
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(unchanging, static_argnums=2)
 def _normal(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...]
 ) -> Float[Array, "*shape"]:
@@ -66,7 +64,7 @@ def _normal(
     return stored(z).reshape(shape)
 
 
-@jax.jit(static_argnums=(2, 3))
+@functools.partial(unchanging, static_argnums=(2, 3))
 def _paired(
     key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any
 ) -> Float[Array, "*shape"]:

@@ -114,9 +114,16 @@ def is_reading() -> bool:
     return _READING.value is not None
 
 
-def unchanging() -> Any:
-    """A context for jitted code that reads nothing from outside, so that its trace is kept."""
-    return _READING(None)
+def unchanging(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for code that reads nothing from outside, so that its trace is kept."""
+    jitted = jax.jit(function, **options)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        with _READING(None):
+            return jitted(*arguments)
+
+    return run
 
 
 def signature(function: Any) -> Hashable:

@@ -14,7 +14,8 @@ from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require
 from .._internal._progress import announce
 from .._internal._steps import _each, light_step, on_device, outermost, step, while_loop
-from ..sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
+from ..sampling._directions import SOBOL_DIMENSIONS
+from ..sampling._drivers import Drivers, pseudo_random, sobol
 from ._scenario import Scenario
 
 PATHS = 2**16

@@ -18,12 +18,10 @@ from .._internal._checks import require_count
 from .._internal._fusion import materialised
 from .._internal._keys import standard_key
 from .._internal._threefry import normal, paired_normal
+from ._directions import reversed_digits, sobol_directions
 
-SOBOL_DIMENSIONS = 21_201
 SCRAMBLES = 4
 _TILE = 64
-# How many dimensions have a recurrence of each degree: the counts of primitive polynomials.
-_POLYNOMIALS = 1, 1, 1, 2, 2, 6, 6, 18, 16, 48, 60, 176, 144, 630, 756, 1800, 2048, 7710, 7776
 
 
 class Drivers(Protocol):
@@ -151,7 +149,7 @@ def _scrambled(bits: UInt32[Array, "*shape"], words: UInt32[Array, "rounds 2 *#s
     for offset, factor in words:
         bits = bits + offset
         bits = bits ^ (bits * (factor << 1))
-    return _reverse(bits)
+    return reversed_digits(bits)
 
 
 def draw(
@@ -177,50 +175,3 @@ def normal_from_bits(bits: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, 
     upper = bits >> 31 == 1
     z = ndtri((jnp.where(upper, ~bits, bits).astype(dtype) + 0.5) * 2.0**-32)
     return jnp.where(upper, -z, z)
-
-
-@functools.cache
-def sobol_directions(dimension: int) -> UInt32[np.ndarray, "32 dimension"]:
-    """SciPy's direction numbers (Joe and Kuo's), with their digits reversed."""
-    from scipy.stats import qmc
-
-    if dimension > SOBOL_DIMENSIONS:
-        raise ValueError(
-            f"Sobol points exist in at most {SOBOL_DIMENSIONS:,} dimensions; got {dimension:,}."
-            " Use rmjax.drivers.pseudo_random."
-        )
-    degrees = np.repeat(np.arange(len(_POLYNOMIALS)), _POLYNOMIALS)[:dimension]
-    known, engine = degrees.max(initial=0) + 1, qmc.Sobol(dimension, scramble=False, bits=32)
-    table = np.zeros((32, dimension), np.uint32)
-    for place in range(known):  # in Gray's order, point 2^(k + 1) - 1 is direction k itself
-        if skipped := 2 ** (place + 1) - 1 - engine.num_generated:
-            engine.fast_forward(skipped)
-        table[place] = engine.random(1)[0] * 2.0**32
-    for degree in np.unique(degrees):
-        table[:, degrees == degree] = _continued(table[:, degrees == degree], int(degree))
-    return _reverse(table)
-
-
-def _continued(table: UInt32[np.ndarray, "32 n"], degree: int) -> UInt32[np.ndarray, "32 n"]:
-    """All the directions from the first `degree + 1`, which reveal Sobol's recurrence.
-
-    It is `v[k] = v[k - s] ^ (v[k - s] >> s) ^ a[1] v[k - 1] ^ ... ^ a[s - 1] v[k - s + 1]`. Each
-    `v[k]` ends in binary place `k`, so the coefficients can be read off one place at a time.
-    """
-    if degree == 0:
-        return np.uint32(2**31) >> np.arange(32, dtype=np.uint32)[:, None]
-    rest, taps = table[degree] ^ table[0] ^ (table[0] >> degree), {}
-    for lag in range(1, degree):
-        taps[lag] = (rest >> (31 - degree + lag)) & 1
-        rest ^= taps[lag] * table[degree - lag]
-    for place in range(degree + 1, 32):
-        table[place] = table[place - degree] ^ (table[place - degree] >> degree)
-        for lag, tap in taps.items():
-            table[place] ^= tap * table[place - lag]
-    return table
-
-
-def _reverse(bits: Any) -> Any:
-    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
-        bits = ((bits >> shift) & mask) | ((bits & mask) << shift)
-    return (bits >> 16) | (bits << 16)

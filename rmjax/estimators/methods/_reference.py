@@ -24,7 +24,8 @@ from ...core._problem import (
     traced_formula,
 )
 from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk, summarise
-from ...sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
+from ...sampling._directions import SOBOL_DIMENSIONS
+from ...sampling._drivers import Drivers, pseudo_random, sobol
 from ...sampling._inner import inner_mean, inner_means
 from ...sampling._problem_transforms import tilt
 from ...sampling._scenarios import (
