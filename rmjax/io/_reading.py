@@ -14,8 +14,9 @@ from .._internal._faults import TableError, damaged_as
 from ._frames import UNNAMED_INDEX, Origin, from_arrow, from_pandas, titles_of
 from ._limits import archive_members, require_bytes, require_shape
 from ._table import Table, is_numeric
-from ._totals import refuse_labelled
+from ._totals import is_summary, refuse_labelled
 from .formats._delimited import read_delimited
+from .formats._extent import Body, Heading, table_in
 from .formats._layout import Grid
 from .formats._packed import Unpacked, unpacked
 from .formats._parquet import read_parquet
@@ -47,7 +48,7 @@ def read(
     In memory it takes pandas and polars frames, Arrow tables, mappings of names to columns, and
     NumPy arrays. A file's content tells its format. It may be compressed, or in a zip or tar
     archive. Titles above the header and empty rows are passed over. So are rules, units, comments,
-    repeated headers, and summaries and notes under the data, which a warning lists. Where a file is
+    repeated headers, summaries, and notes under the data, which a warning lists. Where a file is
     ambiguous, `rmjax.TableError` names the argument that settles it.
 
     Args:
@@ -105,12 +106,26 @@ def _from_file(
         return _from_grid(name, grid, None, unit="line", decimal=decimal, usual=usual)
     with damaged_as(name):
         if start.startswith(b"PAR1"):
-            return _from_memory(name, read_parquet(name, path), decimal, on_disk=True)
+            return _from_parquet(name, read_parquet(name, path), decimal)
         zipped = start.startswith(b"PK")
         if zipped and any(member.startswith("xl/") for member in archive_members(name, path)):
             grid, typed, originals = read_sheet(name, path, sheet, header, expect)
             return _from_grid(name, grid, originals, unit="row", decimal=decimal, typed=typed)
         return _from_memory(name, _arrays(name, path, zipped), decimal, on_disk=True)
+
+
+def _from_parquet(name: str, data: pa.Table, decimal: str | None) -> Table:
+    """Its columns are typed, so the only rows that are no data are summaries at either end."""
+    table = _from_memory(name, data, decimal, on_disk=True)
+    texts = [cells for cells in table._columns if not is_numeric(cells.type)]
+    if not any(is_summary(cells[row].as_py() or "") for cells in texts for row in (0, -1)):
+        return table
+    columns = [pa.chunked_array(cells.cast(pa.string())) for cells in table._columns]
+    body = Body(columns, np.arange(1, len(table) + 1))
+    lines = table_in(name, "row", Heading(table.names, (), (), None), body).lines
+    table = _from_memory(name, data.take(lines - 1), decimal, on_disk=True)
+    table._lines = lines
+    return table
 
 
 def _from_grid(name: str, grid: Grid, originals: dict[int, Any] | None, **options: Any) -> Table:

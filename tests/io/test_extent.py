@@ -33,6 +33,8 @@ BOX = "+----------+------+"
 # Each text, with the lines that must be reported.
 FILES = {
     "summary rows": (CSV + "Mean,15\nStdDev,54.5\n", [6, 7]),
+    "summaries first": ("scenario,loss\nMean,15\nStdDev,54.5\n" + ROWS + "Total,60\n", [2, 3, 8]),
+    "a total above names": (NAMED.replace("loss\n", "loss\nTotal,60\n"), [2]),
     "a total": (CSV + "Total,60\n", [6]),
     "a total without a label": (CSV + ",60\n", [6]),
     "risk figures": (CSV + "\nVaR 99.5%,90\n95th percentile,78\nSemi-deviation,20\n", [7, 8, 9]),
@@ -147,6 +149,8 @@ def test_what_may_be_a_damaged_row_is_an_error(path, text, line):
     "text",
     [
         "name,loss\nAda,-40\nBo,0\nCy,10\nMax,90\n",
+        "id,loss\nMean,-40\n1,0\n2,10\n3,90\n",
+        "name,loss\nMax,-40\nBo,0\nCy,10\nAda,90\n",
         "country,loss\nDE,-40\nFR,0\nIT,10\nES,90\n",
         "id,loss\nA1,-40\nA2,0\nA3,10\nN4,90\n",
         "id,loss\n1,-40\n2,0\n3,10\nMean reversion,90\n",
@@ -257,6 +261,18 @@ def test_a_workbook_whose_table_starts_far_down(tmp_path, strict):
     losses, said = losses_in(tmp_path / ("b.xlsx" if strict else "a.xlsx"))
     assert losses == LOSSES
     assert re.findall(r"row (\d+)", said) == ["301", "306", "307"]
+
+
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize("indexed", [False, True])
+def test_summaries_in_a_parquet_file(tmp_path, first, indexed):
+    frame = pd.DataFrame({"loss": LOSSES}, index=list("1234"))
+    parts = [frame, frame.agg(["mean", "std"])]
+    both = pd.concat(parts[::-1] if first else parts)
+    (both if indexed else both.reset_index()).to_parquet(tmp_path / "a.parquet")
+    losses, said = losses_in(tmp_path / "a.parquet")
+    assert losses == LOSSES
+    assert re.findall(r"row (\d+)", said) == (["1", "2"] if first else ["5", "6"])
 
 
 def test_a_structured_array_of_many_fields(tmp_path):

@@ -1,7 +1,7 @@
 """Which of the lines below a header are the table. This is decided here alone, for every reader.
 
 A file is one batch or several, each under the same header. Comments and rules may stand anywhere.
-A batch may open with a row of units, and may close with summaries, notes and a count of its rows.
+A batch may open with units and summaries, and close with summaries, notes and a count of its rows.
 Any other line is data, so that a damaged row is an error and is never lost.
 """
 
@@ -64,7 +64,11 @@ def table_in(name: str, unit: str, heading: Heading, body: Body) -> Body:
     headers = sorted(row for row, kind in kinds.items() if kind == "the header again")
     for rows in np.split(rest, np.searchsorted(rest, headers)):
         opening = dict(_opening(heading, body, rows))
-        kinds |= opening | _closing(f"{name}, {unit}", heading, body, rows[len(opening) :])
+        top, rows = _labelled_first(body, rows[len(opening) :])
+        closing = _closing(f"{name}, {unit}", heading, body, rows)
+        kinds |= (
+            opening | closing | _summaries(heading, body, top, rows[: len(rows) - len(closing)])
+        )
     for row in sorted(body.misfits.keys() - kinds.keys()):
         raise misfit_error(name, unit, (body.lines[row], body.misfits[row]), len(body.columns))
     kept = np.ones(len(body.lines), bool)
@@ -142,6 +146,29 @@ def _opening(heading: Heading, body: Body, rows: np.ndarray) -> Iterator[tuple[i
         if not heading.names or not (is_rule(cells) or is_units(cells)):
             return
         yield row, _kind_above(cells)
+
+
+def _labelled_first(body: Body, rows: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The first rows of a batch that have the labels of summaries, and the others."""
+
+    def is_labelled(row: int) -> bool:
+        cells = body.cells(row)
+        is_quantile = row != rows[0] and is_summary(cells[0])
+        return row not in body.misfits and (is_quantile or bool(_summary_labels(cells)))
+
+    top = list(itertools.takewhile(is_labelled, rows[:_LONGEST_FOOTER].tolist()))
+    return (top, rows[len(top) :]) if len(rows) - len(top) > 2 else ([], rows)
+
+
+def _summaries(heading: Heading, body: Body, top: list[int], rows: np.ndarray) -> dict[int, str]:
+    """A base scenario may stand above the data too, so a summary there must prove its figures."""
+    if not top:
+        return {}
+    data = [body.cells(row) for row in rows[:_COMPARED].tolist() if row not in body.misfits]
+    lines, below = list(map(body.cells, top)), [x.take(rows) for x in body.columns]
+    kinds = {_Line(cells, True, False, data, heading).kind()[0] for cells in lines}
+    is_certain = kinds == {"a summary"} and any(summarises(cells, below) for cells in lines)
+    return dict.fromkeys(top, "a summary") if is_certain else {}
 
 
 def _kind_above(cells: Sequence[str]) -> str:
