@@ -80,6 +80,18 @@ def test_standard_errors_are_calibrated_for_a_wrong_proxy(key):
         assert np.sqrt(np.mean(np.square(scores))) > 0.4  # nor are they idly wide
 
 
+@pytest.mark.parametrize(("noise", "left"), [(0.1, 0.3), (1.0, 1.0)])
+def test_a_tail_that_was_chosen_for_the_proxys_errors_is_made_good_or_doubted(key, noise, left):
+    """The proxy's own tail is worth only 1 / sqrt(1.25) of the true one, or 11% less."""
+    problem = rmjax.Problem(lambda z: z, lambda s, z: s[0] + noise * z[0], 2, 1)
+    wrong = rmjax.measure(key, problem, lambda x: x[0] + x[1] / 2, inputs="state", outer=1_024)
+    risks = [rmjax.verify(x, problem, wrong, samples=8_192) for x in jax.random.split(key, 10)]
+    truth = stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01
+    misses = np.array([x.capital - truth for x in risks])
+    assert abs(misses.mean()) < left * truth * (1 - 1.25**-0.5)
+    assert np.sum(np.abs(misses) < [2 * x.standard_errors["capital"] for x in risks]) >= 8
+
+
 def test_a_tolerance_stops_early_or_warns(key):
     risk = rmjax.estimate(key, square_problem(), tolerance=0.05, budget=1_000_000)
     assert risk.evaluations < 50_000

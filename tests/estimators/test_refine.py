@@ -2,6 +2,7 @@
 
 import functools
 import time
+import types
 
 import hypothesis
 import jax
@@ -14,9 +15,12 @@ from scipy import stats
 import rmjax
 from rmjax import proxies
 from rmjax._internal import _steps
+from rmjax.estimators.steps import _timing
 from rmjax.estimators.steps._balance import rebalanced
 from rmjax.estimators.steps._budget import plan_for
 from rmjax.estimators.steps._rounds import Rounds
+from rmjax.sampling._shift_search import _first_directions
+from rmjax.sampling._tiles import SCHEMES, schemes
 
 QUANTILE = stats.norm.ppf(0.99)
 TAIL = stats.norm.pdf(QUANTILE) / 0.01
@@ -105,6 +109,36 @@ def test_seconds_give_a_plan_that_repeats_the_answer(key):
     assert (again.level, again.capital, again.evaluations) == (0.95, risk.capital, risk.evaluations)
     truth = stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05
     assert abs(risk.capital - truth) < 4 * risk.standard_errors["capital"]
+
+
+def test_a_long_run_is_rehearsed_on_short_ones(monkeypatch):
+    each, plans = 1e-8, []
+    errors = {"capital_errors": {"paths": 1.0, "ranked": 0.0, "scenarios": 0.0}, "scenarios": 1}
+    value = types.SimpleNamespace(on_rows=lambda z: z)
+
+    def run(plan):
+        plans.append(plan)
+        return rmjax.Risk(0, 0, 0, 0.99, 0, conditional_value=value, diagnostics=errors)
+
+    monkeypatch.setattr(_timing, "_tile_seconds", lambda *_: each)
+    monkeypatch.setattr(_timing, "_spare", lambda t, run, x: (t - each * x.checking, run(x)))
+    plan = _timing._refining(NOISY, 60, (0.99,), run, each)
+    assert 55 < each * plan.checking <= 60
+    assert max(each * x.checking for x in plans) < 2
+
+
+def test_a_driver_that_stands_out_in_the_tail_gets_a_column_of_its_own():
+    shifts = jnp.full((1, 30), 0.2).at[0, 7].set(2.0)
+    directions = _first_directions(rmjax.Tilt(shifts, jnp.ones((1, 30)), jnp.ones(1)), 2)
+    np.testing.assert_allclose(abs(directions[:, 0]), np.arange(30) == 7, atol=1e-5)
+    np.testing.assert_allclose(abs(directions[:, 1]), (np.arange(30) != 7) / 29**0.5, atol=1e-5)
+
+
+def test_every_scheme_of_paths_is_a_rotation_and_one_is_led_by_the_steepest_direction(key):
+    found = schemes(3 + 0.1 * jax.random.normal(key, (64, 12))).directions
+    for directions in found:
+        np.testing.assert_allclose(directions.T @ directions, np.eye(8), atol=1e-5)
+    np.testing.assert_allclose(abs(found[SCHEMES.index("led"), :, 0]), 12**-0.5, atol=0.01)
 
 
 def test_a_rough_answer_says_what_seconds_would_buy(key):

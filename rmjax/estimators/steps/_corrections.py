@@ -40,8 +40,9 @@ def corrections(
     near = near_the_var(pool, tail)
     regions = jnp.stack([jnp.ones_like(near), near, pool.membership(tail)])
     raw, terms = jax.vmap(lambda region: _mean_in(region, fresh, fresh.means))(regions)
+    overshoot = raw[0] - raw[2] - 2 * _noise(terms[0] - terms[2], fresh)
     lost, doubt = _lost_by_ranking(
-        pool, fresh, tail, scale, raw[0] - raw[2], _noise(terms[2], fresh), inputs
+        pool, fresh, tail, scale, overshoot, _noise(terms[2], fresh), inputs
     )
     crossed, unsure, missed = _clear_crossings(pool, fresh, tail, var, raw[1])
     crossed, unsure = jnp.maximum(crossed - lost, 0), unsure * (crossed > lost)
@@ -161,20 +162,25 @@ def _lost_by_ranking(
     it is likely: a proxy errs more from place to place, the more inputs it has.
 
     Args:
+        overshoot: only the part that is beyond its noise.
         noise: the standard error of the mean residual in the tail.
     """
     region = pool.nearness(tail, 2 * _WIDTH)
     centre = _mean_in(region, fresh, fresh.means)[0]
-    square, terms = _mean_in(region, fresh, (fresh.means - centre) ** 2 - fresh.variances)
+    squares = (fresh.means - centre) ** 2
+    square, terms = _mean_in(region, fresh, squares - fresh.variances)
     unsure = _noise(terms, fresh)
 
     def lost(square: Array) -> Array:
         return lost_by_errors(jnp.sqrt(jnp.maximum(square, 0)), scale)
 
     proven, possible = lost(square - 2.5 * unsure), lost(jnp.maximum(square, 0) + unsure)
-    chosen = jnp.clip((overshoot - 1.5 * noise) / 2, 0, possible)
-    likely = jnp.maximum(proven, chosen) + noise * jnp.sqrt(inputs)
-    return jnp.maximum(jnp.minimum(proven, 3 * noise), chosen), jnp.minimum(possible, likely) / 2
+    # Sobol paths may have far less noise than their variance says, and then even more is possible.
+    suspected = jnp.clip(overshoot / 2, 0, lost(_mean_in(region, fresh, squares)[0] + unsure))
+    chosen = jnp.minimum(suspected, possible)
+    likely = jnp.maximum(proven, chosen) + 1.5 * noise * jnp.sqrt(inputs)
+    doubt = jnp.maximum(jnp.minimum(possible, likely), suspected) / 2
+    return jnp.maximum(jnp.minimum(proven, 3 * noise), chosen), doubt
 
 
 def _shrinkage(scores: Float[Array, "3"]) -> tuple[Array, Array]:
