@@ -1,6 +1,7 @@
 """Settings for the tests and the docstrings' examples."""
 
 import contextlib
+import functools
 import gc
 import os
 import sys
@@ -51,6 +52,12 @@ def _release_compiled_code():
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def quick_jit():
+    """`jax.jit` without the optimiser, for a whole method, which mostly compiles."""
+    return functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture

@@ -44,13 +44,11 @@ def test_each_hard_models_formula_is_the_mean_of_its_payoff(name):
     z = 1.5 * generator.normal(size=(3, *problem.outer_shape))
     paths = generator.normal(size=(8_000, *problem.inner_shape))
 
-    @jax.jit
-    @jax.vmap
-    def both(z):
+    def both(z, paths):
         state = problem.outer(z)
         return problem.exact(state), jax.vmap(problem.inner, (None, 0))(state, paths)
 
-    exact, losses = (np.asarray(x, float) for x in both(z))
+    exact, losses = (np.asarray(x, float) for x in jax.jit(jax.vmap(both, (0, None)))(z, paths))
     size = np.abs(losses).max()  # of a loss too rare to be drawn, and of rounding
     assert np.all(np.abs(losses.mean(1) - exact) < 4.5 * stats.sem(losses, axis=1) + 2e-4 * size)
 

@@ -40,8 +40,8 @@ def assert_agree(traced, eager):
         assert error < 0.01 * eager.capital
 
 
-def test_jit_agrees_with_an_eager_call_and_keeps_its_verdicts(key):
-    jitted, eager = jax.jit(run), run(key, 100.0)
+def test_jit_agrees_with_an_eager_call_and_keeps_its_verdicts(key, quick_jit):
+    jitted, eager = quick_jit(run), run(key, 100.0)
     risk = jitted(key, 100.0)
     assert_agree(risk, eager)
     assert (risk.evaluations, risk.plan, risk.concerns()) == (eager.evaluations, eager.plan, [])
@@ -55,9 +55,9 @@ def test_jit_agrees_with_an_eager_call_and_keeps_its_verdicts(key):
     assert np.isnan([getattr(broken, name) for name in FIGURES]).all()
 
 
-def test_vmap_over_keys_and_a_parameter(key):
+def test_vmap_over_keys_and_a_parameter(key, quick_jit):
     keys, strikes = jax.random.split(key), jnp.array([90.0, 110.0])
-    table = jax.jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, strikes)
+    table = quick_jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, strikes)
     for i, j in np.ndindex(2, 2):
         assert_agree(jax.tree.map(lambda x, at=(i, j): x[at], table), run(keys[j], strikes[i]))
 

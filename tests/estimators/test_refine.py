@@ -56,8 +56,8 @@ def test_the_errors_are_calibrated_from_a_guess_of_the_wrong_sign(key):
     assert all(0.9 * 2**20 < x.evaluations <= 2**20 for x in risks)
 
 
-def test_it_runs_under_jit(key):
-    risk = jax.jit(lambda key: refined(key, NOISY, lambda z: z[0]))(key)
+def test_it_runs_under_jit(key, quick_jit):
+    risk = quick_jit(lambda key: refined(key, NOISY, lambda z: z[0]))(key)
     assert abs(risk.capital - TAIL) < 4 * risk.standard_errors["capital"] < 0.2
 
 
