@@ -43,8 +43,8 @@ def results(case: str, module: ModuleType) -> tuple[dict[str, Any], str, bool]:
             print(f"{case}: {error}", file=sys.stderr)
             return {"ratio": None}, "", True
     (records, failed), baseline = run_case(case, module), getattr(module, "BASELINE", "rmjax")
-    bound, text = share(records, baseline), table(records, baseline)
     peers = getattr(module, "PEERS", {})
+    bound, text = share(records, baseline), table(records, baseline, peers)
     ratios = {"ratio": ratio(records, peers), "first_ratio": ratio(records, peers, first=True)}
     figures = {**ratios, **bound, "sides": records}
     return figures, f"{text.rstrip()}\n\n{describe(bound)}\n" if bound else text, failed
@@ -59,15 +59,16 @@ def device() -> str:
     return host if platform == "cpu" else f"{count} {kind} ({platform.upper()}), with {host}"
 
 
-def table(records: Records, baseline: str | None) -> str:
+def table(records: Records, baseline: str | None, peers: dict[str, tuple[str, ...]]) -> str:
+    """Ratios are to the baseline, or without one, to the side of ours that does the same work."""
+    partners = {side: ours for ours, others in peers.items() for side in (ours, *others)}
     rows = [
         ["Side", "Seconds", "Range", "Ratio", "First", "First ratio", "GB", "Threads", "Checks"]
     ]
     for side, record in records.items():
+        base = records.get(baseline) or records.get(partners.get(side))
         warm, cold = (
-            f"{_time(record, first) / _time(records[baseline], first):,.2f}"
-            if baseline in records
-            else ""
+            f"{_time(record, first) / _time(base, first):,.2f}" if base else ""
             for first in (False, True)
         )
         notes = [
@@ -87,7 +88,9 @@ def table(records: Records, baseline: str | None) -> str:
             "; ".join(notes),
         ]
         rows.append(cells)
-    return rmjax.format_table(rows, "markdown", left=(0, 8))
+    columns = [x for x in zip(*rows, strict=True) if any(x[1:]) or x[0] in ("Side", "Checks")]
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    return rmjax.format_table(rows, "markdown", left=(0, len(columns) - 1))
 
 
 def _seconds(value: float) -> str:

@@ -77,7 +77,7 @@ def test_every_peer_is_a_side(case):
 def test_first_calls_have_a_ratio_of_their_own():
     records = {"peer": record(6) | {"compile": 2}, "ours": record(1) | {"compile": 3}}
     assert runner.ratio(records, {"ours": ("peer",)}, first=True) == 2
-    assert "| peer | 6 | 6 to 6 | 6.00 | 8 | 2.00 |" in runner.table(records, "ours")
+    assert "| peer | 6 | 6 to 6 | 6.00 | 8 | 2.00 |" in runner.table(records, "ours", {})
 
 
 def test_first_answers_are_multiples_of_the_warm_call():
