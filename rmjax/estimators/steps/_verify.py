@@ -82,8 +82,8 @@ def verify(
     chances = tail_chances(pool, tails, *on_device(_SHARES, dtype))
     draws, inner = draw_residuals(key, problem, value, pool, chances, samples, along)
     replicates, rows = replicate_sizes(samples)
-    counts = on_device((np.int32(replicates), float(free_inputs(problem))), dtype)
-    fresh, shifts, unit, wanted = _corrected(pool, draws, inner, *counts, tails)
+    count, inputs = on_device((np.int32(replicates), float(free_inputs(problem))), dtype)
+    fresh, shifts, unit, wanted = _corrected(pool, draws, inner, count, inputs, tails)
 
     most = min(_POOL_NUMBERS * samples**0.5 / (size + 12), _MOST_SCENARIOS)
     if problem.keyed:  # its scenarios are independent, and so more of them gain less
