@@ -41,9 +41,9 @@ CORNER = rmjax.Problem(
 CORNER_SHORTFALL = 3.308
 
 
-def refined(key, problem, guess, **options):
+def refined(key, problem, guess, samples=2**20, **options):
     rough = rmjax.Risk(0, 0, 0, 0.99, 0, conditional_value=guess)
-    return rmjax.refine(key, problem, rough, samples=2**20, scenarios=2**16, fit=LINE, **options)
+    return rmjax.refine(key, problem, rough, samples=samples, scenarios=2**16, fit=LINE, **options)
 
 
 def test_the_errors_are_calibrated_from_a_guess_of_the_wrong_sign(key):
@@ -74,7 +74,7 @@ def test_threads_change_nothing(key, monkeypatch):
 
 
 def test_a_corner_that_neither_proxy_can_follow_is_found(key):
-    risk = refined(key, CORNER, lambda z: z.sum() / 10**0.5)
+    risk = refined(key, CORNER, lambda z: z.sum() / 10**0.5, 2**23, ranked=2**15)
     error = risk.standard_errors["expected_shortfall"]
     assert abs(risk.expected_shortfall - CORNER_SHORTFALL) < 4 * error < 0.3
 

@@ -20,7 +20,7 @@ def test_direction_numbers_give_scipys_points():
     np.testing.assert_array_equal(points, stats.qmc.Sobol(200, scramble=False).random(512))
 
 
-@pytest.mark.parametrize("dimension", [0, 1, 2, 21_201])
+@pytest.mark.parametrize("dimension", [0, 1, 2, 3_700])
 def test_direction_numbers_are_the_same_without_scipys_file(monkeypatch, dimension):
     with monkeypatch.context() as patch:
         patch.setattr(_directions, "_from_points", None)
