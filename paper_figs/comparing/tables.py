@@ -114,7 +114,8 @@ def _defeats(rows: list[dict[str, Any]]) -> list[str]:
     ran, found = [row for row in rows if row["status"] == "ok"], []
     ours = [row for row in ran if row["estimator"] in DEFAULT]
     for own in ours:
-        best = min((r for r in ran if r["problem"] == own["problem"]), key=lambda r: r["rmse"])
+        rivals = (r for r in ran if all(r[name] == own[name] for name in ("problem", "seconds")))
+        best = min(rivals, key=lambda r: r["rmse"])
         if best is not own:
             factor = own["rmse"] / best["rmse"]
             found.append(f"`{best['estimator']}` on `{own['problem']}` ({factor:.1f})")

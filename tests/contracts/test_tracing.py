@@ -24,9 +24,9 @@ def positive(key, spot):
 
 
 @pytest.mark.parametrize("figure", [lower, positive])
-def test_jit_of_vmap_of_grad_agrees_with_eager_calls(key, figure):
+def test_jit_of_vmap_of_grad_agrees_with_eager_calls(key, quick_jit, figure):
     keys, spots = jax.random.split(key, 3), jnp.array([37.0, 41.0, jnp.nan])
-    whole = jax.jit(jax.vmap(jax.value_and_grad(figure, 1, has_aux=True)))
+    whole = quick_jit(jax.vmap(jax.value_and_grad(figure, 1, has_aux=True)))
     (values, errors), slopes = whole(keys, spots)
     for k, spot in enumerate(spots[:2].tolist()):
         expected, error = figure(keys[k], spot)

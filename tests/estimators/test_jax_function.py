@@ -141,13 +141,13 @@ def test_the_whole_lowers_for_accelerators(key, monkeypatch):
     assert not re.search(r"[x<]f64>|callback|lapack", re.sub(r"loc\(.*", "", text))
 
 
-def test_a_choice_among_any_fits_runs_under_jit(key):
+def test_a_choice_among_any_fits_runs_under_jit(key, quick_jit):
     fit = proxies.best_of(
         proxies.polynomial(degree=1), proxies.robust(proxies.in_state(proxies.polynomial(degree=2)))
     )
     problem = rmjax.Problem(lambda z: z[0] ** 3, lambda s, z: s**2 + z[0], 1, 1)
     estimator = rmjax.regress(fit, rmjax.sampler(), samples=256, outer=2**10, level=0.9)
-    traced, eager = jax.jit(estimator)(key, problem), estimator(key, problem)
+    traced, eager = quick_jit(estimator)(key, problem), estimator(key, problem)
     assert traced.diagnostics["fit"] == 1
     assert traced.expected_shortfall == pytest.approx(float(eager.expected_shortfall), rel=1e-3)
 

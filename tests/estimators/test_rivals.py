@@ -89,10 +89,10 @@ def normal_problem(scale=1.0, offset=0.0):
 
 
 @pytest.mark.parametrize("rival", NESTING)
-def test_jit_and_vmap_over_keys_and_parameters(key, rival):
+def test_jit_and_vmap_over_keys_and_parameters(key, quick_jit, rival):
     estimator = rival(budget=5_000, level=0.9, threshold=1.5)
     keys, scales = jax.random.split(key, 16), np.append(np.linspace(1, 2, 15), np.nan)
-    risks = jax.jit(jax.vmap(lambda key, x: estimator(key, normal_problem(x))))(keys, scales)
+    risks = quick_jit(jax.vmap(lambda key, x: estimator(key, normal_problem(x))))(keys, scales)
     assert risks.evaluations <= 5_000
     eager = estimator(keys[0], normal_problem())
     for name, truth in TRUTH.items():

@@ -98,9 +98,9 @@ def test_tail_mixture_runs_under_jit(key):
     assert -3 < np.average(shifts[:, 0], weights=shares) < -2.6
 
 
-def test_with_interval_and_so_verify_run_under_jit(key):
+def test_with_interval_and_so_verify_run_under_jit(key, quick_jit):
     later = rmjax.regress_later(rmjax.proxies.polynomial(degree=1), samples=64, outer=2**10)
-    risk = jax.jit(rmjax.with_interval(later, samples=256))(key, LINEAR)
+    risk = quick_jit(rmjax.with_interval(later, samples=256))(key, LINEAR)
     low, high = risk.interval
     assert low < SHORTFALL < high < low + 0.01 * SHORTFALL
     assert risk.evaluations == 64 + 256
