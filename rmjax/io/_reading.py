@@ -16,8 +16,9 @@ from ._limits import archive_members, require_bytes, require_shape
 from ._table import Table, is_numeric
 from ._totals import is_summary, refuse_labelled
 from .formats._delimited import read_delimited
-from .formats._extent import Body, Heading, table_in
+from .formats._extent import Body, table_in
 from .formats._layout import Grid
+from .formats._line_kinds import Heading
 from .formats._packed import Unpacked, unpacked
 from .formats._parquet import read_parquet
 from .formats._sheets import read_sheet
@@ -115,7 +116,7 @@ def _from_file(
 
 
 def _from_parquet(name: str, data: pa.Table, decimal: str | None) -> Table:
-    """Its columns are typed, so the only rows that are no data are summaries at either end."""
+    """Its columns are typed, so its rows are judged as text only if a summary is at one end."""
     table = _from_memory(name, data, decimal, on_disk=True)
     texts = [cells for cells in table._columns if not is_numeric(cells.type)]
     if not any(is_summary(cells[row].as_py() or "") for cells in texts for row in (0, -1)):

@@ -18,15 +18,14 @@ import pyarrow.compute as pc
 from ..._internal._faults import TableError
 from .._names import squeezed
 from .._numbers import matches
-from .._totals import SUMMARY_DOUBT, is_statistic, is_summary, starts_summary, summarises
+from .._totals import SUMMARY_DOUBT, is_summary, summarises
 from ._headers import Row, comment_cells
-from ._lines import CAPTION, CLOSING, COMMENT, FAILURE, TOPIC, filled, has_number, is_rule, is_units
+from ._line_kinds import Heading, Line, has_digit, shape, summary_labels
+from ._lines import CAPTION, CLOSING, COMMENT, filled, has_number, is_rule, is_units
 
 _LONGEST_FOOTER = 60  # lines
 _COMPARED = 20  # rows of data, against which a footer must stand out
 _LISTED = 8
-_PERCENTILE = re.compile(r"(?i)[pq]\d\d?([.,]\d+)?")
-_ROW_COUNT = re.compile(r"(?i)number of |(rows|records|trailer)$")
 
 
 class Body(NamedTuple):
@@ -40,21 +39,6 @@ class Body(NamedTuple):
         if row in self.misfits:
             return [cell.strip() for cell in self.misfits[row]]
         return [column[row].as_py() or "" for column in self.columns]
-
-
-class Heading(NamedTuple):
-    """What stands above the first row of data.
-
-    Attributes:
-        rows: the titles and the header, as they were written.
-        passed: the rules and units among them.
-        separator: None for a sheet.
-    """
-
-    names: Sequence[str]
-    rows: Sequence[Row]
-    passed: Sequence[Row]
-    separator: str | None
 
 
 def table_in(name: str, unit: str, heading: Heading, body: Body) -> Body:
@@ -154,7 +138,7 @@ def _labelled_first(body: Body, rows: np.ndarray) -> tuple[list[int], np.ndarray
     def is_labelled(row: int) -> bool:
         cells = body.cells(row)
         is_quantile = row != rows[0] and is_summary(cells[0])
-        return row not in body.misfits and (is_quantile or bool(_summary_labels(cells)))
+        return row not in body.misfits and (is_quantile or bool(summary_labels(cells)))
 
     top = list(itertools.takewhile(is_labelled, rows[:_LONGEST_FOOTER].tolist()))
     return (top, rows[len(top) :]) if len(rows) - len(top) > 2 else ([], rows)
@@ -166,7 +150,7 @@ def _summaries(heading: Heading, body: Body, top: list[int], rows: np.ndarray) -
         return {}
     data = [body.cells(row) for row in rows[:_COMPARED].tolist() if row not in body.misfits]
     lines, below = list(map(body.cells, top)), [x.take(rows) for x in body.columns]
-    kinds = {_Line(cells, True, False, data, heading).kind()[0] for cells in lines}
+    kinds = {Line(cells, True, False, data, heading).kind()[0] for cells in lines}
     is_certain = kinds == {"a summary"} and any(summarises(cells, below) for cells in lines)
     return dict.fromkeys(top, "a summary") if is_certain else {}
 
@@ -209,7 +193,7 @@ def _footer_from(
     is_apart = body.lines[rows[count]] - body.lines[last[-1]] > spacing
     kinds, unnamed = dict[int, str](), 0
     for row in rows[count:].tolist():
-        line = _Line(cells[row], row not in body.misfits, is_apart or bool(kinds), data, heading)
+        line = Line(cells[row], row not in body.misfits, is_apart or bool(kinds), data, heading)
         kind, is_certain = line.kind()
         if kind and not kinds and not is_certain:
             is_certain = summarises(cells[row], [x.take(rows[:count]) for x in body.columns])
@@ -222,122 +206,12 @@ def _footer_from(
 
 def _is_like(cells: list[str], model: list[str]) -> bool:
     """Whether a row has the look of a batch's first."""
-    if _summary_labels(cells) and not _summary_labels(model):
+    if summary_labels(cells) and not summary_labels(model):
         return False
     lead = next((k for k, cell in enumerate(model) if cell), 0)
-    if _has_digit(model[lead]) and _shape(cells[lead]) != _shape(model[lead]):
+    if has_digit(model[lead]) and shape(cells[lead]) != shape(model[lead]):
         return False
     return has_number(cells) and not (CAPTION.match(cells[lead]) or CLOSING.fullmatch(cells[lead]))
-
-
-def _summary_labels(cells: list[str]) -> list[int]:
-    return [k for k, cell in enumerate(cells) if not has_number([cell]) and is_summary(cell)]
-
-
-def _has_digit(text: str) -> bool:
-    return bool(re.search(r"\d", text))
-
-
-def _shape(cell: str) -> str:
-    """What numbers have in common, and ids such as S-001 and S-002."""
-    return "0" if has_number([cell]) and "%" not in cell else re.sub(r"\d+", "0", cell)
-
-
-class _Line(NamedTuple):
-    """A line near the end of a batch, with the rows of data above it."""
-
-    cells: list[str]
-    fits: bool
-    is_apart: bool  # by an empty line, a rule or another line that is no data
-    data: list[list[str]]
-    heading: Heading
-
-    def kind(self) -> tuple[str | None, bool]:
-        """What it is if it is no data, or None; and whether that is certain."""
-        text = " ".join(filled(self.cells))
-        if is_rule(self.cells):
-            return "a rule", True
-        if self._is_closing(text):
-            return "a closing line", True
-        titles = (" ".join(filled(cells)) for _, cells in self.heading.rows)
-        if _shape(text) != "0" and _shape(text) in map(_shape, titles) and self._stands_out(0):
-            return "a title", True
-        if self._is_note(text):
-            return "a note", True
-        return self._as_summary(text)
-
-    def _has_figures(self) -> bool:
-        return (self.fits or self.heading.separator != " ") and has_number(self.cells)
-
-    def _stands_out(self, place: int) -> bool:
-        """Whether its cell is unlike a column of numbers or of numbered ids."""
-        above = [cells[place] for cells in self.data if place < len(cells)]
-        if not above or len(self.data[0]) == 1 or not all(map(_has_digit, above)):
-            return False
-        shapes = set(map(_shape, above))
-        if len(above) == 1 and shapes != {"0"}:
-            return False
-        if _has_digit(self.cells[place]) and 2 * len(shapes) > len(above) + 1:
-            return False  # such as hashes, which are all unlike each other
-        return _shape(self.cells[place]) not in shapes
-
-    def _lead(self) -> int:
-        """The table's first column, beyond a sheet's margin."""
-        places = (k for k, cell in enumerate(self.data[0] if self.data else ()) if cell)
-        return min(next(places, 0), len(self.cells) - 1)
-
-    def _is_closing(self, text: str) -> bool:
-        """Under ids that are words, `done` may be one."""
-        if not CLOSING.fullmatch(text) or (self._has_figures() and self.heading.separator != " "):
-            return False
-        is_word = text.isalpha() and not text.isupper()
-        return not is_word or len(self.cells) == 1 or self._stands_out(0)
-
-    def _is_note(self, text: str) -> bool:
-        lead, spaced = self._lead(), self.heading.separator == " "
-        opening = text if spaced else "".join(filled(self.cells[: lead + 1])[:1])
-        has_figures, stands_out = self._has_figures(), self._stands_out(lead)
-        if CAPTION.match(opening):
-            is_set_off = stands_out or (self.is_apart and opening.endswith(":"))
-            return not has_figures or not self.fits or (opening[0].isalpha() and is_set_off)
-        if stands_out and COMMENT.match(opening) and re.fullmatch(r"\W+[^\W\d]\D*", self.cells[0]):
-            return True
-        if stands_out and TOPIC.fullmatch(label := self.cells[lead]):
-            # With figures, "Unit linked" or "Time decay" may well be a row of data.
-            return not has_figures or self.is_apart or bool(_ROW_COUNT.match(label))
-        words = opening.split()
-        if has_figures or len(words) < 2 or FAILURE.search(text):
-            return False
-        if re.fullmatch(r"[-+]?[\d.,;]+", words[0]) or not re.search(r"[^\W\d]{3}", opening):
-            return False
-        if spaced and len(re.findall(r"[^\W\d]{2,}", text)) < 2:
-            return False
-        ids = {_shape(cells[lead]) for cells in self.data} - {"0"}
-        return self.is_apart or (stands_out and _shape(words[0]) not in ids)
-
-    def _as_summary(self, text: str) -> tuple[str | None, bool]:
-        if FAILURE.search(text) and not starts_summary(text):
-            return None, False
-        if not self.fits or len(self.cells) == 1:
-            is_sure = starts_summary(text) and _has_digit(text)
-            is_sure &= self.is_apart or len(self.cells) == 1 or ":" in text or self._stands_out(0)
-            return ("a summary", True) if is_sure else (None, False)
-        labels = [k for k, cell in enumerate(self.cells) if cell and not has_number([cell])]
-        named = _summary_labels(self.cells)
-        is_numbered = bool(self.data) and all(cells[0].isdecimal() for cells in self.data)
-        if is_numbered and labels == [0] and _PERCENTILE.fullmatch(self.cells[0]):
-            return "a summary", True
-        if not named:  # it may follow one, or prove to be a total
-            may_be = self._stands_out(lead := self._lead()) or is_summary(self.cells[lead])
-            return "a summary" if may_be and has_number(self.cells[1:]) else None, False
-        place = named[0]
-        if any(place in _summary_labels(cells) for cells in self.data):
-            return None, False  # the word is a category, or there are subtotals
-        # Among ids with words, a short one such as Max or ES is more likely another id.
-        is_telling = len(self.cells[place]) > 3 or all(has_number([x[place]]) for x in self.data)
-        is_odd = self.is_apart or is_statistic(self.cells[place])
-        is_odd |= is_telling and self._stands_out(place)
-        return "a summary", len(labels) == 1 and is_odd
 
 
 def _report(name: str, unit: str, heading: Heading, body: Body, kinds: dict[int, str]) -> None:

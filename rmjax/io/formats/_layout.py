@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from ..._internal._faults import TableError
 from .._limits import require_shape
 from .._names import squeezed
-from ._extent import Body, Heading, misfit_error, table_in
+from ._extent import Body, misfit_error, table_in
 from ._headers import (
     SAMPLE_ROWS,
     TITLE_ROWS,
@@ -22,6 +22,7 @@ from ._headers import (
     has_row_names,
     without_mark,
 )
+from ._line_kinds import Heading
 from ._lines import before_footer, filled, has_number, is_rule, is_units, may_be_footer
 
 _CHUNK_CELLS = 100_000
