@@ -57,12 +57,18 @@ def _by_degree(degrees: np.ndarray) -> list[tuple[int, slice]]:
 def _from_file(degrees: np.ndarray) -> tuple[Table, Taps]:
     """From SciPy's own file, which spares the second that importing `scipy.stats` takes."""
     places = np.arange(32)[:, None]
-    with (importlib.resources.files("scipy") / "stats" / _FILE).open("rb") as file:
-        saved = np.load(file)
-        first, polynomials = saved["vinit"][: len(degrees)].T, saved["poly"][: len(degrees)]
+    first, polynomials = (x[: len(degrees)].T for x in _saved(_FILE))
     table = np.pad(first, ((0, 32 - len(first)), (0, 0))) << (31 - places)
     taps = (polynomials >> np.maximum(degrees - places, 0)) & 1
     return table.astype(np.uint32), taps.astype(np.uint32)
+
+
+@functools.cache
+def _saved(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each dimension's first numbers and its polynomial, unpacked once for all the sizes."""
+    with (importlib.resources.files("scipy") / "stats" / name).open("rb") as file:
+        saved = np.load(file)
+        return saved["vinit"], saved["poly"]
 
 
 def _from_points(degrees: np.ndarray) -> tuple[Table, Taps]:
