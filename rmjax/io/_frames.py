@@ -38,6 +38,8 @@ def from_pandas(data: Any) -> tuple[Any, Origin]:
         data, kept = data.reset_index(drop=True), False
     else:
         kept = True
+    if not named and data.index.inferred_type.startswith("mixed") and data.index.nlevels == 1:
+        data = data.set_axis(data.index.map(str))  # such as numbered rows and their "Total"
     index, frame = {}, {}
     # Arrow refuses mixed types and repeated names.
     with contextlib.suppress(pa.ArrowException, ValueError, TypeError):

@@ -11,8 +11,8 @@ CURRENCY_CODES = (
     "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|TWD|KRW|INR|IDR|MYR|THB|PHP|SEK|NOK|DKK|ISK"
     "|PLN|CZK|HUF|RON|BGN|RUB|UAH|TRY|ILS|AED|SAR|ZAR|BRL|MXN|CLP|COP|ARS"
 )
-_CURRENCY = r"(?:(?:US|AU|CA|NZ|HK|NT|MX|[ACRS])?\$|\p{Sc})"
-_CURRENCY_NAME = rf"(?:{CURRENCY_CODES}|S?Fr\.|kr\.?|zł|Kč|Ft|lei|Rs\.?|Rp|RM)"
+_CURRENCY = r"(?:(?:US|AU|CA|NZ|HK|NT|MX|[ACRS])?\$|\p{Sc}|[円元원])"
+_CURRENCY_NAME = rf"(?:{CURRENCY_CODES}|S?Fr\.|kr\.?|zł|Kč|Ft|lei|Rs\.?|Rp|RM?|TL)"
 _DASH = r"[-\x{2013}\x{2014}\x{2212}]"
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
 _EITHER = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234
@@ -59,6 +59,8 @@ class Cleaned(NamedTuple):
 def clean(cells: pa.Array) -> Cleaned:
     rules = (
         (r"[\x{2212}\x{2013}]", "-"),
+        (r"[\x{200E}\x{200F}\x{61C}]", ""),  # marks of the direction of writing
+        (r"([0-9][.,])(?:--?|\x{2014})( |$)", r"\100\2"),  # whole units, such as 40,-
         # A spreadsheet's accounting format shows zero as a dash beside the currency.
         (f"^({_CURRENCY}|{_CURRENCY_NAME}){_SPACE}*{_DASH}$", "0"),
         (f"^{_DASH}{_SPACE}*({_CURRENCY}|{_CURRENCY_NAME})$", "0"),
@@ -104,6 +106,18 @@ def accounting_zeros(cells: pa.Array) -> np.ndarray:
     zeros_differ = matches(cells, f"^[^1-9]*0[^1-9]*$|^[^0-9]*({money})[^0-9]*$").any()
     signs = f"^[(].*[0-9].*[)]$|{money}|[0-9]([.,]|{_SPACE})[0-9]{{3}}[.,][0-9]{{2}}$"
     return dashes & (matches(cells, signs).any() and not zeros_differ)
+
+
+def with_padded_zeros(cells: pa.Array) -> pa.Array:
+    """Untrimmed cells, with 0 for a dash that is padded as an accounting format pads it.
+
+    Blanks stand for the dash's two decimals, and in every cell for a closing parenthesis.
+    """
+    if not pc.any(pc.ends_with(cells, "-   ")).as_py():
+        return cells
+    numbers = cells.filter(matches(cells, "[0-9]"))
+    is_accounting = len(numbers) and matches(numbers, "[.,][0-9]{2}[ )-]$").all()
+    return pc.if_else(matches(cells, "^ *-   $"), "0", cells) if is_accounting else cells
 
 
 def plain_values(cells: pa.Array) -> np.ndarray | None:

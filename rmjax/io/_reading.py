@@ -14,11 +14,10 @@ from .._internal._faults import TableError, damaged_as
 from ._frames import UNNAMED_INDEX, Origin, from_arrow, from_pandas, titles_of
 from ._limits import archive_members, require_bytes, require_shape
 from ._table import Table, is_numeric
-from ._totals import is_summary, refuse_labelled
+from ._totals import refuse_labelled
+from ._typed_summaries import without_summaries
 from .formats._delimited import read_delimited
-from .formats._extent import Body, table_in
 from .formats._layout import Grid
-from .formats._line_kinds import Heading
 from .formats._packed import Unpacked, unpacked
 from .formats._parquet import read_parquet
 from .formats._sheets import read_sheet
@@ -71,7 +70,7 @@ def read(
     if isinstance(source, Table):
         return source
     if not isinstance(source, str | os.PathLike):
-        return _from_memory("The table", source, decimal)
+        return without_summaries(_from_memory("The table", source, decimal))
     path = Path(source)
     if not path.is_file():
         raise FileNotFoundError(
@@ -81,6 +80,13 @@ def read(
         table = _from_file(file, encoding, delimiter, decimal, header, expect)
     refuse_labelled(table.name, table._columns, table._place)
     return table
+
+
+def read_aligned(source: Any, **options: Any) -> Table:
+    """`read`, but data in memory keeps its summaries, since results are matched to its rows."""
+    if not isinstance(source, Table | str | os.PathLike):
+        source = _from_memory("The table", source, options.get("decimal"))
+    return read(source, **options)
 
 
 def _from_file(
@@ -106,27 +112,13 @@ def _from_file(
         usual = {";": ",", "\t": None}.get(separator, ".")
         return _from_grid(name, grid, None, unit="line", decimal=decimal, usual=usual)
     with damaged_as(name):
-        if start.startswith(b"PAR1"):
-            return _from_parquet(name, read_parquet(name, path), decimal)
         zipped = start.startswith(b"PK")
         if zipped and any(member.startswith("xl/") for member in archive_members(name, path)):
             grid, typed, originals = read_sheet(name, path, sheet, header, expect)
             return _from_grid(name, grid, originals, unit="row", decimal=decimal, typed=typed)
-        return _from_memory(name, _arrays(name, path, zipped), decimal, on_disk=True)
-
-
-def _from_parquet(name: str, data: pa.Table, decimal: str | None) -> Table:
-    """Its columns are typed, so its rows are judged as text only if a summary is at one end."""
-    table = _from_memory(name, data, decimal, on_disk=True)
-    texts = [cells for cells in table._columns if not is_numeric(cells.type)]
-    if not any(is_summary(cells[row].as_py() or "") for cells in texts for row in (0, -1)):
-        return table
-    columns = [pa.chunked_array(cells.cast(pa.string())) for cells in table._columns]
-    body = Body(columns, np.arange(1, len(table) + 1))
-    lines = table_in(name, "row", Heading(table.names, (), (), None), body).lines
-    table = _from_memory(name, data.take(lines - 1), decimal, on_disk=True)
-    table._lines = lines
-    return table
+        is_parquet = start.startswith(b"PAR1")
+        data = read_parquet(name, path) if is_parquet else _arrays(name, path, zipped)
+        return without_summaries(_from_memory(name, data, decimal, on_disk=True))
 
 
 def _from_grid(name: str, grid: Grid, originals: dict[int, Any] | None, **options: Any) -> Table:

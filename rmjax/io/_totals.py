@@ -1,5 +1,6 @@
 """Totals and other summaries, which would pass for the worst scenario or the largest policy."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,18 +13,27 @@ import pyarrow.compute as pc
 from .._internal._faults import TableError
 from ._numbers import CURRENCY_CODES, are_numbers, clean, matches, plain_values
 
+Check = Callable[[np.ndarray], Any]
+
 SUMMARY_DOUBT = "looks like a summary, but was read as data"
 
-_WORD = r"((grand |sub-?)?total[es]?|sum|summe|somme|suma|gesamt(summe)?|zwischensumme|totaal)"
+_WORD = (
+    r"((grand |sub-?)?total[est]?|sum(m[ae])?|som(me)?|suma|gesamt(summe|ergebnis)?|zwischensumme"
+    r"|totaal|razem|celkem|toplam|összesen|итого|всего|[合総小][計计]|[總总][計计]|합계)"
+)
 _ANYWHERE = f"(?i)^{_WORD} ?:?$"
-_MEAN = "mean|average|avg|mittel(wert)?|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde"
+_MEAN = (
+    "mean|average|avg|expected( loss| value)?|mittel(wert)?|durchschnitt|moyenne|m[eé]dia|promedio"
+    "|gemiddelde|medel(värde)?|gjennomsnitt|gennemsnit|średnia|průměr|ortalama|среднее"
+    "|平均[值値]?|평균"
+)
 _DEVIATION = (
     r"(st|std|standard)[ ._]*dev(iation)?(\.?[ps])?|std|sd|standardabweichung|[eé]cart.type"
 )
 # Words that may also name a scenario or a person, each with the figure that shows it does not.
-_CHECKS: dict[str, Callable[[np.ndarray], float]] = {
-    _WORD: np.sum,
-    _MEAN: np.mean,
+_CHECKS: dict[str, Check] = {
+    f"{_WORD}|all|overall": np.sum,
+    f"{_MEAN}|all|overall": np.mean,
     "m[eé]diane?": np.median,
     "min(imum)?": np.min,
     "max(imum)?": np.max,
@@ -40,6 +50,7 @@ _SUMMARY = re.compile(rf"(?i)({_BESIDE})*({_ANY})({_BESIDE})*|\d+(\.\d+)? ?%")
 _START = re.compile(rf"(?i)({_ANY})(?![^\W\d])")
 _AT_THE_END = rf"(?i)\b{_WORD}\b|^({_MEAN}|median|max|min|std ?dev)$"
 _LAST = 3
+_MOST_SUBTOTALS = 8  # that are added up
 
 
 def is_summary(label: str) -> bool:
@@ -60,16 +71,14 @@ def is_statistic(label: str) -> bool:
     return len(label) > 2 and bool(re.search(rf"(?i)\b({_STATISTIC})\b", label))
 
 
-def summarises(cells: Sequence[str], above: Sequence[pa.Array]) -> bool:
+def summarises(cells: Sequence[str], above: Sequence[pa.Array], guess: Check = np.sum) -> bool:
     """Whether a row has the figures that its label promises, to the digits that it shows.
 
-    Under an unknown label they must be the sums, and under none the sums or the means.
+    Under an unknown label they must be those of the `guess`, and under none they may be the means.
     """
     label = " ".join(cell for cell in cells if is_summary(cell))
     checks = [f for word, f in _CHECKS.items() if re.search(rf"(?i)\b({word})\b", label)]
-    guesses: list[Any] = (
-        [np.sum] if re.search(r"[^\W\d]{2}", " ".join(cells)) else [np.sum, np.mean]
-    )
+    guesses = [guess] if re.search(r"[^\W\d]{2}", " ".join(cells)) else [guess, np.mean]
     verdicts = []
     for cell, column in zip(cells, above, strict=True):
         texts = pa.chunked_array([*column.chunks, pa.array([cell])]).drop_null()
@@ -91,16 +100,19 @@ def summarises(cells: Sequence[str], above: Sequence[pa.Array]) -> bool:
 def refuse_labelled(name: str, columns: Sequence[pa.Array], place: Callable[[int], str]) -> None:
     """Check for summaries among the data.
 
-    A word that is common in its column is a category, such as a total return swap.
+    A word that is common in its column is a category, such as a total return swap, unless a row
+    that has it adds up those before it.
     """
     for cells in columns:
         if not pa.types.is_string(cells.type):
             continue
         words = np.asarray(pc.greater_equal(cells, "A").fill_null(False))  # a quick first sieve
-        rows = np.flatnonzero(words)[matches(cells.filter(words), _ANYWHERE)]
-        if 0 < len(rows) <= max(len(cells) / 3, 1):
+        totals = np.flatnonzero(words)[matches(cells.filter(words), rf"(?i)(^|\PL){_WORD}(\PL|$)")]
+        rows = totals[matches(cells.take(totals), _ANYWHERE)] if len(totals) else totals
+        is_rare = len(rows) <= max(len(cells) / 3, 1)
+        if found := _subtotals(columns, totals[:_MOST_SUBTOTALS]) + rows[:1].tolist() * is_rare:
             raise TableError(
-                f"{name}, {place(rows[0])}: {cells[rows[0]].as_py()!r} marks a row of totals."
+                f"{name}, {place(min(found))}: {cells[min(found)].as_py()!r} marks a row of totals."
                 " Remove the row, or rename it if it is data."
             )
         # Among numbered rows, a summary stands out wherever it is.
@@ -110,6 +122,17 @@ def refuse_labelled(name: str, columns: Sequence[pa.Array], place: Callable[[int
         if len(rows) and not matches(cells[:start], _AT_THE_END).any():
             label = cells[rows[0]].as_py()
             warnings.warn(f"{name}, {place(rows[0])}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
+
+
+def _subtotals(columns: Sequence[pa.Array], rows: np.ndarray) -> list[int]:
+    """Those of these rows that hold the sums of the lines since the one before."""
+    found = []
+    for last, row in itertools.pairwise([-1, *rows.tolist()]):
+        texts = [pa.chunked_array(cells[last + 1 : row + 1].cast(pa.string())) for cells in columns]
+        figures = ["Total", *(x[-1].as_py() or "" for x in texts)]  # whatever else it is called
+        if summarises(figures, [texts[0][:0], *(x[:-1] for x in texts)]):
+            found.append(row)
+    return found
 
 
 def warn_of_sum(name: str, column: str, values: np.ndarray, place: Callable[[int], str]) -> None:

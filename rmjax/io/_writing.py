@@ -17,7 +17,7 @@ from ._atomic import replacing, require_writable
 from ._delimiting import write_delimited
 from ._frames import titles_of
 from ._joining import joined
-from ._reading import as_column, read
+from ._reading import as_column, read_aligned
 from ._table import is_numeric
 
 FORMATS = (".csv", ".tsv", ".xlsx", ".parquet", ".npz", ".tex")
@@ -41,7 +41,7 @@ def write(path: str | os.PathLike[str], table: Any, added: Mapping[str, Any] | N
     """
     typed = Path(path).suffix.lower() in (".parquet", ".xlsx", ".npz")
     as_text = Path(path).suffix.lower() in (".csv", ".tsv")
-    whole = joined(read(table), added or {}, typed, as_text)
+    whole = joined(read_aligned(table), added or {}, typed, as_text)
     suffix = require_destination(path, whole.num_rows)
     with replacing(path) as temporary:
         if suffix == ".parquet":

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._internal._faults import TableError, faults_where
 from ..io._names import counts_rows, is_label, is_serial, simplified, squeezed, words_of
-from ..io._reading import read
+from ..io._reading import read, read_aligned
 from ..io._table import Table
 from ._keyed import Match, match
 
@@ -88,7 +88,7 @@ def read_inputs(
     source: Any, names: Sequence[str], options: dict[str, Any]
 ) -> tuple[Table, np.ndarray]:
     """A table, and a proxy's inputs in it: by name, or in order if its columns have no names."""
-    table = read(source, expect=names, **options)
+    table = read_aligned(source, expect=names, **options)
     counted = table.names == tuple(f"x{k + 1}" for k in range(len(table.names)))
     by_place = len(table._unnamed) == len(table.names) or (
         counted and not any(name in table for name in names)

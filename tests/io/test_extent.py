@@ -41,6 +41,10 @@ FILES = {
     "describe": (CSV + "count,4\nmean,15\nstd,54.5\nmin,-40\n25%,-10\nmax,90\n", range(6, 12)),
     "in German": (CSV.replace(",", ";") + "Mittelwert;15,0\nStandardabweichung;54,5\n", [6, 7]),
     "an unknown word for the total": (CSV + "Yhteensä,60\n", [6]),
+    "in Japanese": (CSV + "平均,15\n合計,60\n", [6, 7]),
+    "in unknown words": (CSV + "Keskiarvo,15\nKeskihajonta,54.47\n", [6, 7]),
+    "an actuary's words": (CSV + "Expected loss,15\nWorst case,90\n", [6, 7]),
+    "SQL's rollup": (CSV + "NULL,60\n", [6]),
     "under names": (NAMED + "Average,15.0\nStd. dev.,54.5\nMax,90\n", [6, 7, 8]),
     "a total under names": (NAMED + "Total (EUR),60\n", [6]),
     "under spaces": (SPACED + "Mean 15\nStd Dev 54.5\n", [6, 7]),
@@ -52,6 +56,15 @@ FILES = {
     "sqlcmd with commas": (drawn("{},{}", "", "--------,----", "\n(4 rows affected)"), [2, 8]),
     "MySQL": (drawn("| {:>8} | {:>4} |", BOX, BOX, f"{BOX}\n4 rows in set (0.00 sec)"), [3, 8, 9]),
     "SQLite": (drawn("│ {:8} │ {:4} │", "┌────┬──┐", "├────┼──┤", "└────┴──┘"), [3, 8]),
+    "ClickHouse": ("┌─scenario─┬─loss─┐\n" + drawn("│ {:8} │ {:4} │").partition("\n")[2], []),
+    "Trino": (drawn("{} | {}", "", "---+---", "(4 rows)\n\n0.21 [4 rows, 0B]"), [2, 7, 9]),
+    "a tibble": ("  loss\n  <dbl>\n1 -40\n2 0\n3 10\n4 90\n", [2]),
+    "a report in pages": (
+        "Losses  2026\n\nscenario  loss\n--------  ----\n       1   -40\n       2     0\n"
+        "Page 1 of 2\n\fLosses  2026\n\nscenario  loss\n--------  ----\n       3    10\n"
+        "       4    90\nPage 2 of 2\n",
+        [4, 7, 8, 10, 11, 14],
+    ),
     "Oracle": (
         "\n  SCENARIO       LOSS\n---------- ----------\n\t 1\t  -40\n\t 2\t    0\n\n"
         "  SCENARIO       LOSS\n---------- ----------\n\t 3\t   10\n\t 4\t   90\n\n"
@@ -70,6 +83,7 @@ FILES = {
     "pandas": (pd.DataFrame(FRAME).to_string(index=False, show_dimensions=True), [7]),
     "units and a note": (f"scenario,loss\n,EUR\n{ROWS}\nSource: internal model\n", [2, 8]),
     "units in brackets": (f"scenario,loss\n[-],[kEUR]\n{ROWS}", [2]),
+    "units with a factor": (f"scenario,loss\nno.,in 1000 EUR\n{ROWS}", [2]),
     "units of one column": (SINGLE.replace("\n", "\nEUR m\n", 1), [2]),
     "units between spaces": (SPACED.replace("\n", "\nUSD USD\n", 1), [2]),
     "notes with commas": (CSV + "Source: risk, run 7\nFigures are before tax.,\n", [6, 7]),
@@ -85,6 +99,7 @@ FILES = {
     "batches from savetxt": ("# spot loss\n9 -40\n8 0\n# spot loss\n7 10\n6 90\n", [4]),
     "a comment at the end": (f"% {SPACED}% finished\n", [6]),
     "a comment as wide as a row": (CSV + "# done, at last\n", [6]),
+    "a comment beside a row": (SPACED[:-1] + "  # the worst\n", []),
     "an SQL comment": (CSV + "-- finished\n", [6]),
     "a comment with a figure": (SPACED + "%finished 2\n", [6]),
     "settings and percentiles": (CSV + "P95,78\nP99.5,89\n\nSeed,42\n", [6, 7, 9]),
@@ -128,6 +143,7 @@ def test_other_lines_are_passed_over_and_named(path, form):
         *((NAMED + last, 6) for last in ("equity down", "equity down,", "Max", "Note A,")),
         *((SINGLE + last, 6) for last in ("oops", "not converged", "-", "N/A")),
         *((SPACED + last, 6) for last in ("115", "115 ****", "115 1 2", "S5 1 2")),
+        *((CSV + last, 6) for last in ("Segmentation fault", "(4 rows)\n5", "5,-")),
         (CSV + "\n5", 7),
         (CSV + "5\nSource: model", 6),
         (CSV + "Source: model\n5,17", 6),
@@ -156,6 +172,7 @@ def test_what_may_be_a_damaged_row_is_an_error(path, text, line):
         "id,loss\n1,-40\n2,0\n3,10\nMean reversion,90\n",
         "id,kind,loss\n1,mean,-40\n2,max,0\n3,mean,10\n4,max,90\n",
         "id,loss\n1,-40\n2,0\nup,10\ndown,90\n",
+        "kind,loss\nswap,-40\nTotal return,0\nswap,10\nTotal return,90\n",
         "id,loss\nfund 1,-40\nfund 2,0\nfund 3,10\nUnit linked,90\n",
         "id,loss\nQ4 2026,-40\nMin,0\nBase,10\nRates up,90\n",
         "id,loss\n#1,-40\n#2,0\n#3,10\n#4,90\n",
@@ -199,6 +216,11 @@ def test_any_batches_with_any_trimmings(path, batches, separator, opening, closi
         ["CHF -40.00", "CHF -", "CHF 10.00", "CHF 90.00"],
         ["-40,00 zł", "- zł", "10,00 zł", "90,00 zł"],
         ["(40.00)", "\N{EN DASH}", "10.00", "90.00"],
+        ["-40.00 ", " -   ", " 10.00 ", " 90.00 "],
+        ["-R40,00", "R -", "R10,00", "R90,00"],
+        ["-40円", "0円", "10円", "90円"],
+        ["\u200e-40.00 ₪", "\u200f0.00 ₪", "\u200f10.00 ₪", "\u200f90.00 ₪"],
+        ["Fr. -40.-", "Fr. 0.-", "Fr. 10.\N{EN DASH}", "Fr. 90.--"],
     ],
 )
 def test_accounting_formats(path, cells):
@@ -207,6 +229,23 @@ def test_accounting_formats(path, cells):
     assert losses == LOSSES
     assert ("a dash was read as zero" in said) == (len(cells[1]) == 1)
     assert losses_in(path, "\n".join(["loss", *cells]))[0] == LOSSES
+
+
+def test_a_dash_for_the_cents_is_no_minus(path):
+    assert losses_in(path, "id;loss\n1;1.234,-\n2;40,-\n3;7,50-\n")[0] == [1234, 40, -7.5]
+
+
+@pytest.mark.parametrize("label", ["Subtotal", "Rates total"])
+def test_subtotals_are_not_taken_for_scenarios(path, label):
+    text = f"id,loss\n1,-40\n2,5\n{label},-35\n3,10\n4,90\n{label},100\nGrand Total,65\n"
+    with pytest.raises(rmjax.TableError, match=r"line 4.*row of totals"):
+        losses_in(path, text)
+
+
+@pytest.mark.parametrize("last", ["(400 rows)", "only showing top 4 rows", "# 96 more rows"])
+def test_a_table_that_was_cut_short(path, last):
+    assert re.search(r"line 6: .* cut short", losses_in(path, CSV + last)[1])
+    assert "cut short" not in losses_in(path, CSV + "(4 rows)")[1]
 
 
 @pytest.mark.parametrize("rows", ["1,EUR 5\n2,USD 6\n", "1,$5\n2,€6\n", "1,5\n2,6 EUR\n"])
@@ -273,6 +312,18 @@ def test_summaries_in_a_parquet_file(tmp_path, first, indexed):
     losses, said = losses_in(tmp_path / "a.parquet")
     assert losses == LOSSES
     assert re.findall(r"row (\d+)", said) == (["1", "2"] if first else ["5", "6"])
+
+
+def test_summaries_in_memory_and_in_arrays(tmp_path):
+    labelled = {"scenario": [*"1234", "Mean"], "loss": [*LOSSES, 15]}
+    np.savez(tmp_path / "a.npz", **labelled)
+    pivot = pd.DataFrame(FRAME).pivot_table("loss", "scenario", margins=True)
+    totalled = pd.DataFrame({"loss": [*LOSSES, 60]}, index=[0, 1, 2, 3, "Total"])
+    for source in (labelled, pl.DataFrame(labelled), tmp_path / "a.npz", pivot, totalled):
+        losses, said = losses_in(source)
+        assert (losses, said.count("a summary")) == (LOSSES, 1)
+    tables.write(tmp_path / "a.csv", labelled, {"value": range(5)})
+    assert (tmp_path / "a.csv").read_text().endswith("Mean,15,4\n")
 
 
 def test_a_structured_array_of_many_fields(tmp_path):

@@ -5,6 +5,7 @@ A batch may open with units and summaries, and close with summaries, notes and a
 Any other line is data, so that a damaged row is an error and is never lost.
 """
 
+import functools
 import itertools
 import re
 import warnings
@@ -21,7 +22,17 @@ from .._numbers import matches
 from .._totals import SUMMARY_DOUBT, is_summary, summarises
 from ._headers import Row, comment_cells
 from ._line_kinds import Heading, Line, has_digit, shape, summary_labels
-from ._lines import CAPTION, CLOSING, COMMENT, filled, has_number, is_rule, is_units
+from ._lines import (
+    CAPTION,
+    CLOSING,
+    COMMENT,
+    filled,
+    has_number,
+    is_remark,
+    is_rule,
+    is_units,
+    rows_claimed,
+)
 
 _LONGEST_FOOTER = 60  # lines
 _COMPARED = 20  # rows of data, against which a footer must stand out
@@ -61,6 +72,7 @@ def table_in(name: str, unit: str, heading: Heading, body: Body) -> Body:
         above = max((line for line, _ in (*heading.rows, *heading.passed)), default=body.lines[0])
         _warn_of_gaps(name, unit, np.append(above, body.lines), kept)
     _report(name, unit, heading, body, kinds)
+    _warn_if_cut_short(name, unit, body, kinds)
     if kinds:
         body = Body([cells.filter(kept) for cells in body.columns], body.lines[kept])
     _warn_of_marked_rows(name, unit, body)
@@ -178,7 +190,8 @@ def _closing(where: str, heading: Heading, body: Body, rows: np.ndarray) -> dict
         if footer := _footer_from(count, heading, body, rows, cells):
             return footer
     label, above = cells[rows[end]][0], [cells[row][0] for row in rows[:end][-_COMPARED:]]
-    if end > 2 and len(rows) - end < 4 and all(map(str.isdecimal, above)) and label[:1].isalpha():
+    is_word = label[:1].isalpha() and rows[end] not in body.misfits
+    if end > 2 and len(rows) - end < 4 and all(map(str.isdecimal, above)) and is_word:
         warnings.warn(f"{where} {body.lines[rows[end]]}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
     return {}
 
@@ -191,17 +204,37 @@ def _footer_from(
     data = [cells[row] for row in last.tolist() if row not in body.misfits]
     spacing = np.diff(body.lines[last]).max(initial=1)
     is_apart = body.lines[rows[count]] - body.lines[last[-1]] > spacing
-    kinds, unnamed = dict[int, str](), 0
+    kinds, unnamed, is_counted = dict[int, str](), 0, False
     for row in rows[count:].tolist():
         line = Line(cells[row], row not in body.misfits, is_apart or bool(kinds), data, heading)
         kind, is_certain = line.kind()
+        text = " ".join(filled(cells[row]))
+        if kind is None and is_counted and row in body.misfits and is_remark(text):
+            kind, is_certain = "a note", True
         if kind and not kinds and not is_certain:
-            is_certain = summarises(cells[row], [x.take(rows[:count]) for x in body.columns])
+            is_certain = _proves_itself([cells[x] for x in rows[count:]], body, rows[:count])
         if kind is None or not (kinds or is_certain):
             return {}
         kinds[row] = kind
         unnamed += not is_certain and not any(map(is_summary, cells[row]))
+        is_counted |= rows_claimed(text) == count
     return kinds if 2 * unnamed <= len(kinds) + 1 else {}
+
+
+def _proves_itself(footer: list[list[str]], body: Body, rows: np.ndarray) -> bool:
+    """Whether the figures show that these lines summarise the rows, in whatever language.
+
+    A base scenario may lie at the mean, so under an unknown label a sum or a deviation must follow.
+    """
+    first, *others = footer
+    data = [cells.take(rows) for cells in body.columns]
+    if summarises(first, data):
+        return True
+    proofs = np.sum, np.std, functools.partial(np.std, ddof=1)
+    later = (cells for cells in others if len(cells) == len(data))
+    return summarises(first, data, np.mean) and any(
+        summarises(cells, data, proof) for cells in later for proof in proofs
+    )
 
 
 def _is_like(cells: list[str], model: list[str]) -> bool:
@@ -226,6 +259,14 @@ def _report(name: str, unit: str, heading: Heading, body: Body, kinds: dict[int,
         parts.append(f"and {more:,} more, down to {unit} {body.lines[max(kinds, default=0)]}")
     if parts:
         warnings.warn(f"{name}: passed over as no data: {', '.join(parts)}.", stacklevel=2)
+
+
+def _warn_if_cut_short(name: str, unit: str, body: Body, kinds: dict[int, str]) -> None:
+    """A client that shows only some rows says so, and a copy may have lost some."""
+    for row in sorted(kinds)[-_LONGEST_FOOTER:]:
+        if rows_claimed(text := " ".join(filled(body.cells(row)))) > row:
+            message = f"{text!r} tells of more rows than the file has, so it seems to be cut short"
+            warnings.warn(f"{name}, {unit} {body.lines[row]}: {message}.", stacklevel=2)
 
 
 def _warn_of_gaps(name: str, unit: str, lines: np.ndarray, kept: np.ndarray) -> None:

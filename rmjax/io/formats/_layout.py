@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from ..._internal._faults import TableError
 from .._limits import require_shape
 from .._names import squeezed
+from .._numbers import with_padded_zeros
 from ._extent import Body, misfit_error, table_in
 from ._headers import (
     SAMPLE_ROWS,
@@ -98,7 +99,9 @@ def _without_decoration(head: list[Row], expect: Sequence[str]) -> list[Row]:
     for place, row in enumerate(rows):
         if kept and place + 1 < len(rows) and is_units(row[1]):
             names, below = kept[-1][1], rows[place + 1][1]
-            is_named = len(names) == len(below) and len(filled(names)) >= len(filled(row[1]))
+            is_named = len(below) - len(names) in (0, 1) and len(filled(names)) >= len(
+                filled(row[1])
+            )
             is_wanted = set(map(squeezed, row[1])) & set(map(squeezed, expect))
             if is_named and not has_number(names) and has_number(below) and not is_wanted:
                 continue
@@ -128,6 +131,8 @@ def _collect(
         enough = ragged or (titles and is_blank(titles[len(cells) :]))
         if is_blank(cells[width:]) and (len(cells) > width or enough):
             return (cells + [""] * width)[:width]
+        if cells[width : width + 1] == ["#"] and has_number(cells[width - 1 : width]):
+            return cells[:width]  # between spaces, a comment may follow a row
         if len(misfits) > _MOST_MISFITS and not may_be_footer(" ".join(cells)):
             found = ((lines[k], x) for k, x in misfits.items() if not may_be_footer(" ".join(x)))
             raise misfit_error(name, unit, next(found, row), width)
@@ -154,6 +159,7 @@ def is_plain(cells: pa.ChunkedArray) -> bool:
 def tidy(cells: pa.ChunkedArray) -> Any:
     """Trimmed text, with nulls for the empty cells."""
     if not is_plain(cells):
+        cells = with_padded_zeros(cells)
         cells = pc.utf8_trim_whitespace(cells)
         if pc.any(pc.starts_with(cells, "'")).as_py():
             cells = pc.replace_substring_regex(cells, _GUARDED, r"\1")

@@ -114,7 +114,8 @@ class Line(NamedTuple):
 
     def _as_summary(self, text: str) -> tuple[str | None, bool]:
         if FAILURE.search(text) and not starts_summary(text):
-            return None, False
+            is_rollup = self.fits and self.cells[0] == "NULL" and has_number(self.cells[1:])
+            return "a summary" if is_rollup else None, False  # SQL labels its total so
         if not self.fits or len(self.cells) == 1:
             is_sure = starts_summary(text) and has_digit(text)
             is_sure &= self.is_apart or len(self.cells) == 1 or ":" in text or self._stands_out(0)

@@ -1,5 +1,6 @@
 """What the lines around a table look like: rules, units, comments, notes and counts of rows."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -8,10 +9,12 @@ from .._totals import starts_summary
 
 # Excel's errors, such as #N/A and #DIV/0!, are cells.
 COMMENT = re.compile(r"""[\s\ufeff]*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)""")
-# What database clients print under a table, and what ends a file.
+_COUNT = r"(\d[\d,.]*) (rows?|records?|tuples?|zeilen?|lignes?|filas?|righe|linhas?|rijen)\b"
+_SOME_SHOWN = re.compile(r"(?i)\d more rows|only showing|\d shown\)|(output|results?) truncated")
+# What database clients print under a table, and what ends a page or a file.
 CLOSING = re.compile(
-    r"(?i)[(\[]?\d[\d,.]* (rows?|records?|tuples?|zeilen?|lignes?|filas?|righe|linhas?|rijen)\b.*"
-    r"|\W*(eof|end|end of \w+|done|finished)\W*|[\x04\x1a]+|\\\.|/|```|\w+(>|=#)( .*)?"
+    rf"(?i)[(\[]?{_COUNT}.*|\W*(eof|end|end.of.\w+|done|finished|(page|seite) \d+( \S+ \d+)?)\W*"
+    r"|[\x04\x1a]+|\\\.|/|```|\w+(>|=#)( .*)?"
 )
 TOPIC = re.compile(
     r"(?i)(sources?|notes?|n\.?b\.?|remarks?|comments?|units?|generated|created|exported|printed"
@@ -26,13 +29,17 @@ _STROKE = re.compile(r"[-=_~\u2500-\u257f]{3}|:-|-:|-\+-")
 _UNIT = re.compile(
     rf"(?i)[\[(<{{][^\W\d][^\])>}}]*[\])>}}]|[\[(]\W+[\])]|(\W*(in|per|of|unit(s|less)?|[km]?({CURRENCY_CODES})"
     r"|teur|[$€£¥₹%‰]|euros?|dollars?|pounds?|ccy|currency|k|m|mm|mn|mio|mrd|bn|000s|(?<=\D)000"
-    r"|thousands?|millions?|billions?|percent|pct|bps?|p\.a|years?|yrs?|y|months?|days?|s|sec"
+    r"|(in |[x\xd7] ?)1[.,' ]?000|thousands?|millions?|billions?|percent|pct|bps?|p\.a|years?"
+    r"|yrs?|y|months?|days?|s|sec"
     r"|u?int(eger|\d*)|(big|small)int|float\d*|[iuf](8|16|32|64)|double|decimal|numeric|varchar"
     r"|str(ing)?|bool(ean)?)(?![^\W\d]))+\W*"
 )
 _NO_UNIT = re.compile(r"(?i)[-#\u2013\u2014]*|id|no\.?|nr\.?|index|count|number|text|name|date")
 # What a program leaves in the place of a result.
-FAILURE = re.compile(r"(?i)\b(n/?a|nan|null|none|inf|missing|err(or)?|fail\w*|abort\w*|timeout)\b")
+FAILURE = re.compile(
+    r"(?i)\b(n/?a|nan|null|none|inf|missing|err(or)?|fail\w*|abort\w*|timeout|timed out|fault"
+    r"|exception|traceback|killed|interrupted|out of memory|no space left)\b"
+)
 
 
 def filled(cells: Sequence[str]) -> list[str]:
@@ -54,6 +61,19 @@ def is_units(cells: Sequence[str]) -> bool:
     return bool(units) and all(
         len(cell) < 40 and _UNIT.fullmatch(cell) and not FAILURE.search(cell) for cell in units
     )
+
+
+def is_remark(line: str) -> bool:
+    """Whether a line has words, and none that tells of a failure."""
+    return bool(re.search(r"[^\W\d]{3}", line)) and not FAILURE.search(line)
+
+
+def rows_claimed(line: str) -> float:
+    """How many rows a closing line says there are: 0 if it does not, and infinity for "more"."""
+    if _SOME_SHOWN.search(line):
+        return math.inf
+    count = re.match(rf"(?i)\W*{_COUNT}", line)
+    return int(re.sub(r"\D", "", count[1])) if count else 0
 
 
 def may_be_footer(line: str) -> bool:
