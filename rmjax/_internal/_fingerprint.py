@@ -43,9 +43,10 @@ _CALCULATORS = frozenset(
 )
 # Functions that look outside the process, or at what no code names.
 _READERS = frozenset(
-    """DataSource ExcelFile HDFStore __import__ eval exec exists fromfile fromregex genfromtxt glob
-    globals input is_dir is_file iterdir load load_npz loadmat loadtxt memmap mmread now open
-    open_memmap parse_args parse_known_args read rglob stat today""".split()  # noqa: SIM905
+    """DataSource ExcelFile FortranFile HDFStore __globals__ __import__ __subclasses__ eval exec
+    exists fromfile fromregex genfromtxt getcontext glob globals hb_read input is_dir is_file
+    iterdir load load_npz loadarff loadmat loadtxt memmap mmread netcdf_file now open open_memmap
+    parse_args parse_known_args query read readsav rglob stat today""".split()  # noqa: SIM905
 )
 _REFLECTION = frozenset({"getattr", "vars", "__dict__", "attrgetter", "methodcaller"})
 
@@ -113,6 +114,8 @@ class _Walk:
         }
 
     def _first_visit(self, value: Any, place: str) -> tuple[list[Any], Mapping[Any, Any]]:
+        if isinstance(value, np.void):  # a record, which would be printed only in part
+            value = np.asarray(value)
         if type(value) in _PLAIN or isinstance(value, np.generic | np.dtype):
             return [value], {}
         if id(value) in self._seen:
@@ -122,7 +125,11 @@ class _Walk:
         if isinstance(value, types.ModuleType) and not self._is_library(vars(value)):
             self._unread.append((place, dict(vars(value))))
             return [], {}
-        return self._parts(value)
+        try:
+            return self._parts(value)
+        except Exception:  # each library has its own way to refuse
+            self.unseen.append(f"an object of the class {type(value).__qualname__}")
+            return [], {}
 
     def _parts(self, value: Any) -> tuple[list[Any], Mapping[Any, Any]]:
         """What a value is by itself, and what it refers to."""
@@ -208,21 +215,17 @@ class _Walk:
                 names = "index", "columns", "name", "attrs"
                 held = {name: getattr(value, name) for name in names if hasattr(kind, name)}
                 return [], held | {"values": np.asarray(value)}
-            if kind.__module__.startswith("pandas") and hasattr(kind, "ndim"):
+            if kind.__module__.startswith("pandas") and hasattr(kind, "dtype"):
                 return [], {"values": np.asarray(value), "names": [*getattr(value, "names", ())]}
             if value is np.random.mtrand._rand:  # SciPy's distributions all refer to it
                 return [], {}
             attributes = {}
-        try:
-            packed = value.__reduce_ex__(4)
-            if not libraries:  # it could be pickled, so compiled code hides nothing in it
-                return [], attributes
-            if isinstance(packed, str):  # the name of something of which there is only one
-                return [packed], attributes
-            state = [list(x) if isinstance(x, Iterator) else x for x in packed[1:5]]
-        except Exception:  # each library has its own way to refuse
-            self.unseen.append(f"an object of the class {kind.__qualname__}")
+        packed = value.__reduce_ex__(4)
+        if not libraries:  # it could be pickled, so compiled code hides nothing in it
             return [], attributes
+        if isinstance(packed, str):  # the name of something of which there is only one
+            return [packed], attributes
+        state = [list(x) if isinstance(x, Iterator) else x for x in packed[1:5]]
         return [], attributes | {f"<{index}>": x for index, x in enumerate(state)}
 
     def _is_library(self, namespace: Mapping[str, Any]) -> bool:
@@ -230,7 +233,8 @@ class _Walk:
         name, file = str(namespace.get("__name__")), namespace.get("__file__")
         file = file or next(iter(namespace.get("__path__") or ()), "")
         compiled = file.endswith(tuple(importlib.machinery.EXTENSION_SUFFIXES))
-        found = compiled or is_installed(file) or name in sys.builtin_module_names
+        built_in = getattr(namespace.get("__spec__"), "origin", None) == "built-in"
+        found = compiled or built_in or is_installed(file)
         if found and (package := name.split(".")[0].lstrip("_")) not in _CALCULATORS:
             self.unseen.append(f"the library {package}")
         return found

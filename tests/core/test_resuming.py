@@ -6,6 +6,7 @@ import dataclasses
 import enum
 import functools
 import importlib
+import io
 import json
 import os
 import runpy
@@ -148,6 +149,10 @@ FORMS = {
     "enumeration": reading(made_by("class held(enum.Enum): K = {}"), lambda x: x.K.value),
     "dictionary": reading(lambda edge: {"a": [{"b": edge}]}, lambda x: x["a"][0]["b"]),
     "array": reading(lambda edge: np.insert(np.zeros(5_000), 2_500, edge), np.max),
+    "record": reading(
+        lambda x: np.array([(np.insert(np.zeros(2_000), 999, x),)], [("k", float, 2_001)])[0],
+        lambda x: x["k"].max(),
+    ),
     "frame": reading(lambda edge: pd.DataFrame({"a": ["b"], "k": [edge]}), lambda x: x.k[0]),
 }
 
@@ -337,6 +342,20 @@ def test_a_change_in_a_file_shows_in_the_checked_rows(tmp_path):
         found = losses(tmp_path / "kept", inner, version="a")
     assert sum(rows) == 800
     assert found == losses(None, inner)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: io.StringIO(str(x)),
+        lambda x: pd.Series([x]).loc,
+        lambda x: pd.DataFrame({"a": [1], "k": [x]}).groupby("a"),
+        lambda x: with_globals("inner = lambda frame: frame.query('a > @K')", K=x),
+    ],
+)
+def test_an_edit_is_seen_or_else_said_to_be_unseen(make):
+    before, after = fingerprint(make(2.0)), fingerprint(make(2.3))
+    assert before.digests != after.digests or after.unseen
 
 
 def test_objects_that_refer_to_each_other():
