@@ -1,20 +1,19 @@
 """The check of a user's JAX function, for mistakes that would give a wrong number in silence."""
 
 import contextlib
-import sys
 import traceback
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from types import FrameType
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend.core import Literal
 
 from ._checks import is_traced, warn_if
 from ._overruns import Use, find_overrun
-from ._sources import JAX, is_installed, line_of
+from ._own_draws import noting_draws
+from ._short_slices import short_slices
+from ._sources import is_installed, line_of
 from ._steps import outermost, without_derivatives
 from ._tracing import Traced
 
@@ -39,22 +38,26 @@ class ModelCheck:
         self,
         name: str,
         read: Callable[[], Traced],
-        read_again: Callable[[Traced], Traced],
+        read_again: Callable[[Traced | None], Traced],
         drivers: tuple[int, ...] | None,
+        lengths: tuple[int, ...] = (),
     ) -> Traced:
         """Trace a function, and note what is wrong with its drivers or its randomness.
 
         Args:
-            read_again: from one trace to a fresh one, or to the same if it is known to be steady.
+            read_again: gives a fresh trace, or the one that it gets if that is known to be steady.
             drivers: the shape of the function's last argument, if that is its drivers.
+            lengths: of further axes that hold drivers, as a whole path does.
         """
         with failures_explained(name):
             if (name, "read") in self._done:
                 return read()
-            with _short_slices(drivers or ()) as short:
-                function = read()
+            with short_slices((*(drivers or ()), *lengths)) as short:
+                function, draws = noting_draws(read)
             second = read_again(function)
             is_random = _differ(function, second) and _differ(second, read_again(second))
+            # A function that seeds the generator leaves it the same at a second reading.
+            is_random = is_random or (draws and noting_draws(lambda: read_again(None))[1])
         self._done.add((name, "read"))
         for line, stop, size in short:
             self._note(
@@ -64,9 +67,9 @@ class ModelCheck:
             )
         if is_random:
             self._note(
-                f"`{name}` gives other numbers each time that it is read, so it seems to draw"
-                " random numbers of its own. JAX freezes those, and every scenario gets the same"
-                " ones. Take all randomness from the drivers, or from the key."
+                f"`{name}` seems to draw random numbers of its own, new ones each time that it is"
+                " read. JAX freezes those, and every scenario gets the same ones. Take all"
+                " randomness from the drivers, or from the key."
             )
         elif drivers is not None and 0 not in drivers and not _uses_last_argument(function):
             self._note(
@@ -151,50 +154,6 @@ def failures_explained(name: str) -> Iterator[None]:
             " jnp.asarray(values)[i]. For a model that stays in NumPy, use Problem.from_numpy."
             + code
         ) from error
-
-
-@contextlib.contextmanager
-def _short_slices(drivers: tuple[int, ...]) -> Iterator[list[tuple[str, int, int]]]:
-    """The line, stop and size of each slice that ends beyond an axis as long as the drivers'.
-
-    Python cuts `z[:4]` short before JAX records it, so this watches the calls, as a debugger would.
-    """
-    found: list[tuple[str, int, int]] = []
-
-    def watch(frame: FrameType, event: str, _: Any) -> None:
-        if frame.f_code.co_name != "_getitem" or not frame.f_code.co_filename.startswith(JAX):
-            return
-        caller: Any = frame.f_back
-        while caller.f_code.co_filename.startswith(JAX):
-            caller = caller.f_back
-        if event == "call" and not is_installed(file := caller.f_code.co_filename):
-            array, index, *_ = *frame.f_locals.values(), None
-            for stop, size in _stops(index, getattr(array, "shape", ())):
-                if stop > size and size in drivers:
-                    found.append((line_of(file, caller.f_lineno), stop, size))
-
-    install = sys.settrace if sys.gettrace() is None else sys.setprofile
-    is_free = bool(drivers) and None in (sys.gettrace(), sys.getprofile())
-    try:
-        if is_free:
-            install(watch)
-        yield found
-    finally:
-        if is_free:
-            install(None)
-
-
-def _stops(index: Any, shape: tuple[int, ...]) -> Iterator[tuple[int, int]]:
-    """How many entries each slice of an index needs, and how many its axis has."""
-    parts = [x for x in (index if isinstance(index, tuple) else (index,)) if x is not None]
-    gap = next((k for k, x in enumerate(parts) if x is Ellipsis), len(parts))
-    before = zip(parts[:gap], shape, strict=False)
-    for part, size in (*before, *zip(parts[:gap:-1], shape[::-1], strict=False)):
-        if isinstance(part, slice) and isinstance(part.stop, int | np.integer):
-            stride = part.step if isinstance(part.step, int) else 1
-            start = part.start if isinstance(part.start, int) else 0
-            if stride > 0 and 0 <= start < part.stop:
-                yield range(start, part.stop, stride)[-1] + 1, size
 
 
 def _differ(first: Traced, second: Traced) -> bool:

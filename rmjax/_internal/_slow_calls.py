@@ -18,6 +18,7 @@ from jaxtyping import Float, Int, PyTree
 
 from ._checks import warn_if
 from ._kept import DISCARDED, KeptBatches
+from ._own_draws import noting_draws
 from ._progress import announce
 from ._resuming import Tally, current_run
 
@@ -59,7 +60,14 @@ class Call(NamedTuple):
         return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, taken)
 
     def run(self, function: Callable[..., Any]) -> PyTree:
-        return self.checked(lambda: function(*self.arguments()))
+        found, draws = noting_draws(lambda: self.checked(lambda: function(*self.arguments())))
+        warn_if(
+            draws,
+            f"`{self.name}` seems to draw random numbers of its own. The same key then gives other"
+            " answers, and one number that is drawn for a whole batch biases them. Take all"
+            " randomness from z.",
+        )
+        return found
 
     def checked(self, result: Callable[[], Any]) -> PyTree:
         """`result()` as finite arrays with one row for each given."""

@@ -47,10 +47,13 @@ class Reading:
 def checked_functions(problem: Any, reading: Reading) -> dict[str, Traced]:
     """`traced_functions` as the problem has read them, with a warning of any likely mistake."""
     shapes = {"outer": problem.outer_shape, "inner": problem.inner_shape}
+    is_path = len(shapes["outer"]) == 2 and shapes["outer"][1:] == shapes["inner"][1:]
+    steps = (shapes["outer"][0] + shapes["inner"][0],) if is_path else ()
 
-    def read_again(function: Any, examples: Any, earlier: Traced) -> Traced:
-        is_steady = earlier.values() in (values for _, values in reading.stamp or ())
-        return earlier if is_steady else trace(function, *examples)
+    def read_again(function: Any, examples: Any, earlier: Traced | None) -> Traced:
+        if earlier is not None and earlier.values() in (x for _, x in reading.stamp or ()):
+            return earlier
+        return trace(function, *examples)
 
     def read(name: str, function: Any, *examples: Any) -> Traced:
         first = Partial(reading.trace, function, *examples)
@@ -58,19 +61,19 @@ def checked_functions(problem: Any, reading: Reading) -> dict[str, Traced]:
             with failures_explained(name):
                 return first()
         again = Partial(read_again, function, examples)
-        return reading.check.read(name, first, again, shapes[name])
+        return reading.check.read(name, first, again, shapes[name], steps)
 
     found = traced_functions(problem, read)
     if found.keys() >= shapes.keys() and not is_composed((problem.outer, problem.inner)):
         outer, dtype = found["outer"], found["inner"].result.dtype
         reading.check.run("outer", outer, Partial(on_drivers), [shapes["outer"]], dtype)
         reading.check.run(
-            "inner", found["inner"], Partial(_after, outer), [*shapes.values()], dtype
+            "inner", found["inner"], Partial(after_outer, outer), [*shapes.values()], dtype
         )
     return found
 
 
-def _after(outer: Traced, inner: Traced, z_outer: Array, z_inner: Array) -> Array:
+def after_outer(outer: Traced, inner: Traced, z_outer: Array, z_inner: Array) -> Array:
     return inner(outer(z_outer), z_inner)
 
 

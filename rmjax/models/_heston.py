@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._internal._arrays import Real, Record, as_float, cast, safe_sqrt
 from .._internal._domain import NOT_LOGNORMAL, finite, not_negative, one_number, within
 from .._internal._normal import black
+from .._internal._units import warn_of_percentage
 from ._curves import step_dates
 from ._decay import mean_decay
 
@@ -71,6 +72,7 @@ class Heston(Record):
                 (not_negative, variance_volatility, "variance_volatility"),
             )
         )
+        warn_of_percentage(self.long_variance, "long_variance", implausible=2)
         rho = one_number(as_float(correlation), "correlation")
         self.correlation = within(jnp.abs(rho) <= 1, rho, "correlation must lie between -1 and 1.")
 

@@ -57,10 +57,32 @@ def test_reading_past_an_array(move):
         require_problem(put_on(move))
 
 
-@pytest.mark.parametrize("index", [np.s_[:4], np.s_[1:4], np.s_[None, :4], np.s_[..., 0:4:2]])
+@pytest.mark.parametrize(
+    "index", [np.s_[:4], np.s_[1:4], np.s_[None, :4], np.s_[..., 0:4:2], np.s_[-4:], np.s_[3:]]
+)
 def test_a_slice_that_is_cut_short(index):
     with pytest.warns(rmjax.FitWarning, match="slice up to [34] of an axis of size 2"):
-        require_problem(put_on(lambda z: z[index].sum()))
+        require_problem(put_on(lambda z: z[0] + z[index].sum()))
+
+
+def test_a_slice_of_a_whole_path():
+    with pytest.warns(rmjax.FitWarning, match="slice up to 6 of an axis of size 4"):
+        require_problem(Problem.from_path(lambda z: z[:6].sum(), steps=4, factors=1))
+
+
+@pytest.mark.parametrize(
+    ("move", "message"),
+    [(OVERRUNS["loop"], "reads past"), (lambda z: z[0] + random.random(), "seems to draw")],
+)
+def test_a_books_positions_get_the_same_check(key, move, message):
+    with pytest.raises(rmjax.FitWarning, match=f"`positions` {message}"):
+        rmjax.estimate_book(key, put_on(jnp.sum), lambda s, z: {"a": s * move(z)})
+
+
+def test_a_numpy_model_that_draws_for_itself(key):
+    problem = Problem.from_numpy(lambda z: z[:, 0], lambda s, z: s + random.random(), 1, 1)
+    with pytest.warns(rmjax.FitWarning, match="`inner` seems to draw random numbers of its own"):
+        rmjax.simulate(key, problem, 4)
 
 
 def test_the_outer_function_is_checked_too():
@@ -73,6 +95,8 @@ def test_the_outer_function_is_checked_too():
     [
         (lambda z: np.random.randn(), "random numbers of its own"),  # noqa: NPY002
         (lambda z: z[0] + random.gauss(0, 1), "random numbers of its own"),
+        (lambda z: z[0] + (random.random() < 1e-9), "random numbers of its own"),
+        (lambda z: z[0] + np.random.poisson(1e-9), "random numbers of its own"),  # noqa: NPY002
         (lambda z: z @ np.random.default_rng().normal(size=2), "random numbers of its own"),
         (lambda z: np.random.default_rng(0).normal(), "does not depend on its drivers"),
         (lambda z: jax.random.normal(jax.random.key(0)), "does not depend on its drivers"),
@@ -90,6 +114,7 @@ VALID = {
     "clipped on purpose": lambda z: z.at[FOUR + 2].get(mode="clip").sum(),
     "interpolated": lambda z: jnp.interp(9 * z[0], TIMES, TIMES),
     "slices": lambda z: z[:4].sum() + z[1:].sum() + z[:-1].sum() + z[1:5:2].sum(),
+    "seeded constants": lambda z: random.seed(0) or z[0] * random.random(),
     "jump": lambda z: 1.0 * (z[0] > 6),
     "keys": lambda z: by_keys(z, 4),
     "rejection": lambda z: jax.random.gamma(jax.random.key((2**11 * z[0]).astype(int)), 2.0),
@@ -196,6 +221,7 @@ OTHER_UNITS = [
     (lambda key: jax.jit(lambda: models.InterpolatedCurve([1], [0.03]))(), "rates or percentages"),
     (lambda key: models.FlatCurve(3), "300% a year"),
     (lambda key: models.Stocks([20, 25]), "2500% a year"),
+    (lambda key: models.Heston(4, 1.5, 4, 0.5, -0.7), "400% a year"),
     (lambda key: models.HullWhite(models.FlatCurve(0.03), 0.1, 1), "100% a year"),
     (lambda key: rmjax.estimate(key, put_on(jnp.sum), level=0.005), "0.995 is probably meant"),
     (lambda key: rmjax.nested(outer=100, inner=1, level=0.05), "0.95 is probably meant"),

@@ -12,10 +12,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from ..._internal._arrays import as_float, flatten, replace
-from ..._internal._model_check import failures_explained
+from ..._internal._model_check import check_of
 from ..._internal._steps import joined, on_device, reshaped, taken
-from ..._internal._tracing import trace
+from ..._internal._tracing import Traced, trace
 from ...core._problem import Problem, driver_dtype, like_inner
+from ...core._reading import after_outer
 
 
 @jax.tree_util.register_static
@@ -70,16 +71,23 @@ class Form:
 
 def with_positions(problem: Problem, positions: Callable[..., PyTree]) -> tuple[Problem, Form]:
     """A traced problem whose payoff is the vector of the positions' losses, and their form."""
-    state = problem.outer.result  # type: ignore[attr-defined]
-    z = jax.ShapeDtypeStruct(problem.inner_shape, driver_dtype(problem))
+    outer: Any = problem.outer
+    shapes, dtype = [problem.outer_shape, problem.inner_shape], driver_dtype(problem)
     forms: list[Form] = []
-    with failures_explained("positions"):
-        inner = trace(Partial(_losses, forms.append, like_inner(problem, positions)), state, z)
+
+    def read(*_: Any) -> Traced:
+        losses = Partial(_losses, forms.append, like_inner(problem, positions))
+        return trace(losses, outer.result, jax.ShapeDtypeStruct(problem.inner_shape, dtype))
+
+    check = check_of(positions, *shapes)
+    inner = check.read("positions", read, read, problem.inner_shape)
     for index, size in inner.program.clamped:
         raise ValueError(
             f"The positions read index {index} of an axis of size {size}. The inner drivers have"
             f" the shape {problem.inner_shape}: are they, and the state, large enough?"
         )
+    if isinstance(outer, Traced):
+        check.run("positions", inner, Partial(after_outer, outer), shapes, dtype)
     return replace(problem, inner=inner, tilts={}), forms[0]
 
 
