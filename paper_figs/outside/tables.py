@@ -79,7 +79,8 @@ def _errors(misses: np.ndarray, errors: np.ndarray) -> dict[str, Entry]:
 
 
 def _row(run: Run, model: str, capital: float, count: int) -> dict[tuple[str, str], Entry]:
-    runs = run.cell(model, on_numpy, run.count(count), model=model, budget=run.size(BUDGET, 1_000))
+    budget = run.size(BUDGET, 1_000)
+    runs = run.cell(model, on_numpy, run.count(count), current=True, model=model, budget=budget)
     entries = _errors(100 * (runs["capital"] / capital - 1), 100 * runs["error"] / capital)
     entries |= {name.title(): Entry(int(runs[name].max())) for name in ("calls", "rows")}
     return {(model, column): entry for column, entry in entries.items()}
@@ -105,7 +106,7 @@ def given(run: Run) -> Table:
     entries, sizes = {}, {"size": run.size(SCENARIOS, 1_000), "budget": run.size(BUDGET, 1_000)}
     for name in ("JAX", "NumPy"):
         cell, batched = f"given-{name.lower()}", name == "NumPy"
-        runs = run.cell(cell, on_given, run.count(8), batched=batched, **sizes)
+        runs = run.cell(cell, on_given, run.count(8), current=True, batched=batched, **sizes)
         row = _errors(runs["miss"], runs["error"])
         row |= {"RMSE of the values": mean_of(runs["values"]), "In the tail": mean_of(runs["tail"])}
         entries |= {(name, column): entry for column, entry in row.items()}
