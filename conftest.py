@@ -5,20 +5,28 @@ import functools
 import gc
 import os
 import sys
-import tempfile
+import time
 from importlib.metadata import version
 from pathlib import Path
 
-# Tests spend their time compiling: optimise less, and share what is compiled between processes.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
-if version("jaxlib").startswith("0.10."):  # its older code generator compiles a third faster
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] += " --xla_llvm_disable_expensive_passes=true"
-    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    _cache = tempfile.TemporaryDirectory(prefix="rmjax-tests-")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+# Tests spend their time compiling, so they optimise less. Processes and runs share what is compiled.
+_FLAGS = ["--xla_backend_optimization_level=1"]
+if version("jaxlib").startswith("0.10."):  # an option that LLVM does not know would end the process
+    _FLAGS += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        # Loops are still vectorised, but not unrolled, and instructions are chosen the quick way.
+        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer,"
+        "-force-vector-interleave=1,-enable-epilogue-vectorization=false,-fast-isel=true,"
+        "-enable-misched=false,-disable-lsr,-disable-cgp",
+    ]
+if _FLAGS[-1] not in os.environ.get("XLA_FLAGS", ""):  # a worker inherits them
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
+_CACHE = Path(__file__).parent / ".pytest_cache" / "compiled"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 # Many tests start Python again, and each would otherwise compile the libraries' source anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
@@ -31,6 +39,7 @@ import hypothesis
 import jax
 import pytest
 
+from rmjax.analysis import _runs
 from rmjax.cli import main
 
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and few cycles
@@ -41,12 +50,16 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True, scope="module")
+_runs._MOST_MAPPINGS = 58_000  # Linux allows 65,530, and what is released must be traced again
+_last_look = [time.monotonic()]
+
+
+@pytest.fixture(autouse=True)
 def _release_compiled_code():
-    """All the tests' compiled code would exceed Linux's limit on a process's memory mappings."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
+    """All the tests' compiled code could exceed the limit on a process's memory mappings."""
+    if time.monotonic() > _last_look[0] + 5:
+        _runs._release_compiled_code()
+        _last_look[0] = time.monotonic()
 
 
 @pytest.fixture

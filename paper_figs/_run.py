@@ -6,12 +6,10 @@ import functools
 import hashlib
 import io
 import json
-import platform
 import sys
 import time
 import zlib
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -113,7 +111,7 @@ class Run:
         with rmjax.plots.style():
             result = item.make(dataclasses.replace(self, item=name))
         self.folder.mkdir(parents=True, exist_ok=True)
-        made_by = f"`{self.command} {name}`; " + ", ".join(map(" ".join, _versions().items()))
+        made_by = f"`{self.command} {name}`"
         if isinstance(result, Table):
             result = render(result, self.paper, name, item.title, made_by)
         elif isinstance(result, dict):
@@ -136,7 +134,3 @@ def _fingerprint(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return hashlib.sha256(np.ascontiguousarray(value, float).tobytes()).hexdigest()[:16]
     return json.loads(json.dumps(value))
-
-
-def _versions() -> dict[str, str]:
-    return {"rmjax": rmjax.__version__, "JAX": version("jax"), "Python": platform.python_version()}

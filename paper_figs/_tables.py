@@ -71,10 +71,14 @@ def render(table: Table, paper: str, item: str, title: str, made_by: str) -> dic
         return _number(entry) + fewer + (f" ({theirs[key]})" if key in theirs else "")
 
     grid = [[table.corner, *columns]] + [[row, *(text((row, c)) for c in columns)] for row in rows]
-    legend = ["Ours ± standard error" if any(e.error for e in table.entries.values()) else "Ours"]
-    legend += [f"over {usual} repetitions"] * bool(usual and usual > 1)
-    legend += ["[or this many]"] * (len(counts) > 1) + ["(published)"] * bool(theirs)
-    notes = [" ".join(legend) + ".", *table.notes, f"Made by {made_by}."]
+    legend = {
+        f"Each figure comes from {usual} runs.": usual and usual > 1,
+        "A number in square brackets gives another count of runs.": len(counts) > 1,
+        "The sign ± gives a standard error.": any(e.error for e in table.entries.values()),
+        "The published figure is in round brackets.": theirs,
+    }
+    guide = " ".join(sentence for sentence, applies in legend.items() if applies)
+    notes = [*[guide] * bool(guide), *table.notes, f"Made by {made_by}."]
 
     files = {
         suffix: rmjax.format_table(grid, style, title=title, notes=notes)

@@ -28,13 +28,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Carry = TypeVar("Carry")
 Tree = TypeVar("Tree")
 
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 # XLA keeps to 256-bit vectors unless asked. Where a CPU has 512, they gain up to a third.
 WIDE_VECTORS = (("xla_cpu_prefer_vector_width", 512),)
 _HOT = (
     *WIDE_VECTORS,
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
-    ("xla_cpu_parallel_codegen_split_count", 2),
+    ("xla_cpu_parallel_codegen_split_count", min(cores(), 2)),
 )
 # The older code generator takes half the time, but leaves some loops unvectorised.
 _QUICK = (*_HOT, *[("xla_cpu_use_fusion_emitters", False)] * jax.__version__.startswith("0.10."))
@@ -184,10 +189,6 @@ def spare_cores() -> int:
     """How many threads eager steps may be spread over: one for each of a CPU's cores, once."""
     alone = outermost() and jax.default_backend() == "cpu" and jax.process_count() == 1
     return cores() if alone and not threading.current_thread().name.startswith(_WORKER) else 1
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def map_chunks(

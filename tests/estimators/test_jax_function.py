@@ -40,26 +40,20 @@ def assert_agree(traced, eager):
         assert error < 0.01 * eager.capital
 
 
-def test_jit_agrees_with_an_eager_call_and_keeps_its_verdicts(key, quick_jit):
-    jitted, eager = quick_jit(run), run(key, 100.0)
-    risk = jitted(key, 100.0)
-    assert_agree(risk, eager)
-    assert (risk.evaluations, risk.plan, risk.concerns()) == (eager.evaluations, eager.plan, [])
+def test_jit_and_vmap_agree_with_eager_calls_and_keep_the_verdicts(key, quick_jit):
+    keys, strikes = jax.random.split(key), jnp.array([90.0, 110.0, jnp.nan])
+    table = quick_jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, strikes)
+    for i, j in np.ndindex(2, 2):
+        risk, eager = jax.tree.map(lambda x, at=(i, j): x[at], table), run(keys[j], strikes[i])
+        assert_agree(risk, eager)
+        assert (risk.evaluations, risk.plan, risk.concerns()) == (eager.evaluations, eager.plan, [])
     errors = risk.diagnostics["held_out_errors"]
     chosen = list(eager.diagnostics["held_out_errors"])[risk.diagnostics["fit"]]
     assert errors[chosen] < 1.03 * min(errors.values())
     assert float(risk.conditional_value(jnp.zeros(1))) == pytest.approx(
         float(eager.conditional_value(jnp.zeros(1))), rel=0.01
     )
-    broken = jitted(key, jnp.nan)
-    assert np.isnan([getattr(broken, name) for name in FIGURES]).all()
-
-
-def test_vmap_over_keys_and_a_parameter(key, quick_jit):
-    keys, strikes = jax.random.split(key), jnp.array([90.0, 110.0])
-    table = quick_jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, strikes)
-    for i, j in np.ndindex(2, 2):
-        assert_agree(jax.tree.map(lambda x, at=(i, j): x[at], table), run(keys[j], strikes[i]))
+    assert np.isnan([getattr(table, name)[2] for name in FIGURES]).all()
 
 
 def in_the_tail(function, low=-np.inf, high=-QUANTILE):

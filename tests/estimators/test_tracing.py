@@ -32,21 +32,16 @@ def first():
     return problem, traces, rmjax.estimate(jax.random.key(0), problem, budget=BUDGET)
 
 
-def test_other_seeds_and_budgets_compile_and_trace_nothing(first, compiled):
+def test_other_seeds_budgets_and_choices_of_fit_compile_and_trace_nothing(first, compiled):
     problem, traces, _ = first
     with compiled() as names:
-        for seed, budget in ((1, BUDGET), (2, BUDGET), (3, 660)):
-            rmjax.estimate(jax.random.key(seed), problem, budget=budget)
+        risks = [
+            rmjax.estimate(jax.random.key(seed), problem, budget=660 if seed == 4 else BUDGET)
+            for seed in range(4, 12)
+        ]
+    assert {x.diagnostics["fit"].endswith("in the state") for x in risks} == {True, False}
     assert names == []
     assert len(traces) == 2  # when it is built, and when it is first used
-
-
-def test_a_choice_of_the_state_or_of_values_alone_compiles_nothing(first, compiled):
-    with compiled() as names:
-        risks = [rmjax.estimate(jax.random.key(x), first[0], budget=BUDGET) for x in range(4, 12)]
-    chosen = {risk.diagnostics["fit"] for risk in risks}
-    assert {name.endswith("in the state") for name in chosen} == {True, False}
-    assert names == []
 
 
 def test_a_payoff_whose_derivatives_fail_compiles_only_its_simulation(key, first, compiled):
