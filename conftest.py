@@ -9,22 +9,22 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-# Tests spend their time compiling, so they optimise less. Processes and runs share what is compiled.
-_FLAGS = ["--xla_backend_optimization_level=1"]
-if version("jaxlib").startswith("0.10."):  # an option that LLVM does not know would end the process
-    _FLAGS += [
-        "--xla_cpu_use_fusion_emitters=false",
-        "--xla_llvm_disable_expensive_passes=true",
-        "--xla_cpu_parallel_codegen_split_count=1",
-        # Loops are still vectorised, but not unrolled, and instructions are chosen the quick way.
-        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer,"
-        "-force-vector-interleave=1,-enable-epilogue-vectorization=false,-fast-isel=true,"
-        "-enable-misched=false,-disable-lsr,-disable-cgp",
-    ]
-if _FLAGS[-1] not in os.environ.get("XLA_FLAGS", ""):  # a worker inherits them
-    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
-_CACHE = Path(__file__).parent / ".pytest_cache" / "compiled"
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
+# Tests spend their time compiling, so they optimise less, and share what is compiled on disk.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+if version("jaxlib").startswith("0.10."):  # an option that is not known would end the process
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_llvm_disable_expensive_passes=true"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+    # Loops are still vectorised, but not unrolled, and LLVM chooses instructions the quick way.
+    os.environ["XLA_FLAGS"] += (
+        " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling,"
+        "xla_cpu_disable_slp_vectorizer,-force-vector-interleave=1,"
+        "-enable-epilogue-vectorization=false,-fast-isel=true,-enable-misched=false,-disable-lsr,"
+        "-disable-cgp"
+    )
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".pytest_cache" / "compiled")
+)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 # Many tests start Python again, and each would otherwise compile the libraries' source anew.
