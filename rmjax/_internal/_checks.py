@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ._warning import warn
+
 Valid: TypeAlias = Any  # a boolean scalar: NumPy's where it is known, else traced
 
 
@@ -48,7 +50,7 @@ def poison(valid: Valid, value: Array) -> Array:
 def warn_if(condition: Any, message: str | Callable[[], str]) -> None:
     if known(condition):
         text = message if isinstance(message, str) else message()
-        warnings.warn(text, FitWarning, stacklevel=3)
+        warn(text, FitWarning)
 
 
 @contextlib.contextmanager

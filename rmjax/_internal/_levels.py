@@ -1,9 +1,10 @@
 """Checks of a confidence level that need no JAX."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+
+from ._warning import warn
 
 
 def checked_level(level: Any) -> float:
@@ -20,9 +21,8 @@ def checked_level(level: Any) -> float:
 def warn_of_low_level(level: float, category: type[Warning] = UserWarning) -> None:
     """Some texts call the tail's mass its level, and write 0.05 for 0.95."""
     if 0 < level < 0.5:
-        warnings.warn(
+        warn(
             f"The level {level:.10g} leaves {100 * (1 - level):.10g}% of the scenarios in the tail."
             f" For the worst {100 * level:.10g}%, the level {1 - level:.10g} is probably meant.",
             category,
-            stacklevel=2,
         )

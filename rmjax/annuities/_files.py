@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._internal._faults import Fault, TableError, faults_where
+from .._internal._warning import warn
 from ..io._names import squeezed
 from ._mortality import Mortality, iam_1996
 from ._portfolio import COLUMNS, COUNT, GENDERS, Portfolio, age_faults, checked
@@ -63,7 +63,7 @@ def read_portfolio(
     if unused := [name for name in unused_columns(table, counts) if squeezed(name) != "id"]:
         advice = " If one holds the number of policies, name it with --counts (in Python, counts=)."
         message = f"{table.name} has columns that the valuation does not use: {', '.join(unused)}."
-        warnings.warn(message + advice * (counts is None), stacklevel=2)
+        warn(message + advice * (counts is None))
     return Portfolio(**coded)
 
 

@@ -1,6 +1,5 @@
 """A portfolio's figures from a few contracts that are valued in full."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from .. import proxies
 from .._internal._arrays import as_float, replace
 from .._internal._batching import map_rows
 from .._internal._checks import FitWarning, require_choice, require_count, require_finite, warn_if
+from .._internal._warning import warn
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample
 from ..core._statistics import Estimate
@@ -95,7 +95,7 @@ def interpolate(
     funded = np.asarray(portfolio.account_value) > 0
     if funded.sum() <= needed:
         message = f"Interpolation needs over {needed} contracts, so all were valued by Monte Carlo."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message, FitWarning)
         return _result(
             counts, value(everything := np.arange(len(portfolio))), {}, {}, {}, everything
         )

@@ -1,7 +1,6 @@
 """`rmjax run --scenarios`: a table's rows as the states at the horizon."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import rmjax
 
 from .._internal._arrays import replace
 from .._internal._faults import TableError, faults_where
+from .._internal._warning import warn
 from ..core._problem import require_problem
 from ..io._names import counts_rows, words_of
 from ..io._table import Table
@@ -34,9 +34,8 @@ def given_problem(name: str, file: Path, options: Scenarios) -> Given:
     table = rmjax.tables.read(file, expect=options.columns, **options.reading)
     weights = None if options.weights is None else masses(table, options.weights)
     if options.weights is None and (hint := [x for x in table.names if words_of(x) in _WEIGHTS]):
-        warnings.warn(
-            f"The scenarios are taken as equally likely. To weight them, give --weights {hint[0]}.",
-            stacklevel=2,
+        warn(
+            f"The scenarios are taken as equally likely. To weight them, give --weights {hint[0]}."
         )
     if options.inner_shape is not None:
         columns = _columns(table, options)
@@ -71,9 +70,7 @@ def _columns(table: Table, options: Scenarios) -> list[str]:
     if not found:
         raise TableError(f"{table.name} has no column of numbers to be the state.")
     if left := [name for name in others.values() if name not in found]:
-        warnings.warn(
-            f"Not part of the state: {', '.join(left)}. --columns chooses others.", stacklevel=2
-        )
+        warn(f"Not part of the state: {', '.join(left)}. --columns chooses others.")
     return found
 
 

@@ -82,9 +82,10 @@ def warn_of_exceedances(counts: Any, paths: Any, measure: Measure, name: str) ->
             return warn_if(
                 True,
                 f"The quantile behind {name} was exceeded on {beyond / trials:.2%} of fresh"
-                f" paths{place}, where {1 - measure.level:.2%} is due. The martingale hedges this"
-                " contract poorly: check that the state is complete, add dates, or raise"
-                " `training`.",
+                f" paths{place}, where {1 - measure.level:.2%} is due. The mean over the states"
+                " is corrected for that, to first order, but the figure for one state may be far"
+                " off. The martingale hedges this contract poorly there, as it does near a kinked"
+                " payoff. Add dates, raise `training`, or check that the state is complete.",
             )
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._internal._faults import TableError
+from .._internal._warning import warn
 from ._frames import NUMBERS_AS_TEXT, UNNAMED_INDEX
 from ._names import is_label, simplified
 from ._numbers import matches, plain_values, truth_values
@@ -43,7 +43,7 @@ def joined(
         while simplified(names[index]) in new or names[index] in names[:index]:
             names[index] = f"input_{names[index]}"
         if names[index] != name:
-            warnings.warn(f"The table's own column {name} is kept as {names[index]}.", stacklevel=3)
+            warn(f"The table's own column {name} is kept as {names[index]}.")
     unchanged = {
         name
         for index, name in enumerate(names)

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from .._internal._faults import Fault, TableError, faults_where, raise_faults
+from .._internal._warning import warn
 from ._frames import Origin
 from ._names import is_label, simplified, squeezed
 from ._numbers import (
@@ -186,7 +186,7 @@ class Table:
         if (zeros := accounting_zeros(cells)).any():
             where = f"{self.name}, {self._place(int(zeros.argmax()))}, column {self.names[index]}"
             message = "a dash was read as zero, as in a spreadsheet's accounting format"
-            warnings.warn(f"{where}: {message}.", stacklevel=2)
+            warn(f"{where}: {message}.")
         return np.where(
             other_currencies(pc.if_else(zeros, None, cells)), np.nan, np.where(zeros, 0, values)
         )
@@ -205,7 +205,7 @@ class Table:
                 message = (
                     f"{cell!r} was read with the decimal mark {mark!r}, as in column {witness}"
                 )
-                warnings.warn(f"{where}: {message}. Is that wrong? {advice}", stacklevel=2)
+                warn(f"{where}: {message}. Is that wrong? {advice}")
             return mark
         if not marks and self._usual == "." and not matches(cleaned.cells, ",").any():
             return "."

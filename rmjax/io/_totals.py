@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._internal._faults import TableError
+from .._internal._warning import warn
 from ._numbers import CURRENCY_CODES, are_numbers, clean, matches, plain_values
 
 Check = Callable[[np.ndarray], Any]
@@ -121,7 +121,7 @@ def refuse_labelled(name: str, columns: Sequence[pa.Array], place: Callable[[int
         rows = rows[matches(cells.take(rows), _AT_THE_END)] if len(rows) else rows
         if len(rows) and not matches(cells[:start], _AT_THE_END).any():
             label = cells[rows[0]].as_py()
-            warnings.warn(f"{name}, {place(rows[0])}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
+            warn(f"{name}, {place(rows[0])}: {label!r} {SUMMARY_DOUBT}.")
 
 
 def _subtotals(columns: Sequence[pa.Array], rows: np.ndarray) -> list[int]:
@@ -142,6 +142,4 @@ def warn_of_sum(name: str, column: str, values: np.ndarray, place: Callable[[int
         and abs(values[:-1].sum() - values[-1]) < 1e-7 * abs(values[-1])
     ):
         where = f"{name}, {place(len(values) - 1)}, column {column}"
-        warnings.warn(
-            f"{where}: the last value is the sum of the others, but was read as data.", stacklevel=2
-        )
+        warn(f"{where}: the last value is the sum of the others, but was read as data.")

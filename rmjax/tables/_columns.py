@@ -1,12 +1,12 @@
 """Which columns of a table are inputs, labels and derivatives."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._internal._faults import TableError, faults_where
+from .._internal._warning import warn
 from ..io._names import counts_rows, is_label, is_serial, simplified, squeezed, words_of
 from ..io._reading import read, read_aligned
 from ..io._table import Table
@@ -152,16 +152,16 @@ def _inputs(table: Table, taken: set[int], keys: list[str], y: np.ndarray) -> li
         for name, reason in doubtful.items():
             if reason != "the key" and _tells(values[name], sure, y):
                 message = "counts the rows, but is used as an input, since the target depends on it"
-                warnings.warn(f"Column {name} {message}. --inputs chooses others.", stacklevel=4)
+                warn(f"Column {name} {message}. --inputs chooses others.")
             else:
                 left[name] = reason
     for name in values:
         if name not in left and words_of(name).split("_")[-1] == "date":
             message = "is named like a date, but holds numbers, and is used as an input"
-            warnings.warn(f"Column {name} {message}. --inputs chooses others.", stacklevel=4)
+            warn(f"Column {name} {message}. --inputs chooses others.")
     if left:
         reasons = ", ".join(f"{name} ({reason})" for name, reason in left.items())
-        warnings.warn(f"Not used as inputs: {reasons}. --inputs chooses others.", stacklevel=4)
+        warn(f"Not used as inputs: {reasons}. --inputs chooses others.")
     return [name for name in values if name not in left]
 
 
@@ -215,5 +215,5 @@ def _derivatives(table: Table, other: Table, matched: Match, names: list[str]) -
             return other.numbers(wanted)[matched.rows]
     if len(names) > 1 and len(other._unnamed) < len(other.names):
         pairs = ", ".join(map(" for ".join, zip(matched.columns, names, strict=True)))
-        warnings.warn(f"{other.name}: derivatives were matched in order: {pairs}.", stacklevel=4)
+        warn(f"{other.name}: derivatives were matched in order: {pairs}.")
     return other.numbers(matched.columns)[matched.rows]

@@ -1,12 +1,12 @@
 """Labels or derivatives in a table of their own, whose rows are matched by a key or in order."""
 
 import itertools
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._internal._faults import TableError, faults_where
+from .._internal._warning import warn
 from ..io._names import counts_rows, is_label, is_serial
 from ..io._numbers import matches
 from ..io._table import Table
@@ -49,7 +49,7 @@ def match(table: Table, other: Table, wanted: str | None = None) -> Match:
         if found := _renamed_key(table, other, spare):
             key, their_key, cells = found
             message = f"its column {their_key} was joined to the column {key} of {table.name}"
-            warnings.warn(f"{other.name}: {message}, which has the same values.", stacklevel=5)
+            warn(f"{other.name}: {message}, which has the same values.")
             rest = [name for name in columns if name != their_key]
             rest = [name for name in rest if not is_label(name) and not is_serial(name)] or rest
             return Match([key], _rows(table, other, {key: cells}, [key], their_key), rest)
@@ -62,10 +62,9 @@ def match(table: Table, other: Table, wanted: str | None = None) -> Match:
                 f" {table.name}, or a column of the same name that tells which is which."
             )
         if len(columns) < len(other.names):
-            warnings.warn(
+            warn(
                 f"{other.name}: rows were matched in order, since {table.name} has no column"
-                f" {ids[0]} with the same values.",
-                stacklevel=5,
+                f" {ids[0]} with the same values."
             )
         return Match([], slice(None), columns)
     # A frame that is sorted and saved may be numbered anew, so its index is the last resort.
@@ -144,5 +143,5 @@ def _rows(
     table.refuse(faults_where(rows < 0, title, table.text(keys[0]), f"has no row in {other.name}"))
     if spare := len(other) - len(np.unique(rows)):
         message = f"{spare:,} of its rows have no {title} in {table.name}, and were left out"
-        warnings.warn(f"{other.name}: {message}.", stacklevel=6)
+        warn(f"{other.name}: {message}.")
     return rows

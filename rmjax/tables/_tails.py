@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import pyarrow.compute as pc
 
 from .._internal._faults import TableError, faults_where
 from .._internal._levels import checked_level, warn_of_low_level
+from .._internal._warning import warn
 from ..io._names import words_of
 from ..io._reading import read
 from ..io._table import Table
@@ -100,11 +100,10 @@ def measure_table(
         groups[labels] = tail_of(losses[rows], level, shares)
     fewest = min(len(tail.losses) for tail in groups.values())
     if fewest * (1 - level) < _THIN_TAIL - 1e-6 and mass is None:
-        warnings.warn(
+        warn(
             f"{fewest:,} scenarios leave only {fewest * (1 - level):.2g} in the tail beyond level"
             f" {level}, so VaR and expected shortfall are noisy. Use more, or importance sampling.",
             noisy,
-            stacklevel=3,
         )
     return Tails(column, level, groups)
 
@@ -141,7 +140,7 @@ def _only_quantity(table: Table, others: Sequence[str]) -> str:
     name = table.names[left[0]]
     if is_row_label(table, left[0]) or _is_calendar(table, left[0]):
         message = "was measured, since there is no other, but it is named like an id or a date"
-        warnings.warn(f"Column {name} {message}. Is the column of losses missing?", stacklevel=4)
+        warn(f"Column {name} {message}. Is the column of losses missing?")
     return name
 
 
@@ -169,12 +168,11 @@ def _warn_of_sign(column: str, profit: bool) -> None:
     if _LOSSES.search(words):
         if profit:
             message = "is named like a loss, but was read as a profit, so its lowest values count"
-            warnings.warn(f"Column {column} {message} as the worst.", stacklevel=4)
+            warn(f"Column {column} {message} as the worst.")
     elif not profit and _PROFITS.search(words):
-        warnings.warn(
+        warn(
             f"Column {column} is named like a profit, but was read as a loss. If its lowest values"
-            " are the worst, give --profit (in Python, profit=True).",
-            stacklevel=4,
+            " are the worst, give --profit (in Python, profit=True)."
         )
 
 
@@ -183,9 +181,8 @@ def _warn_of_dates(table: Table, column: str) -> None:
         if name != column and _DATES.fullmatch(words_of(name)):
             count = pc.count_distinct(cells).as_py()
             if 1 < count <= len(table) / 2:
-                warnings.warn(
+                warn(
                     f"The rows of {count:,} values of {name} were measured together. For figures"
-                    f" at each, give --by {name} (in Python, by=).",
-                    stacklevel=4,
+                    f" at each, give --by {name} (in Python, by=)."
                 )
                 return

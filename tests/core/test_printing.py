@@ -81,3 +81,9 @@ def test_a_printed_figure_keeps_the_digits_that_its_error_supports(value, error)
     shown, spread = (float(x.replace(",", "")) for x in with_error(value, error).split(" ± "))
     assert abs(shown - value) <= error / 10 + 1e-6 * abs(value)
     assert spread == pytest.approx(error, rel=0.06)
+
+
+def test_a_warning_from_inside_equinox_points_at_the_users_own_line():
+    with pytest.warns(UserWarning, match="are fractions") as found:
+        rmjax.models.Heston(4.0, 1.5, 4.0, 50.0, -0.7)
+    assert {warning.filename for warning in found} == {__file__}

@@ -1,6 +1,5 @@
 """Spending only as much as a tolerance needs."""
 
-import warnings
 from collections.abc import Callable
 
 from jaxtyping import PRNGKeyArray
@@ -9,6 +8,7 @@ from ..._internal._arrays import replace
 from ..._internal._checks import FitWarning, held_warnings, require, require_count, warn_if
 from ..._internal._keys import fold_in
 from ..._internal._steps import require_values
+from ..._internal._warning import warn
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, outline
 
@@ -69,7 +69,7 @@ def run_to_tolerance(
         needed = 1.3 * (error / max(tolerance * capital, 1e-300)) ** 2
         size = round(size * min(max(needed, _LEAST_GROWTH), _MOST_GROWTH))
     for warning in caught:  # those of the earlier runs no longer apply
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     warn_if(
         error > tolerance * capital,
         f"The budget of {budget:,} ran out before the tolerance was met: the capital is"

@@ -2,12 +2,12 @@
 
 import codecs
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ..._internal._faults import TableError
+from ..._internal._warning import warn
 from .._limits import require_shape
 from ._headers import SAMPLE_ROWS
 
@@ -42,10 +42,9 @@ def find_encoding(name: str, path: Path, given: str | None) -> str:
         )
     with path.open(encoding="cp1252") as file:
         word = next(filter(None, (re.search(r"\w*[^\x00-\x7f]+\w*", line) for line in file)))[0]
-    warnings.warn(
+    warn(
         f"{name} is not UTF-8, and was read as Windows-1252, which gives {word!r}. Is that the"
-        f" wrong encoding? {advice}",
-        stacklevel=2,
+        f" wrong encoding? {advice}"
     )
     return "cp1252"
 

@@ -8,7 +8,6 @@ Any other line is data, so that a damaged row is an error and is never lost.
 import functools
 import itertools
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._internal._faults import TableError
+from ..._internal._warning import warn
 from .._names import squeezed
 from .._numbers import matches
 from .._totals import SUMMARY_DOUBT, is_summary, summarises
@@ -192,7 +192,7 @@ def _closing(where: str, heading: Heading, body: Body, rows: np.ndarray) -> dict
     label, above = cells[rows[end]][0], [cells[row][0] for row in rows[:end][-_COMPARED:]]
     is_word = label[:1].isalpha() and rows[end] not in body.misfits
     if end > 2 and len(rows) - end < 4 and all(map(str.isdecimal, above)) and is_word:
-        warnings.warn(f"{where} {body.lines[rows[end]]}: {label!r} {SUMMARY_DOUBT}.", stacklevel=2)
+        warn(f"{where} {body.lines[rows[end]]}: {label!r} {SUMMARY_DOUBT}.")
     return {}
 
 
@@ -258,7 +258,7 @@ def _report(name: str, unit: str, heading: Heading, body: Body, kinds: dict[int,
     if more := len(heading.passed) + len(kinds) - len(parts):
         parts.append(f"and {more:,} more, down to {unit} {body.lines[max(kinds, default=0)]}")
     if parts:
-        warnings.warn(f"{name}: passed over as no data: {', '.join(parts)}.", stacklevel=2)
+        warn(f"{name}: passed over as no data: {', '.join(parts)}.")
 
 
 def _warn_if_cut_short(name: str, unit: str, body: Body, kinds: dict[int, str]) -> None:
@@ -266,14 +266,14 @@ def _warn_if_cut_short(name: str, unit: str, body: Body, kinds: dict[int, str]) 
     for row in sorted(kinds)[-_LONGEST_FOOTER:]:
         if rows_claimed(text := " ".join(filled(body.cells(row)))) > row:
             message = f"{text!r} tells of more rows than the file has, so it seems to be cut short"
-            warnings.warn(f"{name}, {unit} {body.lines[row]}: {message}.", stacklevel=2)
+            warn(f"{name}, {unit} {body.lines[row]}: {message}.")
 
 
 def _warn_of_gaps(name: str, unit: str, lines: np.ndarray, kept: np.ndarray) -> None:
     """`lines` starts with the header's."""
     if len(gaps := np.flatnonzero((np.diff(lines) > 1) & kept)):
         message = "empty rows were passed over, but in a single column they may be missing values"
-        warnings.warn(f"{name}, {unit} {lines[gaps[0]] + 1}: {message}.", stacklevel=2)
+        warn(f"{name}, {unit} {lines[gaps[0]] + 1}: {message}.")
 
 
 def _warn_of_marked_rows(name: str, unit: str, body: Body) -> None:
@@ -283,4 +283,4 @@ def _warn_of_marked_rows(name: str, unit: str, body: Body) -> None:
         marked = np.flatnonzero(starts & ~matches(first, "^#(N/A|[A-Z/0]+[!?])"))
         if 0 < len(marked) < len(first) / 2:
             message = "the row starts like a comment, but was read as data. Remove it if it is none"
-            warnings.warn(f"{name}, {unit} {body.lines[marked[0]]}: {message}.", stacklevel=2)
+            warn(f"{name}, {unit} {body.lines[marked[0]]}: {message}.")

@@ -5,7 +5,6 @@ workbook on opening it.
 """
 
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import IO
 from xml.etree import ElementTree
 
 from ..._internal._faults import TableError
+from ..._internal._warning import warn
 
 _FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
 _REQUEST = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|false)""")
@@ -45,10 +45,9 @@ def refuse_uncalculated(name: str, path: Path, sheet_part: str) -> None:
             f" workbook stored 0 for it, and asked for a recalculation. {_ADVICE}"
         )
     if zeros and (requested or not calculated):
-        warnings.warn(
+        warn(
             f"{name}, cell {next(iter(zeros.values()))}: a formula was read as its stored value, 0,"
-            f" but may never have been calculated. {_ADVICE}",
-            stacklevel=2,
+            f" but may never have been calculated. {_ADVICE}"
         )
 
 

@@ -1,13 +1,13 @@
 """Finding the names of the columns, among titles and comments."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._internal._faults import TableError
+from ..._internal._warning import warn
 from .._names import counts_rows, is_label, squeezed
 from .._numbers import are_numbers
 from ._lines import COMMENT, filled, has_number, is_units
@@ -88,9 +88,7 @@ def find_header(
         advice = f"Say which with --header {line} or --header 0 (in Python, header=)."
         if len(cells) > 1:
             raise TableError(f"{name}, {unit} {line}: 0, 1, ... may be names or data. {advice}")
-        warnings.warn(
-            f"{name}, {unit} {line}: 0 may be a name, but was read as data. {advice}", stacklevel=2
-        )
+        warn(f"{name}, {unit} {line}: 0 may be a name, but was read as data. {advice}")
     return [], first
 
 
@@ -131,7 +129,7 @@ def _in_comments(
         alike = len(own) == len(first) and np.array_equal(are_numbers(own[1:]), pattern)
         if alike and pattern.any() and is_data and not found:
             message = "the row starts like a comment, and was passed over. If it is data, give"
-            warnings.warn(f"{name}, line {line}: {message} --header.", stacklevel=2)
+            warn(f"{name}, line {line}: {message} --header.")
             continue
         for separator in (text.separator, *(",;\t| " if len(first) > 1 else "")):
             cells = comment_cells(comment, separator, len(text.comments) == 1)
@@ -164,10 +162,9 @@ def has_row_names(name: str, titles: list[str], rows: list[Row], text: Text) -> 
                     " --delimiter , (in Python, delimiter=); otherwise put such numbers in quotes."
                 )
     if is_label(titles[0]) or not are_row_numbers(labels):
-        warnings.warn(
+        warn(
             f"{where}, so their first cell was read as a row name. If it is another column that"
-            " lacks a name, add one to the header.",
-            stacklevel=2,
+            " lacks a name, add one to the header."
         )
     return True
 

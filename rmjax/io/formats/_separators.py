@@ -1,11 +1,11 @@
 """Telling what separates the cells of a text file."""
 
 import csv
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 
 from ..._internal._faults import TableError
+from ..._internal._warning import warn
 from .._limits import require_shape
 from .._names import squeezed
 from .._numbers import are_numbers
@@ -134,10 +134,10 @@ def _named_by_number(name: str, rows: list[list[str]], candidate: str) -> bool:
     advice += " (in Python, delimiter=)."
     counted = are_row_numbers(labels)
     if counted and (candidate == " " or len(pairs) >= _SURELY_COUNTED):
-        warnings.warn(f"{doubt}, and was read as the latter. {advice}", stacklevel=2)
+        warn(f"{doubt}, and was read as the latter. {advice}")
         return True
     if candidate == " " and len(pairs) > 2 and labels == sorted(labels, key=int):
         raise TableError(f"{doubt}. {advice}")
     if counted or candidate == " ":
-        warnings.warn(f"{doubt}, and was read as one number. {advice}", stacklevel=2)
+        warn(f"{doubt}, and was read as one number. {advice}")
     return False

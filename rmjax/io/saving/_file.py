@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -16,6 +15,7 @@ import safetensors
 import safetensors.numpy
 
 from ..._internal._arrays import replace
+from ..._internal._warning import warn
 from ...core._proxy import Proxy
 from ...proxies._named import Named, input_names
 from .._atomic import replacing
@@ -69,7 +69,7 @@ def load(path: str | os.PathLike[str]) -> Proxy:
     proxy = read_proxy(path)
     if proxy_dtype(proxy) != jax.dtypes.canonicalize_dtype(proxy_dtype(proxy)):
         message = f"{path} holds a float64 proxy. Turn on jax_enable_x64 to evaluate it in full."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return proxy
 
 
