@@ -6,6 +6,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -28,6 +29,8 @@ class Table(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+# In float32, the last digits of a table made from the same cells would depend on the processor.
+@jax.enable_x64(True)
 def mean_of(values: ArrayLike) -> Entry:
     """The mean over repetitions. A single one has no standard error."""
     values = np.asarray(values, float)
@@ -35,6 +38,7 @@ def mean_of(values: ArrayLike) -> Entry:
     return Entry(float(values.mean()), error, len(values))
 
 
+@jax.enable_x64(True)
 def percent_error(estimates: ArrayLike, reference: float) -> Entry:
     values = np.asarray(estimates, float)
     if len(values) == 1:
