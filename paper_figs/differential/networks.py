@@ -75,8 +75,10 @@ def network(
     fit: str,
     samples: int,
     options: dict[str, Any],
-    truth: np.ndarray,
+    truth: np.ndarray | None,
 ) -> dict[str, Any]:
+    """Without a `truth`, the formula gives it. Its rounding is then no setting of the cell."""
+    truth = _by_formula(problem) if truth is None else truth
     sample_key, fit_key = jax.random.split(key)
     source = rmjax.antithetic(get_problem(problem))
     sample = rmjax.simulate(sample_key, source, samples, derivatives=fit != "plain")
@@ -99,11 +101,11 @@ def _errors(problem: str, misses: np.ndarray) -> dict[str, float]:
     return {"value": np.mean(squares[0]) ** 0.5, "delta": np.mean(squares[1]) ** 0.5}
 
 
+def _by_formula(problem: str) -> np.ndarray:
+    return values_and_deltas(get_problem(problem).exact, states(problem, 1_024))
+
+
 def _reference(run: Run, problem: str) -> dict[str, np.ndarray]:
-    if problem.startswith("basket"):
-        return {
-            "truth": values_and_deltas(get_problem(problem).exact, states(problem, 1_024))[None]
-        }
     return run.cell(
         f"{problem}-reference", nested_truth, 1, problem=problem, paths=run.size(2**14, 64)
     )
@@ -118,7 +120,7 @@ def _cell(run: Run, problem: str, fit: str, samples: int) -> dict[str, np.ndarra
         fit=fit,
         samples=run.size(samples, 256),
         options=run.size({}, {"epochs": 3}),
-        truth=_reference(run, problem)["truth"][0],
+        truth=None if problem.startswith("basket") else _reference(run, problem)["truth"][0],
     )
 
 
@@ -154,10 +156,7 @@ def books_table(run: Run) -> Table:
 
 
 def basket_figure(run: Run) -> Figure:
-    x, truth = (
-        np.asarray(states("basket-7", SHOWN)),
-        _reference(run, "basket-7")["truth"][0][:SHOWN],
-    )
+    x, truth = np.asarray(states("basket-7", SHOWN)), _by_formula("basket-7")[:SHOWN]
     weights = truth[:, 1:].sum(axis=0)  # every gradient is a multiple of the weights
     level = x @ weights / weights.sum()
     order, figure = np.argsort(level), Figure(figsize=(9, 5))

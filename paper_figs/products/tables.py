@@ -25,6 +25,7 @@ _LABELS = dict(zip(hard.FIGURES, ("Mean", "VaR", "ES", "Capital"), strict=True))
 _EFFORT = {"caplets": 21, "ratchet": 22, "autocallable": 22, "credit-tranche": 22}
 _EFFORT |= {"hedged-stocks": 26, "dual-digital": 25, "fat-tailed-puts": 25}
 _EFFORT |= {"range-accruals": 22, "loan-book": 22, "accumulator": 22, "conditional-indexation": 22}
+_VERSION = 1  # of the models: raise it when one of them changes
 _SHARES, _DOUBTS = ("In 2 s.e.", "Warned", "Silent"), {"rough", "missed", "unconfirmed"}
 _NOTE = (
     "RMSE is that of the capital, in % of it. In 2 s.e. is the % of runs within two standard errors"
@@ -112,6 +113,7 @@ def _scores(
             repetitions=run.count(count),
             truths={"capital": value},
             folder=folder,
+            version=_VERSION,
             **cost,
         )
     found = []

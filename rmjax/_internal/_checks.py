@@ -121,6 +121,13 @@ def require_count(value: Any, name: str, minimum: int = 1) -> int:
     return count
 
 
+def require_version(version: Any) -> str | None:
+    """A user's name for the state of their code, as text."""
+    if not isinstance(version, str | int | None) or isinstance(version, bool) or version == "":
+        raise TypeError(f'version must be a name or a whole number, such as "2"; got {version!r}.')
+    return None if version is None else str(version)
+
+
 def require_choice(value: Any, name: str, choices: Iterable[str]) -> None:
     choices = tuple(choices)
     if value not in choices:

@@ -14,7 +14,13 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._internal._arrays import Record
-from .._internal._checks import is_traced, require_count, require_finite, require_weights
+from .._internal._checks import (
+    is_traced,
+    require_count,
+    require_finite,
+    require_version,
+    require_weights,
+)
 from .._internal._functions import as_pytree
 from .._internal._kept import KeptBatches
 from .._internal._slow_calls import Batches, Call, is_one_array
@@ -156,9 +162,7 @@ def numpy_payoff(
         )
     if batch_size is not None:
         require_count(batch_size, "batch_size")
-    if not isinstance(version, str | int | None) or isinstance(version, bool) or version == "":
-        raise TypeError(f'version must be a name or a whole number, such as "2"; got {version!r}.')
-    kept, name = None, None if version is None else str(version)
+    kept, name = None, require_version(version)
     if folder is not None:
         kept = KeptBatches(Path(folder).expanduser().resolve(), inner, name)
     return Batched(Batches(inner, executor, kept, batch_size))

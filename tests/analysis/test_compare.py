@@ -105,6 +105,11 @@ def test_a_killed_run_resumes_and_a_changed_estimator_is_noticed(key, tmp_path):
     assert resumed == run()
     bias = 0.01
     assert run(folder=tmp_path) == pytest.approx(resumed + 0.01)
+    named, paid, bias = run(folder=tmp_path, version=1), len(calls), 0.02
+    assert (run(folder=tmp_path, version="1"), len(calls)) == (named, paid)
+    assert run(folder=tmp_path, version=2) == pytest.approx(resumed + 0.02)
+    with pytest.raises(TypeError, match="version must be"):
+        run(version=1.5)
 
 
 @pytest.mark.parametrize("kind", ["formula", "numpy", "given"])

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from ..._internal._checks import require_count
+from ..._internal._checks import require_count, require_version
 from ..._internal._keys import fold_in, standard_key
 from ...core._problem import Problem, require_problem
 from ...sampling._scenarios import require_tail
@@ -42,6 +42,7 @@ def compare(
     progress: bool = True,
     parallel: bool = False,
     seconds: float | Iterable[float] | None = None,
+    version: str | int | None = None,
 ) -> Comparison:
     """Measure the errors, costs and times of estimators against each problem's truth.
 
@@ -74,6 +75,8 @@ def compare(
         seconds: the warm time of one run, or a list of such times, in place of `budgets`. An
             estimator with a parameter named `seconds`, such as the default, is given it. Any other
             gets the budget that a few timed runs show to fill it, which is kept in the `folder`.
+        version: your name for your own problems and estimators as they now are, which you change
+            with them. It then decides alone whether their runs in the `folder` are kept.
 
     >>> import jax, rmjax
     >>> result = rmjax.compare(
@@ -81,7 +84,7 @@ def compare(
     >>> [row["status"] for row in result.records("value_at_risk")]
     ['ok', 'ok']
     """
-    key = standard_key(key)
+    key, version = standard_key(key), require_version(version)
     named, entrants = named_problems(problems), named_entrants(estimators)
     sizes, count = checked_budgets(budgets), require_count(repetitions, "repetitions")
     if seconds is not None and (sizes != [10_000] or parallel):
@@ -98,14 +101,16 @@ def compare(
         require_problem(problem)
 
     def runner(name: str, part: str, stream: str, method: str | None, place: str) -> Any:
-        """From an experiment and a count to its rows. Only rmjax's own code is taken on trust."""
+        """From an experiment and a count to its rows. A user's code needs a version to be trusted."""
         ready_made = named[name][1]
+        built_in = ready_made and method
         identity = {
             "problem": ready_made,
             "method": method,
             "level": levels[name],
             "threshold": thresholds[name],
             "parallel": True if parallel and stream != "truth" else None,
+            "version": None if built_in else version,
         }
         return functools.partial(
             each_run,
@@ -113,7 +118,7 @@ def compare(
             file=None if folder is None else Path(folder, _safe(name), f"{_safe(part)}.json"),
             identity=identity,
             label=f"{place}{name}, {part}" if progress else None,
-            agree=None if ready_made and method else same_figures,
+            agree=None if built_in or version else same_figures,
         )
 
     answers = {}
