@@ -78,7 +78,8 @@ def summarises(cells: Sequence[str], above: Sequence[pa.Array], guess: Check = n
     """
     label = " ".join(cell for cell in cells if is_summary(cell))
     checks = [f for word, f in _CHECKS.items() if re.search(rf"(?i)\b({word})\b", label)]
-    guesses = [guess] if re.search(r"[^\W\d]{2}", " ".join(cells)) else [guess, np.mean]
+    is_labelled = re.search(r"[^\W\d]{2}", " ".join(cells))
+    guesses: list[Check] = [guess] if is_labelled else [guess, np.mean]
     verdicts = []
     for cell, column in zip(cells, above, strict=True):
         texts = pa.chunked_array([*column.chunks, pa.array([cell])]).drop_null()

@@ -101,7 +101,7 @@ def compare(
         require_problem(problem)
 
     def runner(name: str, part: str, stream: str, method: str | None, place: str) -> Any:
-        """From an experiment and a count to its rows. A user's code needs a version to be trusted."""
+        """From an experiment and a count to its rows. A user's code is trusted by its version."""
         ready_made = named[name][1]
         built_in = ready_made and method
         identity = {
