@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import os
+import platform
 import sys
 import time
 from importlib.metadata import version
@@ -11,6 +12,8 @@ from pathlib import Path
 
 # Tests spend their time compiling, so they optimise less, and share what is compiled on disk.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+if platform.machine() == "x86_64":  # fits amplify rounding, which would differ between processors
+    os.environ["XLA_FLAGS"] += " --xla_cpu_max_isa=AVX2"
 if version("jaxlib").startswith("0.10."):  # an option that is not known would end the process
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] += " --xla_llvm_disable_expensive_passes=true"
@@ -25,10 +28,13 @@ if version("jaxlib").startswith("0.10."):  # an option that is not known would e
 os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".pytest_cache" / "compiled")
 )
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 # Many tests start Python again, and each would otherwise compile the libraries' source anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# The workers keep the memory that they free, where glibc would hand it back and ask for it again.
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
 # On a core of its own, a worker's idle threads do not spin against the others'.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
@@ -52,6 +58,10 @@ hypothesis.settings.load_profile("seeded")
 
 _runs._MOST_MAPPINGS = 58_000  # Linux allows 65,530, and what is released must be traced again
 _last_look = [time.monotonic()]
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # searching all that was traced for cycles would delay the end by many seconds
 
 
 @pytest.fixture(autouse=True)
