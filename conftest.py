@@ -32,9 +32,6 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 # Many tests start Python again, and each would otherwise compile the libraries' source anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-# The workers keep the memory that they free, where glibc would hand it back and ask for it again.
-os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
-os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")
 # On a core of its own, a worker's idle threads do not spin against the others'.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
