@@ -12,7 +12,7 @@ from pathlib import Path
 
 # Tests spend their time compiling, so they optimise less, and share what is compiled on disk.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
-if platform.machine() == "x86_64":  # fits amplify rounding, which would differ between processors
+if platform.machine() == "x86_64":  # fits amplify rounding, and this removes one source of it
     os.environ["XLA_FLAGS"] += " --xla_cpu_max_isa=AVX2"
 if version("jaxlib").startswith("0.10."):  # an option that is not known would end the process
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"

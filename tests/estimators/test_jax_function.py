@@ -98,7 +98,7 @@ LINE = rmjax.with_gradient(
 )
 
 
-def test_every_figure_and_level_has_its_derivative_under_jit(key, quick_jit):
+def test_every_figure_and_level_has_its_derivative_under_jit(key):
     def figures(point):
         problem = rmjax.Problem(lambda z: point[0] + point[1] * z[0], lambda s, z: s + z[0], 1, 1)
         risk = LINE(key, problem)
@@ -108,7 +108,7 @@ def test_every_figure_and_level_has_its_derivative_under_jit(key, quick_jit):
 
     tail = stats.norm.pdf(QUANTILE) / 0.01
     expected = [[1, 0], [1, QUANTILE], [1, tail], [0, tail], [1, stats.norm.ppf(0.9)]]
-    found = quick_jit(jax.jacrev(jax.jit(figures)))(jnp.array([1.0, 2.0]))
+    found = jax.jacrev(jax.jit(figures))(jnp.array([1.0, 2.0]))
     np.testing.assert_allclose(found, expected, atol=0.02)
 
 

@@ -76,7 +76,7 @@ def compare(
             estimator with a parameter named `seconds`, such as the default, is given it. Any other
             gets the budget that a few timed runs show to fill it, which is kept in the `folder`.
         version: your name for your own problems and estimators as they now are, which you change
-            with them. It then decides alone whether their runs in the `folder` are kept.
+            with them. Their runs in the `folder` are then kept without running the first again.
 
     >>> import jax, rmjax
     >>> result = rmjax.compare(
