@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: run test check docs install clean
 
 run: $(VENV)/.installed
-	$(BIN)/rmjax run insurance-40 --budget 5000
+	$(BIN)/rmjax run insurance-40
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal

@@ -1,5 +1,6 @@
 from . import annuities as annuities
 from . import drivers as drivers
+from . import engine as engine
 from . import measures as measures
 from . import models as models
 from . import payoffs as payoffs
@@ -75,16 +76,14 @@ from .estimators.methods._regression import regress_later as regress_later
 from .estimators.methods._regression import regress_now as regress_now
 from .estimators.methods._screened import screened as screened
 from .estimators.methods._sequential import sequential as sequential
+from .estimators.methods._spread import restore_spread as restore_spread
 from .estimators.methods._stages import single_stage as single_stage
 from .estimators.methods._stages import two_stage as two_stage
-from .estimators.steps._budget import split_budget as split_budget
-from .estimators.steps._candidates import candidates as candidates
-from .estimators.steps._focus import tail_focused as tail_focused
-from .estimators.steps._refine import refine as refine
-from .estimators.steps._spread import restore_spread as restore_spread
-from .estimators.steps._verify import verify as verify
+from .estimators.transforms._focus import tail_focused as tail_focused
 from .estimators.transforms._gradient import with_gradient as with_gradient
 from .estimators.transforms._importance import importance_sampled as importance_sampled
+from .estimators.transforms._interval import refine as refine
+from .estimators.transforms._interval import verify as verify
 from .estimators.transforms._interval import with_interval as with_interval
 from .estimators.transforms._repeat import repeat as repeat
 from .estimators.transforms._tolerance import to_tolerance as to_tolerance

@@ -66,8 +66,7 @@ def replace(record: Module, **changes: Any) -> Module:
     """A copy of a record with some fields changed, static ones too, skipping its constructor."""
     copy = object.__new__(type(record))
     for field in dataclasses.fields(record):
-        value = changes[field.name] if field.name in changes else getattr(record, field.name)
-        object.__setattr__(copy, field.name, value)
+        object.__setattr__(copy, field.name, changes.get(field.name, vars(record)[field.name]))
     return copy
 
 

@@ -19,7 +19,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from ._checks import is_traced
 from ._progress import announce
@@ -44,6 +44,11 @@ _HOT = (
 # The older code generator takes half the time, but leaves some loops unvectorised.
 _QUICK = (*_HOT, *[("xla_cpu_use_fusion_emitters", False)] * jax.__version__.startswith("0.10."))
 _UNOPTIMISED = (*_QUICK, ("xla_backend_optimization_level", 0))
+# On small tiles XLA's library kernels can be 100 times slower, and its threads only add to ours.
+_TILED = (
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
 # Those of JAX's settings that each thread has for itself, and that a step's result depends on.
 _SETTINGS: list[Any] = [
     jax.enable_x64,
@@ -53,6 +58,7 @@ _SETTINGS: list[Any] = [
     jax.numpy_rank_promotion,
 ]
 _SIZES = 2**17, 2**20
+_REFUSED: set[tuple[tuple[str, Any], ...]] = set()  # options of which this XLA lacks one
 _WORKER = "rmjax-worker"
 _LEAST_CAPACITY = 8_192
 
@@ -71,16 +77,18 @@ def require_values(name: str, *trees: Any) -> None:
 
 def compiled(function: Function, options: tuple[tuple[str, Any], ...]) -> Function:
     """`eqx.filter_jit` with options for a CPU's compiler. Only the outermost may have any."""
-    nested = eqx.filter_jit(function)
-
-    @functools.cache
-    def tuned() -> Any:
-        return eqx.filter_jit(function, compiler_options=_accepted(options))  # type: ignore[call-overload]
+    nested, tuned = (eqx.filter_jit(function, compiler_options=x) for x in (None, dict(options)))  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def run(*arguments: Any, **keywords: Any) -> Any:
-        alone = jax.default_backend() == "cpu" and outermost()
-        return (tuned() if alone else nested)(*arguments, **keywords)
+        if jax.default_backend() == "cpu" and outermost() and options not in _REFUSED:
+            try:
+                return tuned(*arguments, **keywords)
+            except jax.errors.JaxRuntimeError as error:
+                if "No such compile option" not in str(error):
+                    raise
+                _REFUSED.add(options)
+        return nested(*arguments, **keywords)
 
     return run  # type: ignore[return-value]
 
@@ -90,15 +98,31 @@ def hot_step(function: Function) -> Function:
     return compiled(function, _HOT)
 
 
+def loop_step(function: Function) -> Function:
+    """A `hot_step` that loops over small tiles."""
+    return compiled(function, (*_HOT, *_TILED))
+
+
+def small_step(function: Function) -> Function:
+    """A step of many operations that each do little, unless its arrays are very large."""
+    return _by_size(function, (2**19,), (*_UNOPTIMISED, *_TILED), (*_QUICK, *_TILED))
+
+
 def step(function: Function, small: tuple[tuple[str, Any], ...] = _QUICK) -> Function:
     """A step that is optimised by the size of its arrays, since users wait for the compiler too."""
-    forms = [compiled(function, options) for options in (small, _QUICK, _HOT)]
+    return _by_size(function, _SIZES, small, _QUICK, _HOT)
+
+
+def _by_size(
+    function: Function, sizes: tuple[int, ...], *options: tuple[tuple[str, Any], ...]
+) -> Function:
+    forms = [compiled(function, each) for each in options]
 
     @functools.wraps(function)
     def run(*arguments: Any, **keywords: Any) -> Any:
         leaves = jax.tree.leaves((arguments, keywords))
         most = max((getattr(x, "size", 0) for x in leaves), default=0)
-        return forms[bisect.bisect_left(_SIZES, most)](*arguments, **keywords)
+        return forms[bisect.bisect_left(sizes, most)](*arguments, **keywords)
 
     return run  # type: ignore[return-value]
 
@@ -106,15 +130,6 @@ def step(function: Function, small: tuple[tuple[str, Any], ...] = _QUICK) -> Fun
 def light_step(function: Function) -> Function:
     """A step that passes over its arrays a few times. On small ones, optimising would not pay."""
     return step(function, _UNOPTIMISED)
-
-
-@functools.cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any] | None:
-    try:
-        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:  # an XLA without one of them
-        return None
-    return dict(options)
 
 
 def while_loop(
@@ -126,6 +141,53 @@ def while_loop(
     while going(carry):
         carry = advance(carry)
     return carry
+
+
+def fold(advance: Callable[[Carry, PyTree], Carry], carry: Carry, schedule: PyTree) -> Carry:
+    """`lax.scan` over steps, for its last carry."""
+    if not outermost():
+        return jax.lax.scan(lambda *pair: (advance(*pair), None), carry, schedule)[0]
+    for index in range(length(schedule)):
+        carry = advance(carry, taken(schedule, index))
+    return carry
+
+
+def map_tasks(run: Callable[[PyTree], Tree], tasks: PyTree, task: str = "") -> Tree:
+    """`lax.map` over steps. Eagerly, each core or accelerator takes whole tasks.
+
+    Args:
+        task: the name under which progress is logged, if any.
+    """
+    if not outermost():
+        return jax.lax.map(run, tasks)
+    devices = [jax.default_device.value] if jax.default_backend() == "cpu" else jax.local_devices()
+
+    def one(index: int) -> Tree:
+        with jax.default_device(devices[index % len(devices)]):
+            return taken(run(taken(tasks, index)), None)
+
+    parts = []
+    for part in _each(one, range(length(tasks)), together=True):
+        parts.append(part)
+        if task:
+            announce(task, len(parts), length(tasks))
+    return joined(parts)
+
+
+def map_first(run: Callable[[Array], Tree], count: Int[Array, ""], size: int) -> Tree:
+    """`lax.map` over the numbers below a traced `count`, with zeros after them up to `size`."""
+    run = jax.jit(run)
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(run, count))
+
+    def fill(number: Array, found: Tree) -> Tree:
+        return jax.tree.map(lambda x, new: x.at[number].set(new), found, run(number))
+
+    return jax.lax.fori_loop(0, count, fill, blank)
+
+
+def as_count(count: Int[Array, ""] | int) -> Int[Array, ""]:
+    """A size as an array, so that a step does not compile again for another."""
+    return count if isinstance(count, jax.Array) else on_device(np.int32(count))
 
 
 def cond(chosen: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:

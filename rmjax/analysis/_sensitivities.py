@@ -15,6 +15,7 @@ from .._internal._batching import batch_map, spreading_jit
 from .._internal._checks import require, require_count, require_finite
 from .._internal._functions import as_pytree
 from .._internal._keys import split
+from .._internal._steps import step
 from .._internal._tracing import trace
 from ..core._problem import (
     Problem,
@@ -26,10 +27,12 @@ from ..core._problem import (
 )
 from ..core._risk import NON_FINITE_ADVICE, Risk
 from ..core._statistics import Estimate, mean_and_error
-from ..estimators.steps._attribution import find_tails, tail_means
-from ..estimators.steps._value import value_of
+from ..estimators.methods._value import value_of
+from ..estimators.transforms._attribution import find_tails, tail_means
+from ..estimators.transforms._gradient import JUMPS, jumps
 
 _REPLICATES = 16
+_jumps = step(jumps)
 _tail_means = spreading_jit(tail_means)
 
 
@@ -53,7 +56,7 @@ def sensitivities(
 
     They are the means of the pathwise derivative overall, given `L = VaR`, and given `L >= VaR`.
     The proxy only says which scenarios those are; the standard errors leave out its error in
-    that. The payoff must have no jumps, and `L` no atom at its VaR.
+    that. `L` must have no atom at its VaR, and a payoff that jumps with the parameters is refused.
 
     Args:
         risk: the result of `rmjax.estimate` or a regression estimator, at the same parameters.
@@ -65,6 +68,8 @@ def sensitivities(
         )
     problem = make_problem(**parameters)
     point = jax.tree.map(as_float, parameters)
+    if parameters:
+        _require_no_jumps(key, as_pytree(make_problem), point, problem, risk)
     return _attribute(
         key, problem, risk, Partial(_gradient, as_pytree(make_problem), point), samples
     )
@@ -95,6 +100,22 @@ def contributions(
         "The positions do not sum to the problem's loss, so they would not share out its risk.",
     )
     return _attribute(key, problem, risk, parts, samples)
+
+
+def _require_no_jumps(
+    key: PRNGKeyArray,
+    make_problem: Callable[..., Problem],
+    point: dict[str, Any],
+    problem: Problem,
+    risk: Risk,
+) -> None:
+    (flat, unflatten), problem = ravel_pytree(point), require_problem(problem)
+    x = jax.ShapeDtypeStruct((problem.dimension,), driver_dtype(problem))
+    loss = trace(
+        jax.value_and_grad(lambda flat, x: make_problem(**unflatten(flat)).loss(x)), flat, x
+    )
+    tails = find_tails(split(key)[0], problem, value_of(risk, problem), [risk.level])
+    require(~_jumps(key, tails, loss, flat, problem.dimension), JUMPS)
 
 
 def _gradient(make_problem: Callable[..., Problem], point: dict[str, Any], x: Array) -> PyTree:

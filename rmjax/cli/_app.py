@@ -79,8 +79,9 @@ def run(
     budget: Annotated[
         int | None,
         typer.Option(
-            help="The most evaluations of the payoff to spend. [default: 10,000; with"
-            " --tolerance 1,000,000; for gmwb and gmmb 2,000,000]"
+            help="The most evaluations of the payoff to spend. [default: for auto about a"
+            " second's worth, and otherwise 10,000; with --tolerance 1,000,000; for gmwb and gmmb"
+            " 2,000,000]"
         ),
     ] = None,
     level: Level = 0.99,

@@ -11,7 +11,8 @@ import rmjax
 
 from .._internal._levels import warn_of_low_level
 from ..core._problem import driver_dtype, given_count, path_factors
-from ..estimators.steps._budget import needs_stages
+from ..estimators.engine._plan import default_budget
+from ..estimators.methods._stage_sizes import needs_stages
 from ._loading import load_problem
 from ._measures import named_measures
 from ._methods import METHODS, Settings
@@ -122,7 +123,9 @@ def _require_years(problem: rmjax.Problem, years: int) -> None:
 def _default_budget(problem: rmjax.Problem, method: str, options: Settings) -> int:
     if needs_stages(problem) and METHODS[method].nests:
         return 2_000_000
-    return 1_000_000 if "tolerance" in options else 10_000
+    if "tolerance" in options:
+        return 1_000_000
+    return default_budget(problem) if method == "auto" else 10_000
 
 
 def _record(risk: rmjax.Risk) -> dict[str, Any]:
@@ -136,7 +139,7 @@ def _record(risk: rmjax.Risk) -> dict[str, Any]:
 
 
 def _fit(risk: rmjax.Risk) -> dict[str, Any] | None:
-    report = getattr(risk.proxy, "report", None)
+    report = risk.diagnostics.get("report") or getattr(risk.proxy, "report", None)
     return report and {
         "converged": bool(report.converged),
         "iterations": int(report.iterations),

@@ -1,5 +1,7 @@
 """What an estimator is, and what it returns."""
 
+import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import average, replace
-from .._internal._checks import poison, require_finite, warn_if
+from .._internal._checks import is_traced, poison, require_finite, warn_if
 from .._internal._display import Figures, ShowsFigures
 from ._measures import tail_measures
 from ._outside import Batched
@@ -46,6 +48,27 @@ _CONCERNS = {
 }
 
 
+@jax.tree_util.register_pytree_node_class
+class Deferred:
+    """A proxy that is made when `risk.proxy` is first read, so that no other use waits for it."""
+
+    def __init__(self, make: jax.tree_util.Partial) -> None:
+        self.make = make
+
+    @functools.cached_property
+    def proxy(self) -> Proxy:
+        # With arguments that have values, it is made at once even inside a caller's `jit`.
+        with contextlib.nullcontext() if is_traced(self.make) else jax.core.eval_context():
+            return self.make()
+
+    def tree_flatten(self) -> tuple[tuple[jax.tree_util.Partial], None]:
+        return (self.make,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[jax.tree_util.Partial]) -> "Deferred":
+        return cls(*children)
+
+
 class Risk(ShowsFigures):
     """An estimate of the distribution of `L = E[loss | state]`.
 
@@ -59,7 +82,7 @@ class Risk(ShowsFigures):
             cannot give an honest one.
         proxy: the fitted function, if any.
         conditional_value: the proxy's estimate of `L`, as a function of the outer drivers.
-        losses: the estimate of `L` in each outer scenario, before any correction by `verify`.
+        losses: the estimate of `L` in each outer scenario, before any correction by fresh paths.
         likelihood_ratios: the weights of those scenarios, if they were importance-sampled.
         diagnostics: further figures, by name.
         standard_errors: a dictionary with the keys `"mean"`, `"value_at_risk"`,
@@ -88,6 +111,10 @@ class Risk(ShowsFigures):
     verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
     plan: Plan | None = None
     measures: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
+
+    def __getattribute__(self, name: str) -> Any:
+        found = super().__getattribute__(name)
+        return found.proxy if isinstance(found, Deferred) else found
 
     @property
     def capital(self) -> Float[Array, ""]:

@@ -8,7 +8,7 @@ from .closed_form._polynomial import polynomial
 from .closed_form._relu import relu
 from .networks._metamodels import fnn, lstm, rnn
 from .networks._mlp import mlp
-from .smooth._fits import best_network, smooth_network
+from .networks._smooth import best_network, smooth_network
 from .spatial._emulator import emulator
 from .spatial._gaussian_process import gaussian_process
 from .spatial._interpolators import idw, kriging, kriging_weights, rbf

@@ -106,12 +106,6 @@ def sobol_run(
     return materialised(normal_from_bits(bits, dtype)).reshape(count, size)
 
 
-def van_der_corput(key: PRNGKeyArray, index: Int[Array, " n"], dtype: Any) -> Float[Array, " n"]:
-    """The first column of Sobol points, as uniforms. Its digits are the index's, reversed."""
-    words = jax.random.bits(standard_key(key), (SCRAMBLES, 2), jnp.uint32)
-    return (_scrambled(index.astype(jnp.uint32), words).astype(dtype) + 0.5) * 2.0**-32
-
-
 def bridged(drivers: Drivers = sobol) -> Drivers:
     """A source whose first dimensions set the broad shape of a path, by a Brownian bridge.
 

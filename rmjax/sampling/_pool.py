@@ -1,138 +1,229 @@
-"""A pool: many outer scenarios with a cheap value in each, to measure and to choose from."""
+"""Pools of outer scenarios: measuring a cheap value on them, and choosing some to simulate.
 
-from collections.abc import Sequence
+A pool costs no call of `inner`. Its scenarios are chosen by their value, and not by their drivers,
+so the choice finds a tail of any shape: a fat one, a jump, or several at once.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._internal._checks import known
-from .._internal._steps import light_step, on_device
+from .._internal._arrays import matmul
+from .._internal._steps import as_count, loop_step, on_device, small_step
+from .._internal._tracing import trace
+from ..core._problem import Problem, driver_dtype, outer_size
+from ..core._tilt import Tilt
+from ._nets import Net, turned
+from ._quantiles import Pool, normalised, summary_of, upper_quantiles
 
+# From one scenario's flat outer drivers to an estimate of `L`, or to one for each of a book's
+# positions. It must be a PyTree.
+Value = Callable[[Float[Array, " outer"]], Float[Array, "*positions"]]
+
+WIDE = 3  # the place in a pool's law of the wider component, which looks for what was missed
+_BLOCK, _ROUGH_ROWS = 2_048, 4_096
+_TURNED_FROM = 8  # drivers. With fewer, each has a good column, and edges along the axes stay so.
 _NEGLIGIBLE = 1e-6  # the probability of scenarios without a finite value that may be passed over
-NOT_FINITE = (
-    "The conditional values must be finite, but some are NaN or infinite. Check the problem's"
-    " outer function, and the proxy."
-)
+_REMOTE = 0.3  # of the tail's probability: the likelihood ratio at which a scenario counts half
+
+# The shares of the chosen scenarios that fall anywhere; in sets of 10, 3 and 1 times the tail's
+# probability; and in proportion to the excess over the VaR.
+_ANYWHERE, _MULTIPLES, _NESTED, _EXCESS = 0.3, (10, 3), (0.08, 0.17, 0.3), 0.15
 
 
-class Pool(NamedTuple):
-    """Scenarios from the worst down. A method's `tail` is the probability beyond a level.
-
-    Attributes:
-        order: the place at which each was drawn.
-        masses: their probabilities.
-        above: the probability of the scenarios before each.
-        rarity: how unusual each one is, which is where a cheap value may have missed a tail.
-    """
+class Given(NamedTuple):
+    """Scenarios that are the whole distribution, in place of a law to draw from."""
 
     z: Float[Array, "n outer"]
-    order: Int[Array, " n"]
-    values: Float[Array, " n"]
     masses: Float[Array, " n"]
-    above: Float[Array, " n"]
+
+
+class Batch(NamedTuple):
+    """Scenarios that were chosen from a pool. Every run of 2^k of them is a stratified sample.
+
+    Attributes:
+        guesses: their values in the pool.
+        weights: their likelihood ratios.
+        copies: how often each is expected to be in the batch, or 1.
+        summary: the pool's mean, VaR and ES at each level.
+    """
+
+    z: Float[Array, "batch outer"]
+    guesses: Float[Array, " batch *positions"]
+    weights: Float[Array, " batch"]
+    copies: Float[Array, " batch"]
+    summary: Float[Array, "levels 3"]
+
+
+class _Scenarios(NamedTuple):
+    """A pool with its drivers in blocks, and how unusual each scenario is."""
+
+    z: Float[Array, "blocks outer block"]
+    values: Float[Array, " n *positions"]
+    masses: Float[Array, " n"]
     rarity: Float[Array, " n"]
 
-    @classmethod
-    def of(cls, z: Array, values: Array, ratios: Array, *, exact: bool = False) -> "Pool":
-        """From scenarios and their likelihood ratios. `exact` ones are the whole distribution."""
-        pool, valid = _ranked(z, values, ratios, exact)
-        if known(valid) is False:
-            raise ValueError(NOT_FINITE)
-        return pool
 
-    @property
-    def mean(self) -> Float[Array, ""]:
-        middle = self.values[len(self.values) // 2]
-        return middle + jnp.sum(self.masses * (self.values - middle)) / jnp.sum(self.masses)
-
-    def value_at_risk(self, tail: Float[Array, ""]) -> Float[Array, ""]:
-        within = self.above <= tail * (1 + 16 * jnp.finfo(tail.dtype).eps)
-        return jnp.min(jnp.where(within & (self.masses > 0), self.values, jnp.max(self.values)))
-
-    def excess(self, over: Float[Array, ""]) -> Float[Array, ""]:
-        """`E[(value - over)+]`."""
-        return jnp.sum(self.masses * jnp.maximum(self.values - over, 0))
-
-    def membership(self, tail: Float[Array, ""]) -> Float[Array, " n"]:
-        """The indicator of a set of probability exactly `tail`, with ties shared out."""
-        return jnp.clip((tail - self.above) / jnp.maximum(self.masses, 1e-30), 0, 1)
-
-    def nearness(self, tail: Float[Array, ""], width: float) -> Float[Array, " n"]:
-        """A kernel around the value at risk, even in the logarithm of the tail's probability."""
-        beyond = jnp.maximum(self.above + self.masses / 2, 1e-6 * tail)
-        squares = jnp.log(beyond / tail) ** 2 / (2 * width**2)
-        return jnp.exp(jnp.min(squares) - squares) * tail / beyond
-
-    def law(self, score: Float[Array, " n"]) -> Float[Array, " n"]:
-        """Chances in proportion to probability times score, or if that is 0, to probability."""
-        weighted = self.masses * (score + 1e-25)
-        return weighted / jnp.sum(weighted)
-
-    def tail_laws(self, tail: Float[Array, ""]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The ideal laws for measuring the tail's probability, and its excess over the VaR."""
-        inside = self.membership(tail)
-        excess = inside * jnp.maximum(self.values - self.value_at_risk(tail), 0)
-        return self.law(inside), self.law(_unit(excess) + 1e-12 * inside)
-
-    def choose(
-        self, chances: Float[Array, " n"], uniforms: Float[Array, "*m"]
-    ) -> tuple[Int[Array, "*m"], Float[Array, "*m"]]:
-        """The ranks that these uniforms pick under that law, and their likelihood ratios."""
-        ends = jnp.cumsum(chances)
-        ranks = jnp.searchsorted(ends, jnp.clip(uniforms, 1e-12, 1 - 1e-6) * ends[-1])
-        return ranks, self.masses[ranks] / jnp.maximum(chances[ranks], 1e-37)
+def tails_of(problem: Problem, levels: Sequence[float]) -> Float[Array, " levels"]:
+    """The probability beyond each level."""
+    return on_device(1 - np.array(levels, float), driver_dtype(problem))
 
 
-def tails_of(levels: Sequence[float], dtype: np.dtype) -> Float[Array, " levels"]:
-    return on_device(1 - np.array(levels, float), dtype)
+def relevance(ratios: Float[Array, "*n"], tails: Float[Array, " levels"]) -> Float[Array, "*n"]:
+    """About 1, but less far beyond the tail, where wild losses would drown all others in a fit."""
+    return ratios / (ratios + _REMOTE * jnp.min(tails))
 
 
-@light_step
-def tail_chances(
-    pool: Pool, tails: Float[Array, " levels"], inside: Float[Array, ""], near: Float[Array, ""]
-) -> Float[Array, " n"]:
-    """A law on the scenarios, with these shares inside the tails and near their edges."""
-    spread = _unit(jnp.abs(pool.values - pool.mean))
-    body = (
-        0.4 * pool.law(jnp.ones_like(spread)) + 0.2 * pool.law(spread) + 0.4 * pool.law(pool.rarity)
+def as_value(function: Callable[[Array], Array], problem: Problem) -> Value:
+    """A user's function of one scenario's outer drivers, as what it now computes."""
+    if hasattr(function, "follows_paths"):  # one of ours, which reads nothing from outside
+        return function
+    point = jax.ShapeDtypeStruct((outer_size(problem),), driver_dtype(problem))
+    return trace(
+        lambda z: jnp.reshape(function(z.reshape(problem.outer_shape)), ()).astype(z.dtype), point
     )
-    chances = (1 - inside - near) * body
-    for tail in tails:
-        flat, steep = pool.tail_laws(tail)
-        own = inside * (0.7 * flat + 0.3 * steep) + near * pool.law(pool.nearness(tail, 0.8))
-        chances += own / len(tails)
-    return chances
 
 
-def finite_values(values: Array, ratios: Array) -> tuple[Array, Array]:
-    """Shifted draws reach so far that a sound model may overflow. Such scenarios get no weight.
+def ranking(values: Float[Array, " n *positions"], masses: Float[Array, " n"]) -> Array:
+    """The values themselves. A book's mix is not yet known, so its worst are the most unusual."""
+    if values.ndim == 1:
+        return values
+    gaps = values - matmul(masses, values)[None]
+    gaps /= jnp.max(jnp.abs(gaps), axis=0, keepdims=True) + 1e-30
+    return jnp.mean(gaps**2 / (jnp.sqrt(matmul(masses, gaps**4)) + 1e-30)[None], axis=1)
+
+
+def choose(
+    net: Net,
+    value: Value,
+    source: Tilt | Given,
+    tails: Float[Array, " levels"],
+    size: int,
+    batch: int,
+    count: Int[Array, ""],
+    pools: int = 1,
+    exploring: Float[Array, ""] | float = 0.0,
+) -> tuple[Batch, Pool]:
+    """Measure `value` on pools of `size` scenarios, and choose a batch from the last of them.
+
+    Args:
+        count: how many of the batch will be used.
+        exploring: the share of the batch that goes to unusual scenarios, whatever their value.
+    """
+    summary, last = _measured(net, value, source, tails, as_count(pools), size)
+    chosen = _picked(net, summary, last, tails, count, on_device(exploring, tails.dtype), batch)
+    return chosen, Pool(last.values, last.masses)
+
+
+@loop_step
+def _measured(
+    net: Net, value: Value, source: Tilt | Given, tails: Array, pools: Array, size: int
+) -> tuple[Float[Array, "levels 3"], _Scenarios]:
+    """The pools' mean summary, and the last pool."""
+
+    @jax.jit
+    def measured(number: Array) -> tuple[Array, _Scenarios]:
+        found = _finite(
+            _given(value, source)
+            if isinstance(source, Given)
+            else _drawn(net, value, source, number, size)
+        )
+        return summary_of(Pool(ranking(found.values, found.masses), found.masses), tails), found
+
+    def add(number: Array, last: tuple[Array, _Scenarios]) -> tuple[Array, _Scenarios]:
+        summary, found = measured(number)
+        return last[0] + (summary - last[0]) / (number + 1).astype(tails.dtype), found
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(measured, pools))
+    return jax.lax.fori_loop(0, pools, add, blank)
+
+
+def _drawn(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int) -> _Scenarios:
+    """Each component of the law has an equal part of the pool, turned along its shift."""
+    part, dtype = size // len(law.shares), law.shifts.dtype
+    block, digits = min(part, _BLOCK), part.bit_length() - 1
+    # With these digits reversed a part runs along its first column, and a choice is stratified.
+    order = np.r_[np.arange(digits)[::-1], np.arange(digits, len(net.directions))]
+    net = net._replace(directions=net.directions[order])
+    within = net.offsets(jnp.arange(block))
+    is_shifted = jnp.any(law.shifts != 0, axis=1, keepdims=True)
+    leading = jnp.where(is_shifted, law.shifts, jnp.sum(law.shifts, axis=0, keepdims=True))
+    on_columns = getattr(value, "on_columns", jax.vmap(value, 1))
+
+    def one_block(start: Array) -> _Scenarios:
+        own = start % size // part
+        z = net.normals(within ^ net.offsets(start[None]), dtype)
+        z = turned(z, leading[own]) if len(z) >= _TURNED_FROM else z
+        z = law.shifts[own][:, None] + law.scales[own][:, None] * z
+        densities = jnp.exp(jnp.minimum(law.exponents(z.T), 80))
+        ratios = 1 / jnp.sum(densities, axis=0)
+        return _Scenarios(z, on_columns(z), ratios, ratios * densities[WIDE])
+
+    z, *rest = jax.lax.map(one_block, number * size + np.arange(0, size, block, dtype=np.int32))
+    return _Scenarios(z, *(jax.lax.collapse(x, 0, 2) for x in rest))
+
+
+def _given(value: Value, given: Given) -> _Scenarios:
+    count, size = given.z.shape
+    block = min(count, _BLOCK)
+    blocks = jnp.pad(given.z, ((0, -count % block), (0, 0)), "edge").reshape(-1, block, size)
+    values = jax.lax.collapse(jax.lax.map(jax.vmap(value), blocks), 0, 2)[:count]
+    return _Scenarios(given.z.T[None], values, given.masses, jnp.sign(given.masses))
+
+
+def _finite(pool: _Scenarios) -> _Scenarios:
+    """Shifted draws reach so far that a sound model may overflow. Such scenarios get no mass.
 
     If they are not negligible, all the values are NaN.
     """
-    finite = jnp.isfinite(values)
-    valid = jnp.mean(jnp.where(finite, 0, ratios)) < _NEGLIGIBLE
-    values = jnp.where(finite, values, jnp.min(jnp.where(finite, values, jnp.inf)))
-    return jnp.where(valid, values, jnp.nan), jnp.where(finite, ratios, 0)
+    values, masses = pool.values, normalised(pool.masses)
+    is_finite = jnp.isfinite(values).reshape(len(values), -1).all(axis=1)
+    is_sound = jnp.sum(jnp.where(is_finite, 0, masses)) < _NEGLIGIBLE
+    masses, rarity = (jnp.where(is_finite, x, 0) for x in (masses, pool.rarity))
+    usual = values[jnp.argmax(masses)][None]
+    values = jnp.where(is_finite.reshape(-1, *[1] * (values.ndim - 1)), values, usual)
+    return _Scenarios(pool.z, jnp.where(is_sound, values, jnp.nan), masses, rarity)
 
 
-@light_step
-def _ranked(z: Array, values: Array, ratios: Array, exact: bool) -> tuple[Pool, Array]:
-    values, ratios = finite_values(values, ratios)
-    order = jnp.argsort(-values)
-    z, values, masses = z[order], values[order], ratios[order]
-    masses /= jnp.sum(masses) if exact else len(masses)
-    above = jnp.pad(jnp.cumsum(masses)[:-1], (1, 0))
-    # The density of a wider normal law over the true one, up to a factor.
-    size = z.shape[1]
-    squares = jnp.minimum(jnp.sum(z**2, axis=1), (size**0.5 + 3.5) ** 2)
-    rarity = jnp.exp((1 - (1 + size**-0.5) ** -2) / 2 * (squares - jnp.max(squares)))
-    pool = Pool(z, order, values, masses, above, rarity)
-    if exact:
-        pool = pool._replace(rarity=_unit(jnp.abs(values - pool.mean)) ** 2)
-    return pool, jnp.isfinite(values[0])
+@small_step
+def _picked(
+    net: Net,
+    summary: Array,
+    pool: _Scenarios,
+    tails: Array,
+    count: Array,
+    exploring: Array,
+    batch: int,
+) -> Batch:
+    """Systematic sampling, with chances that favour the tail."""
+    z, values, masses, rarity = pool
+    scores, dtype = ranking(values, masses), masses.dtype
+    chances = (1 - exploring) * _tail_chances(scores, masses, summary[:, 1], tails)
+    chances += exploring * normalised(rarity)
+    ends, jitter = jnp.cumsum(chances), ((net.shift[0] & 0xFFFF).astype(dtype) + 0.5) / 2**16
+    index = jnp.searchsorted(ends, (np.arange(batch, dtype=dtype) + jitter) / batch * ends[-1])
+
+    # In van der Corput's order of their ranks, from a random start within the first stratum.
+    order = np.arange(batch, dtype=np.int32).reshape([2] * (batch.bit_length() - 1)).T.ravel()
+    start = (net.directions[0, 0] & 0xFFFF).astype(jnp.int32) % (batch // jnp.maximum(count, 1))
+    index = index[jnp.argsort(scores[index])[order ^ start]]
+    weights = masses[index] / jnp.maximum(chances[index], 1e-30)
+    copies = jnp.maximum(chances[index] * count.astype(dtype), 1)
+    return Batch(
+        z[index // z.shape[2], :, index % z.shape[2]], values[index], weights, copies, summary
+    )
 
 
-def _unit(x: Float[Array, " n"]) -> Float[Array, " n"]:
-    return x / jnp.maximum(jnp.max(x), jnp.finfo(x.dtype).tiny)
+def _tail_chances(scores: Array, masses: Array, var: Array, tails: Array) -> Float[Array, " n"]:
+    # The edges of the wider sets need not be exact, so they come from a part of the pool.
+    some = np.s_[:: max(len(scores) // _ROUGH_ROWS, 1)]
+    wider = jnp.concatenate([multiple * tails for multiple in _MULTIPLES])
+    edges = jnp.append(upper_quantiles(scores[some], normalised(masses[some]), wider), var)
+    excess = jnp.maximum(scores[None] - var[:, None], 0)
+    sizes = jnp.vstack([scores[None] >= edges[:, None], excess])
+    shares = np.repeat([*_NESTED, _EXCESS], len(tails)).astype(masses.dtype) / len(tails)
+    return masses * (_ANYWHERE + matmul(shares / (matmul(sizes, masses) + 1e-36), sizes))

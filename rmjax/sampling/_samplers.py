@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import replace

@@ -3,24 +3,22 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import replace
-from .._internal._checks import require_count
+from .._internal._checks import require_count, require_finite
 from .._internal._keys import split
-from .._internal._steps import capacity, light_step, on_device, resized, taken
+from .._internal._steps import as_count, on_device, power_of_two, resized, taken
 from ..core._problem import Problem, driver_dtype, outer_size, with_design
 from ..core._sample import Sample, Sampler
-from ._drivers import van_der_corput
-from ._pool import Pool, tail_chances, tails_of
+from ._aiming import search_tail, source_of
+from ._nets import scrambled_nets
+from ._pool import Given, as_value, choose, tails_of
 from ._samplers import drawn, require_sampler, wrap_sampler
 from ._scenarios import require_levels
-from ._shift_search import block_rows, exact_pool, find_pool
-from ._shifts import on_rows
 
-_SHARES = np.array([0.5, 0.17])  # of the rows: inside the tail, and near its edge
+_LEAST_BATCH, _POOL_NUMBERS = 2_048, 2**23
 
 
 def from_pool(
@@ -60,27 +58,30 @@ def from_pool(
         require_count(scenarios, "scenarios")
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
-        pool_key, choice_key, key = split(key, 3)
-        values, dtype, asked = on_rows(value, problem), driver_dtype(problem), problem.design
-        tails, weigh = tails_of(levels, dtype), weighted
-        if asked is None or asked.scenarios is None:
-            size = block_rows(problem, scenarios or 4 * n)
-            pool = find_pool(pool_key, problem, values, levels, size)[0]
-        else:
-            pool = exact_pool(asked.scenarios, asked.weights, values)
+        pool_key, key = split(key)
+        dtype, size, asked = driver_dtype(problem), outer_size(problem), problem.design
+        own, tails, weigh = as_value(value, problem), tails_of(problem, levels), weighted
+        batch = max(power_of_two(2 * n - 1), _LEAST_BATCH)
+        rows = max(power_of_two(min(max(scenarios or 4 * n, 2**14), _POOL_NUMBERS / size)), batch)
+        source = source_of(problem)
+        if asked is not None and asked.scenarios is not None:
+            equal = on_device(np.ones(len(asked.scenarios)), dtype)
+            source = Given(asked.scenarios, equal if asked.weights is None else asked.weights)
             weigh |= asked.weights is not None
-        chances = tail_chances(pool, tails, *on_device(list(_SHARES), dtype))
-        z, ratios = resized(_chosen(choice_key, pool, chances, capacity(n, outer_size(problem))), n)
+        if not isinstance(source, Given) and not problem.keyed:
+            source = search_tail(pool_key, own, source, tails, rows, batch)[0]
+        (net,) = scrambled_nets(pool_key, 0, size)
+        found, pool = choose(net, own, source, tails, rows, batch, as_count(n))
+        require_finite(
+            pool.values, "The conditional values", "Check the outer function, and the value."
+        )
+        z, ratios = resized((found.z, found.weights), n)
         chosen = with_design(problem, scenarios=z, weights=ratios if weigh else None)
         sample = drawn(sampler, key, chosen, n)
         if weigh and sample.weights is None:  # it came through `scenarios`, which has none
             sample = replace(sample, weights=taken(ratios, np.arange(len(sample.y)) % n))
-        return replace(sample, origin=dataclasses.replace(sample.origin, scenarios=len(pool.z)))
+        return replace(
+            sample, origin=dataclasses.replace(sample.origin, scenarios=len(pool.values))
+        )
 
     return wrap_sampler("rmjax.from_pool", sampler, run)
-
-
-@light_step
-def _chosen(key: PRNGKeyArray, pool: Pool, chances: Array, count: int) -> tuple[Array, Array]:
-    ranks, ratios = pool.choose(chances, van_der_corput(key, jnp.arange(count), chances.dtype))
-    return pool.z[ranks], ratios

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import as_float, matmul, safe_sqrt
-from .._internal._batching import map_in_chunks
 from .._internal._checks import require, require_count, require_finite, require_level
-from .._internal._tracing import trace
+from .._internal._steps import power_of_two
 from ..core._problem import (
     Problem,
     driver_dtype,
@@ -19,7 +17,8 @@ from ..core._problem import (
     require_problem,
 )
 from ..core._tilt import Mixture
-from ._shift_search import COMPONENTS, Values, search_tail
+from ._aiming import AIMED, first_law, search_tail
+from ._pool import as_value, tails_of
 
 
 def monotone_shift(
@@ -64,7 +63,7 @@ def tail_mixture(
     value: Callable[[Float[Array, "*outer"]], Float[Array, ""]],
     *,
     level: float = 0.99,
-    components: int = COMPONENTS,
+    components: int = AIMED,
     scenarios: int = 2**14,
 ) -> Mixture:
     """Shifts that cover every region of the tail, found by cross-entropy. It needs no signs.
@@ -75,25 +74,15 @@ def tail_mixture(
     Args:
         value: a cheap estimate of `L` from the outer drivers, such as `risk.conditional_value`.
         components: the number of shifts.
-        scenarios: the number of calls of `value` in each round. None of them calls `inner`.
+        scenarios: the number of calls of `value` in each round, rounded down to a power of two.
+            None of them calls `inner`.
     """
     require_normal_drivers(problem := require_problem(problem), "tail_mixture")
     require_level(level)
     require_count(components, "components")
     require_count(scenarios, "scenarios", minimum=16)
-    values, levels = on_rows(value, problem), [float(level)]
-    law = search_tail(key, problem, values, levels, scenarios, components, scaled=False).found
-    return Mixture(law.shifts, law.shares)
-
-
-def on_rows(
-    value: Callable[[Float[Array, "*outer"]], Float[Array, ""]], problem: Problem
-) -> Values:
-    """A function of one scenario's outer drivers, as one of many flattened rows."""
-    if hasattr(value, "on_rows"):
-        return value.on_rows
-    point = jax.ShapeDtypeStruct((outer_size(problem),), driver_dtype(problem))
-    flat = trace(
-        lambda z: jnp.reshape(value(z.reshape(problem.outer_shape)), ()).astype(z.dtype), point
-    )
-    return lambda z: map_in_chunks(flat, z)
+    dtype, size = driver_dtype(problem), max(power_of_two(scenarios), 16)
+    law, tails = first_law(outer_size(problem), dtype), tails_of(problem, [float(level)])
+    sizes = size, min(size, 2_048), components
+    found = search_tail(key, as_value(value, problem), law, tails, *sizes, scaled=False)[1]
+    return Mixture(found.shifts, found.shares)

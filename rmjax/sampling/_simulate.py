@@ -129,11 +129,6 @@ def state_size(problem: Problem) -> int:
     return sum(math.prod(getattr(part, "shape", ())) for part in parts)
 
 
-def free_inputs(problem: Problem) -> int:
-    """How many of those numbers can vary freely, given the outer drivers that move them."""
-    return state_size(problem) if problem.keyed else min(outer_size(problem), state_size(problem))
-
-
 def loss_and_slopes(
     problem: Problem, state: PyTree, z: Float[Array, " inner"]
 ) -> tuple[Float[Array, ""], Float[Array, "*inputs"]]:

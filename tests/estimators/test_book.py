@@ -135,7 +135,7 @@ def test_bad_requests(book, call, message):
         (positions, {"budget": 100}, "at least 10000"),
         (positions, {"budget": BUDGET, "seconds": 1}, "only one of"),
         (positions, {"seconds": -1}, "positive number"),
-        (positions, {"plan": rmjax.Plan(6_928, 3_072)}, "earlier book"),
+        (positions, {"plan": rmjax.engine.plan_for(PROBLEM, 10_000)}, "earlier book"),
         (lambda x, z: {}, {}, "at least one"),
         (lambda x, z: [x[0], z[2]], {}, "read index 2"),
     ],

@@ -133,14 +133,14 @@ def test_a_settled_loss_is_exact(key):
     assert abs(rmjax.conditional(proxy, [1.4])) < 1
 
 
-def test_the_network_finds_a_kink_under_much_inner_noise(key):
+def test_a_kink_under_much_inner_noise_does_not_bias_the_tail(key):
     def inner(s, z):
         return jnp.abs(s - 0.5) + 3 * jnp.sum(jnp.sin(2 * z) * jnp.roll(z, 1))
 
-    sample = rmjax.sampler(derivatives=True)(key, rmjax.Problem(lambda z: z[0], inner, 1, 8), 2_048)
-    proxy = proxies.differential(proxies.smooth_network(), per_input=False)(key, sample)
-    values = np.array([rmjax.conditional(proxy, [x]) for x in (-1.0, 0.0, 0.5, 1.0, 2.0)])
-    np.testing.assert_allclose(values - values[2], [1.5, 0.5, 0, 0.5, 1.5], atol=0.08)
+    risk = rmjax.estimate(key, rmjax.Problem(lambda z: z[0], inner, 1, 8), budget=100_000)
+    values = np.abs(norm.ppf((np.arange(10**6) + 0.5) / 10**6) - 0.5)
+    truth = np.sort(values)[-(10**4) :].mean() - values.mean()
+    assert abs(risk.capital - truth) < 3.5 * risk.standard_errors["capital"] < 0.1 * truth
 
 
 def test_many_drivers(key):

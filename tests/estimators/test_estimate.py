@@ -8,8 +8,6 @@ from scipy import stats
 
 import rmjax
 from rmjax import proxies
-from rmjax.core._sample import Padded
-from rmjax.estimators.steps._focus import toward_outliers
 from rmjax.proxies.transforms._robust import downweight_outliers
 
 QUANTILE = stats.norm.ppf(0.99)
@@ -33,14 +31,14 @@ def shortfall(value):
 
 def test_a_kinked_payoff_within_its_budget(key):
     CALLS.clear()
-    risk = rmjax.estimate(key, problem := on_one_factor(counted_call), budget=1_003)
+    risk = rmjax.estimate(key, on_one_factor(counted_call), budget=1_003)
     jax.effects_barrier()
     truth = shortfall(lambda s: s * stats.norm.cdf(s) + stats.norm.pdf(s))
     assert risk.expected_shortfall == pytest.approx(truth, rel=1e-3)
     assert risk.mean == pytest.approx(np.pi**-0.5, rel=5e-3)
     assert risk.interval[0] < truth < risk.interval[1] < 1.01 * truth
     assert len(CALLS) == risk.evaluations <= 1_003
-    assert risk.diagnostics["gradient_evaluations"] == rmjax.split_budget(problem, 1_003)[0]
+    assert risk.diagnostics["gradient_evaluations"] == risk.plan.training
 
 
 def opaque(s, z):
@@ -57,13 +55,25 @@ def opaque(s, z):
     ids=["digital", "callback"],
 )
 def test_it_falls_back_to_values_and_says_so(key, inner, value, reason):
+    problem, truth = on_one_factor(inner), shortfall(value)
     with pytest.warns(rmjax.FitWarning, match=reason):
-        risk = rmjax.estimate(key, on_one_factor(inner), budget=8_000)
+        risks = [rmjax.estimate(x, problem, budget=8_000) for x in jax.random.split(key, 6)]
+    risk = risks[0]
     assert not risk.diagnostics["used_derivatives"]
     with pytest.raises(ValueError, match=reason):
         rmjax.sensitivities(key, on_one_factor, {}, risk)
-    assert risk.interval[0] < shortfall(value) < risk.interval[1]
-    assert risk.expected_shortfall == pytest.approx(shortfall(value), rel=0.03)
+    covered = sum(bool(x.interval[0] < truth < x.interval[1]) for x in risks)
+    assert stats.binomtest(covered, len(risks), 0.95, alternative="less").pvalue > 0.01
+    assert np.sqrt(np.mean([(x.expected_shortfall / truth - 1) ** 2 for x in risks])) < 0.03
+
+
+def test_sensitivities_refuse_a_jump_that_the_risk_has_not_seen(key):
+    def digital(strike):
+        return on_one_factor(lambda s, z: s + z[0] > strike)
+
+    risk = rmjax.measure(key, digital(3.0), lambda x: x[0], inputs="state", outer=1_024)
+    with pytest.raises(ValueError, match="jumps when the parameters"):
+        rmjax.sensitivities(key, digital, {"strike": 3.0}, risk)
 
 
 @pytest.mark.parametrize(
@@ -176,7 +186,7 @@ def test_bad_input(key):
         rmjax.estimate(key, problem, plan=(100, 100))
 
 
-def test_outliers_are_weighted_down_and_stretched_toward():
+def test_outliers_are_weighted_down():
     x = np.random.default_rng(0).normal(size=(200, 2))
     dydx = np.tile([1.0, 0.0], (200, 1))
     calm = rmjax.Sample(x, x[:, 0], dydx)
@@ -184,5 +194,3 @@ def test_outliers_are_weighted_down_and_stretched_toward():
     dydx[7] = 0, 1e4
     wild = rmjax.Sample(x, x[:, 0], dydx)
     assert np.flatnonzero(downweight_outliers(wild, slopes=True).weights < 1).tolist() == [7]
-    directions = toward_outliers(calm.dydx[:64], Padded.of(wild))
-    np.testing.assert_allclose(directions.T @ directions, np.eye(2), atol=1e-6)

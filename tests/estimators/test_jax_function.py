@@ -36,7 +36,7 @@ def run(key, strike):
 def assert_agree(traced, eager):
     for name in FIGURES:
         error = np.hypot(traced.standard_errors[name], eager.standard_errors[name])
-        assert abs(getattr(traced, name) - getattr(eager, name)) < 2 * error
+        assert abs(getattr(traced, name) - getattr(eager, name)) < 3.5 * error  # of 16 pairs
         assert error < 0.01 * eager.capital
 
 
@@ -47,12 +47,10 @@ def test_jit_and_vmap_agree_with_eager_calls_and_keep_the_verdicts(key, quick_ji
         risk, eager = jax.tree.map(lambda x, at=(i, j): x[at], table), run(keys[j], strikes[i])
         assert_agree(risk, eager)
         assert (risk.evaluations, risk.plan, risk.concerns()) == (eager.evaluations, eager.plan, [])
-    errors = risk.diagnostics["held_out_errors"]
-    chosen = list(eager.diagnostics["held_out_errors"])[risk.diagnostics["fit"]]
-    assert errors[chosen] < 1.03 * min(errors.values())
     assert float(risk.conditional_value(jnp.zeros(1))) == pytest.approx(
         float(eager.conditional_value(jnp.zeros(1))), rel=0.01
     )
+    assert float(risk.proxy(jnp.zeros(2))) == pytest.approx(float(eager.proxy(jnp.zeros(2))), abs=1)
     assert np.isnan([getattr(table, name)[2] for name in FIGURES]).all()
 
 
@@ -126,8 +124,9 @@ def test_a_jump_that_the_parameter_moves_is_refused_even_beside_a_large_smooth_p
 
 def test_the_whole_lowers_for_accelerators(key, monkeypatch):
     def shortfalls(strike):
-        plans = rmjax.Plan(333, 256), rmjax.Plan(333, 2**20, 2**14)
-        return sum(rmjax.estimate(key, put(strike), plan=x).expected_shortfall for x in plans)
+        return sum(
+            rmjax.estimate(key, put(strike), budget=x).expected_shortfall for x in (BUDGET, None)
+        )
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     exported = jax.export.export(jax.jit(jax.value_and_grad(shortfalls)), platforms=["cuda", "tpu"])

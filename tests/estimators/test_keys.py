@@ -34,7 +34,8 @@ def assert_right(risk, truth, most):
 def test_counts_are_estimated_without_their_derivatives_or_a_warning(key):
     risk = rmjax.estimate(key, COUNTS)
     assert_right(risk, TRUTH, 0.8)
-    assert (risk.evaluations, risk.diagnostics["used_derivatives"]) == (10_000, False)
+    assert not risk.diagnostics["used_derivatives"]
+    assert risk.proxy(4.0) == pytest.approx(4, abs=0.1)
     assert not risk.verdicts["derivatives_refused"]
 
 

@@ -1,5 +1,8 @@
 """What `estimate` compiles and traces again, and which of its steps run under `jit`."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,24 +35,35 @@ def first():
     return problem, traces, rmjax.estimate(jax.random.key(0), problem, budget=BUDGET)
 
 
-def test_other_seeds_budgets_and_choices_of_fit_compile_and_trace_nothing(first, compiled):
+def test_other_seeds_and_budgets_compile_and_trace_nothing(first, compiled):
     problem, traces, _ = first
     with compiled() as names:
-        risks = [
-            rmjax.estimate(jax.random.key(seed), problem, budget=660 if seed == 4 else BUDGET)
-            for seed in range(4, 12)
-        ]
-    assert {x.diagnostics["fit"].endswith("in the state") for x in risks} == {True, False}
+        for seed, budget in enumerate((BUDGET, 660, 3_000, 8_000)):
+            rmjax.estimate(jax.random.key(seed), problem, budget=budget)
     assert names == []
     assert len(traces) == 2  # when it is built, and when it is first used
 
 
-def test_a_payoff_whose_derivatives_fail_compiles_only_its_simulation(key, first, compiled):
-    problem = model(lambda basket: basket + 50.0 * (basket > 100))[0]
-    with compiled() as names:
-        risk = rmjax.estimate(key, problem, budget=BUDGET)
-    assert not risk.diagnostics["used_derivatives"]
-    assert len(names) == 2  # the payoff, with and without its gradient
+FIRST_CALL = """
+import re, sys, jax, jax.numpy as jnp, rmjax
+from pathlib import Path
+def grow(price, z):
+    return price * jnp.exp(0.2 * z[0] - 0.02)
+put = rmjax.Problem(lambda z: grow(100, z), lambda s, z: jnp.maximum(100 - grow(s, z), 0), 1, 1)
+key = jax.random.key(0)
+jax.config.update("jax_dump_ir_to", sys.argv[1])
+rmjax.estimate(key, put, **eval(sys.argv[2])).capital
+texts = [path.read_text() for path in Path(sys.argv[1]).glob("*.mlir")]
+print(len(texts), sum(len(re.findall(r"(?m)^ +%", text)) for text in texts))
+"""
+
+
+@pytest.mark.parametrize("size", [{}, {"budget": 10_000}, {"seconds": 0.2}], ids=str)
+def test_a_first_call_compiles_few_and_small_programs(tmp_path, size):
+    command = [sys.executable, "-c", FIRST_CALL, str(tmp_path), repr(size)]
+    programs, operations = map(int, subprocess.check_output(command).split())
+    assert 5 <= programs <= 12
+    assert operations < 7_500
 
 
 def test_another_strike_in_a_closure_compiles_nothing(key, first, compiled):
@@ -59,15 +73,16 @@ def test_another_strike_in_a_closure_compiles_nothing(key, first, compiled):
     assert risk.mean < first[2].mean - 1
 
 
-def test_another_payoff_compiles_only_its_simulation(key, first, compiled):
-    problem, traces = model(lambda basket: jnp.sqrt(1 + (basket - 100) ** 2))
-    with compiled() as simulation:
-        for derivatives in (False, True):
-            rmjax.sampler(derivatives=derivatives)(key, problem, 8)
-    with compiled() as rest:
+@pytest.mark.parametrize(
+    "payoff",
+    [lambda x: x + 50.0 * (x > 100), lambda x: jnp.sqrt(1 + (x - 100) ** 2)],
+    ids=["jump", "smooth"],
+)
+def test_another_payoff_compiles_only_its_simulation(key, first, compiled, payoff):
+    problem, traces = model(payoff)
+    with compiled() as names:
         rmjax.estimate(key, problem, budget=BUDGET)
-    assert len(simulation) == 2  # the payoff, with and without its gradient
-    assert rest == []
+    assert names == ["jit(observe)", "jit(simulate)"]
     assert len(traces) == 2
 
 

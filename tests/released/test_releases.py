@@ -10,6 +10,14 @@ from tests.released import surface
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
 }
+CHANGELOG = (Path(__file__).parents[2] / "CHANGELOG.md").read_text(encoding="utf-8")
+# Each of these has its upgrade step in the changelog.
+CHANGED = {
+    "rmjax.candidates",
+    "rmjax.estimate",
+    "rmjax.proxies.smooth_network",
+    "rmjax.split_budget",
+}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -34,7 +42,13 @@ def test_every_released_name_keeps_its_signature(release):
         for name, old in RELEASES[release]["names"].items()
         if name not in now or not accepts_the_same_calls(old, now[name])
     ]
-    assert broken == []
+    assert set(broken) <= CHANGED
+    upgrading = CHANGELOG.split("### Upgrading")[1].split("\n##")[0]
+    assert [
+        name
+        for name in broken
+        if f"`{name.removeprefix('rmjax.')}" not in upgrading.replace("rmjax.", "")
+    ] == []
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -1,9 +1,11 @@
 """What `estimate_book` returns."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -18,18 +20,18 @@ from ..._internal._checks import (
     require_finite,
     warn_if,
 )
-from ..._internal._steps import on_device, require_values, without_derivatives
+from ..._internal._steps import as_count, on_device, require_values, without_derivatives
 from ...core._plan import Plan
 from ...core._problem import Problem
 from ...core._reading import Reading
 from ...core._risk import FIGURES, Risk, with_verdicts
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import require_levels
-from ..steps._verify import reported
-from ._mix import Mix, mix_of, without_shared_noise
+from ..engine._replicate import Replicates
+from ..engine._report import corrected
+from ._mix import Mix, mix_of, summing_to, widened
 from ._optimum import least_shortfall
 from ._positions import Form
-from ._simulation import Paths
 
 _DOUBTFUL = 0.02  # a standard error at the optimum above this share of its capital is warned of
 
@@ -50,7 +52,7 @@ class Book(Record):
     plan: Plan
     _problem: Problem = eqx.field(repr=False)
     _form: Form = eqx.field(repr=False)
-    _paths: Paths = eqx.field(repr=False)
+    _replicates: Replicates = eqx.field(repr=False)
 
     @property
     def level(self) -> float:
@@ -70,13 +72,18 @@ class Book(Record):
         levels, weights = require_levels(self.level if level is None else level), self._mix(weights)
         require(len(levels) == 1, f"level must be one number; got {level}.")
         with without_derivatives(weights) as fixed:
-            mix = self._figures_of(fixed, levels[0], is_traced(weights))
-            blank = Risk(None, None, None, levels[0], self.evaluations)  # type: ignore[arg-type]
-            risk = reported(self._problem, blank, mix.figures, levels, mix.measured)
-            risk = with_verdicts(risk, thin=mix.thin)
+            plan, mix = self._mixed(fixed, levels[0], is_traced(weights))
+            risk: Any = corrected(self._problem, plan, mix.replicates, {})
+            errors, thin = widened(
+                risk.standard_errors, risk.expected_shortfall, risk.mean, mix.in_tail
+            )
+            risk = with_verdicts(replace(risk, standard_errors=errors), thin=thin)
         if mix.slopes is None:
             return risk
-        moves = zip(FIGURES, matmul(mix.slopes, weights - fixed), strict=False)
+        figures = jnp.stack([getattr(risk, name) for name in FIGURES[:3]])
+        moves = zip(
+            FIGURES, matmul(summing_to(figures, mix.slopes, fixed), weights - fixed), strict=False
+        )
         return replace(risk, **{name: getattr(risk, name) + move for name, move in moves})
 
     def by_position(self, weights: PyTree = 1.0) -> list[dict[str, Any]]:
@@ -85,9 +92,11 @@ class Book(Record):
         It has the `"position"`, its `"weight"`, the four figures of that holding alone, their
         `"standard_errors"`, and its `"share"` of the mix's capital by Euler's allocation.
         """
-        require_values("by_position", self._paths, weights)
+        require_values("by_position", self._replicates, weights)
         held, records = np.asarray(self._mix(weights)), []
-        slopes = np.asarray(self._figures_of(on_device(held), self.level, True).slopes, float)
+        slopes = np.asarray(
+            jax.grad(lambda x: self.risk(self._form.tree(x)).capital)(on_device(held))
+        )
         for i, name in enumerate(self._form.names):
             alone = self.risk(self._form.tree(held * (np.arange(len(held)) == i)))
             errors: Any = alone.standard_errors
@@ -95,7 +104,7 @@ class Book(Record):
                 {"position": name, "weight": float(held[i])}
                 | {figure: float(getattr(alone, figure)) for figure in FIGURES}
                 | {"standard_errors": {figure: float(errors[figure]) for figure in FIGURES}}
-                | {"share": float(held[i] * (slopes[2, i] - slopes[0, i]))}
+                | {"share": float(held[i] * (slopes[i]))}
             )
         return records
 
@@ -104,8 +113,8 @@ class Book(Record):
     ) -> PyTree:
         """The weights of least expected shortfall within bounds. SciPy finds them, outside `jit`.
 
-        They are sought on the proxy's values and on the simulated means. Paths that neither has
-        seen then choose between the two, and give the error that is warned of if it is large.
+        They are sought on the proxy's values. Paths that it has not seen then give the error that
+        is warned of if it is large.
         To confirm the result on new scenarios too, estimate `as_problem(weights)`.
 
         Args:
@@ -117,8 +126,8 @@ class Book(Record):
         Raises:
             ValueError: if no weights are within the bounds, or if the risk falls without end.
         """
-        require_values("best_weights", self._paths, lower, upper, cost)
-        names, dtype = np.array(self._form.names), self._paths.values.dtype
+        require_values("best_weights", self._replicates, lower, upper, cost)
+        names, dtype = np.array(self._form.names), self._replicates.first.dtype
         low, high, prices = (
             np.asarray(self._form.vector(given, name, dtype), float)
             for given, name in ((lower, "lower"), (upper, "upper"), (cost, "cost"))
@@ -132,29 +141,21 @@ class Book(Record):
                 " must be at most the upper one, and neither may be NaN."
             ),
         )
-        options = [
-            least_shortfall(
-                x, p, 1 - self.level, prices + (not capital) * (p @ x) / p.sum(), low, high
-            )
-            for x, p in self._tables()
-        ]
-        if not (bounded := [x for x in options if np.isfinite(x).all()]):
+        values, masses = (np.asarray(x, float) for x in self._replicates.pools)
+        values, masses = values.reshape(masses.size, -1), masses.ravel() / masses.sum()
+        prices = prices + (not capital) * (masses @ values)
+        best = least_shortfall(values, masses, 1 - self.level, prices, low, high)
+        if not np.isfinite(best).all():
             raise ValueError(
                 "The request is unbounded: the risk with its cost falls without end as the holdings"
-                f" of {_listed(names[np.isinf(options[0])])} grow. Give them finite bounds."
+                f" of {_listed(names[np.isinf(best)])} grow. Give them finite bounds."
                 + " If their losses leave out their prices, give those as cost."
                 * (not capital)
             )
-
-        def judged(best: np.ndarray) -> tuple[float, float, float, PyTree]:
-            """The objective at its cautious end, its error, the capital, and the weights."""
-            with held_warnings(FitWarning):
-                risk: Any = self.risk(weights := self._form.tree(on_device(best, dtype)))
-            name = "capital" if capital else "expected_shortfall"
-            value, error = float(getattr(risk, name)), float(risk.standard_errors[name])
-            return value + prices @ best + error, error, float(risk.capital), weights
-
-        _, error, size, weights = min(map(judged, bounded), key=lambda option: option[0])
+        with held_warnings(FitWarning):
+            risk: Any = self.risk(weights := self._form.tree(on_device(best, dtype)))
+        error = float(risk.standard_errors["capital" if capital else "expected_shortfall"])
+        size = float(risk.capital)
         warn_if(
             error > _DOUBTFUL * size,
             f"The risk at the best weights has a standard error of {error:.2g}, on a capital of"
@@ -168,29 +169,17 @@ class Book(Record):
         inner = Partial(_mixed, self._problem.inner, self._mix(weights))
         return replace(self._problem, inner=inner, _reading=Reading())
 
-    def _figures_of(self, weights: Float[Array, " positions"], level: float, sloped: bool) -> Mix:
-        tails = tails_of([level], weights.dtype)
-        return mix_of(self._paths, weights, tails, not self._problem.keyed, sloped)
+    def _mixed(
+        self, weights: Float[Array, " positions"], level: float, sloped: bool
+    ) -> tuple[Plan, Mix]:
+        plan = dataclasses.replace(self.plan, levels=(level,))
+        tails, count = tails_of(self._problem, [level]), as_count(plan.scenarios)
+        return plan, mix_of(self._replicates, weights, tails, count, sloped)
 
     def _mix(self, weights: PyTree) -> Float[Array, " positions"]:
-        vector = self._form.vector(weights, "weights", self._paths.values.dtype)
+        vector = self._form.vector(weights, "weights", self._replicates.first.dtype)
         require_finite(vector, "weights")
         return vector
-
-    def _tables(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The positions' values and the scenarios' probabilities, by the proxy and as simulated."""
-        paths = self._paths
-        ratios = paths.ratios[np.arange(paths.halves.shape[1]) % len(paths.ratios)]
-        halves = without_shared_noise(paths.halves, jnp.stack([ratios, ratios]))
-        simulated = np.asarray(paths.values, float) + np.mean(halves, axis=0)[: len(paths.values)]
-        proxy: Any = (paths.values, paths.ratios) if paths.many is None else paths[-2:]
-        return [
-            (
-                np.asarray(values, float).reshape(ratios.size, -1),
-                np.asarray(ratios, float).ravel() / ratios.size,
-            )
-            for values, ratios in (proxy, (simulated, paths.ratios))
-        ]
 
 
 def _mixed(positions: Callable[..., Array], weights: Array, state: PyTree, z: Array) -> Array:

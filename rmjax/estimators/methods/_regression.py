@@ -32,8 +32,7 @@ from ...sampling._scenarios import (
     warn_of_thin_tail,
 )
 from ...sampling._simulate import require_stretch, simulate
-from ..steps._focus import inputs_of_sample
-from ..steps._value import ProxyValue
+from ._value import ProxyValue, inputs_of_sample
 
 OUTER = 2**18
 _NO_DRIVERS = (

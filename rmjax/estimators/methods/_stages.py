@@ -23,8 +23,8 @@ from ...proxies._predict import predict
 from ...sampling._drivers import Drivers, is_independent, pseudo_random
 from ...sampling._inner import Source, inner_means, sample_of
 from ...sampling._scenarios import require_tail, scenario_source, warn_of_thin_tail
-from ..steps._spread import restore_spread
-from ..steps._value import ProxyValue
+from ._spread import restore_spread
+from ._value import ProxyValue
 
 _SETTLED = 0.01  # the share of the tail that a further round may displace
 _DOUBTFUL = 0.1

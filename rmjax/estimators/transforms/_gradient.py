@@ -17,8 +17,9 @@ from ..._internal._refusing import refusing_derivatives
 from ..._internal._steps import power_of_two, step, without_derivatives
 from ...core._problem import Problem, driver_dtype, require_problem
 from ...core._risk import Estimator, Risk
-from ..steps._attribution import Tails, find_tails, tail_means
-from ..steps._value import ProxyValue, value_of
+from ...sampling._pool import Value
+from ..methods._value import value_of
+from ._attribution import Tails, find_tails, tail_means
 
 _MOST_ROWS, _MOST_NUMBERS = 4_096, 2**25  # in one replicate
 _PROBES, _REACH, _HALVINGS = 2_048, 0.05, 14
@@ -31,7 +32,7 @@ _FIGURES_ONLY = (
     "Only the mean, VaR, ES and capital have derivatives. Leave out measures= in the call that is"
     " differentiated, or take the difference of two runs with one key."
 )
-_JUMPS = (
+JUMPS = (
     "The payoff jumps when the parameters that are differentiated move, as a digital does with its"
     " strike, so its pathwise derivative is wrong. Smooth it with rmjax.payoffs, or take the"
     " difference of two runs with one key."
@@ -92,7 +93,7 @@ def _moved(risk: Risk, moves: Float[Array, "3"]) -> Risk:
 def _zeros(
     problem: Problem,
     key: PRNGKeyArray,
-    value: ProxyValue,
+    value: Value,
     *,
     levels: tuple[float, ...],
     samples: int,
@@ -106,8 +107,8 @@ def _with_tangents(primals: Any, tangents: Any, *, levels: tuple[float, ...], sa
     (problem, key, value), moving = refusing_derivatives(primals, _FIRST_ONLY), tangents[0]
     chosen = jax.tree.map(lambda _, x: x is not None, problem, moving, is_leaf=lambda x: x is None)
     point, rest = eqx.partition(problem, chosen, is_leaf=lambda x: x is None)
-    slopes, jumps = _slopes(key, point, rest, value, levels, samples)
-    valid = require(~jumps, _JUMPS)
+    slopes, does_jump = _slopes(key, point, rest, value, levels, samples)
+    valid = require(~does_jump, JUMPS)
     valid &= require(jnp.isfinite(slopes), "The payoff's derivatives must be finite; some are not.")
     return jnp.zeros_like(slopes[..., 0]), matmul(poison(valid, slopes), ravel_pytree(moving)[0])
 
@@ -117,7 +118,7 @@ def _slopes(
     key: PRNGKeyArray,
     point: Problem,
     rest: Problem,
-    value: ProxyValue,
+    value: Value,
     levels: tuple[float, ...],
     samples: int,
 ) -> tuple[Float[Array, "levels 3 parameters"], Bool[Array, ""]]:
@@ -130,10 +131,10 @@ def _slopes(
     keys = jax.random.split(key, -(-samples // size))
     table = tail_means(keys, tails, value, lambda x: loss(flat, x)[1], problem.dimension, size)
     slopes = jnp.mean(table, axis=0).astype(tails.tied.dtype)
-    return slopes, _jumps(probing, tails, loss, flat, problem.dimension)
+    return slopes, jumps(probing, tails, loss, flat, problem.dimension)
 
 
-def _jumps(
+def jumps(
     key: PRNGKeyArray, tails: Tails, loss: Callable[..., Any], point: Array, dimension: int
 ) -> Bool[Array, ""]:
     """Move the parameters on each path, and bisect toward any change that slopes do not explain.

@@ -15,7 +15,7 @@ from ..._internal._progress import announce
 from ...core._problem import Problem
 from ...core._risk import FIGURES, Estimator, Risk
 from ...core._statistics import mean_and_error
-from ..steps._value import MeanValue
+from ..methods._value import MeanValue
 
 
 def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) -> Estimator:

@@ -76,7 +76,7 @@ def run_to_tolerance(
         f" {capital:.4g} with a standard error of {error:.2g}. Raise the budget.",
     )
     diagnostics = risk.diagnostics | {"gradient_evaluations": gradients, "runs": runs}
-    return replace(risk, evaluations=spent, diagnostics=diagnostics, plan=None)
+    return replace(risk, evaluations=spent, diagnostics=diagnostics)
 
 
 def _require_tolerance(tolerance: float) -> None:

@@ -10,7 +10,7 @@ from ..._internal._arrays import replace
 from ..._internal._checks import known, require
 from ..._internal._steps import light_step
 from ...core._proxy import Fit, Proxy, require_fit
-from ...core._sample import Padded, Sample, probabilities
+from ...core._sample import Sample, probabilities
 from .._standard import moments, reciprocal, wrap
 
 LIMIT = 50.0
@@ -64,14 +64,6 @@ def downweight_outliers(
     if known(jnp.min(on_values) < 1) is not False:
         changes["weights"] = on_values if sample.weights is None else sample.weights * on_values
     return replace(sample, in_state=view, **changes)
-
-
-def kept_weights(rows: Padded, limit: Float[Array, ""]) -> tuple[Array, Array]:
-    """The shares of their weights that each row's value, and its derivatives, keep."""
-    trust = jnp.where(jnp.any(rows.trust > 0), rows.trust, 1)
-    squares = influences(rows.x, rows.y, rows.dydx, rows.live)
-    weights = rows.probabilities[None] * jnp.stack([jnp.ones_like(trust), trust])
-    return tuple(shares_kept(weights * squares, rows.live, limit))
 
 
 @light_step

@@ -20,13 +20,12 @@ from ..._internal._tracing import trace
 from ...core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ...core._proxy import OneOf, PlainFunction, Proxy, as_proxy, no_closed_form, without_reports
 from ...core._risk import Risk
+from ...core._sample import Sample
 from ...proxies._predict import value_at
 from ...proxies.transforms._state import InState
 from ...sampling._evaluate import inputs_of, states_of
 from ...sampling._simulate import proxy_inputs, state_size
-
-SLOPE_POINTS = 64
-_CONTROL_ROWS = 1_024
+from ..engine._value import NetworkValue
 
 
 class ProxyValue(Record):
@@ -37,7 +36,7 @@ class ProxyValue(Record):
     Attributes:
         size, state: how many outer drivers there are, and how many numbers of the state it reads.
         of_state: whether it reads the state even if it is no `InState`.
-        is_martingale: whether the proxy follows the loss along the inner drivers too.
+        follows_paths: whether the proxy follows the loss along the inner drivers too.
     """
 
     problem: Problem | None
@@ -45,7 +44,7 @@ class ProxyValue(Record):
     size: int = eqx.field(static=True)
     state: int = eqx.field(static=True)
     of_state: bool = eqx.field(static=True)
-    is_martingale: bool = eqx.field(static=True)
+    follows_paths: bool = eqx.field(static=True)
 
     def __init__(self, problem: Problem, proxy: Any, inputs: str) -> None:
         """`inputs` is `"state"`, `"drivers"`, or `"outer"` for the outer drivers alone."""
@@ -71,7 +70,7 @@ class ProxyValue(Record):
                     f"The proxy has {option.inputs} inputs, but the problem has {has}."
                 )
             martingale |= option.inputs > known
-        self.proxy, self.is_martingale = without_reports(proxy), martingale
+        self.proxy, self.follows_paths = without_reports(proxy), martingale
 
     def __call__(self, z: Float[Array, "*outer"], _index: Any = None) -> Float[Array, ""]:
         z = as_float(z).ravel()
@@ -79,27 +78,30 @@ class ProxyValue(Record):
             raise ValueError(
                 f"Expected one scenario's {self.size} outer drivers; got {z.size}. Use jax.vmap."
             )
-        state = None
-        if self.problem is not None:
-            state = proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype).ravel()
-        return _value(self.proxy, (state if self.of_state else z, state))
+        return _value(self.proxy, self._read(z))
 
     def on_rows(self, z: Float[Array, "n outer"]) -> Float[Array, " n"]:
         return map_in_chunks(Partial(_value, self.proxy), self._known(z))
 
-    def control(
-        self, z: Float[Array, "n outer"], z_inner: Float[Array, "n inner"]
-    ) -> tuple[Float[Array, " n"], Float[Array, "n inner"] | None]:
-        """A function that follows the loss and has this conditional mean, and its inner slopes."""
-        if not self.is_martingale:
-            return self.on_rows(z), None
-        return map_in_chunks(
-            Partial(_control, self.proxy), (self._known(z), z_inner), _CONTROL_ROWS
+    def on_path(
+        self, z: Float[Array, " outer"], z_inner: Float[Array, " inner"]
+    ) -> Float[Array, ""]:
+        """A function that follows the loss, and has this conditional mean."""
+        known = self._read(z)
+        return _of_chosen(
+            lambda x: x(jnp.concatenate([known[isinstance(x, InState)], z_inner])).reshape(()),
+            self.proxy,
         )
+
+    def _read(self, z: Float[Array, " outer"]) -> tuple[Any, Any]:
+        state = None
+        if self.problem is not None:
+            state = proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype).ravel()
+        return state if self.of_state else z, state
 
     def today(self, dtype: Any) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """The mean, and whether it is known, as it is for a proxy of all the drivers."""
-        if self.of_state or not self.is_martingale:
+        if self.of_state or not self.follows_paths:
             return on_device((0.0, False), dtype)
         return _today(self.proxy, on_device(np.zeros(0, dtype)))
 
@@ -141,14 +143,6 @@ def _value(proxy: Proxy, known: tuple[Any, Any]) -> Float[Array, ""]:
     return _of_chosen(lambda x: value_at(x, known[isinstance(x, InState)]).reshape(()), proxy)
 
 
-def _control(proxy: Proxy, row: tuple[tuple[Any, Any], Array]) -> tuple[Array, Array]:
-    def whole(option: Proxy) -> tuple[Array, Array]:
-        known = row[0][isinstance(option, InState)]
-        return jax.value_and_grad(lambda z: option(jnp.concatenate([known, z])))(row[1])
-
-    return _of_chosen(whole, proxy)
-
-
 @light_step
 def _today(proxy: Proxy, nothing: Float[Array, "0"]) -> tuple[Array, Array]:
     def mean(option: Proxy) -> tuple[Array, Array]:
@@ -168,15 +162,22 @@ class MeanValue(Record):
         return jnp.mean(jnp.stack([value(z) for value in self.values]))
 
 
-def value_of(risk: Risk, problem: Problem) -> ProxyValue:
+def value_of(risk: Risk, problem: Problem) -> ProxyValue | NetworkValue:
     """A risk's conditional value, which may be a user's own function of the outer drivers."""
     value = getattr(risk, "conditional_value", None)
     if not isinstance(risk, Risk) or value is None:
         raise TypeError(
             "This needs the Risk of an estimator that fits a proxy, such as regress_later."
         )
-    if isinstance(value, ProxyValue):
+    if isinstance(value, ProxyValue | NetworkValue):
         return value
     point = jax.ShapeDtypeStruct((outer_size(problem),), driver_dtype(problem))
     flat = trace(lambda z: value(z.reshape(problem.outer_shape)), point)
     return ProxyValue(problem, PlainFunction(flat, point.size), "outer")
+
+
+def inputs_of_sample(sample: Sample, problem: Problem) -> str:
+    """Whether a sample holds drivers or states. A user's own shows it by its size."""
+    if sample.origin.known is not None:
+        return "drivers" if sample.origin.drivers else "state"
+    return "drivers" if sample.x.shape[1] == problem.dimension > outer_size(problem) else "state"

@@ -10,15 +10,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import matmul
 from ..._internal._batching import map_rows
-from ..._internal._steps import light_step
-from ...core._problem import Problem, driver_dtype
+from ..._internal._steps import as_count, light_step, power_of_two
+from ...core._problem import Problem, outer_size
 from ...core._tilt import Tilt
-from ...sampling._pool import Pool, tails_of
+from ...sampling._aiming import first_law, search_tail
+from ...sampling._nets import scrambled_nets
+from ...sampling._pool import Value, choose, tails_of
+from ...sampling._quantiles import Pool, tail_weights
 from ...sampling._rows import even_run
-from ...sampling._shift_search import block_rows, find_source
-from ._value import ProxyValue
 
-_POOL_ROWS = 2**16
+_POOL_ROWS, _POOL_NUMBERS, _BATCH = 2**16, 2**23, 2_048
 
 
 class Tails(NamedTuple):
@@ -55,22 +56,24 @@ class Tails(NamedTuple):
         return jax.vmap(at_level)(*self[1:])
 
 
-def find_tails(
-    key: PRNGKeyArray, problem: Problem, value: ProxyValue, levels: Sequence[float]
-) -> Tails:
-    tails = tails_of(levels, driver_dtype(problem))
-    source = find_source(key, problem, value.on_rows, levels, block_rows(problem))
-    return _tails(source.law, source.pool(value.on_rows, block_rows(problem, _POOL_ROWS)), tails)
+def find_tails(key: PRNGKeyArray, problem: Problem, value: Value, levels: Sequence[float]) -> Tails:
+    size, tails = outer_size(problem), tails_of(problem, levels)
+    law = first_law(size, tails.dtype, widened=not problem.keyed)
+    rows = max(power_of_two(min(_POOL_ROWS, _POOL_NUMBERS / size)), _BATCH)
+    if not problem.keyed:
+        law = search_tail(key, value, law, tails, rows, _BATCH)[0]
+    (net,) = scrambled_nets(key, 0, size)
+    return _tails(law, choose(net, value, law, tails, rows, _BATCH, as_count(_BATCH))[1], tails)
 
 
 @light_step
 def _tails(law: Tilt, pool: Pool, tails: Array) -> Tails:
-    def at_level(tail: Array) -> tuple[Array, Array, Array]:
-        var = pool.value_at_risk(tail)
-        atom = jnp.where(pool.values == var, pool.masses, 0)
-        return var, pool.excess(var) / tail, jnp.sum(atom * pool.membership(tail)) / jnp.sum(atom)
-
-    return Tails(law, *jax.vmap(at_level)(tails))
+    edges, inside = tail_weights(*pool, tails)
+    excesses = jnp.sum(inside * (pool.values[None] - edges[:, None]), axis=1) / tails
+    atoms = pool.values[None] == edges[:, None]
+    return Tails(
+        law, edges, excesses, jnp.sum(inside * atoms, 1) / jnp.sum(pool.masses[None] * atoms, 1)
+    )
 
 
 def tail_means(

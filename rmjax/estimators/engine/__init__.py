@@ -1,0 +1,1 @@
+"""The engine of `rmjax.estimate`: learn, replicate, figures, report."""

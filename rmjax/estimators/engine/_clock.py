@@ -1,0 +1,91 @@
+"""A run that takes so many seconds. Its own rounds are timed, so nothing is rehearsed."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from ..._internal._checks import require
+from ..._internal._steps import as_count, joined, require_values, spare_cores, taken
+from ...core._plan import BATCHES, Plan
+from ...core._problem import Problem
+from ._cost import costs_of
+from ._learn import Learned, blank, refit
+from ._plan import (
+    LEAST_CALLS,
+    MOST_REPLICATES,
+    affordable_calls,
+    pool_share,
+    rounds_for,
+    sized,
+    with_replicates,
+)
+from ._replicate import Replicates, replicate
+from ._rounds import chosen, labelled, schedule
+
+Result = TypeVar("Result")
+
+_WORK_A_SECOND = 4e8  # that a core gives the payoff, beside the pools and the fits
+_FIRST_SHARE = 4  # the first round has one part in so many of its calls, as its time is a guess
+_BESIDE_FITS = 0.8  # the share of the time that is left for the pools and the payoff
+_FIRST_REPLICATES = 4
+_RESERVE = 0.03  # the share of the time that is kept for the figures
+
+
+def run_for(
+    key: PRNGKeyArray, problem: Problem, seconds: float, levels: tuple[float, ...]
+) -> tuple[Plan, Learned, Replicates]:
+    """Learn, and then run replicates until the time is up. The plan records what was done."""
+    require(0 < seconds < math.inf, f"seconds must be a positive number; got {seconds}.")
+    require_values("A run with seconds, unlike one with the plan of its result,", key, problem)
+    cores, share = spare_cores(), 1 / (1 + pool_share(problem))
+    calls = affordable_calls(problem, seconds * cores * _WORK_A_SECOND, LEAST_CALLS)
+    plan = sized(problem, calls, levels)
+    steps = plan.rounds[-1].steps
+    plan = dataclasses.replace(plan, rounds=rounds_for(plan, calls // _FIRST_SHARE, steps))
+    known = blank(problem, plan)
+    _compile(key, problem, plan, known)
+    deadline = time.perf_counter() + seconds * (1 - _RESERVE)
+
+    busy = min(BATCHES / cores, 1)  # a round's two batches keep at most two cores busy
+    for done in range(1, len(plan.rounds) + 1):
+        sizes, turn = plan.rounds[done - 1], taken(schedule(problem, plan), done - 1)
+        batches, choosing = _timed(chosen, key, problem, plan, known.guide, turn)
+        found, simulating = _timed(labelled, key, problem, plan, known.guide, batches, turn)
+        known = jax.block_until_ready(refit(problem, plan, known, batches, found, turn))
+        a_call = busy * simulating / (BATCHES * sizes.scenarios * sizes.paths)
+        a_scenario = busy * choosing / (BATCHES * plan.pool)
+        later = rounds_for(plan, round(_BESIDE_FITS * share * seconds / a_call), steps)
+        plan = dataclasses.replace(plan, rounds=plan.rounds[:done] + later[done:])
+
+    left = max(deadline - time.perf_counter(), seconds / 8)
+    calls = max(round(share * left / a_call), LEAST_CALLS)
+    plan = with_replicates(problem, plan, calls, (1 - share) * left / a_scenario)
+    parts: list[Replicates] = []
+    done, more = 0, max(_FIRST_REPLICATES, min(cores, plan.replicates))
+    while more > 0:
+        plan = dataclasses.replace(plan, replicates=done + more)
+        part, took = _timed(replicate, key, problem, plan, known.guide, done)
+        parts, done = [*parts, part], plan.replicates
+        more = min(round((deadline - time.perf_counter()) / took * more), MOST_REPLICATES - done)
+    return plan, known, joined(parts)
+
+
+def _compile(key: PRNGKeyArray, problem: Problem, plan: Plan, known: Learned) -> None:
+    """Call the steps on no scenarios, so that the clock does not count their compiling."""
+    turn = taken(schedule(problem, plan), 0)._replace(scenarios=as_count(0), steps=as_count(0))
+    batches = chosen(key, problem, plan, known.guide, turn)
+    if costs_of(problem).is_counted:
+        found = labelled(key, problem, plan, known.guide, batches, turn)
+        refit(problem, plan, known, batches, found, turn)
+        if plan.martingale:
+            replicate(key, problem, dataclasses.replace(plan, replicates=1, paths=0), known.guide)
+
+
+def _timed(step: Callable[..., Result], *arguments: object) -> tuple[Result, float]:
+    start = time.perf_counter()
+    return jax.block_until_ready(step(*arguments)), time.perf_counter() - start

@@ -1,0 +1,229 @@
+"""From replicates to the mean, VaR and ES, with their standard errors.
+
+Write `g` for the proxy's value and `y` for a scenario's mean loss. Each figure is a weighted mean
+of the scenarios' values: over all, over a band around the VaR, or over the tail. Its estimate is
+
+    figure(g on the pool) + (weights that one half of the paths gives) @ (y on the other half)
+                          - (weights that g gives) @ g.
+
+So noise only chooses the tail, and never raises its value as it does in plain nested simulation.
+What is left is a tail that is not quite the true one, which costs only the square of the error in
+the ranking. The two halves' covariance estimates that cost, and it is added back.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._internal._steps import map_first, step
+from ...proxies._standard import reciprocal
+from ...proxies.networks._shallow_fit import within_groups
+from ...sampling._pool import relevance
+from ...sampling._quantiles import Pool, normalised, summary_of, tail_weights
+
+MEAN, VAR, SHORTFALL, CAPITAL = range(4)  # the places of the figures in an array
+BANDS = 16  # of the scenarios' ranks
+_TRUSTS = 0.25, 0.6, 1.0  # shares of a half's own residuals that may enter the ranking
+_BAND = 0.5  # the VaR's band reaches this share of the tail's probability to each side
+SURE = 2.5  # standard errors, beyond which an effect counts as real
+_SAFE = 2  # mean excesses below the VaR, beyond which the proxy calls a scenario safe
+_ROUGH = 0.05  # a standard error above this share of the capital is warned of
+
+
+class Evidence(NamedTuple):
+    """The replicates' rows for one loss. Replicates and scenarios past the counts are padding."""
+
+    summary: Float[Array, "replicates levels 3"]
+    guesses: Float[Array, "replicates batch"]
+    weights: Float[Array, "replicates batch"]
+    first: Float[Array, "replicates batch"]
+    second: Float[Array, "replicates batch"]
+    replicates: Int[Array, ""]
+    scenarios: Int[Array, ""]
+
+    @property
+    def residuals(self) -> Float[Array, "2 replicates batch"]:
+        return jnp.stack([self.first, self.second])
+
+    @property
+    def masses(self) -> Float[Array, "replicates batch"]:
+        """The rows' probabilities in each replicate, which are 0 in all padding."""
+        count, size = self.weights.shape
+        is_used = (jnp.arange(count) < self.replicates)[:, None]
+        return normalised(self.weights * is_used * (jnp.arange(size) < self.scenarios)[None])
+
+
+class Figures(NamedTuple):
+    """At one level, or stacked by level.
+
+    Attributes:
+        uncorrected: the proxy's own figures.
+        pool_errors: the part of the errors that comes from measuring the proxy.
+        verdicts: as in a `Risk`.
+    """
+
+    values: Float[Array, "4"]
+    errors: Float[Array, "4"]
+    interval: Float[Array, "2"]
+    uncorrected: Float[Array, "4"]
+    pool_errors: Float[Array, "4"]
+    verdicts: dict[str, Bool[Array, ""]]
+
+
+class _Replicate(NamedTuple):
+    """What one replicate shows at one level.
+
+    Attributes:
+        corrections: to the mean, VaR and ES, under each ranking. The first is the proxy's own.
+        from_safe: the part of the ES that each ranking takes from scenarios that seemed safe.
+        variances: near the VaR, of the proxy's error and of a half's residual.
+        edges: the VaR of the proxy's values, and of the mean losses.
+    """
+
+    corrections: Float[Array, "rankings 3"]
+    from_safe: Float[Array, " rankings"]
+    variances: Float[Array, "2"]
+    edges: Float[Array, "2"]
+
+
+def mean_and_error(x: Float[Array, " n *shape"], count: Int[Array, ""]) -> tuple[Array, Array]:
+    """Of the first `count` rows. The error is widened as Student's t is at two errors."""
+    is_used = (jnp.arange(len(x)) < count).reshape(-1, *[1] * (x.ndim - 1))
+    size = count.astype(x.dtype)
+    mean = x[0] + jnp.sum(jnp.where(is_used, x - x[:1], 0), axis=0) / size
+    variance = jnp.sum(jnp.where(is_used, x - mean[None], 0) ** 2, axis=0) / (size * (size - 1))
+    return mean, jnp.sqrt(variance) * (1 + 1.25 / (size - 1))
+
+
+def figure_weights(values: Float[Array, " n"], masses: Array, tail: Array) -> Float[Array, "3 n"]:
+    """The weights with which the values' mean is their mean, about their VaR, and their ES."""
+    sets = jnp.minimum(tail * np.array([1 - _BAND, 1, 1 + _BAND], tail.dtype), 1)
+    inside = tail_weights(values, masses, sets)[1]
+    return jnp.stack([masses, (inside[2] - inside[0]) / (sets[2] - sets[0]), inside[1] / tail])
+
+
+def own_parts(evidence: Evidence, tails: Array, group: int) -> Float[Array, "2 replicates batch"]:
+    """The residuals less what their group and their band of ranks share, which moves no ranking."""
+    ratios = evidence.masses * evidence.scenarios.astype(tails.dtype)
+    weights, shape = relevance(ratios, tails).ravel(), evidence.residuals.shape
+    residuals = within_groups(evidence.residuals.reshape(2, -1).T, weights, group, 1).T
+    by_band = residuals.reshape(2, -1, min(BANDS, shape[2]))
+    shares = normalised(weights.reshape(by_band.shape[1:]).T).T[None]
+    return (by_band - jnp.sum(shares * by_band, axis=1, keepdims=True)).reshape(shape)
+
+
+@step
+def figures(
+    evidence: Evidence, tails: Float[Array, " levels"], prior: Float[Array, ""], group: int
+) -> Figures:
+    """The `Figures` at each level. If any of a level's is not finite, they are all NaN.
+
+    Args:
+        prior: the variance that the proxy's error is expected to have, over that of its correction.
+            A correction that is no larger than its noise is shrunk accordingly.
+    """
+    # The work is done about the mean, and in a unit in which no square overflows.
+    centre, kind = evidence.summary[0, 0, MEAN], jnp.finfo(tails.dtype)
+    unit = jnp.mean(jnp.abs(evidence.guesses - centre)) + jnp.mean(jnp.abs(evidence.residuals))
+    unit += kind.tiny**0.9
+    summary, guesses = ((x - centre) / unit for x in evidence[:2])
+    first, second = evidence.residuals / unit
+    evidence = evidence._replace(summary=summary, guesses=guesses, first=first, second=second)
+    own, shift = own_parts(evidence, tails, group), centre * (np.arange(4) != CAPITAL)
+
+    def at_level(level: tuple[Array, Array]) -> Figures:
+        found = _combined(evidence, own, level[0], level[1], prior)
+        values, uncorrected = shift + unit * found.values, shift + unit * found.uncorrected
+        rounding = 2 * kind.eps * jnp.max(jnp.abs(values))
+        errors = jnp.hypot(unit * found.errors, rounding)
+        interval = centre + unit * found.interval + rounding * np.array([-8, 8], kind.dtype)
+        size = jnp.abs(values[CAPITAL]) + 1e-4 * jnp.abs(values[SHORTFALL])
+        verdicts = found.verdicts | {"rough": errors[CAPITAL] > _ROUGH * size}
+        verdicts["unconfirmed"] = interval[1] - interval[0] > size
+        values += 0 * (jnp.sum(values) + jnp.sum(errors) + jnp.sum(interval))
+        return Figures(values, errors, interval, uncorrected, unit * found.pool_errors, verdicts)
+
+    return jax.lax.map(at_level, (summary.swapaxes(0, 1), tails))
+
+
+def _of_replicate(
+    g: Array, p: Array, residuals: Array, own: Array, summary: Array, tail: Array
+) -> _Replicate:
+    """Besides the proxy's ranking there is one for each trust, and one by the plain means."""
+    mean, var = jnp.mean(residuals, axis=0), summary[VAR]
+    moved = g[None] + jnp.vstack([*(trust * own for trust in _TRUSTS), residuals])
+    scores = jnp.vstack([g, g + mean, moved])
+    weights = jax.vmap(figure_weights, (0, None, None))(scores, p, tail)
+    usual, ranked = weights[0], weights[2:].reshape(-1, 2, 3, len(g))
+
+    other_half = (g - var)[None] + residuals[::-1]
+    gains = jnp.sum((ranked - usual[None, None]) * other_half[None, :, None], axis=(1, 3)) / 2
+    corrections = jnp.sum(usual * mean[None], axis=1)[None] + jnp.pad(gains, ((1, 0), (0, 0)))
+    is_safe = g < var - _SAFE * (summary[SHORTFALL] - var)
+    from_safe = jnp.sum(ranked[:, :, SHORTFALL] * (is_safe[None] * other_half)[None], (1, 2)) / 2
+    products = jnp.stack([own[0] * own[1], jnp.mean(own**2, axis=0)])
+    variances = jnp.sum(products * usual[VAR][None], axis=1)
+    edges = jnp.sum(weights[:2, VAR] * scores[:2], axis=1)
+    return _Replicate(corrections, jnp.pad(from_safe, (1, 0)), variances, edges)
+
+
+def _combined(evidence: Evidence, own: Array, summary: Array, tail: Array, prior: Array) -> Figures:
+    """The figures at one level, from all the replicates."""
+    count, guesses, masses = evidence.replicates, evidence.guesses, evidence.masses
+    residuals = evidence.residuals
+
+    def one(i: Array) -> _Replicate:
+        return _of_replicate(guesses[i], masses[i], residuals[:, i], own[:, i], summary[0], tail)
+
+    found = map_first(one, count, len(summary))
+
+    # Every ranking gives a lower bound. The best is used, as far as its gain is beyond the noise.
+    bounds = found.corrections[:, :, SHORTFALL]
+    gains, noises = mean_and_error(bounds - bounds[:, :1], count)
+    best = jnp.argmax(gains - SURE * noises)
+    parts = jnp.stack(
+        [summary, found.corrections[:, best], summary + found.corrections[:, best]], 1
+    )
+    parts = jnp.dstack([parts, parts[..., SHORTFALL] - parts[..., MEAN]])
+    (uncorrected, correction, lower), (pool_errors, noise, errors) = mean_and_error(parts, count)
+
+    # By Jensen's inequality, the ES of noisy means is an upper bound.
+    own_edge, edge = mean_and_error(found.edges, count)[0]
+    excess = jnp.maximum(guesses + jnp.mean(residuals, axis=0) - edge, 0)
+    excess -= jnp.maximum(guesses - own_edge, 0)
+    upper = summary[:, SHORTFALL] + edge - own_edge + jnp.sum(masses * excess, axis=1) / tail
+    others = jnp.column_stack([upper, found.from_safe[:, best], found.variances])
+    (upper, from_safe, real, total), (spread, _, unsure, _) = mean_and_error(others, count)
+
+    # What the ranking has surely lost is added back, and what it may have lost widens the errors.
+    # With normal errors, neither is more than two thirds of the way to the upper bound.
+    variances = jnp.clip(jnp.stack([real - SURE * unsure, real - unsure]), 0, total)
+    deviations = jnp.sqrt(variances * (1 - variances * reciprocal(total)))
+    most = 2 / 3 * jnp.maximum(upper - lower[SHORTFALL], 0)
+    lost, doubt = jnp.clip(_lost_by_ranking(guesses, masses, deviations, tail), 0, most)
+    reach = np.array([0, 0.5, 1, 1], tail.dtype)
+
+    kept = 1 - noise**2 / (jnp.maximum(correction**2, (1 + prior) * noise**2) + 1e-30)
+    mean, var, _, capital = uncorrected + kept * correction + lost * reach
+    shortfall, margin = mean + capital, 2 * errors[SHORTFALL]
+    low = jnp.minimum(lower[SHORTFALL] - margin, shortfall)
+    high = jnp.max(jnp.stack([upper + 2 * spread, lower[SHORTFALL] + margin, shortfall]))
+    values = jnp.stack([mean, jnp.minimum(var, shortfall), shortfall, capital])
+    errors = jnp.hypot(errors, doubt * np.minimum(reach, 0.5))
+    verdicts = {"missed": (from_safe > SURE * errors[CAPITAL]) & (from_safe > _ROUGH * capital)}
+    return Figures(values, errors, jnp.stack([low, high]), uncorrected, pool_errors, verdicts)
+
+
+def _lost_by_ranking(guesses: Array, masses: Array, deviations: Array, tail: Array) -> Array:
+    """How much higher the ES would be, if the values had independent errors of each size."""
+    guesses, masses = guesses.ravel(), normalised(jnp.tile(masses.ravel(), 2))
+
+    def shortfall(deviation: Array) -> Array:
+        values = jnp.concatenate([guesses - deviation, guesses + deviation])
+        return summary_of(Pool(values, masses), tail[None])[0, SHORTFALL]
+
+    found = jax.lax.map(shortfall, jnp.pad(deviations, (1, 0)))
+    return found[1:] - found[0]

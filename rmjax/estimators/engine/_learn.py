@@ -1,0 +1,212 @@
+"""Learning the proxy, in rounds of: choose scenarios, simulate them, fit.
+
+Each round trains two networks afresh, one on each core. The first has the settings that have
+served best so far. The second reads the other view of the scenarios, or in one round makes the
+other use of derivatives. Held-out rows judge between them.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._internal._arrays import replace
+from ..._internal._steps import fold, loop_step, map_tasks, on_device, small_step, taken
+from ...core._plan import BATCHES, Plan
+from ...core._problem import Problem, driver_dtype, require_problem
+from ...core._tilt import Tilt
+from ...proxies._standard import Units
+from ...proxies.networks._shallow import Network
+from ...proxies.networks._shallow_fit import (
+    ON_SLOPES,
+    Layers,
+    Rows,
+    Shape,
+    Task,
+    Trained,
+    descend,
+    prepare,
+    read_out,
+)
+from ...proxies.transforms._state import bends_of, bent
+from ...sampling._aiming import aimed, tail_mixture_of
+from ...sampling._pool import Batch, tails_of
+from ._plan import input_sizes, loss_shape
+from ._rounds import (
+    Guide,
+    Table,
+    Turn,
+    chosen,
+    first_guide,
+    labelled,
+    next_paths,
+    rows_of,
+    schedule,
+)
+from ._simulate import Observed, PathLaw, Simulated
+from ._value import Fitted, NetworkValue
+
+_descend = loop_step(descend)
+
+
+class Candidates(NamedTuple):
+    """A round's networks: the view that each reads, its use of derivatives, and how it went."""
+
+    views: Int[Array, " candidates"]
+    on_slopes: Bool[Array, " candidates"]
+    trained: Trained
+    best: Int[Array, ""]
+
+
+class Data(NamedTuple):
+    """The table, of which the first `used` rows are in use, and the bends of each view."""
+
+    table: Table
+    used: Int[Array, ""]
+    bends: Float[Array, "views known"]
+
+
+class Learned(NamedTuple):
+    """The result of learning: a `guide` for the replicates, and the networks and rows behind it."""
+
+    guide: Guide
+    candidates: Candidates
+    data: Data
+
+
+def learn(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Learned:
+    """Fit a proxy in the plan's rounds, each of which looks where the last proxy puts the tail."""
+    problem = require_problem(problem)
+
+    def advance(known: Learned, turn: Turn) -> Learned:
+        batches = chosen(key, problem, plan, known.guide, turn)
+        found = labelled(key, problem, plan, known.guide, batches, turn)
+        return refit(problem, plan, known, batches, found, turn)
+
+    return fold(advance, blank(problem, plan), schedule(problem, plan))
+
+
+def blank(problem: Problem, plan: Plan) -> Learned:
+    """The state before the first round, when the proxy is 0 everywhere."""
+    (known, inner), shape = input_sizes(problem, plan), loss_shape(problem)
+    inputs, outputs, views = known + inner, math.prod(shape), len(plan.views)
+    rows, count = len(plan.rounds) * BATCHES * plan.batch, 1 + (views > 1 or plan.derivatives)
+
+    def zeros(*shape: int, dtype: DTypeLike | None = None) -> Array:
+        return on_device(np.zeros(shape, dtype or driver_dtype(problem)))
+
+    def network(*stack: int) -> Network:
+        units = Units(*(zeros(*stack, size) for size in (inputs, inputs, outputs, outputs)))
+        terms = plan.width + 1 + inputs * (1 + plan.knots)
+        hidden, last = zeros(*stack, inputs + 1, plan.width), zeros(*stack, terms, outputs)
+        return Network(units, hidden, last, plan.knots)
+
+    bare = replace(problem, inner=None, cost=1, shared=1, inner_shape=(), tilts={}, _given=None)
+    value = NetworkValue(bare, Fitted(network(), zeros(known), zeros(dtype=bool)), shape)
+    dydx = zeros(rows, views, inputs) if plan.derivatives else None
+    table = Table(
+        zeros(rows, views, known), zeros(rows, inner), zeros(rows, outputs), dydx, zeros(rows)
+    )
+    none, nones = zeros(dtype=np.int32), zeros(count, dtype=np.int32)
+    trained = Trained(network(count), zeros(count), zeros(count), nones)
+    candidates = Candidates(nones, on_device(np.full(count, plan.derivatives)), trained, none)
+    data = Data(table, none, zeros(views, known))
+    return Learned(first_guide(problem, plan, value), candidates, data)
+
+
+def refit(
+    problem: Problem,
+    plan: Plan,
+    known: Learned,
+    batches: Batch,
+    found: Observed | Simulated,
+    turn: Turn,
+) -> Learned:
+    """Add a round's rows, train its candidates, and aim at the best one's tail."""
+    (value, source, paths), candidates, data = known
+    shape = Shape(data.bends.shape[1], plan.width, plan.knots, plan.group)
+    settings = batches, turn, tails_of(problem, plan.levels), shape, plan.views
+    data, turned, candidates, tasks = _prepared(data, paths, candidates, found, *settings)
+    layers = map_tasks(lambda task: _descend(task, turn.steps, shape), tasks, "Fitting")
+    law = source if plan.aimed and isinstance(source, Tilt) else None
+    candidates, fitted, law = _judged(data, law, candidates, tasks, layers, *settings)
+    guide = Guide(replace(value, fitted=fitted), law or source, turned if plan.turned else paths)  # type: ignore[type-var]
+    return Learned(guide, candidates, data)
+
+
+@small_step
+def _prepared(
+    data: Data,
+    paths: PathLaw,
+    last: Candidates,
+    found: Observed | Simulated,
+    batches: Batch,
+    turn: Turn,
+    tails: Array,
+    shape: Shape,
+    views: tuple[str, ...],
+) -> tuple[Data, PathLaw, Candidates, Task]:
+    """The data with the new rows, the next paths' law, and the new candidates with their tasks."""
+    table, count, _ = data
+    new = rows_of(batches, found, tails, table, views)
+    for number in range(BATCHES):
+        table = jax.tree.map(
+            lambda x, rows, start=count: jax.lax.dynamic_update_slice_in_dim(x, rows, start, 0),
+            table,
+            taken(new, number),
+        )
+        count += turn.scenarios
+    is_state = np.array([[view == "state"] for view in views])
+    bends = is_state * bends_of(table.views[:, 0], jnp.arange(len(table.y)) < count)[None]
+
+    def task(setting: tuple[Array, Array]) -> Task:
+        view, on_slopes = setting
+        x, dydx = table.views[:, view], None
+        if table.dydx is not None:
+            unbending = jnp.sqrt(1 + (bends[view][None] * x) ** 2)
+            dydx = table.dydx[:, view] * jnp.hstack([unbending, jnp.ones_like(table.z_inner)])
+        x = jnp.hstack([bent(x, bends[view]), table.z_inner])
+        rows = Rows(x, table.y, dydx, table.weights, count)
+        return prepare(rows, shape, ON_SLOPES * on_slopes.astype(x.dtype))
+
+    view, on_slopes = last.views[last.best], last.on_slopes[last.best]
+    tests_slopes = (turn.is_trial | (len(views) == 1)) & (table.dydx is not None)
+    both = jnp.stack([view, view ^ ~tests_slopes]), jnp.stack([on_slopes, on_slopes ^ tests_slopes])
+    tasks = jax.lax.map(task, settings := taken(both, slice(len(last.views))))
+    candidates = last._replace(views=settings[0], on_slopes=tasks.on_slopes > 0)
+    paths = next_paths(paths, batches, found, new, turn)
+    return Data(table, count, bends), paths, candidates, tasks
+
+
+@small_step
+def _judged(
+    data: Data,
+    law: Tilt | None,
+    candidates: Candidates,
+    tasks: Task,
+    layers: Layers,
+    batches: Batch,
+    turn: Turn,
+    tails: Array,
+    shape: Shape,
+    views: tuple[str, ...],
+) -> tuple[Candidates, Fitted, Tilt | None]:
+    """The trained candidates, the best of them, and a law for its tail."""
+    trained = jax.lax.map(lambda x: read_out(x[0], x[1], turn.steps, shape), (tasks, layers))
+    best = jnp.argmin(jnp.nan_to_num(trained.error, nan=jnp.inf)).astype(jnp.int32)
+    view, network = taken((candidates.views, trained.network), best)
+    fitted = Fitted(network, data.bends[view], jnp.array([x == "state" for x in views])[view])
+    if law is not None:
+        # The round's rows end the table, in the order of their batches.
+        index = jnp.arange(batches.weights.size)
+        batch, row = jnp.divmod(index, turn.scenarios)
+        x = data.table.views[data.used - BATCHES * turn.scenarios + index, view]
+        values = network(bent(x, fitted.bends).T).reshape(-1, *batches.guesses.shape[2:])
+        z, _, weights, copies = taken(batches[:4], (batch, row))
+        rows = Batch(z, values, weights * (batch < BATCHES), copies, batches.summary)
+        law = aimed(law, tail_mixture_of(rows, tails))
+    return candidates._replace(trained=trained, best=best), fitted, law

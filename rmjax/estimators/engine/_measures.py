@@ -1,0 +1,76 @@
+"""Further measures, which may be any functions of weighted values.
+
+A measure is taken on the pools, and corrected twice. A pool's values move by the mean residual of
+their band of ranks. The replicates' rows then gain as much of their own residuals as restores the
+true values' spread. A jackknife over the replicates gives the error.
+"""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._internal._checks import require_finite
+from ..._internal._steps import step, taken
+from ..._internal._tracing import Traced, trace
+from ...core._other_measures import Measure
+from ...proxies._standard import reciprocal
+from ...sampling._quantiles import Pool, normalised
+from ._figures import BANDS, SURE, Evidence, mean_and_error, own_parts
+
+
+def further_measures(
+    measures: Mapping[str, Measure], pools: Pool, evidence: Evidence, tails: Array, group: int
+) -> dict[str, Float[Array, "2"]]:
+    """By name, each measure and its standard error. The evidence must have no padding."""
+
+    def traced(measure: Measure, size: int) -> Traced:
+        vector = jax.ShapeDtypeStruct((size,), tails.dtype)
+        return trace(lambda x, p: jnp.asarray(measure(x, p), tails.dtype), vector, vector)
+
+    sizes = pools.values.shape[1], evidence.guesses.size
+    functions = {name: [traced(f, size) for size in sizes] for name, f in measures.items()}
+    found = _corrected(functions, pools, evidence, tails, group)
+    for name in measures:
+        require_finite(found[name], f"The measure {name!r} and its error")
+    return {name: found[name] for name in measures}
+
+
+@step
+def _corrected(
+    functions: dict[str, list[Traced]], pools: Pool, evidence: Evidence, tails: Array, group: int
+) -> dict[str, Float[Array, "2"]]:
+    (count, size), guesses = evidence.guesses.shape, evidence.guesses.ravel()
+    bands, residuals = min(BANDS, size), jnp.mean(evidence.residuals, axis=0).ravel()
+    unit = jnp.max(jnp.abs(evidence.residuals)) + jnp.finfo(tails.dtype).tiny ** 0.9
+    first, second = own_parts(evidence, tails, group) / unit
+    own, products = (first + second).ravel() / 2, jnp.mean(first * second, axis=1)
+
+    values, masses = taken(pools, 0)
+
+    def moves(left_out: Int[Array, ""]) -> dict[str, Array]:
+        is_kept = jnp.arange(count) != left_out
+        p = normalised((evidence.masses * is_kept[:, None]).ravel())
+        shares = normalised(p.reshape(-1, bands).T)
+        centres, means = (jnp.sum(shares * x.reshape(-1, bands).T, 1) for x in (guesses, residuals))
+        order = jnp.argsort(centres)
+        moved, rows = (x + jnp.interp(x, centres[order], means[order]) for x in (values, guesses))
+        real, unsure = mean_and_error(jnp.roll(products, -left_out - 1), jnp.sum(is_kept))
+        share = jnp.clip((real - SURE * unsure) * reciprocal(jnp.mean(own**2)), 0, 1)
+        spread = rows + jnp.sqrt(share) * unit * own
+        return {
+            name: f(moved, masses) - f(values, masses) + on_rows(spread, p) - on_rows(rows, p)
+            for name, (f, on_rows) in functions.items()
+        }
+
+    moved = jax.lax.map(moves, jnp.arange(-1, count))
+
+    def measured(name: str) -> Float[Array, "2"]:
+        on_pools = jax.lax.map(lambda pool: functions[name][0](*pool), pools)
+        mean, error = mean_and_error(on_pools, evidence.replicates)
+        jackknife = (count - 1) * mean_and_error(moved[name][1:], evidence.replicates)[1]
+        error = jnp.hypot(jnp.hypot(error, jackknife), 4 * jnp.finfo(mean.dtype).eps * mean)
+        return jnp.stack([mean + moved[name][0], error])
+
+    return {name: measured(name) for name in functions}

@@ -1,0 +1,71 @@
+"""Independent replicates, each of which measures the proxy and checks it on fresh paths."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._internal._steps import as_count, map_tasks, taken
+from ...core._outside import Batched
+from ...core._plan import HALVES, Plan
+from ...core._problem import Problem, require_problem
+from ...sampling._nets import Net
+from ...sampling._pool import Batch, choose, tails_of
+from ...sampling._quantiles import Pool
+from ._outside import residuals_outside
+from ._rounds import EXPLORING, Guide, nets_for
+from ._simulate import Tile, simulate
+
+
+class Replicates(NamedTuple):
+    """The results of `replicate`, each with an entry for every replicate.
+
+    Attributes:
+        batches: the scenarios that were chosen.
+        pools: the last pool that was measured.
+        first, second: each scenario's mean loss less the proxy, on two independent sets of paths.
+    """
+
+    batches: Batch
+    pools: Pool
+    first: Float[Array, "replicates batch *positions"]
+    second: Float[Array, "replicates batch *positions"]
+
+
+def replicate(
+    key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, start: int = 0
+) -> Replicates:
+    """Measure a guide's value on pools, and simulate fresh paths in scenarios chosen from them.
+
+    Args:
+        key: it may be the one that `learn` had, since the two use different streams of it.
+        start: the number of the first replicate, if earlier ones have been run.
+    """
+    problem, tile, count = require_problem(problem), Tile.of(problem, plan), plan.replicates - start
+    aim = guide.value, guide.source, tails_of(problem, plan.levels)
+    scenarios, paths = as_count(plan.scenarios), as_count(plan.paths)
+    martingale = guide.value if plan.martingale and guide.value.follows_paths else None
+    halves, places = np.indices((HALVES, count), np.int32).reshape(2, -1)
+    streams = HALVES * (start + places) + halves
+
+    def chosen(stream: Int[Array, ""]) -> tuple[Batch, Pool]:
+        net = nets_for(key, problem, stream)[0]
+        return choose(net, *aim, plan.pool, plan.batch, scenarios, plan.pools, EXPLORING)
+
+    def paths_net(stream: Int[Array, ""]) -> Net:
+        return nets_for(key, problem, stream)[1]
+
+    def half(task: tuple[Int[Array, ""], Int[Array, ""]]) -> Array:
+        net, batch = paths_net(task[0]), taken(batches, task[1])
+        return simulate(net, problem, martingale, batch, guide.paths, scenarios, paths, tile)[0]
+
+    batches, pools = map_tasks(chosen, streams[:count], "Valuing")
+    if isinstance(problem.inner, Batched):
+        nets, twice = map_tasks(paths_net, streams), taken(batches, places)
+        sizes = plan.scenarios, plan.paths
+        residuals = residuals_outside(nets, problem, martingale, twice, guide.paths, *sizes)
+    else:
+        residuals = map_tasks(half, (streams, places), "Simulating")
+    return Replicates(
+        batches, pools, taken(residuals, np.s_[:count]), taken(residuals, np.s_[count:])
+    )

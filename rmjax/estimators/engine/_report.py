@@ -1,0 +1,154 @@
+"""The `Risk` of a run. Here, in Python, its verdicts become errors and warnings."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._internal._arrays import replace
+from ..._internal._checks import all_finite, is_traced, require
+from ..._internal._steps import as_count, on_device, resized, taken
+from ...core._other_measures import Measure
+from ...core._plan import Plan
+from ...core._problem import Problem, given_count, require_problem
+from ...core._risk import FIGURES, NON_FINITE_ADVICE, Risk, with_verdicts
+from ...sampling._evaluate import IS_NUMPY
+from ...sampling._pool import tails_of
+from ...sampling._scenarios import given_scenarios
+from ._cost import objection_to_derivatives
+from ._figures import Evidence, Figures, figures
+from ._learn import Learned
+from ._measures import further_measures
+from ._plan import MOST_REPLICATES
+from ._proxy import deferred_proxy, fit_report
+from ._replicate import Replicates
+
+_JUMPS = "they do not explain the losses, so the payoff seems to jump"
+_MISMATCH = 0.5  # the share of a network's slopes that the payoff's derivatives may fail to match
+_PRIOR = 2  # a proxy's error is expected to have this times the variance of a mean of its calls
+
+
+def report(
+    key: PRNGKeyArray,
+    problem: Problem,
+    plan: Plan,
+    learned: Learned,
+    replicates: Replicates,
+    measures: Mapping[str, Measure] | None = None,
+) -> Risk:
+    """The proxy's figures as the replicates correct them, with their errors and any warnings.
+
+    Args:
+        key: for `risk.proxy`, where that is fitted only when it is first read.
+    """
+    problem = require_problem(problem)
+    risk = corrected(problem, plan, replicates, measures or {})
+    diagnostics, refused = _about_the_fit(problem, plan, learned)
+    risk = replace(
+        risk,
+        plan=plan,
+        proxy=deferred_proxy(key, problem, plan, learned),
+        conditional_value=learned.guide.value,
+        diagnostics=risk.diagnostics | diagnostics,
+    )
+    return with_verdicts(risk, derivatives_refused=refused)
+
+
+def corrected(
+    problem: Problem,
+    plan: Plan,
+    replicates: Replicates,
+    measures: Mapping[str, Measure],
+    spent: int = 0,
+) -> Risk:
+    """The risk that replicates show, without a proxy. `spent` evaluations came before."""
+    (batches, pools, first, second), tails = replicates, tails_of(problem, plan.levels)
+    rows = batches.summary, batches.guesses, batches.weights, first, second
+    counts = as_count(plan.replicates), as_count(plan.scenarios)
+    prior = on_device(_PRIOR * plan.checking / plan.training if plan.training else 1e9, tails.dtype)
+    # With padding to the most replicates, their number compiles nothing.
+    found = figures(Evidence(*resized(rows, MOST_REPLICATES), *counts), tails, prior, plan.group)
+    require(
+        all_finite(found.values),
+        f"The payoff must be finite, and so must the states; some are not. {NON_FINITE_ADVICE}",
+    )
+    spent += (plan.training + plan.checking) * problem.cost
+    risks = [_at_level(taken(found, i), level, spent) for i, level in enumerate(plan.levels)]
+
+    (losses, masses), given = taken(pools, 0), given_count(problem)
+    ratios = given_scenarios(problem)[1] if given else on_device(_values(masses) * len(masses))
+    scenarios = given or plan.replicates * plan.pools * plan.pool
+    risk = replace(
+        risks[0],
+        losses=losses,
+        likelihood_ratios=ratios,
+        levels={each.level: each for each in risks} if len(risks) > 1 else {},
+        diagnostics=risks[0].diagnostics | {"scenarios": scenarios},
+    )
+    if measures:
+        guesses, weights, first, second = taken(rows[1:], np.s_[:, : plan.scenarios])
+        evidence = Evidence(batches.summary, guesses, weights, first, second, *counts)
+        further = further_measures(measures, pools, evidence, tails, plan.group)
+        values, errors = ({name: taken(x, i) for name, x in further.items()} for i in (0, 1))
+        risk = replace(risk, measures=values, standard_errors=(risk.standard_errors or {}) | errors)
+    return with_verdicts(risk, **risk.verdicts)
+
+
+def _at_level(found: Figures, level: float, evaluations: int) -> Risk:
+    values, errors, own, of_pools = (
+        {name: taken(x, i) for i, name in enumerate(FIGURES)}
+        for x in (found.values, found.errors, found.uncorrected, found.pool_errors)
+    )
+    diagnostics = {"proxy_mean": own["mean"], "proxy_shortfall": own["expected_shortfall"]}
+    return Risk(
+        values["mean"],
+        values["value_at_risk"],
+        values["expected_shortfall"],
+        level,
+        evaluations,
+        interval=(taken(found.interval, 0), taken(found.interval, 1)),
+        standard_errors=errors,
+        diagnostics=diagnostics | {"pool_errors": of_pools},
+        verdicts=found.verdicts,
+    )
+
+
+def _about_the_fit(
+    problem: Problem, plan: Plan, learned: Learned
+) -> tuple[dict[str, object], object]:
+    """Its diagnostics, and whether it lacked derivatives that it would have used."""
+    candidates = learned.candidates
+    best, used = taken((candidates.trained, candidates.on_slopes), candidates.best)
+    objection = None
+    if plan.martingale and not plan.derivatives:
+        objection = objection_to_derivatives(problem)
+    refused: object = objection not in (None, IS_NUMPY)
+    if plan.derivatives:
+        refused = (_values(best.mismatch) > _MISMATCH) & ~_values(used)
+    diagnostics: dict[str, object] = {
+        "report": fit_report(problem, plan, best),
+        "used_derivatives": used,
+        "gradient_evaluations": plan.training * problem.cost * plan.derivatives,
+        "pool": plan.pool,
+    }
+    if is_traced(candidates):  # text cannot leave a traced function
+        return diagnostics, refused
+    views, on_slopes, trained, place = jax.device_get(candidates)
+    names = [
+        "differential " * bool(slopes) + "network" + " in the state" * (plan.views[view] == "state")
+        for view, slopes in zip(views, on_slopes, strict=True)
+    ]
+    errors = trained.error**0.5 * trained.network.units.scale[:, 0]
+    diagnostics |= {
+        "fit": names[place],
+        "held_out_errors": dict(zip(names, errors.tolist(), strict=True)),
+        "used_derivatives": bool(used),
+        "objection": objection or (_JUMPS if refused else None),
+    }
+    return diagnostics, refused
+
+
+def _values(x: Array) -> Array | np.ndarray:
+    """Arithmetic on a few numbers that have values is not worth compiling."""
+    return x if is_traced(x) else np.asarray(x)

@@ -1,0 +1,151 @@
+"""A round's rows: choosing two batches of scenarios, simulating them, and keeping the results."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._internal._steps import cond, map_tasks, on_device
+from ...core._outside import Batched
+from ...core._plan import BATCHES, Plan
+from ...core._problem import Problem, driver_dtype, outer_size
+from ...core._tilt import Tilt
+from ...proxies._standard import reciprocal
+from ...sampling._aiming import source_of
+from ...sampling._nets import Net, scrambled_nets
+from ...sampling._pool import Batch, Given, choose, relevance, tails_of
+from ._outside import observe_outside
+from ._simulate import Observed, PathLaw, Simulated, Tile, observe, simulate
+from ._value import Martingale, fitted_to
+
+EXPLORING, _FIRST_EXPLORING = 0.15, 0.5  # the share of unusual scenarios in a batch
+_FIRST_STREAM = 2**16  # of the rounds. Those of the replicates count up from 0.
+_TRIAL = 1  # the round that tries plain paths, and the other use of derivatives
+_PARTS = 16  # of a batch, whose means show the noise of its paths
+
+
+class Guide(NamedTuple):
+    """What is known of a problem: a value for any scenario, and how to draw scenarios and paths."""
+
+    value: Martingale
+    source: Tilt | Given
+    paths: PathLaw
+
+
+class Turn(NamedTuple):
+    """A `Round` in arrays, with its batches' streams of the key and which of them are plain."""
+
+    scenarios: Int[Array, ""]
+    paths: Int[Array, ""]
+    steps: Int[Array, ""]
+    exploring: Float[Array, ""]
+    is_trial: Bool[Array, ""]
+    streams: Int[Array, " batches"]
+    is_plain: Bool[Array, " batches"]
+
+
+class Table(NamedTuple):
+    """The rows so far. `views` has the scenarios as each network reads them, before any bends."""
+
+    views: Float[Array, "rows views known"]
+    z_inner: Float[Array, "rows inner"]
+    y: Float[Array, "rows outputs"]
+    dydx: Float[Array, "rows views inputs"] | None
+    weights: Float[Array, " rows"]
+
+
+def first_guide(problem: Problem, plan: Plan, value: Martingale) -> Guide:
+    return Guide(value, source_of(problem), _unturned(problem, plan.stretch))
+
+
+def _unturned(problem: Problem, stretch: float) -> PathLaw:
+    direction = np.zeros(math.prod(problem.inner_shape))
+    return PathLaw(*on_device((direction, float(stretch)), driver_dtype(problem)))
+
+
+def schedule(problem: Problem, plan: Plan) -> Turn:
+    """The turns of all the plan's rounds, stacked."""
+    scenarios, paths, steps = np.array(plan.rounds, np.int32).T
+    numbers = np.arange(len(plan.rounds))
+    exploring, is_trial = np.where(numbers == 0, _FIRST_EXPLORING, EXPLORING), numbers == _TRIAL
+    streams = np.arange(len(numbers) * BATCHES, dtype=np.int32).reshape(-1, BATCHES)
+    # Before there is a proxy, the ratios of stretched paths would multiply the losses' whole level.
+    is_plain = (numbers == 0)[:, None] | is_trial[:, None] & (streams % BATCHES == 1)
+    fields = scenarios, paths, steps, exploring, is_trial, _FIRST_STREAM + streams, is_plain
+    return Turn(*on_device(fields, driver_dtype(problem)))
+
+
+def nets_for(key: PRNGKeyArray, problem: Problem, stream: Int[Array, ""]) -> list[Net]:
+    """For a batch's pool, and for its paths."""
+    return scrambled_nets(key, stream, outer_size(problem), 1 + math.prod(problem.inner_shape))
+
+
+def chosen(key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, turn: Turn) -> Batch:
+    """A round's batches of scenarios."""
+    aim = guide.value, guide.source, tails_of(problem, plan.levels)
+
+    def one(stream: Array) -> Batch:
+        net = nets_for(key, problem, stream)[0]
+        return choose(net, *aim, plan.pool, plan.batch, turn.scenarios, 1, turn.exploring)[0]
+
+    return map_tasks(one, turn.streams)
+
+
+def labelled(
+    key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, batches: Batch, turn: Turn
+) -> Observed | Simulated:
+    """Their losses: on one path each, or as means over many."""
+    if isinstance(problem.inner, Batched):
+        nets = map_tasks(lambda stream: nets_for(key, problem, stream)[1], turn.streams)
+        return observe_outside(nets, problem, batches, guide.paths, turn.scenarios)
+    tile, plain = Tile.of(problem, plan), _unturned(problem, 1)
+
+    def one(task: tuple[Array, Batch, Array]) -> Observed | Simulated:
+        stream, batch, is_plain = task
+        net = nets_for(key, problem, stream)[1]
+        if plan.martingale:
+            return observe(net, problem, batch, guide.paths, turn.scenarios, tile, plan.derivatives)
+        law = cond(is_plain, lambda: plain, lambda: guide.paths)
+        return simulate(net, problem, None, batch, law, turn.scenarios, turn.paths, tile)
+
+    return map_tasks(one, (turn.streams, batches, turn.is_plain), "Learning")
+
+
+def rows_of(
+    batches: Batch, found: Observed | Simulated, tails: Array, like: Table, views: tuple[str, ...]
+) -> Table:
+    """A round's results in the form of the table, by batch."""
+    known, inputs = like.views.shape[2], {"state": found.states, "drivers": batches.z}
+    x = jnp.stack([fitted_to(inputs[view], known) for view in views], axis=2)
+    weights, dydx = relevance(batches.weights, tails), None
+    if isinstance(found, Simulated):
+        y = (batches.guesses + found.residuals).reshape(*weights.shape, -1)
+        return Table(x, batches.z[..., :0], y, None, weights)
+    if found.slopes:
+        to_known = (fitted_to(found.slopes[view], known) for view in views)
+        dydx = jnp.stack([jnp.dstack([own, found.slopes["inner"]]) for own in to_known], axis=2)
+    return Table(x, found.z_inner, found.losses[..., None], dydx, weights * found.ratios)
+
+
+def next_paths(
+    law: PathLaw, batches: Batch, found: Observed | Simulated, rows: Table, turn: Turn
+) -> PathLaw:
+    """Turned along the losses' covariance with the drivers, unless plain paths had less noise."""
+    is_used, is_plain = jnp.arange(rows.weights.shape[1]) < turn.scenarios, law.stretch == 1
+    if isinstance(found, Observed):
+        weights, misses = is_used[None] * found.ratios, found.losses - batches.guesses
+        misses = weights * (misses - jnp.sum(weights * misses) / jnp.sum(weights))
+        slope = jnp.sum(misses[..., None] * found.z_inner, axis=(0, 1))
+        if found.slopes:  # their mean is the same direction with far less noise, if they are not 0
+            mean = jnp.sum(weights[..., None] * jnp.nan_to_num(found.slopes["inner"]), axis=(0, 1))
+            slope = jnp.where(jnp.any(mean != 0), mean, slope)
+    else:
+        slope, misses = found.slope.sum(0), found.residuals.reshape(rows.y.shape)
+        misses *= rows.weights[..., None] * reciprocal(jnp.max(jnp.abs(misses)))
+        means = jnp.mean(misses.reshape(BATCHES, _PARTS, -1, misses.shape[2]), axis=2)
+        turned_noise, plain_noise = jnp.sum(jnp.var(means, axis=1), axis=1)
+        is_plain |= turn.is_trial & is_used[-1] & (plain_noise < turned_noise)
+    direction = slope * reciprocal(jnp.max(jnp.abs(slope), initial=0))
+    return PathLaw(jnp.where(is_plain, 0, direction), jnp.where(is_plain, 1, law.stretch))

@@ -1,0 +1,86 @@
+"""The learned conditional value."""
+
+from typing import Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._internal._arrays import Record, as_float
+from ..._internal._fusion import materialised
+from ...core._problem import Problem, outer_size, outer_state
+from ...proxies.networks._shallow import Network
+from ...proxies.transforms._state import bent
+from ...sampling._simulate import proxy_inputs
+
+
+class Martingale(Protocol):
+    """A conditional value, whose proxy reads the paths too if it `follows_paths`."""
+
+    @property
+    def follows_paths(self) -> bool: ...
+
+    def __call__(self, z: Float[Array, " outer"], /) -> Float[Array, "*positions"]: ...
+
+    def on_path(self, z: Float[Array, " outer"], z_inner: Float[Array, " inner"]) -> Array:
+        """A function that follows the loss, and has this conditional mean."""
+
+
+class Fitted(Record):
+    """A network of the outer drivers or of the state, and perhaps of the inner drivers too.
+
+    Attributes:
+        bends: those of `proxies.in_state`, by which prices enter as their logarithms.
+    """
+
+    network: Network
+    bends: Float[Array, " known"]
+    reads_state: Bool[Array, ""]
+
+
+class NetworkValue(Record):
+    """An estimate of `L` from one scenario's outer drivers.
+
+    Attributes:
+        problem: it has no payoff, so that all payoffs on one state share compiled code.
+        shape: of a value, which for a book has an entry for each position.
+    """
+
+    problem: Problem
+    fitted: Fitted
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, z: Float[Array, "*outer"]) -> Float[Array, "*positions"]:
+        z, size = as_float(z).ravel(), outer_size(self.problem)
+        if z.size != size:
+            raise ValueError(
+                f"Expected one scenario's {size} outer drivers; got {z.size}. Use jax.vmap."
+            )
+        return self.on_columns(z[:, None])[0]
+
+    def on_columns(self, z: Float[Array, "outer n"]) -> Float[Array, " n *positions"]:
+        """With a scenario in each column, even a small state fills a processor's vectors."""
+        return self.fitted.network(self._known(z)).reshape(-1, *self.shape)
+
+    @property
+    def follows_paths(self) -> bool:
+        return len(self.fitted.network.hidden) - 1 > len(self.fitted.bends)
+
+    def on_path(self, z: Float[Array, " outer"], z_inner: Float[Array, " inner"]) -> Array:
+        return self.fitted.network(jnp.vstack([self._known(z[:, None]), z_inner[:, None]]))[0, 0]
+
+    def _known(self, z: Float[Array, "outer n"]) -> Float[Array, "known n"]:
+        def read(z: Array) -> Array:
+            return proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype).ravel()
+
+        bends, states = self.fitted.bends, materialised(jax.vmap(read, 1, 1)(z))
+        states, z = (fitted_to(x, len(bends), axis=0) for x in (states, z))
+        return materialised(jnp.where(self.fitted.reads_state, bent(states, bends[:, None]), z))
+
+
+def fitted_to(x: Array, size: int, axis: int = -1) -> Array:
+    """Cut or padded with zeros along an axis, so that the state and the drivers have one width."""
+    padding = [(0, 0, 0)] * x.ndim
+    padding[axis] = 0, size - x.shape[axis], 0
+    return jax.lax.pad(x, x.dtype.type(0), padding)

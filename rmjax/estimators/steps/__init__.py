@@ -1,1 +1,0 @@
-"""The steps that estimators are composed of."""

@@ -1,0 +1,103 @@
+"""The default estimator's network, as a fit of any sample."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._internal._arrays import replace
+from ..._internal._checks import require, require_count
+from ..._internal._steps import as_count, loop_step, on_device
+from ...core._proxy import Fit, Proxy
+from ...core._sample import Padded, Sample
+from .._standard import BuiltInFit
+from ..closed_form._relu import ReluNetwork
+from ..transforms._best_of import best_of
+from ..transforms._differential import differential
+from ..transforms._robust import LIMIT, robust
+from ..transforms._state import in_state as in_the_state
+from ._shallow_fit import DECAY, ON_SLOPES, STEPS, Rows, Shape, Trained, descend, prepare, read_out
+
+_ITERATIONS = 60  # by default. Each is so many of Adam's steps that they make its usual number.
+
+
+def smooth_network(*, width: int = 64, decay: float = DECAY, iterations: int | None = None) -> Fit:
+    """The network of `relu(skip=True, rounded=True)`, trained so that it needs no tuning.
+
+    It minimises `log(loss) + decay * |weights|^2 / rows`, whose penalty matters only as much as the
+    labels are noisy. Adam moves both layers, and a ridge regression then corrects the last. A tenth
+    of the rows is held out, and `report.loss` is the error on those. One compilation serves all
+    samples of up to 8,192 rows. It is the network that `rmjax.estimate` fits.
+
+    Args:
+        iterations: passes of 40 minibatches of 256 rows; by default 60.
+
+    >>> import jax, jax.numpy as jnp, rmjax
+    >>> x = jax.random.normal(jax.random.key(0), (500, 2))
+    >>> proxy = rmjax.proxies.smooth_network()(jax.random.key(1), rmjax.Sample(x, x[:, 1] ** 2))
+    >>> round(float(rmjax.conditional(proxy, [0.0])), 1)
+    1.0
+    """
+    require_count(width, "width")
+    most = _ITERATIONS if iterations is None else require_count(iterations, "iterations")
+    require(decay >= 0, f"decay must not be negative; got {decay}.")
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        aim, (count, inputs) = sample.objective, sample.x.shape
+        on_slopes = on_device(aim.derivatives / max(aim.values, 1e-3), sample.y.dtype)
+        steps, used = (
+            as_count(max(round(most * aim.effort * STEPS / _ITERATIONS), 1)),
+            bool(aim.derivatives),
+        )
+        proxy, trained = _fitted(
+            Padded.of(sample), Shape(inputs, width), on_slopes, steps, decay, used
+        )
+        return replace(proxy, report=trained.report(count, used))
+
+    return BuiltInFit("proxies.smooth_network", run, weighs_slopes=True)
+
+
+@loop_step
+def _fitted(
+    padded: Padded, shape: Shape, on_slopes: Array, steps: Array, decay: float, derivatives: bool
+) -> tuple[ReluNetwork, Trained]:
+    dydx = jnp.where(padded.trust[:, None] > 0, padded.dydx, jnp.nan) if derivatives else None
+    rows = Rows(padded.x, padded.y[:, None], dydx, padded.probabilities, padded.used)
+    task = prepare(rows, shape, on_slopes)
+    trained = read_out(task, descend(task, steps, shape, decay), steps, shape)
+    return trained.network.as_proxy(np.arange(shape.known)), trained
+
+
+def best_network(
+    *,
+    width: int = 64,
+    decay: float = DECAY,
+    limit: float = LIMIT,
+    effort: float = 1.0,
+    in_state: bool = True,
+) -> Fit:
+    """The best of four `robust` `smooth_network`s: with derivatives or not, `in_state` or not.
+
+    Args:
+        width, decay: as in `smooth_network`.
+        limit: as in `robust`.
+        effort: the share of the usual iterations.
+        in_state: whether a sample of the drivers is tried in the state too.
+
+    >>> import jax, rmjax
+    >>> key, problem = jax.random.key(0), rmjax.problems.get("put")
+    >>> sample = rmjax.sampler(derivatives=True)(key, problem, 512)
+    >>> rmjax.proxies.best_network()(key, sample).report.evaluations
+    512
+    """
+    require(0 < effort <= 1, f"effort must be a share in (0, 1]; got {effort}.")
+    network = smooth_network(
+        width=width, decay=decay, iterations=max(round(effort * _ITERATIONS), 1)
+    )
+    twin = differential(network, derivatives=ON_SLOPES, per_input=False)
+    fits = {
+        "differential network": robust(twin, limit=limit),
+        "network": robust(network, limit=limit),
+    }
+    return best_of(
+        fits, {f"{name} in the state": in_the_state(fit) for name, fit in fits.items() if in_state}
+    )

@@ -1,1 +1,0 @@
-"""The default estimator's network: one compiled fit for all its candidates and samples."""
