@@ -66,20 +66,24 @@ def steps(model: str, kind: str = "") -> dict[str, dict[str, float]]:
     make, events, found = {"collar": collar, "withdrawals": withdrawals}[model], [], {}
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 
-    def call(start: float, problem: rmjax.Problem, seed: int, budget: int) -> dict[str, float]:
-        capital = float(rmjax.estimate(jax.random.key(seed), problem, budget=budget).capital)
+    def call(start: float, problem: rmjax.Problem, seed: int, **size: int) -> dict[str, float]:
+        def estimate(key: jax.Array) -> jax.Array:
+            return rmjax.estimate(key, problem, **size).capital
+
+        capital = float((jax.jit(estimate) if kind == "jit" else estimate)(jax.random.key(seed)))
         seconds = time.perf_counter() - start
         count = sum(name.endswith("backend_compile_duration") for name in events)
         events.clear()
         return {"seconds": seconds, "compilations": count, "capital": capital}
 
+    if kind == "other":
+        return {"another model, cached": call(START, other(make(1.0)), 0)}
     if kind:
-        return {"another model, cached": call(START, other(make(1.0)), 0, 10_000)}
-    found["first answer"] = call(START, problem := make(1.0), 0, 10_000)
-    found["another seed"] = call(time.perf_counter(), problem, 1, 10_000)
-    found["another strike"] = call(time.perf_counter(), make(1.05), 0, 10_000)
-    found["another budget"] = call(time.perf_counter(), problem, 0, 11_000)
-    warm = [call(time.perf_counter(), problem, 0, 10_000) for _ in range(3)]
+        size = {"budget=10_000": {"budget": 10_000}, "seconds=2": {"seconds": 2}}.get(kind, {})
+        return {f"first answer, {kind}": call(START, make(1.0), 0, **size)}
+    found["first answer"] = call(START, problem := make(1.0), 0)
+    found["another strike"] = call(time.perf_counter(), make(1.05), 0)
+    warm = [call(time.perf_counter(), problem, seed) for seed in (1, 2, 3)]
     found["warm call"] = warm[-1] | {"seconds": statistics.median(x["seconds"] for x in warm)}
     return found
 

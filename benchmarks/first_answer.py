@@ -1,9 +1,10 @@
-"""What a new user waits for with `rmjax.estimate` at a budget of 10,000.
+"""What a new user waits for with `rmjax.estimate`.
 
-Each model has a fresh process, an empty cache on disk and no XLA flags. The first answer includes
-the imports. The other steps follow in that process: a new seed, a new strike in a closure, a budget
-of 11,000, and the first call again. Last, another model of the same shapes gets its first answer in
-a new process, with that cache. Ratio is a step's time over that of the warm call.
+Each first answer has a fresh process, an empty cache on disk and no XLA flags, and includes the
+imports. A new strike in a closure and new seeds follow in the default's process. Another model of
+the same shapes gets its first answer in a new process, with the default's cache. Ratio is a step's
+time over that of the warm call. `python -m benchmarks.first_answer FOLDER` sets the times beside
+those of another checkout.
 """
 
 import compileall
@@ -38,7 +39,10 @@ def time_steps(tree: Path, model: str) -> Steps:
     with tempfile.TemporaryDirectory() as cache:
         plain = plain_environment(tree) | {"JAX_COMPILATION_CACHE_DIR": cache}
         plain["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        return _new_process(tree, plain, model) | _new_process(tree, plain, model, "other")
+        steps = _new_process(tree, plain, model) | _new_process(tree, plain, model, "other")
+    for kind in "budget=10_000", "seconds=2", "jit":
+        steps |= _new_process(tree, plain_environment(tree), model, kind)
+    return steps
 
 
 def _new_process(tree: Path, environment: dict[str, str], *arguments: str) -> Steps:
@@ -67,3 +71,18 @@ def run() -> tuple[dict[str, Any], str]:
         print(f"first_answer: {model}", file=sys.stderr, flush=True)
         models[model] = time_steps(ROOT, model)
     return {"ratio": None, "models": models}, table(models)
+
+
+def beside(tree: Path) -> str:
+    rows = [["Model", "Step", "Seconds", "Compilations", "Other's seconds", "Ratio"]]
+    for model in MODELS:
+        ours, theirs = time_steps(ROOT, model), time_steps(tree, model)
+        for name, step in ours.items():
+            own, other = step["seconds"], theirs[name]["seconds"]
+            count = str(step["compilations"])
+            rows.append([model, name, f"{own:.2f}", count, f"{other:.2f}", f"{own / other:.2f}"])
+    return rmjax.format_table(rows, "markdown", left=(0, 1))
+
+
+if __name__ == "__main__":
+    print(beside(Path(sys.argv[1]).resolve()))

@@ -108,7 +108,7 @@ def options(run: Run) -> Table:
         entries |= {(row, name): _rounded(value) for row, value in column.items()}
     note = (
         f"Errors are those of the capital at 99%, in % of it, over {run.count(3)} runs. Seconds are"
-        " those of the quickest run, which neither compiles nor rehearses."
+        " those of the quickest run, which does not compile."
     )
     return Table("", entries, (note,))
 

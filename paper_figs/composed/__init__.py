@@ -7,7 +7,6 @@ ITEMS = {
     "accuracy": Item("Error of the capital from rmjax.estimate (MApE, %)", tables.accuracy),
     "shortfall": Item("Error of the ES at a budget of 100,000 (MApE, %)", tables.shortfall),
     "coverage": Item("Coverage and width of the 95% interval", tables.coverage),
-    "ingredients": Item("Error of the capital at a budget of 1,000 (MApE, %)", tables.ingredients),
     "equal-time": Item("Error of the capital at equal wall time (MApE, %)", tables.equal_time),
     "budget": Item("Error against budget", figures.budget),
 }

@@ -15,8 +15,6 @@ from ..martingales import cells
 
 get_problem = functools.cache(rmjax.problems.get)
 PLAIN = {"drivers": drivers.pseudo_random, "stretch": 0}
-SMOOTH = proxies.relu(width=64, skip=True, rounded=True, iterations=500, tolerance=1e-4)
-GRADIENTS = proxies.differential(SMOOTH, derivatives=0.3, per_input=False)
 
 
 def _later(fit: rmjax.Fit, **options: Any) -> Callable[[int], rmjax.Estimator]:
@@ -43,9 +41,6 @@ METHODS: dict[str, Callable[[int], rmjax.Estimator]] = {
     "network-later": _later(proxies.relu(), **PLAIN),
     "ldr-3": _later(proxies.ldr(**cells.ldr(3)[2]), **PLAIN),
     "ldr-10": _later(proxies.ldr(**cells.ldr(10)[2]), **PLAIN),
-    "sobol": _later(proxies.relu()),
-    "gradients": _later(GRADIENTS),
-    "subspace": _later(proxies.differential_pca(GRADIENTS, components=48)),
     "poor": _poor,
 }
 

@@ -92,24 +92,6 @@ def coverage(run: Run) -> Table:
     return Table("Problem", entries, (note,))
 
 
-def ingredients(run: Run) -> Table:
-    entries = {}
-    steps = {
-        "sobol": "+ stretched Sobol rows",
-        "gradients": "+ gradients, rounded units, linear term",
-        "subspace": "+ gradient subspace",
-    }
-    for problem in LONG:
-        entries["The paper's network", problem] = paper_error(run, problem, "Network later", 1_000)
-        for method, label in steps.items():
-            entries[label, problem] = error(run, problem, cell(run, problem, method, 1_000, 10))
-        entries["+ tail focus and a check: rmjax.estimate", problem] = estimate_error(
-            run, problem, 1_000
-        )
-    note = "The last row trains on seven tenths of the budget; the rest pays for its errors."
-    return Table("Method", entries, (note,))
-
-
 def equal_time(run: Run) -> Table:
     """The paper's network at the first of its sample sizes that takes at least as long."""
 

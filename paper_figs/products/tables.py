@@ -16,14 +16,14 @@ from .._run import Run
 from .._tables import Entry, Table
 from ..hard import tables as hard
 from ..hard._truth import LEVELS, true_figures
-from . import keyed_models, models, unseen_models
+from . import fresh_models, further_models, keyed_models, models
 
-MODELS = models.MODELS | unseen_models.MODELS
+MODELS = models.MODELS | further_models.MODELS | fresh_models.MODELS
 _WITH_FORMULAS = MODELS | keyed_models.MODELS
 _LABELS = dict(zip(hard.FIGURES, ("Mean", "VaR", "ES", "Capital"), strict=True))
 # The drivers in each run of a reference, as a power of two, where 24 is not the best use of time.
 _EFFORT = {"caplets": 21, "ratchet": 22, "autocallable": 22, "credit-tranche": 22}
-_EFFORT |= {"hedged-stocks": 26, "dual-digital": 25, "fat-tailed-puts": 25}
+_EFFORT |= {"hedged-stocks": 26, "hedged-puts": 26, "dual-digital": 25, "fat-tailed-puts": 25}
 _EFFORT |= {"range-accruals": 22, "loan-book": 22, "accumulator": 22, "conditional-indexation": 22}
 _VERSION = 1  # of the models: raise it when one of them changes
 _SHARES, _DOUBTS = ("In 2 s.e.", "Warned", "Silent"), {"rough", "missed", "unconfirmed"}
@@ -69,7 +69,7 @@ def references(run: Run, names: Iterable[str]) -> Table:
 def equal_time(run: Run, names: Iterable[str]) -> Table:
     entries, ratios = {}, []
     for model in _chosen(run, names):
-        ours, rival = _scores(run, model, ["estimate", "screened"], 10, seconds=run.size(2, 0.1))
+        ours, rival = _scores(run, model, ["estimate", "screened"], 10, run.size(2, 0.1))
         ratios.append(ours["RMSE"].value / rival["RMSE"].value)
         row = {"RMSE": ours["RMSE"], "Screened": rival["RMSE"], "Ratio": _rounded(ratios[-1])}
         row |= ours | {"Screened, seconds": rival["Seconds"]}
@@ -79,29 +79,16 @@ def equal_time(run: Run, names: Iterable[str]) -> Table:
 
 
 def with_keys(run: Run) -> Table:
-    return _default_alone(run, keyed_models.MODELS, 10, seconds=run.size(2, 0.1))
-
-
-def ten_seconds(run: Run, names: Iterable[str]) -> Table:
-    return _default_alone(run, names, 2, seconds=run.size(10, 0.1))
-
-
-def small_budget(run: Run, names: Iterable[str]) -> Table:
-    table = _default_alone(run, names, 20, budgets=run.size(10_000, 1_000))
-    return table._replace(entries={k: x for k, x in table.entries.items() if k[1] != "Seconds"})
-
-
-def _default_alone(run: Run, names: Iterable[str], count: int, **cost: Any) -> Table:
     entries = {
         (model, column): entry
-        for model in _chosen(run, names)
-        for column, entry in _scores(run, model, ["estimate"], count, **cost)[0].items()
+        for model in _chosen(run, keyed_models.MODELS)
+        for column, entry in _scores(run, model, ["estimate"], 10, run.size(2, 0.1))[0].items()
     }
     return Table("Model", entries | _overall(entries), (_NOTE,))
 
 
 def _scores(
-    run: Run, model: str, methods: list[str], count: int, **cost: Any
+    run: Run, model: str, methods: list[str], count: int, seconds: float
 ) -> list[dict[str, Entry]]:
     """Each method's columns."""
     value, error = truth(run, model)["capital"]
@@ -114,7 +101,7 @@ def _scores(
             truths={"capital": value},
             folder=folder,
             version=_VERSION,
-            **cost,
+            seconds=seconds,
         )
     found = []
     for cell, row in zip(result.cells, result.records("capital"), strict=True):

@@ -138,7 +138,7 @@ def test_a_kink_under_much_inner_noise_does_not_bias_the_tail(key):
         return jnp.abs(s - 0.5) + 3 * jnp.sum(jnp.sin(2 * z) * jnp.roll(z, 1))
 
     risk = rmjax.estimate(key, rmjax.Problem(lambda z: z[0], inner, 1, 8), budget=100_000)
-    values = np.abs(norm.ppf((np.arange(10**6) + 0.5) / 10**6) - 0.5)
+    values = np.abs(stats.norm.ppf((np.arange(10**6) + 0.5) / 10**6) - 0.5)
     truth = np.sort(values)[-(10**4) :].mean() - values.mean()
     assert abs(risk.capital - truth) < 3.5 * risk.standard_errors["capital"] < 0.1 * truth
 

@@ -1,4 +1,4 @@
-"""Whole products that were written after the method was fixed. Each knows its `L`."""
+"""More whole products. Each knows its `L`."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,4 @@
-"""Models that were written after `estimate` was fixed, and on which nothing was tuned."""
+"""More models that are hard for `estimate`. Each knows its `L`."""
 
 import jax.numpy as jnp
 import numpy as np
