@@ -199,12 +199,14 @@ def _picked(
     exploring: Array,
     batch: int,
 ) -> Batch:
-    """Systematic sampling, with chances that favour the tail."""
+    """Stratified sampling, with chances that favour the tail."""
     z, values, masses, rarity = pool
     scores, dtype = ranking(values, masses), masses.dtype
     chances = (1 - exploring) * _tail_chances(scores, masses, summary[:, 1], tails)
     chances += exploring * normalised(rarity)
     ends, jitter = jnp.cumsum(chances), ((net.shift[0] & 0xFFFF).astype(dtype) + 0.5) / 2**16
+    # Steps of the golden ratio keep the choice from falling in with any period of the pool's order.
+    jitter = (jitter + (np.arange(batch) * (5**0.5 - 1) / 2 % 1).astype(dtype)) % 1
     index = jnp.searchsorted(ends, (np.arange(batch, dtype=dtype) + jitter) / batch * ends[-1])
 
     # In van der Corput's order of their ranks, from a random start within the first stratum.

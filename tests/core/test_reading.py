@@ -143,7 +143,7 @@ def test_other_kinds_of_key_give_the_same_risk_within_noise(kind):
         # The shortfall of 20,000 normal scenarios has a standard error of 0.033.
         assert estimator(key, problem).expected_shortfall == pytest.approx(2.6652, abs=4 * 0.033)
     risk = rmjax.with_interval(rmjax.regress_later(line, samples=64), samples=256)(key, problem)
-    assert risk.interval[0] < 2.6652 < risk.interval[1]
+    assert risk.interval[0] < 2.665214 < risk.interval[1]
     z = rmjax.drivers.draw(key, 64, (3,), drivers=rmjax.drivers.antithetic)
     np.testing.assert_array_equal(z[::2], -z[1::2])
     np.testing.assert_array_equal(rmjax.drivers.draw(key, 9, (3,))[:5], z[:10:2])

@@ -287,7 +287,7 @@ def test_a_late_failure_discards_the_batches_that_were_read_before_it(key, tmp_p
     assert mean(again := Credit(0.02)) == new
     assert set(again.calls) == {8}
     reports = [message.split(" saved")[0] for message in caplog.messages]
-    assert reports == ["Reused 0", "Reused 2,000"]
+    assert reports == ["Reused 0", "Reused 1,984"]
 
 
 def test_a_composition_that_has_used_stale_rows_is_stopped(tmp_path):

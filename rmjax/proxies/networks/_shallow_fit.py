@@ -24,6 +24,7 @@ MINIBATCH, _BLOCK = 256, 512
 _HELD_OUT = 10  # one row in so many judges the fit
 _STRIDE = 769  # a prime, by which rows are shuffled and minibatches move on
 _UNIT_RATE, _AMOUNT_RATE, _WARM_UP = 0.3, 0.004, 20  # Adam's, for a whole unit and for an amount
+_LITTLE = 0.03  # of the labels' standard deviation
 _NEW_MEAN, _NEW_SQUARE = 0.1, 0.015  # the shares of a new gradient in Adam's moments
 _MOST_SOLVED = 1_200  # terms that the last regression corrects, whose cost grows with their square
 _EVEN = 0.05  # of the mean error in the derivatives, below which inputs count alike
@@ -116,7 +117,10 @@ class _Table(NamedTuple):
 
 
 class Task(NamedTuple):
-    """A fit in standard units. The rows from `seen` to `used` are held out to judge it."""
+    """A fit in standard units. The rows from `seen` to `used` are held out to judge it.
+
+    `pace` slows the amounts where the start leaves little to learn, lest their noise spoil it.
+    """
 
     units: Units
     table: _Table
@@ -124,6 +128,7 @@ class Task(NamedTuple):
     seen: Int[Array, ""]
     used: Int[Array, ""]
     on_slopes: Float[Array, ""]
+    pace: Float[Array, ""]
 
 
 class Trained(NamedTuple):
@@ -164,7 +169,9 @@ def prepare(rows: Rows, shape: Shape, on_slopes: Float[Array, ""]) -> Task:
         last, dydx = last.at[shape.width + 1 :, 0].set(mean * (on_slopes > 0)), dydx - mean[None]
     start = Layers(_first_layer(rows._replace(dydx=dydx), shape.width), last)
     seen = rows.used - rows.used // shape.group // _HELD_OUT * shape.group
-    return Task(units, table, start, seen, rows.used, on_slopes)
+    left = moments(y - matmul(own, last[shape.width :]), weights * reciprocal(jnp.sum(weights)))[1]
+    pace = jnp.minimum(jnp.max(left) / _LITTLE, 1)
+    return Task(units, table, start, seen, rows.used, on_slopes, pace)
 
 
 def descend(task: Task, steps: Int[Array, ""], shape: Shape, decay: float = DECAY) -> Layers:
@@ -182,7 +189,7 @@ def descend(task: Task, steps: Int[Array, ""], shape: Shape, decay: float = DECA
     # The many terms that need no training move together about as fast as a few units.
     slower = min(1, 2 / (terms - shape.width) ** 0.5)
     amount_rates = _AMOUNT_RATE * np.where(np.arange(terms) < shape.width, 1, slower)
-    rates = Layers(_UNIT_RATE, amount_rates.astype(dtype)[:, None])  # type: ignore[arg-type]
+    rates = Layers(_UNIT_RATE, task.pace * amount_rates.astype(dtype)[:, None])  # type: ignore[arg-type]
 
     def objective(layers: Layers, block: _Table) -> Array:
         squares = jnp.mean(block.misses(*layers, group) ** 2, axis=1)
