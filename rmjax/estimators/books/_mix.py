@@ -46,11 +46,11 @@ def mix_of(
         mixed = Replicates(
             own.batches._replace(guesses=guesses, summary=summary), pool, first, second
         )
-        on_rows = figure_weights(guesses, p / jnp.sum(p), tails[0])
+        on_rows = figure_weights(guesses, p / jnp.sum(p), tails[0])[:3]
         slopes = None
         if sloped:
             slopes = (
-                matmul(figure_weights(*pool, tails[0]), own.pools.values)
+                matmul(figure_weights(*pool, tails[0])[:3], own.pools.values)
                 + matmul(on_rows, own.first + own.second) / 2
             )
         return mixed, jnp.sum(p * (guesses >= summary[0, 1]) > 0), slopes

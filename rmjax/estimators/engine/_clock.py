@@ -19,6 +19,7 @@ from ._plan import (
     LEAST_CALLS,
     MOST_REPLICATES,
     affordable_calls,
+    loss_shape,
     pool_share,
     rounds_for,
     sized,
@@ -45,6 +46,8 @@ def run_for(
     cores, share = spare_cores(), 1 / (1 + pool_share(problem))
     calls = affordable_calls(problem, seconds * cores * _WORK_A_SECOND, LEAST_CALLS)
     plan = sized(problem, calls, levels)
+    if not loss_shape(problem):  # More pools can follow, but their size is compiled in.
+        plan = dataclasses.replace(plan, pool=sized(problem, calls // _FIRST_SHARE, levels).pool)
     steps = plan.rounds[-1].steps
     plan = dataclasses.replace(plan, rounds=rounds_for(plan, calls // _FIRST_SHARE, steps))
     known = blank(problem, plan)

@@ -27,7 +27,8 @@ from ...sampling._quantiles import Pool, normalised, summary_of, tail_weights
 MEAN, VAR, SHORTFALL, CAPITAL = range(4)  # the places of the figures in an array
 BANDS = 16  # of the scenarios' ranks
 _TRUSTS = 0.25, 0.6, 1.0  # shares of a half's own residuals that may enter the ranking
-_BAND = 0.5  # the VaR's band reaches this share of the tail's probability to each side
+_BAND, _NARROW = 0.5, 0.05  # the VaR's bands reach these shares of the tail to each side
+_HIDDEN = 0.2  # of the change in the proxy's error from the VaR to the tail
 SURE = 2.5  # standard errors, beyond which an effect counts as real
 _SAFE = 2  # mean excesses below the VaR, beyond which the proxy calls a scenario safe
 _ROUGH = 0.05  # a standard error above this share of the capital is warned of
@@ -81,12 +82,14 @@ class _Replicate(NamedTuple):
         from_safe: the part of the ES that each ranking takes from scenarios that seemed safe.
         variances: near the VaR, of the proxy's error and of a half's residual.
         edges: the VaR of the proxy's values, and of the mean losses.
+        local: how far the mean residual in the VaR's narrow band exceeds that in its usual one.
     """
 
     corrections: Float[Array, "rankings 3"]
     from_safe: Float[Array, " rankings"]
     variances: Float[Array, "2"]
     edges: Float[Array, "2"]
+    local: Float[Array, ""]
 
 
 def mean_and_error(x: Float[Array, " n *shape"], count: Int[Array, ""]) -> tuple[Array, Array]:
@@ -98,11 +101,12 @@ def mean_and_error(x: Float[Array, " n *shape"], count: Int[Array, ""]) -> tuple
     return mean, jnp.sqrt(variance) * (1 + 1.25 / (size - 1))
 
 
-def figure_weights(values: Float[Array, " n"], masses: Array, tail: Array) -> Float[Array, "3 n"]:
-    """The weights with which the values' mean is their mean, about their VaR, and their ES."""
-    sets = jnp.minimum(tail * np.array([1 - _BAND, 1, 1 + _BAND], tail.dtype), 1)
-    inside = tail_weights(values, masses, sets)[1]
-    return jnp.stack([masses, (inside[2] - inside[0]) / (sets[2] - sets[0]), inside[1] / tail])
+def figure_weights(values: Float[Array, " n"], masses: Array, tail: Array) -> Float[Array, "4 n"]:
+    """The weights that give the values' mean, VaR and ES, and the VaR from a narrower band."""
+    multiples = np.array([1 - _BAND, 1 - _NARROW, 1, 1 + _NARROW, 1 + _BAND], tail.dtype)
+    inside = tail_weights(values, masses, sets := jnp.minimum(tail * multiples, 1))[1]
+    wide, narrow = ((inside[~i] - inside[i]) / (sets[~i] - sets[i]) for i in (0, 1))
+    return jnp.stack([masses, wide, inside[2] / tail, narrow])
 
 
 def own_parts(evidence: Evidence, tails: Array, group: int) -> Float[Array, "2 replicates batch"]:
@@ -156,7 +160,7 @@ def _of_replicate(
     mean, var = jnp.mean(residuals, axis=0), summary[VAR]
     moved = g[None] + jnp.vstack([*(trust * own for trust in _TRUSTS), residuals])
     scores = jnp.vstack([g, g + mean, moved])
-    weights = jax.vmap(figure_weights, (0, None, None))(scores, p, tail)
+    weights, narrow = jnp.split(jax.vmap(figure_weights, (0, None, None))(scores, p, tail), [3], 1)
     usual, ranked = weights[0], weights[2:].reshape(-1, 2, 3, len(g))
 
     other_half = (g - var)[None] + residuals[::-1]
@@ -167,7 +171,8 @@ def _of_replicate(
     products = jnp.stack([own[0] * own[1], jnp.mean(own**2, axis=0)])
     variances = jnp.sum(products * usual[VAR][None], axis=1)
     edges = jnp.sum(weights[:2, VAR] * scores[:2], axis=1)
-    return _Replicate(corrections, jnp.pad(from_safe, (1, 0)), variances, edges)
+    local = jnp.sum((narrow[0, 0] - usual[VAR]) * mean)
+    return _Replicate(corrections, jnp.pad(from_safe, (1, 0)), variances, edges, local)
 
 
 def _combined(evidence: Evidence, own: Array, summary: Array, tail: Array, prior: Array) -> Figures:
@@ -195,8 +200,15 @@ def _combined(evidence: Evidence, own: Array, summary: Array, tail: Array, prior
     excess = jnp.maximum(guesses + jnp.mean(residuals, axis=0) - edge, 0)
     excess -= jnp.maximum(guesses - own_edge, 0)
     upper = summary[:, SHORTFALL] + edge - own_edge + jnp.sum(masses * excess, axis=1) / tail
-    others = jnp.column_stack([upper, found.from_safe[:, best], found.variances])
-    (upper, from_safe, real, total), (spread, _, unsure, _) = mean_and_error(others, count)
+    others = jnp.column_stack([upper, found.from_safe[:, best], found.variances, found.local])
+    (upper, from_safe, real, total, local), (spread, _, unsure, _, blur) = mean_and_error(
+        others, count
+    )
+    # A band averages the proxy's error, which at the VaR itself may be provably different. What
+    # the noise hides of that is taken to be a small part of the error's change across the tail.
+    local *= jnp.abs(local) > SURE * blur
+    hidden = jnp.minimum(blur, _HIDDEN * jnp.abs(correction[VAR] - correction[SHORTFALL]))
+    at_var = (np.arange(4) == VAR).astype(tail.dtype)
 
     # What the ranking has surely lost is added back, and what it may have lost widens the errors.
     # With normal errors, neither is more than two thirds of the way to the upper bound.
@@ -207,12 +219,14 @@ def _combined(evidence: Evidence, own: Array, summary: Array, tail: Array, prior
     reach = np.array([0, 0.5, 1, 1], tail.dtype)
 
     kept = 1 - noise**2 / (jnp.maximum(correction**2, (1 + prior) * noise**2) + 1e-30)
-    mean, var, _, capital = uncorrected + kept * correction + lost * reach
+    mean, var, _, capital = uncorrected + kept * correction + lost * reach + local * at_var
     shortfall, margin = mean + capital, 2 * errors[SHORTFALL]
     low = jnp.minimum(lower[SHORTFALL] - margin, shortfall)
     high = jnp.max(jnp.stack([upper + 2 * spread, lower[SHORTFALL] + margin, shortfall]))
     values = jnp.stack([mean, jnp.minimum(var, shortfall), shortfall, capital])
-    errors = jnp.hypot(errors, doubt * np.minimum(reach, 0.5))
+    errors = jnp.hypot(
+        errors, doubt * np.minimum(reach, 0.5) + (jnp.abs(local) / 2 + hidden) * at_var
+    )
     verdicts = {"missed": (from_safe > SURE * errors[CAPITAL]) & (from_safe > _ROUGH * capital)}
     return Figures(values, errors, jnp.stack([low, high]), uncorrected, pool_errors, verdicts)
 
