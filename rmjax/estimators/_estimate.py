@@ -23,10 +23,8 @@ from .methods._stages import two_stage
 from .transforms._gradient import with_gradient
 from .transforms._tolerance import run_to_tolerance
 
-_FIRST_CALLS, _FIRST_SHARE = (
-    4_000,
-    256,
-)  # with a tolerance: the least start, and its part of the cap
+# With a tolerance, the first run has at least these calls, and one part in so many of the cap.
+_FIRST_CALLS, _FIRST_SHARE = 4_000, 256
 
 
 @resumable
