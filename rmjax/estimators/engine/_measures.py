@@ -47,30 +47,31 @@ def _corrected(
     first, second = own_parts(evidence, tails, group) / unit
     own, products = (first + second).ravel() / 2, jnp.mean(first * second, axis=1)
 
-    values, masses = taken(pools, 0)
-
-    def moves(left_out: Int[Array, ""]) -> dict[str, Array]:
+    def corrected(number: Int[Array, ""]) -> dict[str, Array]:
+        """First on each pool with all the replicates, and then on one pool without each in turn."""
+        left_out = number - count
         is_kept = jnp.arange(count) != left_out
+        values, masses = taken(pools, jnp.where(left_out < 0, number, 0))
         p = normalised((evidence.masses * is_kept[:, None]).ravel())
         shares = normalised(p.reshape(-1, bands).T)
         centres, means = (jnp.sum(shares * x.reshape(-1, bands).T, 1) for x in (guesses, residuals))
         order = jnp.argsort(centres)
         moved, rows = (x + jnp.interp(x, centres[order], means[order]) for x in (values, guesses))
-        real, unsure = mean_and_error(jnp.roll(products, -left_out - 1), jnp.sum(is_kept))
+        start = jnp.maximum(left_out + 1, 0)
+        real, unsure = mean_and_error(jnp.roll(products, -start), jnp.sum(is_kept))
         share = jnp.clip((real - SURE * unsure) * reciprocal(jnp.mean(own**2)), 0, 1)
         spread = rows + jnp.sqrt(share) * unit * own
         return {
-            name: f(moved, masses) - f(values, masses) + on_rows(spread, p) - on_rows(rows, p)
+            name: f(moved, masses) + on_rows(spread, p) - on_rows(rows, p)
             for name, (f, on_rows) in functions.items()
         }
 
-    moved = jax.lax.map(moves, jnp.arange(-1, count))
+    found = jax.lax.map(corrected, jnp.arange(2 * count))
 
     def measured(name: str) -> Float[Array, "2"]:
-        on_pools = jax.lax.map(lambda pool: functions[name][0](*pool), pools)
-        mean, error = mean_and_error(on_pools, evidence.replicates)
-        jackknife = (count - 1) * mean_and_error(moved[name][1:], evidence.replicates)[1]
+        mean, error = mean_and_error(found[name][:count], evidence.replicates)
+        jackknife = (count - 1) * mean_and_error(found[name][count:], evidence.replicates)[1]
         error = jnp.hypot(jnp.hypot(error, jackknife), 4 * jnp.finfo(mean.dtype).eps * mean)
-        return jnp.stack([mean + moved[name][0], error])
+        return jnp.stack([mean, error])
 
     return {name: measured(name) for name in functions}
