@@ -7,6 +7,7 @@ model can take part. Under `jit` or `vmap` the same loops are traced whole.
 
 import bisect
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -49,6 +50,8 @@ _TILED = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )
+# XLA makes four kernels of a long sum, for its accuracy. Those of a tile or a drawn pool need one.
+_SHORT_SUMS = "xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"
 # Those of JAX's settings that each thread has for itself, and that a step's result depends on.
 _SETTINGS: list[Any] = [
     jax.enable_x64,
@@ -59,6 +62,7 @@ _SETTINGS: list[Any] = [
 ]
 _SIZES = 2**17, 2**20
 _REFUSED: set[tuple[tuple[str, Any], ...]] = set()  # options of which this XLA lacks one
+_COMPILERS = contextvars.ContextVar[ThreadPoolExecutor | None]("compilers", default=None)
 _WORKER = "rmjax-worker"
 _LEAST_CAPACITY = 8_192
 
@@ -77,11 +81,24 @@ def require_values(name: str, *trees: Any) -> None:
 
 def compiled(function: Function, options: tuple[tuple[str, Any], ...]) -> Function:
     """`eqx.filter_jit` with options for a CPU's compiler. Only the outermost may have any."""
-    nested, tuned = (eqx.filter_jit(function, compiler_options=x) for x in (None, dict(options)))  # type: ignore[call-overload]
+
+    @eqx.filter_jit
+    @functools.wraps(function)
+    def nested(*arguments: Any, **keywords: Any) -> Any:
+        with _compiling_on(None):
+            return function(*arguments, **keywords)
+
+    @eqx.filter_jit(compiler_options=dict(options))  # type: ignore[call-overload]
+    @functools.wraps(function)
+    def tuned(*arguments: Any, **keywords: Any) -> Any:
+        return nested(*arguments, **keywords)
 
     @functools.wraps(function)
     def run(*arguments: Any, **keywords: Any) -> Any:
-        if jax.default_backend() == "cpu" and outermost() and options not in _REFUSED:
+        is_tuned = jax.default_backend() == "cpu" and options not in _REFUSED
+        if (pool := _COMPILERS.get()) is not None:
+            pool.submit((tuned if is_tuned else nested).lower(*arguments, **keywords).compile)
+        elif is_tuned and outermost():
             try:
                 return tuned(*arguments, **keywords)
             except jax.errors.JaxRuntimeError as error:
@@ -93,6 +110,32 @@ def compiled(function: Function, options: tuple[tuple[str, Any], ...]) -> Functi
     return run  # type: ignore[return-value]
 
 
+@contextlib.contextmanager
+def _compiling_on(pool: ThreadPoolExecutor | None) -> Iterator[None]:
+    token = _COMPILERS.set(pool)
+    try:
+        yield
+    finally:
+        _COMPILERS.reset(token)
+
+
+def compile_ahead(method: Callable[..., Any], *arguments: PyTree) -> None:
+    """Trace a method for its shapes, and compile each step that it meets on another thread.
+
+    A first call then traces and compiles at the same time. Its result is the same without this.
+    """
+    if spare_cores() > 1:
+        pool = ThreadPoolExecutor(cores() - 1)
+        with _compiling_on(pool):
+            eqx.filter_eval_shape(_traced_once, method, *arguments)
+        pool.shutdown(wait=False)
+
+
+@eqx.filter_jit
+def _traced_once(method: Callable[..., Any], *arguments: PyTree) -> None:
+    method(*arguments)
+
+
 def hot_step(function: Function) -> Function:
     """A step in which much of the time is spent."""
     return compiled(function, _HOT)
@@ -100,7 +143,7 @@ def hot_step(function: Function) -> Function:
 
 def loop_step(function: Function) -> Function:
     """A `hot_step` that loops over small tiles."""
-    return compiled(function, (*_HOT, *_TILED))
+    return compiled(function, (*_HOT, *_TILED, _SHORT_SUMS))
 
 
 def small_step(function: Function) -> Function:
@@ -180,7 +223,8 @@ def map_first(run: Callable[[Array], Tree], count: Int[Array, ""], size: int) ->
     blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(run, count))
 
     def fill(number: Array, found: Tree) -> Tree:
-        return jax.tree.map(lambda x, new: x.at[number].set(new), found, run(number))
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda x, new: put(x, new, number, 0), found, run(number))
 
     return jax.lax.fori_loop(0, count, fill, blank)
 

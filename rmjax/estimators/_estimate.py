@@ -8,12 +8,14 @@ from .._internal._arrays import replace
 from .._internal._checks import require, require_count
 from .._internal._keys import standard_key
 from .._internal._resuming import resumable
+from .._internal._steps import compile_ahead
 from ..core._other_measures import Measure, require_measures
 from ..core._plan import Plan
 from ..core._problem import Problem, require_problem
 from ..core._risk import Estimator, Risk
 from ..sampling._scenarios import require_levels
 from .engine._clock import run_for
+from .engine._cost import costs_of
 from .engine._learn import learn
 from .engine._plan import LEAST_CALLS, USUAL_CALLS, given_plan, plan_for
 from .engine._replicate import replicate
@@ -126,8 +128,14 @@ def estimate(
 
 def _planned(plan: Plan, measures: Mapping[str, Measure]) -> Estimator:
     def estimator(key: PRNGKeyArray, problem: Problem) -> Risk:
-        learned = learn(key, problem, plan)
-        replicates = replicate(key, problem, plan, learned.guide)
-        return report(key, problem, plan, learned, replicates, measures)
+        if costs_of(problem).is_counted:
+            compile_ahead(_run, key, problem, plan, {})
+        return _run(key, problem, plan, measures)
 
     return with_gradient(estimator)
+
+
+def _run(key: PRNGKeyArray, problem: Problem, plan: Plan, measures: Mapping[str, Measure]) -> Risk:
+    learned = learn(key, problem, plan)
+    replicates = replicate(key, problem, plan, learned.guide)
+    return report(key, problem, plan, learned, replicates, measures)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._internal._arrays import matmul
-from .._internal._steps import as_count, loop_step, on_device, small_step
+from .._internal._steps import as_count, hot_step, loop_step, on_device, small_step
 from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, outer_size
 from ..core._tilt import Tilt
@@ -114,25 +114,20 @@ def choose(
         count: how many of the batch will be used.
         exploring: the share of the batch that goes to unusual scenarios, whatever their value.
     """
-    summary, last = _measured(net, value, source, tails, as_count(pools), size)
+    if isinstance(source, Given):
+        summary, last = _measured_given(value, source, tails)
+    else:
+        summary, last = _measured(net, value, source, tails, as_count(pools), size)
     chosen = _picked(net, summary, last, tails, count, on_device(exploring, tails.dtype), batch)
     return chosen, Pool(last.values, last.masses)
 
 
 @loop_step
 def _measured(
-    net: Net, value: Value, source: Tilt | Given, tails: Array, pools: Array, size: int
+    net: Net, value: Value, law: Tilt, tails: Array, pools: Array, size: int
 ) -> tuple[Float[Array, "levels 3"], _Scenarios]:
     """The pools' mean summary, and the last pool."""
-
-    @jax.jit
-    def measured(number: Array) -> tuple[Array, _Scenarios]:
-        found = _finite(
-            _given(value, source)
-            if isinstance(source, Given)
-            else _drawn(net, value, source, number, size)
-        )
-        return summary_of(Pool(ranking(found.values, found.masses), found.masses), tails), found
+    measured = jax.jit(lambda number: _summarised(_drawn(net, value, law, number, size), tails))
 
     def add(number: Array, last: tuple[Array, _Scenarios]) -> tuple[Array, _Scenarios]:
         summary, found = measured(number)
@@ -167,12 +162,19 @@ def _drawn(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int)
     return _Scenarios(z, *(jax.lax.collapse(x, 0, 2) for x in rest))
 
 
-def _given(value: Value, given: Given) -> _Scenarios:
+@hot_step
+def _measured_given(value: Value, given: Given, tails: Array) -> tuple[Array, _Scenarios]:
     count, size = given.z.shape
     block = min(count, _BLOCK)
     blocks = jnp.pad(given.z, ((0, -count % block), (0, 0)), "edge").reshape(-1, block, size)
     values = jax.lax.collapse(jax.lax.map(jax.vmap(value), blocks), 0, 2)[:count]
-    return _Scenarios(given.z.T[None], values, given.masses, jnp.sign(given.masses))
+    pool = _Scenarios(given.z.T[None], values, given.masses, jnp.sign(given.masses))
+    return _summarised(pool, tails)
+
+
+def _summarised(pool: _Scenarios, tails: Array) -> tuple[Float[Array, "levels 3"], _Scenarios]:
+    pool = _finite(pool)
+    return summary_of(Pool(ranking(pool.values, pool.masses), pool.masses), tails), pool
 
 
 def _finite(pool: _Scenarios) -> _Scenarios:

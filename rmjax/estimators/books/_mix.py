@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._internal._arrays import matmul
-from ..._internal._steps import light_step, loop_step
+from ..._internal._steps import hot_step, light_step
 from ...proxies._standard import reciprocal
 from ...sampling._quantiles import Pool, summary_of
 from ..engine._figures import figure_weights
@@ -24,7 +24,7 @@ class Mix(NamedTuple):
     slopes: Float[Array, "3 positions"] | None
 
 
-@loop_step
+@hot_step
 def mix_of(
     book: Replicates,
     weights: Float[Array, " positions"],

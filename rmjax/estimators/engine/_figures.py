@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._internal._steps import map_first, step
 from ...proxies._standard import reciprocal
-from ...proxies.networks._shallow_fit import within_groups
+from ...proxies.networks._shallow_fit import Group, within_groups
 from ...sampling._pool import relevance
 from ...sampling._quantiles import Pool, normalised, summary_of, tail_weights
 
@@ -109,7 +109,7 @@ def figure_weights(values: Float[Array, " n"], masses: Array, tail: Array) -> Fl
     return jnp.stack([masses, wide, inside[2] / tail, narrow])
 
 
-def own_parts(evidence: Evidence, tails: Array, group: int) -> Float[Array, "2 replicates batch"]:
+def own_parts(evidence: Evidence, tails: Array, group: Group) -> Float[Array, "2 replicates batch"]:
     """The residuals less what their group and their band of ranks share, which moves no ranking."""
     ratios = evidence.masses * evidence.scenarios.astype(tails.dtype)
     weights, shape = relevance(ratios, tails).ravel(), evidence.residuals.shape
@@ -121,7 +121,7 @@ def own_parts(evidence: Evidence, tails: Array, group: int) -> Float[Array, "2 r
 
 @step
 def figures(
-    evidence: Evidence, tails: Float[Array, " levels"], prior: Float[Array, ""], group: int
+    evidence: Evidence, tails: Float[Array, " levels"], prior: Float[Array, ""], group: Group
 ) -> Figures:
     """The `Figures` at each level. If any of a level's is not finite, they are all NaN.
 

@@ -28,6 +28,7 @@ from ...proxies.networks._shallow_fit import (
     Shape,
     Task,
     Trained,
+    as_group,
     descend,
     prepare,
     read_out,
@@ -128,7 +129,7 @@ def refit(
 ) -> Learned:
     """Add a round's rows, train its candidates, and aim at the best one's tail."""
     (value, source, paths), candidates, data = known
-    shape = Shape(data.bends.shape[1], plan.width, plan.knots, plan.group)
+    shape = Shape(data.bends.shape[1], plan.width, plan.knots, as_group(plan.group))
     settings = batches, turn, tails_of(problem, plan.levels), shape, plan.views
     data, turned, candidates, tasks = _prepared(data, paths, candidates, found, *settings)
     layers = map_tasks(lambda task: _descend(task, turn.steps, shape), tasks, "Fitting")

@@ -16,12 +16,13 @@ from ..._internal._steps import step, taken
 from ..._internal._tracing import Traced, trace
 from ...core._other_measures import Measure
 from ...proxies._standard import reciprocal
+from ...proxies.networks._shallow_fit import Group
 from ...sampling._quantiles import Pool, normalised
 from ._figures import BANDS, SURE, Evidence, mean_and_error, own_parts
 
 
 def further_measures(
-    measures: Mapping[str, Measure], pools: Pool, evidence: Evidence, tails: Array, group: int
+    measures: Mapping[str, Measure], pools: Pool, evidence: Evidence, tails: Array, group: Group
 ) -> dict[str, Float[Array, "2"]]:
     """By name, each measure and its standard error. The evidence must have no padding."""
 
@@ -39,7 +40,7 @@ def further_measures(
 
 @step
 def _corrected(
-    functions: dict[str, list[Traced]], pools: Pool, evidence: Evidence, tails: Array, group: int
+    functions: dict[str, list[Traced]], pools: Pool, evidence: Evidence, tails: Array, group: Group
 ) -> dict[str, Float[Array, "2"]]:
     (count, size), guesses = evidence.guesses.shape, evidence.guesses.ravel()
     bands, residuals = min(BANDS, size), jnp.mean(evidence.residuals, axis=0).ravel()

@@ -9,7 +9,7 @@ from ..._internal._steps import power_of_two
 from ..._internal._tracing import Traced
 from ...core._plan import BATCHES, HALVES, Plan, Round
 from ...core._problem import Problem, given_count, outer_size, require_problem
-from ...proxies.networks._shallow_fit import MINIBATCH, STEPS
+from ...proxies.networks._shallow_fit import MINIBATCH, MOST_IN_GROUP, STEPS
 from ...sampling._nets import DIGITS
 from ...sampling._scenarios import require_levels
 from ...sampling._simulate import state_size
@@ -31,6 +31,7 @@ _LEARNING_ALONE = 0.58  # where it learns from single paths. Of 10,000 that leav
 _LEAST_CHECKING = 128
 _STEP_SHARES = 6, 2, 1  # each round's fit has one part in so many of the last one's steps
 _BATCH, _POOL, _KEPT_NUMBERS = 2_048, 2**17, 2**25
+_BOOK_ROWS = 64  # scenarios of a batch, for each pair of inputs
 _KNOTS_FROM = 32  # inputs, with which the trained units no longer suffice for a curve along each
 _STRETCH = 1.5
 
@@ -100,7 +101,8 @@ def _method(problem: Problem, calls: int, levels: tuple[float, ...], learns: boo
         # Each of a book's positions has its own curves and its own tail. A small state needs few
         # scenarios, which then have more paths each.
         knots = min(512 // known, 16)
-        batch = _BATCH // 8 if known <= 2 else _BATCH * (4 if calls >= 4 * _SHARED_FROM else 1)
+        most = _BATCH * (4 if calls >= 4 * _SHARED_FROM else 1)
+        batch = min(power_of_two(_BOOK_ROWS * max(known, 2) ** 2), most)
     elif not martingale:
         width, knots = 32, min(max(256 // known, 1), 4) * (_KNOTS_FROM <= known <= 512)
     fitting = power_of_two(_KEPT_NUMBERS / 8 / max((problem.dimension, *shape)))
@@ -179,4 +181,4 @@ def _steps(plan: Plan, inputs: int, work: float) -> int:
 
 def _group(costs: Costs) -> int:
     """Sharing a path saves its cost, but leaves fewer paths. A group costs about twice its path."""
-    return min(max(power_of_two(3 * costs.path / costs.loss), 4), 32)
+    return min(max(power_of_two(3 * costs.path / costs.loss), 4), MOST_IN_GROUP)

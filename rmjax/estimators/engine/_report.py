@@ -13,6 +13,7 @@ from ...core._other_measures import Measure
 from ...core._plan import Plan
 from ...core._problem import Problem, given_count, require_problem
 from ...core._risk import FIGURES, NON_FINITE_ADVICE, Risk, with_verdicts
+from ...proxies.networks._shallow_fit import as_group
 from ...sampling._evaluate import IS_NUMPY
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import given_scenarios
@@ -68,7 +69,8 @@ def corrected(
     counts = as_count(plan.replicates), as_count(plan.scenarios)
     prior = on_device(_PRIOR * plan.checking / plan.training if plan.training else 1e9, tails.dtype)
     # With padding to the most replicates, their number compiles nothing.
-    found = figures(Evidence(*resized(rows, MOST_REPLICATES), *counts), tails, prior, plan.group)
+    group = as_group(plan.group)
+    found = figures(Evidence(*resized(rows, MOST_REPLICATES), *counts), tails, prior, group)
     require(
         all_finite(found.values),
         f"The payoff must be finite, and so must the states; some are not. {NON_FINITE_ADVICE}",
@@ -89,7 +91,7 @@ def corrected(
     if measures:
         guesses, weights, first, second = taken(rows[1:], np.s_[:, : plan.scenarios])
         evidence = Evidence(batches.summary, guesses, weights, first, second, *counts)
-        further = further_measures(measures, pools, evidence, tails, plan.group)
+        further = further_measures(measures, pools, evidence, tails, group)
         values, errors = ({name: taken(x, i) for name, x in further.items()} for i in (0, 1))
         risk = replace(risk, measures=values, standard_errors=(risk.standard_errors or {}) | errors)
     return with_verdicts(risk, **risk.verdicts)

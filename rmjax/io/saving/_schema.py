@@ -70,9 +70,10 @@ def decode(node: Any, array: Callable[[str], Any]) -> Any:
 
 def _kind(name: str) -> Kind:
     """Public names load on first use, so the one that registers this kind may not have yet."""
-    for public in ("proxies", *dir(rmjax)):
-        if name not in KINDS:
-            getattr(rmjax, public)
+    for package in rmjax.proxies, rmjax:
+        for public in dir(package):
+            if name not in KINDS:
+                getattr(package, public)
     return KINDS[name]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._internal._arrays import matmul
+from ..._internal._steps import as_count
 from ...core._proxy import FitReport
 from .._standard import Units, moments, reciprocal
 from ..closed_form._relu_loss import rounded_units
@@ -21,6 +22,7 @@ from ._shallow import Network, own_terms, unit
 DECAY, STEPS = 0.5, 2_400  # by default
 ON_SLOPES = 1.5  # the usual weight of the derivatives' relative error, beside that of the values
 MINIBATCH, _BLOCK = 256, 512
+MOST_IN_GROUP = 32
 _HELD_OUT = 10  # one row in so many judges the fit
 _STRIDE = 769  # a prime, by which rows are shuffled and minibatches move on
 _UNIT_RATE, _AMOUNT_RATE, _WARM_UP = 0.3, 0.004, 20  # Adam's, for a whole unit and for an amount
@@ -31,6 +33,10 @@ _EVEN = 0.05  # of the mean error in the derivatives, below which inputs count a
 _RIDGE = 10  # of the last regression, in units of the noise's variance
 _ROUNDING = 30  # of its equations, in units of the last place
 _WITHIN_GROUPS = 0.9  # the share of a group's mean that is taken out of its rows
+
+
+# The rows that share their noise. As an array its size compiles nothing, and only 1 is an int.
+Group = Int[Array, ""] | int
 
 
 class Rows(NamedTuple):
@@ -59,7 +65,11 @@ class Shape(NamedTuple):
     known: int
     width: int = 64
     knots: int = 0
-    group: int = 1
+    group: Group = 1
+
+
+def as_group(size: int) -> Group:
+    return size if size == 1 else as_count(size)
 
 
 class Layers(NamedTuple):
@@ -79,12 +89,12 @@ class _Table(NamedTuple):
     dydx: Float[Array, "n inputs"] | None
     is_known: Bool[Array, "n inputs"] | None
 
-    def terms(self, hidden: Array, group: int) -> Float[Array, "n width+terms"]:
+    def terms(self, hidden: Array, group: Group) -> Float[Array, "n width+terms"]:
         return jnp.hstack(
             [within_groups(unit(matmul(self.x, hidden)), self.weights, group), self.own]
         )
 
-    def misses(self, hidden: Array, last: Array, group: int) -> Float[Array, "n outputs"]:
+    def misses(self, hidden: Array, last: Array, group: Group) -> Float[Array, "n outputs"]:
         amounts, own = jnp.split(last, [hidden.shape[1]])
         return (
             within_groups(matmul(unit(matmul(self.x, hidden)), amounts), self.weights, group)
@@ -267,18 +277,20 @@ def read_out(task: Task, layers: Layers, steps: Int[Array, ""], shape: Shape) ->
 def within_groups(
     x: Float[Array, "n terms"],
     weights: Float[Array, " n"],
-    group: int,
+    group: Group,
     share: float = _WITHIN_GROUPS,
 ) -> Float[Array, "n terms"]:
     """Less this share of each group's weighted mean, and so without most of the group's noise.
 
     This is the transformation of a regression with random effects.
     """
-    if group == 1:
+    if isinstance(group, int) and group == 1:
         return x
-    groups, p = x.reshape(-1, group, x.shape[1]), weights.reshape(-1, group, 1)
-    p = share * p / (jnp.sum(p, axis=1, keepdims=True) + 1e-30)
-    return (groups - jnp.sum(p * groups, axis=1, keepdims=True)).reshape(x.shape)
+    first = np.arange(MOST_IN_GROUP, dtype=np.int32)
+    is_shared = ((first[:, None] ^ first[None]) < group).astype(x.dtype)  # it is a power of two
+    terms = jnp.vstack([x.T * weights[None], weights])
+    sums = matmul(terms.reshape(-1, MOST_IN_GROUP), is_shared).reshape(terms.shape)
+    return x - share * (sums[:-1] / (sums[-1:] + 1e-30)).T
 
 
 def _standardised(rows: Rows, shape: Shape) -> tuple[Units, Rows]:
