@@ -4,7 +4,6 @@ import contextlib
 import functools
 import gc
 import os
-import platform
 import sys
 import time
 from importlib.metadata import version
@@ -12,8 +11,6 @@ from pathlib import Path
 
 # Tests spend their time compiling, so they optimise less, and share what is compiled on disk.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
-if platform.machine() == "x86_64":  # fits amplify rounding, and this removes one source of it
-    os.environ["XLA_FLAGS"] += " --xla_cpu_max_isa=AVX2"
 if version("jaxlib").startswith("0.10."):  # an option that is not known would end the process
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] += " --xla_llvm_disable_expensive_passes=true"

@@ -1,14 +1,21 @@
-"""Small conversions that keep dtypes and PyTree structure under control."""
+"""Conversions of arrays and records, and moves of rows that compile nothing.
+
+A JAX operation outside a compiled step is compiled by itself, for each new shape. So rows are cut,
+padded and joined between steps by the functions here, which on a CPU use NumPy on the same memory.
+"""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
+
+from ._checks import is_traced
 
 Real: TypeAlias = Float[Array, ""] | float
 Tree = TypeVar("Tree")
@@ -17,6 +24,7 @@ Module = TypeVar("Module", bound=eqx.Module)
 # Accelerators round the inputs of a product to 16 bits or so unless told otherwise.
 FULL_PRECISION = jax.lax.Precision.HIGHEST
 matmul = functools.partial(jnp.matmul, precision=FULL_PRECISION)
+_LEAST_CAPACITY = 8_192
 
 
 class Record(eqx.Module):
@@ -74,3 +82,88 @@ def replace(record: Module, **changes: Any) -> Module:
 def average(values: Float[Array, " n"], weights: Float[Array, " n"] | None = None) -> Array:
     """A mean taken about the first value, so float32 keeps the spread of large, close numbers."""
     return values[0] + jnp.average(values - values[0], weights=weights)
+
+
+def on_host(x: Array) -> Array | np.ndarray:
+    """NumPy's view of an array that has values, for arithmetic that is not worth compiling."""
+    return x if is_traced(x) else np.asarray(x)
+
+
+def as_count(count: Int[Array, ""] | int) -> Int[Array, ""]:
+    """A size as an array, so that a step does not compile again for another."""
+    return count if isinstance(count, jax.Array) else on_device(np.int32(count))
+
+
+def capacity(count: int, width: int) -> int:
+    """The rows that a step is compiled for: a power of two, which small samples all share."""
+    return max(power_of_two(2 * count - 1), min(power_of_two(2**21 // width), _LEAST_CAPACITY), 64)
+
+
+def power_of_two(most: float) -> int:
+    """The largest that is at most this, or 1."""
+    return 2 ** (max(int(most), 1).bit_length() - 1)
+
+
+def length(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def taken(rows: Tree, index: Any) -> Tree:
+    """Each array at an index."""
+    if isinstance(index, slice) and index.indices(length(rows)) == (0, length(rows), 1):
+        return rows
+    return jax.tree.map(lambda x: _moved(lambda x, i: x[i], x, index), rows)
+
+
+def resized(rows: Tree, count: int) -> Tree:
+    """The first `count` rows. Past the end the last is repeated, so that padding is valid input."""
+    given = length(rows)
+    if count == given:
+        return rows
+    return taken(rows, slice(count) if count < given else np.minimum(np.arange(count), given - 1))
+
+
+def joined(parts: list[Tree], axis: int = 0) -> Tree:
+    """Trees of one structure, with their arrays concatenated."""
+
+    def join(*arrays: Any) -> Any:
+        return (np if isinstance(arrays[0], np.ndarray) else jnp).concatenate(arrays, axis)
+
+    def leaf(*arrays: Any) -> Any:
+        return _moved(join, *arrays) if _in_host_memory(arrays) else jnp.concatenate(arrays, axis)
+
+    return parts[0] if len(parts) == 1 else jax.tree.map(leaf, *parts)
+
+
+def reshaped(x: Any, *shape: int) -> Any:
+    return x if x.shape == shape else _moved(lambda x: x.reshape(shape), x)
+
+
+def on_device(tree: PyTree, dtype: Any = None) -> PyTree:
+    """JAX arrays, the floating ones of `dtype`. Unlike `jnp.asarray`, this compiles nothing."""
+
+    def put(x: Any) -> Any:
+        x = x if isinstance(x, jax.Array) else np.asarray(x)
+        if dtype is not None and jnp.issubdtype(x.dtype, jnp.floating) and x.dtype != dtype:
+            x = _moved(lambda x: x.astype(dtype), x)
+        return x if isinstance(x, jax.Array) else jax.device_put(x)
+
+    return jax.tree.map(put, tree)
+
+
+def _moved(move: Callable[..., Any], *arrays: Any) -> Any:
+    """A copy or a view of arrays. On a CPU, NumPy makes it in the same memory without compiling.
+
+    NumPy's own arrays stay NumPy's, with all their digits.
+    """
+    own = isinstance(arrays[0], np.ndarray | np.generic)
+    if not _in_host_memory(arrays):
+        return move(jnp.asarray(arrays[0]), *arrays[1:])
+    found = move(*(np.asarray(x) if isinstance(x, jax.Array) else x for x in arrays))
+    return found if own else jax.device_put(found)
+
+
+def _in_host_memory(arrays: tuple[Any, ...]) -> bool:
+    held = [x for x in arrays if isinstance(x, jax.Array)]
+    plain = not is_traced(held) and all(isinstance(x.dtype, np.dtype) for x in held)
+    return plain and (not held or jax.default_backend() == "cpu")

@@ -13,22 +13,12 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import PyTree
 
+from ._arrays import length, on_device, resized
+from ._blocks import map_blocks, spare_cores
 from ._checks import is_traced, require_count
 from ._gathering import gathered, streamed, trimmed
 from ._progress import announce, watched
-from ._steps import (
-    WIDE_VECTORS,
-    compiled,
-    hot_step,
-    length,
-    map_blocks,
-    map_chunks,
-    on_device,
-    outermost,
-    resized,
-    spare_cores,
-    step,
-)
+from ._steps import outermost, step
 from ._tracing import Traced, is_reading, trace
 
 Result = TypeVar("Result")
@@ -117,7 +107,7 @@ def map_rows(
 
     def run(rows: PyTree) -> PyTree:
         gather, count = bool(spread) and on_host, length(rows)
-        results = (_quick if quick else _optimised)(function, rows, block_size, spread, not gather)
+        results = (_quick if quick else _hot)(function, rows, block_size, spread, not gather)
         return jax.tree.map(lambda x: gathered(x, count), results) if gather else results
 
     def on_cores(rows: PyTree) -> PyTree:
@@ -145,8 +135,10 @@ def map_in_chunks(function: Callable[[Any], Any], rows: PyTree, size: int | None
     size = size or next((size for size in _CHUNKS if length(rows) <= 4 * size), _CHUNKS[-1])
     if outermost() and jax.default_backend() == "cpu":  # a chunk is too small to be worth spreading
         run = _hot if size == _CHUNKS[-1] else _quick
-        return map_chunks(lambda chunk: run(function, chunk, None, (), True), rows, size)
-    return map_chunks(lambda chunk: map_rows(function, chunk, task=None), rows, size)
+        return map_blocks(
+            lambda chunk: run(function, chunk, None, (), True), rows, size, padded=True
+        )
+    return map_blocks(lambda chunk: map_rows(function, chunk, task=None), rows, size, padded=True)
 
 
 def spreading_jit(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -276,7 +268,7 @@ def _map(
     return jax.tree.map(lambda x: trimmed(x, count), results) if trim else results
 
 
-_optimised, _hot, _quick = compiled(_map, WIDE_VECTORS), hot_step(_map), step(_map)
+_hot, _quick = step(_map, "heavy"), step(_map)
 
 
 def _block_size(many: Callable[..., Any], arrays: PyTree, rows: PyTree) -> int:

@@ -1,19 +1,32 @@
-"""Input checks that raise when values are known, and poison results with NaN when traced."""
+"""Checks of input, and doubts about results. Here they become errors and warnings.
+
+A check raises its error where values are known. Under `jit` none can be raised, so it returns its
+outcome, and `poison` turns a failure into NaN. A doubt is a verdict that the result carries.
+"""
 
 import contextlib
+import contextvars
+import copy
+import functools
 import operator
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
-
-from ._warning import warn
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 Valid: TypeAlias = Any  # a boolean scalar: NumPy's where it is known, else traced
+Value = TypeVar("Value")
+Result = TypeVar("Result", bound="Judged")
+
+_LIBRARIES = {"rmjax", "jax", "equinox", "contextlib", "functools"}  # a warning points past these
+_HOLDERS = contextvars.ContextVar[tuple[tuple[type[Warning], list[Warning]], ...]](
+    "holders", default=()
+)
 
 
 class FitWarning(UserWarning):
@@ -47,28 +60,69 @@ def poison(valid: Valid, value: Array) -> Array:
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
 
 
-def warn_if(condition: Any, message: str | Callable[[], str]) -> None:
+@contextlib.contextmanager
+def set_to(variable: contextvars.ContextVar[Value], value: Value) -> Iterator[None]:
+    """Give a context variable a value during a block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """Every warning of the library's passes here. It points at the caller's own line."""
+    warning = category(message) if isinstance(message, str) else message
+    for kind, held in reversed(_HOLDERS.get()):
+        if isinstance(warning, kind):
+            held.append(warning)
+            return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+def warn_if(condition: Valid, message: str | Callable[[], str]) -> None:
     if known(condition):
-        text = message if isinstance(message, str) else message()
-        warn(text, FitWarning)
+        warn(message if isinstance(message, str) else message(), FitWarning)
 
 
 @contextlib.contextmanager
-def held_warnings(category: type[Warning]) -> Iterator[list[Warning]]:
-    """Collect a result's warnings of one category. Others, and those of JAX's cache, pass on."""
+def held_warnings(category: type[Warning] = FitWarning) -> Iterator[list[Warning]]:
+    """Collect the library's warnings of one category, in place of issuing them.
+
+    Python's filters are left alone, so other threads and other libraries are not affected.
+    """
     held: list[Warning] = []
-    show = warnings.showwarning
-
-    def hold(message: Warning | str, *arguments: Any, **options: Any) -> None:
-        if isinstance(message, category) and "persistent compilation cache" not in str(message):
-            held.append(message)
-        else:
-            show(message, *arguments, **options)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", category)
-        warnings.showwarning = hold
+    with set_to(_HOLDERS, (*_HOLDERS.get(), (category, held))):
         yield held
+
+
+class Judged:
+    """A result whose `verdicts` say, by name, whether each reason to doubt it applies.
+
+    Verdicts are arrays, so that steps compute them in the same way under `jit`.
+    """
+
+    verdicts: dict[str, Bool[Array, ""]]
+
+    def _concern(self, name: str) -> str:
+        """The sentence for a verdict that applies."""
+        raise NotImplementedError
+
+    def concerns(self) -> list[str]:
+        """The `verdicts` that apply, as sentences. This is for one result, outside `jit`."""
+        return [self._concern(name) for name, applies in self.verdicts.items() if applies]
+
+
+def with_verdicts(result: Result, **verdicts: Valid) -> Result:
+    """The result with further verdicts. Those that are known to apply are warned of."""
+    for name, applies in verdicts.items():
+        warn_if(applies, functools.partial(result._concern, name))
+    judged = copy.copy(result)
+    object.__setattr__(judged, "verdicts", result.verdicts | verdicts)
+    return judged
 
 
 def all_finite(values: Any, below: float = np.inf) -> Valid:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ._steps import light_step, outermost
+from ._steps import outermost, step
 
 _KIND = "threefry2x32"
 
@@ -41,7 +41,7 @@ def fold_in(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     return _fold_in(standard_key(key), np.uint32(index) if isinstance(index, int) else index)
 
 
-@light_step
+@step
 def _fold_in(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     return jax.random.fold_in(key, index)
 

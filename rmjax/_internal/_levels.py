@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._warning import warn
+from ._checks import warn
 
 
 def checked_level(level: Any) -> float:

@@ -21,7 +21,7 @@ from jax.lax import GatherScatterMode
 from jaxtyping import Array, Bool, PyTree
 
 from ._sources import JAX, is_installed, line_of
-from ._steps import light_step
+from ._steps import step
 from ._tracing import Program, Traced
 
 Read = tuple[str, tuple[int, ...]]  # the user's line, and the shape of the array
@@ -66,7 +66,7 @@ def _stays_inside(use: Use, function: Traced, rows: list[Array]) -> bool:
         return False
 
 
-@light_step
+@step
 def _has_errors(use: Use, function: Traced, rows: list[Array]) -> Bool[Array, " rows"]:
     def has_error(z: list[Array]) -> Array:
         error, _ = checkify.checkify(lambda z: use(function, *z), checkify.index_checks)(z)
@@ -75,7 +75,7 @@ def _has_errors(use: Use, function: Traced, rows: list[Array]) -> Bool[Array, " 
     return jax.lax.map(has_error, rows)
 
 
-@light_step
+@step
 def _both(use: Use, function: Traced, twin: Traced, rows: list[Array]) -> tuple[PyTree, PyTree]:
     return jax.lax.map(lambda z: (use(function, *z), use(twin, *z)), rows)
 

@@ -10,13 +10,20 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .. import proxies
 from .._internal._arrays import as_float, replace
 from .._internal._batching import map_rows
-from .._internal._checks import FitWarning, require_choice, require_count, require_finite, warn_if
-from .._internal._warning import warn
+from .._internal._checks import (
+    FitWarning,
+    require_choice,
+    require_count,
+    require_finite,
+    warn,
+    warn_if,
+)
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample
 from ..core._statistics import Estimate
 from ._attributes import CATEGORICAL, Form, MoneynessDistance, attributes, per_guarantee
-from ._monte_carlo import checked_basis, monte_carlo
+from ._benefits import checked_basis
+from ._monte_carlo import monte_carlo
 from ._mortality import Mortality
 from ._portfolio import Market, Portfolio
 from ._sampling import Sampling, choose

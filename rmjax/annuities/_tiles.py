@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._internal._arrays import matmul, replace
-from .._internal._fusion import in_one_loop
+from .._internal._cpu_tricks import in_one_loop
 from ._benefits import Paths, Schedule, one_year, schedule_of
 from ._mortality import Mortality
 from ._portfolio import Portfolio

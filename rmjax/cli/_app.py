@@ -11,11 +11,12 @@ import typer
 
 import rmjax
 
+from ..estimators._named import METHODS
 from . import _table_commands as commands
 from ._book import book
 from ._compare import compare
 from ._contract_commands import capital, exposure, price
-from ._methods import DEFAULT_METHOD, METHODS
+from ._methods import DEFAULT_METHOD
 from ._options import (
     Decimal,
     Delimiter,

@@ -12,7 +12,7 @@ from rich.table import Table
 
 import rmjax
 
-from ._methods import METHODS
+from ..estimators._named import METHODS
 
 _FIGURES = "mean", "value_at_risk", "expected_shortfall", "capital"
 

@@ -11,11 +11,11 @@ import rmjax
 
 from .._internal._levels import warn_of_low_level
 from ..core._problem import driver_dtype, given_count, path_factors
+from ..estimators._named import METHODS, Settings
 from ..estimators.engine._plan import default_budget
 from ..estimators.methods._stage_sizes import needs_stages
 from ._loading import load_problem
 from ._measures import named_measures
-from ._methods import METHODS, Settings
 from ._options import Scenarios
 from ._output import figures_of, print_json, print_risk
 from ._setup import versions, working

@@ -1,7 +1,6 @@
 """The backward loop, which serves both early exercise and exposure."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._internal._ahead import may_use_threads, rehearsed
-from .._internal._blas import one_blas_thread
+from .._internal._arrays import on_device, taken
+from .._internal._blocks import one_blas_thread
 from .._internal._checks import known, poison, require, require_count
 from .._internal._keys import fold_in, split
-from .._internal._steps import _QUICK, compiled, light_step, on_device, taken
+from .._internal._steps import step
 from ..core._proxy import Fit, Proxy, require_fit
 from ..core._sample import Sample
 from ..proxies._predict import predict
@@ -153,8 +152,6 @@ def learn(
     with contextlib.ExitStack() as stack:
         if fit is None:  # a user's fit may want the threads
             stack.enter_context(one_blas_thread())
-        if fit is None and may_use_threads() and n * scenario.width <= _REHEARSED_NUMBERS:
-            stack.enter_context(rehearsed(_rehearse, scenario, origin, timeline, last, first_use))
         paths = each_block(
             "Simulating", lambda k: simulate(scenario, origin.draw(scenario, k)), origin.blocks
         )
@@ -222,8 +219,7 @@ def require_no_overflow(figures: Any) -> None:
         )
 
 
-# Its time goes to matrix products, so more optimisation would only double its compilation.
-@functools.partial(compiled, options=_QUICK)
+@step
 def _regress(
     paths: Paths, timeline: Timeline, later: _Later, date: Array, exercisable: Any, iterations: Any
 ) -> tuple[_Later, Step]:
@@ -255,7 +251,7 @@ def _at(blocks: Paths, date: Array) -> Rows:
     return Rows(*(side_by_side(x[:, date]) for x in blocks[1:]))
 
 
-@light_step
+@step
 def _rows_to_fit(paths: Paths, now: _Later, date: Array, exercisable: bool) -> tuple[Array, ...]:
     """The states, which of them a user's fit should weigh, and whether there is anything to fit."""
     state, amount, _ = _at(paths, date)

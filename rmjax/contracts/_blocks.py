@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._ahead import may_use_threads
-from .._internal._arrays import matmul
+from .._internal._arrays import matmul, on_device
 from .._internal._batching import localised, map_rows
+from .._internal._blocks import _each, may_use_threads
 from .._internal._checks import is_traced, require
 from .._internal._progress import announce
-from .._internal._steps import _each, light_step, on_device, outermost, step, while_loop
+from .._internal._steps import outermost, step, while_loop
 from ..sampling._directions import SOBOL_DIMENSIONS
 from ..sampling._drivers import Drivers, pseudo_random, sobol
 from ._scenario import Scenario
@@ -194,6 +194,6 @@ def _paths(scenario: Scenario, z: Float[Array, "n drivers"]) -> tuple[Paths, Arr
     return paths, jnp.sum(~finite, axis=2)
 
 
-@light_step
+@step
 def _running_mean(mean: PyTree, new: PyTree, done: Array) -> PyTree:
     return jax.tree.map(lambda x, y: x + (y - x) / (done + 1), mean, new)

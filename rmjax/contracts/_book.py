@@ -9,8 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._internal._arrays import on_device
 from .._internal._checks import is_traced, poison, require
-from .._internal._steps import on_device
 from .._internal._tracing import Traced
 from ._blocks import stacked
 from ._contract import Contract, dtype_of, require_times

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record
+from .._internal._arrays import Record, on_device
 from .._internal._checks import poison, require, warn_if
 from .._internal._display import Figures, ShowsFigures, by_date, counted
-from .._internal._steps import light_step, on_device, step, without_derivatives
+from .._internal._steps import step, without_derivatives
 from ..core._statistics import Estimate
 from ..sampling._drivers import Drivers
 from ._backward import check_settings
@@ -217,7 +217,7 @@ def _periods(
     return windows, jnp.mean(real_world_ratio(held, windows.start) * flows, axis=1)
 
 
-@light_step
+@step
 def _summary(blocks: dict[str, Array]) -> dict[str, Any]:
     found = {
         "expected": estimate_of(blocks["mean"], blocks["allowance"]),

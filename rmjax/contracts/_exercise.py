@@ -14,7 +14,7 @@ from .._internal._arrays import Record
 from .._internal._checks import require_count
 from .._internal._display import Figures, ShowsFigures, counted, with_error
 from .._internal._keys import split
-from .._internal._steps import cond, light_step, step, without_derivatives
+from .._internal._steps import cond, step, without_derivatives
 from ..core._proxy import Fit
 from ..core._statistics import mean_and_error
 from ..sampling._drivers import Drivers
@@ -225,13 +225,13 @@ def _price(steps: Step, limits: Array, paths: Paths, own: Any, paid: Any, kept: 
     )
 
 
-@light_step
+@step
 def _wanted_rounds(earned: Float[Array, " blocks"], most: int) -> Array:
     lower, error = mean_and_error(earned)
     return wanted_rounds(error, _WANTED_ERROR * jnp.abs(lower), most)
 
 
-@light_step
+@step
 def _summary(found: _Means, kept: tuple[Paths, Walk], limits: Array) -> tuple[Any, ...]:
     error = mean_and_error(found.earned + found.regret).standard_error
     gap = _Gap(found.regret.mean(), error, jnp.zeros((), int))
@@ -241,14 +241,14 @@ def _summary(found: _Means, kept: tuple[Paths, Walk], limits: Array) -> tuple[An
     return gap, wide, found.exercised.mean(axis=0), decisions, limits[:, 0]
 
 
-@light_step
+@step
 def _tighter(earned: Array, loose: _Gap, finer: Float[Array, " blocks"], inner: int) -> _Gap:
     size, error = mean_and_error(finer)
     tight = _Gap(size, jnp.hypot(mean_and_error(earned).standard_error, error), jnp.array(inner))
     return jax.tree.map(lambda x, y: jnp.where(size + error < loose.size, x, y), tight, loose)
 
 
-@light_step
+@step
 def _bounds(blocks: Float[Array, " blocks"], gap: _Gap) -> tuple[Array, Array, dict[str, Array]]:
     lower = mean_and_error(blocks).value
     error = mean_and_error(jax.lax.stop_gradient(blocks)).standard_error

@@ -9,10 +9,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._internal._arrays import on_device
 from .._internal._checks import FitWarning, poison, require, require_level, warn_if
 from .._internal._functions import as_pytree
 from .._internal._levels import warn_of_low_level
-from .._internal._steps import light_step, on_device, step, without_derivatives
+from .._internal._steps import step, without_derivatives
 from ..core._proxy import Fit
 from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
@@ -210,7 +211,7 @@ def _quantile(spread: Spread, level: float) -> Float[Array, "blocks dates"]:
     return jax.lax.map(at_date, jnp.arange(spread.exposures.shape[1])).T
 
 
-@light_step
+@step
 def _summary(blocks: dict[str, Any]) -> dict[str, Any]:
     """The fields of a `Profile` that come from the blocks."""
     names, dates = ("expected_positive", "quantile", "expected_negative"), len(blocks["quantile"].T)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._internal._arrays import matmul, replace
 from .._internal._checks import is_traced, known, require
-from .._internal._steps import light_step, step
+from .._internal._steps import step
 from ._blocks import block_size, valued
 from ._scenario import Scenario
 
@@ -82,7 +82,7 @@ def _rotated(scenario: Scenario, found: Any) -> tuple[Scenario, Any]:
     return replace(scenario, rotation=rotation), found
 
 
-@light_step
+@step
 def _either(chosen: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(chosen, x, y), first, second)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._steps import light_step
+from .._internal._steps import step
 from ..core._statistics import Estimate, mean_and_error
 from ._backward import require_no_overflow
 from ._blocks import each_block, mean_of_rounds, most_rounds, valued, wanted_rounds
@@ -56,12 +56,12 @@ def estimate_of(blocks: Float[Array, " blocks *shape"], allowance: Array | None 
     return Estimate(mean_and_error(blocks).value, error)
 
 
-@light_step
+@step
 def _block_key(key: PRNGKeyArray, turn: Array, index: Array) -> PRNGKeyArray:
     return jax.random.fold_in(key, _GROWTH * index + turn)
 
 
-@light_step
+@step
 def _wanted_rounds(blocks: Float[Array, "blocks dates"], most: int) -> Array:
     sizes, errors = mean_and_error(blocks)
     wanted = _WANTED_ERROR * jnp.maximum(abs(sizes), abs(sizes).max() / 10)

@@ -9,10 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import matmul, replace
+from .._internal._arrays import matmul, on_device, replace
 from .._internal._checks import is_traced, require, warn_if
 from .._internal._keys import split
-from .._internal._steps import on_device, step
+from .._internal._steps import step
 from .._internal._tracing import trace
 from ..core._proxy import Fit
 from ..sampling._drivers import Drivers

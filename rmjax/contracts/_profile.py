@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._internal._arrays import Record, as_float, matmul
 from .._internal._checks import poison, require, require_choice
 from .._internal._display import Figures, ShowsFigures, by_date, counted, with_error
-from .._internal._steps import light_step
+from .._internal._steps import step
 from .._internal._units import warn_of_percentage
 from ..core._statistics import Estimate
 from ._contract import checked_times
@@ -214,10 +214,10 @@ def default_probabilities(
     return poison(require(spent >= 0, "hazard must not be negative."), _defaults(spent, cells))
 
 
-_estimate = light_step(estimate_of)
+_estimate = step(estimate_of)
 
 
-@light_step
+@step
 def _defaults(spent: Float[Array, " dates"], cells: int) -> Float[Array, "dates cells"]:
     spent = jnp.repeat(spent / cells, cells)
     return (-jnp.expm1(-spent) * jnp.exp(spent - jnp.cumsum(spent))).reshape(-1, cells)

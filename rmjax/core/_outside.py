@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._internal._arrays import Record
+from .._internal._arrays import Record, on_device
 from .._internal._checks import (
     is_traced,
     require_count,
@@ -24,7 +24,6 @@ from .._internal._checks import (
 from .._internal._functions import as_pytree
 from .._internal._kept import KeptBatches
 from .._internal._slow_calls import Batches, Call, is_one_array
-from .._internal._steps import on_device
 
 
 @jax.tree_util.register_static

@@ -13,10 +13,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record, replace
+from .._internal._arrays import Record, on_device, replace
 from .._internal._checks import require_count
 from .._internal._functions import as_pytree
-from .._internal._steps import on_device, step
+from .._internal._steps import step
 from ._keyed import KEY_DRIVERS, taking_drivers
 from ._outside import Batched, GivenStates, checked_batches, numpy_formula, numpy_payoff, row_shapes
 from ._reading import Reading, checked_functions, loss_of, stamp_of

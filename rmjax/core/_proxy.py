@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -106,6 +106,25 @@ class Fit(Protocol):
     """
 
     def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy: ...
+
+
+class Abilities(NamedTuple):
+    """What an estimator needs to know about a fit before it simulates anything."""
+
+    name: str
+    uses_derivatives: bool
+    closed_form: bool
+    reads_state: bool
+
+
+def abilities_of(fit: Fit) -> Abilities:
+    parts = getattr(fit, "fits", {}).values() or [fit]
+    return Abilities(
+        getattr(fit, "name", "fit"),
+        bool(getattr(fit, "uses_derivatives", False)),
+        getattr(fit, "closed_form", True),
+        any(getattr(part, "reads_state", False) for part in parts),
+    )
 
 
 class PlainFunction(Proxy):

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import average, replace
-from .._internal._checks import is_traced, poison, require_finite, warn_if
+from .._internal._checks import Judged, held_warnings, is_traced, poison, require_finite, warn_if
 from .._internal._display import Figures, ShowsFigures
 from ._measures import tail_measures
 from ._outside import Batched
@@ -69,7 +68,7 @@ class Deferred:
         return cls(*children)
 
 
-class Risk(ShowsFigures):
+class Risk(ShowsFigures, Judged):
     """An estimate of the distribution of `L = E[loss | state]`.
 
     Attributes:
@@ -121,27 +120,15 @@ class Risk(ShowsFigures):
         """The expected shortfall less the mean."""
         return self.expected_shortfall - self.mean
 
-    def concerns(self) -> list[str]:
-        """The `verdicts` that apply, as sentences. This is for one result, outside `jit`."""
-        return [_concern(self, name) for name, applies in self.verdicts.items() if applies]
+    def _concern(self, name: str) -> str:
+        shortfall = float(self.expected_shortfall)
+        capital = abs(shortfall - float(self.mean)) + 1e-4 * abs(shortfall)
+        share = float((self.standard_errors or {}).get("capital", 0)) / max(capital, 1e-300)
+        objection = self.diagnostics.get("objection") or "the payoff jumps, or they cannot be had"
+        return _CONCERNS.get(name, name).format(share=share, objection=objection)
 
     def _figures(self) -> Figures:
         return risk_figures(self)
-
-
-def with_verdicts(risk: Risk, **verdicts: Any) -> Risk:
-    """The risk with further verdicts. Those that are known to apply are warned of."""
-    for name, applies in verdicts.items():
-        warn_if(applies, lambda name=name: _concern(risk, name))  # type: ignore[misc]
-    return replace(risk, verdicts=risk.verdicts | verdicts)
-
-
-def _concern(risk: Risk, name: str) -> str:
-    shortfall = float(risk.expected_shortfall)
-    capital = abs(shortfall - float(risk.mean)) + 1e-4 * abs(shortfall)
-    share = float((risk.standard_errors or {}).get("capital", 0)) / max(capital, 1e-300)
-    objection = risk.diagnostics.get("objection") or "the payoff jumps, or they cannot be had"
-    return _CONCERNS.get(name, name).format(share=share, objection=objection)
 
 
 class Estimator(Protocol):
@@ -157,8 +144,7 @@ def outline(estimator: Estimator, key: PRNGKeyArray, problem: Problem) -> Risk |
     """
     if isinstance(problem.inner, Batched):
         problem = replace(problem, inner=jax.tree_util.Partial(lambda state, z: jnp.sum(z)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with held_warnings(Warning):
         try:
             return eqx.filter_eval_shape(lambda key: estimator(key, problem), key)
         except Exception:  # whatever is really wrong is raised again when it runs

@@ -10,9 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import as_float, replace
+from .._internal._arrays import (
+    as_float,
+    capacity,
+    joined,
+    on_device,
+    replace,
+    reshaped,
+    resized,
+    taken,
+)
 from .._internal._checks import is_traced, require, require_count, require_finite, require_weights
-from .._internal._steps import capacity, joined, on_device, reshaped, resized, taken
 from ._problem import Problem
 
 

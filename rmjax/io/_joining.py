@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from .._internal._checks import warn
 from .._internal._faults import TableError
-from .._internal._warning import warn
 from ._frames import NUMBERS_AS_TEXT, UNNAMED_INDEX
 from ._names import is_label, simplified
 from ._numbers import matches, plain_values, truth_values

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
+from .._internal._checks import warn
 from .._internal._faults import Fault, TableError, faults_where, raise_faults
-from .._internal._warning import warn
 from ._frames import Origin
 from ._names import is_label, simplified, squeezed
 from ._numbers import (

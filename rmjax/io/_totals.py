@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._internal._checks import warn
 from .._internal._faults import TableError
-from .._internal._warning import warn
 from ._numbers import CURRENCY_CODES, are_numbers, clean, matches, plain_values
 
 Check = Callable[[np.ndarray], Any]

@@ -18,8 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._internal._batching import localised
 from .._internal._checks import is_traced
 from .._internal._progress import in_stages
-from .._internal._steps import light_step
-from .._internal._steps import step as sized_step
+from .._internal._steps import step
 from ._manifolds import EUCLIDEAN, Manifold
 
 Objective = Callable[[Array, Any], tuple[Any, ...]]
@@ -83,7 +82,7 @@ def minimise(
     return Solution(state.point, state.loss, state.iterations, state.converged, state.scaling)
 
 
-@light_step
+@step
 def _begin(start: Array, scaling: Scaling) -> _State:
     # An infinite loss and no gradient make the first iteration a plain evaluation, so that the
     # objective is compiled in one place only.
@@ -144,7 +143,7 @@ def _run(
     return jax.lax.while_loop(unfinished, iterate, state)
 
 
-_optimised, _quick = eqx.filter_jit(_run), sized_step(_run)
+_optimised, _quick = eqx.filter_jit(_run), step(_run)
 
 
 def quasi_newton(

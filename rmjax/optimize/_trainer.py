@@ -10,10 +10,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 
+from .._internal._arrays import length, on_device, taken
 from .._internal._batching import localised
 from .._internal._checks import is_traced
 from .._internal._progress import in_stages
-from .._internal._steps import length, light_step, on_device, step, taken
+from .._internal._steps import step
 from ._stopping import DONE
 
 _PROGRESS_STEPS = 20
@@ -108,7 +109,7 @@ def _steps(rows: PyTree, plan: Plan) -> int:
     return plan.steps or length(rows) // plan.batch_size
 
 
-@light_step
+@step
 def _begin(
     key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan: Plan
 ) -> tuple[_Deals, _State]:
@@ -185,7 +186,7 @@ def _run(
     return jax.lax.while_loop(unfinished, epoch, state)
 
 
-@light_step
+@step
 def _result(
     task: Task, like: PyTree, state: _State, rows: PyTree, by_curve: bool
 ) -> tuple[PyTree, Bool[Array, ""]]:

@@ -1,13 +1,15 @@
 """The law that pools are drawn from: a mixture of normals, half of which follows the tail."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._internal._arrays import matmul
-from .._internal._steps import as_count, fold, on_device, reshaped, small_step, taken
+from .._internal._arrays import as_count, matmul, on_device, reshaped, taken
+from .._internal._steps import fold, step
 from ..core._problem import Problem, driver_dtype, outer_size
 from ..core._tilt import Tilt
 from ._nets import scrambled_nets
@@ -110,7 +112,7 @@ def search_tail(
     return fold(improve, (law, taken(law, np.zeros(components, int))), _SEARCH_STREAMS)
 
 
-@small_step
+@functools.partial(step, work="brief")
 def _improved(
     law: Tilt, batch: Batch, tails: Array, components: int, scaled: bool
 ) -> tuple[Tilt, Tilt]:

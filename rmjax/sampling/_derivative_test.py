@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._internal._arrays import matmul, replace
 from .._internal._checks import is_traced, require_count
-from .._internal._steps import light_step
+from .._internal._steps import step
 from ..core._sample import Padded, Sample
 from ..core._statistics import wald, wald_statistic
 
@@ -39,12 +39,12 @@ def derivative_test(sample: Sample) -> Float[Array, ""]:
     return _p_value(Padded.of(sample))
 
 
-@light_step
+@step
 def _p_value(rows: Padded) -> Float[Array, ""]:
     return wald(_stein_terms(rows, 0))
 
 
-@light_step
+@step
 def find_jumps(
     rows: Padded, firsts: Int[Array, " tests"], limits: Float[Array, "3"]
 ) -> tuple[Bool[Array, ""], Bool[Array, " tests"]]:

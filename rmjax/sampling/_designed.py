@@ -9,10 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import replace
+from .._internal._arrays import joined, replace, reshaped, taken
 from .._internal._batching import map_in_chunks
 from .._internal._checks import all_finite, known, poison, require_finite
-from .._internal._steps import joined, light_step, reshaped, taken
+from .._internal._steps import step
 from ..core._problem import (
     Problem,
     driver_dtype,
@@ -177,7 +177,7 @@ def _with_slopes(sample: Sample, dydx: Float[Array, "n inputs"]) -> Sample:
     return replace(sample, dydx=dydx, derivative_weights=weights)
 
 
-@light_step
+@step
 def _finite_slopes(dydx: Float[Array, "n inputs"], largest: float) -> tuple[Array, Array]:
     finite = jnp.all(jnp.abs(dydx) < largest, axis=1)
     weights = finite & (jnp.mean(finite) >= _LEAST_FINITE)

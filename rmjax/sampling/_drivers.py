@@ -15,9 +15,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 from .._internal._batching import map_rows
 from .._internal._bridge import bridged_drivers
 from .._internal._checks import require_count
-from .._internal._fusion import materialised
+from .._internal._cpu_tricks import materialised, normal, paired_normal
 from .._internal._keys import standard_key
-from .._internal._threefry import normal, paired_normal
 from ._directions import reversed_digits, sobol_directions
 
 SCRAMBLES = 4

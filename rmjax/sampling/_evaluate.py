@@ -15,18 +15,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from .._internal._ahead import may_use_threads
+from .._internal._arrays import joined, on_device, power_of_two, reshaped
 from .._internal._batching import map_rows
+from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import is_traced
-from .._internal._steps import (
-    joined,
-    map_chunks,
-    on_device,
-    outermost,
-    power_of_two,
-    require_values,
-    reshaped,
-)
+from .._internal._steps import outermost, require_values
 from ..core._outside import Batched
 from ..core._problem import Problem
 from ..core._risk import NON_FINITE_ADVICE
@@ -135,8 +128,13 @@ def _on_rows(
     size *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
     # XLA spreads no loop over the cores, and a chunk of one that waits on its rows is slow.
     together = function.program.iterates and may_use_threads()
-    return map_chunks(
-        lambda chunk: map_rows(one, chunk, task=None, quick=True), rows, size, task, together
+    return map_blocks(
+        lambda chunk: map_rows(one, chunk, task=None, quick=True),
+        rows,
+        size,
+        task,
+        together,
+        padded=True,
     )
 
 

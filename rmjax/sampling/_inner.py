@@ -10,11 +10,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import cast, replace
+from .._internal._arrays import cast, joined, replace
 from .._internal._batching import map_rows
 from .._internal._checks import all_finite, known, require_count, require_finite
 from .._internal._keys import fold_in
-from .._internal._steps import joined, require_values
+from .._internal._steps import require_values
 from ..core._outside import Batched
 from ..core._problem import Problem, inner_loss, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE

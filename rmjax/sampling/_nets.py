@@ -15,8 +15,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._internal._fusion import materialised
-from .._internal._steps import as_count, small_step
+from .._internal._arrays import as_count
+from .._internal._cpu_tricks import materialised
+from .._internal._steps import step
 from ._directions import reversed_digits, sobol_directions
 
 DIGITS = 30  # of a point's index
@@ -58,7 +59,7 @@ def _directions(size: int) -> UInt32[np.ndarray, "30 size"]:
     ]
 
 
-@small_step
+@functools.partial(step, work="brief")
 def _scrambled(key: PRNGKeyArray, stream: Array, tables: list[np.ndarray]) -> list[Net]:
     plain, ends = jnp.hstack(tables), np.cumsum([table.shape[1] for table in tables])[:-1]
     words = jax.random.bits(jax.random.fold_in(key, stream), (33, plain.shape[1]), jnp.uint32)

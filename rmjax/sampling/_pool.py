@@ -4,6 +4,7 @@ A pool costs no call of `inner`. Its scenarios are chosen by their value, and no
 so the choice finds a tail of any shape: a fat one, a jump, or several at once.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._internal._arrays import matmul
-from .._internal._steps import as_count, hot_step, loop_step, on_device, small_step
+from .._internal._arrays import as_count, matmul, on_device
+from .._internal._steps import step
 from .._internal._tracing import trace
 from ..core._problem import Problem, driver_dtype, outer_size
 from ..core._tilt import Tilt
@@ -122,7 +123,7 @@ def choose(
     return chosen, Pool(last.values, last.masses)
 
 
-@loop_step
+@functools.partial(step, work="tiled")
 def _measured(
     net: Net, value: Value, law: Tilt, tails: Array, pools: Array, size: int
 ) -> tuple[Float[Array, "levels 3"], _Scenarios]:
@@ -162,7 +163,7 @@ def _drawn(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int)
     return _Scenarios(z, *(jax.lax.collapse(x, 0, 2) for x in rest))
 
 
-@hot_step
+@functools.partial(step, work="heavy")
 def _measured_given(value: Value, given: Given, tails: Array) -> tuple[Array, _Scenarios]:
     count, size = given.z.shape
     block = min(count, _BLOCK)
@@ -191,7 +192,7 @@ def _finite(pool: _Scenarios) -> _Scenarios:
     return _Scenarios(pool.z, jnp.where(is_sound, values, jnp.nan), masses, rarity)
 
 
-@small_step
+@functools.partial(step, work="brief")
 def _picked(
     net: Net,
     summary: Array,

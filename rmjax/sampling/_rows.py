@@ -8,9 +8,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from .._internal._arrays import power_of_two, taken
 from .._internal._batching import map_in_chunks
+from .._internal._blocks import map_blocks
 from .._internal._keys import split
-from .._internal._steps import map_blocks, power_of_two, step, taken
+from .._internal._steps import step
 from ._drivers import Drivers, pseudo_random, sobol, sobol_run
 
 _EVEN_DIMENSIONS = 1_024  # later columns of Sobol points are no better than random ones

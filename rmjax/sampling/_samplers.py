@@ -12,9 +12,8 @@ import numpy as np
 import scipy
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from .._internal._arrays import replace
+from .._internal._arrays import on_device, replace
 from .._internal._checks import is_traced, require, require_choice, require_count
-from .._internal._steps import on_device
 from ..core._problem import (
     Problem,
     outer_size,

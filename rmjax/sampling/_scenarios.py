@@ -8,12 +8,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
+from .._internal._arrays import joined, on_device, reshaped, taken
 from .._internal._batching import map_rows
 from .._internal._checks import FitWarning, is_traced, require_count, require_level, warn_if
 from .._internal._keys import split
 from .._internal._levels import warn_of_low_level
 from .._internal._progress import announce
-from .._internal._steps import joined, on_device, reshaped, taken
 from ..core._problem import (
     Problem,
     Stage,

@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._internal._arrays import replace
+from .._internal._arrays import as_count, on_device, power_of_two, replace, resized, taken
 from .._internal._checks import require_count, require_finite
 from .._internal._keys import split
-from .._internal._steps import as_count, on_device, power_of_two, resized, taken
 from ..core._problem import Problem, driver_dtype, outer_size, with_design
 from ..core._sample import Sample, Sampler
 from ._aiming import search_tail, source_of

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._internal._arrays import as_float, matmul, safe_sqrt
+from .._internal._arrays import as_float, matmul, power_of_two, safe_sqrt
 from .._internal._checks import require, require_count, require_finite, require_level
-from .._internal._steps import power_of_two
 from ..core._problem import (
     Problem,
     driver_dtype,

@@ -9,10 +9,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_float, cast, flatten, replace
+from .._internal._arrays import as_float, cast, flatten, on_device, replace
 from .._internal._batching import map_rows
 from .._internal._checks import require, require_choice, require_count, require_finite
-from .._internal._steps import on_device
 from ..core._outside import Batched
 from ..core._problem import (
     Problem,

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._internal._steps import light_step, on_device, resized, taken
+from .._internal._arrays import on_device, resized, taken
+from .._internal._steps import step
 from ..core._problem import Problem
 from ._evaluate import slopes_of
 
@@ -37,14 +38,14 @@ def state_jumps(
     )
 
 
-@light_step
+@step
 def _toward(states: PyTree, others: PyTree) -> PyTree:
     return jax.tree.map(
         lambda x, other: x + _STEP * (other - x) if eqx.is_inexact_array(x) else x, states, others
     )
 
 
-@light_step
+@step
 def _unexplained(before: tuple, after: tuple, live: Bool[Array, " n"]) -> Bool[Array, ""]:
     def by_slopes(slopes: PyTree) -> Float[Array, " n"]:
         parts = zip(*map(jax.tree.leaves, (before[0], after[0], slopes)), strict=True)

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import proxies
-from .._internal._arrays import replace
-from .._internal._steps import on_device, resized
+from .._internal._arrays import on_device, replace, resized
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows, with_effort
 from ..proxies._standard import wrap

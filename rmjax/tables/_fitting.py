@@ -1,7 +1,6 @@
 """Fitting a proxy to a table."""
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._internal._arrays import as_float
-from .._internal._blas import one_blas_thread
-from .._internal._checks import FitWarning, require, require_choice, warn_if
+from .._internal._blocks import one_blas_thread
+from .._internal._checks import held_warnings, require, require_choice, warn_if
 from .._internal._faults import TableError
 from .._internal._keys import host_generator, split
 from .._internal._progress import announce
@@ -133,8 +132,7 @@ def _fit_and_measure(key: PRNGKeyArray, data: Data, method: str | Fit, held: int
 
     def predicted_without(index: np.ndarray) -> np.ndarray:
         seen = sample(order[~np.isin(order, index)])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with held_warnings():
             trial = fitted(chosen, fit_key, seen)
         return np.asarray(predict(trial, data.x[index].astype(seen.x.dtype)), float)
 

@@ -2,16 +2,14 @@
 
 import functools
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._internal._ahead import may_use_threads
-from .._internal._arrays import replace
-from .._internal._checks import FitWarning
-from .._internal._steps import joined, map_blocks, on_device
+from .._internal._arrays import joined, on_device, replace
+from .._internal._blocks import map_blocks, may_use_threads
+from .._internal._checks import held_warnings
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows
 from ..proxies._blend import Blend, best_shares
@@ -87,8 +85,7 @@ def _race(
             results[name] = _trial(key, fits[name], sample, folds, most_rows)
             return place
 
-        with warnings.catch_warnings():  # held-out rows judge the trials better than their reports
-            warnings.simplefilter("ignore", FitWarning)
+        with held_warnings():  # held-out rows judge the trials better than their reports
             slowest_first = np.arange(len(names))[::-1]
             map_blocks(run, slowest_first, 1, "Trying fits", may_use_threads())
 

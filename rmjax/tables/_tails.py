@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .._internal._checks import warn
 from .._internal._faults import TableError, faults_where
 from .._internal._levels import checked_level, warn_of_low_level
-from .._internal._warning import warn
 from ..io._names import words_of
 from ..io._reading import read
 from ..io._table import Table

@@ -9,9 +9,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._internal._batching import map_in_chunks
+from .._internal._blocks import map_blocks
 from .._internal._checks import warn_if
 from .._internal._faults import Fault
-from .._internal._steps import map_blocks
 from ..core._proxy import Proxy, without_reports
 from ..io._table import Table
 from ..io.saving._file import proxy_dtype

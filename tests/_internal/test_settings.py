@@ -7,7 +7,7 @@ import numpy as np
 import threadpoolctl
 
 import rmjax
-from rmjax._internal._blas import one_blas_thread
+from rmjax._internal._blocks import one_blas_thread
 
 
 def test_a_program_follows_the_setting_of_random_bits(key):

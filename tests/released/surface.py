@@ -67,7 +67,7 @@ def commands():
 
 def choices():
     """The names that users pass as text."""
-    from rmjax.cli._methods import METHODS
+    from rmjax.estimators._named import METHODS
 
     return {"problems": list(rmjax.problems.names()), "methods": list(METHODS)}
 

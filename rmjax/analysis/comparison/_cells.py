@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._internal._arrays import taken
 from ..._internal._batching import batch_map
 from ..._internal._checks import held_warnings
-from ..._internal._steps import taken
 from ...core._measures import loss_probability
 from ...core._risk import Risk
 from .._runs import Row

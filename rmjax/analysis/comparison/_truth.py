@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from ..._internal._arrays import on_device
 from ..._internal._batching import map_rows
+from ..._internal._blocks import map_blocks
 from ..._internal._checks import require_finite
 from ..._internal._keys import split
-from ..._internal._steps import map_blocks, on_device
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem, traced_formula
 from ...core._risk import NON_FINITE_ADVICE, Risk, summarise
 from ...estimators.methods._shared_paths import shared_means

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from ..._internal._arrays import Record, matmul, replace
+from ..._internal._arrays import Record, as_count, matmul, on_device, replace
 from ..._internal._checks import (
     FitWarning,
     held_warnings,
@@ -19,12 +19,13 @@ from ..._internal._checks import (
     require,
     require_finite,
     warn_if,
+    with_verdicts,
 )
-from ..._internal._steps import as_count, on_device, require_values, without_derivatives
+from ..._internal._steps import require_values, without_derivatives
 from ...core._plan import Plan
 from ...core._problem import Problem
 from ...core._reading import Reading
-from ...core._risk import FIGURES, Risk, with_verdicts
+from ...core._risk import FIGURES, Risk
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import require_levels
 from ..engine._replicate import Replicates

@@ -1,5 +1,6 @@
 """A book's replicates as those of one mix, and Euler's allocation of that mix's figures."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._internal._arrays import matmul
-from ..._internal._steps import hot_step, light_step
+from ..._internal._steps import step
 from ...proxies._standard import reciprocal
 from ...sampling._quantiles import Pool, summary_of
 from ..engine._figures import figure_weights
@@ -24,7 +25,7 @@ class Mix(NamedTuple):
     slopes: Float[Array, "3 positions"] | None
 
 
-@hot_step
+@functools.partial(step, work="heavy")
 def mix_of(
     book: Replicates,
     weights: Float[Array, " positions"],
@@ -63,7 +64,7 @@ def mix_of(
     )
 
 
-@light_step
+@step
 def widened(
     errors: dict[str, Array], shortfall: Array, mean: Array, in_tail: Array
 ) -> tuple[dict[str, Array], Bool[Array, ""]]:
@@ -79,7 +80,7 @@ def widened(
     }, in_tail < _FEW_SCENARIOS / 2
 
 
-@light_step
+@step
 def summing_to(
     figures: Float[Array, "3"], slopes: Float[Array, "3 positions"], weights: Array
 ) -> Float[Array, "3 positions"]:

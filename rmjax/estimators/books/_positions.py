@@ -11,9 +11,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from ..._internal._arrays import as_float, flatten, replace
+from ..._internal._arrays import as_float, flatten, joined, on_device, replace, reshaped, taken
 from ..._internal._model_check import check_of
-from ..._internal._steps import joined, on_device, reshaped, taken
 from ..._internal._tracing import Traced, trace
 from ...core._problem import Problem, driver_dtype, like_inner
 from ...core._reading import after_outer

@@ -9,8 +9,10 @@ from typing import TypeVar
 import jax
 from jaxtyping import PRNGKeyArray
 
+from ..._internal._arrays import as_count, joined, taken
+from ..._internal._blocks import spare_cores
 from ..._internal._checks import require
-from ..._internal._steps import as_count, joined, require_values, spare_cores, taken
+from ..._internal._steps import require_values
 from ...core._plan import BATCHES, Plan
 from ...core._problem import Problem
 from ._cost import costs_of

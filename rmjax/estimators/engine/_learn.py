@@ -5,6 +5,7 @@ served best so far. The second reads the other view of the scenarios, or in one 
 other use of derivatives. Held-out rows judge between them.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -14,8 +15,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import replace
-from ..._internal._steps import fold, loop_step, map_tasks, on_device, small_step, taken
+from ..._internal._arrays import on_device, replace, taken
+from ..._internal._blocks import map_tasks
+from ..._internal._steps import fold, step
 from ...core._plan import BATCHES, Plan
 from ...core._problem import Problem, driver_dtype, require_problem
 from ...core._tilt import Tilt
@@ -51,7 +53,7 @@ from ._rounds import (
 from ._simulate import Observed, PathLaw, Simulated
 from ._value import Fitted, NetworkValue
 
-_descend = loop_step(descend)
+_descend = step(descend, "tiled")
 
 
 class Candidates(NamedTuple):
@@ -139,7 +141,7 @@ def refit(
     return Learned(guide, candidates, data)
 
 
-@small_step
+@functools.partial(step, work="brief")
 def _prepared(
     data: Data,
     paths: PathLaw,
@@ -183,7 +185,7 @@ def _prepared(
     return Data(table, count, bends), paths, candidates, tasks
 
 
-@small_step
+@functools.partial(step, work="brief")
 def _judged(
     data: Data,
     law: Tilt | None,

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ..._internal._arrays import taken
 from ..._internal._checks import require_finite
-from ..._internal._steps import step, taken
+from ..._internal._steps import step
 from ..._internal._tracing import Traced, trace
 from ...core._other_measures import Measure
 from ...proxies._standard import reciprocal

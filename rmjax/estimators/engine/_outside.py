@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._internal._steps import on_device, require_values, step, taken
+from ..._internal._arrays import on_device, taken
+from ..._internal._steps import require_values, step
 from ...core._problem import Problem
 from ...sampling._evaluate import inputs_of, losses_of, states_of
 from ...sampling._nets import Net

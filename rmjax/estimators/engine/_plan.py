@@ -4,8 +4,8 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+from ..._internal._arrays import power_of_two
 from ..._internal._checks import require_count
-from ..._internal._steps import power_of_two
 from ..._internal._tracing import Traced
 from ...core._plan import BATCHES, HALVES, Plan, Round
 from ...core._problem import Problem, given_count, outer_size, require_problem

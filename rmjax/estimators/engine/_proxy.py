@@ -1,5 +1,6 @@
 """The learned network as a `Proxy`, which has Greeks and a value process, and can be saved."""
 
+import functools
 import math
 
 import jax
@@ -8,8 +9,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import replace
-from ..._internal._steps import small_step, taken
+from ..._internal._arrays import replace, taken
+from ..._internal._steps import step
 from ...core._plan import BATCHES, Plan
 from ...core._problem import Problem, outer_size
 from ...core._proxy import FitReport, Proxy
@@ -50,7 +51,7 @@ def _as_proxy(problem: Problem, plan: Plan, candidates: Candidates, bends: Array
     return proxy if view == "drivers" else InState(proxy, bends, known, report=proxy.report)
 
 
-@small_step
+@functools.partial(step, work="brief")
 def _exported(
     candidates: Candidates, bends: Float[Array, "views known"], view: int, known: int, inner: int
 ) -> tuple[Proxy, Trained, Float[Array, " inputs"]]:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._steps import as_count, map_tasks, taken
+from ..._internal._arrays import as_count, taken
+from ..._internal._blocks import map_tasks
 from ...core._outside import Batched
 from ...core._plan import HALVES, Plan
 from ...core._problem import Problem, require_problem

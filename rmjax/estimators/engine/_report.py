@@ -6,13 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._internal._arrays import replace
-from ..._internal._checks import all_finite, is_traced, require
-from ..._internal._steps import as_count, on_device, resized, taken
+from ..._internal._arrays import as_count, on_device, replace, resized, taken
+from ..._internal._checks import all_finite, is_traced, require, with_verdicts
 from ...core._other_measures import Measure
 from ...core._plan import Plan
 from ...core._problem import Problem, given_count, require_problem
-from ...core._risk import FIGURES, NON_FINITE_ADVICE, Risk, with_verdicts
+from ...core._risk import FIGURES, NON_FINITE_ADVICE, Risk
 from ...proxies.networks._shallow_fit import as_group
 from ...sampling._evaluate import IS_NUMPY
 from ...sampling._pool import tails_of

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._internal._steps import cond, map_tasks, on_device
+from ..._internal._arrays import on_device
+from ..._internal._blocks import map_tasks
+from ..._internal._steps import cond
 from ...core._outside import Batched
 from ...core._plan import BATCHES, Plan
 from ...core._problem import Problem, driver_dtype, outer_size

@@ -1,5 +1,6 @@
 """Running a JAX payoff on chosen scenarios: on many paths each, or on one with its derivatives."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._internal._arrays import flatten
-from ..._internal._fusion import materialised
-from ..._internal._steps import loop_step, map_first, power_of_two, step
+from ..._internal._arrays import flatten, power_of_two
+from ..._internal._cpu_tricks import materialised
+from ..._internal._steps import map_first, step
 from ...core._plan import Plan
 from ...core._problem import Problem, inner_loss, outer_state
 from ...sampling._nets import Net, turned
@@ -87,7 +88,7 @@ class Observed(NamedTuple):
     slopes: dict[str, Float[Array, "batch _"]]
 
 
-@loop_step
+@functools.partial(step, work="tiled")
 def simulate(
     net: Net,
     problem: Problem,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._internal._arrays import Record, as_float
-from ..._internal._fusion import materialised
+from ..._internal._cpu_tricks import materialised
 from ...core._problem import Problem, outer_size, outer_state
 from ...proxies.networks._shallow import Network
 from ...proxies.transforms._state import bent

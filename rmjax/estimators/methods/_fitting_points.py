@@ -7,9 +7,10 @@ import numpy as np
 from jax.scipy.special import erf
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._internal._arrays import resized
 from ..._internal._checks import require_finite
 from ..._internal._keys import split
-from ..._internal._steps import resized, step
+from ..._internal._steps import step
 from ...core._problem import Problem
 from ...core._proxy import Fit
 from ...core._risk import Estimator, Risk

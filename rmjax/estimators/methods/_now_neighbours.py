@@ -5,9 +5,10 @@ import math
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from ..._internal._arrays import on_device, resized
 from ..._internal._checks import require_finite
 from ..._internal._keys import split
-from ..._internal._steps import on_device, require_values, resized, step
+from ..._internal._steps import require_values, step
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol

@@ -13,17 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from ..._internal._arrays import on_device, resized, taken
 from ..._internal._checks import is_traced, poison, require_count, require_finite
 from ..._internal._keys import split
-from ..._internal._steps import (
-    on_device,
-    outermost,
-    require_values,
-    resized,
-    step,
-    taken,
-    while_loop,
-)
+from ..._internal._steps import outermost, require_values, step, while_loop
 from ...core._outside import Batched
 from ...core._problem import (
     Problem,

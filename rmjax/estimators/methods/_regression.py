@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import average, replace
 from ..._internal._batching import map_rows, spreading_jit
-from ..._internal._checks import is_traced, require, require_choice, require_count
+from ..._internal._checks import is_traced, require, require_choice, require_count, with_verdicts
 from ..._internal._functions import as_pytree
 from ..._internal._keys import split
 from ..._internal._resuming import resumable
@@ -20,7 +20,7 @@ from ...core._problem import (
     with_design,
 )
 from ...core._proxy import Fit, Proxy, as_proxy, cost_of, no_closed_form, require_fit
-from ...core._risk import Estimator, Risk, summarise, with_verdicts
+from ...core._risk import Estimator, Risk, summarise
 from ...core._sample import Sample, Sampler, probabilities
 from ...proxies._standard import Selection, mean_of, selected
 from ...sampling._drivers import Drivers, pseudo_random, sobol

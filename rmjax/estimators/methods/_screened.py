@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._internal._arrays import resized, taken
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
 from ..._internal._resuming import resumable
-from ..._internal._steps import resized, step, taken
+from ..._internal._steps import step
 from ...core._problem import Problem, outer_size
 from ...core._risk import Estimator, Risk
 from ...sampling._drivers import sobol

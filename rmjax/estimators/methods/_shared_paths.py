@@ -9,9 +9,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ..._internal._arrays import on_device, reshaped, resized, taken
 from ..._internal._batching import map_rows
+from ..._internal._blocks import map_blocks
 from ..._internal._checks import require_finite
-from ..._internal._steps import map_blocks, on_device, reshaped, resized, taken
 from ...core._outside import Batched
 from ...core._problem import Problem, driver_dtype
 from ...core._risk import NON_FINITE_ADVICE

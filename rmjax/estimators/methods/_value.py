@@ -12,10 +12,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from ..._internal._arrays import Record, as_float, replace
+from ..._internal._arrays import Record, as_float, on_device, replace, reshaped
 from ..._internal._batching import map_in_chunks
 from ..._internal._checks import is_traced
-from ..._internal._steps import cond, light_step, on_device, reshaped
+from ..._internal._steps import cond, step
 from ..._internal._tracing import trace
 from ...core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ...core._proxy import OneOf, PlainFunction, Proxy, as_proxy, no_closed_form, without_reports
@@ -143,7 +143,7 @@ def _value(proxy: Proxy, known: tuple[Any, Any]) -> Float[Array, ""]:
     return _of_chosen(lambda x: value_at(x, known[isinstance(x, InState)]).reshape(()), proxy)
 
 
-@light_step
+@step
 def _today(proxy: Proxy, nothing: Float[Array, "0"]) -> tuple[Array, Array]:
     def mean(option: Proxy) -> tuple[Array, Array]:
         if isinstance(option, InState):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import matmul
+from ..._internal._arrays import as_count, matmul, power_of_two
 from ..._internal._batching import map_rows
-from ..._internal._steps import as_count, light_step, power_of_two
+from ..._internal._steps import step
 from ...core._problem import Problem, outer_size
 from ...core._tilt import Tilt
 from ...sampling._aiming import first_law, search_tail
@@ -66,7 +66,7 @@ def find_tails(key: PRNGKeyArray, problem: Problem, value: Value, levels: Sequen
     return _tails(law, choose(net, value, law, tails, rows, _BATCH, as_count(_BATCH))[1], tails)
 
 
-@light_step
+@step
 def _tails(law: Tilt, pool: Pool, tails: Array) -> Tails:
     edges, inside = tail_weights(*pool, tails)
     excesses = jnp.sum(inside * (pool.values[None] - edges[:, None]), axis=1) / tails

@@ -1,12 +1,11 @@
 """A sampler that learns where the tail is, and goes there."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..._internal._checks import FitWarning, require, require_count
+from ..._internal._checks import held_warnings, require, require_count
 from ..._internal._keys import split
 from ...core._problem import Problem
 from ...core._proxy import Fit, require_fit
@@ -45,8 +44,7 @@ def tail_focused(
         pilot_key, fit_key, key = split(key, 3)
         count = int(np.clip(round(pilot * n), 4, min(n - 1, _MOST_PILOT_ROWS)))
         first = drawn(sampler, pilot_key, problem, count)
-        with warnings.catch_warnings():  # a rough pilot costs efficiency, never correctness
-            warnings.simplefilter("ignore", FitWarning)
+        with held_warnings():  # a rough pilot costs efficiency, never correctness
             proxy = selected(fit, fit_key, with_effort(first, _PILOT_EFFORT)).proxy
         value = ProxyValue(problem, proxy, inputs_of_sample(first, problem))
         rest = from_pool(sampler, value, level=levels, weighted=False)(key, problem, n - count)

@@ -1,11 +1,9 @@
 """Importance sampling, as a transformation of estimators."""
 
-import warnings
-
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._checks import FitWarning, require
+from ..._internal._checks import held_warnings, require
 from ..._internal._keys import split
 from ...core._problem import Problem, require_normal_drivers, require_problem
 from ...core._risk import Estimator, Risk, outline, require_proxy
@@ -72,8 +70,7 @@ def importance_sampled(
             if pilot is not None:
                 require_proxy(pilot, key, problem, "The pilot")
             pilot_key, search_key, key = split(key, 3)
-            with warnings.catch_warnings():  # a rough pilot costs efficiency, never correctness
-                warnings.simplefilter("ignore", FitWarning)
+            with held_warnings():  # a rough pilot costs efficiency, never correctness
                 rough = (pilot or _default_pilot(aim))(pilot_key, problem)
             if rough.conditional_value is None:
                 raise TypeError("The pilot must fit a proxy: use regress_now or regress_later.")

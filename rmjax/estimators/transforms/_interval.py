@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from ..._internal._arrays import replace
+from ..._internal._arrays import power_of_two, replace
 from ..._internal._checks import require_count
 from ..._internal._keys import split, standard_key
-from ..._internal._steps import power_of_two
 from ...core._other_measures import Measure, require_measures
 from ...core._plan import Plan
 from ...core._problem import Problem, driver_dtype, given_count, outer_size, require_problem

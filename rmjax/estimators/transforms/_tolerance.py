@@ -5,10 +5,9 @@ from collections.abc import Callable
 from jaxtyping import PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._checks import FitWarning, held_warnings, require, require_count, warn_if
+from ..._internal._checks import FitWarning, held_warnings, require, require_count, warn, warn_if
 from ..._internal._keys import fold_in
 from ..._internal._steps import require_values
-from ..._internal._warning import warn
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, outline
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._internal._checks import warn
 from ..._internal._faults import TableError
-from ..._internal._warning import warn
 from .._limits import require_shape
 from ._headers import SAMPLE_ROWS
 

@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..._internal._checks import warn
 from ..._internal._faults import TableError
-from ..._internal._warning import warn
 from .._names import squeezed
 from .._numbers import matches
 from .._totals import SUMMARY_DOUBT, is_summary, summarises

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import IO
 from xml.etree import ElementTree
 
+from ..._internal._checks import warn
 from ..._internal._faults import TableError
-from ..._internal._warning import warn
 
 _FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
 _REQUEST = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|false)""")

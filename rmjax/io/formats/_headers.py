@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._internal._checks import warn
 from ..._internal._faults import TableError
-from ..._internal._warning import warn
 from .._names import counts_rows, is_label, squeezed
 from .._numbers import are_numbers
 from ._lines import COMMENT, filled, has_number, is_units

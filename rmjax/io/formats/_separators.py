@@ -4,8 +4,8 @@ import csv
 from collections import Counter
 from collections.abc import Sequence
 
+from ..._internal._checks import warn
 from ..._internal._faults import TableError
-from ..._internal._warning import warn
 from .._limits import require_shape
 from .._names import squeezed
 from .._numbers import are_numbers

@@ -15,7 +15,7 @@ import safetensors
 import safetensors.numpy
 
 from ..._internal._arrays import replace
-from ..._internal._warning import warn
+from ..._internal._checks import warn
 from ...core._proxy import Proxy
 from ...proxies._named import Named, input_names
 from .._atomic import replacing

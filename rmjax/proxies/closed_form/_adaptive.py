@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import matmul
-from ..._internal._blas import one_blas_thread
+from ..._internal._blocks import one_blas_thread
 from ..._internal._checks import is_traced, require_choice, require_count
 from ..._internal._kinds import saved_as
 from ...core._proxy import Fit, Proxy

@@ -10,12 +10,11 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._internal._ahead import rehearsed
-from ..._internal._arrays import as_float, matmul, replace
+from ..._internal._arrays import as_float, matmul, on_device, replace
 from ..._internal._batching import sum_blocks, to_blocks
-from ..._internal._blas import one_blas_thread
+from ..._internal._blocks import one_blas_thread
 from ..._internal._checks import require, require_choice, require_count, require_finite
-from ..._internal._steps import light_step, on_device
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._lbfgs import Solution, minimise
@@ -114,15 +113,14 @@ def ldr(
             if warm_up and degree > 2:
                 few = hermite.term_count(used, 2)
                 rough = _blocks(rows, few), weights, on_device(np.zeros(few, frame.dtype)), 2
-                with rehearsed(_solve, frame, data, -1, tolerance, precondition):
-                    frame = _solve(frame, rough, warm_up, tolerance, precondition).point
+                frame = _solve(frame, rough, warm_up, tolerance, precondition).point
             solution = _solve(frame, data, iterations, tolerance, precondition)
             return jax.block_until_ready(_finish(solution, degree, units, rows))
 
     return BuiltInFit("proxies.ldr", run, uses_derivatives=from_slopes)
 
 
-_blocks = light_step(to_blocks)
+_blocks = step(to_blocks)
 
 
 class _AtFrame(eqx.Module):
@@ -263,7 +261,7 @@ def _scaled_objective(
     return loss, gradient, _AtFrame(coefficients, inverse)
 
 
-@light_step
+@step
 def _finish(solution: Solution, degree: int, units: Units, rows: Rows) -> Projected:
     frame = solution.point
     coefficients = jnp.where(jnp.isfinite(solution.loss), solution.scaling.coefficients, jnp.nan)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..._internal._arrays import matmul
-from ..._internal._fusion import stored
+from ..._internal._cpu_tricks import stored
 from .._standard import Rows, Weights
 
 

@@ -14,7 +14,7 @@ from ..._internal._batching import cut_rows
 from ..._internal._checks import poison, require, require_choice, require_count
 from ..._internal._functions import as_new
 from ..._internal._kinds import saved_as
-from ..._internal._steps import light_step
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._trainer import Plan, Trained, train
@@ -279,7 +279,7 @@ def _loss(network: Network, weights: Weights, rows: Rows) -> Float[Array, ""]:
     return jnp.sum(jax.lax.map(total, cut_rows(rows, -(-len(rows.p) // _BLOCK_ROWS))))
 
 
-@light_step
+@step
 def _prepare(
     key: PRNGKeyArray,
     sample: Sample,
@@ -298,7 +298,7 @@ def _prepare(
     return train_key, _Task(blank, units, weights, held, monitor, len(rows.p)), rows, start
 
 
-@light_step
+@step
 def _finish(task: _Task, trained: Trained, sample: Sample) -> Network:
     _, rows, weights = standardise(sample)
     network = trained.model

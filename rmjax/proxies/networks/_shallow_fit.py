@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._internal._arrays import matmul
-from ..._internal._steps import as_count
+from ..._internal._arrays import as_count, matmul
 from ...core._proxy import FitReport
 from .._standard import Units, moments, reciprocal
 from ..closed_form._relu_loss import rounded_units

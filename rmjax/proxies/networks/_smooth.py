@@ -1,12 +1,14 @@
 """The default estimator's network, as a fit of any sample."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._internal._arrays import replace
+from ..._internal._arrays import as_count, on_device, replace
 from ..._internal._checks import require, require_count
-from ..._internal._steps import as_count, loop_step, on_device
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy
 from ...core._sample import Padded, Sample
 from .._standard import BuiltInFit
@@ -56,7 +58,7 @@ def smooth_network(*, width: int = 64, decay: float = DECAY, iterations: int | N
     return BuiltInFit("proxies.smooth_network", run, weighs_slopes=True)
 
 
-@loop_step
+@functools.partial(step, work="tiled")
 def _fitted(
     padded: Padded, shape: Shape, on_slopes: Array, steps: Array, decay: float, derivatives: bool
 ) -> tuple[ReluNetwork, Trained]:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..._internal._blas import one_blas_thread
+from ..._internal._arrays import on_device
+from ..._internal._blocks import one_blas_thread
 from ..._internal._keys import host_generator
 from ..._internal._progress import announce
-from ..._internal._steps import on_device, require_values
+from ..._internal._steps import require_values
 from ...core._proxy import Fit, FitReport, Proxy
 from ...core._sample import Sample
 from .._blend import best_shares

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import matmul
-from ..._internal._checks import FitWarning, is_traced, require, require_count
+from ..._internal._arrays import matmul, taken
+from ..._internal._checks import held_warnings, is_traced, require, require_count
 from ..._internal._keys import standard_key
-from ..._internal._steps import light_step, taken
+from ..._internal._steps import step
 from ...core._proxy import Fit, OneOf, Proxy, require_fit
 from ...core._sample import Sample, probabilities, take_rows, with_effort
 from .._predict import predict, predict_slopes
@@ -96,8 +95,7 @@ class BestOf:
         # Of a problem's rows, those with extreme losses would decide the choice by chance.
         judged = sample if sample.origin.known is None else downweight_outliers(sample)
         squares, trials = [], {}
-        with warnings.catch_warnings():  # held-out rows judge the trials better than their reports
-            warnings.simplefilter("ignore", FitWarning)
+        with held_warnings():  # held-out rows judge the trials better than their reports
             for part in parts:
                 others = taken(order, np.setdiff1d(places, part)[: self.trial_rows])
                 seen = with_effort(take_rows(sample, _sorted(others)), TRIAL_EFFORT)
@@ -210,7 +208,7 @@ def _errors(
     return _squared_errors(values, means, gradients, held, labels)
 
 
-@light_step
+@step
 def _squared_errors(values: Any, means: Any, gradients: Any, held: Sample, labels: Array) -> Array:
     """In units of the variance of all the `labels`."""
     p, unit = probabilities(held), reciprocal(_spread(labels))
@@ -229,7 +227,7 @@ def _squared_errors(values: Any, means: Any, gradients: Any, held: Sample, label
     return errors
 
 
-@light_step
+@step
 def _least(squares: list[Array], labels: Array, handicap: float) -> tuple[Array, Array]:
     errors = jnp.sqrt(_finite(jnp.mean(jnp.stack(squares), axis=0)))
     return least_error(errors, jnp.ones_like(errors[0]), handicap), errors * _spread(labels)
@@ -244,11 +242,11 @@ def _finite(errors: Array) -> Array:
     return jnp.where(jnp.isnan(errors), jnp.inf, errors)
 
 
-@light_step
+@step
 def _shuffled(key: PRNGKeyArray, rows: int) -> Int[Array, " rows"]:
     return jax.random.permutation(key, rows)
 
 
-@light_step
+@step
 def _sorted(index: Int[Array, " n"]) -> Int[Array, " n"]:
     return jnp.sort(index)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import known, require
-from ..._internal._steps import light_step
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample, probabilities
 from .._standard import moments, reciprocal, wrap
@@ -66,7 +66,7 @@ def downweight_outliers(
     return replace(sample, in_state=view, **changes)
 
 
-@light_step
+@step
 def _kept(
     x: Array, y: Array, dydx: Array | None, p: Array, trust: Array | None, limit: float, apart: bool
 ) -> Float[Array, "2 n"]:

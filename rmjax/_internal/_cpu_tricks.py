@@ -1,28 +1,103 @@
-"""Normals from the Threefry cipher, in forms that a CPU vectorises.
+"""The library's only tricks against XLA's CPU compiler. None of them changes a result.
 
-On a CPU, JAX runs Threefry's rounds as a loop that passes every number through memory several
-times. Written out, the rounds fuse into one pass. The cipher is from Salmon, Moraes, Dror and Shaw,
-*Parallel Random Numbers: As Easy as 1, 2, 3*.
+Each stays because a benchmark against a peer needs it, and should go when XLA no longer does:
 
-Each stage below is `stored`. Otherwise XLA would repeat the cipher in every loop that reads it.
+- `normal` and `paired_normal` write out the Threefry cipher's rounds, which JAX runs as a loop
+  through memory. `benchmarks/paths.py` needs them. The cipher is from Salmon, Moraes, Dror and
+  Shaw, *Parallel Random Numbers: As Easy as 1, 2, 3*.
+- `in_one_loop` and `stored` make one loop of several results. `benchmarks/gmwb.py`,
+  `portfolio.py` and `twin_network.py` need them, and so does the cipher, which XLA would otherwise
+  repeat in every loop that reads it.
+- `materialised` is a branch that is always taken, and keeps two loops apart.
+  `benchmarks/paths.py` and `shortfall.py` need it.
 """
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from ._fusion import stored
 from ._tracing import unchanging
+
+Tree = TypeVar("Tree")
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _WIDE = 16  # fewer numbers per scenario would not fill a vector
 _PARITY, _SIGN = np.uint32(0x1BD11BDA), np.uint32(2**31)
 _SERIES = [(-1) ** (n // 2) / math.factorial(n) for n in range(13)]  # of the cosine and the sine
+
+
+def in_one_loop(tree: Tree) -> Tree:
+    """The identity. On a CPU, it has XLA compute all the leaves in one pass over memory.
+
+    XLA's CPU compiler gives each result its own loop, which repeats the work that results share or
+    passes it through memory. Only a reduction may have several results, so the leaves go through
+    one that changes nothing. That makes an unrolled recursion about five times faster. It applies
+    where the leaves are floating arrays of one shape. Tangents join the same pass, so it has a
+    forward derivative and no reverse one.
+    """
+    floating = all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(tree))
+    return _where_alike(_with_derivative, tree) if floating else tree
+
+
+def stored(tree: Tree) -> Tree:
+    """`in_one_loop` without a derivative, which traces faster, and takes whole numbers too."""
+    return _where_alike(_reduced, tree)
+
+
+def _where_alike(reduce: Callable[[list[Any]], list[Any]], tree: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(tree)
+    if len({jnp.shape(leaf) for leaf in leaves}) != 1 or jax.default_backend() != "cpu":
+        return tree
+    return jax.tree.unflatten(structure, reduce(leaves))
+
+
+def _reduced(leaves: list[Any]) -> list[Any]:
+    """The bitwise or of each number with itself, which LLVM then removes."""
+    return jax.lax.reduce(
+        [jnp.broadcast_to(x[..., None], (*x.shape, 2)) for x in leaves],
+        [np.zeros((), x.dtype) for x in leaves],
+        lambda first, second: list(map(_either, first, second)),
+        (leaves[0].ndim,),
+    )
+
+
+def _either(first: Any, second: Any) -> Any:
+    bits = f"uint{8 * first.dtype.itemsize}"
+    merged = jax.lax.bitcast_convert_type(first, bits) | jax.lax.bitcast_convert_type(second, bits)
+    return jax.lax.bitcast_convert_type(merged, first.dtype)
+
+
+_with_derivative = jax.custom_jvp(_reduced)
+
+
+@_with_derivative.defjvp
+def _with_tangents(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+    both = _with_derivative([*primals[0], *tangents[0]])
+    return both[: len(both) // 2], both[len(both) // 2 :]
+
+
+@jax.custom_batching.custom_vmap
+def materialised(tree: Tree) -> Tree:
+    """The identity. On a CPU, no loop is fused across it, so that each side stays vectorised.
+
+    XLA's CPU compiler drops `optimization_barrier` too early, but does not see through a branch.
+    """
+    if jax.default_backend() != "cpu":
+        return tree
+    first = jax.tree.leaves(tree)[0].ravel()[0].astype(jnp.uint32)
+    always = first * first != 2  # no square leaves the remainder 2 on division by 4
+    return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+
+@materialised.def_vmap
+def _materialised_batch(_: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
+    return materialised(tree), batched[0]
 
 
 def normal(
