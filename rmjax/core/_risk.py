@@ -3,48 +3,38 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._internal._arrays import average, replace
-from .._internal._checks import Judged, held_warnings, is_traced, poison, require_finite, warn_if
-from .._internal._display import Figures, ShowsFigures
+from .._internal._arrays import average, on_host, replace
+from .._internal._checks import (
+    Judged,
+    held_warnings,
+    is_traced,
+    poison,
+    require_finite,
+    with_verdicts,
+)
+from .._internal._display import Figures, ShowsFigures, counted, with_error
 from ._measures import tail_measures
 from ._outside import Batched
 from ._plan import Plan
 from ._problem import Problem
 from ._proxy import Proxy
-from ._risk_figures import risk_figures
+
+Sentence: TypeAlias = str | Callable[["Risk"], str]
 
 FIGURES = "mean", "value_at_risk", "expected_shortfall", "capital"
-_FEW_SCENARIOS = 30
 NON_FINITE_ADVICE = (
     "Look in the payoff for a log or root of a negative number, a division by zero or an overflow."
 )
-_CONCERNS = {
-    "derivatives_refused": "The payoff's derivatives were not used: {objection}.",
-    "missed": (
-        "Some scenarios that the proxy called safe lie in the tail, so it has missed a corner of"
-        " them. They are counted, but few were seen. Raise the budget, or give seconds."
-    ),
-    "rough": (
-        "The capital's standard error is {share:.0%} of it, so this answer is rough and the error"
-        " itself uncertain. Raise the budget, or give seconds."
-    ),
-    "thin": (
-        "Few of the book's scenarios lie in the tail of this mix, so its figures are rough. Raise"
-        " the budget, or estimate the mix by itself with book.as_problem(weights)."
-    ),
-    "unconfirmed": (
-        "The interval of the expected shortfall is wider than the capital, so the estimate is not"
-        " confirmed: its standard error holds only if the proxy has found the whole tail. Spend"
-        " more evaluations, or use a better proxy."
-    ),
-}
+_FEW_SCENARIOS = 30  # the usual rule of thumb, below which a sample's mean is far from normal
+_SENTENCES: dict[str, Sentence] = {}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -121,14 +111,83 @@ class Risk(ShowsFigures, Judged):
         return self.expected_shortfall - self.mean
 
     def _concern(self, name: str) -> str:
-        shortfall = float(self.expected_shortfall)
-        capital = abs(shortfall - float(self.mean)) + 1e-4 * abs(shortfall)
-        share = float((self.standard_errors or {}).get("capital", 0)) / max(capital, 1e-300)
-        objection = self.diagnostics.get("objection") or "the payoff jumps, or they cannot be had"
-        return _CONCERNS.get(name, name).format(share=share, objection=objection)
+        sentence = _SENTENCES.get(name, name)
+        return sentence if isinstance(sentence, str) else sentence(self)
 
     def _figures(self) -> Figures:
-        return risk_figures(self)
+        """A row for each figure, and a column for each level."""
+        others = [risk for level, risk in self.levels.items() if level != self.level]
+        columns = [self, *others]
+        labels = {name: name.replace("_", " ").capitalize() for name in FIGURES}
+        labels |= {name: name for name in self.measures}
+        rows = [["Level", *(f"{100 * risk.level:.10g}%" for risk in columns)]]
+        rows += [[label, *(_cell(x, name) for x in columns)] for name, label in labels.items()]
+        notes = []
+        if self.interval is not None:
+            low, high = map(with_error, self.interval)
+            notes.append(f"The 95% interval of the expected shortfall is {low} to {high}.")
+        if np.ndim(self.mean) == 0:  # after `vmap`, each verdict is a vector
+            notes += self.concerns()
+        errors = "± one standard error" if self.standard_errors else "without standard errors"
+        return Figures(f"Risk from {counted(self.evaluations)} evaluations, {errors}", rows, notes)
+
+
+def _cell(risk: Risk, name: str) -> str:
+    value = getattr(risk, name) if name in FIGURES else risk.measures.get(name)
+    return "" if value is None else with_error(value, (risk.standard_errors or {}).get(name))
+
+
+def define_verdict(name: str, sentence: Sentence) -> None:
+    """Say what a verdict of a `Risk` means. Call this at the top level of the module that gives it.
+
+    `with_verdicts(risk, name=applies)` then warns with the sentence, and `risk.concerns()` gives it
+    after `jit` too. A sentence that quotes numbers is a function of the risk, which may carry them
+    in its `diagnostics`.
+    """
+    _SENTENCES[name] = sentence
+
+
+def _roughness(risk: Risk) -> str:
+    shortfall = float(risk.expected_shortfall)
+    # The floor keeps the share finite where the loss is certain, and the capital therefore zero.
+    capital = max(abs(shortfall - float(risk.mean)) + 1e-4 * abs(shortfall), 1e-300)
+    error = float((risk.standard_errors or {}).get("capital", 0))
+    return (
+        f"The capital's standard error is {error / capital:.0%} of it, so this answer is rough and"
+        " the error itself uncertain. Raise the budget, or give seconds."
+    )
+
+
+def _refusal_of_derivatives(risk: Risk) -> str:
+    objection = risk.diagnostics.get("objection") or "the payoff jumps, or they cannot be had"
+    return f"The payoff's derivatives were not used: {objection}."
+
+
+define_verdict("rough", _roughness)
+define_verdict("derivatives_refused", _refusal_of_derivatives)
+define_verdict(
+    "missed",
+    "Some scenarios that the proxy called safe lie in the tail, so it has missed a corner of"
+    " them. They are counted, but few were seen. Raise the budget, or give seconds.",
+)
+define_verdict(
+    "thin",
+    "Few of the book's scenarios lie in the tail of this mix, so its figures are rough. Raise"
+    " the budget, or estimate the mix by itself with book.as_problem(weights).",
+)
+define_verdict(
+    "unconfirmed",
+    "The interval of the expected shortfall is wider than the capital, so the estimate is not"
+    " confirmed: its standard error holds only if the proxy has found the whole tail. Spend"
+    " more evaluations, or use a better proxy.",
+)
+define_verdict(
+    "few_in_tail",
+    lambda risk: (
+        f"The tail's effective sample size is only {risk.diagnostics['tail_effective_size']:.1f},"
+        " so the estimate is noisy. Use more scenarios, or a shift that points at the tail."
+    ),
+)
 
 
 class Estimator(Protocol):
@@ -168,21 +227,13 @@ def summarise(
     """The `Risk` of conditional values, one per outer scenario."""
     valid = require_finite(losses, "The conditional values", NON_FINITE_ADVICE)
     var, es = tail_measures(losses, level, likelihood_ratios=ratios)
-    if ratios is not None:
-        size = effective_size(losses, ratios, var)
-        fields["diagnostics"] = fields.get("diagnostics", {}) | {"tail_effective_size": size}
-        warn_if(
-            size < _FEW_SCENARIOS,
-            lambda: (
-                f"The tail's effective sample size is only {size:.1f}, so the estimate is"
-                " noisy. Use more scenarios, or a shift that points at the tail."
-            ),
-        )
-    if mean is None:
-        mean = average(losses, ratios)
-    return Risk(
-        poison(valid, mean), var, es, level, losses=losses, likelihood_ratios=ratios, **fields
-    )
+    mean = poison(valid, average(losses, ratios) if mean is None else mean)
+    risk = Risk(mean, var, es, level, losses=losses, likelihood_ratios=ratios, **fields)
+    if ratios is None:
+        return risk
+    size = effective_size(losses, ratios, var)
+    risk = replace(risk, diagnostics=risk.diagnostics | {"tail_effective_size": size})
+    return with_verdicts(risk, few_in_tail=on_host(size) < _FEW_SCENARIOS)
 
 
 @jax.jit
