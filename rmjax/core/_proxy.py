@@ -1,8 +1,10 @@
 """What a fit is, and what it returns."""
 
 import abc
+import dataclasses
 import inspect
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import Record, as_float, cast
+from .._internal._arrays import Record, as_float, cast, replace
 from .._internal._kinds import OPTIONAL, saved_as
 from .._internal._tracing import trace
 from ._sample import Sample
@@ -109,22 +111,69 @@ class Fit(Protocol):
 
 
 class Abilities(NamedTuple):
-    """What an estimator needs to know about a fit before it simulates anything."""
+    """What estimators and transformations know about a fit before anything is simulated.
 
-    name: str
-    uses_derivatives: bool
-    closed_form: bool
-    reads_state: bool
+    Attributes:
+        closed_form: whether its proxies implement `expect`, as regress-later needs.
+        derivatives: whether it learns from them "never", "when asked" to by
+            `proxies.differential`, "when given" a sample that has them, or "always".
+        inputs: whether it takes "any" inputs, only the user's "own" untransformed ones, only the
+            sample's "state", or "either" the drivers or the state, whichever fits better.
+        weighs_derivatives: whether it honours the sample's `derivative_weights`.
+    """
+
+    name: str = "fit"
+    closed_form: bool = True
+    derivatives: Literal["never", "when asked", "when given", "always"] = "when asked"
+    inputs: Literal["any", "own", "state", "either"] = "any"
+    weighs_derivatives: bool = False
+
+    @property
+    def uses_derivatives(self) -> bool:
+        return self.derivatives in ("when given", "always")
+
+    @property
+    def reads_state(self) -> bool:
+        return self.inputs in ("state", "either")
+
+
+@dataclasses.dataclass(frozen=True)
+class DescribedFit:
+    """A fit with its abilities. It refuses a sample that lacks the derivatives that it needs."""
+
+    abilities: Abilities
+    run: Callable[[PRNGKeyArray, Sample], Proxy] = dataclasses.field(repr=False)
+
+    @property
+    def uses_derivatives(self) -> bool:
+        return self.abilities.uses_derivatives
+
+    name = property(lambda self: self.abilities.name)
+    closed_form = property(lambda self: self.abilities.closed_form)
+    reads_state = property(lambda self: self.abilities.reads_state)
+    values_only = property(lambda self: self.abilities.derivatives == "never")
+
+    def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
+        if not isinstance(sample, Sample):
+            raise TypeError(
+                f"A fit takes (key, rmjax.Sample); the second is {type(sample).__name__}."
+            )
+        read = sample.in_state or sample if self.abilities.inputs == "state" else sample
+        if self.abilities.derivatives == "always" and read.dydx is None:
+            advice = "give Sample(x, y, dydx), or call rmjax.simulate with derivatives=True"
+            raise ValueError(
+                f"{self.abilities.name} needs derivatives: {read.origin.objection or advice}."
+            )
+        proxy = self.run(key, sample)
+        return with_cost(proxy, sample) if isinstance(proxy, Proxy) else proxy
 
 
 def abilities_of(fit: Fit) -> Abilities:
-    parts = getattr(fit, "fits", {}).values() or [fit]
-    return Abilities(
-        getattr(fit, "name", "fit"),
-        bool(getattr(fit, "uses_derivatives", False)),
-        getattr(fit, "closed_form", True),
-        any(getattr(part, "reads_state", False) for part in parts),
-    )
+    """A user's own function can declare one thing, by the attribute `uses_derivatives`."""
+    if isinstance(fit, DescribedFit):
+        return fit.abilities
+    declared = getattr(fit, "uses_derivatives", False)
+    return Abilities(derivatives="always" if declared else "when asked")
 
 
 class PlainFunction(Proxy):
@@ -185,6 +234,13 @@ def as_proxy(function: Any, inputs: int, dtype: Any = float) -> Proxy:
         )
     point = jax.ShapeDtypeStruct((inputs,), jnp.result_type(dtype))
     return PlainFunction(trace(function, point), inputs)
+
+
+def with_cost(proxy: Proxy, sample: Sample) -> Proxy:
+    cost = {"evaluations": sample.evaluations, "gradient_evaluations": sample.gradient_evaluations}
+    if isinstance(proxy, PlainFunction):
+        return replace(proxy, **cost)
+    return proxy if proxy.report is None else replace(proxy, report=replace(proxy.report, **cost))
 
 
 def cost_of(proxy: Any) -> tuple[int, int]:

@@ -30,7 +30,7 @@ class Objective:
 
     Attributes:
         values, derivatives, per_input: as in `proxies.differential`.
-        effort: the share of its usual work that a fit may stop at, as in a pilot or a trial.
+        effort: the share of its usual iterations that a fit may stop at, as in a pilot.
     """
 
     values: float = 1.0

@@ -15,8 +15,18 @@ from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require_finite, warn_if
 from .._internal._kinds import saved_as
 from .._internal._steps import step
-from ..core._proxy import Fit, FitReport, OneOf, PlainFunction, Proxy, as_proxy
-from ..core._sample import Origin, Sample, probabilities
+from ..core._proxy import (
+    Abilities,
+    DescribedFit,
+    Fit,
+    FitReport,
+    OneOf,
+    Proxy,
+    abilities_of,
+    as_proxy,
+    with_cost,
+)
+from ..core._sample import Objective, Origin, Sample, probabilities
 
 # Below this share of the largest mean squared derivative, an input is irrelevant. Dividing by its
 # own size would let it swamp the loss, so it gets the weight of the most relevant input.
@@ -83,58 +93,67 @@ class Selection(NamedTuple):
         return self.proxy.options[int(self.proxy.index)] if known else self.proxy
 
 
-@dataclasses.dataclass(frozen=True)
-class BuiltInFit:
-    """A fit that checks its sample before, and states its concerns after."""
+class BuiltInFit(DescribedFit):
+    """Makes a fit of `run`: it checks the sample before, and warns of the report's concerns after.
 
-    name: str
-    run: Callable[[PRNGKeyArray, Sample], Proxy] = dataclasses.field(repr=False)
-    closed_form: bool = True
-    uses_derivatives: bool = False
-    many_outputs: bool = False
-    wraps: bool = False  # its concerns are those of an inner fit, which has stated them
-    optional_derivatives: bool = False  # it uses them where there are any
-    weighs_slopes: bool = False  # it honours the sample's `derivative_weights`
-    reads_state: bool = False
-    reads_inputs: bool = False  # it calls a user's function on the rows as they were given
-    values_only: bool = False  # `differential` cannot teach it derivatives
-    # The same fit, with an account of its choice among candidates.
-    select: Callable[[PRNGKeyArray, Sample], Selection] | None = dataclasses.field(
-        default=None, repr=False
-    )
+    Args:
+        closed_form: whether the proxy implements `expect`.
+        values_only: whether `run` is unable to learn from derivatives.
+        uses_derivatives: whether `run` needs derivatives even without `proxies.differential`.
+        weighs_slopes: whether `run` honours the sample's `derivative_weights`.
+        many_outputs: whether `run` takes several labels a row.
+    """
 
-    @property
-    def needs_derivatives(self) -> bool:
-        return self.uses_derivatives and not self.optional_derivatives
+    def __init__(
+        self,
+        name: str,
+        run: Callable[[PRNGKeyArray, Sample], Proxy],
+        *,
+        closed_form: bool = True,
+        values_only: bool = False,
+        uses_derivatives: bool = False,
+        weighs_slopes: bool = False,
+        many_outputs: bool = False,
+        wraps: bool = False,
+    ) -> None:
+        def checked(key: PRNGKeyArray, sample: Sample) -> Proxy:
+            if not many_outputs:
+                require_one_label(name, sample)
+            if wraps:
+                return run(key, sample)
+            proxy = localised(run(key, _bare(sample, values_only)))
+            if proxy.report is not None and not is_traced(proxy.report):
+                advice = "The fit overflowed; lower its learning rate or degree, or use float64."
+                require_finite(np.asarray(proxy.report.loss)[None], "The training loss", advice)
+                for concern in proxy.report.concerns():
+                    warn_if(True, concern)
+            return proxy
 
-    def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
-        if not isinstance(sample, Sample):
-            raise TypeError(
-                f"A fit takes (key, rmjax.Sample); the second is {type(sample).__name__}."
-            )
-        if sample.y.ndim > 1 and not self.many_outputs:
-            raise ValueError(
-                f"{self.name} fits one label per row; got y of shape {sample.y.shape}."
-                " Use proxies.polynomial or proxies.mlp, or fit each column by itself."
-            )
-        read = sample.in_state or sample if self.reads_state else sample
-        if self.needs_derivatives and read.dydx is None:
-            why = read.origin.objection
-            raise ValueError(
-                f"{self.name} needs derivatives: "
-                + (why or "give Sample(x, y, dydx), or call rmjax.simulate with derivatives=True")
-                + "."
-            )
-        proxy = localised(
-            self.run(key, sample if self.wraps else _bare(sample, self.weighs_slopes))
+        abilities = Abilities(name, closed_form, weighs_derivatives=weighs_slopes)
+        if values_only or uses_derivatives:
+            abilities = abilities._replace(derivatives="never" if values_only else "always")
+        super().__init__(abilities, checked)
+
+
+def _bare(sample: Sample, values_only: bool) -> Sample:
+    """The sample without what a compiled fit ignores, and would be compiled again for."""
+    objective = Objective(effort=sample.objective.effort) if values_only else sample.objective
+    unused = {"in_state": None, "hints": None, "evaluations": 0, "gradient_evaluations": 0}
+    return replace(sample, objective=objective, origin=Origin(), **unused)
+
+
+def require_one_label(name: str, sample: Sample) -> None:
+    if sample.y.ndim > 1:
+        raise ValueError(
+            f"{name} fits one label per row; got y of shape {sample.y.shape}."
+            " Use proxies.polynomial or proxies.mlp, or fit each column by itself."
         )
-        if not self.wraps and proxy.report is not None and not is_traced(proxy.report):
-            advice = "The fit overflowed; lower its learning rate or degree, or use float64."
-            loss: Any = np.asarray(proxy.report.loss)[None]
-            require_finite(loss, "The training loss", advice)
-            for concern in proxy.report.concerns():
-                warn_if(True, concern)
-        return with_cost(proxy, sample) if isinstance(proxy, Proxy) else proxy
+
+
+def wrap(name: str, fit: Fit, run: Callable[[PRNGKeyArray, Sample], Proxy], **changes: Any) -> Fit:
+    """Makes a transformation of `fit`. It has the same `Abilities`, but for the `changes`."""
+    inner = abilities_of(fit)
+    return DescribedFit(inner._replace(name=f"{name}({inner.name})", **changes), run)
 
 
 def fitted(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Proxy:
@@ -142,58 +161,28 @@ def fitted(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Proxy:
     return with_cost(as_proxy(fit(key, sample), sample.x.shape[1], sample.x.dtype), sample)
 
 
+@dataclasses.dataclass(frozen=True)
+class ChoosingFit(DescribedFit):
+    """A fit that chooses among candidates. `select` runs it, with an account of the choice."""
+
+    select: Callable[[PRNGKeyArray, Sample], Selection] = dataclasses.field(repr=False)
+
+
 def selected(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Selection:
-    """The result of any fit, with its choice among candidates if it gives an account of one."""
-    select = getattr(fit, "select", None)
-    if select is not None and sample.y.ndim == 1:
-        return select(key, sample)
+    """The result of any fit, with its choice among candidates if it makes one."""
+    if isinstance(fit, ChoosingFit) and sample.y.ndim == 1:
+        return fit.select(key, sample)
     return Selection(proxy := fit(key, sample), proxy)
-
-
-def with_cost(proxy: Proxy, sample: Sample) -> Proxy:
-    cost = {"evaluations": sample.evaluations, "gradient_evaluations": sample.gradient_evaluations}
-    if isinstance(proxy, PlainFunction):
-        return replace(proxy, **cost)
-    return proxy if proxy.report is None else replace(proxy, report=replace(proxy.report, **cost))
-
-
-def _bare(sample: Sample, reads_all: bool) -> Sample:
-    """Without what a compiled fit ignores, and would be compiled again for."""
-    if reads_all:
-        return sample
-    objective = dataclasses.replace(sample.objective, effort=1.0)
-    unused = dict.fromkeys(("in_state", "hints", "derivative_weights"))
-    free = {"evaluations": 0, "gradient_evaluations": 0}
-    return replace(sample, objective=objective, origin=Origin(), **unused, **free)
-
-
-def wrap(
-    name: str, fit: Fit, run: Callable[[PRNGKeyArray, Sample], Proxy], *, uses_derivatives: bool
-) -> BuiltInFit:
-    """A transformation of `fit`, which can do what `fit` can and needs what it needs."""
-    return BuiltInFit(
-        f"{name}({getattr(fit, 'name', 'fit')})",
-        run,
-        closed_form=getattr(fit, "closed_form", True),
-        uses_derivatives=uses_derivatives or getattr(fit, "uses_derivatives", False),
-        many_outputs=getattr(fit, "many_outputs", True),
-        wraps=True,
-        optional_derivatives=not uses_derivatives and not getattr(fit, "needs_derivatives", True),
-        reads_state=getattr(fit, "reads_state", False),
-        reads_inputs=getattr(fit, "reads_inputs", False),
-        values_only=getattr(fit, "values_only", False),
-    )
 
 
 def refuse_state(name: str, fit: Fit) -> None:
     """Refuse a fit that would look past the rows which a transformation hands it."""
-    parts = getattr(fit, "fits", {}).values() or [fit]
-    if any(getattr(part, "reads_state", False) for part in parts):
+    if abilities_of(fit).reads_state:
         raise TypeError(f"{name} works on the inputs that it is given, so put in_state outside it.")
 
 
 def refuse_own_inputs(name: str, fit: Fit) -> None:
-    if getattr(fit, "reads_inputs", False):
+    if abilities_of(fit).inputs == "own":
         raise ValueError(f"The label takes your own inputs: put edge_control outside {name}.")
 
 

@@ -57,7 +57,7 @@ def candidates(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> di
         return {f"polynomial of degree {k}": trained(proxies.polynomial(degree=k)) for k in degrees}
 
     padded = functools.partial(_network, whole)
-    network = trained(wrap("network", proxies.mlp(), padded, uses_derivatives=False))
+    network = trained(wrap("network", proxies.mlp(), padded))
     if method == "polynomial":
         return polynomials(inputs)
     if method != "auto":

@@ -14,10 +14,10 @@ from ..._internal._arrays import matmul, taken
 from ..._internal._checks import held_warnings, is_traced, require, require_count
 from ..._internal._keys import standard_key
 from ..._internal._steps import step
-from ...core._proxy import Fit, OneOf, Proxy, require_fit
+from ...core._proxy import Abilities, Fit, OneOf, Proxy, abilities_of, require_fit
 from ...core._sample import Sample, probabilities, take_rows, with_effort
 from .._predict import predict, predict_slopes
-from .._standard import Selection, fitted, mean_of, moments, reciprocal
+from .._standard import ChoosingFit, Selection, fitted, mean_of, moments, reciprocal
 from ._robust import downweight_outliers
 from ._state import InState, state_view
 
@@ -43,37 +43,12 @@ class BestOf:
     handicap: float = 1.0
     slopes: bool = False
 
-    name = "proxies.best_of"
-    needs_derivatives = False
-
-    @property
-    def uses_derivatives(self) -> bool:
-        return any(getattr(fit, "uses_derivatives", False) for fit in self.fits.values())
-
-    @property
-    def closed_form(self) -> bool:
-        return all(getattr(fit, "closed_form", True) for fit in self.fits.values())
-
-    @property
-    def reads_state(self) -> bool:
-        return all(map(_reads_state, self.fits.values()))
-
-    @property
-    def values_only(self) -> bool:
-        """`differential` around this would ask derivatives of every candidate."""
-        return any(getattr(fit, "values_only", False) for fit in self.fits.values())
-
-    def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
-        return self.select(key, sample).winner
-
     def select(self, key: PRNGKeyArray, sample: Sample) -> Selection:
         names, index, errors, trials = self.choose(key, sample)
 
-        def final(name: str) -> Proxy:
-            quick = trials and sample.objective.effort <= TRIAL_EFFORT
-            return trials[name] if quick else fitted(self.fits[name], key, sample)
-
-        proxy = _picked(index, [functools.partial(final, name) for name in names])
+        proxy = _picked(
+            index, [functools.partial(fitted, self.fits[x], key, sample) for x in names]
+        )
         own = np.flatnonzero([not isinstance(x, InState) for x in trials.values()])
         if len(own) in (0, len(names)) or (not is_traced(index) and index in own):
             return Selection(proxy, proxy, names, index, errors)
@@ -136,7 +111,7 @@ def best_of(
     """
     named: dict[str, Fit] = {}
     for entry in fits:
-        own = entry if isinstance(entry, Mapping) else {getattr(entry, "name", "fit"): entry}
+        own = entry if isinstance(entry, Mapping) else {abilities_of(entry).name: entry}
         for name, fit in own.items():
             require_fit(fit)
             named[f"{name} {len(named) + 1}" if name in named else name] = fit
@@ -145,18 +120,31 @@ def best_of(
     require(handicap >= 1, f"handicap must be at least 1; got {handicap}.")
     if folds is not None:
         require_count(folds, "folds", 2)
-    return BestOf(
+    choice = BestOf(
         named, holdout, folds, require_count(trial_rows, "trial_rows", 2), handicap, slopes
     )
+    abilities = _joint_abilities([abilities_of(fit) for fit in named.values()])
+    return ChoosingFit(abilities, lambda key, rows: choice.select(key, rows).winner, choice.select)
+
+
+def _joint_abilities(each: list[Abilities]) -> Abilities:
+    joint = Abilities("proxies.best_of", all(one.closed_form for one in each))
+    if any(one.uses_derivatives for one in each):
+        joint = joint._replace(derivatives="when given")
+    elif any(one.derivatives == "never" for one in each):
+        joint = joint._replace(derivatives="never")
+    if all(one.inputs == "state" for one in each):
+        return joint._replace(inputs="state")
+    return joint._replace(inputs="either" if any(one.reads_state for one in each) else "any")
 
 
 def _reads_state(fit: Fit) -> bool:
-    return getattr(fit, "reads_state", False)
+    return abilities_of(fit).inputs == "state"
 
 
 def _can_serve(sample: Sample, fit: Fit) -> bool:
     view = state_view(sample) if _reads_state(fit) else sample
-    needs = getattr(fit, "needs_derivatives", getattr(fit, "uses_derivatives", False))
+    needs = abilities_of(fit).derivatives == "always"
     return view is not None and not (needs and view.dydx is None)
 
 

@@ -1,13 +1,11 @@
 """Differential training, as a transformation of fits."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._checks import is_traced, poison, warn_if
-from ...core._proxy import Fit, Proxy, as_proxy, require_fit
+from ...core._proxy import Fit, Proxy, abilities_of, as_proxy, require_fit
 from ...core._sample import Objective, Sample
 from .._predict import predict_slopes
 from .._standard import wrap
@@ -55,13 +53,14 @@ def differential(
             f"values and derivatives must be weights from 0 up, not both 0; got {values} and"
             f" {derivatives}."
         )
-    if derivatives and getattr(fit, "values_only", False):
+    abilities = abilities_of(fit)
+    if derivatives and abilities.derivatives == "never":
         raise ValueError(
-            f"{getattr(fit, 'name', 'This fit')} fits values only, so proxies.differential cannot"
+            f"{abilities.name} fits values only, so proxies.differential cannot"
             f" improve it. {_ADVICE} Of several fits, make each differential inside best_of."
         )
     weights = float(values), float(derivatives), bool(per_input)
-    weighs_slopes = getattr(fit, "weighs_slopes", False)
+    weighs_slopes = abilities.weighs_derivatives
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         sample = replace(sample, objective=Objective(*weights, sample.objective.effort))
@@ -70,9 +69,7 @@ def differential(
             sample = replace(sample, y=poison(trusted, sample.y))
         proxy = fit(key, sample)
         report = getattr(proxy, "report", None)
-        used = (
-            getattr(fit, "uses_derivatives", False) if report is None else report.used_derivatives
-        )
+        used = abilities.uses_derivatives if report is None else report.used_derivatives
         if derivatives and not used:
             if not sample.evaluations:
                 raise TypeError(_IGNORED)
@@ -85,8 +82,12 @@ def differential(
                 )
         return proxy
 
-    own = wrap("proxies.differential", fit, run, uses_derivatives=derivatives > 0)
-    return dataclasses.replace(own, weighs_slopes=weighs_slopes)
+    return wrap(
+        "proxies.differential",
+        fit,
+        run,
+        derivatives="always" if derivatives else abilities.derivatives,
+    )
 
 
 def _filled(sample: Sample, proxy: Proxy) -> Sample:

@@ -1,6 +1,5 @@
 """Asymptotic control by edge examples."""
 
-import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -48,8 +47,7 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
             require_finite(labels, "The edge labels and their derivatives")
         return fit(key, controlled)
 
-    own = wrap("proxies.edge_control", fit, run, uses_derivatives=False)
-    return dataclasses.replace(own, reads_inputs=True)
+    return wrap("proxies.edge_control", fit, run, inputs="own")
 
 
 @eqx.filter_jit

@@ -32,7 +32,7 @@ def pca(fit: Fit, *, components: int | None = None, threshold: float = 1e-10) ->
             fit, key, sample, centre, inward, spread[:, None] * found.directions * size
         )
 
-    return wrap("proxies.pca", fit, run, uses_derivatives=False)
+    return wrap("proxies.pca", fit, run)
 
 
 def differential_pca(
@@ -57,7 +57,7 @@ def differential_pca(
         directions = _with_mean_slope(sample, found.directions) if central else found.directions
         return _fit_reduced(fit, key, sample, _scaled(sample)[0], directions, directions)
 
-    return wrap("proxies.differential_pca", fit, run, uses_derivatives=True)
+    return wrap("proxies.differential_pca", fit, run, derivatives="always")
 
 
 def _require_arguments(fit: Fit, components: int | None) -> None:

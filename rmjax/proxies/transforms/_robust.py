@@ -1,6 +1,5 @@
 """Rows so extreme that they alone would decide a least-squares fit."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._internal._arrays import replace
 from ..._internal._checks import known, require
 from ..._internal._steps import step
-from ...core._proxy import Fit, Proxy, require_fit
+from ...core._proxy import Fit, Proxy, abilities_of, require_fit
 from ...core._sample import Sample, probabilities
 from .._standard import moments, reciprocal, wrap
 
@@ -32,15 +31,14 @@ def robust(fit: Fit, *, limit: float = LIMIT) -> Fit:
     """
     require_fit(fit)
     require(1 <= limit < float("inf"), f"limit must be a number from 1 up; got {limit}.")
-    slopes, apart = getattr(fit, "uses_derivatives", False), getattr(fit, "weighs_slopes", False)
+    abilities = abilities_of(fit)
+    slopes, apart = abilities.uses_derivatives, abilities.weighs_derivatives
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         on_slopes = slopes or bool(sample.objective.derivatives)
         return fit(key, downweight_outliers(sample, limit, on_slopes, apart))
 
-    return dataclasses.replace(
-        wrap("proxies.robust", fit, run, uses_derivatives=False), weighs_slopes=apart
-    )
+    return wrap("proxies.robust", fit, run)
 
 
 def downweight_outliers(

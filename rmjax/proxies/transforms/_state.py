@@ -1,6 +1,5 @@
 """Regress-later on the state and the inner drivers."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -102,10 +101,7 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
         inner = fitted(fit, key, view)
         return InState(inner, bends, known, *(settled or ()), report=inner.report)
 
-    own = wrap("proxies.in_state", fit, run, uses_derivatives=False)
-    return dataclasses.replace(
-        own, reads_state=True, weighs_slopes=getattr(fit, "weighs_slopes", False)
-    )
+    return wrap("proxies.in_state", fit, run, inputs="state")
 
 
 def state_view(sample: Sample) -> Sample | None:

@@ -1,6 +1,5 @@
 """A network beside a fixed basis, joined by a closing least-squares solve."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -13,8 +12,8 @@ from ..._internal._arrays import matmul, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_choice
 from ..._internal._kinds import saved_as
-from ...core._proxy import Fit, Proxy, require_fit
-from ...core._sample import Objective, Sample
+from ...core._proxy import Fit, Proxy, abilities_of, require_fit
+from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
 from .._standard import (
     Rows,
@@ -26,6 +25,7 @@ from .._standard import (
     moments,
     reciprocal,
     refuse_state,
+    require_one_label,
     standardise,
     training_loss,
     wrap,
@@ -123,13 +123,15 @@ def wide_and_deep(deep: Fit, *, wide: Wide = "relevance") -> Fit:
     require_choice(wide, "wide", ("relevance", "powers", "linear"))
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        seen = sample
-        if getattr(deep, "values_only", False):  # the closing solve still uses derivatives
-            seen = replace(sample, objective=Objective(effort=sample.objective.effort))
-        return _close(sample, fitted(deep, key, seen), _groups(wide, sample.x.shape[1]))
+        require_one_label("proxies.wide_and_deep", sample)
+        return _close(sample, fitted(deep, key, sample), _groups(wide, sample.x.shape[1]))
 
-    fit = wrap("proxies.wide_and_deep", deep, run, uses_derivatives=False)
-    return dataclasses.replace(fit, many_outputs=False, values_only=False)
+    derivatives = abilities_of(deep).derivatives
+    if derivatives == "never":  # the closing solve can still use them
+        derivatives = "when asked"
+    return wrap(
+        "proxies.wide_and_deep", deep, run, derivatives=derivatives, weighs_derivatives=False
+    )
 
 
 def _groups(wide: str, inputs: int) -> tuple[Group, ...]:
