@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ._checks import is_traced
 
@@ -84,9 +84,9 @@ def average(values: Float[Array, " n"], weights: Float[Array, " n"] | None = Non
     return values[0] + jnp.average(values - values[0], weights=weights)
 
 
-def on_host(x: Array) -> Array | np.ndarray:
+def on_host(x: ArrayLike) -> Array | np.ndarray:
     """NumPy's view of an array that has values, for arithmetic that is not worth compiling."""
-    return x if is_traced(x) else np.asarray(x)
+    return jnp.asarray(x) if is_traced(x) else np.asarray(x)
 
 
 def as_count(count: Int[Array, ""] | int) -> Int[Array, ""]:

@@ -5,8 +5,7 @@ from ._benefits import benefits, gmdb_value
 from ._files import read_mortality, read_portfolio
 from ._interpolation import Interpolation, interpolate, network
 from ._monte_carlo import Valuation, monte_carlo
-from ._mortality import Mortality, iam_1996
-from ._portfolio import Market, Portfolio, join
+from ._portfolio import Market, Mortality, Portfolio, iam_1996, join
 from ._sampling import choose, from_grid, synthetic
 
 __all__ = [

@@ -1,19 +1,17 @@
 """What a contract pays, year by year."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._internal._arrays import as_float, cast, matmul
+from .._internal._arrays import Real, as_float, cast, matmul
 from .._internal._checks import is_traced, poison, require, require_count
 from .._internal._faults import raise_faults
-from .._internal._normal import black
-from ..payoffs._riders import death_year, rider_year
-from ._mortality import Mortality, iam_1996
-from ._portfolio import Market, Portfolio, age_faults
+from ..core._formulas import black
+from ._portfolio import Market, Mortality, Portfolio, age_faults, iam_1996
 
 _EMPTY = 1e-12  # of the guarantee: the least account, so that it can be divided by
 
@@ -31,7 +29,16 @@ class Schedule(NamedTuple):
     surviving: Float[Array, " years"]
 
 
-class Paths(NamedTuple):
+class Policy(NamedTuple):
+    """The fund's units that are held, or None if none are ever sold, and the benefits so far."""
+
+    units: Float[Array, "*scenarios"] | None
+    paid: Float[Array, "*scenarios"]
+
+
+class FundPaths(NamedTuple):
+    """The fund's price from 1 today, the price's reciprocal, and each year's discount factor."""
+
     stock: Float[Array, " years *scenarios"]
     inverse: Float[Array, " years *scenarios"]
     discounts: Float[Array, " years"]
@@ -54,15 +61,16 @@ def benefits(
         raise ValueError(f"Expected {portfolio.horizon} years of growth; got {np.shape(growth)}.")
     stock = poison(require(stock > 0, "growth must be positive: a fall of 5% is 0.95."), stock)
     years = portfolio.horizon
-    paths = Paths(stock[:years], 1 / stock[:years], discount_factors(market, years))
+    paths = FundPaths(stock[:years], 1 / stock[:years], discount_factors(market, years))
 
     def one(contract: Portfolio) -> Array:
-        schedule, start = schedule_of(contract, table), (jnp.ones_like(stock[0]), 0 * stock[0])
+        schedule = schedule_of(contract, table)
 
-        def year(carry: tuple[Array, Array], row: tuple[Array, Paths]) -> tuple[Any, None]:
-            return one_year(schedule, row[1], 1.0, row[0], carry), None
+        def year(policy: Policy, row: tuple[Array, FundPaths]) -> tuple[Policy, None]:
+            return one_year(schedule, row[1], 1.0, row[0], policy), None
 
-        return jax.lax.scan(year, start, (jnp.arange(years), paths))[0][1]
+        start = Policy(jnp.ones_like(stock[0]), 0 * stock[0])
+        return jax.lax.scan(year, start, (jnp.arange(years), paths))[0].paid
 
     return jax.vmap(one)(portfolio)
 
@@ -89,7 +97,7 @@ def gmdb_value(
 
 def checked_basis(
     portfolio: Portfolio, market: Market | None, mortality: Mortality | None
-) -> tuple[Any, Mortality]:
+) -> tuple[Market, Mortality]:
     if not isinstance(portfolio, Portfolio):
         raise TypeError(f"Expected an annuities.Portfolio; got {type(portfolio).__name__}.")
     require_count(len(portfolio), "The number of contracts")
@@ -113,8 +121,8 @@ def checked_basis(
     return Market(poison(valid, rate), volatility), cast(table, dtype)
 
 
-def discount_factors(market: Any, years: int) -> Float[Array, " years"]:
-    return jnp.exp(-market.rate * jnp.arange(1, years + 1, dtype=market.rate.dtype))
+def discount_factors(market: Market, years: int) -> Float[Array, " years"]:
+    return jnp.exp(-market.rate * jnp.arange(1, years + 1, dtype=jnp.result_type(market.rate)))
 
 
 def schedule_of(contract: Portfolio, mortality: Mortality) -> Schedule:
@@ -137,21 +145,28 @@ def schedule_of(contract: Portfolio, mortality: Mortality) -> Schedule:
 
 def one_year(
     schedule: Schedule,
-    market: Paths,
-    move: Any,
-    year: Any,
-    carry: tuple[Array | None, Array],
-) -> tuple[Array | None, Array]:
-    """The units held and the discounted benefits so far. Without withdrawals, units may be None.
+    market: FundPaths,
+    move: Real,
+    year: Int[Array, ""] | tuple[Int[Array, ""], int],
+    policy: Policy,
+) -> Policy:
+    """A policy after a year's benefits.
+
+    A withdrawal is a sale of units, and the death base shrinks with them. In this form a year needs
+    no division. It is the innermost loop of a valuation, so each sum is a fused multiply-add.
 
     Args:
         market: the paths in this year alone.
         move: what today's account was multiplied by, and so the units held at first.
         year: its index in the schedule.
     """
-    (units, total), (stock, inverse, discount) = carry, market
+    (units, total), (price, inverse, discount) = policy, market
     on_death, on_survival = discount * schedule.dying[year], discount * schedule.surviving[year]
     if units is None:
-        return None, death_year(total, move * stock, schedule.guarantee, on_death)
-    sale, guarantee = schedule.sales[year] * inverse, schedule.guarantee / move
-    return rider_year(total, units, stock, sale, guarantee, on_death, on_survival)
+        account, base = move * price, schedule.guarantee
+        return Policy(None, total + jnp.where(base > account, on_death, 0) * (base - account))
+    left = units - schedule.sales[year] * inverse
+    gap = on_death * (schedule.guarantee / move) - on_death * price
+    kept = jnp.where(left <= 0, 0, left)
+    total += units * jnp.where(gap > 0, gap, 0)
+    return Policy(kept, total + (kept - left) * (on_survival * price))

@@ -10,8 +10,7 @@ import numpy as np
 from .._internal._checks import warn
 from .._internal._faults import Fault, TableError, faults_where
 from ..io._names import squeezed
-from ._mortality import Mortality, iam_1996
-from ._portfolio import COLUMNS, COUNT, GENDERS, Portfolio, age_faults, checked
+from ._portfolio import COLUMNS, COUNT, GENDERS, Mortality, Portfolio, age_faults, checked, iam_1996
 
 if TYPE_CHECKING:  # Arrow is imported when a file is read
     from ..io._table import Table

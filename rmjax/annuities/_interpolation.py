@@ -24,8 +24,7 @@ from ..core._statistics import Estimate
 from ._attributes import CATEGORICAL, Form, MoneynessDistance, attributes, per_guarantee
 from ._benefits import checked_basis
 from ._monte_carlo import monte_carlo
-from ._mortality import Mortality
-from ._portfolio import Market, Portfolio
+from ._portfolio import Market, Mortality, Portfolio
 from ._sampling import Sampling, choose
 
 METHODS = ("network", "kriging", "idw", "rbf", "gaussian-process")

@@ -1,6 +1,8 @@
-"""Contracts, and what makes them valid."""
+"""Contracts, the basis on which they are valued, and what makes both valid."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._internal._arrays import Record, as_float, replace
-from .._internal._checks import is_traced, require
+from .._internal._arrays import Real, Record, as_float, replace
+from .._internal._checks import is_traced, poison, require, require_count
 from .._internal._faults import Fault, faults_where, raise_faults
-from ._mortality import Mortality
+
+Column = ArrayLike | str | Sequence[str | float]
 
 RIDERS = ("GMDB", "GMDB+GMWB")
 GENDERS = ("female", "male")
@@ -25,7 +28,7 @@ COLUMNS = (
     "maturity",
 )
 COUNT = "policy_count"
-_LONGEST = 120
+_MOST_YEARS = 240  # far beyond any life, so a larger number is a mistake
 _LARGEST = 1e15  # its square, summed over scenarios, still fits float32
 _SPELLINGS = {
     "rider": {"gmdb": 0, "gmdb+gmwb": 1, "gmwb+gmdb": 1},
@@ -33,11 +36,54 @@ _SPELLINGS = {
 }
 
 
+class Mortality(Record):
+    """Yearly death probabilities, for consecutive ages from `first_age`.
+
+    Attributes:
+        rates: female in row 0, and male in row 1.
+    """
+
+    rates: Float[Array, "2 ages"]
+    first_age: int = eqx.field(static=True)
+
+    def __init__(self, female: ArrayLike, male: ArrayLike, *, first_age: int) -> None:
+        columns = as_float(female), as_float(male)
+        if columns[0].ndim != 1 or columns[0].shape != columns[1].shape or not columns[0].size:
+            raise ValueError(
+                "Expected a female and a male rate for each age; got the shapes"
+                f" {columns[0].shape} and {columns[1].shape}."
+            )
+        rates = jnp.stack(columns)
+        valid = require(
+            (rates >= 0) & (rates <= 1), "Death rates must be probabilities, and not per thousand."
+        )
+        self.rates, self.first_age = poison(valid, rates), require_count(first_age, "first_age", 0)
+
+    @property
+    def last_age(self) -> int:
+        return self.first_age + self.rates.shape[1] - 1
+
+
+def iam_1996() -> Mortality:
+    """The 1996 Individual Annuity Mortality table, for ages 5 to 115.
+
+    The rates are tables 1698 and 1699 of the Society of Actuaries, from Robert J. Johansen, *Review
+    of Adequacy of 1983 Individual Annuity Mortality Table*.
+
+    >>> import rmjax
+    >>> round(float(rmjax.annuities.iam_1996().rates[1, 60 - 5]), 6)
+    0.006834
+    """
+    lines = files(__package__).joinpath("iam_1996.csv").read_text(encoding="utf-8").splitlines()
+    ages, female, male = np.loadtxt(lines[1:], delimiter=",", unpack=True)
+    return Mortality(female, male, first_age=int(ages[0]))
+
+
 class Market(NamedTuple):
     """A lognormal fund under the pricing measure. The rate is continuously compounded."""
 
-    rate: Float[ArrayLike, ""] = 0.03
-    volatility: Float[ArrayLike, ""] = 0.2
+    rate: Real = 0.03
+    volatility: Real = 0.2
 
 
 class Portfolio(Record):
@@ -73,14 +119,14 @@ class Portfolio(Record):
     def __init__(
         self,
         *,
-        rider: Any,
-        gender: Any,
-        age: Any,
-        account_value: Any,
-        guarantee_value: Any,
-        maturity: Any,
-        withdrawal_rate: Any = np.nan,
-        policy_count: Any = 1.0,
+        rider: Column,
+        gender: Column,
+        age: Column,
+        account_value: Column,
+        guarantee_value: Column,
+        maturity: Column,
+        withdrawal_rate: Column = np.nan,
+        policy_count: Column = 1.0,
     ) -> None:
         terms = rider, gender, age, account_value, guarantee_value, withdrawal_rate, maturity
         given, names = (*terms, policy_count), (*COLUMNS, COUNT)
@@ -103,9 +149,9 @@ class Portfolio(Record):
     def __len__(self) -> int:
         return len(self.age)
 
-    def __getitem__(self, rows: Any) -> "Portfolio":
-        rows = rows if is_traced(rows) else np.arange(len(self))[rows]
-        return jax.tree.map(lambda column: column[jnp.atleast_1d(rows)], self)
+    def __getitem__(self, rows: ArrayLike | slice | Sequence[int]) -> "Portfolio":
+        index = rows if isinstance(rows, jax.core.Tracer) else np.arange(len(self))[rows]
+        return jax.tree.map(lambda column: column[jnp.atleast_1d(index)], self)
 
     def moved(self, growth: Float[ArrayLike, ""]) -> "Portfolio":
         """The portfolio after all accounts are multiplied by `growth`."""
@@ -148,7 +194,7 @@ def checked(columns: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list
             refuse(
                 name, (values > np.floor(values)) & (values > 0), "is not a whole number of years"
             )
-            refuse(name, (values > 2 * _LONGEST) & (values <= _LARGEST), "is too many years")
+            refuse(name, (values > _MOST_YEARS) & (values <= _LARGEST), "is too many years")
     if COUNT in coded:
         amounts = np.maximum(coded["account_value"], coded["guarantee_value"])
         too_many = (amounts <= _LARGEST) & (amounts * coded[COUNT] > _LARGEST)

@@ -1,7 +1,7 @@
 """Synthetic portfolios, and the choice of contracts to value in full."""
 
 import math
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import jax
 import numpy as np
@@ -32,8 +32,8 @@ _GRIDS: dict[str, dict[str, tuple[float, ...]]] = {
     },
 }
 _STRATA = [0, 3, 4, 6, 7]  # gender and age move a guarantee's value least
-_ROUNDS = 15
-_CLUSTERED_ROWS = 50_000
+_ROUNDS = 15  # of Lloyd's algorithm
+_CLUSTERED_ROWS = 50_000  # a larger portfolio is clustered on a random part of this size
 
 
 def synthetic(key: PRNGKeyArray, count: int) -> Portfolio:
@@ -59,7 +59,7 @@ def from_grid(
     Valuation of Large Portfolios of Variable Annuities*.
     """
     require_choice(grid, "grid", _GRIDS)
-    values: dict[str, Any] = {"rider": (0, 1), "gender": (0, 1)} | _GRIDS[grid]
+    values: dict[str, tuple[float, ...]] = {"rider": (0, 1), "gender": (0, 1), **_GRIDS[grid]}
     sizes = [len(column) for column in values.values()]
     if require_count(count, "count") > math.prod(sizes):
         raise ValueError(f"That grid has only {math.prod(sizes):,} contracts; got count {count:,}.")

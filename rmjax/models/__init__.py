@@ -4,20 +4,17 @@ Times are in years and rates are continuously compounded. Paths include time 0. 
 exception is `RegimeSwitching`, which counts in periods.
 """
 
-from .._internal._normal import bachelier, black
-from ._bridge import bridge_survival, brownian_bridge
-from ._correlation import correlation_factor
+from ..core._formulas import bachelier, black
 from ._currencies import CurrencyPaths, GaussianCurrencies
-from ._curves import FlatCurve, InterpolatedCurve, time_grid
-from ._economy import Economy, EconomyPaths
-from ._forwards import Normal, ShiftedLognormal
+from ._curves import FlatCurve, InterpolatedCurve
+from ._grids import bridge_survival, brownian_bridge, time_grid
 from ._heston import Heston, HestonPaths
-from ._hull_white import HullWhite, RatePaths
+from ._hull_white import Economy, EconomyPaths, HullWhite, RatePaths
 from ._lee_carter import LeeCarter, lee_carter_1992
 from ._linear_gaussian import Transition, linear_transition
 from ._merton import Merton, MertonPaths
 from ._regimes import RegimePaths, RegimeSwitching, black_scholes
-from ._stocks import LocalVolatility, Stocks
+from ._stocks import LocalVolatility, Normal, ShiftedLognormal, Stocks, correlation_factor
 
 __all__ = [
     "CurrencyPaths",

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._internal._arrays import Record, as_float, cast, matmul
-from .._internal._checks import require, require_count
-from .._internal._domain import finite, not_negative, within
+from .._internal._checks import require_count
 from .._internal._paths import accumulate
-from ._correlation import correlation_factor
+from ..core._formulas import finite, not_negative, within
+from ._stocks import correlation_factor
 
 
 class CurrencyPaths(NamedTuple):
@@ -73,9 +73,7 @@ class GaussianCurrencies(Record):
                 "volatilities, exchange_volatilities and correlation must have the shapes"
                 f" {expected}; got {own.shape, foreign.shape, factor.shape}."
             )
-        sizes = jnp.append(own.ravel(), foreign)
-        require(sizes >= 0, "A volatility must not be negative.")
-        finite(sizes, "A volatility")
+        sizes = not_negative(jnp.append(own.ravel(), foreign), "A volatility")
         self.loadings = sizes[:, None] * correlation_factor(factor)
         by_currency = self.loadings[: count * factors].reshape(count, factors, size)
         exchange = jnp.pad(self.loadings[count * factors :], ((1, 0), (0, 0)))

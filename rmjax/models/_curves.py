@@ -1,16 +1,13 @@
 """Initial discount curves, and grids of dates. Any function `t -> P(0, t)` is also a curve."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._internal._arrays import Real, Record, as_float
-from .._internal._checks import is_traced, require, warn_if
-from .._internal._domain import within
+from .._internal._arrays import Real, Record, as_float, on_host
+from .._internal._checks import require, warn_if
 from .._internal._units import warn_of_days, warn_of_percentage
 
 Knots = Float[ArrayLike, " knots"] | Sequence[float]
@@ -53,11 +50,9 @@ class InterpolatedCurve(Record):
                 f" got the shapes {self.times.shape} and {self.discounts.shape}."
             )
         # Numbers that were typed in are checked at once, even inside a traced function.
-        is_known = not is_traced((times, discounts))
-        library: Any = np if is_known else jnp
-        years, factors = library.asarray(times, float), library.asarray(discounts, float)
+        years, factors = on_host(times), on_host(discounts)
         require(
-            (years[0] >= 0) & (years[-1] > 0) & (library.diff(years) > 0).all(),
+            (years[0] >= 0) & (years[-1] > 0) & (years[1:] > years[:-1]).all(),
             "times must be positive and increasing, though the first may be 0.",
         )
         require(
@@ -68,7 +63,7 @@ class InterpolatedCurve(Record):
             (years[0] > 0) | (abs(factors[0] - 1) < 1e-5),
             f"The discount factor at time 0 must be 1. {_FACTORS}",
         )
-        if is_known:
+        if isinstance(years, np.ndarray) and isinstance(factors, np.ndarray):
             warn_of_days(years)
             _warn_of_rates(years[years > 0], factors[years > 0])
 
@@ -81,7 +76,7 @@ class InterpolatedCurve(Record):
         return jnp.exp(logs[piece] + slope * (t - times[piece]))
 
 
-def _warn_of_rates(times: Any, discounts: Any) -> None:
+def _warn_of_rates(times: Float[np.ndarray, " n"], discounts: Float[np.ndarray, " n"]) -> None:
     """Factors start near 1 and seldom rise much. Rates are all small, and percentages are large."""
     falls = -np.diff(np.log(discounts), prepend=0)
     forwards = falls / np.diff(times, prepend=0)
@@ -93,31 +88,3 @@ def _warn_of_rates(times: Any, discounts: Any) -> None:
         f"The discount factor {discounts[worst]:.4g} at time {times[worst]:.4g} implies a forward"
         f" rate of {forwards[worst]:.0%}, so these look like rates or percentages. {_FACTORS}",
     )
-
-
-def time_grid(maturity: float, step: float) -> Float[Array, " steps"]:
-    """The dates after 0, up to exactly `maturity`. The last step is short if need be.
-
-    >>> from rmjax import models
-    >>> len(models.time_grid(0.3, 0.1))
-    3
-    """
-    if not (0 < maturity < math.inf and 0 < step < math.inf):
-        raise ValueError(f"maturity and step must be positive; got {maturity} and {step}.")
-    steps = math.ceil(maturity / step * (1 - 1e-6))
-    return (jnp.arange(1, steps + 1) * float(step)).at[-1].set(maturity)
-
-
-def step_dates(
-    times: Float[ArrayLike, " steps"] | None, z: Float[Array, "steps ..."]
-) -> Float[Array, " steps+1"]:
-    """0 and then the date of each row of drivers; whole years unless given, with or without 0."""
-    if times is None:
-        return jnp.arange(len(z) + 1, dtype=z.dtype)
-    dates = as_float(times).astype(z.dtype)
-    if dates.shape == (len(z) + 1,) and not is_traced(times) and np.asarray(times)[0] == 0:
-        dates = dates[1:]
-    if dates.shape != (len(z),):
-        raise ValueError(f"Expected {len(z)} times, one per row of drivers; got {dates.shape}.")
-    valid = (jnp.diff(dates, prepend=0) > 0) & (dates < jnp.inf)
-    return jnp.pad(within(valid, dates, "times must be positive and increasing."), (1, 0))

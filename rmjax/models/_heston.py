@@ -9,15 +9,14 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, safe_sqrt
-from .._internal._domain import NOT_LOGNORMAL, finite, not_negative, one_number, within
-from .._internal._normal import black
 from .._internal._units import warn_of_percentage
-from ._curves import step_dates
-from ._decay import mean_decay
+from ..core._formulas import NOT_LOGNORMAL, black, finite, not_negative, one_number, within
+from ._grids import step_dates, step_drivers
+from ._hull_white import mean_decay
 
 _SWITCH = 1.5  # the variance's squared coefficient of variation, above which it has a mass at 0
-_STILL = 1e-3
-_PANELS, _ORDER = 128, 16
+_STILL = 1e-3  # a variance whose speed and volatility sum to less than this barely moves
+_PANELS, _ORDER = 128, 16  # of the Gauss-Legendre rule for the Fourier integral
 _DECAY = 24.0  # the integral ends where its integrand has fallen by exp(-_DECAY)
 
 
@@ -64,12 +63,12 @@ class Heston(Record):
         correlation: Real,
     ) -> None:
         self.variance, self.mean_reversion, self.long_variance, self.variance_volatility = (
-            one_number(check(value, name), name)
-            for check, value, name in (
-                (not_negative, variance, "variance"),
-                (not_negative, mean_reversion, "mean_reversion"),
-                (not_negative, long_variance, "long_variance"),
-                (not_negative, variance_volatility, "variance_volatility"),
+            one_number(not_negative(value, name), name)
+            for value, name in (
+                (variance, "variance"),
+                (mean_reversion, "mean_reversion"),
+                (long_variance, "long_variance"),
+                (variance_volatility, "variance_volatility"),
             )
         )
         warn_of_percentage(self.long_variance, "long_variance", implausible=2)
@@ -91,9 +90,7 @@ class Heston(Record):
         `drift`: for pricing, the rate less the dividend yield. The scheme's bias falls with the
         step, which should be a month or less. Gradients are finite where the variance is 0.
         """
-        z = as_float(z)
-        if z.ndim != 2 or z.shape[1] != 2:
-            raise ValueError(f"Heston's model takes drivers of shape (steps, 2); got {z.shape}.")
+        z = step_drivers(z, "Heston's model", 2)
         start = one_number(not_negative(spot, "spot", NOT_LOGNORMAL), "spot")
         own, start, growth = cast((self, start, finite(drift, "drift")), z.dtype)
         dates = step_dates(times, z)

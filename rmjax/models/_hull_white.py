@@ -1,5 +1,6 @@
-"""The Hull-White short rate and its cash account, simulated jointly and exactly."""
+"""Hull-White rates, simulated exactly with their cash account, and indices that earn them."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,13 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, parameter, safe_sqrt
-from .._internal._checks import require
-from .._internal._domain import finite, positive
+from .._internal._checks import poison, require
 from .._internal._functions import as_pytree
 from .._internal._paths import accumulate
+from .._internal._tracing import unchanging
 from .._internal._units import warn_of_percentage
-from ._curves import step_dates
-from ._decay import mean_decay, mean_square
+from ..core._formulas import black, finite, not_negative, positive
+from ._grids import step_dates, step_drivers
+
+# Taylor coefficients, highest first, of `mean_decay` and `mean_square`, which cancel badly near 0.
+_MEAN_DECAY = [(-1) ** n / math.factorial(n + 1) for n in reversed(range(20))]
+_MEAN_SQUARE = [(-1) ** n * (2 ** (n + 2) - 2) / math.factorial(n + 3) for n in reversed(range(24))]
 
 
 class RatePaths(NamedTuple):
@@ -48,9 +53,8 @@ class HullWhite(Record):
     volatility: Real = parameter()
 
     def __check_init__(self) -> None:
-        require(jnp.isfinite(self.mean_reversion), "mean_reversion must be finite.")
-        require(self.volatility >= 0, "The rate's volatility must not be negative.")
-        finite(self.volatility, "The rate's volatility")
+        finite(self.mean_reversion, "mean_reversion")
+        not_negative(self.volatility, "The rate's volatility")
         warn_of_percentage(self.volatility, "The rate's volatility", implausible=0.25)
         require(jnp.abs(self.curve(jnp.zeros(())) - 1) < 1e-5, "The curve must be 1 at time 0.")
 
@@ -61,9 +65,7 @@ class HullWhite(Record):
 
         `z[:, 0]` drives the rate, and `z[:, 1]` the part of its integral that the rate leaves open.
         """
-        z = as_float(z)
-        if z.ndim != 2 or z.shape[1] != 2:
-            raise ValueError(f"Hull-White takes drivers of shape (steps, 2); got {z.shape}.")
+        z = step_drivers(z, "Hull-White", 2)
         model, dates = cast(self, z.dtype), step_dates(times, z)
         steps = jnp.diff(dates)
         to_rate, shared, own = model._loadings(steps)
@@ -118,3 +120,104 @@ class HullWhite(Record):
 
     def _mean_rate(self, t: Array) -> Array:
         return self._forward(t) + (self.volatility * self._duration(t)) ** 2 / 2
+
+
+class EconomyPaths(NamedTuple):
+    """One scenario of an `Economy`, at time 0 and after each step. Prices are nominal."""
+
+    times: Float[Array, " steps+1"]
+    short_rate: Float[Array, " steps+1"]
+    cash: Float[Array, " steps+1"]
+    indices: Float[Array, "steps+1 indices"]
+
+
+class Economy(Record):
+    """Equity and other indices under Hull-White rates.
+
+    Each index earns the short rate, times a lognormal martingale.
+    Each index's shock has the given correlation with the rate's shock over the same step, and is
+    otherwise independent. Appendix B of Fernandez-Arjona and Filipović, *A machine learning
+    approach to portfolio pricing and risk management for high-dimensional problems*.
+
+    >>> import jax.numpy as jnp
+    >>> from rmjax import models
+    >>> rates = models.HullWhite(models.FlatCurve(0.02), mean_reversion=0.5, volatility=0.01)
+    >>> economy = models.Economy(rates, spots=[100], volatilities=[0.2], correlations=[0.2])
+    >>> economy.simulate(jnp.zeros((40, 3))).indices.shape
+    (41, 1)
+    """
+
+    rates: HullWhite
+    spots: Float[Array, " indices"] = parameter()
+    volatilities: Float[Array, " indices"] = parameter()
+    correlations: Float[Array, " indices"] = parameter()
+
+    def __check_init__(self) -> None:
+        shapes = self.spots.shape, self.volatilities.shape, self.correlations.shape
+        if self.spots.ndim != 1 or len(set(shapes)) != 1:
+            raise ValueError(
+                f"spots, volatilities and correlations need one entry per index; got {shapes}."
+            )
+        require(self.spots > 0, "An index's spot must be positive.")
+        finite(self.spots, "The spots")
+        not_negative(self.volatilities, "An index's volatility")
+        require(jnp.abs(self.correlations) <= 1, "A correlation must lie between -1 and 1.")
+
+    def simulate(
+        self,
+        z: Float[ArrayLike, "steps 2+indices"],
+        times: Float[ArrayLike, " steps"] | None = None,
+    ) -> EconomyPaths:
+        """The paths at `times`, by default whole years. Two drivers move rates, one each index."""
+        z = step_drivers(z, "This economy", 2 + len(self.spots))
+        model = cast(self, z.dtype)
+        rates = model.rates.simulate(z[:, :2], times)
+        rho = poison(jnp.all(jnp.abs(model.correlations) <= 1), model.correlations)[None]
+        shocks = rho * z[:, :1] + safe_sqrt(1 - rho**2) * z[:, 2:]
+        deviations = jnp.outer(jnp.sqrt(jnp.diff(rates.times)), model.volatilities)
+        excess = jnp.exp(accumulate(deviations * (shocks - deviations / 2)))
+        return EconomyPaths(*rates, jnp.outer(rates.cash, model.spots) * excess)
+
+    def call_value(
+        self, z: Float[ArrayLike, "t 2+indices"], strike: Float[ArrayLike, ""], maturity: int
+    ) -> Float[Array, ""]:
+        """`E[max(S_T - strike, 0) / cash_T | z]` for the first index, on the yearly grid.
+
+        The `t` rows of `z` are the years gone by, from none to `maturity`. The discounted index
+        and the discounted strike are jointly lognormal, so this is Margrabe's formula.
+        """
+        z = as_float(z)
+        if len(z) > maturity:
+            raise ValueError(f"{len(z)} years of drivers reach past the maturity, {maturity}.")
+        model, left = cast(self, z.dtype), maturity - len(z)
+        rates, volatility = model.rates, model.volatilities[0]
+        t, rate, cash, indices = (path[-1] for path in model.simulate(z))
+        to_rate, shared, _ = rates._loadings(jnp.ones_like(t))
+        cash_loadings = shared + to_rate * rates._duration(jnp.arange(left, dtype=z.dtype))
+        variance = (
+            volatility**2 * left
+            + rates._integral_variance(maturity - t)
+            + 2 * volatility * model.correlations[0] * jnp.sum(cash_loadings)
+        )
+        owed = jnp.asarray(strike, z.dtype) * rates.bond(t, maturity, rate)
+        return black(indices[0], owed, jnp.maximum(variance, 0)) / cash
+
+
+@unchanging
+def mean_decay(u: Array) -> Array:
+    """`(1 - exp(-u)) / u`, which stays accurate as a speed of reversion `u` goes to 0."""
+    return _near_zero(u, _MEAN_DECAY, lambda u: -jnp.expm1(-u) / u)
+
+
+@unchanging
+def mean_square(u: Array) -> Array:
+    """The integral of `(1 - exp(-s))^2` from 0 to `u`, over `u^3`."""
+    return _near_zero(
+        u, _MEAN_SQUARE, lambda u: (u + 2 * jnp.expm1(-u) - jnp.expm1(-2 * u) / 2) / u**3
+    )
+
+
+def _near_zero(u: Array, series: list[float], formula: Callable[[Array], Array]) -> Array:
+    small = jnp.abs(u) < 1
+    near = jnp.polyval(jnp.asarray(series, u.dtype), jnp.where(small, u, 0), unroll=len(series))
+    return jnp.where(small, near, formula(jnp.where(small, 1, u)))

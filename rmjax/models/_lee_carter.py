@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, parameter
 from .._internal._checks import require
-from .._internal._domain import finite, not_negative
 from .._internal._paths import accumulate
+from ..core._formulas import finite, not_negative
+from ._grids import step_drivers
 
 # First age of the band, a, b: Lee and Carter's fit to the United States, as tabulated by
 # Fernandez-Arjona and Filipović. Their b of 0.90640 at age 0 is read as 0.09064.
@@ -67,9 +68,8 @@ class LeeCarter(Record):
         if not self.bands or not self.a.shape == self.b.shape == (len(self.bands),):
             raise ValueError("bands, a and b need one entry per band of ages.")
         require(np.diff(self.bands) > 0, "The bands' first ages must increase.")
-        require(self.volatility >= 0, "The mortality's volatility must not be negative.")
-        for name in ("a", "b", "start", "drift", "volatility"):
-            finite(getattr(self, name), name)
+        not_negative(self.volatility, "The mortality's volatility")
+        finite(jnp.hstack([self.a, self.b, self.start, self.drift]), "a, b, start and drift")
 
     def survivors(
         self,
@@ -84,9 +84,7 @@ class LeeCarter(Record):
         >>> round(float(models.lee_carter_1992().survivors(jnp.zeros(10), ages=[65])[-1]), 2)
         0.77
         """
-        z, lives = as_float(z), not_negative(lives, "lives")
-        if z.ndim != 1:
-            raise ValueError(f"Lee-Carter takes one driver per year; got shape {z.shape}.")
+        z, lives = step_drivers(z, "Lee-Carter"), not_negative(lives, "lives")
         if lives.shape not in ((), (len(ages),)):
             raise ValueError(f"lives must be one number or one per age; got {lives.shape}.")
         model, rows = cast(self, z.dtype), self._rows(ages, len(z))

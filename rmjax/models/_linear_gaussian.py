@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import matmul
-from .._internal._domain import finite, not_negative, one_number, within
+from ..core._formulas import finite, not_negative, one_number, within
 
-_HALVINGS = 10
-_ORDER = 10
+_HALVINGS = 10  # of the time, for the short step
+_ORDER = 10  # of its Taylor series, which at a norm of 1 leaves an error of about 3e-7
 
 
 class Transition(NamedTuple):

@@ -8,16 +8,15 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from .._internal._arrays import Real, Record, as_float, cast
-from .._internal._domain import NOT_LOGNORMAL, finite, not_negative, one_number, within
-from .._internal._normal import black
+from .._internal._arrays import Real, Record, cast
 from .._internal._units import warn_of_percentage
-from ._curves import step_dates
+from ..core._formulas import NOT_LOGNORMAL, black, finite, not_negative, one_number, within
+from ._grids import step_dates, step_drivers
 
 # The most jumps that are counted, and the most that may be expected. The rest have under 1e-10.
 _STEP_JUMPS, _STEP_MEAN = 32, 8
 _TERMS, _SERIES_MEAN = 512, 350
-_RARE = 1e-12
+_RARE = 1e-12  # the least number of jumps that is expected
 _DEVIATIONS = 7  # of a larger number of jumps, on each side of its mean
 
 
@@ -83,9 +82,7 @@ class Merton(Record):
         A step's drivers give its diffusion, its number of jumps and their total size. The price's
         mean grows at `drift`: for pricing, the rate less the dividend yield.
         """
-        z = as_float(z)
-        if z.ndim != 2 or z.shape[1] != 3:
-            raise ValueError(f"Merton's model takes drivers of shape (steps, 3); got {z.shape}.")
+        z = step_drivers(z, "Merton's model", 3)
         start = one_number(not_negative(spot, "spot", NOT_LOGNORMAL), "spot")
         own, start, growth = cast((self, start, finite(drift, "drift")), z.dtype)
         dates = step_dates(times, z)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._internal._arrays import Record, as_float, cast
 from .._internal._checks import poison, require, require_choice, require_finite
+from ._grids import step_drivers
 
 Measure = Literal["real-world", "pricing"]
 
@@ -83,8 +84,7 @@ class RegimeSwitching(Record):
         measure: Measure = "real-world",
     ) -> RegimePaths:
         """One path, whose first period is in `regime`."""
-        if z.ndim != 2 or z.shape[1] != self.factors:
-            raise ValueError(f"Expected drivers of shape (steps, {self.factors}); got {z.shape}.")
+        z = step_drivers(z, "This model", self.factors)
         require_choice(measure, "measure", ("real-world", "pricing"))
         count, model = len(self.means), cast(self, z.dtype)
         start = jnp.asarray(regime, jnp.int32)

@@ -1,9 +1,7 @@
 """Cash flows as pure functions of one scenario's paths."""
 
-from ._guarantees import GMMB, GMWB, Account
-from ._options import call, put
-from ._savings import fund_value, return_of_premium
-from ._smoothing import barrier_survival, digital
+from ._guarantees import GMMB, GMWB, Account, fund_value, return_of_premium
+from ._options import barrier_survival, call, digital, put
 
 __all__ = [
     "GMMB",

@@ -1,4 +1,4 @@
-"""Variable annuity guarantees as pure steps, `(account, growth, date) -> (account, cash flow)`."""
+"""Guarantees on savings. Those of variable annuities are pure steps of an `Account`."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._internal._arrays import Record, as_float, cast
 from .._internal._checks import poison, require, require_count
+from .._internal._paths import accumulate
 
 
 class Account(NamedTuple):
@@ -117,3 +118,29 @@ def _fees(gross_fee: ArrayLike, net_fee: ArrayLike) -> tuple[Array, Array]:
         " exceed it.",
     )
     return gross, poison(valid, net)
+
+
+def fund_value(
+    prices: Float[Array, "years+1 assets"], purchases: Float[Array, " assets"]
+) -> Float[Array, " years+1"]:
+    """A fund that spends `purchases` on the assets at the start of every year, and never sells.
+
+    `prices` are total-return indices. The value at a date is before that date's purchases.
+    """
+    units = accumulate(purchases[None] / prices[:-1])
+    return jnp.sum(units * prices, axis=1)
+
+
+def return_of_premium(
+    fund: Float[Array, " years+1"],
+    guarantee: Float[Array, " years+1"],
+    alive: Float[Array, " years+1"],
+) -> Float[Array, " years"]:
+    """Nominal cash flows at the end of each year: the larger of fund and guarantee, per policy.
+
+    It is paid on death, and to all who start the last year. Section 6.1 of Fernandez-Arjona and
+    Filipović, *A machine learning approach to portfolio pricing and risk management for
+    high-dimensional problems*.
+    """
+    leaving = alive[:-1] - alive[1:].at[-1].set(0)
+    return leaving * jnp.maximum(fund, guarantee)[1:]

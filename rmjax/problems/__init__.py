@@ -2,11 +2,11 @@
 
 from ._autocallable import autocallable
 from ._barriers import barrier_calls, barrier_puts
-from ._contracts import bermudan_put, bermudan_swaption, insurance_liability, max_call, swap
+from ._contracts import bermudan_put, bermudan_swaption, max_call, swap
 from ._gmib import gmib
 from ._grid import GuaranteeGrid, guarantee_grid
 from ._hedging import Pathwise, gmmb, gmwb, hedged, pathwise
-from ._martingales import call, insurance
+from ._martingales import call, insurance, insurance_liability
 from ._netting_set import netting_set
 from ._options import basket, european, option_book, put
 from ._published import long_put, quadratic, savings_fund, two_year_straddle

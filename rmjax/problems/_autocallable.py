@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
-from .._internal._arrays import Real, Record, as_float, cast
+from .._internal._arrays import Real, Record, as_float, cast, parameter
 from .._internal._checks import require, require_count
 from ..core._problem import Problem
 
@@ -74,11 +74,11 @@ def _skewed(sizes: Array, skew: Array, t: Array, prices: Array) -> Array:
 class _Note(Record):
     model: models.LocalVolatility
     barriers: Float[Array, " 3"]
-    coupon: Real = eqx.field(converter=as_float)
-    smoothing: Real = eqx.field(converter=as_float)
-    period: Real = eqx.field(converter=as_float)
-    rate: Real = eqx.field(converter=as_float)
-    drift: Real = eqx.field(converter=as_float)
+    coupon: Real = parameter()
+    smoothing: Real = parameter()
+    period: Real = parameter()
+    rate: Real = parameter()
+    drift: Real = parameter()
     horizon: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
 

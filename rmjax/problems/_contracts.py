@@ -1,22 +1,18 @@
 """Ready-made contracts, for `early_exercise`, `exposure` and `future_capital`."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import models, payoffs
+from .. import models
 from .._internal._arrays import Real, as_float, matmul
 from .._internal._checks import require, require_count
-from .._internal._paths import accumulate
 from ..contracts._contract import Contract
-
-_RATE = math.log(1.02)
+from ._martingales import insurance_liability
 
 
 class RateState(NamedTuple):
@@ -111,38 +107,24 @@ def bermudan_swaption(
     return Contract(Partial(_rate_and_discount, model), amount, (years, 2), times=times)
 
 
-def insurance_liability(
-    *, maturity: int = 5, premium: Real = 100.0, equity_volatility: Real = 0.2, rate: Real = _RATE
-) -> Contract:
-    """The benefits of `insurance` as yearly amounts, for `future_capital`.
-
-    The state is the short rate, the discount factor, the discounted fund and its four parts, the
-    sum of the mortality shocks, the lives that remain and those that have just left.
-    """
-    economy = models.Economy(
-        models.HullWhite(models.FlatCurve(rate), 0.5, 0.01),
-        spots=as_float([1.0, 1.0]),
-        volatilities=as_float([equity_volatility, 0.05]),
-        correlations=as_float([0.2, 0.2]),
-    )
-    require(premium >= 0, "premium must not be negative.")
-    times = _times(require_count(maturity, "maturity"), maturity)
-    paths = Partial(_savings, economy, models.lee_carter_1992(), as_float(premium))
-    return Contract(paths, Partial(_benefits, as_float(premium)), (maturity, 5), times=times)
-
-
-class Named(NamedTuple):
+class NamedContract(NamedTuple):
     factory: Callable[[], Contract]
     exercisable: bool
     summary: str
 
 
 CONTRACTS = {
-    "bermudan-put": Named(bermudan_put, True, "One-year put that may be exercised on 50 dates"),
-    "max-call": Named(max_call, True, "Three-year call on the largest of five stocks, on 9 dates"),
-    "bermudan-swaption": Named(bermudan_swaption, True, "The right to enter the swap in any year"),
-    "swap": Named(swap, False, "Ten-year payer swap at par under Hull-White rates"),
-    "insurance-liability": Named(
+    "bermudan-put": NamedContract(
+        bermudan_put, True, "One-year put that may be exercised on 50 dates"
+    ),
+    "max-call": NamedContract(
+        max_call, True, "Three-year call on the largest of five stocks, on 9 dates"
+    ),
+    "bermudan-swaption": NamedContract(
+        bermudan_swaption, True, "The right to enter the swap in any year"
+    ),
+    "swap": NamedContract(swap, False, "Ten-year payer swap at par under Hull-White rates"),
+    "insurance-liability": NamedContract(
         insurance_liability, False, "Five-year guaranteed savings policies"
     ),
 }
@@ -213,29 +195,3 @@ def _swaption(
     bonds = model.bond(now, jnp.maximum(times, now), state[0])
     value = 1 - bonds[-1] - fixed * jnp.sum(jnp.where(times > now, bonds, 0))
     return notional * state[1] * jnp.maximum(value, 0)
-
-
-def _savings(
-    economy: models.Economy, mortality: models.LeeCarter, premium: Array, z: Array
-) -> dict[str, Array]:
-    times, rates, cash, indices = economy.simulate(z[:, :4])
-    t, rate = times[:, None], rates[:, None]
-    maturities = t[:-1] + jnp.array([[10, 20]], z.dtype)
-    bought = economy.rates.bond(t[:-1], maturities, rate[:-1])
-    rolled = jnp.exp(accumulate(jnp.log(economy.rates.bond(t[1:], maturities, rate[1:]) / bought)))
-    purchases = premium * jnp.diag(jnp.array([1 / 3, 1 / 3, 1 / 5, 2 / 15], z.dtype))
-    parts = jax.vmap(payoffs.fund_value, (None, 0), 1)(jnp.hstack([rolled, indices]), purchases)
-    alive = mortality.survivors(z[:, 4], tuple(range(30, 71)), 1000.0)
-    return {
-        "short_rate": rates[1:],
-        "discount": 1 / cash[1:],
-        "fund": parts[1:].sum(axis=1) / cash[1:],
-        "parts": parts[1:] / cash[1:, None],
-        "shocks": jnp.cumsum(z[:, 4]),
-        "alive": alive[1:],
-        "leaving": alive[:-1] - alive[1:].at[-1].set(0),
-    }
-
-
-def _benefits(premium: Array, date: Array, state: dict[str, Array]) -> Array:
-    return state["leaving"] * jnp.maximum(state["fund"], premium * (date + 1) * state["discount"])

@@ -1,7 +1,6 @@
 """True values and deltas of a guarantee, by backward induction in one dimension."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._internal._arrays import Record, as_float, cast
+from .._internal._arrays import Record, as_float, cast, on_host
 from .._internal._checks import poison, require, require_count, warn_if
 from .._internal._functions import as_new
 from ..models._regimes import RegimeSwitching
@@ -19,8 +18,8 @@ Step = Callable[[PyTree, Float[Array, ""], Int[Array, ""]], tuple[PyTree, Float[
 
 # The logarithm of fund / guarantee. Beyond these ends a value is taken as linear in the fund.
 _LOWEST, _HIGHEST = -8.0, 4.0
-_DEVIATIONS = 7
-_TOLERANCE = 1e-3
+_DEVIATIONS = 7  # of a log return, beyond which its density is left out
+_TOLERANCE = 1e-3  # the change in a delta, as a share of the guarantee, that counts as converged
 
 
 class GuaranteeGrid(Record):
@@ -54,9 +53,11 @@ class GuaranteeGrid(Record):
         inside, ratio = self._read(self.dollar_deltas, date, account, regime)
         return inside * ratio
 
-    def _read(self, table: Array, date: Any, account: Account, regime: Any) -> tuple[Array, Array]:
+    def _read(
+        self, table: Array, date: ArrayLike, account: Account, regime: ArrayLike
+    ) -> tuple[Array, Array]:
         """The entry at the nearest fund inside the grid, and the true fund's ratio to that."""
-        periods, regimes, points = table.shape
+        (periods, regimes, points), date, regime = table.shape, on_host(date), on_host(regime)
         valid = require(
             (date >= 0) & (date < periods) & (regime >= 0) & (regime < regimes),
             f"The grid has dates 0 to {periods - 1} and regimes 0 to {regimes - 1}.",
@@ -153,12 +154,12 @@ def _tabulate(step: Step, funds: np.ndarray, periods: int) -> tuple[np.ndarray, 
 
 
 @eqx.filter_jit
-def _steps(step: Step, funds: Any, dates: Any, size: Array, growth: Array) -> Array:
+def _steps(step: Step, funds: ArrayLike, dates: ArrayLike, size: Array, growth: Array) -> Array:
     def one(date: Array, fund: Array) -> Array:
         account, cash = step(Account(fund * size / growth, size), growth, date)
         return jnp.stack([*account, cash])
 
-    return jax.vmap(jax.vmap(one, (None, 0), 1), (0, None), 1)(dates, funds)
+    return jax.vmap(jax.vmap(one, (None, 0), 1), (0, None), 1)(*map(jnp.asarray, (dates, funds)))
 
 
 def _interpolate(table: np.ndarray, shares: np.ndarray) -> np.ndarray:

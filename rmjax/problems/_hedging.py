@@ -1,7 +1,8 @@
 """The loss from delta-hedging a guarantee: a nested simulation at every date."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -24,7 +25,7 @@ Exposure = Callable[[PyTree, Int[Array, ""]], Float[Array, ""]]
 # is copied. A pass is short enough for a CPU to overlap the steps of neighbouring scenarios.
 _PASSES, _PASS = 2, 3
 _UNROLL = _PASSES * _PASS
-_SHARED = 512
+_SHARED = 512  # scenarios that reuse one set of inner draws, whose cost then no longer shows
 
 
 def gmwb(
@@ -56,9 +57,10 @@ def gmwb(
     (78, 2)
     """
     step = GMWB(withdrawal=withdrawal, gross_fee=gross_fee, net_fee=net_fee, ratchet=ratchet)
-    options: dict[str, Any] = {"observe_regimes": observe_regimes, "shared": shared}
-    options["exposure"] = step.exposure if before_withdrawal else None
-    return _with_grid(step, premium, premium, periods, model, points, options)
+    start, grid = _start_and_grid(step, premium, premium, periods, model, points)
+    hedge = functools.partial(hedged, step, start, periods=periods, model=model, grid=grid)
+    exposure = step.exposure if before_withdrawal else None
+    return hedge(exposure=exposure, observe_regimes=observe_regimes, shared=shared)
 
 
 def gmmb(
@@ -76,9 +78,10 @@ def gmmb(
 ) -> Problem:
     """The hedging loss of a `payoffs.GMMB`, whose `guarantee` is by default the premium."""
     step = GMMB(maturity=periods, gross_fee=gross_fee, net_fee=net_fee, ratchet=ratchet)
-    options: dict[str, Any] = {"observe_regimes": observe_regimes, "shared": shared}
     base = premium if guarantee is None else guarantee
-    return _with_grid(step, premium, base, periods, model, points, options)
+    start, grid = _start_and_grid(step, premium, base, periods, model, points)
+    hedge = functools.partial(hedged, step, start, periods=periods, model=model, grid=grid)
+    return hedge(observe_regimes=observe_regimes, shared=shared)
 
 
 def hedged(
@@ -187,7 +190,7 @@ class _Hedge(Record):
         """Equation 3, with `dollar_delta(date, state, regime)`."""
         rate = self.model.rate
 
-        def period(carry: tuple[PyTree, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+        def period(carry: tuple[PyTree, Array], row: tuple[Array, ...]) -> tuple[PyTree, None]:
             (state, total), (date, growth, regime) = carry, row
             held = dollar_delta(date, state, regime)
             if self.exposure is not None:
@@ -235,7 +238,7 @@ def _simulated(hedge: _Hedge, path: RegimePaths, z: Float[Array, "triangle facto
             )
             return state, slope, total + weights[lag] * cash
 
-        def stretch(index: Array, carry: Any) -> Any:
+        def stretch(index: Array, carry: PyTree) -> PyTree:
             for lag in range(1, _UNROLL + 1):
                 carry = advance(carry, (_UNROLL * index + lag).astype(jnp.uint32))
                 carry = carry if lag % _PASS else in_one_loop(carry)
@@ -252,7 +255,7 @@ def _simulated(hedge: _Hedge, path: RegimePaths, z: Float[Array, "triangle facto
 
 
 @_simulated.def_jvp
-def _no_derivative(*_: Any) -> Any:
+def _no_derivative(*_: object) -> NoReturn:
     raise NotImplementedError(
         "a simulated hedging loss holds pathwise deltas, which jump, so its derivative is biased"
     )
@@ -263,21 +266,21 @@ def _true_loss(hedge: _Hedge, grid: GuaranteeGrid, path: RegimePaths) -> Float[A
     return hedge.loss(path, grid.dollar_delta)
 
 
-def _with_grid(
+def _start_and_grid(
     step: Step,
     premium: float,
     guarantee: float,
     periods: int,
     model: RegimeSwitching | None,
     points: int,
-    options: dict[str, Any],
-) -> Problem:
+) -> tuple[Account, GuaranteeGrid | None]:
+    """The account at issue, and the true deltas if the parameters have values to solve for."""
     start, market = Account(as_float(premium), as_float(guarantee)), model or RegimeSwitching()
     require_finite(jnp.stack(start), "The premium and the guarantee")
     require(jnp.stack(start) > 0, "The premium and the guarantee must be positive.")
     solvable = not is_traced((step, market)) and bool(jnp.all(market.volatilities > 0))
     grid = guarantee_grid(step, market, periods=periods, points=points) if solvable else None
-    return hedged(step, start, periods=periods, model=market, grid=grid, **options)
+    return start, grid
 
 
 def _returns(path: RegimePaths) -> Float[Array, "steps 1"]:

@@ -1,24 +1,29 @@
 """The two examples of Fernandez-Arjona and Filipović.
 
 *A machine learning approach to portfolio pricing and risk management for high-dimensional
-problems* gives no market parameters; the defaults here are listed in docs/martingales.md.
+problems* gives no market parameters; the defaults here are listed in the manual.
 """
 
 import math
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
 from .._internal._arrays import Real, Record, as_float, cast
 from .._internal._checks import require, require_count
 from .._internal._paths import accumulate
+from ..contracts._contract import Contract
 from ..core._problem import Problem
 
 Curve = Callable[[Float[Array, ""]], Float[Array, ""]]
 _RATE = math.log(1.02)
+_MIX, _BOND_TERMS, _AGES = (1 / 3, 1 / 3, 1 / 5, 2 / 15), (10.0, 20.0), range(30, 71)
 
 
 def call(
@@ -60,9 +65,9 @@ def insurance(
     maturity: int = 5,
     horizon: int = 1,
     premium: Real = 100.0,
-    mix: Sequence[Real] | Float[Array, " 4"] = (1 / 3, 1 / 3, 1 / 5, 2 / 15),
-    bond_terms: Sequence[Real] | Float[Array, " 2"] = (10.0, 20.0),
-    ages: Sequence[int] = range(30, 71),
+    mix: Sequence[Real] | Float[Array, " 4"] = _MIX,
+    bond_terms: Sequence[Real] | Float[Array, " 2"] = _BOND_TERMS,
+    ages: Sequence[int] = _AGES,
     lives: Float[ArrayLike, " *#ages"] = 1000.0,
     mortality: models.LeeCarter | None = None,
     equity_volatility: Real = 0.2,
@@ -107,6 +112,26 @@ def insurance(
     return Problem.from_path(contract, steps=steps, factors=5, horizon=horizon)
 
 
+def insurance_liability(
+    *, maturity: int = 5, premium: Real = 100.0, equity_volatility: Real = 0.2, rate: Real = _RATE
+) -> Contract:
+    """The benefits of `insurance` as yearly amounts, for `future_capital`.
+
+    The state is the short rate, the discount factor, the discounted fund and its four parts, the
+    sum of the mortality shocks, the lives that remain and those that have just left.
+    """
+    economy = models.Economy(
+        models.HullWhite(models.FlatCurve(rate), 0.5, 0.01),
+        spots=as_float([1.0, 1.0]),
+        volatilities=as_float([equity_volatility, 0.05]),
+        correlations=as_float([0.2, 0.2]),
+    )
+    require(premium >= 0, "premium must not be negative.")
+    times = np.arange(1.0, require_count(maturity, "maturity") + 1)
+    paths = Partial(_savings, economy, models.lee_carter_1992(), as_float(premium))
+    return Contract(paths, Partial(_benefits, as_float(premium)), (maturity, 5), times=times)
+
+
 def _rates(
     rate: Real, curve: Curve | None, mean_reversion: Real, volatility: Real
 ) -> models.HullWhite:
@@ -147,13 +172,42 @@ class _Insurance(Record):
     def __call__(self, x: Float[Array, "years 5"]) -> Float[Array, ""]:
         own = cast(self, x.dtype)
         paths = own.economy.simulate(x[:, :4])
-        t, rate = paths.times[:, None], paths.short_rate[:, None]
-        maturities = t[:-1] + own.bond_terms[None]
-        bought = own.economy.rates.bond(t[:-1], maturities, rate[:-1])
-        sold = own.economy.rates.bond(t[1:], maturities, rate[1:])
-        rolled = jnp.exp(accumulate(jnp.log(sold / bought)))
-
-        fund = payoffs.fund_value(jnp.hstack([rolled, paths.indices]), own.premium * own.mix)
+        prices = _asset_prices(own.economy, paths, own.bond_terms)
+        fund = payoffs.fund_value(prices, own.premium * own.mix)
         alive = own.mortality.survivors(x[:, 4], own.ages, own.lives)
         flows = payoffs.return_of_premium(fund, own.premium * paths.times, alive)
         return jnp.sum(flows / paths.cash[1:])
+
+
+def _asset_prices(
+    economy: models.Economy, paths: models.EconomyPaths, terms: Float[Array, " 2"]
+) -> Float[Array, "years+1 4"]:
+    """Total-return indices of two bonds, whose terms are restored yearly, and the two indices."""
+    t, rate = paths.times[:, None], paths.short_rate[:, None]
+    maturities = t[:-1] + terms[None]
+    bought = economy.rates.bond(t[:-1], maturities, rate[:-1])
+    sold = economy.rates.bond(t[1:], maturities, rate[1:])
+    return jnp.hstack([jnp.exp(accumulate(jnp.log(sold / bought))), paths.indices])
+
+
+def _savings(
+    economy: models.Economy, mortality: models.LeeCarter, premium: Array, z: Array
+) -> dict[str, Array]:
+    _, rates, cash, _ = paths = economy.simulate(z[:, :4])
+    prices = _asset_prices(economy, paths, jnp.array(_BOND_TERMS, z.dtype))
+    purchases = premium * jnp.diag(jnp.array(_MIX, z.dtype))
+    parts = jax.vmap(payoffs.fund_value, (None, 0), 1)(prices, purchases)
+    alive = mortality.survivors(z[:, 4], tuple(_AGES), 1000.0)
+    return {
+        "short_rate": rates[1:],
+        "discount": 1 / cash[1:],
+        "fund": parts[1:].sum(axis=1) / cash[1:],
+        "parts": parts[1:] / cash[1:, None],
+        "shocks": jnp.cumsum(z[:, 4]),
+        "alive": alive[1:],
+        "leaving": alive[:-1] - alive[1:].at[-1].set(0),
+    }
+
+
+def _benefits(premium: Array, date: Array, state: dict[str, Array]) -> Array:
+    return state["leaving"] * jnp.maximum(state["fund"], premium * (date + 1) * state["discount"])

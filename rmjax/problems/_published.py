@@ -1,10 +1,12 @@
 """Problems in one risk factor on which papers about nested simulation judge their methods."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .. import models
@@ -93,7 +95,7 @@ def quadratic(*, horizon: Real = 0.02) -> Problem:
     return Problem(book.outer, book.inner, (1,), (2,), exact=book.loss)
 
 
-def _plus(price: Scalar, function: Any, state: State, *z: Array) -> Scalar:
+def _plus(price: Scalar, function: Callable[..., Scalar], state: State, *z: Array) -> Scalar:
     return price.astype(state.dtype) + function(state, *z)
 
 
@@ -146,7 +148,7 @@ class _Fund(Record):
     def _credit(self, returns: Array) -> Array:
         return 1 + jnp.maximum(self.participation * returns, self.guarantee)
 
-    def _leaving(self, years: int, dtype: Any) -> Float[Array, " years"]:
+    def _leaving(self, years: int, dtype: DTypeLike) -> Float[Array, " years"]:
         """The share of today's savers who leave in each year."""
         staying = (1 - self.exits) ** jnp.arange(years, dtype=dtype)
         return staying.at[:-1].multiply(self.exits)

@@ -1,12 +1,52 @@
-"""Brownian bridges: to put the drivers that matter first, and to watch a barrier between dates."""
+"""Grids of dates, the drivers of their steps, and Brownian bridges between the dates."""
+
+import math
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import as_float
 from .._internal._bridge import bridged_drivers
-from .._internal._domain import not_negative
-from ._curves import step_dates
+from .._internal._checks import is_traced
+from ..core._formulas import not_negative, within
+
+
+def time_grid(maturity: float, step: float) -> Float[Array, " steps"]:
+    """The dates after 0, up to exactly `maturity`. The last step is short if need be.
+
+    >>> from rmjax import models
+    >>> len(models.time_grid(0.3, 0.1))
+    3
+    """
+    if not (0 < maturity < math.inf and 0 < step < math.inf):
+        raise ValueError(f"maturity and step must be positive; got {maturity} and {step}.")
+    steps = math.ceil(maturity / step * (1 - 1e-6))
+    return (jnp.arange(1, steps + 1) * float(step)).at[-1].set(maturity)
+
+
+def step_dates(
+    times: Float[ArrayLike, " steps"] | None, z: Float[Array, "steps ..."]
+) -> Float[Array, " steps+1"]:
+    """0 and then the date of each row of drivers; whole years unless given, with or without 0."""
+    if times is None:
+        return jnp.arange(len(z) + 1, dtype=z.dtype)
+    dates = as_float(times).astype(z.dtype)
+    if dates.shape == (len(z) + 1,) and not is_traced(times) and np.asarray(times)[0] == 0:
+        dates = dates[1:]
+    if dates.shape != (len(z),):
+        raise ValueError(f"Expected {len(z)} times, one per row of drivers; got {dates.shape}.")
+    valid = (jnp.diff(dates, prepend=0) > 0) & (dates < jnp.inf)
+    return jnp.pad(within(valid, dates, "times must be positive and increasing."), (1, 0))
+
+
+def step_drivers(z: ArrayLike, model: str, *factors: int) -> Float[Array, " steps *factors"]:
+    """One scenario's drivers for a model: a row for each step, or else one number for each."""
+    z = as_float(z)
+    if z.ndim != 1 + len(factors) or z.shape[1:] != factors:
+        wanted = f"drivers of shape (steps, {factors[0]})" if factors else "one driver per step"
+        raise ValueError(f"{model} takes {wanted}; got shape {z.shape}.")
+    return z
 
 
 def brownian_bridge(
