@@ -59,8 +59,11 @@ from .core._tilt import Design as Design
 from .core._tilt import Mixture as Mixture
 from .core._tilt import Tilt as Tilt
 from .estimators._estimate import estimate as estimate
+from .estimators._verify import refine as refine
+from .estimators._verify import verify as verify
+from .estimators._verify import with_interval as with_interval
 from .estimators.books._book import Book as Book
-from .estimators.books._estimate import estimate_book as estimate_book
+from .estimators.books._book import estimate_book as estimate_book
 from .estimators.methods._jackknife import jackknife as jackknife
 from .estimators.methods._multilevel import multilevel as multilevel
 from .estimators.methods._nested import nested as nested
@@ -82,9 +85,6 @@ from .estimators.methods._stages import two_stage as two_stage
 from .estimators.transforms._focus import tail_focused as tail_focused
 from .estimators.transforms._gradient import with_gradient as with_gradient
 from .estimators.transforms._importance import importance_sampled as importance_sampled
-from .estimators.transforms._interval import refine as refine
-from .estimators.transforms._interval import verify as verify
-from .estimators.transforms._interval import with_interval as with_interval
 from .estimators.transforms._repeat import repeat as repeat
 from .estimators.transforms._tolerance import to_tolerance as to_tolerance
 from .io.saving._file import load as load

@@ -6,13 +6,14 @@ padded and joined between steps by the functions here, which on a CPU use NumPy 
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ._checks import is_traced
@@ -24,7 +25,7 @@ Module = TypeVar("Module", bound=eqx.Module)
 # Accelerators round the inputs of a product to 16 bits or so unless told otherwise.
 FULL_PRECISION = jax.lax.Precision.HIGHEST
 matmul = functools.partial(jnp.matmul, precision=FULL_PRECISION)
-_LEAST_CAPACITY = 8_192
+_LEAST_CAPACITY, _SMALL_SAMPLE = 8_192, 2**21  # rows and numbers that cost little to pad up to
 
 
 class Record(eqx.Module):
@@ -34,7 +35,7 @@ class Record(eqx.Module):
         return id(self)
 
 
-def as_float(value: Any) -> Float[Array, "..."]:
+def as_float(value: PyTree) -> Float[Array, "..."]:
     """An array that keeps a floating dtype, and otherwise takes JAX's default one."""
     if isinstance(value, int):
         value = float(value)
@@ -54,12 +55,12 @@ def parameter(**options: Any) -> Any:
     return eqx.field(converter=as_float, **options)
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Convert every floating array of a PyTree."""
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
-def flatten(tree: Any) -> Float[Array, " size"]:
+def flatten(tree: PyTree) -> Float[Array, " size"]:
     """All the numbers of a PyTree in one vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
@@ -70,7 +71,7 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
 
 
-def replace(record: Module, **changes: Any) -> Module:
+def replace(record: Module, **changes: object) -> Module:
     """A copy of a record with some fields changed, static ones too, skipping its constructor."""
     copy = object.__new__(type(record))
     for field in dataclasses.fields(record):
@@ -84,7 +85,7 @@ def average(values: Float[Array, " n"], weights: Float[Array, " n"] | None = Non
     return values[0] + jnp.average(values - values[0], weights=weights)
 
 
-def on_host(x: ArrayLike) -> Array | np.ndarray:
+def on_host(x: ArrayLike | Sequence[float]) -> Array | np.ndarray:
     """NumPy's view of an array that has values, for arithmetic that is not worth compiling."""
     return jnp.asarray(x) if is_traced(x) else np.asarray(x)
 
@@ -96,7 +97,9 @@ def as_count(count: Int[Array, ""] | int) -> Int[Array, ""]:
 
 def capacity(count: int, width: int) -> int:
     """The rows that a step is compiled for: a power of two, which small samples all share."""
-    return max(power_of_two(2 * count - 1), min(power_of_two(2**21 // width), _LEAST_CAPACITY), 64)
+    return max(
+        power_of_two(2 * count - 1), min(power_of_two(_SMALL_SAMPLE // width), _LEAST_CAPACITY), 64
+    )
 
 
 def power_of_two(most: float) -> int:
@@ -135,14 +138,14 @@ def joined(parts: list[Tree], axis: int = 0) -> Tree:
     return parts[0] if len(parts) == 1 else jax.tree.map(leaf, *parts)
 
 
-def reshaped(x: Any, *shape: int) -> Any:
+def reshaped(x: Array, *shape: int) -> Array:
     return x if x.shape == shape else _moved(lambda x: x.reshape(shape), x)
 
 
-def on_device(tree: PyTree, dtype: Any = None) -> PyTree:
+def on_device(tree: PyTree, dtype: DTypeLike | None = None) -> PyTree:
     """JAX arrays, the floating ones of `dtype`. Unlike `jnp.asarray`, this compiles nothing."""
 
-    def put(x: Any) -> Any:
+    def put(x: ArrayLike) -> Array:
         x = x if isinstance(x, jax.Array) else np.asarray(x)
         if dtype is not None and jnp.issubdtype(x.dtype, jnp.floating) and x.dtype != dtype:
             x = _moved(lambda x: x.astype(dtype), x)
@@ -163,7 +166,7 @@ def _moved(move: Callable[..., Any], *arrays: Any) -> Any:
     return found if own else jax.device_put(found)
 
 
-def _in_host_memory(arrays: tuple[Any, ...]) -> bool:
+def _in_host_memory(arrays: tuple[object, ...]) -> bool:
     held = [x for x in arrays if isinstance(x, jax.Array)]
     plain = not is_traced(held) and all(isinstance(x.dtype, np.dtype) for x in held)
     return plain and (not held or jax.default_backend() == "cpu")

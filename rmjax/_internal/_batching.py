@@ -1,9 +1,9 @@
-"""The one batching function: `vmap` in bounded memory, over all devices."""
+"""`vmap` in bounded memory, over all cores and devices, and the sums that full-batch fits need."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,33 +11,34 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from ._arrays import length, on_device, resized
+from ._arrays import length
 from ._blocks import map_blocks, spare_cores
 from ._checks import is_traced, require_count
-from ._gathering import gathered, streamed, trimmed
-from ._progress import announce, watched
+from ._progress import watched
 from ._steps import outermost, step
-from ._tracing import Traced, is_reading, trace
+from ._tracing import is_reading, trace
 
 Result = TypeVar("Result")
+RowFunction = Callable[[PyTree], PyTree]
+Device: TypeAlias = jax.Device
 
 # Numbers in a block's widest array: small enough for a CPU's cache, large enough to fill a GPU.
 _CPU_BLOCK_NUMBERS = 2**19
 _ACCELERATOR_BLOCK_NUMBERS = 2**25
 _PROBE_ROWS = 1009  # a prime, so the batch axis can be told from all others
-_PROGRESS_STEPS = 16
-_PIECE_BYTES = 2**23  # of results for each device, where they are too many to leave with XLA
+_PROGRESS_STEPS = 16  # pieces of work that is watched
+_PIECE_BYTES = 2**23  # of a piece's results, for each device
 _CHUNKS = 64, 2_048, 16_384
 
 
 def batch_map(
-    function: Callable[[Any], Any],
+    function: RowFunction,
     rows: PyTree,
     *,
     block_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     task: str = "Evaluating",
 ) -> PyTree:
     """Apply a function to every row, in blocks that are spread over the devices.
@@ -65,79 +66,53 @@ def batch_map(
     if block_size is not None:
         require_count(block_size, "block_size")
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
-    traced, spread = trace(function, row), _devices(devices)
-    if size := _piece_rows(traced, rows, max(len(spread), 1)):
-
-        def run(piece: PyTree) -> PyTree:
-            return _hot(traced, piece, block_size, spread, not spread)
-
-        return streamed(run, rows, size, traced.result, task)
-    return map_rows(traced, rows, block_size=block_size, devices=devices, task=task)
-
-
-def _piece_rows(function: Traced, rows: PyTree, devices: int) -> int | None:
-    """How many rows to run at a time, if their results are large and are ordinary host memory."""
-    results, arrays = jax.tree.leaves(function.result), jax.tree.leaves(rows)
-    on_host = outermost() and jax.default_backend() == "cpu" and jax.process_count() == 1
-    if not on_host or not all(
-        isinstance(getattr(x, "dtype", 0), np.dtype) for x in results + arrays
-    ):
-        return None
-    row_bytes = max(sum(x.size * x.dtype.itemsize for x in results), 1)
-    size = devices * max(_PIECE_BYTES // row_bytes, 64)
-    return size if len(arrays[0]) > 8 * size else None
+    traced = trace(function, row)
+    row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(traced.result))
+    piece = max(_PIECE_BYTES // max(row_bytes, 1), block_size or 1)
+    return map_rows(traced, rows, block_size=block_size, devices=devices, task=task, piece=piece)
 
 
 def map_rows(
-    function: Callable[[Any], Any],
+    function: RowFunction,
     rows: PyTree,
     *,
     block_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     task: str | None = "Evaluating",
     quick: bool = False,
+    piece: int | None = None,
 ) -> PyTree:
     """`batch_map` of a function that is the library's own, or that is traced already.
 
+    An eager call runs in pieces: one for each of a CPU's cores, or more if progress is shown.
+
     Args:
+        task: None runs all the rows in one piece.
         quick: the work is so small that compiling quickly matters more than running quickly.
+        piece: the most rows in a piece on a CPU, which reuses the memory of small ones.
     """
-    count = length(rows)
-    spread, on_host = _devices(devices), outermost() and jax.default_backend() == "cpu"
+    count, spread = length(rows), _devices(devices)
+    is_eager = outermost() and not is_traced((function, rows))
 
     def run(rows: PyTree) -> PyTree:
-        gather, count = bool(spread) and on_host, length(rows)
-        results = (_quick if quick else _hot)(function, rows, block_size, spread, not gather)
-        return jax.tree.map(lambda x: gathered(x, count), results) if gather else results
+        return localised((_quick if quick else _heavy)(function, rows, block_size, spread))
 
-    def on_cores(rows: PyTree) -> PyTree:
-        """Without several devices, a CPU's cores each take an equal part, on a thread."""
-        count, threads = length(rows), spare_cores()
-        if spread or task is None or threads < 2 or count < 2 * threads * (block_size or 1):
-            return run(rows)
-        size = -(-count // threads)
-        whole = resized(on_device(rows), size * -(-count // size))
-        return resized(map_blocks(run, whole, size, together=True), count)
-
-    if task is None or not watched() or count < 8 * _PROGRESS_STEPS or is_traced((function, rows)):
-        return on_cores(rows)
-    size = -(-count // _PROGRESS_STEPS)
-    parts = []
-    for start in range(0, count, size):
-        announce(task, start, count)
-        parts.append(jax.block_until_ready(on_cores(_take(rows, jnp.asarray(start), size))))
-    announce(task, count, count)
-    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces)[:count], *parts)
+    if task is None or not is_eager:
+        return run(rows)
+    threads = 1 if spread or count < 2 * spare_cores() * (block_size or 1) else spare_cores()
+    pieces = _PROGRESS_STEPS if watched() and count >= 8 * _PROGRESS_STEPS else 1
+    if piece is not None and jax.default_backend() == "cpu":
+        pieces = max(pieces, count // (piece * max(len(spread), 1)))
+    size = -(-count // (threads * -(-pieces // threads)))
+    return map_blocks(run, rows, size, task, together=threads > 1, padded=True)
 
 
-def map_in_chunks(function: Callable[[Any], Any], rows: PyTree, size: int | None = None) -> PyTree:
+def map_in_chunks(function: RowFunction, rows: PyTree, size: int | None = None) -> PyTree:
     """`map_rows` in chunks of a few sizes, so that nearby lengths compile once, and quickly."""
     size = size or next((size for size in _CHUNKS if length(rows) <= 4 * size), _CHUNKS[-1])
     if outermost() and jax.default_backend() == "cpu":  # a chunk is too small to be worth spreading
-        run = _hot if size == _CHUNKS[-1] else _quick
-        return map_blocks(
-            lambda chunk: run(function, chunk, None, (), True), rows, size, padded=True
-        )
+        run = _heavy if size == _CHUNKS[-1] else _quick
+        return map_blocks(lambda chunk: run(function, chunk, None, ()), rows, size, padded=True)
     return map_blocks(lambda chunk: map_rows(function, chunk, task=None), rows, size, padded=True)
 
 
@@ -148,14 +123,15 @@ def spreading_jit(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def localised(tree: Result) -> Result:
-    """Small results, taken off the devices' mesh.
+    """Results taken off the devices' mesh, where they would spread later serial work too.
 
-    JAX 0.10 cannot index an array of the mesh in a later `batch_map` that closes over it.
+    JAX 0.10 also cannot index an array of the mesh in a later `batch_map` that closes over it.
     """
 
-    def local(x: Any) -> Any:
-        spread = isinstance(x, jax.Array) and not is_traced(x) and len(x.sharding.device_set) > 1
-        return jnp.asarray(np.asarray(x)) if spread else x
+    def local(x: object) -> object:
+        if not isinstance(x, jax.Array) or is_traced(x) or len(x.sharding.device_set) == 1:
+            return x
+        return jax.device_put(np.asarray(x)) if isinstance(x.dtype, np.dtype) else x
 
     return jax.tree.map(local, tree)
 
@@ -172,14 +148,16 @@ def cut_rows(rows: PyTree, blocks: int) -> PyTree:
     count = length(rows)
     size = -(-count // blocks)
 
-    def cut(x: Any) -> Any:
+    def cut(x: Array) -> Array:
         padded = jnp.pad(x, [(0, blocks * size - count)] + [(0, 0)] * (x.ndim - 1))
         return padded.reshape(blocks, size, *x.shape[1:])
 
     return jax.tree.map(cut, rows)
 
 
-def sum_blocks(function: Callable[[Any, Any], Any], shared: PyTree, blocks: PyTree) -> PyTree:
+def sum_blocks(
+    function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, blocks: PyTree
+) -> PyTree:
     """The sum of `function(shared, block)`: `batch_map` in the form that full-batch fits need."""
 
     def run(shared: PyTree, blocks: PyTree) -> PyTree:
@@ -196,7 +174,7 @@ def sum_blocks(function: Callable[[Any, Any], Any], shared: PyTree, blocks: PyTr
     return jax.tree.map(lambda x: jnp.sum(x, axis=0), totals)
 
 
-def _devices(chosen: Sequence[Any] | None) -> tuple[Any, ...]:
+def _devices(chosen: Sequence[Device] | None) -> tuple[Device, ...]:
     """The devices to spread over; none if there is no choice, or the work is already spread."""
     inside = is_reading() or jax.sharding.get_abstract_mesh().manual_axes
     if inside or (not chosen and jax.device_count() == 1):
@@ -204,7 +182,7 @@ def _devices(chosen: Sequence[Any] | None) -> tuple[Any, ...]:
     return tuple(chosen or jax.devices())
 
 
-def _over_devices(run: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+def _over_devices(run: Callable[..., PyTree], devices: tuple[Device, ...]) -> Callable[..., PyTree]:
     """`run(shared, blocks)`, with each device taking its share of the blocks."""
     if not devices:
         return run
@@ -225,19 +203,11 @@ def _block_numbers() -> int:
     return _CPU_BLOCK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_NUMBERS
 
 
-@eqx.filter_jit
-def _take(rows: PyTree, start: Any, count: int) -> PyTree:
-    """`count` rows. The last row is repeated past the end, so that padding is valid input."""
-    index = start + jnp.arange(count)
-    return jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="clip"), rows)
-
-
 def _map(
-    function: Callable[[Any], Any],
+    function: RowFunction,
     rows: PyTree,
     block_size: int | None,
-    devices: tuple[Any, ...],
-    trim: bool,
+    devices: tuple[Device, ...],
 ) -> PyTree:
     count = length(rows)
     arrays, rest = eqx.partition(function, eqx.is_array)
@@ -261,23 +231,24 @@ def _map(
         alone = jax.lax.map(lambda row: one(arrays, row), jax.tree.map(lambda x: x[:, 0], stacked))
         return jax.tree.map(lambda x: x[:, None], alone)
 
-    total = shards * blocks * size
-    padded = rows if total == count else _take(rows, 0, total)
+    padded = rows
+    if (total := shards * blocks * size) > count:  # with the last row, which is valid input
+        padded = jax.tree.map(lambda x: jnp.take(x, jnp.arange(total), 0, mode="clip"), rows)
     stacked = jax.tree.map(lambda x: x.reshape(shards * blocks, size, *x.shape[1:]), padded)
     results = _over_devices(run, devices)(arrays, stacked)
-    return jax.tree.map(lambda x: trimmed(x, count), results) if trim else results
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], results)
 
 
-_hot, _quick = step(_map, "heavy"), step(_map)
+_heavy, _quick = step(_map, "heavy"), step(_map)
 
 
-def _block_size(many: Callable[..., Any], arrays: PyTree, rows: PyTree) -> int:
+def _block_size(many: Callable[..., PyTree], arrays: PyTree, rows: PyTree) -> int:
     probe = jax.tree.map(lambda x: jax.ShapeDtypeStruct((_PROBE_ROWS, *x.shape[1:]), x.dtype), rows)
     width = _widest(jax.make_jaxpr(many)(arrays, probe).jaxpr) // _PROBE_ROWS
     return max(_block_numbers() // max(width, 16), 1)
 
 
-def _widest(jaxpr: Any) -> int:
+def _widest(jaxpr: jax.extend.core.Jaxpr) -> int:
     """The size of the largest array that has the batch axis, anywhere in a computation."""
     shapes = (getattr(v.aval, "shape", ()) for eqn in jaxpr.eqns for v in eqn.outvars)
     sizes = [size for size in map(math.prod, shapes) if size % _PROBE_ROWS == 0]

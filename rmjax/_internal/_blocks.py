@@ -3,6 +3,8 @@
 import contextlib
 import contextvars
 import functools
+import itertools
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._arrays import joined, length, on_device, resized, taken
-from ._checks import set_to
+from ._checks import is_traced, set_to
 from ._progress import announce
 from ._steps import cores, outermost
 
@@ -27,6 +29,7 @@ _SETTINGS: list[Any] = [
     jax.threefry_partitionable,
     jax.numpy_rank_promotion,
 ]
+_ALIGNMENT = 64  # bytes, as XLA wants its buffers
 _IS_WORKER = contextvars.ContextVar("is_worker", default=False)
 _BLAS_LOCK = threading.Lock()
 _BLAS_LIMITS: list[Any] = []  # one entry for each open block, all of them the first one's limit
@@ -63,12 +66,37 @@ def map_blocks(
         found = run(on_device(resized(block, size)))
         return resized(found, length(block) * length(found) // size)
 
-    starts = range(done, count, size)
-    for start, part in zip(starts, _each(one, starts, together), strict=True):
-        parts.append(part)
-        if task and outermost():
-            announce(task, min(start + size, count), count)
-    return joined(parts)
+    def announced() -> Iterator[Tree]:
+        starts = range(done, count, size)
+        for start, part in zip(starts, _each(one, starts, together), strict=True):
+            yield part
+            if task and outermost():
+                announce(task, min(start + size, count), count)
+
+    if padded and count > size and jax.default_backend() == "cpu":
+        return _gathered(announced(), count / size)
+    return joined([*parts, *announced()])
+
+
+def _gathered(parts: Iterator[Tree], blocks: float) -> Tree:
+    """`joined` on a CPU, with each part copied into place as it comes, and its memory freed."""
+    first = next(parts)
+    leaves, structure = jax.tree.flatten(first)
+    plain = all(isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype) for x in leaves)
+    if not plain or is_traced(leaves):
+        return joined([first, *parts])
+    wholes = [_aligned((round(blocks * len(x)), *x.shape[1:]), x.dtype) for x in leaves]
+    for number, part in enumerate(itertools.chain([first], parts)):
+        for whole, x, full in zip(wholes, jax.tree.leaves(part), leaves, strict=True):
+            whole[number * len(full) :][: len(x)] = x
+    return jax.tree.unflatten(structure, map(jax.device_put, wholes))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can take over without copying it."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def map_tasks(run: Callable[[PyTree], Tree], tasks: PyTree, task: str = "") -> Tree:

@@ -33,7 +33,7 @@ class FitWarning(UserWarning):
     """A result was computed, but there is a stated reason to doubt it."""
 
 
-def known(condition: Any) -> bool | None:
+def known(condition: Valid) -> bool | None:
     """The truth of a scalar, or None under `jit` or `vmap`, where it has no value yet."""
     try:
         return bool(condition)
@@ -41,11 +41,11 @@ def known(condition: Any) -> bool | None:
         return None
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def require(condition: Any, message: str | Callable[[], str]) -> Valid:
+def require(condition: Valid, message: str | Callable[[], str]) -> Valid:
     """Raise `ValueError` if the condition is known to fail; else return it, for `poison`."""
     holds = jnp.all(condition) if is_traced(condition) else np.all(np.asarray(condition))
     if known(holds) is False:
@@ -125,10 +125,12 @@ def with_verdicts(result: Result, **verdicts: Valid) -> Result:
     return judged
 
 
-def all_finite(values: Any, below: float = np.inf) -> Valid:
+def all_finite(values: Array | np.ndarray, below: float = np.inf) -> Valid:
     # On the CPU, NumPy reads the same memory and saves a compilation for every new shape.
     on_host = not is_traced(values) and jax.default_backend() == "cpu"
-    return (abs(np.asarray(values) if on_host else values) < below).all()
+    return (
+        (np.abs(np.asarray(values)) < below).all() if on_host else (jnp.abs(values) < below).all()
+    )
 
 
 def require_finite(values: Array | np.ndarray, name: str, advice: str = "") -> Valid:
@@ -158,7 +160,7 @@ def require_weights(weights: Float[Array, "..."], rows: int, name: str) -> Valid
 def require_level(level: ArrayLike) -> Valid:
     if np.ndim(level) != 0:
         raise ValueError(f"level must be one number; got shape {np.shape(level)}.")
-    value: Any = level
+    value = level if isinstance(level, jax.Array) else np.asarray(level)
     return require(
         (value > 0) & (value < 1),
         lambda: f"level must lie strictly between 0 and 1 (write 99% as 0.99); got {level}.",
@@ -175,14 +177,14 @@ def require_count(value: Any, name: str, minimum: int = 1) -> int:
     return count
 
 
-def require_version(version: Any) -> str | None:
+def require_version(version: object) -> str | None:
     """A user's name for the state of their code, as text."""
     if not isinstance(version, str | int | None) or isinstance(version, bool) or version == "":
         raise TypeError(f'version must be a name or a whole number, such as "2"; got {version!r}.')
     return None if version is None else str(version)
 
 
-def require_choice(value: Any, name: str, choices: Iterable[str]) -> None:
+def require_choice(value: object, name: str, choices: Iterable[str]) -> None:
     choices = tuple(choices)
     if value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")

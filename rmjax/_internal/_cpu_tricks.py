@@ -15,12 +15,13 @@ Each stays because a benchmark against a peer needs it, and should go when XLA n
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from ._tracing import unchanging
 
@@ -50,14 +51,14 @@ def stored(tree: Tree) -> Tree:
     return _where_alike(_reduced, tree)
 
 
-def _where_alike(reduce: Callable[[list[Any]], list[Any]], tree: Tree) -> Tree:
+def _where_alike(reduce: Callable[[list[Array]], list[Array]], tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     if len({jnp.shape(leaf) for leaf in leaves}) != 1 or jax.default_backend() != "cpu":
         return tree
     return jax.tree.unflatten(structure, reduce(leaves))
 
 
-def _reduced(leaves: list[Any]) -> list[Any]:
+def _reduced(leaves: list[Array]) -> list[Array]:
     """The bitwise or of each number with itself, which LLVM then removes."""
     return jax.lax.reduce(
         [jnp.broadcast_to(x[..., None], (*x.shape, 2)) for x in leaves],
@@ -67,7 +68,7 @@ def _reduced(leaves: list[Any]) -> list[Any]:
     )
 
 
-def _either(first: Any, second: Any) -> Any:
+def _either(first: Array, second: Array) -> Array:
     bits = f"uint{8 * first.dtype.itemsize}"
     merged = jax.lax.bitcast_convert_type(first, bits) | jax.lax.bitcast_convert_type(second, bits)
     return jax.lax.bitcast_convert_type(merged, first.dtype)
@@ -77,7 +78,7 @@ _with_derivative = jax.custom_jvp(_reduced)
 
 
 @_with_derivative.defjvp
-def _with_tangents(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+def _with_tangents(primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:
     both = _with_derivative([*primals[0], *tangents[0]])
     return both[: len(both) // 2], both[len(both) // 2 :]
 
@@ -96,12 +97,12 @@ def materialised(tree: Tree) -> Tree:
 
 
 @materialised.def_vmap
-def _materialised_batch(_: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
+def _materialised_batch(_: int, batched: list[PyTree], tree: Tree) -> tuple[Tree, PyTree]:
     return materialised(tree), batched[0]
 
 
 def normal(
-    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any
+    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: DTypeLike
 ) -> Float[Array, "*shape"]:
     """`jax.random.normal(jax.random.fold_in(key, index), shape, dtype)`."""
     usual = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
@@ -116,7 +117,7 @@ def normal(
 
 
 def paired_normal(
-    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any
+    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: DTypeLike
 ) -> Float[Array, "*shape"]:
     """Box and Muller's transform: one of the cipher's words is a radius, and the other an angle."""
     return _paired(key, index, tuple(shape), jnp.result_type(dtype))
@@ -141,7 +142,7 @@ def _normal(
 
 @functools.partial(unchanging, static_argnums=(2, 3))
 def _paired(
-    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: Any
+    key: PRNGKeyArray, index: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: DTypeLike
 ) -> Float[Array, "*shape"]:
     size, real = math.prod(shape), jnp.promote_types(dtype, jnp.float32)
     first, second = stored(_encrypt(_folded(key, index), _half(size)))
@@ -175,7 +176,9 @@ def _half(size: int) -> UInt32[Array, " n"]:
     return jnp.arange(step * -(-size // (2 * step)), dtype=jnp.uint32)
 
 
-def _encrypt(key: Any, counter: Any) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
+def _encrypt(
+    key: Array | tuple[Array, Array], counter: Array
+) -> tuple[UInt32[Array, " n"], UInt32[Array, " n"]]:
     """The cipher's two words for a key of two words and `n` counters."""
     words = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     first, second = words[0], counter + words[1]

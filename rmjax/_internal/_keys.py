@@ -1,11 +1,11 @@
 """Random keys of any kind."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
 from ._steps import outermost, step
 
@@ -36,13 +36,13 @@ def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
     return list(jax.random.split(standard_key(key), count))
 
 
-def fold_in(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+def fold_in(key: PRNGKeyArray, index: Int[ArrayLike, ""]) -> PRNGKeyArray:
     """`jax.random.fold_in`."""
     return _fold_in(standard_key(key), np.uint32(index) if isinstance(index, int) else index)
 
 
-@step
-def _fold_in(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+@functools.partial(step, work="brief")
+def _fold_in(key: PRNGKeyArray, index: Int[ArrayLike, ""]) -> PRNGKeyArray:
     return jax.random.fold_in(key, index)
 
 

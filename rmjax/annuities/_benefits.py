@@ -48,7 +48,7 @@ def benefits(
     portfolio: Portfolio,
     growth: Float[ArrayLike, " years"],
     *,
-    rate: Float[ArrayLike, ""] = 0.03,
+    rate: Real = 0.03,
     mortality: Mortality | None = None,
 ) -> Float[Array, " n"]:
     """Each contract's discounted benefits on one path of the fund's yearly growth.

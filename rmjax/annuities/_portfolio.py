@@ -149,7 +149,7 @@ class Portfolio(Record):
     def __len__(self) -> int:
         return len(self.age)
 
-    def __getitem__(self, rows: ArrayLike | slice | Sequence[int]) -> "Portfolio":
+    def __getitem__(self, rows: int | np.ndarray | Array | slice | Sequence[int]) -> "Portfolio":
         index = rows if isinstance(rows, jax.core.Tracer) else np.arange(len(self))[rows]
         return jax.tree.map(lambda column: column[jnp.atleast_1d(index)], self)
 

@@ -21,7 +21,8 @@ def within(valid: Valid, value: Float[Array, "*shape"], message: str) -> Float[A
 
 
 def finite(value: ArrayLike, name: str) -> Float[Array, "..."]:
-    return within(abs(on_host(value)) < np.inf, as_float(value), f"{name} must be finite.")
+    x = on_host(value)
+    return within((x > -np.inf) & (x < np.inf), as_float(value), f"{name} must be finite.")
 
 
 def not_negative(value: ArrayLike, name: str, advice: str = "") -> Float[Array, "..."]:

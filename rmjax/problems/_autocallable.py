@@ -62,7 +62,7 @@ def autocallable(
     model = models.LocalVolatility(Partial(_skewed, sizes, as_float(skew)), correlation, len(sizes))
     barriers = as_float([coupon_barrier, call_barrier, knock_in_barrier])
     dates = horizon, require_count(steps, "steps")
-    note = _Note(model, barriers, coupon, smoothing, period, rate, drift, *dates)
+    note = _Note(model, barriers, *dates, coupon, smoothing, period, rate, drift)
     shapes = ((count * steps, len(sizes)) for count in (horizon, fixings - horizon))
     return Problem(note.outer, note.inner, *shapes)
 
@@ -74,13 +74,13 @@ def _skewed(sizes: Array, skew: Array, t: Array, prices: Array) -> Array:
 class _Note(Record):
     model: models.LocalVolatility
     barriers: Float[Array, " 3"]
+    horizon: int = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
     coupon: Real = parameter()
     smoothing: Real = parameter()
     period: Real = parameter()
     rate: Real = parameter()
     drift: Real = parameter()
-    horizon: int = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
 
     def outer(self, z: Float[Array, "steps stocks"]) -> State:
         start = jnp.array([100] * z.shape[1] + [1, 0, 0, 0], z.dtype)

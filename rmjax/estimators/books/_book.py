@@ -1,4 +1,4 @@
-"""What `estimate_book` returns."""
+"""`estimate_book` runs the engine on a loss that is a vector, and gives a `Book`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,32 +9,42 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import Record, as_count, matmul, on_device, replace
 from ..._internal._checks import (
-    FitWarning,
     held_warnings,
     is_traced,
     require,
+    require_count,
     require_finite,
     warn_if,
     with_verdicts,
 )
+from ..._internal._keys import standard_key
+from ..._internal._refusing import refusing_derivatives
 from ..._internal._steps import require_values, without_derivatives
 from ...core._plan import Plan
-from ...core._problem import Problem
+from ...core._problem import Problem, require_problem
 from ...core._reading import Reading
-from ...core._risk import FIGURES, Risk
+from ...core._risk import FIGURES, NON_FINITE_ADVICE, Risk
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import require_levels
-from ..engine._replicate import Replicates
+from ..engine._clock import run_for
+from ..engine._learn import learn
+from ..engine._plan import given_plan, plan_for
+from ..engine._replicate import Replicates, replicate
 from ..engine._report import corrected
 from ._mix import Mix, mix_of, summing_to, widened
 from ._optimum import least_shortfall
-from ._positions import Form
+from ._positions import Form, with_positions
 
 _DOUBTFUL = 0.02  # a standard error at the optimum above this share of its capital is warned of
+_BUDGET, _LEAST_CALLS = 4_000_000, 10_000
+_WEIGHTS_ONLY = (
+    "A book has derivatives in its weights alone. For those in a model's parameters, use jax.grad"
+    " of rmjax.estimate."
+)
 
 
 class Book(Record):
@@ -74,9 +84,9 @@ class Book(Record):
         require(len(levels) == 1, f"level must be one number; got {level}.")
         with without_derivatives(weights) as fixed:
             plan, mix = self._mixed(fixed, levels[0], is_traced(weights))
-            risk: Any = corrected(self._problem, plan, mix.replicates, {})
+            risk = corrected(self._problem, plan, mix.replicates, {})
             errors, thin = widened(
-                risk.standard_errors, risk.expected_shortfall, risk.mean, mix.in_tail
+                risk.standard_errors or {}, risk.expected_shortfall, risk.mean, mix.in_tail
             )
             risk = with_verdicts(replace(risk, standard_errors=errors), thin=thin)
         if mix.slopes is None:
@@ -100,7 +110,7 @@ class Book(Record):
         )
         for i, name in enumerate(self._form.names):
             alone = self.risk(self._form.tree(held * (np.arange(len(held)) == i)))
-            errors: Any = alone.standard_errors
+            errors = alone.standard_errors or {}
             records.append(
                 {"position": name, "weight": float(held[i])}
                 | {figure: float(getattr(alone, figure)) for figure in FIGURES}
@@ -153,9 +163,9 @@ class Book(Record):
                 + " If their losses leave out their prices, give those as cost."
                 * (not capital)
             )
-        with held_warnings(FitWarning):
-            risk: Any = self.risk(weights := self._form.tree(on_device(best, dtype)))
-        error = float(risk.standard_errors["capital" if capital else "expected_shortfall"])
+        with held_warnings():
+            risk = self.risk(weights := self._form.tree(on_device(best, dtype)))
+        error = float((risk.standard_errors or {})["capital" if capital else "expected_shortfall"])
         size = float(risk.capital)
         warn_if(
             error > _DOUBTFUL * size,
@@ -181,6 +191,54 @@ class Book(Record):
         vector = self._form.vector(weights, "weights", self._replicates.first.dtype)
         require_finite(vector, "weights")
         return vector
+
+
+def estimate_book(
+    key: PRNGKeyArray,
+    problem: Problem,
+    positions: Callable[[PyTree, Float[Array, "*inner"]], PyTree],
+    *,
+    budget: int = _BUDGET,
+    level: float = 0.99,
+    seconds: float | None = None,
+    plan: Plan | None = None,
+) -> Book:
+    """Learn the conditional value of every position from one set of paths.
+
+    The `Book` then gives the risk of any mix of them, and the best mix, with no new evaluations.
+    It takes the steps of `rmjax.estimate`, with one network for all the positions and scenarios
+    that lean to unusual values of every kind. The book keeps the replicates' rows and pools.
+
+    It runs under `jit` and `vmap`, except with `seconds`. For derivatives in the model's
+    parameters, use `jax.grad` of `rmjax.estimate`.
+
+    Args:
+        problem: it gives the scenarios, and the shape of the inner drivers. Its own `inner` is not
+            used, so the positions need not sum to it.
+        positions: a JAX function like `problem.inner`, which returns the loss of one unit of each
+            position, as an array or a dictionary. For a problem from keys it takes a key.
+        budget: the most calls of `positions`, from 10,000 up.
+        seconds, plan: in place of a budget, as in `rmjax.estimate`.
+    """
+    problem, form = with_positions(require_problem(problem), positions)
+    problem = refusing_derivatives(problem, _WEIGHTS_ONLY)
+    key, levels = standard_key(key), tuple(require_levels(level))
+    require(len(levels) == 1, "level must be one number. For others, use book.risk(level=...).")
+    given = seconds is not None, plan is not None, budget != _BUDGET
+    require(sum(given) <= 1, "Give only one of seconds, plan and budget.")
+
+    if seconds is not None:
+        plan, _, replicates = run_for(key, problem, seconds, levels)
+    else:
+        if plan is None:
+            least = _LEAST_CALLS * problem.cost
+            plan = plan_for(problem, require_count(budget, "budget", least), levels)
+        plan = given_plan(plan, levels)
+        require(not plan.martingale, "plan must be the plan of an earlier book.")
+        replicates = replicate(key, problem, plan, learn(key, problem, plan).guide)
+    for part in (replicates.first, replicates.second):
+        require_finite(part, "The positions' losses, by replicate,", NON_FINITE_ADVICE)
+    return Book((plan.training + plan.checking) * problem.cost, plan, problem, form, replicates)
 
 
 def _mixed(positions: Callable[..., Array], weights: Array, state: PyTree, z: Array) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from ..._internal._arrays import as_float, flatten, joined, on_device, replace, reshaped, taken
@@ -39,7 +40,7 @@ class Form:
                 found.append((place or "0") if plain else name + f"[{place}]" * bool(index))
         return found
 
-    def vector(self, given: PyTree, name: str, dtype: Any) -> Float[Array, " positions"]:
+    def vector(self, given: PyTree, name: str, dtype: DTypeLike) -> Float[Array, " positions"]:
         """A value for each position. One number stands for a whole array, or for all."""
         if _is_number(given):
             given = self.structure.unflatten([given] * len(self.shapes))
@@ -90,7 +91,7 @@ def with_positions(problem: Problem, positions: Callable[..., PyTree]) -> tuple[
     return replace(problem, inner=inner, tilts={}), forms[0]
 
 
-def _is_number(x: Any) -> bool:
+def _is_number(x: object) -> bool:
     return np.isscalar(x) or getattr(x, "shape", None) == ()
 
 

@@ -11,6 +11,7 @@ What is left is a tail that is not quite the true one, which costs only the squa
 the ranking. The two halves' covariance estimates that cost, and it is added back.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._internal._arrays import taken
+from ..._internal._checks import require_finite
 from ..._internal._steps import map_first, step
+from ..._internal._tracing import Traced, trace
+from ...core._other_measures import Measure
 from ...proxies._standard import reciprocal
 from ...proxies.networks._shallow_fit import Group, within_groups
 from ...sampling._pool import relevance
@@ -57,7 +62,7 @@ class Evidence(NamedTuple):
         return normalised(self.weights * is_used * (jnp.arange(size) < self.scenarios)[None])
 
 
-class Figures(NamedTuple):
+class Estimates(NamedTuple):
     """At one level, or stacked by level.
 
     Attributes:
@@ -122,8 +127,8 @@ def own_parts(evidence: Evidence, tails: Array, group: Group) -> Float[Array, "2
 @step
 def figures(
     evidence: Evidence, tails: Float[Array, " levels"], prior: Float[Array, ""], group: Group
-) -> Figures:
-    """The `Figures` at each level. If any of a level's is not finite, they are all NaN.
+) -> Estimates:
+    """The `Estimates` at each level. If any of a level's is not finite, they are all NaN.
 
     Args:
         prior: the variance that the proxy's error is expected to have, over that of its correction.
@@ -138,7 +143,7 @@ def figures(
     evidence = evidence._replace(summary=summary, guesses=guesses, first=first, second=second)
     own, shift = own_parts(evidence, tails, group), centre * (np.arange(4) != CAPITAL)
 
-    def at_level(level: tuple[Array, Array]) -> Figures:
+    def at_level(level: tuple[Array, Array]) -> Estimates:
         found = _combined(evidence, own, level[0], level[1], prior)
         values, uncorrected = shift + unit * found.values, shift + unit * found.uncorrected
         rounding = 2 * kind.eps * jnp.max(jnp.abs(values))
@@ -148,7 +153,7 @@ def figures(
         verdicts = found.verdicts | {"rough": errors[CAPITAL] > _ROUGH * size}
         verdicts["unconfirmed"] = interval[1] - interval[0] > size
         values += 0 * (jnp.sum(values) + jnp.sum(errors) + jnp.sum(interval))
-        return Figures(values, errors, interval, uncorrected, unit * found.pool_errors, verdicts)
+        return Estimates(values, errors, interval, uncorrected, unit * found.pool_errors, verdicts)
 
     return jax.lax.map(at_level, (summary.swapaxes(0, 1), tails))
 
@@ -175,7 +180,9 @@ def _of_replicate(
     return _Replicate(corrections, jnp.pad(from_safe, (1, 0)), variances, edges, local)
 
 
-def _combined(evidence: Evidence, own: Array, summary: Array, tail: Array, prior: Array) -> Figures:
+def _combined(
+    evidence: Evidence, own: Array, summary: Array, tail: Array, prior: Array
+) -> Estimates:
     """The figures at one level, from all the replicates."""
     count, guesses, masses = evidence.replicates, evidence.guesses, evidence.masses
     residuals = evidence.residuals
@@ -228,7 +235,7 @@ def _combined(evidence: Evidence, own: Array, summary: Array, tail: Array, prior
         errors, doubt * np.minimum(reach, 0.5) + (jnp.abs(local) / 2 + hidden) * at_var
     )
     verdicts = {"missed": (from_safe > SURE * errors[CAPITAL]) & (from_safe > _ROUGH * capital)}
-    return Figures(values, errors, jnp.stack([low, high]), uncorrected, pool_errors, verdicts)
+    return Estimates(values, errors, jnp.stack([low, high]), uncorrected, pool_errors, verdicts)
 
 
 def _lost_by_ranking(guesses: Array, masses: Array, deviations: Array, tail: Array) -> Array:
@@ -241,3 +248,65 @@ def _lost_by_ranking(guesses: Array, masses: Array, deviations: Array, tail: Arr
 
     found = jax.lax.map(shortfall, jnp.pad(deviations, (1, 0)))
     return found[1:] - found[0]
+
+
+def further_measures(
+    measures: Mapping[str, Measure], pools: Pool, evidence: Evidence, tails: Array, group: Group
+) -> dict[str, Float[Array, "2"]]:
+    """By name, each measure and its standard error. The evidence must have no padding.
+
+    A measure is taken on the pools, and corrected twice. A pool's values move by the mean residual
+    of their band of ranks. The replicates' rows then gain as much of their own residuals as
+    restores the true values' spread. A jackknife over the replicates gives the error.
+    """
+
+    def traced(measure: Measure, size: int) -> Traced:
+        vector = jax.ShapeDtypeStruct((size,), tails.dtype)
+        return trace(lambda x, p: jnp.asarray(measure(x, p), tails.dtype), vector, vector)
+
+    sizes = pools.values.shape[1], evidence.guesses.size
+    functions = {name: [traced(f, size) for size in sizes] for name, f in measures.items()}
+    found = _corrected_measures(functions, pools, evidence, tails, group)
+    for name in measures:
+        require_finite(found[name], f"The measure {name!r} and its error")
+    return {name: found[name] for name in measures}
+
+
+@step
+def _corrected_measures(
+    functions: dict[str, list[Traced]], pools: Pool, evidence: Evidence, tails: Array, group: Group
+) -> dict[str, Float[Array, "2"]]:
+    (count, size), guesses = evidence.guesses.shape, evidence.guesses.ravel()
+    bands, residuals = min(BANDS, size), jnp.mean(evidence.residuals, axis=0).ravel()
+    unit = jnp.max(jnp.abs(evidence.residuals)) + jnp.finfo(tails.dtype).tiny ** 0.9
+    first, second = own_parts(evidence, tails, group) / unit
+    own, products = (first + second).ravel() / 2, jnp.mean(first * second, axis=1)
+
+    def corrected(number: Int[Array, ""]) -> dict[str, Array]:
+        """First on each pool with all the replicates, and then on one pool without each in turn."""
+        left_out = number - count
+        is_kept = jnp.arange(count) != left_out
+        values, masses = taken(pools, jnp.where(left_out < 0, number, 0))
+        p = normalised((evidence.masses * is_kept[:, None]).ravel())
+        shares = normalised(p.reshape(-1, bands).T)
+        centres, means = (jnp.sum(shares * x.reshape(-1, bands).T, 1) for x in (guesses, residuals))
+        order = jnp.argsort(centres)
+        moved, rows = (x + jnp.interp(x, centres[order], means[order]) for x in (values, guesses))
+        start = jnp.maximum(left_out + 1, 0)
+        real, unsure = mean_and_error(jnp.roll(products, -start), jnp.sum(is_kept))
+        share = jnp.clip((real - SURE * unsure) * reciprocal(jnp.mean(own**2)), 0, 1)
+        spread = rows + jnp.sqrt(share) * unit * own
+        return {
+            name: f(moved, masses) + on_rows(spread, p) - on_rows(rows, p)
+            for name, (f, on_rows) in functions.items()
+        }
+
+    found = jax.lax.map(corrected, jnp.arange(2 * count))
+
+    def measured(name: str) -> Float[Array, "2"]:
+        mean, error = mean_and_error(found[name][:count], evidence.replicates)
+        jackknife = (count - 1) * mean_and_error(found[name][count:], evidence.replicates)[1]
+        error = jnp.hypot(jnp.hypot(error, jackknife), 4 * jnp.finfo(mean.dtype).eps * mean)
+        return jnp.stack([mean, error])
+
+    return {name: measured(name) for name in functions}

@@ -41,7 +41,7 @@ from ...sampling._pool import Batch, tails_of
 from ._plan import input_sizes, loss_shape
 from ._rounds import (
     Guide,
-    Table,
+    LabelledRows,
     Turn,
     chosen,
     first_guide,
@@ -68,7 +68,7 @@ class Candidates(NamedTuple):
 class Data(NamedTuple):
     """The table, of which the first `used` rows are in use, and the bends of each view."""
 
-    table: Table
+    table: LabelledRows
     used: Int[Array, ""]
     bends: Float[Array, "views known"]
 
@@ -111,7 +111,7 @@ def blank(problem: Problem, plan: Plan) -> Learned:
     bare = replace(problem, inner=None, cost=1, shared=1, inner_shape=(), tilts={}, _given=None)
     value = NetworkValue(bare, Fitted(network(), zeros(known), zeros(dtype=bool)), shape)
     dydx = zeros(rows, views, inputs) if plan.derivatives else None
-    table = Table(
+    table = LabelledRows(
         zeros(rows, views, known), zeros(rows, inner), zeros(rows, outputs), dydx, zeros(rows)
     )
     none, nones = zeros(dtype=np.int32), zeros(count, dtype=np.int32)

@@ -13,9 +13,8 @@ from ...core._problem import Problem, require_problem
 from ...sampling._nets import Net
 from ...sampling._pool import Batch, choose, tails_of
 from ...sampling._quantiles import Pool
-from ._outside import residuals_outside
 from ._rounds import EXPLORING, Guide, nets_for
-from ._simulate import Tile, simulate
+from ._simulate import Tile, residuals_outside, simulate
 
 
 class Replicates(NamedTuple):

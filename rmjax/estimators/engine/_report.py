@@ -1,27 +1,33 @@
-"""The `Risk` of a run. Here, in Python, its verdicts become errors and warnings."""
+"""The `Risk` of a run, with its verdicts, and the learned network as a `Proxy`."""
 
+import functools
+import math
 from collections.abc import Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import as_count, on_device, replace, resized, taken
+from ..._internal._arrays import as_count, on_device, on_host, replace, resized, taken
 from ..._internal._checks import all_finite, is_traced, require, with_verdicts
+from ..._internal._steps import step
 from ...core._other_measures import Measure
-from ...core._plan import Plan
-from ...core._problem import Problem, given_count, require_problem
-from ...core._risk import FIGURES, NON_FINITE_ADVICE, Risk
-from ...proxies.networks._shallow_fit import as_group
+from ...core._plan import BATCHES, Plan
+from ...core._problem import Problem, given_count, outer_size, require_problem
+from ...core._proxy import FitReport, Proxy
+from ...core._risk import FIGURES, NON_FINITE_ADVICE, Deferred, Risk
+from ...proxies.networks._shallow_fit import Trained, as_group
+from ...proxies.transforms._state import InState
 from ...sampling._evaluate import IS_NUMPY
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import given_scenarios
+from ...sampling._simulate import state_size
 from ._cost import objection_to_derivatives
-from ._figures import Evidence, Figures, figures
-from ._learn import Learned
-from ._measures import further_measures
-from ._plan import MOST_REPLICATES
-from ._proxy import deferred_proxy, fit_report
+from ._figures import Estimates, Evidence, figures, further_measures
+from ._learn import Candidates, Learned, learn
+from ._plan import MOST_REPLICATES, USUAL_CALLS, sized
 from ._replicate import Replicates
 
 _JUMPS = "they do not explain the losses, so the payoff seems to jump"
@@ -78,7 +84,7 @@ def corrected(
     risks = [_at_level(taken(found, i), level, spent) for i, level in enumerate(plan.levels)]
 
     (losses, masses), given = taken(pools, 0), given_count(problem)
-    ratios = given_scenarios(problem)[1] if given else on_device(_values(masses) * len(masses))
+    ratios = given_scenarios(problem)[1] if given else on_device(on_host(masses) * len(masses))
     scenarios = given or plan.replicates * plan.pools * plan.pool
     risk = replace(
         risks[0],
@@ -96,7 +102,7 @@ def corrected(
     return with_verdicts(risk, **risk.verdicts)
 
 
-def _at_level(found: Figures, level: float, evaluations: int) -> Risk:
+def _at_level(found: Estimates, level: float, evaluations: int) -> Risk:
     values, errors, own, of_pools = (
         {name: taken(x, i) for i, name in enumerate(FIGURES)}
         for x in (found.values, found.errors, found.uncorrected, found.pool_errors)
@@ -126,7 +132,7 @@ def _about_the_fit(
         objection = objection_to_derivatives(problem)
     refused: object = objection not in (None, IS_NUMPY)
     if plan.derivatives:
-        refused = (_values(best.mismatch) > _MISMATCH) & ~_values(used)
+        refused = (on_host(best.mismatch) > _MISMATCH) & ~on_host(used)
     diagnostics: dict[str, object] = {
         "report": fit_report(problem, plan, best),
         "used_derivatives": used,
@@ -150,6 +156,41 @@ def _about_the_fit(
     return diagnostics, refused
 
 
-def _values(x: Array) -> Array | np.ndarray:
-    """Arithmetic on a few numbers that have values is not worth compiling."""
-    return x if is_traced(x) else np.asarray(x)
+def deferred_proxy(key: PRNGKeyArray, problem: Problem, plan: Plan, learned: Learned) -> Deferred:
+    """A proxy of the drivers if the problem has any, and otherwise of the state."""
+    if "drivers" in plan.views and not plan.martingale:
+        return Deferred(Partial(_fitted_anew, jax.random.key_data(key), problem, plan))
+    return Deferred(Partial(_as_proxy, problem, plan, learned.candidates, learned.data.bends))
+
+
+def fit_report(problem: Problem, plan: Plan, trained: Trained) -> FitReport:
+    rows, cost = sum(BATCHES * each.scenarios for each in plan.rounds), plan.training * problem.cost
+    report = trained.report(rows, plan.derivatives)
+    return replace(report, evaluations=cost, gradient_evaluations=cost * plan.derivatives)
+
+
+def _fitted_anew(key_data: Array, problem: Problem, plan: Plan) -> Proxy:
+    """A run on shared paths has no proxy of them, so one is learned as with a budget of 10,000."""
+    plan = sized(problem, USUAL_CALLS, plan.levels)
+    learned = learn(jax.random.wrap_key_data(key_data, impl="threefry2x32"), problem, plan)
+    return _as_proxy(problem, plan, learned.candidates, learned.data.bends)
+
+
+def _as_proxy(problem: Problem, plan: Plan, candidates: Candidates, bends: Array) -> Proxy:
+    view = "drivers" if "drivers" in plan.views else "state"
+    known = outer_size(problem) if view == "drivers" else state_size(problem)
+    inner = math.prod(problem.inner_shape) * plan.martingale
+    proxy, best, bends = _exported(candidates, bends, plan.views.index(view), known, inner)
+    proxy = replace(proxy, report=fit_report(problem, plan, best))
+    return proxy if view == "drivers" else InState(proxy, bends, known, report=proxy.report)
+
+
+@functools.partial(step, work="brief")
+def _exported(
+    candidates: Candidates, bends: Float[Array, "views known"], view: int, known: int, inner: int
+) -> tuple[Proxy, Trained, Float[Array, " inputs"]]:
+    """The best network of a view without its idle inputs, how it was trained, and its bends."""
+    errors = jnp.where(candidates.views == view, candidates.trained.error, jnp.inf)
+    best = taken(candidates.trained, jnp.argmin(errors))
+    inputs = np.append(np.arange(known), bends.shape[1] + np.arange(inner))
+    return best.network.as_proxy(inputs), best, jnp.pad(bends[view, :known], (0, inner))

@@ -18,8 +18,7 @@ from ...proxies._standard import reciprocal
 from ...sampling._aiming import source_of
 from ...sampling._nets import Net, scrambled_nets
 from ...sampling._pool import Batch, Given, choose, relevance, tails_of
-from ._outside import observe_outside
-from ._simulate import Observed, PathLaw, Simulated, Tile, observe, simulate
+from ._simulate import Observed, PathLaw, Simulated, Tile, observe, observe_outside, simulate
 from ._value import Martingale, fitted_to
 
 EXPLORING, _FIRST_EXPLORING = 0.15, 0.5  # the share of unusual scenarios in a batch
@@ -48,7 +47,7 @@ class Turn(NamedTuple):
     is_plain: Bool[Array, " batches"]
 
 
-class Table(NamedTuple):
+class LabelledRows(NamedTuple):
     """The rows so far. `views` has the scenarios as each network reads them, before any bends."""
 
     views: Float[Array, "rows views known"]
@@ -116,23 +115,27 @@ def labelled(
 
 
 def rows_of(
-    batches: Batch, found: Observed | Simulated, tails: Array, like: Table, views: tuple[str, ...]
-) -> Table:
+    batches: Batch,
+    found: Observed | Simulated,
+    tails: Array,
+    like: LabelledRows,
+    views: tuple[str, ...],
+) -> LabelledRows:
     """A round's results in the form of the table, by batch."""
     known, inputs = like.views.shape[2], {"state": found.states, "drivers": batches.z}
     x = jnp.stack([fitted_to(inputs[view], known) for view in views], axis=2)
     weights, dydx = relevance(batches.weights, tails), None
     if isinstance(found, Simulated):
         y = (batches.guesses + found.residuals).reshape(*weights.shape, -1)
-        return Table(x, batches.z[..., :0], y, None, weights)
+        return LabelledRows(x, batches.z[..., :0], y, None, weights)
     if found.slopes:
         to_known = (fitted_to(found.slopes[view], known) for view in views)
         dydx = jnp.stack([jnp.dstack([own, found.slopes["inner"]]) for own in to_known], axis=2)
-    return Table(x, found.z_inner, found.losses[..., None], dydx, weights * found.ratios)
+    return LabelledRows(x, found.z_inner, found.losses[..., None], dydx, weights * found.ratios)
 
 
 def next_paths(
-    law: PathLaw, batches: Batch, found: Observed | Simulated, rows: Table, turn: Turn
+    law: PathLaw, batches: Batch, found: Observed | Simulated, rows: LabelledRows, turn: Turn
 ) -> PathLaw:
     """Turned along the losses' covariance with the drivers, unless plain paths had less noise."""
     is_used, is_plain = jnp.arange(rows.weights.shape[1]) < turn.scenarios, law.stretch == 1
