@@ -4,12 +4,12 @@ import pytest
 
 import rmjax
 from rmjax import annuities
-from rmjax.annuities import _monte_carlo, _tiles
+from rmjax.annuities import _monte_carlo
 
 
 def test_tiles_give_each_contract_the_moments_of_its_own_paths(key, monkeypatch):
     """Several groups, tiles and chunks, each of which ends in padding."""
-    monkeypatch.setattr(_tiles, "_GROUPS", 2)
+    monkeypatch.setattr(_monte_carlo, "_GROUPS", 2)
     monkeypatch.setattr(_monte_carlo, "_LARGE", 0)
     book, count = annuities.synthetic(key, 75), 1_100
     book = book.moved(np.where(np.arange(75) == 7, 0, 1))
