@@ -7,18 +7,21 @@ same thing share compiled code, and functions that do not never do.
 
 import functools
 import itertools
+import operator
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun, jaxprs_in_params
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
-from ._indices import clamped_indices
+from ._arrays import Record
+from ._checks import is_traced
 
 # JAX keeps the traces of jitted helpers and of loops' bodies. A new value here hides them all.
 _READING = jax.make_user_context(default_value=None)
@@ -264,3 +267,65 @@ def _own_derivatives(jaxpr: Any, arguments: int) -> Hashable:
         return _setting(jax.make_jaxpr(gradient)(shapes[:first], shapes[first:]))
     except (ValueError, TypeError, NotImplementedError):  # it has no derivative
         return None
+
+
+# What JAX applies to a Python index on its way to a slice.
+_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "lt": operator.lt,
+    "select_n": lambda which, *cases: cases[int(which)],
+    "convert_element_type": lambda value: value,
+}
+
+
+def clamped_indices(jaxpr: Any) -> Iterator[tuple[int, int]]:
+    """Each constant index that JAX would clamp, with the size of its axis."""
+    constants: dict[Any, Any] = {}
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        values = [v.val if isinstance(v, Literal) else constants.get(v) for v in eqn.invars]
+        if name in _INDEX_ARITHMETIC and all(value is not None for value in values):
+            constants[eqn.outvars[0]] = _INDEX_ARITHMETIC[name](*values)
+        elif name == "dynamic_slice":
+            axes = zip(values[1:], eqn.params["slice_sizes"], eqn.invars[0].aval.shape, strict=True)
+            for start, length, size in axes:
+                if start is not None and length == 1 and not 0 <= start < size:
+                    yield int(start if start > 0 else start - size), size
+        for inner in jaxprs_in_params(eqn.params):
+            yield from clamped_indices(inner)
+
+
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a plain function a PyTree without leaves, so that it can pass through `jax.jit`."""
+    if not callable(function):
+        raise TypeError(f"Expected a function; got {function!r}.")
+    return Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def as_new(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A PyTree that no compiled code knows yet, and which so sees what the function now reads.
+
+    This is for a function whose arguments' shapes are not known in advance. `trace` serves all
+    others, and reuses compiled code too.
+    """
+    if isinstance(function, Record):
+        return function
+    return Partial(lambda function, *arguments: function(*arguments), as_pytree(function))
+
+
+Tree = TypeVar("Tree")
+
+
+def refusing_derivatives(tree: Tree, message: str) -> Tree:
+    """The same tree. If any of its arrays is differentiated, that raises a `TypeError`."""
+    return jax.tree.map(lambda x: _same(message, x) if is_traced(x) else x, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _same(message: str, x: Array) -> Array:
+    return x
+
+
+@_same.defjvp
+def _refuse(message: str, *_: Any) -> Any:
+    raise TypeError(message)

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._internal._batching import batch_map
 from .._internal._checks import poison, require, require_count, require_finite, warn_if
-from .._internal._functions import as_pytree
+from .._internal._tracing import as_pytree
+from ..core._measures import Estimate, mean_and_error, wald
 from ..core._sample import Sample, probabilities
-from ..core._statistics import Estimate, mean_and_error, wald
 
 Region = Callable[[Float[Array, " inputs"]], Bool[Array, ""]]
 _FEW_ROWS = 30

@@ -14,12 +14,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from .._internal._arrays import as_float
 from .._internal._batching import map_rows
 from .._internal._checks import require_count, require_finite, warn_if
-from .._internal._functions import as_pytree
 from .._internal._keys import standard_key
-from .._internal._tracing import trace
+from .._internal._tracing import as_pytree, trace
+from ..core._measures import Estimate, mean_and_error
 from ..core._problem import Problem, driver_dtype, inner_loss, require_problem
 from ..core._risk import NON_FINITE_ADVICE
-from ..core._statistics import Estimate, mean_and_error
 from ..sampling._drivers import Drivers, pseudo_random
 
 _REPLICATES = 32

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._internal._arrays import as_float
 from .._internal._batching import batch_map, spreading_jit
 from .._internal._checks import require, require_count, require_finite
-from .._internal._functions import as_pytree
 from .._internal._keys import split
 from .._internal._steps import step
-from .._internal._tracing import trace
+from .._internal._tracing import as_pytree, trace
+from ..core._measures import Estimate, mean_and_error
 from ..core._problem import (
     Problem,
     driver_dtype,
@@ -26,7 +26,6 @@ from ..core._problem import (
     require_problem,
 )
 from ..core._risk import NON_FINITE_ADVICE, Risk
-from ..core._statistics import Estimate, mean_and_error
 from ..estimators.methods._value import value_of
 from ..estimators.transforms._attribution import find_tails, tail_means
 from ..estimators.transforms._gradient import JUMPS, jumps

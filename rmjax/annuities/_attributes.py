@@ -8,8 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import Real, Record, parameter, safe_sqrt
 from .._internal._checks import is_traced, require_choice
-from .._internal._kinds import saved_as
-from ..core._proxy import Fit, Proxy, require_fit
+from ..core._proxy import Fit, Proxy, require_fit, saved_as
 from ..core._sample import Sample, probabilities
 from ..proxies._standard import BuiltInFit, reciprocal
 from ._portfolio import Portfolio

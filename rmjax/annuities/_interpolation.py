@@ -18,9 +18,9 @@ from .._internal._checks import (
     warn,
     warn_if,
 )
+from ..core._measures import Estimate
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample
-from ..core._statistics import Estimate
 from ._attributes import CATEGORICAL, Form, MoneynessDistance, attributes, per_guarantee
 from ._benefits import checked_basis
 from ._monte_carlo import monte_carlo

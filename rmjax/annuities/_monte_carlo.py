@@ -17,8 +17,8 @@ from .._internal._batching import map_rows
 from .._internal._checks import require_choice, require_count, require_finite
 from .._internal._cpu_tricks import in_one_loop
 from .._internal._keys import fold_in
-from .._internal._paths import accumulate
-from ..core._statistics import Estimate
+from ..core._formulas import accumulate
+from ..core._measures import Estimate
 from ..sampling._drivers import pseudo_random
 from ._benefits import (
     FundPaths,

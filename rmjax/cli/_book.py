@@ -61,8 +61,8 @@ def book(
     import jax
     import numpy as np
 
-    from .._internal._levels import warn_of_low_level
     from ..core._problem import driver_dtype, require_problem
+    from ..core._tail import warn_of_low_level
     from ..estimators.books._positions import with_positions
     from ._output import print_json
     from ._run import _record

@@ -9,8 +9,8 @@ import numpy as np
 
 import rmjax
 
-from .._internal._levels import warn_of_low_level
 from ..core._problem import driver_dtype, given_count, path_factors
+from ..core._tail import warn_of_low_level
 from ..estimators._named import METHODS, Settings
 from ..estimators.engine._plan import default_budget
 from ..estimators.methods._stage_sizes import needs_stages

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import Record, on_device
 from .._internal._checks import poison, require, warn_if
-from .._internal._display import Figures, ShowsFigures, by_date, counted
 from .._internal._steps import step, without_derivatives
-from ..core._statistics import Estimate
+from ..core._measures import Estimate
+from ..core._risk import Printout, ShowsFigures, by_date, counted
 from ..sampling._drivers import Drivers
 from ._backward import check_settings
 from ._blocks import as_count, running_sum
@@ -100,11 +100,11 @@ class FutureCapital(ShowsFigures, Record):
         )
         return poison(valid, self.expected[0] * self.liability / self.liability[0])
 
-    def _figures(self) -> Figures:
+    def _figures(self) -> Printout:
         capital = f"Expected capital at {100 * self.level:.10g}%"
         rows = by_date(self, {"expected": capital, "liability": "Liability"}, self.times)
         title = f"Future capital from {counted(self.paths)} paths, ± one standard error"
-        return Figures(title, rows, ["Each row is for the period that ends at its date."])
+        return Printout(title, rows, ["Each row is for the period that ends at its date."])
 
 
 class _Plan(NamedTuple):

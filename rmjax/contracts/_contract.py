@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._internal._arrays import Record
 from .._internal._checks import is_traced, require, require_count, warn_if
-from .._internal._functions import as_pytree
 from .._internal._steps import without_derivatives
-from .._internal._units import warn_of_days
+from .._internal._tracing import as_pytree
+from ..core._formulas import warn_of_days
 from ..core._problem import Problem
 from ._filtration import in_time_order
 from ._scenario import Scenario, amounts_of, read_paths, state_at, states_of, unrotated, with_amount

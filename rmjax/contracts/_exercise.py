@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import Record
 from .._internal._checks import require_count
-from .._internal._display import Figures, ShowsFigures, counted, with_error
 from .._internal._keys import split
 from .._internal._steps import cond, step, without_derivatives
+from ..core._measures import mean_and_error
 from ..core._proxy import Fit
-from ..core._statistics import mean_and_error
+from ..core._risk import Printout, ShowsFigures, counted, with_error
 from ..sampling._drivers import Drivers
 from ._backward import Learned, Walk, check_settings, learn, own_values, require_no_overflow, walk
 from ._blocks import (
@@ -86,13 +86,13 @@ class Price(ShowsFigures, Record):
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
     _decisions: Decisions = eqx.field(repr=False)
 
-    def _figures(self) -> Figures:
+    def _figures(self) -> Printout:
         bounds = {"lower": self.lower, "upper": self.upper}
         rows = [
             [name.title(), with_error(x, self.standard_errors[name])] for name, x in bounds.items()
         ]
         title = f"Price from {counted(self.paths)} paths, ± one standard error"
-        return Figures(title, [["Bound", "Price"], *rows])
+        return Printout(title, [["Bound", "Price"], *rows])
 
 
 def early_exercise(

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import on_device
 from .._internal._checks import FitWarning, poison, require, require_level, warn_if
-from .._internal._functions import as_pytree
-from .._internal._levels import warn_of_low_level
 from .._internal._steps import step, without_derivatives
+from .._internal._tracing import as_pytree
 from ..core._proxy import Fit
+from ..core._tail import warn_of_low_level
 from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
 from ._backward import check_settings

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._internal._checks import is_traced
-from .._internal._refusing import refusing_derivatives
+from .._internal._tracing import refusing_derivatives
 
 _FIRST_ONLY = (
     "A second derivative along fixed paths misses the moving boundary, and would be wrong. Take the"

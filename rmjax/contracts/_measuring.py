@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._internal._steps import step
-from ..core._statistics import Estimate, mean_and_error
+from ..core._measures import Estimate, mean_and_error
 from ._backward import require_no_overflow
 from ._blocks import each_block, mean_of_rounds, most_rounds, valued, wanted_rounds
 from ._book import Part

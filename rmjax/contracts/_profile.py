@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Record, as_float, matmul
 from .._internal._checks import poison, require, require_choice
-from .._internal._display import Figures, ShowsFigures, by_date, counted, with_error
 from .._internal._steps import step
-from .._internal._units import warn_of_percentage
-from ..core._statistics import Estimate
+from ..core._formulas import warn_of_percentage
+from ..core._measures import Estimate
+from ..core._risk import Printout, ShowsFigures, by_date, counted, with_error
 from ._contract import checked_times
 from ._measuring import estimate_of
 
@@ -147,7 +147,7 @@ class Profile(ShowsFigures, Record):
             raise ValueError("Pass initial_margin= and margin_period= to rmjax.exposure.")
         return integral(posted[0], spread, "spread", self._years(None), posted[1])
 
-    def _figures(self) -> Figures:
+    def _figures(self) -> Printout:
         columns = {
             "expected_positive": "Expected positive",
             "expected_negative": "Expected negative",
@@ -161,7 +161,7 @@ class Profile(ShowsFigures, Record):
         if self.margin_today is not None:
             pair = with_error(self.margin_today, self.standard_errors.get("margin_today"))
             notes.append(f"Today's initial margin, received and posted, is {pair}.")
-        return Figures(title, by_date(self, columns, self.times), notes)
+        return Printout(title, by_date(self, columns, self.times), notes)
 
     def _within(self) -> Periods:
         if self._periods is None:

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._internal._arrays import matmul
 from .._internal._batching import map_rows
-from .._internal._model_check import check_of, failures_explained, is_composed, on_drivers
 from .._internal._tracing import Traced, trace
+from ..core._reading import check_of, failures_explained, is_composed, on_drivers
 
 
 class Scenario(eqx.Module):

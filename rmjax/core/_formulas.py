@@ -3,14 +3,18 @@
 Input outside a domain is an error where its values are known, and gives NaN where they are traced.
 """
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
-from .._internal._arrays import as_float, on_host
-from .._internal._checks import Valid, known, require
+from .._internal._arrays import as_float, matmul, on_host
+from .._internal._checks import Valid, is_traced, known, require, warn_if
+from .._internal._tracing import unchanging
 
 NOT_LOGNORMAL = "For a rate or a spread below 0, use models.Normal or models.ShiftedLognormal."
 
@@ -86,3 +90,53 @@ def black(
     d = moneyness / deviation + deviation / 2
     value = forward * ndtr(d) - strike * ndtr(d - deviation)
     return jnp.where(certain, jnp.maximum(forward - strike, 0) + 0 * variance, value)
+
+
+_MOST_YEARS = 200
+
+
+def warn_of_percentage(value: Any, name: str, implausible: float) -> None:
+    """A yearly rate or a volatility that is this large or more was likely given in per cent."""
+    if not is_traced(value):
+        largest = np.abs(np.asarray(value, float)).max(initial=0)
+        warn_if(
+            largest >= implausible,
+            f"{name} is {largest:.4g}, which means {100 * largest:.4g}% a year. Rates and"
+            " volatilities are fractions: write 2% as 0.02.",
+        )
+
+
+def warn_of_days(times: Any) -> None:
+    if not is_traced(times):
+        last = np.max(np.asarray(times))
+        warn_if(
+            last > _MOST_YEARS,
+            f"The times reach {last:g}, but they are counted in years from today. Write 90 days as"
+            " 90 / 365.",
+        )
+
+
+# Up to this length, one triangular product is far faster than a loop over dates.
+_MATRIX_STEPS = 256
+
+
+@unchanging
+def accumulate(
+    shocks: Float[Array, " steps *rest"], clock: Float[Array, " steps+1"] | None = None
+) -> Float[Array, " steps+1 *rest"]:
+    """`x[0] = 0` and `x[t] = x[t-1] * exp(clock[t-1] - clock[t]) + shocks[t-1]`.
+
+    Without a clock nothing decays, and this is a cumulative sum.
+    """
+    steps = len(shocks)
+    clock = jnp.zeros(steps + 1, shocks.dtype) if clock is None else clock
+    if steps <= _MATRIX_STEPS:
+        past = jnp.tri(steps + 1, steps, -1, dtype=bool)
+        weights = jnp.exp(jnp.where(past, clock[None, 1:] - clock[:, None], -jnp.inf))
+        return matmul(shocks.T, weights.T).T
+
+    def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return x * row[0] + row[1], x
+
+    last, path = jax.lax.scan(step, jnp.zeros_like(shocks[0]), (jnp.exp(-jnp.diff(clock)), shocks))
+    return jnp.concatenate([path, last[None]])

@@ -1,23 +1,110 @@
-"""Value at risk, expected shortfall and the probability of a large loss, in a finite sample."""
+"""The figures of a finite sample: its risk measures, its mean with a standard error, and tests."""
 
-import math
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._internal._arrays import as_float
+from .._internal._arrays import as_float, matmul
 from .._internal._checks import (
+    Valid,
     is_traced,
     poison,
     require,
+    require_count,
     require_finite,
     require_level,
     require_weights,
 )
+from ._tail import EPSILON, TailMeasures, checked_level, var_and_es
+
+FIGURES = "mean", "value_at_risk", "expected_shortfall", "capital"
+# A combination of standardised tests with less variance than this only repeats other tests.
+_LEAST_EIGENVALUE = 1e-4
+
+_equally_weighted = jax.jit(var_and_es, static_argnames=("tail", "rounding"))
+_weighted = jax.jit(var_and_es)
+
+
+class Measure(Protocol):
+    """Any JAX function of the scenarios' losses and their weights, which sum to 1, to a scalar."""
+
+    def __call__(
+        self, losses: Float[Array, " n"], weights: Float[Array, " n"], /
+    ) -> Float[Array, ""]: ...
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo figure and its standard error."""
+
+    value: PyTree
+    standard_error: PyTree
+
+
+class Distribution(NamedTuple):
+    """Checked losses and their probabilities, which are None if they are all equal.
+
+    `valid` is the outcome of the checks, for `poison`.
+    """
+
+    losses: Float[Array, " n"]
+    masses: Float[Array, " n"] | None
+    valid: Valid
+
+
+def distribution(
+    losses: Float[ArrayLike, " n"],
+    weights: Float[ArrayLike, " n"] | None = None,
+    likelihood_ratios: Float[ArrayLike, " n"] | None = None,
+) -> Distribution:
+    """The input of any risk measure, in at least 32 bits, since 16 cannot count the rows."""
+    losses = as_float(losses)
+    if losses.ndim != 1 or losses.size == 0:
+        raise ValueError(
+            f"losses must be a vector with at least one entry; got shape {losses.shape}."
+            " For several vectors, use jax.vmap."
+        )
+    if weights is not None and likelihood_ratios is not None:
+        raise ValueError("Give weights or likelihood_ratios, not both.")
+    valid = require_finite(losses, "losses")
+    losses = losses.astype(jnp.promote_types(losses.dtype, jnp.float32))
+    if weights is not None:
+        weights = as_float(weights).astype(losses.dtype)
+        valid &= require_weights(weights, len(losses), "weights")
+        weights = weights / jnp.max(weights)  # so that their sum cannot overflow
+        return Distribution(losses, weights / jnp.sum(weights), valid)
+    if likelihood_ratios is not None:
+        ratios = as_float(likelihood_ratios).astype(losses.dtype)
+        valid &= require_weights(ratios, len(losses), "likelihood_ratios")
+        return Distribution(losses, ratios / len(losses), valid)
+    return Distribution(losses, None, valid)
+
+
+def tail_measures(
+    losses: Float[ArrayLike, " n"],
+    level: Float[ArrayLike, ""],
+    weights: Float[ArrayLike, " n"] | None = None,
+    likelihood_ratios: Float[ArrayLike, " n"] | None = None,
+) -> TailMeasures[Array]:
+    """The VaR and the ES from one pass. The arguments are those of `value_at_risk`."""
+    given = as_float(losses)
+    losses, masses, valid = distribution(given, weights, likelihood_ratios)
+    if isinstance(level, jax.Array) and is_traced(level):
+        valid &= require_level(level)
+        tail, rounding = 1 - level, float(jnp.finfo(level.dtype).eps) / 2
+        masses = jnp.full_like(losses, 1 / len(losses)) if masses is None else masses
+    else:
+        tail, rounding = 1 - checked_level(level), EPSILON
+    if likelihood_ratios is not None:
+        valid &= require(
+            jnp.sum(masses) > tail,
+            "The likelihood_ratios average less than 1 - level, so the sample does not reach down"
+            " to the quantile. Use a smaller shift, or keep some unshifted scenarios.",
+        )
+    found = (_equally_weighted if masses is None else _weighted)(losses, tail, masses, rounding)
+    return TailMeasures(*(poison(valid, figure).astype(given.dtype) for figure in found))
 
 
 def value_at_risk(
@@ -43,7 +130,7 @@ def value_at_risk(
     >>> float(rmjax.value_at_risk([1, 2, 3, 4], 0.6))
     3.0
     """
-    return tail_measures(losses, level, weights, likelihood_ratios)[0]
+    return tail_measures(losses, level, weights, likelihood_ratios).value_at_risk
 
 
 def expected_shortfall(
@@ -63,7 +150,7 @@ def expected_shortfall(
     >>> float(rmjax.expected_shortfall([0, 1, 1, 5], 0.5))
     3.0
     """
-    return tail_measures(losses, level, weights, likelihood_ratios)[1]
+    return tail_measures(losses, level, weights, likelihood_ratios).expected_shortfall
 
 
 def loss_probability(
@@ -81,89 +168,114 @@ def loss_probability(
     >>> float(rmjax.loss_probability([1, 2, 3, 4], 3))
     0.25
     """
-    losses, threshold = checked_losses(losses, weights, likelihood_ratios), as_float(threshold)
+    given, threshold = as_float(losses), as_float(threshold)
+    losses, masses, valid = distribution(given, weights, likelihood_ratios)
     if threshold.ndim != 0:
         raise ValueError(f"threshold must be one number; got shape {threshold.shape}.")
-    valid = require_finite(losses, "losses")
     valid &= require(~jnp.isnan(threshold), "threshold must be a number; got NaN.")
-    beyond = (losses > threshold).astype(jnp.promote_types(losses.dtype, jnp.float32))
-    if weights is not None:
-        mass = as_float(weights).astype(beyond.dtype)
-        valid &= require_weights(mass, len(losses), "weights")
-        mass = mass / jnp.max(mass)
-        beyond *= mass / jnp.mean(mass)
-    elif likelihood_ratios is not None:
-        ratios = as_float(likelihood_ratios).astype(beyond.dtype)
-        valid &= require_weights(ratios, len(losses), "likelihood_ratios")
-        beyond *= ratios
-    return poison(valid, jnp.minimum(jnp.mean(beyond), 1)).astype(losses.dtype)
+    beyond = (losses > threshold).astype(losses.dtype)
+    probability = jnp.mean(beyond) if masses is None else jnp.sum(masses * beyond)
+    return poison(valid, jnp.minimum(probability, 1)).astype(given.dtype)
 
 
-def checked_losses(losses: Any, weights: Any, likelihood_ratios: Any) -> Float[Array, " n"]:
-    losses = as_float(losses)
-    if losses.ndim != 1 or losses.size == 0:
+def require_measures(measures: Mapping[str, Measure] | None) -> dict[str, Measure]:
+    """Trace each of a user's measures, so that a fault shows before anything is spent."""
+    if measures is None:
+        return {}
+    if not isinstance(measures, Mapping) or not all(
+        isinstance(name, str) and callable(f) for name, f in measures.items()
+    ):
+        raise TypeError(
+            "measures must be a dictionary from names to functions f(losses, weights), as in"
+            f' {{"expectile": rmjax.measures.expectile}}; got {measures!r}.'
+        )
+    vector = jax.ShapeDtypeStruct((1_024,), jnp.result_type(float))
+    for name, measure in measures.items():
+        require(name not in FIGURES, f"{name!r} names a figure of every Risk; choose another name.")
+        try:
+            found = jax.eval_shape(lambda x, p, f=measure: jnp.asarray(f(x, p)), vector, vector)
+        except Exception as error:
+            raise TypeError(
+                f"The measure {name!r} must be a JAX function f(losses, weights), but tracing it"
+                f" failed: {str(error).splitlines()[0]}"
+            ) from error
+        require(not found.shape, f"The measure {name!r} must give one number; got {found.shape}.")
+    return dict(measures)
+
+
+def mean_and_error(values: Float[ArrayLike, " n *shape"], *, group: int = 1) -> Estimate:
+    """The mean over the leading axis, and its standard error.
+
+    Args:
+        group: how many consecutive rows depend on each other; 2 for antithetic drivers.
+
+    >>> import rmjax
+    >>> float(rmjax.mean_and_error([1, -1, 2, -2], group=2).standard_error)
+    0.0
+    """
+    rows = as_float(values)
+    count = len(rows) if rows.ndim else 0
+    if count % require_count(group, "group") or count < 2 * group:
         raise ValueError(
-            f"losses must be a vector with at least one entry; got shape {losses.shape}."
-            " For several vectors, use jax.vmap."
+            f"A standard error needs two or more whole groups of {group}; got {count} values."
         )
-    if weights is not None and likelihood_ratios is not None:
-        raise ValueError("Give weights or likelihood_ratios, not both.")
-    return losses
+    require_finite(rows, "values")
+    means = jnp.mean((rows - rows[:1]).reshape(-1, group, *rows.shape[1:]), axis=1)
+    error = jnp.std(means, axis=0, ddof=1) / len(means) ** 0.5
+    return Estimate(rows[0] + jnp.mean(means, axis=0), error)
 
 
-def tail_measures(
-    losses: Any, level: Any, weights: Any = None, likelihood_ratios: Any = None
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """VaR and ES from one pass."""
-    losses = checked_losses(losses, weights, likelihood_ratios)
-    valid = require_finite(losses, "losses") & require_level(level)
-    count, dtype = len(losses), losses.dtype
-    losses = losses.astype(jnp.promote_types(dtype, jnp.float32))  # 16 bits cannot count rows
-    tail, slack = _tail_probability(level)
+def mape(estimates: Float[ArrayLike, " repetitions"], reference: Float[ArrayLike, ""]) -> Estimate:
+    """The mean absolute percentage error, `100 * mean |estimate - reference| / |reference|`.
 
-    if weights is not None:
-        mass = as_float(weights).astype(losses.dtype)
-        valid &= require_weights(mass, count, "weights")
-        mass = mass / jnp.max(mass)
-        var, es = _weighted(losses, mass / jnp.sum(mass), tail, slack)
-    elif likelihood_ratios is not None:
-        ratios = as_float(likelihood_ratios).astype(losses.dtype)
-        valid &= require_weights(ratios, count, "likelihood_ratios")
-        valid &= require(
-            jnp.mean(ratios) > tail,
-            "The likelihood_ratios average less than 1 - level, so the sample does not reach down"
-            " to the quantile. Use a smaller shift, or keep some unshifted scenarios.",
+    Appendix A.1 of Fernandez-Arjona and Filipović, *A machine learning approach to portfolio
+    pricing and risk management for high-dimensional problems*.
+
+    >>> import rmjax
+    >>> round(float(rmjax.mape([99, 103], 100).value), 4)
+    2.0
+    """
+    values, truth = as_float(estimates), as_float(reference)
+    if values.ndim != 1 or truth.ndim != 0:
+        raise ValueError(
+            f"Expected one estimate per repetition and one reference; got the shapes"
+            f" {values.shape} and {truth.shape}."
         )
-        var, es = _weighted(losses, ratios / count, tail, slack)
-    elif is_traced(level):
-        var, es = _weighted(losses, jnp.full_like(losses, 1 / count), tail, slack)
-    else:
-        var, es = _plain(losses, min(math.floor(count * (tail + slack)), count - 1), tail)
-    return poison(valid, var).astype(dtype), poison(valid, es).astype(dtype)
+    return relative_l1(values[:, None], truth[None])
 
 
-def _tail_probability(level: Any) -> tuple[Any, float]:
-    """`1 - level`, and the rounding error that it may carry."""
-    if is_traced(level):
-        return 1 - level, float(jnp.finfo(level.dtype).eps) / 2
-    # A level is meant as the decimal that it prints as: float32's 0.9 is nine tenths.
-    return 1 - float(str(np.asarray(level)[()])), float(np.finfo(float).eps)
+def relative_l1(
+    values: Float[ArrayLike, "repetitions scenarios"], reference: Float[ArrayLike, " scenarios"]
+) -> Estimate:
+    """The relative L1 error of conditional values, averaged over repetitions.
+
+    It is `100 * E|value - reference| / E|reference|`, as in Appendix A.2 of Fernandez-Arjona and
+    Filipović, *A machine learning approach to portfolio pricing and risk management for
+    high-dimensional problems*.
+    """
+    values, truth = as_float(values), as_float(reference)
+    if values.ndim != 2 or values.shape[1:] != truth.shape:
+        raise ValueError(
+            f"Expected values of shape (repetitions, scenarios) and a reference of shape"
+            f" (scenarios,); got {values.shape} and {truth.shape}."
+        )
+    scale = jnp.mean(jnp.abs(truth))
+    valid = require(scale > 0, "A relative error needs a reference that is finite and not zero.")
+    errors = 100 * jnp.mean(jnp.abs(values - truth[None]), axis=1) / scale
+    return mean_and_error(poison(valid, errors))
 
 
-@eqx.filter_jit
-def _plain(losses: Float[Array, " n"], above: int, tail: float) -> tuple[Array, Array]:
-    worst, _ = jax.lax.top_k(losses, above + 1)
-    var = worst[above]
-    return var, var + jnp.sum(worst - var) / (len(losses) * tail)
+def wald(terms: Float[Array, "n tests"]) -> Float[Array, ""]:
+    """The p-value of Wald's test of the hypothesis that every column has mean zero."""
+    statistic, freedom = wald_statistic(terms)
+    return jax.scipy.special.gammaincc(freedom.astype(terms.dtype) / 2, statistic / 2)
 
 
-@jax.jit
-def _weighted(
-    losses: Float[Array, " n"], mass: Float[Array, " n"], tail: Any, slack: Any
-) -> tuple[Array, Array]:
-    order = jnp.argsort(-jnp.where(mass > 0, losses, -jnp.inf))
-    beyond = jnp.cumsum(mass[order]) > tail * (1 + 4 * jnp.finfo(mass.dtype).eps) + slack
-    last = jnp.sum(mass > 0) - 1
-    position = jnp.where(jnp.any(beyond), jnp.minimum(jnp.argmax(beyond), last), last)
-    var = losses[order[position]]
-    return var, var + jnp.sum(mass * jnp.where(losses > var, losses - var, 0)) / tail
+def wald_statistic(terms: Float[Array, "n tests"]) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """Wald's chi-squared statistic and its degrees of freedom. Rows of zeros change neither."""
+    sizes = jnp.sqrt(jnp.sum(terms**2, axis=0, keepdims=True))
+    terms = terms / jnp.where(sizes > 0, sizes, 1)
+    values, vectors = jnp.linalg.eigh(matmul(terms.T, terms))
+    kept = values > _LEAST_EIGENVALUE
+    scores = matmul(jnp.sum(terms, axis=0), vectors) ** 2 / jnp.where(kept, values, jnp.inf)
+    return jnp.sum(scores), jnp.maximum(jnp.sum(kept), 1)

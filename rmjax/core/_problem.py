@@ -15,12 +15,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import Record, on_device, replace
 from .._internal._checks import require_count
-from .._internal._functions import as_pytree
 from .._internal._steps import step
-from ._keyed import KEY_DRIVERS, taking_drivers
-from ._outside import Batched, GivenStates, checked_batches, numpy_formula, numpy_payoff, row_shapes
+from .._internal._tracing import as_pytree
+from ._laws import KEY_DRIVERS, Design, GivenStates, Tilt, taking_drivers
+from ._numpy_models import Batched, checked_batches, numpy_formula, numpy_payoff, row_shapes
 from ._reading import Reading, checked_functions, loss_of, stamp_of
-from ._tilt import Design, Tilt
 
 Stage = Literal["train", "measure", "plain"]
 

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,9 +13,37 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import Record, as_float, cast, replace
-from .._internal._kinds import OPTIONAL, saved_as
 from .._internal._tracing import trace
 from ._sample import Sample
+
+Class = TypeVar("Class")
+
+
+class Kind(NamedTuple):
+    record: Any
+    is_valid: Callable[[Any], bool]
+
+
+KINDS: dict[str, Kind] = {}
+# The metadata of a field that a file may lack. It then has its default.
+OPTIONAL = {"optional": True}
+
+
+def saved_as(
+    name: str, is_valid: Callable[[Any], bool] = lambda _: True
+) -> Callable[[Class], Class]:
+    """Let a class be saved. This name and the class's field names are then part of the format.
+
+    Args:
+        is_valid: whether a loaded record's settings agree with its arrays. Settings that choose
+            code or size a table must be checked before anything is built from them.
+    """
+
+    def register(record: Class) -> Class:
+        KINDS[name] = Kind(record, is_valid)
+        return record
+
+    return register
 
 
 @saved_as("report")

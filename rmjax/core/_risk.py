@@ -1,9 +1,12 @@
-"""What an estimator is, and what it returns."""
+"""What an estimator is, what it returns, and how a result prints."""
 
 import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+import html
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
@@ -20,16 +23,168 @@ from .._internal._checks import (
     require_finite,
     with_verdicts,
 )
-from .._internal._display import Figures, ShowsFigures, counted, with_error
-from ._measures import tail_measures
-from ._outside import Batched
-from ._plan import Plan
+from ._measures import FIGURES, tail_measures
+from ._numpy_models import Batched
 from ._problem import Problem
 from ._proxy import Proxy
 
+BATCHES = 2  # in a round of learning
+HALVES = 2  # of a replicate's paths
+
+
+class Round(NamedTuple):
+    """A round of learning: two batches of so many scenarios, their paths, and the fit's steps."""
+
+    scenarios: int
+    paths: int
+    steps: int
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Plan:
+    """All the sizes of a run of `rmjax.estimate`. Given again, it repeats the answer.
+
+    It holds no arrays, so it passes through `jit` as a constant. `rmjax.engine.plan_for` makes one,
+    and `dataclasses.replace` changes it.
+
+    Attributes:
+        levels: the level of the result, and then any others.
+        rounds: those in which the proxy is learned.
+        replicates: how many independent estimates then correct it, at most 32.
+        scenarios, paths: a replicate simulates so many scenarios, each on two sets of these paths.
+        pools: a replicate measures the proxy on so many pools.
+        pool, batch: the scenarios in a pool, and the most that are chosen from one.
+        group: so many scenarios share their paths.
+        martingale: whether the proxy reads the paths too, and is each path's control variate. It
+            then learns from one path a scenario.
+        width, knots: the network's trained units, and its fixed ones along each input.
+        views: what the networks read: the `"state"`, the outer `"drivers"`, or one of each.
+        derivatives: whether networks are tried on the payoff's derivatives too.
+        aimed: whether pools are drawn toward the tail.
+        turned: whether Sobol's first column goes along the paths' steepest direction.
+        stretch: the paths' standard deviation along that direction.
+    """
+
+    levels: tuple[float, ...]
+    rounds: tuple[Round, ...] = ()
+    replicates: int = 0
+    scenarios: int = 0
+    paths: int = 0
+    pools: int = 0
+    pool: int = 0
+    batch: int
+    group: int
+    martingale: bool
+    width: int
+    knots: int
+    views: tuple[str, ...]
+    derivatives: bool
+    aimed: bool
+    turned: bool
+    stretch: float
+
+    @property
+    def training(self) -> int:
+        """The calls of `inner` that the proxy is fitted to."""
+        return sum(BATCHES * each.scenarios * each.paths for each in self.rounds)
+
+    @property
+    def checking(self) -> int:
+        """The calls of `inner` that then correct it."""
+        return self.replicates * HALVES * self.scenarios * self.paths
+
+
+_MOST_DATES = 24
+
+
+class Printout(NamedTuple):
+    """What a result shows. The first row is the header, and the first column names the rows."""
+
+    title: str
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+
+
+class ShowsFigures(eqx.Module):
+    """A record that prints its `_figures`. While it has no values, it prints its shapes."""
+
+    def _figures(self) -> Printout:
+        raise NotImplementedError
+
+    def _shown(self) -> Printout | None:
+        leaves = jax.tree.leaves(self)
+        if is_traced(leaves) or any(isinstance(x, jax.ShapeDtypeStruct) for x in leaves):
+            return None
+        try:
+            return self._figures()
+        except (TypeError, ValueError, IndexError):  # `tree.map` has put other things in its fields
+            return None
+
+    def __repr__(self) -> str:
+        if (shown := self._shown()) is None:
+            return eqx.tree_pformat(self)
+        widths = [max(map(len, column)) for column in zip(*shown.rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in shown.rows]
+        return "\n".join([shown.title, *lines, *shown.notes])
+
+    def _repr_html_(self) -> str | None:
+        if (shown := self._shown()) is None:
+            return None
+
+        def tagged(tag: str, texts: Sequence[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        header, *body = shown.rows
+        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in body)
+        return (
+            f"<table>{tagged('caption', [shown.title])}<thead><tr>{tagged('th', header)}</tr>"
+            f"</thead><tbody>{rows}</tbody></table>{tagged('p', shown.notes)}"
+        )
+
+
+def with_error(value: Any, error: Any = None) -> str:
+    """A figure to the second digit of its standard error, or a list of them after `vmap`."""
+    value = np.asarray(value, float)
+    errors = np.broadcast_to(np.nan if error is None else np.asarray(error, float), value.shape)
+    if value.ndim:
+        cells = [with_error(*pair) for pair in zip(value[:6], errors[:6], strict=True)]
+        return f"[{', '.join(cells + ['...'] * (len(value) > 6))}]"
+    figure, spread = float(value), float(errors)
+    if not (0 < spread < math.inf and math.isfinite(figure)):
+        form = ",.0f" if 1e5 <= abs(figure) < 1e15 else ",.6g"
+        return format(figure, form) + f" ± {spread:g}" * (not math.isnan(spread))
+    decimals = max(1 - math.floor(math.log10(max(spread, 1e-7 * abs(figure)))), 0)
+    if decimals > 8 or spread < 10.0**-decimals:
+        return f"{figure:,.7g} ± {spread:.2g}"
+    return f"{figure:,.{decimals}f} ± {spread:,.{decimals}f}"
+
+
+def counted(count: Any) -> str:
+    """A count, or after `vmap` the largest."""
+    return f"{int(np.max(count)):,}"
+
+
+def by_date(
+    result: Any, columns: Mapping[str, str], times: Sequence[float] | None
+) -> list[list[str]]:
+    """A row for each date, and a column for each of the result's named figures that it has."""
+    found = {name: x for name in columns if (x := getattr(result, name)) is not None}
+    dates = np.shape(next(iter(found.values())))[-1]
+    rows = [["Date" if times is None else "Years", *(columns[name] for name in found)]]
+    for date in range(dates):
+        if dates <= _MOST_DATES or min(date, dates - 1 - date) < _MOST_DATES // 2:
+            pairs = ((x, result.standard_errors.get(name)) for name, x in found.items())
+            cells = ([np.asarray(x)[..., date] for x in pair if x is not None] for pair in pairs)
+            label = f"{date if times is None else times[date]:.4g}"
+            rows.append([label, *(with_error(*cell) for cell in cells)])
+        elif date == _MOST_DATES // 2:
+            rows.append(["..."] * len(rows[0]))
+    return rows
+
+
 Sentence: TypeAlias = str | Callable[["Risk"], str]
 
-FIGURES = "mean", "value_at_risk", "expected_shortfall", "capital"
 NON_FINITE_ADVICE = (
     "Look in the payoff for a log or root of a negative number, a division by zero or an overflow."
 )
@@ -114,7 +269,7 @@ class Risk(ShowsFigures, Judged):
         sentence = _SENTENCES.get(name, name)
         return sentence if isinstance(sentence, str) else sentence(self)
 
-    def _figures(self) -> Figures:
+    def _figures(self) -> Printout:
         """A row for each figure, and a column for each level."""
         others = [risk for level, risk in self.levels.items() if level != self.level]
         columns = [self, *others]
@@ -129,7 +284,7 @@ class Risk(ShowsFigures, Judged):
         if np.ndim(self.mean) == 0:  # after `vmap`, each verdict is a vector
             notes += self.concerns()
         errors = "± one standard error" if self.standard_errors else "without standard errors"
-        return Figures(f"Risk from {counted(self.evaluations)} evaluations, {errors}", rows, notes)
+        return Printout(f"Risk from {counted(self.evaluations)} evaluations, {errors}", rows, notes)
 
 
 def _cell(risk: Risk, name: str) -> str:

@@ -7,12 +7,11 @@ from jaxtyping import PRNGKeyArray
 from .._internal._arrays import replace
 from .._internal._checks import require, require_count
 from .._internal._keys import standard_key
-from .._internal._resuming import resumable
 from .._internal._steps import compile_ahead
-from ..core._other_measures import Measure, require_measures
-from ..core._plan import Plan
+from ..core._measures import Measure, require_measures
+from ..core._numpy_models import resumable
 from ..core._problem import Problem, require_problem
-from ..core._risk import Estimator, Risk
+from ..core._risk import Estimator, Plan, Risk
 from ..sampling._scenarios import require_levels
 from .engine._clock import run_for
 from .engine._cost import costs_of

@@ -9,13 +9,12 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from .._internal._arrays import power_of_two, replace
 from .._internal._checks import require_count
 from .._internal._keys import split, standard_key
-from ..core._other_measures import Measure, require_measures
-from ..core._plan import Plan
+from ..core._laws import Tilt
+from ..core._measures import Measure, require_measures
 from ..core._problem import Problem, driver_dtype, given_count, outer_size, require_problem
 from ..core._proxy import Fit
-from ..core._risk import Estimator, Risk, require_proxy
+from ..core._risk import Estimator, Plan, Risk, require_proxy
 from ..core._sample import Sample
-from ..core._tilt import Tilt
 from ..sampling._aiming import search_tail
 from ..sampling._inner import inner_sample
 from ..sampling._pool import tails_of

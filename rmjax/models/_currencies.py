@@ -8,8 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._internal._arrays import Record, as_float, cast, matmul
 from .._internal._checks import require_count
-from .._internal._paths import accumulate
-from ..core._formulas import finite, not_negative, within
+from ..core._formulas import accumulate, finite, not_negative, within
 from ._stocks import correlation_factor
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, on_host
 from .._internal._checks import require, warn_if
-from .._internal._units import warn_of_days, warn_of_percentage
+from ..core._formulas import warn_of_days, warn_of_percentage
 
 Knots = Float[ArrayLike, " knots"] | Sequence[float]
 

@@ -9,8 +9,15 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, safe_sqrt
-from .._internal._units import warn_of_percentage
-from ..core._formulas import NOT_LOGNORMAL, black, finite, not_negative, one_number, within
+from ..core._formulas import (
+    NOT_LOGNORMAL,
+    black,
+    finite,
+    not_negative,
+    one_number,
+    warn_of_percentage,
+    within,
+)
 from ._grids import step_dates, step_drivers
 from ._hull_white import mean_decay
 

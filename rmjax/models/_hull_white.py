@@ -11,11 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, parameter, safe_sqrt
 from .._internal._checks import poison, require
-from .._internal._functions import as_pytree
-from .._internal._paths import accumulate
-from .._internal._tracing import unchanging
-from .._internal._units import warn_of_percentage
-from ..core._formulas import black, finite, not_negative, positive
+from .._internal._tracing import as_pytree, unchanging
+from ..core._formulas import accumulate, black, finite, not_negative, positive, warn_of_percentage
 from ._grids import step_dates, step_drivers
 
 # Taylor coefficients, highest first, of `mean_decay` and `mean_square`, which cancel badly near 0.

@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, parameter
 from .._internal._checks import require
-from .._internal._paths import accumulate
-from ..core._formulas import finite, not_negative
+from ..core._formulas import accumulate, finite, not_negative
 from ._grids import step_drivers
 
 # First age of the band, a, b: Lee and Carter's fit to the United States, as tabulated by

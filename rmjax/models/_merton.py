@@ -9,8 +9,15 @@ from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, cast
-from .._internal._units import warn_of_percentage
-from ..core._formulas import NOT_LOGNORMAL, black, finite, not_negative, one_number, within
+from ..core._formulas import (
+    NOT_LOGNORMAL,
+    black,
+    finite,
+    not_negative,
+    one_number,
+    warn_of_percentage,
+    within,
+)
 from ._grids import step_dates, step_drivers
 
 # The most jumps that are counted, and the most that may be expected. The rest have under 1e-10.

@@ -10,9 +10,16 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, matmul
 from .._internal._checks import poison, require
-from .._internal._functions import as_pytree
-from .._internal._units import warn_of_percentage
-from ..core._formulas import NOT_LOGNORMAL, bachelier, black, finite, not_negative, one_number
+from .._internal._tracing import as_pytree
+from ..core._formulas import (
+    NOT_LOGNORMAL,
+    bachelier,
+    black,
+    finite,
+    not_negative,
+    one_number,
+    warn_of_percentage,
+)
 from ._grids import step_dates, step_drivers
 
 Vector = Float[Array, " stocks"]

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._internal._arrays import Record, as_float, cast
 from .._internal._checks import poison, require, require_count
-from .._internal._paths import accumulate
+from ..core._formulas import accumulate
 
 
 class Account(NamedTuple):

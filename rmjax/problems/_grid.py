@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._internal._arrays import Record, as_float, cast, on_host
 from .._internal._checks import poison, require, require_count, warn_if
-from .._internal._functions import as_new
+from .._internal._tracing import as_new
 from ..models._regimes import RegimeSwitching
 from ..payoffs._guarantees import Account
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from .._internal._arrays import Record, as_float, cast
 from .._internal._checks import is_traced, require, require_count, require_finite
 from .._internal._cpu_tricks import in_one_loop
-from .._internal._functions import as_pytree
+from .._internal._tracing import as_pytree
 from ..core._problem import Problem
 from ..models._regimes import RegimePaths, RegimeSwitching, of_regime
 from ..payoffs._guarantees import GMMB, GMWB, Account

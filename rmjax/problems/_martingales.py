@@ -17,8 +17,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import models, payoffs
 from .._internal._arrays import Real, Record, as_float, cast
 from .._internal._checks import require, require_count
-from .._internal._paths import accumulate
 from ..contracts._contract import Contract
+from ..core._formulas import accumulate
 from ..core._problem import Problem
 
 Curve = Callable[[Float[Array, ""]], Float[Array, ""]]

@@ -7,8 +7,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from .._internal._kinds import saved_as
-from ..core._proxy import Proxy
+from ..core._proxy import Proxy, saved_as
 from ._predict import predict
 
 _LEAST_SHARE = 0.05  # a smaller one is not worth its part's time

@@ -3,8 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._internal._kinds import saved_as
-from ..core._proxy import Proxy
+from ..core._proxy import Proxy, saved_as
 
 
 @saved_as(

@@ -3,8 +3,7 @@
 from jaxtyping import Array, Float
 
 from .._internal._arrays import matmul
-from .._internal._kinds import saved_as
-from ..core._proxy import Proxy
+from ..core._proxy import Proxy, saved_as
 
 
 @saved_as("projected")

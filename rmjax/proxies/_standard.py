@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._internal._arrays import matmul, replace
 from .._internal._batching import localised, map_rows
 from .._internal._checks import is_traced, require_finite, warn_if
-from .._internal._kinds import saved_as
 from .._internal._steps import step
 from ..core._proxy import (
     Abilities,
@@ -24,6 +23,7 @@ from ..core._proxy import (
     Proxy,
     abilities_of,
     as_proxy,
+    saved_as,
     with_cost,
 )
 from ..core._sample import Objective, Origin, Sample, probabilities

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import as_count, matmul, on_device, reshaped, taken
 from .._internal._steps import fold, step
+from ..core._laws import Tilt
 from ..core._problem import Problem, driver_dtype, outer_size
-from ..core._tilt import Tilt
 from ._nets import scrambled_nets
 from ._pool import WIDE, Batch, Given, Value, choose, ranking
 from ._quantiles import normalised, tail_weights

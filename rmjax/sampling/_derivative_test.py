@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._internal._arrays import matmul, replace
 from .._internal._checks import is_traced, require_count
 from .._internal._steps import step
+from ..core._measures import wald, wald_statistic
 from ..core._sample import Padded, Sample
-from ..core._statistics import wald, wald_statistic
 
 
 def derivative_test(sample: Sample) -> Float[Array, ""]:

@@ -13,6 +13,7 @@ from .._internal._arrays import joined, replace, reshaped, taken
 from .._internal._batching import map_in_chunks
 from .._internal._checks import all_finite, known, poison, require_finite
 from .._internal._steps import step
+from ..core._laws import Design
 from ..core._problem import (
     Problem,
     driver_dtype,
@@ -24,7 +25,6 @@ from ..core._problem import (
 )
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Origin, Sample
-from ..core._tilt import Design
 from ._derivative_test import unless
 from ._drivers import Drivers, sobol
 from ._evaluate import (

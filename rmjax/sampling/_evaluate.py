@@ -20,7 +20,7 @@ from .._internal._batching import map_rows
 from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import is_traced
 from .._internal._steps import outermost, require_values
-from ..core._outside import Batched
+from ..core._numpy_models import Batched
 from ..core._problem import Problem
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Sample

@@ -15,7 +15,7 @@ from .._internal._batching import map_rows
 from .._internal._checks import all_finite, known, require_count, require_finite
 from .._internal._keys import fold_in
 from .._internal._steps import require_values
-from ..core._outside import Batched
+from ..core._numpy_models import Batched
 from ..core._problem import Problem, inner_loss, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Origin, Sample

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from .._internal._arrays import as_count, matmul, on_device
 from .._internal._steps import step
 from .._internal._tracing import trace
+from ..core._laws import Tilt
 from ..core._problem import Problem, driver_dtype, outer_size
-from ..core._tilt import Tilt
 from ._nets import Net, turned
 from ._quantiles import Pool, normalised, summary_of, upper_quantiles
 

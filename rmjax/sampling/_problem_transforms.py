@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._internal._arrays import as_float, replace
 from .._internal._checks import poison, require, require_count, require_finite, require_weights
-from ..core._outside import Batched
+from ..core._laws import Mixture, Tilt
+from ..core._numpy_models import Batched
 from ..core._problem import Problem, outer_size, require_normal_drivers
-from ..core._tilt import Mixture, Tilt
 
 
 def antithetic(problem: Problem) -> Problem:

@@ -12,7 +12,6 @@ from .._internal._arrays import joined, on_device, reshaped, taken
 from .._internal._batching import map_rows
 from .._internal._checks import FitWarning, is_traced, require_count, require_level, warn_if
 from .._internal._keys import split
-from .._internal._levels import warn_of_low_level
 from .._internal._progress import announce
 from ..core._problem import (
     Problem,
@@ -24,6 +23,7 @@ from ..core._problem import (
     outer_size,
     require_problem,
 )
+from ..core._tail import warn_of_low_level
 from ._drivers import Drivers, pseudo_random
 from ._rows import draw_rows
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import as_float, matmul, power_of_two, safe_sqrt
 from .._internal._checks import require, require_count, require_finite, require_level
+from ..core._laws import Mixture
 from ..core._problem import (
     Problem,
     driver_dtype,
@@ -15,7 +16,6 @@ from ..core._problem import (
     require_normal_drivers,
     require_problem,
 )
-from ..core._tilt import Mixture
 from ._aiming import AIMED, first_law, search_tail
 from ._pool import as_value, tails_of
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from .._internal._arrays import as_float, cast, flatten, on_device, replace
 from .._internal._batching import map_rows
 from .._internal._checks import require, require_choice, require_count, require_finite
-from ..core._outside import Batched
+from ..core._laws import Design
+from ..core._numpy_models import Batched
 from ..core._problem import (
     Problem,
     driver_dtype,
@@ -27,7 +28,6 @@ from ..core._problem import (
 )
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Origin, Sample
-from ..core._tilt import Design
 from ._designed import NOT_FINITE, READS_FEATURES, designed_sample, stretched
 from ._drivers import Drivers, pseudo_random
 from ._evaluate import DerivativeError, require_slopes

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._internal._arrays import replace
 from .._internal._checks import FitWarning, require
-from ..core._other_measures import Measure, require_measures
+from ..core._measures import Measure, require_measures
 from ..core._risk import Risk
 from ._tails import Tail, measure_table
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from .._internal._checks import warn
 from .._internal._faults import TableError, faults_where
-from .._internal._levels import checked_level, warn_of_low_level
+from ..core._tail import checked_level, warn_of_low_level
 from ..io._names import words_of
 from ..io._reading import read
 from ..io._table import Table

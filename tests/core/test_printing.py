@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rmjax
-from rmjax._internal._display import with_error
+from rmjax.core._risk import with_error
 
 
 def risk(level=0.99, **fields):

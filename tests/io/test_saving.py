@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import rmjax
 from rmjax import proxies
-from rmjax._internal._kinds import KINDS
+from rmjax.core._proxy import KINDS
 from rmjax.io.saving._file import _contents, _digest
 
 FIXTURES = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.rmjax"))

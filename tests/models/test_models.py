@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import rmjax
 from rmjax import models
-from rmjax._internal._paths import accumulate
+from rmjax.core._formulas import accumulate
 
 
 def humped(t):

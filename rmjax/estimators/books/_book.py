@@ -22,12 +22,12 @@ from ..._internal._checks import (
     with_verdicts,
 )
 from ..._internal._keys import standard_key
-from ..._internal._refusing import refusing_derivatives
 from ..._internal._steps import require_values, without_derivatives
-from ...core._plan import Plan
+from ..._internal._tracing import refusing_derivatives
+from ...core._measures import FIGURES
 from ...core._problem import Problem, require_problem
 from ...core._reading import Reading
-from ...core._risk import FIGURES, NON_FINITE_ADVICE, Risk
+from ...core._risk import NON_FINITE_ADVICE, Plan, Risk
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import require_levels
 from ..engine._clock import run_for

@@ -13,10 +13,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from ..._internal._arrays import as_float, flatten, joined, on_device, replace, reshaped, taken
-from ..._internal._model_check import check_of
 from ..._internal._tracing import Traced, trace
 from ...core._problem import Problem, driver_dtype, like_inner
-from ...core._reading import after_outer
+from ...core._reading import after_outer, check_of
 
 
 @jax.tree_util.register_static

@@ -13,8 +13,8 @@ from ..._internal._arrays import as_count, joined, taken
 from ..._internal._blocks import spare_cores
 from ..._internal._checks import require
 from ..._internal._steps import require_values
-from ...core._plan import BATCHES, Plan
 from ...core._problem import Problem
+from ...core._risk import BATCHES, Plan
 from ._cost import costs_of
 from ._learn import Learned, blank, refit
 from ._plan import (

@@ -23,7 +23,7 @@ from ..._internal._arrays import taken
 from ..._internal._checks import require_finite
 from ..._internal._steps import map_first, step
 from ..._internal._tracing import Traced, trace
-from ...core._other_measures import Measure
+from ...core._measures import Measure
 from ...proxies._standard import reciprocal
 from ...proxies.networks._shallow_fit import Group, within_groups
 from ...sampling._pool import relevance

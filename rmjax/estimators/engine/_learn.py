@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._internal._arrays import on_device, replace, taken
 from ..._internal._blocks import map_tasks
 from ..._internal._steps import fold, step
-from ...core._plan import BATCHES, Plan
+from ...core._laws import Tilt
 from ...core._problem import Problem, driver_dtype, require_problem
-from ...core._tilt import Tilt
+from ...core._risk import BATCHES, Plan
 from ...proxies._standard import Units
 from ...proxies.networks._shallow import Network
 from ...proxies.networks._shallow_fit import (

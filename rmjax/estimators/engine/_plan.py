@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from ..._internal._arrays import power_of_two
 from ..._internal._checks import require_count
 from ..._internal._tracing import Traced
-from ...core._plan import BATCHES, HALVES, Plan, Round
 from ...core._problem import Problem, given_count, outer_size, require_problem
+from ...core._risk import BATCHES, HALVES, Plan, Round
 from ...proxies.networks._shallow_fit import MINIBATCH, MOST_IN_GROUP, STEPS
 from ...sampling._nets import DIGITS
 from ...sampling._scenarios import require_levels

@@ -7,9 +7,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import as_count, taken
 from ..._internal._blocks import map_tasks
-from ...core._outside import Batched
-from ...core._plan import HALVES, Plan
+from ...core._numpy_models import Batched
 from ...core._problem import Problem, require_problem
+from ...core._risk import HALVES, Plan
 from ...sampling._nets import Net
 from ...sampling._pool import Batch, choose, tails_of
 from ...sampling._quantiles import Pool

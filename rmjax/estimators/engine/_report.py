@@ -13,11 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._internal._arrays import as_count, on_device, on_host, replace, resized, taken
 from ..._internal._checks import all_finite, is_traced, require, with_verdicts
 from ..._internal._steps import step
-from ...core._other_measures import Measure
-from ...core._plan import BATCHES, Plan
+from ...core._measures import FIGURES, Measure
 from ...core._problem import Problem, given_count, outer_size, require_problem
 from ...core._proxy import FitReport, Proxy
-from ...core._risk import FIGURES, NON_FINITE_ADVICE, Deferred, Risk
+from ...core._risk import BATCHES, NON_FINITE_ADVICE, Deferred, Plan, Risk
 from ...proxies.networks._shallow_fit import Trained, as_group
 from ...proxies.transforms._state import InState
 from ...sampling._evaluate import IS_NUMPY

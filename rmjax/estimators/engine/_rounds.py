@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._internal._arrays import on_device
 from ..._internal._blocks import map_tasks
 from ..._internal._steps import cond
-from ...core._outside import Batched
-from ...core._plan import BATCHES, Plan
+from ...core._laws import Tilt
+from ...core._numpy_models import Batched
 from ...core._problem import Problem, driver_dtype, outer_size
-from ...core._tilt import Tilt
+from ...core._risk import BATCHES, Plan
 from ...proxies._standard import reciprocal
 from ...sampling._aiming import source_of
 from ...sampling._nets import Net, scrambled_nets

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._internal._arrays import flatten, on_device, power_of_two, taken
 from ..._internal._cpu_tricks import materialised
 from ..._internal._steps import map_first, require_values, step
-from ...core._plan import Plan
 from ...core._problem import Problem, inner_loss, outer_state
+from ...core._risk import Plan
 from ...sampling._evaluate import inputs_of, losses_of, states_of
 from ...sampling._nets import Net, turned
 from ...sampling._pool import Batch

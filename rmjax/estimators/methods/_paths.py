@@ -17,7 +17,7 @@ from ..._internal._arrays import on_device, resized, taken
 from ..._internal._checks import is_traced, poison, require_count, require_finite
 from ..._internal._keys import split
 from ..._internal._steps import outermost, require_values, step, while_loop
-from ...core._outside import Batched
+from ...core._numpy_models import Batched
 from ...core._problem import (
     Problem,
     Stage,

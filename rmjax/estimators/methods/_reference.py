@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import average, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_count, require_finite
-from ...core._outside import Batched
+from ...core._numpy_models import Batched
 from ...core._problem import (
     Problem,
     Stage,

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._internal._arrays import average, replace
 from ..._internal._batching import map_rows, spreading_jit
 from ..._internal._checks import is_traced, require, require_choice, require_count, with_verdicts
-from ..._internal._functions import as_pytree
 from ..._internal._keys import split
-from ..._internal._resuming import resumable
 from ..._internal._steps import cond
+from ..._internal._tracing import as_pytree
+from ...core._numpy_models import resumable
 from ...core._problem import (
     Problem,
     driver_dtype,

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import resized, taken
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
-from ..._internal._resuming import resumable
 from ..._internal._steps import step
+from ...core._numpy_models import resumable
 from ...core._problem import Problem, outer_size
 from ...core._risk import Estimator, Risk
 from ...sampling._drivers import sobol

@@ -13,7 +13,7 @@ from ..._internal._arrays import on_device, reshaped, resized, taken
 from ..._internal._batching import map_rows
 from ..._internal._blocks import map_blocks
 from ..._internal._checks import require_finite
-from ...core._outside import Batched
+from ...core._numpy_models import Batched
 from ...core._problem import Problem, driver_dtype
 from ...core._risk import NON_FINITE_ADVICE
 from ...sampling._evaluate import losses_of

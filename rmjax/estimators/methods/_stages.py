@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import average, on_device
 from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
-from ..._internal._functions import as_pytree
-from ..._internal._resuming import resumable
+from ..._internal._tracing import as_pytree
 from ...core._measures import value_at_risk
+from ...core._numpy_models import resumable
 from ...core._problem import Problem, require_problem
 from ...core._proxy import Fit, Proxy, as_proxy, require_fit
 from ...core._risk import Estimator, Risk, summarise

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ..._internal._arrays import as_count, matmul, power_of_two
 from ..._internal._batching import map_rows
 from ..._internal._steps import step
+from ...core._laws import Tilt
 from ...core._problem import Problem, outer_size
-from ...core._tilt import Tilt
 from ...sampling._aiming import first_law, search_tail
 from ...sampling._nets import scrambled_nets
 from ...sampling._pool import Value, choose, tails_of

@@ -13,8 +13,8 @@ from ..._internal._arrays import matmul, power_of_two, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import is_traced, poison, require, require_count
 from ..._internal._keys import fold_in, split
-from ..._internal._refusing import refusing_derivatives
 from ..._internal._steps import step, without_derivatives
+from ..._internal._tracing import refusing_derivatives
 from ...core._problem import Problem, driver_dtype, require_problem
 from ...core._risk import Estimator, Risk
 from ...sampling._pool import Value

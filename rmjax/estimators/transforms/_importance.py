@@ -5,9 +5,9 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from ..._internal._arrays import replace
 from ..._internal._checks import held_warnings, require
 from ..._internal._keys import split
+from ...core._laws import Mixture, mixed
 from ...core._problem import Problem, require_normal_drivers, require_problem
 from ...core._risk import Estimator, Risk, outline, require_proxy
-from ...core._tilt import Mixture, mixed
 from ...proxies import relu
 from ...sampling._problem_transforms import tilt
 from ...sampling._scenarios import require_tail

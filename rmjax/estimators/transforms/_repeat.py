@@ -9,12 +9,12 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._internal._batching import batch_map
 from ..._internal._checks import is_traced, require_count
-from ..._internal._functions import as_pytree
 from ..._internal._keys import fold_in
 from ..._internal._progress import announce
+from ..._internal._tracing import as_pytree
+from ...core._measures import FIGURES, mean_and_error
 from ...core._problem import Problem
-from ...core._risk import FIGURES, Estimator, Risk
-from ...core._statistics import mean_and_error
+from ...core._risk import Estimator, Risk
 from ..methods._value import MeanValue
 
 

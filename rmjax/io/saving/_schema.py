@@ -13,8 +13,7 @@ import numpy as np
 
 import rmjax
 
-from ..._internal._kinds import KINDS, Kind
-from ...core._proxy import PlainFunction
+from ...core._proxy import KINDS, Kind, PlainFunction
 
 
 def encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:

@@ -12,8 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import matmul
 from ..._internal._blocks import one_blas_thread
 from ..._internal._checks import is_traced, require_choice, require_count
-from ..._internal._kinds import saved_as
-from ...core._proxy import Fit, Proxy
+from ...core._proxy import Fit, Proxy, saved_as
 from ...core._sample import Sample
 from .._standard import BuiltInFit, Units, make_report, standardise
 from . import _hermite as hermite

@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul
 from ..._internal._checks import require_count
-from ..._internal._kinds import saved_as
 from ..._internal._steps import step
-from ...core._proxy import Fit, Proxy
+from ...core._proxy import Fit, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
 from .._standard import BuiltInFit, Rows, Units, Weights, make_report, split_rows, standardise

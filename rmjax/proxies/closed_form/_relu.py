@@ -6,9 +6,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul
 from ..._internal._checks import require, require_count
-from ..._internal._kinds import saved_as
-from ..._internal._normal import bachelier
-from ...core._proxy import Fit, Proxy
+from ...core._formulas import bachelier
+from ...core._proxy import Fit, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize._lbfgs import Solution, minimise
 from .._standard import BuiltInFit, Rows, Units, make_report, matching_means, standardise

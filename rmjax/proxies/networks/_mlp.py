@@ -12,10 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..._internal._arrays import matmul, replace
 from ..._internal._batching import cut_rows
 from ..._internal._checks import poison, require, require_choice, require_count
-from ..._internal._functions import as_new
-from ..._internal._kinds import saved_as
 from ..._internal._steps import step
-from ...core._proxy import Fit, Proxy
+from ..._internal._tracing import as_new
+from ...core._proxy import Fit, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize._trainer import Plan, Trained, train
 from .._standard import (

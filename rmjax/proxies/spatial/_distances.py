@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._internal._arrays import Record, safe_sqrt
 from ..._internal._checks import require_count
-from ..._internal._kinds import saved_as
+from ...core._proxy import saved_as
 from ...core._sample import Sample
 from .._standard import reciprocal
 

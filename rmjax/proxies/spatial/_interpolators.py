@@ -16,9 +16,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..._internal._arrays import as_float, matmul
 from ..._internal._batching import map_rows, spreading_jit
 from ..._internal._checks import require, require_choice
-from ..._internal._functions import as_new
-from ..._internal._kinds import saved_as
-from ...core._proxy import Fit, FitReport, Proxy
+from ..._internal._tracing import as_new
+from ...core._proxy import Fit, FitReport, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
 from .._standard import BuiltInFit, reciprocal

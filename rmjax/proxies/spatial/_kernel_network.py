@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._internal._arrays import matmul, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require, require_count
-from ..._internal._kinds import saved_as
-from ...core._proxy import Fit, FitReport, Proxy
+from ...core._proxy import Fit, FitReport, Proxy, saved_as
 from ...core._sample import Sample, probabilities
 from ...optimize._stopping import TrendStop
 from ...optimize._trainer import Plan, Trained, train

@@ -13,8 +13,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from ..._internal._kinds import saved_as
-from ...core._proxy import Proxy
+from ...core._proxy import Proxy, saved_as
 from .._standard import Units
 from ._likelihood import KERNELS, correlations, second_derivatives
 

@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import as_float, matmul, replace
 from ..._internal._checks import require, require_count, require_finite
-from ..._internal._functions import as_pytree
-from ..._internal._tracing import trace
+from ..._internal._tracing import as_pytree, trace
 from ...core._problem import Problem, inner_loss, outer_state, require_problem
 from ...core._proxy import Fit, Proxy, require_fit
 from ...core._sample import Sample, probabilities

@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul, replace
 from ..._internal._checks import is_traced
-from ..._internal._kinds import saved_as
 from ..._internal._steps import step
-from ...core._proxy import Fit, Proxy, require_fit
+from ...core._proxy import Fit, Proxy, require_fit, saved_as
 from ...core._sample import Sample, probabilities, take_rows
 from .._standard import fitted, refuse_own_inputs, wrap
 from ._settled import Settled, find_settled

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import matmul, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_choice
-from ..._internal._kinds import saved_as
-from ...core._proxy import Fit, Proxy, abilities_of, require_fit
+from ...core._proxy import Fit, Proxy, abilities_of, require_fit, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
 from .._standard import (

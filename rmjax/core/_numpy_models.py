@@ -1,26 +1,201 @@
-"""Calls of a slow NumPy function: in large batches, checked, spread over workers, and kept."""
+"""NumPy models."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
+import io
+import json
+import logging
+import math
 import operator
+import os
 import pickle
 import queue
 import sys
 import uuid
+import zipfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from ._checks import warn_if
-from ._kept import DISCARDED, KeptBatches
-from ._own_draws import noting_draws
-from ._progress import announce
-from ._resuming import Tally, current_run
+from .._internal._checks import (
+    is_traced,
+    require_count,
+    require_version,
+    warn_if,
+)
+from .._internal._fingerprint import digest, fingerprint
+from .._internal._own_draws import noting_draws
+from .._internal._progress import announce
+from .._internal._tracing import as_pytree
+
+_DAMAGED = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
+_TALLIES = "int", "int64", "float", "float64", "list", "dict", "set", "tuple"
+DISCARDED = "discarded"
+
+Note = dict[str, list[str | None]]
+
+
+class KeptBatches:
+    """A batch is found by its inputs, and is this model's if its note fits.
+
+    A note gives the digests that each part of the model may have. A model with a named version has
+    that one part. Otherwise the parts are those of its fingerprint. What the model's own calls fill
+    in may be as it was before or after, and what they count or list is left out.
+    """
+
+    def __init__(self, folder: Path, model: Any, version: str | None) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder, self.model, self.version = folder, model, version
+        self.reused = 0  # rows that were handed out since the last discard
+        self._before: dict[str, str] = {}
+        self._unseen: list[str] = []
+        self._tallies: set[str] = set()
+        self._note: str | None = None
+
+    def begin(self) -> None:
+        """Read the model, before it is called on a new request."""
+        (self._before, unseen), self._note = self._parts(), None
+        warn_if(
+            unseen and not self._unseen,
+            lambda: (
+                f"The batches in {self.folder} cannot be used to resume this model, since rmjax"
+                f" cannot see a change in {', nor in '.join(unseen[:3])}. Name the model with"
+                ' version="1", and give it another name whenever it or its data change.'
+            ),
+        )
+        self._unseen = unseen
+
+    def read(self, inputs: list[np.ndarray]) -> tuple[Float[np.ndarray, " n"], bool]:
+        """A batch's kept losses, or NaN; and whether any model has saved losses for its inputs."""
+        paths = sorted(self.folder.glob(f"{digest(*inputs)}-*.npz"))
+        for path in paths:
+            if (losses := self._own_losses(path)) is not None and len(losses) == len(inputs[0]):
+                return losses, True
+        return np.full(len(inputs[0]), np.nan), bool(paths)
+
+    def write(self, inputs: list[np.ndarray], losses: Float[np.ndarray, " n"]) -> None:
+        note, unfinished = self.settle(), self.folder / f".{uuid.uuid4().hex}.npz"
+        try:
+            np.savez(unfinished, losses=losses, note=np.frombuffer(note.encode(), np.uint8))
+            unfinished.replace(self.folder / f"{digest(*inputs)}-{digest(note)[:8]}.npz")
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+    def discard(self) -> None:
+        """Move all of this model's batches aside, whatever key or step they were made for."""
+        (self.folder / DISCARDED).mkdir(exist_ok=True)
+        for path in sorted(self.folder.glob("*-*.npz")):
+            if self._own_losses(path) is not None:
+                with contextlib.suppress(FileNotFoundError):  # another process came first
+                    path.replace(self.folder / DISCARDED / path.name)
+        self.reused = 0
+
+    def settle(self) -> str:
+        """The request's note, from the model as it is before and after its first call."""
+        if self._note is None:
+            before, after = self._before, self._parts()[0]
+            for place in before.keys() & after.keys():
+                kinds = {parts[place].split()[0] for parts in (before, after)}
+                if before[place] != after[place] and len(kinds) == 1 and kinds < set(_TALLIES):
+                    self._tallies.add(place)
+            logs = tuple(f"{x}." for x in self._tallies if before.get(x, "").startswith("list "))
+            note: Note = {
+                place: list(dict.fromkeys([before.get(place), after.get(place)]))
+                for place in before | after
+                if place not in self._tallies and not place.startswith(logs)
+            }
+            self._note = json.dumps(note | ({"unseen": []} if self._unseen else {}))
+        return self._note
+
+    def _parts(self) -> tuple[dict[str, str], list[str]]:
+        return fingerprint(self.model) if self.version is None else ({"version": self.version}, [])
+
+    def _own_losses(self, path: Path) -> Float[np.ndarray, " n"] | None:
+        """None for a file that is damaged, or is another model's, or has no note of this form."""
+        with contextlib.suppress(*_DAMAGED), np.load(io.BytesIO(path.read_bytes())) as kept:
+            note: Note = json.loads(kept["note"].tobytes())
+            if not self._unseen and all(self._before.get(x) in note[x] for x in note):
+                return kept["losses"].ravel()
+        return None
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# At the level of a warning, Python shows a record without any set-up.
+LOGGER = logging.getLogger("rmjax.resume")
+
+
+@dataclasses.dataclass
+class Tally:
+    """Rows: those taken from the folder, run again as a check, saved but not usable, and run."""
+
+    reused: int = 0
+    checked: int = 0
+    refused: int = 0
+    paid: int = 0
+
+
+@dataclasses.dataclass
+class Run:
+    tallies: dict[KeptBatches, Tally] = dataclasses.field(default_factory=dict)
+    is_stale: bool = False  # rows that it has already used were then discarded
+
+
+_RUN: contextvars.ContextVar[Run | None] = contextvars.ContextVar("run", default=None)
+
+
+@contextlib.contextmanager
+def current_run() -> Iterator[Run]:
+    """The run that is under way, or else a new one, which is reported when it ends."""
+    if (run := _RUN.get()) is not None:
+        yield run
+        return
+    token = _RUN.set(run := Run())
+    try:
+        yield run
+    finally:
+        _RUN.reset(token)
+    for kept, tally in run.tallies.items():
+        if tally.reused or tally.checked or tally.refused:
+            LOGGER.warning("%s", _report(kept, tally))
+
+
+def resumable(estimator: Function) -> Function:
+    """Make all of a function's requests one run, which starts again if it has used stale rows."""
+
+    @functools.wraps(estimator)
+    def run_until_fresh(*arguments: Any, **keywords: Any) -> Any:
+        is_outermost = _RUN.get() is None
+        with current_run() as run:
+            try:
+                return estimator(*arguments, **keywords)
+            except RuntimeError:
+                if not (is_outermost and run.is_stale):
+                    raise
+            for tally in run.tallies.values():
+                tally.reused = 0
+            return estimator(*arguments, **keywords)
+
+    return run_until_fresh  # type: ignore[return-value]
+
+
+def _report(kept: KeptBatches, tally: Tally) -> str:
+    text = f"Reused {tally.reused:,} saved rows from {kept.folder}, and ran {tally.paid:,} rows."
+    basis = "code and data" if kept.version is None else f"version, {kept.version!r},"
+    if tally.checked:
+        text += f" Checked the model's {basis} and the losses of {tally.checked:,} saved rows."
+    if tally.refused:
+        text += f" {tally.refused:,} saved rows could not be shown to be this model's."
+    return text
+
 
 _BATCHES = 16  # by default a request is cut into this many, so that as many workers can share it
 _LEAST_ROWS = 1_000
@@ -265,3 +440,78 @@ def _take(rows: Any, index: np.ndarray) -> Any:
 def _inputs(rows: Any, index: np.ndarray) -> list[np.ndarray]:
     """A batch's arrays, and last the names and the order of the state's parts."""
     return [*jax.tree.leaves(_take(rows, index)), np.array(str(jax.tree.structure(rows)))]
+
+
+@jax.tree_util.register_static
+class Batched:
+    """A NumPy function of many scenarios, where a problem has a JAX function of one.
+
+    Args:
+        on_rows: from arrays with one row per scenario to the same.
+        result: the shapes of one scenario's result, if JAX may call it back. It may not call back
+            a payoff, since it would add rows to fill its blocks and so overspend.
+    """
+
+    def __init__(self, on_rows: Callable[..., PyTree], result: PyTree = None) -> None:
+        self.on_rows, self.result = on_rows, result
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if not is_traced(arguments):
+            rows = jax.tree.map(lambda x: np.asarray(x)[None], arguments)
+            return jax.tree.map(lambda x: x[0], self.on_rows(*rows))
+        if self.result is None:
+            raise TypeError(
+                "This needs a payoff that JAX can trace and differentiate, and this problem's is"
+                " a NumPy function. Use rmjax.estimate, or another method that needs only values."
+            )
+        shapes = [jnp.shape(x) for x in jax.tree.leaves(arguments)]
+
+        def call(*given: PyTree) -> PyTree:
+            leaves, structure = jax.tree.flatten(given)
+            batch = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]
+            pairs = zip(leaves, shapes, strict=True)
+            rows = [np.asarray(x).reshape(math.prod(batch), *shape) for x, shape in pairs]
+            found = self.on_rows(*jax.tree.unflatten(structure, rows))
+            return jax.tree.map(
+                lambda x, like: x.astype(like.dtype).reshape(batch + like.shape), found, self.result
+            )
+
+        return jax.pure_callback(call, self.result, *arguments, vmap_method="broadcast_all")
+
+
+def row_shapes(rows: PyTree) -> PyTree:
+    """One row's shapes, in the types that JAX would give it."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:], jax.dtypes.canonicalize_dtype(x.dtype)), rows
+    )
+
+
+def checked_batches(function: Callable[..., Any], name: str) -> Callable[[PyTree], PyTree]:
+    as_pytree(function)
+    return lambda rows: Call.whole(name, rows).run(function)
+
+
+def numpy_formula(exact: Callable[..., Any] | None) -> Batched | None:
+    one = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    return None if exact is None else Batched(checked_batches(exact, "exact"), one)
+
+
+def numpy_payoff(
+    inner: Callable[..., Any],
+    executor: Executor | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    batch_size: int | None = None,
+    version: str | int | None = None,
+) -> Batched:
+    as_pytree(inner)
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. For a"
+            " Dask client, give client.get_executor()."
+        )
+    if batch_size is not None:
+        require_count(batch_size, "batch_size")
+    kept, name = None, require_version(version)
+    if folder is not None:
+        kept = KeptBatches(Path(folder).expanduser().resolve(), inner, name)
+    return Batched(Batches(inner, executor, kept, batch_size))
