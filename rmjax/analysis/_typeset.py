@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from .._internal._checks import require_choice
-from .._internal._latex import escaped
+from ..io._latex import escaped
 
 Style = Literal["text", "markdown", "latex"]
 

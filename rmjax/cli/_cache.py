@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 
-from .._internal._disk_cache import keep_compiled, own_folder
+from .._disk_cache import keep_compiled
 
 MOST_BYTES = 256 * 2**20
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
@@ -23,9 +23,10 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 @contextlib.contextmanager
 def kept_on_disk() -> Iterator[None]:
     """Use a folder of our own, unless the user has set one or there is nowhere to put it."""
-    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else own_folder()
-    if folder is not None:
-        keep_compiled(folder)
+    folder = None
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError):
+            folder = keep_compiled()
     try:
         yield
     finally:

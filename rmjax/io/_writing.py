@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._internal._latex import escaped
 from ._atomic import replacing, require_writable
 from ._delimiting import write_delimited
 from ._frames import titles_of
 from ._joining import joined
+from ._latex import escaped
 from ._reading import as_column, read_aligned
 from ._table import is_numeric
 

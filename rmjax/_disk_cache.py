@@ -1,6 +1,5 @@
 """Turning on JAX's cache of compiled code."""
 
-import contextlib
 import os
 from pathlib import Path
 
@@ -17,9 +16,7 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path:
     Args:
         folder: by default the command line's, `~/.cache/rmjax`.
     """
-    if folder is None and (folder := own_folder()) is None:
-        raise OSError("There is no writable cache folder in your home. Give keep_compiled one.")
-    path = Path(folder).expanduser()
+    path = _own_folder() if folder is None else Path(folder).expanduser()
     path.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -27,10 +24,13 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path:
     return path
 
 
-def own_folder() -> Path | None:
-    with contextlib.suppress(OSError, RuntimeError):
+def _own_folder() -> Path:
+    message = "There is no writable cache folder in your home. Give keep_compiled one."
+    try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rmjax"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            return folder
-    return None
+    except (OSError, RuntimeError) as error:
+        raise OSError(message) from error
+    if not os.access(folder, os.W_OK):
+        raise OSError(message)
+    return folder
