@@ -90,7 +90,7 @@ from .estimators.transforms._tolerance import to_tolerance as to_tolerance
 from .io.saving._file import load as load
 from .io.saving._file import save as save
 from .proxies.closed_form._conditional import conditional as conditional
-from .proxies.closed_form._fourier import fourier_conditional as fourier_conditional
+from .proxies.closed_form._conditional import fourier_conditional as fourier_conditional
 from .proxies.transforms._edges import edge_rows as edge_rows
 from .proxies.transforms._edges import forward_loss as forward_loss
 from .proxies.transforms._factors import Factors as Factors

@@ -12,9 +12,9 @@ from .._internal._arrays import on_device, replace, resized
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows, with_effort
 from ..proxies._standard import wrap
-from ..proxies.networks._soap import Soap
-from ..proxies.spatial._distances import MAX_ROWS
+from ..proxies.networks._deep import Soap
 from ..proxies.spatial._emulator import Covariances, conditioned, learn_covariances
+from ..proxies.spatial._kernels import MAX_ROWS
 from ..proxies.transforms._best_of import TRIAL_EFFORT
 from ..proxies.transforms._factors import risk_factors
 

@@ -5,7 +5,7 @@ import pytest
 import rmjax
 from rmjax import proxies
 from rmjax.proxies._standard import row_loss
-from rmjax.proxies.networks import _mlp
+from rmjax.proxies.networks import _deep
 
 
 @pytest.mark.parametrize(
@@ -30,8 +30,8 @@ def test_the_loss_by_columns_is_that_of_the_flax_layers(
 
     with pytest.raises(InterruptedError):
         transform(spy)(key, sample)
-    kind = _mlp.Architecture(hidden, activation, False, 0.0)
-    _, task, rows, start = _mlp._prepare(key, seen[0], kind, output, 0, None)
+    kind = _deep.Architecture(hidden, activation, False, 0.0)
+    _, task, rows, start = _deep._prepare(key, seen[0], kind, output, 0, None)
 
     def by_rows(parameters):
         network = task.freeze(parameters, rows)

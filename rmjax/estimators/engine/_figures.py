@@ -25,7 +25,7 @@ from ..._internal._steps import map_first, step
 from ..._internal._tracing import Traced, trace
 from ...core._measures import Measure
 from ...proxies._standard import reciprocal
-from ...proxies.networks._shallow_fit import Group, within_groups
+from ...proxies.networks._shallow import Group, within_groups
 from ...sampling._pool import relevance
 from ...sampling._quantiles import Pool, normalised, summary_of, tail_weights
 

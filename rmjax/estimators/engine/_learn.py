@@ -22,14 +22,14 @@ from ...core._laws import Tilt
 from ...core._problem import Problem, driver_dtype, require_problem
 from ...core._risk import BATCHES, Plan
 from ...proxies._standard import Units
-from ...proxies.networks._shallow import Network
-from ...proxies.networks._shallow_fit import (
+from ...proxies.networks._shallow import (
     ON_SLOPES,
-    Layers,
-    Rows,
-    Shape,
-    Task,
-    Trained,
+    ShallowLayers,
+    ShallowNetwork,
+    ShallowShape,
+    ShallowTask,
+    TrainedNetwork,
+    TrainingRows,
     as_group,
     descend,
     prepare,
@@ -61,7 +61,7 @@ class Candidates(NamedTuple):
 
     views: Int[Array, " candidates"]
     on_slopes: Bool[Array, " candidates"]
-    trained: Trained
+    trained: TrainedNetwork
     best: Int[Array, ""]
 
 
@@ -102,11 +102,11 @@ def blank(problem: Problem, plan: Plan) -> Learned:
     def zeros(*shape: int, dtype: DTypeLike | None = None) -> Array:
         return on_device(np.zeros(shape, dtype or driver_dtype(problem)))
 
-    def network(*stack: int) -> Network:
+    def network(*stack: int) -> ShallowNetwork:
         units = Units(*(zeros(*stack, size) for size in (inputs, inputs, outputs, outputs)))
         terms = plan.width + 1 + inputs * (1 + plan.knots)
         hidden, last = zeros(*stack, inputs + 1, plan.width), zeros(*stack, terms, outputs)
-        return Network(units, hidden, last, plan.knots)
+        return ShallowNetwork(units, hidden, last, plan.knots)
 
     bare = replace(problem, inner=None, cost=1, shared=1, inner_shape=(), tilts={}, _given=None)
     value = NetworkValue(bare, Fitted(network(), zeros(known), zeros(dtype=bool)), shape)
@@ -115,7 +115,7 @@ def blank(problem: Problem, plan: Plan) -> Learned:
         zeros(rows, views, known), zeros(rows, inner), zeros(rows, outputs), dydx, zeros(rows)
     )
     none, nones = zeros(dtype=np.int32), zeros(count, dtype=np.int32)
-    trained = Trained(network(count), zeros(count), zeros(count), nones)
+    trained = TrainedNetwork(network(count), zeros(count), zeros(count), nones)
     candidates = Candidates(nones, on_device(np.full(count, plan.derivatives)), trained, none)
     data = Data(table, none, zeros(views, known))
     return Learned(first_guide(problem, plan, value), candidates, data)
@@ -131,7 +131,7 @@ def refit(
 ) -> Learned:
     """Add a round's rows, train its candidates, and aim at the best one's tail."""
     (value, source, paths), candidates, data = known
-    shape = Shape(data.bends.shape[1], plan.width, plan.knots, as_group(plan.group))
+    shape = ShallowShape(data.bends.shape[1], plan.width, plan.knots, as_group(plan.group))
     settings = batches, turn, tails_of(problem, plan.levels), shape, plan.views
     data, turned, candidates, tasks = _prepared(data, paths, candidates, found, *settings)
     layers = map_tasks(lambda task: _descend(task, turn.steps, shape), tasks, "Fitting")
@@ -150,9 +150,9 @@ def _prepared(
     batches: Batch,
     turn: Turn,
     tails: Array,
-    shape: Shape,
+    shape: ShallowShape,
     views: tuple[str, ...],
-) -> tuple[Data, PathLaw, Candidates, Task]:
+) -> tuple[Data, PathLaw, Candidates, ShallowTask]:
     """The data with the new rows, the next paths' law, and the new candidates with their tasks."""
     table, count, _ = data
     new = rows_of(batches, found, tails, table, views)
@@ -166,14 +166,14 @@ def _prepared(
     is_state = np.array([[view == "state"] for view in views])
     bends = is_state * bends_of(table.views[:, 0], jnp.arange(len(table.y)) < count)[None]
 
-    def task(setting: tuple[Array, Array]) -> Task:
+    def task(setting: tuple[Array, Array]) -> ShallowTask:
         view, on_slopes = setting
         x, dydx = table.views[:, view], None
         if table.dydx is not None:
             unbending = jnp.sqrt(1 + (bends[view][None] * x) ** 2)
             dydx = table.dydx[:, view] * jnp.hstack([unbending, jnp.ones_like(table.z_inner)])
         x = jnp.hstack([bent(x, bends[view]), table.z_inner])
-        rows = Rows(x, table.y, dydx, table.weights, count)
+        rows = TrainingRows(x, table.y, dydx, table.weights, count)
         return prepare(rows, shape, ON_SLOPES * on_slopes.astype(x.dtype))
 
     view, on_slopes = last.views[last.best], last.on_slopes[last.best]
@@ -190,12 +190,12 @@ def _judged(
     data: Data,
     law: Tilt | None,
     candidates: Candidates,
-    tasks: Task,
-    layers: Layers,
+    tasks: ShallowTask,
+    layers: ShallowLayers,
     batches: Batch,
     turn: Turn,
     tails: Array,
-    shape: Shape,
+    shape: ShallowShape,
     views: tuple[str, ...],
 ) -> tuple[Candidates, Fitted, Tilt | None]:
     """The trained candidates, the best of them, and a law for its tail."""

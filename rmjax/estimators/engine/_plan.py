@@ -9,7 +9,7 @@ from ..._internal._checks import require_count
 from ..._internal._tracing import Traced
 from ...core._problem import Problem, given_count, outer_size, require_problem
 from ...core._risk import BATCHES, HALVES, Plan, Round
-from ...proxies.networks._shallow_fit import MINIBATCH, MOST_IN_GROUP, STEPS
+from ...proxies.networks._shallow import MINIBATCH, MOST_IN_GROUP, STEPS
 from ...sampling._nets import DIGITS
 from ...sampling._scenarios import require_levels
 from ...sampling._simulate import state_size

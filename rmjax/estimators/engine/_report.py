@@ -17,7 +17,7 @@ from ...core._measures import FIGURES, Measure
 from ...core._problem import Problem, given_count, outer_size, require_problem
 from ...core._proxy import FitReport, Proxy
 from ...core._risk import BATCHES, NON_FINITE_ADVICE, Deferred, Plan, Risk
-from ...proxies.networks._shallow_fit import Trained, as_group
+from ...proxies.networks._shallow import TrainedNetwork, as_group
 from ...proxies.transforms._state import InState
 from ...sampling._evaluate import IS_NUMPY
 from ...sampling._pool import tails_of
@@ -162,7 +162,7 @@ def deferred_proxy(key: PRNGKeyArray, problem: Problem, plan: Plan, learned: Lea
     return Deferred(Partial(_as_proxy, problem, plan, learned.candidates, learned.data.bends))
 
 
-def fit_report(problem: Problem, plan: Plan, trained: Trained) -> FitReport:
+def fit_report(problem: Problem, plan: Plan, trained: TrainedNetwork) -> FitReport:
     rows, cost = sum(BATCHES * each.scenarios for each in plan.rounds), plan.training * problem.cost
     report = trained.report(rows, plan.derivatives)
     return replace(report, evaluations=cost, gradient_evaluations=cost * plan.derivatives)
@@ -187,7 +187,7 @@ def _as_proxy(problem: Problem, plan: Plan, candidates: Candidates, bends: Array
 @functools.partial(step, work="brief")
 def _exported(
     candidates: Candidates, bends: Float[Array, "views known"], view: int, known: int, inner: int
-) -> tuple[Proxy, Trained, Float[Array, " inputs"]]:
+) -> tuple[Proxy, TrainedNetwork, Float[Array, " inputs"]]:
     """The best network of a view without its idle inputs, how it was trained, and its bends."""
     errors = jnp.where(candidates.views == view, candidates.trained.error, jnp.inf)
     best = taken(candidates.trained, jnp.argmin(errors))

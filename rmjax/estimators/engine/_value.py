@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._internal._arrays import Record, as_float
 from ..._internal._cpu_tricks import materialised
 from ...core._problem import Problem, outer_size, outer_state
-from ...proxies.networks._shallow import Network
+from ...proxies.networks._shallow import ShallowNetwork
 from ...proxies.transforms._state import bent
 from ...sampling._simulate import proxy_inputs
 
@@ -34,7 +34,7 @@ class Fitted(Record):
         bends: those of `proxies.in_state`, by which prices enter as their logarithms.
     """
 
-    network: Network
+    network: ShallowNetwork
     bends: Float[Array, " known"]
     reads_state: Bool[Array, ""]
 

@@ -1,7 +1,7 @@
 """Least-squares Monte Carlo as life insurers run it."""
 
 from ...core._risk import Estimator
-from ...proxies.closed_form._adaptive import adaptive_polynomial
+from ...proxies.closed_form._sparse import adaptive_polynomial
 from ._fitting_points import on_fitting_points
 
 

@@ -3,19 +3,23 @@
 A unit is `E[max(a + Z, 0)]`, so its mean over normal inputs is a wider such unit.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._internal._arrays import Record, matmul
-from .._standard import Units
+from ..._internal._arrays import Record, as_count, matmul
+from ...core._proxy import FitReport
+from .._standard import Units, moments, reciprocal
 from ..closed_form._relu import ReluNetwork
 from ..closed_form._relu_loss import rounded_units
 
 
-class Network(Record):
+class ShallowNetwork(Record):
     """A linear function of trained units, of the inputs, and of fixed units along each input.
 
     Attributes:
@@ -77,3 +81,322 @@ def own_terms(u: Array, knots: int) -> list[Array]:
     """The terms that need no training: the inputs, and the fixed units along them."""
     slope, places = _knots(knots)
     return [u, *(unit(slope * u + float(place)) for place in places)]
+
+
+DECAY, STEPS = 0.5, 2_400  # by default
+ON_SLOPES = 1.5  # the usual weight of the derivatives' relative error, beside that of the values
+MINIBATCH, _BLOCK = 256, 512
+MOST_IN_GROUP = 32
+_HELD_OUT = 10  # one row in so many judges the fit
+_STRIDE = 769  # a prime, by which rows are shuffled and minibatches move on
+_UNIT_RATE, _AMOUNT_RATE, _WARM_UP = 0.3, 0.004, 20  # Adam's, for a whole unit and for an amount
+_LITTLE = 0.03  # of the labels' standard deviation
+_NEW_MEAN, _NEW_SQUARE = 0.1, 0.015  # the shares of a new gradient in Adam's moments
+_MOST_SOLVED = 1_200  # terms that the last regression corrects, whose cost grows with their square
+_EVEN = 0.05  # of the mean error in the derivatives, below which inputs count alike
+_RIDGE = 10  # of the last regression, in units of the noise's variance
+_ROUNDING = 30  # of its equations, in units of the last place
+_WITHIN_GROUPS = 0.9  # the share of a group's mean that is taken out of its rows
+
+
+# The rows that share their noise. As an array its size compiles nothing, and only 1 is an int.
+Group = Int[Array, ""] | int
+
+
+class TrainingRows(NamedTuple):
+    """Training rows, of which the first `used` are in use.
+
+    Attributes:
+        dydx: derivatives of a single output. A NaN is one that is not known.
+    """
+
+    x: Float[Array, "n inputs"]
+    y: Float[Array, "n outputs"]
+    dydx: Float[Array, "n inputs"] | None
+    weights: Float[Array, " n"]
+    used: Int[Array, ""]
+
+
+class ShallowShape(NamedTuple):
+    """The static sizes of a fit.
+
+    Attributes:
+        known: how many leading inputs are standardised. The others are standard normal already.
+        knots: fixed units along each input, with which a sum of many curves needs no training.
+        group: so many consecutive rows share much of their noise.
+    """
+
+    known: int
+    width: int = 64
+    knots: int = 0
+    group: Group = 1
+
+
+def as_group(size: int) -> Group:
+    return size if size == 1 else as_count(size)
+
+
+class ShallowLayers(NamedTuple):
+    """As in a `ShallowNetwork`."""
+
+    hidden: Float[Array, "inputs+1 width"]
+    last: Float[Array, "terms outputs"]
+
+
+class _Table(NamedTuple):
+    """Standardised rows. `x` ends with a 1, and `own` holds the terms that need no training."""
+
+    x: Float[Array, "n inputs+1"]
+    own: Float[Array, "n terms"]
+    y: Float[Array, "n outputs"]
+    weights: Float[Array, " n"]
+    dydx: Float[Array, "n inputs"] | None
+    is_known: Bool[Array, "n inputs"] | None
+
+    def terms(self, hidden: Array, group: Group) -> Float[Array, "n width+terms"]:
+        return jnp.hstack(
+            [within_groups(unit(matmul(self.x, hidden)), self.weights, group), self.own]
+        )
+
+    def misses(self, hidden: Array, last: Array, group: Group) -> Float[Array, "n outputs"]:
+        amounts, own = jnp.split(last, [hidden.shape[1]])
+        return (
+            within_groups(matmul(unit(matmul(self.x, hidden)), amounts), self.weights, group)
+            + matmul(self.own, own)
+            - self.y
+        )
+
+    def slopes(self, hidden: Array, last: Array) -> Float[Array, "n inputs"]:
+        """Of a network without knots, and 0 where the labels' own are not known."""
+        width, steps = hidden.shape[1], rounded_units(matmul(self.x, hidden))[1]
+        slopes = matmul(steps, hidden[:-1].T * last[:width]) + last[width + 1 :].T
+        return jnp.where(jnp.asarray(self.is_known), slopes, 0)
+
+    def rows(self, start: Array, size: int, first: Array | int, stop: Array) -> "_Table":
+        """So many rows, in which those outside the range from `first` to `stop` have no weight."""
+        block, index = (
+            jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), self),
+            start + jnp.arange(size),
+        )
+        return block._replace(weights=block.weights * (index >= first) * (index < stop))
+
+    def sum(self, term: Callable[["_Table"], Array], first: Array | int, stop: Array) -> Array:
+        """Of `term` on the blocks that hold the rows from `first` to `stop`."""
+        size = min(_BLOCK, len(self.x))
+        at = jax.jit(lambda number: term(self.rows(number * size, size, first, stop)))
+        zero = jnp.zeros_like(jax.eval_shape(at, stop))
+        return jax.lax.fori_loop(
+            jnp.int32(first // size), (stop + size - 1) // size, lambda i, x: x + at(i), zero
+        )
+
+
+class ShallowTask(NamedTuple):
+    """A fit in standard units. The rows from `seen` to `used` are held out to judge it.
+
+    `pace` slows the amounts where the start leaves little to learn, lest their noise spoil it.
+    """
+
+    units: Units
+    table: _Table
+    start: ShallowLayers
+    seen: Int[Array, ""]
+    used: Int[Array, ""]
+    on_slopes: Float[Array, ""]
+    pace: Float[Array, ""]
+
+
+class TrainedNetwork(NamedTuple):
+    """A network, and how its training went.
+
+    Attributes:
+        error: the mean squared error on held-out rows, in units of the labels' variance.
+        mismatch: the same for its derivatives, in units of their own mean square.
+    """
+
+    network: ShallowNetwork
+    error: Float[Array, ""]
+    mismatch: Float[Array, ""]
+    iterations: Int[Array, ""]
+
+    def report(self, rows: int, on_slopes: bool) -> FitReport:
+        """The penalty keeps it from using more coefficients than it has labels."""
+        labels = rows * (len(self.network.hidden) if on_slopes else 1)
+        size = min(self.network.hidden.size + self.network.last.size, labels)
+        return FitReport(jax.device_put(True), self.iterations, self.error, size, labels, on_slopes)
+
+
+def prepare(rows: TrainingRows, shape: ShallowShape, on_slopes: Float[Array, ""]) -> ShallowTask:
+    """`on_slopes` is the weight of the derivatives' relative error, beside that of the values."""
+    units, rows = _standardised(rows, shape)
+    ones, weights = jnp.ones_like(rows.x[:, :1]), rows.weights
+    own = jnp.hstack([ones, *own_terms(rows.x, shape.knots)])
+    own, y = (within_groups(x, weights, shape.group) for x in (own, rows.y))
+    dydx = is_known = None
+    if rows.dydx is not None:
+        is_known = jnp.isfinite(rows.dydx)
+        dydx = jnp.where(is_known, rows.dydx, 0)
+        on_slopes *= jnp.sum(weights) * reciprocal(jnp.sum(weights[:, None] * dydx**2))
+    table = _Table(jnp.hstack([rows.x, ones]), own, y, weights, dydx, is_known)
+    last = jnp.zeros((shape.width + own.shape[1], y.shape[1]), y.dtype)
+    if dydx is not None:  # the linear terms start at the mean gradient, and the units at the rest
+        mean = matmul(weights, dydx) * reciprocal(jnp.sum(weights))
+        last, dydx = last.at[shape.width + 1 :, 0].set(mean * (on_slopes > 0)), dydx - mean[None]
+    start = ShallowLayers(_first_layer(rows._replace(dydx=dydx), shape.width), last)
+    seen = rows.used - rows.used // shape.group // _HELD_OUT * shape.group
+    left = moments(y - matmul(own, last[shape.width :]), weights * reciprocal(jnp.sum(weights)))[1]
+    pace = jnp.minimum(jnp.max(left) / _LITTLE, 1)
+    return ShallowTask(units, table, start, seen, rows.used, on_slopes, pace)
+
+
+def descend(
+    task: ShallowTask, steps: Int[Array, ""], shape: ShallowShape, decay: float = DECAY
+) -> ShallowLayers:
+    """Minimise `log(loss) + decay * |weights|^2 / rows`, whose penalty matters only with noise.
+
+    It is Adam with a cosine schedule, but a unit has one scale for all its weights, so that the
+    steps do not depend on the inputs' axes.
+    """
+    table, seen, group = task.table, task.seen, shape.group
+    dtype, size, (terms, outputs) = (
+        table.y.dtype,
+        min(MINIBATCH, len(table.y)),
+        task.start.last.shape,
+    )
+    # The many terms that need no training move together about as fast as a few units.
+    slower = min(1, 2 / (terms - shape.width) ** 0.5)
+    amount_rates = _AMOUNT_RATE * np.where(np.arange(terms) < shape.width, 1, slower)
+    rates = ShallowLayers(_UNIT_RATE, task.pace * amount_rates.astype(dtype)[:, None])  # type: ignore[arg-type]
+
+    def objective(layers: ShallowLayers, block: _Table) -> Array:
+        squares = jnp.mean(block.misses(*layers, group) ** 2, axis=1)
+        if block.dydx is not None:
+            gaps = (block.slopes(*layers) - block.dydx) ** 2
+            squares += task.on_slopes * matmul(gaps, _precisions(matmul(block.weights, gaps)))
+        loss = jnp.mean(block.weights * squares)
+        penalty = jnp.sum(layers.hidden[:-1] ** 2) + jnp.sum(layers.last**2) / outputs
+        return loss + jax.lax.stop_gradient(loss) * decay * penalty / seen.astype(dtype)
+
+    def sizes(gradients: ShallowLayers) -> ShallowLayers:
+        hidden, last = gradients
+        return ShallowLayers(
+            jnp.sum(hidden**2, 0, keepdims=True), jnp.mean(last**2, 1, keepdims=True)
+        )
+
+    def advance(step: Array, state: tuple[ShallowLayers, ...]) -> tuple[ShallowLayers, ...]:
+        layers, means, squares = state
+        start = step * _STRIDE % (jnp.maximum(seen - size, 0) // group + 1) * group
+        gradients = jax.grad(objective)(layers, table.rows(start, size, 0, seen))
+        done = (step + 1).astype(dtype)
+        means = _toward(means, gradients, jnp.maximum(_NEW_MEAN, 1 / done))
+        squares = _toward(squares, sizes(gradients), jnp.maximum(_NEW_SQUARE, 1 / done))
+        share = jnp.cos(jnp.pi / 2 * (done - 1) / steps.astype(dtype)) ** 2
+        share *= jnp.minimum(done / _WARM_UP, 1)
+
+        def moved(x: Array, rate: Array, mean: Array, square: Array) -> Array:
+            return x - share * rate * mean * jax.lax.rsqrt(square + 1e-24)
+
+        return jax.tree.map(moved, layers, rates, means, squares), means, squares
+
+    zeros = jax.tree.map(jnp.zeros_like, task.start)
+    return jax.lax.fori_loop(0, steps, advance, (task.start, zeros, sizes(zeros)))[0]
+
+
+def _precisions(errors: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+    """Weights by which an input whose derivatives are nearly free of noise counts for more."""
+    errors = jax.lax.stop_gradient(errors) + 1e-30
+    return (1 + _EVEN) * jnp.mean(errors) / (errors + _EVEN * jnp.mean(errors))
+
+
+def _toward(old: ShallowLayers, new: ShallowLayers, share: Array) -> ShallowLayers:
+    return jax.tree.map(lambda x, y: x + share * (y - x), old, new)
+
+
+def read_out(
+    task: ShallowTask, layers: ShallowLayers, steps: Int[Array, ""], shape: ShallowShape
+) -> TrainedNetwork:
+    """Correct the last layer by a ridge regression of the residuals, and judge the result."""
+    (hidden, last), group = layers, shape.group
+    outputs, dtype = last.shape[1], last.dtype
+
+    def products(block: _Table) -> Array:
+        terms = block.terms(hidden, group)[:, :_MOST_SOLVED]
+        terms = jnp.hstack([terms, block.misses(*layers, group)])
+        return matmul((terms * block.weights[:, None]).T, terms)
+
+    gram = task.table.sum(products, 0, task.seen)
+    noise = jnp.trace(gram[-outputs:, -outputs:]) / (outputs * task.seen.astype(dtype))
+    gram, moment = gram[:-outputs, :-outputs], gram[:-outputs, -outputs:]
+    rounding = max(_ROUNDING * float(jnp.finfo(dtype).eps), 1e-11) * jnp.diag(gram)
+    change = jnp.linalg.solve(gram + jnp.diag(rounding + _RIDGE * noise + 1e-12), moment)
+    last = last.at[:_MOST_SOLVED].add(-change)
+
+    def squares(block: _Table) -> Float[Array, "2 2"]:
+        """Of the errors in values and in slopes, each beside what it is relative to."""
+        misses = jnp.mean(block.misses(hidden, last, group) ** 2, axis=1)
+        gaps = sizes = jnp.zeros_like(misses)
+        if block.dydx is not None:
+            slopes = block.slopes(hidden, last)
+            gaps, sizes = jnp.sum((slopes - block.dydx) ** 2, axis=1), jnp.sum(slopes**2, axis=1)
+        return matmul(jnp.array([[misses, gaps], [jnp.ones_like(misses), sizes]]), block.weights)
+
+    errors, units = task.table.sum(squares, task.seen, task.used)
+    error, mismatch = errors * reciprocal(units)
+    return TrainedNetwork(
+        ShallowNetwork(task.units, hidden, last, shape.knots), error, mismatch, steps
+    )
+
+
+def within_groups(
+    x: Float[Array, "n terms"],
+    weights: Float[Array, " n"],
+    group: Group,
+    share: float = _WITHIN_GROUPS,
+) -> Float[Array, "n terms"]:
+    """Less this share of each group's weighted mean, and so without most of the group's noise.
+
+    This is the transformation of a regression with random effects.
+    """
+    if isinstance(group, int) and group == 1:
+        return x
+    first = np.arange(MOST_IN_GROUP, dtype=np.int32)
+    is_shared = ((first[:, None] ^ first[None]) < group).astype(x.dtype)  # it is a power of two
+    terms = jnp.vstack([x.T * weights[None], weights])
+    sums = matmul(terms.reshape(-1, MOST_IN_GROUP), is_shared).reshape(terms.shape)
+    return x - share * (sums[:-1] / (sums[-1:] + 1e-30)).T
+
+
+def _standardised(rows: TrainingRows, shape: ShallowShape) -> tuple[Units, TrainingRows]:
+    """In standard units, with the groups shuffled and weights that average 1."""
+    index, groups = jnp.arange(len(rows.x)), jnp.maximum(rows.used // shape.group, 1)
+    stride = jnp.where(groups % _STRIDE == 0, 1, _STRIDE)
+    order = index // shape.group * stride % groups * shape.group + index % shape.group
+    p = jnp.where(index < rows.used, rows.weights[order], 0)
+    p, x, y = p * reciprocal(jnp.sum(p)), rows.x[order], rows.y[order]
+    (centre, spread), (offset, scale) = moments(x[:, : shape.known], p), moments(y, p)
+    normal = (0, x.shape[1] - shape.known)
+    centre, spread = jnp.pad(centre, normal), jnp.pad(spread, normal, constant_values=1)
+    units = Units(centre, reciprocal(spread), offset, scale)
+    x, y = (x - centre[None]) * units.gain[None], (y - offset[None]) * reciprocal(scale)[None]
+    dydx = None if rows.dydx is None else rows.dydx[order] * (spread * reciprocal(scale))[None]
+    return units, TrainingRows(x, y, dydx, p * rows.used.astype(p.dtype), rows.used)
+
+
+def _first_layer(rows: TrainingRows, width: int) -> Float[Array, "inputs+1 width"]:
+    """Units that bend at rows. They point along sampled gradients, or else along other rows and
+    along the labels' covariance with the inputs."""
+
+    def directions(x: Array) -> Array:
+        return x * reciprocal(jnp.linalg.norm(x, axis=1, keepdims=True))
+
+    index, inputs = jnp.arange(2 * width) % jnp.maximum(rows.used, 1), rows.x.shape[1]
+    through, others = rows.x[index[:width]], directions(rows.x[index[width:]])
+    trends = directions(matmul((rows.y * rows.weights[:, None]).T, rows.x))
+    sides = np.resize([1, 0, -1, 0] if len(trends) == 1 else [1], (width, 1)).astype(through.dtype)
+    weights = others * min(6 / inputs, 1) + sides * trends[np.arange(width) % len(trends)]
+    if rows.dydx is not None:
+        slopes = rows.dydx
+        ends = jnp.cumsum(rows.weights * jnp.linalg.norm(slopes, axis=1))
+        places = (np.arange(width, dtype=ends.dtype) + 0.5) / width * ends[-1]
+        along = directions(slopes[jnp.argmax(ends[None] >= places[:, None], axis=1)])
+        weights = jnp.where(ends[-1] > 0, 1.5 * along + 0.02 * others, weights)
+    return jnp.vstack([weights.T, -1.3 * jnp.sum(through * weights, axis=1)[None]])

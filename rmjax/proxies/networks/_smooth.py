@@ -17,7 +17,17 @@ from ..transforms._best_of import best_of
 from ..transforms._differential import differential
 from ..transforms._robust import LIMIT, robust
 from ..transforms._state import in_state as in_the_state
-from ._shallow_fit import DECAY, ON_SLOPES, STEPS, Rows, Shape, Trained, descend, prepare, read_out
+from ._shallow import (
+    DECAY,
+    ON_SLOPES,
+    STEPS,
+    ShallowShape,
+    TrainedNetwork,
+    TrainingRows,
+    descend,
+    prepare,
+    read_out,
+)
 
 _ITERATIONS = 60  # by default. Each is so many of Adam's steps that they make its usual number.
 
@@ -51,7 +61,7 @@ def smooth_network(*, width: int = 64, decay: float = DECAY, iterations: int | N
             bool(aim.derivatives),
         )
         proxy, trained = _fitted(
-            Padded.of(sample), Shape(inputs, width), on_slopes, steps, decay, used
+            Padded.of(sample), ShallowShape(inputs, width), on_slopes, steps, decay, used
         )
         return replace(proxy, report=trained.report(count, used))
 
@@ -60,10 +70,15 @@ def smooth_network(*, width: int = 64, decay: float = DECAY, iterations: int | N
 
 @functools.partial(step, work="tiled")
 def _fitted(
-    padded: Padded, shape: Shape, on_slopes: Array, steps: Array, decay: float, derivatives: bool
-) -> tuple[ReluNetwork, Trained]:
+    padded: Padded,
+    shape: ShallowShape,
+    on_slopes: Array,
+    steps: Array,
+    decay: float,
+    derivatives: bool,
+) -> tuple[ReluNetwork, TrainedNetwork]:
     dydx = jnp.where(padded.trust[:, None] > 0, padded.dydx, jnp.nan) if derivatives else None
-    rows = Rows(padded.x, padded.y[:, None], dydx, padded.probabilities, padded.used)
+    rows = TrainingRows(padded.x, padded.y[:, None], dydx, padded.probabilities, padded.used)
     task = prepare(rows, shape, on_slopes)
     trained = read_out(task, descend(task, steps, shape, decay), steps, shape)
     return trained.network.as_proxy(np.arange(shape.known)), trained

@@ -17,7 +17,7 @@ from .._blend import best_shares
 from .._outer_rows import outer_rows
 from .._standard import BuiltInFit, Units
 from . import _likelihood as likelihood
-from ._distances import require_few_rows
+from ._kernels import require_few_rows
 from ._likelihood import KERNELS, Data, Prior
 from ._process_mean import Emulator, Part
 

@@ -14,8 +14,16 @@ from ...core._proxy import Fit, Proxy
 from ...core._sample import Sample, probabilities
 from ...optimize._lbfgs import minimise
 from .._standard import BuiltInFit, moments, reciprocal
-from ._distances import MixedDistance, categories, checked_columns, range_gains, require_few_rows
-from ._interpolators import KERNELS, KernelSum, exact_report
+from ._kernels import (
+    KERNELS,
+    KernelSum,
+    MixedDistance,
+    categories,
+    checked_columns,
+    exact_report,
+    range_gains,
+    require_few_rows,
+)
 
 _SEARCH_ROWS = 512
 _PRIOR = 0.05  # a weak pull of the logarithms toward their start, so that none runs off

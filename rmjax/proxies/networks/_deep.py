@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import matmul, replace
 from ..._internal._batching import cut_rows
@@ -308,3 +308,152 @@ def _finish(task: _Task, trained: Trained, sample: Sample) -> Network:
     if sample.objective.values == 0:
         return matching_means(network, task.units, rows)
     return replace(network, units=task.units)
+
+
+# The paper gives the rate and the kind of schedule, but no epochs, batch size or decay.
+_TRAINING: dict[str, Any] = {
+    "activation": "relu",
+    "learning_rate": 1e-3,
+    "schedule": "exponential",
+    "validation": 0.05,
+    "batch_size": 64,
+}
+
+
+def fnn(
+    *, hidden: Sequence[int] = (128, 32), dropout: float = 0.2, epochs: int = 60, **options: Any
+) -> Fit:
+    """A feed-forward network: `mlp` with ReLU units, dropout and a decaying learning rate.
+
+    The defaults are those of the FNN in Wirjanto, Feng and Li, *Cutting Through the Noise*.
+
+    Further keywords are those of `mlp`.
+    """
+    return network_fit(
+        "proxies.fnn", hidden=hidden, dropout=dropout, epochs=epochs, **_TRAINING | options
+    )
+
+
+def rnn(
+    *,
+    units: Sequence[int] = (32, 4),
+    hidden: Sequence[int] = (32,),
+    dropout: float = 0.1,
+    epochs: int = 8,
+    **options: Any,
+) -> Fit:
+    """A recurrent network like `lstm`, with the same arguments, but with plain tanh cells."""
+    return _recurrent("rnn", units, hidden=hidden, dropout=dropout, epochs=epochs, **options)
+
+
+def lstm(
+    *,
+    units: Sequence[int] = (32, 4),
+    hidden: Sequence[int] = (32,),
+    dropout: float = 0.1,
+    epochs: int = 5,
+    **options: Any,
+) -> Fit:
+    """Stacked LSTM layers along a path, whose outputs at all dates go into dense layers.
+
+    A sample's `factors` say how many inputs make a date; without them each input is one. On 240
+    dates of one input the defaults have the paper's 35,729 parameters.
+
+    This is the LSTM of Wirjanto, Feng and Li, *Cutting Through the Noise*.
+
+    Args:
+        units: the size of each recurrent layer.
+        hidden: the size of each dense layer.
+        dropout: the share of units that training drops after each layer.
+        epochs: the default suits about 100,000 rows; give fewer rows more.
+        options: the other keywords of `mlp`. By default Adam starts at 0.001 and decays, on
+            batches of 64, and a twentieth of the rows is held out.
+    """
+    return _recurrent("lstm", units, hidden=hidden, dropout=dropout, epochs=epochs, **options)
+
+
+def _recurrent(cell: str, units: Sequence[int], **options: Any) -> Fit:
+    widths = tuple(require_count(width, "Each width in units") for width in units)
+    require_count(len(widths), "The number of recurrent layers")
+    return network_fit(f"proxies.{cell}", cell=cell, units=widths, **_TRAINING | options)
+
+
+_MOMENTUM, _MEMORY = 0.95, 0.99
+_REFRESH = 20  # steps between eigendecompositions
+_WARM_UP = 0.05  # of the steps
+
+
+class _Moments(NamedTuple):
+    """Of layers of one shape, each with its bias as a last row. `squares` are in the `axes`."""
+
+    mean: Float[Array, "layers rows columns"]
+    squares: Float[Array, "layers rows columns"]
+    products: tuple[Float[Array, "layers rows rows"], Float[Array, "layers columns columns"]]
+    axes: tuple[Float[Array, "layers rows rows"], Float[Array, "layers columns columns"]]
+
+
+_SoapState = tuple[Int[Array, ""], list[_Moments]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Soap:
+    """An optimizer of Optax's form for a dictionary of layers, each with a `kernel` and a `bias`.
+
+    The learning rate rises to `peak`, and then falls in a straight line to 0 at the last step.
+    """
+
+    peak: float
+    steps: int
+
+    def init(self, layers: PyTree) -> _SoapState:
+        def empty(x: Array) -> _Moments:
+            sides: Any = tuple(jnp.zeros((len(x), n, n), x.dtype) for n in x.shape[1:])
+            return _Moments(jnp.zeros_like(x), jnp.zeros_like(x), sides, sides)
+
+        return jnp.int32(0), [empty(_stacked(layers, names)) for names in _alike(layers)]
+
+    def update(
+        self, gradient: PyTree, state: _SoapState, _: PyTree = None
+    ) -> tuple[PyTree, _SoapState]:
+        (done, before), groups = state, _alike(gradient)
+        slopes = [_stacked(gradient, names) for names in groups]
+        moments = [_with_gradient(*pair) for pair in zip(before, slopes, strict=True)]
+        axes = jax.lax.cond(
+            done % _REFRESH == 0,
+            lambda: [tuple(map(_eigenvectors, x.products)) for x in moments],
+            lambda: [x.axes for x in moments],
+        )
+        count = (done + 1).astype(slopes[0].dtype)
+        rate = self.peak * jnp.minimum(count / (_WARM_UP * self.steps), 1 - done / self.steps)
+        rate *= jnp.sqrt(1 - _MEMORY**count) / (1 - _MOMENTUM**count)
+        updates, after = {}, []
+        for names, own, slope, (left, right) in zip(groups, moments, slopes, axes, strict=True):
+            turned, mean = (matmul(matmul(left.mT, x), right) for x in (slope, own.mean))
+            squares = _MEMORY * own.squares + (1 - _MEMORY) * turned**2
+            move = -rate * mean / (jnp.sqrt(squares) + 1e-12)
+            for name, x in zip(names, matmul(matmul(left, move), right.mT), strict=True):
+                updates[name] = {"kernel": x[:-1], "bias": x[-1]}
+            after.append(own._replace(squares=squares, axes=(left, right)))
+        return updates, (done + 1, after)
+
+
+def _alike(layers: PyTree) -> list[list[str]]:
+    """The layers' names, by shape. Each group compiles once."""
+    groups: dict[tuple[int, ...], list[str]] = {}
+    for name in sorted(layers):
+        groups.setdefault(layers[name]["kernel"].shape, []).append(name)
+    return list(groups.values())
+
+
+def _stacked(layers: PyTree, names: list[str]) -> Float[Array, "layers rows columns"]:
+    return jnp.stack([jnp.vstack([layers[name]["kernel"], layers[name]["bias"]]) for name in names])
+
+
+def _with_gradient(moments: _Moments, slope: Array) -> _Moments:
+    (left, right), mean = moments.products, _MOMENTUM * moments.mean + (1 - _MOMENTUM) * slope
+    products = _MEMORY * left + matmul(slope, slope.mT), _MEMORY * right + matmul(slope.mT, slope)
+    return moments._replace(mean=mean, products=products)
+
+
+def _eigenvectors(products: Float[Array, "layers n n"]) -> Float[Array, "layers n n"]:
+    return jax.lax.linalg.eigh(products, symmetrize_input=False)[0]
