@@ -87,8 +87,8 @@ from .estimators.transforms._gradient import with_gradient as with_gradient
 from .estimators.transforms._importance import importance_sampled as importance_sampled
 from .estimators.transforms._repeat import repeat as repeat
 from .estimators.transforms._tolerance import to_tolerance as to_tolerance
-from .io.saving._file import load as load
-from .io.saving._file import save as save
+from .io._saving import load as load
+from .io._saving import save as save
 from .proxies.closed_form._conditional import conditional as conditional
 from .proxies.closed_form._conditional import fourier_conditional as fourier_conditional
 from .proxies.transforms._edges import edge_rows as edge_rows

@@ -15,9 +15,7 @@ import pyarrow as pa
 import safetensors
 
 from ..io._atomic import require_other_file
-from ..io._delimiting import write_delimited
-from ..io._joining import joined
-from ..io._writing import require_destination, write
+from ..io._writing import joined, require_destination, write, write_delimited
 from ..tables._columns import read_inputs
 from ._reporting import noting_warnings
 
@@ -32,7 +30,7 @@ def predict_table(
     names = _input_names(saved)
     with noting_warnings(), _without_collecting_garbage(), ThreadPoolExecutor(1) as pool:
         reading = pool.submit(read_inputs, source, names, options) if names else None
-        from ..io.saving._file import read_proxy
+        from ..io._saving import read_proxy
         from ..proxies._named import input_names
         from ..tables._using import prediction
         from ._setup import working

@@ -8,7 +8,7 @@ import jax
 import rmjax
 
 from ..io._atomic import require_other_file, require_writable
-from ..io.saving._file import proxy_dtype
+from ..io._saving import proxy_dtype
 from ..proxies._named import input_names
 from ._output import print_json
 from ._setup import versions, working

@@ -13,8 +13,8 @@ from .._internal._blocks import map_blocks
 from .._internal._checks import warn_if
 from .._internal._faults import Fault
 from ..core._proxy import Proxy, without_reports
+from ..io._saving import proxy_dtype
 from ..io._table import Table
-from ..io.saving._file import proxy_dtype
 from ..proxies._named import Named, input_names
 from ._columns import read_inputs
 

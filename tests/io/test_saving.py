@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import rmjax
 from rmjax import proxies
 from rmjax.core._proxy import KINDS
-from rmjax.io.saving._file import _contents, _digest
+from rmjax.io._saving import _contents, _digest
 
 FIXTURES = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.rmjax"))
 LSTM, POLYNOMIAL = (next(p for p in FIXTURES if p.stem == name) for name in ("lstm", "polynomial"))

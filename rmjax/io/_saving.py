@@ -1,9 +1,15 @@
-"""One safetensors file per proxy: its arrays, a description in JSON, and a checksum of both."""
+"""Saved proxies. Each is one safetensors file of its arrays, a description and a checksum of both.
 
+The description holds the proxy as a JSON tree of known kinds, whose leaves name arrays. The names
+of the kinds and of their classes' fields are the format. To change either, raise the version and
+migrate the older tree in `read_proxy`.
+"""
+
+import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,12 +20,13 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from ..._internal._arrays import replace
-from ..._internal._checks import warn
-from ...core._proxy import Proxy
-from ...proxies._named import Named, input_names
-from .._atomic import replacing
-from ._schema import decode, encode
+import rmjax
+
+from .._internal._arrays import replace
+from .._internal._checks import warn
+from ..core._proxy import KINDS, Kind, PlainFunction, Proxy
+from ..proxies._named import Named, input_names
+from ._atomic import replacing
 
 _FORMAT = "rmjax-proxy"
 _VERSION = 1
@@ -46,7 +53,7 @@ def save(path: str | os.PathLike[str], proxy: Proxy, *, names: Sequence[str] | N
         named = isinstance(proxy, Named)
         proxy = replace(proxy, names=given) if named else Named(proxy, given, report=proxy.report)
     arrays: dict[str, np.ndarray] = {}
-    tree = encode(proxy, arrays)
+    tree = _encode(proxy, arrays)
     description = {
         "inputs": input_names(proxy),
         "dtype": proxy_dtype(proxy).name,
@@ -87,7 +94,7 @@ def read_proxy(path: str | os.PathLike[str]) -> Proxy:
         )
 
     try:
-        proxy = decode(json.loads(metadata["description"])["proxy"], array)
+        proxy = _decode(json.loads(metadata["description"])["proxy"], array)
         if not isinstance(proxy, Proxy):
             raise TypeError("it holds no proxy")
         jax.eval_shape(lambda x: proxy(x), jax.ShapeDtypeStruct((proxy.inputs,), np.float32))
@@ -137,3 +144,74 @@ def _digest(text: str, arrays: dict[str, np.ndarray]) -> str:
         digest.update(f"{name} {values.dtype.name} {list(values.shape)}".encode())
         digest.update(values.astype(values.dtype.newbyteorder("<")).tobytes())
     return digest.hexdigest()
+
+
+def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The tree. Its arrays are added to `arrays`."""
+    if isinstance(node, jax.Array | np.ndarray):
+        name = str(len(arrays))
+        arrays[name] = np.array(node, order="C")
+        return {"array": name}
+    if isinstance(node, np.generic):
+        return node.item()
+    if node is None or isinstance(node, bool | int | float | str):
+        return node
+    for kind in (name for name, entry in KINDS.items() if entry.record is type(node)):
+        fields = {name: _encode(getattr(node, name), arrays) for name in _fields(type(node))}
+        return {"kind": kind, "fields": fields}
+    if type(node) is tuple:
+        return [_encode(item, arrays) for item in node]
+    if type(node) is dict:
+        return {"entries": {name: _encode(item, arrays) for name, item in node.items()}}
+    what = (
+        "function"
+        if isinstance(node, jax.tree_util.Partial | PlainFunction)
+        else type(node).__name__
+    )
+    raise TypeError(
+        "Only rmjax's own proxies can be saved, since a file holds no code; this one contains a"
+        f" {what}. For your own classes, use equinox.tree_serialise_leaves."
+    )
+
+
+def _decode(node: Any, array: Callable[[str], Any]) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, array) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return array(node["array"])
+    if "entries" in node:
+        return {name: _decode(item, array) for name, item in node["entries"].items()}
+    kind, is_valid = _kind(node["kind"])
+    saved = _defaults(kind) | node["fields"]
+    fields = {name: _decode(saved[name], array) for name in _fields(kind)}
+    if dataclasses.is_dataclass(kind):
+        record = object.__new__(kind)  # type: ignore[arg-type]
+        for name, value in fields.items():  # a constructor might convert the arrays' dtypes
+            object.__setattr__(record, name, value)
+    else:
+        record = kind(**fields)
+    if not is_valid(record):
+        raise ValueError(f"the settings of its {node['kind']} do not fit its arrays")
+    return record
+
+
+def _kind(name: str) -> Kind:
+    """Public names load on first use, so the one that registers this kind may not have yet."""
+    for package in rmjax.proxies, rmjax:
+        for public in dir(package):
+            if name not in KINDS:
+                getattr(package, public)
+    return KINDS[name]
+
+
+def _defaults(kind: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name: field.default for field in fields if field.metadata.get("optional")}
+
+
+def _fields(kind: Any) -> list[str]:
+    if dataclasses.is_dataclass(kind):
+        return [field.name for field in dataclasses.fields(kind)]
+    return list(kind._fields)
