@@ -66,12 +66,12 @@ from .estimators.books._book import Book as Book
 from .estimators.books._book import estimate_book as estimate_book
 from .estimators.methods._jackknife import jackknife as jackknife
 from .estimators.methods._multilevel import multilevel as multilevel
+from .estimators.methods._nested import conditional_values as conditional_values
 from .estimators.methods._nested import nested as nested
+from .estimators.methods._nested import reference as reference
 from .estimators.methods._now_adaptive import now_adaptive as now_adaptive
 from .estimators.methods._now_kernel import now_kernel as now_kernel
 from .estimators.methods._now_neighbours import now_neighbours as now_neighbours
-from .estimators.methods._reference import conditional_values as conditional_values
-from .estimators.methods._reference import reference as reference
 from .estimators.methods._regression import error_bound as error_bound
 from .estimators.methods._regression import measure as measure
 from .estimators.methods._regression import regress as regress
@@ -79,14 +79,14 @@ from .estimators.methods._regression import regress_later as regress_later
 from .estimators.methods._regression import regress_now as regress_now
 from .estimators.methods._screened import screened as screened
 from .estimators.methods._sequential import sequential as sequential
-from .estimators.methods._spread import restore_spread as restore_spread
+from .estimators.methods._stages import restore_spread as restore_spread
 from .estimators.methods._stages import single_stage as single_stage
 from .estimators.methods._stages import two_stage as two_stage
-from .estimators.transforms._focus import tail_focused as tail_focused
 from .estimators.transforms._gradient import with_gradient as with_gradient
 from .estimators.transforms._importance import importance_sampled as importance_sampled
+from .estimators.transforms._importance import tail_focused as tail_focused
 from .estimators.transforms._repeat import repeat as repeat
-from .estimators.transforms._tolerance import to_tolerance as to_tolerance
+from .estimators.transforms._repeat import to_tolerance as to_tolerance
 from .io._saving import load as load
 from .io._saving import save as save
 from .proxies.closed_form._conditional import conditional as conditional
@@ -97,18 +97,18 @@ from .proxies.transforms._factors import Factors as Factors
 from .proxies.transforms._factors import principal_components as principal_components
 from .proxies.transforms._factors import risk_factors as risk_factors
 from .sampling._derivative_test import derivative_test as derivative_test
-from .sampling._inner import inner_sample as inner_sample
 from .sampling._problem_transforms import antithetic as antithetic
 from .sampling._problem_transforms import averaged as averaged
+from .sampling._problem_transforms import monotone_shift as monotone_shift
+from .sampling._problem_transforms import tail_mixture as tail_mixture
 from .sampling._problem_transforms import tilt as tilt
 from .sampling._problem_transforms import widened as widened
 from .sampling._samplers import checked_derivatives as checked_derivatives
+from .sampling._samplers import from_pool as from_pool
 from .sampling._samplers import sampler as sampler
 from .sampling._samplers import stretched as stretched
 from .sampling._scenarios import scenarios as scenarios
-from .sampling._selection import from_pool as from_pool
-from .sampling._shifts import monotone_shift as monotone_shift
-from .sampling._shifts import tail_mixture as tail_mixture
+from .sampling._simulate import inner_sample as inner_sample
 from .sampling._simulate import simulate as simulate
 
 __version__: str

@@ -27,8 +27,7 @@ from ..core._problem import (
 )
 from ..core._risk import NON_FINITE_ADVICE, Risk
 from ..estimators.methods._value import value_of
-from ..estimators.transforms._attribution import find_tails, tail_means
-from ..estimators.transforms._gradient import JUMPS, jumps
+from ..estimators.transforms._gradient import JUMPS, find_tails, jumps, tail_means
 
 _REPLICATES = 16
 _jumps = step(jumps)

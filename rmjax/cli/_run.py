@@ -13,7 +13,7 @@ from ..core._problem import driver_dtype, given_count, path_factors
 from ..core._tail import warn_of_low_level
 from ..estimators._named import METHODS, Settings
 from ..estimators.engine._plan import default_budget
-from ..estimators.methods._stage_sizes import needs_stages
+from ..estimators.methods._stages import needs_stages
 from ._loading import load_problem
 from ._measures import named_measures
 from ._options import Scenarios

@@ -14,8 +14,7 @@ from .._internal._blocks import _each, may_use_threads
 from .._internal._checks import is_traced, require
 from .._internal._progress import announce
 from .._internal._steps import outermost, step, while_loop
-from ..sampling._directions import SOBOL_DIMENSIONS
-from ..sampling._drivers import Drivers, pseudo_random, sobol
+from ..sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
 from ._scenario import Scenario
 
 PATHS = 2**16

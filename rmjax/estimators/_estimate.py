@@ -19,10 +19,9 @@ from .engine._learn import learn
 from .engine._plan import LEAST_CALLS, USUAL_CALLS, given_plan, plan_for
 from .engine._replicate import replicate
 from .engine._report import report
-from .methods._stage_sizes import needs_stages, ranking_fit, stage_sizes
-from .methods._stages import two_stage
+from .methods._stages import needs_stages, ranking_fit, stage_sizes, two_stage
 from .transforms._gradient import with_gradient
-from .transforms._tolerance import run_to_tolerance
+from .transforms._repeat import run_to_tolerance
 
 # With a tolerance, the first run has at least these calls, and one part in so many of the cap.
 _FIRST_CALLS, _FIRST_SHARE = 4_000, 256

@@ -51,7 +51,7 @@ def _nested_split(problem: rmjax.Problem, calls: int, level: float, given: Setti
 
 
 def _stage_sizes(problem: rmjax.Problem, calls: int, level: float, given: Settings) -> Settings:
-    from .methods._stage_sizes import stage_sizes
+    from .methods._stages import stage_sizes
 
     sizes = stage_sizes(problem, calls, level, **given)
     outer = _at_most_given(problem, sizes["outer"])
@@ -60,7 +60,7 @@ def _stage_sizes(problem: rmjax.Problem, calls: int, level: float, given: Settin
 
 
 def _two_stage(calls: int, level: float, **sizes: Any) -> rmjax.Estimator:
-    from .methods._stage_sizes import ranking_fit
+    from .methods._stages import ranking_fit
 
     return lambda key, problem: rmjax.two_stage(
         ranking_fit(problem, sizes["outer"]), level=level, **sizes

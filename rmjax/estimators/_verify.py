@@ -15,12 +15,10 @@ from ..core._problem import Problem, driver_dtype, given_count, outer_size, requ
 from ..core._proxy import Fit
 from ..core._risk import Estimator, Plan, Risk, require_proxy
 from ..core._sample import Sample
-from ..sampling._aiming import search_tail
-from ..sampling._inner import inner_sample
-from ..sampling._pool import tails_of
+from ..sampling._pool import search_tail, tails_of
 from ..sampling._scenarios import require_levels
 from ..sampling._scenarios import scenarios as outer_scenarios
-from ..sampling._simulate import checked_directions
+from ..sampling._simulate import checked_directions, inner_sample
 from .engine._learn import learn
 from .engine._plan import LEAST_CALLS, sized
 from .engine._replicate import replicate

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import as_float
-from .._internal._bridge import bridged_drivers
 from .._internal._checks import is_traced
 from ..core._formulas import not_negative, within
+from ..sampling._drivers import bridged_drivers
 
 
 def time_grid(maturity: float, step: float) -> Float[Array, " steps"]:

@@ -26,7 +26,7 @@ from ..core._problem import (
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Origin, Sample
 from ._derivative_test import unless
-from ._drivers import Drivers, sobol
+from ._drivers import Drivers, draw_rows, even_rows, sobol
 from ._evaluate import (
     DerivativeError,
     as_inputs,
@@ -37,7 +37,6 @@ from ._evaluate import (
     slopes_of,
     states_of,
 )
-from ._rows import draw_rows, even_rows
 from ._slope_test import JUMPS, MOST_PAIRS, state_jumps
 from ._stretch import stretched_along, stretched_evenly
 

@@ -2,22 +2,112 @@
 
 import dataclasses
 import functools
+import importlib.resources
 import math
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from .._internal._batching import map_rows
-from .._internal._bridge import bridged_drivers
+from .._internal._arrays import as_count, power_of_two, taken
+from .._internal._batching import map_in_chunks, map_rows
+from .._internal._blocks import map_blocks
 from .._internal._checks import require_count
 from .._internal._cpu_tricks import materialised, normal, paired_normal
-from .._internal._keys import standard_key
-from ._directions import reversed_digits, sobol_directions
+from .._internal._keys import split, standard_key
+from .._internal._steps import step
+
+SOBOL_DIMENSIONS = 21_201
+# How many dimensions have a recurrence of each degree: the counts of primitive polynomials.
+_POLYNOMIALS = 1, 1, 1, 2, 2, 6, 6, 18, 16, 48, 60, 176, 144, 630, 756, 1800, 2048, 7710, 7776
+_FILE = "_sobol_direction_numbers.npz"
+
+Table = UInt32[np.ndarray, "32 dimension"]
+Taps = UInt32[np.ndarray, "32 dimension"]  # row `k` holds the recurrence's coefficient of lag `k`
+
+
+@functools.cache
+def sobol_directions(dimension: int) -> Table:
+    """With their digits reversed.
+
+    The first `s` of a dimension of degree `s` give all the others, by Sobol's recurrence:
+    `v[k] = v[k - s] ^ (v[k - s] >> s) ^ a[1] v[k - 1] ^ ... ^ a[s - 1] v[k - s + 1]`.
+    """
+    if dimension > SOBOL_DIMENSIONS:
+        raise ValueError(
+            f"Sobol points exist in at most {SOBOL_DIMENSIONS:,} dimensions; got {dimension:,}."
+            " Use rmjax.drivers.pseudo_random."
+        )
+    degrees = np.repeat(np.arange(len(_POLYNOMIALS)), _POLYNOMIALS)[:dimension]
+    try:
+        table, taps = _from_file(degrees)
+    except (OSError, KeyError):
+        table, taps = _from_points(degrees)
+    table[:, :1] = np.uint32(2**31) >> np.arange(32, dtype=np.uint32)[:, None]
+    for degree, columns in _by_degree(degrees):
+        v, a = table[:, columns], taps[:, columns]
+        for place in range(degree, 32):
+            v[place] = v[place - degree] ^ (v[place - degree] >> degree)
+            for lag in range(1, degree):
+                v[place] ^= a[lag] * v[place - lag]
+    return reversed_digits(table)
+
+
+def reversed_digits(bits: Any) -> Any:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        bits = ((bits >> shift) & mask) | ((bits & mask) << shift)
+    return (bits >> 16) | (bits << 16)
+
+
+def _by_degree(degrees: np.ndarray) -> list[tuple[int, slice]]:
+    ends = np.cumsum(_POLYNOMIALS)
+    return [(k, slice(ends[k - 1], ends[k])) for k in range(1, degrees.max(initial=0) + 1)]
+
+
+def _from_file(degrees: np.ndarray) -> tuple[Table, Taps]:
+    """From SciPy's own file, which spares the second that importing `scipy.stats` takes."""
+    places = np.arange(32)[:, None]
+    first, polynomials = (x[: len(degrees)].T for x in _saved(_FILE))
+    table = np.pad(first, ((0, 32 - len(first)), (0, 0))) << (31 - places)
+    taps = (polynomials >> np.maximum(degrees - places, 0)) & 1
+    return table.astype(np.uint32), taps.astype(np.uint32)
+
+
+@functools.cache
+def _saved(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each dimension's first numbers and its polynomial, unpacked once for all the sizes."""
+    with (importlib.resources.files("scipy") / "stats" / name).open("rb") as file:
+        saved = np.load(file)
+        return saved["vinit"], saved["poly"]
+
+
+def _from_points(degrees: np.ndarray) -> tuple[Table, Taps]:
+    """From SciPy's public points, should that file move.
+
+    Each `v[k]` ends in binary place `k`, so `v[s]` reveals the coefficients one place at a time.
+    """
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(len(degrees), scramble=False, bits=32)
+    table, taps = np.zeros((2, 32, len(degrees)), np.uint32)
+    for place in range(degrees.max(initial=0) + 1):
+        # In Gray's order, point 2^(k + 1) - 1 is direction k itself.
+        if skipped := 2 ** (place + 1) - 1 - engine.num_generated:
+            engine.fast_forward(skipped)
+        table[place] = engine.random(1)[0] * 2.0**32
+    for degree, columns in _by_degree(degrees):
+        v, a = table[:, columns], taps[:, columns]
+        rest = v[degree] ^ v[0] ^ (v[0] >> degree)
+        for lag in range(1, degree):
+            a[lag] = (rest >> (31 - degree + lag)) & 1
+            rest ^= a[lag] * v[degree - lag]
+    return table, taps
+
 
 SCRAMBLES = 4
 _TILE = 64
@@ -168,3 +258,140 @@ def normal_from_bits(bits: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, 
     upper = bits >> 31 == 1
     z = ndtri((jnp.where(upper, ~bits, bits).astype(dtype) + 0.5) * 2.0**-32)
     return jnp.where(upper, -z, z)
+
+
+_EVEN_DIMENSIONS = 1_024  # later columns of Sobol points are no better than random ones
+_CHUNK_NUMBERS = 2**18
+
+
+def even_run(
+    key: PRNGKeyArray, start: Int[ArrayLike, ""], count: int, size: int, dtype: Any
+) -> Float[Array, "count size"]:
+    """`sobol_run` in any number of dimensions, of which the later ones are pseudo-random."""
+    if size <= _EVEN_DIMENSIONS:
+        return sobol_run(key, start, count, size, dtype)
+    (first, second), shape = split(key), (size - _EVEN_DIMENSIONS,)
+    rest = jax.vmap(lambda i: pseudo_random(second, i, shape, dtype))(start + jnp.arange(count))
+    return jnp.hstack([sobol_run(first, start, count, _EVEN_DIMENSIONS, dtype), rest])
+
+
+def draw_rows(
+    key: PRNGKeyArray, drivers: Drivers, start: int, count: int, size: int, dtype: Any
+) -> Float[Array, "count size"]:
+    """`drivers(key, index, (size,), dtype)` for `count` indices from `start`."""
+    if drivers is sobol and size <= _EVEN_DIMENSIONS:
+        return even_rows(key, start, count, size, dtype)
+    one = Partial(drivers, key, shape=(size,), dtype=jnp.dtype(dtype))
+    return map_in_chunks(one, start + np.arange(count, dtype=np.int32), _chunk(size))
+
+
+def even_rows(
+    key: PRNGKeyArray, start: int, count: int, size: int, dtype: Any
+) -> Float[Array, "count size"]:
+    """`even_run` for any number of indices from any `start`."""
+    chunk, dtype = _chunk(size), jnp.dtype(dtype)
+    starts = np.arange(start - start % chunk, start + count, chunk, dtype=np.int32)
+    rows = map_blocks(lambda starts: _run(key, starts, chunk, size, dtype), starts, 1)
+    return taken(rows, slice(start % chunk, start % chunk + count))
+
+
+@step
+def _run(key: PRNGKeyArray, starts: Int[Array, "1"], count: int, size: int, dtype: Any) -> Array:
+    return even_run(key, starts[0], count, size, dtype)
+
+
+def _chunk(size: int) -> int:
+    return min(power_of_two(_CHUNK_NUMBERS // max(size, 1)), 8_192)
+
+
+DIGITS = 30  # of a point's index
+_SOBOL_COLUMNS = 1_024  # later columns of Sobol points are no better than random ones
+
+
+class Net(NamedTuple):
+    """One scrambling of Sobol's sequence."""
+
+    directions: UInt32[Array, "30 size"]
+    shift: UInt32[Array, " size"]
+
+    def offsets(self, index: Int[Array, " n"]) -> UInt32[Array, "size n"]:
+        """The points before the shift. Those of `i + j` are those of `i` and `j`, combined by
+        exclusive or, if `i` and `j` have no binary digit in common."""
+        digits = (index.astype(jnp.uint32)[None] >> np.arange(DIGITS, dtype=np.uint32)[:, None]) & 1
+        return _exclusive_or(digits[:, None] * self.directions[:, :, None])
+
+    def normals(
+        self, offsets: UInt32[Array, " size *n"], dtype: DTypeLike
+    ) -> Float[Array, " size *n"]:
+        """Each point is the middle of its cell, so float32 reaches 5.4 standard deviations."""
+        kept = min(jnp.finfo(dtype).nmant + 1, 31)
+        bits = offsets ^ self.shift.reshape(-1, *[1] * (offsets.ndim - 1))
+        cells = jax.lax.bitcast_convert_type(bits, jnp.int32) >> (32 - kept)
+        normals = 2**0.5 * jax.lax.erf_inv((cells.astype(dtype) + 0.5) * 2.0 ** (1 - kept))
+        return materialised(normals)
+
+
+def scrambled_nets(key: PRNGKeyArray, stream: Int[Array, ""] | int, *sizes: int) -> list[Net]:
+    """Independent nets in so many dimensions each. Every `stream` of a key gives others."""
+    return _scrambled_nets(key, as_count(stream), [_directions(size) for size in sizes])
+
+
+@functools.cache
+def _directions(size: int) -> UInt32[np.ndarray, "30 size"]:
+    return reversed_digits(sobol_directions(min(size, _SOBOL_COLUMNS)))[
+        :DIGITS, np.arange(size) % _SOBOL_COLUMNS
+    ]
+
+
+@functools.partial(step, work="brief")
+def _scrambled_nets(key: PRNGKeyArray, stream: Array, tables: list[np.ndarray]) -> list[Net]:
+    plain, ends = jnp.hstack(tables), np.cumsum([table.shape[1] for table in tables])[:-1]
+    words = jax.random.bits(jax.random.fold_in(key, stream), (33, plain.shape[1]), jnp.uint32)
+    places = np.arange(32, dtype=np.uint32)[:, None]
+    matrix = (words[:32] | np.uint32(2**31)) >> places
+    directions = _exclusive_or(((plain[None] >> (31 - places[:, None])) & 1) * matrix[:, None])
+    is_sobol = np.concatenate([np.arange(table.shape[1]) < _SOBOL_COLUMNS for table in tables])
+    directions = jnp.where(is_sobol[None], directions, words[:DIGITS])
+    return list(map(Net, jnp.split(directions, ends, axis=1), jnp.split(words[32], ends)))
+
+
+def _exclusive_or(terms: UInt32[Array, " terms *shape"]) -> UInt32[Array, "*shape"]:
+    return jax.lax.reduce(terms, np.uint32(0), jax.lax.bitwise_xor, (0,))
+
+
+def turned(
+    z: Float[Array, " size *n"], direction: Float[Array, " size"]
+) -> Float[Array, " size *n"]:
+    """Reflect normal points so that their first coordinate comes to lie along `direction`.
+
+    They stay standard normal, and Sobol's most even column goes to what matters most. A direction
+    of 0 changes nothing.
+    """
+    if len(z) < 2:
+        return z
+    length = jnp.linalg.norm(direction)
+    # Of the two reflections, this one is never close to dividing by zero.
+    normal = direction + jnp.where(direction[0] < 0, -length, length) * (np.arange(len(z)) == 0)
+    normal = (normal / jnp.maximum(jnp.linalg.norm(normal), 1e-15)).reshape(-1, *[1] * (z.ndim - 1))
+    return z - 2 * normal * jnp.sum(normal * z, axis=0, keepdims=True)
+
+
+def bridged_drivers(
+    z: Float[Array, " steps *rest"], dates: Float[Array, " steps+1"]
+) -> Float[Array, " steps *rest"]:
+    """The motion's standardised steps. `z[0]` sets its end, and later rows halve the gaps."""
+    steps = len(z)
+    clock = dates.reshape(-1, *[1] * (z.ndim - 1))
+    path = jnp.concatenate([jnp.zeros_like(z[:1]), jnp.sqrt(clock[-1:]) * z[:1]])
+    places, used = np.array([0, steps]), 1
+    while used < steps:
+        gaps = np.flatnonzero(np.diff(places) > 1)
+        left, right = places[gaps], places[gaps + 1]
+        middle = (left + right) // 2
+        share = (clock[middle] - clock[left]) / (clock[right] - clock[left])
+        deviation = jnp.sqrt(share * (clock[right] - clock[middle]))
+        new = path[gaps] + share * (path[gaps + 1] - path[gaps])
+        new += deviation * z[used : used + len(gaps)]
+        places, used = np.append(places, middle), used + len(gaps)
+        path, places = jnp.concatenate([path, new])[np.argsort(places)], np.sort(places)
+    return jnp.diff(path, axis=0) / jnp.sqrt(jnp.diff(clock, axis=0))

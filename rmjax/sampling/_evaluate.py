@@ -15,13 +15,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
-from .._internal._arrays import joined, on_device, power_of_two, reshaped
+from .._internal._arrays import flatten, joined, on_device, power_of_two, reshaped
 from .._internal._batching import map_rows
 from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import is_traced
 from .._internal._steps import outermost, require_values
 from ..core._numpy_models import Batched
-from ..core._problem import Problem
+from ..core._problem import Problem, require_problem
 from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Sample
 
@@ -157,3 +157,21 @@ def _pull_back(outer: Any, row: tuple[Array, PyTree]) -> Float[Array, " outer"]:
         return sum(jnp.sum(part * slope) for part, slope in pairs)
 
     return jax.grad(paired)(row[0]).ravel()
+
+
+def proxy_inputs(problem: Problem, state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
+    """What a proxy of the state reads."""
+    return _as_inputs(state if problem.features is None else problem.features(state), dtype)
+
+
+def state_size(problem: Problem) -> int:
+    """How many numbers a proxy of the state reads."""
+    traced: Any = require_problem(problem)
+    parts = jax.tree.leaves((traced.features or traced.outer).result)
+    return sum(math.prod(getattr(part, "shape", ())) for part in parts)
+
+
+def _as_inputs(state: PyTree, dtype: jnp.dtype) -> Float[Array, "*inputs"]:
+    """A matrix is a path, dates by factors, and keeps its shape."""
+    is_path = isinstance(state, jax.Array) and state.ndim == 2
+    return (state if is_path else flatten(state)).astype(dtype)

@@ -7,14 +7,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_float, replace
-from .._internal._checks import poison, require, require_count, require_finite, require_weights
+from .._internal._arrays import as_float, matmul, power_of_two, replace, safe_sqrt
+from .._internal._checks import (
+    poison,
+    require,
+    require_count,
+    require_finite,
+    require_level,
+    require_weights,
+)
 from ..core._laws import Mixture, Tilt
 from ..core._numpy_models import Batched
-from ..core._problem import Problem, outer_size, require_normal_drivers
+from ..core._problem import (
+    Problem,
+    driver_dtype,
+    outer_size,
+    require_normal_drivers,
+    require_problem,
+)
+from ._pool import AIMED, as_value, first_law, search_tail, tails_of
 
 
 def antithetic(problem: Problem) -> Problem:
@@ -129,3 +144,70 @@ def _mirrored(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"
 
 def _averaged(inner: Callable[..., Any], state: PyTree, z: Float[Array, " count *inner"]) -> Array:
     return jnp.mean(jax.vmap(lambda z: inner(state, z))(z), axis=0)
+
+
+def monotone_shift(
+    signs: Float[ArrayLike, " p"],
+    level: float,
+    *,
+    loadings: Float[ArrayLike, "p outer"] | None = None,
+) -> Float[Array, " outer"]:
+    """A shift toward the tail, for a loss that is monotone in each of the factors `A @ z`.
+
+    It is `q * A'v / |A'v|`, where `q` is the normal quantile at the level.
+
+    Section 2.4 of Cheridito, Ery and Wüthrich, *Assessing Asset-Liability Risk with Neural
+    Networks*.
+
+    Args:
+        signs: the vector `v`, with 1 where the loss rises with a factor, -1 where it falls, and
+            else 0.
+        loadings: the matrix `A`. By default the factors are the drivers themselves.
+
+    >>> import rmjax
+    >>> round(float(rmjax.monotone_shift([-1], 0.99)[0]), 3)
+    -2.326
+    """
+    require_level(level)
+    v = jnp.atleast_1d(as_float(signs))
+    matrix = jnp.eye(len(v), dtype=v.dtype) if loadings is None else as_float(loadings)
+    if v.ndim != 1 or matrix.ndim != 2 or len(matrix) != len(v):
+        raise ValueError(
+            f"Expected one sign per row of loadings; got {v.shape} and {matrix.shape}."
+        )
+    require((v == 0) | (jnp.abs(v) == 1), "Each of the signs must be 1, -1 or 0.")
+    require_finite(matrix, "loadings")
+    direction = matmul(v, matrix)
+    length = safe_sqrt(jnp.sum(direction**2))
+    return direction / jnp.where(length > 0, length, 1) * ndtri(jnp.asarray(level, v.dtype))
+
+
+def tail_mixture(
+    key: PRNGKeyArray,
+    problem: Problem,
+    value: Callable[[Float[Array, "*outer"]], Float[Array, ""]],
+    *,
+    level: float = 0.99,
+    components: int = AIMED,
+    scenarios: int = 2**14,
+) -> Mixture:
+    """Shifts that cover every region of the tail, found by cross-entropy. It needs no signs.
+
+    Three rounds each draw from the last mixture, and fit a new one by EM to an even blend of the
+    ideal densities for VaR and for ES. Components that are not needed come to lie on others.
+
+    Args:
+        value: a cheap estimate of `L` from the outer drivers, such as `risk.conditional_value`.
+        components: the number of shifts.
+        scenarios: the number of calls of `value` in each round, rounded down to a power of two.
+            None of them calls `inner`.
+    """
+    require_normal_drivers(problem := require_problem(problem), "tail_mixture")
+    require_level(level)
+    require_count(components, "components")
+    require_count(scenarios, "scenarios", minimum=16)
+    dtype, size = driver_dtype(problem), max(power_of_two(scenarios), 16)
+    law, tails = first_law(outer_size(problem), dtype), tails_of(problem, [float(level)])
+    sizes = size, min(size, 2_048), components
+    found = search_tail(key, as_value(value, problem), law, tails, *sizes, scaled=False)[1]
+    return Mixture(found.shifts, found.shares)

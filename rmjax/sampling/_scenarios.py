@@ -24,8 +24,7 @@ from ..core._problem import (
     require_problem,
 )
 from ..core._tail import warn_of_low_level
-from ._drivers import Drivers, pseudo_random
-from ._rows import draw_rows
+from ._drivers import Drivers, draw_rows, pseudo_random
 
 _THIN_TAIL = 10
 _BLOCK_NUMBERS = 2**25

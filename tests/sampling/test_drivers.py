@@ -9,11 +9,11 @@ from scipy import stats
 import rmjax
 from rmjax import drivers
 from rmjax._internal import _batching
-from rmjax.sampling import _directions, _drivers
+from rmjax.sampling import _drivers
 
 
 def test_direction_numbers_give_scipys_points():
-    table = _directions.reversed_digits(_directions.sobol_directions(200))
+    table = _drivers.reversed_digits(_drivers.sobol_directions(200))
     gray = np.arange(512) ^ (np.arange(512) >> 1)
     chosen = (gray[:, None] >> np.arange(32)) & 1
     points = np.bitwise_xor.reduce(chosen[:, :, None] * table[None], axis=1) / 2**32
@@ -23,10 +23,10 @@ def test_direction_numbers_give_scipys_points():
 @pytest.mark.parametrize("dimension", [0, 1, 2, 3_700])
 def test_direction_numbers_are_the_same_without_scipys_file(monkeypatch, dimension):
     with monkeypatch.context() as patch:
-        patch.setattr(_directions, "_from_points", None)
-        from_file = _directions.sobol_directions.__wrapped__(dimension)
-    monkeypatch.setattr(_directions, "_FILE", "moved.npz")
-    np.testing.assert_array_equal(from_file, _directions.sobol_directions.__wrapped__(dimension))
+        patch.setattr(_drivers, "_from_points", None)
+        from_file = _drivers.sobol_directions.__wrapped__(dimension)
+    monkeypatch.setattr(_drivers, "_FILE", "moved.npz")
+    np.testing.assert_array_equal(from_file, _drivers.sobol_directions.__wrapped__(dimension))
 
 
 def test_scrambled_points_stay_a_net_and_differ_by_key(key):

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from rmjax.sampling._nets import scrambled_nets, turned
-from rmjax.sampling._quantiles import Pool, summary_of, tail_weights
+from rmjax.sampling._drivers import scrambled_nets, turned
+from rmjax.sampling._pool import Pool, summary_of, tail_weights
 
 
 def points(key, stream, size, count):

@@ -9,15 +9,11 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..._internal._arrays import on_device
-from ..._internal._batching import map_rows
-from ..._internal._blocks import map_blocks
-from ..._internal._checks import require_finite
 from ..._internal._keys import split
-from ...core._problem import Problem, driver_dtype, outer_size, require_problem, traced_formula
-from ...core._risk import NON_FINITE_ADVICE, Risk, summarise
-from ...estimators.methods._shared_paths import shared_means
-from ...sampling._evaluate import states_of
-from ...sampling._rows import even_rows
+from ...core._problem import Problem, driver_dtype, outer_size
+from ...core._risk import Risk, summarise
+from ...estimators.methods._nested import conditional_values
+from ...sampling._drivers import even_rows
 from ...sampling._scenarios import given_scenarios
 from .._runs import Row
 from ._cells import MEASURES, Truth, figures_of
@@ -113,10 +109,4 @@ def _true_values(
     key: PRNGKeyArray, problem: Problem, z: Float[np.ndarray, "n outer"]
 ) -> Float[np.ndarray, " n"]:
     """By the formula, or on Sobol paths that all scenarios share."""
-    formula, problem = traced_formula(problem), require_problem(problem)
-    states = states_of(problem, z)
-    if formula is None:
-        return np.asarray(shared_means(key, problem, states, 0, _INNER), float)
-    values = map_blocks(lambda rows: map_rows(formula, rows, task=None), states, 8_192)
-    require_finite(values, "The true conditional values", NON_FINITE_ADVICE)
-    return np.asarray(values, float).reshape(len(z))
+    return np.asarray(conditional_values(key, problem, z, inner=_INNER), float)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._internal._arrays import matmul
 from ..._internal._steps import step
 from ...proxies._standard import reciprocal
-from ...sampling._quantiles import Pool, summary_of
+from ...sampling._pool import Pool, summary_of
 from ..engine._figures import figure_weights
 from ..engine._replicate import Replicates
 

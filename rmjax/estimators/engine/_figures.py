@@ -26,8 +26,7 @@ from ..._internal._tracing import Traced, trace
 from ...core._measures import Measure
 from ...proxies._standard import reciprocal
 from ...proxies.networks._shallow import Group, within_groups
-from ...sampling._pool import relevance
-from ...sampling._quantiles import Pool, normalised, summary_of, tail_weights
+from ...sampling._pool import Pool, normalised, relevance, summary_of, tail_weights
 
 MEAN, VAR, SHORTFALL, CAPITAL = range(4)  # the places of the figures in an array
 BANDS = 16  # of the scenarios' ranks

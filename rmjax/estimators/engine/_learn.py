@@ -36,8 +36,7 @@ from ...proxies.networks._shallow import (
     read_out,
 )
 from ...proxies.transforms._state import bends_of, bent
-from ...sampling._aiming import aimed, tail_mixture_of
-from ...sampling._pool import Batch, tails_of
+from ...sampling._pool import Batch, aimed, tail_mixture_of, tails_of
 from ._plan import input_sizes, loss_shape
 from ._rounds import (
     Guide,

@@ -10,9 +10,9 @@ from ..._internal._tracing import Traced
 from ...core._problem import Problem, given_count, outer_size, require_problem
 from ...core._risk import BATCHES, HALVES, Plan, Round
 from ...proxies.networks._shallow import MINIBATCH, MOST_IN_GROUP, STEPS
-from ...sampling._nets import DIGITS
+from ...sampling._drivers import DIGITS
+from ...sampling._evaluate import state_size
 from ...sampling._scenarios import require_levels
-from ...sampling._simulate import state_size
 from ._cost import Costs, costs_of, network_work, objection_to_derivatives
 
 LEAST_CALLS, USUAL_CALLS = 200, 10_000

@@ -10,9 +10,8 @@ from ..._internal._blocks import map_tasks
 from ...core._numpy_models import Batched
 from ...core._problem import Problem, require_problem
 from ...core._risk import HALVES, Plan
-from ...sampling._nets import Net
-from ...sampling._pool import Batch, choose, tails_of
-from ...sampling._quantiles import Pool
+from ...sampling._drivers import Net
+from ...sampling._pool import Batch, Pool, choose, tails_of
 from ._rounds import EXPLORING, Guide, nets_for
 from ._simulate import Tile, residuals_outside, simulate
 

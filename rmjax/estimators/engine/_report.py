@@ -19,10 +19,9 @@ from ...core._proxy import FitReport, Proxy
 from ...core._risk import BATCHES, NON_FINITE_ADVICE, Deferred, Plan, Risk
 from ...proxies.networks._shallow import TrainedNetwork, as_group
 from ...proxies.transforms._state import InState
-from ...sampling._evaluate import IS_NUMPY
+from ...sampling._evaluate import IS_NUMPY, state_size
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import given_scenarios
-from ...sampling._simulate import state_size
 from ._cost import objection_to_derivatives
 from ._figures import Estimates, Evidence, figures, further_measures
 from ._learn import Candidates, Learned, learn

@@ -15,9 +15,8 @@ from ...core._numpy_models import Batched
 from ...core._problem import Problem, driver_dtype, outer_size
 from ...core._risk import BATCHES, Plan
 from ...proxies._standard import reciprocal
-from ...sampling._aiming import source_of
-from ...sampling._nets import Net, scrambled_nets
-from ...sampling._pool import Batch, Given, choose, relevance, tails_of
+from ...sampling._drivers import Net, scrambled_nets
+from ...sampling._pool import Batch, Given, choose, relevance, source_of, tails_of
 from ._simulate import Observed, PathLaw, Simulated, Tile, observe, observe_outside, simulate
 from ._value import Martingale, fitted_to
 

@@ -17,10 +17,9 @@ from ..._internal._cpu_tricks import materialised
 from ..._internal._steps import map_first, require_values, step
 from ...core._problem import Problem, inner_loss, outer_state
 from ...core._risk import Plan
-from ...sampling._evaluate import inputs_of, losses_of, states_of
-from ...sampling._nets import Net, turned
+from ...sampling._drivers import Net, turned
+from ...sampling._evaluate import inputs_of, losses_of, proxy_inputs, states_of
 from ...sampling._pool import Batch
-from ...sampling._simulate import proxy_inputs
 from ._plan import TILE_PATHS, tile_rows
 from ._value import Martingale
 

@@ -12,7 +12,7 @@ from ..._internal._cpu_tricks import materialised
 from ...core._problem import Problem, outer_size, outer_state
 from ...proxies.networks._shallow import ShallowNetwork
 from ...proxies.transforms._state import bent
-from ...sampling._simulate import proxy_inputs
+from ...sampling._evaluate import proxy_inputs
 
 
 class Martingale(Protocol):

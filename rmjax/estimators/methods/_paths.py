@@ -29,9 +29,8 @@ from ...core._problem import (
     require_problem,
 )
 from ...core._risk import NON_FINITE_ADVICE, Risk
-from ...sampling._drivers import Drivers, pseudo_random, sobol
+from ...sampling._drivers import Drivers, draw_rows, even_rows, pseudo_random, sobol
 from ...sampling._evaluate import losses_of, states_of
-from ...sampling._rows import draw_rows, even_rows
 from ...sampling._scenarios import given_scenarios, require_tail, warn_of_draw, warn_of_thin_tail
 from ._figures import Counts, Vector
 

@@ -16,8 +16,8 @@ from ..._internal._checks import require_finite
 from ...core._numpy_models import Batched
 from ...core._problem import Problem, driver_dtype
 from ...core._risk import NON_FINITE_ADVICE
+from ...sampling._drivers import even_rows
 from ...sampling._evaluate import losses_of
-from ...sampling._rows import even_rows
 
 _BLOCK_NUMBERS = 2**24
 _TILE_ROWS, _TILE_PATHS = 128, 32  # what depends on a path alone is computed once for a tile

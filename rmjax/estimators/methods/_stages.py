@@ -7,9 +7,10 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import average, on_device
+from ... import proxies
+from ..._internal._arrays import as_float, average, on_device, safe_sqrt
 from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
 from ..._internal._tracing import as_pytree
 from ...core._measures import value_at_risk
@@ -20,9 +21,9 @@ from ...core._risk import Estimator, Risk, summarise
 from ...core._sample import Sample
 from ...proxies._predict import predict
 from ...sampling._drivers import Drivers, is_independent, pseudo_random
-from ...sampling._inner import Source, inner_means, sample_of
+from ...sampling._evaluate import state_size
 from ...sampling._scenarios import require_tail, scenario_source, warn_of_thin_tail
-from ._spread import restore_spread
+from ...sampling._simulate import Source, inner_means, sample_of
 from ._value import ProxyValue
 
 _SETTLED = 0.01  # the share of the tail that a further round may displace
@@ -276,3 +277,87 @@ def _fields(
         "conditional_value": ProxyValue(problem, first.proxy, "state"),
         "diagnostics": diagnostics | {"gradient_evaluations": with_gradient},
     }
+
+
+_BIN_ROWS = 500
+_BINS = 50
+
+
+def restore_spread(predictions: Float[ArrayLike, " n"], sample: Sample) -> Float[Array, " n"]:
+    """Values between a proxy's and its noisy labels, which vary as much as the true losses.
+
+    A proxy's values vary too little, and noisy labels too much. Among rows of similar predictions,
+    the residuals' variance less the labels' noise is what the proxy has missed, and each residual
+    is scaled to that and added back. This is constrained Bayes estimation (Louis, *Estimating a
+    Population of Parameter Values Using Bayes and Empirical Bayes Methods*). It improves measures
+    of the distribution, and not the single values. It matches two moments, so it is less right
+    where noise and misses differ in shape, as with very few inner paths. It cannot mend a proxy
+    that has overfitted, and warns of one.
+
+    Args:
+        sample: from `inner_sample` with two or more inner paths, which gives it `noise`.
+    """
+    values = as_float(predictions)
+    if sample.noise is None or values.shape != sample.y.shape:
+        raise ValueError(
+            "restore_spread needs one prediction per label, and the labels' noise, which takes two"
+            " or more inner paths."
+        )
+    require_finite(values, "predictions")
+    restored = _restored(values, sample.y, sample.noise)
+    total = jnp.var(sample.y)
+    due = total - jnp.mean(sample.noise) + 4 * total * (2 / len(values)) ** 0.5
+    warn_if(
+        jnp.var(restored) > 1.02 * due,
+        "The restored values vary more than the true losses can, so the proxy has learned its"
+        " labels' noise. Use a smaller proxy, or more inner paths.",
+    )
+    return restored
+
+
+@jax.jit
+def _restored(values: Array, labels: Array, noise: Array) -> Array:
+    count = len(values)
+    bins = min(max(count // _BIN_ROWS, 1), _BINS)
+    ranked = jnp.minimum(jnp.arange(count) // (count // bins), bins - 1)
+    member = jnp.zeros_like(ranked).at[jnp.argsort(values)].set(ranked)
+
+    def binned(x: Array) -> Array:
+        sums, sizes = (jax.ops.segment_sum(part, member, bins) for part in (x, jnp.ones_like(x)))
+        return (sums / sizes)[member]
+
+    bias = binned(labels - values)
+    residuals = labels - values - bias
+    total = binned(residuals**2)
+    return values + bias + safe_sqrt(1 - binned(noise) / jnp.where(total > 0, total, 1)) * residuals
+
+
+_MOST_DRIVERS = 20_000
+
+
+def needs_stages(problem: Problem) -> bool:
+    """Whether it is made for nested simulation, with too many drivers to regress on."""
+    return problem.shared > 1 and problem.dimension > _MOST_DRIVERS
+
+
+def stage_sizes(problem: Problem, calls: int, level: float, **given: Any) -> dict[str, Any]:
+    """`outer`, `pilot`, `inner` and `margin`, with about half the calls in each stage."""
+    long = needs_stages(problem)
+    pilot = given.get("pilot", min(max(round(0.4 * calls ** (1 / 3)), 2), 100) if long else 2)
+    margin = given.get("margin", min(0.1 if long else 0.03, level))
+    share = max(1 - level + margin, 1e-9)
+    inner = given.get("inner", max(math.floor(pilot / share), 1))
+    outer = math.floor((calls - 2 * inner) / (pilot + share * inner))
+    if outer * (1 - level) < 1:
+        raise ValueError(
+            f"A budget of {calls * problem.cost:,} buys {max(outer, 0):,} scenarios in two stages,"
+            f" which leave none in the tail beyond level {level}. Raise the budget."
+        )
+    return {"outer": outer, "pilot": pilot, "inner": inner, "margin": margin}
+
+
+def ranking_fit(problem: Problem, rows: int) -> Fit:
+    """A cubic in a small state, and squares without interactions in a large one."""
+    size = state_size(problem)
+    small = math.comb(size + 3, 3) <= min(rows / 10, 500)
+    return proxies.polynomial(degree=3) if small else proxies.additive(degree=2)

@@ -23,8 +23,7 @@ from ...core._risk import Risk
 from ...core._sample import Sample
 from ...proxies._predict import value_at
 from ...proxies.transforms._state import InState
-from ...sampling._evaluate import inputs_of, states_of
-from ...sampling._simulate import proxy_inputs, state_size
+from ...sampling._evaluate import inputs_of, proxy_inputs, state_size, states_of
 from ..engine._value import NetworkValue
 
 
