@@ -91,11 +91,11 @@ from .io._saving import load as load
 from .io._saving import save as save
 from .proxies.closed_form._conditional import conditional as conditional
 from .proxies.closed_form._conditional import fourier_conditional as fourier_conditional
-from .proxies.transforms._edges import edge_rows as edge_rows
-from .proxies.transforms._edges import forward_loss as forward_loss
-from .proxies.transforms._factors import Factors as Factors
-from .proxies.transforms._factors import principal_components as principal_components
-from .proxies.transforms._factors import risk_factors as risk_factors
+from .proxies.transforms._objectives import edge_rows as edge_rows
+from .proxies.transforms._objectives import forward_loss as forward_loss
+from .proxies.transforms._reduction import Factors as Factors
+from .proxies.transforms._reduction import principal_components as principal_components
+from .proxies.transforms._reduction import risk_factors as risk_factors
 from .sampling._derivative_test import derivative_test as derivative_test
 from .sampling._problem_transforms import antithetic as antithetic
 from .sampling._problem_transforms import averaged as averaged

@@ -17,7 +17,7 @@ from .contracts._exercise import Price
 from .contracts._profile import Profile
 from .core._risk import Risk
 from .io._atomic import replacing, require_writable
-from .proxies.transforms._factors import Factors
+from .proxies.transforms._reduction import Factors
 
 __all__ = [
     "COLORS",

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import Real, Record, parameter, safe_sqrt
 from .._internal._checks import is_traced, require_choice
-from ..core._proxy import Fit, Proxy, require_fit, saved_as
+from ..core._proxy import Abilities, DescribedFit, Fit, Proxy, abilities_of, require_fit, saved_as
 from ..core._sample import Sample, probabilities
-from ..proxies._standard import BuiltInFit, reciprocal
+from ..proxies._standard import reciprocal
 from ._portfolio import Portfolio
 
 Form = Literal["amounts", "ratios", "moneyness"]
@@ -122,8 +122,8 @@ def per_guarantee(fit: Fit) -> Fit:
             parts[0], parts[1], report=getattr(parts[1] or parts[0], "report", None)
         )
 
-    name = f"annuities.per_guarantee({getattr(fit, 'name', 'fit')})"
-    return BuiltInFit(name, run, closed_form=False, wraps=True, values_only=True)
+    name = f"annuities.per_guarantee({abilities_of(fit).name})"
+    return DescribedFit(Abilities(name, closed_form=False, derivatives="never"), run)
 
 
 def _scale_free(x: Float[Array, " 8"]) -> Float[Array, " 6"]:

@@ -30,8 +30,8 @@ def predict_table(
     names = _input_names(saved)
     with noting_warnings(), _without_collecting_garbage(), ThreadPoolExecutor(1) as pool:
         reading = pool.submit(read_inputs, source, names, options) if names else None
+        from ..core._proxy import input_names
         from ..io._saving import read_proxy
-        from ..proxies._named import input_names
         from ..tables._using import prediction
         from ._setup import working
 

@@ -7,9 +7,9 @@ import jax
 
 import rmjax
 
+from ..core._proxy import input_names
 from ..io._atomic import require_other_file, require_writable
 from ..io._saving import proxy_dtype
-from ..proxies._named import input_names
 from ._output import print_json
 from ._setup import versions, working
 from ._table_output import print_fit

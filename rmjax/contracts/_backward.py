@@ -14,10 +14,9 @@ from .._internal._blocks import one_blas_thread
 from .._internal._checks import known, poison, require, require_count
 from .._internal._keys import fold_in, split
 from .._internal._steps import step
-from ..core._proxy import Fit, Proxy, require_fit
+from ..core._proxy import Fit, Proxy, abilities_of, require_fit
 from ..core._sample import Sample
-from ..proxies._predict import predict
-from ..proxies._standard import fitted
+from ..proxies._fit import fitted, predict
 from ..sampling._drivers import Drivers
 from ._blocks import (
     LEAST_BLOCKS,
@@ -139,7 +138,7 @@ def learn(
             x, wanted, useful = _rows_to_fit(paths, now, date - 1, exercisable)
             if known(useful) is not False:
                 slopes = None
-                if getattr(fit, "uses_derivatives", False):
+                if abilities_of(fit).uses_derivatives:
                     stop = now.stop if exercisable else None
                     slopes = state_derivatives(scenario, paths, stop, timeline.first, date - 1)
                 sample = Sample(x, now.labels, slopes, wanted)

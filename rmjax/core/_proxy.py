@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
@@ -115,6 +116,10 @@ class Proxy(Record):
         """Functions whose span, with a constant, holds the proxy."""
         return self(x)[None]
 
+    def _on_rows(self, x: Float[np.ndarray, "n inputs"]) -> Float[np.ndarray, " n"] | None:
+        """The values of many rows, if the proxy has a way to them that compiles nothing."""
+        return None
+
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
         mean = jnp.pad(known, (0, self.inputs - len(known)))
         return self.expect(mean, jnp.eye(self.inputs, dtype=known.dtype)[:, len(known) :])
@@ -148,6 +153,7 @@ class Abilities(NamedTuple):
         inputs: whether it takes "any" inputs, only the user's "own" untransformed ones, only the
             sample's "state", or "either" the drivers or the state, whichever fits better.
         weighs_derivatives: whether it honours the sample's `derivative_weights`.
+        many_outputs: whether it takes several labels a row.
     """
 
     name: str = "fit"
@@ -155,6 +161,7 @@ class Abilities(NamedTuple):
     derivatives: Literal["never", "when asked", "when given", "always"] = "when asked"
     inputs: Literal["any", "own", "state", "either"] = "any"
     weighs_derivatives: bool = False
+    many_outputs: bool = False
 
     @property
     def uses_derivatives(self) -> bool:
@@ -176,11 +183,6 @@ class DescribedFit:
     def uses_derivatives(self) -> bool:
         return self.abilities.uses_derivatives
 
-    name = property(lambda self: self.abilities.name)
-    closed_form = property(lambda self: self.abilities.closed_form)
-    reads_state = property(lambda self: self.abilities.reads_state)
-    values_only = property(lambda self: self.abilities.derivatives == "never")
-
     def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
         if not isinstance(sample, Sample):
             raise TypeError(
@@ -192,6 +194,11 @@ class DescribedFit:
             raise ValueError(
                 f"{self.abilities.name} needs derivatives: {read.origin.objection or advice}."
             )
+        if sample.y.ndim > 1 and not self.abilities.many_outputs:
+            raise ValueError(
+                f"{self.abilities.name} fits one label per row; got y of shape {sample.y.shape}."
+                " Use proxies.polynomial or proxies.mlp, or fit each column by itself."
+            )
         proxy = self.run(key, sample)
         return with_cost(proxy, sample) if isinstance(proxy, Proxy) else proxy
 
@@ -201,7 +208,7 @@ def abilities_of(fit: Fit) -> Abilities:
     if isinstance(fit, DescribedFit):
         return fit.abilities
     declared = getattr(fit, "uses_derivatives", False)
-    return Abilities(derivatives="always" if declared else "when asked")
+    return Abilities(derivatives="always" if declared else "when asked", many_outputs=True)
 
 
 class PlainFunction(Proxy):
@@ -250,6 +257,40 @@ class OneOf(Proxy):
     def _chosen(self, method: str, *arguments: Array) -> Array:
         branches = [Partial(getattr(type(option), method), option) for option in self.options]
         return jax.lax.switch(self.index, branches, *arguments)
+
+
+@saved_as(
+    "named", lambda x: len(x.names) == x.inputs and all(isinstance(name, str) for name in x.names)
+)
+class Named(Proxy):
+    """`inner`, with the names of its inputs and target, and the range of each input if known."""
+
+    inner: Proxy
+    names: tuple[str, ...] = eqx.field(static=True)
+    target: str = eqx.field(static=True, default="")
+    bounds: Float[Array, "2 inputs"] | None = None
+
+    @property
+    def inputs(self) -> int:
+        return self.inner.inputs
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
+        return self.inner.evaluate(x)
+
+    def expect(
+        self, mean: Float[Array, " inputs"], loadings: Float[Array, "inputs noise"]
+    ) -> Float[Array, "*outputs"]:
+        return self.inner.expect(mean, loadings)
+
+    def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
+        return self.inner._condition(known)
+
+
+def input_names(proxy: Proxy) -> tuple[str, ...]:
+    """A proxy's own names, or else `x1`, `x2` and so on."""
+    if isinstance(proxy, Named):
+        return proxy.names
+    return tuple(f"x{place + 1}" for place in range(proxy.inputs))
 
 
 def as_proxy(function: Any, inputs: int, dtype: Any = float) -> Proxy:

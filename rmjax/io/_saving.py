@@ -24,8 +24,7 @@ import rmjax
 
 from .._internal._arrays import replace
 from .._internal._checks import warn
-from ..core._proxy import KINDS, Kind, PlainFunction, Proxy
-from ..proxies._named import Named, input_names
+from ..core._proxy import KINDS, Kind, Named, PlainFunction, Proxy, input_names
 from ._atomic import replacing
 
 _FORMAT = "rmjax-proxy"

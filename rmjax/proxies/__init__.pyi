@@ -21,10 +21,10 @@ from .spatial._kernels import kriging as kriging
 from .spatial._kernels import kriging_weights as kriging_weights
 from .spatial._kernels import rbf as rbf
 from .transforms._best_of import best_of as best_of
-from .transforms._differential import differential as differential
-from .transforms._edges import edge_control as edge_control
+from .transforms._objectives import differential as differential
+from .transforms._objectives import edge_control as edge_control
+from .transforms._objectives import robust as robust
 from .transforms._reduction import differential_pca as differential_pca
 from .transforms._reduction import pca as pca
-from .transforms._robust import robust as robust
 from .transforms._state import in_state as in_state
 from .transforms._wide_and_deep import wide_and_deep as wide_and_deep

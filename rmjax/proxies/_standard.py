@@ -1,32 +1,21 @@
 """Standardised training data, which every fit starts from, and the way back to users' units."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._internal._arrays import matmul, replace
-from .._internal._batching import localised, map_rows
-from .._internal._checks import is_traced, require_finite, warn_if
+from .._internal._batching import map_rows
 from .._internal._steps import step
 from ..core._proxy import (
-    Abilities,
-    DescribedFit,
-    Fit,
     FitReport,
-    OneOf,
-    Proxy,
-    abilities_of,
-    as_proxy,
     saved_as,
-    with_cost,
 )
-from ..core._sample import Objective, Origin, Sample, probabilities
+from ..core._sample import Sample, probabilities
 
 # Below this share of the largest mean squared derivative, an input is irrelevant. Dividing by its
 # own size would let it swamp the loss, so it gets the weight of the most relevant input.
@@ -68,122 +57,6 @@ class Weights(NamedTuple):
 
     values: Float[Array, ""]
     slopes: Float[Array, "*outputs inputs"] | None
-
-
-class Selection(NamedTuple):
-    """The result of a fit that chooses among candidates.
-
-    Attributes:
-        proxy: the best. It may be a `OneOf`, whose form does not depend on the choice.
-        shown: the best of those that read the sample's own inputs, and not its state.
-        best, errors: the best one's place among the `names`, and each one's held-out error.
-    """
-
-    proxy: Any
-    shown: Any
-    names: tuple[str, ...] = ()
-    best: Int[Array, ""] | int = 0
-    errors: Float[Array, " candidates"] | None = None
-    used_derivatives: Any = None
-
-    @property
-    def winner(self) -> Any:
-        """The best proxy as itself, where the choice is known."""
-        known = isinstance(self.proxy, OneOf) and not is_traced(self.proxy.index)
-        return self.proxy.options[int(self.proxy.index)] if known else self.proxy
-
-
-class BuiltInFit(DescribedFit):
-    """Makes a fit of `run`: it checks the sample before, and warns of the report's concerns after.
-
-    Args:
-        closed_form: whether the proxy implements `expect`.
-        values_only: whether `run` is unable to learn from derivatives.
-        uses_derivatives: whether `run` needs derivatives even without `proxies.differential`.
-        weighs_slopes: whether `run` honours the sample's `derivative_weights`.
-        many_outputs: whether `run` takes several labels a row.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        run: Callable[[PRNGKeyArray, Sample], Proxy],
-        *,
-        closed_form: bool = True,
-        values_only: bool = False,
-        uses_derivatives: bool = False,
-        weighs_slopes: bool = False,
-        many_outputs: bool = False,
-        wraps: bool = False,
-    ) -> None:
-        def checked(key: PRNGKeyArray, sample: Sample) -> Proxy:
-            if not many_outputs:
-                require_one_label(name, sample)
-            if wraps:
-                return run(key, sample)
-            proxy = localised(run(key, _bare(sample, values_only)))
-            if proxy.report is not None and not is_traced(proxy.report):
-                advice = "The fit overflowed; lower its learning rate or degree, or use float64."
-                require_finite(np.asarray(proxy.report.loss)[None], "The training loss", advice)
-                for concern in proxy.report.concerns():
-                    warn_if(True, concern)
-            return proxy
-
-        abilities = Abilities(name, closed_form, weighs_derivatives=weighs_slopes)
-        if values_only or uses_derivatives:
-            abilities = abilities._replace(derivatives="never" if values_only else "always")
-        super().__init__(abilities, checked)
-
-
-def _bare(sample: Sample, values_only: bool) -> Sample:
-    """The sample without what a compiled fit ignores, and would be compiled again for."""
-    objective = Objective(effort=sample.objective.effort) if values_only else sample.objective
-    unused = {"in_state": None, "hints": None, "evaluations": 0, "gradient_evaluations": 0}
-    return replace(sample, objective=objective, origin=Origin(), **unused)
-
-
-def require_one_label(name: str, sample: Sample) -> None:
-    if sample.y.ndim > 1:
-        raise ValueError(
-            f"{name} fits one label per row; got y of shape {sample.y.shape}."
-            " Use proxies.polynomial or proxies.mlp, or fit each column by itself."
-        )
-
-
-def wrap(name: str, fit: Fit, run: Callable[[PRNGKeyArray, Sample], Proxy], **changes: Any) -> Fit:
-    """Makes a transformation of `fit`. It has the same `Abilities`, but for the `changes`."""
-    inner = abilities_of(fit)
-    return DescribedFit(inner._replace(name=f"{name}({inner.name})", **changes), run)
-
-
-def fitted(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Proxy:
-    """The result of any fit, a user's own too, as a `Proxy` that knows its cost."""
-    return with_cost(as_proxy(fit(key, sample), sample.x.shape[1], sample.x.dtype), sample)
-
-
-@dataclasses.dataclass(frozen=True)
-class ChoosingFit(DescribedFit):
-    """A fit that chooses among candidates. `select` runs it, with an account of the choice."""
-
-    select: Callable[[PRNGKeyArray, Sample], Selection] = dataclasses.field(repr=False)
-
-
-def selected(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Selection:
-    """The result of any fit, with its choice among candidates if it makes one."""
-    if isinstance(fit, ChoosingFit) and sample.y.ndim == 1:
-        return fit.select(key, sample)
-    return Selection(proxy := fit(key, sample), proxy)
-
-
-def refuse_state(name: str, fit: Fit) -> None:
-    """Refuse a fit that would look past the rows which a transformation hands it."""
-    if abilities_of(fit).reads_state:
-        raise TypeError(f"{name} works on the inputs that it is given, so put in_state outside it.")
-
-
-def refuse_own_inputs(name: str, fit: Fit) -> None:
-    if abilities_of(fit).inputs == "own":
-        raise ValueError(f"The label takes your own inputs: put edge_control outside {name}.")
 
 
 @step

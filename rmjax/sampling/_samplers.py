@@ -23,7 +23,7 @@ from ..core._problem import (
     require_problem,
     with_design,
 )
-from ..core._proxy import Fit, no_closed_form
+from ..core._proxy import Fit, abilities_of, no_closed_form
 from ..core._sample import Padded, Sample, Sampler
 from ._derivative_test import distrusted, find_jumps, without_slopes
 from ._drivers import Drivers, scrambled_nets, sobol
@@ -154,9 +154,9 @@ def require_sampler(sampler: object) -> None:
 def require_closed_form(fit: Fit, sampler: Sampler, problem: Problem) -> None:
     """A proxy of rows with inner drivers must have a mean over them."""
     later = getattr(sampler, "gives_drivers", False) and problem.dimension > outer_size(problem)
-    if later and not getattr(fit, "closed_form", True):
+    if later and not abilities_of(fit).closed_form:
         advice = ' A sampler does that with inputs="state".'
-        raise TypeError(no_closed_form(getattr(fit, "name", "This fit")) + advice)
+        raise TypeError(no_closed_form(abilities_of(fit).name) + advice)
 
 
 def wrap_sampler(name: str, sampler: Sampler, run: Callable[..., Sample]) -> BuiltInSampler:

@@ -11,12 +11,12 @@ from .. import proxies
 from .._internal._arrays import on_device, replace, resized
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows, with_effort
-from ..proxies._standard import wrap
+from ..proxies._fit import wrap
 from ..proxies.networks._deep import Soap
 from ..proxies.spatial._emulator import Covariances, conditioned, learn_covariances
 from ..proxies.spatial._kernels import MAX_ROWS
 from ..proxies.transforms._best_of import TRIAL_EFFORT
-from ..proxies.transforms._factors import risk_factors
+from ..proxies.transforms._reduction import risk_factors
 
 METHODS = (
     "auto",
@@ -76,7 +76,7 @@ def candidates(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> di
     if inputs <= _MANY_INPUTS and rows > FOLDS and (not slopes or rows <= FEW_ROWS):
         fits["adaptive polynomial"] = proxies.adaptive_polynomial()
         if _PROCESS_ROWS <= rows <= TRIAL_ROWS:
-            covariances = learn_covariances(key, with_effort(head(sample, MAX_ROWS), TRIAL_EFFORT))
+            covariances = learn_covariances(key, with_effort(head(sample, 1_000), TRIAL_EFFORT))
             fits["Gaussian process"] = functools.partial(_process, covariances, whole)
     # On few values the process beats a network, in a fraction of its time.
     outdone = "Gaussian process" in fits and not slopes and rows <= FEW_ROWS

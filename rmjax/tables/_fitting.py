@@ -14,12 +14,10 @@ from .._internal._checks import held_warnings, require, require_choice, warn_if
 from .._internal._faults import TableError
 from .._internal._keys import host_generator, split
 from .._internal._progress import announce
-from ..core._proxy import Fit, Proxy, require_fit
+from ..core._proxy import Fit, Named, Proxy, abilities_of, require_fit
 from ..core._sample import Sample
-from ..proxies._named import Named
-from ..proxies._outer_rows import outermost_rows
-from ..proxies._predict import predict
-from ..proxies._standard import fitted
+from ..proxies._fit import fitted, predict
+from ..proxies._holdout import outermost_rows
 from ._candidates import METHODS
 from ._columns import Data, training_data
 from ._selection import choose
@@ -128,7 +126,7 @@ def _fit_and_measure(key: PRNGKeyArray, data: Data, method: str | Fit, held: int
     if isinstance(method, str):
         name, chosen = choose(fit_key, method, sample(order[held:]), rows)
     else:
-        name, chosen = getattr(method, "name", "fit"), method
+        name, chosen = abilities_of(method).name, method
 
     def predicted_without(index: np.ndarray) -> np.ndarray:
         seen = sample(order[~np.isin(order, index)])

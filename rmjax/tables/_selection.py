@@ -12,11 +12,9 @@ from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import held_warnings
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, take_rows
-from ..proxies._blend import Blend, best_shares
-from ..proxies._outer_rows import outer_rows, outermost_rows
-from ..proxies._predict import predict, predict_slopes
-from ..proxies._projected import Projected
-from ..proxies._standard import fitted
+from ..proxies._fit import fitted, predict, predict_slopes
+from ..proxies._holdout import Blend, best_shares, outer_rows, outermost_rows
+from ..proxies.transforms._reduction import Projected
 from ._candidates import DROPPED, FEW_ROWS, FOLDS, TRIAL_ROWS, candidates, factor_count
 
 _OUTER_PART = 50  # of the rows in a single fold, one in this many is an outer one

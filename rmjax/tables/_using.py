@@ -12,10 +12,9 @@ from .._internal._batching import map_in_chunks
 from .._internal._blocks import map_blocks
 from .._internal._checks import warn_if
 from .._internal._faults import Fault
-from ..core._proxy import Proxy, without_reports
+from ..core._proxy import Named, Proxy, input_names, without_reports
 from ..io._saving import proxy_dtype
 from ..io._table import Table
-from ..proxies._named import Named, input_names
 from ._columns import read_inputs
 
 _FAR = 0.25  # of the training range, beyond either end

@@ -8,7 +8,7 @@ from scipy import stats
 
 import rmjax
 from rmjax import proxies
-from rmjax.proxies.transforms._robust import downweight_outliers
+from rmjax.proxies.transforms._objectives import downweight_outliers
 
 QUANTILE = stats.norm.ppf(0.99)
 TAIL = stats.norm.pdf(QUANTILE) / 0.01

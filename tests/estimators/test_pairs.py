@@ -88,7 +88,7 @@ def test_the_lists_are_complete():
 def test_a_fit_knows_whether_it_can_learn_derivatives(fit):
     learning = {"additive", "best_network", "ldr", "mlp", "polynomial", "relu", "smooth_network"}
     wrapping = inspect.signature(getattr(proxies, fit)).parameters.keys() & {"fit", "fits", "deep"}
-    assert FITS[fit].values_only == (fit not in learning and not wrapping)
+    assert (FITS[fit].abilities.derivatives == "never") == (fit not in learning and not wrapping)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -7,8 +7,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import rmjax
 from rmjax import proxies
-from rmjax.proxies._outer_rows import outermost_rows
-from rmjax.proxies._predict import predict
+from rmjax.proxies._fit import predict
+from rmjax.proxies._holdout import outermost_rows
 from rmjax.proxies.spatial import _likelihood, _process_mean
 
 X = np.random.default_rng(0).normal(size=(150, 4))

@@ -67,7 +67,7 @@ def test_every_product_has_full_precision(key, name):
     fit, sample = (TRACEABLE | STEERED)[name], rmjax.Sample(X, np.sin(X).sum(1), np.cos(X))
     fitted = fit(key, sample) if name in STEERED else None
     # The state of these two is all three inputs here.
-    has_mean = fit.closed_form and name not in ("in_state", "best_network")
+    has_mean = fit.abilities.closed_form and name not in ("in_state", "best_network")
 
     def work(key, sample):
         proxy = fitted or fit(key, sample)

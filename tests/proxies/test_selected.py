@@ -41,7 +41,7 @@ def test_kernel_ridge_is_as_good_as_a_tuned_peer(key):
     assert np.std(ours - wave(FRESH)) < 1.25 * np.std(peer - wave(FRESH))
 
 
-@pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.name)
+@pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.abilities.name)
 def test_rows_without_weight_are_ignored_and_constants_are_fitted(key, fit):
     weights = np.arange(400) % 2.0
     proxy = fit(key, rmjax.Sample(X, np.where(weights, 3 + X[:, 0], 50), weights=weights))
@@ -50,7 +50,7 @@ def test_rows_without_weight_are_ignored_and_constants_are_fitted(key, fit):
     assert rmjax.batch_map(flat, FRESH) == pytest.approx(7)
 
 
-@pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.name)
+@pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.abilities.name)
 @pytest.mark.parametrize("rows", [4_031, 4_032])  # in float32, their shares sum to either side of 1
 def test_noise_is_averaged_out_for_any_number_of_rows(key, fit, rows):
     x, noise = np.random.default_rng(rows).normal(size=(2, rows))
@@ -59,7 +59,7 @@ def test_noise_is_averaged_out_for_any_number_of_rows(key, fit, rows):
     assert rmjax.batch_map(proxy, grid) == pytest.approx(np.exp(grid / 2), abs=0.04)
 
 
-@pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.name)
+@pytest.mark.parametrize("fit", FITS, ids=lambda fit: fit.abilities.name)
 def test_they_refuse_to_be_traced(key, fit):
     with pytest.raises(TypeError, match="jit"):
         jax.jit(lambda y: fit(key, rmjax.Sample(X, y)))(X[:, 0])

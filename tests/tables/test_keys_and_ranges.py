@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rmjax
-from rmjax.proxies._named import Named
+from rmjax.core._proxy import Named
 from rmjax.tables._columns import training_data
 
 SPOT = np.random.default_rng(0).uniform(1, 2, 30)

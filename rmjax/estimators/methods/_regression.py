@@ -19,10 +19,11 @@ from ...core._problem import (
     require_problem,
     with_design,
 )
-from ...core._proxy import Fit, Proxy, as_proxy, cost_of, no_closed_form, require_fit
+from ...core._proxy import Fit, Proxy, abilities_of, as_proxy, cost_of, no_closed_form, require_fit
 from ...core._risk import Estimator, Risk, summarise
 from ...core._sample import Sample, Sampler, probabilities
-from ...proxies._standard import Selection, mean_of, selected
+from ...proxies._standard import mean_of
+from ...proxies.transforms._best_of import Selection, selected
 from ...sampling._drivers import Drivers, pseudo_random, sobol
 from ...sampling._evaluate import IS_NUMPY
 from ...sampling._samplers import drawn, require_closed_form, require_sampler
@@ -177,8 +178,8 @@ def regress_later(
     >>> round(float(estimator(jax.random.key(0), rmjax.problems.get("call-5")).mean))
     22
     """
-    if not getattr(fit, "closed_form", True):
-        raise TypeError(no_closed_form(getattr(fit, "name", "This fit")))
+    if not abilities_of(fit).closed_form:
+        raise TypeError(no_closed_form(abilities_of(fit).name))
     return _regression(fit, "drivers", samples, level, outer, drivers, outer_drivers, stretch)
 
 
@@ -266,9 +267,8 @@ def _regression(
     stretch: float = 0.0,
 ) -> Estimator:
     require_stretch(stretch)
-    derivatives = bool(getattr(fit, "uses_derivatives", False))
-    parts = getattr(fit, "fits", {}).values() or [fit]
-    with_states = any(getattr(part, "reads_state", False) for part in parts)
+    derivatives = abilities_of(fit).uses_derivatives
+    with_states = abilities_of(fit).reads_state
 
     def rows(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
         if problem._given is not None and inputs == "drivers" and not with_states:

@@ -16,10 +16,10 @@ from ..._internal._tracing import as_pytree
 from ...core._measures import value_at_risk
 from ...core._numpy_models import resumable
 from ...core._problem import Problem, require_problem
-from ...core._proxy import Fit, Proxy, as_proxy, require_fit
+from ...core._proxy import Fit, Proxy, abilities_of, as_proxy, require_fit
 from ...core._risk import Estimator, Risk, summarise
 from ...core._sample import Sample
-from ...proxies._predict import predict
+from ...proxies._fit import predict
 from ...sampling._drivers import Drivers, is_independent, pseudo_random
 from ...sampling._evaluate import state_size
 from ...sampling._scenarios import require_tail, scenario_source, warn_of_thin_tail
@@ -257,7 +257,7 @@ def _run_pilot(
     warn_of_thin_tail(outer, level, "measure" in problem.tilts)
     source, ratios, rest = scenario_source(key, problem, outer, drivers)
     pilot_key, fit_key, next_key = jax.random.split(rest, 3)
-    derivatives = bool(getattr(fit, "uses_derivatives", False))
+    derivatives = abilities_of(fit).uses_derivatives
     sample = sample_of(pilot_key, problem, source, outer, pilot, drivers, derivatives)
     proxy = as_pytree(fit(fit_key, sample))
     predictions = on_device(
@@ -270,7 +270,7 @@ def _run_pilot(
 def _fields(
     problem: Problem, fit: Fit, first: _Pilot, pilot: int, second: int, diagnostics: dict[str, Any]
 ) -> dict[str, Any]:
-    with_gradient = pilot * problem.cost * bool(getattr(fit, "uses_derivatives", False))
+    with_gradient = pilot * problem.cost * abilities_of(fit).uses_derivatives
     return {
         "evaluations": (pilot + second) * problem.cost,
         "proxy": first.proxy,

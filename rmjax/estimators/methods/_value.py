@@ -21,7 +21,7 @@ from ...core._problem import Problem, driver_dtype, outer_size, outer_state, req
 from ...core._proxy import OneOf, PlainFunction, Proxy, as_proxy, no_closed_form, without_reports
 from ...core._risk import Risk
 from ...core._sample import Sample
-from ...proxies._predict import value_at
+from ...proxies._fit import value_at
 from ...proxies.transforms._state import InState
 from ...sampling._evaluate import inputs_of, proxy_inputs, state_size, states_of
 from ..engine._value import NetworkValue

@@ -14,7 +14,7 @@ from ...core._proxy import Fit, require_fit
 from ...core._risk import Estimator, Risk, outline, require_proxy
 from ...core._sample import Sample, Sampler, concatenate, with_effort
 from ...proxies import relu
-from ...proxies._standard import selected
+from ...proxies.transforms._best_of import selected
 from ...sampling._problem_transforms import tail_mixture, tilt
 from ...sampling._samplers import (
     drawn,

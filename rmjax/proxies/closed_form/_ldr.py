@@ -15,22 +15,13 @@ from ..._internal._batching import sum_blocks, to_blocks
 from ..._internal._blocks import one_blas_thread
 from ..._internal._checks import require, require_choice, require_count, require_finite
 from ..._internal._steps import step
-from ...core._proxy import Fit, Proxy
+from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._lbfgs import Solution, minimise
 from ...optimize._manifolds import STIEFEL, orthonormalise
-from .._projected import Projected
-from .._standard import (
-    BuiltInFit,
-    Rows,
-    Units,
-    Weights,
-    label_count,
-    make_report,
-    reciprocal,
-    standardise,
-)
-from ..transforms._factors import risk_factors
+from .._fit import make_fit
+from .._standard import Rows, Units, Weights, label_count, make_report, reciprocal, standardise
+from ..transforms._reduction import Projected, risk_factors
 from . import _hermite as hermite
 from ._polynomial import Polynomial, require_basis
 
@@ -117,7 +108,9 @@ def ldr(
             solution = _solve(frame, data, iterations, tolerance, precondition)
             return jax.block_until_ready(_finish(solution, degree, units, rows))
 
-    return BuiltInFit("proxies.ldr", run, uses_derivatives=from_slopes)
+    return make_fit(
+        run, Abilities("proxies.ldr", derivatives="always" if from_slopes else "when asked")
+    )
 
 
 _blocks = step(to_blocks)

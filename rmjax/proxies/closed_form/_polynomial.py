@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._internal._arrays import matmul
 from ..._internal._checks import require_count
 from ..._internal._steps import step
-from ...core._proxy import Fit, Proxy, saved_as
+from ...core._proxy import Abilities, Fit, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
-from .._standard import BuiltInFit, Rows, Units, Weights, make_report, split_rows, standardise
+from .._fit import make_fit
+from .._standard import Rows, Units, Weights, make_report, split_rows, standardise
 from . import _hermite as hermite
 
 
@@ -112,7 +113,7 @@ def polynomial(
             require_count(len(sample.y), "The number of rows, to choose a ridge by validation,", 5)
         return _fit(key, sample, degree, ridge, cutoff)
 
-    return BuiltInFit("proxies.polynomial", run, many_outputs=True)
+    return make_fit(run, Abilities("proxies.polynomial", many_outputs=True))
 
 
 def require_basis(inputs: int, degree: int, max_terms: int, advice: str) -> None:
@@ -265,7 +266,7 @@ def additive(*, degree: int = 2) -> Fit:
             )
         return _fit_additive(sample, degree)
 
-    return BuiltInFit("proxies.additive", run)
+    return make_fit(run, Abilities("proxies.additive"))
 
 
 def _terms(

@@ -7,10 +7,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._internal._arrays import matmul
 from ..._internal._checks import require, require_count
 from ...core._formulas import bachelier
-from ...core._proxy import Fit, Proxy, saved_as
+from ...core._proxy import Abilities, Fit, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize._lbfgs import Solution, minimise
-from .._standard import BuiltInFit, Rows, Units, make_report, matching_means, standardise
+from .._fit import make_fit
+from .._standard import Rows, Units, make_report, matching_means, standardise
 from ._relu_loss import Shape, objective, prepare, rounded_units, unpack
 
 
@@ -124,7 +125,7 @@ def relu(
         solution = minimise(objective, start, data, iterations=iterations, tolerance=tolerance)
         return _finish(solution, units, rows, shape)
 
-    return BuiltInFit("proxies.relu", run)
+    return make_fit(run, Abilities("proxies.relu"))
 
 
 @eqx.filter_jit

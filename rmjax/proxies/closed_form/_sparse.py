@@ -15,9 +15,10 @@ from ..._internal._arrays import matmul
 from ..._internal._batching import map_rows, sum_blocks, to_blocks
 from ..._internal._blocks import one_blas_thread
 from ..._internal._checks import is_traced, require_choice, require_count
-from ...core._proxy import Fit, Proxy, saved_as
+from ...core._proxy import Abilities, Fit, Proxy, saved_as
 from ...core._sample import Sample
-from .._standard import BuiltInFit, Rows, Units, make_report, split_rows, standardise
+from .._fit import make_fit
+from .._standard import Rows, Units, make_report, split_rows, standardise
 from . import _hermite as hermite
 from ._polynomial import Polynomial, require_basis
 
@@ -118,7 +119,9 @@ def adaptive_polynomial(
             units, jnp.asarray(factors), jnp.asarray(coefficients), degree, report=report
         )
 
-    return BuiltInFit("proxies.adaptive_polynomial", run, closed_form=False, values_only=True)
+    return make_fit(
+        run, Abilities("proxies.adaptive_polynomial", closed_form=False, derivatives="never")
+    )
 
 
 class _Search:
@@ -278,7 +281,7 @@ def lasso(
         terms = jnp.asarray(hermite.factors(sample.x.shape[1], degree)[1:])
         return _fit(key, sample, terms, degree, strength, min(active, len(terms)))
 
-    return BuiltInFit("proxies.lasso", run, values_only=True)
+    return make_fit(run, Abilities("proxies.lasso", derivatives="never"))
 
 
 @eqx.filter_jit

@@ -14,11 +14,11 @@ from ..._internal._batching import cut_rows
 from ..._internal._checks import poison, require, require_choice, require_count
 from ..._internal._steps import step
 from ..._internal._tracing import as_new
-from ...core._proxy import Fit, Proxy, saved_as
+from ...core._proxy import Abilities, Fit, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize._trainer import Plan, Trained, train
+from .._fit import make_fit
 from .._standard import (
-    BuiltInFit,
     Rows,
     Units,
     Weights,
@@ -219,7 +219,15 @@ def network_fit(
         return _finish(task, train(train_key, task, start, rows, plan), sample)
 
     kinked = activation == "relu"
-    return BuiltInFit(name, run, closed_form=False, many_outputs=True, values_only=kinked)
+    return make_fit(
+        run,
+        Abilities(
+            name,
+            closed_form=False,
+            many_outputs=True,
+            derivatives="never" if kinked else "when asked",
+        ),
+    )
 
 
 class _Task(eqx.Module):

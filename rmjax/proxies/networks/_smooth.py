@@ -9,13 +9,12 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._internal._arrays import as_count, on_device, replace
 from ..._internal._checks import require, require_count
 from ..._internal._steps import step
-from ...core._proxy import Fit, Proxy
+from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Padded, Sample
-from .._standard import BuiltInFit
+from .._fit import make_fit
 from ..closed_form._relu import ReluNetwork
 from ..transforms._best_of import best_of
-from ..transforms._differential import differential
-from ..transforms._robust import LIMIT, robust
+from ..transforms._objectives import LIMIT, differential, robust
 from ..transforms._state import in_state as in_the_state
 from ._shallow import (
     DECAY,
@@ -65,7 +64,7 @@ def smooth_network(*, width: int = 64, decay: float = DECAY, iterations: int | N
         )
         return replace(proxy, report=trained.report(count, used))
 
-    return BuiltInFit("proxies.smooth_network", run, weighs_slopes=True)
+    return make_fit(run, Abilities("proxies.smooth_network", weighs_derivatives=True))
 
 
 @functools.partial(step, work="tiled")

@@ -11,11 +11,11 @@ from ..._internal._blocks import one_blas_thread
 from ..._internal._keys import host_generator
 from ..._internal._progress import announce
 from ..._internal._steps import require_values
-from ...core._proxy import Fit, FitReport, Proxy
+from ...core._proxy import Abilities, Fit, FitReport, Proxy
 from ...core._sample import Sample
-from .._blend import best_shares
-from .._outer_rows import outer_rows
-from .._standard import BuiltInFit, Units
+from .._fit import make_fit
+from .._holdout import best_shares, outer_rows
+from .._standard import Units
 from . import _likelihood as likelihood
 from ._kernels import require_few_rows
 from ._likelihood import KERNELS, Data, Prior
@@ -59,8 +59,11 @@ def emulator() -> Fit:
     0.462
     """
     # It reads no derivatives, so their weights are honoured; and the sample keeps its `effort`.
-    return BuiltInFit(
-        "proxies.emulator", _run, closed_form=False, weighs_slopes=True, values_only=True
+    return make_fit(
+        _run,
+        Abilities(
+            "proxies.emulator", closed_form=False, weighs_derivatives=True, derivatives="never"
+        ),
     )
 
 
@@ -87,12 +90,11 @@ def learn_covariances(
         start = None  # a few more rows may then show other directions
     units = _units(sample) if start is None else start.units
     data, effort = _standardised(key, sample, units), sample.objective.effort
-    stages = _STAGES[: 2 if effort < 1 else None]
     if start is None:
         priors, seen = _priors(data.head(_FIRST_ROWS)), min(len(data.y), _FIRST_ROWS)
     else:
         priors, seen = start.priors, start.rows
-    for most, iterations in stages:
+    for most, iterations in _STAGES:
         if (rows := min(most, len(data.y))) > seen:
             if rows > _FIRST_ROWS:
                 priors = _best_of_each_kernel(priors)

@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul, safe_sqrt
 from ..._internal._checks import require_count
-from ...core._proxy import Fit, Proxy
+from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Sample, probabilities
 from ...optimize._lbfgs import minimise
-from .._standard import BuiltInFit, moments, reciprocal
+from .._fit import make_fit
+from .._standard import moments, reciprocal
 from ._kernels import (
     KERNELS,
     KernelSum,
@@ -56,7 +57,9 @@ def gaussian_process(*, categorical: Sequence[int] = (), iterations: int = 100) 
         )
         return _posterior(sample, flags, found)
 
-    return BuiltInFit("proxies.gaussian_process", run, closed_form=False, values_only=True)
+    return make_fit(
+        run, Abilities("proxies.gaussian_process", closed_form=False, derivatives="never")
+    )
 
 
 def _gaps(x: Float[Array, "n inputs"], gains: Array, flags: Array) -> Float[Array, "inputs n n"]:

@@ -16,11 +16,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._internal._arrays import matmul, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require, require_count
-from ...core._proxy import Fit, FitReport, Proxy, saved_as
+from ...core._proxy import Abilities, Fit, FitReport, Proxy, saved_as
 from ...core._sample import Sample, probabilities
 from ...optimize._stopping import TrendStop
 from ...optimize._trainer import Plan, Trained, train
-from .._standard import BuiltInFit, Rows, reciprocal
+from .._fit import make_fit
+from .._standard import Rows, reciprocal
 from ._kernels import categories, checked_columns, range_gains, require_few_rows
 
 Parameters = tuple[Float[Array, "2 inputs n"], Float[Array, " n"]]
@@ -151,7 +152,9 @@ def kernel_network(
         trained = train(key, task, (initial.weights, initial.biases), task.training, plan)
         return _finish(trained, sample, record_every, tolerance == 0)
 
-    return BuiltInFit("proxies.kernel_network", run, closed_form=False, values_only=True)
+    return make_fit(
+        run, Abilities("proxies.kernel_network", closed_form=False, derivatives="never")
+    )
 
 
 class _Task(eqx.Module):

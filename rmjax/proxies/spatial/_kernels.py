@@ -15,10 +15,11 @@ from ..._internal._batching import map_rows, spreading_jit
 from ..._internal._checks import is_traced, require, require_choice, require_count
 from ..._internal._keys import host_generator
 from ..._internal._tracing import as_new
-from ...core._proxy import Fit, FitReport, Proxy, saved_as
+from ...core._proxy import Abilities, Fit, FitReport, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
-from .._standard import BuiltInFit, reciprocal, standardise
+from .._fit import make_fit
+from .._standard import reciprocal, standardise
 
 Distance = Callable[[Float[Array, " inputs"], Float[Array, " inputs"]], Float[Array, ""]]
 
@@ -233,7 +234,7 @@ def _interpolator(
         penalties = jnp.asarray(gamma * flags, sample.x.dtype)
         return build(sample, MixedDistance(range_gains(sample.x, flags), penalties))
 
-    return BuiltInFit(name, run, closed_form=False, values_only=True)
+    return make_fit(run, Abilities(name, closed_form=False, derivatives="never"))
 
 
 def _distances(
@@ -343,7 +344,7 @@ def kernel_ridge(*, centres: int | None = None) -> Fit:
             report=FitReport(jax.device_put(True), jax.device_put(0), array(loss), count, len(y)),
         )
 
-    return BuiltInFit("proxies.kernel_ridge", run, closed_form=False, values_only=True)
+    return make_fit(run, Abilities("proxies.kernel_ridge", closed_form=False, derivatives="never"))
 
 
 def _matern(x: Float[np.ndarray, "n inputs"], centres: np.ndarray, reach: float) -> np.ndarray:

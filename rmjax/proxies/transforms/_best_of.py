@@ -14,15 +14,52 @@ from ..._internal._arrays import matmul, taken
 from ..._internal._checks import held_warnings, is_traced, require, require_count
 from ..._internal._keys import standard_key
 from ..._internal._steps import step
-from ...core._proxy import Abilities, Fit, OneOf, Proxy, abilities_of, require_fit
+from ...core._proxy import Abilities, DescribedFit, Fit, OneOf, Proxy, abilities_of, require_fit
 from ...core._sample import Sample, probabilities, take_rows, with_effort
-from .._predict import predict, predict_slopes
-from .._standard import ChoosingFit, Selection, fitted, mean_of, moments, reciprocal
-from ._robust import downweight_outliers
+from .._fit import fitted, predict, predict_slopes
+from .._standard import mean_of, moments, reciprocal
+from ._objectives import downweight_outliers
 from ._state import InState, state_view
 
 TRIAL_EFFORT = 0.25
 _NOISE_SHARE = 0.25  # how much the inner noise that a proxy leaves counts, beside its value's error
+
+
+class Selection(NamedTuple):
+    """The result of a fit that chooses among candidates.
+
+    Attributes:
+        proxy: the best. It may be a `OneOf`, whose form does not depend on the choice.
+        shown: the best of those that read the sample's own inputs, and not its state.
+        best, errors: the best one's place among the `names`, and each one's held-out error.
+    """
+
+    proxy: Any
+    shown: Any
+    names: tuple[str, ...] = ()
+    best: Int[Array, ""] | int = 0
+    errors: Float[Array, " candidates"] | None = None
+    used_derivatives: Any = None
+
+    @property
+    def winner(self) -> Any:
+        """The best proxy as itself, where the choice is known."""
+        known = isinstance(self.proxy, OneOf) and not is_traced(self.proxy.index)
+        return self.proxy.options[int(self.proxy.index)] if known else self.proxy
+
+
+@dataclasses.dataclass(frozen=True)
+class ChoosingFit(DescribedFit):
+    """A fit that chooses among candidates. `select` runs it, with an account of the choice."""
+
+    select: Callable[[PRNGKeyArray, Sample], Selection] = dataclasses.field(repr=False)
+
+
+def selected(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Selection:
+    """The result of any fit, with its choice among candidates if it makes one."""
+    if isinstance(fit, ChoosingFit) and sample.y.ndim == 1:
+        return fit.select(key, sample)
+    return Selection(proxy := fit(key, sample), proxy)
 
 
 class Choice(NamedTuple):
@@ -129,6 +166,7 @@ def best_of(
 
 def _joint_abilities(each: list[Abilities]) -> Abilities:
     joint = Abilities("proxies.best_of", all(one.closed_form for one in each))
+    joint = joint._replace(many_outputs=all(one.many_outputs for one in each))
     if any(one.uses_derivatives for one in each):
         joint = joint._replace(derivatives="when given")
     elif any(one.derivatives == "never" for one in each):

@@ -14,20 +14,17 @@ from ..._internal._checks import require_choice
 from ...core._proxy import Fit, Proxy, abilities_of, require_fit, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
+from .._fit import fitted, refuse_state, wrap
 from .._standard import (
     Rows,
     Units,
     Weights,
-    fitted,
     make_report,
     mean_of,
     moments,
     reciprocal,
-    refuse_state,
-    require_one_label,
     standardise,
     training_loss,
-    wrap,
 )
 from ..closed_form import _hermite as hermite
 
@@ -122,14 +119,18 @@ def wide_and_deep(deep: Fit, *, wide: Wide = "relevance") -> Fit:
     require_choice(wide, "wide", ("relevance", "powers", "linear"))
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        require_one_label("proxies.wide_and_deep", sample)
         return _close(sample, fitted(deep, key, sample), _groups(wide, sample.x.shape[1]))
 
     derivatives = abilities_of(deep).derivatives
     if derivatives == "never":  # the closing solve can still use them
         derivatives = "when asked"
     return wrap(
-        "proxies.wide_and_deep", deep, run, derivatives=derivatives, weighs_derivatives=False
+        "proxies.wide_and_deep",
+        deep,
+        run,
+        derivatives=derivatives,
+        weighs_derivatives=False,
+        many_outputs=False,
     )
 
 
