@@ -32,7 +32,7 @@ def predict_table(
         reading = pool.submit(read_inputs, source, names, options) if names else None
         from ..core._proxy import input_names
         from ..io._saving import read_proxy
-        from ..tables._using import prediction
+        from ..tables._fitting import prediction
         from ._setup import working
 
     with working():

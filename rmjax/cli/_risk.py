@@ -5,7 +5,7 @@ from typing import Any
 
 import rmjax
 
-from ..tables._tails import measure_table
+from ..tables._risk import measure_table
 from ._output import figures_of, print_json
 from ._reporting import noting_warnings, versions
 from ._table_output import print_table_risk
