@@ -21,7 +21,8 @@ from ..core._proxy import Fit, Named, Proxy, abilities_of, input_names, require_
 from ..core._sample import Sample
 from ..io._saving import proxy_dtype
 from ..io._table import Table
-from ..proxies._fit import fitted, predict
+from ..proxies._fit import fitted
+from ..proxies._fit import predict as predict_rows
 from ..proxies._holdout import outermost_rows
 from ._candidates import METHODS
 from ._columns import Data, read_inputs, training_data
@@ -137,7 +138,7 @@ def _fit_and_measure(key: PRNGKeyArray, data: Data, method: str | Fit, held: int
         seen = sample(order[~np.isin(order, index)])
         with held_warnings():
             trial = fitted(chosen, fit_key, seen)
-        return np.asarray(predict(trial, data.x[index].astype(seen.x.dtype)), float)
+        return np.asarray(predict_rows(trial, data.x[index].astype(seen.x.dtype)), float)
 
     def mean(values: np.ndarray, index: np.ndarray) -> float:
         masses = None if data.weights is None else data.weights[index]
