@@ -13,7 +13,7 @@ from scipy import stats
 
 import rmjax
 from rmjax import engine, proxies
-from rmjax._internal import _steps
+from rmjax._internal import _blocks
 
 QUANTILE = stats.norm.ppf(0.99)
 TAIL = stats.norm.pdf(QUANTILE) / 0.01
@@ -60,9 +60,9 @@ def test_threads_change_nothing(key, monkeypatch):
         nested = rmjax.nested(outer=1_001, inner=3)(key, NOISY)
         return refined(key, NOISY, lambda z: z[0]).capital, nested.losses
 
-    monkeypatch.setattr(_steps, "cores", lambda: 1)
+    monkeypatch.setattr(_blocks, "cores", lambda: 1)
     alone = figures()
-    monkeypatch.setattr(_steps, "cores", lambda: 3)
+    monkeypatch.setattr(_blocks, "cores", lambda: 3)
     for found, expected in zip(figures(), alone, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 

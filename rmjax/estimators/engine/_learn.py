@@ -64,7 +64,7 @@ class Candidates(NamedTuple):
     best: Int[Array, ""]
 
 
-class Data(NamedTuple):
+class LearningData(NamedTuple):
     """The table, of which the first `used` rows are in use, and the bends of each view."""
 
     table: LabelledRows
@@ -77,7 +77,7 @@ class Learned(NamedTuple):
 
     guide: Guide
     candidates: Candidates
-    data: Data
+    data: LearningData
 
 
 def learn(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Learned:
@@ -116,7 +116,7 @@ def blank(problem: Problem, plan: Plan) -> Learned:
     none, nones = zeros(dtype=np.int32), zeros(count, dtype=np.int32)
     trained = TrainedNetwork(network(count), zeros(count), zeros(count), nones)
     candidates = Candidates(nones, on_device(np.full(count, plan.derivatives)), trained, none)
-    data = Data(table, none, zeros(views, known))
+    data = LearningData(table, none, zeros(views, known))
     return Learned(first_guide(problem, plan, value), candidates, data)
 
 
@@ -142,7 +142,7 @@ def refit(
 
 @functools.partial(step, work="brief")
 def _prepared(
-    data: Data,
+    data: LearningData,
     paths: PathLaw,
     last: Candidates,
     found: Observed | Simulated,
@@ -151,7 +151,7 @@ def _prepared(
     tails: Array,
     shape: ShallowShape,
     views: tuple[str, ...],
-) -> tuple[Data, PathLaw, Candidates, ShallowTask]:
+) -> tuple[LearningData, PathLaw, Candidates, ShallowTask]:
     """The data with the new rows, the next paths' law, and the new candidates with their tasks."""
     table, count, _ = data
     new = rows_of(batches, found, tails, table, views)
@@ -181,12 +181,12 @@ def _prepared(
     tasks = jax.lax.map(task, settings := taken(both, slice(len(last.views))))
     candidates = last._replace(views=settings[0], on_slopes=tasks.on_slopes > 0)
     paths = next_paths(paths, batches, found, new, turn)
-    return Data(table, count, bends), paths, candidates, tasks
+    return LearningData(table, count, bends), paths, candidates, tasks
 
 
 @functools.partial(step, work="brief")
 def _judged(
-    data: Data,
+    data: LearningData,
     law: Tilt | None,
     candidates: Candidates,
     tasks: ShallowTask,

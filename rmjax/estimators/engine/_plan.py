@@ -30,10 +30,19 @@ _LEARNING = 0.3  # of the calls, where the proxy learns from means over many pat
 _LEARNING_ALONE = 0.58  # where it learns from single paths. Of 10,000 that leaves 4,096.
 _LEAST_CHECKING = 128
 _STEP_SHARES = 6, 2, 1  # each round's fit has one part in so many of the last one's steps
-_BATCH, _POOL, _KEPT_NUMBERS = 2_048, 2**17, 2**25
+_BATCH, _POOL = 2_048, 2**17  # scenarios: a batch has paths, and a pool is ranked in a CPU's cache
+_KEPT_NUMBERS = 2**25  # in the rows that a run keeps, which bounds its memory at 128 MB in float32
+_LEAST_POOLS = 16  # that the work must pay for: one for each batch of the rounds and replicates
 _BOOK_ROWS = 64  # scenarios of a batch, for each pair of inputs
+_STRETCH = 1.5  # the deviation of the paths along the payoff's steepest direction
+
+# The network's sizes were chosen by experiment, and the manual has the ablation.
+_WIDTH, _STATE_WIDTH = 64, 32  # trained units, and those that suffice for one value of the state
 _KNOTS_FROM = 32  # inputs, with which the trained units no longer suffice for a curve along each
-_STRETCH = 1.5
+_ALL_KNOTS = 512  # over all inputs, for a book. The least-squares step grows with their cube.
+_BOOK_KNOTS, _STATE_KNOTS = 16, 4  # the most on one input
+_FEW_INPUTS = 100  # up to which a fit to single paths takes all its steps
+_LEAST_STEPS, _LEAST_WIDE_STEPS, _MOST_STEPS = 3_000, 1_000, 12_000  # of a fit to means
 
 
 def plan_for(
@@ -72,7 +81,7 @@ def affordable_calls(problem: Problem, work: float, least: int) -> int:
     shared = work / costs.call(_group(costs))
     if _OVERRUN * shared >= _SHARED_FROM:
         return round(max(shared, _SHARED_FROM))
-    return round(max(work / (costs.call(1) + network_work(problem.dimension, 64, 0)), least))
+    return round(max(work / (costs.call(1) + network_work(problem.dimension, _WIDTH, 0)), least))
 
 
 def sized(problem: Problem, calls: int, levels: tuple[float, ...], learns: bool = True) -> Plan:
@@ -83,7 +92,7 @@ def sized(problem: Problem, calls: int, levels: tuple[float, ...], learns: bool 
     a_scenario = costs.scenario + network_work(known, plan.width, plan.knots) + _RANKING
     scenarios = work * pool_share(problem) / a_scenario
     kept = _KEPT_NUMBERS / LEAST_REPLICATES / math.prod(loss_shape(problem))
-    pool = max(power_of_two(min(scenarios / 16, _POOL, kept)), 4 * plan.batch)
+    pool = max(power_of_two(min(scenarios / _LEAST_POOLS, _POOL, kept)), 4 * plan.batch)
     rounds = rounds_for(plan, calls, _steps(plan, known + inner, work)) if learns else ()
     plan = dataclasses.replace(plan, pool=pool, rounds=rounds)
     return with_replicates(problem, plan, calls - plan.training, scenarios)
@@ -96,15 +105,17 @@ def _method(problem: Problem, calls: int, levels: tuple[float, ...], learns: boo
     group = _group(costs) if costs.is_counted and calls >= _SHARED_FROM else 1
     martingale = group == 1 and not problem.keyed and not shape
     known = max(state_size(problem), outer_size(problem) * is_drawn)
-    width, knots, batch = 64, 0, _BATCH
+    width, knots, batch = _WIDTH, 0, _BATCH
     if shape:
         # Each of a book's positions has its own curves and its own tail. A small state needs few
         # scenarios, which then have more paths each.
-        knots = min(512 // known, 16)
+        knots = min(_ALL_KNOTS // known, _BOOK_KNOTS)
         most = _BATCH * (4 if calls >= 4 * _SHARED_FROM else 1)
         batch = min(power_of_two(_BOOK_ROWS * max(known, 2) ** 2), most)
     elif not martingale:
-        width, knots = 32, min(max(256 // known, 1), 4) * (_KNOTS_FROM <= known <= 512)
+        width = _STATE_WIDTH
+        if _KNOTS_FROM <= known <= _ALL_KNOTS:
+            knots = min(max(_ALL_KNOTS // 2 // known, 1), _STATE_KNOTS)
     fitting = power_of_two(_KEPT_NUMBERS / 8 / max((problem.dimension, *shape)))
     return Plan(
         levels=levels,
@@ -173,10 +184,10 @@ def loss_shape(problem: Problem) -> tuple[int, ...]:
 def _steps(plan: Plan, inputs: int, work: float) -> int:
     """Of the last fit. With many inputs they are dear, and fewer are taken."""
     if plan.martingale:
-        return round(STEPS * min(100 / inputs, 1) ** 0.7)
+        return round(STEPS * min(_FEW_INPUTS / inputs, 1) ** 0.7)
     a_step = MINIBATCH * network_work(inputs, plan.width, plan.knots) + _STEP
-    least = 1_000 if inputs >= _KNOTS_FROM else 3_000
-    return min(max(round(work * _FIT_SHARE / a_step), least), 12_000)
+    least = _LEAST_WIDE_STEPS if inputs >= _KNOTS_FROM else _LEAST_STEPS
+    return min(max(round(work * _FIT_SHARE / a_step), least), _MOST_STEPS)
 
 
 def _group(costs: Costs) -> int:
