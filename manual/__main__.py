@@ -1,5 +1,6 @@
 """Build the manual into site/. It fails on a broken link, or a public name without an entry."""
 
+import posixpath
 import re
 import shutil
 import subprocess
@@ -7,10 +8,10 @@ import sys
 from importlib.resources import files
 from pathlib import Path
 
-from . import ROOT, api, commands, links, notebook
+from . import PAGES, ROOT, api, commands, links, notebook
 
 SOURCE, SITE = ROOT / "build" / "manual", ROOT / "site"  # as in zensical.toml
-# The site is flat, so these files of the repository join the pages of docs/.
+# These files of the repository join the pages of docs/, under these names.
 OUTSIDE = {
     "README.md": "index.md",
     "CONTRIBUTING.md": "contributing.md",
@@ -30,7 +31,7 @@ def gather() -> None:
 
     docs = ROOT / "docs"
     pictures = [*docs.rglob("*.png"), *docs.rglob("*.svg")]
-    places = {path: path.relative_to(docs).as_posix() for path in (*docs.glob("*.md"), *pictures)}
+    places = {path: path.relative_to(docs).as_posix() for path in (*PAGES, *pictures)}
     places |= {ROOT / name: place for name, place in OUTSIDE.items()}
     places |= {path: f"examples/{path.name}" for path in ROOT.glob("examples/*.*")}
     for path, place in places.items():
@@ -43,7 +44,8 @@ def gather() -> None:
     (SOURCE / "api").mkdir()
     for place, text in api.pages().items():
         (SOURCE / place).write_text(text, encoding="utf-8")
-    for place, text in ("reference.md", api.index()), ("cli.md", commands.options()):
+    endings = {"reference/api.md": api.index(), "reference/commands.md": commands.options()}
+    for place, text in endings.items():
         with (SOURCE / place).open("a", encoding="utf-8") as page:
             page.write(f"\n{text}")
 
@@ -57,7 +59,8 @@ def _moved(page: Path, places: dict[Path, str]) -> str:
     """A page whose links lead to their files' places in the site."""
 
     def relink(link: re.Match[str]) -> str:
-        return places.get((page.parent / link[0]).resolve(), link[0])
+        place = places.get((page.parent / link[0]).resolve())
+        return posixpath.relpath(place, Path(places[page]).parent.as_posix()) if place else link[0]
 
     # Where a table's cell wraps, an error stays with its sign.
     text = re.sub(r"± (?=.*\|$)", "±&nbsp;", page.read_text(encoding="utf-8"), flags=re.MULTILINE)

@@ -87,8 +87,8 @@ def index() -> str:
     """Every name, under a link to its page."""
     lines = ["## All names"]
     for page, members in _by_page().items():
-        names = ", ".join(f"[`{entry.name}`](api/{page}.md#{entry.path})" for entry in members)
-        lines.append(f"**[{_heading(page)[0]}](api/{page}.md):** {names}")
+        names = ", ".join(f"[`{entry.name}`](../api/{page}.md#{entry.path})" for entry in members)
+        lines.append(f"**[{_heading(page)[0]}](../api/{page}.md):** {names}")
     return "\n\n".join(lines) + "\n"
 
 

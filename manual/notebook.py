@@ -14,7 +14,7 @@ _RESULTS = re.compile(r"<!-- output -->\n```text\n.*?```\n|!\[[^\]]*\]\([^)]*\)\
 
 def _cell(number: int, text: str, is_code: bool) -> dict[str, Any]:
     if not is_code:
-        text = re.sub(r"\n{3,}", "\n\n", re.sub(r"\]\((?=[\w.-]+\.md)", "](../docs/", text))
+        text = re.sub(r"\n{3,}", "\n\n", re.sub(r"\]\((?=[\w/-]+\.md)", "](../docs/", text))
     cell = {"cell_type": "code" if is_code else "markdown", "id": f"cell-{number}", "metadata": {}}
     results = {"execution_count": None, "outputs": []} if is_code else {}
     return cell | results | {"source": text.strip().splitlines(keepends=True)}

@@ -26,7 +26,6 @@ from ._tables import Table, render
 # The release since which the papers' methods have given the same figures for the same key, up to
 # rounding. Raise it when one of them changes, and every saved cell is computed again.
 _UNCHANGED_SINCE = "0.1.0"
-_FURTHER_PAGES = {"contracts": ("through-time",), "products": ("keys", "measures")}
 
 
 class Item(NamedTuple):
@@ -119,9 +118,9 @@ class Run:
         if isinstance(result, dict):
             for suffix, text in result.items():
                 write(self.folder / f"{name}.{suffix}", text)
-            # With `--output docs/results`, this is the paper's page in the manual.
-            for page in (self.paper, *_FURTHER_PAGES.get(self.paper, ())):
-                refresh(self.folder.parent.parent / f"{page}.md", name, result["md"])
+            # With `--output docs/results`, one of these folders has the set's page in the manual.
+            for pages in (self.folder.parent, self.folder.parent.parent / "papers"):
+                refresh(pages / f"{self.paper}.md", name, result["md"])
             print(result["md"], flush=True)
         elif result is not None:
             for suffix in ("png", "pdf"):

@@ -8,16 +8,22 @@ from pathlib import Path
 
 import pytest
 
+import manual
 from paper_figs.__main__ import main as paper_figs
 
-ROOT = Path(__file__).parents[1]
+ROOT = manual.ROOT
 BLOCK = re.compile(
     r"^(?:<!-- file: (\S+) -->\n)?```(python|sh|csv)\n(.*?)^```"
     r"(?:\n\n<!-- output -->\n```text\n(.*?)^```)?",
     re.MULTILINE | re.DOTALL,
 )
 NUMBER = re.compile(r"(± |error )?(-?\d+)(?:\.(\d+))?(e-\d+)?")
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *manual.PAGES]
+GUIDE_WORDS = 20_000  # what a reader can finish in about two hours
+
+
+def title(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/").removesuffix(".md")
 
 
 def blocks(page):
@@ -35,7 +41,7 @@ def assert_same_output(printed, shown):
         assert abs(got - expected) <= allowed, printed
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=title)
 def test_the_code_runs(page, run, monkeypatch, tmp_path, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.setattr(sys, "path", [*sys.path])
@@ -53,10 +59,17 @@ def test_the_code_runs(page, run, monkeypatch, tmp_path, capsys):
             assert status == 0, errors
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=title)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_guides_are_short_and_the_readme_lists_them():
+    guides = list(ROOT.glob("docs/*.md"))
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in guides) <= GUIDE_WORDS
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert [page.name for page in guides if f"(docs/{page.name})" not in readme] == []
 
 
 def test_the_warnings_that_the_manual_quotes_exist():
@@ -66,7 +79,7 @@ def test_the_warnings_that_the_manual_quotes_exist():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     )
-    page = (ROOT / "docs" / "faq.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "warnings.md").read_text(encoding="utf-8")
     quoted = re.findall(r'^\| "(.*?)" \|', page, re.MULTILINE)
     assert quoted
     assert [quote for quote in quoted if quote not in texts] == []

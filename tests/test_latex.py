@@ -48,7 +48,7 @@ def test_any_names(tmp_path):
 
 def test_the_tables_of_the_papers(tmp_path):
     """The manual has them as Markdown, with the same cells, title and notes."""
-    pages = sorted((Path(__file__).parents[1] / "docs").glob("*.md"))
+    pages = sorted((Path(__file__).parents[1] / "docs").glob("*/*.md"))
     manual, tables = "".join(page.read_text(encoding="utf-8") for page in pages), []
     for block in re.findall(r"-->\n(\*\*.*?)<!-- end -->", manual, re.DOTALL):
         lines = block.splitlines()
