@@ -1,6 +1,10 @@
-"""Random keys of any kind."""
+"""Random keys of any kind, and draws that no key controls."""
 
 import functools
+import pickle
+import random
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +12,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
 from ._steps import outermost, step
+
+Result = TypeVar("Result")
 
 _KIND = "threefry2x32"
 
@@ -49,3 +55,13 @@ def _fold_in(key: PRNGKeyArray, index: Int[ArrayLike, ""]) -> PRNGKeyArray:
 def host_generator(key: PRNGKeyArray) -> np.random.Generator:
     """NumPy's generator, seeded by a key, for choosing among the rows of a table."""
     return np.random.default_rng(np.asarray(jax.random.bits(standard_key(key), (4,), "uint32")))
+
+
+def noting_draws(run: Callable[[], Result]) -> tuple[Result, bool]:
+    """`run()`, and whether it drew from Python's or NumPy's global generator."""
+
+    def states() -> object:
+        return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
+
+    before = states()
+    return run(), states() != before

@@ -7,21 +7,30 @@ same thing share compiled code, and functions that do not never do.
 
 import functools
 import itertools
-import operator
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from ._arrays import Record
 from ._checks import is_traced
+
+Tree = TypeVar("Tree")
 
 # JAX keeps the traces of jitted helpers and of loops' bodies. A new value here hides them all.
 _READING = jax.make_user_context(default_value=None)
@@ -32,12 +41,23 @@ _MOST_NUMBERS = 128  # more scalars than this stay in the program, where they co
 _name = functools.lru_cache(maxsize=1024)(str)  # of an array's type, which JAX is slow to print
 
 
-class Program:
-    """A jaxpr without the values of its constants. There is one object for each computation."""
+class Outline(NamedTuple):
+    """A PyTree without its arrays. Other leaves keep their type, since `1 == 1.0 == True`."""
 
-    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+    structure: jax.tree_util.PyTreeDef
+    leaves: tuple[tuple[type, object] | None, ...]
+
+
+class Program:
+    """A jaxpr without the values of its constants. There is one object for each computation.
+
+    Attributes:
+        calls_back: whether it calls Python as it runs.
+        iterates: whether it has a loop whose length depends on the data.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, outputs: Outline) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
-        self.clamped = tuple(clamped_indices(jaxpr))
         self.calls_back = any(map(_calls_python, equations(jaxpr)))
         self.iterates = any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
 
@@ -50,7 +70,7 @@ class Traced(eqx.Module):
     numbers: tuple[Array, ...]  # the scalars, in one vector for each dtype
     parameters: tuple[Array, ...]  # the array leaves of the function that was traced
 
-    def __call__(self, *arguments: Any) -> PyTree:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         program = self.program
         scalars = [x for vector in self.numbers for x in jnp.unstack(vector)]
         own = [*self.constants, *scalars, *self.parameters]
@@ -75,11 +95,11 @@ class Traced(eqx.Module):
             self.program.outputs, (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
         )
 
-    def bound_to(self, function: Any) -> "Traced":
+    def bound_to(self, function: PyTree) -> "Traced":
         """The same program with the arrays of `function`, which is shaped like the traced one."""
         return Traced(self.program, self.constants, self.numbers, tuple(_arrays(function)))
 
-    def digest(self) -> Hashable:
+    def digest(self) -> tuple[Program, Hashable]:
         """Equal for two functions if they compute the same from the same parameters."""
         return self.program, self.values()
 
@@ -88,7 +108,7 @@ class Traced(eqx.Module):
         return tuple(map(_contents, self.constants + self.numbers))
 
 
-def trace(function: Callable[..., Any], *examples: PyTree) -> Traced:
+def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """What `function` computes now, for arguments shaped like the examples."""
     outline, results = _outline((function, examples)), []
 
@@ -117,7 +137,7 @@ def is_reading() -> bool:
     return _READING.value is not None
 
 
-def unchanging(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def unchanging(function: Callable[..., PyTree], **options: Any) -> Callable[..., PyTree]:
     """`jax.jit` for code that reads nothing from outside, so that its trace is kept."""
     jitted = jax.jit(function, **options)
 
@@ -129,12 +149,12 @@ def unchanging(function: Callable[..., Any], **options: Any) -> Callable[..., An
     return run
 
 
-def signature(function: Any) -> Hashable:
+def signature(function: PyTree) -> Hashable:
     """All of a callable PyTree that its trace depends on, but for what it reads from outside."""
     return _outline(function), tuple(map(_shape, _arrays(function)))
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those inside loops and calls too."""
     for eqn in jaxpr.eqns:
         yield eqn
@@ -142,14 +162,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def _calls_python(eqn: Any) -> bool:
+def _calls_python(eqn: JaxprEqn) -> bool:
     """Equinox's checks, which Diffrax's solvers hold, reach Python only to raise an error."""
     called = getattr(eqn.params.get("callback"), "callback_func", None)
     checks = getattr(called, "__module__", "").startswith("equinox.")
     return "callback" in eqn.primitive.name and not checks
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
@@ -162,13 +182,12 @@ def _shape(x: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(x.shape, dtype, weak_type=getattr(x, "weak_type", False))
 
 
-def _outline(tree: PyTree) -> Any:
-    """A tree without its arrays. Other leaves keep their type, since `1 == 1.0 == True`."""
+def _outline(tree: PyTree) -> Outline:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(None if _is_array(x) else (type(x), x) for x in leaves)
+    return Outline(structure, tuple(None if _is_array(x) else (type(x), x) for x in leaves))
 
 
-def _rebuilt(outline: Any, arrays: Iterator[Any]) -> PyTree:
+def _rebuilt(outline: Outline, arrays: Iterator[Any]) -> PyTree:
     structure, leaves = outline
     return jax.tree.unflatten(structure, [next(arrays) if x is None else x[1] for x in leaves])
 
@@ -177,7 +196,7 @@ def _with_constants_as_data(closed: Any) -> tuple[Any, tuple[Array, ...], tuple[
     """The jaxpr with leading inputs for its constants, and their values: arrays and scalars."""
     jaxpr = closed.jaxpr
 
-    def movable(eqn: Any, place: int, atom: Any) -> bool:
+    def movable(eqn: JaxprEqn, place: int, atom: Any) -> bool:
         exponent = eqn.primitive.name == "pow" and place == 1  # XLA has faster code for known ones
         return isinstance(atom, Literal) and _shape(atom.aval).dtype.kind == "f" and not exponent
 
@@ -185,7 +204,7 @@ def _with_constants_as_data(closed: Any) -> tuple[Any, tuple[Array, ...], tuple[
     arrays = list(zip(jaxpr.constvars, closed.consts, strict=True))
     scalars: dict[Any, list[tuple[Any, Any]]] = {}
 
-    def moved(eqn: Any, place: int, atom: Any) -> Any:
+    def moved(eqn: JaxprEqn, place: int, atom: Any) -> Any:
         if not movable(eqn, place, atom) or (count > _MOST_NUMBERS and not atom.aval.shape):
             return atom
         home = arrays if atom.aval.shape else scalars.setdefault(atom.aval.dtype, [])
@@ -210,7 +229,7 @@ def _with_constants_as_data(closed: Any) -> tuple[Any, tuple[Array, ...], tuple[
     return Jaxpr([], inputs, jaxpr.outvars, eqns, jaxpr.effects, source), constants, numbers
 
 
-def _fingerprint(jaxpr: Any) -> Hashable:
+def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     """Equal for two jaxprs only if they are the same up to the names of their variables."""
     names: dict[Any, int] = {}
 
@@ -219,7 +238,7 @@ def _fingerprint(jaxpr: Any) -> Hashable:
             return _name(v.aval), _contents(v.val)
         return _name(v.aval), names.setdefault(v, len(names))
 
-    def equation(eqn: Any) -> Hashable:
+    def equation(eqn: JaxprEqn) -> Hashable:
         settings = eqn.params
         if eqn.primitive.name in _OWN_RULES:  # `_own_derivatives` stands for the rest
             settings = {"call_jaxpr": settings["call_jaxpr"]}
@@ -252,7 +271,7 @@ def _contents(value: Any) -> Hashable:
     return array.dtype.name, array.shape, array.tobytes()
 
 
-def _own_derivatives(jaxpr: Any, arguments: int) -> Hashable:
+def _own_derivatives(jaxpr: Jaxpr, arguments: int) -> Hashable:
     """The traced derivative, where it has rules of its own that the jaxpr does not show."""
     if not any(eqn.primitive.name in _OWN_RULES for eqn in equations(jaxpr)):
         return None
@@ -269,40 +288,14 @@ def _own_derivatives(jaxpr: Any, arguments: int) -> Hashable:
         return None
 
 
-# What JAX applies to a Python index on its way to a slice.
-_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "lt": operator.lt,
-    "select_n": lambda which, *cases: cases[int(which)],
-    "convert_element_type": lambda value: value,
-}
-
-
-def clamped_indices(jaxpr: Any) -> Iterator[tuple[int, int]]:
-    """Each constant index that JAX would clamp, with the size of its axis."""
-    constants: dict[Any, Any] = {}
-    for eqn in jaxpr.eqns:
-        name = eqn.primitive.name
-        values = [v.val if isinstance(v, Literal) else constants.get(v) for v in eqn.invars]
-        if name in _INDEX_ARITHMETIC and all(value is not None for value in values):
-            constants[eqn.outvars[0]] = _INDEX_ARITHMETIC[name](*values)
-        elif name == "dynamic_slice":
-            axes = zip(values[1:], eqn.params["slice_sizes"], eqn.invars[0].aval.shape, strict=True)
-            for start, length, size in axes:
-                if start is not None and length == 1 and not 0 <= start < size:
-                    yield int(start if start > 0 else start - size), size
-        for inner in jaxprs_in_params(eqn.params):
-            yield from clamped_indices(inner)
-
-
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_pytree(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Make a plain function a PyTree without leaves, so that it can pass through `jax.jit`."""
     if not callable(function):
         raise TypeError(f"Expected a function; got {function!r}.")
     return Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def as_new(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_new(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """A PyTree that no compiled code knows yet, and which so sees what the function now reads.
 
     This is for a function whose arguments' shapes are not known in advance. `trace` serves all
@@ -311,9 +304,6 @@ def as_new(function: Callable[..., Any]) -> Callable[..., Any]:
     if isinstance(function, Record):
         return function
     return Partial(lambda function, *arguments: function(*arguments), as_pytree(function))
-
-
-Tree = TypeVar("Tree")
 
 
 def refusing_derivatives(tree: Tree, message: str) -> Tree:

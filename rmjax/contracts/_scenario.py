@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._internal._arrays import matmul
 from .._internal._batching import map_rows
 from .._internal._tracing import Traced, trace
-from ..core._reading import check_of, failures_explained, is_composed, on_drivers
+from ..core._reading import check_of, is_composed, on_drivers, trace_model
 
 
 class Scenario(eqx.Module):
@@ -81,12 +81,8 @@ def unrotated(rotation: Array | None, z: Float[Array, " drivers"]) -> Float[Arra
 
 
 def read_paths(paths: Any, shape: tuple[int, ...], dtype: Any) -> Traced:
-    def read(*_: Any) -> Traced:
-        traced = trace(Partial(states_of, paths), jax.ShapeDtypeStruct(shape, dtype))
-        return _unclamped(traced, "paths", shape)
-
     check = check_of(paths, shape, dtype)
-    traced = check.read("paths", read, read, shape)
+    traced = check.read("paths", Partial(states_of, paths), jax.ShapeDtypeStruct(shape, dtype))
     check.run("paths", traced, Partial(on_drivers), [shape], dtype)
     return traced
 
@@ -94,15 +90,11 @@ def read_paths(paths: Any, shape: tuple[int, ...], dtype: Any) -> Traced:
 def read_amount(
     paths: Traced, amount: Any, shape: tuple[int, ...], dtype: Any, *, checked: bool = True
 ) -> Traced:
-    def read(*_: Any) -> Traced:
-        with failures_explained("amount"):
-            paid = trace(Partial(_amount_of, amount, dtype=dtype), *_one_date(paths))
-        return _unclamped(paid, "amount", shape)
-
+    function = Partial(_amount_of, amount, dtype=dtype)
     if not checked or is_composed(amount):
-        return read()
+        return trace_model("amount", function, *_one_date(paths))
     check = check_of(amount, paths.program)
-    paid = check.read("amount", read, read, None)
+    paid = check.read("amount", function, *_one_date(paths), takes_drivers=False)
     check.run("amount", paid, Partial(_at_every_date, paths), [shape], dtype)
     return paid
 
@@ -150,16 +142,6 @@ def state_at(states: PyTree, date: Any, dtype: Any) -> Float[Array, " inputs"]:
 def _one_date(paths: Traced) -> tuple[Any, PyTree]:
     state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), paths.result)
     return jax.ShapeDtypeStruct((), jnp.result_type(int)), state
-
-
-def _unclamped(function: Traced, name: str, shape: tuple[int, ...]) -> Traced:
-    """JAX clamps `z[3]` of three drivers to `z[2]`, which would quietly change the model."""
-    for index, size in function.program.clamped:
-        raise ValueError(
-            f"`{name}` reads index {index} of an axis of size {size}. The drivers have the"
-            f" shape {shape}, and `amount` gets the state of one date."
-        )
-    return function
 
 
 def _amount_of(amount: Callable[..., Any], date: Array, state: PyTree, dtype: Any) -> Array:

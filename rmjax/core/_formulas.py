@@ -1,9 +1,9 @@
-"""Black's and Bachelier's formulas, and the checks of a formula's domain.
+"""What the models share: checks of parameters, Black's and Bachelier's formulas, running sums.
 
 Input outside a domain is an error where its values are known, and gives NaN where they are traced.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from .._internal._checks import Valid, is_traced, known, require, warn_if
 from .._internal._tracing import unchanging
 
 NOT_LOGNORMAL = "For a rate or a spread below 0, use models.Normal or models.ShiftedLognormal."
+_MOST_YEARS = 200  # no contract runs longer, so larger times are probably days
+_MATRIX_STEPS = 256  # up to this length, one triangular product is far faster than a loop
 
 
 def within(valid: Valid, value: Float[Array, "*shape"], message: str) -> Float[Array, "*shape"]:
@@ -43,6 +45,28 @@ def one_number(value: Float[Array, "..."], name: str) -> Float[Array, ""]:
     if value.ndim:
         raise ValueError(f"{name} must be one number; got shape {value.shape}. Use jax.vmap.")
     return value
+
+
+def warn_of_percentage(value: ArrayLike, name: str, implausible: float) -> None:
+    """A yearly rate or a volatility that is this large or more was likely given in per cent."""
+    if not is_traced(value):
+        largest = np.abs(np.asarray(value, float)).max(initial=0)
+        warn_if(
+            largest >= implausible,
+            f"{name} is {largest:.4g}, which means {100 * largest:.4g}% a year. Rates and"
+            " volatilities are fractions: write 2% as 0.02.",
+        )
+
+
+def warn_of_days(times: ArrayLike | Sequence[float]) -> None:
+    """Times are in years, so very large ones were likely given in days."""
+    if not is_traced(times):
+        last = np.max(np.asarray(times))
+        warn_if(
+            last > _MOST_YEARS,
+            f"The times reach {last:g}, but they are counted in years from today. Write 90 days as"
+            " 90 / 365.",
+        )
 
 
 def bachelier(
@@ -92,34 +116,6 @@ def black(
     return jnp.where(certain, jnp.maximum(forward - strike, 0) + 0 * variance, value)
 
 
-_MOST_YEARS = 200
-
-
-def warn_of_percentage(value: Any, name: str, implausible: float) -> None:
-    """A yearly rate or a volatility that is this large or more was likely given in per cent."""
-    if not is_traced(value):
-        largest = np.abs(np.asarray(value, float)).max(initial=0)
-        warn_if(
-            largest >= implausible,
-            f"{name} is {largest:.4g}, which means {100 * largest:.4g}% a year. Rates and"
-            " volatilities are fractions: write 2% as 0.02.",
-        )
-
-
-def warn_of_days(times: Any) -> None:
-    if not is_traced(times):
-        last = np.max(np.asarray(times))
-        warn_if(
-            last > _MOST_YEARS,
-            f"The times reach {last:g}, but they are counted in years from today. Write 90 days as"
-            " 90 / 365.",
-        )
-
-
-# Up to this length, one triangular product is far faster than a loop over dates.
-_MATRIX_STEPS = 256
-
-
 @unchanging
 def accumulate(
     shocks: Float[Array, " steps *rest"], clock: Float[Array, " steps+1"] | None = None
@@ -135,8 +131,10 @@ def accumulate(
         weights = jnp.exp(jnp.where(past, clock[None, 1:] - clock[:, None], -jnp.inf))
         return matmul(shocks.T, weights.T).T
 
-    def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return x * row[0] + row[1], x
 
-    last, path = jax.lax.scan(step, jnp.zeros_like(shocks[0]), (jnp.exp(-jnp.diff(clock)), shocks))
+    last, path = jax.lax.scan(
+        advance, jnp.zeros_like(shocks[0]), (jnp.exp(-jnp.diff(clock)), shocks)
+    )
     return jnp.concatenate([path, last[None]])

@@ -1,4 +1,4 @@
-"""Laws of the drivers besides the standard normal one."""
+"""Other laws made from standard normal drivers: tilted ones, keys, and given scenarios."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,12 +10,17 @@ import numpy as np
 import scipy
 from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import Record, cast, matmul, on_device
 from .._internal._checks import require_finite, require_weights
 from .._internal._tracing import as_pytree
 from ._numpy_models import Batched, is_one_array, row_shapes
+
+KEY_DRIVERS = 4  # these stand for a key, and each gives 16 of its 64 bits
+_KEY_STEPS = 2**11  # the values of those bits within one standard deviation
+_RESOLUTION = 2.0**-20  # float32 tells multiples of this apart, up to 16
 
 
 class Mixture(NamedTuple):
@@ -79,22 +84,22 @@ def uniform_from_normal(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return (1 + jax.lax.erf(z * 0.5**0.5)) / 2
 
 
-KEY_DRIVERS = 4
-_STEPS = 2**11  # in one deviation
+def taking_drivers(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """A function whose last argument is a key, with `KEY_DRIVERS` drivers in its place.
 
-
-def taking_drivers(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function whose last argument is a key, with `KEY_DRIVERS` drivers in its place."""
+    Whatever draws, stores or chooses scenarios then serves it as it is. What is lost is any order
+    in the drivers: a step in one of them gives an unrelated scenario.
+    """
     return Partial(_called_with_key, as_pytree(function))
 
 
-def _called_with_key(function: Callable[..., Any], *arguments: Any) -> Any:
+def _called_with_key(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return function(*arguments[:-1], _key_of(arguments[-1]))
 
 
 def _key_of(z: Float[Array, "4"]) -> PRNGKeyArray:
     """One of about 2^52. The drivers' last digits vary with the compiler, and so are left out."""
-    halves = (jnp.floor(z * _STEPS).astype(jnp.int32) & 0xFFFF).astype(jnp.uint32)
+    halves = (jnp.floor(z * _KEY_STEPS).astype(jnp.int32) & 0xFFFF).astype(jnp.uint32)
     return jax.random.wrap_key_data(halves[:2] << 16 | halves[2:], impl="threefry2x32")
 
 
@@ -135,7 +140,8 @@ class GivenStates(Record):
         starts: Any = (np.maximum.accumulate(grid) + steps) * _RESOLUTION
         return cls(states, starts, masses)
 
-    def for_jax(self, dtype: Any) -> "GivenStates":
+    def for_jax(self, dtype: DTypeLike) -> "GivenStates":
+        """The same on JAX's device, if its types can hold the states."""
         for leaf in jax.tree.leaves(self.states):
             kind = dtype if leaf.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(leaf.dtype)
             with np.errstate(over="ignore"):
@@ -159,6 +165,3 @@ class GivenStates(Record):
     def __call__(self, z: Float[Array, "1"]) -> PyTree:
         index = jnp.maximum(jnp.searchsorted(self.starts, z[0], side="right") - 1, 0)
         return jax.tree.map(lambda x: x[index], self.states)
-
-
-_RESOLUTION = 2.0**-20  # float32 tells multiples of this apart, up to 16

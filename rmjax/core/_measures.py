@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._internal._arrays import as_float, matmul
+from .._internal._arrays import Real, as_float, matmul
 from .._internal._checks import (
     Valid,
     is_traced,
@@ -91,13 +91,14 @@ def tail_measures(
     """The VaR and the ES from one pass. The arguments are those of `value_at_risk`."""
     given = as_float(losses)
     losses, masses, valid = distribution(given, weights, likelihood_ratios)
+    tail: Real
     if isinstance(level, jax.Array) and is_traced(level):
         valid &= require_level(level)
         tail, rounding = 1 - level, float(jnp.finfo(level.dtype).eps) / 2
         masses = jnp.full_like(losses, 1 / len(losses)) if masses is None else masses
     else:
         tail, rounding = 1 - checked_level(level), EPSILON
-    if likelihood_ratios is not None:
+    if masses is not None and likelihood_ratios is not None:
         valid &= require(
             jnp.sum(masses) > tail,
             "The likelihood_ratios average less than 1 - level, so the sample does not reach down"

@@ -3,25 +3,28 @@
 import contextlib
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record, on_device, replace
-from .._internal._checks import require_count
+from .._internal._arrays import Record, cast, on_device, replace
+from .._internal._checks import is_traced, require_count
 from .._internal._steps import step
-from .._internal._tracing import as_pytree
+from .._internal._tracing import Traced, as_pytree, trace
 from ._laws import KEY_DRIVERS, Design, GivenStates, Tilt, taking_drivers
-from ._numpy_models import Batched, checked_batches, numpy_formula, numpy_payoff, row_shapes
-from ._reading import Reading, checked_functions, loss_of, stamp_of
+from ._numpy_models import Batched, numpy_formula, numpy_payoff, numpy_states
+from ._reading import Reading, after_outer, is_composed, on_drivers
 
 Stage = Literal["train", "measure", "plain"]
+Sizes = tuple[int, ...] | int
 
 
 class Problem(Record):
@@ -75,7 +78,7 @@ class Problem(Record):
     outer_shape: tuple[int, ...] = eqx.field(static=True)
     inner_shape: tuple[int, ...] = eqx.field(static=True)
     exact: Callable[[PyTree], Float[Array, ""]] | None
-    dtype: Any = eqx.field(static=True)
+    dtype: np.dtype | None = eqx.field(static=True)
     cost: int = eqx.field(static=True)
     features: Callable[[PyTree], PyTree] | None
     shared: int = eqx.field(static=True)
@@ -88,12 +91,12 @@ class Problem(Record):
     def __init__(
         self,
         outer: Callable[..., PyTree],
-        inner: Callable[..., Any],
-        outer_shape: tuple[int, ...] | int,
-        inner_shape: tuple[int, ...] | int,
+        inner: Callable[..., PyTree],
+        outer_shape: Sizes,
+        inner_shape: Sizes,
         *,
-        exact: Callable[..., Any] | None = None,
-        dtype: Any = None,
+        exact: Callable[..., PyTree] | None = None,
+        dtype: DTypeLike | None = None,
         cost: int = 1,
         features: Callable[..., PyTree] | None = None,
         shared: int = 1,
@@ -110,18 +113,18 @@ class Problem(Record):
         self.shared, self.keyed = require_count(shared, "shared"), False
         self.tilts, self.design, self._given, self._reading = {}, None, None, Reading()
         with contextlib.suppress(Exception):  # a faulty function is reported when it is first used
-            self._reading.stamp = stamp_of(self)
+            self._reading.stamp = _stamp_of(self)
 
     @classmethod
     def from_path(
         cls,
-        payoff: Callable[[Float[Array, "steps factors"]], Any],
+        payoff: Callable[[Float[Array, "steps factors"]], ArrayLike],
         *,
         steps: int,
         factors: int,
         horizon: int = 1,
-        exact: Callable[[Float[Array, "horizon factors"]], Any] | None = None,
-        dtype: Any = None,
+        exact: Callable[[Float[Array, "horizon factors"]], ArrayLike] | None = None,
+        dtype: DTypeLike | None = None,
     ) -> "Problem":
         """A problem whose state is the first `horizon` rows of the drivers `x[steps, factors]`.
 
@@ -145,7 +148,7 @@ class Problem(Record):
     def from_keys(
         cls,
         outer: Callable[[PRNGKeyArray], PyTree],
-        inner: Callable[[PyTree, PRNGKeyArray], Any],
+        inner: Callable[[PyTree, PRNGKeyArray], ArrayLike],
         **options: Any,
     ) -> "Problem":
         """A problem from simulators that take a key, and draw from any law with it.
@@ -174,15 +177,15 @@ class Problem(Record):
         cls,
         outer: Callable[[Float[np.ndarray, " n *outer"]], PyTree],
         inner: Callable[[PyTree, Float[np.ndarray, " n *inner"]], Float[ArrayLike, " n"]],
-        outer_shape: tuple[int, ...] | int,
-        inner_shape: tuple[int, ...] | int,
+        outer_shape: Sizes,
+        inner_shape: Sizes,
         *,
         executor: Executor | None = None,
         folder: str | os.PathLike[str] | None = None,
         version: str | int | None = None,
         batch_size: int | None = None,
         exact: Callable[[PyTree], Float[ArrayLike, " n"]] | None = None,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
     ) -> "Problem":
         """A problem from functions of many scenarios at once, which JAX need not be able to trace.
 
@@ -195,11 +198,11 @@ class Problem(Record):
             inner: those states and `z[n, *inner_shape]` to `losses[n]`.
             executor: any `concurrent.futures.Executor`, to run the batches of `inner` on. The
                 answer does not depend on it.
-            folder: where finished batches are kept, so that a killed run resumes. A batch is used
-                again only for the same inputs and model, and if eight of its step's rows agree.
+            folder: where finished batches are kept, so that a killed run resumes. It needs a
+                `version`. A batch is used again only for the same inputs and version, and if eight
+                of its step's rows still give the same losses.
             version: your name for the model as it now is, which you change with the model or its
-                data. Without one, any change in what `inner` reads makes it another model, and so
-                does anything that rmjax cannot see into, such as a file.
+                data. `"unversioned"` also takes the batches that rmjax 0.3 saved without one.
             batch_size: the most rows in a call of `inner`. By default a request is cut into at most
                 16 batches, which are not made smaller than 500 rows.
             exact: `states[n, ...]` to `L[n]`, where a formula exists. Only references use it.
@@ -213,23 +216,21 @@ class Problem(Record):
         3.92
         """
         shape = _shape(outer_shape, "outer_shape", minimum=1)
-        states = checked_batches(outer, "outer")
-        like = row_shapes(states(np.linspace(-1, 1, 3 * math.prod(shape)).reshape(3, *shape)))
         payoff = numpy_payoff(inner, executor, folder, batch_size, version)
-        formula = numpy_formula(exact)
-        return cls(Batched(states, like), payoff, shape, inner_shape, exact=formula, dtype=dtype)
+        states, formula = numpy_states(outer, shape), numpy_formula(exact)
+        return cls(states, payoff, shape, inner_shape, exact=formula, dtype=dtype)
 
     @classmethod
     def from_scenarios(
         cls,
         states: PyTree,
-        inner: Callable[..., Any],
-        inner_shape: tuple[int, ...] | int,
+        inner: Callable[..., PyTree],
+        inner_shape: Sizes,
         *,
         weights: Float[ArrayLike, " n"] | None = None,
         batched: bool = False,
-        exact: Callable[..., Any] | None = None,
-        dtype: Any = None,
+        exact: Callable[..., PyTree] | None = None,
+        dtype: DTypeLike | None = None,
         **batches: Any,
     ) -> "Problem":
         """A problem whose distribution at the horizon is the given states.
@@ -277,7 +278,7 @@ class Problem(Record):
         return inner_loss(self, outer_state(self, z_outer), z_inner)
 
 
-def driver_dtype(problem: Problem) -> Any:
+def driver_dtype(problem: Problem) -> np.dtype:
     return jnp.result_type(float if problem.dtype is None else problem.dtype)
 
 
@@ -318,10 +319,10 @@ def outer_state(problem: Problem, z: Float[Array, " outer"]) -> PyTree:
 
 
 def inner_loss(problem: Problem, state: PyTree, z: Float[Array, " inner"]) -> Float[Array, ""]:
-    return loss_of(problem.inner, state, z.reshape(problem.inner_shape))
+    return _loss_of(problem.inner, state, z.reshape(problem.inner_shape))
 
 
-def require_problem(problem: Any) -> Problem:
+def require_problem(problem: object) -> Problem:
     """The problem with its functions traced, and without `exact`: the form that is compiled.
 
     Compiled code is found again by what such a problem computes. Its own functions must not reach
@@ -333,7 +334,7 @@ def require_problem(problem: Any) -> Problem:
         )
     if problem._reading is None:
         return problem if problem.design is None else replace(problem, design=None)
-    functions = checked_functions(problem, problem._reading)
+    functions = _checked_functions(problem, problem._reading)
     return replace(problem, exact=None, design=None, _reading=None, **functions)
 
 
@@ -345,7 +346,7 @@ def require_normal_drivers(problem: Problem, name: str) -> None:
         )
 
 
-def like_inner(problem: Problem, function: Callable[..., Any]) -> Callable[..., Any]:
+def like_inner(problem: Problem, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """A function with the arguments of the user's `inner`, as one of the state and the drivers."""
     return taking_drivers(function) if problem.keyed else as_pytree(function)
 
@@ -354,15 +355,72 @@ def with_design(problem: Problem, **wishes: Any) -> Problem:
     return replace(problem, design=(problem.design or Design())._replace(**wishes))
 
 
-def traced_formula(problem: Problem) -> Callable[..., Any] | None:
+def traced_formula(problem: Problem) -> Callable[..., PyTree] | None:
     """The problem's `exact`, read by the same rule as its other functions."""
     if problem.exact is None or problem._reading is None:
         return problem.exact
     outer: Any = require_problem(problem).outer
-    return problem._reading.trace(problem.exact, outer.result)
+    return problem._reading.trace("exact", problem.exact, outer.result)
 
 
-def _shape(shape: Any, name: str, minimum: int) -> tuple[int, ...]:
+def _checked_functions(problem: Problem, reading: Reading) -> dict[str, Traced]:
+    """The functions as the problem first read them, with a warning of any likely mistake."""
+
+    def read(name: str, function: Callable[..., PyTree], *examples: PyTree) -> Traced:
+        needs_check = name != "features" and not is_composed(function)
+        return (reading.read if needs_check else reading.trace)(name, function, *examples)
+
+    found = _traced_functions(problem, read)
+    if {"outer", "inner"} <= found.keys() and not is_composed((problem.outer, problem.inner)):
+        shapes, dtype = [problem.outer_shape, problem.inner_shape], driver_dtype(problem)
+        reading.run("outer", found["outer"], Partial(on_drivers), shapes[:1], dtype)
+        reading.run("inner", found["inner"], Partial(after_outer, found["outer"]), shapes, dtype)
+    return found
+
+
+def _stamp_of(problem: Problem) -> tuple[tuple[Hashable, Hashable], ...] | None:
+    """What the problem computes from any values of its leaves, as `jax.jit` would see them."""
+    if is_traced(problem):
+        return None
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True)
+    general = jax.tree.map(lambda x: number if isinstance(x, float) else x, problem)
+    functions = _traced_functions(general, lambda _, *arguments: trace(*arguments))
+    return tuple(function.digest() for function in functions.values())
+
+
+def _traced_functions(problem: Problem, read: Callable[..., Traced]) -> dict[str, Traced]:
+    """The problem's JAX functions by name, each from `read(name, function, *examples)`."""
+    shapes = problem.outer_shape, problem.inner_shape
+    z_outer, z_inner = (jax.ShapeDtypeStruct(shape, driver_dtype(problem)) for shape in shapes)
+    found = {}
+    if isinstance(problem.outer, Batched):
+        state = problem.outer.result
+    else:
+        found["outer"] = read("outer", Partial(_state_of, problem.outer), z_outer)
+        state = found["outer"].result
+    if not isinstance(problem.inner, Batched):
+        found["inner"] = read("inner", Partial(_loss_of, problem.inner), state, z_inner)
+    if problem.features is not None:
+        found["features"] = read("features", problem.features, state)
+    return found
+
+
+def _state_of(outer: Callable[..., PyTree], z: Float[Array, "*outer"]) -> PyTree:
+    state = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, outer(z))
+    return cast(state, z.dtype)
+
+
+def _loss_of(inner: Callable[..., PyTree], state: PyTree, z: Float[Array, "*inner"]) -> Array:
+    y = jnp.asarray(inner(state, z))
+    if y.size != 1 or jnp.iscomplexobj(y):
+        raise ValueError(
+            f"The payoff must return one real loss for one scenario; got {y.dtype} of shape"
+            f" {y.shape}. Sum its cash flows, and leave batching to rmjax."
+        )
+    return y.reshape(()).astype(z.dtype)
+
+
+def _shape(shape: Sizes, name: str, minimum: int) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
     return tuple(require_count(size, f"Each size in {name}", minimum) for size in sizes)
 
@@ -372,8 +430,8 @@ def _identity(z: Array) -> Array:
 
 
 def _continue_path(
-    payoff: Callable[[Array], Any],
+    payoff: Callable[[Array], ArrayLike],
     past: Float[Array, "horizon factors"],
     future: Float[Array, "rest factors"],
-) -> Any:
+) -> ArrayLike:
     return payoff(jnp.concatenate([past, future]))

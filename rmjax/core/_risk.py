@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import average, on_host, replace
 from .._internal._checks import (
@@ -28,6 +28,15 @@ from ._numpy_models import Batched
 from ._problem import Problem
 from ._proxy import Proxy
 
+Sentence: TypeAlias = str | Callable[["Risk"], str]
+
+NON_FINITE_ADVICE = (
+    "Look in the payoff for a log or root of a negative number, a division by zero or an overflow."
+)
+_FEW_SCENARIOS = 30  # the usual rule of thumb, below which a sample's mean is far from normal
+_SENTENCES: dict[str, Sentence] = {}
+_MOST_DATES = 24  # a longer table of dates prints only its two ends
+_MOST_LISTED = 6  # of the figures in one cell, after `vmap`
 BATCHES = 2  # in a round of learning
 HALVES = 2  # of a replicate's paths
 
@@ -95,9 +104,6 @@ class Plan:
         return self.replicates * HALVES * self.scenarios * self.paths
 
 
-_MOST_DATES = 24
-
-
 class Printout(NamedTuple):
     """What a result shows. The first row is the header, and the first column names the rows."""
 
@@ -143,13 +149,13 @@ class ShowsFigures(eqx.Module):
         )
 
 
-def with_error(value: Any, error: Any = None) -> str:
+def with_error(value: ArrayLike, error: ArrayLike | None = None) -> str:
     """A figure to the second digit of its standard error, or a list of them after `vmap`."""
     value = np.asarray(value, float)
     errors = np.broadcast_to(np.nan if error is None else np.asarray(error, float), value.shape)
     if value.ndim:
-        cells = [with_error(*pair) for pair in zip(value[:6], errors[:6], strict=True)]
-        return f"[{', '.join(cells + ['...'] * (len(value) > 6))}]"
+        cells = list(map(with_error, value[:_MOST_LISTED], errors))
+        return f"[{', '.join(cells + ['...'] * (len(value) > _MOST_LISTED))}]"
     figure, spread = float(value), float(errors)
     if not (0 < spread < math.inf and math.isfinite(figure)):
         form = ",.0f" if 1e5 <= abs(figure) < 1e15 else ",.6g"
@@ -160,7 +166,7 @@ def with_error(value: Any, error: Any = None) -> str:
     return f"{figure:,.{decimals}f} ± {spread:,.{decimals}f}"
 
 
-def counted(count: Any) -> str:
+def counted(count: ArrayLike) -> str:
     """A count, or after `vmap` the largest."""
     return f"{int(np.max(count)):,}"
 
@@ -181,15 +187,6 @@ def by_date(
         elif date == _MOST_DATES // 2:
             rows.append(["..."] * len(rows[0]))
     return rows
-
-
-Sentence: TypeAlias = str | Callable[["Risk"], str]
-
-NON_FINITE_ADVICE = (
-    "Look in the payoff for a log or root of a negative number, a division by zero or an overflow."
-)
-_FEW_SCENARIOS = 30  # the usual rule of thumb, below which a sample's mean is far from normal
-_SENTENCES: dict[str, Sentence] = {}
 
 
 @jax.tree_util.register_pytree_node_class

@@ -8,6 +8,7 @@ import math
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._internal._checks import warn
 
@@ -60,13 +61,13 @@ def _largest(losses: Numbers, count: int) -> Numbers:
     return jax.lax.top_k(losses, count)[0]
 
 
-def checked_level(level: float) -> float:
+def checked_level(level: ArrayLike) -> float:
     """A level as the decimal that it prints as, so that float32's 0.9 is nine tenths."""
     if np.ndim(level) != 0:
         raise ValueError(f"level must be one number; got shape {np.shape(level)}.")
     if not 0 < (number := np.asarray(level)[()]) < 1:
         raise ValueError(
-            f"level must lie strictly between 0 and 1 (write 99% as 0.99); got {level}."
+            f"level must lie strictly between 0 and 1 (write 99% as 0.99); got {number}."
         )
     return float(str(number))
 

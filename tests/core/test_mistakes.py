@@ -68,6 +68,13 @@ def test_a_slice_that_is_cut_short(index):
 def test_a_slice_of_a_whole_path():
     with pytest.warns(rmjax.FitWarning, match="slice up to 6 of an axis of size 4"):
         require_problem(Problem.from_path(lambda z: z[:6].sum(), steps=4, factors=1))
+    with pytest.warns(rmjax.FitWarning, match="slice up to 3 of an axis of size 2"):
+        require_problem(Problem.from_path(lambda z: z[:, :3].sum(), steps=4, factors=2))
+
+
+def test_a_constant_index_past_the_end_is_an_error(key):
+    with pytest.raises(ValueError, match="`inner` reads index 3 of an axis of size 2"):
+        rmjax.simulate(key, put_on(lambda z: z[3]), 4)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +120,12 @@ VALID = {
     "masked": summed(lambda z, i: (i < 3) * z[i + 1]),
     "clipped on purpose": lambda z: z.at[FOUR + 2].get(mode="clip").sum(),
     "interpolated": lambda z: jnp.interp(9 * z[0], TIMES, TIMES),
-    "slices": lambda z: z[:4].sum() + z[1:].sum() + z[:-1].sum() + z[1:5:2].sum(),
+    "slices": lambda z: z[:4].sum() + z[1:].sum() + z[:-1].sum() + z[1:5:2].sum() + z[::7].sum(),
+    "halves": lambda z: (
+        z[: len(z) // 2].sum() - z[len(z) // 2 :].sum() + z.reshape(-1, 2)[:2, 0].sum()
+    ),
+    "pairs in a loop": lambda z: sum(z[i : i + 2].prod() for i in range(0, len(z), 2)),
+    "by the size": lambda z: z[5] if len(z) > 5 else z[0] + jnp.arange(9.0)[:7].sum(),
     "seeded constants": lambda z: random.seed(0) or z[0] * random.random(),
     "jump": lambda z: 1.0 * (z[0] > 6),
     "keys": lambda z: by_keys(z, 4),

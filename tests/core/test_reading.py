@@ -128,7 +128,7 @@ def test_new_keys_and_parameters_compile_nothing_and_trace_little(key, compiled)
             for estimator in estimators:
                 estimator(jax.random.key(seed), problems[1])
     assert names == []
-    assert len(traces) == 2 * len(problems)  # when each is built, and when it is first used
+    assert len(traces) == 3 * len(problems)  # when built, when first used, and for its slices
     assert jax.tree.structure(problems[0]) == jax.tree.structure(problems[1])
 
 

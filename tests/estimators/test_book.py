@@ -137,7 +137,7 @@ def test_bad_requests(book, call, message):
         (positions, {"seconds": -1}, "positive number"),
         (positions, {"plan": rmjax.engine.plan_for(PROBLEM, 10_000)}, "earlier book"),
         (lambda x, z: {}, {}, "at least one"),
-        (lambda x, z: [x[0], z[2]], {}, "read index 2"),
+        (lambda x, z: [x[0], z[2]], {}, "reads index 2"),
     ],
 )
 def test_bad_books(key, function, options, message):

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from ..._internal._arrays import as_float, flatten, joined, on_device, replace, reshaped, taken
-from ..._internal._tracing import Traced, trace
+from ..._internal._tracing import Traced
 from ...core._problem import Problem, driver_dtype, like_inner
 from ...core._reading import after_outer, check_of
 
@@ -73,18 +73,9 @@ def with_positions(problem: Problem, positions: Callable[..., PyTree]) -> tuple[
     outer: Any = problem.outer
     shapes, dtype = [problem.outer_shape, problem.inner_shape], driver_dtype(problem)
     forms: list[Form] = []
-
-    def read(*_: Any) -> Traced:
-        losses = Partial(_losses, forms.append, like_inner(problem, positions))
-        return trace(losses, outer.result, jax.ShapeDtypeStruct(problem.inner_shape, dtype))
-
+    losses = Partial(_losses, forms.append, like_inner(problem, positions))
     check = check_of(positions, *shapes)
-    inner = check.read("positions", read, read, problem.inner_shape)
-    for index, size in inner.program.clamped:
-        raise ValueError(
-            f"The positions read index {index} of an axis of size {size}. The inner drivers have"
-            f" the shape {problem.inner_shape}: are they, and the state, large enough?"
-        )
+    inner = check.read("positions", losses, outer.result, jax.ShapeDtypeStruct(shapes[1], dtype))
     if isinstance(outer, Traced):
         check.run("positions", inner, Partial(after_outer, outer), shapes, dtype)
     return replace(problem, inner=inner, tilts={}), forms[0]
