@@ -67,7 +67,8 @@ def batch_map(
         require_count(block_size, "block_size")
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
     traced = trace(function, row)
-    row_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(traced.result))
+    results = (x for x in jax.tree.leaves(traced.result) if isinstance(x, jax.ShapeDtypeStruct))
+    row_bytes = sum(x.size * x.dtype.itemsize for x in results)
     piece = max(_PIECE_BYTES // max(row_bytes, 1), block_size or 1)
     return map_rows(traced, rows, block_size=block_size, devices=devices, task=task, piece=piece)
 
