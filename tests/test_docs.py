@@ -41,7 +41,11 @@ def assert_same_output(printed, shown):
         assert abs(got - expected) <= allowed, printed
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=title)
+# `test_extending.py` runs every block of the page on extending, and checks the results too.
+WITH_CODE = [page for page in PAGES if blocks(page) and title(page) != "composing"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=title)
 def test_the_code_runs(page, run, monkeypatch, tmp_path, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.setattr(sys, "path", [*sys.path])
