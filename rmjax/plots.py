@@ -1,12 +1,14 @@
 """Figures, in one shared style. Functions return a Matplotlib figure and touch no global state."""
 
 import contextlib
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -50,8 +52,12 @@ _STYLE: dict[Any, Any] = {
     "savefig.dpi": 150,
 }
 
+_RED, _LIGHT_BLUE, _GREY = COLORS[1], COLORS[5], COLORS[6]
+_MOST_POINTS = 5_000  # in a scatter of predictions; more would only hide each other
+_MOST_DECISIONS = 20_000  # the same over all the dates of an exercise rule
 
-def style() -> contextlib.AbstractContextManager[Any]:
+
+def style() -> contextlib.AbstractContextManager[None]:
     """A context in which new figures take rmjax's style."""
     return matplotlib.rc_context(_STYLE)
 
@@ -71,21 +77,19 @@ def loss_distribution(risk: Risk, *, title: str = "") -> Figure:
     ratios = risk.likelihood_ratios
     mass = (np.ones_like(losses) if ratios is None else np.asarray(ratios, float)) / len(losses)
     var, es = float(risk.value_at_risk), float(risk.expected_shortfall)
-    low, high = np.quantile(
-        losses, [0.0005, 1 - (1 - risk.level) / 30], weights=mass, method="inverted_cdf"
-    )
+    shown = [0.0005, 1 - (1 - risk.level) / 30]  # all but the extremes, and nearly the whole tail
+    low, high = np.quantile(losses, shown, weights=mass, method="inverted_cdf")
     low, high = min(low, var), max(high, es)
+    # There are 10 to 100 bins, by the square-root rule, and the VaR is one of their edges.
     step = (high - low) / min(max(len(losses) ** 0.5, 10), 100) or max(abs(var), 1) / 100
     edges = var + step * np.arange(np.floor((low - var) / step) - 1, (high - var) / step + 2)
-    with style():
-        figure = Figure()
-        axes = figure.subplots()
-        below = None
-        for part, color in ((losses <= var, COLORS[5]), (losses > var, COLORS[1])):
-            density = np.histogram(losses[part], edges, weights=mass[part])[0] / step
-            base = 0 if below is None else below
-            axes.stairs(base + density, edges, baseline=base, fill=True, color=color)
-            below = density
+    body, tail = (
+        np.histogram(losses[part], edges, weights=mass[part])[0] / step
+        for part in (losses <= var, losses > var)
+    )
+    with _chart(title) as (figure, axes):
+        axes.stairs(body, edges, fill=True, color=_LIGHT_BLUE)
+        axes.stairs(body + tail, edges, baseline=body, fill=True, color=_RED)
         percent = f"{100 * risk.level:g}%"
         marks = (
             (float(risk.mean), "Mean", ":"),
@@ -96,8 +100,6 @@ def loss_distribution(risk: Risk, *, title: str = "") -> Figure:
             label = f"{name}\n{value:,.0f}" if abs(value) >= 1e4 else f"{name}\n{value:.4g}"
             axes.axvline(value, color="black", linestyle=line, linewidth=1, label=label)
         axes.set(xlabel="Value of the loss at the horizon", ylabel="Density")
-        axes.set_title(title, parse_math=False)
-        figure.legend(loc="outside lower center", ncols=3)
     return figure
 
 
@@ -114,17 +116,13 @@ def position_capital(
         raise ValueError("Expected the records of book.by_position(), and to show at least one.")
     rows = sorted(positions, key=lambda row: -row["capital"])[:shown]
     places, errors = np.arange(len(rows)), [2 * x["standard_errors"]["capital"] for x in rows]
-    with style():
-        figure = Figure(figsize=(6.5, 1.6 + 0.26 * len(rows)))
-        axes = figure.subplots()
+    with _chart(title, (6.5, 1.6 + 0.26 * len(rows))) as (figure, axes):
         axes.barh(places - 0.2, [x["capital"] for x in rows], 0.4, xerr=errors, label="On its own")
         axes.barh(places + 0.2, [x["share"] for x in rows], 0.4, label="Its share of the book's")
         axes.axvline(0, color="black", linewidth=0.8)
         axes.set_yticks(places, [x["position"] for x in rows], parse_math=False)
         some = f", for the largest {shown} of {len(positions)} positions" * (len(positions) > shown)
         axes.set(xlabel=f"Capital{some}", ylim=(len(rows) - 0.4, -0.6))
-        axes.set_title(title, parse_math=False)
-        figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
@@ -133,14 +131,11 @@ def predicted_against_actual(actual: ArrayLike, predicted: ArrayLike, *, title: 
     x, y = np.asarray(actual, float), np.asarray(predicted, float)
     if x.ndim != 1 or x.shape != y.shape or not x.size:
         raise ValueError(f"Expected two vectors of one length; got {x.shape} and {y.shape}.")
-    every = -(-len(x) // 5_000)
-    with style():
-        figure = Figure(figsize=(4.6, 4.4))
-        axes = figure.subplots()
+    every = math.ceil(len(x) / _MOST_POINTS)
+    with _chart(title, (4.6, 4.4)) as (figure, axes):
         axes.scatter(x[::every], y[::every], s=6, alpha=0.5, linewidths=0)
-        axes.axline((x[0], x[0]), slope=1, color=COLORS[1], linewidth=1)
+        axes.axline((x[0], x[0]), slope=1, color=_RED, linewidth=1)
         axes.set(xlabel="Actual", ylabel="Predicted")
-        axes.set_title(title, parse_math=False)
     return figure
 
 
@@ -153,9 +148,7 @@ def risk_factors(factors: Factors, *, names: Sequence[str] | None = None, shown:
     with style():
         figure = Figure(figsize=(9, 3.4))
         left, right = figure.subplots(1, 2, width_ratios=(1, 2))
-        left.bar(
-            np.arange(len(factors.shares)) + 1, 100 * np.asarray(factors.shares), color=COLORS[6]
-        )
+        left.bar(np.arange(len(factors.shares)) + 1, 100 * np.asarray(factors.shares), color=_GREY)
         left.set(xlabel="Factor", ylabel="Share of the total (%)")
         for k, direction in enumerate(directions.T):
             places = np.arange(inputs) + 0.8 * (k - (count - 1) / 2) / count
@@ -190,12 +183,12 @@ def exercise_boundary(price: Price, *, coordinate: int | None = None, title: str
         changes = np.flatnonzero(np.diff(stop[order]))
         for k in changes if len(changes) <= 2 else ():
             edge[int(stop[order[k + 1]])] = height[order[k : k + 2]].mean()
-    shown = np.s_[:-1, : min(count, 20_000 // dates + 50)]
+    shown = np.s_[:-1, : min(count, _MOST_DECISIONS // dates + 50)]
     spread = np.random.default_rng(0).uniform(-0.3, 0.3, heights.shape) * np.ptp(x) / dates
     with style():
         figure = Figure(figsize=(6.5, 4.8))
         top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-        for chosen, color, text in ((~stops, COLORS[5], "Go on"), (stops, COLORS[1], "Exercise")):
+        for chosen, color, text in ((~stops, _LIGHT_BLUE, "Go on"), (stops, _RED, "Exercise")):
             points = (part[shown][chosen[shown]] for part in (x[:, None] + spread, heights))
             top.scatter(*points, s=3, color=color, linewidths=0, label=text, rasterized=True)
         lines = top.plot(x, edges, ".-", color="black", linewidth=1, markersize=3)
@@ -204,7 +197,7 @@ def exercise_boundary(price: Price, *, coordinate: int | None = None, title: str
         top.set(ylabel=label)
         top.set_title(title, parse_math=False)
         early = 100 * np.asarray(price.exercised)[:-1]
-        bottom.bar(x[:-1], early, 0.8 * np.diff(x).min(initial=np.ptp(x)), color=COLORS[1])
+        bottom.bar(x[:-1], early, 0.8 * np.diff(x).min(initial=np.ptp(x)), color=_RED)
         bottom.set(xlabel=name, ylabel="Exercised early (%)")
         figure.legend(loc="outside lower center", ncols=3, markerscale=3)
     return figure
@@ -233,24 +226,32 @@ def capital_run_off(capital: FutureCapital, *, title: str = "") -> Figure:
 def _by_date(
     result: Profile | FutureCapital,
     curves: dict[str, str],
-    dashed: dict[str, Any],
+    dashed: Mapping[str, ArrayLike],
     height: str,
     title: str,
 ) -> Figure:
     x, name = _date_axis(result.times, result.blocks.shape[1])
-    with style():
-        figure = Figure()
-        axes = figure.subplots()
+    with _chart(title) as (figure, axes):
         for field, label in curves.items():
             y, error = np.asarray(getattr(result, field)), result.standard_errors[field]
             axes.plot(x, y, ".-", label=label)
             axes.fill_between(x, y - 2 * error, y + 2 * error, alpha=0.25, linewidth=0)
-        for label, y in dashed.items():
-            axes.plot(x, y, ".--", label=label)
+        for label, curve in dashed.items():
+            axes.plot(x, curve, ".--", label=label)
         axes.set(xlabel=name, ylabel=height)
-        axes.set_title(title, parse_math=False)
-        figure.legend(loc="outside lower center", ncols=3)
     return figure
+
+
+@contextlib.contextmanager
+def _chart(title: str, size: tuple[float, float] | None = None) -> Iterator[tuple[Figure, Axes]]:
+    """A new figure and its one panel. Whatever is drawn with a label goes into a legend."""
+    with style():
+        figure = Figure(figsize=size)
+        axes = figure.subplots()
+        axes.set_title(title, parse_math=False)
+        yield figure, axes
+        if axes.get_legend_handles_labels()[1]:
+            figure.legend(loc="outside lower center", ncols=3)
 
 
 def _date_axis(times: Sequence[float] | None, dates: int) -> tuple[np.ndarray, str]:

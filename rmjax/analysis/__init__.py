@@ -1,1 +1,1 @@
-"""What is done with an estimate: backtests, sensitivities and values through time."""
+"""What is done with an estimate: Greeks, backtests, values through time and comparisons."""

@@ -8,35 +8,49 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._internal._batching import batch_map
-from .._internal._checks import poison, require, require_count, require_finite, warn_if
+from .._internal._checks import (
+    Judged,
+    poison,
+    require,
+    require_count,
+    require_finite,
+    with_verdicts,
+)
+from .._internal._steps import step
 from .._internal._tracing import as_pytree
 from ..core._measures import Estimate, mean_and_error, wald
 from ..core._sample import Sample, probabilities
 
 Region = Callable[[Float[Array, " inputs"]], Bool[Array, ""]]
-_FEW_ROWS = 30
+_FEW_ROWS = 30  # in a region, below which a mean is not yet nearly normal
+_FEW_ROWS_IN = "few_rows_in_"
 
 
-class Backtest(eqx.Module):
+class Backtest(eqx.Module, Judged):
     """Means that are zero for the true function, and a joint test that they all are.
 
     Attributes:
         statistics: by name: `"bias"` (a), `"slope"` (b), and one for each region (c).
         p_value: the p-value of Wald's chi-squared test.
         passed: whether the p-value is at least `1 - confidence`.
+        verdicts: under `"few_rows_in_<region>"`, whether that region holds too few rows.
     """
 
     statistics: dict[str, Estimate]
     p_value: Float[Array, ""]
     passed: Bool[Array, ""]
+    verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
+
+    def _concern(self, name: str) -> str:
+        region = name.removeprefix(_FEW_ROWS_IN)
+        return f"The region {region!r} holds too few rows for its standard error."
 
     def __str__(self) -> str:
         lines = [
             f"{name}: {s.value:.4g} ± {s.standard_error:.2g}" for name, s in self.statistics.items()
         ]
-        return "\n".join(
-            [*lines, f"{'Passed' if self.passed else 'Rejected'}, p = {self.p_value:.2g}"]
-        )
+        outcome = "Passed" if self.passed else "Rejected"
+        return "\n".join([*lines, f"{outcome}, p = {self.p_value:.2g}"])
 
 
 def backtest(
@@ -70,19 +84,23 @@ def backtest(
         raise ValueError(
             'A backtest takes one label per row, and no region named "bias" or "slope".'
         )
-    row = Partial(_row, as_pytree(proxy), tuple(map(as_pytree, regions.values())))
+    row = Partial(_test_functions, as_pytree(proxy), tuple(map(as_pytree, regions.values())))
     tests = batch_map(row, sample.x, task="Backtesting")
     valid = require_finite(tests, "The proxy's values")
-    for name, size in zip(regions, jnp.sum(tests[:, 2:], axis=0), strict=True):
+    sizes = dict(zip(regions, jnp.sum(tests[:, 2:], axis=0), strict=True))
+    for name, size in sizes.items():
         valid &= require(size > 0, f"The region {name!r} holds none of the sample's rows.")
-        warn_if(size < _FEW_ROWS, f"The region {name!r} holds too few rows for its standard error.")
-    means, errors, p_value = _test(tests, sample)
+    (means, errors), p_value = _mean_residuals(tests, sample)
     p_value, names = poison(valid, p_value), ("bias", "slope", *regions)
     statistics = {name: Estimate(means[i], errors[i]) for i, name in enumerate(names)}
-    return Backtest(statistics, p_value, p_value >= 1 - confidence)
+    verdicts = {f"{_FEW_ROWS_IN}{name}": size < _FEW_ROWS for name, size in sizes.items()}
+    return with_verdicts(Backtest(statistics, p_value, p_value >= 1 - confidence), **verdicts)
 
 
-def _row(proxy: Callable[[Array], Array], regions: tuple[Region, ...], x: Array) -> Array:
+def _test_functions(
+    proxy: Callable[[Array], Array], regions: tuple[Region, ...], x: Array
+) -> Array:
+    """The values of `g` at one row: 1, the proxy, and each region's indicator."""
     results = [jnp.asarray(function(x)) for function in (proxy, *regions)]
     if any(result.size != 1 for result in results):
         raise ValueError("The proxy and each region must give one number for one row of x.")
@@ -90,9 +108,11 @@ def _row(proxy: Callable[[Array], Array], regions: tuple[Region, ...], x: Array)
     return jnp.stack([1, results[0].reshape(()), *inside]).astype(x.dtype)
 
 
-@eqx.filter_jit
-def _test(tests: Float[Array, "n tests"], sample: Sample) -> tuple[Array, Array, Array]:
+@step
+def _mean_residuals(tests: Float[Array, "n tests"], sample: Sample) -> tuple[Estimate, Array]:
+    """The mean of the residual times each test function, and the p-value of their joint test."""
     values = tests[:, 1]
-    misses = (len(values) * probabilities(sample) * (values - sample.y))[:, None]
+    residuals = (len(values) * probabilities(sample) * (values - sample.y))[:, None]
     # Centring the proxy leaves the joint test as it is, but (a) and (b) no longer nearly coincide.
-    return *mean_and_error(misses * tests), wald(misses * tests.at[:, 1].add(-jnp.mean(values)))
+    centred = tests.at[:, 1].add(-jnp.mean(values))
+    return Estimate(*mean_and_error(residuals * tests)), wald(residuals * centred)

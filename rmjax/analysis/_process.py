@@ -17,6 +17,8 @@ from ..sampling._drivers import Drivers, sobol
 from ..sampling._problem_transforms import is_mirrored
 from ..sampling._scenarios import require_tail, warn_of_thin_tail
 
+_UNROLLED_DATES = 4  # a longer path compiles sooner as one loop over its dates
+
 
 def value_process(proxy: Proxy, x: Float[ArrayLike, "dates factors"]) -> Float[Array, " dates+1"]:
     """The value at every date along one path of drivers, from a regress-later proxy.
@@ -32,13 +34,14 @@ def value_process(proxy: Proxy, x: Float[ArrayLike, "dates factors"]) -> Float[A
             f"x must be the first dates of one path of {proxy.inputs} drivers, shaped"
             f" (dates, factors); got {path.shape}."
         )
-    index, full = jnp.arange(proxy.inputs), jnp.pad(path.ravel(), (0, proxy.inputs - path.size))
-    if len(path) <= 4:
+    if len(path) <= _UNROLLED_DATES:
         return jnp.stack([conditional(proxy, path[:t].ravel()) for t in range(len(path) + 1)])
+    padded = jnp.pad(path.ravel(), (0, proxy.inputs - path.size))
 
-    def value(known: Int[Array, ""]) -> Array:  # one compiled body for all the dates
-        unknown = (index >= known).astype(path.dtype)
-        return cast(proxy, path.dtype).expect(full * (1 - unknown), jnp.diag(unknown))
+    def value(known: Int[Array, ""]) -> Float[Array, ""]:
+        unknown = jnp.arange(proxy.inputs) >= known
+        loadings = jnp.diag(unknown.astype(path.dtype))
+        return cast(proxy, path.dtype).expect(jnp.where(unknown, 0, padded), loadings)
 
     return jax.lax.map(value, jnp.arange(len(path) + 1) * path.shape[1])
 
@@ -70,14 +73,12 @@ def value_changes(
     level, factors = require_tail(outer, level), path_factors(problem)
     if factors is None:
         raise ValueError("Yearly changes need a problem with dates: use Problem.from_path.")
-    if getattr(proxy, "inputs", None) != problem.dimension:
+    if not isinstance(proxy, Proxy) or proxy.inputs != problem.dimension:
         raise ValueError(
             f"Yearly changes need a regress-later proxy of all {problem.dimension} drivers."
         )
-    if require_count(years, "years") > problem.dimension // factors:
-        raise ValueError(
-            f"The problem has {problem.dimension // factors} dates; asked for {years}."
-        )
+    if require_count(years, "years") > (dates := problem.dimension // factors):
+        raise ValueError(f"The problem has {dates} dates; asked for {years}.")
     if is_mirrored(problem):
         raise ValueError(
             "An antithetic problem keeps only the value at its horizon. Fit the original."

@@ -7,9 +7,8 @@ import platform
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,19 +20,20 @@ from .._internal._checks import require_count
 from .._internal._keys import fold_in, standard_key
 from ..io._atomic import replacing, require_writable
 
-Row = dict[str, Any]
+Row = dict[str, Any]  # a repetition's results by name, as JSON holds them
+Experiments = Callable[[list[PRNGKeyArray]], Iterable[Mapping[str, object]]]  # a row for each key
 
-_REPORT_SECONDS = 10
-_MOST_MAPPINGS = 30_000
+_REPORT_SECONDS = 10  # between two lines of progress
+_MOST_MAPPINGS = 30_000  # Linux allows a process 65,530
 
 
 def repeated_runs(
     key: PRNGKeyArray,
-    experiment: Callable[[PRNGKeyArray], Mapping[str, Any]],
+    experiment: Callable[[PRNGKeyArray], Mapping[str, object]],
     repetitions: int,
     *,
     file: str | os.PathLike[str] | None = None,
-    identity: Mapping[str, Any] | None = None,
+    identity: Mapping[str, object] | None = None,
     label: str | None = None,
 ) -> dict[str, np.ndarray]:
     """`experiment(key)` on independent keys, with its named results stacked.
@@ -53,82 +53,83 @@ def repeated_runs(
     >>> rmjax.repeated_runs(jax.random.key(0), draw, 5)["z"].shape
     (5,)
     """
-    require_count(repetitions, "repetitions")
-    experiments = functools.partial(map, experiment)
-    rows = list(each_run(key, experiments, repetitions, file, identity or {}, label))
+    count = require_count(repetitions, "repetitions")
+    study = Study(key, None if file is None else Path(file), identity or {}, label)
+    rows = list(study.rows(functools.partial(map, experiment), count))
     return {field: np.array([row[field] for row in rows]) for field in rows[0]}
 
 
-def each_run(
-    key: PRNGKeyArray,
-    experiments: Callable[[list[PRNGKeyArray]], Iterable[Mapping[str, Any]]],
-    count: int,
-    file: str | os.PathLike[str] | None,
-    identity: Mapping[str, Any],
-    label: str | None,
-    agree: Callable[[Row, Row], bool] | None = None,
-) -> Iterator[Row]:
-    """The rows of `repeated_runs`, one at a time.
+class Study(NamedTuple):
+    """The arguments of `repeated_runs` that say where its rows are saved, and when they are kept.
 
-    Args:
-        experiments: from the keys of some repetitions to their rows.
-        agree: for code that may have changed. The first repetition is then run again, and the saved
-            ones are kept only if it agrees with the first of them.
+    `agree` is for code that may have changed. The first repetition is then run again, and the saved
+    ones are kept only if the new row agrees with the old.
     """
-    words = np.asarray(jax.random.key_data(standard_key(key))).tolist()
-    own = {"dtype": jax.dtypes.canonicalize_dtype(float).name, "rmjax": rmjax.__version__}
-    header = json.loads(json.dumps(own | dict(identity)))
-    path = None if file is None else Path(file).expanduser()
-    rows = [] if path is None else _saved_rows(path, header, words)
 
-    def run(indices: Iterable[int]) -> Iterator[Row]:
-        keys = [fold_in(key, index) for index in indices]
-        for row in experiments(keys) if keys else ():
-            yield {name: _plain(x, name) for name, x in row.items()}
+    key: PRNGKeyArray
+    file: Path | None
+    identity: Mapping[str, object]
+    label: str | None
+    agree: Callable[[Row, Row], bool] | None = None
 
-    def keep(row: Row) -> Row:
-        rows.append(row)
-        if path is not None:
-            record = header | {"key": words, "versions": _versions(), "rows": rows}
-            with replacing(path) as temporary:
-                temporary.write_text(json.dumps(record, separators=(",", ":")) + "\n", "utf-8")
-        return row
+    def rows(self, experiments: Experiments, count: int) -> Iterator[Row]:
+        """The saved rows, and then the missing ones as they end."""
+        file = None if self.file is None else self.file.expanduser()
+        words = np.asarray(jax.random.key_data(standard_key(self.key))).tolist()
+        own = {"dtype": jax.dtypes.canonicalize_dtype(float).name, "rmjax": rmjax.__version__}
+        header = json.loads(json.dumps({**own, **self.identity, "key": words}))
+        rows = [] if file is None else _read(file, header)
 
-    if rows and agree is not None and not agree(first := next(run([0])), rows[0]):
-        _say(label, "computing again, because its first repetition now gives other figures")
-        rows.clear()
-        keep(first)
-    yield from rows[:count]
-    missing = range(len(rows), count)
-    start = reported = time.perf_counter()
-    for row in run(missing):
-        yield keep(row)
-        if time.perf_counter() - reported > _REPORT_SECONDS:
-            reported = time.perf_counter()
-            _say(label, f"{len(rows)} of {count}")
-    if missing:
-        _say(label, f"{len(missing)} run in {time.perf_counter() - start:.1f} s")
+        def run(indices: range) -> Iterator[Row]:
+            for row in experiments([fold_in(self.key, index) for index in indices]):
+                yield {name: _as_json(value, name) for name, value in row.items()}
+
+        if rows and self.agree and not self.agree(first := next(run(range(1))), rows[0]):
+            _say(self.label, "computing again, because its first repetition has changed")
+            rows = [first]
+            _write(file, header, rows)
+        yield from rows[:count]
+        if not (missing := range(len(rows), count)):
+            return
+        start = reported = time.perf_counter()
+        for row in run(missing):
+            rows.append(row)
+            _write(file, header, rows)
+            yield row
+            if time.perf_counter() - reported > _REPORT_SECONDS:
+                reported = time.perf_counter()
+                _say(self.label, f"{len(rows)} of {count}")
+        _say(self.label, f"{len(missing)} run in {time.perf_counter() - start:.1f} s")
         _release_compiled_code()
 
 
-def _saved_rows(path: Path, header: Row, words: list[int]) -> list[Row]:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    require_writable(path)
-    try:
-        saved = json.loads(path.read_text(encoding="utf-8"))
-        rows = [dict(row) for row in saved["rows"]]
-        if saved.get("key", words) == words and all(saved.get(k) == x for k, x in header.items()):
-            return rows
-        reason = "its settings have changed"
-    except FileNotFoundError:
+def _read(file: Path, header: Row) -> list[Row]:
+    """The saved rows, if they were made under the same header."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    if not require_writable(file).exists():
         return []
+    try:
+        # A file that names no key is taken to have ours.
+        saved = {"key": header["key"]} | json.loads(file.read_text(encoding="utf-8"))
+        rows = [dict(row) for row in saved["rows"]]
+        if all(saved.get(name) == value for name, value in header.items()):
+            return rows
+        _say(file.stem, "computing again, because its settings have changed")
     except (ValueError, KeyError, TypeError):
-        reason = "its file is damaged"
-    _say(path.stem, f"computing again, because {reason}")
+        _say(file.stem, "computing again, because its file is damaged")
     return []
 
 
-def _plain(value: Any, name: str) -> Any:
+def _write(file: Path | None, header: Row, rows: list[Row]) -> None:
+    if file is not None:
+        python = platform.python_version()
+        versions = {"rmjax": rmjax.__version__, "JAX": jax.__version__, "Python": python}
+        record = header | {"versions": versions, "rows": rows}
+        with replacing(file) as temporary:
+            temporary.write_text(json.dumps(record, separators=(",", ":")) + "\n", "utf-8")
+
+
+def _as_json(value: object, name: str) -> object:
     if isinstance(value, str):
         return value
     array = np.asarray(value, float)
@@ -140,10 +141,6 @@ def _plain(value: Any, name: str) -> Any:
 def _say(label: str | None, text: str) -> None:
     if label is not None:
         print(f"  {label}: {text}", file=sys.stderr, flush=True)
-
-
-def _versions() -> dict[str, str]:
-    return {"rmjax": rmjax.__version__, "JAX": version("jax"), "Python": platform.python_version()}
 
 
 def _release_compiled_code() -> None:

@@ -11,6 +11,7 @@ Style = Literal["text", "markdown", "latex"]
 
 _BOLD = re.compile(r"\*\*(?=\S)((?:(?!\*\*.*\*\*).)+)(?<=\S)\*\*")
 _CODE = re.compile(r"((?<!`)`[^`]+`(?!`))")
+# What Markdown would read as emphasis, code, mathematics, a tag, an entity, a link or a footnote.
 _MARKUP = re.compile(
     r"[\\`*${~]|(?<![^\W_])_|_(?![^\W_])|<(?=[a-zA-Z/!?]|\S+@)|&(?=#?\w+;)|(?<=\])\(|\[(?=\^)"
 )
@@ -55,9 +56,9 @@ def format_table(
     cells = [[" ".join(str(cell).split()) for cell in row] for row in rows]
     sides = ["l" if column in left else "r" for column in range(len(cells[0]))]
     if style == "latex":
-        return _latex(cells, sides, " ".join([f"{title}."] * bool(title) + [*notes]))
+        return _latex(cells, sides, " ".join([f"{title}.", *notes] if title else notes))
     if style == "markdown":
-        parts = [f"**{_as_markdown(title)}**"] * bool(title.strip()) + [_markdown(cells, sides)]
+        parts = [f"**{_as_markdown(title)}**" if title.strip() else "", _markdown(cells, sides)]
         parts += [_BLOCK_START.sub(_entity, _as_markdown(note)) for note in notes]
     else:
         parts = [title, _text(cells, sides), "\n".join(notes)]
@@ -95,19 +96,15 @@ def _text(cells: list[list[str]], sides: list[str]) -> str:
 
 
 def _latex(cells: list[list[str]], sides: list[str], caption: str) -> str:
-    header, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in cells)
+    header, *body = (" & ".join(map(_as_latex, row)) + r" \\" for row in cells)
     lines = [r"\begin{table}\centering\small"]
-    lines += [rf"\caption{{{_escaped(caption)}}}\smallskip"] * bool(caption)
-    lines += [
-        rf"\sbox0{{\begin{{tabular}}{{{''.join(sides)}}}",
-        r"\hline",
-        header,
-        r"\hline",
-        *body,
-    ]
-    return "\n".join([*lines, r"\hline", r"\end{tabular}}", *_FITTED, r"\end{table}", ""])
+    if caption:
+        lines.append(rf"\caption{{{_as_latex(caption)}}}\smallskip")
+    lines.append(rf"\sbox0{{\begin{{tabular}}{{{''.join(sides)}}}")
+    lines += [r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}}"]
+    return "\n".join([*lines, *_FITTED, r"\end{table}", ""])
 
 
-def _escaped(text: str) -> str:
+def _as_latex(text: str) -> str:
     bold = _BOLD.fullmatch(text := _CODE.sub(lambda code: code[0][1:-1], text))
     return rf"\textbf{{{escaped(bold[1])}}}" if bold else escaped(text)

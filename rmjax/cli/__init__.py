@@ -1,4 +1,8 @@
-"""The command line: parse, call, print. JAX is imported only once a command needs it."""
+"""The command line. Each command is one function, which parses, calls the library and prints.
+
+`_app.py` lists them. A command imports JAX and Arrow only once it needs them, so that `--help` and
+a typing mistake are answered at once.
+"""
 
 from ._app import main
 

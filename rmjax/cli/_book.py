@@ -1,62 +1,70 @@
-"""`rmjax book`."""
+"""`rmjax book`: each position's own risk, its share of the book's, and the best hedge."""
 
 import math
 import re
-import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
 import rmjax
 
-from ._options import Float64, Json, Level, Seed
+from ._arguments import Float64, Json, Level, Seconds, Seed, load_function, load_problem
+from ._output import (
+    Record,
+    number_format,
+    percent,
+    print_table,
+    report,
+    require_destinations,
+    risk_record,
+    run_record,
+    run_text,
+)
+from ._setup import noted_warnings, using_jax
+
+_OUTER_COMMA = re.compile(r",(?![^\[]*\])")  # not that of a position's index, as in grid[0,1]
 
 
 def book(
     problem: Annotated[
-        str, typer.Argument(help="The scenarios: file.py:name, or a problem from `rmjax list`.")
+        str, Argument(help="The scenarios: file.py:name, or a problem from `rmjax list`.")
     ],
     positions: Annotated[
         str,
-        typer.Option(
+        Option(
             help="The function positions(state, z): its name in the problem's file, or"
             " file.py:name."
         ),
     ] = "positions",
     weights: Annotated[
         list[str] | None,
-        typer.Option(help="The holdings that are not 1, as in call=2,put=-1, or 0=2 in a vector."),
+        Option(help="The holdings that are not 1, as in call=2,put=-1, or 0=2 in a vector."),
     ] = None,
     hedge: Annotated[
         list[str] | None,
-        typer.Option(
-            help="Choose these holdings for the least capital, as in stock=-2:2,put=0:inf."
-        ),
+        Option(help="Choose these holdings for the least capital, as in stock=-2:2,put=0:inf."),
     ] = None,
     budget: Annotated[
-        int | None, typer.Option(help="The most evaluations to spend. [default: 4,000,000]")
+        int | None, Option(help="The most evaluations to spend. [default: 4,000,000]")
     ] = None,
-    seconds: Annotated[
-        float | None,
-        typer.Option(help="Spend about this long, once compiled, in place of a budget."),
-    ] = None,
+    seconds: Seconds = None,
     level: Level = 0.99,
     seed: Seed = 0,
     float64: Float64 = False,
     json: Json = False,
     plot: Annotated[
-        Path | None, typer.Option(help="Plot the positions' capital to a PNG, PDF or SVG file.")
+        Path | None, Option(help="Plot the positions' capital to a PNG, PDF or SVG file.")
     ] = None,
 ) -> None:
     """Estimate each position's own risk, and its share of the whole book's."""
     if budget is not None and seconds is not None:
         raise ValueError("Give --budget or --seconds, not both.")
-    held, bounds = _numbers(weights, "weights", "call=2"), _numbers(hedge, "hedge", "stock=-2:2")
+    held, bounds = _entries(weights, "weights", "call=2"), _entries(hedge, "hedge", "stock=-2:2")
     if both := [name for name in held if name in bounds]:
         raise ValueError(f"{both[0]} is in both --weights and --hedge.")
+    require_destinations(plot)
 
     import jax
     import numpy as np
@@ -64,47 +72,37 @@ def book(
     from ..core._problem import driver_dtype, require_problem
     from ..core._tail import warn_of_low_level
     from ..estimators.books._positions import with_positions
-    from ._output import print_json
-    from ._run import _record
-    from ._setup import versions, working
 
-    if plot is not None:
-        rmjax.plots._require_destination(plot)
-    with working(float64) as messages:
+    with noted_warnings() as warnings, using_jax(float64):
         warn_of_low_level(level)
-        model, function = _load(problem, positions)
-        form = with_positions(require_problem(model), function)[1]
+        model = load_problem(problem)
+        if ":" not in problem + positions:
+            example = f"--positions book.py:{positions}"
+            raise ValueError(f"Name the file of {problem}'s positions, as in {example}.")
+        source = positions if ":" in positions else f"{problem.rpartition(':')[0]}:{positions}"
+        function = load_function(source, advice=" Name yours with --positions.")
+        _, form = with_positions(require_problem(model), function)
         if unknown := [name for name in held | bounds if name not in form.names]:
-            raise ValueError(
-                f"There is no position {unknown[0]!r}. Choose from: {', '.join(form.names)}."
-            )
+            known = ", ".join(form.names)
+            raise ValueError(f"There is no position {unknown[0]!r}. Choose from: {known}.")
+        # A holding that is not hedged has its own weight for both its bounds.
         ends = [bounds.get(name) or 2 * held.get(name, [1.0]) for name in form.names]
-        mix, upper = map(form.tree, np.transpose(ends))
-        cost: dict[str, Any] = {"seconds": seconds} if budget is None else {"budget": budget}
+        lower, upper = map(form.tree, np.transpose(ends))
+        cost: Record = {"seconds": seconds} if budget is None else {"budget": budget}
         start = time.perf_counter()
         found = rmjax.estimate_book(jax.random.key(seed), model, function, level=level, **cost)
-        mix = found.best_weights(mix, upper, capital=True) if bounds else mix
-        record = _record(found.risk(mix)) | {"positions": found.by_position(mix)}
-
-    record |= {
-        "problem": problem,
-        "hedged": list(bounds),
-        "evaluations": found.evaluations,
-        "seed": seed,
-        "dtype": driver_dtype(model).name,
-        "warnings": messages,
-        "seconds": round(time.perf_counter() - start, 3),
-        "versions": versions(),
-    }
-    (print_json if json else _print)(record)
+        holdings = found.best_weights(lower, upper, capital=True) if bounds else lower
+        record = risk_record(found.risk(holdings)) | {"positions": found.by_position(holdings)}
+    record |= {"problem": problem, "hedged": list(bounds), "evaluations": found.evaluations}
+    report(record | run_record(seed, driver_dtype(model), warnings, start), json, _print_book)
     if plot is not None:
         rmjax.plots.save(plot, rmjax.plots.position_capital(record["positions"], title=problem))
 
 
-def _numbers(texts: list[str] | None, option: str, example: str) -> dict[str, list[float]]:
-    """By position, as many numbers as the example has."""
+def _entries(texts: list[str] | None, option: str, example: str) -> dict[str, list[float]]:
+    """By position, a weight or a pair of bounds, as the example has."""
     found = {}
-    for text in re.split(r",(?![^\[]*\])", ",".join(texts)) if texts else ():
+    for text in _OUTER_COMMA.split(",".join(texts)) if texts else ():
         name, _, numbers = (part.strip() for part in text.rpartition("="))
         try:
             values = [float(x) for x in numbers.split(":")]
@@ -120,51 +118,25 @@ def _numbers(texts: list[str] | None, option: str, example: str) -> dict[str, li
     return found
 
 
-def _load(name: str, positions: str) -> tuple[Any, Callable[..., Any]]:
-    """A file that defines both is run once."""
-    from ._loading import load_function, load_problem
+def _print_book(record: Record) -> None:
+    figures, level = ("mean", "value_at_risk", "expected_shortfall", "capital"), record["level"]
+    number = number_format(row[name] for row in [*record["positions"], record] for name in figures)
 
-    problem, (file, _, function) = load_problem(name), positions.rpartition(":")
-    own = name.rpartition(":")[0]
-    if not own and not file:
-        raise ValueError(
-            f"Name the file of {name}'s positions, as in --positions book.py:{function}."
-        )
-    if not own or (file and Path(file).expanduser().resolve() != Path(own).expanduser().resolve()):
-        return problem, load_function(positions)
-    path = str(Path(own).expanduser().resolve())
-    modules = [
-        x for x in [*sys.modules.values()] if getattr(x, "__dict__", {}).get("__file__") == path
+    def cells(row: Record, share: float) -> list[str]:
+        values = [*(row[name] for name in figures), row["standard_errors"]["capital"], share]
+        return list(map(number, values))
+
+    rows = [
+        [x["position"], f"{x['weight']:.4g}", *cells(x, x["share"])] for x in record["positions"]
     ]
-    if not callable(found := getattr(modules[-1], function, None)):
-        raise ValueError(f"{own} defines no function {function!r}. Name yours with --positions.")
-    return problem, found
-
-
-def _print(record: dict[str, Any]) -> None:
-    from ._output import _console, _like, _table
-
-    percent, rows = f"{100 * record['level']:.10g}%", [*record["positions"], record]
-    figures = {"mean": "Mean", "value_at_risk": f"VaR {percent}"}
-    figures |= {"expected_shortfall": f"ES {percent}", "capital": "Capital"}
-    number = _like(*(row[name] for row in rows for name in figures))
-    table = _table("Position", "Weight", *figures.values(), "Standard error", "Share")
-    for column in table.columns[1:]:
-        column.justify = "right"
-    for row in rows:
-        label = ["Whole book", ""] if row is record else [row["position"], f"{row['weight']:.4g}"]
-        cells = *(row[name] for name in figures), row["standard_errors"]["capital"]
-        table.add_row(*label, *map(number, (*cells, row.get("share", row["capital"]))))
-    console = _console()
-    console.print(record["problem"], soft_wrap=True)
-    console.print(table)
-    console.print(
+    rows.append(["Whole book", "", *cells(record, record["capital"])])
+    headers = ["Position", "Weight", "Mean", f"VaR {percent(level)}", f"ES {percent(level)}"]
+    print(record["problem"])
+    print_table([*headers, "Capital", "Standard error", "Share"], rows)
+    print(
         "A row has that holding's own figures, and the standard error of its capital. The shares"
         " sum to the whole book's capital."
     )
     if record["hedged"]:
-        console.print(f"Chosen for the least capital: {', '.join(record['hedged'])}")
-    console.print(
-        f"{record['evaluations']:,} evaluations, seed {record['seed']}, {record['dtype']},"
-        f" {record['seconds']:.1f} s"
-    )
+        print(f"Chosen for the least capital: {', '.join(record['hedged'])}")
+    print(f"{record['evaluations']:,} evaluations, {run_text(record)}")

@@ -1,31 +1,40 @@
-"""`rmjax compare`."""
+"""`rmjax compare`: the errors and costs of several methods."""
 
-import contextlib
 import logging
 import math
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
 import rmjax
 
 from ..estimators._named import ALIASES, METHODS
-from ._loading import load_function, load_problem
-from ._options import Float64, Json, Level, Seed
+from ._arguments import (
+    MOST_BUDGET,
+    Float64,
+    Json,
+    Level,
+    Seed,
+    listed,
+    load_function,
+    load_problem,
+    numbers,
+)
+from ._output import Record, report
+from ._setup import PROGRESS, noted_warnings, using_jax
 
-_USUAL = "estimate,nested,jackknife,sequential,multilevel,screened"
-_USUAL += ",now-kernel,now-neighbours,now-adaptive"
+_RIVALS = "jackknife,sequential,multilevel,screened,now-kernel,now-neighbours,now-adaptive"
 _MEASURES = "mean", "value_at_risk", "expected_shortfall", "capital", "loss_probability"
 
 
 def compare(
     problems: Annotated[
-        list[str], typer.Argument(help="Problems from `rmjax list`, or file.py:name for your own.")
+        list[str], Argument(help="Problems from `rmjax list`, or file.py:name for your own.")
     ],
     method: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             "--method",
             "--methods",
             "--estimator",
@@ -35,7 +44,7 @@ def compare(
     ] = None,
     budget: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             "--budget",
             "--budgets",
             help="The most evaluations of one run. Give several as in 1e4,1e5. [default: 10000]",
@@ -43,48 +52,52 @@ def compare(
     ] = None,
     seconds: Annotated[
         list[str] | None,
-        typer.Option(
-            help="The warm time of one run, in place of --budget. Give several as in 0.5,2."
-        ),
+        Option(help="The warm time of one run, in place of --budget. Give several as in 0.5,2."),
     ] = None,
     repetitions: Annotated[
-        int, typer.Option(min=1, help="The number of runs of each method, problem and budget.")
+        int, Option(min=1, help="The number of runs of each method, problem and budget.")
     ] = 20,
     level: Level = 0.99,
     threshold: Annotated[
-        float | None, typer.Option(help="Also judge the probability of a loss beyond this.")
+        float | None, Option(help="Also judge the probability of a loss beyond this.")
     ] = None,
     measure: Annotated[
         str | None,
-        typer.Option(help=f"The figure to show: {', '.join(_MEASURES)}. [default: the shortfall]"),
+        Option(help=f"The figure to show: {', '.join(_MEASURES)}. [default: the shortfall]"),
     ] = None,
     folder: Annotated[
-        Path | None, typer.Option(help="Save every run in this folder, and resume from it.")
+        Path | None, Option(help="Save every run in this folder, and resume from it.")
     ] = None,
     output: Annotated[
         list[Path] | None,
-        typer.Option(
+        Option(
             help="Write the results to a .csv, .md, .tex, .png or .pdf file. Repeat the option"
             " for several."
         ),
     ] = None,
     cold: Annotated[
-        bool, typer.Option("--cold", help="Compile anew for each method, problem and budget.")
+        bool, Option("--cold", help="Compile anew for each method, problem and budget.")
     ] = False,
     seed: Seed = 0,
     float64: Float64 = False,
     json: Json = False,
 ) -> None:
     """Measure the errors and costs of several methods, on problems whose answers are known."""
-    methods = [name.strip() for text in method or [_USUAL] for name in text.split(",")]
+    methods = listed(method or ["estimate", "nested", _RIVALS])
     for name in methods:
         if ":" not in name and name not in METHODS | ALIASES:
             known = ", ".join([*ALIASES, *METHODS])
             raise ValueError(f"Unknown method {name!r}. Give file.py:name, or one of: {known}.")
-    budgets = [_budget(part, text) for text in budget or ["10000"] for part in text.split(",")]
     if seconds and budget:
         raise ValueError("Give --budget or --seconds, not both.")
-    times = [_seconds(part) for text in seconds or [] for part in text.split(",")]
+    budgets = numbers(
+        budget or "10000",
+        f"--budget takes whole numbers from 2 to {MOST_BUDGET:,}, such as 10000 or 1e4,1e5. A"
+        " comma separates two budgets",
+        lambda x: 2 <= x <= MOST_BUDGET and x.is_integer(),
+    )
+    expected = "--seconds takes positive numbers, such as 2 or 0.5,2"
+    times = numbers(seconds, expected, lambda x: 0 < x < math.inf)
     if measure not in (None, *_MEASURES):
         raise ValueError(f"Unknown measure {measure!r}. Choose from: {', '.join(_MEASURES)}.")
     if measure == "loss_probability" and threshold is None:
@@ -92,23 +105,21 @@ def compare(
 
     import jax
 
-    from ..analysis.comparison._result import require_destination
-    from ._output import print_json
-    from ._setup import versions, working
+    from ..analysis._comparison import require_comparison_destination
 
     for path in output or []:
-        require_destination(path)
+        require_comparison_destination(path)
     if cold:
         jax.config.update("jax_enable_compilation_cache", False)
-    with working(float64) as messages:
+    with noted_warnings() as warnings, using_jax(float64):
         # Watched work pauses to report, which would slow the very runs that are being timed.
-        logging.getLogger("rmjax.progress").setLevel(logging.WARNING)
+        PROGRESS.setLevel(logging.WARNING)
         ready_made = rmjax.problems.names()
         result = rmjax.compare(
             jax.random.key(seed),
             {name: name if name in ready_made else load_problem(name) for name in problems},
             {name: load_function(name) if ":" in name else name for name in methods},
-            budgets,
+            list(map(int, budgets)),
             repetitions,
             level=level,
             threshold=threshold,
@@ -117,33 +128,12 @@ def compare(
             seconds=times or None,
         )
     shown = measure or (None if threshold is None else "loss_probability")
-    if json:
-        print_json(
-            {"records": result.records(measure), "warnings": messages, "versions": versions()}
-        )
-    else:
+
+    def print_tables(_: Record) -> None:
         print(result.table(shown), end="")
         if len(result.truths) > 1:
             print(f"\n{result.leaderboard(shown)}", end="")
+
+    report({"records": result.records(measure), "warnings": warnings}, json, print_tables)
     for path in output or []:
         result.write(path, measure if path.suffix.lower() == ".csv" else shown)
-
-
-def _seconds(part: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 < float(part) < math.inf:
-            return float(part)
-    raise ValueError(f"--seconds takes positive numbers, such as 2 or 0.5,2; got {part}.")
-
-
-def _budget(part: str, whole: str) -> int:
-    try:
-        number = float(part)
-    except ValueError:
-        number = 0
-    if not (2 <= number < 2**31 and number.is_integer()) or part.startswith("0"):
-        raise ValueError(
-            f"--budget takes whole numbers from 2 to {2**31 - 1:,}, such as 10000 or 1e4,1e5. A"
-            f" comma separates two budgets; got {whole}."
-        )
-    return int(number)

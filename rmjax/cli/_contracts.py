@@ -1,68 +1,261 @@
-"""`rmjax price`, `rmjax exposure` and `rmjax capital`."""
+"""`rmjax price`, `rmjax exposure` and `rmjax capital`: contracts with many dates."""
 
 import math
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
-import jax
-import numpy as np
+from typer import Argument, Option
 
 import rmjax
 
-from .._internal._checks import require_choice
-from ..contracts._profile import RULES, default_probabilities
-from ..io._writing import require_destination
-from ..problems._contracts import CONTRACTS
-from ._loading import load_defined, load_function
-from ._output import print_capital, print_exposure, print_json, print_price
-from ._setup import versions, working
+from ._arguments import Float64, Json, Seed, load_function, load_object, numbers
+from ._output import (
+    Record,
+    number_format,
+    percent,
+    print_table,
+    report,
+    require_destinations,
+    run_record,
+    run_text,
+)
+from ._setup import noted_warnings, using_jax
+
+Result: TypeAlias = "rmjax.Price | rmjax.Profile | rmjax.FutureCapital"
+
+_NAME = "A contract from `rmjax list`, or file.py:name for one of your own."
+PathCount = Annotated[
+    int | None,
+    Option(help="The number of fresh paths that measure the result. [default: 65,536 or more]"),
+]
+TrainingCount = Annotated[
+    int | None,
+    Option(help="The number of paths that train the fits. [default: by the state's size]"),
+]
+Output = Annotated[Path | None, Option(help="Write a table with a row for each date.")]
+Contracts = Annotated[list[str] | None, Argument(help=f"{_NAME} Several are netted.")]
+Options = Annotated[
+    list[str] | None,
+    Option(
+        help="Add a contract that pays once, on exercise. Repeat this for several. With"
+        " option=contract, exercise delivers that contract."
+    ),
+]
+Positions = Annotated[
+    str | None,
+    Option(help="The amounts held of the contracts and then of the options, as in 1,-2."),
+]
+Maturity = Annotated[
+    float | None,
+    Option(help="The years to the last date, for a contract that has no times of its own."),
+]
+RealWorld = Annotated[
+    str | None,
+    Option(help="The drivers' mean in the real world: one number, or one for each factor."),
+]
 
 
-class Run(NamedTuple):
-    seed: int
-    float64: bool
-    json: bool
-    output: Path | None
-    plot: Path | None
+def price(
+    contract: Annotated[str, Argument(help=_NAME)],
+    paths: PathCount = None,
+    training: TrainingCount = None,
+    inner: Annotated[
+        int | None,
+        Option(help="The nested paths that tighten the upper bound. [default: as needed]"),
+    ] = None,
+    seed: Seed = 0,
+    float64: Float64 = False,
+    json: Json = False,
+    output: Output = None,
+    plot: Annotated[
+        Path | None, Option(help="Plot the exercise boundary to a PNG, PDF or SVG file.")
+    ] = None,
+) -> None:
+    """Bound the price of a contract that may be exercised at any one of its dates."""
+    import jax
 
-    def check(self) -> None:
-        if self.output is not None:
-            require_destination(self.output)
-        if self.plot is not None:
-            rmjax.plots._require_destination(self.plot)
+    from ..problems._contracts import CONTRACTS
+
+    require_destinations(plot, output)
+    if contract in CONTRACTS and not CONTRACTS[contract].exercisable:
+        advice = f"`rmjax exposure {contract}` gives its value."
+        raise ValueError(f"{contract} is not an option. {advice}")
+    with noted_warnings() as warnings, using_jax(float64, on_threads=True):
+        method = rmjax.early_exercise(paths=paths, training=training, inner=inner)
+        option, start = _load_contract(contract), time.perf_counter()
+        result = method(jax.random.key(seed), option)
+    record = {"contract": contract} | _fields(result, "lower", "upper", "exercised", "inner")
+    report(record | _contract_record(result, seed, warnings, start), json, _print_price)
+    _write_by_date(output, result, ["exercised"])
+    if plot is not None:
+        rmjax.plots.save(plot, rmjax.plots.exercise_boundary(result, title=contract))
 
 
-class Book(NamedTuple):
-    contracts: list[str]
-    options: list[str]
-    positions: list[float] | None
-    maturity: float | None
+def exposure(
+    contracts: Contracts = None,
+    option: Options = None,
+    positions: Positions = None,
+    level: Annotated[float, Option(help="The level of the exposure's quantile.")] = 0.95,
+    threshold: Annotated[
+        float | None, Option(help="Both sides post collateral for the value beyond this amount.")
+    ] = None,
+    margin_period: Annotated[
+        float, Option(help="The time by which the collateral lags the value, in years.")
+    ] = 0.0,
+    hazard: Annotated[
+        str | None,
+        Option(help="Also give CVA, at this yearly rate of default, or at one for each date."),
+    ] = None,
+    recovery: Annotated[
+        float, Option(min=0, max=1, help="The share of the exposure that is recovered on default.")
+    ] = 0.4,
+    rule: Annotated[
+        str, Option(help="When CVA takes a default to fall: continuous or period-end.")
+    ] = "continuous",
+    wrong_way: Annotated[
+        str | None, Option(help="Also give CVA at the rate file.py:name(date, state) of default.")
+    ] = None,
+    own_hazard: Annotated[
+        float | None, Option(min=0, help="Also give DVA, at this rate of one's own default.")
+    ] = None,
+    spread: Annotated[
+        float | None, Option(help="Also give FVA and any MVA, at this yearly funding spread.")
+    ] = None,
+    minimum_transfer: Annotated[
+        float, Option(help="A call for less collateral than this is not met.")
+    ] = 0.0,
+    initial_margin: Annotated[
+        float | None, Option(help="Both sides post initial margin at this level, such as 0.99.")
+    ] = None,
+    times: Annotated[
+        str | None, Option(help="Report at these years instead of the dates, as in 0.5,1.")
+    ] = None,
+    real_world: RealWorld = None,
+    maturity: Maturity = None,
+    paths: PathCount = None,
+    training: TrainingCount = None,
+    seed: Seed = 0,
+    float64: Float64 = False,
+    json: Json = False,
+    output: Output = None,
+    plot: Annotated[
+        Path | None, Option(help="Plot the exposure profile to a PNG, PDF or SVG file.")
+    ] = None,
+) -> None:
+    """Measure the exposure to a counterparty at each date, its margin and its adjustments."""
+    settings: Record = {
+        "level": level,
+        "threshold": threshold,
+        "margin_period": margin_period,
+        "minimum_transfer": minimum_transfer,
+        "initial_margin": initial_margin,
+        "times": _numbers(times, "--times"),
+        "real_world": _rates(real_world, "--real-world"),
+        "paths": paths,
+        "training": training,
+    }
+    charges = _Charges(_rates(hazard, "--hazard"), recovery, rule, wrong_way, own_hazard, spread)
 
-    def load(self) -> tuple[list[rmjax.Contract], dict[str, Any], dict[str, Any]]:
-        """The contracts, the keywords that go with them, and their part of the record."""
-        names = self.contracts + self.options
-        pairs = [(name, "") for name in self.contracts]
-        pairs += [name.partition("=")[::2] for name in self.options]
-        exercisable = [name in CONTRACTS and CONTRACTS[name].exercisable for name in self.contracts]
-        terms: dict[str, Any] = {
-            "positions": [1.0] * len(names) if self.positions is None else self.positions,
-            "exercisable": exercisable + [True] * len(self.options),
-        }
-        delivers = [_timed(_load(name), self.maturity) if name else None for _, name in pairs]
-        contracts = [_timed(_load(name), self.maturity) for name, _ in pairs]
-        return contracts, terms | {"delivers": delivers}, {"contracts": names} | terms
+    import jax
+
+    from .._internal._checks import require_choice
+    from ..contracts._profile import RULES, default_probabilities
+
+    require_destinations(plot, output)
+    require_choice(rule, "rule", RULES)
+    with noted_warnings() as warnings, using_jax(float64, on_threads=True):
+        intensity = None if wrong_way is None else load_function(wrong_way)
+        method = rmjax.exposure(**settings, hazard=intensity)
+        netted = _load_netting_set(contracts or [], option or [], positions, maturity)
+        timed = hazard, wrong_way, own_hazard, spread, times
+        if margin_period or any(x is not None for x in timed):
+            dates = netted.times("The adjustments, --times and --margin-period need")
+            if charges.hazard is not None and times is None:
+                default_probabilities(charges.hazard, dates)  # a mistake shows before the work
+        start = time.perf_counter()
+        result = method(jax.random.key(seed), netted.contracts, **netted.terms())
+        adjustments = charges.adjustments(result)
+    curves = ["expected_positive", "expected_negative", "quantile"]
+    curves += ["margin_received", "margin_posted"] if initial_margin else []
+    record = netted.record() | _fields(result, "value", *curves) | settings
+    record |= _contract_record(result, seed, warnings, start)
+    for name, estimate in adjustments.items():
+        record[name], record["standard_errors"][name] = map(float, estimate)
+    if adjustments:
+        record |= {name: x for name, x in charges._asdict().items() if x is not None}
+    if result.exceedances is not None:
+        record |= _fields(result, "margin_today", "exceedances")
+    if threshold == math.inf:  # JSON has no infinity, and it means no collateral
+        record["threshold"] = None
+    report(record, json, _print_exposure)
+    _write_by_date(output, result, curves)
+    if plot is not None:
+        rmjax.plots.save(plot, rmjax.plots.exposure_profile(result, title=", ".join(netted.names)))
 
 
-class Charges(NamedTuple):
-    hazard: Any
+def capital(
+    contracts: Contracts = None,
+    option: Options = None,
+    positions: Positions = None,
+    level: Annotated[float, Option(help="The level of each period's VaR.")] = 0.995,
+    shortfall: Annotated[
+        bool, Option("--shortfall", help="Take the expected shortfall instead.")
+    ] = False,
+    rate: Annotated[float, Option(min=0, help="The yearly cost of capital.")] = 0.06,
+    real_world: RealWorld = None,
+    maturity: Maturity = None,
+    paths: PathCount = None,
+    training: TrainingCount = None,
+    seed: Seed = 0,
+    float64: Float64 = False,
+    json: Json = False,
+    output: Output = None,
+    plot: Annotated[Path | None, Option(help="Plot the run-off to a PNG, PDF or SVG file.")] = None,
+) -> None:
+    """Give the capital of each future period, and the risk margin. The amounts are losses."""
+    settings: Record = {
+        "level": level,
+        "shortfall": shortfall,
+        "real_world": _rates(real_world, "--real-world"),
+        "paths": paths,
+        "training": training,
+    }
+
+    import jax
+
+    require_destinations(plot, output)
+    with noted_warnings() as warnings, using_jax(float64, on_threads=True):
+        method = rmjax.future_capital(**settings)
+        netted = _load_netting_set(contracts or [], option or [], positions, maturity)
+        netted.times("The risk margin needs")
+        start = time.perf_counter()
+        result = method(jax.random.key(seed), netted.contracts, **netted.terms())
+        margin = result.risk_margin(rate)
+    record = netted.record() | _fields(result, "expected", "liability", "exceedances")
+    record |= settings | {"rate": rate} | _contract_record(result, seed, warnings, start)
+    record["risk_margin"], record["standard_errors"]["risk_margin"] = map(float, margin)
+    try:
+        record["scaled_by_run_off"] = result.scaled_by_run_off().tolist()
+    except ValueError:  # nothing is owed today
+        record["scaled_by_run_off"] = None
+    report(record, json, _print_capital)
+    _write_by_date(output, result, ["expected", "liability"])
+    if plot is not None:
+        rmjax.plots.save(plot, rmjax.plots.capital_run_off(result, title=", ".join(netted.names)))
+
+
+class _Charges(NamedTuple):
+    """The options of `rmjax exposure` that ask for valuation adjustments."""
+
+    hazard: Any  # one rate, a list with one for each date, or None
     recovery: float
     rule: str
     wrong_way: str | None
     own_hazard: float | None
     spread: float | None
 
-    def of(self, profile: rmjax.Profile) -> dict[str, rmjax.Estimate]:
+    def adjustments(self, profile: "rmjax.Profile") -> dict[str, "rmjax.Estimate"]:
         found = {}
         if self.hazard is not None:
             found["cva"] = profile.cva(self.hazard, self.recovery, rule=self.rule)
@@ -77,108 +270,64 @@ class Charges(NamedTuple):
         return found
 
 
-def price_contract(name: str, settings: dict[str, Any], run: Run) -> None:
-    run.check()
-    with working(run.float64, on_threads=True) as messages:
-        method, contract = rmjax.early_exercise(**settings), _load(name)
-        if name in CONTRACTS and not CONTRACTS[name].exercisable:
-            raise ValueError(f"{name} is not an option. `rmjax exposure {name}` gives its value.")
-        start = time.perf_counter()
-        price = method(jax.random.key(run.seed), contract)
-    record = {"contract": name} | _figures(price, "lower", "upper", "exercised")
-    record |= {"inner": price.inner} | _common(price, run, messages, start)
-    (print_json if run.json else print_price)(record)
-    _write(run, price.times, {"exercised": price.exercised})
-    if run.plot is not None:
-        rmjax.plots.save(run.plot, rmjax.plots.exercise_boundary(price, title=name))
+class _Holdings(NamedTuple):
+    """A netting set as the command line names it. Each list has an entry for each contract."""
+
+    names: list[str]
+    contracts: list["rmjax.Contract"]
+    positions: list[float]
+    exercisable: list[bool]
+    delivers: list["rmjax.Contract | None"]
+
+    def terms(self) -> Record:
+        """The keywords that go with the contracts."""
+        return {name: getattr(self, name) for name in ("positions", "exercisable", "delivers")}
+
+    def record(self) -> Record:
+        return {
+            "contracts": self.names,
+            "positions": self.positions,
+            "exercisable": self.exercisable,
+        }
+
+    def times(self, who_needs: str) -> tuple[float, ...]:
+        for contract in self.contracts:
+            if contract.times:
+                return contract.times
+        raise ValueError(
+            f"{who_needs} the dates' times. Pass times= to the Contract, or give --maturity for"
+            " even steps."
+        )
 
 
-def measure_exposure(book: Book, settings: dict[str, Any], charges: Charges, run: Run) -> None:
-    run.check()
-    require_choice(charges.rule, "rule", RULES)
-    curves = ["expected_positive", "expected_negative", "quantile"]
-    curves += ["margin_received", "margin_posted"] * bool(settings["initial_margin"])
-    with working(run.float64, on_threads=True) as messages:
-        hazard = None if charges.wrong_way is None else load_function(charges.wrong_way)
-        method = rmjax.exposure(**settings, hazard=hazard)
-        contracts, terms, record = book.load()
-        timed = charges.hazard, hazard, charges.own_hazard, charges.spread, settings["times"]
-        if settings["margin_period"] or any(x is not None for x in timed):
-            times = _times(contracts, "The adjustments, --times and --margin-period need")
-            if charges.hazard is not None and settings["times"] is None:
-                default_probabilities(
-                    charges.hazard, times
-                )  # a mistake should show before the work
-        start = time.perf_counter()
-        profile = method(jax.random.key(run.seed), contracts, **terms)
-        charged = charges.of(profile)
-    record |= _figures(profile, "value", *curves) | settings
-    for name, estimate in charged.items():
-        record[name], record["standard_errors"][name] = map(float, estimate)
-    if charged:
-        record |= {name: x for name, x in charges._asdict().items() if x is not None}
-    if profile.exceedances is not None:
-        record |= _figures(profile, "margin_today", "exceedances", errors=False)
-    if record["threshold"] == math.inf:  # JSON has no infinity, and it means no collateral
-        record["threshold"] = None
-    record |= _common(profile, run, messages, start)
-    (print_json if run.json else print_exposure)(record)
-    _write(run, profile.times, _columns(profile, curves))
-    if run.plot is not None:
-        title = ", ".join(record["contracts"])
-        rmjax.plots.save(run.plot, rmjax.plots.exposure_profile(profile, title=title))
+def _load_netting_set(
+    contracts: list[str], options: list[str], positions: str | None, maturity: float | None
+) -> _Holdings:
+    from ..problems._contracts import CONTRACTS
 
-
-def measure_capital(book: Book, settings: dict[str, Any], rate: float, run: Run) -> None:
-    run.check()
-    with working(run.float64, on_threads=True) as messages:
-        method = rmjax.future_capital(**settings)
-        contracts, terms, record = book.load()
-        _times(contracts, "The risk margin needs")
-        start = time.perf_counter()
-        capital = method(jax.random.key(run.seed), contracts, **terms)
-        margin = capital.risk_margin(rate)
-    record |= _figures(capital, "expected", "liability", "exceedances") | settings | {"rate": rate}
-    record["risk_margin"], record["standard_errors"]["risk_margin"] = map(float, margin)
-    try:
-        record["scaled_by_run_off"] = np.asarray(capital.scaled_by_run_off()).tolist()
-    except ValueError:  # nothing is owed today
-        record["scaled_by_run_off"] = None
-    record |= _common(capital, run, messages, start)
-    (print_json if run.json else print_capital)(record)
-    _write(run, capital.times, _columns(capital, ["expected", "liability"]))
-    if run.plot is not None:
-        title = ", ".join(record["contracts"])
-        rmjax.plots.save(run.plot, rmjax.plots.capital_run_off(capital, title=title))
-
-
-def _times(contracts: list[rmjax.Contract], who_needs: str) -> tuple[float, ...]:
-    for contract in contracts:
-        if contract.times:
-            return contract.times
-    raise ValueError(
-        f"{who_needs} the dates' times. Pass times= to the Contract, or give --maturity for even"
-        " steps."
+    if not (names := contracts + options):
+        raise ValueError("Name a contract, such as swap, or give --option.")
+    pairs = [(name, "") for name in contracts] + [name.partition("=")[::2] for name in options]
+    are_options = [name in CONTRACTS and CONTRACTS[name].exercisable for name in contracts]
+    return _Holdings(
+        names=names,
+        contracts=[_load_contract(name, maturity) for name, _ in pairs],
+        positions=_numbers(positions, "--positions") or [1.0] * len(names),
+        exercisable=are_options + [True] * len(options),
+        delivers=[_load_contract(name, maturity) if name else None for _, name in pairs],
     )
 
 
-def _columns(result: Any, names: list[str]) -> dict[str, Any]:
-    errors = {f"{name}_error": result.standard_errors[name] for name in names}
-    return {name: getattr(result, name) for name in names} | errors
+def _load_contract(name: str, maturity: float | None = None) -> "rmjax.Contract":
+    """A ready-made contract or the user's own, with even steps up to any `maturity`."""
+    import numpy as np
 
+    from ..problems._contracts import CONTRACTS
 
-def _load(name: str) -> rmjax.Contract:
     if name in CONTRACTS:
-        return CONTRACTS[name].factory()
-    if name.endswith(".py"):
-        raise ValueError(f"Name the contract in the file too, as in {name}:contract.")
-    if ":" not in name:
-        known = ", ".join(CONTRACTS)
-        raise ValueError(f"Unknown contract {name!r}. Give file.py:name, or one of: {known}.")
-    return load_defined(name, rmjax.Contract)
-
-
-def _timed(contract: rmjax.Contract, maturity: float | None) -> rmjax.Contract:
+        contract = CONTRACTS[name].factory()
+    else:
+        contract = load_object(name, rmjax.Contract, list(CONTRACTS))
     if maturity is None:
         return contract
     if not 0 < maturity < math.inf:
@@ -190,29 +339,105 @@ def _timed(contract: rmjax.Contract, maturity: float | None) -> rmjax.Contract:
     return rmjax.Contract(*parts, times=times, dtype=contract.dtype)
 
 
-def _figures(result: Any, *names: str, errors: bool = True) -> dict[str, Any]:
-    names += ("standard_errors",) * errors
-    return {
-        name: jax.tree.map(lambda x: np.asarray(x).tolist(), getattr(result, name))
-        for name in names
+def _numbers(text: str | None, option: str) -> list[float] | None:
+    return numbers(text, f"{option} takes numbers separated by commas") or None
+
+
+def _rates(text: str | None, option: str) -> float | list[float] | None:
+    """One number for all the dates or factors, or a list with one for each."""
+    found = _numbers(text, option)
+    return found[0] if found and len(found) == 1 else found
+
+
+def _fields(result: Result, *names: str) -> Record:
+    """Some of a result's fields, with their arrays as lists."""
+    import jax
+    import numpy as np
+
+    return {x: jax.tree.map(lambda y: np.asarray(y).tolist(), getattr(result, x)) for x in names}
+
+
+def _contract_record(result: Result, seed: int, warnings: list[str], start: float) -> Record:
+    common = _fields(result, "standard_errors", "times", "paths", "training")
+    return common | run_record(seed, result.blocks.dtype, warnings, start)
+
+
+def _write_by_date(output: Path | None, result: Result, curves: list[str]) -> None:
+    import numpy as np
+
+    if output is None:
+        return
+    errors = result.standard_errors
+    columns: Record = {"date": range(len(getattr(result, curves[0]))), "time": result.times}
+    columns |= {name: getattr(result, name) for name in curves}
+    columns |= {f"{name}_error": errors[name] for name in curves if name in errors}
+    rmjax.tables.write(output, {k: np.asarray(x) for k, x in columns.items() if x is not None})
+
+
+def _print_price(record: Record) -> None:
+    number, errors = number_format([record["lower"], record["upper"]]), record["standard_errors"]
+    rows = [
+        [f"{name.capitalize()} bound", number(record[name]), number(errors[name])]
+        for name in ("lower", "upper")
+    ]
+    print(record["contract"])
+    print_table(["", "Price", "Standard error"], rows)
+    print(f"Exercised before the last date on {sum(record['exercised'][:-1]):.1%} of paths.")
+    _print_cost(record)
+
+
+def _print_exposure(record: Record) -> None:
+    curves = {
+        "expected_positive": "Expected positive",
+        "expected_negative": "Expected negative",
+        "quantile": f"Quantile {percent(record['level'])}",
+        "margin_received": "Margin received",
+        "margin_posted": "Margin posted",
     }
+    totals = {"value": "Value today", "cva": "CVA", "wrong_way_cva": "Wrong-way CVA"}
+    _print_by_date(record, curves, totals | {"dva": "DVA", "fva": "FVA", "mva": "MVA"})
 
 
-def _common(result: Any, run: Run, messages: list[str], start: float) -> dict[str, Any]:
-    return {
-        "times": result.times,
-        "paths": result.paths,
-        "training": result.training,
-        "seed": run.seed,
-        "dtype": result.blocks.dtype.name,
-        "warnings": messages,
-        "seconds": round(time.perf_counter() - start, 3),
-        "versions": versions(),
+def _print_capital(record: Record) -> None:
+    kind, level = "ES" if record["shortfall"] else "VaR", record["level"]
+    curves = {
+        "expected": f"Capital, {kind} {percent(level)}",
+        "liability": "Liability",
+        "scaled_by_run_off": "Scaled by the run-off",
     }
+    note = (
+        "A row is the period that ends at its time. Fresh paths exceeded the VaR"
+        f" {record['exceedances']['overall']:.2%} of the time, where {1 - level:.2%} is due."
+    )
+    _print_by_date(record, curves, {"risk_margin": "Risk margin"}, note)
 
 
-def _write(run: Run, times: tuple[float, ...] | None, columns: dict[str, Any]) -> None:
-    if run.output is not None:
-        table = {name: np.asarray(x) for name, x in columns.items()}
-        dates = {"date": np.arange(len(next(iter(table.values()))))}
-        rmjax.tables.write(run.output, dates | ({"time": np.array(times)} if times else {}) | table)
+def _print_by_date(
+    record: Record, curves: dict[str, str], totals: dict[str, str], note: str = ""
+) -> None:
+    """A column for each of the `curves` that the record has, and a line for each such total."""
+    errors, shown = record["standard_errors"], [name for name in curves if record.get(name)]
+    number = number_format(x for name in shown for x in record[name])
+
+    def cell(name: str, date: int) -> str:
+        error = f" +- {number(errors[name][date])}" if name in errors else ""
+        return number(record[name][date]) + error
+
+    times = record["times"] or range(len(record[shown[0]]))
+    rows = [[f"{x:g}", *(cell(name, date) for name in shown)] for date, x in enumerate(times)]
+    print(", ".join(record["contracts"]))
+    print_table(["Years" if record["times"] else "Date", *(curves[name] for name in shown)], rows)
+    for name in filter(record.__contains__, totals):
+        # Today's value may be nearly zero, and then takes its decimals from the curves.
+        like_curves = name == "value" and any(record["quantile"])
+        own = number if like_curves else number_format([record[name]])
+        print(f"{totals[name]}: {own(record[name])} +- {own(errors[name])}")
+    if note:
+        print(note)
+    print("Figures are discounted to today, and given with their standard errors.")
+    _print_cost(record)
+
+
+def _print_cost(record: Record) -> None:
+    paths = f"{record['paths']:,} paths, after {record['training']:,} for the fits"
+    print(f"{paths}; {run_text(record)}")

@@ -1,61 +1,161 @@
-"""What every command does before and after its work."""
+"""What surrounds a command's work: its warnings, JAX's settings, the cache on disk and progress."""
 
 import contextlib
+import logging
 import os
+import re
 import sys
+import time
 import warnings
+import zlib
 from collections.abc import Iterator
-from importlib.metadata import version
-
-import jax
+from pathlib import Path
+from typing import Any, cast
 
 import rmjax
 
-from .._internal._steps import cores
-from ._cache import kept_on_disk, repaired
-from ._progress import show_progress
+PROGRESS = logging.getLogger("rmjax.progress")
 
-_MOST_DEVICES = 16
+_MOST_DEVICES = 16  # each costs memory and time to start
+_CACHE_BYTES = 256 * 2**20
+_LOG_SECONDS = 5  # between two lines of progress, where there is no terminal
+_UNREADABLE_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
 
 
 @contextlib.contextmanager
-def working(float64: bool = False, *, on_threads: bool = False) -> Iterator[list[str]]:
-    """Set JAX up and show progress. Afterwards the list holds the warnings, which are printed.
+def noted_warnings() -> Iterator[list[str]]:
+    """After the block its warnings are printed, each once, and the list holds them."""
+    from .._internal._checks import held_warnings
 
-    Work that spreads itself `on_threads` keeps one device. Otherwise each core becomes one.
-    """
-    if float64:
-        jax.config.update("jax_enable_x64", True)
-    if not on_threads:
-        _use_all_cores()
+    def note_foreign(message: Warning | str, *_: Any, **__: Any) -> None:
+        """The warnings of JAX and of the user's file come through Python's own hook."""
+        if not _repair_cache(str(message)):
+            held.append(Warning(message))
+
     messages: list[str] = []
-    caught: list[str] = []
-
-    def note(message: Warning | str, *_: object, **__: object) -> None:
-        if not repaired(str(message)):
-            caught.append(str(message))
-
-    with kept_on_disk(), warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = note
+    with held_warnings(Warning) as held:
+        usual, warnings.showwarning = warnings.showwarning, note_foreign
         try:
-            # Whatever a user's file prints must not end up in the JSON.
-            with show_progress(), contextlib.redirect_stdout(sys.stderr):
-                yield messages
+            yield messages
         finally:
-            messages += dict.fromkeys(caught)
+            warnings.showwarning = usual
+            messages += dict.fromkeys(map(str, held))
             for message in messages:
                 print(f"Warning: {message}", file=sys.stderr)
 
 
-def versions() -> dict[str, str]:
-    own = {"rmjax": rmjax.__version__, "python": sys.version.split()[0]}
-    return own | {package: version(package) for package in ("jax", "jaxlib", "equinox")}
+@contextlib.contextmanager
+def using_jax(float64: bool = False, *, on_threads: bool = False) -> Iterator[None]:
+    """Set JAX up, keep its compiled code on disk, and show the progress of the block.
+
+    Work that spreads itself `on_threads` keeps one device. Otherwise each core becomes one.
+    """
+    import jax
+
+    from .._internal._steps import cores
+
+    if float64:
+        jax.config.update("jax_enable_x64", True)
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    if not on_threads and not chosen:
+        with contextlib.suppress(RuntimeError):  # JAX has started already
+            jax.config.update("jax_num_cpu_devices", min(cores(), _MOST_DEVICES))
+    # Whatever a user's file prints must not end up in the JSON.
+    with _cache_on_disk(), _showing_progress(), contextlib.redirect_stdout(sys.stderr):
+        yield
 
 
-def _use_all_cores() -> None:
-    """Make each core a device, unless the user has chosen a number or JAX has started."""
-    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
-        return
-    with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", min(cores(), _MOST_DEVICES))
+@contextlib.contextmanager
+def _cache_on_disk() -> Iterator[None]:
+    """Use a folder of our own, unless the user has set one or there is nowhere to put it."""
+    folder = None
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError):
+            folder = rmjax.keep_compiled()
+    try:
+        yield
+    finally:
+        if folder is not None:
+            _trim_cache(folder)
+
+
+def _trim_cache(folder: Path) -> None:
+    """Remove the entries that were used longest ago, until the others fit.
+
+    JAX's own limit needs a lock and a second file for each entry, which a kill can leave missing.
+    """
+    entries, total = [], 0
+    for path in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):  # another run may be trimming too
+            status = path.stat()
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    for _, size, path in sorted(entries, reverse=True):
+        total += size
+        if total > _CACHE_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _repair_cache(warning: str) -> bool:
+    """If this is JAX's warning of an unreadable entry, remove that entry, and say if it is gone.
+
+    JAX writes an entry in place, so a kill can leave half of one, which it would never replace.
+    It warns before it compiles, and afterwards writes the entry that it finds missing.
+    """
+    if (found := _UNREADABLE_ENTRY.match(warning)) is None:
+        return False
+    import jax
+
+    # The warning names only the function, which has an entry for each model and size.
+    entries = Path(jax.config.values["jax_compilation_cache_dir"]).glob("*-cache")
+    suspects = [path for path in entries if path.name.startswith(f"{found[1]}-")]
+    try:
+        for path in [path for path in suspects if not _unpacks(path)] or suspects:
+            path.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(suspects)
+
+
+def _unpacks(entry: Path) -> bool:
+    """Whether it is known to be whole. Where JAX packs with Zstandard, no entry is."""
+    try:
+        zlib.decompress(entry.read_bytes())
+    except zlib.error:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _showing_progress() -> Iterator[None]:
+    """On standard error: bars on a terminal, and an occasional line in a log."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
+    bars = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    tasks: dict[str, TaskID] = {}
+    last_line, level = time.monotonic(), PROGRESS.level
+
+    def show(record: logging.LogRecord) -> bool:
+        """As the logger's filter, it takes each record and lets none go further."""
+        nonlocal last_line
+        task, done, total = cast(tuple[str, int, int], record.args)
+        if console.is_terminal:
+            if task not in tasks:
+                tasks[task] = bars.add_task(task)
+            bars.update(tasks[task], completed=done, total=total)
+        elif time.monotonic() - last_line > _LOG_SECONDS:
+            last_line = time.monotonic()
+            print(f"{task}: {done:,} of {total:,}", file=sys.stderr, flush=True)
+        return False
+
+    PROGRESS.addFilter(show)
+    PROGRESS.setLevel(logging.INFO)
+    try:
+        with bars:
+            yield
+    finally:
+        PROGRESS.removeFilter(show)
+        PROGRESS.setLevel(level)

@@ -1,1 +1,0 @@
-"""Estimators set against each other, on problems whose answers are known."""

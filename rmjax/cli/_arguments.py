@@ -1,0 +1,195 @@
+"""What users type: the options that commands share, lists of numbers, and `file.py:name`."""
+
+import functools
+import importlib.util
+import inspect
+import math
+import re
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+from typer import Option
+
+import rmjax
+
+Kind = TypeVar("Kind")
+
+Level = Annotated[
+    float, Option(help="The probability below the tail. At 0.99, the tail is the worst 1%.")
+]
+Seconds = Annotated[
+    float | None, Option(help="Spend about this long, once compiled, in place of a budget.")
+]
+Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The seed of the random draws.")]
+Float64 = Annotated[bool, Option("--float64", help="Compute in double precision.")]
+Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+LossPlot = Annotated[
+    Path | None, Option(help="Plot the loss distribution to a PNG, PDF or SVG file.")
+]
+Measures = Annotated[
+    list[str] | None,
+    Option(
+        "--measure",
+        metavar="NAME[=NUMBER]",
+        help="Also give this measure: expectile=LEVEL, spectral=AVERSION, entropic=AVERSION,"
+        " loss-probability=THRESHOLD, or file.py:function. It may be repeated.",
+    ),
+]
+Encoding = Annotated[str | None, Option(help="The encoding of a text file, such as cp1250.")]
+Delimiter = Annotated[
+    str | None, Option(help="What separates the cells: one character, or the word tab or space.")
+]
+Decimal = Annotated[str | None, Option(help="The decimal mark, which is a point or a comma.")]
+Sheet = Annotated[
+    str | None, Option(help="The sheet to read from a workbook, or the file from an archive.")
+]
+Header = Annotated[
+    int | None, Option(min=0, help="The line that holds the columns' names, or 0 if there is none.")
+]
+
+MOST_BUDGET = 2**31 - 1  # counts are int32
+USER_MODULES: dict[str, ModuleType] = {}  # by path, the files that this command has run
+# By a measure's name, the parameter that a number after it sets.
+_MEASURE_PARAMETERS = {
+    "expectile": "level",
+    "spectral": "aversion",
+    "entropic": "aversion",
+    "loss-probability": "threshold",
+}
+
+
+class TableForm(NamedTuple):
+    """The keywords of `rmjax.tables.read` that say how a file is laid out."""
+
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    sheet: str | None
+    header: int | None
+
+
+def listed(texts: str | list[str] | None) -> list[str]:
+    """The values of an option that may be repeated, or hold several between commas."""
+    texts = [texts] if isinstance(texts, str) else texts or []
+    return [part.strip() for text in texts for part in text.split(",")]
+
+
+def numbers(
+    texts: str | list[str] | None, expected: str, valid: Callable[[float], bool] = math.isfinite
+) -> list[float]:
+    """The numbers of such an option. `expected` is the message for any that is not `valid`."""
+    parts = listed(texts)
+    try:
+        found = [float(part) for part in parts]
+    except ValueError:
+        found = [math.nan]
+    has_thousands = any(re.match(r"0\d", part) for part in parts[1:])  # as in 10,000
+    if has_thousands or not all(map(valid, found)):
+        raise ValueError(f"{expected}; got {','.join(parts)}.")
+    return found
+
+
+def load_measures(texts: list[str]) -> dict[str, Callable[..., Any]]:
+    """From each `name`, `name=number` or `file.py:function` to its measure."""
+    return {text: load_function(text) if ".py" in text else _own_measure(text) for text in texts}
+
+
+def _own_measure(text: str) -> Callable[..., Any]:
+    name, equals, number = (part.strip() for part in text.partition("="))
+    if (parameter := _MEASURE_PARAMETERS.get(name.replace("_", "-"))) is None:
+        known = ", ".join(_MEASURE_PARAMETERS)
+        raise ValueError(f"Unknown measure {text!r}. Give file.py:function, or one of: {known}.")
+    measure = getattr(rmjax.measures, name.replace("-", "_"))
+    if not equals:
+        return measure
+    (value,) = numbers(number, f"--measure {name}= takes its {parameter}, a number")
+    return functools.partial(measure, **{parameter: value})
+
+
+def load_problem(name: str, advice: str = "") -> "rmjax.Problem":
+    """A ready-made problem, or the user's own."""
+    if name in (known := rmjax.problems.names()):
+        return rmjax.problems.get(name)
+    return load_object(name, rmjax.Problem, list(known), advice)
+
+
+def load_object(name: str, kind: type[Kind], ready_made: list[str], advice: str = "") -> Kind:
+    """`file.py:name`, where `name` is of that kind, or is a function that returns one."""
+    noun, (file, _, attribute) = kind.__name__.lower(), name.rpartition(":")
+    if name.endswith(".py"):
+        raise ValueError(f"Name the {noun} in the file too, as in {name}:{noun}.")
+    if not file:
+        known = ", ".join(ready_made)
+        raise ValueError(f"Unknown {noun} {name!r}. Give file.py:name, or one of: {known}.")
+    if not hasattr(module := _load_module(file), attribute):
+        found = ", ".join(key for key, value in vars(module).items() if isinstance(value, kind))
+        raise ValueError(f"{file} defines no {attribute!r}. Its {noun}s are: {found or 'none'}.")
+    defined = getattr(module, attribute)
+    if callable(defined) and _needs_no_arguments(defined):
+        defined = defined()
+    if not isinstance(defined, kind):
+        raise TypeError(
+            f"{name} must be an rmjax.{kind.__name__}, or a function without arguments that returns"
+            f" one; got {type(defined).__name__}.{advice}"
+        )
+    return defined
+
+
+def _needs_no_arguments(function: Callable[..., object]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    return True
+
+
+def load_function(name: str, advice: str = "") -> Callable[..., Any]:
+    """`file.py:name`, where `name` is any function."""
+    file, _, attribute = name.rpartition(":")
+    if not file:
+        raise ValueError(f"Name a function in a file, as in model.py:inner; got {name}.")
+    if not callable(function := getattr(_load_module(file), attribute, None)):
+        raise ValueError(f"{file} defines no function {attribute!r}.{advice}")
+    return function
+
+
+def _load_module(file: str) -> ModuleType:
+    """Run a user's file, once, as if it were imported from its own folder."""
+    path = Path(file).expanduser().resolve()
+    if str(path) in USER_MODULES:
+        return USER_MODULES[str(path)]
+    # A worker process imports the file by its own name, so it keeps that unless it is taken.
+    is_free = path.stem.isidentifier() and path.stem not in sys.modules
+    name = path.stem if is_free else f"_rmjax_user_file_{len(USER_MODULES)}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise FileNotFoundError(f"There is no Python file {file}.")
+    module = sys.modules[name] = USER_MODULES[str(path)] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))
+    spec.loader.exec_module(module)
+    return module
+
+
+def explain(error: Exception) -> str:
+    """One line for an error, with its place in the user's file if it passed through there."""
+    kind = type(error).__name__  # the classes themselves would have to be imported
+    if kind == "TableError":  # it lists its cells, one to a line
+        return str(error)
+    text = " ".join(str(error).strip().split("\n")[0].split()) or kind
+    if kind.startswith(("Tracer", "Concretization")):
+        text += " Write the model with jax.numpy, and use jnp.where or jnp.maximum for if and max."
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
+        text = f"Out of memory; lower --budget, or use fewer rows. ({text})"
+    # A `ModelError` wraps the error of a NumPy model, and its text already names that one's class.
+    wraps = kind == "ModelError" and error.__cause__ is not None
+    chain = [error.__cause__] if wraps else [error, error.__cause__]
+    frames = [frame for x in chain if x for frame in traceback.extract_tb(x.__traceback__)]
+    for frame in reversed(frames):
+        if frame.filename in USER_MODULES:
+            place = f"{Path(frame.filename).name}, line {frame.lineno}"
+            return f"{place}: {text}" if wraps else f"{place}: {kind}: {text}"
+    return text
