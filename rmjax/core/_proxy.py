@@ -1,4 +1,4 @@
-"""What a fit is, and what it returns."""
+"""What a fit is, and the proxy that it returns. `proxies/_fit.py` says how to add one."""
 
 import abc
 import dataclasses
@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import Record, as_float, cast, replace
 from .._internal._tracing import trace
@@ -21,6 +22,8 @@ Class = TypeVar("Class")
 
 
 class Kind(NamedTuple):
+    """A class that a saved file may name, with the check of what is loaded into it."""
+
     record: Any
     is_valid: Callable[[Any], bool]
 
@@ -113,7 +116,7 @@ class Proxy(Record):
         raise TypeError(no_closed_form(type(self).__name__))
 
     def _features(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
-        """Functions whose span, with a constant, holds the proxy."""
+        """What `wide_and_deep` regresses on: the last hidden layer, or else the proxy's value."""
         return self(x)[None]
 
     def _on_rows(self, x: Float[np.ndarray, "n inputs"]) -> Float[np.ndarray, " n"] | None:
@@ -121,6 +124,7 @@ class Proxy(Record):
         return None
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
+        """The mean over standard normal later inputs, given the leading ones."""
         mean = jnp.pad(known, (0, self.inputs - len(known)))
         return self.expect(mean, jnp.eye(self.inputs, dtype=known.dtype)[:, len(known) :])
 
@@ -148,10 +152,11 @@ class Abilities(NamedTuple):
 
     Attributes:
         closed_form: whether its proxies implement `expect`, as regress-later needs.
-        derivatives: whether it learns from them "never", "when asked" to by
-            `proxies.differential`, "when given" a sample that has them, or "always".
-        inputs: whether it takes "any" inputs, only the user's "own" untransformed ones, only the
-            sample's "state", or "either" the drivers or the state, whichever fits better.
+        derivatives: when it learns from derivatives. That is "never"; "when asked" to by
+            `proxies.differential`; "when given" a sample that has them; or "always".
+        inputs: what it reads. That is "any" inputs that it is handed; only the user's "own",
+            before any transformation; only the sample's "state"; or "either" the drivers or the
+            state, whichever fits better.
         weighs_derivatives: whether it honours the sample's `derivative_weights`.
         many_outputs: whether it takes several labels a row.
     """
@@ -165,6 +170,7 @@ class Abilities(NamedTuple):
 
     @property
     def uses_derivatives(self) -> bool:
+        """Whether an estimator should simulate derivatives for it."""
         return self.derivatives in ("when given", "always")
 
     @property
@@ -174,13 +180,14 @@ class Abilities(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DescribedFit:
-    """A fit with its abilities. It refuses a sample that lacks the derivatives that it needs."""
+    """A fit with its abilities. It refuses a sample beyond them, and notes the sample's cost."""
 
     abilities: Abilities
     run: Callable[[PRNGKeyArray, Sample], Proxy] = dataclasses.field(repr=False)
 
     @property
     def uses_derivatives(self) -> bool:
+        """The attribute of the `Fit` protocol, for a user's own fit that wraps this one."""
         return self.abilities.uses_derivatives
 
     def __call__(self, key: PRNGKeyArray, sample: Sample, /) -> Proxy:
@@ -188,7 +195,7 @@ class DescribedFit:
             raise TypeError(
                 f"A fit takes (key, rmjax.Sample); the second is {type(sample).__name__}."
             )
-        read = sample.in_state or sample if self.abilities.inputs == "state" else sample
+        read = (sample.in_state or sample) if self.abilities.inputs == "state" else sample
         if self.abilities.derivatives == "always" and read.dydx is None:
             advice = "give Sample(x, y, dydx), or call rmjax.simulate with derivatives=True"
             raise ValueError(
@@ -204,7 +211,7 @@ class DescribedFit:
 
 
 def abilities_of(fit: Fit) -> Abilities:
-    """A user's own function can declare one thing, by the attribute `uses_derivatives`."""
+    """Any fit's abilities. A user's own function declares only whether it `uses_derivatives`."""
     if isinstance(fit, DescribedFit):
         return fit.abilities
     declared = getattr(fit, "uses_derivatives", False)
@@ -214,7 +221,7 @@ def abilities_of(fit: Fit) -> Abilities:
 class PlainFunction(Proxy):
     """A function of one point that a user's own fit returned, with what its sample cost."""
 
-    function: Any
+    function: Callable[[Array], Array]
     size: int = eqx.field(static=True)
     evaluations: int = eqx.field(static=True, default=0)
     gradient_evaluations: int = eqx.field(static=True, default=0)
@@ -244,19 +251,18 @@ class OneOf(Proxy):
         return sizes.pop()
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
-        return self._chosen("evaluate", x)
+        return self._of_chosen(lambda option: option.evaluate(x))
 
     def expect(
         self, mean: Float[Array, " inputs"], loadings: Float[Array, "inputs noise"]
     ) -> Float[Array, "*outputs"]:
-        return self._chosen("expect", mean, loadings)
+        return self._of_chosen(lambda option: option.expect(mean, loadings))
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
-        return self._chosen("_condition", known)
+        return self._of_chosen(lambda option: option._condition(known))
 
-    def _chosen(self, method: str, *arguments: Array) -> Array:
-        branches = [Partial(getattr(type(option), method), option) for option in self.options]
-        return jax.lax.switch(self.index, branches, *arguments)
+    def _of_chosen(self, function: Callable[[Proxy], Array]) -> Array:
+        return jax.lax.switch(self.index, [Partial(function, option) for option in self.options])
 
 
 @saved_as(
@@ -293,7 +299,7 @@ def input_names(proxy: Proxy) -> tuple[str, ...]:
     return tuple(f"x{place + 1}" for place in range(proxy.inputs))
 
 
-def as_proxy(function: Any, inputs: int, dtype: Any = float) -> Proxy:
+def as_proxy(function: Callable[[Array], Array], inputs: int, dtype: DTypeLike = float) -> Proxy:
     """A proxy as it is, or a function of one point as what it now computes."""
     if isinstance(function, Proxy):
         return function
@@ -306,31 +312,32 @@ def as_proxy(function: Any, inputs: int, dtype: Any = float) -> Proxy:
 
 
 def with_cost(proxy: Proxy, sample: Sample) -> Proxy:
+    """The proxy, with a note of the evaluations that its sample took."""
     cost = {"evaluations": sample.evaluations, "gradient_evaluations": sample.gradient_evaluations}
     if isinstance(proxy, PlainFunction):
         return replace(proxy, **cost)
     return proxy if proxy.report is None else replace(proxy, report=replace(proxy.report, **cost))
 
 
-def cost_of(proxy: Any) -> tuple[int, int]:
+def cost_of(proxy: PyTree) -> tuple[int, int]:
     """The evaluations that a proxy was fitted to, and how many of them gave a gradient."""
-    nodes = jax.tree.leaves(
-        proxy, is_leaf=lambda x: isinstance(x, FitReport | PlainFunction | Sample)
-    )
-    costs = [(x.evaluations, x.gradient_evaluations) for x in nodes if hasattr(x, "evaluations")]
+    kinds = FitReport, PlainFunction, Sample
+    nodes = jax.tree.leaves(proxy, is_leaf=lambda node: isinstance(node, kinds))
+    costs = [(x.evaluations, x.gradient_evaluations) for x in nodes if isinstance(x, kinds)]
     return max(costs, default=(0, 0))
 
 
-def without_reports(proxy: Any) -> Any:
-    """Reports differ in their static fields, which would compile the same function again."""
+def without_reports(proxy: PyTree) -> PyTree:
+    """The proxy without its reports, whose static fields would compile one function many times."""
 
-    def is_report(node: Any) -> bool:
+    def is_report(node: object) -> bool:
         return isinstance(node, FitReport)
 
     return jax.tree.map(lambda node: None if is_report(node) else node, proxy, is_leaf=is_report)
 
 
 def as_point(x: ArrayLike) -> Float[Array, "..."]:
+    """A floating array of at least single precision."""
     point = as_float(x)
     return point.astype(jnp.promote_types(point.dtype, jnp.float32))
 

@@ -147,9 +147,10 @@ class Sample(eqx.Module):
             None if given is None else on_device(as_float(given), dtype)
             for given in (weights, derivative_weights, noise)
         )
-        for name in ("weights", "derivative_weights"):
-            if getattr(self, name) is not None:
-                require_weights(getattr(self, name), rows, name)
+        if self.weights is not None:
+            require_weights(self.weights, rows, "weights")
+        if self.derivative_weights is not None:
+            require_weights(self.derivative_weights, rows, "derivative_weights")
         if self.noise is not None:
             if self.noise.shape != self.y.shape:
                 raise ValueError(f"noise must have shape {self.y.shape}; got {self.noise.shape}.")
@@ -175,10 +176,16 @@ class Sampler(Protocol):
 
 
 def probabilities(sample: Sample) -> Float[Array, " n"]:
+    return normalised(sample.weights, sample.y)
+
+
+def normalised(
+    weights: Float[Array, " n"] | None, rows: Float[Array, " n ..."]
+) -> Float[Array, " n"]:
     """The rows' weights, summing to one. Negative ones that slipped through a trace give NaN."""
-    if sample.weights is None:
-        return jnp.full(len(sample.y), 1 / len(sample.y), sample.y.dtype)
-    weights = jnp.where(sample.weights < 0, jnp.nan, sample.weights) / jnp.max(sample.weights)
+    if weights is None:
+        return jnp.full(len(rows), 1 / len(rows), rows.dtype)
+    weights = jnp.where(weights < 0, jnp.nan, weights) / jnp.max(weights)
     return weights / jnp.sum(weights)
 
 
@@ -220,12 +227,11 @@ class Padded(NamedTuple):
 
     @property
     def probabilities(self) -> Float[Array, " capacity"]:
-        weights = self.live * jnp.where(self.weights < 0, jnp.nan, self.weights)
-        weights /= jnp.max(weights)
-        return weights / jnp.sum(weights)
+        return normalised(self.live * self.weights, self.y)
 
 
 def with_effort(sample: Sample, effort: float) -> Sample:
+    """The sample, allowing a fit to stop at this share of its usual iterations."""
     effort = min(effort, sample.objective.effort)
     return replace(sample, objective=dataclasses.replace(sample.objective, effort=effort))
 
@@ -238,29 +244,27 @@ def concatenate(samples: Sequence[Sample]) -> Sample:
     if not samples or len({(part.x.shape[1:], part.y.shape[1:]) for part in samples}) != 1:
         raise ValueError("Expected one or more samples with the same inputs and outputs.")
 
-    def column(parts: list[Any]) -> Any:
+    def column(parts: list[Array | None]) -> Array | None:
         return None if any(part is None for part in parts) else on_device(joined(parts))
 
-    def factors(name: str) -> Any:
-        parts = [getattr(part, name) for part in samples]
+    def weights(parts: list[Array | None]) -> Array | None:
         ones = [on_device(np.ones(len(part.y), part.y.dtype)) for part in samples]
         filled = [one if part is None else part for part, one in zip(parts, ones, strict=True)]
         return column(filled) if any(part is not None for part in parts) else None
 
-    x, y, dydx, noise = (
-        column([getattr(part, name) for part in samples]) for name in ("x", "y", "dydx", "noise")
-    )
-    trust = None if dydx is None else factors("derivative_weights")
-    for part in samples:  # a traced part whose derivatives failed their check has them at weight 0
-        if trust is not None and is_traced(part.derivative_weights):
-            trust *= jnp.any(part.derivative_weights > 0)  # type: ignore[operator]
+    dydx = column([part.dydx for part in samples])
+    trust = None if dydx is None else weights([part.derivative_weights for part in samples])
+    # Under `jit`, a part whose derivatives failed their check has them at weight 0, and not None.
+    for own in (part.derivative_weights for part in samples):
+        if trust is not None and own is not None and is_traced(own):
+            trust *= jnp.any(own > 0)
     whole = Sample(
-        x,
-        y,
+        joined([part.x for part in samples]),
+        joined([part.y for part in samples]),
         dydx,
-        factors("weights"),
+        weights([part.weights for part in samples]),
         factors=samples[0].factors,
-        noise=noise,
+        noise=column([part.noise for part in samples]),
         derivative_weights=trust,
         evaluations=sum(part.evaluations for part in samples),
         gradient_evaluations=sum(part.gradient_evaluations for part in samples),

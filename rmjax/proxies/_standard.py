@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import matmul, replace
 from .._internal._batching import map_rows
@@ -53,15 +53,26 @@ class Rows(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """Of squared errors in values and in derivatives. A constant proxy's loss is about one."""
+    """The weights of squared errors in values and derivatives. They give a constant the loss 1."""
 
     values: Float[Array, ""]
     slopes: Float[Array, "*outputs inputs"] | None
 
 
+class Moments(NamedTuple):
+    """A mean and a standard deviation. The latter is 0 where the rows differ only by rounding."""
+
+    centre: Float[Array, "*shape"]
+    spread: Float[Array, "*shape"]
+
+
 @step
 def standardise(sample: Sample) -> tuple[Units, Rows, Weights]:
-    """Section 1.1 of Appendix 2 of Huge and Savine, *Differential Machine Learning*."""
+    """Rows of mean 0 and variance 1, the way back from them, and the weights of the loss.
+
+    The rows have derivatives only if the sample's objective asks for them. Section 1.1 of
+    Appendix 2 of Huge and Savine, *Differential Machine Learning*.
+    """
     p, objective = probabilities(sample), sample.objective
     centre, spread = moments(sample.x, p)
     offset, scale = moments(sample.y, p)
@@ -89,13 +100,13 @@ def slope_weights(objective: Any, sizes: Float[Array, "*outputs inputs"]) -> tup
     return objective.values / total, weights / total
 
 
-def moments(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> tuple[Array, Array]:
-    """Mean and standard deviation. The latter is 0 where the rows differ only by rounding."""
+def moments(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> Moments:
+    """Under the probabilities `p`, and without overflow or cancellation in float32."""
     pivot = x[jnp.argmax(p)]
     centre = pivot + mean_of(x - pivot[None], p)
     size = jnp.max(jnp.abs(x - centre[None]), axis=0)
     spread = size * jnp.sqrt(mean_of(((x - centre[None]) * reciprocal(size)[None]) ** 2, p))
-    return centre, jnp.where(spread <= jnp.finfo(x.dtype).eps * jnp.abs(centre), 0, spread)
+    return Moments(centre, jnp.where(spread <= jnp.finfo(x.dtype).eps * jnp.abs(centre), 0, spread))
 
 
 def mean_of(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> Float[Array, "*shape"]:
@@ -112,8 +123,13 @@ def label_count(rows: Rows) -> int:
 
 
 def make_report(
-    rows: Rows, loss: Array, coefficients: int, iterations: Any = 0, converged: Any = True
+    rows: Rows,
+    loss: Float[Array, ""],
+    coefficients: int,
+    iterations: Int[Array, ""] | int = 0,
+    converged: Bool[Array, ""] | bool = True,
 ) -> FitReport:
+    """The report of a fit to these rows. The defaults are those of a direct solve."""
     return FitReport(
         jnp.asarray(converged),
         jnp.asarray(iterations),

@@ -1,7 +1,9 @@
 """Which columns of a table are inputs, labels and derivatives."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,19 +12,31 @@ from .._internal._faults import TableError, faults_where
 from ..io._names import counts_rows, is_label, is_serial, simplified, squeezed, words_of
 from ..io._reading import read, read_aligned
 from ..io._table import Table
-from ._keyed import Match, match
+from ._matching import Match, match
 
-_EVIDENCE_ROWS = 10_000
-_TELLING = 20  # an F statistic that chance gives less than once in a thousand, from 15 rows on
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+# The F test of whether the labels depend on a column that counts the rows.
+_EVIDENCE_ROWS = 10_000  # more would only take time
+_LEAST_FREEDOM = 10  # degrees, below which the test is not made
+_SIGNIFICANT = 20  # a statistic that chance then gives less than once in a thousand
+_ROUNDING = 1e-12  # a gain in the sum of squares that an exact fit leaves to chance
 
 
-class Data(NamedTuple):
+class TrainingData(NamedTuple):
+    """A table's numbers in float64, with the names of the inputs and of the target."""
+
     names: tuple[str, ...]
     target: str
-    x: np.ndarray
-    y: np.ndarray
-    dydx: np.ndarray | None
-    weights: np.ndarray | None
+    x: Float[np.ndarray, "rows inputs"]
+    y: Float[np.ndarray, " rows"]
+    dydx: Float[np.ndarray, "rows inputs"] | None
+    weights: Float[np.ndarray, " rows"] | None
+
+    def rows(self, index: Int[np.ndarray, " some"] | slice) -> TrainingData:
+        dydx, weights = (None if x is None else x[index] for x in (self.dydx, self.weights))
+        return self._replace(x=self.x[index], y=self.y[index], dydx=dydx, weights=weights)
 
 
 def training_data(
@@ -31,62 +45,61 @@ def training_data(
     inputs: Sequence[str] | None,
     derivatives: Any,
     weights: str | None,
-    column: str | None,
+    target_column: str | None,
     options: dict[str, Any],
-) -> Data:
-    """`target` and `derivatives` are columns of the table, or tables of their own.
-
-    `column` names the labels in a `target` that has several columns.
-    """
-    named = isinstance(target, str)
-    table = read(source, expect=[target] * named + list(inputs or ()), **options)
-    keys = list[str]()
-    if named:
-        if column is not None:
+) -> TrainingData:
+    """Read the data of `rmjax.tables.fit`, whose arguments these are."""
+    inputs = [inputs] if isinstance(inputs, str) else inputs
+    if isinstance(target, str):
+        if target_column is not None:
             raise ValueError("target_column is for a target that is a table of its own.")
-        y, label = table.numbers(target)[:, 0], table.names[table._index(target)]
+        table = read(source, expect=[target, *(inputs or ())], **options)
+        labels = _Labels(table.numbers(target)[:, 0], table.names[table._index(target)], [])
     else:
-        labels = read(target, expect=[column] if column else (), **options)
-        y, label, keys = _labels(table, labels, column)
-    other = None if isinstance(derivatives, bool) else read(derivatives, **options)
-    matched = None if other is None else match(table, other)
-    keys += matched.keys if matched else []
-    taken = {table._index(name) for name in (label if label in table else "", weights) if name}
+        table = read(source, expect=list(inputs or ()), **options)
+        other = read(target, expect=[target_column] if target_column else (), **options)
+        labels = _labels(table, other, target_column)
+    separate = None if isinstance(derivatives, bool) else match(table, read(derivatives, **options))
+
+    no_inputs = labels.name if labels.name in table else None, weights
+    taken = {table._index(name) for name in no_inputs if name}
     if inputs is None:
-        names = _inputs(table, taken, keys, y)
+        names = _inputs(table, taken, labels.keys + (separate.keys if separate else []), labels.y)
     else:
-        table.require(inputs := [inputs] if isinstance(inputs, str) else inputs)
+        table.require(inputs)
         names = [table.names[table._index(name)] for name in inputs]
         if len(set(names)) < len(names) or taken & set(map(table._index, names)):
             raise ValueError("The inputs must differ from each other, the target and the weights.")
     if not names:
         raise TableError(f"{table.name} has no column of numbers left to be an input.")
 
-    dydx = None
-    if derivatives is True:
-        slopes = [f"d_{name}" for name in names]
-        found = [
-            name for name in slopes if _has_exactly(table, name) and table._index(name) not in taken
-        ]
-        if found and found != slopes:
-            raise TableError(
-                f"{table.name} has {found[0]} but no {next(n for n in slopes if n not in found)}."
-                " Give a derivative for every input, choose the inputs with --inputs, or use"
-                " --no-derivatives (in Python, inputs= and derivatives=False)."
-            )
-        values = table.numbers([*names, *found])
-        x, dydx = values[:, : len(names)], values[:, len(names) :] if found else None
-    else:
-        x = table.numbers(names)
-        if other is not None and matched is not None:
-            dydx = _derivatives(table, other, matched, names)
+    # Inputs and derivatives are parsed together, so that one error lists all their faulty cells.
+    slopes = _derivative_columns(table, names, taken) if derivatives is True else []
+    x, dydx = np.split(table.numbers([*names, *slopes]), [len(names)], axis=1)
+    if separate is not None:
+        dydx = _derivatives(table, separate, names)
     mass = None if weights is None else masses(table, weights)
-    return Data(tuple(names), label, x, y, dydx, mass)
+    return TrainingData(tuple(names), labels.name, x, labels.y, dydx if dydx.size else None, mass)
+
+
+def _derivative_columns(table: Table, names: list[str], taken: set[int]) -> list[str]:
+    """The columns `d_<input>`, which the table must have for all inputs or for none."""
+    slopes = [f"d_{name}" for name in names]
+    found = [
+        name for name in slopes if _has_exactly(table, name) and table._index(name) not in taken
+    ]
+    if found and found != slopes:
+        raise TableError(
+            f"{table.name} has {found[0]} but no {next(n for n in slopes if n not in found)}."
+            " Give a derivative for every input, choose the inputs with --inputs, or use"
+            " --no-derivatives (in Python, inputs= and derivatives=False)."
+        )
+    return found
 
 
 def read_inputs(
     source: Any, names: Sequence[str], options: dict[str, Any]
-) -> tuple[Table, np.ndarray]:
+) -> tuple[Table, Float[np.ndarray, "rows inputs"]]:
     """A table, and a proxy's inputs in it: by name, or in order if its columns have no names."""
     table = read_aligned(source, expect=names, **options)
     counted = table.names == tuple(f"x{k + 1}" for k in range(len(table.names)))
@@ -101,7 +114,8 @@ def read_inputs(
     return table, table.numbers(table.names if by_place else names)
 
 
-def masses(table: Table, column: str) -> np.ndarray:
+def masses(table: Table, column: str) -> Float[np.ndarray, " rows"]:
+    """A column of weights, none of which is negative, and not all of which are zero."""
     values = table.numbers(column)[:, 0]
     table.refuse(faults_where(values < 0, column, values, "is negative"))
     if not values.any():
@@ -110,11 +124,12 @@ def masses(table: Table, column: str) -> np.ndarray:
 
 
 def _has_exactly(table: Table, name: str) -> bool:
-    """`dx` is no derivative to `x`, though a search by name would find it."""
+    """Whether the table has this `d_<input>`. A search by name would also accept `d<input>`."""
     return squeezed(name[2:]) in map(_derivative_to, table.names)
 
 
 def _derivative_to(name: str) -> str | None:
+    """The squeezed name of the input, if this column is called `d_<input>`."""
     return squeezed(simplified(name)[2:]) if simplified(name).startswith("d_") else None
 
 
@@ -131,9 +146,11 @@ def _is_whole(table: Table, name: str) -> bool:
 
 
 def _inputs(table: Table, taken: set[int], keys: list[str], y: np.ndarray) -> list[str]:
-    """Every column of numbers that is no label of rows and no derivative."""
-    known, left = set(map(squeezed, table.names)), dict[str, str]()
-    values, doubtful = dict[str, np.ndarray](), dict[str, str]()
+    """Every column of numbers that is no label of rows and no derivative. It warns of the rest."""
+    known = set(map(squeezed, table.names))
+    values: dict[str, np.ndarray] = {}
+    left: dict[str, str] = {}  # why each column is left out
+    doubtful: dict[str, str] = {}  # why each may have to be
     for index, name in enumerate(table.names):
         if index in taken or _derivative_to(name) in known:
             continue
@@ -147,10 +164,10 @@ def _inputs(table: Table, taken: set[int], keys: list[str], y: np.ndarray) -> li
             is_key = set(map(table._index, keys)) == {index} and _is_whole(table, name)
             if not has_slope and (is_key or counts_rows(values[name])):
                 doubtful[name] = "the key" if is_key else "it counts the rows"
-    # Where there is nothing else, ages from 20 to 60 are inputs.
+    # A key or a counter stays if it is the only kind of input, as the ages from 20 to 60 may be.
     if sure := [column for name, column in values.items() if name not in doubtful]:
         for name, reason in doubtful.items():
-            if reason != "the key" and _tells(values[name], sure, y):
+            if reason != "the key" and _explains(values[name], sure, y):
                 message = "counts the rows, but is used as an input, since the target depends on it"
                 warn(f"Column {name} {message}. --inputs chooses others.")
             else:
@@ -165,12 +182,20 @@ def _inputs(table: Table, taken: set[int], keys: list[str], y: np.ndarray) -> li
     return [name for name in values if name not in left]
 
 
-def _tells(counter: np.ndarray, others: list[np.ndarray], y: np.ndarray) -> bool:
-    """Whether a counter explains the labels beyond the other inputs, and is not their rank."""
+def _explains(counter: np.ndarray, others: list[np.ndarray], y: np.ndarray) -> bool:
+    """An F test of whether a parabola in a counter improves on parabolas in the other inputs.
+
+    In a table that is sorted by its labels, the counter is only their rank, and does not count.
+    """
     steps = np.diff(y[np.argsort(counter)])
     data = np.column_stack([counter, *others, y])[:: -(-len(y) // _EVIDENCE_ROWS)]
-    spare = len(data) - 2 * (len(others) + 1) - 1
-    if spare < 10 or np.all(steps >= 0) or np.all(steps <= 0) or not np.isfinite(data).all():
+    freedom = len(data) - 2 * (len(others) + 1) - 1
+    if (
+        freedom < _LEAST_FREEDOM
+        or np.all(steps >= 0)
+        or np.all(steps <= 0)
+        or not np.isfinite(data).all()
+    ):
         return False
     data = (data - data.mean(axis=0)) / np.where(np.ptp(data, axis=0) > 0, np.ptp(data, axis=0), 1)
 
@@ -179,12 +204,20 @@ def _tells(counter: np.ndarray, others: list[np.ndarray], y: np.ndarray) -> bool
         return float(np.sum((terms @ np.linalg.lstsq(terms, data[:, -1])[0] - data[:, -1]) ** 2))
 
     with_it, without = misfit(data[:, :-1]), misfit(data[:, 1:-1])
-    return (without - with_it) / 2 > _TELLING * with_it / spare + 1e-12
+    return (without - with_it) / 2 > _SIGNIFICANT * with_it / freedom + _ROUNDING
 
 
-def _labels(table: Table, other: Table, column: str | None) -> tuple[np.ndarray, str, list[str]]:
-    """The labels in a table of their own, their name, and the keys that they were found by."""
-    keys, rows, columns = match(table, other, column)
+class _Labels(NamedTuple):
+    """The labels, their name if they have one, and the keys by which they were matched."""
+
+    y: Float[np.ndarray, " rows"]
+    name: str
+    keys: list[str]
+
+
+def _labels(table: Table, other: Table, column: str | None) -> _Labels:
+    """The labels in a table of their own, in the order of `table`."""
+    _, keys, rows, columns = match(table, other, column)
     if column is None:
         columns = [name for name in columns if other._has_numbers(other._index(name))] or columns
         if len(columns) != 1:
@@ -198,19 +231,22 @@ def _labels(table: Table, other: Table, column: str | None) -> tuple[np.ndarray,
     y, named = other.numbers(name)[rows, 0], index not in other._unnamed
     if column is None and named and name in table and counts_rows(y):
         raise TableError(f"{other.name} has no labels: its column {name} only counts the rows.")
-    return y, name if named else "", list(keys)
+    return _Labels(y, name if named else "", keys)
 
 
-def _derivatives(table: Table, other: Table, matched: Match, names: list[str]) -> np.ndarray:
+def _derivatives(
+    table: Table, matched: Match, names: list[str]
+) -> Float[np.ndarray, "rows inputs"]:
     """The derivatives in a table of their own: by name if it has the names, else in order."""
-    if all(_has_exactly(other, f"d_{name}") for name in names):
-        return other.numbers([f"d_{name}" for name in names])[matched.rows]
+    other, slopes = matched.other, [f"d_{name}" for name in names]
+    if all(_has_exactly(other, name) for name in slopes):
+        return other.numbers(slopes)[matched.rows]
     if len(matched.columns) != len(names):
         raise TableError(
             f"{other.name} must have {len(names)} columns, one for each input, beside any key that"
             f" it shares with {table.name}; it has {len(matched.columns)}."
         )
-    for wanted in ([f"d_{name}" for name in names], names):
+    for wanted in (slopes, names):
         if all(name in other for name in wanted):
             return other.numbers(wanted)[matched.rows]
     if len(names) > 1 and len(other._unnamed) < len(other.names):

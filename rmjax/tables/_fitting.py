@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import as_float
 from .._internal._batching import map_in_chunks
@@ -24,12 +24,17 @@ from ..io._table import Table
 from ..proxies._fit import fitted
 from ..proxies._fit import predict as predict_rows
 from ..proxies._holdout import outermost_rows
-from ._candidates import METHODS
-from ._columns import Data, read_inputs, training_data
-from ._selection import choose
+from ._columns import TrainingData, read_inputs, training_data
 
-_LEAST_ROWS = 4
+_LEAST_ROWS = 4  # so that each of a trial's folds leaves some to fit
 _TAIL_ROWS = 100  # with so many in a tenth of the held-out rows, those serve for the tail's error
+_WORSE_THAN_CONSTANT = -0.1  # an R squared that chance alone seldom gives
+_LEAST_STEPS = 1_000  # a column should span so many of its floating-point type's steps
+_HEADROOM = 0.9  # the power of the largest float that a column may reach, so that sums are finite
+_FAR = 0.25  # of the training range, beyond either end
+_MANY_OUTSIDE = 0.1  # of the rows
+_BOUND_ROUNDING = 1e-6  # relative, since a proxy may keep its training range in float32
+_CHUNK = 16_384  # rows that one core predicts at a time
 
 
 class TableFit(NamedTuple):
@@ -100,6 +105,8 @@ def fit(
     >>> round(float(rmjax.tables.predict(proxy, {"Spot": [0.5]})["value"][0]), 3)
     0.25
     """
+    from ._methods import METHODS, choose  # `predict` should not wait for every fit's import
+
     if isinstance(method, str):
         require_choice(method, "method", METHODS)
     else:
@@ -115,86 +122,86 @@ def fit(
         )
     _require_precision(data)
     announce("Reading", 1, 1)
+
+    order_key, key = split(key)
+    data = data.rows(host_generator(order_key).permutation(rows))
     with one_blas_thread() if isinstance(method, str) else contextlib.nullcontext():
-        return _fit_and_measure(key, data, method, held)
-
-
-def _fit_and_measure(key: PRNGKeyArray, data: Data, method: str | Fit, held: int) -> TableFit:
-    rows = len(data.y)
-    order_key, fit_key = split(key)
-    order = host_generator(order_key).permutation(rows)
-    unseen = order[:held]
-
-    def sample(index: np.ndarray) -> Sample:
-        dydx, masses = (None if x is None else x[index] for x in (data.dydx, data.weights))
-        return Sample(data.x[index], data.y[index], dydx, masses)
-
-    if isinstance(method, str):
-        name, chosen = choose(fit_key, method, sample(order[held:]), rows)
-    else:
-        name, chosen = abilities_of(method).name, method
-
-    def predicted_without(index: np.ndarray) -> np.ndarray:
-        seen = sample(order[~np.isin(order, index)])
-        with held_warnings():
-            trial = fitted(chosen, fit_key, seen)
-        return np.asarray(predict_rows(trial, data.x[index].astype(seen.x.dtype)), float)
-
-    def mean(values: np.ndarray, index: np.ndarray) -> float:
-        masses = None if data.weights is None else data.weights[index]
-        return float(np.average(values, weights=masses if np.any(masses) else None))
-
-    def error(values: np.ndarray, index: np.ndarray) -> float:
-        return mean((values - data.y[index]) ** 2, index) ** 0.5
-
-    rmse = r_squared = tail_rmse = None
-    actual, predicted = data.y[unseen], np.empty(0)
-    if held:
-        announce("Measuring the errors", 0, 1)
-        predicted = predicted_without(unseen)
-        rmse, spread = error(predicted, unseen), mean((actual - mean(actual, unseen)) ** 2, unseen)
-        r_squared = 1 - rmse**2 / spread if spread else None
-        warn_if(
-            r_squared is not None and r_squared < -0.1,
-            "On the held-out rows the proxy is worse than a constant. Check the columns, and the"
-            " signs and units of any derivatives.",
-        )
-        if held // 10 >= _TAIL_ROWS:
-            outer = outermost_rows(data.x[unseen], actual, held // 10)
-            tail_rmse = error(predicted[outer], unseen[outer])
+        if isinstance(method, str):
+            name, method = choose(key, method, _sample(data.rows(slice(held, None))), rows)
         else:
-            outer = order[outermost_rows(data.x[order], data.y[order], held)]
-            if data.weights is None or np.delete(data.weights, outer).any():
-                tail_rmse = error(predicted_without(outer), outer)
-        announce("Measuring the errors", 1, 1)
-    announce("Fitting all rows", 0, 1)
-    inner = fitted(chosen, fit_key, sample(order))
+            name = abilities_of(method).name
+        errors = _held_out_errors(key, method, data, held) if held else _Errors(np.empty(0))
+        announce("Fitting all rows", 0, 1)
+        inner = fitted(method, key, _sample(data))
     bounds = as_float(np.stack([data.x.min(axis=0), data.x.max(axis=0)]))
     proxy = Named(inner, data.names, data.target, bounds, report=inner.report)
     used = bool(inner.report and inner.report.used_derivatives)
     warn_if(data.dydx is not None and not used, f"{name} does not use the table's derivatives.")
-    return TableFit(proxy, name, rows, used, rmse, r_squared, actual, predicted, tail_rmse)
+    return TableFit(proxy, name, rows, used, actual=data.y[:held], **errors._asdict())
 
 
-def _require_precision(data: Data) -> None:
+def _sample(data: TrainingData) -> Sample:
+    return Sample(data.x, data.y, data.dydx, data.weights)
+
+
+class _Errors(NamedTuple):
+    predicted: Float[np.ndarray, " held"]
+    rmse: float | None = None
+    r_squared: float | None = None
+    tail_rmse: float | None = None
+
+
+def _held_out_errors(key: PRNGKeyArray, fit: Fit, data: TrainingData, held: int) -> _Errors:
+    """The figures of `TableFit`, from shuffled data whose first `held` rows are held out."""
+
+    def predicted_without(rows: Int[np.ndarray, " held"]) -> Float[np.ndarray, " held"]:
+        seen = _sample(data.rows(np.delete(np.arange(len(data.y)), rows)))
+        with held_warnings():
+            trial = fitted(fit, key, seen)
+        return np.asarray(predict_rows(trial, data.x[rows].astype(seen.x.dtype)), float)
+
+    def mean(values: np.ndarray, rows: Int[np.ndarray, " held"]) -> float:
+        weights = None if data.weights is None else data.weights[rows]
+        return float(np.average(values, weights=weights if np.any(weights) else None))
+
+    def rmse(values: np.ndarray | float, rows: Int[np.ndarray, " held"]) -> float:
+        return mean((values - data.y[rows]) ** 2, rows) ** 0.5
+
+    announce("Measuring the errors", 0, 1)
+    unseen = np.arange(held)
+    predicted = predicted_without(unseen)
+    error, spread = rmse(predicted, unseen), rmse(mean(data.y[unseen], unseen), unseen)
+    r_squared = 1 - (error / spread) ** 2 if spread else None
+    warn_if(
+        r_squared is not None and r_squared < _WORSE_THAN_CONSTANT,
+        "On the held-out rows the proxy is worse than a constant. Check the columns, and the"
+        " signs and units of any derivatives.",
+    )
+    if held // 10 >= _TAIL_ROWS:
+        outer = outermost_rows(data.x[unseen], data.y[unseen], held // 10)
+        tail_error: float | None = rmse(predicted[outer], outer)
+    else:
+        outer = outermost_rows(data.x, data.y, held)
+        can_fit = data.weights is None or np.delete(data.weights, outer).any()
+        tail_error = rmse(predicted_without(outer), outer) if can_fit else None
+    announce("Measuring the errors", 1, 1)
+    return _Errors(predicted, error, r_squared, tail_error)
+
+
+def _require_precision(data: TrainingData) -> None:
     limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
     for name, values in zip(
         (*data.names, data.target or "the target"), (*data.x.T, data.y), strict=True
     ):
         size, advice = np.abs(values).max(), "Use --float64 (in Python, jax_enable_x64)."
         require(
-            size <= float(limits.max) ** 0.9,
+            size <= float(limits.max) ** _HEADROOM,
             f"Column {name} is too large for {limits.dtype}. {advice}",
         )
         warn_if(
-            0 < np.ptp(values) < 1_000 * limits.eps * size,
+            0 < np.ptp(values) < _LEAST_STEPS * limits.eps * size,
             f"Column {name} varies only in digits that {limits.dtype} hardly keeps. {advice}",
         )
-
-
-_FAR = 0.25  # of the training range, beyond either end
-_MANY_OUTSIDE = 0.1  # of the rows
-_CHUNK = 16_384  # rows
 
 
 def predict(
@@ -229,12 +236,13 @@ def prediction(
     outside = _count_outside(proxy, source, x)
     dtype = proxy_dtype(proxy)
     with jax.enable_x64(dtype == np.float64), np.errstate(over="ignore"):
-        figures, rows = Partial(_figures, without_reports(proxy), greeks), x.astype(dtype)
+        figures, rows = Partial(_value_and_slopes, without_reports(proxy), greeks), x.astype(dtype)
         run = functools.partial(map_in_chunks, figures, size=_CHUNK if len(x) > _CHUNK else None)
         if len(x) > _CHUNK:
             run(rows[:_CHUNK])  # compiled here, and not by each thread
         found = map_blocks(run, rows, _CHUNK, "Predicting", together=True)
         value, *slopes = map(np.asarray, found)
+    # A proxy of several outputs numbers them, as in `value2` and `d2_spot`.
     marks = [""] if value.ndim == 1 else [str(k + 1) for k in range(value.shape[1])]
     columns = dict(
         zip([f"value{mark}" for mark in marks], value.reshape(len(x), -1).T, strict=True)
@@ -251,14 +259,14 @@ def prediction(
 
 
 def _count_outside(proxy: Proxy, source: Table, x: Float[np.ndarray, "rows inputs"]) -> int | None:
-    """It warns if they are many, or far out."""
+    """How many rows lie outside the training range. It warns if they are many, or far out."""
     if not isinstance(proxy, Named) or proxy.bounds is None:
         return None
     outside = np.zeros(len(x), bool)
     for name, values, (low, high) in zip(
         proxy.names, x.T, np.asarray(proxy.bounds, float).T, strict=True
     ):
-        rounding = 1e-6 * max(abs(low), abs(high))  # the bounds may be in float32
+        rounding = _BOUND_ROUNDING * max(abs(low), abs(high))
         rows = np.flatnonzero((values < low - rounding) | (values > high + rounding))
         outside[rows] = True
         beyond = np.maximum(low - values[rows], values[rows] - high)
@@ -278,5 +286,5 @@ def _count_outside(proxy: Proxy, source: Table, x: Float[np.ndarray, "rows input
     return count
 
 
-def _figures(proxy: Proxy, slopes: bool, x: Array) -> tuple[Array, ...]:
+def _value_and_slopes(proxy: Proxy, slopes: bool, x: Float[Array, " inputs"]) -> tuple[Array, ...]:
     return (proxy(x), jax.jacrev(proxy)(x)) if slopes else (proxy(x),)

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info
 import rmjax
 from benchmarks import few_rows, table_tails
 from rmjax import tables
-from rmjax.tables import _candidates, _selection
+from rmjax.tables import _methods
 
 X = np.random.default_rng(0).normal(size=(30, 2))
 
@@ -85,11 +85,13 @@ def constant(value):
 
 
 def test_fits_that_err_on_opposite_sides_are_blended_on_one_blas_thread(key, monkeypatch):
-    def candidates(*_):
+    def others(*_):
         assert {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"} == {1}
-        return {"low": constant(-3), "Gaussian process": constant(1)}
+        fits = {"low": constant(-3), "Gaussian process": constant(1)}
+        return {name: _methods.Candidate(fit) for name, fit in fits.items()}
 
-    monkeypatch.setattr(_selection, "candidates", candidates)
+    monkeypatch.setattr(_methods, "_polynomials", lambda *_: {})
+    monkeypatch.setattr(_methods, "other_candidates", others)
     found = tables.fit(key, X, 1e-3 * X[:, 0], holdout=0)
     assert found.method == "Gaussian process (75%) and low (25%)"
     assert tables.predict(found.proxy, X)["value"] == pytest.approx(0, abs=1e-3)
@@ -100,19 +102,7 @@ def test_the_network_of_a_large_table_learns_nothing_from_its_padding(key):
     y = np.sin(2 * x[:, 0]) * x[:, 1]
     labels = np.append(y[:9_999], 5)  # the padding repeats the last row
     sample = rmjax.Sample(x[:10_000], labels)
-    proxy = _candidates.candidates(key, "mlp", sample, len(x))["mlp"](key, sample)
+    proxy = _methods.choose(key, "mlp", sample, len(x))[1](key, sample)
     misses = tables.predict(proxy, x[9_999:])["value"] - y[9_999:]
     assert np.std(misses) < 0.05 * y.std()
     assert abs(misses[0]) < 0.5
-
-
-@pytest.mark.parametrize(("highest", "tried"), [(1.0, True), (3.0, False)])
-def test_lower_degrees_race_only_if_the_highest_is_near_the_lead(key, monkeypatch, highest, tried):
-    def trial(key, error, *_):
-        return _selection._Result(None, [error], [error], [0])
-
-    monkeypatch.setattr(_selection, "_trial", trial)
-    monkeypatch.setattr(_selection, "TRIAL_ROWS", 10)
-    fits = {"polynomial of degree 1": 4.0, "polynomial of degree 2": highest, "network": 1.0}
-    results = _selection._race(key, fits, rmjax.Sample(X, X[:, 0]), [])
-    assert ("polynomial of degree 1" in results) == tried

@@ -1,127 +1,68 @@
-"""The choice among fits, by their errors on rows that they have not seen."""
+"""The best of several fits, as a fit."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import matmul, taken
-from ..._internal._checks import held_warnings, is_traced, require, require_count
+from ..._internal._arrays import taken
+from ..._internal._checks import is_traced, require, require_count
 from ..._internal._keys import standard_key
 from ..._internal._steps import step
 from ...core._proxy import Abilities, DescribedFit, Fit, OneOf, Proxy, abilities_of, require_fit
-from ...core._sample import Sample, probabilities, take_rows, with_effort
-from .._fit import fitted, predict, predict_slopes
-from .._standard import mean_of, moments, reciprocal
+from ...core._sample import Sample, with_effort
+from .._fit import fitted
+from .._holdout import TRIAL_EFFORT, TRIAL_ROWS, Score, Trial, finite_or_inf, least_error, try_fit
 from ._objectives import downweight_outliers
 from ._state import InState, state_view
 
-TRIAL_EFFORT = 0.25
 _NOISE_SHARE = 0.25  # how much the inner noise that a proxy leaves counts, beside its value's error
 
 
 class Selection(NamedTuple):
-    """The result of a fit that chooses among candidates.
+    """A fit's proxy, with an account of its choice among candidates if it made one.
 
     Attributes:
-        proxy: the best. It may be a `OneOf`, whose form does not depend on the choice.
+        proxy: the best. Under `jit` it is a `OneOf`, whose form does not depend on the choice.
         shown: the best of those that read the sample's own inputs, and not its state.
         best, errors: the best one's place among the `names`, and each one's held-out error.
     """
 
-    proxy: Any
-    shown: Any
+    proxy: Proxy
+    shown: Proxy
     names: tuple[str, ...] = ()
     best: Int[Array, ""] | int = 0
     errors: Float[Array, " candidates"] | None = None
-    used_derivatives: Any = None
+    used_derivatives: None = None
 
     @property
-    def winner(self) -> Any:
-        """The best proxy as itself, where the choice is known."""
-        known = isinstance(self.proxy, OneOf) and not is_traced(self.proxy.index)
-        return self.proxy.options[int(self.proxy.index)] if known else self.proxy
+    def winner(self) -> Proxy:
+        return self.proxy
 
 
 @dataclasses.dataclass(frozen=True)
-class ChoosingFit(DescribedFit):
-    """A fit that chooses among candidates. `select` runs it, with an account of the choice."""
-
+class _ChoosingFit(DescribedFit):
     select: Callable[[PRNGKeyArray, Sample], Selection] = dataclasses.field(repr=False)
 
 
 def selected(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Selection:
-    """The result of any fit, with its choice among candidates if it makes one."""
-    if isinstance(fit, ChoosingFit) and sample.y.ndim == 1:
+    """Run any fit. If it is a `best_of`, the result also tells how it chose."""
+    if isinstance(fit, _ChoosingFit):
         return fit.select(key, sample)
-    return Selection(proxy := fit(key, sample), proxy)
-
-
-class Choice(NamedTuple):
-    """The winner's place, each fit's root mean square error, and by name its last trial proxy."""
-
-    names: tuple[str, ...]
-    best: Int[Array, ""] | int
-    errors: Float[Array, " fits"] | None
-    trials: dict[str, Proxy]
-
-
-@dataclasses.dataclass(frozen=True)
-class BestOf:
-    fits: dict[str, Fit]
-    holdout: float = 0.25
-    folds: int | None = None
-    trial_rows: int = 16_384
-    handicap: float = 1.0
-    slopes: bool = False
-
-    def select(self, key: PRNGKeyArray, sample: Sample) -> Selection:
-        names, index, errors, trials = self.choose(key, sample)
-
-        proxy = _picked(
-            index, [functools.partial(fitted, self.fits[x], key, sample) for x in names]
-        )
-        own = np.flatnonzero([not isinstance(x, InState) for x in trials.values()])
-        if len(own) in (0, len(names)) or (not is_traced(index) and index in own):
-            return Selection(proxy, proxy, names, index, errors)
-        best = jnp.argmin(errors[own])  # type: ignore[index]
-        shown = _picked(best, [functools.partial(trials.get, names[i]) for i in own])
-        return Selection(proxy, shown, names, index, errors)
-
-    def choose(self, key: PRNGKeyArray, sample: Sample) -> Choice:
-        """Try each fit that the sample can serve. With only one, nothing is tried."""
-        fits = {name: fit for name, fit in self.fits.items() if _can_serve(sample, fit)}
-        if sample.origin.plain:  # a fit in the state would repeat the one on the drivers
-            fits = {name: x for name, x in fits.items() if not _reads_state(x)} or fits
-        if len(fits) <= 1:
-            return Choice(tuple(fits or self.fits)[:1], 0, None, {})
-        rows = require_count(len(sample.y), "The number of rows, to choose among fits,", 4)
-        order, places = _shuffled(standard_key(key), rows), np.arange(rows)
-        cut = min(max(round(rows * (1 - self.holdout)), 2), rows - 1, self.trial_rows)
-        parts = np.array_split(places, min(self.folds, rows)) if self.folds else [places[cut:]]
-        # Of a problem's rows, those with extreme losses would decide the choice by chance.
-        judged = sample if sample.origin.known is None else downweight_outliers(sample)
-        squares, trials = [], {}
-        with held_warnings():  # held-out rows judge the trials better than their reports
-            for part in parts:
-                others = taken(order, np.setdiff1d(places, part)[: self.trial_rows])
-                seen = with_effort(take_rows(sample, _sorted(others)), TRIAL_EFFORT)
-                trials = {name: fitted(fit, key, seen) for name, fit in fits.items()}
-                held = take_rows(judged, taken(order, part[: self.trial_rows]))
-                squares.append(_errors(list(trials.values()), held, sample.y, self.slopes))
-        return Choice(tuple(fits), *_least(squares, sample.y, self.handicap), trials)
+    proxy = fit(key, sample)
+    return Selection(proxy, proxy)
 
 
 def best_of(
     *fits: Fit | Mapping[str, Fit],
     holdout: float = 0.25,
     folds: int | None = None,
-    trial_rows: int = 16_384,
+    trial_rows: int = TRIAL_ROWS,
     handicap: float = 1.0,
     slopes: bool = False,
 ) -> Fit:
@@ -155,18 +96,46 @@ def best_of(
     require(bool(named), "best_of needs at least one fit.")
     require(0 < holdout < 1, f"holdout must be a share strictly between 0 and 1; got {holdout}.")
     require(handicap >= 1, f"handicap must be at least 1; got {handicap}.")
+    require_count(trial_rows, "trial_rows", 2)
     if folds is not None:
         require_count(folds, "folds", 2)
-    choice = BestOf(
-        named, holdout, folds, require_count(trial_rows, "trial_rows", 2), handicap, slopes
-    )
+
+    def try_all(key: PRNGKeyArray, sample: Sample, names: tuple[str, ...]) -> list[Trial]:
+        rows = require_count(len(sample.y), "The number of rows, to choose among fits,", 4)
+        places = np.arange(min(rows, (folds or 2) * trial_rows))
+        cut = min(max(round(rows * (1 - holdout)), 2), rows - 1, trial_rows)
+        parts = np.array_split(places, min(folds, rows)) if folds else [places[cut:]]
+        sample = taken(sample, taken(_permutation(standard_key(key), rows), places))
+        sample = with_effort(sample, TRIAL_EFFORT)
+        # Of a problem's rows, those with extreme losses would decide the choice by chance.
+        weights = None if sample.origin.known is None else downweight_outliers(sample).weights
+        return [
+            try_fit(key, named[name], sample, parts, trial_rows, slopes=slopes, weights=weights)
+            for name in names
+        ]
+
+    def select(key: PRNGKeyArray, sample: Sample) -> Selection:
+        names = _candidates(named, sample)
+        final_fits = [functools.partial(fitted, named[name], key, sample) for name in names]
+        if len(names) == 1:
+            proxy = final_fits[0]()
+            return Selection(proxy, proxy, names)
+        trials = try_all(key, sample, names)
+        best, errors = _ranked([trial.score for trial in trials], handicap)
+        proxy = _picked(best, final_fits)
+        shown = _shown(proxy, [trial.proxy for trial in trials], errors)
+        return Selection(proxy, shown, names, best, errors)
+
     abilities = _joint_abilities([abilities_of(fit) for fit in named.values()])
-    return ChoosingFit(abilities, lambda key, rows: choice.select(key, rows).winner, choice.select)
+    return _ChoosingFit(abilities, lambda key, sample: select(key, sample).proxy, select)
 
 
 def _joint_abilities(each: list[Abilities]) -> Abilities:
-    joint = Abilities("proxies.best_of", all(one.closed_form for one in each))
-    joint = joint._replace(many_outputs=all(one.many_outputs for one in each))
+    joint = Abilities(
+        "proxies.best_of",
+        closed_form=all(one.closed_form for one in each),
+        many_outputs=all(one.many_outputs for one in each),
+    )
     if any(one.uses_derivatives for one in each):
         joint = joint._replace(derivatives="when given")
     elif any(one.derivatives == "never" for one in each):
@@ -176,43 +145,44 @@ def _joint_abilities(each: list[Abilities]) -> Abilities:
     return joint._replace(inputs="either" if any(one.reads_state for one in each) else "any")
 
 
-def _reads_state(fit: Fit) -> bool:
-    return abilities_of(fit).inputs == "state"
+def _candidates(fits: dict[str, Fit], sample: Sample) -> tuple[str, ...]:
+    """The fits that the sample can serve. If there are none, the first will say what it lacks."""
+    served = {}
+    for name, fit in fits.items():
+        abilities = abilities_of(fit)
+        rows = state_view(sample) if abilities.inputs == "state" else sample
+        if rows is not None and (abilities.derivatives != "always" or rows.dydx is not None):
+            served[name] = abilities
+    if sample.origin.plain:  # a fit in the state would only repeat the one on the drivers
+        served = {name: x for name, x in served.items() if x.inputs != "state"} or served
+    return tuple(served) or tuple(fits)[:1]
 
 
-def _can_serve(sample: Sample, fit: Fit) -> bool:
-    view = state_view(sample) if _reads_state(fit) else sample
-    needs = abilities_of(fit).derivatives == "always"
-    return view is not None and not (needs and view.dydx is None)
+@step
+def _permutation(key: PRNGKeyArray, rows: int) -> Int[Array, " rows"]:
+    return jax.random.permutation(key, rows)
 
 
-def least_error(errors: Float[Array, " fits"], unit: Array, handicap: float) -> Int[Array, ""]:
-    """The best fit. Errors that differ only by rounding are equal, and then the earliest wins."""
+@step
+def _ranked(scores: list[Score], handicap: float) -> tuple[Int[Array, ""], Float[Array, " fits"]]:
+    """The best fit's place, and each one's error in the labels' units."""
+    errors, units, misses, conditional = jax.tree.map(lambda *parts: jnp.stack(parts), *scores)
+    if conditional is not None:
+        # The best proxy's martingale takes most of the inner noise out of the labels. What is left
+        # is the same for all, so errors against those labels differ as the conditional values' do.
+        martingale = (misses - conditional)[jnp.argmin(errors)]
+        own = finite_or_inf(jnp.sum((conditional + martingale[None]) ** 2, axis=(1, 2)))
+        errors = finite_or_inf(jnp.sqrt(own - jnp.min(own) + _NOISE_SHARE * errors**2))
     later = jnp.arange(len(errors)) > jnp.argmax(jnp.isfinite(errors))
-    marked = jnp.hypot(errors, 3e-5 * unit) * jnp.where(later, handicap, 1)
-    return jnp.argmax(marked <= jnp.min(marked) * (1 + 1e-3))
+    return jnp.asarray(least_error(jnp.where(later, handicap, 1) * errors)), errors * units
 
 
-def conditional_errors(
-    misses: Float[Array, "fits n"], mean_misses: Float[Array, "fits n"], p: Float[Array, " n"]
-) -> Float[Array, " fits"]:
-    """Mean squared errors, from each proxy and its conditional value less the labels.
-
-    The best proxy's martingale takes most of the inner noise out of the labels. What is left is the
-    same for all, so errors against those labels differ as the conditional values' errors do.
-    """
-    errors = _finite(matmul(misses**2, p))
-    martingale = (misses - mean_misses)[jnp.argmin(errors)]
-    own = _finite(matmul((mean_misses + martingale[None]) ** 2, p))
-    return _finite(own - jnp.min(own) + _NOISE_SHARE * errors)
-
-
-def _picked(index: Any, options: list[Callable[[], Any]]) -> Any:
-    """The option at an index. If that is traced, the others are zeros in the shape of a proxy."""
+def _picked(index: Int[Array, ""], options: list[Callable[[], Proxy]]) -> Proxy:
+    """The option at an index. Under `jit`, the others are not run, and their proxies hold zeros."""
     if not is_traced(index):
         return options[int(index)]()
 
-    def option(place: int) -> Any:
+    def option(place: int) -> Proxy:
         shapes = jax.eval_shape(options[place])
         return jax.lax.cond(
             index == place, options[place], lambda: jax.tree.map(jnp.zeros_like, shapes)
@@ -221,58 +191,9 @@ def _picked(index: Any, options: list[Callable[[], Any]]) -> Any:
     return OneOf(tuple(map(option, range(len(options)))), index)
 
 
-def _errors(
-    proxies: list[Proxy], held: Sample, labels: Array, slopes: bool
-) -> Float[Array, " fits"]:
-    views = [state_view(held) or held if isinstance(proxy, InState) else held for proxy in proxies]
-    pairs = list(zip(proxies, views, strict=True))
-    values, means, gradients = [predict(proxy, view.x) for proxy, view in pairs], None, None
-    if slopes and held.dydx is not None:
-        gradients = [(predict_slopes(proxy, view.x), view.dydx) for proxy, view in pairs]
-    if (held.origin.known or np.inf) < held.x.shape[1]:
-        means = [predict(proxy, taken(x.x, np.s_[:, : x.origin.known])) for proxy, x in pairs]
-    return _squared_errors(values, means, gradients, held, labels)
-
-
-@step
-def _squared_errors(values: Any, means: Any, gradients: Any, held: Sample, labels: Array) -> Array:
-    """In units of the variance of all the `labels`."""
-    p, unit = probabilities(held), reciprocal(_spread(labels))
-
-    def squares(misses: Array) -> Array:
-        return matmul(p, (unit * misses).reshape(len(p), -1) ** 2)
-
-    if means is not None and held.y.ndim == 1:
-        misses, mean_misses = ((jnp.stack(x) - held.y[None]) * unit for x in (values, means))
-        return conditional_errors(misses, mean_misses, p)
-    errors = jnp.stack([jnp.mean(squares(value - held.y)) for value in values])
-    if gradients is not None and held.dydx is not None:
-        variance = jnp.mean(squares(held.y - mean_of(held.y, p)[None]))
-        scales = variance * reciprocal(squares(held.dydx))
-        errors += jnp.stack([matmul(squares(own - dydx), scales) for own, dydx in gradients])
-    return errors
-
-
-@step
-def _least(squares: list[Array], labels: Array, handicap: float) -> tuple[Array, Array]:
-    errors = jnp.sqrt(_finite(jnp.mean(jnp.stack(squares), axis=0)))
-    return least_error(errors, jnp.ones_like(errors[0]), handicap), errors * _spread(labels)
-
-
-def _spread(labels: Array) -> Float[Array, ""]:
-    spread = moments(labels.ravel(), jnp.full(labels.size, 1 / labels.size, labels.dtype))[1]
-    return jnp.where(spread > 0, spread, 1)
-
-
-def _finite(errors: Array) -> Array:
-    return jnp.where(jnp.isnan(errors), jnp.inf, errors)
-
-
-@step
-def _shuffled(key: PRNGKeyArray, rows: int) -> Int[Array, " rows"]:
-    return jax.random.permutation(key, rows)
-
-
-@step
-def _sorted(index: Int[Array, " n"]) -> Int[Array, " n"]:
-    return jnp.sort(index)
+def _shown(winner: Proxy, tried: list[Proxy], errors: Float[Array, " fits"]) -> Proxy:
+    """The winner, or if that may read the state, the best of the trials' proxies that do not."""
+    own = np.flatnonzero([not isinstance(proxy, InState) for proxy in tried])
+    if len(own) in (0, len(tried)) or not isinstance(winner, InState | OneOf):
+        return winner
+    return _picked(jnp.argmin(errors[own]), [functools.partial(tried.__getitem__, k) for k in own])

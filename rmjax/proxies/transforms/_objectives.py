@@ -1,9 +1,12 @@
-"""Transformations that change what a fit minimises."""
+"""Transformations that change what a fit minimises.
+
+`differential` adds the errors in derivatives, `robust` weights down extreme rows, and
+`edge_control` gives the outermost rows exact labels and more weight.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -24,13 +27,17 @@ from ..._internal._steps import step
 from ..._internal._tracing import as_pytree, trace
 from ...core._problem import Problem, inner_loss, outer_state, require_problem
 from ...core._proxy import Fit, Proxy, abilities_of, as_proxy, require_fit
-from ...core._sample import Objective, Sample, probabilities
+from ...core._sample import Objective, Sample, normalised, probabilities
 from .._fit import predict_slopes, refuse_state, wrap
-from .._standard import moments, reciprocal, standardise
-from ._reduction import principal_components
+from .._standard import moments, reciprocal
+from ._reduction import principal_components, standardise_inputs
 from ._state import InState
 
-_FILLINGS = 2
+Label = Callable[[Float[Array, " inputs"]], Float[Array, ""]]
+
+LIMIT = 50.0  # a normal label would have to lie 11 standard deviations out to reach it
+_USUAL_INFLUENCE = 0.9  # the quantile of the rows' influences that `LIMIT` multiplies
+_REFITS = 2  # rounds in which a proxy's own derivatives stand in for those that lack weight
 _ADVICE = "Use proxies.polynomial, ldr, relu, or a network with a smooth activation."
 _IGNORED = (
     f"This fit ignored the derivatives, so proxies.differential cannot improve it. {_ADVICE} If a"
@@ -78,49 +85,45 @@ def differential(
             f"{abilities.name} fits values only, so proxies.differential cannot"
             f" improve it. {_ADVICE} Of several fits, make each differential inside best_of."
         )
-    weights = float(values), float(derivatives), bool(per_input)
-    weighs_slopes = abilities.weighs_derivatives
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        sample = replace(sample, objective=Objective(*weights, sample.objective.effort))
-        if derivatives and not weighs_slopes and is_traced(sample.derivative_weights):
-            trusted = jnp.any(sample.derivative_weights > 0)  # type: ignore[operator]
-            sample = replace(sample, y=poison(trusted, sample.y))
-        proxy = fit(key, sample)
-        report = getattr(proxy, "report", None)
-        used = abilities.uses_derivatives if report is None else report.used_derivatives
-        if derivatives and not used:
-            if not sample.evaluations:
-                raise TypeError(_IGNORED)
-            warn_if(True, _IGNORED)  # the rows are paid for, and its fit to their values stands
-            return proxy
-        if derivatives and sample.derivative_weights is not None and not weighs_slopes:
-            for _ in range(_FILLINGS):
-                proxy = fit(
-                    key, _filled(sample, as_proxy(proxy, sample.x.shape[1], sample.x.dtype))
-                )
-        return proxy
+        effort = sample.objective.effort
+        objective = Objective(float(values), float(derivatives), bool(per_input), effort)
+        sample = replace(sample, objective=objective)
+        return _fit_derivatives(fit, key, sample) if derivatives else fit(key, sample)
 
-    return wrap(
-        "proxies.differential",
-        fit,
-        run,
-        derivatives="always" if derivatives else abilities.derivatives,
-    )
+    needs = "always" if derivatives else abilities.derivatives
+    return wrap("proxies.differential", fit, run, derivatives=needs)
 
 
-def _filled(sample: Sample, proxy: Proxy) -> Sample:
+def _fit_derivatives(fit: Fit, key: PRNGKeyArray, sample: Sample) -> Proxy:
+    """Run a fit, check that it read the derivatives, and honour their weights if it does not."""
+    abilities = abilities_of(fit)
+    ignored_weights = None if abilities.weighs_derivatives else sample.derivative_weights
+    if ignored_weights is not None and is_traced(ignored_weights):
+        # Under `jit`, derivatives that have failed their check all have the weight 0.
+        sample = replace(sample, y=poison(jnp.any(ignored_weights > 0), sample.y))
+    proxy = fit(key, sample)
+    report = proxy.report if isinstance(proxy, Proxy) else None
+    if not (abilities.uses_derivatives if report is None else report.used_derivatives):
+        if not sample.evaluations:
+            raise TypeError(_IGNORED)
+        warn_if(True, _IGNORED)  # the rows are paid for, and its fit to their values stands
+    elif ignored_weights is not None:
+        for _ in range(_REFITS):
+            proxy = fit(key, _imputed(sample, as_proxy(proxy, sample.x.shape[1], sample.x.dtype)))
+    return proxy
+
+
+def _imputed(sample: Sample, proxy: Proxy) -> Sample:
     """Derivatives that lack weight give way to the proxy's own, and so no longer pull on it."""
     if isinstance(proxy, InState) and sample.in_state is not None:
-        return replace(sample, in_state=_filled(sample.in_state, proxy))
+        return replace(sample, in_state=_imputed(sample.in_state, proxy))
     if sample.dydx is None or sample.derivative_weights is None:
         return sample
     own = predict_slopes(proxy, sample.x)
     shares = jnp.minimum(sample.derivative_weights, 1).reshape(-1, *[1] * (own.ndim - 1))
     return replace(sample, dydx=own + shares * (sample.dydx - own))
-
-
-LIMIT = 50.0
 
 
 def robust(fit: Fit, *, limit: float = LIMIT) -> Fit:
@@ -140,11 +143,10 @@ def robust(fit: Fit, *, limit: float = LIMIT) -> Fit:
     require_fit(fit)
     require(1 <= limit < float("inf"), f"limit must be a number from 1 up; got {limit}.")
     abilities = abilities_of(fit)
-    slopes, apart = abilities.uses_derivatives, abilities.weighs_derivatives
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        on_slopes = slopes or bool(sample.objective.derivatives)
-        return fit(key, downweight_outliers(sample, limit, on_slopes, apart))
+        slopes = abilities.uses_derivatives or bool(sample.objective.derivatives)
+        return fit(key, downweight_outliers(sample, limit, slopes, abilities.weighs_derivatives))
 
     return wrap("proxies.robust", fit, run)
 
@@ -152,64 +154,58 @@ def robust(fit: Fit, *, limit: float = LIMIT) -> Fit:
 def downweight_outliers(
     sample: Sample, limit: float = LIMIT, slopes: bool = False, apart: bool = False
 ) -> Sample:
-    """With `apart`, an extreme gradient costs its row only the weight of its derivatives."""
-    view = sample.in_state and downweight_outliers(sample.in_state, limit, slopes, apart)
-    on_values, on_slopes = _kept(
-        sample.x,
-        sample.y,
-        sample.dydx if slopes else None,
-        probabilities(sample),
-        sample.derivative_weights,
-        limit,
-        apart,
+    """The sample that `robust` hands to its fit.
+
+    Args:
+        slopes: whether the gradient is part of a row's influence.
+        apart: whether an extreme gradient costs its row only the weight of its derivatives.
+    """
+    dydx, weights = sample.dydx if slopes else None, (sample.weights, sample.derivative_weights)
+    found = _capped(sample.x, sample.y, dydx, *weights, limit, apart)
+    return replace(
+        sample,
+        # A sample that still has no weights shares its compiled fit with others.
+        weights=sample.weights if known(found.unchanged) else found.weights,
+        derivative_weights=found.derivative_weights,
+        in_state=sample.in_state and downweight_outliers(sample.in_state, limit, slopes, apart),
     )
-    changes = {}
-    if apart and slopes and sample.dydx is not None:
-        before = sample.derivative_weights
-        changes["derivative_weights"] = on_slopes if before is None else before * on_slopes
-    if known(jnp.min(on_values) < 1) is not False:
-        changes["weights"] = on_values if sample.weights is None else sample.weights * on_values
-    return replace(sample, in_state=view, **changes)
+
+
+class _Capped(NamedTuple):
+    weights: Float[Array, " n"]
+    derivative_weights: Float[Array, " n"] | None
+    unchanged: Bool[Array, ""]
 
 
 @step
-def _kept(
-    x: Array, y: Array, dydx: Array | None, p: Array, trust: Array | None, limit: float, apart: bool
-) -> Float[Array, "2 n"]:
-    live = jnp.ones(len(y), bool)
-    values, slopes = influences(x, y, jnp.zeros_like(x) if dydx is None else dydx, live)
-    both = values + slopes * (not apart), slopes * (1 if trust is None else trust)
-    return shares_kept(p[None] * jnp.stack(both), live, limit)
+def _capped(
+    x: Float[Array, "n inputs"],
+    y: Float[Array, " n *outputs"],
+    dydx: Float[Array, "n *outputs inputs"] | None,
+    weights: Float[Array, " n"] | None,
+    derivative_weights: Float[Array, " n"] | None,
+    limit: float,
+    apart: bool,
+) -> _Capped:
+    y, p = y.reshape(len(y), -1), normalised(weights, y)
 
+    def share_kept(squares: Float[Array, " n"]) -> Float[Array, " n"]:
+        most = limit * jnp.quantile(p * squares, _USUAL_INFLUENCE, method="nearest")
+        return jnp.where((most > 0) & (p * squares > most), most / (p * squares), 1)
 
-def influences(x: Array, y: Array, dydx: Array, live: Bool[Array, " n"]) -> Float[Array, "2 n"]:
-    """Each row's squared distance from the median label, and its squared gradient, in one unit.
-
-    The gradient is per standard deviation of each input.
-    """
-    y = y.reshape(len(y), -1)
-    gaps = y - quantile(y.T, live, 0.5)[None]
-    slopes = (
-        dydx.reshape(len(y), -1, x.shape[1])
-        * moments(x, (live / jnp.sum(live)).astype(x.dtype))[1][None, None]
-    )
-    unit = reciprocal(jnp.max(jnp.abs(gaps)))
-    return jnp.stack([jnp.sum((unit * z).reshape(len(y), -1) ** 2, axis=1) for z in (gaps, slopes)])
-
-
-def shares_kept(
-    influence: Float[Array, "k n"], live: Bool[Array, " n"], limit: Any = LIMIT
-) -> Array:
-    most = limit * quantile(influence, live, 0.9)[:, None]
-    return jnp.where((most > 0) & (influence > most), most / influence, 1)
-
-
-def quantile(x: Float[Array, "k n"], live: Bool[Array, " n"], share: Any) -> Float[Array, " k"]:
-    place = jnp.round(share * (jnp.sum(live) - 1)).astype(int)
-    return jnp.sort(jnp.where(live[None], x, jnp.inf), axis=1)[jnp.arange(len(x)), place]
-
-
-Label = Callable[[Float[Array, " inputs"]], Float[Array, ""]]
+    gaps = y - jnp.quantile(y, 0.5, axis=0, method="nearest", keepdims=True)
+    unit = reciprocal(jnp.max(jnp.abs(gaps)))  # so that no square overflows
+    squares = jnp.sum((unit * gaps) ** 2, axis=1)
+    if dydx is not None:
+        spreads = moments(x, normalised(None, x)).spread
+        slopes = jnp.sum((unit * dydx.reshape(*y.shape, -1) * spreads[None, None]) ** 2, (1, 2))
+        if apart:
+            before = 1 if derivative_weights is None else derivative_weights
+            derivative_weights = before * share_kept(before * slopes)
+        else:
+            squares += slopes
+    kept = share_kept(squares)
+    return _Capped(kept if weights is None else weights * kept, derivative_weights, kept.min() == 1)
 
 
 def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.0) -> Fit:
@@ -240,14 +236,14 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
     return wrap("proxies.edge_control", fit, run, inputs="own")
 
 
-@eqx.filter_jit
+@step
 def edge_rows(sample: Sample, count: int) -> Int[Array, " count"]:
     """The `count` most extreme rows: the least likely under a normal law fitted to the inputs."""
     if not 0 < count <= len(sample.y):
         raise ValueError(f"Cannot take {count:,} edge rows from a sample of {len(sample.y):,}.")
-    x = standardise(sample)[1].x
-    found = principal_components(replace(sample, x=x), components=x.shape[1])
-    distances = matmul(matmul(x, found.directions) ** 2, reciprocal(found.eigenvalues))
+    scaled = standardise_inputs(sample)[0]
+    found = principal_components(scaled, components=sample.x.shape[1])
+    distances = matmul(matmul(scaled.x, found.directions) ** 2, reciprocal(found.eigenvalues))
     return jax.lax.top_k(distances, count)[1]
 
 
@@ -264,14 +260,16 @@ def forward_loss(problem: Problem, drivers: Float[ArrayLike, "*#inner"] = 0.0) -
     return Partial(_forward, problem, jnp.broadcast_to(as_float(drivers), problem.inner_shape))
 
 
-def _forward(problem: Problem, z: Array, x: Float[Array, " inputs"]) -> Float[Array, ""]:
+def _forward(
+    problem: Problem, z: Float[Array, "*inner"], x: Float[Array, " inputs"]
+) -> Float[Array, ""]:
     like, unflatten = ravel_pytree(outer_state(problem, jnp.zeros(problem.outer_shape, x.dtype)))
     if x.size != like.size:
         raise ValueError(f"The forward loss takes a state of {like.size} numbers; got {x.size}.")
     return inner_loss(problem, unflatten(x.astype(like.dtype)), z.astype(x.dtype))
 
 
-@eqx.filter_jit
+@step
 def _relabel(sample: Sample, rows: Int[Array, " count"], label: Label, weight: float) -> Sample:
     x = sample.x[rows]
     y = sample.y.at[rows].set(jax.vmap(label)(x))

@@ -1,18 +1,22 @@
 """Principal components and risk factors, and fits in those few directions."""
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import FULL_PRECISION, Record, matmul, replace
+from ..._internal._arrays import FULL_PRECISION, Record, matmul, replace, taken
 from ..._internal._checks import is_traced, require, require_count
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, require_fit, saved_as
 from ...core._sample import Origin, Sample, probabilities
 from ...optimize._least_squares import compress
 from .._fit import fitted, refuse_own_inputs, refuse_state, wrap
-from .._standard import mean_of, moments, reciprocal
+from .._standard import Moments, mean_of, moments, reciprocal
+
+_ROUNDING = 16  # a singular value below so many epsilons of the largest is taken as 0
+_LARGE_ENTRY = 0.9  # of a direction's largest; the first such is positive, whatever the rounding
+_NEW_DIRECTION = 1e-4  # the least sine of the angle between the mean derivative and the factors
+_LOADINGS_SHOWN = 4
 
 
 class Factors(Record):
@@ -35,7 +39,7 @@ class Factors(Record):
     def __str__(self) -> str:
         lines = ["factor    share  relevance  largest loadings (input: weight)"]
         for k, direction in enumerate(np.asarray(self.directions).T):
-            top = np.argsort(-np.abs(direction), kind="stable")[:4]
+            top = np.argsort(-np.abs(direction), kind="stable")[:_LOADINGS_SHOWN]
             loadings = ", ".join(f"{i}: {direction[i]:.2f}" for i in top)
             lines.append(f"{k + 1:6} {self.shares[k]:8.2%} {self.relevance[k]:10.3g}  {loadings}")
         return "\n".join(lines)
@@ -66,7 +70,7 @@ def risk_factors(
     """
     if sample.dydx is None:
         raise ValueError("Risk factors come from derivatives: give Sample(x, y, dydx).")
-    return _select(_of_derivatives(sample, central), components, threshold)
+    return _leading(_of_derivatives(sample, central), components, threshold)
 
 
 def principal_components(
@@ -78,10 +82,10 @@ def principal_components(
         components: how many to keep; by default all whose share of the variance exceeds
             `threshold`, which drops only constant and redundant inputs.
     """
-    return _select(_of_inputs(sample), components, threshold)
+    return _leading(_of_inputs(sample), components, threshold)
 
 
-@eqx.filter_jit
+@step
 def _of_inputs(sample: Sample) -> Factors:
     p = probabilities(sample)
     centre, spread = moments(sample.x, p)
@@ -89,17 +93,17 @@ def _of_inputs(sample: Sample) -> Factors:
     return _decompose(centred * jnp.sqrt(p)[:, None])
 
 
-@eqx.filter_jit
+@step
 def _of_derivatives(sample: Sample, central: bool) -> Factors:
     assert sample.dydx is not None
     p, (count, inputs) = probabilities(sample), sample.x.shape
-    scales = jnp.atleast_1d(moments(sample.y, p)[1])
+    scales = jnp.atleast_1d(moments(sample.y, p).spread)
     scales = jnp.where(scales > 0, scales, 1)
     slopes = sample.dydx.reshape(count, -1, inputs) / scales[None, :, None]
     if central:
-        slopes -= moments(slopes, p)[0][None]
+        slopes -= moments(slopes, p).centre[None]
     found = _decompose((slopes * jnp.sqrt(p)[:, None, None]).reshape(-1, inputs))
-    along = matmul(sample.x - moments(sample.x, p)[0][None], found.directions)
+    along = matmul(sample.x - moments(sample.x, p).centre[None], found.directions)
     relevance = found.eigenvalues * mean_of(along**2, p)
     return Factors(
         found.directions, found.eigenvalues * jnp.mean(scales**2), found.shares, relevance
@@ -107,18 +111,18 @@ def _of_derivatives(sample: Sample, central: bool) -> Factors:
 
 
 def _decompose(rows: Float[Array, "n inputs"]) -> Factors:
-    """By singular values, which resolve twice as many digits as the eigenvalues of the square."""
+    """The eigenvectors of `rows' rows`, from singular values, which keep twice as many digits."""
     inputs = rows.shape[1]
     _, values, vt = jnp.linalg.svd(compress(lambda block: block, rows))
     values = jnp.pad(values, (0, inputs - len(values)))
-    values = jnp.where(values > 16 * jnp.finfo(rows.dtype).eps * values[0], values, 0) ** 2
-    large = jnp.abs(vt) >= 0.9 * jnp.max(jnp.abs(vt), axis=1, keepdims=True)
+    values = jnp.where(values > _ROUNDING * jnp.finfo(rows.dtype).eps * values[0], values, 0) ** 2
+    large = jnp.abs(vt) >= _LARGE_ENTRY * jnp.max(jnp.abs(vt), axis=1, keepdims=True)
     signs = jnp.sign(vt[jnp.arange(inputs), jnp.argmax(large, axis=1)])
     shares = values * reciprocal(jnp.sum(values))
     return Factors(vt.T * signs[None], values, shares, shares)
 
 
-def _select(found: Factors, components: int | None, threshold: float) -> Factors:
+def _leading(found: Factors, components: int | None, threshold: float) -> Factors:
     require(threshold >= 0, f"threshold must not be negative; got {threshold}.")
     if components is not None:
         kept = np.arange(min(require_count(components, "components"), len(found.shares)))
@@ -127,12 +131,7 @@ def _select(found: Factors, components: int | None, threshold: float) -> Factors
     else:
         relevant = np.flatnonzero(np.asarray(found.relevance) > threshold)
         kept = relevant if relevant.size else np.arange(1)
-    return _keep(found, kept)
-
-
-@jax.jit
-def _keep(found: Factors, kept: Int[ArrayLike, " factors"]) -> Factors:
-    return jax.tree.map(lambda x: x[..., kept], found)
+    return taken(found, np.s_[..., kept])
 
 
 @saved_as("projected")
@@ -168,13 +167,12 @@ def pca(fit: Fit, *, components: int | None = None, threshold: float = 1e-10) ->
     _require_arguments(fit, components)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        centre, spread, scaled = _scaled(sample)
+        scaled, (centre, spread) = standardise_inputs(sample)
         found = principal_components(scaled, components=components, threshold=threshold)
         size = jnp.sqrt(found.eigenvalues)[None]
         inward = reciprocal(spread)[:, None] * found.directions * reciprocal(size)
-        return _fit_reduced(
-            fit, key, sample, centre, inward, spread[:, None] * found.directions * size
-        )
+        outward = spread[:, None] * found.directions * size
+        return _fit_reduced(fit, key, sample, centre, inward, outward)
 
     return wrap("proxies.pca", fit, run)
 
@@ -199,7 +197,8 @@ def differential_pca(
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         found = risk_factors(sample, components=components, threshold=threshold, central=central)
         directions = _with_mean_slope(sample, found.directions) if central else found.directions
-        return _fit_reduced(fit, key, sample, _scaled(sample)[0], directions, directions)
+        centre = standardise_inputs(sample)[1].centre
+        return _fit_reduced(fit, key, sample, centre, directions, directions)
 
     return wrap("proxies.differential_pca", fit, run, derivatives="always")
 
@@ -212,19 +211,23 @@ def _require_arguments(fit: Fit, components: int | None) -> None:
         require_count(components, "components")
 
 
-@eqx.filter_jit
-def _scaled(sample: Sample) -> tuple[Array, Array, Sample]:
-    centre, spread = moments(sample.x, probabilities(sample))
-    return centre, spread, replace(sample, x=(sample.x - centre[None]) * reciprocal(spread)[None])
+@step
+def standardise_inputs(sample: Sample) -> tuple[Sample, Moments]:
+    """The sample with inputs of mean 0 and variance 1, and the moments that they had."""
+    found = moments(sample.x, probabilities(sample))
+    x = (sample.x - found.centre[None]) * reciprocal(found.spread)[None]
+    return replace(sample, x=x), found
 
 
-@eqx.filter_jit
-def _with_mean_slope(sample: Sample, directions: Float[Array, "inputs rank"]) -> Array:
+@step
+def _with_mean_slope(
+    sample: Sample, directions: Float[Array, "inputs rank"]
+) -> Float[Array, "inputs wider"]:
     assert sample.dydx is not None
     means = mean_of(sample.dydx, probabilities(sample)).reshape(-1, len(directions)).T
     q, r = jnp.linalg.qr(jnp.hstack([directions, means * reciprocal(jnp.linalg.norm(means))]))
     # A mean that already lies among the directions leaves a zero column: a constant input.
-    return q * jnp.where(jnp.abs(jnp.diag(r)) > 1e-4, jnp.sign(jnp.diag(r)), 0)[None]
+    return q * jnp.where(jnp.abs(jnp.diag(r)) > _NEW_DIRECTION, jnp.sign(jnp.diag(r)), 0)[None]
 
 
 def _fit_reduced(
@@ -240,10 +243,14 @@ def _fit_reduced(
     return Projected(centre, inward, inner, report=inner.report)
 
 
-@eqx.filter_jit
-def _reduced(sample: Sample, centre: Array, inward: Array, outward: Array) -> Sample:
+@step
+def _reduced(
+    sample: Sample,
+    centre: Float[Array, " inputs"],
+    inward: Float[Array, "inputs rank"],
+    outward: Float[Array, "inputs rank"],
+) -> Sample:
+    x = matmul(sample.x - centre[None], inward)
     dydx = None if sample.dydx is None else jnp.dot(sample.dydx, outward, precision=FULL_PRECISION)
     lost = {"factors": None, "in_state": None, "hints": None, "origin": Origin()}
-    return replace(
-        sample, x=matmul(sample.x - centre[None], inward), dydx=dydx, reduced=True, **lost
-    )
+    return replace(sample, x=x, dydx=dydx, reduced=True, **lost)

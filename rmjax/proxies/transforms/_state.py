@@ -1,6 +1,6 @@
 """Regress-later on the state and the inner drivers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,85 +8,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._internal._arrays import matmul, replace
+from ..._internal._arrays import matmul, replace, taken
 from ..._internal._checks import is_traced
 from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, require_fit, saved_as
-from ...core._sample import Sample, probabilities, take_rows
+from ...core._sample import Sample, probabilities
 from .._fit import fitted, refuse_own_inputs, wrap
 
-_LEAST_ROWS = 16
-_NEIGHBOURS = 64
-_CHANCE = 1e-5  # of so long a run, among rows like its neighbours
+# Below this share of a positive input's typical size, its logarithm gives way to a straight line.
+_LINEAR_SHARE = 0.1
+# A run of equal losses at the end of an input's range counts as a settled region if it has so many
+# rows, and if rows like its nearest neighbours would give such a run with no more than this chance.
+_LEAST_RUN, _NEIGHBOURS, _CHANCE = 16, 64, 1e-5
+_LONGEST_RUN = 4 * _NEIGHBOURS  # the neighbours cannot tell the chance of a longer one
 
 
-class Settled(NamedTuple):
-    """The loss is `losses[0, j]` where input `j` is over `limits[0, j]`; row 1 is for its negative.
-
-    Without such a region, a limit is the largest number there is.
-    """
-
-    limits: Float[Array, "2 known"]
-    losses: Float[Array, "2 known"]
-
-    def beyond(self, x: Float[Array, "*n inputs"]) -> Bool[Array, "*n 2*known"]:
-        known = x[..., : self.limits.shape[1]]
-        both = jnp.concatenate([known, -known], axis=-1)
-        return both > jnp.broadcast_to(self.limits.ravel(), both.shape)
-
-    def applied(self, x: Float[Array, " inputs"], value: Float[Array, ""]) -> Float[Array, ""]:
-        beyond = self.beyond(x)
-        own = jnp.max(jnp.where(beyond, self.losses.ravel(), -jnp.inf))
-        return jnp.where(jnp.any(beyond), own, value)
+def _is_valid(proxy: "InState") -> bool:
+    regions = {None if part is None else part.shape for part in (proxy.limits, proxy.losses)}
+    fits = 0 < proxy.known <= proxy.inputs == len(proxy.bends)
+    return fits and regions in ({None}, {(2, proxy.known)})
 
 
-def find_settled(
-    x: Float[Array, "n known"],
-    y: Float[Array, " n"],
-    live: Bool[Array, " n"],
-    tried: Bool[Array, " known"],
-) -> Settled:
-    """Where every loss beyond some value of one input is the same, and those before it are not."""
-    none, count = jnp.finfo(x.dtype).max, jnp.sum(live)
-
-    def region(column: Array) -> tuple[Array, Array]:
-        column = jnp.where(live, column, -jnp.inf)
-        loss = y[jnp.argmax(column)]
-        edge = jnp.max(jnp.where(y != loss, column, -jnp.inf))
-        run = jnp.sum(column > edge)
-
-        def limit() -> Array:
-            inside = jnp.where(column <= edge, column, -jnp.inf)
-            nearest = jax.lax.top_k(inside, min(_NEIGHBOURS, len(y)))[1]
-            rare = jnp.mean(y[nearest] == loss) ** jnp.minimum(run, 4 * _NEIGHBOURS) < _CHANCE
-            gap = jnp.min(jnp.where(column > edge, column, jnp.inf)) - edge
-            return jnp.where(rare, edge + gap / 2, none)
-
-        long = (run >= _LEAST_ROWS) & (count - run >= _NEIGHBOURS)
-        return jax.lax.cond(long, limit, lambda: jnp.asarray(none)), loss
-
-    limits, losses = (part.reshape(2, -1) for part in jax.lax.map(region, jnp.vstack([x.T, -x.T])))
-    found = Settled(jnp.where(tried[None], limits, none), losses)
-    enough = jnp.sum(live & ~found.beyond(x).any(axis=1)) >= _NEIGHBOURS
-    return Settled(jnp.where(enough, found.limits, none), losses)
-
-
-_LINEAR_SHARE = (
-    0.1  # of a positive input's typical size, below which its logarithm gives way to a line
-)
-
-
-def _consistent(x: Any) -> bool:
-    regions = {None if part is None else part.shape for part in (x.limits, x.losses)}
-    return 0 < x.known <= x.inputs == len(x.bends) and regions in ({None}, {(2, x.known)})
-
-
-@saved_as("in-state", _consistent)
+@saved_as("in-state", _is_valid)
 class InState(Proxy):
     """`inner` of the state's `known` numbers, and then the inner drivers.
 
-    An input with a bend `b > 0` enters as `asinh(b x) / b`, which is a logarithm away from zero.
-    `limits` and `losses` are those of any regions in which the loss is `Settled`.
+    Attributes:
+        bends: an input with a bend `b > 0` enters as `asinh(b x) / b`, a logarithm away from zero.
+        limits, losses: the loss is settled at `losses[0, j]` where input `j` exceeds
+            `limits[0, j]`, and at `losses[1, j]` where its negative exceeds `limits[1, j]`.
     """
 
     inner: Proxy
@@ -100,17 +50,21 @@ class InState(Proxy):
         return self.inner.inputs
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
-        return self._settled(x, self.inner.evaluate(bent(x, self.bends)))
+        return self._unless_settled(x, self.inner.evaluate(bent(x, self.bends)))
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
         if len(known) < self.known:
             raise ValueError(f"This proxy needs the whole state, {self.known} numbers.")
         if len(known) == self.inputs:
             return self.evaluate(known)
-        return self._settled(known, self.inner._condition(bent(known, self.bends[: len(known)])))
+        mean = self.inner._condition(bent(known, self.bends[: len(known)]))
+        return self._unless_settled(known, mean)
 
-    def _settled(self, x: Array, value: Array) -> Array:
-        return value if self.limits is None else Settled(self.limits, self.losses).applied(x, value)  # type: ignore[arg-type]
+    def _unless_settled(self, x: Float[Array, " inputs"], value: Array) -> Array:
+        if self.limits is None or self.losses is None:
+            return value
+        beyond = _beyond(self.limits, x)
+        return jnp.where(beyond.any(), jnp.max(jnp.where(beyond, self.losses, -jnp.inf)), value)
 
 
 def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
@@ -143,17 +97,17 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
                 " Draw it with rmjax.sampler, and put in_state outside any PCA."
             )
         known = view.origin.known or view.x.shape[1]
-        rows = view.x, view.y, view.dydx, view.hints
-        arrays, bends, settled, free = _prepared(*rows, known, logarithms and not view.reduced)
-        view = replace(view, objective=sample.objective, reduced=logarithms, **arrays)
-        if is_traced(free):
-            view = replace(view, weights=probabilities(view) * free)
-        elif np.all(np.asarray(free)):
-            settled = None
+        slopes = {"dydx": view.dydx, "hints": view.hints}
+        found = _prepared(view.x, view.y, slopes, known, logarithms and not view.reduced)
+        view = replace(view, objective=sample.objective, reduced=logarithms, **found.fields)
+        if is_traced(found.unsettled):
+            view = replace(view, weights=probabilities(view) * found.unsettled)
+        elif np.all(np.asarray(found.unsettled)):
+            found = found._replace(limits=None, losses=None)
         else:
-            view = take_rows(view, np.flatnonzero(free))
+            view = taken(view, np.flatnonzero(found.unsettled))
         inner = fitted(fit, key, view)
-        return InState(inner, bends, known, *(settled or ()), report=inner.report)
+        return InState(inner, found.bends, known, found.limits, found.losses, report=inner.report)
 
     return wrap("proxies.in_state", fit, run, inputs="state")
 
@@ -163,8 +117,13 @@ def state_view(sample: Sample) -> Sample | None:
     return sample.in_state if sample.origin.drivers else sample
 
 
+def rows_for(proxy: Proxy, sample: Sample) -> Sample:
+    """The sample that a proxy was fitted to, in the inputs that the proxy reads."""
+    return (state_view(sample) or sample) if isinstance(proxy, InState) else sample
+
+
 def bends_of(x: Float[Array, "n known"], live: Bool[Array, " n"]) -> Float[Array, " known"]:
-    """For inputs that are never negative and mostly positive, from their geometric mean; else 0."""
+    """From the geometric mean of each input that is never negative and mostly positive; else 0."""
     p = (live / jnp.sum(live)).astype(x.dtype)
     share = matmul(p, (x > 0).astype(x.dtype))
     typical = jnp.exp(matmul(p, jnp.log(jnp.where(x > 0, x, 1))) / share)
@@ -173,20 +132,61 @@ def bends_of(x: Float[Array, "n known"], live: Bool[Array, " n"]) -> Float[Array
 
 
 def bent(x: Float[Array, "*n inputs"], bends: Float[Array, " inputs"]) -> Float[Array, "*n inputs"]:
+    """`asinh(b x) / b`, which is `x` itself where the bend `b` is 0."""
     bends = jnp.broadcast_to(bends, x.shape)
     return jnp.where(bends > 0, jnp.arcsinh(bends * x) / jnp.where(bends > 0, bends, 1), x)
 
 
+class _BentRows(NamedTuple):
+    """A sample's changed `fields`, those of `InState`, and the rows outside any settled region."""
+
+    fields: dict[str, Array | None]
+    bends: Float[Array, " inputs"]
+    limits: Float[Array, "2 known"] | None
+    losses: Float[Array, "2 known"] | None
+    unsettled: Bool[Array, " n"]
+
+
 @step
 def _prepared(
-    x: Array, y: Array, dydx: Array | None, hints: Array | None, known: int, logarithms: bool
-) -> tuple[dict[str, Any], Array, Settled | None, Bool[Array, " n"]]:
-    """The sample's new arrays, the bends, any settled regions, and the rows outside those."""
-    free, settled = jnp.ones(len(x), bool), None
+    x: Float[Array, "n inputs"],
+    y: Float[Array, " n *outputs"],
+    slopes: dict[str, Float[Array, "n *outputs inputs"] | None],
+    known: int,
+    logarithms: bool,
+) -> _BentRows:
+    state, limits, losses, unsettled = x[:, :known], None, None, jnp.ones(len(x), bool)
     if y.ndim == 1:
-        settled = find_settled(x[:, :known], y, free, jnp.ones(known, bool))
-        free = ~settled.beyond(x).any(axis=1)
-    bends = jnp.pad(bends_of(x[:, :known], free) * logarithms, (0, x.shape[1] - known))
+        ends = jax.lax.map(lambda column: _settled_end(column, y), jnp.vstack([state.T, -state.T]))
+        limits, losses = (part.reshape(2, known) for part in ends)
+        outside = ~jax.vmap(_beyond, (None, 0))(limits, x).any(axis=(1, 2))
+        enough = jnp.sum(outside) >= _NEIGHBOURS  # else nothing would be left to fit
+        limits, unsettled = jnp.where(enough, limits, jnp.finfo(x.dtype).max), outside | ~enough
+    bends = jnp.pad(bends_of(state, unsettled) * logarithms, (0, x.shape[1] - known))
     stretch = jnp.hypot(1, bends[None] * x).reshape(len(x), *[1] * (y.ndim - 1), -1)
-    slopes = jax.tree.map(lambda slopes: slopes * stretch, {"dydx": dydx, "hints": hints})
-    return slopes | {"x": bent(x, bends)}, bends, settled, free
+    fields = jax.tree.map(lambda dydx: dydx * stretch, slopes) | {"x": bent(x, bends)}
+    return _BentRows(fields, bends, limits, losses, unsettled)
+
+
+def _beyond(limits: Float[Array, "2 known"], x: Float[Array, " inputs"]) -> Bool[Array, "2 known"]:
+    state = x[: limits.shape[1]]
+    return jnp.stack([state, -state]) > limits
+
+
+def _settled_end(
+    column: Float[Array, " n"], y: Float[Array, " n"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The limit beyond which the loss is settled, or else the largest number, and that loss."""
+    never, loss = jnp.asarray(jnp.finfo(column.dtype).max), y[jnp.argmax(column)]
+    edge = jnp.max(jnp.where(y != loss, column, -jnp.inf))
+    run = jnp.sum(column > edge)
+
+    def limit() -> Float[Array, ""]:
+        inside = jnp.where(column <= edge, column, -jnp.inf)
+        nearest = jax.lax.top_k(inside, min(_NEIGHBOURS, len(y)))[1]
+        chance = jnp.mean(y[nearest] == loss) ** jnp.minimum(run, _LONGEST_RUN)
+        gap = jnp.min(jnp.where(column > edge, column, jnp.inf)) - edge
+        return jnp.where(chance < _CHANCE, edge + gap / 2, never)
+
+    long = (run >= _LEAST_RUN) & (len(y) - run >= _NEIGHBOURS)
+    return jax.lax.cond(long, limit, lambda: never), loss

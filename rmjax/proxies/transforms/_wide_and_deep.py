@@ -1,7 +1,8 @@
 """A network beside a fixed basis, joined by a closing least-squares solve."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import matmul, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require_choice
+from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, abilities_of, require_fit, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
@@ -30,10 +32,17 @@ from ..closed_form import _hermite as hermite
 
 Wide = Literal["relevance", "powers", "linear"]
 
+# Nearly collinear hidden units can spoil the closing solve in float32. So it is also made with
+# these ridge penalties, and with the wide basis alone, and the least training loss wins.
+_RIDGES = (0, 1e-10, 1e-8, 1e-6)
+
 
 @saved_as("group")
 class Group(NamedTuple):
-    """`blocks` runs of `size` ordered inputs from `start`, each with all its polynomials."""
+    """Part of the wide basis: all polynomials up to `degree` within each block of inputs.
+
+    There are `blocks` blocks of `size` inputs each, from place `start` in the order of relevance.
+    """
 
     start: int
     blocks: int
@@ -49,16 +58,15 @@ class Group(NamedTuple):
         return self.blocks * (hermite.term_count(self.size, self.degree) - 1)
 
 
-@saved_as(
-    "wide-and-deep",
-    lambda x: (
-        all(
-            g.degree < hermite.MAX_DEGREE and 0 < g.size <= x.inputs and g.blocks > 0
-            for g in x.groups
-        )
-        and sum(group.terms for group in x.groups) <= len(x.coefficients)
-    ),
-)
+def _is_valid(proxy: "WideAndDeep") -> bool:
+    fits = all(
+        group.degree < hermite.MAX_DEGREE and 0 < group.size <= proxy.inputs and group.blocks > 0
+        for group in proxy.groups
+    )
+    return fits and sum(group.terms for group in proxy.groups) <= len(proxy.coefficients)
+
+
+@saved_as("wide-and-deep", _is_valid)
 class WideAndDeep(Proxy):
     """A linear function of a wide basis and of a deep proxy's standardised features."""
 
@@ -145,8 +153,9 @@ def _groups(wide: str, inputs: int) -> tuple[Group, ...]:
     return tuple(group for group in groups if group.blocks > 0 and group.size > 0)
 
 
-@eqx.filter_jit
-def _close(sample: Sample, deep: Any, groups: tuple[Group, ...]) -> WideAndDeep:
+@functools.partial(step, work="heavy")
+def _close(sample: Sample, deep: Proxy, groups: tuple[Group, ...]) -> WideAndDeep:
+    """The closing least-squares solve, over the wide basis and the deep proxy's features."""
     units, rows, weights = standardise(sample)
     spreads, order = reciprocal(units.gain), jnp.arange(len(units.gain))
     if sample.dydx is not None:
@@ -168,16 +177,13 @@ def _close(sample: Sample, deep: Any, groups: tuple[Group, ...]) -> WideAndDeep:
     alone = least_squares.solve(
         least_squares.triangle(jnp.hstack([system[:, :wide], system[:, -1:]]))
     )
-    # Nearly collinear hidden units can spoil the full solve in float32, so the data decide.
-    ridges = jnp.array([0, 1e-10, 1e-8, 1e-6], system.dtype)
-    candidates = jnp.vstack(
-        [least_squares.ridge_path(system, ridges).T, jnp.pad(alone, (0, len(spread)))]
-    )
+    whole = least_squares.ridge_path(system, jnp.array(_RIDGES, system.dtype))
+    candidates = jnp.vstack([whole.T, jnp.pad(alone, (0, len(spread)))])
     losses = jax.lax.map(
         lambda c: training_loss(lambda u: matmul(c, centred(u)), weights, rows), candidates
     )
     best = jnp.nanargmin(losses)
-    inner = getattr(deep, "report", None) or make_report(rows, losses[best], 0)
+    inner = deep.report or make_report(rows, losses[best], 0)
     report = make_report(
         rows, losses[best], inner.coefficients + wide, inner.iterations, inner.converged
     )
@@ -193,6 +199,8 @@ def _close(sample: Sample, deep: Any, groups: tuple[Group, ...]) -> WideAndDeep:
 def _equations(
     features: Callable[[Array], Array], weights: Weights, rows: Rows
 ) -> Float[Array, "equations features+1"]:
+    """The weighted linear equations of the rows' values and derivatives, with their labels last."""
+
     def of(row: Rows) -> Array:
         lines = jnp.sqrt(weights.values) * jnp.append(features(row.x), row.y)[None]
         if row.dydx is not None and weights.slopes is not None:
