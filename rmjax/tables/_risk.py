@@ -189,8 +189,9 @@ def measure_table(
                 " scenarios."
             )
         own = losses[rows]
-        tail = var_and_es(own, 1 - level, None if ratios is None else ratios / len(own))
-        groups[labels] = ColumnRisk(np.average(own, weights=ratios), *tail, own, ratios)
+        probabilities = None if ratios is None else ratios / len(own)
+        var, shortfall = map(np.float64, var_and_es(own, 1 - level, probabilities))
+        groups[labels] = ColumnRisk(np.average(own, weights=ratios), var, shortfall, own, ratios)
     fewest = min(len(group.losses) for group in groups.values())
     if round(fewest * (1 - level), 6) < _THIN_TAIL and mass is None:
         warn(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -177,7 +177,7 @@ def _ranked(scores: list[Score], handicap: float) -> tuple[Int[Array, ""], Float
     return jnp.asarray(least_error(jnp.where(later, handicap, 1) * errors)), errors * units
 
 
-def _picked(index: Int[Array, ""], options: list[Callable[[], Proxy]]) -> Proxy:
+def _picked(index: Int[Array, ""], options: Sequence[Callable[[], Proxy]]) -> Proxy:
     """The option at an index. Under `jit`, the others are not run, and their proxies hold zeros."""
     if not is_traced(index):
         return options[int(index)]()
