@@ -18,9 +18,9 @@ def simplified(name: str) -> str:
 
 
 def squeezed(name: str) -> str:
-    """A simplified name without underscores, or the `#` that makes a header a comment."""
+    """A simplified name without underscores, or the mark that makes a header a comment."""
     plain = simplified(name).replace("_", "")
-    return plain.lstrip("#") or plain
+    return plain.lstrip("#%!/") or plain
 
 
 def words_of(name: str) -> str:

@@ -1,36 +1,31 @@
-"""The one table reader."""
+"""The one table reader, for files and for data in memory."""
 
+import csv
 import os
-import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from .._internal._faults import TableError, damaged_as
-from ._frames import UNNAMED_INDEX, Origin, from_arrow, from_pandas, titles_of
-from ._limits import archive_members, require_bytes, require_shape
-from ._table import Table, is_numeric
-from ._totals import refuse_labelled
-from ._typed_summaries import without_summaries
-from .formats._delimited import read_delimited
-from .formats._layout import Grid
-from .formats._packed import Unpacked, unpacked
-from .formats._parquet import read_parquet
-from .formats._sheets import read_sheet
+from . import _formats
+from ._layout import Body, rows_of_data
+from ._numbers import Column
+from ._table import IN_MEMORY, UNNAMED_INDEX, Origin, Table, as_column, numbers_as_column
+from ._text import read_text
 
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as xlsx or CSV",
-    b"7z\xbc\xaf": "a 7z archive. Unpack it, or use zip",
-    b"Rar!\x1a": "a RAR archive. Unpack it, or use zip",
-    b"%PDF": "a PDF. Export the table as CSV",
-}
-_HEADER_BYTES = 2**20  # of an array, which names its fields there. NumPy allows only 10,000.
 _NOTHING = ("None", "nan", "<NA>", "NaT")
-_BINARY = (".xlsx", ".xlsm", ".parquet", ".npz", ".npy")
+_BINARY_SUFFIXES = (".xlsx", ".xlsm", ".ods", ".parquet", ".npz", ".npy", ".pdf", ".7z", ".rar")
+
+
+class Typed(NamedTuple):
+    """The columns of a source that has types, and the names of those that are a frame's index."""
+
+    titles: list[str]
+    columns: list[Column]
+    levels: Sequence[str] = ()
 
 
 def read(
@@ -43,7 +38,7 @@ def read(
     header: int | None = None,
     expect: Sequence[str] = (),
 ) -> Table:
-    """A table from a CSV, TSV, xlsx, Parquet, npz or npy file, or from data in memory.
+    """A table from a CSV, TSV, xlsx, xls, ods, Parquet, npz or npy file, or from memory.
 
     In memory it takes pandas and polars frames, Arrow tables, mappings of names to columns, and
     NumPy arrays. A file's content tells its format. It may be compressed, or in a zip or tar
@@ -70,142 +65,115 @@ def read(
     if isinstance(source, Table):
         return source
     if not isinstance(source, str | os.PathLike):
-        return without_summaries(_from_memory("The table", source, decimal))
+        return _from_typed(IN_MEMORY, source, decimal, first_row=0)
     path = Path(source)
     if not path.is_file():
-        raise FileNotFoundError(
-            f"There is no file {path}" + (": it is a folder." if path.is_dir() else ".")
-        )
-    with unpacked(path, sheet) as file:
-        table = _from_file(file, encoding, delimiter, decimal, header, expect)
-    refuse_labelled(table.name, table._columns, table._place)
-    return table
+        raise FileNotFoundError(f"There is no file {path}{': it is a folder' * path.is_dir()}.")
+    _formats.require_size(str(path), size=path.stat().st_size)
+    with damaged_as(str(path)):
+        file = _formats.unpacked(_formats.File(str(path), path.read_bytes(), sheet))
+        if _formats.is_workbook(file):
+            return _from_grid(file.name, _formats.read_workbook(file, header, expect), decimal)
+        if file.content.startswith(b"PAR1"):
+            return _from_typed(file.name, _formats.read_parquet(file), decimal, first_row=1)
+        if file.content.startswith((b"PK\x03\x04", b"\x93NUMPY")):
+            return _from_typed(file.name, _formats.read_arrays(file), decimal, first_row=1)
+    if path.suffix.lower() in _BINARY_SUFFIXES:
+        raise TableError(f"{path} is damaged, or is no table. Save it as xlsx, CSV or Parquet.")
+    if file.sheet is not None and file.name != str(path):
+        raise TableError(f"{path} holds no file {sheet!r}. Leave out --sheet (in Python, sheet=).")
+    try:
+        grid = read_text(file.name, file.content, encoding, delimiter, header, expect)
+    except (pa.ArrowInvalid, csv.Error) as error:
+        message = "a quotation mark is not closed, or a row is too long"
+        raise TableError(f"{file.name}: {message} ({error}).") from None
+    return _from_grid(file.name, grid, decimal)
 
 
 def read_aligned(source: Any, **options: Any) -> Table:
     """`read`, but data in memory keeps its summaries, since results are matched to its rows."""
     if not isinstance(source, Table | str | os.PathLike):
-        source = _from_memory("The table", source, options.get("decimal"))
+        source = _from_typed(IN_MEMORY, source, options.get("decimal"), first_row=None)
     return read(source, **options)
 
 
-def _from_file(
-    source: Unpacked,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    header: int | None,
-    expect: Sequence[str],
-) -> Table:
-    name, path, sheet = source
-    with path.open("rb") as file:
-        start = file.read(6)
-    for mark, what in _FOREIGN.items():
-        if start.startswith(mark):
-            raise TableError(f"{name} is {what}.")
-    if not start.startswith((b"PK\x03\x04", b"PAR1", b"\x93NUMPY")):
-        if path.suffix.lower() in _BINARY:
-            raise TableError(
-                f"{name} is not the {path.suffix} file that its name says, or is damaged."
-            )
-        grid, separator = read_delimited(name, path, encoding, delimiter, header, expect)
-        usual = {";": ",", "\t": None}.get(separator, ".")
-        return _from_grid(name, grid, None, unit="line", decimal=decimal, usual=usual)
-    with damaged_as(name):
-        zipped = start.startswith(b"PK")
-        if zipped and any(member.startswith("xl/") for member in archive_members(name, path)):
-            grid, typed, originals = read_sheet(name, path, sheet, header, expect)
-            return _from_grid(name, grid, originals, unit="row", decimal=decimal, typed=typed)
-        is_parquet = start.startswith(b"PAR1")
-        data = read_parquet(name, path) if is_parquet else _arrays(name, path, zipped)
-        return without_summaries(_from_memory(name, data, decimal, on_disk=True))
-
-
-def _from_grid(name: str, grid: Grid, originals: dict[int, Any] | None, **options: Any) -> Table:
-    """Columns with neither a name nor a cell come from margins and trailing separators."""
-    kept = [
-        k
-        for k, column in enumerate(grid.columns)
-        if grid.names[k] or column.null_count < len(column)
-    ]
-
-    def moved(by_place: dict[int, Any]) -> dict[int, Any]:
-        return {new: by_place[old] for new, old in enumerate(kept) if old in by_place}
-
-    if "typed" in options:
-        options["typed"] = moved(options["typed"])
-    names, columns = ([part[k] for k in kept] for part in (grid.names, grid.columns))
-    table = Table(name, names, columns, lines=grid.lines, **options)
-    table.origin = Origin(moved(originals or {}), is_text=originals is None)
+def _from_grid(name: str, grid: _formats.Grid, decimal: str | None) -> Table:
+    unit, body = "row" if grid.values else "line", grid.body
+    titles = grid.header.names or [""] * len(body.columns)
+    rows = rows_of_data(name, unit, titles, body, grid.header.line)
+    names, columns, originals, typed = list[str](), list[Column](), {}, {}
+    for place, (title, cells) in enumerate(zip(titles, body.columns, strict=True)):
+        cells = cells.take(rows) if len(rows) < len(cells) else cells
+        if not title and cells.null_count == len(cells):
+            continue  # a margin, or a trailing separator
+        values: list[Any] = [grid.values[row][place] for row in rows] if grid.values else []
+        kinds = set(map(type, values)) - {type(None)}
+        if kinds & {int, float}:
+            numbers = np.array([x if type(x) in (int, float) else np.nan for x in values], float)
+            if kinds <= {int, float}:
+                cells = numbers_as_column(numbers)
+            else:
+                typed[len(names)] = numbers
+        elif len(kinds) == 1 and kinds != {str}:  # dates or booleans
+            originals[len(names)] = _as_arrow(values)
+        names.append(title)
+        columns.append(cells)
+    options: dict[str, Any] = {"decimal": decimal, "usual": grid.usual_mark, "typed": typed}
+    table = Table(name, names, columns, lines=body.lines[rows], unit=unit, **options)
+    table.origin = Origin(originals, is_text=not grid.values)
     return table
 
 
-def _arrays(name: str, path: Path, zipped: bool) -> Any:
-    """NumPy allocates whatever an array's header claims, so the headers are checked first."""
-
-    def check(file: Any) -> int:
-        fmt = np.lib.format
-        read_header = (
-            fmt.read_array_header_1_0
-            if fmt.read_magic(file) == (1, 0)
-            else fmt.read_array_header_2_0
-        )
-        shape, _, dtype = read_header(file, max_header_size=_HEADER_BYTES)
-        require_shape(name, *(*shape, 1, 1)[:2])
-        if dtype.hasobject:
-            raise TableError(
-                f"{name} holds pickled objects, which are never opened. Save text as dtype str."
-            )
-        return int(np.prod(shape, dtype=float)) * dtype.itemsize
-
-    if not zipped:
-        with path.open("rb") as file:
-            require_bytes(name, check(file))
-        return np.load(path, max_header_size=_HEADER_BYTES)
-    with zipfile.ZipFile(path) as archive:
-        require_bytes(name, sum(check(archive.open(member)) for member in archive.namelist()))
-    with np.load(path, max_header_size=_HEADER_BYTES) as arrays:
-        return {title: values for title, values in arrays.items() if values.ndim}  # no settings
+def _from_typed(name: str, data: Any, decimal: str | None, first_row: int | None) -> Table:
+    """Messages count rows from `first_row`. If that is None, every row is taken as data."""
+    titles, originals, index = _columns_of(name, data)
+    if len(set(map(len, originals))) > 1:
+        sizes = ", ".join(f"{x} {len(cells):,}" for x, cells in zip(titles, originals, strict=True))
+        raise TableError(f"{name} has columns of different lengths: {sizes}.")
+    lines = np.arange(len(originals[0]) if originals else 0) + (first_row or 0)
+    _formats.require_size(name, rows=len(lines), columns=len(titles))
+    columns = list(map(as_column, originals))
+    if first_row is not None and len(lines):
+        rows = rows_of_data(name, "row", titles, Body(columns, lines))
+        if len(rows) < len(lines):
+            columns, originals = ([x.take(rows) for x in each] for each in (columns, originals))
+            lines = lines[rows]
+    shown = [k for k, title in enumerate(titles) if not title.startswith(UNNAMED_INDEX)]
+    hidden = {titles[k]: originals[k] for k in range(len(titles)) if k not in shown}
+    names = [titles[k].strip() for k in shown]
+    table = Table(name, names, [columns[k] for k in shown], lines=lines, decimal=decimal)
+    table.origin = Origin(dict(enumerate(originals[k] for k in shown)), hidden, index)
+    return table
 
 
-def _from_memory(name: str, data: Any, decimal: str | None, on_disk: bool = False) -> Table:
-    origin = Origin()
-    if isinstance(data, pa.Table):
-        data, origin = from_arrow(data)
-        pairs = list(zip(titles_of(data), data.columns, strict=True))
-    elif hasattr(data, "iloc") and hasattr(data, "columns"):
-        data, origin = from_pandas(data)
-        counted = list(data.columns) == list(range(data.shape[1]))
-        pairs = [
-            ("" if counted else str(title), data.iloc[:, k]) for k, title in enumerate(data.columns)
-        ]
-    elif hasattr(data, "to_frame"):
-        return _from_memory(name, data.to_frame(), decimal, on_disk)
+def _columns_of(name: str, data: Any) -> Typed:
+    index: list[str] = []
+    if hasattr(data, "to_frame") and not hasattr(type(data), "columns"):
+        data = data.to_frame()
+    if hasattr(data, "iloc"):
+        is_counted = list(data.columns) == list(range(data.shape[1]))
+        pairs = [("" if is_counted else str(title), cells) for title, cells in data.items()]
+        if any(data.index.names) or not np.array_equal(data.index, np.arange(len(data))):
+            index = [str(x or f"{UNNAMED_INDEX}{k}__") for k, x in enumerate(data.index.names)]
+            pairs[:0] = [(x, data.index.get_level_values(k)) for k, x in enumerate(index)]
     elif hasattr(data, "columns") and hasattr(data, "__arrow_c_stream__"):
-        return _from_memory(name, pa.table(data), decimal, on_disk)
+        data = pa.table(data)
+        pairs = list(zip(data.column_names, data.columns, strict=True))
+        for level in (data.schema.pandas_metadata or {}).get("index_columns", ()):
+            if isinstance(level, dict):  # pandas only describes an index that is a range
+                steps = range(level["start"], level["stop"], level["step"])
+                if len(steps) != len(data) or (not level["name"] and steps == range(len(data))):
+                    continue
+                is_named = level["name"] and str(level["name"]) not in data.column_names
+                level = str(level["name"]) if is_named else f"{UNNAMED_INDEX}0__"
+                pairs.insert(0, (level, np.array(steps)))
+            index.append(level)
+        pairs.sort(key=lambda pair: not pair[0].startswith(UNNAMED_INDEX))
     elif isinstance(data, Mapping):
-        titles = ["" if str(title).startswith(UNNAMED_INDEX) else str(title) for title in data]
-        pairs = [
-            pair
-            for title, values in zip(titles, data.values(), strict=True)
-            for pair in _split(name, title, values)
-        ]
+        pairs = [pair for title, cells in data.items() for pair in _split(name, str(title), cells)]
     else:
         pairs = _split(name, "", np.asanyarray(data))
-    originals = [_as_arrow(values) for _, values in pairs]
-    columns = list(map(as_column, originals))
-    if len(set(map(len, columns))) > 1:
-        sizes = ", ".join(
-            f"{title} {len(column):,}" for (title, _), column in zip(pairs, columns, strict=True)
-        )
-        raise TableError(f"{name} has columns of different lengths: {sizes}.")
-    rows = len(columns[0]) if columns else 0
-    require_shape(name, rows, len(columns))
-    titles = [title.strip() for title, _ in pairs]
-    lines = np.arange(1, rows + 1) if on_disk else None
-    table = Table(name, titles, columns, lines=lines, decimal=decimal)
-    table.origin = origin._replace(columns=dict(enumerate(originals)))
-    return table
+    return Typed([title for title, _ in pairs], [_as_arrow(cells) for _, cells in pairs], index)
 
 
 def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
@@ -226,39 +194,13 @@ def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
     return [(title and f"{title}{k + 1}", column) for k, column in enumerate(array.T)]
 
 
-def _as_arrow(values: Any) -> pa.Array:
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return values
+def _as_arrow(values: Any) -> Column:
     try:
-        return pa.array(values, from_pandas=True)
+        cells = (
+            values if isinstance(values, pa.ChunkedArray) else pa.array(values, from_pandas=True)
+        )
     except (pa.ArrowException, OverflowError):  # numbers and text in one column
-        return pa.array([None if str(cell) in _NOTHING else str(cell) for cell in values])
-
-
-def as_column(values: Any) -> pa.Array:
-    """Numbers, or else trimmed text with nulls for its empty cells."""
-    cells = _as_arrow(values)
-    if is_numeric(cells.type):
-        return cells
-    if pa.types.is_timestamp(cells.type):
-        cells = _shortest(cells)
-    elif pa.types.is_duration(cells.type):  # Python's own type has no nanoseconds
-        cells = cells.cast(pa.duration("us"), safe=False)
-    try:
-        text = None if pa.types.is_duration(cells.type) else cells.cast(pa.string())
-    except pa.ArrowException:  # lists, or categories of a kind that Arrow cannot cast
-        text = None
-    if text is None:
-        text = pa.array([c if c is None else str(c) for c in cells.to_pylist()], "string")
-    text = pc.utf8_trim_whitespace(text)
-    return pc.if_else(pc.equal(text, ""), None, text)
-
-
-def _shortest(times: pa.Array) -> pa.Array:
-    """Times in the coarsest unit that holds them, so that their text has no idle zeros."""
-    zone = times.type.tz
-    for kind in (*[pa.date32()] * (zone is None), pa.timestamp("s", zone)):
-        coarse = times.cast(kind, safe=False)
-        if coarse.cast(times.type, safe=False).equals(times):
-            return coarse
-    return times
+        cells = pa.array([None if str(cell) in _NOTHING else str(cell) for cell in values])
+    cells = pa.chunked_array(getattr(cells, "chunks", [cells]), cells.type)
+    # Arrow cannot take rows from the kind of text that polars has.
+    return cells.cast(pa.string()) if pa.types.is_string_view(cells.type) else cells

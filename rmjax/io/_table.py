@@ -1,8 +1,10 @@
 """A table that has been read: columns found by name, and cells that know their place."""
 
 import difflib
+import functools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,21 +13,42 @@ from jaxtyping import Float
 
 from .._internal._checks import warn
 from .._internal._faults import Fault, TableError, faults_where, raise_faults
-from ._frames import Origin
 from ._names import is_label, simplified, squeezed
 from ._numbers import (
-    Cleaned,
+    Column,
+    Numerals,
     accounting_zeros,
-    are_numbers,
-    clean,
+    are_ambiguous,
+    floats,
+    from_numpy,
+    is_number,
     matches,
+    numerals,
     other_currencies,
     plain_values,
     truth_values,
 )
-from ._totals import warn_of_sum
 
-EVIDENCE_ROWS = 2_000
+UNNAMED_INDEX = "__index_level_"  # how Parquet files name a level of a frame's index
+IN_MEMORY = "The table"  # the name of a source that is no file
+_SAMPLE_ROWS = 2_000  # enough to show whether a column holds numbers, and their decimal mark
+_NAME_THE_MARK = "Name the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
+
+
+class Origin(NamedTuple):
+    """What a source holds beyond numbers and text, so that it is written back as it came.
+
+    Attributes:
+        columns: by place, in the source's own types, such as dates.
+        unnamed_levels: of a frame's index, which are no columns, under Parquet's names for them.
+        levels: the names of all the levels of that index.
+        is_text: the source has no types.
+    """
+
+    columns: Mapping[int, Column] = {}
+    unnamed_levels: Mapping[str, Column] = {}
+    levels: Sequence[str] = ()
+    is_text: bool = False
 
 
 class Table:
@@ -41,7 +64,7 @@ class Table:
         self,
         name: str,
         names: Sequence[str],
-        columns: Sequence[pa.Array],
+        columns: Sequence[Column],
         *,
         lines: np.ndarray | None = None,
         unit: str = "row",
@@ -49,16 +72,13 @@ class Table:
         usual: str | None = ".",
         typed: dict[int, np.ndarray] | None = None,
     ) -> None:
-        self.name = name
+        self.name, self.origin = name, Origin()
         self.names = tuple(text or f"x{place + 1}" for place, text in enumerate(names))
         self._unnamed = {place for place, text in enumerate(names) if not text}
         self._columns, self._lines, self._unit = list(columns), lines, unit
-        self._decimal, self._usual = decimal, usual  # the marks given, and customary
-        self._typed = typed or {}  # a sheet's numeric cells, with NaN for its others
-        self.origin = Origin()
+        self._decimal, self._usual = decimal, usual  # the mark given, and the separator's usual one
+        self._typed = typed or {}  # the numeric cells among a sheet's text, with NaN for the others
         self._parsed: dict[int, np.ndarray] = {}
-        self._plain: set[int] = set()  # parsed columns that needed no cleaning
-        self._marks: dict[str, str] | None = None
         if not self._columns or not len(self):
             raise TableError(f"{name} has no rows of data.")
 
@@ -90,41 +110,37 @@ class Table:
         """Columns in float64. One error reports every cell that is empty or no number."""
         names = [names] if isinstance(names, str) else names
         self.require(names)
-        values, faults = np.empty((len(names), len(self))).T, []
-        for place, name in enumerate(names):
-            values[:, place], found = self.parse(name)
-            column = self.names[self._index(name)]
-            faults += found + faults_where(np.isnan(values[:, place]), column, values[:, place], "")
-            if self._lines is not None:
-                warn_of_sum(self.name, column, values[:, place], self._place)
+        values, faults = np.empty((len(names), len(self))), []
+        for column, name in zip(values, names, strict=True):
+            column[:], found = self.parse(name)
+            title = self.names[self._index(name)]
+            faults += found + faults_where(np.isnan(column), title, column, "")
+            # Among more than five numbers, chance does not give a sum to seven digits.
+            is_sum = len(self) > 5 and abs(column[:-1].sum() - column[-1]) < 1e-7 * abs(column[-1])
+            if is_sum and self.name != IN_MEMORY:
+                message = "the last value is the sum of the others, but was read as data"
+                warn(f"{self.name}, {self._place(len(self) - 1)}, column {title}: {message}.")
         self.refuse(faults)
-        return values
+        return values.T
 
     def parse(self, name: str) -> tuple[Float[np.ndarray, " rows"], list[Fault]]:
         """A column's numbers, with NaN for empty and faulty cells, and the faulty ones."""
         index = self._index(name)
         cells, title = self._columns[index], self.names[index]
         if is_numeric(cells.type):
-            values = np.asarray(cells.cast(pa.float64(), safe=False), float)
-            shown, bad = values, np.isinf(values)
+            values = floats(cells)
+            faults = faults_where(np.isinf(values), title, values, "is not a number")
         else:
-            values = self._from_text(index)
-            bad = ~np.isfinite(values)
-            if bad.any():
-                bad &= matches(cells.cast(pa.string()), "(?s).")
-            shown = self.text(title) if bad.any() else values
-        if not bad.any():
+            values, faults = self._from_text(index), []
+            if np.sum(bad := ~np.isfinite(values)) > cells.null_count:
+                text = self.text(title)
+                mixed = bad & other_currencies(cells)
+                mixed[mixed] = list(map(is_number, text[mixed]))
+                faults = faults_where(mixed, title, text, "is in another currency than other cells")
+                faults += faults_where(bad & ~mixed & (text != ""), title, text, "is not a number")
+        if not faults:
             self._parsed[index] = values
-        faults = faults_where(bad, title, shown, "is not a number")
-        if faults and not is_numeric(cells.type):
-            foreign = np.flatnonzero(bad & other_currencies(cells))
-            foreign = foreign[are_numbers(shown[foreign].tolist())]
-            mixed = {
-                row: f"{shown[row]!r} is in another currency than other cells"
-                for row in foreign.tolist()
-            }
-            faults = [fault._replace(reason=mixed.get(fault.row, fault.reason)) for fault in faults]
-        return np.where(bad, np.nan, values), faults
+        return np.where(np.isinf(values), np.nan, values), faults
 
     def refuse(self, faults: Iterable[Fault]) -> None:
         """Raise one error for these faults, if there are any, with their places in the source."""
@@ -135,11 +151,9 @@ class Table:
 
     def _matching(self, name: str) -> list[int]:
         for form in (str, simplified, squeezed):
-            found = [place for place, own in enumerate(self.names) if form(own) == form(name)]
-            if found:
+            if found := [place for place, own in enumerate(self.names) if form(own) == form(name)]:
                 return found
-        # In the header "% spot,loss", the sign may have been meant as a comment's mark.
-        return [0] if squeezed(self.names[0].lstrip("%!/")) == squeezed(name) else []
+        return []
 
     def _index(self, name: str) -> int:
         self.require([name])
@@ -155,90 +169,96 @@ class Table:
         cells = self._columns[index]
         if is_numeric(cells.type) or truth_values(cells) is not None:
             return True
-        return bool(are_numbers(cells[:EVIDENCE_ROWS].cast(pa.string()).to_pylist()).any())
+        return any(map(is_number, cells[:_SAMPLE_ROWS].drop_null().to_pylist()))
 
-    def _written(self, index: int) -> pa.Array:
-        """A column's cells that are text in the source."""
-        cells = self._columns[index].cast(pa.string())
-        return (
-            pc.if_else(np.isnan(self._typed[index]), cells, None) if index in self._typed else cells
-        )
+    def _text_cells(self, index: int) -> Column:
+        """A column of text, without the cells that a sheet holds as numbers."""
+        cells, typed = self._columns[index], self._typed.get(index)
+        return cells if typed is None else pc.if_else(np.isnan(typed), cells, None)
 
-    def _from_text(self, index: int) -> np.ndarray:
+    def _from_text(self, index: int) -> Float[np.ndarray, " rows"]:
         if (truths := truth_values(self._columns[index])) is not None:
-            return np.asarray(truths.cast(pa.float64()), float)
-        cells = self._written(index)
+            return floats(truths)
+        cells = self._text_cells(index)
         values = None if self._decimal == "," else plain_values(cells)
-        settled = self._decimal or Cleaned(cells[:99], np.empty(0)).evidence()
-        if values is None or (not settled and Cleaned(cells, values).ambiguous().any()):
-            cleaned = clean(cells)
-            values = cleaned.values(
-                self._decimal or cleaned.evidence() or self._mark(index, cleaned)
-            )
-            values = self._with_money_checked(index, cells, values)
-        else:
-            self._plain.add(index)
+        is_settled = self._decimal or numerals(cells[:_SAMPLE_ROWS]).shown_mark()
+        if values is None or (not is_settled and are_ambiguous(cells).any()):
+            found, zeros = numerals(cells), accounting_zeros(cells)
+            values = found.values(self._decimal or found.shown_mark() or self._mark(index, found))
+            if zeros.any():
+                message = "a dash was read as zero, as in a spreadsheet's accounting format"
+                warn(f"{self._cell(int(zeros.argmax()), index)}: {message}.")
+            is_mixed = other_currencies(pc.if_else(zeros, None, cells))
+            values = np.where(is_mixed, np.nan, np.where(zeros, 0, values))
         typed = self._typed.get(index)
         return values if typed is None else np.where(np.isnan(typed), values, typed)
 
-    def _with_money_checked(self, index: int, cells: pa.Array, values: np.ndarray) -> np.ndarray:
-        """Zeros for an accounting format's dashes, and no number for a second currency."""
-        if (zeros := accounting_zeros(cells)).any():
-            where = f"{self.name}, {self._place(int(zeros.argmax()))}, column {self.names[index]}"
-            message = "a dash was read as zero, as in a spreadsheet's accounting format"
-            warn(f"{where}: {message}.")
-        return np.where(
-            other_currencies(pc.if_else(zeros, None, cells)), np.nan, np.where(zeros, 0, values)
-        )
+    def _cell(self, row: int, index: int) -> str:
+        return f"{self.name}, {self._place(row)}, column {self.names[index]}"
 
-    def _mark(self, index: int, cleaned: Cleaned) -> str:
+    def _mark(self, index: int, found: Numerals) -> str:
         """The decimal mark of a column whose own cells do not show it."""
-        unsure = np.flatnonzero(cleaned.ambiguous())
+        unsure = np.flatnonzero(are_ambiguous(found.cells))
         if not len(unsure):
             return "."
-        marks, cell = self._shown_marks(), cleaned.cells[unsure[0]].as_py()
-        where = f"{self.name}, {self._place(unsure[0])}, column {self.names[index]}"
-        advice = "Name the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
-        if len(marks) == 1:
-            ((mark, witness),) = marks.items()
+        where, cell = self._cell(unsure[0], index), found.cells[unsure[0]].as_py()
+        if len(self._shown_marks) == 1:
+            ((mark, other),) = self._shown_marks.items()
             if self._usual not in (mark, None):
-                message = (
-                    f"{cell!r} was read with the decimal mark {mark!r}, as in column {witness}"
-                )
-                warn(f"{where}: {message}. Is that wrong? {advice}")
+                message = f"{cell!r} was read with the decimal mark {mark!r}, as in column {other}"
+                warn(f"{where}: {message}. Is that wrong? {_NAME_THE_MARK}")
             return mark
-        if not marks and self._usual == "." and not matches(cleaned.cells, ",").any():
+        if not self._shown_marks and self._usual == "." and not matches(found.cells, ",").any():
             return "."
         raise TableError(
             f"{where}: {cell!r} may mean {re.sub('[.,]', '', cell)} or {cell.replace(',', '.')},"
-            f" and no other cell settles it. {advice}"
+            f" and no other cell settles it. {_NAME_THE_MARK}"
         )
 
+    @functools.cached_property
     def _shown_marks(self) -> dict[str, str]:
-        """The decimal marks that columns of numbers show, each with such a column."""
-        if self._marks is None:
-            found = {self._evidence(index): name for index, name in enumerate(self.names)}
-            self._marks = {mark: name for mark, name in found.items() if mark}
-        return self._marks
+        """The decimal marks that columns of numbers show, each with the name of such a column."""
+        samples = zip(map(self._quantities, range(len(self.names))), self.names, strict=True)
+        return {mark: name for found, name in samples if (mark := found and found.shown_mark())}
 
-    def _evidence(self, index: int) -> str | None:
-        cleaned = self._quantities(index)
-        return cleaned and cleaned.evidence()
-
-    def _quantities(self, index: int) -> Cleaned | None:
+    def _quantities(self, index: int) -> Numerals | None:
         """A text column's first cells, if they are numbers, and no ids or dates such as 01.2024."""
         if is_numeric(self._columns[index].type) or is_label(self.names[index]):
             return None
-        cleaned = clean(self._written(index)[:EVIDENCE_ROWS].drop_null())
-        numeric = np.all(cleaned.fits(".") | cleaned.fits(","))
-        return cleaned if numeric and not matches(cleaned.cells, "^0[0-9]").any() else None
+        found = numerals(self._text_cells(index)[:_SAMPLE_ROWS].drop_null())
+        are_numbers = np.all(found.fits(".") | found.fits(","))
+        return found if are_numbers and not matches(found.cells, "^0[0-9]").any() else None
 
 
 def is_numeric(kind: pa.DataType) -> bool:
-    types = pa.types
-    return bool(
-        types.is_integer(kind)
-        or types.is_floating(kind)
-        or types.is_decimal(kind)
-        or types.is_boolean(kind)
-    )
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean
+    return any(test(kind) for test in tests)
+
+
+def as_column(cells: Column) -> Column:
+    """A column of any type as numbers, or else as trimmed text with nulls for its empty cells."""
+    if is_numeric(cells.type):
+        return cells
+    if pa.types.is_duration(cells.type):  # Arrow's text for it would be a bare count
+        cells = _as_python_prints(cells.cast(pa.duration("us"), safe=False))
+    try:
+        text = cells.cast(pa.string())
+    except pa.ArrowException:  # lists, or categories of a kind that Arrow cannot cast
+        text = _as_python_prints(cells)
+    if pa.types.is_timestamp(cells.type):
+        text = pc.replace_substring_regex(text, r"\.0+(Z|[+-][0-9]+|)$", r"\1")
+        if matches(text.drop_null(), " 00:00:00$").all():
+            text = pc.replace_substring(text, " 00:00:00", "")
+    text = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _as_python_prints(cells: Column) -> Column:
+    return pa.chunked_array([[x if x is None else str(x) for x in cells.to_pylist()]], pa.string())
+
+
+def numbers_as_column(values: Float[np.ndarray, " rows"]) -> Column:
+    """Integers if all are whole, so that an id is not written as 1e+12. NaN is an empty cell."""
+    cells = from_numpy(values)
+    is_whole = (values % 1 == 0) & (np.abs(values) < 2**53) | np.isnan(values)
+    return cells.cast(pa.int64()) if is_whole.all() else cells

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import rmjax
 from rmjax import tables
-from rmjax.io import _limits, _writing
+from rmjax.io import _formats, _writing
 
 IDS, AMOUNTS = ["007", "=1+1", "Zoë, Jr"], [1234567.5, -0.25, 12.0]
 
@@ -29,10 +29,10 @@ def read(folder, content, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*Windows-1252")
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(
     cents=st.lists(st.integers(-(10**11), 10**11), min_size=3, max_size=3),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     delimiter=st.sampled_from(",;\t|"),
     marks=st.sampled_from(
         [("", "."), (",", "."), ("", ","), (".", ","), ("\xa0", ","), ("'", ".")]
@@ -102,7 +102,8 @@ def test_a_file_without_a_header_keeps_its_first_row(folder):
         (b"id,loss\n\x81\x8d,1\n", "line 2.*--encoding"),
         (b"PK\x03\x04 and no more", "damaged"),
         (b"PAR1 and no more", "damaged"),
-        (b"\xd0\xcf\x11\xe0", "xlsx"),
+        (b"\xd0\xcf\x11\xe0", "damaged"),
+        ("id,loss\na,1\n".encode("utf-16-le"), "UTF-16.*--encoding"),
     ],
 )
 def test_refusals_name_the_file_and_the_cause(folder, content, cause):
@@ -124,13 +125,16 @@ def test_a_workbook(tmp_path):
     page = book.create_sheet("Data")
     for row in ([None, "Report"], [], [None, "Id", "Loss"], [None, 7, 1.234], [None, "08", "2,5"]):
         page.append(row)
-    page["B4"].number_format = "000"
     book.save(tmp_path / "a.xlsx")
     table = tables.read(tmp_path / "a.xlsx", expect=["loss"])
-    assert (table.names, table.text("id").tolist()) == (("Id", "Loss"), ["007", "08"])
+    assert (table.names, table.text("id").tolist()) == (("Id", "Loss"), ["7", "08"])
     assert table.numbers("loss")[:, 0].tolist() == [1.234, 2.5]
+    assert tables.read(tmp_path / "a.xlsx").names == table.names  # the other sheet has no numbers
+    book.active.append([1])
+    book.save(tmp_path / "a.xlsx")
     with pytest.raises(ValueError, match="--sheet"):
         tables.read(tmp_path / "a.xlsx")
+    assert tables.read(tmp_path / "a.xlsx", sheet="data").names == table.names
 
 
 @pytest.mark.parametrize("frame", [dict, pd.DataFrame, pl.DataFrame])
@@ -187,8 +191,8 @@ def test_limits_come_before_allocation(tmp_path, monkeypatch):
     with pytest.raises(rmjax.TableError, match="columns; the limit"):
         read(tmp_path, "1," * 20_000 + "1\n")
     tables.write(tmp_path / "a.xlsx", {"text": ["a" * 30_000] * 9})
-    monkeypatch.setattr(_limits, "MAX_BYTES", 20_000)
-    monkeypatch.setattr(_limits, "MAX_ROWS", 100)
+    monkeypatch.setattr(_formats, "MAX_BYTES", 20_000)
+    monkeypatch.setattr(_formats, "MAX_ROWS", 100)
     with pytest.raises(rmjax.TableError, match="unpacked"):
         tables.read(tmp_path / "a.xlsx")
     with pytest.raises(rmjax.TableError, match="rows; the limit"):

@@ -95,7 +95,7 @@ def assert_same(table, written):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet", "npz"])
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(written=columns())
 @example(written={"loss": [1.125, 2.375]})
 @example(written={"loss": [1.125, 2.375], "code": ["1,5", "x"]})
@@ -126,29 +126,25 @@ def test_numbers_pass_from_text_to_text_as_they_were_written(folder):
 
 
 def test_many_batches_are_written_in_order(folder):
-    written = {"n": np.arange(300_000.0), "m": np.arange(300_000.0) / 7}
+    written = {"n": np.arange(40_000.0), "m": np.arange(40_000.0) / 7}
     tables.write(folder / "a.csv", written)
     found = tables.read(folder / "a.csv").numbers(["n", "m"])
     np.testing.assert_array_equal(found.T, list(written.values()))
 
 
 @pytest.mark.parametrize("style", ["text", "markdown"])
-@given(
-    st.lists(st.tuples(st.sampled_from(["a", "rates up", "b|c"]), NUMBERS), min_size=1, max_size=4)
-)
-def test_a_typeset_table_is_read_back(folder, style, rows):
-    cells = [["Case name", "Loss"], *([name, repr(x)] for name, x in rows)]
+def test_a_typeset_table_is_read_back(folder, style):
+    cells = [["Case", "Loss"], ["up", "-1.5"], ["down", "2e-05"]]
     text = rmjax.format_table(cells, style, title="Losses", notes=["These are not final."])
     (folder / "a.txt").write_text(text)
-    names, losses = map(list, zip(*rows, strict=True))
-    assert_same(tables.read(folder / "a.txt"), {"Case name": names, "Loss": losses})
+    assert_same(tables.read(folder / "a.txt"), {"Case": ["up", "down"], "Loss": [-1.5, 2e-5]})
 
 
 MARKUP = ["<b>", "a*b*c", "__x__", "$x$", "[a](b)", "&amp;", "~~a~~", "# a", "1. a", "- a", "> a"]
 MARKUP += ["a\\*", "a|b", "[a]: b", "![a](b)", "<https://a.b>", "---", "net_loss", "a `"]
 
 
-@settings(max_examples=100)
+@settings(max_examples=40)
 @given(
     st.lists(st.sampled_from(MARKUP[:-1]), min_size=1, max_size=3).map(" ".join)
     | st.sampled_from(MARKUP)

@@ -1,0 +1,350 @@
+"""Which rows are the table. This is decided here alone, for every format.
+
+The header is the fullest row above the first row of numbers. Every row below it is data, unless it
+shows itself to be a comment, a rule, the header again, units, a summary or a closing note. So a
+damaged row is an error, and is never lost. One warning lists the rows that were passed over.
+"""
+
+import itertools
+import re
+import statistics
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from jaxtyping import Int
+
+from .._internal._checks import warn
+from .._internal._faults import TableError
+from ._names import squeezed
+from ._numbers import CURRENCY_CODES, Column, is_number, matches, numerals
+
+Places: TypeAlias = Int[np.ndarray, " rows"]  # of some rows of a `Body`, in order
+
+HEAD_ROWS = 1_100  # in which the header is sought: a long preamble, and some data
+_EDGE_ROWS = 60  # that may stand above or below the data as units, summaries and notes
+_LISTED = 8  # rows in a warning
+_NEARLY_FULL = 0.7  # of a typical row's cells. A title such as "Run, 7" has fewer.
+
+_MARK = "(#|%|!|//)"
+COMMENT = re.compile(rf"(?!#(\d|N/A|[A-Z/0]+[!?])){_MARK}")  # but no id, and no error of Excel's
+_MISSING = re.compile(r"(?i)n/?a|nan|null|none|[-\u2013]+|[+-]?inf|#.*[!?]|#n/a")
+_RULE = re.compile(r"(?=.*([-=_~\u2500-\u257f]{3}|:-|-:))[-=_~+:|,;\s\u2500-\u257f]+")
+_UNIT = re.compile(
+    rf"(?i)[\[(<]\D[^\])>]*[\])>]|(\W*(in|per|[km]?({CURRENCY_CODES})|teur|euros?|dollars?|k|mm?|mn"
+    r"|mio|bn|1?[.,' ]?000s?|thousands?|[mb]illions?|percent|bps?|p\.a|years?|months?|days?|double"
+    r"|u?int(eger)?\d*|[iuf]\d\d|float\d*|varchar|str(ing)?|bool(ean)?)\b|\W*[$€£¥₹%])+\W*"
+)
+_NO_UNIT = re.compile(r"(?i)[-#\u2013]+|id|n[or]\.?|index|count|number|text|name|date")
+_ROW_COUNT = r"\W*(\d[\d,.]*) (more )?(rows?|records?|zeilen?|lignes?)\b|only showing"
+_NOTE = re.compile(
+    r"(?i)(sources?|notes?|remarks?|comments?|generated|created|exported|printed|seed|version|date"
+    r"|(completion |run )?time|rows|records|quelle|hinweis|stand)\b([^:]{0,20}:|( \d+)?$)"
+    rf"|{_ROW_COUNT}|page \d|(©|--) ?[^\W\d]|\W*(eof|end|end.of.\w+)\W*$|```$"
+)
+_PROSE = re.compile(r"[^\W\d]{3}\S* \S|^[^\W\d]{6,}\W*$")  # two words, or a long one
+_TOTAL = (
+    r"(grand |sub-?)?total[est]?|sum(m[ae])?|som(me)?|suma|gesamt(summe|ergebnis)?|zwischensumme"
+    r"|totaal|razem|celkem|toplam|összesen|итого|всего|[合総小總总][計计]|합계"
+)
+_MEAN = "mean|average|avg|mittel(wert)?|durchschnitt|moyenne|m[eé]dia(ne?)?|promedio|平均[值値]?"
+_STATISTIC = (  # which, unlike Mean, Max or ES, is never the name of a scenario
+    r"(st|std|standard)[ ._]*(dev(iation)?|err(or)?|abweichung)|std|variance|[ct]?var|value.at.risk"
+    r"|expected.shortfall|skew(ness)?|kurt(osis)?|(percent|quant|quart)ile?|summary|statistics"
+)
+_FILLER = rf"([\W\d_]|st|nd|rd|th|of|the|overall|loss(es)?|value|p&l|pnl|{CURRENCY_CODES})*"
+_SUMMARY = re.compile(
+    rf"(?i)(?=.{{2,40}}$){_FILLER}({_TOTAL}|{_MEAN}|{_STATISTIC}|expected|(min|max)(imum)?|count"
+    rf"|anzahl|all|es|sd|cte|p9\d){_FILLER}"
+)
+
+
+class Row(NamedTuple):
+    line: int  # in the source, from 1
+    cells: list[str]
+
+
+class Header(NamedTuple):
+    names: list[str]  # none, if the table starts with its data
+    line: int
+    below: list[Row]  # the first rows of the body
+
+
+class Body(NamedTuple):
+    """The rows below a header, without the empty ones."""
+
+    columns: list[Column]
+    lines: Int[np.ndarray, " rows"]
+    misfits: Mapping[int, list[str]] = {}  # rows of another width, which are null in the columns
+
+    def cells(self, row: int) -> list[str]:
+        cells = self.misfits.get(row) or [column[row].as_py() for column in self.columns]
+        return ["" if cell is None else str(cell) for cell in cells]
+
+    def words(self, row: int) -> list[str]:
+        return filled(self.cells(row)) or [""]
+
+    def matching(self, column: int, pattern: str) -> list[int]:
+        cells = self.columns[column]
+        return np.flatnonzero(matches(cells, pattern)).tolist() if cells.type == pa.string() else []
+
+
+def filled(cells: Iterable[str]) -> list[str]:
+    return [cell for cell in cells if cell]
+
+
+def has_number(cells: Iterable[str]) -> bool:
+    return any(map(is_number, cells))
+
+
+def find_header(
+    name: str, unit: str, head: list[Row], given: int | None, expect: Sequence[str]
+) -> Header:
+    """The header among a source's first rows, which are trimmed and not empty.
+
+    Args:
+        given: its line, or 0 if there is none.
+        expect: names that mark a row as the header, even below titles with numbers.
+    """
+    head = [row for row in head if row.line >= (given or 0)]
+    if not head:
+        raise TableError(f"{name} is empty" + (f" from {unit} {given} on." if given else "."))
+    place, has_names = _top_of_table(head, expect) if given is None else (0, given > 0)
+    (line, cells), above = head[place], head[place - 1]
+    if has_names and place + 1 == len(head):
+        raise TableError(f"{name} has no rows of data below its header, {unit} {line}.")
+    where, advice = f"{name}, {unit} {line}", "Give --header with its line, or with 0 for none"
+    if given is None and cells == list(map(str, range(len(cells)))):  # as pandas names columns
+        if len(cells) > 1:
+            raise TableError(f"{where}: 0, 1, ... may be names or data. {advice} (header=).")
+        warn(f"{where}: 0 may be a name, but was read as data. {advice}.")
+    is_lone = len(cells) == 1 and above.line + 1 == line and not COMMENT.match(above.cells[0])
+    if has_names and is_lone and not expect:
+        warn(f"{where}: {cells[0]!r} was read as the column's name, but may be a cell. {advice}.")
+    return Header(cells if has_names else [], line, head[place + has_names :])
+
+
+def _top_of_table(head: list[Row], expect: Sequence[str]) -> tuple[int, bool]:
+    """The place of the table's first row, and whether that is a header."""
+    rows, wanted = [filled(row.cells) for row in head], set(map(squeezed, expect))
+    plain = [k for k, cells in enumerate(rows) if not COMMENT.match(cells[0])]
+    numeric = [k for k in plain if has_number(rows[k])]
+    if not numeric:
+        return next((k for k, cells in enumerate(rows) if not cells[0].startswith("# ")), 0), True
+    later = numeric[len(numeric) // 2 :]
+    usual = statistics.median_high(len(rows[k]) for k in later)
+    width = statistics.mode(len(head[k].cells) for k in later)
+    named = [len(wanted & set(map(squeezed, cells))) if wanted else 0 for cells in rows]
+
+    def is_values(k: int) -> bool:
+        return not _is_rule(rows[k]) and all(is_number(x) or _MISSING.fullmatch(x) for x in rows[k])
+
+    def is_data(k: int) -> bool:
+        return is_values(k) or (k in numeric and len(rows[k]) > _NEARLY_FULL * usual)
+
+    def may_be_header(k: int) -> bool:
+        least = _NEARLY_FULL * usual - 1 if k in plain else usual - 1
+        return bool(named[k] or (len(rows[k]) > least and not _is_rule(rows[k])))
+
+    def fitness(k: int) -> tuple[int, ...]:
+        # A frame's index has no name. Between spaces, a title may have more words than the header.
+        size = min(len(rows[k]) + (not head[k].cells[0]), width) * (len(rows[k]) <= width)
+        return named[k], not _is_units(rows[k]), size, k in plain, k
+
+    best = named.index(max(named))
+    figures = [x for x in rows[best] if is_number(x) and squeezed(x) not in wanted]
+    is_named = named[best] and len(figures) < sum(map(is_number, rows[later[0]]))
+    is_named = is_named and not any(is_values(k) and len(rows[k]) == width for k in range(best))
+    first = next(filter(is_data, range(best + 1 if is_named else 0, len(rows))), len(rows))
+    headers = list(filter(may_be_header, range(first)))
+    return (max(headers, key=fitness), True) if headers else (first % len(rows), False)
+
+
+def rows_of_data(name: str, unit: str, names: Sequence[str], body: Body, top: int = 0) -> Places:
+    """The rows that are data.
+
+    Args:
+        unit: "line" in a text file, which alone has comments, and otherwise "row".
+        top: the line of the header.
+    """
+    where, everything = f"{name}, {unit}", np.arange(len(body.lines))
+    # The table's first column, beyond any margin, has the rows' ids or labels.
+    lead = next((k for k, x in enumerate(body.columns) if names[k] or x[0].is_valid), 0)
+    marked = body.matching(lead, f"^{_MARK}") if unit == "line" else []
+    passed = dict(_between_rows(names, body, lead, marked))
+    rows = np.delete(everything, list(passed))
+    headers = [row for row, kind in passed.items() if kind == "the header again"]
+    for batch in np.split(rows, np.searchsorted(rows, headers)):
+        footer = _footer(body, batch, lead)
+        passed |= dict(_opening(body, batch[: len(batch) - len(footer)])) | footer
+    for row in sorted(body.misfits.keys() - passed.keys()):
+        raise TableError(
+            f"{where} {body.lines[row]}: {len(body.misfits[row])} cells, where the table has"
+            f" {len(body.columns)} columns. Look for a missing cell, a note, a total, or a"
+            " separator inside a value; or give --delimiter or --header."
+        )
+    if not len(rows := np.delete(everything, list(passed))):
+        raise TableError(f"{name} has no rows of data.")
+    _report(name, unit, body, passed)
+    _check_for_summaries(where, body, rows, lead)
+    marked = [row for row in marked if row not in passed]
+    if 0 < len(marked) < len(rows) / 2 and COMMENT.match(body.words(marked[0])[0]):
+        warn(
+            f"{where} {body.lines[marked[0]]}: the row starts like a comment, but was read as data."
+        )
+    lines = np.append(top or body.lines[0], body.lines[: rows[-1] + 1])
+    if len(body.columns) == 1 and len(gaps := lines[:-1][np.diff(lines) > 1]):
+        message = "empty rows were passed over, but in a single column they may be missing values"
+        warn(f"{where} {gaps[0] + 1}: {message}.")
+    return rows
+
+
+def _between_rows(
+    names: Sequence[str], body: Body, lead: int, marked: list[int]
+) -> Iterator[tuple[int, str]]:
+    """Comments, rules and repeated headers, which may stand anywhere."""
+    suspects, header = {*body.misfits, *marked}, []
+    if words := [k for k, text in enumerate(names) if text and not is_number(text)]:
+        header = list(map(squeezed, filled(names)))
+        suspects.update(body.matching(words[-1], f"(?i)^{re.escape(names[words[-1]])}$"))
+    is_numbered = is_number(str(body.columns[lead][0].as_py()))
+    for row in sorted(suspects):
+        cells, fits = body.words(row), row not in body.misfits
+        if [squeezed(cell) for cell in cells if not re.fullmatch(_MARK, cell)] == header:
+            yield row, "the header again"
+        elif _is_rule(cells) and not fits:
+            yield row, "a rule"
+        elif COMMENT.match(cells[0]) and (is_numbered or not fits or not has_number(cells)):
+            yield row, "a comment"
+
+
+def _opening(body: Body, batch: Places) -> Iterator[tuple[int, str]]:
+    """Rules and units under a header, and summaries there that their figures prove."""
+    summaries = []
+    for row in batch[:-1][:_EDGE_ROWS].tolist():
+        if _is_rule(cells := body.words(row)) or _is_units(cells):
+            yield row, "a rule" if _is_rule(cells) else "units, by which no number is scaled"
+        elif _SUMMARY.fullmatch(cells[0]):
+            summaries.append(row)
+        else:
+            break
+    if any(_is_sum_or_mean(body, row, batch[batch > summaries[-1]]) for row in summaries):
+        yield from ((row, "a summary") for row in summaries)
+
+
+def _footer(body: Body, batch: Places, lead: int) -> dict[int, str]:
+    """The last rows of a batch, if the first of them is certainly no data and the others may be."""
+    numeric = (row for row in batch[:_EDGE_ROWS].tolist() if has_number(body.cells(row)))
+    unlabelled = (row for row in numeric if not _SUMMARY.fullmatch(body.words(row)[0]))
+    first_rows = list(itertools.islice(unlabelled, 2))
+    spacing = np.diff(body.lines[batch[:3]]).min(initial=2) if len(batch) > 2 else 1
+    footer, possible = dict[int, str](), dict[int, str]()
+    for above, row in reversed(list(itertools.pairwise(batch[-_EDGE_ROWS:].tolist()))):
+        cells = body.words(row)
+        is_apart = body.lines[row] - body.lines[above] > spacing
+        has_figures = has_number(cells) and row not in body.misfits
+        stands_out = _stands_out(body, row, lead, first_rows)
+        if row <= min(first_rows, default=row):
+            break
+        if _is_rule(cells) or (_NOTE.match(" ".join(cells)) and (is_apart or not has_figures)):
+            possible[row], is_certain = "a rule" if _is_rule(cells) else "a note", True
+        elif _SUMMARY.fullmatch(cells[0]):
+            is_certain = is_apart or stands_out or bool(re.search(f"(?i){_STATISTIC}", cells[0]))
+            possible[row] = "a summary"
+        elif has_figures and stands_out:  # under a label in any language, or under none
+            possible[row], is_certain = "a summary", False
+        elif not has_figures and _is_prose(cells):
+            possible[row], is_certain = "a note", is_apart and (stands_out or not has_number(cells))
+        else:
+            break
+        if is_certain or (has_figures and _is_sum_or_mean(body, row, batch[batch < row])):
+            footer = dict(possible)
+    return footer
+
+
+def _stands_out(body: Body, row: int, lead: int, others: Sequence[int]) -> bool:
+    """Whether a row's label is unlike those of others that are numbered, as 7 or S-007 is."""
+
+    def form(row: int) -> str:
+        text = body.words(row)[0] if row in body.misfits else body.cells(row)[lead]
+        return "0" if is_number(text) and "%" not in text else re.sub(r"\d+", "0", text)
+
+    forms = {form(other) for other in others if other != row}
+    is_numbered = forms == {"0"} or (len(others) > 1 and len(forms) == 1 and "0" in min(forms))
+    return is_numbered and form(row) not in forms
+
+
+def _is_sum_or_mean(body: Body, row: int, data: Places) -> bool:
+    """Whether half of a row's figures are the sums or means of the data, to the digits shown."""
+    verdicts = []
+    for cell, column in zip(body.cells(row), body.columns, strict=False):
+        if is_number(cell) and len(data) > 1 and row not in body.misfits:
+            found = numerals(column.take(np.append(data, row)).cast(pa.string()))
+            values = found.values(mark := found.shown_mark() or ".")
+            figure, values = values[-1], values[:-1][~np.isnan(values[:-1])]
+            decimals = len(re.sub(r"\D", "", cell.partition(mark)[2])) + 2 * cell.endswith("%")
+            # Agreeing to the nearest whole number could be chance.
+            rounding = 0.5 * 10.0**-decimals * (decimals > 0) + 1e-9 * abs(figure)
+            if figure and np.count_nonzero(values) > 1 and np.ptp(np.append(values, figure)):
+                misses = abs(values.sum() - figure), abs(values.mean() - figure)
+                verdicts.append(min(misses) <= rounding)
+    return any(verdicts) and 2 * sum(verdicts) >= len(verdicts)
+
+
+def _check_for_summaries(where: str, body: Body, rows: Places, lead: int) -> None:
+    """Refuse a total among the data, which would pass for the worst scenario, and doubt a mean."""
+
+    def rare(column: int, pattern: str) -> Places:  # a word that is common is a category
+        found = rows[np.isin(rows, body.matching(column, f"(?i){pattern}"))]
+        return found[: len(found) * (len(found) <= max(len(rows) / 3, 1))]
+
+    first = body.cells(rows[0])
+    for column in (k for k, cell in enumerate(first) if k == lead or not is_number(cell)):
+        totals = body.matching(column, rf"(?i)(^|\PL)({_TOTAL})(\PL|$)")
+        bare = rare(column, f"^({_TOTAL}) ?:?$").tolist() if totals else []
+        subtotals = [
+            x for x in totals[:1] if x in rows and _is_sum_or_mean(body, x, rows[rows < x])
+        ]
+        for row in sorted(subtotals + bare):
+            raise TableError(
+                f"{where} {body.lines[row]}: {body.cells(row)[column]!r} marks a row of totals."
+                " Remove the row, or rename it if it is data."
+            )
+    doubtful, label = rare(lead, f"^({_MEAN}|std ?dev) ?:?$").tolist(), body.cells(rows[-1])[lead]
+    is_odd = _stands_out(body, rows[-1], lead, rows[-_LISTED:-1].tolist())
+    if (is_odd and not re.search(r"\d", label)) or (len(label) > 2 and _SUMMARY.fullmatch(label)):
+        doubtful += [rows[-1]] * has_number(body.cells(rows[-1]))
+    for row in doubtful[:1]:
+        message = f"{body.cells(row)[lead]!r} looks like a summary, but was read as data"
+        warn(f"{where} {body.lines[row]}: {message}.")
+
+
+def _report(name: str, unit: str, body: Body, passed: dict[int, str]) -> None:
+    parts = []
+    for row, kind in sorted(passed.items()):
+        text, place = " ".join(body.words(row)), f"{unit} {body.lines[row]}"
+        parts.append(f"{place} ({kind}: {text[:40] + '...' * (len(text) > 40)!r})")
+        count = re.match(_ROW_COUNT, text, re.IGNORECASE)
+        if count and (not count[1] or count[2] or int(re.sub(r"\D", "", count[1])) > row):
+            message = f"{text!r} tells of more rows than the file has, so it seems to be cut short"
+            warn(f"{name}, {place}: {message}.")
+    if len(parts) > _LISTED:
+        parts[_LISTED:] = [f"and {len(parts) - _LISTED:,} more, down to {place}"]
+    if parts:
+        warn(f"{name}: passed over as no data: {', '.join(parts)}.")
+
+
+def _is_rule(cells: Sequence[str]) -> bool:
+    return bool(_RULE.fullmatch(" ".join(cells)))
+
+
+def _is_prose(cells: Sequence[str]) -> bool:
+    is_damaged = is_number(cells[0]) or any(map(_MISSING.fullmatch, cells))
+    return bool(_PROSE.search(" ".join(cells))) and not is_damaged
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    """Whether the cells give the columns' units or types, such as `EUR m`, `[%]` or `int64`."""
+    units = [cell for cell in cells if not _NO_UNIT.fullmatch(cell)]
+    return bool(units) and all(_UNIT.fullmatch(x[:40]) and not is_number(x) for x in units)

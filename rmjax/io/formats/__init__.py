@@ -1,1 +1,0 @@
-"""Readers of particular file formats."""
