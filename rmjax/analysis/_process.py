@@ -65,7 +65,8 @@ def value_changes(
 
     >>> import jax, rmjax
     >>> key, problem = jax.random.key(0), rmjax.problems.get("call-5")
-    >>> proxy = rmjax.regress_later(rmjax.proxies.ldr(), samples=5_000)(key, problem).proxy
+    >>> fit = rmjax.proxies.polynomial(degree=2)
+    >>> proxy = rmjax.regress_later(fit, samples=5_000)(key, problem).proxy
     >>> first, second, third = rmjax.value_changes(key, problem, proxy)
     >>> bool(first.expected_shortfall < second.expected_shortfall < third.expected_shortfall)
     True

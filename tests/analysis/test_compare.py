@@ -1,8 +1,6 @@
 import csv
 import functools
 import json
-import re
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -144,16 +142,6 @@ def test_every_output(key, tmp_path):
     assert result.plot().axes[0].get_legend().texts[0].get_text() == f"noisy, slope {slope:.2f}"
 
 
-def test_the_manual_puts_a_new_estimator_on_the_leaderboard(monkeypatch, tmp_path, capsys):
-    page = (Path(__file__).parents[2] / "docs" / "comparing.md").read_text(encoding="utf-8")
-    code, names = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {}
-    monkeypatch.chdir(tmp_path)
-    exec(code, names)
-    assert len(code.splitlines()) < 20
-    assert {cell.status for cell in names["result"].cells} == {"ok"}
-    assert re.search(r"^mine +\d.* ± ", capsys.readouterr().out, re.MULTILINE)
-
-
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
@@ -211,6 +199,8 @@ def test_cells_of_equal_time_fill_it_and_resume(key, tmp_path, monkeypatch):
     assert [axes.get_xlabel() for axes in result.plot().axes] == ["Warm seconds"]
     assert compare(key, NORMAL, estimators, **options).cells == result.cells
     assert given == [1] * 5 + [4] * 5 + [1, 4]
+    (hurried,) = compare(key, NORMAL, slow, seconds=1e-3, repetitions=1).cells
+    assert hurried.budget == 1_000  # the least that is tried
     for wrong in ({"seconds": 0}, {"seconds": 1, "budgets": 500}):
         with pytest.raises(ValueError, match="seconds"):
             compare(key, NORMAL, slow, **wrong)

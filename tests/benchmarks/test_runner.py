@@ -28,6 +28,8 @@ def test_json_has_the_ratio_to_the_fair_peer_and_the_share_of_the_binding_limit(
     records["rmjax"]["needs"] = {"operations": 10, "bytes": 3}
     monkeypatch.setattr(runner, "run_case", lambda *_: (records, ratio is None))
     monkeypatch.setattr(_limits, "limits", lambda: {"operations": 100, "bytes": 2})
+    if ratio is None:  # asking JAX starts a process, and once is enough
+        monkeypatch.setattr(runner, "device", lambda: "2 CPU cores")
     monkeypatch.setattr(sys, "argv", ["benchmarks", "gmwb", "--json"])
     with pytest.raises(SystemExit) as ended:
         runner.main()

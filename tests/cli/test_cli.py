@@ -84,6 +84,35 @@ def test_a_mistake_gets_one_message(run, line, cause):
     assert "Traceback" not in err
 
 
+def test_a_file_runs_once_and_its_own_warnings_are_noted(run, tmp_path):
+    warning = "import warnings; warnings.warn('Stale quotes.')\n"
+    (tmp_path / "model.py").write_text(MODEL + warning + "positions = lambda s, z: {'a': z.sum()}")
+    code, _, err = run("book model.py:problem --weights b=2")
+    assert (code, err.count("loading")) == (1, 1)
+    assert "Warning: Stale quotes." in err
+    assert "no position 'b'. Choose from: a." in err
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("book put", "--positions book.py:positions"),
+        ("book model.py:problem", "Name yours with --positions"),
+        ("book put --hedge a=1", "stock=-2:2"),
+        ("book put --weights a=1 --hedge a=0:1", "in both"),
+        ("price swap", "not an option"),
+        ("price model.py", "model.py:contract"),
+        ("exposure", "Name a contract"),
+        ("exposure swap swap --positions 1,000", "--positions takes numbers"),
+        ("capital swap --maturity 1", "times of its own"),
+    ],
+)
+def test_mistakes_with_books_and_contracts(run, line, cause):
+    code, out, err = run(line)
+    assert (code, out) == (1, "")
+    assert cause in err
+
+
 def test_importing_is_light_and_changes_no_setting():
     script = (
         "import sys, rmjax.cli; assert 'jax' not in sys.modules;"
