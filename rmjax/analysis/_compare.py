@@ -248,13 +248,9 @@ def _mapped_runs(run: Callable[[PRNGKeyArray], Row], keys: list[PRNGKeyArray]) -
 
     Each has an equal share of its group's time, and the first has that of compiling too.
     """
-
-    def as_arrays(key: PRNGKeyArray) -> Row:
-        return jax.tree.map(jnp.asarray, run(key))
-
     on_cpu, start = jax.default_backend() == "cpu", time.perf_counter()
     size = min(len(keys), jax.device_count() * (1 if on_cpu else _GROUP))
-    mapped = jax.jit(functools.partial(batch_map, as_arrays, block_size=1 if on_cpu else None))
+    mapped = jax.jit(functools.partial(batch_map, run, block_size=1 if on_cpu else None))
     try:
         with held_warnings(UserWarning):
             compiled = mapped.lower(jnp.stack(keys[:size])).compile()
