@@ -3,23 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import (
-    as_float,
-    capacity,
-    joined,
-    on_device,
-    replace,
-    reshaped,
-    resized,
-    taken,
-)
+from .._internal._arrays import as_float, capacity, joined, on_device, replace, reshaped, resized
 from .._internal._checks import is_traced, require, require_count, require_finite, require_weights
 from ._problem import Problem
 
@@ -30,7 +21,8 @@ class Objective:
 
     Attributes:
         values, derivatives, per_input: as in `proxies.differential`.
-        effort: the share of its usual iterations that a fit may stop at, as in a pilot.
+        effort: the share of its usual iterations that a fit may stop at, as in a pilot. It
+            changes nothing else about the fit.
     """
 
     values: float = 1.0
@@ -83,7 +75,7 @@ class Sample(eqx.Module):
         objective: what a fit is asked to minimise, an `Objective`.
         origin: how the rows were drawn, an `Origin`.
         in_state: the same rows with the state in place of the outer drivers, if they have both.
-        hints: derivatives that failed their check. They still show which directions matter.
+        hints: derivatives that failed their check. A fit of your own may still find them useful.
         reduced: whether a transformation has changed `x` from the user's own coordinates.
 
     >>> import rmjax
@@ -189,16 +181,12 @@ def normalised(
     return weights / jnp.sum(weights)
 
 
-def take_rows(sample: Sample, index: Any) -> Sample:
-    """Some of the rows. They keep the whole sample's cost, which has been paid."""
-    return taken(sample, index)
-
-
 class Padded(NamedTuple):
-    """A sample with one label a row, in the one form that compiled steps take, whatever it lacks.
+    """A sample with one label a row, padded so that samples of many sizes share compiled code.
 
-    The rows after the first `used` are padding. `dydx` has any derivatives, and `trust` their
-    weights, which are 0 for mere hints.
+    Attributes:
+        dydx, trust: the derivatives and their weights. Both are 0 if the sample has none.
+        used: the number of rows before the padding.
     """
 
     x: Float[Array, "capacity inputs"]
@@ -209,17 +197,17 @@ class Padded(NamedTuple):
     used: Int[Array, ""]
 
     @classmethod
-    def of(cls, sample: Sample, width: int | None = None) -> "Padded":
-        (count, inputs), dtype = sample.x.shape, sample.y.dtype
-        slopes = sample.hints if sample.dydx is None else sample.dydx
-        given = sample.x, sample.y, slopes, sample.weights, sample.derivative_weights
-        x, y, *others = resized(given, capacity(count, width or inputs))
-        defaults = (x.shape, 0), (y.shape, 1), (y.shape, sample.dydx is not None)
-        filled = [
-            np.full(*default, dtype) if part is None else part
-            for part, default in zip(others, defaults, strict=True)
-        ]
-        return cls(x, y, *on_device([*filled, np.int32(count)]))
+    def of(cls, sample: Sample) -> "Padded":
+        given = sample.x, sample.y, sample.dydx, sample.weights, sample.derivative_weights
+        x, y, dydx, weights, trust = resized(given, capacity(*sample.x.shape))
+        ones = np.ones(y.shape, y.dtype)
+        others = (
+            np.zeros(x.shape, y.dtype) if dydx is None else dydx,
+            ones if weights is None else weights,
+            ones * (dydx is not None) if trust is None else trust,
+            np.int32(len(sample.y)),
+        )
+        return cls(x, y, *on_device(others))
 
     @property
     def live(self) -> Bool[Array, " capacity"]:

@@ -1,7 +1,7 @@
 """Standardised training data, which every fit starts from, and the way back to users' units."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,11 +11,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._internal._arrays import matmul, replace
 from .._internal._batching import map_rows
 from .._internal._steps import step
-from ..core._proxy import (
-    FitReport,
-    saved_as,
-)
-from ..core._sample import Sample, probabilities
+from ..core._proxy import FitReport, Proxy, saved_as
+from ..core._sample import Objective, Sample, probabilities
+
+WithUnits = TypeVar("WithUnits", bound=Proxy)  # a proxy that has the field `units`
 
 # Below this share of the largest mean squared derivative, an input is irrelevant. Dividing by its
 # own size would let it swamp the loss, so it gets the weight of the most relevant input.
@@ -44,7 +43,7 @@ class Units(eqx.Module):
 
 
 class Rows(NamedTuple):
-    """Standardised rows. `p` sums to one, so rows of zeros can pad them."""
+    """Standardised rows, with their probabilities `p`. Rows of zeros can therefore pad them."""
 
     x: Float[Array, "n inputs"]
     y: Float[Array, " n *outputs"]
@@ -82,22 +81,22 @@ def standardise(sample: Sample) -> tuple[Units, Rows, Weights]:
         dydx = sample.dydx * jnp.broadcast_to(spread, sample.dydx.shape)
         scale = jnp.where(scale == 0, jnp.max(jnp.abs(dydx), axis=(0, -1)), scale)
         dydx = dydx * reciprocal(scale)[None, ..., None]
-        weights = Weights(*slope_weights(objective, mean_of(dydx**2, p)))
+        weights = _loss_weights(objective, mean_of(dydx**2, p))
     units = Units(centre, reciprocal(spread), offset, scale)
     x = (sample.x - centre[None]) * units.gain[None]
     y = (sample.y - offset[None]) * reciprocal(scale)[None]
     return units, Rows(x, y, dydx, p), weights
 
 
-def slope_weights(objective: Any, sizes: Float[Array, "*outputs inputs"]) -> tuple[Array, Array]:
-    """The fields of `Weights`, from those of an `Objective` and the mean squared derivatives."""
+def _loss_weights(objective: Objective, sizes: Float[Array, "*outputs inputs"]) -> Weights:
+    """The weights that an objective asks for, given the mean squared derivatives."""
     largest = jnp.max(sizes, axis=-1, keepdims=True)
     own = jnp.where(sizes > _IRRELEVANT * largest, sizes, largest)
     norms = jnp.where(objective.per_input, own, jnp.sum(sizes, axis=-1, keepdims=True))
     weights = objective.derivatives / jnp.where(norms == 0, 1, norms)
     on_slopes = jnp.mean(jnp.sum(weights * sizes, axis=-1))
     total = objective.values + jnp.maximum(on_slopes, objective.derivatives)
-    return objective.values / total, weights / total
+    return Weights(objective.values / total, weights / total)
 
 
 def moments(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> Moments:
@@ -110,6 +109,7 @@ def moments(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> Moments:
 
 
 def mean_of(x: Float[Array, " n *shape"], p: Float[Array, " n"]) -> Float[Array, "*shape"]:
+    """The mean of the rows under the probabilities `p`."""
     return matmul(p, x.reshape(len(x), -1)).reshape(x.shape[1:])
 
 
@@ -171,7 +171,7 @@ def training_loss(
     return matmul(rows.p, map_rows(lambda row: row_loss(function, weights, row), rows))
 
 
-def matching_means(proxy: Any, units: Units, rows: Rows) -> Any:
+def matching_means(proxy: WithUnits, units: Units, rows: Rows) -> WithUnits:
     """A proxy with neutral units, moved to the labels' mean and put in the user's units.
 
     That constant is the best one for the values, and derivatives alone leave it open.

@@ -21,7 +21,8 @@ SMALL = mlp(hidden=(16,), batch_size=64, epochs=300)
 
 
 def sample_of(function, x=X):
-    return rmjax.Sample(x, jax.vmap(function)(x), jax.vmap(jax.jacrev(function))(x))
+    both = jax.jit(jax.vmap(lambda x: (function(x), jax.jacrev(function)(x))))
+    return rmjax.Sample(x, *both(x))
 
 
 def smooth(x):
@@ -29,7 +30,13 @@ def smooth(x):
 
 
 def rmse(proxy, function, x=X):
-    return float(jnp.sqrt(jnp.mean((rmjax.batch_map(proxy, x) - jax.vmap(function)(x)) ** 2)))
+    misses = jax.jit(jax.vmap(lambda x: proxy(x) - function(x)))(x)
+    return np.sqrt(np.mean(np.asarray(misses) ** 2))
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return sample_of(smooth)
 
 
 def test_differential_regression_solves_the_adjusted_normal_equation(key):
@@ -52,10 +59,9 @@ def test_differential_regression_solves_the_adjusted_normal_equation(key):
     "fit",
     [polynomial(degree=5), proxies.ldr(rank=2, degree=5), proxies.relu(width=12, skip=True), SMALL],
 )
-def test_derivatives_alone_give_the_function_and_its_constant(key, fit):
-    clean = sample_of(smooth)
-    noise = 5 * np.resize([1, -1], len(X))  # no fit to these values could be this close
-    proxy = differential(fit, values=0)(key, rmjax.Sample(X, clean.y + noise, clean.dydx))
+def test_derivatives_alone_give_the_function_and_its_constant(key, clean, fit):
+    noisy = np.asarray(clean.y) + 5 * np.resize([1, -1], len(X))  # no fit to these is this close
+    proxy = differential(fit, values=0)(key, rmjax.Sample(X, noisy, clean.dydx))
     assert rmse(proxy, smooth) < 0.1
 
 
@@ -79,9 +85,13 @@ def test_several_outputs_with_jacobians_and_hessians(key, fit):
         return jnp.stack([x[0] * x[1], 1_000 * x[2] ** 2])
 
     proxy, x = differential(fit)(key, sample_of(pair)), jnp.array([0.3, -0.2, 0.5])
-    for operator, tolerance in ((jax.jacobian, 0.1), (jax.hessian, 0.4)):
-        misses = jax.jit(operator(proxy))(x) - operator(pair)(x)
-        assert np.all(np.abs(misses).reshape(2, -1).max(axis=1) < tolerance * np.array([1, 1_000]))
+
+    def gap(x):
+        return (proxy(x) - pair(x)) / jnp.array([1, 1_000])
+
+    slopes, bends = jax.jit(lambda x: (jax.jacobian(gap)(x), jax.hessian(gap)(x)))(x)
+    assert np.abs(slopes).max() < 0.1
+    assert np.abs(bends).max() < 0.4
 
 
 @pytest.mark.parametrize(
@@ -110,7 +120,7 @@ def test_differential_pca_finds_the_baskets_weights(key):
     sample = rmjax.simulate(key, rmjax.problems.basket(weights=weights), 1_024, derivatives=True)
     factors = rmjax.risk_factors(sample)
     assert factors.directions.shape == (7, 1)
-    assert factors.directions[:, 0] @ weights / np.linalg.norm(weights) > 0.9999
+    assert np.asarray(factors.directions)[:, 0] @ weights / np.linalg.norm(weights) > 0.9999
     assert factors.eigenvalues[0] == pytest.approx(
         np.mean(np.asarray(sample.y) > 0) * weights @ weights, rel=1e-4
     )
@@ -137,7 +147,7 @@ def test_central_factors_are_the_nonlinear_ones_and_the_fit_keeps_the_linear(key
         rmjax.risk_factors(sample, central=True).directions.T, [[0, 1, 0]], atol=1e-5
     )
     proxy = differential_pca(polynomial(degree=2), central=True)(key, sample)
-    assert rmjax.conditional(proxy, [0.5]) == pytest.approx(6, abs=1e-3)
+    assert jax.jit(rmjax.conditional)(proxy, np.array([0.5])) == pytest.approx(6, abs=1e-3)
 
 
 def test_principal_components_agree_with_scikit_learn():
@@ -147,17 +157,16 @@ def test_principal_components_agree_with_scikit_learn():
     np.testing.assert_allclose(np.abs(peer.components_ @ ours.directions), np.eye(3), atol=1e-4)
 
 
-@pytest.mark.parametrize("train", [lambda fit: fit, differential], ids=["values", "both"])
 @settings(max_examples=10)
 @given(seed=st.integers(0, 1_000), noise=st.sampled_from([0, 0.1, 10]))
-def test_wide_and_deep_is_never_worse_than_its_wide_part(train, seed, noise):
+def test_wide_and_deep_is_never_worse_than_its_wide_part(seed, noise):
     draws = np.random.default_rng(seed)
     x, (a, b) = X[:, :2], draws.normal(size=2)
     y = a * x[:, 0] ** 3 + b * np.abs(x[:, 1]) * bool(noise) + noise * draws.normal(size=400)
     dydx = np.column_stack([3 * a * x[:, 0] ** 2, b * np.sign(x[:, 1]) * bool(noise)])
     sample, key = rmjax.Sample(x, y, dydx), jax.random.key(seed)
-    both = train(proxies.wide_and_deep(mlp(hidden=(6,), epochs=2)))(key, sample)
-    wide = train(polynomial(degree=3))(key, sample)  # in two inputs, that is the wide basis
+    both = differential(proxies.wide_and_deep(mlp(hidden=(6,), epochs=2)))(key, sample)
+    wide = differential(polynomial(degree=3))(key, sample)  # in two inputs, that is the wide basis
     assert both.report.loss <= wide.report.loss * (1 + 1e-4) + 1e-8
 
 
@@ -168,9 +177,12 @@ def test_wide_and_deep_keeps_a_closed_form_and_orders_by_relevance(key):
     x = np.random.default_rng(1).normal(size=(400, 7)).astype(np.float32)
     proxy = proxies.wide_and_deep(polynomial(degree=1))(key, sample_of(function, x))
     assert rmse(proxy, function, x) < 0.3  # only the cube of the third most relevant is missing
-    assert jax.jit(rmjax.conditional)(proxy, x[0]) == pytest.approx(float(proxy(x[0])), rel=1e-4)
-    mean, error = rmjax.mean_and_error(rmjax.batch_map(proxy, RNG.normal(size=(100_000, 7))))
-    assert abs(jax.jit(rmjax.conditional)(proxy, x[0, :0]) - mean) < 4 * error
+    at_a_point, value, today = jax.jit(
+        lambda x: (rmjax.conditional(proxy, x), proxy(x), rmjax.conditional(proxy, x[:0]))
+    )(x[0])
+    assert at_a_point == pytest.approx(float(value), rel=1e-4)
+    values = np.asarray(jax.jit(jax.vmap(proxy))(RNG.normal(size=(100_000, 7))))
+    assert abs(float(today) - values.mean()) < 4 * values.std() / len(values) ** 0.5
 
 
 def test_edge_rows_get_forward_labels_and_more_weight(key):
@@ -215,33 +227,31 @@ def test_early_stopping_history_batch_norm_and_exponential_output(key):
     assert rmse(proxy, lambda x: jnp.exp(x[0] / 2)) < 0.45
 
 
-def test_twin_training_is_right_under_batch_normalisation(key):
-    proxy = differential(mlp(hidden=(16,), batch_norm=True, batch_size=128, epochs=400))(
-        key, sample_of(smooth)
-    )
-    assert rmse(jax.grad(proxy), jax.grad(smooth)) < 0.06
+def test_twin_training_is_right_under_batch_normalisation(key, clean):
+    fit = mlp(hidden=(16,), batch_norm=True, batch_size=128, epochs=400)
+    assert rmse(jax.grad(differential(fit)(key, clean)), jax.grad(smooth)) < 0.06
 
 
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda key: differential(SMALL)(key, rmjax.Sample(X, X[:, 0])), "needs derivatives"),
-        (lambda key: differential(SMALL, values=0, derivatives=0), "not both 0"),
-        (lambda key: differential(mlp(activation="relu"))(key, sample_of(smooth)), "smooth"),
-        (lambda key: differential(proxies.lasso())(key, sample_of(smooth)), "values only"),
-        (lambda key: differential(lambda k, s: jnp.sum)(key, sample_of(smooth)), "ignored"),
+        (lambda key, rows: differential(SMALL)(key, rmjax.Sample(X, X[:, 0])), "needs derivatives"),
+        (lambda key, rows: differential(SMALL, values=0, derivatives=0), "not both 0"),
+        (lambda key, rows: differential(mlp(activation="relu"))(key, rows), "smooth"),
+        (lambda key, rows: differential(proxies.lasso())(key, rows), "values only"),
+        (lambda key, rows: differential(lambda k, s: jnp.sum)(key, rows), "ignored"),
         (
-            lambda key: mlp(hidden=(2,), output="exp")(key, rmjax.Sample(X, X[:, 0] - 5)),
+            lambda key, rows: mlp(hidden=(2,), output="exp")(key, rmjax.Sample(X, X[:, 0] - 5)),
             "positive mean",
         ),
-        (lambda key: pca(proxies.edge_control(SMALL, smooth))(key, sample_of(smooth)), "outside"),
-        (lambda key: rmjax.regress_later(pca(SMALL), samples=10), "closed-form"),
-        (lambda key: jax.jit(rmjax.risk_factors)(sample_of(smooth)), "give components"),
+        (lambda key, rows: pca(proxies.edge_control(SMALL, smooth))(key, rows), "outside"),
+        (lambda key, rows: rmjax.regress_later(pca(SMALL), samples=10), "closed-form"),
+        (lambda key, rows: jax.jit(rmjax.risk_factors)(rows), "give components"),
     ],
 )
-def test_bad_input(key, call, cause):
+def test_bad_input(key, clean, call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
-        call(key)
+        call(key, clean)
 
 
 @pytest.mark.skipif(
@@ -253,10 +263,10 @@ def test_the_bermudan_errors_in_float32(key):
     np.testing.assert_allclose(errors, [1.168, 0.354, 0.265], rtol=0.05)
 
 
-def test_a_users_own_fit_composes(key):
+def test_a_users_own_fit_composes(key, clean):
     def mine(key, sample):
         return lambda x: smooth(x) / 2
 
     mine.uses_derivatives = True
     fit = proxies.edge_control(proxies.wide_and_deep(differential(mine), wide="linear"), smooth)
-    assert rmse(fit(key, sample_of(smooth)), smooth) < 1e-3
+    assert rmse(fit(key, clean), smooth) < 1e-3

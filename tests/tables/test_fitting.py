@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +107,19 @@ def test_the_network_of_a_large_table_learns_nothing_from_its_padding(key):
     misses = tables.predict(proxy, x[9_999:])["value"] - y[9_999:]
     assert np.std(misses) < 0.05 * y.std()
     assert abs(misses[0]) < 0.5
+
+
+@pytest.mark.parametrize(("highest", "winner"), [(0.0, "lower"), (3.0, "other")])
+def test_lower_degrees_are_tried_only_if_the_highest_is_near_the_lead(
+    key, monkeypatch, highest, winner
+):
+    def polynomial(key, sample):
+        return eqx.tree_at(lambda x: x.report.loss, constant(highest)(key, sample), np.float32(100))
+
+    found = {
+        "lower": _methods.Candidate(constant(0), in_reserve=True),
+        "highest": _methods.Candidate(polynomial),
+        "other": _methods.Candidate(constant(1)),
+    }
+    monkeypatch.setattr(_methods, "_polynomials", lambda *_: found)
+    assert tables.fit(key, X, 0 * X[:, 0], method="polynomial", holdout=0).method == winner
