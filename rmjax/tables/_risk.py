@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._internal._checks import FitWarning, require, warn
+from .._internal._checks import FitWarning, warn
 from .._internal._faults import TableError, faults_where
 from ..core._tail import checked_level, var_and_es, warn_of_low_level
 from ..io._names import words_of
@@ -139,7 +139,8 @@ def measures_of(found: ColumnRisk, measures: Mapping[str, Measure] | None) -> di
     with jax.enable_x64(True):
         for name, measure in require_measures(measures).items():
             values[name] = np.float64(measure(*jax.device_put((found.losses, mass / mass.sum()))))
-            require(np.isfinite(values[name]), f"The measure {name!r} is not finite on this table.")
+            if not np.isfinite(values[name]):
+                raise ValueError(f"The measure {name!r} is not finite on this table.")
     return values
 
 
