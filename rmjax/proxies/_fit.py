@@ -1,6 +1,6 @@
 """How a fit is made, run and applied to many rows.
 
-A new fit has three parts. `closed_form/_additive.py` is a short example of all of them.
+A new fit has three parts. `additive`, in `closed_form/_polynomial.py`, is a short example.
 
 1. A subclass of `Proxy` holds what was learned. It implements `inputs` and `evaluate`, and also
    `expect` if its mean under normal inputs has a closed form. `saved_as` lets users save it.
