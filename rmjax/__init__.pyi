@@ -30,11 +30,11 @@ from .contracts._capital import ConditionalTail as ConditionalTail
 from .contracts._capital import FutureCapital as FutureCapital
 from .contracts._capital import future_capital as future_capital
 from .contracts._contract import Contract as Contract
+from .contracts._exercise import ExerciseRule as ExerciseRule
 from .contracts._exercise import Price as Price
 from .contracts._exercise import early_exercise as early_exercise
 from .contracts._exposure import exposure as exposure
 from .contracts._profile import Profile as Profile
-from .contracts._rule import ExerciseRule as ExerciseRule
 from .core._laws import Design as Design
 from .core._laws import Mixture as Mixture
 from .core._laws import Tilt as Tilt

@@ -1,1 +1,17 @@
-"""Contracts with many dates: early exercise, and exposure through time."""
+"""Contracts with many dates: early exercise, exposure, initial margin and future capital.
+
+Every method regresses backwards through the dates on one set of paths, and then measures on fresh
+ones. A step is the time from one date to the next: step `t` leads to date `t`, and step 0 starts
+today. Arrays have the paths along their last axis. Each file uses only those below it:
+
+    _exercise, _exposure, _capital   the three methods
+    _profile      the result of `exposure`, and the valuation adjustments
+    _tail         a tail given the state, for margin and capital
+    _netting      a netting set's value at any time on fresh paths
+    _backward     the loop from the last date to the first
+    _regression   the fit of one step
+    _martingale   what is fitted: the value of going on, and a martingale that hedges it
+    _contract     `Contract`, and the netting of several
+    _simulation   blocks and rounds of paths, and derivatives along them
+    _traced       the user's functions, and the date at which each driver is known
+"""

@@ -1,260 +1,305 @@
-"""The backward loop, which serves both early exercise and exposure."""
+"""The course of every method: regress from the last date to the first, then measure fresh paths."""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import on_device, taken
+from .._internal._arrays import matmul, on_device, replace, taken
+from .._internal._batching import map_rows
 from .._internal._blocks import one_blas_thread
-from .._internal._checks import known, poison, require, require_count
+from .._internal._checks import Valid, is_traced, known, poison, require
 from .._internal._keys import fold_in, split
-from .._internal._steps import step
-from ..core._proxy import Fit, Proxy, abilities_of, require_fit
+from .._internal._progress import announce
+from .._internal._steps import compile_ahead, outermost, step, without_derivatives
+from .._internal._tracing import trace
+from ..core._proxy import Proxy, abilities_of
 from ..core._sample import Sample
 from ..proxies._fit import fitted, predict
-from ..sampling._drivers import Drivers
-from ._blocks import (
-    LEAST_BLOCKS,
-    PATHS,
-    Paths,
-    Source,
-    affordable,
-    blank_paths,
-    each_block,
-    scan,
+from ._contract import NettingSet
+from ._martingale import FittedStep, StepLaw, fresh_drivers, martingale, value_and_law
+from ._regression import StepData, fit_step
+from ._simulation import (
+    Count,
+    PathBlocks,
+    PathSettings,
+    mean_of_rounds,
     side_by_side,
     simulate,
-    source,
     stacked,
-    valued,
+    wanted_rounds,
+    with_derivatives,
 )
-from ._filtration import Timeline
-from ._labels import state_derivatives
-from ._regression import fit_step
-from ._scenario import Scenario
-from ._step import Law, Rows, Step, fresh_drivers, law_of, martingale
+from ._traced import ContractPaths, CrossSection, Timeline, TracedContract, in_time_order
 
+Found = TypeVar("Found")
+
+DISTANT_REAL_WORLD = (
+    "The real world lies far from the paths of the pricing measure, so few of them stand for it at"
+    " the last dates. Raise `paths`, and see whether the figures hold."
+)
+_DISTANT = 3.0  # the shift's squared length at which the weights leave 5% of the paths effective
 _ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
-_FEWEST_TRAINING = 256
 _FEWEST_ROWS = 64  # in the money, for a user's fit
-_REHEARSED_NUMBERS = 2**24  # a blank copy of more would cost more than it saves
+_RIDGE = 16  # rounding errors, since a state's numbers may move together
 
 
-class Learned(NamedTuple):
-    """What the backward loop has learned of one contract.
+class BackwardFit(NamedTuple):
+    """What was learned of one contract, whose drivers are now in order of time.
 
     Attributes:
-        scenario: with its drivers in order of time.
-        steps: stacked; step `t` leads to date `t`, from today or from the date before.
-        limits: by date, the least and the most that going on is worth, from the amounts seen.
-        ranges: the same at the start of each step.
+        steps: stacked.
         proxies: by date, the value of going on, where a user's fit gave it.
+        training: the number of paths.
     """
 
-    scenario: Scenario
-    steps: Step
-    limits: Float[Array, "dates 2"]
-    ranges: Float[Array, "dates 2"]
+    contract: TracedContract
+    steps: FittedStep
     proxies: tuple[Proxy | None, ...]
     training: int
 
+    def proxy_values(self, paths: ContractPaths) -> dict[int, Float[Array, " n"]]:
+        return {
+            date: _predicted(proxy, taken(paths.states, date).T, date)
+            for date, proxy in enumerate(self.proxies)
+            if proxy is not None
+        }
 
-class Walk(NamedTuple):
-    """What was learned, on a block of paths.
+
+class FittedSet(NamedTuple):
+    """A netting set, its positions' regressions, and the source of the paths that measure it.
 
     Attributes:
-        values: after each date, of going on.
-        increments: of the martingale, over the step to each date.
-        stops: whether the rule exercises, if it has not before.
-        today: the value before the first date.
-        law: the `Law` of each step, stacked.
+        key: of any further draws.
+        shift: the real world's mean of the drivers, in their order of time.
     """
 
-    values: Float[Array, "dates n"]
-    increments: Float[Array, "dates n"]
-    stops: Bool[Array, "dates n"]
-    today: Float[Array, ""]
-    law: Any
+    netted: NettingSet
+    fits: list[BackwardFit]
+    source: PathBlocks
+    key: PRNGKeyArray
+    shift: Float[Array, " drivers"] | None
 
 
-class _Later(NamedTuple):
-    """The training paths just after a date."""
+class Growth(NamedTuple):
+    """Default paths grow by whole rounds, until a figure has this relative standard error."""
+
+    figure: Callable[[PyTree], Array]
+    error: float = 0.0025
+    most_rounds: int = 4
+
+
+class Measured(NamedTuple, Generic[Found]):
+    """`blocks` has each block's figures along its first axis. `sample` is of the first round."""
+
+    blocks: Found
+    sample: PyTree
+    fitted: FittedSet
+    paths: int
+    distant_real_world: np.bool_
+
+
+def learn_and_measure(
+    key: PRNGKeyArray,
+    live: NettingSet,
+    settings: PathSettings,
+    one_round: Callable[[FittedSet, Count, NettingSet | None], tuple[Found, PyTree]],
+    growth: Growth | None,
+    real_world: ArrayLike | None = None,
+) -> Measured[Found]:
+    """Regress each position, and take the mean of some rounds of fresh paths.
+
+    `one_round(fitted, turn, live)` is a PyTree that gives a round's figures, and any sample of its
+    paths. It gets the `live` netting set only to be differentiated, and then pays its amounts.
+    """
+    with without_derivatives((key, live)) as (key, netted):
+        learning, measuring, further = split(key, 3)
+        means = _checked_means(real_world, netted.positions[0].contract.shape)
+        ordered, timeline, rotation = _in_one_order(netted)
+        shift = None if real_world is None else on_device(means, netted.dtype)
+        if shift is not None and rotation is not None:
+            shift = matmul(rotation, shift)
+        widest = max((x.contract for x in netted.positions), key=lambda x: x.width)
+        source = settings.fresh_blocks(measuring, widest)
+        start = learning, FittedSet(ordered, [], source, further, shift), timeline, settings
+        if settings.fit is None:
+            compile_ahead(_first_round, *start, one_round)
+        fitted, first, sample = _first_round(*start, one_round)
+        rounds: PyTree = 1
+        if growth is not None and settings.paths is None:
+            most = source.affordable_rounds(widest, growth.most_rounds)
+            rounds = wanted_rounds(growth.figure(first), growth.error, most)
+        run = Partial(_figures_alone, one_round, fitted)
+        blocks, rounds = mean_of_rounds(first, lambda turn: run(turn, None), rounds)
+    blocks, paths = (
+        with_derivatives(blocks, run, live, rounds),
+        rounds * source.blocks * source.size,
+    )
+    return Measured(blocks, sample, fitted, paths, means @ means > _DISTANT)
+
+
+def _first_round(
+    key: PRNGKeyArray,
+    unfitted: FittedSet,
+    timeline: Timeline,
+    settings: PathSettings,
+    run: Callable,
+) -> tuple[FittedSet, PyTree, PyTree]:
+    positions = unfitted.netted.positions
+    fits = [_learn(key, x.contract, timeline, settings, x.exercisable) for x in positions]
+    fitted = unfitted._replace(fits=fits)
+    figures, sample = run(fitted, np.int32(0), None)
+    return fitted, figures, sample
+
+
+def _figures_alone(one_round: Callable, *arguments: PyTree) -> PyTree:
+    return one_round(*arguments)[0]
+
+
+def _in_one_order(netted: NettingSet) -> tuple[NettingSet, Timeline, Array | None]:
+    """The positions with one rotation and one timeline, so that their martingales add up."""
+    joint = netted.positions[0].contract
+    if len(netted.positions) > 1:
+        paths = [x.contract.paths for x in netted.positions]
+        every = Partial(lambda paths, z: [one(z) for one in paths], paths)
+        joint = replace(joint, paths=trace(every, jax.ShapeDtypeStruct(joint.shape, joint.dtype)))
+    joint, timeline = in_time_order(joint)
+    positions = [
+        x._replace(contract=replace(x.contract, rotation=joint.rotation)) for x in netted.positions
+    ]
+    return replace(netted, positions=positions), timeline, joint.rotation
+
+
+def _checked_means(real_world: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    if is_traced(real_world):
+        raise TypeError("real_world cannot be traced. Give it as plain numbers.")
+    means = np.asarray(0 if real_world is None else real_world, float)
+    require(
+        means.shape == shape[len(shape) - means.ndim :] and np.isfinite(means).all(),
+        f"real_world must give a finite mean for the drivers, whose shape is {shape}; got the"
+        f" shape {means.shape}.",
+    )
+    return np.broadcast_to(means, shape).ravel()
+
+
+class _GoingOn(NamedTuple):
+    """The training paths just after a date.
+
+    Attributes:
+        labels: the later amounts, less the later increments of the martingale.
+        values: the fitted value of those amounts.
+        ruling: the values that decide on exercise, which a user's fit may give.
+        stop: the later date of exercise.
+        bounds: as in a `FittedStep`.
+    """
 
     labels: Float[Array, " n"]
     values: Float[Array, " n"]
-    ruling: Float[Array, " n"]  # the values that decide on exercise: a user's fit may give them
-    stop: Int[Array, " n"]  # the date of exercise
-    limits: Float[Array, " 2"]
+    ruling: Float[Array, " n"]
+    stop: Int[Array, " n"]
+    bounds: Float[Array, " 2"]
 
 
-def check_settings(
-    fit: Fit | None, paths: int | None, training: int | None, drivers: Drivers | None
-) -> None:
-    if fit is not None:
-        require_fit(fit)
-    if paths is not None:
-        require_count(paths, "paths", 2 * LEAST_BLOCKS)
-    if training is not None:
-        require_count(training, "training", _FEWEST_TRAINING)
-    if drivers is not None and not callable(drivers):
-        raise TypeError(f"drivers must be a source, such as rmjax.drivers.sobol; got {drivers!r}.")
-
-
-def learn(
+def _learn(
     key: PRNGKeyArray,
-    scenario: Scenario,
+    contract: TracedContract,
     timeline: Timeline,
-    fit: Fit | None,
-    training: int | None,
-    drivers: Drivers | None,
+    settings: PathSettings,
     exercisable: bool,
-    for_tails: bool = False,
-    first_use: Callable[[Learned], Any] | None = None,
-) -> Learned:
-    """Regress from the last date to the first.
+) -> BackwardFit:
+    """Simulate the training paths, and regress from the last date to the first.
 
     A path's label is its cash flows less the increments of the later steps' martingales. That has
     the mean of the cash flows themselves, so no fit's error passes to the dates before, and it has
     little of their noise.
-
-    `first_use` is a PyTree that runs the steps that the caller will apply to the result. Another
-    core tries it on a blank result meanwhile, so that they are compiled by then.
     """
     draws, fits = split(key)
-    iterations = np.int32(_ITERATIONS_FOR_TAILS if for_tails else _ITERATIONS)
-    count = training or affordable(PATHS // 4 if scenario.inputs == 1 else PATHS, scenario)
-    origin = source(draws, drivers, count, scenario)
-    n, dates = origin.blocks * origin.size, scenario.dates
-    proxies: list[Proxy | None] = [None] * dates
+    source, fit, count = settings.training_blocks(draws, contract), settings.fit, contract.dates
+    paths = source.one_round(
+        lambda k: simulate(contract, source.draw(contract, k)), 0, "Simulating"
+    )
+    iterations = np.int32(_ITERATIONS_FOR_TAILS if settings.for_tails else _ITERATIONS)
+    proxies: list[Proxy | None] = [None] * count
 
-    def advance(later: _Later, date: Any) -> tuple[_Later, Any]:
-        now, found = _regress(paths, timeline, later, date, np.bool_(exercisable), iterations)
-        if fit is not None and date > 0:
-            x, wanted, useful = _rows_to_fit(paths, now, date - 1, exercisable)
-            if known(useful) is not False:
-                slopes = None
-                if abilities_of(fit).uses_derivatives:
-                    stop = now.stop if exercisable else None
-                    slopes = state_derivatives(scenario, paths, stop, timeline.first, date - 1)
-                sample = Sample(x, now.labels, slopes, wanted)
-                proxies[date - 1] = proxy = fitted(fit, fold_in(fits, date - 1), sample)
-                now = now._replace(ruling=_predicted(proxy, x, date - 1))
-        return now, (found, later.limits, now.limits)
+    def back(later: _GoingOn, date: Array) -> tuple[_GoingOn, FittedStep]:
+        data, terms = _step_data(paths, timeline, date), (np.bool_(exercisable), iterations)
+        now, found = _regress(data, later, date, np.int32(count - 1), timeline.valid, *terms)
+        if fit is None or date == 0:
+            return now, found
+        before, (x, weights, useful) = int(date) - 1, _rows_to_fit(data, now, exercisable)
+        if known(useful) is False:
+            return now, found
+        slopes = None
+        if abilities_of(fit).uses_derivatives:
+            stop = now.stop if exercisable else None
+            slopes = _derivatives(contract, paths.drivers, stop, timeline.first, before)
+        proxy = fitted(fit, fold_in(fits, before), Sample(x, now.labels, slopes, weights))
+        proxies[before] = proxy
+        return now._replace(ruling=_predicted(proxy, x, before)), found
 
-    zeros, never = on_device((np.zeros(n, scenario.dtype), np.zeros(n, np.int32)))
-    last = _Later(zeros, zeros, zeros, never, taken(zeros, slice(2)))
-    with contextlib.ExitStack() as stack:
-        if fit is None:  # a user's fit may want the threads
-            stack.enter_context(one_blas_thread())
-        paths = each_block(
-            "Simulating", lambda k: simulate(scenario, origin.draw(scenario, k)), origin.blocks
-        )
-        _, (steps, limits, ranges) = scan(
-            "Regressing", advance, last, dates, reverse=True, unroll=bool(fit)
-        )
-    return Learned(scenario, steps, limits, ranges, tuple(proxies), n)
-
-
-def _rehearse(
-    scenario: Scenario,
-    origin: Source,
-    timeline: Timeline,
-    last: _Later,
-    first_use: Callable[[Learned], Any] | None,
-) -> None:
-    settings: Any = np.int32(0), np.bool_(False), np.int32(0)
-    _, found = _regress(blank_paths(scenario, origin), timeline, last, *settings)
-    if first_use is not None:
-        steps, limits = stacked([(found, last.limits)] * scenario.dates)
-        proxies = (None,) * scenario.dates
-        first_use(Learned(scenario, steps, limits, limits, proxies, len(last.labels)))
+    zeros, dates = (
+        np.zeros(source.blocks * source.size, contract.dtype),
+        np.arange(count, dtype=np.int32),
+    )
+    later = on_device(_GoingOn._make((zeros, zeros, zeros, zeros.astype(np.int32), zeros[:2])))
+    if fit is None and not outermost():
+        steps = jax.lax.scan(back, later, jnp.asarray(dates), reverse=True)[1]
+        return BackwardFit(contract, steps, tuple(proxies), len(zeros))
+    # Python's loop shows progress, and lets a user's proxies differ in form from date to date.
+    found: list[FittedStep] = []
+    with one_blas_thread() if fit is None else contextlib.nullcontext():
+        for date in dates[::-1]:
+            later, earliest = jax.block_until_ready(back(later, on_device(date)))
+            found.insert(0, earliest)
+            announce("Regressing", len(found), count)
+    return BackwardFit(contract, stacked(found), tuple(proxies), len(zeros))
 
 
-def own_values(learned: Learned, paths: Paths) -> dict[int, Float[Array, " n"]]:
-    """The values of a user's proxies by date, which `walk` takes in place of the martingale's."""
-    return {
-        date: _predicted(proxy, taken(paths.states, date).T, date)
-        for date, proxy in enumerate(learned.proxies)
-        if proxy is not None
-    }
-
-
-def walk(
-    steps: Step, least: Float[Array, " dates"] | None, paths: Paths, own: dict[int, Array]
-) -> Walk:
-    """`least` bounds the value of going on if the contract is exercisable, and else is None."""
-
-    def one(row: tuple[Step, Rows]) -> tuple[Array, Array, Law]:
-        value, law = law_of(*row)
-        return value, martingale([law], fresh_drivers(row[0].frame.fresh, paths.drivers)), law
-
-    ahead, increments, law = jax.lax.map(one, (steps, before(paths)))
-    values = jnp.concatenate([ahead[1:], jnp.zeros_like(ahead[:1])])
-    for date, given in own.items():
-        values = values.at[date].set(given)
-    stops = jnp.zeros(values.shape, bool)
-    if least is not None:
-        values = jnp.maximum(values, least[:, None])
-        stops = (paths.amounts > values).at[-1].set(True)
-    return Walk(values, increments, stops, ahead[0, 0], law)
-
-
-def before(paths: Paths) -> Rows:
-    """For each date, the rows from which its step starts."""
-    return Rows(*(jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]]) for x in paths[1:]))
-
-
-def require_no_overflow(figures: Any) -> None:
-    for x in jax.tree.leaves(figures):
-        require(
-            abs(valued(x)) < np.inf,
-            "The regression overflowed: the states or the amounts span too many orders of"
-            " magnitude. Put logarithms in the state, or use float64.",
-        )
+@functools.partial(step, work="brief")
+def _step_data(blocks: ContractPaths, timeline: Timeline, date: Count) -> StepData:
+    """One step of all the blocks. The regression then compiles for any number of dates."""
+    count = len(timeline.first)
+    (fresh,) = jnp.nonzero(timeline.first == date, size=timeline.room, fill_value=count)
+    z = side_by_side(jax.vmap(fresh_drivers, (None, 0))(fresh, blocks.drivers))
+    start = (jnp.where(date > 0, side_by_side(x[:, date - 1]), 0) for x in blocks[1:])
+    end = (side_by_side(x[:, date]) for x in blocks[1:])
+    return StepData(CrossSection(*start), CrossSection(*end), z, fresh)
 
 
 @step
 def _regress(
-    paths: Paths, timeline: Timeline, later: _Later, date: Array, exercisable: Any, iterations: Any
-) -> tuple[_Later, Step]:
-    """Add a date's amounts to what follows them, and fit the step that leads to that date."""
-    state, amount, _ = _at(paths, date)
-    choice = exercisable & (date < paths.amounts.shape[1] - 1)
-    least = later.limits[0]
+    data: StepData,
+    later: _GoingOn,
+    date: Count,
+    last: Count,
+    valid: Valid,
+    exercisable: Valid,
+    iterations: Count,
+) -> tuple[_GoingOn, FittedStep]:
+    """Add a date's amounts to what follows them, or choose between the two; and fit the step."""
+    amount, least, choice = data.end.amount, later.bounds[0], exercisable & (date < last)
     stops = ~choice | ((amount > least) & (amount > later.ruling))
     labels = jnp.where(choice, jnp.where(stops, amount, later.labels), later.labels + amount)
     best = jnp.maximum(jnp.maximum(later.values, least), amount)
     worth = jnp.where(choice, best, later.values + amount)
     ends = jnp.stack([amount.min(), amount.max()])
-    limits = jnp.where(choice, jnp.maximum(later.limits, ends), later.limits + ends)
-
-    rows = Rows(*(jnp.where(date > 0, x, 0) for x in _at(paths, date - 1)))
-    count = len(timeline.first)
-    (fresh,) = jnp.nonzero(timeline.first == date, size=timeline.width, fill_value=count)
-    z = side_by_side(jax.vmap(fresh_drivers, (None, 0))(fresh, paths.drivers))
-    found, values, increments = fit_step(
-        rows, state, z, fresh, worth, labels, exercisable, iterations
-    )
-    found = found._replace(scale=poison(timeline.valid, found.scale))
-    return _Later(
-        labels - increments, values, values, jnp.where(stops, date, later.stop), limits
-    ), found
+    bounds = jnp.where(choice, jnp.maximum(later.bounds, ends), later.bounds + ends)
+    found, values, increments = fit_step(data, worth, labels, bounds, exercisable, iterations)
+    now = _GoingOn(labels - increments, values, values, jnp.where(stops, date, later.stop), bounds)
+    return now, found._replace(scale=poison(valid, found.scale))
 
 
-def _at(blocks: Paths, date: Array) -> Rows:
-    return Rows(*(side_by_side(x[:, date]) for x in blocks[1:]))
-
-
-@step
-def _rows_to_fit(paths: Paths, now: _Later, date: Array, exercisable: bool) -> tuple[Array, ...]:
+@functools.partial(step, work="brief")
+def _rows_to_fit(data: StepData, now: _GoingOn, exercisable: bool) -> tuple[Array, Array, Array]:
     """The states, which of them a user's fit should weigh, and whether there is anything to fit."""
-    state, amount, _ = _at(paths, date)
-    wanted = (amount > now.limits[0]) | (not exercisable)
+    state = data.start.state
+    wanted = (data.start.amount > now.bounds[0]) | (not exercisable)
     enough = wanted.sum() >= _FEWEST_ROWS
     return state.T, (wanted | ~enough).astype(state.dtype), enough & jnp.ptp(state, axis=1).any()
 
@@ -264,3 +309,79 @@ def _predicted(proxy: Proxy, x: Float[Array, "n inputs"], date: int) -> Float[Ar
     message = f"The fit's proxy at date {date} must give one finite value for a state."
     require(values.shape == x.shape[:1], message)
     return poison(require(jnp.isfinite(values), message), values)
+
+
+def _derivatives(
+    contract: TracedContract, z: Array, stop: Array | None, first: Array, date: int
+) -> Float[Array, "n inputs"]:
+    """The gradient to the state at `date` of the later amounts, or of the one at `stop`."""
+    slopes = _state_gradients(contract, z, stop, first, np.int32(date))
+    valid = require(
+        jnp.isfinite(slopes),
+        f"The cash flows after date {date} have no finite derivative on some paths. Use a fit"
+        " of values alone.",
+    )
+    return poison(valid, slopes)
+
+
+@step
+def _state_gradients(
+    contract: TracedContract, z: Array, stop: Array | None, first: Array, date: Count
+) -> Float[Array, "n inputs"]:
+    """Solve `d flows / dz = (d flows / d state) (d state / dz)` by least squares.
+
+    A contract is a function of its drivers only, and the known ones act through the state alone.
+    """
+    dates = jnp.arange(contract.dates)
+
+    def outputs(z: Array, stop: Array | None) -> Array:
+        path, paid = contract(z), dates > date if stop is None else dates == stop
+        return jnp.append(path.states[date], jnp.sum(jnp.where(paid, path.amounts, 0)))
+
+    def on_path(row: PyTree) -> Float[Array, " inputs"]:
+        jacobian = jnp.where(first[None] <= date, jax.jacrev(outputs)(*row), 0)
+        sizes = jnp.max(jnp.abs(jacobian[:-1]), axis=1)
+        gain = jnp.where(sizes > 0, 1 / sizes, 0)
+        moves = jacobian[:-1] * gain[:, None]
+        normal = matmul(moves, moves.T)
+        ridge = _RIDGE * jnp.finfo(gain.dtype).eps * (1 + jnp.trace(normal))
+        normal += ridge * jnp.eye(len(gain), dtype=gain.dtype)
+        return gain * jnp.linalg.solve(normal, matmul(moves, jacobian[-1]))
+
+    return map_rows(on_path, (side_by_side(z).T, stop), task=None)
+
+
+class HedgedPaths(NamedTuple):
+    """What was learned, on a block of paths. Row `t` belongs to the step that leads to date `t`.
+
+    Attributes:
+        values: of going on, at the step's start.
+        increments: of the martingale, over the step.
+        stops: whether the rule exercises at the step's end, if it has not before. It always does
+            at the last date.
+        laws: stacked.
+    """
+
+    values: Float[Array, "dates n"]
+    increments: Float[Array, "dates n"]
+    stops: Bool[Array, "dates n"]
+    laws: StepLaw
+
+
+def hedge(
+    steps: FittedStep, paths: ContractPaths, given: dict[int, Array], exercisable: bool
+) -> HedgedPaths:
+    """`given` are a user's proxies' values after some dates, which replace the regression's."""
+
+    def one(row: tuple[FittedStep, CrossSection]) -> tuple[Array, Array, StepLaw]:
+        values, law = value_and_law(*row)
+        return values, martingale([law], fresh_drivers(row[0].fresh, paths.drivers)), law
+
+    values, increments, laws = jax.lax.map(one, (steps, paths.starts()))
+    for date, own in given.items():
+        values = values.at[date + 1].set(own)
+    values = values.clip(steps.bounds[:, :1])
+    early = (paths.amounts[:-1] > values[1:]) & exercisable
+    return HedgedPaths(
+        values, increments, jnp.pad(early, ((0, 1), (0, 0)), constant_values=1), laws
+    )

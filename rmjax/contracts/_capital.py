@@ -1,34 +1,38 @@
 """The capital that each future period will need, and the risk margin that pays for it."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record, on_device
-from .._internal._checks import poison, require, warn_if
-from .._internal._steps import step, without_derivatives
+from .._internal._arrays import Record, as_count, on_device, taken
+from .._internal._checks import Judged, poison, require, warn_if, with_verdicts
+from .._internal._steps import step
 from ..core._measures import Estimate
 from ..core._risk import Printout, ShowsFigures, by_date, counted
 from ..sampling._drivers import Drivers
-from ._backward import check_settings
-from ._blocks import as_count, running_sum
-from ._book import Part, book_of
-from ._contract import Contract
-from ._gradients import with_derivatives
-from ._measuring import estimate_of, in_rounds, over_blocks
-from ._netting import Holding, NettingSet, Sizes, learn_parts
-from ._profile import Rates, integral, years_of
-from ._rule import checked_date
-from ._scenario import Scenario, flat_state
-from ._step import Rows, Step, fresh_drivers, law_of
-from ._stress import exceedances, expected_tail, warn_of_exceedances
-from ._tail import Measure, Outlook, checked_measure, tail_of
-from ._windows import Block, Windows, place, real_world_ratio
+from ._backward import DISTANT_REAL_WORLD, FittedSet, Growth, learn_and_measure
+from ._contract import Contract, NettingSet, read_netting_set
+from ._martingale import FittedStep, fresh_drivers, value_and_law
+from ._netting import FreshBlock, Holding, Windows, on_fresh_blocks, real_world_ratio, windows
+from ._profile import Rates, accrued, integral, years_of
+from ._simulation import Count, PathSettings, block_mean, running_sum
+from ._tail import (
+    MeanTail,
+    TailRequest,
+    WindowLaw,
+    checked_request,
+    line_tail,
+    mean_tail,
+    poor_coverage,
+)
+from ._traced import Date, TracedContract
 
 _EFFORT = 16  # a single state can afford this many times a path's lines
 
@@ -42,19 +46,19 @@ class ConditionalTail(Record):
     only on states like those that the contract's paths reach at that date.
     """
 
-    _scenario: Scenario
-    _steps: Step
-    _position: Float[Array, ""]
+    _contract: TracedContract
+    _steps: FittedStep
+    _size: Float[Array, ""]
     _lengths: Float[Array, " dates"]  # of the periods, as shares of their steps
     _shift: Float[Array, " drivers"] | None
-    _measure: Measure = eqx.field(static=True)
+    _request: TailRequest = eqx.field(static=True)
 
     def __call__(self, date: Int[ArrayLike, ""], state: PyTree) -> Float[Array, ""]:
-        date, valid = checked_date(date, self._scenario.dates)
+        date, valid = self._contract.checked_date(date)
         return poison(valid, _tail_at(self, date, jax.tree.map(jnp.asarray, state)))
 
 
-class FutureCapital(ShowsFigures, Record):
+class FutureCapital(ShowsFigures, Judged, Record):
     """The capital for the period that ends at each date, discounted to today.
 
     Attributes:
@@ -68,6 +72,7 @@ class FutureCapital(ShowsFigures, Record):
         blocks: independent estimates whose mean is `expected`.
         paths, training: how many paths measured these, and how many the proxies were fitted to.
         times: the contract's.
+        verdicts: as in a `Profile`.
     """
 
     expected: Float[Array, " dates"]
@@ -81,6 +86,7 @@ class FutureCapital(ShowsFigures, Record):
     training: int = eqx.field(static=True)
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
     _allowance: Float[Array, "blocks dates"] = eqx.field(repr=False)
+    verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
 
     def risk_margin(self, rate: Rates, *, times: ArrayLike | None = None) -> Estimate:
         """The cost of holding the capital: `rate * sum over periods of length * expected`.
@@ -90,7 +96,7 @@ class FutureCapital(ShowsFigures, Record):
             times: of the dates in years, if the contract has none.
         """
         years = years_of(self.times, times, len(self.expected))
-        return integral(self.blocks, rate, "rate", years, self._allowance)
+        return integral(self.blocks, accrued(rate, "rate", years), self._allowance)
 
     def scaled_by_run_off(self) -> Float[Array, " dates"]:
         """The usual short cut for `expected`: today's capital, scaled as `liability` runs off."""
@@ -100,18 +106,17 @@ class FutureCapital(ShowsFigures, Record):
         )
         return poison(valid, self.expected[0] * self.liability / self.liability[0])
 
+    def _concern(self, name: str) -> str:
+        if name == "distant_real_world":
+            return DISTANT_REAL_WORLD
+        return poor_coverage("the capital", self.exceedances, self.level)
+
     def _figures(self) -> Printout:
         capital = f"Expected capital at {100 * self.level:.10g}%"
         rows = by_date(self, {"expected": capital, "liability": "Liability"}, self.times)
         title = f"Future capital from {counted(self.paths)} paths, ± one standard error"
-        return Printout(title, rows, ["Each row is for the period that ends at its date."])
-
-
-class _Plan(NamedTuple):
-    netted: NettingSet
-    times: Float[Array, " dates"]
-    period: float | None
-    measure: Measure
+        doubts = self.concerns() if self.verdicts and np.ndim(self.expected) == 1 else []
+        return Printout(title, rows, ["Each row is for the period that ends at its date.", *doubts])
 
 
 def future_capital(
@@ -148,8 +153,8 @@ def future_capital(
     >>> round(float(capital.risk_margin(rate=0.06).value), 2)  # 0.06 * 4 * 2.576
     0.62
     """
-    check_settings(None, paths, training, drivers)
-    measure = checked_measure(level, "level")._replace(shortfall=bool(shortfall))
+    settings = PathSettings(None, paths, training, drivers, for_tails=True).checked()
+    request = checked_request(level, "level", shortfall)
     require(period is None or 0 < period < np.inf, "period must be a positive number of years.")
 
     def capital(
@@ -160,92 +165,85 @@ def future_capital(
         exercisable: bool | Sequence[bool] = False,
         delivers: Contract | Sequence[Contract | None] | None = None,
     ) -> FutureCapital:
-        book = book_of(contracts, positions, exercisable, delivers)
-        first = book.parts[0].scenario
+        netted = read_netting_set(contracts, positions, exercisable, delivers)
         require(
-            book.times or not period, "period needs the dates' times. Pass times= to the Contract."
+            netted.times is not None or not period,
+            "period needs the dates' times. Pass times= to the Contract.",
         )
-        times = np.array(book.times or range(1, first.dates + 1), first.dtype)
+        dates, starts = netted.years, np.append(0, netted.years[:-1])
         warn_if(
-            period and period > max(1, 1.001 * np.diff(times, prepend=0).max()),
+            period and period > max(1, 1.001 * np.max(dates - starts)),
             f"The period of {period} years is over a year, and spans several dates. Write ten days"
             " as 10 / 250.",
         )
-        with without_derivatives((key, book.parts)) as (key, parts):
-            sizes = Sizes(None, paths, training, drivers, for_tails=True)
-            netted = learn_parts(key, parts, sizes, real_world)
-            plan = _Plan(netted, on_device(times), period and float(period), measure)
-            watched = None if paths else lambda found: found["mean"]
-            found, rounds = in_rounds(lambda turn: _round(plan, turn), netted, watched)
-        count = as_count(rounds) * netted.origin.blocks * netted.origin.size
-        warn_of_exceedances(found["counts"], count, measure, "the capital")
-        found = with_derivatives(found, _round, book.parts, plan, rounds)
-        tail, learned = None, netted.fits[0]
-        if len(parts) == 1:
-            steps = np.diff(times, prepend=0).clip(1e-9)
-            left = times[-1] - times + steps
-            lengths = on_device(
-                (np.minimum(period, left) if period else steps) / steps, first.dtype
-            )
-            held = parts[0].position, lengths, netted.shift
-            tail = ConditionalTail(learned.scenario, learned.steps, *held, measure)
-        counts = {"paths": count, "training": learned.training, "times": book.times}
-        return FutureCapital(**_summary(found), tail=tail, level=level, **counts)
+        ends = dates if period is None else starts + period
+        one_round = Partial(_round, on_device((dates, starts, ends), netted.dtype), request)
+        growth = Growth(lambda blocks: blocks.capital.mean)
+        measured = learn_and_measure(key, netted, settings, one_round, growth, real_world)
+        blocks, _, fitted, count, distant = measured
+        tail, fit = None, fitted.fits[0]
+        if len(fitted.fits) == 1:
+            lengths = (ends.clip(None, dates[-1]) - starts) / (dates - starts).clip(1e-9)
+            terms = fitted.netted.positions[0].size, on_device(lengths, netted.dtype), fitted.shift
+            tail = ConditionalTail(fit.contract, fit.steps, *terms, request)
+        fields, poor = _summary(blocks, request.level, as_count(count))
+        found = FutureCapital(
+            **fields, tail=tail, level=level, paths=count, training=fit.training, times=netted.times
+        )
+        return with_verdicts(found, coverage=poor, distant_real_world=distant)
 
     return capital
 
 
-def _round(plan: _Plan, turn: Any, live: list[Part] | None = None) -> dict[str, Array]:
-    def measure(block: Block) -> dict[str, Array]:
-        windows, liability = _periods(block.key, block.held, plan.times, plan.period)
-        found = expected_tail(block, windows, plan.measure, 1, 0, floored=False)
-        return found | {"liability": liability}
+class _BlockCapital(NamedTuple):
+    capital: MeanTail
+    liability: Float[Array, "blocks dates"]
 
-    return over_blocks(plan.netted, turn, live, measure)
+
+def _round(
+    times: tuple[Array, Array, Array],
+    request: TailRequest,
+    fitted: FittedSet,
+    turn: Count,
+    live: NettingSet | None,
+) -> tuple[_BlockCapital, None]:
+    def measure(block: FreshBlock) -> _BlockCapital:
+        periods, liability = _periods(block.key, block.held, *times)
+        return _BlockCapital(mean_tail(block, periods, request, 1, 0, floored=False), liability)
+
+    return on_fresh_blocks(measure, fitted, turn, live), None
 
 
 @step
 def _periods(
-    key: PRNGKeyArray, held: Holding, times: Array, period: float | None
+    key: PRNGKeyArray, held: Holding, dates: Array, starts: Array, ends: Array
 ) -> tuple[Windows, Float[Array, " dates"]]:
     """The periods as windows, and the mean value at their starts."""
-    starts = jnp.append(0, times[:-1])
-    ends = times if period is None else starts + period
     rows = (jnp.broadcast_to(x[:, None], held.values.shape) for x in (starts, ends))
-    windows: Any = place(jax.random.fold_in(key, 1), held, times, *rows)
+    periods = windows(jax.random.fold_in(key, 1), held, dates, *rows)
     flows = held.values + running_sum(held.residuals, reverse=True)
-    return windows, jnp.mean(real_world_ratio(held, windows.start) * flows, axis=1)
+    return periods, jnp.mean(real_world_ratio(held, periods.start) * flows, axis=1)
+
+
+@functools.partial(step, work="brief")
+def _summary(blocks: _BlockCapital, level: float, paths: Array) -> tuple[PyTree, Bool[Array, ""]]:
+    """The figures of a `FutureCapital`, and whether its exceedances fail their test."""
+    mean, allowance, exceedances = blocks.capital
+    found = {"expected": block_mean(mean, allowance), "liability": block_mean(blocks.liability)}
+    fields: PyTree = {name: x.value for name, x in found.items()}
+    fields["standard_errors"] = {name: x.standard_error for name, x in found.items()}
+    fields |= {"exceedances": exceedances.rates(), "blocks": mean, "_allowance": allowance}
+    return fields, exceedances.fail(level, paths)
 
 
 @step
-def _summary(blocks: dict[str, Array]) -> dict[str, Any]:
-    found = {
-        "expected": estimate_of(blocks["mean"], blocks["allowance"]),
-        "liability": estimate_of(blocks["liability"]),
-    }
-    return {name: x.value for name, x in found.items()} | {
-        "standard_errors": {name: x.standard_error for name, x in found.items()},
-        "exceedances": exceedances(blocks["counts"]),
-        "blocks": blocks["mean"],
-        "_allowance": blocks["allowance"],
-    }
-
-
-@step
-def _tail_at(tail: ConditionalTail, date: Array, state: PyTree) -> Float[Array, ""]:
-    scenario, last = tail._scenario, tail._scenario.dates - 1
-    now, length = jax.tree.map(
-        lambda x: x[jnp.minimum(date + 1, last)], (tail._steps, tail._lengths)
-    )
-    row = flat_state(state, scenario.dtype), scenario.amount(date, state)
-    rows = Rows(*(x[..., None] for x in (*row, scenario.slopes(date, state))))
-    law = law_of(now, rows)[1]
+def _tail_at(tail: ConditionalTail, date: Date, state: PyTree) -> Float[Array, ""]:
+    contract, last = tail._contract, tail._contract.dates - 1
+    fitted, length = taken((tail._steps, tail._lengths[:, None]), jnp.minimum(date + 1, last))
+    _, law = value_and_law(fitted, jax.tree.map(lambda x: x[..., None], contract.at(date, state)))
     # Normal drivers look alike from every direction, so the axes' turning changes nothing.
     law = law._replace(axes=jax.lax.stop_gradient(law.axes))
-    shift = jnp.zeros(scenario.drivers, scenario.dtype) if tail._shift is None else tail._shift
-    centre, one = (
-        length * fresh_drivers(now.frame.fresh, shift[:, None]),
-        jnp.ones_like(row[1])[None],
-    )
-    outlook = Outlook([law], 0 * one, centre, length**0.5 * one, length * one, tail._position * one)
-    return (date < last) * tail_of(jax.random.key(0), outlook, tail._measure, _EFFORT).value[0]
+    shift = jnp.zeros(contract.drivers, contract.dtype) if tail._shift is None else tail._shift
+    centre = length[None] * fresh_drivers(fitted.fresh, shift[:, None])
+    window = WindowLaw([law], 0 * length, centre, length**0.5, length, tail._size[None])
+    return (date < last) * line_tail(jax.random.key(0), window, tail._request, _EFFORT).value[0]

@@ -1,24 +1,39 @@
-"""A contract: drivers to a state at each date, and a date and its state to an amount."""
+"""A contract, and a netting set of several that is read into as few positions as will serve."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._internal._arrays import Record
-from .._internal._checks import is_traced, require, require_count, warn_if
+from .._internal._arrays import Record, on_device, taken
+from .._internal._checks import is_traced, poison, require, require_count, warn_if
 from .._internal._steps import without_derivatives
-from .._internal._tracing import as_pytree
+from .._internal._tracing import Traced, as_pytree
 from ..core._formulas import warn_of_days
 from ..core._problem import Problem
-from ._filtration import in_time_order
-from ._scenario import Scenario, amounts_of, read_paths, state_at, states_of, unrotated, with_amount
+from ._simulation import stacked
+from ._traced import (
+    Date,
+    OfDrivers,
+    OfState,
+    TracedContract,
+    checked_states,
+    date_count,
+    every_amount,
+    flat_state,
+    in_time_order,
+    read_amount,
+    read_paths,
+    unrotated,
+    with_amount,
+)
 
 
 class Contract(Record):
@@ -49,20 +64,20 @@ class Contract(Record):
     4
     """
 
-    paths: Callable[[Float[Array, "*shape"]], PyTree]
-    amount: Callable[[Int[Array, ""], PyTree], Float[Array, ""]]
+    paths: OfDrivers
+    amount: OfState
     shape: tuple[int, ...] = eqx.field(static=True)
     times: tuple[float, ...] | None = eqx.field(static=True)
-    dtype: Any = eqx.field(static=True)
+    dtype: np.dtype | None = eqx.field(static=True)
 
     def __init__(
         self,
-        paths: Callable[..., PyTree],
-        amount: Callable[..., Any],
+        paths: OfDrivers,
+        amount: OfState,
         shape: tuple[int, ...] | int,
         *,
         times: ArrayLike | None = None,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
     ) -> None:
         self.paths, self.amount = as_pytree(paths), as_pytree(amount)
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
@@ -75,7 +90,7 @@ class Contract(Record):
     @property
     def dates(self) -> int:
         """The number of dates."""
-        return scenario_of(self).dates
+        return len(read_netting_set(self).years)
 
     def problem(self, date: int) -> Problem:
         """The problem whose `L` is the value at `date` of all the later amounts.
@@ -84,59 +99,54 @@ class Contract(Record):
         problem's state is the drivers that are known by then, and its features are the contract's
         state.
         """
-        scenario = scenario_of(self)
-        if require_count(date, "date", 0) >= scenario.dates:
-            raise ValueError(f"The contract's dates are 0 to {scenario.dates - 1}; got {date}.")
-        with without_derivatives(scenario) as scenario:
-            if is_traced(scenario):
+        traced = read_netting_set(self).positions[0].contract
+        if require_count(date, "date", 0) >= traced.dates:
+            raise ValueError(f"The contract's dates are 0 to {traced.dates - 1}; got {date}.")
+        with without_derivatives(traced) as traced:
+            if is_traced(traced):
                 raise TypeError(
                     "Contract.problem finds its shapes from the contract's values, so the"
                     " parameters cannot be traced by jit or vmap. jax.grad does apply to it."
                 )
-            scenario, timeline = in_time_order(scenario)
+            traced, timeline = in_time_order(traced)
         first = np.asarray(timeline.first)
-        known = np.flatnonzero(first <= date)
+        known, later = np.flatnonzero(first <= date), np.flatnonzero(first > date)
         if not known.size:
             raise ValueError(f"Nothing is random by date {date}. Choose a later one.")
         warn_if(
-            first[first < scenario.dates].max() <= date < scenario.dates - 1,
+            first[first < traced.dates].max() <= date < traced.dates - 1,
             f"Every driver is known by date {date}, so the later amounts are certain. If they"
             " should not be, write `paths` so that each date has drivers of its own.",
         )
-        later = np.setdiff1d(np.arange(first.size), known)
-        way = _Drivers(jax.device_put(np.argsort(np.append(known, later))), scenario.rotation)
-        return Problem(
-            _identity,
-            Partial(_later_amounts, self, way, date),
-            known.size,
-            later.size,
-            features=Partial(_known_state, self, way, date),
-            dtype=self.dtype,
-        )
+        order = jax.device_put(np.argsort(np.append(known, later)))
+        at = _AtDate(self, date, order, traced.rotation)
+        inner, features = Partial(_AtDate.later_amounts, at), Partial(_AtDate.state, at)
+        sizes = known.size, later.size
+        return Problem(_identity, inner, *sizes, features=features, dtype=self.dtype)
 
 
-def scenario_of(contract: Any) -> Scenario:
-    """The contract's functions as they now compute, with their shapes checked."""
-    dtype = dtype_of(contract)
-    paths = read_paths(contract.paths, contract.shape, dtype)
-    scenario = with_amount(paths, contract.amount, contract.shape, dtype)
-    require_times(contract, scenario.dates)
-    return scenario
+class _AtDate(eqx.Module):
+    """A contract whose drivers are split into those that are known at a date, and the later."""
+
+    contract: Contract
+    date: int
+    order: Int[Array, " drivers"]
+    rotation: Float[Array, "drivers drivers"] | None
+
+    def later_amounts(self, known: Array, later: Array) -> Float[Array, ""]:
+        z = self._drivers(jnp.append(known, later))
+        return jnp.sum(every_amount(self.contract.paths, self.contract.amount, z)[self.date + 1 :])
+
+    def state(self, known: Array) -> Float[Array, " inputs"]:
+        z = self._drivers(jnp.pad(known, (0, self.order.size - known.size)))
+        return flat_state(taken(checked_states(self.contract.paths, z), self.date), z.dtype)
+
+    def _drivers(self, z: Float[Array, " drivers"]) -> Float[Array, "*shape"]:
+        return unrotated(self.rotation, z[self.order]).reshape(self.contract.shape)
 
 
-def dtype_of(contract: Any) -> Any:
-    if not isinstance(contract, Contract):
-        raise TypeError(
-            f"Expected the arguments (key, rmjax.Contract); got {type(contract).__name__}."
-        )
-    return jnp.result_type(float if contract.dtype is None else contract.dtype)
-
-
-def require_times(contract: Contract, dates: int) -> None:
-    if contract.times is not None and len(contract.times) != dates:
-        raise ValueError(
-            f"The contract has {len(contract.times)} times, but its paths have {dates} dates."
-        )
+def _identity(z: Array) -> Array:
+    return z
 
 
 def checked_times(times: ArrayLike) -> tuple[float, ...]:
@@ -153,26 +163,141 @@ def checked_times(times: ArrayLike) -> tuple[float, ...]:
     return tuple(years.tolist())
 
 
-def _identity(z: Array) -> Array:
-    return z
+class Position(NamedTuple):
+    """A multiple of a contract, which gets a regression of its own.
+
+    Attributes:
+        delivers: whether exercise gives the next position in place of the amount.
+    """
+
+    contract: TracedContract
+    size: Float[Array, ""]
+    exercisable: bool = False
+    delivers: bool = False
 
 
-class _Drivers(eqx.Module):
-    """The way back from the known and the later drivers to the user's."""
+class NettingSet(eqx.Module):
+    """Positions on the same drivers and dates. The amounts of `hazard` are rates of default."""
 
-    order: Int[Array, " drivers"]
-    rotation: Float[Array, "drivers drivers"] | None
+    positions: list[Position]
+    hazard: TracedContract | None
+    times: tuple[float, ...] | None = eqx.field(static=True)
 
-    def states(self, contract: Contract, z: Array) -> PyTree:
-        own = unrotated(self.rotation, z[self.order])
-        return states_of(contract.paths, own.reshape(contract.shape))
+    @property
+    def years(self) -> np.ndarray:
+        """The times of the dates. Dates without times count as a year apart."""
+        return np.array(self.times or range(1, self.positions[0].contract.dates + 1), float)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.positions[0].contract.dtype
 
 
-def _later_amounts(contract: Contract, way: _Drivers, date: int, known: Array, z: Array) -> Array:
-    states = way.states(contract, jnp.append(known, z))
-    return jnp.sum(amounts_of(contract.amount, states, z.dtype)[date + 1 :])
+def read_netting_set(
+    contracts: Contract | Sequence[Contract],
+    positions: ArrayLike = 1.0,
+    exercisable: bool | Sequence[bool] = False,
+    delivers: Contract | Sequence[Contract | None] | None = None,
+    hazard: OfState | None = None,
+) -> NettingSet:
+    """Contracts that have the same paths and no exercise become one position."""
+    listed: list[PyTree] = list(contracts) if isinstance(contracts, list | tuple) else [contracts]
+    require(len(listed) > 0, "A netting set needs at least one contract.")
+    later: list[PyTree] = list(delivers) if isinstance(delivers, list | tuple) else [delivers]
+    later = [None] * len(listed) if delivers is None else later
+    require(len(later) == len(listed), "delivers must have a contract or None for each contract.")
+    paths, times = _shared_paths([*listed, *(x for x in later if x is not None)])
+    shape, dtype = listed[0].shape, _dtype(listed[0])
+    sizes = _per_contract(positions, "positions", len(listed))
+    options = _per_contract(exercisable, "exercisable", len(listed))
+
+    def position(contract: Contract, size: Array, **kind: bool) -> Position:
+        traced = with_amount(paths[id(contract)], contract.amount, shape, dtype)
+        return Position(traced, on_device(size, dtype), **kind)
+
+    found: list[Position] = []
+    groups: dict[Hashable, list[tuple[Contract, Array]]] = {}
+    for contract, size, option, delivery in zip(listed, sizes, options, later, strict=True):
+        if delivery is not None:
+            found.append(position(contract, size, exercisable=True, delivers=True))
+            found.append(position(delivery, size))
+        elif option:
+            found.append(position(contract, size, exercisable=True))
+        else:
+            groups.setdefault(_sameness(paths[id(contract)]), []).append((contract, size))
+    for group in groups.values():
+        shared = paths[id(group[0][0])]
+        found.append(position(*group[0]) if len(group) == 1 else _summed(shared, group))
+    rates = hazard and with_amount(paths[id(listed[0])], as_pytree(hazard), shape, dtype)
+    return NettingSet(found, rates, times)
 
 
-def _known_state(contract: Contract, way: _Drivers, date: int, known: Array) -> Array:
-    z = jnp.pad(known, (0, way.order.size - known.size))
-    return state_at(way.states(contract, z), date, z.dtype)
+def _dtype(contract: Contract) -> np.dtype:
+    if not isinstance(contract, Contract):
+        raise TypeError(
+            f"Expected the arguments (key, rmjax.Contract); got {type(contract).__name__}."
+        )
+    return jnp.result_type(float if contract.dtype is None else contract.dtype)
+
+
+def _shared_paths(contracts: list[Contract]) -> tuple[dict[int, Traced], tuple[float, ...] | None]:
+    """Each contract's traced paths by its id, and the times. One function is traced once."""
+    read: dict[Hashable, Traced] = {}
+    paths, kinds = {}, set()
+    for contract in contracts:
+        dtype = _dtype(contract)
+        function = _sameness(contract.paths), contract.shape, dtype
+        if function not in read:
+            read[function] = read_paths(contract.paths, contract.shape, dtype)
+        paths[id(contract)], dates = read[function], date_count(read[function])
+        if contract.times is not None and len(contract.times) != dates:
+            raise ValueError(
+                f"The contract has {len(contract.times)} times, but its paths have {dates} dates."
+            )
+        kinds.add((contract.shape, dates, dtype.name))
+    times = {contract.times for contract in contracts} - {None}
+    if len(kinds) > 1 or len(times) > 1:
+        raise ValueError(
+            "Netted contracts must share their drivers, dates and times. Build them on one model"
+            " and one grid, with amounts of 0 where nothing is paid. Their (shape, dates, dtype)"
+            f" are {sorted(kinds)}, and they have {len(times)} sets of times."
+        )
+    return paths, times.pop() if times else None
+
+
+def _sameness(function: PyTree) -> Hashable:
+    """Equal for callable PyTrees of one structure whose leaves are the same or have one value."""
+
+    def of_leaf(x: Array) -> Hashable:
+        numbers = isinstance(getattr(x, "dtype", None), np.dtype) and not is_traced(x)
+        return (x.dtype, x.shape, np.asarray(x).tobytes()) if numbers else id(x)
+
+    leaves, structure = jax.tree.flatten(function)
+    return structure, tuple(map(of_leaf, leaves))
+
+
+def _summed(paths: Traced, group: list[tuple[Contract, Array]]) -> Position:
+    """Amounts that differ only in their numbers are evaluated together, so one is compiled."""
+    shape, dtype = group[0][0].shape, _dtype(group[0][0])
+    kinds: dict[Hashable, list[tuple[Traced, Array]]] = {}
+    for contract, size in group:
+        amount = read_amount(paths, contract.amount, shape, dtype, checked=False)
+        if amount.program not in kinds:  # the first of each kind is checked for the others
+            read_amount(paths, contract.amount, shape, dtype)
+        kinds.setdefault(amount.program, []).append((amount, size))
+    total = Partial(_total, [stacked(alike) for alike in kinds.values()])
+    return Position(with_amount(paths, total, shape, dtype), on_device(1.0, dtype))
+
+
+def _total(kinds: list[tuple[Traced, Array]], date: Date, state: PyTree) -> Float[Array, ""]:
+    sized = jax.vmap(lambda amount, size: size * amount(date, state))
+    return jnp.sum(jnp.concatenate([sized(*alike) for alike in kinds]))
+
+
+def _per_contract(values: ArrayLike | Sequence[bool], name: str, count: int) -> list[Array]:
+    library: PyTree = jnp if is_traced(values) else np
+    array = library.asarray(values, float)
+    message = f"{name} must be one value, or one for each of {count} contracts."
+    require(array.shape in ((), (count,)), message)
+    finite = require(library.isfinite(array), message)
+    return list(library.broadcast_to(poison(finite, array), count))

@@ -1,54 +1,85 @@
-"""The price of a contract that its holder may exercise at any one of its dates."""
+"""The price of a contract that its holder may exercise at any one of its dates.
 
+A learned rule gives the lower bound, and hindsight less a martingale the upper. The closed-form
+martingale leaves part of each date's value unexplained. That part, less its mean over other draws
+of the date's drivers, is a further martingale increment, which tightens the upper bound. This is
+the bound of Haugh and Kogan, *Pricing American Options: A Duality Approach*, with the closed form
+as the inner paths' control variate.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record
-from .._internal._checks import require_count
-from .._internal._keys import split
+from .._internal._arrays import Record, on_host, power_of_two, taken
+from .._internal._checks import is_traced, poison, require_count
 from .._internal._steps import cond, step, without_derivatives
 from ..core._measures import mean_and_error
-from ..core._proxy import Fit
+from ..core._proxy import Fit, Proxy
 from ..core._risk import Printout, ShowsFigures, counted, with_error
 from ..sampling._drivers import Drivers
-from ._backward import Learned, Walk, check_settings, learn, own_values, require_no_overflow, walk
-from ._blocks import (
+from ._backward import FittedSet, Growth, hedge, learn_and_measure
+from ._contract import Contract, NettingSet, read_netting_set
+from ._martingale import FittedStep, continuation, fresh_drivers, martingale, value_and_law
+from ._simulation import (
     LEAST_BLOCKS,
-    PATHS,
-    Paths,
-    Source,
-    affordable,
-    as_count,
-    each_block,
-    mean_of_rounds,
-    most_rounds,
+    Count,
+    PathSettings,
+    block_mean,
+    even_drivers,
+    running_sum,
     side_by_side,
     simulate,
-    source,
-    valued,
-    wanted_rounds,
 )
-from ._contract import Contract, scenario_of
-from ._dual import affordable_inner, hindsight, nested_gaps, outer_paths
-from ._filtration import in_time_order
-from ._gradients import with_derivatives
-from ._rule import ExerciseRule
-from ._scenario import Scenario
-from ._step import Step
+from ._traced import ContractPaths, CrossSection, Date, TracedContract
 
-_WIDE_GAP = 0.0075  # of the price
-_WANTED_ERROR, _GROWTH = 0.0005, 16
-_SHOWN = 2_048
+# The defaults, as `early_exercise` documents them.
+_GROWTH = Growth(lambda blocks: blocks.earned, error=0.0005, most_rounds=16)
+_WIDE_GAP, _INNER = 0.0075, 64
+_KEPT = 128  # paths of each block, for the plot of the boundary and for the nested paths
+_FEWEST_OUTER, _MOST_OUTER = 2**6, 2**10  # paths that get nested ones; the gap has little noise
+_NESTED_PATHS, _NESTED_NUMBERS = 10 * 2**16, 2**29  # so that nesting takes no longer than pricing
+_VECTOR = 512  # nested paths that are simulated together
 
 
-class Decisions(NamedTuple):
+class ExerciseRule(Record):
+    """`rule(date, state)` is whether to exercise, for a holder who has not done so before.
+
+    The arguments are those of the contract's `amount`, and `jax.vmap` batches them. Trust the rule
+    only on states like those that the contract's paths reach at that date.
+    """
+
+    _contract: TracedContract
+    _steps: FittedStep
+    _proxies: tuple[Proxy | None, ...]
+
+    def __call__(self, date: Int[ArrayLike, ""], state: PyTree) -> Bool[Array, ""]:
+        value, date = self.continuation(date, state), jnp.asarray(date)
+        amount = self._contract.amount(date, jax.tree.map(jnp.asarray, state))
+        return (amount > value) | (date == self._contract.dates - 1)
+
+    def continuation(self, date: Int[ArrayLike, ""], state: PyTree) -> Float[Array, ""]:
+        """The value of going on, discounted to today. It is 0 at the last date."""
+        contract, last = self._contract, self._contract.dates - 1
+        (date, valid), state = contract.checked_date(date), jax.tree.map(jnp.asarray, state)
+        x, following = contract.flat(state), taken(self._steps, jnp.minimum(date + 1, last))
+        value = continuation(following, x[:, None], contract.amount(date, state)[None])[0]
+        if any(proxy is not None for proxy in self._proxies):
+            value = jax.lax.switch(date, [Partial(_value, x) for x in self._proxies], x, value)
+        return poison(valid, jnp.where(date == last, 0, jnp.maximum(value, following.bounds[0])))
+
+
+def _value(proxy: Proxy | None, x: Array, usual: Array) -> Array:
+    return usual if proxy is None else proxy(x).astype(usual.dtype)
+
+
+class SampleDecisions(NamedTuple):
     """A few paths, for a plot of the boundary."""
 
     states: Float[Array, "dates inputs n"]
@@ -82,9 +113,9 @@ class Price(ShowsFigures, Record):
     blocks: Float[Array, " blocks"]
     paths: int
     training: int = eqx.field(static=True)
-    inner: int
+    inner: Count
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
-    _decisions: Decisions = eqx.field(repr=False)
+    _decisions: SampleDecisions = eqx.field(repr=False)
 
     def _figures(self) -> Printout:
         bounds = {"lower": self.lower, "upper": self.upper}
@@ -135,53 +166,49 @@ def early_exercise(
     >>> round(float(price.lower), 2), round(float(price.upper), 1)
     (4.36, 4.4)
     """
-    check_settings(fit, paths, training, drivers)
+    settings = PathSettings(fit, paths, training, drivers).checked()
     if inner is not None:
         require_count(inner, "inner", 0)
 
     def price(key: PRNGKeyArray, contract: Contract) -> Price:
-        live = scenario_of(contract)
-        with without_derivatives((key, live)) as (key, scenario):
-            learning, pricing, nesting = split(key, 3)
-            ordered = in_time_order(scenario)
-            count = paths or affordable(PATHS, scenario)
-            origin = source(pricing, drivers, count, scenario, LEAST_BLOCKS)
-            nested = affordable_inner(scenario) if inner is None else inner
-            outer = min(outer_paths(scenario, nested), origin.size * LEAST_BLOCKS)
-            shown = max(outer, _SHOWN) // LEAST_BLOCKS
-            first = Partial(_block, origin, shown, np.int32(0), None, np.int32(0))
-            learned = learn(learning, *ordered, fit, training, drivers, True, first_use=first)
-            fixed = learned, origin, shown
-            found, kept = _round(fixed, np.int32(0))
-            most = 1 if paths else most_rounds(origin, scenario, _GROWTH)
-            rounds = valued(_wanted_rounds(found.earned, most)) if most > 1 else 1
-            found = mean_of_rounds(found, lambda turn: _round(fixed, turn)[0], rounds)
-            require_no_overflow(found.regret)
-            loose, wide, shares, decisions, least = _summary(found, kept, learned.limits)
-            gap = loose
-
-            def tightened() -> _Gap:
-                finer = nested_gaps(nesting, learned, kept, outer // LEAST_BLOCKS, nested)
-                return _tighter(found.earned, loose, finer, nested)
-
+        netted = read_netting_set([contract], exercisable=True)
+        measured = learn_and_measure(key, netted, settings, Partial(_round), _GROWTH)
+        fitted, (learned,) = measured.fitted, measured.fitted.fits
+        with without_derivatives(measured.blocks) as means:
+            loose, is_wide, exercised, decisions = _summary(means, measured.sample)
+            gap, nested = loose, _affordable_inner(learned.contract) if inner is None else inner
             if nested:
-                gap = cond(valued(wide) | (inner is not None), tightened, lambda: loose)
-        blocks = with_derivatives(found.earned, _earned, live, fixed, rounds)
-        lower, upper, errors = _bounds(blocks, gap)
-        rule = ExerciseRule(scenario, learned.steps, learned.proxies, least)
-        counts = as_count(rounds) * origin.blocks * origin.size, learned.training
-        rest = *counts, as_count(gap.inner), contract.times, decisions
-        return Price(lower, upper, errors, rule, shares, blocks, *rest)
+                tighten = Partial(_tightened, fitted, measured.sample, nested, means, loose)
+                gap = cond(on_host(is_wide) | (inner is not None), tighten, lambda: loose)
+        return Price(
+            *_bounds(measured.blocks.earned, gap),
+            rule=ExerciseRule(learned.contract, learned.steps, learned.proxies),
+            exercised=exercised,
+            blocks=measured.blocks.earned,
+            paths=measured.paths,
+            training=learned.training,
+            inner=gap.inner if is_traced(gap.inner) else int(gap.inner),
+            times=contract.times,
+            _decisions=decisions,
+        )
 
     return price
 
 
-class _Means(NamedTuple):
+class _BlockPrices(NamedTuple):
     """Of each block: the lower bound, what hindsight adds, and the shares of the dates."""
 
     earned: Float[Array, " blocks"]
     regret: Float[Array, " blocks"]
     exercised: Float[Array, "blocks dates"]
+
+
+class _Decided(NamedTuple):
+    """Paths with their martingale's increments, and the rule's choices."""
+
+    paths: ContractPaths
+    increments: Float[Array, "dates n"]
+    stops: Bool[Array, "dates n"]
 
 
 class _Gap(NamedTuple):
@@ -193,63 +220,132 @@ class _Gap(NamedTuple):
 
 
 def _round(
-    fixed: tuple[Learned, Source, int], turn: Any, live: Scenario | None = None
-) -> tuple[_Means, tuple[Paths, Walk]]:
+    fitted: FittedSet, turn: Count, live: NettingSet | None
+) -> tuple[_BlockPrices, _Decided]:
     """Each block's means, and its first few paths."""
-    learned, origin, kept = fixed
-    return each_block(
-        "Pricing", lambda block: _block(origin, kept, turn, live, block, learned), origin.blocks
+    (learned,) = fitted.fits
+
+    def one(number: Count) -> tuple[_BlockPrices, _Decided]:
+        z = fitted.source.draw(learned.contract, number)
+        paths = simulate(learned.contract, z)
+        paid = None if live is None else live.positions[0].contract.amounts(z)
+        return _price(learned.steps, learned.proxy_values(paths), paths, paid)
+
+    return fitted.source.one_round(one, turn, "Pricing")
+
+
+@step
+def _price(
+    steps: FittedStep, given: dict[int, Array], paths: ContractPaths, paid: Array | None
+) -> tuple[_BlockPrices, _Decided]:
+    hedged = hedge(steps, paths, given, exercisable=True)
+    paths = paths if paid is None else paths._replace(amounts=paid)
+    decided = _Decided(paths, hedged.increments, hedged.stops)
+    return _hindsight(steps, decided), jax.tree.map(lambda x: x[..., :_KEPT], decided)
+
+
+def _hindsight(steps: FittedStep, decided: _Decided) -> _BlockPrices:
+    """The means of the hedged amount at the rule's date, and of what the best date adds.
+
+    Hindsight skips a date that pays the least that going on can, since no holder gains by taking
+    it. See Broadie and Cao, *Improved Lower and Upper Bound Algorithms for Pricing American Options
+    by Simulation*.
+    """
+    amounts, count = decided.paths.amounts, len(decided.stops)
+    dates, hedged = jnp.arange(count)[:, None], amounts - running_sum(decided.increments)
+    chosen = dates == jnp.min(jnp.where(decided.stops, dates, count), axis=0, keepdims=True)
+    earned = jnp.sum(jnp.where(chosen, hedged, 0), axis=0)
+    skipped = (amounts == jnp.roll(steps.bounds[:, :1], -1, axis=0)) & (dates < count - 1)
+    regret = jnp.max(jnp.where(skipped, -jnp.inf, hedged), axis=0) - earned
+    return _BlockPrices(earned.mean(), regret.mean(), chosen.mean(axis=1, dtype=earned.dtype))
+
+
+@functools.partial(step, work="brief")
+def _summary(means: _BlockPrices, kept: _Decided) -> tuple[_Gap, Array, Array, SampleDecisions]:
+    """The gap without nested paths, whether it is wide, the shares of the dates, and a sample."""
+    error = mean_and_error(means.earned + means.regret).standard_error
+    gap = _Gap(means.regret.mean(), error, jnp.zeros((), int))
+    shown = kept.paths.states, kept.paths.amounts, kept.stops
+    decisions = SampleDecisions(*(side_by_side(x[:LEAST_BLOCKS]) for x in shown))
+    is_wide = gap.size > _WIDE_GAP * jnp.abs(means.earned.mean())
+    return gap, is_wide, means.exercised.mean(axis=0), decisions
+
+
+@functools.partial(step, work="brief")
+def _bounds(blocks: Float[Array, " blocks"], gap: _Gap) -> tuple[Array, Array, dict[str, Array]]:
+    lower, error = block_mean(blocks)
+    return lower, lower + gap.size, {"lower": error, "upper": gap.error}
+
+
+def _nested_paths(contract: TracedContract) -> int:
+    """How many each date can afford."""
+    return min(_NESTED_PATHS, _NESTED_NUMBERS // contract.width) // contract.dates
+
+
+def _affordable_inner(contract: TracedContract) -> int:
+    return _INNER if _nested_paths(contract) >= _INNER * _FEWEST_OUTER else 0
+
+
+def _tightened(
+    fitted: FittedSet, kept: _Decided, inner: int, means: _BlockPrices, loose: _Gap
+) -> _Gap:
+    """The gap with `inner` nested paths, if it is smaller than the `loose` one."""
+    contract, steps, *_ = fitted.fits[0]
+    outer = min(max(_nested_paths(contract) // inner, _FEWEST_OUTER), _MOST_OUTER)
+    given = fitted.key, contract, steps, kept, power_of_two(outer) // LEAST_BLOCKS, inner
+    gaps = fitted.source._replace(blocks=LEAST_BLOCKS).one_round(
+        lambda block: _nested_gap(block, *given), 0, "Tightening the upper bound"
     )
+    return _smaller_gap(means.earned, gaps, inner, loose)
 
 
-def _block(
-    origin: Source, kept: int, turn: Any, live: Scenario | None, block: Any, learned: Learned
-) -> Any:
-    z = origin.draw(learned.scenario, block, turn)
-    paths = simulate(learned.scenario, z)
-    paid = None if live is None else live.amounts(z)
-    return _price(learned.steps, learned.limits, paths, own_values(learned, paths), paid, kept)
-
-
-def _earned(fixed: Any, turn: Any, live: Scenario) -> Float[Array, " blocks"]:
-    return _round(fixed, turn, live)[0].earned
-
-
-@step
-def _price(steps: Step, limits: Array, paths: Paths, own: Any, paid: Any, kept: int) -> Any:
-    found = walk(steps, limits[:, 0], paths, own)
-    chosen, earned, regret = hindsight(paths.amounts if paid is None else paid, found, limits)
-    means = _Means(earned.mean(), regret.mean(), chosen.mean(axis=1, dtype=earned.dtype))
-    return means, jax.tree.map(
-        lambda x: x[..., :kept] if x.ndim else x, (paths, found._replace(law=None))
-    )
-
-
-@step
-def _wanted_rounds(earned: Float[Array, " blocks"], most: int) -> Array:
-    lower, error = mean_and_error(earned)
-    return wanted_rounds(error, _WANTED_ERROR * jnp.abs(lower), most)
-
-
-@step
-def _summary(found: _Means, kept: tuple[Paths, Walk], limits: Array) -> tuple[Any, ...]:
-    error = mean_and_error(found.earned + found.regret).standard_error
-    gap = _Gap(found.regret.mean(), error, jnp.zeros((), int))
-    shown = kept[0].states, kept[0].amounts, kept[1].stops
-    decisions = Decisions(*(side_by_side(x[:LEAST_BLOCKS]) for x in shown))
-    wide = gap.size > _WIDE_GAP * jnp.abs(found.earned.mean())
-    return gap, wide, found.exercised.mean(axis=0), decisions, limits[:, 0]
-
-
-@step
-def _tighter(earned: Array, loose: _Gap, finer: Float[Array, " blocks"], inner: int) -> _Gap:
-    size, error = mean_and_error(finer)
+@functools.partial(step, work="brief")
+def _smaller_gap(earned: Array, gaps: Float[Array, " blocks"], inner: int, loose: _Gap) -> _Gap:
+    size, error = mean_and_error(gaps)
     tight = _Gap(size, jnp.hypot(mean_and_error(earned).standard_error, error), jnp.array(inner))
     return jax.tree.map(lambda x, y: jnp.where(size + error < loose.size, x, y), tight, loose)
 
 
 @step
-def _bounds(blocks: Float[Array, " blocks"], gap: _Gap) -> tuple[Array, Array, dict[str, Array]]:
-    lower = mean_and_error(blocks).value
-    error = mean_and_error(jax.lax.stop_gradient(blocks)).standard_error
-    return lower, lower + gap.size, {"lower": error, "upper": gap.error}
+def _nested_gap(
+    block: Count,
+    key: PRNGKeyArray,
+    contract: TracedContract,
+    steps: FittedStep,
+    kept: _Decided,
+    outer: int,
+    inner: int,
+) -> Float[Array, ""]:
+    """What hindsight adds under the finer martingale, on the first `outer` paths of a block."""
+    decided = jax.tree.map(lambda x: x[block, ..., :outer], kept)
+    z, (dates, fresh) = decided.paths.drivers, steps.fresh.shape
+
+    def surprise(row: tuple[Date, CrossSection]) -> Float[Array, " n"]:
+        """The value at a date that its closed-form increment leaves, less the mean of that."""
+        date, start = row
+        now, following = taken(steps, date), taken(steps, jnp.minimum(date + 1, dates - 1))
+        _, law = value_and_law(now, start)
+
+        def at_date(z: Float[Array, " drivers"]) -> tuple[Array, Array]:
+            state = taken(contract.states(z), date)
+            return contract.flat(state), contract.amount(date, state)
+
+        def unexplained(new: Float[Array, "fresh n"]) -> Float[Array, " n"]:
+            changed = z.at[now.fresh].set(new, mode="drop")
+            state, amount = jax.vmap(at_date, 1, (1, 0))(changed)
+            going_on = jnp.maximum(continuation(following, state, amount), following.bounds[0])
+            value = jnp.where(date == dates - 1, amount, jnp.maximum(amount, going_on))
+            return value - martingale([law], fresh_drivers(now.fresh, changed))
+
+        own, points = fresh_drivers(now.fresh, z), even_drivers(fresh)
+        date_key = jax.random.fold_in(key, block * dates + date)
+        others = jax.vmap(lambda k: points(date_key, k, (fresh,), z.dtype))(jnp.arange(inner))
+        every = jnp.concatenate(
+            [own[None], jnp.broadcast_to(others[..., None], (inner, *own.shape))]
+        )
+        batch = max(k for k in range(1, _VECTOR // z.shape[1] + 1) if len(every) % k == 0)
+        found = jax.lax.map(unexplained, every, batch_size=batch)
+        return jnp.mean(found[:1] - found[1:], axis=0)
+
+    extra = jax.lax.map(surprise, (jnp.arange(dates), decided.paths.starts()))
+    return _hindsight(steps, decided._replace(increments=decided.increments + extra)).regret

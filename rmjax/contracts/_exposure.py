@@ -1,47 +1,56 @@
-"""What a counterparty owes at each date, netted over contracts and less collateral."""
+"""What a counterparty owes at each date, netted over contracts and less collateral.
 
+`exposure` reads the contracts, and `learn_and_measure` regresses them and calls `_round`. That
+values blocks of fresh paths, on which `_figures` nets the collateral and takes the means.
+
+The arrays of a block have two rows for each date. The first half are the dates themselves. Each of
+the others has, on each path, a uniform time in the period that ends at a date, for the integrals
+over time that the valuation adjustments are.
+"""
+
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import on_device
+from .._internal._arrays import Real, matmul, on_device, on_host, safe_sqrt, taken
 from .._internal._checks import FitWarning, poison, require, require_level, warn_if
-from .._internal._steps import step, without_derivatives
-from .._internal._tracing import as_pytree
+from .._internal._steps import step
 from ..core._proxy import Fit
-from ..core._tail import warn_of_low_level
+from ..core._tail import var_and_es, warn_of_low_level
 from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
-from ._backward import check_settings
-from ._blocks import as_count, valued
-from ._book import Part, book_of
-from ._collateral import Agreement, Clock, Spread, measure_block
-from ._contract import Contract, checked_times
-from ._gradients import with_derivatives
-from ._measuring import block_of, estimate_of, in_rounds, over_blocks
-from ._netting import NettingSet, Sizes, learn_parts
-from ._profile import Periods, Profile
-from ._scenario import Scenario, with_amount
-from ._stress import exceedances, warn_of_exceedances
-from ._tail import Measure, checked_measure
-from ._windows import Block
+from ._backward import FittedSet, Growth, learn_and_measure
+from ._contract import Contract, NettingSet, checked_times, read_netting_set
+from ._netting import (
+    FreshBlock,
+    Holding,
+    Moment,
+    Twin,
+    Windows,
+    moments,
+    move_in_step,
+    on_fresh_blocks,
+    pick,
+    real_world_ratio,
+    sum_before,
+    windows,
+)
+from ._profile import CELLS, BlockExposures, Profile, profile_of
+from ._simulation import Count, PathSettings, running_sum
+from ._tail import TailRequest, TwinTail, checked_request, mean_tail, twin_tail, variances
+from ._traced import OfState, TracedContract
 
-_SIDES = "margin_received", "margin_posted"
+_SIDES = 1, -1  # what the counterparty owes and posts, and what we do
+_PILOT_TAIL = 400  # paths in the tail of the sample that gives a first quantile
 _NEAR = 0.2  # of the tail's mass: the paths this near a quantile correct and differentiate it
-_HALVINGS = 32
-
-
-class _Plan(NamedTuple):
-    netted: NettingSet
-    clock: Clock
-    terms: Agreement
-    level: float
-    hazard: Scenario | None
+_GOLDEN = 2_654_435_769  # 2^32 over the golden ratio, whose multiples are spread evenly
+_ROUNDING = 1e-6  # a time that differs from a date by less than this share means that date
 
 
 def exposure(
@@ -53,7 +62,7 @@ def exposure(
     minimum_transfer: float = 0.0,
     initial_margin: float | None = None,
     times: ArrayLike | None = None,
-    hazard: Callable[..., Any] | None = None,
+    hazard: OfState | None = None,
     real_world: ArrayLike | None = None,
     paths: int | None = None,
     training: int | None = None,
@@ -102,10 +111,16 @@ def exposure(
     >>> round(float(profile.cva(hazard=0.02, recovery=0.4).value))
     29
     """
-    check_settings(fit, paths, training, drivers)
+    settings = PathSettings(fit, paths, training, drivers, bool(initial_margin)).checked()
     require_level(level)
     warn_of_low_level(level, FitWarning)
-    numbers, margin = _agreement(threshold, minimum_transfer, margin_period, initial_margin)
+    agreement = _checked_agreement(threshold, minimum_transfer, margin_period)
+    margin = None if initial_margin is None else checked_request(initial_margin, "initial_margin")
+    require(margin_period or not margin, "Initial margin needs a margin_period, such as 10 / 250.")
+    require(
+        threshold is not None or not (minimum_transfer or (margin_period and not margin)),
+        "A margin period or a minimum transfer needs collateral. Pass threshold=0 or more.",
+    )
     asked = None if times is None else checked_times(times)
     if hazard is not None and not callable(hazard):
         raise TypeError("hazard must be a function of a date and a state. Give numbers to `cva`.")
@@ -118,158 +133,335 @@ def exposure(
         exercisable: bool | Sequence[bool] = False,
         delivers: Contract | Sequence[Contract | None] | None = None,
     ) -> Profile:
-        book = book_of(contracts, positions, exercisable, delivers)
-        first = book.parts[0].scenario
-        if book.times is None and (margin_period or asked or hazard):
-            raise ValueError(
-                "margin_period, times and hazard need the Contract's times. Pass times= to it."
-            )
-        terms = Agreement._make((*on_device(numbers, first.dtype), margin))
-        clock, reported = _clock(book.times, asked, margin_period, first)
-        rates = hazard and with_amount(book.paths, as_pytree(hazard), first.shape, first.dtype)
-        with without_derivatives((key, book.parts, rates)) as (key, parts, fixed_rates):
-            sizes = Sizes(fit, paths, training, drivers, for_tails=bool(initial_margin))
-            use = None if hazard else Partial(_first_block, clock, terms)
-            netted = learn_parts(key, parts, sizes, real_world, use)
-            plan = _Plan(netted, clock, terms, level, fixed_rates)
-            watched = None if paths or initial_margin else lambda found: found["expected_positive"]
-            found, rounds = in_rounds(lambda turn: _round(plan, turn), netted, watched)
-        count = as_count(rounds) * netted.origin.blocks * netted.origin.size
-        if margin is not None:
-            for name in _SIDES:
-                warn_of_exceedances(found[name]["counts"], count, margin, f"`{name}`")
-        found = with_derivatives(found, _round, (book.parts, rates), plan, rounds)
-        return Profile(
-            **_summary(found),
-            blocks=found["expected_positive"],
-            level=level,
-            paths=count,
-            training=max(learned.training for learned in netted.fits),
-            times=reported,
+        netted = read_netting_set(contracts, positions, exercisable, delivers, hazard)
+        require(
+            netted.times is not None or not (margin_period or asked or hazard),
+            "margin_period, times and hazard need the Contract's times. Pass times= to it.",
         )
+        warn_if(
+            margin_period > netted.years[-1] or margin_period >= 1,
+            f"The margin period of {margin_period:g} years is longer than the contract, or is a"
+            " year or more. Write ten days as 10 / 250.",
+        )
+        reported = None if asked is None else _reported(asked, netted.years)
+        schedule = _Schedule(*on_device((netted.years, reported), netted.dtype))
+        terms = schedule, on_device(agreement, netted.dtype), margin, float(level)
+        one_round = Partial(_round, *terms)
+        growth = None if margin else Growth(lambda blocks: blocks.expected_positive)
+        measured = learn_and_measure(key, netted, settings, one_round, growth, real_world)
+        shown = netted.times if reported is None else tuple(reported.tolist())
+        return profile_of(measured, level, float(initial_margin or 0), shown)
 
     return profile
 
 
-def _round(
-    plan: _Plan, turn: Any, live: tuple[list[Part], Scenario | None] | None = None
-) -> dict[str, Any]:
-    """Each figure's estimates from the blocks of one round."""
-    if live is not None and plan.terms.minimum_transfer is not None:
-        raise TypeError(
-            "With a minimum transfer the collateral jumps, so the exposure has no derivative along"
-            " fixed paths. Take the difference of two runs with one key."
-        )
-    parts, hazard = live or (None, plan.hazard)
+class _Schedule(NamedTuple):
+    """The times of the contracts' dates, and those of the results if they are others."""
 
-    def measure(block: Block) -> Any:
-        rates = None
-        if hazard is not None:
-            rates, valid = _hazards(hazard, block.z)
-            require(valued(valid), "hazard must give rates that are finite and not negative.")
-        return measure_block(block, plan.clock, plan.terms, rates)
-
-    figures, spread = over_blocks(plan.netted, turn, parts, measure)
-    return figures | {"quantile": _quantile(spread, plan.level)}
+    dates: Float[Array, " dates"]
+    reported: Float[Array, " reported"] | None
 
 
-def _first_block(clock: Clock, terms: Agreement, netted: NettingSet) -> Any:
-    return measure_block(block_of(netted, np.int32(0), None, np.int32(0)), clock, terms, None)
+class _Agreement(NamedTuple):
+    """The terms of the collateral. A side that posts none has an infinite threshold."""
+
+    their_threshold: Real
+    our_threshold: Real
+    minimum_transfer: Real | None
+    margin_period: Real | None
 
 
-@step
-def _hazards(hazard: Scenario, z: Float[Array, "n drivers"]) -> tuple[Array, Array]:
-    """The rate over each step. Today has no state, so the first date's central one stands in."""
-    rates = hazard.amounts(jnp.concatenate([jnp.zeros_like(z[:1]), z]))
-    rates = jnp.concatenate([jnp.full_like(rates[:1, 1:], rates[0, 0]), rates[:-1, 1:]])
-    valid = jnp.all((rates >= 0) & (rates < jnp.inf))
-    return poison(valid, rates), valid
-
-
-@step
-def _quantile(spread: Spread, level: float) -> Float[Array, "blocks dates"]:
-    """The quantile of all the paths, moved for each block by its own tail and its own errors."""
-    band = _NEAR * min(level, 1 - level)
-    tails = 1 - jnp.array([level - band, level, level + band], spread.exposures.dtype)
-
-    def at_date(date: Array) -> Float[Array, " blocks"]:
-        x, errors, weights = (y[:, date] if y.ndim > 1 else y[:, None] for y in spread)
-
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            enough = jnp.mean(weights[None] * (x[None] > middle[:, None, None]), (1, 2)) <= tails
-            return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
-
-        start = jnp.zeros_like(tails), jnp.full_like(tails, x.max())
-        below, above = jax.lax.fori_loop(0, _HALVINGS, halve, start)
-        low, quantile, high = jnp.where(below > 0, above, 0)
-        beyond = jnp.mean(weights * (x > quantile), axis=1)
-        near = weights * ((x >= low) & (x <= high) & (quantile > 0))
-        correction = jnp.mean(near * errors, axis=1) * reciprocal(near.mean())
-        return quantile + correction + (beyond - beyond.mean()) * (high - low) / (2 * band)
-
-    return jax.lax.map(at_date, jnp.arange(spread.exposures.shape[1])).T
-
-
-@step
-def _summary(blocks: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a `Profile` that come from the blocks."""
-    names, dates = ("expected_positive", "quantile", "expected_negative"), len(blocks["quantile"].T)
-    found = {name: estimate_of(blocks[name]) for name in (*names, "value")}
-    fields: dict[str, Any] = {}
-    posted = None
-    if _SIDES[0] in blocks:
-        sides = [(blocks[name]["mean"], blocks[name]["allowance"]) for name in _SIDES]
-        for name, side in zip(_SIDES, sides, strict=True):
-            found[name] = estimate_of(*(jnp.pad(x[:, 1:dates], ((0, 0), (0, 1))) for x in side))
-        found["margin_today"] = estimate_of(*jnp.array(sides)[..., 0].transpose(1, 2, 0))
-        fields["exceedances"] = {name: exceedances(blocks[name]["counts"]) for name in _SIDES}
-        posted = jnp.stack(sides[1])[..., dates:]
-    fields |= {name: x.value for name, x in found.items()}
-    fields |= {name: fields[name].clip(0) for name in names[:2]}
-    fields[names[2]] = fields[names[2]].clip(None, 0)
-    fields["standard_errors"] = {name: x.standard_error for name, x in found.items()}
-    periods = Periods(blocks["in_cells"], blocks["funded"], posted, blocks.get("at_default"))
-    return fields | {"_periods": periods}
-
-
-def _agreement(
-    threshold: Any, minimum_transfer: float, margin_period: float, initial_margin: float | None
-) -> tuple[tuple[float | None, ...], Measure | None]:
-    """The fields of an `Agreement`, checked."""
+def _checked_agreement(
+    threshold: float | tuple[float, float] | None, minimum_transfer: float, margin_period: float
+) -> _Agreement:
     require(0 <= margin_period < np.inf, "margin_period must be a number of years, 0 or more.")
     require(0 <= minimum_transfer < np.inf, "minimum_transfer must be a number, 0 or more.")
-    measure = None if initial_margin is None else checked_measure(initial_margin, "initial_margin")
-    require(margin_period or not measure, "Initial margin needs a margin_period, such as 10 / 250.")
-    require(
-        threshold is not None or not (minimum_transfer or (margin_period and not measure)),
-        "A margin period or a minimum transfer needs collateral. Pass threshold=0 or more.",
-    )
     pair = np.asarray(np.inf if threshold is None else threshold, float)
     require(
         pair.shape in ((), (2,)) and np.all(pair >= 0),
         f"threshold must be one number or a pair, and not negative; got {threshold}.",
     )
     theirs, ours = np.broadcast_to(pair, 2).tolist()
-    return (theirs, ours, float(minimum_transfer) or None, float(margin_period) or None), measure
+    return _Agreement(theirs, ours, float(minimum_transfer) or None, float(margin_period) or None)
 
 
-def _clock(
-    dates: tuple[float, ...] | None, asked: tuple[float, ...] | None, period: float, like: Scenario
-) -> tuple[Clock, tuple[float, ...] | None]:
-    """The clock, and the times of the results. Dates without times count as a year apart."""
-    years = dates or tuple(range(1, like.dates + 1))
-    warn_if(
-        period > years[-1] or period >= 1,
-        f"The margin period of {period:g} years is longer than the contract, or is a year or more."
-        " Write ten days as 10 / 250.",
-    )
-    if asked is not None:
-        require(
-            asked[-1] <= years[-1] * (1 + 1e-6), f"times must end by the last date, {years[-1]}."
+def _reported(asked: tuple[float, ...], years: np.ndarray) -> np.ndarray:
+    """The times that were asked for, and the last date."""
+    last = years[-1]
+    require(asked[-1] <= last * (1 + _ROUNDING), f"times must end by the last date, {last}.")
+    times = [next((x for x in years if abs(x - t) <= _ROUNDING * x), t) for t in asked]
+    return np.array(times if times[-1] == last else [*times, last])
+
+
+class _AtDates(NamedTuple):
+    """For the quantile: the fitted exposures, what the flows add, and the likelihood ratios."""
+
+    exposures: Float[Array, "*blocks dates n"]
+    corrections: Float[Array, "*blocks dates n"]
+    ratios: Float[Array, "*blocks dates n"] | None
+
+
+def _round(
+    schedule: _Schedule,
+    agreement: _Agreement,
+    margin: TailRequest | None,
+    level: float,
+    fitted: FittedSet,
+    turn: Count,
+    live: NettingSet | None,
+) -> tuple[BlockExposures, None]:
+    if live is not None and agreement.minimum_transfer is not None:
+        raise TypeError(
+            "With a minimum transfer the collateral jumps, so the exposure has no derivative along"
+            " fixed paths. Take the difference of two runs with one key."
         )
-        # A time that differs from a date by rounding means that date.
-        asked = tuple(next((x for x in years if abs(x - t) <= 1e-6 * x), t) for t in asked)
-        asked += years[-1:] * (asked[-1] < years[-1])
-    arrays = [x and on_device(np.array(x, like.dtype)) for x in (years, asked)]
-    return Clock._make(arrays), asked or dates
+    hazard, period = (fitted.netted if live is None else live).hazard, agreement.margin_period
+
+    def measure(block: FreshBlock) -> tuple[BlockExposures, _AtDates]:
+        # Only the quantile is taken in the real world. The margins follow the pricing measure.
+        held, block = block.held, block._replace(held=block.held._replace(shift=None))
+        rates = None if hazard is None else _hazard_rates(hazard, block.z)
+        rows, redrawn = _rows(block.key, block.held, schedule, period)
+        twin, covers, margins = None, None, None
+        if (behind := rows.periods) is not None and redrawn is not None and period is not None:
+            twin = block.twin(behind.own, redrawn)
+            if margin is not None:
+                ahead = _periods_ahead(block.key, block.held, schedule, period)
+                covers = [twin_tail(block, behind, margin, _SIDES[k], k) for k in (0, 1)]
+                margins = [mean_tail(block, ahead, margin, _SIDES[k], 2 + k, True) for k in (0, 1)]
+        found, at_dates = _figures(held, rows, schedule, agreement, twin, covers, rates)
+        return found._replace(margins=margins), at_dates
+
+    blocks, at_dates = on_fresh_blocks(measure, fitted, turn, live)
+    return blocks._replace(quantile=_quantile(at_dates, level)), None
+
+
+class _Rows(NamedTuple):
+    """The paths at the rows' times.
+
+    Attributes:
+        shares: of its period that has passed, at each path's uniform time.
+        periods: the margin periods that end `now`, if there are any.
+    """
+
+    now: Moment
+    shares: Float[Array, " n"]
+    periods: Windows | None
+
+
+@step
+def _rows(
+    key: PRNGKeyArray, held: Holding, schedule: _Schedule, period: Real | None
+) -> tuple[_Rows, Float[Array, "dates fresh n"] | None]:
+    """The rows, and new moves of the drivers for a twin whose own margin period is drawn afresh."""
+    time_key, place_key = jax.random.split(jax.random.fold_in(key, 4))
+    _, ends, between, shares = _period_times(time_key, held, schedule)
+    times, dates = jnp.concatenate([ends, between]), jnp.arange(len(ends))[:, None]
+    steps = jnp.concatenate([dates + 1, dates]) if schedule.reported is None else None
+    if period is None:
+        return _Rows(moments(place_key, held, schedule.dates, times, steps), shares, None), None
+    periods = windows(place_key, held, schedule.dates, (times - period).clip(0), times, steps)
+    deviations = safe_sqrt(periods.own.after - periods.own.before)[:, None]
+    redrawn = deviations * jax.random.normal(key, held.z.shape, held.z.dtype)
+    return _Rows(periods.end, shares, periods), redrawn
+
+
+@step
+def _periods_ahead(key: PRNGKeyArray, held: Holding, schedule: _Schedule, period: Real) -> Windows:
+    """Margin periods that begin at each period's start, and at a uniform time within it."""
+    time_key, place_key = jax.random.split(jax.random.fold_in(key, 5))
+    starts, _, between, _ = _period_times(time_key, held, schedule)
+    # The margin that covers the last whole margin period is held to the end.
+    last = jnp.max(jnp.where(variances(held)[:, 0] > 0, schedule.dates, 0))
+    between = jnp.where(between < last, jnp.minimum(between, (last - period).clip(0)), between)
+    times = jnp.concatenate([starts, between])
+    return windows(place_key, held, schedule.dates, times, times + period)
+
+
+def _period_times(key: PRNGKeyArray, held: Holding, schedule: _Schedule) -> list[Array]:
+    """On each path, the periods' starts and ends, a uniform time in each, and its share of them."""
+    ends = (schedule.dates if schedule.reported is None else schedule.reported)[:, None]
+    starts = jnp.pad(ends[:-1], ((1, 0), (0, 0)))
+    # Any run of these points covers a period evenly. They keep the 23 bits that float32 holds.
+    points = jnp.arange(held.z.shape[-1], dtype=jnp.uint32) * jnp.uint32(_GOLDEN)
+    shares = (
+        ((points + jax.random.bits(key, (), jnp.uint32)) >> 9).astype(ends.dtype) + 0.5
+    ) / 2**23
+    return [*jnp.broadcast_arrays(starts, ends, starts + shares[None] * (ends - starts)), shares]
+
+
+class _NetValue(NamedTuple):
+    """The value less collateral, on each row and path.
+
+    Attributes:
+        fitted: by the regression.
+        error: what the path's hedged flows add to that.
+        own_error: the same with the twin's help, which holds in the path's own row only.
+        own: the weights of those rows.
+        follows: whether the collateral follows the value.
+        controls: control variates where it does not, and where it does: the martingale's moves.
+        running: whether any amount may follow.
+        positive: whether the amounts that were seen show that it cannot be negative.
+    """
+
+    fitted: Float[Array, "rows n"]
+    error: Float[Array, "rows n"]
+    own_error: Float[Array, "rows n"]
+    own: Float[Array, "rows n"]
+    follows: Bool[Array, "rows n"]
+    controls: tuple[Float[Array, "rows n"], Float[Array, "rows n"]]
+    running: Bool[Array, "rows n"]
+    positive: Bool[Array, "rows n"]
+
+
+@step
+def _figures(
+    held: Holding,
+    rows: _Rows,
+    schedule: _Schedule,
+    agreement: _Agreement,
+    twin: Twin | None,
+    covers: list[TwinTail] | None,
+    rates: Float[Array, "dates n"] | None,
+) -> tuple[BlockExposures, _AtDates]:
+    """One block's means. `covers` are the initial margins received and posted, a period before."""
+    now, count = rows.now, len(rows.now.share) // 2
+    net = _net_value(held, rows, agreement, twin)
+    funded = sides = [_one_side(net, sign, None, None) for sign in _SIDES]
+    if covers is not None:
+        sides = [_one_side(net, sign, x, twin) for sign, x in zip(_SIDES, covers, strict=True)]
+    both = jnp.stack([side.unbiased for side in sides])
+    cells = jax.nn.one_hot(jnp.floor(CELLS * rows.shares).astype(int), CELLS, dtype=both.dtype)
+    at_default = None
+    if rates is not None:
+        spent = rates * jnp.diff(schedule.dates, prepend=0)[:, None]
+        survival = jnp.exp(-sum_before(spent, now) - now.share * pick(spent, now.step))
+        at_default = jnp.mean((pick(rates, now.step) * survival * both[0])[count:], axis=1)
+    found = BlockExposures(
+        expected_positive=both[0, :count].mean(axis=1),
+        expected_negative=both[1, :count].mean(axis=1),
+        value=jnp.mean(held.values[0] + held.residuals.sum(axis=0)),
+        in_cells=matmul(both[:, count:], cells) * CELLS / len(cells),
+        funded=jnp.stack([side.unbiased[count:].mean(axis=1) for side in funded]),
+        at_default=at_default,
+    )
+    ratios = None if held.shift is None else real_world_ratio(held, taken(now, slice(count)))
+    return found, _AtDates(sides[0].fitted[:count], sides[0].correction[:count], ratios)
+
+
+def _net_value(held: Holding, rows: _Rows, agreement: _Agreement, twin: Twin | None) -> _NetValue:
+    now, begun = rows.now, move_in_step(held, rows.now)
+    values = pick(held.values, now.step) + begun
+    later = pick(running_sum(held.residuals, reverse=True), now.step)
+    hedged = known = missed = own = jnp.zeros_like(values)
+    if rows.periods is not None and twin is not None:
+        # The move over the margin period is the martingale's, and the residuals known by its end.
+        start, residuals = rows.periods.start, jax.lax.stop_gradient(held.residuals)
+        hedged = sum_before(held.increments, now) - sum_before(held.increments, start)
+        hedged += begun - move_in_step(held, start)
+        known = sum_before(residuals, now) - sum_before(residuals, start)
+        known -= (start.step < now.step) * start.share * pick(residuals, start.step)
+        missed = (held.residuals.sum(axis=0) - twin.residuals)[None] - known
+        own = rows.periods.own.weights(len(values))
+    collateral, follows = _collateral(held.values[0], values - (hedged + known), agreement)
+    # Collateral that follows the value shares its error, and leaves only that of the move.
+    errors = jnp.where(follows, 0, later), jnp.where(follows, missed, later)
+    running = pick(held.running, now.step) > 0
+    positive = (collateral == 0) & (pick(held.least, now.step) >= 0)
+    return _NetValue(values - collateral, *errors, own, follows, (begun, hedged), running, positive)
+
+
+def _collateral(
+    today: Float[Array, " n"], earlier: Float[Array, "rows n"], agreement: _Agreement
+) -> tuple[Float[Array, "rows n"], Bool[Array, "rows n"]]:
+    """The collateral held, and whether it follows the value of a margin period `earlier`."""
+    theirs, ours, least, _ = agreement
+
+    def required(value: Array) -> Array:
+        return value - value.clip(-ours, theirs)
+
+    wanted = held = required(earlier)
+    if least is not None:
+
+        def call(balance: Array, wanted: Array) -> Array:
+            return jnp.where(abs(wanted - balance) >= least, wanted, balance)
+
+        first, at_dates = call(jnp.zeros_like(today), required(today)), wanted[: len(wanted) // 2]
+        _, before = jax.lax.scan(lambda balance, x: (call(balance, x), balance), first, at_dates)
+        held = call(jnp.concatenate([before, before]), wanted)
+    return held, (held == wanted) & ((wanted != 0) | (theirs + ours == 0))
+
+
+class _Side(NamedTuple):
+    """One side's exposure on each row and path, and for the quantile its two parts."""
+
+    unbiased: Float[Array, "rows n"]
+    fitted: Float[Array, "rows n"]
+    correction: Float[Array, "rows n"]
+
+
+def _one_side(net: _NetValue, sign: int, cover: TwinTail | None, twin: Twin | None) -> _Side:
+    """The positive or the negative part, beyond any initial margin.
+
+    The fit chooses the paths on which something is owed, and the flows say how much. Every row uses
+    the rough margin. The path's own row then adds what its twins change, at a weight for all.
+    """
+    rough = exact = true = jnp.zeros_like(net.fitted)
+    if cover is not None and twin is not None:
+        rough, exact = cover.rough.clip(0), cover.value.clip(0)[None]
+        true = jnp.where(exact > 0, cover.corrected(sign, twin.residuals)[None], 0)
+    value = sign * net.fitted
+
+    def owed(margin: Array) -> Bool[Array, "rows n"]:
+        beyond = value > margin if sign > 0 else value >= margin
+        return net.running & jnp.where(net.positive & (margin == 0), sign > 0, beyond)
+
+    chosen, guess, better = owed(rough), sign * net.error - rough, sign * net.own_error - true
+    estimates = chosen * (value + guess)
+    estimates += net.own * (owed(exact) * (value + better) - estimates)
+    for control, paths in zip(net.controls, (~net.follows, net.follows), strict=True):
+        estimates -= sign * jnp.mean(chosen & paths, 1, value.dtype, keepdims=True) * control
+    correction = chosen * (sign * net.error + net.own * (better - guess))
+    return _Side(sign * estimates, net.running * (value - rough).clip(0), correction)
+
+
+@step
+def _quantile(found: _AtDates, level: float) -> Float[Array, "blocks dates"]:
+    """Each block's estimate of the quantile.
+
+    Ranking all the paths would take as long as all other work. So the first few of each block give
+    a pilot, and one step of Newton's method on all the paths moves that to their own quantile.
+    """
+    blocks, _, size = found.exposures.shape
+    tail, band = 1 - level, _NEAR * min(level, 1 - level)
+    tails: PyTree = jnp.array([tail + band, tail, tail - band], found.exposures.dtype)
+    few = max(size // 8, math.ceil(_PILOT_TAIL / min(level, tail) / blocks))
+
+    def at_date(date: Array) -> Float[Array, " blocks"]:
+        x, corrections, ratios = jax.tree.map(lambda x: x[:, date], found)
+        weights, first = jnp.ones_like(x) if ratios is None else ratios, x[:, :few].ravel()
+        masses = weights[:, :few].ravel() / first.size
+        low, pilot, high = jax.vmap(var_and_es, (None, 0, None))(first, tails, masses).value_at_risk
+        near = weights * ((x >= low) & (x <= high) & (x > 0))
+        beyond, reached = jnp.mean(weights * (x > pilot), axis=1), jnp.mean(weights * (x >= pilot))
+        excess = jnp.clip(tail, beyond.mean(), reached) - tail  # 0 if the quantile is an atom
+        slope = (high - low) * reciprocal(jnp.minimum(near.mean(), 2 * band))
+        correction = (pilot > 0) * jnp.mean(near * corrections, axis=1) * reciprocal(near.mean())
+        return pilot + slope * (excess + beyond - beyond.mean()) + correction
+
+    return jax.lax.map(at_date, jnp.arange(found.exposures.shape[1])).T
+
+
+def _hazard_rates(hazard: TracedContract, z: Float[Array, "n drivers"]) -> Float[Array, "dates n"]:
+    rates, valid = _rates_by_step(hazard, z)
+    require(on_host(valid), "hazard must give rates that are finite and not negative.")
+    return rates
+
+
+@step
+def _rates_by_step(hazard: TracedContract, z: Array) -> tuple[Array, Bool[Array, ""]]:
+    """Today has no state, so the first step has the rate of the first date's central one."""
+    rates = hazard.amounts(jnp.concatenate([jnp.zeros_like(z[:1]), z]))
+    rates = jnp.concatenate([jnp.full_like(rates[:1, 1:], rates[0, 0]), rates[:-1, 1:]])
+    valid = jnp.all((rates >= 0) & (rates < jnp.inf))
+    return poison(valid, rates), valid

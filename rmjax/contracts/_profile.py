@@ -1,44 +1,54 @@
 """Exposure by date, and the adjustments to the value that follow from it."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._internal._arrays import Record, as_float, matmul
-from .._internal._checks import poison, require, require_choice
+from .._internal._arrays import Record, as_count, as_float, matmul
+from .._internal._checks import Judged, poison, require, require_choice, with_verdicts
 from .._internal._steps import step
 from ..core._formulas import warn_of_percentage
 from ..core._measures import Estimate
 from ..core._risk import Printout, ShowsFigures, by_date, counted, with_error
+from ._backward import DISTANT_REAL_WORLD, Measured
 from ._contract import checked_times
-from ._measuring import estimate_of
+from ._simulation import block_mean
+from ._tail import MeanTail, poor_coverage
 
 Rates = Float[ArrayLike, " *#dates"]
-Hazard = Rates | Callable[[Any], Any]
+Hazard = Rates | Callable[[Float[Array, ""]], Float[Array, ""]]
+
 RULES = "continuous", "period-end"
+CELLS = 16  # of a period; the density of default is taken to be even within one
+_MARGINS = "margin_received", "margin_posted"
 
 
-class Periods(NamedTuple):
-    """Each block's means over the time within each period.
+class BlockExposures(NamedTuple):
+    """Each block's means: at the dates, and over the time within each period.
 
     Attributes:
         in_cells: the positive and the negative exposure, in equal parts of the period.
         funded: the same before initial margin, over the whole period.
-        posted: the initial margin, and the allowance for its bias.
         at_default: the positive exposure times the density of a default that follows the state.
+        margins: received and posted. Their rows are the periods' starts, and then the periods.
     """
 
+    expected_positive: Float[Array, "blocks dates"]
+    expected_negative: Float[Array, "blocks dates"]
+    value: Float[Array, " blocks"]
     in_cells: Float[Array, "blocks 2 dates cells"]
     funded: Float[Array, "blocks 2 dates"]
-    posted: Float[Array, "2 blocks dates"] | None
     at_default: Float[Array, "blocks dates"] | None
+    quantile: Float[Array, "blocks dates"] | None = None
+    margins: list[MeanTail] | None = None
 
 
-class Profile(ShowsFigures, Record):
+class Profile(ShowsFigures, Judged, Record):
     """The exposure just after each date's amounts are paid, discounted to today.
 
     Attributes:
@@ -54,6 +64,8 @@ class Profile(ShowsFigures, Record):
         margin_today: the margin received and the margin posted, today.
         exceedances: for each of the two margins, how often fresh paths moved beyond it:
             `"overall"`, and where the value was `"low"`, in the `"middle"` and `"high"`.
+        verdicts: by name, whether each reason to doubt the result applies. An eager call warns of
+            those that do. After `jit`, `concerns()` gives the same sentences.
     """
 
     expected_positive: Float[Array, " dates"]
@@ -70,7 +82,9 @@ class Profile(ShowsFigures, Record):
     margin_posted: Float[Array, " dates"] | None = None
     margin_today: Float[Array, " 2"] | None = None
     exceedances: dict[str, dict[str, Float[Array, ""]]] | None = None
-    _periods: Periods | None = eqx.field(default=None, repr=False)
+    verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
+    _means: BlockExposures = eqx.field(default=None, repr=False)
+    _margin_level: float = eqx.field(default=0.0, static=True, repr=False)
 
     def cva(
         self,
@@ -104,23 +118,22 @@ class Profile(ShowsFigures, Record):
     ) -> Float[Array, " blocks"]:
         """Independent estimates of `cva`. Their derivatives give a sensitivity's standard error."""
         require_choice(rule, "rule", RULES)
-        if rule == "period-end" or self._periods is None:
-            return _charged(self.blocks[..., None], hazard, recovery, self._years(times))
-        return _charged(self._periods.in_cells[:, 0], hazard, recovery, self._years(times))
+        owed = self.blocks[..., None] if rule == "period-end" else self._means.in_cells[:, 0]
+        return _charged(owed, hazard, recovery, self._years(times))
 
     def dva(
         self, hazard: Hazard, recovery: Float[ArrayLike, ""], *, times: ArrayLike | None = None
     ) -> Estimate:
         """The gain from one's own default, 0 or more: `cva` of minus the negative exposure."""
-        owed = -self._within().in_cells[:, 1]
+        owed = -self._means.in_cells[:, 1]
         return _estimate(_charged(owed, hazard, recovery, self._years(times)))
 
     def wrong_way_cva(self, recovery: Float[ArrayLike, ""]) -> Estimate:
         """`cva` under the `hazard` that was given to `exposure`, which follows the state."""
-        at_default = self._within().at_default
+        at_default = self._means.at_default
         if at_default is None:
             raise ValueError("Pass hazard=, a function of a date and a state, to rmjax.exposure.")
-        return integral(at_default, _lost(recovery), "recovery", self._years(None))
+        return integral(at_default, _lost(recovery) * np.diff(self._years(None), prepend=0))
 
     def fva(
         self, spread: Rates, lending: Rates | None = None, *, times: ArrayLike | None = None
@@ -135,17 +148,24 @@ class Profile(ShowsFigures, Record):
             spread, lending: the yearly spreads of borrowing and of lending, which by default are
                 equal. Each is one number, or one for each period.
         """
-        funded, years = self._within().funded, self._years(times)
-        cost = matmul(funded[:, 0], _accrued(spread, "spread", years))
-        earned = _accrued(spread if lending is None else lending, "lending", years)
+        funded, years = self._means.funded, self._years(times)
+        cost = matmul(funded[:, 0], accrued(spread, "spread", years))
+        earned = accrued(spread if lending is None else lending, "lending", years)
         return _estimate(cost + matmul(funded[:, 1], earned))
 
     def mva(self, spread: Rates) -> Estimate:
         """The cost of funding the initial margin: `spread * integral of margin_posted(t) dt`."""
-        posted = self._within().posted
-        if posted is None:
+        if self._means.margins is None:
             raise ValueError("Pass initial_margin= and margin_period= to rmjax.exposure.")
-        return integral(posted[0], spread, "spread", self._years(None), posted[1])
+        posted, years = self._means.margins[1], self._years(None)
+        within = posted.mean[:, len(years) :], posted.allowance[:, len(years) :]
+        return integral(within[0], accrued(spread, "spread", years), within[1])
+
+    def _concern(self, name: str) -> str:
+        if self.exceedances is None or name == "distant_real_world":
+            return DISTANT_REAL_WORLD
+        margin = name.removesuffix("_coverage")
+        return poor_coverage(f"`{margin}`", self.exceedances[margin], self._margin_level)
 
     def _figures(self) -> Printout:
         columns = {
@@ -161,18 +181,59 @@ class Profile(ShowsFigures, Record):
         if self.margin_today is not None:
             pair = with_error(self.margin_today, self.standard_errors.get("margin_today"))
             notes.append(f"Today's initial margin, received and posted, is {pair}.")
+        notes += self.concerns() if self.verdicts and np.ndim(self.value) == 0 else []
         return Printout(title, by_date(self, columns, self.times), notes)
-
-    def _within(self) -> Periods:
-        if self._periods is None:
-            raise ValueError("This needs a profile that rmjax.exposure made.")
-        return self._periods
 
     def _years(self, times: ArrayLike | None) -> tuple[float, ...]:
         return years_of(self.times, times, self.blocks.shape[1])
 
 
-def years_of(own: tuple[float, ...] | None, times: Any, dates: int) -> tuple[float, ...]:
+def profile_of(
+    measured: Measured[BlockExposures],
+    level: float,
+    margin_level: float,
+    times: tuple[float, ...] | None,
+) -> Profile:
+    blocks = measured.blocks
+    fields, verdicts = _summary(blocks, margin_level, as_count(measured.paths))
+    profile = Profile(
+        **fields,
+        blocks=blocks.expected_positive,
+        level=level,
+        paths=measured.paths,
+        training=max(fit.training for fit in measured.fitted.fits),
+        times=times,
+        _means=blocks,
+        _margin_level=margin_level,
+    )
+    return with_verdicts(profile, **verdicts, distant_real_world=measured.distant_real_world)
+
+
+@functools.partial(step, work="brief")
+def _summary(blocks: BlockExposures, margin_level: float, paths: Array) -> tuple[PyTree, PyTree]:
+    """The figures of a `Profile`, and its verdicts."""
+    names, dates = ("expected_positive", "quantile", "expected_negative"), blocks.funded.shape[2]
+    found = {name: block_mean(getattr(blocks, name)) for name in (*names, "value")}
+    fields: PyTree = {}
+    verdicts = {}
+    if blocks.margins is not None:
+        margins = dict(zip(_MARGINS, blocks.margins, strict=True))
+        means = jnp.array([block_mean(x.mean, x.allowance) for x in blocks.margins])
+        # The first period starts today, and each of the others just after a date.
+        found["margin_today"] = Estimate(*means[..., 0].T)
+        for (name, margin), rows in zip(margins.items(), means, strict=True):
+            found[name] = Estimate(*jnp.pad(rows[:, 1:dates], ((0, 0), (0, 1))))
+            verdicts[f"{name}_coverage"] = margin.exceedances.fail(margin_level, paths)
+        fields["exceedances"] = {name: x.exceedances.rates() for name, x in margins.items()}
+    fields |= {name: x.value for name, x in found.items()}
+    fields |= {name: fields[name].clip(0) for name in names[:2]}
+    fields["expected_negative"] = fields["expected_negative"].clip(None, 0)
+    return fields | {"standard_errors": {k: x.standard_error for k, x in found.items()}}, verdicts
+
+
+def years_of(
+    own: tuple[float, ...] | None, times: ArrayLike | None, dates: int
+) -> tuple[float, ...]:
     years = own if times is None else checked_times(times)
     if years is None or len(years) != dates:
         raise ValueError(
@@ -182,17 +243,16 @@ def years_of(own: tuple[float, ...] | None, times: Any, dates: int) -> tuple[flo
     return years
 
 
+@functools.partial(step, work="brief")
 def integral(
     blocks: Float[Array, "blocks dates"],
-    rates: Rates,
-    name: str,
-    years: tuple[float, ...],
+    weights: Float[Array, " dates"],
     allowance: Float[Array, "blocks dates"] | None = None,
 ) -> Estimate:
-    """The sum over periods of the length, times a yearly rate, times the figure."""
-    weights = _accrued(rates, name, years).astype(blocks.dtype)
+    """The sum over the periods of a figure times its weight."""
+    weights = weights.astype(blocks.dtype)
     bias = None if allowance is None else matmul(abs(allowance), abs(weights))
-    return _estimate(matmul(blocks, weights), bias)
+    return block_mean(matmul(blocks, weights), bias)
 
 
 def default_probabilities(
@@ -210,36 +270,38 @@ def default_probabilities(
             " hazard rates as numbers, and a function of the state to rmjax.exposure.",
         )
         return poison(valid, -jnp.diff(alive)).reshape(-1, cells)
-    spent = _accrued(hazard, "hazard", times)
+    spent = accrued(hazard, "hazard", times)
     return poison(require(spent >= 0, "hazard must not be negative."), _defaults(spent, cells))
 
 
-_estimate = step(estimate_of)
+_estimate = step(block_mean, "brief")
 
 
-@step
+@functools.partial(step, work="brief")
 def _defaults(spent: Float[Array, " dates"], cells: int) -> Float[Array, "dates cells"]:
     spent = jnp.repeat(spent / cells, cells)
     return (-jnp.expm1(-spent) * jnp.exp(spent - jnp.cumsum(spent))).reshape(-1, cells)
 
 
 def _charged(
-    exposures: Float[Array, "blocks dates cells"], hazard: Hazard, recovery: Any, years: Any
+    exposures: Float[Array, "blocks dates cells"],
+    hazard: Hazard,
+    recovery: Float[ArrayLike, ""],
+    years: tuple[float, ...],
 ) -> Float[Array, " blocks"]:
     losses = _lost(recovery) * default_probabilities(hazard, years, exposures.shape[2])
     return jnp.sum(exposures * losses[None].astype(exposures.dtype), axis=(1, 2))
 
 
-def _lost(recovery: Any) -> Float[Array, ""]:
+def _lost(recovery: Float[ArrayLike, ""]) -> Float[Array, ""]:
     kept = as_float(recovery)
     if kept.ndim:
         raise ValueError(f"recovery must be one number; got shape {kept.shape}.")
-    return poison(
-        require((kept >= 0) & (kept <= 1), "recovery must lie between 0 and 1."), 1 - kept
-    )
+    valid = require((kept >= 0) & (kept <= 1), "recovery must lie between 0 and 1.")
+    return poison(valid, 1 - kept)
 
 
-def _accrued(rates: Rates, name: str, years: tuple[float, ...]) -> Float[Array, " dates"]:
+def accrued(rates: Rates, name: str, years: tuple[float, ...]) -> Float[Array, " dates"]:
     """Yearly rates, times the periods' lengths."""
     rates = as_float(rates)
     if rates.shape not in ((), (len(years),)):
@@ -248,6 +310,5 @@ def _accrued(rates: Rates, name: str, years: tuple[float, ...]) -> Float[Array, 
             f" {rates.shape}."
         )
     valid = require(jnp.isfinite(rates), f"{name} must be finite.")
-    if name != "recovery":
-        warn_of_percentage(rates, name, implausible=1)
+    warn_of_percentage(rates, name, implausible=1)
     return poison(valid, rates * np.diff(years, prepend=0))

@@ -22,9 +22,10 @@ BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
 def accepts_the_same_calls(old, new):
-    """Old parameters keep their place, kind and default, and new ones are optional."""
+    """Public parameters keep their place, kind and default, and new ones are optional."""
     if old is None or new is None:
         return old is None
+    old, new = ([p for p in each if not p[0].startswith("_")] for each in (old, new))
     positions = [[p for p in each if p[1] in BY_POSITION] for each in (old, new)]
     added = [p for p in new if p not in old]
     return (

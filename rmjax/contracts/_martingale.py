@@ -1,4 +1,4 @@
-"""One step's replicating martingale: the next date's value, in the state and the new drivers.
+"""One step's replicating martingale: the next date's value, in the state and the fresh drivers.
 
 With `x` the state and `z` the drivers that the next date reveals,
 
@@ -22,23 +22,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._internal._arrays import matmul
+from ._traced import CrossSection
 
-_RANKS = 8  # the largest and the smallest numbers of the state that may be factors
-_DEGREES = 4, 4, 4, 2, 2, 2  # for each direction, the highest degree of a term that holds it
-_BENDS = -1.2, -0.4, 0.4, 1.2
+DEGREES = 4, 4, 4, 2, 2, 2  # for each row of `A`, the highest degree of a term that holds it
+_RANKS = 8  # so many of the state's largest numbers, and of its smallest, are candidates
+_BENDS, _ROUNDING = (-1.2, -0.4, 0.4, 1.2), 0.5  # of the `curves`, in standard deviations
 _PARALLEL = 1e-2  # a direction with less than this outside the earlier ones is dropped
 
 
-class Rows(NamedTuple):
-    """Many paths at one date."""
-
-    state: Float[Array, "inputs n"]
-    amount: Float[Array, " n"]
-    slopes: Float[Array, "inputs n"]  # of the amount
-
-
-class Basis(NamedTuple):
-    """Functions of the state: a few factors, and multiquadrics of them.
+class StateBasis(NamedTuple):
+    """The functions of the state that make up each `c_j`: a few factors, and multiquadrics of them.
 
     The factors are made from the standardised `candidates`. The first is a linear fit of the value,
     and each of the others is one candidate. One more function is a sum of curves, one in each
@@ -54,32 +47,69 @@ class Basis(NamedTuple):
     additive: Float[Array, " curves"]  # the weights of the `curves`
 
 
-class Frame(NamedTuple):
-    """The directions of the new drivers that move the `leads`, which are sums of candidates.
+class DriverFrame(NamedTuple):
+    """What gives `A`: the directions of the fresh drivers that move the `leads`.
 
-    State `i` is taken to move by `(1 + growth[i] * standardised state i) * loadings[i] @ z`.
+    The leads are weighted sums of the candidates. Number `i` of the state is taken to move by
+    `(1 + growth[i] * its standardised value) * loadings[i] @ z`.
     """
 
     leads: Float[Array, "directions candidates"]
     loadings: Float[Array, "inputs fresh"]
     growth: Float[Array, " inputs"]
-    fresh: Int[Array, " fresh"]  # which drivers are new
 
 
-class Step(NamedTuple):
-    basis: Basis
-    frame: Frame
+class FittedStep(NamedTuple):
+    """The formula above for one step, or stacked for all. It gives `(value - level) / scale`.
+
+    Attributes:
+        caps: on the size of each `c_j` after the first, far from the training paths.
+        fresh: the places of the fresh drivers among all, padded with their count.
+        bounds: the least and the most that going on is worth, from the amounts that were seen.
+    """
+
+    basis: StateBasis
+    frame: DriverFrame
     coefficients: Float[Array, "polynomials functions"]
-    limits: Float[Array, " polynomials-1"]  # on the size of each `c_j`, far from the training paths
+    caps: Float[Array, " polynomials-1"]
     level: Float[Array, ""]
     scale: Float[Array, ""]
+    fresh: Int[Array, " fresh"]
+    bounds: Float[Array, " 2"]
 
 
-class Law(NamedTuple):
-    """The `c_j(x)` after the first, and `A(x)`, on many paths."""
+class StepLaw(NamedTuple):
+    """The martingale over a step on many paths: the `c_j(x)` after the first, and `A(x)`."""
 
     terms: Float[Array, "polynomials-1 n"]
     axes: Float[Array, "directions fresh n"]
+
+
+def continuation(step: FittedStep, state: Array, amount: Array) -> Float[Array, " n"]:
+    """The value of going on, at the step's start."""
+    found = matmul(step.coefficients[0], functions(step.basis, candidates(state, amount)))
+    return step.level + step.scale * found
+
+
+def value_and_law(step: FittedStep, start: CrossSection) -> tuple[Float[Array, " n"], StepLaw]:
+    """The value of going on, and the martingale over the step."""
+    raw = candidates(start.state, start.amount)
+    terms = matmul(step.coefficients, functions(step.basis, raw))
+    moving = step.scale * jnp.clip(terms[1:], -step.caps[:, None], step.caps[:, None])
+    axes = directions(step.basis, step.frame, start, raw)
+    return step.level + step.scale * terms[0], StepLaw(moving, axes)
+
+
+def martingale(
+    laws: list[StepLaw], z: Float[Array, "fresh n"], share: Float[Array, " n"] | None = None
+) -> Float[Array, " n"]:
+    """The sum of their moves over a step with the drivers `z`, or over the first `share` of it."""
+    moves = (jnp.sum(law.terms * polynomials(law.axes, z, share)[1:], axis=0) for law in laws)
+    return functools.reduce(jnp.add, moves)
+
+
+def fresh_drivers(fresh: Int[Array, "*dates fresh"], z: Float[Array, "drivers n"]) -> Array:
+    return jnp.take(z, fresh, axis=0, mode="fill", fill_value=0)
 
 
 def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> Array:
@@ -95,7 +125,8 @@ def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> A
     return jnp.concatenate([amount[None], state, *ranked])
 
 
-def functions(basis: Basis, raw: Float[Array, "candidates n"]) -> Float[Array, "functions n"]:
+def functions(basis: StateBasis, raw: Float[Array, "candidates n"]) -> Float[Array, "functions n"]:
+    """The first is 1."""
     standard = _standardised(basis, raw)
     y = matmul(basis.factors, standard)
     places, widths = basis.knots[..., None]
@@ -112,20 +143,20 @@ def functions(basis: Basis, raw: Float[Array, "candidates n"]) -> Float[Array, "
 
 def curves(x: Float[Array, "inputs n"]) -> Float[Array, "curves n"]:
     """Each standardised number, and a few rounded kinks in it."""
-    return jnp.concatenate([x, *(jnp.sqrt((x - bend) ** 2 + 0.25) for bend in _BENDS)])
+    return jnp.concatenate([x, *(jnp.sqrt((x - bend) ** 2 + _ROUNDING**2) for bend in _BENDS)])
 
 
 def directions(
-    basis: Basis, frame: Frame, rows: Rows, raw: Float[Array, "candidates n"]
+    basis: StateBasis, frame: DriverFrame, start: CrossSection, raw: Float[Array, "candidates n"]
 ) -> Float[Array, "directions fresh n"]:
-    """Orthonormal on each path, or zero."""
-    inputs = len(rows.state)
+    """The rows of `A`, by Gram and Schmidt's method. On each path they are orthonormal, or zero."""
+    inputs = len(start.state)
     size = 1 + frame.growth[:, None] * _standardised(basis, raw)[1 : 1 + inputs]
     found: list[Array] = []
     for weights in frame.leads:
-        gradient = weights[0] * rows.slopes + weights[1 : 1 + inputs, None]
+        gradient = weights[0] * start.slopes + weights[1 : 1 + inputs, None]
         for weight, ranked in zip(weights[1 + inputs :], raw[1 + inputs :], strict=True):
-            gradient += jnp.where(rows.state == ranked[None], weight, 0)
+            gradient += jnp.where(start.state == ranked[None], weight, 0)
         move = matmul(frame.loadings.T, gradient * size)
         peak = jnp.max(jnp.abs(move), axis=0, keepdims=True)
         move = jnp.where((peak > 0) & (peak < jnp.inf), move / peak, 0)
@@ -139,62 +170,26 @@ def directions(
 def polynomials(
     axes: Float[Array, "directions fresh n"], z: Float[Array, "fresh n"], share: Array | None = None
 ) -> Float[Array, "polynomials n"]:
-    """Orthonormal under normal `z`. The first is 1; those of a dropped direction are 0.
+    """The `H_j`, orthonormal under normal `z`. The first is 1; those of a dropped direction are 0.
 
     With a `share`, `z` is a Brownian motion at that time, and they are their means at time 1.
     """
     w, variance = jnp.sum(axes * z[None], axis=1), jnp.sum(axes**2, axis=1)
     variance = variance if share is None else variance * share[None]
-    powers = _powers(len(w))
     hermite = [jnp.ones_like(w), w]
-    for n in range(1, powers.max()):
+    for n in range(1, DEGREES[0]):
         hermite.append((w * hermite[n] - n**0.5 * variance * hermite[n - 1]) / (n + 1) ** 0.5)
     table = jnp.stack(hermite, axis=1)
-    columns = (own[column] for own, column in zip(table, powers.T, strict=True))
+    columns = (own[column] for own, column in zip(table, _powers(len(w)).T, strict=True))
     return functools.reduce(jnp.multiply, columns)
 
 
-def fresh_drivers(fresh: Int[Array, " fresh"], z: Float[Array, "drivers n"]) -> Array:
-    return jnp.take(z, fresh, axis=0, mode="fill", fill_value=0)
-
-
-def continuation(step: Step, state: Array, amount: Array) -> Float[Array, " n"]:
-    """The value of going on."""
-    found = matmul(step.coefficients[0], functions(step.basis, candidates(state, amount)))
-    return step.level + step.scale * found
-
-
-def law_of(step: Step, rows: Rows) -> tuple[Float[Array, " n"], Law]:
-    """The value of going on, and the martingale over the step."""
-    raw = candidates(rows.state, rows.amount)
-    terms = matmul(step.coefficients, functions(step.basis, raw))
-    moving = step.scale * jnp.clip(terms[1:], -step.limits[:, None], step.limits[:, None])
-    axes = directions(step.basis, step.frame, rows, raw)
-    return step.level + step.scale * terms[0], Law(moving, axes)
-
-
-def martingale(
-    laws: list[Law], z: Float[Array, "fresh n"], share: Float[Array, " n"] | None = None
-) -> Float[Array, " n"]:
-    """The sum of their moves over a step with the drivers `z`, or over the first `share` of it."""
-    moves = (jnp.sum(law.terms * polynomials(law.axes, z, share)[1:], axis=0) for law in laws)
-    return functools.reduce(jnp.add, moves)
-
-
-def degree_of(directions: int) -> int:
-    return int(_powers(directions).max())
-
-
-def direction_count(inputs: int, fresh: int) -> int:
-    return min(inputs, fresh, len(_DEGREES))
-
-
-def _standardised(basis: Basis, raw: Array) -> Array:
+def _standardised(basis: StateBasis, raw: Float[Array, "candidates n"]) -> Array:
     return (raw - basis.centre[:, None]) * basis.gain[:, None]
 
 
 @functools.cache
 def _powers(count: int) -> Int[np.ndarray, "polynomials directions"]:
-    every = itertools.product(range(_DEGREES[0] + 1), repeat=count)
-    powers = [p for p in every if all(sum(p) <= _DEGREES[k] for k in np.flatnonzero(p))]
+    every = itertools.product(range(DEGREES[0] + 1), repeat=count)
+    powers = [p for p in every if all(sum(p) <= DEGREES[k] for k in np.flatnonzero(p))]
     return np.array(sorted(powers, key=sum))
