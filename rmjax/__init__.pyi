@@ -10,8 +10,8 @@ from . import proxies as proxies
 from . import tables as tables
 from ._disk_cache import keep_compiled as keep_compiled
 from ._internal._batching import batch_map as batch_map
-from ._internal._checks import FitWarning as FitWarning
 from ._internal._faults import TableError as TableError
+from ._internal._warnings import FitWarning as FitWarning
 from .analysis._backtest import Backtest as Backtest
 from .analysis._backtest import backtest as backtest
 from .analysis._compare import compare as compare

@@ -15,9 +15,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._arrays import joined, length, on_device, resized, taken
-from ._checks import is_traced, set_to
+from ._checks import is_traced
 from ._progress import announce
 from ._steps import cores, outermost
+from ._warnings import set_to
 
 Tree = TypeVar("Tree")
 

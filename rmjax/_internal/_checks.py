@@ -4,14 +4,10 @@ A check raises its error where values are known. Under `jit` none can be raised,
 outcome, and `poison` turns a failure into NaN. A doubt is a verdict that the result carries.
 """
 
-import contextlib
-import contextvars
 import copy
 import functools
 import operator
-import sys
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -19,18 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ._warnings import FitWarning, warn
+
 Valid: TypeAlias = Any  # a boolean scalar: NumPy's where it is known, else traced
-Value = TypeVar("Value")
 Result = TypeVar("Result", bound="Judged")
-
-_LIBRARIES = {"rmjax", "jax", "equinox", "contextlib", "functools"}  # a warning points past these
-_HOLDERS = contextvars.ContextVar[tuple[tuple[type[Warning], list[Warning]], ...]](
-    "holders", default=()
-)
-
-
-class FitWarning(UserWarning):
-    """A result was computed, but there is a stated reason to doubt it."""
 
 
 def known(condition: Valid) -> bool | None:
@@ -60,43 +48,9 @@ def poison(valid: Valid, value: Array) -> Array:
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
 
 
-@contextlib.contextmanager
-def set_to(variable: contextvars.ContextVar[Value], value: Value) -> Iterator[None]:
-    """Give a context variable a value during a block."""
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
-    """Every warning of the library's passes here. It points at the caller's own line."""
-    warning = category(message) if isinstance(message, str) else message
-    for kind, held in reversed(_HOLDERS.get()):
-        if isinstance(warning, kind):
-            held.append(warning)
-            return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)
-
-
 def warn_if(condition: Valid, message: str | Callable[[], str]) -> None:
     if known(condition):
         warn(message if isinstance(message, str) else message(), FitWarning)
-
-
-@contextlib.contextmanager
-def held_warnings(category: type[Warning] = FitWarning) -> Iterator[list[Warning]]:
-    """Collect the library's warnings of one category, in place of issuing them.
-
-    Python's filters are left alone, so other threads and other libraries are not affected.
-    """
-    held: list[Warning] = []
-    with set_to(_HOLDERS, (*_HOLDERS.get(), (category, held))):
-        yield held
 
 
 class Judged:

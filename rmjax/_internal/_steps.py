@@ -20,7 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ._arrays import length, taken
-from ._checks import is_traced, set_to
+from ._checks import is_traced
+from ._warnings import set_to
 
 Arguments = ParamSpec("Arguments")
 Carry = TypeVar("Carry")

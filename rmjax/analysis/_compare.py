@@ -19,8 +19,9 @@ from jaxtyping import PRNGKeyArray
 
 from .._internal._arrays import taken
 from .._internal._batching import batch_map
-from .._internal._checks import held_warnings, require_count, require_version
+from .._internal._checks import require_count, require_version
 from .._internal._keys import fold_in, standard_key
+from .._internal._warnings import held_warnings
 from ..core._problem import Problem
 from ..core._risk import FIGURES, Risk
 from ._cases import (

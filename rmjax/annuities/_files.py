@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._internal._checks import warn
 from .._internal._faults import Fault, TableError, faults_where
+from .._internal._warnings import warn
 from ..io._names import squeezed
 from ._portfolio import COLUMNS, COUNT, GENDERS, Mortality, Portfolio, age_faults, checked, iam_1996
 

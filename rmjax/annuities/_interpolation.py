@@ -10,14 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .. import proxies
 from .._internal._arrays import as_float, replace
 from .._internal._batching import map_rows
-from .._internal._checks import (
-    FitWarning,
-    require_choice,
-    require_count,
-    require_finite,
-    warn,
-    warn_if,
-)
+from .._internal._checks import require_choice, require_count, require_finite, warn_if
+from .._internal._warnings import FitWarning, warn
 from ..core._measures import Estimate
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample

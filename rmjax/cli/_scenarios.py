@@ -9,8 +9,8 @@ from jaxtyping import PyTree
 import rmjax
 
 from .._internal._arrays import replace
-from .._internal._checks import warn
 from .._internal._faults import TableError, faults_where
+from .._internal._warnings import warn
 from ..core._problem import require_problem
 from ..io._names import counts_rows, words_of
 from ..io._table import Table

@@ -25,7 +25,7 @@ _UNREADABLE_ENTRY = re.compile(r"Error reading persistent compilation cache entr
 @contextlib.contextmanager
 def noted_warnings() -> Iterator[list[str]]:
     """After the block its warnings are printed, each once, and the list holds them."""
-    from .._internal._checks import held_warnings
+    from .._internal._warnings import held_warnings
 
     def note_foreign(message: Warning | str, *_: Any, **__: Any) -> None:
         """The warnings of JAX and of the user's file come through Python's own hook."""

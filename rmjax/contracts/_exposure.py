@@ -19,8 +19,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import Real, matmul, on_device, on_host, safe_sqrt, taken
-from .._internal._checks import FitWarning, poison, require, require_level, warn_if
+from .._internal._checks import poison, require, require_level, warn_if
 from .._internal._steps import step
+from .._internal._warnings import FitWarning
 from ..core._proxy import Fit
 from ..core._tail import var_and_es, warn_of_low_level
 from ..proxies._standard import reciprocal

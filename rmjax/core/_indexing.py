@@ -23,9 +23,9 @@ from jax.lax import GatherScatterMode
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
-from .._internal._checks import held_warnings
 from .._internal._steps import step
 from .._internal._tracing import Program, Traced, equations
+from .._internal._warnings import held_warnings
 
 Shape = tuple[int, ...]
 Use = Callable[..., PyTree]  # `use(function, *drivers)` runs a function in one scenario

@@ -27,18 +27,11 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from .._internal._arrays import length, taken
-from .._internal._checks import (
-    FitWarning,
-    is_traced,
-    require_count,
-    require_version,
-    set_to,
-    warn,
-    warn_if,
-)
+from .._internal._checks import is_traced, require_count, require_version, warn_if
 from .._internal._keys import noting_draws
 from .._internal._progress import announce
 from .._internal._tracing import as_pytree
+from .._internal._warnings import FitWarning, set_to, warn
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -15,14 +15,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import average, on_host, replace
-from .._internal._checks import (
-    Judged,
-    held_warnings,
-    is_traced,
-    poison,
-    require_finite,
-    with_verdicts,
-)
+from .._internal._checks import Judged, is_traced, poison, require_finite, with_verdicts
+from .._internal._warnings import held_warnings
 from ._measures import FIGURES, tail_measures
 from ._numpy_models import Batched
 from ._problem import Problem

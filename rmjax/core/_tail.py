@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._internal._checks import warn
+from .._internal._warnings import warn
 
 if TYPE_CHECKING:
     from jax import Array

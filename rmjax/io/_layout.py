@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Int
 
-from .._internal._checks import warn
 from .._internal._faults import TableError
+from .._internal._warnings import warn
 from ._names import squeezed
 from ._numbers import CURRENCY_CODES, Column, is_number, matches, numerals
 

@@ -23,7 +23,7 @@ import safetensors.numpy
 import rmjax
 
 from .._internal._arrays import replace
-from .._internal._checks import warn
+from .._internal._warnings import warn
 from ..core._proxy import KINDS, Kind, Named, PlainFunction, Proxy, input_names
 from ._atomic import replacing
 

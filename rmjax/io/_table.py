@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
-from .._internal._checks import warn
 from .._internal._faults import Fault, TableError, faults_where, raise_faults
+from .._internal._warnings import warn
 from ._names import is_label, simplified, squeezed
 from ._numbers import (
     Column,

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .._internal._checks import warn
 from .._internal._faults import TableError
+from .._internal._warnings import warn
 from ._formats import Grid, require_size
 from ._layout import COMMENT, HEAD_ROWS, Body, Header, Row, filled, find_header, has_number
 from ._names import counts_rows, squeezed

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .._internal._checks import warn
 from .._internal._faults import TableError
+from .._internal._warnings import warn
 from ._atomic import replacing, require_writable
 from ._latex import escaped
 from ._names import is_label, simplified

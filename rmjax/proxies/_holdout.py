@@ -14,8 +14,8 @@ import scipy
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import joined, taken
-from .._internal._checks import held_warnings
 from .._internal._steps import step
+from .._internal._warnings import held_warnings
 from ..core._proxy import Fit, Proxy, saved_as
 from ..core._sample import Sample, normalised
 from ._fit import fitted, predict, predict_slopes

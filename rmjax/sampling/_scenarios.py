@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import joined, on_device, reshaped, taken
 from .._internal._batching import map_rows
-from .._internal._checks import FitWarning, is_traced, require_count, require_level, warn_if
+from .._internal._checks import is_traced, require_count, require_level, warn_if
 from .._internal._keys import split
 from .._internal._progress import announce
+from .._internal._warnings import FitWarning
 from ..core._problem import (
     Problem,
     Stage,

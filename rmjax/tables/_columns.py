@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._internal._checks import warn
 from .._internal._faults import TableError, faults_where
+from .._internal._warnings import warn
 from ..io._names import counts_rows, is_label, is_serial, simplified, squeezed, words_of
 from ..io._reading import read, read_aligned
 from ..io._table import Table

@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._internal._arrays import as_float
 from .._internal._batching import map_in_chunks
 from .._internal._blocks import map_blocks, one_blas_thread
-from .._internal._checks import held_warnings, require, require_choice, warn_if
+from .._internal._checks import require, require_choice, warn_if
 from .._internal._faults import Fault, TableError
 from .._internal._keys import host_generator, split
 from .._internal._progress import announce
+from .._internal._warnings import held_warnings
 from ..core._proxy import Fit, Named, Proxy, abilities_of, input_names, require_fit, without_reports
 from ..core._sample import Sample
 from ..io._saving import proxy_dtype

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._internal._checks import warn
 from .._internal._faults import TableError, faults_where
+from .._internal._warnings import warn
 from ..io._names import counts_rows, is_label, is_serial
 from ..io._numbers import matches
 from ..io._table import Table

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._internal._checks import FitWarning, warn
 from .._internal._faults import TableError, faults_where
+from .._internal._warnings import FitWarning, warn
 from ..core._tail import checked_level, var_and_es, warn_of_low_level
 from ..io._names import words_of
 from ..io._reading import read

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import Record, as_count, matmul, on_device, replace
 from ..._internal._checks import (
-    held_warnings,
     is_traced,
     require,
     require_count,
@@ -24,6 +23,7 @@ from ..._internal._checks import (
 from ..._internal._keys import standard_key
 from ..._internal._steps import require_values, without_derivatives
 from ..._internal._tracing import refusing_derivatives
+from ..._internal._warnings import held_warnings
 from ...core._measures import FIGURES
 from ...core._problem import Problem, require_problem
 from ...core._reading import Reading

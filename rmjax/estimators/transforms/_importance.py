@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ..._internal._arrays import replace
-from ..._internal._checks import held_warnings, require, require_count
+from ..._internal._checks import require, require_count
 from ..._internal._keys import split
+from ..._internal._warnings import held_warnings
 from ...core._laws import Mixture, mixed
 from ...core._problem import Problem, require_normal_drivers, require_problem
 from ...core._proxy import Fit, require_fit

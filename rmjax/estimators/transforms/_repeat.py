@@ -10,19 +10,12 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._internal._arrays import replace
 from ..._internal._batching import batch_map
-from ..._internal._checks import (
-    FitWarning,
-    held_warnings,
-    is_traced,
-    require,
-    require_count,
-    warn,
-    warn_if,
-)
+from ..._internal._checks import is_traced, require, require_count, warn_if
 from ..._internal._keys import fold_in
 from ..._internal._progress import announce
 from ..._internal._steps import require_values
 from ..._internal._tracing import as_pytree
+from ..._internal._warnings import FitWarning, held_warnings, warn
 from ...core._measures import FIGURES, mean_and_error
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, outline
