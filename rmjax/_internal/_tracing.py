@@ -9,7 +9,7 @@ import functools
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -36,7 +36,7 @@ Tree = TypeVar("Tree")
 _READING = jax.make_user_context(default_value=None)
 _READINGS = itertools.count()
 _PROGRAMS: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
-_OWN_RULES = ("custom_jvp_call", "custom_vjp_call")
+_OWN_RULES = "custom_jvp_call", "custom_vjp_call"  # these hold derivatives as Python functions
 _MOST_NUMBERS = 128  # more scalars than this stay in the program, where they compile faster
 _name = functools.lru_cache(maxsize=1024)(str)  # of an array's type, which JAX is slow to print
 
@@ -57,7 +57,8 @@ class Program:
     """
 
     def __init__(self, jaxpr: Jaxpr, outputs: Outline) -> None:
-        self.jaxpr, self.outputs = jaxpr, outputs
+        self.jaxpr: Any = jaxpr  # JAX's own types hide the shapes of its variables
+        self.outputs = outputs
         self.calls_back = any(map(_calls_python, equations(jaxpr)))
         self.iterates = any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
 
@@ -142,7 +143,7 @@ def unchanging(function: Callable[..., PyTree], **options: Any) -> Callable[...,
     jitted = jax.jit(function, **options)
 
     @functools.wraps(function)
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: PyTree) -> PyTree:
         with _READING(None):
             return jitted(*arguments)
 
@@ -173,7 +174,7 @@ def _is_array(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def _arrays(tree: PyTree) -> list[Any]:
+def _arrays(tree: PyTree) -> list[Array]:
     return list(filter(_is_array, jax.tree.leaves(tree)))
 
 
@@ -187,12 +188,14 @@ def _outline(tree: PyTree) -> Outline:
     return Outline(structure, tuple(None if _is_array(x) else (type(x), x) for x in leaves))
 
 
-def _rebuilt(outline: Outline, arrays: Iterator[Any]) -> PyTree:
+def _rebuilt(outline: Outline, arrays: Iterator[object]) -> PyTree:
     structure, leaves = outline
     return jax.tree.unflatten(structure, [next(arrays) if x is None else x[1] for x in leaves])
 
 
-def _with_constants_as_data(closed: Any) -> tuple[Any, tuple[Array, ...], tuple[Array, ...]]:
+def _with_constants_as_data(
+    closed: ClosedJaxpr,
+) -> tuple[Jaxpr, tuple[Array, ...], tuple[Array, ...]]:
     """The jaxpr with leading inputs for its constants, and their values: arrays and scalars."""
     jaxpr = closed.jaxpr
 
@@ -231,9 +234,9 @@ def _with_constants_as_data(closed: Any) -> tuple[Any, tuple[Array, ...], tuple[
 
 def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     """Equal for two jaxprs only if they are the same up to the names of their variables."""
-    names: dict[Any, int] = {}
+    names: dict[Var, int] = {}
 
-    def atom(v: Any) -> Hashable:
+    def atom(v: Var | Literal) -> Hashable:
         if isinstance(v, Literal):
             return _name(v.aval), _contents(v.val)
         return _name(v.aval), names.setdefault(v, len(names))
@@ -252,7 +255,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
 
 
-def _setting(value: Any) -> Hashable:
+def _setting(value: object) -> Hashable:
     if isinstance(value, ClosedJaxpr):
         return _fingerprint(value.jaxpr), tuple(map(_contents, value.consts))
     if isinstance(value, Jaxpr):
@@ -262,7 +265,7 @@ def _setting(value: Any) -> Hashable:
     return _contents(value) if eqx.is_array(value) else value
 
 
-def _contents(value: Any) -> Hashable:
+def _contents(value: object) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()  # it has no value yet, and so equals nothing
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -276,7 +279,7 @@ def _own_derivatives(jaxpr: Jaxpr, arguments: int) -> Hashable:
     if not any(eqn.primitive.name in _OWN_RULES for eqn in equations(jaxpr)):
         return None
 
-    def total(constants: list[Array], inputs: list[Array]) -> Any:
+    def total(constants: list[Array], inputs: list[Array]) -> Array | float:
         results = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*constants, *inputs)
         return sum((jnp.sum(x) for x in results if eqx.is_inexact_array(x)), 0.0)
 
@@ -317,5 +320,5 @@ def _same(message: str, x: Array) -> Array:
 
 
 @_same.defjvp
-def _refuse(message: str, *_: Any) -> Any:
+def _refuse(message: str, *_: object) -> NoReturn:
     raise TypeError(message)

@@ -45,7 +45,7 @@ _SPOT_CHECKS = 8  # saved rows of a request that are run again
 _UNVERSIONED = "unversioned"  # the version of the batches that rmjax 0.3 saved without one
 _DISCARDED = "discarded"  # the subfolder for batches that are out of date
 _LOGGER = logging.getLogger("rmjax.resume")
-_TALLIES = contextvars.ContextVar[dict["BatchFolder", "Tally"] | None]("tallies", default=None)
+_TALLIES = contextvars.ContextVar[dict["BatchFolder", "RowCounts"] | None]("tallies", default=None)
 
 
 class ModelError(RuntimeError):
@@ -132,7 +132,7 @@ def numpy_payoff(
         require_count(batch_size, "batch_size")
     name = require_version(version)
     if folder is None:
-        return Batched(Payoff(inner, executor, None, batch_size))
+        return Batched(BatchedPayoff(inner, executor, None, batch_size))
     if name is None:
         raise ValueError(
             'A folder needs a version, such as version="1", since rmjax cannot see every change in'
@@ -140,7 +140,7 @@ def numpy_payoff(
             f' batches that rmjax 0.3 saved without one, give version="{_UNVERSIONED}".'
         )
     saved = BatchFolder(Path(folder).expanduser().resolve(), name)
-    return Batched(Payoff(inner, executor, saved, batch_size))
+    return Batched(BatchedPayoff(inner, executor, saved, batch_size))
 
 
 def row_shapes(rows: PyTree) -> PyTree:
@@ -237,7 +237,7 @@ def _in_brief(x: np.ndarray) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Payoff:
+class BatchedPayoff:
     """`inner` on any number of rows. Batches depend on the rows alone, and never on the workers."""
 
     inner: Function
@@ -299,7 +299,7 @@ class Payoff:
     ) -> Losses:
         """The saved losses, or NaN, if the model still gives them on a few rows of all sizes."""
         with _tallying() as tallies:
-            tally = tallies.setdefault(folder, Tally())
+            tally = tallies.setdefault(folder, RowCounts())
             losses = np.concatenate([folder.read(taken(request, rows), tally) for rows in batches])
             if (saved := np.flatnonzero(np.isfinite(losses))).size:
                 ranks = np.linspace(0, saved.size - 1, _SPOT_CHECKS).round().astype(int)
@@ -354,7 +354,7 @@ class _Portable:
 
 
 @dataclasses.dataclass
-class Tally:
+class RowCounts:
     """A run's rows: taken from the folder, run again as a check, saved but not usable, and run."""
 
     reused: int = 0
@@ -377,7 +377,7 @@ class BatchFolder:
         if version == _UNVERSIONED:
             self._require_one_model()
 
-    def read(self, batch: PyTree, tally: Tally) -> Losses:
+    def read(self, batch: PyTree, tally: RowCounts) -> Losses:
         """A batch's saved losses, or NaN."""
         files = sorted(self.path.glob(f"{_name_of(batch)}-*.npz"))
         for file in files:
@@ -471,7 +471,7 @@ def resumable(estimator: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 
 @contextlib.contextmanager
-def _tallying() -> Iterator[dict[BatchFolder, Tally]]:
+def _tallying() -> Iterator[dict[BatchFolder, RowCounts]]:
     """The tallies of the run that is under way, or of a new one, which is reported at its end."""
     if (tallies := _TALLIES.get()) is not None:
         yield tallies
