@@ -36,6 +36,7 @@ def cores() -> int:
 # Users wait for the compiler too, so a CPU's is told what kind of work each step does.
 _HEAVY = {
     "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked
+    "xla_cpu_use_fusion_emitters": True,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": min(cores(), 2),

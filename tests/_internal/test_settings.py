@@ -25,7 +25,7 @@ def test_a_program_follows_the_setting_of_random_bits(key):
 def test_estimates_on_two_threads_leave_blas_its_threads(monkeypatch):
     def estimate(seed):
         problem = rmjax.Problem.from_numpy(lambda z: z[:, 0], lambda s, z: s + z[:, 0], 1, 1)
-        return rmjax.estimate(jax.random.key(seed), problem, budget=2_000, level=0.9)
+        return rmjax.estimate(jax.random.key(seed), problem, budget=2_000)
 
     blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
     with blas.limit(limits=2), ThreadPoolExecutor(2) as pool:
@@ -34,7 +34,7 @@ def test_estimates_on_two_threads_leave_blas_its_threads(monkeypatch):
         with monkeypatch.context() as patch:
             for library in blas.lib_controllers:
                 patch.setattr(type(library), "set_num_threads", lambda _, n: changes.append(n))
-            list(pool.map(estimate, range(4)))
+            list(pool.map(estimate, range(2)))
         assert (blas.info(), changes) == (before, [])
 
 

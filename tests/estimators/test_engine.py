@@ -1,6 +1,7 @@
 """The engine: shared paths, plans, the clock, and tails in a corner."""
 
 import dataclasses
+import functools
 import time
 
 import hypothesis
@@ -201,12 +202,13 @@ def test_a_rough_answer_says_so(key):
 
 
 def test_bad_input(key):
+    shared = functools.partial(rmjax.estimate, budget=2**21)
     with pytest.raises(ValueError, match="at least 200"):
         refined(key, NOISY, jnp.sum, samples=100)
     with pytest.raises(ValueError, match="must be finite"):
-        rmjax.estimate(key, rmjax.Problem(NOISY.outer, lambda s, z: jnp.log(s + z[0]), 1, 3))
+        shared(key, rmjax.Problem(NOISY.outer, lambda s, z: jnp.log(s + z[0]), 1, 3))
     with pytest.raises(ValueError, match="must be finite"):
-        rmjax.estimate(key, rmjax.Problem(lambda z: jnp.log(z[0] + 3), NOISY.inner, 1, 3))
+        shared(key, rmjax.Problem(lambda z: jnp.log(z[0] + 3), NOISY.inner, 1, 3))
 
 
 @hypothesis.given(st.floats(2.31, 11).map(lambda power: round(10**power)), st.booleans())

@@ -40,9 +40,9 @@ def assert_agree(traced, eager):
         assert error < 0.01 * eager.capital
 
 
-def test_jit_and_vmap_agree_with_eager_calls_and_keep_the_verdicts(key, quick_jit):
+def test_jit_and_vmap_agree_with_eager_calls_and_keep_the_verdicts(key):
     keys, strikes = jax.random.split(key), jnp.array([90.0, 110.0, jnp.nan])
-    table = quick_jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, strikes)
+    table = jax.jit(jax.vmap(jax.vmap(run, (0, None)), (None, 0)))(keys, strikes)
     for i, j in np.ndindex(2, 2):
         risk, eager = jax.tree.map(lambda x, at=(i, j): x[at], table), run(keys[j], strikes[i])
         assert_agree(risk, eager)
