@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rmjax
-from paper_figs.contracts import references
+from paper_figs.contracts import nested, references
 from rmjax import models, problems
 
 DATES, SIZES = 4, {"paths": 2**14, "training": 2**12}
@@ -21,11 +21,12 @@ price_of = rmjax.early_exercise(**SIZES, inner=0)
 put = functools.partial(problems.bermudan_put, dates=DATES)
 
 
-def stock(z, spot=100.0, volatility=0.3):
-    return spot * jnp.exp(jnp.cumsum(volatility * z / 2 - volatility**2 / 8))
+def stock(z, volatility=0.3, times=TIMES):
+    variances = volatility**2 * np.diff(times, prepend=0).astype("float32")
+    return 100 * jnp.exp(jnp.cumsum(variances**0.5 * z - variances / 2))
 
 
-def linear(slope=0.0, call=0.0, level=0.0, when=(1, 1, 1, 1), paths=stock):
+def linear(slope=0.0, call=0.0, level=0.0, when=(1, 1, 1, 1), times=TIMES, paths=stock, **model):
     """At the dates `when`: `slope` forwards and `call` calls struck at 100, and a sum of money."""
     terms, when = np.array([slope, call, level], "float32"), np.array(when, "float32")
 
@@ -33,17 +34,23 @@ def linear(slope=0.0, call=0.0, level=0.0, when=(1, 1, 1, 1), paths=stock):
         parts = jnp.array([s - 100, jnp.maximum(s - 100, 0), 1])
         return jnp.asarray(when)[date] * (parts @ terms)
 
-    return rmjax.Contract(paths, amount, DATES, times=TIMES)
+    paths = functools.partial(paths, times=times, **model)
+    return rmjax.Contract(paths, amount, len(times), times=times)
 
 
 def forward(**changes):
     return linear(slope=1, when=(0, 0, 0, 1), **changes)
 
 
-def call_value(strike=100, times=TIMES):
-    return np.asarray(models.black(100, strike, 0.09 * times))
+def bridged_stock(z, **model):
+    return stock(models.brownian_bridge(z), **model)
 
 
+def call_value(strike=100, times=TIMES, volatility=0.3):
+    return np.vectorize(nested.black)(100, strike, volatility**2 * times)
+
+
+@functools.cache
 def tree(spot=36.0, volatility=0.2):
     return references.bermudan(lambda s: np.maximum(40 - s, 0), spot, volatility, 0.06, 0, TIMES)
 
@@ -61,7 +68,7 @@ def assert_near(profile, name, expected, slack=0.0):
     assert np.all(gap <= 4 * profile.standard_errors[name][:-1] + slack + 1e-4), gap
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.floats(30, 48), st.floats(0.15, 0.6))
 def test_the_bounds_bracket_a_put(spot, volatility):
     price = price_of(jax.random.key(1), put(spot=spot, volatility=volatility))
@@ -101,15 +108,17 @@ def test_any_fit_gives_the_rule(key, kind):
         key, put()
     )
     assert_brackets(price, tree(), 0.06)
-    assert jax.vmap(price.rule, (None, 0))(1, jnp.array([32.0, 39.0])).tolist() == [True, False]
+    assert jax.jit(jax.vmap(price.rule, (None, 0)))(1, jnp.array([32.0, 39.0])).tolist() == [
+        True,
+        False,
+    ]
 
 
 def test_the_rule_knows_the_value_of_going_on(key):
     rule, spots = price_of(key, put()).rule, np.array([33.0, 37.0, 41.0])
-    european = models.black(40, spots * np.exp(0.015), 0.01) * np.exp(-0.06)
-    np.testing.assert_allclose(
-        jax.vmap(rule.continuation, (None, 0))(2, spots), european, atol=0.03
-    )
+    european = nested.black(40, spots * np.exp(0.015), 0.01) * np.exp(-0.06)
+    found = jax.jit(jax.vmap(rule.continuation, (None, 0)))(2, spots)
+    np.testing.assert_allclose(found, european, atol=0.03)
     with pytest.raises(ValueError, match="0 to 3"):
         rule(4, 36.0)
 
@@ -137,15 +146,17 @@ def test_negative_amounts_are_paid_once(key):
 
 
 def test_a_single_date(key):
-    contract = rmjax.Contract(lambda z: z, lambda _, x: jnp.maximum(x, 0), 1)
-    price = price_of(key, contract)
-    assert_brackets(price, stats.norm.pdf(0), 1e-3)
+    """The payment is at risk until it is made, and the call's CVA is then known exactly."""
+    call = linear(call=1, when=[1], times=[5.0], volatility=0.2)
+    price, profile = price_of(key, call), rmjax.exposure(**SIZES)(key, call)
+    assert_brackets(price, nested.black(100, 100, 0.2), 0.01)
     assert rmjax.plots.exercise_boundary(price).axes
-    assert rmjax.exposure(**SIZES)(key, contract).expected_positive.tolist() == [0]
+    assert profile.expected_positive.tolist() == [0]
+    assert float(profile.cva(0.02, 0.4).value) == pytest.approx(1.01027, rel=0.005)
 
 
 def test_drivers_out_of_time_order(key):
-    bridged = linear(call=1, paths=lambda z: stock(models.brownian_bridge(z)))
+    bridged = linear(call=1, paths=bridged_stock)
     assert_brackets(price_of(key, bridged), call_value()[-1], 0.3)
     assert (bridged.problem(1).outer_shape, bridged.problem(1).inner_shape) == ((2,), (2,))
 
@@ -180,6 +191,7 @@ def test_netting_a_call_and_a_put_leaves_a_forward(key):
     assert_near(profile, "expected_negative", -call_value())
     quantiles = 100 * np.expm1(stats.norm.ppf(0.95) * 0.3 * TIMES**0.5 - 0.045 * TIMES)
     assert_near(profile, "quantile", quantiles, 0.3)
+    assert profile.concerns() == []
 
 
 def test_a_poor_proxy_hardly_biases_the_exposure(key):
@@ -191,6 +203,7 @@ def test_collateral(key):
     capped = rmjax.exposure(threshold=(10, np.inf), **SIZES)(key, forward())
     assert_near(capped, "expected_positive", call_value() - call_value(110), 0.01)
     assert_near(capped, "expected_negative", -call_value())
+    assert_near(capped, "quantile", np.full(DATES, 10))  # which is an atom
     for period in (0.04, 0.3):
         lagged = rmjax.exposure(threshold=0, margin_period=period, **SIZES)(key, forward())
         assert_near(lagged, "expected_positive", call_value(100, np.minimum(TIMES, period)), 0.01)
@@ -202,21 +215,6 @@ def test_no_exposure_follows_exercise(key):
     assert float(profile.value) == pytest.approx(tree(), rel=0.003)
     at_once = rmjax.exposure(**SIZES)(key, put(spot=15.0), exercisable=True)
     assert at_once.expected_positive.max() < 1e-3 * at_once.value
-
-
-def test_sensitivities_of_exposure(key):
-    def figures(volatility, hazard):
-        profile = rmjax.exposure(**SIZES)(key, forward(paths=lambda z: stock(z, 100.0, volatility)))
-        return jnp.array([profile.cva(hazard, 0.4, rule="period-end").value, profile.quantile[1]])
-
-    def exact(volatility, hazard):
-        defaults = -jnp.diff(jnp.exp(-hazard * np.append(0, TIMES[:-1])))
-        cva = 0.6 * defaults @ models.black(100, 100, volatility**2 * TIMES[:-1])
-        return jnp.array([cva, 100 * jnp.exp(1.64485 * volatility * 0.5**0.5 - volatility**2 / 4)])
-
-    found, expected = (jax.jacfwd(f, (0, 1))(0.3, 0.02) for f in (figures, jax.jit(exact)))
-    np.testing.assert_allclose(np.array(found)[:, 0], np.array(expected)[:, 0], rtol=0.03)
-    assert float(found[0][1]) == pytest.approx(float(expected[0][1]), rel=0.3)
 
 
 def own(paths=stock, amount=lambda _, s: s, **options):

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 import rmjax
@@ -20,7 +18,6 @@ from tests.contracts.test_contracts import (
     call_value,
     forward,
     linear,
-    stock,
 )
 
 PERIOD = 10 / 250
@@ -28,18 +25,6 @@ plain = rmjax.exposure(**SIZES)
 lagged = rmjax.exposure(threshold=0.0, margin_period=PERIOD, **SIZES)
 margined = rmjax.exposure(threshold=0.0, margin_period=PERIOD, initial_margin=0.99, **SIZES)
 capital_of = rmjax.future_capital(**SIZES)
-
-
-def paid_at(expiry, payoff, times, spot=100.0, drift=0.0):
-    steps = np.diff(times, prepend=0).astype("float32")
-    due = (np.array(times) == expiry).astype("float32")
-
-    def paths(z):
-        return spot * jnp.exp(jnp.cumsum((drift - 0.02) * steps + 0.2 * steps**0.5 * z))
-
-    return rmjax.Contract(
-        paths, lambda k, s: jnp.asarray(due)[k] * payoff(s), len(due), times=times
-    )
 
 
 def assert_within(estimate, truth, slack=0.0):
@@ -53,10 +38,9 @@ def rise(level, years, volatility=0.3):
     return np.expm1(stats.norm.ppf(level) * deviation - deviation**2 / 2)
 
 
-@pytest.mark.parametrize("times", [[5.0], [1.0, 2.0, 3.0, 4.0, 5.0]])
-def test_a_payment_is_at_risk_in_its_own_period(key, times):
-    profile = plain(key, paid_at(5, lambda s: (s - 100).clip(0), times))
-    assert float(profile.cva(0.02, 0.4).value) == pytest.approx(1.01027, rel=0.005)
+def test_a_payment_is_at_risk_in_its_own_period(key):
+    profile = plain(key, linear(call=1, when=(0, 0, 0, 1), times=5 * TIMES, volatility=0.2))
+    assert_within(profile.cva(0.02, 0.4), 1.01027)
     assert profile.dva(0.02, 0.4).value == 0
 
 
@@ -70,20 +54,17 @@ def test_the_adjustments_of_a_forward(key):
     assert_within(profile.fva(0.03, 0.01), 0.02 * exposures.mean())
 
 
-@settings(max_examples=3)
-@example(1.25)
-@given(st.floats(0.01, 1.5).filter(lambda t: abs(t - TIMES).min() > 1e-3))
-def test_an_empty_date_changes_no_adjustment(extra):
-    """The margin's dates are moved and not added to, so that it compiles for one shape."""
-    more = np.sort([*TIMES, extra])
-    for method, times in ((plain, more), (lagged, more), (margined, np.sort([*TIMES[1:], extra]))):
-        found = []
-        for seed, dates in enumerate((TIMES, times)):
-            x = method(jax.random.key(seed), paid_at(1, lambda s: s - 38, dates, 36.0, 0.06))
-            found.append([x.cva(0.02, 0.4), x.dva(0.02, 0.4), x.fva(0.02, 0.01)])
-            found[-1] += [x.mva(0.01)] if method is margined else []
-        (first, second), errors = np.array(found).transpose(2, 0, 1)
-        assert np.all(abs(first - second) <= 4 * np.hypot(*errors))
+@pytest.mark.parametrize("method", [plain, lagged, margined], ids=["plain", "lagged", "margined"])
+def test_an_empty_date_changes_no_adjustment(method):
+    """The first date is moved, beyond the payment too, so that one shape is compiled."""
+    found = []
+    for seed, empty in enumerate((0.25, 0.01, 0.93, 1.25)):
+        times = np.sort([*TIMES[1:], empty])
+        x = method(jax.random.key(seed), linear(slope=1, level=2, when=times == 1, times=times))
+        found.append([x.cva(0.02, 0.4), x.dva(0.02, 0.4), x.fva(0.02, 0.01)])
+        found[-1] += [x.mva(0.01)] if method is margined else []
+    values, errors = np.array(found).transpose(2, 0, 1)
+    assert np.all(abs(values[1:] - values[0]) <= 4 * np.hypot(errors[1:], errors[0]))
 
 
 def test_exposure_between_dates_in_the_real_world_and_the_wrong_way(key):
@@ -106,7 +87,7 @@ def test_exposure_between_dates_in_the_real_world_and_the_wrong_way(key):
 
 def test_a_minimum_transfer(key):
     method = rmjax.exposure(threshold=0.0, minimum_transfer=15.0, **SIZES)
-    values = np.asarray(jax.vmap(stock)(np.random.default_rng(0).normal(size=(2**18, 4)))) - 100
+    values = 100 * np.expm1(np.random.default_rng(0).normal(-0.09 / 8, 0.15, (2**18, 4)).cumsum(1))
     balance, expected = 0, []
     for value in values.T:
         balance = np.where(abs(value - balance) >= 15, value, balance)
@@ -160,6 +141,7 @@ def test_the_tail_is_a_function_of_the_state(key):
     value, slope = jax.value_and_grad(capital.tail, 1)(1, 110.0)
     assert float(value) == pytest.approx(110 * rise(0.995, 0.25), rel=0.02)
     assert float(slope) == pytest.approx(rise(0.995, 0.25), rel=0.1)
+    assert capital.concerns() == []
     assert capital.tail(3, 100.0) == 0
     for rate in capital.exceedances.values():
         assert abs(rate - 0.005) < 4 * (0.005 / (SIZES["paths"] / 4)) ** 0.5
@@ -176,15 +158,21 @@ def test_the_shortfall_in_the_real_world(key):
     assert_within((capital.expected, capital.standard_errors["expected"]), exact, 0.001)
 
 
-def test_a_tail_that_the_martingale_misses_is_reported(key):
+def test_doubts_are_warned_of_and_survive_jit(key, quick_jit):
     rare = rmjax.Contract(lambda z: jnp.cumsum(jnp.sin(6 * z)), lambda _, x: x, 4, times=TIMES)
-    with pytest.warns(rmjax.FitWarning, match="was exceeded on"):
-        capital_of(key, rare)
+    with pytest.warns(rmjax.FitWarning, match="`margin_(received|posted)` was exceeded on"):
+        assert margined(key, rare).verdicts["margin_posted_coverage"]
+    with pytest.warns(rmjax.FitWarning, match="real world lies far"):
+        rmjax.future_capital(level=0.99, shortfall=True, real_world=1, **SIZES)(key, forward())
+    capital = quick_jit(lambda key: capital_of(key, rare))(key)
+    assert capital.verdicts == {"coverage": True, "distant_real_world": False}
+    assert "the capital was exceeded on" in capital.concerns()[0]
+    assert capital.concerns()[0] in str(capital)
 
 
 def test_gradients_pass_through_the_margin_period_and_the_margin(key):
     def figures(volatility):
-        profile = margined(key, forward(paths=lambda z: stock(z, 100.0, volatility)))
+        profile = margined(key, forward(volatility=volatility))
         return profile.mva(0.01).value, profile.fva(1, 0).value, profile.cva_blocks(1, 0)
 
     def exact(volatility):

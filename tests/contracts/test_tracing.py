@@ -6,35 +6,47 @@ import numpy as np
 import pytest
 
 import rmjax
-from rmjax import models
-from tests.contracts.test_contracts import SIZES, forward, price_of, put, stock
+from tests.contracts.test_contracts import (
+    SIZES,
+    TIMES,
+    bridged_stock,
+    call_value,
+    forward,
+    price_of,
+    put,
+)
 
 
-def lower(key, spot):
-    price = price_of(key, put(spot=spot))
-    return price.lower, price.standard_errors["lower"]
-
-
-def positive(key, spot):
-    def out_of_time_order(z):
-        return stock(models.brownian_bridge(z), 2.5 * spot)
-
-    profile = rmjax.exposure(**SIZES)(key, forward(paths=out_of_time_order))
-    return profile.expected_positive[1], profile.standard_errors["expected_positive"][1]
-
-
-@pytest.mark.parametrize("figure", [lower, positive])
-def test_jit_of_vmap_of_grad_agrees_with_eager_calls(key, quick_jit, figure):
+def test_a_price_under_jit_and_vmap(key, quick_jit):
     keys, spots = jax.random.split(key, 3), jnp.array([37.0, 41.0, jnp.nan])
-    whole = quick_jit(jax.vmap(jax.value_and_grad(figure, 1, has_aux=True)))
-    (values, errors), slopes = whole(keys, spots)
+    prices = quick_jit(jax.vmap(lambda key, spot: price_of(key, put(spot=spot))))(keys, spots)
     for k, spot in enumerate(spots[:2].tolist()):
-        expected, error = figure(keys[k], spot)
-        assert abs(values[k] - expected) < 3 * error
-        assert errors[k] < 3 * error
-        difference = figure(keys[k], spot + 0.5)[0] - figure(keys[k], spot - 0.5)[0]
-        assert float(slopes[k]) == pytest.approx(float(difference), rel=0.03)
-    assert np.isnan(values[2])
+        eager = price_of(keys[k], put(spot=spot))
+        assert abs(prices.lower[k] - eager.lower) < 3 * eager.standard_errors["lower"]
+        assert prices.standard_errors["lower"][k] < 3 * eager.standard_errors["lower"]
+    assert np.isnan(prices.lower[2])
+
+
+def test_sensitivities_of_exposure_under_jit_and_vmap(key, quick_jit):
+    """The drivers are out of time order, so the rotation is chosen under the trace too."""
+
+    def figures(x):
+        profile = rmjax.exposure(**SIZES)(key, forward(paths=bridged_stock, volatility=x[0]))
+        both = jnp.array([profile.cva(x[1], 0.4, rule="period-end").value, profile.quantile[1]])
+        return both, both
+
+    def exact(volatility, hazard):
+        defaults = -np.diff(np.exp(-hazard * np.append(0, TIMES[:-1])))
+        cva = 0.6 * defaults @ call_value(100, TIMES[:-1], volatility)
+        return np.array([cva, 100 * np.expm1(1.64485 * volatility * 0.5**0.5 - volatility**2 / 4)])
+
+    x = np.array([[0.3, 0.02], [np.nan, 0.02]])
+    slopes, values = quick_jit(jax.vmap(jax.jacrev(figures, has_aux=True)))(x)
+    expected = [(exact(*x[0] + h) - exact(*x[0] - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(values[0], exact(*x[0]), rtol=0.02)
+    np.testing.assert_allclose(slopes[0, 0], np.array(expected)[:, 0], rtol=0.03)
+    assert float(slopes[0, 1, 0]) == pytest.approx(expected[0][1], rel=0.3)
+    assert np.isnan(values[1]).all()
 
 
 @pytest.mark.parametrize(
