@@ -36,7 +36,7 @@ from ._simulation import (
     wanted_rounds,
     with_derivatives,
 )
-from ._traced import ContractPaths, CrossSection, Timeline, TracedContract, in_time_order
+from ._traced import ContractPaths, CrossSection, Timeline, TracedContract, in_time_order, rotated
 
 Found = TypeVar("Found")
 
@@ -87,6 +87,9 @@ class FittedSet(NamedTuple):
     shift: Float[Array, " drivers"] | None
 
 
+OneRound = Callable[[FittedSet, Count, NettingSet | None], tuple[Found, PyTree]]
+
+
 class Growth(NamedTuple):
     """Default paths grow by whole rounds, until a figure has this relative standard error."""
 
@@ -109,7 +112,7 @@ def learn_and_measure(
     key: PRNGKeyArray,
     live: NettingSet,
     settings: PathSettings,
-    one_round: Callable[[FittedSet, Count, NettingSet | None], tuple[Found, PyTree]],
+    one_round: OneRound[Found],
     growth: Growth | None,
     real_world: ArrayLike | None = None,
 ) -> Measured[Found]:
@@ -122,34 +125,25 @@ def learn_and_measure(
         learning, measuring, further = split(key, 3)
         means = _checked_means(real_world, netted.positions[0].contract.shape)
         ordered, timeline, rotation = _in_one_order(netted)
-        shift = None if real_world is None else on_device(means, netted.dtype)
-        if shift is not None and rotation is not None:
-            shift = matmul(rotation, shift)
+        shift = None if real_world is None else rotated(rotation, on_device(means, netted.dtype))
         widest = max((x.contract for x in netted.positions), key=lambda x: x.width)
         source = settings.fresh_blocks(measuring, widest)
         start = learning, FittedSet(ordered, [], source, further, shift), timeline, settings
         if settings.fit is None:
             compile_ahead(_first_round, *start, one_round)
         fitted, first, sample = _first_round(*start, one_round)
-        rounds: PyTree = 1
+        rounds: Count = 1
         if growth is not None and settings.paths is None:
             most = source.affordable_rounds(widest, growth.most_rounds)
             rounds = wanted_rounds(growth.figure(first), growth.error, most)
         run = Partial(_figures_alone, one_round, fitted)
-        blocks, rounds = mean_of_rounds(first, lambda turn: run(turn, None), rounds)
-    blocks, paths = (
-        with_derivatives(blocks, run, live, rounds),
-        rounds * source.blocks * source.size,
-    )
+        blocks, count = mean_of_rounds(first, lambda turn: run(turn, None), rounds)
+    blocks, paths = with_derivatives(blocks, run, live, count), count * source.blocks * source.size
     return Measured(blocks, sample, fitted, paths, means @ means > _DISTANT)
 
 
 def _first_round(
-    key: PRNGKeyArray,
-    unfitted: FittedSet,
-    timeline: Timeline,
-    settings: PathSettings,
-    run: Callable,
+    key: Array, unfitted: FittedSet, timeline: Timeline, settings: PathSettings, run: OneRound
 ) -> tuple[FittedSet, PyTree, PyTree]:
     positions = unfitted.netted.positions
     fits = [_learn(key, x.contract, timeline, settings, x.exercisable) for x in positions]
@@ -158,7 +152,7 @@ def _first_round(
     return fitted, figures, sample
 
 
-def _figures_alone(one_round: Callable, *arguments: PyTree) -> PyTree:
+def _figures_alone(one_round: OneRound, *arguments: PyTree) -> PyTree:
     return one_round(*arguments)[0]
 
 
@@ -338,7 +332,7 @@ def _state_gradients(
         path, paid = contract(z), dates > date if stop is None else dates == stop
         return jnp.append(path.states[date], jnp.sum(jnp.where(paid, path.amounts, 0)))
 
-    def on_path(row: PyTree) -> Float[Array, " inputs"]:
+    def on_path(row: tuple[Array, Array | None]) -> Float[Array, " inputs"]:
         jacobian = jnp.where(first[None] <= date, jax.jacrev(outputs)(*row), 0)
         sizes = jnp.max(jnp.abs(jacobian[:-1]), axis=1)
         gain = jnp.where(sizes > 0, 1 / sizes, 0)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -201,9 +202,9 @@ def read_netting_set(
     hazard: OfState | None = None,
 ) -> NettingSet:
     """Contracts that have the same paths and no exercise become one position."""
-    listed: list[PyTree] = list(contracts) if isinstance(contracts, list | tuple) else [contracts]
+    listed: list[Any] = list(contracts) if isinstance(contracts, list | tuple) else [contracts]
     require(len(listed) > 0, "A netting set needs at least one contract.")
-    later: list[PyTree] = list(delivers) if isinstance(delivers, list | tuple) else [delivers]
+    later: list[Any] = list(delivers) if isinstance(delivers, list | tuple) else [delivers]
     later = [None] * len(listed) if delivers is None else later
     require(len(later) == len(listed), "delivers must have a contract or None for each contract.")
     paths, times = _shared_paths([*listed, *(x for x in later if x is not None)])
@@ -295,7 +296,7 @@ def _total(kinds: list[tuple[Traced, Array]], date: Date, state: PyTree) -> Floa
 
 
 def _per_contract(values: ArrayLike | Sequence[bool], name: str, count: int) -> list[Array]:
-    library: PyTree = jnp if is_traced(values) else np
+    library: ModuleType = jnp if is_traced(values) else np
     array = library.asarray(values, float)
     message = f"{name} must be one value, or one for each of {count} contracts."
     require(array.shape in ((), (count,)), message)

@@ -10,13 +10,13 @@ over time that the valuation adjustments are.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import Real, matmul, on_device, on_host, safe_sqrt, taken
 from .._internal._checks import poison, require, require_level, warn_if
@@ -48,6 +48,7 @@ from ._tail import TailRequest, TwinTail, checked_request, mean_tail, twin_tail,
 from ._traced import OfState, TracedContract
 
 _SIDES = 1, -1  # what the counterparty owes and posts, and what we do
+_BEHIND, _AHEAD = 4, 5  # streams of a block's key; the four tails of initial margin have 0 to 3
 _PILOT_TAIL = 400  # paths in the tail of the sample that gives a first quantile
 _NEAR = 0.2  # of the tail's mass: the paths this near a quantile correct and differentiate it
 _GOLDEN = 2_654_435_769  # 2^32 over the golden ratio, whose multiples are spread evenly
@@ -211,6 +212,7 @@ def _round(
     turn: Count,
     live: NettingSet | None,
 ) -> tuple[BlockExposures, None]:
+    """Each block's figures, as `learn_and_measure` wants them."""
     if live is not None and agreement.minimum_transfer is not None:
         raise TypeError(
             "With a minimum transfer the collateral jumps, so the exposure has no derivative along"
@@ -255,7 +257,7 @@ def _rows(
     key: PRNGKeyArray, held: Holding, schedule: _Schedule, period: Real | None
 ) -> tuple[_Rows, Float[Array, "dates fresh n"] | None]:
     """The rows, and new moves of the drivers for a twin whose own margin period is drawn afresh."""
-    time_key, place_key = jax.random.split(jax.random.fold_in(key, 4))
+    time_key, place_key = jax.random.split(jax.random.fold_in(key, _BEHIND))
     _, ends, between, shares = _period_times(time_key, held, schedule)
     times, dates = jnp.concatenate([ends, between]), jnp.arange(len(ends))[:, None]
     steps = jnp.concatenate([dates + 1, dates]) if schedule.reported is None else None
@@ -270,7 +272,7 @@ def _rows(
 @step
 def _periods_ahead(key: PRNGKeyArray, held: Holding, schedule: _Schedule, period: Real) -> Windows:
     """Margin periods that begin at each period's start, and at a uniform time within it."""
-    time_key, place_key = jax.random.split(jax.random.fold_in(key, 5))
+    time_key, place_key = jax.random.split(jax.random.fold_in(key, _AHEAD))
     starts, _, between, _ = _period_times(time_key, held, schedule)
     # The margin that covers the last whole margin period is held to the end.
     last = jnp.max(jnp.where(variances(held)[:, 0] > 0, schedule.dates, 0))
@@ -285,9 +287,8 @@ def _period_times(key: PRNGKeyArray, held: Holding, schedule: _Schedule) -> list
     starts = jnp.pad(ends[:-1], ((1, 0), (0, 0)))
     # Any run of these points covers a period evenly. They keep the 23 bits that float32 holds.
     points = jnp.arange(held.z.shape[-1], dtype=jnp.uint32) * jnp.uint32(_GOLDEN)
-    shares = (
-        ((points + jax.random.bits(key, (), jnp.uint32)) >> 9).astype(ends.dtype) + 0.5
-    ) / 2**23
+    points = (points + jax.random.bits(key, (), jnp.uint32)) >> 9
+    shares = (points.astype(ends.dtype) + 0.5) / 2**23
     return [*jnp.broadcast_arrays(starts, ends, starts + shares[None] * (ends - starts)), shares]
 
 
@@ -351,6 +352,7 @@ def _figures(
 
 
 def _net_value(held: Holding, rows: _Rows, agreement: _Agreement, twin: Twin | None) -> _NetValue:
+    """The value at a time is that at its step's start, plus the martingale's move since then."""
     now, begun = rows.now, move_in_step(held, rows.now)
     values = pick(held.values, now.step) + begun
     later = pick(running_sum(held.residuals, reverse=True), now.step)
@@ -435,7 +437,7 @@ def _quantile(found: _AtDates, level: float) -> Float[Array, "blocks dates"]:
     """
     blocks, _, size = found.exposures.shape
     tail, band = 1 - level, _NEAR * min(level, 1 - level)
-    tails: PyTree = jnp.array([tail + band, tail, tail - band], found.exposures.dtype)
+    tails: Any = jnp.array([tail + band, tail, tail - band], found.exposures.dtype)
     few = max(size // 8, math.ceil(_PILOT_TAIL / min(level, tail) / blocks))
 
     def at_date(date: Array) -> Float[Array, " blocks"]:

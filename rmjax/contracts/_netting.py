@@ -10,11 +10,11 @@ regression's error, and it can be differentiated.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import safe_sqrt
 from .._internal._keys import fold_in
@@ -102,7 +102,7 @@ def _hold(
 @step
 def _net(holdings: list[Holding]) -> Holding:
     added = "values", "increments", "residuals", "least", "running"
-    sums: PyTree = {name: sum(getattr(x, name) for x in holdings) for name in added}
+    sums: dict[str, Any] = {name: sum(getattr(x, name) for x in holdings) for name in added}
     return holdings[0]._replace(**sums, laws=[x.laws[0] for x in holdings])
 
 

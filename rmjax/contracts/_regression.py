@@ -198,7 +198,7 @@ def _select(
             return left, turns, gains(left, turns), turn + 1
 
         never = count + jnp.arange(count, dtype=y.dtype)
-        start: PyTree = moments, never, gains(moments, never), jnp.zeros((), y.dtype)
+        start: tuple[Array, ...] = moments, never, gains(moments, never), jnp.zeros((), y.dtype)
         left, turns, *_ = jax.lax.while_loop(going, join, start)
         return _LinearFits(jnp.where(turns < count, left[:-1, -1], 0), turns, left[-1, -1])
 

@@ -6,7 +6,7 @@ the paths may depend on each other, as Sobol points do.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import matmul, on_device, on_host, power_of_two, taken
+from .._internal._arrays import on_device, on_host, power_of_two, taken
 from .._internal._batching import localised, map_rows
 from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import all_finite, is_traced, known, require, require_count
@@ -23,7 +23,7 @@ from .._internal._tracing import refusing_derivatives
 from ..core._measures import Estimate, mean_and_error
 from ..core._proxy import Fit, require_fit
 from ..sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
-from ._traced import ContractPaths, TracedContract
+from ._traced import ContractPaths, TracedContract, rotated
 
 Tree = TypeVar("Tree")
 Count: TypeAlias = Int[Array, ""] | np.integer | int
@@ -103,7 +103,7 @@ def even_drivers(dimensions: int) -> Drivers:
 
 @step
 def _draw(
-    key: PRNGKeyArray, number: Count, drivers: Drivers, size: int, shape: PyTree, dtype: np.dtype
+    key: Array, number: Count, drivers: Drivers, size: int, shape: tuple[int, ...], dtype: np.dtype
 ) -> Float[Array, "size drivers"]:
     own = jax.random.fold_in(key, number)
     return jax.vmap(lambda index: drivers(own, index, shape, dtype).ravel())(jnp.arange(size))
@@ -121,8 +121,8 @@ def simulate(contract: TracedContract, z: Float[Array, "n drivers"]) -> Contract
 @step
 def _simulate(contract: TracedContract, z: Array) -> tuple[ContractPaths, Int[Array, "2 dates"]]:
     """The paths, and by date how many have a state, and an amount, that is not finite."""
-    ordered = z if contract.rotation is None else matmul(z, contract.rotation.T)
-    paths = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), map_rows(contract, ordered, task=None))
+    by_path = map_rows(contract, rotated(contract.rotation, z), task=None)
+    paths = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), by_path)
     finite = jnp.stack([jnp.isfinite(paths.states).all(axis=1), jnp.isfinite(paths.amounts)])
     return paths, jnp.sum(~finite, axis=2)
 
@@ -148,14 +148,14 @@ def wanted_rounds(blocks: Float[Array, " blocks *dates"], error: float, most: in
     return jnp.clip(jnp.ceil(rounds - 0.25), 1, most).astype(jnp.int32)  # a near miss is enough
 
 
-def mean_of_rounds(first: Tree, run: Callable[[Count], Tree], rounds: Array) -> tuple[Tree, int]:
+def mean_of_rounds(first: Tree, run: Callable[[Count], Tree], rounds: Count) -> tuple[Tree, int]:
     """Block by block, the mean of the `first` round and of the later ones; and their number."""
 
     def advance(carry: tuple[Count, Tree]) -> tuple[Count, Tree]:
         done, mean = carry
         return done + np.int32(1), _running_mean(mean, run(done), done)
 
-    start: PyTree = np.int32(1), first
+    start: Any = np.int32(1), first
     mean, count = first, rounds if is_traced(rounds) else int(rounds)
     if known(count == 1) is not True:
         _, mean = while_loop(lambda carry: carry[0] < count, advance, start)

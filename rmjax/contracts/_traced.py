@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -120,6 +120,10 @@ class TracedContract(eqx.Module):
         return date, require(within, f"The contract's dates are 0 to {self.dates - 1}.")
 
 
+def rotated(rotation: Array | None, z: Float[Array, "*n drivers"]) -> Float[Array, "*n drivers"]:
+    return z if rotation is None else matmul(z, rotation.T)
+
+
 def unrotated(rotation: Array | None, z: Float[Array, "*n drivers"]) -> Float[Array, "*n drivers"]:
     return z if rotation is None else matmul(z, rotation)
 
@@ -230,7 +234,7 @@ def in_time_order(contract: TracedContract) -> tuple[TracedContract, Timeline]:
         numbers = count * max(count, _GRADIENTS * dates * contract.inputs)
         affordable = numbers <= (_MOST_ROTATED_TRACED if traced else _MOST_ROTATED)
         if affordable and not known((revealing[1:] >= revealing[:-1]).all()):
-            contract, timeline = _rotated(contract, timeline)
+            contract, timeline = _best_rotation(contract, timeline)
     most = on_host(timeline.revealed).max()
     # Traced parameters hide the counts, so each date gets room for twice its share.
     room = min(max(2 * -(-count // dates), _LEAST_ROOM), count) if traced else max(int(most), 1)
@@ -264,7 +268,7 @@ def _search(contract: TracedContract) -> Timeline:
         turn, first, suspects, _ = carry
         probes = (scales * jnp.roll(normals, turn * (count + 1))).at[:, :few].set(suspects)
 
-        def one_block(carry: tuple[Array, Array], trials: PyTree) -> tuple[PyTree, None]:
+        def one_block(carry: tuple[Array, Array], trials: Any) -> tuple[PyTree, None]:
             (first, failed), (driver, date, pair) = carry, trials.T
             # Drivers that act only in rare events may stay unplaced. The last check omits them.
             placed = (first < dates) | (turn < _SEARCHES - 1)
@@ -278,7 +282,7 @@ def _search(contract: TracedContract) -> Timeline:
         (first, failed), _ = jax.lax.scan(one_block, (first, jnp.zeros(pairs)), blocks)
         return turn + 1, first, probes[:, jax.lax.top_k(failed, few)[1]], ~failed.any()
 
-    start: PyTree = 0, jnp.full(count, dates), (scales * normals)[:, :few], False
+    start: Any = 0, jnp.full(count, dates), (scales * normals)[:, :few], False
     _, first, _, done = jax.lax.while_loop(lambda x: ~x[3] & (x[0] < _SEARCHES), one_turn, start)
     return Timeline(first, jnp.zeros(dates, int).at[first].add(1, mode="drop"), done)
 
@@ -294,7 +298,7 @@ def _first_difference(
     return jnp.min(jnp.where(differs, jnp.arange(contract.dates)[None], contract.dates), axis=1)
 
 
-def _rotated(contract: TracedContract, plain: Timeline) -> tuple[TracedContract, Timeline]:
+def _best_rotation(contract: TracedContract, plain: Timeline) -> tuple[TracedContract, Timeline]:
     """The contract and its timeline after a rotation, if more dates then reveal a driver.
 
     A Brownian bridge or principal components spread each driver over many dates, and no martingale
