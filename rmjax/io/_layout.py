@@ -18,7 +18,7 @@ from jaxtyping import Int
 from .._internal._faults import TableError
 from .._internal._warnings import warn
 from ._names import squeezed
-from ._numbers import CURRENCY_CODES, Column, is_number, matches, numerals
+from ._numbers import CURRENCY_CODES, Column, has_only, is_number, matches, numerals
 
 Places: TypeAlias = Int[np.ndarray, " rows"]  # of some rows of a `Body`, in order
 
@@ -87,7 +87,8 @@ class Body(NamedTuple):
 
     def matching(self, column: int, pattern: str) -> list[int]:
         cells = self.columns[column]
-        return np.flatnonzero(matches(cells, pattern)).tolist() if cells.type == pa.string() else []
+        has_words = cells.type == pa.string() and not has_only(cells, "+", "9")
+        return np.flatnonzero(matches(cells, pattern)).tolist() if has_words else []
 
 
 def filled(cells: Iterable[str]) -> list[str]:
@@ -173,7 +174,7 @@ def rows_of_data(name: str, unit: str, names: Sequence[str], body: Body, top: in
     lead = next((k for k, x in enumerate(body.columns) if names[k] or x[0].is_valid), 0)
     marked = body.matching(lead, f"^{_MARK}") if unit == "line" else []
     passed = dict(_between_rows(names, body, lead, marked))
-    rows = np.delete(everything, list(passed))
+    rows = np.delete(everything, list(passed)) if passed else everything
     headers = [row for row, kind in passed.items() if kind == "the header again"]
     for batch in np.split(rows, np.searchsorted(rows, headers)):
         footer = _footer(body, batch, lead)
@@ -184,7 +185,7 @@ def rows_of_data(name: str, unit: str, names: Sequence[str], body: Body, top: in
             f" {len(body.columns)} columns. Look for a missing cell, a note, a total, or a"
             " separator inside a value; or give --delimiter or --header."
         )
-    if not len(rows := np.delete(everything, list(passed))):
+    if not len(rows := np.delete(everything, list(passed)) if passed else rows):
         raise TableError(f"{name} has no rows of data.")
     _report(name, unit, body, passed)
     _check_for_summaries(where, body, rows, lead)
@@ -193,10 +194,11 @@ def rows_of_data(name: str, unit: str, names: Sequence[str], body: Body, top: in
         warn(
             f"{where} {body.lines[marked[0]]}: the row starts like a comment, but was read as data."
         )
-    lines = np.append(top or body.lines[0], body.lines[: rows[-1] + 1])
-    if len(body.columns) == 1 and len(gaps := lines[:-1][np.diff(lines) > 1]):
-        message = "empty rows were passed over, but in a single column they may be missing values"
-        warn(f"{where} {gaps[0] + 1}: {message}.")
+    if len(body.columns) == 1:
+        lines = np.append(top or body.lines[0], body.lines[: rows[-1] + 1])
+        for gap in lines[:-1][np.diff(lines) > 1][:1]:
+            message = "empty rows were passed over, but in one column they may be missing values"
+            warn(f"{where} {gap + 1}: {message}.")
     return rows
 
 
@@ -296,7 +298,8 @@ def _check_for_summaries(where: str, body: Body, rows: Places, lead: int) -> Non
     """Refuse a total among the data, which would pass for the worst scenario, and doubt a mean."""
 
     def rare(column: int, pattern: str) -> Places:  # a word that is common is a category
-        found = rows[np.isin(rows, body.matching(column, f"(?i){pattern}"))]
+        found = np.array(body.matching(column, f"(?i){pattern}"), int)
+        found = found[np.isin(found, rows)] if len(found) else found
         return found[: len(found) * (len(found) <= max(len(rows) / 3, 1))]
 
     first = body.cells(rows[0])

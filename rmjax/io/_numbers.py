@@ -144,6 +144,12 @@ def truth_values(cells: Column) -> Column | None:
     return None
 
 
+def has_only(cells: Column, lowest: str, highest: str) -> bool:
+    """Whether all the text is in this range of ASCII. It is far quicker than a pattern."""
+    stores = (np.frombuffer(x, np.uint8) for chunk in cells.chunks if (x := chunk.buffers()[2]))
+    return all(ord(lowest) <= store.min() and store.max() <= ord(highest) for store in stores)
+
+
 def matches(cells: Column, pattern: str) -> Bool[np.ndarray, " rows"]:
     return mask(pc.match_substring_regex(cells, pattern))
 

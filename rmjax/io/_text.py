@@ -7,7 +7,6 @@ import re
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
 
-import charset_normalizer
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,11 +17,11 @@ from .._internal._warnings import warn
 from ._formats import Grid, require_size
 from ._layout import COMMENT, HEAD_ROWS, Body, Header, Row, filled, find_header, has_number
 from ._names import counts_rows, squeezed
-from ._numbers import Column, is_number, mask, matches
+from ._numbers import Column, has_only, is_number, mask, matches
 
 # In order of preference. UTF-16 and UTF-32 need their byte-order mark. Other code pages are left
 # to the user, since a table has too few words for the library to tell them apart.
-_ENCODINGS = ["ascii", "utf_8", "utf_32", "utf_16", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252"]
 _NO_SEPARATOR = "\x1f"  # of a single column
 _SEPARATORS = ("\t", ";", "|", ",", " ", _NO_SEPARATOR)
 _SPELLED_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -43,13 +42,20 @@ def read_text(
     delimiter = _SPELLED_OUT.get(delimiter or "", delimiter)
     if delimiter is not None and not re.fullmatch(r'(?!["\r\n])[\1-\177]', delimiter):
         raise ValueError(f"delimiter must be one ASCII character, tab or space; got {delimiter!r}.")
-    content = _as_utf8(name, content, encoding)
+    if encoding is not None or not content.isascii():
+        content = _as_utf8(name, content, encoding)
+    if b"\0" in content:
+        raise TableError(
+            f"{name} has a NUL character, which text does not. It is no table, or it is UTF-16"
+            " without a byte-order mark, which needs --encoding utf-16-le (in Python, encoding=)."
+        )
+    content = content.rstrip(b"\x1a")  # with which DOS closes a file
     if declared := re.match(rb'(?i)"?sep=(.)"?[ ,;]*(?=[\r\n])', content):  # Excel's hint
         content, delimiter = content[declared.end() :], delimiter or declared[1].decode()
     if "│".encode() in content[:_SAMPLE_BYTES]:  # as a database client draws a table
         content = re.sub("│|┆".encode(), b"|", content)
     separator = delimiter or _find_separator(name, content)
-    if separator == " ":
+    if separator == " " and re.search(rb"(?m)\t|  |^ | \r?$", content[:_SAMPLE_BYTES]):
         content = _with_single_spaces(content)
 
     lines = _first_lines(content, HEAD_ROWS + (header or 0))
@@ -72,6 +78,8 @@ def read_text(
 def _as_utf8(name: str, content: bytes, encoding: str | None) -> bytes:
     advice = "Name it with --encoding (in Python, encoding=), such as cp1250, cp1251 or shift_jis."
     if encoding is None:
+        import charset_normalizer
+
         found = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
         possible = [own for match in found for own in match.could_be_from_charset]
         encoding = min(possible, key=_ENCODINGS.index, default="utf-8")
@@ -80,20 +88,13 @@ def _as_utf8(name: str, content: bytes, encoding: str | None) -> bytes:
             message = f"{name} is not UTF-8, and was read as Windows-1252, which gives {word!r}"
             warn(f"{message}. Is that the wrong encoding? {advice}")
     try:  # files that were joined have a byte-order mark each
-        content = content.decode(encoding).replace("\ufeff", "").encode()
+        return content.decode(encoding).replace("\ufeff", "").encode()
     except LookupError:
         raise ValueError(f"Unknown encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from None
     except UnicodeError as error:
         line = 1 + content.count(b"\n", 0, getattr(error, "start", 0))
         message = f"the text is not in the encoding {encoding}"
         raise TableError(f"{name}, line {line}: {message}. {advice}") from None
-    if b"\0" in content:
-        line = 1 + content.count(b"\n", 0, content.index(b"\0"))
-        raise TableError(
-            f"{name}, line {line}: a NUL character, which text does not have. The file is no table,"
-            " or it is UTF-16 without a byte-order mark, which needs --encoding utf-16-le."
-        )
-    return content.rstrip(b"\x1a")  # with which DOS closes a file
 
 
 def _first_lines(content: bytes, count: int) -> list[bytes]:
@@ -273,8 +274,7 @@ def _read_body(name: str, content: bytes, above: list[bytes], separator: str, wi
 
 def _tidy(cells: Column) -> Column:
     """Trimmed text or null, without the marks that keep a spreadsheet from changing it."""
-    stores = (np.frombuffer(x, np.int8) for chunk in cells.chunks if (x := chunk.buffers()[2]))
-    if all(store.min() > ord("'") for store in stores):  # ASCII without spaces or quotation marks
+    if has_only(cells, "(", "~"):  # no spaces, and no quotation marks of either kind
         return cells
     if matches(cells, """^ *(['=]|"[^"]*" *$)""").any():
         guarded = r"""^ *'('*[-=+@])|^ *="([0-9]*)" *$|^ +"([^"]*)" *$"""
