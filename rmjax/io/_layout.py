@@ -8,7 +8,7 @@ damaged row is an error, and is never lost. One warning lists the rows that were
 import itertools
 import re
 import statistics
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -48,15 +48,23 @@ _TOTAL = (
     r"(grand |sub-?)?total[est]?|sum(m[ae])?|som(me)?|suma|gesamt(summe|ergebnis)?|zwischensumme"
     r"|totaal|razem|celkem|toplam|összesen|итого|всего|[合総小總总][計计]|합계"
 )
-_MEAN = "mean|average|avg|mittel(wert)?|durchschnitt|moyenne|m[eé]dia(ne?)?|promedio|平均[值値]?"
-_STATISTIC = (  # which, unlike Mean, Max or ES, is never the name of a scenario
+_MEAN = "mean|average|avg|mittel(wert)?|durchschnitt|moyenne|m[eé]dia|promedio|среднее|平均[值値]?"
+# Words that may also name a scenario or a person, each with the figure that shows it does not.
+_FIGURES: dict[str, Callable[[np.ndarray], float]] = {
+    f"{_TOTAL}|all": np.sum,
+    f"{_MEAN}|all|expected": np.mean,
+    "m[eé]diane?": np.median,
+    "min(imum)?": np.min,
+    "max(imum)?": np.max,
+    "count|anzahl": len,
+}
+_STATISTIC = (  # which is never the name of a scenario
     r"(st|std|standard)[ ._]*(dev(iation)?|err(or)?|abweichung)|std|variance|[ct]?var|value.at.risk"
     r"|expected.shortfall|skew(ness)?|kurt(osis)?|(percent|quant|quart)ile?|summary|statistics"
 )
 _FILLER = rf"([\W\d_]|st|nd|rd|th|of|the|overall|loss(es)?|value|p&l|pnl|{CURRENCY_CODES})*"
 _SUMMARY = re.compile(
-    rf"(?i)(?=.{{2,40}}$){_FILLER}({_TOTAL}|{_MEAN}|{_STATISTIC}|expected|(min|max)(imum)?|count"
-    rf"|anzahl|all|es|sd|cte|p9\d){_FILLER}"
+    rf"(?i)(?=.{{2,40}}$){_FILLER}({'|'.join(_FIGURES)}|{_STATISTIC}|es|sd|cte|p9\d){_FILLER}"
 )
 
 
@@ -151,7 +159,8 @@ def _top_of_table(head: list[Row], expect: Sequence[str]) -> tuple[int, bool]:
     def fitness(k: int) -> tuple[int, ...]:
         # A frame's index has no name. Between spaces, a title may have more words than the header.
         size = min(len(rows[k]) + (not head[k].cells[0]), width) * (len(rows[k]) <= width)
-        return named[k], not _is_units(rows[k]), size, k in plain, k
+        may_be_damaged = any(re.search(r"\d", x) or _MISSING.fullmatch(x) for x in rows[k])
+        return named[k], not _is_units(rows[k]), size, k in plain, not may_be_damaged, k
 
     best = named.index(max(named))
     figures = [x for x in rows[best] if is_number(x) and squeezed(x) not in wanted]
@@ -171,7 +180,7 @@ def rows_of_data(name: str, unit: str, names: Sequence[str], body: Body, top: in
     """
     where, everything = f"{name}, {unit}", np.arange(len(body.lines))
     # The table's first column, beyond any margin, has the rows' ids or labels.
-    lead = next((k for k, x in enumerate(body.columns) if names[k] or x[0].is_valid), 0)
+    lead = next((k for k, x in enumerate(body.columns) if names[k] or 2 * x.null_count < len(x)), 0)
     marked = body.matching(lead, f"^{_MARK}") if unit == "line" else []
     passed = dict(_between_rows(names, body, lead, marked))
     rows = np.delete(everything, list(passed)) if passed else everything
@@ -231,7 +240,7 @@ def _opening(body: Body, batch: Places) -> Iterator[tuple[int, str]]:
             summaries.append(row)
         else:
             break
-    if any(_is_sum_or_mean(body, row, batch[batch > summaries[-1]]) for row in summaries):
+    if any(_summarises(body, row, batch[batch > summaries[-1]]) for row in summaries):
         yield from ((row, "a summary") for row in summaries)
 
 
@@ -260,7 +269,7 @@ def _footer(body: Body, batch: Places, lead: int) -> dict[int, str]:
             possible[row], is_certain = "a note", is_apart and (stands_out or not has_number(cells))
         else:
             break
-        if is_certain or (has_figures and _is_sum_or_mean(body, row, batch[batch < row])):
+        if is_certain or (has_figures and _summarises(body, row, batch[batch < row])):
             footer = dict(possible)
     return footer
 
@@ -277,19 +286,21 @@ def _stands_out(body: Body, row: int, lead: int, others: Sequence[int]) -> bool:
     return is_numbered and form(row) not in forms
 
 
-def _is_sum_or_mean(body: Body, row: int, data: Places) -> bool:
-    """Whether half of a row's figures are the sums or means of the data, to the digits shown."""
+def _summarises(body: Body, row: int, data: Places) -> bool:
+    """Whether half of a row's figures are what its label says, to the digits that they show."""
+    label = " ".join(cell for cell in body.cells(row) if not is_number(cell))
+    named = [f for word, f in _FIGURES.items() if re.search(rf"(?i)\b({word})\b", label)]
     verdicts = []
     for cell, column in zip(body.cells(row), body.columns, strict=False):
-        if is_number(cell) and len(data) > 1 and row not in body.misfits:
+        if is_number(cell) and row not in body.misfits:
             found = numerals(column.take(np.append(data, row)).cast(pa.string()))
             values = found.values(mark := found.shown_mark() or ".")
             figure, values = values[-1], values[:-1][~np.isnan(values[:-1])]
             decimals = len(re.sub(r"\D", "", cell.partition(mark)[2])) + 2 * cell.endswith("%")
-            # Agreeing to the nearest whole number could be chance.
-            rounding = 0.5 * 10.0**-decimals * (decimals > 0) + 1e-9 * abs(figure)
-            if figure and np.count_nonzero(values) > 1 and np.ptp(np.append(values, figure)):
-                misses = abs(values.sum() - figure), abs(values.mean() - figure)
+            # Under an unknown label, agreeing to the nearest whole number could be chance.
+            rounding = 0.5 * 10.0**-decimals * bool(named or decimals) + 1e-9 * abs(figure)
+            if np.count_nonzero(values) > 1 and np.any(values != figure):
+                misses = [abs(f(values) - figure) for f in named or (np.sum, np.mean)]
                 verdicts.append(min(misses) <= rounding)
     return any(verdicts) and 2 * sum(verdicts) >= len(verdicts)
 
@@ -306,9 +317,7 @@ def _check_for_summaries(where: str, body: Body, rows: Places, lead: int) -> Non
     for column in (k for k, cell in enumerate(first) if k == lead or not is_number(cell)):
         totals = body.matching(column, rf"(?i)(^|\PL)({_TOTAL})(\PL|$)")
         bare = rare(column, f"^({_TOTAL}) ?:?$").tolist() if totals else []
-        subtotals = [
-            x for x in totals[:1] if x in rows and _is_sum_or_mean(body, x, rows[rows < x])
-        ]
+        subtotals = [x for x in totals[:1] if x in rows and _summarises(body, x, rows[rows < x])]
         for row in sorted(subtotals + bare):
             raise TableError(
                 f"{where} {body.lines[row]}: {body.cells(row)[column]!r} marks a row of totals."

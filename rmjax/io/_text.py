@@ -106,13 +106,14 @@ def _find_separator(name: str, content: bytes) -> str:
     """The first one that sets a number apart in over half as many lines as the best one does."""
     lines = content[-_SAMPLE_BYTES:].splitlines()[len(content) > _SAMPLE_BYTES :]
     lines = [line.strip(b" ") for line in lines if line.strip(b" \t,;|")]
-    sample = ([line for line in lines if not line.startswith(b"# ")] or lines)[-_SAMPLE_LINES:]
+    lines = ([line for line in lines if not line.startswith(b"# ")] or lines)[-_SAMPLE_LINES:]
+    sample = [line[: csv.field_size_limit()].decode(errors="ignore") for line in lines]
     counts = {}
     for separator in _SEPARATORS:
-        rows = (row.cells for row in _split(name, sample, separator))
+        rows = (_cells(line, separator) for line in sample)
         counts[separator] = sum(has_number(x) for x in rows if x[1:] or separator == _NO_SEPARATOR)
     if not any(counts.values()):
-        return next((x for x in "\t;|," if x.encode() in b"".join(sample[-1:])), _NO_SEPARATOR)
+        return next((x for x in "\t;|," if x in "".join(sample[-1:])), _NO_SEPARATOR)
     best = next(x for x in _SEPARATORS if 2 * counts[x] > max(counts.values()))
     if best in ", " and 2 * counts[_NO_SEPARATOR] > counts[best]:
         are_all_numbers = counts[_NO_SEPARATOR] >= counts[best]
@@ -122,11 +123,10 @@ def _find_separator(name: str, content: bytes) -> str:
 
 def _is_one_column(name: str, content: bytes, separator: str, are_all_numbers: bool) -> bool:
     """Whether lines such as 1,5 or 1 234 are single numbers. The header tells, if there is one."""
-    texts = [
-        "".join(row.cells) for row in _split(name, _first_lines(content, HEAD_ROWS), _NO_SEPARATOR)
-    ]
+    texts = [line.decode().strip() for line in _first_lines(content, HEAD_ROWS)]
     above = itertools.takewhile(lambda text: not has_number(text.split(separator)), texts)
-    title = "".join([text.lstrip("# ") for text in above if re.search(r"\w", text)][-1:])
+    titles = [text for text in above if re.search(r"\w", text)]
+    title = ([x for x in titles if not COMMENT.match(x)] or titles or [""])[-1].lstrip("# ")
     rows = [text.split(separator) for text in texts if is_number(text)]
     unsplit = sum(len(cells) == 1 for cells in rows)
     if title and separator not in title:  # but the first cells may be R's names of the rows
@@ -156,11 +156,15 @@ def _with_single_spaces(content: bytes) -> bytes:
     return content.strip(b" ")
 
 
+def _cells(line: str, separator: str) -> list[str]:
+    return [x.strip() for x in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+
+
 def _split(
     name: str, lines: Iterable[bytes], separator: str, strict: bool = False
 ) -> Iterator[Row]:
     """A few lines as rows of trimmed cells, which may differ in number."""
-    text = (line.decode(errors="ignore") for line in lines)  # a sample may end inside a letter
+    text = map(bytes.decode, lines)
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=strict)
     line = 1
     try:
@@ -186,7 +190,8 @@ def _comment_as_names(row: Row, width: int, separator: str) -> Row:
     if not COMMENT.match(row.cells[0]) or (len(row.cells) == width and separator != " "):
         return row
     words = re.split(r"[,;|\s]+", " ".join(row.cells).lstrip("#%!/ "))
-    return Row(row.line, [f"# {words[0]}", *words[1:]]) if len(words) == width else row
+    is_names = len(words) == width and not words[0].endswith(":")
+    return Row(row.line, [f"# {words[0]}", *words[1:]]) if is_names else row
 
 
 def _without_comment_mark(names: list[str]) -> list[str]:
@@ -224,8 +229,7 @@ def _read_body(name: str, content: bytes, above: list[bytes], separator: str, wi
     titles, others = list(map(str, range(width))), dict[int, list[str]]()
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-        cells = next(csv.reader([row.text], delimiter=separator, skipinitialspace=True))
-        others[row.number - 1] = [cell.strip() for cell in cells]
+        others[row.number - 1] = _cells(row.text, separator)
         return "skip"
 
     table = pyarrow.csv.read_csv(
@@ -249,19 +253,23 @@ def _read_body(name: str, content: bytes, above: list[bytes], separator: str, wi
         # Some cell has a line break. Arrow would let a stray quotation mark swallow whole rows.
         below = content[start:].splitlines(keepends=True)
         rows = _split(name, [b"\n"] * len(above) + below, separator, strict=True)
-        lines = np.array([row.line for row in rows][len(above) :])
+        lines[:] = [row.line for row in rows][len(above) :]
+    return _as_body(table.columns, lines, others)
 
+
+def _as_body(columns: list[Column], lines: np.ndarray, others: dict[int, list[str]]) -> Body:
+    """Put back the rows of another length, and drop the empty rows.
+
+    A row that is longer only by trailing separators fits after all.
+    """
+    width = len(columns)
     misfits = {k: x for k, x in others.items() if any(x) and (len(x) < width or any(x[width:]))}
-    columns = table.columns
-    if others:  # these go back in their places
-        cells = [([""] * width if k in misfits else x + [""] * width) for k, x in others.items()]
+    if others:
+        rows = [([] if k in misfits else x) + [""] * width for k, x in others.items()]
         order = np.argsort(np.append(np.delete(np.arange(len(lines)), list(others)), list(others)))
-        columns = [
-            pa.chunked_array(
-                [*column.chunks, pa.array([x[k] or None for x in cells], pa.string())]
-            ).take(order)
-            for k, column in enumerate(columns)
-        ]
+        for k, column in enumerate(columns):
+            further = pa.array([cells[k] or None for cells in rows], pa.string())
+            columns[k] = pa.chunked_array([*column.chunks, further]).take(order)
     columns = list(map(_tidy, columns))
     if all(column.null_count for column in columns):
         kept = np.any([mask(column.is_valid()) for column in columns], axis=0)
