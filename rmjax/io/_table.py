@@ -78,7 +78,8 @@ class Table:
         self._columns, self._lines, self._unit = list(columns), lines, unit
         self._decimal, self._usual = decimal, usual  # the mark given, and the separator's usual one
         self._typed = typed or {}  # the numeric cells among a sheet's text, with NaN for the others
-        self._parsed: dict[int, np.ndarray] = {}
+        self._parsed: dict[int, np.ndarray] = {}  # the columns that were read as numbers
+        self._respelled = set[int]()  # those of them that were no plain numbers
         if not self._columns or not len(self):
             raise TableError(f"{name} has no rows of data.")
 
@@ -183,6 +184,7 @@ class Table:
         values = None if self._decimal == "," else plain_values(cells)
         is_settled = self._decimal or numerals(cells[:_SAMPLE_ROWS]).shown_mark()
         if values is None or (not is_settled and are_ambiguous(cells).any()):
+            self._respelled.add(index)
             found, zeros = numerals(cells), accounting_zeros(cells)
             values = found.values(self._decimal or found.shown_mark() or self._mark(index, found))
             if zeros.any():

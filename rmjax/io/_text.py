@@ -108,10 +108,10 @@ def _find_separator(name: str, content: bytes) -> str:
     lines = [line.strip(b" ") for line in lines if line.strip(b" \t,;|")]
     lines = ([line for line in lines if not line.startswith(b"# ")] or lines)[-_SAMPLE_LINES:]
     sample = [line[: csv.field_size_limit()].decode(errors="ignore") for line in lines]
-    counts = {}
-    for separator in _SEPARATORS:
+    counts = {_NO_SEPARATOR: sum(map(is_number, sample))}
+    for separator in _SEPARATORS[:-1]:
         rows = (_cells(line, separator) for line in sample)
-        counts[separator] = sum(has_number(x) for x in rows if x[1:] or separator == _NO_SEPARATOR)
+        counts[separator] = sum(len(cells) > 1 and has_number(cells) for cells in rows)
     if not any(counts.values()):
         return next((x for x in "\t;|," if x in "".join(sample[-1:])), _NO_SEPARATOR)
     best = next(x for x in _SEPARATORS if 2 * counts[x] > max(counts.values()))

@@ -118,11 +118,8 @@ def _as_read(table: Table, place: int, as_text: bool) -> Column:
             with contextlib.suppress(TableError):
                 table.parse(table.names[place])
             values = table._parsed.get(place)
-    if values is None:
+    if values is None or (as_text and place not in table._respelled):
         return as_it_came
-    written = plain_values(cells) if as_text else None
-    if written is not None and np.array_equal(written, values, equal_nan=True):
-        return cells
     numbers = numbers_as_column(values)
     return numbers.cast(pa.float64()) if matches(cells[:1], "[.,]00?$").any() else numbers
 

@@ -32,6 +32,7 @@ FORMS = {
     "R's row names": "loss\n1 18\n2 4\n3 5\n4 7\n",
     "quoted": '"spot" "loss"\n"1" 82 18\n"2" 96 4\n"3" 95 5\n"4" 93 7\n',
     "between tabs": "spot\tloss\n1\t82\t18\n2\t96\t4\n3\t95\t5\n4\t93\t7\n",
+    "write.table": '"loss"\n"1",18\n"2",4\n"3",5\n"4",7\n',
     "write.csv": '"","loss"\n"1",18\n"2",4\n"3",5\n"4",7\n',
     "savetxt": "# spot loss\n8.2e+01 1.8e+01\n9.6e+01 4.0e+00\n9.5e+01 5.0e+00\n9.3e+01 7.0e+00\n",
     "savetxt with commas": "# spot,loss\n82,18\n96,4\n95,5\n93,7\n",

@@ -73,6 +73,7 @@ def test_a_file_as_people_save_it(
         ("id loss\n1   2.5\n2  -3\n", [2.5, -3]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*passed over")
 def test_spellings(folder, text, values):
     assert read(folder, text).numbers("loss")[:, 0].tolist() == values
 
@@ -212,6 +213,7 @@ def test_limits_come_before_allocation(tmp_path, monkeypatch):
         ("n,loss\n1,1\n2,2\nSubtotal,3\n3,2\n4,1\nTotal,6\n", "line 4.*totals"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*passed over")
 def test_no_row_or_digit_is_lost_without_a_word(folder, content, cause):
     def numbers():
         table = read(folder, content)
