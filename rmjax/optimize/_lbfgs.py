@@ -6,202 +6,230 @@ ReLU loss (Lewis and Overton, *Nonsmooth optimization via quasi-Newton methods*)
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._internal._arrays import matmul
 from .._internal._batching import localised
-from .._internal._checks import is_traced
 from .._internal._progress import in_stages
-from .._internal._steps import step
-from ._manifolds import EUCLIDEAN, Manifold
+from .._internal._steps import Work, outermost, step
 
-Objective = Callable[[Array, Any], tuple[Any, ...]]
-Scaling = Callable[[Array], Array]
-
-_MEMORY = 20
+_MEMORY = 20  # earlier steps, from which the Hessian is estimated
 _WINDOW = 10  # iterations over which progress is judged
-_TRIALS = 20
-_UNSCALED = Partial(lambda vector: vector)
+_TRIALS = 20  # the most step sizes that one line search tries
+_DECREASE, _CURVATURE = 1e-4, 0.9  # the usual constants of Wolfe's two conditions
+_LEAST_COSINE = 1e-6  # between a step and the gradient's change, for the pair to be remembered
 
 
-class Solution(NamedTuple):
-    point: Array
-    loss: Float[Array, ""]
-    iterations: Int[Array, ""]
-    converged: Bool[Array, ""]
-    scaling: Any  # the objective's third result at the point
+class Manifold(NamedTuple):
+    """`project(point, vector)` is tangent at the point; `retract(point, move)` moves along one."""
+
+    project: Callable[[Array, Array], Array]
+    retract: Callable[[Array, Array], Array]
 
 
-class _State(NamedTuple):
+def orthonormalise(matrix: Float[Array, "n p"]) -> Float[Array, "n p"]:
+    """The Q factor, with signs that leave an orthonormal matrix as it is."""
+    q, r = jnp.linalg.qr(matrix)
+    return jnp.where(jnp.diag(r)[None] < 0, -q, q)
+
+
+def _stiefel_tangent(frame: Float[Array, "n p"], v: Float[Array, "n p"]) -> Float[Array, "n p"]:
+    overlap = matmul(frame.T, v)
+    return v - matmul(frame, overlap + overlap.T) / 2
+
+
+EUCLIDEAN = Manifold(lambda point, vector: vector, jnp.add)
+STIEFEL = Manifold(_stiefel_tangent, lambda frame, move: orthonormalise(frame + move))
+
+
+class Iterate(NamedTuple):
+    """What an objective finds at a point.
+
+    Attributes:
+        preconditioner: a guess at the inverse Hessian, which multiplies vectors from the right.
+        extra: whatever else the caller wants from the last point.
+    """
+
     point: Array
     loss: Float[Array, ""]
     gradient: Array
-    scaling: Scaling
-    steps: Float[Array, "memory ..."]  # the newest first; unused rows are zero
-    changes: Float[Array, "memory ..."]
-    losses: Float[Array, " window"]
+    preconditioner: Float[Array, "p p"] | None = None
+    extra: PyTree = None
+
+
+class Minimisation(NamedTuple):
+    """The solver's state. Each history has the newest entry first, and zeros in unused rows."""
+
+    best: Iterate
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
+    moves: Float[Array, "memory ..."]
+    gradient_changes: Float[Array, "memory ..."]
+    losses: Float[Array, " window"]
+
+
+ObjectiveFunction = Callable[[Array, PyTree], Iterate]
 
 
 def minimise(
-    objective: Objective,
+    objective: ObjectiveFunction,
     start: Array,
     data: PyTree,
-    *,
     iterations: int,
     tolerance: float,
     manifold: Manifold = EUCLIDEAN,
-    scaling: Scaling = _UNSCALED,
-    quick: bool = False,
-) -> Solution:
-    """Minimise `objective(point, data) -> (loss, gradient)`, a loss of order one that is >= 0.
+    work: Work = "usual",
+) -> Minimisation:
+    """Minimise the loss of `objective(point, data)`, which is of order one and not negative.
 
     It has converged when ten iterations gain less than `tolerance` times the loss, or when no
-    step down the gradient lowers the loss at the working precision.
-
-    The objective may give a third result: a PyTree that multiplies a vector by a guess at the
-    inverse Hessian there. `scaling` must then be any PyTree of that form.
-
-    `quick` compiles sooner, and suits an objective that spends its time in matrix products.
+    step down the gradient lowers the loss at the working precision. `work` is as in `step`.
     """
 
-    def advance(state: _State, limit: int) -> _State:
-        settings: Any = np.int32(limit), np.asarray(tolerance, start.dtype), manifold
+    def advance(state: Minimisation, limit: int) -> Minimisation:
+        stop = np.asarray(limit, np.int32), np.asarray(tolerance, start.dtype)
         # A state that was left on several devices would have the next stage compiled anew.
-        return localised((_quick if quick else _optimised)(objective, state, data, *settings))
+        return localised(_iterate_as(work)(objective, state, data, *stop, manifold))
 
-    known, state = not is_traced((start, data)), _begin(start, scaling)
-    state = in_stages("Fitting", advance, state, iterations, stride=_WINDOW, report=known)
-    return Solution(state.point, state.loss, state.iterations, state.converged, state.scaling)
+    state = _begin(objective, start, data)
+    return in_stages("Fitting", advance, state, iterations, stride=_WINDOW, report=outermost())
 
 
-@step
-def _begin(start: Array, scaling: Scaling) -> _State:
+@eqx.filter_jit
+def _evaluate(objective: ObjectiveFunction, point: Array, data: PyTree) -> Iterate:
+    """Under its own `jit`, the objective is traced once for both its shapes and its work."""
+    return objective(point, data)
+
+
+@partial(step, work="brief")
+def _begin(objective: ObjectiveFunction, start: Array, data: PyTree) -> Minimisation:
     # An infinite loss and no gradient make the first iteration a plain evaluation, so that the
     # objective is compiled in one place only.
-    empty, worst = (
-        jnp.zeros((_MEMORY, *start.shape), start.dtype),
-        jnp.asarray(jnp.inf, start.dtype),
-    )
-    losses = jnp.full(_WINDOW, worst)
-    here = start, worst, empty[0], scaling
-    return _State(*here, empty, empty, losses, jnp.int32(-1), jnp.bool(False))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _evaluate(objective, start, data)))
+    losses = jnp.full(_WINDOW, jnp.inf, start.dtype)
+    empty = jnp.zeros((_MEMORY, *start.shape), start.dtype)
+    first = blank._replace(point=start, loss=losses[0])
+    return Minimisation(first, jnp.int32(-1), jnp.bool(False), empty, empty, losses)
 
 
-def _run(
-    objective: Objective,
-    state: _State,
+def _iterate(
+    objective: ObjectiveFunction,
+    state: Minimisation,
     data: PyTree,
-    limit: Int[Array, ""],
-    tolerance: Float[Array, ""],
+    limit: Int[np.ndarray, ""],
+    tolerance: Float[np.ndarray, ""],
     manifold: Manifold,
-) -> _State:
-    def iterate(state: _State) -> _State:
-        direction = manifold.project(
-            state.point, quasi_newton(state.gradient, state.steps, state.changes, state.scaling)
-        )
-        size, point, loss, gradient, scaling = _search(objective, state, direction, data, manifold)
+) -> Minimisation:
+    def advance(state: Minimisation) -> Minimisation:
+        old = state.best
+        direction = manifold.project(old.point, _quasi_newton_step(state))
 
-        def carry(vectors: Array) -> Array:
-            return jax.vmap(manifold.project, (None, 0))(point, vectors)
+        def along(size: Array) -> Iterate:
+            new = _evaluate(objective, manifold.retract(old.point, size * direction), data)
+            return new._replace(gradient=manifold.project(new.point, new.gradient))
 
-        step = manifold.project(point, size * direction)
-        change = gradient - manifold.project(point, state.gradient)
-        curved = _dot(step, change) > 1e-6 * jnp.sqrt(_dot(step, step) * _dot(change, change))
-        moved = loss < state.loss
+        search = _line_search(along, old, direction)
+        new, transport = search.best, partial(manifold.project, search.best.point)
+        move, change = transport(search.low * direction), new.gradient - transport(old.gradient)
+        lengths = jnp.sqrt(_dot(move, move) * _dot(change, change))
+        curved, improved = _dot(move, change) > _LEAST_COSINE * lengths, new.loss < old.loss
 
-        def remember(old: Array, new: Array) -> Array:
-            kept = jnp.where(curved, jnp.concatenate([new[None], old[:-1]]), old)
-            return jnp.where(moved, carry(kept), 0)  # after a failed search, start afresh
+        def remember(history: Array, newest: Array) -> Array:
+            kept = jnp.where(curved, _pushed(history, newest), history)
+            return jnp.where(improved, jax.vmap(transport)(kept), 0)  # else start afresh
 
-        stuck = ~moved & ~jnp.any(state.steps != 0)
-        floor = jnp.finfo(loss.dtype).eps ** 1.5
-        slow = state.losses[-1] - loss <= tolerance * loss + floor
-        return _State(
-            point,
-            loss,
-            gradient,
-            scaling,
-            remember(state.steps, step),
-            remember(state.changes, change),
-            jnp.concatenate([loss[None], state.losses[:-1]]),
+        stuck = ~improved & ~jnp.any(state.moves != 0)
+        negligible = jnp.finfo(new.loss.dtype).eps ** 1.5
+        slow = state.losses[-1] - new.loss <= tolerance * new.loss + negligible
+        return Minimisation(
+            new,
             state.iterations + 1,
-            (stuck | slow) & jnp.isfinite(loss),
+            (stuck | slow) & jnp.isfinite(new.loss),
+            remember(state.moves, move),
+            remember(state.gradient_changes, change),
+            _pushed(state.losses, new.loss),
         )
 
-    def unfinished(state: _State) -> Array:
-        alive = jnp.isfinite(state.loss) | (state.iterations < 0)
+    def unfinished(state: Minimisation) -> Array:
+        alive = jnp.isfinite(state.best.loss) | (state.iterations < 0)
         return alive & ~state.converged & (state.iterations < limit)
 
-    return jax.lax.while_loop(unfinished, iterate, state)
+    return jax.lax.while_loop(unfinished, advance, state)
 
 
-_optimised, _quick = eqx.filter_jit(_run), step(_run)
+_iterate_as = cache(partial(step, _iterate))
 
 
-def quasi_newton(
-    gradient: Array,
-    steps: Float[Array, "memory ..."],
-    changes: Float[Array, "memory ..."],
-    scaling: Scaling = _UNSCALED,
-) -> Array:
-    """The next step by the two-loop recursion, from earlier ones and the gradient's changes."""
-    tiny = jnp.finfo(gradient.dtype).tiny ** 0.5
-    curvatures = jax.vmap(_dot)(steps, changes)
-    inverses = jnp.where(curvatures > tiny, 1 / jnp.maximum(curvatures, tiny), 0)
-    pairs = steps, changes, inverses
+def _quasi_newton_step(state: Minimisation) -> Array:
+    """The two-loop recursion: Nocedal and Wright, *Numerical Optimization*, algorithm 7.4."""
+    best, moves, changes = state.best, state.moves, state.gradient_changes
+    tiny = jnp.finfo(moves.dtype).tiny ** 0.5
+    curvatures = jax.vmap(_dot)(moves, changes)
+    rhos = jnp.where(curvatures > tiny, 1 / jnp.maximum(curvatures, tiny), 0)
 
     def backward(q: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
-        step, change, inverse = pair
-        alpha = inverse * _dot(step, q)
+        move, change, rho = pair
+        alpha = rho * _dot(move, q)
         return q - alpha * change, alpha
 
-    def forward(q: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        step, change, inverse, alpha = pair
-        return q + (alpha - inverse * _dot(change, q)) * step, None
+    def forward(r: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        move, change, rho, alpha = pair
+        return r + (alpha - rho * _dot(change, r)) * move, None
 
-    q, alphas = jax.lax.scan(backward, gradient, pairs)
-    q, change, gradient = map(scaling, (q, changes[0], gradient))
-    scale = jnp.where(
-        inverses[0] > 0,
-        curvatures[0] / jnp.maximum(_dot(changes[0], change), tiny),
-        1 / jnp.maximum(jnp.sqrt(_dot(gradient, gradient)), 1),
+    def scaled(vector: Array) -> Array:
+        return vector if best.preconditioner is None else matmul(vector, best.preconditioner)
+
+    q, alphas = jax.lax.scan(backward, best.gradient, (moves, changes, rhos))
+    gamma = jnp.where(
+        rhos[0] > 0,
+        curvatures[0] / jnp.maximum(_dot(changes[0], scaled(changes[0])), tiny),
+        1 / jnp.maximum(jnp.linalg.norm(scaled(best.gradient)), 1),
     )
-    return -jax.lax.scan(forward, scale * q, (*pairs, alphas), reverse=True)[0]
+    pairs = moves, changes, rhos, alphas
+    return -jax.lax.scan(forward, gamma * scaled(q), pairs, reverse=True)[0]
 
 
-def _search(
-    objective: Objective, state: _State, direction: Array, data: PyTree, manifold: Manifold
-) -> tuple[Any, ...]:
-    """A step size that meets the weak Wolfe conditions, its point, and the objective there."""
-    slope = jnp.minimum(_dot(state.gradient, direction), 0)
-    resolution = jnp.finfo(slope.dtype).eps * state.loss
+class _LineSearch(NamedTuple):
+    """The step size `low` gives `best`, `high` is too long, and `size` is the next to be tried."""
 
-    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        size, low, high, best, count, _ = carry
-        point = manifold.retract(state.point, size * direction)
-        loss, gradient, *scaling = objective(point, data)
-        gradient = manifold.project(point, gradient)
-        lower = (loss < state.loss + 1e-4 * size * slope) & jnp.all(jnp.isfinite(gradient))
-        flat = _dot(gradient, direction) >= 0.9 * slope
-        found = size, point, loss, gradient, scaling[0] if scaling else _UNSCALED
-        best = jax.tree.map(lambda new, old: jnp.where(lower, new, old), found, best)
-        low, high = jnp.where(lower, size, low), jnp.where(lower, high, size)
-        shrunk = jnp.where(low > 0, (low + high) / 2, high / 4)
-        done = jnp.where(lower, flat, ~(-size * slope > resolution))
-        return jnp.where(jnp.isinf(high), 4 * size, shrunk), low, high, best, count + 1, done
+    best: Iterate
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+    size: Float[Array, ""]
+    trials: Int[Array, ""] | int
+    done: Bool[Array, ""] | bool
+
+
+def _line_search(along: Callable[[Array], Iterate], old: Iterate, direction: Array) -> _LineSearch:
+    """Bracket a step size that meets the weak Wolfe conditions."""
+    slope = jnp.minimum(_dot(old.gradient, direction), 0)
+    resolution = jnp.finfo(slope.dtype).eps * old.loss
+
+    def trial(search: _LineSearch) -> _LineSearch:
+        size, new = search.size, along(search.size)
+        lower = (new.loss < old.loss + _DECREASE * size * slope) & jnp.isfinite(new.gradient).all()
+        flatter = _dot(new.gradient, direction) >= _CURVATURE * slope
+        best = jax.tree.map(partial(jnp.where, lower), new, search.best)
+        low, high = jnp.where(lower, size, search.low), jnp.where(lower, search.high, size)
+        inside = jnp.where(low > 0, (low + high) / 2, high / 4)
+        following = jnp.where(jnp.isinf(high), 4 * size, inside)
+        done = jnp.where(lower, flatter, ~(-size * slope > resolution))
+        return _LineSearch(best, low, high, following, search.trials + 1, done)
 
     zero = jnp.zeros_like(slope)
-    here = zero, state.point, state.loss, state.gradient, state.scaling
-    start = zero + 1, zero, zero + jnp.inf, here, 0, jnp.bool(False)
-    return jax.lax.while_loop(lambda c: ~c[5] & (c[4] < _TRIALS), trial, start)[3]
+    start = _LineSearch(old, low=zero, high=zero + jnp.inf, size=zero + 1, trials=0, done=False)
+    return jax.lax.while_loop(lambda search: ~search.done & (search.trials < _TRIALS), trial, start)
+
+
+def _pushed(history: Array, newest: Array) -> Array:
+    return jnp.concatenate([newest[None], history[:-1]])
 
 
 def _dot(a: Array, b: Array) -> Float[Array, ""]:

@@ -4,30 +4,30 @@ A system is one matrix `[design | labels]`. Its triangular factor has the same r
 systems of any length shrink to one square matrix, and stacking two of them adds their losses.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
-from .._internal._arrays import matmul
+from .._internal._arrays import length, matmul
 from .._internal._batching import cut_rows
 
-_BLOCK_NUMBERS = 2**24
+_BLOCK_NUMBERS = 2**24  # of equations that are held in memory at a time
+_SVD_TERMS = 256  # up to so many, a singular value decomposition takes no time worth saving
 
 
 def compress(
-    equations: Callable[[Any], Float[Array, "rows columns"]], rows: PyTree
+    equations: Callable[[PyTree], Float[Array, "rows columns"]], rows: PyTree
 ) -> Float[Array, "short columns"]:
     """The triangular factor of `equations(rows)`, built a block of rows at a time.
 
     Blocks are padded with rows of zeros, for which the equations must be zero.
     """
-    count = len(jax.tree.leaves(rows)[0])
     per_row, columns = jax.eval_shape(equations, jax.tree.map(lambda x: x[:1], rows)).shape
-    blocks = -(-count * per_row // max(_BLOCK_NUMBERS // columns, 4 * columns))
+    blocks = math.ceil(length(rows) * per_row / max(_BLOCK_NUMBERS // columns, 4 * columns))
     if blocks == 1:
         return triangle(equations(rows))
 
@@ -39,6 +39,7 @@ def compress(
 
 
 def triangle(*systems: Float[Array, "_ columns"]) -> Float[Array, "short columns"]:
+    """The triangular factor of several systems together."""
     return jnp.linalg.qr(jnp.concatenate(systems), mode="r")
 
 
@@ -51,7 +52,7 @@ def solve(
     def by_svd() -> Array:
         return ridge_path(system, jnp.zeros(1, system.dtype), cutoff)[:, 0]
 
-    if len(system) < terms or terms <= 256 or cutoff is not None:
+    if len(system) < terms or terms <= _SVD_TERMS or cutoff is not None:
         return by_svd()
     # Back-substitution is far cheaper, and the same where no direction would be dropped.
     design = system[:terms, :terms]

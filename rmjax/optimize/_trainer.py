@@ -1,26 +1,72 @@
-"""The one minibatch trainer: compiled epochs, validation, early stopping and a history."""
+"""The one loop of stochastic gradient descent, and training in epochs with early stopping."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import length, on_device, taken
+from .._internal._arrays import as_count, length, taken
 from .._internal._batching import localised
-from .._internal._checks import is_traced
 from .._internal._progress import in_stages
-from .._internal._steps import step
-from ._stopping import DONE
+from .._internal._steps import outermost, step
 
+History = dict[str, Float[Array, " epochs"]]
+
+LEARNING, NEAR, DONE = 0, 1, 2  # the stages that a stopping rule passes through
 _PROGRESS_STEPS = 20
+_AVERAGED_SHARE = 0.02  # of all steps, over which the running mean of the parameters reaches
+_SETTLED_GAIN, _NEGLIGIBLE_LOSS = 0.02, 1e-5  # what the last tenth of the epochs may still gain
 
 
-class Task(Protocol):
+class Optimizer(Protocol):
+    """A gradient transformation of Optax's form."""
+
+    def init(self, parameters: PyTree, /) -> PyTree: ...
+
+    def update(self, gradient: PyTree, state: PyTree, parameters: PyTree, /) -> PyTree: ...
+
+
+class Descent(NamedTuple):
+    """Where gradient descent stands. `average` is a running mean of the parameters, if wanted."""
+
+    parameters: PyTree
+    optimizer_state: PyTree
+    average: PyTree = None
+
+
+def descend(
+    loss: Callable[[PyTree, Int[Array, ""]], Float[Array, ""]],
+    optimizer: Optimizer,
+    start: Descent,
+    first: Int[Array, ""] | int,
+    stop: Int[Array, ""] | int,
+    span: float = 1,
+) -> tuple[Descent, Float[Array, ""]]:
+    """Take the steps from `first` to `stop` on `loss(parameters, step)`, and sum their losses.
+
+    The running mean reaches over `span` steps, but at most over the last quarter of those so far.
+    """
+    zero = jnp.zeros((), jax.tree.leaves(start.parameters)[0].dtype)
+
+    def advance(index: Int[Array, ""], carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        (parameters, state, average), total = carry
+        value, gradient = jax.value_and_grad(loss)(parameters, index)
+        with jax.default_matmul_precision("highest"):  # Optax's products ask for none
+            updates, state = optimizer.update(gradient, state, parameters)
+        parameters = jax.tree.map(lambda x, move: x + move.astype(x.dtype), parameters, updates)
+        if average is not None:
+            share = 1 / jnp.minimum(1 + index.astype(zero.dtype) / 4, span)
+            average = jax.tree.map(lambda x, new: x + share * (new - x), average, parameters)
+        return Descent(parameters, state, average), total + value
+
+    return jax.lax.fori_loop(first, stop, advance, (start, zero))
+
+
+class TrainingTask(Protocol):
     """What is trained: a PyTree that holds whatever its three methods need."""
 
     def batch_loss(self, parameters: PyTree, batch: PyTree, key: PRNGKeyArray) -> Array:
@@ -34,171 +80,146 @@ class Task(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class TrainingOptions:
     """How to train.
 
     Attributes:
-        optimizer: makes an Optax transformation for a run of that many steps.
-        steps: makes an epoch this many batches, drawn with replacement, in place of one pass.
+        optimizer: makes the optimizer for a run of that many steps.
+        steps: the batches in an epoch.
+        replacement: draw the batches with replacement, in place of one pass over the rows.
         stopping: from the history, the epochs done and the stage so far, to the next stage.
     """
 
-    optimizer: Callable[[int], Any]
+    optimizer: Callable[[int], Optimizer]
     epochs: int
+    steps: int
     batch_size: int
-    patience: int | None
-    averaging: bool
-    steps: int | None = None
-    stopping: Callable[[dict[str, Array], Array, Array], Array] | None = None
+    patience: int | None = None
+    averaging: bool = False
+    replacement: bool = False
+    stopping: Callable[[History, Array, Array], Array] | None = None
 
 
-class Trained(NamedTuple):
+class TrainingResult(NamedTuple):
     model: PyTree
-    history: dict[str, Float[Array, " epochs"]]
+    history: History
     epochs: Int[Array, ""]
     converged: Bool[Array, ""]
 
 
-class _State(NamedTuple):
-    """Parameters are one vector, since each array of a loop's state adds to its compilation."""
+class _Checkpoint(NamedTuple):
+    parameters: PyTree
+    loss: Float[Array, ""]
+    epoch: Int[Array, ""]
 
-    parameters: Float[Array, " size"]
-    average: Float[Array, " size"]
-    moments: PyTree
-    best: Float[Array, " size"]
-    best_loss: Float[Array, ""]
-    best_epoch: Int[Array, ""]
-    history: dict[str, Float[Array, " epochs"]]
+
+class _TrainingState(NamedTuple):
+    descent: Descent
+    best: _Checkpoint
+    history: History
     epoch: Int[Array, ""]
     stage: Int[Array, ""]
 
 
-class _Deals(NamedTuple):
-    """The random numbers that deal each epoch's batches.
-
-    Each place in the batch walks round its own stretch of rows from a random start. That deals new
-    batches every epoch without a sort, which would cost more than the training.
-    """
-
-    keys: Key[Array, "epochs 3"]
-    turns: Int[Array, "epochs places"]
-    start: Int[Array, " epochs"]
-
-
-def train(key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan: Plan) -> Trained:
+def train(
+    key: PRNGKeyArray, task: TrainingTask, start: PyTree, rows: PyTree, options: TrainingOptions
+) -> TrainingResult:
     """The model of the epoch with the least validation loss, or of the last if there is none.
 
     Under `jit` the history keeps its full length, with NaN after an early stop.
     """
 
-    def advance(state: _State, limit: int) -> _State:
-        return _run(deals, task, parameters, state, rows, on_device(np.int32(limit)), plan)
+    def advance(state: _TrainingState, limit: int) -> _TrainingState:
+        return _run_epochs(key, task, state, rows, as_count(limit), options)
 
-    deals, state = _begin(key, task, parameters, rows, plan)
-    stride = max(plan.epochs // _PROGRESS_STEPS, 1)
-    known = not is_traced((key, task, parameters, rows))
-    state = in_stages("Training", advance, state, plan.epochs, stride=stride, report=known)
-    history = state.history
-    if not is_traced(state):
-        history = taken(history, slice(int(state.epoch)))
-    model, converged = _result(task, parameters, state, rows, plan.stopping is None)
-    return localised(Trained(model, history, state.epoch, converged))
+    state, stride = _begin(task, start, rows, options), max(options.epochs // _PROGRESS_STEPS, 1)
+    state = in_stages("Training", advance, state, options.epochs, stride=stride, report=outermost())
+    result = localised(_result(task, state, rows, options))
+    epochs = int(result.epochs) if outermost() else options.epochs
+    return result._replace(history=taken(result.history, slice(epochs)))
 
 
-def _steps(rows: PyTree, plan: Plan) -> int:
-    return plan.steps or length(rows) // plan.batch_size
-
-
-@step
+@partial(step, work="brief")
 def _begin(
-    key: PRNGKeyArray, task: Task, parameters: PyTree, rows: PyTree, plan: Plan
-) -> tuple[_Deals, _State]:
-    flat, steps = ravel_pytree(parameters)[0], _steps(rows, plan)
-
-    def deal(epoch: Int[Array, ""]) -> _Deals:
-        keys = jax.random.split(jax.random.fold_in(key, epoch), 3)
-        turns = jax.random.randint(keys[0], (0 if plan.steps else plan.batch_size,), 0, steps)
-        return _Deals(keys, turns, jax.random.randint(keys[1], (), 0, length(rows)))
-
-    scores = jax.eval_shape(lambda: task.scores(task.freeze(parameters, rows)))
-    history = {x: jnp.full(plan.epochs, jnp.nan, flat.dtype) for x in ("training_loss", *scores)}
-    moments = plan.optimizer(plan.epochs * steps).init(parameters)
-    worst, zero = jnp.asarray(jnp.inf, flat.dtype), jnp.int32(0)
-    state = _State(flat, flat, moments, flat, worst, zero, history, zero, zero)
-    return jax.vmap(deal)(jnp.arange(plan.epochs, dtype=jnp.int32)), state
+    task: TrainingTask, start: PyTree, rows: PyTree, options: TrainingOptions
+) -> _TrainingState:
+    dtype, zero = jax.tree.leaves(start)[0].dtype, jnp.int32(0)
+    names = "training_loss", *jax.eval_shape(lambda: task.scores(task.freeze(start, rows)))
+    history = {name: jnp.full(options.epochs, jnp.nan, dtype) for name in names}
+    optimizer_state = options.optimizer(options.epochs * options.steps).init(start)
+    descent = Descent(start, optimizer_state, start if options.averaging else None)
+    best = _Checkpoint(start, jnp.asarray(jnp.inf, dtype), zero)
+    return _TrainingState(descent, best, history, zero, jnp.int32(LEARNING))
 
 
 @step
-def _run(
-    deals: _Deals,
-    task: Task,
-    like: PyTree,
-    state: _State,
+def _run_epochs(
+    key: PRNGKeyArray,
+    task: TrainingTask,
+    state: _TrainingState,
     rows: PyTree,
     limit: Int[Array, ""],
-    plan: Plan,
-) -> _State:
-    unravel = ravel_pytree(like)[1]
-    count, steps = length(rows), _steps(rows, plan)
-    optimizer = plan.optimizer(plan.epochs * steps)
-    span = max(plan.epochs * steps / 50, 1) if plan.averaging else 1
+    options: TrainingOptions,
+) -> _TrainingState:
+    steps, optimizer = options.steps, options.optimizer(options.epochs * options.steps)
+    span = max(_AVERAGED_SHARE * options.epochs * steps, 1)
 
-    def epoch(state: _State) -> _State:
-        (order_key, _, noise_key), turns, start = (part[state.epoch] for part in deals)
-        drawn = jax.random.randint(order_key, (plan.steps or 0, plan.batch_size), 0, count)
+    def epoch(state: _TrainingState) -> _TrainingState:
+        order_key, noise_key = jax.random.split(jax.random.fold_in(key, state.epoch))
+        batches, first = _deal_batches(order_key, length(rows), options), state.epoch * steps
 
-        def update(carry: tuple[PyTree, ...], index: Int[Array, ""]) -> tuple[Any, Array]:
-            flat, average, moments = carry
-            chosen = (start + steps * jnp.arange(len(turns)) + (turns + index) % steps) % count
-            if plan.steps:
-                chosen = drawn[index]
-            batch = jax.tree.map(lambda x: x[chosen], rows)
-            parameters, noise = unravel(flat), jax.random.fold_in(noise_key, index)
-            loss, gradient = jax.value_and_grad(task.batch_loss)(parameters, batch, noise)
-            with jax.default_matmul_precision("highest"):  # Optax's products ask for none
-                updates, moments = optimizer.update(gradient, moments, parameters)
-            flat += ravel_pytree(updates)[0].astype(flat.dtype)
-            share = 1 / jnp.minimum(1 + (state.epoch * steps + index) / 4, span)
-            return (flat, average + share.astype(flat.dtype) * (flat - average), moments), loss
+        def loss(parameters: PyTree, index: Int[Array, ""]) -> Float[Array, ""]:
+            batch = jax.tree.map(lambda x: x[batches[index - first]], rows)
+            return task.batch_loss(parameters, batch, jax.random.fold_in(noise_key, index))
 
-        (parameters, average, moments), losses = jax.lax.scan(update, state[:3], jnp.arange(steps))
-        model = task.freeze(unravel(average), rows)
-        scores = task.scores(model) | {"training_loss": jnp.mean(losses)}
-        loss = scores.get("validation_loss", state.best_loss)
-        better = (loss <= state.best_loss) | (state.epoch == 0)
-        best = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old),
-            (average, loss, state.epoch),
-            (state.best, state.best_loss, state.best_epoch),
-        )
+        descent, total = descend(loss, optimizer, state.descent, first, first + steps, span)
+        judged = descent.average if options.averaging else descent.parameters
+        scores = task.scores(task.freeze(judged, rows)) | {"training_loss": total / steps}
+        now = _Checkpoint(judged, scores.get("validation_loss", state.best.loss), state.epoch)
+        better = (now.loss <= state.best.loss) | (state.epoch == 0)
+        best = jax.tree.map(partial(jnp.where, better), now, state.best)
         history = {
             name: curve.at[state.epoch].set(scores[name].astype(curve.dtype))
             for name, curve in state.history.items()
         }
         done = state.epoch + 1
-        stage = state.stage if plan.stopping is None else plan.stopping(history, done, state.stage)
-        return _State(parameters, average, moments, best[0], best[1], best[2], history, done, stage)
+        stage = options.stopping(history, done, state.stage) if options.stopping else state.stage
+        return _TrainingState(descent, best, history, done, stage)
 
-    def unfinished(state: _State) -> Array:
-        patient = state.epoch - state.best_epoch <= (plan.patience or plan.epochs)
+    def unfinished(state: _TrainingState) -> Array:
+        patient = state.epoch - state.best.epoch <= (options.patience or options.epochs)
         return patient & (state.epoch < limit) & (state.stage != DONE)
 
     return jax.lax.while_loop(unfinished, epoch, state)
 
 
-@step
+def _deal_batches(key: PRNGKeyArray, rows: int, options: TrainingOptions) -> Int[Array, "steps n"]:
+    """The rows of one epoch's batches.
+
+    Without replacement, each place in the batch walks round its own stretch of rows from a random
+    start. That deals new batches every epoch without a sort, which would cost more than training.
+    """
+    steps, size = options.steps, options.batch_size
+    if options.replacement:
+        return jax.random.randint(key, (steps, size), 0, rows)
+    draws = (jax.random.bits(key, (size + 1,), jnp.uint32) % rows).astype(jnp.int32)
+    stretches = draws[-1] + steps * jnp.arange(size)
+    return (stretches[None] + (draws[None, :-1] + jnp.arange(steps)[:, None]) % steps) % rows
+
+
+@partial(step, work="brief")
 def _result(
-    task: Task, like: PyTree, state: _State, rows: PyTree, by_curve: bool
-) -> tuple[PyTree, Bool[Array, ""]]:
-    """The best epoch's model, and whether training has converged."""
-    model = task.freeze(ravel_pytree(like)[1](state.best), rows)
-    return model, _settled(state) if by_curve else state.stage == DONE
+    task: TrainingTask, state: _TrainingState, rows: PyTree, options: TrainingOptions
+) -> TrainingResult:
+    converged = state.stage == DONE if options.stopping else _has_settled(state)
+    model = task.freeze(state.best.parameters, rows)
+    return TrainingResult(model, state.history, state.epoch, converged)
 
 
-def _settled(state: _State) -> Bool[Array, ""]:
-    """Whether the last tenth of the epochs gained under 2% of the loss, or next to nothing."""
+def _has_settled(state: _TrainingState) -> Bool[Array, ""]:
+    """Whether the last tenth of the epochs gained next to nothing."""
     curve = state.history.get("validation_loss", state.history["training_loss"])
     early = jnp.arange(len(curve)) < jnp.floor(0.9 * state.epoch)
     before, least = jnp.min(jnp.where(early, curve, jnp.inf)), jnp.nanmin(curve)
     alive = jnp.isfinite(state.history["training_loss"][state.epoch - 1])
-    return alive & (before - least <= 0.02 * least + 1e-5)
+    return alive & (before - least <= _SETTLED_GAIN * least + _NEGLIGIBLE_LOSS)

@@ -12,11 +12,11 @@ from .networks._smooth import best_network as best_network
 from .networks._smooth import smooth_network as smooth_network
 from .spatial._emulator import emulator as emulator
 from .spatial._gaussian_process import gaussian_process as gaussian_process
+from .spatial._gaussian_process import kernel_ridge as kernel_ridge
 from .spatial._kernel_network import kernel_network as kernel_network
 from .spatial._kernel_network import search_batch_size as search_batch_size
 from .spatial._kernel_network import search_learning_rate as search_learning_rate
 from .spatial._kernels import idw as idw
-from .spatial._kernels import kernel_ridge as kernel_ridge
 from .spatial._kernels import kriging as kriging
 from .spatial._kernels import kriging_weights as kriging_weights
 from .spatial._kernels import rbf as rbf

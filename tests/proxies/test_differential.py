@@ -79,7 +79,7 @@ def test_ridge_agrees_with_scikit_learn_and_validation_helps(key):
     assert ridge < plain / 2
 
 
-@pytest.mark.parametrize("fit", [polynomial(degree=2), SMALL])
+@pytest.mark.parametrize("fit", [polynomial(degree=2), mlp(hidden=(16, 16), epochs=3_000)])
 def test_several_outputs_with_jacobians_and_hessians(key, fit):
     def pair(x):
         return jnp.stack([x[0] * x[1], 1_000 * x[2] ** 2])

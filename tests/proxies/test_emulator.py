@@ -9,7 +9,14 @@ import rmjax
 from rmjax import proxies
 from rmjax.proxies._fit import predict
 from rmjax.proxies._holdout import outermost_rows
-from rmjax.proxies.spatial import _likelihood, _process_mean
+from rmjax.proxies.spatial import _emulator
+from rmjax.proxies.spatial._gaussian_process import (
+    KERNELS,
+    Observations,
+    Prior,
+    likelihood,
+    posterior,
+)
 
 X = np.random.default_rng(0).normal(size=(150, 4))
 NEW = np.float32(np.random.default_rng(1).normal(size=(40, 4)) / 2)
@@ -19,35 +26,34 @@ def smooth(x, xp=np):
     return xp.exp(0.2 * x[..., 0] + 0.1 * x[..., 1]) + 0.1 * xp.sin(x[..., 2]) * x[..., 3]
 
 
-@pytest.mark.parametrize("kernel", _likelihood.KERNELS)
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_the_gradient_of_the_likelihood(kernel):
-    data = _likelihood.Data(X[:30], smooth(X[:30]), np.linspace(0.5, 2, 30))
-    prior = _likelihood.with_direction(_likelihood.first_guess(kernel, 4), data)
+    u = np.column_stack([X[:30, :3], X[:30, 3].round()])
+    data = Observations(u, smooth(u), np.linspace(0.5, 2, 30), categorical=(3,))
+    prior = Prior.first(kernel, 4).with_direction(np.linspace(-0.2, 0.3, 4))
 
     def loss(parameters):
-        return _likelihood.loss_and_gradient(prior._replace(parameters=parameters), data)[0]
+        return likelihood(prior._replace(parameters=parameters), data).loss
 
-    gradient = _likelihood.loss_and_gradient(prior, data)[1]
+    gradient = likelihood(prior, data).gradient
     assert gradient == pytest.approx(approx_fprime(prior.parameters, loss, 1e-6), abs=1e-3)
 
 
-@pytest.mark.parametrize("kernel", _likelihood.KERNELS)
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_the_mean_is_scikit_learn_s_and_its_derivatives_are_its_differences(kernel):
-    prior = _likelihood.first_guess(kernel, 4)
-    found = _likelihood.posterior(prior, _likelihood.Data(X, smooth(X), np.ones(len(X))))
+    prior = Prior.first(kernel, 4)
+    found = posterior(prior, Observations(X, smooth(X), np.ones(len(X))))
     weights = np.concatenate([[found.offset], prior.linear * found.coefficients @ X])
     halves = np.tile(np.append(weights, found.coefficients) / 2, (2, 1))
-    fitted, u = (X, (_process_mean.Part(prior.projection, halves, kernel),)), np.float64(NEW)
+    fitted, u = (X, (_emulator.ProcessMean(prior.projection, halves, kernel),)), np.float64(NEW)
     own = kernels.RBF(4.0) if kernel == "gaussian" else kernels.Matern(4.0, nu=2.5)
     covariance = own + prior.linear * kernels.DotProduct(0.0, "fixed")
     peer = GaussianProcessRegressor(covariance, alpha=np.exp(-6), optimizer=None)
     expected = found.offset + peer.fit(X, smooth(X) - found.offset).predict(u)
-    assert _process_mean._on_host(0, u, fitted) == pytest.approx(expected, abs=1e-8)
+    assert _emulator._on_host(0, u, fitted) == pytest.approx(expected, abs=1e-8)
     for order in (0, 1):
-        up, down = (
-            _process_mean._on_host(order, X[0] + s * np.eye(4), fitted) for s in (1e-5, -1e-5)
-        )
-        exact = _process_mean._on_host(order + 1, X[0], fitted)
+        up, down = (_emulator._on_host(order, X[0] + s * np.eye(4), fitted) for s in (1e-5, -1e-5))
+        exact = _emulator._on_host(order + 1, X[0], fitted)
         assert exact == pytest.approx((up - down) / 2e-5, abs=1e-5)
 
 
@@ -79,11 +85,13 @@ def test_constants_repeats_and_rows_without_weight(key):
 
 
 def test_rows_left_out_together_miss_as_they_do_in_scikit_learn():
-    prior = _likelihood.first_guess("matern", 4)._replace(plain=True)
-    found = _likelihood.posterior(prior, _likelihood.Data(X, smooth(X), np.ones(len(X))))
+    prior = Prior.first("matern", 4)._replace(has_linear=False)
+    found = posterior(prior, Observations(X, smooth(X), np.ones(len(X))))
     out, y = outermost_rows(X, smooth(X), 30), smooth(X) - found.offset
     peer = GaussianProcessRegressor(kernels.Matern(4.0, nu=2.5), alpha=np.exp(-6), optimizer=None)
     peer.fit(np.delete(X, out, axis=0), np.delete(y, out))
-    assert found.misses_without(out) == pytest.approx(y[out] - peer.predict(X[out]), abs=1e-7)
+    assert found.held_out_errors([out])[len(X) :] == pytest.approx(
+        y[out] - peer.predict(X[out]), abs=1e-7
+    )
     assert len(set(out)) == 30
     assert np.abs(X[out, 0]).mean() > 1.5 * np.abs(X[:, 0]).mean()

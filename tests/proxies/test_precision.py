@@ -31,19 +31,19 @@ TRACEABLE = {
     "rbf": proxies.rbf(),
     "relu": proxies.differential(proxies.relu(width=3, skip=True, rounded=True)),
     "rnn": proxies.rnn(units=(2,), **SMALL),
+    "smooth_network": proxies.differential(proxies.smooth_network(width=3)),
     "wide_and_deep": proxies.differential(proxies.wide_and_deep(LINE)),
 }
-# These fits are long to trace, or make choices in Python, so only their proxies are checked.
+# These make choices in Python, or only arrange other fits, so only their proxies are checked.
 STEERED = {
     "adaptive_polynomial": proxies.adaptive_polynomial(),
-    "best_network": proxies.best_network(width=3),
-    "best_of": proxies.best_of(proxies.smooth_network(width=3)),
+    "best_of": proxies.best_of(LINE),
     "emulator": proxies.emulator(),
-    "in_state": proxies.in_state(proxies.smooth_network(width=3)),
+    "in_state": proxies.in_state(LINE),
     "kernel_ridge": proxies.kernel_ridge(),
-    "robust": proxies.robust(proxies.smooth_network(width=3)),
-    "smooth_network": proxies.smooth_network(width=3),
+    "robust": proxies.robust(LINE),
 }
+COMPOSED = {"best_network"}  # of fits that are checked themselves
 X = np.random.default_rng(0).normal(size=(41, 3)).astype("float32")
 
 
@@ -55,7 +55,7 @@ def rounded_products(function, *arguments, platform="tpu"):
 
 def test_the_check_sees_a_rounded_product_and_covers_every_fit():
     assert rounded_products(lambda x: x.T @ x, X)
-    assert set(TRACEABLE | STEERED) == {
+    assert {*TRACEABLE, *STEERED, *COMPOSED} == {
         name
         for name in proxies.__all__
         if inspect.signature(getattr(proxies, name)).return_annotation is rmjax.Fit
@@ -66,14 +66,14 @@ def test_the_check_sees_a_rounded_product_and_covers_every_fit():
 def test_every_product_has_full_precision(key, name):
     fit, sample = (TRACEABLE | STEERED)[name], rmjax.Sample(X, np.sin(X).sum(1), np.cos(X))
     fitted = fit(key, sample) if name in STEERED else None
-    # The state of these two is all three inputs here.
-    has_mean = fit.abilities.closed_form and name not in ("in_state", "best_network")
+    # The state is all three inputs here.
+    has_mean = fit.abilities.closed_form and name != "in_state"
 
     def work(key, sample):
         proxy = fitted or fit(key, sample)
         mean = rmjax.conditional(proxy, sample.x[0, :1]) if has_mean else None
         return proxy, jax.vmap(jax.value_and_grad(proxy))(sample.x), mean
 
-    # The emulator calls the host, which lowers only for a device that is present.
-    platform = "cpu" if name == "emulator" else "tpu"
+    # These two call the host, which lowers only for a device that is present.
+    platform = "cpu" if name in ("emulator", "gaussian_process") else "tpu"
     assert rounded_products(work, key, sample, platform=platform) == []

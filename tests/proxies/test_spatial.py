@@ -7,16 +7,18 @@ from scipy.interpolate import RBFInterpolator
 
 import rmjax
 from rmjax import proxies
-from rmjax.optimize._stopping import DONE, LEARNING, NEAR, TrendStop
+from rmjax.optimize._trainer import DONE, LEARNING, NEAR
+from rmjax.proxies.spatial._kernel_network import _TrendStop
 
 X = np.vstack([[[0, 0], [1, 1]], np.random.default_rng(0).uniform(size=(38, 2))])  # ranges of 1
 Y = np.sin(4 * X[:, 0]) + X[:, 1] ** 2
 NEW = np.random.default_rng(1).uniform(size=(25, 2))
 SAMPLE = rmjax.Sample(X, Y)
+evaluated = jax.jit(lambda proxy, x: jax.vmap(proxy)(x))
 
 
 def values(proxy, x=NEW):
-    return np.asarray(rmjax.batch_map(proxy, x))
+    return np.asarray(evaluated(proxy, x))
 
 
 @pytest.mark.parametrize("variogram", ["spherical", "exponential"])
@@ -39,10 +41,11 @@ def test_idw_with_a_category_and_a_huge_power(key):
     sample = rmjax.Sample([[0, 0], [7, 10], [0, 10]], [1, 2, 4])
     weights = 1 / np.array([0.25, 2.25, 0.25]) ** 0.5
     proxy = proxies.idw(power=1, categorical=[0], gamma=2)(key, sample)
-    assert float(proxy([0, 5])) == pytest.approx(weights @ [1, 2, 4] / weights.sum())
+    x = np.float32([[0, 5], [0, 1e-3], [7, 10]])
+    assert values(proxy, x)[0] == pytest.approx(weights @ [1, 2, 4] / weights.sum())
     sharp = proxies.idw(power=100, categorical=[0])(key, sample)
-    assert [float(sharp(x)) for x in ([0, 1e-3], [7, 10])] == [1, 2]
-    assert np.isfinite(jax.grad(sharp)(jnp.array([7.0, 10.0]))).all()
+    assert values(sharp, x)[1:].tolist() == [1, 2]
+    assert np.isfinite(jax.jit(jax.grad(sharp))(x[2])).all()
 
 
 def test_repeated_rows_get_their_mean(key):
@@ -55,6 +58,17 @@ def test_a_gaussian_process_learns_to_ignore_an_input(key):
     proxy = proxies.gaussian_process()(key, rmjax.Sample(X, np.sin(4 * X[:, 0])))
     assert values(proxy) == pytest.approx(np.sin(4 * NEW[:, 0]), abs=0.01)
     assert proxy.distance.gains[1] < proxy.distance.gains[0] / 10
+
+
+def test_a_gaussian_process_takes_categories_under_jit_and_vmap(key):
+    x, new = (np.column_stack([u[:, 0], (3 * u[:, 1]).astype(int) % 3]) for u in (X, NEW))
+    y, truth = (np.sin(4 * u[:, 0]) + (u[:, 1] == 1) for u in (x, new))
+
+    def fitted(y):
+        return jax.vmap(proxies.gaussian_process(categorical=[1])(key, rmjax.Sample(x, y)))(new)
+
+    found = jax.jit(jax.vmap(fitted))(np.stack([y, 0 * y + 3]))
+    np.testing.assert_allclose(found, [truth, 0 * truth + 3], atol=0.05)
 
 
 @pytest.fixture(scope="module")
@@ -70,12 +84,12 @@ def test_the_network_is_equation_2_stops_on_the_mean_and_restarts_warm(key, rows
     gaps = (x[0] - points[:, 0]) / np.ptp(np.asarray(rows.x[:, 0]))
     scores = weights[0, 0] * gaps.clip(0) + weights[1, 0] * (-gaps).clip(0)
     shares = np.exp(scores + weights[0, 1] * (points[:, 1] != 1) + np.asarray(proxy.biases))
-    assert float(proxy(x)) == pytest.approx(
+    assert values(proxy, np.tile(x, (50, 1)))[0] == pytest.approx(
         shares @ np.asarray(rows.y[:60]) / shares.sum(), rel=1e-5
     )
-    held = values(proxy, rows.x[-50:])
-    assert abs(held.mean() / rows.y[-50:].mean() - 1) < 0.005
-    assert np.std(held - rows.y[-50:]) < 0.2 * np.std(rows.y)
+    held, labels = values(proxy, np.asarray(rows.x)[-50:]), np.asarray(rows.y)[-50:]
+    assert abs(held.mean() / labels.mean() - 1) < 0.005
+    assert np.std(held - labels) < 0.2 * np.std(labels)
     assert proxy.report.converged
     moved = rmjax.Sample(rows.x, rows.y + 0.05 * rows.x[:, 0])
     warm = proxies.kernel_network(categorical=[1], start=proxy)(key, moved)
@@ -92,7 +106,7 @@ def test_the_searches_end_at_the_edge_of_stability(key, rows):
 
 
 def test_both_stopping_events():
-    rule, steps = jax.jit(TrendStop(10, 6, 4, 0.01, 0.005, False)), np.arange(100.0)
+    rule, steps = jax.jit(_TrendStop(10, 6, 4, 0.01, 0.005, False)), np.arange(100.0)
     falling, valley = np.exp(-steps / 30), 1 + (steps - 40) ** 2 / 1e3
 
     def stages(training, validation, mean):

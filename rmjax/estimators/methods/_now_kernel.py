@@ -1,7 +1,7 @@
 """Nested simulation smoothed by kernel ridge regression."""
 
 from ...core._risk import Estimator
-from ...proxies.spatial._kernels import kernel_ridge
+from ...proxies.spatial._gaussian_process import kernel_ridge
 from ._fitting_points import on_fitting_points
 
 

@@ -1,4 +1,4 @@
-"""Closed-form conditional expectations of proxies of normal drivers."""
+"""Closed-form conditional expectations of proxies of normal drivers, and of some others."""
 
 from collections.abc import Callable
 
@@ -30,11 +30,11 @@ def conditional(proxy: Proxy, x_known: Float[ArrayLike, " known"]) -> Float[Arra
     >>> round(float(rmjax.conditional(proxy, [5.0])), 2)
     6.0
     """
-    known = known_inputs(proxy, x_known)
+    known = _known_inputs(proxy, x_known)
     return cast(proxy, known.dtype)._condition(known)
 
 
-def known_inputs(proxy: Proxy, x_known: ArrayLike) -> Float[Array, " known"]:
+def _known_inputs(proxy: Proxy, x_known: ArrayLike) -> Float[Array, " known"]:
     if not isinstance(proxy, Proxy):
         raise TypeError(no_closed_form(type(proxy).__name__))
     known = as_point(x_known)
@@ -82,7 +82,7 @@ def fourier_conditional(
         raise TypeError(f"Equation 16 needs a proxy from proxies.relu; got {type(proxy).__name__}.")
     require(damping > 0, f"damping must be positive; got {damping}.")
     require_count(nodes, "nodes", minimum=16)
-    known = known_inputs(proxy, x_known)
+    known = _known_inputs(proxy, x_known)
     network, dtype = cast(proxy, known.dtype), jnp.result_type(known.dtype, jnp.complex64)
     unknown = jnp.arange(proxy.inputs) >= len(known)
 

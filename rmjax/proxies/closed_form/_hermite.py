@@ -52,12 +52,17 @@ def factors(inputs: int, degree: int) -> Int[np.ndarray, "terms places"]:
     return rows[:, degree - min(inputs, degree) :]
 
 
-def univariate(u: Float[Array, " inputs *n"], degree: int) -> Float[Array, " rows *n"]:
-    """`He_k(u[i]) / sqrt(k!)` in row `k * inputs + i`."""
+def series(u: Float[Array, "*shape"], degree: int, variance: Array | float = 0.0) -> list[Array]:
+    """`He_k(u) / sqrt(k!)` from `k = 0`, or its mean with normal noise of that variance in `u`."""
     table = [jnp.ones_like(u), u]
     for k in range(1, degree):
-        table.append((u * table[k] - k**0.5 * table[k - 1]) / (k + 1) ** 0.5)
-    return jnp.concatenate(table)
+        table.append((u * table[k] - k**0.5 * (1 - variance) * table[k - 1]) / (k + 1) ** 0.5)
+    return table
+
+
+def univariate(u: Float[Array, " inputs *n"], degree: int) -> Float[Array, " rows *n"]:
+    """`He_k(u[i]) / sqrt(k!)` in row `k * inputs + i`."""
+    return jnp.concatenate(series(u, degree))
 
 
 def products(
@@ -92,6 +97,12 @@ def derivative(
     return coefficients[above] * roots.astype(coefficients.dtype)
 
 
+def _divergence(slopes: Float[Array, "inputs terms"], degree: int) -> Float[Array, " lower"]:
+    """The coefficients of the sum of each series' derivative to its own variable."""
+    above, roots = _raised(len(slopes), degree)
+    return jnp.sum(jnp.take_along_axis(slopes, above, axis=1) * roots.astype(slopes.dtype), axis=0)
+
+
 def value_from_lower(
     coefficients: Float[Array, " terms"],
     u: Float[Array, "inputs n"],
@@ -108,8 +119,7 @@ def value_from_lower(
     value = coefficients[0] + jnp.sum(u * matmul(slopes, lower), axis=0)
     if degree == 1:
         return value
-    above, roots = _raised(inputs, degree - 1)
-    laplacian = jnp.sum(jnp.take_along_axis(slopes, above, axis=1) * roots.astype(u.dtype), axis=0)
+    laplacian = _divergence(slopes, degree - 1)
     return value - matmul(laplacian, lower[: len(laplacian)])
 
 
@@ -126,14 +136,12 @@ def smooth(
     """The coefficients of `u -> E[p(u + noise)]`, for centred normal noise.
 
     This is `exp(sum_ij covariance[i, j] d_i d_j / 2) p`, a series that ends after `degree / 2`
-    terms. It replaces the moment formulas of equations 10 and 11, and is done once for all points.
+    terms. It replaces equations 10 and 11 of Fernandez-Arjona and Filipović, once for all points.
     """
     inputs, total, term = len(covariance), coefficients, coefficients
     for order, top in enumerate(range(degree, 1, -2), start=1):
         slopes = matmul(covariance, derivative(term, inputs, top))
-        above, roots = _raised(inputs, top - 1)
-        second = jnp.take_along_axis(slopes, above, axis=1) * roots.astype(slopes.dtype)
-        term = jnp.sum(second, axis=0) / (2 * order)
+        term = _divergence(slopes, top - 1) / (2 * order)
         total = total.at[: len(term)].add(term)
     return total
 

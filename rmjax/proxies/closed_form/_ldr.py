@@ -1,9 +1,9 @@
 """Polynomials behind a learned linear dimensionality reduction (LDR)."""
 
 import contextlib
-from typing import Any, Literal, get_args
+from functools import partial
+from typing import Literal, NamedTuple, get_args
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,24 +14,22 @@ from ..._internal._arrays import as_float, matmul, on_device, replace
 from ..._internal._batching import sum_blocks, to_blocks
 from ..._internal._blocks import one_blas_thread
 from ..._internal._checks import require, require_choice, require_count, require_finite
-from ..._internal._steps import step
+from ..._internal._steps import _LARGE, Work, compile_ahead, step
 from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Sample
-from ...optimize._lbfgs import Solution, minimise
-from ...optimize._manifolds import STIEFEL, orthonormalise
+from ...optimize._lbfgs import STIEFEL, Iterate, Minimisation, minimise, orthonormalise
 from .._fit import make_fit
 from .._standard import Rows, Units, Weights, label_count, make_report, reciprocal, standardise
 from ..transforms._reduction import Projected, risk_factors
 from . import _hermite as hermite
 from ._polynomial import Polynomial, require_basis
 
-_CROWDED_RIDGE = 0.03
+_CROWDED_RIDGE = 0.03  # the default where there are more coefficients than labels
 _THREADED_TERMS = 2_000  # from so many, a factorisation gains from the threads of the BLAS
-_HALVED_TERMS = 200
+_HALVED_TERMS = 200  # from so many, the symmetry of the normal matrix is worth using
 _DAMPING = 0.1  # times the loss, which bounds the curvature that Gauss and Newton leave out
 
 Start = Literal["folding", "diagonal", "random", "gradient"]
-_Data = tuple[Rows, Weights, Float[Array, " terms"], int]  # rows, weights, penalties, degree
 
 
 def ldr(
@@ -94,54 +92,59 @@ def ldr(
         require_basis(used, degree, max_terms, "Lower the rank")
         units, rows, weights = standardise(sample)
         first = risk_factors(sample, components=used).directions if from_slopes else start
-        frame = _start(key, first, used, sample.factors or 1, units)
+        frame = _first_frame(key, first, used, sample.factors or 1, units)
         terms = hermite.term_count(used, degree)
-        crowded = _count(frame, terms) > label_count(rows)
-        strength = _CROWDED_RIDGE * crowded if ridge is None else ridge
-        penalties = on_device(strength * (np.arange(terms) > used).astype(frame.dtype))
-        data = _blocks(rows, terms), weights, penalties, degree
+        crowded = _coefficient_count(frame, terms) > label_count(rows)
+        strength = on_device(
+            _CROWDED_RIDGE * crowded if ridge is None else 1.0 * ridge, frame.dtype
+        )
+        task = _FrameTask(_blocks(rows, terms), weights, strength, degree, precondition)
         with one_blas_thread() if terms < _THREADED_TERMS else contextlib.nullcontext():
             if warm_up and degree > 2:
-                few = hermite.term_count(used, 2)
-                rough = _blocks(rows, few), weights, on_device(np.zeros(few, frame.dtype)), 2
-                frame = _solve(frame, rough, warm_up, tolerance, precondition).point
-            solution = _solve(frame, data, iterations, tolerance, precondition)
-            return jax.block_until_ready(_finish(solution, degree, units, rows))
+                compile_ahead(_turn, frame, task, iterations, tolerance)
+                blocks, zero = (
+                    _blocks(rows, hermite.term_count(used, 2)),
+                    on_device(0.0, frame.dtype),
+                )
+                rough = _FrameTask(blocks, weights, zero, 2, precondition)
+                frame = _turn(frame, rough, warm_up, tolerance).best.point
+            found = _turn(frame, task, iterations, tolerance)
+            return jax.block_until_ready(_finish(found, degree, units, rows))
 
-    return make_fit(
-        run, Abilities("proxies.ldr", derivatives="always" if from_slopes else "when asked")
-    )
-
-
-_blocks = step(to_blocks)
-
-
-class _AtFrame(eqx.Module):
-    """What the objective finds beside the loss. As a function, it scales the solver's steps."""
-
-    coefficients: Float[Array, " terms"]
-    inverse: Float[Array, "rank rank"] | None
-
-    def __call__(self, step: Float[Array, "inputs rank"]) -> Float[Array, "inputs rank"]:
-        return step if self.inverse is None else matmul(step, self.inverse)
+    derivatives: Literal["always", "when asked"] = "always" if from_slopes else "when asked"
+    return make_fit(run, Abilities("proxies.ldr", derivatives=derivatives))
 
 
-def _solve(frame: Array, data: _Data, limit: int, tolerance: float, precondition: bool) -> Solution:
-    """With a `limit` of -1 iterations, it only compiles."""
-    options: dict[str, Any] = {"iterations": limit, "tolerance": tolerance, "manifold": STIEFEL}
-    inverse = on_device(np.eye(frame.shape[1], dtype=frame.dtype)) if precondition else None
-    objective, blank = _scaled_objective if precondition else _objective, _AtFrame(data[2], inverse)
-    return minimise(objective, frame, data, scaling=blank, quick=True, **options)
+_blocks = step(to_blocks, "brief")
 
 
-def _count(frame: Float[Array, "inputs rank"], terms: int) -> int:
+class _FrameTask(NamedTuple):
+    """What the loss at a frame depends on."""
+
+    blocks: Rows
+    weights: Weights
+    ridge: Float[Array, ""]
+    degree: int
+    precondition: bool
+
+    def penalties(self, rank: int) -> Float[Array, " terms"]:
+        return self.ridge * (np.arange(hermite.term_count(rank, self.degree)) > rank)
+
+
+def _turn(frame: Array, task: _FrameTask, iterations: int, tolerance: float) -> Minimisation:
+    # The time goes to matrix products, so compiling a large sample as heavy work gains nothing.
+    work: Work = "brief" if task.blocks.x.size > _LARGE else "usual"
+    return minimise(_objective, frame, task, iterations, tolerance, STIEFEL, work)
+
+
+def _coefficient_count(frame: Float[Array, "inputs rank"], terms: int) -> int:
     """The dimension of the Stiefel manifold, plus that of the basis."""
     inputs, rank = frame.shape
     return inputs * rank - rank * (rank + 1) // 2 + terms
 
 
-def _start(
-    key: PRNGKeyArray, start: Any, rank: int, factors: int, units: Units
+def _first_frame(
+    key: PRNGKeyArray, start: Start | ArrayLike, rank: int, factors: int, units: Units
 ) -> Float[Array, "inputs rank"]:
     shape, dtype = (len(units.centre), rank), units.centre.dtype
     if not isinstance(start, str):
@@ -159,27 +162,26 @@ def _start(
     return on_device((ones / np.sqrt(ones.sum(axis=0))).astype(dtype))
 
 
-def _coefficients(frame: Float[Array, "inputs rank"], data: _Data) -> Float[Array, " terms"]:
+def _coefficients(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Float[Array, " terms"]:
     """The best coefficients at a frame.
 
     Normal equations are safe here: the basis is orthonormal for normal inputs, and the loss is
     taken from the residuals, where an error in the coefficients counts only to second order.
     """
-    blocks, weights, penalties, degree = data
-    rank = frame.shape[1]
+    rank, weights, degree = frame.shape[1], task.weights, task.degree
     lower = hermite.term_count(rank, degree - 1)
 
     def sums(shared: tuple[Array, Weights], rows: Rows) -> tuple[Array, Array, Array | None]:
         frame, weights = shared
         root = jnp.sqrt(rows.p)
         terms = hermite.basis(matmul(rows.x, frame).T, degree) * root[None]
-        pull = None
+        on_slopes = None
         if weights.slopes is not None and rows.dydx is not None:
             along = matmul(rows.dydx, weights.slopes[:, None] * frame) * root[:, None]
-            pull = matmul(terms[:lower], along)
-        return _gram(terms), matmul(terms, root * rows.y), pull
+            on_slopes = matmul(terms[:lower], along)
+        return _gram(terms), matmul(terms, root * rows.y), on_slopes
 
-    gram, target, pull = sum_blocks(sums, (frame, weights), blocks)
+    gram, target, slope_target = sum_blocks(sums, (frame, weights), task.blocks)
     means = gram[0, 1:]
     matrix = weights.values * (gram[1:, 1:] - jnp.outer(means, means))
     vector = weights.values * target[1:]  # the labels are centred
@@ -189,8 +191,9 @@ def _coefficients(frame: Float[Array, "inputs rank"], data: _Data) -> Float[Arra
         mixed = matmul(metric, matmul(gram[None, :lower, :lower], d).reshape(rank, -1))
         flat = d.reshape(rank * lower, -1)
         matrix += matmul(flat.T, mixed.reshape(flat.shape))
-        vector += matmul(pull.T.ravel(), flat)
-    matrix += jnp.diag(penalties[1:])
+        vector += matmul(slope_target.T.ravel(), flat)
+    matrix += jnp.diag(task.penalties(rank)[1:])
+    # A jitter above the rounding of the sums keeps the matrix positive definite.
     size = jnp.maximum(jnp.diag(matrix), jnp.mean(jnp.diag(matrix)))
     jitter = (16 + len(matrix) / 4) * jnp.finfo(frame.dtype).eps * jnp.where(size > 0, size, 1)
     factor = cho_factor(matrix + jnp.diag(jitter))
@@ -208,21 +211,13 @@ def _gram(terms: Float[Array, "terms n"]) -> Float[Array, "terms terms"]:
     return jnp.block([[matmul(first, first.T), mixed], [mixed.T, matmul(second, second.T)]])
 
 
-def _objective(frame: Float[Array, "inputs rank"], data: _Data) -> tuple[Array, Array, _AtFrame]:
-    loss, gradient, found = _scaled_objective(frame, data)
-    return loss, gradient, _AtFrame(found.coefficients, None)
-
-
-def _scaled_objective(
-    frame: Float[Array, "inputs rank"], data: _Data
-) -> tuple[Array, Array, _AtFrame]:
+def _objective(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Iterate:
     """The loss at the best coefficients, whose own change then adds nothing to the gradient.
 
     For uncorrelated inputs, the Hessian within each row of the frame is near a multiple of the
-    second moments of the polynomial's slopes. The third result applies its inverse, damped.
+    second moments of the polynomial's slopes. Its inverse, damped, is the preconditioner.
     """
-    blocks, weights, penalties, degree = data
-    rank = frame.shape[1]
+    rank, weights, degree = frame.shape[1], task.weights, task.degree
 
     def sums(shared: tuple[Array, Array, Weights], rows: Rows) -> tuple[Array, Array, Array]:
         frame, coefficients, weights = shared
@@ -231,7 +226,7 @@ def _scaled_objective(
         slopes = matmul(first, terms)
         miss = hermite.value_from_lower(coefficients, u, terms, degree) - rows.y
         loss = weights.values * matmul(rows.p, miss**2)
-        push = weights.values * miss[None] * slopes  # half the loss's gradient to A.T @ x
+        to_u = weights.values * miss[None] * slopes  # half the loss's gradient to u
         direct = jnp.zeros_like(frame)
         if weights.slopes is not None and rows.dydx is not None:
             gap = matmul(frame, slopes) - rows.dydx.T
@@ -241,25 +236,27 @@ def _scaled_objective(
             if degree > 1:
                 second = jax.vmap(lambda c: hermite.derivative(c, rank, degree - 1))(first)
                 hessians = matmul(second, terms[None, : second.shape[2]])
-                push += jnp.sum(hessians * matmul(frame.T, weighted)[None], axis=1)
+                to_u += jnp.sum(hessians * matmul(frame.T, weighted)[None], axis=1)
         moments = matmul(slopes * rows.p[None], slopes.T)
-        return loss, 2 * (direct + matmul(push * rows.p[None], rows.x).T), moments
+        return loss, 2 * (direct + matmul(to_u * rows.p[None], rows.x).T), moments
 
-    coefficients = _coefficients(frame, data)
-    loss, gradient, moments = sum_blocks(sums, (frame, coefficients, weights), blocks)
-    loss += jnp.sum(penalties * coefficients**2)
+    coefficients = _coefficients(frame, task)
+    loss, gradient, moments = sum_blocks(sums, (frame, coefficients, weights), task.blocks)
+    loss += jnp.sum(task.penalties(rank) * coefficients**2)
+    if not task.precondition:
+        return Iterate(frame, loss, gradient, None, coefficients)
     moments *= weights.values + (0 if weights.slopes is None else jnp.mean(weights.slopes))
     damping = _DAMPING * loss + 16 * jnp.finfo(loss.dtype).eps * (1 + jnp.trace(moments))
     inverse = jnp.linalg.inv(moments + damping * jnp.eye(rank, dtype=loss.dtype)) / 2
-    return loss, gradient, _AtFrame(coefficients, inverse)
+    return Iterate(frame, loss, gradient, inverse, coefficients)
 
 
-@step
-def _finish(solution: Solution, degree: int, units: Units, rows: Rows) -> Projected:
-    frame = solution.point
-    coefficients = jnp.where(jnp.isfinite(solution.loss), solution.scaling.coefficients, jnp.nan)
+@partial(step, work="brief")
+def _finish(found: Minimisation, degree: int, units: Units, rows: Rows) -> Projected:
+    frame, loss = found.best.point, found.best.loss
+    coefficients = jnp.where(jnp.isfinite(loss), found.best.extra, jnp.nan)
     reduced = replace(units, centre=jnp.zeros_like(frame[0]), gain=jnp.ones_like(frame[0]))
-    count = _count(frame, len(coefficients))
-    report = make_report(rows, solution.loss, count, solution.iterations, solution.converged)
+    count = _coefficient_count(frame, len(coefficients))
+    report = make_report(rows, loss, count, found.iterations, found.converged)
     inner = Polynomial(reduced, coefficients, degree)
     return Projected(units.centre, units.gain[:, None] * frame, inner, report=report)

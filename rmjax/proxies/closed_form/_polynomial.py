@@ -1,4 +1,4 @@
-"""Regression on the full basis of polynomials."""
+"""Least squares on a fixed basis of polynomials: all of them, or those of one input each."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import matmul
+from ..._internal._arrays import matmul, replace
 from ..._internal._checks import require_count
 from ..._internal._steps import step
 from ...core._proxy import Abilities, Fit, Proxy, saved_as
@@ -19,6 +19,8 @@ from ...optimize import _least_squares as least_squares
 from .._fit import make_fit
 from .._standard import Rows, Units, Weights, make_report, split_rows, standardise
 from . import _hermite as hermite
+
+_MAX_ADDITIVE_TERMS = 10_000  # memory grows with their square
 
 
 @saved_as(
@@ -52,7 +54,7 @@ class Polynomial(Proxy):
         return self._series(self._smoothed(loadings), self._mixed(self.units.inward(mean)))
 
     def _condition(self, known: Float[Array, " known"]) -> Float[Array, "*outputs"]:
-        # Only the terms in the known inputs differ between scenarios (equation 9).
+        # Only the terms in the known inputs differ between scenarios.
         free = len(known)
         u = self._mixed(self.units.inward(jnp.pad(known, (0, self.inputs - free))))
         rest = self._mixed(-self.units.centre * self.units.gain)[free:]
@@ -111,7 +113,7 @@ def polynomial(
         require_basis(sample.x.shape[1], degree, max_terms, "Use proxies.ldr or proxies.relu")
         if ridge == "validation":
             require_count(len(sample.y), "The number of rows, to choose a ridge by validation,", 5)
-        return _fit(key, sample, degree, ridge, cutoff)
+        return _fit_polynomial(key, sample, degree, ridge, cutoff)
 
     return make_fit(run, Abilities("proxies.polynomial", many_outputs=True))
 
@@ -126,11 +128,12 @@ def require_basis(inputs: int, degree: int, max_terms: int, advice: str) -> None
 
 
 @step
-def _fit(
+def _fit_polynomial(
     key: PRNGKeyArray, sample: Sample, degree: int, ridge: float | str, cutoff: float | None
 ) -> Polynomial:
     units, rows, weights = standardise(sample)
     mixing = None
+    # Whitening would change which coefficients are the smallest, so only a unique fit gets it.
     determined = hermite.term_count(rows.x.shape[1], degree) <= len(rows.p)
     if determined and ridge == 0 and cutoff is None and rows.dydx is None:
         mixing = _whitening(rows)
@@ -179,16 +182,22 @@ def _regress(
     return jnp.append(means[-1] - matmul(means[:-1], solution), solution), loss
 
 
-def _system(rows: Rows, weights: Weights, degree: int) -> tuple[Array, Array]:
-    """The means of the terms and labels, and the centred system, both without the constant."""
+def _centred_system(
+    terms: Callable[[Array], Float[Array, "terms n"]], rows: Rows, weights: Weights
+) -> tuple[Float[Array, " terms"], Float[Array, "_ terms"]]:
+    """The means of the terms and labels, and their centred system, both without the constant."""
 
     def values(block: Rows) -> Array:
-        terms = hermite.basis(block.x.T, degree)
-        return (jnp.concatenate([terms, block.y[None]]) * jnp.sqrt(block.p)[None]).T
+        return (jnp.concatenate([terms(block.x.T), block.y[None]]) * jnp.sqrt(block.p)[None]).T
 
-    # The constant is the first column, so the factor's first row holds the means.
+    # The constant is the first term, so the factor's first row holds the means.
     factor = least_squares.compress(values, rows._replace(dydx=None))
-    means, system = factor[0, 1:] / factor[0, 0], jnp.sqrt(weights.values) * factor[1:, 1:]
+    return factor[0, 1:] / factor[0, 0], jnp.sqrt(weights.values) * factor[1:, 1:]
+
+
+def _system(rows: Rows, weights: Weights, degree: int) -> tuple[Array, Array]:
+    """`_centred_system` for the full basis, with the equations of any derivatives."""
+    means, system = _centred_system(partial(hermite.basis, degree=degree), rows, weights)
     if weights.slopes is None or degree == 0:
         return means, system
 
@@ -220,9 +229,6 @@ def _per_output(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return jnp.vectorize(function, signature="(m)->(k)")
 
 
-_MAX_TERMS = 10_000
-
-
 @saved_as("additive")
 class Additive(Proxy):
     """A sum of Hermite series, one in each standardised input. The constant is in `units`."""
@@ -241,7 +247,7 @@ class Additive(Proxy):
         self, mean: Float[Array, " inputs"], loadings: Float[Array, "inputs noise"]
     ) -> Float[Array, ""]:
         variance = jnp.sum(loadings**2, axis=1) * self.units.gain**2
-        terms = _terms(self.units.inward(mean), self.coefficients.shape[1], variance)
+        terms = _powers(self.units.inward(mean), self.coefficients.shape[1], variance)
         return self.units.outward(jnp.sum(self.coefficients * terms))
 
 
@@ -259,40 +265,32 @@ def additive(*, degree: int = 2) -> Fit:
     require_count(degree, "degree")
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample.x.shape[1] * degree > _MAX_TERMS:
+        if sample.x.shape[1] * degree > _MAX_ADDITIVE_TERMS:
             raise ValueError(
-                f"{sample.x.shape[1]:,} inputs of degree {degree} make more than {_MAX_TERMS:,}"
-                " terms, too many for memory. Reduce the inputs with proxies.pca."
+                f"{sample.x.shape[1]:,} inputs of degree {degree} make more than"
+                f" {_MAX_ADDITIVE_TERMS:,} terms, too many for memory. Use proxies.pca first."
             )
         return _fit_additive(sample, degree)
 
     return make_fit(run, Abilities("proxies.additive"))
 
 
-def _terms(
+def _powers(
     u: Float[Array, "*shape"], degree: int, variance: Array | float = 0.0
 ) -> Float[Array, "*shape degree"]:
-    """The means of `He_k(u + noise) / sqrt(k!)` from `k = 1`, for normal noise of that variance."""
-    table = [jnp.ones_like(u), u]
-    for k in range(1, degree):
-        table.append((u * table[k] - k**0.5 * (1 - variance) * table[k - 1]) / (k + 1) ** 0.5)
-    return jnp.stack(table[1:], axis=-1)
+    return jnp.stack(hermite.series(u, degree, variance)[1:], axis=-1)
 
 
-@eqx.filter_jit
+@partial(step, work="heavy")
 def _fit_additive(sample: Sample, degree: int) -> Additive:
+    def terms(u: Float[Array, "inputs n"]) -> Float[Array, "terms n"]:
+        return jnp.vstack([jnp.ones_like(u[0]), _powers(u, degree).mT.reshape(-1, u.shape[1])])
+
     units, rows, weights = standardise(sample)
-
-    def values(block: Rows) -> Array:
-        terms = _terms(block.x, degree).reshape(len(block.p), -1)
-        columns = jnp.column_stack([jnp.ones_like(block.y), terms, block.y])
-        return columns * jnp.sqrt(block.p)[:, None]
-
-    # The constant is the first column, so the factor's first row holds the means.
-    factor = least_squares.compress(values, rows._replace(dydx=None))
-    means, system = factor[0, 1:] / factor[0, 0], jnp.sqrt(weights.values) * factor[1:, 1:]
+    means, system = _centred_system(terms, rows, weights)
     if rows.dydx is not None and weights.slopes is not None:
-        _, slopes = jax.jvp(lambda u: _terms(u, degree), (rows.x,), (jnp.ones_like(rows.x),))
+        # An input's derivatives involve only its own terms, so their equations form blocks.
+        _, slopes = jax.jvp(lambda u: _powers(u, degree), (rows.x,), (jnp.ones_like(rows.x),))
         scales = jnp.sqrt(rows.p[:, None] * weights.slopes[None])[..., None]
         parts = jax.vmap(least_squares.triangle, 1)(scales * jnp.dstack([slopes, rows.dydx]))
         extra = jnp.column_stack([block_diag(*parts[..., :-1]), parts[..., -1].ravel()])
@@ -300,5 +298,4 @@ def _fit_additive(sample: Sample, degree: int) -> Additive:
     solution = least_squares.solve(system)
     offset = units.outward(means[-1] - matmul(means[:-1], solution))
     report = make_report(rows, least_squares.residual(system, solution[:, None])[0], len(means))
-    moved = Units(units.centre, units.gain, offset, units.scale)
-    return Additive(moved, solution.reshape(-1, degree), report=report)
+    return Additive(replace(units, offset=offset), solution.reshape(-1, degree), report=report)

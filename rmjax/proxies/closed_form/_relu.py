@@ -1,18 +1,50 @@
 """The shallow ReLU network, whose conditional expectation is a sum of Bachelier prices."""
 
+import functools
+from typing import NamedTuple
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import matmul
+from ..._internal._batching import sum_blocks, to_blocks
 from ..._internal._checks import require, require_count
+from ..._internal._steps import step
 from ...core._formulas import bachelier
 from ...core._proxy import Abilities, Fit, Proxy, saved_as
 from ...core._sample import Sample
-from ...optimize._lbfgs import Solution, minimise
+from ...optimize._lbfgs import Iterate, Minimisation, minimise
 from .._fit import make_fit
-from .._standard import Rows, Units, make_report, matching_means, standardise
-from ._relu_loss import Shape, objective, prepare, rounded_units, unpack
+from .._standard import (
+    Rows,
+    Units,
+    Weights,
+    make_report,
+    matching_means,
+    mean_of,
+    reciprocal,
+    standardise,
+)
+
+_INNER = 32  # the size that the two factors of the weights share, where they are factored
+
+
+@jax.custom_jvp
+def rounded_unit(arguments: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`E[max(argument + Z, 0)]` for a standard normal `Z`."""
+    density = jnp.exp(-jnp.minimum(arguments**2, 100) / 2) / (2 * jnp.pi) ** 0.5
+    return arguments * rounded_step(arguments) + density
+
+
+def rounded_step(arguments: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The derivative of `rounded_unit`, which is the normal distribution function."""
+    return (1 + jax.lax.erf(arguments * 0.5**0.5)) / 2
+
+
+rounded_unit.defjvps(lambda tangent, _, arguments: tangent * rounded_step(arguments))
 
 
 @saved_as("relu")
@@ -62,7 +94,7 @@ class ReluNetwork(Proxy):
         variances = jnp.sum(slopes**2, axis=0) + self.rounding**2
         if not self.rounding:
             return bachelier(means, variances)
-        return (spread := jnp.sqrt(variances)) * rounded_units(means * (1 / spread))[0]
+        return (spread := jnp.sqrt(variances)) * rounded_unit(means * (1 / spread))
 
     def _arguments(self, x: Float[Array, " inputs"]) -> Float[Array, " width"]:
         return matmul(self.units.inward(x), self.weights) + self.biases
@@ -113,27 +145,115 @@ def relu(
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         units, rows, weights = standardise(sample)
-        count, inputs = rows.x.shape
-        on_slopes = rows.dydx is not None
-        if on_slopes and rounded is False:
+        if rows.dydx is not None and rounded is False:
             raise ValueError("Differential training of proxies.relu needs rounded units.")
-        smooth = on_slopes or bool(rounded)
-        shape = Shape(inputs, width, skip, smooth, factored=False)
-        shape = shape._replace(factored=not on_slopes and shape.coefficients > count)
-        start, blocks = prepare(key, rows, shape)
-        data = blocks, weights, shape
-        solution = minimise(objective, start, data, iterations=iterations, tolerance=tolerance)
-        return _finish(solution, units, rows, shape)
+        smooth = rows.dydx is not None or bool(rounded)
+        start, task = _prepare(key, rows, weights, width, skip, smooth)
+        found = minimise(_objective, start, task, iterations, tolerance, work="heavy")
+        return _finish(found, task, units, rows)
 
     return make_fit(run, Abilities("proxies.relu"))
 
 
-@eqx.filter_jit
-def _finish(solution: Solution, units: Units, rows: Rows, shape: Shape) -> ReluNetwork:
-    hidden, amounts, linear = unpack(solution.point, shape)
-    report = make_report(
-        rows, solution.loss, shape.coefficients, solution.iterations, solution.converged
-    )
+class _ReluLayers(NamedTuple):
+    """The inputs end with a 1, so `hidden` ends with the biases and `linear` with the constant."""
+
+    hidden: Float[Array, "inputs+1 width"]
+    amounts: Float[Array, " width"]
+    linear: Float[Array, " inputs+1"]
+
+
+class _ReluTask(NamedTuple):
+    """`start` holds the weights or their factors, then the biases, the amounts and `linear`."""
+
+    start: list[Array]
+    blocks: Rows
+    weights: Weights
+    skip: bool
+    rounded: bool
+
+    def layers(self, point: Float[Array, " size"]) -> _ReluLayers:
+        *factors, biases, amounts, linear = ravel_pytree(self.start)[1](point)
+        hidden = jnp.vstack([functools.reduce(matmul, factors), biases])
+        return _ReluLayers(hidden, amounts, linear if self.skip else linear.at[:-1].set(0))
+
+
+def _coefficient_count(inputs: int, width: int, skip: bool) -> int:
+    return (inputs + 2) * width + 1 + skip * inputs
+
+
+@step
+def _prepare(
+    key: PRNGKeyArray, rows: Rows, weights: Weights, width: int, skip: bool, rounded: bool
+) -> tuple[Float[Array, " size"], _ReluTask]:
+    """The solver's first point, and its task. The first weights' sizes were tuned by trial."""
+    (count, inputs), keys = rows.x.shape, iter(jax.random.split(key, 5))
+
+    def normal(*size: int) -> Array:
+        return jax.random.normal(next(keys), size, rows.x.dtype)
+
+    directions, linear = normal(inputs, width) / inputs**0.5, jnp.zeros(inputs + 1, rows.x.dtype)
+    if rows.dydx is not None:
+        # Units start along sampled gradients, less what the linear term takes of them.
+        linear = linear.at[:-1].set(mean_of(rows.dydx, rows.p) * skip)
+        slopes = rows.dydx - linear[None, :-1]
+        lengths = jnp.linalg.norm(slopes, axis=1)
+        chosen = jax.random.choice(next(keys), count, (width,), p=rows.p * lengths + 1e-30)
+        along = (slopes[chosen] * reciprocal(lengths[chosen])[:, None]).T + 0.01 * directions
+        start = [1.5 * along, 1.5 * normal(width), 0.02 * normal(width), linear]
+    else:
+        size, bias = (0.1, 0.3) if rounded else (0.02, 0.02)
+        start = [size * directions, bias * normal(width), size * normal(width), linear]
+        if _coefficient_count(inputs, width, skip) > count:
+            left, right = normal(inputs, _INNER) / inputs**0.5, normal(_INNER, width) / _INNER**0.5
+            start[:1] = 0.07 * left, 0.2 * right
+    padded = rows._replace(x=jnp.pad(rows.x, ((0, 0), (0, 1)), constant_values=1))
+    blocks = to_blocks(padded, max(width, inputs))
+    if not rounded:  # with the rows last, the products fill their vectors
+        blocks = blocks._replace(x=blocks.x.mT)
+    return ravel_pytree(start)[0], _ReluTask(start, blocks, weights, skip, rounded)
+
+
+def _objective(point: Float[Array, " size"], task: _ReluTask) -> Iterate:
+    def term(shared: tuple[_ReluLayers, Weights], rows: Rows) -> tuple[Array, _ReluLayers]:
+        if task.rounded:
+            return jax.value_and_grad(_rounded_loss)(*shared, rows)
+        return _kinked_loss_and_gradient(shared[0], rows, task.skip)
+
+    layers, pull_back = jax.vjp(task.layers, point)
+    loss, gradient = sum_blocks(term, (layers, task.weights), task.blocks)
+    return Iterate(point, loss, *pull_back(gradient))
+
+
+def _rounded_loss(layers: _ReluLayers, weights: Weights, rows: Rows) -> Float[Array, ""]:
+    (hidden, amounts, linear), arguments = layers, matmul(rows.x, layers.hidden)
+    miss = matmul(rounded_unit(arguments), amounts) + matmul(rows.x, linear) - rows.y
+    squares = weights.values * miss**2
+    if rows.dydx is not None and weights.slopes is not None:
+        slopes = matmul(rounded_step(arguments), (hidden[:-1] * amounts[None]).T)
+        squares += matmul((slopes + linear[None, :-1] - rows.dydx) ** 2, weights.slopes)
+    return matmul(rows.p, squares)
+
+
+def _kinked_loss_and_gradient(
+    layers: _ReluLayers, rows: Rows, skip: bool
+) -> tuple[Float[Array, ""], _ReluLayers]:
+    """Written out, one product gives both layers' gradients. `rows.x` has a column for each row."""
+    (hidden, amounts, linear), arguments = layers, matmul(layers.hidden.T, rows.x)
+    direct = matmul(linear, rows.x) if skip else linear[-1]
+    miss = matmul(amounts, jnp.maximum(arguments, 0)) + direct - rows.y
+    to_values = 2 * rows.p * miss
+    active = matmul(jnp.where(arguments > 0, to_values[None], 0), rows.x.T).T
+    to_linear = matmul(rows.x, to_values) if skip else jnp.full_like(linear, jnp.sum(to_values))
+    gradient = _ReluLayers(active * amounts[None], jnp.sum(active * hidden, axis=0), to_linear)
+    return matmul(to_values, miss) / 2, gradient
+
+
+@step
+def _finish(found: Minimisation, task: _ReluTask, units: Units, rows: Rows) -> ReluNetwork:
+    hidden, amounts, linear = task.layers(found.best.point)
+    count = _coefficient_count(rows.x.shape[1], len(amounts), task.skip)
+    report = make_report(rows, found.best.loss, count, found.iterations, found.converged)
     layers = hidden[:-1], hidden[-1], amounts, linear[:-1]
-    network = ReluNetwork(units.neutral(), *layers, float(shape.rounded), report=report)
+    network = ReluNetwork(units.neutral(), *layers, float(task.rounded), report=report)
     return matching_means(network, units, rows)

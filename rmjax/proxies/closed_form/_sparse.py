@@ -1,20 +1,23 @@
-"""A polynomial whose terms are chosen one at a time, by an information criterion."""
+"""Polynomials of few terms, chosen by forward selection or by the Lasso."""
 
 import math
 from collections.abc import Iterator
-from typing import Any, Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import matmul
+from ..._internal._arrays import Real, matmul, on_device
 from ..._internal._batching import map_rows, sum_blocks, to_blocks
 from ..._internal._blocks import one_blas_thread
-from ..._internal._checks import is_traced, require_choice, require_count
+from ..._internal._checks import require_choice, require_count
+from ..._internal._steps import require_values, step
 from ...core._proxy import Abilities, Fit, Proxy, saved_as
 from ...core._sample import Sample
 from .._fit import make_fit
@@ -24,7 +27,10 @@ from ._polynomial import Polynomial, require_basis
 
 Powers = tuple[int, ...]  # a term's power of each input
 
-_PATIENCE = 2
+_PATIENCE = 2  # terms that forward selection adds without a gain, to look ahead
+_LASSO_PATH = 12  # strengths that validation tries, each half the one before
+_LASSO_ROUNDS = 8  # the most times that the active terms are chosen anew
+_FISTA_STEPS = 2_000  # the most in one round
 
 
 def _is_valid(proxy: "SparsePolynomial") -> bool:
@@ -94,37 +100,27 @@ def adaptive_polynomial(
 
     @one_blas_thread()
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample.objective.derivatives:
-            raise ValueError(
-                "proxies.adaptive_polynomial fits values only. Use proxies.polynomial or ldr."
-            )
-        if is_traced(sample):
-            raise TypeError(
-                "proxies.adaptive_polynomial chooses its terms from the data's values, so it"
-                " cannot run under jit, vmap or grad. Fit it outside them."
-            )
+        require_values("proxies.adaptive_polynomial", sample)
         units, rows, _ = standardise(sample)
         x, y, p = (np.asarray(part, float) for part in (rows.x, rows.y, rows.p))
         p = p / p.sum()  # float32's rounding of the sum would swamp the smallest eigenvalues
-        rounding = float(np.finfo(rows.x.dtype).eps)
-        terms = _select(_Search(x, y, p, degree, max_terms, rounding), criterion)
+        dtype = rows.x.dtype
+        search = _ForwardSelection(x, y, p, degree, max_terms, float(np.finfo(dtype).eps))
+        terms = _select(search, criterion)
         factors = np.zeros((max_terms, min(degree, x.shape[1])), np.int32)
         for row, powers in zip(factors, terms, strict=False):
             used = np.flatnonzero(powers)
             row[: len(used)] = np.take(powers, used) * len(powers) + used
-        solution, loss = _solve(x, y, p, terms)
-        coefficients = np.pad(solution, (0, max_terms - len(terms))).astype(rows.x.dtype)
-        report = make_report(rows, jnp.asarray(loss, rows.x.dtype), len(terms), len(terms) - 1)
-        return SparsePolynomial(
-            units, jnp.asarray(factors), jnp.asarray(coefficients), degree, report=report
-        )
+        solution, loss = _least_squares(x, y, p, np.array(terms))
+        coefficients, loss = on_device((np.pad(solution, (0, max_terms - len(terms))), loss), dtype)
+        report = make_report(rows, loss, len(terms), len(terms) - 1)
+        return SparsePolynomial(units, on_device(factors), coefficients, degree, report=report)
 
-    return make_fit(
-        run, Abilities("proxies.adaptive_polynomial", closed_form=False, derivatives="never")
-    )
+    abilities = Abilities("proxies.adaptive_polynomial", closed_form=False, derivatives="never")
+    return make_fit(run, abilities)
 
 
-class _Search:
+class _ForwardSelection:
     """Forward selection among monomials, by a Cholesky factor that grows a row at a time.
 
     Every candidate is a chosen term times one input, and has the place `[term, input]` in the
@@ -191,7 +187,7 @@ def _divisors(powers: Powers) -> Iterator[Powers]:
     return (_times(powers, variable, -1) for variable, power in enumerate(powers) if power)
 
 
-def _select(search: _Search, criterion: str) -> list[Powers]:
+def _select(search: _ForwardSelection, criterion: str) -> list[Powers]:
     size = search.size
     penalty = 2.0 if criterion == "aic" else max(math.log(size), 2.0)
     floor = max(100 * search.rounding**2, 1e-13)  # the labels or the search resolve no less
@@ -216,28 +212,16 @@ def _select(search: _Search, criterion: str) -> list[Powers]:
     return search.terms[:kept]
 
 
-def _solve(
-    x: np.ndarray, y: np.ndarray, p: np.ndarray, terms: list[Powers]
+def _least_squares(
+    x: np.ndarray, y: np.ndarray, p: np.ndarray, powers: Int[np.ndarray, "terms inputs"]
 ) -> tuple[Float[np.ndarray, " terms"], float]:
-    """Least squares in Hermite polynomials, which span the same space and round less."""
-    powers, top = np.array(terms), int(np.max(terms))
-    norms = np.sqrt([float(math.factorial(k)) for k in range(top + 1)])
-    factor = np.zeros((0, len(terms) + 1))
-    for start in range(0, len(y), 8_192):
-        block = slice(start, start + 8_192)
-        table = np.polynomial.hermite_e.hermevander(x[block], top) / norms
-        design = np.ones((len(table), len(terms)))
-        for variable, column in enumerate(powers.T):
-            design[:, column > 0] *= table[:, variable, column[column > 0]]
-        system = np.column_stack([design, y[block]]) * np.sqrt(p[block])[:, None]
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, system]), mode="r"))
-    solution = np.linalg.lstsq(factor[:, :-1], factor[:, -1])[0]
-    return solution, float(np.sum((factor[:, :-1] @ solution - factor[:, -1]) ** 2))
-
-
-_PATH = 12  # strengths, each half the one before
-_ROUNDS = 8
-_STEPS = 2_000
+    """In Hermite polynomials, which span the same space as the monomials and round less."""
+    design, norms = np.tile(np.sqrt(p), (len(powers), 1)), np.sqrt(scipy.special.factorial(powers))
+    for column, own in zip(x.T, powers.T, strict=True):
+        design[own > 0] *= np.polynomial.hermite_e.hermevander(column, own.max()).T[own[own > 0]]
+    design, labels = design.T / norms.prod(axis=1), y * np.sqrt(p)
+    solution = np.linalg.lstsq(design, labels, rcond=len(powers) * np.finfo(float).eps)[0]
+    return solution, float(np.sum((design @ solution - labels) ** 2))
 
 
 def lasso(
@@ -274,77 +258,46 @@ def lasso(
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         require_basis(sample.x.shape[1], degree, max_terms, "Use proxies.ldr or proxies.relu")
-        if sample.objective.derivatives:
-            raise ValueError("proxies.lasso fits values only. Use proxies.polynomial or ldr.")
         if strength == "validation":
             require_count(len(sample.y), "The number of rows, to choose a strength,", 5)
-        terms = jnp.asarray(hermite.factors(sample.x.shape[1], degree)[1:])
-        return _fit(key, sample, terms, degree, strength, min(active, len(terms)))
+        terms = on_device(hermite.factors(sample.x.shape[1], degree)[1:])
+        solver = _LassoSolver(terms, degree, min(active, len(terms)))
+        return _fit_lasso(key, sample, solver, None if isinstance(strength, str) else strength)
 
     return make_fit(run, Abilities("proxies.lasso", derivatives="never"))
 
 
-@eqx.filter_jit
-def _fit(
-    key: PRNGKeyArray,
-    sample: Sample,
-    terms: Int[Array, "terms places"],
-    degree: int,
-    strength: Any,
-    active: int,
-) -> Polynomial:
-    units, rows, _ = standardise(sample)
-    solver = _Solver(terms, degree, active)
-    beta = jnp.zeros(len(terms), rows.y.dtype)
-    if strength == "validation":
-        held, kept = split_rows(key, rows, 0.2)
+class _LassoState(NamedTuple):
+    """The coefficients, and each term's mean product with the residuals."""
 
-        def relax(carry: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
-            beta, scores, strength = carry
-            beta, constant, scores = solver.improve(kept, beta, scores, strength)
-            error = matmul(held.p, solver.residuals(held, beta, constant) ** 2)
-            return (beta, scores, strength / 2), (error, strength, beta)
-
-        scores = solver.scores(kept, kept.y - matmul(kept.p, kept.y))
-        start = beta, scores, jnp.max(jnp.abs(scores))
-        errors, strengths, path = jax.lax.scan(relax, start, length=_PATH)[1]
-        strength, beta = strengths[jnp.argmin(errors)], path[jnp.argmin(errors)]
-
-    def optimal(beta: Array, scores: Array) -> Bool[Array, ""]:
-        gap = jnp.where(beta == 0, jnp.abs(scores) - strength, scores - strength * jnp.sign(beta))
-        return jnp.all(jnp.where(beta == 0, gap, jnp.abs(gap)) <= 0.01 * strength + 1e-6)
-
-    zero = jnp.zeros((), beta.dtype)
-    beta, constant, scores, rounds = jax.lax.while_loop(
-        lambda s: (s[3] == 0) | (~optimal(s[0], s[2]) & (s[3] < _ROUNDS)),
-        lambda s: (*solver.improve(rows, s[0], s[2], strength), s[3] + 1),
-        (beta, zero, solver.scores(rows, solver.residuals(rows, beta, zero)), 0),
-    )
-    loss = matmul(rows.p, solver.residuals(rows, beta, constant) ** 2)
-    # A Lasso never has more nonzero coefficients than rows.
-    report = make_report(rows, loss, min(active + 1, len(rows.p)), rounds, optimal(beta, scores))
-    return Polynomial(units, jnp.append(constant, beta), degree, report=report)
+    constant: Float[Array, ""]
+    beta: Float[Array, " terms"]
+    scores: Float[Array, " terms"]
 
 
-class _Solver(eqx.Module):
+class _LassoSolver(NamedTuple):
+    """An active-set method, which never holds the whole design matrix."""
+
     terms: Int[Array, "terms places"]
-    degree: int = eqx.field(static=True)
-    active: int = eqx.field(static=True)
+    degree: int
+    active: int
 
-    def scores(self, rows: Rows, residuals: Float[Array, " n"]) -> Float[Array, " terms"]:
-        """Each term's mean product with the residuals."""
+    def state(self, rows: Rows, constant: Array, beta: Float[Array, " terms"]) -> _LassoState:
         table = hermite.univariate(rows.x.T, self.degree)
-        return map_rows(Partial(_score, table, rows.p * residuals), self.terms)
+        weighted = rows.p * self.residuals(rows, constant, beta)
+        return _LassoState(constant, beta, map_rows(Partial(_score, table, weighted), self.terms))
 
-    def residuals(self, rows: Rows, beta: Float[Array, " terms"], constant: Array) -> Array:
+    def residuals(self, rows: Rows, constant: Array, beta: Float[Array, " terms"]) -> Array:
         _, chosen = jax.lax.top_k(jnp.abs(beta), self.active)
         return rows.y - constant - matmul(beta[chosen], self.design(rows, chosen))
 
-    def improve(
-        self, rows: Rows, beta: Array, scores: Array, strength: Any
-    ) -> tuple[Array, Array, Array]:
-        """The best coefficients among the nonzero and the most promising terms, and new scores."""
-        _, chosen = jax.lax.top_k(jnp.where(beta == 0, jnp.abs(scores), jnp.inf), self.active)
+    def design(self, rows: Rows, chosen: Int[Array, " active"]) -> Float[Array, "active n"]:
+        return hermite.products(hermite.univariate(rows.x.T, self.degree), self.terms[chosen])
+
+    def improve(self, rows: Rows, old: _LassoState, strength: Real) -> _LassoState:
+        """The best coefficients among the nonzero and the most promising terms."""
+        promise = jnp.where(old.beta == 0, jnp.abs(old.scores), jnp.inf)
+        _, chosen = jax.lax.top_k(promise, self.active)
 
         def sums(chosen: Array, block: Rows) -> tuple[Array, Array]:
             both = jnp.vstack([self.design(block, chosen), block.y])
@@ -352,39 +305,79 @@ class _Solver(eqx.Module):
 
         products, means = sum_blocks(sums, chosen, to_blocks(rows, self.active))
         centred = products - jnp.outer(means, means)
-        solution = _fista(centred[:-1, :-1], centred[:-1, -1], beta[chosen], strength)
-        beta = jnp.zeros_like(beta).at[chosen].set(solution)
-        constant = means[-1] - matmul(means[:-1], solution)
-        return beta, constant, self.scores(rows, self.residuals(rows, beta, constant))
+        solution = _fista(centred[:-1, :-1], centred[:-1, -1], old.beta[chosen], strength)
+        beta = jnp.zeros_like(old.beta).at[chosen].set(solution)
+        return self.state(rows, means[-1] - matmul(means[:-1], solution), beta)
 
-    def design(self, rows: Rows, chosen: Int[Array, " active"]) -> Float[Array, "active n"]:
-        return hermite.products(hermite.univariate(rows.x.T, self.degree), self.terms[chosen])
+
+@partial(step, work="heavy")
+def _fit_lasso(
+    key: PRNGKeyArray, sample: Sample, solver: _LassoSolver, strength: Real | None
+) -> Polynomial:
+    units, rows, _ = standardise(sample)
+    beta = jnp.zeros(len(solver.terms), rows.y.dtype)
+    if strength is None:
+        held, kept = split_rows(key, rows, 0.2)
+
+        def relax(old: _LassoState, strength: Array) -> tuple[_LassoState, tuple[Array, Array]]:
+            new = solver.improve(kept, old, strength)
+            error = matmul(held.p, solver.residuals(held, new.constant, new.beta) ** 2)
+            return new, (error, new.beta)
+
+        first = solver.state(kept, matmul(kept.p, kept.y), beta)
+        strengths = jnp.max(jnp.abs(first.scores)) * 0.5 ** np.arange(_LASSO_PATH, dtype=beta.dtype)
+        errors, path = jax.lax.scan(relax, first, strengths)[1]
+        strength, beta = strengths[jnp.argmin(errors)], path[jnp.argmin(errors)]
+
+    def is_optimal(state: _LassoState) -> Bool[Array, ""]:
+        """Whether the Karush-Kuhn-Tucker conditions hold to a hundredth of the strength."""
+        gaps = jnp.abs(state.scores - strength * jnp.sign(state.beta))
+        return jnp.all(gaps - strength * (state.beta == 0) <= 0.01 * strength + 1e-6)
+
+    rounds, found = jax.lax.while_loop(
+        lambda carry: (carry[0] == 0) | (~is_optimal(carry[1]) & (carry[0] < _LASSO_ROUNDS)),
+        lambda carry: (carry[0] + 1, solver.improve(rows, carry[1], strength)),
+        (0, solver.state(rows, jnp.zeros((), beta.dtype), beta)),
+    )
+    loss = matmul(rows.p, solver.residuals(rows, found.constant, found.beta) ** 2)
+    count = min(solver.active + 1, len(rows.p))  # a Lasso has no more nonzero terms than rows
+    report = make_report(rows, loss, count, rounds, is_optimal(found))
+    return Polynomial(units, jnp.append(found.constant, found.beta), solver.degree, report=report)
 
 
 def _score(table: Float[Array, "rows n"], weights: Array, term: Int[Array, " places"]) -> Array:
     return jnp.sum(hermite.products(table, term[None])[0] * weights)
 
 
-def _fista(gram: Float[Array, "k k"], target: Array, start: Array, strength: Any) -> Array:
+class _FistaState(NamedTuple):
+    beta: Float[Array, " k"]
+    ahead: Float[Array, " k"]  # where the momentum leads
+    age: Float[Array, ""]  # the steps since the last restart
+    steps: Float[Array, ""]
+    change: Float[Array, ""]
+
+
+def _fista(gram: Float[Array, "k k"], target: Array, start: Array, strength: Real) -> Array:
     """Beck and Teboulle's accelerated shrinkage, restarted whenever it turns uphill."""
 
-    def power(_: int, v: Array) -> Array:
+    def power_iteration(_: int, v: Array) -> Array:
         return matmul(gram, v / jnp.maximum(jnp.linalg.norm(v), 1e-20))
 
-    curvature = jnp.linalg.norm(jax.lax.fori_loop(0, 30, power, jnp.diag(gram)))
-    step = 1 / (1.2 * jnp.maximum(curvature, 1e-6))
+    curvature = jnp.linalg.norm(jax.lax.fori_loop(0, 30, power_iteration, jnp.diag(gram)))
+    size = 1 / (1.2 * jnp.maximum(curvature, 1e-6))  # the iteration falls a little short
 
-    def advance(state: Any) -> Any:
-        beta, ahead, age, count, _ = state
-        moved = ahead - step * (matmul(gram, ahead) - target)
-        new = jnp.sign(moved) * jnp.maximum(jnp.abs(moved) - step * strength, 0)
-        age = jnp.where(jnp.sum((ahead - new) * (new - beta)) > 0, 0, age + 1)
-        change = jnp.max(jnp.abs(new - ahead)) / step
-        return new, new + age / (age + 3) * (new - beta), age, count + 1, change
+    def advance(old: _FistaState) -> _FistaState:
+        moved = old.ahead - size * (matmul(gram, old.ahead) - target)
+        beta = jnp.sign(moved) * jnp.maximum(jnp.abs(moved) - size * strength, 0)
+        age = jnp.where(jnp.sum((old.ahead - beta) * (beta - old.beta)) > 0, 0, old.age + 1)
+        ahead = beta + age / (age + 3) * (beta - old.beta)
+        return _FistaState(
+            beta, ahead, age, old.steps + 1, jnp.max(jnp.abs(beta - old.ahead)) / size
+        )
+
+    def unfinished(state: _FistaState) -> Array:
+        return (state.change > 1e-3 * strength) & (state.steps < _FISTA_STEPS)
 
     zero = jnp.zeros((), start.dtype)
-    return jax.lax.while_loop(
-        lambda s: (s[4] > 1e-3 * strength) & (s[3] < _STEPS),
-        advance,
-        (start, start, zero, zero, zero + jnp.inf),
-    )[0]
+    first = _FistaState(start, start, zero, zero, zero + jnp.inf)
+    return jax.lax.while_loop(unfinished, advance, first).beta

@@ -1,1 +1,1 @@
-"""Deep networks, trained on minibatches."""
+"""Deep networks, and the shallow one of the default estimator, all trained on minibatches."""

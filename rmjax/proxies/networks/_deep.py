@@ -1,7 +1,8 @@
-"""Deep feed-forward networks."""
+"""The fits of deep networks, with their loss and their optimizers."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
@@ -14,9 +15,9 @@ from ..._internal._batching import cut_rows
 from ..._internal._checks import poison, require, require_choice, require_count
 from ..._internal._steps import step
 from ..._internal._tracing import as_new
-from ...core._proxy import Abilities, Fit, Proxy, saved_as
+from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Sample
-from ...optimize._trainer import Plan, Trained, train
+from ...optimize._trainer import Optimizer, TrainingOptions, TrainingResult, train
 from .._fit import make_fit
 from .._standard import (
     Rows,
@@ -25,89 +26,27 @@ from .._standard import (
     make_report,
     matching_means,
     reciprocal,
-    row_loss,
     split_rows,
     standardise,
 )
-from ._columns import column_losses
+from ._layers import Activation, Architecture, Network
 
-Activation = Literal["softplus", "tanh", "elu", "silu", "sigmoid", "relu"]
 Schedule = Literal["one-cycle", "constant", "exponential"]
 Monitor = Callable[[Proxy], dict[str, Float[Array, ""]]]
 
-_STATISTICS_ROWS = 2**16
-_BLOCK_ROWS = 1_024
-_DECAY = 0.1
-
-
-@saved_as(
-    "architecture",
-    lambda x: x.activation in get_args(Activation) and len(x.hidden + x.units) < 1_000,
-)
-@dataclasses.dataclass(frozen=True)
-class Architecture:
-    hidden: tuple[int, ...]
-    activation: str
-    batch_norm: bool
-    dropout: float
-    cell: str = ""  # of the recurrent layers that come first, if any
-    units: tuple[int, ...] = ()
-    factors: int = 1
-
-    def module(self, outputs: int) -> Any:
-        from ._layers import FeedForward, Recurrent
-
-        dense = FeedForward(self.hidden, outputs, self.activation, self.batch_norm, self.dropout)
-        return Recurrent(self.cell, self.units, self.factors, dense) if self.units else dense
-
-
-@saved_as("network")
-class Network(Proxy):
-    """A Flax network between standardised inputs and outputs.
-
-    With `level`, the labels' mean in standard units, the output is that mean times an exponential.
-    """
-
-    units: Units
-    variables: dict[str, PyTree]
-    level: Float[Array, "*outputs"] | None
-    architecture: Architecture = eqx.field(static=True)
-
-    @property
-    def inputs(self) -> int:
-        return len(self.units.centre)
-
-    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
-        return self.units.outward(self._output(self._apply(self.units.inward(x))[0]))
-
-    def _features(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
-        if self.level is not None:
-            return super()._features(x)
-        return self._apply(self.units.inward(x))[1]
-
-    def _apply(self, u: Array, **options: Any) -> Any:
-        module = self.architecture.module(self.units.offset.size)
-        return module.apply(self.variables, u, **options)
-
-    def _output(self, last: Float[Array, " outputs"]) -> Float[Array, "*outputs"]:
-        value = last.reshape(self.units.offset.shape)
-        return value if self.level is None else self.level * jnp.expm1(value)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Adam:
-    learning_rate: float
-    schedule: str
-
-    def __call__(self, steps: int) -> Any:
-        import optax
-
-        rate: Any = self.learning_rate
-        if self.schedule == "exponential":
-            rate = optax.exponential_decay(rate, steps, _DECAY)
-        if self.schedule == "one-cycle":
-            rate = optax.cosine_onecycle_schedule(max(steps, 10), rate, pct_start=0.2)
-        return optax.flatten(optax.adam(rate))  # one vector compiles sooner than many arrays
+_STATISTICS_ROWS = 2**16  # the most that batch normalisation takes its moments from
+_BLOCK_ROWS = 1_024  # whose layers fit a CPU's cache
+# Wirjanto, Feng and Li give the rate and the kind of schedule, but no batch size or decay.
+_METAMODEL_TRAINING: dict[str, Any] = {
+    "activation": "relu",
+    "learning_rate": 1e-3,
+    "schedule": "exponential",
+    "validation": 0.05,
+    "batch_size": 64,
+}
+_SOAP_MOMENTUM, _SOAP_MEMORY = 0.95, 0.99  # the decay of its first and second moments
+_SOAP_REFRESH = 20  # steps between its eigendecompositions
+_SOAP_WARM_UP = 0.05  # of the steps
 
 
 def mlp(
@@ -121,7 +60,7 @@ def mlp(
     batch_size: int | None = None,
     learning_rate: float = 0.02,
     schedule: Schedule = "one-cycle",
-    optimizer: Callable[[int], Any] | None = None,
+    optimizer: Callable[[int], Optimizer] | None = None,
     validation: float = 0.1,
     patience: int | None = None,
     averaging: bool = True,
@@ -156,176 +95,7 @@ def mlp(
     >>> round(float(jax.grad(proxy)(1.0)))
     2
     """
-    return network_fit("proxies.mlp", **locals())
-
-
-def network_fit(
-    name: str,
-    *,
-    hidden: Sequence[int],
-    activation: str,
-    dropout: float,
-    epochs: int | None,
-    batch_size: int | None,
-    learning_rate: float,
-    schedule: str,
-    validation: float,
-    output: str = "identity",
-    batch_norm: bool = False,
-    optimizer: Callable[[int], Any] | None = None,
-    patience: int | None = None,
-    averaging: bool = True,
-    monitor: Monitor | None = None,
-    cell: str = "",
-    units: tuple[int, ...] = (),
-) -> Fit:
-    """What all deep fits share. The arguments are those of `mlp` and `Architecture`."""
-    widths = tuple(require_count(width, "Each width in hidden") for width in hidden)
-    require_choice(activation, "activation", get_args(Activation))
-    require_choice(output, "output", ("identity", "exp"))
-    require_choice(schedule, "schedule", get_args(Schedule))
-    for what, count in {"epochs": epochs, "batch_size": batch_size, "patience": patience}.items():
-        if count is not None:
-            require_count(count, what)
-    require(0 <= dropout < 1, f"dropout must lie in [0, 1); got {dropout}.")
-    require(0 <= validation < 1, f"validation must be a share in [0, 1); got {validation}.")
-    require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")
-    require(validation > 0 or patience is None, "patience needs a validation share above 0.")
-    watcher = None if monitor is None else as_new(monitor)
-
-    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample.objective.derivatives and activation == "relu":
-            raise ValueError("Differential training needs a smooth activation, such as softplus.")
-        if validation:
-            require_count(len(sample.y), "The number of rows, to hold some out,", 2)
-        factors = (sample.factors or 1) if units else 1
-        architecture = Architecture(widths, activation, batch_norm, dropout, cell, units, factors)
-        train_key, task, rows, start = _prepare(
-            key, sample, architecture, output, validation, watcher
-        )
-        if output == "exp":
-            mean = task.units.offset
-            valid = require(
-                mean > 0,
-                lambda: (
-                    f'output="exp" needs labels with a positive mean; theirs is {mean}. Use'
-                    ' output="identity".'
-                ),
-            )
-            task = replace(task, units=replace(task.units, offset=poison(valid, mean)))
-        size = min(batch_size or max(256, len(rows.p) // 64), len(rows.p))
-        rounds = epochs or max(100, 2_000 // (len(rows.p) // size))
-        plan = Plan(optimizer or _Adam(learning_rate, schedule), rounds, size, patience, averaging)
-        return _finish(task, train(train_key, task, start, rows, plan), sample)
-
-    kinked = activation == "relu"
-    return make_fit(
-        run,
-        Abilities(
-            name,
-            closed_form=False,
-            many_outputs=True,
-            derivatives="never" if kinked else "when asked",
-        ),
-    )
-
-
-class _Task(eqx.Module):
-    blank: Network  # in standard units, and without variables
-    units: Units
-    weights: Weights
-    held: Rows | None
-    monitor: Monitor | None
-    rows: int = eqx.field(static=True)
-
-    def batch_loss(self, parameters: PyTree, batch: Rows, key: PRNGKeyArray) -> Array:
-        kind = self.blank.architecture
-        if not (kind.batch_norm or kind.dropout or kind.units):
-            each = column_losses(
-                parameters, kind.activation, self.blank._output, self.weights, batch
-            )
-            return self.rows * jnp.mean(batch.p * each)
-        # With the batch's statistics as given, each row is a function of its own inputs again.
-        network = self.freeze(parameters, batch)
-
-        def loss(row: Rows, key: PRNGKeyArray) -> Array:
-            def value(u: Array) -> Array:
-                return network._output(network._apply(u, noisy=True, rngs={"dropout": key})[0])
-
-            return row_loss(value, self.weights, row)
-
-        losses = jax.vmap(loss)(batch, jax.random.split(key, len(batch.p)))
-        return self.rows * jnp.mean(batch.p * losses)
-
-    def freeze(self, parameters: PyTree, rows: Rows) -> Network:
-        network = replace(self.blank, variables={"params": parameters})
-        if not network.architecture.batch_norm:
-            return network
-        x = rows.x[:: -(-len(rows.x) // _STATISTICS_ROWS)]
-        _, statistics = network._apply(x, measuring=True, mutable=["batch_stats"])
-        return replace(network, variables=network.variables | statistics)
-
-    def scores(self, model: Network) -> dict[str, Float[Array, ""]]:
-        found = {} if self.monitor is None else self.monitor(replace(model, units=self.units))
-        if self.held is None:
-            return found
-        return found | {"validation_loss": _loss(model, self.weights, self.held)}
-
-
-def _loss(network: Network, weights: Weights, rows: Rows) -> Float[Array, ""]:
-    """On one device. Spread over several, it would have each of them repeat all the training."""
-    kind = network.architecture
-
-    def total(block: Rows) -> Array:
-        if kind.batch_norm or kind.units:
-            return matmul(block.p, jax.vmap(lambda row: row_loss(network, weights, row))(block))
-        layers = network.variables["params"]
-        each = column_losses(layers, kind.activation, network._output, weights, block)
-        return matmul(block.p, each)
-
-    return jnp.sum(jax.lax.map(total, cut_rows(rows, -(-len(rows.p) // _BLOCK_ROWS))))
-
-
-@step
-def _prepare(
-    key: PRNGKeyArray,
-    sample: Sample,
-    architecture: Architecture,
-    output: str,
-    validation: float,
-    monitor: Monitor | None,
-) -> tuple[PRNGKeyArray, _Task, Rows, PyTree]:
-    own_key, train_key = jax.random.split(key)
-    split_key, start_key = jax.random.split(own_key)
-    units, rows, weights = standardise(sample)
-    held, rows = split_rows(split_key, rows, validation) if validation else (None, rows)
-    start = architecture.module(units.offset.size).init(start_key, rows.x[0])["params"]
-    level = units.offset * reciprocal(units.scale) if output == "exp" else None
-    blank = Network(units.neutral(), {}, level, architecture)
-    return train_key, _Task(blank, units, weights, held, monitor, len(rows.p)), rows, start
-
-
-@step
-def _finish(task: _Task, trained: Trained, sample: Sample) -> Network:
-    _, rows, weights = standardise(sample)
-    network = trained.model
-    count = sum(leaf.size for leaf in jax.tree.leaves(network.variables["params"]))
-    loss = _loss(network, weights, rows)
-    report = make_report(rows, loss, count, trained.epochs, trained.converged)
-    network = replace(network, report=replace(report, history=trained.history))
-    if sample.objective.values == 0:
-        return matching_means(network, task.units, rows)
-    return replace(network, units=task.units)
-
-
-# The paper gives the rate and the kind of schedule, but no epochs, batch size or decay.
-_TRAINING: dict[str, Any] = {
-    "activation": "relu",
-    "learning_rate": 1e-3,
-    "schedule": "exponential",
-    "validation": 0.05,
-    "batch_size": 64,
-}
+    return _network_fit("proxies.mlp", **locals())
 
 
 def fnn(
@@ -337,9 +107,8 @@ def fnn(
 
     Further keywords are those of `mlp`.
     """
-    return network_fit(
-        "proxies.fnn", hidden=hidden, dropout=dropout, epochs=epochs, **_TRAINING | options
-    )
+    options = _METAMODEL_TRAINING | options
+    return _network_fit("proxies.fnn", hidden=hidden, dropout=dropout, epochs=epochs, **options)
 
 
 def rnn(
@@ -351,7 +120,7 @@ def rnn(
     **options: Any,
 ) -> Fit:
     """A recurrent network like `lstm`, with the same arguments, but with plain tanh cells."""
-    return _recurrent("rnn", units, hidden=hidden, dropout=dropout, epochs=epochs, **options)
+    return _recurrent_fit("rnn", units, hidden=hidden, dropout=dropout, epochs=epochs, **options)
 
 
 def lstm(
@@ -377,36 +146,202 @@ def lstm(
         options: the other keywords of `mlp`. By default Adam starts at 0.001 and decays, on
             batches of 64, and a twentieth of the rows is held out.
     """
-    return _recurrent("lstm", units, hidden=hidden, dropout=dropout, epochs=epochs, **options)
+    return _recurrent_fit("lstm", units, hidden=hidden, dropout=dropout, epochs=epochs, **options)
 
 
-def _recurrent(cell: str, units: Sequence[int], **options: Any) -> Fit:
+def _recurrent_fit(cell: str, units: Sequence[int], **options: Any) -> Fit:
     widths = tuple(require_count(width, "Each width in units") for width in units)
     require_count(len(widths), "The number of recurrent layers")
-    return network_fit(f"proxies.{cell}", cell=cell, units=widths, **_TRAINING | options)
+    return _network_fit(f"proxies.{cell}", cell=cell, units=widths, **_METAMODEL_TRAINING | options)
 
 
-_MOMENTUM, _MEMORY = 0.95, 0.99
-_REFRESH = 20  # steps between eigendecompositions
-_WARM_UP = 0.05  # of the steps
+def _network_fit(
+    name: str,
+    *,
+    hidden: Sequence[int],
+    activation: str,
+    dropout: float,
+    epochs: int | None,
+    batch_size: int | None,
+    learning_rate: float,
+    schedule: str,
+    validation: float,
+    output: str = "identity",
+    batch_norm: bool = False,
+    optimizer: Callable[[int], Optimizer] | None = None,
+    patience: int | None = None,
+    averaging: bool = True,
+    monitor: Monitor | None = None,
+    cell: str = "",
+    units: tuple[int, ...] = (),
+) -> Fit:
+    """What all deep fits share. The arguments are those of `mlp` and `Architecture`."""
+    widths = tuple(require_count(width, "Each width in hidden") for width in hidden)
+    require_choice(activation, "activation", get_args(Activation))
+    require_choice(output, "output", ("identity", "exp"))
+    require_choice(schedule, "schedule", get_args(Schedule))
+    for what, count in {"epochs": epochs, "batch_size": batch_size, "patience": patience}.items():
+        if count is not None:
+            require_count(count, what)
+    require(0 <= dropout < 1, f"dropout must lie in [0, 1); got {dropout}.")
+    require(0 <= validation < 1, f"validation must be a share in [0, 1); got {validation}.")
+    require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")
+    require(validation > 0 or patience is None, "patience needs a validation share above 0.")
+    monitor = None if monitor is None else as_new(monitor)
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        if validation:
+            require_count(len(sample.y), "The number of rows, to hold some out,", 2)
+        factors = (sample.factors or 1) if units else 1
+        kind = Architecture(widths, activation, batch_norm, dropout, cell, units, factors)
+        key, task, rows, all_rows = _prepare(key, sample, kind, output, validation, monitor)
+        if output == "exp":
+            mean = task.units.offset
+            message = (
+                'output="exp" needs labels with a positive mean; theirs is {}. Use "identity".'
+            )
+            valid = require(mean > 0, lambda: message.format(mean))
+            task = replace(task, units=replace(task.units, offset=poison(valid, mean)))
+        size = min(batch_size or max(256, task.rows // 64), task.rows)
+        steps, method = task.rows // size, optimizer or _Adam(learning_rate, schedule)
+        passes = epochs or max(100, 2_000 // steps)
+        options = TrainingOptions(method, passes, steps, size, patience, averaging)
+        trained = train(key, task, task.start.variables["params"], rows, options)
+        finish = _finish_recurrent if units else _finish_dense
+        return finish(task, trained, all_rows, sample.objective.values > 0)
+
+    abilities = Abilities(name, closed_form=False, many_outputs=True)
+    if activation == "relu":  # a kink's jumping derivative cannot be trained
+        abilities = abilities._replace(derivatives="never")
+    return make_fit(run, abilities)
 
 
-class _Moments(NamedTuple):
+class _NetworkTask(eqx.Module):
+    """The `start` is in standard units, and is trained on so many `rows`."""
+
+    start: Network
+    units: Units
+    weights: Weights
+    held: Rows | None
+    monitor: Monitor | None
+    rows: int = eqx.field(static=True)
+
+    def batch_loss(self, parameters: PyTree, batch: Rows, key: PRNGKeyArray) -> Array:
+        # With the batch's moments as given, each row is a function of its own inputs again.
+        loss = _loss(self.freeze(parameters, batch), self.weights, batch, key)
+        return self.rows / len(batch.p) * loss
+
+    def freeze(self, parameters: PyTree, rows: Rows) -> Network:
+        network = replace(self.start, variables={"params": parameters})
+        if not network.architecture.batch_norm:
+            return network
+        x = rows.x[:: -(-len(rows.x) // _STATISTICS_ROWS)]
+        statistics = network._forward(x.T, measure=True).statistics
+        return replace(network, variables={"params": parameters, "batch_stats": statistics})
+
+    def scores(self, model: Network) -> dict[str, Float[Array, ""]]:
+        found = {} if self.monitor is None else self.monitor(replace(model, units=self.units))
+        if self.held is None:
+            return found
+        return found | {"validation_loss": _loss_in_blocks(model, self.weights, self.held)}
+
+
+def _loss(
+    network: Network, weights: Weights, rows: Rows, key: PRNGKeyArray | None = None
+) -> Float[Array, ""]:
+    """The weighted squared errors in values and any derivatives. A `key` turns dropout on."""
+
+    def values_at(x: Float[Array, "inputs n"]) -> Float[Array, "outputs n"]:
+        return network._forward(x, key).outputs
+
+    y = rows.y.reshape(len(rows.y), -1).T
+    if rows.dydx is None or weights.slopes is None:
+        return weights.values * jnp.sum(rows.p * jnp.mean((values_at(rows.x.T) - y) ** 2, axis=0))
+    values, pull_back = jax.vjp(values_at, rows.x.T)
+    picks = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
+    (slopes,) = pull_back(picks[0]) if len(y) == 1 else jax.vmap(pull_back)(picks)
+    gaps = slopes.reshape(-1, y.shape[1]) - rows.dydx.reshape(y.shape[1], -1).T
+    on_slopes = matmul(weights.slopes.ravel(), gaps**2) / len(y)
+    return jnp.sum(rows.p * (weights.values * jnp.mean((values - y) ** 2, axis=0) + on_slopes))
+
+
+def _loss_in_blocks(network: Network, weights: Weights, rows: Rows) -> Float[Array, ""]:
+    """On one device. Spread over several, it would have each of them repeat all the training."""
+    blocks = cut_rows(rows, -(-len(rows.p) // _BLOCK_ROWS))
+    return jnp.sum(jax.lax.map(partial(_loss, network, weights), blocks))
+
+
+@partial(step, work="brief")
+def _prepare(
+    key: PRNGKeyArray,
+    sample: Sample,
+    architecture: Architecture,
+    output: str,
+    validation: float,
+    monitor: Monitor | None,
+) -> tuple[PRNGKeyArray, _NetworkTask, Rows, Rows]:
+    """The key for training, the task, the rows that are not held out, and all the rows."""
+    split_key, start_key, train_key = jax.random.split(key, 3)
+    units, rows, weights = standardise(sample)
+    held, kept = split_rows(split_key, rows, validation) if validation else (None, rows)
+    variables = {"params": architecture.first_parameters(start_key, units)}
+    level = units.offset * reciprocal(units.scale) if output == "exp" else None
+    start = Network(units.neutral(), variables, level, architecture)
+    return train_key, _NetworkTask(start, units, weights, held, monitor, len(kept.p)), kept, rows
+
+
+def _finish(task: _NetworkTask, trained: TrainingResult, rows: Rows, on_values: bool) -> Network:
+    network = trained.model
+    count = sum(leaf.size for leaf in jax.tree.leaves(network.variables["params"]))
+    loss = _loss_in_blocks(network, task.weights, rows)
+    report = make_report(rows, loss, count, trained.epochs, trained.converged)
+    network = replace(network, report=replace(report, history=trained.history))
+    if on_values:
+        return replace(network, units=task.units)
+    return matching_means(network, task.units, rows)
+
+
+_finish_dense, _finish_recurrent = step(_finish, "brief"), step(_finish)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Adam:
+    """Makes Adam for a run of so many steps. Equal settings share their compiled code."""
+
+    learning_rate: float
+    schedule: str
+
+    def __call__(self, steps: int) -> Optimizer:
+        import optax
+
+        rate = optax.constant_schedule(self.learning_rate)
+        if self.schedule == "exponential":
+            rate = optax.exponential_decay(self.learning_rate, steps, decay_rate=0.1)
+        if self.schedule == "one-cycle":
+            rate = optax.cosine_onecycle_schedule(max(steps, 10), self.learning_rate, pct_start=0.2)
+        return optax.flatten(optax.adam(rate))  # one vector compiles sooner than many arrays
+
+
+class _SoapMoments(NamedTuple):
     """Of layers of one shape, each with its bias as a last row. `squares` are in the `axes`."""
 
     mean: Float[Array, "layers rows columns"]
     squares: Float[Array, "layers rows columns"]
-    products: tuple[Float[Array, "layers rows rows"], Float[Array, "layers columns columns"]]
-    axes: tuple[Float[Array, "layers rows rows"], Float[Array, "layers columns columns"]]
+    products: list[Float[Array, "layers side side"]]
+    axes: list[Float[Array, "layers side side"]]
 
 
-_SoapState = tuple[Int[Array, ""], list[_Moments]]
+class _SoapState(NamedTuple):
+    steps: Int[Array, ""]
+    moments: list[_SoapMoments]
 
 
 @dataclasses.dataclass(frozen=True)
 class Soap:
-    """An optimizer of Optax's form for a dictionary of layers, each with a `kernel` and a `bias`.
+    """Adam in the eigenvectors of each dense layer's gradient moments.
 
+    Vyas and others, *SOAP: Improving and Stabilizing Shampoo using Adam*. A small network reaches a
+    given loss in far fewer steps than under Adam, since its units' outputs are highly correlated.
     The learning rate rises to `peak`, and then falls in a straight line to 0 at the last step.
     """
 
@@ -414,54 +349,46 @@ class Soap:
     steps: int
 
     def init(self, layers: PyTree) -> _SoapState:
-        def empty(x: Array) -> _Moments:
-            sides: Any = tuple(jnp.zeros((len(x), n, n), x.dtype) for n in x.shape[1:])
-            return _Moments(jnp.zeros_like(x), jnp.zeros_like(x), sides, sides)
+        def empty(x: Array) -> _SoapMoments:
+            sides = [jnp.zeros((len(x), side, side), x.dtype) for side in x.shape[1:]]
+            return _SoapMoments(jnp.zeros_like(x), jnp.zeros_like(x), sides, sides)
 
-        return jnp.int32(0), [empty(_stacked(layers, names)) for names in _alike(layers)]
+        return _SoapState(jnp.int32(0), [empty(x) for x in _stacked_by_shape(layers).values()])
 
-    def update(
-        self, gradient: PyTree, state: _SoapState, _: PyTree = None
-    ) -> tuple[PyTree, _SoapState]:
-        (done, before), groups = state, _alike(gradient)
-        slopes = [_stacked(gradient, names) for names in groups]
-        moments = [_with_gradient(*pair) for pair in zip(before, slopes, strict=True)]
-        axes = jax.lax.cond(
-            done % _REFRESH == 0,
-            lambda: [tuple(map(_eigenvectors, x.products)) for x in moments],
-            lambda: [x.axes for x in moments],
-        )
-        count = (done + 1).astype(slopes[0].dtype)
-        rate = self.peak * jnp.minimum(count / (_WARM_UP * self.steps), 1 - done / self.steps)
-        rate *= jnp.sqrt(1 - _MEMORY**count) / (1 - _MOMENTUM**count)
-        updates, after = {}, []
-        for names, own, slope, (left, right) in zip(groups, moments, slopes, axes, strict=True):
-            turned, mean = (matmul(matmul(left.mT, x), right) for x in (slope, own.mean))
-            squares = _MEMORY * own.squares + (1 - _MEMORY) * turned**2
-            move = -rate * mean / (jnp.sqrt(squares) + 1e-12)
-            for name, x in zip(names, matmul(matmul(left, move), right.mT), strict=True):
-                updates[name] = {"kernel": x[:-1], "bias": x[-1]}
-            after.append(own._replace(squares=squares, axes=(left, right)))
-        return updates, (done + 1, after)
+    def update(self, gradient: PyTree, state: _SoapState, _: PyTree) -> tuple[PyTree, _SoapState]:
+        count = (state.steps + 1).astype(state.moments[0].mean.dtype)
+        rate = jnp.minimum(count / (_SOAP_WARM_UP * self.steps), 1 - (count - 1) / self.steps)
+        rate *= self.peak * jnp.sqrt(1 - _SOAP_MEMORY**count) / (1 - _SOAP_MOMENTUM**count)
+        updates, moments = {}, []
+        for (names, x), old in zip(_stacked_by_shape(gradient).items(), state.moments, strict=True):
+            directions, new = _soap_directions(x, old, state.steps % _SOAP_REFRESH == 0)
+            moments.append(new)
+            for name, move in zip(names, -rate * directions, strict=True):
+                updates[name] = {"kernel": move[:-1], "bias": move[-1]}
+        return updates, _SoapState(state.steps + 1, moments)
 
 
-def _alike(layers: PyTree) -> list[list[str]]:
-    """The layers' names, by shape. Each group compiles once."""
-    groups: dict[tuple[int, ...], list[str]] = {}
+def _soap_directions(
+    gradient: Float[Array, "layers rows columns"], old: _SoapMoments, refresh: Array
+) -> tuple[Float[Array, "layers rows columns"], _SoapMoments]:
+    mean = _SOAP_MOMENTUM * old.mean + (1 - _SOAP_MOMENTUM) * gradient
+    sides = zip(old.products, (gradient, gradient.mT), strict=True)
+    products = [_SOAP_MEMORY * product + matmul(x, x.mT) for product, x in sides]
+    left, right = jax.lax.cond(
+        refresh,
+        lambda: [jax.lax.linalg.eigh(x, symmetrize_input=False)[0] for x in products],
+        lambda: old.axes,
+    )
+    turned, turned_mean = (matmul(matmul(left.mT, x), right) for x in (gradient, mean))
+    squares = _SOAP_MEMORY * old.squares + (1 - _SOAP_MEMORY) * turned**2
+    directions = matmul(matmul(left, turned_mean / (jnp.sqrt(squares) + 1e-12)), right.mT)
+    return directions, _SoapMoments(mean, squares, products, [left, right])
+
+
+def _stacked_by_shape(layers: PyTree) -> dict[tuple[str, ...], Float[Array, "layers rows columns"]]:
+    """Layers of one shape are stacked under their names, so that they compile once."""
+    groups: dict[tuple[int, ...], dict[str, Array]] = {}
     for name in sorted(layers):
-        groups.setdefault(layers[name]["kernel"].shape, []).append(name)
-    return list(groups.values())
-
-
-def _stacked(layers: PyTree, names: list[str]) -> Float[Array, "layers rows columns"]:
-    return jnp.stack([jnp.vstack([layers[name]["kernel"], layers[name]["bias"]]) for name in names])
-
-
-def _with_gradient(moments: _Moments, slope: Array) -> _Moments:
-    (left, right), mean = moments.products, _MOMENTUM * moments.mean + (1 - _MOMENTUM) * slope
-    products = _MEMORY * left + matmul(slope, slope.mT), _MEMORY * right + matmul(slope.mT, slope)
-    return moments._replace(mean=mean, products=products)
-
-
-def _eigenvectors(products: Float[Array, "layers n n"]) -> Float[Array, "layers n n"]:
-    return jax.lax.linalg.eigh(products, symmetrize_input=False)[0]
+        matrix = jnp.vstack([layers[name]["kernel"], layers[name]["bias"]])
+        groups.setdefault(matrix.shape, {})[name] = matrix
+    return {tuple(group): jnp.stack(list(group.values())) for group in groups.values()}

@@ -1,69 +1,203 @@
-"""Flax layers. This module is imported only when a deep network is used."""
+"""A deep network: its architecture, its first parameters and its layers.
 
-from typing import Any
+Arrays have a column for each point, since a layer of 20 units fills a CPU's vectors badly and a
+batch fills them well. The names in the dictionaries of parameters are part of the saved format.
+"""
 
-import flax.linen as nn
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Literal, NamedTuple, get_args
+
+import equinox as eqx
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jax.nn.initializers import lecun_normal, orthogonal, xavier_uniform
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import FULL_PRECISION
+from ..._internal._arrays import matmul
+from ..._internal._cpu_tricks import stored
+from ...core._proxy import Proxy, saved_as
+from .._standard import Units
+
+Activation = Literal["softplus", "tanh", "elu", "silu", "sigmoid", "relu"]
+
+# A cell's name among the parameters, and its gates: input, forget, candidate and output.
+_CELLS = {"lstm": ("OptimizedLSTMCell", ("i", "f", "g", "o")), "rnn": ("SimpleCell", ("",))}
+_LEAST_VARIANCE = 1e-3  # which batch normalisation adds, as it does in Keras
+_MOST_LAYERS = 1_000  # of a saved network
 
 
-class FeedForward(nn.Module):
-    """Dense layers from Xavier's start. It returns the outputs and the last hidden layer."""
+@saved_as(
+    "architecture",
+    lambda x: x.activation in get_args(Activation) and len(x.hidden + x.units) < _MOST_LAYERS,
+)
+@dataclasses.dataclass(frozen=True)
+class Architecture:
+    """Dense layers of the `hidden` sizes. Recurrent layers of the sizes in `units` come first.
+
+    Those read `factors` inputs a date, and their outputs at all dates go into the dense layers.
+    """
 
     hidden: tuple[int, ...]
-    outputs: int
     activation: str
     batch_norm: bool
     dropout: float
+    cell: str = ""
+    units: tuple[int, ...] = ()
+    factors: int = 1
 
-    @nn.compact
-    def __call__(
-        self, x: Float[Array, "*n inputs"], *, measuring: bool = False, noisy: bool = False
-    ) -> tuple[Float[Array, "*n outputs"], Float[Array, "*n last"]]:
-        """With `measuring`, batch normalisation takes and stores the statistics of `x` itself."""
+    def first_parameters(self, key: PRNGKeyArray, units: Units) -> PyTree:
+        """Xavier's start for dense layers, LeCun's for a cell's inputs, and orthogonal feedback."""
+        keys = (jax.random.fold_in(key, number) for number in itertools.count())
+        dtype, size, cells, dense = units.centre.dtype, self.factors, {}, {}
 
-        def dense(width: int, x: Array) -> Array:
-            start = nn.initializers.xavier_uniform()
-            layer = nn.Dense(
-                width, kernel_init=start, param_dtype=x.dtype, precision=FULL_PRECISION
-            )
-            return layer(x)
+        def layer(draw: Callable[..., Callable[..., Array]], *shape: int, bias: bool) -> PyTree:
+            kernel = {"kernel": draw()(next(keys), shape, dtype)}
+            return kernel | {"bias": jnp.zeros(shape[1], dtype)} if bias else kernel
 
-        for width in self.hidden:
-            x = dense(width, x)
-            if self.batch_norm:
-                x = nn.BatchNorm(
-                    use_running_average=not measuring,
-                    momentum=0.0,
-                    epsilon=1e-3,
-                    param_dtype=x.dtype,
-                    force_float32_reductions=False,
-                )(x)
-            x = getattr(nn, self.activation)(x)
-            x = nn.Dropout(self.dropout, deterministic=not noisy)(x)
-        return dense(self.outputs, x), x
+        for index, width in enumerate(self.units):
+            (name, gates), is_lstm = _CELLS[self.cell], self.cell == "lstm"
+            cell = {f"i{g}": layer(lecun_normal, size, width, bias=not is_lstm) for g in gates}
+            cell |= {f"h{g}": layer(orthogonal, width, width, bias=is_lstm) for g in gates}
+            cells[f"{name}_{index}"], size = cell, width
+        size *= len(units.centre) // self.factors
+        for index, width in enumerate((*self.hidden, units.offset.size)):
+            dense[f"Dense_{index}"], size = layer(xavier_uniform, size, width, bias=True), width
+            if self.batch_norm and index < len(self.hidden):
+                zeros = jnp.zeros(width, dtype)
+                dense[f"BatchNorm_{index}"] = {"scale": zeros + 1, "bias": zeros}
+        return cells | {"dense": dense} if cells else dense
 
 
-class Recurrent(nn.Module):
-    """Recurrent layers along the dates, whose outputs at all dates go into `dense`."""
+class ForwardPass(NamedTuple):
+    """The outputs in standard units, the last hidden layer, and batch normalisation's moments."""
 
-    cell: str
-    units: tuple[int, ...]
-    factors: int
-    dense: FeedForward
+    outputs: Float[Array, "outputs n"]
+    last_hidden: Float[Array, "width n"]
+    statistics: PyTree
 
-    @nn.compact
-    def __call__(
-        self, x: Float[Array, "*n inputs"], *, measuring: bool = False, noisy: bool = False
-    ) -> tuple[Float[Array, "*n outputs"], Float[Array, "*n last"]]:
-        rows = x.shape[:-1]
-        x = x.reshape(*rows, -1, self.factors)
-        for width in self.units:
-            cell = nn.OptimizedLSTMCell if self.cell == "lstm" else nn.SimpleCell
-            layer: Any = nn.RNN(cell(width, param_dtype=x.dtype))
-            with jax.default_matmul_precision("highest"):  # the cells take no `precision`
-                x = layer(x)
-            x = nn.Dropout(self.dense.dropout, deterministic=not noisy)(x)
-        return self.dense(x.reshape(*rows, -1), measuring=measuring, noisy=noisy)
+
+@saved_as("network")
+class Network(Proxy):
+    """A deep network between standardised inputs and outputs.
+
+    Attributes:
+        variables: the trained `params`, and any `batch_stats`.
+        level: the labels' mean in standard units, if the output is that mean times an exponential.
+    """
+
+    units: Units
+    variables: dict[str, PyTree]
+    level: Float[Array, "*outputs"] | None
+    architecture: Architecture = eqx.field(static=True)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.units.centre)
+
+    def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
+        outputs = self._forward(self.units.inward(x)[:, None]).outputs
+        return self.units.outward(outputs.reshape(self.units.offset.shape))
+
+    def _features(self, x: Float[Array, " inputs"]) -> Float[Array, " features"]:
+        if self.level is not None:
+            return super()._features(x)
+        return self._forward(self.units.inward(x)[:, None]).last_hidden[:, 0]
+
+    def _forward(
+        self, x: Float[Array, "inputs n"], key: PRNGKeyArray | None = None, measure: bool = False
+    ) -> ForwardPass:
+        """A `key` turns dropout on. With `measure`, normalisation takes the moments of `x`."""
+        kind, layers = self.architecture, self.variables["params"]
+        statistics: PyTree = {} if measure else self.variables.get("batch_stats")
+        activation = (
+            _softplus if kind.activation == "softplus" else getattr(jax.nn, kind.activation)
+        )
+        numbers = itertools.count()
+
+        def dropped(x: Array) -> Array:
+            if key is None or not kind.dropout:
+                return x
+            draws = jax.random.uniform(jax.random.fold_in(key, next(numbers)), x.shape, x.dtype)
+            return jnp.where(draws < kind.dropout, 0, x / (1 - kind.dropout))
+
+        if kind.units:
+            (name, gates), x = _CELLS[kind.cell], x.reshape(-1, kind.factors, x.shape[1])
+            for index in range(len(kind.units)):
+                x = dropped(_recurrent(layers[f"{name}_{index}"], gates, x))
+            x, layers = x.reshape(-1, x.shape[2]), layers["dense"]
+            statistics = statistics and statistics["dense"]
+        for index in range(len(kind.hidden)):
+            x, name = _dense(layers[f"Dense_{index}"], x), f"BatchNorm_{index}"
+            if kind.batch_norm:
+                if measure:
+                    statistics[name] = {"mean": x.mean(axis=1), "var": x.var(axis=1)}
+                x = _normalised(layers[name] | statistics[name], x)
+            x = dropped(activation(x))
+        outputs = _dense(layers[f"Dense_{len(kind.hidden)}"], x)
+        if self.level is not None:
+            outputs = self.level.reshape(-1, 1) * jnp.expm1(outputs)
+        return ForwardPass(outputs, x, {"dense": statistics} if kind.units else statistics)
+
+
+def _dense(layer: PyTree, x: Float[Array, "inputs n"]) -> Float[Array, "width n"]:
+    # Under `vmap`, single points then stack into the rows of one product, without a transpose.
+    product = matmul(x.T, layer["kernel"]).T if x.shape[1] == 1 else matmul(layer["kernel"].T, x)
+    return product + layer["bias"][:, None] if "bias" in layer else product
+
+
+def _normalised(layer: PyTree, x: Float[Array, "width n"]) -> Float[Array, "width n"]:
+    gain = layer["scale"] * jax.lax.rsqrt(layer["var"] + _LEAST_VARIANCE)
+    return (x - layer["mean"][:, None]) * gain[:, None] + layer["bias"][:, None]
+
+
+def _recurrent(
+    cell: PyTree, gates: tuple[str, ...], x: Float[Array, "dates inputs n"]
+) -> Float[Array, "dates width n"]:
+    """A layer of long short-term memory, or with one gate, of plain tanh units."""
+    from_input, from_output = (
+        jax.tree.map(lambda *parts: jnp.hstack(parts), *(cell[side + gate] for gate in gates))
+        for side in "ih"
+    )
+
+    def advance(state: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], Array]:
+        output, memory = state
+        arguments = _dense(from_input, x) + _dense(from_output, output)
+        if len(gates) > 1:
+            admit, keep, candidate, show = jnp.split(arguments, len(gates))
+            memory = jax.nn.sigmoid(keep) * memory + jax.nn.sigmoid(admit) * jnp.tanh(candidate)
+            output = jax.nn.sigmoid(show) * jnp.tanh(memory)
+        else:
+            output = jnp.tanh(arguments)
+        return (output, memory), output
+
+    zeros = jnp.zeros((len(from_output["kernel"]), x.shape[2]), x.dtype)
+    # For the gradient, computing an LSTM's gates again is quicker than storing them.
+    body = jax.checkpoint(advance, prevent_cse=False) if len(gates) > 1 else advance
+    return jax.lax.scan(body, (zeros, zeros), x)[1]
+
+
+@jax.custom_jvp
+def _softplus(z: Array) -> Array:
+    return _with_slope(z)[0]
+
+
+@_softplus.defjvp
+def _first_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, slope = _with_slope(*primals)
+    return value, slope * tangents[0]
+
+
+@jax.custom_jvp
+def _with_slope(z: Array) -> tuple[Array, Array]:
+    """Softplus and the logistic function, from the one exponential that all derivatives share."""
+    small = jnp.exp(-jnp.abs(z))
+    value, slope = jnp.maximum(z, 0) + jnp.log(1 + small), jnp.where(z > 0, 1, small) / (1 + small)
+    return stored((value, slope))
+
+
+@_with_slope.defjvp
+def _second_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, PyTree]:
+    (value, slope), (move,) = _with_slope(*primals), tangents
+    return (value, slope), (slope * move, slope * (1 - slope) * move)

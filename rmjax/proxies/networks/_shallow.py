@@ -1,6 +1,9 @@
-"""The default estimator's network: one layer of rounded units.
+"""The default estimator's network: one layer of rounded units, and how it is fitted.
 
-A unit is `E[max(a + Z, 0)]`, so its mean over normal inputs is a wider such unit.
+A unit is `E[max(a + Z, 0)]`, so its mean over normal inputs is a wider such unit. A fit has three
+steps: `prepare` standardises the rows, `descend` places the units by Adam, and `read_out` corrects
+the last layer by a ridge regression. The numbers of rows and of steps are traced, so the work
+follows them and the compiled code does not.
 """
 
 from collections.abc import Callable
@@ -10,13 +13,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._internal._arrays import Record, as_count, matmul
 from ...core._proxy import FitReport
+from ...optimize import _trainer as trainer
 from .._standard import Units, moments, reciprocal
-from ..closed_form._relu import ReluNetwork
-from ..closed_form._relu_loss import rounded_units
+from ..closed_form._relu import ReluNetwork, rounded_step, rounded_unit
+
+DECAY, STEPS = 0.5, 2_400  # the default penalty on the weights, and the default steps of Adam
+ON_SLOPES = 1.5  # the usual weight of the derivatives' relative error, beside that of the values
+MINIBATCH, _BLOCK = 256, 512  # rows in one of Adam's steps, and in one term of a sum
+MOST_IN_GROUP = 32  # rows that may share their noise
+_HELD_OUT = 10  # one row in so many judges the fit
+_STRIDE = 769  # a prime, by which rows are shuffled and minibatches move on
+_UNIT_RATE, _AMOUNT_RATE = 0.3, 0.004  # Adam's learning rates, for a whole unit and for an amount
+_WARM_UP = 20  # steps over which those rates rise from 0
+_SMALL_RESIDUAL = 0.03  # of the labels' deviation; a smaller one at the start slows the amounts
+_NEW_MEAN, _NEW_SQUARE = 0.1, 0.015  # the shares of a new gradient in Adam's moments
+_MOST_SOLVED = 1_200  # terms that the last regression corrects, whose cost grows with their square
+_LEAST_ERROR = 0.05  # of the mean error in the derivatives, below which inputs count alike
+_RIDGE = 10  # of the last regression, in units of the noise's variance
+_ROUNDING = 30  # of that regression's equations, in units of the last place
+_WITHIN_GROUPS = 0.9  # the share of a group's mean that is taken out of its rows
+
+# The rows that share their noise. As an array its size compiles nothing, and only 1 is an int.
+Group = Int[Array, ""] | int
 
 
 class ShallowNetwork(Record):
@@ -38,8 +60,11 @@ class ShallowNetwork(Record):
         u = (x - self.units.centre[:size, None]) * self.units.gain[:size, None]
         spread = jnp.sqrt(1 + jnp.sum(self.hidden[size:-1] ** 2, axis=0))[:, None]
         arguments = (matmul(self.hidden[:size].T, u) + self.hidden[-1][:, None]) * (1 / spread)
-        total = matmul((spread * self.last[:width]).T, unit(arguments)) + self.last[width][:, None]
-        own = jnp.vstack(own_terms(u, self.knots))
+        total = (
+            matmul((spread * self.last[:width]).T, rounded_unit(arguments))
+            + self.last[width][:, None]
+        )
+        own = jnp.vstack(_fixed_terms(u, self.knots))
         total += matmul(self.last[width + 1 :][: len(own)].T, own)
         return (self.units.offset[:, None] + self.units.scale[:, None] * total).T
 
@@ -55,21 +80,10 @@ class ShallowNetwork(Record):
         for place in places:
             weights = jnp.hstack([weights, slope * jnp.eye(size, dtype=weights.dtype)[inputs]])
             biases = jnp.append(biases, jnp.full(size, place, biases.dtype))
-        centre, gain, scale = (
-            self.units.centre[inputs],
-            self.units.gain[inputs],
-            self.units.scale[0],
-        )
-        units = Units(centre, gain, self.units.offset[0] + scale * constant[0], scale)
+        centre, gain, scale = self.units.centre, self.units.gain, self.units.scale[0]
+        offset = self.units.offset[0] + scale * constant[0]
+        units = Units(centre[inputs], gain[inputs], offset, scale)
         return ReluNetwork(units, weights, biases, jnp.append(own, curves), linear[inputs], 1.0)
-
-
-@jax.custom_jvp
-def unit(arguments: Array) -> Array:
-    return rounded_units(arguments)[0]
-
-
-unit.defjvps(lambda tangent, _, arguments: tangent * rounded_units(arguments)[1])
 
 
 def _knots(count: int) -> tuple[float, Float[np.ndarray, " count"]]:
@@ -77,30 +91,10 @@ def _knots(count: int) -> tuple[float, Float[np.ndarray, " count"]]:
     return count / 2, 2 * np.arange(count) + 1.0 - count
 
 
-def own_terms(u: Array, knots: int) -> list[Array]:
+def _fixed_terms(u: Array, knots: int) -> list[Array]:
     """The terms that need no training: the inputs, and the fixed units along them."""
     slope, places = _knots(knots)
-    return [u, *(unit(slope * u + float(place)) for place in places)]
-
-
-DECAY, STEPS = 0.5, 2_400  # by default
-ON_SLOPES = 1.5  # the usual weight of the derivatives' relative error, beside that of the values
-MINIBATCH, _BLOCK = 256, 512
-MOST_IN_GROUP = 32
-_HELD_OUT = 10  # one row in so many judges the fit
-_STRIDE = 769  # a prime, by which rows are shuffled and minibatches move on
-_UNIT_RATE, _AMOUNT_RATE, _WARM_UP = 0.3, 0.004, 20  # Adam's, for a whole unit and for an amount
-_LITTLE = 0.03  # of the labels' standard deviation
-_NEW_MEAN, _NEW_SQUARE = 0.1, 0.015  # the shares of a new gradient in Adam's moments
-_MOST_SOLVED = 1_200  # terms that the last regression corrects, whose cost grows with their square
-_EVEN = 0.05  # of the mean error in the derivatives, below which inputs count alike
-_RIDGE = 10  # of the last regression, in units of the noise's variance
-_ROUNDING = 30  # of its equations, in units of the last place
-_WITHIN_GROUPS = 0.9  # the share of a group's mean that is taken out of its rows
-
-
-# The rows that share their noise. As an array its size compiles nothing, and only 1 is an int.
-Group = Int[Array, ""] | int
+    return [u, *(rounded_unit(slope * u + float(place)) for place in places)]
 
 
 class TrainingRows(NamedTuple):
@@ -143,7 +137,7 @@ class ShallowLayers(NamedTuple):
     last: Float[Array, "terms outputs"]
 
 
-class _Table(NamedTuple):
+class _ShallowTable(NamedTuple):
     """Standardised rows. `x` ends with a 1, and `own` holds the terms that need no training."""
 
     x: Float[Array, "n inputs+1"]
@@ -153,41 +147,32 @@ class _Table(NamedTuple):
     dydx: Float[Array, "n inputs"] | None
     is_known: Bool[Array, "n inputs"] | None
 
-    def terms(self, hidden: Array, group: Group) -> Float[Array, "n width+terms"]:
-        return jnp.hstack(
-            [within_groups(unit(matmul(self.x, hidden)), self.weights, group), self.own]
-        )
-
     def misses(self, hidden: Array, last: Array, group: Group) -> Float[Array, "n outputs"]:
         amounts, own = jnp.split(last, [hidden.shape[1]])
-        return (
-            within_groups(matmul(unit(matmul(self.x, hidden)), amounts), self.weights, group)
-            + matmul(self.own, own)
-            - self.y
-        )
+        trained = matmul(rounded_unit(matmul(self.x, hidden)), amounts)
+        return within_groups(trained, self.weights, group) + matmul(self.own, own) - self.y
 
     def slopes(self, hidden: Array, last: Array) -> Float[Array, "n inputs"]:
         """Of a network without knots, and 0 where the labels' own are not known."""
-        width, steps = hidden.shape[1], rounded_units(matmul(self.x, hidden))[1]
+        width, steps = hidden.shape[1], rounded_step(matmul(self.x, hidden))
         slopes = matmul(steps, hidden[:-1].T * last[:width]) + last[width + 1 :].T
         return jnp.where(jnp.asarray(self.is_known), slopes, 0)
 
-    def rows(self, start: Array, size: int, first: Array | int, stop: Array) -> "_Table":
+    def rows(self, start: Array, size: int, first: Array | int, stop: Array) -> "_ShallowTable":
         """So many rows, in which those outside the range from `first` to `stop` have no weight."""
-        block, index = (
-            jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), self),
-            start + jnp.arange(size),
-        )
+        block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), self)
+        index = start + jnp.arange(size)
         return block._replace(weights=block.weights * (index >= first) * (index < stop))
 
-    def sum(self, term: Callable[["_Table"], Array], first: Array | int, stop: Array) -> Array:
+    def sum(
+        self, term: Callable[["_ShallowTable"], Array], first: Array | int, stop: Array
+    ) -> Array:
         """Of `term` on the blocks that hold the rows from `first` to `stop`."""
         size = min(_BLOCK, len(self.x))
         at = jax.jit(lambda number: term(self.rows(number * size, size, first, stop)))
         zero = jnp.zeros_like(jax.eval_shape(at, stop))
-        return jax.lax.fori_loop(
-            jnp.int32(first // size), (stop + size - 1) // size, lambda i, x: x + at(i), zero
-        )
+        lower, upper = jnp.int32(first // size), (stop + size - 1) // size
+        return jax.lax.fori_loop(lower, upper, lambda number, total: total + at(number), zero)
 
 
 class ShallowTask(NamedTuple):
@@ -197,7 +182,7 @@ class ShallowTask(NamedTuple):
     """
 
     units: Units
-    table: _Table
+    table: _ShallowTable
     start: ShallowLayers
     seen: Int[Array, ""]
     used: Int[Array, ""]
@@ -229,14 +214,14 @@ def prepare(rows: TrainingRows, shape: ShallowShape, on_slopes: Float[Array, ""]
     """`on_slopes` is the weight of the derivatives' relative error, beside that of the values."""
     units, rows = _standardised(rows, shape)
     ones, weights = jnp.ones_like(rows.x[:, :1]), rows.weights
-    own = jnp.hstack([ones, *own_terms(rows.x, shape.knots)])
+    own = jnp.hstack([ones, *_fixed_terms(rows.x, shape.knots)])
     own, y = (within_groups(x, weights, shape.group) for x in (own, rows.y))
     dydx = is_known = None
     if rows.dydx is not None:
         is_known = jnp.isfinite(rows.dydx)
         dydx = jnp.where(is_known, rows.dydx, 0)
         on_slopes *= jnp.sum(weights) * reciprocal(jnp.sum(weights[:, None] * dydx**2))
-    table = _Table(jnp.hstack([rows.x, ones]), own, y, weights, dydx, is_known)
+    table = _ShallowTable(jnp.hstack([rows.x, ones]), own, y, weights, dydx, is_known)
     last = jnp.zeros((shape.width + own.shape[1], y.shape[1]), y.dtype)
     if dydx is not None:  # the linear terms start at the mean gradient, and the units at the rest
         mean = matmul(weights, dydx) * reciprocal(jnp.sum(weights))
@@ -244,30 +229,24 @@ def prepare(rows: TrainingRows, shape: ShallowShape, on_slopes: Float[Array, ""]
     start = ShallowLayers(_first_layer(rows._replace(dydx=dydx), shape.width), last)
     seen = rows.used - rows.used // shape.group // _HELD_OUT * shape.group
     left = moments(y - matmul(own, last[shape.width :]), weights * reciprocal(jnp.sum(weights)))[1]
-    pace = jnp.minimum(jnp.max(left) / _LITTLE, 1)
+    pace = jnp.minimum(jnp.max(left) / _SMALL_RESIDUAL, 1)
     return ShallowTask(units, table, start, seen, rows.used, on_slopes, pace)
 
 
 def descend(
     task: ShallowTask, steps: Int[Array, ""], shape: ShallowShape, decay: float = DECAY
 ) -> ShallowLayers:
-    """Minimise `log(loss) + decay * |weights|^2 / rows`, whose penalty matters only with noise.
-
-    It is Adam with a cosine schedule, but a unit has one scale for all its weights, so that the
-    steps do not depend on the inputs' axes.
-    """
+    """Minimise `log(loss) + decay * |weights|^2 / rows`, whose penalty matters only with noise."""
     table, seen, group = task.table, task.seen, shape.group
     dtype, size, (terms, outputs) = (
         table.y.dtype,
         min(MINIBATCH, len(table.y)),
         task.start.last.shape,
     )
-    # The many terms that need no training move together about as fast as a few units.
-    slower = min(1, 2 / (terms - shape.width) ** 0.5)
-    amount_rates = _AMOUNT_RATE * np.where(np.arange(terms) < shape.width, 1, slower)
-    rates = ShallowLayers(_UNIT_RATE, task.pace * amount_rates.astype(dtype)[:, None])  # type: ignore[arg-type]
 
-    def objective(layers: ShallowLayers, block: _Table) -> Array:
+    def objective(layers: ShallowLayers, step: Int[Array, ""]) -> Float[Array, ""]:
+        start = step * _STRIDE % (jnp.maximum(seen - size, 0) // group + 1) * group
+        block = table.rows(start, size, 0, seen)
         squares = jnp.mean(block.misses(*layers, group) ** 2, axis=1)
         if block.dydx is not None:
             gaps = (block.slopes(*layers) - block.dydx) ** 2
@@ -276,35 +255,46 @@ def descend(
         penalty = jnp.sum(layers.hidden[:-1] ** 2) + jnp.sum(layers.last**2) / outputs
         return loss + jax.lax.stop_gradient(loss) * decay * penalty / seen.astype(dtype)
 
-    def sizes(gradients: ShallowLayers) -> ShallowLayers:
-        hidden, last = gradients
-        return ShallowLayers(
-            jnp.sum(hidden**2, 0, keepdims=True), jnp.mean(last**2, 1, keepdims=True)
-        )
-
-    def advance(step: Array, state: tuple[ShallowLayers, ...]) -> tuple[ShallowLayers, ...]:
-        layers, means, squares = state
-        start = step * _STRIDE % (jnp.maximum(seen - size, 0) // group + 1) * group
-        gradients = jax.grad(objective)(layers, table.rows(start, size, 0, seen))
-        done = (step + 1).astype(dtype)
-        means = _toward(means, gradients, jnp.maximum(_NEW_MEAN, 1 / done))
-        squares = _toward(squares, sizes(gradients), jnp.maximum(_NEW_SQUARE, 1 / done))
-        share = jnp.cos(jnp.pi / 2 * (done - 1) / steps.astype(dtype)) ** 2
-        share *= jnp.minimum(done / _WARM_UP, 1)
-
-        def moved(x: Array, rate: Array, mean: Array, square: Array) -> Array:
-            return x - share * rate * mean * jax.lax.rsqrt(square + 1e-24)
-
-        return jax.tree.map(moved, layers, rates, means, squares), means, squares
-
-    zeros = jax.tree.map(jnp.zeros_like, task.start)
-    return jax.lax.fori_loop(0, steps, advance, (task.start, zeros, sizes(zeros)))[0]
+    # The many terms that need no training move together about as fast as a few units.
+    slower = min(1, 2 / (terms - shape.width) ** 0.5)
+    rates = _AMOUNT_RATE * np.where(np.arange(terms) < shape.width, 1, slower)
+    adam = _UnitAdam(task.pace * rates.astype(dtype)[:, None], steps.astype(dtype))
+    start = trainer.Descent(task.start, adam.init(task.start))
+    return trainer.descend(objective, adam, start, 0, steps)[0].parameters
 
 
 def _precisions(errors: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
     """Weights by which an input whose derivatives are nearly free of noise counts for more."""
     errors = jax.lax.stop_gradient(errors) + 1e-30
-    return (1 + _EVEN) * jnp.mean(errors) / (errors + _EVEN * jnp.mean(errors))
+    return (1 + _LEAST_ERROR) * jnp.mean(errors) / (errors + _LEAST_ERROR * jnp.mean(errors))
+
+
+class _UnitAdam(NamedTuple):
+    """Adam with a cosine schedule. Its state is the steps done, and the gradients' two moments.
+
+    A unit has one scale for all its weights, so that the steps do not depend on the inputs' axes.
+    """
+
+    amount_rates: Float[Array, "terms 1"]
+    steps: Float[Array, ""]
+
+    def init(self, layers: ShallowLayers) -> PyTree:
+        zeros = jax.tree.map(jnp.zeros_like, layers)
+        return jnp.zeros_like(self.steps), zeros, _squared_sizes(zeros)
+
+    def update(self, gradient: ShallowLayers, state: PyTree, _: PyTree) -> PyTree:
+        before, means, squares = state
+        done = before + 1
+        means = _toward(means, gradient, jnp.maximum(_NEW_MEAN, 1 / done))
+        squares = _toward(squares, _squared_sizes(gradient), jnp.maximum(_NEW_SQUARE, 1 / done))
+        share = jnp.cos(jnp.pi / 2 * before / self.steps) ** 2 * jnp.minimum(done / _WARM_UP, 1)
+        hidden, last = jax.tree.map(lambda x, size: x * jax.lax.rsqrt(size + 1e-24), means, squares)
+        moves = ShallowLayers(-share * _UNIT_RATE * hidden, -share * self.amount_rates * last)
+        return moves, (done, means, squares)
+
+
+def _squared_sizes(layers: ShallowLayers) -> ShallowLayers:
+    return ShallowLayers(jnp.sum(layers.hidden**2, 0)[None], jnp.mean(layers.last**2, 1)[:, None])
 
 
 def _toward(old: ShallowLayers, new: ShallowLayers, share: Array) -> ShallowLayers:
@@ -318,8 +308,9 @@ def read_out(
     (hidden, last), group = layers, shape.group
     outputs, dtype = last.shape[1], last.dtype
 
-    def products(block: _Table) -> Array:
-        terms = block.terms(hidden, group)[:, :_MOST_SOLVED]
+    def products(block: _ShallowTable) -> Array:
+        trained = within_groups(rounded_unit(matmul(block.x, hidden)), block.weights, group)
+        terms = jnp.hstack([trained, block.own])[:, :_MOST_SOLVED]
         terms = jnp.hstack([terms, block.misses(*layers, group)])
         return matmul((terms * block.weights[:, None]).T, terms)
 
@@ -330,7 +321,7 @@ def read_out(
     change = jnp.linalg.solve(gram + jnp.diag(rounding + _RIDGE * noise + 1e-12), moment)
     last = last.at[:_MOST_SOLVED].add(-change)
 
-    def squares(block: _Table) -> Float[Array, "2 2"]:
+    def squares(block: _ShallowTable) -> Float[Array, "2 2"]:
         """Of the errors in values and in slopes, each beside what it is relative to."""
         misses = jnp.mean(block.misses(hidden, last, group) ** 2, axis=1)
         gaps = sizes = jnp.zeros_like(misses)
@@ -341,9 +332,8 @@ def read_out(
 
     errors, units = task.table.sum(squares, task.seen, task.used)
     error, mismatch = errors * reciprocal(units)
-    return TrainedNetwork(
-        ShallowNetwork(task.units, hidden, last, shape.knots), error, mismatch, steps
-    )
+    network = ShallowNetwork(task.units, hidden, last, shape.knots)
+    return TrainedNetwork(network, error, mismatch, steps)
 
 
 def within_groups(
@@ -382,8 +372,10 @@ def _standardised(rows: TrainingRows, shape: ShallowShape) -> tuple[Units, Train
 
 
 def _first_layer(rows: TrainingRows, width: int) -> Float[Array, "inputs+1 width"]:
-    """Units that bend at rows. They point along sampled gradients, or else along other rows and
-    along the labels' covariance with the inputs."""
+    """Units that bend at rows. Their sizes were tuned by trial.
+
+    They point along sampled gradients, or else along other rows and the labels' linear trend.
+    """
 
     def directions(x: Array) -> Array:
         return x * reciprocal(jnp.linalg.norm(x, axis=1, keepdims=True))

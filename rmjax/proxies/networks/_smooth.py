@@ -16,17 +16,8 @@ from ..closed_form._relu import ReluNetwork
 from ..transforms._best_of import best_of
 from ..transforms._objectives import LIMIT, differential, robust
 from ..transforms._state import in_state as in_the_state
-from ._shallow import (
-    DECAY,
-    ON_SLOPES,
-    STEPS,
-    ShallowShape,
-    TrainedNetwork,
-    TrainingRows,
-    descend,
-    prepare,
-    read_out,
-)
+from . import _shallow as shallow
+from ._shallow import DECAY, ON_SLOPES, STEPS, ShallowShape, TrainedNetwork, TrainingRows
 
 _ITERATIONS = 60  # by default. Each is so many of Adam's steps that they make its usual number.
 
@@ -53,33 +44,24 @@ def smooth_network(*, width: int = 64, decay: float = DECAY, iterations: int | N
     require(decay >= 0, f"decay must not be negative; got {decay}.")
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        aim, (count, inputs) = sample.objective, sample.x.shape
+        aim, derivatives = sample.objective, bool(sample.objective.derivatives)
         on_slopes = on_device(aim.derivatives / max(aim.values, 1e-3), sample.y.dtype)
-        steps, used = (
-            as_count(max(round(most * aim.effort * STEPS / _ITERATIONS), 1)),
-            bool(aim.derivatives),
-        )
-        proxy, trained = _fitted(
-            Padded.of(sample), ShallowShape(inputs, width), on_slopes, steps, decay, used
-        )
-        return replace(proxy, report=trained.report(count, used))
+        steps = as_count(max(round(most * aim.effort * STEPS / _ITERATIONS), 1))
+        proxy, trained = _fitted(Padded.of(sample), width, on_slopes, steps, decay, derivatives)
+        return replace(proxy, report=trained.report(len(sample.y), derivatives))
 
     return make_fit(run, Abilities("proxies.smooth_network", weighs_derivatives=True))
 
 
 @functools.partial(step, work="tiled")
 def _fitted(
-    padded: Padded,
-    shape: ShallowShape,
-    on_slopes: Array,
-    steps: Array,
-    decay: float,
-    derivatives: bool,
+    padded: Padded, width: int, on_slopes: Array, steps: Array, decay: float, derivatives: bool
 ) -> tuple[ReluNetwork, TrainedNetwork]:
     dydx = jnp.where(padded.trust[:, None] > 0, padded.dydx, jnp.nan) if derivatives else None
     rows = TrainingRows(padded.x, padded.y[:, None], dydx, padded.probabilities, padded.used)
-    task = prepare(rows, shape, on_slopes)
-    trained = read_out(task, descend(task, steps, shape, decay), steps, shape)
+    shape = ShallowShape(padded.x.shape[1], width)
+    task = shallow.prepare(rows, shape, on_slopes)
+    trained = shallow.read_out(task, shallow.descend(task, steps, shape, decay), steps, shape)
     return trained.network.as_proxy(np.arange(shape.known)), trained
 
 
@@ -106,14 +88,12 @@ def best_network(
     512
     """
     require(0 < effort <= 1, f"effort must be a share in (0, 1]; got {effort}.")
-    network = smooth_network(
-        width=width, decay=decay, iterations=max(round(effort * _ITERATIONS), 1)
-    )
+    iterations = max(round(effort * _ITERATIONS), 1)
+    network = smooth_network(width=width, decay=decay, iterations=iterations)
     twin = differential(network, derivatives=ON_SLOPES, per_input=False)
     fits = {
         "differential network": robust(twin, limit=limit),
         "network": robust(network, limit=limit),
     }
-    return best_of(
-        fits, {f"{name} in the state": in_the_state(fit) for name, fit in fits.items() if in_state}
-    )
+    of_state = {f"{name} in the state": in_the_state(fit) for name, fit in fits.items()}
+    return best_of(fits, of_state if in_state else {})

@@ -1,32 +1,44 @@
-"""The softmax kernel network of Hejazi and Jackson.
+"""The softmax kernel network of Hejazi and Jackson, its stopping rule and its searches.
 
 *A Neural Network Approach to Efficient Valuation of Large Portfolios of Variable Annuities*.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import matmul, replace
+from ..._internal._arrays import matmul, on_device, replace
 from ..._internal._batching import map_rows
 from ..._internal._checks import require, require_count
+from ..._internal._steps import step
 from ...core._proxy import Abilities, Fit, FitReport, Proxy, saved_as
 from ...core._sample import Sample, probabilities
-from ...optimize._stopping import TrendStop
-from ...optimize._trainer import Plan, Trained, train
+from ...optimize._trainer import (
+    DONE,
+    LEARNING,
+    NEAR,
+    History,
+    Optimizer,
+    TrainingOptions,
+    TrainingResult,
+    train,
+)
 from .._fit import make_fit
 from .._standard import Rows, reciprocal
 from ._kernels import categories, checked_columns, range_gains, require_few_rows
 
 Parameters = tuple[Float[Array, "2 inputs n"], Float[Array, " n"]]
 
-_MOMENTUM_STEPS = 50
+_MOMENTUM_STEPS = 50  # between rises of the momentum, as in equation 6
+_JUMP, _MOST_JUMPS = 1.5, 0.1  # in stable training, at most this share of records is so far up
+_DOUBLINGS = 12  # of the learning rate, after which its search gives up
 
 
 @saved_as("kernel-network")
@@ -53,21 +65,6 @@ class KernelNetwork(Proxy):
         gaps = jnp.where(self.is_category[:, None], steps != 0, steps * self.gains[:, None])
         scores = jnp.sum(gaps * jnp.where(gaps > 0, self.weights[0], -self.weights[1]), axis=0)
         return matmul(jax.nn.softmax(scores + self.biases), self.values)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Nesterov:
-    """Equation 6. The learning rate scales the loss, so that a new one does not recompile."""
-
-    max_momentum: float
-
-    def __call__(self, steps: int) -> Any:
-        import optax
-
-        def momentum(step: Array) -> Array:
-            return jnp.minimum(1 - 0.5 / (step // _MOMENTUM_STEPS + 1), self.max_momentum)
-
-        return optax.inject_hyperparams(optax.sgd, static_args="nesterov")(1.0, momentum, True)
 
 
 def kernel_network(
@@ -116,18 +113,18 @@ def kernel_network(
     """
     columns = checked_columns(categorical)
     counts = {"batch_size": batch_size, "iterations": iterations, "record_every": record_every}
-    counts |= {"smoothing": smoothing, "degree": degree, "window": window}
-    for name, count in (
-        counts | {"representatives": representatives, "validation": validation}
-    ).items():
+    counts |= {"smoothing": smoothing, "degree": degree}
+    sets = {"representatives": representatives, "validation": validation}
+    for name, count in (counts | sets).items():
         if count is not None:
-            require_count(count, name, minimum=2 if name == "window" else 1)
+            require_count(count, name)
+    require_count(window, "window", minimum=2)
     require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")
     require(0 <= max_momentum < 1, f"max_momentum must lie in [0, 1); got {max_momentum}.")
     require(tolerance >= 0 and 0 <= flat < 1, "tolerance and flat must be shares from 0 up.")
     if start is not None and not isinstance(start, KernelNetwork):
         raise TypeError("start must be a proxy that proxies.kernel_network has fitted.")
-    stopping = TrendStop(smoothing, degree, window, flat, tolerance, start is not None)
+    stopping = _TrendStop(smoothing, degree, window, flat, tolerance, start is not None)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         rows = len(sample.y)
@@ -138,9 +135,8 @@ def kernel_network(
                 f" {rows} to train on."
             )
         require_few_rows("proxies.kernel_network", first)
-        task = _prepare(
-            sample, first, last, categories(sample, columns), jnp.asarray(learning_rate)
-        )
+        rate = on_device(float(learning_rate), sample.x.dtype)
+        task = _prepare(sample, first, last, categories(sample, columns), rate)
         initial = task.blank if start is None else start
         if initial.weights.shape != task.blank.weights.shape:
             raise ValueError(
@@ -148,16 +144,72 @@ def kernel_network(
                 f" this sample has {first} of {sample.x.shape[1]}."
             )
         records, size = -(-iterations // record_every), min(batch_size, rows - first - last)
-        plan = Plan(_Nesterov(max_momentum), records, size, None, False, record_every, stopping)
-        trained = train(key, task, (initial.weights, initial.biases), task.training, plan)
+        options = TrainingOptions(_Nesterov(max_momentum), records, record_every, size)
+        options = dataclasses.replace(options, replacement=True, stopping=stopping)
+        trained = train(key, task, (initial.weights, initial.biases), task.training, options)
         return _finish(trained, sample, record_every, tolerance == 0)
 
-    return make_fit(
-        run, Abilities("proxies.kernel_network", closed_form=False, derivatives="never")
-    )
+    abilities = Abilities("proxies.kernel_network", closed_form=False, derivatives="never")
+    return make_fit(run, abilities)
 
 
-class _Task(eqx.Module):
+@dataclasses.dataclass(frozen=True)
+class _Nesterov:
+    """Equation 6. The learning rate scales the loss, so that a new one does not recompile."""
+
+    max_momentum: float
+
+    def __call__(self, steps: int) -> Optimizer:
+        import optax
+
+        def momentum(step: Array) -> Array:
+            return jnp.minimum(1 - 0.5 / (step // _MOMENTUM_STEPS + 1), self.max_momentum)
+
+        return optax.inject_hyperparams(optax.sgd, static_args="nesterov")(1.0, momentum, True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _TrendStop:
+    """Section 3.3's stopping rule, with the settings of `kernel_network`.
+
+    It waits for the training error to flatten or the validation error to turn up, unless the start
+    is `warm`, and then for the validation set's mean.
+    """
+
+    smoothing: int
+    degree: int
+    window: int
+    flat: float
+    tolerance: float
+    warm: bool
+
+    def __call__(self, history: History, done: Int[Array, ""], stage: Int[Array, ""]) -> Array:
+        level = self._smoothed(history["training_error"])
+        before = level[jnp.maximum(done - 1 - self.smoothing, 0)]
+        flattened = level[done - 1] > (1 - self.flat) * before
+        trend = self._trend(self._smoothed(history["validation_error"]), done)
+        changes = jnp.diff(trend[jnp.maximum(done - 1 + jnp.arange(-self.window, 1), 0)])
+        turned_up = (changes[0] <= 0) & jnp.all(changes[1:] > 0)
+        enough = done >= max(2 * self.smoothing, self.degree + self.window)
+        near = enough & (flattened | turned_up) | (stage >= NEAR) | self.warm
+        close = history["mean_error"][done - 1] < self.tolerance
+        return jnp.where(near, jnp.where(close, DONE, NEAR), LEARNING).astype(stage.dtype)
+
+    def _smoothed(self, curve: Float[Array, " records"]) -> Float[Array, " records"]:
+        """The mean of each record and those before it, of which there are fewer at the start."""
+        index = jnp.arange(len(curve))[:, None] - jnp.arange(self.smoothing)[None]
+        return jnp.mean(curve[jnp.maximum(index, 0)], axis=1, where=index >= 0)
+
+    def _trend(self, curve: Float[Array, " records"], done: Array) -> Float[Array, " records"]:
+        """The least-squares polynomial through the first `done` records, in Chebyshev's basis."""
+        index, orders = jnp.arange(len(curve)), jnp.arange(self.degree + 1, dtype=curve.dtype)
+        place = jnp.minimum(2 * index / jnp.maximum(done - 1, 1) - 1, 1).astype(curve.dtype)
+        design = (index < done)[:, None] * jnp.cos(jnp.outer(jnp.arccos(place), orders))
+        moments = matmul(design.T, jnp.where(index < done, curve, 0))
+        return matmul(design, jnp.linalg.solve(matmul(design.T, design), moments))
+
+
+class _KernelTask(eqx.Module):
     blank: KernelNetwork
     training: Rows
     held: Rows
@@ -181,38 +233,30 @@ class _Task(eqx.Module):
         }
 
 
-@eqx.filter_jit
-def _prepare(sample: Sample, first: int, last: int, flags: Any, learning_rate: Array) -> _Task:
+@partial(step, work="brief")
+def _prepare(sample: Sample, first: int, last: int, flags: ArrayLike, rate: Array) -> _KernelTask:
     x, p = sample.x, probabilities(sample)
     y = sample.y * reciprocal(jnp.max(jnp.abs(sample.y)))
 
     def part(rows: slice) -> Rows:
         return Rows(x[rows], y[rows], None, p[rows] * reciprocal(jnp.sum(p[rows])))
 
-    weights = jnp.zeros((2, x.shape[1], first), x.dtype)
-    blank = KernelNetwork(
-        x[:first], y[:first], range_gains(x, flags), flags, weights, weights[0, 0]
-    )
-    return _Task(
-        blank, part(slice(first, -last)), part(slice(-last, None)), learning_rate.astype(x.dtype)
-    )
+    zeros, gains = jnp.zeros((2, x.shape[1], first), x.dtype), range_gains(x, flags)
+    blank = KernelNetwork(x[:first], y[:first], gains, jnp.asarray(flags), zeros, zeros[0, 0])
+    return _KernelTask(blank, part(slice(first, -last)), part(slice(-last, None)), rate)
 
 
-def _finish(trained: Trained, sample: Sample, record_every: int, endless: bool) -> KernelNetwork:
+@partial(step, work="brief")
+def _finish(trained: TrainingResult, sample: Sample, every: int, endless: bool) -> KernelNetwork:
     network, history = trained.model, dict(trained.history)
     del history["training_loss"]
     spread = jnp.var(sample.y * reciprocal(jnp.max(jnp.abs(sample.y))))
     loss = history["training_error"][trained.epochs - 1] * reciprocal(spread)
     # The values are bounded by the representatives' labels, however many the weights.
     sizes = len(network.biases), len(sample.y)
-    steps = trained.epochs * record_every
+    steps = trained.epochs * every
     report = FitReport(trained.converged | endless, steps, loss, *sizes, history=history)
     return replace(network, values=sample.y[: len(network.biases)], report=report)
-
-
-_JUMP = 1.5  # a record this many times the least before it
-_JUMPS = 0.1  # the share of such records that is too often
-_DOUBLINGS = 12
 
 
 def search_learning_rate(
@@ -233,8 +277,8 @@ def search_learning_rate(
 
     began = stable(start)
     factor = 2.0 if began else 0.5
-    for step in range(1, _DOUBLINGS + 1):
-        rate = start * factor**step
+    for power in range(1, _DOUBLINGS + 1):
+        rate = start * factor**power
         if stable(rate) != began:
             low = rate / 2 if began else rate
             return _bisect(stable, low, 2 * low, bisections)
@@ -271,9 +315,9 @@ def _bisect(stable: Callable[[float], bool], good: float, bad: float, steps: int
 
 
 def _is_stable(key: PRNGKeyArray, sample: Sample, options: dict[str, Any]) -> bool:
-    options = {"iterations": 3_000, **options, "tolerance": 0.0}
-    fit: Any = kernel_network(**options)
-    # The bare run: divergence is an answer here, and not an error.
-    errors = np.asarray(fit.run(key, sample).report.history["training_error"])
+    fit = kernel_network(**{"iterations": 3_000, **options, "tolerance": 0.0})
+    report = fit(key, sample).report
+    assert report is not None
+    errors = np.asarray(report.history["training_error"])
     jumps = errors[1:] > _JUMP * np.minimum.accumulate(errors)[:-1]
-    return bool(errors[-1] < errors[0] and jumps.mean() <= _JUMPS)
+    return bool(errors[-1] < errors[0] and jumps.mean() <= _MOST_JUMPS)

@@ -1,7 +1,12 @@
-"""Distances between points of mixed categorical and numeric attributes."""
+"""Interpolation by distances between points of mixed categorical and numeric attributes.
 
-import math
+Section 4.4 of Hejazi and Jackson, *A Neural Network Approach to Efficient Valuation of Large
+Portfolios of Variable Annuities*. These fits pass through their rows, so they suit labels without
+noise, and take no notice of weights.
+"""
+
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal
 
 import equinox as eqx
@@ -12,18 +17,25 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._internal._arrays import Record, as_float, matmul, safe_sqrt
 from ..._internal._batching import map_rows, spreading_jit
-from ..._internal._checks import is_traced, require, require_choice, require_count
-from ..._internal._keys import host_generator
+from ..._internal._checks import require, require_choice, require_count
+from ..._internal._steps import step
 from ..._internal._tracing import as_new
 from ...core._proxy import Abilities, Fit, FitReport, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
 from .._fit import make_fit
-from .._standard import reciprocal, standardise
+from .._standard import reciprocal
 
 Distance = Callable[[Float[Array, " inputs"], Float[Array, " inputs"]], Float[Array, ""]]
 
-MAX_ROWS = 5_000
+MAX_ROWS = 5_000  # since solving for their coefficients costs their cube
+# Correlations at a distance in units of the range: one less the variogram.
+_KERNELS: dict[str, Callable[[Array], Array]] = {
+    "spherical": lambda d: jnp.where(d >= 1, 0, 1 - d * (1.5 - 0.5 * d**2)),
+    "exponential": lambda d: jnp.exp(-3 * d),
+    "gaussian": lambda d: jnp.exp(-(d**2)),
+    "matern": lambda d: (1 + 5**0.5 * d + 5 / 3 * d**2) * jnp.exp(-(5**0.5) * d),
+}
 
 
 @saved_as("mixed-distance")
@@ -67,15 +79,6 @@ def require_few_rows(name: str, rows: int) -> None:
         )
 
 
-# Correlations at a distance in units of the range: one less the variogram.
-KERNELS: dict[str, Callable[[Array], Array]] = {
-    "spherical": lambda d: jnp.where(d >= 1, 0, 1 - d * (1.5 - 0.5 * d**2)),
-    "exponential": lambda d: jnp.exp(-3 * d),
-    "gaussian": lambda d: jnp.exp(-(d**2)),
-    "matern": lambda d: (1 + 5**0.5 * d + 5 / 3 * d**2) * jnp.exp(-(5**0.5) * d),
-}
-
-
 @saved_as("kernel-sum")
 class KernelSum(Proxy):
     """`offset + sum_i coefficients[i] * kernel(distance(x, points[i]) / reach)`."""
@@ -95,11 +98,13 @@ class KernelSum(Proxy):
         return self.offset + matmul(self._correlations(x), self.coefficients)
 
     def _correlations(self, x: Float[Array, " inputs"]) -> Float[Array, " n"]:
-        return KERNELS[self.kernel](_distances(self.distance, self.points, x) / self.reach)
+        return _KERNELS[self.kernel](_distances(self.distance, self.points, x) / self.reach)
 
 
 @saved_as("inverse-distance")
 class InverseDistance(Proxy):
+    """The mean of the `values`, weighted by `distance(x, points[i]) ** -power`."""
+
     points: Float[Array, "n inputs"]
     values: Float[Array, " n"]
     power: Float[Array, ""]
@@ -144,13 +149,8 @@ def kriging(
     """
     require_choice(variogram, "variogram", ("spherical", "exponential"))
     require(reach is None or reach > 0, f"reach must be positive; got {reach}.")
-    return _interpolator(
-        "proxies.kriging",
-        lambda sample, apart: _kernel_sum(sample, apart, variogram, reach, True),
-        categorical,
-        gamma,
-        distance,
-    )
+    build = partial(_kernel_sum, kernel=variogram, reach=reach, constant=True)
+    return _interpolator("proxies.kriging", build, categorical, gamma, distance)
 
 
 def rbf(
@@ -166,13 +166,8 @@ def rbf(
     small `epsilon` it passes near its rows, and in float64 nearer.
     """
     require(epsilon > 0, f"epsilon must be positive; got {epsilon}.")
-    return _interpolator(
-        "proxies.rbf",
-        lambda sample, apart: _kernel_sum(sample, apart, "gaussian", 1 / epsilon, False),
-        categorical,
-        gamma,
-        distance,
-    )
+    build = partial(_kernel_sum, kernel="gaussian", reach=1 / epsilon, constant=False)
+    return _interpolator("proxies.rbf", build, categorical, gamma, distance)
 
 
 def idw(
@@ -189,7 +184,7 @@ def idw(
     require(0 < power < float("inf"), f"power must be positive; got {power}.")
 
     def build(sample: Sample, apart: Distance) -> Proxy:
-        report = exact_report(sample, jnp.zeros((), sample.y.dtype))
+        report = _direct_report(sample, jnp.zeros((), sample.y.dtype))
         strength = jnp.asarray(power, sample.y.dtype)
         return InverseDistance(sample.x, sample.y, strength, apart, report=report)
 
@@ -210,9 +205,8 @@ def kriging_weights(proxy: Proxy, x: Float[ArrayLike, "points inputs"]) -> Float
     return _portfolio_weights(proxy, points)
 
 
-def exact_report(sample: Sample, loss: Float[Array, ""], **solver: Array) -> FitReport:
-    status = {"converged": jnp.asarray(True), "iterations": jnp.asarray(0)} | solver
-    return FitReport(status["converged"], status["iterations"], loss, len(sample.y), len(sample.y))
+def _direct_report(sample: Sample, loss: Float[Array, ""]) -> FitReport:
+    return FitReport(jnp.asarray(True), jnp.asarray(0), loss, len(sample.y), len(sample.y))
 
 
 def _interpolator(
@@ -244,14 +238,14 @@ def _distances(
     return jax.vmap(distance, (None, 1))(x, points.T)
 
 
-@eqx.filter_jit
+@partial(step, work="heavy")
 def _kernel_sum(
     sample: Sample, distance: Distance, kernel: str, reach: float | None, constant: bool
 ) -> KernelSum:
     apart = map_rows(lambda x: _distances(distance, sample.x, x), sample.x)
     widest = jnp.where(jnp.max(apart) > 0, jnp.max(apart), 1)
     size = widest if reach is None else jnp.asarray(reach, apart.dtype)
-    matrix = KERNELS[kernel](apart / size)
+    matrix = _KERNELS[kernel](apart / size)
     centre = jnp.mean(sample.y) * constant
     labels = sample.y - centre
     if constant:
@@ -259,14 +253,14 @@ def _kernel_sum(
     else:
         coefficients, offset = _solve(matrix, labels), jnp.zeros_like(centre)
     misses = matmul(matrix, coefficients) + offset - labels
-    report = exact_report(sample, jnp.mean(misses**2) * reciprocal(jnp.var(labels)))
+    report = _direct_report(sample, jnp.mean(misses**2) * reciprocal(jnp.var(labels)))
     return KernelSum(sample.x, coefficients, centre + offset, size, distance, kernel, report=report)
 
 
 @spreading_jit
 def _portfolio_weights(proxy: KernelSum, x: Float[Array, "points inputs"]) -> Float[Array, " n"]:
     def column(point: Array) -> Array:
-        return jnp.mean(KERNELS[proxy.kernel](_distances(proxy.distance, x, point) / proxy.reach))
+        return jnp.mean(_KERNELS[proxy.kernel](_distances(proxy.distance, x, point) / proxy.reach))
 
     matrix = map_rows(proxy._correlations, proxy.points)
     return len(x) * _bordered(matrix, map_rows(column, proxy.points), 1.0)[0]
@@ -285,98 +279,3 @@ def _solve(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Arra
     """Least squares, so that repeated rows get the mean of their labels."""
     system = jnp.column_stack([matrix, right])
     return least_squares.ridge_path(system, jnp.zeros(1, matrix.dtype))[:, 0]
-
-
-_REACHES = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5, 0.25, 0.125)  # times a row's typical length
-_PENALTIES = np.logspace(-12, 1, 53)
-_BLOCK = 4_096
-
-
-def kernel_ridge(*, centres: int | None = None) -> Fit:
-    """Least squares on Matérn 5/2 kernels, penalised by the norm of that kernel's space.
-
-    The kernel's range and the penalty minimise generalised cross-validation's error. Only some
-    rows are centres (Nyström's method), so the work grows linearly with the rows. The search runs
-    in NumPy, so this fit cannot be put under `jit`; its proxy can.
-
-    Args:
-        centres: how many there are at most; by default 64 for each input, and no more than 384.
-
-    >>> import jax, jax.numpy as jnp, rmjax
-    >>> x = jnp.linspace(0, 3, 200)
-    >>> proxy = rmjax.proxies.kernel_ridge()(jax.random.key(0), rmjax.Sample(x, jnp.sin(x)))
-    >>> round(float(proxy(1.0)), 2)
-    0.84
-    """
-    if centres is not None:
-        require_count(centres, "centres")
-
-    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        if sample.objective.derivatives:
-            raise ValueError("proxies.kernel_ridge fits values only. Use proxies.polynomial.")
-        if is_traced((key, sample)):
-            raise TypeError("proxies.kernel_ridge cannot run under jit, vmap or grad.")
-        units, rows, _ = standardise(sample)
-        x, y, p = (np.asarray(part, float) for part in (rows.x, rows.y, rows.p))
-        p = p / p.sum()  # float32's rounding of the sum would swamp the smallest eigenvalues
-        count = min(centres or min(64 * x.shape[1], 384), int(np.count_nonzero(p)))
-        chosen = host_generator(key).choice(np.flatnonzero(p), count, replace=False)
-        rounding = float(np.finfo(rows.x.dtype).eps)
-        length = math.sqrt(np.sum(p @ x**2)) or 1.0
-        fits: list[tuple[float, float, float, np.ndarray, float]] = []
-        for reach in _REACHES:
-            fits.append((*_ridge(x, y, p, x[chosen], reach * length, rounding), reach * length))
-            if len(fits) > 2 and fits[-1][0] > fits[-2][0] > fits[-3][0]:
-                break
-        _, loss, constant, coefficients, reach = min(fits, key=lambda fit: fit[0])
-
-        def array(value: object) -> jax.Array:
-            return jax.device_put(np.asarray(value, rows.x.dtype))
-
-        scale, offset = float(units.scale), float(units.offset)
-        return KernelSum(
-            array(np.asarray(sample.x)[chosen]),
-            array(scale * coefficients),
-            array(offset + scale * constant),
-            array(reach),
-            MixedDistance(units.gain, array(np.zeros(x.shape[1]))),
-            "matern",
-            report=FitReport(jax.device_put(True), jax.device_put(0), array(loss), count, len(y)),
-        )
-
-    return make_fit(run, Abilities("proxies.kernel_ridge", closed_form=False, derivatives="never"))
-
-
-def _matern(x: Float[np.ndarray, "n inputs"], centres: np.ndarray, reach: float) -> np.ndarray:
-    from scipy.spatial.distance import cdist
-
-    d = cdist(x, centres) * (math.sqrt(5) / reach)
-    return (1 + d * (1 + d / 3)) * np.exp(-d)
-
-
-def _ridge(
-    x: np.ndarray, y: np.ndarray, p: np.ndarray, centres: np.ndarray, reach: float, rounding: float
-) -> tuple[float, float, float, np.ndarray]:
-    """At the best penalty: the validation error, the loss, the constant and the coefficients."""
-    sizes, directions = np.linalg.eigh(_matern(centres, centres, reach))
-    kept = sizes > max(30 * rounding, 1e-10)
-    basis = directions[:, kept] / np.sqrt(sizes[kept])
-    gram, means, targets = 0.0, 0.0, 0.0
-    for start in range(0, len(y), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        roots = np.sqrt(p[block])
-        features = _matern(x[block], centres, reach) @ basis * roots[:, None]
-        gram, means = gram + features.T @ features, means + roots @ features
-        targets = targets + (roots * y[block]) @ features
-    strengths, axes = np.linalg.eigh(gram - np.outer(means, means))
-    strengths, along = np.maximum(strengths, 0), (targets - means * (p @ y)) @ axes
-    shrunk = strengths + _PENALTIES[:, None]
-    explained = np.sum(along**2 * (shrunk + _PENALTIES[:, None]) / shrunk**2, axis=1)
-    losses = np.maximum(p @ (y - p @ y) ** 2 - explained, 1e-14)
-    free = 1 - (1 + np.sum(strengths / shrunk, axis=1)) * np.sum(p**2)
-    weights = (along / shrunk) @ axes.T
-    coefficients = weights @ basis.T
-    # Large coefficients that cancel add an error of their own, in the proxy's precision.
-    errors = losses / np.maximum(free, 1e-9) ** 2 + rounding**2 * np.sum(coefficients**2, axis=1)
-    best = int(np.argmin(errors))
-    return errors[best], losses[best], p @ y - means @ weights[best], coefficients[best]
