@@ -12,6 +12,7 @@ from scipy import stats
 import rmjax
 
 BUDGET = 600
+TRACES = 3  # when it is built, when it is first used, and with more drivers, to find short slices
 
 
 def model(payoff):
@@ -41,7 +42,7 @@ def test_other_seeds_and_budgets_compile_and_trace_nothing(first, compiled):
         for seed, budget in enumerate((BUDGET, 660, 3_000, 8_000)):
             rmjax.estimate(jax.random.key(seed), problem, budget=budget)
     assert names == []
-    assert len(traces) == 2  # when it is built, and when it is first used
+    assert len(traces) == TRACES
 
 
 FIRST_CALL = """
@@ -83,7 +84,7 @@ def test_another_payoff_compiles_only_its_simulation(key, first, compiled, payof
     with compiled() as names:
         rmjax.estimate(key, problem, budget=BUDGET)
     assert names == ["jit(observe)", "jit(simulate)"]
-    assert len(traces) == 2
+    assert len(traces) == TRACES
 
 
 LINEAR = rmjax.Problem(lambda z: 1 + 2 * z[0], lambda s, z: s + 0.1 * z[0], 1, 1)
