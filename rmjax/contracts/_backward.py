@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -221,7 +221,7 @@ def _learn(
     iterations = np.int32(_ITERATIONS_FOR_TAILS if settings.for_tails else _ITERATIONS)
     proxies: list[Proxy | None] = [None] * count
 
-    def back(later: _GoingOn, date: Array) -> tuple[_GoingOn, FittedStep]:
+    def back(later: _GoingOn, date: Count) -> tuple[_GoingOn, FittedStep]:
         data, terms = _step_data(paths, timeline, date), (np.bool_(exercisable), iterations)
         now, found = _regress(data, later, date, np.int32(count - 1), timeline.valid, *terms)
         if fit is None or date == 0:
@@ -237,19 +237,17 @@ def _learn(
         proxies[before] = proxy
         return now._replace(ruling=_predicted(proxy, x, before)), found
 
-    zeros, dates = (
-        np.zeros(source.blocks * source.size, contract.dtype),
-        np.arange(count, dtype=np.int32),
-    )
+    zeros = np.zeros(source.blocks * source.size, contract.dtype)
+    dates: Any = np.arange(count, dtype=np.int32)
     later = on_device(_GoingOn._make((zeros, zeros, zeros, zeros.astype(np.int32), zeros[:2])))
     if fit is None and not outermost():
-        steps = jax.lax.scan(back, later, jnp.asarray(dates), reverse=True)[1]
+        steps = jax.lax.scan(back, later, dates, reverse=True)[1]
         return BackwardFit(contract, steps, tuple(proxies), len(zeros))
     # Python's loop shows progress, and lets a user's proxies differ in form from date to date.
     found: list[FittedStep] = []
     with one_blas_thread() if fit is None else contextlib.nullcontext():
         for date in dates[::-1]:
-            later, earliest = jax.block_until_ready(back(later, on_device(date)))
+            later, earliest = jax.block_until_ready(back(later, date))
             found.insert(0, earliest)
             announce("Regressing", len(found), count)
     return BackwardFit(contract, stacked(found), tuple(proxies), len(zeros))

@@ -49,6 +49,11 @@ def test_sensitivities_of_exposure_under_jit_and_vmap(key, quick_jit):
     assert np.isnan(values[1]).all()
 
 
+def test_a_fit_of_ones_own_can_be_traced(key):
+    method = rmjax.early_exercise(rmjax.proxies.polynomial(degree=3), **SIZES, inner=0)
+    assert jax.eval_shape(lambda key: method(key, put()).lower, key).shape == ()
+
+
 @pytest.mark.parametrize(
     "method", [rmjax.early_exercise(), rmjax.exposure(initial_margin=0.99, margin_period=0.04)]
 )
