@@ -64,14 +64,11 @@ from .estimators._verify import verify as verify
 from .estimators._verify import with_interval as with_interval
 from .estimators.books._book import Book as Book
 from .estimators.books._book import estimate_book as estimate_book
-from .estimators.methods._jackknife import jackknife as jackknife
-from .estimators.methods._multilevel import multilevel as multilevel
+from .estimators.methods._extrapolated import jackknife as jackknife
+from .estimators.methods._extrapolated import multilevel as multilevel
 from .estimators.methods._nested import conditional_values as conditional_values
 from .estimators.methods._nested import nested as nested
 from .estimators.methods._nested import reference as reference
-from .estimators.methods._now_adaptive import now_adaptive as now_adaptive
-from .estimators.methods._now_kernel import now_kernel as now_kernel
-from .estimators.methods._now_neighbours import now_neighbours as now_neighbours
 from .estimators.methods._regression import error_bound as error_bound
 from .estimators.methods._regression import measure as measure
 from .estimators.methods._regression import regress as regress
@@ -79,6 +76,9 @@ from .estimators.methods._regression import regress_later as regress_later
 from .estimators.methods._regression import regress_now as regress_now
 from .estimators.methods._screened import screened as screened
 from .estimators.methods._sequential import sequential as sequential
+from .estimators.methods._smoothed import now_adaptive as now_adaptive
+from .estimators.methods._smoothed import now_kernel as now_kernel
+from .estimators.methods._smoothed import now_neighbours as now_neighbours
 from .estimators.methods._stages import restore_spread as restore_spread
 from .estimators.methods._stages import single_stage as single_stage
 from .estimators.methods._stages import two_stage as two_stage
@@ -96,7 +96,6 @@ from .proxies.transforms._objectives import forward_loss as forward_loss
 from .proxies.transforms._reduction import Factors as Factors
 from .proxies.transforms._reduction import principal_components as principal_components
 from .proxies.transforms._reduction import risk_factors as risk_factors
-from .sampling._derivative_test import derivative_test as derivative_test
 from .sampling._problem_transforms import antithetic as antithetic
 from .sampling._problem_transforms import averaged as averaged
 from .sampling._problem_transforms import monotone_shift as monotone_shift
@@ -104,6 +103,7 @@ from .sampling._problem_transforms import tail_mixture as tail_mixture
 from .sampling._problem_transforms import tilt as tilt
 from .sampling._problem_transforms import widened as widened
 from .sampling._samplers import checked_derivatives as checked_derivatives
+from .sampling._samplers import derivative_test as derivative_test
 from .sampling._samplers import from_pool as from_pool
 from .sampling._samplers import sampler as sampler
 from .sampling._samplers import stretched as stretched

@@ -30,7 +30,6 @@ _ACCELERATOR_BLOCK_NUMBERS = 2**25
 _PROBE_ROWS = 1009  # a prime, so the batch axis can be told from all others
 _PROGRESS_STEPS = 16  # pieces of work that is watched
 _PIECE_BYTES = 2**23  # of a piece's results, for each device
-_CHUNKS = 64, 2_048, 16_384
 
 
 def batch_map(
@@ -106,15 +105,6 @@ def map_rows(
         pieces = max(pieces, count // (piece * max(len(spread), 1)))
     size = -(-count // (threads * -(-pieces // threads)))
     return map_blocks(run, rows, size, task, together=threads > 1, padded=True)
-
-
-def map_in_chunks(function: RowFunction, rows: PyTree, size: int | None = None) -> PyTree:
-    """`map_rows` in chunks of a few sizes, so that nearby lengths compile once, and quickly."""
-    size = size or next((size for size in _CHUNKS if length(rows) <= 4 * size), _CHUNKS[-1])
-    if outermost() and jax.default_backend() == "cpu":  # a chunk is too small to be worth spreading
-        run = _heavy if size == _CHUNKS[-1] else _quick
-        return map_blocks(lambda chunk: run(function, chunk, None, ()), rows, size, padded=True)
-    return map_blocks(lambda chunk: map_rows(function, chunk, task=None), rows, size, padded=True)
 
 
 def spreading_jit(function: Callable[..., Result]) -> Callable[..., Result]:

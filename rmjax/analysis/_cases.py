@@ -21,7 +21,7 @@ from ..core._problem import Problem, driver_dtype, given_count, outer_size, requ
 from ..core._risk import Estimator, Risk, summarise
 from ..estimators._named import ALIASES, METHODS, named_estimator
 from ..estimators.methods._nested import conditional_values
-from ..sampling._drivers import even_rows
+from ..sampling._drivers import draw_rows, padded, sobol
 from ..sampling._scenarios import given_scenarios, require_tail
 from ._runs import Row, Study
 
@@ -185,7 +185,7 @@ def _reference(key: PRNGKeyArray, problem: Problem, level: float) -> Risk:
         return summarise(on_device(losses, dtype), weights, level, evaluations=0)
     count = _FORMULA_SCENARIOS if has_formula else _NESTED_SCENARIOS
     rows = min(count // 2, max(_MOST_DRIVERS // size, _NESTED_SCENARIOS // 2))
-    z = np.asarray(even_rows(outer_key, 0, rows, size, dtype))
+    z = np.asarray(draw_rows(outer_key, padded(sobol, size), rows, size, dtype))
     plain = true_values(z)
     # The mean of the drivers in the tail, if they and the loss were jointly normal.
     scores = (plain - plain.mean()) / (plain.std() or 1)

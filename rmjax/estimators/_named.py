@@ -4,25 +4,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import rmjax
+
+if TYPE_CHECKING:
+    from jaxtyping import PRNGKeyArray
 
 Settings = dict[str, Any]
 
 
 class Method(NamedTuple):
+    """A method of the command line and of `rmjax.compare`.
+
+    Attributes:
+        defaults: its settings, from the problem, the calls of `inner` that the budget buys, the
+            level and the user's options.
+        build: its estimator, from those calls, the level and the settings as keywords.
+        options: the settings that the command line may give.
+        nests: whether it can spend a large budget on many inner paths in each scenario.
+        aims: whether it takes the threshold of a loss probability.
+    """
+
     summary: str
-    # From the problem, the calls of `inner` that the budget buys, the level and the user's options.
     defaults: Callable[[rmjax.Problem, int, float, Settings], Settings]
     build: Callable[..., rmjax.Estimator]
     options: tuple[str, ...]
-    nests: bool = False  # it can spend a large budget on many inner paths per scenario
-    aims: bool = False  # it takes the threshold of a loss probability
+    nests: bool = False
+    aims: bool = False
 
 
 def _auto(calls: int, level: float, **settings: Any) -> rmjax.Estimator:
-    def estimator(key: Any, problem: rmjax.Problem) -> rmjax.Risk:
+    def estimator(key: PRNGKeyArray, problem: rmjax.Problem) -> rmjax.Risk:
         spending: Settings = {} if "seconds" in settings else {"budget": calls * problem.cost}
         return rmjax.estimate(key, problem, level=level, **(spending | settings))
 

@@ -19,10 +19,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import cast, replace
-from .._internal._batching import localised, map_in_chunks
+from .._internal._arrays import cast, length, replace, resized
+from .._internal._batching import localised, map_rows
+from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import is_traced, require_finite, warn_if
 from .._internal._steps import outermost
 from ..core._proxy import (
@@ -38,6 +39,8 @@ from ..core._proxy import (
 from ..core._sample import Objective, Origin, Sample
 
 Run = Callable[[PRNGKeyArray, Sample], Proxy]
+
+_BLOCKS = 64, 2_048, 16_384  # rows in which a proxy is evaluated: few sizes, so that few compile
 
 
 def make_fit(run: Run, abilities: Abilities) -> Fit:
@@ -91,6 +94,15 @@ def value_at(proxy: Proxy, x: Float[Array, " known"]) -> Float[Array, "*outputs"
     return cast(proxy, x.dtype)._condition(x) if len(x) < proxy.inputs else proxy(x)
 
 
+def map_proxy(function: Partial, rows: PyTree, task: str = "", together: bool = False) -> PyTree:
+    """A function of a proxy at each row, by `map_blocks`. Small blocks are compiled quickly."""
+    size = next((size for size in _BLOCKS if length(rows) <= 4 * size), _BLOCKS[-1])
+    run = Partial(map_rows, function, task=None, quick=size < _BLOCKS[-1])
+    if together := together and length(rows) > _BLOCKS[-1] and may_use_threads():
+        run(resized(rows, size))  # compiled here, and not by each thread
+    return map_blocks(run, rows, size, task, together, padded=True)
+
+
 def predict(
     proxy: Proxy, x: Float[Array | np.ndarray, "n known"]
 ) -> Float[Array | np.ndarray, " n *outputs"]:
@@ -98,14 +110,14 @@ def predict(
     values = None
     if outermost() and not is_traced((proxy, x)) and x.shape[1] == proxy.inputs:
         values = proxy._on_rows(np.asarray(x))
-    return map_in_chunks(Partial(value_at, without_reports(proxy)), x) if values is None else values
+    return map_proxy(Partial(value_at, without_reports(proxy)), x) if values is None else values
 
 
 def predict_slopes(
     proxy: Proxy, x: Float[Array | np.ndarray, "n inputs"]
 ) -> Float[Array, "n *outputs inputs"]:
     """The proxy's derivatives at each row."""
-    return map_in_chunks(Partial(_slopes, without_reports(proxy)), x)
+    return map_proxy(Partial(_slopes, without_reports(proxy)), x)
 
 
 def _slopes(proxy: Proxy, x: Float[Array, " inputs"]) -> Float[Array, "*outputs inputs"]:

@@ -1,7 +1,8 @@
 """Pools of outer scenarios: measuring a cheap value on them, and choosing some to simulate.
 
 A pool costs no call of `inner`. Its scenarios are chosen by their value, and not by their drivers,
-so the choice finds a tail of any shape: a fat one, a jump, or several at once.
+so the choice finds a tail of any shape: a fat one, a jump, or several at once. Pools are drawn from
+a mixture of normals, half of which `search_tail` aims at the tail.
 """
 
 import functools
@@ -21,6 +22,29 @@ from ..core._laws import Tilt
 from ..core._problem import Problem, driver_dtype, outer_size
 from ._drivers import Net, scrambled_nets, turned
 
+# From one scenario's flat outer drivers to an estimate of `L`, or to one for each of a book's
+# positions. It must be a PyTree.
+Value = Callable[[Float[Array, " outer"]], Float[Array, "*positions"]]
+
+# A pool's law has three components that are the true law, a wider one that looks for what has been
+# missed, and four that follow the tail.
+_WIDE, AIMED = 3, 4  # the place of the wider one, and the number of those that follow it
+_WIDENING = 1.6  # of its deviations, over the root of the dimension, so that its ratios stay even
+_EM_STEPS = 12
+_SEARCH_STREAMS = 2**21 + np.arange(3, dtype=np.int32)  # one a round, apart from a caller's own
+
+BATCH = 2_048  # scenarios that are chosen from a pool, enough to fit a mixture to
+POOL_NUMBERS = 2**23  # the most drivers in a pool, which bounds its memory
+_BLOCK = 2_048  # scenarios that are valued at a time, which stay in a CPU's cache
+_ROUGH_ROWS = 4_096  # scenarios that place the edges of the sets around the tail
+_TURNED_FROM = 8  # drivers. With fewer, each has a good column, and edges along the axes stay so.
+_NEGLIGIBLE = 1e-6  # the probability of scenarios without a finite value that may be passed over
+_REMOTE = 0.3  # of the tail's probability: the likelihood ratio at which a scenario counts half
+
+# The shares of the chosen scenarios that fall anywhere; in sets of 10, 3 and 1 times the tail's
+# probability; and in proportion to the excess over the VaR.
+_ANYWHERE, _MULTIPLES, _NESTED, _EXCESS = 0.3, (10, 3), (0.08, 0.17, 0.3), 0.15
+
 
 class Pool(NamedTuple):
     """Values in many scenarios, and probabilities that sum to 1."""
@@ -34,7 +58,8 @@ def upper_quantiles(
 ) -> Float[Array, " k"]:
     """The least values beyond which at most these probabilities lie.
 
-    It bisects on the floats' bits, which is exact, and far quicker than a sort to compile and run.
+    These are the values at risk of `core/_tail.py`, found by bisection on the floats' bits. That is
+    exact, and far quicker than a sort to compile and to run.
     """
     whole = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     sign, tails = jnp.iinfo(whole).min, tails * (1 + 16 * jnp.finfo(values.dtype).eps)
@@ -78,21 +103,6 @@ def normalised(sizes: Float[Array, "*k n"]) -> Float[Array, "*k n"]:
     return sizes / jnp.maximum(jnp.sum(sizes, axis=-1, keepdims=True), 1e-36)
 
 
-# From one scenario's flat outer drivers to an estimate of `L`, or to one for each of a book's
-# positions. It must be a PyTree.
-Value = Callable[[Float[Array, " outer"]], Float[Array, "*positions"]]
-
-WIDE = 3  # the place in a pool's law of the wider component, which looks for what was missed
-_BLOCK, _ROUGH_ROWS = 2_048, 4_096
-_TURNED_FROM = 8  # drivers. With fewer, each has a good column, and edges along the axes stay so.
-_NEGLIGIBLE = 1e-6  # the probability of scenarios without a finite value that may be passed over
-_REMOTE = 0.3  # of the tail's probability: the likelihood ratio at which a scenario counts half
-
-# The shares of the chosen scenarios that fall anywhere; in sets of 10, 3 and 1 times the tail's
-# probability; and in proportion to the excess over the VaR.
-_ANYWHERE, _MULTIPLES, _NESTED, _EXCESS = 0.3, (10, 3), (0.08, 0.17, 0.3), 0.15
-
-
 class Given(NamedTuple):
     """Scenarios that are the whole distribution, in place of a law to draw from."""
 
@@ -117,7 +127,7 @@ class Batch(NamedTuple):
     summary: Float[Array, "levels 3"]
 
 
-class _Scenarios(NamedTuple):
+class _Drawn(NamedTuple):
     """A pool with its drivers in blocks, and how unusual each scenario is."""
 
     z: Float[Array, "blocks outer block"]
@@ -183,11 +193,11 @@ def choose(
 @functools.partial(step, work="tiled")
 def _measured(
     net: Net, value: Value, law: Tilt, tails: Array, pools: Array, size: int
-) -> tuple[Float[Array, "levels 3"], _Scenarios]:
+) -> tuple[Float[Array, "levels 3"], _Drawn]:
     """The pools' mean summary, and the last pool."""
     measured = jax.jit(lambda number: _summarised(_drawn(net, value, law, number, size), tails))
 
-    def add(number: Array, last: tuple[Array, _Scenarios]) -> tuple[Array, _Scenarios]:
+    def add(number: Array, last: tuple[Array, _Drawn]) -> tuple[Array, _Drawn]:
         summary, found = measured(number)
         return last[0] + (summary - last[0]) / (number + 1).astype(tails.dtype), found
 
@@ -195,7 +205,7 @@ def _measured(
     return jax.lax.fori_loop(0, pools, add, blank)
 
 
-def _drawn(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int) -> _Scenarios:
+def _drawn(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int) -> _Drawn:
     """Each component of the law has an equal part of the pool, turned along its shift."""
     part, dtype = size // len(law.shares), law.shifts.dtype
     block, digits = min(part, _BLOCK), part.bit_length() - 1
@@ -207,35 +217,35 @@ def _drawn(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int)
     leading = jnp.where(is_shifted, law.shifts, jnp.sum(law.shifts, axis=0, keepdims=True))
     on_columns = getattr(value, "on_columns", jax.vmap(value, 1))
 
-    def one_block(start: Array) -> _Scenarios:
+    def one_block(start: Array) -> _Drawn:
         own = start % size // part
         z = net.normals(within ^ net.offsets(start[None]), dtype)
         z = turned(z, leading[own]) if len(z) >= _TURNED_FROM else z
         z = law.shifts[own][:, None] + law.scales[own][:, None] * z
         densities = jnp.exp(jnp.minimum(law.exponents(z.T), 80))
         ratios = 1 / jnp.sum(densities, axis=0)
-        return _Scenarios(z, on_columns(z), ratios, ratios * densities[WIDE])
+        return _Drawn(z, on_columns(z), ratios, ratios * densities[_WIDE])
 
     z, *rest = jax.lax.map(one_block, number * size + np.arange(0, size, block, dtype=np.int32))
-    return _Scenarios(z, *(jax.lax.collapse(x, 0, 2) for x in rest))
+    return _Drawn(z, *(jax.lax.collapse(x, 0, 2) for x in rest))
 
 
 @functools.partial(step, work="heavy")
-def _measured_given(value: Value, given: Given, tails: Array) -> tuple[Array, _Scenarios]:
+def _measured_given(value: Value, given: Given, tails: Array) -> tuple[Array, _Drawn]:
     count, size = given.z.shape
     block = min(count, _BLOCK)
     blocks = jnp.pad(given.z, ((0, -count % block), (0, 0)), "edge").reshape(-1, block, size)
     values = jax.lax.collapse(jax.lax.map(jax.vmap(value), blocks), 0, 2)[:count]
-    pool = _Scenarios(given.z.T[None], values, given.masses, jnp.sign(given.masses))
+    pool = _Drawn(given.z.T[None], values, given.masses, jnp.sign(given.masses))
     return _summarised(pool, tails)
 
 
-def _summarised(pool: _Scenarios, tails: Array) -> tuple[Float[Array, "levels 3"], _Scenarios]:
+def _summarised(pool: _Drawn, tails: Array) -> tuple[Float[Array, "levels 3"], _Drawn]:
     pool = _finite(pool)
     return summary_of(Pool(ranking(pool.values, pool.masses), pool.masses), tails), pool
 
 
-def _finite(pool: _Scenarios) -> _Scenarios:
+def _finite(pool: _Drawn) -> _Drawn:
     """Shifted draws reach so far that a sound model may overflow. Such scenarios get no mass.
 
     If they are not negligible, all the values are NaN.
@@ -246,14 +256,14 @@ def _finite(pool: _Scenarios) -> _Scenarios:
     masses, rarity = (jnp.where(is_finite, x, 0) for x in (masses, pool.rarity))
     usual = values[jnp.argmax(masses)][None]
     values = jnp.where(is_finite.reshape(-1, *[1] * (values.ndim - 1)), values, usual)
-    return _Scenarios(pool.z, jnp.where(is_sound, values, jnp.nan), masses, rarity)
+    return _Drawn(pool.z, jnp.where(is_sound, values, jnp.nan), masses, rarity)
 
 
 @functools.partial(step, work="brief")
 def _picked(
     net: Net,
     summary: Array,
-    pool: _Scenarios,
+    pool: _Drawn,
     tails: Array,
     count: Array,
     exploring: Array,
@@ -281,6 +291,7 @@ def _picked(
 
 
 def _tail_chances(scores: Array, masses: Array, var: Array, tails: Array) -> Float[Array, " n"]:
+    """Each scenario's chance of being chosen, which grows in steps toward the tail."""
     # The edges of the wider sets need not be exact, so they come from a part of the pool.
     some = np.s_[:: max(len(scores) // _ROUGH_ROWS, 1)]
     wider = jnp.concatenate([multiple * tails for multiple in _MULTIPLES])
@@ -291,15 +302,10 @@ def _tail_chances(scores: Array, masses: Array, var: Array, tails: Array) -> Flo
     return masses * (_ANYWHERE + matmul(shares / (matmul(sizes, masses) + 1e-36), sizes))
 
 
-AIMED = 4  # components that follow the tail. Three others are the true law, and one is wider.
-_EM_STEPS = 12
-_SEARCH_STREAMS = 2**21 + np.arange(3, dtype=np.int32)  # one a round, apart from a caller's own
-
-
 def first_law(size: int, dtype: DTypeLike, widened: bool = True) -> Tilt:
     """The mixture to draw from before anything is known: the true law, and a wider one."""
-    scales = np.ones((WIDE + 1 + AIMED, size))
-    scales[WIDE:] += widened * min(1, 1.6 / size**0.5)
+    scales = np.ones((_WIDE + 1 + AIMED, size))
+    scales[_WIDE:] += widened * min(1, _WIDENING / size**0.5)
     return Tilt(*on_device((0 * scales, scales, np.full(len(scales), 1 / len(scales))), dtype))
 
 

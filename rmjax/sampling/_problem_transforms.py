@@ -1,8 +1,10 @@
-"""Transformations `Problem -> Problem`. Each leaves the distribution of `L` as it is."""
+"""Transformations `Problem -> Problem`, and the shifts that aim a tilt at the tail.
+
+Each transformation leaves the distribution of `L` as it is.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +31,7 @@ from ..core._problem import (
     require_normal_drivers,
     require_problem,
 )
-from ._pool import AIMED, as_value, first_law, search_tail, tails_of
+from ._pool import AIMED, BATCH, as_value, first_law, search_tail, tails_of
 
 
 def antithetic(problem: Problem) -> Problem:
@@ -119,12 +121,14 @@ def widened(problem: Problem, factor: float) -> Problem:
 
 
 def is_mirrored(problem: Problem) -> bool:
+    """Whether the problem is a result of `antithetic`."""
     if isinstance(problem.inner, Batched):
         return getattr(problem.inner.on_rows, "args", (None, False))[1]
     return getattr(problem.inner, "func", None) is _mirrored
 
 
-def _combined(combine: Callable[..., Array], problem: Problem) -> Callable[..., Any]:
+def _combined(combine: Callable[..., Array], problem: Problem) -> Callable[..., Array]:
+    """The payoff that `_averaged` or `_mirrored` makes of the problem's."""
     if isinstance(problem.inner, Batched):
         return Batched(functools.partial(_on_rows, problem.inner, combine is _mirrored))
     return Partial(combine, problem.inner)
@@ -138,11 +142,13 @@ def _on_rows(inner: Batched, mirror: bool, states: PyTree, z: np.ndarray) -> np.
     return inner.on_rows(states, z.reshape(rows * count, *z.shape[2:])).reshape(rows, -1).mean(1)
 
 
-def _mirrored(inner: Callable[..., Any], state: PyTree, z: Float[Array, "*inner"]) -> Array:
+def _mirrored(inner: Callable[..., Array], state: PyTree, z: Float[Array, "*inner"]) -> Array:
     return _averaged(inner, state, jnp.stack([z, -z]))
 
 
-def _averaged(inner: Callable[..., Any], state: PyTree, z: Float[Array, " count *inner"]) -> Array:
+def _averaged(
+    inner: Callable[..., Array], state: PyTree, z: Float[Array, " count *inner"]
+) -> Array:
     return jnp.mean(jax.vmap(lambda z: inner(state, z))(z), axis=0)
 
 
@@ -206,8 +212,8 @@ def tail_mixture(
     require_level(level)
     require_count(components, "components")
     require_count(scenarios, "scenarios", minimum=16)
-    dtype, size = driver_dtype(problem), max(power_of_two(scenarios), 16)
+    dtype, size = driver_dtype(problem), power_of_two(scenarios)
     law, tails = first_law(outer_size(problem), dtype), tails_of(problem, [float(level)])
-    sizes = size, min(size, 2_048), components
+    sizes = size, min(size, BATCH), components
     found = search_tail(key, as_value(value, problem), law, tails, *sizes, scaled=False)[1]
     return Mixture(found.shifts, found.shares)

@@ -5,16 +5,21 @@ wants of the rows, and `simulate` obeys, so that a user's own function is transf
 """
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import as_count, on_device, power_of_two, replace, resized, taken
-from .._internal._checks import is_traced, require, require_choice, require_count, require_finite
+from .._internal._arrays import as_count, matmul, on_device, power_of_two, replace, resized, taken
+from .._internal._checks import Valid, known, require, require_choice, require_count, require_finite
 from .._internal._keys import split
+from .._internal._steps import step
+from ..core._measures import wald, wald_statistic
 from ..core._problem import (
     Problem,
     driver_dtype,
@@ -25,14 +30,14 @@ from ..core._problem import (
 )
 from ..core._proxy import Fit, abilities_of, no_closed_form
 from ..core._sample import Padded, Sample, Sampler
-from ._derivative_test import distrusted, find_jumps, without_slopes
-from ._drivers import Drivers, scrambled_nets, sobol
+from ._drivers import Drivers, padded, scrambled_nets, sobol
 from ._evaluate import DerivativeError
-from ._pool import Given, as_value, choose, search_tail, source_of, tails_of
+from ._pool import BATCH, POOL_NUMBERS, Given, as_value, choose, search_tail, source_of, tails_of
 from ._scenarios import require_levels
-from ._simulate import checked_directions, require_stretch, simulate
+from ._simulate import checked_directions, require_stretch, simulate, without_slopes_if
 
-_TEST_ROWS = 32
+_LEAST_POOL = 2**14  # scenarios, of which a tail of 1% then has more than a hundred
+_TEST_ROWS = 32  # with fewer, the test's statistic is far from chi-squared
 _ALL_ZERO = "they are all zero though the payoff varies, so it jumps"
 _FAIL = "they fail the identity E[y z] = E[dy/dz], so the payoff seems to jump"
 
@@ -59,7 +64,7 @@ def sampler(
     """`rmjax.simulate` as a `Sampler`, which is the start of a composition.
 
     A sample of the drivers keeps the rows' states too, so that it serves `proxies.in_state` as
-    well as fits on the drivers. Only the problem's own functions are compiled, once for any `n`.
+    well as fits on the drivers.
 
     Args:
         inputs, derivatives, drivers: as in `rmjax.simulate`. Of Sobol points, the columns after
@@ -72,10 +77,12 @@ def sampler(
     ((256, 2), 256)
     """
     require_choice(inputs, "inputs", ("state", "drivers"))
-    options: dict[str, Any] = {"inputs": inputs, "derivatives": derivatives, "drivers": drivers}
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
-        return simulate(key, with_design(problem), n, **options)
+        source = padded(drivers, problem.dimension)
+        return simulate(
+            key, with_design(problem), n, inputs=inputs, derivatives=derivatives, drivers=source
+        )
 
     return BuiltInSampler("rmjax.sampler", run, gives_drivers=inputs == "drivers")
 
@@ -100,15 +107,14 @@ def checked_derivatives(sampler: Sampler, *, significance: float = 1e-5) -> Samp
     require(0 <= significance < 1, f"significance must lie in [0, 1); got {significance}.")
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
-        off = problem.design is not None and problem.design.derivatives == "off"
+        if problem.design is not None and problem.design.derivatives == "off":
+            return drawn(sampler, key, problem, n)
         try:
-            sample = drawn(
-                sampler, key, problem if off else with_design(problem, derivatives="optional"), n
-            )
-        except DerivativeError as error:
-            values = error.values or drawn(sampler, key, with_design(problem, derivatives="off"), n)
-            return without_slopes(values, error.reason)
-        return _checked(sample, significance)
+            sample = drawn(sampler, key, with_design(problem, derivatives="optional"), n)
+        except DerivativeError as error:  # it is raised before anything is spent
+            sample = drawn(sampler, key, with_design(problem, derivatives="off"), n)
+            return _without_any_slopes_if(True, sample, error.reason)
+        return _tested(sample, significance)
 
     return wrap_sampler("rmjax.checked_derivatives", sampler, run)
 
@@ -139,65 +145,6 @@ def stretched(
         )
 
     return wrap_sampler("rmjax.stretched", sampler, run)
-
-
-def require_sampler(sampler: object) -> None:
-    if not callable(sampler) or (
-        getattr(sampler, "__module__", "") == __name__ and not isinstance(sampler, BuiltInSampler)
-    ):
-        raise TypeError(
-            "Expected a sampler, (key, Problem, n) -> Sample. Call the factory, as in"
-            f" rmjax.sampler(); got {sampler!r}."
-        )
-
-
-def require_closed_form(fit: Fit, sampler: Sampler, problem: Problem) -> None:
-    """A proxy of rows with inner drivers must have a mean over them."""
-    later = getattr(sampler, "gives_drivers", False) and problem.dimension > outer_size(problem)
-    if later and not abilities_of(fit).closed_form:
-        advice = ' A sampler does that with inputs="state".'
-        raise TypeError(no_closed_form(abilities_of(fit).name) + advice)
-
-
-def wrap_sampler(name: str, sampler: Sampler, run: Callable[..., Sample]) -> BuiltInSampler:
-    return BuiltInSampler(name, run, getattr(sampler, "gives_drivers", False))
-
-
-def drawn(sampler: Sampler, key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
-    """Any sampler's rows. A sample that states no cost has cost a call for each row."""
-    sample = sampler(key, problem, n)
-    if not isinstance(sample, Sample):
-        raise TypeError(f"A sampler must return an rmjax.Sample; got {type(sample).__name__}.")
-    return (
-        sample if sample.evaluations else replace(sample, evaluations=len(sample.y) * problem.cost)
-    )
-
-
-def _checked(sample: Sample, significance: float) -> Sample:
-    view, origin = sample.in_state, sample.origin
-    tested = view if sample.dydx is None else sample
-    if tested is None or tested.dydx is None:
-        return sample
-    inputs, enough = tested.x.shape[1], len(sample.y) >= _TEST_ROWS
-    whole = enough and origin.normal and tested is sample
-    first = (tested.origin.known or inputs) if enough else inputs
-    firsts = on_device(np.array([first, 0 if whole else inputs], np.int32))
-    limits = on_device(scipy.special.chdtri([1, 2, 3], significance), sample.y.dtype)
-    flat, fails = find_jumps(Padded.of(tested), firsts, limits)
-    if view is not None and view.dydx is not None and (is_traced(flat) or flat):
-        flat &= ~(view.dydx != 0).any()  # else only the outer function is flat
-    if is_traced(flat):
-        view = view and distrusted(view, flat | fails[0])
-        return replace(distrusted(sample, flat | fails.any()), in_state=view)
-    if flat:
-        return without_slopes(sample, _ALL_ZERO)
-    in_inner, anywhere = np.asarray(fails)
-    if in_inner:
-        return without_slopes(sample, _FAIL)
-    return replace(without_slopes(sample, _FAIL), in_state=view) if anywhere else sample
-
-
-_LEAST_BATCH, _POOL_NUMBERS = 2_048, 2**23
 
 
 def from_pool(
@@ -238,29 +185,155 @@ def from_pool(
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
         pool_key, key = split(key)
-        dtype, size, asked = driver_dtype(problem), outer_size(problem), problem.design
-        own, tails, weigh = as_value(value, problem), tails_of(problem, levels), weighted
-        batch = max(power_of_two(2 * n - 1), _LEAST_BATCH)
-        rows = max(power_of_two(min(max(scenarios or 4 * n, 2**14), _POOL_NUMBERS / size)), batch)
-        source = source_of(problem)
-        if asked is not None and asked.scenarios is not None:
-            equal = on_device(np.ones(len(asked.scenarios)), dtype)
+        guess, tails, weigh = as_value(value, problem), tails_of(problem, levels), weighted
+        batch = max(power_of_two(2 * n - 1), BATCH)
+        wanted = min(max(scenarios or 4 * n, _LEAST_POOL), POOL_NUMBERS / outer_size(problem))
+        size, source, asked = max(power_of_two(wanted), batch), source_of(problem), problem.design
+        if asked is not None and asked.scenarios is not None:  # by a `from_pool` around this one
+            equal = on_device(np.ones(len(asked.scenarios)), driver_dtype(problem))
             source = Given(asked.scenarios, equal if asked.weights is None else asked.weights)
             weigh |= asked.weights is not None
         if not isinstance(source, Given) and not problem.keyed:
-            source = search_tail(pool_key, own, source, tails, rows, batch)[0]
-        (net,) = scrambled_nets(pool_key, 0, size)
-        found, pool = choose(net, own, source, tails, rows, batch, as_count(n))
-        require_finite(
-            pool.values, "The conditional values", "Check the outer function, and the value."
-        )
-        z, ratios = resized((found.z, found.weights), n)
-        chosen = with_design(problem, scenarios=z, weights=ratios if weigh else None)
-        sample = drawn(sampler, key, chosen, n)
+            source, _ = search_tail(pool_key, guess, source, tails, size, batch)
+        (net,) = scrambled_nets(pool_key, 0, outer_size(problem))
+        chosen, pool = choose(net, guess, source, tails, size, batch, as_count(n))
+        advice = "Check the outer function, and the value."
+        require_finite(pool.values, "The conditional values", advice)
+        z, ratios = resized((chosen.z, chosen.weights), n)
+        problem = with_design(problem, scenarios=z, weights=ratios if weigh else None)
+        sample = drawn(sampler, key, problem, n)
         if weigh and sample.weights is None:  # it came through `scenarios`, which has none
             sample = replace(sample, weights=taken(ratios, np.arange(len(sample.y)) % n))
-        return replace(
-            sample, origin=dataclasses.replace(sample.origin, scenarios=len(pool.values))
-        )
+        origin = dataclasses.replace(sample.origin, scenarios=len(pool.values))
+        return replace(sample, origin=origin)
 
     return wrap_sampler("rmjax.from_pool", sampler, run)
+
+
+def require_sampler(sampler: object) -> None:
+    """Refuse what is not callable, and a factory of this module that has not been called."""
+    is_factory = inspect.isfunction(sampler) and sampler.__module__ == __name__
+    if is_factory or not callable(sampler):
+        raise TypeError(
+            "Expected a sampler, (key, Problem, n) -> Sample. Call the factory, as in"
+            f" rmjax.sampler(); got {sampler!r}."
+        )
+
+
+def require_closed_form(fit: Fit, sampler: Sampler, problem: Problem) -> None:
+    """A proxy of rows with inner drivers must have a mean over them."""
+    later = getattr(sampler, "gives_drivers", False) and problem.dimension > outer_size(problem)
+    if later and not abilities_of(fit).closed_form:
+        advice = ' A sampler does that with inputs="state".'
+        raise TypeError(no_closed_form(abilities_of(fit).name) + advice)
+
+
+def wrap_sampler(name: str, sampler: Sampler, run: Callable[..., Sample]) -> BuiltInSampler:
+    """A transformation of `sampler`, which gives the same kind of inputs."""
+    return BuiltInSampler(name, run, getattr(sampler, "gives_drivers", False))
+
+
+def drawn(sampler: Sampler, key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+    """Any sampler's rows. A sample that states no cost has cost a call for each row."""
+    sample = sampler(key, problem, n)
+    if not isinstance(sample, Sample):
+        raise TypeError(f"A sampler must return an rmjax.Sample; got {type(sample).__name__}.")
+    return (
+        sample if sample.evaluations else replace(sample, evaluations=len(sample.y) * problem.cost)
+    )
+
+
+def derivative_test(sample: Sample) -> Float[Array, ""]:
+    """Test whether a sample's pathwise derivatives can be trusted. A tiny result says no.
+
+    The result is the p-value of `E[y z] = E[dy/dz]`, which holds for normal drivers unless the
+    payoff jumps.
+
+    One half of the rows finds the direction in which the two sides differ most, and the other
+    half tests it. Second-order forms of the identity catch jumps that cancel in the first, such
+    as those of a range digital. A jump that is small beside the rest of the payoff can pass.
+
+    Args:
+        sample: from `rmjax.simulate(..., inputs="drivers", derivatives=True)`, without a tilt.
+
+    >>> import jax, rmjax
+    >>> digital = rmjax.problems.get("digital")
+    >>> sample = rmjax.simulate(jax.random.key(0), digital, 500, inputs="drivers", derivatives=True)
+    >>> bool(rmjax.derivative_test(sample) < 1e-6)
+    True
+    """
+    if sample.dydx is None or sample.y.ndim > 1:
+        raise ValueError("The test needs a sample with one label per row, and its derivatives.")
+    require_count(len(sample.y), "The number of rows", minimum=8)
+    return _p_value(Padded.of(sample))
+
+
+@step
+def _p_value(rows: Padded) -> Float[Array, ""]:
+    return wald(_stein_terms(rows, 0))
+
+
+def _tested(sample: Sample, significance: float) -> Sample:
+    """The sample without the derivatives that fail `derivative_test`."""
+    view = sample.in_state
+    tested = view if sample.dydx is None else sample
+    if tested is None or tested.dydx is None:
+        return sample
+    # The inner drivers are always normal, and the outer ones unless they were tilted or chosen.
+    none, enough = tested.x.shape[1], len(sample.y) >= _TEST_ROWS
+    inner = (tested.origin.known or none) if enough else none
+    whole = 0 if enough and sample.origin.normal and tested is sample else none
+    limits = on_device(scipy.special.chdtri([1, 2, 3], significance), sample.y.dtype)
+    firsts = on_device(np.array([inner, whole], np.int32))
+    is_flat, inner_jumps, any_jumps = _failures(Padded.of(tested), firsts, limits)
+    if view is not None and view.dydx is not None and known(is_flat) is not False:
+        is_flat &= ~(view.dydx != 0).any()  # otherwise only the outer function is flat
+    sample = _without_any_slopes_if(is_flat, sample, _ALL_ZERO)
+    sample = _without_any_slopes_if(inner_jumps, sample, _FAIL)
+    return without_slopes_if(any_jumps, sample, _FAIL)
+
+
+def _without_any_slopes_if(failed: Valid, sample: Sample, reason: str) -> Sample:
+    view = sample.in_state and without_slopes_if(failed, sample.in_state, reason)
+    return replace(without_slopes_if(failed, sample, reason), in_state=view)
+
+
+@step
+def _failures(
+    rows: Padded, firsts: Int[Array, " tests"], limits: Float[Array, "3"]
+) -> tuple[Bool[Array, ""], ...]:
+    """Whether the derivatives are all zero though the labels vary, and whether each test fails.
+
+    Args:
+        firsts: each test is on the inputs from one of these on. Earlier ones may have any law.
+        limits: of the statistic, for one, two and three degrees of freedom.
+    """
+    statistics, freedoms = jax.lax.map(lambda x: wald_statistic(_stein_terms(rows, x)), firsts)
+    complete = jnp.all(rows.trust > 0)  # the identity needs every row's derivative
+    is_flat = ~jnp.any(rows.dydx != 0) & (jnp.ptp(rows.y) > 0)
+    return is_flat, *(complete & (firsts < rows.x.shape[1]) & (statistics > limits[freedoms - 1]))
+
+
+def _stein_terms(rows: Padded, first: Int[Array, ""] | int) -> Float[Array, "capacity 3"]:
+    """Terms of mean 0 by Stein's identity: of first order, and of second along and across it."""
+    tested, p = (jnp.arange(rows.x.shape[1]) >= first)[None], rows.probabilities
+    z, dydx = rows.x * tested, rows.dydx * tested
+    # The identity holds for any linear function, so taking one out only removes noise.
+    slope = matmul(p, dydx)
+    y, slopes = rows.y - rows.y[0] - matmul(z, slope), dydx - slope[None]
+    y = y - matmul(p, y)
+    size = jnp.max(jnp.abs(y)) + jnp.max(jnp.abs(slopes))
+    rounding = 32 * jnp.finfo(y.dtype).eps * jnp.max(jnp.abs(rows.y))
+    y, slopes = (x / jnp.where(size > rounding, size, jnp.inf) for x in (y, slopes))
+    gaps = p[:, None] * (y[:, None] * z - slopes)
+
+    second = jnp.arange(len(y)) >= rows.used // 2
+    direction = matmul((~second).astype(p.dtype), gaps)
+    direction /= jnp.maximum(jnp.linalg.norm(direction), 1e-30)
+    along = matmul(gaps, direction)
+    terms = [
+        second * along,
+        second * (along * matmul(z, direction) - p * y),
+        jnp.sum(gaps * z, axis=1) - jnp.sum(tested) * p * y,
+    ]
+    return jnp.stack(terms, axis=1)

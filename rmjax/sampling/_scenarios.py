@@ -1,19 +1,19 @@
-"""Values over outer scenarios: the step that every estimator ends with."""
+"""The outer scenarios on which a risk is measured, and checks that enough lie in its tail."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import joined, on_device, reshaped, taken
+from .._internal._arrays import on_device, reshaped, taken
 from .._internal._batching import map_rows
-from .._internal._checks import is_traced, require_count, require_level, warn_if
+from .._internal._checks import is_traced, require_count, warn_if
 from .._internal._keys import split
-from .._internal._progress import announce
 from .._internal._warnings import FitWarning
+from ..core._numpy_models import Batched
 from ..core._problem import (
     Problem,
     Stage,
@@ -24,52 +24,21 @@ from ..core._problem import (
     outer_size,
     require_problem,
 )
-from ..core._tail import warn_of_low_level
-from ._drivers import Drivers, draw_rows, pseudo_random
+from ..core._tail import checked_level, warn_of_low_level
+from ._drivers import Drivers, Index, draw_rows, pseudo_random
+from ._evaluate import state_of, states_of
 
-_THIN_TAIL = 10
-_BLOCK_NUMBERS = 2**25
+Ratios = Float[Array, " n"] | None  # of likelihood, unless all the scenarios are equally likely
 
-Value = Callable[[Float[Array, " outer"], Int[Array, ""]], PyTree]
-
-
-def values_over_scenarios(
-    key: PRNGKeyArray, problem: Problem, values: Any, count: int, drivers: Drivers, stage: Stage
-) -> tuple[Float[Array, " count"], Float[Array, " count"] | None]:
-    """`over_scenarios` for a function of many rows, with which nothing of ours is compiled."""
-    size, dtype = normal_count(problem, stage), driver_dtype(problem)
-    if problem._given is not None:
-        z, ratios = given_scenarios(problem)
-        return values(z), ratios
-    step, parts = max(_BLOCK_NUMBERS // size, 1), []
-    for start in range(0, count, step):
-        announce("Valuing", start, count)
-        normals = draw_rows(key, drivers, start, min(step, count - start), size, dtype)
-        z, ratios = outer_drivers(problem, stage, normals)
-        parts.append((values(z), ratios))
-    announce("Valuing", count, count)
-    return joined(parts)
+STATE_NUMBERS = 2**27  # the most that are held in memory at once, in scenarios' states and drivers
+_THIN_TAIL = 10  # scenarios. The mean of fewer errs by over a third of their deviation.
 
 
-def over_scenarios(
-    key: PRNGKeyArray,
-    problem: Problem,
-    value: Value,
-    count: int,
-    drivers: Drivers,
-    stage: Stage = "measure",
-) -> tuple[PyTree, Float[Array, " count"] | None]:
-    """`value(z_outer, index)` in each scenario, and the likelihood ratios if they are tilted."""
-    one = Partial(_scenario, key, problem, value, drivers, stage)
-    return map_rows(one, jnp.arange(count), task="Valuing")
+class Scenarios(NamedTuple):
+    """The states of outer scenarios, and their likelihood ratios."""
 
-
-def given_scenarios(problem: Problem) -> tuple[Float[Array, "n 1"], Float[Array, " n"] | None]:
-    """The drivers of a problem's given scenarios, and unless they are equal, their ratios."""
-    starts, masses = problem._given or ()  # type: ignore[misc]
-    equal = not is_traced(masses) and np.ptp(np.asarray(masses)) == 0
-    z = on_device(reshaped(starts, len(starts), 1), driver_dtype(problem))
-    return z, None if equal else len(masses) * masses
+    states: PyTree
+    ratios: Ratios
 
 
 def scenarios(
@@ -84,48 +53,78 @@ def scenarios(
     (10, 1, 3)
     """
     design, problem = getattr(problem, "design", None), require_problem(problem)
+    require_count(outer, "outer")
     if design is not None and design.scenarios is not None:
-        index = np.arange(require_count(outer, "outer")) % len(design.scenarios)
-        return reshaped(taken(design.scenarios, index), outer, *problem.outer_shape)
-    source, _, _ = scenario_source(key, problem, require_count(outer, "outer"), drivers)
-    z = map_rows(source, jnp.arange(outer), task="Drawing")
-    return z.reshape(outer, *problem.outer_shape)
+        z = taken(design.scenarios, np.arange(outer) % len(design.scenarios))
+    elif outer == given_count(problem):
+        z, _ = given_scenarios(problem)
+    else:
+        warn_of_draw(problem, outer)
+        z, _ = draw_scenarios(split(key)[0], problem, outer, drivers, "measure")
+    return reshaped(z, outer, *problem.outer_shape)
 
 
-def scenario_source(
-    key: PRNGKeyArray, problem: Problem, count: int, drivers: Drivers
-) -> tuple[Partial, Float[Array, " count"] | None, PRNGKeyArray]:
-    """From an index to outer drivers; their likelihood ratios; and a key for everything else."""
-    outer_key, rest = split(key)
-    ratios = None
-    warn_of_draw(problem, count)
-    if count == given_count(problem):
-        z, ratios = given_scenarios(problem)
-        return Partial(jnp.take, z, axis=0, mode="clip"), ratios, rest
-    if "measure" in problem.tilts:
-        _, ratios = over_scenarios(outer_key, problem, Partial(_nothing), count, drivers)
-    return Partial(_drivers_of, outer_key, problem, drivers), ratios, rest
+def draw_scenarios(
+    key: PRNGKeyArray,
+    problem: Problem,
+    count: int,
+    drivers: Drivers,
+    stage: Stage,
+    first: Index = 0,
+) -> tuple[Float[Array, "count outer"], Ratios]:
+    """New outer drivers under a stage's tilt, if it has one, and their likelihood ratios."""
+    size, dtype = normal_count(problem, stage), driver_dtype(problem)
+    return outer_drivers(problem, stage, draw_rows(key, drivers, count, size, dtype, first))
+
+
+def given_scenarios(problem: Problem) -> tuple[Float[Array, "n 1"], Ratios]:
+    """The drivers of a problem's given scenarios, and unless they are equal, their ratios."""
+    starts, masses = problem._given or ()  # type: ignore[misc]
+    equal = not is_traced(masses) and np.ptp(np.asarray(masses)) == 0
+    z = on_device(reshaped(starts, len(starts), 1), driver_dtype(problem))
+    return z, None if equal else len(masses) * masses
+
+
+def numbered_scenarios(
+    key: PRNGKeyArray, problem: Problem, outer: int, drivers: Drivers, numbers: Int[ArrayLike, " n"]
+) -> Scenarios:
+    """Some of the `outer` scenarios that `scenarios` gives, from the first half of its key."""
+    if outer == given_count(problem):
+        z, ratios = taken(given_scenarios(problem), numbers)
+        return Scenarios(states_of(problem, z), ratios)
+    found, ratios = map_rows(Partial(_scenario, key, problem, drivers), numbers, task="Drawing")
+    is_numpy = isinstance(problem.outer, Batched)
+    return Scenarios(states_of(problem, found) if is_numpy else found, ratios)
+
+
+def _scenario(
+    key: PRNGKeyArray, problem: Problem, drivers: Drivers, number: Int[Array, ""]
+) -> tuple[PyTree, Float[Array, ""] | None]:
+    """Its state, or its drivers if the model is NumPy's, and its likelihood ratio."""
+    normals = drivers(key, number, (normal_count(problem, "measure"),), driver_dtype(problem))
+    z, ratio = outer_drivers(problem, "measure", normals)
+    return z if isinstance(problem.outer, Batched) else state_of(problem, z), ratio
 
 
 def checked_scenarios(problem: Problem, z_outer: ArrayLike) -> Float[Array, "n outer"]:
+    """A user's outer drivers, with a flat row for each scenario."""
     z = jnp.asarray(z_outer, driver_dtype(problem))
     if z.ndim == 0 or z.size == 0 or z.size != len(z) * outer_size(problem):
         raise ValueError(f"Expected rows of drivers of shape {problem.outer_shape}; got {z.shape}.")
-    return z.reshape(len(z), -1)
+    return reshaped(z, len(z), outer_size(problem))
 
 
-def require_tail(outer: int, level: Any) -> float:
+def require_tail(outer: int, level: float) -> float:
     """Check an estimator's level and number of scenarios, and return the level as a float."""
-    require_level(level)
+    level = checked_level(level)
     require_count(outer, "outer")
-    level = float(str(level)) if hasattr(level, "dtype") else float(level)
     warn_of_low_level(level, FitWarning)
     return level
 
 
-def require_levels(levels: Any) -> list[float]:
+def require_levels(levels: float | Sequence[float]) -> list[float]:
     """One level or several, as floats, each once."""
-    several = list(levels) if isinstance(levels, list | tuple) or np.ndim(levels) else [levels]
+    several = list(levels) if isinstance(levels, Sequence) or np.ndim(levels) else [levels]  # type: ignore[arg-type]
     require_count(len(several), "The number of levels")
     return list(dict.fromkeys(require_tail(1, level) for level in several))
 
@@ -140,6 +139,7 @@ def warn_of_thin_tail(outer: int, level: float, tilted: bool = False) -> None:
 
 
 def warn_of_draw(problem: Problem, count: int) -> None:
+    """Warn if scenarios are drawn from a problem's given ones, and are not exactly those."""
     given = given_count(problem)
     warn_if(
         given not in (None, count),
@@ -148,26 +148,3 @@ def warn_of_draw(problem: Problem, count: int) -> None:
             " on exactly those. Use the default method, or as many outer scenarios as were given."
         ),
     )
-
-
-def _scenario(
-    key: PRNGKeyArray,
-    problem: Problem,
-    value: Value,
-    drivers: Drivers,
-    stage: Stage,
-    index: Int[Array, ""],
-) -> tuple[PyTree, Float[Array, ""] | None]:
-    normals = drivers(key, index, (normal_count(problem, stage),), driver_dtype(problem))
-    z, ratio = outer_drivers(problem, stage, normals)
-    return value(z, index), ratio
-
-
-def _drivers_of(
-    key: PRNGKeyArray, problem: Problem, drivers: Drivers, index: Int[Array, ""]
-) -> Float[Array, " outer"]:
-    return _scenario(key, problem, lambda z, _: z, drivers, "measure", index)[0]
-
-
-def _nothing(z: Array, index: Array) -> None:
-    return None

@@ -1,7 +1,6 @@
 """Fitting a proxy to a table, and applying it to another."""
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import as_float
-from .._internal._batching import map_in_chunks
-from .._internal._blocks import map_blocks, one_blas_thread
+from .._internal._blocks import one_blas_thread
 from .._internal._checks import require, require_choice, warn_if
 from .._internal._faults import Fault, TableError
 from .._internal._keys import host_generator, split
@@ -22,7 +20,7 @@ from ..core._proxy import Fit, Named, Proxy, abilities_of, input_names, require_
 from ..core._sample import Sample
 from ..io._saving import proxy_dtype
 from ..io._table import Table
-from ..proxies._fit import fitted
+from ..proxies._fit import fitted, map_proxy
 from ..proxies._fit import predict as predict_rows
 from ..proxies._holdout import outermost_rows
 from ._columns import TrainingData, read_inputs, training_data
@@ -35,7 +33,6 @@ _HEADROOM = 0.9  # the power of the largest float that a column may reach, so th
 _FAR = 0.25  # of the training range, beyond either end
 _MANY_OUTSIDE = 0.1  # of the rows
 _BOUND_ROUNDING = 1e-6  # relative, since a proxy may keep its training range in float32
-_CHUNK = 16_384  # rows that one core predicts at a time
 
 
 class TableFit(NamedTuple):
@@ -238,10 +235,7 @@ def prediction(
     dtype = proxy_dtype(proxy)
     with jax.enable_x64(dtype == np.float64), np.errstate(over="ignore"):
         figures, rows = Partial(_value_and_slopes, without_reports(proxy), greeks), x.astype(dtype)
-        run = functools.partial(map_in_chunks, figures, size=_CHUNK if len(x) > _CHUNK else None)
-        if len(x) > _CHUNK:
-            run(rows[:_CHUNK])  # compiled here, and not by each thread
-        found = map_blocks(run, rows, _CHUNK, "Predicting", together=True)
+        found = map_proxy(figures, rows, "Predicting", together=True)
         value, *slopes = map(np.asarray, found)
     # A proxy of several outputs numbers them, as in `value2` and `d2_spot`.
     marks = [""] if value.ndim == 1 else [str(k + 1) for k in range(value.shape[1])]

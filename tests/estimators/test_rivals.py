@@ -75,7 +75,7 @@ def test_no_budget_is_exceeded(budget, noise, level):
         assert float(risk.value_at_risk) <= float(risk.expected_shortfall) < np.inf
 
 
-@every
+@pytest.mark.parametrize("rival", [*RIVALS, rmjax.screened])
 def test_a_constant_loss_and_a_broken_payoff(key, rival):
     estimator = rival(budget=1_000, level=0.9)
     constant = rmjax.Problem(lambda z: 0 * z, lambda s, z: 5 + 0 * z[0], 1, 1)
@@ -120,3 +120,38 @@ def test_what_cannot_be_traced_says_so(key):
     ]:
         with pytest.raises(TypeError, match="jit"):
             jax.jit(lambda key: rival(budget=1_000, level=0.9)(key, problem).mean)(key)  # noqa: B023
+
+
+def uneven_problem(scale=1.0):
+    """Its noise grows with the state, so shared paths do not cancel it."""
+    return rmjax.Problem(lambda z: z[0], lambda s, z: scale * (s + (2 + s) * z[0] * z[1]), 1, 2)
+
+
+def test_screened_is_right_eagerly_and_under_jit_and_vmap(key, quick_jit):
+    level = 0.99
+    estimator, var = rmjax.screened(budget=300_000, level=level), stats.norm.ppf(level)
+    keys, scales = jax.random.split(key, 12), np.linspace(1, 2, 12)
+    risks = quick_jit(jax.vmap(lambda key, x: estimator(key, uneven_problem(x))))(keys, scales)
+    eager = estimator(keys[0], uneven_problem())
+    truth = {"mean": 0, "value_at_risk": var, "capital": stats.norm.pdf(var) / (1 - level)}
+    for name, value in truth.items():
+        found = np.asarray(getattr(risks, name)) / scales
+        assert abs(found.mean() - value) < 4 * stats.sem(found) < 0.25
+        assert getattr(eager, name) == pytest.approx(found[0], abs=1e-3)
+
+
+@pytest.mark.parametrize(("budget", "level"), [(256, 0.5), (30_000, 0.9)])
+def test_screened_keeps_to_its_budget_on_weighted_scenarios(key, budget, level):
+    states, calls = np.linspace(-3, 3, 30), []
+
+    def inner(s, z):
+        calls.append(len(z))
+        return s + 0 * z[:, 0]
+
+    weights = stats.norm.pdf(states)
+    problem = rmjax.Problem.from_scenarios(states, inner, 1, weights=weights, batched=True)
+    risk = rmjax.screened(budget=budget, level=level)(key, problem)
+    assert budget / 2 < sum(calls) == risk.evaluations <= budget
+    assert np.asarray(risk.losses) == pytest.approx(states, abs=1e-5)
+    expected = rmjax.expected_shortfall(states, level, weights=weights)
+    assert risk.expected_shortfall == pytest.approx(float(expected), rel=0.01)

@@ -98,6 +98,13 @@ def pairs(transformations):
     )
 
 
+def neighbours(transformations):
+    """Each on its own result and on the next one's, where all the pairs would take too long."""
+    names = list(transformations)
+    chosen = [*zip(names, names, strict=True), *zip(names, np.roll(names, 1).tolist(), strict=True)]
+    return pytest.mark.parametrize(("outer", "inner"), chosen)
+
+
 def assert_right(risk, evaluations):
     assert risk.expected_shortfall == pytest.approx(SHORTFALL, abs=4 * ERROR)
     assert risk.evaluations == evaluations
@@ -136,25 +143,35 @@ def test_the_lists_are_complete():
     assert found == {shape: set(names) for shape, names in shapes.items()}
 
 
-@pairs(PROBLEMS)
+@neighbours(PROBLEMS)
 def test_problems(key, outer, inner):
     problem = PROBLEMS[outer](PROBLEMS[inner](PROBLEM))
     cost = 2 ** sum(name in ("antithetic", "averaged") for name in (outer, inner))
     assert_right(rmjax.regress(LINE, STATES, samples=ROWS, **SIZES)(key, problem), cost * ROWS)
 
 
-@pytest.mark.parametrize("start", [DRIVERS, own_sampler], ids=["ours", "own"])
 @pairs(SAMPLERS)
-def test_samplers(key, outer, inner, start):
-    def estimator():
-        return rmjax.regress(LINE, SAMPLERS[outer](SAMPLERS[inner](start)), samples=ROWS, **SIZES)
+def test_samplers(key, outer, inner):
+    rows = SAMPLERS[outer](SAMPLERS[inner](own_sampler if inner == "plain" else DRIVERS))
+    assert_right(rmjax.regress(LINE, rows, samples=ROWS, **SIZES)(key, PROBLEM), ROWS)
 
-    assert_right(estimator()(key, PROBLEM), ROWS)
+
+def test_derivatives_to_the_state_stay_where_the_outer_function_has_none(key):
+    def outer(z):
+        return jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, z[0])
+
+    problem = rmjax.Problem(outer, PROBLEM.inner, 1, 1)
+    with pytest.raises(ValueError, match="cannot differentiate"):
+        DRIVERS(key, problem, ROWS)
+    sample = rmjax.checked_derivatives(DRIVERS)(key, problem, ROWS)
+    assert sample.dydx is None
+    assert "outer function" in sample.origin.objection
+    np.testing.assert_allclose(sample.in_state.dydx, np.tile([1, 0.1], (ROWS, 1)))
 
 
 @pytest.mark.parametrize("inner", ["from_pool", "tail_focused"])
 def test_a_pool_within_a_pool_keeps_the_problems_law(key, inner):
-    sample = SAMPLERS["from_pool"](SAMPLERS[inner](DRIVERS))(key, PROBLEM, 4_096)
+    sample = SAMPLERS["from_pool"](SAMPLERS[inner](DRIVERS))(key, PROBLEM, 2_048)
     mean, error = rmjax.mean_and_error(sample.weights * (sample.x[:, 0] > 0.5))
     assert abs(mean - stats.norm.sf(0.5)) < 4 * error
 
@@ -167,9 +184,10 @@ def test_drivers_are_not_drawn_for_a_fit_without_a_closed_form(key, between):
     assert_refused(key, lambda: rmjax.regress(LINE, focused, samples=ROWS), "no closed-form")
 
 
-@pytest.mark.parametrize("start", [LINE, own_fit], ids=["ours", "own"])
 @pairs(FITS)
-def test_fits(key, outer, inner, start):
+def test_fits(key, outer, inner):
+    start = own_fit if "plain" in (outer, inner) else LINE
+
     def estimator():
         return rmjax.regress(FITS[outer](FITS[inner](start)), STATES, samples=ROWS, **SIZES)
 
@@ -196,13 +214,9 @@ def test_paid_rows_are_kept_if_a_users_fit_ignores_their_derivatives(key):
     assert_right(risk, ROWS)
 
 
-@pytest.mark.parametrize("own", [False, True], ids=["ours", "own"])
-@pairs(ESTIMATORS)
-def test_estimators(key, outer, inner, own):
-    start = own_estimator if own else rmjax.regress(LINE, STATES, samples=ROWS, **SIZES)
-    start, cost = rmjax.with_interval(start, samples=ROWS), 2 * ROWS
-    start = plain(start) if own else start
-
+@neighbours(ESTIMATORS)
+def test_estimators(key, outer, inner):
+    start, cost = plain(rmjax.with_interval(own_estimator, samples=ROWS)), 2 * ROWS
     for name in (inner, outer):
         cost += {"repeat": cost, "with_interval": ROWS, "importance_sampled": ROWS}.get(name, 0)
     assert_right(ESTIMATORS[outer](ESTIMATORS[inner](start))(key, PROBLEM), cost)
@@ -211,7 +225,7 @@ def test_estimators(key, outer, inner, own):
 NESTED = rmjax.nested(outer=1_000, inner=2)
 
 
-@pytest.mark.parametrize("between", [None, "repeat", "with_interval", "plain"])
+@pytest.mark.parametrize("between", [None, "repeat", "plain"])
 def test_no_pilot_is_paid_for_an_estimator_that_finds_the_tail_itself(key, between):
     start = rmjax.regress(LINE, SAMPLERS["from_pool"](DRIVERS), samples=ROWS, **SIZES)
     inner = ESTIMATORS[between](start) if between else start

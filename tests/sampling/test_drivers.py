@@ -25,7 +25,7 @@ def test_direction_numbers_are_the_same_without_scipys_file(monkeypatch, dimensi
     with monkeypatch.context() as patch:
         patch.setattr(_drivers, "_from_points", None)
         from_file = _drivers.sobol_directions.__wrapped__(dimension)
-    monkeypatch.setattr(_drivers, "_FILE", "moved.npz")
+    monkeypatch.setattr(_drivers, "_SCIPY_FILE", "moved.npz")
     np.testing.assert_array_equal(from_file, _drivers.sobol_directions.__wrapped__(dimension))
 
 
@@ -124,3 +124,11 @@ def test_pseudo_random_draws_are_those_of_jax(key, shape):
         jnp.arange(999)
     )
     np.testing.assert_allclose(rmjax.drivers.draw(key, 999, shape), expected, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("source", [drivers.sobol, drivers.pseudo_random])
+def test_scenarios_in_blocks_are_the_sources_own(key, source):
+    problem = rmjax.Problem(lambda z: z[0], lambda s, z: s + 0 * z[0], 1, 1)
+    z = rmjax.scenarios(key, problem, 9_000, drivers=source)
+    nested = rmjax.nested(outer=9_000, inner=1, drivers=source)(key, problem)
+    np.testing.assert_allclose(z[:, 0], nested.losses, atol=1e-6)

@@ -1,21 +1,23 @@
-"""Nested Monte Carlo."""
+"""Nested Monte Carlo, and the reference solutions that are computed without a proxy."""
 
 import math
 from statistics import NormalDist
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import average, replace
+from ..._internal._arrays import average, joined, matmul, on_device, replace, taken
 from ..._internal._batching import map_rows
+from ..._internal._blocks import map_blocks
 from ..._internal._checks import require_count, require_finite
+from ..._internal._keys import split
+from ..._internal._steps import outermost, step
 from ...core._numpy_models import Batched
 from ...core._problem import (
     Problem,
-    Stage,
     driver_dtype,
     given_count,
     outer_size,
@@ -24,19 +26,25 @@ from ...core._problem import (
     traced_formula,
 )
 from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk, summarise
-from ...sampling._drivers import SOBOL_DIMENSIONS, Drivers, pseudo_random, sobol
+from ...sampling._drivers import SOBOL_DIMENSIONS, Drivers, padded, pseudo_random, sobol
+from ...sampling._evaluate import InnerPaths, inner_means, state_size, states_of
 from ...sampling._problem_transforms import tilt
 from ...sampling._scenarios import (
+    STATE_NUMBERS,
+    Ratios,
     checked_scenarios,
+    draw_scenarios,
     given_scenarios,
-    over_scenarios,
+    numbered_scenarios,
     require_tail,
-    scenario_source,
     warn_of_draw,
     warn_of_thin_tail,
 )
-from ...sampling._simulate import inner_mean, inner_means, simulate
+from ...sampling._simulate import simulate
 from ..transforms._repeat import repeat
+
+_PILOT = 256  # paths, which are enough to find the rough direction of the tail
+_NESTED_OUTER, _FORMULA_OUTER = 2**11, 2**16  # a reference's scenarios, as its docstring gives them
 
 
 def nested(
@@ -68,17 +76,20 @@ def nested(
     require_count(inner, "inner")
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        problem = require_problem(problem)
+        problem, (outer_key, inner_key) = require_problem(problem), split(key)
         warn_of_thin_tail(outer, level, "measure" in problem.tilts)
-        source, ratios, inner_key = scenario_source(key, problem, outer, drivers)
-        index = jnp.arange(outer)
-        losses = inner_means(inner_key, problem, source, index, inner, drivers, common=common)[0]
+        warn_of_draw(problem, outer)
+        paths = InnerPaths(inner_key, inner, drivers, "common" if common else "own")
+
+        def block(numbers: Int[Array, " n"]) -> tuple[Float[Array, " n"], Ratios]:
+            states, ratios = numbered_scenarios(outer_key, problem, outer, drivers, numbers)
+            return inner_means(problem, states, paths, numbers).means, ratios
+
+        most = max(STATE_NUMBERS // max(state_size(problem, features=False), 1), 1)
+        losses, ratios = map_blocks(block, np.arange(outer, dtype=np.int32), most)
         return summarise(losses, ratios, level, evaluations=outer * inner * problem.cost)
 
     return estimator
-
-
-_PILOT = 256
 
 
 def reference(
@@ -106,48 +117,36 @@ def reference(
     require_count(repetitions, "repetitions", minimum=2)
 
     def once(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        outer_key, inner_key, mean_key = jax.random.split(key, 3)
-        if _takes_given(problem, outer):
+        outer_key, inner_key, mean_key = split(key, 3)
+        cost = inner * problem.cost * (problem.exact is None)  # of one scenario
+        if problem._given is not None and outer in (None, given_count(problem)):
             z, ratios = given_scenarios(problem)
-            losses = _values_at(inner_key, problem, checked_scenarios(problem, z), inner)
-            spent = len(z) * inner * problem.cost * (problem.exact is None)
-            return summarise(losses, ratios, level, evaluations=spent)
-
-        def values(
-            count: int, stage: Stage
-        ) -> tuple[Float[Array, " n"], Float[Array, " n"] | None]:
-            if not _calls_numpy(problem):
-                value = true_value(inner_key, problem, inner)
-                return over_scenarios(outer_key, problem, value, count, sobol, stage)
-            z, ratios = over_scenarios(outer_key, problem, Partial(_itself), count, sobol, stage)
-            return _values_at(inner_key, problem, z, inner), ratios
-
-        count = outer or (2**11 if problem.exact is None else 2**16)
-        (losses, ratios), (middle, _) = (
-            values(count, "measure"),
-            values(max(count // 4, 1), "plain"),
-        )
-        if problem.exact is not None:
-            return summarise(losses, ratios, level, mean=average(middle), evaluations=0)
-        paths = len(middle) * inner
-        mean = average(simulate(mean_key, replace(problem, tilts={}), paths, drivers=sobol).y)
-        spent = (count * inner + 2 * paths) * problem.cost
-        return summarise(
-            losses + (mean - average(middle)), ratios, level, mean=mean, evaluations=spent
-        )
+            losses = _true_values(inner_key, problem, z, inner)
+            return summarise(losses, ratios, level, evaluations=len(z) * cost)
+        count = outer or (_NESTED_OUTER if problem.exact is None else _FORMULA_OUTER)
+        shifted, ratios = draw_scenarios(outer_key, problem, count, sobol, "measure")
+        plain, _ = draw_scenarios(outer_key, problem, max(count // 4, 1), sobol, "plain")
+        values = _true_values(inner_key, problem, joined([shifted, plain]), inner)
+        losses, mean = taken(values, slice(count)), average(taken(values, slice(count, None)))
+        if problem.exact is None:  # whole paths have no common error, and so take it out
+            whole = simulate(
+                mean_key, replace(problem, tilts={}), len(plain) * inner, drivers=sobol
+            )
+            losses, mean = losses + (average(whole.y) - mean), average(whole.y)
+        spent = (count + 2 * len(plain)) * cost
+        return summarise(losses, ratios, level, mean=mean, evaluations=spent)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        problem = _with_formula(problem)
-        pilot_key, key = jax.random.split(key)
-        pilot = 0
+        problem, (pilot_key, key), pilot = _with_formula(problem), split(key), 0
         if problem._given is not None:
             warn_of_draw(problem, outer or len(problem._given[0]))
         elif "measure" not in problem.tilts and not problem.keyed:
-            uphill = _uphill_by_values if isinstance(problem.inner, Batched) else _uphill
-            shift = NormalDist().inv_cdf(level) * uphill(pilot_key, problem)
-            problem, pilot = tilt(problem, shift, defensive=0.25), _PILOT * problem.cost
+            find = _uphill_by_values if isinstance(problem.inner, Batched) else _uphill
+            shift = NormalDist().inv_cdf(level) * find(pilot_key, problem)
+            problem = tilt(problem, shift, defensive=0.25)
+            pilot = _PILOT * problem.cost * (problem.exact is None)
         risk = repeat(once, repetitions)(key, problem)
-        return replace(risk, evaluations=risk.evaluations + (pilot if problem.exact is None else 0))
+        return replace(risk, evaluations=risk.evaluations + pilot)
 
     return estimator
 
@@ -162,83 +161,68 @@ def conditional_values(
     """
     problem = _with_formula(problem)
     z = checked_scenarios(problem, z_outer)
-    values = _values_at(key, problem, z, require_count(inner, "inner"))
+    return _true_values(key, problem, z, require_count(inner, "inner"))
+
+
+def _with_formula(problem: Problem) -> Problem:
+    """The traced problem, with its formula kept."""
+    traced = require_problem(problem)
+    is_numpy = isinstance(problem.exact, Batched)
+    return replace(traced, exact=problem.exact if is_numpy else traced_formula(problem))
+
+
+def _true_values(
+    key: PRNGKeyArray, problem: Problem, z: Float[Array, "n outer"], inner: int
+) -> Float[Array, " n"]:
+    if problem.exact is None:
+        size = math.prod(problem.inner_shape)
+        drivers = padded(sobol, size) if size > SOBOL_DIMENSIONS else sobol
+        return inner_means(
+            problem, states_of(problem, z), InnerPaths(key, inner, drivers, "common")
+        ).means
+    if isinstance(problem.exact, Batched) and outermost():
+        values = on_device(
+            np.reshape(problem.exact.on_rows(states_of(problem, z)), len(z)), z.dtype
+        )
+    else:
+        values = map_rows(Partial(_exact, problem), z, task="Valuing")
     require_finite(values, "The conditional values", NON_FINITE_ADVICE)
     return values
 
 
-def _with_formula(problem: Problem) -> Problem:
-    return replace(require_problem(problem), exact=traced_formula(problem))
-
-
-def true_value(key: PRNGKeyArray, problem: Problem, inner: int) -> Partial:
-    if problem.exact is not None:
-        return Partial(_exact, problem)
-    return Partial(inner_mean, key, problem, inner, _inner_drivers(problem))
-
-
-def _inner_drivers(problem: Problem) -> Drivers:
-    return pseudo_random if math.prod(problem.inner_shape) > SOBOL_DIMENSIONS else sobol
-
-
-def _takes_given(problem: Problem, outer: int | None) -> bool:
-    return problem._given is not None and outer in (None, given_count(problem))
-
-
-def _calls_numpy(problem: Problem) -> bool:
-    return problem.exact is None and isinstance(problem.inner, Batched)
-
-
-def _values_at(
-    key: PRNGKeyArray, problem: Problem, z: Float[Array, "n outer"], inner: int
-) -> Float[Array, " n"]:
-    if not _calls_numpy(problem):
-        return map_rows(Partial(_at, true_value(key, problem, inner)), z, task="Valuing")
-    source, index = Partial(jnp.take, z, axis=0, mode="clip"), jnp.arange(len(z))
-    return inner_means(key, problem, source, index, inner, _inner_drivers(problem), common=True)[0]
-
-
-def _itself(z: Float[Array, " outer"], _: Int[Array, ""]) -> Float[Array, " outer"]:
-    return z
-
-
-def _at(value: Partial, z: Float[Array, " outer"]) -> Float[Array, ""]:
-    return value(z, jnp.int32(0))
-
-
-def _exact(problem: Problem, z: Float[Array, " outer"], _: Int[Array, ""]) -> Float[Array, ""]:
+def _exact(problem: Problem, z: Float[Array, " outer"]) -> Float[Array, ""]:
     assert problem.exact is not None
     return jnp.reshape(problem.exact(outer_state(problem, z)), ()).astype(z.dtype)
 
 
+@step
+def _uphill(key: PRNGKeyArray, problem: Problem) -> Float[Array, " outer"]:
+    """The unit vector along the mean gradient to the outer drivers, or 0 if there is none."""
+    size, dtype = outer_size(problem), driver_dtype(problem)
+    x = jax.vmap(lambda i: sobol(key, i, (problem.dimension,), dtype))(jnp.arange(_PILOT))
+
+    def loss(shift: Float[Array, " outer"], x: Float[Array, " dimension"]) -> Float[Array, ""]:
+        if problem.exact is not None:
+            return _exact(problem, shift + x[:size])
+        return problem.loss(x.at[:size].add(shift))
+
+    nothing = jnp.zeros(size, dtype)
+    try:
+        return _unit(jax.grad(lambda shift: jax.vmap(loss, (None, 0))(shift, x).mean())(nothing))
+    except (ValueError, NotImplementedError):  # a callback or a while loop has no derivative
+        return nothing
+
+
 def _uphill_by_values(key: PRNGKeyArray, problem: Problem) -> Float[Array, " outer"]:
     """The same without derivatives: for normal drivers, the mean gradient is `E[loss * z]`."""
-    size = outer_size(problem)
     if problem.exact is None:
         sample = simulate(key, replace(problem, tilts={}), _PILOT, inputs="drivers", drivers=sobol)
-        z, y = sample.x[:, :size], sample.y
+        z, y = sample.x[:, : outer_size(problem)], sample.y
     else:
-        z, _ = over_scenarios(key, problem, Partial(_itself), _PILOT, sobol, "plain")
-        y = _values_at(key, problem, z, 1)
-    slope = (y - jnp.mean(y)) / jnp.ptp(y) @ z
-    return jnp.nan_to_num(slope / jnp.linalg.norm(slope), nan=0, posinf=0, neginf=0)
+        z, _ = draw_scenarios(key, problem, _PILOT, sobol, "plain")
+        y = _true_values(key, problem, z, 1)
+    return _unit(matmul((y - jnp.mean(y)) / jnp.ptp(y), z))
 
 
-@eqx.filter_jit
-def _uphill(key: PRNGKeyArray, problem: Problem) -> Float[Array, " outer"]:
-    """The unit vector along the mean gradient to the outer drivers; zero if there is none."""
-    size, dtype = outer_size(problem), driver_dtype(problem)
-
-    def loss(z: Float[Array, " outer"], x: Float[Array, " dimension"]) -> Float[Array, ""]:
-        if problem.exact is not None:
-            return _exact(problem, z + x[:size], jnp.int32(0))
-        return problem.loss(x.at[:size].add(z))
-
-    x = jax.vmap(lambda i: sobol(key, i, (problem.dimension,), dtype))(jnp.arange(_PILOT))
-    try:
-        slope = jax.grad(lambda z: jnp.mean(jax.vmap(loss, (None, 0))(z, x)))(
-            jnp.zeros(size, dtype)
-        )
-    except (ValueError, NotImplementedError):  # a callback or a while loop has no derivative
-        return jnp.zeros(size, dtype)
+def _unit(slope: Float[Array, " outer"]) -> Float[Array, " outer"]:
     return jnp.nan_to_num(slope / jnp.linalg.norm(slope), nan=0, posinf=0, neginf=0)

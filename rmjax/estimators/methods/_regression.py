@@ -1,41 +1,54 @@
 """Regress-now and regress-later: fit a proxy to simulated losses, then measure the proxy."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import average, replace
-from ..._internal._batching import map_rows, spreading_jit
-from ..._internal._checks import is_traced, require, require_choice, require_count, with_verdicts
+from ..._internal._arrays import average, matmul, power_of_two, replace
+from ..._internal._batching import batch_map
+from ..._internal._blocks import map_blocks
+from ..._internal._checks import (
+    Valid,
+    is_traced,
+    require,
+    require_choice,
+    require_count,
+    with_verdicts,
+)
 from ..._internal._keys import split
 from ..._internal._steps import cond
 from ..._internal._tracing import as_pytree
 from ...core._numpy_models import resumable
 from ...core._problem import (
     Problem,
+    Stage,
     driver_dtype,
+    given_count,
+    outer_size,
     require_problem,
     with_design,
 )
 from ...core._proxy import Fit, Proxy, abilities_of, as_proxy, cost_of, no_closed_form, require_fit
 from ...core._risk import Estimator, Risk, summarise
 from ...core._sample import Sample, Sampler, probabilities
-from ...proxies._standard import mean_of
 from ...proxies.transforms._best_of import Selection, selected
 from ...sampling._drivers import Drivers, pseudo_random, sobol
 from ...sampling._evaluate import IS_NUMPY
 from ...sampling._samplers import drawn, require_closed_form, require_sampler
 from ...sampling._scenarios import (
+    Ratios,
+    draw_scenarios,
+    given_scenarios,
     require_tail,
-    values_over_scenarios,
     warn_of_thin_tail,
 )
 from ...sampling._simulate import require_stretch, simulate
 from ._value import ProxyValue, inputs_of_sample
 
-OUTER = 2**18
+OUTER = 2**18  # Sobol scenarios, whose error is then far below that of any proxy
+_BLOCK_NUMBERS = 2**25  # the most outer drivers that are held at once
 _NO_DRIVERS = (
     "This regresses on the outer drivers, and given scenarios have none. Use rmjax.estimate,"
     " regress-now, or a fit in the state such as proxies.in_state(fit)."
@@ -83,10 +96,17 @@ def regress(
         sample_key, fit_key, outer_key = split(key, 3)
         sample = drawn(sampler, sample_key, problem, samples)
         choice = selected(fit, fit_key, sample)
-        options: dict[str, Any] = {"level": level, "outer": outer, "outer_drivers": outer_drivers}
-        inputs: Any = inputs_of_sample(sample, problem)
-        risk = measure(outer_key, problem, choice.proxy, inputs=inputs, sample=sample, **options)
-        diagnostics, refused = _explained(choice, sample)
+        risk = measure(
+            outer_key,
+            problem,
+            choice.proxy,
+            inputs=inputs_of_sample(sample, problem),
+            level=level,
+            outer=outer,
+            outer_drivers=outer_drivers,
+            sample=sample,
+        )
+        diagnostics, refused = _account(choice, sample)
         risk = replace(
             risk, proxy=as_pytree(choice.shown), diagnostics=risk.diagnostics | diagnostics
         )
@@ -98,28 +118,25 @@ def regress(
     return estimator
 
 
-def _explained(choice: Selection, sample: Sample) -> tuple[dict[str, Any], Any]:
-    """What there is to say of a fit, and whether it lacked derivatives that were asked for."""
+def _account(choice: Selection, sample: Sample) -> tuple[dict[str, object], Valid]:
+    """A fit's diagnostics, and whether it went without derivatives that were asked for."""
     report, used = getattr(choice.winner, "report", None), choice.used_derivatives
     if used is None:
         used = sample.dydx is not None if report is None else report.used_derivatives
-    objection = sample.origin.objection
-    refused: Any = objection not in (None, IS_NUMPY)
-    if is_traced(sample.derivative_weights):
-        refused = ~jnp.any(sample.derivative_weights > 0)  # type: ignore[operator]
-    diagnostics = {"used_derivatives": used, "objection": objection}
+    refused: Valid = sample.origin.objection not in (None, IS_NUMPY)
+    if sample.derivative_weights is not None and is_traced(sample.derivative_weights):
+        refused = ~jnp.any(sample.derivative_weights > 0)
+    diagnostics = {"used_derivatives": used, "objection": sample.origin.objection}
     if sample.origin.scenarios:
         diagnostics["pool"] = sample.origin.scenarios
     if choice.names:
-        traced = is_traced(sample)
-        errors: Any = () if choice.errors is None else choice.errors
-        errors = list(errors) if traced else np.asarray(errors).tolist()
-        pairs = zip(choice.names, errors, strict=False)
-        tried = {name: x for name, x in pairs if traced or x < np.inf}
-        diagnostics |= {
-            "fit": choice.best if traced else choice.names[choice.best],
-            "held_out_errors": tried,
-        }
+        errors = dict(
+            zip(choice.names, () if choice.errors is None else choice.errors, strict=False)
+        )
+        diagnostics |= {"fit": choice.best, "held_out_errors": errors}
+        if not is_traced(sample):  # a candidate that was not tried has an infinite error
+            tried = {name: float(x) for name, x in errors.items() if float(x) < np.inf}
+            diagnostics |= {"fit": choice.names[choice.best], "held_out_errors": tried}
     return diagnostics, refused & (used ^ True)
 
 
@@ -183,6 +200,39 @@ def regress_later(
     return _regression(fit, "drivers", samples, level, outer, drivers, outer_drivers, stretch)
 
 
+def _regression(
+    fit: Fit,
+    inputs: Literal["state", "drivers"],
+    samples: int,
+    level: float,
+    outer: int,
+    drivers: Drivers,
+    outer_drivers: Drivers,
+    stretch: float = 0.0,
+) -> Estimator:
+    require_stretch(stretch)
+    derivatives, reads_state = abilities_of(fit).uses_derivatives, abilities_of(fit).reads_state
+
+    def rows(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
+        if reads_state:  # a sample of drivers keeps its states only if it is given a design
+            problem = with_design(problem)
+        elif inputs == "drivers" and given_count(problem):
+            raise TypeError(_NO_DRIVERS)
+        return simulate(
+            key,
+            problem,
+            n,
+            inputs=inputs,
+            derivatives=derivatives,
+            drivers=drivers,
+            stretch=stretch,
+        )
+
+    return regress(
+        fit, rows, samples=samples, level=level, outer=outer, outer_drivers=outer_drivers
+    )
+
+
 def measure(
     key: PRNGKeyArray,
     problem: Problem,
@@ -207,27 +257,41 @@ def measure(
     """
     problem = require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
-    level = require_tail(outer, level)
-    given = problem._given is not None
-    count = len(problem._given[0]) if problem._given is not None else outer
-    warn_of_thin_tail(count, level, "measure" in problem.tilts)
+    level, given = require_tail(outer, level), given_count(problem)
+    warn_of_thin_tail(given or outer, level, "measure" in problem.tilts)
     value = ProxyValue(problem, proxy, inputs)
     if given and value.problem is None:
         raise TypeError(_NO_DRIVERS)
-    arguments = key, problem, value.on_rows, outer, outer_drivers
-    losses, ratios = values_over_scenarios(*arguments, "measure")
-    today, exact = value.today(driver_dtype(problem))
 
-    mean = average(losses, ratios)
-    if ratios is not None and not given:  # tilted scenarios say little about the middle
-        mean = cond(
-            exact, lambda: today, lambda: average(values_over_scenarios(*arguments, "plain")[0])
-        )
-    mean = cond(exact, lambda: today, lambda: mean)
+    def values(stage: Stage) -> tuple[Float[Array, " outer"], Ratios]:
+        def block(numbers: Int[Array, " n"]) -> tuple[Float[Array, " n"], Ratios]:
+            z, ratios = draw_scenarios(key, problem, len(numbers), outer_drivers, stage, numbers[0])
+            return value.on_rows(z), ratios
+
+        if given:
+            z, ratios = given_scenarios(problem)
+            return value.on_rows(z), ratios
+        size = max(power_of_two(_BLOCK_NUMBERS / outer_size(problem)), 64)
+        return map_blocks(block, np.arange(outer, dtype=np.int32), size, "Valuing")
+
+    losses, ratios = values("measure")
+
+    def scenarios_mean() -> Float[Array, ""]:
+        """Tilted scenarios say little about the middle, so plain ones then give the mean."""
+        return average(losses, ratios) if given or ratios is None else average(values("plain")[0])
+
+    today, is_known = value.today(driver_dtype(problem))
     spent, gradients = cost_of(proxy if sample is None else sample)
-    fields = {"evaluations": spent, "proxy": as_pytree(proxy), "conditional_value": value}
-    diagnostics = {"gradient_evaluations": gradients}
-    return summarise(losses, ratios, level, mean=mean, diagnostics=diagnostics, **fields)
+    return summarise(
+        losses,
+        ratios,
+        level,
+        mean=cond(is_known, lambda: today, scenarios_mean),
+        evaluations=spent,
+        proxy=as_pytree(proxy),
+        conditional_value=value,
+        diagnostics={"gradient_evaluations": gradients},
+    )
 
 
 def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> Float[Array, ""]:
@@ -243,45 +307,5 @@ def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> F
             than the one that the drivers are drawn from. It is at least 1.
     """
     require(density_norm >= 1, f"The norm of a density is at least 1; got {density_norm}.")
-    return (
-        2
-        * density_norm
-        * _root_mean_square(as_proxy(proxy, sample.x.shape[1], sample.x.dtype), sample)
-    )
-
-
-@spreading_jit
-def _root_mean_square(proxy: Any, sample: Sample) -> Float[Array, "*outputs"]:
-    misses = map_rows(proxy, sample.x) - sample.y
-    return jnp.sqrt(mean_of(misses**2, probabilities(sample)))
-
-
-def _regression(
-    fit: Fit,
-    inputs: Literal["state", "drivers"],
-    samples: int,
-    level: float,
-    outer: int,
-    drivers: Drivers,
-    outer_drivers: Drivers,
-    stretch: float = 0.0,
-) -> Estimator:
-    require_stretch(stretch)
-    derivatives = abilities_of(fit).uses_derivatives
-    with_states = abilities_of(fit).reads_state
-
-    def rows(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
-        if problem._given is not None and inputs == "drivers" and not with_states:
-            raise TypeError(_NO_DRIVERS)
-        options: dict[str, Any] = {
-            "derivatives": derivatives,
-            "drivers": drivers,
-            "stretch": stretch,
-        }
-        return simulate(
-            key, with_design(problem) if with_states else problem, n, inputs=inputs, **options
-        )
-
-    return regress(
-        fit, rows, samples=samples, level=level, outer=outer, outer_drivers=outer_drivers
-    )
+    misses = batch_map(as_proxy(proxy, sample.x.shape[1], sample.x.dtype), sample.x) - sample.y
+    return 2 * density_norm * jnp.sqrt(matmul(probabilities(sample), misses**2))

@@ -1,30 +1,40 @@
 """Nested Sobol simulation that drops the safe scenarios in rounds."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._internal._arrays import resized, taken
+from ..._internal._arrays import as_count, on_device, power_of_two, resized, taken
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
 from ..._internal._steps import step
 from ...core._numpy_models import resumable
 from ...core._problem import Problem, outer_size
 from ...core._risk import Estimator, Risk
-from ...sampling._drivers import sobol
-from ._figures import Vector, figures_of
-from ._paths import Paths, require_settings
-from ._shared_paths import shared_means
+from ...sampling._drivers import padded, sobol
+from ...sampling._evaluate import InnerPaths, inner_means
+from ._budget import (
+    Budget,
+    NestedFigures,
+    Scalar,
+    Target,
+    Vector,
+    Weighting,
+    figures_of,
+    require_settings,
+)
+
+Index = Int[Array, " n"]
 
 _SHARES = 0.3, 0.2, 0.5  # of the budget, by round
 _SURVIVORS = 12, 2  # after the first and the second round, in multiples of the tail
-_STRATA = 128
+_STRATA = 128  # the most scenarios in which the first round's mean is corrected
 
 
-class _Plan(NamedTuple):
+class _Rounds(NamedTuple):
     """By round, the scenarios and each one's paths so far; and the scenarios that fix the mean."""
 
     outer: list[int]
@@ -39,6 +49,13 @@ class _Plan(NamedTuple):
             second * (more - few),
             third * (most - more) + self.strata * (most - few),
         ]
+
+
+class _Valued(NamedTuple):
+    """Some of the scenarios, and their means on the paths so far."""
+
+    places: Index
+    means: Vector
 
 
 def screened(*, budget: int, level: float = 0.99) -> Estimator:
@@ -66,48 +83,48 @@ def screened(*, budget: int, level: float = 0.99) -> Estimator:
 
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        paths, (outer_key, inner_key) = Paths(problem, budget, sobol), split(key)
-        count = _scenario_count(paths, level)
-        states, ratios, _ = resized(paths.scenarios(outer_key, count, count, "plain"), count)
-        plan = _plan(paths.calls, count, level, ratios if count == paths.given else None)
-        few, more, most = plan.inner
+        run, (outer_key, inner_key) = Budget(problem, budget, level), split(key)
+        count, drivers = _scenario_count(run), padded(sobol, math.prod(problem.inner_shape))
+        states, ratios, _ = resized(run.scenarios(outer_key, count, count, "plain"), count)
+        rounds = _rounds(run.calls, count, level, ratios if count == run.given else None)
+        few, more, most = rounds.inner
 
-        def extended(means: Vector, index: Any, start: int, stop: int) -> Vector:
+        def extended(valued: _Valued, start: int, stop: int) -> _Valued:
             """From the means on the first `start` paths to those on the first `stop`."""
             if start == stop:
-                return means
-            new = shared_means(inner_key, paths.problem, taken(states, index), start, stop)
-            return _blended(means, new, *paths.data(1 - start / stop))
+                return valued
+            paths = InnerPaths(inner_key, stop - start, drivers, "common", first=start)
+            new = inner_means(run.problem, taken(states, valued.places), paths).means
+            return _blended(valued, new, on_device(1 - start / stop, run.dtype))
 
-        rough = shared_means(inner_key, paths.problem, states, 0, few)
-        kept, strata = _first_cut(rough, ratios, plan.outer[1], plan.strata)
-        better = extended(taken(rough, kept), kept, few, more)
-        places = _worst(better, plan.outer[2])
-        finalists = taken(kept, places)
-        best = extended(taken(better, places), finalists, more, most)
-        sampled = extended(taken(rough, strata), strata, few, most)
-        rounds = rough, (kept, better), (finalists, best), (strata, sampled)
-        found = _figures(*rounds, ratios, *paths.data(1 - level))
-        spent = sum(plan.costs) * problem.cost
-        sizes: dict[str, Any] = {"outer": plan.outer, "inner": plan.inner}
-        return paths.risk(*found, ratios, count, level, None, spent, **sizes)
+        rough = inner_means(
+            run.problem, states, InnerPaths(inner_key, few, drivers, "common")
+        ).means
+        survivors, strata = _first_cut(rough, ratios, rounds.outer[1], rounds.strata)
+        survivors = extended(survivors, few, more)
+        finalists = extended(_worst(survivors, rounds.outer[2]), more, most)
+        weighting, strata = Weighting(ratios, as_count(count)), extended(strata, few, most)
+        found = _figures(rough, survivors, finalists, strata, weighting, run.target)
+        return run.risk(
+            *found, weighting, sum(rounds.costs), outer=rounds.outer, inner=rounds.inner
+        )
 
     return estimator
 
 
-def _scenario_count(paths: Paths, level: float) -> int:
+def _scenario_count(run: Budget) -> int:
     """As many as can each have a first look, but no more than their own error calls for."""
-    if paths.given and 8 * paths.given <= paths.calls:
-        return paths.given
+    if run.given and 8 * run.given <= run.calls:
+        return run.given
     # With fewer first paths, whole regions are often ranked wrongly.
-    looks = min(paths.calls ** (1 / 3) / 2.5, 48)
+    looks = min(run.calls ** (1 / 3) / 2.5, 48)
     # Sobol points measure a tail with fewer scenarios, the fewer drivers they have.
-    enough = 40 * 4 ** min(outer_size(paths.problem), 3) / (1 - level)
-    count = 2 ** round(math.log2(min(_SHARES[0] * paths.calls / looks, enough)))
-    return min(count, 2 ** int(math.log2(paths.most_scenarios)))
+    enough = 40 * 4 ** min(outer_size(run.problem), 3) / (1 - run.level)
+    count = 2 ** round(math.log2(min(_SHARES[0] * run.calls / looks, enough)))
+    return min(count, power_of_two(run.most_scenarios))
 
 
-def _plan(calls: int, count: int, level: float, weights: Vector | None) -> _Plan:
+def _rounds(calls: int, count: int, level: float, weights: Vector | None) -> _Rounds:
     """Double the paths of the round that is furthest below its share, while the budget allows.
 
     Sobol paths are best in powers of two. What that leaves over lets more scenarios survive.
@@ -117,7 +134,7 @@ def _plan(calls: int, count: int, level: float, weights: Vector | None) -> _Plan
         light = count if is_traced(weights) else np.sum(np.cumsum(np.sort(weights)) < tail) + 1
         tail = max(tail, float(light))
     survivors = [min(math.ceil(times * tail) + 4, count) for times in _SURVIVORS]
-    plan = _Plan([count, *survivors], [1, 1, 1], min(_STRATA, math.ceil(survivors[1] / 4)))
+    plan = _Rounds([count, *survivors], [1, 1, 1], min(_STRATA, math.ceil(survivors[1] / 4)))
     while True:
         doubled = [
             plan._replace(
@@ -135,33 +152,35 @@ def _plan(calls: int, count: int, level: float, weights: Vector | None) -> _Plan
 
 
 @step
-def _blended(old: Vector, new: Vector, share: Float[Array, ""]) -> Vector:
-    return old + share * (new - old)
+def _blended(old: _Valued, new: Vector, share: Scalar) -> _Valued:
+    return _Valued(old.places, old.means + share * (new - old.means))
 
 
 @step
-def _worst(losses: Vector, count: int) -> Int[Array, " count"]:
-    return jnp.argsort(-losses)[:count]
+def _worst(valued: _Valued, count: int) -> _Valued:
+    return taken(valued, jnp.argsort(-valued.means)[:count])
 
 
 @step
-def _first_cut(losses: Vector, ratios: Vector, kept: int, strata: int) -> tuple[Array, Array]:
+def _first_cut(losses: Vector, ratios: Vector, kept: int, strata: int) -> tuple[_Valued, _Valued]:
     """The worst scenarios, and the middle ones of equally likely strata."""
     order = jnp.argsort(-losses)
-    ends = jnp.cumsum(ratios[order])
+    ends, ranked = jnp.cumsum(ratios[order]), _Valued(order, losses[order])
     middles = jnp.searchsorted(ends, (jnp.arange(strata) + 0.5) * (ends[-1] / strata))
-    return order[:kept], order[middles]
+    return resized(ranked, kept), taken(ranked, middles)
 
 
 @step
 def _figures(
-    rough: Vector, second: Any, third: Any, sample: Any, ratios: Vector, tail: Array
-) -> tuple[Array, Vector]:
-    """The figures and all the losses, from each later round's scenarios and their means."""
-    (kept, better), (finalists, best), (strata, sampled) = second, third, sample
-    corrected = rough + jnp.mean(sampled - rough[strata])
-    # A dropped scenario is taken to be no worse than any that stayed.
-    losses = jnp.minimum(corrected, better.min()).at[kept].set(better)
-    losses = jnp.minimum(losses, best.min()).at[finalists].set(best)
-    figures = figures_of(losses, ratios, len(losses), tail, None)
-    return figures.at[0].set(jnp.average(corrected, weights=ratios)), losses
+    rough: Vector,
+    survivors: _Valued,
+    finalists: _Valued,
+    strata: _Valued,
+    weighting: Weighting,
+    target: Target,
+) -> tuple[NestedFigures, Vector]:
+    """The figures and all the losses. A dropped scenario is no worse than any that stayed."""
+    losses = corrected = rough + jnp.mean(strata.means - rough[strata.places])
+    for stayed in (survivors, finalists):
+        losses = jnp.minimum(losses, stayed.means.min()).at[stayed.places].set(stayed.means)
+    return figures_of(losses, weighting, target)._replace(mean=weighting.mean(corrected)), losses

@@ -1,13 +1,12 @@
 """Nested Monte Carlo that spends its inner paths where they may change the answer."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._internal._arrays import as_count
 from ..._internal._checks import is_traced
 from ..._internal._keys import fold_in, split
 from ..._internal._steps import step, while_loop
@@ -15,18 +14,25 @@ from ...core._numpy_models import resumable
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
-from ._figures import (
+from ._budget import (
+    Budget,
+    Count,
     Counts,
+    NestedFigures,
+    Scalar,
+    Tally,
+    Target,
     Vector,
+    Weighting,
     figures_of,
     most_batches,
     plain_bias,
-    quantile,
     quantile_variance,
+    require_settings,
 )
-from ._paths import Paths, Tally, require_settings
 
-_ROUNDS = 64
+_PORTIONS = 64  # of the budget, of which a round hands out one
+_RESERVE = 16  # one part in so many of the budget is kept for fresh paths in the tail
 _CAUTION = 2  # most densities bend more than the normal one, and so have more bias
 _PRIOR = 5  # the batches that the pooled variance counts as, in each scenario's own
 
@@ -63,36 +69,35 @@ def sequential(
 
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        paths, keys = Paths(problem, budget, outer_drivers), split(key, 5)
-        reserve, portion = paths.total // 16, paths.total // _ROUNDS
-        total = paths.left - reserve
-        most = paths.at_most_given(min(total // 2, paths.most_scenarios))
-        count, each = _sizes(paths.noise_ratio(keys[0]), *paths.data(total, most, 1 - level))
-        states, ratios, _ = scenarios = paths.scenarios(keys[1], count, most)
-        first = paths.tally(keys[2], states, scenarios.each(each), total // 4)
-        settings = ratios, count, *paths.data(1 - level, threshold)
+        run = Budget(problem, budget, level, threshold, outer_drivers)
+        pilot_key, outer_key, first_key, rounds_key, fresh_key = split(key, 5)
+        reserve, portion, target = run.total // _RESERVE, run.total // _PORTIONS, run.target
+        total = run.left - reserve
+        most = run.at_most_given(min(total // 2, run.most_scenarios))
+        count, each = _sizes(
+            run.noise_ratio(pilot_key), as_count(total), as_count(most), target.tail
+        )
+        scenarios = run.scenarios(outer_key, count, most)
+        states, weighting = scenarios.states, Weighting(scenarios.ratios, count)
+        first = run.tally(first_key, states, scenarios.each(each))
 
-        def one_round(carry: tuple[Array, Tally]) -> tuple[Array, Tally]:
+        def one_round(carry: tuple[Count, Tally]) -> tuple[Count, Tally]:
             left, tally = carry
-            more, key = (
-                _allocate(tally, jnp.minimum(left, portion), *settings),
-                fold_in(keys[3], left),
-            )
-            return left - portion, paths.tally(key, states, more, portion, tally)
+            more = _allocate(tally, jnp.minimum(left, portion), weighting, target)
+            return left - portion, run.tally(fold_in(rounds_key, left), states, more, tally)
 
         _, last = while_loop(lambda carry: carry[0] > 0, one_round, (total - count * each, first))
-        more = _in_tail(last, *paths.data(reserve), *settings[:3])
-        found = _figures(first, last, paths.tally(keys[4], states, more, reserve), *settings)
-        inner = last.counts * paths.unit
-        inner = inner if is_traced(inner) else np.asarray(inner)[: int(count)]
-        spent = paths.evaluations(last.counts, more)
-        return paths.risk(*found, ratios, count, level, threshold, spent, inner=inner)
+        more = _in_tail(last, as_count(reserve), weighting, target.tail)
+        found = _figures(first, last, run.tally(fresh_key, states, more), weighting, target)
+        inner = last.counts * run.batch
+        shown = inner if is_traced(inner) else np.asarray(inner)[: int(count)]
+        return run.risk(*found, weighting, run.calls_with_pilot(last.counts, more), inner=shown)
 
     return estimator
 
 
 @step
-def _sizes(ratio: Array, total: Array, most: Array, tail: Array) -> tuple[Array, Array]:
+def _sizes(ratio: Scalar, total: Count, most: Count, tail: Scalar) -> tuple[Count, Count]:
     """The scenarios with the least squared error for a normal `L`, and each one's first batches.
 
     A scenario at the distance `d` from the threshold stops like a Brownian motion between two
@@ -110,15 +115,13 @@ def _sizes(ratio: Array, total: Array, most: Array, tail: Array) -> tuple[Array,
 
 
 @step
-def _allocate(
-    tally: Tally, total: Array, ratios: Vector, count: Array, tail: Array, aim: Any
-) -> Counts:
+def _allocate(tally: Tally, total: Count, weighting: Weighting, target: Target) -> Counts:
     """Each scenario's part of a round's batches, which raise the least margins to one height."""
-    live, counts = tally.counts > 0, tally.counts.astype(ratios.dtype)
-    distances = jnp.abs(tally.means - quantile(tally.means, ratios, count, tail))
-    if aim is not None:
-        distances = jnp.minimum(distances, jnp.abs(tally.means - aim))
-    pooled = tally.scatter.sum() / jnp.maximum(counts.sum() - count, 1)
+    live, counts = tally.counts > 0, tally.counts.astype(tally.sums.dtype)
+    distances = jnp.abs(tally.means - figures_of(tally.means, weighting, target).value_at_risk)
+    if target.threshold is not None:
+        distances = jnp.minimum(distances, jnp.abs(tally.means - target.threshold))
+    pooled = tally.scatter.sum() / jnp.maximum(counts.sum() - weighting.scenarios, 1)
     pooled = jnp.where(pooled > 0, pooled, jnp.mean(distances**2, where=live))
     variances = (tally.scatter + _PRIOR * pooled) / (counts - 1 + _PRIOR)
     # A mean on the threshold is there by chance, and must not take all the paths.
@@ -137,14 +140,16 @@ def _allocate(
 
 
 @step
-def _in_tail(tally: Tally, total: Array, ratios: Vector, count: Array, tail: Array) -> Counts:
+def _in_tail(tally: Tally, total: Count, weighting: Weighting, tail: Scalar) -> Counts:
     """`total` batches, spread over the scenarios by their mass in the tail."""
     order = jnp.argsort(-tally.means)
-    inside = jnp.diff(jnp.minimum(jnp.cumsum(ratios[order]), count * tail), prepend=0)
-    return jnp.zeros_like(tally.counts).at[order].set(_in_proportion(inside, total))
+    held = jnp.minimum(jnp.cumsum(weighting.ratios[order]), weighting.scenarios * tail)
+    return (
+        jnp.zeros_like(tally.counts).at[order].set(_in_proportion(jnp.diff(held, prepend=0), total))
+    )
 
 
-def _in_proportion(shares: Vector, total: Any) -> Counts:
+def _in_proportion(shares: Vector, total: Count) -> Counts:
     """Whole numbers that add up to `total`, each about as large as its share."""
     ends = jax.lax.cummax(jnp.where(shares > 0, jnp.cumsum(shares), 0))
     marks = jnp.round(jnp.nan_to_num(ends / ends[-1]) * total).astype(int)
@@ -152,7 +157,10 @@ def _in_proportion(shares: Vector, total: Any) -> Counts:
 
 
 @step
-def _figures(first: Tally, last: Tally, fresh: Tally, *settings: Any) -> tuple[Array, Vector]:
-    mean = jnp.average(first.means, weights=settings[0])
-    shortfall = jnp.average(fresh.means, weights=fresh.counts)
-    return figures_of(last.means, *settings).at[0].set(mean).at[2].set(shortfall), last.means
+def _figures(
+    first: Tally, last: Tally, fresh: Tally, weighting: Weighting, target: Target
+) -> tuple[NestedFigures, Vector]:
+    """The figures and the losses. The mean and the shortfall use no path that was stopped."""
+    mean, shortfall = weighting.mean(first.means), jnp.average(fresh.means, weights=fresh.counts)
+    figures = figures_of(last.means, weighting, target)
+    return figures._replace(mean=mean, expected_shortfall=shortfall), last.means

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ... import proxies
-from ..._internal._arrays import as_float, average, on_device, safe_sqrt
+from ..._internal._arrays import as_float, average, on_device, safe_sqrt, taken
 from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
+from ..._internal._keys import split
+from ..._internal._steps import step
 from ..._internal._tracing import as_pytree
 from ...core._measures import value_at_risk
 from ...core._numpy_models import resumable
@@ -21,22 +23,46 @@ from ...core._risk import Estimator, Risk, summarise
 from ...core._sample import Sample
 from ...proxies._fit import predict
 from ...sampling._drivers import Drivers, is_independent, pseudo_random
-from ...sampling._evaluate import state_size
-from ...sampling._scenarios import require_tail, scenario_source, warn_of_thin_tail
-from ...sampling._simulate import Source, inner_means, sample_of
+from ...sampling._evaluate import InnerPaths, inner_means, state_size
+from ...sampling._scenarios import (
+    Scenarios,
+    numbered_scenarios,
+    require_tail,
+    warn_of_draw,
+    warn_of_thin_tail,
+)
+from ...sampling._simulate import sample_of_means
 from ._value import ProxyValue
 
 _SETTLED = 0.01  # the share of the tail that a further round may displace
-_DOUBTFUL = 0.1
+_DOUBTFUL = 0.1  # the share of the last scenarios that may enter the tail without a warning
+_BIN_ROWS, _MOST_BINS = 500, 50  # so that the variance in each bin is known to about 6%
+_MOST_DRIVERS = 20_000  # beyond them, a regression on the drivers costs more than nesting
 
 
 class _Pilot(NamedTuple):
-    source: Source
-    ratios: Float[Array, " outer"] | None
-    predictions: Float[Array, " outer"]
+    """The first stage: its scenarios and inner means, the proxy, and its values there."""
+
+    problem: Problem
+    scenarios: Scenarios
     sample: Sample
     proxy: Proxy
+    predictions: Float[Array, " outer"]
     next_key: PRNGKeyArray
+
+    def risk(
+        self, losses: Array, level: float, mean: Array, further_calls: int, **diagnostics: object
+    ) -> Risk:
+        return summarise(
+            losses,
+            self.scenarios.ratios,
+            level,
+            mean=mean,
+            evaluations=self.sample.evaluations + further_calls * self.problem.cost,
+            proxy=self.proxy,
+            conditional_value=ProxyValue(self.problem, self.proxy, "state"),
+            diagnostics=diagnostics | {"gradient_evaluations": self.sample.gradient_evaluations},
+        )
 
 
 def single_stage(
@@ -77,10 +103,9 @@ def single_stage(
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         first = _run_pilot(key, problem, fit, outer, pilot, level, drivers)
         losses = restore_spread(first.predictions, first.sample) if restore else first.predictions
-        mean = average(losses, first.ratios)
-        spread = jnp.sqrt(average((losses - mean) ** 2, first.ratios))
-        fields = _fields(problem, fit, first, outer * pilot, 0, {"standard_deviation": spread})
-        return summarise(losses, first.ratios, level, mean=mean, **fields)
+        mean = average(losses, first.scenarios.ratios)
+        spread = jnp.sqrt(average((losses - mean) ** 2, first.scenarios.ratios))
+        return first.risk(losses, level, mean, 0, standard_deviation=spread)
 
     return estimator
 
@@ -144,23 +169,58 @@ def two_stage(
                 " two_stage cannot run under jit or vmap."
             )
         first = _run_pilot(key, problem, fit, outer, pilot, level, drivers)
-        ranking = _Ranking(jnp.argsort(-first.predictions), first.ratios, level)
+        (states, ratios), paths = first.scenarios, InnerPaths(first.next_key, inner, drivers)
+        ranking = _Ranking(jnp.argsort(-first.predictions), ratios, level)
 
         def simulate(index: Int[Array, " n"]) -> Float[Array, " n"]:
-            return inner_means(first.next_key, problem, first.source, index, inner, drivers)[0]
+            return inner_means(problem, taken(states, index), paths, index).means
 
         if isinstance(margin, str):
             refined = _in_rounds(simulate, ranking, max_margin)
         else:
             refined = simulate(ranking.order[: ranking.reach(margin)])
         losses, diagnostics = _merged(first.predictions, ranking, refined)
-        spent = outer * pilot, len(refined) * inner
-        diagnostics["budget_share"] = sum(spent) / (outer * inner)
-        fields = _fields(problem, fit, first, *spent, diagnostics)
-        mean = average(first.sample.y, first.ratios)
-        return summarise(losses, first.ratios, level, mean=mean, **fields)
+        mean, calls = average(first.sample.y, ratios), len(refined) * inner
+        share = (outer * pilot + calls) / (outer * inner)
+        return first.risk(losses, level, mean, calls, budget_share=share, **diagnostics)
 
     return estimator
+
+
+def _require_pilot(fit: Fit, outer: int, pilot: int, level: float) -> float:
+    require_fit(fit)
+    level = require_tail(outer, level)
+    require_count(pilot, "pilot")
+    require(
+        outer * (1 - level) > 1 - 1e-6,
+        f"{outer:,} scenarios leave none in the tail beyond level {level}. Use more scenarios, or a"
+        " lower level.",
+    )
+    return level
+
+
+def _run_pilot(
+    key: PRNGKeyArray,
+    problem: Problem,
+    fit: Fit,
+    outer: int,
+    pilot: int,
+    level: float,
+    drivers: Drivers,
+) -> _Pilot:
+    problem = require_problem(problem)
+    warn_of_thin_tail(outer, level, "measure" in problem.tilts)
+    warn_of_draw(problem, outer)
+    outer_key, key = split(key)
+    paths_key, fit_key, next_key = split(key, 3)
+    numbers = np.arange(outer, dtype=np.int32)
+    scenarios = numbered_scenarios(outer_key, problem, outer, drivers, numbers)
+    paths, derivatives = InnerPaths(paths_key, pilot, drivers), abilities_of(fit).uses_derivatives
+    sample = sample_of_means(problem, scenarios.states, paths, derivatives)
+    proxy = as_pytree(fit(fit_key, sample))
+    values = predict(as_proxy(proxy, sample.x.shape[1], sample.x.dtype), sample.x)
+    require_finite(values, "The proxy's values")
+    return _Pilot(problem, scenarios, sample, proxy, on_device(values.reshape(outer)), next_key)  # type: ignore[arg-type]
 
 
 class _Ranking(NamedTuple):
@@ -188,7 +248,7 @@ class _Ranking(NamedTuple):
 
 def _merged(
     predictions: Float[Array, " outer"], ranking: _Ranking, refined: Float[Array, " n"]
-) -> tuple[Float[Array, " outer"], dict[str, Any]]:
+) -> tuple[Float[Array, " outer"], dict[str, Array | float]]:
     """Both stages' losses in one vector, and how far the second bore the first out."""
     outer, count, least = len(predictions), len(refined), ranking.reach(0)
     chosen, var = ranking.order[:count], ranking.value_at_risk(refined)
@@ -232,57 +292,6 @@ def _share(entered: Array, start: int) -> Float[Array, ""]:
     return jnp.sum(entered[start:]) / jnp.maximum(jnp.sum(entered), 1)
 
 
-def _require_pilot(fit: Fit, outer: int, pilot: int, level: float) -> float:
-    require_fit(fit)
-    level = require_tail(outer, level)
-    require_count(pilot, "pilot")
-    require(
-        outer * (1 - level) > 1 - 1e-6,
-        f"{outer:,} scenarios leave none in the tail beyond level {level}. Use more scenarios, or a"
-        " lower level.",
-    )
-    return level
-
-
-def _run_pilot(
-    key: PRNGKeyArray,
-    problem: Problem,
-    fit: Fit,
-    outer: int,
-    pilot: int,
-    level: float,
-    drivers: Drivers,
-) -> _Pilot:
-    problem = require_problem(problem)
-    warn_of_thin_tail(outer, level, "measure" in problem.tilts)
-    source, ratios, rest = scenario_source(key, problem, outer, drivers)
-    pilot_key, fit_key, next_key = jax.random.split(rest, 3)
-    derivatives = abilities_of(fit).uses_derivatives
-    sample = sample_of(pilot_key, problem, source, outer, pilot, drivers, derivatives)
-    proxy = as_pytree(fit(fit_key, sample))
-    predictions = on_device(
-        predict(as_proxy(proxy, sample.x.shape[1], sample.x.dtype), sample.x).reshape(outer)
-    )
-    require_finite(predictions, "The proxy's values")
-    return _Pilot(source, ratios, predictions, sample, proxy, next_key)  # type: ignore[arg-type]
-
-
-def _fields(
-    problem: Problem, fit: Fit, first: _Pilot, pilot: int, second: int, diagnostics: dict[str, Any]
-) -> dict[str, Any]:
-    with_gradient = pilot * problem.cost * abilities_of(fit).uses_derivatives
-    return {
-        "evaluations": (pilot + second) * problem.cost,
-        "proxy": first.proxy,
-        "conditional_value": ProxyValue(problem, first.proxy, "state"),
-        "diagnostics": diagnostics | {"gradient_evaluations": with_gradient},
-    }
-
-
-_BIN_ROWS = 500
-_BINS = 50
-
-
 def restore_spread(predictions: Float[ArrayLike, " n"], sample: Sample) -> Float[Array, " n"]:
     """Values between a proxy's and its noisy labels, which vary as much as the true losses.
 
@@ -315,10 +324,11 @@ def restore_spread(predictions: Float[ArrayLike, " n"], sample: Sample) -> Float
     return restored
 
 
-@jax.jit
+@step
 def _restored(values: Array, labels: Array, noise: Array) -> Array:
+    """Each residual is shrunk by the share of its bin's variance that is not noise."""
     count = len(values)
-    bins = min(max(count // _BIN_ROWS, 1), _BINS)
+    bins = min(max(count // _BIN_ROWS, 1), _MOST_BINS)
     ranked = jnp.minimum(jnp.arange(count) // (count // bins), bins - 1)
     member = jnp.zeros_like(ranked).at[jnp.argsort(values)].set(ranked)
 
@@ -332,21 +342,35 @@ def _restored(values: Array, labels: Array, noise: Array) -> Array:
     return values + bias + safe_sqrt(1 - binned(noise) / jnp.where(total > 0, total, 1)) * residuals
 
 
-_MOST_DRIVERS = 20_000
-
-
 def needs_stages(problem: Problem) -> bool:
     """Whether it is made for nested simulation, with too many drivers to regress on."""
     return problem.shared > 1 and problem.dimension > _MOST_DRIVERS
 
 
-def stage_sizes(problem: Problem, calls: int, level: float, **given: Any) -> dict[str, Any]:
-    """`outer`, `pilot`, `inner` and `margin`, with about half the calls in each stage."""
-    long = needs_stages(problem)
-    pilot = given.get("pilot", min(max(round(0.4 * calls ** (1 / 3)), 2), 100) if long else 2)
-    margin = given.get("margin", min(0.1 if long else 0.03, level))
+class StageSizes(TypedDict):
+    """The arguments of `two_stage` that a budget decides."""
+
+    outer: int
+    pilot: int
+    inner: int
+    margin: float
+
+
+def stage_sizes(
+    problem: Problem,
+    calls: int,
+    level: float,
+    pilot: int | None = None,
+    inner: int | None = None,
+    margin: float | None = None,
+) -> StageSizes:
+    """The sizes that are not given, with about half the calls in each stage."""
+    long = needs_stages(problem)  # such a problem is noisy, and its proxy ranks less well
+    if pilot is None:
+        pilot = min(max(round(0.4 * calls ** (1 / 3)), 2), 100) if long else 2
+    margin = min(0.1 if long else 0.03, level) if margin is None else margin
     share = max(1 - level + margin, 1e-9)
-    inner = given.get("inner", max(math.floor(pilot / share), 1))
+    inner = max(math.floor(pilot / share), 1) if inner is None else inner
     outer = math.floor((calls - 2 * inner) / (pilot + share * inner))
     if outer * (1 - level) < 1:
         raise ValueError(

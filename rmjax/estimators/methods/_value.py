@@ -3,17 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from ..._internal._arrays import Record, as_float, on_device, replace, reshaped
-from ..._internal._batching import map_in_chunks
 from ..._internal._checks import is_traced
 from ..._internal._steps import cond, step
 from ..._internal._tracing import trace
@@ -21,10 +21,23 @@ from ...core._problem import Problem, driver_dtype, outer_size, outer_state, req
 from ...core._proxy import OneOf, PlainFunction, Proxy, as_proxy, no_closed_form, without_reports
 from ...core._risk import Risk
 from ...core._sample import Sample
-from ...proxies._fit import value_at
+from ...proxies._fit import map_proxy, value_at
 from ...proxies.transforms._state import InState
 from ...sampling._evaluate import inputs_of, proxy_inputs, state_size, states_of
 from ..engine._value import NetworkValue
+
+Result = TypeVar("Result")
+Function = Callable[[Array], Array]
+
+
+class _Known(NamedTuple):
+    """What is known at the horizon: what a proxy reads by default, and what an `InState` does."""
+
+    own: Float[Array, "*n known"]
+    state: Float[Array, "*n state"] | None
+
+    def read_by(self, proxy: Proxy) -> Array:
+        return self.state if isinstance(proxy, InState) and self.state is not None else self.own
 
 
 class ProxyValue(Record):
@@ -45,14 +58,14 @@ class ProxyValue(Record):
     of_state: bool = eqx.field(static=True)
     follows_paths: bool = eqx.field(static=True)
 
-    def __init__(self, problem: Problem, proxy: Any, inputs: str) -> None:
+    def __init__(self, problem: Problem, proxy: Function, inputs: str) -> None:
         """`inputs` is `"state"`, `"drivers"`, or `"outer"` for the outer drivers alone."""
         self.size, self.of_state = outer_size(problem), inputs == "state"
         reads_state = self.of_state or any(isinstance(x, InState) for x in _options(proxy))
         self.state, inner = state_size(problem) * reads_state, math.prod(problem.inner_shape)
         # Without its payoff, this compiles once for all problems that have the same state.
-        bare: dict[str, Any] = {"inner": None, "cost": 1, "tilts": {}, "_given": None}
-        self.problem = replace(require_problem(problem), **bare) if reads_state else None
+        bare = replace(require_problem(problem), inner=None, cost=1, tilts={}, _given=None)
+        self.problem = bare if reads_state else None
         if inputs == "drivers" and any(
             not isinstance(x, Proxy) or isinstance(x, PlainFunction) for x in _options(proxy)
         ):
@@ -71,7 +84,7 @@ class ProxyValue(Record):
             martingale |= option.inputs > known
         self.proxy, self.follows_paths = without_reports(proxy), martingale
 
-    def __call__(self, z: Float[Array, "*outer"], _index: Any = None) -> Float[Array, ""]:
+    def __call__(self, z: Float[Array, "*outer"]) -> Float[Array, ""]:
         z = as_float(z).ravel()
         if z.size != self.size:
             raise ValueError(
@@ -80,7 +93,8 @@ class ProxyValue(Record):
         return _value(self.proxy, self._read(z))
 
     def on_rows(self, z: Float[Array, "n outer"]) -> Float[Array, " n"]:
-        return map_in_chunks(Partial(_value, self.proxy), self._known(z))
+        """The values of many scenarios. The proxy is compiled apart from the problem."""
+        return map_proxy(Partial(_value, self.proxy), self._read_rows(z))
 
     def on_path(
         self, z: Float[Array, " outer"], z_inner: Float[Array, " inner"]
@@ -88,41 +102,43 @@ class ProxyValue(Record):
         """A function that follows the loss, and has this conditional mean."""
         known = self._read(z)
         return _of_chosen(
-            lambda x: x(jnp.concatenate([known[isinstance(x, InState)], z_inner])).reshape(()),
+            lambda x: x(jnp.concatenate([known.read_by(x), z_inner])).reshape(()),
             self.proxy,
         )
 
-    def _read(self, z: Float[Array, " outer"]) -> tuple[Any, Any]:
+    def _read(self, z: Float[Array, " outer"]) -> _Known:
         state = None
         if self.problem is not None:
             state = proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype).ravel()
-        return state if self.of_state else z, state
+        return _Known(state if self.of_state and state is not None else z, state)
 
-    def today(self, dtype: Any) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    def today(self, dtype: DTypeLike) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """The mean, and whether it is known, as it is for a proxy of all the drivers."""
         if self.of_state or not self.follows_paths:
             return on_device((0.0, False), dtype)
         return _today(self.proxy, on_device(np.zeros(0, dtype)))
 
-    def _known(self, z: Float[Array, "n outer"]) -> tuple[Array, Array | None]:
-        """What a proxy reads by default, and what an `InState` does."""
+    def _read_rows(self, z: Float[Array, "n outer"]) -> _Known:
         if self.problem is None:
-            return z, None
+            return _Known(z, None)
         problem, shape = self.problem, (len(z), self.state)
 
         def states() -> Array:
             return reshaped(inputs_of(problem, states_of(problem, z), z.dtype), *shape)
 
-        needed = self.of_state or _is_in_state(self.proxy)
+        needed = self.of_state or _of_chosen(lambda x: isinstance(x, InState), self.proxy)
         state = cond(needed, states, lambda: on_device(np.zeros(shape, z.dtype)))
-        return state if self.of_state else z, state
+        return _Known(state if self.of_state and state is not None else z, state)
 
 
-def _options(proxy: Any) -> list[Any]:
-    return [y for x in proxy.options for y in _options(x)] if isinstance(proxy, OneOf) else [proxy]
+def _options(proxy: Function) -> list[Proxy]:
+    """The proxies among which a `OneOf` picks, or else the one that is given."""
+    if isinstance(proxy, OneOf):
+        return [y for x in proxy.options for y in _options(x)]
+    return [proxy]  # type: ignore[list-item]
 
 
-def _of_chosen(function: Callable[[Proxy], Any], proxy: Proxy) -> Any:
+def _of_chosen(function: Callable[[Proxy], Result], proxy: Proxy) -> Result:
     """`function` of the proxy, or of the one that it picks."""
     if not isinstance(proxy, OneOf):
         return function(proxy)
@@ -134,12 +150,8 @@ def _of_chosen(function: Callable[[Proxy], Any], proxy: Proxy) -> Any:
     )
 
 
-def _is_in_state(proxy: Proxy) -> Any:
-    return _of_chosen(lambda option: isinstance(option, InState), proxy)
-
-
-def _value(proxy: Proxy, known: tuple[Any, Any]) -> Float[Array, ""]:
-    return _of_chosen(lambda x: value_at(x, known[isinstance(x, InState)]).reshape(()), proxy)
+def _value(proxy: Proxy, known: _Known) -> Float[Array, ""]:
+    return _of_chosen(lambda x: value_at(x, known.read_by(x)).reshape(()), proxy)
 
 
 @step
@@ -155,7 +167,7 @@ def _today(proxy: Proxy, nothing: Float[Array, "0"]) -> tuple[Array, Array]:
 class MeanValue(Record):
     """The mean of several conditional values."""
 
-    values: tuple[Any, ...]
+    values: tuple[Function, ...]
 
     def __call__(self, z: Float[Array, "*outer"]) -> Float[Array, ""]:
         return jnp.mean(jnp.stack([value(z) for value in self.values]))
@@ -175,7 +187,7 @@ def value_of(risk: Risk, problem: Problem) -> ProxyValue | NetworkValue:
     return ProxyValue(problem, PlainFunction(flat, point.size), "outer")
 
 
-def inputs_of_sample(sample: Sample, problem: Problem) -> str:
+def inputs_of_sample(sample: Sample, problem: Problem) -> Literal["state", "drivers"]:
     """Whether a sample holds drivers or states. A user's own shows it by its size."""
     if sample.origin.known is not None:
         return "drivers" if sample.origin.drivers else "state"

@@ -1,7 +1,11 @@
-"""A rule for the derivatives of an estimator's figures, in place of unrolling its work."""
+"""The derivatives of a risk's figures, as means of the payoff's pathwise derivatives.
+
+Those of the mean, the VaR and the ES are its means overall, given `L = VaR`, and given `L >= VaR`.
+A proxy says which scenarios those are, so the estimator's own work is never differentiated.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,11 +22,40 @@ from ..._internal._tracing import refusing_derivatives
 from ...core._laws import Tilt
 from ...core._problem import Problem, driver_dtype, outer_size, require_problem
 from ...core._risk import Estimator, Risk
-from ...sampling._drivers import even_run, scrambled_nets
-from ...sampling._pool import Pool, Value, choose, first_law, search_tail, tail_weights, tails_of
+from ...sampling._drivers import padded, scrambled_nets, sobol
+from ...sampling._pool import (
+    BATCH,
+    POOL_NUMBERS,
+    Pool,
+    Value,
+    choose,
+    first_law,
+    search_tail,
+    tail_weights,
+    tails_of,
+)
 from ..methods._value import value_of
 
-_POOL_ROWS, _POOL_NUMBERS, _BATCH = 2**16, 2**23, 2_048
+_POOL_ROWS = 2**16  # scenarios, on which the proxy's value at risk is found
+_MOST_ROWS, _MOST_NUMBERS = 4_096, 2**25  # of gradients in one replicate, which bounds its memory
+# The search for jumps moves each parameter by about 5% on so many paths, and bisects so often.
+_PROBES, _REACH, _HALVINGS = 2_048, 0.05, 14
+# So many paths must jump, each by so much of the losses' spread, to rule out rounding.
+_LEAST_JUMPS, _LEAST_SIZE = 3, 1e-3
+_STREAM = 2**20  # of the key, apart from any that the estimator folds in
+_FIRST_ONLY = (
+    "A risk has first derivatives only, since the second would leave out how the tail moves. Take"
+    " the difference of two gradients with one key."
+)
+_FIGURES_ONLY = (
+    "Only the mean, VaR, ES and capital have derivatives. Leave out measures= in the call that is"
+    " differentiated, or take the difference of two runs with one key."
+)
+JUMPS = (
+    "The payoff jumps when the parameters that are differentiated move, as a digital does with its"
+    " strike, so its pathwise derivative is wrong. Smooth it with rmjax.payoffs, or take the"
+    " difference of two runs with one key."
+)
 
 
 class Tails(NamedTuple):
@@ -38,7 +71,7 @@ class Tails(NamedTuple):
     ) -> tuple[Array, Array]:
         """All the drivers of one row, and its likelihood ratio."""
         first = 1 + self.law.shifts.shape[1]
-        normals = even_run(key, index, 1, 1 + dimension, self.tied.dtype)[0]
+        normals = padded(sobol, 1 + dimension)(key, index, (1 + dimension,), self.tied.dtype)
         z, ratio = self.law(normals[0], normals[1:first])
         return jnp.concatenate([z, normals[first:]]), ratio
 
@@ -60,13 +93,14 @@ class Tails(NamedTuple):
 
 
 def find_tails(key: PRNGKeyArray, problem: Problem, value: Value, levels: Sequence[float]) -> Tails:
+    """Where a proxy's tails begin, and a law that samples them."""
     size, tails = outer_size(problem), tails_of(problem, levels)
     law = first_law(size, tails.dtype, widened=not problem.keyed)
-    rows = max(power_of_two(min(_POOL_ROWS, _POOL_NUMBERS / size)), _BATCH)
+    rows = max(power_of_two(min(_POOL_ROWS, POOL_NUMBERS / size)), BATCH)
     if not problem.keyed:
-        law = search_tail(key, value, law, tails, rows, _BATCH)[0]
+        law = search_tail(key, value, law, tails, rows, BATCH)[0]
     (net,) = scrambled_nets(key, 0, size)
-    return _tails(law, choose(net, value, law, tails, rows, _BATCH, as_count(_BATCH))[1], tails)
+    return _tails(law, choose(net, value, law, tails, rows, BATCH, as_count(BATCH))[1], tails)
 
 
 @step
@@ -90,7 +124,7 @@ def tail_means(
     """The means of the flattened `terms` of the drivers, on `size` Sobol points for each key."""
 
     def replicate(key: PRNGKeyArray) -> Array:
-        def row(index: Int[Array, ""]) -> tuple[Any, ...]:
+        def row(index: Int[Array, ""]) -> tuple[Array, Array, Array]:
             x, ratio = tails.drivers(key, index, dimension)
             return value(x[: tails.law.shifts.shape[1]]), ratio, ravel_pytree(terms(x))[0]
 
@@ -98,24 +132,6 @@ def tail_means(
         return matmul(tails.weights(values, ratios), found).astype(found.dtype)
 
     return jax.lax.map(replicate, keys)
-
-
-_MOST_ROWS, _MOST_NUMBERS = 4_096, 2**25  # in one replicate
-_PROBES, _REACH, _HALVINGS = 2_048, 0.05, 14
-_LEAST_JUMPS, _LEAST_SIZE = 3, 1e-3  # of a jump, beside the losses' deviation
-_FIRST_ONLY = (
-    "A risk has first derivatives only, since the second would leave out how the tail moves. Take"
-    " the difference of two gradients with one key."
-)
-_FIGURES_ONLY = (
-    "Only the mean, VaR, ES and capital have derivatives. Leave out measures= in the call that is"
-    " differentiated, or take the difference of two runs with one key."
-)
-JUMPS = (
-    "The payoff jumps when the parameters that are differentiated move, as a digital does with its"
-    " strike, so its pathwise derivative is wrong. Smooth it with rmjax.payoffs, or take the"
-    " difference of two runs with one key."
-)
 
 
 def with_gradient(estimator: Estimator, *, samples: int = 32_768) -> Estimator:
@@ -150,7 +166,7 @@ def with_gradient(estimator: Estimator, *, samples: int = 32_768) -> Estimator:
         with without_derivatives((key, traced)) as (key, fixed):
             risk = estimator(key, fixed)
             value, levels = value_of(risk, fixed), tuple(risk.levels or [risk.level])
-        moves = _zeros(traced, fold_in(key, 2**20), value, levels=levels, samples=samples)
+        moves = _zeros(traced, fold_in(key, _STREAM), value, levels=levels, samples=samples)
         moved = {x: _moved(each, moves[levels.index(x)]) for x, each in risk.levels.items()}
         if risk.measures:
             zero = refusing_derivatives(moves, _FIGURES_ONLY)[0, 0]
@@ -182,7 +198,9 @@ def _zeros(
 
 
 @_zeros.def_jvp
-def _with_tangents(primals: Any, tangents: Any, *, levels: tuple[float, ...], samples: int) -> Any:
+def _with_tangents(
+    primals: PyTree, tangents: PyTree, *, levels: tuple[float, ...], samples: int
+) -> tuple[Array, Array]:
     (problem, key, value), moving = refusing_derivatives(primals, _FIRST_ONLY), tangents[0]
     chosen = jax.tree.map(lambda _, x: x is not None, problem, moving, is_leaf=lambda x: x is None)
     point, rest = eqx.partition(problem, chosen, is_leaf=lambda x: x is None)
@@ -214,7 +232,11 @@ def _slopes(
 
 
 def jumps(
-    key: PRNGKeyArray, tails: Tails, loss: Callable[..., Any], point: Array, dimension: int
+    key: PRNGKeyArray,
+    tails: Tails,
+    loss: Callable[..., tuple[Array, Array]],
+    point: Array,
+    dimension: int,
 ) -> Bool[Array, ""]:
     """Move the parameters on each path, and bisect toward any change that slopes do not explain.
 

@@ -1,4 +1,4 @@
-"""Importance sampling, as a transformation of estimators."""
+"""Going where a pilot's proxy puts the tail: by importance sampling, or by choosing rows."""
 
 from collections.abc import Sequence
 
@@ -28,7 +28,8 @@ from ...sampling._scenarios import require_levels, require_tail
 from ..methods._regression import regress_later
 from ..methods._value import ProxyValue, inputs_of_sample
 
-_PILOT_SAMPLES = 2_048
+# A pilot only has to find the tail roughly, so it is small, and its fit stops early.
+_PILOT_SAMPLES, _MOST_PILOT_ROWS, _PILOT_EFFORT = 2_048, 8_192, 0.125
 
 
 def importance_sampled(
@@ -108,10 +109,6 @@ def importance_sampled(
 def _default_pilot(level: float) -> Estimator:
     fit = relu(width=32, skip=True, rounded=True, iterations=100)
     return regress_later(fit, samples=_PILOT_SAMPLES, level=level, outer=1_024)
-
-
-_PILOT_EFFORT = 0.125
-_MOST_PILOT_ROWS = 8_192
 
 
 def tail_focused(

@@ -1,25 +1,29 @@
-"""Macro-repetition."""
+"""Running an estimator several times: to average the runs, or until a tolerance is met."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import replace
+from ..._internal._arrays import replace, taken
 from ..._internal._batching import batch_map
-from ..._internal._checks import is_traced, require, require_count, warn_if
+from ..._internal._checks import require, require_count, warn_if
 from ..._internal._keys import fold_in
 from ..._internal._progress import announce
-from ..._internal._steps import require_values
+from ..._internal._steps import outermost, require_values
 from ..._internal._tracing import as_pytree
 from ..._internal._warnings import FitWarning, held_warnings, warn
 from ...core._measures import FIGURES, mean_and_error
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, outline
 from ..methods._value import MeanValue
+
+# A run's error is too uncertain to size a much larger run, and a slightly larger one gains little.
+_LEAST_GROWTH, _MOST_GROWTH = 2.5, 20.0
+_SAFETY = 1.3  # a run is this much larger than the square-root law asks for
+_NO_ERRORS = "A tolerance needs an estimator with standard errors: put with_interval outermost."
 
 
 def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) -> Estimator:
@@ -46,75 +50,64 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
     require_count(repetitions, "repetitions", minimum=2)
 
     def repeated(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        runs = _spread if parallel else _in_turn
-        risks = runs(estimator, key, problem, repetitions)
-        table = jnp.array([[getattr(risk, name) for name in FIGURES] for risk in risks])
-        means, errors = mean_and_error(table)
-        diagnostics: dict[str, Any] = {
-            "repetitions": dict(zip(FIGURES, table.T, strict=True)),
-            "standard_errors": dict(zip(FIGURES, errors, strict=True)),
-            "proxies": tuple(risk.proxy for risk in risks),
-        }
-        own = [risk.standard_errors for risk in risks]
-        diagnostics |= risks[0].diagnostics
-        gradients = sum(risk.diagnostics["gradient_evaluations"] for risk in risks)
-        values = tuple(risk.conditional_value for risk in risks)
-        return Risk(
-            means[0],
-            means[1],
-            means[2],
-            level=risks[0].level,
-            evaluations=sum(risk.evaluations for risk in risks),
-            conditional_value=None if any(x is None for x in values) else MeanValue(values),
-            diagnostics=diagnostics | {"gradient_evaluations": gradients},
-            measures=jax.tree.map(lambda *x: sum(x) / len(x), *(risk.measures for risk in risks)),
-            standard_errors=None if None in own else jax.tree.map(lambda *x: sum(x) / len(x), *own),
-        )
+        def once(index: Int[Array, ""] | int) -> Risk:
+            risk = _without_scenarios(estimator(fold_in(key, index), problem))
+            if outermost():
+                announce("Repeating", int(index) + 1, repetitions)
+            return risk
+
+        if not parallel:
+            return _pooled([once(index) for index in range(repetitions)])
+        stacked = batch_map(once, jnp.arange(repetitions), block_size=1, task="Repeating")
+        arrays, rest = eqx.partition(stacked, eqx.is_array)
+        return _pooled([eqx.combine(taken(arrays, index), rest) for index in range(repetitions)])
 
     return repeated
 
 
-def _in_turn(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: int) -> list[Risk]:
-    risks = []
-    for index in range(count):
-        risks.append(_once(estimator, key, problem, index))
-        if not is_traced(risks[-1].mean):
-            announce("Repeating", index + 1, count)
-    return risks
-
-
-def _spread(estimator: Estimator, key: PRNGKeyArray, problem: Problem, count: int) -> list[Risk]:
-    def one(index: Int[Array, ""]) -> Risk:
-        return _once(estimator, key, problem, index)
-
-    stacked = batch_map(one, jnp.arange(count), block_size=1, task="Repeating")
-    arrays, rest = eqx.partition(stacked, eqx.is_array)
-    return [eqx.combine(jax.tree.map(lambda x, k=k: x[k], arrays), rest) for k in range(count)]
-
-
-def _once(
-    estimator: Estimator, key: PRNGKeyArray, problem: Problem, index: Int[Array, ""] | int
-) -> Risk:
-    """One run, without its scenarios, which would fill the memory."""
-    risk = estimator(fold_in(key, index), problem)
-    figures = risk.mean, risk.value_at_risk, risk.expected_shortfall
-    value = risk.conditional_value and as_pytree(risk.conditional_value)
-    kept = {"gradient_evaluations": risk.diagnostics.get("gradient_evaluations", 0)}
-    kept |= {name: x for name, x in risk.diagnostics.items() if name == "pool"}
+def _without_scenarios(risk: Risk) -> Risk:
+    """What is kept of one run. Its scenarios would fill the memory."""
+    kept = {
+        name: x for name, x in risk.diagnostics.items() if name in ("gradient_evaluations", "pool")
+    }
     return Risk(
-        *figures,
+        risk.mean,
+        risk.value_at_risk,
+        risk.expected_shortfall,
         risk.level,
         risk.evaluations,
         proxy=risk.proxy,
-        conditional_value=value,
+        conditional_value=risk.conditional_value and as_pytree(risk.conditional_value),
         diagnostics=kept,
         standard_errors=risk.standard_errors,
         measures=risk.measures,
     )
 
 
-_LEAST_GROWTH, _MOST_GROWTH = 2.5, 20.0
-_NO_ERRORS = "A tolerance needs an estimator with standard errors: put with_interval outermost."
+def _pooled(risks: list[Risk]) -> Risk:
+    def mean(parts: list[PyTree]) -> PyTree:
+        return None if None in parts else jax.tree.map(lambda *x: sum(x) / len(x), *parts)
+
+    table = jnp.array([[getattr(risk, name) for name in FIGURES] for risk in risks])
+    means, errors = mean_and_error(table)
+    values = [risk.conditional_value for risk in risks if risk.conditional_value is not None]
+    diagnostics = risks[0].diagnostics | {
+        "repetitions": dict(zip(FIGURES, table.T, strict=True)),
+        "standard_errors": dict(zip(FIGURES, errors, strict=True)),
+        "proxies": tuple(risk.proxy for risk in risks),
+        "gradient_evaluations": sum(x.diagnostics.get("gradient_evaluations", 0) for x in risks),
+    }
+    return Risk(
+        means[0],
+        means[1],
+        means[2],
+        level=risks[0].level,
+        evaluations=sum(risk.evaluations for risk in risks),
+        conditional_value=MeanValue(tuple(values)) if values else None,
+        diagnostics=diagnostics,
+        measures=mean([risk.measures for risk in risks]),
+        standard_errors=mean([risk.standard_errors for risk in risks]),
+    )
 
 
 def to_tolerance(
@@ -152,6 +145,7 @@ def run_to_tolerance(
     budget: int,
     start: int,
 ) -> Risk:
+    """The loop of `to_tolerance`, for an estimator that is known to have standard errors."""
     _require_tolerance(tolerance)
     require_values("A tolerance", key, problem)
     size, spent, gradients, runs = start, 0, 0, 0
@@ -167,7 +161,7 @@ def run_to_tolerance(
         error, capital = float(risk.standard_errors["capital"]), abs(float(risk.capital))
         if last or error <= tolerance * capital:
             break
-        needed = 1.3 * (error / max(tolerance * capital, 1e-300)) ** 2
+        needed = _SAFETY * (error / max(tolerance * capital, 1e-300)) ** 2
         size = round(size * min(max(needed, _LEAST_GROWTH), _MOST_GROWTH))
     for warning in caught:  # those of the earlier runs no longer apply
         warn(warning)
