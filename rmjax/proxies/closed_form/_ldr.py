@@ -26,7 +26,6 @@ from ._polynomial import Polynomial, require_basis
 
 _CROWDED_RIDGE = 0.03  # the default where there are more coefficients than labels
 _THREADED_TERMS = 2_000  # from so many, a factorisation gains from the threads of the BLAS
-_HALVED_TERMS = 200  # from so many, the symmetry of the normal matrix is worth using
 _DAMPING = 0.1  # times the loss, which bounds the curvature that Gauss and Newton leave out
 
 Start = Literal["folding", "diagonal", "random", "gradient"]
@@ -95,17 +94,13 @@ def ldr(
         frame = _first_frame(key, first, used, sample.factors or 1, units)
         terms = hermite.term_count(used, degree)
         crowded = _coefficient_count(frame, terms) > label_count(rows)
-        strength = on_device(
-            _CROWDED_RIDGE * crowded if ridge is None else 1.0 * ridge, frame.dtype
-        )
-        task = _FrameTask(_blocks(rows, terms), weights, strength, degree, precondition)
+        strength = _CROWDED_RIDGE * crowded if ridge is None else ridge
+        zero, penalty = on_device((0.0, 1.0 * strength), frame.dtype)
+        task = _FrameTask(_blocks(rows, terms), weights, penalty, degree, precondition)
         with one_blas_thread() if terms < _THREADED_TERMS else contextlib.nullcontext():
             if warm_up and degree > 2:
                 compile_ahead(_turn, frame, task, iterations, tolerance)
-                blocks, zero = (
-                    _blocks(rows, hermite.term_count(used, 2)),
-                    on_device(0.0, frame.dtype),
-                )
+                blocks = _blocks(rows, hermite.term_count(used, 2))
                 rough = _FrameTask(blocks, weights, zero, 2, precondition)
                 frame = _turn(frame, rough, warm_up, tolerance).best.point
             found = _turn(frame, task, iterations, tolerance)
@@ -179,7 +174,7 @@ def _coefficients(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Float
         if weights.slopes is not None and rows.dydx is not None:
             along = matmul(rows.dydx, weights.slopes[:, None] * frame) * root[:, None]
             on_slopes = matmul(terms[:lower], along)
-        return _gram(terms), matmul(terms, root * rows.y), on_slopes
+        return matmul(terms, terms.T), matmul(terms, root * rows.y), on_slopes
 
     gram, target, slope_target = sum_blocks(sums, (frame, weights), task.blocks)
     means = gram[0, 1:]
@@ -200,15 +195,6 @@ def _coefficients(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Float
     solution = cho_solve(factor, vector)
     solution += cho_solve(factor, jitter * solution)  # takes back most of the jitter's bias
     return jnp.append(target[0] - matmul(means, solution), solution)
-
-
-def _gram(terms: Float[Array, "terms n"]) -> Float[Array, "terms terms"]:
-    """`terms @ terms.T`. XLA does not see the symmetry, so a large one is made of its halves."""
-    if len(terms) < _HALVED_TERMS:
-        return matmul(terms, terms.T)
-    first, second = jnp.split(terms, [len(terms) // 2])
-    mixed = matmul(first, second.T)
-    return jnp.block([[matmul(first, first.T), mixed], [mixed.T, matmul(second, second.T)]])
 
 
 def _objective(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Iterate:
