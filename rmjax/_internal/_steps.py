@@ -53,8 +53,8 @@ _OPTIONS: dict[Work, dict[str, Any]] = {
     "heavy": _HEAVY,
     "tiled": _HEAVY | _NO_LIBRARY | {"xla_disable_hlo_passes": f"{_THREADS},{_STAGED_SUMS}"},
 }
-_LARGE = 2**19  # numbers in an argument, beyond which brief or usual work is one grade heavier
-_HEAVIER: dict[Work, Work] = {"brief": "usual", "usual": "heavy"}
+# With more than so many numbers in an argument, the next grade repays its longer compiling.
+_HEAVIER: dict[Work, tuple[int, Work]] = {"brief": (2**19, "usual"), "usual": (2**20, "heavy")}
 _UNKNOWN_OPTIONS: set[str] = set()  # those that this version of XLA has refused
 _COMPILERS = contextvars.ContextVar[ThreadPoolExecutor | None]("compilers", default=None)
 
@@ -89,7 +89,8 @@ def step(function: Callable[Arguments, Tree], work: Work = "usual") -> Callable[
         if (compilers := _COMPILERS.get()) is None and not outermost():
             return nested(*arguments, **keywords)
         arrays = filter(eqx.is_array, jax.tree.leaves((arguments, keywords)))
-        grade = _HEAVIER.get(work, work) if any(x.size > _LARGE for x in arrays) else work
+        most, heavier = _HEAVIER.get(work, (0, work))
+        grade = heavier if any(x.size > most for x in arrays) else work
         while True:
             compiled = tuned(grade, frozenset(_UNKNOWN_OPTIONS))
             if compilers is not None:

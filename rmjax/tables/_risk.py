@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -211,6 +212,8 @@ def _only_quantity(table: Table, others: Sequence[str]) -> str:
         left = [index for index in left if not is_row_label(table, index)]
     if len(left) > 1:
         left = [index for index in left if not _is_calendar(table, index)]
+    if len(left) > 1:
+        left = [index for index in left if table._has_numbers(index)]
     if len(left) != 1:
         raise ValueError(
             f"Name the column of losses with --column. {table.name} has: {', '.join(table.names)}."
@@ -237,10 +240,22 @@ def _groups(
     for name, cells in zip(by, columns, strict=True):
         if cells.null_count:
             table.refuse(faults_where(np.asarray(cells.is_null()), name, table.text(name), ""))
+        _require_one_spelling(name, pc.unique(cells).to_pylist())
     keys = pc.binary_join_element_wise(*columns, "\0")
     codes = np.asarray(pc.index_in(keys, pc.unique(keys)))
     for rows in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
         yield tuple(cells[rows[0]].as_py() for cells in columns), rows
+
+
+def _require_one_spelling(column: str, labels: list[str]) -> None:
+    """Labels that differ only in case, or in how an accent is stored, may be one group or two."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (first := seen.setdefault(normalize("NFC", label).casefold(), label)) != label:
+            raise ValueError(
+                f"Column {column} has both {first!r} and {label!r}. Spell them alike if they are"
+                " one group, or rename one of them."
+            )
 
 
 def _warn_of_sign(column: str, profit: bool) -> None:

@@ -32,6 +32,12 @@ def test_a_table_that_has_lost_its_losses(run):
         assert "Is the column of losses missing?" in run("risk a.csv")[2]
 
 
+def test_names_beside_the_losses_and_their_spellings(run):
+    Path("a.csv").write_text("line,amount\nlife,1\nLife,3\nmotor,8\nmotor,4\n")
+    assert json.loads(run("risk a.csv --level 0.75 --json")[1])["expected_shortfall"] == 8
+    assert "has both 'life' and 'Life'" in run("risk a.csv --by line")[2]
+
+
 def test_several_dates(run):
     rows = [
         f"{date},{k},{factor * value}\n"

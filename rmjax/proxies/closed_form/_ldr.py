@@ -14,7 +14,7 @@ from ..._internal._arrays import as_float, matmul, on_device, replace
 from ..._internal._batching import sum_blocks, to_blocks
 from ..._internal._blocks import one_blas_thread
 from ..._internal._checks import require, require_choice, require_count, require_finite
-from ..._internal._steps import _LARGE, Work, compile_ahead, step
+from ..._internal._steps import compile_ahead, step
 from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Sample
 from ...optimize._lbfgs import STIEFEL, Iterate, Minimisation, minimise, orthonormalise
@@ -102,8 +102,8 @@ def ldr(
                 compile_ahead(_turn, frame, task, iterations, tolerance)
                 blocks = _blocks(rows, hermite.term_count(used, 2))
                 rough = _FrameTask(blocks, weights, zero, 2, precondition)
-                frame = _turn(frame, rough, warm_up, tolerance).best.point
-            found = _turn(frame, task, iterations, tolerance)
+                frame = minimise(_objective, frame, rough, warm_up, tolerance, STIEFEL).best.point
+            found = minimise(_objective, frame, task, iterations, tolerance, STIEFEL)
             return jax.block_until_ready(_finish(found, degree, units, rows))
 
     derivatives: Literal["always", "when asked"] = "always" if from_slopes else "when asked"
@@ -124,12 +124,6 @@ class _FrameTask(NamedTuple):
 
     def penalties(self, rank: int) -> Float[Array, " terms"]:
         return self.ridge * (np.arange(hermite.term_count(rank, self.degree)) > rank)
-
-
-def _turn(frame: Array, task: _FrameTask, iterations: int, tolerance: float) -> Minimisation:
-    # The time goes to matrix products, so compiling a large sample as heavy work gains nothing.
-    work: Work = "brief" if task.blocks.x.size > _LARGE else "usual"
-    return minimise(_objective, frame, task, iterations, tolerance, STIEFEL, work)
 
 
 def _coefficient_count(frame: Float[Array, "inputs rank"], terms: int) -> int:
