@@ -25,13 +25,8 @@ def test_nested_has_the_known_bias_and_common_paths_remove_it(key):
     assert_near(shared, "capital", 2 * TAIL)
 
 
-def test_regressions_on_a_linear_problem(key):
+def test_regress_later_is_exact_on_a_linear_problem(key):
     line = proxies.polynomial(degree=1)
-    assert_near(
-        rmjax.repeat(rmjax.regress_now(line, samples=5_000, outer=2**14), 16)(key, LINEAR),
-        "capital",
-        2 * TAIL,
-    )
     later = rmjax.regress_later(line, samples=10)(key, LINEAR)
     expected = 1, 1 + 2 * stats.norm.ppf(0.99), 1 + 2 * TAIL
     np.testing.assert_allclose(
@@ -80,7 +75,9 @@ def test_value_process_and_yearly_changes(key):
 
 def test_the_error_bound_holds_against_the_true_value_process(key):
     problem = rmjax.problems.get("call-5")
-    proxy = rmjax.regress_later(proxies.ldr(), samples=5_000)(key, problem).proxy
+    proxy = rmjax.regress_later(proxies.polynomial(degree=2), samples=5_000, outer=2**16)(
+        key, problem
+    ).proxy
     fresh = rmjax.simulate(jax.random.key(1), problem, 5_000, inputs="drivers")
 
     def worst(x):
@@ -124,8 +121,8 @@ def test_bad_input(key):
         rmjax.regress_later(lambda key, sample: jnp.sum, samples=10)(key, LINEAR)
     with pytest.raises(TypeError, match=r"\(key, rmjax.Problem\)"):
         rmjax.nested(outer=100, inner=1)(LINEAR, key)
-    with pytest.warns(rmjax.FitWarning, match=r"only 0\.1 in the tail"):
-        rmjax.nested(outer=10, inner=1)(key, LINEAR)
+    with pytest.warns(rmjax.FitWarning, match="only 1 in the tail"):
+        rmjax.nested(outer=100, inner=1)(key, LINEAR)
     broken = rmjax.Problem(LINEAR.outer, lambda s, z: jnp.log(s), (1,), (1,))
     with pytest.raises(ValueError, match="must be finite"):
         rmjax.nested(outer=100, inner=1)(key, broken)

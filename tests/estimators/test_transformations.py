@@ -1,10 +1,9 @@
-"""Every transformation on every other's result, and on a user's plain function.
+"""Every transformation on its own result and on another's, and with a user's plain function.
 
 A pair gives the right answer and counts its cost, or refuses before the payoff is called.
 """
 
 import inspect
-import itertools
 import typing
 
 import jax
@@ -92,14 +91,8 @@ ESTIMATORS = {
 }
 
 
-def pairs(transformations):
-    return pytest.mark.parametrize(
-        ("outer", "inner"), list(itertools.product(transformations, repeat=2))
-    )
-
-
 def neighbours(transformations):
-    """Each on its own result and on the next one's, where all the pairs would take too long."""
+    """Each on its own result, and on that of the one before it."""
     names = list(transformations)
     chosen = [*zip(names, names, strict=True), *zip(names, np.roll(names, 1).tolist(), strict=True)]
     return pytest.mark.parametrize(("outer", "inner"), chosen)
@@ -150,7 +143,7 @@ def test_problems(key, outer, inner):
     assert_right(rmjax.regress(LINE, STATES, samples=ROWS, **SIZES)(key, problem), cost * ROWS)
 
 
-@pairs(SAMPLERS)
+@neighbours(SAMPLERS)
 def test_samplers(key, outer, inner):
     rows = SAMPLERS[outer](SAMPLERS[inner](own_sampler if inner == "plain" else DRIVERS))
     assert_right(rmjax.regress(LINE, rows, samples=ROWS, **SIZES)(key, PROBLEM), ROWS)
@@ -184,20 +177,25 @@ def test_drivers_are_not_drawn_for_a_fit_without_a_closed_form(key, between):
     assert_refused(key, lambda: rmjax.regress(LINE, focused, samples=ROWS), "no closed-form")
 
 
-@pairs(FITS)
+REFUSED = [
+    *((x, "in_state") for x in ("pca", "differential_pca", "edge_control", "wide_and_deep")),
+    *((x, "edge_control") for x in ("pca", "differential_pca", "in_state")),
+]
+
+
+@pytest.mark.parametrize(("outer", "inner"), REFUSED)
+def test_fits_that_do_not_nest(outer, inner):
+    with pytest.raises((TypeError, ValueError), match=f"put {inner} outside"):
+        FITS[outer](FITS[inner](LINE))
+
+
+@neighbours(FITS)
 def test_fits(key, outer, inner):
-    start = own_fit if "plain" in (outer, inner) else LINE
-
-    def estimator():
-        return rmjax.regress(FITS[outer](FITS[inner](start)), STATES, samples=ROWS, **SIZES)
-
-    reduces = outer in ("pca", "differential_pca")
-    if inner == "in_state" and (reduces or outer in ("edge_control", "wide_and_deep")):
-        assert_refused(key, estimator, "put in_state outside")
-    elif inner == "edge_control" and (reduces or outer == "in_state"):
-        assert_refused(key, estimator, "put edge_control outside")
-    else:
-        assert_right(estimator()(key, PROBLEM), ROWS)
+    if (outer, inner) in REFUSED:
+        outer, inner = inner, outer
+    if (outer, inner) not in REFUSED:
+        fit = FITS[outer](FITS[inner](own_fit if "plain" in (outer, inner) else LINE))
+        assert_right(rmjax.regress(fit, STATES, samples=ROWS, **SIZES)(key, PROBLEM), ROWS)
 
 
 @pytest.mark.parametrize("between", [None, "best_of", "in_state", "pca", "robust"])

@@ -7,11 +7,18 @@ from typing import Literal, NamedTuple, TypedDict
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ... import proxies
-from ..._internal._arrays import as_float, average, on_device, safe_sqrt, taken
-from ..._internal._checks import is_traced, require, require_count, require_finite, warn_if
+from ..._internal._arrays import as_float, average, joined, on_device, resized, safe_sqrt, taken
+from ..._internal._checks import (
+    is_traced,
+    require,
+    require_count,
+    require_finite,
+    warn_if,
+    with_verdicts,
+)
 from ..._internal._keys import split
 from ..._internal._steps import step
 from ..._internal._tracing import as_pytree
@@ -19,7 +26,7 @@ from ...core._measures import value_at_risk
 from ...core._numpy_models import resumable
 from ...core._problem import Problem, require_problem
 from ...core._proxy import Fit, Proxy, abilities_of, as_proxy, require_fit
-from ...core._risk import Estimator, Risk, summarise
+from ...core._risk import Estimator, Risk, define_verdict, summarise
 from ...core._sample import Sample
 from ...proxies._fit import predict
 from ...sampling._drivers import Drivers, is_independent, pseudo_random
@@ -38,6 +45,12 @@ _SETTLED = 0.01  # the share of the tail that a further round may displace
 _DOUBTFUL = 0.1  # the share of the last scenarios that may enter the tail without a warning
 _BIN_ROWS, _MOST_BINS = 500, 50  # so that the variance in each bin is known to about 6%
 _MOST_DRIVERS = 20_000  # beyond them, a regression on the drivers costs more than nesting
+
+define_verdict(
+    "narrow_margin",
+    "The last scenarios of the second stage still entered the tail, so the proxy has missed others"
+    " and the estimate is too low. Use a larger margin, or a better fit.",
+)
 
 
 class _Pilot(NamedTuple):
@@ -178,11 +191,14 @@ def two_stage(
         if isinstance(margin, str):
             refined = _in_rounds(simulate, ranking, max_margin)
         else:
-            refined = simulate(ranking.order[: ranking.reach(margin)])
-        losses, diagnostics = _merged(first.predictions, ranking, refined)
+            refined = simulate(resized(ranking.order, ranking.reach(margin)))
+        losses, diagnostics, goes_on = _merged(
+            first.predictions, ranking, refined, ranking.reach(0)
+        )
         mean, calls = average(first.sample.y, ratios), len(refined) * inner
         share = (outer * pilot + calls) / (outer * inner)
-        return first.risk(losses, level, mean, calls, budget_share=share, **diagnostics)
+        risk = first.risk(losses, level, mean, calls, budget_share=share, **diagnostics)
+        return with_verdicts(risk, narrow_margin=goes_on)
 
     return estimator
 
@@ -236,7 +252,7 @@ class _Ranking(NamedTuple):
         mass = outer * (1 - self.level + margin) + (1e-6 if margin == 0 else -1e-6)
         if self.ratios is None:
             return min(max(math.ceil(mass), self.reach(0) if margin else 1), outer)
-        held = np.cumsum(np.asarray(self.ratios[self.order], float))
+        held = np.cumsum(np.asarray(taken(self.ratios, self.order), float))
         return min(int(np.searchsorted(held, mass)) + 1, outer)
 
     def value_at_risk(self, refined: Float[Array, " n"]) -> Float[Array, ""]:
@@ -246,49 +262,51 @@ class _Ranking(NamedTuple):
         return value_at_risk(losses, self.level, likelihood_ratios=self.ratios)
 
 
+@step
 def _merged(
-    predictions: Float[Array, " outer"], ranking: _Ranking, refined: Float[Array, " n"]
-) -> tuple[Float[Array, " outer"], dict[str, Array | float]]:
-    """Both stages' losses in one vector, and how far the second bore the first out."""
-    outer, count, least = len(predictions), len(refined), ranking.reach(0)
+    predictions: Float[Array, " outer"], ranking: _Ranking, refined: Float[Array, " n"], least: int
+) -> tuple[Float[Array, " outer"], dict[str, Array | float], Bool[Array, ""]]:
+    """Both stages' losses in one vector, their diagnostics, and whether the tail goes further.
+
+    Args:
+        least: the scenarios that the tail itself holds.
+    """
+    outer, count = len(predictions), len(refined)
     chosen, var = ranking.order[:count], ranking.value_at_risk(refined)
     entered, last = refined > var, max((count - least) // 5, min(least // 10, 10), 1)
     doubtful = jnp.minimum(_DOUBTFUL, jnp.mean(entered) / 2)  # half of what chance would give
-    warn_if(
-        (count < outer) & (jnp.mean(entered[-last - 1 :]) > doubtful),
-        "The last scenarios of the second stage still entered the tail, so the proxy has missed"
-        " others and the estimate is too low. Use a larger margin, or a better fit.",
-    )
-    share = count / outer if ranking.ratios is None else jnp.sum(ranking.ratios[chosen]) / outer
+    held = count if ranking.ratios is None else jnp.sum(ranking.ratios[chosen])
     diagnostics = {
-        "margin": share - (1 - ranking.level),
-        "agreement": 1 - _share(entered, least),
+        "margin": held / outer - (1 - ranking.level),
+        "agreement": 1 - _displaced(ranking, refined, least),
         "refined": chosen,
     }
-    return jnp.minimum(predictions, var).at[chosen].set(refined), diagnostics
+    losses = jnp.minimum(predictions, var).at[chosen].set(refined)
+    return losses, diagnostics, (count < outer) & (jnp.mean(entered[-last - 1 :]) > doubtful)
 
 
 def _in_rounds(
     simulate: Callable[[Array], Array], ranking: _Ranking, max_margin: float
 ) -> Float[Array, " n"]:
     """Losses of the leading scenarios. Pieces are of one size, so that they compile once."""
-    order, least = ranking.order[: ranking.reach(max_margin)], ranking.reach(0)
-    piece, parts, before = -(-least // 4), list[Array](), 0
+    order = resized(ranking.order, ranking.reach(max_margin))
+    piece, parts, before = -(-ranking.reach(0) // 4), list[Array](), 0
     while True:
         for _ in range(max(len(parts) // 4, 1) if parts else 4):
-            start = len(parts) * piece
-            if start < len(order):
-                index = jnp.take(order, start + jnp.arange(piece), mode="clip")
-                parts.append(simulate(index))
-        refined = jnp.concatenate(parts)[: len(order)]
-        settled = before and _share(refined > ranking.value_at_risk(refined), before) <= _SETTLED
-        if settled or len(refined) == len(order):
+            if (start := len(parts) * piece) < len(order):
+                parts.append(simulate(resized(taken(order, slice(start, None)), piece)))
+        refined = taken(joined(parts), slice(len(order)))
+        if len(refined) == len(order) or (
+            before and _displaced(ranking, refined, before) <= _SETTLED
+        ):
             return refined
         before = len(refined)
 
 
-def _share(entered: Array, start: int) -> Float[Array, ""]:
+@step
+def _displaced(ranking: _Ranking, refined: Float[Array, " n"], start: int) -> Float[Array, ""]:
     """The share of the tail that the proxy ranked at `start` or later."""
+    entered = refined > ranking.value_at_risk(refined)
     return jnp.sum(entered[start:]) / jnp.maximum(jnp.sum(entered), 1)
 
 
