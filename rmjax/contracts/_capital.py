@@ -220,7 +220,7 @@ def _periods(
 ) -> tuple[Windows, Float[Array, " dates"]]:
     """The periods as windows, and the mean value at their starts."""
     rows = (jnp.broadcast_to(x[:, None], held.values.shape) for x in (starts, ends))
-    periods = windows(jax.random.fold_in(key, 1), held, dates, *rows)
+    periods = windows(jax.random.fold_in(key, 1), held.z, dates, *rows)
     flows = held.values + running_sum(held.residuals, reverse=True)
     return periods, jnp.mean(real_world_ratio(held, periods.start) * flows, axis=1)
 

@@ -8,6 +8,7 @@ the others has, on each path, a uniform time in the period that ends at a date, 
 over time that the valuation adjustments are.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -224,7 +225,7 @@ def _round(
         # Only the quantile is taken in the real world. The margins follow the pricing measure.
         held, block = block.held, block._replace(held=block.held._replace(shift=None))
         rates = None if hazard is None else _hazard_rates(hazard, block.z)
-        rows, redrawn = _rows(block.key, block.held, schedule, period)
+        rows, redrawn = _rows(block.key, held.z, schedule, period)
         twin, covers, margins = None, None, None
         if (behind := rows.periods) is not None and redrawn is not None and period is not None:
             twin = block.twin(behind.own, redrawn)
@@ -254,18 +255,18 @@ class _Rows(NamedTuple):
 
 @step
 def _rows(
-    key: PRNGKeyArray, held: Holding, schedule: _Schedule, period: Real | None
+    key: PRNGKeyArray, z: Float[Array, "dates fresh n"], schedule: _Schedule, period: Real | None
 ) -> tuple[_Rows, Float[Array, "dates fresh n"] | None]:
     """The rows, and new moves of the drivers for a twin whose own margin period is drawn afresh."""
     time_key, place_key = jax.random.split(jax.random.fold_in(key, _BEHIND))
-    _, ends, between, shares = _period_times(time_key, held, schedule)
+    _, ends, between, shares = _period_times(time_key, z.shape[-1], schedule)
     times, dates = jnp.concatenate([ends, between]), jnp.arange(len(ends))[:, None]
     steps = jnp.concatenate([dates + 1, dates]) if schedule.reported is None else None
     if period is None:
-        return _Rows(moments(place_key, held, schedule.dates, times, steps), shares, None), None
-    periods = windows(place_key, held, schedule.dates, (times - period).clip(0), times, steps)
+        return _Rows(moments(place_key, z, schedule.dates, times, steps), shares, None), None
+    periods = windows(place_key, z, schedule.dates, (times - period).clip(0), times, steps)
     deviations = safe_sqrt(periods.own.after - periods.own.before)[:, None]
-    redrawn = deviations * jax.random.normal(key, held.z.shape, held.z.dtype)
+    redrawn = deviations * jax.random.normal(key, z.shape, z.dtype)
     return _Rows(periods.end, shares, periods), redrawn
 
 
@@ -273,20 +274,20 @@ def _rows(
 def _periods_ahead(key: PRNGKeyArray, held: Holding, schedule: _Schedule, period: Real) -> Windows:
     """Margin periods that begin at each period's start, and at a uniform time within it."""
     time_key, place_key = jax.random.split(jax.random.fold_in(key, _AHEAD))
-    starts, _, between, _ = _period_times(time_key, held, schedule)
+    starts, _, between, _ = _period_times(time_key, held.z.shape[-1], schedule)
     # The margin that covers the last whole margin period is held to the end.
     last = jnp.max(jnp.where(variances(held)[:, 0] > 0, schedule.dates, 0))
     between = jnp.where(between < last, jnp.minimum(between, (last - period).clip(0)), between)
     times = jnp.concatenate([starts, between])
-    return windows(place_key, held, schedule.dates, times, times + period)
+    return windows(place_key, held.z, schedule.dates, times, times + period)
 
 
-def _period_times(key: PRNGKeyArray, held: Holding, schedule: _Schedule) -> list[Array]:
+def _period_times(key: PRNGKeyArray, paths: int, schedule: _Schedule) -> list[Array]:
     """On each path, the periods' starts and ends, a uniform time in each, and its share of them."""
     ends = (schedule.dates if schedule.reported is None else schedule.reported)[:, None]
     starts = jnp.pad(ends[:-1], ((1, 0), (0, 0)))
     # Any run of these points covers a period evenly. They keep the 23 bits that float32 holds.
-    points = jnp.arange(held.z.shape[-1], dtype=jnp.uint32) * jnp.uint32(_GOLDEN)
+    points = jnp.arange(paths, dtype=jnp.uint32) * jnp.uint32(_GOLDEN)
     points = (points + jax.random.bits(key, (), jnp.uint32)) >> 9
     shares = (points.astype(ends.dtype) + 0.5) / 2**23
     return [*jnp.broadcast_arrays(starts, ends, starts + shares[None] * (ends - starts)), shares]
@@ -428,7 +429,7 @@ def _one_side(net: _NetValue, sign: int, cover: TwinTail | None, twin: Twin | No
     return _Side(sign * estimates, net.running * (value - rough).clip(0), correction)
 
 
-@step
+@functools.partial(step, work="brief")
 def _quantile(found: _AtDates, level: float) -> Float[Array, "blocks dates"]:
     """Each block's estimate of the quantile.
 

@@ -145,26 +145,26 @@ class Windows(NamedTuple):
 
 
 def moments(
-    key: PRNGKeyArray, held: Holding, dates: Array, times: Array, steps: Array | None = None
+    key: PRNGKeyArray, z: Array, dates: Array, times: Array, steps: Array | None = None
 ) -> Moment:
-    """The paths at `times[rows, n]`. `steps` are those of the times, if all paths share them."""
+    """The drivers `z` at `times[rows, n]`. `steps` are theirs, if all paths share them."""
     steps, share = _located(dates, times, steps)
-    noise = pick(_noise(key, 0, held), steps)
-    return Moment(steps, share, _bridge(pick(held.z, steps), 1, share, noise))
+    noise = pick(_noise(key, 0, z), steps)
+    return Moment(steps, share, _bridge(pick(z, steps), 1, share, noise))
 
 
 def windows(
     key: PRNGKeyArray,
-    held: Holding,
+    z: Array,
     dates: Array,
     starts: Array,
     ends: Array,
     steps: Array | None = None,
 ) -> Windows:
     """The windows between these times. The arguments are as in `moments`, for the `ends`."""
-    end, (steps, share) = moments(key, held, dates, ends, steps), _located(dates, starts)
-    same, noise = steps == end.step, _noise(key, 1, held)
-    goal = jnp.where(same[:, None], end.position, pick(held.z, steps))
+    end, (steps, share) = moments(key, z, dates, ends, steps), _located(dates, starts)
+    same, noise = steps == end.step, _noise(key, 1, z)
+    goal = jnp.where(same[:, None], end.position, pick(z, steps))
     position = _bridge(goal, jnp.where(same, end.share, 1), share, pick(noise, steps))
     start = Moment(steps, share, position)
 
@@ -173,13 +173,13 @@ def windows(
     row = (jnp.arange(n)[None] * rows + offset) // n
     periods = jnp.append(0, dates[:-1])[:, None], dates[:, None]
     before, after = (_share(pick(x, row), *periods) for x in (starts, ends))
-    last = _bridge(held.z, 1, after, _noise(key, 0, held))
+    last = _bridge(z, 1, after, _noise(key, 0, z))
     first = _bridge(last, after, before, noise)
     return Windows(start, end, OwnWindow(row, before, after, first, last - first))
 
 
-def _noise(key: PRNGKeyArray, stream: int, held: Holding) -> Float[Array, "dates fresh n"]:
-    return jax.random.normal(jax.random.fold_in(key, stream), held.z.shape, held.z.dtype)
+def _noise(key: PRNGKeyArray, stream: int, z: Array) -> Float[Array, "dates fresh n"]:
+    return jax.random.normal(jax.random.fold_in(key, stream), z.shape, z.dtype)
 
 
 def _located(dates: Array, times: Array, steps: Array | None = None) -> tuple[Array, Array]:
