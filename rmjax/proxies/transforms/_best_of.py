@@ -38,11 +38,6 @@ class Selection(NamedTuple):
     names: tuple[str, ...] = ()
     best: Int[Array, ""] | int = 0
     errors: Float[Array, " candidates"] | None = None
-    used_derivatives: None = None
-
-    @property
-    def winner(self) -> Proxy:
-        return self.proxy
 
 
 @dataclasses.dataclass(frozen=True)
