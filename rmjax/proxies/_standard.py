@@ -1,6 +1,5 @@
 """Standardised training data, which every fit starts from, and the way back to users' units."""
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -150,25 +149,6 @@ def split_rows(key: PRNGKeyArray, rows: Rows, share: float) -> tuple[Rows, Rows]
 
     held = min(max(round(share * len(order)), 1), len(order) - 1)
     return pick(order[:held]), pick(order[held:])
-
-
-def row_loss(function: Callable[[Array], Array], weights: Weights, row: Rows) -> Float[Array, ""]:
-    """One standardised row's term of the training loss, before its weight `p`."""
-    if row.dydx is None or weights.slopes is None:
-        return weights.values * jnp.mean((function(row.x) - row.y) ** 2)
-    value, pull_back = jax.vjp(function, row.x)
-    if value.ndim == 0:
-        (slopes,) = pull_back(jnp.ones_like(value))
-    else:
-        (slopes,) = jax.vmap(pull_back)(jnp.eye(len(value), dtype=value.dtype))
-    gaps = jnp.sum(weights.slopes * (slopes - row.dydx) ** 2) / value.size
-    return weights.values * jnp.mean((value - row.y) ** 2) + gaps
-
-
-def training_loss(
-    function: Callable[[Array], Array], weights: Weights, rows: Rows
-) -> Float[Array, ""]:
-    return matmul(rows.p, map_rows(lambda row: row_loss(function, weights, row), rows))
 
 
 def matching_means(proxy: WithUnits, units: Units, rows: Rows) -> WithUnits:

@@ -121,11 +121,14 @@ def regress(
 def _account(choice: Selection, sample: Sample) -> tuple[dict[str, object], Valid]:
     """A fit's diagnostics, and whether it went without derivatives that were asked for."""
     report = choice.proxy.report if isinstance(choice.proxy, Proxy) else None
-    used: Any = sample.dydx is not None if report is None else report.used_derivatives
+    used = sample.dydx is not None if report is None else report.used_derivatives
     refused: Valid = sample.origin.objection not in (None, IS_NUMPY)
     if sample.derivative_weights is not None and is_traced(sample.derivative_weights):
         refused = ~jnp.any(sample.derivative_weights > 0)
-    diagnostics = {"used_derivatives": used, "objection": sample.origin.objection}
+    diagnostics: dict[str, object] = {
+        "used_derivatives": used,
+        "objection": sample.origin.objection,
+    }
     if sample.origin.scenarios:
         diagnostics["pool"] = sample.origin.scenarios
     if choice.names:

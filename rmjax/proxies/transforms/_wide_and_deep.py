@@ -17,17 +17,7 @@ from ...core._proxy import Fit, Proxy, abilities_of, require_fit, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
 from .._fit import fitted, refuse_state, wrap
-from .._standard import (
-    Rows,
-    Units,
-    Weights,
-    make_report,
-    mean_of,
-    moments,
-    reciprocal,
-    standardise,
-    training_loss,
-)
+from .._standard import Rows, Units, Weights, make_report, mean_of, moments, reciprocal, standardise
 from ..closed_form import _hermite as hermite
 
 Wide = Literal["relevance", "powers", "linear"]
@@ -172,16 +162,18 @@ def _close(sample: Sample, deep: Proxy, groups: tuple[Group, ...]) -> WideAndDee
     def centred(u: Float[Array, " inputs"]) -> Float[Array, " features"]:
         return features(u) - means
 
-    system = least_squares.compress(lambda block: _equations(centred, weights, block), rows)
+    equations = functools.partial(_equations, centred, weights)
+    system = least_squares.compress(
+        lambda block: jax.lax.collapse(jax.vmap(equations)(block), 0, 2), rows
+    )
     wide = sum(group.terms for group in groups)
     alone = least_squares.solve(
         least_squares.triangle(jnp.hstack([system[:, :wide], system[:, -1:]]))
     )
     whole = least_squares.ridge_path(system, jnp.array(_RIDGES, system.dtype))
     candidates = jnp.vstack([whole.T, jnp.pad(alone, (0, len(spread)))])
-    losses = jax.lax.map(
-        lambda c: training_loss(lambda u: matmul(c, centred(u)), weights, rows), candidates
-    )
+    trials = jnp.pad(candidates, ((0, 0), (0, 1)), constant_values=-1).T  # less the labels
+    losses = map_rows(lambda row: jnp.sum(matmul(equations(row), trials) ** 2, 0), rows).sum(0)
     best = jnp.nanargmin(losses)
     inner = deep.report or make_report(rows, losses[best], 0)
     report = make_report(
@@ -197,16 +189,11 @@ def _close(sample: Sample, deep: Proxy, groups: tuple[Group, ...]) -> WideAndDee
 
 
 def _equations(
-    features: Callable[[Array], Array], weights: Weights, rows: Rows
+    features: Callable[[Array], Array], weights: Weights, row: Rows
 ) -> Float[Array, "equations features+1"]:
-    """The weighted linear equations of the rows' values and derivatives, with their labels last."""
-
-    def of(row: Rows) -> Array:
-        lines = jnp.sqrt(weights.values) * jnp.append(features(row.x), row.y)[None]
-        if row.dydx is not None and weights.slopes is not None:
-            slopes = jnp.column_stack([jax.jacfwd(features)(row.x).T, row.dydx])
-            lines = jnp.vstack([lines, jnp.sqrt(weights.slopes)[:, None] * slopes])
-        return jnp.sqrt(row.p) * lines
-
-    stacked = jax.vmap(of)(rows)
-    return stacked.reshape(-1, stacked.shape[2])
+    """One row's weighted linear equations for its value and derivatives, with the labels last."""
+    lines = jnp.sqrt(weights.values) * jnp.append(features(row.x), row.y)[None]
+    if row.dydx is not None and weights.slopes is not None:
+        slopes = jnp.column_stack([jax.jacfwd(features)(row.x).T, row.dydx])
+        lines = jnp.vstack([lines, jnp.sqrt(weights.slopes)[:, None] * slopes])
+    return jnp.sqrt(row.p) * lines
