@@ -106,12 +106,7 @@ def normal(
 ) -> Float[Array, "*shape"]:
     """`jax.random.normal(jax.random.fold_in(key, index), shape, dtype)`."""
     usual = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
-    if (
-        usual
-        and math.prod(shape) >= _WIDE
-        and jnp.result_type(dtype) == jnp.float32
-        and jax.default_backend() == "cpu"
-    ):
+    if usual and jnp.result_type(dtype) == jnp.float32 and jax.default_backend() == "cpu":
         return _normal(key, index, tuple(shape))
     return jax.random.normal(jax.random.fold_in(key, index), shape, dtype)
 

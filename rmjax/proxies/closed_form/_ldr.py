@@ -99,7 +99,7 @@ def ldr(
         task = _FrameTask(_blocks(rows, terms), weights, penalty, degree, precondition)
         with one_blas_thread() if terms < _THREADED_TERMS else contextlib.nullcontext():
             if warm_up and degree > 2:
-                compile_ahead(_turn, frame, task, iterations, tolerance)
+                compile_ahead(minimise, _objective, frame, task, iterations, tolerance, STIEFEL)
                 blocks = _blocks(rows, hermite.term_count(used, 2))
                 rough = _FrameTask(blocks, weights, zero, 2, precondition)
                 frame = minimise(_objective, frame, rough, warm_up, tolerance, STIEFEL).best.point
