@@ -111,7 +111,7 @@ def length(rows: PyTree) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 
-def taken(rows: Tree, index: Any) -> Tree:
+def take_rows(rows: Tree, index: Any) -> Tree:
     """Each array at an index."""
     if isinstance(index, slice) and index.indices(length(rows)) == (0, length(rows), 1):
         return rows
@@ -123,7 +123,9 @@ def resized(rows: Tree, count: int) -> Tree:
     given = length(rows)
     if count == given:
         return rows
-    return taken(rows, slice(count) if count < given else np.minimum(np.arange(count), given - 1))
+    return take_rows(
+        rows, slice(count) if count < given else np.minimum(np.arange(count), given - 1)
+    )
 
 
 def joined(parts: list[Tree], axis: int = 0) -> Tree:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._arrays import joined, length, on_device, resized, taken
+from ._arrays import joined, length, on_device, resized, take_rows
 from ._checks import is_traced
 from ._progress import announce
 from ._steps import cores, outermost
@@ -61,7 +61,7 @@ def map_blocks(
         parts = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, blocks))]
 
     def one(start: int) -> Tree:
-        block = taken(rows, slice(start, start + size))
+        block = take_rows(rows, slice(start, start + size))
         if not padded:
             return run(block)
         found = run(on_device(resized(block, size)))
@@ -108,7 +108,7 @@ def map_tasks(run: Callable[[PyTree], Tree], tasks: PyTree, task: str = "") -> T
 
     def one(block: np.ndarray) -> Tree:
         with jax.default_device(devices[block[0] % len(devices)]):
-            return taken(run(taken(tasks, int(block[0]))), None)
+            return take_rows(run(take_rows(tasks, int(block[0]))), None)
 
     return map_blocks(one, np.arange(length(tasks)), 1, task, together=True)
 

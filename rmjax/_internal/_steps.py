@@ -19,7 +19,7 @@ import jax.extend.core
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ._arrays import length, taken
+from ._arrays import length, take_rows
 from ._checks import is_traced
 from ._warnings import set_to
 
@@ -176,7 +176,7 @@ def fold(advance: Callable[[Carry, PyTree], Carry], carry: Carry, schedule: PyTr
     if not outermost():
         return jax.lax.scan(lambda *pair: (advance(*pair), None), carry, schedule)[0]
     for index in range(length(schedule)):
-        carry = advance(carry, taken(schedule, index))
+        carry = advance(carry, take_rows(schedule, index))
     return carry
 
 

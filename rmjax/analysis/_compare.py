@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._internal._arrays import taken
+from .._internal._arrays import take_rows
 from .._internal._batching import batch_map
 from .._internal._checks import require_count, require_version
 from .._internal._keys import fold_in, standard_key
@@ -265,7 +265,7 @@ def _mapped_runs(run: Callable[[PRNGKeyArray], Row], keys: list[PRNGKeyArray]) -
         measured = jax.device_get(compiled(padded))
         share = (time.perf_counter() - start) / size
         for index in range(len(group)):
-            yield _as_row(taken(measured, index), share + compiling, [])
+            yield _as_row(take_rows(measured, index), share + compiling, [])
             compiling = 0
 
 

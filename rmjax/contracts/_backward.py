@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import matmul, on_device, replace, taken
+from .._internal._arrays import matmul, on_device, replace, take_rows
 from .._internal._batching import map_rows
 from .._internal._blocks import one_blas_thread
 from .._internal._checks import Valid, is_traced, known, poison, require
@@ -66,7 +66,7 @@ class BackwardFit(NamedTuple):
 
     def proxy_values(self, paths: ContractPaths) -> dict[int, Float[Array, " n"]]:
         return {
-            date: _predicted(proxy, taken(paths.states, date).T, date)
+            date: _predicted(proxy, take_rows(paths.states, date).T, date)
             for date, proxy in enumerate(self.proxies)
             if proxy is not None
         }

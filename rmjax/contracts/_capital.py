@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record, as_count, on_device, taken
+from .._internal._arrays import Record, as_count, on_device, take_rows
 from .._internal._checks import Judged, poison, require, warn_if, with_verdicts
 from .._internal._steps import step
 from ..core._measures import Estimate
@@ -239,7 +239,7 @@ def _summary(blocks: _BlockCapital, level: float, paths: Array) -> tuple[PyTree,
 @step
 def _tail_at(tail: ConditionalTail, date: Date, state: PyTree) -> Float[Array, ""]:
     contract, last = tail._contract, tail._contract.dates - 1
-    fitted, length = taken((tail._steps, tail._lengths[:, None]), jnp.minimum(date + 1, last))
+    fitted, length = take_rows((tail._steps, tail._lengths[:, None]), jnp.minimum(date + 1, last))
     _, law = value_and_law(fitted, jax.tree.map(lambda x: x[..., None], contract.at(date, state)))
     # Normal drivers look alike from every direction, so the axes' turning changes nothing.
     law = law._replace(axes=jax.lax.stop_gradient(law.axes))

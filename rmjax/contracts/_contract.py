@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._internal._arrays import Record, on_device, taken
+from .._internal._arrays import Record, on_device, take_rows
 from .._internal._checks import is_traced, poison, require, require_count, warn_if
 from .._internal._steps import without_derivatives
 from .._internal._tracing import Traced, as_pytree
@@ -140,7 +140,7 @@ class _AtDate(eqx.Module):
 
     def state(self, known: Array) -> Float[Array, " inputs"]:
         z = self._drivers(jnp.pad(known, (0, self.order.size - known.size)))
-        return flat_state(taken(checked_states(self.contract.paths, z), self.date), z.dtype)
+        return flat_state(take_rows(checked_states(self.contract.paths, z), self.date), z.dtype)
 
     def _drivers(self, z: Float[Array, " drivers"]) -> Float[Array, "*shape"]:
         return unrotated(self.rotation, z[self.order]).reshape(self.contract.shape)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record, on_host, power_of_two, taken
+from .._internal._arrays import Record, on_host, power_of_two, take_rows
 from .._internal._checks import is_traced, poison, require_count
 from .._internal._steps import cond, step, without_derivatives
 from ..core._measures import mean_and_error
@@ -68,7 +68,7 @@ class ExerciseRule(Record):
         """The value of going on, discounted to today. It is 0 at the last date."""
         contract, last = self._contract, self._contract.dates - 1
         (date, valid), state = contract.checked_date(date), jax.tree.map(jnp.asarray, state)
-        x, following = contract.flat(state), taken(self._steps, jnp.minimum(date + 1, last))
+        x, following = contract.flat(state), take_rows(self._steps, jnp.minimum(date + 1, last))
         value = continuation(following, x[:, None], contract.amount(date, state)[None])[0]
         if any(proxy is not None for proxy in self._proxies):
             value = jax.lax.switch(date, [Partial(_value, x) for x in self._proxies], x, value)
@@ -323,11 +323,11 @@ def _nested_gap(
     def surprise(row: tuple[Date, CrossSection]) -> Float[Array, " n"]:
         """The value at a date that its closed-form increment leaves, less the mean of that."""
         date, start = row
-        now, following = taken(steps, date), taken(steps, jnp.minimum(date + 1, dates - 1))
+        now, following = take_rows(steps, date), take_rows(steps, jnp.minimum(date + 1, dates - 1))
         _, law = value_and_law(now, start)
 
         def at_date(z: Float[Array, " drivers"]) -> tuple[Array, Array]:
-            state = taken(contract.states(z), date)
+            state = take_rows(contract.states(z), date)
             return contract.flat(state), contract.amount(date, state)
 
         def unexplained(new: Float[Array, "fresh n"]) -> Float[Array, " n"]:

@@ -19,7 +19,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._internal._arrays import Real, matmul, on_device, on_host, safe_sqrt, taken
+from .._internal._arrays import Real, matmul, on_device, on_host, safe_sqrt, take_rows
 from .._internal._checks import poison, require, require_level, warn_if
 from .._internal._steps import step
 from .._internal._warnings import FitWarning
@@ -348,7 +348,7 @@ def _figures(
         funded=jnp.stack([side.unbiased[count:].mean(axis=1) for side in funded]),
         at_default=at_default,
     )
-    ratios = None if held.shift is None else real_world_ratio(held, taken(now, slice(count)))
+    ratios = None if held.shift is None else real_world_ratio(held, take_rows(now, slice(count)))
     return found, _AtDates(sides[0].fitted[:count], sides[0].correction[:count], ratios)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import on_device, on_host, power_of_two, taken
+from .._internal._arrays import on_device, on_host, power_of_two, take_rows
 from .._internal._batching import localised, map_rows
 from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import all_finite, is_traced, known, require, require_count
@@ -91,7 +91,7 @@ class PathBlocks(NamedTuple):
         """`run` of each block's number in that round, stacked."""
         numbers = (np.arange(self.blocks) + self.blocks * turn).astype(np.uint32)
         run = run if outermost() else jax.checkpoint(run)  # a gradient then holds one block's work
-        return map_blocks(lambda k: taken(run(k[0]), None), numbers, 1, task, may_use_threads())
+        return map_blocks(lambda k: take_rows(run(k[0]), None), numbers, 1, task, may_use_threads())
 
     def affordable_rounds(self, contract: TracedContract, most: int) -> int:
         return max(min(most, _MOST_WORK // (self.blocks * self.size * contract.width)), 1)

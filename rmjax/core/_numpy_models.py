@@ -26,7 +26,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from .._internal._arrays import length, taken
+from .._internal._arrays import length, take_rows
 from .._internal._checks import is_traced, require_count, require_version, warn_if
 from .._internal._keys import noting_draws
 from .._internal._progress import announce
@@ -175,7 +175,7 @@ class Call(NamedTuple):
 
     def arguments(self, chosen: np.ndarray | slice = slice(None)) -> tuple[PyTree, ...]:
         """Copies in float64, which the model may change."""
-        rows = taken(self.request, self.rows[chosen])
+        rows = take_rows(self.request, self.rows[chosen])
         return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, rows)
 
     def run(self, function: Function) -> PyTree:
@@ -261,7 +261,7 @@ class BatchedPayoff:
         for number, found in self._results(calls):
             losses[calls[number].rows] = found
             if self.folder is not None:
-                self.folder.write(taken(request, batches[number]), losses[batches[number]])
+                self.folder.write(take_rows(request, batches[number]), losses[batches[number]])
             announce("Simulating", int(np.isfinite(losses).sum()), count)
         if (largest := np.abs(losses).max()) > np.finfo(z.dtype).max:
             raise ModelError(f"inner gave a loss of {largest:.3g}, which {z.dtype} cannot hold.")
@@ -300,7 +300,9 @@ class BatchedPayoff:
         """The saved losses, or NaN, if the model still gives them on a few rows of all sizes."""
         with _tallying() as tallies:
             tally = tallies.setdefault(folder, RowCounts())
-            losses = np.concatenate([folder.read(taken(request, rows), tally) for rows in batches])
+            losses = np.concatenate(
+                [folder.read(take_rows(request, rows), tally) for rows in batches]
+            )
             if (saved := np.flatnonzero(np.isfinite(losses))).size:
                 ranks = np.linspace(0, saved.size - 1, _SPOT_CHECKS).round().astype(int)
                 rows = np.unique(saved[np.argsort(losses[saved])[ranks]])

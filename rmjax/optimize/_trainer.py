@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_count, length, taken
+from .._internal._arrays import as_count, length, take_rows
 from .._internal._batching import localised
 from .._internal._progress import in_stages
 from .._internal._steps import outermost, step
@@ -136,7 +136,7 @@ def train(
     state = in_stages("Training", advance, state, options.epochs, stride=stride, report=outermost())
     result = localised(_result(task, state, rows, options))
     epochs = int(result.epochs) if outermost() else options.epochs
-    return result._replace(history=taken(result.history, slice(epochs)))
+    return result._replace(history=take_rows(result.history, slice(epochs)))
 
 
 @partial(step, work="brief")

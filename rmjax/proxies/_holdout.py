@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import joined, taken
+from .._internal._arrays import joined, take_rows
 from .._internal._steps import step
 from .._internal._warnings import held_warnings
 from ..core._proxy import Fit, Proxy, saved_as
@@ -84,17 +84,17 @@ def try_fit(
     for fold in folds:
         seen = np.delete(np.arange(len(sample.y)), fold)[:most_rows]
         with held_warnings():  # held-out rows judge a trial better than its own report does
-            proxy = fitted(fit, key, taken(sample, seen))
-        predictions.append(_predictions(proxy, taken(rows_for(proxy, sample), fold), slopes))
+            proxy = fitted(fit, key, take_rows(sample, seen))
+        predictions.append(_predictions(proxy, take_rows(rows_for(proxy, sample), fold), slopes))
     weights = sample.weights if weights is None else weights
-    labels, weights = taken((sample.y, weights), np.concatenate(folds))
+    labels, weights = take_rows((sample.y, weights), np.concatenate(folds))
     return Trial(_score(joined(predictions), labels, weights, sample.y), proxy)
 
 
 def _predictions(proxy: Proxy, held: Sample, slopes: bool) -> _Predictions:
     values, known = predict(proxy, held.x), held.origin.known
     if known is not None and known < held.x.shape[1]:
-        return _Predictions(values, predict(proxy, taken(held.x, np.s_[:, :known])))
+        return _Predictions(values, predict(proxy, take_rows(held.x, np.s_[:, :known])))
     if slopes and held.dydx is not None:
         return _Predictions(values, None, predict_slopes(proxy, held.x), held.dydx)
     return _Predictions(values)

@@ -24,7 +24,7 @@ from .._internal._arrays import (
     power_of_two,
     reshaped,
     resized,
-    taken,
+    take_rows,
 )
 from .._internal._batching import map_rows
 from .._internal._blocks import map_blocks, may_use_threads
@@ -225,7 +225,7 @@ def _jax_means(
     count, size, held = len(numbers), math.prod(problem.inner_shape), None
     if paths.sharing == "common" and (stop := paths.first + paths.each) * size <= _HELD_NUMBERS:
         drawn = draw_rows(paths.key, paths.drivers, stop, size, driver_dtype(problem))
-        held = taken(drawn, slice(paths.first, stop))
+        held = take_rows(drawn, slice(paths.first, stop))
     one = Partial(_group_means, problem, paths, held, derivatives)
     most = {"own": problem.shared, "consecutive": 1, "common": _TILE_SCENARIOS}[paths.sharing]
     if (groups := -(-count // most)) == count:
@@ -279,9 +279,9 @@ def _numpy_means(
 
     def request(index: Int[np.ndarray, " n"]) -> InnerMeans:
         z = on_rows(
-            Partial(_all_paths, paths, size, dtype), taken(numbers, index), paths.each * size
+            Partial(_all_paths, paths, size, dtype), take_rows(numbers, index), paths.each * size
         )
-        repeated = taken(states, np.repeat(index, paths.each))
+        repeated = take_rows(states, np.repeat(index, paths.each))
         y = losses_of(problem, repeated, reshaped(z, len(index) * paths.each, size))
         means = _mean_and_noise(np.asarray(y, float).reshape(len(index), -1).T)
         return InnerMeans._make(on_device((*means, None), dtype))

@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import as_count, matmul, on_device, reshaped, taken
+from .._internal._arrays import as_count, matmul, on_device, reshaped, take_rows
 from .._internal._steps import fold, step
 from .._internal._tracing import trace
 from ..core._laws import Tilt
@@ -390,7 +390,7 @@ def search_tail(
         chosen, _ = choose(net, value, laws[0], tails, size, batch, as_count(batch))
         return _improved(laws[0], chosen, tails, components, scaled)
 
-    return fold(improve, (law, taken(law, np.zeros(components, int))), _SEARCH_STREAMS)
+    return fold(improve, (law, take_rows(law, np.zeros(components, int))), _SEARCH_STREAMS)
 
 
 @functools.partial(step, work="brief")

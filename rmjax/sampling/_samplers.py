@@ -15,7 +15,15 @@ import numpy as np
 import scipy
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import as_count, matmul, on_device, power_of_two, replace, resized, taken
+from .._internal._arrays import (
+    as_count,
+    matmul,
+    on_device,
+    power_of_two,
+    replace,
+    resized,
+    take_rows,
+)
 from .._internal._checks import Valid, known, require, require_choice, require_count, require_finite
 from .._internal._keys import split
 from .._internal._steps import step
@@ -203,7 +211,7 @@ def from_pool(
         problem = with_design(problem, scenarios=z, weights=ratios if weigh else None)
         sample = drawn(sampler, key, problem, n)
         if weigh and sample.weights is None:  # it came through `scenarios`, which has none
-            sample = replace(sample, weights=taken(ratios, np.arange(len(sample.y)) % n))
+            sample = replace(sample, weights=take_rows(ratios, np.arange(len(sample.y)) % n))
         origin = dataclasses.replace(sample.origin, scenarios=len(pool.values))
         return replace(sample, origin=origin)
 

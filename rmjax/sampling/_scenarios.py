@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import on_device, reshaped, taken
+from .._internal._arrays import on_device, reshaped, take_rows
 from .._internal._batching import map_rows
 from .._internal._checks import is_traced, require_count, warn_if
 from .._internal._keys import split
@@ -55,7 +55,7 @@ def scenarios(
     design, problem = getattr(problem, "design", None), require_problem(problem)
     require_count(outer, "outer")
     if design is not None and design.scenarios is not None:
-        z = taken(design.scenarios, np.arange(outer) % len(design.scenarios))
+        z = take_rows(design.scenarios, np.arange(outer) % len(design.scenarios))
     elif outer == given_count(problem):
         z, _ = given_scenarios(problem)
     else:
@@ -90,7 +90,7 @@ def numbered_scenarios(
 ) -> Scenarios:
     """Some of the `outer` scenarios that `scenarios` gives, from the first half of its key."""
     if outer == given_count(problem):
-        z, ratios = taken(given_scenarios(problem), numbers)
+        z, ratios = take_rows(given_scenarios(problem), numbers)
         return Scenarios(states_of(problem, z), ratios)
     found, ratios = map_rows(Partial(_scenario, key, problem, drivers), numbers, task="Drawing")
     is_numpy = isinstance(problem.outer, Batched)

@@ -19,7 +19,7 @@ from .._internal._arrays import (
     replace,
     reshaped,
     resized,
-    taken,
+    take_rows,
 )
 from .._internal._batching import map_rows
 from .._internal._checks import (
@@ -341,7 +341,7 @@ def _sample_of_drivers(problem: Problem, design: Design, rows: _Rows, derivative
     view = None
     if rows.states is not None and known(all_finite(rows.states)) is not False:
         states = reshaped(rows.states, count, rows.states.size // count)
-        x = joined([states, taken(rows.drivers, np.s_[:, outer:])], 1)
+        x = joined([states, take_rows(rows.drivers, np.s_[:, outer:])], 1)
         view = replace(sample, x=x, factors=None, origin=Origin(states.shape[1]))
         if rows.to_state is not None:
             slopes = joined([reshaped(rows.to_state, *states.shape), rows.to_inner], 1)

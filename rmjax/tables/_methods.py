@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .. import proxies
-from .._internal._arrays import on_device, replace, resized, taken
+from .._internal._arrays import on_device, replace, resized, take_rows
 from .._internal._blocks import map_blocks, may_use_threads
 from ..core._proxy import Fit, Proxy
 from ..core._sample import Sample, with_effort
@@ -150,7 +150,7 @@ def other_candidates(key: PRNGKeyArray, sample: Sample, whole: int) -> dict[str,
     if inputs <= _MANY_INPUTS and rows > _FOLDS and (few or not slopes):
         found["adaptive polynomial"] = Candidate(proxies.adaptive_polynomial())
         if _PROCESS_ROWS <= rows <= TRIAL_ROWS:
-            first = with_effort(taken(sample, slice(_TRIAL_PROCESS_ROWS)), TRIAL_EFFORT)
+            first = with_effort(take_rows(sample, slice(_TRIAL_PROCESS_ROWS)), TRIAL_EFFORT)
             process = functools.partial(_process, learn_covariances(key, first), whole)
             found[PROCESS] = Candidate(process)
     # On few values the process beats a network, in a fraction of its time.
@@ -159,7 +159,7 @@ def other_candidates(key: PRNGKeyArray, sample: Sample, whole: int) -> dict[str,
         networks["network"] = Candidate(_on_all_labels(_network(whole), sample), None)
     found |= networks
     if slopes and inputs > 1 and np.any(np.asarray(sample.dydx)):
-        first = taken(sample, slice(TRIAL_ROWS))
+        first = take_rows(sample, slice(TRIAL_ROWS))
         counts = [risk_factors(first, threshold=x).directions.shape[1] for x in _RELEVANCES]
         for count in sorted(set(counts) - {inputs}):
             highest = dict([_polynomials(sample, count).popitem()])
@@ -193,7 +193,7 @@ def _network(whole: int) -> Fit:
 
 def _process(covariances: Covariances, whole: int, key: PRNGKeyArray, sample: Sample) -> Proxy:
     """`proxies.emulator` on as many rows as it takes. Only the final fit moves the covariances."""
-    final, sample = len(sample.y) == whole, taken(sample, slice(MAX_ROWS))
+    final, sample = len(sample.y) == whole, take_rows(sample, slice(MAX_ROWS))
     if final:
         covariances = learn_covariances(key, sample, covariances)
     return conditioned(covariances, key, sample)

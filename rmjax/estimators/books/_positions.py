@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from ..._internal._arrays import as_float, flatten, joined, on_device, replace, reshaped, taken
+from ..._internal._arrays import as_float, flatten, joined, on_device, replace, reshaped, take_rows
 from ..._internal._tracing import Traced
 from ...core._problem import Problem, driver_dtype, like_inner
 from ...core._reading import after_outer, check_of
@@ -55,7 +55,7 @@ class Form:
                 f" {self.structure.unflatten(self.shapes)}."
             )
         whole = [
-            taken(reshaped(part, part.size), np.arange(math.prod(shape)) % max(part.size, 1))
+            take_rows(reshaped(part, part.size), np.arange(math.prod(shape)) % max(part.size, 1))
             for part, shape in zip(on_device(parts, dtype), self.shapes, strict=True)
         ]
         return joined(whole)
@@ -63,7 +63,7 @@ class Form:
     def tree(self, vector: Float[Array, " positions"]) -> PyTree:
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         return self.structure.unflatten(
-            reshaped(taken(vector, np.s_[start:end]), *shape)
+            reshaped(take_rows(vector, np.s_[start:end]), *shape)
             for start, end, shape in zip(ends, ends[1:], self.shapes, strict=False)
         )
 

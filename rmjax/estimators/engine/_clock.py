@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 from jaxtyping import PRNGKeyArray
 
-from ..._internal._arrays import as_count, joined, taken
+from ..._internal._arrays import as_count, joined, take_rows
 from ..._internal._blocks import spare_cores
 from ..._internal._checks import require
 from ..._internal._steps import require_values
@@ -58,7 +58,7 @@ def run_for(
 
     busy = min(BATCHES / cores, 1)  # a round's two batches keep at most two cores busy
     for done in range(1, len(plan.rounds) + 1):
-        sizes, turn = plan.rounds[done - 1], taken(schedule(problem, plan), done - 1)
+        sizes, turn = plan.rounds[done - 1], take_rows(schedule(problem, plan), done - 1)
         batches, choosing = _timed(chosen, key, problem, plan, known.guide, turn)
         found, simulating = _timed(labelled, key, problem, plan, known.guide, batches, turn)
         known = jax.block_until_ready(refit(problem, plan, known, batches, found, turn))
@@ -82,7 +82,7 @@ def run_for(
 
 def _compile(key: PRNGKeyArray, problem: Problem, plan: Plan, known: Learned) -> None:
     """Call the steps on no scenarios, so that the clock does not count their compiling."""
-    turn = taken(schedule(problem, plan), 0)._replace(scenarios=as_count(0), steps=as_count(0))
+    turn = take_rows(schedule(problem, plan), 0)._replace(scenarios=as_count(0), steps=as_count(0))
     batches = chosen(key, problem, plan, known.guide, turn)
     if costs_of(problem).is_counted:
         found = labelled(key, problem, plan, known.guide, batches, turn)

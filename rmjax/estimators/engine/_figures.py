@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._internal._arrays import taken
+from ..._internal._arrays import take_rows
 from ..._internal._checks import require_finite
 from ..._internal._steps import map_first, step
 from ..._internal._tracing import Traced, trace
@@ -285,7 +285,7 @@ def _corrected_measures(
         """First on each pool with all the replicates, and then on one pool without each in turn."""
         left_out = number - count
         is_kept = jnp.arange(count) != left_out
-        values, masses = taken(pools, jnp.where(left_out < 0, number, 0))
+        values, masses = take_rows(pools, jnp.where(left_out < 0, number, 0))
         p = normalised((evidence.masses * is_kept[:, None]).ravel())
         shares = normalised(p.reshape(-1, bands).T)
         centres, means = (jnp.sum(shares * x.reshape(-1, bands).T, 1) for x in (guesses, residuals))

@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import on_device, replace, taken
+from ..._internal._arrays import on_device, replace, take_rows
 from ..._internal._blocks import map_tasks
 from ..._internal._steps import fold, step
 from ...core._laws import Tilt
@@ -159,7 +159,7 @@ def _prepared(
         table = jax.tree.map(
             lambda x, rows, start=count: jax.lax.dynamic_update_slice_in_dim(x, rows, start, 0),
             table,
-            taken(new, number),
+            take_rows(new, number),
         )
         count += turn.scenarios
     is_state = np.array([[view == "state"] for view in views])
@@ -178,7 +178,7 @@ def _prepared(
     view, on_slopes = last.views[last.best], last.on_slopes[last.best]
     tests_slopes = (turn.is_trial | (len(views) == 1)) & (table.dydx is not None)
     both = jnp.stack([view, view ^ ~tests_slopes]), jnp.stack([on_slopes, on_slopes ^ tests_slopes])
-    tasks = jax.lax.map(task, settings := taken(both, slice(len(last.views))))
+    tasks = jax.lax.map(task, settings := take_rows(both, slice(len(last.views))))
     candidates = last._replace(views=settings[0], on_slopes=tasks.on_slopes > 0)
     paths = next_paths(paths, batches, found, new, turn)
     return LearningData(table, count, bends), paths, candidates, tasks
@@ -200,7 +200,7 @@ def _judged(
     """The trained candidates, the best of them, and a law for its tail."""
     trained = jax.lax.map(lambda x: read_out(x[0], x[1], turn.steps, shape), (tasks, layers))
     best = jnp.argmin(jnp.nan_to_num(trained.error, nan=jnp.inf)).astype(jnp.int32)
-    view, network = taken((candidates.views, trained.network), best)
+    view, network = take_rows((candidates.views, trained.network), best)
     fitted = Fitted(network, data.bends[view], jnp.array([x == "state" for x in views])[view])
     if law is not None:
         # The round's rows end the table, in the order of their batches.
@@ -208,7 +208,7 @@ def _judged(
         batch, row = jnp.divmod(index, turn.scenarios)
         x = data.table.views[data.used - BATCHES * turn.scenarios + index, view]
         values = network(bent(x, fitted.bends).T).reshape(-1, *batches.guesses.shape[2:])
-        z, _, weights, copies = taken(batches[:4], (batch, row))
+        z, _, weights, copies = take_rows(batches[:4], (batch, row))
         rows = Batch(z, values, weights * (batch < BATCHES), copies, batches.summary)
         law = aimed(law, tail_mixture_of(rows, tails))
     return candidates._replace(trained=trained, best=best), fitted, law

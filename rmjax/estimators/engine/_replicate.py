@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import as_count, taken
+from ..._internal._arrays import as_count, take_rows
 from ..._internal._blocks import map_tasks
 from ...core._numpy_models import Batched
 from ...core._problem import Problem, require_problem
@@ -55,16 +55,16 @@ def replicate(
         return nets_for(key, problem, stream)[1]
 
     def half(task: tuple[Int[Array, ""], Int[Array, ""]]) -> Array:
-        net, batch = paths_net(task[0]), taken(batches, task[1])
+        net, batch = paths_net(task[0]), take_rows(batches, task[1])
         return simulate(net, problem, martingale, batch, guide.paths, scenarios, paths, tile)[0]
 
     batches, pools = map_tasks(chosen, streams[:count], "Valuing")
     if isinstance(problem.inner, Batched):
-        nets, twice = map_tasks(paths_net, streams), taken(batches, places)
+        nets, twice = map_tasks(paths_net, streams), take_rows(batches, places)
         sizes = plan.scenarios, plan.paths
         residuals = residuals_outside(nets, problem, martingale, twice, guide.paths, *sizes)
     else:
         residuals = map_tasks(half, (streams, places), "Simulating")
     return Replicates(
-        batches, pools, taken(residuals, np.s_[:count]), taken(residuals, np.s_[count:])
+        batches, pools, take_rows(residuals, np.s_[:count]), take_rows(residuals, np.s_[count:])
     )

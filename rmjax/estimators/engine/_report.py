@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import as_count, on_device, on_host, replace, resized, taken
+from ..._internal._arrays import as_count, on_device, on_host, replace, resized, take_rows
 from ..._internal._checks import all_finite, is_traced, require, with_verdicts
 from ..._internal._steps import step
 from ...core._measures import FIGURES, Measure
@@ -79,9 +79,9 @@ def corrected(
         f"The payoff must be finite, and so must the states; some are not. {NON_FINITE_ADVICE}",
     )
     spent += (plan.training + plan.checking) * problem.cost
-    risks = [_at_level(taken(found, i), level, spent) for i, level in enumerate(plan.levels)]
+    risks = [_at_level(take_rows(found, i), level, spent) for i, level in enumerate(plan.levels)]
 
-    (losses, masses), given = taken(pools, 0), given_count(problem)
+    (losses, masses), given = take_rows(pools, 0), given_count(problem)
     ratios = given_scenarios(problem)[1] if given else on_device(on_host(masses) * len(masses))
     scenarios = given or plan.replicates * plan.pools * plan.pool
     risk = replace(
@@ -92,17 +92,17 @@ def corrected(
         diagnostics=risks[0].diagnostics | {"scenarios": scenarios},
     )
     if measures:
-        guesses, weights, first, second = taken(rows[1:], np.s_[:, : plan.scenarios])
+        guesses, weights, first, second = take_rows(rows[1:], np.s_[:, : plan.scenarios])
         evidence = Evidence(batches.summary, guesses, weights, first, second, *counts)
         further = further_measures(measures, pools, evidence, tails, group)
-        values, errors = ({name: taken(x, i) for name, x in further.items()} for i in (0, 1))
+        values, errors = ({name: take_rows(x, i) for name, x in further.items()} for i in (0, 1))
         risk = replace(risk, measures=values, standard_errors=(risk.standard_errors or {}) | errors)
     return with_verdicts(risk, **risk.verdicts)
 
 
 def _at_level(found: Estimates, level: float, evaluations: int) -> Risk:
     values, errors, own, of_pools = (
-        {name: taken(x, i) for i, name in enumerate(FIGURES)}
+        {name: take_rows(x, i) for i, name in enumerate(FIGURES)}
         for x in (found.values, found.errors, found.uncorrected, found.pool_errors)
     )
     diagnostics = {"proxy_mean": own["mean"], "proxy_shortfall": own["expected_shortfall"]}
@@ -112,7 +112,7 @@ def _at_level(found: Estimates, level: float, evaluations: int) -> Risk:
         values["expected_shortfall"],
         level,
         evaluations,
-        interval=(taken(found.interval, 0), taken(found.interval, 1)),
+        interval=(take_rows(found.interval, 0), take_rows(found.interval, 1)),
         standard_errors=errors,
         diagnostics=diagnostics | {"pool_errors": of_pools},
         verdicts=found.verdicts,
@@ -124,7 +124,7 @@ def _about_the_fit(
 ) -> tuple[dict[str, object], object]:
     """Its diagnostics, and whether it lacked derivatives that it would have used."""
     candidates = learned.candidates
-    best, used = taken((candidates.trained, candidates.on_slopes), candidates.best)
+    best, used = take_rows((candidates.trained, candidates.on_slopes), candidates.best)
     objection = None
     if plan.martingale and not plan.derivatives:
         objection = objection_to_derivatives(problem)
@@ -189,6 +189,6 @@ def _exported(
 ) -> tuple[Proxy, TrainedNetwork, Float[Array, " inputs"]]:
     """The best network of a view without its idle inputs, how it was trained, and its bends."""
     errors = jnp.where(candidates.views == view, candidates.trained.error, jnp.inf)
-    best = taken(candidates.trained, jnp.argmin(errors))
+    best = take_rows(candidates.trained, jnp.argmin(errors))
     inputs = np.append(np.arange(known), bends.shape[1] + np.arange(inner))
     return best.network.as_proxy(inputs), best, jnp.pad(bends[view, :known], (0, inner))

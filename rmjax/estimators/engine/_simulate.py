@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._internal._arrays import flatten, on_device, power_of_two, taken
+from ..._internal._arrays import flatten, on_device, power_of_two, take_rows
 from ..._internal._cpu_tricks import materialised
 from ..._internal._steps import map_first, require_values, step
 from ...core._problem import Problem, inner_loss, outer_state
@@ -207,11 +207,11 @@ def observe_outside(
     require_values("A NumPy model", nets, batches)
     size, used = batches.z.shape[1], np.s_[:, : int(count)]
     z_inner, ratios = _numpy_paths(nets, law, size, 1)
-    states, losses = _numpy_losses(problem, *taken((batches.z, z_inner), used))
+    states, losses = _numpy_losses(problem, *take_rows((batches.z, z_inner), used))
     inputs = np.asarray(inputs_of(problem, states, losses.dtype)).reshape(*losses.shape[:2], -1)
     padding = (0, 0), (0, size - int(count)), (0, 0)
     losses, inputs = on_device([np.pad(x, padding) for x in (losses, inputs)])
-    z_inner, ratios, losses = taken((z_inner, ratios, losses), np.s_[:, :, 0])
+    z_inner, ratios, losses = take_rows((z_inner, ratios, losses), np.s_[:, :, 0])
     return Observed(z_inner, ratios, losses, inputs, {})
 
 
@@ -230,8 +230,8 @@ def residuals_outside(
     together = max(_REQUEST_NUMBERS // (count * paths * problem.dimension), 1)
     for start in range(0, len(found), together):
         part = slice(start, start + together)
-        z, guesses = taken((batches.z, batches.guesses), np.s_[part, :count])
-        z_inner, ratios = _numpy_paths(taken(nets, part), law, count, paths)
+        z, guesses = take_rows((batches.z, batches.guesses), np.s_[part, :count])
+        z_inner, ratios = _numpy_paths(take_rows(nets, part), law, count, paths)
         losses = on_device(_numpy_losses(problem, z, z_inner)[1])
         found[part, :count] = _mean_residuals(martingale, z, guesses, z_inner, losses, ratios)
     return on_device(found)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import on_device, power_of_two, resized, taken
+from ..._internal._arrays import on_device, power_of_two, resized, take_rows
 from ..._internal._checks import is_traced, poison, require_count, require_finite
 from ..._internal._keys import split
 from ..._internal._steps import outermost, require_values, step, while_loop
@@ -272,7 +272,7 @@ def _tally(
         numbers, owners = _next_batches(ends, done, size)
         # A NumPy model is never called on the padding.
         live = size if is_traced(done) else min(size, int(total) - int(done))
-        chosen = taken(states, resized(owners, live))
+        chosen = take_rows(states, resized(owners, live))
         means = inner_means(problem, chosen, paths, resized(numbers, live)).means
         return done + size, _added(tally, resized(means, size), owners, numbers < total)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import average, joined, matmul, on_device, replace, taken
+from ..._internal._arrays import average, joined, matmul, on_device, replace, take_rows
 from ..._internal._batching import map_rows
 from ..._internal._blocks import map_blocks
 from ..._internal._checks import require_count, require_finite
@@ -127,7 +127,10 @@ def reference(
         shifted, ratios = draw_scenarios(outer_key, problem, count, sobol, "measure")
         plain, _ = draw_scenarios(outer_key, problem, max(count // 4, 1), sobol, "plain")
         values = _true_values(inner_key, problem, joined([shifted, plain]), inner)
-        losses, mean = taken(values, slice(count)), average(taken(values, slice(count, None)))
+        losses, mean = (
+            take_rows(values, slice(count)),
+            average(take_rows(values, slice(count, None))),
+        )
         if problem.exact is None:  # whole paths have no common error, and so take it out
             whole = simulate(
                 mean_key, replace(problem, tilts={}), len(plain) * inner, drivers=sobol

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._internal._arrays import as_count, on_device, power_of_two, resized, taken
+from ..._internal._arrays import as_count, on_device, power_of_two, resized, take_rows
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
 from ..._internal._steps import step
@@ -94,7 +94,7 @@ def screened(*, budget: int, level: float = 0.99) -> Estimator:
             if start == stop:
                 return valued
             paths = InnerPaths(inner_key, stop - start, drivers, "common", first=start)
-            new = inner_means(run.problem, taken(states, valued.places), paths).means
+            new = inner_means(run.problem, take_rows(states, valued.places), paths).means
             return _blended(valued, new, on_device(1 - start / stop, run.dtype))
 
         rough = inner_means(
@@ -158,7 +158,7 @@ def _blended(old: _Valued, new: Vector, share: Scalar) -> _Valued:
 
 @step
 def _worst(valued: _Valued, count: int) -> _Valued:
-    return taken(valued, jnp.argsort(-valued.means)[:count])
+    return take_rows(valued, jnp.argsort(-valued.means)[:count])
 
 
 @step
@@ -167,7 +167,7 @@ def _first_cut(losses: Vector, ratios: Vector, kept: int, strata: int) -> tuple[
     order = jnp.argsort(-losses)
     ends, ranked = jnp.cumsum(ratios[order]), _Valued(order, losses[order])
     middles = jnp.searchsorted(ends, (jnp.arange(strata) + 0.5) * (ends[-1] / strata))
-    return resized(ranked, kept), taken(ranked, middles)
+    return resized(ranked, kept), take_rows(ranked, middles)
 
 
 @step

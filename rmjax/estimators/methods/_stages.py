@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ... import proxies
-from ..._internal._arrays import as_float, average, joined, on_device, resized, safe_sqrt, taken
+from ..._internal._arrays import as_float, average, joined, on_device, resized, safe_sqrt, take_rows
 from ..._internal._checks import (
     is_traced,
     require,
@@ -186,7 +186,7 @@ def two_stage(
         ranking = _Ranking(jnp.argsort(-first.predictions), ratios, level)
 
         def simulate(index: Int[Array, " n"]) -> Float[Array, " n"]:
-            return inner_means(problem, taken(states, index), paths, index).means
+            return inner_means(problem, take_rows(states, index), paths, index).means
 
         if isinstance(margin, str):
             refined = _in_rounds(simulate, ranking, max_margin)
@@ -252,7 +252,7 @@ class _Ranking(NamedTuple):
         mass = outer * (1 - self.level + margin) + (1e-6 if margin == 0 else -1e-6)
         if self.ratios is None:
             return min(max(math.ceil(mass), self.reach(0) if margin else 1), outer)
-        held = np.cumsum(np.asarray(taken(self.ratios, self.order), float))
+        held = np.cumsum(np.asarray(take_rows(self.ratios, self.order), float))
         return min(int(np.searchsorted(held, mass)) + 1, outer)
 
     def value_at_risk(self, refined: Float[Array, " n"]) -> Float[Array, ""]:
@@ -294,8 +294,8 @@ def _in_rounds(
     while True:
         for _ in range(max(len(parts) // 4, 1) if parts else 4):
             if (start := len(parts) * piece) < len(order):
-                parts.append(simulate(resized(taken(order, slice(start, None)), piece)))
-        refined = taken(joined(parts), slice(len(order)))
+                parts.append(simulate(resized(take_rows(order, slice(start, None)), piece)))
+        refined = take_rows(joined(parts), slice(len(order)))
         if len(refined) == len(order) or (
             before and _displaced(ranking, refined, before) <= _SETTLED
         ):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import replace, taken
+from ..._internal._arrays import replace, take_rows
 from ..._internal._batching import batch_map
 from ..._internal._checks import require, require_count, warn_if
 from ..._internal._keys import fold_in
@@ -60,7 +60,9 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
             return _pooled([once(index) for index in range(repetitions)])
         stacked = batch_map(once, jnp.arange(repetitions), block_size=1, task="Repeating")
         arrays, rest = eqx.partition(stacked, eqx.is_array)
-        return _pooled([eqx.combine(taken(arrays, index), rest) for index in range(repetitions)])
+        return _pooled(
+            [eqx.combine(take_rows(arrays, index), rest) for index in range(repetitions)]
+        )
 
     return repeated
 

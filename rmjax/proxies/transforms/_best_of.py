@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import taken
+from ..._internal._arrays import take_rows
 from ..._internal._checks import is_traced, require, require_count
 from ..._internal._keys import standard_key
 from ..._internal._steps import step
@@ -100,7 +100,7 @@ def best_of(
         places = np.arange(min(rows, (folds or 2) * trial_rows))
         cut = min(max(round(rows * (1 - holdout)), 2), rows - 1, trial_rows)
         parts = np.array_split(places, min(folds, rows)) if folds else [places[cut:]]
-        sample = taken(sample, taken(_permutation(standard_key(key), rows), places))
+        sample = take_rows(sample, take_rows(_permutation(standard_key(key), rows), places))
         sample = with_effort(sample, TRIAL_EFFORT)
         # Of a problem's rows, those with extreme losses would decide the choice by chance.
         weights = None if sample.origin.known is None else downweight_outliers(sample).weights

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._internal._arrays import FULL_PRECISION, Record, matmul, replace, taken
+from ..._internal._arrays import FULL_PRECISION, Record, matmul, replace, take_rows
 from ..._internal._checks import is_traced, require, require_count
 from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, require_fit, saved_as
@@ -131,7 +131,7 @@ def _leading(found: Factors, components: int | None, threshold: float) -> Factor
     else:
         relevant = np.flatnonzero(np.asarray(found.relevance) > threshold)
         kept = relevant if relevant.size else np.arange(1)
-    return taken(found, np.s_[..., kept])
+    return take_rows(found, np.s_[..., kept])
 
 
 @saved_as("projected")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._internal._arrays import matmul, replace, taken
+from ..._internal._arrays import matmul, replace, take_rows
 from ..._internal._checks import is_traced
 from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, require_fit, saved_as
@@ -105,7 +105,7 @@ def in_state(fit: Fit, *, logarithms: bool = True) -> Fit:
         elif np.all(np.asarray(found.unsettled)):
             found = found._replace(limits=None, losses=None)
         else:
-            view = taken(view, np.flatnonzero(found.unsettled))
+            view = take_rows(view, np.flatnonzero(found.unsettled))
         inner = fitted(fit, key, view)
         return InState(inner, found.bends, known, found.limits, found.losses, report=inner.report)
 
