@@ -240,7 +240,7 @@ def _round(
     return blocks._replace(quantile=_quantile(at_dates, level)), None
 
 
-class _Rows(NamedTuple):
+class _PathsAtRows(NamedTuple):
     """The paths at the rows' times.
 
     Attributes:
@@ -256,18 +256,18 @@ class _Rows(NamedTuple):
 @step
 def _rows(
     key: PRNGKeyArray, z: Float[Array, "dates fresh n"], schedule: _Schedule, period: Real | None
-) -> tuple[_Rows, Float[Array, "dates fresh n"] | None]:
+) -> tuple[_PathsAtRows, Float[Array, "dates fresh n"] | None]:
     """The rows, and new moves of the drivers for a twin whose own margin period is drawn afresh."""
     time_key, place_key = jax.random.split(jax.random.fold_in(key, _BEHIND))
     _, ends, between, shares = _period_times(time_key, z.shape[-1], schedule)
     times, dates = jnp.concatenate([ends, between]), jnp.arange(len(ends))[:, None]
     steps = jnp.concatenate([dates + 1, dates]) if schedule.reported is None else None
     if period is None:
-        return _Rows(moments(place_key, z, schedule.dates, times, steps), shares, None), None
+        return _PathsAtRows(moments(place_key, z, schedule.dates, times, steps), shares, None), None
     periods = windows(place_key, z, schedule.dates, (times - period).clip(0), times, steps)
     deviations = safe_sqrt(periods.own.after - periods.own.before)[:, None]
     redrawn = deviations * jax.random.normal(key, z.shape, z.dtype)
-    return _Rows(periods.end, shares, periods), redrawn
+    return _PathsAtRows(periods.end, shares, periods), redrawn
 
 
 @step
@@ -320,7 +320,7 @@ class _NetValue(NamedTuple):
 @step
 def _figures(
     held: Holding,
-    rows: _Rows,
+    rows: _PathsAtRows,
     schedule: _Schedule,
     agreement: _Agreement,
     twin: Twin | None,
@@ -352,7 +352,9 @@ def _figures(
     return found, _AtDates(sides[0].fitted[:count], sides[0].correction[:count], ratios)
 
 
-def _net_value(held: Holding, rows: _Rows, agreement: _Agreement, twin: Twin | None) -> _NetValue:
+def _net_value(
+    held: Holding, rows: _PathsAtRows, agreement: _Agreement, twin: Twin | None
+) -> _NetValue:
     """The value at a time is that at its step's start, plus the martingale's move since then."""
     now, begun = rows.now, move_in_step(held, rows.now)
     values = pick(held.values, now.step) + begun

@@ -13,7 +13,7 @@ from .._internal._faults import TableError, damaged_as
 from . import _formats
 from ._layout import Body, rows_of_data
 from ._numbers import Column
-from ._table import IN_MEMORY, UNNAMED_INDEX, Origin, Table, as_column, numbers_as_column
+from ._table import IN_MEMORY, UNNAMED_INDEX, SourceColumns, Table, as_column, numbers_as_column
 from ._text import read_text
 
 _NOTHING = ("None", "nan", "<NA>", "NaT")
@@ -120,7 +120,7 @@ def _from_grid(name: str, grid: _formats.Grid, decimal: str | None) -> Table:
         columns.append(cells)
     options: dict[str, Any] = {"decimal": decimal, "usual": grid.usual_mark, "typed": typed}
     table = Table(name, names, columns, lines=body.lines[rows], unit=unit, **options)
-    table.origin = Origin(originals, is_text=not grid.values)
+    table.origin = SourceColumns(originals, is_text=not grid.values)
     return table
 
 
@@ -142,7 +142,7 @@ def _from_typed(name: str, data: Any, decimal: str | None, first_row: int | None
     hidden = {titles[k]: originals[k] for k in range(len(titles)) if k not in shown}
     names = [titles[k].strip() for k in shown]
     table = Table(name, names, [columns[k] for k in shown], lines=lines, decimal=decimal)
-    table.origin = Origin(dict(enumerate(originals[k] for k in shown)), hidden, index)
+    table.origin = SourceColumns(dict(enumerate(originals[k] for k in shown)), hidden, index)
     return table
 
 

@@ -35,7 +35,7 @@ _SAMPLE_ROWS = 2_000  # enough to show whether a column holds numbers, and their
 _NAME_THE_MARK = "Name the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
 
 
-class Origin(NamedTuple):
+class SourceColumns(NamedTuple):
     """What a source holds beyond numbers and text, so that it is written back as it came.
 
     Attributes:
@@ -72,7 +72,7 @@ class Table:
         usual: str | None = ".",
         typed: dict[int, np.ndarray] | None = None,
     ) -> None:
-        self.name, self.origin = name, Origin()
+        self.name, self.origin = name, SourceColumns()
         self.names = tuple(text or f"x{place + 1}" for place, text in enumerate(names))
         self._unnamed = {place for place, text in enumerate(names) if not text}
         self._columns, self._lines, self._unit = list(columns), lines, unit
