@@ -1,4 +1,4 @@
-"""Every kind of fit with every estimator, on a problem whose `L` is normal."""
+"""Every fit with every estimator, on a problem whose `L` is normal."""
 
 import inspect
 
@@ -91,19 +91,13 @@ def test_a_fit_knows_whether_it_can_learn_derivatives(fit):
     assert (FITS[fit].abilities.derivatives == "never") == (fit not in learning and not wrapping)
 
 
-@pytest.mark.parametrize("fit", sorted(NO_CLOSED_FORM))
-def test_regress_later_refuses_a_fit_without_a_closed_form(fit):
-    with pytest.raises(TypeError, match=f"proxies.{fit} has no closed-form.*regress_now"):
-        ESTIMATORS["regress_later"](FITS[fit])
-
-
-# An estimator sees only a fit's abilities, and these differ in them.
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize(
-    "fit", ["polynomial", "differential", "in_state", "best_of", "kernel_ridge"]
-)
-def test_a_pair_works(key, fit, estimator):
-    if estimator != "regress_later" or fit not in NO_CLOSED_FORM:
+@pytest.mark.parametrize("fit", FITS)
+def test_a_pair_works_or_refuses_clearly(key, fit, estimator):
+    if estimator == "regress_later" and fit in NO_CLOSED_FORM:
+        with pytest.raises(TypeError, match=f"proxies.{fit} has no closed-form.*regress_now"):
+            ESTIMATORS[estimator](FITS[fit])
+    else:
         risk = ESTIMATORS[estimator](FITS[fit])(key, PROBLEM)
         # The shortfall of this many normal scenarios has a standard error of 0.12.
         assert abs(risk.expected_shortfall - SHORTFALL) < 4 * 0.12

@@ -1,9 +1,10 @@
-"""Every transformation on its own result and on another's, and with a user's plain function.
+"""Every transformation on every other's result, and on a user's plain function.
 
 A pair gives the right answer and counts its cost, or refuses before the payoff is called.
 """
 
 import inspect
+import itertools
 import typing
 
 import jax
@@ -91,11 +92,10 @@ ESTIMATORS = {
 }
 
 
-def neighbours(transformations):
-    """Each on its own result, and on that of the one before it."""
-    names = list(transformations)
-    chosen = [*zip(names, names, strict=True), *zip(names, np.roll(names, 1).tolist(), strict=True)]
-    return pytest.mark.parametrize(("outer", "inner"), chosen)
+def pairs(transformations):
+    return pytest.mark.parametrize(
+        ("outer", "inner"), list(itertools.product(transformations, repeat=2))
+    )
 
 
 def assert_right(risk, evaluations):
@@ -136,17 +136,20 @@ def test_the_lists_are_complete():
     assert found == {shape: set(names) for shape, names in shapes.items()}
 
 
-@neighbours(PROBLEMS)
+@pairs(PROBLEMS)
 def test_problems(key, outer, inner):
     problem = PROBLEMS[outer](PROBLEMS[inner](PROBLEM))
     cost = 2 ** sum(name in ("antithetic", "averaged") for name in (outer, inner))
     assert_right(rmjax.regress(LINE, STATES, samples=ROWS, **SIZES)(key, problem), cost * ROWS)
 
 
-@neighbours(SAMPLERS)
-def test_samplers(key, outer, inner):
-    rows = SAMPLERS[outer](SAMPLERS[inner](own_sampler if inner == "plain" else DRIVERS))
-    assert_right(rmjax.regress(LINE, rows, samples=ROWS, **SIZES)(key, PROBLEM), ROWS)
+@pytest.mark.parametrize("start", [DRIVERS, own_sampler], ids=["ours", "own"])
+@pairs(SAMPLERS)
+def test_samplers(key, outer, inner, start):
+    def estimator():
+        return rmjax.regress(LINE, SAMPLERS[outer](SAMPLERS[inner](start)), samples=ROWS, **SIZES)
+
+    assert_right(estimator()(key, PROBLEM), ROWS)
 
 
 def test_derivatives_to_the_state_stay_where_the_outer_function_has_none(key):
@@ -164,7 +167,7 @@ def test_derivatives_to_the_state_stay_where_the_outer_function_has_none(key):
 
 @pytest.mark.parametrize("inner", ["from_pool", "tail_focused"])
 def test_a_pool_within_a_pool_keeps_the_problems_law(key, inner):
-    sample = SAMPLERS["from_pool"](SAMPLERS[inner](DRIVERS))(key, PROBLEM, 2_048)
+    sample = SAMPLERS["from_pool"](SAMPLERS[inner](DRIVERS))(key, PROBLEM, 4_096)
     mean, error = rmjax.mean_and_error(sample.weights * (sample.x[:, 0] > 0.5))
     assert abs(mean - stats.norm.sf(0.5)) < 4 * error
 
@@ -177,25 +180,19 @@ def test_drivers_are_not_drawn_for_a_fit_without_a_closed_form(key, between):
     assert_refused(key, lambda: rmjax.regress(LINE, focused, samples=ROWS), "no closed-form")
 
 
-REFUSED = [
-    *((x, "in_state") for x in ("pca", "differential_pca", "edge_control", "wide_and_deep")),
-    *((x, "edge_control") for x in ("pca", "differential_pca", "in_state")),
-]
+@pytest.mark.parametrize("start", [LINE, own_fit], ids=["ours", "own"])
+@pairs(FITS)
+def test_fits(key, outer, inner, start):
+    def estimator():
+        return rmjax.regress(FITS[outer](FITS[inner](start)), STATES, samples=ROWS, **SIZES)
 
-
-@pytest.mark.parametrize(("outer", "inner"), REFUSED)
-def test_fits_that_do_not_nest(outer, inner):
-    with pytest.raises((TypeError, ValueError), match=f"put {inner} outside"):
-        FITS[outer](FITS[inner](LINE))
-
-
-@neighbours(FITS)
-def test_fits(key, outer, inner):
-    if (outer, inner) in REFUSED:
-        outer, inner = inner, outer
-    if (outer, inner) not in REFUSED:
-        fit = FITS[outer](FITS[inner](own_fit if "plain" in (outer, inner) else LINE))
-        assert_right(rmjax.regress(fit, STATES, samples=ROWS, **SIZES)(key, PROBLEM), ROWS)
+    reduces = outer in ("pca", "differential_pca")
+    if inner == "in_state" and (reduces or outer in ("edge_control", "wide_and_deep")):
+        assert_refused(key, estimator, "put in_state outside")
+    elif inner == "edge_control" and (reduces or outer == "in_state"):
+        assert_refused(key, estimator, "put edge_control outside")
+    else:
+        assert_right(estimator()(key, PROBLEM), ROWS)
 
 
 @pytest.mark.parametrize("between", [None, "best_of", "in_state", "pca", "robust"])
@@ -212,9 +209,13 @@ def test_paid_rows_are_kept_if_a_users_fit_ignores_their_derivatives(key):
     assert_right(risk, ROWS)
 
 
-@neighbours(ESTIMATORS)
-def test_estimators(key, outer, inner):
-    start, cost = plain(rmjax.with_interval(own_estimator, samples=ROWS)), 2 * ROWS
+@pytest.mark.parametrize("own", [False, True], ids=["ours", "own"])
+@pairs(ESTIMATORS)
+def test_estimators(key, outer, inner, own):
+    start = own_estimator if own else rmjax.regress(LINE, STATES, samples=ROWS, **SIZES)
+    start, cost = rmjax.with_interval(start, samples=ROWS), 2 * ROWS
+    start = plain(start) if own else start
+
     for name in (inner, outer):
         cost += {"repeat": cost, "with_interval": ROWS, "importance_sampled": ROWS}.get(name, 0)
     assert_right(ESTIMATORS[outer](ESTIMATORS[inner](start))(key, PROBLEM), cost)
@@ -223,7 +224,7 @@ def test_estimators(key, outer, inner):
 NESTED = rmjax.nested(outer=1_000, inner=2)
 
 
-@pytest.mark.parametrize("between", [None, "repeat", "plain"])
+@pytest.mark.parametrize("between", [None, "repeat", "with_interval", "plain"])
 def test_no_pilot_is_paid_for_an_estimator_that_finds_the_tail_itself(key, between):
     start = rmjax.regress(LINE, SAMPLERS["from_pool"](DRIVERS), samples=ROWS, **SIZES)
     inner = ESTIMATORS[between](start) if between else start
