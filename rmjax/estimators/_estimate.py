@@ -82,46 +82,42 @@ def estimate(
             same fresh paths. They have no gradient.
     """
     require_problem(problem)
-    key, wanted = standard_key(key), tuple(require_levels([level, *levels]))
+    key, all_levels = standard_key(key), tuple(require_levels([level, *levels]))
     given = seconds is not None, plan is not None, (budget, tolerance) != (None, None)
     require(sum(given) <= 1, "Give only one of seconds, plan, and a budget or tolerance.")
     problem, measures = replace(problem, tilts={}), require_measures(measures)
     if needs_stages(problem):
         require(
-            len(wanted) == 1 and not measures and (tolerance, seconds, plan) == (None,) * 3,
+            len(all_levels) == 1 and not measures and (tolerance, seconds, plan) == (None,) * 3,
             "This problem goes to two_stage, which takes no levels or tolerance, and no seconds,"
             " plan or measures. Give it a budget.",
         )
-        calls = (
-            require_count(
-                USUAL_CALLS if budget is None else budget, "budget", LEAST_CALLS * problem.cost
-            )
-            // problem.cost
-        )
-        sizes = stage_sizes(problem, calls, wanted[0])
-        staged = two_stage(ranking_fit(problem, sizes["outer"]), level=wanted[0], **sizes)
+        budget = USUAL_CALLS if budget is None else budget
+        calls = require_count(budget, "budget", LEAST_CALLS * problem.cost) // problem.cost
+        sizes = stage_sizes(problem, calls, all_levels[0])
+        staged = two_stage(ranking_fit(problem, sizes["outer"]), level=all_levels[0], **sizes)
         return with_gradient(staged)(key, problem)
 
     if seconds is not None:
 
         def timed(key: PRNGKeyArray, problem: Problem) -> Risk:
-            run = run_for(key, require_problem(problem), seconds, wanted)
+            run = run_for(key, require_problem(problem), seconds, all_levels)
             return report(key, problem, *run, measures)
 
         return with_gradient(timed)(key, problem)
-    plan = plan_for(problem, budget, wanted) if plan is None else given_plan(plan, wanted)
+    plan = plan_for(problem, budget, all_levels) if plan is None else given_plan(plan, all_levels)
     if tolerance is None:
         return _planned(plan, measures)(key, problem)
 
-    def sized(budget: int) -> Estimator:
+    def with_budget(budget: int) -> Estimator:
         """Every run has the caller's key, so that the last one's plan repeats it."""
-        return lambda _, problem: _planned(plan_for(problem, budget, wanted), measures)(
+        return lambda _, problem: _planned(plan_for(problem, budget, all_levels), measures)(
             key, problem
         )
 
     cap = budget or (plan.training + plan.checking) * problem.cost
     start = max(_FIRST_CALLS * problem.cost, cap // _FIRST_SHARE)
-    return run_to_tolerance(key, problem, sized, tolerance, cap, start)
+    return run_to_tolerance(key, problem, with_budget, tolerance, cap, start)
 
 
 def _planned(plan: Plan, measures: Mapping[str, Measure]) -> Estimator:

@@ -20,9 +20,9 @@ from ..sampling._scenarios import require_levels
 from ..sampling._scenarios import scenarios as outer_scenarios
 from ..sampling._simulate import checked_directions, inner_sample
 from .engine._learn import learn
-from .engine._plan import LEAST_CALLS, sized
+from .engine._plan import LEAST_CALLS, plan_for_calls
 from .engine._replicate import replicate
-from .engine._report import corrected
+from .engine._report import corrected_risk
 from .engine._rounds import Guide, first_guide
 from .methods._regression import regress
 from .methods._value import value_of
@@ -66,7 +66,9 @@ def verify(
     value, key = value_of(risk, problem := require_problem(problem)), standard_key(key)
     require_count(samples, "samples", _LEAST_SAMPLES)
     measures, along = require_measures(measures), checked_directions(problem, stretch_along)
-    plan = sized(problem, samples, tuple(require_levels([risk.level, *levels])), learns=False)
+    plan = plan_for_calls(
+        problem, samples, tuple(require_levels([risk.level, *levels])), learns=False
+    )
     guide = first_guide(problem, plan, value)
     if plan.aimed and isinstance(guide.source, Tilt):
         tails = tails_of(problem, plan.levels)
@@ -88,7 +90,9 @@ def _checked(
     measures: Mapping[str, Measure],
 ) -> Risk:
     """The figures of the plan's replicates, with the proxy and the account of `risk`."""
-    new = corrected(problem, plan, replicate(key, problem, plan, guide), measures, risk.evaluations)
+    new = corrected_risk(
+        problem, plan, replicate(key, problem, plan, guide), measures, risk.evaluations
+    )
     own = {
         "diagnostics": risk.diagnostics | new.diagnostics,
         "verdicts": risk.verdicts | new.verdicts,
@@ -143,7 +147,7 @@ def refine(
         return verify(
             second, problem, risk, samples=samples - spent, levels=levels, measures=measures
         )
-    plan = sized(problem, samples, tuple(require_levels([risk.level, *levels])))
+    plan = plan_for_calls(problem, samples, tuple(require_levels([risk.level, *levels])))
     if scenarios is not None and given_count(problem) is None:
         pools = power_of_two(require_count(scenarios, "scenarios") / plan.replicates / plan.pool)
         plan = dataclasses.replace(plan, pools=pools)

@@ -34,7 +34,7 @@ from ..engine._clock import run_for
 from ..engine._learn import learn
 from ..engine._plan import given_plan, plan_for
 from ..engine._replicate import Replicates, replicate
-from ..engine._report import corrected
+from ..engine._report import corrected_risk
 from ._mix import Mix, mix_of, summing_to, widened
 from ._optimum import least_shortfall
 from ._positions import Form, with_positions
@@ -84,7 +84,7 @@ class Book(Record):
         require(len(levels) == 1, f"level must be one number; got {level}.")
         with without_derivatives(weights) as fixed:
             plan, mix = self._mixed(fixed, levels[0], is_traced(weights))
-            risk = corrected(self._problem, plan, mix.replicates, {})
+            risk = corrected_risk(self._problem, plan, mix.replicates, {})
             errors, thin = widened(
                 risk.standard_errors or {}, risk.expected_shortfall, risk.mean, mix.in_tail
             )

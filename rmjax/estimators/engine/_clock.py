@@ -16,19 +16,19 @@ from ..._internal._steps import require_values
 from ...core._problem import Problem
 from ...core._risk import BATCHES, Plan
 from ._cost import costs_of
-from ._learn import Learned, blank, refit
+from ._learn import Learned, before_learning, refit
 from ._plan import (
     LEAST_CALLS,
     MOST_REPLICATES,
     affordable_calls,
     loss_shape,
+    plan_for_calls,
     pool_share,
     rounds_for,
-    sized,
     with_replicates,
 )
 from ._replicate import Replicates, replicate
-from ._rounds import chosen, labelled, schedule
+from ._rounds import choose_batches, schedule, simulate_batches
 
 Result = TypeVar("Result")
 
@@ -47,48 +47,52 @@ def run_for(
     require_values("A run with seconds, unlike one with the plan of its result,", key, problem)
     cores, share = spare_cores(), 1 / (1 + pool_share(problem))
     calls = affordable_calls(problem, seconds * cores * _WORK_A_SECOND, LEAST_CALLS)
-    plan = sized(problem, calls, levels)
+    plan = plan_for_calls(problem, calls, levels)
     if not loss_shape(problem):  # More pools can follow, but their size is compiled in.
-        plan = dataclasses.replace(plan, pool=sized(problem, calls // _FIRST_SHARE, levels).pool)
+        first = plan_for_calls(problem, calls // _FIRST_SHARE, levels)
+        plan = dataclasses.replace(plan, pool=first.pool)
     steps = plan.rounds[-1].steps
     plan = dataclasses.replace(plan, rounds=rounds_for(plan, calls // _FIRST_SHARE, steps))
-    known = blank(problem, plan)
-    _compile(key, problem, plan, known)
+    learned = before_learning(problem, plan)
+    _compile(key, problem, plan, learned)
     deadline = time.perf_counter() + seconds * (1 - _RESERVE)
 
     busy = min(BATCHES / cores, 1)  # a round's two batches keep at most two cores busy
     for done in range(1, len(plan.rounds) + 1):
-        sizes, turn = plan.rounds[done - 1], take_rows(schedule(problem, plan), done - 1)
-        batches, choosing = _timed(chosen, key, problem, plan, known.guide, turn)
-        found, simulating = _timed(labelled, key, problem, plan, known.guide, batches, turn)
-        known = jax.block_until_ready(refit(problem, plan, known, batches, found, turn))
-        a_call = busy * simulating / (BATCHES * sizes.scenarios * sizes.paths)
-        a_scenario = busy * choosing / (BATCHES * plan.pool)
-        later = rounds_for(plan, round(_BESIDE_FITS * share * seconds / a_call), steps)
+        sizes, settings = plan.rounds[done - 1], take_rows(schedule(problem, plan), done - 1)
+        batches, choosing = _timed(choose_batches, key, problem, plan, learned.guide, settings)
+        found, simulating = _timed(
+            simulate_batches, key, problem, plan, learned.guide, batches, settings
+        )
+        learned = jax.block_until_ready(refit(problem, plan, learned, batches, found, settings))
+        per_call = busy * simulating / (BATCHES * sizes.scenarios * sizes.paths)
+        per_scenario = busy * choosing / (BATCHES * plan.pool)
+        later = rounds_for(plan, round(_BESIDE_FITS * share * seconds / per_call), steps)
         plan = dataclasses.replace(plan, rounds=plan.rounds[:done] + later[done:])
 
     left = max(deadline - time.perf_counter(), seconds / 8)
-    calls = max(round(share * left / a_call), LEAST_CALLS)
-    plan = with_replicates(problem, plan, calls, (1 - share) * left / a_scenario)
+    calls = max(round(share * left / per_call), LEAST_CALLS)
+    plan = with_replicates(problem, plan, calls, (1 - share) * left / per_scenario)
     parts: list[Replicates] = []
     done, more = 0, max(_FIRST_REPLICATES, min(cores, plan.replicates))
     while more > 0:
         plan = dataclasses.replace(plan, replicates=done + more)
-        part, took = _timed(replicate, key, problem, plan, known.guide, done)
+        part, took = _timed(replicate, key, problem, plan, learned.guide, done)
         parts, done = [*parts, part], plan.replicates
         more = min(round((deadline - time.perf_counter()) / took * more), MOST_REPLICATES - done)
-    return plan, known, joined(parts)
+    return plan, learned, joined(parts)
 
 
-def _compile(key: PRNGKeyArray, problem: Problem, plan: Plan, known: Learned) -> None:
+def _compile(key: PRNGKeyArray, problem: Problem, plan: Plan, learned: Learned) -> None:
     """Call the steps on no scenarios, so that the clock does not count their compiling."""
-    turn = take_rows(schedule(problem, plan), 0)._replace(scenarios=as_count(0), steps=as_count(0))
-    batches = chosen(key, problem, plan, known.guide, turn)
+    settings = take_rows(schedule(problem, plan), 0)
+    settings = settings._replace(scenarios=as_count(0), steps=as_count(0))
+    batches = choose_batches(key, problem, plan, learned.guide, settings)
     if costs_of(problem).is_counted:
-        found = labelled(key, problem, plan, known.guide, batches, turn)
-        refit(problem, plan, known, batches, found, turn)
+        found = simulate_batches(key, problem, plan, learned.guide, batches, settings)
+        refit(problem, plan, learned, batches, found, settings)
         if plan.martingale:
-            replicate(key, problem, dataclasses.replace(plan, replicates=1, paths=0), known.guide)
+            replicate(key, problem, dataclasses.replace(plan, replicates=1, paths=0), learned.guide)
 
 
 def _timed(step: Callable[..., Result], *arguments: object) -> tuple[Result, float]:

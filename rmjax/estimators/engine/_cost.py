@@ -36,7 +36,7 @@ _OUTSIDE = math.inf  # a call that reaches Python
 
 
 class Costs(NamedTuple):
-    """Of a scenario's state, of what depends on a path alone, and of the rest of one loss."""
+    """The work of a scenario's state, of what depends on a path alone, and of the rest."""
 
     scenario: float
     path: float
@@ -48,12 +48,12 @@ class Costs(NamedTuple):
         return self.loss < _OUTSIDE
 
     def call(self, group: int) -> float:
-        """Of a call of `inner`, where so many scenarios share each path."""
+        """The work of a call of `inner`, where so many scenarios share each path."""
         return self.loss + self.path / group
 
 
 def costs_of(problem: Problem) -> Costs:
-    """For a problem whose functions are traced. A NumPy `outer` is taken to be cheap."""
+    """Count the work in a problem's traced functions. A NumPy `outer` is taken to be cheap."""
     outer, inner, drivers = problem.outer, problem.inner, outer_size(problem)
     scenario = _work(outer.program.jaxpr) if isinstance(outer, Traced) else _HOST * drivers
     path, loss = 0.0, _OUTSIDE
@@ -65,7 +65,7 @@ def costs_of(problem: Problem) -> Costs:
 
 
 def network_work(inputs: int, width: int, knots: int) -> float:
-    """Of the network in one scenario: its units, its product, and the bends of its inputs."""
+    """The network's work in one scenario: its units, its matrix product, and its inputs' bends."""
     return 0.7 * (width + knots * inputs) + 0.03 * inputs * width + 2 * inputs
 
 

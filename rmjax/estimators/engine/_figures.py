@@ -29,10 +29,10 @@ from ...proxies.networks._shallow import Group, within_groups
 from ...sampling._pool import Pool, normalised, relevance, summary_of, tail_weights
 
 MEAN, VAR, SHORTFALL, CAPITAL = range(4)  # the places of the figures in an array
-BANDS = 16  # of the scenarios' ranks
-_TRUSTS = 0.25, 0.6, 1.0  # shares of a half's own residuals that may enter the ranking
+BANDS = 16  # the scenarios are put in so many bands by their rank
+_RESIDUAL_SHARES = 0.25, 0.6, 1.0  # shares of a half's own residuals that may enter the ranking
 _BAND, _NARROW = 0.5, 0.05  # the VaR's bands reach these shares of the tail to each side
-_HIDDEN = 0.2  # of the change in the proxy's error from the VaR to the tail
+_HIDDEN = 0.2  # noise may hide this share of the change in the proxy's error from VaR to tail
 SURE = 2.5  # standard errors, beyond which an effect counts as real
 _SAFE = 2  # mean excesses below the VaR, beyond which the proxy calls a scenario safe
 _ROUGH = 0.05  # a standard error above this share of the capital is warned of
@@ -97,7 +97,11 @@ class _Replicate(NamedTuple):
 
 
 def mean_and_error(x: Float[Array, " n *shape"], count: Int[Array, ""]) -> tuple[Array, Array]:
-    """Of the first `count` rows. The error is widened as Student's t is at two errors."""
+    """The mean of the first `count` rows, and its standard error.
+
+    The error is widened by `1 + (z^2 + 1) / (4 (count - 1))` at `z = 2`. To first order, that is
+    the ratio of Student's quantile to the normal one.
+    """
     is_used = (jnp.arange(len(x)) < count).reshape(-1, *[1] * (x.ndim - 1))
     size = count.astype(x.dtype)
     mean = x[0] + jnp.sum(jnp.where(is_used, x - x[:1], 0), axis=0) / size
@@ -113,8 +117,10 @@ def figure_weights(values: Float[Array, " n"], masses: Array, tail: Array) -> Fl
     return jnp.stack([masses, wide, inside[2] / tail, narrow])
 
 
-def own_parts(evidence: Evidence, tails: Array, group: Group) -> Float[Array, "2 replicates batch"]:
-    """The residuals less what their group and their band of ranks share, which moves no ranking."""
+def centred_residuals(
+    evidence: Evidence, tails: Array, group: Group
+) -> Float[Array, "2 replicates batch"]:
+    """The residuals less the means of their groups and bands of ranks, which move no ranking."""
     ratios = evidence.masses * evidence.scenarios.astype(tails.dtype)
     weights, shape = relevance(ratios, tails).ravel(), evidence.residuals.shape
     residuals = within_groups(evidence.residuals.reshape(2, -1).T, weights, group, 1).T
@@ -137,13 +143,13 @@ def figures(
     centre, kind = evidence.summary[0, 0, MEAN], jnp.finfo(tails.dtype)
     unit = jnp.mean(jnp.abs(evidence.guesses - centre)) + jnp.mean(jnp.abs(evidence.residuals))
     unit += kind.tiny**0.9
-    summary, guesses = ((x - centre) / unit for x in evidence[:2])
+    summary, guesses = ((x - centre) / unit for x in (evidence.summary, evidence.guesses))
     first, second = evidence.residuals / unit
     evidence = evidence._replace(summary=summary, guesses=guesses, first=first, second=second)
-    own, shift = own_parts(evidence, tails, group), centre * (np.arange(4) != CAPITAL)
+    centred, shift = centred_residuals(evidence, tails, group), centre * (np.arange(4) != CAPITAL)
 
     def at_level(level: tuple[Array, Array]) -> Estimates:
-        found = _combined(evidence, own, level[0], level[1], prior)
+        found = _combined(evidence, centred, level[0], level[1], prior)
         values, uncorrected = shift + unit * found.values, shift + unit * found.uncorrected
         rounding = 2 * kind.eps * jnp.max(jnp.abs(values))
         errors = jnp.hypot(unit * found.errors, rounding)
@@ -151,43 +157,48 @@ def figures(
         size = jnp.abs(values[CAPITAL]) + 1e-4 * jnp.abs(values[SHORTFALL])
         verdicts = found.verdicts | {"rough": errors[CAPITAL] > _ROUGH * size}
         verdicts["unconfirmed"] = interval[1] - interval[0] > size
-        values += 0 * (jnp.sum(values) + jnp.sum(errors) + jnp.sum(interval))
+        values += 0 * (jnp.sum(values) + jnp.sum(errors) + jnp.sum(interval))  # spreads any NaN
         return Estimates(values, errors, interval, uncorrected, unit * found.pool_errors, verdicts)
 
     return jax.lax.map(at_level, (summary.swapaxes(0, 1), tails))
 
 
 def _of_replicate(
-    g: Array, p: Array, residuals: Array, own: Array, summary: Array, tail: Array
+    g: Array, p: Array, residuals: Array, centred: Array, summary: Array, tail: Array
 ) -> _Replicate:
-    """Besides the proxy's ranking there is one for each trust, and one by the plain means."""
+    """One replicate's corrections under several rankings of its guesses `g`, of masses `p`.
+
+    The first ranking is by the guesses. The next ones add each of `_RESIDUAL_SHARES` of one half's
+    centred residuals, and the last adds its whole residuals. The other half then gives the values.
+    """
     mean, var = jnp.mean(residuals, axis=0), summary[VAR]
-    moved = g[None] + jnp.vstack([*(trust * own for trust in _TRUSTS), residuals])
+    moved = g[None] + jnp.vstack([*(share * centred for share in _RESIDUAL_SHARES), residuals])
     scores = jnp.vstack([g, g + mean, moved])
     weights, narrow = jnp.split(jax.vmap(figure_weights, (0, None, None))(scores, p, tail), [3], 1)
-    usual, ranked = weights[0], weights[2:].reshape(-1, 2, 3, len(g))
+    by_proxy, by_half = weights[0], weights[2:].reshape(-1, 2, 3, len(g))
 
     other_half = (g - var)[None] + residuals[::-1]
-    gains = jnp.sum((ranked - usual[None, None]) * other_half[None, :, None], axis=(1, 3)) / 2
-    corrections = jnp.sum(usual * mean[None], axis=1)[None] + jnp.pad(gains, ((1, 0), (0, 0)))
+    gains = jnp.sum((by_half - by_proxy[None, None]) * other_half[None, :, None], axis=(1, 3)) / 2
+    corrections = jnp.sum(by_proxy * mean[None], axis=1)[None] + jnp.pad(gains, ((1, 0), (0, 0)))
     is_safe = g < var - _SAFE * (summary[SHORTFALL] - var)
-    from_safe = jnp.sum(ranked[:, :, SHORTFALL] * (is_safe[None] * other_half)[None], (1, 2)) / 2
-    products = jnp.stack([own[0] * own[1], jnp.mean(own**2, axis=0)])
-    variances = jnp.sum(products * usual[VAR][None], axis=1)
+    from_safe = jnp.sum(by_half[:, :, SHORTFALL] * (is_safe[None] * other_half)[None], (1, 2)) / 2
+    products = jnp.stack([centred[0] * centred[1], jnp.mean(centred**2, axis=0)])
+    variances = jnp.sum(products * by_proxy[VAR][None], axis=1)
     edges = jnp.sum(weights[:2, VAR] * scores[:2], axis=1)
-    local = jnp.sum((narrow[0, 0] - usual[VAR]) * mean)
+    local = jnp.sum((narrow[0, 0] - by_proxy[VAR]) * mean)
     return _Replicate(corrections, jnp.pad(from_safe, (1, 0)), variances, edges, local)
 
 
 def _combined(
-    evidence: Evidence, own: Array, summary: Array, tail: Array, prior: Array
+    evidence: Evidence, centred: Array, summary: Array, tail: Array, prior: Array
 ) -> Estimates:
     """The figures at one level, from all the replicates."""
     count, guesses, masses = evidence.replicates, evidence.guesses, evidence.masses
     residuals = evidence.residuals
 
     def one(i: Array) -> _Replicate:
-        return _of_replicate(guesses[i], masses[i], residuals[:, i], own[:, i], summary[0], tail)
+        rows = guesses[i], masses[i], residuals[:, i], centred[:, i]
+        return _of_replicate(*rows, summary[0], tail)
 
     found = map_first(one, count, len(summary))
 
@@ -202,36 +213,38 @@ def _combined(
     (uncorrected, correction, lower), (pool_errors, noise, errors) = mean_and_error(parts, count)
 
     # By Jensen's inequality, the ES of noisy means is an upper bound.
-    own_edge, edge = mean_and_error(found.edges, count)[0]
+    proxy_edge, edge = mean_and_error(found.edges, count)[0]
     excess = jnp.maximum(guesses + jnp.mean(residuals, axis=0) - edge, 0)
-    excess -= jnp.maximum(guesses - own_edge, 0)
-    upper = summary[:, SHORTFALL] + edge - own_edge + jnp.sum(masses * excess, axis=1) / tail
-    others = jnp.column_stack([upper, found.from_safe[:, best], found.variances, found.local])
-    (upper, from_safe, real, total, local), (spread, _, unsure, _, blur) = mean_and_error(
-        others, count
-    )
+    excess -= jnp.maximum(guesses - proxy_edge, 0)
+    upper = summary[:, SHORTFALL] + edge - proxy_edge + jnp.sum(masses * excess, axis=1) / tail
+    rest = jnp.column_stack([upper, found.from_safe[:, best], found.variances, found.local])
+    means, their_errors = mean_and_error(rest, count)
+    upper, from_safe, proxy_variance, half_variance, local = means
+    upper_error, _, variance_error, _, local_error = their_errors
     # A band averages the proxy's error, which at the VaR itself may be provably different. What
     # the noise hides of that is taken to be a small part of the error's change across the tail.
-    local *= jnp.abs(local) > SURE * blur
-    hidden = jnp.minimum(blur, _HIDDEN * jnp.abs(correction[VAR] - correction[SHORTFALL]))
+    local *= jnp.abs(local) > SURE * local_error
+    hidden = jnp.minimum(local_error, _HIDDEN * jnp.abs(correction[VAR] - correction[SHORTFALL]))
     at_var = (np.arange(4) == VAR).astype(tail.dtype)
 
     # What the ranking has surely lost is added back, and what it may have lost widens the errors.
     # With normal errors, neither is more than two thirds of the way to the upper bound.
-    variances = jnp.clip(jnp.stack([real - SURE * unsure, real - unsure]), 0, total)
-    deviations = jnp.sqrt(variances * (1 - variances * reciprocal(total)))
+    variances = jnp.stack([proxy_variance - SURE * variance_error, proxy_variance - variance_error])
+    variances = jnp.clip(variances, 0, half_variance)
+    deviations = jnp.sqrt(variances * (1 - variances * reciprocal(half_variance)))
     most = 2 / 3 * jnp.maximum(upper - lower[SHORTFALL], 0)
-    lost, doubt = jnp.clip(_lost_by_ranking(guesses, masses, deviations, tail), 0, most)
-    reach = np.array([0, 0.5, 1, 1], tail.dtype)
+    lost, maybe_lost = jnp.clip(_lost_by_ranking(guesses, masses, deviations, tail), 0, most)
+    lost_shares = np.array([0, 0.5, 1, 1], tail.dtype)  # for the mean, VaR, ES and capital
 
+    # The correction is shrunk toward 0 as James and Stein do, but by no more than the prior allows.
     kept = 1 - noise**2 / (jnp.maximum(correction**2, (1 + prior) * noise**2) + 1e-30)
-    mean, var, _, capital = uncorrected + kept * correction + lost * reach + local * at_var
+    mean, var, _, capital = uncorrected + kept * correction + lost * lost_shares + local * at_var
     shortfall, margin = mean + capital, 2 * errors[SHORTFALL]
     low = jnp.minimum(lower[SHORTFALL] - margin, shortfall)
-    high = jnp.max(jnp.stack([upper + 2 * spread, lower[SHORTFALL] + margin, shortfall]))
+    high = jnp.max(jnp.stack([upper + 2 * upper_error, lower[SHORTFALL] + margin, shortfall]))
     values = jnp.stack([mean, jnp.minimum(var, shortfall), shortfall, capital])
     errors = jnp.hypot(
-        errors, doubt * np.minimum(reach, 0.5) + (jnp.abs(local) / 2 + hidden) * at_var
+        errors, maybe_lost * np.minimum(lost_shares, 0.5) + (jnp.abs(local) / 2 + hidden) * at_var
     )
     verdicts = {"missed": (from_safe > SURE * errors[CAPITAL]) & (from_safe > _ROUGH * capital)}
     return Estimates(values, errors, jnp.stack([low, high]), uncorrected, pool_errors, verdicts)
@@ -278,8 +291,8 @@ def _corrected_measures(
     (count, size), guesses = evidence.guesses.shape, evidence.guesses.ravel()
     bands, residuals = min(BANDS, size), jnp.mean(evidence.residuals, axis=0).ravel()
     unit = jnp.max(jnp.abs(evidence.residuals)) + jnp.finfo(tails.dtype).tiny ** 0.9
-    first, second = own_parts(evidence, tails, group) / unit
-    own, products = (first + second).ravel() / 2, jnp.mean(first * second, axis=1)
+    first, second = centred_residuals(evidence, tails, group) / unit
+    centred, products = (first + second).ravel() / 2, jnp.mean(first * second, axis=1)
 
     def corrected(number: Int[Array, ""]) -> dict[str, Array]:
         """First on each pool with all the replicates, and then on one pool without each in turn."""
@@ -292,9 +305,10 @@ def _corrected_measures(
         order = jnp.argsort(centres)
         moved, rows = (x + jnp.interp(x, centres[order], means[order]) for x in (values, guesses))
         start = jnp.maximum(left_out + 1, 0)
-        real, unsure = mean_and_error(jnp.roll(products, -start), jnp.sum(is_kept))
-        share = jnp.clip((real - SURE * unsure) * reciprocal(jnp.mean(own**2)), 0, 1)
-        spread = rows + jnp.sqrt(share) * unit * own
+        variance, variance_error = mean_and_error(jnp.roll(products, -start), jnp.sum(is_kept))
+        sure_variance = variance - SURE * variance_error
+        share = jnp.clip(sure_variance * reciprocal(jnp.mean(centred**2)), 0, 1)
+        spread = rows + jnp.sqrt(share) * unit * centred
         return {
             name: f(moved, masses) + on_rows(spread, p) - on_rows(rows, p)
             for name, (f, on_rows) in functions.items()

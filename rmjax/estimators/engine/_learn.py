@@ -41,13 +41,13 @@ from ._plan import input_sizes, loss_shape
 from ._rounds import (
     Guide,
     LabelledRows,
-    Turn,
-    chosen,
+    RoundSettings,
+    choose_batches,
     first_guide,
-    labelled,
     next_paths,
     rows_of,
     schedule,
+    simulate_batches,
 )
 from ._simulate import Observed, PathLaw, Simulated
 from ._value import Fitted, NetworkValue
@@ -84,19 +84,19 @@ def learn(key: PRNGKeyArray, problem: Problem, plan: Plan) -> Learned:
     """Fit a proxy in the plan's rounds, each of which looks where the last proxy puts the tail."""
     problem = require_problem(problem)
 
-    def advance(known: Learned, turn: Turn) -> Learned:
-        batches = chosen(key, problem, plan, known.guide, turn)
-        found = labelled(key, problem, plan, known.guide, batches, turn)
-        return refit(problem, plan, known, batches, found, turn)
+    def advance(learned: Learned, settings: RoundSettings) -> Learned:
+        batches = choose_batches(key, problem, plan, learned.guide, settings)
+        found = simulate_batches(key, problem, plan, learned.guide, batches, settings)
+        return refit(problem, plan, learned, batches, found, settings)
 
-    return fold(advance, blank(problem, plan), schedule(problem, plan))
+    return fold(advance, before_learning(problem, plan), schedule(problem, plan))
 
 
-def blank(problem: Problem, plan: Plan) -> Learned:
+def before_learning(problem: Problem, plan: Plan) -> Learned:
     """The state before the first round, when the proxy is 0 everywhere."""
     (known, inner), shape = input_sizes(problem, plan), loss_shape(problem)
     inputs, outputs, views = known + inner, math.prod(shape), len(plan.views)
-    rows, count = len(plan.rounds) * BATCHES * plan.batch, 1 + (views > 1 or plan.derivatives)
+    rows, networks = len(plan.rounds) * BATCHES * plan.batch, 1 + (views > 1 or plan.derivatives)
 
     def zeros(*shape: int, dtype: DTypeLike | None = None) -> Array:
         return on_device(np.zeros(shape, dtype or driver_dtype(problem)))
@@ -107,15 +107,17 @@ def blank(problem: Problem, plan: Plan) -> Learned:
         hidden, last = zeros(*stack, inputs + 1, plan.width), zeros(*stack, terms, outputs)
         return ShallowNetwork(units, hidden, last, plan.knots)
 
-    bare = replace(problem, inner=None, cost=1, shared=1, inner_shape=(), tilts={}, _given=None)
-    value = NetworkValue(bare, Fitted(network(), zeros(known), zeros(dtype=bool)), shape)
+    without_payoff = replace(
+        problem, inner=None, cost=1, shared=1, inner_shape=(), tilts={}, _given=None
+    )
+    value = NetworkValue(without_payoff, Fitted(network(), zeros(known), zeros(dtype=bool)), shape)
     dydx = zeros(rows, views, inputs) if plan.derivatives else None
     table = LabelledRows(
         zeros(rows, views, known), zeros(rows, inner), zeros(rows, outputs), dydx, zeros(rows)
     )
-    none, nones = zeros(dtype=np.int32), zeros(count, dtype=np.int32)
-    trained = TrainedNetwork(network(count), zeros(count), zeros(count), nones)
-    candidates = Candidates(nones, on_device(np.full(count, plan.derivatives)), trained, none)
+    none, nones = zeros(dtype=np.int32), zeros(networks, dtype=np.int32)
+    trained = TrainedNetwork(network(networks), zeros(networks), zeros(networks), nones)
+    candidates = Candidates(nones, on_device(np.full(networks, plan.derivatives)), trained, none)
     data = LearningData(table, none, zeros(views, known))
     return Learned(first_guide(problem, plan, value), candidates, data)
 
@@ -123,36 +125,36 @@ def blank(problem: Problem, plan: Plan) -> Learned:
 def refit(
     problem: Problem,
     plan: Plan,
-    known: Learned,
+    learned: Learned,
     batches: Batch,
     found: Observed | Simulated,
-    turn: Turn,
+    settings: RoundSettings,
 ) -> Learned:
     """Add a round's rows, train its candidates, and aim at the best one's tail."""
-    (value, source, paths), candidates, data = known
+    (value, source, paths), candidates, data = learned
     shape = ShallowShape(data.bends.shape[1], plan.width, plan.knots, as_group(plan.group))
-    settings = batches, turn, tails_of(problem, plan.levels), shape, plan.views
-    data, turned, candidates, tasks = _prepared(data, paths, candidates, found, *settings)
-    layers = map_tasks(lambda task: _descend(task, turn.steps, shape), tasks, "Fitting")
+    common = batches, settings, tails_of(problem, plan.levels), shape, plan.views
+    data, turned, candidates, tasks = _prepare_candidates(data, paths, candidates, found, *common)
+    layers = map_tasks(lambda task: _descend(task, settings.steps, shape), tasks, "Fitting")
     law = source if plan.aimed and isinstance(source, Tilt) else None
-    candidates, fitted, law = _judged(data, law, candidates, tasks, layers, *settings)
+    candidates, fitted, law = _judge_candidates(data, law, candidates, tasks, layers, *common)
     guide = Guide(replace(value, fitted=fitted), law or source, turned if plan.turned else paths)  # type: ignore[type-var]
     return Learned(guide, candidates, data)
 
 
 @functools.partial(step, work="brief")
-def _prepared(
+def _prepare_candidates(
     data: LearningData,
     paths: PathLaw,
     last: Candidates,
     found: Observed | Simulated,
     batches: Batch,
-    turn: Turn,
+    settings: RoundSettings,
     tails: Array,
     shape: ShallowShape,
     views: tuple[str, ...],
 ) -> tuple[LearningData, PathLaw, Candidates, ShallowTask]:
-    """The data with the new rows, the next paths' law, and the new candidates with their tasks."""
+    """Add the round's rows, update the paths' law, and set up each candidate's training."""
     table, count, _ = data
     new = rows_of(batches, found, tails, table, views)
     for number in range(BATCHES):
@@ -161,12 +163,12 @@ def _prepared(
             table,
             take_rows(new, number),
         )
-        count += turn.scenarios
+        count += settings.scenarios
     is_state = np.array([[view == "state"] for view in views])
     bends = is_state * bends_of(table.views[:, 0], jnp.arange(len(table.y)) < count)[None]
 
-    def task(setting: tuple[Array, Array]) -> ShallowTask:
-        view, on_slopes = setting
+    def task(choice: tuple[Array, Array]) -> ShallowTask:
+        view, on_slopes = choice
         x, dydx = table.views[:, view], None
         if table.dydx is not None:
             unbending = jnp.sqrt(1 + (bends[view][None] * x) ** 2)
@@ -175,40 +177,41 @@ def _prepared(
         rows = TrainingRows(x, table.y, dydx, table.weights, count)
         return prepare(rows, shape, ON_SLOPES * on_slopes.astype(x.dtype))
 
+    # The second candidate flips either the last winner's use of derivatives or its view, 0 or 1.
     view, on_slopes = last.views[last.best], last.on_slopes[last.best]
-    tests_slopes = (turn.is_trial | (len(views) == 1)) & (table.dydx is not None)
-    both = jnp.stack([view, view ^ ~tests_slopes]), jnp.stack([on_slopes, on_slopes ^ tests_slopes])
-    tasks = jax.lax.map(task, settings := take_rows(both, slice(len(last.views))))
-    candidates = last._replace(views=settings[0], on_slopes=tasks.on_slopes > 0)
-    paths = next_paths(paths, batches, found, new, turn)
+    tests_slopes = (settings.is_trial | (len(views) == 1)) & (table.dydx is not None)
+    pair = jnp.stack([view, view ^ ~tests_slopes]), jnp.stack([on_slopes, on_slopes ^ tests_slopes])
+    tasks = jax.lax.map(task, choices := take_rows(pair, slice(len(last.views))))
+    candidates = last._replace(views=choices[0], on_slopes=tasks.on_slopes > 0)
+    paths = next_paths(paths, batches, found, new, settings)
     return LearningData(table, count, bends), paths, candidates, tasks
 
 
 @functools.partial(step, work="brief")
-def _judged(
+def _judge_candidates(
     data: LearningData,
     law: Tilt | None,
     candidates: Candidates,
     tasks: ShallowTask,
     layers: ShallowLayers,
     batches: Batch,
-    turn: Turn,
+    settings: RoundSettings,
     tails: Array,
     shape: ShallowShape,
     views: tuple[str, ...],
 ) -> tuple[Candidates, Fitted, Tilt | None]:
-    """The trained candidates, the best of them, and a law for its tail."""
-    trained = jax.lax.map(lambda x: read_out(x[0], x[1], turn.steps, shape), (tasks, layers))
+    """Finish each candidate, pick the least held-out error, and aim the pools at that tail."""
+    trained = jax.lax.map(lambda x: read_out(x[0], x[1], settings.steps, shape), (tasks, layers))
     best = jnp.argmin(jnp.nan_to_num(trained.error, nan=jnp.inf)).astype(jnp.int32)
     view, network = take_rows((candidates.views, trained.network), best)
     fitted = Fitted(network, data.bends[view], jnp.array([x == "state" for x in views])[view])
     if law is not None:
         # The round's rows end the table, in the order of their batches.
         index = jnp.arange(batches.weights.size)
-        batch, row = jnp.divmod(index, turn.scenarios)
-        x = data.table.views[data.used - BATCHES * turn.scenarios + index, view]
+        batch, row = jnp.divmod(index, settings.scenarios)
+        x = data.table.views[data.used - BATCHES * settings.scenarios + index, view]
         values = network(bent(x, fitted.bends).T).reshape(-1, *batches.guesses.shape[2:])
-        z, _, weights, copies = take_rows(batches[:4], (batch, row))
+        z, weights, copies = take_rows((batches.z, batches.weights, batches.copies), (batch, row))
         rows = Batch(z, values, weights * (batch < BATCHES), copies, batches.summary)
         law = aimed(law, tail_mixture_of(rows, tails))
     return candidates._replace(trained=trained, best=best), fitted, law

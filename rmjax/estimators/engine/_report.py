@@ -25,7 +25,7 @@ from ...sampling._scenarios import given_scenarios
 from ._cost import objection_to_derivatives
 from ._figures import Estimates, Evidence, figures, further_measures
 from ._learn import Candidates, Learned, learn
-from ._plan import MOST_REPLICATES, USUAL_CALLS, sized
+from ._plan import MOST_REPLICATES, USUAL_CALLS, plan_for_calls
 from ._replicate import Replicates
 
 _JUMPS = "they do not explain the losses, so the payoff seems to jump"
@@ -47,8 +47,8 @@ def report(
         key: for `risk.proxy`, where that is fitted only when it is first read.
     """
     problem = require_problem(problem)
-    risk = corrected(problem, plan, replicates, measures or {})
-    diagnostics, refused = _about_the_fit(problem, plan, learned)
+    risk = corrected_risk(problem, plan, replicates, measures or {})
+    diagnostics, refused = _fit_diagnostics(problem, plan, learned)
     risk = replace(
         risk,
         plan=plan,
@@ -59,7 +59,7 @@ def report(
     return with_verdicts(risk, derivatives_refused=refused)
 
 
-def corrected(
+def corrected_risk(
     problem: Problem,
     plan: Plan,
     replicates: Replicates,
@@ -70,9 +70,10 @@ def corrected(
     (batches, pools, first, second), tails = replicates, tails_of(problem, plan.levels)
     rows = batches.summary, batches.guesses, batches.weights, first, second
     counts = as_count(plan.replicates), as_count(plan.scenarios)
+    # A proxy that was trained elsewhere has a flat prior, so its correction is not shrunk.
     prior = on_device(_PRIOR * plan.checking / plan.training if plan.training else 1e9, tails.dtype)
-    # With padding to the most replicates, their number compiles nothing.
     group = as_group(plan.group)
+    # The replicates are padded to their greatest number, so that any number shares compiled code.
     found = figures(Evidence(*resized(rows, MOST_REPLICATES), *counts), tails, prior, group)
     require(
         all_finite(found.values),
@@ -101,11 +102,14 @@ def corrected(
 
 
 def _at_level(found: Estimates, level: float, evaluations: int) -> Risk:
-    values, errors, own, of_pools = (
+    values, errors, uncorrected, of_pools = (
         {name: take_rows(x, i) for i, name in enumerate(FIGURES)}
         for x in (found.values, found.errors, found.uncorrected, found.pool_errors)
     )
-    diagnostics = {"proxy_mean": own["mean"], "proxy_shortfall": own["expected_shortfall"]}
+    diagnostics = {
+        "proxy_mean": uncorrected["mean"],
+        "proxy_shortfall": uncorrected["expected_shortfall"],
+    }
     return Risk(
         values["mean"],
         values["value_at_risk"],
@@ -119,10 +123,10 @@ def _at_level(found: Estimates, level: float, evaluations: int) -> Risk:
     )
 
 
-def _about_the_fit(
+def _fit_diagnostics(
     problem: Problem, plan: Plan, learned: Learned
 ) -> tuple[dict[str, object], object]:
-    """Its diagnostics, and whether it lacked derivatives that it would have used."""
+    """The fit's diagnostics, and whether it had to go without derivatives that it could use."""
     candidates = learned.candidates
     best, used = take_rows((candidates.trained, candidates.on_slopes), candidates.best)
     objection = None
@@ -169,7 +173,7 @@ def fit_report(problem: Problem, plan: Plan, trained: TrainedNetwork) -> FitRepo
 
 def _fitted_anew(key_data: Array, problem: Problem, plan: Plan) -> Proxy:
     """A run on shared paths has no proxy of them, so one is learned as with a budget of 10,000."""
-    plan = sized(problem, USUAL_CALLS, plan.levels)
+    plan = plan_for_calls(problem, USUAL_CALLS, plan.levels)
     learned = learn(jax.random.wrap_key_data(key_data, impl="threefry2x32"), problem, plan)
     return _as_proxy(problem, plan, learned.candidates, learned.data.bends)
 

@@ -21,9 +21,9 @@ from ._simulate import Observed, PathLaw, Simulated, Tile, observe, observe_outs
 from ._value import Martingale, fitted_to
 
 EXPLORING, _FIRST_EXPLORING = 0.15, 0.5  # the share of unusual scenarios in a batch
-_FIRST_STREAM = 2**16  # of the rounds. Those of the replicates count up from 0.
-_TRIAL = 1  # the round that tries plain paths, and the other use of derivatives
-_PARTS = 16  # of a batch, whose means show the noise of its paths
+_FIRST_STREAM = 2**16  # the rounds' first stream of the key; the replicates' count up from 0
+_TRIAL_ROUND = 1  # the round that tries plain paths, and the other use of derivatives
+_PARTS = 16  # a batch is cut into so many parts, whose means show the noise of its paths
 
 
 class Guide(NamedTuple):
@@ -34,8 +34,13 @@ class Guide(NamedTuple):
     paths: PathLaw
 
 
-class Turn(NamedTuple):
-    """A `Round` in arrays, with its batches' streams of the key and which of them are plain."""
+class RoundSettings(NamedTuple):
+    """A `Round` as arrays, so that all the rounds share their compiled code.
+
+    Attributes:
+        streams: each batch's stream of the key.
+        is_plain: whether a batch's paths are drawn without rotation or stretch.
+    """
 
     scenarios: Int[Array, ""]
     paths: Int[Array, ""]
@@ -57,60 +62,69 @@ class LabelledRows(NamedTuple):
 
 
 def first_guide(problem: Problem, plan: Plan, value: Martingale) -> Guide:
-    return Guide(value, source_of(problem), _unturned(problem, plan.stretch))
+    return Guide(value, source_of(problem), _unrotated_paths(problem, plan.stretch))
 
 
-def _unturned(problem: Problem, stretch: float) -> PathLaw:
+def _unrotated_paths(problem: Problem, stretch: float) -> PathLaw:
     direction = np.zeros(math.prod(problem.inner_shape))
     return PathLaw(*on_device((direction, float(stretch)), driver_dtype(problem)))
 
 
-def schedule(problem: Problem, plan: Plan) -> Turn:
-    """The turns of all the plan's rounds, stacked."""
+def schedule(problem: Problem, plan: Plan) -> RoundSettings:
+    """The settings of all the plan's rounds, stacked."""
     scenarios, paths, steps = np.array(plan.rounds, np.int32).T
     numbers = np.arange(len(plan.rounds))
-    exploring, is_trial = np.where(numbers == 0, _FIRST_EXPLORING, EXPLORING), numbers == _TRIAL
+    exploring = np.where(numbers == 0, _FIRST_EXPLORING, EXPLORING)
+    is_trial = numbers == _TRIAL_ROUND
     streams = np.arange(len(numbers) * BATCHES, dtype=np.int32).reshape(-1, BATCHES)
     # Before there is a proxy, the ratios of stretched paths would multiply the losses' whole level.
+    # In the trial only the second batch is plain, and `next_paths` compares it with the first.
     is_plain = (numbers == 0)[:, None] | is_trial[:, None] & (streams % BATCHES == 1)
     fields = scenarios, paths, steps, exploring, is_trial, _FIRST_STREAM + streams, is_plain
-    return Turn(*on_device(fields, driver_dtype(problem)))
+    return RoundSettings(*on_device(fields, driver_dtype(problem)))
 
 
 def nets_for(key: PRNGKeyArray, problem: Problem, stream: Int[Array, ""]) -> list[Net]:
-    """For a batch's pool, and for its paths."""
+    """Two scrambled Sobol nets: one for a batch's pool, and one for its paths."""
     return scrambled_nets(key, stream, outer_size(problem), 1 + math.prod(problem.inner_shape))
 
 
-def chosen(key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, turn: Turn) -> Batch:
-    """A round's batches of scenarios."""
+def choose_batches(
+    key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, settings: RoundSettings
+) -> Batch:
+    """Value a pool for each of a round's batches, and choose that batch's scenarios from it."""
     aim = guide.value, guide.source, tails_of(problem, plan.levels)
 
     def one(stream: Array) -> Batch:
-        net = nets_for(key, problem, stream)[0]
-        return choose(net, *aim, plan.pool, plan.batch, turn.scenarios, 1, turn.exploring)[0]
+        net, count = nets_for(key, problem, stream)[0], settings.scenarios
+        return choose(net, *aim, plan.pool, plan.batch, count, 1, settings.exploring)[0]
 
-    return map_tasks(one, turn.streams)
+    return map_tasks(one, settings.streams)
 
 
-def labelled(
-    key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, batches: Batch, turn: Turn
+def simulate_batches(
+    key: PRNGKeyArray,
+    problem: Problem,
+    plan: Plan,
+    guide: Guide,
+    batches: Batch,
+    settings: RoundSettings,
 ) -> Observed | Simulated:
-    """Their losses: on one path each, or as means over many."""
+    """The losses in a round's scenarios: on one path each, or as means over many paths."""
     if isinstance(problem.inner, Batched):
-        nets = map_tasks(lambda stream: nets_for(key, problem, stream)[1], turn.streams)
-        return observe_outside(nets, problem, batches, guide.paths, turn.scenarios)
-    tile, plain = Tile.of(problem, plan), _unturned(problem, 1)
+        nets = map_tasks(lambda stream: nets_for(key, problem, stream)[1], settings.streams)
+        return observe_outside(nets, problem, batches, guide.paths, settings.scenarios)
+    tile, plain, count = Tile.of(problem, plan), _unrotated_paths(problem, 1), settings.scenarios
 
     def one(task: tuple[Array, Batch, Array]) -> Observed | Simulated:
         stream, batch, is_plain = task
         net = nets_for(key, problem, stream)[1]
         if plan.martingale:
-            return observe(net, problem, batch, guide.paths, turn.scenarios, tile, plan.derivatives)
+            return observe(net, problem, batch, guide.paths, count, tile, plan.derivatives)
         law = cond(is_plain, lambda: plain, lambda: guide.paths)
-        return simulate(net, problem, None, batch, law, turn.scenarios, turn.paths, tile)
+        return simulate(net, problem, None, batch, law, count, settings.paths, tile)
 
-    return map_tasks(one, (turn.streams, batches, turn.is_plain), "Learning")
+    return map_tasks(one, (settings.streams, batches, settings.is_plain), "Learning")
 
 
 def rows_of(
@@ -134,10 +148,14 @@ def rows_of(
 
 
 def next_paths(
-    law: PathLaw, batches: Batch, found: Observed | Simulated, rows: LabelledRows, turn: Turn
+    law: PathLaw,
+    batches: Batch,
+    found: Observed | Simulated,
+    rows: LabelledRows,
+    settings: RoundSettings,
 ) -> PathLaw:
-    """Turned along the losses' covariance with the drivers, unless plain paths had less noise."""
-    is_used, is_plain = jnp.arange(rows.weights.shape[1]) < turn.scenarios, law.stretch == 1
+    """Rotate the paths along the losses' covariance with the drivers, unless that added noise."""
+    is_used, is_plain = jnp.arange(rows.weights.shape[1]) < settings.scenarios, law.stretch == 1
     if isinstance(found, Observed):
         weights, misses = is_used[None] * found.ratios, found.losses - batches.guesses
         misses = weights * (misses - jnp.sum(weights * misses) / jnp.sum(weights))
@@ -150,6 +168,6 @@ def next_paths(
         misses *= rows.weights[..., None] * reciprocal(jnp.max(jnp.abs(misses)))
         means = jnp.mean(misses.reshape(BATCHES, _PARTS, -1, misses.shape[2]), axis=2)
         turned_noise, plain_noise = jnp.sum(jnp.var(means, axis=1), axis=1)
-        is_plain |= turn.is_trial & is_used[-1] & (plain_noise < turned_noise)
+        is_plain |= settings.is_trial & is_used[-1] & (plain_noise < turned_noise)
     direction = slope * reciprocal(jnp.max(jnp.abs(slope), initial=0))
     return PathLaw(jnp.where(is_plain, 0, direction), jnp.where(is_plain, 1, law.stretch))

@@ -239,7 +239,7 @@ def residuals_outside(
 
 @step
 def _numpy_paths(nets: Net, law: PathLaw, count: int, paths: int) -> tuple[Array, Array]:
-    """They are kept within reach, since a NumPy model must give a finite loss on every row."""
+    """Paths and their ratios. The drivers are clipped, as a NumPy model must give finite losses."""
 
     def of_batch(net: Net) -> tuple[Array, Array]:
         z, ratios = law.paths(net, net.offsets(jnp.arange(count * paths)), 1)
