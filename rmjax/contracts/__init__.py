@@ -10,8 +10,12 @@ today. Arrays have the paths along their last axis. Each file uses only those be
     _netting      a netting set's value at any time on fresh paths
     _backward     the loop from the last date to the first
     _regression   the fit of one step
-    _martingale   what is fitted: the value of going on, and a martingale that hedges it
+    _martingale   what is fitted: the continuation value, and a martingale that hedges it
     _contract     `Contract`, and the netting of several
     _simulation   blocks and rounds of paths, and derivatives along them
     _traced       the user's functions, and the date at which each driver is known
+
+A step's fresh drivers are those that become known at its end. Fresh paths are independent of the
+training paths. The regressions see only the parameters' values, while a netting set called `live`
+still carries JAX's tracers, and is used only for derivatives.
 """

@@ -1,4 +1,4 @@
-"""The course of every method: regress from the last date to the first, then measure fresh paths."""
+"""What every method does: regress from the last date to the first, then measure fresh paths."""
 
 import contextlib
 import functools
@@ -46,16 +46,16 @@ DISTANT_REAL_WORLD = (
 )
 _DISTANT = 3.0  # the shift's squared length at which the weights leave 5% of the paths effective
 _ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
-_FEWEST_ROWS = 64  # in the money, for a user's fit
-_RIDGE = 16  # rounding errors, since a state's numbers may move together
+_FEWEST_ROWS = 64  # a user's fit needs so many paths, which for an option must be in the money
+_RIDGE = 16  # in units of the rounding error, since a state's numbers may be collinear
 
 
 class BackwardFit(NamedTuple):
     """What was learned of one contract, whose drivers are now in order of time.
 
     Attributes:
-        steps: stacked.
-        proxies: by date, the value of going on, where a user's fit gave it.
+        steps: the fit of each step, stacked by date.
+        proxies: by date, the continuation value, where a user's fit gave it.
         training: the number of paths.
     """
 
@@ -76,7 +76,7 @@ class FittedSet(NamedTuple):
     """A netting set, its positions' regressions, and the source of the paths that measure it.
 
     Attributes:
-        key: of any further draws.
+        key: for any draws beside the paths' own drivers.
         shift: the real world's mean of the drivers, in their order of time.
     """
 
@@ -118,8 +118,9 @@ def learn_and_measure(
 ) -> Measured[Found]:
     """Regress each position, and take the mean of some rounds of fresh paths.
 
-    `one_round(fitted, turn, live)` is a PyTree that gives a round's figures, and any sample of its
-    paths. It gets the `live` netting set only to be differentiated, and then pays its amounts.
+    `one_round(fitted, turn, live)` is a callable PyTree. It gives the figures of round number
+    `turn`, and any sample of its paths. Its `live` is None except in the pass for derivatives, in
+    which the amounts must be taken from `live`.
     """
     with without_derivatives((key, live)) as (key, netted):
         learning, measuring, further = split(key, 3)
@@ -146,7 +147,7 @@ def _first_round(
     key: Array, unfitted: FittedSet, timeline: Timeline, settings: PathSettings, run: OneRound
 ) -> tuple[FittedSet, PyTree, PyTree]:
     positions = unfitted.netted.positions
-    fits = [_learn(key, x.contract, timeline, settings, x.exercisable) for x in positions]
+    fits = [_fit_backwards(key, x.contract, timeline, settings, x.exercisable) for x in positions]
     fitted = unfitted._replace(fits=fits)
     figures, sample = run(fitted, np.int32(0), None)
     return fitted, figures, sample
@@ -182,25 +183,25 @@ def _checked_means(real_world: ArrayLike | None, shape: tuple[int, ...]) -> np.n
     return np.broadcast_to(means, shape).ravel()
 
 
-class _GoingOn(NamedTuple):
+class _Continuation(NamedTuple):
     """The training paths just after a date.
 
     Attributes:
         labels: the later amounts, less the later increments of the martingale.
         values: the fitted value of those amounts.
-        ruling: the values that decide on exercise, which a user's fit may give.
+        deciding: the values that decide on exercise, which a user's fit may give.
         stop: the later date of exercise.
         bounds: as in a `FittedStep`.
     """
 
     labels: Float[Array, " n"]
     values: Float[Array, " n"]
-    ruling: Float[Array, " n"]
+    deciding: Float[Array, " n"]
     stop: Int[Array, " n"]
     bounds: Float[Array, " 2"]
 
 
-def _learn(
+def _fit_backwards(
     key: PRNGKeyArray,
     contract: TracedContract,
     timeline: Timeline,
@@ -221,9 +222,9 @@ def _learn(
     iterations = np.int32(_ITERATIONS_FOR_TAILS if settings.for_tails else _ITERATIONS)
     proxies: list[Proxy | None] = [None] * count
 
-    def back(later: _GoingOn, date: Count) -> tuple[_GoingOn, FittedStep]:
+    def back(later: _Continuation, date: Count) -> tuple[_Continuation, FittedStep]:
         data, terms = _step_data(paths, timeline, date), (np.bool_(exercisable), iterations)
-        now, found = _regress(data, later, date, np.int32(count - 1), timeline.valid, *terms)
+        now, found = _regress_step(data, later, date, np.int32(count - 1), timeline.valid, *terms)
         if fit is None or date == 0:
             return now, found
         before, (x, weights, useful) = int(date) - 1, _rows_to_fit(data, now, exercisable)
@@ -235,11 +236,11 @@ def _learn(
             slopes = _derivatives(contract, paths.drivers, stop, timeline.first, before)
         proxy = fitted(fit, fold_in(fits, before), Sample(x, now.labels, slopes, weights))
         proxies[before] = proxy
-        return now._replace(ruling=_predicted(proxy, x, before)), found
+        return now._replace(deciding=_predicted(proxy, x, before)), found
 
     zeros = np.zeros(source.blocks * source.size, contract.dtype)
     dates: Any = np.arange(count, dtype=np.int32)
-    later = on_device(_GoingOn._make((zeros, zeros, zeros, zeros.astype(np.int32), zeros[:2])))
+    later = on_device(_Continuation._make((zeros, zeros, zeros, zeros.astype(np.int32), zeros[:2])))
     if fit is None and not outermost():
         steps = jax.lax.scan(back, later, dates, reverse=True)[1]
         return BackwardFit(contract, steps, tuple(proxies), len(zeros))
@@ -265,30 +266,33 @@ def _step_data(blocks: ContractPaths, timeline: Timeline, date: Count) -> StepDa
 
 
 @step
-def _regress(
+def _regress_step(
     data: StepData,
-    later: _GoingOn,
+    later: _Continuation,
     date: Count,
     last: Count,
     valid: Valid,
     exercisable: Valid,
     iterations: Count,
-) -> tuple[_GoingOn, FittedStep]:
+) -> tuple[_Continuation, FittedStep]:
     """Add a date's amounts to what follows them, or choose between the two; and fit the step."""
     amount, least, choice = data.end.amount, later.bounds[0], exercisable & (date < last)
-    stops = ~choice | ((amount > least) & (amount > later.ruling))
+    stops = ~choice | ((amount > least) & (amount > later.deciding))
     labels = jnp.where(choice, jnp.where(stops, amount, later.labels), later.labels + amount)
     best = jnp.maximum(jnp.maximum(later.values, least), amount)
     worth = jnp.where(choice, best, later.values + amount)
     ends = jnp.stack([amount.min(), amount.max()])
     bounds = jnp.where(choice, jnp.maximum(later.bounds, ends), later.bounds + ends)
     found, values, increments = fit_step(data, worth, labels, bounds, exercisable, iterations)
-    now = _GoingOn(labels - increments, values, values, jnp.where(stops, date, later.stop), bounds)
+    stop = jnp.where(stops, date, later.stop)
+    now = _Continuation(labels - increments, values, values, stop, bounds)
     return now, found._replace(scale=poison(valid, found.scale))
 
 
 @functools.partial(step, work="brief")
-def _rows_to_fit(data: StepData, now: _GoingOn, exercisable: bool) -> tuple[Array, Array, Array]:
+def _rows_to_fit(
+    data: StepData, now: _Continuation, exercisable: bool
+) -> tuple[Array, Array, Array]:
     """The states, which of them a user's fit should weigh, and whether there is anything to fit."""
     state = data.start.state
     wanted = (data.start.amount > now.bounds[0]) | (not exercisable)
@@ -347,11 +351,11 @@ class HedgedPaths(NamedTuple):
     """What was learned, on a block of paths. Row `t` belongs to the step that leads to date `t`.
 
     Attributes:
-        values: of going on, at the step's start.
+        values: the continuation values, at the step's start.
         increments: of the martingale, over the step.
         stops: whether the rule exercises at the step's end, if it has not before. It always does
             at the last date.
-        laws: stacked.
+        laws: the martingale's coefficients and directions in each step.
     """
 
     values: Float[Array, "dates n"]
@@ -363,7 +367,7 @@ class HedgedPaths(NamedTuple):
 def hedge(
     steps: FittedStep, paths: ContractPaths, given: dict[int, Array], exercisable: bool
 ) -> HedgedPaths:
-    """`given` are a user's proxies' values after some dates, which replace the regression's."""
+    """Apply the fitted steps to paths. Values `given` by a user's proxies replace the steps'."""
 
     def one(row: tuple[FittedStep, CrossSection]) -> tuple[Array, Array, StepLaw]:
         values, law = value_and_law(*row)

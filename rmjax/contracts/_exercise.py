@@ -65,7 +65,7 @@ class ExerciseRule(Record):
         return (amount > value) | (date == self._contract.dates - 1)
 
     def continuation(self, date: Int[ArrayLike, ""], state: PyTree) -> Float[Array, ""]:
-        """The value of going on, discounted to today. It is 0 at the last date."""
+        """The continuation value, discounted to today. It is 0 at the last date."""
         contract, last = self._contract, self._contract.dates - 1
         (date, valid), state = contract.checked_date(date), jax.tree.map(jnp.asarray, state)
         x, following = contract.flat(state), take_rows(self._steps, jnp.minimum(date + 1, last))
@@ -138,7 +138,7 @@ def early_exercise(
 
     The amount is paid exactly once. For a right that may lapse, floor it at 0.
 
-    Each step of the regression fits the value of going on together with a martingale `M` whose
+    Each step of the regression fits the continuation value together with a martingale `M` whose
     increments have mean zero in closed form. On fresh paths, with `tau` the rule's date,
 
         lower = E[amount(tau) - M(tau)],    upper = E[max over dates of amount - M].
@@ -150,7 +150,7 @@ def early_exercise(
     is the price's own if the rule is the best one and the amounts are continuous in the drivers.
 
     Args:
-        fit: of the value of going on, from the flattened state, on paths in the money. By default
+        fit: of the continuation value, from the flattened state, on paths in the money. By default
             the martingale's own fit serves. The martingale is the same for any `fit`.
         paths: that measure the bounds. By default 65,536, or fewer if they are very long, and
             then up to 16 times as many, to bring the standard error to 0.05% of the price.
@@ -247,7 +247,7 @@ def _price(
 def _hindsight(steps: FittedStep, decided: _Decided) -> _BlockPrices:
     """The means of the hedged amount at the rule's date, and of what the best date adds.
 
-    Hindsight skips a date that pays the least that going on can, since no holder gains by taking
+    Hindsight skips a date that pays the least that continuing can, since no holder gains by taking
     it. See Broadie and Cao, *Improved Lower and Upper Bound Algorithms for Pricing American Options
     by Simulation*.
     """

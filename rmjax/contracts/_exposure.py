@@ -1,11 +1,13 @@
 """What a counterparty owes at each date, netted over contracts and less collateral.
 
-`exposure` reads the contracts, and `learn_and_measure` regresses them and calls `_round`. That
-values blocks of fresh paths, on which `_figures` nets the collateral and takes the means.
+1. `exposure` checks the terms, and `learn_and_measure` regresses the contracts.
+2. `_measure_round` values blocks of fresh paths. With a margin period each path also gets a twin,
+   which is the same path with one such period redrawn. `_netting.py` explains it.
+3. `_block_means` averages, once `_net_value` takes off collateral and `_one_side` initial margin.
+4. `_quantile` gives the potential future exposure, and `profile_of` the result.
 
-The arrays of a block have two rows for each date. The first half are the dates themselves. Each of
-the others has, on each path, a uniform time in the period that ends at a date, for the integrals
-over time that the valuation adjustments are.
+A block's arrays have two rows for each date. The first half are at the dates. The others are at
+a uniformly drawn time in each period, and give the valuation adjustments' time integrals.
 """
 
 import functools
@@ -51,7 +53,7 @@ from ._traced import OfState, TracedContract
 _SIDES = 1, -1  # what the counterparty owes and posts, and what we do
 _BEHIND, _AHEAD = 4, 5  # streams of a block's key; the four tails of initial margin have 0 to 3
 _PILOT_TAIL = 400  # paths in the tail of the sample that gives a first quantile
-_NEAR = 0.2  # of the tail's mass: the paths this near a quantile correct and differentiate it
+_NEAR = 0.2  # paths within this share of the tail around a quantile correct and differentiate it
 _GOLDEN = 2_654_435_769  # 2^32 over the golden ratio, whose multiples are spread evenly
 _ROUNDING = 1e-6  # a time that differs from a date by less than this share means that date
 
@@ -149,7 +151,7 @@ def exposure(
         reported = None if asked is None else _reported(asked, netted.years)
         schedule = _Schedule(*on_device((netted.years, reported), netted.dtype))
         terms = schedule, on_device(agreement, netted.dtype), margin, float(level)
-        one_round = Partial(_round, *terms)
+        one_round = Partial(_measure_round, *terms)
         growth = None if margin else Growth(lambda blocks: blocks.expected_positive)
         measured = learn_and_measure(key, netted, settings, one_round, growth, real_world)
         shown = netted.times if reported is None else tuple(reported.tolist())
@@ -204,7 +206,7 @@ class _AtDates(NamedTuple):
     ratios: Float[Array, "*blocks dates n"] | None
 
 
-def _round(
+def _measure_round(
     schedule: _Schedule,
     agreement: _Agreement,
     margin: TailRequest | None,
@@ -213,7 +215,7 @@ def _round(
     turn: Count,
     live: NettingSet | None,
 ) -> tuple[BlockExposures, None]:
-    """Each block's figures, as `learn_and_measure` wants them."""
+    """The exposures on each block of round number `turn`. There is no sample of its paths."""
     if live is not None and agreement.minimum_transfer is not None:
         raise TypeError(
             "With a minimum transfer the collateral jumps, so the exposure has no derivative along"
@@ -225,15 +227,15 @@ def _round(
         # Only the quantile is taken in the real world. The margins follow the pricing measure.
         held, block = block.held, block._replace(held=block.held._replace(shift=None))
         rates = None if hazard is None else _hazard_rates(hazard, block.z)
-        rows, redrawn = _rows(block.key, held.z, schedule, period)
-        twin, covers, margins = None, None, None
+        rows, redrawn = _paths_at_rows(block.key, held.z, schedule, period)
+        twin, initial, margins = None, None, None
         if (behind := rows.periods) is not None and redrawn is not None and period is not None:
             twin = block.twin(behind.own, redrawn)
             if margin is not None:
                 ahead = _periods_ahead(block.key, block.held, schedule, period)
-                covers = [twin_tail(block, behind, margin, _SIDES[k], k) for k in (0, 1)]
+                initial = [twin_tail(block, behind, margin, _SIDES[k], k) for k in (0, 1)]
                 margins = [mean_tail(block, ahead, margin, _SIDES[k], 2 + k, True) for k in (0, 1)]
-        found, at_dates = _figures(held, rows, schedule, agreement, twin, covers, rates)
+        found, at_dates = _block_means(held, rows, schedule, agreement, twin, initial, rates)
         return found._replace(margins=margins), at_dates
 
     blocks, at_dates = on_fresh_blocks(measure, fitted, turn, live)
@@ -244,7 +246,7 @@ class _PathsAtRows(NamedTuple):
     """The paths at the rows' times.
 
     Attributes:
-        shares: of its period that has passed, at each path's uniform time.
+        shares: the share of its period that has passed at each path's uniform time.
         periods: the margin periods that end `now`, if there are any.
     """
 
@@ -254,7 +256,7 @@ class _PathsAtRows(NamedTuple):
 
 
 @step
-def _rows(
+def _paths_at_rows(
     key: PRNGKeyArray, z: Float[Array, "dates fresh n"], schedule: _Schedule, period: Real | None
 ) -> tuple[_PathsAtRows, Float[Array, "dates fresh n"] | None]:
     """The rows, and new moves of the drivers for a twin whose own margin period is drawn afresh."""
@@ -297,42 +299,43 @@ class _NetValue(NamedTuple):
     """The value less collateral, on each row and path.
 
     Attributes:
-        fitted: by the regression.
+        fitted: the regression's estimate of it.
         error: what the path's hedged flows add to that.
-        own_error: the same with the twin's help, which holds in the path's own row only.
-        own: the weights of those rows.
+        own_error: the same with the twin's help. It holds only in the path's own row, which is the
+            one whose margin period the twin redraws.
+        own_weights: 0 outside a path's own row, where it stands for the paths that have no twin.
         follows: whether the collateral follows the value.
         controls: control variates where it does not, and where it does: the martingale's moves.
         running: whether any amount may follow.
-        positive: whether the amounts that were seen show that it cannot be negative.
+        never_negative: whether the amounts that were seen show that it cannot be negative.
     """
 
     fitted: Float[Array, "rows n"]
     error: Float[Array, "rows n"]
     own_error: Float[Array, "rows n"]
-    own: Float[Array, "rows n"]
+    own_weights: Float[Array, "rows n"]
     follows: Bool[Array, "rows n"]
     controls: tuple[Float[Array, "rows n"], Float[Array, "rows n"]]
     running: Bool[Array, "rows n"]
-    positive: Bool[Array, "rows n"]
+    never_negative: Bool[Array, "rows n"]
 
 
 @step
-def _figures(
+def _block_means(
     held: Holding,
     rows: _PathsAtRows,
     schedule: _Schedule,
     agreement: _Agreement,
     twin: Twin | None,
-    covers: list[TwinTail] | None,
+    initial: list[TwinTail] | None,
     rates: Float[Array, "dates n"] | None,
 ) -> tuple[BlockExposures, _AtDates]:
-    """One block's means. `covers` are the initial margins received and posted, a period before."""
+    """One block's means. `initial` has the initial margins that were set a margin period ago."""
     now, count = rows.now, len(rows.now.share) // 2
     net = _net_value(held, rows, agreement, twin)
     funded = sides = [_one_side(net, sign, None, None) for sign in _SIDES]
-    if covers is not None:
-        sides = [_one_side(net, sign, x, twin) for sign, x in zip(_SIDES, covers, strict=True)]
+    if initial is not None:
+        sides = [_one_side(net, sign, x, twin) for sign, x in zip(_SIDES, initial, strict=True)]
     both = jnp.stack([side.unbiased for side in sides])
     cells = jax.nn.one_hot(jnp.floor(CELLS * rows.shares).astype(int), CELLS, dtype=both.dtype)
     at_default = None
@@ -356,41 +359,42 @@ def _net_value(
     held: Holding, rows: _PathsAtRows, agreement: _Agreement, twin: Twin | None
 ) -> _NetValue:
     """The value at a time is that at its step's start, plus the martingale's move since then."""
-    now, begun = rows.now, move_in_step(held, rows.now)
-    values = pick(held.values, now.step) + begun
-    later = pick(running_sum(held.residuals, reverse=True), now.step)
-    hedged = known = missed = own = jnp.zeros_like(values)
+    now, in_step = rows.now, move_in_step(held, rows.now)
+    values = pick(held.values, now.step) + in_step
+    later_residuals = pick(running_sum(held.residuals, reverse=True), now.step)
+    move = realised = twin_error = own_weights = jnp.zeros_like(values)
     if rows.periods is not None and twin is not None:
         # The move over the margin period is the martingale's, and the residuals known by its end.
         start, residuals = rows.periods.start, jax.lax.stop_gradient(held.residuals)
-        hedged = sum_before(held.increments, now) - sum_before(held.increments, start)
-        hedged += begun - move_in_step(held, start)
-        known = sum_before(residuals, now) - sum_before(residuals, start)
-        known -= (start.step < now.step) * start.share * pick(residuals, start.step)
-        missed = (held.residuals.sum(axis=0) - twin.residuals)[None] - known
-        own = rows.periods.own.weights(len(values))
-    collateral, follows = _collateral(held.values[0], values - (hedged + known), agreement)
+        move = sum_before(held.increments, now) - sum_before(held.increments, start)
+        move += in_step - move_in_step(held, start)
+        realised = sum_before(residuals, now) - sum_before(residuals, start)
+        realised -= (start.step < now.step) * start.share * pick(residuals, start.step)
+        twin_error = (held.residuals.sum(axis=0) - twin.residuals)[None] - realised
+        own_weights = rows.periods.own.weights(len(values))
+    collateral, follows = _collateral(held.values[0], values - (move + realised), agreement)
     # Collateral that follows the value shares its error, and leaves only that of the move.
-    errors = jnp.where(follows, 0, later), jnp.where(follows, missed, later)
+    errors = jnp.where(follows, 0, later_residuals), jnp.where(follows, twin_error, later_residuals)
     running = pick(held.running, now.step) > 0
-    positive = (collateral == 0) & (pick(held.least, now.step) >= 0)
-    return _NetValue(values - collateral, *errors, own, follows, (begun, hedged), running, positive)
+    never_negative = (collateral == 0) & (pick(held.least, now.step) >= 0)
+    net, controls = values - collateral, (in_step, move)
+    return _NetValue(net, *errors, own_weights, follows, controls, running, never_negative)
 
 
 def _collateral(
     today: Float[Array, " n"], earlier: Float[Array, "rows n"], agreement: _Agreement
 ) -> tuple[Float[Array, "rows n"], Bool[Array, "rows n"]]:
     """The collateral held, and whether it follows the value of a margin period `earlier`."""
-    theirs, ours, least, _ = agreement
+    theirs, ours, minimum_transfer, _ = agreement
 
     def required(value: Array) -> Array:
         return value - value.clip(-ours, theirs)
 
     wanted = held = required(earlier)
-    if least is not None:
+    if minimum_transfer is not None:
 
         def call(balance: Array, wanted: Array) -> Array:
-            return jnp.where(abs(wanted - balance) >= least, wanted, balance)
+            return jnp.where(abs(wanted - balance) >= minimum_transfer, wanted, balance)
 
         first, at_dates = call(jnp.zeros_like(today), required(today)), wanted[: len(wanted) // 2]
         _, before = jax.lax.scan(lambda balance, x: (call(balance, x), balance), first, at_dates)
@@ -406,28 +410,32 @@ class _Side(NamedTuple):
     correction: Float[Array, "rows n"]
 
 
-def _one_side(net: _NetValue, sign: int, cover: TwinTail | None, twin: Twin | None) -> _Side:
+def _one_side(net: _NetValue, sign: int, initial: TwinTail | None, twin: Twin | None) -> _Side:
     """The positive or the negative part, beyond any initial margin.
 
-    The fit chooses the paths on which something is owed, and the flows say how much. Every row uses
-    the rough margin. The path's own row then adds what its twins change, at a weight for all.
+    The fit chooses the paths on which something is owed, and the flows say how much. The margin is
+    known in three grades: `rough` in every row, `precise` from the martingale in a path's own row,
+    and `corrected` there by its twin's flows. Every row uses the rough one. The own row then adds
+    the difference that the other two make, weighted to stand for all the rows.
     """
-    rough = exact = true = jnp.zeros_like(net.fitted)
-    if cover is not None and twin is not None:
-        rough, exact = cover.rough.clip(0), cover.value.clip(0)[None]
-        true = jnp.where(exact > 0, cover.corrected(sign, twin.residuals)[None], 0)
+    rough = precise = corrected = jnp.zeros_like(net.fitted)
+    if initial is not None and twin is not None:
+        rough, precise = initial.rough.clip(0), initial.value.clip(0)[None]
+        corrected = jnp.where(precise > 0, initial.corrected(sign, twin.residuals)[None], 0)
     value = sign * net.fitted
 
     def owed(margin: Array) -> Bool[Array, "rows n"]:
         beyond = value > margin if sign > 0 else value >= margin
-        return net.running & jnp.where(net.positive & (margin == 0), sign > 0, beyond)
+        return net.running & jnp.where(net.never_negative & (margin == 0), sign > 0, beyond)
 
-    chosen, guess, better = owed(rough), sign * net.error - rough, sign * net.own_error - true
-    estimates = chosen * (value + guess)
-    estimates += net.own * (owed(exact) * (value + better) - estimates)
+    is_owed = owed(rough)
+    rough_rest, own_rest = sign * net.error - rough, sign * net.own_error - corrected
+    estimates = is_owed * (value + rough_rest)
+    estimates += net.own_weights * (owed(precise) * (value + own_rest) - estimates)
+    # The martingale's moves have mean 0, so they serve as control variates.
     for control, paths in zip(net.controls, (~net.follows, net.follows), strict=True):
-        estimates -= sign * jnp.mean(chosen & paths, 1, value.dtype, keepdims=True) * control
-    correction = chosen * (sign * net.error + net.own * (better - guess))
+        estimates -= sign * jnp.mean(is_owed & paths, 1, value.dtype, keepdims=True) * control
+    correction = is_owed * (sign * net.error + net.own_weights * (own_rest - rough_rest))
     return _Side(sign * estimates, net.running * (value - rough).clip(0), correction)
 
 

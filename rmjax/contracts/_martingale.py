@@ -6,7 +6,7 @@ With `x` the state and `z` the drivers that the next date reveals,
 
 where the rows of `A(x)` are orthonormal and the `H_j` are products of Hermite polynomials. Given
 `x`, `A(x) z` is standard normal, so every term but the first has mean zero whatever the `c_j` are.
-So `c_0(x)` is the value of going on, and the rest is the exact increment of a martingale.
+So `c_0(x)` is the continuation value, and the rest is the exact increment of a martingale.
 
 This is the polynomial with linear dimension reduction of Fernandez-Arjona and Filipović, *A machine
 learning approach to portfolio pricing and risk management for high-dimensional problems*, over one
@@ -65,7 +65,7 @@ class FittedStep(NamedTuple):
     Attributes:
         caps: on the size of each `c_j` after the first, far from the training paths.
         fresh: the places of the fresh drivers among all, padded with their count.
-        bounds: the least and the most that going on is worth, from the amounts that were seen.
+        bounds: the least and the most that continuing is worth, from the amounts that were seen.
     """
 
     basis: StateBasis
@@ -86,13 +86,13 @@ class StepLaw(NamedTuple):
 
 
 def continuation(step: FittedStep, state: Array, amount: Array) -> Float[Array, " n"]:
-    """The value of going on, at the step's start."""
+    """The continuation value, at the step's start."""
     found = matmul(step.coefficients[0], functions(step.basis, candidates(state, amount)))
     return step.level + step.scale * found
 
 
 def value_and_law(step: FittedStep, start: CrossSection) -> tuple[Float[Array, " n"], StepLaw]:
-    """The value of going on, and the martingale over the step."""
+    """The continuation value, and the martingale over the step."""
     raw = candidates(start.state, start.amount)
     terms = matmul(step.coefficients, functions(step.basis, raw))
     moving = step.scale * jnp.clip(terms[1:], -step.caps[:, None], step.caps[:, None])

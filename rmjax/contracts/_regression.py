@@ -60,10 +60,10 @@ def fit_step(
     exercisable: Bool[Array, ""],
     iterations: Count,
 ) -> tuple[FittedStep, Float[Array, " n"], Float[Array, " n"]]:
-    """A step, with its values of going on and its martingale's increments on these paths.
+    """A step, with its continuation values and its martingale's increments on these paths.
 
     The martingale replicates `next_values`, which are a function of the next state and so have no
-    noise. The value of going on is fitted to `labels`, which have no error of an earlier fit.
+    noise. The continuation value is fitted to `labels`, which have no error of an earlier fit.
     """
     _, (level, _), gains = _standardise(jnp.stack([labels, next_values]))
     scale = jnp.max(jnp.where(gains > 0, 1 / gains, 0))
@@ -297,7 +297,7 @@ def _solve(
         gains = jnp.sum(jnp.clip(terms[1:], -caps[:, None], caps[:, None]) * shocks[1:], axis=0)
         return gains, flows - gains - terms[0]
 
-    # What the hedged flows still show corrects the value of going on.
+    # What the hedged flows still show corrects the continuation value.
     increments, errors = _each(hedged, x, shocks, flows)
     moments = _mean(lambda x, e: jnp.stack([matmul(x, e), matmul(x**2, e**2)]), x, errors)
     found = found.at[0].add(shrunk(*moments))
