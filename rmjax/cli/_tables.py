@@ -81,7 +81,7 @@ def risk(
     require_destinations(plot)
     form = TableForm(encoding, delimiter, decimal, sheet, header)._asdict()
     with noted_warnings() as warnings:
-        found = measure_table(
+        risks = measure_table(
             table,
             column,
             level=level,
@@ -92,19 +92,19 @@ def risk(
             **form,
         )
     groups = []
-    for labels, tail in found.groups.items():
-        group: Record = {name: float(getattr(tail, name)) for name in figure_labels(level)}
-        group |= {"rows": len(tail.losses), "by": dict(zip(by, labels, strict=True))}
+    for labels, measured in risks.groups.items():
+        group: Record = {name: float(getattr(measured, name)) for name in figure_labels(level)}
+        group |= {"rows": len(measured.losses), "by": dict(zip(by, labels, strict=True))}
         if measures:
             with contextlib.redirect_stdout(sys.stderr):  # a user's file may print
-                group["measures"] = measures_of(tail, load_measures(listed(measures)))
+                group["measures"] = measures_of(measured, load_measures(listed(measures)))
         groups.append(group)
     record = {"groups": groups, "rows": sum(x["rows"] for x in groups)} if by else groups[0]
-    record |= {"by": by, "interval": None, "level": found.level, "column": column or found.column}
+    record |= {"by": by, "interval": None, "level": risks.level, "column": column or risks.column}
     report(record | {"profit": profit, "warnings": warnings}, json, _print_risk)
     if plot is not None:
-        whole = as_risk(found.groups[()], found.level)
-        title = f"Loss in {found.column}" if profit else column or ""
+        whole = as_risk(risks.groups[()], risks.level)
+        title = f"Loss in {risks.column}" if profit else column or ""
         rmjax.plots.save(plot, rmjax.plots.loss_distribution(whole, title=title))
 
 

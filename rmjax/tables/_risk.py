@@ -156,7 +156,7 @@ def measure_table(
     by: Sequence[str],
     **options: Any,
 ) -> GroupedRisks:
-    """The work of `risk`, whose arguments these are."""
+    """Read the table, find its column of losses, and measure each group. See `risk`."""
     level = checked_level(level)
     if weights is not None and likelihood_ratios is not None:
         raise ValueError("Give weights or likelihood_ratios, not both.")
@@ -164,7 +164,7 @@ def measure_table(
     others = [*by, weighting] if weighting else list(by)
     source = read(table, expect=[column, *others] if column else others, **options)
     source.require(others)
-    column = _only_quantity(source, others) if column is None else column
+    column = _guess_loss_column(source, others) if column is None else column
     values = source.numbers(column)[:, 0]
     column = source.names[source._index(column)]
     if source._index(column) in map(source._index, by):
@@ -181,8 +181,8 @@ def measure_table(
         where = ", ".join([source.name, *map(" ".join, zip(by, labels, strict=True))])
         if ratios is not None and not ratios.any():
             raise TableError(f"{where}, column {weighting}: the weights are all zero.")
-        if ratios is not None and weights:
-            ratios = ratios / ratios.max()
+        if ratios is not None and weights:  # weights are relative, unlike likelihood ratios
+            ratios = ratios / ratios.max()  # so that their sum cannot overflow
             ratios /= ratios.mean()
         elif ratios is not None and ratios.mean() <= 1 - level:
             raise TableError(
@@ -190,10 +190,7 @@ def measure_table(
                 " not reach down to the quantile. Use a smaller shift, or keep some unshifted"
                 " scenarios."
             )
-        own = losses[rows]
-        probabilities = None if ratios is None else ratios / len(own)
-        var, shortfall = map(np.float64, var_and_es(own, 1 - level, probabilities))
-        groups[labels] = ColumnRisk(np.average(own, weights=ratios), var, shortfall, own, ratios)
+        groups[labels] = _column_risk(losses[rows], ratios, level)
     fewest = min(len(group.losses) for group in groups.values())
     if round(fewest * (1 - level), 6) < _THIN_TAIL and mass is None:
         warn(
@@ -204,7 +201,13 @@ def measure_table(
     return GroupedRisks(column, level, groups)
 
 
-def _only_quantity(table: Table, others: Sequence[str]) -> str:
+def _column_risk(losses: np.ndarray, ratios: np.ndarray | None, level: float) -> ColumnRisk:
+    probabilities = None if ratios is None else ratios / len(losses)
+    var, shortfall = map(np.float64, var_and_es(losses, 1 - level, probabilities))
+    return ColumnRisk(np.average(losses, weights=ratios), var, shortfall, losses, ratios)
+
+
+def _guess_loss_column(table: Table, others: Sequence[str]) -> str:
     """The column of losses, if there is only one beside these `others`, ids and dates."""
     taken = set(map(table._index, others))
     left = [index for index in range(len(table.names)) if index not in taken]
