@@ -179,7 +179,7 @@ def test_data_that_resemble_a_summary_are_kept(path, text):
     assert "passed over" not in said
 
 
-@settings(max_examples=20)
+@settings(max_examples=60)
 @given(
     batches=st.lists(
         st.lists(st.integers(-999, 999), min_size=2, max_size=70), min_size=1, max_size=3

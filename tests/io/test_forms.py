@@ -53,8 +53,9 @@ def path(tmp_path_factory):
 @pytest.mark.parametrize("expect", [(), ("loss",)])
 @pytest.mark.parametrize("form", FORMS)
 def test_text_from_other_programs(path, form, expect):
-    path.write_text(FORMS[form])
-    assert tables.read(path, expect=expect).numbers("loss")[:, 0].tolist() == LOSSES
+    for pack in (bytes, gzip.compress, bz2.compress, lzma.compress):
+        path.write_bytes(pack(FORMS[form].encode()))
+        assert tables.read(path, expect=expect).numbers("loss")[:, 0].tolist() == LOSSES
 
 
 def tarred(content):
@@ -156,7 +157,7 @@ def test_odd_text(tmp_path, path):
 CELLS = st.sampled_from(["-2.5", "", " 6 ", "a", "é", "c,d", "e; f", 'g"h', "two\nlines"])
 
 
-@settings(max_examples=40)
+@settings(max_examples=200)
 @given(
     rows=st.lists(st.tuples(CELLS, CELLS) | st.none(), min_size=1, max_size=6),
     separator=st.sampled_from(",;\t"),

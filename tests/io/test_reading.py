@@ -29,7 +29,7 @@ def read(folder, content, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*Windows-1252")
-@settings(max_examples=60)
+@settings(max_examples=150)
 @given(
     cents=st.lists(st.integers(-(10**11), 10**11), min_size=3, max_size=3),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),

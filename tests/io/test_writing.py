@@ -95,7 +95,7 @@ def assert_same(table, written):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet", "npz"])
-@settings(max_examples=30)
+@settings(max_examples=60)
 @given(written=columns())
 @example(written={"loss": [1.125, 2.375]})
 @example(written={"loss": [1.125, 2.375], "code": ["1,5", "x"]})
@@ -126,25 +126,29 @@ def test_numbers_pass_from_text_to_text_as_they_were_written(folder):
 
 
 def test_many_batches_are_written_in_order(folder):
-    written = {"n": np.arange(40_000.0), "m": np.arange(40_000.0) / 7}
+    written = {"n": np.arange(300_000.0), "m": np.arange(300_000.0) / 7}
     tables.write(folder / "a.csv", written)
     found = tables.read(folder / "a.csv").numbers(["n", "m"])
     np.testing.assert_array_equal(found.T, list(written.values()))
 
 
-@pytest.mark.parametrize("style", ["text", "markdown"])
-def test_a_typeset_table_is_read_back(folder, style):
-    cells = [["Case", "Loss"], ["up", "-1.5"], ["down", "2e-05"]]
+@pytest.mark.parametrize(("style", "space"), [("text", "_"), ("markdown", " ")])
+@given(st.lists(st.tuples(st.sampled_from(["a", "rates up"]), NUMBERS), min_size=1, max_size=4))
+def test_a_typeset_table_is_read_back(folder, style, space, rows):
+    """Names may have spaces only where the columns have bars."""
+    heading, *names = (x.replace(" ", space) for x in ("Case name", *(name for name, _ in rows)))
+    losses = [x for _, x in rows]
+    cells = [[heading, "Loss"], *zip(names, map(repr, losses), strict=True)]
     text = rmjax.format_table(cells, style, title="Losses", notes=["These are not final."])
     (folder / "a.txt").write_text(text)
-    assert_same(tables.read(folder / "a.txt"), {"Case": ["up", "down"], "Loss": [-1.5, 2e-5]})
+    assert_same(tables.read(folder / "a.txt"), {heading: names, "Loss": losses})
 
 
 MARKUP = ["<b>", "a*b*c", "__x__", "$x$", "[a](b)", "&amp;", "~~a~~", "# a", "1. a", "- a", "> a"]
 MARKUP += ["a\\*", "a|b", "[a]: b", "![a](b)", "<https://a.b>", "---", "net_loss", "a `"]
 
 
-@settings(max_examples=40)
+@settings(max_examples=100)
 @given(
     st.lists(st.sampled_from(MARKUP[:-1]), min_size=1, max_size=3).map(" ".join)
     | st.sampled_from(MARKUP)
