@@ -51,7 +51,7 @@ def assert_mean(value, draws):
     assert abs(value - np.mean(draws, dtype=float)) < 4 * np.std(draws) / len(draws) ** 0.5
 
 
-@pytest.mark.parametrize("name", ["polynomial", "ldr", "relu", "rounded"])
+@pytest.mark.parametrize("name", FITS)
 def test_closed_forms_agree_with_simulation_and_quadrature(name, quick_jit):
     proxy, line = fitted(name), np.linspace(-7, 7, 2_001, dtype=np.float32)
     mean, loadings = np.float32([0.3, -0.2, 1.0]), np.float32([[0.5, 0.1], [-0.3, 0.4], [0.2, 0.2]])
@@ -92,13 +92,13 @@ def test_the_report_has_the_proxys_own_loss(name):
 
 @pytest.mark.parametrize("name", FITS)
 def test_nothing_in_the_money_gives_zero(name):
-    assert not np.any(values(fit_on(name, X, 0 * X[:, 0], 0 * X), X))
+    proxy = fit_on(name, X, 0 * X[:, 0], 0 * X)
+    assert not np.any(values(proxy, X))
+    assert not np.any(jax.jit(jax.grad(proxy))(X[0]))
 
 
-@pytest.mark.parametrize(
-    ("fit", "inputs"),
-    [(proxies.polynomial(), 1), (proxies.polynomial(degree=1), 2), (proxies.ldr(), 2)],
-)
+@pytest.mark.parametrize("inputs", [1, 2])
+@pytest.mark.parametrize("fit", [proxies.polynomial(degree=1), proxies.polynomial(), proxies.ldr()])
 def test_unscaled_and_constant_inputs_in_float32(key, fit, inputs):
     x = np.array([[10_000.0, 0.1], [10_001.0, 0.1], [10_002.0, 0.1]])[:, :inputs]
     np.testing.assert_allclose(
@@ -156,6 +156,8 @@ def test_the_named_starts_are_the_papers(key):
     np.testing.assert_allclose(_ldr._first_frame(key, "folding", 4, 2, units), doubled)
     diagonal = np.asarray(_ldr._first_frame(key, "diagonal", 3, 2, units))
     np.testing.assert_allclose(diagonal[:, 2], [0, 0] + [0.5] * 4)
+    frame = np.asarray(_ldr._first_frame(key, "random", 3, 2, units))
+    np.testing.assert_allclose(frame.T @ frame, np.eye(3), atol=1e-6)
 
 
 @pytest.mark.parametrize("start", ["folding", "diagonal", "random", np.ones((3, 1))])
@@ -167,7 +169,8 @@ def test_ldr_finds_a_hidden_direction(key, start):
 
 
 def test_a_quadratic_warm_up_finds_the_frame(key):
-    sample = rmjax.Sample(X, (X[:, 0] - X[:, 1]) ** 2 + X[:, 0] - X[:, 1])
+    x = jax.random.normal(key, (500, 10))
+    sample = rmjax.Sample(x, (x[:, 0] - x[:, 1]) ** 2 + x[:, 0] - x[:, 1])
     cold, warm = (proxies.ldr(rank=1, iterations=0, warm_up=n)(key, sample) for n in (0, 50))
     assert warm.report.loss < 1e-4 < 0.5 < cold.report.loss
 
@@ -184,24 +187,28 @@ def random_rows():
     return Rows(x, np.sin(x.sum(axis=1)), dydx, np.abs(x[:, 0]) / np.abs(x[:, 0]).sum())
 
 
-def test_variable_projections_written_gradient_matches_differences(float64, quick_jit):
+@pytest.mark.parametrize(
+    "weights", [Weights(1.0, None), Weights(0.5, np.linspace(0.1, 0.4, 4))], ids=["values", "both"]
+)
+def test_variable_projections_written_gradient_matches_differences(float64, quick_jit, weights):
     rows = random_rows()
     blocks = jax.tree.map(lambda x: x[None], rows._replace(y=rows.y - rows.p @ rows.y))
-    task = _ldr._FrameTask(blocks, Weights(0.5, np.linspace(0.1, 0.4, 4)), np.array(0.01), 3, False)
+    task = _ldr._FrameTask(blocks, weights, np.array(0.01), 3, False)
     at = quick_jit(lambda frame: _ldr._objective(frame, task)[1:3])
     frame, move = np.random.default_rng(1).normal(size=(2, 4, 2)) / 2
     difference = (float(at(frame + 1e-5 * move)[0]) - float(at(frame - 1e-5 * move)[0])) / 2e-5
     assert np.vdot(at(frame)[1], move) == pytest.approx(difference, rel=1e-5)
 
 
+@pytest.mark.parametrize("factors", [[(3, 5)], [(3, 2), (2, 5)]], ids=["whole", "factored"])
 @pytest.mark.parametrize("skip", [False, True])
-def test_the_networks_written_gradient_is_the_automatic_one(skip, quick_jit):
-    rows, generator = random_rows(), np.random.default_rng(1)
-    start = [np.zeros(shape, np.float32) for shape in ((3, 2), (2, 5), 5, 5, 4)]
-    blocks = jax.tree.map(lambda x: jnp.float32(x[None]), rows._replace(x=rows.x.T))
+def test_the_networks_written_gradient_is_the_automatic_one(float64, quick_jit, skip, factors):
+    rows, start = random_rows(), [np.zeros(shape) for shape in (*factors, 5, 5, 4)]
+    blocks = jax.tree.map(lambda x: x[None], rows._replace(x=rows.x.T))
     task = _relu._ReluTask(start, blocks, Weights(1.0, None), skip, False)
     both = quick_jit(jax.grad(lambda point: _relu._objective(point, task)[1:3], has_aux=True))
-    np.testing.assert_allclose(*both(generator.normal(size=30)), rtol=1e-4, atol=1e-4)
+    point = np.random.default_rng(1).normal(size=sum(x.size for x in start))
+    np.testing.assert_allclose(*both(point), atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["relu", "rounded"])
@@ -211,12 +218,12 @@ def test_fourier_integral_matches_bachelier_for_normal_drivers(name, quick_jit):
         return fourier, rmjax.conditional(fitted(name), known)
 
     fitted(name)
-    for known in (np.zeros(0), PATH) if name == "relu" else (np.array([4.0]),):
+    for known in (np.zeros(0), np.array([4.0]), PATH):
         np.testing.assert_allclose(*quick_jit(both)(known), rtol=2e-5)
 
 
 def test_fourier_integral_for_skewed_drivers_with_a_mean(quick_jit):
-    proxy, x = fitted("relu"), np.random.default_rng(0).exponential(size=(100_000, 3))
+    proxy, x = fitted("relu"), np.random.default_rng(0).exponential(size=(400_000, 3))
     x[:, 0] = 0.5
     fourier = functools.partial(
         rmjax.fourier_conditional, proxy, cumulant=lambda s: -jnp.log(1 - s)

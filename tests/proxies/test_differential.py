@@ -157,16 +157,17 @@ def test_principal_components_agree_with_scikit_learn():
     np.testing.assert_allclose(np.abs(peer.components_ @ ours.directions), np.eye(3), atol=1e-4)
 
 
+@pytest.mark.parametrize("train", [lambda fit: fit, differential], ids=["values", "both"])
 @settings(max_examples=10)
 @given(seed=st.integers(0, 1_000), noise=st.sampled_from([0, 0.1, 10]))
-def test_wide_and_deep_is_never_worse_than_its_wide_part(seed, noise):
+def test_wide_and_deep_is_never_worse_than_its_wide_part(train, seed, noise):
     draws = np.random.default_rng(seed)
     x, (a, b) = X[:, :2], draws.normal(size=2)
     y = a * x[:, 0] ** 3 + b * np.abs(x[:, 1]) * bool(noise) + noise * draws.normal(size=400)
     dydx = np.column_stack([3 * a * x[:, 0] ** 2, b * np.sign(x[:, 1]) * bool(noise)])
     sample, key = rmjax.Sample(x, y, dydx), jax.random.key(seed)
-    both = differential(proxies.wide_and_deep(mlp(hidden=(6,), epochs=2)))(key, sample)
-    wide = differential(polynomial(degree=3))(key, sample)  # in two inputs, that is the wide basis
+    both = train(proxies.wide_and_deep(mlp(hidden=(6,), epochs=2)))(key, sample)
+    wide = train(polynomial(degree=3))(key, sample)  # in two inputs, that is the wide basis
     assert both.report.loss <= wide.report.loss * (1 + 1e-4) + 1e-8
 
 

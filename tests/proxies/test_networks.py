@@ -10,19 +10,33 @@ from rmjax import proxies
 X = np.random.default_rng(0).normal(size=(64, 3)).astype(np.float32)
 
 
-def test_the_reported_loss_is_that_of_the_proxy_at_each_point(key, quick_jit):
+@pytest.mark.parametrize(
+    ("hidden", "activation", "output", "labels", "with_slopes"),
+    [
+        ((5, 4), "softplus", "identity", 1, True),
+        ((5,), "softplus", "exp", 2, True),
+        ((3,), "tanh", "identity", 2, True),
+        ((), "relu", "exp", 1, False),
+    ],
+)
+def test_the_reported_loss_is_that_of_the_proxy_at_each_point(
+    key, quick_jit, hidden, activation, output, labels, with_slopes
+):
     generator = np.random.default_rng(1)
-    y, dydx = 3 + generator.normal(size=(64, 2)), generator.normal(size=(64, 2, 3))
+    y, dydx = 3 + generator.normal(size=(64, labels)), generator.normal(size=(64, labels, 3))
     p = generator.dirichlet(np.ones(64))
-    network = proxies.mlp(hidden=(4,), output="exp", epochs=1, validation=0)
-    proxy = proxies.differential(network, per_input=False)(key, rmjax.Sample(X, y, dydx, weights=p))
+    fit = proxies.mlp(hidden=hidden, activation=activation, output=output, epochs=1, validation=0)
+    fit = proxies.differential(fit, per_input=False) if with_slopes else fit
+    proxy = fit(key, rmjax.Sample(X, y.squeeze(), dydx.squeeze(), weights=p))
     found = quick_jit(jax.vmap(lambda x: (proxy(x), jax.jacobian(proxy)(x))))(X)
-    misses, gaps = np.asarray(found[0]) - y, np.asarray(found[1]) - dydx
+    values, slopes = map(np.asarray, found)
+    misses, gaps = values.reshape(y.shape) - y, slopes.reshape(dydx.shape) - dydx
     spreads, scales = (np.sqrt(p @ (v - p @ v) ** 2) for v in (X, y))
-    on_slopes = (
+    on_values = np.mean(p @ (misses / scales) ** 2)
+    on_slopes = np.mean(
         p @ np.sum((gaps * spreads) ** 2, axis=2) / (p @ np.sum((dydx * spreads) ** 2, axis=2))
     )
-    expected = (np.mean(p @ (misses / scales) ** 2) + np.mean(on_slopes)) / 2
+    expected = (on_values + on_slopes) / 2 if with_slopes else on_values
     assert proxy.report.loss == pytest.approx(expected, rel=1e-4)
 
 

@@ -37,13 +37,13 @@ TRACEABLE = {
 # These make choices in Python, or only arrange other fits, so only their proxies are checked.
 STEERED = {
     "adaptive_polynomial": proxies.adaptive_polynomial(),
+    "best_network": proxies.best_network(width=3),
     "best_of": proxies.best_of(LINE),
     "emulator": proxies.emulator(),
     "in_state": proxies.in_state(LINE),
     "kernel_ridge": proxies.kernel_ridge(),
     "robust": proxies.robust(LINE),
 }
-COMPOSED = {"best_network"}  # of fits that are checked themselves
 X = np.random.default_rng(0).normal(size=(41, 3)).astype("float32")
 
 
@@ -55,7 +55,7 @@ def rounded_products(function, *arguments, platform="tpu"):
 
 def test_the_check_sees_a_rounded_product_and_covers_every_fit():
     assert rounded_products(lambda x: x.T @ x, X)
-    assert {*TRACEABLE, *STEERED, *COMPOSED} == {
+    assert {*TRACEABLE, *STEERED} == {
         name
         for name in proxies.__all__
         if inspect.signature(getattr(proxies, name)).return_annotation is rmjax.Fit
@@ -66,8 +66,8 @@ def test_the_check_sees_a_rounded_product_and_covers_every_fit():
 def test_every_product_has_full_precision(key, name):
     fit, sample = (TRACEABLE | STEERED)[name], rmjax.Sample(X, np.sin(X).sum(1), np.cos(X))
     fitted = fit(key, sample) if name in STEERED else None
-    # The state is all three inputs here.
-    has_mean = fit.abilities.closed_form and name != "in_state"
+    # The state of these two is all three inputs here.
+    has_mean = fit.abilities.closed_form and name not in ("in_state", "best_network")
 
     def work(key, sample):
         proxy = fitted or fit(key, sample)
