@@ -67,5 +67,5 @@ def test_a_users_own_parts_count_their_cost_and_are_confirmed(page):
     assert page["fitted"].evaluations == 20_000
     assert page["sampled"].evaluations == 20_000
     for name in ("fitted", "sampled", "checked"):
-        low, high = rmjax.verify(key, problem, page[name], samples=5_000).interval
+        low, high = rmjax.verify(key, problem, page[name], samples=2**15).interval
         assert low < SHORTFALL < high

@@ -25,8 +25,11 @@ def test_nested_has_the_known_bias_and_common_paths_remove_it(key):
     assert_near(shared, "capital", 2 * TAIL)
 
 
-def test_regress_later_is_exact_on_a_linear_problem(key):
+def test_regressions_on_a_linear_problem(key):
     line = proxies.polynomial(degree=1)
+    assert_near(
+        rmjax.repeat(rmjax.regress_now(line, samples=5_000), 16)(key, LINEAR), "capital", 2 * TAIL
+    )
     later = rmjax.regress_later(line, samples=10)(key, LINEAR)
     expected = 1, 1 + 2 * stats.norm.ppf(0.99), 1 + 2 * TAIL
     np.testing.assert_allclose(
@@ -37,7 +40,7 @@ def test_regress_later_is_exact_on_a_linear_problem(key):
 def test_the_nested_reference_agrees_with_the_calls_formula(key):
     call = rmjax.problems.get("call-5")
     blind = rmjax.Problem(call.outer, call.inner, call.outer_shape, call.inner_shape)
-    risk = rmjax.reference(outer=512, inner=256, repetitions=8)(key, blind)
+    risk = rmjax.reference(outer=512, inner=256, repetitions=12)(key, blind)
     assert_near(risk, "capital", 56.9036)
     assert_near(risk, "mean", 22.21325)
     assert risk.diagnostics["standard_errors"]["capital"] < 0.2
@@ -46,13 +49,15 @@ def test_the_nested_reference_agrees_with_the_calls_formula(key):
 @pytest.mark.parametrize(
     ("name", "capital", "fit", "published"),
     [
+        ("call-5", 56.9036, proxies.ldr(rank=3, degree=3), 0.9),
         ("call-5", 56.9036, proxies.relu(width=100), 0.2),
         ("call-40", 62.6399, proxies.ldr(rank=3, degree=3), 6.5),
+        ("call-40", 62.6399, proxies.relu(width=100), 4.9),
     ],
-    ids=["call-5-relu", "call-40-ldr"],
+    ids=["call-5-ldr", "call-5-relu", "call-40-ldr", "call-40-relu"],
 )
 def test_regress_later_is_as_accurate_as_published_in_float32(key, name, capital, fit, published):
-    estimator = rmjax.repeat(rmjax.regress_later(fit, samples=5_000, outer=2**16), 3)
+    estimator = rmjax.repeat(rmjax.regress_later(fit, samples=5_000), 10)
     capitals = estimator(key, rmjax.problems.get(name)).diagnostics["repetitions"]["capital"]
     assert capitals.dtype == jnp.float32
     assert rmjax.mape(capitals, capital).value <= 1.25 * published
@@ -75,9 +80,7 @@ def test_value_process_and_yearly_changes(key):
 
 def test_the_error_bound_holds_against_the_true_value_process(key):
     problem = rmjax.problems.get("call-5")
-    proxy = rmjax.regress_later(proxies.polynomial(degree=2), samples=5_000, outer=2**16)(
-        key, problem
-    ).proxy
+    proxy = rmjax.regress_later(proxies.ldr(), samples=5_000)(key, problem).proxy
     fresh = rmjax.simulate(jax.random.key(1), problem, 5_000, inputs="drivers")
 
     def worst(x):
@@ -89,7 +92,7 @@ def test_the_error_bound_holds_against_the_true_value_process(key):
 
 
 def test_an_estimator_runs_under_jit_vmap_and_grad(key):
-    later = rmjax.regress_later(proxies.polynomial(degree=1), samples=10, outer=1_024)
+    later = rmjax.regress_later(proxies.relu(width=4, iterations=5), samples=200, outer=1_024)
     keys = jax.random.split(key, 2)
     batched = jax.jit(jax.vmap(later, (0, None)))(keys, LINEAR).capital
     np.testing.assert_allclose(batched[1], later(keys[1], LINEAR).capital, rtol=1e-3)
@@ -121,8 +124,8 @@ def test_bad_input(key):
         rmjax.regress_later(lambda key, sample: jnp.sum, samples=10)(key, LINEAR)
     with pytest.raises(TypeError, match=r"\(key, rmjax.Problem\)"):
         rmjax.nested(outer=100, inner=1)(LINEAR, key)
-    with pytest.warns(rmjax.FitWarning, match="only 1 in the tail"):
-        rmjax.nested(outer=100, inner=1)(key, LINEAR)
+    with pytest.warns(rmjax.FitWarning, match=r"only 0\.1 in the tail"):
+        rmjax.nested(outer=10, inner=1)(key, LINEAR)
     broken = rmjax.Problem(LINEAR.outer, lambda s, z: jnp.log(s), (1,), (1,))
     with pytest.raises(ValueError, match="must be finite"):
         rmjax.nested(outer=100, inner=1)(key, broken)

@@ -57,7 +57,7 @@ def test_the_automatic_shift_covers_both_tails_of_a_straddle(key):
     assert 0.2 < shares[shifts[:, 0] > 2].sum() < 0.8
     assert 0.2 < shares[shifts[:, 0] < -2].sum() < 0.8
     before, after = (
-        rmjax.repeat(estimator, 32)(key, exact)
+        rmjax.repeat(estimator, 50)(key, exact)
         for estimator in (plain, rmjax.importance_sampled(plain, mixture))
     )
     errors = [run.diagnostics["standard_errors"]["expected_shortfall"] for run in (before, after)]

@@ -50,7 +50,7 @@ def test_the_probability_of_a_large_loss_under_a_tilt(key, rival):
     assert risk.value_at_risk == pytest.approx(VAR, abs=0.06)
 
 
-@pytest.mark.parametrize("rival", [rmjax.multilevel, rmjax.now_adaptive])
+@every
 def test_given_scenarios_keep_their_weights(key, rival):
     weights = np.exp(STATES / 2)
     risk = rival(budget=100_000, level=0.9)(key, counted(0.5, weights=weights)[0])
@@ -65,7 +65,7 @@ def test_sequential_paths_gather_at_the_value_at_risk(key):
     assert paths[distances < 0.3].mean() > 4 * paths[distances > 2].mean()
 
 
-@settings(max_examples=5)
+@settings(max_examples=10)
 @given(st.integers(256, 3_000), st.sampled_from([0.0, 1.0, 100.0]), st.floats(0.05, 0.999))
 def test_no_budget_is_exceeded(budget, noise, level):
     for rival in (*NESTING, rmjax.now_neighbours):
