@@ -34,7 +34,7 @@ def test_estimates_on_two_threads_leave_blas_its_threads(monkeypatch):
         with monkeypatch.context() as patch:
             for library in blas.lib_controllers:
                 patch.setattr(type(library), "set_num_threads", lambda _, n: changes.append(n))
-            list(pool.map(estimate, range(2)))
+            list(pool.map(estimate, range(4)))
         assert (blas.info(), changes) == (before, [])
 
 

@@ -1,6 +1,8 @@
 import csv
 import functools
 import json
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -140,6 +142,16 @@ def test_every_output(key, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     slope = result.slopes()["50%_a", "noisy"][0]
     assert result.plot().axes[0].get_legend().texts[0].get_text() == f"noisy, slope {slope:.2f}"
+
+
+def test_the_manual_puts_a_new_estimator_on_the_leaderboard(monkeypatch, tmp_path, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "comparing.md").read_text(encoding="utf-8")
+    code, names = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {}
+    monkeypatch.chdir(tmp_path)
+    exec(code, names)
+    assert len(code.splitlines()) < 20
+    assert {cell.status for cell in names["result"].cells} == {"ok"}
+    assert re.search(r"^mine +\d.* ± ", capsys.readouterr().out, re.MULTILINE)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ def mine(budget, level):
 
 def test_a_users_problem_and_estimator(run):
     Path("model.py").write_text(MODEL)
-    line = "compare model.py:problem --method jackknife,model.py:mine --budget 1e3,1001"
+    line = "compare model.py:problem --method jackknife,model.py:mine --budget 1e3,2000"
     line += " --repetitions 3 --level 0.9 --threshold 1 --folder runs"
     status, out, _ = run(f"{line} --json --output all.csv")
     rows = [row for row in json.loads(out)["records"] if row["measure"] == "value_at_risk"]
@@ -48,7 +48,7 @@ def test_seconds_take_the_place_of_the_budget(run):
         status, _, errors = run(f"compare long-put {wrong}")
         assert status != 0
         assert "--seconds" in errors
-    Path("model.py").write_text(MODEL)
-    status, output, _ = run("compare model.py:problem --method nested --seconds 1e-6 --level 0.9")
+    status, output, _ = run("compare long-put --method nested --seconds 1e-6 --repetitions 2")
     assert status == 0
     assert "Seconds" in output
+    assert " 1,000 " in output  # the least budget that is tried

@@ -164,8 +164,9 @@ def losses(key, executor, inner=lambda s, z: np.maximum(s, z[:, 0]) ** 2):
     return rmjax.jackknife(budget=1_000, level=0.9)(key, problem).losses.tolist()
 
 
-def test_a_process_pool_gives_the_same_bits(key):
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+@pytest.mark.parametrize("workers", [1, 3])
+def test_a_process_pool_gives_the_same_bits(key, workers):
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         assert losses(key, pool) == losses(key, None)
         with pytest.raises(rmjax.ModelError, match="ZeroDivisionError in batch 1"):
             losses(key, pool, lambda s, z: 1 / 0)
@@ -200,12 +201,12 @@ def test_a_dask_cluster_gives_the_same_bits_and_resumes(key, tmp_path):
         problem = Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1, **batches)
         log.touch(), stop.touch()
         with pytest.raises(rmjax.ModelError, match=r"OSError in batch \d+ of \d+ .* licence"):
-            rmjax.simulate(key, problem, 2_000)
+            rmjax.estimate(key, problem, budget=2_000, level=0.9)
         stop.unlink()
-        resumed = rmjax.simulate(key, problem, 2_000)
-    assert log.stat().st_size <= 2_000 + 8 + 400  # Dask cancels batches that are under way too
+        resumed = rmjax.estimate(key, problem, budget=2_000, level=0.9)
+    assert log.stat().st_size <= 2_000 + 24 + 400  # Dask cancels batches that are under way too
     alone = Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1)
-    assert resumed.y.tolist() == rmjax.simulate(key, alone, 2_000).y.tolist()
+    assert resumed.capital == rmjax.estimate(key, alone, budget=2_000, level=0.9).capital
 
 
 def test_lifelib_agrees_with_black_and_scholes(key):

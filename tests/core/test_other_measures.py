@@ -21,10 +21,6 @@ LOSSES = st.lists(st.integers(-3, 6), min_size=8, max_size=8)
 NOISY = rmjax.Problem(lambda z: z[0], lambda s, z: s + z[0], 1, 1)
 
 
-def biased(key, problem):
-    return rmjax.measure(key, problem, lambda x: 0.9 * x[0] + 0.3, inputs="state", outer=1_024)
-
-
 def by_repeating(losses, counts):
     """Each measure of a sample in which a loss stands as often as its count says."""
     x = np.sort(np.repeat(losses, counts)).astype(float)
@@ -67,20 +63,21 @@ def test_a_tiny_aversion_gives_the_mean():
     np.testing.assert_allclose(measures.spectral(x, aversion=1e-7), 3.5, rtol=1e-5)
 
 
-def test_a_biased_proxy_is_corrected_with_honest_errors(key):
-    rough, keys = biased(key, NOISY), jax.random.split(key, 12)
-    risks = [rmjax.verify(x, NOISY, rough, samples=3_072, measures=MEASURES) for x in keys]
+@pytest.mark.parametrize(
+    "check",
+    [
+        functools.partial(rmjax.verify, samples=3_072),
+        functools.partial(rmjax.refine, samples=2**20, fit=rmjax.proxies.polynomial(degree=1)),
+    ],
+    ids=["verify", "refine"],
+)
+def test_a_biased_proxy_is_corrected_with_honest_errors(key, check):
+    rough = rmjax.measure(key, NOISY, lambda x: 0.9 * x[0] + 0.3, inputs="state", outer=1_024)
+    risks = [check(x, NOISY, rough, measures=MEASURES) for x in jax.random.split(key, 12)]
     for name, truth in zip(MEASURES, true_values(), strict=True):
         scores = np.array([(x.measures[name] - truth) / x.standard_errors[name] for x in risks])
         assert stats.binomtest(int(np.sum(abs(scores) < 2)), 12, 0.95, "less").pvalue > 0.005
         assert np.sqrt(np.mean(scores**2)) > 0.2  # nor are they idly wide
-
-
-def test_a_refined_proxy_has_the_measures_too(key):
-    options = {"fit": rmjax.proxies.polynomial(degree=1), "measures": {"e": measures.expectile}}
-    risk = rmjax.refine(key, NOISY, biased(key, NOISY), samples=2**20, **options)
-    truth = dict(zip(MEASURES, true_values(), strict=True))["Expectile at 99%"]
-    assert abs(risk.measures["e"] - truth) < 4 * risk.standard_errors["e"] < 0.1
 
 
 def test_given_scenarios_are_measured_as_they_are(key):
@@ -108,9 +105,12 @@ def test_bad_measures(key, given, message):
 
 
 def test_a_measure_is_never_silently_nan_or_without_a_gradient(key):
+    line = rmjax.regress_now(rmjax.proxies.polynomial(degree=1), samples=64, outer=1_024)
+
     def checked(key, problem, measure=measures.expectile):
-        risk = biased(key, problem)
-        return rmjax.verify(key, problem, risk, samples=3_072, measures={"m": measure})
+        return rmjax.verify(
+            key, problem, line(key, problem), samples=3_072, measures={"m": measure}
+        )
 
     with pytest.raises(ValueError, match="The measure 'm'"):
         checked(key, NOISY, lambda x, p: p @ jnp.log(x))
@@ -120,7 +120,7 @@ def test_a_measure_is_never_silently_nan_or_without_a_gradient(key):
         return rmjax.with_gradient(checked)(key, problem).measures["m"]
 
     with pytest.raises(TypeError, match="Only the mean, VaR, ES and capital"):
-        jax.eval_shape(jax.grad(expectile), 1.0)
+        jax.grad(expectile)(1.0)
 
 
 def test_a_table_is_measured_in_double_precision(run):

@@ -23,18 +23,18 @@ import jax, numpy as np, rmjax
 calls = []
 
 def inner(states, z):
-    if __name__ == "__main__" and sum(calls) >= 200:
+    if __name__ == "__main__" and sum(calls) >= 1_000:
         os._exit(9)
     calls.append(len(z))
     return np.maximum(0.5 - states - z[:, 0], 0)
 
-def losses(folder):
-    kept = {"folder": folder, "version": 1, "batch_size": 100}
+def shortfall(folder):
+    kept = {"folder": folder, "version": 1, "batch_size": 50}
     problem = rmjax.Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1, **kept)
-    return rmjax.simulate(jax.random.key(0), problem, 400).y.tolist()
+    return rmjax.estimate(jax.random.key(0), problem, budget=2_000, level=0.9).expected_shortfall
 
 if __name__ == "__main__":
-    losses(sys.argv[1])
+    shortfall(sys.argv[1])
 """
 
 
@@ -67,9 +67,9 @@ def test_a_killed_process_resumes_with_the_same_answer(tmp_path):
     (script := tmp_path / "model.py").write_text(SCRIPT)
     assert subprocess.run([sys.executable, script, tmp_path / "kept"]).returncode == 9
     model = runpy.run_path(str(script))
-    resumed = model["losses"](tmp_path / "kept")
-    assert model["calls"] == [8, 100, 100]  # eight saved rows are checked
-    assert resumed == model["losses"](None)
+    resumed, paid = model["shortfall"](tmp_path / "kept"), sum(model["calls"])
+    assert resumed == model["shortfall"](None)
+    assert 950 <= paid <= 1_000 + 8 * 3  # eight rows are checked in each step that was kept
 
 
 def test_a_folder_needs_a_version_before_anything_is_spent(tmp_path):
@@ -116,12 +116,13 @@ def test_an_estimate_that_has_used_stale_rows_starts_again(key, tmp_path, caplog
     old, saved = mean(Credit()), contents(tmp_path)
     with pytest.warns(rmjax.FitWarning, match="no longer gives their losses"):
         new = mean(Credit(0.02, hidden=8))  # the first check passes
-    assert old != new == mean(Credit(0.02), None)
+    assert old + 0.5 < new == mean(Credit(0.02), None)
     assert contents(tmp_path / "discarded") == saved
     assert mean(again := Credit(0.02)) == new
     assert set(again.calls) == {8}
     first, second = caplog.messages
     assert first.startswith("Reused 0 ")
+    assert second.startswith("Reused 1,984 ")
     assert "and ran 0 rows" in second
 
 
