@@ -37,7 +37,7 @@ class Holding(NamedTuple):
             residuals from its step on add up to the later flows, hedged, which have no bias.
         least: a bound on the value during the step, from the amounts that were seen.
         running: positive where any amount may follow.
-        laws: of each position's martingale.
+        laws: the coefficients and directions of each position's martingale.
         z, shift: the step's fresh drivers, and their mean in the real world.
     """
 
@@ -115,7 +115,7 @@ class Moment(NamedTuple):
 
 
 class OwnWindow(NamedTuple):
-    """Each path has many windows, one in each row, but a twin for only one. This is that one.
+    """The window that a path's twin redraws. A path has a window in each row, but only one twin.
 
     Attributes:
         before, after: the shares of each step that have passed at the window's start and end.

@@ -36,9 +36,9 @@ _LEAST_WIDTH, _LEAST_USE = 1e-3, 0.01  # keep multiquadrics round, and every fac
 _SIGNIFICANT = 10.0  # the squared t statistic at which a candidate joins a linear fit
 _REDUNDANT = 1e-4  # a candidate with less of its variance outside the chosen ones adds nothing
 _KINKS_LEAVE = 0.75  # kinked candidates must cut the hedge's error to this share
-_RIDGES = 1e-7, 1e-3  # of each pass of whitening; one pass would lose half of float32's digits
+_RIDGES = 1e-7, 1e-3  # one for each pass of whitening, as one alone loses half of float32's digits
 _WHITENED = 4_096, 32_768  # the paths of each pass; the iterations correct what these leave
-_LEVERAGE = 0.3  # a path with more is weighted down to this
+_LEVERAGE = 0.3  # a path with more leverage is weighted down to this
 _SHRINKAGE = 2.0  # a coefficient whose square is under so many of its variances is dropped
 _DELTA_GROWTH = 8  # beyond the training paths, the linear terms may grow by this factor
 
@@ -68,7 +68,7 @@ def fit_step(
     _, (level, _), gains = _standardise(jnp.stack([labels, next_values]))
     scale = jnp.max(jnp.where(gains > 0, 1 / gains, 0))
     y, flows = (jnp.where(scale > 0, (x - level) / scale, 0) for x in (next_values, labels))
-    basis, frame = _choose(data, y, exercisable)
+    basis, frame = _choose_basis(data, y, exercisable)
     coefficients, caps, values, increments = _solve(basis, frame, data, y, flows, iterations)
     fitted = FittedStep(basis, frame, coefficients, caps, level, scale, data.fresh, bounds)
     return fitted, level + scale * values, scale * increments
@@ -105,7 +105,7 @@ def _standardise(x: Float[Array, "k n"]) -> tuple[Array, Array, Array]:
     return (x - centre[:, None]) * gain[:, None], centre, gain
 
 
-def _choose(
+def _choose_basis(
     data: StepData, y: Float[Array, " n"], exercisable: Bool[Array, ""]
 ) -> tuple[StateBasis, DriverFrame]:
     """The factors and the directions, from two linear fits of the next value `y`.
@@ -119,13 +119,13 @@ def _choose(
     x, centre, gain = _standardise(raw)
     state = x[1 : 1 + inputs]
     smooth_or_all = np.stack([np.isin(range(len(x)), range(1, 1 + inputs)), np.ones(len(x), bool)])
-    levels = _select(x, y, smooth_or_all)
+    levels = _forward_selection(x, y, smooth_or_all)
 
     loadings, growth, moves = _state_moves(state, data.end.state, data.z)
     paid = jnp.sum(start.slopes * moves, axis=0, keepdims=True)
     ranked = jnp.where(start.state[None] == raw[1 + inputs :, None], moves[None], 0).sum(axis=1)
     moves, _, move_gain = _standardise(jnp.concatenate([paid, moves, ranked]))
-    hedges = _select(moves, y - matmul(levels.weights[1], x), smooth_or_all)
+    hedges = _forward_selection(moves, y - matmul(levels.weights[1], x), smooth_or_all)
     best = 1 * (exercisable | (hedges.error[1] < _KINKS_LEAVE * hedges.error[0]))
     index, hedge = levels.weights[best], hedges.weights[best] * move_gain
 
@@ -136,7 +136,7 @@ def _choose(
     placing, single = x[:, :_PLACING], jnp.eye(len(x), dtype=x.dtype)
     index *= reciprocal(jnp.std(matmul(index, placing)))
     factors = jnp.vstack([index, stretch[:, None] * single[chosen]])
-    places = _place(matmul(factors, placing), y[:_PLACING], _NODES.get(inputs, _MOST_NODES))
+    places = _place_knots(matmul(factors, placing), y[:_PLACING], _NODES.get(inputs, _MOST_NODES))
 
     # The first lead is the hedge, and the others are candidates in the order in which they joined
     # it. The hedge is mostly its first candidate, and the amount's gradient often vanishes.
@@ -171,7 +171,7 @@ class _LinearFits(NamedTuple):
     error: Float[Array, " sets"]
 
 
-def _select(
+def _forward_selection(
     x: Float[Array, "candidates n"], y: Float[Array, " n"], sets: Bool[np.ndarray, "sets _"]
 ) -> _LinearFits:
     """Forward selection from each set of candidates, by Gauss and Jordan's elimination."""
@@ -205,7 +205,7 @@ def _select(
     return jax.lax.map(forward, sets)
 
 
-def _place(
+def _place_knots(
     factors: Float[Array, "factors n"], y: Float[Array, " n"], count: int
 ) -> tuple[Array, Array, Array]:
     """Knots at the first factor's quantiles, nodes on paths, and radii that reach two neighbours.

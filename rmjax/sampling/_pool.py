@@ -29,7 +29,8 @@ Value = Callable[[Float[Array, " outer"]], Float[Array, "*positions"]]
 # A pool's law has three components that are the true law, a wider one that looks for what has been
 # missed, and four that follow the tail.
 _WIDE, AIMED = 3, 4  # the place of the wider one, and the number of those that follow it
-_WIDENING = 1.6  # of its deviations, over the root of the dimension, so that its ratios stay even
+# The wider one's deviations grow by this over the root of the dimension, so its ratios stay even.
+_WIDENING = 1.6
 _EM_STEPS = 12
 _SEARCH_STREAMS = 2**21 + np.arange(3, dtype=np.int32)  # one a round, apart from a caller's own
 
@@ -37,9 +38,9 @@ BATCH = 2_048  # scenarios that are chosen from a pool, enough to fit a mixture 
 POOL_NUMBERS = 2**23  # the most drivers in a pool, which bounds its memory
 _BLOCK = 2_048  # scenarios that are valued at a time, which stay in a CPU's cache
 _ROUGH_ROWS = 4_096  # scenarios that place the edges of the sets around the tail
-_TURNED_FROM = 8  # drivers. With fewer, each has a good column, and edges along the axes stay so.
+_TURNED_FROM = 8  # fewer drivers stay unrotated: each has a good column, and edges keep their axes
 _NEGLIGIBLE = 1e-6  # the probability of scenarios without a finite value that may be passed over
-_REMOTE = 0.3  # of the tail's probability: the likelihood ratio at which a scenario counts half
+_REMOTE = 0.3  # a scenario counts half at a likelihood ratio of this times the tail's probability
 
 # The shares of the chosen scenarios that fall anywhere; in sets of 10, 3 and 1 times the tail's
 # probability; and in proportion to the excess over the VaR.
@@ -142,7 +143,7 @@ def tails_of(problem: Problem, levels: Sequence[float]) -> Float[Array, " levels
 
 
 def relevance(ratios: Float[Array, "*n"], tails: Float[Array, " levels"]) -> Float[Array, "*n"]:
-    """About 1, but less far beyond the tail, where wild losses would drown all others in a fit."""
+    """Weights for a fit: near 1, but smaller in the far tail, whose losses would swamp the rest."""
     return ratios / (ratios + _REMOTE * jnp.min(tails))
 
 
@@ -157,7 +158,7 @@ def as_value(function: Callable[[Array], Array], problem: Problem) -> Value:
 
 
 def ranking(values: Float[Array, " n *positions"], masses: Float[Array, " n"]) -> Array:
-    """The values themselves. A book's mix is not yet known, so its worst are the most unusual."""
+    """Scores to rank by: the values, or for a book, whose mix is unknown, how unusual they are."""
     if values.ndim == 1:
         return values
     gaps = values - matmul(masses, values)[None]
@@ -183,19 +184,19 @@ def choose(
         exploring: the share of the batch that goes to unusual scenarios, whatever their value.
     """
     if isinstance(source, Given):
-        summary, last = _measured_given(value, source, tails)
+        summary, last = _measure_given(value, source, tails)
     else:
-        summary, last = _measured(net, value, source, tails, as_count(pools), size)
-    chosen = _picked(net, summary, last, tails, count, on_device(exploring, tails.dtype), batch)
+        summary, last = _measure_pools(net, value, source, tails, as_count(pools), size)
+    chosen = _pick_batch(net, summary, last, tails, count, on_device(exploring, tails.dtype), batch)
     return chosen, Pool(last.values, last.masses)
 
 
 @functools.partial(step, work="tiled")
-def _measured(
+def _measure_pools(
     net: Net, value: Value, law: Tilt, tails: Array, pools: Array, size: int
 ) -> tuple[Float[Array, "levels 3"], _Drawn]:
     """The pools' mean summary, and the last pool."""
-    measured = jax.jit(lambda number: _summarised(_drawn(net, value, law, number, size), tails))
+    measured = jax.jit(lambda number: _summarised(_draw_pool(net, value, law, number, size), tails))
 
     def add(number: Array, last: tuple[Array, _Drawn]) -> tuple[Array, _Drawn]:
         summary, found = measured(number)
@@ -205,7 +206,7 @@ def _measured(
     return jax.lax.fori_loop(0, pools, add, blank)
 
 
-def _drawn(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int) -> _Drawn:
+def _draw_pool(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int) -> _Drawn:
     """Each component of the law has an equal part of the pool, turned along its shift."""
     part, dtype = size // len(law.shares), law.shifts.dtype
     block, digits = min(part, _BLOCK), part.bit_length() - 1
@@ -231,7 +232,7 @@ def _drawn(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int)
 
 
 @functools.partial(step, work="heavy")
-def _measured_given(value: Value, given: Given, tails: Array) -> tuple[Array, _Drawn]:
+def _measure_given(value: Value, given: Given, tails: Array) -> tuple[Array, _Drawn]:
     count, size = given.z.shape
     block = min(count, _BLOCK)
     blocks = jnp.pad(given.z, ((0, -count % block), (0, 0)), "edge").reshape(-1, block, size)
@@ -241,11 +242,11 @@ def _measured_given(value: Value, given: Given, tails: Array) -> tuple[Array, _D
 
 
 def _summarised(pool: _Drawn, tails: Array) -> tuple[Float[Array, "levels 3"], _Drawn]:
-    pool = _finite(pool)
+    pool = _drop_overflows(pool)
     return summary_of(Pool(ranking(pool.values, pool.masses), pool.masses), tails), pool
 
 
-def _finite(pool: _Drawn) -> _Drawn:
+def _drop_overflows(pool: _Drawn) -> _Drawn:
     """Shifted draws reach so far that a sound model may overflow. Such scenarios get no mass.
 
     If they are not negligible, all the values are NaN.
@@ -260,7 +261,7 @@ def _finite(pool: _Drawn) -> _Drawn:
 
 
 @functools.partial(step, work="brief")
-def _picked(
+def _pick_batch(
     net: Net,
     summary: Array,
     pool: _Drawn,
@@ -269,7 +270,7 @@ def _picked(
     exploring: Array,
     batch: int,
 ) -> Batch:
-    """Stratified sampling, with chances that favour the tail."""
+    """Draw a batch from a pool by stratified sampling, with chances that favour the tail."""
     z, values, masses, rarity = pool
     scores, dtype = ranking(values, masses), masses.dtype
     chances = (1 - exploring) * _tail_chances(scores, masses, summary[:, 1], tails)
@@ -388,13 +389,13 @@ def search_tail(
     def improve(laws: tuple[Tilt, Tilt], stream: Array) -> tuple[Tilt, Tilt]:
         (net,) = scrambled_nets(key, stream, law.shifts.shape[1])
         chosen, _ = choose(net, value, laws[0], tails, size, batch, as_count(batch))
-        return _improved(laws[0], chosen, tails, components, scaled)
+        return _refit_law(laws[0], chosen, tails, components, scaled)
 
     return fold(improve, (law, take_rows(law, np.zeros(components, int))), _SEARCH_STREAMS)
 
 
 @functools.partial(step, work="brief")
-def _improved(
+def _refit_law(
     law: Tilt, batch: Batch, tails: Array, components: int, scaled: bool
 ) -> tuple[Tilt, Tilt]:
     mixture = tail_mixture_of(batch, tails, components, scaled)

@@ -106,7 +106,7 @@ def regress(
             outer_drivers=outer_drivers,
             sample=sample,
         )
-        diagnostics, refused = _account(choice, sample)
+        diagnostics, refused = _fit_diagnostics(choice, sample)
         risk = replace(
             risk, proxy=as_pytree(choice.shown), diagnostics=risk.diagnostics | diagnostics
         )
@@ -118,7 +118,7 @@ def regress(
     return estimator
 
 
-def _account(choice: Selection, sample: Sample) -> tuple[dict[str, object], Valid]:
+def _fit_diagnostics(choice: Selection, sample: Sample) -> tuple[dict[str, object], Valid]:
     """A fit's diagnostics, and whether it went without derivatives that were asked for."""
     report = choice.proxy.report if isinstance(choice.proxy, Proxy) else None
     used = sample.dydx is not None if report is None else report.used_derivatives
@@ -139,7 +139,7 @@ def _account(choice: Selection, sample: Sample) -> tuple[dict[str, object], Vali
         if not is_traced(sample):  # a candidate that was not tried has an infinite error
             tried = {name: float(x) for name, x in errors.items() if float(x) < np.inf}
             diagnostics |= {"fit": choice.names[choice.best], "held_out_errors": tried}
-    return diagnostics, refused & (used ^ True)
+    return diagnostics, refused & (used ^ True)  # `not used`, for a bool or a traced array
 
 
 def regress_now(
