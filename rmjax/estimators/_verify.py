@@ -19,6 +19,7 @@ from ..sampling._pool import search_tail, tails_of
 from ..sampling._scenarios import require_levels
 from ..sampling._scenarios import scenarios as outer_scenarios
 from ..sampling._simulate import checked_directions, inner_sample
+from .engine._figures import BANDS
 from .engine._learn import learn
 from .engine._plan import LEAST_CALLS, plan_for_calls
 from .engine._replicate import replicate
@@ -28,6 +29,7 @@ from .methods._regression import regress
 from .methods._value import value_of
 
 _LEAST_SAMPLES = 50
+_MORE_PATHS = 4  # which halves the noise of a scenario's mean
 _LABELLED = 4_096  # scenarios, to which `refine` gives a quarter of its samples for a fit of yours
 
 
@@ -69,6 +71,11 @@ def verify(
     plan = plan_for_calls(
         problem, samples, tuple(require_levels([risk.level, *levels])), learns=False
     )
+    if plan.group == 1 and not value.follows_paths:
+        # Without a control variate, only the mean of many paths gives a close upper bound.
+        merged = max(min(_MORE_PATHS, plan.scenarios // BANDS), 1)
+        scenarios, paths = plan.scenarios // merged, plan.paths * merged
+        plan = dataclasses.replace(plan, scenarios=scenarios, paths=paths)
     guide = first_guide(problem, plan, value)
     if plan.aimed and isinstance(guide.source, Tilt):
         tails = tails_of(problem, plan.levels)

@@ -24,7 +24,7 @@ import rmjax
 
 from .._internal._arrays import replace
 from .._internal._warnings import warn
-from ..core._proxy import KINDS, Kind, Named, PlainFunction, Proxy, input_names
+from ..core._proxy import KINDS, Kind, Named, OneOf, PlainFunction, Proxy, input_names
 from ._atomic import replacing
 
 _FORMAT = "rmjax-proxy"
@@ -151,6 +151,8 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         name = str(len(arrays))
         arrays[name] = np.array(node, order="C")
         return {"array": name}
+    if isinstance(node, OneOf):  # a choice that was made under `jit`
+        return _encode(node.options[int(node.index)], arrays)
     if isinstance(node, np.generic):
         return node.item()
     if node is None or isinstance(node, bool | int | float | str):

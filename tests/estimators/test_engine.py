@@ -85,13 +85,13 @@ def test_the_errors_on_shared_paths_are_calibrated(key):
 
 
 def test_a_small_budget_owns_up_to_a_corner(key):
-    risks = [rmjax.estimate(x, CORNER, budget=10_000) for x in jax.random.split(key, 5)]
+    risks = [rmjax.estimate(x, CORNER, budget=10_000) for x in jax.random.split(key, 15)]
     misses = [abs(x.expected_shortfall - CORNER_SHORTFALL) for x in risks]
     honest = [
         miss < 2 * x.standard_errors["expected_shortfall"] or x.concerns()
         for miss, x in zip(misses, risks, strict=True)
     ]
-    assert sum(map(bool, honest)) >= 4
+    assert sum(map(bool, honest)) >= 12
 
 
 def test_given_scenarios_are_measured_exactly(key):

@@ -149,3 +149,12 @@ def test_many_drivers(key):
     assert (risk.value_at_risk, risk.expected_shortfall) == pytest.approx(
         (2.3263, 2.6652), abs=5e-3
     )
+
+
+def test_the_interval_of_a_proxy_without_a_control_variate_is_close(key):
+    """On two paths a scenario, the upper bound would be the ES of a normal of variance 1.5."""
+    problem = rmjax.Problem(lambda z: z, lambda s, z: s[0] + 1.0 * z[0], 2, 1)
+    right = rmjax.measure(key, problem, lambda x: x[0] + 0 * x[1], inputs="state", outer=1_024)
+    low, high = rmjax.verify(key, problem, right, samples=5_000).interval
+    truth = stats.norm.pdf(stats.norm.ppf(0.99)) / 0.01
+    assert 0.9 * truth < low < high < 1.15 * truth

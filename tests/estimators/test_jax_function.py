@@ -134,7 +134,7 @@ def test_the_whole_lowers_for_accelerators(key, monkeypatch):
     assert not re.search(r"[x<]f64>|callback|lapack", re.sub(r"loc\(.*", "", text))
 
 
-def test_a_choice_among_any_fits_runs_under_jit(key, quick_jit):
+def test_a_choice_among_any_fits_runs_under_jit(key, quick_jit, tmp_path):
     fit = proxies.best_of(
         proxies.polynomial(degree=1), proxies.robust(proxies.in_state(proxies.polynomial(degree=2)))
     )
@@ -143,6 +143,8 @@ def test_a_choice_among_any_fits_runs_under_jit(key, quick_jit):
     traced, eager = quick_jit(estimator)(key, problem), estimator(key, problem)
     assert traced.diagnostics["fit"] == 1
     assert traced.expected_shortfall == pytest.approx(float(eager.expected_shortfall), rel=1e-3)
+    rmjax.save(tmp_path / "chosen.rmjax", traced.proxy)
+    assert rmjax.load(tmp_path / "chosen.rmjax")(jnp.ones(2)) == pytest.approx(2, abs=0.2)
 
 
 def test_derivatives_that_fail_under_jit_have_no_weight(key):
