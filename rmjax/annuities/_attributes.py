@@ -123,7 +123,7 @@ def per_guarantee(fit: Fit) -> Fit:
         )
 
     name = f"annuities.per_guarantee({abilities_of(fit).name})"
-    return DescribedFit(Abilities(name, closed_form=False, derivatives="never"), run)
+    return DescribedFit(Abilities(name), run)
 
 
 def _scale_free(x: Float[Array, " 8"]) -> Float[Array, " 6"]:

@@ -162,8 +162,8 @@ class Abilities(NamedTuple):
     """
 
     name: str = "fit"
-    closed_form: bool = True
-    derivatives: Literal["never", "when asked", "when given", "always"] = "when asked"
+    closed_form: bool = False
+    derivatives: Literal["never", "when asked", "when given", "always"] = "never"
     inputs: Literal["any", "own", "state", "either"] = "any"
     weighs_derivatives: bool = False
     many_outputs: bool = False
@@ -215,7 +215,8 @@ def abilities_of(fit: Fit) -> Abilities:
     if isinstance(fit, DescribedFit):
         return fit.abilities
     declared = getattr(fit, "uses_derivatives", False)
-    return Abilities(derivatives="always" if declared else "when asked", many_outputs=True)
+    derivatives: Literal["always", "when asked"] = "always" if declared else "when asked"
+    return Abilities(closed_form=True, derivatives=derivatives, many_outputs=True)
 
 
 class PlainFunction(Proxy):

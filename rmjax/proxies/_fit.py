@@ -6,9 +6,9 @@ A new fit has three parts. `additive`, in `closed_form/_polynomial.py`, is a sho
    `expect` if its mean under normal inputs has a closed form. `saved_as` lets users save it.
 2. A function `run(key, sample)` returns that proxy, with a `FitReport`. It usually begins with
    `standardise`, from `_standard.py`, and ends with `make_report`.
-3. A factory checks the user's options, and returns `make_fit(run, Abilities(name, ...))`. The
-   defaults promise `expect`, and that `run` fits any `rows.dydx` that `standardise` gives it. A fit
-   that does neither must say `closed_form=False, derivatives="never"`, since nothing checks this.
+3. A factory checks the user's options, and returns `make_fit(run, Abilities(name, ...))`. Say
+   `closed_form=True` if the proxy has `expect`, and `derivatives="when asked"` if `run` fits any
+   `rows.dydx` that `standardise` gives it.
 
 A line in `__init__.pyi` makes the factory public, which is also how `rmjax.load` finds the proxy's
 class. A line in `tests/estimators/test_pairs.py` tries the fit with every estimator.

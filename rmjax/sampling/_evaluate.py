@@ -39,7 +39,7 @@ from ._drivers import Drivers, Index, draw_rows, pseudo_random
 Numbers = Array | np.ndarray  # a NumPy model's own stay NumPy's, with all their digits
 
 IS_NUMPY = "a NumPy model has no derivatives, and so serves only fits to values"
-_READS_FEATURES = "proxies read the problem's features, and the payoff reads its state"
+_READS_FEATURES = "proxies read the problem's features, to which the payoff has no derivatives"
 _BLOCK_ROWS, _BLOCK_NUMBERS = 8_192, 2**22  # the most in a block of cheap work, to suit a cache
 _HELD_NUMBERS = 2**25  # the most inner drivers that are held in memory at once
 # Common paths run in tiles of so many scenarios and paths, which stay in a CPU's cache. What

@@ -144,7 +144,7 @@ def test_a_choice_among_any_fits_runs_under_jit(key, quick_jit, tmp_path):
     assert traced.diagnostics["fit"] == 1
     assert traced.expected_shortfall == pytest.approx(float(eager.expected_shortfall), rel=1e-3)
     rmjax.save(tmp_path / "chosen.rmjax", traced.proxy)
-    assert rmjax.load(tmp_path / "chosen.rmjax")(jnp.ones(2)) == pytest.approx(2, abs=0.2)
+    assert rmjax.load(tmp_path / "chosen.rmjax")(jnp.ones(2)) == traced.proxy(jnp.ones(2))
 
 
 def test_derivatives_that_fail_under_jit_have_no_weight(key):

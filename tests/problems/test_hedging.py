@@ -133,6 +133,8 @@ def test_the_chain_spends_its_stationary_share_in_each_regime(key):
 
 def test_a_hedging_loss_refuses_its_biased_derivative(key, short):
     with pytest.raises(ValueError, match="pathwise deltas"):
+        rmjax.simulate(key, short, 4, inputs="drivers", derivatives=True)
+    with pytest.raises(ValueError, match="features, to which the payoff has no derivatives"):
         rmjax.simulate(key, short, 4, derivatives=True)
 
 

@@ -107,7 +107,7 @@ def ldr(
             return jax.block_until_ready(_finish(found, degree, units, rows))
 
     derivatives: Literal["always", "when asked"] = "always" if from_slopes else "when asked"
-    return make_fit(run, Abilities("proxies.ldr", derivatives=derivatives))
+    return make_fit(run, Abilities("proxies.ldr", closed_form=True, derivatives=derivatives))
 
 
 _blocks = step(to_blocks, "brief")

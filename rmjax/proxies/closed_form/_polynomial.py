@@ -115,7 +115,10 @@ def polynomial(
             require_count(len(sample.y), "The number of rows, to choose a ridge by validation,", 5)
         return _fit_polynomial(key, sample, degree, ridge, cutoff)
 
-    return make_fit(run, Abilities("proxies.polynomial", many_outputs=True))
+    abilities = Abilities(
+        "proxies.polynomial", closed_form=True, derivatives="when asked", many_outputs=True
+    )
+    return make_fit(run, abilities)
 
 
 def require_basis(inputs: int, degree: int, max_terms: int, advice: str) -> None:
@@ -272,7 +275,7 @@ def additive(*, degree: int = 2) -> Fit:
             )
         return _fit_additive(sample, degree)
 
-    return make_fit(run, Abilities("proxies.additive"))
+    return make_fit(run, Abilities("proxies.additive", closed_form=True, derivatives="when asked"))
 
 
 def _powers(

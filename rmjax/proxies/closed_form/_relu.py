@@ -152,7 +152,7 @@ def relu(
         found = minimise(_objective, start, task, iterations, tolerance, work="heavy")
         return _finish(found, task, units, rows)
 
-    return make_fit(run, Abilities("proxies.relu"))
+    return make_fit(run, Abilities("proxies.relu", closed_form=True, derivatives="when asked"))
 
 
 class _ReluLayers(NamedTuple):

@@ -116,7 +116,7 @@ def adaptive_polynomial(
         report = make_report(rows, loss, len(terms), len(terms) - 1)
         return SparsePolynomial(units, on_device(factors), coefficients, degree, report=report)
 
-    abilities = Abilities("proxies.adaptive_polynomial", closed_form=False, derivatives="never")
+    abilities = Abilities("proxies.adaptive_polynomial")
     return make_fit(run, abilities)
 
 
@@ -264,7 +264,7 @@ def lasso(
         solver = _LassoSolver(terms, degree, min(active, len(terms)))
         return _fit_lasso(key, sample, solver, None if isinstance(strength, str) else strength)
 
-    return make_fit(run, Abilities("proxies.lasso", derivatives="never"))
+    return make_fit(run, Abilities("proxies.lasso", closed_form=True))
 
 
 class _LassoState(NamedTuple):

@@ -210,7 +210,7 @@ def _network_fit(
         finish = _finish_recurrent if units else _finish_dense
         return finish(task, trained, all_rows, sample.objective.values > 0)
 
-    abilities = Abilities(name, closed_form=False, many_outputs=True)
+    abilities = Abilities(name, derivatives="when asked", many_outputs=True)
     if activation == "relu":  # a kink's jumping derivative cannot be trained
         abilities = abilities._replace(derivatives="never")
     return make_fit(run, abilities)

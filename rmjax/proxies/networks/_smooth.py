@@ -50,7 +50,13 @@ def smooth_network(*, width: int = 64, decay: float = DECAY, iterations: int | N
         proxy, trained = _fitted(Padded.of(sample), width, on_slopes, steps, decay, derivatives)
         return replace(proxy, report=trained.report(len(sample.y), derivatives))
 
-    return make_fit(run, Abilities("proxies.smooth_network", weighs_derivatives=True))
+    abilities = Abilities(
+        "proxies.smooth_network",
+        closed_form=True,
+        derivatives="when asked",
+        weighs_derivatives=True,
+    )
+    return make_fit(run, abilities)
 
 
 @functools.partial(step, work="tiled")

@@ -157,7 +157,7 @@ def emulator() -> Fit:
         require_few_rows("proxies.emulator", len(sample.y))
         return conditioned(learn_covariances(key, sample), key, sample)
 
-    return make_fit(run, Abilities("proxies.emulator", closed_form=False, derivatives="never"))
+    return make_fit(run, Abilities("proxies.emulator"))
 
 
 class Covariances(NamedTuple):

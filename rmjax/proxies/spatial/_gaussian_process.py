@@ -244,7 +244,7 @@ def gaussian_process(*, categorical: Sequence[int] = (), iterations: int = 100) 
         flags = categories(sample, columns)
         return _fit_process(standard_key(key), sample.x, sample.y, flags, as_count(iterations))
 
-    abilities = Abilities("proxies.gaussian_process", closed_form=False, derivatives="never")
+    abilities = Abilities("proxies.gaussian_process")
     return make_fit(run, abilities)
 
 
@@ -323,7 +323,7 @@ def kernel_ridge(*, centres: int | None = None) -> Fit:
         report = FitReport(put(True), put(0), put(best.loss), count, len(y))
         return KernelSum(*mean, put(best.reach), distance, "matern", report=report)
 
-    return make_fit(run, Abilities("proxies.kernel_ridge", closed_form=False, derivatives="never"))
+    return make_fit(run, Abilities("proxies.kernel_ridge"))
 
 
 class _RidgeFit(NamedTuple):

@@ -149,7 +149,7 @@ def kernel_network(
         trained = train(key, task, (initial.weights, initial.biases), task.training, options)
         return _finish(trained, sample, record_every, tolerance == 0)
 
-    abilities = Abilities("proxies.kernel_network", closed_form=False, derivatives="never")
+    abilities = Abilities("proxies.kernel_network")
     return make_fit(run, abilities)
 
 
