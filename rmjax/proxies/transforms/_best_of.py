@@ -133,8 +133,8 @@ def _joint_abilities(each: list[Abilities]) -> Abilities:
     )
     if any(one.uses_derivatives for one in each):
         joint = joint._replace(derivatives="when given")
-    elif any(one.derivatives == "never" for one in each):
-        joint = joint._replace(derivatives="never")
+    elif all(one.derivatives == "when asked" for one in each):
+        joint = joint._replace(derivatives="when asked")
     if all(one.inputs == "state" for one in each):
         return joint._replace(inputs="state")
     return joint._replace(inputs="either" if any(one.reads_state for one in each) else "any")
