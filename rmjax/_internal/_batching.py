@@ -93,6 +93,9 @@ def map_rows(
     """
     count, spread = length(rows), _devices(devices)
     is_eager = outermost() and not is_traced((function, rows))
+    has_pieces = piece is not None and count > piece and jax.default_backend() == "cpu"
+    if has_pieces and is_eager and not devices and spare_cores() > 1:
+        spread = ()  # threads do the same work, and large results then need not leave a mesh
 
     def run(rows: PyTree) -> PyTree:
         return localised((_quick if quick else _heavy)(function, rows, block_size, spread))
@@ -101,7 +104,7 @@ def map_rows(
         return run(rows)
     threads = 1 if spread or count < 2 * spare_cores() * (block_size or 1) else spare_cores()
     pieces = _PROGRESS_STEPS if watched() and count >= 8 * _PROGRESS_STEPS else 1
-    if piece is not None and jax.default_backend() == "cpu":
+    if piece is not None and has_pieces:
         pieces = max(pieces, count // (piece * max(len(spread), 1)))
     size = -(-count // (threads * -(-pieces // threads)))
     return map_blocks(run, rows, size, task, together=threads > 1, padded=True)
