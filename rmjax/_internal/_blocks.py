@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import functools
-import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -60,37 +59,40 @@ def map_blocks(
         blocks = jax.tree.map(lambda x: x[:done].reshape(done // size, size, *x.shape[1:]), rows)
         parts = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, blocks))]
 
+    in_place = padded and count > size and jax.default_backend() == "cpu"
+    wholes: dict[int, np.ndarray] = {}  # by leaf, the results of all the rows
+
     def one(start: int) -> Tree:
         block = take_rows(rows, slice(start, start + size))
         if not padded:
             return run(block)
         found = run(on_device(resized(block, size)))
+        if in_place and _is_host_memory(found):
+            return _copied_into(wholes, found, start / size, count / size)
         return resized(found, length(block) * length(found) // size)
 
-    def announced() -> Iterator[Tree]:
-        starts = range(done, count, size)
-        for start, part in zip(starts, _each(one, starts, together), strict=True):
-            yield part
-            if task and outermost():
-                announce(task, min(start + size, count), count)
-
-    if padded and count > size and jax.default_backend() == "cpu":
-        return _gathered(announced(), count / size)
-    return joined([*parts, *announced()])
+    starts = range(done, count, size)
+    for start, part in zip(starts, _each(one, starts, together), strict=True):
+        parts.append(part)
+        if task and outermost():
+            announce(task, min(start + size, count), count)
+    return jax.tree.map(jax.device_put, parts[0]) if wholes else joined(parts)
 
 
-def _gathered(parts: Iterator[Tree], blocks: float) -> Tree:
-    """`joined` on a CPU, with each part copied into place as it comes, and its memory freed."""
-    first = next(parts)
-    leaves, structure = jax.tree.flatten(first)
+def _is_host_memory(part: PyTree) -> bool:
+    leaves = jax.tree.leaves(part)
     plain = all(isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype) for x in leaves)
-    if not plain or is_traced(leaves):
-        return joined([first, *parts])
-    wholes = [_aligned((round(blocks * len(x)), *x.shape[1:]), x.dtype) for x in leaves]
-    for number, part in enumerate(itertools.chain([first], parts)):
-        for whole, x, full in zip(wholes, jax.tree.leaves(part), leaves, strict=True):
-            whole[number * len(full) :][: len(x)] = x
-    return jax.tree.unflatten(structure, map(jax.device_put, wholes))
+    return plain and not is_traced(leaves)
+
+
+def _copied_into(wholes: dict[int, np.ndarray], part: Tree, place: float, blocks: float) -> Tree:
+    """The whole results, with one block's copied in. The next block then reuses its memory."""
+    leaves, structure = jax.tree.flatten(part)
+    for index, x in enumerate(leaves):
+        whole = wholes.setdefault(index, _aligned((round(blocks * len(x)), *x.shape[1:]), x.dtype))
+        rows = whole[round(place * len(x)) :][: len(x)]
+        rows[...] = np.asarray(x)[: len(rows)]
+    return jax.tree.unflatten(structure, [wholes[index] for index in range(len(leaves))])
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
