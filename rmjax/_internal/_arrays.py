@@ -135,7 +135,7 @@ def joined(parts: list[Tree], axis: int = 0) -> Tree:
         return (np if isinstance(arrays[0], np.ndarray) else jnp).concatenate(arrays, axis)
 
     def leaf(*arrays: Any) -> Any:
-        return _moved(join, *arrays) if _in_host_memory(arrays) else jnp.concatenate(arrays, axis)
+        return _moved(join, *arrays) if in_host_memory(arrays) else jnp.concatenate(arrays, axis)
 
     return parts[0] if len(parts) == 1 else jax.tree.map(leaf, *parts)
 
@@ -162,13 +162,14 @@ def _moved(move: Callable[..., Any], *arrays: Any) -> Any:
     NumPy's own arrays stay NumPy's, with all their digits.
     """
     own = isinstance(arrays[0], np.ndarray | np.generic)
-    if not _in_host_memory(arrays):
+    if not in_host_memory(arrays):
         return move(jnp.asarray(arrays[0]), *arrays[1:])
     found = move(*(np.asarray(x) if isinstance(x, jax.Array) else x for x in arrays))
     return found if own else jax.device_put(found)
 
 
-def _in_host_memory(arrays: tuple[object, ...]) -> bool:
+def in_host_memory(arrays: Sequence[object]) -> bool:
+    """Whether NumPy can read all these arrays where they are."""
     held = [x for x in arrays if isinstance(x, jax.Array)]
     plain = not is_traced(held) and all(isinstance(x.dtype, np.dtype) for x in held)
     return plain and (not held or jax.default_backend() == "cpu")

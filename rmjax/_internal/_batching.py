@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ._arrays import length
-from ._blocks import map_blocks, spare_cores
+from ._blocks import map_blocks, may_use_threads, spare_cores
 from ._checks import is_traced, require_count
 from ._progress import watched
 from ._steps import outermost, step
@@ -93,8 +93,8 @@ def map_rows(
     """
     count, spread = length(rows), _devices(devices)
     is_eager = outermost() and not is_traced((function, rows))
-    has_pieces = piece is not None and count > piece and jax.default_backend() == "cpu"
-    if has_pieces and is_eager and not devices and spare_cores() > 1:
+    piece = piece if piece is not None and jax.default_backend() == "cpu" else count
+    if count > piece and is_eager and not devices and spare_cores() > 1:
         spread = ()  # threads do the same work, and large results then need not leave a mesh
 
     def run(rows: PyTree) -> PyTree:
@@ -104,10 +104,23 @@ def map_rows(
         return run(rows)
     threads = 1 if spread or count < 2 * spare_cores() * (block_size or 1) else spare_cores()
     pieces = _PROGRESS_STEPS if watched() and count >= 8 * _PROGRESS_STEPS else 1
-    if piece is not None and has_pieces:
-        pieces = max(pieces, count // (piece * max(len(spread), 1)))
+    pieces = max(pieces, count // (piece * max(len(spread), 1)))
     size = -(-count // (threads * -(-pieces // threads)))
     return map_blocks(run, rows, size, task, together=threads > 1, padded=True)
+
+
+def map_padded(
+    function: RowFunction,
+    rows: PyTree,
+    size: int,
+    *,
+    quick: bool,
+    task: str = "",
+    together: bool = False,
+) -> PyTree:
+    """`map_rows` in blocks of exactly `size` rows, which compile once for any number of rows."""
+    run = functools.partial(map_rows, function, task=None, quick=quick)
+    return map_blocks(run, rows, size, task, together and may_use_threads(), padded=True)
 
 
 def spreading_jit(function: Callable[..., Result]) -> Callable[..., Result]:

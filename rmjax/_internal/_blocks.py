@@ -13,8 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ._arrays import joined, length, on_device, resized, take_rows
-from ._checks import is_traced
+from ._arrays import in_host_memory, joined, length, on_device, resized, take_rows
 from ._progress import announce
 from ._steps import cores, outermost
 from ._warnings import set_to
@@ -59,7 +58,6 @@ def map_blocks(
         blocks = jax.tree.map(lambda x: x[:done].reshape(done // size, size, *x.shape[1:]), rows)
         parts = [jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(run, blocks))]
 
-    in_place = padded and count > size and jax.default_backend() == "cpu"
     wholes: dict[int, np.ndarray] = {}  # by leaf, the results of all the rows
 
     def one(start: int) -> Tree:
@@ -67,7 +65,7 @@ def map_blocks(
         if not padded:
             return run(block)
         found = run(on_device(resized(block, size)))
-        if in_place and _is_host_memory(found):
+        if count > size and _can_be_copied(found):
             return _copied_into(wholes, found, start / size, count / size)
         return resized(found, length(block) * length(found) // size)
 
@@ -79,10 +77,9 @@ def map_blocks(
     return jax.tree.map(jax.device_put, parts[0]) if wholes else joined(parts)
 
 
-def _is_host_memory(part: PyTree) -> bool:
+def _can_be_copied(part: PyTree) -> bool:
     leaves = jax.tree.leaves(part)
-    plain = all(isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype) for x in leaves)
-    return plain and not is_traced(leaves)
+    return all(isinstance(x, jax.Array) for x in leaves) and in_host_memory(leaves)
 
 
 def _copied_into(wholes: dict[int, np.ndarray], part: Tree, place: float, blocks: float) -> Tree:

@@ -25,8 +25,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import cast, length, replace, resized
-from .._internal._batching import localised, map_rows
-from .._internal._blocks import map_blocks, may_use_threads
+from .._internal._batching import localised, map_padded
+from .._internal._blocks import may_use_threads
 from .._internal._checks import is_traced, require_finite, warn_if
 from .._internal._steps import outermost
 from ..core._proxy import (
@@ -98,12 +98,12 @@ def value_at(proxy: Proxy, x: Float[Array, " known"]) -> Float[Array, "*outputs"
 
 
 def map_proxy(function: Partial, rows: PyTree, task: str = "", together: bool = False) -> PyTree:
-    """A function of a proxy at each row, by `map_blocks`. Small blocks are compiled quickly."""
+    """A function of a proxy at each row. Small blocks are compiled quickly."""
     size = next((size for size in _BLOCKS if length(rows) <= 4 * size), _BLOCKS[-1])
-    run = Partial(map_rows, function, task=None, quick=size < _BLOCKS[-1])
+    quick = size < _BLOCKS[-1]
     if together := together and length(rows) > _BLOCKS[-1] and may_use_threads():
-        run(resized(rows, size))  # compiled here, and not by each thread
-    return map_blocks(run, rows, size, task, together, padded=True)
+        map_padded(function, resized(rows, size), size, quick=quick)  # compiles before the threads
+    return map_padded(function, rows, size, quick=quick, task=task, together=together)
 
 
 def predict(

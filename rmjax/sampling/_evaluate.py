@@ -26,8 +26,8 @@ from .._internal._arrays import (
     resized,
     take_rows,
 )
-from .._internal._batching import map_rows
-from .._internal._blocks import map_blocks, may_use_threads
+from .._internal._batching import map_padded, map_rows
+from .._internal._blocks import map_blocks
 from .._internal._checks import is_traced, require_finite
 from .._internal._keys import fold_in
 from .._internal._steps import require_values
@@ -122,8 +122,7 @@ def state_size(problem: Problem, features: bool = True) -> int:
 def on_rows(function: Partial, rows: PyTree, width: int, together: bool = False) -> PyTree:
     """A cheap function of each row, in blocks of one size that compile once for any number."""
     size = min(power_of_two(_BLOCK_NUMBERS // max(width, 1)), _BLOCK_ROWS)
-    run = Partial(map_rows, function, task=None, quick=True)
-    return map_blocks(run, rows, size, together=together and may_use_threads(), padded=True)
+    return map_padded(function, rows, size, quick=True, together=together)
 
 
 def states_of(problem: Problem, z: Float[Numbers, "n outer"]) -> PyTree:
