@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.interpolate
 import scipy.special
 import scipy.stats
 from jax.scipy.ndimage import map_coordinates
@@ -92,10 +93,11 @@ def stochastic_volatility() -> Problem:
         return jax.lax.scan(one, state, z)[0]
 
     # Given the variance's path the price is lognormal, which gives a table of values.
-    logs, roots = np.linspace(3.4, 5.2, 181), np.linspace(-0.45, 0.65, 111)
+    logs, roots = np.linspace(3.4, 5.2, 46), np.linspace(-0.45, 0.65, 111)
+    spacing = 0.0005  # of the finer grid that a spline fills, as a line between points is too high
 
     def table():
-        z = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(9, rng=0).random(2**14))
+        z = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(9, rng=0).random(2**17))
         v, total, drift = np.outer(roots * np.abs(roots), np.ones(len(z))), 1e-12, 0.0
         for column in z.T:
             v, used = variance_step(v, column, np)
@@ -105,13 +107,16 @@ def stochastic_volatility() -> Problem:
             forwards = jnp.exp(logs[:, None] + given[0][None])
             return jnp.mean(put(forwards, 95, (1 - rho**2) * given[1][None]), axis=1)
 
-        return jax.lax.map(row, (drift, total))
+        spline = scipy.interpolate.RectBivariateSpline(
+            roots, logs, jax.lax.map(row, (drift, total))
+        )
+        return spline(*(np.arange(x[0], x[-1], spacing) for x in (roots, logs)))
 
     def exact(state):
         with jax.ensure_compile_time_eval():
             values = table()
         root = jnp.sign(state[1]) * jnp.abs(state[1]) ** 0.5
-        place = (root - roots[0]) / 0.01, (jnp.log(state[0]) - logs[0]) / 0.01
+        place = (root - roots[0]) / spacing, (jnp.log(state[0]) - logs[0]) / spacing
         return map_coordinates(values, place, order=1, mode="nearest")
 
     return Problem(
@@ -293,7 +298,7 @@ def claims() -> Problem:
 
 
 def _scaled_spread(scale: float, offset: float) -> Problem:
-    nodes, weights = normal_nodes(48)
+    nodes, weights = normal_nodes(160)  # the bend is sharp: 48 nodes miss the value by 5e-5
 
     def inner(s, z):
         final = grow(s / scale, 0.25, 1.0, z[0])
