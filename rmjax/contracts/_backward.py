@@ -164,11 +164,11 @@ def _in_one_order(netted: NettingSet) -> tuple[NettingSet, Timeline, Array | Non
         paths = [x.contract.paths for x in netted.positions]
         every = Partial(lambda paths, z: [one(z) for one in paths], paths)
         joint = replace(joint, paths=trace(every, jax.ShapeDtypeStruct(joint.shape, joint.dtype)))
-    joint, timeline = in_time_order(joint)
+    rotation, timeline = in_time_order(joint, netted.years)
     positions = [
-        x._replace(contract=replace(x.contract, rotation=joint.rotation)) for x in netted.positions
+        x._replace(contract=replace(x.contract, rotation=rotation)) for x in netted.positions
     ]
-    return replace(netted, positions=positions), timeline, joint.rotation
+    return replace(netted, positions=positions), timeline, rotation
 
 
 def _checked_means(real_world: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:

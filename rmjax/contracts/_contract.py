@@ -109,7 +109,7 @@ class Contract(Record):
                     "Contract.problem finds its shapes from the contract's values, so the"
                     " parameters cannot be traced by jit or vmap. jax.grad does apply to it."
                 )
-            traced, timeline = in_time_order(traced)
+            rotation, timeline = in_time_order(traced, np.arange(1, traced.dates + 1))
         first = np.asarray(timeline.first)
         known, later = np.flatnonzero(first <= date), np.flatnonzero(first > date)
         if not known.size:
@@ -120,7 +120,7 @@ class Contract(Record):
             " should not be, write `paths` so that each date has drivers of its own.",
         )
         order = jax.device_put(np.argsort(np.append(known, later)))
-        at = _AtDate(self, date, order, traced.rotation)
+        at = _AtDate(self, date, order, rotation)
         inner, features = Partial(_AtDate.later_amounts, at), Partial(_AtDate.state, at)
         sizes = known.size, later.size
         return Problem(_identity, inner, *sizes, features=features, dtype=self.dtype)

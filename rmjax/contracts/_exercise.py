@@ -327,7 +327,7 @@ def _nested_gap(
         _, law = value_and_law(now, start)
 
         def at_date(z: Float[Array, " drivers"]) -> tuple[Array, Array]:
-            state = take_rows(contract.states(z), date)
+            state = contract.state_at(z, date)
             return contract.flat(state), contract.amount(date, state)
 
         def unexplained(new: Float[Array, "fresh n"]) -> Float[Array, " n"]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._internal._arrays import matmul, on_host, replace
+from .._internal._arrays import matmul, on_host, replace, take_rows
 from .._internal._batching import map_rows
 from .._internal._checks import Valid, is_traced, known, require
 from .._internal._steps import step
@@ -28,7 +28,9 @@ _NO_GRADIENT = ValueError, TypeError, NotImplementedError  # from a `while` loop
 _SCALES = 1, 1, 2, 3, 3, 3  # of the probing paths: wide draws bring out rare events, such as jumps
 _CHECKS, _MOST_CHECKS = 2_048, 32  # paths that check the search: in all, and for each date
 _SEARCHES, _TRIALS = 8, 128  # the most turns of the search, and the trials in one block
-_TOLERANCE = 1e-4  # of a state's spread; a path built by Fourier transform has rounding errors
+_TOLERANCE = 1e-4  # of a state's own size; a path built by Fourier transform has rounding errors
+_LENIENCE = 10  # times the tolerance, for many drivers together, each of which may stay under it
+_TYPICAL = 8  # ordinary paths, which show how far a state usually lies from the central one
 _LEAST_ROOM = 16  # drivers that one date may always reveal, where parameters are traced
 _GRADIENTS = 4  # paths whose gradients give the rotation
 _NEW_DIRECTION = 1e-3  # a gradient with less of its length outside the known directions adds none
@@ -95,6 +97,9 @@ class TracedContract(eqx.Module):
 
     def states(self, z: Float[Array, " drivers"]) -> PyTree:
         return self.paths(unrotated(self.rotation, z).reshape(self.shape))
+
+    def state_at(self, z: Float[Array, " drivers"], date: Date) -> PyTree:
+        return take_rows(self.states(z), date)
 
     def at(self, date: Date, state: PyTree) -> CrossSection:
         """The cross-section of a single path."""
@@ -225,8 +230,9 @@ class Timeline(NamedTuple):
     room: int = 0
 
 
-def in_time_order(contract: TracedContract) -> tuple[TracedContract, Timeline]:
-    """The contract, with its drivers rotated if that helps, and when each of them is known."""
+def in_time_order(contract: TracedContract, years: np.ndarray) -> tuple[Array | None, Timeline]:
+    """A rotation of the drivers if that helps, and when each of them is then known."""
+    contract = replace(contract, amount=None, slopes=None)  # only the paths matter
     count, dates, traced = contract.drivers, contract.dates, is_traced(contract)
     with contextlib.nullcontext() if traced else jax.core.eval_context():
         timeline = _search(contract)
@@ -236,14 +242,15 @@ def in_time_order(contract: TracedContract) -> tuple[TracedContract, Timeline]:
         if affordable and not known((revealing[1:] >= revealing[:-1]).all()):
             contract, timeline = _best_rotation(contract, timeline)
     most = on_host(timeline.revealed).max()
-    # Traced parameters hide the counts, so each date gets room for twice its share.
-    room = min(max(2 * -(-count // dates), _LEAST_ROOM), count) if traced else max(int(most), 1)
+    # Traced parameters hide the counts, so each date gets room for twice the longest step's share.
+    share = round(count * np.diff(years, prepend=0).max() / (years[-1] or 1), 6)
+    room = min(max(2 * math.ceil(share), _LEAST_ROOM), count) if traced else max(int(most), 1)
     valid = require(
         on_host(timeline.valid) & (most <= room),
         "Cannot tell which drivers are known at which date. Write `paths` so that each date's"
         " state follows from the one before and from drivers of its own.",
     )
-    return contract, timeline._replace(valid=valid, room=room)
+    return contract.rotation, timeline._replace(valid=valid, room=room)
 
 
 @functools.partial(step, work="brief")
@@ -257,7 +264,7 @@ def _search(contract: TracedContract) -> Timeline:
     """
     dates, count, few = contract.dates, contract.drivers, len(_SCALES)
     pairs = few + min(max(_CHECKS // dates, few), _MOST_CHECKS)
-    normals = _fixed_normals((2, pairs, count), contract.dtype)
+    normals = fixed_normals((2, pairs, count), contract.dtype)
     scales = np.resize(_SCALES, (1, pairs, 1)).astype(contract.dtype)
     # A trial is a driver, a date and a pair. Both kinds share a loop, so `paths` compiles once.
     alone, together = np.mgrid[:count, -1:0, :few], np.mgrid[count : count + 1, :dates, few:pairs]
@@ -275,7 +282,8 @@ def _search(contract: TracedContract) -> Timeline:
             unknown = (first[None] > date[:, None]) & placed[None]
             changed = jnp.where(date[:, None] < 0, jax.nn.one_hot(driver, count) > 0, unknown)
             z, partner = probes[:, pair]
-            seen = _first_difference(contract, z, jnp.where(changed, partner, z))
+            tolerance = _TOLERANCE * jnp.where(date < 0, 1, _LENIENCE)
+            seen = first_difference(contract, z, jnp.where(changed, partner, z), tolerance)
             failed = failed.at[pair].max((seen <= date).astype(failed.dtype))
             return (first.at[driver].min(seen, mode="drop"), failed), None
 
@@ -287,14 +295,25 @@ def _search(contract: TracedContract) -> Timeline:
     return Timeline(first, jnp.zeros(dates, int).at[first].add(1, mode="drop"), done)
 
 
-def _first_difference(
-    contract: TracedContract, z: Float[Array, "n drivers"], changed: Float[Array, "n drivers"]
+def first_difference(
+    contract: TracedContract,
+    z: Float[Array, "n drivers"],
+    changed: Float[Array, "n drivers"],
+    tolerance: Float[ArrayLike, "*n"] = _TOLERANCE,
 ) -> Int[Array, " n"]:
-    """The first date at which two paths differ, or else the number of dates."""
-    before, after = jnp.split(jax.vmap(contract.flat_states)(jnp.concatenate([z, changed])), 2)
-    gaps = jnp.nan_to_num(jnp.abs(before[1:] - before[:-1]), posinf=0)
-    spread = jnp.exp(jnp.mean(jnp.log(gaps), axis=0, keepdims=True))
-    differs = (jnp.abs(after - before) > _TOLERANCE * spread).any(axis=2)
+    """The first date at which two paths differ, or else the number of dates.
+
+    A difference is measured against that number's distance from the central path, or its usual
+    distance if that is more. So neither its units nor its range over the paths matter.
+    """
+    others = np.pad(fixed_normals((_TYPICAL, contract.drivers), contract.dtype), ((1, 0), (0, 0)))
+    states = jax.vmap(contract.flat_states)(jnp.concatenate([z, changed, others]))
+    before, after, centre, usual = jnp.split(states, np.cumsum([len(z), len(z), 1]))
+    typical = jnp.exp(jnp.mean(jnp.log(jnp.abs(usual - centre)), axis=0, keepdims=True))
+    size = jnp.nan_to_num(jnp.fmax(typical, jnp.abs(before - centre)), posinf=0)
+    # A compiler may fuse a product into the subtraction, and equal numbers then seem to differ.
+    differs = (after != before) & (abs(after - before) > jnp.reshape(tolerance, (-1, 1, 1)) * size)
+    differs = differs.any(axis=2)
     return jnp.min(jnp.where(differs, jnp.arange(contract.dates)[None], contract.dates), axis=1)
 
 
@@ -325,7 +344,7 @@ def _best_rotation(contract: TracedContract, plain: Timeline) -> tuple[TracedCon
 def _rotation(contract: TracedContract) -> tuple[Float[Array, "drivers drivers"], Int[Array, ""]]:
     """Orthonormal directions in the order in which they move the state, and how many dates do."""
     count = contract.drivers
-    points = _fixed_normals((_GRADIENTS, count), contract.dtype)
+    points = fixed_normals((_GRADIENTS, count), contract.dtype)
     gradients = jax.vmap(jax.jacfwd(contract.flat_states), out_axes=1)(points)
 
     def add_date(carry: tuple[Array, Array], rows: Array) -> tuple[PyTree, Array]:
@@ -344,6 +363,6 @@ def _rotation(contract: TracedContract) -> tuple[Float[Array, "drivers drivers"]
     return jnp.linalg.qr(directions.T).Q.T, revealing.sum()
 
 
-def _fixed_normals(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Constants of the search, so that what it finds does not depend on the key."""
+def fixed_normals(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Constants for probing a contract, so that what is found does not depend on the key."""
     return np.random.default_rng(0).standard_normal(shape, dtype)
