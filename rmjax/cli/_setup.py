@@ -3,23 +3,22 @@
 import contextlib
 import logging
 import os
-import re
 import sys
 import time
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
 import rmjax
 
+from .._internal._cache_entries import remove_damaged
+
 PROGRESS = logging.getLogger("rmjax.progress")
 
 _MOST_DEVICES = 16  # each costs memory and time to start
 _CACHE_BYTES = 256 * 2**20
 _LOG_SECONDS = 5  # between two lines of progress, where there is no terminal
-_UNREADABLE_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '([^']+)'")
 
 
 @contextlib.contextmanager
@@ -29,8 +28,7 @@ def noted_warnings() -> Iterator[list[str]]:
 
     def note_foreign(message: Warning | str, *_: Any, **__: Any) -> None:
         """The warnings of JAX and of the user's file come through Python's own hook."""
-        if not _repair_cache(str(message)):
-            held.append(Warning(message))
+        held.append(Warning(message))
 
     messages: list[str] = []
     with held_warnings(Warning) as held:
@@ -69,7 +67,9 @@ def using_jax(float64: bool = False, *, on_threads: bool = False) -> Iterator[No
 def _cache_on_disk() -> Iterator[None]:
     """Use a folder of our own, unless the user has set one or there is nowhere to put it."""
     folder = None
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        remove_damaged(Path(chosen))
+    elif chosen is None:
         with contextlib.suppress(OSError):
             folder = rmjax.keep_compiled()
     try:
@@ -94,36 +94,6 @@ def _trim_cache(folder: Path) -> None:
         if total > _CACHE_BYTES:
             with contextlib.suppress(OSError):
                 path.unlink()
-
-
-def _repair_cache(warning: str) -> bool:
-    """If this is JAX's warning of an unreadable entry, remove that entry, and say if it is gone.
-
-    JAX writes an entry in place, so a kill can leave half of one, which it would never replace.
-    It warns before it compiles, and afterwards writes the entry that it finds missing.
-    """
-    if (found := _UNREADABLE_ENTRY.match(warning)) is None:
-        return False
-    import jax
-
-    # The warning names only the function, which has an entry for each model and size.
-    entries = Path(jax.config.values["jax_compilation_cache_dir"]).glob("*-cache")
-    suspects = [path for path in entries if path.name.startswith(f"{found[1]}-")]
-    try:
-        for path in [path for path in suspects if not _unpacks(path)] or suspects:
-            path.unlink(missing_ok=True)
-    except OSError:
-        return False
-    return bool(suspects)
-
-
-def _unpacks(entry: Path) -> bool:
-    """Whether it is known to be whole. Where JAX packs with Zstandard, no entry is."""
-    try:
-        zlib.decompress(entry.read_bytes())
-    except zlib.error:
-        return False
-    return True
 
 
 @contextlib.contextmanager

@@ -1,23 +1,21 @@
-"""Slow NumPy models: calls in large batches, checked, spread over workers, saved and resumed."""
+"""Slow NumPy models: calls in large batches, checked, spread over workers, and resumed."""
 
 import contextlib
-import contextvars
 import dataclasses
 import functools
-import hashlib
-import io
-import json
-import logging
 import math
-import operator
 import os
 import pickle
 import queue
-import sys
-import uuid
-import zipfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -31,21 +29,18 @@ from .._internal._checks import is_traced, require_count, require_version, warn_
 from .._internal._keys import noting_draws
 from .._internal._progress import announce
 from .._internal._tracing import as_pytree
-from .._internal._warnings import FitWarning, set_to, warn
+from ._saved_batches import UNVERSIONED, BatchFolder, Losses, RowCounts, is_tallying, tallying
+from ._workers import Function, Portable, changed_globals
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Function = Callable[..., PyTree]
-Losses = Float[np.ndarray, " n"]
 
 _BATCHES = 16  # by default a request is cut into this many, so that as many workers can share it
 _LEAST_ROWS = 1_000  # of a batch, so that the cost of a call is small beside its work
 _MOST_NUMBERS = 2**24  # in a batch, which bounds its memory
-_SPOT_CHECKS = 8  # saved rows of a request that are run again
-_UNVERSIONED = "unversioned"  # the version of the batches that rmjax 0.3 saved without one
-_DISCARDED = "discarded"  # the subfolder for batches that are out of date
-_LOGGER = logging.getLogger("rmjax.resume")
-_TALLIES = contextvars.ContextVar[dict["BatchFolder", "RowCounts"] | None]("tallies", default=None)
+_SPOT_CHECKS = 8  # rows of a request that are run again, if they were saved or ran on workers
+# Two machines may round float32 differently, by these shares of a loss and of the losses' range.
+_ROUNDING, _ROUNDING_OF_RANGE = 1e-6, 1e-4
 
 
 class ModelError(RuntimeError):
@@ -137,7 +132,7 @@ def numpy_payoff(
         raise ValueError(
             'A folder needs a version, such as version="1", since rmjax cannot see every change in'
             " a NumPy model. Give another whenever the model or its data change. To go on with"
-            f' batches that rmjax 0.3 saved without one, give version="{_UNVERSIONED}".'
+            f' batches that rmjax 0.3 saved without one, give version="{UNVERSIONED}".'
         )
     saved = BatchFolder(Path(folder).expanduser().resolve(), name)
     return Batched(BatchedPayoff(inner, executor, saved, batch_size))
@@ -242,7 +237,7 @@ class BatchedPayoff:
 
     inner: Function
     executor: Executor | None
-    folder: "BatchFolder | None"
+    folder: BatchFolder | None
     batch_size: int | None
 
     def __call__(self, states: PyTree, z: Float[np.ndarray, " n *inner"]) -> Losses:
@@ -263,6 +258,8 @@ class BatchedPayoff:
             if self.folder is not None:
                 self.folder.write(take_rows(request, batches[number]), losses[batches[number]])
             announce("Simulating", int(np.isfinite(losses).sum()), count)
+        if self.executor is not None and not isinstance(self.executor, ThreadPoolExecutor):
+            self._require_local_losses(self.executor, request, losses)
         if (largest := np.abs(losses).max()) > np.finfo(z.dtype).max:
             raise ModelError(f"inner gave a loss of {largest:.3g}, which {z.dtype} cannot hold.")
         return losses.astype(z.dtype)
@@ -272,7 +269,9 @@ class BatchedPayoff:
         if self.executor is None:
             yield from ((number, call.run(self.inner)) for number, call in calls.items())
             return
-        inner, numbers, failures = _Portable(self.inner), {}, dict[int, ModelError]()
+        inner, numbers, failures = Portable(self.inner), {}, dict[int, ModelError]()
+        # Dask cancels a batch that is under way too, so there all run on if they can be saved.
+        spares_running = isinstance(self.executor, ThreadPoolExecutor | ProcessPoolExecutor)
         # `as_completed` would wait for ever on a Dask task that is cancelled just as it ends.
         ended = queue.SimpleQueue[Future[Losses]]()
         try:
@@ -286,7 +285,7 @@ class BatchedPayoff:
                     yield numbers[future], calls[numbers[future]].checked(future.result)
                 except ModelError as error:
                     failures[numbers[future]] = error
-                    for other in numbers:
+                    for other in numbers if spares_running or self.folder is None else ():
                         other.cancel()
         finally:
             for future in numbers:
@@ -294,18 +293,40 @@ class BatchedPayoff:
         if failures:
             raise failures[min(failures)]
 
+    def _require_local_losses(self, executor: Executor, request: PyTree, losses: Losses) -> None:
+        """Workers import the model anew, and so miss whatever this process has changed in it."""
+        changed = changed_globals(self.inner, executor)
+        rows = _spread_rows(losses, _LEAST_ROWS if changed else _SPOT_CHECKS)
+        check = Call("inner", "the check of the workers", request, rows)
+        try:
+            own = check.run(self.inner)
+        except ModelError:  # the model needs something that only the workers have
+            return
+        if not np.allclose(own, losses[rows], _ROUNDING, _ROUNDING_OF_RANGE * np.ptp(own)):
+            if self.folder is not None:
+                self.folder.discard()
+            worst = np.abs(own - losses[rows]).argmax()
+            cause = f" They have another {', '.join(changed)}." if changed else ""
+            raise ModelError(
+                f"The workers disagree with a local call: in row {rows[worst]:,}, inner gives"
+                f" {losses[rows[worst]]:.6g} there and {own[worst]:.6g} here.{cause} A worker does"
+                ' not see what is set under `if __name__ == "__main__"` or after its start. Pass'
+                " such values with functools.partial(inner, ...), or leave out executor=. Run a"
+                " pool's initializer in this process too, and take all randomness from z.",
+                check.arguments(),
+            )
+
     def _saved_losses(
-        self, folder: "BatchFolder", request: PyTree, batches: list[np.ndarray]
+        self, folder: BatchFolder, request: PyTree, batches: list[np.ndarray]
     ) -> Losses:
         """The saved losses, or NaN, if the model still gives them on a few rows of all sizes."""
-        with _tallying() as tallies:
+        with tallying() as tallies:
             tally = tallies.setdefault(folder, RowCounts())
             losses = np.concatenate(
                 [folder.read(take_rows(request, rows), tally) for rows in batches]
             )
             if (saved := np.flatnonzero(np.isfinite(losses))).size:
-                ranks = np.linspace(0, saved.size - 1, _SPOT_CHECKS).round().astype(int)
-                rows = np.unique(saved[np.argsort(losses[saved])[ranks]])
+                rows = saved[_spread_rows(losses[saved], _SPOT_CHECKS)]
                 check = Call("inner", "the check of saved batches", request, rows)
                 ((_, again),) = self._results({0: check})
                 tally.checked += rows.size
@@ -314,147 +335,22 @@ class BatchedPayoff:
                     tally.reused += saved.size
                 else:
                     tally.refused, tally.reused = tally.refused + tally.reused + saved.size, 0
-                    folder.discard()
+                    if used := folder.discard():
+                        raise StaleBatchesError(
+                            f"{used:,} saved rows were used before a check found this model's"
+                            " batches out of date. They have now been discarded, so run the"
+                            " estimate again."
+                        )
                     losses[:] = np.nan
                     losses[rows] = again
             tally.paid += int(np.isnan(losses).sum())
         return losses
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Portable:
-    """A function that reaches other processes even if it is a lambda. They need no rmjax."""
-
-    function: Function
-
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.function(*arguments)
-
-    def __dask_tokenize__(self) -> str:
-        """Dask would otherwise answer a repeated call from memory, with an old error too."""
-        return uuid.uuid4().hex
-
-    def __reduce__(self) -> tuple[Function, tuple[object, ...]]:
-        return self._packed
-
-    @functools.cached_property
-    def _packed(self) -> tuple[Function, tuple[object, ...]]:
-        import cloudpickle
-
-        interactive = not hasattr(sys.modules["__main__"], "__file__")
-        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
-            # A worker finds a function by its name, unless that is in a notebook.
-            if b"__main__" not in pickle.dumps(self.function) or not interactive:
-                return operator.getitem, ((self.function,), 0)
-        try:
-            return pickle.loads, (cloudpickle.dumps(self.function),)
-        except Exception as error:
-            raise pickle.PicklingError(
-                f"inner cannot be sent to another process ({error}). Define it at the top of a"
-                " module, and let it open there what it needs."
-            ) from error
-
-
-@dataclasses.dataclass
-class RowCounts:
-    """A run's rows: taken from the folder, run again as a check, saved but not usable, and run."""
-
-    reused: int = 0
-    checked: int = 0
-    refused: int = 0
-    paid: int = 0
-
-
-class BatchFolder:
-    """The finished batches of one version of a model, in a folder that others may share.
-
-    A batch is a file `<digest of its inputs>-<digest of its note>.npz`. It holds the `losses`, and
-    a `note` in JSON that names the version.
-    """
-
-    def __init__(self, path: Path, version: str) -> None:
-        path.mkdir(parents=True, exist_ok=True)
-        self.path, self.version = path, version
-        self.reused = 0  # rows that were handed out since the last discard
-        if version == _UNVERSIONED:
-            self._require_one_model()
-
-    def read(self, batch: PyTree, tally: RowCounts) -> Losses:
-        """A batch's saved losses, or NaN."""
-        files = sorted(self.path.glob(f"{_name_of(batch)}-*.npz"))
-        for file in files:
-            if (losses := self._own_losses(file)) is not None and len(losses) == length(batch):
-                return losses
-        tally.refused += length(batch) if files else 0
-        return np.full(length(batch), np.nan)
-
-    def write(self, batch: PyTree, losses: Losses) -> None:
-        note = json.dumps({"version": [self.version]})
-        unfinished = self.path / f".{uuid.uuid4().hex}.npz"
-        try:
-            np.savez(unfinished, losses=losses, note=np.frombuffer(note.encode(), np.uint8))
-            unfinished.replace(self.path / f"{_name_of(batch)}-{_digest(note)[:8]}.npz")
-        finally:
-            unfinished.unlink(missing_ok=True)
-
-    def discard(self) -> None:
-        """Move all of this version's batches aside. If some were used, that work must not go on."""
-        (self.path / _DISCARDED).mkdir(exist_ok=True)
-        for file in sorted(self.path.glob("*-*.npz")):
-            if self._own_losses(file) is not None:
-                if (aside := self.path / _DISCARDED / file.name).exists():  # from an earlier edit
-                    aside = aside.with_stem(f"{file.stem}-{uuid.uuid4().hex}")
-                with contextlib.suppress(FileNotFoundError):  # another process came first
-                    file.replace(aside)
-        used, self.reused = self.reused, 0
-        warn(
-            f"The batches kept in {self.path} are run again, since inner no longer gives their"
-            " losses. Either it or its data have changed, or it draws random numbers of its own."
-            f" All of this model's batches were moved to the subfolder {_DISCARDED}.",
-            FitWarning,
-        )
-        if used:
-            raise StaleBatchesError(
-                f"{used:,} saved rows were used before a check found this model's batches out of"
-                " date. They have now been discarded, so run the estimate again."
-            )
-
-    def _own_losses(self, file: Path) -> Losses | None:
-        """None for a file that is damaged, or is another version's, or has no note."""
-        damaged = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
-        with contextlib.suppress(*damaged), np.load(io.BytesIO(file.read_bytes())) as saved:
-            if self.version in json.loads(saved["note"].tobytes()).get("version", [_UNVERSIONED]):
-                return saved["losses"].ravel()
-        return None
-
-    def _require_one_model(self) -> None:
-        """Batches without a version may be those of several models, which must not be mixed."""
-        seen: dict[str, tuple[Path, Losses]] = {}
-        for file in sorted(self.path.glob("*-*.npz")):
-            if (losses := self._own_losses(file)) is not None:
-                other, earlier = seen.setdefault(file.stem.split("-")[0], (file, losses))
-                if not np.array_equal(losses, earlier):
-                    raise ValueError(
-                        f"{self.path} holds batches without a version from more than one model:"
-                        f" {other.name} and {file.name} have other losses for the same rows. Move"
-                        " the older model's files out of it. Their names end alike after the dash."
-                    )
-
-
-def _name_of(batch: PyTree) -> str:
-    """The digest of a batch's arrays, and of the names and the order of the state's parts."""
-    return _digest(*jax.tree.leaves(batch), np.array(str(jax.tree.structure(batch))))
-
-
-def _digest(*parts: np.ndarray | str) -> str:
-    """This names the files, so it must never change."""
-    total = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            total.update(f"{part.dtype} {part.shape}".encode())
-        content = part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode()
-        total.update(b"%d " % len(content) + content)
-    return total.hexdigest()[:32]
+def _spread_rows(losses: Losses, count: int) -> Int[np.ndarray, " chosen"]:
+    """At most so many rows, evenly spaced in rank from the least loss to the largest."""
+    ranks = np.linspace(0, len(losses) - 1, count).round().astype(int)
+    return np.unique(np.argsort(losses)[ranks])
 
 
 def resumable(estimator: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -462,32 +358,11 @@ def resumable(estimator: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @functools.wraps(estimator)
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        is_outermost = _TALLIES.get() is None
-        with _tallying():
+        is_outermost = not is_tallying()
+        with tallying():
             if is_outermost:
                 with contextlib.suppress(StaleBatchesError):
                     return estimator(*arguments, **keywords)
             return estimator(*arguments, **keywords)
 
     return run
-
-
-@contextlib.contextmanager
-def _tallying() -> Iterator[dict[BatchFolder, RowCounts]]:
-    """The tallies of the run that is under way, or of a new one, which is reported at its end."""
-    if (tallies := _TALLIES.get()) is not None:
-        yield tallies
-        return
-    with set_to(_TALLIES, tallies := {}):
-        yield tallies
-    for folder, tally in tallies.items():
-        text = (
-            f"Reused {tally.reused:,} saved rows from {folder.path}, and ran {tally.paid:,} rows."
-        )
-        if tally.checked:
-            text += f" Checked the model's version, {folder.version!r}, and the losses of"
-            text += f" {tally.checked:,} saved rows."
-        if tally.refused:
-            text += f" {tally.refused:,} saved rows could not be shown to be this model's."
-        if tally.checked or tally.refused:
-            _LOGGER.warning("%s", text)  # Python shows this level without any set-up

@@ -50,3 +50,26 @@ def test_one_line_keeps_compiled_code_even_after_jax_has_started(tmp_path):
     )
     printed_by(script, tmp_path)
     assert any("lambda" in path.name for path in (tmp_path / "chosen").iterdir())
+
+
+KEEPING = """
+import sys, warnings, jax, rmjax
+
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+with warnings.catch_warnings(record=True) as caught:
+    rmjax.keep_compiled(sys.argv[1])
+    assert jax.jit(lambda x: x * x)(3.0) == 9
+print(sum(name.endswith("cache_hits") for name in events), len(caught))
+"""
+
+
+def test_a_script_s_cache_is_mended_and_is_not_used_if_others_can_write_to_it(tmp_path):
+    assert printed_by(KEEPING, tmp_path) == (0, 0)
+    assert printed_by(KEEPING, tmp_path)[0] > 0
+    for entry in (tmp_path / "chosen").iterdir():
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert printed_by(KEEPING, tmp_path) == (0, 0)
+    assert printed_by(KEEPING, tmp_path)[0] > 0
+    (tmp_path / "chosen").chmod(0o777)
+    assert printed_by(KEEPING, tmp_path) == (0, 1)

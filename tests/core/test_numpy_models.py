@@ -204,7 +204,7 @@ def test_a_dask_cluster_gives_the_same_bits_and_resumes(key, tmp_path):
             rmjax.estimate(key, problem, budget=2_000, level=0.9)
         stop.unlink()
         resumed = rmjax.estimate(key, problem, budget=2_000, level=0.9)
-    assert log.stat().st_size <= 2_000 + 24 + 400  # Dask cancels batches that are under way too
+    assert log.stat().st_size <= 2_000 + 2 * 24 + 16  # the checks of saved rows, and of the workers
     alone = Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1)
     assert resumed.capital == rmjax.estimate(key, alone, budget=2_000, level=0.9).capital
 
