@@ -11,7 +11,7 @@ from .._internal._arrays import Real, as_float, cast, matmul
 from .._internal._checks import is_traced, poison, require, require_count
 from .._internal._faults import raise_faults
 from ..core._formulas import black
-from ._portfolio import Market, Mortality, Portfolio, age_faults, iam_1996
+from ._portfolio import Market, Mortality, Portfolio, iam_1996, mortality_faults
 
 _EMPTY = 1e-12  # of the guarantee: the least account, so that it can be divided by
 
@@ -115,9 +115,9 @@ def checked_basis(
         portfolio.maturity <= portfolio.horizon,
         "A maturity was lengthened. Build the Portfolio anew.",
     )
-    if not is_traced(portfolio.age):
-        ages = np.asarray(portfolio.age), np.asarray(portfolio.maturity)
-        raise_faults(age_faults(*ages, table), "The portfolio")
+    if not is_traced(holders := (portfolio.gender, portfolio.age, portfolio.maturity)):
+        gender, age, maturity = map(np.asarray, holders)
+        raise_faults(mortality_faults(gender, age, maturity, table), "The portfolio")
     return Market(poison(valid, rate), volatility), cast(table, dtype)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .. import proxies
 from .._internal._arrays import as_float, replace
 from .._internal._batching import map_rows
-from .._internal._checks import require_choice, require_count, require_finite, warn_if
+from .._internal._checks import require, require_choice, require_count, require_finite
 from .._internal._warnings import FitWarning, warn
 from ..core._measures import Estimate
 from ..core._proxy import Fit, Proxy
@@ -22,7 +22,6 @@ from ._portfolio import Market, Mortality, Portfolio
 from ._sampling import Sampling, choose
 
 METHODS = ("network", "kriging", "idw", "rbf", "gaussian-process")
-_DOUBTFUL = 0.05
 
 
 class Interpolation(NamedTuple):
@@ -66,6 +65,7 @@ def interpolate(
     greeks: Sequence[str] = ("delta",),
     market: Market | None = None,
     mortality: Mortality | None = None,
+    tolerance: float = 0.05,
 ) -> Interpolation:
     """Value some contracts by `monte_carlo`, with this key, and interpolate to the others.
 
@@ -77,6 +77,8 @@ def interpolate(
     Args:
         method: `"network"`, `"kriging"`, `"idw"`, `"rbf"`, `"gaussian-process"`, or any fit of
             `attributes(portfolio)`.
+        tolerance: the share by which a total may miss on the validation contracts, before it is
+            refused.
     """
     if isinstance(method, str):
         require_choice(method, "method", METHODS)
@@ -125,10 +127,11 @@ def interpolate(
             figures[empty] = exact[name]
         advice = "A kind of contract was not among those valued; use more representatives."
         require_finite(as_float(figures), f"The interpolated {name}", advice)
-        warn_if(
-            abs(totals[name].value) > _DOUBTFUL,
+        require(
+            abs(totals[name].value) <= tolerance,
             f"On the validation contracts the total {name} is off by {totals[name].value:.1%}. Use"
-            " another method, or more representatives.",
+            " another --method, more --representatives or a larger --tolerance (in Python, the"
+            " arguments of those names).",
         )
     return _result(counts, contracts, totals, spreads, found, np.concatenate([rows, empty]))
 

@@ -41,12 +41,22 @@ class Mortality(Record):
 
     Attributes:
         rates: female in row 0, and male in row 1.
+        genders: those that the rates are meant for. A contract of another is refused.
     """
 
     rates: Float[Array, "2 ages"]
     first_age: int = eqx.field(static=True)
+    genders: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, female: ArrayLike, male: ArrayLike, *, first_age: int) -> None:
+    def __init__(
+        self,
+        female: ArrayLike,
+        male: ArrayLike,
+        *,
+        first_age: int,
+        genders: Sequence[str] = GENDERS,
+    ) -> None:
+        self.genders = tuple(genders)
         columns = as_float(female), as_float(male)
         if columns[0].ndim != 1 or columns[0].shape != columns[1].shape or not columns[0].size:
             raise ValueError(
@@ -203,13 +213,19 @@ def checked(columns: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list
     return coded, faults
 
 
-def age_faults(age: np.ndarray, maturity: np.ndarray, mortality: Mortality) -> list[Fault]:
+def mortality_faults(
+    gender: np.ndarray, age: np.ndarray, maturity: np.ndarray, mortality: Mortality
+) -> list[Fault]:
     """A contract may outlast the table only if nobody survives the table's last age."""
+    lacks = np.isin(gender, [k for k, x in enumerate(GENDERS) if x not in mortality.genders])
+    advice = "Give --mortality for each sex, or --unisex (in Python, a list or unisex=True)"
+    words = np.array(GENDERS)[gender]
     span = f"the mortality table, which runs from age {mortality.first_age} to {mortality.last_age}"
     outside = (age < mortality.first_age) | (age > mortality.last_age)
     closed = is_traced(mortality) or bool(np.all(np.asarray(mortality.rates)[:, -1] == 1))
     beyond = ~outside & (age + maturity - 1 > mortality.last_age) & (not closed)
     return [
+        *faults_where(lacks, "gender", words, f"has no rates in the mortality table. {advice}"),
         *faults_where(outside, "age", age, f"is outside {span}"),
         *faults_where(beyond, "maturity", maturity, f"takes the holder beyond {span}"),
     ]

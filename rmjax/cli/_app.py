@@ -13,11 +13,14 @@ import rmjax
 from ..estimators._named import METHODS
 from ._arguments import USER_MODULES, explain
 from ._book import book
+from ._command import as_command
 from ._compare import compare
 from ._contracts import capital, exposure, price
+from ._fit import fit, predict
 from ._output import print_table
+from ._risk import risk
 from ._run import run
-from ._tables import fit, predict, risk, value
+from ._value import value
 
 # Importing and tracing make millions of objects that last, so garbage is collected seldom.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -61,7 +64,7 @@ def list_names() -> None:
 
 
 for command in (run, book, compare, risk, fit, predict, value, price, exposure, capital):
-    app.command()(command)
+    app.command()(as_command(command))
 
 
 def main() -> None:

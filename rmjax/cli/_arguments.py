@@ -10,9 +10,9 @@ import traceback
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
-from typer import Option
+from typer import Argument, Option
 
 import rmjax
 
@@ -39,16 +39,19 @@ Measures = Annotated[
         " loss-probability=THRESHOLD, or file.py:function. It may be repeated.",
     ),
 ]
-Encoding = Annotated[str | None, Option(help="The encoding of a text file, such as cp1250.")]
-Delimiter = Annotated[
-    str | None, Option(help="What separates the cells: one character, or the word tab or space.")
+TableFile = Annotated[
+    Path, Argument(help="A CSV, TSV, xlsx, Parquet or npz file, which may be compressed.")
 ]
-Decimal = Annotated[str | None, Option(help="The decimal mark, which is a point or a comma.")]
-Sheet = Annotated[
-    str | None, Option(help="The sheet to read from a workbook, or the file from an archive.")
+Weights = Annotated[str | None, Option(help="The column that holds the rows' relative weights.")]
+Unweighted = Annotated[
+    bool, Option("--unweighted", help="Take the rows as equally likely, whatever their columns.")
 ]
-Header = Annotated[
-    int | None, Option(min=0, help="The line that holds the columns' names, or 0 if there is none.")
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=VALUE", help="Use only the rows that have this value, as in Year=5."),
+]
+Pool = Annotated[
+    bool, Option("--pool", help="Take the rows of all dates as scenarios of one distribution.")
 ]
 
 MOST_BUDGET = 2**31 - 1  # counts are int32
@@ -63,13 +66,58 @@ _MEASURE_PARAMETERS = {
 
 
 class TableForm(NamedTuple):
-    """The keywords of `rmjax.tables.read` that say how a file is laid out."""
+    """The keywords of `rmjax.tables.read`. A command's parameter `form` stands for all of them."""
 
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    sheet: str | None
-    header: int | None
+    encoding: Annotated[str | None, Option(help="The encoding of a text file, such as cp1250.")] = (
+        None
+    )
+    delimiter: Annotated[
+        str | None,
+        Option(help="What separates the cells: one character, or the word tab or space."),
+    ] = None
+    decimal: Annotated[
+        str | None, Option(help="The decimal mark, which is a point or a comma.")
+    ] = None
+    sheet: Annotated[
+        str | None, Option(help="The sheet to read from a workbook, or the file from an archive.")
+    ] = None
+    header: Annotated[
+        int | None,
+        Option(min=0, help="The line that holds the columns' names, or 0 if there is none."),
+    ] = None
+    keep: Annotated[
+        list[str] | None,
+        Option(metavar="LINES", help="Read these lines as data, whatever they look like."),
+    ] = None
+    skip: Annotated[
+        list[str] | None,
+        Option(
+            metavar="LINES",
+            help="Leave these lines out, as in 7,20-25, or the empty ones with empty.",
+        ),
+    ] = None
+    dash_is_zero: Annotated[
+        bool, Option("--dash-is-zero", help="Read a dash alone as 0, as accountants write it.")
+    ] = False
+
+
+NO_FORM = TableForm()
+
+
+def pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
+    """The values of an option such as `--where Year=5`, which may be repeated."""
+    found = {
+        name.strip(): x.strip() for name, _, x in (text.partition("=") for text in texts or ())
+    }
+    if not all(found.values()) or len(found) < len(texts or ()):
+        raise ValueError(f"{option} takes each column once, as in {example}; got {texts}.")
+    return found
+
+
+def chosen_weights(column: str | None, unweighted: bool) -> str | Literal[False] | None:
+    if column is not None and unweighted:
+        raise ValueError("Give --weights or --unweighted, not both.")
+    return False if unweighted else column
 
 
 def listed(texts: str | list[str] | None) -> list[str]:

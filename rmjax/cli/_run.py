@@ -14,23 +14,24 @@ import rmjax
 from ..estimators._named import METHODS, Settings
 from ._arguments import (
     MOST_BUDGET,
-    Decimal,
-    Delimiter,
-    Encoding,
+    NO_FORM,
     Float64,
-    Header,
     Json,
     Level,
     LossPlot,
     Measures,
+    Pool,
     Seconds,
     Seed,
-    Sheet,
     TableForm,
+    Unweighted,
+    Where,
+    chosen_weights,
     listed,
     load_measures,
     load_problem,
     numbers,
+    pairs,
 )
 from ._output import (
     Record,
@@ -133,12 +134,11 @@ def run(
     output: Annotated[
         Path | None, Option(help="Write the given scenarios to this table, with the value of each.")
     ] = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
-    header: Header = None,
+    form: TableForm = NO_FORM,
     measures: Measures = None,
+    unweighted: Unweighted = False,
+    where: Where = None,
+    pool: Pool = False,
 ) -> None:
     """Estimate the value at risk and expected shortfall of a problem."""
     expected = "--levels takes numbers strictly between 0 and 1, as in 0.95,0.995 (99% is 0.99)"
@@ -157,10 +157,17 @@ def run(
     }
     options = {name: value for name, value in given.items() if value is not None}
     _require_options(method, options, budget, level, years)
-    form = TableForm(encoding, delimiter, decimal, sheet, header)._asdict()
-    of_table = {"columns": columns or None, "weights": weights, "inner-shape": inner_shape, **form}
-    if scenarios is None and (stray := [name for name, x in of_table.items() if x is not None]):
-        raise ValueError(f"--{stray[0]} goes with --scenarios.")
+    mass, chosen = chosen_weights(weights, unweighted), pairs(where, "--where", "Year=5")
+    of_table: Record = {
+        "columns": columns,
+        "weights": weights,
+        "inner_shape": inner_shape,
+        "where": where,
+    }
+    of_table |= {"unweighted": unweighted, "pool": pool, **form._asdict()}
+    stray = [name for name, x in of_table.items() if x not in (None, []) and x is not False]
+    if scenarios is None and stray:
+        raise ValueError(f"--{stray[0].replace('_', '-')} goes with --scenarios.")
     if batched and inner_shape is None:
         raise ValueError("--batched describes a function inner, and goes with --inner-shape.")
     shape = _shape(inner_shape)
@@ -179,10 +186,13 @@ def run(
         if scenarios is None:
             model = load_problem(problem)
         else:
-            from ._scenarios import given_problem
+            from ..tables._scenarios import rows_where
+            from ._scenarios import Meaning, given_problem
 
-            table = rmjax.tables.read(scenarios, expect=listed(columns), **form)
-            model, state = given_problem(problem, table, listed(columns), weights, shape, batched)
+            table = rmjax.tables.read(scenarios, expect=listed(columns), **form._asdict())
+            table = rows_where(table, chosen)
+            meaning = Meaning(listed(columns), mass, list(chosen), pool)
+            model, state = given_problem(problem, table, meaning, shape, batched)
         _require_suitable(model, years, output)
         budget = budget or _default_budget(model, method, options)
         calls = budget // model.cost

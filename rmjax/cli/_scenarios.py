@@ -1,6 +1,8 @@
 """`rmjax run --scenarios`: a table's rows as the states at the horizon."""
 
 import math
+import re
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -12,19 +14,26 @@ from .._internal._arrays import replace
 from .._internal._faults import TableError, faults_where
 from .._internal._warnings import warn
 from ..core._problem import require_problem
-from ..io._names import counts_rows, words_of
+from ..io._names import counts_rows
 from ..io._table import Table
-from ..tables._columns import is_row_label, masses
+from ..tables._columns import is_row_label
+from ..tables._scenarios import is_calendar, is_weight, require_one_date, weights_of
 from ._arguments import load_function, load_problem
 
-_WEIGHTS = "weight", "weights", "probability", "probabilities", "prob"
+
+class Meaning(NamedTuple):
+    """What the options of `rmjax run` say of a table's columns."""
+
+    columns: list[str]
+    weights: str | Literal[False] | None
+    fixed: list[str]  # by --where
+    pool: bool
 
 
 def given_problem(
     name: str,
     table: Table,
-    chosen: list[str],
-    weights: str | None,
+    meaning: Meaning,
     inner_shape: tuple[int, ...] | None,
     batched: bool,
 ) -> tuple[rmjax.Problem, list[str]]:
@@ -33,20 +42,21 @@ def given_problem(
     With an `inner_shape`, `name` is a function `inner`. Otherwise it is a problem, and the table
     takes the place of its `outer`. The other arguments are the options of `rmjax run`.
     """
-    mass = None if weights is None else masses(table, weights)
-    if weights is None and (hint := [x for x in table.names if words_of(x) in _WEIGHTS]):
-        warn(
-            f"The scenarios are taken as equally likely. To weight them, give --weights {hint[0]}."
-        )
-    if inner_shape is not None:
-        columns = _state_columns(table, chosen, weights)
+    own, state = None, None
+    if inner_shape is None:
+        own = load_problem(name, advice=" For a function inner(state, z), give --inner-shape too.")
+        state = require_problem(own).outer.result  # type: ignore[attr-defined]
+    chosen = _named_parts(state, meaning.columns) or meaning.columns
+    if not meaning.pool:
+        require_one_date(table, chosen)
+    mass = weights_of(table, meaning.weights, chosen)
+    columns = _state_columns(table, chosen, meaning, has_size=own is not None)
+    if own is None:
+        assert inner_shape is not None
         problem = rmjax.Problem.from_scenarios(
             table.numbers(columns), load_function(name), inner_shape, weights=mass, batched=batched
         )
         return problem, columns
-    own = load_problem(name, advice=" For a function inner(state, z), give --inner-shape too.")
-    state = require_problem(own).outer.result  # type: ignore[attr-defined]
-    columns = _named_parts(state, chosen) or _state_columns(table, chosen, weights)
     states = _states(table, columns, state)
     problem = rmjax.Problem.from_scenarios(
         states, own.inner, own.inner_shape, weights=mass, exact=own.exact, dtype=own.dtype
@@ -68,21 +78,29 @@ def _named_parts(state: PyTree, chosen: list[str]) -> list[str]:
     return columns
 
 
-def _state_columns(table: Table, chosen: list[str], weights: str | None) -> list[str]:
-    """The chosen columns, or all those of numbers that are neither labels nor weights."""
+def _state_columns(table: Table, chosen: list[str], meaning: Meaning, has_size: bool) -> list[str]:
+    """The chosen columns, or all those of numbers that are neither labels nor weights.
+
+    Unless the state `has_size`, which would show a wrong choice, none is left out on a guess.
+    """
     table.require(chosen)
     if chosen:
         return [table.names[table._index(name)] for name in chosen]
-    taken = None if weights is None else table._index(weights)
-    others = {index: name for index, name in enumerate(table.names) if index != taken}
-    numeric = [
-        name
-        for index, name in others.items()
-        if table._has_numbers(index)
-        and not is_row_label(table, index)
-        and words_of(name) not in _WEIGHTS
-    ]
-    found = [name for name in numeric if not counts_rows(table.parse(name)[0])] or numeric
+    taken = {table._index(name) for name in (meaning.weights, *meaning.fixed) if name}
+    others = {index: name for index, name in enumerate(table.names) if index not in taken}
+    numeric = [x for k, x in others.items() if table._has_numbers(k) and not is_row_label(table, k)]
+
+    def is_state(name: str) -> bool:
+        is_date = is_calendar(name) and (meaning.pool or len(set(table.text(name))) == 1)
+        return not (is_weight(name) or is_date or counts_rows(table.parse(name)[0]))
+
+    found = list(filter(is_state, numeric)) or numeric
+    unsure = [x for x in numeric if x not in found and not re.search("(?i)weight|prob", x)]
+    if unsure and not has_size:
+        raise TableError(
+            f"{table.name}: {', '.join(unsure)} may or may not be part of the state. Name the"
+            " state's columns in order with --columns."
+        )
     if not found:
         raise TableError(f"{table.name} has no column of numbers to be the state.")
     if left := [name for name in others.values() if name not in found]:

@@ -2,11 +2,12 @@
 
 import contextlib
 import os
+import re
 import shutil
 import uuid
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 
 @contextlib.contextmanager
@@ -35,15 +36,15 @@ def require_writable(path: str | os.PathLike[str]) -> Path:
         raise IsADirectoryError(f"Cannot write {target}: it exists and is not a regular file.")
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"Cannot write {target}: its folder is read-only.")
+    if (sheets := _count_sheets(target)) > 1:
+        raise ValueError(
+            f"{target} is a workbook of {sheets} sheets, which writing to it would lose. Give"
+            " another name."
+        )
     return target
 
 
-def require_other_file(output: Path, *sources: Any) -> None:
-    for source in sources:
-        if (
-            isinstance(source, Path)
-            and source.exists()
-            and output.exists()
-            and output.samefile(source)
-        ):
-            raise ValueError(f"--output would overwrite {source}. Choose another name.")
+def _count_sheets(path: Path) -> int:
+    with contextlib.suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as book:
+        return sum(bool(re.fullmatch(r"xl/\w*sheets/[^/]+", part)) for part in book.namelist())
+    return 0

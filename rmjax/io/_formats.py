@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._internal._faults import TableError
-from ._layout import HEAD_ROWS, Body, Header, Row, find_header, has_number
+from ._layout import HEAD_ROWS, Body, Header, Hints, Row, find_header, has_number
 from ._names import squeezed
 
 MAX_ROWS = 20_000_000
@@ -115,7 +115,7 @@ def _member(archive: File, members: list[str], extract: Callable[[str], Any]) ->
     return _decompressed(File(name, _read_all(name, extract(found[0])), sheet))
 
 
-def read_workbook(file: File, header: int | None, expect: Sequence[str]) -> Grid:
+def read_workbook(file: File, hints: Hints) -> Grid:
     """The chosen sheet, or else the visible one with numbers and the most of the expected names."""
     import python_calamine as calamine
 
@@ -131,7 +131,7 @@ def read_workbook(file: File, header: int | None, expect: Sequence[str]) -> Grid
 
     def promise(title: str) -> tuple[int, bool, bool]:
         cells = [cell_text(x) for row in list(sheets[title].values())[:HEAD_ROWS] for x in row]
-        named = set(map(squeezed, expect)) & set(map(squeezed, cells))
+        named = set(map(squeezed, hints.expect)) & set(map(squeezed, cells))
         return len(named), has_number(cells), bool(cells)
 
     promises = {title: promise(title) for title in sheets}
@@ -145,7 +145,7 @@ def read_workbook(file: File, header: int | None, expect: Sequence[str]) -> Grid
     _refuse_uncalculated(file, f"xl/worksheets/sheet{book.sheet_names.index(found[0]) + 1}.xml")
     values = sheets[found[0]]
     texts = [Row(line, list(map(cell_text, cells))) for line, cells in values.items()]
-    names = find_header(file.name, "row", texts[: HEAD_ROWS + (header or 0)], header, expect)
+    names = find_header(file.name, "row", texts[: HEAD_ROWS + (hints.header or 0)], hints)
     lines, cells = zip(*(row for row in texts if row.line >= names.below[0].line), strict=True)
     require_size(file.name, rows=len(lines), columns=len(cells[0]))
     columns = [

@@ -2,14 +2,15 @@
 
 The header is the fullest row above the first row of numbers. Every row below it is data, unless it
 shows itself to be a comment, a rule, the header again, units, a summary or a closing note. So a
-damaged row is an error, and is never lost. One warning lists the rows that were passed over.
+damaged row is an error, and is never lost. One warning lists the rows that were passed over. A row
+that may or may not be data is refused, until the user says to keep or to skip it.
 """
 
 import itertools
 import re
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -24,9 +25,11 @@ Places: TypeAlias = Int[np.ndarray, " rows"]  # of some rows of a `Body`, in ord
 
 HEAD_ROWS = 1_100  # in which the header is sought: a long preamble, and some data
 _EDGE_ROWS = 60  # that may stand above or below the data as units, summaries and notes
+EMPTY_LINES = -1  # stands for all of them, among the lines to skip
 _LISTED = 8  # rows in a warning
 _NEARLY_FULL = 0.7  # of a typical row's cells. A title such as "Run, 7" has fewer.
 
+CORNER = r"row\column"  # the first name in a table of the Society of Actuaries
 _MARK = "(#|%|!|//)"
 COMMENT = re.compile(rf"(?!#(\d|N/A|[A-Z/0]+[!?])){_MARK}")  # but no id, and no error of Excel's
 _MISSING = re.compile(r"(?i)n/?a|nan|null|none|[-\u2013]+|[+-]?inf|#.*[!?]|#n/a")
@@ -38,6 +41,11 @@ _UNIT = re.compile(
 )
 _NO_UNIT = re.compile(r"(?i)[-#\u2013]+|id|n[or]\.?|index|count|number|text|name|date")
 _ROW_COUNT = r"\W*(\d[\d,.]*) (more )?(rows?|records?|zeilen?|lignes?)\b|only showing"
+_COUNT_ANYWHERE = re.compile(
+    r"(?i)(?P<before>\d+([,.]\d{3})*) (rows|records|zeilen|lignes)\b|\d more row|only showing"
+    r"|\b(rows|records|count|anzahl)\W+(?P<after>\d+([,.]\d{3}| 000)*)\b"
+)
+_QUANTITY = re.compile(r"(?i)loss|p.?[n&].?l|profit|value|amount|return|claim|price|funds")
 _NOTE = re.compile(
     r"(?i)(sources?|notes?|remarks?|comments?|generated|created|exported|printed|seed|version|date"
     r"|(completion |run )?time|rows|records|quelle|hinweis|stand)\b([^:]{0,20}:|( \d+)?$)"
@@ -68,6 +76,15 @@ _SUMMARY = re.compile(
 )
 
 
+class Hints(NamedTuple):
+    """What the user says of a source's lines. See `read`."""
+
+    header: int | None = None
+    expect: Sequence[str] = ()
+    keep: frozenset[int] = frozenset()
+    skip: frozenset[int] = frozenset()
+
+
 class Row(NamedTuple):
     line: int  # in the source, from 1
     cells: list[str]
@@ -77,6 +94,7 @@ class Header(NamedTuple):
     names: list[str]  # none, if the table starts with its data
     line: int
     below: list[Row]  # the first rows of the body
+    above: Sequence[Row] = ()  # titles and notes
 
 
 class Body(NamedTuple):
@@ -85,6 +103,7 @@ class Body(NamedTuple):
     columns: list[Column]
     lines: Int[np.ndarray, " rows"]
     misfits: Mapping[int, list[str]] = {}  # rows of another width, which are null in the columns
+    text: bytes = b""  # of a text file, which alone has comments
 
     def cells(self, row: int) -> list[str]:
         cells = self.misfits.get(row) or [column[row].as_py() for column in self.columns]
@@ -107,38 +126,30 @@ def has_number(cells: Iterable[str]) -> bool:
     return any(map(is_number, cells))
 
 
-def find_header(
-    name: str, unit: str, head: list[Row], given: int | None, expect: Sequence[str]
-) -> Header:
-    """The header among a source's first rows, which are trimmed and not empty.
-
-    Args:
-        given: its line, or 0 if there is none.
-        expect: names that mark a row as the header, even below titles with numbers.
-    """
-    head = [row for row in head if row.line >= (given or 0)]
-    if not head:
+def find_header(name: str, unit: str, head: list[Row], hints: Hints) -> Header:
+    """The header among a source's first rows, which are trimmed and not empty."""
+    given, head = hints.header, [row for row in head if row.line not in hints.skip]
+    if (place := sum(row.line < (given or 0) for row in head)) == len(head):
         raise TableError(f"{name} is empty" + (f" from {unit} {given} on." if given else "."))
-    place, has_names = _top_of_table(head, expect) if given is None else (0, given > 0)
+    place, has_names = _top_of_table(head, hints.expect) if given is None else (place, given > 0)
     (line, cells), above = head[place], head[place - 1]
     if has_names and place + 1 == len(head):
         raise TableError(f"{name} has no rows of data below its header, {unit} {line}.")
-    where, advice = f"{name}, {unit} {line}", "Give --header with its line, or with 0 for none"
-    if given is None and cells == list(map(str, range(len(cells)))):  # as pandas names columns
-        if len(cells) > 1:
-            raise TableError(f"{where}: 0, 1, ... may be names or data. {advice} (header=).")
-        warn(f"{where}: 0 may be a name, but was read as data. {advice}.")
     is_lone = len(cells) == 1 and above.line + 1 == line and not COMMENT.match(above.cells[0])
-    if has_names and is_lone and not expect:
-        warn(f"{where}: {cells[0]!r} was read as the column's name, but may be a cell. {advice}.")
-    return Header(cells if has_names else [], line, head[place + has_names :])
+    is_unsure = has_names and is_lone and not hints.expect and not _QUANTITY.search(cells[0])
+    if given is None and (is_unsure or cells == list(map(str, range(len(cells))))):  # as in pandas
+        raise TableError(
+            f"{name}, {unit} {line}: {', '.join(cells[:3])!r} may be the header or data. Give"
+            " --header with the header's line, or with 0 for none (in Python, header=)."
+        )
+    return Header(cells if has_names else [], line, head[place + has_names :], head[:place])
 
 
 def _top_of_table(head: list[Row], expect: Sequence[str]) -> tuple[int, bool]:
     """The place of the table's first row, and whether that is a header."""
     rows, wanted = [filled(row.cells) for row in head], set(map(squeezed, expect))
     plain = [k for k, cells in enumerate(rows) if not COMMENT.match(cells[0])]
-    numeric = [k for k in plain if has_number(rows[k])]
+    numeric = [k for k in plain if has_number(rows[k]) and not rows[k][0].endswith(":")]
     if not numeric:
         return next((k for k, cells in enumerate(rows) if not cells[0].startswith("# ")), 0), True
     later = numeric[len(numeric) // 2 :]
@@ -163,6 +174,8 @@ def _top_of_table(head: list[Row], expect: Sequence[str]) -> tuple[int, bool]:
         return named[k], not _is_units(rows[k]), size, k in plain, not may_be_damaged, k
 
     best = named.index(max(named))
+    if (below := _header_below_notes(head, rows, named)) is not None:
+        return below, True
     figures = [x for x in rows[best] if is_number(x) and squeezed(x) not in wanted]
     is_named = named[best] and len(figures) < sum(map(is_number, rows[later[0]]))
     is_named = is_named and not any(is_values(k) and len(rows[k]) == width for k in range(best))
@@ -171,44 +184,58 @@ def _top_of_table(head: list[Row], expect: Sequence[str]) -> tuple[int, bool]:
     return (max(headers, key=fitness), True) if headers else (first % len(rows), False)
 
 
-def rows_of_data(name: str, unit: str, names: Sequence[str], body: Body, top: int = 0) -> Places:
-    """The rows that are data.
+def _header_below_notes(head: list[Row], rows: list[list[str]], named: list[int]) -> int | None:
+    """The header of numbered rows, where notes such as `Seed,42` stand apart above it."""
+    first = next((k for k, cells in enumerate(rows) if is_number(cells[0])), 0)
+    if first < 2:
+        return None
+    names, is_apart = rows[first - 1], head[first - 1].line > head[first - 2].line + 1
+    is_text = not any(is_number(x) or _MISSING.fullmatch(x) or COMMENT.match(x) for x in names)
+    is_new = names not in rows[: first - 1] and len(names) == len(rows[first]) > 1
+    is_header = is_apart and is_text and is_new and not _is_units(names) and not any(named)
+    return first - 1 if is_header or squeezed(names[0]) == CORNER else None
 
-    Args:
-        unit: "line" in a text file, which alone has comments, and otherwise "row".
-        top: the line of the header.
-    """
+
+def rows_of_data(
+    name: str, unit: str, names: Sequence[str], body: Body, hints: Hints, top: int = 0
+) -> Places:
+    """The rows that are data. `unit` is "line" or "row", and `top` is the line of the header."""
     where, everything = f"{name}, {unit}", np.arange(len(body.lines))
+    kept, skipped = ({*everything[np.isin(body.lines, [*x])]} for x in (hints.keep, hints.skip))
     # The table's first column, beyond any margin, has the rows' ids or labels.
     lead = next((k for k, x in enumerate(body.columns) if names[k] or 2 * x.null_count < len(x)), 0)
-    marked = body.matching(lead, f"^{_MARK}") if unit == "line" else []
+    marked = body.matching(lead, f"^{_MARK}") if body.text else []
     passed = dict(_between_rows(names, body, lead, marked))
-    rows = np.delete(everything, list(passed)) if passed else everything
+    rows = np.delete(everything, [*passed, *skipped])
     headers = [row for row, kind in passed.items() if kind == "the header again"]
     for batch in np.split(rows, np.searchsorted(rows, headers)):
         footer = _footer(body, batch, lead)
         passed |= dict(_opening(body, batch[: len(batch) - len(footer)])) | footer
-    for row in sorted(body.misfits.keys() - passed.keys()):
+    passed = {row: passed[row] for row in sorted(passed.keys() - kept - skipped)}
+    for row in sorted(body.misfits.keys() - passed.keys() - skipped):
         raise TableError(
             f"{where} {body.lines[row]}: {len(body.misfits[row])} cells, where the table has"
             f" {len(body.columns)} columns. Look for a missing cell, a note, a total, or a"
-            " separator inside a value; or give --delimiter or --header."
+            " separator inside a value; or give --delimiter, --header or --skip."
         )
-    if not len(rows := np.delete(everything, list(passed)) if passed else rows):
+    if not len(rows := np.delete(everything, [*passed, *skipped])):
         raise TableError(f"{name} has no rows of data.")
+    _require_all_rows(where, body, rows, passed)
+    if len(body.columns) == 1 and EMPTY_LINES not in hints.skip:
+        _require_no_gaps(where, np.append(top or body.lines[0], body.lines), rows, hints.skip)
+    if doubts := {k: x for k, x in _doubts(body, rows, lead, marked) if k not in kept}:
+        refuse_lines(where, body.lines[sorted(doubts)], doubts[min(doubts)])
     _report(name, unit, body, passed)
-    _check_for_summaries(where, body, rows, lead)
-    marked = [row for row in marked if row not in passed]
-    if 0 < len(marked) < len(rows) / 2 and COMMENT.match(body.words(marked[0])[0]):
-        warn(
-            f"{where} {body.lines[marked[0]]}: the row starts like a comment, but was read as data."
-        )
-    if len(body.columns) == 1:
-        lines = np.append(top or body.lines[0], body.lines[: rows[-1] + 1])
-        for gap in lines[:-1][np.diff(lines) > 1][:1]:
-            message = "empty rows were passed over, but in one column they may be missing values"
-            warn(f"{where} {gap + 1}: {message}.")
     return rows
+
+
+def refuse_lines(where: str, lines: Sequence[int] | np.ndarray, doubt: str) -> NoReturn:
+    """Refuse lines that may or may not be data. The doubt is that about the first."""
+    listed = ",".join(map(str, lines[: 10 * _LISTED]))
+    raise TableError(
+        f"{where} {lines[0]}: {doubt}. Give --skip {listed} to leave that out, or --keep {listed}"
+        " if it is data (in Python, skip= or keep=)."
+    )
 
 
 def _between_rows(
@@ -258,7 +285,8 @@ def _footer(body: Body, batch: Places, lead: int) -> dict[int, str]:
         stands_out = _stands_out(body, row, lead, first_rows)
         if row <= min(first_rows, default=row):
             break
-        if _is_rule(cells) or (_NOTE.match(" ".join(cells)) and (is_apart or not has_figures)):
+        is_note = is_apart or not has_figures or _COUNT_ANYWHERE.search(" ".join(cells))
+        if _is_rule(cells) or (is_note and _NOTE.match(" ".join(cells))):
             possible[row], is_certain = "a rule" if _is_rule(cells) else "a note", True
         elif _SUMMARY.fullmatch(cells[0]):
             is_certain = is_apart or stands_out or bool(re.search(f"(?i){_STATISTIC}", cells[0]))
@@ -305,46 +333,71 @@ def _summarises(body: Body, row: int, data: Places) -> bool:
     return any(verdicts) and 2 * sum(verdicts) >= len(verdicts)
 
 
-def _check_for_summaries(where: str, body: Body, rows: Places, lead: int) -> None:
-    """Refuse a total among the data, which would pass for the worst scenario, and doubt a mean."""
+def _doubts(body: Body, rows: Places, lead: int, marked: list[int]) -> Iterator[tuple[int, str]]:
+    """Rows among the data that may be comments or summaries. A total would pass for the worst."""
 
-    def rare(column: int, pattern: str) -> Places:  # a word that is common is a category
-        found = np.array(body.matching(column, f"(?i){pattern}"), int)
-        found = found[np.isin(found, rows)] if len(found) else found
-        return found[: len(found) * (len(found) <= max(len(rows) / 3, 1))]
+    def rare(found: list[int]) -> list[int]:  # a word that is common is a category
+        found = np.intersect1d(found, rows).astype(int).tolist() if found else []
+        return found if len(found) <= max(len(rows) / 3, 1) else []
 
-    first = body.cells(rows[0])
-    for column in (k for k, cell in enumerate(first) if k == lead or not is_number(cell)):
+    for row in rare(marked):
+        text = body.words(row)[0]
+        if COMMENT.match(text) and re.search(rb"[\r\n] *" + re.escape(text.encode()), body.text):
+            yield row, f"{text!r} starts like a comment"
+    last, label = int(rows[-1]), body.cells(rows[-1])[lead]
+    is_odd = _stands_out(body, last, lead, rows[-_LISTED:-1].tolist())
+    is_odd = is_odd and (not re.search(r"\d", label) or bool(_SUMMARY.fullmatch(label)))
+    is_named = _SUMMARY.fullmatch(label) and re.search(rf"(?i)\b({_TOTAL}|{_MEAN})\b", label)
+    means = rare(body.matching(lead, f"(?i)^({_MEAN}|std ?dev) ?:?$"))
+    for row in means + [last] * bool((is_odd or is_named) and has_number(body.cells(last))):
+        yield row, f"{body.cells(row)[lead]!r} looks like a summary"
+    for column in (k for k, x in enumerate(body.cells(rows[0])) if k == lead or not is_number(x)):
         totals = body.matching(column, rf"(?i)(^|\PL)({_TOTAL})(\PL|$)")
-        bare = rare(column, f"^({_TOTAL}) ?:?$").tolist() if totals else []
-        subtotals = [x for x in totals[:1] if x in rows and _summarises(body, x, rows[rows < x])]
-        for row in sorted(subtotals + bare):
+        if totals and not _summarises(body, totals[0], rows[rows < totals[0]]):
+            totals = rare(body.matching(column, f"(?i)^({_TOTAL}) ?:?$"))
+        for row in np.intersect1d(totals, rows).tolist() if totals else ():
+            yield row, f"{body.cells(row)[column]!r} marks a row of totals"
+
+
+def _require_all_rows(where: str, body: Body, rows: Places, passed: dict[int, str]) -> None:
+    """A line under the table may count its rows. A database counts its totals among them."""
+    trimmings = sum(kind != "a summary" for row, kind in passed.items() if row < rows[-1])
+    for row in (row for row in passed if row > rows[-1]):
+        count = _COUNT_ANYWHERE.search(text := " ".join(body.words(row)))
+        digits = count and re.sub(r"\D", "", count["before"] or count["after"] or "")
+        if count and (not digits or int(digits) > row - trimmings):
             raise TableError(
-                f"{where} {body.lines[row]}: {body.cells(row)[column]!r} marks a row of totals."
-                " Remove the row, or rename it if it is data."
+                f"{where} {body.lines[row]}: {text!r} tells of more than the table's {len(rows):,}"
+                f" rows, so it seems to be cut short. Export all of it, or give --skip"
+                f" {body.lines[row]} to use the rows that it has (in Python, skip=)."
             )
-    doubtful, label = rare(lead, f"^({_MEAN}|std ?dev) ?:?$").tolist(), body.cells(rows[-1])[lead]
-    is_odd = _stands_out(body, rows[-1], lead, rows[-_LISTED:-1].tolist())
-    if (is_odd and not re.search(r"\d", label)) or (len(label) > 2 and _SUMMARY.fullmatch(label)):
-        doubtful += [rows[-1]] * has_number(body.cells(rows[-1]))
-    for row in doubtful[:1]:
-        message = f"{body.cells(row)[lead]!r} looks like a summary, but was read as data"
-        warn(f"{where} {body.lines[row]}: {message}.")
+        trimmings += passed[row] != "a summary"
+
+
+def _require_no_gaps(where: str, lines: np.ndarray, rows: Places, skip: frozenset[int]) -> None:
+    """A spreadsheet saves a missing value as an empty line. `lines` start with the header's."""
+    steps = np.diff(lines)[rows]
+    if len(rows) < 3 or not np.all(steps[1:] == 2):  # or else the file is double-spaced
+        for row in rows[steps > 1]:
+            for line in sorted({*range(lines[row] + 1, lines[row + 1])} - skip):
+                raise TableError(
+                    f"{where} {line}: empty rows in a single column may be missing values, as here"
+                    f" above {where.rpartition(' ')[2]} {lines[row + 1]}. Fill them in, or give"
+                    ' --skip empty to leave them out (in Python, skip="empty").'
+                )
 
 
 def _report(name: str, unit: str, body: Body, passed: dict[int, str]) -> None:
     parts = []
-    for row, kind in sorted(passed.items()):
-        text, place = " ".join(body.words(row)), f"{unit} {body.lines[row]}"
-        parts.append(f"{place} ({kind}: {text[:40] + '...' * (len(text) > 40)!r})")
-        count = re.match(_ROW_COUNT, text, re.IGNORECASE)
-        if count and (not count[1] or count[2] or int(re.sub(r"\D", "", count[1])) > row):
-            message = f"{text!r} tells of more rows than the file has, so it seems to be cut short"
-            warn(f"{name}, {place}: {message}.")
-    if len(parts) > _LISTED:
-        parts[_LISTED:] = [f"and {len(parts) - _LISTED:,} more, down to {place}"]
+    for row, kind in list(passed.items())[:_LISTED]:
+        text = " ".join(body.words(row))
+        parts.append(f"{unit} {body.lines[row]} ({kind}: {text[:40] + '...' * (len(text) > 40)!r})")
+    if len(passed) > _LISTED:
+        parts.append(
+            f"and {len(passed) - _LISTED:,} more, down to {unit} {body.lines[max(passed)]}"
+        )
     if parts:
-        warn(f"{name}: passed over as no data: {', '.join(parts)}.")
+        warn(f"{name}: passed over as no data: {', '.join(parts)}. --keep takes any as data.")
 
 
 def _is_rule(cells: Sequence[str]) -> bool:

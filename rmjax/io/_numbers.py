@@ -116,15 +116,8 @@ def other_currencies(cells: Column) -> Bool[np.ndarray, " rows"]:
     return others
 
 
-def accounting_zeros(cells: Column) -> Bool[np.ndarray, " rows"]:
-    """Which cells are a dash alone, in a column whose other cells show an accounting format."""
-    dashes = matches(cells, f"^{_DASH}$")
-    if not dashes.any():
-        return dashes
-    money = f"{_SIGN}|{_CODE}"
-    has_other_zeros = matches(cells, f"^[^1-9]*0[^1-9]*$|^[^0-9]*({money})[^0-9]*$").any()
-    accounting = f"^[(].*[0-9].*[)]$|{money}|[0-9]([.,]|{_SPACE})[0-9]{{3}}[.,][0-9]{{2}}$"
-    return dashes & (matches(cells, accounting).any() and not has_other_zeros)
+def lone_dashes(cells: Column) -> Bool[np.ndarray, " rows"]:
+    return matches(cells, f"^{_DASH}$")
 
 
 def plain_values(cells: Column) -> Float[np.ndarray, " rows"] | None:

@@ -2,7 +2,8 @@
 
 import csv
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ import pyarrow as pa
 
 from .._internal._faults import TableError, damaged_as
 from . import _formats
-from ._layout import Body, rows_of_data
+from ._layout import EMPTY_LINES, Body, Hints, rows_of_data
 from ._numbers import Column
-from ._table import IN_MEMORY, UNNAMED_INDEX, SourceColumns, Table, as_column, numbers_as_column
+from ._table import UNNAMED_INDEX, SourceColumns, Table, as_column, numbers_as_column
 from ._text import read_text
 
+_IN_MEMORY = "The table"  # the name of a source that is no file
 _NOTHING = ("None", "nan", "<NA>", "NaT")
 _BINARY_SUFFIXES = (".xlsx", ".xlsm", ".ods", ".parquet", ".npz", ".npy", ".pdf", ".7z", ".rar")
 
@@ -37,6 +39,9 @@ def read(
     sheet: str | None = None,
     header: int | None = None,
     expect: Sequence[str] = (),
+    keep: int | str | Iterable[int | str] | None = None,
+    skip: int | str | Iterable[int | str] | None = None,
+    dash_is_zero: bool = False,
 ) -> Table:
     """A table from a CSV, TSV, xlsx, xls, ods, Parquet, npz or npy file, or from memory.
 
@@ -53,6 +58,10 @@ def read(
         sheet: a workbook's sheet, or an archive's file, by name.
         header: the line of the names, from 1; or 0 if there are none.
         expect: names that help to find the header and the sheet.
+        keep, skip: lines that are data whatever they look like, and lines to leave out. They are
+            numbered as in messages, such as `7`, `[7, 9]` or `"7,20-25"`. `skip="empty"` leaves out
+            the empty lines of a single column.
+        dash_is_zero: a cell with a dash alone is zero, as in a spreadsheet's accounting format.
 
     >>> import rmjax
     >>> rmjax.tables.read({"Net Loss": ["1.234,5", "6%"]}).numbers("net_loss").ravel().tolist()
@@ -64,43 +73,67 @@ def read(
         raise ValueError(f"header must be a line's number, or 0 for none; got {header}.")
     if isinstance(source, Table):
         return source
-    if not isinstance(source, str | os.PathLike):
-        return _from_typed(IN_MEMORY, source, decimal, first_row=0)
-    path = Path(source)
+    hints = Hints(header, expect, _lines(keep, "keep"), _lines(skip, "skip"))
+    if isinstance(source, str | os.PathLike):
+        table = _from_file(Path(source), encoding, delimiter, sheet, hints)
+    else:
+        table = _from_typed(_IN_MEMORY, source, hints, first_row=0)
+    table._decimal, table._dash_is_zero, table._kept = decimal, dash_is_zero, hints.keep
+    return table
+
+
+def _lines(given: int | str | Iterable[int | str] | None, option: str) -> frozenset[int]:
+    parts = [given] if isinstance(given, int | str | np.integer) else () if given is None else given
+    found = set[int]()
+    for part in (x.strip() for text in parts for x in str(text).split(",")):
+        if (ends := re.fullmatch(r"(\d{1,8})(?:-(\d{1,8}))?|empty", part)) is None:
+            raise ValueError(f"{option} takes the numbers of lines, as in 7,20-25; got {part!r}.")
+        found.update(range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends[1] else [EMPTY_LINES])
+    return frozenset(found)
+
+
+def _from_file(
+    path: Path, encoding: str | None, delimiter: str | None, sheet: str | None, hints: Hints
+) -> Table:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}{': it is a folder' * path.is_dir()}.")
     _formats.require_size(str(path), size=path.stat().st_size)
     with damaged_as(str(path)):
         file = _formats.unpacked(_formats.File(str(path), path.read_bytes(), sheet))
         if _formats.is_workbook(file):
-            return _from_grid(file.name, _formats.read_workbook(file, header, expect), decimal)
+            return _from_grid(file.name, _formats.read_workbook(file, hints), hints)
         if file.content.startswith(b"PAR1"):
-            return _from_typed(file.name, _formats.read_parquet(file), decimal, first_row=1)
+            return _from_typed(file.name, _formats.read_parquet(file), hints, first_row=1)
         if file.content.startswith((b"PK\x03\x04", b"\x93NUMPY")):
-            return _from_typed(file.name, _formats.read_arrays(file), decimal, first_row=1)
+            return _from_typed(file.name, _formats.read_arrays(file), hints, first_row=1)
     if path.suffix.lower() in _BINARY_SUFFIXES:
         raise TableError(f"{path} is damaged, or is no table. Save it as xlsx, CSV or Parquet.")
     if file.sheet is not None and file.name != str(path):
         raise TableError(f"{path} holds no file {sheet!r}. Leave out --sheet (in Python, sheet=).")
     try:
-        grid = read_text(file.name, file.content, encoding, delimiter, header, expect)
+        grid = read_text(file.name, file.content, encoding, delimiter, hints)
     except (pa.ArrowInvalid, csv.Error) as error:
         message = "a quotation mark is not closed, or a row is too long"
         raise TableError(f"{file.name}: {message} ({error}).") from None
-    return _from_grid(file.name, grid, decimal)
+    return _from_grid(file.name, grid, hints)
 
 
 def read_aligned(source: Any, **options: Any) -> Table:
     """`read`, but data in memory keeps its summaries, since results are matched to its rows."""
     if not isinstance(source, Table | str | os.PathLike):
-        source = _from_typed(IN_MEMORY, source, options.get("decimal"), first_row=None)
+        table = _from_typed(_IN_MEMORY, source, None, first_row=0)
+        table._decimal, table._dash_is_zero = (
+            options.get("decimal"),
+            options.get("dash_is_zero", False),
+        )
+        return table
     return read(source, **options)
 
 
-def _from_grid(name: str, grid: _formats.Grid, decimal: str | None) -> Table:
+def _from_grid(name: str, grid: _formats.Grid, hints: Hints) -> Table:
     unit, body = "row" if grid.values else "line", grid.body
     titles = grid.header.names or [""] * len(body.columns)
-    rows = rows_of_data(name, unit, titles, body, grid.header.line)
+    rows = rows_of_data(name, unit, titles, body, hints, grid.header.line)
     names, columns, originals, typed = list[str](), list[Column](), {}, {}
     for place, (title, cells) in enumerate(zip(titles, body.columns, strict=True)):
         cells = cells.take(rows) if len(rows) < len(cells) else cells
@@ -118,30 +151,31 @@ def _from_grid(name: str, grid: _formats.Grid, decimal: str | None) -> Table:
             originals[len(names)] = _as_arrow(values)
         names.append(title)
         columns.append(cells)
-    options: dict[str, Any] = {"decimal": decimal, "usual": grid.usual_mark, "typed": typed}
-    table = Table(name, names, columns, lines=body.lines[rows], unit=unit, **options)
-    table.origin = SourceColumns(originals, is_text=not grid.values)
+    lines, usual = body.lines[rows], grid.usual_mark
+    table = Table(name, names, columns, lines=lines, unit=unit, usual=usual, typed=typed)
+    notes = [row.cells for row in grid.header.above]
+    table.origin = SourceColumns(originals, is_text=not grid.values, notes=notes)
     return table
 
 
-def _from_typed(name: str, data: Any, decimal: str | None, first_row: int | None) -> Table:
-    """Messages count rows from `first_row`. If that is None, every row is taken as data."""
+def _from_typed(name: str, data: Any, hints: Hints | None, first_row: int) -> Table:
+    """Messages count rows from `first_row`. Without hints, every row is taken as data."""
     titles, originals, index = _columns_of(name, data)
     if len(set(map(len, originals))) > 1:
         sizes = ", ".join(f"{x} {len(cells):,}" for x, cells in zip(titles, originals, strict=True))
         raise TableError(f"{name} has columns of different lengths: {sizes}.")
-    lines = np.arange(len(originals[0]) if originals else 0) + (first_row or 0)
+    lines = np.arange(len(originals[0]) if originals else 0) + first_row
     _formats.require_size(name, rows=len(lines), columns=len(titles))
     columns = list(map(as_column, originals))
-    if first_row is not None and len(lines):
-        rows = rows_of_data(name, "row", titles, Body(columns, lines))
+    if hints is not None and len(lines):
+        rows = rows_of_data(name, "row", titles, Body(columns, lines), hints)
         if len(rows) < len(lines):
             columns, originals = ([x.take(rows) for x in each] for each in (columns, originals))
             lines = lines[rows]
     shown = [k for k, title in enumerate(titles) if not title.startswith(UNNAMED_INDEX)]
     hidden = {titles[k]: originals[k] for k in range(len(titles)) if k not in shown}
     names = [titles[k].strip() for k in shown]
-    table = Table(name, names, [columns[k] for k in shown], lines=lines, decimal=decimal)
+    table = Table(name, names, [columns[k] for k in shown], lines=lines)
     table.origin = SourceColumns(dict(enumerate(originals[k] for k in shown)), hidden, index)
     return table
 

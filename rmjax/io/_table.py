@@ -1,5 +1,6 @@
 """A table that has been read: columns found by name, and cells that know their place."""
 
+import copy
 import difflib
 import functools
 import re
@@ -9,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._internal._faults import Fault, TableError, faults_where, raise_faults
-from .._internal._warnings import warn
+from ._layout import refuse_lines
 from ._names import is_label, simplified, squeezed
 from ._numbers import (
     Column,
     Numerals,
-    accounting_zeros,
     are_ambiguous,
     floats,
     from_numpy,
     is_number,
+    lone_dashes,
     matches,
     numerals,
     other_currencies,
@@ -30,9 +31,12 @@ from ._numbers import (
 )
 
 UNNAMED_INDEX = "__index_level_"  # how Parquet files name a level of a frame's index
-IN_MEMORY = "The table"  # the name of a source that is no file
 _SAMPLE_ROWS = 2_000  # enough to show whether a column holds numbers, and their decimal mark
-_NAME_THE_MARK = "Name the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
+_SURE_FRACTION = r"^-|^(0|[0-9]{3})[.,]|[.,].*[.,]"  # unlike a code such as 1.2 or 2024.10
+# A total may be an accident where the numbers' last digit is over this share of their spread. One
+# that is only near the sum, as a sum of unrounded values is, needs far finer numbers.
+_CHANCE, _CHANCE_IF_ROUNDED = 0.02, 1e-4
+_SUM_ROUNDING = 1e-7  # relative, of a sum in float32
 
 
 class SourceColumns(NamedTuple):
@@ -43,12 +47,14 @@ class SourceColumns(NamedTuple):
         unnamed_levels: of a frame's index, which are no columns, under Parquet's names for them.
         levels: the names of all the levels of that index.
         is_text: the source has no types.
+        notes: the cells of each row above the header.
     """
 
     columns: Mapping[int, Column] = {}
     unnamed_levels: Mapping[str, Column] = {}
     levels: Sequence[str] = ()
     is_text: bool = False
+    notes: Sequence[Sequence[str]] = ()
 
 
 class Table:
@@ -75,13 +81,15 @@ class Table:
         self.name, self.origin = name, SourceColumns()
         self.names = tuple(text or f"x{place + 1}" for place, text in enumerate(names))
         self._unnamed = {place for place, text in enumerate(names) if not text}
-        self._columns, self._lines, self._unit = list(columns), lines, unit
-        self._decimal, self._usual = decimal, usual  # the mark given, and the separator's usual one
+        self._columns, self._unit = list(columns), unit
+        self._usual = usual  # the decimal mark that goes with the separator
+        self._decimal, self._dash_is_zero, self._kept = decimal, False, frozenset[int]()  # see read
         self._typed = typed or {}  # the numeric cells among a sheet's text, with NaN for the others
         self._parsed: dict[int, np.ndarray] = {}  # the columns that were read as numbers
         self._respelled = set[int]()  # those of them that were no plain numbers
         if not self._columns or not len(self):
             raise TableError(f"{name} has no rows of data.")
+        self._lines = np.arange(len(self)) if lines is None else lines
 
     def __len__(self) -> int:
         return len(self._columns[0])
@@ -108,19 +116,23 @@ class Table:
         return np.asarray(self._columns[self._index(name)].cast(pa.string()).fill_null(""), object)
 
     def numbers(self, names: Sequence[str]) -> Float[np.ndarray, "rows columns"]:
-        """Columns in float64. One error reports every cell that is empty or no number."""
-        names = [names] if isinstance(names, str) else names
+        """Columns in float64. One error reports every cell that is empty or no number.
+
+        A last row that is the sum of the others is refused, unless `read` was told to `keep` it.
+        """
+        values = self._numbers([names] if isinstance(names, str) else names)
+        if self._lines[-1] not in self._kept and 2 * sum(map(_is_total, values.T)) > len(values.T):
+            doubt = "the last row is the sum of the others"
+            refuse_lines(f"{self.name}, {self._unit}", self._lines[-1:], doubt)
+        return values
+
+    def _numbers(self, names: Sequence[str]) -> Float[np.ndarray, "rows columns"]:
         self.require(names)
         values, faults = np.empty((len(names), len(self))), []
         for column, name in zip(values, names, strict=True):
             column[:], found = self.parse(name)
             title = self.names[self._index(name)]
             faults += found + faults_where(np.isnan(column), title, column, "")
-            # Among more than five numbers, chance does not give a sum to seven digits.
-            is_sum = len(self) > 5 and abs(column[:-1].sum() - column[-1]) < 1e-7 * abs(column[-1])
-            if is_sum and self.name != IN_MEMORY:
-                message = "the last value is the sum of the others, but was read as data"
-                warn(f"{self.name}, {self._place(len(self) - 1)}, column {title}: {message}.")
         self.refuse(faults)
         return values.T
 
@@ -138,6 +150,8 @@ class Table:
                 mixed = bad & other_currencies(cells)
                 mixed[mixed] = list(map(is_number, text[mixed]))
                 faults = faults_where(mixed, title, text, "is in another currency than other cells")
+                dash = "is not a number. Give --dash-is-zero if it means 0, or --skip its line"
+                faults += faults_where(bad & lone_dashes(cells), title, text, dash)
                 faults += faults_where(bad & ~mixed & (text != ""), title, text, "is not a number")
         if not faults:
             self._parsed[index] = values
@@ -148,7 +162,18 @@ class Table:
         raise_faults(faults, self.name, self._place)
 
     def _place(self, row: int) -> str:
-        return f"{self._unit} {row if self._lines is None else self._lines[row]}"
+        return f"{self._unit} {self._lines[row]}"
+
+    def _take(self, rows: Int[np.ndarray, " some"]) -> "Table":
+        """These rows alone, which keep their places in the source."""
+        part, origin = copy.copy(self), self.origin
+        part._columns, part._lines = [x.take(rows) for x in self._columns], self._lines[rows]
+        part._typed, part._parsed = {k: x[rows] for k, x in self._typed.items()}, {}
+        part.origin = origin._replace(
+            columns={k: x.take(rows) for k, x in origin.columns.items()},
+            unnamed_levels={k: x.take(rows) for k, x in origin.unnamed_levels.items()},
+        )
+        return part
 
     def _matching(self, name: str) -> list[int]:
         for form in (str, simplified, squeezed):
@@ -185,43 +210,39 @@ class Table:
         is_settled = self._decimal or numerals(cells[:_SAMPLE_ROWS]).shown_mark()
         if values is None or (not is_settled and are_ambiguous(cells).any()):
             self._respelled.add(index)
-            found, zeros = numerals(cells), accounting_zeros(cells)
+            found, zeros = numerals(cells), lone_dashes(cells) & self._dash_is_zero
             values = found.values(self._decimal or found.shown_mark() or self._mark(index, found))
-            if zeros.any():
-                message = "a dash was read as zero, as in a spreadsheet's accounting format"
-                warn(f"{self._cell(int(zeros.argmax()), index)}: {message}.")
             is_mixed = other_currencies(pc.if_else(zeros, None, cells))
             values = np.where(is_mixed, np.nan, np.where(zeros, 0, values))
         typed = self._typed.get(index)
         return values if typed is None else np.where(np.isnan(typed), values, typed)
-
-    def _cell(self, row: int, index: int) -> str:
-        return f"{self.name}, {self._place(row)}, column {self.names[index]}"
 
     def _mark(self, index: int, found: Numerals) -> str:
         """The decimal mark of a column whose own cells do not show it."""
         unsure = np.flatnonzero(are_ambiguous(found.cells))
         if not len(unsure):
             return "."
-        where, cell = self._cell(unsure[0], index), found.cells[unsure[0]].as_py()
         if len(self._shown_marks) == 1:
-            ((mark, other),) = self._shown_marks.items()
-            if self._usual not in (mark, None):
-                message = f"{cell!r} was read with the decimal mark {mark!r}, as in column {other}"
-                warn(f"{where}: {message}. Is that wrong? {_NAME_THE_MARK}")
-            return mark
+            ((mark, is_sure),) = self._shown_marks.items()
+            if is_sure or self._usual in (mark, None):
+                return mark
         if not self._shown_marks and self._usual == "." and not matches(found.cells, ",").any():
             return "."
+        cell = found.cells[unsure[0]].as_py()
         raise TableError(
-            f"{where}: {cell!r} may mean {re.sub('[.,]', '', cell)} or {cell.replace(',', '.')},"
-            f" and no other cell settles it. {_NAME_THE_MARK}"
+            f"{self.name}, {self._place(unsure[0])}, column {self.names[index]}: {cell!r} may mean"
+            f" {re.sub('[.,]', '', cell)} or {cell.replace(',', '.')}, and no other cell settles"
+            " it. Name the decimal mark: --decimal . or --decimal , (in Python, decimal=)."
         )
 
     @functools.cached_property
-    def _shown_marks(self) -> dict[str, str]:
-        """The decimal marks that columns of numbers show, each with the name of such a column."""
-        samples = zip(map(self._quantities, range(len(self.names))), self.names, strict=True)
-        return {mark: name for found, name in samples if (mark := found and found.shown_mark())}
+    def _shown_marks(self) -> dict[str, bool]:
+        """The decimal marks that columns of numbers show, and whether beyond doubt."""
+        marks: dict[str, bool] = {}
+        for found in map(self._quantities, range(len(self.names))):
+            if found and (mark := found.shown_mark()):
+                marks[mark] = marks.get(mark) or bool(matches(found.cells, _SURE_FRACTION).any())
+        return marks
 
     def _quantities(self, index: int) -> Numerals | None:
         """A text column's first cells, if they are numbers, and no ids or dates such as 01.2024."""
@@ -230,6 +251,23 @@ class Table:
         found = numerals(self._text_cells(index)[:_SAMPLE_ROWS].drop_null())
         are_numbers = np.all(found.fits(".") | found.fits(","))
         return found if are_numbers and not matches(found.cells, "^0[0-9]").any() else None
+
+
+def _is_total(values: Float[np.ndarray, " rows"]) -> bool:
+    """Whether the last value is the sum of the others, more closely than chance would have it."""
+    others, last, root = values[:-1], abs(values[-1]), len(values) ** 0.5
+    miss = abs(others.sum() - values[-1]) - _SUM_ROUNDING * last
+    if not (last and miss < 2 * root) or values[-1] == 0.5:  # one probability may well be a half
+        return False
+    if np.sum(np.abs(others) > 10 * _SUM_ROUNDING * last) < 3:
+        return False
+    sample = values[-_SAMPLE_ROWS:]
+    digit = next((10.0**-k for k in range(10) if np.array_equal(sample.round(k), sample)), 0)
+    spread, largest = others.std(), np.abs(others).max()
+    if miss <= 0:
+        return bool(last > largest or digit < _CHANCE * spread * root)
+    is_far = last > 2 * largest and miss < _CHANCE * last
+    return bool(miss < 2 * digit * root and (is_far or digit < _CHANCE_IF_ROUNDED * spread))
 
 
 def is_numeric(kind: pa.DataType) -> bool:

@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 import statistics
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ import pyarrow.csv
 from .._internal._faults import TableError
 from .._internal._warnings import warn
 from ._formats import Grid, require_size
-from ._layout import COMMENT, HEAD_ROWS, Body, Header, Row, filled, find_header, has_number
+from ._layout import COMMENT, HEAD_ROWS, Body, Header, Hints, Row, filled, find_header, has_number
 from ._names import counts_rows, squeezed
 from ._numbers import Column, has_only, is_number, mask, matches
 
@@ -32,12 +32,7 @@ _SURELY_COUNTED = 10  # rows, from which on 1,5 and 2,25 and so on need not have
 
 
 def read_text(
-    name: str,
-    content: bytes,
-    encoding: str | None,
-    delimiter: str | None,
-    header: int | None,
-    expect: Sequence[str],
+    name: str, content: bytes, encoding: str | None, delimiter: str | None, hints: Hints
 ) -> Grid:
     delimiter = _SPELLED_OUT.get(delimiter or "", delimiter)
     if delimiter is not None and not re.fullmatch(r'(?!["\r\n])[\1-\177]', delimiter):
@@ -58,19 +53,19 @@ def read_text(
     if separator == " " and re.search(rb"(?m)\t|  |^ | \r?$", content[:_SAMPLE_BYTES]):
         content = _with_single_spaces(content)
 
-    lines = _first_lines(content, HEAD_ROWS + (header or 0))
+    lines = _first_lines(content, HEAD_ROWS + (hints.header or 0))
     head = [row for row in _split(name, lines, separator) if any(row.cells)]
-    if header is None and _has_quoted_names(content, head):
+    if hints.header is None and 1 not in hints.skip and _has_quoted_names(content, head):
         found = Header(head[0].cells, 1, head[1:])
     else:
         width = statistics.mode(len(row.cells) for row in head[len(head) // 2 :]) if head else 0
         head = [_comment_as_names(row, width, separator) for row in head]
-        found = find_header(name, "line", head, header, expect)
+        found = find_header(name, "line", head, hints)
         found = found._replace(names=_without_comment_mark(found.names))
     first = found.below[0].line
     # After a comma, a further cell is more likely the rest of a number than a row's name.
-    may_name_rows = separator != "," or bool(delimiter) or lines[first - 1].startswith(b'"')
-    names = _fitted_names(name, found, may_name_rows)
+    is_quoted = lines[first - 1].startswith(b'"')  # as R writes the names of rows
+    names = _fitted_names(name, found, separator != "," or bool(delimiter) or is_quoted, is_quoted)
     body = _read_body(name, content, lines[: first - 1], separator, len(names))
     return Grid(found._replace(names=names), body, {";": ",", "\t": None}.get(separator, "."))
 
@@ -201,7 +196,7 @@ def _without_comment_mark(names: list[str]) -> list[str]:
     return [first.lstrip("#%!/ "), *names[1:]] if is_mark else names
 
 
-def _fitted_names(name: str, header: Header, may_name_rows: bool) -> list[str]:
+def _fitted_names(name: str, header: Header, may_name_rows: bool, is_quoted: bool) -> list[str]:
     """One name for each cell of a row. Trailing separators and R's row names have an empty one."""
     rows = [cells for _, cells in header.below if not COMMENT.match(cells[0]) and has_number(cells)]
     width = statistics.mode(map(len, rows or [header.below[0].cells]))
@@ -212,11 +207,12 @@ def _fitted_names(name: str, header: Header, may_name_rows: bool) -> list[str]:
     labels = [cells[0] for cells in rows]
     if width != len(names) + 1 or not may_name_rows or len(set(filled(labels))) < len(labels):
         return names
-    if not (all(map(str.isdecimal, labels)) and counts_rows(np.array(labels, float))):
-        warn(
-            f"{name}, line {header.below[0].line}: the rows have one cell more than the header, so"
-            " their first cell was read as a row name. If it is another column that lacks a name,"
-            " add one to the header."
+    is_counted = all(map(str.isdecimal, labels)) and counts_rows(np.array(labels, float))
+    if not is_counted and not is_quoted:
+        raise TableError(
+            f"{name}, line {header.below[0].line}: the rows have one cell more than the header. Add"
+            f" the name that is missing, or give --header 0 --skip 1-{header.line} to read the"
+            " columns as x1, x2 and so on (in Python, header= and skip=)."
         )
     return ["", *names]
 
@@ -254,7 +250,7 @@ def _read_body(name: str, content: bytes, above: list[bytes], separator: str, wi
         below = content[start:].splitlines(keepends=True)
         rows = _split(name, [b"\n"] * len(above) + below, separator, strict=True)
         lines[:] = [row.line for row in rows][len(above) :]
-    return _as_body(table.columns, lines, others)
+    return _as_body(table.columns, lines, others)._replace(text=content)
 
 
 def _as_body(columns: list[Column], lines: np.ndarray, others: dict[int, list[str]]) -> Body:

@@ -12,7 +12,7 @@ from .._internal._warnings import warn
 from ..io._names import counts_rows, is_label, is_serial, simplified, squeezed, words_of
 from ..io._reading import read, read_aligned
 from ..io._table import Table
-from ._matching import Match, match
+from ._matching import Match, Pairing, match
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -47,6 +47,7 @@ def training_data(
     weights: str | None,
     target_column: str | None,
     options: dict[str, Any],
+    pairing: Pairing = Pairing(),  # noqa: B008
 ) -> TrainingData:
     """Read the data of `rmjax.tables.fit`, whose arguments these are."""
     inputs = [inputs] if isinstance(inputs, str) else inputs
@@ -58,8 +59,10 @@ def training_data(
     else:
         table = read(source, expect=list(inputs or ()), **options)
         other = read(target, expect=[target_column] if target_column else (), **options)
-        labels = _labels(table, other, target_column)
-    separate = None if isinstance(derivatives, bool) else match(table, read(derivatives, **options))
+        labels = _labels(table, other, target_column, pairing)
+    separate = None
+    if not isinstance(derivatives, bool):
+        separate = match(table, read(derivatives, **options), pairing)
 
     no_inputs = labels.name if labels.name in table else None, weights
     taken = {table._index(name) for name in no_inputs if name}
@@ -77,7 +80,7 @@ def training_data(
     slopes = _derivative_columns(table, names, taken) if derivatives is True else []
     x, dydx = np.split(table.numbers([*names, *slopes]), [len(names)], axis=1)
     if separate is not None:
-        dydx = _derivatives(table, separate, names)
+        dydx = _derivatives(table, separate, names, pairing.in_order)
     mass = None if weights is None else masses(table, weights)
     return TrainingData(tuple(names), labels.name, x, labels.y, dydx if dydx.size else None, mass)
 
@@ -111,7 +114,7 @@ def read_inputs(
             f"{table.name} has {len(table.names)} columns without names, but the proxy takes"
             f" {len(names)} inputs: {', '.join(names)}."
         )
-    return table, table.numbers(table.names if by_place else names)
+    return table, table._numbers(table.names if by_place else names)
 
 
 def masses(table: Table, column: str) -> Float[np.ndarray, " rows"]:
@@ -215,9 +218,9 @@ class _Labels(NamedTuple):
     keys: list[str]
 
 
-def _labels(table: Table, other: Table, column: str | None) -> _Labels:
+def _labels(table: Table, other: Table, column: str | None, pairing: Pairing) -> _Labels:
     """The labels in a table of their own, in the order of `table`."""
-    _, keys, rows, columns = match(table, other, column)
+    _, keys, rows, columns = match(table, other, pairing, column)
     if column is None:
         columns = [name for name in columns if other._has_numbers(other._index(name))] or columns
         if len(columns) != 1:
@@ -235,7 +238,7 @@ def _labels(table: Table, other: Table, column: str | None) -> _Labels:
 
 
 def _derivatives(
-    table: Table, matched: Match, names: list[str]
+    table: Table, matched: Match, names: list[str], in_order: bool
 ) -> Float[np.ndarray, "rows inputs"]:
     """The derivatives in a table of their own: by name if it has the names, else in order."""
     other, slopes = matched.other, [f"d_{name}" for name in names]
@@ -249,7 +252,15 @@ def _derivatives(
     for wanted in (slopes, names):
         if all(name in other for name in wanted):
             return other.numbers(wanted)[matched.rows]
-    if len(names) > 1 and len(other._unnamed) < len(other.names):
-        pairs = ", ".join(map(" for ".join, zip(matched.columns, names, strict=True)))
-        warn(f"{other.name}: derivatives were matched in order: {pairs}.")
-    return other.numbers(matched.columns)[matched.rows]
+    if len(names) == 1 or in_order or len(other._unnamed) == len(other.names):
+        return other.numbers(matched.columns)[matched.rows]
+    # A name such as dV/dspot or delta_spot ends in that of its input.
+    endings = [[x for x in matched.columns if squeezed(x).endswith(squeezed(y))] for y in names]
+    found = [min(each, key=len) for each in endings if each]
+    if len(set(found)) < len(names):
+        raise TableError(
+            f"{other.name}: {', '.join(matched.columns)} are not named after the inputs"
+            f" {', '.join(names)}. Call them d_<input>, or give --in-order if they are in that"
+            " order (in Python, in_order=True)."
+        )
+    return other.numbers(found)[matched.rows]

@@ -1,7 +1,7 @@
 """Fitting a proxy to a table, and applying it to another."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,11 +24,14 @@ from ..proxies._fit import fitted, map_proxy
 from ..proxies._fit import predict as predict_rows
 from ..proxies._holdout import outermost_rows
 from ._columns import TrainingData, read_inputs, training_data
+from ._matching import Pairing
 
 _LEAST_ROWS = 4  # so that each of a trial's folds leaves some to fit
 _TAIL_ROWS = 100  # with so many in a tenth of the held-out rows, those serve for the tail's error
 _WORSE_THAN_CONSTANT = -0.1  # an R squared that chance alone seldom gives
-_LEAST_STEPS = 1_000  # a column should span so many of its floating-point type's steps
+_CERTAIN_ROWS, _CERTAIN_ERRORS = 30, 3  # held-out rows, and standard errors, that prove it worse
+_LEAST_STEPS, _ROUGH_STEPS = 100, 1_000  # of its floating-point type, that a column spans
+_CONSTANT = 1e-14  # a column that varies by less than this share of its size was only rounded
 _HEADROOM = 0.9  # the power of the largest float that a column may reach, so that sums are finite
 _FAR = 0.25  # of the training range, beyond either end
 _MANY_OUTSIDE = 0.1  # of the rows
@@ -75,6 +78,8 @@ def fit(
     method: str | Fit = "auto",
     holdout: float = 0.2,
     target_column: str | None = None,
+    join: Mapping[str, str] | None = None,
+    in_order: bool = False,
     **options: Any,
 ) -> TableFit:
     """Fit one column of a table to the others.
@@ -95,6 +100,8 @@ def fit(
             rows that are not held out.
         holdout: the share of rows on which the error is measured.
         target_column: the column that holds the labels, if `target` is a table of several.
+        join: the key's name in `table` and in the other tables, as in `{"id": "scenario"}`.
+        in_order: rows without a shared key, and derivatives under any names, are matched in order.
 
     >>> import jax, numpy as np, rmjax
     >>> spot = np.linspace(0, 1, 50)
@@ -111,7 +118,10 @@ def fit(
         require_fit(method)
     require(0 <= holdout < 1, f"holdout must be a share in [0, 1); got {holdout}.")
     announce("Reading", 0, 1)
-    data = training_data(table, target, inputs, derivatives, weights, target_column, options)
+    pairing = Pairing(join, in_order)
+    data = training_data(
+        table, target, inputs, derivatives, weights, target_column, options, pairing
+    )
     rows = len(data.y)
     held = int(np.ceil(holdout * rows))
     if rows - held < _LEAST_ROWS:
@@ -170,11 +180,19 @@ def _held_out_errors(key: PRNGKeyArray, fit: Fit, data: TrainingData, held: int)
     predicted = predicted_without(unseen)
     error, spread = rmse(predicted, unseen), rmse(mean(data.y[unseen], unseen), unseen)
     r_squared = 1 - (error / spread) ** 2 if spread else None
-    warn_if(
-        r_squared is not None and r_squared < _WORSE_THAN_CONSTANT,
-        "On the held-out rows the proxy is worse than a constant. Check the columns, and the"
-        " signs and units of any derivatives.",
-    )
+    if r_squared is not None and r_squared < _WORSE_THAN_CONSTANT:
+        message = (
+            "On the held-out rows the proxy is worse than a constant. Check the columns, and the"
+            " signs and units of any derivatives"
+        )
+        excess = (predicted - data.y[unseen]) ** 2 - (data.y[held:].mean() - data.y[unseen]) ** 2
+        is_proven = mean(excess, unseen) > _CERTAIN_ERRORS * excess.std() / held**0.5
+        require(
+            held < _CERTAIN_ROWS or not is_proven,
+            f"{message}, or choose another --method. --holdout 0 fits without this test (in Python,"
+            " method= and holdout=0).",
+        )
+        warn_if(True, f"{message}. So few rows may also do that by chance.")
     if held // 10 >= _TAIL_ROWS:
         outer = outermost_rows(data.x[unseen], data.y[unseen], held // 10)
         tail_error: float | None = rmse(predicted[outer], outer)
@@ -196,14 +214,16 @@ def _require_precision(data: TrainingData) -> None:
             size <= float(limits.max) ** _HEADROOM,
             f"Column {name} is too large for {limits.dtype}. {advice}",
         )
-        warn_if(
-            0 < np.ptp(values) < _LEAST_STEPS * limits.eps * size,
-            f"Column {name} varies only in digits that {limits.dtype} hardly keeps. {advice}",
+        steps = (
+            np.ptp(values) / (limits.eps * size) if np.ptp(values) > _CONSTANT * size else np.inf
         )
+        message = f"Column {name} varies only in digits that {limits.dtype} hardly keeps. {advice}"
+        require(steps >= _LEAST_STEPS or limits.bits == 64, message)
+        warn_if(steps < _ROUGH_STEPS, message)
 
 
 def predict(
-    proxy: Proxy, table: Any, *, greeks: bool = False, **options: Any
+    proxy: Proxy, table: Any, *, greeks: bool = False, extrapolate: bool = False, **options: Any
 ) -> dict[str, np.ndarray]:
     """Apply a proxy to every row of a table.
 
@@ -213,25 +233,32 @@ def predict(
     Inputs are found by name, in any order. Columns without names are taken in order. A proxy of
     several outputs gives `value1`, `d1_<input>` and so on.
 
-    It warns of an input that is beyond its training range by more than a quarter of its width. It
-    also says how many rows have any input outside that range, if they are more than a tenth.
+    An input that is beyond its training range by more than a quarter of its width is refused. A
+    warning says how many rows have any input outside that range, if they are more than a tenth.
 
     Args:
         table: anything that `rmjax.tables.read` takes, with its `options`.
+        extrapolate: whether to give figures however far an input lies outside its training range.
     """
     if not isinstance(proxy, Proxy):
         raise TypeError(
             f"Expected the arguments (proxy, table); the first is {type(proxy).__name__}."
         )
-    return prediction(proxy, *read_inputs(table, input_names(proxy), options), greeks)[0]
+    return prediction(proxy, *read_inputs(table, input_names(proxy), options), greeks, extrapolate)[
+        0
+    ]
 
 
 def prediction(
-    proxy: Proxy, source: Table, x: Float[np.ndarray, "rows inputs"], greeks: bool
+    proxy: Proxy,
+    source: Table,
+    x: Float[np.ndarray, "rows inputs"],
+    greeks: bool,
+    extrapolate: bool,
 ) -> tuple[dict[str, np.ndarray], int | None]:
     """`predict`'s columns, and how many rows lie outside the training range, if that is known."""
     names = input_names(proxy)
-    outside = _count_outside(proxy, source, x)
+    outside = _count_outside(proxy, source, x, extrapolate)
     dtype = proxy_dtype(proxy)
     with jax.enable_x64(dtype == np.float64), np.errstate(over="ignore"):
         figures, rows = Partial(_value_and_slopes, without_reports(proxy), greeks), x.astype(dtype)
@@ -253,8 +280,10 @@ def prediction(
     return columns, outside
 
 
-def _count_outside(proxy: Proxy, source: Table, x: Float[np.ndarray, "rows inputs"]) -> int | None:
-    """How many rows lie outside the training range. It warns if they are many, or far out."""
+def _count_outside(
+    proxy: Proxy, source: Table, x: Float[np.ndarray, "rows inputs"], extrapolate: bool
+) -> int | None:
+    """How many rows lie outside the training range. None may lie far out, unless that is meant."""
     if not isinstance(proxy, Named) or proxy.bounds is None:
         return None
     outside = np.zeros(len(x), bool)
@@ -265,12 +294,12 @@ def _count_outside(proxy: Proxy, source: Table, x: Float[np.ndarray, "rows input
         rows = np.flatnonzero((values < low - rounding) | (values > high + rounding))
         outside[rows] = True
         beyond = np.maximum(low - values[rows], values[rows] - high)
-        if len(far := rows[beyond > _FAR * (high - low) + rounding]):
-            warn_if(
-                True,
+        if len(far := rows[beyond > _FAR * (high - low) + rounding]) and not extrapolate:
+            raise TableError(
                 f"{name} lies far outside its training range, {low:.6g} to {high:.6g}, in"
                 f" {len(far):,} of {len(x):,} rows, first in {source._place(far[0])}"
-                f" ({values[far[0]]:.6g}). The proxy is not to be trusted there.",
+                f" ({values[far[0]]:.6g}). Check its unit, fit again on rows that cover it, or give"
+                " --extrapolate (in Python, extrapolate=True)."
             )
     count = int(outside.sum())
     warn_if(

@@ -1,18 +1,27 @@
 """Labels or derivatives in a table of their own, whose rows are matched by a key or in order."""
 
 import itertools
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._internal._faults import TableError, faults_where
 from .._internal._warnings import warn
-from ..io._names import counts_rows, is_label, is_serial
+from ..io._names import counts_rows, is_label, is_serial, words_of
 from ..io._numbers import matches
 from ..io._table import Table
 
 _EVIDENCE_ROWS = 100  # enough to see that a column holds fractions, and so is no key
+_CASES = re.compile("stress|case|shock|key")  # they name the rows of results, if not of inputs
+
+
+class Pairing(NamedTuple):
+    """What the user says of how two tables go together. See `rmjax.tables.fit`."""
+
+    join: Mapping[str, str] | None = None
+    in_order: bool = False
 
 
 class Match(NamedTuple):
@@ -43,24 +52,37 @@ class _Key(NamedTuple):
         return len(set(self.cells) & set(self.their_cells))
 
 
-def match(table: Table, other: Table, wanted: str | None = None) -> Match:
+def match(table: Table, other: Table, pairing: Pairing, wanted: str | None = None) -> Match:
     """Match the rows by a key, which both tables have with mostly the same values, or in order.
 
     Args:
         wanted: a column of the other table that is known to be no key.
     """
+    if pairs := [(x, y) for x, y in (pairing.join or {}).items() if y in other or x not in other]:
+        keys = [_key(table, other, *pair) for pair in pairs]
+        taken = {other._index(key.their_name) for key in keys}
+        columns = [x for k, x in enumerate(other.names) if k not in taken and not _is_id(x)]
+        return Match(other, [key.name for key in keys], _rows(table, other, keys), columns)
     shared = _shared_keys(table, other)
     columns = [name for name in other.names if name not in {key.name for key in shared}]
     # A frame that is sorted and saved may be numbered anew, so its index is the last resort.
     named = [key for key in shared if not _is_index(other, key.name)]
-    if len(columns) > 1 and not named:
+    if len(columns) > 1 and not named and not pairing.in_order:
         wanted = wanted and other.names[other._index(wanted)]
         if key := _renamed_key(table, other, [name for name in columns if name != wanted]):
+            rows, name = _rows(table, other, [key]), key.their_name
+            is_id = _is_id(name) or _CASES.fullmatch(words_of(name))
+            if not (is_id or isinstance(rows, slice)) and counts_rows(other.parse(name)[0]):
+                raise TableError(
+                    f"{other.name}: its column {name} may be the key {key.name} of {table.name}, or"
+                    f" only a rank. Give --join {key.name}={name}, or --in-order to match the rows"
+                    " in order (in Python, join= or in_order=True)."
+                )
             message = f"its column {key.their_name} was joined to the column {key.name}"
             warn(f"{other.name}: {message} of {table.name}, which has the same values.")
             columns.remove(key.their_name)
             columns = [name for name in columns if not _is_id(name)] or columns
-            return Match(other, [key.name], _rows(table, other, [key]), columns)
+            return Match(other, [key.name], rows, columns)
 
     ids = [name for name in columns if _is_id(name) or _is_index(other, name)]
     columns = [name for name in columns if name not in ids] or columns
@@ -72,11 +94,14 @@ def match(table: Table, other: Table, wanted: str | None = None) -> Match:
             f"{other.name} has {len(other):,} rows, but must have the {len(table):,} of"
             f" {table.name}, or a column of the same name that tells which is which."
         )
-    if len(columns) < len(other.names):
-        warn(
-            f"{other.name}: rows were matched in order, since {table.name} has no column"
-            f" {ids[0]} with the same values."
-        )
+    for name in ids if len(columns) < len(other.names) and not pairing.in_order else ():
+        if not np.all(np.diff(other.parse(name)[0]) == 1):
+            raise TableError(
+                f"{other.name} has the ids {name}, and {table.name} has no column with the same"
+                f" values. Give --join COLUMN={name}, or --in-order if the rows are in the same"
+                " order (in Python, join= or in_order=True)."
+            )
+        warn(f"{other.name}: rows were matched in order, since its {name} only counts them.")
     return Match(other, [], slice(None), columns)
 
 
@@ -117,8 +142,8 @@ def _renamed_key(table: Table, other: Table, columns: list[str]) -> _Key | None:
     if len({tuple(_places(key.cells, key.their_cells)) for key in found}) > 1:
         pairs = ", or ".join(f"{key.name} to {key.their_name}" for key in found)
         raise TableError(
-            f"{table.name} and {other.name} can be joined in several ways: {pairs}. Give the key"
-            " the same name in both."
+            f"{table.name} and {other.name} can be joined in several ways: {pairs}. Choose"
+            " with --join OURS=THEIRS, or give --in-order (in Python, join= or in_order=True)."
         )
     return found[0] if found else None
 

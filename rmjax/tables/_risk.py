@@ -7,36 +7,34 @@ imported only inside the functions that need it.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
-from unicodedata import normalize
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from .._internal._faults import TableError, faults_where
+from .._internal._faults import TableError
 from .._internal._warnings import FitWarning, warn
-from ..core._tail import checked_level, var_and_es, warn_of_low_level
+from ..core._tail import checked_level, var_and_es
 from ..io._names import words_of
 from ..io._reading import read
 from ..io._table import Table
-from ._columns import is_row_label, masses
+from ._columns import is_row_label
+from ._scenarios import groups_of, is_calendar, is_weight, require_one_date, rows_where, weights_of
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Float
 
     from ..core._measures import Measure
     from ..core._risk import Risk
 
 _THIN_TAIL = 10  # with fewer scenarios beyond the level, the figures are noisy
-# The names of columns that hold profits, losses and dates, as `words_of` spells them.
+# The names of columns that hold profits and losses, as `words_of` spells them.
 _PROFITS = re.compile(
     r"(^|[\W_])(pn_?l|p_?[&/]?_?l|p_and_l|profits?|gains?|returns?|earnings|income|surplus|nav|pvfp"
     r"|b?of$|own_?funds|net_?assets?|available_capital|gewinn|guv|eigenmittel|fonds_propres)([\W_]|$)"
 )
-_LOSSES = re.compile(r"(?<!profit_and_)(?<!profit_&_)(?<!profit[/_&])loss|shortfall")
-_DATES = re.compile(r"(.*_)?(date|horizon)|time|time_?step|step|day|period|year|month")
+_LOSSES = re.compile(r"loss|shortfall")
+_BOTH = re.compile(r"(profit|gain)s?[\W_]*(and|or)?[\W_]*loss")  # as in "gain/(loss)"
 
 
 class ColumnRisk(NamedTuple):
@@ -72,22 +70,28 @@ def risk(
     column: str | None = None,
     *,
     level: float = 0.99,
-    weights: str | None = None,
+    weights: str | Literal[False] | None = None,
     likelihood_ratios: str | None = None,
     profit: bool = False,
     by: str | Sequence[str] | None = None,
     measures: Mapping[str, Measure] | None = None,
+    loss: bool = False,
+    where: Mapping[str, object] | None = None,
+    pool: bool = False,
+    low_level: bool = False,
     **options: Any,
 ) -> Risk | dict[Any, Risk]:
     """The mean, VaR and expected shortfall of a column of losses, in float64.
 
     The figures are NumPy's, so that they keep their digits. Nothing is known of how the rows were
-    drawn, so there is no interval.
+    drawn, so there is no interval. A table of profits, or with probabilities or several dates, is
+    refused until an argument says how it is meant.
 
     Args:
         table: anything that `rmjax.tables.read` takes, with its `options`.
         column: it may be left out if there is only one beside the ids.
         weights, likelihood_ratios: columns, with the meaning of those of `rmjax.value_at_risk`.
+            With `weights=False` the rows are equally likely, whatever other columns there are.
         profit: whether the column holds profits or own funds, whose lowest values are the worst.
             All figures are then those of the loss, which is the column with its sign changed.
         by: a column, such as a date, whose rows of each value are measured apart. The result is
@@ -95,6 +99,10 @@ def risk(
             of columns, the keys are tuples.
         measures: by name, further functions `f(losses, weights)`, such as those of
             `rmjax.measures`, for `risk.measures`. Likelihood ratios are normalised for them.
+        loss: the column holds losses, although it is named like a profit.
+        where: only the rows with these values in these columns, as in `{"year": 5}`.
+        pool: all rows are scenarios of one distribution, although they have several dates.
+        low_level: a `level` under 0.5 is meant, and is not the probability of the tail.
 
     >>> import rmjax
     >>> float(rmjax.tables.risk({"loss": range(1, 101)}, "loss", level=0.9).expected_shortfall)
@@ -110,6 +118,10 @@ def risk(
         weights=weights,
         likelihood_ratios=likelihood_ratios,
         profit=profit,
+        loss=loss,
+        where=where,
+        pool=pool,
+        low_level=low_level,
         by=[by] if isinstance(by, str) else list(by or ()),
         **options,
     )
@@ -150,43 +162,57 @@ def measure_table(
     column: str | None,
     *,
     level: float,
-    weights: str | None,
+    weights: str | Literal[False] | None,
     likelihood_ratios: str | None,
     profit: bool,
+    loss: bool,
+    where: Mapping[str, object] | None,
+    pool: bool,
+    low_level: bool,
     by: Sequence[str],
     **options: Any,
 ) -> GroupedRisks:
     """Read the table, find its column of losses, and measure each group. See `risk`."""
     level = checked_level(level)
-    if weights is not None and likelihood_ratios is not None:
+    if level < 0.5 and not low_level:
+        raise ValueError(
+            f"The level {level:.10g} leaves {100 * (1 - level):.10g}% of the rows in the tail. For"
+            f" the worst {100 * level:.10g}%, the level {1 - level:.10g} is probably meant. If not,"
+            " give --low-level (in Python, low_level=True)."
+        )
+    if profit and loss:
+        raise ValueError("Give profit or loss, not both.")
+    if weights and likelihood_ratios is not None:
         raise ValueError("Give weights or likelihood_ratios, not both.")
-    weighting = weights or likelihood_ratios
-    others = [*by, weighting] if weighting else list(by)
+    weighting = likelihood_ratios or weights
+    others = [*by, *(where or ()), *([weighting] if weighting else [])]
     source = read(table, expect=[column, *others] if column else others, **options)
     source.require(others)
+    source = rows_where(source, where)
     column = _guess_loss_column(source, others) if column is None else column
     values = source.numbers(column)[:, 0]
     column = source.names[source._index(column)]
     if source._index(column) in map(source._index, by):
         raise ValueError(f"Column {column} cannot both hold the losses and tell their groups.")
     losses = 0 - values if profit else values  # not `-values`, which would give -0.0
-    mass = masses(source, weighting) if weighting else None
-    warn_of_low_level(level)
-    _warn_of_sign(column, profit)
-    if not by:
-        _warn_of_dates(source, column)
+    if not profit and not loss:
+        _require_loss(column)
+    if not pool:
+        require_one_date(source, [column, *([weighting] if weighting else [])], by)
+    parts = dict(groups_of(source, by))
+    mass = weights_of(source, weighting, [column, *others], len(parts))
     groups = {}
-    for labels, rows in _groups(source, by):
+    for labels, rows in parts.items():
         ratios = None if mass is None else mass[rows]
-        where = ", ".join([source.name, *map(" ".join, zip(by, labels, strict=True))])
+        place = ", ".join([source.name, *map(" ".join, zip(by, labels, strict=True))])
         if ratios is not None and not ratios.any():
-            raise TableError(f"{where}, column {weighting}: the weights are all zero.")
+            raise TableError(f"{place}, column {weighting}: the weights are all zero.")
         if ratios is not None and weights:  # weights are relative, unlike likelihood ratios
             ratios = ratios / ratios.max()  # so that their sum cannot overflow
             ratios /= ratios.mean()
         elif ratios is not None and ratios.mean() <= 1 - level:
             raise TableError(
-                f"{where}: the likelihood_ratios average less than 1 - level, so the sample does"
+                f"{place}: the likelihood_ratios average less than 1 - level, so the sample does"
                 " not reach down to the quantile. Use a smaller shift, or keep some unshifted"
                 " scenarios."
             )
@@ -211,77 +237,24 @@ def _guess_loss_column(table: Table, others: Sequence[str]) -> str:
     """The column of losses, if there is only one beside these `others`, ids and dates."""
     taken = set(map(table._index, others))
     left = [index for index in range(len(table.names)) if index not in taken]
-    if len(left) > 1:
-        left = [index for index in left if not is_row_label(table, index)]
-    if len(left) > 1:
-        left = [index for index in left if not _is_calendar(table, index)]
+    left = [k for k in left if not is_row_label(table, k) and not is_calendar(table.names[k])]
     if len(left) > 1:
         left = [index for index in left if table._has_numbers(index)]
+    if len(left) > 1:
+        left = [index for index in left if not is_weight(table.names[index])]
     if len(left) != 1:
+        doubt = "" if left else " Is the column of losses missing?"
         raise ValueError(
-            f"Name the column of losses with --column. {table.name} has: {', '.join(table.names)}."
+            f"Name the column of losses with --column. {table.name} has:"
+            f" {', '.join(table.names)}.{doubt}"
         )
-    name = table.names[left[0]]
-    if is_row_label(table, left[0]) or _is_calendar(table, left[0]):
-        message = "was measured, since there is no other, but it is named like an id or a date"
-        warn(f"Column {name} {message}. Is the column of losses missing?")
-    return name
+    return table.names[left[0]]
 
 
-def _is_calendar(table: Table, index: int) -> bool:
-    return bool(_DATES.fullmatch(words_of(table.names[index])))
-
-
-def _groups(
-    table: Table, by: Sequence[str]
-) -> Iterator[tuple[tuple[str, ...], Int[np.ndarray, " rows"] | slice]]:
-    """Each group's labels and rows, in the order of their first rows."""
-    if not by:
-        yield (), slice(None)
-        return
-    columns = [table._columns[table._index(name)].cast(pa.string()) for name in by]
-    for name, cells in zip(by, columns, strict=True):
-        if cells.null_count:
-            table.refuse(faults_where(np.asarray(cells.is_null()), name, table.text(name), ""))
-        _require_one_spelling(name, pc.unique(cells).to_pylist())
-    keys = pc.binary_join_element_wise(*columns, "\0")
-    codes = np.asarray(pc.index_in(keys, pc.unique(keys)))
-    for rows in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
-        yield tuple(cells[rows[0]].as_py() for cells in columns), rows
-
-
-def _require_one_spelling(column: str, labels: list[str]) -> None:
-    """Labels that differ only in case, or in how an accent is stored, may be one group or two."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        if (first := seen.setdefault(normalize("NFC", label).casefold(), label)) != label:
-            raise ValueError(
-                f"Column {column} has both {first!r} and {label!r}. Spell them alike if they are"
-                " one group, or rename one of them."
-            )
-
-
-def _warn_of_sign(column: str, profit: bool) -> None:
+def _require_loss(column: str) -> None:
     words = words_of(column)
-    if _LOSSES.search(words):
-        if profit:
-            message = "is named like a loss, but was read as a profit, so its lowest values count"
-            warn(f"Column {column} {message} as the worst.")
-    elif not profit and _PROFITS.search(words):
-        warn(
-            f"Column {column} is named like a profit, but was read as a loss. If its lowest values"
-            " are the worst, give --profit (in Python, profit=True)."
+    if _BOTH.search(words) or (_PROFITS.search(words) and not _LOSSES.search(words)):
+        raise TableError(
+            f"Column {column} is named like a profit. Give --profit if its lowest values are the"
+            " worst, or --loss if its highest are (in Python, profit=True or loss=True)."
         )
-
-
-def _warn_of_dates(table: Table, column: str) -> None:
-    """Warn of a column whose dates repeat, so that the table holds several distributions."""
-    for name, cells in zip(table.names, table._columns, strict=True):
-        if name != column and _DATES.fullmatch(words_of(name)):
-            count = pc.count_distinct(cells).as_py()
-            if 1 < count <= len(table) / 2:
-                warn(
-                    f"The rows of {count:,} values of {name} were measured together. For figures"
-                    f" at each, give --by {name} (in Python, by=)."
-                )
-                return

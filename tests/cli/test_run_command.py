@@ -98,11 +98,14 @@ def test_scenarios_from_a_table(run, model):
 
 
 def test_columns_that_are_not_used_are_named(run):
-    code, out, err = run("run desk.py:vector --scenarios given.csv --method jackknife")
+    line = "run desk.py:vector --scenarios given.csv --method jackknife"
+    code, _, err = run(line)
+    assert code == 1
+    assert "--weights Weight" in err
+    code, out, err = run(f"{line} --unweighted")
     assert code == 0
     assert "State: Equity, Rate" in out
     assert "the 200 given scenarios" in out
-    assert "--weights Weight" in err
     assert "Not part of the state: Scenario, Weight" in err
 
 
@@ -115,9 +118,12 @@ def test_columns_that_are_not_used_are_named(run):
         ("put --weights w", "goes with --scenarios"),
         ("desk.py:make --output values.csv", "give --scenarios"),
         ("desk.py:broken --method jackknife", "desk.py, line 25: inner raised AttributeError"),
-        ("desk.py:make --scenarios given.csv", "state has 1 numbers, and given.csv gives 2"),
+        (
+            "desk.py:make --scenarios given.csv --unweighted",
+            "state has 1 numbers, and given.csv gives 2",
+        ),
         ("desk.py:spread --scenarios given.csv", "--inner-shape"),
-        ("desk.py:counts --scenarios given.csv", "must be whole"),
+        ("desk.py:counts --scenarios given.csv --unweighted", "must be whole"),
         ("desk.py:vector --scenarios given.csv --columns equity,rates", "Did you mean 'Rate'"),
         ("desk.py:vector --scenarios given.csv --weights rate", "is negative"),
         ("desk.py:vector --scenarios given.csv --output nowhere/values.csv", "no folder"),

@@ -26,7 +26,7 @@ def test_risk_keeps_the_digits_of_large_losses(run):
     assert record["value_at_risk"] == 1e9 + 2
     assert record["expected_shortfall"] - 1e9 == pytest.approx(2.4)
     assert record["mean"] - 1e9 == pytest.approx(1.12)
-    assert "Expected shortfall 99%" in run("risk a.csv --column loss")[1]
+    assert "Expected shortfall 99%" in run("risk a.csv --column loss --unweighted")[1]
 
 
 def test_fit_then_predict_by_name(run):
@@ -45,12 +45,14 @@ def test_fit_then_predict_by_name(run):
 
     Path("new.csv").write_text("B,id,A,value\n1.5,007,1.25,old\n9,=x,1,old\n")
     code, out, err = run("predict p.rmjax new.csv --greeks")
+    assert (code, out) == (1, "")
+    assert "b lies far outside its training range" in err
+    code, out, err = run("predict p.rmjax new.csv --greeks --extrapolate")
     first, second = rows_of(out)
     assert [float(first[name]) for name in ("value", "d_a", "d_b")] == pytest.approx(
         [1.875, 1.5, 1.25], rel=1e-4
     )
     assert (first["id"], second["id"], first["input_value"]) == ("007", "'=x", "old")
-    assert "b lies far outside its training range" in err
     assert "line 3" in err
     assert "no column 'a'" in run(f"predict p.rmjax {POLICIES}")[2]
     assert "would overwrite" in run("fit a.csv --target y --output a.csv")[2]

@@ -174,7 +174,14 @@ def test_what_may_be_a_damaged_row_is_an_error(path, text, line):
     ],
 )
 def test_data_that_resemble_a_summary_are_kept(path, text):
-    losses, said = losses_in(path, text)
+    options = {}
+    if lines := re.findall(r"^(Mean|Mean reversion|Unit linked),", text, re.MULTILINE):
+        options["keep"] = text[: text.index(lines[0])].count("\n") + 1
+        with pytest.raises(
+            rmjax.TableError, match=f"looks like a summary.*--keep {options['keep']}"
+        ):
+            losses_in(path, text)
+    losses, said = losses_in(path, text, **options)
     assert losses == LOSSES
     assert "passed over" not in said
 
@@ -187,7 +194,7 @@ def test_data_that_resemble_a_summary_are_kept(path, text):
     separator=st.sampled_from(",;\t|"),
     opening=st.lists(st.sampled_from([["---", "---"], ["", "EUR"]]), unique_by=str),
     closing=st.lists(
-        st.sampled_from([[], ["Mean", "1"], ["(9 rows)"], ["Note: a test"], ["# end"], ["====="]]),
+        st.sampled_from([[], ["Mean", "1"], ["(2 rows)"], ["Note: a test"], ["# end"], ["====="]]),
         max_size=4,
     ),
 )
@@ -218,10 +225,11 @@ def test_any_batches_with_any_trimmings(path, batches, separator, opening, closi
 )
 def test_accounting_formats(path, cells):
     text = "scenario,loss\n" + "".join(f'{k},"{cell}"\n' for k, cell in enumerate(cells))
-    losses, said = losses_in(path, text)
-    assert losses == LOSSES
-    assert ("a dash was read as zero" in said) == (len(cells[1]) == 1)
-    assert losses_in(path, "\n".join(["loss", *cells]))[0] == LOSSES
+    if is_lone := len(cells[1]) == 1:
+        with pytest.raises(rmjax.TableError, match=r"line 3.*--dash-is-zero"):
+            losses_in(path, text)
+    assert losses_in(path, text, dash_is_zero=is_lone) == (LOSSES, "")
+    assert losses_in(path, "\n".join(["loss", *cells]), dash_is_zero=is_lone)[0] == LOSSES
 
 
 def test_a_dash_for_the_cents_is_no_minus(path):
@@ -235,9 +243,21 @@ def test_subtotals_are_not_taken_for_scenarios(path, label):
         losses_in(path, text)
 
 
-@pytest.mark.parametrize("last", ["(400 rows)", "only showing top 4 rows", "# 96 more rows"])
+@pytest.mark.parametrize(
+    "last",
+    [
+        "(400 rows)",
+        "only showing top 4 rows",
+        "# 96 more rows",
+        "(5 rows)",
+        "Rows: 1,000",
+        "count,40",
+    ],
+)
 def test_a_table_that_was_cut_short(path, last):
-    assert re.search(r"line 6: .* cut short", losses_in(path, CSV + last)[1])
+    with pytest.raises(rmjax.TableError, match=r"line 6: .* cut short.*--skip 6"):
+        losses_in(path, CSV + last)
+    assert losses_in(path, skip=6) == (LOSSES, "")
     assert "cut short" not in losses_in(path, CSV + "(4 rows)")[1]
 
 

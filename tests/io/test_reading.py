@@ -70,6 +70,10 @@ def test_a_file_as_people_save_it(
         ("sep=;\nid;loss\na;(5)\nb;€ 7\nc;\u22122\nd;3-\n", [-5, 7, -2, -3]),
         ("id,loss\n# a comment\n7,5\n9,25\n", [5, 25]),
         (",loss\n0,1e3\n1,+2\n", [1000, 2]),
+        ("loss|rate\n1.234|0,05\n2.500|0,06\n", [1234, 2500]),
+        ("Risk report\nloss\n1\n2\n", [1, 2]),
+        ("Seed,42\nPaths,2\n\nid,loss\n1,5\n2,6\n", [5, 6]),
+        ("Seed:,42\nid,loss\nup,5\ndown,6\n", [5, 6]),
         ("id loss\n1   2.5\n2  -3\n", [2.5, -3]),
     ],
 )
@@ -224,17 +228,24 @@ def test_no_row_or_digit_is_lost_without_a_word(folder, content, cause):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause", "first"),
+    ("content", "cause", "option", "losses"),
     [
-        ("loss|rate\n1.234|0,05\n2.500|0,06\n", "as in column rate", 1234),
-        ("loss\n\n1\n2\n", "line 2: empty rows", 1),
-        ("loss\n1\n2\n3\n4\n5\n15\n", "sum of the others", 1),
-        ("id,loss\na,1\nb,2\nTotal (EUR),4\n", "summary", 1),
+        ("loss;version\n1.234;1.2\n2.500;1.2\n", "--decimal", {"decimal": ","}, [1234, 2500]),
+        ("loss\n\n1\n2\n", "line 2: empty rows", {"skip": "empty"}, [1, 2]),
+        ("loss\n1\n2\n3\n4\n5\n15\n", "sum of the others", {"skip": 7}, [1, 2, 3, 4, 5]),
+        ("loss\n1\n2\n3\n6\n", "--keep 5", {"keep": 5}, [1, 2, 3, 6]),
+        ("id,loss\na,1\nb,2\nTotal (EUR),4\n", "summary", {"skip": "4"}, [1, 2]),
+        ("id,loss\na,1\n#old,9\nb,2\n", "like a comment", {"skip": [3]}, [1, 2]),
+        ("loss\nfailed\n1\n2\n", "--header", {"header": 1, "skip": 2}, [1, 2]),
+        ("0\n1\n2\n", "--header", {"header": 0}, [0, 1, 2]),
+        ("id;loss\na;1;5\nb;2;6\n", "--skip 1-1", {"header": 0, "skip": "1-1"}, [5, 6]),
     ],
 )
-def test_doubtful_readings_warn(folder, content, cause, first):
-    with pytest.warns(UserWarning, match=cause):
-        assert read(folder, content).numbers("loss")[0, 0] == first
+def test_doubtful_readings_are_refused_until_settled(folder, content, cause, option, losses):
+    with pytest.raises(rmjax.TableError, match=cause):
+        read(folder, content).numbers("loss")
+    table = read(folder, content, **option)
+    assert table.numbers("loss" if "loss" in table else table.names[-1])[:, 0].tolist() == losses
 
 
 def test_columns_that_pass_through_keep_their_meaning(tmp_path):

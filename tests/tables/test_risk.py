@@ -69,7 +69,16 @@ def test_the_figures_are_those_of_the_library(losses, weights, level):
 
 def test_the_command_does_without_jax(tmp_path):
     (tmp_path / "a.csv").write_text(PROFITS)
-    command = [sys.executable, "-X", "importtime", "-m", "rmjax", "risk", str(tmp_path / "a.csv")]
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "rmjax",
+        "risk",
+        str(tmp_path / "a.csv"),
+        "--profit",
+    ]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
     assert "pyarrow" in imports
     assert "jax" not in imports
