@@ -285,7 +285,7 @@ def _footer(body: Body, batch: Places, lead: int) -> dict[int, str]:
         stands_out = _stands_out(body, row, lead, first_rows)
         if row <= min(first_rows, default=row):
             break
-        is_note = is_apart or not has_figures or _COUNT_ANYWHERE.search(" ".join(cells))
+        is_note = is_apart or not has_figures or re.match(r"(?i)(rows|records)\b", cells[0])
         if _is_rule(cells) or (is_note and _NOTE.match(" ".join(cells))):
             possible[row], is_certain = "a rule" if _is_rule(cells) else "a note", True
         elif _SUMMARY.fullmatch(cells[0]):

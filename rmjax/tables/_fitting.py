@@ -33,7 +33,8 @@ _CERTAIN_ROWS, _CERTAIN_ERRORS = 30, 3  # held-out rows, and standard errors, th
 _LEAST_STEPS, _ROUGH_STEPS = 100, 1_000  # of its floating-point type, that a column spans
 _CONSTANT = 1e-14  # a column that varies by less than this share of its size was only rounded
 _HEADROOM = 0.9  # the power of the largest float that a column may reach, so that sums are finite
-_FAR = 0.25  # of the training range, beyond either end
+# Of the training range, beyond either end. Fresh rows of the same distribution can reach the first.
+_FAR, _TOO_FAR = 0.25, 1.0
 _MANY_OUTSIDE = 0.1  # of the rows
 _BOUND_ROUNDING = 1e-6  # relative, since a proxy may keep its training range in float32
 
@@ -233,8 +234,9 @@ def predict(
     Inputs are found by name, in any order. Columns without names are taken in order. A proxy of
     several outputs gives `value1`, `d1_<input>` and so on.
 
-    An input that is beyond its training range by more than a quarter of its width is refused. A
-    warning says how many rows have any input outside that range, if they are more than a tenth.
+    It warns of an input that is beyond its training range by more than a quarter of its width, and
+    refuses one that is beyond by the whole width. It also says how many rows have any input outside
+    that range, if they are more than a tenth.
 
     Args:
         table: anything that `rmjax.tables.read` takes, with its `options`.
@@ -244,9 +246,8 @@ def predict(
         raise TypeError(
             f"Expected the arguments (proxy, table); the first is {type(proxy).__name__}."
         )
-    return prediction(proxy, *read_inputs(table, input_names(proxy), options), greeks, extrapolate)[
-        0
-    ]
+    source, x = read_inputs(table, input_names(proxy), options)
+    return prediction(proxy, source, x, greeks, extrapolate)[0]
 
 
 def prediction(
@@ -283,7 +284,7 @@ def prediction(
 def _count_outside(
     proxy: Proxy, source: Table, x: Float[np.ndarray, "rows inputs"], extrapolate: bool
 ) -> int | None:
-    """How many rows lie outside the training range. None may lie far out, unless that is meant."""
+    """How many rows lie outside the training range. It warns if they are many, or far out."""
     if not isinstance(proxy, Named) or proxy.bounds is None:
         return None
     outside = np.zeros(len(x), bool)
@@ -294,13 +295,19 @@ def _count_outside(
         rows = np.flatnonzero((values < low - rounding) | (values > high + rounding))
         outside[rows] = True
         beyond = np.maximum(low - values[rows], values[rows] - high)
-        if len(far := rows[beyond > _FAR * (high - low) + rounding]) and not extrapolate:
-            raise TableError(
+        if len(far := rows[beyond > _FAR * (high - low) + rounding]):
+            worst = rows[beyond.argmax()]
+            message = (
                 f"{name} lies far outside its training range, {low:.6g} to {high:.6g}, in"
-                f" {len(far):,} of {len(x):,} rows, first in {source._place(far[0])}"
-                f" ({values[far[0]]:.6g}). Check its unit, fit again on rows that cover it, or give"
-                " --extrapolate (in Python, extrapolate=True)."
+                f" {len(far):,} of {len(x):,} rows, and furthest in {source._place(worst)}"
+                f" ({values[worst]:.6g})."
             )
+            if beyond.max() > _TOO_FAR * (high - low) + rounding and not extrapolate:
+                raise TableError(
+                    f"{message} Check its unit, fit again on rows that cover it, or give"
+                    " --extrapolate (in Python, extrapolate=True)."
+                )
+            warn_if(True, f"{message} The proxy is less accurate there.")
     count = int(outside.sum())
     warn_if(
         count > _MANY_OUTSIDE * len(x),

@@ -53,6 +53,7 @@ def test_fit_then_predict_by_name(run):
         [1.875, 1.5, 1.25], rel=1e-4
     )
     assert (first["id"], second["id"], first["input_value"]) == ("007", "'=x", "old")
+    assert "b lies far outside its training range" in err
     assert "line 3" in err
     assert "no column 'a'" in run(f"predict p.rmjax {POLICIES}")[2]
     assert "would overwrite" in run("fit a.csv --target y --output a.csv")[2]
