@@ -108,6 +108,11 @@ class Traced(eqx.Module):
         """The contents of its constants."""
         return tuple(map(_contents, self.constants + self.numbers))
 
+    def form(self) -> Hashable:
+        """Its program and the constants that may be indices, without the real numbers."""
+        whole = (x for x in self.constants if not eqx.is_inexact_array(x) and not is_traced(x))
+        return self.program, tuple(map(_contents, whole))
+
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """What `function` computes now, for arguments shaped like the examples."""
@@ -119,7 +124,7 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
         results.append(_outline(found))
         return _arrays(found)
 
-    with _READING(next(_READINGS)):
+    with _READING(next(_READINGS)), jax.default_matmul_precision(product_precision()):
         closed = jax.make_jaxpr(flat)(*map(_shape, _arrays((function, examples))))
         jaxpr, constants, numbers = _with_constants_as_data(closed)
         sizes = tuple(map(len, numbers))
@@ -131,6 +136,11 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
         )
     program = _PROGRAMS.setdefault(identity, Program(jaxpr, results[0]))
     return Traced(program, constants, numbers, tuple(_arrays(function)))
+
+
+def product_precision() -> str:
+    """Accelerators round the inputs of a product, which only a user's own setting may ask for."""
+    return jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
 
 
 def is_reading() -> bool:
@@ -269,7 +279,8 @@ def _contents(value: object) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()  # it has no value yet, and so equals nothing
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
+        with jax.core.eval_context():
+            value = jax.random.key_data(value)
     array = np.asarray(value)
     return array.dtype.name, array.shape, array.tobytes()
 

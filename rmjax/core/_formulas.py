@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import as_float, matmul, on_host
@@ -17,6 +19,11 @@ from .._internal._checks import Valid, is_traced, known, require, warn_if
 from .._internal._tracing import unchanging
 
 NOT_LOGNORMAL = "For a rate or a spread below 0, use models.Normal or models.ShiftedLognormal."
+GET_FLOAT64 = (
+    'For float64, call jax.config.update("jax_enable_x64", True) at the start of your program, or'
+    " give --float64 on the command line."
+)
+TOO_LONG = "A step is too long: "  # this also names the marks that `limit_step` leaves in a trace
 _MOST_YEARS = 200  # no contract runs longer, so larger times are probably days
 _MATRIX_STEPS = 256  # up to this length, one triangular product is far faster than a loop
 
@@ -24,6 +31,21 @@ _MATRIX_STEPS = 256  # up to this length, one triangular product is far faster t
 def within(valid: Valid, value: Float[Array, "*shape"], message: str) -> Float[Array, "*shape"]:
     """The value, which is NaN in each place where a traced condition fails."""
     return value if known(require(valid, message)) else jnp.where(valid, value, jnp.nan)
+
+
+def limit_step(excess: Float[ArrayLike, "..."], reason: str) -> Valid:
+    """Refuse steps whose `excess`, their length over the most that a model allows, is above 1.
+
+    A traced excess is marked, so that the check of a problem or a contract can raise the error.
+    """
+    if is_traced(excess):
+        excess = checkpoint_name(jax.lax.stop_gradient(excess), TOO_LONG + reason)
+    return require(~(on_host(excess) > 1), TOO_LONG + reason)
+
+
+def date_slack(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """More than a computed date is off by rounding, and less than a day, for over a century."""
+    return jax.lax.stop_gradient(1 + jnp.abs(t)) * float(jnp.finfo(t.dtype).eps) ** (2 / 3)
 
 
 def finite(value: ArrayLike, name: str) -> Float[Array, "..."]:
@@ -39,6 +61,16 @@ def not_negative(value: ArrayLike, name: str, advice: str = "") -> Float[Array, 
 def positive(value: ArrayLike, name: str, advice: str = "") -> Float[Array, "..."]:
     x, message = on_host(value), f"{name} must be finite and positive. {advice}"
     return within((x > 0) & (x < np.inf), as_float(value), message.strip())
+
+
+def require_precision(dtype: DTypeLike | None) -> np.dtype:
+    """The type of a model's drivers, which by default is JAX's floating type."""
+    kind = jnp.result_type(float) if dtype is None else jnp.dtype(dtype)
+    if kind not in (jnp.float32, jnp.float64):
+        raise ValueError(f"dtype must be float32 or float64; got {kind}.")
+    if kind != jax.dtypes.canonicalize_dtype(kind):
+        raise ValueError(f"dtype is float64, but JAX has that turned off. {GET_FLOAT64}")
+    return kind
 
 
 def one_number(value: Float[Array, "..."], name: str) -> Float[Array, ""]:

@@ -1,16 +1,19 @@
 """Find where a user's function reads beyond an array, which JAX allows without an error.
 
-JAX answers an index past the end with the nearest entry, and cuts a slice short. Each of the three
-functions `find_...` reads the traced program for one form of this mistake.
+JAX answers an index past the end with the nearest entry, and cuts a slice short. Each of the
+functions `find_...` reads the traced program for one form of this mistake, or for a step that a
+model cannot take.
 """
 
 import functools
 import math
 import operator
 import os
+import sys
 import sysconfig
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from types import FrameType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,9 +26,12 @@ from jax.lax import GatherScatterMode
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
+from .._internal._arrays import replace
+from .._internal._checks import is_traced, require
 from .._internal._steps import step
-from .._internal._tracing import Program, Traced, equations
+from .._internal._tracing import Program, Traced, equations, trace
 from .._internal._warnings import held_warnings
+from ._formulas import TOO_LONG
 
 Shape = tuple[int, ...]
 Use = Callable[..., PyTree]  # `use(function, *drivers)` runs a function in one scenario
@@ -46,6 +52,7 @@ _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
 _TAKES = "_take", "take_along_axis"  # these read for the user, but do not record the user's line
 _TRIAL_ROWS, _TRIAL_NUMBERS = 128, 2**16  # the most scenarios to try, and the most drivers in all
 _TRIAL_SPREAD = 1.5  # of the drivers, so that a payoff far out of the money is paid in some row
+_STAND_INS = 0.5, 100  # for parameters without values: like a volatility, and like a strike
 _MOST_SUSPECTS = 8  # reads that are tried alone, since each costs a compilation
 _DOZEN, _MOST_DOZENS = 12, 32  # drivers are added by dozens, which most reshapes can divide
 _SPARE_EQUATIONS = 512  # what a Python loop over added drivers may add to a trace
@@ -108,8 +115,36 @@ def find_short_slices(
         second = first and _slices_with_more_drivers(function, examples, axis, 2 * added)
         for one, other in zip(first, second, strict=True) if len(first) == len(second) else ():
             fixed = [a for a, b in zip(one.distances, other.distances, strict=True) if a == b]
-            if other.size - one.size == added and max(fixed, default=0) > one.size - added:
-                yield one.line, max(fixed), one.size - added
+            reach, length = max(fixed, default=0), one.size - added
+            is_short = other.size - one.size == added and reach > length
+            if is_short and _is_written(function, examples, one.line, length):
+                yield one.line, reach, length
+
+
+def _is_written(
+    function: Callable[..., PyTree], examples: Sequence[PyTree], line: str, size: int
+) -> bool:
+    """Whether the line itself passes JAX a bound beyond `size`, at the declared shapes.
+
+    It does not in `z[: min(4, len(z))]`, nor where a function of JAX's slices what it is given.
+    """
+    bounds: list[object] = []
+
+    def watch(frame: FrameType, event: str, _: object) -> None:
+        caller = frame.f_back
+        is_call = event == "call" and frame.f_code.co_filename.startswith(_JAX)
+        if is_call and caller and users_line(caller.f_code.co_filename, caller.f_lineno) == line:
+            given = jax.tree.leaves(list(frame.f_locals.values()))
+            bounds.extend(b for x in given if isinstance(x, slice) for b in (x.start, x.stop))
+
+    if sys.getprofile() is not None:  # a profiler is at work, and must not be displaced
+        return True
+    sys.setprofile(watch)
+    try:
+        trace(function, *examples)
+    finally:
+        sys.setprofile(None)
+    return any(isinstance(x, int | np.integer) and abs(int(x)) > size for x in bounds)
 
 
 def _slices_with_more_drivers(
@@ -154,15 +189,20 @@ def find_overrun(
     a valid model often reads `times[i + 1]` at its last step and throws it away. So a twin of the
     function then gets other values from such reads alone, and the two results are compared.
 
+    Traced parameters get stand-ins, and what is found with those needs `confirm_overrun`.
+
     Args:
         use: a callable PyTree, which takes drivers of these `shapes` after the function.
     """
     reads = list(dict.fromkeys(_reads(function.program.jaxpr)))
     if not reads:
         return None
-    count = min(max(_TRIAL_NUMBERS // max(sum(map(math.prod, shapes)), 1), 4), _TRIAL_ROWS)
-    draw = np.random.default_rng(0).standard_normal
-    rows = [(_TRIAL_SPREAD * draw((count, *shape))).astype(dtype) for shape in shapes]
+    if is_traced(model := (function, use)):
+        trials = (jax.tree.map(functools.partial(_stand_in, x), model) for x in _STAND_INS)
+        # A loop might never end on other parameters than its own.
+        safe = (x for x in trials if not is_traced(x) and not function.program.iterates)
+        return next(filter(None, (find_overrun(*x, shapes, dtype) for x in safe)), None)
+    rows = _trial_rows(shapes, dtype)
 
     def matters(chosen: list[Read]) -> bool:
         results = _run_both(use, function, _twin(function, frozenset(chosen)), rows)
@@ -171,6 +211,60 @@ def find_overrun(
     if _stays_inside(use, function, rows) or not matters(reads):
         return None
     return next((read for read in reads[:-1][:_MOST_SUSPECTS] if matters([read])), reads[-1])
+
+
+def confirm_overrun(
+    function: Traced, use: Use, shapes: Sequence[Shape], dtype: DTypeLike, read: Read, message: str
+) -> None:
+    """Have the caller's traced program raise an error as it runs, if this read changes a result."""
+
+    def compare(*results: PyTree) -> None:
+        require(all(map(_agree, *map(jax.tree.leaves, results))), message)
+
+    twin = _twin(function, frozenset([read]))
+    jax.debug.callback(compare, *_run_both(use, function, twin, _trial_rows(shapes, dtype)))
+
+
+def _stand_in(value: float, x: Any) -> Any:
+    is_number = is_traced(x) and isinstance(x.dtype, np.dtype)
+    return np.full(x.shape, value, x.dtype) if is_number else x
+
+
+def _trial_rows(shapes: Sequence[Shape], dtype: DTypeLike) -> list[np.ndarray]:
+    count = min(max(_TRIAL_NUMBERS // max(sum(map(math.prod, shapes)), 1), 4), _TRIAL_ROWS)
+    draw = np.random.default_rng(0).standard_normal
+    return [(_TRIAL_SPREAD * draw((count, *shape))).astype(dtype) for shape in shapes]
+
+
+def find_long_step(
+    function: Traced, use: Use, shapes: Sequence[Shape], dtype: DTypeLike
+) -> str | None:
+    """Why `limit_step` refuses a step of the central scenario, whose drivers are all 0."""
+    if not _has_limits(function.program):
+        return None
+    error = _failed_limit(use, function, [np.zeros(shape, dtype) for shape in shapes]).get()
+    return error and error.removesuffix(" (`check` failed)")
+
+
+@functools.lru_cache(maxsize=16)
+def _has_limits(program: Program) -> bool:
+    return any(map(_is_limit, equations(program.jaxpr)))
+
+
+def _is_limit(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name == "name" and eqn.params["name"].startswith(TOO_LONG)
+
+
+@functools.partial(step, work="brief")
+def _failed_limit(use: Use, function: Traced, z: list[np.ndarray]) -> checkify.Error:
+    """Only what the limits depend on is compiled."""
+
+    def checked(eqn: JaxprEqn, excess: Array) -> Array:
+        checkify.check(~(excess > 1).any(), eqn.params["name"])
+        return excess
+
+    twin = _rewritten(function, lambda eqn, _: _is_limit(eqn), checked)
+    return checkify.checkify(lambda z: use(twin, *z))(z)[0]
 
 
 def _stays_inside(use: Use, function: Traced, rows: list[np.ndarray]) -> bool:
@@ -244,31 +338,44 @@ def _read_of(eqn: JaxprEqn, caller: str | None) -> Read | None:
 
 
 def _twin(function: Traced, reads: frozenset[Read]) -> Traced:
-    twins, program = _TWINS.setdefault(function.program, {}), function.program
+    """The function, but for other values from these reads where they go past the end."""
+    twins = _TWINS.setdefault(function.program, {})
     if reads not in twins:
-        twins[reads] = Program(_with_other_values(program.jaxpr, reads), program.outputs)
-    return Traced(twins[reads], function.constants, function.numbers, function.parameters)
+        twin = _rewritten(function, lambda *x: _read_of(*x) in reads, _other_past_the_end)
+        twins[reads] = twin.program
+    return replace(function, program=twins[reads])
 
 
-def _with_other_values(part: Any, reads: frozenset[Read], caller: str | None = None) -> Any:
-    """A jaxpr, or a setting of an equation, in which these reads give other values past the end."""
-    if type(part) is tuple:
-        return tuple(_with_other_values(x, reads, caller) for x in part)
-    if not isinstance(part, Jaxpr | ClosedJaxpr) or reads.isdisjoint(_reads(part, caller)):
-        return part
-    if not isinstance(part, Jaxpr):
-        return ClosedJaxpr(_with_other_values(part.jaxpr, reads, caller), part.consts)
+def _rewritten(
+    function: Traced, chosen: Callable[[JaxprEqn, str | None], bool], new: Callable[..., Array]
+) -> Traced:
+    """The function with `new(equation, *arguments)` for each chosen equation, in loops too."""
 
-    def changed(eqn: JaxprEqn) -> JaxprEqn:
-        if _read_of(eqn, caller) not in reads:
+    def holds_any(jaxpr: Any, caller: str | None) -> bool:
+        return any(
+            chosen(eqn, caller)
+            or any(holds_any(x, _line_of_take(eqn)) for x in jaxprs_in_params(eqn.params))
+            for eqn in jaxpr.eqns
+        )
+
+    def rewrite(part: Any, caller: str | None) -> Any:
+        if type(part) is tuple:
+            return tuple(rewrite(x, caller) for x in part)
+        if not isinstance(part, Jaxpr | ClosedJaxpr) or not holds_any(part, caller):
+            return part
+        if not isinstance(part, Jaxpr):
+            return ClosedJaxpr(rewrite(part.jaxpr, caller), part.consts)
+        return part.replace(eqns=[changed(eqn, caller) for eqn in part.eqns])
+
+    def changed(eqn: JaxprEqn, caller: str | None) -> JaxprEqn:
+        if not chosen(eqn, caller):
             line = _line_of_take(eqn)
-            settings = {name: _with_other_values(x, reads, line) for name, x in eqn.params.items()}
-            return eqn.replace(params=settings)
-        read = jax.jit(functools.partial(_other_past_the_end, eqn))
-        call = jax.make_jaxpr(read)(*(v.aval for v in eqn.invars)).eqns[-1]
-        return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+            return eqn.replace(params={name: rewrite(x, line) for name, x in eqn.params.items()})
+        call = jax.make_jaxpr(jax.jit(functools.partial(new, eqn)))(*(v.aval for v in eqn.invars))
+        return call.eqns[-1].replace(invars=eqn.invars, outvars=eqn.outvars)
 
-    return part.replace(eqns=list(map(changed, part.eqns)))
+    program = function.program
+    return replace(function, program=Program(rewrite(program.jaxpr, None), program.outputs))
 
 
 def _other_past_the_end(eqn: JaxprEqn, array: Array, *indices: Array) -> Array:

@@ -18,7 +18,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from .._internal._arrays import Record, cast, on_device, replace
 from .._internal._checks import is_traced, require_count
 from .._internal._steps import step
-from .._internal._tracing import Traced, as_pytree, trace
+from .._internal._tracing import Traced, as_pytree, product_precision, trace
+from ._formulas import require_precision
 from ._laws import KEY_DRIVERS, Design, GivenStates, Tilt, taking_drivers
 from ._numpy_models import Batched, numpy_formula, numpy_payoff, numpy_states
 from ._reading import Reading, after_outer, is_composed, on_drivers
@@ -38,8 +39,7 @@ class Problem(Record):
     callable PyTree, such as a `jax.tree_util.Partial` or an Equinox module. Its arrays are then the
     problem's parameters: new values do not recompile, and `jax.grad` reaches them.
 
-    Whatever else the functions read, such as a global curve, is read when the problem is first
-    used, and kept. To see a later change, build the problem again.
+    Whatever else the functions read, such as a global curve, is read anew for each estimate.
 
     Args:
         outer: a function from the outer drivers to the state at the horizon, which is an array or a
@@ -105,9 +105,7 @@ class Problem(Record):
         self.outer_shape = _shape(outer_shape, "outer_shape", minimum=1)
         self.inner_shape = _shape(inner_shape, "inner_shape", minimum=0)
         self.exact = None if exact is None else as_pytree(exact)
-        self.dtype = None if dtype is None else jnp.dtype(dtype)
-        if dtype is not None and self.dtype not in (jnp.float32, jnp.float64):
-            raise ValueError(f"dtype must be float32 or float64; got {self.dtype}.")
+        self.dtype = None if dtype is None else require_precision(dtype)
         self.cost = require_count(cost, "cost")
         self.features = None if features is None else as_pytree(features)
         self.shared, self.keyed = require_count(shared, "shared"), False
@@ -275,11 +273,12 @@ class Problem(Record):
         if jnp.size(x) != self.dimension:
             raise ValueError(f"This problem has {self.dimension} drivers; got {jnp.size(x)}.")
         z_outer, z_inner = jnp.split(jnp.ravel(x), [outer_size(self)])
-        return inner_loss(self, outer_state(self, z_outer), z_inner)
+        with jax.default_matmul_precision(product_precision()):
+            return inner_loss(self, outer_state(self, z_outer), z_inner)
 
 
 def driver_dtype(problem: Problem) -> np.dtype:
-    return jnp.result_type(float if problem.dtype is None else problem.dtype)
+    return require_precision(problem.dtype)
 
 
 def given_count(problem: Problem) -> int | None:
@@ -360,21 +359,23 @@ def traced_formula(problem: Problem) -> Callable[..., PyTree] | None:
     if problem.exact is None or problem._reading is None:
         return problem.exact
     outer: Any = require_problem(problem).outer
-    return problem._reading.trace("exact", problem.exact, outer.result)
+    return problem._reading.current("exact", problem.exact, outer.result, check=False)
 
 
 def _checked_functions(problem: Problem, reading: Reading) -> dict[str, Traced]:
-    """The functions as the problem first read them, with a warning of any likely mistake."""
+    """The functions as they now are, once they have passed the check for mistakes."""
 
     def read(name: str, function: Callable[..., PyTree], *examples: PyTree) -> Traced:
         needs_check = name != "features" and not is_composed(function)
-        return (reading.read if needs_check else reading.trace)(name, function, *examples)
+        return reading.current(name, function, *examples, check=needs_check)
 
     found = _traced_functions(problem, read)
-    if {"outer", "inner"} <= found.keys() and not is_composed((problem.outer, problem.inner)):
-        shapes, dtype = [problem.outer_shape, problem.inner_shape], driver_dtype(problem)
+    shapes, dtype = [problem.outer_shape, problem.inner_shape], driver_dtype(problem)
+    if "outer" in found and not is_composed((problem.outer, problem.inner)):
         reading.run("outer", found["outer"], Partial(on_drivers), shapes[:1], dtype)
-        reading.run("inner", found["inner"], Partial(after_outer, found["outer"]), shapes, dtype)
+        if "inner" in found:
+            use = Partial(after_outer, found["outer"])
+            reading.run("inner", found["inner"], use, shapes, dtype)
     return found
 
 

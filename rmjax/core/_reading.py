@@ -1,22 +1,30 @@
-"""A user's JAX functions are each traced once, and checked for mistakes that JAX accepts."""
+"""A user's JAX functions are traced for each call, and checked for mistakes that JAX accepts."""
 
+import contextlib
+import contextvars
+import time
 import traceback
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 
+import equinox as eqx
 import jax
-from jax.extend.core import Literal
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from .._internal._checks import is_traced, warn_if
+from .._internal._checks import is_traced, require
 from .._internal._keys import noting_draws
 from .._internal._steps import outermost, without_derivatives
-from .._internal._tracing import Traced, signature, trace
+from .._internal._tracing import Traced, product_precision, signature, trace
+from .._internal._warnings import FitWarning, set_to, warn
+from ._flow import draws_from_fixed_key, uses_drivers
 from ._indexing import (
     Shape,
     Use,
+    confirm_overrun,
     find_constant_indices,
+    find_long_step,
     find_overrun,
     find_short_slices,
     users_line,
@@ -31,7 +39,19 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerIntegerConversionError,
 )
 _NO_ERROR = "JAX raises no error for that, so the model is probably not the one that you meant."
+_FROZEN = (
+    "JAX freezes such numbers, and every scenario gets the same ones. Take all randomness from the"
+    " drivers, or from the key that Problem.from_keys passes. Draw numbers that are meant to be"
+    " constant outside the function."
+)
 _CHECKS: dict[int, dict[Hashable, "ModelCheck"]] = {}  # by the identity of a user's function
+_TRACES = contextvars.ContextVar[dict[Hashable, Traced] | None]("traces", default=None)
+_PAUSE = 0.05  # seconds, in which another thread that draws random numbers gives itself away
+
+
+def one_reading() -> contextlib.AbstractContextManager[None]:
+    """A block in which each function is traced once, however many parts of a method ask for it."""
+    return set_to(_TRACES, {}) if _TRACES.get() is None else contextlib.nullcontext()
 
 
 def trace_model(name: str, function: Function, *examples: PyTree) -> Traced:
@@ -71,85 +91,87 @@ def _advice_on_tracing(name: str, error: Exception) -> str:
 
 
 class ModelCheck:
-    """The doubts about a model's functions. Each is looked for once, and warned of once.
+    """The search for mistakes in a model's functions. Call `read` and then `run` for each.
 
-    Call `read` and then `run` for each function.
+    A function that has passed is searched again only if it comes to do something else.
     """
 
     def __init__(self) -> None:
-        self._is_told: dict[str, bool] = {}  # for each doubt
-        self._read: set[str] = set()
-        self._run: set[str] = set()
-
-    def trace(self, name: str, function: Function, *examples: PyTree) -> Traced:
-        return trace_model(name, function, *examples)
+        self._passed: set[Hashable] = set()
+        self._is_told: dict[str, bool] = {}  # for each function that ignores its drivers
 
     def read(
         self, name: str, function: Function, *examples: PyTree, takes_drivers: bool = True
     ) -> Traced:
-        """Trace a function, and note what is wrong with its randomness or its drivers.
+        """Trace a function, and refuse randomness of its own and slices that are cut short.
 
         Args:
             takes_drivers: whether the last of the examples stands for the drivers.
         """
-        if name in self._read:
-            return self.trace(name, function, *examples)
-        traced, has_drawn = noting_draws(lambda: self.trace(name, function, *examples))
-        self._read.add(name)
-        if is_random := self._is_random(traced, has_drawn, lambda: trace(function, *examples)):
-            self._note(
-                f"`{name}` seems to draw random numbers of its own, new ones each time that it is"
-                " read. JAX freezes those, and every scenario gets the same ones. Take all"
-                " randomness from the drivers, or from the key."
-            )
-        if not takes_drivers:
+        traced, has_drawn = noting_draws(lambda: trace_model(name, function, *examples))
+        if (mark := ("read", name, traced.form())) in self._passed:
             return traced
-        for line, reach, size in find_short_slices(function, examples, traced):
-            self._note(
-                f"`{name}` takes a slice up to {reach} of an axis of size {size}, at {line}, and so"
-                f" gets fewer numbers than it asks for. {_NO_ERROR} The drivers have the shape"
-                f" {examples[-1].shape}: is that large enough?"
+        if self._is_random(traced, has_drawn, lambda: trace(function, *examples)):
+            raise ValueError(
+                f"`{name}` seems to draw random numbers of its own, new ones each time that it is"
+                f" read. {_FROZEN}"
             )
-        if not is_random and examples[-1].size and not _uses_last_argument(traced):
-            advice = " If the loss is certain given the state, a problem may have inner_shape=0."
-            self._note(
-                f"`{name}` does not depend on its drivers or its key, so nothing in it is random."
-                " Take all randomness from them: JAX freezes any other, such as that of np.random."
-                + (advice if name == "inner" else "")
-            )
+        if takes_drivers:
+            for line, reach, size in find_short_slices(function, examples, traced):
+                raise ValueError(
+                    f"`{name}` takes a slice up to {reach} of an axis of size {size}, at {line},"
+                    f" and so gets fewer numbers than it asks for. {_NO_ERROR} Enlarge the drivers'"
+                    f" shape, which is {examples[-1].shape}. To take fewer on purpose, write"
+                    " x[: min(n, len(x))]."
+                )
+            if examples[-1].size and not uses_drivers(traced):
+                self._is_told.setdefault(name, False)
+        self._passed.add(mark)
         return traced
 
     def run(
         self, name: str, function: Traced, use: Use, shapes: Sequence[Shape], dtype: DTypeLike
     ) -> None:
-        """Try a few scenarios with `find_overrun`, and warn of all that has been noted.
+        """Refuse a draw from a fixed key, and what trial scenarios show to be wrong.
 
-        The trial waits while the parameters have no values. A function that calls back to Python is
-        not run, since its calls may be slow or counted.
+        A function that calls back to Python is not run, since its calls may be slow or counted.
         """
-        if name not in self._run:
-            with without_derivatives((function, use)) as fixed, jax.core.eval_context():
-                if not is_traced(fixed):
-                    calls_back = any(part.program.calls_back for part in _traced_parts(fixed))
-                    found = None if calls_back else find_overrun(*fixed, shapes, dtype)
-                    self._run.add(name)
-                    if found is not None:
-                        self._note(
-                            f"`{name}` reads past the end of an array of shape {found.shape}, at"
-                            f" {found.line}. {_NO_ERROR} Check the drivers' shape and the index. To"
-                            ' take the nearest entry on purpose, write x.at[i].get(mode="clip").'
-                        )
-        for doubt, is_told in list(self._is_told.items()):
-            warn_if(not is_told, doubt)
-            # A trace may be a rehearsal, whose warnings nobody sees.
-            self._is_told[doubt] = is_told or outermost()
-
-    def _note(self, doubt: str) -> None:
-        self._is_told.setdefault(doubt, False)
+        with without_derivatives((function, use)) as fixed, jax.core.eval_context():
+            parts, is_known = _traced_parts(fixed), not is_traced(fixed)
+            can_run = not any(x.program.calls_back for x in parts)
+            if can_run and is_known and (reason := find_long_step(*fixed, shapes, dtype)):
+                raise ValueError(reason)
+            forms, found = (name, *map(Traced.form, parts)), None
+            if self._passed.isdisjoint([(True, forms), (is_known, forms)]):
+                if draws_from_fixed_key(*fixed, shapes, dtype):
+                    raise ValueError(
+                        f"`{name}` draws from a fixed key, which none of its drivers reach."
+                        f" {_FROZEN}"
+                    )
+                found = find_overrun(*fixed, shapes, dtype) if can_run else None
+        if found is None:
+            self._passed.add((is_known, forms))
+        else:
+            message = (
+                f"`{name}` reads past the end of an array of shape {found.shape}, at {found.line}."
+                f" {_NO_ERROR} Check the drivers' shape and the index. To take the nearest entry on"
+                ' purpose, write x.at[i].get(mode="clip").'
+            )
+            require(not is_known, message)
+            confirm_overrun(*fixed, shapes, dtype, found, message)
+        if self._is_told.get(name) is False:
+            advice = " If the loss is certain given the state, a problem may have inner_shape=0."
+            warn(
+                f"`{name}` does not depend on its drivers or its key, so nothing in it is random."
+                " Take all randomness from them: JAX freezes any other, such as that of np.random."
+                + (advice if name == "inner" else ""),
+                FitWarning,
+            )
+            self._is_told[name] = outermost()  # a trace may be a rehearsal, which nobody sees
 
     def _is_random(self, traced: Traced, has_drawn: bool, again: Callable[[], Traced]) -> bool:
         """One change is not enough: a function may seed a generator, or fill in a cache."""
-        if has_drawn and noting_draws(again)[1]:
+        if has_drawn and noting_draws(again)[1] and not noting_draws(lambda: time.sleep(_PAUSE))[1]:
             return True
         if self._is_known(traced):
             return False
@@ -161,7 +183,7 @@ class ModelCheck:
 
 
 class Reading(ModelCheck):
-    """A problem's check, which also keeps its traced functions for later uses.
+    """A problem's check.
 
     It is a static field of the problem, and so part of the key under which a caller's own `jax.jit`
     keeps compiled code. Two are equal if their problems computed the same when they were built.
@@ -173,7 +195,7 @@ class Reading(ModelCheck):
     def __init__(self) -> None:
         super().__init__()
         self.stamp: tuple[tuple[Hashable, Hashable], ...] | None = None
-        self._traces: dict[Hashable, Traced] = {}
+        self._kept: dict[Hashable, Traced] = {}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Reading) and self.stamp == other.stamp
@@ -181,14 +203,16 @@ class Reading(ModelCheck):
     def __hash__(self) -> int:
         return hash(self.stamp)
 
-    def trace(self, name: str, function: Function, *examples: PyTree) -> Traced:
-        """The function with what it read from outside at the first call of these shapes."""
-        key = signature((function, examples)), jax.dtypes.canonicalize_dtype(float)
-        if key in self._traces:
-            return self._traces[key].bound_to(function)
-        traced = trace_model(name, function, *examples)
-        if not is_traced(traced.constants):
-            self._traces[key] = traced.bound_to(())
+    def current(self, name: str, function: Function, *examples: PyTree, check: bool) -> Traced:
+        """What a function computes now. Its trace is kept for as long as it cannot have changed."""
+        traces = self._kept if _is_built_in(function) else _TRACES.get()
+        settings = jax.dtypes.canonicalize_dtype(float), product_precision()
+        key = signature((function, examples)), settings
+        if traces and key in traces:
+            return traces[key].bound_to(function)
+        traced = (self.read if check else trace_model)(name, function, *examples)
+        if traces is not None and not is_traced(traced.constants):
+            traces[key] = traced.bound_to(())
         return traced
 
     def _is_known(self, traced: Traced) -> bool:
@@ -225,19 +249,18 @@ def _traced_parts(tree: PyTree) -> list[Traced]:
     return [x for x in leaves if isinstance(x, Traced)]
 
 
+def _is_built_in(function: PyTree) -> bool:
+    """Whether all its code is the library's, which reads nothing but its arguments."""
+
+    def is_foreign(node: object) -> bool:
+        if node is None or type(node) in (tuple, list, dict) or eqx.is_array_like(node):
+            return False
+        code = getattr(node, "func" if isinstance(node, Partial) else "__func__", type(node))
+        is_ours = str(getattr(code, "__module__", "")).startswith("rmjax.")
+        return not is_ours or "<locals>" in getattr(code, "__qualname__", "<locals>")
+
+    return not any(map(is_foreign, jax.tree.leaves(function, is_leaf=is_foreign)))
+
+
 def _differ(first: Traced, second: Traced) -> bool:
     return not is_traced((first.constants, second.constants)) and first.values() != second.values()
-
-
-def _uses_last_argument(function: Traced) -> bool:
-    """By the flow of data, which passes through a jump or a hash where a gradient would not."""
-    jaxpr = function.program.jaxpr
-    reached = {jaxpr.invars[-1]}
-
-    def any_reached(atoms: Sequence[object]) -> bool:
-        return any(not isinstance(v, Literal) and v in reached for v in atoms)
-
-    for eqn in jaxpr.eqns:
-        if any_reached(eqn.invars):
-            reached.update(eqn.outvars)
-    return any_reached(jaxpr.outvars)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, on_host
-from .._internal._checks import require, warn_if
+from .._internal._checks import require
 from ..core._formulas import warn_of_days, warn_of_percentage
 
 Knots = Float[ArrayLike, " knots"] | Sequence[float]
@@ -65,7 +65,7 @@ class InterpolatedCurve(Record):
         )
         if isinstance(years, np.ndarray) and isinstance(factors, np.ndarray):
             warn_of_days(years)
-            _warn_of_rates(years[years > 0], factors[years > 0])
+            _refuse_rates(years[years > 0], factors[years > 0])
 
     def __call__(self, t: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         t = as_float(t)
@@ -76,15 +76,18 @@ class InterpolatedCurve(Record):
         return jnp.exp(logs[piece] + slope * (t - times[piece]))
 
 
-def _warn_of_rates(times: Float[np.ndarray, " n"], discounts: Float[np.ndarray, " n"]) -> None:
+def _refuse_rates(times: Float[np.ndarray, " n"], discounts: Float[np.ndarray, " n"]) -> None:
     """Factors start near 1 and seldom rise much. Rates are all small, and percentages are large."""
     falls = -np.diff(np.log(discounts), prepend=0)
     forwards = falls / np.diff(times, prepend=0)
     rises = (forwards < -0.1) & (falls < -0.005)
-    plunges = forwards[0] > (0.1 if discounts.max() < 0.2 else 1)
+    # A curve that starts late may start low, but it then goes on falling.
+    is_level = len(times) > 1 and forwards[1] < forwards[0] / 3
+    plunges = discounts.max() < 0.2 and forwards[0] > (0.1 if is_level else 1)
     worst = rises.argmax()
-    warn_if(
-        rises.any() or plunges,
+    require(
+        not (rises.any() or plunges),
         f"The discount factor {discounts[worst]:.4g} at time {times[worst]:.4g} implies a forward"
-        f" rate of {forwards[worst]:.0%}, so these look like rates or percentages. {_FACTORS}",
+        f" rate of {forwards[worst]:.0%}, so these look like rates or percentages. {_FACTORS} If"
+        " they are meant, write the curve as a function of time.",
     )

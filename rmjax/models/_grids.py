@@ -11,6 +11,8 @@ from .._internal._checks import is_traced
 from ..core._formulas import not_negative, within
 from ..sampling._drivers import bridged_drivers
 
+MONTH = 31.5 / 360  # the longest month on any day count, a step that every scheme accepts
+
 
 def time_grid(maturity: float, step: float) -> Float[Array, " steps"]:
     """The dates after 0, up to exactly `maturity`. The last step is short if need be.

@@ -9,20 +9,26 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, safe_sqrt
+from .._internal._checks import Valid, poison
 from ..core._formulas import (
     NOT_LOGNORMAL,
     black,
     finite,
+    limit_step,
     not_negative,
     one_number,
     warn_of_percentage,
     within,
 )
-from ._grids import step_dates, step_drivers
+from ._grids import MONTH, step_dates, step_drivers
 from ._hull_white import mean_decay
 
 _SWITCH = 1.5  # the variance's squared coefficient of variation, above which it has a mass at 0
 _STILL = 1e-3  # a variance whose speed and volatility sum to less than this barely moves
+# Within these bounds on a step's `xi^2 dt / v` and `kappa dt`, a call that lasts four steps is
+# typically off by under 0.5%, and one that lasts twelve by half as much.
+_MOST_NOISE, _MOST_REVERSION = 1.1, 0.5
+_SETTLED = 0.01  # a variance that moves by less than this share of itself may revert at any speed
 _PANELS, _ORDER = 128, 16  # of the Gauss-Legendre rule for the Fourier integral
 _DECAY = 24.0  # the integral ends where its integrand has fallen by exp(-_DECAY)
 
@@ -94,13 +100,17 @@ class Heston(Record):
 
         This is the quadratic-exponential scheme with the martingale correction, from Andersen,
         *Efficient Simulation of the Heston Stochastic Volatility Model*. The price's mean grows at
-        `drift`: for pricing, the rate less the dividend yield. The scheme's bias falls with the
-        step, which should be a month or less. Gradients are finite where the variance is 0.
+        `drift`: for pricing, the rate less the dividend yield. Gradients are finite where the
+        variance is 0.
+
+        The scheme's bias falls with the step. One of over a month is refused unless
+        `xi^2 dt <= 1.1 max(v, theta)` and `kappa dt <= 0.5`.
         """
         z = step_drivers(z, "Heston's model", 2)
         start = one_number(not_negative(spot, "spot", NOT_LOGNORMAL), "spot")
         own, start, growth = cast((self, start, finite(drift, "drift")), z.dtype)
         dates = step_dates(times, z)
+        start = poison(own._accepts(jnp.max(jnp.diff(dates), initial=0)), start)
 
         def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
             (log, variance), (step, shocks) = carry, row
@@ -133,6 +143,17 @@ class Heston(Record):
         )
         values = _calls(cast(self, arguments[0].dtype), *map(jnp.ravel, arguments))
         return values.reshape(arguments[0].shape)
+
+    def _accepts(self, step: Array) -> Valid:
+        level = jnp.maximum(jnp.maximum(self.variance, self.long_variance), 1e-12)
+        noise = self.variance_volatility**2 * step / level
+        moves = jnp.sqrt(noise) + jnp.abs(self.variance - self.long_variance) / level
+        reversion = jnp.minimum(self.mean_reversion * step / _MOST_REVERSION, moves / _SETTLED)
+        return limit_step(
+            jnp.minimum(step / MONTH, jnp.maximum(noise / _MOST_NOISE, reversion)),
+            "Heston's scheme would be biased. Give `times` with steps of a month or less, such as"
+            " models.time_grid(maturity, 1 / 12), and a row of drivers for each.",
+        )
 
     def _step(self, variance: Array, step: Array, z: Array) -> tuple[Array, Array]:
         """The next variance, and the log return that goes with it, whose exponential has mean 1.

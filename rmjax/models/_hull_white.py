@@ -12,7 +12,15 @@ from jaxtyping import Array, ArrayLike, Float
 from .._internal._arrays import Real, Record, as_float, cast, parameter, safe_sqrt
 from .._internal._checks import poison, require
 from .._internal._tracing import as_pytree, unchanging
-from ..core._formulas import accumulate, black, finite, not_negative, positive, warn_of_percentage
+from ..core._formulas import (
+    accumulate,
+    black,
+    date_slack,
+    finite,
+    not_negative,
+    positive,
+    warn_of_percentage,
+)
 from ._grids import step_dates, step_drivers
 
 # Taylor coefficients, highest first, of `mean_decay` and `mean_square`, which cancel badly near 0.
@@ -65,7 +73,7 @@ class HullWhite(Record):
         z = step_drivers(z, "Hull-White", 2)
         model, dates = cast(self, z.dtype), step_dates(times, z)
         steps = jnp.diff(dates)
-        to_rate, shared, own = model._loadings(steps)
+        to_rate, shared, own = (model.volatility * x for x in model._loadings(steps))
         factor = accumulate(to_rate * z[:, 0], model.mean_reversion * dates)
         integral = accumulate(
             model._duration(steps) * factor[:-1] + shared * z[:, 0] + own * z[:, 1]
@@ -83,7 +91,7 @@ class HullWhite(Record):
         rate = finite(short_rate, "short_rate")
         model = cast(self, rate.dtype)
         t, maturity = cast(jnp.broadcast_arrays(as_float(t), as_float(maturity)), rate.dtype)
-        valid = (t >= 0) & (maturity >= t)
+        valid = (t >= 0) & (maturity >= t - date_slack(t))
         require(valid, "A bond's dates must satisfy 0 <= t <= maturity.")
         duration = model._duration(maturity - t)
         variance = model.volatility**2 * t * mean_decay(2 * model.mean_reversion * t)
@@ -101,19 +109,25 @@ class HullWhite(Record):
         return self.volatility**2 * t**3 * mean_square(self.mean_reversion * t)
 
     def _loadings(self, step: Array) -> tuple[Array, Array, Array]:
-        """Over one step: the rate's loading on the first driver, and its integral's on both."""
+        """Over a step, at a volatility of 1: the rate's loading, and its integral's two."""
         u = self.mean_reversion * step
         to_rate = jnp.sqrt(step * mean_decay(2 * u))
         shared = self._duration(step) ** 2 / 2 / to_rate
         own = safe_sqrt(step**3 * mean_square(u) - shared**2)
-        return self.volatility * to_rate, self.volatility * shared, self.volatility * own
+        return to_rate, shared, own
 
     def _log_discount(self, t: Array) -> Array:
         discounts = jnp.vectorize(lambda t: self.curve(t))(t)
         return jnp.log(positive(discounts, "The curve's discount factors")).astype(t.dtype)
 
     def _forward(self, t: Array) -> Array:
-        return -jax.jvp(self._log_discount, (t,), (jnp.ones_like(t),))[1]
+        """The forward rate just after `t`, which is a knot's even if `t` rounds short of it.
+
+        Past its last knot a curve may stand still, as `jnp.interp` does. The earlier rate holds.
+        """
+        around = jnp.stack([t + date_slack(t), jnp.maximum(t - date_slack(t), 0)])
+        after, before = -jax.jvp(self._log_discount, (around,), (jnp.ones_like(around),))[1]
+        return jnp.where(after == 0, before, after)
 
     def _mean_rate(self, t: Array) -> Array:
         return self._forward(t) + (self.volatility * self._duration(t)) ** 2 / 2
@@ -131,10 +145,14 @@ class EconomyPaths(NamedTuple):
 class Economy(Record):
     """Equity and other indices under Hull-White rates.
 
-    Each index earns the short rate, times a lognormal martingale.
-    Each index's shock has the given correlation with the rate's shock over the same step, and is
-    otherwise independent. Appendix B of Fernandez-Arjona and Filipović, *A machine learning
-    approach to portfolio pricing and risk management for high-dimensional problems*.
+    Each index earns the short rate, times a lognormal martingale. Its Brownian motion has the given
+    correlation with the rate's, and is otherwise independent. Steps of any length are exact.
+
+    Attributes:
+        per_step: correlate each index with the rate's surprise over each step instead, which makes
+            the model depend on its steps. On whole years, this is Appendix B of Fernandez-Arjona
+            and Filipović, *A machine learning approach to portfolio pricing and risk management for
+            high-dimensional problems*.
 
     >>> import jax.numpy as jnp
     >>> from rmjax import models
@@ -148,6 +166,7 @@ class Economy(Record):
     spots: Float[Array, " indices"] = parameter()
     volatilities: Float[Array, " indices"] = parameter()
     correlations: Float[Array, " indices"] = parameter()
+    per_step: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         shapes = self.spots.shape, self.volatilities.shape, self.correlations.shape
@@ -170,8 +189,11 @@ class Economy(Record):
         model = cast(self, z.dtype)
         rates = model.rates.simulate(z[:, :2], times)
         rho = poison(jnp.all(jnp.abs(model.correlations) <= 1), model.correlations)[None]
-        shocks = rho * z[:, :1] + safe_sqrt(1 - rho**2) * z[:, 2:]
-        deviations = jnp.outer(jnp.sqrt(jnp.diff(rates.times)), model.volatilities)
+        steps = jnp.diff(rates.times)
+        first, second = model._direction(steps)
+        common = z[:, 0] if self.per_step else first * z[:, 0] + second * z[:, 1]
+        shocks = rho * common[:, None] + safe_sqrt(1 - rho**2) * z[:, 2:]
+        deviations = jnp.outer(jnp.sqrt(steps), model.volatilities)
         excess = jnp.exp(accumulate(deviations * (shocks - deviations / 2)))
         return EconomyPaths(*rates, jnp.outer(rates.cash, model.spots) * excess)
 
@@ -189,8 +211,10 @@ class Economy(Record):
         model, left = cast(self, z.dtype), maturity - len(z)
         rates, volatility = model.rates, model.volatilities[0]
         t, rate, cash, indices = (path[-1] for path in model.simulate(z))
-        to_rate, shared, _ = rates._loadings(jnp.ones_like(t))
-        cash_loadings = shared + to_rate * rates._duration(jnp.arange(left, dtype=z.dtype))
+        to_rate, shared, own = rates._loadings(jnp.ones_like(t))
+        first, second = model._direction(jnp.ones_like(t))
+        on_first = shared + to_rate * rates._duration(jnp.arange(left, dtype=z.dtype))
+        cash_loadings = rates.volatility * (first * on_first + second * own)
         variance = (
             volatility**2 * left
             + rates._integral_variance(maturity - t)
@@ -198,6 +222,17 @@ class Economy(Record):
         )
         owed = jnp.asarray(strike, z.dtype) * rates.bond(t, maturity, rate)
         return black(indices[0], owed, jnp.maximum(variance, 0)) / cash
+
+    def _direction(self, step: Array) -> tuple[Real, Real]:
+        """The unit vector of a step's two rate drivers that the indices are correlated with.
+
+        The rate's Brownian motion is its factor, plus the reversion times the factor's integral.
+        """
+        if self.per_step:
+            return 1.0, 0.0
+        to_rate, shared, own = self.rates._loadings(step)
+        reversion, root = self.rates.mean_reversion, jnp.sqrt(step)
+        return (to_rate + reversion * shared) / root, reversion * own / root
 
 
 @unchanging

@@ -9,10 +9,13 @@ from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, cast
+from .._internal._checks import poison
 from ..core._formulas import (
     NOT_LOGNORMAL,
     black,
+    date_slack,
     finite,
+    limit_step,
     not_negative,
     one_number,
     warn_of_percentage,
@@ -95,8 +98,9 @@ class Merton(Record):
         dates = step_dates(times, z)
         steps = jnp.diff(dates)
         expected = own.intensity * steps
-        advice = f"Over {_STEP_MEAN} jumps are expected in one step. Take shorter steps."
-        expected = within(expected <= _STEP_MEAN, expected, advice)
+        reason = f"over {_STEP_MEAN} jumps are expected in it. Take shorter steps."
+        excess = own.intensity * (steps - date_slack(dates[1:])) / _STEP_MEAN
+        expected = poison(limit_step(excess, reason), expected)
         masses = _poisson(jax.lax.stop_gradient(expected), _STEP_JUMPS + 1)
         beyond = jax.lax.cumsum(masses[1:], reverse=True)
         counts = jnp.sum(z[None, :, 1] > -ndtri(jnp.minimum(beyond, 1)), axis=0).astype(z.dtype)

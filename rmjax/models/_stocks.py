@@ -8,22 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._internal._arrays import Real, Record, as_float, cast, matmul
-from .._internal._checks import poison, require
+from .._internal._arrays import Real, Record, as_float, cast, matmul, on_host
+from .._internal._checks import known, poison, require
 from .._internal._tracing import as_pytree
 from ..core._formulas import (
     NOT_LOGNORMAL,
     bachelier,
     black,
+    date_slack,
     finite,
+    limit_step,
     not_negative,
     one_number,
     warn_of_percentage,
 )
-from ._grids import step_dates, step_drivers
+from ._grids import MONTH, step_dates, step_drivers
 
 Vector = Float[Array, " stocks"]
 Many = Float[ArrayLike, "*#shape"]
+
+_MOST_CHANGE = 0.05  # of a local volatility within a step; an option's bias is of about this size
+_ROUNDINGS = 8  # in an entry of a factor's product, over the root of the number of its terms
 
 
 class Stocks(Record):
@@ -65,20 +70,29 @@ class LocalVolatility(Record):
     """Stocks whose volatilities depend on the time and the prices.
 
     It simulates `dS / S = drift dt + volatility(t, S) dW` by Euler steps in the logarithm.
-    Each step keeps the discounted prices exact martingales.
+    Each step keeps the discounted prices exact martingales. A step of over a month is refused if
+    the volatility changes by over 5% of itself within it.
 
     Args:
         volatility: from a time and all the prices to all the volatilities.
         correlation: a matrix, or one number for every pair of the `stocks`.
+        any_step: accept long steps too, and their bias.
     """
 
     volatility: Callable[[Float[Array, ""], Vector], Vector]
     factor: Float[Array, "stocks stocks"]
+    any_step: bool = eqx.field(static=True)
 
     def __init__(
-        self, volatility: Callable[..., Vector], correlation: ArrayLike, stocks: int
+        self,
+        volatility: Callable[..., Vector],
+        correlation: ArrayLike,
+        stocks: int,
+        *,
+        any_step: bool = False,
     ) -> None:
         self.volatility, self.factor = as_pytree(volatility), _factor(correlation, stocks)
+        self.any_step = any_step
 
     def simulate(
         self,
@@ -92,6 +106,7 @@ class LocalVolatility(Record):
         """The prices at `start` and after each step."""
         not_negative(spots, "A price", NOT_LOGNORMAL)
         model, spots = cast((self, as_float(spots)), z.dtype)
+        is_short = self.any_step or known(on_host(step) <= MONTH)
         given = not_negative(step, "step"), finite(start, "start"), finite(drifts, "drifts")
         step, start, drifts = cast(given, z.dtype)
 
@@ -101,9 +116,30 @@ class LocalVolatility(Record):
             return prices, prices
 
         times = start + step * jnp.arange(len(z), dtype=z.dtype)
+        times += date_slack(times)  # a date that falls just short of a knot lies after it
+        if len(z) and not is_short:
+            model._limit(spots, times[np.unique([0, len(z) // 2, len(z) - 1])], step)
         _, path = jax.lax.scan(advance, spots, (times, matmul(z, model.factor.T)))
         require(jnp.isfinite(path), "The prices are not finite. Check the volatility function.")
         return jnp.vstack([spots, path])
+
+    def _limit(self, spots: Vector, times: Float[Array, " steps"], step: Array) -> None:
+        """Compare the volatility at these steps' starts with that at their ends, and after a move."""
+
+        def change(t: Array) -> Array:
+            now = self.volatility(t, spots) + jnp.zeros_like(spots)
+            dates = jnp.stack([t, t, t + step - 2 * date_slack(t + step)])
+            moves = jnp.outer(jnp.array([1, -1, 0], t.dtype), now * jnp.sqrt(step))
+            later = jax.vmap(lambda *x: self.volatility(*x) - now)(
+                dates, spots[None] * jnp.exp(moves)
+            )
+            return jnp.max(jnp.abs(later) / jnp.maximum(jnp.abs(now), 1e-6)[None])
+
+        limit_step(
+            jnp.minimum(step / MONTH, jax.vmap(change)(times) / _MOST_CHANGE),
+            "the local volatility changes within it. Give a `step` of a month or less, or"
+            " any_step=True to accept the bias.",
+        )
 
 
 def _factor(correlation: ArrayLike, stocks: int) -> Float[Array, "stocks stocks"]:
@@ -195,7 +231,8 @@ def _motion(z: ArrayLike, times: ArrayLike | None) -> tuple[Array, Array]:
 def correlation_factor(correlation: Float[ArrayLike, "n n"]) -> Float[Array, "n n"]:
     """A lower-triangular `C` with `C @ C.T == correlation`, so that `C @ z` is correlated.
 
-    Unlike Cholesky's factor, it exists for a singular matrix too.
+    Unlike Cholesky's factor, it exists for a matrix of any rank. Where rounding would spoil it, the
+    correlations are shrunk by the least that mends that, which is about 1e-5 in float32.
 
     >>> from rmjax import models
     >>> models.correlation_factor([[1, 1], [1, 1]]).tolist()
@@ -204,15 +241,13 @@ def correlation_factor(correlation: Float[ArrayLike, "n n"]) -> Float[Array, "n 
     matrix = as_float(correlation)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"A correlation matrix must be square; got shape {matrix.shape}.")
-    tolerance = jnp.finfo(matrix.dtype).eps ** 0.5
+    factor, is_correlation, is_consistent = _least_shrunk_factor(matrix)
     valid = require(
-        (jnp.abs(matrix - matrix.T) <= tolerance).all()
-        & (jnp.abs(jnp.diag(matrix) - 1) <= tolerance).all(),
+        is_correlation,
         "A correlation matrix must be finite and symmetric, with ones on its diagonal.",
     )
-    factor = _semidefinite_cholesky(matrix)
     valid &= require(
-        jnp.abs(matmul(factor, factor.T) - matrix) <= 4 * tolerance,
+        is_consistent,
         lambda: (
             "The correlations are inconsistent: their matrix has the negative eigenvalue"
             f" {jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix))[0]:.3g}."
@@ -222,13 +257,30 @@ def correlation_factor(correlation: Float[ArrayLike, "n n"]) -> Float[Array, "n 
 
 
 @jax.jit
-def _semidefinite_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    size = len(matrix)
+def _least_shrunk_factor(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array, Array]:
+    """The factor, whether the matrix is one of correlations, and whether it has a factor."""
+    size, eps = len(matrix), float(jnp.finfo(matrix.dtype).eps)
+    rounding, tolerance = _ROUNDINGS * size**0.5 * eps, eps**0.5
+    fixed, identity = jax.lax.stop_gradient(matrix), jnp.eye(size, dtype=matrix.dtype)
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        alive = rest[j, j] > 4 * size * jnp.finfo(matrix.dtype).eps
-        column = rest[j] / jnp.sqrt(jnp.where(alive, rest[j, j], 1))
-        column = jnp.where(alive & (jnp.arange(size) >= j), column, 0)
-        return rest - jnp.outer(column, column), column
+    def factor_of(matrix: Array, shrinkage: Array) -> tuple[Array, Array]:
+        """Cholesky's columns, without those of no size, and the most that they leave over."""
 
-    return jax.lax.scan(eliminate, matrix, jnp.arange(size))[1].T
+        def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+            alive = rest[j, j] > rounding
+            column = rest[j] / jnp.sqrt(jnp.where(alive, rest[j, j], 1))
+            column = jnp.where(alive & (jnp.arange(size) >= j), column, 0)
+            return rest - jnp.outer(column, column), column
+
+        shrunk = matrix + shrinkage * (identity - matrix)
+        rest, columns = jax.lax.scan(eliminate, shrunk, jnp.arange(size))
+        return columns.T, jnp.max(jnp.abs(jnp.triu(rest)), initial=0)
+
+    shrinkage = jax.lax.while_loop(
+        lambda x: ~(factor_of(fixed, x)[1] <= 2 * rounding) & (x < 2 * tolerance),
+        lambda x: 2 * x + rounding,
+        jnp.zeros((), matrix.dtype),
+    )
+    factor, left = factor_of(matrix, shrinkage)
+    faults = jnp.maximum(jnp.abs(fixed - fixed.T), identity * jnp.abs(fixed - 1))
+    return factor, jnp.all(faults <= tolerance), left <= 4 * tolerance

@@ -9,9 +9,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
-from .._internal._arrays import Real, Record, as_float, cast, parameter
-from .._internal._checks import require, require_count
+from .._internal._arrays import Real, Record, as_float, cast, on_host, parameter
+from .._internal._checks import known, require, require_count
 from ..core._problem import Problem
+from ..models._grids import MONTH
 
 State = Float[Array, " stocks+4"]
 
@@ -59,9 +60,12 @@ def autocallable(
     require((smoothing >= 0) & (period > 0), "period must be positive, and smoothing not negative.")
     if require_count(horizon, "horizon") >= require_count(fixings, "fixings"):
         raise ValueError(f"horizon ({horizon}) must be less than fixings ({fixings}).")
-    model = models.LocalVolatility(Partial(_skewed, sizes, as_float(skew)), correlation, len(sizes))
+    # A step that is known to be short needs no check in each path.
+    is_short = bool(known(on_host(period) <= MONTH * require_count(steps, "steps")))
+    volatility = Partial(_skewed, sizes, as_float(skew))
+    model = models.LocalVolatility(volatility, correlation, len(sizes), any_step=is_short)
     barriers = as_float([coupon_barrier, call_barrier, knock_in_barrier])
-    dates = horizon, require_count(steps, "steps")
+    dates = horizon, steps
     note = _Note(model, barriers, *dates, coupon, smoothing, period, rate, drift)
     shapes = ((count * steps, len(sizes)) for count in (horizon, fixings - horizon))
     return Problem(note.outer, note.inner, *shapes)

@@ -43,7 +43,7 @@ def call(
 
     Args:
         maturity, horizon: in whole years.
-        correlation: the correlation of the index's shock with the rate's.
+        correlation: the correlation of the index's yearly shock with the rate's.
         rate: the continuously compounded rate of a flat initial curve. `curve` replaces it.
 
     `problem.exact(x[:t])` is the closed-form value at any date `t`, discounted to time 0.
@@ -53,7 +53,8 @@ def call(
     22.213
     """
     rates = _rates(rate, curve, mean_reversion, rate_volatility)
-    economy = models.Economy(rates, *(as_float([x]) for x in (spot, volatility, correlation)))
+    index = (as_float([x]) for x in (spot, volatility, correlation))
+    economy = models.Economy(rates, *index, per_step=True)
     contract = _Call(economy, strike, require_count(maturity, "maturity"))
     return Problem.from_path(
         contract, steps=maturity, factors=3, horizon=horizon, exact=contract.value
@@ -97,6 +98,7 @@ def insurance(
         spots=as_float([1.0, 1.0]),
         volatilities=as_float([equity_volatility, real_estate_volatility]),
         correlations=as_float([equity_correlation, real_estate_correlation]),
+        per_step=True,
     )
     mortality = models.lee_carter_1992() if mortality is None else mortality
     contract = _Insurance(
@@ -125,6 +127,7 @@ def insurance_liability(
         spots=as_float([1.0, 1.0]),
         volatilities=as_float([equity_volatility, 0.05]),
         correlations=as_float([0.2, 0.2]),
+        per_step=True,
     )
     require(premium >= 0, "premium must not be negative.")
     times = np.arange(1.0, require_count(maturity, "maturity") + 1)

@@ -53,7 +53,7 @@ OVERRUNS = {
 
 @pytest.mark.parametrize("move", OVERRUNS.values(), ids=OVERRUNS)
 def test_reading_past_an_array(move):
-    with pytest.warns(rmjax.FitWarning, match=r"past the end .* \(2,.* of test_mistakes.py"):
+    with pytest.raises(ValueError, match=r"past the end .* \(2,.* of test_mistakes.py"):
         require_problem(put_on(move))
 
 
@@ -61,14 +61,14 @@ def test_reading_past_an_array(move):
     "index", [np.s_[:4], np.s_[1:4], np.s_[None, :4], np.s_[..., 0:4:2], np.s_[-4:], np.s_[3:]]
 )
 def test_a_slice_that_is_cut_short(index):
-    with pytest.warns(rmjax.FitWarning, match="slice up to [34] of an axis of size 2"):
+    with pytest.raises(ValueError, match=r"slice up to [34] of an axis of size 2"):
         require_problem(put_on(lambda z: z[0] + z[index].sum()))
 
 
 def test_a_slice_of_a_whole_path():
-    with pytest.warns(rmjax.FitWarning, match="slice up to 6 of an axis of size 4"):
+    with pytest.raises(ValueError, match="slice up to 6 of an axis of size 4"):
         require_problem(Problem.from_path(lambda z: z[:6].sum(), steps=4, factors=1))
-    with pytest.warns(rmjax.FitWarning, match="slice up to 3 of an axis of size 2"):
+    with pytest.raises(ValueError, match="slice up to 3 of an axis of size 2"):
         require_problem(Problem.from_path(lambda z: z[:, :3].sum(), steps=4, factors=2))
 
 
@@ -82,7 +82,7 @@ def test_a_constant_index_past_the_end_is_an_error(key):
     [(OVERRUNS["loop"], "reads past"), (lambda z: z[0] + random.random(), "seems to draw")],
 )
 def test_a_books_positions_get_the_same_check(key, move, message):
-    with pytest.raises(rmjax.FitWarning, match=f"`positions` {message}"):
+    with pytest.raises(ValueError, match=f"`positions` {message}"):
         rmjax.estimate_book(key, put_on(jnp.sum), lambda s, z: {"a": s * move(z)})
 
 
@@ -93,7 +93,7 @@ def test_a_numpy_model_that_draws_for_itself(key):
 
 
 def test_the_outer_function_is_checked_too():
-    with pytest.warns(rmjax.FitWarning, match="`outer` reads past"):
+    with pytest.raises(ValueError, match="`outer` reads past"):
         require_problem(Problem(OVERRUNS["loop"], lambda s, z: s + z[0], 2, 1))
 
 
@@ -105,12 +105,11 @@ def test_the_outer_function_is_checked_too():
         (lambda z: z[0] + (random.random() < 1e-9), "random numbers of its own"),
         (lambda z: z[0] + np.random.poisson(1e-9), "random numbers of its own"),  # noqa: NPY002
         (lambda z: z @ np.random.default_rng().normal(size=2), "random numbers of its own"),
-        (lambda z: np.random.default_rng(0).normal(), "does not depend on its drivers"),
-        (lambda z: jax.random.normal(jax.random.key(0)), "does not depend on its drivers"),
+        (lambda z: jax.random.normal(jax.random.key(0)), "draws from a fixed key"),
     ],
 )
 def test_randomness_of_ones_own(move, message):
-    with pytest.warns(rmjax.FitWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         require_problem(put_on(move))
 
 
@@ -126,6 +125,8 @@ VALID = {
     ),
     "pairs in a loop": lambda z: sum(z[i : i + 2].prod() for i in range(0, len(z), 2)),
     "by the size": lambda z: z[5] if len(z) > 5 else z[0] + jnp.arange(9.0)[:7].sum(),
+    "limited on purpose": lambda z: z[: min(6, len(z))].sum(),
+    "padded transform": lambda z: jnp.fft.irfft(jnp.fft.rfft(z, 8))[0],
     "seeded constants": lambda z: random.seed(0) or z[0] * random.random(),
     "jump": lambda z: 1.0 * (z[0] > 6),
     "keys": lambda z: by_keys(z, 4),
@@ -139,7 +140,7 @@ def test_a_valid_model_gets_no_warning(move):
 
 
 def test_a_model_is_checked_once_and_keeps_working(key, compiled):
-    problem = put_on(OVERRUNS["loop"])
+    problem = put_on(lambda z: np.random.default_rng(0).normal() * TIMES[FOUR].sum())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         with warnings.catch_warnings(action="ignore"):
@@ -148,6 +149,7 @@ def test_a_model_is_checked_once_and_keeps_working(key, compiled):
         with compiled() as names:
             np.testing.assert_array_equal(rmjax.simulate(key, problem, 4).y, first)
     assert (len(caught), names) == (1, [])
+    assert "does not depend on its drivers" in str(caught[0].message)
 
 
 def test_transformations_pass_through_the_check(key):
@@ -155,8 +157,8 @@ def test_transformations_pass_through_the_check(key):
         return rmjax.simulate(key, put_on(lambda z: size * VALID["loop"](z), shape), 4).y.sum()
 
     assert jax.jit(jax.vmap(loss))(jnp.ones(1))[0] == pytest.approx(float(loss(1.0)), rel=1e-5)
-    with pytest.warns(rmjax.FitWarning, match="past the end"):
-        assert jnp.isfinite(jax.grad(loss)(1.0, 2))
+    with pytest.raises(ValueError, match="past the end"):
+        jax.grad(loss)(1.0, 2)
 
 
 def test_a_model_that_calls_back_is_not_run():
@@ -190,9 +192,10 @@ def discounted(date, price):
 )
 def test_a_contract_gets_the_same_check(key, paths, amount, message):
     contract = Contract(paths, amount, 4)
-    with pytest.raises(rmjax.FitWarning, match=message):
+    kind = rmjax.FitWarning if "does not depend" in message else ValueError
+    with pytest.raises(kind, match=message):
         rmjax.early_exercise()(key, contract)
-    with pytest.raises(rmjax.FitWarning, match=message):
+    with pytest.raises(kind, match=message):
         rmjax.exposure()(key, [contract, contract])
 
 
@@ -246,7 +249,7 @@ OTHER_UNITS = [
 
 @pytest.mark.parametrize(("call", "message"), OTHER_UNITS)
 def test_other_units(key, call, message):
-    with pytest.raises(rmjax.FitWarning, match=message):
+    with pytest.raises(ValueError if "rates or" in message else rmjax.FitWarning, match=message):
         call(key)
 
 

@@ -1,4 +1,4 @@
-"""A problem is what its functions compute when it is first used."""
+"""A problem is what its functions compute when it is used."""
 
 import types
 
@@ -68,15 +68,13 @@ def test_a_problem_built_anew_sees_what_its_payoff_now_reads(key, payoff):
             assert loss(key, problem) == pytest.approx(100 * np.exp(-10 * rate), rel=1e-5)
 
 
-@pytest.mark.parametrize("payoff", ["global", "changed in place"])
-def test_a_problem_keeps_what_it_read_at_its_first_use(key, payoff):
+@pytest.mark.parametrize("payoff", PAYOFFS)
+def test_the_same_problem_sees_what_its_payoff_now_reads(key, payoff):
     set_rate(0.03)
     problem = rmjax.Problem(outer, PAYOFFS[payoff], 1, 1)
-    set_rate(0.01)
-    assert first_loss(key, problem) == pytest.approx(90.4837)
-    set_rate(0.05)
-    assert first_loss(key, problem) == pytest.approx(90.4837)
-    assert rmjax.nested(outer=1_000, inner=2)(key, problem).mean == pytest.approx(90.4837)
+    for rate in (0.01, 0.05):
+        set_rate(rate)
+        assert first_loss(key, problem) == pytest.approx(100 * np.exp(-10 * rate), rel=1e-5)
 
 
 def test_every_other_function_of_the_users_is_read_anew(key):
@@ -128,7 +126,7 @@ def test_new_keys_and_parameters_compile_nothing_and_trace_little(key, compiled)
             for estimator in estimators:
                 estimator(jax.random.key(seed), problems[1])
     assert names == []
-    assert len(traces) == 3 * len(problems)  # when built, when first used, and for its slices
+    assert len(traces) == 2 * len(problems) + 6  # when built, for its slices, and once for a call
     assert jax.tree.structure(problems[0]) == jax.tree.structure(problems[1])
 
 

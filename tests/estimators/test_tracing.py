@@ -36,13 +36,13 @@ def first():
     return problem, traces, rmjax.estimate(jax.random.key(0), problem, budget=BUDGET)
 
 
-def test_other_seeds_and_budgets_compile_and_trace_nothing(first, compiled):
+def test_other_seeds_and_budgets_compile_nothing_and_read_the_model_once(first, compiled):
     problem, traces, _ = first
     with compiled() as names:
         for seed, budget in enumerate((BUDGET, 660, 3_000, 8_000)):
             rmjax.estimate(jax.random.key(seed), problem, budget=budget)
     assert names == []
-    assert len(traces) == TRACES
+    assert len(traces) == TRACES + 4
 
 
 FIRST_CALL = """

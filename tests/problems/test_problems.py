@@ -42,7 +42,7 @@ def test_the_insurance_value(key, name, value):
 def test_insurance_matches_a_plain_loop_over_units(key, float64):
     x, mix = np.asarray(jax.random.normal(key, (5, 5))) - 0.5, np.array([5, 5, 3, 2]) / 15
     rates = rmjax.models.HullWhite(rmjax.models.FlatCurve(np.log(1.02)), 0.5, 0.01)
-    economy = rmjax.models.Economy(rates, [1, 1], [0.2, 0.05], [0.2, 0.2])
+    economy = rmjax.models.Economy(rates, [1, 1], [0.2, 0.05], [0.2, 0.2], per_step=True)
     _, rate, cash, indices = map(np.asarray, jax.jit(economy.simulate)(x[:, :4]))
     alive = np.asarray(rmjax.models.lee_carter_1992().survivors(x[:, 4], range(30, 71), 1_000))
     bond, held, total = jax.jit(rates.bond), np.zeros(4), 0.0

@@ -1,0 +1,96 @@
+"""What every estimator does around its own work."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._internal._checks import is_traced
+from .._internal._steps import outermost, step
+from .._internal._tracing import Traced, trace
+from ._formulas import GET_FLOAT64
+from ._problem import Problem, driver_dtype, inner_loss, outer_size, outer_state, require_problem
+from ._reading import one_reading
+from ._risk import Risk
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+_LEAST_CAPITAL = 4 * float(np.finfo(np.float32).eps)  # of a number: 4 to 8 of float32's steps
+_SENTINEL = 1e18  # larger constants stand for infinity
+_LAST_WHOLE = 2**24  # above this, float32 skips whole numbers
+_NO_RISK = 1e-13  # a loss that varies by less than this share is certain, even in float64
+_MOST_ROUNDING = 0.05  # of the standard deviation of the scenarios' losses
+_SCENARIOS, _PATHS, _SPREAD = 128, 8, 1.5  # of the trial; wide drivers reach the tail
+
+
+def estimating(method: Method) -> Method:
+    """Make a function of `(key, problem)` read the problem once, however many parts it has.
+
+    It refuses a result whose risk was lost in the rounding of float32.
+    """
+
+    @functools.wraps(method)
+    def run(key: Any, problem: Problem, *arguments: Any, **keywords: Any) -> Any:
+        with one_reading():
+            risk = method(key, problem, *arguments, **keywords)
+            if isinstance(risk, Risk) and _is_lost_in_rounding(risk, problem):
+                raise ValueError(
+                    "The state or the loss varies too little beside its size for float32, which"
+                    " keeps seven digits, so the risk is lost in rounding. Subtract a constant from"
+                    f" it, or use float64. {GET_FLOAT64}"
+                )
+        return risk
+
+    return cast(Method, run)
+
+
+def _is_lost_in_rounding(risk: Risk, problem: Problem) -> bool:
+    """A capital that is tiny beside the model's numbers may be right, so a trial then decides."""
+    if is_traced(risk.mean) or not outermost() or driver_dtype(problem) != np.float32:
+        return False
+    mean, traced = np.asarray(risk.mean), require_problem(problem)
+    capital, size = np.min(abs(np.asarray(risk.expected_shortfall) - mean)), np.max(abs(mean))
+    parts = traced.outer, traced.inner
+    if not all(isinstance(x, Traced) and not x.program.calls_back for x in parts):
+        return size > _LAST_WHOLE and capital <= _LEAST_CAPITAL * size  # a trial might be dear
+    for x in filter(eqx.is_inexact_array, jax.tree.leaves(parts)):
+        sizes = abs(np.asarray(x))
+        size = sizes.max(initial=size, where=sizes < _SENTINEL)
+    if not capital <= _LEAST_CAPITAL * size:
+        return False
+    draw = np.random.default_rng(0).standard_normal
+    z = _SPREAD * draw((_SCENARIOS, outer_size(problem)))
+    paths = draw((_PATHS, math.prod(problem.inner_shape)))
+    # A function that insists on float32 cannot be traced in float64, and then nothing is known.
+    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+        trial = trace(functools.partial(_fine_and_coarse, problem), z[0], paths)
+        fine, coarse = np.asarray(_in_each_scenario(trial, z, paths)).T
+        varies = fine.std() > _NO_RISK * abs(fine.mean())
+        return bool(varies and (coarse - fine).std() > _MOST_ROUNDING * fine.std())
+    return False
+
+
+def _fine_and_coarse(
+    problem: Problem, z: Float[Array, " outer"], paths: Float[Array, "paths inner"]
+) -> Float[Array, "2"]:
+    """A scenario's mean loss in float64, and with the state and the losses rounded to float32."""
+
+    def rounded(x: Array) -> Array:
+        return jax.lax.reduce_precision(x, 8, 23) if x.dtype == jnp.float64 else x
+
+    state = jax.tree.map(jnp.asarray, outer_state(problem, z))
+    losses = jax.vmap(functools.partial(inner_loss, problem), (None, 0))
+    coarse = rounded(losses(jax.tree.map(rounded, state), paths))
+    return jnp.stack([losses(state, paths).mean(), coarse.mean()])
+
+
+@functools.partial(step, work="brief")
+def _in_each_scenario(trial: Traced, z: np.ndarray, paths: np.ndarray) -> Float[Array, "n 2"]:
+    return jax.lax.map(lambda z: trial(z, paths), z)

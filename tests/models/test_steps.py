@@ -1,0 +1,146 @@
+"""A model is right on long steps and on dates that rounding has moved, or it refuses them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from scipy import integrate, stats
+
+import rmjax
+from rmjax import models
+
+KNOTS, DISCOUNTS = np.array([0, 1, 2, 5, 10.0]), np.array([1, 0.97, 0.94, 0.85, 0.71])
+WILD = 0.04, 0.5, 0.04, 1.0, -0.9
+
+
+@pytest.mark.parametrize("reversion", [0.1, 0.0, 2.0])
+@pytest.mark.parametrize("times", [[30.0], [1.0, 12.0, 30.0]])
+def test_an_economy_is_exact_on_any_steps(times, reversion):
+    rates = models.HullWhite(models.FlatCurve(0.02), reversion, 0.01)
+    economy = models.Economy(rates, [100], [0.15], [-0.5])
+
+    def put(variance):
+        owed, deviation = 100 * np.exp(-0.6), np.sqrt(variance)
+        d = np.log(owed / 100) / deviation + deviation / 2
+        return owed * stats.norm.cdf(d) - 100 * stats.norm.cdf(d - deviation)
+
+    def forward_variance(t):
+        bond = 0.01 * (-np.expm1(-reversion * t) / reversion if reversion else t)
+        return 0.15**2 - 0.15 * bond + bond**2
+
+    def log_index(z):
+        return jnp.log(economy.simulate(z, times).indices[-1, 0])
+
+    # The index is lognormal, so its loadings on the drivers give the put.
+    loadings = jax.jit(jax.grad(log_index))(jnp.zeros((len(times), 3)))
+    exact = put(integrate.quad(forward_variance, 0, 30)[0])
+    assert put(np.square(loadings).sum()) == pytest.approx(exact, rel=1e-4)
+    call = jax.jit(lambda: economy.call_value(jnp.zeros((0, 3)), 100.0, 30))()
+    assert call - 100 + 100 * np.exp(-0.6) == pytest.approx(exact, rel=1e-4)
+    assert reversion != 0.1 or exact == pytest.approx(5.936, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [models.InterpolatedCurve(KNOTS, DISCOUNTS), lambda t: jnp.interp(t, KNOTS, DISCOUNTS)],
+    ids=["interpolated", "one's own"],
+)
+def test_a_knot_that_is_missed_by_rounding(curve):
+    rates = models.HullWhite(curve, 0.1, 0.0)
+
+    @jax.jit
+    def at_knot(times, t):
+        rate = rates.simulate(jnp.zeros((len(times), 2)), times).short_rate[-1]
+        return rates.bond(t, 10, rate), rates.bond(times[-1], t, rate), rate
+
+    grid = jnp.linspace(0, 10, 101)[1:21]
+    for times in (grid, grid * (1 - 1e-6), grid * (1 + 1e-6)):
+        np.testing.assert_allclose(at_knot(times, 2.0)[:2], [0.71 / 0.94, 1], rtol=2e-5)
+    assert 0.035 < at_knot(5 * grid.at[-1].set(2), 10.0)[2] < 0.04  # at the last knot
+
+
+def test_a_local_volatility_that_changes_at_a_knot():
+    model = models.LocalVolatility(lambda t, s: jnp.where(t < 1, 0.0, 0.2 + 0 * s), 0.0, 1)
+    path = jax.jit(lambda start: model.simulate(jnp.ones(1), jnp.ones((2, 1)), 1.0, start=start))
+    np.testing.assert_allclose(path(1 - 1e-7)[:, 0], np.exp([0, 0.18, 0.36]), rtol=1e-5)
+
+
+def low_rank(size, rank):
+    loadings = np.random.default_rng(rank).normal(size=(size, rank))
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    return loadings @ loadings.T
+
+
+@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize("size", [30, 200])
+def test_a_correlation_matrix_of_low_rank_has_a_factor(size, double):
+    gaps = np.subtract.outer(np.arange(size), np.arange(size))
+    smooth = [np.exp(-((gaps / width) ** 2)) for width in (3, 10, 100)]
+    for matrix in (*smooth, np.cos(gaps / 20), *(low_rank(size, k) for k in (1, 3, 12, 29))):
+        with jax.enable_x64(double):
+            factor = np.asarray(models.correlation_factor(matrix), float)
+        np.testing.assert_allclose(factor @ factor.T, matrix, atol=1e-12 if double else 2e-4)
+        np.testing.assert_array_equal(factor, np.tril(factor))
+
+
+def test_the_factor_of_a_smooth_kernel_has_a_gradient():
+    gaps = np.subtract.outer(np.arange(30), np.arange(30))
+
+    def variance(width):
+        return jnp.sum(models.correlation_factor(jnp.exp(-((gaps / width) ** 2))).sum(axis=0) ** 2)
+
+    exact = np.sum(np.exp(-((gaps / 10) ** 2)) * 2 * gaps**2 / 1_000)
+    assert jax.jit(jax.grad(variance))(10.0) == pytest.approx(exact, rel=0.01)
+
+
+def digital(model, z, times=None):
+    return 1.0 * (model.simulate(100.0, z, times).prices[-1] > 100)
+
+
+def skewed(z):
+    model = models.LocalVolatility(lambda t, s: 0.2 * (s / 100) ** -0.5, 0.0, 1)
+    return model.simulate(jnp.full(1, 100.0), z[:, :1], 1.0)[-1, 0]
+
+
+LONG_STEPS = {
+    "default steps": lambda z: digital(models.Heston(*WILD), z[:, :2]),
+    "traced dates": lambda z: digital(models.Heston(*WILD), z[:, :2], jnp.arange(1, 11) / 2),
+    "fast reversion": lambda z: digital(models.Heston(0.09, 3, 0.04, 0, 0), z[:, :2]),
+    "in a loop": lambda z: jax.lax.map(lambda x: digital(models.Heston(*WILD), x[None, :2]), z)[0],
+    "many jumps": lambda z: digital(models.Merton(0.2, 50, 0, 0.1), z),
+    "local volatility": skewed,
+}
+
+
+@pytest.mark.parametrize("payoff", LONG_STEPS.values(), ids=LONG_STEPS)
+def test_steps_that_are_too_long_are_refused(key, payoff):
+    problem = rmjax.Problem(lambda z: z[0], lambda s, z: s + payoff(z), 1, (10, 3))
+    with pytest.raises(ValueError, match=r"A step is too long.*(month or less|shorter steps)"):
+        rmjax.estimate(key, problem)
+
+
+def test_long_steps_of_heston_are_refused_everywhere(key):
+    model, z = models.Heston(*WILD), jnp.zeros((10, 2))
+    with pytest.raises(ValueError, match="A step is too long"):
+        model.simulate(100, z)
+    assert np.isnan(jax.jit(lambda model: model.simulate(100, z).prices[-1])(model))
+    paths = Partial(lambda model, z: model.simulate(100, z).prices[1:], model)
+    with pytest.raises(ValueError, match="A step is too long"):
+        rmjax.exposure()(key, rmjax.Contract(paths, lambda date, price: price, (10, 2)))
+
+
+@pytest.mark.parametrize(
+    ("parameters", "steps", "exact"),
+    [(WILD, 120, 13.085), ((0.04, 0.3, 0.04, 0.1, -0.5), 10, None)],
+)
+def test_the_steps_that_heston_accepts_price_a_ten_year_call(key, parameters, steps, exact):
+    model = models.Heston(*parameters)
+
+    def put(_, z):
+        end = model.simulate(100, z, jnp.linspace(0, 10, steps + 1)[1:]).prices[-1]
+        return jnp.maximum(100 - end, 0)
+
+    paid = rmjax.simulate(key, rmjax.Problem(lambda z: z[0], put, 1, (steps, 2)), 2**16).y
+    exact = exact or float(model.call_value(100, 100, 10))
+    assert abs(paid.mean() - exact) < 4 * stats.sem(paid)
