@@ -201,7 +201,7 @@ def find_overrun(
         trials = (jax.tree.map(functools.partial(_stand_in, x), model) for x in _STAND_INS)
         # A loop might never end on other parameters than its own.
         safe = (x for x in trials if not is_traced(x) and not function.program.iterates)
-        return next(filter(None, (find_overrun(*x, shapes, dtype) for x in safe)), None)
+        return next(filter(None, (find_overrun(x, y, shapes, dtype) for x, y in safe)), None)
     rows = _trial_rows(shapes, dtype)
 
     def matters(chosen: list[Read]) -> bool:

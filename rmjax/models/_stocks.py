@@ -124,7 +124,7 @@ class LocalVolatility(Record):
         return jnp.vstack([spots, path])
 
     def _limit(self, spots: Vector, times: Float[Array, " steps"], step: Array) -> None:
-        """Compare the volatility at these steps' starts with that at their ends, and after a move."""
+        """Compare each step's first volatility with its last, and with that after a move."""
 
         def change(t: Array) -> Array:
             now = self.volatility(t, spots) + jnp.zeros_like(spots)
