@@ -1,11 +1,15 @@
-"""What every command gets: the options of a table's form, and the check of its outputs."""
+"""What every command gets: counts such as 3e6, a table's form, and the check of its outputs."""
 
+import copy
 import functools
 import inspect
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, get_args
+
+from typer import BadParameter
 
 from ..io._atomic import require_writable
 from ._arguments import TableForm
@@ -26,10 +30,29 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             given["form"] = TableForm(**{name: given.pop(name) for name in fields})
         function(**given)
 
-    parameters = [*own.values(), *fields.values()]
+    parameters = list(map(_with_exponents, [*own.values(), *fields.values()]))
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
     return command
+
+
+def _with_exponents(parameter: inspect.Parameter) -> inspect.Parameter:
+    """An option that takes a whole number, so that it may be written 3e6 too."""
+    kind, option = get_args(parameter.annotation)
+    if kind not in (int, int | None):
+        return parameter
+    least = -math.inf if option.min is None else option.min
+    most = math.inf if option.max is None else option.max
+
+    def whole(text: str) -> int:
+        if not (number := float(text)).is_integer() or not least <= number <= most:
+            span = f" from {least}" * (least > -math.inf) + f" to {most}" * (most < math.inf)
+            raise BadParameter(f"{text} is not a whole number{span}.")
+        return int(number)
+
+    option = copy.copy(option)
+    option.parser, option.metavar = whole, option.metavar or "<int>"
+    return parameter.replace(annotation=Annotated[kind, option])
 
 
 def _require_separate_outputs(given: Mapping[str, Any]) -> None:

@@ -21,7 +21,9 @@ def report(record: Record, as_json: bool, print_text: Callable[[Record], None]) 
 
     versions = {"rmjax": rmjax.__version__, "python": sys.version.split()[0]}
     versions |= {package: version(package) for package in ("jax", "jaxlib", "equinox")}
-    print(json.dumps(record | {"versions": versions}, indent=2, allow_nan=False))
+    # JSON has no infinity and no NaN, so they become null.
+    finite = json.loads(json.dumps(record), parse_constant=lambda _: None)
+    print(json.dumps(finite | {"versions": versions}, indent=2))
 
 
 def require_destinations(plot: Path | None, table: Path | None = None) -> None:

@@ -335,7 +335,8 @@ def _print_figures(record: Record) -> None:
         for name, label in labels.items():
             cells = [at_level[name]]
             if errors:  # rounded up, so that a small error does not show as none
-                cells.append(math.ceil(at_level["standard_errors"][name] * units) / units)
+                error = at_level["standard_errors"][name]
+                cells.append(math.ceil(error * units) / units if math.isfinite(error) else error)
             cells += [change[name] for change in changes if not place]
             rows.append([label, *map(number, cells)])
         if interval := at_level["interval"]:

@@ -56,7 +56,7 @@ def changed_globals(function: Function, executor: Executor) -> list[str]:
     A counter or a cache differs too, so this is a reason to compare results, and no proof.
     """
 
-    def digests(given: Function) -> dict[str, bytes]:  # nested, so that it travels by value
+    def digests(given: object) -> dict[str, bytes]:  # nested, so that a worker needs no rmjax
         plain = getattr(given, "func", given)  # of a partial function
         found = {}
         for name, value in getattr(plain, "__globals__", {}).items():

@@ -42,7 +42,8 @@ _UNIT = re.compile(
 _NO_UNIT = re.compile(r"(?i)[-#\u2013]+|id|n[or]\.?|index|count|number|text|name|date")
 _ROW_COUNT = r"\W*(\d[\d,.]*) (more )?(rows?|records?|zeilen?|lignes?)\b|only showing"
 _COUNT_ANYWHERE = re.compile(
-    r"(?i)(?P<before>\d+([,.]\d{3})*) (rows|records|zeilen|lignes)\b|\d more row|only showing"
+    r"(?i)(?P<before>\d+([,.]\d{3})*) (rows|records|zeilen|lignes|scenarios$)\b"
+    r"|\d more row|only showing"
     r"|\b(rows|records|count|anzahl)\W+(?P<after>\d+([,.]\d{3}| 000)*)\b"
 )
 _QUANTITY = re.compile(r"(?i)loss|p.?[n&].?l|profit|value|amount|return|claim|price|funds")

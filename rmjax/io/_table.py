@@ -118,12 +118,14 @@ class Table:
     def numbers(self, names: Sequence[str]) -> Float[np.ndarray, "rows columns"]:
         """Columns in float64. One error reports every cell that is empty or no number.
 
-        A last row that is the sum of the others is refused, unless `read` was told to `keep` it.
+        A first or last row that is the sum of the others is refused, unless `read` is to `keep` it.
         """
         values = self._numbers([names] if isinstance(names, str) else names)
-        if self._lines[-1] not in self._kept and 2 * sum(map(_is_total, values.T)) > len(values.T):
-            doubt = "the last row is the sum of the others"
-            refuse_lines(f"{self.name}, {self._unit}", self._lines[-1:], doubt)
+        for end, columns, line in ("last", values.T, -1), ("first", values[::-1].T, 0):
+            is_total = 2 * sum(map(_is_total, columns)) > len(columns)
+            if is_total and self._lines[line] not in self._kept:
+                doubt = f"the {end} row is the sum of the others"
+                refuse_lines(f"{self.name}, {self._unit}", [self._lines[line]], doubt)
         return values
 
     def _numbers(self, names: Sequence[str]) -> Float[np.ndarray, "rows columns"]:
@@ -259,13 +261,13 @@ def _is_total(values: Float[np.ndarray, " rows"]) -> bool:
     miss = abs(others.sum() - values[-1]) - _SUM_ROUNDING * last
     if not (last and miss < 2 * root) or values[-1] == 0.5:  # one probability may well be a half
         return False
-    if np.sum(np.abs(others) > 10 * _SUM_ROUNDING * last) < 3:
+    if (terms := np.sum(np.abs(others) > 10 * _SUM_ROUNDING * last)) < 2:
         return False
     sample = values[-_SAMPLE_ROWS:]
     digit = next((10.0**-k for k in range(10) if np.array_equal(sample.round(k), sample)), 0)
     spread, largest = others.std(), np.abs(others).max()
     if miss <= 0:
-        return bool(last > largest or digit < _CHANCE * spread * root)
+        return bool((last > largest and terms > 2) or digit < _CHANCE * spread * root)
     is_far = last > 2 * largest and miss < _CHANCE * last
     return bool(miss < 2 * digit * root and (is_far or digit < _CHANCE_IF_ROUNDED * spread))
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # The names of columns, as `words_of` spells them. A unit may follow, as in "time (years)".
 _UNIT = r"(_?(\(.*\)|\[.*\]|%|pct))?"
 _WEIGHTS = re.compile(
-    r"((scen(ario)?|path|sample|sim(ulation)?|event|row|state|importance|rel(ative)?)_?)?"
+    r"((scen(ario)?|path|sample|sim(ulation)?|event|row|state|importance|prob|rel(ative)?)_?)?"
     r"(w|wts?|wgt|weight(s|ing)?|p|pr|probs?|proba|probabilit(y|ies|é)|likelihoods?|mass|count"
     rf"|likelihood_?ratios?|freq(uency)?|gewicht(ung)?|wahrscheinlichkeit|poids){_UNIT}"
 )

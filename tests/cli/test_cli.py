@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import rmjax
+from rmjax.cli._output import report
 from rmjax.io._atomic import replacing
 
 MODEL = """
@@ -132,3 +133,15 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted(tmp_path / "old.txt")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
+
+
+def test_counts_may_have_exponents(run):
+    line = "run model.py:problem --method nested --level 0.9 --json --budget"
+    assert json.loads(run(f"{line} 1e4")[1])["budget"] == 10_000
+    for wrong in ("2.5", "many", "1e4 --seed -1"):
+        assert run(f"{line} {wrong}")[0] == 2
+
+
+def test_json_has_null_for_what_is_not_finite(capsys):
+    report({"interval": [-float("inf"), 2.5]}, True, print)
+    assert json.loads(capsys.readouterr().out)["interval"] == [None, 2.5]

@@ -233,6 +233,7 @@ def test_no_row_or_digit_is_lost_without_a_word(folder, content, cause):
         ("loss;version\n1.234;1.2\n2.500;1.2\n", "--decimal", {"decimal": ","}, [1234, 2500]),
         ("loss\n\n1\n2\n", "line 2: empty rows", {"skip": "empty"}, [1, 2]),
         ("loss\n1\n2\n3\n4\n5\n15\n", "sum of the others", {"skip": 7}, [1, 2, 3, 4, 5]),
+        ("loss\n19.75\n12.5\n7.25\n", "first row is the sum", {"skip": 2}, [12.5, 7.25]),
         ("loss\n1\n2\n3\n6\n", "--keep 5", {"keep": 5}, [1, 2, 3, 6]),
         ("id,loss\na,1\nb,2\nTotal (EUR),4\n", "summary", {"skip": "4"}, [1, 2]),
         ("id,loss\na,1\n#old,9\nb,2\n", "like a comment", {"skip": [3]}, [1, 2]),
