@@ -35,7 +35,7 @@ from ..engine._learn import learn
 from ..engine._plan import given_plan, plan_for
 from ..engine._replicate import Replicates, replicate
 from ..engine._report import corrected_risk
-from ._mix import Mix, mix_of, summing_to, widened
+from ._mix import Factors, Mix, factors_of, mix_of, summing_to, widened
 from ._optimum import least_shortfall
 from ._positions import Form, with_positions
 
@@ -64,6 +64,7 @@ class Book(Record):
     _problem: Problem = eqx.field(repr=False)
     _form: Form = eqx.field(repr=False)
     _replicates: Replicates = eqx.field(repr=False)
+    _factors: Factors = eqx.field(repr=False)
 
     @property
     def level(self) -> float:
@@ -185,7 +186,7 @@ class Book(Record):
     ) -> tuple[Plan, Mix]:
         plan = dataclasses.replace(self.plan, levels=(level,))
         tails, count = tails_of(self._problem, [level]), as_count(plan.scenarios)
-        return plan, mix_of(self._replicates, weights, tails, count, sloped)
+        return plan, mix_of(self._replicates, self._factors, weights, tails, count, sloped)
 
     def _mix(self, weights: PyTree) -> Float[Array, " positions"]:
         vector = self._form.vector(weights, "weights", self._replicates.first.dtype)
@@ -238,7 +239,9 @@ def estimate_book(
         replicates = replicate(key, problem, plan, learn(key, problem, plan).guide)
     for part in (replicates.first, replicates.second):
         require_finite(part, "The positions' losses, by replicate,", NON_FINITE_ADVICE)
-    return Book((plan.training + plan.checking) * problem.cost, plan, problem, form, replicates)
+    factors = factors_of(replicates, tails_of(problem, plan.levels), as_count(plan.scenarios))
+    spent = (plan.training + plan.checking) * problem.cost
+    return Book(spent, plan, problem, form, replicates, factors)
 
 
 def _mixed(positions: Callable[..., Array], weights: Array, state: PyTree, z: Array) -> Array:

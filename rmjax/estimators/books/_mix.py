@@ -1,4 +1,9 @@
-"""A book's replicates as those of one mix, and Euler's allocation of that mix's figures."""
+"""A book's replicates as those of one mix, and Euler's allocation of that mix's figures.
+
+Weights that were chosen on the proxy have cancelled its errors along with their risk, so the proxy
+does not know where their tail is. Each replicate therefore fits the mix's value again, on the main
+factors of the positions' values, to the fresh paths of the other replicates.
+"""
 
 import functools
 from typing import NamedTuple
@@ -10,11 +15,36 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._internal._arrays import matmul
 from ..._internal._steps import step
 from ...proxies._standard import reciprocal
-from ...sampling._pool import Pool, summary_of
+from ...sampling._pool import Pool, normalised, relevance, summary_of
 from ..engine._figures import figure_weights
 from ..engine._replicate import Replicates
 
 _FEW_SCENARIOS = 30
+_MOST_FACTORS = 64  # as many as the network has trained units
+_WEAKEST = 64  # a factor must be this many roundings of the strongest
+
+
+class Factors(NamedTuple):
+    """Principal components of the positions' values, which are orthonormal under `masses`."""
+
+    centre: Float[Array, " positions"]
+    loadings: Float[Array, "positions factors"]
+    masses: Float[Array, "replicates batch"]
+
+
+@functools.partial(step, work="brief")
+def factors_of(book: Replicates, tails: Float[Array, "1"], count: Int[Array, ""]) -> Factors:
+    """The factors on the first `count` rows of each batch."""
+    ratios, values = book.batches.weights, jax.lax.collapse(book.batches.guesses, 0, 2)
+    is_used = jnp.arange(ratios.shape[1]) < count
+    masses = normalised((relevance(ratios, tails) * is_used[None]).ravel())
+    centre = matmul(masses, values)
+    units = reciprocal(jnp.max(jnp.abs(values), axis=0))
+    rows = (values - centre[None]) * units[None] * jnp.sqrt(masses)[:, None]
+    _, sizes, axes = jnp.linalg.svd(rows, full_matrices=False)
+    is_real = sizes > _WEAKEST * jnp.finfo(sizes.dtype).eps * jnp.maximum(sizes[0], 1)
+    loadings = units[:, None] * axes.T * jnp.where(is_real, reciprocal(sizes), 0)[None]
+    return Factors(centre, loadings[:, :_MOST_FACTORS], masses.reshape(ratios.shape))
 
 
 class Mix(NamedTuple):
@@ -28,18 +58,29 @@ class Mix(NamedTuple):
 @functools.partial(step, work="heavy")
 def mix_of(
     book: Replicates,
+    factors: Factors,
     weights: Float[Array, " positions"],
     tails: Float[Array, "1"],
     count: Int[Array, ""],
     sloped: bool,
 ) -> Mix:
     """All that a book keeps is linear in the positions. Its batches have `count` rows in use."""
+    misses = factors.masses * matmul(book.first + book.second, weights) / 2
+    scores = matmul(book.batches.guesses - factors.centre[None, None], factors.loadings)
+    moments = jnp.sum(misses[..., None] * scores, axis=1)
+    others = (jnp.sum(moments, axis=0)[None] - moments) * len(moments) / (len(moments) - 1)
 
-    def one(own: Replicates) -> tuple[Replicates, Array, Array | None]:
+    def one(task: tuple[Replicates, Array]) -> tuple[Replicates, Array, Array | None]:
+        own, revision = task
         values, guesses, first, second = (
             matmul(x, weights) for x in (own.pools.values, own.batches.guesses, *own[2:])
         )
-        pool = Pool(values, own.pools.masses)
+        on_pool, on_batch = (
+            matmul(x - factors.centre[None], revision)
+            for x in (own.pools.values, own.batches.guesses)
+        )
+        guesses, first, second = guesses + on_batch, first - on_batch, second - on_batch
+        pool = Pool(values + on_pool, own.pools.masses)
         summary, p = (
             summary_of(pool, tails),
             own.batches.weights * (jnp.arange(len(guesses)) < count),
@@ -56,7 +97,7 @@ def mix_of(
             )
         return mixed, jnp.sum(p * (guesses >= summary[0, 1]) > 0), slopes
 
-    replicates, in_tail, slopes = jax.lax.map(one, book)
+    replicates, in_tail, slopes = jax.lax.map(one, (book, matmul(others, factors.loadings.T)))
     return Mix(
         replicates,
         jnp.sum(in_tail).astype(weights.dtype),
