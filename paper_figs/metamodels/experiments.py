@@ -132,7 +132,7 @@ def metamodel(run: Run, model: str, pilot: int) -> dict[str, np.ndarray]:
     def first_stage(_: PRNGKeyArray, seed: int, **__: int) -> dict[str, Any]:
         (values, parameters), truth = predictions(run, model, pilot, seed), true_losses(run)
         (y, noise), seen = labels_and_noise(run, pilot), len(values) * 19 // 20
-        restored = rmjax.restore_spread(values, rmjax.Sample(values, y, noise=noise))
+        restored = rmjax.restore_spread(values, rmjax.Sample(values, y, noise=noise), strict=False)
         noisy, true = (values - y) ** 2 / truth.var(), (values - truth) ** 2 / truth.var()
         return _errors(values, truth) | {
             "restored": _errors(np.asarray(restored), truth)["cvar"],

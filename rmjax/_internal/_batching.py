@@ -63,7 +63,7 @@ def batch_map(
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(f"rows must share one leading axis that is not empty; got {lengths}.")
     if block_size is not None:
-        require_count(block_size, "block_size")
+        block_size = require_count(block_size, "block_size")
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
     traced = trace(function, row)
     results = (x for x in jax.tree.leaves(traced.result) if isinstance(x, jax.ShapeDtypeStruct))

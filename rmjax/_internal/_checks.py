@@ -122,13 +122,19 @@ def require_level(level: ArrayLike) -> Valid:
 
 
 def require_count(value: Any, name: str, minimum: int = 1) -> int:
+    """The count as an integer. Use this result, since the value may be a float such as `3e6`."""
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
     try:
-        count = operator.index(value)
+        count = int(value) if is_whole else operator.index(value)
     except TypeError:
         raise TypeError(f"{name} must be an integer; got {value!r}.") from None
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}; got {count}.")
     return count
+
+
+def optional_count(value: Any, name: str, minimum: int = 1) -> int | None:
+    return None if value is None else require_count(value, name, minimum)
 
 
 def require_version(version: object) -> str | None:

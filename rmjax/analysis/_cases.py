@@ -201,11 +201,8 @@ def _reference(key: PRNGKeyArray, problem: Problem, level: float) -> Risk:
 def checked_costs(
     budgets: int | Iterable[int], seconds: float | Iterable[float] | None, parallel: bool
 ) -> list[Allowance]:
-    """In rising order, each once. A budget may be written as a float, like `1e5`."""
-    sizes = [
-        int(x) if isinstance(x, float | np.floating) and float(x).is_integer() else x
-        for x in _listed(budgets, "budget")
-    ]
+    """In rising order, each once."""
+    sizes = _listed(budgets, "budget")
     if seconds is None:
         return [Allowance(x) for x in sorted({require_count(x, "Each budget") for x in sizes})]
     if sizes != [10_000] or parallel:

@@ -71,6 +71,7 @@ def value_changes(
     >>> bool(first.expected_shortfall < second.expected_shortfall < third.expected_shortfall)
     True
     """
+    outer = require_count(outer, "outer")
     level, factors = require_tail(outer, level), path_factors(problem)
     if factors is None:
         raise ValueError("Yearly changes need a problem with dates: use Problem.from_path.")

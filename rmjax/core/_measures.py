@@ -194,13 +194,19 @@ def require_measures(measures: Mapping[str, Measure] | None) -> dict[str, Measur
     for name, measure in measures.items():
         require(name not in FIGURES, f"{name!r} names a figure of every Risk; choose another name.")
         try:
-            found = jax.eval_shape(lambda x, p, f=measure: jnp.asarray(f(x, p)), vector, vector)
+            program = jax.make_jaxpr(lambda x, p, f=measure: jnp.asarray(f(x, p)))(vector, vector)
         except Exception as error:
             raise TypeError(
                 f"The measure {name!r} must be a JAX function f(losses, weights), but tracing it"
                 f" failed: {str(error).splitlines()[0]}"
             ) from error
-        require(not found.shape, f"The measure {name!r} must give one number; got {found.shape}.")
+        shape, weights = program.out_avals[0].shape, program.jaxpr.invars[1]
+        require(not shape, f"The measure {name!r} must give one number; got {shape}.")
+        require(
+            any(x is weights for eqn in program.eqns for x in eqn.invars),
+            f"The measure {name!r} must use its weights, since most scenarios are drawn in the"
+            " tail. For example, write a mean as jnp.sum(weights * losses).",
+        )
     return dict(measures)
 
 

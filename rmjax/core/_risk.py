@@ -317,6 +317,11 @@ define_verdict(
     " them. They are counted, but few were seen. Raise the budget, or give seconds.",
 )
 define_verdict(
+    "unseen",
+    "Every loss that was drawn is the same, so nothing is known of any rarer one, and the standard"
+    " errors are infinite. Raise the budget, or check that the payoff can vary.",
+)
+define_verdict(
     "thin",
     "Few of the book's scenarios lie in the tail of this mix, so its figures are rough. Raise"
     " the budget, or estimate the mix by itself with book.as_problem(weights).",

@@ -66,7 +66,7 @@ def verify(
         measures: by name, further functions `f(losses, weights)`, for `risk.measures`.
     """
     value, key = value_of(risk, problem := require_problem(problem)), standard_key(key)
-    require_count(samples, "samples", _LEAST_SAMPLES)
+    samples = require_count(samples, "samples", _LEAST_SAMPLES)
     measures, along = require_measures(measures), checked_directions(problem, stretch_along)
     plan = plan_for_calls(
         problem, samples, tuple(require_levels([risk.level, *levels])), learns=False
@@ -138,7 +138,7 @@ def refine(
     """
     value_of(risk, problem := require_problem(problem))
     key, measures = standard_key(key), require_measures(measures)
-    require_count(samples, "samples", LEAST_CALLS)
+    samples = require_count(samples, "samples", LEAST_CALLS)
     if fit is not None:
         count = given_count(problem) or min(_LABELLED, samples // 4)
         paths, (first, second) = max(samples // 4 // count, 1), split(key)
@@ -174,7 +174,7 @@ def with_interval(estimator: Estimator, *, samples: int, levels: Sequence[float]
     >>> bool(low < 8.5075 < high)
     True
     """
-    require_count(samples, "samples", _LEAST_SAMPLES)
+    samples = require_count(samples, "samples", _LEAST_SAMPLES)
     require_levels([0.5, *levels])
 
     def verified(key: PRNGKeyArray, problem: Problem, /) -> Risk:

@@ -189,7 +189,7 @@ def from_pool(
     if not callable(value):
         raise TypeError(f"value must be a function of the outer drivers; got {value!r}.")
     if scenarios is not None:
-        require_count(scenarios, "scenarios")
+        scenarios = require_count(scenarios, "scenarios")
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
         pool_key, key = split(key)

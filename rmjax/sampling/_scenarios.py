@@ -53,7 +53,7 @@ def scenarios(
     (10, 1, 3)
     """
     design, problem = getattr(problem, "design", None), require_problem(problem)
-    require_count(outer, "outer")
+    outer = require_count(outer, "outer")
     if design is not None and design.scenarios is not None:
         z = take_rows(design.scenarios, np.arange(outer) % len(design.scenarios))
     elif outer == given_count(problem):

@@ -36,7 +36,7 @@ def test_the_automatic_margin_grows_where_ranks_are_poor(key, truth):
     assert sharp.diagnostics["margin"] < 0.03 < 0.1 < blind.diagnostics["margin"] < 0.4
     assert float(blind.expected_shortfall) == pytest.approx(shortfall(truth), rel=0.005)
     assert blind.evaluations == 20_000 * 20 + len(blind.diagnostics["refined"]) * 2_000
-    with pytest.warns(rmjax.FitWarning, match="larger margin"):
+    with pytest.raises(ValueError, match="larger margin"):
         rmjax.two_stage(LINE, inner=2_000, margin=0.0125, **SIZES)(key, BLIND)
 
 
@@ -110,7 +110,7 @@ def test_additive_fits_derivatives_and_has_its_closed_form(key):
     assert float(rmjax.conditional(proxy, [2.0])) == pytest.approx(9, rel=1e-3)
 
 
-def test_useless_ranks_warn_at_any_margin_and_ties_do_not(key, recwarn):
+def test_useless_ranks_are_found_at_any_margin_and_ties_do_not(key, recwarn):
     sizes = {"outer": 2_000, "pilot": 1, "inner": 5, "level": 0.95}
     floored = rmjax.Problem(PROBLEM.outer, lambda s, z: jnp.maximum(s[0] - 2, 0), (2,), (0,))
     perfect, useless = (lambda key, sample, k=k: lambda x: x[k] for k in (0, 1))
@@ -118,10 +118,13 @@ def test_useless_ranks_warn_at_any_margin_and_ties_do_not(key, recwarn):
     # Objects of earlier tests may be collected here, and warn of what they held open.
     assert [str(x.message) for x in recwarn if x.category is not ResourceWarning] == []
     with pytest.warns(rmjax.FitWarning, match="larger margin"):
-        rmjax.two_stage(useless, margin=0, **sizes)(key, PROBLEM)
+        rmjax.two_stage(useless, margin=0, strict=False, **sizes)(key, PROBLEM)
 
 
-def test_restoring_warns_of_a_proxy_that_has_learned_the_noise():
+def test_restoring_refuses_a_proxy_that_has_learned_the_noise():
     y = np.random.default_rng(0).normal(size=2_000)
+    sample = rmjax.Sample(y, y, noise=0.5 + 0 * y)
+    with pytest.raises(ValueError, match="noise"):
+        rmjax.restore_spread(y, sample)
     with pytest.warns(rmjax.FitWarning, match="noise"):
-        rmjax.restore_spread(y, rmjax.Sample(y, y, noise=0.5 + 0 * y))
+        rmjax.restore_spread(y, sample, strict=False)

@@ -85,7 +85,7 @@ class Book(Record):
         require(len(levels) == 1, f"level must be one number; got {level}.")
         with without_derivatives(weights) as fixed:
             plan, mix = self._mixed(fixed, levels[0], is_traced(weights))
-            risk = corrected_risk(self._problem, plan, mix.replicates, {})
+            risk = corrected_risk(self._problem, plan, mix.replicates, {}, may_hide=mix.is_idle)
             errors, thin = widened(
                 risk.standard_errors or {}, risk.expected_shortfall, risk.mean, mix.in_tail
             )

@@ -48,11 +48,15 @@ def factors_of(book: Replicates, tails: Float[Array, "1"], count: Int[Array, ""]
 
 
 class Mix(NamedTuple):
-    """`in_tail` counts the rows in its tail, and `slopes` are those of its mean, VaR and ES."""
+    """`in_tail` counts the rows in its tail, and `slopes` are those of its mean, VaR and ES.
+
+    It `is_idle` if it holds positions, and no path has moved any of them.
+    """
 
     replicates: Replicates
     in_tail: Float[Array, ""]
     slopes: Float[Array, "3 positions"] | None
+    is_idle: Bool[Array, ""]
 
 
 @functools.partial(step, work="heavy")
@@ -102,6 +106,7 @@ def mix_of(
         replicates,
         jnp.sum(in_tail).astype(weights.dtype),
         None if slopes is None else jnp.mean(slopes, axis=0),
+        jnp.any(weights != 0) & jnp.all(book.first * weights[None, None] == 0),
     )
 
 

@@ -19,6 +19,7 @@ _GAP = 1e-6  # the share of the capital by which the result may miss the least
 
 _ROUNDING = 1e-6  # the share of a position's deviation that may be rounding, as in float32
 
+
 def least_shortfall(
     values: Float[np.ndarray, "n positions"],
     masses: Vector,

@@ -12,7 +12,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array
 
-from ..._internal._tracing import Program, Traced
+from ..._internal._tracing import Program, Traced, equations
 from ...core._problem import Problem, driver_dtype, outer_size
 from ...sampling._evaluate import IS_NUMPY
 
@@ -33,6 +33,21 @@ _BY_NUMBER = {
 }
 _WHILE_STEPS = 10  # a guess, since the program does not say
 _OUTSIDE = math.inf  # a call that reaches Python
+_BRANCHES = {
+    "max",
+    "min",
+    "clamp",
+    "abs",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "floor",
+    "ceil",
+    "round",
+}
 
 
 class Costs(NamedTuple):
@@ -67,6 +82,16 @@ def costs_of(problem: Problem) -> Costs:
 def network_work(inputs: int, width: int, knots: int) -> float:
     """The network's work in one scenario: its units, its matrix product, and its inputs' bends."""
     return 0.7 * (width + knots * inputs) + 0.03 * inputs * width + 2 * inputs
+
+
+def has_branches(problem: Problem) -> bool:
+    """Whether the loss may be constant in one region of the drivers, and not in another."""
+    return any(
+        not isinstance(f, Traced)
+        or f.program.calls_back
+        or any(eqn.primitive.name in _BRANCHES for eqn in equations(f.program.jaxpr))
+        for f in (problem.outer, problem.inner)
+    )
 
 
 def objection_to_derivatives(problem: Problem) -> str | None:

@@ -35,6 +35,7 @@ _BAND, _NARROW = 0.5, 0.05  # the VaR's bands reach these shares of the tail to 
 _HIDDEN = 0.2  # noise may hide this share of the change in the proxy's error from VaR to tail
 SURE = 2.5  # standard errors, beyond which an effect counts as real
 _SAFE = 2  # mean excesses below the VaR, beyond which the proxy calls a scenario safe
+_SUM_ROUNDINGS = 16  # a pool's sums are off by about this many roundings of the capital
 _ROUGH = 0.05  # a standard error above this share of the capital is warned of
 
 
@@ -131,17 +132,27 @@ def centred_residuals(
 
 @step
 def figures(
-    evidence: Evidence, tails: Float[Array, " levels"], prior: Float[Array, ""], group: Group
+    evidence: Evidence,
+    tails: Float[Array, " levels"],
+    prior: Float[Array, ""],
+    may_hide: Bool[Array, ""],
+    group: Group,
 ) -> Estimates:
     """The `Estimates` at each level. If any of a level's is not finite, they are all NaN.
 
     Args:
         prior: the variance that the proxy's error is expected to have, over that of its correction.
             A correction that is no larger than its noise is shrunk accordingly.
+        may_hide: whether the loss may vary although no row shows it. If none does, the errors are
+            infinite.
     """
     # The work is done about the mean, and in a unit in which no square overflows.
     centre, kind = evidence.summary[0, 0, MEAN], jnp.finfo(tails.dtype)
     unit = jnp.mean(jnp.abs(evidence.guesses - centre)) + jnp.mean(jnp.abs(evidence.residuals))
+    losses = jnp.where(
+        (evidence.masses > 0)[None], evidence.guesses[None] + evidence.residuals, jnp.nan
+    )
+    is_unseen = may_hide & (jnp.nanmax(losses) - jnp.nanmin(losses) <= kind.eps * jnp.abs(centre))
     unit += kind.tiny**0.9
     summary, guesses = ((x - centre) / unit for x in (evidence.summary, evidence.guesses))
     first, second = evidence.residuals / unit
@@ -151,13 +162,15 @@ def figures(
     def at_level(level: tuple[Array, Array]) -> Estimates:
         found = _combined(evidence, centred, level[0], level[1], prior)
         values, uncorrected = shift + unit * found.values, shift + unit * found.uncorrected
-        rounding = 2 * kind.eps * jnp.max(jnp.abs(values))
+        rounding = kind.eps * (2 * jnp.max(jnp.abs(values)) + _SUM_ROUNDINGS * values[CAPITAL])
         errors = jnp.hypot(unit * found.errors, rounding)
         interval = centre + unit * found.interval + rounding * np.array([-8, 8], kind.dtype)
         size = jnp.abs(values[CAPITAL]) + 1e-4 * jnp.abs(values[SHORTFALL])
         verdicts = found.verdicts | {"rough": errors[CAPITAL] > _ROUGH * size}
         verdicts["unconfirmed"] = interval[1] - interval[0] > size
         values += 0 * (jnp.sum(values) + jnp.sum(errors) + jnp.sum(interval))  # spreads any NaN
+        verdicts["unseen"], unknown = is_unseen, jnp.where(is_unseen, jnp.inf, 0).astype(kind.dtype)
+        errors, interval = errors + unknown, interval + jnp.stack([-unknown, unknown])
         return Estimates(values, errors, interval, uncorrected, unit * found.pool_errors, verdicts)
 
     return jax.lax.map(at_level, (summary.swapaxes(0, 1), tails))
@@ -239,6 +252,7 @@ def _combined(
     # The correction is shrunk toward 0 as James and Stein do, but by no more than the prior allows.
     kept = 1 - noise**2 / (jnp.maximum(correction**2, (1 + prior) * noise**2) + 1e-30)
     mean, var, _, capital = uncorrected + kept * correction + lost * lost_shares + local * at_var
+    capital = jnp.maximum(capital, 0)
     shortfall, margin = mean + capital, 2 * errors[SHORTFALL]
     low = jnp.minimum(lower[SHORTFALL] - margin, shortfall)
     high = jnp.max(jnp.stack([upper + 2 * upper_error, lower[SHORTFALL] + margin, shortfall]))

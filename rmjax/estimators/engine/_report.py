@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._internal._arrays import as_count, on_device, on_host, replace, resized, take_rows
 from ..._internal._checks import all_finite, is_traced, require, with_verdicts
@@ -22,7 +22,7 @@ from ...proxies.transforms._state import InState
 from ...sampling._evaluate import IS_NUMPY, state_size
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import given_scenarios
-from ._cost import objection_to_derivatives
+from ._cost import has_branches, objection_to_derivatives
 from ._figures import Estimates, Evidence, figures, further_measures
 from ._learn import Candidates, Learned, learn
 from ._plan import MOST_REPLICATES, USUAL_CALLS, plan_for_calls
@@ -65,8 +65,14 @@ def corrected_risk(
     replicates: Replicates,
     measures: Mapping[str, Measure],
     spent: int = 0,
+    may_hide: Bool[Array, ""] | None = None,
 ) -> Risk:
-    """The risk that replicates show, without a proxy. `spent` evaluations came before."""
+    """The risk that replicates show, without a proxy. `spent` evaluations came before.
+
+    Args:
+        may_hide: whether the loss may vary although no row shows it. By default the model says.
+    """
+    may_hide = on_device(np.asarray(has_branches(problem))) if may_hide is None else may_hide
     (batches, pools, first, second), tails = replicates, tails_of(problem, plan.levels)
     rows = batches.summary, batches.guesses, batches.weights, first, second
     counts = as_count(plan.replicates), as_count(plan.scenarios)
@@ -74,7 +80,8 @@ def corrected_risk(
     prior = on_device(_PRIOR * plan.checking / plan.training if plan.training else 1e9, tails.dtype)
     group = as_group(plan.group)
     # The replicates are padded to their greatest number, so that any number shares compiled code.
-    found = figures(Evidence(*resized(rows, MOST_REPLICATES), *counts), tails, prior, group)
+    evidence = Evidence(*resized(rows, MOST_REPLICATES), *counts)
+    found = figures(evidence, tails, prior, may_hide, group)
     require(
         all_finite(found.values),
         f"The payoff must be finite, and so must the states; some are not. {NON_FINITE_ADVICE}",

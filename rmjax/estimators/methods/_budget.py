@@ -115,12 +115,14 @@ class Tally(NamedTuple):
         return jnp.maximum(self.squares - self.sums**2 / jnp.maximum(self.counts, 1), 0)
 
 
-def require_settings(budget: int, level: float, threshold: float | None = None) -> float:
-    """Check what every method with a budget takes, and return the level as a float."""
-    require_count(budget, "budget", minimum=_LEAST_CALLS)
+def require_settings(
+    budget: int, level: float, threshold: float | None = None
+) -> tuple[int, float]:
+    """Check what every method with a budget takes, and return the budget and the level."""
+    budget = require_count(budget, "budget", minimum=_LEAST_CALLS)
     if threshold is not None and not math.isfinite(threshold):
         raise ValueError(f"threshold must be a finite loss; got {threshold}.")
-    return require_tail(budget, level)
+    return budget, require_tail(budget, level)
 
 
 class Budget:

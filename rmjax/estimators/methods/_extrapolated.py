@@ -68,7 +68,7 @@ def jackknife(
     >>> risk.evaluations <= 100_000
     True
     """
-    level = require_settings(budget, level, threshold)
+    budget, level = require_settings(budget, level, threshold)
 
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
@@ -155,7 +155,7 @@ def multilevel(
     >>> second // first
     2
     """
-    level = require_settings(budget, level, threshold)
+    budget, level = require_settings(budget, level, threshold)
 
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:

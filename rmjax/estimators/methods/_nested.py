@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._internal._arrays import average, joined, matmul, on_device, replace, take_rows
 from ..._internal._batching import map_rows
 from ..._internal._blocks import map_blocks
-from ..._internal._checks import require_count, require_finite
+from ..._internal._checks import optional_count, require_count, require_finite
 from ..._internal._keys import split
 from ..._internal._steps import outermost, step
 from ...core._numpy_models import Batched
@@ -72,8 +72,8 @@ def nested(
     >>> risk.evaluations
     50000
     """
-    level = require_tail(outer, level)
-    require_count(inner, "inner")
+    outer, level = require_count(outer, "outer"), require_tail(outer, level)
+    inner = require_count(inner, "inner")
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         problem, (outer_key, inner_key) = require_problem(problem), split(key)
@@ -112,9 +112,10 @@ def reference(
     >>> round(float(risk.capital), 1)
     56.9
     """
-    level = require_tail(1 if outer is None else outer, level)
-    require_count(inner, "inner")
-    require_count(repetitions, "repetitions", minimum=2)
+    outer = optional_count(outer, "outer")
+    level = require_tail(outer or 1, level)
+    inner = require_count(inner, "inner")
+    repetitions = require_count(repetitions, "repetitions", minimum=2)
 
     def once(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         outer_key, inner_key, mean_key = split(key, 3)

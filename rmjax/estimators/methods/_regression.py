@@ -87,8 +87,8 @@ def regress(
     """
     require_fit(fit)
     require_sampler(sampler)
-    level = require_tail(outer, level)
-    require_count(samples, "samples", minimum=2)
+    outer, level = require_count(outer, "outer"), require_tail(outer, level)
+    samples = require_count(samples, "samples", minimum=2)
 
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
@@ -259,6 +259,7 @@ def measure(
     """
     problem = require_problem(problem)
     require_choice(inputs, "inputs", ("state", "drivers"))
+    outer = require_count(outer, "outer")
     level, given = require_tail(outer, level), given_count(problem)
     warn_of_thin_tail(given or outer, level, "measure" in problem.tilts)
     value = ProxyValue(problem, proxy, inputs)

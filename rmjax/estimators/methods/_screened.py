@@ -79,7 +79,7 @@ def screened(*, budget: int, level: float = 0.99) -> Estimator:
     >>> round(float(risk.expected_shortfall), 1)
     1.3
     """
-    level = require_settings(budget, level)
+    budget, level = require_settings(budget, level)
 
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:

@@ -65,7 +65,7 @@ def sequential(
     >>> round(float(risk.diagnostics["loss_probability"]), 1)
     0.1
     """
-    level = require_settings(budget, level, threshold)
+    budget, level = require_settings(budget, level, threshold)
 
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:

@@ -67,7 +67,7 @@ def now_kernel(*, budget: int, level: float = 0.99) -> Estimator:
 
 def _on_fitting_points(fit: Fit, budget: int, level: float, most_points: int) -> Estimator:
     """Fit to antithetic paths in each of at most `most_points` points, and measure the proxy."""
-    level = require_settings(budget, level)
+    budget, level = require_settings(budget, level)
     outer = 2 ** min(max(math.ceil(math.log2(_TAIL_SCENARIOS / min(level, 1 - level))), 16), 22)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
@@ -116,7 +116,7 @@ def now_neighbours(
     >>> estimator(jax.random.key(0), rmjax.problems.get("long-put")).evaluations <= 10_000
     True
     """
-    level = require_settings(budget, level)
+    budget, level = require_settings(budget, level)
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_values("now_neighbours", key, problem)

@@ -10,9 +10,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ... import proxies
-from ..._internal._arrays import as_float, average, joined, on_device, resized, safe_sqrt, take_rows
+from ..._internal._arrays import (
+    as_float,
+    average,
+    joined,
+    on_device,
+    on_host,
+    replace,
+    resized,
+    safe_sqrt,
+    take_rows,
+)
 from ..._internal._checks import (
     is_traced,
+    poison,
     require,
     require_count,
     require_finite,
@@ -22,7 +33,7 @@ from ..._internal._checks import (
 from ..._internal._keys import split
 from ..._internal._steps import step
 from ..._internal._tracing import as_pytree
-from ...core._measures import value_at_risk
+from ...core._measures import FIGURES, value_at_risk
 from ...core._numpy_models import resumable
 from ...core._problem import Problem, require_problem
 from ...core._proxy import Fit, Proxy, abilities_of, as_proxy, require_fit
@@ -46,11 +57,16 @@ _DOUBTFUL = 0.1  # the share of the last scenarios that may enter the tail witho
 _BIN_ROWS, _MOST_BINS = 500, 50  # so that the variance in each bin is known to about 6%
 _MOST_DRIVERS = 20_000  # beyond them, a regression on the drivers costs more than nesting
 
-define_verdict(
-    "narrow_margin",
+_TOO_NARROW = (
     "The last scenarios of the second stage still entered the tail, so the proxy has missed others"
-    " and the estimate is too low. Use a larger margin, or a better fit.",
+    ' and the estimate is too low. Give two_stage a larger margin, margin="auto" or a better fit,'
+    " or raise the budget."
 )
+_OVERFITTED = (
+    "The restored values vary more than the true losses can, so the proxy has learned its labels'"
+    " noise. Use a smaller proxy, or more inner paths."
+)
+define_verdict("narrow_margin", _TOO_NARROW)
 
 
 class _Pilot(NamedTuple):
@@ -106,7 +122,7 @@ def single_stage(
     >>> estimator(jax.random.key(0), rmjax.problems.get("put")).evaluations
     20000
     """
-    level = _require_pilot(fit, outer, pilot, level)
+    outer, pilot, level = _require_pilot(fit, outer, pilot, level)
     require(
         not restore or (pilot > 1 and is_independent(drivers)),
         "restore measures the labels' noise, and needs two or more pseudo-random pilot paths.",
@@ -133,6 +149,7 @@ def two_stage(
     level: float = 0.99,
     max_margin: float = 1.0,
     drivers: Drivers = pseudo_random,
+    strict: bool = True,
 ) -> Estimator:
     """Let a proxy find the tail's scenarios, and simulate only those in full.
 
@@ -142,7 +159,7 @@ def two_stage(
 
     The proxy only ranks: VaR and expected shortfall come from the second stage's losses, and the
     mean from the pilot's. Scenarios that it misses lower the estimate, and inner noise raises it,
-    so there is no interval. It warns if the last scenarios that it tried still entered the tail.
+    so there is no interval. It stops if the last scenarios that it tried still entered the tail.
 
     `diagnostics` has the `"margin"`, the `"budget_share"` against `nested(outer, inner)`, the
     `"refined"` scenarios' indices in the proxy's order, and the `"agreement"`: the share of the
@@ -157,6 +174,8 @@ def two_stage(
             starts from none, and goes on in rounds of a quarter more scenarios, until a round
             displaces at most 1% of the tail. Ranks that knew nothing would displace 20%.
         max_margin: the largest margin that `"auto"` may reach.
+        strict: with False, an estimate that is known to be too low is returned with a warning, so
+            that its error can be studied.
 
     >>> import jax, rmjax
     >>> fit = rmjax.proxies.polynomial()
@@ -164,8 +183,8 @@ def two_stage(
     >>> estimator(jax.random.key(0), rmjax.problems.get("put")).diagnostics["budget_share"]
     0.12
     """
-    level = _require_pilot(fit, outer, pilot, level)
-    require_count(inner, "inner")
+    outer, pilot, level = _require_pilot(fit, outer, pilot, level)
+    inner = require_count(inner, "inner")
     require(0 <= max_margin <= 1, f"max_margin must be a share in [0, 1]; got {max_margin}.")
     if margin != "auto" and (isinstance(margin, str) or not 0 <= margin <= level):
         raise ValueError(
@@ -198,21 +217,27 @@ def two_stage(
         mean, calls = average(first.sample.y, ratios), len(refined) * inner
         share = (outer * pilot + calls) / (outer * inner)
         risk = first.risk(losses, level, mean, calls, budget_share=share, **diagnostics)
+        if strict:
+            valid = require(
+                ~on_host(goes_on), _TOO_NARROW + " With strict=False it is only warned of."
+            )
+            risk = replace(risk, **{x: poison(valid, getattr(risk, x)) for x in FIGURES[1:3]})
         return with_verdicts(risk, narrow_margin=goes_on)
 
     return estimator
 
 
-def _require_pilot(fit: Fit, outer: int, pilot: int, level: float) -> float:
+def _require_pilot(fit: Fit, outer: int, pilot: int, level: float) -> tuple[int, int, float]:
     require_fit(fit)
+    outer = require_count(outer, "outer")
     level = require_tail(outer, level)
-    require_count(pilot, "pilot")
+    pilot = require_count(pilot, "pilot")
     require(
         outer * (1 - level) > 1 - 1e-6,
         f"{outer:,} scenarios leave none in the tail beyond level {level}. Use more scenarios, or a"
         " lower level.",
     )
-    return level
+    return outer, pilot, level
 
 
 def _run_pilot(
@@ -310,7 +335,9 @@ def _displaced(ranking: _Ranking, refined: Float[Array, " n"], start: int) -> Fl
     return jnp.sum(entered[start:]) / jnp.maximum(jnp.sum(entered), 1)
 
 
-def restore_spread(predictions: Float[ArrayLike, " n"], sample: Sample) -> Float[Array, " n"]:
+def restore_spread(
+    predictions: Float[ArrayLike, " n"], sample: Sample, *, strict: bool = True
+) -> Float[Array, " n"]:
     """Values between a proxy's and its noisy labels, which vary as much as the true losses.
 
     A proxy's values vary too little, and noisy labels too much. Among rows of similar predictions,
@@ -319,10 +346,11 @@ def restore_spread(predictions: Float[ArrayLike, " n"], sample: Sample) -> Float
     Population of Parameter Values Using Bayes and Empirical Bayes Methods*). It improves measures
     of the distribution, and not the single values. It matches two moments, so it is less right
     where noise and misses differ in shape, as with very few inner paths. It cannot mend a proxy
-    that has overfitted, and warns of one.
+    that has overfitted, and refuses one.
 
     Args:
         sample: from `inner_sample` with two or more inner paths, which gives it `noise`.
+        strict: with False, the values of an overfitted proxy are returned with a warning.
     """
     values = as_float(predictions)
     if sample.noise is None or values.shape != sample.y.shape:
@@ -334,11 +362,10 @@ def restore_spread(predictions: Float[ArrayLike, " n"], sample: Sample) -> Float
     restored = _restored(values, sample.y, sample.noise)
     total = jnp.var(sample.y)
     due = total - jnp.mean(sample.noise) + 4 * total * (2 / len(values)) ** 0.5
-    warn_if(
-        jnp.var(restored) > 1.02 * due,
-        "The restored values vary more than the true losses can, so the proxy has learned its"
-        " labels' noise. Use a smaller proxy, or more inner paths.",
-    )
+    is_overfitted = jnp.var(restored) > 1.02 * due
+    if strict:
+        return poison(require(~is_overfitted, _OVERFITTED), restored)
+    warn_if(is_overfitted, _OVERFITTED)
     return restored
 
 

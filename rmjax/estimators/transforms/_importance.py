@@ -130,7 +130,7 @@ def tail_focused(
     require(0 < pilot < 1, f"pilot must be a share strictly between 0 and 1; got {pilot}.")
 
     def run(key: PRNGKeyArray, problem: Problem, n: int) -> Sample:
-        require_count(n, "The number of rows, to leave some for a pilot,", 12)
+        n = require_count(n, "The number of rows, to leave some for a pilot,", 12)
         require_closed_form(fit, sampler, problem)
         pilot_key, fit_key, key = split(key, 3)
         count = int(np.clip(round(pilot * n), 4, min(n - 1, _MOST_PILOT_ROWS)))

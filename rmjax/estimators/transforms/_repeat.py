@@ -47,7 +47,7 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
     >>> risk.diagnostics["repetitions"]["capital"].shape
     (3,)
     """
-    require_count(repetitions, "repetitions", minimum=2)
+    repetitions = require_count(repetitions, "repetitions", minimum=2)
 
     def repeated(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         def once(index: Int[Array, ""] | int) -> Risk:
@@ -127,8 +127,8 @@ def to_tolerance(
         start: the first run's budget.
     """
     _require_tolerance(tolerance)
-    require_count(budget, "budget")
-    require_count(start, "start")
+    budget = require_count(budget, "budget")
+    start = require_count(start, "start")
 
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         example = outline(make_estimator(min(start, budget)), key, problem)

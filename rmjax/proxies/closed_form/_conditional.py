@@ -81,7 +81,7 @@ def fourier_conditional(
     if not isinstance(proxy, ReluNetwork):
         raise TypeError(f"Equation 16 needs a proxy from proxies.relu; got {type(proxy).__name__}.")
     require(damping > 0, f"damping must be positive; got {damping}.")
-    require_count(nodes, "nodes", minimum=16)
+    nodes = require_count(nodes, "nodes", minimum=16)
     known = _known_inputs(proxy, x_known)
     network, dtype = cast(proxy, known.dtype), jnp.result_type(known.dtype, jnp.complex64)
     unknown = jnp.arange(proxy.inputs) >= len(known)

@@ -76,10 +76,10 @@ def ldr(
     >>> round(float(rmjax.conditional(proxy, [3.0])), 1)  # 3 ** 2 + 1
     10.0
     """
-    require_count(rank, "rank")
-    require_count(degree, "degree")
-    require_count(iterations, "iterations", minimum=0)
-    require_count(warm_up, "warm_up", minimum=0)
+    rank = require_count(rank, "rank")
+    degree = require_count(degree, "degree")
+    iterations = require_count(iterations, "iterations", minimum=0)
+    warm_up = require_count(warm_up, "warm_up", minimum=0)
     require(tolerance >= 0, f"tolerance must not be negative; got {tolerance}.")
     require(ridge is None or ridge >= 0, f"ridge must not be negative; got {ridge}.")
     if isinstance(start, str):

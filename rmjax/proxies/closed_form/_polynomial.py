@@ -103,7 +103,7 @@ def polynomial(
     >>> round(float(jax.grad(proxy)(4.0)), 2)
     8.0
     """
-    require_count(degree, "degree", minimum=0)
+    degree = require_count(degree, "degree", minimum=0)
     if ridge != "validation" and (isinstance(ridge, str) or not 0 <= ridge < float("inf")):
         raise ValueError(f'ridge must be "validation" or a number from 0 up; got {ridge!r}.')
     if cutoff is not None and not 0 <= cutoff < 1:
@@ -265,7 +265,7 @@ def additive(*, degree: int = 2) -> Fit:
     >>> round(float(rmjax.proxies.additive()(jax.random.key(1), sample)([1.0, 2.0])), 2)
     5.0
     """
-    require_count(degree, "degree")
+    degree = require_count(degree, "degree")
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         if sample.x.shape[1] * degree > _MAX_ADDITIVE_TERMS:

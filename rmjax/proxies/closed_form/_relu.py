@@ -139,8 +139,8 @@ def relu(
     >>> round(float(rmjax.conditional(proxy, [0.0])), 2)  # E|Z| = sqrt(2 / pi)
     0.8
     """
-    require_count(width, "width")
-    require_count(iterations, "iterations", minimum=0)
+    width = require_count(width, "width")
+    iterations = require_count(iterations, "iterations", minimum=0)
     require(tolerance >= 0, f"tolerance must not be negative; got {tolerance}.")
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:

@@ -94,8 +94,8 @@ def adaptive_polynomial(
     >>> round(float(proxy(jax.numpy.ones(15))), 2)
     2.0
     """
-    require_count(degree, "degree")
-    require_count(max_terms, "max_terms")
+    degree = require_count(degree, "degree")
+    max_terms = require_count(max_terms, "max_terms")
     require_choice(criterion, "criterion", ("aic", "bic"))
 
     @one_blas_thread()
@@ -251,8 +251,8 @@ def lasso(
     >>> round(float(proxy(jax.numpy.ones(20))), 1)
     1.0
     """
-    require_count(degree, "degree")
-    require_count(active, "active")
+    degree = require_count(degree, "degree")
+    active = require_count(active, "active")
     if strength != "validation" and (isinstance(strength, str) or not 0 < strength < float("inf")):
         raise ValueError(f'strength must be "validation" or a positive number; got {strength!r}.')
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import matmul, replace
 from ..._internal._batching import cut_rows
-from ..._internal._checks import poison, require, require_choice, require_count
+from ..._internal._checks import optional_count, poison, require, require_choice, require_count
 from ..._internal._steps import step
 from ..._internal._tracing import as_new
 from ...core._proxy import Abilities, Fit, Proxy
@@ -180,9 +180,8 @@ def _network_fit(
     require_choice(activation, "activation", get_args(Activation))
     require_choice(output, "output", ("identity", "exp"))
     require_choice(schedule, "schedule", get_args(Schedule))
-    for what, count in {"epochs": epochs, "batch_size": batch_size, "patience": patience}.items():
-        if count is not None:
-            require_count(count, what)
+    epochs, patience = optional_count(epochs, "epochs"), optional_count(patience, "patience")
+    batch_size = optional_count(batch_size, "batch_size")
     require(0 <= dropout < 1, f"dropout must lie in [0, 1); got {dropout}.")
     require(0 <= validation < 1, f"validation must be a share in [0, 1); got {validation}.")
     require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")

@@ -39,7 +39,7 @@ def smooth_network(*, width: int = 64, decay: float = DECAY, iterations: int | N
     >>> round(float(rmjax.conditional(proxy, [0.0])), 1)
     1.0
     """
-    require_count(width, "width")
+    width = require_count(width, "width")
     most = _ITERATIONS if iterations is None else require_count(iterations, "iterations")
     require(decay >= 0, f"decay must not be negative; got {decay}.")
 

@@ -237,7 +237,7 @@ def gaussian_process(*, categorical: Sequence[int] = (), iterations: int = 100) 
     0.84
     """
     columns = checked_columns(categorical)
-    require_count(iterations, "iterations")
+    iterations = require_count(iterations, "iterations")
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         require_few_rows("proxies.gaussian_process", len(sample.y))
@@ -300,7 +300,7 @@ def kernel_ridge(*, centres: int | None = None) -> Fit:
     0.84
     """
     if centres is not None:
-        require_count(centres, "centres")
+        centres = require_count(centres, "centres")
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         require_values("proxies.kernel_ridge", key, sample)

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import matmul, on_device, replace
 from ..._internal._batching import map_rows
-from ..._internal._checks import require, require_count
+from ..._internal._checks import optional_count, require, require_count
 from ..._internal._steps import step
 from ...core._proxy import Abilities, Fit, FitReport, Proxy, saved_as
 from ...core._sample import Sample, probabilities
@@ -114,11 +114,12 @@ def kernel_network(
     columns = checked_columns(categorical)
     counts = {"batch_size": batch_size, "iterations": iterations, "record_every": record_every}
     counts |= {"smoothing": smoothing, "degree": degree}
-    sets = {"representatives": representatives, "validation": validation}
-    for name, count in (counts | sets).items():
-        if count is not None:
-            require_count(count, name)
-    require_count(window, "window", minimum=2)
+    batch_size, iterations, record_every, smoothing, degree = map(
+        require_count, counts.values(), counts
+    )
+    representatives = optional_count(representatives, "representatives")
+    validation = optional_count(validation, "validation")
+    window = require_count(window, "window", minimum=2)
     require(learning_rate > 0, f"learning_rate must be positive; got {learning_rate}.")
     require(0 <= max_momentum < 1, f"max_momentum must lie in [0, 1); got {max_momentum}.")
     require(tolerance >= 0 and 0 <= flat < 1, "tolerance and flat must be shares from 0 up.")

@@ -91,9 +91,9 @@ def best_of(
     require(bool(named), "best_of needs at least one fit.")
     require(0 < holdout < 1, f"holdout must be a share strictly between 0 and 1; got {holdout}.")
     require(handicap >= 1, f"handicap must be at least 1; got {handicap}.")
-    require_count(trial_rows, "trial_rows", 2)
+    trial_rows = require_count(trial_rows, "trial_rows", 2)
     if folds is not None:
-        require_count(folds, "folds", 2)
+        folds = require_count(folds, "folds", 2)
 
     def try_all(key: PRNGKeyArray, sample: Sample, names: tuple[str, ...]) -> list[Trial]:
         rows = require_count(len(sample.y), "The number of rows, to choose among fits,", 4)

@@ -221,7 +221,7 @@ def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.
     """
     require_fit(fit)
     refuse_state("edge_control", fit)
-    require_count(count, "count")
+    count = require_count(count, "count")
     require(0 < weight < float("inf"), f"weight must be positive; got {weight}.")
     label = as_pytree(label)
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._internal._arrays import FULL_PRECISION, Record, matmul, replace, take_rows
-from ..._internal._checks import is_traced, require, require_count
+from ..._internal._checks import is_traced, optional_count, require, require_count
 from ..._internal._steps import step
 from ...core._proxy import Fit, Proxy, require_fit, saved_as
 from ...core._sample import Origin, Sample, probabilities
@@ -164,7 +164,7 @@ def pca(fit: Fit, *, components: int | None = None, threshold: float = 1e-10) ->
     Appendix 2 of Huge and Savine, *Differential Machine Learning*. The arguments are those of
     `rmjax.principal_components`.
     """
-    _require_arguments(fit, components)
+    components = _checked_components(fit, components)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         scaled, (centre, spread) = standardise_inputs(sample)
@@ -192,7 +192,7 @@ def differential_pca(
     >>> fit(jax.random.key(1), sample).directions.shape
     (7, 1)
     """
-    _require_arguments(fit, components)
+    components = _checked_components(fit, components)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         found = risk_factors(sample, components=components, threshold=threshold, central=central)
@@ -203,12 +203,11 @@ def differential_pca(
     return wrap("proxies.differential_pca", fit, run, derivatives="always")
 
 
-def _require_arguments(fit: Fit, components: int | None) -> None:
+def _checked_components(fit: Fit, components: int | None) -> int | None:
     require_fit(fit)
     refuse_state("a PCA", fit)
     refuse_own_inputs("any PCA", fit)
-    if components is not None:
-        require_count(components, "components")
+    return optional_count(components, "components")
 
 
 @step
