@@ -8,6 +8,7 @@ from .._internal._arrays import replace
 from .._internal._checks import require, require_count
 from .._internal._keys import standard_key
 from .._internal._steps import compile_ahead
+from ..core._estimator import estimating
 from ..core._measures import Measure, require_measures
 from ..core._numpy_models import resumable
 from ..core._problem import Problem, require_problem
@@ -27,6 +28,7 @@ from .transforms._repeat import run_to_tolerance
 _FIRST_CALLS, _FIRST_SHARE = 4_000, 256
 
 
+@estimating
 @resumable
 def estimate(
     key: PRNGKeyArray,

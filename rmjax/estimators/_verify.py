@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from .._internal._arrays import power_of_two, replace
 from .._internal._checks import require_count
 from .._internal._keys import split, standard_key
+from ..core._estimator import estimating
 from ..core._laws import Tilt
 from ..core._measures import Measure, require_measures
 from ..core._problem import Problem, driver_dtype, given_count, outer_size, require_problem
@@ -33,6 +34,7 @@ _MORE_PATHS = 4  # which halves the noise of a scenario's mean
 _LABELLED = 4_096  # scenarios, to which `refine` gives a quarter of its samples for a fit of yours
 
 
+@estimating
 def verify(
     key: PRNGKeyArray,
     problem: Problem,
@@ -107,6 +109,7 @@ def _checked(
     return replace(new, proxy=vars(risk)["proxy"], conditional_value=risk.conditional_value, **own)
 
 
+@estimating
 def refine(
     key: PRNGKeyArray,
     problem: Problem,

@@ -105,7 +105,7 @@ def test_costs_and_means_move_the_optimum(book):
 
 
 def test_a_perfect_hedge_is_warned_of(book):
-    with pytest.warns(rmjax.FitWarning, match="may have exploited"):
+    with pytest.warns(rmjax.FitWarning, match="a better hedge may exist"):
         best = book.best_weights(as_tree([1, -5, -5]), as_tree([1, 5, 5]), capital=True)
     assert best["hedges"] == pytest.approx(np.array([-1.25, 0.375]), abs=0.05)
 

@@ -125,9 +125,8 @@ class Book(Record):
     ) -> PyTree:
         """The weights of least expected shortfall within bounds. SciPy finds them, outside `jit`.
 
-        They are sought on the proxy's values. Paths that it has not seen then give the error that
-        is warned of if it is large.
-        To confirm the result on new scenarios too, estimate `as_problem(weights)`.
+        They are sought on the proxy's values. `risk` then values them on paths that did not choose
+        them, and a large standard error is warned of.
 
         Args:
             lower, upper: these may be infinite. Equal bounds fix a position.
@@ -171,8 +170,8 @@ class Book(Record):
         warn_if(
             error > _DOUBTFUL * size,
             f"The risk at the best weights has a standard error of {error:.2g}, on a capital of"
-            f" {size:.2g}, so the optimiser may have exploited the book's errors. Raise the budget,"
-            " or confirm them with rmjax.estimate on book.as_problem(weights).",
+            f" {size:.2g}, so it is rough, and a better hedge may exist. Raise the budget,"
+            " or measure it with rmjax.estimate on book.as_problem(weights).",
         )
         return weights
 

@@ -33,21 +33,7 @@ _BY_NUMBER = {
 }
 _WHILE_STEPS = 10  # a guess, since the program does not say
 _OUTSIDE = math.inf  # a call that reaches Python
-_BRANCHES = {
-    "max",
-    "min",
-    "clamp",
-    "abs",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "floor",
-    "ceil",
-    "round",
-}
+_BRANCHES = {"max", "min", "clamp", "abs", "lt", "le", "gt", "ge", "eq", "ne", "floor", "round"}
 
 
 class Costs(NamedTuple):

@@ -149,11 +149,10 @@ def figures(
     # The work is done about the mean, and in a unit in which no square overflows.
     centre, kind = evidence.summary[0, 0, MEAN], jnp.finfo(tails.dtype)
     unit = jnp.mean(jnp.abs(evidence.guesses - centre)) + jnp.mean(jnp.abs(evidence.residuals))
-    losses = jnp.where(
-        (evidence.masses > 0)[None], evidence.guesses[None] + evidence.residuals, jnp.nan
-    )
-    is_unseen = may_hide & (jnp.nanmax(losses) - jnp.nanmin(losses) <= kind.eps * jnp.abs(centre))
     unit += kind.tiny**0.9
+    losses = evidence.guesses[None] + evidence.residuals
+    differs = jnp.abs(losses - losses[0, 0, 0]) > kind.eps * jnp.abs(centre)
+    is_unseen = may_hide & ~jnp.any(differs & (evidence.masses > 0)[None])
     summary, guesses = ((x - centre) / unit for x in (evidence.summary, evidence.guesses))
     first, second = evidence.residuals / unit
     evidence = evidence._replace(summary=summary, guesses=guesses, first=first, second=second)

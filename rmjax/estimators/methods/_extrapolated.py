@@ -13,6 +13,7 @@ from ..._internal._arrays import as_count
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
 from ..._internal._steps import step
+from ...core._estimator import estimating
 from ...core._numpy_models import resumable
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk
@@ -70,6 +71,7 @@ def jackknife(
     """
     budget, level = require_settings(budget, level, threshold)
 
+    @estimating
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         run = Budget(problem, budget, level, threshold, outer_drivers)
@@ -157,6 +159,7 @@ def multilevel(
     """
     budget, level = require_settings(budget, level, threshold)
 
+    @estimating
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         run = Budget(problem, budget, level, threshold, outer_drivers)

@@ -15,6 +15,7 @@ from ..._internal._blocks import map_blocks
 from ..._internal._checks import optional_count, require_count, require_finite
 from ..._internal._keys import split
 from ..._internal._steps import outermost, step
+from ...core._estimator import estimating
 from ...core._numpy_models import Batched
 from ...core._problem import (
     Problem,
@@ -75,6 +76,7 @@ def nested(
     outer, level = require_count(outer, "outer"), require_tail(outer, level)
     inner = require_count(inner, "inner")
 
+    @estimating
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         problem, (outer_key, inner_key) = require_problem(problem), split(key)
         warn_of_thin_tail(outer, level, "measure" in problem.tilts)
@@ -140,6 +142,7 @@ def reference(
         spent = (count + 2 * len(plain)) * cost
         return summarise(losses, ratios, level, mean=mean, evaluations=spent)
 
+    @estimating
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         problem, (pilot_key, key), pilot = _with_formula(problem), split(key), 0
         if problem._given is not None:

@@ -20,6 +20,7 @@ from ..._internal._checks import (
 from ..._internal._keys import split
 from ..._internal._steps import cond
 from ..._internal._tracing import as_pytree
+from ...core._estimator import estimating
 from ...core._numpy_models import resumable
 from ...core._problem import (
     Problem,
@@ -90,6 +91,7 @@ def regress(
     outer, level = require_count(outer, "outer"), require_tail(outer, level)
     samples = require_count(samples, "samples", minimum=2)
 
+    @estimating
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_closed_form(fit, sampler, require_problem(problem))
@@ -235,6 +237,7 @@ def _regression(
     )
 
 
+@estimating
 def measure(
     key: PRNGKeyArray,
     problem: Problem,

@@ -11,6 +11,7 @@ from ..._internal._arrays import as_count, on_device, power_of_two, resized, tak
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
 from ..._internal._steps import step
+from ...core._estimator import estimating
 from ...core._numpy_models import resumable
 from ...core._problem import Problem, outer_size
 from ...core._risk import Estimator, Risk
@@ -81,6 +82,7 @@ def screened(*, budget: int, level: float = 0.99) -> Estimator:
     """
     budget, level = require_settings(budget, level)
 
+    @estimating
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         run, (outer_key, inner_key) = Budget(problem, budget, level), split(key)

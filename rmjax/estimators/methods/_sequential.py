@@ -10,6 +10,7 @@ from ..._internal._arrays import as_count
 from ..._internal._checks import is_traced
 from ..._internal._keys import fold_in, split
 from ..._internal._steps import step, while_loop
+from ...core._estimator import estimating
 from ...core._numpy_models import resumable
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk
@@ -67,6 +68,7 @@ def sequential(
     """
     budget, level = require_settings(budget, level, threshold)
 
+    @estimating
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         run = Budget(problem, budget, level, threshold, outer_drivers)

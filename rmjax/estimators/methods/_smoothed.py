@@ -10,6 +10,7 @@ from ... import proxies
 from ..._internal._arrays import as_count, on_device, resized
 from ..._internal._keys import split
 from ..._internal._steps import require_values, step
+from ...core._estimator import estimating
 from ...core._problem import Problem
 from ...core._proxy import Fit
 from ...core._risk import Estimator, Risk
@@ -70,6 +71,7 @@ def _on_fitting_points(fit: Fit, budget: int, level: float, most_points: int) ->
     budget, level = require_settings(budget, level)
     outer = 2 ** min(max(math.ceil(math.log2(_TAIL_SCENARIOS / min(level, 1 - level))), 16), 22)
 
+    @estimating
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         run = Budget(problem, budget, level)
         points_key, paths_key, fit_key, outer_key = split(key, 4)
@@ -118,6 +120,7 @@ def now_neighbours(
     """
     budget, level = require_settings(budget, level)
 
+    @estimating
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_values("now_neighbours", key, problem)
         run, (outer_key, inner_key) = (

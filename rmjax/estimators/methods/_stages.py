@@ -33,6 +33,7 @@ from ..._internal._checks import (
 from ..._internal._keys import split
 from ..._internal._steps import step
 from ..._internal._tracing import as_pytree
+from ...core._estimator import estimating
 from ...core._measures import FIGURES, value_at_risk
 from ...core._numpy_models import resumable
 from ...core._problem import Problem, require_problem
@@ -128,6 +129,7 @@ def single_stage(
         "restore measures the labels' noise, and needs two or more pseudo-random pilot paths.",
     )
 
+    @estimating
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         first = _run_pilot(key, problem, fit, outer, pilot, level, drivers)
@@ -192,6 +194,7 @@ def two_stage(
             f" 0 it cuts into the tail, and above it needs more than all of them. Got {margin!r}."
         )
 
+    @estimating
     @resumable
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         problem = require_problem(problem)
@@ -218,9 +221,7 @@ def two_stage(
         share = (outer * pilot + calls) / (outer * inner)
         risk = first.risk(losses, level, mean, calls, budget_share=share, **diagnostics)
         if strict:
-            valid = require(
-                ~on_host(goes_on), _TOO_NARROW + " With strict=False it is only warned of."
-            )
+            valid = require(~on_host(goes_on), _TOO_NARROW)
             risk = replace(risk, **{x: poison(valid, getattr(risk, x)) for x in FIGURES[1:3]})
         return with_verdicts(risk, narrow_margin=goes_on)
 

@@ -9,6 +9,7 @@ from ..._internal._arrays import replace
 from ..._internal._checks import require, require_count
 from ..._internal._keys import split
 from ..._internal._warnings import held_warnings
+from ...core._estimator import estimating
 from ...core._laws import Mixture, mixed
 from ...core._problem import Problem, require_normal_drivers, require_problem
 from ...core._proxy import Fit, require_fit
@@ -74,6 +75,7 @@ def importance_sampled(
     if level is not None:
         level = require_tail(1, level)
 
+    @estimating
     def sampled(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         require_normal_drivers(require_problem(problem), "importance_sampled")
         chosen, spent = shift, 0

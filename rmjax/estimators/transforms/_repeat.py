@@ -15,6 +15,7 @@ from ..._internal._progress import announce
 from ..._internal._steps import outermost, require_values
 from ..._internal._tracing import as_pytree
 from ..._internal._warnings import FitWarning, held_warnings, warn
+from ...core._estimator import estimating
 from ...core._measures import FIGURES, mean_and_error
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, outline
@@ -49,6 +50,7 @@ def repeat(estimator: Estimator, repetitions: int, *, parallel: bool = False) ->
     """
     repetitions = require_count(repetitions, "repetitions", minimum=2)
 
+    @estimating
     def repeated(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         def once(index: Int[Array, ""] | int) -> Risk:
             risk = _without_scenarios(estimator(fold_in(key, index), problem))
@@ -130,6 +132,7 @@ def to_tolerance(
     budget = require_count(budget, "budget")
     start = require_count(start, "start")
 
+    @estimating
     def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         example = outline(make_estimator(min(start, budget)), key, problem)
         if example is not None and example.standard_errors is None:
