@@ -11,19 +11,32 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import matmul, on_device, replace, take_rows
-from .._internal._batching import map_rows
+from .._internal._arrays import on_device, on_host, power_of_two, replace, take_rows
 from .._internal._blocks import one_blas_thread
 from .._internal._checks import Valid, is_traced, known, poison, require
 from .._internal._keys import fold_in, split
 from .._internal._progress import announce
-from .._internal._steps import compile_ahead, outermost, step, without_derivatives
+from .._internal._steps import compile_ahead, cond, outermost, step, without_derivatives
 from .._internal._tracing import trace
 from ..core._proxy import Proxy, abilities_of
 from ..core._sample import Sample
-from ..proxies._fit import fitted, predict
-from ._contract import NettingSet
+from ..proxies._fit import fitted
+from ._contract import NettingSet, Position
+from ._evidence import (
+    MATERIAL,
+    MOST_PATHS,
+    WORTH_RECOVERING,
+    Evidence,
+    Suspicion,
+    ValueErrors,
+    evidence,
+    paths_to_test,
+    sees_ahead,
+    suspicion,
+)
 from ._martingale import FittedStep, StepLaw, fresh_drivers, martingale, value_and_law
+from ._memory import Memory, Remembering, memories, remembering
+from ._own_fit import later_derivatives, predicted
 from ._regression import StepData, fit_step
 from ._simulation import (
     Count,
@@ -39,6 +52,7 @@ from ._simulation import (
 from ._traced import ContractPaths, CrossSection, Timeline, TracedContract, in_time_order, rotated
 
 Found = TypeVar("Found")
+_Regressed = tuple[FittedStep, ValueErrors]
 
 DISTANT_REAL_WORLD = (
     "The real world lies far from the paths of the pricing measure, so few of them stand for it at"
@@ -47,7 +61,7 @@ DISTANT_REAL_WORLD = (
 _DISTANT = 3.0  # the shift's squared length at which the weights leave 5% of the paths effective
 _ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
 _FEWEST_ROWS = 64  # a user's fit needs so many paths, which for an option must be in the money
-_RIDGE = 16  # in units of the rounding error, since a state's numbers may be collinear
+_CONFIRMING, _BLOCK_NUMBERS = 2**15, 2**23  # paths that confirm a suspicion, and numbers in a block
 
 
 class BackwardFit(NamedTuple):
@@ -64,9 +78,13 @@ class BackwardFit(NamedTuple):
     proxies: tuple[Proxy | None, ...]
     training: int
 
+    @property
+    def memory(self) -> Memory | None:
+        return self.contract.memory if isinstance(self.contract, Remembering) else None
+
     def proxy_values(self, paths: ContractPaths) -> dict[int, Float[Array, " n"]]:
         return {
-            date: _predicted(proxy, take_rows(paths.states, date).T, date)
+            date: predicted(proxy, take_rows(paths.states, date).T, date)
             for date, proxy in enumerate(self.proxies)
             if proxy is not None
         }
@@ -129,28 +147,38 @@ def learn_and_measure(
         shift = None if real_world is None else rotated(rotation, on_device(means, netted.dtype))
         widest = max((x.contract for x in netted.positions), key=lambda x: x.width)
         source = settings.fresh_blocks(measuring, widest)
-        start = learning, FittedSet(ordered, [], source, further, shift), timeline, settings
+        fitted = FittedSet(ordered, [], source, further, shift)
         if settings.fit is None:
-            compile_ahead(_first_round, *start, one_round)
-        fitted, first, sample = _first_round(*start, one_round)
+            compile_ahead(_usual_steps, learning, fitted, timeline, settings, one_round)
+        fits = [complete_fit(learning, x, timeline, settings) for x in ordered.positions]
+        fitted = fitted._replace(netted=_with_memories(ordered, fits), fits=fits)
+        first, sample = one_round(fitted, np.int32(0), None)
         rounds: Count = 1
         if growth is not None and settings.paths is None:
             most = source.affordable_rounds(widest, growth.most_rounds)
             rounds = wanted_rounds(growth.figure(first), growth.error, most)
         run = Partial(_figures_alone, one_round, fitted)
         blocks, count = mean_of_rounds(first, lambda turn: run(turn, None), rounds)
+    live = _with_memories(live, fits)
     blocks, paths = with_derivatives(blocks, run, live, count), count * source.blocks * source.size
     return Measured(blocks, sample, fitted, paths, means @ means > _DISTANT)
 
 
-def _first_round(
+def _usual_steps(
     key: Array, unfitted: FittedSet, timeline: Timeline, settings: PathSettings, run: OneRound
-) -> tuple[FittedSet, PyTree, PyTree]:
+) -> None:
+    """What a call runs if the states are complete."""
     positions = unfitted.netted.positions
     fits = [_fit_backwards(key, x.contract, timeline, settings, x.exercisable) for x in positions]
-    fitted = unfitted._replace(fits=fits)
-    figures, sample = run(fitted, np.int32(0), None)
-    return fitted, figures, sample
+    run(unfitted._replace(fits=[fit for fit, _ in fits]), np.int32(0), None)
+
+
+def _with_memories(netted: NettingSet, fits: list[BackwardFit]) -> NettingSet:
+    positions = [
+        x._replace(contract=remembering(x.contract, fit.memory))
+        for x, fit in zip(netted.positions, fits, strict=True)
+    ]
+    return replace(netted, positions=positions)
 
 
 def _figures_alone(one_round: OneRound, *arguments: PyTree) -> PyTree:
@@ -201,13 +229,83 @@ class _Continuation(NamedTuple):
     bounds: Float[Array, " 2"]
 
 
+def complete_fit(
+    key: PRNGKeyArray, position: Position, timeline: Timeline, settings: PathSettings
+) -> BackwardFit:
+    """The regression on the state, with a memory if the earlier states show that it needs one."""
+    contract, _, exercisable, _ = position
+
+    def tested(contract: TracedContract) -> tuple[BackwardFit, _Missed, Array]:
+        fit, doubt = _fit_backwards(key, contract, timeline, settings, exercisable)
+        confirm = Partial(_missed, key, contract, fit.steps, doubt.steps, exercisable)
+        nothing = _Missed(np.zeros((), contract.dtype), np.int32(0))
+        return fit, cond(doubt.incomplete, confirm, lambda: nothing), doubt.unhedged
+
+    fit, missed, unhedged = tested(contract)
+    if known(on_host(missed.share) > WORTH_RECOVERING):  # under a trace, the state's size is fixed
+        ahead = sees_ahead(contract, timeline)
+        for memory in () if ahead else memories(contract, timeline.first, exercisable):
+            if on_host(missed.share) > WORTH_RECOVERING:
+                fit, missed, _ = tested(remembering(contract, memory))
+    elif settings.for_tails and known(unhedged):
+        require(
+            ~on_host(sees_ahead(contract, timeline)),
+            "The drivers that move the state at one date also hold what it shows only later, as one"
+            " driver for a time of default does, or a Brownian bridge. A date's risk is then"
+            " unknown. Write `paths` so that each date has drivers of its own, and pass"
+            " drivers=rmjax.drivers.bridged() for a bridge.",
+        )
+    valid = require(
+        ~(on_host(missed.share) > MATERIAL),
+        lambda: (
+            f"The contract's state at date {missed.date} is incomplete: its earlier states predict"
+            " the later amounts better than it does, and the drivers cannot make up for that. Put"
+            " in the state all that is known at a date and bears on later amounts, such as a"
+            " fixing, a running average or whether a barrier was hit."
+        ),
+    )
+    return fit._replace(steps=fit.steps._replace(scale=poison(valid, fit.steps.scale)))
+
+
+class _Missed(NamedTuple):
+    """The largest share of a value's variance that only earlier states explain, and its date."""
+
+    share: Any
+    date: Any
+
+
+@step
+def _missed(
+    key: PRNGKeyArray, contract: TracedContract, steps: FittedStep, tested: Array, exercisable: bool
+) -> _Missed:
+    """The test on fresh, independent paths, since Sobol points can tie the drivers of two dates."""
+    size = min(paths_to_test(contract), power_of_two(_BLOCK_NUMBERS // contract.width))
+
+    def on_block(key: PRNGKeyArray) -> Evidence:
+        paths = simulate(contract, jax.random.normal(key, (size, contract.drivers), contract.dtype))
+        values, increments, stops, _ = hedge(steps, paths, {}, exercisable)
+
+        def back(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            amount, increment, stop = row
+            flows = (jnp.where(stop, amount, later) if exercisable else amount + later) - increment
+            return flows, flows
+
+        rows = paths.amounts, increments, stops
+        flows = jax.lax.scan(back, jnp.zeros_like(values[0]), rows, reverse=True)[1]
+        return evidence(paths.states, paths.amounts, ValueErrors(values, flows - values), tested)
+
+    blocks = jax.lax.map(on_block, jax.random.split(fold_in(key, _CONFIRMING), _CONFIRMING // size))
+    shares = jax.tree.map(lambda x: x.mean(axis=0), blocks).explained(tested, _CONFIRMING)
+    return _Missed(shares.max(), tested[shares.argmax()] - 1)
+
+
 def _fit_backwards(
     key: PRNGKeyArray,
     contract: TracedContract,
     timeline: Timeline,
     settings: PathSettings,
     exercisable: bool,
-) -> BackwardFit:
+) -> tuple[BackwardFit, Suspicion]:
     """Simulate the training paths, and regress from the last date to the first.
 
     A path's label is its cash flows less the increments of the later steps' martingales. That has
@@ -222,7 +320,7 @@ def _fit_backwards(
     iterations = np.int32(_ITERATIONS_FOR_TAILS if settings.for_tails else _ITERATIONS)
     proxies: list[Proxy | None] = [None] * count
 
-    def back(later: _Continuation, date: Count) -> tuple[_Continuation, FittedStep]:
+    def back(later: _Continuation, date: Count) -> tuple[_Continuation, _Regressed]:
         data, terms = _step_data(paths, timeline, date), (np.bool_(exercisable), iterations)
         now, found = _regress_step(data, later, date, np.int32(count - 1), timeline.valid, *terms)
         if fit is None or date == 0:
@@ -233,25 +331,28 @@ def _fit_backwards(
         slopes = None
         if abilities_of(fit).uses_derivatives:
             stop = now.stop if exercisable else None
-            slopes = _derivatives(contract, paths.drivers, stop, timeline.first, before)
+            slopes = later_derivatives(contract, paths.drivers, stop, timeline.first, before)
         proxy = fitted(fit, fold_in(fits, before), Sample(x, now.labels, slopes, weights))
         proxies[before] = proxy
-        return now._replace(deciding=_predicted(proxy, x, before)), found
+        return now._replace(deciding=predicted(proxy, x, before)), found
 
     zeros = np.zeros(source.blocks * source.size, contract.dtype)
     dates: Any = np.arange(count, dtype=np.int32)
     later = on_device(_Continuation._make((zeros, zeros, zeros, zeros.astype(np.int32), zeros[:2])))
     if fit is None and not outermost():
-        steps = jax.lax.scan(back, later, dates, reverse=True)[1]
-        return BackwardFit(contract, steps, tuple(proxies), len(zeros))
-    # Python's loop shows progress, and lets a user's proxies differ in form from date to date.
-    found: list[FittedStep] = []
-    with one_blas_thread() if fit is None else contextlib.nullcontext():
-        for date in dates[::-1]:
-            later, earliest = jax.block_until_ready(back(later, date))
-            found.insert(0, earliest)
-            announce("Regressing", len(found), count)
-    return BackwardFit(contract, stacked(found), tuple(proxies), len(zeros))
+        steps, errors = jax.lax.scan(back, later, dates, reverse=True)[1]
+    else:  # Python's loop shows progress, and lets a user's proxies differ in form by date.
+        found: list[_Regressed] = []
+        with one_blas_thread() if fit is None else contextlib.nullcontext():
+            for date in dates[::-1]:
+                later, earliest = back(later, date)
+                jax.block_until_ready(later.bounds)
+                found.insert(0, earliest)
+                announce("Regressing", len(found), count)
+        steps, errors = stacked(found)
+    errors = take_rows(errors, np.s_[:, : paths_to_test(contract)])
+    doubt = suspicion(paths.states, paths.amounts, errors)
+    return BackwardFit(contract, steps, tuple(proxies), len(zeros)), doubt
 
 
 @functools.partial(step, work="brief")
@@ -274,7 +375,7 @@ def _regress_step(
     valid: Valid,
     exercisable: Valid,
     iterations: Count,
-) -> tuple[_Continuation, FittedStep]:
+) -> tuple[_Continuation, _Regressed]:
     """Add a date's amounts to what follows them, or choose between the two; and fit the step."""
     amount, least, choice = data.end.amount, later.bounds[0], exercisable & (date < last)
     stops = ~choice | ((amount > least) & (amount > later.deciding))
@@ -284,9 +385,12 @@ def _regress_step(
     ends = jnp.stack([amount.min(), amount.max()])
     bounds = jnp.where(choice, jnp.maximum(later.bounds, ends), later.bounds + ends)
     found, values, increments = fit_step(data, worth, labels, bounds, exercisable, iterations)
+    # The fit can be wild on a path that is alone in its state, which must not spoil earlier steps.
+    values = values.clip(2 * bounds[0] - bounds[1], 2 * bounds[1] - bounds[0])
     stop = jnp.where(stops, date, later.stop)
     now = _Continuation(labels - increments, values, values, stop, bounds)
-    return now, found._replace(scale=poison(valid, found.scale))
+    errors = ValueErrors(values[:MOST_PATHS], (now.labels - values)[:MOST_PATHS])
+    return now, (found._replace(scale=poison(valid, found.scale)), errors)
 
 
 @functools.partial(step, work="brief")
@@ -298,53 +402,6 @@ def _rows_to_fit(
     wanted = (data.start.amount > now.bounds[0]) | (not exercisable)
     enough = wanted.sum() >= _FEWEST_ROWS
     return state.T, (wanted | ~enough).astype(state.dtype), enough & jnp.ptp(state, axis=1).any()
-
-
-def _predicted(proxy: Proxy, x: Float[Array, "n inputs"], date: int) -> Float[Array, " n"]:
-    values = jnp.asarray(predict(proxy, x), x.dtype)
-    message = f"The fit's proxy at date {date} must give one finite value for a state."
-    require(values.shape == x.shape[:1], message)
-    return poison(require(jnp.isfinite(values), message), values)
-
-
-def _derivatives(
-    contract: TracedContract, z: Array, stop: Array | None, first: Array, date: int
-) -> Float[Array, "n inputs"]:
-    """The gradient to the state at `date` of the later amounts, or of the one at `stop`."""
-    slopes = _state_gradients(contract, z, stop, first, np.int32(date))
-    valid = require(
-        jnp.isfinite(slopes),
-        f"The cash flows after date {date} have no finite derivative on some paths. Use a fit"
-        " of values alone.",
-    )
-    return poison(valid, slopes)
-
-
-@step
-def _state_gradients(
-    contract: TracedContract, z: Array, stop: Array | None, first: Array, date: Count
-) -> Float[Array, "n inputs"]:
-    """Solve `d flows / dz = (d flows / d state) (d state / dz)` by least squares.
-
-    A contract is a function of its drivers only, and the known ones act through the state alone.
-    """
-    dates = jnp.arange(contract.dates)
-
-    def outputs(z: Array, stop: Array | None) -> Array:
-        path, paid = contract(z), dates > date if stop is None else dates == stop
-        return jnp.append(path.states[date], jnp.sum(jnp.where(paid, path.amounts, 0)))
-
-    def on_path(row: tuple[Array, Array | None]) -> Float[Array, " inputs"]:
-        jacobian = jnp.where(first[None] <= date, jax.jacrev(outputs)(*row), 0)
-        sizes = jnp.max(jnp.abs(jacobian[:-1]), axis=1)
-        gain = jnp.where(sizes > 0, 1 / sizes, 0)
-        moves = jacobian[:-1] * gain[:, None]
-        normal = matmul(moves, moves.T)
-        ridge = _RIDGE * jnp.finfo(gain.dtype).eps * (1 + jnp.trace(normal))
-        normal += ridge * jnp.eye(len(gain), dtype=gain.dtype)
-        return gain * jnp.linalg.solve(normal, matmul(moves, jacobian[-1]))
-
-    return map_rows(on_path, (side_by_side(z).T, stop), task=None)
 
 
 class HedgedPaths(NamedTuple):

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._internal._arrays import Record, on_device, take_rows
-from .._internal._checks import is_traced, poison, require, require_count, warn_if
-from .._internal._steps import without_derivatives
+from .._internal._arrays import Record, on_device
+from .._internal._checks import is_traced, poison, require, require_count
 from .._internal._tracing import Traced, as_pytree
 from ..core._formulas import warn_of_days
 from ..core._problem import Problem
@@ -25,14 +24,9 @@ from ._traced import (
     OfDrivers,
     OfState,
     TracedContract,
-    checked_states,
     date_count,
-    every_amount,
-    flat_state,
-    in_time_order,
     read_amount,
     read_paths,
-    unrotated,
     with_amount,
 )
 
@@ -43,9 +37,10 @@ class Contract(Record):
     The functions describe one scenario, under the pricing measure. As in a `Problem`, the arrays of
     a callable PyTree are parameters. The functions are read anew each time the contract is used.
 
-    The state at a date must hold all that is known by then and bears on later amounts: the prices,
-    and also a variance, a running average, a fixed coupon or a discount factor if the contract has
-    one. It must hold nothing that is known only later.
+    The state at a date should hold all that is known by then and bears on later amounts: the
+    prices, and also a variance, a running average, a fixed coupon or a discount factor. If the
+    earlier states show that it omits something, that is recovered from the drivers, at some cost.
+    It must hold nothing that is known only later.
 
     Args:
         paths: independent standard normal drivers to the states, an array or a PyTree of arrays
@@ -93,61 +88,22 @@ class Contract(Record):
         """The number of dates."""
         return len(read_netting_set(self).years)
 
-    def problem(self, date: int) -> Problem:
+    def problem(self, date: int, *, exercisable: bool = False) -> Problem:
         """The problem whose `L` is the value at `date` of all the later amounts.
 
         `L` is discounted to today. It is the holder's exposure, and the loss of whoever pays. The
-        problem's state is the drivers that are known by then, and its features are the contract's
-        state.
+        problem's state is the drivers that are known by then. Its features are the contract's
+        state, and one more number if that omits something of the past. Where `jit` or `vmap`
+        traces the contract's parameters it has no features, and it has every driver twice.
+
+        Args:
+            exercisable: the amount is paid only once, when the holder chooses. The rule is learned
+                as in `early_exercise`, on fixed paths. `L` is 0 once the holder has exercised,
+                and a last feature is 1 until then.
         """
-        traced = read_netting_set(self).positions[0].contract
-        if require_count(date, "date", 0) >= traced.dates:
-            raise ValueError(f"The contract's dates are 0 to {traced.dates - 1}; got {date}.")
-        with without_derivatives(traced) as traced:
-            if is_traced(traced):
-                raise TypeError(
-                    "Contract.problem finds its shapes from the contract's values, so the"
-                    " parameters cannot be traced by jit or vmap. jax.grad does apply to it."
-                )
-            rotation, timeline = in_time_order(traced, np.arange(1, traced.dates + 1))
-        first = np.asarray(timeline.first)
-        known, later = np.flatnonzero(first <= date), np.flatnonzero(first > date)
-        if not known.size:
-            raise ValueError(f"Nothing is random by date {date}. Choose a later one.")
-        warn_if(
-            first[first < traced.dates].max() <= date < traced.dates - 1,
-            f"Every driver is known by date {date}, so the later amounts are certain. If they"
-            " should not be, write `paths` so that each date has drivers of its own.",
-        )
-        order = jax.device_put(np.argsort(np.append(known, later)))
-        at = _AtDate(self, date, order, rotation)
-        inner, features = Partial(_AtDate.later_amounts, at), Partial(_AtDate.state, at)
-        sizes = known.size, later.size
-        return Problem(_identity, inner, *sizes, features=features, dtype=self.dtype)
+        from ._at_date import problem_at  # which needs the regression, and so this module
 
-
-class _AtDate(eqx.Module):
-    """A contract whose drivers are split into those that are known at a date, and the later."""
-
-    contract: Contract
-    date: int
-    order: Int[Array, " drivers"]
-    rotation: Float[Array, "drivers drivers"] | None
-
-    def later_amounts(self, known: Array, later: Array) -> Float[Array, ""]:
-        z = self._drivers(jnp.append(known, later))
-        return jnp.sum(every_amount(self.contract.paths, self.contract.amount, z)[self.date + 1 :])
-
-    def state(self, known: Array) -> Float[Array, " inputs"]:
-        z = self._drivers(jnp.pad(known, (0, self.order.size - known.size)))
-        return flat_state(take_rows(checked_states(self.contract.paths, z), self.date), z.dtype)
-
-    def _drivers(self, z: Float[Array, " drivers"]) -> Float[Array, "*shape"]:
-        return unrotated(self.rotation, z[self.order]).reshape(self.contract.shape)
-
-
-def _identity(z: Array) -> Array:
-    return z
+        return problem_at(self, date, exercisable)
 
 
 def checked_times(times: ArrayLike) -> tuple[float, ...]:

@@ -1,0 +1,184 @@
+"""Tests of what a contract's state and drivers know at a date.
+
+A state is complete if the earlier states say nothing more about the later amounts. So the errors of
+a fitted value are set against functions of those states. The drivers take no part in that test,
+since some contracts draw early what becomes known only later. `sees_ahead` finds those.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._internal._arrays import matmul, power_of_two
+from .._internal._batching import map_rows
+from .._internal._steps import step
+from ..proxies._standard import reciprocal
+from ._simulation import side_by_side
+from ._traced import Timeline, TracedContract, first_difference, fixed_normals
+
+# Shares of the value's variance. An exposure's bias is about half of the share that is missed.
+WORTH_RECOVERING, MATERIAL = 0.0005, 0.004
+MOST_PATHS, _FEWEST_PATHS, _NUMBERS = 2**13, 2**11, 2**17  # paths of a test, and their states' size
+_TESTED = 8  # steps whose errors are tested
+_CHANCE = 24.0  # a squared t statistic that the largest of some thousands seldom reaches
+_POWERS = 1, 2, 11  # of a bounded curve; the last one sees only the tails
+_NOISE, _NEGLIGIBLE = 3.0, 1e-4  # the weights, in the value's variance, of the errors' and amounts'
+_PROBES, _PAIRS, _WIDE = 1_024, 128, 2.0  # paths for `sees_ahead`; pairs for a driver, their scale
+_LATE = 0.02  # the share of the amounts' moves that drivers may bring after their first date
+_FRESH = 0.7  # the least share of a step's news that its fresh drivers must bring
+
+
+class ValueErrors(NamedTuple):
+    """The fitted value at each step's start, and what the path's later hedged flows add to it."""
+
+    values: Float[Array, "dates n"]
+    errors: Float[Array, "dates n"]
+
+    def variances(self, amounts: Float[Array, "dates n"]) -> tuple[Array, Array]:
+        """The errors', and the value's with a floor for one that hardly varies. Any unit serves."""
+        unit = reciprocal(jnp.ptp(amounts, axis=1).max())
+        values, errors, paid = (jnp.var(unit * x, axis=1) for x in (*self, amounts))
+        return errors, values + _NOISE * errors + _NEGLIGIBLE * paid.max()
+
+
+class Evidence(NamedTuple):
+    """Means over paths, for each function of the states up to a date, and each tested error.
+
+    Attributes:
+        products, noises: the mean of function times error, both standardised, and of its square.
+        weights: the error's variance over the value's.
+    """
+
+    products: Float[Array, "dates functions inputs tests"]
+    noises: Float[Array, "dates functions inputs tests"]
+    weights: Float[Array, " tests"]
+
+    def explained(self, steps: Int[Array, " tested"], paths: int) -> Float[Array, " tested"]:
+        """At each step's start, the share of the value's variance that only the past explains.
+
+        An error that is a function of the state is the fit's own, and the present state then
+        explains it better than an earlier one does.
+        """
+        squares = self.products**2
+        dates, functions, *_ = np.indices(squares.shape, sparse=True)
+        ahead = dates - jnp.tile(steps - 1, 2).reshape(1, 1, 1, -1)
+        present = (ahead == 0) & (functions < len(_POWERS))
+        past = jnp.where((ahead <= 0) & ~present, squares - _CHANCE * self.noises / paths, 0)
+        shares = past.max(axis=(0, 1, 2)) - 2 * jnp.where(present, squares, 0).max(axis=(0, 1, 2))
+        return (self.weights * shares).reshape(2, -1).max(axis=0)
+
+
+def evidence(
+    states: Float[Array, "dates inputs n"],
+    amounts: Float[Array, "dates n"],
+    found: ValueErrors,
+    steps: Int[Array, " tested"],
+) -> Evidence:
+    """The errors at the start of these steps, alone and times the value, against the states.
+
+    The functions are bounded curves in each number, its change and its running sums, and the
+    amounts by which those in its extremes exceed its own.
+    """
+    found = jax.tree.map(lambda x: x[steps], found)
+    missed, whole = found.variances(amounts)
+    errors = found.errors * reciprocal(abs(found.errors).max(axis=1, keepdims=True))
+    tests = _standard(jnp.concatenate([errors, errors * _bounded(*[found.values] * 2)])).T
+
+    def one_date(earlier: Array, x: Float[Array, "inputs n"]) -> tuple[Array, tuple[Array, Array]]:
+        last, most, least, total, moved = earlier
+        ends = jnp.stack([x, jnp.maximum(most, x), jnp.minimum(least, x)])
+        others = jnp.stack([x - last, total + x, moved + abs(x - last)])
+        own, rest = (
+            jnp.stack([curve**k for k in _POWERS], axis=1)
+            for curve in (_bounded(ends, x[None]), _bounded(others, others))
+        )
+        every = jnp.concatenate([own[:1], own[1:] - own[:1], rest])
+        functions = _standard(jax.lax.collapse(every, 0, 2))
+        sums = matmul(functions, tests), matmul(functions**2, tests**2)
+        return jnp.concatenate([ends, others[1:]]), sums
+
+    _, sums = jax.lax.scan(one_date, jnp.stack([states[0]] * 3 + [0 * states[0]] * 2), states)
+    return Evidence(*(x / len(tests) for x in sums), jnp.tile(missed * reciprocal(whole), 2))
+
+
+class Suspicion(NamedTuple):
+    """What a first look at the errors shows.
+
+    Attributes:
+        incomplete: whether the earlier states may explain them.
+        steps: those that were tested. What a state omits is a surprise in the step that shows it,
+            so they are the steps that add the most to the errors' variance.
+        unhedged: whether the errors are as large as drivers that see ahead would make them.
+    """
+
+    incomplete: Bool[Array, ""]
+    steps: Int[Array, " tested"]
+    unhedged: Bool[Array, ""]
+
+
+def paths_to_test(contract: TracedContract) -> int:
+    numbers = contract.dates * contract.inputs
+    return min(max(power_of_two(_NUMBERS // numbers), _FEWEST_PATHS), MOST_PATHS)
+
+
+@step
+def suspicion(
+    states: Float[Array, "blocks dates inputs size"],
+    amounts: Float[Array, "blocks dates size"],
+    found: ValueErrors,
+) -> Suspicion:
+    """From the first paths of the blocks, which are those of the errors."""
+    n, size = found.values.shape[1], states.shape[-1]
+    states, amounts = (side_by_side(x[: -(-n // size)])[..., :n] for x in (states, amounts))
+    missed, whole = found.variances(amounts)
+    added = -jnp.diff(missed, append=0) * reciprocal(whole) * (np.arange(len(whole)) > 1)
+    steps = jax.lax.top_k(added, min(len(added), _TESTED))[1]
+    shares = evidence(states, amounts, found, steps).explained(steps, n)
+    return Suspicion(shares.max() > WORTH_RECOVERING, steps, missed.max() > _LATE * whole.max())
+
+
+def _bounded(x: Float[Array, "*rows n"], like: Float[Array, "*#rows n"]) -> Float[Array, "*rows n"]:
+    centre = like.mean(axis=-1, keepdims=True)
+    x = (x - centre) * reciprocal(abs(like - centre).mean(axis=-1, keepdims=True))
+    return x / (2 + abs(x))
+
+
+def _standard(x: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+    x -= x.mean(axis=-1, keepdims=True)
+    return x * reciprocal(jnp.sqrt(jnp.mean(x**2, axis=-1, keepdims=True)))
+
+
+@step
+def sees_ahead(contract: TracedContract, timeline: Timeline) -> Bool[Array, ""]:
+    """Whether the drivers that a date counts as known hold what is known only later.
+
+    One driver for a time of default moves the amounts on paths whose states show it only later.
+    The first drivers of a Brownian bridge leave little of each step's news to the others.
+    """
+    z, first = fixed_normals((_PROBES, contract.drivers), contract.dtype), timeline.first
+    wide, partners = _WIDE * z[:_PAIRS], _WIDE * z[-_PAIRS:]
+
+    def moves(driver: Array) -> Float[Array, " 2"]:
+        """Of the amounts: where the driver shows late, and anywhere."""
+        changed = jnp.where(jnp.arange(contract.drivers)[None] == driver, partners, wide)
+        seen = first_difference(contract, wide, changed)
+        before, after = jnp.split(contract.amounts(jnp.concatenate([wide, changed])), 2, axis=1)
+        sizes = jnp.nan_to_num(abs(after - before).sum(axis=0), posinf=0)
+        return jnp.stack([sizes * (seen > first[driver]), sizes]).sum(axis=1)
+
+    def fresh_share(date: Array) -> Float[Array, ""]:
+        both = jnp.concatenate([z, jnp.where(first[None] < date, z, 0)])
+        states = map_rows(contract.flat_states, both, task=None)
+        (start, _), (end, foreseen) = (jnp.split(states[:, k].T, 2, 1) for k in (date - 1, date))
+        news = jnp.var(end, 1) * (1 - jnp.mean(_standard(start) * _standard(end), 1) ** 2)
+        return jnp.nanmax(jnp.var(end - foreseen, 1) / jnp.where(news > 0, news, jnp.nan))
+
+    early = jax.lax.top_k(-first, min(contract.drivers, _TESTED + 2 * timeline.room))[1]
+    late, every = jax.lax.map(moves, early).sum(axis=0)
+    dates = np.unique(np.linspace(1, max(contract.dates - 1, 1), _TESTED).astype(np.int32))
+    shares = jax.lax.map(fresh_share, dates)
+    is_stale = (jnp.nanmedian(shares) < _FRESH) & (contract.dates > 1)
+    return (late > _LATE * every) | is_stale
