@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._internal._arrays import on_device, on_host, replace, take_rows
 from .._internal._batching import map_rows
@@ -41,7 +41,8 @@ def problem_at(contract: Contract, date: int, exercisable: bool) -> Problem:
         raise ValueError(f"The contract's dates are 0 to {len(netted.years) - 1}; got {date}.")
     with without_derivatives(netted.positions[0]) as position:
         traced, fit = is_traced(position), None
-        rotation, timeline = in_time_order(position.contract, netted.years)
+        years = netted.years if exercisable else np.ones(1)  # one step has room for every driver
+        rotation, timeline = in_time_order(position.contract, years)
         own = replace(position.contract, rotation=rotation)
         with contextlib.nullcontext() if traced else jax.core.eval_context():
             if exercisable or not (traced or _looks_complete(own, timeline, date)):
@@ -149,7 +150,9 @@ def _looks_complete(contract: TracedContract, timeline: Timeline, date: int) -> 
 
 
 @step
-def _with_memory(memory: Memory, z: Array, date: Count) -> tuple[ContractPaths, Float[Array, " n"]]:
+def _with_memory(
+    memory: Memory, z: ArrayLike, date: Count
+) -> tuple[ContractPaths, Float[Array, " n"]]:
     """One block of paths, and their memory at the date."""
 
     def one(z: Array) -> tuple[ContractPaths, Array]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._internal._arrays import Record, on_device
 from .._internal._checks import is_traced, poison, require, require_count
 from .._internal._tracing import Traced, as_pytree
-from ..core._formulas import warn_of_days
+from ..core._formulas import require_precision, warn_of_days
 from ..core._problem import Problem
 from ._simulation import stacked
 from ._traced import (
@@ -79,9 +79,7 @@ class Contract(Record):
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         self.shape = tuple(require_count(size, "Each size in shape") for size in sizes)
         self.times = None if times is None else checked_times(times)
-        self.dtype = None if dtype is None else jnp.dtype(dtype)
-        if dtype is not None and self.dtype not in (jnp.float32, jnp.float64):
-            raise ValueError(f"dtype must be float32 or float64; got {self.dtype}.")
+        self.dtype = None if dtype is None else require_precision(dtype)
 
     @property
     def dates(self) -> int:
@@ -194,7 +192,7 @@ def _dtype(contract: Contract) -> np.dtype:
         raise TypeError(
             f"Expected the arguments (key, rmjax.Contract); got {type(contract).__name__}."
         )
-    return jnp.result_type(float if contract.dtype is None else contract.dtype)
+    return require_precision(contract.dtype)
 
 
 def _shared_paths(contracts: list[Contract]) -> tuple[dict[int, Traced], tuple[float, ...] | None]:
@@ -238,9 +236,7 @@ def _summed(paths: Traced, group: list[tuple[Contract, Array]]) -> Position:
     shape, dtype = group[0][0].shape, _dtype(group[0][0])
     kinds: dict[Hashable, list[tuple[Traced, Array]]] = {}
     for contract, size in group:
-        amount = read_amount(paths, contract.amount, shape, dtype, checked=False)
-        if amount.program not in kinds:  # the first of each kind is checked for the others
-            read_amount(paths, contract.amount, shape, dtype)
+        amount = read_amount(paths, contract.amount, shape, dtype)
         kinds.setdefault(amount.program, []).append((amount, size))
     total = Partial(_total, [stacked(alike) for alike in kinds.values()])
     return Position(with_amount(paths, total, shape, dtype), on_device(1.0, dtype))

@@ -66,9 +66,11 @@ class Evidence(NamedTuple):
         dates, functions, *_ = np.indices(squares.shape, sparse=True)
         ahead = dates - jnp.tile(steps - 1, 2).reshape(1, 1, 1, -1)
         present = (ahead == 0) & (functions < len(_POWERS))
-        past = jnp.where((ahead <= 0) & ~present, squares - _CHANCE * self.noises / paths, 0)
-        shares = past.max(axis=(0, 1, 2)) - 2 * jnp.where(present, squares, 0).max(axis=(0, 1, 2))
-        return (self.weights * shares).reshape(2, -1).max(axis=0)
+        sure = (squares - _CHANCE * self.noises / paths).clip(0)
+        past, own = (
+            jnp.where(x, sure, 0).max(axis=(0, 1, 2)) for x in ((ahead <= 0) & ~present, present)
+        )
+        return (self.weights * (past - 2 * own)).reshape(2, -1).max(axis=0)
 
 
 def evidence(
@@ -84,6 +86,7 @@ def evidence(
     """
     found = jax.tree.map(lambda x: x[steps], found)
     missed, whole = found.variances(amounts)
+    weights = jnp.tile(missed * reciprocal(whole), 2)
     errors = found.errors * reciprocal(abs(found.errors).max(axis=1, keepdims=True))
     tests = _standard(jnp.concatenate([errors, errors * _bounded(*[found.values] * 2)])).T
 
@@ -100,8 +103,9 @@ def evidence(
         sums = matmul(functions, tests), matmul(functions**2, tests**2)
         return jnp.concatenate([ends, others[1:]]), sums
 
-    _, sums = jax.lax.scan(one_date, jnp.stack([states[0]] * 3 + [0 * states[0]] * 2), states)
-    return Evidence(*(x / len(tests) for x in sums), jnp.tile(missed * reciprocal(whole), 2))
+    start = jnp.stack([states[0]] * 3 + [0 * states[0]] * 2)
+    _, (products, noises) = jax.lax.scan(one_date, start, states)
+    return Evidence(products / len(tests), noises / len(tests), weights)
 
 
 class Suspicion(NamedTuple):

@@ -170,3 +170,8 @@ def test_a_problem_with_traced_parameters():
     known, later = np.random.default_rng(0).standard_normal((2, 10)).astype("float32")
     expected = loss(0.3, known[:4], later[4:])
     assert float(jax.jit(loss)(0.3, known, later)) == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_float64_must_be_turned_on():
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        rmjax.Contract(jnp.cumsum, lambda _, x: x, 4, dtype="float64")
