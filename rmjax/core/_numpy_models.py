@@ -25,7 +25,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from .._internal._arrays import length, take_rows
-from .._internal._checks import is_traced, require_count, require_version, warn_if
+from .._internal._checks import is_traced, require, require_count, require_version, warn_if
 from .._internal._keys import noting_draws
 from .._internal._progress import announce
 from .._internal._tracing import as_pytree
@@ -174,13 +174,17 @@ class Call(NamedTuple):
         return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, rows)
 
     def run(self, function: Function) -> PyTree:
-        found, has_drawn = noting_draws(lambda: self.checked(lambda: function(*self.arguments())))
-        warn_if(
-            has_drawn,
-            f"`{self.name}` seems to draw random numbers of its own. The same key then gives other"
-            " answers, and one number that is drawn for a whole batch biases them. Take all"
-            " randomness from z.",
-        )
+        def call() -> PyTree:
+            return self.checked(lambda: function(*self.arguments()))
+
+        found, has_drawn = noting_draws(call)
+        if has_drawn:  # or another thread has, so only a second result can prove it
+            message = (
+                f"`{self.name}` seems to draw random numbers of its own. No key repeats them, and"
+                " numbers that rows or batches share bias the answer. Take all randomness from z."
+            )
+            require(jax.tree.all(jax.tree.map(np.array_equal, found, call())), message)
+            warn_if(True, message)
         return found
 
     def checked(self, result: Callable[[], PyTree]) -> PyTree:

@@ -88,7 +88,7 @@ def test_a_books_positions_get_the_same_check(key, move, message):
 
 def test_a_numpy_model_that_draws_for_itself(key):
     problem = Problem.from_numpy(lambda z: z[:, 0], lambda s, z: s + random.random(), 1, 1)
-    with pytest.warns(rmjax.FitWarning, match="`inner` seems to draw random numbers of its own"):
+    with pytest.raises(ValueError, match="`inner` seems to draw random numbers of its own"):
         rmjax.simulate(key, problem, 4)
 
 
