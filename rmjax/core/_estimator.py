@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._internal._checks import is_traced
+from .._internal._arrays import on_host, replace
+from .._internal._checks import is_traced, known, poison, require, with_verdicts
 from .._internal._steps import outermost, step
 from .._internal._tracing import Traced, trace
 from ._formulas import GET_FLOAT64
 from ._problem import Problem, driver_dtype, inner_loss, outer_size, outer_state, require_problem
 from ._reading import one_reading
-from ._risk import Risk
+from ._risk import Risk, define_verdict
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -28,6 +29,11 @@ _LAST_WHOLE = 2**24  # above this, float32 skips whole numbers
 _NO_RISK = 1e-13  # a loss that varies by less than this share is certain, even in float64
 _MOST_ROUNDING = 0.05  # of the standard deviation of the scenarios' losses
 _SCENARIOS, _PATHS, _SPREAD = 128, 8, 1.5  # of the trial; wide drivers reach the tail
+_LOST = (
+    "The state or the loss varies too little beside its size for float32, which keeps seven digits,"
+    f" so the risk is lost in rounding. Subtract a constant from it, or use float64. {GET_FLOAT64}"
+)
+define_verdict("lost_in_rounding", _LOST)
 
 
 def estimating(method: Method) -> Method:
@@ -40,27 +46,38 @@ def estimating(method: Method) -> Method:
     def run(key: Any, problem: Problem, *arguments: Any, **keywords: Any) -> Any:
         with one_reading():
             risk = method(key, problem, *arguments, **keywords)
-            if isinstance(risk, Risk) and _is_lost_in_rounding(risk, problem):
-                raise ValueError(
-                    "The state or the loss varies too little beside its size for float32, which"
-                    " keeps seven digits, so the risk is lost in rounding. Subtract a constant from"
-                    f" it, or use float64. {GET_FLOAT64}"
-                )
+            if not isinstance(risk, Risk) or driver_dtype(problem) != np.float32:
+                return risk
+            if is_traced(risk.mean) or not outermost() or not _is_pure(require_problem(problem)):
+                return require_resolved(risk)
+            require(not _is_lost_in_rounding(risk, problem), _LOST)
         return risk
 
     return cast(Method, run)
 
 
+def require_resolved(risk: Risk) -> Risk:
+    """Refuse a very large loss whose capital is within its rounding, where no trial can be run."""
+    mean, shortfall = on_host(risk.mean), on_host(risk.expected_shortfall)
+    is_large = (abs(mean) > _LAST_WHOLE) & (mean.dtype == np.float32)
+    valid = require(~(is_large & (abs(shortfall - mean) <= _LEAST_CAPITAL * abs(mean))), _LOST)
+    if known(valid):
+        return risk
+    tail = {x: poison(valid, getattr(risk, x)) for x in ("value_at_risk", "expected_shortfall")}
+    return with_verdicts(replace(risk, **tail), lost_in_rounding=~valid)
+
+
+def _is_pure(problem: Problem) -> bool:
+    """Whether it is all JAX. The calls of any other model may be slow or counted."""
+    parts = problem.outer, problem.inner
+    return all(isinstance(x, Traced) and not x.program.calls_back for x in parts)
+
+
 def _is_lost_in_rounding(risk: Risk, problem: Problem) -> bool:
     """A capital that is tiny beside the model's numbers may be right, so a trial then decides."""
-    if is_traced(risk.mean) or not outermost() or driver_dtype(problem) != np.float32:
-        return False
     mean, traced = np.asarray(risk.mean), require_problem(problem)
     capital, size = np.min(abs(np.asarray(risk.expected_shortfall) - mean)), np.max(abs(mean))
-    parts = traced.outer, traced.inner
-    if not all(isinstance(x, Traced) and not x.program.calls_back for x in parts):
-        return size > _LAST_WHOLE and capital <= _LEAST_CAPITAL * size  # a trial might be dear
-    for x in filter(eqx.is_inexact_array, jax.tree.leaves(parts)):
+    for x in filter(eqx.is_inexact_array, jax.tree.leaves((traced.outer, traced.inner))):
         sizes = abs(np.asarray(x))
         size = sizes.max(initial=size, where=sizes < _SENTINEL)
     if not capital <= _LEAST_CAPITAL * size:

@@ -180,4 +180,7 @@ def test_the_default_refuses_it_too_but_not_a_loss_that_is_certain(key):
         rmjax.estimate(key, Problem(*LARGE["loss"], 1, 1), budget=4_000)
     with pytest.raises(ValueError, match="jax_enable_x64"):
         NESTED(key, Problem.from_numpy(lambda z: z[:, 0], lambda s, z: 1e12 + 1e4 * s, 1, 1))
+    traced = jax.jit(NESTED)(key, Problem(*LARGE["loss"], 1, 1))
+    assert np.isnan(traced.capital)
+    assert "jax_enable_x64" in traced.concerns()[0]
     assert NESTED(key, Problem(lambda z: z[0], lambda s, z: 1e12 + 0 * z[0], 1, 1)).capital == 0
