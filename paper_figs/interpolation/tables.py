@@ -113,7 +113,7 @@ def from_data(run: Run) -> Table:
         for method in ("network", "kriging", "idw", "rbf", "gaussian-process"):
             for sampling in ("latin-hypercube", "k-prototypes"):
                 result = annuities.interpolate(
-                    key, book, method, sampling=sampling, scenarios=scenarios
+                    key, book, method, sampling=sampling, scenarios=scenarios, tolerance=np.inf
                 )
                 error = experiments.errors(result.contracts["delta"], np.asarray(true, float))
                 found[f"{method}/{sampling}"] = abs(error["error"])

@@ -29,6 +29,7 @@ NON_FINITE_ADVICE = (
 )
 _FEW_SCENARIOS = 30  # the usual rule of thumb, below which a sample's mean is far from normal
 _SENTENCES: dict[str, Sentence] = {}
+_OF_TODAY = {"today": "Today's value", "solvency_capital": "Solvency capital"}
 _MOST_DATES = 24  # a longer table of dates prints only its two ends
 _MOST_LISTED = 6  # of the figures in one cell, after `vmap`
 BATCHES = 2  # in a round of learning
@@ -228,6 +229,8 @@ class Risk(ShowsFigures, Judged):
             those that do. After `jit`, `concerns` gives the same sentences.
         plan: the sizes that `rmjax.estimate` ran with, for its `plan` argument.
         measures: by name, the further measures that were asked for. `standard_errors` has them too.
+        today: today's value, if `rmjax.estimate` was given it. `standard_errors` then has it, and
+            `"solvency_capital"`.
     """
 
     mean: Float[Array, ""]
@@ -246,6 +249,7 @@ class Risk(ShowsFigures, Judged):
     verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
     plan: Plan | None = None
     measures: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
+    today: Float[Array, ""] | None = None
 
     def __getattribute__(self, name: str) -> Any:
         found = super().__getattribute__(name)
@@ -256,6 +260,11 @@ class Risk(ShowsFigures, Judged):
         """The expected shortfall less the mean."""
         return self.expected_shortfall - self.mean
 
+    @property
+    def solvency_capital(self) -> Float[Array, ""] | None:
+        """The value at risk less today's value, or None if that was not given."""
+        return None if self.today is None else self.value_at_risk - self.today
+
     def _concern(self, name: str) -> str:
         sentence = _SENTENCES.get(name, name)
         return sentence if isinstance(sentence, str) else sentence(self)
@@ -265,6 +274,7 @@ class Risk(ShowsFigures, Judged):
         others = [risk for level, risk in self.levels.items() if level != self.level]
         columns = [self, *others]
         labels = {name: name.replace("_", " ").capitalize() for name in FIGURES}
+        labels |= {} if self.today is None else _OF_TODAY
         labels |= {name: name for name in self.measures}
         rows = [["Level", *(f"{100 * risk.level:.10g}%" for risk in columns)]]
         rows += [[label, *(_cell(x, name) for x in columns)] for name, label in labels.items()]
@@ -279,7 +289,7 @@ class Risk(ShowsFigures, Judged):
 
 
 def _cell(risk: Risk, name: str) -> str:
-    value = getattr(risk, name) if name in FIGURES else risk.measures.get(name)
+    value = risk.measures.get(name, getattr(risk, name) if name in (*FIGURES, *_OF_TODAY) else None)
     return "" if value is None else with_error(value, (risk.standard_errors or {}).get(name))
 
 

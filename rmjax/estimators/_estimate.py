@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._internal._arrays import replace
 from .._internal._checks import require, require_count
@@ -14,6 +14,7 @@ from ..core._numpy_models import resumable
 from ..core._problem import Problem, require_problem
 from ..core._risk import Estimator, Plan, Risk
 from ..sampling._scenarios import require_levels
+from ._today import checked_today, sizes_beside, with_today
 from .engine._clock import run_for
 from .engine._cost import costs_of
 from .engine._learn import learn
@@ -41,6 +42,7 @@ def estimate(
     seconds: float | None = None,
     plan: Plan | None = None,
     measures: Mapping[str, Measure] | None = None,
+    today: Float[ArrayLike, ""] | Problem | None = None,
 ) -> Risk:
     """A problem's risk, with its standard errors.
 
@@ -82,8 +84,15 @@ def estimate(
         measures: by name, further JAX functions `f(losses, weights)`, such as those of
             `rmjax.measures`. `risk.measures` and `standard_errors` then have them, corrected by the
             same fresh paths. They have no gradient.
+        today: today's value, for `risk.solvency_capital`: a number, or a problem whose mean it is.
+            Such a problem takes a quarter of the evaluations.
     """
     require_problem(problem)
+    if today is not None:
+        sizes = sizes_beside(today := checked_today(today), budget, seconds)
+        settings = {"level": level, "levels": levels, "tolerance": tolerance, "measures": measures}
+        risk = estimate(key, problem, plan=plan, **settings, **sizes)
+        return with_today(key, risk, today, estimate)
     key, all_levels = standard_key(key), tuple(require_levels([level, *levels]))
     given = seconds is not None, plan is not None, (budget, tolerance) != (None, None)
     require(sum(given) <= 1, "Give only one of seconds, plan, and a budget or tolerance.")

@@ -40,16 +40,34 @@ def replicate(
         key: it may be the one that `learn` had, since the two use different streams of it.
         start: the number of the first replicate, if earlier ones have been run.
     """
-    problem, tile, count = require_problem(problem), Tile.of(problem, plan), plan.replicates - start
+    problem = require_problem(problem)
+    batches, pools = choose_replicates(key, problem, plan, guide, start)
+    return Replicates(batches, pools, *simulate_halves(key, problem, plan, guide, batches, start))
+
+
+def choose_replicates(
+    key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, start: int = 0
+) -> tuple[Batch, Pool]:
+    """For each replicate, the scenarios that it will simulate, and the pool that they are from."""
     aim = guide.value, guide.source, tails_of(problem, plan.levels)
-    scenarios, paths = as_count(plan.scenarios), as_count(plan.paths)
-    martingale = guide.value if plan.martingale and guide.value.follows_paths else None
-    halves, places = np.indices((HALVES, count), np.int32).reshape(2, -1)
-    streams = HALVES * (start + places) + halves
+    scenarios = as_count(plan.scenarios)
 
     def chosen(stream: Int[Array, ""]) -> tuple[Batch, Pool]:
         net = nets_for(key, problem, stream)[0]
         return choose(net, *aim, plan.pool, plan.batch, scenarios, plan.pools, EXPLORING)
+
+    return map_tasks(chosen, HALVES * np.arange(start, plan.replicates, dtype=np.int32), "Valuing")
+
+
+def simulate_halves(
+    key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, batches: Batch, start: int = 0
+) -> tuple[Float[Array, "replicates batch *positions"], ...]:
+    """The residuals in the replicates' scenarios, on each of two independent sets of paths."""
+    tile, count = Tile.of(problem, plan), plan.replicates - start
+    scenarios, paths = as_count(plan.scenarios), as_count(plan.paths)
+    martingale = guide.value if plan.martingale and guide.value.follows_paths else None
+    halves, places = np.indices((HALVES, count), np.int32).reshape(2, -1)
+    streams = HALVES * (start + places) + halves
 
     def paths_net(stream: Int[Array, ""]) -> Net:
         return nets_for(key, problem, stream)[1]
@@ -58,13 +76,10 @@ def replicate(
         net, batch = paths_net(task[0]), take_rows(batches, task[1])
         return simulate(net, problem, martingale, batch, guide.paths, scenarios, paths, tile)[0]
 
-    batches, pools = map_tasks(chosen, streams[:count], "Valuing")
     if isinstance(problem.inner, Batched):
         nets, twice = map_tasks(paths_net, streams), take_rows(batches, places)
         sizes = plan.scenarios, plan.paths
         residuals = residuals_outside(nets, problem, martingale, twice, guide.paths, *sizes)
     else:
         residuals = map_tasks(half, (streams, places), "Simulating")
-    return Replicates(
-        batches, pools, take_rows(residuals, np.s_[:count]), take_rows(residuals, np.s_[count:])
-    )
+    return take_rows(residuals, np.s_[:count]), take_rows(residuals, np.s_[count:])
