@@ -152,7 +152,9 @@ def require_values(name: str, *trees: Any) -> None:
 @contextlib.contextmanager
 def without_derivatives(tree: Tree) -> Iterator[Tree]:
     """The tree's values alone. Under `grad` without `jit`, steps on them then run eagerly."""
-    plain = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+    plain = jax.tree.map(
+        lambda x: jax.lax.stop_gradient(jnp.asarray(x)) if is_traced(x) else x, tree
+    )
     eager = is_traced(tree) and not is_traced(plain)
     with jax.core.eval_context() if eager else contextlib.nullcontext():
         yield plain

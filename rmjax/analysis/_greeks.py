@@ -1,25 +1,28 @@
-"""Derivatives of the mean and of the risk measures, as means of pathwise derivatives.
+"""Derivatives of the mean and of the risk measures.
 
+Parameters that move a jump get differences on shared paths, and the others pathwise derivatives.
 Each figure is the mean of independent replicates, whose spread gives its standard error.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_float
+from .._internal._arrays import as_float, joined, take_rows
 from .._internal._batching import batch_map, map_rows, spreading_jit
-from .._internal._checks import require, require_count, require_finite, warn_if
-from .._internal._keys import split, standard_key
+from .._internal._checks import all_finite, require, require_count, require_finite
+from .._internal._jumps import Movable, jumping
+from .._internal._keys import fold_in, split, standard_key
 from .._internal._steps import step
-from .._internal._tracing import as_pytree, trace
+from .._internal._tracing import Traced, as_pytree, trace
 from ..core._measures import Estimate, mean_and_error
 from ..core._problem import (
     Problem,
@@ -32,16 +35,19 @@ from ..core._problem import (
 )
 from ..core._risk import NON_FINITE_ADVICE, Risk
 from ..estimators.methods._value import value_of
-from ..estimators.transforms._gradient import JUMPS, Tails, find_tails, jumps, tail_means
+from ..estimators.transforms._gradient import drivers_of
+from ..estimators.transforms._tails import Figures, find_tails
+from ..sampling._differences import Differences, Mean, Target, require_few
 from ..sampling._drivers import Drivers, pseudo_random
+from ..sampling._pool import Value
 
 Parameters = dict[str, PyTree]
 
 _REPLICATES = 32  # enough for a standard error that is itself good to an eighth
 _TAIL_REPLICATES = 16  # fewer and larger, since each must have rows near the VaR
 _SUM_TOLERANCE = 1e-3  # of the positions' sizes, which is far beyond float32's rounding
-_jumps = step(jumps)
-_tail_means = spreading_jit(tail_means)
+_STREAM = 2**20  # of the key, for the paths of the differences
+_tail_means = spreading_jit(Figures.means)
 
 
 class Greeks(NamedTuple):
@@ -72,13 +78,14 @@ def state_greeks(
 ) -> Greeks:
     """The conditional value in one state, and its gradient with respect to that state.
 
-    It averages pathwise derivatives over `samples` inner paths, so the payoff must have no jumps.
-
     The samples are rounded up to 32 independent replicates of an even size, so the standard
-    errors are right for antithetic and Sobol drivers too.
+    errors are right for antithetic and Sobol drivers too. Jumps are treated as in
+    `parameter_greeks`.
     """
-    require_problem(problem)
-    return _greeks(key, Partial(_loss_from_state, problem, drivers), state, samples)
+    traced = require_problem(problem)
+    return _greeks(
+        key, Partial(inner_loss, traced), state, traced, problem.inner_shape, samples, drivers
+    )
 
 
 def parameter_greeks(
@@ -91,7 +98,11 @@ def parameter_greeks(
 ) -> Greeks:
     """The mean loss of `make_problem(**parameters)`, and its gradient to those parameters.
 
-    Sampling is as in `state_greeks`.
+    Most parameters get the mean of their pathwise derivatives, on paths as in `state_greeks`. Those
+    that reach a comparison, a sign or a rounding of random numbers get differences on shared paths,
+    which see the jump. Each of their numbers, of which there may be 256, takes from `samples` to
+    256 times as many paths, until its standard error is 0.25%. Those paths are Sobol points in
+    place of pseudo-random ones.
 
     Args:
         make_problem: a function from the parameters, as keywords, to a `Problem`.
@@ -103,9 +114,9 @@ def parameter_greeks(
     >>> bool(0.62 < greeks.gradient.value["spot"] < 0.68)
     True
     """
-    require_problem(make_problem(**parameters))
-    path = Partial(_loss_from_parameters, as_pytree(make_problem), drivers)
-    return _greeks(key, path, parameters, samples)
+    problem = require_problem(make_problem(**parameters))
+    loss = Partial(_loss_from_parameters, as_pytree(make_problem))
+    return _greeks(key, loss, parameters, problem, (problem.dimension,), samples, drivers)
 
 
 def sensitivities(
@@ -118,31 +129,21 @@ def sensitivities(
 ) -> Attribution:
     """The derivatives of the mean, VaR and ES of `make_problem(**parameters)` to the parameters.
 
-    They are the means of the pathwise derivative overall, given `L = VaR`, and given `L >= VaR`.
-    The proxy only says which scenarios those are; the standard errors leave out its error in
-    that. `L` must have no atom at its VaR, and a payoff that jumps with the parameters is refused.
+    They are the means of the loss's derivative overall, given `L = VaR`, and given `L >= VaR`. The
+    proxy only says which scenarios those are; the standard errors leave out its error in that.
+    Jumps are treated as in `parameter_greeks`, and may move scenarios into the tail or out of it.
 
     Args:
         risk: the result of `rmjax.estimate` or a regression estimator, at the same parameters.
         samples: the number of calls of `inner` with a gradient, rounded up to 16 Sobol replicates.
     """
-    if isinstance(risk, Risk) and (objection := risk.diagnostics.get("objection")):
-        raise ValueError(
-            f"Sensitivities need the payoff's derivatives, but {objection}. Smooth it."
-        )
-    problem = require_problem(make_problem(**parameters))
-    make_problem, point = as_pytree(make_problem), jax.tree.map(as_float, parameters)
-    (flat, unflatten), (tail_key, means_key) = ravel_pytree(point), split(key)
-
-    def loss(flat: Float[Array, " parameters"], x: Float[Array, " drivers"]) -> Float[Array, ""]:
-        return make_problem(**unflatten(flat)).loss(x)
-
-    tails = find_tails(tail_key, problem, value_of(risk, problem), [risk.level])
-    if parameters:
-        with_gradient = trace(jax.value_and_grad(loss), flat, _driver_shape(problem))
-        require(~_jumps(key, tails, with_gradient, flat, problem.dimension), JUMPS)
-    gradient = Partial(_parameter_gradient, make_problem, point)
-    return _attribute(means_key, problem, risk, tails, gradient, samples)
+    problem, (tail_key, means_key) = require_problem(make_problem(**parameters)), split(key)
+    loss = Partial(_loss_from_parameters, as_pytree(make_problem))
+    slopes = _Slopes.of(loss, parameters, drivers_of(problem))
+    figures = _figures(tail_key, problem, value_of(risk, problem), risk.level)
+    found = _attribute(means_key, figures, trace(slopes.on_path, slopes.drivers), samples)
+    table = slopes.completed(key, found, figures, samples)
+    return Attribution(*(slopes.shaped(take_rows(table, i)) for i in (2, 1, 0)))
 
 
 def contributions(
@@ -159,7 +160,8 @@ def contributions(
         positions: like `problem.inner`, but it returns the positions' losses, as an array or a
             dictionary, which sum to the loss.
 
-    The other arguments, and the errors, are as in `sensitivities`.
+    If the VaR is an atom, its scenarios fill up the tail in proportion to their probabilities. The
+    other arguments, and the errors, are as in `sensitivities`.
     """
     traced = require_problem(problem)
     parts = Partial(_positions, problem, like_inner(problem, positions))
@@ -169,84 +171,123 @@ def contributions(
         ~(jnp.max(gaps) > _SUM_TOLERANCE * jnp.max(sizes)),
         "The positions do not sum to the problem's loss, so they would not share out its risk.",
     )
-    tail_key, means_key = split(key)
-    tails = find_tails(tail_key, traced, value_of(risk, traced), [risk.level])
-    return _attribute(means_key, traced, risk, tails, parts, samples)
+    (tail_key, means_key), value = split(key), value_of(risk, traced)
+    if is_exact := not math.prod(problem.inner_shape):  # no proxy's error then splits an atom
+        value = Partial(Problem.loss, traced)
+    terms = trace(parts, drivers_of(problem))
+    figures = _figures(tail_key, traced, value, risk.level, is_exact)
+    table = _attribute(means_key, figures, terms, samples)
+    _, unflatten = ravel_pytree(jax.tree.map(jnp.zeros_like, terms.result))
+    return Attribution(*(Estimate(*map(unflatten, take_rows(table, i))) for i in (2, 1, 0)))
 
 
-def _greeks(key: PRNGKeyArray, path: Callable[..., Array], point: PyTree, samples: int) -> Greeks:
-    """The mean of `path(point, key, index)` over the paths, and of its gradient to the point."""
-    point = jax.tree.map(as_float, point)
+class _Slopes(eqx.Module):
+    """A loss as a function of a point's arrays, some of which move its jumps."""
+
+    arrays: list[Array]
+    movable: Movable
+    smooth: tuple[int, ...] = eqx.field(static=True)
+    rough: tuple[int, ...] = eqx.field(static=True)
+    drivers: jax.ShapeDtypeStruct = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, loss: Callable[..., Array], point: PyTree, drivers: Any) -> "_Slopes":
+        arrays, structure = jax.tree.flatten(jax.tree.map(as_float, point))
+        traced = trace(loss, jax.tree.unflatten(structure, arrays), drivers)
+        places = (None,) * len(jax.tree.leaves(traced)) + tuple(range(len(arrays)))
+        movable = Movable((traced, jax.tree.unflatten(structure, [0] * len(arrays))), places)
+        jumps = jumping(_loss_at, movable, arrays, drivers)
+        smooth, rough = (tuple(i for i, x in enumerate(jumps) if x == y) for y in (False, True))
+        require_few([arrays[i] for i in rough])
+        return cls(arrays, movable, smooth, rough, drivers)
+
+    def with_loss(self, x: Float[Array, " drivers"]) -> Float[Array, " 1+numbers"]:
+        """A path's loss, and its derivatives to the numbers that move no jump."""
+        point, loss = self.movable.part(self.arrays, self.smooth, _loss_at)
+        value, gradient = jax.value_and_grad(loss)(point, x)
+        return jnp.hstack([value, *map(jnp.ravel, gradient)])
+
+    def on_path(self, x: Float[Array, " drivers"]) -> Float[Array, " numbers"]:
+        return self.with_loss(x)[1:]
+
+    def completed(
+        self, key: PRNGKeyArray, found: Estimate, target: Target, samples: int
+    ) -> Estimate:
+        """The derivatives `[figures, numbers]` to the smooth numbers, and then to the others."""
+        if not self.rough:
+            return found
+        further = _differences(self, fold_in(key, _STREAM), target, samples)
+        require(all_finite(further.value), f"The payoff must be finite. {NON_FINITE_ADVICE}")
+        return joined([found, further], axis=1)
+
+    def shaped(self, found: Estimate) -> Estimate:
+        """One figure's derivatives, in the point's structure."""
+        order = self.smooth + self.rough
+        flat, unflatten = ravel_pytree([self.arrays[i] for i in order])
+
+        def as_point(numbers: Array) -> PyTree:
+            arrays = dict(zip(order, unflatten(numbers.astype(flat.dtype)), strict=True))
+            return self.movable([arrays[i] for i in sorted(arrays)])[1]
+
+        return Estimate(*map(as_point, found))
+
+
+def _loss_at(pair: tuple[Traced, PyTree], x: Float[Array, " drivers"]) -> Float[Array, ""]:
+    return pair[0](pair[1], x)
+
+
+@step
+def _differences(slopes: _Slopes, key: PRNGKeyArray, target: Target, samples: int) -> Estimate:
+    point, loss = slopes.movable.part(slopes.arrays, slopes.rough, _loss_at)
+    return Differences(loss, point, slopes.drivers).derivatives(key, target, samples)
+
+
+def _greeks(
+    key: PRNGKeyArray,
+    loss: Callable[..., Array],
+    point: PyTree,
+    problem: Problem,
+    shape: tuple[int, ...],
+    samples: int,
+    drivers: Drivers,
+) -> Greeks:
+    """The mean of `loss(point, x)` over drivers of that shape, and its gradient to the point."""
+    flat = jax.ShapeDtypeStruct((math.prod(shape),), driver_dtype(problem))
     size = 2 * math.ceil(require_count(samples, "samples") / (2 * _REPLICATES))
-    key = standard_key(key)
-    replicate = Partial(_replicate, trace(path, point, key, jnp.int32(0)), point, size)
+    key, slopes = standard_key(key), _Slopes.of(loss, point, flat)
+    draw = trace(lambda key, i: drivers(key, i, shape, flat.dtype).ravel(), key, jnp.int32(0))
+    replicate = Partial(_replicate, slopes, draw, size)
     rows = map_rows(replicate, jax.random.split(key, _REPLICATES), task="Greeks")
     require_finite(rows, "The payoff and its derivatives", NON_FINITE_ADVICE)
-    (value, error), (flat, unflatten) = mean_and_error(rows), ravel_pytree(point)
-    warn_if(
-        (error[0] > 0) & jnp.all(rows[:, 1:] == 0),
-        "Every pathwise derivative is zero though the payoff varies. If it jumps, these Greeks are"
-        " wrong: smooth it with payoffs.digital.",
-    )
-    gradient = Estimate(*(unflatten(part[1:].astype(flat.dtype)) for part in (value, error)))
-    return Greeks(Estimate(value[0], error[0]), gradient)
+    found = mean_and_error(rows)
+    target = Mean(None if drivers is pseudo_random else drivers, shape, aimed=not problem.keyed)
+    table = slopes.completed(key, take_rows(found, np.s_[None, 1:]), target, samples)
+    return Greeks(take_rows(found, 0), slopes.shaped(take_rows(table, 0)))
 
 
-def _replicate(
-    path: Callable[..., Array], point: PyTree, size: int, key: PRNGKeyArray
-) -> Float[Array, " one_plus_parameters"]:
-    def row(index: Int[Array, ""]) -> Array:
-        value, gradient = eqx.filter_value_and_grad(path)(point, key, index)
-        return jnp.append(value, ravel_pytree(gradient)[0])
-
-    return jnp.mean(map_rows(row, jnp.arange(size)), axis=0)
-
-
-def _loss_from_state(
-    problem: Problem, drivers: Drivers, state: PyTree, key: PRNGKeyArray, index: Int[Array, ""]
-) -> Float[Array, ""]:
-    z = drivers(key, index, problem.inner_shape, driver_dtype(problem))
-    return inner_loss(problem, state, z)
+def _replicate(slopes: _Slopes, draw: Traced, size: int, key: PRNGKeyArray) -> Array:
+    return jnp.mean(map_rows(lambda i: slopes.with_loss(draw(key, i)), jnp.arange(size)), axis=0)
 
 
 def _loss_from_parameters(
-    make_problem: Callable[..., Problem],
-    drivers: Drivers,
-    parameters: Parameters,
-    key: PRNGKeyArray,
-    index: Int[Array, ""],
+    make_problem: Callable[..., Problem], parameters: Parameters, x: Float[Array, " drivers"]
 ) -> Float[Array, ""]:
-    problem = make_problem(**parameters)
-    return problem.loss(drivers(key, index, (problem.dimension,), driver_dtype(problem)))
+    return make_problem(**parameters).loss(x)
 
 
-def _attribute(
-    key: PRNGKeyArray,
-    problem: Problem,
-    risk: Risk,
-    tails: Tails,
-    terms: Callable[[Float[Array, " drivers"]], PyTree],
-    samples: int,
-) -> Attribution:
-    """The means of `terms` overall, given `L = VaR`, and given `L >= VaR`."""
+def _figures(
+    key: PRNGKeyArray, problem: Problem, value: Value, level: float, is_exact: bool = False
+) -> Figures:
+    tails = find_tails(key, problem, value, [level], is_exact)
+    return Figures(tails, value, [], problem.dimension, problem.keyed)
+
+
+def _attribute(key: PRNGKeyArray, figures: Figures, terms: Traced, samples: int) -> Estimate:
+    """The means of the flattened `terms` given `L >= VaR`, given `L = VaR`, and overall."""
     size = math.ceil(require_count(samples, "samples", minimum=1_024) / _TAIL_REPLICATES)
-    keys, value = jax.random.split(key, _TAIL_REPLICATES), value_of(risk, problem)
-    traced = trace(terms, _driver_shape(problem))
-    rows = _tail_means(keys, tails, value, traced, problem.dimension, size)[:, 0]
+    rows = _tail_means(figures, jax.random.split(key, _TAIL_REPLICATES), terms, size)
     require_finite(rows, "The payoff and its derivatives", NON_FINITE_ADVICE)
-    _, unflatten = ravel_pytree(jax.tree.map(jnp.zeros_like, traced.result))
-    pairs = zip(*mean_and_error(rows), strict=True)
-    return Attribution(*(Estimate(unflatten(mean), unflatten(error)) for mean, error in pairs))
-
-
-def _driver_shape(problem: Problem) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((problem.dimension,), driver_dtype(problem))
-
-
-def _parameter_gradient(
-    make_problem: Callable[..., Problem], point: Parameters, x: Array
-) -> PyTree:
-    return jax.grad(lambda point: make_problem(**point).loss(x))(point)
+    return mean_and_error(rows) if rows.size else Estimate(rows[0], rows[0])
 
 
 def _positions(problem: Problem, positions: Callable[..., PyTree], x: Array) -> PyTree:

@@ -9,6 +9,7 @@ today. Arrays have the paths along their last axis. Each file uses only those be
     _tail         a tail given the state, for margin and capital
     _netting      a netting set's value at any time on fresh paths
     _backward     the loop from the last date to the first
+    _differences  derivatives to the parameters that move a jump
     _regression   the fit of one step
     _martingale   what is fitted: the continuation value, and a martingale that hedges it
     _contract     `Contract`, and the netting of several

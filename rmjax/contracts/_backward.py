@@ -22,6 +22,7 @@ from ..core._proxy import Proxy, abilities_of
 from ..core._sample import Sample
 from ..proxies._fit import fitted
 from ._contract import NettingSet, Position
+from ._differences import through_jumps
 from ._evidence import (
     MATERIAL,
     MOST_PATHS,
@@ -126,6 +127,7 @@ class Measured(NamedTuple, Generic[Found]):
     distant_real_world: np.bool_
 
 
+@through_jumps
 def learn_and_measure(
     key: PRNGKeyArray,
     live: NettingSet,

@@ -146,8 +146,9 @@ def early_exercise(
     See Longstaff and Schwartz, *Valuing American Options by Simulation*, and Rogers, *Monte Carlo
     Valuation of American Options*.
 
-    `jax.grad` of either bound is the derivative of `lower` with each path's date held fixed. That
-    is the price's own if the rule is the best one and the amounts are continuous in the drivers.
+    `jax.grad` of either bound is the derivative of `lower` with each path's date held fixed, which
+    is the price's own if the rule is the best one. A parameter that moves a jump in the amounts
+    gets the difference of whole runs instead.
 
     Args:
         fit: of the continuation value, from the flattened state, on paths in the money. By default
@@ -172,7 +173,7 @@ def early_exercise(
 
     def price(key: PRNGKeyArray, contract: Contract) -> Price:
         netted = read_netting_set([contract], exercisable=True)
-        measured = learn_and_measure(key, netted, settings, Partial(_round), _GROWTH)
+        measured = learn_and_measure(key, netted, settings, Partial(_round), _GROWTH, is_price=True)
         fitted, (learned,) = measured.fitted, measured.fitted.fits
         with without_derivatives(measured.blocks) as means:
             loose, is_wide, exercised, decisions = _summary(means, measured.sample)

@@ -89,7 +89,8 @@ def exposure(
     So the proxy's error has an effect of second order. The flows likewise correct the quantile, the
     collateral and the initial margin.
 
-    `jax.grad` reaches the contracts' parameters, with each path's signs and exercise held fixed.
+    `jax.grad` reaches the contracts' parameters. Those that move a jump, an exercise boundary or a
+    minimum transfer get the difference of whole runs.
 
     Args:
         fit: of `V`, from the flattened state. By default as in `early_exercise`.
@@ -153,7 +154,15 @@ def exposure(
         terms = schedule, on_device(agreement, netted.dtype), margin, float(level)
         one_round = Partial(_measure_round, *terms)
         growth = None if margin else Growth(lambda blocks: blocks.expected_positive)
-        measured = learn_and_measure(key, netted, settings, one_round, growth, real_world)
+        measured = learn_and_measure(
+            key,
+            netted,
+            settings,
+            one_round,
+            growth,
+            real_world,
+            has_transfers=bool(minimum_transfer),
+        )
         shown = netted.times if reported is None else tuple(reported.tolist())
         return profile_of(measured, level, float(initial_margin or 0), shown)
 
@@ -216,11 +225,6 @@ def _measure_round(
     live: NettingSet | None,
 ) -> tuple[BlockExposures, None]:
     """The exposures on each block of round number `turn`. There is no sample of its paths."""
-    if live is not None and agreement.minimum_transfer is not None:
-        raise TypeError(
-            "With a minimum transfer the collateral jumps, so the exposure has no derivative along"
-            " fixed paths. Take the difference of two runs with one key."
-        )
     hazard, period = (fitted.netted if live is None else live).hazard, agreement.margin_period
 
     def measure(block: FreshBlock) -> tuple[BlockExposures, _AtDates]:

@@ -34,6 +34,10 @@ _FEWEST_PATHS, _FEWEST_TRAINING = 2**11, 256  # of a default, and of a user's tr
 _MOST_NUMBERS = 2**27  # in a default number of paths, since the training paths are held together
 _MOST_WORK = 2**29  # numbers in all the rounds
 _BLOCK_NUMBERS, _SMALLEST_BLOCK, _LARGEST_BLOCK = 2**21, 2**6, 2**12  # a block should stay in cache
+FIRST_ONLY = (
+    "A second derivative along fixed paths misses the moving boundary, and would be wrong. Take"
+    " the difference of two first derivatives with one key."
+)
 
 
 class PathSettings(NamedTuple):
@@ -201,11 +205,7 @@ def _attached(live: PyTree, fixed: PyTree, *, rounds: int) -> PyTree:
 @_attached.def_jvp
 def _along_fixed_paths(primals: PyTree, tangents: PyTree, *, rounds: int) -> tuple[PyTree, PyTree]:
     live, (figures, run) = primals
-    live = refusing_derivatives(
-        live,
-        "A second derivative along fixed paths misses the moving boundary, and would be wrong. Take"
-        " the difference of two first derivatives with one key.",
-    )
+    live = refusing_derivatives(live, FIRST_ONLY)
     return figures, _tangents(run, live, tangents[0], rounds)
 
 

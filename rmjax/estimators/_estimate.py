@@ -83,7 +83,7 @@ def estimate(
             unless others than the default are given.
         measures: by name, further JAX functions `f(losses, weights)`, such as those of
             `rmjax.measures`. `risk.measures` and `standard_errors` then have them, corrected by the
-            same fresh paths. They have no gradient.
+            same fresh paths.
         today: today's value, for `risk.solvency_capital`: a number, or a problem whose mean it is.
             Such a problem takes a quarter of the evaluations.
     """
@@ -115,7 +115,7 @@ def estimate(
             run = run_for(key, require_problem(problem), seconds, all_levels)
             return report(key, problem, *run, measures)
 
-        return with_gradient(timed)(key, problem)
+        return with_gradient(timed, measures=measures)(key, problem)
     plan = plan_for(problem, budget, all_levels) if plan is None else given_plan(plan, all_levels)
     if tolerance is None:
         return _planned(plan, measures)(key, problem)
@@ -137,7 +137,7 @@ def _planned(plan: Plan, measures: Mapping[str, Measure]) -> Estimator:
             compile_ahead(_run, key, problem, plan, {})
         return _run(key, problem, plan, measures)
 
-    return with_gradient(estimator)
+    return with_gradient(estimator, measures=measures)
 
 
 def _run(key: PRNGKeyArray, problem: Problem, plan: Plan, measures: Mapping[str, Measure]) -> Risk:

@@ -1,10 +1,11 @@
-"""European options, and digitals and barriers whose jumps are spread out for pathwise Greeks."""
+"""European options, and digitals and barriers whose jumps are spread out to have derivatives."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import as_float
-from .._internal._checks import poison, require
+from .._internal._checks import is_traced, poison, require
 
 
 def call(
@@ -30,15 +31,18 @@ def digital(
     """1 above the strike and 0 below, as a call spread of that `width` centred on it.
 
     The value's bias is of order `width^2` and the derivative's variance of order `1 / width`. A
-    width of 0 gives the jump itself, whose pathwise derivative is 0 and so wrong.
+    width of 0 gives the jump itself. Greeks need no smoothing, but training on derivatives does.
 
     >>> from rmjax import payoffs
     >>> float(payoffs.digital(101, 100, width=4))
     0.75
     """
+    is_smoothed = not is_traced(width) and np.all(np.asarray(width) > 0)
     gap, width = as_float(price) - as_float(strike), as_float(width)
     valid = require(width >= 0, "A smoothing width must not be negative.")
     spread = jnp.clip(gap / jnp.where(width > 0, width, 1) + 0.5, 0, 1)
+    if is_smoothed:  # the comparison would be taken for a jump
+        return spread
     return poison(valid, jnp.where((width > 0) | jnp.isnan(gap), spread, gap > 0))
 
 

@@ -1,0 +1,242 @@
+"""A traced program as a plain list of operations, and the decisions among them.
+
+A decision turns real numbers into something discrete: a comparison, a sign, a rounding, a cast to a
+whole number, the place of a maximum. Only a decision can make a function jump.
+"""
+
+import functools
+import itertools
+import math
+import operator
+import os
+import random
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from ._tracing import equations
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+COMPARISONS = "lt", "le", "gt", "ge", "eq", "ne"
+_STEPS = "sign", "floor", "ceil", "round", "rem"  # decisions whose results are real numbers
+_PLAIN_CALLS = "jit", "pjit", "closed_call"
+_OTHER_CALLS = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"
+_BODIES = {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"], "cond": ["branches"]}
+# JAX's own continuous functions that choose between formulas, by file or by name.
+_JAX = os.path.dirname(jax.__file__)
+_SMOOTH_FILE = os.path.join("scipy", "special.py")
+_SMOOTH_NAMES = "interp", "hypot", "sinc", "logsumexp", "elu", "selu", "quantile", "median"
+_LOOK_BACK = 64  # operations before a comparison that may have used the numbers that it compares
+
+
+def _selected(chosen: float, a: float, b: float) -> float:
+    if math.isnan(a + b):  # a check passes the valid one on
+        return b if math.isnan(a) else a
+    return a if chosen == 0 else b if chosen == 1 else a + chosen * (b - a)
+
+
+_ALGEBRA: dict[str, Callable[..., float]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+    "div": lambda a, b: a / b if b else math.inf,
+    "and": operator.mul,
+    "or": lambda a, b: a + b - a * b,
+    "not": lambda a: 1 - a,
+    "select_n": _selected,
+    "sqrt": lambda a: abs(a) ** 0.5,
+    "convert_element_type": float,
+    "broadcast_in_dim": float,
+}
+
+
+def continuous(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark a formula whose comparisons only choose between ways to compute the same thing."""
+
+    @functools.wraps(function)
+    def _known_to_be_continuous(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return function(*args, **kwargs)
+
+    return _known_to_be_continuous
+
+
+class Operation(NamedTuple):
+    """An equation whose variables are numbered. `bodies` are those of a loop or a branch."""
+
+    eqn: JaxprEqn
+    inputs: list[int]
+    outputs: list[int]
+    bodies: list["Flow"]
+
+    @property
+    def name(self) -> str:
+        return str(self.eqn.primitive.name)
+
+
+class Flow(NamedTuple):
+    """A jaxpr with its calls written out. `known` has the values of its constants."""
+
+    inputs: list[int]
+    operations: list[Operation]
+    outputs: list[int]
+    known: dict[int, Any]
+
+
+def flow_of(closed: Any, numbers: Iterator[int] | None = None) -> Flow:
+    """The flow of a closed jaxpr. Every variable gets its own number, in the bodies too."""
+    numbers = numbers or itertools.count()
+    flow = Flow([next(numbers) for _ in closed.jaxpr.invars], [], [], {})
+
+    def constant(value: Any) -> int:
+        flow.known[number := next(numbers)] = value
+        return number
+
+    def write_out(called: Any, inputs: list[int]) -> list[int]:
+        jaxpr, constants = getattr(called, "jaxpr", called), getattr(called, "consts", ())
+        given = [*map(constant, constants), *inputs]
+        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[int]:
+            return [constant(v.val) if isinstance(v, Literal) else names[v] for v in atoms]
+
+        for eqn in jaxpr.eqns:
+            name, inputs = eqn.primitive.name, read(eqn.invars)
+            if name == "stop_gradient":  # the mean of the function moves all the same
+                outputs = inputs
+            elif _is_written_out(eqn):
+                inner = (eqn.params.get(x) for x in ("jaxpr", "call_jaxpr", "call"))
+                outputs = write_out(next(x for x in inner if x is not None), inputs)
+            else:
+                outputs = [next(numbers) for _ in eqn.outvars]
+                bodies = jax.tree.leaves([eqn.params[x] for x in _BODIES.get(name, ())])
+                flows = [] if _is_marked(eqn) else [flow_of(x, numbers) for x in bodies]
+                flow.operations.append(Operation(eqn, inputs, outputs, flows))
+            names.update(zip(eqn.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+    flow.outputs.extend(write_out(closed, flow.inputs))
+    return flow
+
+
+def _is_written_out(eqn: JaxprEqn) -> bool:
+    """A call with a rule of its own stays whole, unless it holds a decision."""
+    inside = (x for jaxpr in jaxprs_in_params(eqn.params) for x in equations(jaxpr))
+    name = eqn.primitive.name
+    opened = name in _PLAIN_CALLS or (name in _OTHER_CALLS and any(map(is_decision, inside)))
+    return opened and not _is_marked(eqn)
+
+
+def is_real(variable: Any) -> bool:
+    return bool(jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact))
+
+
+def is_decision(eqn: JaxprEqn) -> bool:
+    name, operands = eqn.primitive.name, eqn.invars
+    if not any(map(is_real, operands)) or name in ("is_finite", "bitcast_convert_type"):
+        return False
+    if name in COMPARISONS and operands[0] is operands[1]:  # a test for NaN
+        return False
+    discrete = name in _STEPS or not all(map(is_real, eqn.outvars))
+    reorders = name == "sort" and len(operands) > 1
+    return (discrete or reorders) and not any(jaxprs_in_params(eqn.params)) and not _is_marked(eqn)
+
+
+def _is_marked(eqn: JaxprEqn) -> bool:
+    """Whether a continuous formula made it. A kept trace serves other callers, who do not count."""
+    for frame in getattr(eqn.source_info.traceback, "frames", ()):
+        file, name = frame.file_name, frame.function_name.rpartition(".")[2]
+        if name.startswith("trace_to_jaxpr"):
+            return False
+        if name == "_known_to_be_continuous":
+            return True
+        if file.startswith(_JAX) and (file.endswith(_SMOOTH_FILE) or name in _SMOOTH_NAMES):
+            return True
+    return False
+
+
+class Algebra:
+    """Proofs that a comparison makes no jump, as in `where(x > k, x - k, 0)`.
+
+    Each variable stands for a random number, on which the elementwise arithmetic is done. Where the
+    compared numbers are set equal, both outcomes must then give the same results. This is Schwartz
+    and Zippel's test of an identity, and holds for all scenarios.
+    """
+
+    def __init__(self, flow: Flow) -> None:
+        self.flow, self._random, self._drawn = flow, random.Random(0), dict[object, float]()
+        self.values = {v: self._draw(v) for v in (*flow.inputs, *flow.known)}
+        for v, x in flow.known.items():
+            if not isinstance(x, jax.Array) and np.ndim(x) == 0:
+                self.values[v] = float(x)
+        for operation in flow.operations:
+            self.values.update(self._results(operation, [self.values[v] for v in operation.inputs]))
+        self.last_use = {v: i for i, x in enumerate(flow.operations) for v in x.inputs}
+        self.last_use.update(dict.fromkeys(flow.outputs, len(flow.operations)))
+
+    def only_checks(self, operation: Operation) -> bool:
+        """Whether it puts NaN in place of what is invalid."""
+        cases = [math.isnan(self.values[v]) for v in operation.inputs[1:]]
+        return operation.name == "select_n" and any(cases)
+
+    def is_harmless(self, place: int) -> bool:
+        """Whether the decision at this place is a comparison that provably makes no jump."""
+        operation = self.flow.operations[place]
+        if operation.name not in COMPARISONS:
+            return False
+        a, b = (self.values[v] for v in operation.inputs)
+        return math.isinf(a + b) or self._agree(place, a, b) or self._agree(place, b, a)
+
+    def _agree(self, place: int, old: float, new: float) -> bool:
+        """With `new` in place of `old`, follow both outcomes until they no longer differ."""
+        operations, first = self.flow.operations, max(place - _LOOK_BACK, 0)
+        worlds: list[dict[int, float]] = [{}, {}]
+        needed_until, differing = place, set[int]()
+        for index, operation in enumerate(operations[first:], first):
+            if index > needed_until:
+                return True
+            given = [[x.get(v, self.values[v]) for v in operation.inputs] for x in worlds]
+            if index == place:
+                results = [0.0, 1.0]
+            elif _is_elementwise(operation):
+                rule = _ALGEBRA[operation.name]
+                results = [rule(*(new if x == old else x for x in row)) for row in given]
+            elif differing.isdisjoint(operation.inputs):
+                continue
+            else:
+                return False
+            (output,) = operation.outputs
+            worlds[0][output], worlds[1][output] = results
+            follows = index == place or not differing.isdisjoint(operation.inputs)
+            if follows and not math.isclose(*results, rel_tol=1e-12):
+                differing.add(output)
+                needed_until = max(needed_until, self.last_use.get(output, 0))
+        return needed_until < len(operations)
+
+    def _results(self, operation: Operation, given: list[float]) -> dict[int, float]:
+        if _is_elementwise(operation):
+            return {operation.outputs[0]: _ALGEBRA[operation.name](*given)}
+        if any(jaxprs_in_params(operation.eqn.params)):
+            return {v: self._draw(v) for v in operation.outputs}
+        what = operation.name, str(operation.eqn.params), *given
+        return {v: self._draw((what, i)) for i, v in enumerate(operation.outputs)}
+
+    def _draw(self, what: object) -> float:
+        return self._drawn.setdefault(what, 1 + self._random.random())
+
+
+def _is_elementwise(operation: Operation) -> bool:
+    """Whether `_ALGEBRA` has it, so that each result follows from the numbers in its own place."""
+    name, eqn = operation.name, operation.eqn
+    operand: Any = eqn.invars[0].aval if eqn.invars else None
+    if name == "broadcast_in_dim":
+        return not operand.shape
+    if name in ("and", "or", "not", "select_n"):
+        return operand.dtype == bool and len(eqn.invars) <= 3
+    return name in _ALGEBRA and is_real(eqn.outvars[0])
