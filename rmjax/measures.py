@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._internal._arrays import Real
 from ._internal._checks import Valid, poison, require, require_finite, require_level
+from ._internal._decisions import continuous
 from .core import _measures
 from .core._measures import Measure
 
@@ -21,6 +22,7 @@ __all__ = ["Measure", "entropic", "expectile", "loss_probability", "spectral"]
 _MOST_NEWTON_STEPS = 200  # a guard against rounding, since a few steps reach the exact root
 
 
+@continuous
 def expectile(
     losses: Float[ArrayLike, " n"],
     weights: Float[ArrayLike, " n"] | None = None,
@@ -43,6 +45,7 @@ def expectile(
     return poison(valid & require_level(level), _expectile(x, p, jnp.asarray(level, x.dtype)))
 
 
+@continuous
 def spectral(
     losses: Float[ArrayLike, " n"],
     weights: Float[ArrayLike, " n"] | None = None,
@@ -78,6 +81,7 @@ def spectral(
     return poison(valid, x[-1] + jnp.sum(shares * (x[:-1] - x[1:])))
 
 
+@continuous
 def entropic(
     losses: Float[ArrayLike, " n"],
     weights: Float[ArrayLike, " n"] | None = None,

@@ -65,7 +65,8 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         jumps = jumping(_total, movable, arrays, _drivers_of(live))
         rough = [i for i, x in enumerate(jumps) if x or i in choosing]
         fixed = [jax.lax.stop_gradient(x) if i in rough else x for i, x in enumerate(arrays)]
-        found = measure(key, movable(fixed), settings, one_round, growth, *rest)
+        with _eagerly_if_known((key, fixed)):
+            found = measure(key, movable(fixed), settings, one_round, growth, *rest)
         if not rough:
             return found
         moving = [x if i in rough else jax.lax.stop_gradient(x) for i, x in enumerate(arrays)]
@@ -75,6 +76,11 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         return found._replace(blocks=eqx.apply_updates(found.blocks, zeros))
 
     return measured
+
+
+def _eagerly_if_known(tree: PyTree) -> contextlib.AbstractContextManager[None]:
+    """Under `grad` without `jit`, steps on known values can run as in an ordinary call."""
+    return contextlib.nullcontext() if is_traced(tree) else jax.core.eval_context()
 
 
 @eqx.filter_custom_jvp
@@ -108,7 +114,7 @@ def _with_tangents(
         ).blocks
         return take_rows(eqx.filter(blocks, eqx.is_inexact_array), None)
 
-    with contextlib.nullcontext() if is_traced(primals) else jax.core.eval_context():
+    with _eagerly_if_known(primals):
         flat, unflatten = ravel_pytree(point)
         stencils, normals = _stencils(key, movable, arrays, chosen, has_choices)
         runs = _RUNS if len(flat) <= _RUNS else _RUNS // 2
@@ -119,7 +125,7 @@ def _with_tangents(
 
 @functools.partial(step, work="brief")
 def _points(flat: Array, moves: Float[Array, "numbers 5"], normals: Array, runs: int) -> PyTree:
-    """For each run, number and move: the run's number, all the parameters, and the jump's normal."""
+    """For each run, number and move: the run's number, the parameters and the jump's normal."""
     run, number, move = np.mgrid[:runs, : len(flat), 1:5].reshape(3, -1)
     points = jnp.tile(flat, (len(run), 1)).at[np.arange(len(run)), number].add(moves[number, move])
     return jnp.asarray(run), points, normals[number]

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import as_float, matmul, on_host
 from .._internal._checks import Valid, is_traced, known, require, warn_if
+from .._internal._decisions import continuous
 from .._internal._tracing import unchanging
 
 NOT_LOGNORMAL = "For a rate or a spread below 0, use models.Normal or models.ShiftedLognormal."
@@ -101,6 +102,7 @@ def warn_of_days(times: ArrayLike | Sequence[float]) -> None:
         )
 
 
+@continuous
 def bachelier(
     mean: Float[ArrayLike, "*#shape"], variance: Float[ArrayLike, "*#shape"]
 ) -> Float[Array, "*shape"]:
@@ -119,6 +121,7 @@ def bachelier(
     return jnp.where(certain, jnp.maximum(mean, 0), mean * ndtr(d) + deviation * norm.pdf(d))
 
 
+@continuous
 def black(
     forward: Float[ArrayLike, "*#shape"],
     strike: Float[ArrayLike, "*#shape"],

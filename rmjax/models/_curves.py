@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, on_host
 from .._internal._checks import require
+from .._internal._decisions import continuous
 from ..core._formulas import warn_of_days, warn_of_percentage
 
 Knots = Float[ArrayLike, " knots"] | Sequence[float]
@@ -67,6 +68,7 @@ class InterpolatedCurve(Record):
             warn_of_days(years)
             _refuse_rates(years[years > 0], factors[years > 0])
 
+    @continuous
     def __call__(self, t: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         t = as_float(t)
         times, logs = jnp.pad(self.times, (1, 0)), jnp.pad(jnp.log(self.discounts), (1, 0))

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import as_float
 from .._internal._checks import is_traced
+from .._internal._decisions import continuous
 from ..core._formulas import not_negative, within
 from ..sampling._drivers import bridged_drivers
 
@@ -73,6 +74,7 @@ def brownian_bridge(
     return bridged_drivers(z, step_dates(times, z))
 
 
+@continuous
 def bridge_survival(
     path: Float[ArrayLike, " steps+1"],
     barrier: Float[ArrayLike, " *#points"],

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, safe_sqrt
 from .._internal._checks import Valid, poison
+from .._internal._decisions import continuous
 from ..core._formulas import (
     NOT_LOGNORMAL,
     black,
@@ -155,6 +156,7 @@ class Heston(Record):
             " models.time_grid(maturity, 1 / 12), and a row of drivers for each.",
         )
 
+    @continuous
     def _step(self, variance: Array, step: Array, z: Array) -> tuple[Array, Array]:
         """The next variance, and the log return that goes with it, whose exponential has mean 1.
 
@@ -205,6 +207,7 @@ class Heston(Record):
         level = kappa * self.long_variance * limit * (maturity - span * shrink)
         return level - self.variance * square * span / (2 * (1 + y))
 
+    @continuous
     def _call(self, forward: Array, strike: Array, maturity: Array) -> Array:
         kappa, theta = self.mean_reversion, self.long_variance
 

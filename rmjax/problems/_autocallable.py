@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import models, payoffs
 from .._internal._arrays import Real, Record, as_float, cast, on_host, parameter
 from .._internal._checks import known, require, require_count
+from .._internal._decisions import continuous
 from ..core._problem import Problem
 from ..models._grids import MONTH
 
@@ -65,8 +66,8 @@ def autocallable(
     volatility = Partial(_skewed, sizes, as_float(skew))
     model = models.LocalVolatility(volatility, correlation, len(sizes), any_step=is_short)
     barriers = as_float([coupon_barrier, call_barrier, knock_in_barrier])
-    dates = horizon, steps
-    note = _Note(model, barriers, *dates, coupon, smoothing, period, rate, drift)
+    dates, is_smooth = (horizon, steps), bool(known(on_host(smoothing) > 0))
+    note = _Note(model, barriers, *dates, is_smooth, coupon, smoothing, period, rate, drift)
     shapes = ((count * steps, len(sizes)) for count in (horizon, fixings - horizon))
     return Problem(note.outer, note.inner, *shapes)
 
@@ -80,6 +81,7 @@ class _Note(Record):
     barriers: Float[Array, " 3"]
     horizon: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
+    is_smooth: bool = eqx.field(static=True)
     coupon: Real = parameter()
     smoothing: Real = parameter()
     period: Real = parameter()
@@ -102,10 +104,11 @@ class _Note(Record):
         path = self.model.simulate(state[:-4], z, step, start=done * self.period, drifts=drift)
         worst = jnp.min(path[self.steps :: self.steps], axis=1)
         times = self.period * (done + 1 + jnp.arange(len(worst), dtype=z.dtype))
+        digital = continuous(payoffs.digital) if self.is_smooth else payoffs.digital
 
         def fixing(memory: Float[Array, " 4"], row: tuple[Array, Array]) -> tuple[Array, None]:
             alive, owed, knocked, paid = memory
-            pays, called, safe = payoffs.digital(row[0], self.barriers, width=self.smoothing)
+            pays, called, safe = digital(row[0], self.barriers, width=self.smoothing)
             due, stays = owed + alive * self.coupon, 1 - called
             paid += (pays * due + 100 * alive * called) * jnp.exp(-self.rate * row[1])
             knocked += (alive - knocked) * (1 - safe)

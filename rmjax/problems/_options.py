@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import models, payoffs
 from .._internal._arrays import Real, Record, as_float, cast, matmul, parameter, safe_sqrt
-from .._internal._checks import require, require_count
+from .._internal._checks import is_traced, require, require_count
 from ..core._problem import Problem
 
 Vector = Float[Array, " stocks"]
@@ -55,7 +55,10 @@ def european(
     require(strikes > 0, "strike must be positive.")
     _require_dates(horizon, maturity)
     model = models.Stocks(volatilities, correlation)
-    book = _Book(model, spots, strikes, drifts, jnp.stack(amounts), rate, horizon, maturity)
+    has_digitals = is_traced(digitals) or bool(np.any(digitals))
+    book = _Book(
+        model, spots, strikes, drifts, jnp.stack(amounts), has_digitals, rate, horizon, maturity
+    )
     return Problem(book.outer, book.inner, spots.shape, spots.shape, exact=book.value)
 
 
@@ -143,6 +146,7 @@ class _Book(Record):
     strikes: Vector
     drifts: Vector
     amounts: Float[Array, "3 stocks"]
+    has_digitals: bool = eqx.field(static=True)  # without them, no gradient need allow for a jump
     rate: Real = parameter()
     horizon: Real = parameter()
     maturity: Real = parameter()
@@ -153,7 +157,8 @@ class _Book(Record):
     def inner(self, prices: Vector, z: Vector) -> Float[Array, ""]:
         own = cast(self, z.dtype)
         ends = own.model.step(prices, z, own.maturity - own.horizon, own.rate)
-        flows = payoffs.call(ends, own.strikes), payoffs.put(ends, own.strikes), ends > own.strikes
+        above = ends > own.strikes if self.has_digitals else jnp.zeros_like(ends)
+        flows = payoffs.call(ends, own.strikes), payoffs.put(ends, own.strikes), above
         return own._discounted(jnp.stack(flows))
 
     def value(self, prices: Vector) -> Float[Array, ""]:

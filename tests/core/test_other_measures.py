@@ -119,7 +119,7 @@ def test_a_measure_is_never_silently_nan_or_without_a_gradient(key):
         problem = rmjax.Problem(lambda z: size * z[0], NOISY.inner, 1, 1)
         return rmjax.with_gradient(checked)(key, problem).measures["m"]
 
-    with pytest.raises(TypeError, match="Only the mean, VaR, ES and capital"):
+    with pytest.raises(TypeError, match="give them to with_gradient"):
         jax.grad(expectile)(1.0)
 
 

@@ -60,20 +60,19 @@ def test_it_falls_back_to_values_and_says_so(key, inner, value, reason):
         risks = [rmjax.estimate(x, problem, budget=8_000) for x in jax.random.split(key, 6)]
     risk = risks[0]
     assert not risk.diagnostics["used_derivatives"]
-    with pytest.raises(ValueError, match=reason):
-        rmjax.sensitivities(key, on_one_factor, {}, risk)
     covered = sum(bool(x.interval[0] < truth < x.interval[1]) for x in risks)
     assert stats.binomtest(covered, len(risks), 0.95, alternative="less").pvalue > 0.01
     assert np.sqrt(np.mean([(x.expected_shortfall / truth - 1) ** 2 for x in risks])) < 0.03
 
 
-def test_sensitivities_refuse_a_jump_that_the_risk_has_not_seen(key):
+def test_sensitivities_see_a_jump_that_the_risk_has_not_seen(key):
     def digital(strike):
         return on_one_factor(lambda s, z: s + z[0] > strike)
 
     risk = rmjax.measure(key, digital(3.0), lambda x: x[0], inputs="state", outer=1_024)
-    with pytest.raises(ValueError, match="jumps when the parameters"):
-        rmjax.sensitivities(key, digital, {"strike": 3.0}, risk)
+    slope, error = rmjax.sensitivities(key, digital, {"strike": 3.0}, risk).expected_shortfall
+    expected = -stats.norm.expect(lambda s: stats.norm.pdf(3 - s), lb=QUANTILE) / 0.01
+    assert abs(slope["strike"] - expected) < 4 * error["strike"] + 0.002 * abs(expected)
 
 
 @pytest.mark.parametrize(

@@ -110,16 +110,15 @@ def test_every_figure_and_level_has_its_derivative_under_jit(key):
     np.testing.assert_allclose(found, expected, atol=0.02)
 
 
-def test_a_jump_that_the_parameter_moves_is_refused_even_beside_a_large_smooth_part(key):
+def test_a_jump_that_the_parameter_moves_is_seen_even_beside_a_large_smooth_part(key):
     def shortfall(strike):
         problem = rmjax.Problem(lambda z: z[0], lambda s, z: 100 * s + (s + z[0] > strike), 1, 1)
         return LINE(key, problem).expected_shortfall
 
-    with pytest.raises(ValueError, match="jumps when the parameters"):
-        jax.grad(shortfall)(2.0)
+    expected = -stats.norm.expect(lambda s: stats.norm.pdf(2 - s), lb=QUANTILE) / 0.01
+    assert jax.vmap(jax.grad(shortfall))(jnp.array([2.0])) == pytest.approx(expected, rel=0.02)
     with pytest.raises(TypeError, match="first derivatives only"):
         jax.hessian(shortfall)(2.0)
-    assert jnp.isnan(jax.vmap(jax.grad(shortfall))(jnp.array([2.0]))).all()
 
 
 def test_the_whole_lowers_for_accelerators(key, monkeypatch):

@@ -25,13 +25,12 @@ def test_formulas_agree_with_simulated_values_and_deltas(key, name):
     assert_within(gradient, slopes)
 
 
-def test_a_smoothed_digital_has_the_delta_that_the_jump_lacks(key):
+def test_a_digital_has_its_delta_whether_smoothed_or_not(key):
     digital, state = problems.get("digital"), jnp.array([101.0])
     value, delta = jax.jit(jax.value_and_grad(digital.exact))(state)
-    with pytest.warns(rmjax.FitWarning, match="smooth it"):
-        mean, gradient = rmjax.state_greeks(key, digital, state)
+    mean, gradient = rmjax.state_greeks(key, digital, state)
     assert_within(mean, value)
-    assert gradient.value == 0
+    assert_within(gradient, delta)
     left = 1 / 3 - 1 / 52
 
     def inner(price, z):
