@@ -59,8 +59,9 @@ def estimating(method: Method) -> Method:
 def require_resolved(risk: Risk) -> Risk:
     """Refuse a very large loss whose capital is within its rounding, where no trial can be run."""
     mean, shortfall = on_host(risk.mean), on_host(risk.expected_shortfall)
-    is_large = (abs(mean) > _LAST_WHOLE) & (mean.dtype == np.float32)
-    valid = require(~(is_large & (abs(shortfall - mean) <= _LEAST_CAPITAL * abs(mean))), _LOST)
+    size: Any = abs(mean)
+    is_large = (size > _LAST_WHOLE) & (mean.dtype == np.float32)
+    valid = require(~(is_large & (abs(shortfall - mean) <= _LEAST_CAPITAL * size)), _LOST)
     if known(valid):
         return risk
     tail = {x: poison(valid, getattr(risk, x)) for x in ("value_at_risk", "expected_shortfall")}

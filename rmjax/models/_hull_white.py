@@ -125,7 +125,8 @@ class HullWhite(Record):
 
         Past its last knot a curve may stand still, as `jnp.interp` does. The earlier rate holds.
         """
-        around = jnp.stack([t + date_slack(t), jnp.maximum(t - date_slack(t), 0)])
+        slack = date_slack(t)
+        around = jnp.stack([t + slack, jnp.maximum(t - slack, 0)])
         after, before = -jax.jvp(self._log_discount, (around,), (jnp.ones_like(around),))[1]
         return jnp.where(after == 0, before, after)
 
