@@ -16,6 +16,8 @@ from .analysis._backtest import Backtest as Backtest
 from .analysis._backtest import backtest as backtest
 from .analysis._compare import compare as compare
 from .analysis._comparison import Comparison as Comparison
+from .analysis._explain import Explanation as Explanation
+from .analysis._explain import explain as explain
 from .analysis._greeks import Attribution as Attribution
 from .analysis._greeks import Greeks as Greeks
 from .analysis._greeks import contributions as contributions

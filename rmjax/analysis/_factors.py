@@ -9,13 +9,15 @@ from jaxtyping import ArrayLike, Bool
 from .._internal._checks import require
 from ..core._problem import Problem, given_count, outer_size
 
-Factors: TypeAlias = Mapping[str, ArrayLike | slice | range]
+FactorDrivers: TypeAlias = Mapping[str, ArrayLike | slice | range]
 
 MOST_FACTORS = 10  # Shapley's shares need a figure for every set of them
 _OTHER = "other"
 
 
-def factor_masks(problem: Problem, factors: Factors | None) -> dict[str, Bool[np.ndarray, " outer"]]:
+def factor_masks(
+    problem: Problem, factors: FactorDrivers | None
+) -> dict[str, Bool[np.ndarray, " outer"]]:
     """By name, which of the flat outer drivers are a factor's. `"other"` has any that are left.
 
     Args:

@@ -1,0 +1,160 @@
+"""The solvency capital and its explanation, on models whose conditional values have formulas.
+
+The truth comes from each formula alone, by NumPy and SciPy: VaRs on Sobol points, Shapley's shares
+by listing every order of the factors, and the ruin scenario by constrained minimisation.
+"""
+
+import argparse
+import itertools
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.stats
+from jax.scipy.special import ndtr
+
+import rmjax
+from paper_figs._pages import refresh
+
+LEVEL = 0.995
+
+
+class Model(NamedTuple):
+    """`make(1)` is the problem under real-world drifts, and `make(0)` has today's value as mean."""
+
+    make: Callable[[float], rmjax.Problem]
+    factors: dict[str, list[int]]
+
+
+def black_put(forward: Any, strike: Any, deviation: Any) -> Any:
+    d = jnp.log(forward / strike) / deviation + deviation / 2
+    return strike * ndtr(deviation - d) - forward * ndtr(-d)
+
+
+def grown(price: Any, deviation: Any, z: Any) -> Any:
+    return price * jnp.exp(deviation * z - deviation**2 / 2)
+
+
+def guarantee(real: float) -> rmjax.Problem:
+    """A ten-year guarantee on a fund, under equity, rates, mortality and lapses."""
+
+    def outer(z: Any) -> Any:
+        rate = 0.02 + 0.008 * (0.3 * z[0] + 0.91**0.5 * z[1]) + 0.003 * z[2]
+        fund = grown(100 * jnp.exp(0.04 * real), 0.18, z[0])
+        return jnp.stack([fund, rate, grown(0.01, 0.15, z[3]), grown(0.04, 0.3, z[4])])
+
+    def scaled(state: Any, put: Any) -> Any:
+        return jnp.exp(-9 * (state[1] + state[2] + state[3])) * put
+
+    def forward(state: Any) -> Any:
+        return state[0] * jnp.exp(9 * state[1])
+
+    return rmjax.Problem(
+        outer,
+        lambda s, z: scaled(s, jnp.maximum(110 - grown(forward(s), 0.5, z.sum() / 3), 0)),
+        5,
+        9,
+        exact=lambda s: scaled(s, black_put(forward(s), 110, 0.5)),
+    )
+
+
+def straddle(real: float) -> rmjax.Problem:
+    """A sold straddle under a moving volatility, whose tail has two parts."""
+    return rmjax.Problem(
+        lambda z: jnp.stack(
+            [grown(100 * jnp.exp(-0.03 * real), 0.2, z[0]), grown(0.25, 0.2, z[1])]
+        ),
+        lambda s, z: jnp.abs(grown(s[0], s[1], z[0]) - 110),
+        2,
+        1,
+        exact=lambda s: 2 * black_put(s[0], 110, s[1]) + s[0] - 110,
+    )
+
+
+MODELS = {
+    "guarantee": Model(guarantee, {"equity": [0], "rates": [1, 2], "mortality": [3], "lapse": [4]}),
+    "straddle": Model(straddle, {"equity": [0], "volatility": [1]}),
+}
+
+
+def truth(model: Model, points: int = 2**22) -> dict[str, Any]:
+    """The solvency capital, the standalone figures, the shares and the likeliest ruin."""
+
+    def formula(problem: rmjax.Problem) -> Callable[[np.ndarray], np.ndarray]:
+        on_rows = jax.jit(jax.vmap(lambda z: problem.exact(problem.outer(z))))
+        return lambda z: np.asarray(on_rows(z), float)
+
+    with jax.enable_x64(True):
+        value, (size,) = formula(model.make(1)), model.make(1).outer_shape
+        z = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(size, rng=0).random(points) + 2**-31)
+        names, var = list(model.factors), {}
+        for count in range(len(names) + 1):
+            for some in itertools.combinations(names, count):
+                moving = np.isin(np.arange(size), [i for x in some for i in model.factors[x]])
+                var[frozenset(some)] = np.quantile(value(z * moving), LEVEL)
+        whole, base = var[frozenset(names)], var[frozenset()]
+        edge = {"type": "eq", "fun": lambda x: value(x[None])[0] / whole - 1}
+        starts = z[value(z) >= whole][:20]
+        ends = [scipy.optimize.minimize(lambda x: x @ x, x, constraints=edge) for x in starts]
+        today = formula(model.make(0))(z).mean()
+
+    def added(order: tuple[str, ...], name: str) -> float:
+        before = frozenset(order[: order.index(name)])
+        return var[before | {name}] - var[before]
+
+    return {
+        "capital": whole - today,
+        "standalone": [var[frozenset([x])] - base for x in names],
+        "shares": [np.mean([added(y, x) for y in itertools.permutations(names)]) for x in names],
+        "ruin": min((x for x in ends if x.success), key=lambda x: x.fun).x,
+    }
+
+
+def scores(name: str, runs: int) -> list[str]:
+    model, true, rows = MODELS[name], truth(MODELS[name]), []
+    problem, today = model.make(1), model.make(0)
+    for first, second in (
+        jax.random.split(key) for key in jax.random.split(jax.random.key(1), runs)
+    ):
+        risk = rmjax.estimate(first, problem, level=LEVEL, today=today)
+        start = time.perf_counter()
+        why = rmjax.explain(second, problem, risk, factors=model.factors)
+        found = {
+            "capital": ([risk.solvency_capital], [risk.standard_errors["solvency_capital"]]),
+            "standalone": np.array([*why.standalone.values()]).T,
+            "shares": np.array([*why.shares.values()]).T,
+            "ruin": why.ruins[0][:2],
+        }
+        row = {"seconds": time.perf_counter() - start}
+        for figure, (value, error) in found.items():
+            misses = np.abs(np.array(value) - true[figure])
+            row[figure] = misses.max() * (1 if figure == "ruin" else 100 / true["capital"])
+            row[f"{figure} covered"] = np.mean(misses <= 2 * np.array(error))
+        print(name, {k: float(f"{x:.2g}") for k, x in row.items()}, file=sys.stderr)
+        rows.append(row)
+    covered = {figure: np.mean([x[f"{figure} covered"] for x in rows]) for figure in found}
+    cells = [f"{max(x[figure] for x in rows):.2g} ({covered[figure]:.0%})" for figure in found]
+    return [name, *cells, f"{np.median([x['seconds'] for x in rows]):.2g}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.solvency", description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(MODELS), metavar="MODEL")
+    parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--page", type=Path, help="a Markdown file whose table to rewrite")
+    options = parser.parse_args()
+    header = ["Model", "Solvency capital", "Standalone", "Shares", "Ruin", "Seconds"]
+    rows = [header, *(scores(name, options.runs) for name in options.models)]
+    print(text := rmjax.format_table(rows, "markdown", left=(0,)))
+    if options.page:
+        refresh(options.page, "explained", text)
+
+
+if __name__ == "__main__":
+    main()
