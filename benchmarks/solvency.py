@@ -77,21 +77,71 @@ def straddle(real: float) -> rmjax.Problem:
     )
 
 
+def annuities(real: float) -> rmjax.Problem:
+    """Pensions backed by credit, on monthly steps of a rate, a spread and a mortality trend."""
+    years, loadings = np.arange(1.0, 31), np.array([[8, 0, 0], [-3, 5, 0], [0, 0, 2]]) / 1e3
+
+    def outer(z: Any) -> Any:
+        rate, spread, trend = loadings @ z.sum(0) / 12**0.5
+        return {
+            "rate": 0.025 + rate,
+            "spread": 0.012 * jnp.exp(60 * spread - 0.1 * real),
+            "trend": 0.01 + trend,
+        }
+
+    def loss(s: Any, shock: Any) -> Any:
+        alive = jnp.exp(-jnp.cumsum(0.012 * jnp.exp((0.09 - 3 * s["trend"]) * years)))
+        bonds = 1_900 * jnp.exp(-7 * (s["rate"] + s["spread"]))
+        return 100 * jnp.sum(alive * jnp.exp(-s["rate"] * years) * shock) - bonds
+
+    def inner(s: Any, z: Any) -> Any:
+        return loss(s, jnp.cumprod(grown(1, 0.02, z)))
+
+    return rmjax.Problem(outer, inner, (12, 3), 30, exact=lambda s: loss(s, 1))
+
+
+def claims(real: float) -> rmjax.Problem:
+    """A stop-loss cover on claims with inflation and a skewed frequency, and a currency digital."""
+
+    def outer(z: Any) -> Any:
+        level = (
+            100
+            * jnp.exp(0.05 * z[0] + 0.02 * real)
+            * (1 + 0.1 * jnp.sinh(0.6 * z[1]) ** 2 + 0.08 * z[1])
+        )
+        return jnp.stack([level, grown(1, 0.1, 0.4 * z[0] + 0.84**0.5 * z[2])])
+
+    def inner(s: Any, z: Any) -> Any:
+        cover = jnp.maximum(grown(s[0], 0.15, z[0]) - 110, 0)
+        return s[1] * cover + 30 * (grown(s[1], 0.1, z[1]) > 1.15)
+
+    def exact(s: Any) -> Any:
+        cover = black_put(s[0], 110, 0.15) + s[0] - 110
+        return s[1] * cover + 30 * ndtr(jnp.log(s[1] / 1.15) / 0.1 - 0.05)
+
+    return rmjax.Problem(outer, inner, 3, 2, exact=exact)
+
+
+_BY_COLUMN = {x: list(range(i, 36, 3)) for i, x in enumerate(["rates", "credit", "longevity"])}
 MODELS = {
     "guarantee": Model(guarantee, {"equity": [0], "rates": [1, 2], "mortality": [3], "lapse": [4]}),
     "straddle": Model(straddle, {"equity": [0], "volatility": [1]}),
+    "annuities": Model(annuities, _BY_COLUMN),
+    "claims": Model(claims, {"inflation": [0], "frequency": [1], "currency": [2]}),
 }
 
 
-def truth(model: Model, points: int = 2**22) -> dict[str, Any]:
+def truth(model: Model, points: int = 2**21) -> dict[str, Any]:
     """The solvency capital, the standalone figures, the shares and the likeliest ruin."""
 
     def formula(problem: rmjax.Problem) -> Callable[[np.ndarray], np.ndarray]:
-        on_rows = jax.jit(jax.vmap(lambda z: problem.exact(problem.outer(z))))
+        on_rows = jax.jit(
+            jax.vmap(lambda z: problem.exact(problem.outer(z.reshape(problem.outer_shape))))
+        )
         return lambda z: np.asarray(on_rows(z), float)
 
     with jax.enable_x64(True):
-        value, (size,) = formula(model.make(1)), model.make(1).outer_shape
+        value, size = formula(model.make(1)), np.prod(model.make(1).outer_shape)
         z = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(size, rng=0).random(points) + 2**-31)
         names, var = list(model.factors), {}
         for count in range(len(names) + 1):
@@ -133,9 +183,9 @@ def scores(name: str, runs: int) -> list[str]:
         }
         row = {"seconds": time.perf_counter() - start}
         for figure, (value, error) in found.items():
-            misses = np.abs(np.array(value) - true[figure])
+            misses = np.abs(np.ravel(value) - true[figure])
             row[figure] = misses.max() * (1 if figure == "ruin" else 100 / true["capital"])
-            row[f"{figure} covered"] = np.mean(misses <= 2 * np.array(error))
+            row[f"{figure} covered"] = np.mean(misses <= 2 * np.ravel(error))
         print(name, {k: float(f"{x:.2g}") for k, x in row.items()}, file=sys.stderr)
         rows.append(row)
     covered = {figure: np.mean([x[f"{figure} covered"] for x in rows]) for figure in found}

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record, on_device, power_of_two
+from .._internal._arrays import Record, on_device, power_of_two, take_rows
 from .._internal._checks import require, require_count
 from .._internal._keys import fold_in, standard_key
 from .._internal._steps import require_values
@@ -15,13 +15,14 @@ from .._internal._warnings import held_warnings
 from ..core._estimator import estimating
 from ..core._measures import Estimate
 from ..core._numpy_models import resumable
-from ..core._problem import Problem, driver_dtype, require_problem
+from ..core._problem import Problem, driver_dtype, outer_size, require_problem
 from ..core._risk import HALVES, Plan, Printout, Risk, ShowsFigures, counted, with_error
 from ..estimators.engine._plan import TILE_PATHS, default_budget, plan_for_calls, with_replicates
 from ..estimators.engine._replicate import Replicates, choose_replicates, simulate_halves
 from ..estimators.engine._report import corrected_risk
 from ..estimators.engine._rounds import first_guide
 from ..estimators.methods._value import value_of
+from ..sampling._evaluate import states_of
 from ..sampling._pool import Batch, Value
 from ._factors import FactorDrivers, factor_masks
 from ._ruin import MOST_RUINS, Ruin, likeliest_ruins, on_columns
@@ -40,7 +41,7 @@ class Explanation(ShowsFigures):
     """The result of `rmjax.explain`. Each figure is a `value` with its `standard_error`.
 
     Attributes:
-        base: the value with all the outer drivers at 0.
+        base, base_state: the value and the state with all the outer drivers at 0.
         total: the VaR less the base.
         standalone: by factor, the VaR with only that factor moving, less the base.
         shares: by factor, its Shapley share of the total. They add up to it.
@@ -51,6 +52,7 @@ class Explanation(ShowsFigures):
     """
 
     base: Estimate
+    base_state: PyTree
     total: Estimate
     standalone: dict[str, Estimate]
     shares: dict[str, Estimate]
@@ -166,6 +168,7 @@ def explain(
     alone, total = is_set[2 ** np.arange(len(masks))] - is_set[0], is_set[-1] - is_set[0]
     return Explanation(
         base=combined(is_set[0]),
+        base_state=take_rows(states_of(problem, np.zeros((1, outer_size(problem)), dtype)), 0),
         total=combined(total),
         standalone=dict(zip(masks, map(combined, alone), strict=True)),
         shares=dict(zip(masks, map(combined, _shapley_weights(sets)), strict=True)),

@@ -14,7 +14,7 @@ from typer import BadParameter
 from ..io._atomic import require_writable
 from ._arguments import TableForm
 
-_OUTPUTS = "output", "plot"  # every other parameter that names a file is an input
+_OUTPUTS = "output", "plot", "save"  # every other parameter that names a file is an input
 _PYTHON_FILE = re.compile(r"([^,=]+\.py):")  # as in a.py:option=b.py:swap
 
 

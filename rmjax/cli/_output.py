@@ -17,13 +17,17 @@ def report(record: Record, as_json: bool, print_text: Callable[[Record], None]) 
     """Print a command's result on standard output."""
     if not as_json:
         return print_text(record)
-    from importlib.metadata import version
-
-    versions = {"rmjax": rmjax.__version__, "python": sys.version.split()[0]}
-    versions |= {package: version(package) for package in ("jax", "jaxlib", "equinox")}
     # JSON has no infinity and no NaN, so they become null.
     finite = json.loads(json.dumps(record), parse_constant=lambda _: None)
-    print(json.dumps(finite | {"versions": versions}, indent=2))
+    print(json.dumps(finite | {"versions": versions()}, indent=2))
+
+
+def versions() -> dict[str, str]:
+    """Of all that can change a figure."""
+    from importlib.metadata import version
+
+    found = {"rmjax": rmjax.__version__, "python": sys.version.split()[0]}
+    return found | {package: version(package) for package in ("jax", "jaxlib", "equinox")}
 
 
 def require_destinations(plot: Path | None, table: Path | None = None) -> None:

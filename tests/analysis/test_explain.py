@@ -54,8 +54,9 @@ def test_the_figures_and_the_ruin(key, risk):
     why = rmjax.explain(key, LINEAR, risk, factors=FACTORS)
     assert_right(why, 0.05)
     total = sum(share.value for share in why.shares.values())
-    assert total == pytest.approx(risk.value_at_risk - why.base.value, rel=1e-5)
+    assert total == pytest.approx(float(risk.value_at_risk - why.base.value), rel=1e-5)
     assert np.allclose(why.ruin_state["x"], LOADINGS * why.ruin_drivers)
+    assert not why.base_state["x"].any()
     assert why.factors == {"equity": (0,), "rates": (1, 2), "other": (3,)}
     assert "Diversification" in repr(why)
 

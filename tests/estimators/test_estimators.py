@@ -117,7 +117,7 @@ def test_bad_input(key):
     with pytest.raises(ValueError, match="between 0 and 1"):
         rmjax.nested(outer=10, inner=10, level=99)
     with pytest.raises(TypeError, match="integer"):
-        rmjax.regress_now(proxies.polynomial(), samples=1e4)
+        rmjax.regress_now(proxies.polynomial(), samples=100.5)
     with pytest.raises(TypeError, match="Call the factory"):
         rmjax.regress_later(proxies.relu, samples=10)
     with pytest.raises(TypeError, match="closed-form"):

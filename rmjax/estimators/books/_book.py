@@ -24,6 +24,7 @@ from ..._internal._keys import standard_key
 from ..._internal._steps import require_values, without_derivatives
 from ..._internal._tracing import refusing_derivatives
 from ..._internal._warnings import held_warnings
+from ...core._estimator import require_resolved
 from ...core._measures import FIGURES
 from ...core._problem import Problem, require_problem
 from ...core._reading import Reading
@@ -90,6 +91,7 @@ class Book(Record):
                 risk.standard_errors or {}, risk.expected_shortfall, risk.mean, mix.in_tail
             )
             risk = with_verdicts(replace(risk, standard_errors=errors), thin=thin)
+            risk = require_resolved(risk)
         if mix.slopes is None:
             return risk
         figures = jnp.stack([getattr(risk, name) for name in FIGURES[:3]])
