@@ -25,7 +25,6 @@ Places: TypeAlias = Int[np.ndarray, " rows"]  # of some rows of a `Body`, in ord
 
 HEAD_ROWS = 1_100  # in which the header is sought: a long preamble, and some data
 _EDGE_ROWS = 60  # that may stand above or below the data as units, summaries and notes
-EMPTY_LINES = -1  # stands for all of them, among the lines to skip
 _LISTED = 8  # rows in a warning
 _NEARLY_FULL = 0.7  # of a typical row's cells. A title such as "Run, 7" has fewer.
 
@@ -222,8 +221,12 @@ def rows_of_data(
     if not len(rows := np.delete(everything, [*passed, *skipped])):
         raise TableError(f"{name} has no rows of data.")
     _require_all_rows(where, body, rows, passed)
-    if len(body.columns) == 1 and EMPTY_LINES not in hints.skip:
-        _require_no_gaps(where, np.append(top or body.lines[0], body.lines), rows, hints.skip)
+    if len(body.columns) == 1 and not hints.skip:
+        lines = np.append(top or body.lines[0], body.lines[: rows[-1] + 1])
+        for gap in lines[:-1][np.diff(lines) > 1][:1]:
+            warn(
+                f"{where} {gap + 1}: empty rows were passed over, so the figures are of the others."
+            )
     if doubts := {k: x for k, x in _doubts(body, rows, lead, marked) if k not in kept}:
         refuse_lines(where, body.lines[sorted(doubts)], doubts[min(doubts)])
     _report(name, unit, body, passed)
@@ -373,19 +376,6 @@ def _require_all_rows(where: str, body: Body, rows: Places, passed: dict[int, st
                 f" {body.lines[row]} to use the rows that it has (in Python, skip=)."
             )
         trimmings += passed[row] != "a summary"
-
-
-def _require_no_gaps(where: str, lines: np.ndarray, rows: Places, skip: frozenset[int]) -> None:
-    """A spreadsheet saves a missing value as an empty line. `lines` start with the header's."""
-    steps = np.diff(lines)[rows]
-    if len(rows) < 3 or not np.all(steps[1:] == 2):  # or else the file is double-spaced
-        for row in rows[steps > 1]:
-            for line in sorted({*range(lines[row] + 1, lines[row + 1])} - skip):
-                raise TableError(
-                    f"{where} {line}: empty rows in a single column may be missing values, as here"
-                    f" above {where.rpartition(' ')[2]} {lines[row + 1]}. Fill them in, or give"
-                    ' --skip empty to leave them out (in Python, skip="empty").'
-                )
 
 
 def _report(name: str, unit: str, body: Body, passed: dict[int, str]) -> None:

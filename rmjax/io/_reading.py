@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from .._internal._faults import TableError, damaged_as
 from . import _formats
-from ._layout import EMPTY_LINES, Body, Hints, rows_of_data
+from ._layout import Body, Hints, rows_of_data
 from ._numbers import Column
 from ._table import UNNAMED_INDEX, SourceColumns, Table, as_column, numbers_as_column
 from ._text import read_text
@@ -59,8 +59,7 @@ def read(
         header: the line of the names, from 1; or 0 if there are none.
         expect: names that help to find the header and the sheet.
         keep, skip: lines that are data whatever they look like, and lines to leave out. They are
-            numbered as in messages, such as `7`, `[7, 9]` or `"7,20-25"`. `skip="empty"` leaves out
-            the empty lines of a single column.
+            numbered as in messages, such as `7`, `[7, 9]` or `"7,20-25"`.
         dash_is_zero: a cell with a dash alone is zero, as in a spreadsheet's accounting format.
 
     >>> import rmjax
@@ -86,9 +85,9 @@ def _lines(given: int | str | Iterable[int | str] | None, option: str) -> frozen
     parts = [given] if isinstance(given, int | str | np.integer) else () if given is None else given
     found = set[int]()
     for part in (x.strip() for text in parts for x in str(text).split(",")):
-        if (ends := re.fullmatch(r"(\d{1,8})(?:-(\d{1,8}))?|empty", part)) is None:
+        if (ends := re.fullmatch(r"(\d{1,8})(?:-(\d{1,8}))?", part)) is None:
             raise ValueError(f"{option} takes the numbers of lines, as in 7,20-25; got {part!r}.")
-        found.update(range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends[1] else [EMPTY_LINES])
+        found.update(range(int(ends[1]), int(ends[2] or ends[1]) + 1))
     return frozenset(found)
 
 

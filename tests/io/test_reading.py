@@ -231,7 +231,6 @@ def test_no_row_or_digit_is_lost_without_a_word(folder, content, cause):
     ("content", "cause", "option", "losses"),
     [
         ("loss;version\n1.234;1.2\n2.500;1.2\n", "--decimal", {"decimal": ","}, [1234, 2500]),
-        ("loss\n\n1\n2\n", "line 2: empty rows", {"skip": "empty"}, [1, 2]),
         ("loss\n1\n2\n3\n4\n5\n15\n", "sum of the others", {"skip": 7}, [1, 2, 3, 4, 5]),
         ("loss\n19.75\n12.5\n7.25\n", "first row is the sum", {"skip": 2}, [12.5, 7.25]),
         ("loss\n1\n2\n3\n6\n", "--keep 5", {"keep": 5}, [1, 2, 3, 6]),
@@ -247,6 +246,11 @@ def test_doubtful_readings_are_refused_until_settled(folder, content, cause, opt
         read(folder, content).numbers("loss")
     table = read(folder, content, **option)
     assert table.numbers("loss" if "loss" in table else table.names[-1])[:, 0].tolist() == losses
+
+
+def test_an_empty_line_in_a_single_column_is_passed_over(folder):
+    with pytest.warns(UserWarning, match="line 2: empty rows"):
+        assert read(folder, "loss\n\n1\n2\n").numbers("loss")[:, 0].tolist() == [1, 2]
 
 
 def test_columns_that_pass_through_keep_their_meaning(tmp_path):
