@@ -28,6 +28,8 @@ from .analysis._process import value_changes as value_changes
 from .analysis._process import value_process as value_process
 from .analysis._runs import repeated_runs as repeated_runs
 from .analysis._typeset import format_table as format_table
+from .analysis._validate import validate as validate
+from .analysis._validation import Validation as Validation
 from .contracts._capital import ConditionalTail as ConditionalTail
 from .contracts._capital import FutureCapital as FutureCapital
 from .contracts._capital import future_capital as future_capital
