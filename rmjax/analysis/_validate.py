@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ import scipy
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import as_count, on_device, power_of_two, resized, take_rows
-from .._internal._checks import require, require_count, with_verdicts
+from .._internal._checks import require, require_count, require_finite, with_verdicts
 from .._internal._keys import fold_in, standard_key
 from .._internal._steps import require_values, step
 from .._internal._warnings import held_warnings
@@ -20,7 +20,7 @@ from ..core._laws import Tilt
 from ..core._measures import Estimate
 from ..core._numpy_models import resumable
 from ..core._problem import Problem, given_count, require_problem
-from ..core._risk import HALVES, Plan, Risk
+from ..core._risk import HALVES, NON_FINITE_ADVICE, Plan, Risk
 from ..estimators.engine._figures import mean_and_error
 from ..estimators.engine._plan import (
     LEAST_REPLICATES,
@@ -30,10 +30,11 @@ from ..estimators.engine._plan import (
     plan_for_calls,
     with_replicates,
 )
-from ..estimators.engine._replicate import Replicates, replicate, simulate_halves
+from ..estimators.engine._replicate import Replicates, choose_replicates, replicate, simulate_halves
 from ..estimators.engine._report import corrected_risk
-from ..estimators.engine._rounds import Guide, first_guide
-from ..estimators.engine._simulate import Tile
+from ..estimators.engine._rounds import Guide, first_guide, nets_for
+from ..estimators.engine._simulate import Tile, simulate
+from ..estimators.engine._value import Martingale
 from ..estimators.methods._value import value_of
 from ..sampling._pool import Batch, Value, search_tail, tails_of
 from ._factors import MOST_FACTORS, Factors, factor_masks
@@ -45,17 +46,18 @@ _STREAM = 2**29  # of the key, so that the scenarios are new even if it is the e
 _GROWTH = 4  # of the calls from one attempt to the next, which halves the errors
 _CHEAP_CAP, _DEAR_CAP = 24, 5  # the default budget in first attempts: three attempts, or two
 _LEAST_CALLS, _POINT_SHARE = 4_096, 1 / 8  # in an attempt, and the share for the kept points
-_LEAST_POINTS, _MOVES = 32, 7  # kept in the bulk and the tail together, and along each factor
-_CLEAR = 2  # deviations of a half's noise, by which both halves must show a scenario's error
+_LEAST_POINTS, _MOVES = 32, 8  # kept in the bulk and the tail together, and along each factor
+_CLEAR = 5  # deviations of a half's noise, by which both halves must show a scenario's error
+_WIDER = 1.5  # the limit of the figures that are not the capital, over the tolerance
 _mean_and_error = step(mean_and_error, "brief")
 
 
 class _Finding(NamedTuple):
-    """A figure in the loss's units. That of a `square` is a mean squared error in scenarios."""
+    """An error in the loss's units. That of the kind `"scenarios"` is a mean of squares."""
 
     label: str
     estimate: Estimate
-    square: bool = False
+    kind: Literal["capital", "figure", "scenarios"] = "figure"
 
 
 @estimating
@@ -66,7 +68,7 @@ def validate(
     risk: Risk,
     *,
     factors: Factors | None = None,
-    tolerance: float = 0.02,
+    tolerance: float = 0.015,
     scenario_tolerance: float = 0.1,
     confidence: float = 0.95,
     budget: int | None = None,
@@ -86,9 +88,9 @@ def validate(
 
     Args:
         risk: any with a `conditional_value`, such as that of `rmjax.measure` for your own function.
-        factors: as in `rmjax.explain`. Each moves alone, toward the tail and away from it, as far
-            as the level's normal quantile. With keys or given scenarios there are none.
-        tolerance: the limit for the figures and the backtests.
+        factors: as in `rmjax.explain`. Each moves alone, from a typical scenario, as far to each
+            side as the level's normal quantile. With keys or given scenarios there are none.
+        tolerance: the limit for the capital. Other figures and the backtests get 1.5 times this.
         scenario_tolerance: the limit for a root mean squared error over scenarios.
         confidence: with which an error must be shown to be within its limit, or any beyond it.
         budget: the most evaluations. By default a NumPy model gets at most about three times
@@ -109,21 +111,25 @@ def validate(
         require(0 < share < 1, f"{name} is a share of the capital, such as 0.02; got {share}.")
     require(0.5 < confidence < 1, f"confidence must lie between 0.5 and 1; got {confidence}.")
     masks, key = _masks(problem, factors), fold_in(standard_key(key), _STREAM)
-    name, spent, guide = "capital" if risk.today is None else "solvency_capital", 0, None
+    name, spent = "capital" if risk.today is None else "solvency_capital", 0
+    limits = {"capital": tolerance, "figure": _WIDER * tolerance, "scenarios": scenario_tolerance}
 
     for attempt, (plan, of_points) in enumerate(_attempts(problem, risk, len(masks), budget)):
-        guide = guide or _aimed_guide(key, problem, plan, first_guide(problem, plan, value))
-        rows = replicate(fold_in(key, 2 * attempt), problem, plan, guide)
+        guide, pilot = _guide(fold_in(key, 3 * attempt), problem, plan, value)
+        rows = replicate(fold_in(key, 3 * attempt + 1), problem, plan, guide)
         nested, findings = _figure_findings(problem, plan, rows, risk, name)
         unit = abs(nested.value) or abs(float(getattr(risk, name)))
         require(unit > 0, "The capital is 0, so no error can be measured as a share of it.")
         findings |= _row_findings(rows, plan, unit)
-        points = _points(fold_in(key, 2 * attempt + 1), problem, of_points, guide, rows, masks)
-        findings |= points[0]
-        criteria = _judged(findings, unit, tolerance, scenario_tolerance, confidence)
-        spent += (plan.checking + of_points.checking) * problem.cost
+        batch, last = take_rows(rows.batches, 0), fold_in(key, 3 * attempt + 2)
+        more, bulk, tail, along = _points(last, problem, of_points, guide, batch, masks, unit)
+        # The replicates have far more scenarios than the points, which have far less noise.
+        criteria = _judged([*findings.items(), *more.items()], unit, limits, confidence)
+        spent += (pilot + plan.checking + of_points.checking) * problem.cost
         label = name.replace("_", " ")
-        check = Validation(criteria, nested, label, *points[1:], risk.level, confidence, spent)
+        check = Validation(
+            criteria, nested, label, bulk, tail, along, risk.level, confidence, spent
+        )
         if check.outcome != "undecided":
             break
     return with_verdicts(check, undecided=np.bool_(check.outcome == "undecided"))
@@ -159,25 +165,35 @@ def _attempts(
         paths = max(power_of_two(_POINT_SHARE * calls / sets / count), tile.paths)
         sizes = {"replicates": LEAST_REPLICATES, "scenarios": count, "paths": paths}
         of_points = dataclasses.replace(plan, **sizes)
+        pilot = plan.batch * tile.paths * (plan.group > 1)
         pooled = _GROWTH**attempt * LEAST_REPLICATES * plan.pool
-        plan = with_replicates(problem, plan, calls - of_points.checking, pooled)
+        plan = with_replicates(problem, plan, calls - pilot - of_points.checking, pooled)
         # A rare part of the tail shows in more scenarios, and not on more paths.
         more = min(_GROWTH**attempt, MOST_REPLICATES // plan.replicates, plan.paths // tile.paths)
         more = power_of_two(more)
         sizes = {"replicates": plan.replicates * more, "paths": plan.paths // more}
         yield dataclasses.replace(plan, pools=max(plan.pools // more, 1), **sizes), of_points
-        left -= plan.checking + of_points.checking
+        left -= pilot + plan.checking + of_points.checking
         if left < 2 * calls:
             return
         calls = min(_GROWTH * calls, left)
 
 
-def _aimed_guide(key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide) -> Guide:
-    if not (plan.aimed and isinstance(guide.source, Tilt)):
-        return guide
-    tails = tails_of(problem, plan.levels)
-    law, _ = search_tail(key, guide.value, guide.source, tails, plan.pool, plan.batch)
-    return guide._replace(source=law)
+def _guide(key: PRNGKeyArray, problem: Problem, plan: Plan, value: Martingale) -> tuple[Guide, int]:
+    """Pools aimed at the proxy's tail and paths turned along a pilot's slope, with its calls."""
+    guide, tails = first_guide(problem, plan, value), tails_of(problem, plan.levels)
+    if plan.aimed and isinstance(guide.source, Tilt):
+        law, _ = search_tail(key, value, guide.source, tails, plan.pool, plan.batch)
+        guide = guide._replace(source=law)
+    if plan.group == 1 or not plan.turned:
+        return guide, 0
+    batches, _ = choose_replicates(key, problem, dataclasses.replace(plan, replicates=1), guide)
+    net, tile = nets_for(key, problem, as_count(0))[1], Tile.of(problem, plan)
+    sizes = as_count(plan.scenarios), as_count(tile.paths), tile
+    slope = simulate(net, problem, None, take_rows(batches, 0), guide.paths, *sizes).slope
+    direction = on_device(np.asarray(slope) / (np.max(np.abs(slope), initial=0) or 1))
+    guide = guide._replace(paths=guide.paths._replace(direction=direction))
+    return guide, plan.scenarios * tile.paths
 
 
 def _over_replicates(x: Float[np.ndarray, " replicates *shape"]) -> Estimate:
@@ -195,9 +211,8 @@ def _figure_findings(
     mean, var, shortfall = summary[:, 0].astype(float).T
     own = {"value_at_risk": var, "expected_shortfall": shortfall, "capital": shortfall - mean}
     # With the same summary in every replicate, the errors are those of the corrections alone.
-    alike = on_device(
-        np.broadcast_to(summary.mean(axis=0, dtype=float), summary.shape), summary.dtype
-    )
+    alike = np.broadcast_to(summary.mean(axis=0, dtype=float), summary.shape)
+    alike = on_device(alike, summary.dtype)
     rows = rows._replace(batches=rows.batches._replace(summary=alike))
     with held_warnings():  # the criteria judge what they would
         nested = corrected_risk(problem, dataclasses.replace(plan, rounds=()), rows, {})
@@ -209,12 +224,13 @@ def _figure_findings(
     figure, today = ("capital", 0) if risk.today is None else ("value_at_risk", float(risk.today))
     error = np.hypot(errors[figure].standard_error, _over_replicates(own[figure]).standard_error)
     capital = Estimate(float(getattr(nested, figure)) - today, float(error))
-    reported, label = float(getattr(risk, name)) - capital.value, name.replace("_", " ")
+    reported = Estimate(float(getattr(risk, name)) - capital.value, capital.standard_error)
+    label = name.replace("_", " ")
     return capital, {
-        "capital": _Finding(f"The proxy's {label}", errors[figure]),
+        "capital": _Finding(f"The proxy's {label}", errors[figure], "capital"),
         "value_at_risk": _Finding("The proxy's value at risk", errors["value_at_risk"]),
         "expected_shortfall": _Finding("The proxy's shortfall", errors["expected_shortfall"]),
-        "reported": _Finding(f"The reported {label}", Estimate(reported, capital.standard_error)),
+        "reported": _Finding(f"The reported {label}", reported, "capital"),
     }
 
 
@@ -231,14 +247,15 @@ def _row_findings(rows: Replicates, plan: Plan, unit: float) -> dict[str, _Findi
     errors, in_tail, centred = -(first + second) / 2, guesses >= var, guesses - mean
     standard = centred / (average(centred**2).value ** 0.5 or 1.0)
     noise = average((first - second) ** 2 / 2).value ** 0.5
-    is_missed = ~in_tail & (np.minimum(first, second) > _CLEAR * noise)
+    is_missed = ~in_tail & (
+        np.minimum(first, second) > np.maximum(_CLEAR * noise, abs(first - second))
+    )
     missed = is_missed * np.maximum(guesses - errors - var, 0) / (1 - plan.levels[0])
-    # A value that is many capitals from the mean may have an error in proportion.
-    squares = first * second / np.maximum((centred / unit) ** 2, 1)
+    squares = first * second * _nearness(centred, unit)
     return {
-        "missed_tail": _Finding("Shortfall missed outside the proxy's tail", average(-missed)),
-        "bulk": _Finding("Scenarios in the bulk", average(squares, ~in_tail), True),
-        "tail": _Finding("Scenarios in the tail", average(squares, in_tail), True),
+        "missed_tail": _Finding("Tail that the proxy misses", average(-missed), "capital"),
+        "bulk": _Finding("In the bulk", average(squares, ~in_tail), "scenarios"),
+        "tail": _Finding("In the tail", average(squares, in_tail), "scenarios"),
         "backtest_mean": _Finding("Backtest (a): mean error", average(errors)),
         "backtest_slope": _Finding("Backtest (b): error times proxy", average(errors * standard)),
         "backtest_low": _Finding("Backtest (c): below the mean", average(errors, centred < 0)),
@@ -246,67 +263,86 @@ def _row_findings(rows: Replicates, plan: Plan, unit: float) -> dict[str, _Findi
     }
 
 
+def _nearness(centred: Float[np.ndarray, "*n"], unit: float) -> Float[np.ndarray, "*n"]:
+    """Weights of squared errors, so that a value many capitals away may err in proportion."""
+    return 1 / np.maximum((centred / unit) ** 2, 1)
+
+
 def _points(
-    key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, rows: Replicates, masks: Masks
+    key: PRNGKeyArray,
+    problem: Problem,
+    plan: Plan,
+    guide: Guide,
+    batch: Batch,
+    masks: Masks,
+    unit: float,
 ) -> tuple[dict[str, _Finding], Points, Points, dict[str, Points]]:
-    """Scenarios along each factor and from one batch, each on many independent sets of paths."""
-    batch: Batch = take_rows(rows.batches, 0)
-    z, var = np.array(batch.z), float(np.asarray(batch.summary)[0, 1])
-    toward = (np.asarray(batch.weights) * (np.asarray(batch.guesses) >= var)) @ z
-    reach = max(abs(scipy.special.ndtri(plan.levels[0])), 1)
-    moves, drawn = np.linspace(-reach, reach, _MOVES), plan.scenarios - _MOVES * len(masks)
-    places = {x: drawn + _MOVES * i + np.arange(_MOVES) for i, x in enumerate(masks)}
+    """Scenarios from one batch and along each factor, each on many independent sets of paths."""
+    z, guesses, weights = (np.array(x) for x in (batch.z, batch.guesses, batch.weights))
+    mean, var, _ = np.asarray(batch.summary)[0]
+    # The factors move from a typical scenario. That with every driver at 0 may be a singular one,
+    # as it is for Student's law.
+    usual = np.argmin(np.where(weights >= np.median(weights), abs(guesses - mean), np.inf))
+    start, toward = z[usual].copy(), (weights * (guesses >= var)) @ z
+    moves = np.linspace(-1, 1, _MOVES) * max(abs(scipy.special.ndtri(plan.levels[0])), 1)
+    drawn = plan.scenarios - _MOVES * len(masks)
+    places = {name: drawn + _MOVES * i + np.arange(_MOVES) for i, name in enumerate(masks)}
     for name, mask in masks.items():
-        direction = mask * (toward if mask.sum() > 1 and toward[mask].any() else 1.0)
-        z[places[name]] = np.outer(moves, direction / np.linalg.norm(direction))
+        axis = mask * (toward if mask.sum() > 1 and toward[mask].any() else 1.0)
+        axis /= np.linalg.norm(axis)
+        z[places[name]] = start + np.outer(moves - start @ axis, axis)
     batch = batch._replace(z=on_device(z), guesses=_values(guide.value, on_device(z)))
     batches = take_rows(take_rows(batch, None), np.zeros(plan.replicates, int))
-    residuals = np.vstack(simulate_halves(key, problem, plan, guide, batches), dtype=float)
-    residuals, proxy = residuals[:, : plan.scenarios], np.asarray(batch.guesses, float)
-    is_finite = np.isfinite(residuals).all(axis=0)
-    residuals = np.where(is_finite, residuals, 0)
-    mean, errors = _over_replicates(residuals)
-    # A model may have no value where drivers are exactly 0, as Student's law has none.
-    places = {x: i[is_finite[i]] for x, i in places.items() if is_finite[i].any()}
+    halves = simulate_halves(key, problem, plan, guide, batches)
+    residuals, proxy = np.vstack(halves, dtype=float)[:, : plan.scenarios], np.array(batch.guesses)
+    require_finite(residuals.T, "The losses and the proxy's values", NON_FINITE_ADVICE)
+    means, errors = _over_replicates(residuals)
 
-    def points(index: np.ndarray) -> Points:
+    def points(index: np.ndarray, moves: np.ndarray | None = None) -> Points:
         drivers = z[index].reshape(len(index), *problem.outer_shape)
-        steps = moves[(index - drawn) % _MOVES] if np.any(index >= drawn) else None
-        return Points(drivers, proxy[index], proxy[index] + mean[index], errors[index], steps)
+        return Points(drivers, proxy[index], proxy[index] + means[index], errors[index], moves)
 
     # Each set's residual times the others' mean is free of noise. Every set enters such a
     # U-statistic twice, which doubles its error.
-    products = residuals * (len(residuals) * mean - residuals) / (len(residuals) - 1)
-    findings = {}
-    for name, index in places.items():
-        square, error = _over_replicates(products[:, index].mean(axis=1))
-        findings[f"along_{name}"] = _Finding(f"Along {name}", Estimate(square, 2 * error), True)
-    in_tail = proxy[:drawn] >= var
-    bulk, tail = (np.flatnonzero(is_finite[:drawn] & x) for x in (~in_tail, in_tail))
-    return findings, points(bulk), points(tail), {x: points(i) for x, i in places.items()}
+    products = residuals * (len(residuals) * means - residuals) / (len(residuals) - 1)
+    products *= _nearness(proxy[: plan.scenarios] - mean, unit)
+
+    def finding(label: str, index: np.ndarray, masses: np.ndarray) -> _Finding:
+        square, error = _over_replicates(products[:, index] @ (masses / masses.sum()))
+        return _Finding(label, Estimate(square, 2 * error), "scenarios")
+
+    bulk, tail = (np.flatnonzero((proxy[:drawn] >= var) == x) for x in (False, True))
+    regions = {"bulk": bulk, "tail": tail}
+    findings = {x: finding(f"In the {x}", i, weights[i]) for x, i in regions.items() if len(i)}
+    findings |= {f"along_{x}": finding(f"Along {x}", i, np.ones(_MOVES)) for x, i in places.items()}
+    return findings, points(bulk), points(tail), {x: points(i, moves) for x, i in places.items()}
 
 
 def _judged(
-    findings: Mapping[str, _Finding],
+    findings: list[tuple[str, _Finding]],
     unit: float,
-    limit: float,
-    of_squares: float,
+    limits: Mapping[str, float],
     confidence: float,
 ) -> dict[str, Criterion]:
-    """Two one-sided tests for a pass, and for a failure one with Bonferroni's correction."""
+    """Two one-sided tests for a pass, and for a failure one with Bonferroni's correction.
+
+    A later finding replaces an earlier one of its name, if that is undecided.
+    """
     to_pass, to_fail = scipy.special.ndtri([confidence, 1 - (1 - confidence) / 2 / len(findings)])
-
-    def judged(label: str, estimate: Estimate, square: bool) -> Criterion:
-        power, most = (2, of_squares) if square else (1, limit)
+    criteria: dict[str, Criterion] = {}
+    for name, (label, estimate, kind) in findings:
+        if name in criteria and criteria[name].outcome != "undecided":
+            continue
+        power = 2 if kind == "scenarios" else 1
         value, error = (float(x) / unit**power for x in estimate)
-        size = max(value, 0) if square else abs(value)
-        outcome = "failed" if size - to_fail * error > most**power else "undecided"
-        outcome = "passed" if size + to_pass * error <= most**power else outcome
-        if square:
-            value, error = size**0.5, float((size + to_pass * error) ** 0.5 - size**0.5) / to_pass
-        return Criterion(label + ", root mean square" * square, value, float(error), most, outcome)
-
-    return {name: judged(*finding) for name, finding in findings.items()}
+        size, most = max(value, 0) if power == 2 else abs(value), limits[kind] ** power
+        outcome = "failed" if size - to_fail * error > most else "undecided"
+        outcome = "passed" if size + to_pass * error <= most else outcome
+        if power == 2:
+            label, value = f"{label}, root mean square", size**0.5
+            error = float(((size + to_pass * error) ** 0.5 - value) / to_pass)
+        criteria[name] = Criterion(label, value, error, limits[kind], outcome)
+    return criteria
 
 
 @step

@@ -29,7 +29,7 @@ class Points(NamedTuple):
     """Scenarios with the proxy's values, and those of nested simulation with their errors.
 
     Attributes:
-        moves: along a factor, each scenario's distance from the centre in standard deviations.
+        moves: along a factor, its position in each scenario, in standard deviations.
     """
 
     drivers: Float[np.ndarray, " n *outer"]
