@@ -37,7 +37,7 @@ from ..estimators.engine._simulate import Tile, simulate
 from ..estimators.engine._value import Martingale
 from ..estimators.methods._value import value_of
 from ..sampling._pool import Batch, Value, search_tail, tails_of
-from ._factors import MOST_FACTORS, Factors, factor_masks
+from ._factors import MOST_FACTORS, FactorDrivers, factor_masks
 from ._validation import Criterion, Points, Validation
 
 Masks = Mapping[str, Bool[np.ndarray, " outer"]]
@@ -67,7 +67,7 @@ def validate(
     problem: Problem,
     risk: Risk,
     *,
-    factors: Factors | None = None,
+    factors: FactorDrivers | None = None,
     tolerance: float = 0.015,
     scenario_tolerance: float = 0.1,
     confidence: float = 0.95,
@@ -135,7 +135,7 @@ def validate(
     return with_verdicts(check, undecided=np.bool_(check.outcome == "undecided"))
 
 
-def _masks(problem: Problem, factors: Factors | None) -> Masks:
+def _masks(problem: Problem, factors: FactorDrivers | None) -> Masks:
     if factors is None and (problem.keyed or given_count(problem)):
         return {}
     if factors is None and np.prod(problem.outer_shape[-1:]) > MOST_FACTORS:

@@ -70,7 +70,7 @@ def test_the_default_passes_and_its_points_cover_the_truth():
 def test_a_flawed_proxy_fails(flaw, criterion):
     check = rmjax.validate(KEY, book(), with_proxy(**flaw))
     assert (check.passed, check.outcome) == (False, "failed")
-    assert check.criteria[criterion].outcome == "failed"
+    assert abs(check.criteria[criterion].value) > check.criteria[criterion].limit
 
 
 def test_the_error_is_a_share_of_the_capital_and_the_limit_is_the_users():
