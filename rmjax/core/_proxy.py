@@ -29,12 +29,14 @@ class Kind(NamedTuple):
 
 
 KINDS: dict[str, Kind] = {}
+RISK_KINDS: dict[str, Kind] = {}  # those that only a saved risk may hold
 # The metadata of a field that a file may lack. It then has its default.
 OPTIONAL = {"optional": True}
+_AT_STATE = "For the value at a state, call risk.value(state)."
 
 
 def saved_as(
-    name: str, is_valid: Callable[[Any], bool] = lambda _: True
+    name: str, is_valid: Callable[[Any], bool] = lambda _: True, among: dict[str, Kind] = KINDS
 ) -> Callable[[Class], Class]:
     """Let a class be saved. This name and the class's field names are then part of the format.
 
@@ -44,7 +46,7 @@ def saved_as(
     """
 
     def register(record: Class) -> Class:
-        KINDS[name] = Kind(record, is_valid)
+        among[name] = Kind(record, is_valid)
         return record
 
     return register
@@ -129,11 +131,15 @@ class Proxy(Record):
         return self.expect(mean, jnp.eye(self.inputs, dtype=known.dtype)[:, len(known) :])
 
     def __call__(self, x: Float[ArrayLike, " inputs"]) -> Float[Array, "*outputs"]:
-        point = as_point(x)
+        try:
+            point = as_point(x)
+        except (TypeError, ValueError) as error:
+            cause = str(error).strip().splitlines()[0].rstrip(".")
+            raise TypeError(f"A proxy takes one array of numbers ({cause}). {_AT_STATE}") from error
         if point.size != self.inputs:
             raise ValueError(
                 f"This proxy takes one point of {self.inputs} inputs; got shape {point.shape}."
-                " For a batch of points, use jax.vmap(proxy)."
+                f" For a batch of points, use jax.vmap(proxy). {_AT_STATE}"
             )
         return cast(self, point.dtype).evaluate(point.ravel())
 

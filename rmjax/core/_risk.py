@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import average, on_host, replace
 from .._internal._checks import Judged, is_traced, poison, require_finite, with_verdicts
@@ -20,7 +20,7 @@ from .._internal._warnings import held_warnings
 from ._measures import FIGURES, tail_measures
 from ._numpy_models import Batched
 from ._problem import Problem
-from ._proxy import Proxy
+from ._proxy import RISK_KINDS, Proxy, saved_as
 
 Sentence: TypeAlias = str | Callable[["Risk"], str]
 
@@ -36,6 +36,7 @@ BATCHES = 2  # in a round of learning
 HALVES = 2  # of a replicate's paths
 
 
+@saved_as("round", among=RISK_KINDS)
 class Round(NamedTuple):
     """A round of learning: two batches of so many scenarios, their paths, and the fit's steps."""
 
@@ -44,6 +45,7 @@ class Round(NamedTuple):
     steps: int
 
 
+@saved_as("plan", among=RISK_KINDS)
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan:
@@ -186,13 +188,13 @@ def by_date(
 
 @jax.tree_util.register_pytree_node_class
 class Deferred:
-    """A proxy that is made when `risk.proxy` is first read, so that no other use waits for it."""
+    """A risk's field that is made when it is first read, so that no other use waits for it."""
 
     def __init__(self, make: jax.tree_util.Partial) -> None:
         self.make = make
 
     @functools.cached_property
-    def proxy(self) -> Proxy:
+    def made(self) -> Any:
         # With arguments that have values, it is made at once even inside a caller's `jit`.
         with contextlib.nullcontext() if is_traced(self.make) else jax.core.eval_context():
             return self.make()
@@ -205,6 +207,7 @@ class Deferred:
         return cls(*children)
 
 
+@saved_as("risk", among=RISK_KINDS)
 class Risk(ShowsFigures, Judged):
     """An estimate of the distribution of `L = E[loss | state]`.
 
@@ -231,6 +234,7 @@ class Risk(ShowsFigures, Judged):
         measures: by name, the further measures that were asked for. `standard_errors` has them too.
         today: today's value, if `rmjax.estimate` was given it. `standard_errors` then has it, and
             `"solvency_capital"`.
+        state_value: the function behind `value`, or None where no proxy reads the state.
     """
 
     mean: Float[Array, ""]
@@ -250,10 +254,11 @@ class Risk(ShowsFigures, Judged):
     plan: Plan | None = None
     measures: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
     today: Float[Array, ""] | None = None
+    state_value: Callable[[PyTree], Float[Array, ""]] | None = None
 
     def __getattribute__(self, name: str) -> Any:
         found = super().__getattribute__(name)
-        return found.proxy if isinstance(found, Deferred) else found
+        return found.made if isinstance(found, Deferred) else found
 
     @property
     def capital(self) -> Float[Array, ""]:
@@ -264,6 +269,15 @@ class Risk(ShowsFigures, Judged):
     def solvency_capital(self) -> Float[Array, ""] | None:
         """The value at risk less today's value, or None if that was not given."""
         return None if self.today is None else self.value_at_risk - self.today
+
+    @property
+    def value(self) -> Callable[[PyTree], Float[Array, ""]]:
+        """`risk.value(state)` is the proxy's estimate of `L` at a state, as `outer` returns one.
+
+        It runs under `jit`, `vmap` and `grad`. A state unlike those that the proxy was fitted to is
+        an error, or NaN under `jit` and `vmap`. No fresh paths correct the value.
+        """
+        return self.state_value or _no_value
 
     def _concern(self, name: str) -> str:
         sentence = _SENTENCES.get(name, name)
@@ -286,6 +300,13 @@ class Risk(ShowsFigures, Judged):
             notes += self.concerns()
         errors = "± one standard error" if self.standard_errors else "without standard errors"
         return Printout(f"Risk from {counted(self.evaluations)} evaluations, {errors}", rows, notes)
+
+
+def _no_value(state: PyTree) -> Float[Array, ""]:
+    raise TypeError(
+        "This risk has no proxy of the state. Use rmjax.estimate, regress_now, a method in stages,"
+        " or regress_later with proxies.in_state."
+    )
 
 
 def _cell(risk: Risk, name: str) -> str:

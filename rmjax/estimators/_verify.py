@@ -24,7 +24,7 @@ from .engine._figures import BANDS
 from .engine._learn import learn
 from .engine._plan import LEAST_CALLS, plan_for_calls
 from .engine._replicate import replicate
-from .engine._report import corrected_risk
+from .engine._report import corrected_risk, deferred_value
 from .engine._rounds import Guide, first_guide
 from .methods._regression import regress
 from .methods._value import value_of
@@ -106,7 +106,8 @@ def _checked(
         "diagnostics": risk.diagnostics | new.diagnostics,
         "verdicts": risk.verdicts | new.verdicts,
     }
-    return replace(new, proxy=vars(risk)["proxy"], conditional_value=risk.conditional_value, **own)
+    own |= {name: vars(risk)[name] for name in ("proxy", "conditional_value", "state_value")}
+    return replace(new, **own)
 
 
 @estimating
@@ -153,7 +154,8 @@ def refine(
         spent = count * paths
         new = regress(fit, rows, samples=spent, level=risk.level, outer=2**14)(first, problem)
         cost = risk.evaluations + new.evaluations
-        risk = replace(risk, conditional_value=new.conditional_value, evaluations=cost)
+        values = {name: vars(new)[name] for name in ("conditional_value", "state_value")}
+        risk = replace(risk, evaluations=cost, **values)
         return verify(
             second, problem, risk, samples=samples - spent, levels=levels, measures=measures
         )
@@ -161,10 +163,10 @@ def refine(
     if scenarios is not None and given_count(problem) is None:
         pools = power_of_two(require_count(scenarios, "scenarios") / plan.replicates / plan.pool)
         plan = dataclasses.replace(plan, pools=pools)
-    guide = learn(key, problem, plan).guide
-    return _checked(
-        key, problem, plan, guide, replace(risk, conditional_value=guide.value), measures
-    )
+    learned = learn(key, problem, plan)
+    of_state = deferred_value(problem, plan, learned)
+    risk = replace(risk, conditional_value=learned.guide.value, state_value=of_state)
+    return _checked(key, problem, plan, learned.guide, risk, measures)
 
 
 def with_interval(estimator: Estimator, *, samples: int, levels: Sequence[float] = ()) -> Estimator:

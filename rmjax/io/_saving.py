@@ -1,8 +1,8 @@
-"""Saved proxies. Each is one safetensors file of its arrays, a description and a checksum of both.
+"""Saved proxies and risks: a safetensors file of arrays, a description and a checksum of both.
 
-The description holds the proxy as a JSON tree of known kinds, whose leaves name arrays. The names
+The description holds the record as a JSON tree of known kinds, whose leaves name arrays. The names
 of the kinds and of their classes' fields are the format. To change either, raise the version and
-migrate the older tree in `read_proxy`.
+migrate the older tree in `_read`.
 """
 
 import dataclasses
@@ -24,24 +24,36 @@ import rmjax
 
 from .._internal._arrays import replace
 from .._internal._warnings import warn
-from ..core._proxy import KINDS, Kind, Named, OneOf, PlainFunction, Proxy, input_names
+from ..core._problem import Problem, require_problem
+from ..core._proxy import KINDS, RISK_KINDS, Kind, Named, OneOf, PlainFunction, Proxy, input_names
+from ..core._risk import Risk
 from ._atomic import replacing
 
-_FORMAT = "rmjax-proxy"
+_FORMATS = {"proxy": "rmjax-proxy", "risk": "rmjax-risk"}
 _VERSION = 1
 _MAX_BYTES = 2**32
+# The fields of a risk's parts that hold the user's functions, which `load` can be given again.
+_CODE = {("network-value", "problem"), ("proxy-value", "problem"), ("state-value", "features")}
 
 
-def save(path: str | os.PathLike[str], proxy: Proxy, *, names: Sequence[str] | None = None) -> None:
-    """Write any built-in proxy, or composition of them, to one file, atomically.
+def save(
+    path: str | os.PathLike[str], proxy: Proxy | Risk, *, names: Sequence[str] | None = None
+) -> None:
+    """Write a `Risk`, or any built-in proxy or composition of them, to one file, atomically.
+
+    A risk is kept whole, but for the problem's own functions, since a file holds no code.
 
     Args:
         names: the names of the inputs, by which `rmjax.tables.predict` finds their columns. A proxy
             from `rmjax.tables.fit` has its own; for others they are `x1`, `x2` and so on.
     """
-    if isinstance(proxy, str | os.PathLike) or not isinstance(proxy, Proxy):
+    if isinstance(proxy, Risk):
+        if names is not None:
+            raise TypeError("names are for a proxy. Save risk.proxy with them.")
+        return _write(path, "risk", proxy, {})
+    if not isinstance(proxy, Proxy):
         raise TypeError(
-            f"Expected the arguments (path, proxy); the second is {type(proxy).__name__}."
+            f"Expected the arguments (path, proxy or risk); the second is {type(proxy).__name__}."
         )
     if names is not None:
         given = tuple(map(str, names))
@@ -51,35 +63,53 @@ def save(path: str | os.PathLike[str], proxy: Proxy, *, names: Sequence[str] | N
             )
         named = isinstance(proxy, Named)
         proxy = replace(proxy, names=given) if named else Named(proxy, given, report=proxy.report)
+    _encode(proxy, {})  # which refuses a proxy that holds code, and so may have no dtype
+    return _write(
+        path, "proxy", proxy, {"inputs": input_names(proxy), "dtype": proxy_dtype(proxy).name}
+    )
+
+
+def _write(
+    path: str | os.PathLike[str], what: str, record: Proxy | Risk, about: dict[str, Any]
+) -> None:
     arrays: dict[str, np.ndarray] = {}
-    tree = _encode(proxy, arrays)
-    description = {
-        "inputs": input_names(proxy),
-        "dtype": proxy_dtype(proxy).name,
-        "written_by": {name: version(name) for name in ("rmjax", "jax")},
-        "proxy": tree,
-    }
+    versions = {name: version(name) for name in ("rmjax", "jax")}
+    description = about | {"written_by": versions, what: _encode(record, arrays)}
     text = json.dumps(description, separators=(",", ":"))
-    metadata = {"format": _FORMAT, "version": str(_VERSION), "description": text}
+    metadata = {"format": _FORMATS[what], "version": str(_VERSION), "description": text}
     content = safetensors.numpy.save(arrays, metadata | {"sha256": _digest(text, arrays)})
     with replacing(path) as temporary:
         temporary.write_bytes(content)
 
 
-def load(path: str | os.PathLike[str]) -> Proxy:
-    """Load a proxy that `rmjax.save` wrote. The file holds no code, and nothing in it is run.
+def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
+    """Load the proxy or `Risk` that `rmjax.save` wrote. Nothing in the file is run as code.
 
     A float64 proxy keeps all its digits, but JAX evaluates it in float32 unless `jax_enable_x64` is
     on, and a warning says so.
+
+    Args:
+        problem: that of a risk. Only `risk.conditional_value` needs it, and `risk.value` where the
+            problem has `features`. Functions that take a problem and a risk need nothing more.
     """
-    proxy = read_proxy(path)
-    if proxy_dtype(proxy) != jax.dtypes.canonicalize_dtype(proxy_dtype(proxy)):
-        message = f"{path} holds a float64 proxy. Turn on jax_enable_x64 to evaluate it in full."
-        warn(message)
-    return proxy
+    found = _read(path)
+    dtype = np.asarray(found.mean).dtype if isinstance(found, Risk) else proxy_dtype(found)
+    if dtype != jax.dtypes.canonicalize_dtype(dtype):
+        warn(f"{path} holds a float64 proxy. Turn on jax_enable_x64 to evaluate it in full.")
+    if problem is None or not isinstance(found, Risk):
+        return found
+    values = {name: getattr(found, name) for name in ("conditional_value", "state_value")}
+    problem = require_problem(problem)
+    return replace(found, **{name: x and x.for_problem(problem) for name, x in values.items()})
 
 
 def read_proxy(path: str | os.PathLike[str]) -> Proxy:
+    if isinstance(found := _read(path), Risk):
+        raise ValueError(f"{path} holds a risk, and not a proxy. Save its risk.proxy by itself.")
+    return found
+
+
+def _read(path: str | os.PathLike[str]) -> Proxy | Risk:
     metadata, arrays = _contents(Path(path))
     if metadata.get("sha256") != _digest(metadata.get("description", ""), arrays):
         raise ValueError(f"{path} is damaged: its contents do not match their checksum.")
@@ -92,15 +122,17 @@ def read_proxy(path: str | os.PathLike[str]) -> Proxy:
             else jnp.asarray(arrays[name])
         )
 
+    what = "risk" if metadata["format"] == _FORMATS["risk"] else "proxy"
     try:
-        proxy = _decode(json.loads(metadata["description"])["proxy"], array)
-        if not isinstance(proxy, Proxy):
-            raise TypeError("it holds no proxy")
-        jax.eval_shape(lambda x: proxy(x), jax.ShapeDtypeStruct((proxy.inputs,), np.float32))
+        found = _decode(json.loads(metadata["description"])[what], array)
+        if not isinstance(found, Risk if what == "risk" else Proxy):
+            raise TypeError(f"it holds no {what}")
+        if isinstance(found, Proxy):
+            jax.eval_shape(lambda x: found(x), jax.ShapeDtypeStruct((found.inputs,), np.float32))
     except Exception as error:  # a tree that was edited can fail in any way
         reason = str(error).strip().split("\n")[0]
-        raise ValueError(f"{path} does not describe a valid proxy ({reason}).") from error
-    return proxy
+        raise ValueError(f"{path} does not describe a valid {what} ({reason}).") from error
+    return found
 
 
 def proxy_dtype(proxy: Proxy) -> np.dtype:
@@ -113,11 +145,11 @@ def _contents(path: Path) -> tuple[dict[str, str], dict[str, np.ndarray]]:
         raise FileNotFoundError(f"There is no file {path}.")
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is larger than a saved proxy may be, {_MAX_BYTES / 2**30:g} GiB.")
-    foreign = ValueError(f"{path} is not a proxy that rmjax saved.")
+    foreign = ValueError(f"{path} is not a proxy or a risk that rmjax saved.")
     try:
         with safetensors.safe_open(path, framework="np") as file:
             metadata = file.metadata() or {}
-            if metadata.get("format") != _FORMAT:
+            if metadata.get("format") not in _FORMATS.values():
                 raise foreign
             found = metadata.get("version", "")
             if found != str(_VERSION):
@@ -157,11 +189,16 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return node.item()
     if node is None or isinstance(node, bool | int | float | str):
         return node
-    for kind in (name for name, entry in KINDS.items() if entry.record is type(node)):
-        fields = {name: _encode(getattr(node, name), arrays) for name in _fields(type(node))}
+    for kind in (name for name, x in (KINDS | RISK_KINDS).items() if x.record is type(node)):
+        fields = {
+            name: None if (kind, name) in _CODE else _encode(getattr(node, name), arrays)
+            for name in _fields(type(node))
+        }
         return {"kind": kind, "fields": fields}
-    if type(node) is tuple:
+    if type(node) in (tuple, list):
         return [_encode(item, arrays) for item in node]
+    if type(node) is dict and not all(isinstance(name, str) for name in node):
+        return {"pairs": _encode(tuple(node.items()), arrays)}
     if type(node) is dict:
         return {"entries": {name: _encode(item, arrays) for name, item in node.items()}}
     what = (
@@ -182,6 +219,8 @@ def _decode(node: Any, array: Callable[[str], Any]) -> Any:
         return node
     if "array" in node:
         return array(node["array"])
+    if "pairs" in node:
+        return dict(_decode(node["pairs"], array))
     if "entries" in node:
         return {name: _decode(item, array) for name, item in node["entries"].items()}
     kind, is_valid = _kind(node["kind"])
@@ -202,9 +241,9 @@ def _kind(name: str) -> Kind:
     """Public names load on first use, so the one that registers this kind may not have yet."""
     for package in rmjax.proxies, rmjax:
         for public in dir(package):
-            if name not in KINDS:
+            if name not in KINDS and name not in RISK_KINDS:
                 getattr(package, public)
-    return KINDS[name]
+    return (KINDS | RISK_KINDS)[name]
 
 
 def _defaults(kind: Any) -> dict[str, Any]:

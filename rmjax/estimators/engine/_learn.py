@@ -19,7 +19,7 @@ from ..._internal._arrays import on_device, replace, take_rows
 from ..._internal._blocks import map_tasks
 from ..._internal._steps import fold, step
 from ...core._laws import Tilt
-from ...core._problem import Problem, driver_dtype, require_problem
+from ...core._problem import Problem, driver_dtype, outer_size, require_problem
 from ...core._risk import BATCHES, Plan
 from ...proxies._standard import Units
 from ...proxies.networks._shallow import (
@@ -50,7 +50,7 @@ from ._rounds import (
     simulate_batches,
 )
 from ._simulate import Observed, PathLaw, Simulated
-from ._value import Fitted, NetworkValue
+from ._value import Fitted, NetworkValue, without_payoff
 
 _descend = step(descend, "tiled")
 
@@ -107,10 +107,8 @@ def before_learning(problem: Problem, plan: Plan) -> Learned:
         hidden, last = zeros(*stack, inputs + 1, plan.width), zeros(*stack, terms, outputs)
         return ShallowNetwork(units, hidden, last, plan.knots)
 
-    without_payoff = replace(
-        problem, inner=None, cost=1, shared=1, inner_shape=(), tilts={}, _given=None
-    )
-    value = NetworkValue(without_payoff, Fitted(network(), zeros(known), zeros(dtype=bool)), shape)
+    fitted = Fitted(network(), zeros(known), zeros(dtype=bool))
+    value = NetworkValue(without_payoff(problem), fitted, outer_size(problem), shape)
     dydx = zeros(rows, views, inputs) if plan.derivatives else None
     table = LabelledRows(
         zeros(rows, views, known), zeros(rows, inner), zeros(rows, outputs), dydx, zeros(rows)

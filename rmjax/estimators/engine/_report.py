@@ -27,9 +27,11 @@ from ._figures import Estimates, Evidence, figures, further_measures
 from ._learn import Candidates, Learned, learn
 from ._plan import MOST_REPLICATES, USUAL_CALLS, plan_for_calls
 from ._replicate import Replicates
+from ._states import StateValue, support_of
 
 _JUMPS = "they do not explain the losses, so the payoff seems to jump"
 _MISMATCH = 0.5  # the share of a network's slopes that the payoff's derivatives may fail to match
+_FAINT = 0.02  # a row of less weight in the fit supports no value
 _PRIOR = 2  # a proxy's error is expected to have this times the variance of a mean of its calls
 
 
@@ -54,6 +56,7 @@ def report(
         plan=plan,
         proxy=deferred_proxy(key, problem, plan, learned),
         conditional_value=learned.guide.value,
+        state_value=deferred_value(problem, plan, learned),
         diagnostics=risk.diagnostics | diagnostics,
     )
     return with_verdicts(risk, derivatives_refused=refused)
@@ -172,6 +175,30 @@ def deferred_proxy(key: PRNGKeyArray, problem: Problem, plan: Plan, learned: Lea
     return Deferred(Partial(_as_proxy, problem, plan, learned.candidates, learned.data.bends))
 
 
+def deferred_value(problem: Problem, plan: Plan, learned: Learned) -> Deferred | None:
+    """The last round's best network of the state, with the states that it was fitted to."""
+    if "state" not in plan.views:
+        return None
+    table, used, bends = learned.data
+    rows = table.views, table.weights, used
+    return Deferred(Partial(_state_value, problem, plan, learned.candidates, bends, *rows))
+
+
+def _state_value(
+    problem: Problem,
+    plan: Plan,
+    candidates: Candidates,
+    bends: Array,
+    views: Array,
+    weights: Array,
+    used: Array,
+) -> StateValue:
+    proxy = _as_proxy(problem, plan, candidates, bends, "state")
+    states = take_rows(views, np.s_[:, plan.views.index("state"), : state_size(problem)])
+    live = (on_host(weights) > _FAINT) & (on_host(used) > np.arange(len(weights)))
+    return StateValue.of(problem, proxy, support_of(states, live))
+
+
 def fit_report(problem: Problem, plan: Plan, trained: TrainedNetwork) -> FitReport:
     rows, cost = sum(BATCHES * each.scenarios for each in plan.rounds), plan.training * problem.cost
     report = trained.report(rows, plan.derivatives)
@@ -185,8 +212,10 @@ def _fitted_anew(key_data: Array, problem: Problem, plan: Plan) -> Proxy:
     return _as_proxy(problem, plan, learned.candidates, learned.data.bends)
 
 
-def _as_proxy(problem: Problem, plan: Plan, candidates: Candidates, bends: Array) -> Proxy:
-    view = "drivers" if "drivers" in plan.views else "state"
+def _as_proxy(
+    problem: Problem, plan: Plan, candidates: Candidates, bends: Array, view: str = "drivers"
+) -> Proxy:
+    view = view if view in plan.views else "state"
     known = outer_size(problem) if view == "drivers" else state_size(problem)
     inner = math.prod(problem.inner_shape) * plan.martingale
     proxy, best, bends = _exported(candidates, bends, plan.views.index(view), known, inner)

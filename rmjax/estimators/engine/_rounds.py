@@ -75,7 +75,7 @@ def schedule(problem: Problem, plan: Plan) -> RoundSettings:
     scenarios, paths, steps = np.array(plan.rounds, np.int32).T
     numbers = np.arange(len(plan.rounds))
     exploring = np.where(numbers == 0, _FIRST_EXPLORING, EXPLORING)
-    is_trial = numbers == _TRIAL_ROUND
+    is_trial = (numbers == _TRIAL_ROUND) & (numbers < numbers[-1])  # the last has both views
     streams = np.arange(len(numbers) * BATCHES, dtype=np.int32).reshape(-1, BATCHES)
     # Before there is a proxy, the ratios of stretched paths would multiply the losses' whole level.
     # In the trial only the second batch is plain, and `next_paths` compares it with the first.

@@ -1,5 +1,6 @@
 """The learned conditional value."""
 
+import math
 from typing import Protocol
 
 import equinox as eqx
@@ -7,12 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._internal._arrays import Record, as_float
+from ..._internal._arrays import Record, as_float, replace
 from ..._internal._cpu_tricks import materialised
 from ...core._problem import Problem, outer_size, outer_state
+from ...core._proxy import RISK_KINDS, saved_as
 from ...proxies.networks._shallow import ShallowNetwork
 from ...proxies.transforms._state import bent
 from ...sampling._evaluate import proxy_inputs
+from ._states import NEEDS_PROBLEM
+
+NEEDS_OUTER = f"This needs the problem's outer function, and {NEEDS_PROBLEM}"
 
 
 class Martingale(Protocol):
@@ -27,6 +32,7 @@ class Martingale(Protocol):
         """A function that follows the loss, and has this conditional mean."""
 
 
+@saved_as("fitted", among=RISK_KINDS)
 class Fitted(Record):
     """A network of the outer drivers or of the state, and perhaps of the inner drivers too.
 
@@ -39,20 +45,33 @@ class Fitted(Record):
     reads_state: Bool[Array, ""]
 
 
+@saved_as("network-value", among=RISK_KINDS)
 class NetworkValue(Record):
     """An estimate of `L` from one scenario's outer drivers.
 
     Attributes:
-        problem: it has no payoff, so that all payoffs on one state share compiled code.
+        problem: it has no payoff, so that all payoffs on one state share compiled code. In a
+            loaded risk it is None, until `for_problem` gives one.
+        size: how many outer drivers there are.
         shape: of a value, which for a book has an entry for each position.
     """
 
     problem: Problem
     fitted: Fitted
+    size: int = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    def for_problem(self, problem: Problem) -> "NetworkValue":
+        if self.problem is not None:
+            return self
+        inner = len(self.fitted.network.hidden) - 1 - len(self.fitted.bends)
+        require_sizes(problem, self.size, inner)
+        return replace(self, problem=without_payoff(problem))
+
     def __call__(self, z: Float[Array, "*outer"]) -> Float[Array, "*positions"]:
-        z, size = as_float(z).ravel(), outer_size(self.problem)
+        if self.problem is None:
+            raise TypeError(NEEDS_OUTER)
+        z, size = as_float(z).ravel(), self.size
         if z.size != size:
             raise ValueError(
                 f"Expected one scenario's {size} outer drivers; got {z.size}. Use jax.vmap."
@@ -77,6 +96,20 @@ class NetworkValue(Record):
         bends, states = self.fitted.bends, materialised(jax.vmap(read, 1, 1)(z))
         states, z = (fitted_to(x, len(bends), axis=0) for x in (states, z))
         return materialised(jnp.where(self.fitted.reads_state, bent(states, bends[:, None]), z))
+
+
+def without_payoff(problem: Problem) -> Problem:
+    return replace(problem, inner=None, cost=1, shared=1, inner_shape=(), tilts={}, _given=None)
+
+
+def require_sizes(problem: Problem, outer: int, inner: int) -> None:
+    """A proxy that reads no inner drivers suits any number of them."""
+    found = outer_size(problem), math.prod(problem.inner_shape)
+    if found != (outer, inner or found[1]):
+        raise ValueError(
+            f"This risk is of another problem, with {outer} outer and {inner or 'some'} inner"
+            f" drivers. This one has {found[0]} and {found[1]}."
+        )
 
 
 def fitted_to(x: Array, size: int, axis: int = -1) -> Array:

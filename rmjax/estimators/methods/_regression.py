@@ -296,6 +296,7 @@ def measure(
         evaluations=spent,
         proxy=as_pytree(proxy),
         conditional_value=value,
+        state_value=value.of_states(),
         diagnostics={"gradient_evaluations": gradients},
     )
 

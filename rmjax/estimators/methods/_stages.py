@@ -90,7 +90,8 @@ class _Pilot(NamedTuple):
             mean=mean,
             evaluations=self.sample.evaluations + further_calls * self.problem.cost,
             proxy=self.proxy,
-            conditional_value=ProxyValue(self.problem, self.proxy, "state"),
+            conditional_value=(value := ProxyValue(self.problem, self.proxy, "state")),
+            state_value=value.of_states(),
             diagnostics=diagnostics | {"gradient_evaluations": self.sample.gradient_evaluations},
         )
 

@@ -18,16 +18,28 @@ from ..._internal._checks import is_traced
 from ..._internal._steps import cond, step
 from ..._internal._tracing import trace
 from ...core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
-from ...core._proxy import OneOf, PlainFunction, Proxy, as_proxy, no_closed_form, without_reports
-from ...core._risk import Risk
+from ...core._proxy import (
+    RISK_KINDS,
+    OneOf,
+    PlainFunction,
+    Proxy,
+    as_proxy,
+    no_closed_form,
+    saved_as,
+    without_reports,
+)
+from ...core._risk import Deferred, Risk
 from ...core._sample import Sample
 from ...proxies._fit import map_proxy, value_at
 from ...proxies.transforms._state import InState
 from ...sampling._evaluate import inputs_of, proxy_inputs, state_size, states_of
-from ..engine._value import NetworkValue
+from ..engine._states import StateValue, support_of
+from ..engine._value import NEEDS_OUTER, NetworkValue, require_sizes
 
 Result = TypeVar("Result")
 Function = Callable[[Array], Array]
+
+_SUPPORT_ROWS = 8_192  # scenarios, which stand for the training rows of a proxy fitted elsewhere
 
 
 class _Known(NamedTuple):
@@ -40,6 +52,7 @@ class _Known(NamedTuple):
         return self.state if isinstance(proxy, InState) and self.state is not None else self.own
 
 
+@saved_as("proxy-value", among=RISK_KINDS)
 class ProxyValue(Record):
     """The proxy's mean over the inner drivers, if it reads any, given its other inputs.
 
@@ -92,6 +105,19 @@ class ProxyValue(Record):
             )
         return _value(self.proxy, self._read(z))
 
+    def for_problem(self, problem: Problem) -> "ProxyValue":
+        """A loaded one, with the problem's `outer`."""
+        if self.problem is not None:
+            return self
+        require_sizes(problem, self.size, 0)
+        inputs = "state" if self.of_state else "drivers" if self.follows_paths else "outer"
+        return ProxyValue(problem, self.proxy, inputs)
+
+    def of_states(self) -> Deferred | None:
+        """For `risk.value`, if the proxy reads the state."""
+        reads_state = self.of_state or all(isinstance(x, InState) for x in _options(self.proxy))
+        return Deferred(Partial(_state_value, self.problem, self.proxy)) if reads_state else None
+
     def on_rows(self, z: Float[Array, "n outer"]) -> Float[Array, " n"]:
         """The values of many scenarios. The proxy is compiled apart from the problem."""
         return map_proxy(Partial(_value, self.proxy), self._read_rows(z))
@@ -108,6 +134,8 @@ class ProxyValue(Record):
 
     def _read(self, z: Float[Array, " outer"]) -> _Known:
         state = None
+        if self.state and self.problem is None:
+            raise TypeError(NEEDS_OUTER)
         if self.problem is not None:
             state = proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype).ravel()
         return _Known(state if self.of_state and state is not None else z, state)
@@ -129,6 +157,13 @@ class ProxyValue(Record):
         needed = self.of_state or _of_chosen(lambda x: isinstance(x, InState), self.proxy)
         state = cond(needed, states, lambda: on_device(np.zeros(shape, z.dtype)))
         return _Known(state if self.of_state and state is not None else z, state)
+
+
+def _state_value(problem: Problem, proxy: Proxy) -> StateValue:
+    dtype, rows = driver_dtype(problem), _SUPPORT_ROWS
+    z = np.random.default_rng(0).standard_normal((rows, outer_size(problem))).astype(dtype)
+    states = reshaped(inputs_of(problem, states_of(problem, z), dtype), rows, state_size(problem))
+    return StateValue.of(problem, proxy, support_of(states, np.ones(rows, bool)))
 
 
 def _options(proxy: Function) -> list[Proxy]:
@@ -164,6 +199,7 @@ def _today(proxy: Proxy, nothing: Float[Array, "0"]) -> tuple[Array, Array]:
     return _of_chosen(mean, proxy)
 
 
+@saved_as("mean-value", among=RISK_KINDS)
 class MeanValue(Record):
     """The mean of several conditional values."""
 
@@ -171,6 +207,15 @@ class MeanValue(Record):
 
     def __call__(self, z: Float[Array, "*outer"]) -> Float[Array, ""]:
         return jnp.mean(jnp.stack([value(z) for value in self.values]))
+
+    def for_problem(self, problem: Problem) -> "MeanValue":
+        return MeanValue(tuple(_bound(value, problem) for value in self.values))
+
+
+def _bound(value: Function, problem: Problem) -> Function:
+    """A loaded risk's conditional value has no `outer` until it is given a problem."""
+    is_own = isinstance(value, ProxyValue | NetworkValue | MeanValue)
+    return value.for_problem(require_problem(problem)) if is_own else value  # type: ignore[attr-defined]
 
 
 def value_of(risk: Risk, problem: Problem) -> ProxyValue | NetworkValue:
@@ -180,7 +225,7 @@ def value_of(risk: Risk, problem: Problem) -> ProxyValue | NetworkValue:
         raise TypeError(
             "This needs the Risk of an estimator that fits a proxy, such as regress_later."
         )
-    if isinstance(value, ProxyValue | NetworkValue):
+    if isinstance(value := _bound(value, problem), ProxyValue | NetworkValue):
         return value
     point = jax.ShapeDtypeStruct((outer_size(problem),), driver_dtype(problem))
     flat = trace(lambda z: value(z.reshape(problem.outer_shape)), point)

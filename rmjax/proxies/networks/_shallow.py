@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._internal._arrays import Record, as_count, matmul
-from ...core._proxy import FitReport
+from ...core._proxy import RISK_KINDS, FitReport, saved_as
 from ...optimize import _trainer as trainer
 from .._standard import Units, moments, reciprocal
 from ..closed_form._relu import ReluNetwork, rounded_step, rounded_unit
@@ -41,6 +41,7 @@ _WITHIN_GROUPS = 0.9  # the share of a group's mean that is taken out of its row
 Group = Int[Array, ""] | int
 
 
+@saved_as("shallow-network", among=RISK_KINDS)
 class ShallowNetwork(Record):
     """A linear function of trained units, of the inputs, and of fixed units along each input.
 
