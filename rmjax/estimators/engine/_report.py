@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Mapping
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +51,8 @@ def report(
     """
     problem = require_problem(problem)
     risk = corrected_risk(problem, plan, replicates, measures or {})
+    if not plan.martingale:
+        learned = _levelled(learned, on_host(risk.mean) - on_host(risk.diagnostics["proxy_mean"]))
     diagnostics, refused = _fit_diagnostics(problem, plan, learned)
     risk = replace(
         risk,
@@ -60,6 +63,16 @@ def report(
         diagnostics=risk.diagnostics | diagnostics,
     )
     return with_verdicts(risk, derivatives_refused=refused)
+
+
+def _levelled(learned: Learned, shift: Float[Array | np.ndarray, ""]) -> Learned:
+    """Networks of mean losses keep their paths' noise as a constant, which replicates measure."""
+
+    def offsets(x: Learned) -> list[Array]:
+        networks = x.guide.value.fitted.network, x.candidates.trained.network  # type: ignore[attr-defined]
+        return [network.units.offset for network in networks]
+
+    return eqx.tree_at(offsets, learned, [on_device(on_host(x) + shift) for x in offsets(learned)])
 
 
 def corrected_risk(
@@ -196,7 +209,7 @@ def _state_value(
     proxy = _as_proxy(problem, plan, candidates, bends, "state")
     states = take_rows(views, np.s_[:, plan.views.index("state"), : state_size(problem)])
     live = (on_host(weights) > _FAINT) & (on_host(used) > np.arange(len(weights)))
-    return StateValue.of(problem, proxy, support_of(states, live))
+    return StateValue.of(problem, proxy, support_of(states, on_device(live)))
 
 
 def fit_report(problem: Problem, plan: Plan, trained: TrainedNetwork) -> FitReport:

@@ -163,7 +163,7 @@ def _state_value(problem: Problem, proxy: Proxy) -> StateValue:
     dtype, rows = driver_dtype(problem), _SUPPORT_ROWS
     z = np.random.default_rng(0).standard_normal((rows, outer_size(problem))).astype(dtype)
     states = reshaped(inputs_of(problem, states_of(problem, z), dtype), rows, state_size(problem))
-    return StateValue.of(problem, proxy, support_of(states, np.ones(rows, bool)))
+    return StateValue.of(problem, proxy, support_of(states, on_device(np.ones(rows, bool))))
 
 
 def _options(proxy: Function) -> list[Proxy]:
