@@ -235,8 +235,12 @@ def _summed(paths: Traced, group: list[tuple[Contract, Array]]) -> Position:
     """Amounts that differ only in their numbers are evaluated together, so one is compiled."""
     shape, dtype = group[0][0].shape, _dtype(group[0][0])
     kinds: dict[Hashable, list[tuple[Traced, Array]]] = {}
+    checked: set[Hashable] = set()
     for contract, size in group:
-        amount = read_amount(paths, contract.amount, shape, dtype)
+        amount = read_amount(paths, contract.amount, shape, dtype, checked=False)
+        if amount.form() not in checked:  # the first of each form is checked for the others
+            read_amount(paths, contract.amount, shape, dtype)
+            checked.add(amount.form())
         kinds.setdefault(amount.program, []).append((amount, size))
     total = Partial(_total, [stacked(alike) for alike in kinds.values()])
     return Position(with_amount(paths, total, shape, dtype), on_device(1.0, dtype))

@@ -24,7 +24,8 @@ WORTH_RECOVERING, MATERIAL = 0.0005, 0.004
 MOST_PATHS, _FEWEST_PATHS, _NUMBERS = 2**13, 2**11, 2**17  # paths of a test, and their states' size
 _TESTED = 8  # steps whose errors are tested
 _CHANCE = 24.0  # a squared t statistic that the largest of some thousands seldom reaches
-_POWERS = 1, 2, 11  # of a bounded curve; the last one sees only the tails
+_CHANCE_IF_RARE = 6.0  # a rare event has few paths, so a large share needs less to be looked into
+_POWERS = 1, 2, 9  # of a bounded curve; the last one sees only the tails
 _NOISE, _NEGLIGIBLE = 3.0, 1e-4  # the weights, in the value's variance, of the errors' and amounts'
 _PROBES, _PAIRS, _WIDE = 1_024, 128, 2.0  # paths for `sees_ahead`; pairs for a driver, their scale
 _LATE = 0.02  # the share of the amounts' moves that drivers may bring after their first date
@@ -56,7 +57,9 @@ class Evidence(NamedTuple):
     noises: Float[Array, "dates functions inputs tests"]
     weights: Float[Array, " tests"]
 
-    def explained(self, steps: Int[Array, " tested"], paths: int) -> Float[Array, " tested"]:
+    def explained(
+        self, steps: Array, paths: int, chance: float = _CHANCE
+    ) -> Float[Array, " tested"]:
         """At each step's start, the share of the value's variance that only the past explains.
 
         An error that is a function of the state is the fit's own, and the present state then
@@ -66,7 +69,7 @@ class Evidence(NamedTuple):
         dates, functions, *_ = np.indices(squares.shape, sparse=True)
         ahead = dates - jnp.tile(steps - 1, 2).reshape(1, 1, 1, -1)
         present = (ahead == 0) & (functions < len(_POWERS))
-        sure = (squares - _CHANCE * self.noises / paths).clip(0)
+        sure = (squares - chance * self.noises / paths).clip(0)
         past, own = (
             jnp.where(x, sure, 0).max(axis=(0, 1, 2)) for x in ((ahead <= 0) & ~present, present)
         )
@@ -140,8 +143,10 @@ def suspicion(
     missed, whole = found.variances(amounts)
     added = -jnp.diff(missed, append=0) * reciprocal(whole) * (np.arange(len(whole)) > 1)
     steps = jax.lax.top_k(added, min(len(added), _TESTED))[1]
-    shares = evidence(states, amounts, found, steps).explained(steps, n)
-    return Suspicion(shares.max() > WORTH_RECOVERING, steps, missed.max() > _LATE * whole.max())
+    seen = evidence(states, amounts, found, steps)
+    sure, likely = (seen.explained(steps, n, x).max() for x in (_CHANCE, _CHANCE_IF_RARE))
+    incomplete = (sure > WORTH_RECOVERING) | (likely > MATERIAL)
+    return Suspicion(incomplete, steps, missed.max() > _LATE * whole.max())
 
 
 def _bounded(x: Float[Array, "*rows n"], like: Float[Array, "*#rows n"]) -> Float[Array, "*rows n"]:

@@ -178,9 +178,11 @@ def read_paths(paths: OfDrivers, shape: tuple[int, ...], dtype: np.dtype) -> Tra
     return traced
 
 
-def read_amount(paths: Traced, amount: OfState, shape: tuple[int, ...], dtype: np.dtype) -> Traced:
+def read_amount(
+    paths: Traced, amount: OfState, shape: tuple[int, ...], dtype: np.dtype, checked: bool = True
+) -> Traced:
     function = Partial(checked_amount, amount, dtype=dtype)
-    if is_composed(amount):
+    if not checked or is_composed(amount):
         return trace_model("amount", function, *_one_date(paths))
     check = check_of(amount, paths.program)
     traced = check.read("amount", function, *_one_date(paths), takes_drivers=False)
