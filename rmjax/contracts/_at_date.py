@@ -145,7 +145,7 @@ def _looks_complete(contract: TracedContract, timeline: Timeline, date: int) -> 
         return True
     rows = (np.arange(contract.dates) == date + 1)[:, None]
     found = on_device(ValueErrors(rows * (y - errors), rows * errors), contract.dtype)
-    doubt = suspicion(paths.states, paths.amounts, found)
+    doubt = suspicion(paths, found)
     return not (doubt.incomplete or (doubt.unhedged and on_host(sees_ahead(contract, timeline))))
 
 

@@ -24,11 +24,11 @@ from ..proxies._fit import fitted
 from ._contract import NettingSet, Position
 from ._differences import through_jumps
 from ._evidence import (
+    CHANCE,
     MATERIAL,
     MOST_PATHS,
     WORTH_RECOVERING,
     Evidence,
-    Suspicion,
     ValueErrors,
     evidence,
     paths_to_test,
@@ -172,7 +172,7 @@ def _usual_steps(
     """What a call runs if the states are complete."""
     positions = unfitted.netted.positions
     fits = [_fit_backwards(key, x.contract, timeline, settings, x.exercisable) for x in positions]
-    run(unfitted._replace(fits=[fit for fit, _ in fits]), np.int32(0), None)
+    run(unfitted._replace(fits=[x[0] for x in fits]), np.int32(0), None)
 
 
 def _with_memories(netted: NettingSet, fits: list[BackwardFit]) -> NettingSet:
@@ -238,7 +238,8 @@ def complete_fit(
     contract, _, exercisable, _ = position
 
     def tested(contract: TracedContract) -> tuple[BackwardFit, _Missed, Array]:
-        fit, doubt = _fit_backwards(key, contract, timeline, settings, exercisable)
+        fit, paths, errors = _fit_backwards(key, contract, timeline, settings, exercisable)
+        doubt = suspicion(paths, take_rows(errors, np.s_[:, : paths_to_test(contract)]))
         confirm = Partial(_missed, key, contract, fit.steps, doubt.steps, exercisable)
         nothing = _Missed(np.zeros((), contract.dtype), np.int32(0))
         return fit, cond(doubt.incomplete, confirm, lambda: nothing), doubt.unhedged
@@ -297,7 +298,7 @@ def _missed(
         return evidence(paths.states, paths.amounts, ValueErrors(values, flows - values), tested)
 
     blocks = jax.lax.map(on_block, jax.random.split(fold_in(key, _CONFIRMING), _CONFIRMING // size))
-    shares = jax.tree.map(lambda x: x.mean(axis=0), blocks).explained(tested, _CONFIRMING)
+    shares = jax.tree.map(lambda x: x.mean(axis=0), blocks).explained(tested, _CONFIRMING, CHANCE)
     return _Missed(shares.max(), tested[shares.argmax()] - 1)
 
 
@@ -307,7 +308,7 @@ def _fit_backwards(
     timeline: Timeline,
     settings: PathSettings,
     exercisable: bool,
-) -> tuple[BackwardFit, Suspicion]:
+) -> tuple[BackwardFit, ContractPaths, ValueErrors]:
     """Simulate the training paths, and regress from the last date to the first.
 
     A path's label is its cash flows less the increments of the later steps' martingales. That has
@@ -347,14 +348,12 @@ def _fit_backwards(
         found: list[_Regressed] = []
         with one_blas_thread() if fit is None else contextlib.nullcontext():
             for date in dates[::-1]:
-                later, earliest = back(later, date)
-                jax.block_until_ready(later.bounds)
+                running, (later, earliest) = later.bounds, back(later, date)
+                running.block_until_ready()  # Python keeps one step ahead of the computation
                 found.insert(0, earliest)
                 announce("Regressing", len(found), count)
-        steps, errors = stacked(found)
-    errors = take_rows(errors, np.s_[:, : paths_to_test(contract)])
-    doubt = suspicion(paths.states, paths.amounts, errors)
-    return BackwardFit(contract, steps, tuple(proxies), len(zeros)), doubt
+            steps, errors = stacked(found)
+    return BackwardFit(contract, steps, tuple(proxies), len(zeros)), paths, errors
 
 
 @functools.partial(step, work="brief")

@@ -5,26 +5,30 @@ a fitted value are set against functions of those states. The drivers take no pa
 since some contracts draw early what becomes known only later. `sees_ahead` finds those.
 """
 
+import functools
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from .._internal._arrays import matmul, power_of_two
+from .._internal._arrays import matmul, on_host, power_of_two, take_rows
 from .._internal._batching import map_rows
-from .._internal._steps import step
+from .._internal._checks import is_traced
+from .._internal._steps import cond, step
 from ..proxies._standard import reciprocal
 from ._simulation import side_by_side
-from ._traced import Timeline, TracedContract, first_difference, fixed_normals
+from ._traced import ContractPaths, Timeline, TracedContract, first_difference, fixed_normals
 
 # Shares of the value's variance. An exposure's bias is about half of the share that is missed.
 WORTH_RECOVERING, MATERIAL = 0.0005, 0.004
 MOST_PATHS, _FEWEST_PATHS, _NUMBERS = 2**13, 2**11, 2**17  # paths of a test, and their states' size
 _TESTED = 8  # steps whose errors are tested
-_CHANCE = 24.0  # a squared t statistic that the largest of some thousands seldom reaches
-_CHANCE_IF_RARE = 6.0  # a rare event has few paths, so a large share needs less to be looked into
+CHANCE = 26.0  # a squared t statistic that the largest of some thousands seldom reaches
+_FIRST_CHANCE = 6.0  # at a first look, where a rare event has too few paths for that
 _POWERS = 1, 2, 9  # of a bounded curve; the last one sees only the tails
 _NOISE, _NEGLIGIBLE = 3.0, 1e-4  # the weights, in the value's variance, of the errors' and amounts'
 _PROBES, _PAIRS, _WIDE = 1_024, 128, 2.0  # paths for `sees_ahead`; pairs for a driver, their scale
@@ -39,10 +43,11 @@ class ValueErrors(NamedTuple):
     errors: Float[Array, "dates n"]
 
     def variances(self, amounts: Float[Array, "dates n"]) -> tuple[Array, Array]:
-        """The errors', and the value's with a floor for one that hardly varies. Any unit serves."""
-        unit = reciprocal(jnp.ptp(amounts, axis=1).max())
-        values, errors, paid = (jnp.var(unit * x, axis=1) for x in (*self, amounts))
-        return errors, values + _NOISE * errors + _NEGLIGIBLE * paid.max()
+        """The errors', and the value's with a floor for one that hardly varies, in some unit."""
+        span = (amounts.max(axis=1) - amounts.min(axis=1)).max()
+        values, errors, paid = ((x / (span + (span == 0))).var(axis=1) for x in (*self, amounts))
+        whole = values + _NOISE * errors + _NEGLIGIBLE * paid.max()
+        return errors, whole + (whole == 0)
 
 
 class Evidence(NamedTuple):
@@ -57,19 +62,17 @@ class Evidence(NamedTuple):
     noises: Float[Array, "dates functions inputs tests"]
     weights: Float[Array, " tests"]
 
-    def explained(
-        self, steps: Array, paths: int, chance: float = _CHANCE
-    ) -> Float[Array, " tested"]:
+    def explained(self, steps: Array, paths: int, chance: float) -> Float[Array, " tested"]:
         """At each step's start, the share of the value's variance that only the past explains.
 
         An error that is a function of the state is the fit's own, and the present state then
-        explains it better than an earlier one does.
+        explains it better than an earlier one does. `chance` is the squared t statistic to pass.
         """
         squares = self.products**2
         dates, functions, *_ = np.indices(squares.shape, sparse=True)
         ahead = dates - jnp.tile(steps - 1, 2).reshape(1, 1, 1, -1)
         present = (ahead == 0) & (functions < len(_POWERS))
-        sure = (squares - chance * self.noises / paths).clip(0)
+        sure = (squares - jnp.maximum(chance * self.noises, CHANCE) / paths).clip(0)
         past, own = (
             jnp.where(x, sure, 0).max(axis=(0, 1, 2)) for x in ((ahead <= 0) & ~present, present)
         )
@@ -89,7 +92,7 @@ def evidence(
     """
     found = jax.tree.map(lambda x: x[steps], found)
     missed, whole = found.variances(amounts)
-    weights = jnp.tile(missed * reciprocal(whole), 2)
+    weights = jnp.tile(missed / whole, 2)
     errors = found.errors * reciprocal(abs(found.errors).max(axis=1, keepdims=True))
     tests = _standard(jnp.concatenate([errors, errors * _bounded(*[found.values] * 2)])).T
 
@@ -131,22 +134,24 @@ def paths_to_test(contract: TracedContract) -> int:
     return min(max(power_of_two(_NUMBERS // numbers), _FEWEST_PATHS), MOST_PATHS)
 
 
-@step
-def suspicion(
-    states: Float[Array, "blocks dates inputs size"],
-    amounts: Float[Array, "blocks dates size"],
-    found: ValueErrors,
-) -> Suspicion:
-    """From the first paths of the blocks, which are those of the errors."""
-    n, size = found.values.shape[1], states.shape[-1]
-    states, amounts = (side_by_side(x[: -(-n // size)])[..., :n] for x in (states, amounts))
-    missed, whole = found.variances(amounts)
-    added = -jnp.diff(missed, append=0) * reciprocal(whole) * (np.arange(len(whole)) > 1)
-    steps = jax.lax.top_k(added, min(len(added), _TESTED))[1]
-    seen = evidence(states, amounts, found, steps)
-    sure, likely = (seen.explained(steps, n, x).max() for x in (_CHANCE, _CHANCE_IF_RARE))
-    incomplete = (sure > WORTH_RECOVERING) | (likely > MATERIAL)
-    return Suspicion(incomplete, steps, missed.max() > _LATE * whole.max())
+def suspicion(paths: ContractPaths, found: ValueErrors) -> Suspicion:
+    """`paths` are in blocks, and their first few are those of the errors."""
+    amounts = on_host(take_rows(paths.amounts, 0))
+    missed, whole = ValueErrors(*map(on_host, found)).variances(amounts)
+    library: ModuleType = jnp if is_traced(missed) else np
+    added = -library.diff(missed, append=0) / whole * (np.arange(len(whole)) > 1)
+    steps = (-added).argsort()[:_TESTED].astype(np.int32)
+    look = Partial(_first_look, paths.states, amounts, found, steps)
+    incomplete = cond(added.max() > WORTH_RECOVERING, look, lambda: np.False_)
+    return Suspicion(incomplete, steps, missed.max() > _LATE * (whole * (missed > 0)).max())
+
+
+@functools.partial(step, work="brief")
+def _first_look(states: Array, amounts: Array, found: ValueErrors, steps: Array) -> Bool[Array, ""]:
+    n = found.values.shape[1]
+    states = side_by_side(states[: -(-n // states.shape[-1])])[..., :n]
+    shares = evidence(states, amounts, found, steps).explained(steps, n, _FIRST_CHANCE)
+    return shares.max() > WORTH_RECOVERING
 
 
 def _bounded(x: Float[Array, "*rows n"], like: Float[Array, "*#rows n"]) -> Float[Array, "*rows n"]:
