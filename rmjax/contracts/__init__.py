@@ -5,11 +5,15 @@ ones. A step is the time from one date to the next: step `t` leads to date `t`, 
 today. Arrays have the paths along their last axis. Each file uses only those below it:
 
     _exercise, _exposure, _capital   the three methods
+    _at_date      the `Problem` at one date
     _profile      the result of `exposure`, and the valuation adjustments
     _tail         a tail given the state, for margin and capital
     _netting      a netting set's value at any time on fresh paths
     _backward     the loop from the last date to the first
     _differences  derivatives to the parameters that move a jump
+    _evidence     tests of whether the state is complete, and whether the drivers see ahead
+    _memory       one more number for a state that is not complete
+    _own_fit      what a user's own fit needs
     _regression   the fit of one step
     _martingale   what is fitted: the continuation value, and a martingale that hedges it
     _contract     `Contract`, and the netting of several

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import on_device, on_host, power_of_two, replace, take_rows
+from .._internal._arrays import on_device, on_host, replace, take_rows
 from .._internal._blocks import one_blas_thread
 from .._internal._checks import Valid, is_traced, known, poison, require
 from .._internal._keys import fold_in, split
@@ -21,16 +21,15 @@ from .._internal._tracing import trace
 from ..core._proxy import Proxy, abilities_of
 from ..core._sample import Sample
 from ..proxies._fit import fitted
-from ._contract import NettingSet, Position
+from ._contract import NettingSet, Position, sameness
 from ._differences import through_jumps
 from ._evidence import (
-    CHANCE,
     MATERIAL,
     MOST_PATHS,
     WORTH_RECOVERING,
-    Evidence,
+    Missed,
     ValueErrors,
-    evidence,
+    confirmed,
     paths_to_test,
     sees_ahead,
     suspicion,
@@ -62,7 +61,6 @@ DISTANT_REAL_WORLD = (
 _DISTANT = 3.0  # the shift's squared length at which the weights leave 5% of the paths effective
 _ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
 _FEWEST_ROWS = 64  # a user's fit needs so many paths, which for an option must be in the money
-_CONFIRMING, _BLOCK_NUMBERS = 2**15, 2**23  # paths that confirm a suspicion, and numbers in a block
 
 
 class BackwardFit(NamedTuple):
@@ -145,14 +143,15 @@ def learn_and_measure(
     with without_derivatives((key, live)) as (key, netted):
         learning, measuring, further = split(key, 3)
         means = _checked_means(real_world, netted.positions[0].contract.shape)
-        ordered, timeline, rotation = _in_one_order(netted)
+        ordered, timeline, joint = _in_one_order(netted)
+        rotation = ordered.positions[0].contract.rotation
         shift = None if real_world is None else rotated(rotation, on_device(means, netted.dtype))
         widest = max((x.contract for x in netted.positions), key=lambda x: x.width)
         source = settings.fresh_blocks(measuring, widest)
         fitted = FittedSet(ordered, [], source, further, shift)
         if settings.fit is None:
             compile_ahead(_usual_steps, learning, fitted, timeline, settings, one_round)
-        fits = [complete_fit(learning, x, timeline, settings) for x in ordered.positions]
+        fits = [complete_fit(learning, x, timeline, settings, joint) for x in ordered.positions]
         fitted = fitted._replace(netted=_with_memories(ordered, fits), fits=fits)
         first, sample = one_round(fitted, np.int32(0), None)
         rounds: Count = 1
@@ -187,18 +186,22 @@ def _figures_alone(one_round: OneRound, *arguments: PyTree) -> PyTree:
     return one_round(*arguments)[0]
 
 
-def _in_one_order(netted: NettingSet) -> tuple[NettingSet, Timeline, Array | None]:
-    """The positions with one rotation and one timeline, so that their martingales add up."""
+def _in_one_order(netted: NettingSet) -> tuple[NettingSet, Timeline, TracedContract | None]:
+    """The positions with one rotation and one timeline, so that their martingales add up.
+
+    Where their paths differ, the last result has the states of them all.
+    """
     joint = netted.positions[0].contract
-    if len(netted.positions) > 1:
-        paths = [x.contract.paths for x in netted.positions]
+    paths = list({sameness(x.contract.paths): x.contract.paths for x in netted.positions}.values())
+    if len(paths) > 1:
         every = Partial(lambda paths, z: [one(z) for one in paths], paths)
         joint = replace(joint, paths=trace(every, jax.ShapeDtypeStruct(joint.shape, joint.dtype)))
     rotation, timeline = in_time_order(joint, netted.years)
     positions = [
         x._replace(contract=replace(x.contract, rotation=rotation)) for x in netted.positions
     ]
-    return replace(netted, positions=positions), timeline, rotation
+    shown = replace(joint, rotation=rotation, amount=None, slopes=None) if paths[1:] else None
+    return replace(netted, positions=positions), timeline, shown
 
 
 def _checked_means(real_world: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
@@ -232,32 +235,35 @@ class _Continuation(NamedTuple):
 
 
 def complete_fit(
-    key: PRNGKeyArray, position: Position, timeline: Timeline, settings: PathSettings
+    key: PRNGKeyArray,
+    position: Position,
+    timeline: Timeline,
+    settings: PathSettings,
+    joint: TracedContract | None = None,
 ) -> BackwardFit:
-    """The regression on the state, with a memory if the earlier states show that it needs one."""
+    """The regression on the state, with a memory if the earlier states show that it needs one.
+
+    `joint` has the states of a whole netting set, if they are not all this contract's.
+    """
     contract, _, exercisable, _ = position
 
-    def tested(contract: TracedContract) -> tuple[BackwardFit, _Missed, Array]:
+    def tested(contract: TracedContract) -> tuple[BackwardFit, Missed, Array]:
         fit, paths, errors = _fit_backwards(key, contract, timeline, settings, exercisable)
-        doubt = suspicion(paths, take_rows(errors, np.s_[:, : paths_to_test(contract)]))
-        confirm = Partial(_missed, key, contract, fit.steps, doubt.steps, exercisable)
-        nothing = _Missed(np.zeros((), contract.dtype), np.int32(0))
-        return fit, cond(doubt.incomplete, confirm, lambda: nothing), doubt.unhedged
+        doubt = suspicion(paths, take_rows(errors, np.s_[:, : paths_to_test(contract)]), joint)
+        given = contract, joint, Partial(hedge, fit.steps), doubt.steps, exercisable
+        nothing = Missed(np.zeros((), contract.dtype), np.int32(0))
+        found = cond(doubt.incomplete, Partial(confirmed, key, *given), lambda: nothing)
+        return fit, found, doubt.unhedged
 
     fit, missed, unhedged = tested(contract)
-    if known(on_host(missed.share) > WORTH_RECOVERING):  # under a trace, the state's size is fixed
-        ahead = sees_ahead(contract, timeline)
-        for memory in () if ahead else memories(contract, timeline.first, exercisable):
-            if on_host(missed.share) > WORTH_RECOVERING:
-                fit, missed, _ = tested(remembering(contract, memory))
-    elif settings.for_tails and known(unhedged):
-        require(
-            ~on_host(sees_ahead(contract, timeline)),
-            "The drivers that move the state at one date also hold what it shows only later, as one"
-            " driver for a time of default does, or a Brownian bridge. A date's risk is then"
-            " unknown. Write `paths` so that each date has drivers of its own, and pass"
-            " drivers=rmjax.drivers.bridged() for a bridge.",
-        )
+    lacking = known(on_host(missed.share) > WORTH_RECOVERING)  # a trace fixes the state's size
+    doubtful = lacking or (settings.for_tails and unhedged)
+    ahead = on_host(
+        cond(doubtful, Partial(sees_ahead, contract, timeline, joint), lambda: np.False_)
+    )
+    for memory in memories(contract, timeline.first, exercisable) if lacking and not ahead else ():
+        if on_host(missed.share) > WORTH_RECOVERING:
+            fit, missed, _ = tested(remembering(contract, memory))
     valid = require(
         ~(on_host(missed.share) > MATERIAL),
         lambda: (
@@ -267,39 +273,14 @@ def complete_fit(
             " fixing, a running average or whether a barrier was hit."
         ),
     )
+    valid &= require(
+        ~(ahead & settings.for_tails),
+        "The drivers that move the state at one date also hold what it shows only later, as one"
+        " driver for a time of default does, or a Brownian bridge. A date's risk is then unknown."
+        " Write `paths` so that each date has drivers of its own, and pass"
+        " drivers=rmjax.drivers.bridged() for a bridge.",
+    )
     return fit._replace(steps=fit.steps._replace(scale=poison(valid, fit.steps.scale)))
-
-
-class _Missed(NamedTuple):
-    """The largest share of a value's variance that only earlier states explain, and its date."""
-
-    share: Any
-    date: Any
-
-
-@step
-def _missed(
-    key: PRNGKeyArray, contract: TracedContract, steps: FittedStep, tested: Array, exercisable: bool
-) -> _Missed:
-    """The test on fresh, independent paths, since Sobol points can tie the drivers of two dates."""
-    size = min(paths_to_test(contract), power_of_two(_BLOCK_NUMBERS // contract.width))
-
-    def on_block(key: PRNGKeyArray) -> Evidence:
-        paths = simulate(contract, jax.random.normal(key, (size, contract.drivers), contract.dtype))
-        values, increments, stops, _ = hedge(steps, paths, {}, exercisable)
-
-        def back(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            amount, increment, stop = row
-            flows = (jnp.where(stop, amount, later) if exercisable else amount + later) - increment
-            return flows, flows
-
-        rows = paths.amounts, increments, stops
-        flows = jax.lax.scan(back, jnp.zeros_like(values[0]), rows, reverse=True)[1]
-        return evidence(paths.states, paths.amounts, ValueErrors(values, flows - values), tested)
-
-    blocks = jax.lax.map(on_block, jax.random.split(fold_in(key, _CONFIRMING), _CONFIRMING // size))
-    shares = jax.tree.map(lambda x: x.mean(axis=0), blocks).explained(tested, _CONFIRMING, CHANCE)
-    return _Missed(shares.max(), tested[shares.argmax()] - 1)
 
 
 def _fit_backwards(
@@ -349,7 +330,7 @@ def _fit_backwards(
         with one_blas_thread() if fit is None else contextlib.nullcontext():
             for date in dates[::-1]:
                 running, (later, earliest) = later.bounds, back(later, date)
-                running.block_until_ready()  # Python keeps one step ahead of the computation
+                jax.block_until_ready(running)  # Python keeps one step ahead of the computation
                 found.insert(0, earliest)
                 announce("Regressing", len(found), count)
             steps, errors = stacked(found)

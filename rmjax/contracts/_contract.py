@@ -179,7 +179,7 @@ def read_netting_set(
         elif option:
             found.append(position(contract, size, exercisable=True))
         else:
-            groups.setdefault(_sameness(paths[id(contract)]), []).append((contract, size))
+            groups.setdefault(sameness(paths[id(contract)]), []).append((contract, size))
     for group in groups.values():
         shared = paths[id(group[0][0])]
         found.append(position(*group[0]) if len(group) == 1 else _summed(shared, group))
@@ -201,7 +201,7 @@ def _shared_paths(contracts: list[Contract]) -> tuple[dict[int, Traced], tuple[f
     paths, kinds = {}, set()
     for contract in contracts:
         dtype = _dtype(contract)
-        function = _sameness(contract.paths), contract.shape, dtype
+        function = sameness(contract.paths), contract.shape, dtype
         if function not in read:
             read[function] = read_paths(contract.paths, contract.shape, dtype)
         paths[id(contract)], dates = read[function], date_count(read[function])
@@ -220,12 +220,12 @@ def _shared_paths(contracts: list[Contract]) -> tuple[dict[int, Traced], tuple[f
     return paths, times.pop() if times else None
 
 
-def _sameness(function: PyTree) -> Hashable:
+def sameness(function: PyTree) -> Hashable:
     """Equal for callable PyTrees of one structure whose leaves are the same or have one value."""
 
     def of_leaf(x: Array) -> Hashable:
         numbers = isinstance(getattr(x, "dtype", None), np.dtype) and not is_traced(x)
-        return (x.dtype, x.shape, np.asarray(x).tobytes()) if numbers else id(x)
+        return (x.dtype, np.shape(x), np.asarray(x).tobytes()) if numbers else id(x)
 
     leaves, structure = jax.tree.flatten(function)
     return structure, tuple(map(of_leaf, leaves))

@@ -6,28 +6,30 @@ since some contracts draw early what becomes known only later. `sees_ahead` find
 """
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import matmul, on_host, power_of_two, take_rows
 from .._internal._batching import map_rows
-from .._internal._checks import is_traced
+from .._internal._checks import Valid, is_traced
 from .._internal._steps import cond, step
 from ..proxies._standard import reciprocal
-from ._simulation import side_by_side
+from ._simulation import side_by_side, simulate
 from ._traced import ContractPaths, Timeline, TracedContract, first_difference, fixed_normals
 
 # Shares of the value's variance. An exposure's bias is about half of the share that is missed.
 WORTH_RECOVERING, MATERIAL = 0.0005, 0.004
 MOST_PATHS, _FEWEST_PATHS, _NUMBERS = 2**13, 2**11, 2**17  # paths of a test, and their states' size
+_CONFIRMING, _BLOCK_NUMBERS = 2**15, 2**23  # paths that confirm a suspicion; numbers in a block
 _TESTED = 8  # steps whose errors are tested
-CHANCE = 26.0  # a squared t statistic that the largest of some thousands seldom reaches
+_CHANCE = 26.0  # a squared t statistic that the largest of some thousands seldom reaches
 _FIRST_CHANCE = 6.0  # at a first look, where a rare event has too few paths for that
 _POWERS = 1, 2, 9  # of a bounded curve; the last one sees only the tails
 _NOISE, _NEGLIGIBLE = 3.0, 1e-4  # the weights, in the value's variance, of the errors' and amounts'
@@ -62,26 +64,29 @@ class Evidence(NamedTuple):
     noises: Float[Array, "dates functions inputs tests"]
     weights: Float[Array, " tests"]
 
-    def explained(self, steps: Array, paths: int, chance: float) -> Float[Array, " tested"]:
+    def explained(
+        self, steps: Array, own: int, paths: int, chance: float
+    ) -> Float[Array, " tested"]:
         """At each step's start, the share of the value's variance that only the past explains.
 
         An error that is a function of the state is the fit's own, and the present state then
-        explains it better than an earlier one does. `chance` is the squared t statistic to pass.
+        explains it better than an earlier one does. The contract's `own` inputs come first.
+        `chance` is the squared t statistic to pass.
         """
         squares = self.products**2
-        dates, functions, *_ = np.indices(squares.shape, sparse=True)
+        dates, functions, inputs, _ = np.indices(squares.shape, sparse=True)
         ahead = dates - jnp.tile(steps - 1, 2).reshape(1, 1, 1, -1)
-        present = (ahead == 0) & (functions < len(_POWERS))
-        sure = (squares - jnp.maximum(chance * self.noises, CHANCE) / paths).clip(0)
-        past, own = (
+        present = (ahead == 0) & (functions < len(_POWERS)) & (inputs < own)
+        sure = (squares - jnp.maximum(chance * self.noises, _CHANCE) / paths).clip(0)
+        past, now = (
             jnp.where(x, sure, 0).max(axis=(0, 1, 2)) for x in ((ahead <= 0) & ~present, present)
         )
-        return (self.weights * (past - 2 * own)).reshape(2, -1).max(axis=0)
+        return (self.weights * (past - 2 * now)).reshape(2, -1).max(axis=0)
 
 
-def evidence(
-    states: Float[Array, "dates inputs n"],
-    amounts: Float[Array, "dates n"],
+def _evidence(
+    paths: ContractPaths,
+    joint: TracedContract | None,
     found: ValueErrors,
     steps: Int[Array, " tested"],
 ) -> Evidence:
@@ -90,13 +95,15 @@ def evidence(
     The functions are bounded curves in each number, its change and its running sums, and the
     amounts by which those in its extremes exceed its own.
     """
-    found = jax.tree.map(lambda x: x[steps], found)
-    missed, whole = found.variances(amounts)
+    states, found = paths.states, jax.tree.map(lambda x: x[steps], found)
+    if joint is not None:
+        states = jnp.concatenate([states, jax.vmap(joint.flat_states, 1, 2)(paths.drivers)], axis=1)
+    missed, whole = found.variances(paths.amounts)
     weights = jnp.tile(missed / whole, 2)
     errors = found.errors * reciprocal(abs(found.errors).max(axis=1, keepdims=True))
     tests = _standard(jnp.concatenate([errors, errors * _bounded(*[found.values] * 2)])).T
 
-    def one_date(earlier: Array, x: Float[Array, "inputs n"]) -> tuple[Array, tuple[Array, Array]]:
+    def one_date(earlier: Array, x: Float[Array, "inputs n"]) -> tuple[Array, PyTree]:
         last, most, least, total, moved = earlier
         ends = jnp.stack([x, jnp.maximum(most, x), jnp.minimum(least, x)])
         others = jnp.stack([x - last, total + x, moved + abs(x - last)])
@@ -110,8 +117,8 @@ def evidence(
         return jnp.concatenate([ends, others[1:]]), sums
 
     start = jnp.stack([states[0]] * 3 + [0 * states[0]] * 2)
-    _, (products, noises) = jax.lax.scan(one_date, start, states)
-    return Evidence(products / len(tests), noises / len(tests), weights)
+    sums: PyTree = jax.lax.scan(one_date, start, states)[1]
+    return Evidence(sums[0] / len(tests), sums[1] / len(tests), weights)
 
 
 class Suspicion(NamedTuple):
@@ -124,7 +131,7 @@ class Suspicion(NamedTuple):
         unhedged: whether the errors are as large as drivers that see ahead would make them.
     """
 
-    incomplete: Bool[Array, ""]
+    incomplete: Valid
     steps: Int[Array, " tested"]
     unhedged: Bool[Array, ""]
 
@@ -134,24 +141,66 @@ def paths_to_test(contract: TracedContract) -> int:
     return min(max(power_of_two(_NUMBERS // numbers), _FEWEST_PATHS), MOST_PATHS)
 
 
-def suspicion(paths: ContractPaths, found: ValueErrors) -> Suspicion:
+def suspicion(
+    paths: ContractPaths, found: ValueErrors, joint: TracedContract | None = None
+) -> Suspicion:
     """`paths` are in blocks, and their first few are those of the errors."""
-    amounts = on_host(take_rows(paths.amounts, 0))
-    missed, whole = ValueErrors(*map(on_host, found)).variances(amounts)
+    seen, amounts = jax.tree.map(on_host, (found, take_rows(paths.amounts, 0)))
+    missed, whole = seen.variances(amounts)
     library: ModuleType = jnp if is_traced(missed) else np
     added = -library.diff(missed, append=0) / whole * (np.arange(len(whole)) > 1)
     steps = (-added).argsort()[:_TESTED].astype(np.int32)
-    look = Partial(_first_look, paths.states, amounts, found, steps)
+    look = Partial(_first_look, paths, joint, found, steps)
     incomplete = cond(added.max() > WORTH_RECOVERING, look, lambda: np.False_)
     return Suspicion(incomplete, steps, missed.max() > _LATE * (whole * (missed > 0)).max())
 
 
 @functools.partial(step, work="brief")
-def _first_look(states: Array, amounts: Array, found: ValueErrors, steps: Array) -> Bool[Array, ""]:
-    n = found.values.shape[1]
-    states = side_by_side(states[: -(-n // states.shape[-1])])[..., :n]
-    shares = evidence(states, amounts, found, steps).explained(steps, n, _FIRST_CHANCE)
+def _first_look(
+    blocks: ContractPaths, joint: TracedContract | None, found: ValueErrors, steps: Array
+) -> Bool[Array, ""]:
+    n, (_, _, own, size) = found.values.shape[1], blocks.states.shape
+    paths = jax.tree.map(lambda x: side_by_side(x[: -(-n // size)])[..., :n], blocks)
+    shares = _evidence(paths, joint, found, steps).explained(steps, own, n, _FIRST_CHANCE)
     return shares.max() > WORTH_RECOVERING
+
+
+class Missed(NamedTuple):
+    """The largest share of a value's variance that only earlier states explain, and its date."""
+
+    share: Any
+    date: Any
+
+
+@step
+def confirmed(
+    key: PRNGKeyArray,
+    contract: TracedContract,
+    joint: TracedContract | None,
+    hedge: Callable[..., PyTree],
+    steps: Int[Array, " tested"],
+    exercisable: bool,
+) -> Missed:
+    """The test on fresh, independent paths, since Sobol points can tie the drivers of two dates."""
+    size = min(paths_to_test(contract), power_of_two(_BLOCK_NUMBERS // contract.width))
+
+    def on_block(key: PRNGKeyArray) -> Evidence:
+        paths = simulate(contract, jax.random.normal(key, (size, contract.drivers), contract.dtype))
+        hedged = hedge(paths, {}, exercisable)
+
+        def back(later: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+            amount, increment, stop = row
+            flows = (jnp.where(stop, amount, later) if exercisable else amount + later) - increment
+            return flows, flows
+
+        rows = paths.amounts, hedged.increments, hedged.stops
+        flows = jax.lax.scan(back, jnp.zeros_like(paths.amounts[0]), rows, reverse=True)[1]
+        return _evidence(paths, joint, ValueErrors(hedged.values, flows - hedged.values), steps)
+
+    keys = jax.random.split(jax.random.fold_in(key, _CONFIRMING), _CONFIRMING // size)
+    found = jax.tree.map(lambda x: x.mean(axis=0), jax.lax.map(on_block, keys))
+    shares = found.explained(steps, contract.inputs, _CONFIRMING, _CHANCE)
+    return Missed(shares.max(), steps[shares.argmax()] - 1)
 
 
 def _bounded(x: Float[Array, "*rows n"], like: Float[Array, "*#rows n"]) -> Float[Array, "*rows n"]:
@@ -166,26 +215,28 @@ def _standard(x: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
 
 
 @step
-def sees_ahead(contract: TracedContract, timeline: Timeline) -> Bool[Array, ""]:
+def sees_ahead(
+    contract: TracedContract, timeline: Timeline, joint: TracedContract | None = None
+) -> Bool[Array, ""]:
     """Whether the drivers that a date counts as known hold what is known only later.
 
     One driver for a time of default moves the amounts on paths whose states show it only later.
     The first drivers of a Brownian bridge leave little of each step's news to the others.
     """
     z, first = fixed_normals((_PROBES, contract.drivers), contract.dtype), timeline.first
-    wide, partners = _WIDE * z[:_PAIRS], _WIDE * z[-_PAIRS:]
+    shown, wide, partners = joint or contract, _WIDE * z[:_PAIRS], _WIDE * z[-_PAIRS:]
 
     def moves(driver: Array) -> Float[Array, " 2"]:
         """Of the amounts: where the driver shows late, and anywhere."""
         changed = jnp.where(jnp.arange(contract.drivers)[None] == driver, partners, wide)
-        seen = first_difference(contract, wide, changed)
+        seen = first_difference(shown, wide, changed)
         before, after = jnp.split(contract.amounts(jnp.concatenate([wide, changed])), 2, axis=1)
         sizes = jnp.nan_to_num(abs(after - before).sum(axis=0), posinf=0)
         return jnp.stack([sizes * (seen > first[driver]), sizes]).sum(axis=1)
 
     def fresh_share(date: Array) -> Float[Array, ""]:
         both = jnp.concatenate([z, jnp.where(first[None] < date, z, 0)])
-        states = map_rows(contract.flat_states, both, task=None)
+        states = map_rows(shown.flat_states, both, task=None)
         (start, _), (end, foreseen) = (jnp.split(states[:, k].T, 2, 1) for k in (date - 1, date))
         news = jnp.var(end, 1) * (1 - jnp.mean(_standard(start) * _standard(end), 1) ** 2)
         return jnp.nanmax(jnp.var(end - foreseen, 1) / jnp.where(news > 0, news, jnp.nan))

@@ -284,7 +284,7 @@ def _solve(
         return found * jnp.where(found**2 > noise, 1 - noise / found**2, 0)
 
     # The value comes first, alone. Where it dwarfs its move, its error would swamp the rest.
-    value = solved(_mean(matmul, x, y)[None], shocks[:, :1])
+    value = solved(_mean(matmul, x, weights * y)[None], shocks[:, :1])
     found = solved(jnp.pad(value, ((0, shocks.shape[1] - 1), (0, 0))), shocks)
     tiles = x, shocks, weights, y
     variances = _mean(lambda x, *rest: matmul(misfit(found, x, *rest) ** 2, (x**2).T), *tiles)

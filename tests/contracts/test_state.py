@@ -64,6 +64,27 @@ def test_a_barrier_that_the_state_omits(key):
     assert_near(profile, "quantile", np.quantile(owed, 0.95), 10)
 
 
+def test_a_netted_contract_shows_what_another_omits(key):
+    coupon = rmjax.Contract(lambda z: 10 * motion(z)[5] * (MONTHS == 1), lambda _, x: x, 12)
+    market = rmjax.Contract(motion, lambda _, x: 0 * x, 12)
+    assert_near(exposure(key, [coupon, market]), "expected_positive", 2.821, 10)
+
+
+def test_a_rare_event_in_the_state_does_not_spoil_the_fit(key):
+    """A barrier is first hit on one or two of the training paths."""
+
+    def paths(z):
+        return motion(z), jax.lax.cummax(motion(z)) >= 2.3
+
+    contract = rmjax.Contract(paths, lambda date, state: (date == 11) * (100 * state[1] - 3.0), 12)
+    grid = np.linspace(-5, 2.3, 1_461)
+    moves = stats.norm.pdf(grid[:, None], grid, 12**-0.5) * (grid[1] - grid[0])
+    survival = np.linalg.matrix_power(moves, 9).sum(axis=1)
+    owed = np.where(grid > -2, 97 - 100 * survival, 0).clip(0)
+    exact = owed @ stats.norm.pdf(grid, scale=0.5) * (grid[1] - grid[0])
+    assert_near(rmjax.exposure(paths=2**16)(key, contract), "expected_positive", exact, 2)
+
+
 def test_capital_ends_with_the_fixing(key):
     capital = rmjax.future_capital(**SIZES)(key, fixing())
     exact = 10 / 12**0.5 * stats.norm.ppf(0.995) * (MONTHS <= 0.5)
