@@ -13,6 +13,7 @@ from .._internal._arrays import on_device, on_host, replace, take_rows
 from .._internal._batching import map_rows
 from .._internal._checks import Valid, is_traced, poison, require_count, warn_if
 from .._internal._steps import step, without_derivatives
+from .._internal._tracing import refusing_derivatives
 from ..core._problem import Problem
 from ._backward import BackwardFit, complete_fit, hedge
 from ._contract import Contract, read_netting_set
@@ -39,6 +40,13 @@ def problem_at(contract: Contract, date: int, exercisable: bool) -> Problem:
     netted = read_netting_set(contract, exercisable=exercisable)
     if require_count(date, "date", 0) >= len(netted.years):
         raise ValueError(f"The contract's dates are 0 to {len(netted.years) - 1}; got {date}.")
+    if exercisable:
+        message = (
+            "The problem of an exercisable contract has a fixed rule, so a derivative would miss"
+            " the move of the exercise boundary. Take the difference of two estimates with one"
+            " key, or differentiate `exposure` or `future_capital`."
+        )
+        refusing_derivatives(netted, message)
     with without_derivatives(netted.positions[0]) as position:
         traced, fit = is_traced(position), None
         years = netted.years if exercisable else np.ones(1)  # one step has room for every driver

@@ -97,7 +97,7 @@ class Contract(Record):
         Args:
             exercisable: the amount is paid only once, when the holder chooses. The rule is learned
                 as in `early_exercise`, on fixed paths. `L` is 0 once the holder has exercised,
-                and a last feature is 1 until then.
+                and a last feature is 1 until then. `jax.grad` to the parameters is refused.
         """
         from ._at_date import problem_at  # which needs the regression, and so this module
 

@@ -181,6 +181,11 @@ def test_the_problem_of_a_contract_that_can_be_exercised(key):
     found, (_, running) = losses(jnp.array([-3.0]))  # the holder has exercised by then
     assert running == 0
     assert not found.any()
+    risk = rmjax.estimate(key, problem, level=0.9)
+    spot = 100 * np.exp(-0.44 + stats.norm.ppf([0.1, 0.5]))
+    assert waiting(spot[1]) < risk.value_at_risk * np.exp(0.06) < waiting(spot[0])
+    with pytest.raises(TypeError, match="exercise boundary"):
+        jax.grad(lambda x: yearly_put(x, 10).problem(0, exercisable=True).inner(0, 0))(1.0)
 
 
 def test_a_problem_with_traced_parameters():
