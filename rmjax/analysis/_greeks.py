@@ -16,9 +16,9 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_float, joined, take_rows
+from .._internal._arrays import as_float, joined, on_host, take_rows
 from .._internal._batching import batch_map, map_rows, spreading_jit
-from .._internal._checks import all_finite, require, require_count, require_finite
+from .._internal._checks import all_finite, known, require, require_count, require_finite
 from .._internal._jumps import Movable, jumping
 from .._internal._keys import fold_in, split, standard_key
 from .._internal._steps import step
@@ -45,6 +45,7 @@ Parameters = dict[str, PyTree]
 
 _REPLICATES = 32  # enough for a standard error that is itself good to an eighth
 _TAIL_REPLICATES = 16  # fewer and larger, since each must have rows near the VaR
+_AT_ATOM = 8  # times as many, since few of their rows then have the VaR itself
 _SUM_TOLERANCE = 1e-3  # of the positions' sizes, which is far beyond float32's rounding
 _STREAM = 2**20  # of the key, for the paths of the differences
 _tail_means = spreading_jit(Figures.means)
@@ -101,7 +102,7 @@ def parameter_greeks(
     Most parameters get the mean of their pathwise derivatives, on paths as in `state_greeks`. Those
     that reach a comparison, a sign or a rounding of random numbers get differences on shared paths,
     which see the jump. Each of their numbers, of which there may be 256, takes from `samples` to
-    256 times as many paths, until its standard error is 0.25%. Those paths are Sobol points in
+    256 times as many paths, until its standard error is 0.4%. Those paths are Sobol points in
     place of pseudo-random ones.
 
     Args:
@@ -285,7 +286,8 @@ def _figures(
 def _attribute(key: PRNGKeyArray, figures: Figures, terms: Traced, samples: int) -> Estimate:
     """The means of the flattened `terms` given `L >= VaR`, given `L = VaR`, and overall."""
     size = math.ceil(require_count(samples, "samples", minimum=1_024) / _TAIL_REPLICATES)
-    rows = _tail_means(figures, jax.random.split(key, _TAIL_REPLICATES), terms, size)
+    count = _TAIL_REPLICATES * (_AT_ATOM if known(on_host(figures.tails.is_atom).any()) else 1)
+    rows = _tail_means(figures, jax.random.split(key, count), terms, size)
     require_finite(rows, "The payoff and its derivatives", NON_FINITE_ADVICE)
     return mean_and_error(rows) if rows.size else Estimate(rows[0], rows[0])
 

@@ -6,6 +6,7 @@ which a decision changes then give a difference of fourth order, and the others 
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -17,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import matmul, power_of_two
 from .._internal._batching import map_rows
@@ -32,7 +33,7 @@ MOST_NUMBERS = 256  # that move jumps, since each needs paths of its own
 BLOCK = 8_192  # the most paths that are held together
 _BLOCK_NUMBERS, _LEAST_BLOCK = 2**22, 64
 _REPLICATES = 16
-_ERROR = 0.0025  # paths are added until the standard error is this share of the derivative
+_ERROR = 0.004  # paths are added until the standard error is this share of the derivative
 _WORK, _MOST_GROWTH = 2**12, 256  # the paths may grow by this over their width, or at most so much
 _PILOT_BLOCKS, _MOST_TRIALS = 8, 24
 
@@ -83,8 +84,11 @@ class Target(Protocol):
     ) -> Rows:
         """Paths with these numbers, some of them shifted, from its own drivers by default."""
 
+    def prepared(self, key: PRNGKeyArray, path: Path, size: int) -> PyTree:
+        """Whatever all the blocks of a replicate need to know."""
+
     def figures(
-        self, key: PRNGKeyArray, rows: Rows, path: Path, stencil: Stencil
+        self, key: PRNGKeyArray, rows: Rows, path: Path, stencil: Stencil, prepared: PyTree
     ) -> Float[Array, " figures"]:
         """The derivatives that one block gives. The first decides how many blocks are run."""
 
@@ -105,7 +109,12 @@ class Mean(NamedTuple):
         x, ratios = in_runs(half_shifted(shift), z, 1)
         return Rows(x, normalised(ratios)[None])
 
-    def figures(self, key: PRNGKeyArray, rows: Rows, path: Path, stencil: Stencil) -> Array:
+    def prepared(self, key: PRNGKeyArray, path: Path, size: int) -> None:
+        return None
+
+    def figures(
+        self, key: PRNGKeyArray, rows: Rows, path: Path, stencil: Stencil, prepared: None
+    ) -> Array:
         return matmul(rows.masses, map_rows(lambda x: on_path(path, stencil, x).slope, rows.x))
 
 
@@ -168,7 +177,7 @@ class Differences:
         self.width = drivers.size + jax.eval_shape(self.jumps, arrays, drivers)[1].outcomes.size
         self.size = min(max(power_of_two(_BLOCK_NUMBERS // self.width), _LEAST_BLOCK), BLOCK)
 
-    def path(self, number: Int[Array, ""]) -> Path:
+    def path(self, number: Int[Array, ""] | int) -> Path:
         is_moved = jnp.arange(len(self.point)) == number
         return lambda move, x: self.jumps(self._arrays_of(self.point + is_moved * move), x)
 
@@ -178,17 +187,22 @@ class Differences:
         growth = min(_WORK / self.width, _MOST_GROWTH) / math.sqrt(len(self.point))
         most = max(least, int(growth * samples / (_REPLICATES * self.size)))
 
+        piloting, preparing, drawing = jax.random.split(key, 3)
+        prepare = functools.partial(target.prepared, path=self.path(0), size=self.size)
+        prepared = jax.lax.map(prepare, jax.random.split(preparing, _REPLICATES))
+
         def to_number(number: Int[Array, ""]) -> Estimate:
-            keys = jax.random.split(jax.random.fold_in(key, number), 1 + _REPLICATES)
-            path, (stencil, aim) = self.path(number), self.pilot(keys[0], target, number)
+            keys = jax.random.split(jax.random.fold_in(drawing, number), _REPLICATES)
+            path, (stencil, aim) = self.path(number), self.pilot(piloting, target, number)
 
             @jax.jit
             def one_round(turn: Array) -> Float[Array, "replicates figures"]:
-                def block(key: PRNGKeyArray) -> Array:
+                def block(replicate: tuple[PRNGKeyArray, PyTree]) -> Array:
+                    key, known = replicate
                     rows = target.rows(key, turn * self.size + jnp.arange(self.size), aim, None)
-                    return target.figures(jax.random.fold_in(key, turn), rows, path, stencil)
+                    return target.figures(jax.random.fold_in(key, turn), rows, path, stencil, known)
 
-                return jax.lax.map(block, keys[1:])
+                return jax.lax.map(block, (keys, prepared))
 
             def is_rough(state: tuple[Array, Array]) -> Array:
                 turn, (mean, error) = state[0], _mean_and_error(state[1][:, 0])
@@ -230,7 +244,8 @@ class Differences:
         none = jnp.int32(0)
         start = _Search(none, none, least, zero, Aim(shift, shift), none, *ones, least, zero)
         end = jax.lax.while_loop(lambda x: (x.count < _MOST_TRIALS) & (x.hits < 2), trial, start)
-        shares, weights = jnp.where(end.side == 0, _CENTRAL, _ONE_SIDED).astype(point.dtype)
+        stencils = (x.astype(point.dtype) for x in (_CENTRAL, _ONE_SIDED))
+        shares, weights = jnp.where(end.side == 0, *stencils)
         # A whole number of the parameter's last digits, so that the moves are not rounded.
         half = (jnp.abs(point) + end.chosen / 2) - jnp.abs(point)
         step = 2 * half * jnp.where(end.side == 0, 1, end.side)

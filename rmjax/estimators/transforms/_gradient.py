@@ -4,6 +4,8 @@ Parameters that move a jump get differences on shared paths, and the others path
 A proxy says where the tail is, so the estimator's own work is never differentiated.
 """
 
+import contextlib
+import itertools
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
@@ -16,7 +18,7 @@ from ..._internal._arrays import matmul, power_of_two, replace
 from ..._internal._checks import is_traced, poison, require, require_count
 from ..._internal._jumps import Movable, jumping, split_off, tracers
 from ..._internal._keys import fold_in, split
-from ..._internal._steps import step, without_derivatives
+from ..._internal._steps import outermost, step, without_derivatives
 from ..._internal._tracing import Traced, refusing_derivatives, trace
 from ...core._measures import Measure, require_measures
 from ...core._problem import Problem, driver_dtype, require_problem
@@ -32,6 +34,10 @@ _STREAM = 2**20  # of the key, apart from any that the estimator folds in
 _FIRST_ONLY = (
     "A risk has first derivatives only, since the second would leave out how the tail moves. Take"
     " the difference of two gradients with one key."
+)
+_OWN_JUMP = (
+    "A measure compares the losses with a parameter that is differentiated, such as a threshold."
+    " Subtract the threshold from the problem's loss instead, and compare with 0."
 )
 _UNKNOWN_MEASURE = "To differentiate a risk's measures, give them to with_gradient as measures=."
 
@@ -65,16 +71,23 @@ def with_gradient(
 
     def differentiable(key: PRNGKeyArray, problem: Problem, /) -> Risk:
         traced = require_problem(problem)
-        if not is_traced(traced):
+        if outermost() and not is_traced(traced):
             return estimator(key, problem)
-        with without_derivatives((key, traced)) as (key, fixed):
-            risk = estimator(key, fixed)
+        functions = {name: _traced_measure(x, traced) for name, x in measures.items()}
+        if not is_traced(traced):
+            return _with_own_parameters(estimator(key, problem), functions)
+        # The estimator differentiates a measure's own parameters, and must then stay traced.
+        with contextlib.ExitStack() as eagerly:
+            key, fixed = eagerly.enter_context(without_derivatives((key, traced)))
+            if is_traced(functions):
+                eagerly.close()
+            risk = _with_own_parameters(estimator(key, fixed), functions)
             value, levels = value_of(risk, fixed), tuple(risk.levels or [risk.level])
         arrays, movable = split_off(traced, tracers(traced))
         jumps = jumping(Problem.loss, movable, arrays, drivers_of(traced))
         names = [name for name in risk.measures if name in measures]
-        functions = [_traced_measure(measures[name], traced) for name in names]
-        given = movable, fold_in(key, _STREAM), value, functions
+        held = jax.lax.stop_gradient([functions[name] for name in names])
+        given = movable, fold_in(key, _STREAM), value, held
         moves = _zeros(arrays, *given, jumps=jumps, levels=levels, samples=samples)
         by_level = {x: moves[3 * i : 3 * i + 3] for i, x in enumerate(levels)}
         if risk.measures:
@@ -98,6 +111,18 @@ def drivers_of(problem: Problem) -> jax.ShapeDtypeStruct:
 def _traced_measure(measure: Measure, problem: Problem) -> Traced:
     vector = jax.ShapeDtypeStruct((MEASURED,), driver_dtype(problem))
     return trace(lambda x, p: jnp.asarray(measure(x, p), vector.dtype), vector, vector)
+
+
+def _with_own_parameters(risk: Risk, functions: dict[str, Traced]) -> Risk:
+    """Refuse a derivative to a number with which a measure compares the losses."""
+    found = dict(risk.measures)
+    for name in found.keys() & functions.keys():
+        arrays, movable = split_off(functions[name], tracers(functions[name]))
+        losses = jax.ShapeDtypeStruct((MEASURED,), found[name].dtype)
+        jumps = jumping(lambda measure, x: measure(x, x), movable, arrays, losses)
+        for array in refusing_derivatives(list(itertools.compress(arrays, jumps)), _OWN_JUMP):
+            found[name] += jnp.sum(array - jax.lax.stop_gradient(array))
+    return replace(risk, measures=found)
 
 
 def _moved(risk: Risk, moves: Float[Array, "3"]) -> Risk:

@@ -5,6 +5,7 @@ given `L = VaR`, and given `L >= VaR`. A proxy says which scenarios those are. W
 jumps, a scenario may also enter or leave the tail, and nested paths value it on both sides.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import as_count, matmul, power_of_two
+from ..._internal._arrays import Real, as_count, matmul, power_of_two
 from ..._internal._batching import map_rows
 from ..._internal._jumps import Jumps
 from ..._internal._steps import step
@@ -41,6 +42,10 @@ _BAND = 0.125  # the density at the VaR is taken over this share of the tail to 
 _ATOM = 0.01  # scenarios of one value that are this share of the tail make the VaR an atom
 _ALIKE = 0.03  # at an atom, a proxy's values within this share of VaR less mean count as equal
 _NESTED = 64  # inner paths of a scenario at a jump; one row in so many of a block gets them
+_PLACING = 8  # a block's rows for each scenario that places the VaR of such nested values
+# Of a mean and its halves. They take out the bias that its noise gives to a convex figure.
+_JACKKNIFE = np.array([2, -0.5, -0.5])
+_LEAST_SMOOTH = 0.25  # the share of the scenarios at the VaR that is taken to be away from any jump
 MEASURED = BLOCK + 15 * BLOCK // _NESTED  # a measure's rows: a block's, and its nested values
 _MOVE = 0.25  # a measure that jumps is differenced over this share of the tail's scale
 _ADDED = 0.02  # scenarios of this share of the tail's probability show their effect on a measure
@@ -82,13 +87,24 @@ class Tails(NamedTuple):
 
         return jax.vmap(at_level)(self.value_at_risk, *self[4:])
 
-    def influence(self, values: Float[Array, " n"]) -> Float[Array, "levels 3 n"]:
-        """What a scenario of each value adds to the figures, per unit of its probability."""
-        var, probability = self.value_at_risk[:, None], self.probability[:, None]
-        at_var = jnp.clip(values[None], self.band[:, :1], self.band[:, 1:]) - var
-        at_var *= ~self.is_atom[:, None] / (2 * _BAND * probability)
-        excess = values[None] - var
-        return jnp.stack([excess, at_var, jnp.maximum(excess, 0) / probability], axis=1)
+    def influence(
+        self, values: Float[Array, "*n"], errors: Array | None = None
+    ) -> Float[Array, "levels 3 *n"]:
+        """What a scenario of each value adds to the figures, per unit of its probability.
+
+        Args:
+            errors: by level, how far the values near the VaR exceed the proxy's.
+        """
+
+        def at_level(tails: Tails, error: Array | None) -> Array:
+            excess = values - tails.value_at_risk - (0 if error is None else error)
+            beyond = jnp.where(excess > tails.reach, excess, 0)
+            at_var = jnp.clip(excess, *(tails.band - tails.value_at_risk)) * ~tails.is_atom
+            return jnp.stack(
+                [excess, at_var / (2 * _BAND * tails.probability), beyond / tails.probability]
+            )
+
+        return jax.vmap(at_level)(self._replace(law=None), errors)  # type: ignore[arg-type]
 
 
 def find_tails(
@@ -177,52 +193,84 @@ class Figures(NamedTuple):
         if self.keyed:  # keys cannot be aimed, so the scenarios near the tail are repeated
             near = values[None] >= edges - self.tails.scale[:, None]
             chances = normalised(ratios) + normalised(near.astype(z.dtype)).mean(axis=0)
-            ends = jnp.cumsum(chances)
-            chosen = jnp.searchsorted(ends, (jnp.arange(count) + 0.5) / count * ends[-1])
-            z, values, ratios = z[chosen], values[chosen], 1 / chances[chosen]
+            chosen, copies = _resampled(chances, count, 0.5)
+            z, values, ratios = z[chosen], values[chosen], 1 / copies
         masses = jnp.vstack([ratios, ratios[None] * (values[None] >= edges)])
         return Rows(jnp.hstack([z, later]), normalised(masses), values)
 
-    def figures(self, key: PRNGKeyArray, rows: Rows, path: Path, stencil: Stencil) -> Array:
+    def prepared(self, key: PRNGKeyArray, path: Path, size: int) -> Float[Array, " levels"]:
+        """How far the VaR of nested values exceeds the proxy's. A jump's effect depends on that."""
+        (choosing, drawing), zeros = (
+            jax.random.split(key),
+            jnp.zeros(self.dimension, self.tails.tied.dtype),
+        )
+        index = jnp.arange(max(size // _PLACING, _NESTED))
+        x, masses, values = self.rows(choosing, index, Aim(zeros, zeros), None)
+
+        def nested(row: tuple[Array, Array]) -> Float[Array, "3"]:
+            paths = self._nested_paths(drawing, *row)
+            return _whole_and_halves(jax.vmap(lambda x: path(zeros[0], x)[0])(paths))
+
+        every = jnp.column_stack([values, map_rows(nested, (index, x))]).T
+        found = jax.vmap(upper_quantiles, (0, None, None))(every, masses[0], self.tails.probability)
+        return matmul(_JACKKNIFE.astype(found.dtype), found[1:] - found[:1])
+
+    def _nested_paths(
+        self, key: PRNGKeyArray, number: Array, x: Array
+    ) -> Float[Array, "n drivers"]:
+        """A path, and then others in its scenario."""
+        if not (inner := self.dimension - self.outer):
+            return jnp.stack([x, x])
+        draw, index = padded(sobol, inner), number * _NESTED + jnp.arange(1, _NESTED)
+        later = jax.vmap(lambda i: draw(key, i, (inner,), x.dtype))(index)
+        return jnp.tile(x, (_NESTED, 1)).at[1:, self.outer :].set(later)
+
+    def figures(
+        self, key: PRNGKeyArray, rows: Rows, path: Path, stencil: Stencil, prepared: Array
+    ) -> Array:
         """The linear formulas, but for the scenarios whose own value jumps.
 
         Some of the paths that cross a jump get nested ones. If another of those crosses it at the
         very same margin, it is the scenario that jumps, and not the path alone.
         """
 
-        def row(x: Array) -> tuple[Array, Array]:
+        def row(x: Array) -> tuple[Array, Array, Array]:
             found = on_path(path, stencil, x)
-            return found.slope, found.changed.any()
+            return found.slope, found.losses, found.changed.any()
 
-        (slopes, crosses), masses, values = map_rows(row, rows.x), rows.masses[0], rows.values
-        picking, drawing = jax.random.split(key)
-        count, ends = len(masses) // _NESTED, jnp.cumsum(crosses)
-        places = (jnp.arange(count) + jax.random.uniform(picking)) / count * ends[-1]
-        chosen = jnp.minimum(jnp.searchsorted(ends, places, side="right"), len(masses) - 1)
-        inner = self.dimension - self.outer
-        draw = padded(sobol, inner)
+        slopes, losses, crosses = map_rows(row, rows.x)
+        masses, values, count = rows.masses[0], rows.values, len(slopes) // _NESTED
+        weights, (picking, drawing) = self.tails.weights(values, masses), jax.random.split(key)
+        # Half of them are those whose own path suggests that the linear formula is wrong.
+        guesses = self.tails.influence(values[:, None] + (losses - losses[:, :1]))[0, 2]
+        doubts = masses * matmul(guesses, stencil.weights) - weights[0, 2] * slopes
+        chances = jnp.sum(normalised(crosses[None] * jnp.stack([masses > 0, jnp.abs(doubts)])), 0)
+        chosen, copies = _resampled(
+            chances.astype(masses.dtype), count, jax.random.uniform(picking)
+        )
 
         def nested(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-            number, x = row
-            paths = jnp.broadcast_to(x, (_NESTED if inner else 2, len(x)))
-            if inner:
-                index = number * _NESTED + jnp.arange(1, _NESTED)
-                later = jax.vmap(lambda i: draw(drawing, i, (inner,), x.dtype))(index)
-                paths = paths.at[1:, self.outer :].set(later)
+            paths = self._nested_paths(drawing, *row)
             found = jax.vmap(lambda x: on_path(path, stencil, x))(paths)
             same = found.changed & found.changed[:1] & (found.margins == found.margins[:1])
-            sharing, first = jnp.sum(same.any(axis=1)), found.losses[0, 0]
-            halves = first + jnp.mean((found.losses - first).reshape(2, -1, 5), axis=1)
-            return jnp.where(sharing > 1, len(paths) / sharing, 0), halves, found.slope.mean()
+            sharing, means = jnp.sum(same.any(axis=1)), _whole_and_halves(found.losses)
+            return jnp.where(sharing > 1, len(paths) / sharing, 0), means, found.slope.mean()
 
-        shares, halves, own = map_rows(nested, (jnp.arange(count), rows.x[chosen]))
-        shares = (shares * ends[-1] / count).astype(masses.dtype)
-        linear = self._linear(values, masses, slopes.at[chosen].add(-shares * own)[:, None])[:, 0]
-        # The jackknife takes out the bias that the noise of a mean gives to a convex figure.
-        points = jnp.concatenate([halves.mean(axis=1, keepdims=True), halves], axis=1)
-        signs = np.array([2, -0.5, -0.5], masses.dtype)[:, None] * stencil.weights[None]
-        moved = ((shares * masses[chosen])[:, None, None] * signs[None]).astype(masses.dtype)
-        return linear + self._by_mass(values, masses, points, moved)
+        shares, points, own = map_rows(nested, (jnp.arange(count), rows.x[chosen]))
+        shares = jnp.where(copies > 0, shares / copies, 0).astype(masses.dtype)
+        slopes = slopes.at[chosen].add(-shares * own)
+        held = (shares * masses[chosen])[:, None] * _JACKKNIFE.astype(masses.dtype)[None]
+        moved = (held[..., None] * stencil.weights[None, None]).astype(masses.dtype)
+        influence = functools.partial(self.tails.influence, errors=prepared)
+        effects, rates = jax.jvp(influence, (points,), (jnp.ones_like(points),))
+        found = jnp.sum(moved[None, None] * (effects - effects[..., :1]), axis=(2, 3, 4))
+        # A proxy blurs the jump. What it so misses of the tail, it has added at the VaR elsewhere.
+        replaced = matmul(weights[..., chosen], shares)
+        missed = jnp.sum(held[None, None] * rates[..., 0], axis=(2, 3)) - replaced
+        at_var = matmul(weights[:, 1], slopes) / jnp.maximum(1 - replaced[:, 1], _LEAST_SMOOTH)
+        found = (found - missed * at_var[:, None])[:, ::-1].ravel()
+        found = jnp.hstack([found, *self._by_mass(values, masses, points, moved)])
+        return found + self._linear(values, masses, slopes[:, None])[:, 0]
 
     def _linear(self, values: Array, masses: Array, slopes: Array) -> Float[Array, "figures terms"]:
         """The figures' derivatives, if each row's value moves by its slopes."""
@@ -230,10 +278,8 @@ class Figures(NamedTuple):
         further = (_moved_by(x, values, masses, slopes, self.tails.scale[0]) for x in self.measures)
         return jnp.vstack([matmul(weights, slopes), *further])
 
-    def _by_mass(self, values: Array, masses: Array, points: Array, moved: Array) -> Array:
-        """The figures' derivatives, if probability is `moved` to the points, or away from them."""
-        effects = self.tails.influence(points.ravel()).reshape(-1, 3, *points.shape)[:, ::-1]
-        found = jnp.sum(moved[None, None] * (effects - effects[..., :1]), axis=(2, 3, 4)).ravel()
+    def _by_mass(self, values: Array, masses: Array, points: Array, moved: Array) -> list[Array]:
+        """The measures' derivatives, if probability is `moved` to the points, or away from them."""
         size = _ADDED * jnp.min(self.tails.probability) / (jnp.sum(jnp.abs(moved)) / 2 + 1e-30)
         values = jnp.append(values, points)
 
@@ -245,7 +291,21 @@ class Figures(NamedTuple):
             less, more = jax.lax.map(with_added, np.array([-1, 1], masses.dtype))
             return jnp.where(jnp.any(moved != 0), (more - less) / size, 0)
 
-        return jnp.hstack([found, *map(change, self.measures)])
+        return list(map(change, self.measures))
+
+
+def _whole_and_halves(losses: Float[Array, " n *moves"]) -> Float[Array, " 3 *moves"]:
+    first = losses.ravel()[0]  # about which float32 keeps the spread of large, close numbers
+    halves = jnp.mean((losses - first).reshape(2, -1, *losses.shape[1:]), axis=1)
+    return first + jnp.concatenate([halves.mean(axis=0, keepdims=True), halves])
+
+
+def _resampled(chances: Float[Array, " n"], count: int, start: Real) -> tuple[Array, Array]:
+    """Rows by systematic sampling, and how often each is expected to be among them."""
+    ends = jnp.cumsum(chances)
+    chosen = jnp.searchsorted(ends, (jnp.arange(count) + start) / count * ends[-1], side="right")
+    chosen = jnp.minimum(chosen, len(chances) - 1)
+    return chosen, count * normalised(chances)[chosen]
 
 
 def _measured(measure: Traced, values: Float[Array, " n"], masses: Array) -> Float[Array, ""]:
