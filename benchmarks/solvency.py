@@ -16,13 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.special
 import scipy.stats
 from jax.scipy.special import ndtr
 
 import rmjax
 from paper_figs._pages import refresh
 
-LEVEL = 0.995
+LEVEL, _WIDER = 0.995, 1.5
 
 
 class Model(NamedTuple):
@@ -131,28 +132,41 @@ MODELS = {
 }
 
 
-def truth(model: Model, points: int = 2**21) -> dict[str, Any]:
-    """The solvency capital, the standalone figures, the shares and the likeliest ruin."""
+def truth(model: Model) -> dict[str, Any]:
+    """The solvency capital and its error, the standalone figures, the shares and the ruin."""
+    shape = model.make(1).outer_shape
+    size, steps = shape[-1], int(np.prod(shape[:-1]))  # a path enters only by its columns' sums
 
     def formula(problem: rmjax.Problem) -> Callable[[np.ndarray], np.ndarray]:
-        on_rows = jax.jit(
-            jax.vmap(lambda z: problem.exact(problem.outer(z.reshape(problem.outer_shape))))
-        )
+        def one(z: Any) -> Any:
+            return problem.exact(problem.outer(jnp.broadcast_to(z / steps**0.5, shape)))
+
+        on_rows = jax.jit(jax.vmap(one))
         return lambda z: np.asarray(on_rows(z), float)
 
+    def normals(seed: int) -> np.ndarray:
+        return scipy.special.ndtri(scipy.stats.qmc.Sobol(size, rng=seed).random(2**21) + 2**-31)
+
+    def quantile(z: np.ndarray, moving: np.ndarray) -> float:
+        """On wider drivers, weighted back, of which more lie in the tail."""
+        ratios = _WIDER**size * np.exp((1 - _WIDER**2) * np.sum(z**2, axis=1) / 2)
+        values = value(_WIDER * z * moving)
+        order = np.argsort(-values)
+        return values[order[np.searchsorted(np.cumsum(ratios[order]), (1 - LEVEL) * len(z))]]
+
     with jax.enable_x64(True):
-        value, size = formula(model.make(1)), np.prod(model.make(1).outer_shape)
-        z = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(size, rng=0).random(points) + 2**-31)
-        names, var = list(model.factors), {}
-        for count in range(len(names) + 1):
+        value, z, names, var = formula(model.make(1)), normals(0), list(model.factors), {}
+        for count in range(len(names)):
             for some in itertools.combinations(names, count):
                 moving = np.isin(np.arange(size), [i for x in some for i in model.factors[x]])
-                var[frozenset(some)] = np.quantile(value(z * moving), LEVEL)
-        whole, base = var[frozenset(names)], var[frozenset()]
+                var[frozenset(some)] = quantile(z, moving)
+        wholes = [quantile(normals(seed), np.ones(size)) for seed in range(1, 9)]
+        var[frozenset(names)] = whole = np.mean(wholes)
         edge = {"type": "eq", "fun": lambda x: value(x[None])[0] / whole - 1}
         starts = z[value(z) >= whole][:20]
         ends = [scipy.optimize.minimize(lambda x: x @ x, x, constraints=edge) for x in starts]
-        today = formula(model.make(0))(z).mean()
+        base, today = var[frozenset()], formula(model.make(0))(z).mean()
+    ruin = min((x for x in ends if x.success), key=lambda x: x.fun).x
 
     def added(order: tuple[str, ...], name: str) -> float:
         before = frozenset(order[: order.index(name)])
@@ -162,7 +176,8 @@ def truth(model: Model, points: int = 2**21) -> dict[str, Any]:
         "capital": whole - today,
         "standalone": [var[frozenset([x])] - base for x in names],
         "shares": [np.mean([added(y, x) for y in itertools.permutations(names)]) for x in names],
-        "ruin": min((x for x in ends if x.success), key=lambda x: x.fun).x,
+        "ruin": np.tile(ruin, steps) / steps**0.5,
+        "error": scipy.stats.sem(wholes),
     }
 
 
@@ -184,8 +199,9 @@ def scores(name: str, runs: int) -> list[str]:
         row = {"seconds": time.perf_counter() - start}
         for figure, (value, error) in found.items():
             misses = np.abs(np.ravel(value) - true[figure])
+            own = true["error"] * (figure == "capital")
             row[figure] = misses.max() * (1 if figure == "ruin" else 100 / true["capital"])
-            row[f"{figure} covered"] = np.mean(misses <= 2 * np.ravel(error))
+            row[f"{figure} covered"] = np.mean(misses <= 2 * np.hypot(np.ravel(error), own))
         print(name, {k: float(f"{x:.2g}") for k, x in row.items()}, file=sys.stderr)
         rows.append(row)
     covered = {figure: np.mean([x[f"{figure} covered"] for x in rows]) for figure in found}
