@@ -9,7 +9,6 @@ import calendar
 import datetime
 import tempfile
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,7 @@ from . import _ore, _swaps
 
 BOOK, RUNS, PATHS = _swaps.trades(10), 8, 1_024
 SIZES = {"paths": 2**14, "training": 2**12}
+EQUAL_ERROR = SIZES | {"paths": 2**16}  # at which the exposures' errors are no larger than ORE's
 # ORE fixes a coupon from the curve of the first time after its reset, so one follows each by a day.
 TODAY = datetime.date(_ore.YEAR, 1, 1)
 DAYS = [
@@ -64,7 +64,7 @@ def engine(seed: int) -> np.ndarray:
 def ours(seed: int, book: list[rmjax.Contract]) -> tuple[np.ndarray, np.ndarray, float]:
     """The same figures, their standard errors, and the seconds without the margin."""
     key, start = jax.random.key(seed), time.process_time()
-    profile = rmjax.exposure(times=TIMES, **SIZES)(key, book)
+    profile = rmjax.exposure(times=TIMES, **EQUAL_ERROR)(key, book)
     cva = np.array(profile.cva(_ore.HAZARD, _ore.RECOVERY, rule="period-end"))
     seconds, terms = time.process_time() - start, {"margin_period": _ore.HORIZON / 365}
     margined = rmjax.exposure(times=TIMES, initial_margin=0.99, **terms, **SIZES)(key, book)
@@ -79,7 +79,6 @@ def run() -> tuple[dict[str, Any], str]:
         import ORE  # noqa: F401
     except ImportError:
         raise RuntimeError("This case needs `pip install open-source-risk-engine`.") from None
-    warnings.simplefilter("ignore")
     start = time.process_time()
     runs = np.array([engine(seed) for seed in range(1, RUNS + 1)])
     theirs = runs.mean(axis=0), runs.std(axis=0, ddof=1) / RUNS**0.5, time.process_time() - start

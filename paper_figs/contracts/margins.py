@@ -1,7 +1,6 @@
 """Initial margin, capital and CVA at the default settings, beside their references."""
 
 import re
-import warnings
 
 import jax
 import numpy as np
@@ -30,6 +29,8 @@ def accuracy(run: Run) -> Table:
         found, truth = _cells(run, name)
         covered = []
         for field, label in LABELS.items():
+            if field not in truth:
+                continue
             exact, doubt = truth[field].mean(axis=0), truth[field].std(axis=0, ddof=1)
             errors = found[field] - exact
             worst = np.sqrt(np.mean((errors / exact) ** 2, axis=0)).max()
@@ -37,12 +38,11 @@ def accuracy(run: Run) -> Table:
             spread = np.hypot(found[f"{field} error"], doubt / len(truth[field]) ** 0.5)
             covered += list(np.ravel(abs(errors) <= 2 * spread))
         entries[name, "Covered"] = Entry(round(100 * np.mean(covered)))
-        entries[name, "Warned"] = Entry(round(100 * found["warned"].mean()))
     notes = (
         f"The first five columns give the root mean square error over {len(errors)} runs, in"
         " percent and at the worst date. Covered is the percentage of all the figures that lay"
-        " within two standard errors of the reference, counting the reference's own error. Warned"
-        " is the percentage of runs in which a check of exceedances failed.",
+        " within two standard errors of the reference, counting the reference's own error. A contract"
+        " that jumps has no margin on yearly dates.",
     )
     return Table("Contract", entries, notes)
 
@@ -100,23 +100,17 @@ def _cells(run: Run, name: str) -> tuple[dict, dict]:
     case = books.CASES[name]()
 
     def measured(key: jax.Array, **sizes: int) -> dict:
-        terms = {"initial_margin": nested.MARGIN_LEVEL, "margin_period": nested.PERIOD}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", rmjax.FitWarning)
-            profile = rmjax.exposure(**terms, **sizes)(
-                key, case.contracts, positions=case.positions
-            )
-            capital = rmjax.future_capital(**sizes)(key, case.contracts, positions=case.positions)
-        found = {
-            side: (getattr(profile, side)[:-1], profile.standard_errors[side][:-1])
-            for side in ("margin_received", "margin_posted")
-        }
-        found["capital"] = capital.expected, capital.standard_errors["expected"]
-        found["mva"], found["risk_margin"] = (
-            profile.mva(nested.SPREAD),
-            capital.risk_margin(nested.COST),
-        )
-        return {"warned": float(any(x.category is rmjax.FitWarning for x in caught))} | {
+        capital = rmjax.future_capital(**sizes)(key, case.contracts, positions=case.positions)
+        found = {"capital": (capital.expected, capital.standard_errors["expected"])}
+        found["risk_margin"] = capital.risk_margin(nested.COST)
+        if case.margined:
+            terms = {"initial_margin": nested.MARGIN_LEVEL, "margin_period": nested.PERIOD}
+            method = rmjax.exposure(**terms, **sizes)
+            profile = method(key, case.contracts, positions=case.positions)
+            for side in ("margin_received", "margin_posted"):
+                found[side] = getattr(profile, side)[:-1], profile.standard_errors[side][:-1]
+            found["mva"] = profile.mva(nested.SPREAD)
+        return {
             field + suffix: np.atleast_1d(x).tolist()
             for field, pair in found.items()
             for suffix, x in zip(("", " error"), pair, strict=True)
@@ -124,7 +118,9 @@ def _cells(run: Run, name: str) -> tuple[dict, dict]:
 
     def reference(key: jax.Array, size: int) -> dict:
         seed = int(jax.random.bits(key))
-        found = nested.figures(case.model, np.array(case.contracts[0].times), seed, size)
+        found = nested.figures(
+            case.model, np.array(case.contracts[0].times), seed, size, case.margined
+        )
         return {field: x.tolist() for field, x in found.items()}
 
     size = run.size(256 if getattr(case.model, "factors", 1) == 1 else 512, 32)

@@ -44,6 +44,27 @@ class Brownian:
 
 
 @dataclasses.dataclass(frozen=True)
+class Jumps:
+    """Amounts on a process `x` with independent increments, which starts at 0.
+
+    Attributes:
+        increment: a length of time and three normal numbers to the move of `x`.
+        worth: a time and `x` to the value of all the amounts, paid or not.
+    """
+
+    increment: Callable[[float, np.ndarray], np.ndarray]
+    worth: Callable[[float, np.ndarray], np.ndarray]
+    factors: int = 3
+
+    def gain(self, start: float, end: float, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        x = self.increment(start, outer)[:, None]
+        return self.worth(end, x + self.increment(end - start, inner)[None]) - self.worth(start, x)
+
+    def dimensions(self, start: float, end: float) -> tuple[int, int]:
+        return self.factors, self.factors
+
+
+@dataclasses.dataclass(frozen=True)
 class Swap:
     """A yearly payer swap at par on 10,000, under Hull-White rates on a flat curve."""
 
@@ -99,8 +120,8 @@ class Swap:
         return np.exp(-self.rate * term - self._duration(term) * x + convexity / 2)
 
 
-def black(forward: Any, strike: Any, variance: float) -> np.ndarray:
-    deviation = max(variance, 1e-24) ** 0.5
+def black(forward: Any, strike: Any, variance: Any) -> np.ndarray:
+    deviation = np.maximum(variance, 1e-24) ** 0.5
     d = np.log(forward / strike) / deviation + deviation / 2
     return forward * special.ndtr(d) - strike * special.ndtr(d - deviation)
 
@@ -121,8 +142,10 @@ def mean_quantiles(
     return chances @ np.array(found) * [1, -1]
 
 
-def figures(model: Any, times: np.ndarray, seed: int, size: int) -> dict[str, np.ndarray]:
-    """The margins at each date but the last, the capital of each period, and the two costs."""
+def figures(
+    model: Any, times: np.ndarray, seed: int, size: int, margined: bool = True
+) -> dict[str, np.ndarray]:
+    """The capital of each period, any margins at each date but the last, and their costs."""
     random, starts = np.random.default_rng(seed), np.append(0, times[:-1])
 
     def margins(t: float) -> np.ndarray:
@@ -131,24 +154,24 @@ def figures(model: Any, times: np.ndarray, seed: int, size: int) -> dict[str, np
 
     def posted_between(start: float, end: float, nodes: int) -> float:
         """Gauss's rule in the root of the time, since the margin may start as a root."""
+        if end - start < 1e-9:
+            return 0.0
         points, weights = special.roots_sh_legendre(nodes)
         values = [margins(start + (end - start) * point**2)[1] for point in points]
         return (end - start) * (2 * points * weights) @ values
 
     periods = list(zip(starts, times, strict=True))
+    capital = np.array([mean_quantiles(model, *x, CAPITAL_LEVEL, random, size)[0] for x in periods])
+    found = {"capital": capital, "risk_margin": np.array([COST * capital @ (times - starts)])}
+    if not margined:
+        return found
     posted = sum(
         posted_between(a, b - PERIOD, 3 + 3 * (a == 0)) + posted_between(b - PERIOD, b, 2)
         for a, b in periods
     )
-    capital = np.array([mean_quantiles(model, *x, CAPITAL_LEVEL, random, size)[0] for x in periods])
     received, at_dates = np.array([margins(t) for t in times[:-1]]).T
-    return {
-        "margin_received": received,
-        "margin_posted": at_dates,
-        "mva": np.array([SPREAD * posted]),
-        "capital": capital,
-        "risk_margin": np.array([COST * capital @ (times - starts)]),
-    }
+    mva = np.array([SPREAD * posted])
+    return found | {"margin_received": received, "margin_posted": at_dates, "mva": mva}
 
 
 def _normals(

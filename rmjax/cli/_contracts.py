@@ -98,7 +98,10 @@ def exposure(
     positions: Positions = None,
     level: Annotated[float, Option(help="The level of the exposure's quantile.")] = 0.95,
     threshold: Annotated[
-        float | None, Option(help="Both sides post collateral for the value beyond this amount.")
+        str | None,
+        Option(
+            help="Collateral covers the value beyond this. A pair, as 5,inf, is theirs and ours."
+        ),
     ] = None,
     margin_period: Annotated[
         float, Option(help="The time by which the collateral lags the value, in years.")
@@ -123,8 +126,21 @@ def exposure(
         float | None, Option(help="Also give FVA and any MVA, at this yearly funding spread.")
     ] = None,
     minimum_transfer: Annotated[
-        float, Option(help="A call for less collateral than this is not met.")
-    ] = 0.0,
+        str, Option(help="A call for less collateral than this is not met. It may be a pair.")
+    ] = "0",
+    independent_amount: Annotated[
+        str, Option(help="What the counterparty posts beyond the value, or a pair with ours.")
+    ] = "0",
+    call_period: Annotated[
+        float | None, Option(help="The years between calls for collateral. [default: a day]")
+    ] = None,
+    discount: Annotated[
+        str | None,
+        Option(
+            help="Take the collateral's terms in the money of each date, at this yearly rate, or"
+            " with the discount factors of file.py:name(time) or file.py:name(date, state)."
+        ),
+    ] = None,
     initial_margin: Annotated[
         float | None, Option(help="Both sides post initial margin at this level, such as 0.99.")
     ] = None,
@@ -146,9 +162,11 @@ def exposure(
     """Measure the exposure to a counterparty at each date, its margin and its adjustments."""
     settings: Record = {
         "level": level,
-        "threshold": threshold,
+        "threshold": _rates(threshold, "--threshold"),
         "margin_period": margin_period,
-        "minimum_transfer": minimum_transfer,
+        "minimum_transfer": _rates(minimum_transfer, "--minimum-transfer"),
+        "independent_amount": _rates(independent_amount, "--independent-amount"),
+        "call_period": call_period,
         "initial_margin": initial_margin,
         "times": _numbers(times, "--times"),
         "real_world": _rates(real_world, "--real-world"),
@@ -166,11 +184,13 @@ def exposure(
     require_choice(rule, "rule", RULES)
     with noted_warnings() as warnings, using_jax(float64, on_threads=True):
         intensity = None if wrong_way is None else load_function(wrong_way)
-        method = rmjax.exposure(**settings, hazard=intensity)
+        named = discount is not None and ":" in discount
+        money: Any = load_function(str(discount)) if named else _rates(discount, "--discount")
+        method = rmjax.exposure(**settings, hazard=intensity, discount=money)
         netted = _load_netting_set(contracts or [], option or [], positions, maturity)
-        timed = hazard, wrong_way, own_hazard, spread, times
+        timed = hazard, wrong_way, own_hazard, spread, times, call_period, discount
         if margin_period or any(x is not None for x in timed):
-            dates = netted.times("The adjustments, --times and --margin-period need")
+            dates = netted.times("The adjustments, --times and the collateral's periods need")
             if charges.hazard is not None and times is None:
                 default_probabilities(charges.hazard, dates)  # a mistake shows before the work
         start = time.perf_counter()
@@ -179,6 +199,7 @@ def exposure(
     curves = ["expected_positive", "expected_negative", "quantile"]
     curves += ["margin_received", "margin_posted"] if initial_margin else []
     record = netted.record() | _fields(result, "value", *curves) | settings
+    record |= {"discount": discount if named else money}
     record |= _contract_record(result, seed, warnings, start)
     for name, estimate in adjustments.items():
         record[name], record["standard_errors"][name] = map(float, estimate)
@@ -186,8 +207,6 @@ def exposure(
         record |= {name: x for name, x in charges._asdict().items() if x is not None}
     if result.exceedances is not None:
         record |= _fields(result, "margin_today", "exceedances")
-    if threshold == math.inf:  # JSON has no infinity, and it means no collateral
-        record["threshold"] = None
     report(record, json, _print_exposure)
     _write_by_date(output, result, curves)
     if plot is not None:
@@ -340,7 +359,8 @@ def _load_contract(name: str, maturity: float | None = None) -> "rmjax.Contract"
 
 
 def _numbers(text: str | None, option: str) -> list[float] | None:
-    return numbers(text, f"{option} takes numbers separated by commas") or None
+    expected = f"{option} takes numbers separated by commas"
+    return numbers(text, expected, lambda x: math.isfinite(x) or option == "--threshold") or None
 
 
 def _rates(text: str | None, option: str) -> float | list[float] | None:
@@ -406,7 +426,7 @@ def _print_capital(record: Record) -> None:
         "scaled_by_run_off": "Scaled by the run-off",
     }
     note = (
-        "A row is the period that ends at its time. Fresh paths exceeded the VaR"
+        "A row is the period that ends at its time. Independent losses exceeded the VaR"
         f" {record['exceedances']['overall']:.2%} of the time, where {1 - level:.2%} is due."
     )
     _print_by_date(record, curves, {"risk_margin": "Risk margin"}, note)

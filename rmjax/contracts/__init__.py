@@ -6,8 +6,12 @@ today. Arrays have the paths along their last axis. Each file uses only those be
 
     _exercise, _exposure, _capital   the three methods
     _at_date      the `Problem` at one date
+    _net_value    a block's exposure, less collateral and initial margin
+    _collateral   the terms of an agreement, and the calls that are met
     _profile      the result of `exposure`, and the valuation adjustments
     _tail         a tail given the state, for margin and capital
+    _probes       the move over a window on a few paths, from the contract's own steps
+    _timing       when within a step its risk arrives
     _netting      a netting set's value at any time on fresh paths
     _backward     the loop from the last date to the first
     _differences  derivatives to the parameters that move a jump

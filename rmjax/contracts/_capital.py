@@ -11,30 +11,56 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record, as_count, on_device, take_rows
+from .._internal._arrays import Record, matmul, on_device, take_rows
 from .._internal._checks import Judged, poison, require, warn_if, with_verdicts
 from .._internal._steps import step
 from ..core._measures import Estimate
 from ..core._risk import Printout, ShowsFigures, by_date, counted
+from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
-from ._backward import DISTANT_REAL_WORLD, FittedSet, Growth, learn_and_measure
+from ._backward import FittedSet, Growth, learn_and_measure
 from ._contract import Contract, NettingSet, read_netting_set
-from ._martingale import FittedStep, fresh_drivers, value_and_law
-from ._netting import FreshBlock, Holding, Windows, on_fresh_blocks, real_world_ratio, windows
-from ._profile import Rates, accrued, integral, years_of
-from ._simulation import Count, PathSettings, block_mean, running_sum
+from ._martingale import FittedStep, StepLaw, candidates, value_and_law
+from ._netting import (
+    Clock,
+    FreshBlock,
+    Holding,
+    Windows,
+    moments,
+    on_fresh_blocks,
+    real_world_ratio,
+)
+from ._probes import Plan, probe
+from ._profile import CONCERNS, Rates, accrued, integral, years_of
+from ._simulation import Count, PathSettings, block_mean, running_sum, simulate
 from ._tail import (
+    BlockTail,
     MeanTail,
     TailRequest,
-    WindowLaw,
+    at_probes,
+    block_tail,
     checked_request,
-    line_tail,
+    guessed_tail,
+    guesses,
     mean_tail,
-    poor_coverage,
+    missed_by_fit,
+    planned,
+    probed_tail,
 )
-from ._traced import Date, TracedContract
+from ._timing import first_block, most_dates, timing
+from ._traced import ContractPaths, Date, TracedContract
 
-_EFFORT = 16  # a single state can afford this many times a path's lines
+_NEIGHBOURS = 32  # probes near a state, for each number in it, through which a plane is fitted
+_NEAR = 12  # and at least one in so many of all the probes, for a steady slope
+_RIDGE = 1e-4  # of a feature's local variance, since the features may be collinear
+
+
+class _Probed(NamedTuple):
+    """The probes at each period's start: the candidates of their states, and their tails."""
+
+    candidates: Float[Array, "*blocks dates probes candidates"]
+    guessed: Float[Array, "*blocks dates probes"]
+    value: Float[Array, "*blocks dates probes"]
 
 
 class ConditionalTail(Record):
@@ -42,15 +68,15 @@ class ConditionalTail(Record):
 
     The arguments are those of the contract's `amount`. `jax.vmap` batches them, and `jax.grad`
     gives the derivative to the state. The result is discounted to today, and is 0 at the last date.
-    It is the martingale's tail, without the correction that `FutureCapital.expected` has. Trust it
-    only on states like those that the contract's paths reach at that date.
+    It is a local regression of the tails that were simulated in nearby states. Trust it only on
+    states like those that the contract's paths reach at that date.
     """
 
     _contract: TracedContract
     _steps: FittedStep
     _size: Float[Array, ""]
     _lengths: Float[Array, " dates"]  # of the periods, as shares of their steps
-    _shift: Float[Array, " drivers"] | None
+    _probed: _Probed
     _request: TailRequest = eqx.field(static=True)
 
     def __call__(self, date: Int[ArrayLike, ""], state: PyTree) -> Float[Array, ""]:
@@ -65,7 +91,7 @@ class FutureCapital(ShowsFigures, Judged, Record):
         expected: the capital's mean over the states at the period's start.
         liability: the mean value, at the period's start, of the amounts that are still to come.
         standard_errors: of those two, by name.
-        exceedances: how often the losses of fresh paths exceeded the VaR: `"overall"`, and where
+        exceedances: how often independent losses exceeded the VaR: `"overall"`, and where
             the value was `"low"`, in the `"middle"` and `"high"`.
         tail: the capital as a function of a date and its state. It is None for a netting set whose
             contracts have no one state.
@@ -107,9 +133,7 @@ class FutureCapital(ShowsFigures, Judged, Record):
         return poison(valid, self.expected[0] * self.liability / self.liability[0])
 
     def _concern(self, name: str) -> str:
-        if name == "distant_real_world":
-            return DISTANT_REAL_WORLD
-        return poor_coverage("the capital", self.exceedances, self.level)
+        return CONCERNS[name]
 
     def _figures(self) -> Printout:
         capital = f"Expected capital at {100 * self.level:.10g}%"
@@ -154,7 +178,7 @@ def future_capital(
     0.62
     """
     settings = PathSettings(None, paths, training, drivers, for_tails=True).checked()
-    request = checked_request(level, "level", shortfall)
+    request = checked_request(level, "level", (1,), shortfall)
     require(period is None or 0 < period < np.inf, "period must be a positive number of years.")
 
     def capital(
@@ -177,73 +201,121 @@ def future_capital(
             " as 10 / 250.",
         )
         ends = dates if period is None else starts + period
-        one_round = Partial(_round, on_device((dates, starts, ends), netted.dtype), request)
+        span = 1 if period is None else most_dates(dates, period)
+        times = on_device((dates, starts, ends, period and float(period)), netted.dtype)
         growth = Growth(lambda blocks: blocks.capital.mean)
+        one_round = Partial(_round, times, request, span)
         measured = learn_and_measure(key, netted, settings, one_round, growth, real_world)
-        blocks, _, fitted, count, distant = measured
+        blocks, probed, fitted, count, distant = measured
         tail, fit = None, fitted.fits[0]
         if len(fitted.fits) == 1:
             lengths = (ends.clip(None, dates[-1]) - starts) / (dates - starts).clip(1e-9)
-            terms = fitted.netted.positions[0].size, on_device(lengths, netted.dtype), fitted.shift
+            terms = fitted.netted.positions[0].size, on_device(lengths, netted.dtype), probed
             tail = ConditionalTail(fit.contract, fit.steps, *terms, request)
-        fields, poor = _summary(blocks, request.level, as_count(count))
+        fields, untimed = _summary(blocks)
         found = FutureCapital(
             **fields, tail=tail, level=level, paths=count, training=fit.training, times=netted.times
         )
-        return with_verdicts(found, coverage=poor, distant_real_world=distant)
+        return with_verdicts(found, untimed_jumps=untimed, distant_real_world=distant)
 
     return capital
 
 
 class _BlockCapital(NamedTuple):
+    """`untimed` is 1 if the contract cannot time its jumps within a period, and else 0."""
+
     capital: MeanTail
     liability: Float[Array, "blocks dates"]
+    untimed: Float[Array, " blocks"]
 
 
 def _round(
-    times: tuple[Array, Array, Array],
+    times: tuple[Array, Array, Array, Array | None],
     request: TailRequest,
+    span: int,
     fitted: FittedSet,
     turn: Count,
     live: NettingSet | None,
-) -> tuple[_BlockCapital, None]:
-    def measure(block: FreshBlock) -> _BlockCapital:
-        periods, liability = _periods(block.key, block.held, *times)
-        return _BlockCapital(mean_tail(block, periods, request, 1, 0, floored=False), liability)
+) -> tuple[_BlockCapital, _Probed | None]:
+    dates, starts, ends, period = times
+    request, plan = planned(request, fitted, len(dates), span, cuts=period is not None)
+    clock, untimed = Clock(dates), np.zeros(fitted.source.blocks, dates.dtype)
+    if period is not None:
+        clock, untimed = timing(fitted, first_block(fitted), dates, period)
 
-    return on_fresh_blocks(measure, fitted, turn, live), None
+    def measure(block: FreshBlock) -> tuple[BlockTail, Array, _Probed | None]:
+        periods, liability = _periods(block.key, block.held, clock, starts, ends)
+        found = probe(block, 0, periods, plan, Partial(probed_tail, request))
+        missed, guessed = missed_by_fit(block, found.twins), guesses(block.held, periods, request)
+        tail = block_tail(block.held, periods, found, missed, guessed, request, plan, False)
+        if len(fitted.fits) > 1 or live is not None:
+            return tail, liability, None
+        paths = simulate(fitted.fits[0].contract, block.z)
+        return tail, liability, _probed(paths, guessed[0], found.value, missed.flows, plan)
+
+    tails, liability, probed = on_fresh_blocks(measure, fitted, turn, live)
+    return _BlockCapital(mean_tail(tails), liability, untimed), probed
 
 
 @step
 def _periods(
-    key: PRNGKeyArray, held: Holding, dates: Array, starts: Array, ends: Array
+    key: PRNGKeyArray, held: Holding, clock: Clock, starts: Array, ends: Array
 ) -> tuple[Windows, Float[Array, " dates"]]:
     """The periods as windows, and the mean value at their starts."""
     rows = (jnp.broadcast_to(x[:, None], held.values.shape) for x in (starts, ends))
-    periods = windows(jax.random.fold_in(key, 1), held.z, dates, *rows)
+    periods = Windows(*(moments(key, held.z, clock, x) for x in rows))
     flows = held.values + running_sum(held.residuals, reverse=True)
     return periods, jnp.mean(real_world_ratio(held, periods.start) * flows, axis=1)
 
 
+@step
+def _probed(
+    paths: ContractPaths, guessed: Array, value: Array, missed: Array, plan: Plan
+) -> _Probed:
+    state, amount, _ = (jnp.moveaxis(at_probes(x, plan), 1, -1) for x in paths.starts())
+    raw = jax.vmap(candidates)(state, amount).swapaxes(1, 2)
+    return _Probed(raw, at_probes(guessed, plan), (value + missed)[..., 0])
+
+
 @functools.partial(step, work="brief")
-def _summary(blocks: _BlockCapital, level: float, paths: Array) -> tuple[PyTree, Bool[Array, ""]]:
-    """The figures of a `FutureCapital`, and whether its exceedances fail their test."""
-    mean, allowance, exceedances = blocks.capital
+def _summary(blocks: _BlockCapital) -> tuple[PyTree, Bool[Array, ""]]:
+    """The figures of a `FutureCapital`, and whether its jumps could not be timed."""
+    mean, allowance = blocks.capital.mean[..., 0], blocks.capital.allowance[..., 0]
     found = {"expected": block_mean(mean, allowance), "liability": block_mean(blocks.liability)}
     fields: PyTree = {name: x.value for name, x in found.items()}
     fields["standard_errors"] = {name: x.standard_error for name, x in found.items()}
-    fields |= {"exceedances": exceedances.rates(), "blocks": mean, "_allowance": allowance}
-    return fields, exceedances.fail(level, paths)
+    fields |= {
+        "exceedances": blocks.capital.exceedances(0),
+        "blocks": mean,
+        "_allowance": allowance,
+    }
+    return fields, blocks.untimed[0] > 0
 
 
 @step
 def _tail_at(tail: ConditionalTail, date: Date, state: PyTree) -> Float[Array, ""]:
+    """A plane through the nearest probes, in the state's factors and the martingale's guess."""
     contract, last = tail._contract, tail._contract.dates - 1
-    fitted, length = take_rows((tail._steps, tail._lengths[:, None]), jnp.minimum(date + 1, last))
-    _, law = value_and_law(fitted, jax.tree.map(lambda x: x[..., None], contract.at(date, state)))
+    period = jnp.minimum(date + 1, last)
+    fitted, length = take_rows((tail._steps, tail._lengths[:, None]), period)
+    probed = _Probed(*(jax.lax.collapse(x[:, period], 0, 2) for x in tail._probed))
+    start = jax.tree.map(lambda x: x[..., None], contract.at(date, state))
     # Normal drivers look alike from every direction, so the axes' turning changes nothing.
-    law = law._replace(axes=jax.lax.stop_gradient(law.axes))
-    shift = jnp.zeros(contract.drivers, contract.dtype) if tail._shift is None else tail._shift
-    centre = length[None] * fresh_drivers(fitted.fresh, shift[:, None])
-    window = WindowLaw([law], 0 * length, centre, length**0.5, length, tail._size[None])
-    return (date < last) * line_tail(jax.random.key(0), window, tail._request, _EFFORT).value[0]
+    _, (terms, axes) = value_and_law(fitted, start)
+    laws = [StepLaw(tail._size * terms, jax.lax.stop_gradient(axes))]
+    guess = guessed_tail(laws, 0 * laws[0].axes[0], 0 * length, length, tail._request)[0]
+
+    gaps = probed.candidates - candidates(start.state, start.amount).T
+    gaps = matmul(gaps * fitted.basis.gain[None], fitted.basis.factors.T)
+    spread = jnp.maximum(probed.guessed.std(), abs(probed.guessed).mean() / 10)
+    gaps = jnp.column_stack([gaps, (probed.guessed - guess) * reciprocal(spread)])
+    distances = jax.lax.stop_gradient(jnp.sum(gaps**2, axis=1))
+    count = max(_NEIGHBOURS * min(contract.inputs + 1, gaps.shape[1]), len(gaps) // _NEAR)
+    reach = -jax.lax.top_k(-distances, min(count, len(gaps)))[0][-1]
+    weights = jax.nn.softmax(-distances * reciprocal(reach))
+    centre, level = matmul(weights, gaps), matmul(weights, probed.value)
+    x = jax.lax.stop_gradient(gaps - centre[None])
+    normal = matmul(x.T * weights[None], x)
+    normal += (_RIDGE * jnp.trace(normal) + 1e-12) * jnp.eye(len(normal), dtype=x.dtype)
+    slopes = jnp.linalg.solve(normal, matmul(weights * (probed.value - level), x))
+    return (date < last) * (level - matmul(centre, slopes))

@@ -132,11 +132,15 @@ class Position(NamedTuple):
 
 
 class NettingSet(eqx.Module):
-    """Positions on the same drivers and dates. The amounts of `hazard` are rates of default."""
+    """Positions on the same drivers and dates. The amounts of `hazard` are rates of default.
+
+    `discount` gives the discount factors for the terms of any collateral.
+    """
 
     positions: list[Position]
     hazard: TracedContract | None
     times: tuple[float, ...] | None = eqx.field(static=True)
+    discount: PyTree = None
 
     @property
     def years(self) -> np.ndarray:

@@ -1,13 +1,9 @@
 """What a counterparty owes at each date, netted over contracts and less collateral.
 
 1. `exposure` checks the terms, and `learn_and_measure` regresses the contracts.
-2. `_measure_round` values blocks of fresh paths. With a margin period each path also gets a twin,
-   which is the same path with one such period redrawn. `_netting.py` explains it.
-3. `_block_means` averages, once `_net_value` takes off collateral and `_one_side` initial margin.
+2. `_measure_round` values blocks of fresh paths, at the times that `_rows` draws.
+3. `block_means` takes off collateral and initial margin, and averages.
 4. `_quantile` gives the potential future exposure, and `profile_of` the result.
-
-A block's arrays have two rows for each date. The first half are at the dates. The others are at
-a uniformly drawn time in each period, and give the valuation adjustments' time integrals.
 """
 
 import functools
@@ -21,8 +17,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._internal._arrays import Real, matmul, on_device, on_host, safe_sqrt, take_rows
-from .._internal._checks import poison, require, require_level, warn_if
+from .._internal._arrays import on_device, on_host, replace, safe_sqrt
+from .._internal._checks import known, poison, require, require_level, warn_if
 from .._internal._steps import step
 from .._internal._warnings import FitWarning
 from ..core._proxy import Fit
@@ -30,28 +26,50 @@ from ..core._tail import var_and_es, warn_of_low_level
 from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
 from ._backward import FittedSet, Growth, learn_and_measure
+from ._collateral import (
+    Agreement,
+    Discount,
+    Pair,
+    checked_agreement,
+    discount_at,
+    earlier_calls,
+    read_discount,
+)
 from ._contract import Contract, NettingSet, checked_times, read_netting_set
+from ._net_value import SIDES, AtDates, Probes, Rows, Terms, block_means, probed_exposure
 from ._netting import (
+    Clock,
     FreshBlock,
     Holding,
     Moment,
-    Twin,
     Windows,
     moments,
-    move_in_step,
     on_fresh_blocks,
-    pick,
-    real_world_ratio,
-    sum_before,
-    windows,
+    own_windows,
+    variances,
 )
-from ._profile import CELLS, BlockExposures, Profile, profile_of
-from ._simulation import Count, PathSettings, running_sum
-from ._tail import TailRequest, TwinTail, checked_request, mean_tail, twin_tail, variances
+from ._probes import plan_of, probe
+from ._profile import BlockExposures, Profile, profile_of
+from ._simulation import Count, PathSettings
+from ._tail import (
+    BlockTail,
+    TailRequest,
+    block_tail,
+    checked_request,
+    guesses,
+    mean_tail,
+    missed_by_fit,
+    planned,
+)
+from ._timing import first_block, most_dates, timing
 from ._traced import OfState, TracedContract
 
-_SIDES = 1, -1  # what the counterparty owes and posts, and what we do
-_BEHIND, _AHEAD = 4, 5  # streams of a block's key; the four tails of initial margin have 0 to 3
+_BEHIND, _AHEAD = 4, 5  # streams of a block's key, beside the probes' 0 and 1
+_FEWER_TWINS = 8  # for the margin that an exposure is net of, which hardly adds to its error
+_EFFORT, _WIDTH = 32, 1.25  # of probes that need not reach a tail
+# A martingale that misses these shares of the variance of the value's move, or without a lag of the
+# value, loses about 0.2% of the exposure.
+_MISSED_MOVE, _MISSED_VALUE = 0.004, 0.02
 _PILOT_TAIL = 400  # paths in the tail of the sample that gives a first quantile
 _NEAR = 0.2  # paths within this share of the tail around a quantile correct and differentiate it
 _GOLDEN = 2_654_435_769  # 2^32 over the golden ratio, whose multiples are spread evenly
@@ -62,9 +80,12 @@ def exposure(
     fit: Fit | None = None,
     *,
     level: float = 0.95,
-    threshold: float | tuple[float, float] | None = None,
+    threshold: Pair | None = None,
     margin_period: float = 0.0,
-    minimum_transfer: float = 0.0,
+    minimum_transfer: Pair = 0.0,
+    independent_amount: Pair = 0.0,
+    call_period: float | None = None,
+    discount: Discount | None = None,
     initial_margin: float | None = None,
     times: ArrayLike | None = None,
     hazard: OfState | None = None,
@@ -95,10 +116,17 @@ def exposure(
     Args:
         fit: of `V`, from the flattened state. By default as in `early_exercise`.
         level: of the quantile.
-        threshold: collateral covers the value beyond this, in today's money. A pair is the
-            counterparty's threshold and then ours, which may be infinite. By default there is none.
+        threshold: collateral covers the value beyond this. A pair is the counterparty's threshold
+            and then ours, which may be infinite. By default there is no collateral.
         margin_period: in years. The collateral is that called for so long before the date.
-        minimum_transfer: a call for less than this is not met. Calls are made at the dates.
+        minimum_transfer: a call for less than this is not met. A pair is for transfers from the
+            counterparty, and then from us.
+        independent_amount: what the counterparty posts beyond the value, or a pair with ours. As
+            in ISDA's annexes, the difference is added to the value before the thresholds apply.
+        call_period: the years between calls for collateral. By default they are daily.
+        discount: puts those three amounts in the money of each date, and not in today's. It is a
+            continuously compounded rate, a curve from a time to a discount factor, or a function
+            from a date and the first contract's state to that date's discount factor.
         initial_margin: the level of the quantile, of the move over a margin period, that each side
             also posts. The exposure is net of it.
         times: in years, at which to report instead of the contracts' dates. The last date's time is
@@ -108,7 +136,7 @@ def exposure(
         real_world: the drivers' mean in the real world, under which the quantile is then taken.
         paths: by default 65,536, or fewer if they are very long, and then up to four times as
             many, to bring the standard errors of `expected_positive` to 0.25%. With initial
-            margin they do not grow.
+            margin or a minimum transfer they do not grow.
         training, drivers: as in `early_exercise`.
 
     >>> import jax, rmjax
@@ -120,12 +148,14 @@ def exposure(
     settings = PathSettings(fit, paths, training, drivers, bool(initial_margin)).checked()
     require_level(level)
     warn_of_low_level(level, FitWarning)
-    agreement = _checked_agreement(threshold, minimum_transfer, margin_period)
-    margin = None if initial_margin is None else checked_request(initial_margin, "initial_margin")
+    amounts = threshold, minimum_transfer, independent_amount
+    agreement, margin = checked_agreement(*amounts, margin_period, call_period), None
+    if initial_margin is not None:
+        margin = checked_request(initial_margin, "initial_margin", SIDES)
     require(margin_period or not margin, "Initial margin needs a margin_period, such as 10 / 250.")
     require(
-        threshold is not None or not (minimum_transfer or (margin_period and not margin)),
-        "A margin period or a minimum transfer needs collateral. Pass threshold=0 or more.",
+        threshold is not None or margin is not None or not margin_period,
+        "A margin period needs collateral. Pass threshold=0 or more.",
     )
     asked = None if times is None else checked_times(times)
     if hazard is not None and not callable(hazard):
@@ -141,62 +171,49 @@ def exposure(
     ) -> Profile:
         netted = read_netting_set(contracts, positions, exercisable, delivers, hazard)
         require(
-            netted.times is not None or not (margin_period or asked or hazard),
-            "margin_period, times and hazard need the Contract's times. Pass times= to it.",
+            netted.times is not None
+            or not (
+                margin_period or agreement.call_period or asked or hazard or discount is not None
+            ),
+            "margin_period, minimum_transfer, call_period, discount, times and hazard need the"
+            " Contract's times. Pass times= to it.",
         )
+        if discount is not None:
+            first = contracts if isinstance(contracts, Contract) else contracts[0]
+            netted = replace(netted, discount=read_discount(discount, first, netted))
         warn_if(
             margin_period > netted.years[-1] or margin_period >= 1,
             f"The margin period of {margin_period:g} years is longer than the contract, or is a"
             " year or more. Write ten days as 10 / 250.",
         )
         reported = None if asked is None else _reported(asked, netted.years)
-        schedule = _Schedule(*on_device((netted.years, reported), netted.dtype))
-        terms = schedule, on_device(agreement, netted.dtype), margin, float(level)
-        one_round = Partial(_measure_round, *terms)
-        growth = None if margin else Growth(lambda blocks: blocks.expected_positive)
+        years, asked_years, terms = on_device((netted.years, reported, agreement), netted.dtype)
+        span = most_dates(
+            netted.years, margin_period + (0 if agreement.daily else call_period or 0)
+        )
+        terms = terms._replace(daily=agreement.daily)
+        one_round = Partial(_measure_round, years, asked_years, terms, span, margin, float(level))
+        transfers = agreement.transfers is not None
+        growth = None if margin or transfers else Growth(lambda blocks: blocks.expected_positive)
         measured = learn_and_measure(
-            key,
-            netted,
-            settings,
-            one_round,
-            growth,
-            real_world,
-            has_transfers=bool(minimum_transfer),
+            key, netted, settings, one_round, growth, real_world, has_transfers=transfers
         )
         shown = netted.times if reported is None else tuple(reported.tolist())
-        return profile_of(measured, level, float(initial_margin or 0), shown)
+        return profile_of(measured, level, shown)
 
     return profile
 
 
 class _Schedule(NamedTuple):
-    """The times of the contracts' dates, and those of the results if they are others."""
+    """The contracts' clock, and the times of the results if they are not its dates.
 
-    dates: Float[Array, " dates"]
+    Attributes:
+        run: so many paths in a row share their uniform times.
+    """
+
+    clock: Clock
     reported: Float[Array, " reported"] | None
-
-
-class _Agreement(NamedTuple):
-    """The terms of the collateral. A side that posts none has an infinite threshold."""
-
-    their_threshold: Real
-    our_threshold: Real
-    minimum_transfer: Real | None
-    margin_period: Real | None
-
-
-def _checked_agreement(
-    threshold: float | tuple[float, float] | None, minimum_transfer: float, margin_period: float
-) -> _Agreement:
-    require(0 <= margin_period < np.inf, "margin_period must be a number of years, 0 or more.")
-    require(0 <= minimum_transfer < np.inf, "minimum_transfer must be a number, 0 or more.")
-    pair = np.asarray(np.inf if threshold is None else threshold, float)
-    require(
-        pair.shape in ((), (2,)) and np.all(pair >= 0),
-        f"threshold must be one number or a pair, and not negative; got {threshold}.",
-    )
-    theirs, ours = np.broadcast_to(pair, 2).tolist()
-    return _Agreement(theirs, ours, float(minimum_transfer) or None, float(margin_period) or None)
+    run: int
 
 
 def _reported(asked: tuple[float, ...], years: np.ndarray) -> np.ndarray:
@@ -207,17 +224,11 @@ def _reported(asked: tuple[float, ...], years: np.ndarray) -> np.ndarray:
     return np.array(times if times[-1] == last else [*times, last])
 
 
-class _AtDates(NamedTuple):
-    """For the quantile: the fitted exposures, what the flows add, and the likelihood ratios."""
-
-    exposures: Float[Array, "*blocks dates n"]
-    corrections: Float[Array, "*blocks dates n"]
-    ratios: Float[Array, "*blocks dates n"] | None
-
-
 def _measure_round(
-    schedule: _Schedule,
-    agreement: _Agreement,
+    dates: Float[Array, " dates"],
+    reported: Float[Array, " reported"] | None,
+    agreement: Agreement,
+    span: int,
     margin: TailRequest | None,
     level: float,
     fitted: FittedSet,
@@ -225,226 +236,137 @@ def _measure_round(
     live: NettingSet | None,
 ) -> tuple[BlockExposures, None]:
     """The exposures on each block of round number `turn`. There is no sample of its paths."""
-    hazard, period = (fitted.netted if live is None else live).hazard, agreement.margin_period
+    netted, count = (
+        fitted.netted if live is None else live,
+        2 * len(dates if reported is None else reported),
+    )
+    schedule, plan, poor, untimed = _Schedule(Clock(dates), reported, 1), None, None, None
+    if agreement.lags or reported is not None:
+        sample, period = first_block(fitted), agreement.margin_period
+        clock, untimed = timing(fitted, sample, dates, period)
+        if margin is not None:
+            margin, plan = planned(margin, fitted, count, span, cuts=True)
+        elif live is None and agreement.transfers is None:
+            poor = _poorly_hedged(sample[1], agreement.lags)
+            if known(on_host(poor).any()) is not False:
+                plan = plan_of(fitted, count, _EFFORT, span, True, _WIDTH)
+        schedule = _Schedule(clock, reported, 1 if plan is None else plan.tile)
+    of_probes = Partial(probed_exposure, agreement, margin)
 
-    def measure(block: FreshBlock) -> tuple[BlockExposures, _AtDates]:
-        # Only the quantile is taken in the real world. The margins follow the pricing measure.
-        held, block = block.held, block._replace(held=block.held._replace(shift=None))
-        rates = None if hazard is None else _hazard_rates(hazard, block.z)
-        rows, redrawn = _paths_at_rows(block.key, held.z, schedule, period)
-        twin, initial, margins = None, None, None
-        if (behind := rows.periods) is not None and redrawn is not None and period is not None:
-            twin = block.twin(behind.own, redrawn)
-            if margin is not None:
-                ahead = _periods_ahead(block.key, block.held, schedule, period)
-                initial = [twin_tail(block, behind, margin, _SIDES[k], k) for k in (0, 1)]
-                margins = [mean_tail(block, ahead, margin, _SIDES[k], 2 + k, True) for k in (0, 1)]
-        found, at_dates = _block_means(held, rows, schedule, agreement, twin, initial, rates)
-        return found._replace(margins=margins), at_dates
+    def measure(block: FreshBlock) -> tuple[BlockExposures, list[AtDates], BlockTail | None]:
+        rates = None if netted.hazard is None else _hazard_rates(netted.hazard, block.z)
+        factors = netted.discount
+        if isinstance(factors, TracedContract):
+            factors = _discount_factors(factors, block.z)
+        rows = _rows(block.key, block.held, schedule, agreement, factors)
+        twins = None if rows.own is None else block.twins(rows.own).residuals
+        probes, tail = None, None
+        if plan is not None and margin is None:
+            found = probe(block, 0, rows.windows, plan, of_probes, rows.terms, poor)
+            probes = Probes(plan, found, None)
+        elif plan is not None and margin is not None:
+            # Only the quantile is taken in the real world. The margins follow the pricing measure.
+            pricing = block.held._replace(shift=None)
+            rows = rows._replace(
+                terms=rows.terms._replace(margins=guesses(pricing, rows.windows, margin))
+            )
+            found = probe(block, 0, rows.windows, plan, of_probes, rows.terms)
+            few = -(-margin.pairs // _FEWER_TWINS)
+            probes = Probes(plan, found, missed_by_fit(block, found.tail.twins, few))
+            ahead = _periods_ahead(block.key, pricing, schedule, agreement.margin_period)
+            found = probe(block._replace(held=pricing), 1, ahead, plan, of_probes, rows.terms)
+            parts = (
+                found.tail,
+                missed_by_fit(block, found.tail.twins),
+                guesses(pricing, ahead, margin),
+            )
+            tail = block_tail(pricing, ahead, *parts, margin, plan, True)
+        return *block_means(block.held, rows, dates, agreement, twins, probes, rates), tail
 
-    blocks, at_dates = on_fresh_blocks(measure, fitted, turn, live)
-    return blocks._replace(quantile=_quantile(at_dates, level)), None
+    blocks, samples, tails = on_fresh_blocks(measure, fitted, turn, live)
+    margins = None if tails is None else mean_tail(tails)
+    return blocks._replace(
+        quantile=_quantiles(samples, level), margins=margins, untimed=untimed
+    ), None
 
 
-class _PathsAtRows(NamedTuple):
-    """The paths at the rows' times.
-
-    Attributes:
-        shares: the share of its period that has passed at each path's uniform time.
-        periods: the margin periods that end `now`, if there are any.
-    """
-
-    now: Moment
-    shares: Float[Array, " n"]
-    periods: Windows | None
+@functools.partial(step, work="brief")
+def _poorly_hedged(sample: Holding, lags: bool) -> Bool[Array, " dates"]:
+    """The steps in which the martingale misses enough of the value's move, or of the value."""
+    unit = reciprocal(abs(sample.increments).max())
+    whole = sample.increments if lags else sample.values + sample.increments
+    share = _MISSED_MOVE if lags else _MISSED_VALUE
+    return jnp.var(unit * sample.residuals, axis=1) > share * jnp.var(unit * whole, axis=1)
 
 
 @step
-def _paths_at_rows(
-    key: PRNGKeyArray, z: Float[Array, "dates fresh n"], schedule: _Schedule, period: Real | None
-) -> tuple[_PathsAtRows, Float[Array, "dates fresh n"] | None]:
-    """The rows, and new moves of the drivers for a twin whose own margin period is drawn afresh."""
-    time_key, place_key = jax.random.split(jax.random.fold_in(key, _BEHIND))
-    _, ends, between, shares = _period_times(time_key, z.shape[-1], schedule)
+def _rows(
+    key: PRNGKeyArray,
+    held: Holding,
+    schedule: _Schedule,
+    agreement: Agreement,
+    factors: Float[Array, " knots *n"] | None,
+) -> Rows:
+    for_times, for_calls, for_start, for_end, for_own = jax.random.split(
+        jax.random.fold_in(key, _BEHIND), 5
+    )
+    (clock, reported, _), z = schedule, held.z
+    _, ends, between, shares = _period_times(for_times, z.shape[-1], schedule)
     times, dates = jnp.concatenate([ends, between]), jnp.arange(len(ends))[:, None]
-    steps = jnp.concatenate([dates + 1, dates]) if schedule.reported is None else None
-    if period is None:
-        return _PathsAtRows(moments(place_key, z, schedule.dates, times, steps), shares, None), None
-    periods = windows(place_key, z, schedule.dates, (times - period).clip(0), times, steps)
-    deviations = safe_sqrt(periods.own.after - periods.own.before)[:, None]
-    redrawn = deviations * jax.random.normal(key, z.shape, z.dtype)
-    return _PathsAtRows(periods.end, shares, periods), redrawn
+    calls, one = agreement.last_call(times), jnp.ones((1, 1), z.dtype)
+    since, terms = None, Terms(0 * one, discount_at(factors, clock.dates, calls), one)
+    if agreement.transfers is not None:
+        since, balance = earlier_calls(for_calls, held, clock, agreement, factors, calls)
+        terms = terms._replace(balance=balance)
+    if not agreement.daily and agreement.margin_period is not None:
+        # Rare calls lengthen the window, but the initial margin still covers a margin period.
+        covered = jnp.minimum(agreement.margin_period * reciprocal(times - calls), 1)
+        terms = terms._replace(margin_share=safe_sqrt(covered))
+    if agreement.lags:
+        start = moments(for_start, z, clock, calls, since)
+        windows = Windows(start, moments(for_end, z, clock, times, start))
+        return Rows(times, windows, shares, own_windows(for_own, z, windows), terms)
+    steps = jnp.concatenate([dates + 1, dates]) if reported is None else None
+    now = moments(for_end, z, clock, times, since, steps)
+    start = Moment(now.step, jnp.zeros_like(now.share), jnp.zeros_like(now.position))
+    return Rows(times, Windows(start, now), shares, None, terms)
 
 
 @step
-def _periods_ahead(key: PRNGKeyArray, held: Holding, schedule: _Schedule, period: Real) -> Windows:
+def _periods_ahead(key: PRNGKeyArray, held: Holding, schedule: _Schedule, period: Array) -> Windows:
     """Margin periods that begin at each period's start, and at a uniform time within it."""
-    time_key, place_key = jax.random.split(jax.random.fold_in(key, _AHEAD))
-    starts, _, between, _ = _period_times(time_key, held.z.shape[-1], schedule)
+    for_times, for_start, for_end = jax.random.split(jax.random.fold_in(key, _AHEAD), 3)
+    starts, _, between, _ = _period_times(for_times, held.z.shape[-1], schedule)
     # The margin that covers the last whole margin period is held to the end.
-    last = jnp.max(jnp.where(variances(held)[:, 0] > 0, schedule.dates, 0))
+    last = jnp.max(jnp.where(variances(held)[:, 0] > 0, schedule.clock.dates, 0))
     between = jnp.where(between < last, jnp.minimum(between, (last - period).clip(0)), between)
     times = jnp.concatenate([starts, between])
-    return windows(place_key, held.z, schedule.dates, times, times + period)
+    start = moments(for_start, held.z, schedule.clock, times)
+    return Windows(start, moments(for_end, held.z, schedule.clock, times + period, start))
 
 
 def _period_times(key: PRNGKeyArray, paths: int, schedule: _Schedule) -> list[Array]:
     """On each path, the periods' starts and ends, a uniform time in each, and its share of them."""
-    ends = (schedule.dates if schedule.reported is None else schedule.reported)[:, None]
+    ends = (schedule.clock.dates if schedule.reported is None else schedule.reported)[:, None]
     starts = jnp.pad(ends[:-1], ((1, 0), (0, 0)))
     # Any run of these points covers a period evenly. They keep the 23 bits that float32 holds.
-    points = jnp.arange(paths, dtype=jnp.uint32) * jnp.uint32(_GOLDEN)
+    points = jnp.arange(paths, dtype=jnp.uint32) // schedule.run * jnp.uint32(_GOLDEN)
     points = (points + jax.random.bits(key, (), jnp.uint32)) >> 9
     shares = (points.astype(ends.dtype) + 0.5) / 2**23
     return [*jnp.broadcast_arrays(starts, ends, starts + shares[None] * (ends - starts)), shares]
 
 
-class _NetValue(NamedTuple):
-    """The value less collateral, on each row and path.
-
-    Attributes:
-        fitted: the regression's estimate of it.
-        error: what the path's hedged flows add to that.
-        own_error: the same with the twin's help. It holds only in the path's own row, which is the
-            one whose margin period the twin redraws.
-        own_weights: 0 outside a path's own row, where it stands for the paths that have no twin.
-        follows: whether the collateral follows the value.
-        controls: control variates where it does not, and where it does: the martingale's moves.
-        running: whether any amount may follow.
-        never_negative: whether the amounts that were seen show that it cannot be negative.
-    """
-
-    fitted: Float[Array, "rows n"]
-    error: Float[Array, "rows n"]
-    own_error: Float[Array, "rows n"]
-    own_weights: Float[Array, "rows n"]
-    follows: Bool[Array, "rows n"]
-    controls: tuple[Float[Array, "rows n"], Float[Array, "rows n"]]
-    running: Bool[Array, "rows n"]
-    never_negative: Bool[Array, "rows n"]
-
-
-@step
-def _block_means(
-    held: Holding,
-    rows: _PathsAtRows,
-    schedule: _Schedule,
-    agreement: _Agreement,
-    twin: Twin | None,
-    initial: list[TwinTail] | None,
-    rates: Float[Array, "dates n"] | None,
-) -> tuple[BlockExposures, _AtDates]:
-    """One block's means. `initial` has the initial margins that were set a margin period ago."""
-    now, count = rows.now, len(rows.now.share) // 2
-    net = _net_value(held, rows, agreement, twin)
-    funded = sides = [_one_side(net, sign, None, None) for sign in _SIDES]
-    if initial is not None:
-        sides = [_one_side(net, sign, x, twin) for sign, x in zip(_SIDES, initial, strict=True)]
-    both = jnp.stack([side.unbiased for side in sides])
-    cells = jax.nn.one_hot(jnp.floor(CELLS * rows.shares).astype(int), CELLS, dtype=both.dtype)
-    at_default = None
-    if rates is not None:
-        spent = rates * jnp.diff(schedule.dates, prepend=0)[:, None]
-        survival = jnp.exp(-sum_before(spent, now) - now.share * pick(spent, now.step))
-        at_default = jnp.mean((pick(rates, now.step) * survival * both[0])[count:], axis=1)
-    found = BlockExposures(
-        expected_positive=both[0, :count].mean(axis=1),
-        expected_negative=both[1, :count].mean(axis=1),
-        value=jnp.mean(held.values[0] + held.residuals.sum(axis=0)),
-        in_cells=matmul(both[:, count:], cells) * CELLS / len(cells),
-        funded=jnp.stack([side.unbiased[count:].mean(axis=1) for side in funded]),
-        at_default=at_default,
-    )
-    ratios = None if held.shift is None else real_world_ratio(held, take_rows(now, slice(count)))
-    return found, _AtDates(sides[0].fitted[:count], sides[0].correction[:count], ratios)
-
-
-def _net_value(
-    held: Holding, rows: _PathsAtRows, agreement: _Agreement, twin: Twin | None
-) -> _NetValue:
-    """The value at a time is that at its step's start, plus the martingale's move since then."""
-    now, in_step = rows.now, move_in_step(held, rows.now)
-    values = pick(held.values, now.step) + in_step
-    later_residuals = pick(running_sum(held.residuals, reverse=True), now.step)
-    move = realised = twin_error = own_weights = jnp.zeros_like(values)
-    if rows.periods is not None and twin is not None:
-        # The move over the margin period is the martingale's, and the residuals known by its end.
-        start, residuals = rows.periods.start, jax.lax.stop_gradient(held.residuals)
-        move = sum_before(held.increments, now) - sum_before(held.increments, start)
-        move += in_step - move_in_step(held, start)
-        realised = sum_before(residuals, now) - sum_before(residuals, start)
-        realised -= (start.step < now.step) * start.share * pick(residuals, start.step)
-        twin_error = (held.residuals.sum(axis=0) - twin.residuals)[None] - realised
-        own_weights = rows.periods.own.weights(len(values))
-    collateral, follows = _collateral(held.values[0], values - (move + realised), agreement)
-    # Collateral that follows the value shares its error, and leaves only that of the move.
-    errors = jnp.where(follows, 0, later_residuals), jnp.where(follows, twin_error, later_residuals)
-    running = pick(held.running, now.step) > 0
-    never_negative = (collateral == 0) & (pick(held.least, now.step) >= 0)
-    net, controls = values - collateral, (in_step, move)
-    return _NetValue(net, *errors, own_weights, follows, controls, running, never_negative)
-
-
-def _collateral(
-    today: Float[Array, " n"], earlier: Float[Array, "rows n"], agreement: _Agreement
-) -> tuple[Float[Array, "rows n"], Bool[Array, "rows n"]]:
-    """The collateral held, and whether it follows the value of a margin period `earlier`."""
-    theirs, ours, minimum_transfer, _ = agreement
-
-    def required(value: Array) -> Array:
-        return value - value.clip(-ours, theirs)
-
-    wanted = held = required(earlier)
-    if minimum_transfer is not None:
-
-        def call(balance: Array, wanted: Array) -> Array:
-            return jnp.where(abs(wanted - balance) >= minimum_transfer, wanted, balance)
-
-        first, at_dates = call(jnp.zeros_like(today), required(today)), wanted[: len(wanted) // 2]
-        _, before = jax.lax.scan(lambda balance, x: (call(balance, x), balance), first, at_dates)
-        held = call(jnp.concatenate([before, before]), wanted)
-    return held, (held == wanted) & ((wanted != 0) | (theirs + ours == 0))
-
-
-class _Side(NamedTuple):
-    """One side's exposure on each row and path, and for the quantile its two parts."""
-
-    unbiased: Float[Array, "rows n"]
-    fitted: Float[Array, "rows n"]
-    correction: Float[Array, "rows n"]
-
-
-def _one_side(net: _NetValue, sign: int, initial: TwinTail | None, twin: Twin | None) -> _Side:
-    """The positive or the negative part, beyond any initial margin.
-
-    The fit chooses the paths on which something is owed, and the flows say how much. The margin is
-    known in three grades: `rough` in every row, `precise` from the martingale in a path's own row,
-    and `corrected` there by its twin's flows. Every row uses the rough one. The own row then adds
-    the difference that the other two make, weighted to stand for all the rows.
-    """
-    rough = precise = corrected = jnp.zeros_like(net.fitted)
-    if initial is not None and twin is not None:
-        rough, precise = initial.rough.clip(0), initial.value.clip(0)[None]
-        corrected = jnp.where(precise > 0, initial.corrected(sign, twin.residuals)[None], 0)
-    value = sign * net.fitted
-
-    def owed(margin: Array) -> Bool[Array, "rows n"]:
-        beyond = value > margin if sign > 0 else value >= margin
-        return net.running & jnp.where(net.never_negative & (margin == 0), sign > 0, beyond)
-
-    is_owed = owed(rough)
-    rough_rest, own_rest = sign * net.error - rough, sign * net.own_error - corrected
-    estimates = is_owed * (value + rough_rest)
-    estimates += net.own_weights * (owed(precise) * (value + own_rest) - estimates)
-    # The martingale's moves have mean 0, so they serve as control variates.
-    for control, paths in zip(net.controls, (~net.follows, net.follows), strict=True):
-        estimates -= sign * jnp.mean(is_owed & paths, 1, value.dtype, keepdims=True) * control
-    correction = is_owed * (sign * net.error + net.own_weights * (own_rest - rough_rest))
-    return _Side(sign * estimates, net.running * (value - rough).clip(0), correction)
-
-
 @functools.partial(step, work="brief")
-def _quantile(found: _AtDates, level: float) -> Float[Array, "blocks dates"]:
+def _quantiles(samples: list[AtDates], level: float) -> Float[Array, "blocks dates"]:
+    """The paths' quantile, and what any probes show that it lacks."""
+    found = _quantile(samples[0], level)
+    if len(samples) == 1:
+        return found
+    both = jax.tree.map(lambda *pair: jnp.concatenate(pair, axis=1), *samples[1:])
+    return found + jnp.subtract(*jnp.split(_quantile(both, level), 2, axis=1))
+
+
+def _quantile(found: AtDates, level: float) -> Float[Array, "blocks dates"]:
     """Each block's estimate of the quantile.
 
     Ranking all the paths would take as long as all other work. So the first few of each block give
@@ -483,3 +405,16 @@ def _rates_by_step(hazard: TracedContract, z: Array) -> tuple[Array, Bool[Array,
     rates = jnp.concatenate([jnp.full_like(rates[:1, 1:], rates[0, 0]), rates[:-1, 1:]])
     valid = jnp.all((rates >= 0) & (rates < jnp.inf))
     return poison(valid, rates), valid
+
+
+def _discount_factors(discount: TracedContract, z: Array) -> Float[Array, "dates+1 n"]:
+    factors, valid = _factors_by_date(discount, z)
+    require(on_host(valid), "discount must give discount factors that are finite and positive.")
+    return factors
+
+
+@step
+def _factors_by_date(discount: TracedContract, z: Array) -> tuple[Array, Bool[Array, ""]]:
+    factors = jnp.pad(discount.amounts(z), ((1, 0), (0, 0)), constant_values=1)
+    valid = jnp.all((factors > 0) & (factors < jnp.inf))
+    return poison(valid, factors), valid

@@ -108,6 +108,12 @@ def martingale(
     return functools.reduce(jnp.add, moves)
 
 
+def deltas(laws: list[StepLaw]) -> Float[Array, "fresh n"]:
+    """The slope in the drivers of the linear terms, which come first, from the last row of `A`."""
+    each = (jnp.sum(x.terms[: len(x.axes), None][::-1] * x.axes, axis=0) for x in laws)
+    return functools.reduce(jnp.add, each)
+
+
 def fresh_drivers(fresh: Int[Array, "*dates fresh"], z: Float[Array, "drivers n"]) -> Array:
     return jnp.take(z, fresh, axis=0, mode="fill", fill_value=0)
 

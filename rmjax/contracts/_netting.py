@@ -8,13 +8,13 @@ one window. The difference of their hedged flows measures the move over that win
 regression's error, and it can be differentiated.
 """
 
-import functools
 from collections.abc import Callable
+from operator import eq, lt
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import safe_sqrt
 from .._internal._keys import fold_in
@@ -22,7 +22,7 @@ from .._internal._steps import step
 from ..proxies._standard import reciprocal
 from ._backward import FittedSet, Found, hedge
 from ._contract import NettingSet
-from ._martingale import FittedStep, StepLaw, fresh_drivers, martingale
+from ._martingale import FittedStep, StepLaw, deltas, fresh_drivers, martingale
 from ._simulation import Count, running_sum, simulate
 from ._traced import ContractPaths, unrotated
 
@@ -37,6 +37,7 @@ class Holding(NamedTuple):
             residuals from its step on add up to the later flows, hedged, which have no bias.
         least: a bound on the value during the step, from the amounts that were seen.
         running: positive where any amount may follow.
+        sizes: how much of each position is held during the step.
         laws: the coefficients and directions of each position's martingale.
         z, shift: the step's fresh drivers, and their mean in the real world.
     """
@@ -46,6 +47,7 @@ class Holding(NamedTuple):
     residuals: Float[Array, "dates n"]
     least: Float[Array, "dates n"]
     running: Float[Array, "dates n"]
+    sizes: list[Float[Array, "dates n"]]
     laws: list[StepLaw]
     z: Float[Array, "dates fresh n"]
     shift: Float[Array, "dates fresh 1"] | None
@@ -91,6 +93,7 @@ def _hold(
         residuals=paid + jnp.diff(values, axis=0, append=0) - increments,
         least=size * jnp.where(size > 0, least, most),
         running=abs(size) * (abs(least) + abs(most)),
+        sizes=[size],
         laws=[StepLaw(size[:, None] * hedged.laws.terms, hedged.laws.axes)],
         z=fresh_drivers(steps.fresh, paths.drivers),
         shift=None if shift is None else fresh_drivers(steps.fresh, shift[:, None]),
@@ -103,7 +106,41 @@ def _hold(
 def _net(holdings: list[Holding]) -> Holding:
     added = "values", "increments", "residuals", "least", "running"
     sums: dict[str, Any] = {name: sum(getattr(x, name) for x in holdings) for name in added}
-    return holdings[0]._replace(**sums, laws=[x.laws[0] for x in holdings])
+    sizes, laws = [x.sizes[0] for x in holdings], [x.laws[0] for x in holdings]
+    return holdings[0]._replace(**sums, sizes=sizes, laws=laws)
+
+
+def variances(held: Holding) -> Float[Array, "dates 1"]:
+    """Of the martingale over each step, in units of the largest increment."""
+    scaled = held.increments * reciprocal(abs(held.increments).max())
+    return jnp.mean(scaled**2, axis=1, keepdims=True)
+
+
+def steepest(laws: list[StepLaw]) -> Float[Array, "fresh n"]:
+    """The direction of the martingale's slope, or of the first driver where it has none."""
+    slope = deltas(laws)
+    peak = abs(slope).max(axis=0, keepdims=True)
+    slope = jnp.where(peak > 0, slope / peak, jnp.zeros_like(slope).at[0].set(1))
+    return slope / jnp.linalg.norm(slope, axis=0, keepdims=True)
+
+
+class Clock(NamedTuple):
+    """The times of the dates, and the share of each step that has passed at even times in it."""
+
+    dates: Float[Array, " dates"]
+    shares: Float[Array, "dates cells+1"] | None = None
+
+    def located(self, times: Array, steps: Array | None = None) -> tuple[Array, Array]:
+        """The times' steps, unless they are given, and the shares of those that have passed."""
+        steps = jnp.searchsorted(self.dates, times, side="right") if steps is None else steps
+        begin, end = jnp.append(0, self.dates[:-1])[steps], self.dates[steps]
+        share = jnp.where(times >= end, 1, ((times - begin) * reciprocal(end - begin)).clip(0))
+        if self.shares is not None:
+            cells = self.shares.shape[1] - 1
+            cell = jnp.minimum(share * cells, cells - 1).astype(int)
+            low, high = self.shares[steps, cell], self.shares[steps, cell + 1]
+            share = low + (share * cells - cell.astype(share.dtype)) * (high - low)
+        return steps, jnp.where(steps < len(self.dates), share, 0)
 
 
 class Moment(NamedTuple):
@@ -114,88 +151,63 @@ class Moment(NamedTuple):
     position: Float[Array, "rows fresh n"]
 
 
+class Windows(NamedTuple):
+    start: Moment
+    end: Moment
+
+
+def moments(
+    key: PRNGKeyArray,
+    z: Float[Array, "dates fresh n"],
+    clock: Clock,
+    times: Float[Array, "rows n"],
+    since: Moment | None = None,
+    steps: Int[Array, "rows 1"] | None = None,
+) -> Moment:
+    """The drivers at these times, given any earlier moments. `steps` are theirs, if known."""
+    steps, share = clock.located(times, steps)
+    goal, noise = pick(z, steps), pick(jax.random.normal(key, z.shape, z.dtype), steps)
+    passed, position = jnp.zeros_like(share), jnp.zeros_like(goal)
+    if since is not None:
+        same = since.step == steps
+        passed, position = same * since.share, same[:, None] * since.position
+    return Moment(steps, share, bridge(position, passed, goal, share, noise))
+
+
+def bridge(position: Array, passed: Array, goal: Array, share: Array, noise: Array) -> Array:
+    """A Brownian motion at the time `share`, given its `position` earlier and its `goal` at 1."""
+    part = ((share - passed) * reciprocal(1 - passed)).clip(0)
+    spread = safe_sqrt(part * (1 - share))
+    return position + part[..., None, :] * (goal - position) + spread[..., None, :] * noise
+
+
 class OwnWindow(NamedTuple):
     """The window that a path's twin redraws. A path has a window in each row, but only one twin.
 
     Attributes:
-        before, after: the shares of each step that have passed at the window's start and end.
-        position, moves: each step's drivers at the start, and their moves from then to the end.
+        length: the share of each step that the window covers.
+        moves: of each step's drivers, within the window.
     """
 
     row: Int[Array, "1 n"]
-    before: Float[Array, "dates n"]
-    after: Float[Array, "dates n"]
-    position: Float[Array, "dates fresh n"]
+    length: Float[Array, "dates n"]
     moves: Float[Array, "dates fresh n"]
 
     def weights(self, rows: int) -> Float[Array, "rows n"]:
         """Weights under which each row's own paths stand for all."""
-        return rows * (jnp.arange(rows)[:, None] == self.row).astype(self.before.dtype)
-
-    def gain(self, held: Holding, moves: Float[Array, "dates fresh n"]) -> Float[Array, " n"]:
-        """The martingale's move over the window, if the drivers make these `moves`."""
-        at = functools.partial(jax.vmap(martingale), held.laws)
-        return jnp.sum(at(self.position + moves, self.after) - at(self.position, self.before), 0)
+        return rows * (jnp.arange(rows)[:, None] == self.row).astype(self.length.dtype)
 
 
-class Windows(NamedTuple):
-    start: Moment
-    end: Moment
-    own: OwnWindow
+def own_windows(key: PRNGKeyArray, z: Float[Array, "dates fresh n"], windows: Windows) -> OwnWindow:
+    rows, n = windows.end.share.shape
+    row = (jnp.arange(n)[None] * rows + jax.random.randint(key, (), 0, rows)) // n
 
+    def by_step(moment: Moment) -> tuple[Array, Array]:
+        own = Moment(*(pick(jnp.broadcast_to(x, (*x.shape[:-1], n)), row) for x in moment))
+        ended, going = (test(jnp.arange(len(z))[:, None], own.step) for test in (lt, eq))
+        return ended + going * own.share, ended[:, None] * z + going[:, None] * own.position
 
-def moments(
-    key: PRNGKeyArray, z: Array, dates: Array, times: Array, steps: Array | None = None
-) -> Moment:
-    """The drivers `z` at `times[rows, n]`. `steps` are theirs, if all paths share them."""
-    steps, share = _located(dates, times, steps)
-    noise = pick(_noise(key, 0, z), steps)
-    return Moment(steps, share, _bridge(pick(z, steps), 1, share, noise))
-
-
-def windows(
-    key: PRNGKeyArray,
-    z: Array,
-    dates: Array,
-    starts: Array,
-    ends: Array,
-    steps: Array | None = None,
-) -> Windows:
-    """The windows between these times. The arguments are as in `moments`, for the `ends`."""
-    end, (steps, share) = moments(key, z, dates, ends, steps), _located(dates, starts)
-    same, noise = steps == end.step, _noise(key, 1, z)
-    goal = jnp.where(same[:, None], end.position, pick(z, steps))
-    position = _bridge(goal, jnp.where(same, end.share, 1), share, pick(noise, steps))
-    start = Moment(steps, share, position)
-
-    rows, n = ends.shape
-    offset = jax.random.randint(jax.random.fold_in(key, 2), (), 0, rows)
-    row = (jnp.arange(n)[None] * rows + offset) // n
-    periods = jnp.append(0, dates[:-1])[:, None], dates[:, None]
-    before, after = (_share(pick(x, row), *periods) for x in (starts, ends))
-    last = _bridge(z, 1, after, _noise(key, 0, z))
-    first = _bridge(last, after, before, noise)
-    return Windows(start, end, OwnWindow(row, before, after, first, last - first))
-
-
-def _noise(key: PRNGKeyArray, stream: int, z: Array) -> Float[Array, "dates fresh n"]:
-    return jax.random.normal(jax.random.fold_in(key, stream), z.shape, z.dtype)
-
-
-def _located(dates: Array, times: Array, steps: Array | None = None) -> tuple[Array, Array]:
-    steps = jnp.searchsorted(dates, times, side="right") if steps is None else steps
-    share = _share(times, jnp.append(0, dates[:-1])[steps], dates[steps])
-    return steps, jnp.where(steps < len(dates), share, 0)
-
-
-def _share(time: Array, begin: Array, end: Array) -> Array:
-    return jnp.where(time >= end, 1, ((time - begin) * reciprocal(end - begin)).clip(0))
-
-
-def _bridge(goal: Array, reached: ArrayLike, share: Array, noise: Array) -> Array:
-    """A Brownian motion at the time `share`, given that it is at `goal` at the time `reached`."""
-    part = share * reciprocal(jnp.asarray(reached, share.dtype))
-    return part[:, None] * goal + safe_sqrt(share * (1 - part))[:, None] * noise
+    return OwnWindow(row, *map(jnp.subtract, by_step(windows.end), by_step(windows.start)))
 
 
 def pick(x: Float[Array, " rows *shape #n"], index: Int[Array, " picks #n"]) -> Array:
@@ -228,13 +240,6 @@ def real_world_ratio(held: Holding, moment: Moment) -> Float[Array, "#rows #n"]:
     return jnp.exp(sum_before(whole, moment) + begun)
 
 
-class Twin(NamedTuple):
-    """The martingale's move over the own window, and the sum of all the residuals."""
-
-    gain: Float[Array, " n"]
-    residuals: Float[Array, " n"]
-
-
 class FreshBlock(NamedTuple):
     """A block of paths, with the means of making their twins. `key` is for draws between dates."""
 
@@ -244,11 +249,11 @@ class FreshBlock(NamedTuple):
     fitted: FittedSet
     live: NettingSet | None
 
-    def twin(self, own: OwnWindow, moves: Float[Array, "dates fresh n"]) -> Twin:
-        """The paths whose drivers make these `moves` in their own windows."""
+    def twins(self, own: OwnWindow) -> Holding:
+        """The same paths, with the drivers of their own windows drawn afresh."""
         fit = self.fitted.fits[0]
-        z = _with_moves(self.z, fit.contract.rotation, fit.steps.fresh, own, moves)
-        return _twin(hold(self.fitted, z, self.live), own, moves)
+        z = _redrawn(self.key, self.z, fit.contract.rotation, fit.steps.fresh, own)
+        return hold(self.fitted, z, self.live)
 
 
 def on_fresh_blocks(
@@ -265,13 +270,7 @@ def on_fresh_blocks(
 
 
 @step
-def _with_moves(
-    z: Array, rotation: Array | None, fresh: Array, own: OwnWindow, moves: Array
-) -> Array:
+def _redrawn(key: Array, z: Array, rotation: Array | None, fresh: Array, own: OwnWindow) -> Array:
+    moves = safe_sqrt(own.length)[:, None] * jax.random.normal(key, own.moves.shape, z.dtype)
     changes = jnp.zeros_like(z.T).at[fresh].set(moves - own.moves, mode="drop")
     return z + unrotated(rotation, changes.T)
-
-
-@step
-def _twin(held: Holding, own: OwnWindow, moves: Array) -> Twin:
-    return Twin(own.gain(held, moves), held.residuals.sum(axis=0))

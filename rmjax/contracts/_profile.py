@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._internal._arrays import Record, as_count, as_float, matmul
+from .._internal._arrays import Record, as_float, matmul, take_rows
 from .._internal._checks import Judged, poison, require, require_choice, with_verdicts
 from .._internal._steps import step
 from ..core._formulas import warn_of_percentage
@@ -18,13 +18,15 @@ from ..core._risk import Printout, ShowsFigures, by_date, counted, with_error
 from ._backward import DISTANT_REAL_WORLD, Measured
 from ._contract import checked_times
 from ._simulation import block_mean
-from ._tail import MeanTail, poor_coverage
+from ._tail import MeanTail
+from ._timing import UNTIMED_JUMPS
 
 Rates = Float[ArrayLike, " *#dates"]
 Hazard = Rates | Callable[[Float[Array, ""]], Float[Array, ""]]
 
 RULES = "continuous", "period-end"
 CELLS = 16  # of a period; the density of default is taken to be even within one
+CONCERNS = {"distant_real_world": DISTANT_REAL_WORLD, "untimed_jumps": UNTIMED_JUMPS}
 _MARGINS = "margin_received", "margin_posted"
 
 
@@ -36,6 +38,7 @@ class BlockExposures(NamedTuple):
         funded: the same before initial margin, over the whole period.
         at_default: the positive exposure times the density of a default that follows the state.
         margins: received and posted. Their rows are the periods' starts, and then the periods.
+        untimed: 1 if the contract cannot time its jumps within a margin period, and else 0.
     """
 
     expected_positive: Float[Array, "blocks dates"]
@@ -45,7 +48,8 @@ class BlockExposures(NamedTuple):
     funded: Float[Array, "blocks 2 dates"]
     at_default: Float[Array, "blocks dates"] | None
     quantile: Float[Array, "blocks dates"] | None = None
-    margins: list[MeanTail] | None = None
+    margins: MeanTail | None = None
+    untimed: Float[Array, " blocks"] | None = None
 
 
 class Profile(ShowsFigures, Judged, Record):
@@ -62,7 +66,7 @@ class Profile(ShowsFigures, Judged, Record):
         times: the contract's, or those that were asked for.
         margin_received, margin_posted: the mean initial margin, if it was asked for.
         margin_today: the margin received and the margin posted, today.
-        exceedances: for each of the two margins, how often fresh paths moved beyond it:
+        exceedances: for each of the two margins, how often independent moves exceeded it:
             `"overall"`, and where the value was `"low"`, in the `"middle"` and `"high"`.
         verdicts: by name, whether each reason to doubt the result applies. An eager call warns of
             those that do. After `jit`, `concerns()` gives the same sentences.
@@ -84,7 +88,6 @@ class Profile(ShowsFigures, Judged, Record):
     exceedances: dict[str, dict[str, Float[Array, ""]]] | None = None
     verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
     _means: BlockExposures = eqx.field(default=None, repr=False)
-    _margin_level: float = eqx.field(default=0.0, static=True, repr=False)
 
     def cva(
         self,
@@ -157,15 +160,12 @@ class Profile(ShowsFigures, Judged, Record):
         """The cost of funding the initial margin: `spread * integral of margin_posted(t) dt`."""
         if self._means.margins is None:
             raise ValueError("Pass initial_margin= and margin_period= to rmjax.exposure.")
-        posted, years = self._means.margins[1], self._years(None)
-        within = posted.mean[:, len(years) :], posted.allowance[:, len(years) :]
-        return integral(within[0], accrued(spread, "spread", years), within[1])
+        years = self._years(None)
+        posted, allowance = take_rows(self._means.margins[:2], np.s_[:, len(years) :, 1])
+        return integral(posted, accrued(spread, "spread", years), allowance)
 
     def _concern(self, name: str) -> str:
-        if self.exceedances is None or name == "distant_real_world":
-            return DISTANT_REAL_WORLD
-        margin = name.removesuffix("_coverage")
-        return poor_coverage(f"`{margin}`", self.exceedances[margin], self._margin_level)
+        return CONCERNS[name]
 
     def _figures(self) -> Printout:
         columns = {
@@ -189,13 +189,10 @@ class Profile(ShowsFigures, Judged, Record):
 
 
 def profile_of(
-    measured: Measured[BlockExposures],
-    level: float,
-    margin_level: float,
-    times: tuple[float, ...] | None,
+    measured: Measured[BlockExposures], level: float, times: tuple[float, ...] | None
 ) -> Profile:
     blocks = measured.blocks
-    fields, verdicts = _summary(blocks, margin_level, as_count(measured.paths))
+    fields, verdicts = _summary(blocks)
     profile = Profile(
         **fields,
         blocks=blocks.expected_positive,
@@ -204,27 +201,24 @@ def profile_of(
         training=max(fit.training for fit in measured.fitted.fits),
         times=times,
         _means=blocks,
-        _margin_level=margin_level,
     )
     return with_verdicts(profile, **verdicts, distant_real_world=measured.distant_real_world)
 
 
 @functools.partial(step, work="brief")
-def _summary(blocks: BlockExposures, margin_level: float, paths: Array) -> tuple[PyTree, PyTree]:
+def _summary(blocks: BlockExposures) -> tuple[PyTree, PyTree]:
     """The figures of a `Profile`, and its verdicts."""
     names, dates = ("expected_positive", "quantile", "expected_negative"), blocks.funded.shape[2]
     found = {name: block_mean(getattr(blocks, name)) for name in (*names, "value")}
     fields: PyTree = {}
-    verdicts = {}
-    if blocks.margins is not None:
-        margins = dict(zip(_MARGINS, blocks.margins, strict=True))
-        means = jnp.array([block_mean(x.mean, x.allowance) for x in blocks.margins])
+    verdicts = {} if blocks.untimed is None else {"untimed_jumps": blocks.untimed[0] > 0}
+    if (margins := blocks.margins) is not None:
+        means = jnp.array(block_mean(margins.mean, margins.allowance))
         # The first period starts today, and each of the others just after a date.
-        found["margin_today"] = Estimate(*means[..., 0].T)
-        for (name, margin), rows in zip(margins.items(), means, strict=True):
-            found[name] = Estimate(*jnp.pad(rows[:, 1:dates], ((0, 0), (0, 1))))
-            verdicts[f"{name}_coverage"] = margin.exceedances.fail(margin_level, paths)
-        fields["exceedances"] = {name: x.exceedances.rates() for name, x in margins.items()}
+        found["margin_today"] = Estimate(*means[:, 0])
+        for side, name in enumerate(_MARGINS):
+            found[name] = Estimate(*jnp.pad(means[:, 1:dates, side], ((0, 0), (0, 1))))
+        fields["exceedances"] = {name: margins.exceedances(k) for k, name in enumerate(_MARGINS)}
     fields |= {name: x.value for name, x in found.items()}
     fields |= {name: fields[name].clip(0) for name in names[:2]}
     fields["expected_negative"] = fields["expected_negative"].clip(None, 0)
@@ -251,7 +245,7 @@ def integral(
 ) -> Estimate:
     """The sum over the periods of a figure times its weight."""
     weights = weights.astype(blocks.dtype)
-    bias = None if allowance is None else matmul(abs(allowance), abs(weights))
+    bias = None if allowance is None else matmul(allowance, weights)
     return block_mean(matmul(blocks, weights), bias)
 
 

@@ -63,7 +63,7 @@ class PathSettings(NamedTuple):
         return self
 
     def training_blocks(self, key: PRNGKeyArray, contract: TracedContract) -> "PathBlocks":
-        default = DEFAULT_PATHS // 4 if contract.inputs == 1 else DEFAULT_PATHS
+        default = DEFAULT_PATHS // (4 if contract.inputs == 1 and not self.for_tails else 1)
         return self._blocks(key, contract, self.training, default, 1)
 
     def fresh_blocks(self, key: PRNGKeyArray, contract: TracedContract) -> "PathBlocks":

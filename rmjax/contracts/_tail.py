@@ -1,359 +1,305 @@
 """The tail of the value's move over a window, given the state at the window's start.
 
-The martingale's move is a polynomial in normal drivers. It is followed along lines in the direction
-in which it rises fastest, where the normal law is integrated by cells, and only the lines' places
-are drawn. This is the line sampling of Koutsourelakis, Pradlwarter and Schuëller, *Reliability of
-structures in high dimensions, part I: algorithms and applications*.
+The mean of a tail over the states has three parts:
 
-That says which drivers make up the tail. The twin path that takes those drivers says what the move
-then is, by its own flows. So the regression's error has an effect of second order.
+1. Probes give the tail on a few paths, from the contract's own steps.
+2. Twin paths into that tail show what the fitted value missed there, by their own later flows. So
+   the regression's error has an effect of second order, and the tail has a derivative.
+3. The martingale guesses the tail on every path. That and the fitted value are control variates
+   for the choice of probes, and the martingale is one for the twins. Each has the coefficient that
+   the probes show it to deserve.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._internal._arrays import matmul, on_device, safe_sqrt
+from .._internal._arrays import matmul, resized, safe_sqrt
+from .._internal._blocks import map_blocks
 from .._internal._checks import require, require_level
 from .._internal._steps import step
 from ..proxies._standard import reciprocal
-from ._martingale import DEGREES, StepLaw, martingale
+from ._backward import FittedSet
+from ._martingale import StepLaw, martingale
 from ._netting import (
     FreshBlock,
     Holding,
-    Twin,
     Windows,
+    hold,
     laws_at,
     move_in_step,
     pick,
     real_world_ratio,
+    steepest,
     sum_before,
+    variances,
 )
-from ._regression import in_tiles
-from ._simulation import Count, running_sum, side_by_side
+from ._probes import CHECKS, Moves, Plan, Twins, plan_of
 
-# The outer cells end where the normal tail is these multiples of the one that is wanted. So a move
-# that rises along the line, or one that is symmetric, has its quantile at the end of a cell.
-_MULTIPLES = 1e-4, 1 / 64, 1 / 8, 1 / 3, 0.5, 0.6, 0.75, 1, 1.4, 2, 4
-_MIDDLE = np.linspace(-1.8, 1.8, 19)  # the ends of the other cells, in standard deviations
-_REACH = 3.5  # standard deviations, within which the polynomial is evaluated
-_LINES, _HALVINGS = 32, 15  # for each path; the bisection ends well within the lines' own error
-_TILE = 64  # paths whose lines fit a CPU's cache
+_EFFORT = 128  # points for each path, which together cost about as much as the twins and the rest
+_TWIN_DATES, _MOST_TWINS = 64, 16  # for each path and sign: the twins' dates, and their most
+_HALVINGS = 24  # of the range of a probe's moves, which leaves one point or a tie
+_KINKS = -6, -1.4, -0.7, 0, 0.7, 1.4  # of the value's controls, in mean absolute deviations
+_RIDGE = 1e-3  # of the controls' mean squares, since they may be collinear
+_REMAINDER = 0.25  # of the twins' correction; under a fifth of it was left on a poorly fitted kink
 _REGIONS = "low", "middle", "high"  # of the value at the window's start
 _EDGE = 0.6  # mean absolute deviations, which cuts a normal law into about equal regions
-_SLACK, _LEAST_SLACK = 0.05, 0.01  # of the mean quantile, and of the largest step's deviation
-_FACTOR, _DEVIATIONS = 1.5, 4.0  # by which a rate of exceedance must be off to fail, beyond chance
 
 
 class TailRequest(NamedTuple):
-    """The quantile at `level`, or the mean beyond it."""
+    """The quantile at `level` of each of the `signs` times the move, or the mean beyond it.
+
+    Attributes:
+        pairs: of twins, for each probe and sign.
+    """
 
     level: float
+    signs: tuple[int, ...]
     shortfall: bool = False
+    pairs: int = 1
+
+    @property
+    def deviations(self) -> float:
+        """The same tail of a standard normal."""
+        quantile = float(scipy.special.ndtri(self.level))
+        beyond = np.exp(-(quantile**2) / 2) / (2 * np.pi) ** 0.5 / (1 - self.level)
+        return float(beyond) if self.shortfall else quantile
 
 
-def checked_request(level: float, name: str, shortfall: bool = False) -> TailRequest:
+def checked_request(
+    level: float, name: str, signs: tuple[int, ...], shortfall: bool = False
+) -> TailRequest:
     require_level(level)
     require(level > 0.5, f"{name} is the probability below the tail, such as 0.99; got {level}.")
-    return TailRequest(float(level), bool(shortfall))
+    return TailRequest(float(level), signs, bool(shortfall))
 
 
-class TwinTail(NamedTuple):
-    """One side's tail over a block's windows.
+def planned(
+    request: TailRequest, fitted: FittedSet, rows: int, span: int, cuts: bool
+) -> tuple[TailRequest, Plan]:
+    """The sizes for a tail. A tenth of the points then lie beyond a normal one."""
+    width = max(request.deviations / float(scipy.special.ndtri(0.9)), 1.5)
+    plan = plan_of(fitted, rows, _EFFORT, span, cuts, width)
+    twins = fitted.source.size * min(max(_TWIN_DATES // len(fitted.netted.years), 1), _MOST_TWINS)
+    pairs = twins // (2 * rows * plan.probes)
+    return request._replace(pairs=max(pairs, 1)), plan
+
+
+class ProbedTail(NamedTuple):
+    """The tail in each probe's state, before the twins' correction.
 
     Attributes:
-        rough: a cheap guess for every window.
-        quantile, value: the martingale's quantile and measure, for each path's own window.
-        twin: the path that is sent into that tail.
+        exceeded: the share of independent moves that exceed its quantile.
+        moving: 1 where the value can move at all, and else 0.
     """
 
-    rough: Float[Array, "rows n"]
-    quantile: Float[Array, " n"]
-    value: Float[Array, " n"]
-    twin: Twin
-
-    def corrected(self, sign: Array | int, residuals: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The true measure's estimate, given the `residuals` of an ordinary path in the window."""
-        return sign * (self.twin.gain + self.twin.residuals - residuals)
+    value: Float[Array, "*probes signs"]
+    exceeded: Float[Array, "*probes signs"]
+    moving: Float[Array, "*probes signs"]
+    twins: Twins
 
 
-class Exceedances(NamedTuple):
-    """By region, the shares of paths that are tried, and whose move exceeds its quantile.
+def probed_tail(
+    request: TailRequest, key: PRNGKeyArray, moves: Moves, context: None = None
+) -> ProbedTail:
+    """A measure for `probe`."""
+    weights, tail = moves.weights * moves.ratios, 1 - request.level
+    weights /= weights.sum(axis=1, keepdims=True)
 
-    `surely` and `nearly` raise and lower the quantile a little, since a small miss does no harm.
-    """
+    def total(x: Float[Array, "probes points"]) -> Float[Array, "probes 1"]:
+        return jnp.sum(weights * x, axis=1, keepdims=True)
 
-    tried: Float[Array, "*blocks regions"]
-    beyond: Float[Array, "*blocks regions"]
-    surely: Float[Array, "*blocks regions"]
-    nearly: Float[Array, "*blocks regions"]
+    def one_side(key: PRNGKeyArray, sign: Array) -> ProbedTail:
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            higher = total(x > middle) > tail
+            return jnp.where(higher, middle, ends[0]), jnp.where(higher, ends[1], middle)
 
-    def rates(self) -> dict[str, Float[Array, ""]]:
-        tried, beyond = self.tried.sum(axis=0), self.beyond.sum(axis=0)
-        by_region = dict(zip(_REGIONS, beyond * reciprocal(tried), strict=True))
-        return {"overall": beyond.sum() * reciprocal(tried.sum())} | by_region
+        x = sign * moves.true.move
+        least, most = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
+        low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (least, most))
+        near = (x >= low) & (x <= high) & (weights > 0)
+        value = quantile = jnp.max(jnp.where(near, x, least), axis=1, keepdims=True)
+        chances, beyond = weights * near * reciprocal(total(near)), x > quantile
+        if request.shortfall:
+            value += total((x - quantile).clip(0)) / tail
+            chances = weights * beyond / tail + chances * (1 - total(beyond) / tail)
+        exceeded = jnp.mean((moves.ratios * beyond)[:, -CHECKS:], axis=1)
+        moving = (most > least)[:, 0].astype(x.dtype)
+        return ProbedTail(value[:, 0], exceeded, moving, moves.twins(key, chances, request.pairs))
 
-    def fail(self, level: float, paths: Count) -> Bool[Array, ""]:
-        """A test of coverage, in each region and overall."""
-        tried, _, surely, nearly = (paths * jnp.append(x.mean(0), x.mean(0).sum()) for x in self)
-        due = (1 - level) * tried
-        chance = _DEVIATIONS * jnp.sqrt(_FACTOR * due + 1)
-        return jnp.any((surely > _FACTOR * due + chance) | (nearly < due / _FACTOR - chance))
+    signs = np.array(request.signs, weights.dtype)
+    return jax.vmap(one_side, out_axes=1)(jax.random.split(key, len(signs)), signs)
 
 
-def poor_coverage(figure: str, rates: dict[str, Array], level: float) -> str:
-    """The sentence for `Exceedances` that fail."""
-    low, middle, high = (f"{float(rates[region]):.2%}" for region in _REGIONS)
-    return (
-        f"The quantile behind {figure} was exceeded on {float(rates['overall']):.2%} of fresh"
-        f" paths, where {1 - level:.2%} is due: on {low}, {middle} and {high} where the value is"
-        " low, middling and high. The mean over the states is corrected for that, to first order,"
-        " but the figure for one state may be far off. The martingale hedges this contract poorly"
-        " there, as it does near a kinked payoff. Add dates, raise `training`, or check that the"
-        " state is complete."
+class Missed(NamedTuple):
+    """What the twins' hedged flows add to the move in each probe's tail, and their hedge's part."""
+
+    flows: Float[Array, "rows probes signs"]
+    hedge: Float[Array, "rows probes signs"]
+
+
+def missed_by_fit(block: FreshBlock, twins: Twins, pairs: int | None = None) -> Missed:
+    """From so many of each probe's `pairs`, or from all."""
+
+    def flows(chunk: list[Array]) -> Missed:
+        return _hedged_after(hold(block.fitted, chunk[0], block.live), chunk[1])
+
+    *rows, fitted = _in_whole_blocks(twins, pairs, len(block.z))
+    return _gaps(map_blocks(flows, rows, len(block.z)), fitted, twins.weight)
+
+
+@functools.partial(step, work="brief")
+def _in_whole_blocks(twins: Twins, pairs: int | None, size: int) -> tuple[Array, Array, Array]:
+    z, ended = twins.z[..., :pairs, :], twins.ended[..., :pairs].ravel()
+    rows = resized((z.reshape(len(ended), -1), ended), -(-len(ended) // size) * size)
+    return *rows, twins.fitted[..., :pairs]
+
+
+@step
+def _hedged_after(held: Holding, ended: Int[Array, " n"]) -> Missed:
+    """All the flows, less today's fitted value and the martingale after so many steps; and that."""
+    before = jnp.arange(len(held.values))[:, None] < ended[None]
+    flows = jnp.sum(held.residuals + before * held.increments, axis=0)
+    return Missed(flows, jnp.sum(~before * held.increments, axis=0))
+
+
+@functools.partial(step, work="brief")
+def _gaps(found: Missed, fitted: Array, weight: Array) -> Missed:
+    def gap(x: Array) -> Float[Array, "rows probes signs"]:
+        x = x.ravel()[: fitted.size].reshape(fitted.shape)
+        return weight * jnp.mean(x[..., 0, :] - x[..., 1, :], axis=-1)
+
+    return Missed(gap(found.flows) - gap(fitted), gap(found.hedge))
+
+
+def guessed_tail(
+    laws: list[StepLaw], position: Array, share: Array, length: Array, request: TailRequest
+) -> Float[Array, "signs n"]:
+    """The martingale after a further `length` of its step, at two points that bound the tail."""
+    far = request.deviations * safe_sqrt(length)[None] * steepest(laws)
+    ends = jax.vmap(lambda x: martingale(laws, position + x, share + length))(
+        jnp.stack([far, -far])
     )
+    return jnp.stack([ends.max(axis=0) if sign > 0 else ends.min(axis=0) for sign in request.signs])
 
 
-class MeanTail(NamedTuple):
-    """By row, the mean of the tail over the states, and an allowance for its bias."""
-
-    mean: Float[Array, "*blocks rows"]
-    allowance: Float[Array, "*blocks rows"]
-    exceedances: Exceedances
-
-
-def twin_tail(
-    block: FreshBlock, windows: Windows, request: TailRequest, sign: int, stream: int
-) -> TwinTail:
-    """The tail of `sign` times the move. Calls that must be independent differ in `stream`."""
-    side = on_device(float(sign), block.z.dtype)
-    rough, tail, moves = _into_tail(block.key, np.int32(stream), block.held, windows, request, side)
-    return TwinTail(rough, tail.quantile, tail.value, block.twin(windows.own, moves))
-
-
-def mean_tail(
-    block: FreshBlock, windows: Windows, request: TailRequest, sign: int, stream: int, floored: bool
-) -> MeanTail:
-    """The mean of `twin_tail`, or of its positive part if it is `floored`."""
-    tail = twin_tail(block, windows, request, sign, stream)
-    return _mean_tail(block.held, windows, tail, on_device(float(sign), block.z.dtype), floored)
-
-
-def variances(held: Holding) -> Float[Array, "dates 1"]:
-    """Of the martingale over each step, in units of the largest increment."""
-    scaled = held.increments * reciprocal(abs(held.increments).max())
-    return jnp.mean(scaled**2, axis=1, keepdims=True)
-
-
-class WindowLaw(NamedTuple):
-    """The move over a window on each path, as a function of standard normal drivers `u`.
-
-    Attributes:
-        base: the martingale at the start.
-        centre, spread: at the end, the step's drivers are at `centre + spread * u`.
-        share: of the step that has then passed, which exceeds 1 if the window is longer.
-        gain: a factor on the move.
-    """
-
-    laws: list[StepLaw]
-    base: Float[Array, " n"]
-    centre: Float[Array, "fresh n"]
-    spread: Float[Array, " n"]
-    share: Float[Array, " n"]
-    gain: Float[Array, " n"]
-
-    def move(self, u: Float[Array, "fresh n"]) -> Float[Array, " n"]:
-        position = self.centre + self.spread[None] * u
-        return self.gain * (martingale(self.laws, position, self.share) - self.base)
-
-    def steepest(self) -> Float[Array, "fresh n"]:
-        """The direction of the move's gradient, or of the first driver where it has none."""
-        fixed = jax.lax.stop_gradient(self)
-        slope = jax.grad(lambda u: fixed.move(u).sum())(jnp.zeros_like(fixed.centre))
-        peak = abs(slope).max(axis=0, keepdims=True)
-        slope = jnp.where(peak > 0, slope / peak, jnp.zeros_like(slope).at[0].set(1))
-        return slope / jnp.linalg.norm(slope, axis=0, keepdims=True)
-
-    def rough_quantile(self, level: float) -> Float[Array, " n"]:
-        """A guess from two points, which is right for a move that rises in one direction."""
-        far = float(scipy.special.ndtri(level)) * self.steepest()
-        return jax.vmap(self.move)(jnp.stack([far, -far])).max(axis=0)
-
-
-class LineTail(NamedTuple):
-    """The quantile, the measure, and a random one of the drivers `u` that make up the measure."""
-
-    quantile: Float[Array, " n"]
-    value: Float[Array, " n"]
-    point: Float[Array, "fresh n"]
-
-
-def _window_laws(held: Holding, windows: Windows, sign: Array) -> WindowLaw:
-    """For each row. Past its first step a window has that step's law, and its own variance."""
-    sizes, start, end = variances(held), windows.start, windows.end
+@step
+def guesses(held: Holding, windows: Windows, request: TailRequest) -> list[Float[Array, "rows n"]]:
+    """For each sign. Past its first step a window has that step's law, and its own variance."""
+    sizes, (start, end) = variances(held), windows
     own = pick(sizes, start.step)
     total = sum_before(sizes, end) - sum_before(sizes, start)
     total += end.share * pick(sizes, end.step) - start.share * own
     equivalent = total.clip(0) * reciprocal(own)
     length = jnp.minimum(equivalent, end.step - start.step + end.share - start.share).clip(0)
-    centre = start.position
-    if held.shift is not None:
-        centre += length[:, None] * pick(held.shift, start.step)
-    laws, base = laws_at(held, start), move_in_step(held, start)
-    gain = sign * safe_sqrt(equivalent * reciprocal(length))
-    return WindowLaw(laws, base, centre, safe_sqrt(length), start.share + length, gain)
+    at_ends = jax.vmap(functools.partial(guessed_tail, request=request))
+    ends = at_ends(laws_at(held, start), start.position, start.share, length)
+    gain, base = safe_sqrt(equivalent * reciprocal(length)), move_in_step(held, start)
+    return [sign * gain * (ends[:, k] - base) for k, sign in enumerate(request.signs)]
+
+
+def at_probes(x: Float[Array, "rows *shape n"], plan: Plan) -> Float[Array, "rows probes *shape"]:
+    """Each row on its own probes."""
+    paths = plan.paths(len(x), x.shape[-1])
+    return jnp.moveaxis(x, -1, 1)[np.arange(len(x))[:, None], paths]
+
+
+class BlockTail(NamedTuple):
+    """The tail on the probes with the twins' correction, and that correction.
+
+    Attributes:
+        controls: on the probes, less their means over all the paths.
+        tried, beyond: by region, the probes' share, and that times their rate of exceedance.
+    """
+
+    corrected: Float[Array, "*blocks rows probes signs"]
+    correction: Float[Array, "*blocks rows probes signs"]
+    controls: Float[Array, "*blocks rows probes signs controls"]
+    tried: Float[Array, "*blocks signs regions"]
+    beyond: Float[Array, "*blocks signs regions"]
 
 
 @step
-def _into_tail(
-    key: PRNGKeyArray,
-    stream: Count,
+def block_tail(
     held: Holding,
     windows: Windows,
+    found: ProbedTail,
+    missed: Missed,
+    guesses: list[Float[Array, "rows n"]],
     request: TailRequest,
-    sign: Array,
-) -> tuple[Float[Array, "rows n"], LineTail, Float[Array, "dates fresh n"]]:
-    """Every window's guess, the own window's tail, and the drivers' moves that lead into that."""
-    own, laws = windows.own, _window_laws(held, windows, sign)
-    rough = jax.vmap(lambda law: law.rough_quantile(request.level))(laws)
-    tiles = in_tiles(jax.tree.map(lambda x: pick(x, own.row)[0], laws), _TILE)
-    keys = jax.random.split(jax.random.fold_in(key, stream), len(tiles.base))
-    tail = jax.tree.map(
-        side_by_side, jax.lax.map(lambda x: line_tail(x[0], x[1], request), (keys, tiles))
-    )
-
-    # The window's drivers count as one: their sum, weighted by the martingale's deviations.
-    covered, sizes = own.after - own.before, variances(held)
-    weights = jnp.sqrt(sizes * reciprocal(jnp.sum(sizes * covered, axis=0, keepdims=True)))[:, None]
-    centred = own.moves if held.shift is None else own.moves - covered[:, None] * held.shift
-    missing = tail.point[None] - jnp.sum(weights * centred, axis=0, keepdims=True)
-    return rough, tail, own.moves + weights * covered[:, None] * missing
-
-
-@step
-def _mean_tail(
-    held: Holding, windows: Windows, tail: TwinTail, sign: Array, floored: bool
-) -> MeanTail:
-    """Every path's guess, corrected by the paths whose own window is in that row."""
-    rough, true = tail.rough, tail.corrected(sign, held.residuals.sum(axis=0))
+    plan: Plan,
+    floored: bool,
+) -> BlockTail:
+    """Of the tail in the real world, or of its positive part if it is `floored`."""
+    probed, guessed = found.value, jnp.stack(guesses, axis=1)
+    signs = np.array(request.signs, probed.dtype)[None, None]
     if floored:
-        rough, true = rough.clip(0), jnp.where(tail.value > 0, true, 0)
-    estimates = rough + windows.own.weights(len(rough)) * (true[None] - rough)
-    estimates *= real_world_ratio(held, windows.start)
-
-    # Noise that the martingale misses widens the tail by half its share of the variance.
-    held, fixed = jax.lax.stop_gradient((held, estimates))
-    missed = jnp.var(held.residuals * reciprocal(abs(held.increments).max()), axis=1, keepdims=True)
-    missed *= reciprocal(missed + variances(held))
-    allowance = jnp.mean(pick(missed, windows.start.step) / 2 * fixed, axis=1)
-    return MeanTail(estimates.mean(axis=1), allowance, _exceedances(held, windows, tail, sign))
-
-
-def _exceedances(held: Holding, windows: Windows, tail: TwinTail, sign: Array) -> Exceedances:
-    """Of each path's actual move over its own window. A step's residual arrives evenly in time."""
-    own, covered = windows.own, windows.own.after - windows.own.before
-    move = own.gain(held, own.moves) + jnp.sum(safe_sqrt(covered) * held.residuals, axis=0)
-    excess = sign * move - tail.quantile
-    deviation = jnp.std(held.increments + held.residuals, axis=1).max() * safe_sqrt(covered.sum(0))
-    slack = _SLACK * pick(abs(tail.rough).mean(axis=1, keepdims=True), own.row)[0]
-    slack = jnp.maximum(slack, _LEAST_SLACK * deviation)
-    ratio = real_world_ratio(held, windows.end) / real_world_ratio(held, windows.start)
-    weights = pick(jnp.broadcast_to(ratio, tail.rough.shape), own.row)[0]
-
+        probed, guessed, signs = probed.clip(0), guessed.clip(0), (probed > 0) * signs
     values = pick(held.values, windows.start.step)
+    ratios = jnp.broadcast_to(real_world_ratio(held, windows.start), values.shape)[:, None]
     gaps = values - values.mean(axis=1, keepdims=True)
-    scores = pick(gaps * reciprocal(abs(gaps).mean(axis=1, keepdims=True)), own.row)
-    region = 1 * (scores > -_EDGE) + (scores > _EDGE)
-    moving = (tail.quantile != 0) | (abs(excess) > slack)
-    tried = (moving[None] & (region == jnp.arange(len(_REGIONS))[:, None])).astype(excess.dtype)
-    shares = (jnp.mean(tried * (weights * (excess > x))[None], axis=1) for x in (0, slack, -slack))
-    return Exceedances(tried.mean(axis=1), *shares)
+    scores = gaps * reciprocal(abs(gaps).mean(axis=1, keepdims=True))
+    of_value = abs(
+        scores[:, None].clip(_KINKS[0], -_KINKS[0]) - np.array(_KINKS, gaps.dtype)[None, :, None]
+    )
+    controls = ratios * jnp.concatenate([guessed, of_value], axis=1)
+    controls = at_probes(controls, plan) - controls.mean(axis=2)[:, None]
+    guessed, of_value = jnp.split(controls, [len(guesses)], axis=2)
+    of_value = jnp.broadcast_to(of_value[:, :, None], (*guessed.shape, of_value.shape[2]))
+    scores, own = at_probes(scores, plan), at_probes(ratios, plan)
+    controls = jnp.concatenate([jnp.stack([guessed, own * signs * missed.hedge], 3), of_value], 3)
+
+    region = jax.nn.one_hot(1 * (scores > -_EDGE) + (scores > _EDGE), 3, dtype=gaps.dtype)
+    shares = (
+        jnp.mean(x[..., None] * region[:, :, None], axis=(0, 1))
+        for x in (found.moving, found.exceeded)
+    )
+    correction = own * signs * missed.flows
+    return BlockTail(own * probed + correction, correction, controls, *shares)
 
 
-def line_tail(key: PRNGKeyArray, law: WindowLaw, request: TailRequest, effort: int = 1) -> LineTail:
-    """The tail on each path, from `effort` times the usual lines. Its `value` has a derivative."""
-    line_key, choice_key = jax.random.split(key)
-    direction, dtype, tail = law.steepest(), law.base.dtype, 1 - request.level
-    places, weights = _lines(line_key, law, direction, effort)
-    ends = scipy.special.ndtri(np.minimum(tail * np.array(_MULTIPLES), 0.4))
-    nodes = np.sort(np.concatenate([ends, -ends, _MIDDLE]))
-    mass = weights[:, None] * np.diff(scipy.special.ndtr(nodes)).astype(dtype)[None, :, None]
+class MeanTail(NamedTuple):
+    """Each block's estimate of the tail's mean over the states.
 
-    # A polynomial along a line follows from its values at a few of Chebyshev's points.
-    points = _REACH * np.cos(np.linspace(0, np.pi, 1 + DEGREES[0]))
-    to_nodes = (np.vander(nodes, len(points)) @ np.linalg.inv(np.vander(points))).astype(dtype)
-    along = points.astype(dtype)[:, None, None] * direction[None]
-    moves = jax.lax.map(lambda x: matmul(to_nodes, jax.vmap(law.move)(x[None] + along)), places)
-    scale = jax.lax.stop_gradient(abs(moves).max(axis=(0, 1)))
-    moves *= reciprocal(scale)[None, None]
-
-    # Within a cell the move is taken as linear, and so is the density, which leans towards 0.
-    top = jnp.maximum(moves[:, 1:], moves[:, :-1])
-    height = jnp.maximum(abs(jnp.diff(moves, axis=1)), 2.0**-_HALVINGS)
-    slant = (np.diff(nodes**2) / 4).clip(-1, 1).astype(dtype)[None, :, None]
-    lean = jnp.where(top == moves[:, 1:], -slant, slant)
-
-    def beyond(x: Float[Array, " n"]) -> tuple[Array, Array]:
-        """The shares of each cell's length, and of its probability, where the move exceeds `x`."""
-        part = ((top - x[None, None]) / height).clip(0, 1)
-        return part, part * (1 + lean * (1 - part))
-
-    def total(x: Float[Array, "lines cells n"]) -> Float[Array, " n"]:
-        return jnp.sum(mass * x, axis=(0, 1))
-
-    def halve(done: Array, x: Array) -> Array:
-        return x + jnp.where(total(beyond(x)[1]) > tail, 0.5, -0.5) / (1 << done).astype(dtype)
-
-    quantile = jax.lax.stop_gradient(jax.lax.fori_loop(0, _HALVINGS, halve, jnp.zeros_like(scale)))
-    part, chances = beyond(quantile)
-    if request.shortfall:
-        inside = height * part**2 * (1 / 2 + lean * (1 / 2 - part / 3))
-        value = quantile + total(inside + (top - height - quantile[None, None]).clip(0)) / tail
-    else:  # the quantile's derivative, by the implicit function theorem
-        excess, density = total(chances), (1 + lean * (1 - 2 * part)) / height
-        chances = jax.lax.stop_gradient(((part > 0) & (part < 1)) * density)
-        value = quantile + (excess - jax.lax.stop_gradient(excess)) * reciprocal(total(chances))
-
-    # Draw a line and a cell by their chances, and in the cell a point at the quantile or beyond it.
-    for_line, for_cell, within = jax.random.uniform(choice_key, (3, len(scale)), dtype)
-    line = _drawn(jnp.sum(mass * chances, axis=1), for_line)
-    chances, part, place, moves = (pick(x, line)[0] for x in (mass * chances, part, places, moves))
-    cell = _drawn(chances, for_cell)
-    low, high = (jnp.asarray(nodes, dtype)[k[0]] for k in (cell, cell + 1))
-    peak = jnp.where(pick(jnp.diff(moves, axis=0), cell)[0] > 0, high, low)
-    t = peak + pick(part, cell)[0] * (low + high - 2 * peak)
-    if request.shortfall:
-        side = jnp.where(peak > 0, -1, 1)  # the lower tail keeps the digits
-        t = side * ndtri(ndtr(side * t) + within * (ndtr(side * peak) - ndtr(side * t)))
-    point = place + jnp.where(chances.sum(axis=0) > 0, t, 0)[None] * direction
-    return LineTail(scale * quantile, scale * value, point)
-
-
-def _lines(
-    key: PRNGKeyArray, law: WindowLaw, direction: Float[Array, "fresh n"], effort: int
-) -> tuple[Float[Array, "lines fresh n"], Float[Array, "lines n"]]:
-    """Where the lines cross the plane normal to them, and their weights.
-
-    They are Sobol points with a random shift for each path, drawn wide to reach a tail that the
-    curvature makes. A move in a single direction needs one line.
+    Attributes:
+        allowance: for the standard error. The fitted value's error of second order is taken to be a
+            share of the correction of first order.
+        tried, beyond: as in a `BlockTail`.
     """
-    from scipy.stats import qmc
 
-    fresh, dtype = len(direction), direction.dtype
-    alone = min(fresh, sum(len(x.axes) for x in law.laws)) == 1
-    even = qmc.Sobol(fresh, scramble=False).random(1 if alone else effort * _LINES).astype(dtype)
-    shifted = (even[:, :, None] + jax.random.uniform(key, (1, *direction.shape), dtype)) % 1
-    noise = ndtri(shifted.clip(1e-7, 1 - 1e-7))
-    noise -= jnp.sum(noise * direction[None], axis=1, keepdims=True) * direction[None]
-    width = 1 if alone else 1 + 0.5 / (fresh - 1) ** 0.5
-    return width * noise, jax.nn.softmax((1 - width**2) / 2 * jnp.sum(noise**2, axis=1), axis=0)
+    mean: Float[Array, "blocks rows signs"]
+    allowance: Float[Array, "blocks rows signs"]
+    tried: Float[Array, "blocks signs regions"]
+    beyond: Float[Array, "blocks signs regions"]
+
+    def exceedances(self, side: int) -> dict[str, Float[Array, ""]]:
+        tried, beyond = self.tried[:, side].sum(axis=0), self.beyond[:, side].sum(axis=0)
+        by_region = dict(zip(_REGIONS, beyond * reciprocal(tried), strict=True))
+        return {"overall": beyond.sum() * reciprocal(tried.sum())} | by_region
 
 
-def _drawn(chances: Float[Array, "choices n"], uniform: Float[Array, " n"]) -> Int[Array, "1 n"]:
-    totals = running_sum(chances)
-    return jnp.sum(totals[:-1] <= uniform[None] * totals[-1:], axis=0, keepdims=True)
+@functools.partial(step, work="brief")
+def mean_tail(blocks: BlockTail) -> MeanTail:
+    """The probes' mean, less the controls' times their slopes from least squares."""
+
+    def controlled(
+        x: Float[Array, "blocks probes controls"], y: Float[Array, "blocks probes"]
+    ) -> Array:
+        """Each block takes its slopes from the others, so that they add no bias."""
+        x *= reciprocal(abs(x).max(axis=(0, 1), keepdims=True))
+        x *= reciprocal(jnp.sqrt(jnp.mean(x**2, axis=(0, 1), keepdims=True)))
+        own = matmul(x.swapaxes(1, 2), jnp.concatenate([x, (y - y.mean())[..., None]], axis=2))
+        others = own.sum(axis=0, keepdims=True) - own
+        normal = others[..., :-1] + (_RIDGE * y.size * jnp.eye(x.shape[2], dtype=x.dtype))[None]
+        return jnp.sum(jnp.linalg.solve(normal, others[..., -1:])[..., 0] * x.mean(axis=1), axis=1)
+
+    both = jnp.stack([blocks.corrected, blocks.correction])
+    each = functools.partial(jax.vmap(jax.vmap(controlled, 2, 1), 1, 1), blocks.controls)
+    mean, correction = both.mean(axis=3) - jax.vmap(each)(jax.lax.stop_gradient(both))
+    return MeanTail(mean, correction * _REMAINDER, blocks.tried, blocks.beyond)

@@ -24,7 +24,7 @@ Date = Int[Array, ""]
 OfDrivers = Callable[[Float[Array, "*shape"]], PyTree]
 OfState = Callable[[Date, PyTree], ArrayLike]
 
-_NO_GRADIENT = ValueError, TypeError, NotImplementedError  # from a `while` loop or a callback
+NO_GRADIENT = ValueError, TypeError, NotImplementedError  # from a `while` loop or a callback
 _SCALES = 1, 1, 2, 3, 3, 3  # of the probing paths: wide draws bring out rare events, such as jumps
 _CHECKS, _MOST_CHECKS = 2_048, 32  # paths that check the search: in all, and for each date
 _SEARCHES, _TRIALS = 8, 128  # the most turns of the search, and the trials in one block
@@ -196,7 +196,7 @@ def with_amount(
     paid, example = read_amount(paths, amount, shape, dtype), _one_date(paths)
     try:
         slopes = trace(Partial(_slopes, paid), *example)
-    except _NO_GRADIENT:
+    except NO_GRADIENT:
         slopes = trace(lambda _, state: jnp.zeros_like(flat_state(state, dtype)), *example)
     return TracedContract(paths, paid, slopes, shape, dtype)
 
@@ -326,7 +326,7 @@ def _best_rotation(contract: TracedContract, plain: Timeline) -> tuple[TracedCon
     revealing = (on_host(plain.revealed) > 0).sum()
     try:
         rotation, possible = _rotation(contract)
-    except _NO_GRADIENT:
+    except NO_GRADIENT:
         return contract, plain
     if known(on_host(possible) <= revealing):
         return contract, plain

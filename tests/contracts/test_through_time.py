@@ -86,15 +86,13 @@ def test_exposure_between_dates_in_the_real_world_and_the_wrong_way(key):
 
 
 def test_a_minimum_transfer(key):
-    method = rmjax.exposure(threshold=0.0, minimum_transfer=15.0, **SIZES)
+    method = rmjax.exposure(threshold=0.0, minimum_transfer=15.0, call_period=0.25, **SIZES)
     values = 100 * np.expm1(np.random.default_rng(0).normal(-0.09 / 8, 0.15, (2**18, 4)).cumsum(1))
     balance, expected = 0, []
     for value in values.T:
         balance = np.where(abs(value - balance) >= 15, value, balance)
         expected.append((value - balance).clip(0).mean())
     assert_near(method(key, forward()), "expected_positive", np.array(expected), 0.02)
-    with pytest.raises(TypeError, match="minimum transfer"):
-        jax.grad(lambda size: method(key, forward(), positions=size).value)(1.0)
 
 
 def test_an_option_delivers_a_contract(key):
@@ -159,15 +157,20 @@ def test_the_shortfall_in_the_real_world(key):
 
 
 def test_doubts_are_warned_of_and_survive_jit(key, quick_jit):
-    rare = rmjax.Contract(lambda z: jnp.cumsum(jnp.sin(6 * z)), lambda _, x: x, 4, times=TIMES)
-    with pytest.warns(rmjax.FitWarning, match="`margin_(received|posted)` was exceeded on"):
-        assert margined(key, rare).verdicts["margin_posted_coverage"]
+    distant = rmjax.future_capital(level=0.99, shortfall=True, real_world=1, **SIZES)
     with pytest.warns(rmjax.FitWarning, match="real world lies far"):
-        rmjax.future_capital(level=0.99, shortfall=True, real_world=1, **SIZES)(key, forward())
-    capital = quick_jit(lambda key: capital_of(key, rare))(key)
-    assert capital.verdicts == {"coverage": True, "distant_real_world": False}
-    assert "the capital was exceeded on" in capital.concerns()[0]
+        distant(key, forward())
+    with pytest.warns(rmjax.FitWarning, match="real world lies far"):
+        capital = quick_jit(lambda key: distant(key, forward()))(key)
+    assert capital.verdicts == {"untimed_jumps": False, "distant_real_world": True}
     assert capital.concerns()[0] in str(capital)
+
+
+def test_a_move_that_no_polynomial_follows(key):
+    waves = rmjax.Contract(lambda z: jnp.cumsum(jnp.sin(6 * z)), lambda _, x: x, 4, times=TIMES)
+    capital, z = capital_of(key, waves), stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)
+    exact = np.arange(4, 0, -1) * np.quantile(np.sin(6 * z), 0.995)
+    assert_within((capital.expected, capital.standard_errors["expected"]), exact, 0.001)
 
 
 def test_gradients_pass_through_the_margin_period_and_the_margin(key):

@@ -1,0 +1,118 @@
+"""Tails and exposures that a polynomial in the drivers cannot follow."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import rmjax
+from paper_figs.contracts import books, nested
+from tests.contracts.test_contracts import SIZES
+
+YEARS, PERIOD = np.arange(1.0, 5), 10 / 250
+NORMALS = stats.norm.ppf((np.arange(2_000) + 0.5) / 2_000)
+capital_of = rmjax.future_capital(**SIZES)
+margined = rmjax.exposure(threshold=0.0, margin_period=PERIOD, initial_margin=0.99, **SIZES)
+
+
+def option(volatility, digital=0.0, put=0.0, call=0.0, premium=0.0):
+    """A contract on yearly dates, and its value. They all have one shape, to compile once."""
+    terms = np.array([volatility, digital, put, call, premium], "float32")
+
+    def amount(date, s):
+        parts = jnp.array([s > 100, (85 - s).clip(0), (s - 120).clip(0), -1])
+        return (date == 3) * (parts @ terms[1:])
+
+    def worth(t, w):
+        s, left = 100 * np.exp(volatility * w - volatility**2 * t / 2), volatility**2 * (4 - t)
+        options = put * nested.black(85, s, left) + call * nested.black(s, 120, left)
+        return digital * books.above(s, 100, left) + options - premium
+
+    def paths(z):
+        return 100 * jnp.exp(jnp.cumsum(terms[0] * z - terms[0] ** 2 / 2))
+
+    return rmjax.Contract(paths, amount, 4, times=YEARS), worth
+
+
+def mean_quantile(worth, start, length, level):
+    """Over the states, by the midpoint rule in both."""
+    w = start**0.5 * NORMALS[:, None]
+    moves = worth(start + length, w + length**0.5 * NORMALS[None]) - worth(start, w)
+    return np.quantile(moves, level, axis=1, method="hazen").mean()
+
+
+def assert_close(result, name, rows, exact, most):
+    """Within four standard errors, which are at most this share. A reference errs by 0.1%."""
+    found, error = (
+        np.asarray(x)[rows] for x in (getattr(result, name), result.standard_errors[name])
+    )
+    assert np.all(abs(found - exact) <= 4 * error + 0.001 * np.abs(exact)), (found, error, exact)
+    assert np.all(error <= most * np.abs(exact)), (error, exact)
+
+
+def claims(times=YEARS):
+    def paths(z):
+        return z[:, 0] + 50 * (z[:, 1] > stats.norm.isf(0.007))
+
+    return rmjax.Contract(paths, lambda _, x: x, (4, 2), times=times)
+
+
+def test_the_capital_of_rare_large_claims(key):
+    capital, exact = rmjax.future_capital()(key, claims()), 50 * 0.993 + stats.norm.isf(5 / 7)
+    assert_close(capital, "expected", slice(4), exact, 0.01)
+    assert float(capital.tail(1, 0.5)) == pytest.approx(exact, rel=0.02)
+
+
+def test_jumps_cannot_be_timed_within_a_step(key):
+    lagged = rmjax.exposure(threshold=0.0, margin_period=PERIOD, **SIZES)
+    for method in (margined, lagged, rmjax.future_capital(period=PERIOD, **SIZES)):
+        with pytest.raises(ValueError, match="one margin period apart"):
+            method(key, claims())
+    profile = lagged(key, claims(PERIOD * YEARS))
+    exact = 0.007 * 49.65 + 0.993 * (stats.norm.pdf(0.35) - 0.35 * stats.norm.sf(0.35))
+    assert_close(profile, "expected_positive", slice(3), exact, 0.2)
+
+
+@pytest.mark.parametrize("terms", [(0.2, 10), (1.0, 0, 1)], ids=["digital", "volatile put"])
+def test_the_capital_of_the_last_period(key, terms):
+    contract, worth = option(*terms)
+    assert_close(capital_of(key, contract), "expected", 3, mean_quantile(worth, 3, 1, 0.995), 0.01)
+
+
+def test_the_exposure_in_the_last_period_of_a_digital(key):
+    (contract, worth), times = option(0.2, digital=10, premium=4.2), (3.5, 3.9)
+    profile = rmjax.exposure(times=times)(key, contract)
+    values = np.array([worth(t, t**0.5 * NORMALS) for t in times])
+    assert_close(profile, "expected_positive", slice(2), values.clip(0).mean(axis=1), 0.002)
+    assert_close(profile, "quantile", slice(2), np.quantile(values, 0.95, axis=1), 0.005)
+
+
+def test_the_margin_of_a_strangle_on_yearly_dates(key):
+    contract, worth = option(0.25, put=1, call=1)
+    profile = margined(key, contract)
+    for name, level, sign in (("margin_received", 0.99, 1), ("margin_posted", 0.01, -1)):
+        exact = [sign * mean_quantile(worth, t, PERIOD, level) for t in YEARS[:-1]]
+        assert_close(profile, name, slice(3), np.array(exact), 0.006)
+
+
+def test_the_margin_of_a_swap_in_its_last_year(key):
+    """Only the discount factor still moves, and it does so mostly early in the year."""
+    profile, random = margined(key, rmjax.problems.swap(years=4)), np.random.default_rng(0)
+    exact = [
+        nested.mean_quantiles(nested.Swap(4), t, t + PERIOD, 0.99, random, 512) for t in (2, 3)
+    ]
+    for name, side in zip(("margin_received", "margin_posted"), np.transpose(exact), strict=True):
+        assert_close(profile, name, slice(1, 3), side, 0.005)
+
+
+def test_the_capital_of_an_option_that_is_exercised(key):
+    """It is exercised at the first date or lapses, and then delivers a forward."""
+
+    def amount(date, w):
+        return jnp.where(date == 0, w.clip(0), 0)
+
+    right = rmjax.Contract(jnp.cumsum, amount, 2)
+    forward = rmjax.Contract(jnp.cumsum, lambda date, w: (date == 1) * w, 2)
+    capital, far = capital_of(key, right, delivers=forward), stats.norm.ppf(0.995)
+    exact = np.array([far - stats.norm.pdf(0), far / 2])
+    assert_close(capital, "expected", slice(2), exact, 0.01)
