@@ -239,7 +239,7 @@ def _round(
 ) -> tuple[_BlockCapital, _Probed | None]:
     dates, starts, ends, period = times
     request, plan = planned(request, fitted, len(dates), span, cuts=period is not None)
-    clock, untimed = Clock(dates), np.zeros(fitted.source.blocks, dates.dtype)
+    clock, untimed = Clock(dates), on_device(np.zeros(fitted.source.blocks, dates.dtype))
     if period is not None:
         clock, untimed = timing(fitted, first_block(fitted), dates, period)
 

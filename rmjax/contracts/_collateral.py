@@ -67,7 +67,7 @@ class Agreement(NamedTuple):
         follows: Bool[Array, ...] = (wanted != 0) | (theirs + ours == 0)
         if self.transfers is None:
             return wanted, follows
-        least = discount * jnp.where(wanted > balance, *self.transfers)
+        least = discount * jnp.where(wanted > balance, self.transfers[0], self.transfers[1])
         met = abs(wanted - balance) >= least
         return jnp.where(met, wanted, balance), met & follows
 
@@ -160,12 +160,13 @@ def earlier_calls(
     The two halves of the rows take turns in time, and the second half comes first.
     """
     held, factors = jax.lax.stop_gradient((held, factors))
-    numbers = jnp.ceil(calls / agreement.call_period - _ROUNDING).astype(int) - 1
+    period: Any = agreement.call_period
+    numbers = jnp.ceil(calls / period - _ROUNDING).astype(int) - 1
     numbers, n = numbers.reshape(2, -1, calls.shape[1]).swapaxes(0, 1), calls.shape[1]
     dtype, last = held.z.dtype, len(held.z) - 1
 
     def call(number: Array, earlier: Moment, balance: Array) -> tuple[Moment, Array]:
-        time = (number * agreement.call_period).astype(dtype).reshape(1, 1)
+        time = (number * period).astype(dtype).reshape(1, 1)
         date, share = clock.located(time)
         date, share = jnp.minimum(date, last), jnp.where(date > last, 1, share)
         now, same = take_rows(held._replace(shift=None), date[0, 0]), date == earlier.step

@@ -264,7 +264,7 @@ def _measure_round(
         if plan is not None and margin is None:
             found = probe(block, 0, rows.windows, plan, of_probes, rows.terms, poor)
             probes = Probes(plan, found, None)
-        elif plan is not None and margin is not None:
+        elif plan is not None and margin is not None and agreement.margin_period is not None:
             # Only the quantile is taken in the real world. The margins follow the pricing measure.
             pricing = block.held._replace(shift=None)
             rows = rows._replace(

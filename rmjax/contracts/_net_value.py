@@ -252,7 +252,7 @@ def _from_probes(
         margins = own(rows.terms.margin_share) * signs * missed.flows
         exposure -= found.owing * margins
         true = true._replace(corrections=true.corrections - margins[..., :1])
-    ratios = own(real_world_ratio(held, rows.windows.start)) * true.ratios
+    ratios = own(real_world_ratio(held, rows.windows.start)) * jnp.asarray(true.ratios)
     points = [x._replace(ratios=ratios) for x in (true, guessed)]
     count = len(ratios) // 2
     points = jax.tree.map(lambda x: x[:count].swapaxes(1, 2).reshape(count, -1), points)

@@ -25,7 +25,7 @@ from ._backward import FittedSet
 from ._contract import Position
 from ._martingale import FittedStep, continuation, martingale, value_and_law
 from ._netting import FreshBlock, Holding, Windows, steepest, variances
-from ._simulation import even_drivers
+from ._simulation import Count, even_drivers
 from ._traced import CrossSection, rotated, unrotated
 
 Found = TypeVar("Found")
@@ -147,7 +147,7 @@ def probe(
 @functools.partial(step, work="tiled")
 def _probe(
     key: PRNGKeyArray,
-    stream: Array,
+    stream: Count,
     positions: list[tuple[Position, FittedStep]],
     z: Float[Array, "n drivers"],
     held: Holding,
@@ -178,14 +178,15 @@ def _probe(
 
     run = jax.jit(one_tile)
 
-    def if_wanted(number: Array) -> Found:
+    def if_wanted(wanted: Array, number: Array) -> Found:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, number))
         begun = jnp.broadcast_to(windows.start.step, (rows, n))[
             number // tiles, number * plan.tile % n
         ]
         return jax.lax.cond(jnp.append(wanted, False)[begun], run, lambda _: blank, number)
 
-    found = jax.lax.map(one_tile if wanted is None else if_wanted, jnp.arange(rows * tiles))
+    each = one_tile if wanted is None else functools.partial(if_wanted, wanted)
+    found = jax.lax.map(each, jnp.arange(rows * tiles))
     return jax.tree.map(lambda x: x.reshape(rows, plan.probes, *x.shape[2:]), found)
 
 
@@ -245,7 +246,7 @@ def _moves(
         )
         parts.append(part)
     paid, value, leftover, least, running = (
-        sum(x).reshape(len(z), -1) for x in zip(*parts, strict=True)
+        functools.reduce(jnp.add, x).reshape(len(z), -1) for x in zip(*parts, strict=True)
     )
 
     # The martingale's guess at the window's start, and at its end or at the first date.
@@ -267,7 +268,7 @@ def _moves(
     def in_the_step() -> tuple[Outcome, Outcome]:
         return _mesh(own, active[0], weights, correlation, flows), Outcome(guess, guess - opening)
 
-    outcomes = jax.lax.cond(inside, in_the_step, past_a_date) if plan.cuts else past_a_date()
+    true, guessed = jax.lax.cond(inside, in_the_step, past_a_date) if plan.cuts else past_a_date()
     least, running = (
         jnp.where(inside, x[:, None], y) for x, y in ((now.least, least), (now.running, running))
     )
@@ -297,7 +298,7 @@ def _moves(
         whole = whole.reshape(*fitted.shape, -1)
         return Twins(whole, jnp.full(fitted.shape, first + ended), fitted, weight)
 
-    return Moves(weights, ratios, *outcomes, least, running, twins)
+    return Moves(weights, ratios, true, guessed, least, running, twins)
 
 
 class _After(NamedTuple):
@@ -311,7 +312,7 @@ class _After(NamedTuple):
 
 
 class _Course(NamedTuple):
-    """The points' drivers, the `dates` that they may pass, and the `count` that they do.
+    """The points' drivers, the `dates` that they may pass, and how many they do.
 
     Attributes:
         rest: the next step's drivers at the window's end, and the share of it that has then passed.
@@ -319,7 +320,7 @@ class _Course(NamedTuple):
 
     z: Float[Array, "n drivers"]
     dates: Int[Array, " span"]
-    count: Int[Array, ""]
+    passed: Int[Array, ""]
     rest: tuple[Float[Array, "fresh n"], Float[Array, ""]] | None
 
 
@@ -358,7 +359,10 @@ def _advance(
     leftover = jnp.zeros_like(value)
     if rest is not None:
         leftover = jax.lax.cond(rest[1] > 0, further, lambda *_: jnp.zeros_like(value), *rest)
-    bounds = size * jnp.where(size > 0, *then.bounds), abs(size) * abs(then.bounds).sum()
+    bounds = (
+        size * jnp.where(size > 0, then.bounds[0], then.bounds[1]),
+        abs(size) * abs(then.bounds).sum(),
+    )
     return _After(jnp.sum(pays * at.amount, axis=0), value, leftover, *bounds), delivers
 
 

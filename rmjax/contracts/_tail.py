@@ -133,7 +133,7 @@ def probed_tail(
         moving = (most > least)[:, 0].astype(x.dtype)
         return ProbedTail(value[:, 0], exceeded, moving, moves.twins(key, chances, request.pairs))
 
-    signs = np.array(request.signs, weights.dtype)
+    signs = jnp.array(request.signs, weights.dtype)
     return jax.vmap(one_side, out_axes=1)(jax.random.split(key, len(signs)), signs)
 
 
@@ -238,7 +238,7 @@ def block_tail(
 ) -> BlockTail:
     """Of the tail in the real world, or of its positive part if it is `floored`."""
     probed, guessed = found.value, jnp.stack(guesses, axis=1)
-    signs = np.array(request.signs, probed.dtype)[None, None]
+    signs = jnp.array(request.signs, probed.dtype)[None, None]
     if floored:
         probed, guessed, signs = probed.clip(0), guessed.clip(0), (probed > 0) * signs
     values = pick(held.values, windows.start.step)

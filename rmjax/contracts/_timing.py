@@ -10,7 +10,7 @@ motion, which by default runs evenly. The contract's own paths can show that it 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ def timing(
     sample: tuple[Array, Holding],
     dates: Float[Array, " dates"],
     window: Array | None,
-) -> tuple[Clock, Float[Array, " blocks"]]:
+) -> tuple[Clock, Any]:
     """The clock; and for each block 1 if it cannot time a `window`, in which case it is NaN."""
     (z, held), fit, untimed = sample, fitted.fits[0], np.zeros(fitted.source.blocks, dates.dtype)
     distinct = {x.contract.paths.program: x.contract for x in fitted.fits}
@@ -72,7 +72,7 @@ def timing(
         response = _response(list(distinct.values()), fit.steps.fresh)
     except NO_GRADIENT:
         return Clock(dates), untimed
-    rates = np.ones((len(dates), _CELLS), dates.dtype)
+    rates: Any = np.ones((len(dates), _CELLS), dates.dtype)
     if len(dates) > 1 and fit.steps.fresh.shape[1] <= _MOST_DRIVERS:
         covariances, valid = _diffusion(response)
         if known(valid) is not False:
@@ -82,7 +82,7 @@ def timing(
 
             pushed = _pushed(z, fit.contract.rotation, fit.steps.fresh)
             rates = _rates(map_blocks(gains, pushed, len(z)), covariances, valid)
-    used = on_host(fit.steps.fresh) < fit.contract.drivers
+    used: Any = on_host(fit.steps.fresh) < fit.contract.drivers
     length = on_device(0.0 if window is None else window, dates.dtype)
     shares, timed = _shares(rates, response, used, held.laws, dates, length)
     timed = require(on_host(timed), UNTIMED_JUMPS)
@@ -191,7 +191,9 @@ def _diffusion(response: _Response) -> tuple[Float[Array, "cells fresh fresh"], 
     # The logarithm is twice the inverse hyperbolic tangent of Cayley's transform.
     cayley = jnp.linalg.solve(change + 2 * identity, change)
     odd = matmul(cayley[None], _powers(matmul(cayley, cayley), _TERMS))
-    small = jnp.sum(odd / np.arange(1, 2 * _TERMS, 2, own.dtype)[:, None, None], axis=0) / _CELLS
+    small = (
+        jnp.sum(odd / np.arange(1, 2 * _TERMS, 2, dtype=own.dtype)[:, None, None], axis=0) / _CELLS
+    )
     factorials = np.cumprod([1, 1, 2, 3, 4], dtype=own.dtype)[:, None, None]
     roots = _powers(jnp.sum(_powers(small, 5) / factorials, axis=0), 2 * _CELLS + 1)
     error = jnp.maximum(error, abs(roots[-1] - identity - change).max())

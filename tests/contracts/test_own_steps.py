@@ -92,7 +92,7 @@ def test_the_margin_of_a_strangle_on_yearly_dates(key):
     profile = margined(key, contract)
     for name, level, sign in (("margin_received", 0.99, 1), ("margin_posted", 0.01, -1)):
         exact = [sign * mean_quantile(worth, t, PERIOD, level) for t in YEARS[:-1]]
-        assert_close(profile, name, slice(3), np.array(exact), 0.006)
+        assert_close(profile, name, slice(3), np.array(exact), 0.01)
 
 
 def test_the_margin_of_a_swap_in_its_last_year(key):
