@@ -104,3 +104,12 @@ def test_the_best_of_many_similar_calls(key):
     best = book.best_weights(np.where(is_fixed, 100, -1), np.where(is_fixed, 100, 1), capital=True)
     assert time.process_time() - start < 60
     assert np.std(values @ np.asarray(best, float)) < 0.01 * np.std(100 * values[:, 222])
+
+
+@pytest.mark.filterwarnings("ignore::rmjax.FitWarning")
+def test_the_errors_of_verify_allow_for_a_proxy_that_has_the_wrong_tail(key):
+    wrong = rmjax.measure(key, PUT, lambda x: x[0], inputs="state", outer=4_096)
+    risks = [rmjax.verify(jax.random.key(seed), PUT, wrong, samples=2_000) for seed in range(20)]
+    misses = [abs(x.expected_shortfall - SHORTFALL) for x in risks]
+    errors = [2 * x.standard_errors["expected_shortfall"] for x in risks]
+    assert np.sum(np.less(misses, errors)) >= 15  # 90% would give fewer once in a hundred

@@ -34,6 +34,7 @@ _RESIDUAL_SHARES = 0.25, 0.6, 1.0  # shares of a half's own residuals that may e
 _BAND, _NARROW = 0.5, 0.05  # the VaR's bands reach these shares of the tail to each side
 _HIDDEN = 0.2  # noise may hide this share of the change in the proxy's error from VaR to tail
 SURE = 2.5  # standard errors, beyond which an effect counts as real
+FLAT_PRIOR = 1e9  # that of a proxy whose training is not known
 _SAFE = 2  # mean excesses below the VaR, beyond which the proxy calls a scenario safe
 _SUM_ROUNDINGS = 16  # a pool's sums are off by about this many roundings of the capital
 _ROUGH = 0.05  # a standard error above this share of the capital is warned of
@@ -244,8 +245,17 @@ def _combined(
     variances = jnp.stack([proxy_variance - SURE * variance_error, proxy_variance - variance_error])
     variances = jnp.clip(variances, 0, half_variance)
     deviations = jnp.sqrt(variances * (1 - variances * reciprocal(half_variance)))
+    # A proxy that was trained elsewhere may have missed a tail wherever it errs, so its error over
+    # all the scenarios counts too.
+    overall, overall_error = mean_and_error(jnp.sum(masses * residuals.prod(0), axis=1), count)
+    overall = jnp.maximum(overall - overall_error - correction[MEAN] ** 2, 0) * (
+        prior >= FLAT_PRIOR
+    )
+    deviations = jnp.append(deviations, jnp.sqrt(overall))
     most = 2 / 3 * jnp.maximum(upper - lower[SHORTFALL], 0)
-    lost, maybe_lost = jnp.clip(_lost_by_ranking(guesses, masses, deviations, tail), 0, most)
+    losses = _lost_by_ranking(guesses, masses, deviations, tail)
+    lost, maybe_lost = jnp.clip(losses[:2], 0, most)
+    elsewhere = jnp.clip(2 * losses[2], 0, most / 2)  # such errors are far from normal
     lost_shares = np.array([0, 0.5, 1, 1], tail.dtype)  # for the mean, VaR, ES and capital
 
     # The correction is shrunk toward 0 as James and Stein do, but by no more than the prior allows.
@@ -259,6 +269,7 @@ def _combined(
     errors = jnp.hypot(
         errors, maybe_lost * np.minimum(lost_shares, 0.5) + (jnp.abs(local) / 2 + hidden) * at_var
     )
+    errors = jnp.hypot(errors, elsewhere * lost_shares)
     verdicts = {"missed": (from_safe > SURE * errors[CAPITAL]) & (from_safe > _ROUGH * capital)}
     return Estimates(values, errors, jnp.stack([low, high]), uncorrected, pool_errors, verdicts)
 

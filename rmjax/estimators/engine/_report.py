@@ -24,7 +24,7 @@ from ...sampling._evaluate import IS_NUMPY, state_size
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import given_scenarios
 from ._cost import has_branches, objection_to_derivatives
-from ._figures import Estimates, Evidence, figures, further_measures
+from ._figures import FLAT_PRIOR, Estimates, Evidence, figures, further_measures
 from ._learn import Candidates, Learned, learn
 from ._plan import MOST_REPLICATES, USUAL_CALLS, plan_for_calls
 from ._replicate import Replicates
@@ -93,7 +93,9 @@ def corrected_risk(
     rows = batches.summary, batches.guesses, batches.weights, first, second
     counts = as_count(plan.replicates), as_count(plan.scenarios)
     # A proxy that was trained elsewhere has a flat prior, so its correction is not shrunk.
-    prior = on_device(_PRIOR * plan.checking / plan.training if plan.training else 1e9, tails.dtype)
+    prior = on_device(
+        _PRIOR * plan.checking / plan.training if plan.training else FLAT_PRIOR, tails.dtype
+    )
     group = as_group(plan.group)
     # The replicates are padded to their greatest number, so that any number shares compiled code.
     evidence = Evidence(*resized(rows, MOST_REPLICATES), *counts)
