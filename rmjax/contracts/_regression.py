@@ -39,6 +39,7 @@ _RIDGES = 1e-7, 1e-3  # one for each pass of whitening, as one alone loses half 
 _WHITENED = 4_096, 32_768  # the paths of each pass; the iterations correct what these leave
 _ITERATIONS = 4  # of conjugate gradients; many more fit the noise of the rarest paths
 _LEVERAGE = 0.3  # a path with more leverage is weighted down to this
+_ALONE = 1e-4  # a path with less weight is alone in its state, and would spoil the first guess
 _SHRINKAGE = 2.0  # a coefficient whose square is under so many of its variances is dropped
 _DELTA_GROWTH = 8  # beyond the training paths, the linear terms may grow by this factor
 
@@ -283,7 +284,7 @@ def _solve(
         return found * jnp.where(found**2 > noise, 1 - noise / found**2, 0)
 
     # The value comes first, alone. Where it dwarfs its move, its error would swamp the rest.
-    value = solved(_mean(matmul, x, weights * y)[None], shocks[:, :1])
+    value = solved(_mean(matmul, x, y * (weights > _ALONE))[None], shocks[:, :1])
     found = solved(jnp.pad(value, ((0, shocks.shape[1] - 1), (0, 0))), shocks)
     tiles = x, shocks, weights, y
     variances = _mean(lambda x, *rest: matmul(misfit(found, x, *rest) ** 2, (x**2).T), *tiles)
