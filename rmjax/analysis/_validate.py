@@ -21,7 +21,7 @@ from ..core._measures import Estimate
 from ..core._numpy_models import resumable
 from ..core._problem import Problem, given_count, require_problem
 from ..core._risk import HALVES, NON_FINITE_ADVICE, Plan, Risk
-from ..estimators.engine._figures import mean_and_error
+from ..estimators.engine._figures import SURE, mean_and_error
 from ..estimators.engine._plan import (
     LEAST_REPLICATES,
     MOST_REPLICATES,
@@ -33,10 +33,10 @@ from ..estimators.engine._plan import (
 from ..estimators.engine._replicate import Replicates, choose_replicates, replicate, simulate_halves
 from ..estimators.engine._report import corrected_risk
 from ..estimators.engine._rounds import Guide, first_guide, nets_for
-from ..estimators.engine._simulate import Tile, simulate
+from ..estimators.engine._simulate import REACH, Tile, simulate
 from ..estimators.engine._value import Martingale
 from ..estimators.methods._value import value_of
-from ..sampling._pool import Batch, Value, search_tail, tails_of
+from ..sampling._pool import Batch, Value, exploring_around, search_tail, tails_of
 from ._factors import MOST_FACTORS, FactorDrivers, factor_masks
 from ._validation import Criterion, Points, Validation
 
@@ -48,6 +48,7 @@ _CHEAP_CAP, _DEAR_CAP = 24, 5  # the default budget in first attempts: three att
 _LEAST_CALLS, _POINT_SHARE = 4_096, 1 / 8  # in an attempt, and the share for the kept points
 _LEAST_POINTS, _MOVES = 32, 8  # kept in the bulk and the tail together, and along each factor
 _CLEAR = 5  # deviations of a half's noise, by which both halves must show a scenario's error
+_GROSS = 0.5  # of the capital: a miss so large is followed up, however unlikely its scenario
 _WIDER = 1.5  # the limit of the figures that are not the capital, over the tolerance
 _mean_and_error = step(mean_and_error, "brief")
 
@@ -82,8 +83,9 @@ def validate(
     3.2). Enough paths show that any proxy is inexact, so these too are judged by their size.
 
     A criterion passes only if its error is shown to be within its limit. While noise leaves one
-    undecided and none has failed, it tries again with four times the evaluations. If the budget
-    ends first, it warns, and `passed` is False. Those choices are Python's, so it cannot run under
+    undecided and none has failed, it tries again with four times the evaluations. It does so
+    too, nearby, if a scenario that the proxy called safe is deep in the tail. If the budget ends
+    first, it warns, and `passed` is False. Those choices are Python's, so it cannot run under
     `jit` or `vmap`. `risk.today` is taken as given.
 
     Args:
@@ -111,26 +113,29 @@ def validate(
         require(0 < share < 1, f"{name} is a share of the capital, such as 0.02; got {share}.")
     require(0.5 < confidence < 1, f"confidence must lie between 0.5 and 1; got {confidence}.")
     masks, key = _masks(problem, factors), fold_in(standard_key(key), _STREAM)
-    name, spent = "capital" if risk.today is None else "solvency_capital", 0
+    name, spent, missed = "capital" if risk.today is None else "solvency_capital", 0, None
     limits = {"capital": tolerance, "figure": _WIDER * tolerance, "scenarios": scenario_tolerance}
 
     for attempt, (plan, of_points) in enumerate(_attempts(problem, risk, len(masks), budget)):
-        guide, pilot = _guide(fold_in(key, 3 * attempt), problem, plan, value)
+        guide, pilot = _guide(fold_in(key, 3 * attempt), problem, plan, value, missed)
         rows = replicate(fold_in(key, 3 * attempt + 1), problem, plan, guide)
         nested, findings = _figure_findings(problem, plan, rows, risk, name)
         unit = abs(nested.value) or abs(float(getattr(risk, name)))
         require(unit > 0, "The capital is 0, so no error can be measured as a share of it.")
-        findings |= _row_findings(rows, plan, unit)
+        of_rows, gross = _row_findings(rows, plan, unit)
         batch, last = take_rows(rows.batches, 0), fold_in(key, 3 * attempt + 2)
         more, bulk, tail, along = _points(last, problem, of_points, guide, batch, masks, unit)
         # The replicates have far more scenarios than the points, which have far less noise.
-        criteria = _judged([*findings.items(), *more.items()], unit, limits, confidence)
+        criteria = _judged([*(findings | of_rows).items(), *more.items()], unit, limits, confidence)
         spent += (pilot + plan.checking + of_points.checking) * problem.cost
         label = name.replace("_", " ")
         check = Validation(
             criteria, nested, label, bulk, tail, along, risk.level, confidence, spent
         )
-        if check.outcome != "undecided":
+        # A few gross misses say little of their probability, until scenarios are drawn among them.
+        is_new = missed is None
+        missed = _centre_of(gross) if is_new and plan.aimed else missed
+        if check.outcome == "failed" or (check.passed and (missed is None or not is_new)):
             break
     return with_verdicts(check, undecided=np.bool_(check.outcome == "undecided"))
 
@@ -179,12 +184,14 @@ def _attempts(
         calls = min(_GROWTH * calls, left)
 
 
-def _guide(key: PRNGKeyArray, problem: Problem, plan: Plan, value: Martingale) -> tuple[Guide, int]:
+def _guide(
+    key: PRNGKeyArray, problem: Problem, plan: Plan, value: Martingale, missed: np.ndarray | None
+) -> tuple[Guide, int]:
     """Pools aimed at the proxy's tail and paths turned along a pilot's slope, with its calls."""
     guide, tails = first_guide(problem, plan, value), tails_of(problem, plan.levels)
     if plan.aimed and isinstance(guide.source, Tilt):
         law, _ = search_tail(key, value, guide.source, tails, plan.pool, plan.batch)
-        guide = guide._replace(source=law)
+        guide = guide._replace(source=law if missed is None else exploring_around(law, missed))
     if plan.group == 1 or not plan.turned:
         return guide, 0
     batches, _ = choose_replicates(key, problem, dataclasses.replace(plan, replicates=1), guide)
@@ -234,8 +241,10 @@ def _figure_findings(
     }
 
 
-def _row_findings(rows: Replicates, plan: Plan, unit: float) -> dict[str, _Finding]:
-    """Weighted means over the replicates' scenarios. The halves' product is free of their noise."""
+def _row_findings(
+    rows: Replicates, plan: Plan, unit: float
+) -> tuple[dict[str, _Finding], np.ndarray]:
+    """Weighted means over the replicates' scenarios, and the drivers of any gross misses."""
     columns = rows.batches.guesses, rows.batches.weights, rows.first, rows.second
     guesses, weights, first, second = (np.asarray(x, float)[:, : plan.scenarios] for x in columns)
     mean, var, _ = np.asarray(rows.batches.summary, float)[:, 0].T[..., None]
@@ -251,7 +260,10 @@ def _row_findings(rows: Replicates, plan: Plan, unit: float) -> dict[str, _Findi
         np.minimum(first, second) > np.maximum(_CLEAR * noise, abs(first - second))
     )
     missed = is_missed * np.maximum(guesses - errors - var, 0) / (1 - plan.levels[0])
-    squares = first * second * _nearness(centred, unit)
+    squares = first * second * _nearness(centred, unit)  # which the halves' noise does not raise
+    gross = np.asarray(rows.batches.z)[:, : plan.scenarios][
+        (missed > 0) & (-errors > _GROSS * unit)
+    ]
     return {
         "missed_tail": _Finding("Tail that the proxy misses", average(-missed), "capital"),
         "bulk": _Finding("In the bulk", average(squares, ~in_tail), "scenarios"),
@@ -260,7 +272,16 @@ def _row_findings(rows: Replicates, plan: Plan, unit: float) -> dict[str, _Findi
         "backtest_slope": _Finding("Backtest (b): error times proxy", average(errors * standard)),
         "backtest_low": _Finding("Backtest (c): below the mean", average(errors, centred < 0)),
         "backtest_tail": _Finding("Backtest (c): in the tail", average(errors, in_tail)),
-    }
+    }, gross
+
+
+def _centre_of(gross: Float[np.ndarray, "n outer"]) -> Float[np.ndarray, " outer"] | None:
+    """Where missed scenarios lie, in the drivers that they clearly share, unless that is remote."""
+    if not len(gross):
+        return None
+    centre = gross.mean(axis=0)
+    centre *= abs(centre) > SURE * np.median(np.maximum(gross.std(axis=0), 1)) / len(gross) ** 0.5
+    return centre if 0 < np.linalg.norm(centre) < REACH else None
 
 
 def _nearness(centred: Float[np.ndarray, "*n"], unit: float) -> Float[np.ndarray, "*n"]:

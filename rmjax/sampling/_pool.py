@@ -371,6 +371,13 @@ def aimed(law: Tilt, mixture: Tilt) -> Tilt:
     return Tilt(shifts, scales, law.shares)
 
 
+def exploring_around(law: Tilt, centre: Float[np.ndarray, " outer"]) -> Tilt:
+    """A pool's law whose unusual scenarios lie around a centre, and spread less widely."""
+    shifts, scales = np.array(law.shifts), np.array(law.scales)
+    shifts[_WIDE], scales[_WIDE] = centre, scales[_WIDE] ** 0.5
+    return Tilt(*on_device((shifts, scales)), law.shares)
+
+
 def search_tail(
     key: PRNGKeyArray,
     value: Value,

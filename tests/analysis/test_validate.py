@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import ndtri
+from jax.scipy.special import ndtr, ndtri
 
 import rmjax
 
@@ -71,6 +71,28 @@ def test_a_flawed_proxy_fails(flaw, criterion):
     check = rmjax.validate(KEY, book(), with_proxy(**flaw))
     assert (check.passed, check.outcome) == (False, "failed")
     assert abs(check.criteria[criterion].value) > check.criteria[criterion].limit
+
+
+def test_a_rare_part_of_the_tail_is_followed_up():
+    """Its probability is 7e-5, and it makes up an eighth of the capital."""
+
+    def inner(states, z):
+        return exact(states.T) + 0.5 * z[:, 0] + 300 * (states[:, 0] < -3.8)
+
+    problem = rmjax.Problem.from_numpy(lambda z: z, inner, 2, 1)
+    risk = rmjax.measure(KEY, problem, exact, inputs="state", outer=2**16)
+    check = rmjax.validate(KEY, problem, risk)
+    missed = check.criteria["missed_tail"]
+    truth = float(ndtr(-3.8)) / 0.01 * (300 - 3 * 4.03 - 5 * 2.326) / check.capital.value
+    assert check.outcome == "failed"
+    assert abs(missed.value + truth) < 4 * missed.standard_error + 2e-3
+
+
+def test_a_loaded_risk_passes_on_its_own_problem_alone(tmp_path):
+    rmjax.save(tmp_path / "risk.rmjax", default())
+    loaded = rmjax.load(tmp_path / "risk.rmjax")
+    assert rmjax.validate(KEY, book(), loaded).passed
+    assert rmjax.validate(KEY, book(drift=0.07), loaded).outcome == "failed"
 
 
 def test_the_error_is_a_share_of_the_capital_and_the_limit_is_the_users():
