@@ -26,6 +26,7 @@ OUTCOMES = "passed", "undecided", "failed"
 def understated(risk: rmjax.Risk) -> rmjax.Risk:
     """The proxy with its capital 3% smaller. The mean and the reported figures stay right."""
     value, mean = risk.conditional_value, risk.mean
+    assert value is not None
     return dataclasses.replace(risk, conditional_value=lambda z: mean + 0.97 * (value(z) - mean))
 
 

@@ -95,8 +95,9 @@ def validate(
         tolerance: the limit for the capital. Other figures and the backtests get 1.5 times this.
         scenario_tolerance: the limit for a root mean squared error over scenarios.
         confidence: with which an error must be shown to be within its limit, or any beyond it.
-        budget: the most evaluations. By default a NumPy model gets at most about three times
-            those of its estimate, and a JAX model some seconds' worth.
+        budget: the most evaluations. By default a JAX model starts with about a second's worth,
+            and may make three attempts. A NumPy model starts with 4,096 to 10,000 calls, and may
+            make two. Either may spend as much as the risk did.
 
     >>> import jax, rmjax
     >>> key, put = jax.random.key(0), rmjax.problems.get("put")
@@ -110,7 +111,7 @@ def validate(
     require(np.ndim(risk.mean) == 0, "validate takes one Risk, and not a stack of them.")
     shares = {"tolerance": tolerance, "scenario_tolerance": scenario_tolerance}
     for name, share in shares.items():
-        require(0 < share < 1, f"{name} is a share of the capital, such as 0.02; got {share}.")
+        require(0 < share < 1, f"{name} is a share of the capital, such as 0.05; got {share}.")
     require(0.5 < confidence < 1, f"confidence must lie between 0.5 and 1; got {confidence}.")
     masks, key = _masks(problem, factors), fold_in(standard_key(key), _STREAM)
     name, spent, missed = "capital" if risk.today is None else "solvency_capital", 0, None
@@ -156,6 +157,7 @@ def _attempts(
     calls = usual if own is None or own.group > 1 else min(usual, 3 * own.checking // 2)
     calls = max(calls, _LEAST_CALLS)
     left = _CHEAP_CAP * usual if usual > USUAL_CALLS else _DEAR_CAP * calls
+    left = max(left, int(risk.evaluations) // problem.cost)
     if budget is not None:
         left = require_count(budget, "budget", _LEAST_CALLS * problem.cost) // problem.cost
     calls, sets = min(calls, left), HALVES * LEAST_REPLICATES
@@ -168,16 +170,19 @@ def _attempts(
         count = -(-(_LEAST_POINTS + _MOVES * factors) // size) * size
         plan = dataclasses.replace(plan, batch=max(plan.batch, power_of_two(2 * count - 1)))
         paths = max(power_of_two(_POINT_SHARE * calls / sets / count), tile.paths)
-        sizes = {"replicates": LEAST_REPLICATES, "scenarios": count, "paths": paths}
-        of_points = dataclasses.replace(plan, **sizes)
+        of_points = dataclasses.replace(
+            plan, replicates=LEAST_REPLICATES, scenarios=count, paths=paths
+        )
         pilot = plan.batch * tile.paths * (plan.group > 1)
         pooled = _GROWTH**attempt * LEAST_REPLICATES * plan.pool
         plan = with_replicates(problem, plan, calls - pilot - of_points.checking, pooled)
         # A rare part of the tail shows in more scenarios, and not on more paths.
         more = min(_GROWTH**attempt, MOST_REPLICATES // plan.replicates, plan.paths // tile.paths)
         more = power_of_two(more)
-        sizes = {"replicates": plan.replicates * more, "paths": plan.paths // more}
-        yield dataclasses.replace(plan, pools=max(plan.pools // more, 1), **sizes), of_points
+        plan = dataclasses.replace(
+            plan, replicates=plan.replicates * more, paths=plan.paths // more
+        )
+        yield dataclasses.replace(plan, pools=max(plan.pools // more, 1)), of_points
         left -= pilot + plan.checking + of_points.checking
         if left < 2 * calls:
             return
