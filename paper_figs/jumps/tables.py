@@ -38,7 +38,7 @@ def gradients(run: Run) -> Table:
         for mode in ("eager", "jit"):
             cell = f"{name.lower().replace(' ', '-')}-{mode}"
             settings = {"product": name, "jit": mode == "jit"}
-            cells[mode] = run.cell(cell, differentiated, run.count(10), current=True, **settings)
+            cells[mode] = run.cell(cell, differentiated, run.count(5), current=True, **settings)
         for k, parameter in enumerate(product.point):
             truth, row = product.derivative(parameter), f"{name}: {parameter}"
             misses = {mode: np.abs(x["values"][:, k] - truth) for mode, x in cells.items()}
@@ -53,7 +53,7 @@ def gradients(run: Run) -> Table:
             if k == 0:
                 entries[row, "Seconds"] = Entry(round(np.median(cells["eager"]["elapsed"]), 1))
     note = (
-        f"Each product is run {run.count(10)} times eagerly, and as often under jit. Within is the"
+        f"Each product is run {run.count(5)} times eagerly, and as often under jit. Within is the"
         " percentage of runs within 2% or two standard errors. Seconds are for a product's whole"
         " gradient, eagerly and warm, on one core."
     )

@@ -83,10 +83,9 @@ def state_greeks(
     errors are right for antithetic and Sobol drivers too. Jumps are treated as in
     `parameter_greeks`.
     """
-    traced = require_problem(problem)
-    return _greeks(
-        key, Partial(inner_loss, traced), state, traced, problem.inner_shape, samples, drivers
-    )
+    require_problem(problem)
+    loss = Partial(inner_loss, problem)
+    return _greeks(key, loss, state, problem, problem.inner_shape, samples, drivers)
 
 
 def parameter_greeks(

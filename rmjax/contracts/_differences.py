@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import FULL_PRECISION, matmul, take_rows
+from .._internal._arrays import FULL_PRECISION, matmul, replace, take_rows
 from .._internal._blocks import map_blocks
 from .._internal._checks import is_traced
 from .._internal._jumps import Movable, jumping, split_off, tracers
@@ -57,11 +57,10 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         arrays, movable = split_off(live, tracers(live))
         if not arrays:
             return measure(key, live, settings, one_round, growth, *rest)
-        numbered = movable(range(len(arrays))).positions
-        options = [x.contract for x in numbered if x.exercisable and not is_price]
-        choosing = {
-            x for x in jax.tree.leaves(numbered if has_transfers else options) if type(x) is int
-        }
+        numbered = replace(movable(range(len(arrays))), hazard=None)
+        options = [x.contract for x in numbered.positions if x.exercisable and not is_price]
+        deciding = jax.tree.leaves(numbered if has_transfers else options)
+        choosing = {x for x in deciding if type(x) is int}
         jumps = jumping(_total, movable, arrays, _drivers_of(live))
         rough = [i for i, x in enumerate(jumps) if x or i in choosing]
         fixed = [jax.lax.stop_gradient(x) if i in rough else x for i, x in enumerate(arrays)]
@@ -162,20 +161,20 @@ def _along(slopes: PyTree, tangent: Float[Array, " numbers"]) -> PyTree:
 def _stencils(
     key: PRNGKeyArray, movable: Movable, arrays: list[Array], chosen: tuple[int, ...], choices: bool
 ) -> tuple[Stencil, Float[Array, "numbers drivers"]]:
-    """The program does not show a fitted boundary, so with `choices` the step must also be short
-    beside the spread of each state and amount: it counts as a decision whether they are unusual.
-    """
-    drivers = _drivers_of(movable(arrays))
-    function: Callable[..., PyTree] = _total
-    if choices:
-        z = jax.random.normal(key, (_SPREAD_PATHS, drivers.size), drivers.dtype)
-        sample = jax.vmap(_quantities, (None, 0))(movable(arrays), z)
-        mean, spread = jnp.mean(sample, axis=0), jnp.std(sample, axis=0)
-        spread = jnp.where(spread > _CERTAIN * jnp.abs(mean), spread, jnp.inf)
+    """Each number's stencil, and the direction across its jump.
 
-        def function(netted: NettingSet, z: Array) -> PyTree:
-            gaps = _quantities(netted, z) - mean
-            return _total(netted, z), gaps > spread, gaps < -spread
+    The program does not show where an exposure bends, so it also counts as a decision whether the
+    total is unusual. With `choices` the same goes for each state and amount, at a fitted boundary.
+    """
+    drivers, quantities = _drivers_of(movable(arrays)), _quantities if choices else _total
+    z = jax.random.normal(key, (_SPREAD_PATHS, drivers.size), drivers.dtype)
+    sample = jax.vmap(quantities, (None, 0))(movable(arrays), z)
+    mean, spread = jnp.mean(sample, axis=0), jnp.std(sample, axis=0)
+    spread = jnp.where(spread > _CERTAIN * jnp.abs(mean), spread, jnp.inf)
+
+    def function(netted: NettingSet, z: Array) -> PyTree:
+        gaps = quantities(netted, z) - mean
+        return _total(netted, z), gaps > spread, gaps < -spread
 
     point, of_point = movable.part(arrays, chosen, function)
     differences = Differences(of_point, point, drivers)

@@ -289,6 +289,7 @@ def _changes(path: Path, moves: Float[Array, "3"], rows: Rows, leading: Array) -
     (y, outcomes), masses = map_rows(row, rows.x), rows.masses
     before, is_finite = outcomes[:, 0], jnp.isfinite(y).T
     changes = jnp.abs(outcomes[:, 1:] - before[:, None]).swapaxes(0, 1)
+    before -= before[jnp.argmax(masses[0])][None]  # or rounding would pass for a rare outcome
     centred = before[None] - matmul(masses, before)[:, None]
     y, is_changed = jnp.where(is_finite.all(0)[None], y.T, 0), jnp.any(changes > 0, axis=(0, 2))
     smooth = jnp.vstack([y[:1], y[1:] - y[:1]])
@@ -316,7 +317,8 @@ class _Search(NamedTuple):
         leading: the decision that has the most effect.
         is_open: whether the number can move down, and up.
         counted: the decisions that are not tied at the number's own value.
-        chosen, side: the last step that was short enough, and -1 or 1 if it has only that side.
+        chosen, side: the last step that was short enough, and -1 or 1 if it has only that side. A
+            long one that changes no decision is not chosen.
     """
 
     count: Int[Array, ""]
@@ -352,7 +354,9 @@ def _next_trial(state: _Search, found: _Changes, point: Array, least: Array) -> 
     side = jnp.where(jnp.any(spent > totals.max() / 2), jnp.sign(totals[1] - totals[0]), 0)
     side = jnp.where(state.is_open.all(), side, jnp.where(state.is_open[1], 1, -1))
 
-    wanted, fits = -jnp.log(load), load < _NEAR_ENOUGH
+    usual = _FIRST_STEP * jnp.where(point == 0, 1, jnp.abs(point))
+    wanted = -jnp.log(load)
+    fits = (load < _NEAR_ENOUGH) & (jnp.any(changes > 0) | (state.step <= usual))
     bound = jnp.abs(state.stride) * jnp.where(wanted * state.stride < 0, 0.5, 1.5)
     bound = jnp.minimum(bound, math.log(_STRIDE))
     later = state._replace(
@@ -365,7 +369,7 @@ def _next_trial(state: _Search, found: _Changes, point: Array, least: Array) -> 
         side=jnp.where(fits, side.astype(point.dtype), state.side),
     )
     first = state._replace(
-        step=_FIRST_STEP * jnp.where(point == 0, 1, jnp.abs(point)),
+        step=usual,
         stride=state.stride + math.log(_STRIDE),
         is_open=found.is_invalid == 0,
         counted=jnp.max(loads[:, 0], axis=0) < 1,

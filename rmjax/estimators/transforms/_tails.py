@@ -81,9 +81,8 @@ class Tails(NamedTuple):
             line = jnp.where(jnp.sum(line) > 1e-6 * jnp.sum(near) ** 2, line, near)
             is_tied = jnp.abs(values - var) <= reach
             inside = ratios * jnp.where(is_tied, tied, values > var)
-            return normalised(
-                jnp.stack([ratios, jnp.where(is_atom, ratios * is_tied, line), inside])
-            )
+            weights = jnp.stack([ratios, jnp.where(is_atom, ratios * is_tied, line), inside])
+            return weights / jnp.sum(weights, axis=1, keepdims=True)
 
         return jax.vmap(at_level)(self.value_at_risk, *self[4:])
 
@@ -200,10 +199,8 @@ class Figures(NamedTuple):
 
     def prepared(self, key: PRNGKeyArray, path: Path, size: int) -> Float[Array, " levels"]:
         """How far the VaR of nested values exceeds the proxy's. A jump's effect depends on that."""
-        (choosing, drawing), zeros = (
-            jax.random.split(key),
-            jnp.zeros(self.dimension, self.tails.tied.dtype),
-        )
+        choosing, drawing = jax.random.split(key)
+        zeros = jnp.zeros(self.dimension, self.tails.tied.dtype)
         index = jnp.arange(max(size // _PLACING, _NESTED))
         x, masses, values = self.rows(choosing, index, Aim(zeros, zeros), None)
 
