@@ -171,7 +171,8 @@ def contributions(
         ~(jnp.max(gaps) > _SUM_TOLERANCE * jnp.max(sizes)),
         "The positions do not sum to the problem's loss, so they would not share out its risk.",
     )
-    (tail_key, means_key), value = split(key), value_of(risk, traced)
+    tail_key, means_key = split(key)
+    value: Value = value_of(risk, traced)
     if is_exact := not math.prod(problem.inner_shape):  # no proxy's error then splits an atom
         value = Partial(Problem.loss, traced)
     terms = trace(parts, drivers_of(problem))

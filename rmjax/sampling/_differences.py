@@ -73,7 +73,7 @@ class Rows(NamedTuple):
 
     x: Float[Array, "n drivers"]
     masses: Float[Array, "events n"]
-    values: Float[Array, " n"] | None = None
+    values: Any = None  # of the paths' scenarios, where a proxy gives them
 
 
 class Target(Protocol):
@@ -149,7 +149,7 @@ class OnPath(NamedTuple):
 def on_path(path: Path, stencil: Stencil, x: Float[Array, " drivers"]) -> OnPath:
     y, (outcomes, margins) = jax.vmap(path, (0, None))(stencil.moves, x)
     changed, zero = jnp.any(outcomes != outcomes[:1], axis=0), jnp.zeros_like(stencil.moves[0])
-    slope = difference = jnp.sum(stencil.weights * (y - y[0])).astype(y.dtype)
+    slope = difference = matmul(stencil.weights, y - y[0]).astype(y.dtype)
     with contextlib.suppress(*_NO_DERIVATIVE):
         slope = jax.jvp(lambda move: path(move, x)[0], (zero,), (zero + 1,))[1]
     is_needed = jnp.isfinite(difference) & (changed.any() | ~jnp.isfinite(slope))
@@ -243,7 +243,7 @@ class Differences:
         zero, shift = 0 * least, jnp.zeros(self.drivers.size, self.drivers.dtype)
         none = jnp.int32(0)
         start = _Search(none, none, least, zero, Aim(shift, shift), none, *ones, least, zero)
-        end = jax.lax.while_loop(lambda x: (x.count < _MOST_TRIALS) & (x.hits < 2), trial, start)
+        end = jax.lax.while_loop(lambda x: (x.trials < _MOST_TRIALS) & (x.hits < 2), trial, start)
         stencils = (x.astype(point.dtype) for x in (_CENTRAL, _ONE_SIDED))
         shares, weights = jnp.where(end.side == 0, *stencils)
         # A whole number of the parameter's last digits, so that the moves are not rounded.
@@ -312,7 +312,7 @@ class _Search(NamedTuple):
     """The search for a step.
 
     Attributes:
-        count, hits: the trials so far, and how many in a row were near enough.
+        trials, hits: the trials so far, and how many in a row were near enough.
         stride: the logarithm of the last factor's bound, with its sign. It halves at each turn.
         leading: the decision that has the most effect.
         is_open: whether the number can move down, and up.
@@ -321,7 +321,7 @@ class _Search(NamedTuple):
             long one that changes no decision is not chosen.
     """
 
-    count: Int[Array, ""]
+    trials: Int[Array, ""]
     hits: Int[Array, ""]
     step: Float[Array, ""]
     stride: Float[Array, ""]
@@ -374,8 +374,8 @@ def _next_trial(state: _Search, found: _Changes, point: Array, least: Array) -> 
         is_open=found.is_invalid == 0,
         counted=jnp.max(loads[:, 0], axis=0) < 1,
     )
-    state = jax.tree.map(lambda x, y: jnp.where(state.count == 0, x, y), first, later)
-    return state._replace(count=state.count + 1)
+    state = jax.tree.map(lambda x, y: jnp.where(state.trials == 0, x, y), first, later)
+    return state._replace(trials=state.trials + 1)
 
 
 def _shift(aim: Float[Array, "events 2+drivers"], last: Array) -> Float[Array, " drivers"]:

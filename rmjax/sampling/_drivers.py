@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-from .._internal._arrays import as_count, power_of_two, resized
+from .._internal._arrays import as_count, matmul, power_of_two, resized
 from .._internal._batching import map_rows
 from .._internal._blocks import map_blocks
 from .._internal._checks import require_count
@@ -299,6 +299,8 @@ def turned(
     # Of the two reflections, this one is never close to dividing by zero.
     normal = direction + jnp.where(direction[0] < 0, -length, length) * (np.arange(len(z)) == 0)
     normal = (normal / jnp.maximum(jnp.linalg.norm(normal), 1e-15)).reshape(-1, *[1] * (z.ndim - 1))
+    if z.ndim == 1:  # under `vmap`, jaxlib 0.10's CPU library gets the sum below wrong for five
+        return z - 2 * normal * matmul(normal, z)
     return z - 2 * normal * jnp.sum(normal * z, axis=0, keepdims=True)
 
 

@@ -74,6 +74,8 @@ def test_every_spelling_of_a_jump_is_seen(key):
 
 
 def test_the_step_is_free_of_the_parameters_scale(key):
+    """Its five drivers also check that the turned points stay normal."""
+
     def payoff(z, chances, rate, strike, correlation):
         mixed = correlation * z[2] + jnp.sqrt(1 - correlation**2) * z[3]
         digitals = 1.0 * (0.01 * z[1] > rate) + (1e6 + 1e3 * z[1] > strike)

@@ -158,11 +158,11 @@ def _with_tangents(
     levels: tuple[float, ...],
     samples: int,
 ) -> tuple[Array, Array]:
-    arrays, problem, *given = refusing_derivatives(primals, _FIRST_ONLY)
+    arrays, problem, key, value, measures = refusing_derivatives(primals, _FIRST_ONLY)
     moving = [i for i, x in enumerate(tangents[0]) if x is not None]
     smooth, rough = (tuple(i for i in moving if jumps[i] == kind) for kind in (False, True))
     require_few([arrays[i] for i in rough])
-    slopes = _slopes(arrays, problem, *given, smooth, rough, levels, samples)
+    slopes = _slopes(arrays, problem, key, value, measures, smooth, rough, levels, samples)
     valid = require(jnp.isfinite(slopes), "The payoff's derivatives must be finite; some are not.")
     moves = ravel_pytree([tangents[0][i] for i in smooth + rough])[0]
     return jnp.zeros(len(slopes), slopes.dtype), matmul(poison(valid, slopes), moves).astype(

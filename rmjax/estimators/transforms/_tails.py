@@ -182,8 +182,8 @@ class Figures(NamedTuple):
         x = jax.vmap(lambda i: draw(key, i, (self.dimension,), shift.dtype))(index)
         z, later, ratios = x[:, : self.outer], x[:, self.outer :], jnp.ones(count, shift.dtype)
         if not self.keyed:
-            aimed = shift[None, : self.outer]
-            aimed = Tilt(aimed, jnp.ones_like(aimed), ratios[:1])
+            centre = shift[None, : self.outer]
+            aimed = Tilt(centre, jnp.ones_like(centre), ratios[:1])
             z, ratios = in_runs(mixed((self.tails.law, 0.5), (aimed, 0.5)), z, 1)
             later, more = in_runs(half_shifted(shift[self.outer :]), later, 16)
             ratios *= more
