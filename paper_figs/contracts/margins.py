@@ -41,8 +41,8 @@ def accuracy(run: Run) -> Table:
     notes = (
         f"The first five columns give the root mean square error over {len(errors)} runs, in"
         " percent and at the worst date. Covered is the percentage of all the figures that lay"
-        " within two standard errors of the reference, counting the reference's own error. A contract"
-        " that jumps has no margin on yearly dates.",
+        " within two standard errors of the reference, counting the reference's own error. A"
+        " contract that jumps has no margin on yearly dates.",
     )
     return Table("Contract", entries, notes)
 

@@ -182,7 +182,10 @@ def earlier_calls(
         def advance(number: Array, both: tuple[Any, Any]) -> tuple[Any, Any]:
             now = call(number, *both[0])
             due = number == wanted
-            keep = lambda new, old: jnp.where(due.reshape(2, *[1] * (old.ndim - 2), n), new, old)  # noqa: E731
+
+            def keep(new: Array, old: Array) -> Array:
+                return jnp.where(due.reshape(2, *[1] * (old.ndim - 2), n), new, old)
+
             return now, jax.tree.map(keep, now, both[1])
 
         done, latest = carry

@@ -170,11 +170,9 @@ def exposure(
         delivers: Contract | Sequence[Contract | None] | None = None,
     ) -> Profile:
         netted = read_netting_set(contracts, positions, exercisable, delivers, hazard)
+        timed = margin_period or agreement.call_period or asked or hazard or discount is not None
         require(
-            netted.times is not None
-            or not (
-                margin_period or agreement.call_period or asked or hazard or discount is not None
-            ),
+            netted.times is not None or not timed,
             "margin_period, minimum_transfer, call_period, discount, times and hazard need the"
             " Contract's times. Pass times= to it.",
         )
@@ -188,9 +186,8 @@ def exposure(
         )
         reported = None if asked is None else _reported(asked, netted.years)
         years, asked_years, terms = on_device((netted.years, reported, agreement), netted.dtype)
-        span = most_dates(
-            netted.years, margin_period + (0 if agreement.daily else call_period or 0)
-        )
+        longest = margin_period + (0 if agreement.daily else call_period or 0)
+        span = most_dates(netted.years, longest)
         terms = terms._replace(daily=agreement.daily)
         one_round = Partial(_measure_round, years, asked_years, terms, span, margin, float(level))
         transfers = agreement.transfers is not None
@@ -236,13 +233,11 @@ def _measure_round(
     live: NettingSet | None,
 ) -> tuple[BlockExposures, None]:
     """The exposures on each block of round number `turn`. There is no sample of its paths."""
-    netted, count = (
-        fitted.netted if live is None else live,
-        2 * len(dates if reported is None else reported),
-    )
+    netted, period = fitted.netted if live is None else live, agreement.margin_period
+    count = 2 * len(dates if reported is None else reported)
     schedule, plan, poor, untimed = _Schedule(Clock(dates), reported, 1), None, None, None
     if agreement.lags or reported is not None:
-        sample, period = first_block(fitted), agreement.margin_period
+        sample = first_block(fitted)
         clock, untimed = timing(fitted, sample, dates, period)
         if margin is not None:
             margin, plan = planned(margin, fitted, count, span, cuts=True)
@@ -264,30 +259,23 @@ def _measure_round(
         if plan is not None and margin is None:
             found = probe(block, 0, rows.windows, plan, of_probes, rows.terms, poor)
             probes = Probes(plan, found, None)
-        elif plan is not None and margin is not None and agreement.margin_period is not None:
-            # Only the quantile is taken in the real world. The margins follow the pricing measure.
+        elif plan is not None and margin is not None and period is not None:
             pricing = block.held._replace(shift=None)
-            rows = rows._replace(
-                terms=rows.terms._replace(margins=guesses(pricing, rows.windows, margin))
-            )
-            found = probe(block, 0, rows.windows, plan, of_probes, rows.terms)
-            few = -(-margin.pairs // _FEWER_TWINS)
+            terms = rows.terms._replace(margins=guesses(pricing, rows.windows, margin))
+            rows, few = rows._replace(terms=terms), -(-margin.pairs // _FEWER_TWINS)
+            found = probe(block, 0, rows.windows, plan, of_probes, terms)
             probes = Probes(plan, found, missed_by_fit(block, found.tail.twins, few))
-            ahead = _periods_ahead(block.key, pricing, schedule, agreement.margin_period)
-            found = probe(block._replace(held=pricing), 1, ahead, plan, of_probes, rows.terms)
-            parts = (
-                found.tail,
-                missed_by_fit(block, found.tail.twins),
-                guesses(pricing, ahead, margin),
-            )
-            tail = block_tail(pricing, ahead, *parts, margin, plan, True)
+            # The margins that are reported look ahead. The same measure serves, and compiles once.
+            ahead = _periods_ahead(block.key, pricing, schedule, period)
+            own = probe(block._replace(held=pricing), 1, ahead, plan, of_probes, terms).tail
+            missed, guessed = missed_by_fit(block, own.twins), guesses(pricing, ahead, margin)
+            tail = block_tail(pricing, ahead, own, missed, guessed, margin, plan, True)
         return *block_means(block.held, rows, dates, agreement, twins, probes, rates), tail
 
     blocks, samples, tails = on_fresh_blocks(measure, fitted, turn, live)
     margins = None if tails is None else mean_tail(tails)
-    return blocks._replace(
-        quantile=_quantiles(samples, level), margins=margins, untimed=untimed
-    ), None
+    quantile = _quantiles(samples, level)
+    return blocks._replace(quantile=quantile, margins=margins, untimed=untimed), None
 
 
 @functools.partial(step, work="brief")

@@ -142,7 +142,9 @@ def probed_exposure(
     errors = Outcome(*map(jnp.subtract, moves.true, moves.guessed))
     guessed = _net_value(agreement, terms, moves.guessed, errors, moves)
     true = _net_value(agreement, terms, moves.true, Outcome(*map(jnp.zeros_like, errors)), moves)
-    tail = None if request is None else probed_tail(request, key, moves)
+    # Only the quantile is taken in the real world. The margins follow the pricing measure.
+    pricing = moves._replace(ratios=jnp.ones_like(moves.weights))
+    tail = None if request is None else probed_tail(request, key, pricing)
     known = terms if tail is None else terms._replace(margins=list(tail.value.T[..., None]))
 
     def means(of_side: Callable[[int, int], Array]) -> Float[Array, "probes 2"]:

@@ -138,6 +138,7 @@ def probe(
     """
     fits = zip(block.fitted.netted.positions, block.fitted.fits, strict=True)
     positions = [(x._replace(contract=fit.contract), fit.steps) for x, fit in fits]
+    # Without the residuals nothing here has a derivative. That comes from the twins.
     paths = block.z, block.held._replace(residuals=block.held.increments)
     return _probe(
         block.key, np.int32(stream), positions, *paths, windows, plan, measure, context, wanted

@@ -116,3 +116,13 @@ def test_the_capital_of_an_option_that_is_exercised(key):
     capital, far = capital_of(key, right, delivers=forward), stats.norm.ppf(0.995)
     exact = np.array([far - stats.norm.pdf(0), far / 2])
     assert_close(capital, "expected", slice(2), exact, 0.01)
+
+
+def test_the_real_world_leaves_the_margin_to_the_pricing_measure(key):
+    """The forward's exposure beyond the margin does not depend on the state."""
+    terms = {"threshold": 0.0, "margin_period": 1.0 - 1e-3, "initial_margin": 0.8}
+    forward = rmjax.Contract(jnp.cumsum, lambda date, w: (date == 1) * w, 2, times=[1, 2])
+    profile, far = rmjax.exposure(real_world=0.5, **terms, **SIZES)(key, forward), 0.8416
+    assert_close(profile, "margin_received", 0, far, 0.01)
+    assert_close(profile, "expected_positive", 0, stats.norm.pdf(far) - 0.2 * far, 0.03)
+    assert_close(profile, "quantile", 0, stats.norm.ppf(0.95) + 0.5 - far, 0.03)
