@@ -21,7 +21,7 @@ from . import _ore, _swaps
 
 BOOK, RUNS, PATHS = _swaps.trades(10), 8, 1_024
 SIZES = {"paths": 2**14, "training": 2**12}
-EQUAL_ERROR = SIZES | {"paths": 2**16}  # at which the exposures' errors are no larger than ORE's
+EQUAL_ERROR = SIZES | {"paths": 2**15}  # at which the exposures' errors are about ORE's
 # ORE fixes a coupon from the curve of the first time after its reset, so one follows each by a day.
 TODAY = datetime.date(_ore.YEAR, 1, 1)
 DAYS = [

@@ -59,6 +59,7 @@ DISTANT_REAL_WORLD = (
     " the last dates. Raise `paths`, and see whether the figures hold."
 )
 _DISTANT = 3.0  # the shift's squared length at which the weights leave 5% of the paths effective
+_ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
 _FEWEST_ROWS = 64  # a user's fit needs so many paths, which for an option must be in the money
 
 
@@ -300,11 +301,13 @@ def _fit_backwards(
     paths = source.one_round(
         lambda k: simulate(contract, source.draw(contract, k)), 0, "Simulating"
     )
+    closely = settings.for_tails and contract.inputs > 1  # one number's fit would follow its noise
+    iterations = np.int32(_ITERATIONS_FOR_TAILS if closely else _ITERATIONS)
     proxies: list[Proxy | None] = [None] * count
 
     def back(later: _Continuation, date: Count) -> tuple[_Continuation, _Regressed]:
-        data, chooses = _step_data(paths, timeline, date), np.bool_(exercisable)
-        now, found = _regress_step(data, later, date, np.int32(count - 1), timeline.valid, chooses)
+        data, terms = _step_data(paths, timeline, date), (np.bool_(exercisable), iterations)
+        now, found = _regress_step(data, later, date, np.int32(count - 1), timeline.valid, *terms)
         if fit is None or date == 0:
             return now, found
         before, (x, weights, useful) = int(date) - 1, _rows_to_fit(data, now, exercisable)
@@ -354,6 +357,7 @@ def _regress_step(
     last: Count,
     valid: Valid,
     exercisable: Valid,
+    iterations: Count,
 ) -> tuple[_Continuation, _Regressed]:
     """Add a date's amounts to what follows them, or choose between the two; and fit the step."""
     amount, least, choice = data.end.amount, later.bounds[0], exercisable & (date < last)
@@ -363,7 +367,7 @@ def _regress_step(
     worth = jnp.where(choice, best, later.values + amount)
     ends = jnp.stack([amount.min(), amount.max()])
     bounds = jnp.where(choice, jnp.maximum(later.bounds, ends), later.bounds + ends)
-    found, values, increments = fit_step(data, worth, labels, bounds, exercisable)
+    found, values, increments = fit_step(data, worth, labels, bounds, exercisable, iterations)
     # The fit can be wild on a path that is alone in its state, which must not spoil earlier steps.
     values = values.clip(2 * bounds[0] - bounds[1], 2 * bounds[1] - bounds[0])
     stop = jnp.where(stops, date, later.stop)

@@ -22,6 +22,7 @@ from ._martingale import (
     functions,
     polynomials,
 )
+from ._simulation import Count
 from ._traced import CrossSection
 
 Tree = TypeVar("Tree")
@@ -37,7 +38,6 @@ _REDUNDANT = 1e-4  # a candidate with less of its variance outside the chosen on
 _KINKS_LEAVE = 0.75  # kinked candidates must cut the hedge's error to this share
 _RIDGES = 1e-7, 1e-3  # one for each pass of whitening, as one alone loses half of float32's digits
 _WHITENED = 4_096, 32_768  # the paths of each pass; the iterations correct what these leave
-_ITERATIONS = 4  # of conjugate gradients; many more fit the noise of the rarest paths
 _LEVERAGE = 0.3  # a path with more leverage is weighted down to this
 _ALONE = 1e-4  # a path with less weight is alone in its state, and would spoil the first guess
 _SHRINKAGE = 2.0  # a coefficient whose square is under so many of its variances is dropped
@@ -59,6 +59,7 @@ def fit_step(
     labels: Float[Array, " n"],
     bounds: Float[Array, " 2"],
     exercisable: Bool[Array, ""],
+    iterations: Count,
 ) -> tuple[FittedStep, Float[Array, " n"], Float[Array, " n"]]:
     """A step, with its continuation values and its martingale's increments on these paths.
 
@@ -69,7 +70,7 @@ def fit_step(
     scale = jnp.max(jnp.where(gains > 0, 1 / gains, 0))
     y, flows = (jnp.where(scale > 0, (x - level) / scale, 0) for x in (next_values, labels))
     basis, frame = _choose_basis(data, y, exercisable)
-    coefficients, caps, values, increments = _solve(basis, frame, data, y, flows)
+    coefficients, caps, values, increments = _solve(basis, frame, data, y, flows, iterations)
     fitted = FittedStep(basis, frame, coefficients, caps, level, scale, data.fresh, bounds)
     return fitted, level + scale * values, scale * increments
 
@@ -239,7 +240,7 @@ def _additive(state: Float[Array, "inputs n"], y: Float[Array, " n"]) -> Float[A
 
 
 def _solve(
-    basis: StateBasis, frame: DriverFrame, data: StepData, y: Array, flows: Array
+    basis: StateBasis, frame: DriverFrame, data: StepData, y: Array, flows: Array, iterations: Count
 ) -> tuple[Array, Array, Array, Array]:
     """The coefficients and their caps, and the values and the increments on these paths.
 
@@ -276,7 +277,7 @@ def _solve(
             return found + length * search, slope, slope + kept * search
 
         slope = descent(guess, y)
-        return jax.lax.fori_loop(0, _ITERATIONS, iterate, (guess, slope, slope))[0]
+        return jax.lax.fori_loop(0, iterations, iterate, (guess, slope, slope))[0]
 
     def shrunk(found: Array, variances: Array) -> Array:
         """Most coefficients are noise. Each shrinks by the share of its square that noise gives."""

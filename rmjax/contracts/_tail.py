@@ -147,18 +147,17 @@ class Missed(NamedTuple):
 def missed_by_fit(block: FreshBlock, twins: Twins, pairs: int | None = None) -> Missed:
     """From so many of each probe's `pairs`, or from all."""
 
-    def flows(chunk: list[Array]) -> Missed:
+    def flows(chunk: tuple[Array, Array]) -> Missed:
         return _hedged_after(hold(block.fitted, chunk[0], block.live), chunk[1])
 
-    *rows, fitted = _in_whole_blocks(twins, pairs, len(block.z))
-    return _gaps(map_blocks(flows, rows, len(block.z)), fitted, twins.weight)
+    rows = _in_whole_blocks(twins, pairs, len(block.z))
+    return _gaps(map_blocks(flows, rows, len(block.z)), twins, pairs)
 
 
 @functools.partial(step, work="brief")
-def _in_whole_blocks(twins: Twins, pairs: int | None, size: int) -> tuple[Array, Array, Array]:
+def _in_whole_blocks(twins: Twins, pairs: int | None, size: int) -> tuple[Array, Array]:
     z, ended = twins.z[..., :pairs, :], twins.ended[..., :pairs].ravel()
-    rows = resized((z.reshape(len(ended), -1), ended), -(-len(ended) // size) * size)
-    return *rows, twins.fitted[..., :pairs]
+    return resized((z.reshape(len(ended), -1), ended), -(-len(ended) // size) * size)
 
 
 @step
@@ -170,12 +169,15 @@ def _hedged_after(held: Holding, ended: Int[Array, " n"]) -> Missed:
 
 
 @functools.partial(step, work="brief")
-def _gaps(found: Missed, fitted: Array, weight: Array) -> Missed:
+def _gaps(found: Missed, twins: Twins, pairs: int | None) -> Missed:
+    """The hedge has mean 0 only after the window, whose drivers were chosen."""
+    fitted, leftover = twins.fitted[..., :pairs], twins.leftover[..., :pairs]
+
     def gap(x: Array) -> Float[Array, "rows probes signs"]:
         x = x.ravel()[: fitted.size].reshape(fitted.shape)
-        return weight * jnp.mean(x[..., 0, :] - x[..., 1, :], axis=-1)
+        return twins.weight * jnp.mean(x[..., 0, :] - x[..., 1, :], axis=-1)
 
-    return Missed(gap(found.flows) - gap(fitted), gap(found.hedge))
+    return Missed(gap(found.flows) - gap(fitted), gap(found.hedge) - gap(leftover))
 
 
 def guessed_tail(
@@ -189,7 +191,7 @@ def guessed_tail(
     return jnp.stack([ends.max(axis=0) if sign > 0 else ends.min(axis=0) for sign in request.signs])
 
 
-@step
+@functools.partial(step, work="tiled")
 def guesses(held: Holding, windows: Windows, request: TailRequest) -> list[Float[Array, "rows n"]]:
     """For each sign. Past its first step a window has that step's law, and its own variance."""
     sizes, (start, end) = variances(held), windows
