@@ -66,8 +66,9 @@ def plan_of(fitted: FittedSet, rows: int, effort: int, span: int, cuts: bool, wi
     size, drivers = fitted.source.size, span * fitted.fits[0].steps.fresh.shape[1]
     budget = effort * size // rows
     # A rare jump must get enough points. The mesh smooths it, but a whole step does not.
-    least = _FEWEST_POINTS * (1 if drivers == 1 else 2 if drivers == 2 and cuts else 4)
-    points = power_of_two(min(max(budget // _PROBES, least), least * drivers, _MOST_POINTS))
+    least = _FEWEST_POINTS * (1 if drivers <= 1 + cuts else 4)
+    most = min(least * drivers**2, _MOST_POINTS)
+    points = power_of_two(min(max(budget // _PROBES, least), most))
     probes = min(max(budget // points, 2), size)
     numbers = points * max(fit.contract.width for fit in fitted.fits)
     tile = power_of_two(min(probes, _TILE, _TILE_NUMBERS // numbers))
