@@ -330,7 +330,14 @@ def _periods_ahead(key: PRNGKeyArray, held: Holding, schedule: _Schedule, period
     between = jnp.where(between < last, jnp.minimum(between, (last - period).clip(0)), between)
     times = jnp.concatenate([starts, between])
     start = moments(for_start, held.z, schedule.clock, times)
-    return Windows(start, moments(for_end, held.z, schedule.clock, times + period, start))
+    end = moments(for_end, held.z, schedule.clock, times + period, start)
+
+    def settled(x: Moment) -> Moment:
+        """A step whose risk has all arrived has ended, so that the probes run it whole."""
+        going = x.share < 1
+        return Moment(x.step + ~going, going * x.share, going[:, None] * x.position)
+
+    return Windows(settled(start), settled(end))
 
 
 def _period_times(key: PRNGKeyArray, paths: int, schedule: _Schedule) -> list[Array]:
