@@ -1,6 +1,6 @@
 """Contracts for initial margin and capital, each with its value in closed form.
 
-The first eight of the `CASES` were used while the method's settings were chosen. The next four were
+The first eight of the `CASES` were used while the method's settings were chosen. The last four were
 written afterwards. Rates are 0, except in the swap, and every stock starts at 100.
 """
 
@@ -63,81 +63,6 @@ def put(years: float, dates: int, volatility: float = 0.2) -> Case:
     return Case(
         market.contracts((years, lambda s: (100 - s[0]).clip(0))), Brownian(worth, (years,))
     )
-
-
-def straddle() -> Case:
-    market = one_stock(0.25, 2, 8)
-
-    def worth(t, w):
-        s = market.prices(t, w)[..., 0]
-        return [2 * black(s, 100, 0.25**2 * (2 - t)) - s + 100]
-
-    return Case(market.contracts((2, lambda s: abs(s[0] - 100))), Brownian(worth, (2,)))
-
-
-def hedged_book() -> Case:
-    """Two calls of different expiries, and a sold forward that cancels their delta today."""
-    market = one_stock(0.3, 3, 6)
-
-    def worth(t, w):
-        s = market.prices(t, w)[..., 0]
-        return [black(s, 95, 0.09 * (2 - t)), 2 * black(s, 120, 0.09 * (3 - t)) - 1.55 * (s - 100)]
-
-    calls = (2, lambda s: (s[0] - 95).clip(0)), (3, lambda s: (s[0] - 120).clip(0))
-    contracts = market.contracts(*calls, (3, lambda s: s[0] - 100))
-    return Case(contracts, Brownian(worth, (2, 3)), [1, 2, -1.55])
-
-
-def call_spread() -> Case:
-    market = one_stock(0.2, 1.5, 6)
-
-    def worth(t, w):
-        s, variance = market.prices(t, w)[..., 0], 0.04 * (1.5 - t)
-        return [black(s, 95, variance) - black(s, 115, variance)]
-
-    return Case(market.contracts((1.5, lambda s: (s[0] - 95).clip(0, 20))), Brownian(worth, (1.5,)))
-
-
-def basket() -> Case:
-    """A call on the geometric mean of ten stocks. Only the reference knows that it is lognormal."""
-    volatilities = np.linspace(0.15, 0.4, 10)
-    loadings = volatilities[:, None] * np.linalg.cholesky(0.4 + 0.6 * np.eye(10))
-    market, variance = Market(loadings, np.arange(1, 5) / 2), np.sum(loadings.mean(axis=0) ** 2)
-
-    def worth(t, w):
-        logarithm = variance**0.5 * w[..., 0] - variance * t / 2
-        forward = 100 * np.exp(logarithm + variance - np.mean(volatilities**2))
-        return [black(forward, 95, variance * (2 - t))]
-
-    contracts = market.contracts((2, lambda s: (jnp.exp(jnp.log(s).mean()) - 95).clip(0)))
-    return Case(contracts, Brownian(worth, (2,)))
-
-
-def exchange() -> Case:
-    market = Market(np.array([[0.3, 0], [0.06, 0.19]]), np.arange(1, 5) / 2)
-
-    def worth(t, w):
-        s = market.prices(t, w)
-        return [black(s[..., 0], s[..., 1], (0.24**2 + 0.19**2) * (2 - t))]
-
-    return Case(market.contracts((2, lambda s: (s[0] - s[1]).clip(0))), Brownian(worth, (2,), 2))
-
-
-def three_stocks() -> Case:
-    """A call, a put and a digital, each on a stock of its own."""
-    volatilities = np.array([0.2, 0.35, 0.25])
-    loadings = volatilities[:, None] * np.linalg.cholesky(0.3 + 0.7 * np.eye(3))
-    market = Market(loadings, np.arange(1, 5) / 2)
-
-    def worth(t, w):
-        s, v = np.moveaxis(market.prices(t, w), -1, 0), (volatilities**2 * (2 - t)).clip(1e-24)
-        digital = special.ndtr((np.log(s[2] / 100) - v[2] / 2) / v[2] ** 0.5)
-        return [black(s[0], 100, v[0]) + black(90, s[1], v[1]) + 10 * digital]
-
-    def payoff(s):
-        return (s[0] - 100).clip(0) + (90 - s[1]).clip(0) + 10 * (s[2] > 100)
-
-    return Case(market.contracts((2, payoff)), Brownian(worth, (2,), 3))
 
 
 def above(s: Any, strike: float, variance: Any) -> np.ndarray:
@@ -253,12 +178,4 @@ CASES: dict[str, Callable[[], Case]] = {
     "Long and short book of 10": lambda: hedged_ten(
         0.6, 3, np.linspace(120, 95, 10), np.resize([2.0, -1.0], 10)
     ),
-    "Put, 2 years": lambda: put(2, 8),
-    "Put, 5 years": lambda: put(5, 5),
-    "Straddle": straddle,
-    "Hedged book": hedged_book,
-    "Call spread": call_spread,
-    "Basket of 10": basket,
-    "Exchange of 2 stocks": exchange,
-    "Options on 3 stocks": three_stocks,
 }

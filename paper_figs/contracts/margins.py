@@ -25,7 +25,7 @@ LABELS = {
 
 def accuracy(run: Run) -> Table:
     entries = {}
-    for name in run.size(list(books.CASES), ["Put, 5 years"]):
+    for name in run.size(list(books.CASES), ["Put, volatility 1"]):
         found, truth = _cells(run, name)
         covered = []
         for field, label in LABELS.items():
