@@ -49,7 +49,8 @@ def test_a_minimum_transfer(key):
 
     def blocks(start):
         forward = walk(start, lambda date, x: (date == 3) * x)
-        return rmjax.exposure(threshold=0, minimum_transfer=1, **SIZES)(key, forward).blocks[:, 0]
+        terms = {"threshold": 0, "minimum_transfer": 1, "call_period": 1}
+        return rmjax.exposure(**terms, **SIZES)(key, forward).blocks[:, 0]
 
     def exact(start):
         return normal(start).expect(lambda x: x, lb=0, ub=1)
