@@ -21,6 +21,10 @@ MODELS = (
     *("several-tails", "swaptions", "cliquet", "lookback", "joint-crash", "rate-floor"),
 )
 OUTCOMES = "passed", "undecided", "failed"
+HEADER = (
+    "| Model | Default | 3% too low | Largest error | First estimate, s | First, s | Warm, s |\n"
+    "|---|--:|--:|--:|--:|--:|--:|"
+)
 
 
 def understated(risk: rmjax.Risk) -> rmjax.Risk:
@@ -60,16 +64,25 @@ def row(key: PRNGKeyArray, model: str, runs: int, numpy: bool) -> list[str]:
     return [model, *tallies, f"{max(errors):.2%}", *(f"{x:.1f}" for x in times)]
 
 
+def line(model: str, runs: int, numpy: bool = False) -> str:
+    key = jax.random.key(int.from_bytes(model.encode()) % 2**31)
+    with warnings.catch_warnings(action="ignore"):
+        return f"| {' | '.join(row(key, model, runs, numpy))} |"
+
+
+def run() -> tuple[dict[str, None], str]:
+    return {"ratio": None}, "\n".join([HEADER, *(line(model, 2) for model in MODELS[:3])])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.validation", description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL", default=MODELS)
     parser.add_argument("--runs", type=int, default=6, help="of each model")
     parser.add_argument("--numpy", action="store_true", help="make each a NumPy model")
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
+    print(HEADER)
     for model in options.models:
-        key = jax.random.key(int.from_bytes(model.encode()) % 2**31)
-        print(f"| {' | '.join(row(key, model, options.runs, options.numpy))} |", flush=True)
+        print(line(model, options.runs, options.numpy), flush=True)
 
 
 if __name__ == "__main__":
