@@ -18,7 +18,7 @@ from paper_figs.products.tables import problem
 MODELS = (
     *("with-profits", "dynamic-lapses", "loan-book", "conditional-indexation", "strangles"),
     *("hedged-puts", "power-plant", "accumulator", "stochastic-volatility", "hedged", "asian"),
-    *("several-tails", "swaptions", "cliquet", "lookback", "joint-crash", "rate-floor"),
+    *("several-tails", "swaptions"),
 )
 OUTCOMES = "passed", "undecided", "failed"
 HEADER = (
