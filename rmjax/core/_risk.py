@@ -45,6 +45,16 @@ class Round(NamedTuple):
     steps: int
 
 
+@saved_as("kept-rows", among=RISK_KINDS)
+class KeptRows(NamedTuple):
+    """Calls of `inner`, oldest first, with their flattened states and their weights in a fit."""
+
+    states: Float[Array, "n state"]
+    z_inner: Float[Array, "n inner"]
+    y: Float[Array, " n"]
+    weights: Float[Array, " n"]
+
+
 @saved_as("plan", among=RISK_KINDS)
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,6 +80,9 @@ class Plan:
         aimed: whether pools are drawn toward the tail.
         turned: whether Sobol's first column goes along the paths' steepest direction.
         stretch: the paths' standard deviation along that direction.
+        rolled: the calls that a run with a `start` was given, from which its sizes follow.
+        probes, worth: the calls that tested the start's rows, and how many new rows would teach as
+            much as the proxy has then learned.
     """
 
     levels: tuple[float, ...]
@@ -89,11 +102,14 @@ class Plan:
     aimed: bool
     turned: bool
     stretch: float
+    rolled: int = 0
+    probes: int = 0
+    worth: int = 0
 
     @property
     def training(self) -> int:
         """The calls of `inner` that the proxy is fitted to."""
-        return sum(BATCHES * each.scenarios * each.paths for each in self.rounds)
+        return self.probes + sum(BATCHES * each.scenarios * each.paths for each in self.rounds)
 
     @property
     def checking(self) -> int:
@@ -235,6 +251,7 @@ class Risk(ShowsFigures, Judged):
         today: today's value, if `rmjax.estimate` was given it. `standard_errors` then has it, and
             `"solvency_capital"`.
         state_value: the function behind `value`, or None where no proxy reads the state.
+        rows: the calls of `inner` that a later `rmjax.estimate` can `start` from, if any were kept.
     """
 
     mean: Float[Array, ""]
@@ -255,6 +272,7 @@ class Risk(ShowsFigures, Judged):
     measures: dict[str, Float[Array, ""]] = eqx.field(default_factory=dict)
     today: Float[Array, ""] | None = None
     state_value: Callable[[PyTree], Float[Array, ""]] | None = None
+    rows: KeptRows | None = None
 
     def __getattribute__(self, name: str) -> Any:
         found = super().__getattribute__(name)

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 from .._internal._arrays import replace
 from .._internal._checks import require, require_count
 from .._internal._keys import standard_key
-from .._internal._steps import compile_ahead
+from .._internal._steps import compile_ahead, require_values
 from ..core._estimator import estimating
 from ..core._measures import Measure, require_measures
 from ..core._numpy_models import resumable
@@ -21,6 +21,7 @@ from .engine._learn import learn
 from .engine._plan import LEAST_CALLS, USUAL_CALLS, given_plan, plan_for
 from .engine._replicate import replicate
 from .engine._report import report
+from .engine._start import learn_from
 from .methods._stages import needs_stages, ranking_fit, stage_sizes, two_stage
 from .transforms._gradient import with_gradient
 from .transforms._repeat import run_to_tolerance
@@ -43,6 +44,7 @@ def estimate(
     plan: Plan | None = None,
     measures: Mapping[str, Measure] | None = None,
     today: Float[ArrayLike, ""] | Problem | None = None,
+    start: Risk | None = None,
 ) -> Risk:
     """A problem's risk, with its standard errors.
 
@@ -62,15 +64,15 @@ def estimate(
     `"pool_errors"` that come from those alone. It sets aside a problem's tilt.
 
     `risk.proxy` is a proxy of all the drivers, for `rmjax.value_process` and the like. After a run
-    on shared paths it is fitted when it is first read, from 5,760 further calls. With keys or
-    given scenarios it is the proxy of the state.
+    on shared paths it is fitted when it is first read, from 5,760 further calls. With keys, given
+    scenarios or a start that was used, it reads the state in place of the outer drivers.
 
     A problem of over 20,000 drivers that are `shared`, such as `gmwb`, goes to `two_stage` instead,
     with a regression as its proxy. It then has no errors, and needs a budget of millions.
 
     It runs under `jit` and `vmap`, where `risk.verdicts` stand for its warnings, and `jax.grad`
-    gives its figures' sensitivities, as in `with_gradient`. Only `tolerance`, `seconds` or a NumPy
-    model needs Python. `functools.partial(estimate, budget=...)` is an estimator.
+    gives its figures' sensitivities, as in `with_gradient`. Only `tolerance`, `seconds`, `start`
+    or a NumPy model needs Python. `functools.partial(estimate, budget=...)` is an estimator.
 
     Args:
         budget: the most evaluations. By default a JAX model gets about a second's worth, counted
@@ -86,27 +88,35 @@ def estimate(
             same fresh paths.
         today: today's value, for `risk.solvency_capital`: a number, or a problem whose mean it is.
             Such a problem takes a quarter of the evaluations.
+        start: an earlier result, whose `rows` are tested, moved and used again. After a small move
+            of the market a slow model then needs about a quarter of the budget. A start that does
+            not help is set aside, and `diagnostics["used_start"]` is False.
     """
     require_problem(problem)
     if today is not None:
         sizes = sizes_beside(today := checked_today(today), budget, seconds)
-        settings = {"level": level, "levels": levels, "tolerance": tolerance, "measures": measures}
-        risk = estimate(key, problem, plan=plan, **settings, **sizes)
+        sizes |= {"level": level, "levels": levels, "tolerance": tolerance, "measures": measures}
+        risk = estimate(key, problem, plan=plan, start=start, **sizes)
         return with_today(key, risk, today, estimate)
     key, all_levels = standard_key(key), tuple(require_levels([level, *levels]))
     given = seconds is not None, plan is not None, (budget, tolerance) != (None, None)
     require(sum(given) <= 1, "Give only one of seconds, plan, and a budget or tolerance.")
     problem, measures = replace(problem, tilts={}), require_measures(measures)
+    if not isinstance(start, Risk | None):
+        raise TypeError(f"start must be the Risk of an earlier run; got {type(start).__name__}.")
+    require(start is None or seconds is None, "With a start, give a budget in place of seconds.")
     if needs_stages(problem):
         require(
-            len(all_levels) == 1 and not measures and (tolerance, seconds, plan) == (None,) * 3,
+            len(all_levels) == 1
+            and not measures
+            and (tolerance, seconds, plan, start) == (None,) * 4,
             "This problem goes to two_stage, which takes no levels or tolerance, and no seconds,"
-            " plan or measures. Give it a budget.",
+            " plan, start or measures. Give it a budget.",
         )
         budget = USUAL_CALLS if budget is None else budget
         calls = require_count(budget, "budget", LEAST_CALLS * problem.cost) // problem.cost
-        sizes = stage_sizes(problem, calls, all_levels[0])
-        staged = two_stage(ranking_fit(problem, sizes["outer"]), level=all_levels[0], **sizes)
+        stages = stage_sizes(problem, calls, all_levels[0])
+        staged = two_stage(ranking_fit(problem, stages["outer"]), level=all_levels[0], **stages)
         return with_gradient(staged)(key, problem)
 
     if seconds is not None:
@@ -117,27 +127,49 @@ def estimate(
 
         return with_gradient(timed, measures=measures)(key, problem)
     plan = plan_for(problem, budget, all_levels) if plan is None else given_plan(plan, all_levels)
+    require(start is not None or not plan.rolled, "This plan had a start. Give that start too.")
+    calls = plan.rolled or int(budget or 0) // problem.cost or plan.training + plan.checking
     if tolerance is None:
-        return _planned(plan, measures)(key, problem)
+        return _planned(plan, measures, start, calls)(key, problem)
 
     def with_budget(budget: int) -> Estimator:
         """Every run has the caller's key, so that the last one's plan repeats it."""
-        return lambda _, problem: _planned(plan_for(problem, budget, all_levels), measures)(
-            key, problem
-        )
+        plan, calls = plan_for(problem, budget, all_levels), budget // problem.cost
+        return lambda _, problem: _planned(plan, measures, start, calls)(key, problem)
 
     cap = budget or (plan.training + plan.checking) * problem.cost
-    start = max(_FIRST_CALLS * problem.cost, cap // _FIRST_SHARE)
-    return run_to_tolerance(key, problem, with_budget, tolerance, cap, start)
+    first = max(_FIRST_CALLS * problem.cost, cap // _FIRST_SHARE)
+    return run_to_tolerance(key, problem, with_budget, tolerance, cap, first)
 
 
-def _planned(plan: Plan, measures: Mapping[str, Measure]) -> Estimator:
+def _planned(
+    plan: Plan, measures: Mapping[str, Measure], start: Risk | None, calls: int
+) -> Estimator:
+    """With a start, the sizes follow from the calls and from how well the start still fits."""
+
     def estimator(key: PRNGKeyArray, problem: Problem) -> Risk:
+        if start is not None:
+            return _roll(key, require_problem(problem), start, calls, plan.levels, measures)
         if costs_of(problem).is_counted:
             compile_ahead(_run, key, problem, plan, {})
         return _run(key, problem, plan, measures)
 
     return with_gradient(estimator, measures=measures)
+
+
+def _roll(
+    key: PRNGKeyArray,
+    problem: Problem,
+    start: Risk,
+    calls: int,
+    levels: tuple[float, ...],
+    measures: Mapping[str, Measure],
+) -> Risk:
+    require_values("A run with a start", key, problem, start.mean)
+    key, plan, learned, is_used = learn_from(key, problem, start, calls, levels)
+    replicates = replicate(key, problem, plan, learned.guide)
+    risk = report(key, problem, plan, learned, replicates, measures)
+    return replace(risk, diagnostics=risk.diagnostics | {"used_start": is_used})
 
 
 def _run(key: PRNGKeyArray, problem: Problem, plan: Plan, measures: Mapping[str, Measure]) -> Risk:

@@ -106,7 +106,9 @@ def _checked(
         "diagnostics": risk.diagnostics | new.diagnostics,
         "verdicts": risk.verdicts | new.verdicts,
     }
-    own |= {name: vars(risk)[name] for name in ("proxy", "conditional_value", "state_value")}
+    own |= {
+        name: vars(risk)[name] for name in ("proxy", "conditional_value", "state_value", "rows")
+    }
     return replace(new, **own)
 
 

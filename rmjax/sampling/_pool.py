@@ -144,7 +144,7 @@ def tails_of(problem: Problem, levels: Sequence[float]) -> Float[Array, " levels
 
 def relevance(ratios: Float[Array, "*n"], tails: Float[Array, " levels"]) -> Float[Array, "*n"]:
     """Weights for a fit: near 1, but smaller in the far tail, whose losses would swamp the rest."""
-    return ratios / (ratios + _REMOTE * jnp.min(tails))
+    return ratios / (ratios + _REMOTE * tails.min())
 
 
 def as_value(function: Callable[[Array], Array], problem: Problem) -> Value:

@@ -1,5 +1,7 @@
 """`risk.value` at stressed states, and a risk's way through a file."""
 
+import json
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import rmjax
+from rmjax.core._proxy import RISK_KINDS
 
 BUDGET, UNSUPPORTED = 10_000, "no state like this one"
 
@@ -124,3 +127,17 @@ def test_another_estimators_proxy_of_features(key, tmp_path):
             each.value({"price": 1e4, "count": 3})
     with pytest.raises(TypeError, match=r"features.*load\(path, problem\)"):
         rmjax.load(path).value({"price": 1.0, "count": 3})
+
+
+def test_every_released_risk_opens(tmp_path):
+    folder, text = Path(__file__).parents[1] / "saved" / "risk-v1", ""
+    problem = rmjax.Problem(lambda z: {"price": 100 + 10 * z[0]}, lambda x, z: z[0], 1, 1)
+    for path in folder.glob("*.rmjax"):
+        record, risk = json.loads(path.with_suffix(".json").read_text()), rmjax.load(path, problem)
+        assert risk.capital == record["capital"]
+        assert risk.conditional_value([1.0]) == pytest.approx(record["value"], rel=1e-4)
+        if risk.state_value:
+            assert risk.value({"price": 110}) == pytest.approx(-10, abs=0.3)
+        rmjax.save(tmp_path / path.name, risk)
+        text += path.read_text(encoding="latin-1")
+    assert [kind for kind in RISK_KINDS if rf"\"kind\":\"{kind}\"" not in text] == []

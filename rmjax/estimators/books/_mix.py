@@ -77,7 +77,8 @@ def mix_of(
     def one(task: tuple[Replicates, Array]) -> tuple[Replicates, Array, Array | None]:
         own, revision = task
         values, guesses, first, second = (
-            matmul(x, weights) for x in (own.pools.values, own.batches.guesses, *own[2:])
+            matmul(x, weights)
+            for x in (own.pools.values, own.batches.guesses, own.first, own.second)
         )
         on_pool, on_batch = (
             matmul(x - factors.centre[None], revision)

@@ -33,6 +33,7 @@ _LEAST_CHECKING = 128
 _STEP_DIVISORS = 6, 2, 1  # one for each round, whose fit takes the last fit's steps over this
 _BATCH, _POOL = 2_048, 2**17  # scenarios: a batch has paths, and a pool is ranked in a CPU's cache
 _KEPT_NUMBERS = 2**25  # the most numbers in the rows that a run keeps: 128 MB in float32
+_START_ROWS, _START_NUMBERS = 2**15, 2**23  # the most that a result keeps, and a file: 32 MB
 _LEAST_POOLS = 16  # the work must pay for a pool for each batch of the rounds and replicates
 _BOOK_ROWS = 64  # a book's batch has so many scenarios for each pair of inputs
 _STRETCH = 1.5  # the deviation of the paths along the payoff's steepest direction
@@ -163,6 +164,17 @@ def with_replicates(problem: Problem, plan: Plan, calls: int, scenarios: float) 
     return dataclasses.replace(
         plan, replicates=replicates, scenarios=rows, paths=paths, pools=pools
     )
+
+
+def keeps_rows(problem: Problem, plan: Plan) -> bool:
+    """Whether a later run can start from these rows: each has one path, and the whole state."""
+    return plan.martingale and problem.features is None and "state" in plan.views
+
+
+def most_kept(problem: Problem) -> int:
+    """The most rows that a result keeps for a later run."""
+    width = state_size(problem) + math.prod(problem.inner_shape)
+    return min(_START_ROWS, _START_NUMBERS // max(width, 1))
 
 
 def pool_share(problem: Problem) -> float:

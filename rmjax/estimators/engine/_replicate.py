@@ -1,19 +1,24 @@
 """Independent replicates, each of which measures the proxy and checks it on fresh paths."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._internal._arrays import as_count, take_rows
+from ..._internal._arrays import as_count, on_device, reshaped, take_rows
 from ..._internal._blocks import map_tasks
 from ...core._numpy_models import Batched
 from ...core._problem import Problem, require_problem
-from ...core._risk import HALVES, Plan
+from ...core._risk import HALVES, KeptRows, Plan
 from ...sampling._drivers import Net
-from ...sampling._pool import Batch, Pool, choose, tails_of
+from ...sampling._pool import Batch, Pool, choose, relevance, tails_of
 from ._rounds import EXPLORING, Guide, nets_for
 from ._simulate import Tile, residuals_outside, simulate
+
+
+Residuals: TypeAlias = Float[Array, "replicates batch *positions"]
 
 
 class Replicates(NamedTuple):
@@ -23,12 +28,14 @@ class Replicates(NamedTuple):
         batches: the scenarios that were chosen.
         pools: the last pool that was measured.
         first, second: each scenario's mean loss less the proxy, on two independent sets of paths.
+        rows: of a NumPy model, the calls that a later run can start from.
     """
 
     batches: Batch
     pools: Pool
     first: Float[Array, "replicates batch *positions"]
     second: Float[Array, "replicates batch *positions"]
+    rows: KeptRows | None = None
 
 
 def replicate(
@@ -42,7 +49,7 @@ def replicate(
     """
     problem = require_problem(problem)
     batches, pools = choose_replicates(key, problem, plan, guide, start)
-    return Replicates(batches, pools, *simulate_halves(key, problem, plan, guide, batches, start))
+    return Replicates(batches, pools, *_simulated(key, problem, plan, guide, batches, start))
 
 
 def choose_replicates(
@@ -61,8 +68,14 @@ def choose_replicates(
 
 def simulate_halves(
     key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, batches: Batch, start: int = 0
-) -> tuple[Float[Array, "replicates batch *positions"], ...]:
+) -> tuple[Residuals, Residuals]:
     """The residuals in the replicates' scenarios, on each of two independent sets of paths."""
+    return _simulated(key, problem, plan, guide, batches, start)[:2]
+
+
+def _simulated(
+    key: PRNGKeyArray, problem: Problem, plan: Plan, guide: Guide, batches: Batch, start: int
+) -> tuple[Array, Array, KeptRows | None]:
     tile, count = Tile.of(problem, plan), plan.replicates - start
     scenarios, paths = as_count(plan.scenarios), as_count(plan.paths)
     martingale = guide.value if plan.martingale and guide.value.follows_paths else None
@@ -79,7 +92,17 @@ def simulate_halves(
     if isinstance(problem.inner, Batched):
         nets, twice = map_tasks(paths_net, streams), take_rows(batches, places)
         sizes = plan.scenarios, plan.paths
-        residuals = residuals_outside(nets, problem, martingale, twice, guide.paths, *sizes)
+        residuals, rows = residuals_outside(nets, problem, martingale, twice, guide.paths, *sizes)
+        kept = _weighted(rows, twice, tails_of(problem, plan.levels))
     else:
-        residuals = map_tasks(half, (streams, places), "Simulating")
-    return take_rows(residuals, np.s_[:count]), take_rows(residuals, np.s_[count:])
+        residuals, kept = map_tasks(half, (streams, places), "Simulating"), None
+    return take_rows(residuals, np.s_[:count]), take_rows(residuals, np.s_[count:]), kept
+
+
+def _weighted(rows: KeptRows, batches: Batch, tails: Array) -> KeptRows:
+    """Calls by batch, scenario and path as one table, with their scenarios' weights too."""
+    shape = rows.y.shape
+    ratios = np.asarray(batches.weights)[:, : shape[1], None]
+    weights = relevance(ratios, np.asarray(tails))  # type: ignore[arg-type]
+    rows = rows._replace(weights=on_device(np.asarray(rows.weights) * weights))
+    return jax.tree.map(lambda x: reshaped(x, math.prod(shape), *x.shape[3:]), rows)

@@ -11,13 +11,13 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._internal._arrays import as_count, on_device, on_host, replace, resized, take_rows
+from ..._internal._arrays import as_count, joined, on_device, on_host, replace, resized, take_rows
 from ..._internal._checks import all_finite, is_traced, require, with_verdicts
 from ..._internal._steps import step
 from ...core._measures import FIGURES, Measure
 from ...core._problem import Problem, given_count, outer_size, require_problem
 from ...core._proxy import FitReport, Proxy
-from ...core._risk import BATCHES, NON_FINITE_ADVICE, Deferred, Plan, Risk
+from ...core._risk import BATCHES, NON_FINITE_ADVICE, Deferred, KeptRows, Plan, Risk
 from ...proxies.networks._shallow import TrainedNetwork, as_group
 from ...proxies.transforms._state import InState
 from ...sampling._evaluate import IS_NUMPY, state_size
@@ -26,12 +26,13 @@ from ...sampling._scenarios import given_scenarios
 from ._cost import has_branches, objection_to_derivatives
 from ._figures import FLAT_PRIOR, Estimates, Evidence, figures, further_measures
 from ._learn import Candidates, Learned, learn
-from ._plan import MOST_REPLICATES, USUAL_CALLS, plan_for_calls
+from ._plan import MOST_REPLICATES, USUAL_CALLS, keeps_rows, most_kept, plan_for_calls
 from ._replicate import Replicates
 from ._states import StateValue, support_of
 
 _JUMPS = "they do not explain the losses, so the payoff seems to jump"
 _MISMATCH = 0.5  # the share of a network's slopes that the payoff's derivatives may fail to match
+_ROLLS = 4  # rolls whose rows a result may keep, however small its start was
 _FAINT = 0.02  # a row of less weight in the fit supports no value
 _PRIOR = 2  # a proxy's error is expected to have this times the variance of a mean of its calls
 
@@ -60,9 +61,27 @@ def report(
         proxy=deferred_proxy(key, problem, plan, learned),
         conditional_value=learned.guide.value,
         state_value=deferred_value(problem, plan, learned),
+        rows=_kept_rows(problem, plan, learned, replicates),
         diagnostics=risk.diagnostics | diagnostics,
     )
     return with_verdicts(risk, derivatives_refused=refused)
+
+
+def _kept_rows(
+    problem: Problem, plan: Plan, learned: Learned, replicates: Replicates
+) -> KeptRows | None:
+    """The newest rows. A roll keeps as many as it began with, or a few rolls' worth."""
+    table, used, _ = learned.data
+    if not keeps_rows(problem, plan) or is_traced(learned):
+        return None
+    states = take_rows(table.views, np.s_[:, plan.views.index("state"), : state_size(problem)])
+    rows = KeptRows(states, table.z_inner, take_rows(table.y, np.s_[:, 0]), table.weights)
+    parts = [take_rows(rows, np.s_[: int(used)]), replicates.rows]
+    most = most_kept(problem)
+    if plan.rolled:  # its last round only tested the network, and added no rows
+        carried = int(used) - sum(BATCHES * each.scenarios for each in plan.rounds[:-1])
+        most = min(most, max(carried, _ROLLS * plan.rolled))
+    return take_rows(joined([x for x in parts if x is not None]), np.s_[-most:])
 
 
 def _levelled(learned: Learned, shift: Float[Array | np.ndarray, ""]) -> Learned:
@@ -89,13 +108,12 @@ def corrected_risk(
         may_hide: whether the loss may vary although no row shows it. By default the model says.
     """
     may_hide = on_device(np.asarray(has_branches(problem))) if may_hide is None else may_hide
-    (batches, pools, first, second), tails = replicates, tails_of(problem, plan.levels)
+    (batches, pools, first, second), tails = replicates[:4], tails_of(problem, plan.levels)
     rows = batches.summary, batches.guesses, batches.weights, first, second
     counts = as_count(plan.replicates), as_count(plan.scenarios)
     # A proxy that was trained elsewhere has a flat prior, so its correction is not shrunk.
-    prior = on_device(
-        _PRIOR * plan.checking / plan.training if plan.training else FLAT_PRIOR, tails.dtype
-    )
+    learned = plan.worth or plan.training
+    prior = on_device(_PRIOR * plan.checking / learned if learned else FLAT_PRIOR, tails.dtype)
     group = as_group(plan.group)
     # The replicates are padded to their greatest number, so that any number shares compiled code.
     evidence = Evidence(*resized(rows, MOST_REPLICATES), *counts)

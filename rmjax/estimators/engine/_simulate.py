@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._internal._arrays import flatten, on_device, power_of_two, take_rows
+from ..._internal._arrays import flatten, joined, on_device, power_of_two, take_rows
 from ..._internal._cpu_tricks import materialised
 from ..._internal._steps import map_first, require_values, step
 from ...core._problem import Problem, inner_loss, outer_state
-from ...core._risk import Plan
+from ...core._risk import KeptRows, Plan
 from ...sampling._drivers import Net, turned
 from ...sampling._evaluate import inputs_of, losses_of, proxy_inputs, states_of
 from ...sampling._pool import Batch
-from ._plan import TILE_PATHS, tile_rows
+from ._plan import TILE_PATHS, most_kept, tile_rows
 from ._value import Martingale
 
 REACH = 5.2  # standard deviations, beyond which float32 rounds a normal's probability to 1
@@ -223,18 +223,28 @@ def residuals_outside(
     law: PathLaw,
     count: int,
     paths: int,
-) -> Float[Array, "batches batch"]:
-    """The residuals of `simulate` for a stack of batches, with a net for each."""
+) -> tuple[Float[Array, "batches batch"], KeptRows]:
+    """The residuals of `simulate` for a stack of batches, with a net for each.
+
+    The calls of each batch's first scenarios are kept too, weighted by their paths' ratios alone.
+    """
     require_values("A NumPy model", nets, batches)
     found = np.zeros(batches.guesses.shape, batches.z.dtype)
     together = max(_REQUEST_NUMBERS // (count * paths * problem.dimension), 1)
+    most, kept = max(most_kept(problem) // len(found), 1), []
+    first = np.s_[:, : min(count, most), : max(most // count, 1)]
     for start in range(0, len(found), together):
         part = slice(start, start + together)
         z, guesses = take_rows((batches.z, batches.guesses), np.s_[part, :count])
         z_inner, ratios = _numpy_paths(take_rows(nets, part), law, count, paths)
-        losses = on_device(_numpy_losses(problem, z, z_inner)[1])
-        found[part, :count] = _mean_residuals(martingale, z, guesses, z_inner, losses, ratios)
-    return on_device(found)
+        states, losses = _numpy_losses(problem, z, z_inner)
+        found[part, :count] = _mean_residuals(
+            martingale, z, guesses, z_inner, on_device(losses), ratios
+        )
+        states = np.asarray(inputs_of(problem, states, losses.dtype)).reshape(len(z), count, 1, -1)
+        rows = np.broadcast_to(states, losses.shape + states.shape[3:]), z_inner, losses, ratios
+        kept.append(KeptRows(*(on_device(np.array(np.asarray(x)[first])) for x in rows)))
+    return on_device(found), joined(kept)
 
 
 @step
