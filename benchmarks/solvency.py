@@ -209,15 +209,23 @@ def scores(name: str, runs: int) -> list[str]:
     return [name, *cells, f"{np.median([x['seconds'] for x in rows]):.2g}"]
 
 
+def table(models: list[str], runs: int) -> str:
+    header = ["Model", "Solvency capital", "Standalone", "Shares", "Ruin", "Seconds"]
+    rows = [header, *(scores(name, runs) for name in models)]
+    return rmjax.format_table(rows, "markdown", left=(0,))
+
+
+def run() -> tuple[dict[str, None], str]:
+    return {"ratio": None}, table(["straddle"], 3)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.solvency", description=__doc__)
     parser.add_argument("models", nargs="*", default=list(MODELS), metavar="MODEL")
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--page", type=Path, help="a Markdown file whose table to rewrite")
     options = parser.parse_args()
-    header = ["Model", "Solvency capital", "Standalone", "Shares", "Ruin", "Seconds"]
-    rows = [header, *(scores(name, options.runs) for name in options.models)]
-    print(text := rmjax.format_table(rows, "markdown", left=(0,)))
+    print(text := table(options.models, options.runs))
     if options.page:
         refresh(options.page, "explained", text)
 
