@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from .analysis._validate import Validation
 from .contracts._capital import FutureCapital
 from .contracts._exercise import Price
 from .contracts._profile import Profile
@@ -29,6 +31,7 @@ __all__ = [
     "loss_distribution",
     "position_capital",
     "predicted_against_actual",
+    "proxy_errors",
     "risk_factors",
     "save",
     "style",
@@ -55,6 +58,7 @@ _STYLE: dict[Any, Any] = {
 _RED, _LIGHT_BLUE, _GREY = COLORS[1], COLORS[5], COLORS[6]
 _MOST_POINTS = 5_000  # in a scatter of predictions; more would only hide each other
 _MOST_DECISIONS = 20_000  # the same over all the dates of an exercise rule
+_TITLE_WIDTH = 26  # the letters that fit above a small panel
 
 
 def style() -> contextlib.AbstractContextManager[None]:
@@ -91,11 +95,12 @@ def loss_distribution(risk: Risk, *, title: str = "") -> Figure:
         axes.stairs(body, edges, fill=True, color=_LIGHT_BLUE)
         axes.stairs(body + tail, edges, baseline=body, fill=True, color=_RED)
         percent = f"{100 * risk.level:g}%"
-        marks = (
+        marks = [] if risk.today is None else [(float(risk.today), "Today's value", "-.")]
+        marks += [
             (float(risk.mean), "Mean", ":"),
             (var, f"Value at risk {percent}", "--"),
             (es, f"Expected shortfall {percent}", "-"),
-        )
+        ]
         for value, name, line in marks:
             label = f"{name}\n{value:,.0f}" if abs(value) >= 1e4 else f"{name}\n{value:.4g}"
             axes.axvline(value, color="black", linestyle=line, linewidth=1, label=label)
@@ -136,6 +141,29 @@ def predicted_against_actual(actual: ArrayLike, predicted: ArrayLike, *, title: 
         axes.scatter(x[::every], y[::every], s=6, alpha=0.5, linewidths=0)
         axes.axline((x[0], x[0]), slope=1, color=_RED, linewidth=1)
         axes.set(xlabel="Actual", ylabel="Predicted")
+    return figure
+
+
+def proxy_errors(check: Validation) -> Figure:
+    """The proxy's errors in a validation, in the bulk, in the tail and along each factor.
+
+    Each is a share of the capital, with a bar of two standard errors.
+    """
+    panels = [("In the bulk", check.bulk), ("In the tail", check.tail)]
+    panels += [(f"Along {name}", points) for name, points in check.factors.items()]
+    columns, unit = 2 if len(panels) in (2, 4) else 3, abs(float(check.capital.value)) / 100
+    rows = math.ceil(len(panels) / columns)
+    with style():
+        figure = Figure(figsize=(7.5, 0.4 + 2 * rows))
+        for place, (title, points) in enumerate(panels):
+            axes, along = figure.add_subplot(rows, columns, place + 1), points.moves is not None
+            errors, bars = (points.proxy - points.nested) / unit, 2 * points.standard_errors / unit
+            x = points.moves if along else points.proxy
+            axes.errorbar(x, errors, bars, fmt=".", markersize=3, ecolor=_LIGHT_BLUE, linewidth=0.6)
+            axes.axhline(0, color="black", linewidth=0.8)
+            axes.set_title(textwrap.fill(title, _TITLE_WIDTH), parse_math=False)
+            axes.set_xlabel("Move in standard deviations" if along else "The proxy's value")
+        figure.supylabel(f"Proxy less nested (% of the {check.capital_name})", fontsize="medium")
     return figure
 
 
@@ -250,8 +278,8 @@ def _chart(title: str, size: tuple[float, float] | None = None) -> Iterator[tupl
         axes = figure.subplots()
         axes.set_title(title, parse_math=False)
         yield figure, axes
-        if axes.get_legend_handles_labels()[1]:
-            figure.legend(loc="outside lower center", ncols=3)
+        if labels := axes.get_legend_handles_labels()[1]:
+            figure.legend(loc="outside lower center", ncols=4 if len(labels) == 4 else 3)
 
 
 def _date_axis(times: Sequence[float] | None, dates: int) -> tuple[np.ndarray, str]:

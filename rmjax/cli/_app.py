@@ -18,6 +18,7 @@ from ._compare import compare
 from ._contracts import capital, exposure, price
 from ._fit import fit, predict
 from ._output import print_table
+from ._report import report
 from ._risk import risk
 from ._run import run
 from ._value import value
@@ -63,7 +64,7 @@ def list_names() -> None:
     print_table(["Contract", "For `rmjax price`, `exposure` and `capital`"], contracts, left=2)
 
 
-for command in (run, book, compare, risk, fit, predict, value, price, exposure, capital):
+for command in (run, report, book, compare, risk, fit, predict, value, price, exposure, capital):
     app.command()(as_command(command))
 
 

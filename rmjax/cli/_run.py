@@ -156,7 +156,7 @@ def run(
         "measure": listed(measures) or None,
     }
     options = {name: value for name, value in given.items() if value is not None}
-    _require_options(method, options, budget, level, years)
+    require_options(method, options, budget, level, years)
     mass, chosen = chosen_weights(weights, unweighted), pairs(where, "--where", "Year=5")
     of_table: Record = {
         "columns": columns,
@@ -230,7 +230,7 @@ def run(
         rmjax.tables.write(output, rows, {"value": np.asarray(risk.losses)})
 
 
-def _require_options(
+def require_options(
     method: str, options: Settings, budget: int | None, level: float, years: int
 ) -> None:
     if method not in METHODS:
