@@ -57,6 +57,7 @@ from .core._proxy import Proxy as Proxy
 from .core._risk import Estimator as Estimator
 from .core._risk import Plan as Plan
 from .core._risk import Risk as Risk
+from .core._risk import Round as Round
 from .core._sample import Objective as Objective
 from .core._sample import Origin as Origin
 from .core._sample import Sample as Sample

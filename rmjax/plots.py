@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from .analysis._validate import Validation
+from .analysis._validation import Validation
 from .contracts._capital import FutureCapital
 from .contracts._exercise import Price
 from .contracts._profile import Profile

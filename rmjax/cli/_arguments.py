@@ -1,5 +1,6 @@
 """What users type: the options that commands share, lists of numbers, and `file.py:name`."""
 
+import contextlib
 import functools
 import importlib.util
 import inspect
@@ -185,6 +186,25 @@ def load_object(name: str, kind: type[Kind], ready_made: list[str], advice: str 
             f" one; got {type(defined).__name__}.{advice}"
         )
     return defined
+
+
+def load_defined(problem: str, usual: str, given: str | None) -> tuple[str | None, Any]:
+    """Where an option's value is defined, and that value.
+
+    It is a number, `file.py:name`, or a name in the problem's file, where `usual` need not exist.
+    """
+    with contextlib.suppress(ValueError):
+        return given, float(given or "")
+    file, _, name = (usual if given is None else given).rpartition(":")
+    file = file or problem.rpartition(":")[0]
+    if file and hasattr(module := _load_module(file), name):
+        found = getattr(module, name)
+        found = found() if callable(found) and _needs_no_arguments(found) else found
+        return f"{file}:{name}", found
+    if given is None:
+        return None, None
+    missing = f"{file} defines no {name!r}" if file else f"{problem} has no file"
+    raise ValueError(f"{missing}. Give --{usual} as in model.py:{usual}.")
 
 
 def _needs_no_arguments(function: Callable[..., object]) -> bool:

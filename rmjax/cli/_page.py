@@ -4,7 +4,6 @@ import base64
 import io
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import matplotlib
@@ -17,7 +16,9 @@ from ..io._atomic import replacing
 from ._output import Record, percent, versions
 
 
-def write_page(path: Path, record: Record, risk: rmjax.Risk, check: Any, *, timed: bool) -> None:
+def write_page(
+    path: Path, record: Record, risk: rmjax.Risk, check: rmjax.Validation, *, timed: bool
+) -> None:
     """Write the report. It was `timed` if the clock chose its sizes."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("rmjax.cli", "."),
@@ -47,9 +48,9 @@ def figure_rows(record: Record) -> list[tuple[str, str, str]]:
     rows = {
         "solvency_capital": ("Solvency capital", "The value at risk less today's value"),
         "today": ("Today's value", "The value of the loss today"),
-        "value_at_risk": ("Value at risk", f"The {level} quantile of its value at the horizon"),
-        "expected_shortfall": ("Expected shortfall", f"Its mean in the worst {tail} of scenarios"),
-        "mean": ("Mean", "Its mean in all scenarios"),
+        "value_at_risk": ("Value at risk", f"The {level} quantile of the value at the horizon"),
+        "expected_shortfall": ("Expected shortfall", f"The mean of the worst {tail} of values"),
+        "mean": ("Mean", "The mean of all values at the horizon"),
         "capital": ("Shortfall less mean", "The figure that rmjax calls capital"),
     }
     errors = record["standard_errors"] or {}

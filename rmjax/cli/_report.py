@@ -1,6 +1,5 @@
 """`rmjax report`: the solvency capital, what drives it and the proxy's validation, in one file."""
 
-import contextlib
 import dataclasses
 import hashlib
 import shlex
@@ -21,8 +20,7 @@ from ._arguments import (
     Level,
     Seconds,
     Seed,
-    _load_module,
-    _needs_no_arguments,
+    load_defined,
     load_problem,
 )
 from ._output import Record, percent, print_table, risk_record, run_record, run_text
@@ -92,14 +90,15 @@ def report(
     with noted_warnings() as warnings, using_jax(float64):
         warn_of_low_level(level)
         model, began = load_problem(problem), time.perf_counter()
-        today, value = _defined(problem, "today", today)
-        factors, named = _defined(problem, "factors", factors)
+        today, value = load_defined(problem, "today", today)
+        factors, named = load_defined(problem, "factors", factors)
         masks, note = _checked_factors(model, named)
         earlier = None if start is None else rmjax.load(start)
         files = {str(x): _digest(Path(x)) for x in [*USER_MODULES, start] if x is not None}
 
         key, sizes = jax.random.key(seed), {"budget": budget, "seconds": seconds}
-        risk = rmjax.estimate(key, model, level=level, today=value, start=earlier, **sizes)
+        sizes |= {"start": earlier} if start else {}
+        risk = rmjax.estimate(key, model, level=level, today=value, **sizes)
         if save is not None:
             rmjax.save(save, risk)
         explaining, validating = jax.random.split(jax.random.fold_in(key, 2**31))
@@ -130,22 +129,6 @@ def report(
     record |= run_record(seed, driver_dtype(model), warnings, began)
     write_page(output, record, risk, check, timed=seconds is not None)
     _output.report(record, json, _print_summary)
-
-
-def _defined(problem: str, usual: str, given: str | None) -> tuple[str | None, Any]:
-    """Where an option's value is defined, and that value. The usual name need not exist."""
-    with contextlib.suppress(ValueError):
-        return given, float(given or "")
-    file, _, name = (usual if given is None else given).rpartition(":")
-    file = file or problem.rpartition(":")[0]
-    if file and hasattr(module := _load_module(file), name):
-        found = getattr(module, name)
-        found = found() if callable(found) and _needs_no_arguments(found) else found
-        return f"{file}:{name}", found
-    if given is None:
-        return None, None
-    missing = f"{file} defines no {name!r}" if file else f"{problem} has no file"
-    raise ValueError(f"{missing}. Give --{usual} as in model.py:{usual}.")
 
 
 def _checked_factors(problem: "rmjax.Problem", named: Any) -> tuple[Any, str | None]:
@@ -189,7 +172,7 @@ def _named_numbers(state: Any) -> dict[str, float]:
     }
 
 
-def _explanation_record(why: Any) -> Record:
+def _explanation_record(why: "rmjax.Explanation") -> Record:
     record: Record = {x: _figure(getattr(why, x)) for x in ("base", "total", "diversification")}
     record["factors"] = {
         name: {
@@ -211,7 +194,7 @@ def _explanation_record(why: Any) -> Record:
     return record | {"base_state": _named_numbers(why.base_state), "evaluations": why.evaluations}
 
 
-def _validation_record(check: Any) -> Record:
+def _validation_record(check: "rmjax.Validation") -> Record:
     record = {name: getattr(check, name) for name in ("passed", "outcome", "evaluations")}
     criteria = {name: x._asdict() for name, x in check.criteria.items()}
     return record | {"criteria": criteria, "capital": _figure(check.capital)}
