@@ -59,14 +59,16 @@ def report(
     ] = None,
     seconds: Seconds = None,
     validation_budget: Annotated[
-        int | None, Option(min=1, help="The most evaluations for the validation.")
+        int | None, Option(min=4_096, help="The most evaluations for the validation.")
     ] = None,
     validation_tolerance: Annotated[
-        float, Option(help="The error that the proxy's capital may have, as a share of it.")
-    ] = 0.02,
+        float | None,
+        Option(help="The error that the proxy's capital may have, as a share. [default: 0.015]"),
+    ] = None,
     scenario_tolerance: Annotated[
-        float, Option(help="The error that it may have in scenarios, as a share of the capital.")
-    ] = 0.1,
+        float | None,
+        Option(help="The error in scenarios, as a share of the capital. [default: 0.1]"),
+    ] = None,
     start: Annotated[Path | None, Option(help="Start from the risk in this file.")] = None,
     save: Annotated[Path | None, Option(help="Save the risk to this file, for --start.")] = None,
     seed: Seed = 0,
@@ -78,8 +80,10 @@ def report(
     if output.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"The report is an HTML file, so end --output in .html; got {output}.")
     for name, share in ("validation", validation_tolerance), ("scenario", scenario_tolerance):
-        if not 0 < share < 1:
+        if share is not None and not 0 < share < 1:
             raise ValueError(f"--{name}-tolerance is a share (2% is 0.02); got {share:g}.")
+    limits = {"tolerance": validation_tolerance, "scenario_tolerance": scenario_tolerance}
+    criteria: Record = {name: x for name, x in limits.items() if x is not None}
 
     import jax
 
@@ -104,13 +108,7 @@ def report(
         explaining, validating = jax.random.split(jax.random.fold_in(key, 2**31))
         why = masks and rmjax.explain(explaining, model, risk, factors=masks)
         check = rmjax.validate(
-            validating,
-            model,
-            risk,
-            factors=masks,
-            budget=validation_budget,
-            tolerance=validation_tolerance,
-            scenario_tolerance=scenario_tolerance,
+            validating, model, risk, factors=masks, budget=validation_budget, **criteria
         )
     record = risk_record(risk) | {
         "today": None if value is None else float(risk.today),
