@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import textwrap
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -58,7 +59,7 @@ _STYLE: dict[Any, Any] = {
 _RED, _LIGHT_BLUE, _GREY = COLORS[1], COLORS[5], COLORS[6]
 _MOST_POINTS = 5_000  # in a scatter of predictions; more would only hide each other
 _MOST_DECISIONS = 20_000  # the same over all the dates of an exercise rule
-_TITLE_WIDTH = 26  # the letters that fit above a small panel
+_TITLE_WIDTH = 26  # the letters that fit above a small panel; East Asian ones count twice
 
 
 def style() -> contextlib.AbstractContextManager[None]:
@@ -161,7 +162,8 @@ def proxy_errors(check: Validation) -> Figure:
             x = points.moves if along else points.proxy
             axes.errorbar(x, errors, bars, fmt=".", markersize=3, ecolor=_LIGHT_BLUE, linewidth=0.6)
             axes.axhline(0, color="black", linewidth=0.8)
-            axes.set_title(textwrap.fill(title, _TITLE_WIDTH), parse_math=False)
+            is_wide = any(unicodedata.east_asian_width(letter) in "WF" for letter in title)
+            axes.set_title(textwrap.fill(title, _TITLE_WIDTH // (1 + is_wide)), parse_math=False)
             axes.set_xlabel("Move in standard deviations" if along else "The proxy's value")
         figure.supylabel(f"Proxy less nested (% of the {check.capital_name})", fontsize="medium")
     return figure

@@ -59,7 +59,7 @@ def report(
     ] = None,
     seconds: Seconds = None,
     validation_budget: Annotated[
-        int | None, Option(min=4_096, help="The most evaluations for the validation.")
+        int | None, Option(min=1, help="The most evaluations for the validation.")
     ] = None,
     validation_tolerance: Annotated[
         float | None,
