@@ -162,10 +162,11 @@ def proxy_errors(check: Validation) -> Figure:
             x = points.moves if along else points.proxy
             axes.errorbar(x, errors, bars, fmt=".", markersize=3, ecolor=_LIGHT_BLUE, linewidth=0.6)
             axes.axhline(0, color="black", linewidth=0.8)
-            is_wide = any(unicodedata.east_asian_width(letter) in "WF" for letter in title)
-            axes.set_title(textwrap.fill(title, _TITLE_WIDTH // (1 + is_wide)), parse_math=False)
+            widths = [1 + (unicodedata.east_asian_width(letter) in "WF") for letter in title]
+            letters = _TITLE_WIDTH * len(title) // sum(widths)
+            axes.set_title(textwrap.fill(title, letters), parse_math=False)
             axes.set_xlabel("Move in standard deviations" if along else "The proxy's value")
-        figure.supylabel(f"Proxy less nested (% of the {check.capital_name})", fontsize="medium")
+        figure.supylabel(f"Error (% of {check.capital_name})", fontsize="medium")
     return figure
 
 

@@ -63,8 +63,9 @@ def figure_rows(record: Record) -> list[tuple[str, str, str]]:
 
 def _as_address(figure: Figure) -> str:
     """An SVG image whose text stays text, so that the browser's fonts supply any alphabet."""
-    image, settings = io.BytesIO(), {"svg.fonttype": "none", "svg.hashsalt": "rmjax"}
-    with rmjax.plots.style(), matplotlib.rc_context(settings), warnings.catch_warnings():
+    image = io.BytesIO()
+    with rmjax.plots.style(), warnings.catch_warnings():
+        matplotlib.rc("svg", fonttype="none", hashsalt="rmjax")  # until the style's context ends
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(image, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -100,9 +100,10 @@ def report(
         earlier = None if start is None else rmjax.load(start)
         files = {str(x): _digest(Path(x)) for x in [*USER_MODULES, start] if x is not None}
 
-        key, sizes = jax.random.key(seed), {"budget": budget, "seconds": seconds}
-        sizes |= {"start": earlier} if start else {}
-        risk = rmjax.estimate(key, model, level=level, today=value, **sizes)
+        key = jax.random.key(seed)
+        risk = rmjax.estimate(
+            key, model, budget=budget, level=level, seconds=seconds, today=value, start=earlier
+        )
         if save is not None:
             rmjax.save(save, risk)
         explaining, validating = jax.random.split(jax.random.fold_in(key, 2**31))
@@ -111,8 +112,8 @@ def report(
             validating, model, risk, factors=masks, budget=validation_budget, **criteria
         )
     record = risk_record(risk) | {
-        "today": None if value is None else float(risk.today),
-        "solvency_capital": None if value is None else float(risk.solvency_capital),
+        "today": None if risk.today is None else float(risk.today),
+        "solvency_capital": None if (capital := risk.solvency_capital) is None else float(capital),
         "explanation": why and _explanation_record(why),
         "note": note,
         "validation": _validation_record(check),
@@ -162,12 +163,14 @@ def _named_numbers(state: Any) -> dict[str, float]:
     import jax
     import numpy as np
 
-    return {
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "state")
-        + (str(list(index)) if index else ""): float(x)
-        for path, leaf in jax.tree.leaves_with_path(state)
-        for index, x in np.ndenumerate(np.asarray(leaf))
-    }
+    found = {}
+    for path, leaf in jax.tree.leaves_with_path(state):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = f"state{jax.tree_util.keystr(path)}"
+        for index, x in np.ndenumerate(np.asarray(leaf)):
+            found[f"{name}{list(index) or ''}"] = float(x)
+    return found
 
 
 def _explanation_record(why: "rmjax.Explanation") -> Record:
