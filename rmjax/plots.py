@@ -159,7 +159,7 @@ def proxy_errors(check: Validation) -> Figure:
         for place, (title, points) in enumerate(panels):
             axes, along = figure.add_subplot(rows, columns, place + 1), points.moves is not None
             errors, bars = (points.proxy - points.nested) / unit, 2 * points.standard_errors / unit
-            x = points.moves if along else points.proxy
+            x = points.proxy if points.moves is None else points.moves
             axes.errorbar(x, errors, bars, fmt=".", markersize=3, ecolor=_LIGHT_BLUE, linewidth=0.6)
             axes.axhline(0, color="black", linewidth=0.8)
             widths = [1 + (unicodedata.east_asian_width(letter) in "WF") for letter in title]
