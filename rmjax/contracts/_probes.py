@@ -297,8 +297,11 @@ def _moves(
         known = jnp.take_along_axis(drawn, index[:, :, None, None], axis=1)
         whole = with_slots(known, (step_of < first)[None, None] * z[:, None])
         whole = unrotated(contract.rotation, whole + safe_sqrt(open_share)[None, None] * later)
-        both = jnp.take_along_axis(jnp.stack([flows, leftover]), index[None], axis=2)
-        fitted, rest = both.reshape(2, len(z), 2, pairs)
+        # One gather from the two stacked is miscompiled by jaxlib 0.10 under the tests' flags.
+        fitted, rest = (
+            jnp.take_along_axis(x, index, axis=1).reshape(len(z), 2, pairs)
+            for x in (flows, leftover)
+        )
         weight = (covered.sum() > 0) * parts[:, 0].sum(axis=1)
         whole = whole.reshape(*fitted.shape, -1)
         return Twins(whole, jnp.full(fitted.shape, first + ended), fitted, rest, weight)
