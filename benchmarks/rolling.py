@@ -35,7 +35,8 @@ def lifelib() -> Model:
     def in_market(name: str, weeks: str, *arguments: Any) -> Any:
         moved = {"RATE": 0.02 - 0.001 * WEEKS[weeks], "VOLATILITY": 0.03 + 0.0015 * WEEKS[weeks]}
         parts[name].__globals__.update(moved, PREMIUM=450_000 * (1 - 0.01 * WEEKS[weeks]))
-        return parts[name](*arguments)
+        # lifelib itself discounts its nine years at the old rate.
+        return parts[name](*arguments) * np.exp(9 * 0.001 * WEEKS[weeks] * (name == "inner"))
 
     sides = {"outer": "outer", "inner": "inner", "exact": "inner"}
     outer, inner, exact = (functools.partial(in_market, *pair) for pair in sides.items())

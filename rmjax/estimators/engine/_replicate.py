@@ -17,7 +17,6 @@ from ...sampling._pool import Batch, Pool, choose, relevance, tails_of
 from ._rounds import EXPLORING, Guide, nets_for
 from ._simulate import Tile, residuals_outside, simulate
 
-
 Residuals: TypeAlias = Float[Array, "replicates batch *positions"]
 
 
