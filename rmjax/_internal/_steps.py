@@ -40,6 +40,8 @@ _HEAVY = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": min(cores(), 2),
+    # Only products may use XLA's library. In jaxlib 0.10.2, its fused sums give wrong numbers.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # The older code generator takes half the time, but leaves some loops unvectorised.
 _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}

@@ -1,5 +1,6 @@
 """Today's value, against which the solvency capital is measured."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._internal._keys import fold_in, standard_key
 from .._internal._warnings import held_warnings
 from ..core._problem import Problem, require_problem
 from ..core._risk import Risk
-from .engine._plan import LEAST_CALLS
+from .engine._plan import LEAST_CALLS, SHARED_FROM, plan_for, with_replicates
 
 _SHARE = 0.25  # of the evaluations go to today's value, since a mean needs fewer than a quantile
 _STREAM = 2**30  # of the key, far from those of the estimate itself
@@ -52,7 +53,9 @@ def with_today(
     if isinstance(today, Problem):
         budget = max(int(risk.evaluations * _SHARE / (1 - _SHARE)), LEAST_CALLS * today.cost)
         with held_warnings():  # they would concern its tail, which is not used
-            found = estimate(fold_in(standard_key(key), _STREAM), today, budget=budget)
+            found = estimate(
+                fold_in(standard_key(key), _STREAM), today, **_size(today, risk, budget)
+            )
         today, spent = found.mean, found.evaluations
         error = (found.standard_errors or {}).get("mean", jnp.nan)
 
@@ -66,3 +69,14 @@ def with_today(
         return replace(each, evaluations=each.evaluations + spent)
 
     return completed(risk)
+
+
+def _size(today: Problem, risk: Risk, budget: int) -> dict[str, Any]:
+    """After a run on shared paths, a part of such a run, which may share its compiled programs."""
+    if risk.plan is not None and risk.plan.group > 1 and today.cost == 1 and today.shared == 1:
+        plan = plan_for(today := require_problem(today), max(risk.evaluations, SHARED_FROM))
+        if plan.group > 1:
+            rounds = tuple(x._replace(scenarios=int(_SHARE * x.scenarios)) for x in plan.rounds)
+            plan = dataclasses.replace(plan, rounds=rounds)
+            return {"plan": with_replicates(today, plan, budget - plan.training, 0)}
+    return {"budget": budget}

@@ -113,3 +113,11 @@ def test_the_errors_of_verify_allow_for_a_proxy_that_has_the_wrong_tail(key):
     misses = [abs(x.expected_shortfall - SHORTFALL) for x in risks]
     errors = [2 * x.standard_errors["expected_shortfall"] for x in risks]
     assert np.sum(np.less(misses, errors)) >= 15  # 90% would give fewer once in a hundred
+
+
+def test_a_short_sum_in_a_model_is_compiled_rightly():
+    """The library kernels of jaxlib 0.10.2 get this reflection wrong on a CPU."""
+    rows, axis = np.random.default_rng(0).normal(size=(8_192, 5)), np.arange(5.0)
+    reflect = jax.tree_util.Partial(lambda n, z: z - 2 * n * jnp.sum(n * z, keepdims=True), axis)
+    found = rmjax.batch_map(reflect, rows, block_size=8_192)
+    assert np.allclose(found, rows - 2 * np.outer(rows @ axis, axis), atol=1e-3)

@@ -18,7 +18,7 @@ from ._cost import Costs, costs_of, network_work, objection_to_derivatives
 LEAST_CALLS, USUAL_CALLS = 200, 10_000
 LEAST_REPLICATES, MOST_REPLICATES = 8, 32
 TILE_PATHS = 32  # the paths that a group of scenarios is simulated on at a time
-_SHARED_FROM = 2**21  # with at least so many calls, groups of scenarios share their paths
+SHARED_FROM = 2**21  # with at least so many calls, groups of scenarios share their paths
 _OVERRUN = 4  # a default budget may take this multiple of its usual work to reach that many
 
 # Work is in the unit of `Costs`. The payoff gets this much by default, the pools as much again,
@@ -82,8 +82,8 @@ def affordable_calls(problem: Problem, work: float, least: int) -> int:
     """The calls of `inner` that this work pays for, on shared paths if those are within reach."""
     costs = costs_of(problem)
     shared = work / costs.call(_group_size(costs))
-    if _OVERRUN * shared >= _SHARED_FROM:
-        return round(max(shared, _SHARED_FROM))
+    if _OVERRUN * shared >= SHARED_FROM:
+        return round(max(shared, SHARED_FROM))
     return round(max(work / (costs.call(1) + network_work(problem.dimension, _WIDTH, 0)), least))
 
 
@@ -107,7 +107,7 @@ def _empty_plan(problem: Problem, calls: int, levels: tuple[float, ...], learns:
     """A plan that has chosen its method and network, but has no rounds or replicates yet."""
     costs, shape = costs_of(problem), loss_shape(problem)
     is_drawn = not problem.keyed and given_count(problem) is None
-    group = _group_size(costs) if costs.is_counted and calls >= _SHARED_FROM else 1
+    group = _group_size(costs) if costs.is_counted and calls >= SHARED_FROM else 1
     martingale = group == 1 and not problem.keyed and not shape
     known = max(state_size(problem), outer_size(problem) * is_drawn)
     width, knots, batch = _WIDTH, 0, _BATCH
@@ -115,7 +115,7 @@ def _empty_plan(problem: Problem, calls: int, levels: tuple[float, ...], learns:
         # Each of a book's positions has its own curves and its own tail. A small state needs few
         # scenarios, which then have more paths each.
         knots = min(_ALL_KNOTS // known, _BOOK_KNOTS)
-        most = _BATCH * (4 if calls >= 4 * _SHARED_FROM else 1)
+        most = _BATCH * (4 if calls >= 4 * SHARED_FROM else 1)
         batch = min(power_of_two(_BOOK_ROWS * max(known, 2) ** 2), most)
     elif not martingale:
         width = _STATE_WIDTH
