@@ -134,7 +134,10 @@ class Jumps:
         (going,), tested = self._run(test, [*for_test, *start])
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, (going, start))[2])
         first = jnp.asarray(going), start, [*tested, *blank[len(tested) :]]
-        return jax.lax.while_loop(lambda state: state[0], add, first)[1:]
+        _, end, made = jax.lax.while_loop(lambda state: state[0], add, first)
+        # Two runs share a margin only if they share them all, since short ones have the same start.
+        whole = sum(jnp.sum(x.margins) for x in made)
+        return end, [Decisions(x.outcomes, jnp.full_like(x.margins, whole)) for x in made]
 
     def _run_cond(self, operation: Operation, inputs: list[Any]) -> tuple[list[Any], PyTree]:
         """The decisions of the branches that are not taken are zeros."""
