@@ -31,9 +31,9 @@ def differentiated(key: PRNGKeyArray, product: str, jit: bool) -> dict[str, Any]
     }
 
 
-def gradients(run: Run) -> Table:
+def gradients(run: Run, names: list[str]) -> Table:
     entries = {}
-    for name in run.size(list(PRODUCTS), ["Knock-out call"]):
+    for name in run.size(names, names[:1]):
         product, cells = PRODUCTS[name], {}
         for mode in ("eager", "jit"):
             cell = f"{name.lower().replace(' ', '-')}-{mode}"
