@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import on_device, reshaped, resized, take_rows
+from .._internal._arrays import on_device, resized, take_rows
 from .._internal._keys import fold_in
 from .._internal._steps import step
 from ..core._measures import Estimate
@@ -74,8 +74,8 @@ def likeliest_ruins(
         is_across, z = ~is_across, 0 * z
     across = z[is_across]
     starts = across[np.random.default_rng(0).integers(len(across), size=_STARTS)]
-    search = _Search(starts, 0 * starts, np.full(_STARTS, edge))
-    points = _separate(np.asarray(_nearest(guide.value, on_device(search, z.dtype))))
+    search = _Search(*on_device((starts, 0 * starts, np.full(_STARTS, edge)), z.dtype))
+    points = on_device(_separate(np.asarray(_nearest(guide.value, search))))
 
     def corrected(number: int) -> tuple[np.ndarray, np.ndarray]:
         own, count = fold_in(key, number), plan.replicates
@@ -93,11 +93,12 @@ def likeliest_ruins(
     states, squares = states_of(problem, drivers), np.sum(drivers**2, axis=1)
     ruins = tuple(
         Ruin(
-            *(reshaped(x, *problem.outer_shape) for x in on_device(pair)),
+            on_device(best.reshape(problem.outer_shape)),
+            on_device(errors.reshape(problem.outer_shape)),
             take_rows(states, i),
             float(np.exp((squares[0] - squares[i]) / 2)),
         )
-        for i, pair in enumerate(found)
+        for i, (best, errors) in enumerate(found)
     )
     return ruins, len(points)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._internal._arrays import as_float, replace
+from .._internal._arrays import as_float, on_device, replace
 from .._internal._checks import all_finite, require, require_count
 from .._internal._keys import fold_in, standard_key
 from .._internal._warnings import held_warnings
@@ -49,7 +49,7 @@ def with_today(
     key: PRNGKeyArray, risk: Risk, today: Float[Array, ""] | Problem, estimate: Callable[..., Risk]
 ) -> Risk:
     """The risk with today's value. A problem's budget follows from the risk's, as its plan does."""
-    error, spent = np.zeros((), risk.mean.dtype), 0
+    error, spent = on_device(0.0, risk.mean.dtype), 0
     if isinstance(today, Problem):
         budget = max(int(risk.evaluations * _SHARE / (1 - _SHARE)), LEAST_CALLS * today.cost)
         with held_warnings():  # they would concern its tail, which is not used

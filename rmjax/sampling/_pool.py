@@ -375,7 +375,7 @@ def exploring_around(law: Tilt, centre: Float[np.ndarray, " outer"]) -> Tilt:
     """A pool's law whose unusual scenarios lie around a centre, and spread less widely."""
     shifts, scales = np.array(law.shifts), np.array(law.scales)
     shifts[_WIDE], scales[_WIDE] = centre, scales[_WIDE] ** 0.5
-    return Tilt(*on_device((shifts, scales)), law.shares)
+    return Tilt(on_device(shifts), on_device(scales), law.shares)
 
 
 def search_tail(
