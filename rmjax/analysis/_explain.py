@@ -81,13 +81,18 @@ class Explanation(ShowsFigures):
         rows += [["Diversification", with_error(-saved, error), ""]]
         rows += [["Total", *[with_error(*self.total)] * 2]]
         notes = [f"The base, with all drivers at 0, is {with_error(*self.base)}."]
+        owners = {int(i): name for name, drivers in self.factors.items() for i in drivers}
         for number, ruin in enumerate(self.ruins):
             z = np.ravel(ruin.drivers)
             shown = np.sort(np.argsort(-np.abs(z))[:_SHOWN_DRIVERS])
             name = (
                 f"Another, {ruin.density:.2g} times as likely," if number else "The likeliest ruin"
             )
-            notes.append(f"{name} has " + ", ".join(f"z[{i}] = {z[i]:z.2f}" for i in shown) + ".")
+            notes.append(
+                f"{name} has "
+                + ", ".join(f"z[{i}] = {z[i]:z.2f} ({owners[i]})" for i in shown)
+                + "."
+            )
         title = f"VaR at {100 * self.level:.10g}% less the base, from {counted(self.evaluations)}"
         return Printout(f"{title} evaluations, ± one standard error", rows, notes)
 

@@ -306,7 +306,8 @@ class Risk(ShowsFigures, Judged):
         others = [risk for level, risk in self.levels.items() if level != self.level]
         columns = [self, *others]
         labels = {name: name.replace("_", " ").capitalize() for name in FIGURES}
-        labels |= {} if self.today is None else _OF_TODAY
+        if self.today is not None:  # only one of the rows is then called a capital
+            labels |= {"capital": "Shortfall less mean", **_OF_TODAY}
         labels |= {name: name for name in self.measures}
         rows = [["Level", *(f"{100 * risk.level:.10g}%" for risk in columns)]]
         rows += [[label, *(_cell(x, name) for x in columns)] for name, label in labels.items()]

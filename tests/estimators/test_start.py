@@ -46,12 +46,16 @@ def start():
 
 
 def test_week_after_week_a_quarter_does_as_well_and_nothing_grows(start):
-    risk = start
+    risk, rolled = start, []
     for week in (1, 2, 3):  # with the start's own key, too
         risk = run(0, risk, spot=100 - 2 * week, volatility=0.2 + 0.01 * week)
         assert risk.diagnostics["used_start"]
-        assert risk.standard_errors["capital"] < 1.5 * start.standard_errors["capital"]
         assert len(risk.rows.y) <= FULL
+        rolled.append(risk)
+    # One run's standard error is itself uncertain by a quarter, so three of each are compared.
+    fresh = start, run(1, budget=FULL), run(2, budget=FULL)
+    errors = [np.linalg.norm([x.standard_errors["capital"] for x in y]) for y in (rolled, fresh)]
+    assert errors[0] < 1.5 * errors[1]
     assert risk.value({"spot": 100, "strike": 100}) == pytest.approx(
         100 * (2 * ndtr(0.115) - 1), abs=0.1
     )
