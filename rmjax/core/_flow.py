@@ -17,7 +17,7 @@ from .._internal._tracing import Traced, equations
 from ._indexing import Shape, Use
 
 # Each of these takes its key first.
-_DRAWS = "random_bits", "random_gamma", "rng_bit_generator", "rng_uniform"
+_DRAWS = "random_bits", "random_gamma", "random_poisson", "rng_bit_generator", "rng_uniform"
 
 
 class Source(enum.Flag):
@@ -76,15 +76,22 @@ def _through(eqn: JaxprEqn, given: list[Source]) -> list[Source]:
         carry = _looped(settings["body_jaxpr"], given[test:], fixed, len(eqn.outvars))
         (length,) = _sources(settings["cond_jaxpr"], given[:test] + carry)
         return [x | length for x in carry]
-    elif name == "scan" and "num_carry" in settings:
-        return _looped(settings["jaxpr"], given, settings["num_consts"], settings["num_carry"])
-    elif name != "scan" and [len(body.invars) for body in bodies] == [len(given)]:
+    elif name == "scan":
+        carried = _unstacked(eqn.outvars, bodies[0].outvars)
+        fixed = _unstacked(eqn.invars, bodies[0].invars) - carried
+        return _looped(bodies[0], given, fixed, carried)
+    elif [len(body.invars) for body in bodies] == [len(given)]:
         if len(found := _sources(bodies[0], given)) == len(eqn.outvars):  # a plain call
             return found
     else:
         for body in bodies:
             whole |= _joined(_sources(body, [whole] * len(body.invars)))
     return [whole] * len(eqn.outvars)
+
+
+def _unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    """How many of a scan's values have no axis of steps. JAX's versions record that differently."""
+    return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outside, inside, strict=True))
 
 
 def _looped(body: Any, given: list[Source], first: int, count: int) -> list[Source]:

@@ -29,7 +29,7 @@ _BY_NUMBER = {
     **dict.fromkeys(("pow", "sin", "cos", "lgamma", "cumlogsumexp"), 12.0),
     **dict.fromkeys(("random_bits", "random_split", "random_fold_in", "threefry2x32"), 5.0),
     **dict.fromkeys(("sort", "top_k", "cholesky", "lu", "triangular_solve"), 30.0),
-    "random_gamma": 500.0,
+    **dict.fromkeys(("random_gamma", "random_poisson"), 500.0),
 }
 _WHILE_STEPS = 10  # a guess, since the program does not say
 _OUTSIDE = math.inf  # a call that reaches Python
@@ -72,7 +72,7 @@ def network_work(inputs: int, width: int, knots: int) -> float:
 
 def has_branches(problem: Problem) -> bool:
     """Whether the loss may be constant in one region of the drivers, and not in another."""
-    return any(
+    return problem.keyed or any(
         not isinstance(f, Traced)
         or f.program.calls_back
         or any(eqn.primitive.name in _BRANCHES for eqn in equations(f.program.jaxpr))
