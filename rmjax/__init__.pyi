@@ -63,6 +63,11 @@ from .core._sample import Origin as Origin
 from .core._sample import Sample as Sample
 from .core._sample import Sampler as Sampler
 from .core._sample import concatenate as concatenate
+from .decisions._decisions import Decisions as Decisions
+from .decisions._policy import Policy as Policy
+from .decisions._policy import PolicyState as PolicyState
+from .decisions._policy import best_policy as best_policy
+from .decisions._policy import fair_fee as fair_fee
 from .estimators._estimate import estimate as estimate
 from .estimators._verify import refine as refine
 from .estimators._verify import verify as verify

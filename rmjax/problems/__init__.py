@@ -3,6 +3,7 @@
 from ._autocallable import autocallable
 from ._barriers import barrier_calls, barrier_puts
 from ._contracts import bermudan_put, bermudan_swaption, max_call, swap
+from ._decisions import Account, option_hedge, swing, withdrawal_guarantee
 from ._gmib import gmib
 from ._grid import GuaranteeGrid, guarantee_grid
 from ._hedging import Pathwise, gmmb, gmwb, hedged, pathwise
@@ -13,6 +14,7 @@ from ._published import long_put, quadratic, savings_fund, two_year_straddle
 from ._registry import describe, get, names
 
 __all__ = [
+    "Account",
     "GuaranteeGrid",
     "Pathwise",
     "autocallable",
@@ -37,10 +39,13 @@ __all__ = [
     "names",
     "netting_set",
     "option_book",
+    "option_hedge",
     "pathwise",
     "put",
     "quadratic",
     "savings_fund",
     "swap",
+    "swing",
     "two_year_straddle",
+    "withdrawal_guarantee",
 ]

@@ -1,0 +1,240 @@
+"""Dynamic programming on a grid of what is held, with regressions on the market.
+
+From the last date to the first, each node's value on each path is that of its best action: the
+amount, and the continuation value of what is held next. This is the method of Boogert and de Jong,
+*Gas Storage Valuation Using a Monte Carlo Method*. The same recursion along one path, with
+hindsight and less the fitted martingale, gives the dual bound of Brown, Smith and Sun, *Information
+Relaxations and Duality in Stochastic Dynamic Programs*.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._internal._arrays import matmul, power_of_two, take_rows
+from .._internal._steps import step
+from ..contracts._martingale import fresh_drivers
+from ..contracts._traced import Date, Timeline, rotated
+from ._decisions import Action, Course, Held, Product, Range, count_faults
+from ._grid import Grid, place_grid
+from ._regression import NodeFits, fit_nodes
+
+NODES = {1: 128, 2: 1_024, 3: 2_048}  # by the numbers that are held
+_LEVELS = {1: 7, 2: 5, 3: 3}  # that are tried of each number of the action, by how many it has
+_ROUGH, _FINE = 4, 9  # halvings of the search: for the nodes' values, and for a policy's action
+_EXPLORERS = 1_024  # paths that show what can be held
+_TILE = 2**14  # pairs of a path and a node that fit a CPU's cache
+
+
+def suits_a_grid(product: Product) -> bool:
+    return len(product.start) in NODES and product.actions in _LEVELS
+
+
+class Table(eqx.Module):
+    """The rule that takes the best action by the fitted values.
+
+    Row `t` of each field belongs to what is held just before date `t`. Its fit reads the market of
+    the date before.
+    """
+
+    grids: Grid
+    fits: NodeFits
+    rotation: Float[Array, "drivers drivers"] | None
+    fresh: Int[Array, "dates fresh"]
+
+    def __call__(
+        self, product: Product, date: Date, market: PyTree, held: Held, bounds: Range
+    ) -> Action:
+        """An action at a bound follows that bound. Otherwise it has no derivative."""
+        fixed, market, held, ends = jax.lax.stop_gradient((product, market, held, bounds))
+        grid, fit = take_rows((self.grids, self.fits), date + 1)
+        values = fit.continuation(_inputs(fixed, grid, date, market)[:, None])[0]
+        later = Partial(grid.interpolate, values, 0)
+        _, action = _best(fixed, date, market, held, ends, later, _FINE)
+        at_most = jnp.where(action >= ends.most, bounds.most, action)
+        return jnp.where(action <= ends.least, bounds.least, at_most)
+
+    def martingale(
+        self,
+        product: Product,
+        z: Float[Array, "n drivers"],
+        markets: PyTree,
+        held: Float[Array, "n dates held"],
+    ) -> Float[Array, " n"]:
+        """The sum of its increments. That has mean zero under any rule, and hedges a good one."""
+        z = rotated(self.rotation, z)
+
+        def increment(date: Date) -> Float[Array, " n"]:
+            grid, fit = take_rows((self.grids, self.fits), date)
+            corners = jax.vmap(grid.corners)(held[:, date])
+            moves = sum(weight[:, None] * fit.moves[node] for node, weight in corners)
+            return jnp.sum(moves * fit.terms(*self._step(product, date, z, markets)).T, axis=1)
+
+        return jax.lax.map(increment, jnp.arange(product.market.dates)).sum(axis=0)
+
+    def _step(self, product: Product, date: Date, z: Array, markets: PyTree) -> tuple[Array, Array]:
+        """What the fit of a date reads: the inputs of the date before, and the fresh drivers."""
+        before, grid = jnp.maximum(date - 1, 0), take_rows(self.grids, date)
+        inputs = jax.vmap(Partial(_inputs, product, grid, before), out_axes=1)
+        x = inputs(take_rows(markets, np.s_[:, before]))
+        return jnp.where(date > 0, x, 0), fresh_drivers(self.fresh[date], z.T)
+
+
+def _inputs(product: Product, grid: Grid, date: Date, market: PyTree) -> Float[Array, " inputs"]:
+    """The market, and what acting pays, which the market may give only by some formula."""
+    held = grid.ends[:, grid.ends.shape[1] // 2]
+    least, most = (
+        product.step(date, market, held, x)[1]
+        for x in product.range(date, market, held)[0].finite()
+    )
+    gain = jnp.nan_to_num(most - least, posinf=0, neginf=0)
+    return jnp.append(product.market.flat(market), gain)
+
+
+def _best(
+    product: Product,
+    date: Date,
+    market: PyTree,
+    held: Held,
+    bounds: Range,
+    later: Callable[[Held], Array],
+    halvings: int,
+) -> tuple[Float[Array, ""], Action]:
+    """The greatest sum of the amount and the `later` value, and the action that has it.
+
+    The search tries no action and evenly spaced ones, and then ever closer ones around the best.
+    """
+    (least, most), count = bounds.finite(), product.actions
+    levels = np.linspace(0, 1, _LEVELS[count])
+    around = np.concatenate([np.eye(count), -np.eye(count)]) * levels[1]
+    spread = np.array(list(itertools.product(np.append(levels[:-1], 2), repeat=count)))
+    moves = np.concatenate(
+        [0 * spread[:1], spread, *(around / 2**k for k in range(1, halvings + 1))]
+    )
+
+    def attempt(best: tuple[Array, Action], row: tuple[Array, Array]) -> tuple[PyTree, None]:
+        number, move = row
+        origin = jnp.where((number > 0) & (number <= len(spread)), least, best[1])
+        action = jnp.clip(origin + move * (most - least), least, most)
+        after, amount = product.step(date, market, held, action)
+        value = amount + later(after)
+        return (jnp.fmax(value, best[0]), jnp.where(value > best[0], action, best[1])), None
+
+    start = jnp.full((), -jnp.inf, held.dtype), bounds.idle()
+    return jax.lax.scan(attempt, start, (np.arange(len(moves)), moves.astype(held.dtype)))[0]
+
+
+def _node_values(
+    product: Product, grids: Grid, date: Date, markets: PyTree, later: Float[Array, "n nodes"]
+) -> Float[Array, "n nodes"]:
+    """The nodes' values at a date, from those of the next date's nodes."""
+    (n, size), grid = later.shape, take_rows(grids, date + 1)
+    nodes, tile = take_rows(grids, date).nodes(size), np.gcd(n, max(_TILE // size, 1))
+
+    def one_tile(rows: tuple[PyTree, Array]) -> Array:
+        table = rows[1].ravel()
+
+        def one(market: PyTree, row: Array, held: Held) -> Array:
+            bounds, _ = product.range(date, market, held)
+            worth = Partial(grid.interpolate, table, row)
+            return _best(product, date, market, held, bounds, worth, _ROUGH)[0]
+
+        every = jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))
+        found = every(rows[0], size * jnp.arange(tile, dtype=jnp.int32), nodes)
+        # A node may join numbers that no path has together, and for which `step` is not defined.
+        worst = jnp.min(jnp.where(jnp.isfinite(found), found, jnp.inf), axis=1, keepdims=True)
+        return jnp.where(jnp.isfinite(found), found, worst)
+
+    rows = take_rows(markets, np.s_[:, date]), later
+    tiles = jax.tree.map(lambda x: x.reshape(-1, tile, *x.shape[1:]), rows)
+    return jax.lax.map(one_tile, tiles).reshape(n, size)
+
+
+class Explored(NamedTuple):
+    """Grids before each date and after the last, and what the exploring paths met."""
+
+    grids: Grid
+    faults: Int[Array, "dates 4"]
+    unbounded: Bool[Array, ""]
+
+
+@step
+def explore(
+    key: PRNGKeyArray, product: Product, z: Float[Array, "n drivers"], size: int
+) -> Explored:
+    """Find what can be held, by following many habits.
+
+    A habit is to be idle or to take some share of the range, often an end of it. Each path has one
+    habit, another from a random date on, and sometimes noise.
+    """
+    markets = product.markets(z[:_EXPLORERS])
+    n, dates, count = len(z[:_EXPLORERS]), product.market.dates, product.actions
+    draws = jax.random.uniform(key, (n, dates + 6, count), product.start.dtype)
+
+    def one(markets: PyTree, draws: Float[Array, "dates+6 actions"]) -> Course:
+        def habit(_: Product, date: Date, __: PyTree, ___: Held, bounds: Range) -> Action:
+            later = date > (1.5 * draws[0, 0]) * dates - 1
+            share = 2 * jnp.where(later, draws[1], draws[2]) - 0.5
+            share = jnp.where(draws[3] < 0.25, draws[6 + date] < share, share.clip(0, 1))
+            least, most = bounds.finite()
+            action = jnp.where(share < 1, least + share * (most - least), most)
+            return jnp.where(jnp.where(later, draws[4], draws[5]) < 0.25, bounds.idle(), action)
+
+        return product.follow(habit, markets)
+
+    courses = jax.vmap(one)(markets, draws)
+    held = jnp.concatenate([courses.held, courses.after[:, -1:]], axis=1).swapaxes(0, 1)
+    grids = jax.lax.map(Partial(place_grid, size=size), held)
+    return Explored(grids, count_faults(product, markets, courses), courses.unbounded.any())
+
+
+@step
+def regress(
+    product: Product,
+    grids: Grid,
+    rotation: Array | None,
+    timeline: Timeline,
+    z: Float[Array, "n drivers"],
+    size: int,
+) -> Table:
+    dates, drivers = product.market.dates, z.shape[1]
+    places = functools.partial(jnp.nonzero, size=timeline.room, fill_value=drivers)
+    fresh = jax.vmap(lambda date: places(timeline.first == date)[0])(jnp.arange(dates))
+    table, markets, z = (
+        Table(grids, None, rotation, fresh),
+        product.markets(z),
+        rotated(rotation, z),
+    )
+
+    def back(later: Array, date: Date) -> tuple[Array, NodeFits]:
+        x, shocks = table._step(product, date, z, markets)
+        values = _node_values(product, grids, date, markets, later)
+        fit = fit_nodes(x, shocks, fresh[date] < drivers, values, product.market.inputs)
+        return fit.continuation(x), fit
+
+    nothing = jnp.zeros((len(z), size), z.dtype)
+    _, fits = jax.lax.scan(back, nothing, jnp.arange(dates), reverse=True)
+    fits = jax.tree.map(lambda x: jnp.concatenate([x, jnp.zeros_like(x[:1])]), fits)
+    return Table(grids, fits, rotation, fresh)
+
+
+@step
+def hindsight(product: Product, table: Table, z: Float[Array, "n drivers"]) -> Float[Array, " n"]:
+    """On each path, the most that any course earns after the martingale is taken off."""
+    markets, z = product.markets(z), rotated(table.rotation, z)
+
+    def back(later: Array, date: Date) -> tuple[Array, None]:
+        fit = take_rows(table.fits, date)
+        increments = matmul(fit.moves, fit.terms(*table._step(product, date, z, markets))).T
+        return _node_values(product, table.grids, date, markets, later) - increments, None
+
+    nothing = jnp.zeros((len(z), table.fits.level.shape[1]), z.dtype)
+    return jax.lax.scan(back, nothing, jnp.arange(product.market.dates), reverse=True)[0][:, 0]

@@ -1,0 +1,151 @@
+"""The derivatives of a policy's value to the product's parameters.
+
+The policy is held fixed, which gives the best value's own derivative if the policy is the best.
+Along fixed paths that misses a jump that a parameter moves, and a limit that the holder aims to
+meet exactly. So parameters that reach a jump, and those of `bounds` and `start`, get the difference
+of two whole runs on shared paths.
+"""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._internal._arrays import take_rows
+from .._internal._blocks import map_blocks
+from .._internal._jumps import Movable, jumping, split_off, tracers
+from .._internal._steps import step
+from .._internal._tracing import refusing_derivatives
+from ..contracts._differences import _eagerly_if_known
+from ..contracts._simulation import FIRST_ONLY, PathBlocks
+from ..sampling._differences import require_few
+from ._decisions import Product, Rule
+from ._solve import Goal, Settings, equally_weighted, solve
+
+_MOVES = 0.05 * 0.5 ** np.arange(12)  # that are tried for a difference, as shares of the parameter
+_CHANGE = 0.03  # the most by which a move changes the paths' totals, as a share of their spread
+
+
+def find_jumps(product: Product) -> tuple[bool, list[Array]]:
+    """Whether the action reaches a jump, and the traced parameters that need differences."""
+
+    def total(tree: tuple[Product, Array], z: Array) -> Array:
+        product, offset = tree
+        rule = lambda *given: given[-1].least + given[-1].most + offset + z[0]
+        return product.follow(rule, product.market.states(z)).amounts.sum()
+
+    offset = np.zeros((), product.start.dtype)
+    arrays, movable = split_off((product, offset), [offset, *tracers(product)])
+    drivers = jax.ShapeDtypeStruct((product.market.drivers,), product.start.dtype)
+    action, *jumps = jumping(total, movable, arrays, drivers)
+    rough = [x for x, jump in zip(arrays[1:], jumps, strict=True) if jump]
+    return action, rough + tracers((product.bounds, product.start))
+
+
+def with_greeks(
+    loss: Array,
+    key: PRNGKeyArray,
+    live: tuple[Product, Goal],
+    rule: Rule,
+    settings: Settings,
+    rough: list[Array],
+) -> Float[Array, ""]:
+    """The loss that `solve` found, with its derivatives to the `live` parameters."""
+    arrays, movable = split_off(live, tracers(live))
+    places = tuple(i for i, x in enumerate(arrays) if any(x is y for y in rough))
+    return _attached(arrays, (loss, key, movable, rule, settings), rough=places) if arrays else loss
+
+
+@eqx.filter_custom_jvp
+def _attached(arrays: list[Array], others: PyTree, *, rough: tuple[int, ...]) -> Array:
+    return others[0]
+
+
+@_attached.def_jvp
+def _with_tangent(primals: PyTree, tangents: PyTree, *, rough: tuple[int, ...]) -> PyTree:
+    arrays, (loss, *others) = refusing_derivatives(primals, FIRST_ONLY)
+    moved, total = [i for i, x in enumerate(tangents[0]) if x is not None], jnp.zeros_like(loss)
+    for slopes, is_rough in ((_along_paths, False), (_by_differences, True)):
+        if chosen := tuple(i for i in moved if (i in rough) == is_rough):
+            with _eagerly_if_known(primals):
+                found = slopes(arrays, chosen, *others)
+            total += sum(jnp.sum(x * tangents[0][i]) for x, i in zip(found, chosen, strict=True))
+    return loss, total
+
+
+def _totals(rule: Rule, source: PathBlocks, live: tuple[Product, Goal], block: Array) -> Array:
+    product = live[0]
+    markets = product.markets(source.draw(product.market, block))
+    return jax.vmap(Partial(Product.follow, product, rule))(markets).amounts.sum(axis=1)
+
+
+@step
+def _along_paths(
+    arrays: list[Array],
+    chosen: tuple[int, ...],
+    key: PRNGKeyArray,
+    movable: Movable,
+    rule: Rule,
+    settings: Settings,
+) -> list[Array]:
+    source = settings.paths.fresh_blocks(key, movable(arrays)[0].market)
+
+    def loss(live: tuple[Product, Goal], _: None) -> Array:
+        one = jax.checkpoint(lambda block: _totals(rule, source, live, block))
+        return equally_weighted(live[1].round, jax.lax.map(one, jnp.arange(source.blocks)).ravel())
+
+    point, of_point = movable.part(arrays, chosen, loss)
+    return jax.grad(of_point)(point, None)
+
+
+def _by_differences(
+    arrays: list[Array],
+    chosen: tuple[int, ...],
+    key: PRNGKeyArray,
+    movable: Movable,
+    rule: Rule,
+    settings: Settings,
+) -> list[Array]:
+    point, live = movable.part(arrays, chosen, lambda live, _: live)
+    require_few(point)
+    unflatten = ravel_pytree(point)[1]
+    points, widths = _moved_points(arrays, chosen, key, movable, rule, settings)
+
+    def run(row: Float[Array, "1 numbers"]) -> Float[Array, " 1"]:
+        return take_rows(solve(key, *live(unflatten(row[0]), None), settings).loss.value, None)
+
+    below, above = map_blocks(run, points, 1).reshape(2, -1)
+    return unflatten((above - below) / widths)
+
+
+@step
+def _moved_points(
+    arrays: list[Array],
+    chosen: tuple[int, ...],
+    key: PRNGKeyArray,
+    movable: Movable,
+    rule: Rule,
+    settings: Settings,
+) -> tuple[Float[Array, "2*numbers numbers"], Float[Array, " numbers"]]:
+    """Each number moved down and then up, and the distances. One that is 0 moves only up."""
+    source = settings.paths.fresh_blocks(key, movable(arrays)[0].market)
+    point, totals = movable.part(arrays, chosen, Partial(_totals, rule, source))
+    flat, unflatten = ravel_pytree(point)
+    moves = np.append(_MOVES, 0).astype(flat.dtype)
+
+    def width(unit: Float[Array, " numbers"]) -> Array:
+        found = jax.lax.map(lambda x: totals(unflatten(flat + x * unit), jnp.uint32(0)), moves)
+        change, spread = (
+            abs(x).mean(axis=-1) for x in (found - found[-1:], found[-1] - found[-1].mean())
+        )
+        return jnp.max(jnp.where(change <= _CHANGE * spread, moves, 0)).clip(_MOVES[-1]) * unit
+
+    up = jax.lax.map(width, jnp.diag(jnp.where(flat == 0, 1, abs(flat))))
+    down = up * (flat != 0)[None]
+    return flat[None] + jnp.concatenate([-down, up]), jnp.diag(up + down)
