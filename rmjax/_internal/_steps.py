@@ -26,7 +26,7 @@ from ._warnings import set_to
 Arguments = ParamSpec("Arguments")
 Carry = TypeVar("Carry")
 Tree = TypeVar("Tree")
-Work = Literal["brief", "usual", "heavy", "tiled"]
+Work = Literal["brief", "blocked", "usual", "heavy", "tiled"]
 
 
 def cores() -> int:
@@ -51,12 +51,14 @@ _THREADS, _STAGED_SUMS = "cpu-parallel-task-assigner", "tree_reduction_rewriter"
 _USUAL, _ALONE = _HEAVY | _OLD_GENERATOR, _NO_LIBRARY | {"xla_disable_hlo_passes": _THREADS}
 _OPTIONS: dict[Work, dict[str, Any]] = {
     "brief": _USUAL | _ALONE | {"xla_backend_optimization_level": 0},
+    "blocked": _USUAL | {"xla_disable_hlo_passes": _STAGED_SUMS},
     "usual": _USUAL,
     "heavy": _HEAVY,
     "tiled": _HEAVY | _NO_LIBRARY | {"xla_disable_hlo_passes": f"{_THREADS},{_STAGED_SUMS}"},
 }
 # With more than so many numbers in an argument, the next grade repays its longer compiling.
-_HEAVIER: dict[Work, tuple[int, Work]] = {"brief": (2**19, "usual"), "usual": (2**20, "heavy")}
+_HEAVIER: dict[Work, tuple[int, Work]] = {"brief": (2**19, "usual")}
+_HEAVIER["blocked"] = _HEAVIER["usual"] = 2**20, "heavy"
 _UNKNOWN_OPTIONS: set[str] = set()  # those that this version of XLA has refused
 _COMPILERS = contextvars.ContextVar[ThreadPoolExecutor | None]("compilers", default=None)
 
@@ -66,7 +68,8 @@ def step(function: Callable[Arguments, Tree], work: Work = "usual") -> Callable[
 
     Args:
         work: `"brief"` is many operations that each do little. `"heavy"` is where a method spends
-            its time. `"tiled"` is heavy work in a loop over small tiles, whose sums are short.
+            its time. `"blocked"` is usual work on a block of rows, whose sums are too short to need
+            stages. `"tiled"` is heavy work of that kind, in a loop over small tiles.
     """
 
     @eqx.filter_jit

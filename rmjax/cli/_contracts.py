@@ -20,7 +20,7 @@ from ._output import (
     run_record,
     run_text,
 )
-from ._setup import noted_warnings, using_jax
+from ._setup import noted_warnings, using_jax, without_unrolling
 
 Result: TypeAlias = "rmjax.Price | rmjax.Profile | rmjax.FutureCapital"
 
@@ -73,6 +73,7 @@ def price(
     ] = None,
 ) -> None:
     """Bound the price of a contract that may be exercised at any one of its dates."""
+    without_unrolling()
     import jax
 
     from ..problems._contracts import CONTRACTS
@@ -175,6 +176,7 @@ def exposure(
     }
     charges = _Charges(_rates(hazard, "--hazard"), recovery, rule, wrong_way, own_hazard, spread)
 
+    without_unrolling()
     import jax
 
     from .._internal._checks import require_choice
@@ -241,6 +243,7 @@ def capital(
         "training": training,
     }
 
+    without_unrolling()
     import jax
 
     require_destinations(plot, output)

@@ -63,6 +63,13 @@ def using_jax(float64: bool = False, *, on_threads: bool = False) -> Iterator[No
         yield
 
 
+def without_unrolling() -> None:
+    """Save a fifth of a contract's compiling. XLA reads this option only from the environment."""
+    flags, option = os.getenv("XLA_FLAGS", ""), "--xla_backend_extra_options"
+    if "jax" not in sys.modules and option not in flags and flags.startswith("--" * bool(flags)):
+        os.environ["XLA_FLAGS"] = f"{option}=xla_cpu_disable_loop_unrolling {flags}"
+
+
 @contextlib.contextmanager
 def _cache_on_disk() -> Iterator[None]:
     """Use a folder of our own, unless the user has set one or there is nowhere to put it."""

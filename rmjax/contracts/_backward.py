@@ -28,6 +28,7 @@ from ._evidence import (
     MOST_PATHS,
     WORTH_RECOVERING,
     Missed,
+    Suspicion,
     ValueErrors,
     confirmed,
     paths_to_test,
@@ -133,12 +134,14 @@ def learn_and_measure(
     one_round: OneRound[Found],
     growth: Growth | None,
     real_world: ArrayLike | None = None,
+    likely: Callable[[FittedSet, Found, PyTree], object] | None = None,
 ) -> Measured[Found]:
     """Regress each position, and take the mean of some rounds of fresh paths.
 
     `one_round(fitted, turn, live)` is a callable PyTree. It gives the figures of round number
     `turn`, and any sample of its paths. Its `live` is None except in the pass for derivatives, in
-    which the amounts must be taken from `live`.
+    which the amounts must be taken from `live`. What the caller is `likely` to do next with those
+    results is compiled meanwhile.
     """
     with without_derivatives((key, live)) as (key, netted):
         learning, measuring, further = split(key, 3)
@@ -150,7 +153,7 @@ def learn_and_measure(
         source = settings.fresh_blocks(measuring, widest)
         fitted = FittedSet(ordered, [], source, further, shift)
         if settings.fit is None:
-            compile_ahead(_usual_steps, learning, fitted, timeline, settings, one_round)
+            compile_ahead(_usual_steps, learning, fitted, timeline, joint, settings, one_round, likely)
         fits = [complete_fit(learning, x, timeline, settings, joint) for x in ordered.positions]
         fitted = fitted._replace(netted=_with_memories(ordered, fits), fits=fits)
         first, sample = one_round(fitted, np.int32(0), None)
@@ -166,12 +169,22 @@ def learn_and_measure(
 
 
 def _usual_steps(
-    key: Array, unfitted: FittedSet, timeline: Timeline, settings: PathSettings, run: OneRound
+    key: Array,
+    fitted: FittedSet,
+    timeline: Timeline,
+    joint: TracedContract | None,
+    settings: PathSettings,
+    run: OneRound,
+    likely: Callable[..., object] | None,
 ) -> None:
     """What a call runs if the states are complete."""
-    positions = unfitted.netted.positions
-    fits = [_fit_backwards(key, x.contract, timeline, settings, x.exercisable) for x in positions]
-    run(unfitted._replace(fits=[x[0] for x in fits]), np.int32(0), None)
+    fits = [
+        _fit_backwards(key, x.contract, timeline, settings, x.exercisable, joint)[0]
+        for x in fitted.netted.positions
+    ]
+    found = run(fitted := fitted._replace(fits=fits), np.int32(0), None)
+    if likely is not None:
+        likely(fitted, *found)
 
 
 def _with_memories(netted: NettingSet, fits: list[BackwardFit]) -> NettingSet:
@@ -248,8 +261,7 @@ def complete_fit(
     contract, _, exercisable, _ = position
 
     def tested(contract: TracedContract) -> tuple[BackwardFit, Missed, Array]:
-        fit, paths, errors = _fit_backwards(key, contract, timeline, settings, exercisable)
-        doubt = suspicion(paths, take_rows(errors, np.s_[:, : paths_to_test(contract)]), joint)
+        fit, doubt = _fit_backwards(key, contract, timeline, settings, exercisable, joint)
         given = contract, joint, Partial(hedge, fit.steps), doubt.steps, exercisable
         nothing = Missed(np.zeros((), contract.dtype), np.int32(0))
         found = cond(doubt.incomplete, Partial(confirmed, key, *given), lambda: nothing)
@@ -289,8 +301,9 @@ def _fit_backwards(
     timeline: Timeline,
     settings: PathSettings,
     exercisable: bool,
-) -> tuple[BackwardFit, ContractPaths, ValueErrors]:
-    """Simulate the training paths, and regress from the last date to the first.
+    joint: TracedContract | None,
+) -> tuple[BackwardFit, Suspicion]:
+    """Simulate the training paths, regress from the last date to the first, and see the errors.
 
     A path's label is its cash flows less the increments of the later steps' martingales. That has
     the mean of the cash flows themselves, so no fit's error passes to the dates before, and it has
@@ -335,7 +348,8 @@ def _fit_backwards(
                 found.insert(0, earliest)
                 announce("Regressing", len(found), count)
             steps, errors = stacked(found)
-    return BackwardFit(contract, steps, tuple(proxies), len(zeros)), paths, errors
+    doubt = suspicion(paths, take_rows(errors, np.s_[:, : paths_to_test(contract)]), joint)
+    return BackwardFit(contract, steps, tuple(proxies), len(zeros)), doubt
 
 
 @functools.partial(step, work="brief")
@@ -349,7 +363,7 @@ def _step_data(blocks: ContractPaths, timeline: Timeline, date: Count) -> StepDa
     return StepData(CrossSection(*start), CrossSection(*end), z, fresh)
 
 
-@step
+@functools.partial(step, work="blocked")
 def _regress_step(
     data: StepData,
     later: _Continuation,

@@ -150,17 +150,18 @@ def suspicion(
     library: ModuleType = jnp if is_traced(missed) else np
     added = -library.diff(missed, append=0) / whole * (np.arange(len(whole)) > 1)
     steps = (-added).argsort()[:_TESTED].astype(np.int32)
-    look = Partial(_first_look, paths, joint, found, steps)
+    first = take_rows(paths, slice(-(-found.values.shape[1] // amounts.shape[1])))
+    look = Partial(_first_look, first, joint, found, steps)
     incomplete = cond(added.max() > WORTH_RECOVERING, look, lambda: np.False_)
     return Suspicion(incomplete, steps, missed.max() > _LATE * (whole * (missed > 0)).max())
 
 
-@functools.partial(step, work="brief")
+@functools.partial(step, work="blocked")
 def _first_look(
     blocks: ContractPaths, joint: TracedContract | None, found: ValueErrors, steps: Array
 ) -> Bool[Array, ""]:
-    n, (_, _, own, size) = found.values.shape[1], blocks.states.shape
-    paths = jax.tree.map(lambda x: side_by_side(x[: -(-n // size)])[..., :n], blocks)
+    n, own = found.values.shape[1], blocks.states.shape[2]
+    paths = jax.tree.map(lambda x: side_by_side(x)[..., :n], blocks)
     shares = _evidence(paths, joint, found, steps).explained(steps, own, n, _FIRST_CHANCE)
     return shares.max() > WORTH_RECOVERING
 

@@ -173,7 +173,12 @@ def early_exercise(
 
     def price(key: PRNGKeyArray, contract: Contract) -> Price:
         netted = read_netting_set([contract], exercisable=True)
-        measured = learn_and_measure(key, netted, settings, Partial(_round), _GROWTH, is_price=True)
+        traced = netted.positions[0].contract
+        nested = _affordable_inner(traced) if inner is None else inner
+        # The bounds are seldom far apart if the state is one number.
+        likely = Partial(_gap_of_round, nested) if nested and traced.inputs > 1 else None
+        given = key, netted, settings, Partial(_round), _GROWTH, None, likely
+        measured = learn_and_measure(*given, is_price=True)
         fitted, (learned,) = measured.fitted, measured.fitted.fits
         with without_derivatives(measured.blocks) as means:
             loose, is_wide, exercised, decisions = _summary(means, measured.sample)
@@ -235,7 +240,7 @@ def _round(
     return fitted.source.one_round(one, turn, "Pricing")
 
 
-@step
+@functools.partial(step, work="blocked")
 def _price(
     steps: FittedStep, given: dict[int, Array], paths: ContractPaths, paid: Array | None
 ) -> tuple[_BlockPrices, _Decided]:
@@ -287,6 +292,10 @@ def _affordable_inner(contract: TracedContract) -> int:
     return _INNER if _nested_paths(contract) >= _INNER * _FEWEST_OUTER else 0
 
 
+def _gap_of_round(inner: int, fitted: FittedSet, means: _BlockPrices, kept: _Decided) -> _Gap:
+    return _tightened(fitted, kept, inner, means, _summary(means, kept)[0])
+
+
 def _tightened(
     fitted: FittedSet, kept: _Decided, inner: int, means: _BlockPrices, loose: _Gap
 ) -> _Gap:
@@ -307,7 +316,7 @@ def _smaller_gap(earned: Array, gaps: Float[Array, " blocks"], inner: int, loose
     return jax.tree.map(lambda x, y: jnp.where(size + error < loose.size, x, y), tight, loose)
 
 
-@step
+@functools.partial(step, work="blocked")
 def _nested_gap(
     block: Count,
     key: PRNGKeyArray,

@@ -287,7 +287,7 @@ def _poorly_hedged(sample: Holding, lags: bool) -> Bool[Array, " dates"]:
     return jnp.var(unit * sample.residuals, axis=1) > share * jnp.var(unit * whole, axis=1)
 
 
-@step
+@functools.partial(step, work="blocked")
 def _rows(
     key: PRNGKeyArray,
     held: Holding,

@@ -17,6 +17,7 @@ import functools
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -104,8 +105,13 @@ def martingale(
     laws: list[StepLaw], z: Float[Array, "fresh n"], share: Float[Array, " n"] | None = None
 ) -> Float[Array, " n"]:
     """The sum of their moves over a step with the drivers `z`, or over the first `share` of it."""
-    moves = (jnp.sum(law.terms * polynomials(law.axes, z, share)[1:], axis=0) for law in laws)
+    moves = (summed(law.terms * polynomials(law.axes, z, share)[1:]) for law in laws)
     return functools.reduce(jnp.add, moves)
+
+
+def summed(x: Float[Array, "rows n"]) -> Float[Array, " n"]:
+    """The sum of many rows. A CPU runs this product ten times as fast as `sum`."""
+    return matmul(jnp.ones(len(x), x.dtype), x)
 
 
 def deltas(laws: list[StepLaw]) -> Float[Array, "fresh n"]:
@@ -120,15 +126,19 @@ def fresh_drivers(fresh: Int[Array, "*dates fresh"], z: Float[Array, "drivers n"
 
 def candidates(state: Float[Array, "inputs n"], amount: Float[Array, " n"]) -> Array:
     """The amount, the state, and the state's largest and smallest numbers in order."""
-    ranked = []
     top = min(len(state), _RANKS) if len(state) > 1 else 0
-    for sign, count in ((1, top), (-1, min(len(state) - top, _RANKS) if top else 0)):
-        last = jnp.full_like(amount, jnp.inf)
-        for _ in range(count):
-            below = jnp.max(jnp.where(sign * state < last[None], sign * state, -jnp.inf), axis=0)
-            last = jnp.where(below > -jnp.inf, below, last)
-            ranked.append(sign * last[None])
+    ranked = [_largest(state, top), -_largest(-state, min(len(state) - top, _RANKS, top))]
     return jnp.concatenate([amount[None], state, *ranked])
+
+
+def _largest(x: Float[Array, "inputs n"], count: int) -> Float[Array, "count n"]:
+    """The largest distinct numbers in order. If there are too few, the last is repeated."""
+
+    def following(last: Array, _: None) -> tuple[Array, Array]:
+        below = jnp.max(jnp.where(x < last[None], x, -jnp.inf), axis=0)
+        return (jnp.where(below > -jnp.inf, below, last),) * 2
+
+    return jax.lax.scan(following, jnp.full_like(x[0], jnp.inf), length=count)[1]
 
 
 def functions(basis: StateBasis, raw: Float[Array, "candidates n"]) -> Float[Array, "functions n"]:
@@ -158,19 +168,26 @@ def directions(
     """The rows of `A`, by Gram and Schmidt's method. On each path they are orthonormal, or zero."""
     inputs = len(start.state)
     size = 1 + frame.growth[:, None] * _standardised(basis, raw)[1 : 1 + inputs]
-    found: list[Array] = []
-    for weights in frame.leads:
+    is_ranked = start.state[None] == raw[1 + inputs :, None]
+
+    def add(found: Array, lead: tuple[Array, Array]) -> tuple[Array, None]:
+        place, weights = lead
         gradient = weights[0] * start.slopes + weights[1 : 1 + inputs, None]
-        for weight, ranked in zip(weights[1 + inputs :], raw[1 + inputs :], strict=True):
-            gradient += jnp.where(start.state == ranked[None], weight, 0)
+        for weight, own in zip(weights[1 + inputs :], is_ranked, strict=True):
+            gradient += jnp.where(own, weight, 0)
         move = matmul(frame.loadings.T, gradient * size)
         peak = jnp.max(jnp.abs(move), axis=0, keepdims=True)
         move = jnp.where((peak > 0) & (peak < jnp.inf), move / peak, 0)
-        for earlier in found:
-            move -= jnp.sum(move * earlier, axis=0, keepdims=True) * earlier
+
+        def without(earlier: Array, move: Array) -> Array:
+            return move - jnp.sum(move * found[earlier], axis=0, keepdims=True) * found[earlier]
+
+        move = jax.lax.fori_loop(0, place, without, move) if len(found) > 1 else move
         length = jnp.sqrt(jnp.sum(move**2, axis=0, keepdims=True))
-        found.append(jnp.where(length > _PARALLEL, move / length, 0))
-    return jnp.stack(found)
+        return found.at[place].set(jnp.where(length > _PARALLEL, move / length, 0)), None
+
+    blank = jnp.zeros((len(frame.leads), frame.loadings.shape[1], size.shape[1]), size.dtype)
+    return jax.lax.scan(add, blank, (jnp.arange(len(blank)), frame.leads))[0]
 
 
 def polynomials(

@@ -8,6 +8,7 @@ A block's arrays have two rows for each date. The first half are at the dates. T
 a uniformly drawn time in each period, and give the valuation adjustments' time integrals.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -172,7 +173,7 @@ class Probes(NamedTuple):
     missed: Missed | None
 
 
-@step
+@functools.partial(step, work="blocked")
 def block_means(
     held: Holding,
     rows: Rows,

@@ -8,6 +8,7 @@ one window. The difference of their hedged flows measures the move over that win
 regression's error, and it can be differentiated.
 """
 
+import functools
 from collections.abc import Callable
 from operator import eq, lt
 from typing import Any, NamedTuple
@@ -66,7 +67,7 @@ def hold(fitted: FittedSet, z: Float[Array, "n drivers"], live: NettingSet | Non
     return holdings[0] if len(holdings) == 1 else _net(holdings)
 
 
-@step
+@functools.partial(step, work="blocked")
 def _hold(
     steps: FittedStep,
     given: dict[int, Array],

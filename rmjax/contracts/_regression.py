@@ -21,6 +21,7 @@ from ._martingale import (
     directions,
     functions,
     polynomials,
+    summed,
 )
 from ._simulation import Count
 from ._traced import CrossSection
@@ -120,15 +121,19 @@ def _choose_basis(
     x, centre, gain = _standardise(raw)
     state = x[1 : 1 + inputs]
     smooth_or_all = np.stack([np.isin(range(len(x)), range(1, 1 + inputs)), np.ones(len(x), bool)])
-    levels = _forward_selection(x, y, smooth_or_all)
 
     loadings, growth, moves = _state_moves(state, data.end.state, data.z)
     paid = jnp.sum(start.slopes * moves, axis=0, keepdims=True)
     ranked = jnp.where(start.state[None] == raw[1 + inputs :, None], moves[None], 0).sum(axis=1)
     moves, _, move_gain = _standardise(jnp.concatenate([paid, moves, ranked]))
-    hedges = _forward_selection(moves, y - matmul(levels.weights[1], x), smooth_or_all)
-    best = 1 * (exercisable | (hedges.error[1] < _KINKS_LEAVE * hedges.error[0]))
-    index, hedge = levels.weights[best], hedges.weights[best] * move_gain
+
+    def explain(y: Array, x: Array) -> tuple[Array, _LinearFits]:
+        found = _forward_selection(x, y, smooth_or_all)
+        return y - matmul(found.weights[1], x), found
+
+    weights, turns, errors = jax.lax.scan(explain, y, jnp.stack([x, moves]))[1]
+    best = 1 * (exercisable | (errors[1, 1] < _KINKS_LEAVE * errors[1, 0]))
+    index, hedge, turns = weights[0, best], weights[1, best] * move_gain, turns[1, best]
 
     use = jnp.maximum(abs(index), abs(hedge * reciprocal(gain)))
     most, chosen = jax.lax.top_k(use, min(inputs + 1, _FACTORS))
@@ -141,7 +146,6 @@ def _choose_basis(
 
     # The first lead is the hedge, and the others are candidates in the order in which they joined
     # it. The hedge is mostly its first candidate, and the amount's gradient often vanishes.
-    turns = hedges.turns[best]
     turns = jnp.where(turns == turns.min(), jnp.inf, turns).at[0].set(jnp.inf)
     _, others = jax.lax.top_k(-turns, min(inputs, len(data.z), len(DEGREES)) - 1)
     frame = DriverFrame(jnp.vstack([hedge, single[others]]), loadings, growth)
@@ -256,28 +260,25 @@ def _solve(
 
     x, shocks = _each(terms, start, z)
     x, to_functions = _orthonormal(x)
-    leverages = _each(lambda x, h: jnp.sum(x**2, axis=0) * jnp.sum(h**2, axis=0) / n, x, shocks)
+    leverages = _each(lambda x, h: summed(x**2) * summed(h**2) / n, x, shocks)
     weights = jnp.minimum(1, _LEVERAGE / leverages)
 
     def misfit(found: Array, x: Array, shocks: Array, weights: Array, y: Array) -> Array:
-        return shocks * (weights * (y - jnp.sum(matmul(found, x) * shocks, axis=0)))[None]
+        return shocks * (weights * (y - summed(matmul(found, x) * shocks)))[None]
 
     def solved(guess: Array, shocks: Array) -> Array:
-        def descent(found: Array, y: Array) -> Array:
-            tiles = x, shocks, weights, y
-            return _mean(lambda x, *rest: matmul(misfit(found, x, *rest), x.T), *tiles)
-
-        def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            found, slope, search = carry
-            bend, before = -descent(search, jnp.zeros_like(y)), jnp.sum(slope**2)
-            curvature = jnp.sum(search * bend)
+        def iterate(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            """The first turn finds the slope at the guess, with the code that the others use."""
+            (found, slope, search), first = carry, turn == 0
+            tiles = x, shocks, weights, first * y
+            bend = -_mean(lambda x, *rest: matmul(misfit(search, x, *rest), x.T), *tiles)
+            before, curvature = jnp.sum(slope**2), jnp.sum(search * bend)
             length = jnp.where(curvature > 1e-20, before / curvature, 0)
-            slope -= length * bend
+            slope -= (length + first) * bend
             kept = jnp.where(before > 0, jnp.sum(slope**2) / before, 0)
             return found + length * search, slope, slope + kept * search
 
-        slope = descent(guess, y)
-        return jax.lax.fori_loop(0, iterations, iterate, (guess, slope, slope))[0]
+        return jax.lax.fori_loop(0, iterations + 1, iterate, (guess, 0 * guess, guess))[0]
 
     def shrunk(found: Array, variances: Array) -> Array:
         """Most coefficients are noise. Each shrinks by the share of its square that noise gives."""
@@ -295,7 +296,7 @@ def _solve(
 
     def hedged(x: Array, shocks: Array, flows: Array) -> tuple[Array, Array]:
         terms = matmul(found, x)
-        gains = jnp.sum(jnp.clip(terms[1:], -caps[:, None], caps[:, None]) * shocks[1:], axis=0)
+        gains = summed(jnp.clip(terms[1:], -caps[:, None], caps[:, None]) * shocks[1:])
         return gains, flows - gains - terms[0]
 
     # What the hedged flows still show corrects the continuation value.

@@ -122,7 +122,7 @@ def simulate(contract: TracedContract, z: Float[Array, "n drivers"]) -> Contract
     return paths
 
 
-@step
+@functools.partial(step, work="blocked")
 def _simulate(contract: TracedContract, z: Array) -> tuple[ContractPaths, Int[Array, "2 dates"]]:
     """The paths, and by date how many have a state, and an amount, that is not finite."""
     by_path = map_rows(contract, rotated(contract.rotation, z), task=None)

@@ -23,7 +23,7 @@ class FlatCurve(Record):
 
     def __init__(self, rate: Real) -> None:
         self.rate = as_float(rate)
-        require(jnp.isfinite(self.rate), "The curve's rate must be finite.")
+        require(abs(on_host(self.rate)) < np.inf, "The curve's rate must be finite.")
         warn_of_percentage(rate, "The curve's rate", implausible=0.5)
 
     def __call__(self, t: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:

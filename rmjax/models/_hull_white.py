@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._internal._arrays import Real, Record, as_float, cast, parameter, safe_sqrt
+from .._internal._arrays import Real, Record, as_float, cast, on_host, parameter, safe_sqrt
 from .._internal._checks import poison, require
 from .._internal._tracing import as_pytree, unchanging
 from ..core._formulas import (
@@ -61,7 +61,7 @@ class HullWhite(Record):
         finite(self.mean_reversion, "mean_reversion")
         not_negative(self.volatility, "The rate's volatility")
         warn_of_percentage(self.volatility, "The rate's volatility", implausible=0.25)
-        require(jnp.abs(self.curve(jnp.zeros(())) - 1) < 1e-5, "The curve must be 1 at time 0.")
+        require(abs(on_host(self.curve(as_float(0))) - 1) < 1e-5, "The curve must be 1 at time 0.")
 
     def simulate(
         self, z: Float[ArrayLike, "steps 2"], times: Float[ArrayLike, " steps"] | None = None
@@ -175,10 +175,10 @@ class Economy(Record):
             raise ValueError(
                 f"spots, volatilities and correlations need one entry per index; got {shapes}."
             )
-        require(self.spots > 0, "An index's spot must be positive.")
+        require(on_host(self.spots) > 0, "An index's spot must be positive.")
         finite(self.spots, "The spots")
         not_negative(self.volatilities, "An index's volatility")
-        require(jnp.abs(self.correlations) <= 1, "A correlation must lie between -1 and 1.")
+        require(abs(on_host(self.correlations)) <= 1, "A correlation must lie between -1 and 1.")
 
     def simulate(
         self,

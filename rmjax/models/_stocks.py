@@ -1,5 +1,6 @@
 """Correlated stocks and single forwards: lognormal, normal, shifted, or with local volatility."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, matmul, on_host
 from .._internal._checks import known, poison, require
+from .._internal._steps import step
 from .._internal._tracing import as_pytree
 from ..core._formulas import (
     NOT_LOGNORMAL,
@@ -145,7 +147,8 @@ class LocalVolatility(Record):
 def _factor(correlation: ArrayLike, stocks: int) -> Float[Array, "stocks stocks"]:
     matrix = as_float(correlation)
     if matrix.ndim == 0:
-        matrix = jnp.where(np.eye(stocks, dtype=bool), 1, matrix)
+        diagonal = np.eye(stocks, dtype=matrix.dtype)
+        matrix = as_float(diagonal + (1 - diagonal) * on_host(matrix))
     if matrix.shape != (stocks, stocks):
         raise ValueError(
             f"{stocks} stocks need that many rows of correlations; got {matrix.shape}."
@@ -256,7 +259,7 @@ def correlation_factor(correlation: Float[ArrayLike, "n n"]) -> Float[Array, "n 
     return poison(valid, factor)
 
 
-@jax.jit
+@functools.partial(step, work="brief")
 def _least_shrunk_factor(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array, Array]:
     """The factor, whether the matrix is one of correlations, and whether it has a factor."""
     size, eps = len(matrix), float(jnp.finfo(matrix.dtype).eps)

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import models
-from .._internal._arrays import Real, as_float, matmul
+from .._internal._arrays import Real, as_float, matmul, on_host
 from .._internal._checks import require, require_count
 from ..contracts._contract import Contract
 from ._martingales import insurance_liability
@@ -136,7 +136,7 @@ def _times(maturity: float, dates: int) -> Float[np.ndarray, " dates"]:
 
 
 def _positive(spot: ArrayLike) -> Array:
-    require(as_float(spot) > 0, "A stock's price must be positive.")
+    require(on_host(spot) > 0, "A stock's price must be positive.")
     return as_float(spot)
 
 
