@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from .. import proxies
 from .._internal._arrays import on_device, replace, resized, take_rows
 from .._internal._blocks import map_blocks, may_use_threads
-from ..core._proxy import Fit, Proxy
+from ..core._proxy import DescribedFit, Fit, Proxy, abilities_of
 from ..core._sample import Sample, with_effort
 from ..proxies._fit import fitted, wrap
 from ..proxies._holdout import (
@@ -26,7 +27,7 @@ from ..proxies._holdout import (
     try_fit,
 )
 from ..proxies.networks._deep import Soap
-from ..proxies.spatial._emulator import Covariances, conditioned, learn_covariances
+from ..proxies.spatial._emulator import Covariances, conditioned, learn_covariances, with_fixed_mix
 from ..proxies.spatial._kernels import MAX_ROWS
 from ..proxies.transforms._reduction import risk_factors
 
@@ -46,10 +47,11 @@ PROCESS = "Gaussian process"
 # Which fits "auto" tries. The manual's page on data has these rules as a table.
 _DEGREES, _MOST_TERMS, _LABELS_PER_TERM = (1, 2, 3, 5), 500, 4
 _FEW_ROWS = 2_000  # up to so many, fits are cheap enough for several folds
+_PADDED_ROWS = 4_096  # a polynomial's fit to so many takes less time than its compiling
 _MANY_INPUTS = 100  # with more, a search for terms or length scales takes too long
 _NETWORK_ROWS = 200  # the fewest on which a network can win
 _PROCESS_ROWS = 20  # the fewest from which a likelihood tells length scales
-_TRIAL_PROCESS_ROWS = 1_000  # all of the process's trials share the covariances of so many rows
+_LIKELIHOOD_ROWS = 1_000  # the process learns its covariances from so many; more hardly help
 _RELEVANCES = (1e-2, 1e-4)  # the thresholds of `risk_factors`: the main ones, and all that matter
 
 # How the choice is made.
@@ -88,7 +90,7 @@ def choose(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> tuple[
     """The method's best fit or blend, and its name, from shuffled rows of a table of `whole`."""
     if method not in ("auto", "polynomial"):
         return method, _named_fit(method, sample, whole)
-    found = _polynomials(sample, sample.x.shape[1])
+    found = _polynomials(sample, sample.x.shape[1], whole)
     if method == "auto":
         found |= other_candidates(key, sample, whole)
     if len(found) == 1:
@@ -127,7 +129,7 @@ def _on_all_labels(fit: Fit, sample: Sample) -> Fit:
     return fit if sample.dydx is None else proxies.differential(fit)
 
 
-def _polynomials(sample: Sample, inputs: int) -> dict[str, Candidate]:
+def _polynomials(sample: Sample, inputs: int, whole: int) -> dict[str, Candidate]:
     """Those in so many inputs for which the sample has enough labels, by rising degree."""
     rows = len(sample.y)
     labels = min(rows, TRIAL_ROWS) * (1 if sample.dydx is None else 1 + inputs)
@@ -135,7 +137,7 @@ def _polynomials(sample: Sample, inputs: int) -> dict[str, Candidate]:
     degrees = [k for k in _DEGREES if k == 1 or math.comb(inputs + k, k) <= most]
     return {
         f"polynomial of degree {k}": Candidate(
-            _on_all_labels(proxies.polynomial(degree=k), sample),
+            _on_all_labels(_padded(proxies.polynomial(degree=k), min(whole, _PADDED_ROWS)), sample),
             in_reserve=rows > TRIAL_ROWS and k < degrees[-1],
         )
         for k in degrees
@@ -150,9 +152,9 @@ def other_candidates(key: PRNGKeyArray, sample: Sample, whole: int) -> dict[str,
     if inputs <= _MANY_INPUTS and rows > _FOLDS and (few or not slopes):
         found["adaptive polynomial"] = Candidate(proxies.adaptive_polynomial())
         if _PROCESS_ROWS <= rows <= TRIAL_ROWS:
-            first = with_effort(take_rows(sample, slice(_TRIAL_PROCESS_ROWS)), TRIAL_EFFORT)
-            process = functools.partial(_process, learn_covariances(key, first), whole)
-            found[PROCESS] = Candidate(process)
+            # They are learned in the first trial, while the other fits compile.
+            learned = functools.cache(functools.partial(_for_trials, key, sample))
+            found[PROCESS] = Candidate(functools.partial(_process, learned, whole))
     # On few values the process beats a network, in a fraction of its time.
     networks = {}
     if rows >= _NETWORK_ROWS and not (PROCESS in found and few and not slopes):
@@ -162,7 +164,7 @@ def other_candidates(key: PRNGKeyArray, sample: Sample, whole: int) -> dict[str,
         first = take_rows(sample, slice(TRIAL_ROWS))
         counts = [risk_factors(first, threshold=x).directions.shape[1] for x in _RELEVANCES]
         for count in sorted(set(counts) - {inputs}):
-            highest = dict([_polynomials(sample, count).popitem()])
+            highest = dict([_polynomials(sample, count, whole).popitem()])
             for name, one in (highest | networks).items():
                 found[f"{name} in {count} risk factor{'s' * (count > 1)}"] = one._replace(
                     fit=proxies.differential_pca(one.fit, components=count),
@@ -176,26 +178,41 @@ def _network(whole: int) -> Fit:
     batch = min(max(whole // _BATCHES, _LEAST_BATCH), _MOST_BATCH)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        rows, inputs = sample.x.shape
         options: dict[str, Any] = {}
-        if whole > TRIAL_ROWS and inputs <= _SOAP_INPUTS:
+        if whole > TRIAL_ROWS and sample.x.shape[1] <= _SOAP_INPUTS:
             options = {"epochs": max(_SOAP_STEPS * batch // whole, 6), "optimizer": _SOAP}
         elif whole > TRIAL_ROWS:
             options = {"epochs": min(max(_ADAM_STEPS * batch // whole, 3), 100)}
-        # Rows without weight pad each trial to the whole table, so that all of them compile once.
-        weights = np.ones(rows, sample.y.dtype) if sample.weights is None else sample.weights
-        weights = on_device(np.pad(weights, (0, whole - rows)))
-        padded = replace(resized(sample, whole), weights=weights)
-        return proxies.mlp(batch_size=batch, **options)(key, padded)
+        return proxies.mlp(batch_size=batch, **options)(key, sample)
 
-    return wrap("network", proxies.mlp(), run)
+    return _padded(wrap("network", proxies.mlp(), run), whole)
 
 
-def _process(covariances: Covariances, whole: int, key: PRNGKeyArray, sample: Sample) -> Proxy:
+def _padded(fit: Fit, least: int) -> Fit:
+    """Rows without weight pad each trial to the `least`, so that all of them compile once."""
+
+    def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
+        rows = max(len(sample.y), least)
+        weights = np.ones_like(sample.y) if sample.weights is None else sample.weights
+        weights = on_device(np.pad(weights, (0, rows - len(weights))))
+        return fit(key, replace(resized(sample, rows), weights=weights))
+
+    return DescribedFit(abilities_of(fit), run)
+
+
+def _for_trials(key: PRNGKeyArray, sample: Sample) -> Covariances:
+    first = with_effort(take_rows(sample, slice(_LIKELIHOOD_ROWS)), TRIAL_EFFORT)
+    found = learn_covariances(key, first)
+    return found if len(first.y) == len(sample.y) else with_fixed_mix(found, key, first)
+
+
+def _process(
+    learned: Callable[[], Covariances], whole: int, key: PRNGKeyArray, sample: Sample
+) -> Proxy:
     """`proxies.emulator` on as many rows as it takes. Only the final fit moves the covariances."""
     final, sample = len(sample.y) == whole, take_rows(sample, slice(MAX_ROWS))
-    if final:
-        covariances = learn_covariances(key, sample, covariances)
+    first = take_rows(sample, slice(_LIKELIHOOD_ROWS))
+    covariances = learn_covariances(key, first, learned()) if final else learned()
     return conditioned(covariances, key, sample)
 
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import approx_fprime
+from scipy.optimize import approx_fprime, minimize
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import rmjax
@@ -14,7 +14,9 @@ from rmjax.proxies.spatial._gaussian_process import (
     KERNELS,
     Observations,
     Prior,
-    likelihood,
+    _moves,
+    derivatives,
+    improved,
     posterior,
 )
 
@@ -33,10 +35,25 @@ def test_the_gradient_of_the_likelihood(kernel):
     prior = Prior.first(kernel, 4).with_direction(np.linspace(-0.2, 0.3, 4))
 
     def loss(parameters):
-        return likelihood(prior._replace(parameters=parameters), data).loss
+        return posterior(prior._replace(parameters=parameters), data).loss
 
-    gradient = likelihood(prior, data).gradient
+    def covariance_times_labels(parameters):
+        factor = posterior(prior._replace(parameters=parameters), data).factor
+        return factor @ factor.T @ data.y
+
+    moves = _moves(prior, data, posterior(prior, data).slopes, data.y)
+    expected = approx_fprime(prior.parameters, covariance_times_labels, 1e-7)
+    assert moves == pytest.approx(expected, abs=1e-4)
+    gradient = derivatives(prior, data, posterior(prior, data)).gradient
     assert gradient == pytest.approx(approx_fprime(prior.parameters, loss, 1e-6), abs=1e-3)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_few_of_newton_s_steps_reach_the_maximum_that_scipy_finds(kernel):
+    noisy = smooth(X) + 0.02 * np.random.default_rng(3).normal(size=len(X))
+    data, prior = Observations(X, noisy, np.ones(len(X))), Prior.first(kernel, 4)
+    best = minimize(lambda x: posterior(prior._replace(parameters=x), data).loss, prior.parameters)
+    assert improved(prior, data, 15).loss < best.fun + 0.2
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

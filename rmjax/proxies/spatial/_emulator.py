@@ -1,7 +1,8 @@
 """Gaussian processes that get the most out of few, accurate rows."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -24,17 +25,18 @@ from .._standard import Units
 from ._gaussian_process import (
     KERNELS,
     Observations,
+    Posterior,
     Prior,
     correlations,
+    derivatives,
     improved,
-    likelihood,
     posterior,
 )
 from ._kernels import require_few_rows
 
 # Rows and iterations. A step costs the cube of the rows, so most steps are taken on few of them.
-_FIRST_ROWS, _FIRST_ITERATIONS = 400, 150
-_STAGES = ((_FIRST_ROWS, _FIRST_ITERATIONS), (1_000, 40), (2_000, 12))
+_FIRST_ROWS, _FIRST_ITERATIONS = 400, 50
+_STAGES = ((_FIRST_ROWS, _FIRST_ITERATIONS), (1_000, 12), (2_000, 2))
 _MOST_DIRECTIONS = 3
 _OUTER_PART = 4  # a quarter of the rows is held out at the edge, and another in the tails
 _SHRINKAGE = 0.3  # of the least error: the cost of moving a whole share away from the usual ones
@@ -161,11 +163,12 @@ def emulator() -> Fit:
 
 
 class Covariances(NamedTuple):
-    """What the likelihood has found, in these units, from this many rows."""
+    """What the likelihood has found, in these units, from this many rows; and any fixed mix."""
 
     units: Units
     priors: list[Prior]
     rows: int
+    mix: tuple[Float[np.ndarray, " priors"], float] | None = None
 
 
 @one_blas_thread()
@@ -193,29 +196,31 @@ def learn_covariances(
 @one_blas_thread()
 def conditioned(covariances: Covariances, key: PRNGKeyArray, sample: Sample) -> Emulator:
     """The quick half of the fit: the mix of the processes' means, given the sample's rows."""
-    units, priors, _ = covariances
-    data = _standardised(key, sample, units)
-    blocks = [order[: len(order) // _OUTER_PART] for order in outer_rows(data.u, data.y)]
-    deviations = np.sqrt(data.noise_shares[np.concatenate([np.arange(len(data.y)), *blocks])])
-
-    def mean_of(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
-        # What the proxy keeps is rounded first, so that it is the same function in either dtype.
-        found = posterior(prior, data, _rounded(prior.projection))
-        terms = found.offset, prior.linear * found.coefficients @ data.u, found.coefficients
-        return np.hstack(terms), found.held_out_errors(blocks) / deviations
-
-    means, errors = map(np.array, zip(*map(mean_of, priors), strict=True))
-    shares, parts, put = _shares(priors, errors.T), [], partial(on_device, dtype=sample.x.dtype)
+    units, priors, _, mix = covariances
+    data, put = _standardised(key, sample, units), partial(on_device, dtype=sample.x.dtype)
+    posteriors = _posteriors(priors, data)
+    (shares, loss), parts = mix or _best_mix(priors, data, posteriors), []
     for k in np.flatnonzero(shares):
-        exact = shares[k] * means[k]
+        prior, found = priors[k], posteriors(k)
+        terms = found.offset, prior.linear * found.coefficients @ data.u, found.coefficients
+        exact = shares[k] * np.hstack(terms)
         halves = np.stack([_rounded(exact), _rounded(exact - _rounded(exact))])
-        parts.append(
-            ProcessMean(put(_rounded(priors[k].projection)), put(halves), priors[k].kernel)
-        )
+        parts.append(ProcessMean(put(_rounded(prior.projection)), put(halves), prior.kernel))
     rows, iterations = len(data.y), sum(prior.iterations for prior in priors)
-    loss = np.mean((shares @ errors)[:rows] ** 2)
     report = FitReport(put(True), put(iterations), put(loss), rows, rows)
     return Emulator(put(units), put(data.u), tuple(parts), report=report)
+
+
+@one_blas_thread()
+def with_fixed_mix(covariances: Covariances, key: PRNGKeyArray, sample: Sample) -> Covariances:
+    """With the mix that suits these rows, `conditioned` takes a third of its time."""
+    data, priors = _standardised(key, sample, covariances.units), covariances.priors
+    return covariances._replace(mix=_best_mix(priors, data, _posteriors(priors, data)))
+
+
+def _posteriors(priors: list[Prior], data: Observations) -> Callable[[int], Posterior]:
+    """What the proxy keeps is rounded first, so that it is the same function in either dtype."""
+    return cache(lambda k: posterior(priors[k], data, _rounded(priors[k].projection)))
 
 
 def _weighted_rows(sample: Sample) -> tuple[Float[np.ndarray, "n inputs+1"], np.ndarray]:
@@ -272,7 +277,7 @@ def _first_priors(data: Observations) -> list[Prior]:
 def _along_steepest(prior: Prior, data: Observations) -> Prior:
     """A further free direction: that in which the loss falls fastest, among inputs that matter."""
     sizes = np.sqrt(prior.gains * prior.gains.max())
-    curvature = likelihood(prior, data).curvature * np.outer(sizes, sizes)
+    curvature = derivatives(prior, data, posterior(prior, data)).curvature * np.outer(sizes, sizes)
     return prior.with_direction(sizes * np.linalg.eigh(curvature)[1][:, 0] / 2)
 
 
@@ -293,13 +298,21 @@ def _best_of_each_kernel(priors: list[Prior]) -> list[Prior]:
     return [min((x for x in full if x.kernel == kernel), key=score) for kernel in KERNELS]
 
 
-def _shares(
-    priors: list[Prior], misses: Float[np.ndarray, "n parts"]
-) -> Float[np.ndarray, " parts"]:
-    """Those with the least held-out error, drawn toward equal shares for Matérn's processes."""
+def _best_mix(
+    priors: list[Prior], data: Observations, posteriors: Callable[[int], Posterior]
+) -> tuple[Float[np.ndarray, " priors"], float]:
+    """The shares with the least held-out error, drawn toward equal ones for Matérn's processes.
+
+    The second result is their mean squared error on rows that are left out one by one.
+    """
+    blocks = [order[: len(order) // _OUTER_PART] for order in outer_rows(data.u, data.y)]
+    deviations = np.sqrt(data.noise_shares[np.concatenate([np.arange(len(data.y)), *blocks])])
+    whole = np.array([posteriors(k).held_out_errors(blocks) for k in range(len(priors))]).T
+    whole /= deviations[:, None]
     # The two outermost rows are far from the others, so leaving them out overstates a part's error.
-    most = np.sort(np.abs(misses), axis=0)[-min(3, len(misses))]
-    misses = np.clip(misses, -most, most)
+    most = np.sort(np.abs(whole), axis=0)[-min(3, len(whole))]
+    misses = np.clip(whole, -most, most)
     errors, rough = np.linalg.norm(misses, axis=0), np.array([x.kernel == "matern" for x in priors])
     pull = _SHRINKAGE * errors.min() * (np.eye(len(priors)) - (rough / rough.sum())[:, None])
-    return best_shares(misses, np.vstack([pull, np.diag(_GAUSSIAN_PENALTY * errors * ~rough)]))
+    shares = best_shares(misses, np.vstack([pull, np.diag(_GAUSSIAN_PENALTY * errors * ~rough)]))
+    return shares, np.mean((whole @ shares)[: len(data.y)] ** 2)

@@ -6,8 +6,8 @@ The covariance of the labels at the standardised inputs `u` and `v` is an amplit
 
 The projection has a column for each input, whose one entry is the inverse of that input's length
 scale, and may have further columns, which are free directions. The amplitude and the constant mean
-have closed forms, which leaves the rest to L-BFGS. A smooth kernel needs more digits than float32
-has, so this is all in NumPy. Rasmussen and Williams, *Gaussian Processes for Machine Learning*.
+have closed forms, which leaves the rest to Newton's method. A smooth kernel needs more digits than
+float32 has, so this is in NumPy. Rasmussen and Williams, *Gaussian Processes for Machine Learning*.
 """
 
 import math
@@ -36,6 +36,10 @@ KERNELS = ("gaussian", "matern")
 _LEAST_NOISE = 1e-14  # times the rows: below that, rounding makes the covariance indefinite
 _DIRECTION_UNIT = 0.1  # a change in a direction's entry that matters as much as 1 in a logarithm
 _FIRST_NOISE_AND_LINEAR = -6.0, -2.0  # their logarithms
+_FIRST_RADIUS, _MOST_RADIUS = 2.0, 8.0  # of the region in which a step of the search is trusted
+_DAMPINGS = np.logspace(-3, 9, 97)
+_LEAST_GAIN = 0.02  # in the likelihood's logarithm, for which a further step is taken
+_CACHED = 2**15  # covariances that are worked out together
 _SEARCH_ROWS = 512  # whose likelihood `gaussian_process` maximises; a step costs their cube
 _REACHES = (16.0, 8.0, 4.0, 2.0, 1.0, 0.5, 0.25, 0.125)  # of `kernel_ridge`, times a row's length
 _PENALTIES = np.logspace(-12, 1, 53)
@@ -119,6 +123,7 @@ class Posterior(NamedTuple):
     Attributes:
         factor: Cholesky's lower factor of the rows' covariance.
         slopes: the kernel's derivative at each squared distance between the rows.
+        loss: as in a `Prior`.
     """
 
     offset: float
@@ -126,6 +131,7 @@ class Posterior(NamedTuple):
     amplitude: float
     factor: Float[np.ndarray, "n n"]
     slopes: Float[np.ndarray, "n n"]
+    loss: float
 
     def precision(self) -> Float[np.ndarray, "n n"]:
         lower = scipy.linalg.lapack.dpotri(self.factor, lower=True)[0]
@@ -156,11 +162,14 @@ def posterior(prior: Prior, data: Observations, projection: np.ndarray | None = 
     (u, y, rows), lapack = (data.numeric, data.y, len(data.y)), scipy.linalg.lapack
     z = u @ (prior.projection if projection is None else projection)
     sizes = np.sum(z * z, axis=1)
-    squares = (-2 * z) @ z.T + sizes + sizes[:, None]
-    for column in data.categorical:
-        squares += prior.gains[column] ** 2 * data.differ(column)
-    covariance, slopes = correlations(prior.kernel, squares)
-    covariance += (prior.linear * u) @ u.T
+    covariance, slopes = np.empty((2, rows, rows))
+    for start in range(0, rows, count := max(_CACHED // rows, 1)):
+        own = slice(start, start + count)
+        squares = (-2 * z[own]) @ z.T + sizes + sizes[own, None]
+        for column in data.categorical:
+            squares += prior.gains[column] ** 2 * (data.u[own, column, None] != data.u[:, column])
+        values, slopes[own] = correlations(prior.kernel, squares)
+        np.add(values, (prior.linear * u[own]) @ u.T, out=covariance[own])
     jitter = _LEAST_NOISE * rows * covariance.diagonal().mean()
     covariance.flat[:: rows + 1] += prior.noise * data.noise_shares + jitter
     factor, failed = lapack.dpotrf(covariance.T, lower=True)
@@ -171,23 +180,35 @@ def posterior(prior: Prior, data: Observations, projection: np.ndarray | None = 
     offset = of_labels.sum() / of_ones.sum()
     coefficients = of_labels - offset * of_ones
     amplitude = max(coefficients @ (y - offset) / rows, 1e-30)
-    return Posterior(offset, coefficients, amplitude, factor, slopes)
+    loss = np.log(factor.diagonal()).sum() + rows / 2 * np.log(amplitude)
+    loss += prior.inputs / 2 * np.log(prior.gains).var() / prior.spread**2
+    return Posterior(offset, coefficients, amplitude, factor, slopes, loss)
 
 
-class Likelihood(NamedTuple):
-    """A prior's loss. `curvature @ projection` is that loss's derivative to the projection."""
+class Derivatives(NamedTuple):
+    """Of a prior's loss. `curvature @ projection` is the derivative to the projection.
 
-    loss: float
+    Attributes:
+        information: the mean of the observed and the expected one, which stands for the Hessian
+            and costs little (Gilmour, Thompson and Cullis, *Average Information REML*).
+    """
+
     gradient: Float[np.ndarray, " parameters"]
     curvature: Float[np.ndarray, "inputs inputs"]
+    information: Float[np.ndarray, "parameters parameters"]
 
 
-def likelihood(prior: Prior, data: Observations) -> Likelihood:
-    """Equations 5.8 and 5.9, with a normal prior on the logarithms of the length scales."""
-    found, u, gains = posterior(prior, data), data.numeric, prior.gains
+def derivatives(prior: Prior, data: Observations, found: Posterior) -> Derivatives:
+    """Equation 5.9, with a normal prior on the length scales' logarithms. It spoils `found`."""
+    u, gains, scales = data.numeric, prior.gains, slice(2, 2 + prior.inputs)
+    own, precision = found.coefficients / found.amplitude**0.5, found.precision()
+    moves = _moves(prior, data, found.slopes, own)
+    whitened = scipy.linalg.solve_triangular(found.factor, moves, lower=True, check_finite=False)
+    to_amplitude = own @ moves
+    information = (whitened.T @ whitened - np.outer(to_amplitude, to_amplitude) / len(u)) / 2
+    information[scales, scales] += (np.eye(len(gains)) - 1 / len(gains)) / prior.spread**2
     # These two are twice the loss's derivatives to the covariances and to the squared distances.
-    to_covariances = found.precision()
-    to_covariances -= np.outer(found.coefficients, found.coefficients / found.amplitude)
+    to_covariances = scipy.linalg.blas.dger(-1, own, own, a=precision.T, overwrite_a=True).T
     to_squares = np.multiply(found.slopes, to_covariances, out=found.slopes)
     curvature = 2 * u.T @ (to_squares.sum(axis=1)[:, None] * u - to_squares @ u)
     to_projection = curvature @ prior.projection
@@ -198,28 +219,53 @@ def likelihood(prior: Prior, data: Observations) -> Likelihood:
     to_noise = prior.noise * (to_covariances.diagonal() @ data.noise_shares) / 2
     to_linear = prior.linear * np.sum(u * (to_covariances @ u)) / 2
     to_directions = _DIRECTION_UNIT * to_projection[:, prior.inputs :].T.ravel()
-    loss = np.log(found.factor.diagonal()).sum() + len(u) / 2 * np.log(found.amplitude)
     gradient = np.hstack([to_noise, to_linear, to_scales, to_directions])
-    return Likelihood(loss + apart @ apart / 2, gradient, curvature)
+    return Derivatives(gradient, curvature, information)
+
+
+def _moves(
+    prior: Prior, data: Observations, slopes: np.ndarray, vector: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "n parameters"]:
+    """The covariance's derivative to each parameter, times the vector."""
+    u, free = data.numeric, prior.projection[:, prior.inputs :].T
+    # A parameter moves a squared distance by twice the product of the differences in `a` and `b`.
+    a = np.tile(u, 1 + len(free))
+    b = np.hstack([u * prior.gains**2, np.repeat(_DIRECTION_UNIT * u @ free.T, u.shape[1], 1)])
+    sums = slopes @ (vector[:, None] * np.column_stack([a, b, a * b, np.ones(len(u))]))
+    of_a, of_b, of_both = np.split(sums[:, :-1], 3, axis=1)
+    moves = 2 * (a * b * sums[:, -1:] - a * of_b - b * of_a + of_both)
+    for column in data.categorical:
+        moves[:, column] = 2 * prior.gains[column] ** 2 * (slopes * data.differ(column)) @ vector
+    noise, linear = prior.noise * data.noise_shares * vector, prior.linear * u @ (vector @ u)
+    return np.column_stack([noise, linear, moves])
 
 
 def improved(prior: Prior, data: Observations, iterations: int, least_noise: float = 0.0) -> Prior:
-    """The prior after so many iterations toward the maximum of the likelihood."""
-    rows, free = len(data.y), len(prior.parameters) - 2 - prior.inputs
-
-    def per_row(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, gradient, _ = likelihood(prior._replace(parameters=parameters), data)
-        return loss / rows, gradient / rows
-
+    """The prior after so many of Newton's steps, in a trust region, toward the best likelihood."""
     # The bounds only keep the covariance within what float64 resolves.
     noise, linear = (math.log(least_noise) if least_noise else -32, 8), (-25, 8)
-    bounds = [noise, linear, *[(-12, 3)] * prior.inputs, *[(-200, 200)] * free]
-    options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-6, "maxcor": 30}
-    found = scipy.optimize.minimize(
-        per_row, prior.parameters, method="L-BFGS-B", jac=True, bounds=bounds, options=options
-    )
-    steps = prior.iterations + found.nit
-    return prior._replace(parameters=found.x, loss=found.fun * rows, iterations=steps)
+    free = len(prior.parameters) - 2 - prior.inputs
+    low, high = np.array([noise, linear, *[(-12, 3)] * prior.inputs, *[(-200, 200)] * free]).T
+    prior = prior._replace(parameters=prior.parameters.clip(low, high))
+    found, radius, now = posterior(prior, data), _FIRST_RADIUS, None
+    for _ in range(iterations):
+        slope, _, bend = now = now or derivatives(prior, data, found)
+        x = prior.parameters
+        loose = np.where(slope > 0, x > low, x < high)
+        sizes, axes = np.linalg.eigh(bend * np.outer(loose, loose))
+        # Each row is the step at one damping, and the longest that fits the region is taken.
+        steps = -((slope * loose) @ axes) / (sizes.clip(0) + _DAMPINGS[:, None])
+        longest = steps[np.sum(np.linalg.norm(steps[:-1], axis=1) > radius)]
+        move = (x + axes @ longest).clip(low, high) - x
+        if not (hoped := -move @ (slope + bend @ move / 2)) > _LEAST_GAIN:
+            break
+        prior = prior._replace(iterations=prior.iterations + 1)
+        new = posterior(tried := prior._replace(parameters=x + move), data)
+        share, length = (found.loss - new.loss) / hoped, float(np.linalg.norm(move))
+        radius = min(length * (2 if share > 0.7 else 1 if share > 0.3 else 0.4), _MOST_RADIUS)
+        if share > 0:
+            prior, found, now = tried, new, None
+    return prior._replace(loss=found.loss)
 
 
 def gaussian_process(*, categorical: Sequence[int] = (), iterations: int = 100) -> Fit:
