@@ -153,7 +153,9 @@ def learn_and_measure(
         source = settings.fresh_blocks(measuring, widest)
         fitted = FittedSet(ordered, [], source, further, shift)
         if settings.fit is None:
-            compile_ahead(_usual_steps, learning, fitted, timeline, joint, settings, one_round, likely)
+            compile_ahead(
+                _usual_steps, learning, fitted, timeline, joint, settings, one_round, likely
+            )
         fits = [complete_fit(learning, x, timeline, settings, joint) for x in ordered.positions]
         fitted = fitted._replace(netted=_with_memories(ordered, fits), fits=fits)
         first, sample = one_round(fitted, np.int32(0), None)

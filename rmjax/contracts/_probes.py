@@ -148,7 +148,7 @@ def probe(
     )
 
 
-@functools.partial(step, work="tiled")
+@functools.partial(step, work="blocked")
 def _probe(
     key: PRNGKeyArray,
     stream: Count,
