@@ -9,7 +9,8 @@ import types
 import pytest
 
 from benchmarks import __main__ as runner
-from benchmarks import _limits, _processes, first_answer
+from benchmarks import _limits, _processes, waits
+from rmjax.cli._app import app
 
 
 def record(seconds):
@@ -82,7 +83,14 @@ def test_first_calls_have_a_ratio_of_their_own():
     assert "| peer | 6 | 6 to 6 | 6.00 | 8 | 2.00 |" in runner.table(records, "ours", {})
 
 
-def test_first_answers_are_multiples_of_the_warm_call():
-    times = {"first answer": 10, "warm call": 2}
-    steps = {name: {"seconds": x, "compilations": 1} for name, x in times.items()}
-    assert "| a | first answer | 10.00 | 5.00 | 1 |" in first_answer.table({"a": steps})
+def test_a_wait_is_timed_beside_another_checkout():
+    figures, table = waits.run("risk: 2,000", beside=waits.ROOT)
+    ((title, own),) = figures["seconds"].items()
+    ratio = own["first"] / own["other"]["first"]
+    assert title == "rmjax risk: 2,000"
+    assert f"| rmjax risk | 0 | 2,000 | {own['first']:.2f} ({ratio:.2f}) |" in table
+
+
+def test_the_waits_cover_every_command():
+    names = {command.name or command.callback.__name__ for command in app.registered_commands}
+    assert {line.split()[0] for line in waits.COMMANDS} == names - {"list"}
