@@ -9,7 +9,7 @@ Each stays because a benchmark against a peer needs it, and should go when XLA n
   `portfolio.py` and `twin_network.py` need them, and so does the cipher, which XLA would otherwise
   repeat in every loop that reads it.
 - `materialised` is a branch that is always taken, and keeps two loops apart.
-  `benchmarks/paths.py` and `shortfall.py` need it.
+  `benchmarks/paths.py`, `ldr_fit.py` and `shortfall.py` need it.
 """
 
 import functools

@@ -192,7 +192,7 @@ def random_rows():
 )
 def test_variable_projections_written_gradient_matches_differences(float64, quick_jit, weights):
     rows = random_rows()
-    blocks = jax.tree.map(lambda x: x[None], rows._replace(y=rows.y - rows.p @ rows.y))
+    blocks = jax.tree.map(lambda x: x[None], rows._replace(x=rows.x.T, y=rows.y - rows.p @ rows.y))
     task = _ldr._FrameTask(blocks, weights, np.array(0.01), 3, False)
     at = quick_jit(lambda frame: _ldr._objective(frame, task)[1:3])
     frame, move = np.random.default_rng(1).normal(size=(2, 4, 2)) / 2

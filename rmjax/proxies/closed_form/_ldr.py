@@ -14,10 +14,11 @@ from ..._internal._arrays import as_float, matmul, on_device, replace
 from ..._internal._batching import sum_blocks, to_blocks
 from ..._internal._blocks import one_blas_thread
 from ..._internal._checks import require, require_choice, require_count, require_finite
-from ..._internal._steps import compile_ahead, step
+from ..._internal._cpu_tricks import materialised
+from ..._internal._steps import Work, compile_ahead, step
 from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Sample
-from ...optimize._lbfgs import STIEFEL, Iterate, Minimisation, minimise, orthonormalise
+from ...optimize._lbfgs import STIEFEL, Iterate, Manifold, Minimisation, minimise, orthonormalise
 from .._fit import make_fit
 from .._standard import Rows, Units, Weights, label_count, make_report, reciprocal, standardise
 from ..transforms._reduction import Projected, risk_factors
@@ -97,20 +98,25 @@ def ldr(
         strength = _CROWDED_RIDGE * crowded if ridge is None else ridge
         zero, penalty = on_device((0.0, 1.0 * strength), frame.dtype)
         task = _FrameTask(_blocks(rows, terms), weights, penalty, degree, precondition)
+        search: tuple[float, Manifold, Work] = tolerance, STIEFEL, "blocked"
         with one_blas_thread() if terms < _THREADED_TERMS else contextlib.nullcontext():
             if warm_up and degree > 2:
-                compile_ahead(minimise, _objective, frame, task, iterations, tolerance, STIEFEL)
+                compile_ahead(minimise, _objective, frame, task, iterations, *search)
                 blocks = _blocks(rows, hermite.term_count(used, 2))
                 rough = _FrameTask(blocks, weights, zero, 2, precondition)
-                frame = minimise(_objective, frame, rough, warm_up, tolerance, STIEFEL).best.point
-            found = minimise(_objective, frame, task, iterations, tolerance, STIEFEL)
+                frame = minimise(_objective, frame, rough, warm_up, *search).best.point
+            found = minimise(_objective, frame, task, iterations, *search)
             return jax.block_until_ready(_finish(found, degree, units, rows))
 
     derivatives: Literal["always", "when asked"] = "always" if from_slopes else "when asked"
     return make_fit(run, Abilities("proxies.ldr", closed_form=True, derivatives=derivatives))
 
 
-_blocks = step(to_blocks, "brief")
+@step
+def _blocks(rows: Rows, width: int) -> Rows:
+    """With the inputs' axis before the rows', on which thin products take half the time."""
+    blocks: Rows = to_blocks(rows, width)
+    return blocks._replace(x=blocks.x.mT)
 
 
 class _FrameTask(NamedTuple):
@@ -151,26 +157,26 @@ def _first_frame(
     return on_device((ones / np.sqrt(ones.sum(axis=0))).astype(dtype))
 
 
-def _coefficients(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Float[Array, " terms"]:
-    """The best coefficients at a frame.
+def _coefficients(across: Float[Array, "rank inputs"], task: _FrameTask) -> Float[Array, " terms"]:
+    """The best coefficients at a transposed frame.
 
     Normal equations are safe here: the basis is orthonormal for normal inputs, and the loss is
     taken from the residuals, where an error in the coefficients counts only to second order.
     """
-    rank, weights, degree = frame.shape[1], task.weights, task.degree
+    frame, rank, weights, degree = across.T, len(across), task.weights, task.degree
     lower = hermite.term_count(rank, degree - 1)
 
     def sums(shared: tuple[Array, Weights], rows: Rows) -> tuple[Array, Array, Array | None]:
-        frame, weights = shared
+        across, weights = shared
         root = jnp.sqrt(rows.p)
-        terms = hermite.basis(matmul(rows.x, frame).T, degree) * root[None]
+        terms = hermite.basis(matmul(across, rows.x), degree) * root[None]
         on_slopes = None
         if weights.slopes is not None and rows.dydx is not None:
-            along = matmul(rows.dydx, weights.slopes[:, None] * frame) * root[:, None]
+            along = matmul(rows.dydx, weights.slopes[:, None] * across.T) * root[:, None]
             on_slopes = matmul(terms[:lower], along)
         return matmul(terms, terms.T), matmul(terms, root * rows.y), on_slopes
 
-    gram, target, slope_target = sum_blocks(sums, (frame, weights), task.blocks)
+    gram, target, slope_target = sum_blocks(sums, (across, weights), task.blocks)
     means = gram[0, 1:]
     matrix = weights.values * (gram[1:, 1:] - jnp.outer(means, means))
     vector = weights.values * target[1:]  # the labels are centred
@@ -200,8 +206,8 @@ def _objective(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Iterate:
     rank, weights, degree = frame.shape[1], task.weights, task.degree
 
     def sums(shared: tuple[Array, Array, Weights], rows: Rows) -> tuple[Array, Array, Array]:
-        frame, coefficients, weights = shared
-        u = matmul(rows.x, frame).T
+        across, coefficients, weights = shared
+        frame, u = across.T, matmul(across, rows.x)
         terms, first = hermite.basis(u, degree - 1), hermite.derivative(coefficients, rank, degree)
         slopes = matmul(first, terms)
         miss = hermite.value_from_lower(coefficients, u, terms, degree) - rows.y
@@ -218,10 +224,10 @@ def _objective(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Iterate:
                 hessians = matmul(second, terms[None, : second.shape[2]])
                 to_u += jnp.sum(hessians * matmul(frame.T, weighted)[None], axis=1)
         moments = matmul(slopes * rows.p[None], slopes.T)
-        return loss, 2 * (direct + matmul(to_u * rows.p[None], rows.x).T), moments
+        return loss, 2 * (direct + matmul(rows.x, (to_u * rows.p[None]).T)), moments
 
-    coefficients = _coefficients(frame, task)
-    loss, gradient, moments = sum_blocks(sums, (frame, coefficients, weights), task.blocks)
+    coefficients = _coefficients(across := materialised(frame.T), task)
+    loss, gradient, moments = sum_blocks(sums, (across, coefficients, weights), task.blocks)
     loss += jnp.sum(task.penalties(rank) * coefficients**2)
     if not task.precondition:
         return Iterate(frame, loss, gradient, None, coefficients)
