@@ -38,9 +38,9 @@ COMMANDS = {
     "fit {table} --target y --output fitted": (2_000, 10**5),
     "predict {proxy} {table} --output predicted.csv": (2_000, 10**6),
     "value {policies}": (100, 10**5),
-    "price max-call": (None, 2**20),
-    "exposure swap": (None, 2**20),
-    "capital insurance-liability": (None, 2**18),
+    "price max-call": (None, 2**18),
+    "exposure swap": (None, 2**18),
+    "capital insurance-liability": (None, 2**17),
 }
 MODEL = "from runpy import run_path\nown = run_path({!r})\n"
 MODEL += "problem, positions = own['collar'](), own['legs']\n"

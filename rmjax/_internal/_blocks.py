@@ -86,8 +86,9 @@ def _copied_into(wholes: dict[int, np.ndarray], part: Tree, place: float, blocks
     """The whole results, with one block's copied in. The next block then reuses its memory."""
     leaves, structure = jax.tree.flatten(part)
     for index, x in enumerate(leaves):
-        whole = wholes.setdefault(index, _aligned((round(blocks * len(x)), *x.shape[1:]), x.dtype))
-        rows = whole[round(place * len(x)) :][: len(x)]
+        if index not in wholes:  # two threads may both find that, and then the first one's is kept
+            wholes.setdefault(index, _aligned((round(blocks * len(x)), *x.shape[1:]), x.dtype))
+        rows = wholes[index][round(place * len(x)) :][: len(x)]
         rows[...] = np.asarray(x)[: len(rows)]
     return jax.tree.unflatten(structure, [wholes[index] for index in range(len(leaves))])
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._internal._arrays import Real, as_float, cast, matmul
+from .._internal._arrays import Real, as_float, cast, matmul, on_host
 from .._internal._checks import is_traced, poison, require, require_count
 from .._internal._faults import raise_faults
 from ..core._formulas import black
@@ -104,15 +104,15 @@ def checked_basis(
     table, dtype = iam_1996() if mortality is None else mortality, portfolio.account_value.dtype
     rate, volatility = (as_float(x).astype(dtype) for x in market or Market())
     valid = require(
-        (abs(rate) <= 1) & (volatility >= 0) & (volatility <= 1),
+        (abs(on_host(rate)) <= 1) & (on_host(volatility) >= 0) & (on_host(volatility) <= 1),
         lambda: (
             "The rate must lie in [-1, 1] and the volatility in [0, 1] (20% is 0.2); got"
             f" {float(rate):g} and {float(volatility):g}."
         ),
     )
-    valid &= require(portfolio.account_value >= 0, "An account must not be negative.")
+    valid &= require(on_host(portfolio.account_value) >= 0, "An account must not be negative.")
     valid &= require(
-        portfolio.maturity <= portfolio.horizon,
+        on_host(portfolio.maturity) <= portfolio.horizon,
         "A maturity was lengthened. Build the Portfolio anew.",
     )
     if not is_traced(holders := (portfolio.gender, portfolio.age, portfolio.maturity)):

@@ -17,6 +17,7 @@ from .._internal._batching import map_rows
 from .._internal._checks import require_choice, require_count, require_finite
 from .._internal._cpu_tricks import in_one_loop
 from .._internal._keys import fold_in
+from .._internal._steps import step
 from ..core._formulas import accumulate
 from ..core._measures import Estimate
 from ..sampling._drivers import pseudo_random
@@ -101,7 +102,9 @@ def monte_carlo(
         each, totals = map_rows(work, groups, block_size=1 if on_cpu else None, task="Valuing")
         moments = _merge(moments, start, count, each, totals, places)
     assert moments is not None
-    return _summarise(moments, len(portfolio), scenarios, ("value", *wanted))
+    require_finite(moments, "The contracts' figures", "Scale the amounts down, or use float64.")
+    found = _summarise(moments, len(portfolio), scenarios, names := ("value", *wanted))
+    return Valuation(*({name: part[name] for name in names} for part in found))  # in this order
 
 
 @jax.jit(static_argnums=(3, 4, 5, 6))
@@ -152,10 +155,10 @@ def _merge(
     return block if before is None else _pooled_moments(before, done, block, count)
 
 
+@step
 def _summarise(
     moments: Moments, contracts: int, scenarios: int, names: tuple[str, ...]
 ) -> Valuation:
-    require_finite(moments, "The contracts' figures", "Scale the amounts down, or use float64.")
     means, errors = moments[:, 0].T, jnp.sqrt(moments[:, 1].T / float(scenarios * (scenarios - 1)))
 
     def rows(index: slice | int) -> dict[str, Estimate]:
@@ -164,7 +167,7 @@ def _summarise(
     return Valuation(rows(slice(contracts)), rows(-1))
 
 
-@jax.jit
+@step
 def _deal_into_tiles(portfolio: Portfolio) -> tuple[Portfolio, Int[Array, " n"]]:
     """The contracts by group, tile and place in the tile, and where each one went.
 

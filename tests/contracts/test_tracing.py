@@ -1,5 +1,8 @@
 """Early exercise and exposure under JAX's transformations."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,3 +65,23 @@ def test_the_defaults_lower_for_accelerators(key, method):
     text = jax.export.export(whole, platforms=["cuda", "tpu"])(key, 36.0).mlir_module()
     assert "f64" not in text
     assert "callback" not in text
+
+
+FIRST_CALLS = """
+import re, sys, jax, rmjax
+from pathlib import Path
+def count(name, method, contract):
+    jax.config.update("jax_dump_ir_to", str(folder := Path(sys.argv[1], name)))
+    method(paths=512, training=1_024)(jax.random.key(0), contract())
+    texts = [path.read_text() for path in folder.glob("*.mlir")]
+    print(len(texts), sum(len(re.findall(r"(?m)^ +%", text)) for text in texts))
+count("price", rmjax.early_exercise, rmjax.problems.max_call)
+count("exposure", rmjax.exposure, rmjax.problems.swap)
+"""
+
+
+def test_a_first_price_and_exposure_compile_few_and_small_programs(tmp_path):
+    printed = subprocess.check_output([sys.executable, "-c", FIRST_CALLS, str(tmp_path)])
+    programs, operations = np.array(printed.split(), int).reshape(2, 2).T
+    assert np.all((programs >= 8) & (programs <= [24, 18]))
+    assert np.all(operations < 10_500)
