@@ -104,7 +104,7 @@ def checked_basis(
     table, dtype = iam_1996() if mortality is None else mortality, portfolio.account_value.dtype
     rate, volatility = (as_float(x).astype(dtype) for x in market or Market())
     valid = require(
-        (abs(on_host(rate)) <= 1) & (on_host(volatility) >= 0) & (on_host(volatility) <= 1),
+        (on_host(rate) ** 2 <= 1) & (on_host(volatility) >= 0) & (on_host(volatility) <= 1),
         lambda: (
             "The rate must lie in [-1, 1] and the volatility in [0, 1] (20% is 0.2); got"
             f" {float(rate):g} and {float(volatility):g}."

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, on_host
-from .._internal._checks import require
+from .._internal._checks import all_finite, require
 from .._internal._decisions import continuous
 from ..core._formulas import warn_of_days, warn_of_percentage
 
@@ -23,7 +23,7 @@ class FlatCurve(Record):
 
     def __init__(self, rate: Real) -> None:
         self.rate = as_float(rate)
-        require(abs(on_host(self.rate)) < np.inf, "The curve's rate must be finite.")
+        require(all_finite(self.rate), "The curve's rate must be finite.")
         warn_of_percentage(rate, "The curve's rate", implausible=0.5)
 
     def __call__(self, t: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:

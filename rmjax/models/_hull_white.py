@@ -178,7 +178,7 @@ class Economy(Record):
         require(on_host(self.spots) > 0, "An index's spot must be positive.")
         finite(self.spots, "The spots")
         not_negative(self.volatilities, "An index's volatility")
-        require(abs(on_host(self.correlations)) <= 1, "A correlation must lie between -1 and 1.")
+        require(on_host(self.correlations) ** 2 <= 1, "A correlation must lie between -1 and 1.")
 
     def simulate(
         self,

@@ -200,7 +200,7 @@ def conditioned(covariances: Covariances, key: PRNGKeyArray, sample: Sample) -> 
     data, put = _standardised(key, sample, units), partial(on_device, dtype=sample.x.dtype)
     posteriors = _posteriors(priors, data)
     (shares, loss), parts = mix or _best_mix(priors, data, posteriors), []
-    for k in np.flatnonzero(shares):
+    for k in np.flatnonzero(shares).tolist():
         prior, found = priors[k], posteriors(k)
         terms = found.offset, prior.linear * found.coefficients @ data.u, found.coefficients
         exact = shares[k] * np.hstack(terms)
