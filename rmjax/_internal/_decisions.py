@@ -1,7 +1,8 @@
 """A traced program as a plain list of operations, and the decisions among them.
 
 A decision turns real numbers into something discrete: a comparison, a sign, a rounding, a cast to a
-whole number, the place of a maximum. Only a decision can make a function jump.
+whole number, the place of a maximum. A callback may hide one, and so counts as one. The only other
+way to jump is to divide by a number at its kink, as `x / abs(x)` does.
 """
 
 import functools
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from ._tracing import equations
+from ._tracing import calls_python, equations
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -32,6 +33,10 @@ _BODIES = {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"], "cond": ["b
 _JAX = os.path.dirname(jax.__file__)
 _SMOOTH_FILE = os.path.join("scipy", "special.py")
 _SMOOTH_NAMES = "interp", "hypot", "sinc", "logsumexp", "elu", "selu", "quantile", "median"
+_KINKS = "abs", "max", "min", "sqrt", "rsqrt", "pow"
+_DIVISIONS = {"div": 1, "rsqrt": 0, "pow": 0, "integer_pow": 0}  # with the divisor's place
+_KEEP_ZERO = "neg", "mul", "square", "convert_element_type", "broadcast_in_dim", "integer_pow"
+_GUARD = 1e-5  # a constant as small as this only keeps a divisor from 0
 _LOOK_BACK = 64  # operations before a comparison that may have used the numbers that it compares
 
 
@@ -127,10 +132,13 @@ def flow_of(closed: Any, numbers: Iterator[int] | None = None) -> Flow:
 
 def _is_written_out(eqn: JaxprEqn) -> bool:
     """A call with a rule of its own stays whole, unless it holds a decision."""
-    inside = (x for jaxpr in jaxprs_in_params(eqn.params) for x in equations(jaxpr))
     name = eqn.primitive.name
-    opened = name in _PLAIN_CALLS or (name in _OTHER_CALLS and any(map(is_decision, inside)))
+    opened = name in _PLAIN_CALLS or (name in _OTHER_CALLS and may_jump(_inside(eqn)))
     return opened and not _is_marked(eqn)
+
+
+def _inside(eqn: JaxprEqn) -> list[JaxprEqn]:
+    return [x for jaxpr in jaxprs_in_params(eqn.params) for x in equations(jaxpr)]
 
 
 def is_real(variable: Any) -> bool:
@@ -139,18 +147,38 @@ def is_real(variable: Any) -> bool:
 
 def is_decision(eqn: JaxprEqn) -> bool:
     name, operands = eqn.primitive.name, eqn.invars
-    if not any(map(is_real, operands)) or name in ("is_finite", "bitcast_convert_type"):
+    if not any(map(is_real, operands)) or name == "is_finite":
         return False
+    if name == "bitcast_convert_type":
+        return any("signbit" in x.function_name for x in _frames(eqn))
     if name in COMPARISONS and operands[0] is operands[1]:  # a test for NaN
         return False
-    discrete = name in _STEPS or not all(map(is_real, eqn.outvars))
+    discrete = name in _STEPS or not all(map(is_real, eqn.outvars)) or calls_python(eqn)
     reorders = name == "sort" and len(operands) > 1
     return (discrete or reorders) and not any(jaxprs_in_params(eqn.params)) and not _is_marked(eqn)
 
 
+def _frames(eqn: JaxprEqn) -> Sequence[Any]:
+    return getattr(eqn.source_info.traceback, "frames", ())
+
+
+def may_jump(inside: Sequence[JaxprEqn]) -> bool:
+    """A quick look at some equations, which passes most formulas that cannot."""
+    names = {eqn.primitive.name for eqn in inside if _divides(eqn) or eqn.primitive.name in _KINKS}
+    is_steep = not (names.isdisjoint(_KINKS) or names.isdisjoint(_DIVISIONS))
+    return is_steep or any(map(is_decision, inside))
+
+
+def _divides(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if name == "pow":
+        return not isinstance(power := eqn.invars[1], Literal) or bool(np.any(power.val < 0))
+    return name in _DIVISIONS and eqn.params.get("y", -1) < 0
+
+
 def _is_marked(eqn: JaxprEqn) -> bool:
     """Whether a continuous formula made it. A kept trace serves other callers, who do not count."""
-    for frame in getattr(eqn.source_info.traceback, "frames", ()):
+    for frame in _frames(eqn):
         file, name = frame.file_name, frame.function_name.rpartition(".")[2]
         if name.startswith("trace_to_jaxpr"):
             return False
@@ -184,6 +212,38 @@ class Algebra:
         """Whether it puts NaN in place of what is invalid."""
         cases = [math.isnan(self.values[v]) for v in operation.inputs[1:]]
         return operation.name == "select_n" and any(cases)
+
+    def zero_divisors(self) -> dict[int, list[int]]:
+        """By the place of each division that may jump, the variables at whose zeros it does so.
+
+        Such a variable is a factor of the divisor, and somewhere has a kink at 0: it is under an
+        `abs`, beside a 0 in a `max` or a `min`, or squared under a root.
+        """
+        factors: dict[int, frozenset[int]] = {}
+        squared: dict[int, frozenset[int]] = {}
+        kinks, divisors = set[float](), {}
+        for place, operation in enumerate(self.flow.operations):
+            name, size = operation.name, {v: abs(self.values[v]) for v in operation.inputs}
+            given = [v for v in operation.inputs if size[v] > _GUARD]
+            if name in ("add", "max") and len(given) == 1 and all(size.values()):
+                name = "mul"  # a guard, which leaves the zero where it was
+            if name in _OTHER_CALLS and len(given) == len(operation.outputs) == 1:
+                inside = (x.primitive.name for x in _inside(operation.eqn))
+                name = "abs" if {*inside} - {"jit"} == {"max"} else name  # as `jax.nn.relu` is
+            if _divides(operation.eqn) and not _is_marked(operation.eqn):
+                v = operation.inputs[_DIVISIONS[name]]
+                divisors[place] = factors.get(v, {v})
+            if name not in (*_KINKS, *_KEEP_ZERO) or (name in ("max", "min") and len(given) != 1):
+                continue
+            (output,), sizes = operation.outputs, [size[v] for v in given]
+            own = frozenset(given).union(*(factors.get(v, ()) for v in given))
+            twice = name in ("square", "integer_pow") or len(set(sizes)) < len(sizes)
+            squares = own if twice else frozenset().union(*(squared.get(v, ()) for v in given))
+            factors[output], squared[output] = own, squares
+            if name in _KINKS:
+                kinks |= {abs(self.values[v]) for v in (own if name in _KINKS[:3] else squares)}
+        kinked = {k: [v for v in x if abs(self.values[v]) in kinks] for k, x in divisors.items()}
+        return {place: found for place, found in kinked.items() if found}
 
     def is_harmless(self, place: int) -> bool:
         """Whether the decision at this place is a comparison that provably makes no jump."""

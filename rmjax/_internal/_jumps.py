@@ -17,8 +17,17 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float, PyTree
 
 from ._checks import is_traced
-from ._decisions import COMPARISONS, Algebra, Flow, Operation, flow_of, is_decision, is_real
-from ._tracing import Traced, equations
+from ._decisions import (
+    COMPARISONS,
+    Algebra,
+    Flow,
+    Operation,
+    flow_of,
+    is_decision,
+    is_real,
+    may_jump,
+)
+from ._tracing import Traced, calls_python, equations
 
 # What reaches a variable is a set of bits: the drivers, each parameter, and then each decision.
 _DRIVERS = 1
@@ -44,6 +53,7 @@ class Jumps:
         self._flow, count = flow_of(closed), len(jax.tree.leaves(parameters))
         self._parameters, self._first_bit = (2 << count) - 2, count + 1
         self._reached: dict[int, tuple[int, int]] = {}  # by decision: its bit, and what reaches it
+        self._divisors: dict[int, list[int]] = {}  # by a division's result: its `zero_divisors`
         given = [*(2 << i for i in range(count)), _DRIVERS]
         results = _union(self._follow(self._flow, given))
         self._watched = {v: bits for v, (bit, bits) in self._reached.items() if bit & results}
@@ -58,6 +68,7 @@ class Jumps:
     def _follow(self, flow: Flow, given: list[int]) -> list[int]:
         """What reaches each of a flow's outputs."""
         bits, algebra = dict(zip(flow.inputs, given, strict=True)), Algebra(flow)
+        divisors = algebra.zero_divisors()
         for place, operation in enumerate(flow.operations):
             inputs = [bits.get(v, 0) for v in operation.inputs]
             if operation.bodies:
@@ -65,17 +76,24 @@ class Jumps:
             else:
                 reached = _union(inputs[algebra.only_checks(operation) :])
                 outputs = [reached] * len(operation.outputs)
-                is_moved = reached & _DRIVERS and reached & self._parameters
-                if is_moved and is_decision(operation.eqn) and not algebra.is_harmless(place):
+                zeros = [v for v in divisors.get(place, ()) if self._is_moved(bits.get(v, 0))]
+                decides = self._is_moved(reached) and is_decision(operation.eqn)
+                if outputs and (zeros or (decides and not algebra.is_harmless(place))):
                     new = 1 << self._first_bit + len(self._reached), 0
                     bit, before = self._reached.get(operation.outputs[0], new)
-                    self._reached[operation.outputs[0]] = bit, before | reached
+                    cause = _union(bits[v] for v in zeros) or reached
+                    self._reached[operation.outputs[0]] = bit, before | cause
+                    self._divisors[operation.outputs[0]] = zeros
                     # Of a sort's results, the first is the sorted numbers, which do not jump.
-                    outputs[len(outputs) > 1 :] = [reached | bit] * max(len(outputs) - 1, 1)
+                    first = operation.name in ("sort", "top_k")
+                    outputs[first:] = [reached | bit] * (len(outputs) - first)
             reals = map(is_real, operation.eqn.outvars)
             for v, real, x in zip(operation.outputs, reals, outputs, strict=True):
                 bits[v] = x if real else x & ~self._parameters
         return [bits.get(v, 0) for v in flow.outputs]
+
+    def _is_moved(self, bits: int) -> bool:
+        return bool(bits & _DRIVERS and bits & self._parameters)
 
     def _follow_bodies(self, operation: Operation, inputs: list[int]) -> list[int]:
         """A loop is followed until nothing more reaches what it carries."""
@@ -103,7 +121,8 @@ class Jumps:
             else:
                 outputs = _applied(operation.eqn, inputs)
                 if operation.outputs and operation.outputs[0] in self._watched:
-                    made.append(_decided(operation, inputs, outputs))
+                    zeros = [values[v] for v in self._divisors[operation.outputs[0]]]
+                    made.append(_decided(operation, zeros or inputs, outputs, bool(zeros)))
             values.update(zip(operation.outputs, outputs, strict=True))
         return [values[v] for v in flow.outputs], made
 
@@ -217,7 +236,7 @@ def _is_traced_function(x: object) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _decides(program: Any) -> bool:
-    return any(map(is_decision, equations(program.jaxpr)))
+    return may_jump(list(equations(program.jaxpr)))
 
 
 def _with_literals(function: Any) -> Any:
@@ -257,9 +276,14 @@ def _applied(eqn: Any, inputs: list[Any]) -> list[Any]:
 _SOURCE = jax.make_jaxpr(lambda: None)().jaxpr.debug_info
 
 
-def _decided(operation: Operation, inputs: list[Any], outputs: list[Any]) -> Decisions:
+def _decided(operation: Operation, inputs: list[Any], outputs: list[Any], signs: bool) -> Decisions:
     name, outcome, margin = operation.name, outputs[-1], inputs[0]
-    if name in COMPARISONS:
+    if signs or name == "bitcast_convert_type":
+        margin = jnp.concatenate([jnp.ravel(x) for x in inputs])
+        outcome = margin < 0
+    elif calls_python(operation.eqn):
+        margin = outcome = jnp.concatenate([jnp.ravel(x).astype(float) for x in outputs])
+    elif name in COMPARISONS:
         margin = inputs[0] - inputs[1]
     elif name == "rem":
         outcome = jnp.trunc(inputs[0] / inputs[1])

@@ -57,11 +57,12 @@ def host_generator(key: PRNGKeyArray) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.bits(standard_key(key), (4,), "uint32")))
 
 
+def global_draws() -> object:
+    """The states of Python's and NumPy's global generators."""
+    return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
+
+
 def noting_draws(run: Callable[[], Result]) -> tuple[Result, bool]:
-    """`run()`, and whether it drew from Python's or NumPy's global generator."""
-
-    def states() -> object:
-        return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
-
-    before = states()
-    return run(), states() != before
+    """`run()`, and whether it drew from a global generator."""
+    before = global_draws()
+    return run(), global_draws() != before

@@ -59,7 +59,7 @@ class Program:
     def __init__(self, jaxpr: Jaxpr, outputs: Outline) -> None:
         self.jaxpr: Any = jaxpr  # JAX's own types hide the shapes of its variables
         self.outputs = outputs
-        self.calls_back = any(map(_calls_python, equations(jaxpr)))
+        self.calls_back = any(map(calls_python, equations(jaxpr)))
         self.iterates = any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
 
 
@@ -173,7 +173,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def _calls_python(eqn: JaxprEqn) -> bool:
+def calls_python(eqn: JaxprEqn) -> bool:
     """Equinox's checks, which Diffrax's solvers hold, reach Python only to raise an error."""
     called = getattr(eqn.params.get("callback"), "callback_func", None)
     checks = getattr(called, "__module__", "").startswith("equinox.")

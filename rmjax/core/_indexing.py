@@ -1,19 +1,16 @@
-"""Find where a user's function reads beyond an array, which JAX allows without an error.
+"""Find where a user's function reads or writes beyond an array, which JAX allows without an error.
 
-JAX answers an index past the end with the nearest entry, and cuts a slice short. Each of the
-functions `find_...` reads the traced program for one form of this mistake, or for a step that a
-model cannot take.
+JAX answers an index past the end with the nearest entry, drops a write there, and cuts a slice
+short. Each of the functions `find_...` reads the traced program for one form of this mistake, or
+for a step that a model cannot take.
 """
 
 import functools
 import math
 import operator
 import os
-import sys
-import sysconfig
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from types import FrameType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -32,16 +29,12 @@ from .._internal._steps import step
 from .._internal._tracing import Program, Traced, equations, trace
 from .._internal._warnings import held_warnings
 from ._formulas import TOO_LONG
+from ._watching import Watched, users_line
 
 Shape = tuple[int, ...]
 Use = Callable[..., PyTree]  # `use(function, *drivers)` runs a function in one scenario
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
-_INSTALLED = (
-    *(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")),
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-    "<frozen ",
-)
 # What JAX applies to a Python index on its way to a slice.
 _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -61,10 +54,11 @@ _TWINS = weakref.WeakKeyDictionary[Program, dict[frozenset["Read"], Program]]()
 
 
 class Read(NamedTuple):
-    """A read at a computed index: the user's line, and the shape of the array."""
+    """A read or a write at a computed index: the user's line, and the shape of the array."""
 
     line: str
     shape: Shape
+    writes: bool
 
 
 class Slice(NamedTuple):
@@ -73,13 +67,6 @@ class Slice(NamedTuple):
     line: str
     size: int
     distances: tuple[int, ...]
-
-
-def users_line(file: str, number: int | None) -> str | None:
-    """A line in words, or None if it is a part of Python, of rmjax or of an installed package."""
-    if file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file:
-        return None
-    return f"line {number} of {os.path.basename(file)}"
 
 
 def find_constant_indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
@@ -100,7 +87,10 @@ def find_constant_indices(jaxpr: Jaxpr) -> Iterator[tuple[int, int]]:
 
 
 def find_short_slices(
-    function: Callable[..., PyTree], examples: Sequence[PyTree], traced: Traced
+    function: Callable[..., PyTree],
+    examples: Sequence[PyTree],
+    traced: Traced,
+    seen: Watched | None,
 ) -> Iterator[tuple[str, int, int]]:
     """The line, reach and axis's size of each slice that asks for more drivers than there are.
 
@@ -117,34 +107,10 @@ def find_short_slices(
             fixed = [a for a, b in zip(one.distances, other.distances, strict=True) if a == b]
             reach, length = max(fixed, default=0), one.size - added
             is_short = other.size - one.size == added and reach > length
-            if is_short and _is_written(function, examples, one.line, length):
+            # The line passes no such bound in `z[: min(4, len(z))]`, or if JAX slices for it.
+            asked = [reach] if seen is None else [x for at, x in seen.bounds if at == one.line]
+            if is_short and any(isinstance(x, int | np.integer) and abs(x) > length for x in asked):
                 yield one.line, reach, length
-
-
-def _is_written(
-    function: Callable[..., PyTree], examples: Sequence[PyTree], line: str, size: int
-) -> bool:
-    """Whether the line itself passes JAX a bound beyond `size`, at the declared shapes.
-
-    It does not in `z[: min(4, len(z))]`, nor where a function of JAX's slices what it is given.
-    """
-    bounds: list[object] = []
-
-    def watch(frame: FrameType, event: str, _: object) -> None:
-        caller = frame.f_back
-        is_call = event == "call" and frame.f_code.co_filename.startswith(_JAX)
-        if is_call and caller and users_line(caller.f_code.co_filename, caller.f_lineno) == line:
-            given = jax.tree.leaves(list(frame.f_locals.values()))
-            bounds.extend(b for x in given if isinstance(x, slice) for b in (x.start, x.stop))
-
-    if sys.getprofile() is not None:  # a profiler is at work, and must not be displaced
-        return True
-    sys.setprofile(watch)
-    try:
-        trace(function, *examples)
-    finally:
-        sys.setprofile(None)
-    return any(isinstance(x, int | np.integer) and abs(int(x)) > size for x in bounds)
 
 
 def _slices_with_more_drivers(
@@ -181,7 +147,7 @@ def _slices_with_more_drivers(
 
 
 def find_overrun(
-    function: Traced, use: Use, shapes: Sequence[Shape], dtype: DTypeLike
+    function: Traced, use: Use, shapes: Sequence[Shape], dtype: DTypeLike, writes: set[str]
 ) -> Read | None:
     """A read at a computed index that goes past an array's end, and changes the result.
 
@@ -193,15 +159,17 @@ def find_overrun(
 
     Args:
         use: a callable PyTree, which takes drivers of these `shapes` after the function.
+        writes: the lines whose writes count too. Any entry that they drop changes the twin.
     """
-    reads = list(dict.fromkeys(_reads(function.program.jaxpr)))
+    every = dict.fromkeys(_reads(function.program.jaxpr))
+    reads = [x for x in every if not x.writes or x.line in writes]
     if not reads:
         return None
     if is_traced(model := (function, use)):
         trials = (jax.tree.map(functools.partial(_stand_in, x), model) for x in _STAND_INS)
         # A loop might never end on other parameters than its own.
         safe = (x for x in trials if not is_traced(x) and not function.program.iterates)
-        return next(filter(None, (find_overrun(x, y, shapes, dtype) for x, y in safe)), None)
+        return next(filter(None, (find_overrun(*x, shapes, dtype, writes) for x in safe)), None)
     rows = _trial_rows(shapes, dtype)
 
     def matters(chosen: list[Read]) -> bool:
@@ -324,6 +292,7 @@ def _reads(jaxpr: Jaxpr | ClosedJaxpr, caller: str | None = None) -> Iterator[Re
 
 def _read_of(eqn: JaxprEqn, caller: str | None) -> Read | None:
     """A read at a computed index in the user's own code, unless it says what to do past the end."""
+    writes = eqn.primitive.name.startswith("scatter")
     if eqn.primitive.name == "gather":
         mode, fill = eqn.params["mode"], eqn.params["fill_value"]
         # `vmap` turns a plain `x[i]` into a clipped gather too, but one that drops no axis.
@@ -331,10 +300,10 @@ def _read_of(eqn: JaxprEqn, caller: str | None) -> Read | None:
             return None
         if mode == GatherScatterMode.FILL_OR_DROP and fill is not None and fill == fill:
             return None
-    elif eqn.primitive.name != "dynamic_slice":
+    elif not (writes or eqn.primitive.name == "dynamic_slice"):
         return None
     line = caller or _line_of(eqn)
-    return None if line is None else Read(line, _shape_read(eqn))
+    return None if line is None else Read(line, _shape_read(eqn), writes)
 
 
 def _twin(function: Traced, reads: frozenset[Read]) -> Traced:
@@ -389,6 +358,10 @@ def _other_past_the_end(eqn: JaxprEqn, array: Array, *indices: Array) -> Array:
         other = 3 * jnp.nan_to_num(value) + 0.37  # any change will do that no round number survives
     else:
         other = value ^ jnp.ones_like(value)
+    if eqn.primitive.name.startswith("scatter"):
+        sizes = np.take(array.shape, eqn.params["dimension_numbers"].scatter_dims_to_operand_dims)
+        within = (indices[0] >= 0) & (indices[0] < np.broadcast_to(sizes, indices[0].shape))
+        return jax.lax.select(within.all(), value, other)
     if eqn.primitive.name == "dynamic_slice":
         starts, axes, spanned = jnp.stack(indices), list(range(array.ndim)), ()
     else:

@@ -27,8 +27,8 @@ from ._indexing import (
     find_long_step,
     find_overrun,
     find_short_slices,
-    users_line,
 )
+from ._watching import users_line, watched
 
 Function = Callable[..., PyTree]
 
@@ -44,6 +44,11 @@ _FROZEN = (
     " drivers, or from the key that Problem.from_keys passes. Draw numbers that are meant to be"
     " constant outside the function."
 )
+_PAST_THE_END = (
+    ("reads", 'To take the nearest entry on purpose, write x.at[i].get(mode="clip").'),
+    ("writes", 'To drop the value on purpose, write x.at[i].set(y, mode="drop").'),
+)
+_SEEDED = "`{}` seeds a generator of random numbers, at {}. " + _FROZEN
 _CHECKS: dict[int, dict[Hashable, "ModelCheck"]] = {}  # by the identity of a user's function
 _TRACES = contextvars.ContextVar[dict[Hashable, Traced] | None]("traces", default=None)
 _PAUSE = 0.05  # seconds, in which another thread that draws random numbers gives itself away
@@ -99,6 +104,7 @@ class ModelCheck:
     def __init__(self) -> None:
         self._passed: set[Hashable] = set()
         self._is_told: dict[str, bool] = {}  # for each function that ignores its drivers
+        self._writes: set[str] = set()
 
     def read(
         self, name: str, function: Function, *examples: PyTree, takes_drivers: bool = True
@@ -116,8 +122,12 @@ class ModelCheck:
                 f"`{name}` seems to draw random numbers of its own, new ones each time that it is"
                 f" read. {_FROZEN}"
             )
+        seen = None if _is_built_in(function) else watched(lambda: trace(function, *examples))
+        if seen is not None:
+            require(not seen.seeded, lambda: _SEEDED.format(name, seen.seeded[0]))
+            self._writes |= seen.writes
         if takes_drivers:
-            for line, reach, size in find_short_slices(function, examples, traced):
+            for line, reach, size in find_short_slices(function, examples, traced, seen):
                 raise ValueError(
                     f"`{name}` takes a slice up to {reach} of an axis of size {size}, at {line},"
                     f" and so gets fewer numbers than it asks for. {_NO_ERROR} Enlarge the drivers'"
@@ -148,14 +158,14 @@ class ModelCheck:
                         f"`{name}` draws from a fixed key, which none of its drivers reach."
                         f" {_FROZEN}"
                     )
-                found = find_overrun(*fixed, shapes, dtype) if can_run else None
+                found = find_overrun(*fixed, shapes, dtype, self._writes) if can_run else None
         if found is None:
             self._passed.add((is_known, forms))
         else:
+            verb, advice = _PAST_THE_END[found.writes]
             message = (
-                f"`{name}` reads past the end of an array of shape {found.shape}, at {found.line}."
-                f" {_NO_ERROR} Check the drivers' shape and the index. To take the nearest entry on"
-                ' purpose, write x.at[i].get(mode="clip").'
+                f"`{name}` {verb} past the end of an array of shape {found.shape}, at {found.line}."
+                f" {_NO_ERROR} Check the shapes and the index. {advice}"
             )
             require(not is_known, message)
             confirm_overrun(*fixed, shapes, dtype, found, message)

@@ -48,6 +48,9 @@ OVERRUNS = {
     "rows": summed(lambda z, i: jnp.outer(z, z)[i, :].sum()),
     "random index": lambda z: z[1] * TIMES[:2][1 + (z[0] > 0)],
     "keys": lambda z: by_keys(z, 2),
+    "write": lambda z: lax.fori_loop(0, 2, lambda i, w: w.at[i + 1].set(w[i] + z[i]), 0 * z)[-1],
+    "writes": lambda z: jnp.zeros(2).at[FOUR].add(z[0]).sum(),
+    "constant write": lambda z: z.at[2].set(1.0).sum(),
 }
 
 
@@ -106,6 +109,9 @@ def test_the_outer_function_is_checked_too():
         (lambda z: z[0] + np.random.poisson(1e-9), "random numbers of its own"),  # noqa: NPY002
         (lambda z: z @ np.random.default_rng().normal(size=2), "random numbers of its own"),
         (lambda z: jax.random.normal(jax.random.key(0)), "draws from a fixed key"),
+        (lambda z: z[0] + np.random.default_rng(0).normal(), "seeds a generator"),
+        (lambda z: np.random.seed(0) or z[0] + np.random.randn(), "seeds a generator"),  # noqa: NPY002
+        (lambda z: random.seed(0) or z[0] + random.random(), "seeds a generator"),
     ],
 )
 def test_randomness_of_ones_own(move, message):
@@ -127,7 +133,9 @@ VALID = {
     "by the size": lambda z: z[5] if len(z) > 5 else z[0] + jnp.arange(9.0)[:7].sum(),
     "limited on purpose": lambda z: z[: min(6, len(z))].sum(),
     "padded transform": lambda z: jnp.fft.irfft(jnp.fft.rfft(z, 8))[0],
-    "seeded constants": lambda z: random.seed(0) or z[0] * random.random(),
+    "writes": lambda z: lax.fori_loop(0, 3, lambda i, w: w.at[i + 1].set(w[i] + z[i]), 0 * z)[-1],
+    "dropped on purpose": lambda z: jnp.zeros(2).at[FOUR].add(z, mode="drop").sum(),
+    "dropped by JAX": lambda z: jax.ops.segment_sum(z, FOUR, 2)[0] + jnp.nonzero(z, size=2)[0][0],
     "jump": lambda z: 1.0 * (z[0] > 6),
     "keys": lambda z: by_keys(z, 4),
     "rejection": lambda z: jax.random.gamma(jax.random.key((2**11 * z[0]).astype(int)), 2.0),
@@ -140,7 +148,7 @@ def test_a_valid_model_gets_no_warning(move):
 
 
 def test_a_model_is_checked_once_and_keeps_working(key, compiled):
-    problem = put_on(lambda z: np.random.default_rng(0).normal() * TIMES[FOUR].sum())
+    problem = put_on(lambda z: 0.1 * TIMES[FOUR].sum())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         with warnings.catch_warnings(action="ignore"):

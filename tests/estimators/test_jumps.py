@@ -48,7 +48,15 @@ def hidden_step(x):
 
 hidden_step.defjvp(lambda primals, tangents: (hidden_step(*primals), 0 * tangents[0]))
 
-# Each is 1 if x is positive, and otherwise 0.
+
+@jax.custom_jvp
+def called_back(x):
+    return jax.pure_callback(lambda x: (x > 0).astype(x.dtype), x, x, vmap_method="expand_dims")
+
+
+called_back.defjvp(lambda primals, tangents: (called_back(*primals), 0 * tangents[0]))
+
+# Each rises by 1 where x passes 0.
 SPELLINGS = {
     "sign": lambda x: (jnp.sign(x) + 1) / 2,
     "floor": lambda x: jnp.floor(x / 20) + 1,
@@ -58,6 +66,12 @@ SPELLINGS = {
     "scan": lambda x: jax.lax.scan(lambda c, _: ((c[1], x), c[0] > 0), (0.0, 0.0), length=3)[1][2],
     "loop": lambda x: jax.lax.while_loop(lambda n: n < x / 20, lambda n: n + 1, 0.0),
     "rule": jax.jit(hidden_step),
+    "abs": lambda x: (x / abs(x) + 1) / 2,
+    "root": lambda x: (1 - x * jax.lax.rsqrt(4 * x**2) * -2) / 2,
+    "guarded": lambda x: x / (2 * jnp.sqrt(x * x + 1e-30)),
+    "ramp": lambda x: jax.nn.relu(x) / x,
+    "copysign": lambda x: jnp.copysign(0.5, x),
+    "callback": called_back,
     "stopped": lambda x: jax.lax.stop_gradient(x) > 0,
 }
 
@@ -71,6 +85,21 @@ def test_every_spelling_of_a_jump_is_seen(key):
     for name, strike in strikes.items():
         assert_near(values[name], errors[name], -normal.pdf(strike))
         assert errors[name] < 0.01 * normal.pdf(strike)
+
+
+def test_a_parameter_that_reaches_a_while_loop(key):
+    """Newton's method finds the root of a lognormal number, in as many steps as it needs."""
+
+    def payoff(z, scale):
+        def is_rough(x):
+            return abs(x**2 / square - 1) > 1e-5
+
+        square = scale * jnp.exp(z[0])
+        return jax.lax.while_loop(is_rough, lambda x: (x + square / x) / 2, 1 + square)
+
+    values, errors = gradient_of(key, payoff, scale=4.0)
+    assert_near(values["scale"], errors["scale"], np.exp(1 / 8) / 4)
+    assert errors["scale"] < 0.003
 
 
 def test_the_step_is_free_of_the_parameters_scale(key):
@@ -95,7 +124,8 @@ def test_only_so_many_numbers_may_move_jumps_and_a_kink_is_none(key):
         gradient_of(key, lambda z, k: jnp.sum(z[0] > k), k=strikes)
 
     def calls(z, k):
-        return jnp.sum(jnp.where(z[0] > k, z[0] - k, 0) + ndtr(z[0] - k))
+        x = z[0] - k
+        return jnp.sum(jnp.where(z[0] > k, z[0] - k, 0) + ndtr(x) + (x / (1 + abs(x))).clip(1))
 
     values, errors = gradient_of(key, calls, k=strikes)
     assert_near(values["k"], errors["k"], -normal.sf(strikes) - normal.pdf(strikes, scale=2**0.5))
