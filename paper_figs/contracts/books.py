@@ -128,7 +128,8 @@ def merton(times: np.ndarray, intensity: float, mean: float, spread: float, sign
     model, growth = rmjax.models.Merton(0.2, intensity, mean, spread), mean + spread**2 / 2
 
     def increment(years, z):
-        counts = stats.poisson.isf(special.ndtr(-z[:, 1]), max(intensity * years, 1e-12)).clip(0)
+        edges = stats.norm.isf(stats.poisson.sf(np.arange(30), max(intensity * years, 1e-12)))
+        counts = np.searchsorted(edges, z[:, 1])
         jumps = counts * mean + counts**0.5 * spread * z[:, 2]
         return 0.2 * years**0.5 * z[:, 0] + jumps - years * (0.02 + intensity * np.expm1(growth))
 

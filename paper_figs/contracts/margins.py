@@ -13,7 +13,7 @@ from .._tables import Entry, Table
 from . import books, nested
 from .tables import TOY
 
-RUNS, REPLICATES = 3, 4
+RUNS, REPLICATES = 3, 8
 LABELS = {
     "margin_received": "Margin received",
     "margin_posted": "Margin posted",
@@ -123,7 +123,7 @@ def _cells(run: Run, name: str) -> tuple[dict, dict]:
         )
         return {field: x.tolist() for field, x in found.items()}
 
-    size = run.size(256 if getattr(case.model, "factors", 1) == 1 else 512, 32)
+    size = run.size(512 if isinstance(case.model, nested.Swap) else 1_024, 32)
     truth = run.cell(_slug("nested", name), reference, run.size(REPLICATES, 2), size=size)
     sizes = run.size({}, TOY)
     return run.cell(_slug("margin", name), measured, run.count(RUNS), current=True, **sizes), truth

@@ -32,9 +32,7 @@ class Brownian:
         w, times = start**0.5 * outer[:, None, : self.factors], self.pieces(start, end)
         total = 0
         for k, (now, then) in enumerate(itertools.pairwise(times)):
-            moved = (
-                w + (then - now) ** 0.5 * inner[None, :, k * self.factors :][..., : self.factors]
-            )
+            moved = w + (then - now) ** 0.5 * inner[..., k * self.factors :][..., : self.factors]
             changes = zip(self.worth(then, moved), self.worth(now, w), self.expiries, strict=True)
             total, w = total + sum(new - old for new, old, t in changes if t > now), moved
         return total
@@ -49,19 +47,22 @@ class Jumps:
 
     Attributes:
         increment: a length of time and three normal numbers to the move of `x`.
-        worth: a time and `x` to the value of all the amounts, paid or not.
+        worth: a time and `x` to the value of all the amounts, paid or not. It is monotone in `x`.
     """
 
     increment: Callable[[float, np.ndarray], np.ndarray]
     worth: Callable[[float, np.ndarray], np.ndarray]
-    factors: int = 3
 
-    def gain(self, start: float, end: float, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    def mean_quantiles(
+        self, start: float, end: float, level: float, random: np.random.Generator, size: int
+    ) -> np.ndarray:
+        """The value's quantiles lie at those of the increment, which all states share."""
+        (outer,), (chances,) = _normals(random, 16 * size, 3, 1.25)
+        (inner,), (weights,) = _normals(random, 1_024 * size, 3, 1.5)
+        ends = _quantiles(self.increment(end - start, inner), weights, level)
         x = self.increment(start, outer)[:, None]
-        return self.worth(end, x + self.increment(end - start, inner)[None]) - self.worth(start, x)
-
-    def dimensions(self, start: float, end: float) -> tuple[int, int]:
-        return self.factors, self.factors
+        gains = self.worth(end, x + ends) - self.worth(start, x)
+        return chances @ np.sort(gains)[:, ::-1] * [1, -1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Swap:
         return 2 if start % 1 == 0 else 4, 4 if int(start) + 1 < end else 2
 
     def gain(self, start: float, end: float, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
-        year, z, new = int(start), outer.T[:, :, None], inner.T[:, None]
+        year, z, new = int(start), outer.T[:, :, None], np.moveaxis(inner, 2, 0)
         state = self._advance((0.0, 0.0), year, z[:2])
         owed = 1 / self._bond(year, 1, state[0])
         state = self._advance(state, start - year, z[-2:])
@@ -130,16 +131,21 @@ def mean_quantiles(
     model: Any, start: float, end: float, level: float, random: np.random.Generator, size: int
 ) -> np.ndarray:
     """The mean over states at `start` of the quantile of the rise until `end`, and of the fall."""
+    if isinstance(model, Jumps):
+        return model.mean_quantiles(start, end, level, random, size)
     dimensions = model.dimensions(start, end)
-    outer, chances = _normals(random, size, dimensions[0], 1.25)
-    found = []
-    for states in np.split(outer, 16):
-        inner, weights = _normals(random, 4 * size, dimensions[1], 1 + 1 / dimensions[1])
-        gains = np.broadcast_to(model.gain(start, end, states, inner), (len(states), len(inner)))
-        for row, order in zip(gains, np.argsort(gains), strict=True):
-            below = np.cumsum(weights[order]) - weights[order] / 2
-            found.append(np.interp([level - 1 + weights.sum(), 1 - level], below, row[order]))
+    (outer,), (chances,) = _normals(random, size, dimensions[0], 1 + 0.25 / dimensions[0])
+    points, found = 512 if dimensions[1] == 1 else 2_048, []
+    for states in np.split(outer, max(size // 32, 1)):
+        inner, weights = _normals(random, points, dimensions[1], 1 + 1 / dimensions[1], len(states))
+        gains = np.broadcast_to(model.gain(start, end, states, inner), weights.shape)
+        found += [_quantiles(*row, level) for row in zip(gains, weights, strict=True)]
     return chances @ np.array(found) * [1, -1]
+
+
+def _quantiles(x: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
+    order = np.argsort(x)
+    return np.interp([level, 1 - level], np.cumsum(weights[order]) - weights[order] / 2, x[order])
 
 
 def figures(
@@ -148,7 +154,7 @@ def figures(
     """The capital of each period, any margins at each date but the last, and their costs."""
     random, starts = np.random.default_rng(seed), np.append(0, times[:-1])
 
-    def margins(t: float) -> np.ndarray:
+    def margins(t: float, size: int = size) -> np.ndarray:
         t = min(t, times[-1] - PERIOD)
         return mean_quantiles(model, t, t + PERIOD, MARGIN_LEVEL, random, size)
 
@@ -157,7 +163,7 @@ def figures(
         if end - start < 1e-9:
             return 0.0
         points, weights = special.roots_sh_legendre(nodes)
-        values = [margins(start + (end - start) * point**2)[1] for point in points]
+        values = [margins(start + (end - start) * point**2, size // 8)[1] for point in points]
         return (end - start) * (2 * points * weights) @ values
 
     periods = list(zip(starts, times, strict=True))
@@ -175,9 +181,14 @@ def figures(
 
 
 def _normals(
-    random: np.random.Generator, count: int, dimensions: int, width: float
+    random: np.random.Generator, count: int, dimensions: int, width: float, sets: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sobol points that are drawn wide, and their probabilities under the standard normal law."""
-    z = width * special.ndtri(stats.qmc.Sobol(dimensions, rng=random).random(count).clip(1e-12))
-    weights = np.exp((width**-2 - 1) / 2 * np.sum(z**2, axis=1))
-    return z, weights / weights.sum()
+    """Sets of Sobol points that are drawn wide, and their probabilities under the normal law.
+
+    Each set has its own digital shift, so that the errors of different states cancel.
+    """
+    digits = (stats.qmc.Sobol(dimensions, rng=random).random(count) * 2**30).astype(int)
+    shifted = digits ^ random.integers(2**30, size=(sets, 1, dimensions))
+    z = width * special.ndtri((shifted + 0.5) / 2**30)
+    weights = np.exp((width**-2 - 1) / 2 * np.sum(z**2, axis=2))
+    return z, weights / weights.sum(axis=1, keepdims=True)
