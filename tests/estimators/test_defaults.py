@@ -110,9 +110,9 @@ def test_the_best_of_many_similar_calls(key):
 def test_the_errors_of_verify_allow_for_a_proxy_that_has_the_wrong_tail(key):
     wrong = rmjax.measure(key, PUT, lambda x: x[0], inputs="state", outer=4_096)
     risks = [rmjax.verify(jax.random.key(seed), PUT, wrong, samples=2_000) for seed in range(20)]
-    misses = [abs(x.expected_shortfall - SHORTFALL) for x in risks]
-    errors = [2 * x.standard_errors["expected_shortfall"] for x in risks]
-    assert np.sum(np.less(misses, errors)) >= 15  # 90% would give fewer once in a hundred
+    for name, truth in {"expected_shortfall": SHORTFALL, "value_at_risk": 38.5}.items():
+        covered = [abs(getattr(x, name) - truth) < 2 * x.standard_errors[name] for x in risks]
+        assert np.sum(covered) >= 17  # 95% would give fewer once in sixty
 
 
 def test_a_short_sum_in_a_model_is_compiled_rightly():

@@ -37,6 +37,7 @@ SURE = 2.5  # standard errors, beyond which an effect counts as real
 FLAT_PRIOR = 1e9  # that of a proxy whose training is not known
 _SAFE = 2  # mean excesses below the VaR, beyond which the proxy calls a scenario safe
 _SUM_ROUNDINGS = 16  # a pool's sums are off by about this many roundings of the capital
+_POOR = 0.02  # a proxy is poor if its ranking may have lost this share of the capital
 _ROUGH = 0.05  # a standard error above this share of the capital is warned of
 
 
@@ -255,12 +256,16 @@ def _combined(
     most = 2 / 3 * jnp.maximum(upper - lower[SHORTFALL], 0)
     losses = _lost_by_ranking(guesses, masses, deviations, tail)
     lost, maybe_lost = jnp.clip(losses[:2], 0, most)
-    elsewhere = jnp.clip(2 * losses[2], 0, most / 2)  # such errors are far from normal
     lost_shares = np.array([0, 0.5, 1, 1], tail.dtype)  # for the mean, VaR, ES and capital
+    elsewhere = jnp.clip(2 * losses[2], 0, most / 2)  # such errors are far from normal
+    # If they matter, only the two bounds are known. The figures then go half way to the upper one,
+    # with an error of a third of the gap. A missed tail moves the VaR as much as the ES.
+    unseen = (elsewhere > _POOR * lower[CAPITAL]) * 3 / 4 * most * np.sign(lost_shares)
 
     # The correction is shrunk toward 0 as James and Stein do, but by no more than the prior allows.
     kept = 1 - noise**2 / (jnp.maximum(correction**2, (1 + prior) * noise**2) + 1e-30)
-    mean, var, _, capital = uncorrected + kept * correction + lost * lost_shares + local * at_var
+    added = jnp.maximum(lost * lost_shares, unseen) + local * at_var
+    mean, var, _, capital = uncorrected + kept * correction + added
     capital = jnp.maximum(capital, 0)
     shortfall, margin = mean + capital, 2 * errors[SHORTFALL]
     low = jnp.minimum(lower[SHORTFALL] - margin, shortfall)
@@ -269,7 +274,8 @@ def _combined(
     errors = jnp.hypot(
         errors, maybe_lost * np.minimum(lost_shares, 0.5) + (jnp.abs(local) / 2 + hidden) * at_var
     )
-    errors = jnp.hypot(errors, elsewhere * lost_shares)
+    between = (unseen > 0) * jnp.hypot(2 / 3 * unseen, upper_error)
+    errors = jnp.hypot(errors, jnp.maximum(elsewhere * lost_shares, between))
     verdicts = {"missed": (from_safe > SURE * errors[CAPITAL]) & (from_safe > _ROUGH * capital)}
     return Estimates(values, errors, jnp.stack([low, high]), uncorrected, pool_errors, verdicts)
 
