@@ -17,7 +17,15 @@ from .._internal._tracing import refusing_derivatives
 from ..core._problem import Problem
 from ._backward import BackwardFit, complete_fit, hedge
 from ._contract import Contract, read_netting_set
-from ._evidence import WORTH_RECOVERING, ValueErrors, paths_to_test, sees_ahead, suspicion
+from ._evidence import (
+    LATE,
+    WORTH_RECOVERING,
+    ValueErrors,
+    omits,
+    paths_to_test,
+    sees_ahead,
+    suspicion,
+)
 from ._memory import Memory, memories
 from ._simulation import Count, PathSettings
 from ._traced import (
@@ -154,7 +162,9 @@ def _looks_complete(contract: TracedContract, timeline: Timeline, date: int) -> 
     rows = (np.arange(contract.dates) == date + 1)[:, None]
     found = on_device(ValueErrors(rows * (y - errors), rows * errors), contract.dtype)
     doubt = suspicion(paths, found)
-    return not (doubt.incomplete or (doubt.unhedged and on_host(sees_ahead(contract, timeline))))
+    if doubt.incomplete or on_host(omits(contract, timeline, doubt))[0]:
+        return False
+    return not (doubt.unhedged and on_host(sees_ahead(contract, timeline)) > LATE)
 
 
 @step

@@ -24,6 +24,7 @@ from ..proxies._fit import fitted
 from ._contract import NettingSet, Position, sameness
 from ._differences import through_jumps
 from ._evidence import (
+    LATE,
     MATERIAL,
     MOST_PATHS,
     WORTH_RECOVERING,
@@ -31,6 +32,7 @@ from ._evidence import (
     Suspicion,
     ValueErrors,
     confirmed,
+    omits,
     paths_to_test,
     sees_ahead,
     suspicion,
@@ -262,24 +264,26 @@ def complete_fit(
     """
     contract, _, exercisable, _ = position
 
-    def tested(contract: TracedContract) -> tuple[BackwardFit, Missed, Array]:
+    def tested(contract: TracedContract) -> tuple[BackwardFit, Missed, Suspicion]:
         fit, doubt = _fit_backwards(key, contract, timeline, settings, exercisable, joint)
         given = contract, joint, Partial(hedge, fit.steps), doubt.steps, exercisable
         nothing = Missed(np.zeros((), contract.dtype), np.int32(0))
         found = cond(doubt.incomplete, Partial(confirmed, key, *given), lambda: nothing)
-        return fit, found, doubt.unhedged
+        return fit, found, doubt
 
-    fit, missed, unhedged = tested(contract)
+    fit, missed, doubt = tested(contract)
     lacking = known(on_host(missed.share) > WORTH_RECOVERING)  # a trace fixes the state's size
-    doubtful = lacking or (settings.for_tails and unhedged)
-    ahead = on_host(
-        cond(doubtful, Partial(sees_ahead, contract, timeline, joint), lambda: np.False_)
-    )
-    for memory in memories(contract, timeline.first, exercisable) if lacking and not ahead else ():
-        if on_host(missed.share) > WORTH_RECOVERING:
-            fit, missed, _ = tested(remembering(contract, memory))
+    rare, subtle = np.zeros(2, bool) if lacking else on_host(omits(contract, timeline, doubt))
+    doubtful = lacking or (rare | (settings.for_tails & doubt.unhedged))
+    blank = np.zeros((), contract.dtype)
+    late = on_host(cond(doubtful, Partial(sees_ahead, contract, timeline, joint), lambda: blank))
+    ahead, rare = late > LATE, rare & (late == 0)
+    if (lacking and not ahead) or known(rare):
+        for memory in memories(contract, timeline.first, exercisable)[int(subtle) :]:
+            if rare or on_host(missed.share) > WORTH_RECOVERING:
+                (fit, missed, _), rare = tested(remembering(contract, memory)), np.False_
     valid = require(
-        ~(on_host(missed.share) > MATERIAL),
+        ~((on_host(missed.share) > MATERIAL) | rare),
         lambda: (
             f"The contract's state at date {missed.date} is incomplete: its earlier states predict"
             " the later amounts better than it does, and the drivers cannot make up for that. Put"

@@ -19,7 +19,7 @@ from ..core._risk import Printout, ShowsFigures, by_date, counted
 from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
 from ._backward import FittedSet, Growth, learn_and_measure
-from ._contract import Contract, NettingSet, read_netting_set
+from ._contract import Contract, NettingSet, read_netting_set, require_resolved
 from ._martingale import FittedStep, StepLaw, candidates, value_and_law
 from ._netting import (
     Clock,
@@ -207,6 +207,7 @@ def future_capital(
         one_round = Partial(_round, times, request, span)
         measured = learn_and_measure(key, netted, settings, one_round, growth, real_world)
         blocks, probed, fitted, count, distant = measured
+        require_resolved(contracts, positions, fitted.fits)
         tail, fit = None, fitted.fits[0]
         if len(fitted.fits) == 1:
             lengths = (ends.clip(None, dates[-1]) - starts) / (dates - starts).clip(1e-9)
@@ -245,6 +246,7 @@ def _round(
 
     def measure(block: FreshBlock) -> tuple[BlockTail, Array, _Probed | None]:
         periods, liability = _periods(block.key, block.held, clock, starts, ends)
+        block = block._replace(opening=clock.opening)
         found = probe(block, 0, periods, plan, Partial(probed_tail, request))
         missed, guessed = missed_by_fit(block, found.twins), guesses(block.held, periods, request)
         tail = block_tail(block.held, periods, found, missed, guessed, request, plan, False)

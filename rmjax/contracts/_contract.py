@@ -15,7 +15,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._internal._arrays import Record, on_device
 from .._internal._checks import is_traced, poison, require, require_count
+from .._internal._steps import outermost
 from .._internal._tracing import Traced, as_pytree
+from ..core._estimator import LOST_IN_ROUNDING, fails_in_float32, largest_number, rounded
 from ..core._formulas import require_precision, warn_of_days
 from ..core._problem import Problem
 from ._simulation import stacked
@@ -24,11 +26,17 @@ from ._traced import (
     OfDrivers,
     OfState,
     TracedContract,
+    checked_states,
     date_count,
+    every_amount,
+    fixed_normals,
     read_amount,
     read_paths,
     with_amount,
 )
+
+_TINY = 16 * float(np.finfo(np.float32).eps)  # a deviation of 16 to 32 of float32's steps
+_TRIALS = 256  # wide paths
 
 
 class Contract(Record):
@@ -189,6 +197,35 @@ def read_netting_set(
         found.append(position(*group[0]) if len(group) == 1 else _summed(shared, group))
     rates = hazard and with_amount(paths[id(listed[0])], as_pytree(hazard), shape, dtype)
     return NettingSet(found, rates, times)
+
+
+def require_resolved(
+    contracts: Contract | Sequence[Contract], positions: ArrayLike, fits: Any
+) -> None:
+    """Refuse amounts whose risk was lost in float32. If it is tiny, a trial in float64 decides."""
+
+    def is_tiny(fit: Any) -> bool:
+        size = largest_number((fit.contract, fit.steps.level, fit.steps.basis.centre))
+        return (
+            fit.contract.dtype == np.float32 and np.max(np.asarray(fit.steps.scale)) <= _TINY * size
+        )
+
+    def both(z: Array) -> Float[Array, "2"]:
+        def totals(contract: Contract, size: Array) -> Array:
+            states = checked_states(contract.paths, z)
+            fine = every_amount(lambda _: states, contract.amount, z)
+            coarse = every_amount(lambda _: jax.tree.map(rounded, states), contract.amount, z)
+            return size * jnp.stack([fine.sum(), rounded(rounded(coarse).sum())])
+
+        sizes = _per_contract(positions, "positions", len(listed))
+        fine, coarse = jnp.stack(list(map(totals, listed, sizes))).sum(axis=0)
+        return jnp.stack([fine, rounded(coarse)])
+
+    listed: list[Any] = list(contracts) if isinstance(contracts, list | tuple) else [contracts]
+    if is_traced(fits) or not outermost() or not any(map(is_tiny, fits)):
+        return
+    z = 1.5 * fixed_normals((_TRIALS, *listed[0].shape), np.dtype(float))
+    require(not fails_in_float32(both, z), LOST_IN_ROUNDING)
 
 
 def _dtype(contract: Contract) -> np.dtype:

@@ -3,6 +3,9 @@
 A state is complete if the earlier states say nothing more about the later amounts. So the errors of
 a fitted value are set against functions of those states. The drivers take no part in that test,
 since some contracts draw early what becomes known only later. `sees_ahead` finds those.
+
+That test misses what is rare or swings fast. `omits` does not: it builds pairs of paths that
+reach one state by different pasts, and compares their later amounts, which have no noise.
 """
 
 import functools
@@ -22,7 +25,14 @@ from .._internal._checks import Valid, is_traced
 from .._internal._steps import cond, step
 from ..proxies._standard import reciprocal
 from ._simulation import side_by_side, simulate
-from ._traced import ContractPaths, Timeline, TracedContract, first_difference, fixed_normals
+from ._traced import (
+    NO_GRADIENT,
+    ContractPaths,
+    Timeline,
+    TracedContract,
+    first_difference,
+    fixed_normals,
+)
 
 # Shares of the value's variance. An exposure's bias is about half of the share that is missed.
 WORTH_RECOVERING, MATERIAL = 0.0005, 0.004
@@ -34,7 +44,9 @@ _FIRST_CHANCE = 6.0  # at a first look, where a rare event has too few paths for
 _POWERS = 1, 2, 9  # of a bounded curve; the last one sees only the tails
 _NOISE, _NEGLIGIBLE = 3.0, 1e-4  # the weights, in the value's variance, of the errors' and amounts'
 _PROBES, _PAIRS, _WIDE = 1_024, 128, 2.0  # paths for `sees_ahead`; pairs for a driver, their scale
-_LATE = 0.02  # the share of the amounts' moves that drivers may bring after their first date
+LATE = 0.02  # the share of the amounts' moves that drivers may bring after their first date
+_MATCHED, _MATCHED_NUMBERS = 2**14, 2**22  # pairs of paths for `omits`, and their derivatives
+_NEWTON_STEPS, _SAME = 8, 1e-4  # two states are the same within this share of their usual distance
 _FRESH = 0.7  # the least share of a step's news that its fresh drivers must bring
 
 
@@ -128,11 +140,13 @@ class Suspicion(NamedTuple):
         incomplete: whether the earlier states may explain them.
         steps: those that were tested. What a state omits is a surprise in the step that shows it,
             so they are the steps that add the most to the errors' variance.
+        surprising: whether one step adds so much to them that a rare omission could matter.
         unhedged: whether the errors are as large as drivers that see ahead would make them.
     """
 
     incomplete: Valid
     steps: Int[Array, " tested"]
+    surprising: Bool[Array, ""]
     unhedged: Bool[Array, ""]
 
 
@@ -153,7 +167,8 @@ def suspicion(
     first = take_rows(paths, slice(-(-found.values.shape[1] // amounts.shape[1])))
     look = Partial(_first_look, first, joint, found, steps)
     incomplete = cond(added.max() > WORTH_RECOVERING, look, lambda: np.False_)
-    return Suspicion(incomplete, steps, missed.max() > _LATE * (whole * (missed > 0)).max())
+    unhedged = missed.max() > LATE * (whole * (missed > 0)).max()
+    return Suspicion(incomplete, steps, added.max() > MATERIAL, unhedged)
 
 
 @functools.partial(step, work="blocked")
@@ -204,6 +219,68 @@ def confirmed(
     return Missed(shares.max(), steps[shares.argmax()] - 1)
 
 
+def omits(contract: TracedContract, timeline: Timeline, doubt: Suspicion) -> Bool[Array, "2"]:
+    """What `_omitted` finds, if there is cause to ask and the paths have derivatives."""
+    test = Partial(_omitted, contract, timeline.first, doubt.steps)
+    nothing: Any = np.zeros(2, bool)
+    try:
+        return cond(doubt.surprising, test, lambda: nothing)
+    except NO_GRADIENT:
+        return nothing
+
+
+@functools.partial(step, work="brief")
+def _omitted(contract: TracedContract, first: Array, steps: Array) -> Bool[Array, "2"]:
+    """Whether the state omits something at the start of these steps; and whether a memory of the
+    central future alone would still do so.
+
+    Gauss and Newton's method moves the known drivers of one path until its state is that of
+    another. Both then go on with the same drivers. Their gaps on two independent futures have a
+    product whose mean is the square of the gap in value.
+    """
+    count = min(max(_MATCHED_NUMBERS // (contract.width * contract.inputs), _PAIRS), _MATCHED)
+    draws = jax.random.normal(jax.random.key(0), (count, 4, contract.drivers), contract.dtype)
+    draws = draws.at[:, :2].multiply(np.resize([1, 1, 2], (count, 1, 1)).astype(draws.dtype))
+    places = np.random.default_rng(0).geometric(0.5, count) % len(steps)
+    dates = steps[(places - 1) % len(steps)] - 1  # half are for the step that is most in doubt
+
+    def pair(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        (one, other), futures, date = row[0][:2], row[0][2:], row[1]
+        is_known, later = first <= date, jnp.arange(contract.dates) > date
+
+        def state(z: Array) -> tuple[Array, Array]:
+            return (contract.flat_states(jnp.where(is_known, z, 0))[date],) * 2
+
+        def closer(z: Array, _: None) -> tuple[Array, PyTree]:
+            slopes, now = jax.jacrev(state, has_aux=True)(z)
+            unit = reciprocal(jnp.linalg.norm(slopes := jnp.nan_to_num(slopes), axis=1))
+            slopes, gap = unit[:, None] * slopes, goal - now
+            normal = matmul(slopes, slopes.T) + _SAME * jnp.eye(len(gap), dtype=z.dtype)
+            move = matmul(jnp.linalg.solve(normal, unit * gap), slopes)
+            return z + move / jnp.maximum(jnp.linalg.norm(move) / _WIDE, 1), (z, gap)
+
+        def total(z: Array) -> Array:
+            return jnp.sum(
+                later * jax.vmap(contract.amount)(jnp.arange(len(later)), contract.states(z))
+            )
+
+        goal = state(one)[0]
+        tried, gaps = jax.lax.scan(closer, other, length=_NEWTON_STEPS)[1]
+        pasts, futures = jnp.stack([one, tried[-1]]), jnp.vstack([0 * one, futures])
+        z = jnp.where(is_known[None, None], pasts[:, None], futures[None])
+        sums = jax.vmap(jax.vmap(total))(z)
+        close = abs(gaps[-1]) <= _SAME * abs(gaps[0]) + 4 * jnp.finfo(z.dtype).eps * abs(goal)
+        return close.all() & jnp.isfinite(sums).all(), sums[0] - sums[1], sums[0, 1]
+
+    matched, gaps, values = map_rows(pair, (draws, dates), task=None)
+    spread = jnp.nanmean(abs(values - jnp.nanmean(values)))
+    gaps = jnp.where(matched[:, None], gaps * reciprocal(spread), 0)
+    products = jnp.stack([gaps[:, 1:], gaps[:, 1:] - gaps[:, :1]]).prod(axis=2)
+    signs = jnp.sign(products) * (abs(products) > MATERIAL)
+    is_sure = signs.sum(axis=1) > jnp.sqrt(_FIRST_CHANCE * abs(signs).sum(axis=1))
+    return is_sure & (products.sum(axis=1) > 2 * MATERIAL * matched.sum())
+
+
 def _bounded(x: Float[Array, "*rows n"], like: Float[Array, "*#rows n"]) -> Float[Array, "*rows n"]:
     centre = like.mean(axis=-1, keepdims=True)
     x = (x - centre) * reciprocal(abs(like - centre).mean(axis=-1, keepdims=True))
@@ -218,8 +295,8 @@ def _standard(x: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
 @step
 def sees_ahead(
     contract: TracedContract, timeline: Timeline, joint: TracedContract | None = None
-) -> Bool[Array, ""]:
-    """Whether the drivers that a date counts as known hold what is known only later.
+) -> Float[Array, ""]:
+    """How far the drivers that a date counts as known hold what is known only later, from 0 to 1.
 
     One driver for a time of default moves the amounts on paths whose states show it only later.
     The first drivers of a Brownian bridge leave little of each step's news to the others.
@@ -247,4 +324,4 @@ def sees_ahead(
     dates = np.unique(np.linspace(1, max(contract.dates - 1, 1), _TESTED).astype(np.int32))
     shares = jax.lax.map(fresh_share, dates)
     is_stale = (jnp.nanmedian(shares) < _FRESH) & (contract.dates > 1)
-    return (late > _LATE * every) | is_stale
+    return jnp.where(is_stale, 1, late * reciprocal(every))

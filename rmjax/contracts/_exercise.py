@@ -25,7 +25,7 @@ from ..core._proxy import Fit, Proxy
 from ..core._risk import Printout, ShowsFigures, counted, with_error
 from ..sampling._drivers import Drivers
 from ._backward import FittedSet, Growth, hedge, learn_and_measure
-from ._contract import Contract, NettingSet, read_netting_set
+from ._contract import Contract, NettingSet, read_netting_set, require_resolved
 from ._martingale import FittedStep, continuation, fresh_drivers, martingale, value_and_law
 from ._simulation import (
     LEAST_BLOCKS,
@@ -180,6 +180,7 @@ def early_exercise(
         given = key, netted, settings, Partial(_round), _GROWTH, None, likely
         measured = learn_and_measure(*given, is_price=True)
         fitted, (learned,) = measured.fitted, measured.fitted.fits
+        require_resolved(contract, 1.0, [learned])
         with without_derivatives(measured.blocks) as means:
             loose, is_wide, exercised, decisions = _summary(means, measured.sample)
             gap, nested = loose, _affordable_inner(learned.contract) if inner is None else inner

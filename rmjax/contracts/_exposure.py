@@ -35,7 +35,7 @@ from ._collateral import (
     earlier_calls,
     read_discount,
 )
-from ._contract import Contract, NettingSet, checked_times, read_netting_set
+from ._contract import Contract, NettingSet, checked_times, read_netting_set, require_resolved
 from ._net_value import SIDES, AtDates, Probes, Rows, Terms, block_means, probed_exposure
 from ._netting import (
     Clock,
@@ -195,6 +195,7 @@ def exposure(
         measured = learn_and_measure(
             key, netted, settings, one_round, growth, real_world, has_transfers=transfers
         )
+        require_resolved(contracts, positions, measured.fitted.fits)
         shown = netted.times if reported is None else tuple(reported.tolist())
         return profile_of(measured, level, shown)
 
@@ -255,7 +256,7 @@ def _measure_round(
             factors = _discount_factors(factors, block.z)
         rows = _rows(block.key, block.held, schedule, agreement, factors)
         twins = None if rows.own is None else block.twins(rows.own).residuals
-        probes, tail = None, None
+        probes, tail, block = None, None, block._replace(opening=schedule.clock.opening)
         if plan is not None and margin is None:
             found = probe(block, 0, rows.windows, plan, of_probes, rows.terms, poor)
             probes = Probes(plan, found, None)

@@ -126,10 +126,16 @@ def steepest(laws: list[StepLaw]) -> Float[Array, "fresh n"]:
 
 
 class Clock(NamedTuple):
-    """The times of the dates, and the share of each step that has passed at even times in it."""
+    """The times of the dates, and the share of each step that has passed at even times in it.
+
+    Attributes:
+        opening: where the risk arrives unevenly, the drivers' covariance one window into each
+            step, over the share that has then passed.
+    """
 
     dates: Float[Array, " dates"]
     shares: Float[Array, "dates cells+1"] | None = None
+    opening: Float[Array, "dates fresh fresh"] | None = None
 
     def located(self, times: Array, steps: Array | None = None) -> tuple[Array, Array]:
         """The times' steps, unless they are given, and the shares of those that have passed."""
@@ -249,6 +255,7 @@ class FreshBlock(NamedTuple):
     held: Holding
     fitted: FittedSet
     live: NettingSet | None
+    opening: Float[Array, "dates fresh fresh"] | None = None  # the clock's
 
     def twins(self, own: OwnWindow) -> Holding:
         """The same paths, with the drivers of their own windows drawn afresh."""

@@ -31,7 +31,7 @@ from ._traced import CrossSection, rotated, unrotated
 Found = TypeVar("Found")
 
 CHECKS = 32  # further points, independent and of no weight, that test what the others give
-_FEWEST_POINTS, _MOST_POINTS = 256, 2_048  # enough for one driver; and a mesh that fits a cache
+FEWEST_POINTS, _MOST_POINTS = 256, 2_048  # enough for one driver; and a mesh that fits a cache
 _TILE, _TILE_NUMBERS = 16, 2**22  # the most probes that share their points, and numbers of paths
 _PROBES = 64  # of a block's row, before further effort goes to their points
 _JITTER = 0.05  # of the points' width, which moves a tail by more than a stratum
@@ -66,7 +66,7 @@ def plan_of(fitted: FittedSet, rows: int, effort: int, span: int, cuts: bool, wi
     size, drivers = fitted.source.size, span * fitted.fits[0].steps.fresh.shape[1]
     budget = effort * size // rows
     # A rare jump must get enough points. The mesh smooths it, but a whole step does not.
-    least = _FEWEST_POINTS * (1 if drivers <= 1 + cuts else 4)
+    least = FEWEST_POINTS * (1 if drivers <= 1 + cuts else 4)
     most = min(least * drivers**2, _MOST_POINTS)
     points = power_of_two(min(max(budget // _PROBES, least), most))
     probes = min(max(budget // points, 2), size)
@@ -142,7 +142,7 @@ def probe(
     fits = zip(block.fitted.netted.positions, block.fitted.fits, strict=True)
     positions = [(x._replace(contract=fit.contract), fit.steps) for x, fit in fits]
     # Without the residuals nothing here has a derivative. That comes from the twins.
-    paths = block.z, block.held._replace(residuals=block.held.increments)
+    paths = block.z, block.held._replace(residuals=block.held.increments), block.opening
     return _probe(
         block.key, np.int32(stream), positions, *paths, windows, plan, measure, context, wanted
     )
@@ -155,6 +155,7 @@ def _probe(
     positions: list[tuple[Position, FittedStep]],
     z: Float[Array, "n drivers"],
     held: Holding,
+    opening: Float[Array, "dates fresh fresh"] | None,
     windows: Windows,
     plan: Plan,
     measure: Measure[Found],
@@ -175,9 +176,8 @@ def _probe(
         now = jax.tree.map(lambda x: cut(x, window.start.step[0]), held._replace(shift=None))
         paths = jax.lax.dynamic_slice_in_dim(z, first, plan.tile)
         for_points, for_measure = jax.random.split(own)
-        moves = _moves(
-            for_points, positions, paths, now._replace(shift=held.shift), sizes, window, plan
-        )
+        now = now._replace(shift=held.shift)
+        moves = _moves(for_points, positions, paths, now, sizes, opening, window, plan)
         return measure(for_measure, moves, jax.tree.map(lambda x: x[:, None], given))
 
     run = jax.jit(one_tile)
@@ -200,6 +200,7 @@ def _moves(
     z: Float[Array, "probes drivers"],
     now: Holding,
     sizes: Float[Array, " dates"],
+    openings: Float[Array, "dates fresh fresh"] | None,
     window: Windows,
     plan: Plan,
 ) -> Moves:
@@ -262,6 +263,13 @@ def _moves(
     correlation = jnp.where(inside, safe_sqrt(covered[0] * reciprocal(1 - begun)), 1)
     own = points[:, : fresh.shape[1]] * active[:1]
 
+    shape = None
+    if openings is not None:
+        identity = jnp.eye(fresh.shape[1], dtype=dtype)
+        axes = _turned(signs[..., : len(identity)] * identity[None], along[:, :1])
+        shape = jnp.where(begun == 0, openings[first], identity)
+        shape = matmul(matmul(axes, shape), axes.swapaxes(1, 2))
+
     def past_a_date() -> tuple[Outcome, Outcome]:
         total = flows + leftover
         total, level = total - total[:, :1], total[:, :1]
@@ -270,7 +278,8 @@ def _moves(
         return Outcome(value + leftover, move), Outcome(value + leftover, guessed)
 
     def in_the_step() -> tuple[Outcome, Outcome]:
-        return _mesh(own, active[0], weights, correlation, flows), Outcome(guess, guess - opening)
+        found = _mesh(own, active[0], weights, correlation, shape, flows)
+        return found, Outcome(guess, guess - opening)
 
     true, guessed = jax.lax.cond(inside, in_the_step, past_a_date) if plan.cuts else past_a_date()
     least, running = (
@@ -287,6 +296,9 @@ def _moves(
         for_tail, for_pairs, for_later = jax.random.split(key, 3)
         if plan.cuts:
             chosen = own[_drawn(for_tail, chances, 1)[:, 0]]
+            if shape is not None:  # the first coordinate is the steepest
+                pull = shape[:, 0] * reciprocal(safe_sqrt(shape[:, 0, :1]))
+                chosen = chosen.at[:, 0].set(0) + pull * chosen[:, :1]
             chances = jnp.where(inside, _transition(chosen, own, weights, correlation), chances)
         parts = jnp.stack([chances - weights, weights - chances], axis=1).clip(0)
         index = _drawn(for_pairs, parts, pairs).reshape(len(z), -1)
@@ -418,12 +430,16 @@ def _mesh(
     active: Bool[Array, " fresh"],
     weights: Float[Array, "1 points"],
     correlation: Float[Array, ""],
+    shape: Float[Array, "probes fresh fresh"] | None,
     flows: Float[Array, "probes points"],
 ) -> Outcome:
     """The mean of the `flows`, given that the window's drivers are each point in turn.
 
     The mean of a Hermite polynomial is that polynomial times a power of the correlation. So the
     flows' best quadratic is a control variate, and the mesh carries only what that leaves.
+
+    If the window's drivers have this `shape` of covariance, they reach a tail in another direction
+    than the slope's. The quadratic is then taken along that one.
     """
     i, j = np.triu_indices(min(len(active), _CURVED))
     linear = points.T[: max(len(points) // _POINTS_A_SLOPE, _CURVED)]
@@ -437,6 +453,16 @@ def _mesh(
     shrunk = fit * jnp.array([0, correlation, correlation**2])[degrees][None]
     transition = _transition(points, points, weights, correlation)
     move = matmul(shrunk, terms) + matmul(flows - matmul(fit, terms), transition.T)
+    if shape is not None:
+        slope, bends = jnp.split(shrunk[:, 1:], [len(linear)], axis=1)
+        steep = slope * reciprocal(abs(slope).max(axis=1, keepdims=True))
+        steep *= reciprocal(jnp.linalg.norm(steep, axis=1, keepdims=True))
+        pull = jnp.sum(steep[:, None] * shape[:, : len(linear), : len(linear)], axis=2)
+        along = matmul(steep, linear)
+        pull *= reciprocal(safe_sqrt(jnp.sum(pull * steep, axis=1, keepdims=True)))
+        bend = bends * (pull[:, i] * pull[:, j] - steep[:, i] * steep[:, j])
+        move += jnp.sum(slope * (pull - steep), axis=1, keepdims=True) * along
+        move += jnp.sum(bend, axis=1, keepdims=True) * (along**2 - 1)
     move *= correlation > 0
     return Outcome(level + fit[:, :1] + move, move)
 

@@ -181,6 +181,7 @@ def block_mean(blocks: Float[Array, " blocks *shape"], allowance: Array | None =
     """The mean over blocks. Its standard error has no derivative, and includes any allowance."""
     error = mean_and_error(jax.lax.stop_gradient(blocks)).standard_error
     if allowance is not None:
+        error *= 1 + 1.25 / (len(blocks) - 1)  # Student's quantile over the normal one, at 2
         error = jnp.hypot(error, jax.lax.stop_gradient(allowance).mean(axis=0))
     return Estimate(mean_and_error(blocks).value, error)
 

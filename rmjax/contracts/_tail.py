@@ -39,11 +39,13 @@ from ._netting import (
     sum_before,
     variances,
 )
-from ._probes import CHECKS, Moves, Plan, Twins, plan_of
+from ._probes import CHECKS, FEWEST_POINTS, Moves, Plan, Twins, plan_of
 
 _EFFORT = 128  # points for each path, which together cost about as much as the twins and the rest
 _TWIN_DATES, _MOST_TWINS = 64, 16  # for each path and sign: the twins' dates, and their most
 _HALVINGS = 24  # of the range of a probe's moves, which leaves one point or a tie
+_ROUGHLY = 14  # halvings for the jackknife, which then errs by under a ten-thousandth of the range
+_HALVED = 2.5  # the bias on half the points over that on all: 2 if they were independent, 4 at best
 _KINKS = -6, -1.4, -0.7, 0, 0.7, 1.4  # of the value's controls, in mean absolute deviations
 _RIDGE = 1e-3  # of the controls' mean squares, since they may be collinear
 _REMAINDER = 0.25  # of the twins' correction; under a fifth of it was left on a poorly fitted kink
@@ -107,31 +109,44 @@ class ProbedTail(NamedTuple):
 def probed_tail(
     request: TailRequest, key: PRNGKeyArray, moves: Moves, context: None = None
 ) -> ProbedTail:
-    """A measure for `probe`."""
+    """A measure for `probe`.
+
+    In several drivers, a tail from so few points has a bias in proportion to its variance. A
+    jackknife on their two halves removes that.
+    """
     weights, tail = moves.weights * moves.ratios, 1 - request.level
-    weights /= weights.sum(axis=1, keepdims=True)
 
-    def total(x: Float[Array, "probes points"]) -> Float[Array, "probes 1"]:
-        return jnp.sum(weights * x, axis=1, keepdims=True)
+    def tail_of(x: Array, weights: Array, halvings: int) -> tuple[Array, Array, Array]:
+        """Along the last axis: the quantile, the figure, and the points' weights in that figure."""
 
-    def one_side(key: PRNGKeyArray, sign: Array) -> ProbedTail:
+        def total(y: Array) -> Array:
+            return jnp.sum(weights * y, axis=-1, keepdims=True)
+
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) / 2
             higher = total(x > middle) > tail
             return jnp.where(higher, middle, ends[0]), jnp.where(higher, ends[1], middle)
 
-        x = sign * moves.true.move
-        least, most = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
-        low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (least, most))
+        weights /= weights.sum(axis=-1, keepdims=True)
+        least, most = x.min(axis=-1, keepdims=True), x.max(axis=-1, keepdims=True)
+        low, high = jax.lax.fori_loop(0, halvings, halve, (least, most))
         near = (x >= low) & (x <= high) & (weights > 0)
-        value = quantile = jnp.max(jnp.where(near, x, least), axis=1, keepdims=True)
+        value = quantile = jnp.max(jnp.where(near, x, least), axis=-1, keepdims=True)
         chances, beyond = weights * near * reciprocal(total(near)), x > quantile
         if request.shortfall:
             value += total((x - quantile).clip(0)) / tail
             chances = weights * beyond / tail + chances * (1 - total(beyond) / tail)
-        exceeded = jnp.mean((moves.ratios * beyond)[:, -CHECKS:], axis=1)
-        moving = (most > least)[:, 0].astype(x.dtype)
-        return ProbedTail(value[:, 0], exceeded, moving, moves.twins(key, chances, request.pairs))
+        return quantile, value[..., 0], chances
+
+    def one_side(key: PRNGKeyArray, sign: Array) -> ProbedTail:
+        x = sign * moves.true.move
+        quantile, value, chances = tail_of(x, weights, _HALVINGS)
+        if x.shape[1] > FEWEST_POINTS + CHECKS:
+            halves, masses = (y[:, :-CHECKS].reshape(len(y), 2, -1) for y in (x, weights))
+            value += (value - tail_of(halves, masses, _ROUGHLY)[1].mean(axis=1)) / (_HALVED - 1)
+        exceeded = jnp.mean((moves.ratios * (x > quantile))[:, -CHECKS:], axis=1)
+        moving = (x.max(axis=1) > x.min(axis=1)).astype(x.dtype)
+        return ProbedTail(value, exceeded, moving, moves.twins(key, chances, request.pairs))
 
     signs = jnp.array(request.signs, weights.dtype)
     return jax.vmap(one_side, out_axes=1)(jax.random.split(key, len(signs)), signs)

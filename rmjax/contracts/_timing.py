@@ -3,13 +3,14 @@
 A contract gives its states only at its dates. Between them its drivers are read as a Brownian
 motion, which by default runs evenly. The contract's own paths can show that it does not:
 
-- If each step carries the last one's drivers on by the same matrix, the state is a diffusion that
-  was sampled at the dates, and that matrix fixes the diffusion. A rate that reverts to its mean is
-  of this kind, and so is the integral of a rate, whose risk arrives early in a step.
+- If each step carries the last one's drivers on as one linear diffusion would, that fixes the
+  diffusion. A rate that reverts to its mean is of this kind, and so is the integral of a rate,
+  whose risk arrives early in a step.
 - A driver that moves the state only by jumps does not say when in the step they come.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._internal._arrays import matmul, on_device, on_host, resized
+from .._internal._arrays import FULL_PRECISION, matmul, on_device, on_host, resized
 from .._internal._blocks import map_blocks
 from .._internal._checks import known, poison, require
 from .._internal._steps import step
@@ -32,10 +33,13 @@ UNTIMED_JUMPS = (
     " known of the move over a part of a step. Give the contract dates that are one margin period"
     " apart, or a whole fraction of one, with amounts of 0 where nothing is paid."
 )
-_CELLS = 64  # of a step, within each of which the clock runs evenly
+_CELLS = 256  # of a step, within each of which the clock runs evenly
 _PATHS, _SPREAD = 4, 0.5  # ordinary paths on which the state is differentiated, and their size
-_MOST_DRIVERS = 16  # of a step, for the diffusion's equations, whose number is the square of this
-_TERMS = 16  # of a logarithm's series, which then reaches a reversion of 2.5 in one step
+_MOST_WORK = 2**28  # the dates times the cube of a step's drivers, for the diffusion's equations
+_TERMS = 22  # of an exponential's series, which then reaches a reversion of 2.5 in one step
+_TURNS, _SWEEPS, _RELAXATION = 32, 8, 0.7  # of the iterations for the drift, and for the shocks
+_FAINT = 0.003  # of the largest shock; a smaller one is none, or it would swamp short steps
+_SHORTEST = 1e-3  # of the longest step, since a first date may be today
 _AGREEMENT = 0.02  # the relative error within which equations hold and times coincide
 _MATERIAL = 0.005  # of the martingale's linear variance; with less, jumps hardly move a tail
 
@@ -51,6 +55,20 @@ class _Response(NamedTuple):
 
     own: Float[Array, "dates fresh numbers"]
     carried: Float[Array, "dates fresh numbers"]
+
+
+class _Diffusion(NamedTuple):
+    """A linear diffusion, in a time whose unit is the longest step.
+
+    Attributes:
+        growth: its covariance after a time `t` is the sum of `growth[n] * t^(n+1) / (n+1)!`.
+        to_drivers: from its move over each step to that step's drivers.
+    """
+
+    growth: Float[Array, "terms fresh fresh"]
+    to_drivers: Float[Array, "dates fresh fresh"]
+    lengths: Float[Array, " dates"]
+    valid: Bool[Array, ""]
 
 
 def first_block(fitted: FittedSet) -> tuple[Float[Array, "n drivers"], Holding]:
@@ -72,21 +90,22 @@ def timing(
         response = _response(list(distinct.values()), fit.steps.fresh)
     except NO_GRADIENT:
         return Clock(dates), untimed
-    rates: Any = np.ones((len(dates), _CELLS), dates.dtype)
-    if len(dates) > 1 and fit.steps.fresh.shape[1] <= _MOST_DRIVERS:
-        covariances, valid = _diffusion(response)
-        if known(valid) is not False:
+    length = on_device(0.0 if window is None else window, dates.dtype)
+    passed: Any = np.tile(np.linspace(0, 1, _CELLS + 1, dtype=dates.dtype), (len(dates), 1))
+    opening = None
+    if len(dates) > 1 and len(dates) * fit.steps.fresh.shape[1] ** 3 <= _MOST_WORK:
+        diffusion = _diffusion(response, dates)
+        if known(diffusion.valid) is not False:
 
             def gains(z: Array) -> Array:
                 return _gains(hold(fitted, z, None))
 
             pushed = _pushed(z, fit.contract.rotation, fit.steps.fresh)
-            rates = _rates(map_blocks(gains, pushed, len(z)), covariances, valid)
+            passed, opening = _arrivals(map_blocks(gains, pushed, len(z)), diffusion, dates, length)
     used: Any = on_host(fit.steps.fresh) < fit.contract.drivers
-    length = on_device(0.0 if window is None else window, dates.dtype)
-    shares, timed = _shares(rates, response, used, held.laws, dates, length)
+    shares, timed = _shares(passed, response, used, held.laws, dates, length)
     timed = require(on_host(timed), UNTIMED_JUMPS)
-    return Clock(dates, poison(timed, shares)), untimed + ~timed
+    return Clock(dates, poison(timed, shares), opening), untimed + ~timed
 
 
 @functools.partial(step, work="brief")
@@ -126,27 +145,36 @@ def _gains(held: Holding) -> Float[Array, "n dates"]:
 
 
 @functools.partial(step, work="brief")
-def _rates(
-    gains: Float[Array, "pushed dates"],
-    covariances: Float[Array, "cells fresh fresh"],
-    valid: Array,
-) -> Float[Array, "dates cells"]:
-    """In proportion to the variance that each cell adds to the value."""
-    dates, fresh = gains.shape[1], covariances.shape[1]
+def _arrivals(
+    gains: Float[Array, "pushed dates"], diffusion: _Diffusion, times: Array, window: Array
+) -> tuple[Float[Array, "dates cells+1"], Float[Array, "dates fresh fresh"]]:
+    """The shares of the value's variance by each cell's end, and a clock's `opening`."""
+    growth, to_drivers, lengths, valid = diffusion
+    dates, fresh = gains.shape[1], growth.shape[1]
     count = len(gains) // (4 * dates * fresh) * 2
     gains = gains[: count * 2 * dates * fresh].reshape(count, 2, dates, fresh, dates)
     slopes = jnp.diagonal(gains[:, 0] - gains[:, 1], axis1=1, axis2=3).T
     slopes *= reciprocal(abs(slopes).max())
     # A mean margin weighs the paths by their deviations, and not by their variances.
     directions = slopes * reciprocal(jnp.linalg.norm(slopes, axis=1, keepdims=True))
-    moments = matmul(directions, slopes.swapaxes(1, 2)).reshape(dates, -1)
-    rates = matmul(moments, covariances.reshape(_CELLS, -1).T).clip(0)
-    return jnp.where(valid & (rates.sum(axis=1, keepdims=True) > 0), rates, 1)
+    moments = matmul(directions, slopes.swapaxes(1, 2))
+    moments = matmul(to_drivers.swapaxes(1, 2), matmul(moments, to_drivers)).reshape(dates, -1)
+    series = matmul(moments, growth.reshape(_TERMS, -1).T)
+    even = np.linspace(0, 1, _CELLS + 1, dtype=gains.dtype)[None]
+    to_come = jnp.sum(_powers(lengths[:, None] * (1 - even))[..., 1:] * series[:, None], axis=2)
+    passed = jax.lax.cummax((1 - to_come / to_come[:, :1]).clip(0, 1), axis=1)
+    left = lengths - window / jnp.diff(times, prepend=0).max()
+    rest = matmul(to_drivers, _summed(_powers(left)[:, 1:], growth))
+    identity, is_known = jnp.eye(fresh, dtype=gains.dtype)[None], valid & (to_come[:, :1] > 0)
+    share = jax.vmap(jnp.interp, (0, None, 0))(1 - left / lengths, even[0], passed)[:, None, None]
+    opening = (identity - matmul(rest, to_drivers.swapaxes(1, 2))) / share
+    opening = jnp.where(is_known[..., None] & (share > 0) & (share < 1), opening, identity)
+    return jnp.where(is_known, passed, even), opening
 
 
 @functools.partial(step, work="brief")
 def _shares(
-    rates: Float[Array, "dates cells"],
+    passed: Float[Array, "dates cells+1"],
     response: _Response,
     used: Bool[Array, "dates fresh"],
     laws: list[StepLaw],
@@ -159,57 +187,85 @@ def _shares(
     # A window is exact for jumps if it holds whole steps. So each then arrives all at once.
     only_jumps, variances = used & (response.own == 0).all(axis=2), jnp.sum(slopes**2, axis=2)
     jumps = (window > 0) & (jnp.sum(only_jumps * variances) > _MATERIAL * variances.sum())
-    rates = jnp.where(jumps, np.arange(_CELLS)[None] == _CELLS // 2, rates)
+    passed = jnp.where(jumps, np.arange(_CELLS + 1)[None] > _CELLS // 2, passed)
     starts = jnp.append(0, dates[:-1])
     ends = jnp.minimum(starts + window, dates[-1])
     misfit = jnp.min(abs(ends[:, None] - jnp.append(0, dates)[None]), axis=1).mean()
     timed = ~jumps | ((misfit <= _AGREEMENT * window) & (window > jnp.mean(dates - starts) / 2))
-    passed = jnp.pad(jnp.cumsum(rates, axis=1), ((0, 0), (1, 0)))
-    return passed / passed[:, -1:], timed
+    return passed, timed
 
 
 @functools.partial(step, work="brief")
-def _diffusion(response: _Response) -> tuple[Float[Array, "cells fresh fresh"], Bool[Array, ""]]:
-    """The covariance that a step's drivers gain in each cell, and whether a diffusion fits.
+def _diffusion(response: _Response, dates: Float[Array, " dates"]) -> _Diffusion:
+    """The drift `A` and the shocks' covariance `S` that explain how the drivers are carried on.
 
-    Let `T` be the move of a step's drivers that does what a move of the last step's does. A shock
-    with covariance `S` that comes a share `s` of the step before its end adds `T^s S (T^s)'` to the
-    drivers' covariance. Over the step that adds up to the identity, which determines `S`.
+    A step of length `h` moves the diffusion by `L(h) z`, where `L` is Cholesky's factor of its
+    covariance; on even dates any other factor would do. So a move `z` of the last step's drivers
+    does what the move `L(h)^-1 exp(A h) L(last h) z` of this step's does. Each turn corrects `A` by
+    that equation's errors, and `S` so that `L(1)` is the identity.
     """
-    own, carried = response.own[1:], response.carried[:-1]
+    lengths = jnp.diff(dates, prepend=0)
+    lengths = jnp.maximum(lengths / lengths.max(), _SHORTEST)
+    weights = (lengths[1:] * lengths[:-1])[:, None, None]
     # A number that was fixed earlier, such as a coupon, says nothing of this step.
-    gain = reciprocal(abs(own).max(axis=1, keepdims=True))
-    own, carried = (_columns(x * gain) for x in (own, carried))
-    identity = jnp.eye(len(own), dtype=own.dtype)
-    normal = matmul(own, own.T)
-    ridge = 16 * jnp.finfo(own.dtype).eps * jnp.trace(normal) * identity
-    change = jnp.linalg.solve(normal + ridge, matmul(own, (carried - own).T))
-    error = abs(matmul(change.T, own) + own - carried).max()
+    gain = reciprocal(abs(response.own[1:]).max(axis=1, keepdims=True))
+    own, carried = gain * response.own[1:], gain * response.carried[:-1]
+    identity, normal = jnp.eye(own.shape[1], dtype=own.dtype), matmul(own, own.swapaxes(1, 2))
+    ridge = 16 * jnp.finfo(own.dtype).eps * (1 + jnp.trace(normal, axis1=1, axis2=2))
+    inverse = jnp.linalg.solve(normal + ridge[:, None, None] * identity[None], own)
+    by_step, fixed = _powers(lengths), _powers(jnp.array([1, -0.5], own.dtype))
+
+    def turn(last: _Turn) -> _Turn:
+        def series(first: Array, sides: int) -> Float[Array, "terms fresh fresh"]:
+            def advance(x: Array, _: None) -> tuple[Array, Array]:
+                product = matmul(last.drift, x)
+                return product + (sides - 1) * product.T, x
+
+            return jax.lax.scan(advance, first, length=_TERMS)[1]
+
+        def sweep(_: Array, shocks: Array) -> Array:
+            missing = identity - _summed(fixed[0, 1:], series(shocks, 2))
+            return shocks + _RELAXATION * matmul(matmul(back, missing), back.T)
+
+        powers = series(identity, 1)
+        back = _summed(fixed[1, :-1], powers)
+        shocks = jax.lax.fori_loop(0, _SWEEPS, sweep, last.shocks)
+        sizes, axes = jnp.linalg.eigh(shocks)
+        growth = series(matmul(axes * (sizes * (sizes > _FAINT * sizes[-1]))[None], axes.T), 2)
+        factors = jnp.linalg.cholesky(_summed(by_step[:, 1:], growth))
+        moved = matmul(_summed(by_step[1:, :-1], powers), factors[:-1])
+        to_drivers, undo = jnp.split(jnp.linalg.inv(jnp.vstack([factors, moved])), [len(dates)])
+        expected = matmul(to_drivers[1:], moved)
+        misses = carried - matmul(expected.swapaxes(1, 2), own)
+        changes = matmul(matmul(factors[1:], matmul(inverse, misses.swapaxes(1, 2))), undo)
+        change = jnp.sum(weights * changes, axis=0) / jnp.sum(weights.ravel() * lengths[1:])
+        drift = last.drift + change / jnp.maximum(abs(change).max() / 2, 1)
+        error = jnp.max(weights / weights.max() * abs(misses))
+        going = (error > _AGREEMENT / 100 * (1 + last.number)) & (last.number < _TURNS)
+        return _Turn(last.number + 1, going, error, drift, shocks, growth, to_drivers)
+
+    blank = (jnp.zeros((n, *identity.shape), own.dtype) for n in (_TERMS, len(dates)))
+    start = _Turn(jnp.int32(0), jnp.bool_(True), identity[0, 0], 0 * identity, identity, *blank)
+    end = jax.lax.while_loop(lambda x: x.going, turn, start)
     # One pair of steps cannot tell reversion from a change of volatility, but it shows an integral.
-    shown = abs(change).max() > (1 if len(response.own) == 2 else _AGREEMENT / 10)
-
-    # The logarithm is twice the inverse hyperbolic tangent of Cayley's transform.
-    cayley = jnp.linalg.solve(change + 2 * identity, change)
-    odd = matmul(cayley[None], _powers(matmul(cayley, cayley), _TERMS))
-    small = (
-        jnp.sum(odd / np.arange(1, 2 * _TERMS, 2, dtype=own.dtype)[:, None, None], axis=0) / _CELLS
-    )
-    factorials = np.cumprod([1, 1, 2, 3, 4], dtype=own.dtype)[:, None, None]
-    roots = _powers(jnp.sum(_powers(small, 5) / factorials, axis=0), 2 * _CELLS + 1)
-    error = jnp.maximum(error, abs(roots[-1] - identity - change).max())
-    carries = roots[-2::-2]  # from the middle of each cell to the step's end
-    total = jnp.sum(carries[:, :, None, :, None] * carries[:, None, :, None, :], axis=0)
-    shock = jnp.linalg.solve(total.reshape(identity.size, -1), identity.ravel())
-    covariances = matmul(matmul(carries, shock.reshape(1, *identity.shape)), carries.swapaxes(1, 2))
-    least = jnp.diagonal(covariances, axis1=1, axis2=2).min() * _CELLS
-    return covariances, shown & (error < _AGREEMENT) & (least > -_AGREEMENT)
+    shown = abs(end.drift).max() > (1 if len(dates) == 2 else _AGREEMENT / 10)
+    return _Diffusion(end.growth, end.to_drivers, lengths, shown & (end.error < _AGREEMENT))
 
 
-def _columns(x: Float[Array, "dates fresh numbers"]) -> Float[Array, "fresh columns"]:
-    return x.swapaxes(0, 1).reshape(x.shape[1], -1)
+class _Turn(NamedTuple):
+    number: Int[Array, ""]
+    going: Bool[Array, ""]
+    error: Float[Array, ""]
+    drift: Float[Array, "fresh fresh"]
+    shocks: Float[Array, "fresh fresh"]
+    growth: Float[Array, "terms fresh fresh"]
+    to_drivers: Float[Array, "dates fresh fresh"]
 
 
-def _powers(matrix: Float[Array, "k k"], count: int) -> Float[Array, "count k k"]:
-    """From the power 0 on."""
-    first = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.lax.scan(lambda x, _: (matmul(x, matrix), x), first, length=count)[1]
+def _powers(t: Float[Array, "*shape"]) -> Float[Array, "*shape terms+1"]:
+    """The terms of the series of `exp(t)`."""
+    return jnp.stack([t**n / float(math.factorial(n)) for n in range(_TERMS + 1)], axis=-1)
+
+
+def _summed(weights: Float[Array, "*rows terms"], terms: Float[Array, "terms k k"]) -> Array:
+    return jnp.tensordot(weights, terms, 1, precision=FULL_PRECISION)

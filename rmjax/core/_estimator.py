@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._internal._arrays import on_host, replace
 from .._internal._checks import is_traced, known, poison, require, with_verdicts
@@ -29,11 +29,11 @@ _LAST_WHOLE = 2**24  # above this, float32 skips whole numbers
 _NO_RISK = 1e-13  # a loss that varies by less than this share is certain, even in float64
 _MOST_ROUNDING = 0.05  # of the standard deviation of the scenarios' losses
 _SCENARIOS, _PATHS, _SPREAD = 128, 8, 1.5  # of the trial; wide drivers reach the tail
-_LOST = (
+LOST_IN_ROUNDING = (
     "The state or the loss varies too little beside its size for float32, which keeps seven digits,"
     f" so the risk is lost in rounding. Subtract a constant from it, or use float64. {GET_FLOAT64}"
 )
-define_verdict("lost_in_rounding", _LOST)
+define_verdict("lost_in_rounding", LOST_IN_ROUNDING)
 
 
 def estimating(method: Method) -> Method:
@@ -50,7 +50,7 @@ def estimating(method: Method) -> Method:
                 return risk
             if is_traced(risk.mean) or not outermost() or not _is_pure(require_problem(problem)):
                 return require_resolved(risk)
-            require(not _is_lost_in_rounding(risk, problem), _LOST)
+            require(not _is_lost_in_rounding(risk, problem), LOST_IN_ROUNDING)
         return risk
 
     return cast(Method, run)
@@ -61,7 +61,9 @@ def require_resolved(risk: Risk) -> Risk:
     mean, shortfall = on_host(risk.mean), on_host(risk.expected_shortfall)
     size: Any = abs(mean)
     is_large = (size > _LAST_WHOLE) & (mean.dtype == np.float32)
-    valid = require(~(is_large & (abs(shortfall - mean) <= _LEAST_CAPITAL * size)), _LOST)
+    valid = require(
+        ~(is_large & (abs(shortfall - mean) <= _LEAST_CAPITAL * size)), LOST_IN_ROUNDING
+    )
     if known(valid):
         return risk
     tail = {x: poison(valid, getattr(risk, x)) for x in ("value_at_risk", "expected_shortfall")}
@@ -77,32 +79,38 @@ def _is_pure(problem: Problem) -> bool:
 def _is_lost_in_rounding(risk: Risk, problem: Problem) -> bool:
     """A capital that is tiny beside the model's numbers may be right, so a trial then decides."""
     mean, traced = np.asarray(risk.mean), require_problem(problem)
-    capital, size = np.min(abs(np.asarray(risk.expected_shortfall) - mean)), np.max(abs(mean))
-    for x in filter(eqx.is_inexact_array, jax.tree.leaves((traced.outer, traced.inner))):
-        sizes = abs(np.asarray(x))
-        size = sizes.max(initial=size, where=sizes < _SENTINEL)
-    if not capital <= _LEAST_CAPITAL * size:
+    capital = np.min(abs(np.asarray(risk.expected_shortfall) - mean))
+    if not capital <= _LEAST_CAPITAL * largest_number((mean, traced.outer, traced.inner)):
         return False
     draw = np.random.default_rng(0).standard_normal
     z = _SPREAD * draw((_SCENARIOS, outer_size(problem)))
     paths = draw((_PATHS, math.prod(problem.inner_shape)))
+    return fails_in_float32(functools.partial(_fine_and_coarse, problem), z, paths)
+
+
+def largest_number(tree: PyTree) -> float:
+    sizes = (abs(np.asarray(x)) for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x))
+    return max(x.max(initial=0, where=x < _SENTINEL) for x in sizes)
+
+
+def fails_in_float32(both: Callable[..., Array], z: np.ndarray, *shared: np.ndarray) -> bool:
+    """`both(scenario, *shared)` gives a loss in float64, and as float32 would round it."""
     # A function that insists on float32 cannot be traced in float64, and then nothing is known.
     with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
-        trial = trace(functools.partial(_fine_and_coarse, problem), z[0], paths)
-        fine, coarse = np.asarray(_in_each_scenario(trial, z, paths)).T
+        fine, coarse = np.asarray(_in_each_scenario(trace(both, z[0], *shared), z, shared)).T
         varies = fine.std() > _NO_RISK * abs(fine.mean())
         return bool(varies and (coarse - fine).std() > _MOST_ROUNDING * fine.std())
     return False
+
+
+def rounded(x: Array) -> Array:
+    return jax.lax.reduce_precision(x, 8, 23) if x.dtype == jnp.float64 else x
 
 
 def _fine_and_coarse(
     problem: Problem, z: Float[Array, " outer"], paths: Float[Array, "paths inner"]
 ) -> Float[Array, "2"]:
     """A scenario's mean loss in float64, and with the state and the losses rounded to float32."""
-
-    def rounded(x: Array) -> Array:
-        return jax.lax.reduce_precision(x, 8, 23) if x.dtype == jnp.float64 else x
-
     state = jax.tree.map(jnp.asarray, outer_state(problem, z))
     losses = jax.vmap(functools.partial(inner_loss, problem), (None, 0))
     coarse = rounded(losses(jax.tree.map(rounded, state), paths))
@@ -110,5 +118,5 @@ def _fine_and_coarse(
 
 
 @functools.partial(step, work="brief")
-def _in_each_scenario(trial: Traced, z: np.ndarray, paths: np.ndarray) -> Float[Array, "n 2"]:
-    return jax.lax.map(lambda z: trial(z, paths), z)
+def _in_each_scenario(trial: Traced, z: np.ndarray, shared: PyTree) -> Float[Array, "n 2"]:
+    return jax.lax.map(lambda z: trial(z, *shared), z)

@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._internal._arrays import replace
 from .._internal._checks import is_traced, require
 from .._internal._steps import step
-from .._internal._tracing import Program, Traced, equations, trace
+from .._internal._tracing import Program, Traced, equations
 from .._internal._warnings import held_warnings
 from ._formulas import TOO_LONG
 from ._watching import Watched, users_line
@@ -169,7 +169,8 @@ def find_overrun(
         trials = (jax.tree.map(functools.partial(_stand_in, x), model) for x in _STAND_INS)
         # A loop might never end on other parameters than its own.
         safe = (x for x in trials if not is_traced(x) and not function.program.iterates)
-        return next(filter(None, (find_overrun(*x, shapes, dtype, writes) for x in safe)), None)
+        found = (find_overrun(x, y, shapes, dtype, writes) for x, y in safe)
+        return next(filter(None, found), None)
     rows = _trial_rows(shapes, dtype)
 
     def matters(chosen: list[Read]) -> bool:

@@ -7,6 +7,7 @@ from scipy import stats
 
 import rmjax
 from paper_figs.contracts import books, nested
+from rmjax import models
 from tests.contracts.test_contracts import SIZES
 
 YEARS, PERIOD = np.arange(1.0, 5), 10 / 250
@@ -103,6 +104,22 @@ def test_the_margin_of_a_swap_in_its_last_year(key):
     ]
     for name, side in zip(("margin_received", "margin_posted"), np.transpose(exact), strict=True):
         assert_close(profile, name, slice(1, 3), side, 0.005)
+
+
+def test_a_discount_factors_risk_arrives_early_on_uneven_dates_and_among_many_drivers(key):
+    """Only the last date's discount factor is paid. Its logarithm falls with the rate's shocks."""
+    times, rates = np.array([0.25, 1, 1.5, 3]), models.HullWhite(models.FlatCurve(0.0), 0.1, 0.01)
+
+    def paths(z):
+        _, rate, cash = rates.simulate(z[:, :2], times)
+        return rate[1:], cash[1:], jnp.cumsum(np.diff(times, prepend=0) ** 0.5 * z[:, 2:].sum(1))
+
+    contract = rmjax.Contract(paths, lambda date, x: (date == 3) / x[1], (4, 18), times=times)
+    left = 3 - np.append(0, times[:-1])[:, None] - PERIOD * (np.arange(64) + 0.5)[None] / 64
+    deviations = 0.01 * (PERIOD * np.mean((np.expm1(-0.1 * left) / 0.1) ** 2, axis=1)) ** 0.5
+    exact = np.expm1(stats.norm.ppf(0.995) * deviations - deviations**2 / 2)
+    capital = rmjax.future_capital(period=PERIOD, paths=2**11, training=2**12)(key, contract)
+    assert_close(capital, "expected", slice(4), exact, 0.02)
 
 
 def test_the_capital_of_an_option_that_is_exercised(key):

@@ -64,6 +64,21 @@ def test_a_barrier_that_the_state_omits(key):
     assert_near(profile, "quantile", np.quantile(owed, 0.95), 10)
 
 
+@pytest.mark.parametrize(
+    "payoff",
+    [lambda w: jnp.sin(8 * w), lambda w: 30.0 * (w > 2.1)],
+    ids=["swings", "rare"],
+)
+def test_an_omission_that_earlier_states_hardly_show(key, payoff):
+    """In month 11 the value is a function of the fixing, plus the motion."""
+    grid = stats.norm.ppf((np.arange(2**16) + 0.5) / 2**16) * 0.5**0.5
+    mean, spread = np.asarray(payoff(grid)) + grid, (5 / 12) ** 0.5
+    exact = np.mean(mean * stats.norm.cdf(mean / spread) + spread * stats.norm.pdf(mean / spread))
+    contract = paid_late(lambda w: payoff(w[5]) + w[11])
+    assert_near(exposure(key, contract), "expected_positive", exact, 10)
+    assert contract.problem(10).features(jnp.zeros(11)).shape == (3,)
+
+
 def test_a_netted_contract_shows_what_another_omits(key):
     coupon = rmjax.Contract(lambda z: 10 * motion(z)[5] * (MONTHS == 1), lambda _, x: x, 12)
     market = rmjax.Contract(motion, lambda _, x: 0 * x, 12)
@@ -196,6 +211,14 @@ def test_a_problem_with_traced_parameters():
     known, later = np.random.default_rng(0).standard_normal((2, 10)).astype("float32")
     expected = loss(0.3, known[:4], later[4:])
     assert float(jax.jit(loss)(0.3, known, later)) == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_risk_that_float32_loses_is_refused(key):
+    with pytest.raises(ValueError, match="lost in rounding"):
+        exposure(key, paid_late(lambda w: 1e12 + 1e4 * w[11]))
+    shifted = rmjax.Contract(lambda z: 1e9 + motion(z), lambda _, x: x - 1e9, 12)
+    with pytest.raises(ValueError, match="lost in rounding"):
+        exposure(key, shifted)
 
 
 def test_float64_must_be_turned_on():
