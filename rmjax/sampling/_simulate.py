@@ -51,6 +51,7 @@ from ..core._risk import NON_FINITE_ADVICE
 from ..core._sample import Origin, Sample
 from ._drivers import Drivers, draw_rows, is_independent, pseudo_random
 from ._evaluate import (
+    FEW_DRIVERS,
     DerivativeError,
     InnerPaths,
     as_inputs,
@@ -161,7 +162,8 @@ def simulate(
     else:  # in one pass, so that the drivers of a sample of states are never all in memory
         with_states = inputs == "state" or asked is not None
         row = Partial(_row, problem, draw, inputs, with_states, derivatives, optional)
-        rows = map_rows(row, numbers, task="Simulating", quick=asked is not None)
+        quick = asked is not None or count * problem.dimension <= FEW_DRIVERS
+        rows = map_rows(row, numbers, task="Simulating", quick=quick)
     if inputs == "drivers":
         return _sample_of_drivers(problem, design, rows, derivatives)
     sample = _sample_of_states(rows, count * problem.cost, optional)
