@@ -43,6 +43,8 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#55
 
 _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
+    "axes.formatter.min_exponent": 3,
+    "axes.formatter.use_mathtext": True,
     "axes.grid": True,
     "axes.prop_cycle": f"cycler('color', {[color[1:] for color in COLORS]})",
     "axes.spines.right": False,
@@ -53,6 +55,7 @@ _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "grid.color": "#E8E8E8",
     "legend.frameon": False,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "savefig.dpi": 150,
 }
 
@@ -177,7 +180,7 @@ def risk_factors(factors: Factors, *, names: Sequence[str] | None = None, shown:
     if names is not None and len(names) != inputs:
         raise ValueError(f"Expected {inputs} names, one per input; got {len(names)}.")
     with style():
-        figure = Figure(figsize=(9, 3.4))
+        figure = Figure(figsize=(7.5, 3))
         left, right = figure.subplots(1, 2, width_ratios=(1, 2))
         left.bar(np.arange(len(factors.shares)) + 1, 100 * np.asarray(factors.shares), color=_GREY)
         left.set(xlabel="Factor", ylabel="Share of the total (%)")

@@ -1,4 +1,4 @@
-"""Our LaTeX tables compile with no package loaded, and with graphicx they fit the page."""
+"""Our LaTeX tables compile with no package loaded, and fit the page."""
 
 import re
 import shutil
@@ -35,7 +35,7 @@ def compile_tables(folder, tables, preamble=""):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "all.tex"]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-1_000:]
-    assert f"({len(tables)} pages" in done.stdout
+    assert int(re.search(r"\((\d+) pages?", done.stdout)[1]) >= len(tables)
     return done.stdout
 
 
@@ -56,6 +56,18 @@ def test_the_tables_of_the_papers(tmp_path):
         notes = [line.strip("*") for line in lines if line and not line.startswith("|")]
         if len({len(row) for row in rows}) == 1:
             tables.append(rmjax.format_table(rows, "latex", title=notes[0], notes=notes[1:]))
-    assert "Overfull" in compile_tables(tmp_path, tables)
-    log = compile_tables(tmp_path, tables, r"\usepackage{graphicx}\sloppy")
-    assert not re.search(r"Overfull .hbox \([1-9]", log)
+    assert not re.search(r"Overfull .hbox \(\d\d|too large", compile_tables(tmp_path, tables))
+    narrow = r"\usepackage{graphicx}\textwidth=8cm\sloppy"
+    assert not re.search(r"Overfull .hbox \([1-9]", compile_tables(tmp_path, tables, narrow))
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs pdftotext")
+def test_a_large_table_fits_the_page_and_loses_no_figure(tmp_path):
+    names = ["long name " * 9, "folder/my_models.py:" + "x" * 70, *map(str, range(60))]
+    rows = [["Name", *(f"Heading of column {k}" for k in range(12))]]
+    rows += [[x, *(f"-{i}.{k:04}" for k in range(12))] for i, x in enumerate(names)]
+    log = compile_tables(tmp_path, [rmjax.format_table(rows, "latex", title="T", notes=["N."])])
+    assert not re.search("Overfull|too large", log)
+    text = subprocess.check_output(["pdftotext", tmp_path / "all.pdf", "-"], encoding="utf-8")
+    found = re.findall(r"\N{MINUS SIGN}(\d+\.\d+)", text)
+    assert sorted(found) == sorted(x[1:] for row in rows[1:] for x in row[1:])

@@ -23,7 +23,7 @@ from .._internal._checks import require_count, require_version
 from .._internal._keys import fold_in, standard_key
 from .._internal._warnings import held_warnings
 from ..core._problem import Problem
-from ..core._risk import FIGURES, Risk
+from ..core._risk import Risk
 from ._cases import (
     MEASURES,
     Allowance,
@@ -38,7 +38,7 @@ from ._cases import (
     truth_sources,
 )
 from ._comparison import Cell, Comparison
-from ._runs import Experiments, Row, Study
+from ._runs import Experiments, Row, Study, same_figures
 
 TruthSource = Risk | Mapping[str, float] | Callable[..., Risk]
 
@@ -86,9 +86,9 @@ def compare(
         truths: by problem, a `Risk`, a dictionary such as `{"value_at_risk": 2.326}`, or an
             estimator to average over eight runs. By default it comes from the problem's formula,
             and without one from 17 million evaluations. It has standard errors of its own.
-        folder: where each repetition is saved, so that a killed run resumes. A named method's runs
-            on a named problem are kept for as long as rmjax's version is the same. With code of
-            your own, the first repetition is run again and must give the same figures.
+        folder: where each repetition is saved, so that a killed run resumes. With code of your own,
+            or after any change to rmjax, the first repetition is run again. If its figures differ,
+            the saved runs move to a file such as `nested-10000.earlier-1.json`, and are made anew.
         cold: empty JAX's caches in memory before each cell. Otherwise its first run may reuse code
             that earlier cells compiled, and its cold seconds are too few.
         progress: print a line to standard error as each cell ends.
@@ -99,7 +99,7 @@ def compare(
             estimator with a parameter named `seconds`, such as the default, is given it. Any other
             gets the budget that a few timed runs show to fill it, which is kept in the `folder`.
         version: your name for your own problems and estimators as they now are, which you change
-            with them. Their runs in the `folder` are then kept without running the first again.
+            with them. Until rmjax changes, their saved runs are kept without running one again.
 
     >>> import jax, rmjax
     >>> result = rmjax.compare(
@@ -161,7 +161,7 @@ class _Runner(NamedTuple):
             file=None if self.folder is None else Path(self.folder, name),
             identity=identity,
             label=f"{place}{case.name}, {part}" if self.progress else None,
-            agree=None if built_in or self.version else _same_figures,
+            agree=None if built_in or self.version else same_figures,
         )
 
     def cell(
@@ -290,15 +290,6 @@ def _budget_search(
         rounded = int(float(f"{budget * growth:.2g}"))
         budget = min(max(rounded, _LEAST_CALLS * case.problem.cost), _MOST_BUDGET)
     return [{"budget": min(times, key=lambda tried: abs(math.log(times[tried] / seconds)))}]
-
-
-def _same_figures(new: Row, old: Row) -> bool:
-    """Whether two runs agree, up to the rounding that another number of threads may bring."""
-    names, old_names = (row.keys() - {"seconds", "warning", "verdicts"} for row in (new, old))
-    rounding = dict.fromkeys(FIGURES, 1e-5 * abs(old["capital"]))
-    return names == old_names and all(
-        np.allclose(new[name], old[name], rtol=1e-6, atol=rounding.get(name, 0)) for name in names
-    )
 
 
 def _close_figures(new: Row, old: Row) -> bool:

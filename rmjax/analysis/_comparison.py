@@ -2,12 +2,14 @@
 
 import csv
 import dataclasses
+import itertools
 import math
 import os
 import statistics
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -22,13 +24,14 @@ from ._typeset import Style, format_table
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Against = Literal["budget", "seconds"]
 
 _STYLES: dict[str, Style] = {".md": "markdown", ".tex": "latex", ".txt": "text"}
 _AXES: dict[Against, str] = {"budget": "Budget (evaluations)", "seconds": "Warm seconds"}
-_MARKERS = "osD^v"  # one for each round of the colours
+_MARKERS = "osD^vPX<"  # one more than the colours, so that each pair of the two differs
 # By heading, a record's field and its format. A field without one is shown with its error.
 _COLUMNS = {
     "Estimator": ("estimator", "s"),
@@ -45,6 +48,9 @@ _COLUMNS = {
     "Cold s": ("cold_seconds", ".2f"),
     "Warm s": ("warm_seconds", ".3f"),
 }
+_PAPER_COLUMNS = "Estimator", "Seconds", "Budget", "Runs", "Bias", "RMSE", "In 2 s.e.", "Warm s"
+_MARKS = {"†": "Some runs gave a warning.", "‡": "Some runs spent more than the budget."}
+_MARKS["In 2 s.e."] = "is the share of runs within two of their own standard errors."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,7 +193,10 @@ class Comparison:
         return pandas.DataFrame(self.records(measure))
 
     def table(self, measure: str | None = None, style: Style = "text") -> str:
-        """For each problem, a row for each estimator and budget; also `"markdown"` or `"latex"`."""
+        """For each problem, a row for each estimator and budget; also `"markdown"` or `"latex"`.
+
+        The LaTeX is for a paper. It has the main columns alone, and marks in place of warnings.
+        """
         measure, tables = self._measure(measure), []
         records, slopes = self.records(measure), self.slopes(measure)
         for problem, truth in self.truths.items():
@@ -198,11 +207,13 @@ class Comparison:
                 for text in (record["status"], record["warning"])
                 if text not in ("ok", None)
             ]
+            rows, title = _filled_columns(own), f"{problem}: {_describe(truth, measure)}"
+            if style == "latex":
+                rows, notes = _for_paper(own)
             fitted = [f"{x} {_with_error(*slopes[p, x])}" for p, x in slopes if p == problem]
             if fitted:
                 notes.append(f"Slopes of log RMSE in log budget: {'; '.join(fitted)}.")
-            title = f"{problem}: {_describe(truth, measure)}"
-            tables.append(format_table(_filled_columns(own), style, title=title, notes=notes))
+            tables.append(format_table(rows, style, title=title, notes=notes))
         return "\n".join(tables)
 
     def leaderboard(self, measure: str | None = None, style: Style = "text") -> str:
@@ -244,37 +255,51 @@ class Comparison:
         return found
 
     def plot(self, measure: str | None = None, against: Against | None = None) -> "Figure":
-        """RMSE against the budget and against warm seconds, or one of them, with fitted slopes.
+        """RMSE against the budget and against warm seconds, or one of them, with fitted lines.
 
-        A comparison at equal times is drawn against the seconds alone, by default.
+        With one budget, or at equal times, the default is the seconds alone. The legend gives the
+        slopes in the first panel, if there is one problem.
         """
         from matplotlib.figure import Figure
 
-        if against is None and all(cell.seconds for cell in self.cells):
-            against = "seconds"
         measure, costs = self._measure(measure), [against] if against else list(_AXES)
+        if not against and not self._curves(measure, "seconds"):
+            costs = ["budget"]
+        elif not against and len({0 if x.seconds else x.budget for x in self.cells}) == 1:
+            costs = ["seconds"]
         names = list(dict.fromkeys(cell.estimator for cell in self.cells))
+        found = {cost: (self._curves(measure, cost), self.slopes(measure, cost)) for cost in costs}
+        panels, keys = list(itertools.product(self.truths, costs)), dict[str, Any]()
+        across = min(len(panels), 2) if len(panels) <= 8 else 2 + len(costs)
+        down = math.ceil(len(panels) / across)
         with rmjax.plots.style():
-            figure = Figure(figsize=(6.2 * len(costs), 3.4 * len(self.truths)))
-            grid = figure.subplots(len(self.truths), len(costs), squeeze=False, sharey="row")
-            for column, cost in zip(grid.T, costs, strict=True):
-                panels = dict(zip(self.truths, column, strict=True))
-                curves, slopes = self._curves(measure, cost), self.slopes(measure, cost)
-                for (problem, name), (x, rmse, error) in curves.items():
-                    turn, place = divmod(names.index(name), len(rmjax.plots.COLORS))
-                    color, marker = rmjax.plots.COLORS[place], _MARKERS[turn % len(_MARKERS)]
-                    axes, label = panels[problem], name.replace("$", r"\$")
+            figure = Figure(figsize=(max(7, 2.4 * across), 1.4 + 1.9 * down))
+            for place, (problem, cost) in enumerate(panels):
+                beside = figure.axes[-1] if cost != costs[0] else None
+                axes = figure.add_subplot(down, across, place + 1, sharey=beside)
+                curves, slopes = found[cost]
+                for k, name in enumerate(names):
+                    color, label = rmjax.plots.COLORS[k % len(rmjax.plots.COLORS)], name
+                    x, rmse, error = curves.get((problem, name), np.empty((3, 0)))
                     if (problem, name) in slopes:
                         slope, _ = slopes[problem, name]
                         line = np.log(rmse).mean() + slope * (np.log(x) - np.log(x).mean())
                         axes.plot(x, np.exp(line), color=color, linewidth=1)
-                        label += f", slope {slope:.2f}"
-                    axes.errorbar(x, rmse, error, fmt=marker, color=color, ms=4, label=label)
-                    axes.set(xscale="log", yscale="log")
-                    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-                for problem, axes in panels.items():
-                    axes.set(xlabel=_AXES[cost], ylabel="RMSE")
-                    axes.set_title(f"{problem}: {MEASURES[measure]}", parse_math=False)
+                        label += f", slope\xa0{slope:.2f}" * (len(self.truths) == 1)
+                    label += ", no result" * all(name != drawn for _, drawn in curves)
+                    marker = _MARKERS[k % len(_MARKERS)]
+                    bars = axes.errorbar(x, rmse, error, fmt=marker, color=color, ms=4, lw=0.8)
+                    keys.setdefault(name, (bars[0], textwrap.fill(label, 48).replace("$", r"\$")))
+                axes.set_title(textwrap.fill(problem, 64 // across), parse_math=False)
+                axes.set(xlabel=_AXES[cost], xticks=[], yticks=[])
+                if any(problem == drawn for drawn, _ in curves):
+                    _make_logarithmic(axes)
+            figure.supylabel(textwrap.fill(f"RMSE of {MEASURES[measure]}", 40), fontsize="medium")
+            marks, labels = zip(*keys.values(), strict=True)
+            columns = 112 // (min(max(map(len, labels)), 48) + 8)
+            legend = figure.legend(marks, labels, loc="outside lower center", ncols=columns)
+            height = legend.get_window_extent().height / figure.dpi
+            figure.set_figheight(figure.get_figheight() + height)
         return figure
 
     def write(self, path: str | os.PathLike[str], measure: str | None = None) -> None:
@@ -321,6 +346,21 @@ def require_comparison_destination(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
+def _make_logarithmic(axes: "Axes") -> None:
+    """Each axis spans at least a factor of 11, and has only a few labels, which cannot overlap."""
+    from matplotlib import ticker
+
+    axes.set(xscale="log", yscale="log")
+    for axis, set_limits in ((axes.xaxis, axes.set_xlim), (axes.yaxis, axes.set_ylim)):
+        low, high = axis.get_view_interval()
+        margin = max(11 * low / high, 1) ** 0.5
+        set_limits(low / margin, high * margin)
+        if high < 100 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 3), numticks=9))
+        axis.set_major_formatter(ticker.LogFormatterSciNotation(minor_thresholds=(9, 9)))
+        axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _describe(truth: Truth, measure: str) -> str:
     text = MEASURES[measure]
     if measure == "loss_probability":
@@ -344,6 +384,24 @@ def _filled_columns(records: list[Row]) -> list[Sequence[str]]:
     columns["Status"] = list(map(_short_status, records))
     filled = {name: cells for name, cells in columns.items() if any(cells)}
     return [list(filled), *zip(*filled.values(), strict=True)]
+
+
+def _for_paper(records: list[Row]) -> tuple[list[Sequence[str]], list[str]]:
+    """The main columns and their notes. A setting that all the rows share goes into the notes."""
+    header, *rows = _filled_columns(records)
+    cells = [dict(zip(header, row, strict=True)) for row in rows]
+    for cell, record in zip(cells, records, strict=True):
+        status = _short_status(record)
+        cell["Estimator"] += "†" * bool(record["warning"]) + "‡" * (status == "overspent")
+        if status == "failed":
+            cell |= dict.fromkeys(_PAPER_COLUMNS[3:], "") | {"RMSE": status}
+    values = {name: {x.get(name, "") for x in cells} - {""} for name in _PAPER_COLUMNS}
+    shared = [name for name in ("Seconds", "Budget", "Runs") if len(values[name]) == 1]
+    notes = [f"{name}: {min(values[name])}." for name in shared]
+    shown = "".join([*values["Estimator"], "In 2 s.e." * bool(values["In 2 s.e."])])
+    notes += [f"{mark} {text}" for mark, text in _MARKS.items() if mark in shown]
+    names = [name for name in _PAPER_COLUMNS if values[name] and name not in shared]
+    return [names, *([x.get(name, "") for name in names] for x in cells)], notes
 
 
 def _ranking(records: list[Row], problems: list[str]) -> list[list[str]]:

@@ -1,6 +1,8 @@
 """Repetitions of an experiment, kept on disk so that a killed run resumes."""
 
 import functools
+import hashlib
+import itertools
 import json
 import os
 import platform
@@ -18,6 +20,7 @@ import rmjax
 
 from .._internal._checks import require_count
 from .._internal._keys import fold_in, standard_key
+from ..core._risk import FIGURES
 from ..io._atomic import replacing, require_writable
 
 Row = dict[str, Any]  # a repetition's results by name, as JSON holds them
@@ -44,7 +47,9 @@ def repeated_runs(
     Args:
         experiment: gives finite numbers or arrays by name. They keep ten significant digits.
         file: a JSON file in which each repetition is saved as it ends. Its repetitions are used
-            again for as long as the key, the precision, rmjax's version and `identity` are equal.
+            again for as long as the key, the precision and `identity` are equal. After any change
+            to rmjax, the first is run again and must give the same results. Otherwise the file is
+            renamed, as in `runs.earlier-1.json`, and begun anew.
         identity: whatever else the results depend on, as JSON values by name.
         label: a name under which to show progress on standard error.
 
@@ -63,7 +68,8 @@ class Study(NamedTuple):
     """The arguments of `repeated_runs` that say where its rows are saved, and when they are kept.
 
     `agree` is for code that may have changed. The first repetition is then run again, and the saved
-    ones are kept only if the new row agrees with the old.
+    ones are kept only if the new row agrees with the old. A file's `"code"` is a digest of the
+    rmjax that made it, or `"any"` for published runs, which are taken unchecked unless extended.
     """
 
     key: PRNGKeyArray
@@ -76,17 +82,25 @@ class Study(NamedTuple):
         """The saved rows, and then the missing ones as they end."""
         file = None if self.file is None else self.file.expanduser()
         words = np.asarray(jax.random.key_data(standard_key(self.key))).tolist()
-        own = {"dtype": jax.dtypes.canonicalize_dtype(float).name, "rmjax": rmjax.__version__}
+        own = {"dtype": jax.dtypes.canonicalize_dtype(float).name, "code": _digest_of_rmjax()}
         header = json.loads(json.dumps({**own, **self.identity, "key": words}))
-        rows = [] if file is None else _read(file, header)
+        rows, code = ([], None) if file is None else _read(file, header)
 
         def run(indices: range) -> Iterator[Row]:
             for row in experiments([fold_in(self.key, index) for index in indices]):
                 yield {name: _as_json(value, name) for name, value in row.items()}
 
-        if rows and self.agree and not self.agree(first := next(run(range(1))), rows[0]):
-            _say(self.label, "computing again, because its first repetition has changed")
-            rows = [first]
+        is_old, agree = code != header["code"], self.agree
+        if code == "any" and len(rows) >= count:
+            _say(self.label, "taking its published runs, which other code of rmjax may have made")
+        elif is_old:
+            agree = same_figures
+        if file and rows and agree:
+            if not agree(first := next(run(range(1))), rows[0]):
+                rows = [first]
+                _set_aside(file, "its first repetition has changed")
+            elif is_old:
+                _say(str(file), "keeping the runs and times of another rmjax, as the first repeats")
             _write(file, header, rows)
         yield from rows[:count]
         if not (missing := range(len(rows), count)):
@@ -96,28 +110,52 @@ class Study(NamedTuple):
             rows.append(row)
             _write(file, header, rows)
             yield row
-            if time.perf_counter() - reported > _REPORT_SECONDS:
-                reported = time.perf_counter()
-                _say(self.label, f"{len(rows)} of {count}")
+            if (now := time.perf_counter()) - reported > _REPORT_SECONDS:
+                reported, left = now, (now - start) * (count - len(rows)) / (len(rows) - missing[0])
+                _say(self.label, f"{len(rows)} of {count}, about {left:,.0f} s left")
         _say(self.label, f"{len(missing)} run in {time.perf_counter() - start:.1f} s")
         _release_compiled_code()
 
 
-def _read(file: Path, header: Row) -> list[Row]:
-    """The saved rows, if they were made under the same header."""
+def same_figures(new: Row, old: Row) -> bool:
+    """Whether two runs agree, up to the rounding that another number of threads may bring."""
+    names, old_names = (row.keys() - {"seconds", "warning", "verdicts"} for row in (new, old))
+    rounding = dict.fromkeys(FIGURES, 1e-5 * np.max(np.abs(old.get("capital", 0))))
+    return names == old_names and all(
+        np.allclose(new[name], old[name], rtol=1e-6, atol=rounding.get(name, 0))
+        if np.shape(new[name]) == np.shape(old[name]) and not isinstance(old[name], str)
+        else new[name] == old[name]
+        for name in names
+    )
+
+
+@functools.cache
+def _digest_of_rmjax() -> str:
+    """Its version would not do, since a clone's methods change between releases."""
+    sources = (path.read_bytes() for path in sorted(Path(rmjax.__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"".join([rmjax.__version__.encode(), *sources])).hexdigest()[:12]
+
+
+def _read(file: Path, header: Row) -> tuple[list[Row], str | None]:
+    """The saved rows if they were made with the same settings, and the code that made them."""
     file.parent.mkdir(parents=True, exist_ok=True)
     if not require_writable(file).exists():
-        return []
+        return [], None
     try:
         # A file that names no key is taken to have ours.
         saved = {"key": header["key"]} | json.loads(file.read_text(encoding="utf-8"))
-        rows = [dict(row) for row in saved["rows"]]
-        if all(saved.get(name) == value for name, value in header.items()):
-            return rows
-        _say(file.stem, "computing again, because its settings have changed")
+        if all(saved.get(name) == header[name] for name in header.keys() - {"code"}):
+            return [dict(row) for row in saved["rows"]], saved.get("code")
+        _set_aside(file, "its settings have changed")
     except (ValueError, KeyError, TypeError):
-        _say(file.stem, "computing again, because its file is damaged")
-    return []
+        _set_aside(file, "it is damaged")
+    return [], None
+
+
+def _set_aside(file: Path, reason: str) -> None:
+    names = (file.with_stem(f"{file.stem}.earlier-{number}") for number in itertools.count(1))
+    kept = file.rename(next(name for name in names if not name.exists()))
+    _say(str(file), f"computing again, because {reason}. The old file is now {kept.name}.")
 
 
 def _write(file: Path | None, header: Row, rows: list[Row]) -> None:

@@ -141,7 +141,62 @@ def test_every_output(key, tmp_path):
     assert r"50\%\_a" in (tmp_path / "a.tex").read_text(encoding="utf-8")
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     slope = result.slopes()["50%_a", "noisy"][0]
-    assert result.plot().axes[0].get_legend().texts[0].get_text() == f"noisy, slope {slope:.2f}"
+    assert result.plot().legends[0].texts[0].get_text() == f"noisy, slope\xa0{slope:.2f}"
+
+
+def test_the_table_and_the_plot_suit_a_paper(key, tmp_path):
+    estimators = {f"_method ${k}$": functools.partial(noisy, bias=k / 9) for k in range(14)}
+    estimators |= {
+        "a long name " * 9: lambda key, problem: 1 / 0,
+        "greedy": lambda key, problem: noisy(key, problem, 500),
+    }
+    result = compare(key, NORMAL, estimators, 100, 3)
+    for k, cell in enumerate(result.cells):
+        for run in cell.runs:
+            run |= {"seconds": 0.021 + k / 1e3, "warning": "A doubt of many words."}
+    table = result.table(style="latex")
+    assert "Estimator & Bias & RMSE & In 2 s.e. & Warm s \\" in table
+    assert all(
+        x in table for x in ("greedy†‡", "& failed &", "Budget: 100. Runs: 3.", r"\_method \$")
+    )
+    assert not re.search("doubt|ZeroDivision", table)
+    figure = result.plot()
+    figure.draw_without_rendering()
+    (axes,), (legend,) = figure.axes, figure.legends
+    labels = [x.get_window_extent() for x in axes.get_xticklabels(which="both") if x.get_text()]
+    assert len(labels) > 1
+    assert all(box.count_overlaps(labels) == 1 for box in labels)
+    assert legend.texts[0].get_text() == r"_method \$0\$"
+    assert legend.texts[14].get_text().endswith("no result")
+    assert 0 <= legend.get_window_extent().x0 < legend.get_window_extent().x1 <= figure.bbox.x1
+
+
+def test_runs_of_another_rmjax_are_checked_and_never_lost(key, tmp_path, capsys):
+    def run(count):
+        methods = {"same": noisy, "changed": noisy}
+        return compare(key, NORMAL, methods, 100, count, folder=tmp_path, version=1).cells
+
+    def age(name, shift, **fields):
+        """As a release wrote it, with no digest of its code."""
+        path = tmp_path / "problem" / f"{name}-100.json"
+        saved = json.loads(path.read_text())
+        del saved["code"]
+        for row in saved["rows"]:
+            row |= {"capital": row["capital"] + shift, "seconds": 7}
+        path.write_text(text := json.dumps(saved | {"rmjax": rmjax.__version__} | fields))
+        return text
+
+    fresh, _ = run(3)
+    _, old = age("same", 0), age("changed", 0.1)
+    same, changed = run(4)
+    assert list(same.column("seconds") == 7) == [True, True, True, False]
+    assert list(changed.column("capital")[:3]) == list(fresh.column("capital"))
+    assert (tmp_path / "problem" / "changed-100.earlier-1.json").read_text() == old
+    assert re.search("(?s)same-100.*keeping.*changed-100.*again", capsys.readouterr().err)
+    published = age("changed", 0.1, code="any")
+    assert run(4)[1].column("capital") == pytest.approx(same.column("capital") + 0.1)
+    assert list(run(5)[1].column("capital")[:4]) == list(same.column("capital"))
+    assert (tmp_path / "problem" / "changed-100.earlier-2.json").read_text() == published
 
 
 def test_the_manual_puts_a_new_estimator_on_the_leaderboard(monkeypatch, tmp_path, capsys):
