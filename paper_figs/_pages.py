@@ -1,14 +1,19 @@
 """Writing files whole, and tables into the manual. The benchmarks use this too."""
 
-import os
+import uuid
 from pathlib import Path
 
 
 def write(path: Path, content: str | bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{path.name}.{os.getpid()}")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
     temporary.write_bytes(content.encode() if isinstance(content, str) else content)
     temporary.replace(path)
+
+
+def is_manual(output: Path) -> bool:
+    """Whether this is `docs/results`, whose cells and tables are published."""
+    return (output / "reproducing.md").is_file()
 
 
 def refresh(page: Path, name: str, table: str) -> bool:

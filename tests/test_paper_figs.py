@@ -2,6 +2,7 @@ import csv
 import importlib
 import json
 import shutil
+import threading
 from pathlib import Path
 
 import jax
@@ -11,7 +12,8 @@ import pytest
 import rmjax
 from paper_figs.__main__ import PAPERS, main
 from paper_figs._pages import write
-from paper_figs._run import Run
+from paper_figs._run import Item, Run
+from paper_figs._tables import Table, grid, mean_of
 from paper_figs.martingales import today
 
 RESULTS = Path(__file__).parents[1] / "docs" / "results"
@@ -34,7 +36,7 @@ def test_cells_resume_extend_and_notice_new_settings(tmp_path):
     assert list(run.cell("a", experiment, 2, size=1)["draw"]) == list(resumed[:2])
     assert len(calls) == 5
     assert run.cell("a", experiment, 4, size=2)["draw"] == pytest.approx(2 * resumed)
-    assert [path.name for path in tmp_path.iterdir()] == ["other.json"]
+    assert {path.name for path in tmp_path.rglob("*.*")} == {"other.json", "a.earlier-1.json"}
     write(tmp_path / "unfinished" / "other" / "a.json", '{"experiment": "exp')
     assert run.cell("a", experiment, 4, size=1)["draw"] == pytest.approx(resumed)
 
@@ -72,6 +74,70 @@ def test_the_saved_cells_make_the_manuals_table_again(tmp_path, monkeypatch):
     assert (
         len(json.loads((tmp_path / "rates/quadratic/nested-10000.json").read_text())["rows"]) == 20
     )
+
+
+def test_a_table_fills_on_threads_and_survives_an_error(tmp_path, capsys):
+    calls, meeting, broken = [], threading.Barrier(2, timeout=20), ["c"]
+
+    def experiment(key, label):
+        calls.append(label)
+        if label in ("a", "b"):
+            meeting.wait()  # only two cells at work together get past this
+        if label in broken:
+            raise ZeroDivisionError
+        return {"x": ord(label[0]), "y": 1}
+
+    def table(run):
+        def entry(row, column):
+            run.cell("reference", experiment, 1, label="reference")
+            return mean_of(run.cell(row, experiment, 1, label=row)[column])
+
+        return Table("Name", grid("abc", "xy", entry))
+
+    Run("paper", tmp_path, rows=("A", "b"), columns=("x",), jobs=2).produce("t", Item("T", table))
+    assert sorted(calls) == ["a", "b", "reference"]
+    assert "[1/2]" in (progress := capsys.readouterr().err)
+    assert "s remaining" in progress
+    with pytest.raises(ZeroDivisionError):
+        Run("paper", tmp_path, jobs=2).produce("t", Item("T", table))
+    assert "[4/6] 2 to compute" in capsys.readouterr().err
+    assert "| b | 98 | 1 |\n| c | ... | ... |" in (tmp_path / "t.partial.md").read_text()
+    assert not (tmp_path / "t.md").exists()
+    broken.clear()
+    Run("paper", tmp_path, jobs=2).produce("t", Item("T", table))
+    assert "| c | 99 | 1 |" in (tmp_path / "t.md").read_text()
+    assert {x.name for x in tmp_path.iterdir()} == {"t.csv", "t.json", "t.md", "t.tex"}
+
+
+def test_a_part_of_a_table_never_replaces_the_manuals(tmp_path, monkeypatch, capsys):
+    for name in ("results/martingales", "results/comparing", "papers"):
+        shutil.copytree(RESULTS.parent / name, tmp_path / name)
+    shutil.copy(RESULTS / "reproducing.md", tmp_path / "results")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*") if path.is_file()}
+    monkeypatch.setattr("rmjax.analysis._runs.fold_in", None)  # no repetition can be run
+
+    def run(*arguments):
+        main([*arguments, "--output", str(tmp_path / "results")])
+        return capsys.readouterr().out
+
+    part = run("martingales", "table-7", "--rows", "T=40*", "--columns", "Nested,LDR later")
+    assert "| T=40 n=1000 | 406 ± 117 (403.6) | 11.3 ± 1.2 (10.0) |\n" in part
+    assert "T=5 " not in part
+    assert "from 2 runs" in run("martingales", "table-2", "--repetitions", "2")
+    board = run("comparing", "leaderboard", "--rows", "estimate", "nested", "--columns", "put")
+    assert [x.split()[1] for x in board.splitlines() if x[:2] == "| "][1:] == ["estimate", "nested"]
+    for wrong, cause in [
+        (["table-7", "--rows", "T=6"], '"T=5 n=1000"'),
+        (["table-7", "--columns", "Nested,LDR"], '"LDR later"'),
+        (["figure-2", "--rows", "T=5*"], "is a figure"),
+        (["--rows", "T=5*"], "name one table"),
+        (["table-7", "--quick"], "the manual's cells"),
+        (["table-7", "--seed", "1"], "the manual's cells"),
+    ]:
+        with pytest.raises(SystemExit):
+            run("martingales", *wrong)
+        assert cause in capsys.readouterr().err
+    assert all(path.read_bytes() == content for path, content in before.items())
 
 
 @pytest.mark.parametrize("paper", PAPERS)

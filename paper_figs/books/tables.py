@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 import rmjax
 
 from .._run import Run
-from .._tables import Entry, Table
+from .._tables import Entry, Table, by_row
 from . import models
 
 TAIL = 0.01
@@ -137,17 +137,17 @@ def best_hedge(key: PRNGKeyArray, case: str, budget: int) -> dict[str, Any]:
 
 
 def hedges(run: Run) -> Table:
-    entries = {}
-    for name in run.size(list(models.HEDGES), ["two-normals"]):
+    size, budget = run.size(2**16, 2**12), run.size(50_000_000, 100_000)
+
+    def figures(name: str) -> dict[str, Entry]:
         model, lower, upper, cost, capital = hedge(name)
-        size, budget = run.size(2**16, 2**12), run.size(50_000_000, 100_000)
         exact = run.cell(f"{name}-program", linear_program, 1, case=name, scenarios=size)
         ours = run.cell(name, best_hedge, run.count(3), current=True, case=name, budget=budget)
         weights = np.vstack([np.equal(lower, upper), exact["weights"], ours["weights"]])
         losses = weights @ exact_values(run.key(name), model, 16 * size).T
         capitals = np.array([shortfall(x) - x.mean() for x in losses])
         aims = capitals + (not capital) * losses.mean(1) + np.sum(weights * cost, axis=1)
-        row = {
+        return {
             "Capital unhedged": Entry(capitals[0]),
             "At the optimum": Entry(capitals[1]),
             "Mean excess, %": _rounded(100 * np.mean(aims[2:] - aims[1]) / capitals[1]),
@@ -155,14 +155,17 @@ def hedges(run: Run) -> Table:
             "RMSE, %": _rounded(_rms(100 * (ours["capital"] / capitals[2:] - 1))),
             "Standard error, %": _rounded(_rms(100 * ours["error"] / capitals[2:])),
         }
-        entries |= {(name, column): entry for column, entry in row.items()}
+
+    columns = ["Capital unhedged", "At the optimum", "Mean excess, %", "Largest, %", "RMSE, %"]
+    rows = run.size(list(models.HEDGES), ["two-normals"])
+    entries = by_row(rows, [*columns, "Standard error, %"], figures)
     note = (
         f"The excess is what the true objective at `best_weights` exceeds that at the program's"
         f" weights by, in % of the capital there, over {run.count(3)} runs with a budget of"
         f" {budget:,}. The program sees {size:,} scenarios, so the excess can be negative. RMSE and"
         " standard error are those of the book's own capital at its weights."
     )
-    return Table("Problem", entries, (note,))
+    return Table("Problem", entries, (note,), alone=True)
 
 
 def _rms(values: np.ndarray) -> float:

@@ -1,5 +1,7 @@
 """Each table is a call of `rmjax.compare`."""
 
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +10,8 @@ from matplotlib.figure import Figure
 import rmjax
 
 from .._run import Run
-from .._tables import STYLES, Entry, Table
+from .._tables import STYLES, Entry, Table, grid
+from .._work import gather
 
 RIVALS = ["jackknife", "sequential", "multilevel", "screened"]
 RIVALS += ["now-kernel", "now-neighbours", "now-adaptive"]
@@ -26,35 +29,46 @@ SLOW = {("barrier-calls-10", "later-polynomial"), ("option-book", "later-polynom
 def leaderboard(run: Run) -> dict[str, str]:
     problems = run.size(PUBLISHED + UNSEEN, PUBLISHED[:1])
     methods = DEFAULT + run.size(["nested", *RIVALS, *OTHERS], ["nested", "jackknife"])
-    results = [
-        _compare(run, "leaderboard", p, [m for m in methods if (p, m) not in SLOW], 10_000, 10)
-        for p in problems
-    ]
-    truths = {name: truth for result in results for name, truth in result.truths.items()}
-    whole = rmjax.Comparison(sum((result.cells for result in results), ()), truths)
-    return _board(whole, "expected_shortfall")
+    methods = run.chosen("rows", methods)
+
+    def column(problem: str) -> list[rmjax.Comparison]:
+        quick = [method for method in methods if (problem, method) not in SLOW]
+        return [_compare(run, "leaderboard", problem, quick, 10_000, 10)] if quick else []
+
+    return _board(run, problems, column, "expected_shortfall")
 
 
 def million(run: Run, problems: list[str]) -> dict[str, str]:
     """The default takes half a minute a run here, and so has fewer of them."""
-    problems, budget = run.size(problems, problems[:1]), run.size(1_000_000, 10_000)
-    rivals = _compare(run, "leaderboard", problems, ["nested", *RIVALS], budget, 10)
-    ours = _compare(run, "leaderboard", problems, DEFAULT, budget, 3)
-    return _board(rmjax.Comparison(ours.cells + rivals.cells, ours.truths), "value_at_risk")
+    methods = run.chosen("rows", [*DEFAULT, "nested", *RIVALS])
+
+    def column(problem: str) -> list[rmjax.Comparison]:
+        budget = run.size(1_000_000, 10_000)
+        parts = {
+            3: [x for x in methods if x in DEFAULT],
+            10: [x for x in methods if x not in DEFAULT],
+        }
+        return [_compare(run, "leaderboard", problem, x, budget, n) for n, x in parts.items() if x]
+
+    return _board(run, run.size(problems, problems[:1]), column, "value_at_risk")
 
 
 def seconds(run: Run) -> dict[str, str]:
-    return _board(_timed(run), "expected_shortfall")
+    return _board(run, run.size(UNSEEN, UNSEEN[:1]), _timed(run), "expected_shortfall")
 
 
 def seconds_plot(run: Run) -> Figure:
-    return _timed(run).plot("expected_shortfall")
+    column, problems = _timed(run), run.size(UNSEEN, UNSEEN[:1])
+    found = gather({(problem,): partial(column, problem) for problem in problems}, jobs=1)
+    return _joined(found.values()).plot("expected_shortfall")
 
 
-def _timed(run: Run) -> rmjax.Comparison:
-    problems, times = run.size(UNSEEN, UNSEEN[:1]), run.size([0.5, 2], [0.1])
-    methods = DEFAULT + run.size(["screened", "sequential", "nested"], ["screened"])
-    return _compare(run, "leaderboard", problems, methods, 10_000, 10, seconds=times)
+def _timed(run: Run) -> Callable[[str], list[rmjax.Comparison]]:
+    methods = run.chosen(
+        "rows", DEFAULT + run.size(["screened", "sequential", "nested"], ["screened"])
+    )
+    times = run.size([0.5, 2], [0.1])
+    return lambda name: [_compare(run, "leaderboard", name, methods, 10_000, 10, seconds=times)]
 
 
 def published(run: Run) -> Table:
@@ -72,41 +86,65 @@ def published(run: Run) -> Table:
         ("Savings fund", "savings-fund", DEFAULT, {10_000: 30}, {"level": 0.995}),
         ("Straddle", "two-year-straddle", ["nested", "now-adaptive"], {9_534: 60}, {}),
     ]
-    entries = {}
-    for title, problem, methods, counts, settings in studies:
+
+    def entry(problem: str, method: str, budget: int, count: int, settings: Any) -> Entry:
         measure = "loss_probability" if "threshold" in settings else "value_at_risk"
-        for budget, count in counts.items():
-            result = _compare(run, "published", problem, methods, budget, count, **settings)
-            for row in result.records(measure):
-                entries[f"{title}, {row['estimator']}", f"{round(budget, -4):,}"] = _percent(row)
-    return Table("Problem and method", entries)
+        result = _compare(run, "published", problem, [method], budget, count, **settings)
+        return _percent(result.records(measure)[0])
+
+    entries = {
+        (f"{title}, {method}", f"{round(budget, -4):,}"): partial(
+            entry, problem, method, budget, count, settings
+        )
+        for title, problem, methods, counts, settings in studies
+        for budget, count in counts.items()
+        for method in methods
+    }
+    return Table("Problem and method", entries, alone=True)
 
 
 def rates(run: Run) -> Table:
+    def entry(method: str, budgets: list[int]) -> Entry:
+        result = _compare(run, "rates", "quadratic", [method], budgets, 20, level=0.975)
+        if len(budgets) > 1:
+            return Entry(*result.slopes("value_at_risk")["quadratic", method])
+        return _percent(result.records("value_at_risk")[0])
+
     budgets = run.size([10**4, 10**5, 10**6, 10**7], [10**3, 10**4])
-    result = _compare(run, "rates", "quadratic", ["nested", "multilevel"], budgets, 20, level=0.975)
-    rows = result.records("value_at_risk")
-    entries = {(row["estimator"], f"{row['budget']:,}"): _percent(row) for row in rows}
-    slopes = result.slopes("value_at_risk")
+    columns = {f"{budget:,}": [budget] for budget in budgets} | {"Slope": budgets}
     return Table(
-        "Method", entries | {(name, "Slope"): Entry(*x) for (_, name), x in slopes.items()}
+        "Method", grid(("nested", "multilevel"), columns, entry), alone=True, summaries=("Slope",)
     )
 
 
 def _compare(
-    run: Run, name: str, problems: Any, methods: list[str], budgets: Any, count: int, **options: Any
+    run: Run, name: str, problem: str, methods: list[str], budgets: Any, count: int, **options: Any
 ) -> rmjax.Comparison:
     key, count = jax.random.key(run.seed), run.count(count)
-    with run.cells_of(name) as folder:
-        return rmjax.compare(
-            key, problems, methods, budgets, count, folder=folder / name, **options
-        )
+    with run.cells_of(f"{name}/{problem}") as folder:
+        return rmjax.compare(key, problem, methods, budgets, count, folder=folder / name, **options)
 
 
-def _board(result: rmjax.Comparison, measure: str) -> dict[str, str]:
-    texts = {suffix: result.leaderboard(measure, style) for suffix, style in STYLES.items()}
-    texts["md"] += "".join(f"\n{note}\n" for note in _defeats(result.records(measure)))
-    return texts
+def _joined(columns: Iterable[list[rmjax.Comparison]]) -> rmjax.Comparison:
+    results = [result for column in columns for result in column]
+    truths = {name: truth for result in results for name, truth in result.truths.items()}
+    return rmjax.Comparison(tuple(cell for x in results for cell in x.cells), truths)
+
+
+def _board(
+    run: Run, problems: list[str], column: Callable[[str], list[rmjax.Comparison]], measure: str
+) -> dict[str, str]:
+    """A leaderboard, which fills one problem at a time."""
+
+    def texts(found: dict[tuple[str], list[rmjax.Comparison]]) -> dict[str, str]:
+        if not (result := _joined(found[key] for key in tasks if key in found)).cells:
+            return dict.fromkeys(STYLES, "")
+        written = {suffix: result.leaderboard(measure, style) for suffix, style in STYLES.items()}
+        written["md"] += "".join(f"\n{note}\n" for note in _defeats(result.records(measure)))
+        return written
+
+    tasks = {(name,): partial(column, name) for name in run.chosen("columns", problems)}
+    return texts(gather(tasks, 1, lambda found: run.draft(texts(found))))
 
 
 def _defeats(rows: list[dict[str, Any]]) -> list[str]:

@@ -1,11 +1,14 @@
 """Error against budget."""
 
+from functools import partial
+
 from matplotlib.figure import Figure
 
 from rmjax.plots import COLORS
 
 from .._run import Run
 from .._tables import Entry
+from .._work import gather
 from ..martingales.cells import SAMPLES
 from . import tables
 
@@ -34,10 +37,12 @@ def _curves(run: Run, problem: str) -> dict[str, dict[int, Entry]]:
 
 
 def budget(run: Run) -> Figure:
-    figure = Figure(figsize=(10, 5.6))
+    problems = *tables.LONG, *tables.SHORT
+    found = gather({(problem,): partial(_curves, run, problem) for problem in problems}, jobs=1)
+    figure = Figure(figsize=(7.5, 4.4))
     grid = figure.subplots(2, 4).ravel()
-    for axes, problem in zip(grid, (*tables.LONG, *tables.SHORT), strict=False):
-        for name, curve in _curves(run, problem).items():
+    for axes, problem in zip(grid, problems, strict=False):
+        for name, curve in found[problem,].items():
             values, errors = zip(
                 *((entry.value, entry.error or 0) for entry in curve.values()), strict=True
             )
@@ -45,12 +50,13 @@ def budget(run: Run) -> Figure:
                 list(curve),
                 values,
                 errors,
-                marker="o",
+                marker="osD^v*"[list(STYLES).index(name)],
                 markersize=3,
                 color=STYLES[name],
                 label=name,
             )
         axes.set(xscale="log", yscale="log", title=problem, xlabel="Evaluations")
+        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     grid[0].set_ylabel("Mean error of the capital (%)")
     grid[4].set_ylabel("Mean error of the ES (%)")
     grid[-1].axis("off")

@@ -1,11 +1,12 @@
 """The cells, and the tables of them. References and baselines are the other papers' cells."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
 from .._run import Run
-from .._tables import Entry, Table, percent_error
+from .._tables import Entry, Table, by_row, grid, percent_error
 from ..importance import tables as importance
 from ..martingales import cells as martingales
 from . import experiments
@@ -52,44 +53,42 @@ def paper_error(run: Run, problem: str, column: str, budget: int) -> Entry:
 
 
 def accuracy(run: Run) -> Table:
-    entries = {(p, str(n)): estimate_error(run, p, n) for p in LONG for n in (1_000, 5_000)}
+    entries = grid(LONG, {"1000": 1_000, "5000": 5_000}, partial(estimate_error, run))
     note = (
         "Published: the best cell in Tables 7, 10 and 19 of Fernandez-Arjona and Filipović, whose"
         " markets are not quite ours."
     )
-    return Table("Problem and budget", entries, (note,))
+    return Table("Problem and budget", entries, (note,), alone=True)
 
 
 def shortfall(run: Run) -> Table:
-    entries = {
-        (problem, "rmjax.estimate"): estimate_error(run, problem, 100_000) for problem in SHORT
-    }
-    return Table("Problem", entries)
+    entries = grid(SHORT, {"rmjax.estimate": 100_000}, partial(estimate_error, run))
+    return Table("Problem", entries, alone=True)
 
 
 def coverage(run: Run) -> Table:
-    entries = {}
-
-    def widths(problem: str, results: dict[str, np.ndarray]) -> Entry:
-        relative = 100 * np.diff(results["interval"]) / true_shortfall(run, problem)
-        return Entry(float(f"{np.median(relative):.2g}"), None, len(relative))
-
-    for problem in ("call-5", "call-40", "put", "straddle", "digital"):
+    def entry(problem: str, column: tuple[str, str, int]) -> Entry | None:
+        figure, method, budget = column
+        if budget > 5_000 and problem not in LONG:
+            return None
+        low, high = cell(run, problem, method, budget, 10 if budget > 5_000 else 100)["interval"].T
         truth = true_shortfall(run, problem)
-        for method, label in (("estimate", "estimate"), ("poor", "poor proxy")):
-            results = cell(run, problem, method, 5_000, 100)
-            low, high = results["interval"].T
-            covered = int(np.sum((low <= truth) & (truth <= high)))
-            entries[problem, f"Covered: {label}"] = Entry(covered, None, len(low))
-            entries[problem, f"Width: {label}"] = widths(problem, results)
-        if problem in LONG:
-            results = cell(run, problem, "estimate", 50_000, 10)
-            entries[problem, "Width: estimate at 50,000"] = widths(problem, results)
+        if figure == "Covered":
+            return Entry(int(np.sum((low <= truth) & (truth <= high))), None, len(low))
+        return Entry(float(f"{np.median(100 * (high - low) / truth):.2g}"), None, len(low))
+
+    columns = {
+        f"{figure}: {label}": (figure, method, 5_000)
+        for method, label in (("estimate", "estimate"), ("poor", "poor proxy"))
+        for figure in ("Covered", "Width")
+    }
+    columns["Width: estimate at 50,000"] = "Width", "estimate", 50_000
+    entries = grid(("call-5", "call-40", "put", "straddle", "digital"), columns, entry)
     note = (
         "The budget is 5,000 unless stated. Widths are medians, in % of the ES. The poor proxy is a"
         " straight line in the state, fitted to 100 samples."
     )
-    return Table("Problem", entries, (note,))
+    return Table("Problem", entries, (note,), alone=True)
 
 
 def equal_time(run: Run) -> Table:
@@ -101,24 +100,25 @@ def equal_time(run: Run) -> Table:
         found = run.cell(name, experiments.seconds, 1, current=True, **settings)
         return float(f"{found['seconds'][0]:.2g}")
 
-    entries = {}
-    for problem in LONG:
-        rivals = {
-            "Network later": "network-later",
-            "LDR later": "ldr-3" if "call" in problem else "ldr-10",
-        }
-        for budget in (1_000, 5_000):
-            row, ours = f"{problem} at {budget}", seconds(problem, "estimate", budget)
-            entries[row, "estimate: seconds"] = Entry(ours)
-            entries[row, "estimate: error"] = estimate_error(run, problem, budget)
-            for column, method in rivals.items():
-                slower = (n for n in martingales.SAMPLES if seconds(problem, method, n) >= ours)
-                samples, name = next(slower, martingales.SAMPLES[-1]), column.split()[0]
-                entries[row, f"{name}: samples"] = Entry(samples)
-                entries[row, f"{name}: seconds"] = Entry(seconds(problem, method, samples))
-                entries[row, f"{name}: error"] = paper_error(run, problem, column, samples)
+    def figures(row: tuple[str, int]) -> dict[str, Entry]:
+        problem, budget = row
+        ours, rank = seconds(problem, "estimate", budget), 3 if "call" in problem else 10
+        found = [Entry(ours), estimate_error(run, problem, budget)]
+        for column, method in (("Network later", "network-later"), ("LDR later", f"ldr-{rank}")):
+            slower = (n for n in martingales.SAMPLES if seconds(problem, method, n) >= ours)
+            samples = next(slower, martingales.SAMPLES[-1])
+            found += [Entry(samples), Entry(seconds(problem, method, samples))]
+            found.append(paper_error(run, problem, column, samples))
+        return dict(zip(columns, found, strict=True))
+
+    columns = ["estimate: seconds", "estimate: error"]
+    columns += [
+        f"{name}: {x}" for name in ("Network", "LDR") for x in ("samples", "seconds", "error")
+    ]
+    rows = {f"{problem} at {n}": (problem, n) for problem in LONG for n in (1_000, 5_000)}
+    entries = by_row(rows, columns, figures)
     note = (
         "Each of the paper's methods gets the fewest samples, of 1,000, 5,000, 10,000 and 50,000,"
         " that take at least as long as rmjax.estimate, or else the most. Times are warm."
     )
-    return Table("Problem and budget", entries, (note,))
+    return Table("Problem and budget", entries, (note,), alone=True)

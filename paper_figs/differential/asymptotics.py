@@ -31,7 +31,7 @@ def curve(
 
 
 def _panels(run: Run, panels: dict[str, tuple[str, float, int]]) -> Figure:
-    figure = Figure(figsize=(3.2 * len(panels), 3.2))
+    figure = Figure(figsize=(0.9 + 2.2 * len(panels), 2.8))
     truth = rmjax.batch_map(get_problem("basket-1").exact, SPOTS)
     row = figure.subplots(1, len(panels), sharey=True)
     for axes, (title, (fit, widening, edges)) in zip(row, panels.items(), strict=True):
@@ -57,7 +57,7 @@ def control(run: Run) -> Figure:
     panels = {
         "Quintic": ("polynomial", 1, 0),
         "Quintic, volatility doubled": ("polynomial", 2, 0),
-        "Twin network, 64 edge examples": ("mlp", 1, 64),
+        "Twin, 64 edge examples": ("mlp", 1, 64),
     }
     return _panels(run, panels)
 

@@ -15,7 +15,7 @@ import rmjax
 from rmjax import proxies
 
 from .._run import Run
-from .._tables import Table, mean_of
+from .._tables import Entry, Table, grid, mean_of
 from .networks import FITS, get_problem, states, values_and_deltas
 
 _PROBLEM = "basket-7"
@@ -93,14 +93,18 @@ def contest(key: PRNGKeyArray, sizes: dict[str, int], options: dict[str, int]) -
 def table(run: Run) -> Table:
     sizes = run.size({"twin": 1_024, "plain": 65_536}, {"twin": 256, "plain": 256})
     options = run.size({}, {"epochs": 3})
-    found, entries = run.cell("causes", contest, run.count(8), sizes=sizes, options=options), {}
-    for row in _CHANGES:
-        for place, error in enumerate(("value", "100 x delta")):
-            for fit in sizes:
-                entries[row, f"{fit.capitalize()}: {error}"] = mean_of(
-                    found[f"{row}/{fit}"][:, place]
-                )
-        entries[row, "Floor"] = mean_of(found[f"{row}/floor"])
+
+    def entry(row: str, column: tuple[str, int]) -> Entry:
+        found = run.cell("causes", contest, run.count(8), sizes=sizes, options=options)
+        figures = found[f"{row}/{column[0]}"]
+        return mean_of(figures.reshape(len(figures), -1)[:, column[1]])
+
+    columns = {
+        f"{fit.capitalize()}: {error}": (fit, place)
+        for place, error in enumerate(("value", "100 x delta"))
+        for fit in sizes
+    }
+    entries = grid(list(_CHANGES), columns | {"Floor": ("floor", 0)}, entry)
     note = (
         'A row that starts with "and" keeps the changes above it. Floor is the standard error of'
         " the mean of the twin's labels."

@@ -1,6 +1,6 @@
 """Plain and twin networks on the basket, the autocallable and the netting set (section 2)."""
 
-import functools
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ from rmjax import proxies
 from rmjax.plots import COLORS
 
 from .._run import Run
-from .._tables import Entry, Table, mean_of
+from .._tables import Entry, Table, grid, mean_of
+from .._work import shared
 
 SHOWN = 256
 FITS = {
@@ -32,7 +33,7 @@ BOOKS = {
 DELTAS = {"basket": 0, "autocallable": 1, "netting-set": 40}
 
 
-@functools.cache
+@shared
 def get_problem(name: str) -> rmjax.Problem:
     family, _, dimension = name.partition("-")
     return (
@@ -42,6 +43,7 @@ def get_problem(name: str) -> rmjax.Problem:
     )
 
 
+@shared
 def states(problem: str, count: int) -> Array:
     return rmjax.simulate(jax.random.key(1), get_problem(problem), count).x
 
@@ -101,6 +103,7 @@ def _errors(problem: str, misses: np.ndarray) -> dict[str, float]:
     return {"value": np.mean(squares[0]) ** 0.5, "delta": np.mean(squares[1]) ** 0.5}
 
 
+@shared
 def _by_formula(problem: str) -> np.ndarray:
     return values_and_deltas(get_problem(problem).exact, states(problem, 1_024))
 
@@ -129,28 +132,29 @@ def _label(fit: str, samples: int) -> str:
 
 
 def basket_table(run: Run) -> Table:
-    entries = {}
-    for dimension in (7, 30):
-        for fit, samples in BASKET:
-            cell = _cell(run, f"basket-{dimension}", fit, samples)
-            entries[_label(fit, samples), f"Value d={dimension}"] = mean_of(cell["value"])
-            entries[_label(fit, samples), f"100 x delta d={dimension}"] = mean_of(
-                100 * cell["delta"]
-            )
-    return Table("Network and samples", entries)
+    def entry(row: tuple[str, int], column: tuple[str, str, int]) -> Entry:
+        problem, field, scale = column
+        return mean_of(scale * _cell(run, problem, *row)[field])
+
+    columns = {
+        f"{label} d={dimension}": (f"basket-{dimension}", field, scale)
+        for dimension in (7, 30)
+        for label, field, scale in (("Value", "value", 1), ("100 x delta", "delta", 100))
+    }
+    return Table("Network and samples", grid({_label(*x): x for x in BASKET}, columns, entry))
 
 
 def books_table(run: Run) -> Table:
+    def entry(problem: str, row: tuple[str, int] | None, metric: str) -> Entry:
+        if row is None:
+            return Entry(float(f"{_reference(run, problem)[metric][0]:.2g}"))
+        return mean_of(_cell(run, problem, *row)[metric])
+
     entries = {}
     for problem, networks in BOOKS.items():
-        for metric in ("value", "delta"):
-            for fit, samples in networks:
-                entry = mean_of(_cell(run, problem, fit, samples)[metric])
-                entries[f"{problem}: {_label(fit, samples)}", metric.capitalize()] = entry
-            error = _reference(run, problem)[metric][0]
-            entries[f"{problem}: reference's own", metric.capitalize()] = Entry(
-                float(f"{error:.2g}")
-            )
+        rows = {f"{problem}: {_label(*x)}": x for x in networks}
+        rows |= {f"{problem}: reference's own": None}
+        entries |= grid(rows, {"Value": "value", "Delta": "delta"}, partial(entry, problem))
     note = "Deltas are to all the state's variables, each per standard deviation of the variable."
     return Table("Network and samples", entries, (note,))
 
@@ -159,33 +163,34 @@ def basket_figure(run: Run) -> Figure:
     x, truth = np.asarray(states("basket-7", SHOWN)), _by_formula("basket-7")[:SHOWN]
     weights = truth[:, 1:].sum(axis=0)  # every gradient is a multiple of the weights
     level = x @ weights / weights.sum()
-    order, figure = np.argsort(level), Figure(figsize=(9, 5))
-    grid = figure.subplots(2, 3, sharex=True, sharey="row")
-    for column, (fit, samples) in zip(grid.T, BASKET, strict=False):
+    order, figure = np.argsort(level), Figure(figsize=(7.5, 4.6))
+    panels = figure.subplots(2, 3, sharex=True, sharey="row")
+    for column, (fit, samples) in zip(panels.T, BASKET, strict=False):
         shown = _cell(run, "basket-7", fit, samples)["shown"][0]
         for k, axes in enumerate(column):
             axes.plot(level, shown[:, k], ".", markersize=3, label="Network")
             axes.plot(
                 level[order], truth[order, k], color=COLORS[1], linewidth=1, label="Bachelier"
             )
-        column[0].set_title(f"{fit.capitalize()} network, {samples:,} samples")
+        column[0].set_title(f"{fit.capitalize()}, {samples:,} samples")
         column[1].set_xlabel("Basket")
-    grid[0, 0].set_ylabel("Value")
-    grid[1, 0].set_ylabel("Delta to the first stock")
-    grid[0, 0].legend()
+    panels[0, 0].set_ylabel("Value")
+    panels[1, 0].set_ylabel("Delta to the first stock")
+    panels[0, 0].legend()
     return figure
 
 
 def book_figure(run: Run, problem: str) -> Figure:
     truth = _reference(run, problem)["truth"][0][:, [0, 1 + _shown_delta(problem)]]
-    figure = Figure(figsize=(3.2 * len(BOOKS[problem]), 5.6))
-    grid = figure.subplots(2, len(BOOKS[problem]), sharex="row", sharey="row")
-    for column, (fit, samples) in zip(grid.T, BOOKS[problem], strict=True):
+    figure = Figure(figsize=(1 + 2.2 * len(BOOKS[problem]), 4.8))
+    panels = figure.subplots(2, len(BOOKS[problem]), sharex="row", sharey="row")
+    for column, (fit, samples) in zip(panels.T, BOOKS[problem], strict=True):
         shown = _cell(run, problem, fit, samples)["shown"][0]
         for k, (axes, name) in enumerate(zip(column, ("value", "delta"), strict=True)):
             ends = truth[:, k].min(), truth[:, k].max()
             axes.plot(ends, ends, color=COLORS[1], linewidth=1)
             axes.plot(truth[:, k], shown[:, k], ".", markersize=4, color=COLORS[0])
-            axes.set(xlabel=f"Nested {name}", ylabel=f"Network's {name}")
-        column[0].set_title(f"{fit.replace('-', ' ').capitalize()} network, {samples:,} samples")
+            axes.set_xlabel(f"Nested {name}")
+            panels[k, 0].set_ylabel(f"Network's {name}")
+        column[0].set_title(f"{fit.replace('-', ' ').capitalize()}, {samples:,} samples")
     return figure

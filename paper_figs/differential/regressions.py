@@ -11,7 +11,7 @@ import rmjax
 from rmjax.proxies import differential, differential_pca, pca, polynomial
 
 from .._run import Run
-from .._tables import Table, mean_of
+from .._tables import Entry, Table, grid, mean_of
 from .networks import get_problem, states, values_and_deltas
 
 QUINTIC = polynomial(degree=5)
@@ -51,13 +51,16 @@ def errors(key: PRNGKeyArray, problem: str, fit: str, samples: int) -> dict[str,
 
 
 def _table(run: Run, problem: str, fits: dict[str, Any], sizes: tuple[int, ...]) -> Table:
-    entries = {}
-    for samples in sizes:
-        for fit in fits:
-            name = f"{problem}-{fit.lower().replace(' ', '-')}-{samples}"
-            cell = run.cell(name, errors, run.count(5), problem=problem, fit=fit, samples=samples)
-            entries |= {(f"{fit} {samples}", column): mean_of(cell[column]) for column in cell}
-    return Table("Fit and samples", entries)
+    def entry(row: tuple[str, int], column: str) -> Entry:
+        settings = {"problem": problem, "fit": row[0], "samples": row[1]}
+        name = "{problem}-{fit}-{samples}".format(**settings).lower().replace(" ", "-")
+        return mean_of(run.cell(name, errors, run.count(5), **settings)[column])
+
+    rows = {f"{fit} {samples}": (fit, samples) for samples in sizes for fit in fits}
+    columns = ["Value", "100 x delta"] + ["Factors", "Cosine with the weights"] * (
+        fits is REDUCTIONS
+    )
+    return Table("Fit and samples", grid(rows, columns, entry))
 
 
 def regression(run: Run) -> Table:
@@ -77,7 +80,5 @@ def netting_factors(run: Run) -> Figure:
     spread = raw.x.std(axis=0, keepdims=True)
     factors = rmjax.risk_factors(rmjax.Sample(raw.x / spread, raw.y, raw.dydx * spread))
     figure = rmjax.plots.risk_factors(factors, shown=2)
-    figure.axes[1].set_xlabel(
-        "Input (0 to 39: rate factors, four per currency; 40 to 48: exchange rates)"
-    )
+    figure.axes[1].set_xlabel("Input (0 to 39: rate factors; 40 to 48: exchange rates)")
     return figure

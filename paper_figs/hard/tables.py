@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 import rmjax
 
 from .._run import Run
-from .._tables import Table, mean_of
+from .._tables import Entry, Table, grid, mean_of
 from . import further_models, models
 from ._truth import LEVELS, true_figures
 
@@ -65,16 +65,22 @@ def _misses(runs: dict, true: dict, name: str) -> np.ndarray:
 
 
 def levels(run: Run) -> Table:
-    entries, hits = {}, []
+    def entry(row: tuple[str, str], level: int) -> Entry:
+        model, name = row
+        return mean_of(_misses(_runs(run, model), truth(run, model, LEVELS), name)[:, level])
+
+    def note() -> str:
+        hits = [_within(_runs(run, x), truth(run, x, LEVELS), name) for x, name in rows.values()]
+        return (
+            "The budget is 10,000, and errors are in % of the capital at that level. Of all these"
+            f" figures, {np.mean(hits):.0%} are within two standard errors of the truth."
+        )
+
     chosen = ["fat-tail", "skewed", "hedged", "copula"]
-    for model in run.size(chosen, chosen[:1]):
-        runs, true = _runs(run, model), truth(run, model, LEVELS)
-        for label, name in (("VaR", "value_at_risk"), ("ES", "expected_shortfall")):
-            hits.append(_within(runs, true, name))
-            for level, misses in zip(LEVELS, _misses(runs, true, name).T, strict=True):
-                entries[f"{model}, {label}", f"{100 * level:g}%"] = mean_of(misses)
-    note = (
-        "The budget is 10,000, and errors are in % of the capital at that level. Of all these"
-        f" figures, {np.mean(hits):.0%} are within two standard errors of the truth."
-    )
-    return Table("Model and figure", entries, (note,))
+    rows = {
+        f"{model}, {label}": (model, name)
+        for model in run.size(chosen, chosen[:1])
+        for label, name in (("VaR", "value_at_risk"), ("ES", "expected_shortfall"))
+    }
+    columns = {f"{100 * level:g}%": place for place, level in enumerate(LEVELS)}
+    return Table("Model and figure", grid(rows, columns, entry), (note,), alone=True)

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from .._run import Run
-from .._tables import Table, mean_of
+from .._tables import Entry, Table, grid, mean_of
 from . import experiments, tables
 
 _CHANGES: dict[str, dict[str, Any]] = {
@@ -28,16 +28,19 @@ def changed(key: PRNGKeyArray, problem: str, longest: int, **sizes: int) -> dict
 
 def table(run: Run) -> Table:
     sizes = {"samples": run.size(2_000_000, 5_000), "outer": run.size(500_000, 50_000)}
-    entries = {}
-    for problem in ("put", "gmib"):
+    fields = tables.MEASURES | {"epochs": "epochs"}
+
+    def entry(row: str, column: tuple[str, str]) -> Entry:
+        problem, field = column
         settings = {"problem": problem, "longest": run.size(400, 3)} | sizes
         found = run.cell(f"{problem}-causes", changed, run.count(5), **settings)
-        truth = tables.reference(run, problem)
-        for row, figures in found.items():
-            for place, (field, label) in enumerate(tables.MEASURES.items()):
-                errors = 100 * (figures[:, place] / truth[field] - 1)
-                entries[row, f"{problem} {label}"] = mean_of(errors)
-            entries[row, f"{problem} epochs"] = mean_of(figures[:, 2])
+        x = found[row][:, list(fields).index(field)]
+        return mean_of(
+            x if field == "epochs" else 100 * (x / tables.reference(run, problem)[field] - 1)
+        )
+
+    columns = {f"{p} {label}": (p, x) for p in ("put", "gmib") for x, label in fields.items()}
+    entries = grid(list(_CHANGES), columns, entry)
     note = (
         "Each row makes one change to the first. The stopping rule waits for 20 epochs without a"
         " new least validation loss, up to 400."

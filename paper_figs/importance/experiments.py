@@ -1,6 +1,6 @@
 """One repetition of each experiment, as a composition of public functions."""
 
-import functools
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -12,12 +12,16 @@ from jaxtyping import Array, PRNGKeyArray
 import rmjax
 from rmjax import drivers, models, proxies
 
+from .._tables import mean_of
+from .._work import shared
+
 VAR_LEVEL, ES_LEVEL = 0.995, 0.99
 # Hidden layers, epochs, and inner draws per outer scenario.
 NETWORKS = {"put": ((5,), 40, 1), "option-book": ((15, 15), 100, 5), "gmib": ((4, 4), 40, 5)}
-get_problem = functools.cache(rmjax.problems.get)
+get_problem = shared(rmjax.problems.get)
 
 
+@shared
 def shift(problem: str) -> Array:
     """Section 2.4: from the signs of the loss's monotonicity in the state's Gaussian factors."""
     if problem == "option-book":
@@ -145,27 +149,29 @@ def measures(risk: rmjax.Risk, size: int) -> tuple[Array, Array]:
 
 
 def reference(key: PRNGKeyArray, problem: str, outer: int, repetitions: int) -> dict[str, Any]:
-    found = {}
-    for name, field, level in (
-        ("var", "value_at_risk", VAR_LEVEL),
-        ("es", "expected_shortfall", ES_LEVEL),
-    ):
-        risk = rmjax.reference(level=level, outer=outer, repetitions=repetitions)(
-            key, get_problem(problem)
-        )
-        found |= {
-            name: getattr(risk, field),
-            f"{name}_error": risk.diagnostics["standard_errors"][field],
-        }
-    return found
+    """Both figures from the same exact values, on Sobol scenarios that are mostly in the tail."""
+    exact, (pilot_key, key) = _without_noise(problem), jax.random.split(key)
+    pilot = rmjax.simulate(pilot_key, exact, 256, inputs="drivers", derivatives=True)
+    slope = np.mean(np.asarray(pilot.dydx), axis=0)
+    toward = NormalDist().inv_cdf(ES_LEVEL) * slope / np.linalg.norm(slope)
+    tilted = rmjax.tilt(exact, toward, defensive=0.25)
+    estimator = rmjax.nested(outer=outer, inner=1, level=ES_LEVEL, drivers=drivers.sobol)
+    runs = [measures(estimator(k, tilted), outer) for k in jax.random.split(key, repetitions)]
+    var, es = map(mean_of, np.transpose(runs))
+    return {"var": var.value, "var_error": var.error, "es": es.value, "es_error": es.error}
+
+
+def _without_noise(problem: str) -> rmjax.Problem:
+    """The problem, with its conditional value as the loss."""
+    original = get_problem(problem)
+    return rmjax.Problem(
+        original.outer, Partial(_exactly, original.exact), original.outer_shape, (0,)
+    )
 
 
 def variance(key: PRNGKeyArray, problem: str, outer: int, repetitions: int) -> dict[str, Any]:
     """ES from exact conditional values on independent scenarios, without and with the shift."""
-    original = get_problem(problem)
-    exact = rmjax.Problem(
-        original.outer, Partial(_exactly, original.exact), original.outer_shape, (0,)
-    )
+    original, exact = get_problem(problem), _without_noise(problem)
     plain = rmjax.nested(outer=outer, inner=1, level=ES_LEVEL)
     pilot_key, key = jax.random.split(key)
     # The pilot sees only the noisy payoff.

@@ -3,13 +3,14 @@
 import numpy as np
 
 from .._run import Run
-from .._tables import Entry, Table, mean_of, percent_error
+from .._tables import Entry, Table, grid, mean_of, percent_error
 from . import experiments
 
 PROBLEMS = ("put", "option-book", "gmib")
 MEASURES = {"var": "VaR", "es": "ES"}
 TWINS = {"Twin on a tenth": "pseudo_random", "Twin on a tenth with Sobol": "sobol"}
 METHODS = ("Network", "Shifted", *TWINS)
+_ROWS = {f"{p} {label}": (p, field) for p in PROBLEMS for field, label in MEASURES.items()}
 
 
 def reference(run: Run, problem: str) -> dict[str, float]:
@@ -45,29 +46,22 @@ def network(run: Run, problem: str, method: str, curves: bool = False) -> dict[s
 
 
 def results(run: Run) -> Table:
-    entries = {}
-    for problem in PROBLEMS:
+    def entry(row: tuple[str, str], method: str) -> Entry:
+        problem, field = row
+        if method in METHODS:
+            return mean_of(network(run, problem, method)[field])
         truth = reference(run, problem)
-        for field, label in MEASURES.items():
-            entries[f"{problem} {label}", "Reference"] = Entry(
-                truth[field], truth[f"{field}_error"]
-            )
-            for method in METHODS:
-                entries[f"{problem} {label}", method] = mean_of(
-                    network(run, problem, method)[field]
-                )
-    return Table("Problem", entries)
+        return Entry(truth[field], truth[f"{field}_error"])
+
+    return Table("Problem", grid(_ROWS, ("Reference", *METHODS), entry))
 
 
 def errors(run: Run) -> Table:
-    entries = {
-        (f"{problem} {label}", method): percent_error(
-            network(run, problem, method)[field], reference(run, problem)[field]
-        )
-        for problem in PROBLEMS
-        for field, label in MEASURES.items()
-        for method in METHODS
-    }
+    def entry(row: tuple[str, str], method: str) -> Entry:
+        problem, field = row
+        return percent_error(network(run, problem, method)[field], reference(run, problem)[field])
+
+    entries = grid(_ROWS, METHODS, entry)
     note = (
         "Published errors are those of the paper's single run against its own reference, and for"
         " the GMIB's ES, where it has none, against ours."
@@ -76,18 +70,23 @@ def errors(run: Run) -> Table:
 
 
 def variance(run: Run) -> Table:
-    entries, sizes = {}, {"outer": 20_000, "repetitions": run.size(100, 4)}
-    for problem in ("put", "option-book", "straddle"):
+    sizes = {"outer": 20_000, "repetitions": run.size(100, 4)}
+
+    def entry(problem: str, column: str) -> Entry:
+        if column == "Reference":
+            truth = reference(run, problem)
+            return Entry(truth["es"], truth["es_error"])
         cell = run.cell(
             f"{problem}-variance", experiments.variance, run.count(5), problem=problem, **sizes
         )
-        truth, means = reference(run, problem), cell["shifted_mean"]
-        error = (cell["shifted_variance"].mean() / sizes["repetitions"] / len(means)) ** 0.5
-        entries[problem, "Times less variance"] = mean_of(
-            cell["plain_variance"] / cell["shifted_variance"]
-        )
-        entries[problem, "Mean ES with the shift"] = Entry(means.mean(), error, len(means))
-        entries[problem, "Reference"] = Entry(truth["es"], truth["es_error"])
+        means, variances = cell["shifted_mean"], cell["shifted_variance"]
+        if column == "Times less variance":
+            return mean_of(cell["plain_variance"] / variances)
+        error = (variances.mean() / sizes["repetitions"] / len(means)) ** 0.5
+        return Entry(means.mean(), error, len(means))
+
+    columns = "Times less variance", "Mean ES with the shift", "Reference"
+    entries = grid(("put", "option-book", "straddle"), columns, entry)
     note = (
         f"Each repetition finds the automatic shift from a new pilot, and takes the variance of"
         f" {sizes['repetitions']} estimates on {sizes['outer']:,} scenarios."
@@ -96,12 +95,13 @@ def variance(run: Run) -> Table:
 
 
 def rejections(run: Run) -> Table:
-    entries, trials = {}, run.size(400, 4)
-    for samples in run.size((50_000, 200_000), (5_000,)):
-        cell = run.cell(
-            f"backtests-{samples}", experiments.rejections, 1, samples=samples, trials=trials
-        )
-        for field, label in (("true", "True function"), ("off", "2% too high in the tail")):
-            rate = cell[field][0]
-            entries[str(samples), label] = Entry(rate, (rate * (100 - rate) / trials) ** 0.5)
+    trials = run.size(400, 4)
+
+    def entry(samples: str, field: str) -> Entry:
+        sizes = {"samples": int(samples), "trials": trials}
+        rate = run.cell(f"backtests-{samples}", experiments.rejections, 1, **sizes)[field][0]
+        return Entry(rate, (rate * (100 - rate) / trials) ** 0.5)
+
+    columns = {"True function": "true", "2% too high in the tail": "off"}
+    entries = grid(run.size(("50000", "200000"), ("5000",)), columns, entry)
     return Table("Samples", entries, (f"On the put, over {trials} fresh shifted samples.",))

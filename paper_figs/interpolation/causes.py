@@ -10,7 +10,8 @@ import rmjax
 from rmjax import annuities
 
 from .._run import Run
-from .._tables import Entry, Table, mean_of
+from .._tables import Entry, Table, by_row, mean_of
+from .._work import side_by_side
 from . import experiments
 from .experiments import METHODS, PAPER, TUNED, Sets
 
@@ -43,18 +44,18 @@ def table(run: Run) -> Table:
             found[row] = errors["error"], errors["per_policy"], errors["per_policy"] / held**0.5
         return found
 
-    cells = [
-        run.cell(f"causes-{draw}", variants, 1, draw=draw, **experiments.sizes(run))
-        for draw in range(run.count(10))
-    ]
-    entries = {}
-    for row in _VARIANTS:
-        errors, each, implied = np.concatenate([cell[row] for cell in cells]).T
-        entries[row, "Mean absolute"] = mean_of(np.abs(errors))
-        entries[row, "Root mean square"] = Entry(round(np.mean(errors**2) ** 0.5, 2))
-        entries[row, "Worst"] = Entry(round(np.abs(errors).max(), 2))
-        entries[row, "Per policy"] = mean_of(each)
-        entries[row, "Implied"] = mean_of(implied)
+    def cell(draw: int) -> dict[str, np.ndarray]:
+        return run.cell(f"causes-{draw}", variants, 1, draw=draw, **experiments.sizes(run))
+
+    def figures(row: str) -> dict[str, Entry]:
+        cells = side_by_side(cell, range(run.count(10)))
+        errors, each, implied = np.concatenate([x[row] for x in cells]).T
+        sizes = (Entry(round(x, 2)) for x in (np.mean(errors**2) ** 0.5, np.abs(errors).max()))
+        found = mean_of(np.abs(errors)), *sizes, mean_of(each), mean_of(implied)
+        return dict(zip(columns, found, strict=True))
+
+    columns = "Mean absolute", "Root mean square", "Worst", "Per policy", "Implied"
+    entries = by_row(list(_VARIANTS), columns, figures)
     note = (
         "Each repetition draws all three sets anew. Implied is the error per policy over the square"
         " root of the number of validation contracts."

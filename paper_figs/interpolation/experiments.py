@@ -14,6 +14,7 @@ from rmjax import annuities, proxies
 from rmjax.annuities import CATEGORICAL
 
 from .._run import Run
+from .._work import shared
 
 PAPER, TUNED = "Network, paper's settings", "Network, annuities.network"
 
@@ -60,7 +61,7 @@ def sizes(run: Run) -> dict[str, int]:
     return {"contracts": run.size(100_000, 1_000), "scenarios": run.size(10_000, 200)}
 
 
-@functools.cache
+@shared
 def portfolio(run: Run) -> annuities.Portfolio:
     return annuities.synthetic(run.key("portfolio"), sizes(run)["contracts"])
 
@@ -76,22 +77,39 @@ def truth(run: Run, growth: float = 1.0) -> np.ndarray:
     return run.array(f"deltas-{growth}", make, **sizes(run))
 
 
-def sample(run: Run, method: str, sets: Sets, growth: float = 1.0) -> rmjax.Sample:
-    keys = [run.key(f"set-{place}-{draw}") for place, draw in enumerate(sets.draws)]
+def sample(
+    run: Run, method: str, sets: Sets, growth: float = 1.0, anew: bool = False
+) -> rmjax.Sample:
+    """Methods share the valuation of the same contracts, unless it is timed and so done `anew`."""
     how: Any = METHODS[method]
-    parts = [annuities.from_grid(keys[0], "representative", sets.sizes[0])]
-    if how.all_rows:
-        held = annuities.choose(keys[2], portfolio(run), sets.sizes[2], method=how.validation)
-        parts += [annuities.from_grid(keys[1], "training", sets.sizes[1]), portfolio(run)[held]]
-    valued = annuities.join(*parts).moved(growth)
-    deltas = valuation(run, valued).contracts["delta"].value
+    valued, deltas = (_valued_anew if anew else _valued)(
+        run, sets, growth, how.validation if how.all_rows else None
+    )
     return rmjax.Sample(annuities.attributes(valued, form=how.form), deltas)
 
 
-def fitted(run: Run, method: str, sets: Sets, growth: float = 1.0, **options: Any) -> rmjax.Proxy:
+def _valued_anew(
+    run: Run, sets: Sets, growth: float, validation: Any
+) -> tuple[annuities.Portfolio, jax.Array]:
+    """The representatives, any further sets, and their deltas."""
+    keys = [run.key(f"set-{place}-{draw}") for place, draw in enumerate(sets.draws)]
+    parts = [annuities.from_grid(keys[0], "representative", sets.sizes[0])]
+    if validation:
+        held = annuities.choose(keys[2], portfolio(run), sets.sizes[2], method=validation)
+        parts += [annuities.from_grid(keys[1], "training", sets.sizes[1]), portfolio(run)[held]]
+    valued = annuities.join(*parts).moved(growth)
+    return valued, valuation(run, valued).contracts["delta"].value
+
+
+_valued = shared(_valued_anew)
+
+
+def fitted(
+    run: Run, method: str, sets: Sets, growth: float = 1.0, anew: bool = False, **options: Any
+) -> rmjax.Proxy:
     options = run.size({}, {"iterations": 1_500}) | options
     fit = METHODS[method].fit(representatives=sets.sizes[0], validation=sets.sizes[2], **options)
-    return fit(run.key("batches"), sample(run, method, sets, growth))
+    return fit(run.key("batches"), sample(run, method, sets, growth, anew))
 
 
 def predicted(run: Run, method: str, proxy: rmjax.Proxy, growth: float = 1.0) -> jax.Array:
@@ -122,11 +140,11 @@ def seconds(run: Run, method: str) -> dict[str, np.ndarray]:
     def per_policy() -> Any:
         if method not in METHODS:
             return valuation(run, portfolio(run))
-        return predicted(run, method, fitted(run, method, Sets()))
+        return predicted(run, method, fitted(run, method, Sets(), anew=True))
 
     def in_total() -> Any:
         x = annuities.attributes(portfolio(run))
-        return proxies.kriging_weights(fitted(run, method, Sets()), x)
+        return proxies.kriging_weights(fitted(run, method, Sets(), anew=True), x)
 
     def timed(_: PRNGKeyArray, **__: Any) -> dict[str, Any]:
         each = _second_call(per_policy)

@@ -13,6 +13,11 @@ from . import experiments
 from .experiments import PAPER, TUNED, Sets
 
 _EVERY = 50
+_OPTIONS = {
+    "learning_rate": "Learning rate",
+    "batch_size": "Batch size",
+    "record_every": "Iterations between records",
+}
 
 
 def _smoothed(curve: np.ndarray, window: int = 10) -> np.ndarray:
@@ -35,16 +40,17 @@ def _lines(curves: dict[str, np.ndarray], label: str) -> Figure:
 
 
 def _raw_and_smoothed(run: Run, curve: str, option: str, values: tuple[float, ...]) -> Figure:
-    figure = Figure(figsize=(9, 3.4))
+    figure = Figure(figsize=(7, 3.2))
     left, right = figure.subplots(1, 2, sharey=True)
     for value in values:
         errors = experiments.history(run, **{option: value})[curve]
         steps = _steps(errors, int(value) if option == "record_every" else _EVERY)
         left.plot(steps, errors, linewidth=0.8)
-        right.plot(steps, _smoothed(errors), label=f"{option} = {value}")
+        right.plot(steps, _smoothed(errors), label=f"{value:g}")
     left.set(xlabel="Iteration", ylabel=curve.replace("_", " ").capitalize(), yscale="log")
     right.set(xlabel="Iteration", title="Moving average of 10 records")
-    right.legend()
+    left.set_title("As recorded")
+    figure.legend(title=_OPTIONS[option], loc="outside lower center", ncols=len(values))
     return figure
 
 
@@ -66,13 +72,16 @@ def figure_6(run: Run) -> Figure:
         )
         return {"true": sample.y[-250:], "network": rmjax.batch_map(proxy, sample.x[-250:])}
 
-    figure = Figure(figsize=(8, 3.9))
-    for axes, method in zip(figure.subplots(1, 2, sharey=True), (PAPER, TUNED), strict=True):
+    figure = Figure(figsize=(7, 3.5))
+    for axes, method in zip(
+        figure.subplots(1, 2, sharex=True, sharey=True), (PAPER, TUNED), strict=True
+    ):
         name = f"deltas-{experiments.slug(method)}"
         found = run.cell(name, deltas, 1, method=method, **experiments.sizes(run))
         axes.scatter(found["true"] / 1e3, found["network"] / 1e3, s=8, linewidths=0)
         axes.axline((0, 0), slope=1, color=rmjax.plots.COLORS[1], linewidth=1)
-        axes.set(xlabel="Monte Carlo (thousands)", ylabel="Network (thousands)", title=method)
+        axes.set(xlabel="Delta by Monte Carlo (thousands)", title=method)
+    figure.axes[0].set_ylabel("The network's delta (thousands)")
     return figure
 
 

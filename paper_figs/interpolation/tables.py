@@ -8,7 +8,8 @@ from jaxtyping import PRNGKeyArray
 from rmjax import annuities, proxies
 
 from .._run import Run
-from .._tables import Entry, Table, mean_of
+from .._tables import Entry, Table, grid, mean_of
+from .._work import side_by_side
 from . import experiments
 from .experiments import METHODS, PAPER, TUNED, Sets
 
@@ -51,67 +52,71 @@ def contracts(run: Run) -> Table:
 
 
 def table_4(run: Run) -> Table:
-    entries = {}
-    for method in METHODS:
-        found = [
-            experiments.accuracy(run, method, Sets(draws=(k, 0, 0))) for k in range(run.count(6))
-        ]
-        entries |= {(method, f"S{k + 1}"): Entry(round(x["error"], 2)) for k, x in enumerate(found)}
-        entries[method, "Per policy"] = Entry(round(np.mean([x["per_policy"] for x in found]), 1))
+    def entry(method: str, draw: int | None) -> Entry:
+        def found(draw: int) -> dict[str, float]:
+            return experiments.accuracy(run, method, Sets(draws=(draw, 0, 0)))
+
+        if draw is not None:
+            return Entry(round(found(draw)["error"], 2))
+        return Entry(round(np.mean([x["per_policy"] for x in side_by_side(found, draws)]), 1))
+
+    draws = range(run.count(6))
+    columns = {f"S{k + 1}": k for k in draws} | {"Per policy": None}
     note = "Per policy: the root mean square error, as a share of the mean delta."
-    return Table("Method", entries, (note,))
+    return Table("Method", grid(list(METHODS), columns, entry), (note,), summaries=("Per policy",))
 
 
 def table_5(run: Run) -> Table:
-    entries = {
-        (method, column): Entry(round(seconds[0], 2))
-        for method in ("Monte Carlo", *METHODS)
-        for column, seconds in experiments.seconds(run, method).items()
-    }
-    return Table("Method", entries, ("A second call, with the valuation of the chosen contracts.",))
+    def entry(method: str, column: str) -> Entry:
+        return Entry(round(experiments.seconds(run, method)[column][0], 2))
+
+    entries = grid(("Monte Carlo", *METHODS), ("Portfolio", "Per policy"), entry)
+    note = "A second call, with the valuation of the chosen contracts."
+    return Table("Method", entries, (note,), alone=True)
 
 
-def _redrawn(run: Run, row: str, place: int, size: int) -> dict[tuple[str, str], Entry]:
-    entries = {}
-    for method, prefix in ((PAPER, ""), (TUNED, "Ours: ")):
-        found = []
+def _redrawn(run: Run, corner: str, rows: dict[str, tuple[int, int]]) -> Table:
+    """Each row gives the place of the set that is redrawn, and its size."""
+
+    def entry(row: tuple[int, int], column: tuple[str, str]) -> Entry:
+        (place, size), (method, figure), found = row, column, []
         for draw in range(max(run.count(5), 2)):
             sizes, draws = list(Sets().sizes), [0, 0, 0]
             sizes[place], draws[place] = size, draw
             found.append(experiments.accuracy(run, method, Sets(tuple(sizes), tuple(draws))))
         errors, steps = ([x[field] for x in found] for field in ("error", "iterations"))
-        entries[row, f"{prefix}Mean"] = Entry(round(np.mean(errors), 2))
-        entries[row, f"{prefix}Deviation"] = Entry(round(np.std(errors, ddof=1), 2))
-        entries[row, f"{prefix}Iterations"] = Entry(round(np.mean(steps)))
-    return entries
+        if figure == "Iterations":
+            return Entry(round(np.mean(steps)))
+        return Entry(round(np.mean(errors) if figure == "Mean" else np.std(errors, ddof=1), 2))
 
-
-_REDRAWN = (
-    "Five draws, with the paper's settings and with ours. Iterations stand for running time.",
-)
+    columns = {
+        prefix + figure: (method, figure)
+        for method, prefix in ((PAPER, ""), (TUNED, "Ours: "))
+        for figure in ("Mean", "Deviation", "Iterations")
+    }
+    note = "Five draws, with the paper's settings and with ours. Iterations stand for running time."
+    return Table(corner, grid(rows, columns, entry), (note,))
 
 
 def table_6(run: Run) -> Table:
-    entries = _redrawn(run, "Training", 1, 200) | _redrawn(run, "Validation", 2, 250)
-    return Table("Redrawn", entries, _REDRAWN)
+    return _redrawn(run, "Redrawn", {"Training": (1, 200), "Validation": (2, 250)})
 
 
 def table_7(run: Run) -> Table:
-    entries: dict[tuple[str, str], Entry] = {}
-    for place, (name, sizes) in enumerate(SETS.items()):
-        for size in sizes:
-            entries |= _redrawn(run, f"{name}, {size}", place, size)
-    return Table("Redrawn, size", entries, _REDRAWN)
+    rows = {f"{name}, {n}": (k, n) for k, (name, sizes) in enumerate(SETS.items()) for n in sizes}
+    return _redrawn(run, "Redrawn, size", rows)
 
 
 def from_data(run: Run) -> Table:
     """What `rmjax value` does. Each repetition has its own scenarios, so a smaller portfolio."""
+    methods = "network", "kriging", "idw", "rbf", "gaussian-process"
+    samplings = "latin-hypercube", "k-prototypes"
 
     def interpolated(key: PRNGKeyArray, scenarios: int, **_: int) -> dict[str, Any]:
         book, found = experiments.portfolio(run)[:20_000], {}
         true = annuities.monte_carlo(key, book, scenarios=scenarios).contracts["delta"].value
-        for method in ("network", "kriging", "idw", "rbf", "gaussian-process"):
-            for sampling in ("latin-hypercube", "k-prototypes"):
+        for method in methods:
+            for sampling in samplings:
                 result = annuities.interpolate(
                     key, book, method, sampling=sampling, scenarios=scenarios, tolerance=np.inf
                 )
@@ -119,8 +124,11 @@ def from_data(run: Run) -> Table:
                 found[f"{method}/{sampling}"] = abs(error["error"])
         return found
 
-    found = run.cell("from-data", interpolated, run.count(4), **experiments.sizes(run))
-    entries = {(name.split("/")[0], name.split("/")[1]): mean_of(x) for name, x in found.items()}
+    def entry(method: str, sampling: str) -> Entry:
+        found = run.cell("from-data", interpolated, run.count(4), **experiments.sizes(run))
+        return mean_of(found[f"{method}/{sampling}"])
+
+    entries = grid(methods, samplings, entry)
     return Table("Method", entries, ("Mean absolute error, on 20,000 of the contracts.",))
 
 
@@ -134,18 +142,19 @@ def warm_start(run: Run) -> Table:
             found[name] = proxy.report.iterations, abs(error)
         return found
 
-    cells = [
-        run.cell(f"warm-{k}", restarted, 1, draw=k, **experiments.sizes(run))
-        for k in range(run.count(6))
-    ]
-    entries = {
-        (name, f"{column}, {label}"): Entry(
-            round(summary([cell[name][0, place] for cell in cells]), 2)
-        )
-        for name in cells[0]
+    def cell(draw: int) -> dict[str, np.ndarray]:
+        return run.cell(f"warm-{draw}", restarted, 1, draw=draw, **experiments.sizes(run))
+
+    def entry(name: str, column: tuple[int, Any]) -> Entry:
+        (place, summary), cells = column, side_by_side(cell, range(run.count(6)))
+        return Entry(round(summary([x[name][0, place] for x in cells]), 2))
+
+    columns = {
+        f"{column}, {label}": (place, summary)
         for place, column in enumerate(("Iterations", "Absolute error (%)"))
         for label, summary in {"median": np.median, "most": np.max}.items()
     }
+    entries = grid(("From zero", "Warm"), columns, entry)
     return Table("Start", entries, ("Over the six sets of representatives.",))
 
 

@@ -2,16 +2,18 @@
 
 import functools
 import time
+from statistics import NormalDist
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
-from scipy.stats import norm
 
 import rmjax
 from rmjax import drivers, proxies
+
+from .._work import shared
 
 LEVEL = 0.99
 # The paper trains on plain independent draws.
@@ -19,7 +21,7 @@ ESTIMATORS = {
     "now": rmjax.regress_now,
     "later": functools.partial(rmjax.regress_later, drivers=drivers.pseudo_random, stretch=0),
 }
-get_problem = functools.cache(rmjax.problems.get)
+get_problem = shared(rmjax.problems.get)
 
 
 def reference(key: PRNGKeyArray, problem: str, **sizes: int) -> dict[str, Any]:
@@ -102,16 +104,16 @@ def reference_at_rate(key: PRNGKeyArray, rate: float, inner: int) -> dict[str, A
     return {"capital": rmjax.reference(inner=inner, repetitions=8)(key, problem).capital}
 
 
-@functools.cache
+@shared
 def _test_scenarios(problem: str, count: int) -> Array:
     factors = get_problem(problem).outer_shape[1]
     return drivers.draw(jax.random.key(0), count, (factors,), drivers=drivers.sobol)
 
 
-@functools.cache
+@shared
 def _tail_focused(name: str) -> rmjax.Problem:
     """Measure proxies on scenarios shifted to the tail, so that measuring adds next to no noise."""
     problem = get_problem(name)
     slope = rmjax.simulate(jax.random.key(0), problem, 1_000, derivatives=True).dydx.mean(axis=0)
-    shift = norm.ppf(LEVEL) * slope / np.linalg.norm(slope)
+    shift = NormalDist().inv_cdf(LEVEL) * slope / np.linalg.norm(slope)
     return rmjax.tilt(problem, shift, defensive=0.25, train=False)

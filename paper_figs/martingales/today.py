@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
-from scipy.stats import norm, qmc
 
 import rmjax
 
@@ -71,6 +70,8 @@ def _leaving(z: Float[np.ndarray, "years paths"], lag: int) -> Float[np.ndarray,
 
 def values(key: PRNGKeyArray, years: int, paths: int) -> list[float]:
     """With each year's mortality set at its end, and at its start."""
+    from scipy.stats import norm, qmc  # the other tables need not wait for this
+
     seed = np.asarray(jax.random.key_data(key))
     uniforms = qmc.Sobol(5 * years, bits=52, seed=np.random.default_rng(seed)).random(paths)
     z = norm.ppf(uniforms).T.reshape(years, 5, paths)

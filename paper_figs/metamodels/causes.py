@@ -9,7 +9,7 @@ import rmjax
 from rmjax import proxies
 
 from .._run import Run
-from .._tables import Entry, Table
+from .._tables import Entry, Table, grid
 from . import experiments
 
 _PAPER = {"dropout": 0.1, "exact": False, "regimes": False, "epochs": 5}
@@ -35,20 +35,22 @@ def _figures(values: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 
 def table(run: Run) -> Table:
     def fitted(
-        _: PRNGKeyArray, dropout: float, exact: bool, regimes: bool, epochs: int, **sizes: int
+        _: PRNGKeyArray, dropout: float, exact: bool, regimes: bool, epochs: int, **__: int
     ) -> dict[str, float]:
-        problem = rmjax.problems.gmwb(periods=sizes["periods"], observe_regimes=regimes)
-        x, truth = experiments.features(run, problem), experiments.true_losses(run)
+        x, truth = experiments.features(run, regimes), experiments.true_losses(run)
         y, seen = truth if exact else experiments.labels(run, 100), len(truth) * 19 // 20
         fit = proxies.lstm(validation=1 / 19, dropout=dropout, epochs=run.size(epochs, 1))
         proxy = fit(run.key("causes"), rmjax.Sample(x[:seen], y[:seen]))
         return _figures(np.asarray(rmjax.batch_map(proxy, x), float), truth)
 
-    entries, settings = {}, _PAPER | experiments.sizes(run)
-    for step, (row, change) in enumerate(_CHANGES.items()):
-        settings |= change
-        found = run.cell(f"causes-{step}", fitted, 1, **settings)
-        entries |= {(row, name): Entry(float(f"{x[0]:.3g}")) for name, x in found.items()}
+    def entry(row: str, column: str) -> Entry:
+        step, settings = list(_CHANGES).index(row), _PAPER | experiments.sizes(run)
+        for change in list(_CHANGES.values())[: step + 1]:
+            settings |= change
+        return Entry(float(f"{run.cell(f'causes-{step}', fitted, 1, **settings)[column][0]:.3g}"))
+
+    columns = "CVaR error (%)", "The same, rescaled (%)", "Slope", "True error"
+    entries = grid(list(_CHANGES), columns, entry)
     note = (
         "Each row keeps the changes above it, and all start from one key. Slope is that of the true"
         " losses on the predictions, and rescaling is by that line."

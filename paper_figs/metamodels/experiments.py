@@ -5,7 +5,6 @@ import resource
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -13,6 +12,7 @@ import rmjax
 from rmjax import proxies
 
 from .._run import Run
+from .._work import shared, side_by_side
 
 LEVEL = 0.95
 MARGINS = np.arange(16) / 100
@@ -30,7 +30,7 @@ def sizes(run: Run) -> dict[str, int]:
     return {"outer": run.size(100_000, 2_000), "periods": run.size(240, 24)}
 
 
-@functools.cache
+@shared
 def problem(run: Run) -> rmjax.Problem:
     return rmjax.problems.gmwb(periods=sizes(run)["periods"])
 
@@ -40,13 +40,16 @@ def fit(run: Run, model: str) -> rmjax.Fit:
     return FITS[model](validation=1 / 19, **run.size({}, {"epochs": 2}))
 
 
-@functools.cache
+@shared
 def scenarios(run: Run) -> jax.Array:
     return rmjax.scenarios(run.key("scenarios"), problem(run), sizes(run)["outer"])
 
 
-def features(run: Run, gmwb: rmjax.Problem) -> jax.Array:
+@shared
+def features(run: Run, regimes: bool) -> jax.Array:
     """What a metamodel reads in each scenario."""
+    periods = sizes(run)["periods"]
+    gmwb = rmjax.problems.gmwb(periods=periods, observe_regimes=True) if regimes else problem(run)
     return rmjax.batch_map(lambda z: gmwb.features(gmwb.outer(z)), scenarios(run))
 
 
@@ -64,27 +67,25 @@ def labels(run: Run, inner: int) -> np.ndarray:
 def labels_and_noise(run: Run, inner: int) -> np.ndarray:
     """Means of `inner` paths and their variances, made in parts so a stopped run loses little."""
 
-    def make(key: PRNGKeyArray, part: int) -> jax.Array:
-        z = jnp.split(scenarios(run), _PARTS)[part]
+    def make(key: PRNGKeyArray, part: int) -> np.ndarray:
+        z = np.split(np.asarray(scenarios(run)), _PARTS)[part]
         sample = rmjax.inner_sample(key, problem(run), z, inner=inner)
-        return jnp.stack([sample.y, sample.noise if inner > 1 else 0 * sample.y])
+        return np.stack([sample.y, sample.noise if inner > 1 else 0 * sample.y])
 
-    return np.hstack(
-        [
-            run.array(f"inner-{inner}-{part}", functools.partial(make, part=part), **sizes(run))
-            for part in range(_PARTS)
-        ]
-    )
+    def saved(part: int) -> np.ndarray:
+        return run.array(f"inner-{inner}-{part}", functools.partial(make, part=part), **sizes(run))
+
+    return np.hstack(side_by_side(saved, range(_PARTS)))
 
 
 def predictions(run: Run, model: str, pilot: int, seed: int) -> tuple[np.ndarray, int]:
     """A metamodel's values in all scenarios, and its parameters. The last 5% are its test set."""
 
-    def make(key: PRNGKeyArray) -> jax.Array:
-        x, y = features(run, problem(run)), labels(run, pilot)
+    def make(key: PRNGKeyArray) -> np.ndarray:
+        x, y = features(run, False), labels(run, pilot)
         seen = len(y) * 19 // 20
         proxy = fit(run, model)(key, rmjax.Sample(x[:seen], y[:seen]))
-        return jnp.append(rmjax.batch_map(proxy, x), proxy.report.coefficients)
+        return np.append(rmjax.batch_map(proxy, x), np.float32(proxy.report.coefficients))
 
     saved = run.array(f"{model}-{pilot}-{seed}", make, **sizes(run))
     return saved[:-1], int(saved[-1])
@@ -180,5 +181,7 @@ def automatic(run: Run) -> dict[str, np.ndarray]:
 def _over_seeds(run: Run, model: str, name: str, experiment: Any) -> dict[str, np.ndarray]:
     """A regression has no seed, and so is fitted once."""
     seeds = range(1 if model in ("MLR", "QPR") else run.count(3))
-    cells = [run.cell(f"{name}-{seed}", experiment, 1, seed=seed, **sizes(run)) for seed in seeds]
+    cells = side_by_side(
+        lambda seed: run.cell(f"{name}-{seed}", experiment, 1, seed=seed, **sizes(run)), seeds
+    )
     return {field: np.concatenate([cell[field] for cell in cells]) for field in cells[0]}

@@ -9,8 +9,9 @@ from jaxtyping import PRNGKeyArray
 
 import rmjax
 
+from .. import _tables
 from .._run import Run
-from .._tables import Entry, Table, mean_of
+from .._tables import Entry, Table, by_row, mean_of
 from . import experiments
 from .experiments import FITS
 
@@ -36,45 +37,53 @@ def simulated(key: PRNGKeyArray, paths: int, periods: int) -> dict[str, Any]:
 
 
 def truth(run: Run) -> Table:
-    entries, periods = {}, experiments.sizes(run)["periods"]
-    for points in (1_024, 4_096, 16_384):
-        found = run.cell(f"grid-{points}", grid, 1, points=points, periods=periods)
-        entries |= {(f"Grid of {points:,}", name): mean_of(x) for name, x in found.items()}
-    paths = run.size(500_000, 1_000)
-    found = run.cell("simulated", simulated, run.count(20), paths=paths, periods=periods)
-    entries |= {(f"{paths:,} paths", name): mean_of(x) for name, x in found.items()}
+    periods, paths = experiments.sizes(run)["periods"], run.size(500_000, 1_000)
+
+    def entry(points: int | None, column: str) -> Entry:
+        if points is None:
+            found = run.cell("simulated", simulated, run.count(20), paths=paths, periods=periods)
+        else:
+            found = run.cell(f"grid-{points}", grid, 1, points=points, periods=periods)
+        return mean_of(found[column])
 
     def losses(_: PRNGKeyArray, **__: int) -> dict[str, Any]:
         true = experiments.true_losses(run)
         return {"mean": true.mean(), "spread": true.std(), "cvar": experiments.shortfall(true)}
 
-    figures = run.cell("losses", losses, 1, **experiments.sizes(run))
-    note = "True hedging loss: mean {:.2f}, standard deviation {:.2f}, CVaR 95% {:.2f}."
-    return Table("At issue", entries, (note.format(*(x[0] for x in figures.values())),))
+    def note() -> str:
+        figures = run.cell("losses", losses, 1, **experiments.sizes(run))
+        text = "True hedging loss: mean {:.2f}, standard deviation {:.2f}, CVaR 95% {:.2f}."
+        return text.format(*(x[0] for x in figures.values()))
+
+    rows = {f"Grid of {n:,}": n for n in (1_024, 4_096, 16_384)} | {f"{paths:,} paths": None}
+    return Table("At issue", _tables.grid(rows, ("Value", "Dollar delta"), entry), (note,))
 
 
 def standard(run: Run) -> Table:
-    entries = {}
-    for inner in (1, 10, 100, 1_000):
+    columns = ["Mean noise", "Its deviation", "Correlation in a group"]
+    columns += ["CVaR error (%)", "True tail found (%)"]
+
+    def entries(inner: int) -> dict[str, Entry]:
         found = {name: x[0] for name, x in experiments.nested(run, inner).items()}
-        columns = {
-            "Mean noise": Entry(found["bias"], found["bias_error"]),
-            "Its deviation": Entry(found["noise"]),
-            "Correlation in a group": Entry(round(found["correlation"], 4)),
-            "CVaR error (%)": Entry(found["cvar"]),
-            "True tail found (%)": Entry(100 * found["matches"][0]),
-        }
-        entries |= {(f"{inner:,}", name): entry for name, entry in columns.items()}
-    return Table("Inner paths", entries)
+        rest = (
+            found["noise"],
+            round(found["correlation"], 4),
+            found["cvar"],
+            100 * found["matches"][0],
+        )
+        row = Entry(found["bias"], found["bias_error"]), *map(Entry, rest)
+        return dict(zip(columns, row, strict=True))
+
+    rows = {f"{inner:,}": inner for inner in (1, 10, 100, 1_000)}
+    return Table("Inner paths", by_row(rows, columns, entries))
 
 
 def table_1(run: Run) -> Table:
+    def entry(model: str, column: str) -> Entry:
+        return mean_of(experiments.metamodel(run, model, 100)[column])
+
     columns = ("Parameters", "Training error", "Test error", "True error", "True error, test set")
-    entries = {
-        (model, column): mean_of(experiments.metamodel(run, model, 100)[column])
-        for model in FITS
-        for column in columns
-    }
+    entries = _tables.grid(list(FITS), columns, entry)
     notes = (
         "Errors are shares of the true losses' variance. Training rows include validation rows. The"
         " true error is over all scenarios.",
@@ -83,24 +92,22 @@ def table_1(run: Run) -> Table:
 
 
 def single_stage(run: Run) -> Table:
-    entries = {}
-    for model in FITS:
-        for pilot in (100,) if model == "RNN" else (1, 10, 100):
-            found, row = experiments.metamodel(run, model, pilot), f"{model}, {pilot}"
-            entries[row, "Standard deviation"] = mean_of(found["deviation"])
-            entries[row, "CVaR 95%"] = mean_of(found["cvar"])
-            if pilot > 1:
-                entries[row, "CVaR 95%, spread restored"] = mean_of(found["restored"])
-    return Table("Model, inner paths", entries)
+    def entry(row: tuple[str, int], field: str) -> Entry | None:
+        is_blank = (row[1], field) == (1, "restored")
+        return None if is_blank else mean_of(experiments.metamodel(run, *row)[field])
+
+    rows = {f"{m}, {n}": (m, n) for m in FITS for n in ((100,) if m == "RNN" else (1, 10, 100))}
+    columns = {"Standard deviation": "deviation", "CVaR 95%": "cvar"}
+    columns["CVaR 95%, spread restored"] = "restored"
+    return Table("Model, inner paths", _tables.grid(rows, columns, entry))
 
 
 def two_stage(run: Run) -> Table:
-    entries = {}
-    for model in FITS:
-        errors = experiments.refined(run, model)["cvar"]
-        for margin in (0, 5, 10, 15):
-            entries[model, f"{margin}%, {15 + margin}%"] = mean_of(errors[:, margin])
-    return Table("Margin, budget", entries)
+    def entry(model: str, margin: int) -> Entry:
+        return mean_of(experiments.refined(run, model)["cvar"][:, margin])
+
+    columns = {f"{margin}%, {15 + margin}%": margin for margin in (0, 5, 10, 15)}
+    return Table("Margin, budget", _tables.grid(list(FITS), columns, entry))
 
 
 def automatic(run: Run) -> Table:

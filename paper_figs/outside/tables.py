@@ -16,12 +16,13 @@ from jaxtyping import PRNGKeyArray
 import rmjax
 
 from .._run import Run
-from .._tables import Entry, Table, mean_of
+from .._tables import Entry, Table, by_row, mean_of
 from ..hard.models import MODELS
 from ..hard.tables import truth
 from .models import book, book_value, fat_tailed_prices, opaque
 
 BUDGET, SCENARIOS = 20_000, 20_000
+_ERRORS = "Mean error", "Largest error", "Standard error"
 NOTE = (
     "The budget is 20,000. Errors and the median standard error are those of the capital at 99%, in"
     " % of it. Calls and rows are the most that `inner` saw in a run."
@@ -78,20 +79,21 @@ def _errors(misses: np.ndarray, errors: np.ndarray) -> dict[str, Entry]:
     }
 
 
-def _row(run: Run, model: str, capital: float, count: int) -> dict[tuple[str, str], Entry]:
+def _row(run: Run, model: str, capital: float, count: int) -> dict[str, Entry]:
     budget = run.size(BUDGET, 1_000)
     runs = run.cell(model, on_numpy, run.count(count), current=True, model=model, budget=budget)
     entries = _errors(100 * (runs["capital"] / capital - 1), 100 * runs["error"] / capital)
-    entries |= {name.title(): Entry(int(runs[name].max())) for name in ("calls", "rows")}
-    return {(model, column): entry for column, entry in entries.items()}
+    return entries | {name.title(): Entry(int(runs[name].max())) for name in ("calls", "rows")}
 
 
 def numpy_models(run: Run) -> Table:
-    entries, hard = {}, dataclasses.replace(run, folder=run.folder.parent / "hard")
-    for model in run.size(list(MODELS), list(MODELS)[:1]):
+    def figures(model: str) -> dict[str, Entry]:
+        hard = dataclasses.replace(run, folder=run.folder.parent / "hard")
         count = 16 if model == "barrier" else 3  # its errors vary by far the most
-        entries |= _row(run, model, truth(hard, model, [0.99])["capital"][0][0], count)
-    return Table("Model", entries, (NOTE,))
+        return _row(run, model, truth(hard, model, [0.99])["capital"][0][0], count)
+
+    entries = by_row(run.size(list(MODELS), list(MODELS)[:1]), (*_ERRORS, "Calls", "Rows"), figures)
+    return Table("Model", entries, (NOTE,), alone=True)
 
 
 def lifelib(run: Run) -> Table | None:
@@ -99,19 +101,21 @@ def lifelib(run: Run) -> Table | None:
         print('  It needs lifelib: pip install ".[lifelib]"', file=sys.stderr)
         return None
     capital = _functions("lifelib")["exact_figures"]()["capital"]
-    return Table("Model", _row(run, "lifelib", capital, 5), (NOTE,))
+    row = _row(run, "lifelib", capital, 5)
+    return Table("Model", {("lifelib", column): x for column, x in row.items()}, (NOTE,))
 
 
 def given(run: Run) -> Table:
-    entries, sizes = {}, {"size": run.size(SCENARIOS, 1_000), "budget": run.size(BUDGET, 1_000)}
-    for name in ("JAX", "NumPy"):
+    def figures(name: str) -> dict[str, Entry]:
+        sizes = {"size": run.size(SCENARIOS, 1_000), "budget": run.size(BUDGET, 1_000)}
         cell, batched = f"given-{name.lower()}", name == "NumPy"
         runs = run.cell(cell, on_given, run.count(8), current=True, batched=batched, **sizes)
-        row = _errors(runs["miss"], runs["error"])
-        row |= {"RMSE of the values": mean_of(runs["values"]), "In the tail": mean_of(runs["tail"])}
-        entries |= {(name, column): entry for column, entry in row.items()}
+        return _errors(runs["miss"], runs["error"]) | {k: mean_of(runs[x]) for k, x in more.items()}
+
+    more = {"RMSE of the values": "values", "In the tail": "tail"}
+    entries = by_row(("JAX", "NumPy"), (*_ERRORS, *more), figures)
     note = (
         "The budget is 20,000. Errors and the median standard error are those of the shortfall at"
         " 99%. All figures are in % of the scenarios' exact shortfall."
     )
-    return Table("`inner`", entries, (note,))
+    return Table("`inner`", entries, (note,), alone=True)

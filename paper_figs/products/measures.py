@@ -12,7 +12,7 @@ from scipy import integrate, optimize, stats
 import rmjax
 
 from .._run import Run
-from .._tables import Entry, Table
+from .._tables import Entry, Table, grid
 
 MEASURES = {
     "Mean of max(L, 0)": lambda x, p: p @ jnp.maximum(x, 0),
@@ -51,18 +51,23 @@ def measured(key: PRNGKeyArray, problem: str, budget: int) -> dict[str, list[flo
 
 
 def table(run: Run) -> Table:
-    true, entries = np.array(true_values()), {}
-    for problem in run.size(list(PROBLEMS), ["Drivers"]):
-        for budget in run.size([10_000, 10_000_000], [1_000]):
-            name, column = f"{problem.lower()}-measures-{budget}", f"{problem}, {budget:,}"
-            rows = run.cell(
-                name, measured, run.count(20), current=True, problem=problem, budget=budget
-            )
-            misses = rows["values"] - true
-            errors = 100 * np.sqrt(np.mean(misses**2, axis=0)) / true
-            for measure, error in zip(MEASURES, errors, strict=True):
-                entries[measure, column] = Entry(float(f"{error:.2g}"))
-            inside = np.abs(misses) <= 2 * rows["errors"]
-            entries["In 2 s.e., %", column] = Entry(round(100 * inside.mean()))
+    true, within = np.array(true_values()), "In 2 s.e., %"
+
+    def entry(row: str, column: tuple[str, int]) -> Entry:
+        settings = {"problem": column[0], "budget": column[1]}
+        name = "{problem}-measures-{budget}".format(**settings).lower()
+        runs = run.cell(name, measured, run.count(20), current=True, **settings)
+        misses = runs["values"] - true
+        if row == within:
+            return Entry(round(100 * np.mean(np.abs(misses) <= 2 * runs["errors"])))
+        errors = 100 * np.sqrt(np.mean(misses**2, axis=0)) / true
+        return Entry(float(f"{errors[list(MEASURES).index(row)]:.2g}"))
+
+    columns = {
+        f"{problem}, {budget:,}": (problem, budget)
+        for problem in run.size(list(PROBLEMS), ["Drivers"])
+        for budget in run.size([10_000, 10_000_000], [1_000])
+    }
+    entries = grid([*MEASURES, within], columns, entry)
     note = "Each column is a problem and a budget, and each figure an RMSE in % of the truth."
-    return Table("Measure", entries, (note,))
+    return Table("Measure", entries, (note,), alone=True)

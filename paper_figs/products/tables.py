@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import statistics
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ from jaxtyping import PRNGKeyArray
 import rmjax
 
 from .._run import Run
-from .._tables import Entry, Table
+from .._tables import Entry, Place, Table, Task, by_row, grid
+from .._work import shared
 from ..hard import tables as hard
 from ..hard._truth import LEVELS, true_figures
 from . import fresh_models, further_models, keyed_models, models
@@ -55,36 +56,52 @@ def truth(run: Run, model: str) -> dict[str, tuple[float, float]]:
 
 
 def references(run: Run, names: Iterable[str]) -> Table:
-    entries = {}
-    for model in _chosen(run, names):
+    def figures(model: str) -> dict[str, Entry]:
         made, true = problem(model), truth(run, model)
         state = made.outer(jax.numpy.zeros(made.outer_shape))
-        entries[model, "State"] = Entry(sum(x.size for x in jax.tree.leaves(state)))
-        entries |= {(model, label): Entry(*true[name]) for name, label in _LABELS.items()}
-        entries[model, "Error, %"] = _rounded(100 * true["capital"][1] / true["capital"][0])
+        return {label: Entry(*true[name]) for name, label in _LABELS.items()} | {
+            "State": Entry(sum(x.size for x in jax.tree.leaves(state))),
+            "Error, %": _rounded(100 * true["capital"][1] / true["capital"][0]),
+        }
+
+    entries = by_row(_chosen(run, names), ("State", *_LABELS.values(), "Error, %"), figures)
     note = "State counts its numbers. Error is the capital's standard error, in % of it."
-    return Table("Model", entries, (note,))
+    return Table("Model", entries, (note,), alone=True)
 
 
 def equal_time(run: Run, names: Iterable[str]) -> Table:
-    entries, ratios = {}, []
-    for model in _chosen(run, names):
+    @shared
+    def figures(model: str) -> dict[str, Entry]:
         ours, rival = _scores(run, model, ["estimate", "screened"], 10, run.size(2, 0.1))
-        ratios.append(ours["RMSE"].value / rival["RMSE"].value)
-        row = {"RMSE": ours["RMSE"], "Screened": rival["RMSE"], "Ratio": _rounded(ratios[-1])}
-        row |= ours | {"Screened, seconds": rival["Seconds"]}
-        entries |= {(model, column): entry for column, entry in row.items()}
-    entries["Geometric mean", "Ratio"] = _rounded(statistics.geometric_mean(ratios))
-    return Table("Model", entries | _overall(entries), (_NOTE, "Seconds are warm, and medians."))
+        ratio = _rounded(ours["RMSE"].value / rival["RMSE"].value)
+        return ours | {
+            "Screened": rival["RMSE"],
+            "Ratio": ratio,
+            "Screened, seconds": rival["Seconds"],
+        }
+
+    def mean_ratio() -> Entry:
+        ratios = (x["RMSE"].value / x["Screened"].value for x in map(figures, models))
+        return _rounded(statistics.geometric_mean(ratios))
+
+    models = _chosen(run, names)
+    columns = "RMSE", "Screened", "Ratio", *_SHARES, "Seconds", "Screened, seconds"
+    entries = by_row(models, columns, figures) | {("Geometric mean", "Ratio"): mean_ratio}
+    notes = _NOTE, "Seconds are warm, and medians."
+    return Table(
+        "Model",
+        entries | _overall(models, figures),
+        notes,
+        alone=True,
+        summaries=("Geometric mean", "All"),
+    )
 
 
 def with_keys(run: Run) -> Table:
-    entries = {
-        (model, column): entry
-        for model in _chosen(run, keyed_models.MODELS)
-        for column, entry in _scores(run, model, ["estimate"], 10, run.size(2, 0.1))[0].items()
-    }
-    return Table("Model", entries | _overall(entries), (_NOTE,))
+    models = _chosen(run, keyed_models.MODELS)
+    figures = shared(lambda model: _scores(run, model, ["estimate"], 10, run.size(2, 0.1))[0])
+    entries = by_row(models, ("RMSE", *_SHARES, "Seconds"), figures) | _overall(models, figures)
+    return Table("Model", entries, (_NOTE,), alone=True, summaries=("All",))
 
 
 def _scores(
@@ -120,11 +137,11 @@ def _scores(
     return found
 
 
-def _overall(entries: dict[tuple[str, str], Entry]) -> dict[tuple[str, str], Entry]:
-    return {
-        ("All", name): Entry(round(np.mean([x.value for k, x in entries.items() if k[1] == name])))
-        for name in _SHARES
-    }
+def _overall(models: list[str], figures: Callable[[str], dict[str, Entry]]) -> dict[Place, Task]:
+    def mean(_: str, name: str) -> Entry:
+        return Entry(round(np.mean([figures(model)[name].value for model in models])))
+
+    return grid(["All"], list(_SHARES), mean)
 
 
 def _chosen(run: Run, names: Iterable[str]) -> list[str]:
