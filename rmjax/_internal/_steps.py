@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ._arrays import length, take_rows
-from ._checks import is_traced
+from ._checks import Valid, is_traced, known
 from ._warnings import set_to
 
 Arguments = ParamSpec("Arguments")
@@ -140,6 +140,11 @@ def compile_ahead(method: Callable[..., object], *arguments: PyTree) -> None:
 @eqx.filter_jit
 def _traced_once(method: Callable[..., object], *arguments: PyTree) -> None:
     method(*arguments)
+
+
+def may_hold(condition: Valid, usually: bool) -> bool:
+    """Whether steps that only serve this condition must run, or are worth compiling ahead."""
+    return known(condition) is not False if _COMPILERS.get() is None else usually
 
 
 def outermost() -> bool:

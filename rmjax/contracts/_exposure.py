@@ -18,8 +18,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import on_device, on_host, replace, safe_sqrt
-from .._internal._checks import known, poison, require, require_level, warn_if
-from .._internal._steps import step
+from .._internal._checks import poison, require, require_level, warn_if
+from .._internal._steps import may_hold, step
 from .._internal._warnings import FitWarning
 from ..core._proxy import Fit
 from ..core._tail import var_and_es, warn_of_low_level
@@ -244,7 +244,7 @@ def _measure_round(
             margin, plan = planned(margin, fitted, count, span, cuts=True)
         elif live is None and agreement.transfers is None:
             poor = _poorly_hedged(sample[1], agreement.lags)
-            if known(on_host(poor).any()) is not False:
+            if may_hold(on_host(poor).any(), usually=agreement.lags):
                 plan = plan_of(fitted, count, _EFFORT, span, True, _WIDTH)
         schedule = _Schedule(clock, reported, 1 if plan is None else plan.tile)
     of_probes = Partial(probed_exposure, agreement, margin)
