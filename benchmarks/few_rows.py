@@ -58,7 +58,7 @@ def mortgages(x: np.ndarray) -> np.ndarray:
 
 
 # The function, its inputs, the rows, and the noise as a share of the function's deviation.
-# These were written after `auto` was fixed. If it is tuned on them, write new ones.
+# These have served to tune the process's search. Those of `table_tails.py` have not.
 SETS = {
     f"{function.__name__}, {inputs} inputs, {rows:,} rows": (function, inputs, rows, noise)
     for function, inputs, rows, noise in (

@@ -125,7 +125,7 @@ def run(pattern: str = "", beside: Path | None = None) -> tuple[dict[str, Any], 
     with tempfile.TemporaryDirectory() as temporary:
         (folder := Path(temporary)).joinpath("model.py").write_text(MODEL.format(_calls.__file__))
         for job, sizes in jobs.items():
-            name = "rmjax " + re.split(" --| {", job)[0] if job in COMMANDS else job
+            name = "rmjax " + re.split(" --| {| model", job)[0] if job in COMMANDS else job
             row, programs = [], ""
             for size in sizes:
                 shown = "default" if size is None else f"{size:,}"

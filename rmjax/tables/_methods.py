@@ -12,10 +12,9 @@ from .. import proxies
 from .._internal._arrays import on_device, replace, resized, take_rows
 from .._internal._blocks import map_blocks, may_use_threads
 from ..core._proxy import DescribedFit, Fit, Proxy, abilities_of
-from ..core._sample import Sample, with_effort
+from ..core._sample import Sample
 from ..proxies._fit import fitted, wrap
 from ..proxies._holdout import (
-    TRIAL_EFFORT,
     TRIAL_ROWS,
     Blend,
     Fold,
@@ -201,8 +200,7 @@ def _padded(fit: Fit, least: int) -> Fit:
 
 
 def _for_trials(key: PRNGKeyArray, sample: Sample) -> Covariances:
-    first = with_effort(take_rows(sample, slice(_LIKELIHOOD_ROWS)), TRIAL_EFFORT)
-    found = learn_covariances(key, first)
+    found = learn_covariances(key, first := take_rows(sample, slice(_LIKELIHOOD_ROWS)))
     return found if len(first.y) == len(sample.y) else with_fixed_mix(found, key, first)
 
 

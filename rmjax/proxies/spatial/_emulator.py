@@ -36,7 +36,7 @@ from ._kernels import require_few_rows
 
 # Rows and iterations. A step costs the cube of the rows, so most steps are taken on few of them.
 _FIRST_ROWS, _FIRST_ITERATIONS = 400, 50
-_STAGES = ((_FIRST_ROWS, _FIRST_ITERATIONS), (1_000, 12), (2_000, 2))
+_STAGES = ((_FIRST_ROWS, _FIRST_ITERATIONS), (1_000, 8), (2_000, 2))
 _MOST_DIRECTIONS = 3
 _OUTER_PART = 4  # a quarter of the rows is held out at the edge, and another in the tails
 _SHRINKAGE = 0.3  # of the least error: the cost of moving a whole share away from the usual ones
