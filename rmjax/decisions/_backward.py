@@ -9,17 +9,17 @@ Relaxations and Duality in Stochastic Dynamic Programs*.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import matmul, power_of_two, take_rows
+from .._internal._arrays import matmul, replace, take_rows
 from .._internal._steps import step
 from ..contracts._martingale import fresh_drivers
 from ..contracts._traced import Date, Timeline, rotated
@@ -31,6 +31,7 @@ NODES = {1: 128, 2: 1_024, 3: 2_048}  # by the numbers that are held
 _LEVELS = {1: 7, 2: 5, 3: 3}  # that are tried of each number of the action, by how many it has
 _ROUGH, _FINE = 4, 9  # halvings of the search: for the nodes' values, and for a policy's action
 _EXPLORERS = 1_024  # paths that show what can be held
+_STRAYING = 0.4  # the greatest chance, on any of them, of leaving a guide at a date
 _TILE = 2**14  # pairs of a path and a node that fit a CPU's cache
 
 
@@ -42,11 +43,12 @@ class Table(eqx.Module):
     """The rule that takes the best action by the fitted values.
 
     Row `t` of each field belongs to what is held just before date `t`. Its fit reads the market of
-    the date before.
+    the date before. The search for an action goes no further than `reach` from the idle one.
     """
 
     grids: Grid
     fits: NodeFits
+    reach: Float[Array, ""]
     rotation: Float[Array, "drivers drivers"] | None
     fresh: Int[Array, "dates fresh"]
 
@@ -56,9 +58,9 @@ class Table(eqx.Module):
         """An action at a bound follows that bound. Otherwise it has no derivative."""
         fixed, market, held, ends = jax.lax.stop_gradient((product, market, held, bounds))
         grid, fit = take_rows((self.grids, self.fits), date + 1)
-        values = fit.continuation(_inputs(fixed, grid, date, market)[:, None])[0]
+        values = fit.continuation(self._inputs(fixed, date, market)[:, None])[0]
         later = Partial(grid.interpolate, values, 0)
-        _, action = _best(fixed, date, market, held, ends, later, _FINE)
+        _, action = _best(fixed, date, market, held, ends.within(self.reach), later, _FINE)
         at_most = jnp.where(action >= ends.most, bounds.most, action)
         return jnp.where(action <= ends.least, bounds.least, at_most)
 
@@ -82,21 +84,18 @@ class Table(eqx.Module):
 
     def _step(self, product: Product, date: Date, z: Array, markets: PyTree) -> tuple[Array, Array]:
         """What the fit of a date reads: the inputs of the date before, and the fresh drivers."""
-        before, grid = jnp.maximum(date - 1, 0), take_rows(self.grids, date)
-        inputs = jax.vmap(Partial(_inputs, product, grid, before), out_axes=1)
+        before = jnp.maximum(date - 1, 0)
+        inputs = jax.vmap(functools.partial(self._inputs, product, before), out_axes=1)
         x = inputs(take_rows(markets, np.s_[:, before]))
         return jnp.where(date > 0, x, 0), fresh_drivers(self.fresh[date], z.T)
 
-
-def _inputs(product: Product, grid: Grid, date: Date, market: PyTree) -> Float[Array, " inputs"]:
-    """The market, and what acting pays, which the market may give only by some formula."""
-    held = grid.ends[:, grid.ends.shape[1] // 2]
-    least, most = (
-        product.step(date, market, held, x)[1]
-        for x in product.range(date, market, held)[0].finite()
-    )
-    gain = jnp.nan_to_num(most - least, posinf=0, neginf=0)
-    return jnp.append(product.market.flat(market), gain)
+    def _inputs(self, product: Product, date: Date, market: PyTree) -> Float[Array, " inputs"]:
+        """The market, and what acting pays, which the market may give only by some formula."""
+        held = self.grids.ends[date, :, self.grids.ends.shape[2] // 2]
+        ends = product.range(date, market, held)[0].within(self.reach)
+        least, most = (product.step(date, market, held, action)[1] for action in ends)
+        gain = jnp.nan_to_num(most - least, posinf=0, neginf=0)
+        return jnp.append(product.market.flat(market), gain)
 
 
 def _best(
@@ -112,7 +111,7 @@ def _best(
 
     The search tries no action and evenly spaced ones, and then ever closer ones around the best.
     """
-    (least, most), count = bounds.finite(), product.actions
+    (least, most), count = bounds, product.actions
     levels = np.linspace(0, 1, _LEVELS[count])
     around = np.concatenate([np.eye(count), -np.eye(count)]) * levels[1]
     spread = np.array(list(itertools.product(np.append(levels[:-1], 2), repeat=count)))
@@ -133,18 +132,18 @@ def _best(
 
 
 def _node_values(
-    product: Product, grids: Grid, date: Date, markets: PyTree, later: Float[Array, "n nodes"]
+    product: Product, table: Table, date: Date, markets: PyTree, later: Float[Array, "n nodes"]
 ) -> Float[Array, "n nodes"]:
     """The nodes' values at a date, from those of the next date's nodes."""
-    (n, size), grid = later.shape, take_rows(grids, date + 1)
-    nodes, tile = take_rows(grids, date).nodes(size), np.gcd(n, max(_TILE // size, 1))
+    (n, size), grid = later.shape, take_rows(table.grids, date + 1)
+    nodes, tile = take_rows(table.grids, date).nodes(size), math.gcd(n, _TILE // size)
 
     def one_tile(rows: tuple[PyTree, Array]) -> Array:
-        table = rows[1].ravel()
+        values = rows[1].ravel()
 
         def one(market: PyTree, row: Array, held: Held) -> Array:
-            bounds, _ = product.range(date, market, held)
-            worth = Partial(grid.interpolate, table, row)
+            bounds = product.range(date, market, held)[0].within(table.reach)
+            worth = Partial(grid.interpolate, values, row)
             return _best(product, date, market, held, bounds, worth, _ROUGH)[0]
 
         every = jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))
@@ -158,72 +157,74 @@ def _node_values(
     return jax.lax.map(one_tile, tiles).reshape(n, size)
 
 
-class Explored(NamedTuple):
-    """Grids before each date and after the last, and what the exploring paths met."""
-
-    grids: Grid
-    faults: Int[Array, "dates 4"]
-    unbounded: Bool[Array, ""]
-
-
 @step
 def explore(
-    key: PRNGKeyArray, product: Product, z: Float[Array, "n drivers"], size: int
-) -> Explored:
-    """Find what can be held, by following many habits.
+    key: PRNGKeyArray,
+    product: Product,
+    z: Float[Array, "n drivers"],
+    reach: Array,
+    guide: Table | None,
+    size: int,
+) -> tuple[Grid, Int[Array, "dates 4"]]:
+    """Grids for before each date and after the last, from many habits; and the faults that they meet.
 
     A habit is to be idle or to take some share of the range, often an end of it. Each path has one
-    habit, another from a random date on, and sometimes noise.
+    habit, another from a random date on, and sometimes noise. With a `guide`, paths mostly follow
+    that, so that the nodes gather where it goes.
     """
-    markets = product.markets(z[:_EXPLORERS])
-    n, dates, count = len(z[:_EXPLORERS]), product.market.dates, product.actions
-    draws = jax.random.uniform(key, (n, dates + 6, count), product.start.dtype)
+    markets, dates = product.markets(z[:_EXPLORERS]), product.market.dates
+    shape = len(z[:_EXPLORERS]), 6 + 2 * dates, product.actions
 
-    def one(markets: PyTree, draws: Float[Array, "dates+6 actions"]) -> Course:
-        def habit(_: Product, date: Date, __: PyTree, ___: Held, bounds: Range) -> Action:
-            later = date > (1.5 * draws[0, 0]) * dates - 1
-            share = 2 * jnp.where(later, draws[1], draws[2]) - 0.5
-            share = jnp.where(draws[3] < 0.25, draws[6 + date] < share, share.clip(0, 1))
-            least, most = bounds.finite()
+    def one(markets: PyTree, draws: Float[Array, "draws actions"]) -> Course:
+        (switch, early, late, idle_early, idle_late, noisy), rest = draws[:6], draws[6:]
+
+        def habit(_: Product, date: Date, market: PyTree, held: Held, bounds: Range) -> Action:
+            is_late = date > 1.5 * switch[0] * dates - 1
+            share = 2 * jnp.where(is_late, late, early) - 0.5
+            share = jnp.where(noisy < 0.25, rest[date] < share, share.clip(0, 1))
+            least, most = bounds.within(reach)
             action = jnp.where(share < 1, least + share * (most - least), most)
-            return jnp.where(jnp.where(later, draws[4], draws[5]) < 0.25, bounds.idle(), action)
+            is_idle = jnp.where(is_late, idle_late, idle_early) < 0.25
+            action = jnp.where(is_idle, bounds.idle(), action)
+            if guide is None:
+                return action
+            strays = rest[dates + date] < _STRAYING * noisy
+            return jnp.where(strays, action, guide(product, date, market, held, bounds))
 
         return product.follow(habit, markets)
 
-    courses = jax.vmap(one)(markets, draws)
+    courses = jax.vmap(one)(markets, jax.random.uniform(key, shape, z.dtype))
     held = jnp.concatenate([courses.held, courses.after[:, -1:]], axis=1).swapaxes(0, 1)
     grids = jax.lax.map(Partial(place_grid, size=size), held)
-    return Explored(grids, count_faults(product, markets, courses), courses.unbounded.any())
+    return grids, count_faults(product, markets, courses)
 
 
 @step
 def regress(
     product: Product,
     grids: Grid,
-    rotation: Array | None,
-    timeline: Timeline,
+    reach: Array,
+    order: tuple[Array | None, Timeline],
     z: Float[Array, "n drivers"],
     size: int,
 ) -> Table:
-    dates, drivers = product.market.dates, z.shape[1]
+    """`order` is what `in_time_order` found, and `size` the most nodes that a date has."""
+    (rotation, timeline), dates, drivers = order, product.market.dates, z.shape[1]
     places = functools.partial(jnp.nonzero, size=timeline.room, fill_value=drivers)
     fresh = jax.vmap(lambda date: places(timeline.first == date)[0])(jnp.arange(dates))
-    table, markets, z = (
-        Table(grids, None, rotation, fresh),
-        product.markets(z),
-        rotated(rotation, z),
-    )
+    table = Table(grids, None, reach, rotation, fresh)  # type: ignore[arg-type]
+    markets, z = product.markets(z), rotated(rotation, z)
 
     def back(later: Array, date: Date) -> tuple[Array, NodeFits]:
         x, shocks = table._step(product, date, z, markets)
-        values = _node_values(product, grids, date, markets, later)
+        values = _node_values(product, table, date, markets, later)
         fit = fit_nodes(x, shocks, fresh[date] < drivers, values, product.market.inputs)
         return fit.continuation(x), fit
 
     nothing = jnp.zeros((len(z), size), z.dtype)
     _, fits = jax.lax.scan(back, nothing, jnp.arange(dates), reverse=True)
     fits = jax.tree.map(lambda x: jnp.concatenate([x, jnp.zeros_like(x[:1])]), fits)
-    return Table(grids, fits, rotation, fresh)
+    return replace(table, fits=fits)
 
 
 @step
@@ -234,7 +235,7 @@ def hindsight(product: Product, table: Table, z: Float[Array, "n drivers"]) -> F
     def back(later: Array, date: Date) -> tuple[Array, None]:
         fit = take_rows(table.fits, date)
         increments = matmul(fit.moves, fit.terms(*table._step(product, date, z, markets))).T
-        return _node_values(product, table.grids, date, markets, later) - increments, None
+        return _node_values(product, table, date, markets, later) - increments, None
 
     nothing = jnp.zeros((len(z), table.fits.level.shape[1]), z.dtype)
     return jax.lax.scan(back, nothing, jnp.arange(product.market.dates), reverse=True)[0][:, 0]

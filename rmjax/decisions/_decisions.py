@@ -104,10 +104,6 @@ class Range(NamedTuple):
         idle = self.idle()
         return Range(jnp.maximum(self.least, idle - reach), jnp.minimum(self.most, idle + reach))
 
-    def finite(self) -> "Range":
-        """The same, with an infinite end brought near."""
-        return Range(*map(jnp.where, map(jnp.isinf, self), self.within(1), self))
-
 
 class Course(NamedTuple):
     """One path, by date. `held` is what the holder has before acting, and `after` is the next."""
@@ -116,8 +112,11 @@ class Course(NamedTuple):
     after: Float[Array, "dates held"]
     actions: Float[Array, "dates actions"]
     amounts: Float[Array, " dates"]
+    bounds: Range
     crossed: Bool[Array, " dates"]
-    unbounded: Bool[Array, " dates"]
+
+    def is_unbounded(self) -> Bool[Array, ""]:
+        return jnp.isinf(self.bounds.most - self.bounds.least).any()
 
 
 class Product(eqx.Module):
@@ -152,8 +151,7 @@ class Product(eqx.Module):
             bounds, crossed = self.range(*row, held)
             action = rule(self, *row, held, bounds)
             after, amount = self.step(*row, held, action)
-            unbounded = jnp.isinf(bounds.most - bounds.least).any()
-            return after, Course(held, after, action, amount, crossed, unbounded)
+            return after, Course(held, after, action, amount, bounds, crossed)
 
         return jax.lax.scan(advance, self.start, (jnp.arange(self.market.dates), markets))[1]
 
@@ -294,4 +292,9 @@ def _flat_step(step: Step, unflatten: Traced, date: Date, market: PyTree, *flat:
 
 def _idle_total(product: Product, step: Traced, z: Array) -> Float[Array, ""]:
     product = replace(product, step=step)
-    return product.follow(lambda *given: given[-1].idle(), product.market.paths(z)).amounts.sum()
+    return product.follow(idle, product.market.paths(z)).amounts.sum()
+
+
+def idle(product: Product, date: Date, market: PyTree, held: Held, bounds: Range) -> Action:
+    """The rule that does as little as it may."""
+    return bounds.idle()

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import length, matmul, replace, take_rows
 from .._internal._steps import step
@@ -111,7 +111,7 @@ def untrained(
         ratio = jnp.std(idle - idle[0]) * reciprocal(jnp.std(totals - idle))
         # With no risk to compare with, the actions span their bounds, or else a unit.
         other = jnp.where(
-            courses.unbounded.any() | (number == 0), 1, 10 * abs(courses.actions).max() / reach + 1
+            courses.is_unbounded() | (number == 0), 1, 10 * abs(courses.actions).max() / reach + 1
         )
         reach *= jnp.where(ratio > 0, ratio**_DAMPING, other).clip(None, 1e3)
         x = jax.vmap(jax.vmap(_inputs, (None, 0, 0, 0)), (None, None, 0, 0))(

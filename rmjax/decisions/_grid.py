@@ -25,46 +25,48 @@ class Grid(NamedTuple):
     ends: Float[Array, "held pieces+1"]
     numbers: Float[Array, "held pieces+1"]
 
+    def counts(self) -> Int[Array, "*dates held"]:
+        return self.numbers[..., -1].astype(int) + 1
+
+    def places(self, held: Held) -> Float[Array, " held"]:
+        """Where a point lies along each axis, counted in nodes."""
+        slopes, found = jnp.diff(self.numbers) * reciprocal(jnp.diff(self.ends)), []
+        for x, ends, slope in zip(held, self.ends, slopes, strict=True):
+            bends = (
+                (slope[k] - slope[k - 1]) * jnp.maximum(x - ends[k], 0) for k in range(1, _PIECES)
+            )
+            found.append(sum(bends, slope[0] * (x - ends[0])))
+        return jnp.stack(found)
+
     def nodes(self, size: int) -> Float[Array, "size held"]:
         """The first axis varies fastest. Any spare rows repeat nodes."""
-        counts = self.numbers[:, -1].astype(int) + 1
-        strides = jnp.cumprod(counts) // counts
-        numbers = jnp.arange(size)[None] // strides[:, None] % counts[:, None]
-        widths = jnp.diff(self.ends) * reciprocal(jnp.diff(self.numbers))
-        into = (numbers[..., None] - self.numbers[:, None, :-1]).clip(
-            0, jnp.diff(self.numbers)[:, None]
-        )
-        found = self.ends[:, :1] + jnp.sum(into * widths[:, None], axis=2)
-        return jnp.where(numbers == counts[:, None] - 1, self.ends[:, -1:], found).T
+        counts = self.counts()[:, None]
+        numbers = jnp.arange(size)[None] // (jnp.cumprod(counts, axis=0) // counts) % counts
+        return jax.vmap(jnp.interp)(numbers.astype(self.ends.dtype), self.numbers, self.ends).T
 
     def corners(self, held: Held) -> list[tuple[Int[Array, ""], Float[Array, ""]]]:
         """The nodes around a point, and their weights. Beyond the grid, the weights extrapolate."""
-        slopes = jnp.diff(self.numbers) * reciprocal(jnp.diff(self.ends))
-        first, stride, shares, strides = 0, jnp.ones((), jnp.int32), [], []
-        for x, ends, last, slope in zip(held, self.ends, self.numbers[:, -1], slopes, strict=True):
-            place = slope[0] * (x - ends[0])
-            for k in range(1, _PIECES):
-                place += (slope[k] - slope[k - 1]) * jnp.maximum(x - ends[k], 0)
+        first, stride, shares, strides = jnp.int32(0), jnp.int32(1), [], []
+        for place, last in zip(self.places(held), self.numbers[:, -1], strict=True):
             below = jnp.floor(jnp.nan_to_num(place)).clip(0, jnp.maximum(last - 1, 0))
             first += stride * below.astype(jnp.int32)
             shares.append(place - below)
             strides.append(stride * (last > 0))
             stride *= last.astype(jnp.int32) + 1
         shares, first = materialised((shares, first))  # a loop that also reads is 15 times slower
-        found = [(first, 1.0)]
+        found = [(first, jnp.ones((), held.dtype))]
         for share, stride in zip(shares, strides, strict=True):
             sides = (0, 1 - share), (stride, share)
             found = [(node + k, weight * part) for node, weight in found for k, part in sides]
         return found
 
-    def interpolate(
-        self, table: Float[Array, " numbers"], row: Int[Array, ""], held: Held
-    ) -> Array:
+    def interpolate(self, table: Float[Array, " all"], row: Int[Array, ""], held: Held) -> Array:
         """The value at a point, from the nodes' values, which stand in `table` from `row` on."""
-        read = lambda node: table.at[row + node].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        return sum(weight * read(node) for node, weight in self.corners(held))
+        total = jnp.zeros((), table.dtype)
+        for node, weight in self.corners(held):
+            entry = table.at[row + node]
+            total += weight * entry.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return total
 
 
 def place_grid(sample: Float[Array, "n held"], size: int) -> Grid:

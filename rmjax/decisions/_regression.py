@@ -9,22 +9,21 @@ martingale. The nodes share their paths and their functions of `x`. So one facto
 all, and the differences between them, which decide the action, have little noise.
 """
 
-import functools
-import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._internal._arrays import matmul
 from ..contracts._martingale import StateBasis, _powers, functions, polynomials
-from ..contracts._regression import _orthonormal, _place_knots, _standardise
+from ..contracts._regression import _orthonormal, _place_knots, _standardise, in_tiles
 from ..proxies._standard import reciprocal
 
 _FACTORS, _AXES, _CURVED = 12, 8, 3  # the most directions: of the market, of drivers, and curved
 _CENTRES = {1: 4, 2: 32, 3: 48}  # of multiquadrics, by the size of the market; then the last
+_LINEAR, _SQUARE, _OTHER = 32, 16, 6  # functions for: a later axis, the first's square, the rest
 _LEAST_STRETCH = 0.2  # of a factor that seems not to matter
 _REDUNDANT = 1e-4  # a combination of the standardised inputs with less variance is dropped
 _RIDGE = 1e-5, 1e-3  # for the value, and for the martingale
@@ -64,10 +63,10 @@ def _terms(functions: Array, axes: Array, z: Array) -> Array:
     """Polynomials that matter less take fewer of the functions."""
     curved = axes[:_CURVED, :, None]
     shocks, powers = polynomials(curved, z), _powers(len(curved))
-    pairs = [(x, len(functions) if k == 0 else 32) for k, x in enumerate(matmul(axes, z))]
+    pairs = [(x, _LINEAR if k else len(functions)) for k, x in enumerate(matmul(axes, z))]
     for shock, power in zip(shocks, powers, strict=True):
         if power.sum() == 2 or power.sum() == power[0] > 2:
-            pairs.append((shock, 16 if power[0] == 2 else 6))
+            pairs.append((shock, _SQUARE if power[0] == 2 else _OTHER))
     return jnp.concatenate([shock[None] * functions[:count] for shock, count in pairs])
 
 
@@ -89,11 +88,11 @@ def fit_nodes(
     stretch = jnp.maximum((weights * reciprocal(weights[0])) ** 0.25, _LEAST_STRETCH)
     factors = stretch[:, None] * matmul(directions, white)
     count = _CENTRES[min(markets, len(_CENTRES))]
-    places = _place_knots(matmul(factors, standard[:, :_PLACING]), labels[:_PLACING, 0] * 0, count)
+    places = _place_knots(matmul(factors, standard[:, :_PLACING]), labels[:_PLACING].mean(1), count)
     basis = StateBasis(centre, gain, factors, *places, jnp.zeros(0, x.dtype))
-    smooth, whitening = _orthonormal(functions(basis, x)[None])
-    smooth, whitening = smooth[0, ::-1], whitening[::-1]
-    smooth = matmul(whitening, functions(basis, x))
+    raw = functions(basis, x)
+    whitening = _orthonormal(in_tiles(raw))[1][::-1]
+    smooth = matmul(whitening, raw)
     _, axes = _leading(slopes[len(x) :], active, _AXES)
 
     design = jnp.concatenate([smooth, _terms(smooth, axes, z)])

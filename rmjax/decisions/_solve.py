@@ -8,12 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_count, average, joined, on_host, reshaped, take_rows
-from .._internal._checks import Valid, is_traced, known, poison, require
+from .._internal._arrays import (
+    as_count,
+    average,
+    on_device,
+    on_host,
+    power_of_two,
+    reshaped,
+    take_rows,
+)
+from .._internal._blocks import map_blocks, may_use_threads
+from .._internal._checks import Valid, all_finite, is_traced, known, poison, require
 from .._internal._keys import split
-from .._internal._steps import step
+from .._internal._steps import cond, step, while_loop
 from .._internal._tracing import Traced
 from ..contracts._simulation import (
     Count,
@@ -22,11 +31,12 @@ from ..contracts._simulation import (
     mean_of_rounds,
     wanted_rounds,
 )
-from ..contracts._traced import Date, in_time_order
+from ..contracts._traced import Date, TracedContract, in_time_order
 from ..core._measures import Estimate, Measure, mean_and_error
 from ..core._reading import trace_model
 from ._backward import NODES, Table, explore, hindsight, regress, suits_a_grid
-from ._decisions import Action, Held, Product, Range, Rule, count_faults, require_sound
+from ._decisions import Action, Course, Product, Rule, count_faults, idle, require_sound
+from ._grid import Grid
 from ._descent import BATCH, STEPS, train, untrained
 
 _ERROR, _MOST_ROUNDS = 0.0005, 16  # default paths grow by rounds until a mean has this error
@@ -34,7 +44,12 @@ _WIDE_GAP = 0.005  # of the value; where the dual bound is further off, a networ
 _TABLE_NUMBERS, _TABLE_PATHS = 2**20, (1_024, 4_096)  # paths times nodes; and the paths' range
 _MORE_PATHS = 4  # times as many, for a market of several numbers
 _NETWORK_PATHS, _MOST_NUMBERS = 2**17, 2**26  # for training a network, and the numbers in them
-_DUAL_PATHS, _KEPT = 1_024, 512  # paths for the dual bound, and for a plot
+_BLOCK = 2**12  # of those paths, which are simulated together
+_KEPT, _FEW = 512, 16  # paths: for the dual bound and a plot, and to see whether bounds are finite
+_WIDER = 4.0  # where bounds are infinite: times a network's reach, or one that was too short
+_ZOOM, _MOST_ATTEMPTS = 8.0, 4  # a search so many times as wide as the actions is narrowed
+_COVERAGE, _PROGRESS = 0.25, 1.5  # a grid that is used less is placed again, while that helps so
+_RARE = 1e-3  # the share of the actions that may lie at the end of the search
 
 
 class Settings(NamedTuple):
@@ -79,9 +94,10 @@ class Choice(eqx.Module):
 
 
 class SamplePaths(NamedTuple):
+    """A few paths: their flat markets, and the holder's courses."""
+
     markets: Float[Array, "n dates inputs"]
-    held: Float[Array, "n dates held"]
-    actions: Float[Array, "n dates actions"]
+    courses: Course
 
 
 class Solution(NamedTuple):
@@ -95,95 +111,190 @@ class Solution(NamedTuple):
 
 
 def solve(key: PRNGKeyArray, product: Product, goal: Goal, settings: Settings) -> Solution:
-    for_table, for_network, for_gap, for_choice, for_value = split(key, 5)
+    for_table, for_network, for_choice, for_value = split(key, 4)
     fresh = functools.partial(settings.paths.fresh_blocks, contract=product.market)
     rules: list[Rule] = []
     hedge, valid, wide = None, np.True_, np.True_
     gap = Estimate(*np.array([np.inf, 0], product.start.dtype))
     if suits_a_grid(product) and (goal.is_mean or settings.action_jumps):
-        table, valid, unbounded = _learn_table(for_table, product, settings)
-        rules.append(table)
+        tried, z = _learn_table(for_table, product, settings)
+        rules, valid = [tried.table], tried.valid
         if goal.is_mean:
-            hedge, z = table, _draw(fresh(for_gap), product, _DUAL_PATHS)
-            best = hindsight(product, table, z)
-            earned = _totals(product, table, table, z)[0]
-            gap, wide, bound = _gap(best, earned, table.fits.level, unbounded)
+            hedge = tried.table
+            gap, wide = _gap(hindsight(product, hedge, take_rows(z, np.s_[:_KEPT])), tried)
     if known(wide) is not False:
         steps = as_count(on_host(wide) * (settings.steps or STEPS))
-        networks, sound = _learn_networks(for_network, product, goal, steps, settings)
-        rules, valid = rules + networks, valid & sound
+        noises = (False, True) if settings.action_jumps and hedge is None else (False,)
+        for_paths, for_weights = split(for_network)
+        markets = _training_markets(for_paths, product, settings)
+        start, faults = untrained(for_weights, product, markets, settings.action_jumps)
+        valid &= require_sound(faults)
+        rules += [train(for_weights, product, start, markets, goal.batch, steps, x) for x in noises]
 
-    rule = rules[0]
+    def measured(rule: Rule, key: PRNGKeyArray, turn: Count = 0) -> tuple[_Losses, SamplePaths]:
+        return _round(product, rule, hedge, goal, fresh(key), turn)
+
+    rule, source = rules[0], fresh(for_value)
     if len(rules) > 1:
-        losses = [_round(product, x, hedge, goal, fresh(for_choice), 0)[0][0] for x in rules]
-        number = on_host(joined([reshaped(x, 1) for x in losses])).argmin()
-        rule = Choice(rules, number) if is_traced(number) else rules[int(number)]
-    source, rounds = fresh(for_value), 1
-    first, sample = _round(product, rule, hedge, goal, source, 0)
+        losses = on_host([measured(x, for_choice)[0].whole for x in rules])
+        rule = Choice(rules, losses.argmin()) if is_traced(losses) else rules[int(losses.argmin())]
+    first, sample = measured(rule, for_value)
+    rounds: Count = 1
     if goal.is_mean and settings.paths.paths is None:
         most = source.affordable_rounds(product.market, _MOST_ROUNDS)
-        rounds = wanted_rounds(first[1], _ERROR, most)
-    more = lambda turn: _round(product, rule, hedge, goal, source, turn)[0]
-    (loss, blocks), rounds = mean_of_rounds(first, more, rounds)
-    loss = _with_error(loss, blocks, valid)
-    return Solution(rule, loss, gap, rounds * source.blocks * source.size, sample)
+        rounds = wanted_rounds(first.blocks, _ERROR, most)
+    found, count = mean_of_rounds(first, lambda turn: measured(rule, for_value, turn)[0], rounds)
+    return Solution(
+        rule, _with_error(found, valid), gap, count * source.blocks * source.size, sample
+    )
 
 
-def _draw(source: PathBlocks, product: Product, paths: int) -> Float[Array, "n drivers"]:
-    """At least so many paths, as one set of the source's points."""
-    return source._replace(size=paths).draw(product.market, np.uint32(0))
+class _Attempt(NamedTuple):
+    """A table, and what it did on a block of fresh paths.
+
+    Attributes:
+        reach: for another attempt, which is wanted unless this one has `settled`.
+        coverage: the least share of an axis's cells that the paths spanned.
+        confined: whether the table's reach held an action back.
+    """
+
+    table: Table
+    number: Int[Array, ""]
+    earned: Float[Array, " n"]
+    reach: Float[Array, ""]
+    coverage: Float[Array, ""]
+    settled: Bool[Array, ""]
+    confined: Bool[Array, ""]
+    valid: Valid
 
 
 def _learn_table(
     key: PRNGKeyArray, product: Product, settings: Settings
-) -> tuple[Table, Valid, Valid]:
-    (for_paths, for_habits), market, size = split(key), product.market, NODES[len(product.start)]
+) -> tuple[_Attempt, Float[Array, "n drivers"]]:
+    """The last attempt, and its fresh paths' drivers.
+
+    Bounds may be infinite, or far wider than any good action. The search is then widened or narrowed,
+    and the grids follow the attempt before.
+    """
+    (for_paths, for_habits, for_trial), market = split(key, 3), product.market
+    fresh, size = settings.paths.fresh_blocks(for_trial, market), NODES[len(product.start)]
+    trial, far = fresh.draw(market, np.uint32(0)), on_device(np.inf, product.start.dtype)
+
+    def guess() -> Array:
+        return _WIDER * untrained(for_habits, product, _markets(product, trial), False)[0].reach
+
+    reach = cond(on_host(_is_unbounded(product, trial)), guess, lambda: far)
+    grids, faults = explore(for_habits, product, trial, reach, None, size)
+    valid = require_sound(faults)
+    if not is_traced(grids):  # a short lattice needs few nodes
+        size = min(
+            size, power_of_two(2 * (np.asarray(grids.numbers)[..., -1] + 1).prod(1).max() - 1)
+        )
     usual = int(np.clip(_TABLE_NUMBERS // size, *_TABLE_PATHS))
     paths = settings.paths.training or usual * (_MORE_PATHS if market.inputs > 1 else 1)
-    z = _draw(settings.paths.fresh_blocks(for_paths, market), product, -(-paths // BATCH) * BATCH)
-    explored = explore(for_habits, product, z, size)
-    valid = require_sound(explored.faults)
-    rotation, timeline = in_time_order(market, np.array(settings.years))
-    table = regress(product, explored.grids, rotation, timeline, z, size)
-    return table, valid & timeline.valid, explored.unbounded
+    z = _draw(fresh._replace(key=for_paths), market, paths)
+    order = in_time_order(market, np.array(settings.years))
+
+    def attempt(grids: Grid, reach: Array, number: Count, before: Array, valid: Valid) -> _Attempt:
+        table = regress(product, grids, reach, order, z, size)
+        earned, _, sample = _totals(product, table, table, trial)
+        return _judged(table, earned, sample.courses, number, before, valid)
+
+    def again(last: _Attempt) -> _Attempt:
+        grids, faults = explore(for_habits, product, trial, last.reach, last.table, size)
+        return attempt(
+            grids, last.reach, last.number, last.coverage, last.valid & require_sound(faults)
+        )
+
+    first = attempt(grids, reach, np.int32(0), far, valid & order[1].valid)
+    return while_loop(lambda x: ~on_host(x.settled), again, first), trial
+
+
+def _draw(source: PathBlocks, market: TracedContract, paths: int) -> Float[Array, "n drivers"]:
+    """At least so many paths, in whole batches."""
+    size = min(max(source.size, BATCH), power_of_two(max(paths, BATCH)))
+    source = source._replace(size=size, blocks=-(-paths // size))
+    blocks = source.one_round(functools.partial(source.draw, market), 0, "Simulating")
+    return reshaped(blocks, -1, market.drivers)
 
 
 @functools.partial(step, work="brief")
-def _gap(best: Array, earned: Array, levels: Array, unbounded: Valid) -> PyTree:
-    gap, error = mean_and_error(best - earned)
-    gap = jnp.where(
-        unbounded, jnp.inf, jnp.maximum(gap + jnp.maximum(earned.mean() - levels[0, 0], 0), 0)
+def _is_unbounded(product: Product, z: Float[Array, "n drivers"]) -> Bool[Array, ""]:
+    return jax.vmap(functools.partial(product.follow, idle))(
+        product.markets(z[:_FEW])
+    ).is_unbounded()
+
+
+@functools.partial(step, work="brief")
+def _judged(
+    table: Table, earned: Array, courses: Course, number: Count, before: Array, valid: Valid
+) -> _Attempt:
+    """`before` is the `coverage` of the last attempt."""
+    searched, start = courses.bounds.within(table.reach), courses.bounds.idle()
+    ends = zip(searched, courses.bounds, strict=True)
+    confined = sum(jnp.mean((courses.actions == x) & (x != bound)) for x, bound in ends) > _RARE
+    used = jnp.max(abs(courses.actions - start))
+    room = jnp.max(jnp.maximum(start - searched.least, searched.most - start))
+    grids, held = take_rows(table.grids, np.s_[:-1]), courses.held
+    low, high = (jax.vmap(Grid.places)(grids, x) for x in (held.min(axis=0), held.max(axis=0)))
+    cells = (grids.counts() - 1).sum(axis=0)
+    coverage = jnp.min(jnp.where(cells > 0, (high - low).sum(axis=0) / cells, 1))
+    coarse = (coverage < _COVERAGE) & ((number == 0) | (coverage > _PROGRESS * before))
+    settled = (number + 1 >= _MOST_ATTEMPTS) | ~(confined | coarse | (used < room / _ZOOM))
+    narrower = jnp.clip(2 * used, room / _ZOOM**2, table.reach)
+    reach = jnp.where(confined, _WIDER * table.reach, narrower)
+    return _Attempt(
+        table, number + 1, earned, reach, coverage, settled, confined, jnp.asarray(valid)
     )
-    return Estimate(gap, error), ~(gap <= _WIDE_GAP * abs(earned.mean())), None
 
 
-def _learn_networks(
-    key: PRNGKeyArray, product: Product, goal: Goal, steps: Array, settings: Settings
-) -> tuple[list[Rule], Valid]:
-    (for_paths, for_weights, for_noise), market = split(key, 3), product.market
+@functools.partial(step, work="brief")
+def _gap(best: Float[Array, " n"], tried: _Attempt) -> tuple[Estimate, Bool[Array, ""]]:
+    """How far the dual bound lies above the table's value, and whether that is far.
+
+    Interpolation errs in the bound as in the table's own estimate of today's value. Where that
+    estimate is below what the table really earned, the bound is raised by as much, and once more
+    for what so coarse a grid may have cost the policy.
+    """
+    (gap, error), earned = mean_and_error(best - tried.earned[: len(best)]), tried.earned.mean()
+    gap += 2 * jnp.maximum(earned - tried.table.fits.level[0, 0], 0)
+    gap = jnp.where(tried.confined, jnp.inf, jnp.maximum(gap, 0))
+    return Estimate(gap, error), ~(gap <= _WIDE_GAP * abs(earned))
+
+
+def _training_markets(key: PRNGKeyArray, product: Product, settings: Settings) -> PyTree:
+    market = product.market
     usual = min(_NETWORK_PATHS, BATCH * (settings.steps or STEPS), _MOST_NUMBERS // market.width)
-    source = settings.paths.fresh_blocks(for_paths, market)
-    source = source._replace(size=max(source.size, BATCH))
-    source = source._replace(blocks=-(-(settings.paths.training or usual) // source.size))
-    blocks = source.one_round(lambda k: _markets(product, source.draw(market, k)), 0, "Simulating")
-    markets = jax.tree.map(lambda x: reshaped(x, -1, *x.shape[2:]), blocks)
-    start, faults = untrained(for_weights, product, markets, settings.action_jumps)
-    valid = require_sound(faults)
-    kinds = (False, True) if settings.action_jumps else (False,)
-    return [train(for_noise, product, start, markets, goal.batch, steps, x) for x in kinds], valid
+    z = _draw(settings.paths.fresh_blocks(key, market), market, settings.paths.training or usual)
+    return map_blocks(
+        Partial(_markets, product), z, _BLOCK, together=may_use_threads(), padded=True
+    )
 
 
 _markets = step(Product.markets)
 
 
+class _Losses(NamedTuple):
+    """The goal on a round of paths, and on each of its blocks."""
+
+    whole: Float[Array, ""]
+    blocks: Float[Array, " blocks"]
+
+
 def _round(
     product: Product, rule: Rule, hedge: Table | None, goal: Goal, source: PathBlocks, turn: Count
-) -> tuple[tuple[Array, Array], SamplePaths]:
-    """The goal on a round of paths and on each of its blocks, and a few of the paths."""
-    one = lambda k: _totals(product, rule, hedge, source.draw(product.market, k))
+) -> tuple[_Losses, SamplePaths]:
+    def one(number: Count) -> PyTree:
+        return _totals(product, rule, hedge, source.draw(product.market, number))
+
     totals, faults, sample = source.one_round(one, turn, "Measuring")
     valid = require_sound(on_host(faults).sum(axis=0))
-    return _goal_on(goal, totals, valid), take_rows(sample, 0)
+    losses = _losses(goal, totals, valid)
+    require(
+        all_finite(losses.blocks) & all_finite(losses.whole),
+        "The amounts are finite, but their measure is not. Look for an overflow, or use float64.",
+    )
+    return losses, take_rows(sample, 0)
 
 
 @step
@@ -196,7 +307,7 @@ def _totals(
     totals = courses.amounts.sum(axis=1)
     if hedge is not None:
         totals -= hedge.martingale(product, z, markets, courses.held)
-    sample = SamplePaths(product.flat_markets(markets), courses.held, courses.actions)
+    sample = SamplePaths(product.flat_markets(markets), courses)
     return totals, count_faults(product, markets, courses), take_rows(sample, np.s_[:_KEPT])
 
 
@@ -205,11 +316,11 @@ def equally_weighted(measure: Traced, totals: Float[Array, " n"]) -> Float[Array
 
 
 @step
-def _goal_on(goal: Goal, totals: Float[Array, "blocks size"], valid: Valid) -> tuple[Array, Array]:
+def _losses(goal: Goal, totals: Float[Array, "blocks size"], valid: Valid) -> _Losses:
     blocks = jax.vmap(Partial(equally_weighted, goal.block))(totals)
-    return poison(valid, equally_weighted(goal.round, totals.ravel())), blocks
+    return _Losses(poison(valid, equally_weighted(goal.round, totals.ravel())), blocks)
 
 
 @functools.partial(step, work="brief")
-def _with_error(loss: Array, blocks: Float[Array, " blocks"], valid: Valid) -> Estimate:
-    return Estimate(poison(valid, loss), mean_and_error(blocks).standard_error)
+def _with_error(losses: _Losses, valid: Valid) -> Estimate:
+    return Estimate(poison(valid, losses.whole), mean_and_error(losses.blocks).standard_error)
