@@ -41,7 +41,7 @@ def swing(days: int, least: int, most: int, forward: float = 20.0) -> float:
 
 
 def guarantee(volatility: float, fee: float, level: float = 0.99) -> tuple[float, float]:
-    """`rmjax.problems.withdrawal_guarantee`: its value, and the VaR of what is left after a year."""
+    """`rmjax.problems.withdrawal_guarantee`: its value, and the VaR of the rest after a year."""
     funds, left = np.arange(0, 1_500.0), np.arange(0, 101, 2)
     mean = 0.05 - fee - volatility**2 / 2
 

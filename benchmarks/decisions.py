@@ -31,7 +31,7 @@ def _gas_price(date: Any, x: Any, xp: Any) -> Any:
 
 
 def gas_store() -> rmjax.Decisions:
-    """Weekly for a year, from and to a third full, with costs, and slower when it is nearly full."""
+    """Weekly for a year, from and to a third full, with costs, and slower when nearly full."""
 
     def bounds(date, x, stock):
         fill, left = jnp.where(stock > 80.5, 3.0, 6.0), 51 - date
@@ -92,7 +92,7 @@ def _power_plant_by_grid() -> float:
 
 
 def reservoir() -> rmjax.Decisions:
-    """Monthly for three years. Inflows are random, dry months are dear, and a high lake pays more."""
+    """Monthly for three years. Inflows vary, dry months are dear, and a high lake pays more."""
 
     def paths(z):
         wet, price = _factors(np.array([0.6, 0.8]), np.array([0.35, 0.15]), z).T
@@ -130,9 +130,16 @@ PRODUCTS: dict[str, tuple[Callable[[], rmjax.Decisions], Callable[[], float] | N
 
 
 def _further() -> list[list[str]]:
-    """The guarantee's risk and fee, the swing's delta, and the time for ten times the dates."""
+    """The time for ten times the dates, the guarantee's risk and fee, and the swing's delta."""
     key, method = jax.random.key(0), rmjax.best_policy()
     rows = [["Figure", "rmjax", "Reference"]]
+    seconds = []
+    for times in (1, 1, 10, 10):
+        start, terms = time.perf_counter(), {"least": 140.0 * times, "most": 200.0 * times}
+        method(key, problems.swing(days=31 * times, **terms)).value.block_until_ready()
+        seconds.append(time.perf_counter() - start)
+    for name, short, long in zip(("first call", "warm"), seconds[:2], seconds[2:], strict=True):
+        rows.append([f"Swing: time for 310 days over 31, {name}", f"{long / short:.1f}", ""])
     for volatility, fee in ((0.2, 0.01291), (0.3, 0.02933)):
         product = functools.partial(problems.withdrawal_guarantee, volatility=volatility)
         problem = method(key, product(fee=fee)).contract.problem(0)
@@ -151,13 +158,6 @@ def _further() -> list[list[str]]:
     delta = jax.grad(lambda x: method(key, problems.swing(forward=x)).value)(20.0)
     below, above = (grids.swing(31, 140, 200, x) for x in (19.98, 20.02))
     rows.append(["Swing: delta", f"{delta:.2f}", f"{(above - below) / 0.04:.2f}"])
-    seconds = []
-    for times in (1, 1, 10, 10):
-        start, terms = time.perf_counter(), {"least": 140.0 * times, "most": 200.0 * times}
-        method(key, problems.swing(days=31 * times, **terms)).value.block_until_ready()
-        seconds.append(time.perf_counter() - start)
-    for name, short, long in zip(("first call", "warm"), seconds[:2], seconds[2:], strict=True):
-        rows.append([f"Swing: time for 310 days over 31, {name}", f"{long / short:.1f}", ""])
     return rows
 
 

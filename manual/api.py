@@ -16,6 +16,7 @@ TOPICS = {
     "estimators": ("Estimators", "The methods, their transformations and their steps."),
     "sampling": ("Sampling", "Scenarios, training samples, and transformations of problems."),
     "contracts": ("Contracts", "Early exercise, and exposure through time."),
+    "decisions": ("Repeated decisions", "Policies for swing options, withdrawals and hedges."),
     "analysis": ("Analysis", "Greeks, backtests, value processes and comparisons."),
     "tools": ("Further tools", "Tools for proxies and files, and rmjax's warnings and errors."),
 }

@@ -21,6 +21,7 @@ from .contracts._capital import FutureCapital
 from .contracts._exercise import Price
 from .contracts._profile import Profile
 from .core._risk import Risk
+from .decisions._policy import Policy
 from .io._atomic import replacing, require_writable
 from .proxies.transforms._reduction import Factors
 
@@ -30,6 +31,7 @@ __all__ = [
     "exercise_boundary",
     "exposure_profile",
     "loss_distribution",
+    "policy_actions",
     "position_capital",
     "predicted_against_actual",
     "proxy_errors",
@@ -234,6 +236,37 @@ def exercise_boundary(price: Price, *, coordinate: int | None = None, title: str
         bottom.bar(x[:-1], early, 0.8 * np.diff(x).min(initial=np.ptp(x)), color=_RED)
         bottom.set(xlabel=name, ylabel="Exercised early (%)")
         figure.legend(loc="outside lower center", ncols=3, markerscale=3)
+    return figure
+
+
+def policy_actions(
+    policy: Policy, *, market: int = 0, held: int = 0, action: int = 0, title: str = ""
+) -> Figure:
+    """The action on a sample of paths: by the market above, and by what is held below.
+
+    Args:
+        market, held, action: which number of each to show, once it is flattened.
+    """
+    markets, courses = policy._sample
+    given = {"market": (markets, market), "held": (courses.held, held)}
+    shown = {}
+    for name, (x, index) in (given | {"action": (courses.actions, action)}).items():
+        if not 0 <= index < x.shape[2]:
+            raise ValueError(f"{name} must lie in 0 to {x.shape[2] - 1}; got {index}.")
+        label = name.title() + f" {index}" * (x.shape[2] > 1)
+        shown[label] = np.asarray(x)[: _MOST_DECISIONS // x.shape[1] + 50, :, index]
+    label, actions = shown.popitem()
+    x, name = _date_axis(policy.times, actions.shape[1])
+    spread = np.random.default_rng(0).uniform(-0.3, 0.3, actions.shape) * np.ptp(x) / len(x)
+    with style():
+        figure = Figure(figsize=(6.5, 5.2))
+        panels = figure.subplots(2, sharex=True)
+        for axes, (height, y) in zip(panels, shown.items(), strict=True):
+            dots = axes.scatter(x + spread, y, 4, actions, linewidths=0, rasterized=True)
+            axes.set_ylabel(height)
+        panels[0].set_title(title, parse_math=False)
+        panels[1].set_xlabel(name)
+        figure.colorbar(dots, ax=panels, label=label, aspect=40)
     return figure
 
 

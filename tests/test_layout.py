@@ -18,10 +18,11 @@ ALLOWED = {
     "estimators": "_internal core proxies sampling",
     "analysis": "_internal core estimators io proxies sampling",
     "contracts": "_internal core estimators proxies sampling",
+    "decisions": "_internal contracts core optimize proxies sampling",
     "tables": "_internal core estimators io proxies sampling",
     "models": "_internal core sampling",
     "payoffs": "_internal core",
-    "problems": "_internal contracts core models payoffs sampling",
+    "problems": "_internal contracts core decisions models payoffs sampling",
     "annuities": "_internal core io payoffs proxies sampling",
     "cli": "_internal analysis annuities contracts core estimators io problems proxies tables",
 }

@@ -55,6 +55,7 @@ def _options(
 def list_names() -> None:
     """Show the ready-made problems, the methods and the ready-made contracts."""
     from ..problems._contracts import CONTRACTS
+    from ..problems._decisions import DECISIONS
 
     problems = [[name, rmjax.problems.describe(name)] for name in rmjax.problems.names()]
     methods = [[name, method.summary] for name, method in METHODS.items()]
@@ -62,6 +63,8 @@ def list_names() -> None:
     print_table(["Problem", "What it is"], problems, left=2)
     print_table(["Method", "What it does"], methods, left=2)
     print_table(["Contract", "For `rmjax price`, `exposure` and `capital`"], contracts, left=2)
+    products = [[name, product.summary] for name, product in DECISIONS.items()]
+    print_table(["Repeated decisions", "For `rmjax price`"], products, left=2)
 
 
 for command in (run, report, book, compare, risk, fit, predict, value, price, exposure, capital):

@@ -166,8 +166,11 @@ def load_problem(name: str, advice: str = "") -> "rmjax.Problem":
     return load_object(name, rmjax.Problem, list(known), advice)
 
 
-def load_object(name: str, kind: type[Kind], ready_made: list[str], advice: str = "") -> Kind:
-    """`file.py:name`, where `name` is of that kind, or is a function that returns one."""
+def load_object(
+    name: str, kind: type[Kind], ready_made: list[str], advice: str = "", also: type | None = None
+) -> Kind:
+    """`file.py:name`, where `name` is of either kind, or is a function that returns one."""
+    kinds: Any = kind if also is None else (kind, also)
     noun, (file, _, attribute) = kind.__name__.lower(), name.rpartition(":")
     if name.endswith(".py"):
         raise ValueError(f"Name the {noun} in the file too, as in {name}:{noun}.")
@@ -175,14 +178,15 @@ def load_object(name: str, kind: type[Kind], ready_made: list[str], advice: str 
         known = ", ".join(ready_made)
         raise ValueError(f"Unknown {noun} {name!r}. Give file.py:name, or one of: {known}.")
     if not hasattr(module := _load_module(file), attribute):
-        found = ", ".join(key for key, value in vars(module).items() if isinstance(value, kind))
+        found = ", ".join(key for key, value in vars(module).items() if isinstance(value, kinds))
         raise ValueError(f"{file} defines no {attribute!r}. Its {noun}s are: {found or 'none'}.")
     defined = getattr(module, attribute)
     if callable(defined) and _needs_no_arguments(defined):
         defined = defined()
-    if not isinstance(defined, kind):
+    if not isinstance(defined, kinds):
+        names = " or ".join(f"rmjax.{x.__name__}" for x in (kind, also) if x)
         raise TypeError(
-            f"{name} must be an rmjax.{kind.__name__}, or a function without arguments that returns"
+            f"{name} must be an {names}, or a function without arguments that returns"
             f" one; got {type(defined).__name__}.{advice}"
         )
     return defined

@@ -20,6 +20,7 @@ from ._output import (
     run_record,
     run_text,
 )
+from ._policy import find_policy, show_policy
 from ._setup import noted_warnings, using_jax, without_unrolling
 
 Result: TypeAlias = "rmjax.Price | rmjax.Profile | rmjax.FutureCapital"
@@ -64,27 +65,46 @@ def price(
         int | None,
         Option(help="The nested paths that tighten the upper bound. [default: as needed]"),
     ] = None,
+    shortfall: Annotated[
+        float | None,
+        Option(help="With repeated decisions, minimise the expected shortfall at this level."),
+    ] = None,
+    fair_fee: Annotated[
+        float | None,
+        Option(help="With repeated decisions, find the `fee` at which the value is this premium."),
+    ] = None,
     seed: Seed = 0,
     float64: Float64 = False,
     json: Json = False,
     output: Output = None,
     plot: Annotated[
-        Path | None, Option(help="Plot the exercise boundary to a PNG, PDF or SVG file.")
+        Path | None, Option(help="Plot the decisions to a PNG, PDF or SVG file.")
     ] = None,
 ) -> None:
-    """Bound the price of a contract that may be exercised at any one of its dates."""
-    without_unrolling()
+    """Bound the price of a contract with early exercise, or with repeated decisions."""
     import jax
 
     from ..problems._contracts import CONTRACTS
+    from ..problems._decisions import DECISIONS
 
     require_destinations(plot, output)
     if contract in CONTRACTS and not CONTRACTS[contract].exercisable:
         advice = f"`rmjax exposure {contract}` gives its value."
         raise ValueError(f"{contract} is not an option. {advice}")
+    named, sizes = CONTRACTS | DECISIONS, {"paths": paths, "training": training}
     with noted_warnings() as warnings, using_jax(float64, on_threads=True):
-        method = rmjax.early_exercise(paths=paths, training=training, inner=inner)
-        option, start = _load_contract(contract), time.perf_counter()
+        if contract in named:
+            option = named[contract].factory()
+        else:
+            option = load_object(contract, rmjax.Contract, list(named), also=rmjax.Decisions)
+        if isinstance(option, rmjax.Decisions):
+            if inner is not None:
+                raise ValueError("--inner is for early exercise, and not for repeated decisions.")
+            policy, record = find_policy(contract, option, seed, sizes, shortfall, fair_fee)
+            return show_policy(policy, record | {"warnings": warnings}, json, output, plot)
+        if shortfall is not None or fair_fee is not None:
+            raise ValueError("--shortfall and --fair-fee are for repeated decisions.")
+        method, start = rmjax.early_exercise(**sizes, inner=inner), time.perf_counter()
         result = method(jax.random.key(seed), option)
     record = {"contract": contract} | _fields(result, "lower", "upper", "exercised", "inner")
     report(record | _contract_record(result, seed, warnings, start), json, _print_price)

@@ -64,7 +64,7 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         jumps = jumping(_total, movable, arrays, _drivers_of(live))
         rough = [i for i, x in enumerate(jumps) if x or i in choosing]
         fixed = [jax.lax.stop_gradient(x) if i in rough else x for i, x in enumerate(arrays)]
-        with _eagerly_if_known((key, fixed)):
+        with eagerly_if_known((key, fixed)):
             found = measure(key, movable(fixed), settings, one_round, growth, *rest)
         if not rough:
             return found
@@ -77,7 +77,7 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
     return measured
 
 
-def _eagerly_if_known(tree: PyTree) -> contextlib.AbstractContextManager[None]:
+def eagerly_if_known(tree: PyTree) -> contextlib.AbstractContextManager[None]:
     """Under `grad` without `jit`, steps on known values can run as in an ordinary call."""
     return contextlib.nullcontext() if is_traced(tree) else jax.core.eval_context()
 
@@ -113,7 +113,7 @@ def _with_tangents(
         ).blocks
         return take_rows(eqx.filter(blocks, eqx.is_inexact_array), None)
 
-    with _eagerly_if_known(primals):
+    with eagerly_if_known(primals):
         flat, unflatten = ravel_pytree(point)
         stencils, normals = _stencils(key, movable, arrays, chosen, has_choices)
         runs = _RUNS if len(flat) <= _RUNS else _RUNS // 2

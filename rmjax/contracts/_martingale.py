@@ -203,7 +203,7 @@ def polynomials(
     for n in range(1, DEGREES[0]):
         hermite.append((w * hermite[n] - n**0.5 * variance * hermite[n - 1]) / (n + 1) ** 0.5)
     table = jnp.stack(hermite, axis=1)
-    columns = (own[column] for own, column in zip(table, _powers(len(w)).T, strict=True))
+    columns = (own[column] for own, column in zip(table, hermite_powers(len(w)).T, strict=True))
     return functools.reduce(jnp.multiply, columns)
 
 
@@ -212,7 +212,7 @@ def _standardised(basis: StateBasis, raw: Float[Array, "candidates n"]) -> Array
 
 
 @functools.cache
-def _powers(count: int) -> Int[np.ndarray, "polynomials directions"]:
+def hermite_powers(count: int) -> Int[np.ndarray, "polynomials directions"]:
     every = itertools.product(range(DEGREES[0] + 1), repeat=count)
     powers = [p for p in every if all(sum(p) <= DEGREES[k] for k in np.flatnonzero(p))]
     return np.array(sorted(powers, key=sum))

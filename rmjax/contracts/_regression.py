@@ -67,7 +67,7 @@ def fit_step(
     The martingale replicates `next_values`, which are a function of the next state and so have no
     noise. The continuation value is fitted to `labels`, which have no error of an earlier fit.
     """
-    _, (level, _), gains = _standardise(jnp.stack([labels, next_values]))
+    _, (level, _), gains = standardise(jnp.stack([labels, next_values]))
     scale = jnp.max(jnp.where(gains > 0, 1 / gains, 0))
     y, flows = (jnp.where(scale > 0, (x - level) / scale, 0) for x in (next_values, labels))
     basis, frame = _choose_basis(data, y, exercisable)
@@ -94,7 +94,7 @@ def _mean(total: Callable[..., Array], *tiles: Array) -> Array:
     return jnp.mean(_each(total, *tiles), axis=0) / tiles[0].shape[-1]
 
 
-def _standardise(x: Float[Array, "k n"]) -> tuple[Array, Array, Array]:
+def standardise(x: Float[Array, "k n"]) -> tuple[Array, Array, Array]:
     """Rows of mean 0 and variance 1, with their means and inverse deviations.
 
     A row that varies only by rounding becomes zeros.
@@ -118,14 +118,14 @@ def _choose_basis(
     """
     start, inputs = data.start, len(data.start.state)
     raw = candidates(start.state, start.amount)
-    x, centre, gain = _standardise(raw)
+    x, centre, gain = standardise(raw)
     state = x[1 : 1 + inputs]
     smooth_or_all = np.stack([np.isin(range(len(x)), range(1, 1 + inputs)), np.ones(len(x), bool)])
 
     loadings, growth, moves = _state_moves(state, data.end.state, data.z)
     paid = jnp.sum(start.slopes * moves, axis=0, keepdims=True)
     ranked = jnp.where(start.state[None] == raw[1 + inputs :, None], moves[None], 0).sum(axis=1)
-    moves, _, move_gain = _standardise(jnp.concatenate([paid, moves, ranked]))
+    moves, _, move_gain = standardise(jnp.concatenate([paid, moves, ranked]))
 
     def explain(y: Array, x: Array) -> tuple[Array, _LinearFits]:
         found = _forward_selection(x, y, smooth_or_all)
@@ -142,7 +142,7 @@ def _choose_basis(
     placing, single = x[:, :_PLACING], jnp.eye(len(x), dtype=x.dtype)
     index *= reciprocal(jnp.std(matmul(index, placing)))
     factors = jnp.vstack([index, stretch[:, None] * single[chosen]])
-    places = _place_knots(matmul(factors, placing), y[:_PLACING], _NODES.get(inputs, _MOST_NODES))
+    places = place_knots(matmul(factors, placing), y[:_PLACING], _NODES.get(inputs, _MOST_NODES))
 
     # The first lead is the hedge, and the others are candidates in the order in which they joined
     # it. The hedge is mostly its first candidate, and the amount's gradient often vanishes.
@@ -157,7 +157,7 @@ def _state_moves(
 ) -> tuple[Array, Array, Array]:
     """The `loadings` and `growth` of a `DriverFrame`, and the state's moves that they give."""
     n = z.shape[1]
-    end, _, gain = _standardise(end)
+    end, _, gain = standardise(end)
     news = end - jnp.mean(end * state, axis=1, keepdims=True) * state
     loadings = matmul(news, z.T) / n
     # A number that was fixed earlier, such as a coupon, loads on the fresh drivers only by chance.
@@ -210,7 +210,7 @@ def _forward_selection(
     return jax.lax.map(forward, sets)
 
 
-def _place_knots(
+def place_knots(
     factors: Float[Array, "factors n"], y: Float[Array, " n"], count: int
 ) -> tuple[Array, Array, Array]:
     """Knots at the first factor's quantiles, nodes on paths, and radii that reach two neighbours.
@@ -259,7 +259,7 @@ def _solve(
         return functions(basis, raw), polynomials(directions(basis, frame, start, raw), z)
 
     x, shocks = _each(terms, start, z)
-    x, to_functions = _orthonormal(x)
+    x, to_functions = orthonormal(x)
     leverages = _each(lambda x, h: summed(x**2) * summed(h**2) / n, x, shocks)
     weights = jnp.minimum(1, _LEVERAGE / leverages)
 
@@ -307,9 +307,9 @@ def _solve(
     return matmul(found, to_functions), caps, values.ravel(), increments.ravel()
 
 
-def _orthonormal(raw: Float[Array, "tiles functions size"]) -> tuple[Array, Array]:
+def orthonormal(raw: Float[Array, "tiles functions size"]) -> tuple[Array, Array]:
     """Orthonormal functions of the same span, from rough to smooth, and their matrix."""
-    _, centre, gain = _standardise(raw[0])
+    _, centre, gain = standardise(raw[0])
     centre, gain = centre.at[0].set(0)[:, None], gain.at[0].set(1)  # the first function is 1
     counts = jnp.array([min(paths // raw.shape[-1], len(raw)) for paths in _WHITENED])
 

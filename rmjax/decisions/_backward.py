@@ -166,7 +166,7 @@ def explore(
     guide: Table | None,
     size: int,
 ) -> tuple[Grid, Int[Array, "dates 4"]]:
-    """Grids for before each date and after the last, from many habits; and the faults that they meet.
+    """Grids for before each date and after the last, from many habits; and the faults they meet.
 
     A habit is to be idle or to take some share of the range, often an end of it. Each path has one
     habit, another from a random date on, and sometimes noise. With a `guide`, paths mostly follow

@@ -213,10 +213,7 @@ def read_product(decisions: Decisions) -> Product:
     for _ in range(2):  # a start of 0 stands for 0.0, if the steps make it real
         action = trace_model("bounds", bounds, date, state, held).result[0]
         held = trace_model("step", step, date, state, held, action).result[0]
-    flat = [
-        jax.ShapeDtypeStruct((sum(x.size for x in jax.tree.leaves(x)),), dtype)
-        for x in (held, action)
-    ]
+    flat = [jax.eval_shape(Partial(flat_held, dtype=dtype), x) for x in (held, action)]
     unflatten = trace(lambda *vectors: tuple(map(_shaped_like, (held, action), vectors)), *flat)
     read = functools.partial(check_of(decisions.step, paths.program).read, takes_drivers=False)
     product = Product(

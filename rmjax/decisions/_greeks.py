@@ -6,8 +6,7 @@ meet exactly. So parameters that reach a jump, and those of `bounds` and `start`
 of two whole runs on shared paths.
 """
 
-import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,7 +21,7 @@ from .._internal._blocks import map_blocks
 from .._internal._jumps import Movable, jumping, split_off, tracers
 from .._internal._steps import step
 from .._internal._tracing import refusing_derivatives
-from ..contracts._differences import _eagerly_if_known
+from ..contracts._differences import eagerly_if_known
 from ..contracts._simulation import FIRST_ONLY, PathBlocks
 from ..sampling._differences import require_few
 from ._decisions import Product, Rule
@@ -32,34 +31,42 @@ _MOVES = 0.05 * 0.5 ** np.arange(12)  # that are tried for a difference, as shar
 _CHANGE = 0.03  # the most by which a move changes the paths' totals, as a share of their spread
 
 
-def find_jumps(product: Product) -> tuple[bool, list[Array]]:
-    """Whether the action reaches a jump, and the traced parameters that need differences."""
+class Parameters(NamedTuple):
+    """The traced arrays of a product and its goal, and the places of those that need differences."""
 
-    def total(tree: tuple[Product, Array], z: Array) -> Array:
-        product, offset = tree
-        rule = lambda *given: given[-1].least + given[-1].most + offset + z[0]
+    arrays: list[Array]
+    movable: Movable
+    rough: tuple[int, ...]
+
+
+def find_jumps(live: tuple[Product, Goal]) -> tuple[bool, Parameters]:
+    """Whether the action reaches a jump, and which parameters do."""
+
+    def total(tree: PyTree, z: Array) -> Array:
+        offset, (product, _) = tree
+
+        def rule(*given: PyTree) -> Array:
+            """An action that the bounds, the offset and the drivers all reach."""
+            return given[-1].least + given[-1].most + offset + z[0]
+
         return product.follow(rule, product.market.states(z)).amounts.sum()
 
-    offset = np.zeros((), product.start.dtype)
-    arrays, movable = split_off((product, offset), [offset, *tracers(product)])
-    drivers = jax.ShapeDtypeStruct((product.market.drivers,), product.start.dtype)
-    action, *jumps = jumping(total, movable, arrays, drivers)
-    rough = [x for x, jump in zip(arrays[1:], jumps, strict=True) if jump]
-    return action, rough + tracers((product.bounds, product.start))
+    offset, (arrays, movable) = np.zeros((), live[0].start.dtype), split_off(live, tracers(live))
+    given, every = split_off((offset, live), [offset, *tracers(live)])
+    drivers = jax.ShapeDtypeStruct((live[0].market.drivers,), offset.dtype)
+    action, *jumps = jumping(total, every, given, drivers)
+    numbered, _ = movable(range(len(arrays)))
+    limits = {x for x in jax.tree.leaves((numbered.bounds, numbered.start)) if type(x) is int}
+    rough = tuple(i for i, jump in enumerate(jumps) if jump or i in limits)
+    return action, Parameters(arrays, movable, rough)
 
 
 def with_greeks(
-    loss: Array,
-    key: PRNGKeyArray,
-    live: tuple[Product, Goal],
-    rule: Rule,
-    settings: Settings,
-    rough: list[Array],
+    loss: Array, key: PRNGKeyArray, parameters: Parameters, rule: Rule, settings: Settings
 ) -> Float[Array, ""]:
-    """The loss that `solve` found, with its derivatives to the `live` parameters."""
-    arrays, movable = split_off(live, tracers(live))
-    places = tuple(i for i, x in enumerate(arrays) if any(x is y for y in rough))
-    return _attached(arrays, (loss, key, movable, rule, settings), rough=places) if arrays else loss
+    """The loss that `solve` found, with its derivatives to the parameters."""
+    arrays, movable, rough = parameters
+    return _attached(arrays, (loss, key, movable, rule, settings), rough=rough) if arrays else loss
 
 
 @eqx.filter_custom_jvp
@@ -73,7 +80,7 @@ def _with_tangent(primals: PyTree, tangents: PyTree, *, rough: tuple[int, ...]) 
     moved, total = [i for i, x in enumerate(tangents[0]) if x is not None], jnp.zeros_like(loss)
     for slopes, is_rough in ((_along_paths, False), (_by_differences, True)):
         if chosen := tuple(i for i in moved if (i in rough) == is_rough):
-            with _eagerly_if_known(primals):
+            with eagerly_if_known(primals):
                 found = slopes(arrays, chosen, *others)
             total += sum(jnp.sum(x * tangents[0][i]) for x, i in zip(found, chosen, strict=True))
     return loss, total

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Real, Record, as_float
+from .._internal._arrays import Real, Record, as_float, reshaped
 from .._internal._checks import optional_count, poison, require
 from .._internal._steps import step, while_loop, without_derivatives
 from ..contracts._contract import Contract
@@ -44,14 +44,16 @@ class Policy(ShowsFigures, Record):
         value: on fresh paths, the mean of the amounts' sum, or the measure if one was given. So no
             best policy is worse, up to the `standard_error`.
         upper: the dual bound on the best mean, with its own standard error. It is infinite if there
-            is none: with a measure or infinite bounds, or with over three numbers held or chosen.
-        paths: how many measured the value. This depends on the draws, so under `jit` it is an array.
+            is none: with a measure, or with over three numbers held or in the action.
+        mean_actions: at each date.
+        paths: how many measured the value. Under `jit` this is an array.
         times: of the dates.
     """
 
     value: Float[Array, ""]
     standard_error: Float[Array, ""]
     upper: Estimate
+    mean_actions: Float[Array, " dates *shape"]
     paths: Int[ArrayLike, ""]
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
     _product: Product = eqx.field(repr=False)
@@ -117,15 +119,15 @@ def best_policy(
     steps: int | None = None,
     drivers: Drivers | None = None,
 ) -> Callable[[PRNGKeyArray, Decisions], Policy]:
-    """The policy with the greatest mean of the amounts' sum, or the least `measure(-sums, weights)`.
+    """The policy whose amounts' sum has the greatest mean, or the least `measure(-sums, weights)`.
 
     For the mean, with at most three numbers held and three in the action, it regresses backwards on
     a grid of what is held, which finds kinks and all-or-nothing choices, and gives a dual bound.
     Otherwise, or if that bound is over 0.5% away, it trains a network by gradients through the
     simulator. Where there are several rules, independent paths choose among them.
 
-    `jax.grad` of the `value` holds the policy fixed. A parameter of `bounds` or `start`, or one that
-    moves a jump, gets the difference of two whole runs instead.
+    `jax.grad` of the `value` holds the policy fixed. A parameter of `bounds` or `start`, or one
+    that moves a jump, gets the difference of two whole runs instead.
 
     Args:
         measure: a JAX function `f(losses, weights)`, such as those of `rmjax.measures`. The best
@@ -152,14 +154,15 @@ def best_policy(
     def learn(key: PRNGKeyArray, decisions: Decisions) -> Policy:
         product = read_product(decisions)
         goal = read_goal(measure, sizes.fresh_blocks(key, product.market), product.start.dtype)
-        action_jumps, rough = find_jumps(product)
+        action_jumps, parameters = find_jumps((product, goal))
         years = decisions.times or tuple(range(1, product.market.dates + 1))
         settings = Settings(sizes, steps, years, action_jumps)
         with without_derivatives((key, product, goal)) as plain:
             found = solve(*plain, settings)
-        loss = with_greeks(found.loss.value, key, (product, goal), found.rule, settings, rough)
+        loss = with_greeks(found.loss.value, key, parameters, found.rule, settings)
         value, upper = _values(loss, found.loss.standard_error, found.gap, goal.is_mean)
-        figures = value, found.loss.standard_error, upper, found.paths
+        actions = reshaped(found.actions, product.market.dates, *product.unflatten.result[1].shape)
+        figures = value, found.loss.standard_error, upper, actions, found.paths
         return Policy(*figures, decisions.times, product, found.rule, found.sample)
 
     return learn

@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._internal._arrays import matmul
-from ..contracts._martingale import StateBasis, _powers, functions, polynomials
-from ..contracts._regression import _orthonormal, _place_knots, _standardise, in_tiles
+from ..contracts._martingale import StateBasis, functions, hermite_powers, polynomials
+from ..contracts._regression import in_tiles, orthonormal, place_knots, standardise
 from ..proxies._standard import reciprocal
 
 _FACTORS, _AXES, _CURVED = 12, 8, 3  # the most directions: of the market, of drivers, and curved
@@ -62,7 +62,7 @@ class NodeFits(NamedTuple):
 def _terms(functions: Array, axes: Array, z: Array) -> Array:
     """Polynomials that matter less take fewer of the functions."""
     curved = axes[:_CURVED, :, None]
-    shocks, powers = polynomials(curved, z), _powers(len(curved))
+    shocks, powers = polynomials(curved, z), hermite_powers(len(curved))
     pairs = [(x, _LINEAR if k else len(functions)) for k, x in enumerate(matmul(axes, z))]
     for shock, power in zip(shocks, powers, strict=True):
         if power.sum() == 2 or power.sum() == power[0] > 2:
@@ -80,7 +80,7 @@ def fit_nodes(
     """Least squares. Of the inputs `x`, so many are the market's own numbers."""
     n, level = len(labels), jnp.mean(labels, axis=0)
     labels -= level[None]
-    standard, centre, gain = _standardise(x)
+    standard, centre, gain = standardise(x)
     sizes, vectors = jnp.linalg.eigh(matmul(standard, standard.T) / n)
     white = vectors.T * jnp.where(sizes > _REDUNDANT, jax.lax.rsqrt(sizes), 0)[:, None]
     slopes = matmul(jnp.concatenate([matmul(white, standard), z]), labels)
@@ -88,10 +88,10 @@ def fit_nodes(
     stretch = jnp.maximum((weights * reciprocal(weights[0])) ** 0.25, _LEAST_STRETCH)
     factors = stretch[:, None] * matmul(directions, white)
     count = _CENTRES[min(markets, len(_CENTRES))]
-    places = _place_knots(matmul(factors, standard[:, :_PLACING]), labels[:_PLACING].mean(1), count)
+    places = place_knots(matmul(factors, standard[:, :_PLACING]), labels[:_PLACING].mean(1), count)
     basis = StateBasis(centre, gain, factors, *places, jnp.zeros(0, x.dtype))
     raw = functions(basis, x)
-    whitening = _orthonormal(in_tiles(raw))[1][::-1]
+    whitening = orthonormal(in_tiles(raw))[1][::-1]
     smooth = matmul(whitening, raw)
     _, axes = _leading(slopes[len(x) :], active, _AXES)
 

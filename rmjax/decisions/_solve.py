@@ -36,8 +36,8 @@ from ..core._measures import Estimate, Measure, mean_and_error
 from ..core._reading import trace_model
 from ._backward import NODES, Table, explore, hindsight, regress, suits_a_grid
 from ._decisions import Action, Course, Product, Rule, count_faults, idle, require_sound
-from ._grid import Grid
 from ._descent import BATCH, STEPS, train, untrained
+from ._grid import Grid
 
 _ERROR, _MOST_ROUNDS = 0.0005, 16  # default paths grow by rounds until a mean has this error
 _WIDE_GAP = 0.005  # of the value; where the dual bound is further off, a network is tried too
@@ -106,6 +106,7 @@ class Solution(NamedTuple):
     rule: Rule
     loss: Estimate
     gap: Estimate
+    actions: Float[Array, "dates actions"]
     paths: Count
     sample: SamplePaths
 
@@ -145,7 +146,12 @@ def solve(key: PRNGKeyArray, product: Product, goal: Goal, settings: Settings) -
         rounds = wanted_rounds(first.blocks, _ERROR, most)
     found, count = mean_of_rounds(first, lambda turn: measured(rule, for_value, turn)[0], rounds)
     return Solution(
-        rule, _with_error(found, valid), gap, count * source.blocks * source.size, sample
+        rule,
+        _with_error(found, valid),
+        gap,
+        found.actions,
+        count * source.blocks * source.size,
+        sample,
     )
 
 
@@ -173,8 +179,8 @@ def _learn_table(
 ) -> tuple[_Attempt, Float[Array, "n drivers"]]:
     """The last attempt, and its fresh paths' drivers.
 
-    Bounds may be infinite, or far wider than any good action. The search is then widened or narrowed,
-    and the grids follow the attempt before.
+    Bounds may be infinite, or far wider than any good action. The search is then widened or
+    narrowed, and the grids follow the attempt before.
     """
     (for_paths, for_habits, for_trial), market = split(key, 3), product.market
     fresh, size = settings.paths.fresh_blocks(for_trial, market), NODES[len(product.start)]
@@ -197,7 +203,7 @@ def _learn_table(
 
     def attempt(grids: Grid, reach: Array, number: Count, before: Array, valid: Valid) -> _Attempt:
         table = regress(product, grids, reach, order, z, size)
-        earned, _, sample = _totals(product, table, table, trial)
+        earned, *_, sample = _totals(product, table, table, trial)
         return _judged(table, earned, sample.courses, number, before, valid)
 
     def again(last: _Attempt) -> _Attempt:
@@ -275,10 +281,11 @@ _markets = step(Product.markets)
 
 
 class _Losses(NamedTuple):
-    """The goal on a round of paths, and on each of its blocks."""
+    """The goal on a round of paths and on each of its blocks, and the mean actions."""
 
     whole: Float[Array, ""]
     blocks: Float[Array, " blocks"]
+    actions: Float[Array, "dates actions"]
 
 
 def _round(
@@ -287,9 +294,9 @@ def _round(
     def one(number: Count) -> PyTree:
         return _totals(product, rule, hedge, source.draw(product.market, number))
 
-    totals, faults, sample = source.one_round(one, turn, "Measuring")
+    totals, actions, faults, sample = source.one_round(one, turn, "Measuring")
     valid = require_sound(on_host(faults).sum(axis=0))
-    losses = _losses(goal, totals, valid)
+    losses = _losses(goal, totals, actions, valid)
     require(
         all_finite(losses.blocks) & all_finite(losses.whole),
         "The amounts are finite, but their measure is not. Look for an overflow, or use float64.",
@@ -300,15 +307,16 @@ def _round(
 @step
 def _totals(
     product: Product, rule: Rule, hedge: Table | None, z: Float[Array, "n drivers"]
-) -> tuple[Float[Array, " n"], Int[Array, "dates 4"], SamplePaths]:
-    """Each path's sum of amounts, less the martingale of any `hedge`."""
+) -> tuple[Float[Array, " n"], Float[Array, "dates actions"], Int[Array, "dates 4"], SamplePaths]:
+    """Each path's sum of amounts, less the martingale of any `hedge`; and the mean actions."""
     markets = product.markets(z)
     courses = jax.vmap(Partial(Product.follow, product, rule))(markets)
     totals = courses.amounts.sum(axis=1)
     if hedge is not None:
         totals -= hedge.martingale(product, z, markets, courses.held)
     sample = SamplePaths(product.flat_markets(markets), courses)
-    return totals, count_faults(product, markets, courses), take_rows(sample, np.s_[:_KEPT])
+    faults = count_faults(product, markets, courses)
+    return totals, courses.actions.mean(axis=0), faults, take_rows(sample, np.s_[:_KEPT])
 
 
 def equally_weighted(measure: Traced, totals: Float[Array, " n"]) -> Float[Array, ""]:
@@ -316,9 +324,12 @@ def equally_weighted(measure: Traced, totals: Float[Array, " n"]) -> Float[Array
 
 
 @step
-def _losses(goal: Goal, totals: Float[Array, "blocks size"], valid: Valid) -> _Losses:
+def _losses(
+    goal: Goal, totals: Float[Array, "blocks size"], actions: Array, valid: Valid
+) -> _Losses:
     blocks = jax.vmap(Partial(equally_weighted, goal.block))(totals)
-    return _Losses(poison(valid, equally_weighted(goal.round, totals.ravel())), blocks)
+    whole = poison(valid, equally_weighted(goal.round, totals.ravel()))
+    return _Losses(whole, blocks, actions.mean(axis=0))
 
 
 @functools.partial(step, work="brief")

@@ -88,8 +88,8 @@ def option_hedge(
     """A sold call, and the stock that hedges it, traded at even dates from today on.
 
     The market is the price and its variance, under Heston's model with a rate of 0. The action is
-    the next holding, from 0 to `limit`, and what is held is the last one. A trade costs `cost` times
-    its value. At maturity the call is paid and the stock is counted at its price. The premium is
+    the next holding, from 0 to `limit`, and what is held is the last one. A trade costs `cost`
+    times its value. At maturity the call is paid, and the stock counts at its price. The premium is
     not among the amounts, so a risk measure of their sum is the price to ask.
     """
     require(0 < maturity < np.inf, "maturity must be positive.")
@@ -102,9 +102,9 @@ def option_hedge(
 
 
 class NamedDecisions(NamedTuple):
-    """`shortfall` is the level of the ES that the holder minimises, if not the mean is wanted."""
+    """`shortfall` is the level of the ES that the holder minimises, or None for the mean."""
 
-    factory: Callable[[], Decisions]
+    factory: Callable[..., Decisions]
     summary: str
     shortfall: float | None = None
 
