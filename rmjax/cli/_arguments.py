@@ -186,8 +186,8 @@ def load_object(
     if not isinstance(defined, kinds):
         names = " or ".join(f"rmjax.{x.__name__}" for x in (kind, also) if x)
         raise TypeError(
-            f"{name} must be an {names}, or a function without arguments that returns"
-            f" one; got {type(defined).__name__}.{advice}"
+            f"{name} must be an {names}, or a function without arguments that returns one;"
+            f" got {type(defined).__name__}.{advice}"
         )
     return defined
 

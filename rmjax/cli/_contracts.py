@@ -101,11 +101,13 @@ def price(
             if inner is not None:
                 raise ValueError("--inner is for early exercise, and not for repeated decisions.")
             policy, record = find_policy(contract, option, seed, sizes, shortfall, fair_fee)
-            return show_policy(policy, record | {"warnings": warnings}, json, output, plot)
-        if shortfall is not None or fair_fee is not None:
+        elif shortfall is not None or fair_fee is not None:
             raise ValueError("--shortfall and --fair-fee are for repeated decisions.")
-        method, start = rmjax.early_exercise(**sizes, inner=inner), time.perf_counter()
-        result = method(jax.random.key(seed), option)
+        else:
+            method, start = rmjax.early_exercise(**sizes, inner=inner), time.perf_counter()
+            result = method(jax.random.key(seed), option)
+    if isinstance(option, rmjax.Decisions):
+        return show_policy(policy, record | {"warnings": warnings}, json, output, plot)
     record = {"contract": contract} | _fields(result, "lower", "upper", "exercised", "inner")
     report(record | _contract_record(result, seed, warnings, start), json, _print_price)
     _write_by_date(output, result, ["exercised"])

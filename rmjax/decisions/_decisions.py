@@ -223,7 +223,7 @@ def read_product(decisions: Decisions) -> Product:
         unflatten,
         flat_held(decisions.start, dtype),
     )
-    rest = Partial(_idle_total, replace(product, step=None))
+    rest = Partial(_some_total, replace(product, step=None))
     check_of(decisions.step, paths.program).run("step", product.step, rest, [shape], dtype)
     return product
 
@@ -287,9 +287,10 @@ def _flat_step(step: Step, unflatten: Traced, date: Date, market: PyTree, *flat:
     return flat_held(after, flat[0].dtype), amount
 
 
-def _idle_total(product: Product, step: Traced, z: Array) -> Float[Array, ""]:
-    product = replace(product, step=step)
-    return product.follow(idle, product.market.paths(z)).amounts.sum()
+def _some_total(product: Product, step: Traced, z: Array) -> Float[Array, ""]:
+    """The total of a holder who acts a little at each date, for the check of the model."""
+    product, markets = replace(product, step=step), product.market.paths(z)
+    return product.follow(lambda *given: given[-1].within(1).most, markets).amounts.sum()
 
 
 def idle(product: Product, date: Date, market: PyTree, held: Held, bounds: Range) -> Action:

@@ -24,10 +24,11 @@ from ._decisions import Action, Course, Held, Product, Range, count_faults
 
 BATCH, STEPS = 512, 2_000
 _WIDTH, _MOST_WIDTH = 24, 128  # of the hidden layers, which get 8 more units for each action
-_RATE = 0.02  # Adam's, at its peak
+_RATES = 0.02, 0.003  # Adam's at its peak, without noise and with it
 _SOFTNESS = 0.5, 0.01  # of the bounds in training, at first and at last, as a share of the reach
-_NOISE = 0.8, 0.2  # of the actions for the likelihood ratio, in the same terms
+_NOISE = 0.8, 0.4  # of the actions for the likelihood ratio, in the same terms
 _TRIALS, _DAMPING = 6, 0.7  # of the search for the reach, which costs in its square would upset
+_OVERSHOOT = 1.25  # of a squashed output, so that it can reach the bounds
 _FAR = 1e6  # so many reaches away, a bound is as good as infinite
 
 
@@ -50,6 +51,7 @@ class Network(eqx.Module):
     Attributes:
         centre, gain: standardise the market, what is held, and two functions of the date.
         rigid: whether derivatives leave the actions fixed.
+        squashed: whether the outputs are bounded, so that noise can always reach another action.
     """
 
     weights: Weights
@@ -57,6 +59,7 @@ class Network(eqx.Module):
     gain: Float[Array, " inputs"]
     reach: Float[Array, ""]
     rigid: bool = eqx.field(static=True)
+    squashed: bool = eqx.field(static=True, default=False)
 
     def __call__(
         self, product: Product, date: Date, market: PyTree, held: Held, bounds: Range
@@ -72,6 +75,7 @@ class Network(eqx.Module):
         hidden = jax.nn.relu(matmul(x, w.first) + w.by_date[date])
         hidden = jax.nn.relu(matmul(hidden, w.second) + w.bias)
         output = (matmul(hidden, w.last) + matmul(x, w.direct) + w.offset) * jnp.exp(w.log_gain)
+        output = _OVERSHOOT * jnp.tanh(output) if self.squashed else output
         least, most = bounds.within(self.reach)
         return (least + most) / 2 + (most - least) / 2 * output, (most - least) / 2
 
@@ -147,6 +151,7 @@ def train(
     """Minimise the measure of batches, which are consecutive paths and so evenly spread."""
     import optax
 
+    network = replace(network, squashed=with_noise)
     dtype, batches = product.start.dtype, length(markets) // BATCH
 
     def loss(weights: Weights, number: Array) -> Float[Array, ""]:
@@ -167,7 +172,7 @@ def train(
 
     def rate(number: Array) -> Array:
         done = (number + 1) / (steps + 1)
-        return _RATE * jnp.minimum(20 * done, 1 - done)
+        return _RATES[with_noise] * jnp.minimum(20 * done, 1 - done)
 
     optimizer = optax.flatten(optax.chain(optax.zero_nans(), optax.adam(rate, b2=0.99, eps=1e-20)))
     start = Descent(network.weights, optimizer.init(network.weights))

@@ -57,6 +57,8 @@ def costs_of(problem: Problem) -> Costs:
     """Count the work in a problem's traced functions. A NumPy `outer` is taken to be cheap."""
     outer, inner, drivers = problem.outer, problem.inner, outer_size(problem)
     scenario = _work(outer.program.jaxpr) if isinstance(outer, Traced) else _HOST * drivers
+    if isinstance(problem.features, Traced):
+        scenario += _work(problem.features.program.jaxpr)
     path, loss = 0.0, _OUTSIDE
     if isinstance(inner, Traced) and not inner.program.calls_back:
         leaves = len(jax.tree.leaves(outer.result))  # type: ignore[attr-defined]
