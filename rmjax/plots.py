@@ -250,11 +250,12 @@ def policy_actions(
     markets, courses = policy._sample
     given = {"market": (markets, market), "held": (courses.held, held)}
     shown = {}
-    for name, (x, index) in (given | {"action": (courses.actions, action)}).items():
-        if not 0 <= index < x.shape[2]:
-            raise ValueError(f"{name} must lie in 0 to {x.shape[2] - 1}; got {index}.")
-        label = name.title() + f" {index}" * (x.shape[2] > 1)
-        shown[label] = np.asarray(x)[: _MOST_DECISIONS // x.shape[1] + 50, :, index]
+    for name, (values, index) in (given | {"action": (courses.actions, action)}).items():
+        _, dates, count = values.shape
+        if not 0 <= index < count:
+            raise ValueError(f"{name} must lie in 0 to {count - 1}; got {index}.")
+        label = name.title() + f" {index}" * (count > 1)
+        shown[label] = np.asarray(values)[: _MOST_DECISIONS // dates + 50, :, index]
     label, actions = shown.popitem()
     x, name = _date_axis(policy.times, actions.shape[1])
     spread = np.random.default_rng(0).uniform(-0.3, 0.3, actions.shape) * np.ptp(x) / len(x)

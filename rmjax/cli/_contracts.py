@@ -91,7 +91,8 @@ def price(
     if contract in CONTRACTS and not CONTRACTS[contract].exercisable:
         advice = f"`rmjax exposure {contract}` gives its value."
         raise ValueError(f"{contract} is not an option. {advice}")
-    named, sizes = CONTRACTS | DECISIONS, {"paths": paths, "training": training}
+    sizes: Record = {"paths": paths, "training": training}
+    named = CONTRACTS | DECISIONS
     with noted_warnings() as warnings, using_jax(float64, on_threads=True):
         if contract in named:
             option = named[contract].factory()

@@ -119,7 +119,7 @@ def _best(
         [0 * spread[:1], spread, *(around / 2**k for k in range(1, halvings + 1))]
     )
 
-    def attempt(best: tuple[Array, Action], row: tuple[Array, Array]) -> tuple[PyTree, None]:
+    def attempt(best: tuple[Array, Action], row: PyTree) -> tuple[PyTree, None]:
         number, move = row
         origin = jnp.where((number > 0) & (number <= len(spread)), least, best[1])
         action = jnp.clip(origin + move * (most - least), least, most)

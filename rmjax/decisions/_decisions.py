@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -75,7 +75,7 @@ class Decisions(Record):
         times: ArrayLike | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:
-        self.paths, self.bounds, self.step = map(as_pytree, (paths, bounds, step))
+        self.paths, self.bounds, self.step = as_pytree(paths), as_pytree(bounds), as_pytree(step)
         self.start = on_device(start)
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         self.shape = tuple(require_count(size, "Each size in shape") for size in sizes)
@@ -83,12 +83,8 @@ class Decisions(Record):
         self.dtype = None if dtype is None else require_precision(dtype)
 
 
-class Rule(Protocol):
-    """The action on one path. It lies within the bounds, which do not cross."""
-
-    def __call__(
-        self, product: "Product", date: Date, market: PyTree, held: Held, bounds: "Range"
-    ) -> Action: ...
+# The action on one path, from the product, the date, the market, what is held and the bounds.
+Rule = Callable[["Product", Date, PyTree, Held, "Range"], Action]
 
 
 class Range(NamedTuple):
@@ -267,11 +263,14 @@ def _shaped_like(example: PyTree, flat: Float[Array, " size"]) -> PyTree:
     """Whole numbers and flags are rounded, since the nodes of a grid may lie between them."""
     leaves, structure = jax.tree.flatten(example)
     parts = jnp.split(flat, np.cumsum([x.size for x in leaves], dtype=int))
-    return structure.unflatten(
-        (x if jnp.issubdtype(like.dtype, jnp.floating) else jnp.round(x))
-        .reshape(like.shape)
-        .astype(like.dtype)
-        for x, like in zip(parts, leaves, strict=False)
+    return jax.tree.unflatten(
+        structure,
+        [
+            (x if jnp.issubdtype(like.dtype, jnp.floating) else jnp.round(x))
+            .reshape(like.shape)
+            .astype(like.dtype)
+            for x, like in zip(parts, leaves, strict=False)
+        ],
     )
 
 

@@ -32,7 +32,7 @@ _CHANGE = 0.03  # the most by which a move changes the paths' totals, as a share
 
 
 class Parameters(NamedTuple):
-    """The traced arrays of a product and its goal, and the places of those that need differences."""
+    """The traced arrays of a product and its goal, and the places of those that are differenced."""
 
     arrays: list[Array]
     movable: Movable
@@ -125,7 +125,8 @@ def _by_differences(
     points, widths = _moved_points(arrays, chosen, key, movable, rule, settings)
 
     def run(row: Float[Array, "1 numbers"]) -> Float[Array, " 1"]:
-        return take_rows(solve(key, *live(unflatten(row[0]), None), settings).loss.value, None)
+        product, goal = live(unflatten(row[0]), None)
+        return take_rows(solve(key, product, goal, settings).loss.value, None)
 
     below, above = map_blocks(run, points, 1).reshape(2, -1)
     return unflatten((above - below) / widths)

@@ -14,7 +14,7 @@ from .._internal._arrays import Real, Record, as_float, reshaped
 from .._internal._checks import optional_count, poison, require
 from .._internal._steps import step, while_loop, without_derivatives
 from ..contracts._contract import Contract
-from ..contracts._simulation import PathSettings
+from ..contracts._simulation import Count, PathSettings
 from ..contracts._traced import Date
 from ..core._measures import Estimate, Measure
 from ..core._risk import Printout, ShowsFigures, counted, with_error
@@ -54,7 +54,7 @@ class Policy(ShowsFigures, Record):
     standard_error: Float[Array, ""]
     upper: Estimate
     mean_actions: Float[Array, " dates *shape"]
-    paths: Int[ArrayLike, ""]
+    paths: Count
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
     _product: Product = eqx.field(repr=False)
     _rule: Rule = eqx.field(repr=False)
@@ -78,7 +78,8 @@ class Policy(ShowsFigures, Record):
     def contract(self) -> Contract:
         """The amounts of a holder who follows the policy. Its state is a `PolicyState`."""
         market, paths = self._product.market, Partial(_states, self._product, self._rule)
-        return Contract(paths, _amount, market.shape, times=self.times, dtype=market.dtype)
+        times = None if self.times is None else np.array(self.times)
+        return Contract(paths, _amount, market.shape, times=times, dtype=market.dtype)
 
     def _figures(self) -> Printout:
         rows = [["Value of the policy", with_error(self.value, self.standard_error)]]

@@ -109,8 +109,8 @@ def _leading(
 
     The values' common move and the moves of their differences count alike.
     """
-    parts = slopes, slopes - jnp.mean(slopes, axis=1, keepdims=True)
-    parts = (x * reciprocal(jnp.max(abs(x))) for x in parts)
+    differences = slopes - jnp.mean(slopes, axis=1, keepdims=True)
+    parts = (x * reciprocal(jnp.max(abs(x))) for x in (slopes, differences))
     moments = sum(matmul(x, x.T) * reciprocal(jnp.sum(x**2)) for x in parts)
     weights, vectors = jnp.linalg.eigh(moments - jnp.diag(~active).astype(slopes.dtype))
     return weights[::-1][:most].clip(0), (vectors.T * active[None])[::-1][:most]

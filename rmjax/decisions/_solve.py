@@ -29,6 +29,7 @@ from ..contracts._simulation import (
     PathBlocks,
     PathSettings,
     mean_of_rounds,
+    stacked,
     wanted_rounds,
 )
 from ..contracts._traced import Date, TracedContract, in_time_order
@@ -115,7 +116,9 @@ def solve(key: PRNGKeyArray, product: Product, goal: Goal, settings: Settings) -
     for_table, for_network, for_choice, for_value = split(key, 4)
     fresh = functools.partial(settings.paths.fresh_blocks, contract=product.market)
     rules: list[Rule] = []
-    hedge, valid, wide = None, np.True_, np.True_
+    hedge: Table | None = None
+    valid: Valid = np.True_
+    wide: Valid = np.True_
     gap = Estimate(*np.array([np.inf, 0], product.start.dtype))
     if suits_a_grid(product) and (goal.is_mean or settings.action_jumps):
         tried, z = _learn_table(for_table, product, settings)
@@ -137,7 +140,7 @@ def solve(key: PRNGKeyArray, product: Product, goal: Goal, settings: Settings) -
 
     rule, source = rules[0], fresh(for_value)
     if len(rules) > 1:
-        losses = on_host([measured(x, for_choice)[0].whole for x in rules])
+        losses = stacked([measured(x, for_choice)[0].whole for x in rules])
         rule = Choice(rules, losses.argmin()) if is_traced(losses) else rules[int(losses.argmin())]
     first, sample = measured(rule, for_value)
     rounds: Count = 1
@@ -159,17 +162,17 @@ class _Attempt(NamedTuple):
     """A table, and what it did on a block of fresh paths.
 
     Attributes:
-        reach: for another attempt, which is wanted unless this one has `settled`.
+        reach: for another attempt, which is wanted if this one is `unsettled`.
         coverage: the least share of an axis's cells that the paths spanned.
         confined: whether the table's reach held an action back.
     """
 
     table: Table
-    number: Int[Array, ""]
+    number: Count
     earned: Float[Array, " n"]
     reach: Float[Array, ""]
     coverage: Float[Array, ""]
-    settled: Bool[Array, ""]
+    unsettled: Bool[Array, ""]
     confined: Bool[Array, ""]
     valid: Valid
 
@@ -189,7 +192,7 @@ def _learn_table(
     def guess() -> Array:
         return _WIDER * untrained(for_habits, product, _markets(product, trial), False)[0].reach
 
-    reach = cond(on_host(_is_unbounded(product, trial)), guess, lambda: far)
+    reach = cond(_is_unbounded(product, trial), guess, lambda: far)
     grids, faults = explore(for_habits, product, trial, reach, None, size)
     valid = require_sound(faults)
     if not is_traced(grids):  # a short lattice needs few nodes
@@ -213,7 +216,7 @@ def _learn_table(
         )
 
     first = attempt(grids, reach, np.int32(0), far, valid & order[1].valid)
-    return while_loop(lambda x: ~on_host(x.settled), again, first), trial
+    return while_loop(lambda last: last.unsettled, again, first), trial
 
 
 def _draw(source: PathBlocks, market: TracedContract, paths: int) -> Float[Array, "n drivers"]:
@@ -246,11 +249,11 @@ def _judged(
     cells = (grids.counts() - 1).sum(axis=0)
     coverage = jnp.min(jnp.where(cells > 0, (high - low).sum(axis=0) / cells, 1))
     coarse = (coverage < _COVERAGE) & ((number == 0) | (coverage > _PROGRESS * before))
-    settled = (number + 1 >= _MOST_ATTEMPTS) | ~(confined | coarse | (used < room / _ZOOM))
+    unsettled = (confined | coarse | (used < room / _ZOOM)) & (number + 1 < _MOST_ATTEMPTS)
     narrower = jnp.clip(2 * used, room / _ZOOM**2, table.reach)
     reach = jnp.where(confined, _WIDER * table.reach, narrower)
     return _Attempt(
-        table, number + 1, earned, reach, coverage, settled, confined, jnp.asarray(valid)
+        table, number + 1, earned, reach, coverage, unsettled, confined, jnp.asarray(valid)
     )
 
 
