@@ -1,7 +1,7 @@
 """Policies for products with repeated decisions, by default settings, beside a grid's values.
 
 Each product runs in a new process, whose seconds include starting Python and compiling. The last
-four were written after the method was fixed. A shortfall is from the grid, or else from the bound.
+four were not used to develop the method. A shortfall is from the grid, or else from the bound.
 """
 
 import functools

@@ -27,6 +27,7 @@ _LINEAR, _SQUARE, _OTHER = 32, 16, 6  # functions for: a later axis, the first's
 _LEAST_STRETCH = 0.2  # of a factor that seems not to matter
 _REDUNDANT = 1e-4  # a combination of the standardised inputs with less variance is dropped
 _RIDGE = 1e-5, 1e-3  # for the value, and for the martingale
+_CAP = 3.0  # on the martingale's functions, or one that few paths determine could be wild
 _PLACING = 1_024  # paths from which the knots and the centres are placed
 
 
@@ -61,7 +62,7 @@ class NodeFits(NamedTuple):
 
 def _terms(functions: Array, axes: Array, z: Array) -> Array:
     """Polynomials that matter less take fewer of the functions."""
-    curved = axes[:_CURVED, :, None]
+    curved, functions = axes[:_CURVED, :, None], jnp.clip(functions, -_CAP, _CAP)
     shocks, powers = polynomials(curved, z), hermite_powers(len(curved))
     pairs = [(x, _LINEAR if k else len(functions)) for k, x in enumerate(matmul(axes, z))]
     for shock, power in zip(shocks, powers, strict=True):

@@ -172,7 +172,7 @@ class _Attempt(NamedTuple):
     earned: Float[Array, " n"]
     reach: Float[Array, ""]
     coverage: Float[Array, ""]
-    unsettled: Bool[Array, ""]
+    unsettled: Valid
     confined: Bool[Array, ""]
     valid: Valid
 
