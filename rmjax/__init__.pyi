@@ -97,6 +97,7 @@ from .estimators.transforms._importance import importance_sampled as importance_
 from .estimators.transforms._importance import tail_focused as tail_focused
 from .estimators.transforms._repeat import repeat as repeat
 from .estimators.transforms._repeat import to_tolerance as to_tolerance
+from .estimators.transforms._within_budget import within_budget as within_budget
 from .io._saving import load as load
 from .io._saving import save as save
 from .proxies.closed_form._conditional import conditional as conditional

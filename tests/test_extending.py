@@ -1,5 +1,6 @@
 """The manual's page on extending: its copy of `estimate` is the real one, and can be changed."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -28,8 +29,9 @@ def with_line(line):
 
 
 @pytest.fixture(scope="module")
-def page():
-    return run(BODY, *OTHERS)
+def page(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("page")):
+        return run(BODY, *OTHERS)
 
 
 def test_the_page_uses_only_public_names():
@@ -66,6 +68,7 @@ def test_a_users_own_parts_count_their_cost_and_are_confirmed(page):
     assert page["checked"].evaluations == 2 * 20_000 + 4_608  # nine replicates of 512
     assert page["fitted"].evaluations == 20_000
     assert page["sampled"].evaluations == 20_000
+    assert page["later"].expected_shortfall == pytest.approx(SHORTFALL, rel=0.02)
     for name in ("fitted", "sampled", "checked"):
         low, high = rmjax.verify(key, problem, page[name], samples=2**15).interval
         assert low < SHORTFALL < high

@@ -21,6 +21,7 @@ from ..core._problem import Problem, driver_dtype, given_count, outer_size, requ
 from ..core._risk import Estimator, Risk, summarise
 from ..estimators._named import ALIASES, METHODS, named_estimator
 from ..estimators.methods._nested import conditional_values
+from ..estimators.transforms._within_budget import size_for
 from ..sampling._drivers import draw_rows, padded, sobol
 from ..sampling._scenarios import given_scenarios, require_tail
 from ._runs import Row, Study
@@ -263,7 +264,22 @@ def _function_entrant(name: str, function: Callable[..., Any]) -> Entrant:
             " takes other sizes, as in lambda budget: rmjax.nested(outer=budget // 50, inner=50)."
         )
 
+    sizes: dict[tuple[str, int], int] = {}  # by problem and budget, the size that spends it
+
     def run(key: PRNGKeyArray, case: Case, cost: Allowance) -> Risk:
+        def at(size: int) -> Estimator:
+            return lambda key, problem: call(key, case._replace(problem=problem), Allowance(size))
+
+        if cost.budget is None or not (has_budget or "budget" in accepted):
+            return call(key, case, cost)
+        if (cell := (case.name, cost.budget)) not in sizes:
+            case.figures(risk := call(key, case, cost))
+            sizes[cell] = size_for(at, key, case.problem, cost.budget, risk.evaluations)[0]
+            if sizes[cell] == cost.budget:
+                return risk
+        return at(sizes[cell])(key, case.problem)
+
+    def call(key: PRNGKeyArray, case: Case, cost: Allowance) -> Risk:
         settings = {"level": case.level, "threshold": case.threshold} | cost._asdict()
         keywords = {
             k: value for k, value in settings.items() if k in accepted and value is not None

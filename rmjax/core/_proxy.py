@@ -165,6 +165,7 @@ class Abilities(NamedTuple):
             state, whichever fits better.
         weighs_derivatives: whether it honours the sample's `derivative_weights`.
         many_outputs: whether it takes several labels a row.
+        most_rows: the most rows that it takes, if there is a limit.
     """
 
     name: str = "fit"
@@ -173,6 +174,7 @@ class Abilities(NamedTuple):
     inputs: Literal["any", "own", "state", "either"] = "any"
     weighs_derivatives: bool = False
     many_outputs: bool = False
+    most_rows: int | None = None
 
     @property
     def uses_derivatives(self) -> bool:

@@ -81,8 +81,8 @@ class Plan:
         turned: whether Sobol's first column goes along the paths' steepest direction.
         stretch: the paths' standard deviation along that direction.
         rolled: the calls that a run with a `start` was given, from which its sizes follow.
-        probes, worth: the calls that tested the start's rows, and how many new rows would teach as
-            much as the proxy has then learned.
+        probes, worth: the calls that tested the start's rows or found a fit's derivatives, and how
+            many new rows would teach as much as the proxy has then learned.
     """
 
     levels: tuple[float, ...]

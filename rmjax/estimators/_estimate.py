@@ -12,12 +12,14 @@ from ..core._estimator import estimating
 from ..core._measures import Measure, require_measures
 from ..core._numpy_models import resumable
 from ..core._problem import Problem, require_problem
+from ..core._proxy import Fit, require_fit
 from ..core._risk import Estimator, Plan, Risk
 from ..sampling._scenarios import require_levels
 from ._today import checked_today, sizes_beside, with_today
 from .engine._clock import run_for
 from .engine._cost import costs_of
 from .engine._learn import learn
+from .engine._own_fit import gets_derivatives, with_fit
 from .engine._plan import LEAST_CALLS, USUAL_CALLS, given_plan, plan_for
 from .engine._replicate import replicate
 from .engine._report import report
@@ -45,6 +47,7 @@ def estimate(
     measures: Mapping[str, Measure] | None = None,
     today: Float[ArrayLike, ""] | Problem | None = None,
     start: Risk | None = None,
+    fit: Fit | None = None,
 ) -> Risk:
     """A problem's risk, with its standard errors.
 
@@ -91,12 +94,15 @@ def estimate(
         start: an earlier result, whose `rows` are tested, moved and used again. After a small move
             of the market a slow model then needs about a quarter of the budget. A start that does
             not help is set aside, and `diagnostics["used_start"]` is False.
+        fit: any fit, whose proxy of the state is then measured and corrected. It learns from the
+            rounds' rows, and its time counts in `seconds`. The network still places the scenarios,
+            and `diagnostics["default_figures"]` has its answer, to which the errors reach.
     """
     require_problem(problem)
     if today is not None:
         sizes = sizes_beside(today := checked_today(today), budget, seconds)
         sizes |= {"level": level, "levels": levels, "tolerance": tolerance, "measures": measures}
-        risk = estimate(key, problem, plan=plan, start=start, **sizes)
+        risk = estimate(key, problem, plan=plan, start=start, fit=fit, **sizes)
         return with_today(key, risk, today, estimate)
     key, all_levels = standard_key(key), tuple(require_levels([level, *levels]))
     given = seconds is not None, plan is not None, (budget, tolerance) != (None, None)
@@ -105,6 +111,10 @@ def estimate(
     if not isinstance(start, Risk | None):
         raise TypeError(f"start must be the Risk of an earlier run; got {type(start).__name__}.")
     require(start is None or seconds is None, "With a start, give a budget in place of seconds.")
+    if fit is not None:
+        require_fit(fit)
+        require(start is None, "A start serves only the default's network. Give it or a fit.")
+        gets_derivatives(require_problem(problem), fit)
     if needs_stages(problem):
         require(
             len(all_levels) == 1
@@ -116,26 +126,27 @@ def estimate(
         budget = USUAL_CALLS if budget is None else budget
         calls = require_count(budget, "budget", LEAST_CALLS * problem.cost) // problem.cost
         stages = stage_sizes(problem, calls, all_levels[0])
-        staged = two_stage(ranking_fit(problem, stages["outer"]), level=all_levels[0], **stages)
-        return with_gradient(staged)(key, problem)
+        fit = fit or ranking_fit(problem, stages["outer"])
+        return with_gradient(two_stage(fit, level=all_levels[0], **stages))(key, problem)
 
     if seconds is not None:
 
         def timed(key: PRNGKeyArray, problem: Problem) -> Risk:
-            run = run_for(key, require_problem(problem), seconds, all_levels)
+            run = run_for(key, require_problem(problem), seconds, all_levels, fit)
             return report(key, problem, *run, measures)
 
         return with_gradient(timed, measures=measures)(key, problem)
     plan = plan_for(problem, budget, all_levels) if plan is None else given_plan(plan, all_levels)
     require(start is not None or not plan.rolled, "This plan had a start. Give that start too.")
+    require(plan.rolled or fit is not None or not plan.probes, "This plan had a fit. Give it too.")
     calls = plan.rolled or int(budget or 0) // problem.cost or plan.training + plan.checking
     if tolerance is None:
-        return _planned(plan, measures, start, calls)(key, problem)
+        return _planned(plan, measures, start, calls, fit)(key, problem)
 
     def with_budget(budget: int) -> Estimator:
         """Every run has the caller's key, so that the last one's plan repeats it."""
         plan, calls = plan_for(problem, budget, all_levels), budget // problem.cost
-        return lambda _, problem: _planned(plan, measures, start, calls)(key, problem)
+        return lambda _, problem: _planned(plan, measures, start, calls, fit)(key, problem)
 
     cap = budget or (plan.training + plan.checking) * problem.cost
     first = max(_FIRST_CALLS * problem.cost, cap // _FIRST_SHARE)
@@ -143,7 +154,7 @@ def estimate(
 
 
 def _planned(
-    plan: Plan, measures: Mapping[str, Measure], start: Risk | None, calls: int
+    plan: Plan, measures: Mapping[str, Measure], start: Risk | None, calls: int, fit: Fit | None
 ) -> Estimator:
     """With a start, the sizes follow from the calls and from how well the start still fits."""
 
@@ -151,8 +162,8 @@ def _planned(
         if start is not None:
             return _roll(key, require_problem(problem), start, calls, plan.levels, measures)
         if costs_of(problem).is_counted:
-            compile_ahead(_run, key, problem, plan, {})
-        return _run(key, problem, plan, measures)
+            compile_ahead(_run, key, problem, plan, {}, None)
+        return _run(key, problem, plan, measures, fit)
 
     return with_gradient(estimator, measures=measures)
 
@@ -172,7 +183,15 @@ def _roll(
     return replace(risk, diagnostics=risk.diagnostics | {"used_start": is_used})
 
 
-def _run(key: PRNGKeyArray, problem: Problem, plan: Plan, measures: Mapping[str, Measure]) -> Risk:
+def _run(
+    key: PRNGKeyArray,
+    problem: Problem,
+    plan: Plan,
+    measures: Mapping[str, Measure],
+    fit: Fit | None,
+) -> Risk:
     learned = learn(key, problem, plan)
+    if fit is not None:
+        plan, learned = with_fit(key, problem, plan, learned, fit)
     replicates = replicate(key, problem, plan, learned.guide)
     return report(key, problem, plan, learned, replicates, measures)

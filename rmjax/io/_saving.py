@@ -23,10 +23,12 @@ import safetensors.numpy
 import rmjax
 
 from .._internal._arrays import replace
+from .._internal._checks import require
 from .._internal._warnings import warn
 from ..core._problem import Problem, require_problem
 from ..core._proxy import KINDS, RISK_KINDS, Kind, Named, OneOf, PlainFunction, Proxy, input_names
 from ..core._risk import Risk
+from ..proxies.networks._modules import NEEDS_MODULE, OwnNetwork
 from ._atomic import replacing
 
 _FORMATS = {"proxy": "rmjax-proxy", "risk": "rmjax-risk"}
@@ -41,7 +43,8 @@ def save(
 ) -> None:
     """Write a `Risk`, or any built-in proxy or composition of them, to one file, atomically.
 
-    A risk is kept whole, but for the problem's own functions, since a file holds no code.
+    A file holds no code. So a risk is kept whole but for the problem's own functions, and a
+    `proxies.network` as its weights.
 
     Args:
         names: the names of the inputs, by which `rmjax.tables.predict` finds their columns. A proxy
@@ -82,7 +85,7 @@ def _write(
         temporary.write_bytes(content)
 
 
-def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
+def load(path: str | os.PathLike[str], problem: Problem | None = None, *, like: Any = None) -> Any:
     """Load the proxy or `Risk` that `rmjax.save` wrote. Nothing in the file is run as code.
 
     A float64 proxy keeps all its digits, but JAX evaluates it in float32 unless `jax_enable_x64` is
@@ -91,8 +94,10 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Any:
     Args:
         problem: that of a risk. Only `risk.conditional_value` needs it, and `risk.value` where the
             problem has `features`. Functions that take a problem and a risk need nothing more.
+        like: for a `proxies.network`, a module like the saved one, or the function that made it.
+            Without it, a risk still has its figures.
     """
-    found = _read(path)
+    found = _read(path, like)
     dtype = np.asarray(found.mean).dtype if isinstance(found, Risk) else proxy_dtype(found)
     if dtype != jax.dtypes.canonicalize_dtype(dtype):
         warn(f"{path} holds a float64 proxy. Turn on jax_enable_x64 to evaluate it in full.")
@@ -109,7 +114,7 @@ def read_proxy(path: str | os.PathLike[str]) -> Proxy:
     return found
 
 
-def _read(path: str | os.PathLike[str]) -> Proxy | Risk:
+def _read(path: str | os.PathLike[str], like: Any = None) -> Proxy | Risk:
     metadata, arrays = _contents(Path(path))
     if metadata.get("sha256") != _digest(metadata.get("description", ""), arrays):
         raise ValueError(f"{path} is damaged: its contents do not match their checksum.")
@@ -127,12 +132,21 @@ def _read(path: str | os.PathLike[str]) -> Proxy | Risk:
         found = _decode(json.loads(metadata["description"])[what], array)
         if not isinstance(found, Risk if what == "risk" else Proxy):
             raise TypeError(f"it holds no {what}")
-        if isinstance(found, Proxy):
+        own = list(filter(_is_own, jax.tree.leaves(found, _is_own)))
+        if isinstance(found, Proxy) and not own:
             jax.eval_shape(lambda x: found(x), jax.ShapeDtypeStruct((found.inputs,), np.float32))
     except Exception as error:  # a tree that was edited can fail in any way
         reason = str(error).strip().split("\n")[0]
         raise ValueError(f"{path} does not describe a valid {what} ({reason}).") from error
-    return found
+    if like is None:
+        require(not own or isinstance(found, Risk), NEEDS_MODULE)
+        return found
+    require(bool(own), f"{path} holds no network of your own, so it takes no like.")
+    return jax.tree.map(lambda x: x.like(like) if _is_own(x) else x, found, is_leaf=_is_own)
+
+
+def _is_own(node: object) -> bool:
+    return isinstance(node, OwnNetwork)
 
 
 def proxy_dtype(proxy: Proxy) -> np.dtype:
@@ -185,6 +199,8 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"array": name}
     if isinstance(node, OneOf):  # a choice that was made under `jit`
         return _encode(node.options[int(node.index)], arrays)
+    if isinstance(node, OwnNetwork):
+        node = node.without_code()
     if isinstance(node, np.generic):
         return node.item()
     if node is None or isinstance(node, bool | int | float | str):
@@ -208,7 +224,7 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     )
     raise TypeError(
         "Only rmjax's own proxies can be saved, since a file holds no code; this one contains a"
-        f" {what}. For your own classes, use equinox.tree_serialise_leaves."
+        f" {what}. Use proxies.network, or equinox.tree_serialise_leaves."
     )
 
 

@@ -7,6 +7,7 @@ from .closed_form._sparse import lasso as lasso
 from .networks._deep import fnn as fnn
 from .networks._deep import lstm as lstm
 from .networks._deep import mlp as mlp
+from .networks._deep import network as network
 from .networks._deep import rnn as rnn
 from .networks._smooth import best_network as best_network
 from .networks._smooth import smooth_network as smooth_network

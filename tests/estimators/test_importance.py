@@ -53,7 +53,7 @@ def test_the_automatic_shift_covers_both_tails_of_a_straddle(key):
     plain = rmjax.nested(outer=4_000, inner=1)
     risk = rmjax.importance_sampled(plain)(key, noisy)
     shifts, shares = mixture = risk.diagnostics["shift"]
-    assert risk.evaluations == 4_000 + 2_048
+    assert risk.evaluations == 4_000 + 2_000
     assert 0.2 < shares[shifts[:, 0] > 2].sum() < 0.8
     assert 0.2 < shares[shifts[:, 0] < -2].sum() < 0.8
     before, after = (

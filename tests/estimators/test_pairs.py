@@ -2,6 +2,7 @@
 
 import inspect
 
+import equinox as eqx
 import jax.numpy as jnp
 import pytest
 from scipy import stats
@@ -33,6 +34,7 @@ FITS = {
     "ldr": proxies.ldr(rank=1, degree=1),
     "lstm": proxies.lstm(units=(4,), **SMALL),
     "mlp": proxies.mlp(**SMALL),
+    "network": proxies.network(lambda key, inputs: eqx.nn.Linear(inputs, 1, key=key)),
     "pca": proxies.pca(LINE),
     "polynomial": LINE,
     "rbf": proxies.rbf(),
@@ -62,6 +64,7 @@ NO_CLOSED_FORM = {
     "kriging",
     "lstm",
     "mlp",
+    "network",
     "rbf",
     "rnn",
 }
@@ -87,6 +90,7 @@ def test_the_lists_are_complete():
 @pytest.mark.parametrize("fit", FITS)
 def test_a_fit_knows_whether_it_can_learn_derivatives(fit):
     learning = {"additive", "best_network", "ldr", "mlp", "polynomial", "relu", "smooth_network"}
+    learning.add("network")
     wrapping = inspect.signature(getattr(proxies, fit)).parameters.keys() & {"fit", "fits", "deep"}
     assert (FITS[fit].abilities.derivatives == "never") == (fit not in learning and not wrapping)
 

@@ -15,6 +15,9 @@ from scipy import stats
 
 import rmjax
 from rmjax import proxies
+from rmjax.core._problem import require_problem
+from rmjax.estimators.engine._plan import plan_for_calls
+from rmjax.estimators.transforms._within_budget import size_for
 
 LEVEL, ROWS = 0.9, 256
 PROBLEM = rmjax.Problem(lambda z: 1 + 2 * z[0], lambda s, z: s + 0.1 * z[0], 1, 1)
@@ -121,7 +124,7 @@ def test_the_lists_are_complete():
         rmjax.Problem: PROBLEMS,
         rmjax.Sampler: SAMPLERS,
         rmjax.Fit: FITS,
-        rmjax.Estimator: ESTIMATORS,
+        rmjax.Estimator: [*ESTIMATORS, "within_budget"],  # it takes a function of a size
     }
     found = {shape: {"plain"} for shape in shapes}
     public = {name: getattr(module, name) for module in (rmjax, proxies) for name in module.__all__}
@@ -219,6 +222,60 @@ def test_estimators(key, outer, inner, own):
     for name in (inner, outer):
         cost += {"repeat": cost, "with_interval": ROWS, "importance_sampled": ROWS}.get(name, 0)
     assert_right(ESTIMATORS[outer](ESTIMATORS[inner](start))(key, PROBLEM), cost)
+
+
+COMPOSITIONS = {
+    "pilot": lambda n: rmjax.importance_sampled(line(n)),
+    "repeated pilots": lambda n: rmjax.repeat(rmjax.importance_sampled(line(n // 2)), 3),
+    "checked": lambda n: rmjax.with_interval(rmjax.repeat(line(n // 10), 2), samples=n // 2),
+    "untraceable": lambda n: rmjax.repeat(line(n, own_fit), 2),
+}
+
+
+def line(samples, fit=LINE):
+    return rmjax.regress(fit, STATES, samples=samples, **SIZES)
+
+
+@pytest.mark.parametrize("name", COMPOSITIONS)
+def test_a_composition_is_sized_to_its_budget(key, name):
+    problem, budget = rmjax.antithetic(PROBLEM), 5_000
+    size, spent = size_for(COMPOSITIONS[name], key, problem, budget)
+    assert 0.9 * budget <= spent <= budget
+    if name != "untraceable":
+        estimator = COMPOSITIONS[name](size)
+        assert jax.eval_shape(lambda key: estimator(key, problem), key).evaluations == spent
+
+
+def costing(evaluations):
+    errors = dict.fromkeys(("mean", "capital"), 1.0)
+    return lambda *_: rmjax.Risk(*jnp.arange(3.0), LEVEL, evaluations, standard_errors=errors)
+
+
+def test_every_cell_spends_nine_tenths_of_its_budget_or_more(key):
+    makers = {
+        "pilot": lambda n: costing(n + 2_048),
+        "frugal": lambda n: costing(n * 63 // 100),
+        "steps": lambda n: costing(n // 256 * 256 + 600),
+        "square": lambda n: costing(n * round(n**0.5)),
+        "repeated": lambda n: rmjax.repeat(costing(n + 100), 4),
+        "tolerance": lambda n: rmjax.to_tolerance(
+            lambda m: costing(2 * m), tolerance=1e-3, budget=n, start=500
+        ),
+    }
+    options = {"level": LEVEL, "truths": {"mean": 0}, "progress": False}
+    rows = rmjax.compare(key, PROBLEM, makers, [3_000, 10**6], 2, **options).records("mean")
+    assert [0.9 <= row["evaluations"] / row["budget"] <= 1 for row in rows] == [True] * 12
+    assert 2_700 <= rmjax.within_budget(makers["pilot"], 3_000)(key, PROBLEM).evaluations <= 3_000
+    with pytest.raises(ValueError, match="No size keeps it within 2,000"):
+        rmjax.within_budget(makers["pilot"], 2_000)(key, PROBLEM)
+
+
+def test_the_engine_spends_nine_tenths_of_any_budget():
+    problem = require_problem(PROBLEM)
+    for calls in np.geomspace(200, 1e9, 300).astype(int).tolist():
+        for learns in True, False:
+            plan = plan_for_calls(problem, calls, (LEVEL,), learns)
+            assert 0.9 * calls <= plan.training + plan.checking <= calls
 
 
 NESTED = rmjax.nested(outer=1_000, inner=2)

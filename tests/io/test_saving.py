@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -17,6 +18,10 @@ FIXTURES = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.rmjax"))
 LSTM, POLYNOMIAL = (next(p for p in FIXTURES if p.stem == name) for name in ("lstm", "polynomial"))
 
 
+def module(key, inputs):
+    return eqx.nn.MLP(inputs, "scalar", 3, 1, jax.numpy.tanh, key=key)
+
+
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
     return tmp_path_factory.mktemp("saved") / "proxy.rmjax"
@@ -28,11 +33,12 @@ def test_every_released_file_opens_and_saves_again_unchanged(fixture, path):
         json.loads(fixture.with_suffix(".json").read_text()),
         fixture.stem.endswith("64"),
     )
+    like = module if fixture.stem == "own-network" else None
     with jax.enable_x64(double):
-        proxy = rmjax.load(fixture)
+        proxy = rmjax.load(fixture, like=like)
         values = np.asarray(rmjax.batch_map(proxy, np.array(record["points"])))
         rmjax.save(path, proxy)
-        again = rmjax.batch_map(rmjax.load(path), np.array(record["points"]))
+        again = rmjax.batch_map(rmjax.load(path, like=like), np.array(record["points"]))
     # Another machine or compiler rounds otherwise, and a kernel sum cancels many digits.
     rounding = (1e-12 if double else 1e-3) * np.abs(record["values"]).max()
     assert values == pytest.approx(record["values"], abs=rounding)

@@ -7,7 +7,8 @@
     _report      builds the `Risk`
 
 With `seconds`, `_clock` drives the same steps and changes the plan as it goes. With a `start`,
-`_start` takes the place of `_learn`. `_states` makes `risk.value`. The terms are:
+`_start` takes the place of `_learn`. `_own_fit` puts a user's fit in the network's place, and
+`_states` makes `risk.value`. The terms are:
 
     pool         many outer scenarios, which only the network values
     batch        the scenarios that are chosen from a pool to be simulated, mostly in its tail

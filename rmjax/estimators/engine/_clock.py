@@ -14,9 +14,11 @@ from ..._internal._blocks import spare_cores
 from ..._internal._checks import require
 from ..._internal._steps import require_values
 from ...core._problem import Problem
+from ...core._proxy import Fit
 from ...core._risk import BATCHES, Plan
 from ._cost import costs_of
 from ._learn import Learned, before_learning, refit
+from ._own_fit import with_fit
 from ._plan import (
     LEAST_CALLS,
     MOST_REPLICATES,
@@ -40,7 +42,11 @@ _RESERVE = 0.03  # the share of the time that is kept for the figures
 
 
 def run_for(
-    key: PRNGKeyArray, problem: Problem, seconds: float, levels: tuple[float, ...]
+    key: PRNGKeyArray,
+    problem: Problem,
+    seconds: float,
+    levels: tuple[float, ...],
+    fit: Fit | None = None,
 ) -> tuple[Plan, Learned, Replicates]:
     """Learn, and then run replicates until the time is up. The plan records what was done."""
     require(0 < seconds < math.inf, f"seconds must be a positive number; got {seconds}.")
@@ -69,6 +75,8 @@ def run_for(
         per_scenario = busy * choosing / (BATCHES * plan.pool)
         later = rounds_for(plan, round(_BESIDE_FITS * share * seconds / per_call), steps)
         plan = dataclasses.replace(plan, rounds=plan.rounds[:done] + later[done:])
+    if fit is not None:
+        plan, learned = jax.block_until_ready(with_fit(key, problem, plan, learned, fit))
 
     left = max(deadline - time.perf_counter(), seconds / 8)
     calls = max(round(share * left / per_call), LEAST_CALLS)

@@ -5,6 +5,7 @@ The unit is roughly a nanosecond of one core of a recent CPU.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -65,6 +66,10 @@ def costs_of(problem: Problem) -> Costs:
         path, loss = _shared_and_own(inner.program, leaves)
     path += _DRAW * math.prod(problem.inner_shape)
     return Costs(scenario + _DRAW * drivers, path, loss + _SUMMING)
+
+
+def work_of(function: Callable[[Array], Array], example: Array) -> float:
+    return _work(jax.make_jaxpr(lambda x: function(x))(example).jaxpr)
 
 
 def network_work(inputs: int, width: int, knots: int) -> float:

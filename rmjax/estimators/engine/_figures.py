@@ -166,15 +166,20 @@ def figures(
         rounding = kind.eps * (2 * jnp.max(jnp.abs(values)) + _SUM_ROUNDINGS * values[CAPITAL])
         errors = jnp.hypot(unit * found.errors, rounding)
         interval = centre + unit * found.interval + rounding * np.array([-8, 8], kind.dtype)
-        size = jnp.abs(values[CAPITAL]) + 1e-4 * jnp.abs(values[SHORTFALL])
-        verdicts = found.verdicts | {"rough": errors[CAPITAL] > _ROUGH * size}
-        verdicts["unconfirmed"] = interval[1] - interval[0] > size
+        sizes = values[CAPITAL], values[SHORTFALL], errors[CAPITAL], interval[1] - interval[0]
+        verdicts = found.verdicts | doubts(*sizes)
         values += 0 * (jnp.sum(values) + jnp.sum(errors) + jnp.sum(interval))  # spreads any NaN
         verdicts["unseen"], unknown = is_unseen, jnp.where(is_unseen, jnp.inf, 0).astype(kind.dtype)
         errors, interval = errors + unknown, interval + jnp.stack([-unknown, unknown])
         return Estimates(values, errors, interval, uncorrected, unit * found.pool_errors, verdicts)
 
     return jax.lax.map(at_level, (summary.swapaxes(0, 1), tails))
+
+
+def doubts(capital: Array, shortfall: Array, error: Array, width: Array) -> dict[str, Array]:
+    """The verdicts on the capital's standard error, and on the width of the interval."""
+    size = jnp.abs(capital) + 1e-4 * jnp.abs(shortfall)
+    return {"rough": error > _ROUGH * size, "unconfirmed": width > size}
 
 
 def _of_replicate(

@@ -129,7 +129,7 @@ def refit(
     settings: RoundSettings,
 ) -> Learned:
     """Add a round's rows, train its candidates, and aim at the best one's tail."""
-    (value, source, paths), candidates, data = learned
+    (value, source, paths, _), candidates, data = learned
     shape = ShallowShape(data.bends.shape[1], plan.width, plan.knots, as_group(plan.group))
     common = batches, settings, tails_of(problem, plan.levels), shape, plan.views
     data, turned, candidates, tasks = _prepare_candidates(data, paths, candidates, found, *common)

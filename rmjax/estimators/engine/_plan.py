@@ -17,6 +17,7 @@ from ._cost import Costs, costs_of, network_work, objection_to_derivatives
 
 LEAST_CALLS, USUAL_CALLS = 200, 10_000
 LEAST_REPLICATES, MOST_REPLICATES = 8, 32
+LEAST_SPENT = 0.9  # the share of a budget that a run should use
 TILE_PATHS = 32  # the paths that a group of scenarios is simulated on at a time
 SHARED_FROM = 2**21  # with at least so many calls, groups of scenarios share their paths
 _OVERRUN = 4  # a default budget may take this multiple of its usual work to reach that many
@@ -150,8 +151,10 @@ def rounds_for(plan: Plan, calls: int, steps: int) -> tuple[Round, ...]:
 
 
 def with_replicates(problem: Problem, plan: Plan, calls: int, scenarios: float) -> Plan:
-    """Share the calls among 8 to 15 replicates, and about so many scenarios among all pools."""
+    """Share the calls among 8 to 17 replicates, and about so many scenarios among all pools."""
     size = power_of_two(calls / LEAST_REPLICATES / HALVES)  # the calls in half a replicate
+    if calls % (HALVES * size) > (1 - LEAST_SPENT) * calls:
+        size = max(size // 2, 1)
     rows = min(power_of_two(16 * size**0.5), size, plan.batch)
     if plan.group > 1:
         size, rows = max(size, plan.batch * TILE_PATHS), plan.batch
@@ -164,6 +167,12 @@ def with_replicates(problem: Problem, plan: Plan, calls: int, scenarios: float) 
     return dataclasses.replace(
         plan, replicates=replicates, scenarios=rows, paths=paths, pools=pools
     )
+
+
+def with_pools_for(plan: Plan, work: float) -> Plan:
+    """With one pool a replicate, of a size that suits a value of this work a scenario."""
+    size = power_of_two(_DEFAULT_WORK / LEAST_REPLICATES / (work + _RANKING))
+    return dataclasses.replace(plan, pools=1, pool=min(max(size, 4 * plan.batch), plan.pool))
 
 
 def keeps_rows(problem: Problem, plan: Plan) -> bool:

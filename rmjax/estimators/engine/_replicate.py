@@ -9,11 +9,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._internal._arrays import as_count, on_device, reshaped, take_rows
 from ..._internal._blocks import map_tasks
+from ..._internal._checks import require_finite
 from ...core._numpy_models import Batched
 from ...core._problem import Problem, require_problem
 from ...core._risk import HALVES, KeptRows, Plan
 from ...sampling._drivers import Net
 from ...sampling._pool import Batch, Pool, choose, relevance, tails_of
+from ..methods._value import ProxyValue
+from ._cost import work_of
+from ._plan import with_pools_for
 from ._rounds import EXPLORING, Guide, nets_for
 from ._simulate import Tile, residuals_outside, simulate
 
@@ -28,6 +32,7 @@ class Replicates(NamedTuple):
         pools: the last pool that was measured.
         first, second: each scenario's mean loss less the proxy, on two independent sets of paths.
         rows: of a NumPy model, the calls that a later run can start from.
+        beside: if they measure a guide's `proxy`, the same replicates for its value.
     """
 
     batches: Batch
@@ -35,6 +40,7 @@ class Replicates(NamedTuple):
     first: Float[Array, "replicates batch *positions"]
     second: Float[Array, "replicates batch *positions"]
     rows: KeptRows | None = None
+    beside: "Replicates | None" = None
 
 
 def replicate(
@@ -48,7 +54,17 @@ def replicate(
     """
     problem = require_problem(problem)
     batches, pools = choose_replicates(key, problem, plan, guide, start)
-    return Replicates(batches, pools, *_simulated(key, problem, plan, guide, batches, start))
+    found = Replicates(batches, pools, *_simulated(key, problem, plan, guide, batches, start))
+    if guide.proxy is None:
+        return found
+    value, z = ProxyValue(problem, guide.proxy, "state"), batches.z
+    guesses = value.on_rows(reshaped(z, batches.guesses.size, z.shape[2]))
+    require_finite(guesses, "The values of the fit's proxy")
+    plan = with_pools_for(plan, work_of(value, take_rows(z, (0, 0))))
+    own, pools = choose_replicates(key, problem, plan, guide._replace(value=value), start)
+    own = batches._replace(guesses=reshaped(guesses, *z.shape[:2]), summary=own.summary)
+    shift = batches.guesses - own.guesses
+    return Replicates(own, pools, found.first + shift, found.second + shift, beside=found)
 
 
 def choose_replicates(

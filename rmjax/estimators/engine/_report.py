@@ -1,5 +1,6 @@
 """The `Risk` of a run, with its verdicts, and the learned network as a `Proxy`."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._internal._arrays import as_count, joined, on_device, on_host, replace, resized, take_rows
 from ..._internal._checks import all_finite, is_traced, require, with_verdicts
 from ..._internal._steps import step
+from ..._internal._warnings import held_warnings
 from ...core._measures import FIGURES, Measure
 from ...core._problem import Problem, given_count, outer_size, require_problem
 from ...core._proxy import FitReport, Proxy
@@ -23,9 +25,11 @@ from ...proxies.transforms._state import InState
 from ...sampling._evaluate import IS_NUMPY, state_size
 from ...sampling._pool import tails_of
 from ...sampling._scenarios import given_scenarios
+from ..methods._value import ProxyValue
 from ._cost import has_branches, objection_to_derivatives
 from ._figures import FLAT_PRIOR, Estimates, Evidence, figures, further_measures
 from ._learn import Candidates, Learned, learn
+from ._own_fit import widened
 from ._plan import MOST_REPLICATES, USUAL_CALLS, keeps_rows, most_kept, plan_for_calls
 from ._replicate import Replicates
 from ._states import StateValue, support_of
@@ -51,6 +55,8 @@ def report(
         key: for `risk.proxy`, where that is fitted only when it is first read.
     """
     problem = require_problem(problem)
+    if learned.guide.proxy is not None:
+        return _of_own_fit(problem, plan, learned, replicates, measures or {})
     risk = corrected_risk(problem, plan, replicates, measures or {})
     if not plan.martingale:
         learned = _levelled(learned, on_host(risk.mean) - on_host(risk.diagnostics["proxy_mean"]))
@@ -65,6 +71,33 @@ def report(
         diagnostics=risk.diagnostics | diagnostics,
     )
     return with_verdicts(risk, derivatives_refused=refused)
+
+
+def _of_own_fit(
+    problem: Problem,
+    plan: Plan,
+    learned: Learned,
+    replicates: Replicates,
+    measures: Mapping[str, Measure],
+) -> Risk:
+    proxy, spent = learned.guide.proxy, plan.training * problem.cost
+    assert proxy is not None
+    assert replicates.beside is not None
+    pool = replicates.pools.values.shape[1]
+    untrained = dataclasses.replace(plan, rounds=(), probes=0, pools=1, pool=pool)
+    with held_warnings():
+        risk = corrected_risk(problem, untrained, replicates, measures, spent)
+        risk = widened(risk, corrected_risk(problem, plan, replicates.beside, measures))
+    gradients = spent if plan.derivatives else plan.probes * problem.cost
+    risk = replace(
+        risk,
+        plan=plan,
+        proxy=proxy,
+        conditional_value=ProxyValue(problem, proxy, "state"),
+        state_value=deferred_value(problem, plan, learned),
+        diagnostics=risk.diagnostics | {"gradient_evaluations": gradients, "pool": pool},
+    )
+    return with_verdicts(risk, **risk.verdicts)
 
 
 def _kept_rows(
@@ -209,11 +242,11 @@ def deferred_proxy(key: PRNGKeyArray, problem: Problem, plan: Plan, learned: Lea
 
 
 def deferred_value(problem: Problem, plan: Plan, learned: Learned) -> Deferred | None:
-    """The last round's best network of the state, with the states that it was fitted to."""
+    """Any own fit's proxy, or else the best network of the state, with the rounds' states."""
     if "state" not in plan.views:
         return None
     table, used, bends = learned.data
-    rows = table.views, table.weights, used
+    rows = learned.guide.proxy, table.views, table.weights, used
     return Deferred(Partial(_state_value, problem, plan, learned.candidates, bends, *rows))
 
 
@@ -222,11 +255,12 @@ def _state_value(
     plan: Plan,
     candidates: Candidates,
     bends: Array,
+    own: Proxy | None,
     views: Array,
     weights: Array,
     used: Array,
 ) -> StateValue:
-    proxy = _as_proxy(problem, plan, candidates, bends, "state")
+    proxy = own or _as_proxy(problem, plan, candidates, bends, "state")
     states = take_rows(views, np.s_[:, plan.views.index("state"), : state_size(problem)])
     live = (on_host(weights) > _FAINT) & (on_host(used) > np.arange(len(weights)))
     return StateValue.of(problem, proxy, support_of(states, on_device(live)))

@@ -13,6 +13,7 @@ from ..._internal._steps import cond
 from ...core._laws import Tilt
 from ...core._numpy_models import Batched
 from ...core._problem import Problem, driver_dtype, outer_size
+from ...core._proxy import Proxy
 from ...core._risk import BATCHES, Plan
 from ...proxies._standard import reciprocal
 from ...sampling._drivers import Net, scrambled_nets
@@ -27,11 +28,16 @@ _PARTS = 16  # a batch is cut into so many parts, whose means show the noise of 
 
 
 class Guide(NamedTuple):
-    """What is known of a problem: a value for any scenario, and how to draw scenarios and paths."""
+    """What is known of a problem: a value for any scenario, and how to draw scenarios and paths.
+
+    Attributes:
+        proxy: of the state, from `with_fit`. It is then measured in the value's place.
+    """
 
     value: Martingale
     source: Tilt | Given
     paths: PathLaw
+    proxy: Proxy | None = None
 
 
 class RoundSettings(NamedTuple):

@@ -109,7 +109,7 @@ def _rolled(
     tails, unaimed = tails_of(problem, plan.levels), dataclasses.replace(plan, aimed=False)
     for done in range(1, _TRIES + 1):
         learned = refit(problem, unaimed, learned, batches, found, settings)
-        network, (_, law, paths) = cast(NetworkValue, learned.guide.value), learned.guide
+        network, (_, law, paths, _) = cast(NetworkValue, learned.guide.value), learned.guide
         if isinstance(law, Tilt):  # a few new rows would aim the pools and turn the paths badly
             law = search_tail(key, network, law, tails, plan.pool, plan.batch)[0]
         paths = paths._replace(direction=_steepest(network, learned.data))

@@ -30,7 +30,7 @@ from ..methods._regression import regress_later
 from ..methods._value import ProxyValue, inputs_of_sample
 
 # A pilot only has to find the tail roughly, so it is small, and its fit stops early.
-_PILOT_SAMPLES, _MOST_PILOT_ROWS, _PILOT_EFFORT = 2_048, 8_192, 0.125
+_LEAST_PILOT, _PILOT_SAMPLES, _MOST_PILOT_ROWS, _PILOT_EFFORT = 128, 2_048, 8_192, 0.125
 
 
 def importance_sampled(
@@ -57,7 +57,8 @@ def importance_sampled(
             `rmjax.tail_mixture` finds it on the pilot's proxy, and `diagnostics["shift"]` holds it.
         train, measure, defensive: as in `rmjax.tilt`.
         pilot: a cheap regression estimator, whose evaluations are added to the result's. By
-            default, regress-later with a small network on 2,048 samples.
+            default, regress-later with a small network on 2,048 samples, or on half the
+            estimator's own if that is less. `rmjax.within_budget` keeps both to one budget.
         level: the level of the tail that the automatic shift aims at. By default it is the
             estimator's own, or 0.99 for one that JAX cannot trace.
 
@@ -88,7 +89,7 @@ def importance_sampled(
                 require_proxy(pilot, key, problem, "The pilot")
             pilot_key, search_key, key = split(key, 3)
             with held_warnings():  # a rough pilot costs efficiency, never correctness
-                rough = (pilot or _default_pilot(aim))(pilot_key, problem)
+                rough = (pilot or _default_pilot(aim, planned, problem))(pilot_key, problem)
             if rough.conditional_value is None:
                 raise TypeError("The pilot must fit a proxy: use regress_now or regress_later.")
             chosen = tail_mixture(search_key, problem, rough.conditional_value, level=aim)
@@ -108,9 +109,11 @@ def importance_sampled(
     return sampled
 
 
-def _default_pilot(level: float) -> Estimator:
+def _default_pilot(level: float, planned: Risk | None, problem: Problem) -> Estimator:
+    half = _PILOT_SAMPLES if planned is None else planned.evaluations // problem.cost // 2
+    samples = int(np.clip(half, _LEAST_PILOT, _PILOT_SAMPLES))
     fit = relu(width=32, skip=True, rounded=True, iterations=100)
-    return regress_later(fit, samples=_PILOT_SAMPLES, level=level, outer=1_024)
+    return regress_later(fit, samples=samples, level=level, outer=1_024)
 
 
 def tail_focused(

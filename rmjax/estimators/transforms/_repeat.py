@@ -20,6 +20,7 @@ from ...core._measures import FIGURES, mean_and_error
 from ...core._problem import Problem
 from ...core._risk import Estimator, Risk, outline
 from ..methods._value import MeanValue
+from ._within_budget import size_for
 
 # A run's error is too uncertain to size a much larger run, and a slightly larger one gains little.
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 20.0
@@ -137,7 +138,11 @@ def to_tolerance(
         example = outline(make_estimator(min(start, budget)), key, problem)
         if example is not None and example.standard_errors is None:
             raise TypeError(_NO_ERRORS)
-        return run_to_tolerance(key, problem, make_estimator, tolerance, budget, start)
+
+        def sized(calls: int) -> Estimator:
+            return make_estimator(size_for(make_estimator, key, problem, calls)[0])
+
+        return run_to_tolerance(key, problem, sized, tolerance, budget, start)
 
     return estimator
 

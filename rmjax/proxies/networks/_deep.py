@@ -8,11 +8,13 @@ from typing import Any, Literal, NamedTuple, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import matmul, replace
+from ..._internal._arrays import matmul, replace, take_rows
 from ..._internal._batching import cut_rows
 from ..._internal._checks import optional_count, poison, require, require_choice, require_count
+from ..._internal._keys import split
 from ..._internal._steps import step
 from ..._internal._tracing import as_new
 from ...core._proxy import Abilities, Fit, Proxy
@@ -30,8 +32,10 @@ from .._standard import (
     standardise,
 )
 from ._layers import Activation, Architecture, Network
+from ._modules import OwnNetwork, adapter_of
 
 Schedule = Literal["one-cycle", "constant", "exponential"]
+AnyNetwork = Network | OwnNetwork
 Monitor = Callable[[Proxy], dict[str, Float[Array, ""]]]
 
 _STATISTICS_ROWS = 2**16  # the most that batch normalisation takes its moments from
@@ -98,6 +102,43 @@ def mlp(
     return _network_fit("proxies.mlp", **locals())
 
 
+def network(
+    make: Callable[[PRNGKeyArray, int], Any],
+    *,
+    epochs: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float = 0.01,
+    schedule: Schedule = "one-cycle",
+    optimizer: Callable[[int], Optimizer] | None = None,
+    validation: float = 0.1,
+    patience: int | None = None,
+    averaging: bool = True,
+    monitor: Monitor | None = None,
+) -> Fit:
+    """Your own Equinox, Flax NNX or Flax Linen module, trained as `mlp` is, with its keywords.
+
+    The module takes one standardised vector, and gives a number for each column of labels. Training
+    moves Flax's parameters, or all of an Equinox module's floating arrays. Dropout and batch
+    normalisation are switched by themselves, and a module's call also gets any of `key`, `rngs`,
+    `train`, `training`, `inference` and `deterministic` that it names.
+
+    `proxy.module` is the trained module. `rmjax.save` keeps its weights, and
+    `rmjax.load(path, like=make)` puts them back.
+
+    Args:
+        make: from a key and the number of inputs to a new module, or to Equinox's pair of a module
+            and its state.
+
+    >>> import equinox as eqx, jax, rmjax
+    >>> fit = rmjax.proxies.network(lambda key, inputs: eqx.nn.Linear(inputs, 1, key=key))
+    >>> round(float(fit(jax.random.key(0), rmjax.Sample(range(9), range(0, 18, 2)))(5.0)))
+    10
+    """
+    if adapter_of(make) or not callable(make):
+        raise TypeError(f"Expected lambda key, inputs: module; got {type(make).__name__}.")
+    return _network_fit("proxies.network", **locals())
+
+
 def fnn(
     *, hidden: Sequence[int] = (128, 32), dropout: float = 0.2, epochs: int = 60, **options: Any
 ) -> Fit:
@@ -158,14 +199,14 @@ def _recurrent_fit(cell: str, units: Sequence[int], **options: Any) -> Fit:
 def _network_fit(
     name: str,
     *,
-    hidden: Sequence[int],
-    activation: str,
-    dropout: float,
     epochs: int | None,
     batch_size: int | None,
     learning_rate: float,
     schedule: str,
     validation: float,
+    hidden: Sequence[int] = (),
+    activation: str = "softplus",
+    dropout: float = 0.0,
     output: str = "identity",
     batch_norm: bool = False,
     optimizer: Callable[[int], Optimizer] | None = None,
@@ -174,8 +215,9 @@ def _network_fit(
     monitor: Monitor | None = None,
     cell: str = "",
     units: tuple[int, ...] = (),
+    make: Callable[[PRNGKeyArray, int], Any] | None = None,
 ) -> Fit:
-    """What all deep fits share. The arguments are those of `mlp` and `Architecture`."""
+    """What all deep fits share. The arguments are those of `mlp`, `network` and `Architecture`."""
     widths = tuple(require_count(width, "Each width in hidden") for width in hidden)
     require_choice(activation, "activation", get_args(Activation))
     require_choice(output, "output", ("identity", "exp"))
@@ -192,7 +234,13 @@ def _network_fit(
         if validation:
             require_count(len(sample.y), "The number of rows, to hold some out,", 2)
         factors = (sample.factors or 1) if units else 1
-        kind = Architecture(widths, activation, batch_norm, dropout, cell, units, factors)
+        kind: Architecture | OwnNetwork
+        if make is None:
+            kind = Architecture(widths, activation, batch_norm, dropout, cell, units, factors)
+        else:
+            first, key = split(key)
+            like = take_rows((sample.x, sample.x, sample.y, sample.y), 0)
+            kind = OwnNetwork.of(make(first, sample.x.shape[1]), first, Units(*like))
         key, task, rows, all_rows = _prepare(key, sample, kind, output, validation, monitor)
         if output == "exp":
             mean = task.units.offset
@@ -218,7 +266,7 @@ def _network_fit(
 class _NetworkTask(eqx.Module):
     """The `start` is in standard units, and is trained on so many `rows`."""
 
-    start: Network
+    start: AnyNetwork
     units: Units
     weights: Weights
     held: Rows | None
@@ -226,19 +274,15 @@ class _NetworkTask(eqx.Module):
     rows: int = eqx.field(static=True)
 
     def batch_loss(self, parameters: PyTree, batch: Rows, key: PRNGKeyArray) -> Array:
-        # With the batch's moments as given, each row is a function of its own inputs again.
-        loss = _loss(self.freeze(parameters, batch), self.weights, batch, key)
-        return self.rows / len(batch.p) * loss
+        return self.rows / len(batch.p) * _loss(self._with(parameters), self.weights, batch, key)
 
-    def freeze(self, parameters: PyTree, rows: Rows) -> Network:
-        network = replace(self.start, variables={"params": parameters})
-        if not network.architecture.batch_norm:
-            return network
-        x = rows.x[:: -(-len(rows.x) // _STATISTICS_ROWS)]
-        statistics = network._forward(x.T, measure=True).statistics
-        return replace(network, variables={"params": parameters, "batch_stats": statistics})
+    def freeze(self, parameters: PyTree, rows: Rows) -> AnyNetwork:
+        return self._with(parameters)._measured(rows.x[:: -(-len(rows.x) // _STATISTICS_ROWS)].T)
 
-    def scores(self, model: Network) -> dict[str, Float[Array, ""]]:
+    def _with(self, parameters: PyTree) -> AnyNetwork:
+        return replace(self.start, variables=self.start.variables | {"params": parameters})
+
+    def scores(self, model: AnyNetwork) -> dict[str, Float[Array, ""]]:
         found = {} if self.monitor is None else self.monitor(replace(model, units=self.units))
         if self.held is None:
             return found
@@ -246,7 +290,7 @@ class _NetworkTask(eqx.Module):
 
 
 def _loss(
-    network: Network, weights: Weights, rows: Rows, key: PRNGKeyArray | None = None
+    network: AnyNetwork, weights: Weights, rows: Rows, key: PRNGKeyArray | None = None
 ) -> Float[Array, ""]:
     """The weighted squared errors in values and any derivatives. A `key` turns dropout on."""
 
@@ -257,14 +301,19 @@ def _loss(
     if rows.dydx is None or weights.slopes is None:
         return weights.values * jnp.sum(rows.p * jnp.mean((values_at(rows.x.T) - y) ** 2, axis=0))
     values, pull_back = jax.vjp(values_at, rows.x.T)
-    picks = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
+    # A user's batch normalisation ties the rows. With alternate signs, their effects on each other
+    # cancel, and leave each row's own derivatives.
+    signs = np.resize(
+        np.array([1, -1] if isinstance(network, OwnNetwork) else [1], y.dtype), y.shape
+    )
+    picks = jnp.eye(len(y), dtype=y.dtype)[:, :, None] * signs[None]
     (slopes,) = pull_back(picks[0]) if len(y) == 1 else jax.vmap(pull_back)(picks)
-    gaps = slopes.reshape(-1, y.shape[1]) - rows.dydx.reshape(y.shape[1], -1).T
+    gaps = signs[:1] * slopes.reshape(-1, y.shape[1]) - rows.dydx.reshape(y.shape[1], -1).T
     on_slopes = matmul(weights.slopes.ravel(), gaps**2) / len(y)
     return jnp.sum(rows.p * (weights.values * jnp.mean((values - y) ** 2, axis=0) + on_slopes))
 
 
-def _loss_in_blocks(network: Network, weights: Weights, rows: Rows) -> Float[Array, ""]:
+def _loss_in_blocks(network: AnyNetwork, weights: Weights, rows: Rows) -> Float[Array, ""]:
     """On one device. Spread over several, it would have each of them repeat all the training."""
     blocks = cut_rows(rows, -(-len(rows.p) // _BLOCK_ROWS))
     return jnp.sum(jax.lax.map(partial(_loss, network, weights), blocks))
@@ -274,7 +323,7 @@ def _loss_in_blocks(network: Network, weights: Weights, rows: Rows) -> Float[Arr
 def _prepare(
     key: PRNGKeyArray,
     sample: Sample,
-    architecture: Architecture,
+    kind: Architecture | OwnNetwork,
     output: str,
     validation: float,
     monitor: Monitor | None,
@@ -283,13 +332,17 @@ def _prepare(
     split_key, start_key, train_key = jax.random.split(key, 3)
     units, rows, weights = standardise(sample)
     held, kept = split_rows(split_key, rows, validation) if validation else (None, rows)
-    variables = {"params": architecture.first_parameters(start_key, units)}
-    level = units.offset * reciprocal(units.scale) if output == "exp" else None
-    start = Network(units.neutral(), variables, level, architecture)
+    start: AnyNetwork
+    if isinstance(kind, OwnNetwork):
+        start = replace(kind, units=units.neutral())
+    else:
+        variables = {"params": kind.first_parameters(start_key, units)}
+        level = units.offset * reciprocal(units.scale) if output == "exp" else None
+        start = Network(units.neutral(), variables, level, kind)
     return train_key, _NetworkTask(start, units, weights, held, monitor, len(kept.p)), kept, rows
 
 
-def _finish(task: _NetworkTask, trained: TrainingResult, rows: Rows, on_values: bool) -> Network:
+def _finish(task: _NetworkTask, trained: TrainingResult, rows: Rows, on_values: bool) -> Proxy:
     network = trained.model
     count = sum(leaf.size for leaf in jax.tree.leaves(network.variables["params"]))
     loss = _loss_in_blocks(network, task.weights, rows)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.nn.initializers import lecun_normal, orthogonal, xavier_uniform
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import matmul
+from ..._internal._arrays import matmul, replace
 from ..._internal._cpu_tricks import stored
 from ...core._proxy import Proxy, saved_as
 from .._standard import Units
@@ -105,10 +105,19 @@ class Network(Proxy):
             return super()._features(x)
         return self._forward(self.units.inward(x)[:, None]).last_hidden[:, 0]
 
+    def _measured(self, x: Float[Array, "inputs n"]) -> "Network":
+        """With the moments of these points for its batch normalisation."""
+        if not self.architecture.batch_norm:
+            return self
+        statistics = self._forward(x, measure=True).statistics
+        return replace(self, variables=self.variables | {"batch_stats": statistics})
+
     def _forward(
         self, x: Float[Array, "inputs n"], key: PRNGKeyArray | None = None, measure: bool = False
     ) -> ForwardPass:
-        """A `key` turns dropout on. With `measure`, normalisation takes the moments of `x`."""
+        """A `key` turns on dropout and the batch's own moments, which `measure` only finds."""
+        if key is not None:  # with those as given, each row is a function of its own inputs again
+            self = self._measured(jax.lax.stop_gradient(x))
         kind, layers = self.architecture, self.variables["params"]
         statistics: PyTree = {} if measure else self.variables.get("batch_stats")
         activation = (

@@ -32,7 +32,7 @@ from ._gaussian_process import (
     improved,
     posterior,
 )
-from ._kernels import require_few_rows
+from ._kernels import MAX_ROWS, require_few_rows
 
 # Rows and iterations. A step costs the cube of the rows, so most steps are taken on few of them.
 _FIRST_ROWS, _FIRST_ITERATIONS = 400, 50
@@ -159,7 +159,7 @@ def emulator() -> Fit:
         require_few_rows("proxies.emulator", len(sample.y))
         return conditioned(learn_covariances(key, sample), key, sample)
 
-    return make_fit(run, Abilities("proxies.emulator"))
+    return make_fit(run, Abilities("proxies.emulator", most_rows=MAX_ROWS))
 
 
 class Covariances(NamedTuple):

@@ -30,7 +30,14 @@ from ...core._proxy import Abilities, Fit, FitReport, Proxy
 from ...core._sample import Sample
 from .._fit import make_fit
 from .._standard import standardise
-from ._kernels import KernelSum, MixedDistance, categories, checked_columns, require_few_rows
+from ._kernels import (
+    MAX_ROWS,
+    KernelSum,
+    MixedDistance,
+    categories,
+    checked_columns,
+    require_few_rows,
+)
 
 KERNELS = ("gaussian", "matern")
 _LEAST_NOISE = 1e-14  # times the rows: below that, rounding makes the covariance indefinite
@@ -290,7 +297,7 @@ def gaussian_process(*, categorical: Sequence[int] = (), iterations: int = 100) 
         flags = categories(sample, columns)
         return _fit_process(standard_key(key), sample.x, sample.y, flags, as_count(iterations))
 
-    abilities = Abilities("proxies.gaussian_process")
+    abilities = Abilities("proxies.gaussian_process", most_rows=MAX_ROWS)
     return make_fit(run, abilities)
 
 

@@ -32,7 +32,7 @@ from ...optimize._trainer import (
 )
 from .._fit import make_fit
 from .._standard import Rows, reciprocal
-from ._kernels import categories, checked_columns, range_gains, require_few_rows
+from ._kernels import MAX_ROWS, categories, checked_columns, range_gains, require_few_rows
 
 Parameters = tuple[Float[Array, "2 inputs n"], Float[Array, " n"]]
 
@@ -150,7 +150,7 @@ def kernel_network(
         trained = train(key, task, (initial.weights, initial.biases), task.training, options)
         return _finish(trained, sample, record_every, tolerance == 0)
 
-    abilities = Abilities("proxies.kernel_network")
+    abilities = Abilities("proxies.kernel_network", most_rows=MAX_ROWS)
     return make_fit(run, abilities)
 
 

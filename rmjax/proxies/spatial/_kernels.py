@@ -228,7 +228,7 @@ def _interpolator(
         penalties = jnp.asarray(gamma * flags, sample.x.dtype)
         return build(sample, MixedDistance(range_gains(sample.x, flags), penalties))
 
-    return make_fit(run, Abilities(name))
+    return make_fit(run, Abilities(name, most_rows=MAX_ROWS))
 
 
 def _distances(

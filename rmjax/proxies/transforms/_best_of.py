@@ -130,6 +130,7 @@ def _joint_abilities(each: list[Abilities]) -> Abilities:
         "proxies.best_of",
         closed_form=all(one.closed_form for one in each),
         many_outputs=all(one.many_outputs for one in each),
+        most_rows=min((one.most_rows for one in each if one.most_rows), default=None),
     )
     if any(one.uses_derivatives for one in each):
         joint = joint._replace(derivatives="when given")

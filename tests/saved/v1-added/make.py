@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,6 +16,10 @@ def blend(key, sample):
     return rmjax.tables.fit(key, x, np.asarray(sample.y) + np.abs(x[:, 3])).proxy
 
 
+def module(key, inputs):
+    return eqx.nn.MLP(inputs, "scalar", 3, 1, jax.numpy.tanh, key=key)
+
+
 FITS = {
     "blend": blend,
     "adaptive-polynomial": rmjax.proxies.adaptive_polynomial(
@@ -22,6 +27,7 @@ FITS = {
     ),
     "emulator": rmjax.proxies.emulator(),
     "in-state": rmjax.proxies.in_state(rmjax.proxies.polynomial(degree=2)),
+    "own-network": rmjax.proxies.network(module, epochs=3),
 }
 
 if __name__ == "__main__":
