@@ -17,16 +17,14 @@ from ._arrays import length
 from ._blocks import map_blocks, may_use_threads, spare_cores
 from ._checks import is_traced, require_count
 from ._progress import watched
-from ._steps import outermost, step
+from ._steps import for_device, outermost, step
 from ._tracing import is_reading, trace
 
 Result = TypeVar("Result")
 RowFunction = Callable[[PyTree], PyTree]
 Device: TypeAlias = jax.Device
 
-# Numbers in a block's widest array: small enough for a CPU's cache, large enough to fill a GPU.
-_CPU_BLOCK_NUMBERS = 2**19
-_ACCELERATOR_BLOCK_NUMBERS = 2**25
+_BLOCK_NUMBERS = 2**19  # in a block's widest array, on a CPU
 _PROBE_ROWS = 1009  # a prime, so the batch axis can be told from all others
 _PROGRESS_STEPS = 16  # pieces of work that is watched
 _PIECE_BYTES = 2**23  # of a piece's results, for each device
@@ -146,7 +144,7 @@ def localised(tree: Result) -> Result:
 def to_blocks(rows: PyTree, width: int) -> PyTree:
     """Rows cut into blocks for `sum_blocks`, padded with zeros, for work `width` numbers wide."""
     count, shards = length(rows), max(len(_devices(None)), 1)
-    blocks = shards * -(-count // (shards * max(_block_numbers() // width, width)))
+    blocks = shards * -(-count // (shards * max(for_device(_BLOCK_NUMBERS) // width, width)))
     return cut_rows(rows, blocks)
 
 
@@ -206,10 +204,6 @@ def _over_devices(run: Callable[..., PyTree], devices: tuple[Device, ...]) -> Ca
     return jax.shard_map(everywhere, out_specs=whole, **options)
 
 
-def _block_numbers() -> int:
-    return _CPU_BLOCK_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_NUMBERS
-
-
 def _map(
     function: RowFunction,
     rows: PyTree,
@@ -252,7 +246,7 @@ _heavy, _quick = step(_map, "heavy"), step(_map)
 def _block_size(many: Callable[..., PyTree], arrays: PyTree, rows: PyTree) -> int:
     probe = jax.tree.map(lambda x: jax.ShapeDtypeStruct((_PROBE_ROWS, *x.shape[1:]), x.dtype), rows)
     width = _widest(jax.make_jaxpr(many)(arrays, probe).jaxpr) // _PROBE_ROWS
-    return max(_block_numbers() // max(width, 16), 1)
+    return max(for_device(_BLOCK_NUMBERS) // max(width, 16), 1)
 
 
 def _widest(jaxpr: jax.extend.core.Jaxpr) -> int:

@@ -33,6 +33,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def for_device(size: int) -> int:
+    """A block of this size suits a CPU's cache, and only a far larger one fills an accelerator."""
+    return size if jax.default_backend() == "cpu" else 64 * size
+
+
 # Users wait for the compiler too, so a CPU's is told what kind of work each step does.
 _HEAVY = {
     "xla_cpu_prefer_vector_width": 512,  # XLA keeps to 256 bits unless asked

@@ -60,7 +60,7 @@ def verify(
     Args:
         key: one that the proxy was not fitted with.
         samples: the most calls of `inner`, each of which counts as `problem.cost` evaluations.
-            They are spent in 8 to 15 replicates, each a power of two.
+            They are spent in 8 to 17 replicates, each a power of two.
         risk: any with a `conditional_value`, which may be your own function of the outer drivers.
         stretch_along: directions in which the payoff is steep. The inner drivers are stretched
             along the longest, and weighted back.

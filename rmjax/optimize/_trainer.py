@@ -45,10 +45,13 @@ def descend(
     first: Int[Array, ""] | int,
     stop: Int[Array, ""] | int,
     span: float = 1,
+    stride: int = 32,
 ) -> tuple[Descent, Float[Array, ""]]:
     """Take the steps from `first` to `stop` on `loss(parameters, step)`, and sum their losses.
 
     The running mean reaches over `span` steps, but at most over the last quarter of those so far.
+    An accelerator asks the host whether a loop of unknown length is over, so it does that only once
+    in `stride` steps.
     """
     zero = jnp.zeros((), jax.tree.leaves(start.parameters)[0].dtype)
 
@@ -63,7 +66,16 @@ def descend(
             average = jax.tree.map(lambda x, new: x + share * (new - x), average, parameters)
         return Descent(parameters, state, average), total + value
 
-    return jax.lax.fori_loop(first, stop, advance, (start, zero))
+    if jax.default_backend() == "cpu":
+        return jax.lax.fori_loop(first, stop, advance, (start, zero))
+
+    def unless_over(carry: PyTree, index: Int[Array, ""]) -> tuple[PyTree, None]:
+        return jax.tree.map(partial(jnp.where, index < stop), advance(index, carry), carry), None
+
+    def stretch(number: Int[Array, ""], carry: PyTree) -> PyTree:
+        return jax.lax.scan(unless_over, carry, first + number * stride + jnp.arange(stride))[0]
+
+    return jax.lax.fori_loop(0, -((first - stop) // stride), stretch, (start, zero))
 
 
 class TrainingTask(Protocol):
@@ -172,7 +184,7 @@ def _run_epochs(
             batch = jax.tree.map(lambda x: x[batches[index - first]], rows)
             return task.batch_loss(parameters, batch, jax.random.fold_in(noise_key, index))
 
-        descent, total = descend(loss, optimizer, state.descent, first, first + steps, span)
+        descent, total = descend(loss, optimizer, state.descent, first, first + steps, span, steps)
         judged = descent.average if options.averaging else descent.parameters
         scores = task.scores(task.freeze(judged, rows)) | {"training_loss": total / steps}
         now = _Checkpoint(judged, scores.get("validation_loss", state.best.loss), state.epoch)

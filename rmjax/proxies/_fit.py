@@ -28,7 +28,7 @@ from .._internal._arrays import cast, length, replace, resized
 from .._internal._batching import localised, map_padded
 from .._internal._blocks import may_use_threads
 from .._internal._checks import is_traced, require_finite, warn_if
-from .._internal._steps import outermost
+from .._internal._steps import for_device, outermost
 from ..core._proxy import (
     Abilities,
     DescribedFit,
@@ -99,7 +99,8 @@ def value_at(proxy: Proxy, x: Float[Array, " known"]) -> Float[Array, "*outputs"
 
 def map_proxy(function: Partial, rows: PyTree, task: str = "", together: bool = False) -> PyTree:
     """A function of a proxy at each row. Small blocks are compiled quickly."""
-    size = next((size for size in _BLOCKS if length(rows) <= 4 * size), _BLOCKS[-1])
+    sizes = *_BLOCKS, for_device(_BLOCKS[-1])
+    size = next((size for size in sizes if length(rows) <= 4 * size), sizes[-1])
     quick = size < _BLOCKS[-1]
     if together := together and length(rows) > _BLOCKS[-1] and may_use_threads():
         map_padded(function, resized(rows, size), size, quick=quick)  # compiles before the threads

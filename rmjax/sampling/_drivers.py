@@ -24,7 +24,7 @@ from .._internal._blocks import map_blocks
 from .._internal._checks import require_count
 from .._internal._cpu_tricks import materialised, normal, paired_normal
 from .._internal._keys import split, standard_key
-from .._internal._steps import step
+from .._internal._steps import for_device, step
 
 Bits = TypeVar("Bits", np.ndarray, Array)
 Index = Int[ArrayLike, ""]
@@ -184,7 +184,7 @@ def draw_rows(
     key: PRNGKeyArray, drivers: Drivers, count: int, size: int, dtype: DTypeLike, first: Index = 0
 ) -> Float[Array, "count size"]:
     """`draw`, by code that is compiled once for any count. `first` is a multiple of 64."""
-    rows = min(power_of_two(_BLOCK_NUMBERS // max(size, 1)), _BLOCK_ROWS)
+    rows = for_device(min(power_of_two(_BLOCK_NUMBERS // max(size, 1)), _BLOCK_ROWS))
     starts, dtype = first + np.arange(0, count, rows, dtype=np.int32), jnp.dtype(dtype)
     drawn = map_blocks(lambda start: _block(key, drivers, start, rows, size, dtype), starts, 1)
     return resized(drawn, count)

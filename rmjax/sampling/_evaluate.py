@@ -30,7 +30,7 @@ from .._internal._batching import map_padded, map_rows
 from .._internal._blocks import map_blocks
 from .._internal._checks import is_traced, require_finite
 from .._internal._keys import fold_in
-from .._internal._steps import require_values
+from .._internal._steps import for_device, require_values
 from ..core._numpy_models import Batched
 from ..core._problem import Problem, driver_dtype, inner_loss, outer_state, require_problem
 from ..core._risk import NON_FINITE_ADVICE
@@ -122,7 +122,7 @@ def state_size(problem: Problem, features: bool = True) -> int:
 
 def on_rows(function: Partial, rows: PyTree, width: int, together: bool = False) -> PyTree:
     """A cheap function of each row, in blocks of one size that compile once for any number."""
-    size = min(power_of_two(_BLOCK_NUMBERS // max(width, 1)), _BLOCK_ROWS)
+    size = for_device(min(power_of_two(_BLOCK_NUMBERS // max(width, 1)), _BLOCK_ROWS))
     return map_padded(function, rows, size, quick=True, together=together)
 
 

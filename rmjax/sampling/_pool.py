@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import as_count, matmul, on_device, reshaped, take_rows
-from .._internal._steps import fold, step
+from .._internal._steps import fold, for_device, step
 from .._internal._tracing import trace
 from ..core._laws import Tilt
 from ..core._problem import Problem, driver_dtype, outer_size
@@ -209,7 +209,7 @@ def _measure_pools(
 def _draw_pool(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: int) -> _Drawn:
     """Each component of the law has an equal part of the pool, turned along its shift."""
     part, dtype = size // len(law.shares), law.shifts.dtype
-    block, digits = min(part, _BLOCK), part.bit_length() - 1
+    block, digits = min(part, for_device(_BLOCK)), part.bit_length() - 1
     # With these digits reversed a part runs along its first column, and a choice is stratified.
     order = np.r_[np.arange(digits)[::-1], np.arange(digits, len(net.directions))]
     net = net._replace(directions=net.directions[order])
@@ -234,7 +234,7 @@ def _draw_pool(net: Net, value: Value, law: Tilt, number: Int[Array, ""], size: 
 @functools.partial(step, work="heavy")
 def _measure_given(value: Value, given: Given, tails: Array) -> tuple[Array, _Drawn]:
     count, size = given.z.shape
-    block = min(count, _BLOCK)
+    block = min(count, for_device(_BLOCK))
     blocks = jnp.pad(given.z, ((0, -count % block), (0, 0)), "edge").reshape(-1, block, size)
     values = jax.lax.collapse(jax.lax.map(jax.vmap(value), blocks), 0, 2)[:count]
     pool = _Drawn(given.z.T[None], values, given.masses, jnp.sign(given.masses))

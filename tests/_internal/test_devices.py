@@ -7,10 +7,13 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import rmjax
 from rmjax import annuities, drivers, problems, proxies
+from rmjax.estimators.engine._simulate import Tile
+from rmjax.optimize._trainer import Descent, descend
 
 SCRIPT = """
 import sys
@@ -107,6 +110,33 @@ def test_it_lowers_for_accelerators(key, monkeypatch, name):
     text = exported.mlir_module()
     assert exported.platforms == ("cuda", "tpu")
     assert not re.search(r"[x<]f64>|callback|lapack", re.sub(r"loc\(.*", "", text))
+
+
+@pytest.mark.parametrize("stop", [3, 35, 72])
+def test_an_accelerators_strides_take_the_same_steps(monkeypatch, stop):
+    def run(stop):
+        start = Descent(jnp.ones(2), optax.sgd(0.01).init(jnp.ones(2)))
+        return descend(lambda x, i: jnp.sum(x**2) + i, optax.sgd(0.01), start, 3, stop)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    end, total = jax.jit(run)(stop)
+    sizes = 0.98 ** np.arange(stop - 2)
+    assert np.asarray(end.parameters) == pytest.approx(sizes[-1], rel=1e-5)
+    assert float(total) == pytest.approx(
+        2 * np.sum(sizes[:-1] ** 2) + sum(range(3, stop)), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("budget", [200, 10**4, 10**6, 10**7, 10**9])
+def test_an_accelerators_tiles_are_large_and_divide_the_work(monkeypatch, budget):
+    problem = problems.get("put")
+    plan = rmjax.engine.plan_for(problem, budget)
+    on_cpu = Tile.of(problem, plan)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    tile = Tile.of(problem, plan)
+    assert np.prod(tile) >= np.prod(on_cpu) * (16 if budget >= 10**6 else 1)
+    for each in plan, *(() if plan.martingale else plan.rounds):
+        assert (each.scenarios % (tile.groups * tile.group), each.paths % tile.paths) == (0, 0)
 
 
 def test_new_parameter_values_do_not_recompile(key, caplog):

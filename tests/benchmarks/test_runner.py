@@ -9,7 +9,7 @@ import types
 import pytest
 
 from benchmarks import __main__ as runner
-from benchmarks import _limits, _processes, waits
+from benchmarks import _limits, _processes, accelerator, waits
 from rmjax.cli._app import app
 
 
@@ -75,6 +75,21 @@ def test_every_peer_is_a_side(case):
     for ours, peers in getattr(module, "PEERS", {}).items():
         assert {ours, *peers} <= set(module.SIDES)
     assert hasattr(module, "run") != hasattr(module, "SIDES")
+
+
+def test_a_wrong_answer_on_the_accelerator_fails_and_hides_no_other(monkeypatch):
+    checks = {
+        "right": lambda key: accelerator.Answer(1.05, 1, 0.1),
+        "wrong": lambda key: accelerator.Answer(1.2, 1, 0.1),
+        "nan": lambda key: accelerator.Answer(float("nan"), 1, 0.1),
+        "broken": lambda key: 1 / 0,
+    }
+    found = {name: accelerator.measured(check) for name, check in checks.items()}
+    slower = {name: found["right"] | {"warm": 30 * found["right"]["warm"]} for name in checks}
+    runs = iter([{"platform": "gpu", "checks": found}, {"platform": "cpu", "checks": slower}])
+    monkeypatch.setattr(accelerator, "in_process", lambda **_: next(runs))
+    with pytest.raises(RuntimeError, match=r"(?s)failed: broken; nan; wrong.*right \| yes.* 30.0 "):
+        accelerator.run()
 
 
 def test_first_calls_have_a_ratio_of_their_own():

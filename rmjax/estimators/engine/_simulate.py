@@ -54,12 +54,19 @@ class Tile(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> "Tile":
-        if plan.group == 1:
-            counts = plan.scenarios, *(each.scenarios for each in plan.rounds)
-            return cls(math.gcd(tile_rows(plan.training + plan.checking), *counts), 1, 1)
-        numbers = _CPU_TILE if jax.default_backend() == "cpu" else _ACCELERATOR_TILE
-        rows = power_of_two(numbers / (math.prod(problem.inner_shape) + 4) / TILE_PATHS)
-        return cls(max(min(rows, plan.batch) // plan.group, 1), plan.group, TILE_PATHS)
+        on_cpu, is_shared = jax.default_backend() == "cpu", plan.group > 1
+        calls = (_CPU_TILE if on_cpu else _ACCELERATOR_TILE) / (math.prod(problem.inner_shape) + 4)
+        rows = (
+            power_of_two(calls / TILE_PATHS)
+            if is_shared
+            else tile_rows(plan.training + plan.checking)
+        )
+        rows = math.gcd(rows, plan.batch, plan.scenarios, *(each.scenarios for each in plan.rounds))
+        rows, paths = max(rows, plan.group), TILE_PATHS if is_shared else 1
+        if not on_cpu:  # each turn of a loop over the paths would wait for the host
+            counts = [each.paths for each in plan.rounds if not plan.martingale]
+            paths = max(math.gcd(power_of_two(calls / rows), plan.paths, *counts), paths)
+        return cls(rows // plan.group, plan.group, paths)
 
 
 class Simulated(NamedTuple):

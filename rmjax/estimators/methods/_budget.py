@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from ..._internal._arrays import on_device, power_of_two, resized, take_rows
 from ..._internal._checks import is_traced, poison, require_count, require_finite
 from ..._internal._keys import split
-from ..._internal._steps import outermost, require_values, step, while_loop
+from ..._internal._steps import for_device, outermost, require_values, step, while_loop
 from ...core._numpy_models import Batched
 from ...core._problem import Problem, Stage, driver_dtype, given_count, outer_size, require_problem
 from ...core._risk import NON_FINITE_ADVICE, Risk
@@ -192,7 +192,7 @@ class Budget:
         if isinstance(self.problem.inner, Batched):
             size = power_of_two(min(max(2 * int(np.sum(more)), 256), _REQUEST_NUMBERS / width))
             return _tally(self.problem, paths, states, more, before, size)
-        size = power_of_two(min(self.total / _BLOCKS, _BLOCK_NUMBERS / width))
+        size = for_device(power_of_two(min(self.total / _BLOCKS, _BLOCK_NUMBERS / width)))
         tally = _compiled_tally(self.problem, paths, states, more, before, size)
         require_finite(tally.sums, "The conditional values", NON_FINITE_ADVICE)
         return tally

@@ -15,7 +15,7 @@ from ..._internal._arrays import matmul, replace, take_rows
 from ..._internal._batching import cut_rows
 from ..._internal._checks import optional_count, poison, require, require_choice, require_count
 from ..._internal._keys import split
-from ..._internal._steps import step
+from ..._internal._steps import for_device, step
 from ..._internal._tracing import as_new
 from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Sample
@@ -315,7 +315,7 @@ def _loss(
 
 def _loss_in_blocks(network: AnyNetwork, weights: Weights, rows: Rows) -> Float[Array, ""]:
     """On one device. Spread over several, it would have each of them repeat all the training."""
-    blocks = cut_rows(rows, -(-len(rows.p) // _BLOCK_ROWS))
+    blocks = cut_rows(rows, -(-len(rows.p) // for_device(_BLOCK_ROWS)))
     return jnp.sum(jax.lax.map(partial(_loss, network, weights), blocks))
 
 

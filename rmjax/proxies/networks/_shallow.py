@@ -6,6 +6,7 @@ the last layer by a ridge regression. The numbers of rows and of steps are trace
 follows them and the compiled code does not.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._internal._arrays import Record, as_count, matmul
+from ..._internal._steps import for_device
 from ...core._proxy import RISK_KINDS, FitReport, saved_as
 from ...optimize import _trainer as trainer
 from .._standard import Units, moments, reciprocal
@@ -169,7 +171,8 @@ class _ShallowTable(NamedTuple):
         self, term: Callable[["_ShallowTable"], Array], first: Array | int, stop: Array
     ) -> Array:
         """Of `term` on the blocks that hold the rows from `first` to `stop`."""
-        size = min(_BLOCK, len(self.x))
+        most, rows = for_device(_BLOCK), len(self.x)
+        size = rows if rows <= most else math.gcd(most, rows)
         at = jax.jit(lambda number: term(self.rows(number * size, size, first, stop)))
         zero = jnp.zeros_like(jax.eval_shape(at, stop))
         lower, upper = jnp.int32(first // size), (stop + size - 1) // size
