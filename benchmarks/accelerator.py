@@ -116,7 +116,7 @@ def measured(check: Callable[[PRNGKeyArray], Answer]) -> dict[str, Any]:
     try:
         for seed in range(2):
             start = time.perf_counter()
-            answers.append(Answer._make(map(float, check(jax.random.key(seed)))))
+            answers.append(Answer(*map(float, check(jax.random.key(seed)))))
             seconds.append(time.perf_counter() - start)
     except Exception as error:  # one failure on a new device should hide no other
         traceback.print_exc()

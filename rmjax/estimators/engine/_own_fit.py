@@ -82,7 +82,7 @@ def _rows_of_rounds(problem: Problem, plan: Plan, learned: Learned, slopes: bool
     rows, size = sum(BATCHES * each.scenarios for each in plan.rounds), state_size(problem)
     table, cost = take_rows(learned.data.table, np.s_[:rows]), plan.training * problem.cost
     x, dydx = take_rows((table.views, table.dydx), np.s_[:, plan.views.index("state"), :size])
-    state = (problem.features or problem.outer).result  # type: ignore[attr-defined]
+    state = (problem.features or problem.outer).result  # type: ignore[union-attr]
     is_path = isinstance(state, jax.ShapeDtypeStruct) and state.ndim == 2
     sample = Sample(
         x,

@@ -80,7 +80,7 @@ def _nnx(made: Any, key: PRNGKeyArray, x: Array) -> Adapted:
             streams = nnx.state(module, nnx.RngKey)
             nnx.update(module, jax.tree.map(lambda y: jax.random.split(rngs(), y.shape), streams))
         y = module(x, **_keywords(module, training, rngs=rngs))
-        return y, nnx.split(module, nnx.Param, ...)[2]
+        return y, nnx.split(module, nnx.Param, ...)[-1]
 
     return tuple(pair), run, joined
 
@@ -166,7 +166,7 @@ class OwnNetwork(Proxy):
         params, buffers = eqx.partition(own, eqx.is_inexact_array)
         arrays, fixed = eqx.partition((buffers, state), eqx.is_array)
         kinds = [jax.random.key_impl(x) if _is_key(x) else None for x in jax.tree.leaves(arrays)]
-        forms = jax.tree.structure(params), jax.tree.structure(arrays)
+        forms: Any = jax.tree.structure(params), jax.tree.structure(arrays)
         require(forms[0].num_leaves > 0, "The module has no weights to train.")
 
         def pair(params: Arrays, buffers: Arrays) -> PyTree:
@@ -176,13 +176,11 @@ class OwnNetwork(Proxy):
             return eqx.combine(forms[0].unflatten(params), rest), state
 
         variables = {"params": _arrays(params), "buffers": _arrays(arrays)}
-        code, dtype = _Code(object(), pair, run, joined), units.centre.dtype
-        network = cls(units, on_device(variables, dtype), code)
+        dtype = units.centre.dtype
+        network = cls(units, on_device(variables, dtype), _Code(object(), pair, run, joined))
         points = jax.ShapeDtypeStruct((network.inputs, 2), dtype)
         both = trace(lambda f, x, key: (f._forward(x), f._forward(x, key)), network, points, key)
-        return replace(
-            network, code=dataclasses.replace(code, identity=(type(made), both.digest()))
-        )
+        return replace(network, code=_Code((both.digest(), str(type(made))), pair, run, joined))
 
     @property
     def inputs(self) -> int:
