@@ -18,7 +18,7 @@ from .._internal._arrays import on_device, on_host, power_of_two, take_rows
 from .._internal._batching import localised, map_rows
 from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import all_finite, is_traced, known, require, require_count
-from .._internal._steps import outermost, step, while_loop
+from .._internal._steps import for_device, outermost, step, while_loop
 from .._internal._tracing import refusing_derivatives
 from ..core._measures import Estimate, mean_and_error
 from ..core._proxy import Fit, require_fit
@@ -75,7 +75,7 @@ class PathSettings(NamedTuple):
         affordable = max(power_of_two(_MOST_NUMBERS // contract.width), _FEWEST_PATHS)
         paths = paths or min(default, affordable)
         size = max(power_of_two(_BLOCK_NUMBERS // contract.width), _SMALLEST_BLOCK)
-        size = min(size, _LARGEST_BLOCK, power_of_two(paths // least))
+        size = min(for_device(min(size, _LARGEST_BLOCK)), power_of_two(paths // least))
         drivers = self.drivers or even_drivers(contract.drivers)
         return PathBlocks(key, drivers, -(-paths // size), size)
 

@@ -1,5 +1,7 @@
 """`estimate(fit=...)`: the proxy is the fit's, and the errors are honest however poor that is."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,13 @@ TRUTH = {
 }
 
 
+def short_plan():
+    """With small pools and a quarter of the default network's steps, to save time."""
+    plan = rmjax.engine.plan_for(PROBLEM, BUDGET)
+    rounds = tuple(x._replace(steps=x.steps // 4) for x in plan.rounds)
+    return dataclasses.replace(plan, rounds=rounds, pool=8_192, pools=1)
+
+
 def scores(risk):
     return [abs(getattr(risk, x) - true) / risk.standard_errors[x] for x, true in TRUTH.items()]
 
@@ -39,7 +48,7 @@ def line(key, inputs):
 
 
 def test_a_plain_function_that_ranks_backwards_gets_honest_errors(key, tmp_path):
-    options = {"budget": BUDGET, "fit": upside_down}
+    options = {"plan": short_plan(), "fit": upside_down}
     risks = [rmjax.estimate(x, PROBLEM, **options) for x in jax.random.split(key, 10)]
     assert np.mean(np.array([scores(risk) for risk in risks]) < 2) >= 0.9
     risk = risks[0]
@@ -52,7 +61,7 @@ def test_a_plain_function_that_ranks_backwards_gets_honest_errors(key, tmp_path)
 
 def test_a_module_is_corrected_saved_and_repeated(key, tmp_path):
     fit, path = proxies.differential(proxies.network(line, epochs=20)), tmp_path / "risk.rmjax"
-    risk = rmjax.estimate(key, PROBLEM, budget=BUDGET, fit=fit)
+    risk = rmjax.estimate(key, PROBLEM, plan=short_plan(), fit=fit)
     assert risk.proxy.report.used_derivatives
     assert max(scores(risk)) < 4
     assert abs(risk.diagnostics["proxy_mean"] - TRUTH["mean"]) > 10 * risk.standard_errors["mean"]
