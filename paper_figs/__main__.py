@@ -1,6 +1,7 @@
 """Reproduce a paper's tables and figures. A run that is stopped resumes where it was."""
 
 import argparse
+import gc
 import importlib
 import os
 import pkgutil
@@ -117,6 +118,8 @@ def main(arguments: list[str]) -> None:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
+    sys.setswitchinterval(5e-4)  # so that a thread back from XLA need not wait for one that traces
     try:
         main(sys.argv[1:])
     except KeyboardInterrupt:

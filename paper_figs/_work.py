@@ -21,13 +21,36 @@ Key = TypeVar("Key", bound=tuple[str, ...])
 Result = TypeVar("Result")
 
 _MOST_SHARING = 10  # tasks that one cell fills. What more of them need is only their reference.
-_SLOTS = contextvars.ContextVar[threading.Semaphore | None]("slots", default=None)
+_SLOTS = contextvars.ContextVar["_Slots | None"]("slots", default=None)
+_RANK = contextvars.ContextVar[tuple[int, ...]]("rank", default=())  # of a thread's task
 _SAVED_ONLY = contextvars.ContextVar("saved_only", default=False)
 _LOCKS: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
 
 
 class _NotSavedError(Exception):
     """A task needs new work, while only saved results are being looked for."""
+
+
+class _Slots:
+    """A semaphore that serves the earliest task first, so that a table fills steadily."""
+
+    def __init__(self, free: int) -> None:
+        self._free, self._change = free, threading.Condition()
+        self._waiting: list[tuple[int, ...]] = []
+
+    def acquire(self, *place: int) -> None:
+        """For this thread's task, or for its part in that place."""
+        with self._change:
+            self._waiting.append(rank := _RANK.get() + place)
+            self._change.wait_for(lambda: self._free and rank == min(self._waiting))
+            self._waiting.remove(rank)
+            self._free -= 1
+            self._change.notify_all()
+
+    def release(self) -> None:
+        with self._change:
+            self._free += 1
+            self._change.notify_all()
 
 
 def gather(
@@ -52,24 +75,23 @@ def gather(
     groups += [[key] for keys in by_cell.values() if len(keys) > _MOST_SHARING for key in keys]
     random.Random(0).shuffle(groups)
     missing = sorted(itertools.chain(*groups), key=lambda key: any(x in last for x in key))
-    start, reporting, begun = time.perf_counter(), threading.Lock(), []
+    start, reporting = time.perf_counter(), threading.Lock()
 
     def fill(key: Key) -> None:
-        begun.append(key)
         result = tasks[key]()
         with reporting:
             found[key], seconds = result, time.perf_counter() - start
             text = f"[{len(found)}/{len(tasks)}] {', '.join(key)}: done after {_duration(seconds)}"
             if left := len(tasks) - len(found):
                 draft(found)
-                done = (len(missing) - left + len(begun)) / 2  # those at work count as half done
+                done = len(missing) - left + min(left, jobs - 1) / 2  # those at work are half done
                 text += f", about {_duration(seconds * (len(missing) / done - 1))} remaining"
             say(text)
 
     if missing:
         say(f"[{len(found)}/{len(tasks)}] {len(missing)} to compute, {jobs} at a time")
         draft(found)
-        slots = threading.Semaphore(jobs - 1) if jobs > 1 else None  # this thread has one
+        slots = _Slots(jobs - 1) if jobs > 1 else None  # this thread has one
         _with(_SLOTS, slots, lambda: side_by_side(fill, missing))
     return {key: found[key] for key in tasks}
 
@@ -81,6 +103,7 @@ def side_by_side(function: Callable[[Any], Result], items: Iterable[Any]) -> lis
     results, errors, threads = {}, [], []
 
     def work(place: int, item: Any) -> None:
+        _RANK.set((*_RANK.get(), place))
         try:
             results[place] = function(item)
         except BaseException as error:
@@ -90,7 +113,7 @@ def side_by_side(function: Callable[[Any], Result], items: Iterable[Any]) -> lis
 
     slots.release()
     for place, item in enumerate(items):
-        slots.acquire()
+        slots.acquire(place)
         if errors:
             slots.release()
             break
@@ -108,10 +131,11 @@ def side_by_side(function: Callable[[Any], Result], items: Iterable[Any]) -> lis
 @contextlib.contextmanager
 def alone_with(name: Hashable) -> Iterator[None]:
     """A block that only one thread at a time is in, for each name."""
-    lock, slots = _LOCKS[name], _SLOTS.get() or threading.Semaphore(0)
-    if not lock.acquire(blocking=False):
+    lock, slots = _LOCKS[name], _SLOTS.get() or _Slots(0)
+    while not lock.acquire(blocking=False):
         slots.release()
-        lock.acquire()
+        with lock:  # it is not kept, since others would then wait for this thread's slot too
+            pass
         slots.acquire()
     try:
         yield
@@ -121,12 +145,15 @@ def alone_with(name: Hashable) -> Iterator[None]:
 
 def shared(function: Callable[..., Result]) -> Callable[..., Result]:
     """`functools.cache`, where a second thread waits for the first one's result."""
-    cached = functools.cache(function)
+    found: dict[Hashable, Result] = {}
 
     @functools.wraps(function)
     def once(*arguments: Hashable) -> Result:
-        with alone_with((function, arguments)):
-            return cached(*arguments)
+        if arguments not in found:
+            with alone_with((function, arguments)):
+                if arguments not in found:
+                    found[arguments] = function(*arguments)
+        return found[arguments]
 
     return once
 
