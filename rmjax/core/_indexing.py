@@ -109,7 +109,8 @@ def find_short_slices(
             is_short = other.size - one.size == added and reach > length
             # The line passes no such bound in `z[: min(4, len(z))]`, or if JAX slices for it.
             asked = [reach] if seen is None else [x for at, x in seen.bounds if at == one.line]
-            if is_short and any(isinstance(x, int | np.integer) and abs(x) > length for x in asked):
+            whole = (int(x) for x in asked if isinstance(x, int | np.integer))
+            if is_short and any(abs(x) > length for x in whole):
                 yield one.line, reach, length
 
 
