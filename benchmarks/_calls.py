@@ -128,7 +128,7 @@ CALLS: dict[str, tuple[Call, tuple[int, int]]] = {
     "exposure": (on_contract("exposure", "swap"), PATHS),
     "exposure, margin period": (on_contract("exposure", "swap", **MARGIN), PATHS),
     "future_capital": (on_contract("future_capital", "swap"), (2**14, 2**16)),
-    "best_policy": (on_contract("best_policy", "swing"), PATHS),
+    "best_policy": (lambda key, n: rmjax.best_policy(paths=n)(key, rmjax.problems.swing()), PATHS),
     "annuities.monte_carlo": (annuities, (100, 10**5)),
 }
 

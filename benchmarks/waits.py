@@ -40,7 +40,7 @@ COMMANDS = {
     "value {policies}": (100, 10**5),
     "price max-call": (None, 2**18),
     "exposure swap": (None, 2**18),
-    "capital insurance-liability": (None, 2**17),
+    "capital insurance-liability": (2**14, None),
 }
 MODEL = "from runpy import run_path\nown = run_path({!r})\n"
 MODEL += "problem, positions = own['collar'](), own['legs']\n"
