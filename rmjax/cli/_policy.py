@@ -70,7 +70,8 @@ def _shortfall(level: float, losses: "Array", weights: "Array") -> "Array":
 def _of_fee(name: str, is_mean: bool) -> Callable[["Array"], "rmjax.Decisions"]:
     from ..problems._decisions import DECISIONS
 
-    factory = DECISIONS[name].factory if name in DECISIONS else load_function(name)
+    advice = " --fair-fee needs a function with an argument `fee`."
+    factory = DECISIONS[name].factory if name in DECISIONS else load_function(name, advice)
     if "fee" not in inspect.signature(factory).parameters or not is_mean:
         raise ValueError(
             "--fair-fee needs a function with an argument `fee`, as withdrawal-guarantee has, and"
@@ -102,5 +103,5 @@ def _print_policy(record: Record) -> None:
     if "fair_fee" in record:
         rows.append(["Fair fee", f"{record['fair_fee']:.4%}", f"{errors['fair_fee']:.4%}"])
     print(record["contract"])
-    print_table(["", "Price", "Standard error"], rows)
+    print_table(["", "Value", "Standard error"], rows)
     print(f"{record['paths']:,} paths; {run_text(record)}")

@@ -87,11 +87,13 @@ def _advice_on_tracing(name: str, error: Exception) -> str:
     for frame in traceback.extract_tb(error.__traceback__):
         if line := users_line(frame.filename, frame.lineno):
             place, code = f" at {line}", f"\n    {frame.line}" if frame.line else ""
+    other = " For a model that stays in NumPy, use Problem.from_numpy."
+    other *= name not in ("paths", "amount", "bounds", "step", "measure")
     return (
         f"JAX cannot trace `{name}`{place}. Its arguments are traced, and have no values yet, so"
         " they cannot index a list, enter NumPy, SciPy or math, or decide an `if`, a `max` or a"
         " `while`. Use jax.numpy, as in jnp.maximum(x, 0), jnp.where(condition, a, b) and"
-        f" jnp.asarray(values)[i]. For a model that stays in NumPy, use Problem.from_numpy.{code}"
+        f" jnp.asarray(values)[i].{other}{code}"
     )
 
 

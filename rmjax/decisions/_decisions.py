@@ -211,7 +211,8 @@ def read_product(decisions: Decisions) -> Product:
         held = trace_model("step", step, date, state, held, action).result[0]
     flat = [jax.eval_shape(Partial(flat_held, dtype=dtype), x) for x in (held, action)]
     unflatten = trace(lambda *vectors: tuple(map(_shaped_like, (held, action), vectors)), *flat)
-    read = functools.partial(check_of(decisions.step, paths.program).read, takes_drivers=False)
+    check = check_of(decisions.step, paths.program)
+    read = functools.partial(check.read, takes_drivers=False)
     product = Product(
         market,
         read("bounds", Partial(_flat_bounds, bounds, unflatten), date, state, flat[0]),
@@ -219,8 +220,9 @@ def read_product(decisions: Decisions) -> Product:
         unflatten,
         flat_held(decisions.start, dtype),
     )
-    rest = Partial(_some_total, replace(product, step=None))
-    check_of(decisions.step, paths.program).run("step", product.step, rest, [shape], dtype)
+    for name in ("bounds", "step"):
+        rest = Partial(_some_course, replace(product, **{name: None}), name=name)
+        check.run(name, getattr(product, name), rest, [shape], dtype)
     return product
 
 
@@ -286,12 +288,8 @@ def _flat_step(step: Step, unflatten: Traced, date: Date, market: PyTree, *flat:
     return flat_held(after, flat[0].dtype), amount
 
 
-def _some_total(product: Product, step: Traced, z: Array) -> Float[Array, ""]:
-    """The total of a holder who acts a little at each date, for the check of the model."""
-    product, markets = replace(product, step=step), product.market.paths(z)
-    return product.follow(lambda *given: given[-1].within(1).most, markets).amounts.sum()
-
-
-def idle(product: Product, date: Date, market: PyTree, held: Held, bounds: Range) -> Action:
-    """The rule that does as little as it may."""
-    return bounds.idle()
+def _some_course(product: Product, function: Traced, z: Array, *, name: str) -> PyTree:
+    """What a holder meets who acts a little at each date, for the check of the named function."""
+    product, markets = replace(product, **{name: function}), product.market.paths(z)
+    course = product.follow(lambda *given: given[-1].within(1).most, markets)
+    return course.bounds if name == "bounds" else course.amounts

@@ -1,11 +1,13 @@
 """The derivatives of a policy's value to the product's parameters.
 
 The policy is held fixed, which gives the best value's own derivative if the policy is the best.
-Along fixed paths that misses a jump that a parameter moves, and a limit that the holder aims to
-meet exactly. So parameters that reach a jump, and those of `bounds` and `start`, get the difference
-of two whole runs on shared paths.
+Along fixed paths that misses a jump that a parameter moves, which the traced program shows. It also
+fails at a kink that the holder aims at, such as a least volume, where the derivative depends on the
+side that the search lands on. Nudging the actions up and down shows that. In both cases the
+parameters get the difference of two whole runs on shared paths.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,25 +16,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import take_rows
 from .._internal._blocks import map_blocks
+from .._internal._checks import is_traced, poison
 from .._internal._jumps import Movable, jumping, split_off, tracers
-from .._internal._steps import step
+from .._internal._steps import cond, step
 from .._internal._tracing import refusing_derivatives
 from ..contracts._differences import eagerly_if_known
 from ..contracts._simulation import FIRST_ONLY, PathBlocks
-from ..sampling._differences import require_few
+from ..sampling._differences import MOST_NUMBERS, require_few
 from ._decisions import Product, Rule
+from ._descent import Network
 from ._solve import Goal, Settings, equally_weighted, solve
 
 _MOVES = 0.05 * 0.5 ** np.arange(12)  # that are tried for a difference, as shares of the parameter
+_NUDGE, _KINKED = 0.002, 0.02  # of the actions' range; and the change in a slope that shows a kink
+_KINK_MOVE = 0.025  # the least for a kink, so that the move is far longer than the search's error
 _CHANGE = 0.03  # the most by which a move changes the paths' totals, as a share of their spread
 
 
 class Parameters(NamedTuple):
-    """The traced arrays of a product and its goal, and the places of those that are differenced."""
+    """The traced arrays of a product and its goal, and the places of those that move a jump."""
 
     arrays: list[Array]
     movable: Movable
@@ -55,10 +61,7 @@ def find_jumps(live: tuple[Product, Goal]) -> tuple[bool, Parameters]:
     given, every = split_off((offset, live), [offset, *tracers(live)])
     drivers = jax.ShapeDtypeStruct((live[0].market.drivers,), offset.dtype)
     action, *jumps = jumping(total, every, given, drivers)
-    numbered, _ = movable(range(len(arrays)))
-    limits = {x for x in jax.tree.leaves((numbered.bounds, numbered.start)) if type(x) is int}
-    rough = tuple(i for i, jump in enumerate(jumps) if jump or i in limits)
-    return action, Parameters(arrays, movable, rough)
+    return action, Parameters(arrays, movable, tuple(i for i, x in enumerate(jumps) if x))
 
 
 def with_greeks(
@@ -78,7 +81,7 @@ def _attached(arrays: list[Array], others: PyTree, *, rough: tuple[int, ...]) ->
 def _with_tangent(primals: PyTree, tangents: PyTree, *, rough: tuple[int, ...]) -> PyTree:
     arrays, (loss, *others) = refusing_derivatives(primals, FIRST_ONLY)
     moved, total = [i for i, x in enumerate(tangents[0]) if x is not None], jnp.zeros_like(loss)
-    for slopes, is_rough in ((_along_paths, False), (_by_differences, True)):
+    for slopes, is_rough in ((_unless_kinked, False), (_by_differences, True)):
         if chosen := tuple(i for i in moved if (i in rough) == is_rough):
             with eagerly_if_known(primals):
                 found = slopes(arrays, chosen, *others)
@@ -89,7 +92,15 @@ def _with_tangent(primals: PyTree, tangents: PyTree, *, rough: tuple[int, ...]) 
 def _totals(rule: Rule, source: PathBlocks, live: tuple[Product, Goal], block: Array) -> Array:
     product = live[0]
     markets = product.markets(source.draw(product.market, block))
-    return jax.vmap(Partial(Product.follow, product, rule))(markets).amounts.sum(axis=1)
+    return jax.vmap(functools.partial(product.follow, rule))(markets).amounts.sum(axis=1)
+
+
+def _unless_kinked(arrays: list[Array], chosen: tuple[int, ...], *others: PyTree) -> list[Array]:
+    slopes, kinked = _along_paths(arrays, chosen, *others)
+    if is_traced(kinked) and sum(x.size for x in slopes) > MOST_NUMBERS:
+        return [poison(~kinked, x) for x in slopes]
+    differences = functools.partial(_by_differences, arrays, chosen, *others, least=_KINK_MOVE)
+    return cond(kinked, differences, lambda: slopes)
 
 
 @step
@@ -100,15 +111,26 @@ def _along_paths(
     movable: Movable,
     rule: Rule,
     settings: Settings,
-) -> list[Array]:
+) -> tuple[list[Array], Bool[Array, ""]]:
+    """The slopes, and whether a nudge changes them. A network follows the parameters itself."""
     source = settings.paths.fresh_blocks(key, movable(arrays)[0].market)
 
-    def loss(live: tuple[Product, Goal], _: None) -> Array:
-        one = jax.checkpoint(lambda block: _totals(rule, source, live, block))
+    def loss(live: tuple[Product, Goal], nudge: Array) -> Array:
+        def nudged(*given: PyTree) -> Array:
+            action, bounds = rule(*given), given[-1]
+            width = bounds.most - bounds.least
+            width = jnp.where(jnp.isinf(width), abs(action - bounds.idle()), width)
+            moved = action + jax.lax.stop_gradient(nudge * width)
+            return jnp.where((moved < bounds.least) | (moved > bounds.most), action, moved)
+
+        one = jax.checkpoint(lambda block: _totals(nudged, source, live, block))
         return equally_weighted(live[1].round, jax.lax.map(one, jnp.arange(source.blocks)).ravel())
 
     point, of_point = movable.part(arrays, chosen, loss)
-    return jax.grad(of_point)(point, None)
+    nudges = [0] if isinstance(rule, Network) and not rule.rigid else [_NUDGE, 0, -_NUDGE]
+    found = jax.lax.map(Partial(jax.grad(of_point), point), jnp.array(nudges, point[0].dtype))
+    kinks = [abs(x[0] - x[-1]).sum() > _KINKED * abs(x).max(axis=0).sum() for x in found]
+    return [x[len(x) // 2] for x in found], jnp.any(jnp.stack(kinks))
 
 
 def _by_differences(
@@ -118,11 +140,12 @@ def _by_differences(
     movable: Movable,
     rule: Rule,
     settings: Settings,
+    least: float = 0.0,
 ) -> list[Array]:
     point, live = movable.part(arrays, chosen, lambda live, _: live)
     require_few(point)
     unflatten = ravel_pytree(point)[1]
-    points, widths = _moved_points(arrays, chosen, key, movable, rule, settings)
+    points, widths = _moved_points(arrays, chosen, key, movable, rule, settings, least)
 
     def run(row: Float[Array, "1 numbers"]) -> Float[Array, " 1"]:
         product, goal = live(unflatten(row[0]), None)
@@ -140,6 +163,7 @@ def _moved_points(
     movable: Movable,
     rule: Rule,
     settings: Settings,
+    least: float,
 ) -> tuple[Float[Array, "2*numbers numbers"], Float[Array, " numbers"]]:
     """Each number moved down and then up, and the distances. One that is 0 moves only up."""
     source = settings.paths.fresh_blocks(key, movable(arrays)[0].market)
@@ -152,7 +176,10 @@ def _moved_points(
         change, spread = (
             abs(x).mean(axis=-1) for x in (found - found[-1:], found[-1] - found[-1].mean())
         )
-        return jnp.max(jnp.where(change <= _CHANGE * spread, moves, 0)).clip(_MOVES[-1]) * unit
+        return (
+            jnp.max(jnp.where(change <= _CHANGE * spread, moves, 0)).clip(max(least, _MOVES[-1]))
+            * unit
+        )
 
     up = jax.lax.map(width, jnp.diag(jnp.where(flat == 0, 1, abs(flat))))
     down = up * (flat != 0)[None]

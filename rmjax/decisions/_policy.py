@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Real, Record, as_float, reshaped
+from .._internal._arrays import Real, Record, as_float, reshaped, take_rows
 from .._internal._checks import optional_count, poison, require
 from .._internal._steps import step, while_loop, without_derivatives
 from ..contracts._contract import Contract
@@ -44,7 +44,7 @@ class Policy(ShowsFigures, Record):
         value: on fresh paths, the mean of the amounts' sum, or the measure if one was given. So no
             best policy is worse, up to the `standard_error`.
         upper: the dual bound on the best mean, with its own standard error. It is infinite if there
-            is none: with a measure, or with over three numbers held or in the action.
+            is none: with a measure, infinite bounds, or over three numbers held or in the action.
         mean_actions: at each date.
         paths: how many measured the value. Under `jit` this is an array.
         times: of the dates.
@@ -62,15 +62,14 @@ class Policy(ShowsFigures, Record):
 
     def __call__(self, date: Int[ArrayLike, ""], market: PyTree, held: PyTree) -> Array:
         (date, valid), product = self._product.market.checked_date(date), self._product
-        forms = {"market": jax.tree.map(lambda x: x.shape[1:], product.market.paths.result)}
-        forms["held"] = jax.tree.map(lambda x: x.shape, product.unflatten.result[0])
-        for (name, form), given in zip(forms.items(), (market, held), strict=True):
-            shapes = jax.tree.map(np.shape, given)
-            require(
-                jax.tree.leaves(shapes) == jax.tree.leaves(form)
-                and len(jax.tree.leaves(given)) == len(jax.tree.leaves(form, is_leaf=_is_shape)),
-                f"`{name}` must have the shapes {form}; got {shapes}. For a batch, use jax.vmap.",
-            )
+        state = jax.eval_shape(lambda x: take_rows(x, 0), product.market.paths.result)
+        forms = {"market": (state, market), "held": (product.unflatten.result[0], held)}
+        for name, (own, given) in forms.items():
+            if _form(own) != _form(given):
+                own, given = jax.tree.map(np.shape, (own, given))
+                raise ValueError(
+                    f"`{name}` must have the shapes {own}; got {given}. For a batch, use jax.vmap."
+                )
         arrays = jax.tree.map(jnp.asarray, (market, held))
         return poison(valid, _act(product, self._rule, date, *arrays))
 
@@ -83,15 +82,16 @@ class Policy(ShowsFigures, Record):
 
     def _figures(self) -> Printout:
         rows = [["Value of the policy", with_error(self.value, self.standard_error)]]
-        rows += [["Upper bound", with_error(*self.upper)]] * bool(
-            np.isfinite(self.upper.value).any()
-        )
+        if np.isfinite(self.upper.value).any():
+            rows.append(["Upper bound", with_error(*self.upper)])
         title = f"Policy measured on {counted(self.paths)} paths, ± one standard error"
         return Printout(title, [["Figure", "Value"], *rows])
 
 
-def _is_shape(x: object) -> bool:
-    return type(x) is tuple and all(isinstance(size, int) for size in x)
+def _form(tree: PyTree) -> list[tuple[object, ...]]:
+    """Each array's keys in dictionaries, and its shape. A plain tuple may stand for a named one."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return [(*(k.key for k in path if hasattr(k, "key")), np.shape(x)) for path, x in leaves]
 
 
 @step
@@ -127,8 +127,8 @@ def best_policy(
     Otherwise, or if that bound is over 0.5% away, it trains a network by gradients through the
     simulator. Where there are several rules, independent paths choose among them.
 
-    `jax.grad` of the `value` holds the policy fixed. A parameter of `bounds` or `start`, or one
-    that moves a jump, gets the difference of two whole runs instead.
+    `jax.grad` of the `value` holds the policy fixed. A parameter that moves a jump, or a kink that
+    the holder aims at, gets the difference of two whole runs instead.
 
     Args:
         measure: a JAX function `f(losses, weights)`, such as those of `rmjax.measures`. The best

@@ -36,7 +36,7 @@ from ..contracts._traced import Date, TracedContract, in_time_order
 from ..core._measures import Estimate, Measure, mean_and_error
 from ..core._reading import trace_model
 from ._backward import NODES, Table, explore, hindsight, regress, suits_a_grid
-from ._decisions import Action, Course, Product, Rule, count_faults, idle, require_sound
+from ._decisions import Action, Course, Product, Rule, count_faults, require_sound
 from ._descent import BATCH, STEPS, train, untrained
 from ._grid import Grid
 
@@ -46,9 +46,10 @@ _TABLE_NUMBERS, _TABLE_PATHS = 2**20, (1_024, 4_096)  # paths times nodes; and t
 _MORE_PATHS = 4  # times as many, for a market of several numbers
 _NETWORK_PATHS, _MOST_NUMBERS = 2**17, 2**26  # for training a network, and the numbers in them
 _BLOCK = 2**12  # of those paths, which are simulated together
-_KEPT, _FEW = 512, 16  # paths: for the dual bound and a plot, and to see whether bounds are finite
+_KEPT, _FEW = 512, 48  # paths: for the dual bound and a plot, and to see whether bounds are finite
 _WIDER = 4.0  # where bounds are infinite: times a network's reach, or one that was too short
-_ZOOM, _MOST_ATTEMPTS = 8.0, 4  # a search so many times as wide as the actions is narrowed
+_LEAP = 4_096.0  # times such a reach, if nothing within it was worth doing
+_ZOOM, _MOST_ATTEMPTS = 8.0, 5  # a search so many times as wide as the actions is narrowed
 _COVERAGE, _PROGRESS = 0.25, 1.5  # a grid that is used less is placed again, while that helps so
 _RARE = 1e-3  # the share of the actions that may lie at the end of the search
 
@@ -164,7 +165,7 @@ class _Attempt(NamedTuple):
     Attributes:
         reach: for another attempt, which is wanted if this one is `unsettled`.
         coverage: the least share of an axis's cells that the paths spanned.
-        confined: whether the table's reach held an action back.
+        has_bound: whether the bounds are finite, and the table's reach held no action back.
     """
 
     table: Table
@@ -173,7 +174,7 @@ class _Attempt(NamedTuple):
     reach: Float[Array, ""]
     coverage: Float[Array, ""]
     unsettled: Valid
-    confined: Bool[Array, ""]
+    has_bound: Bool[Array, ""]
     valid: Valid
 
 
@@ -196,9 +197,8 @@ def _learn_table(
     grids, faults = explore(for_habits, product, trial, reach, None, size)
     valid = require_sound(faults)
     if not is_traced(grids):  # a short lattice needs few nodes
-        size = min(
-            size, power_of_two(2 * (np.asarray(grids.numbers)[..., -1] + 1).prod(1).max() - 1)
-        )
+        nodes = np.prod(np.asarray(grids.numbers)[..., -1] + 1, axis=1).max()
+        size = min(size, power_of_two(2 * nodes - 1))
     usual = int(np.clip(_TABLE_NUMBERS // size, *_TABLE_PATHS))
     paths = settings.paths.training or usual * (_MORE_PATHS if market.inputs > 1 else 1)
     z = _draw(fresh._replace(key=for_paths), market, paths)
@@ -229,9 +229,17 @@ def _draw(source: PathBlocks, market: TracedContract, paths: int) -> Float[Array
 
 @functools.partial(step, work="brief")
 def _is_unbounded(product: Product, z: Float[Array, "n drivers"]) -> Bool[Array, ""]:
-    return jax.vmap(functools.partial(product.follow, idle))(
-        product.markets(z[:_FEW])
-    ).is_unbounded()
+    """Whether an infinite bound is met by a holder who is idle, or always goes to one end."""
+
+    def course(side: Array, markets: PyTree) -> Course:
+        def rule(*given: PyTree) -> Action:
+            far = jnp.clip(side, *given[-1])
+            return jnp.where(jnp.isinf(far), given[-1].idle() + jnp.sign(side), far)
+
+        return product.follow(rule, markets)
+
+    sides = np.resize(np.array([-np.inf, 0, np.inf], z.dtype), len(z[:_FEW]))
+    return jax.vmap(course)(sides, product.markets(z[:_FEW])).is_unbounded()
 
 
 @functools.partial(step, work="brief")
@@ -249,11 +257,15 @@ def _judged(
     cells = (grids.counts() - 1).sum(axis=0)
     coverage = jnp.min(jnp.where(cells > 0, (high - low).sum(axis=0) / cells, 1))
     coarse = (coverage < _COVERAGE) & ((number == 0) | (coverage > _PROGRESS * before))
-    unsettled = (confined | coarse | (used < room / _ZOOM)) & (number + 1 < _MOST_ATTEMPTS)
+    # A fixed cost may make every action within a guessed reach a loss.
+    is_still = jnp.all(courses.actions == start, axis=(0, 1)).any()
+    leaps = is_still & (number == 0) & jnp.isfinite(table.reach)
+    unsettled = (confined | coarse | leaps | (used < room / _ZOOM)) & (number + 1 < _MOST_ATTEMPTS)
     narrower = jnp.clip(2 * used, room / _ZOOM**2, table.reach)
-    reach = jnp.where(confined, _WIDER * table.reach, narrower)
+    reach = jnp.select([leaps, confined], [_LEAP * table.reach, _WIDER * table.reach], narrower)
+    has_bound = ~(confined | courses.is_unbounded())
     return _Attempt(
-        table, number + 1, earned, reach, coverage, unsettled, confined, jnp.asarray(valid)
+        table, number + 1, earned, reach, coverage, unsettled, has_bound, jnp.asarray(valid)
     )
 
 
@@ -267,7 +279,7 @@ def _gap(best: Float[Array, " n"], tried: _Attempt) -> tuple[Estimate, Bool[Arra
     """
     (gap, error), earned = mean_and_error(best - tried.earned[: len(best)]), tried.earned.mean()
     gap += 2 * jnp.maximum(earned - tried.table.fits.level[0, 0], 0)
-    gap = jnp.where(tried.confined, jnp.inf, jnp.maximum(gap, 0))
+    gap = jnp.where(tried.has_bound, jnp.maximum(gap, 0), jnp.inf)
     return Estimate(gap, error), ~(gap <= _WIDE_GAP * abs(earned))
 
 

@@ -69,15 +69,46 @@ def test_a_choice_of_on_or_off_with_a_state_of_counts_and_flags(key):
     assert_brackets(rmjax.best_policy()(key, once), two_dates_value(0.3), 0.003)
 
 
-@pytest.mark.parametrize("limit", [1_000.0, np.inf])
-def test_bounds_far_wider_than_any_good_action(key, limit):
-    """Each of five trades costs its square, and the holding earns a signal. So they do not meet."""
+def test_bounds_far_wider_than_any_good_action(key):
+    """Each of five trades earns a signal and costs its square, which leaves a quarter."""
 
     def step(date, signal, held, trade):
         return held + trade, trade * signal - trade**2
 
-    trading = rmjax.Decisions(lambda z: z, lambda *_: (-limit, limit), step, 0.0, 5)
+    trading = rmjax.Decisions(lambda z: z, lambda *_: (-1_000, 1_000), step, 0.0, 5)
     assert_brackets(rmjax.best_policy(steps=50)(key, trading), 5 / 4, 0.003)
+
+
+def test_a_fixed_cost_behind_a_bound_that_becomes_infinite(key):
+    """After a free first step, only a large order pays for its fixed cost."""
+
+    def step(date, price, held, order):
+        return held + order, date * (
+            price * jnp.minimum(order, 1_000) - 8 * order - 500 * (order > 0)
+        )
+
+    def bounds(date, price, held):
+        return 0, jnp.where(held > 0, jnp.inf, 1)
+
+    orders = rmjax.Decisions(lambda z: 10 + z, bounds, step, 0.0, 2)
+    policy = rmjax.best_policy(steps=1, **SMALL)(key, orders)
+    assert policy.value == pytest.approx(1_000 * call(-1.5), rel=0.01)
+    assert policy.upper.value == np.inf
+
+
+def test_the_greek_of_a_volume_that_the_holder_meets_exactly(key):
+    """Take or pay: beyond ten units, each further one is bought at the dearer of two prices."""
+
+    def value(least):
+        def step(date, price, held, volume):
+            return held + volume, -volume * price - date * 99 * jnp.maximum(
+                least - held - volume, 0
+            )
+
+        contract = rmjax.Decisions(lambda z: 20 + z, lambda *_: (0, 10), step, 0.0, 2)
+        return rmjax.best_policy(steps=1)(key, contract).value
+
+    assert jax.grad(value)(15.0) == pytest.approx(-20 - call(0), rel=0.02)
 
 
 def test_without_costs_the_hedge_of_least_variance_is_the_known_one(key):
@@ -156,6 +187,7 @@ def test_the_fair_fee_makes_the_value_the_premium(key):
         ({"step": lambda t, x, h, a: (jnp.stack([h, a]), a)}, "in the form of `start`"),
         ({"step": lambda t, x, h, a: (h, jnp.stack([h, a]))}, "one real amount"),
         ({"step": lambda t, x, h, a: (h, a * jnp.arange(2.0)[t + 1])}, "past the end"),
+        ({"bounds": lambda t, x, h: (0, jnp.arange(2.0)[t + 1])}, "`bounds` reads past the end"),
         ({"times": [1, 2, 3]}, "3 times, but 2 dates"),
     ],
 )
@@ -169,5 +201,7 @@ def test_a_policy_refuses_a_batch_and_a_date_that_it_lacks(key):
     policy = rmjax.best_policy()(key, two_dates())
     with pytest.raises(ValueError, match=r"use jax\.vmap"):
         policy(0, jnp.zeros(3), 0.0)
+    with pytest.raises(ValueError, match="`market` must have"):
+        policy(0, {"price": 0.0}, 0.0)
     with pytest.raises(ValueError, match="dates are 0 to 1"):
         policy(2, 0.0, 0.0)
