@@ -99,7 +99,7 @@ def _unless_kinked(arrays: list[Array], chosen: tuple[int, ...], *others: PyTree
     slopes, kinked = _along_paths(arrays, chosen, *others)
     if is_traced(kinked) and sum(x.size for x in slopes) > MOST_NUMBERS:
         return [poison(~kinked, x) for x in slopes]
-    differences = functools.partial(_by_differences, arrays, chosen, *others, least=_KINK_MOVE)
+    differences = functools.partial(_by_differences, arrays, chosen, *others, _KINK_MOVE)
     return cond(kinked, differences, lambda: slopes)
 
 

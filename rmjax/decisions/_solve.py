@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import (
     as_count,
@@ -231,7 +231,7 @@ def _draw(source: PathBlocks, market: TracedContract, paths: int) -> Float[Array
 def _is_unbounded(product: Product, z: Float[Array, "n drivers"]) -> Bool[Array, ""]:
     """Whether an infinite bound is met by a holder who is idle, or always goes to one end."""
 
-    def course(side: Array, markets: PyTree) -> Course:
+    def course(side: ArrayLike, markets: PyTree) -> Course:
         def rule(*given: PyTree) -> Action:
             far = jnp.clip(side, *given[-1])
             return jnp.where(jnp.isinf(far), given[-1].idle() + jnp.sign(side), far)
