@@ -88,7 +88,7 @@ def _advice_on_tracing(name: str, error: Exception) -> str:
         if line := users_line(frame.filename, frame.lineno):
             place, code = f" at {line}", f"\n    {frame.line}" if frame.line else ""
     other = " For a model that stays in NumPy, use Problem.from_numpy."
-    other *= name not in ("paths", "amount", "bounds", "step", "measure")
+    other *= name not in ("bounds", "step", "measure")
     return (
         f"JAX cannot trace `{name}`{place}. Its arguments are traced, and have no values yet, so"
         " they cannot index a list, enter NumPy, SciPy or math, or decide an `if`, a `max` or a"
@@ -107,6 +107,7 @@ class ModelCheck:
         self._passed: set[Hashable] = set()
         self._is_told: dict[str, bool] = {}  # for each function that ignores its drivers
         self._writes: set[str] = set()
+        self._names: set[str] = set()
 
     def read(
         self, name: str, function: Function, *examples: PyTree, takes_drivers: bool = True
@@ -116,7 +117,18 @@ class ModelCheck:
         Args:
             takes_drivers: whether the last of the examples stands for the drivers.
         """
-        traced, has_drawn = noting_draws(lambda: trace_model(name, function, *examples))
+        found: list[tuple[Traced, bool]] = []
+
+        def run() -> None:
+            found.append(noting_draws(lambda: trace_model(name, function, *examples)))
+
+        # Watching slows a trace, so only the first is watched, and any that shows something new.
+        is_own, is_first = _is_built_in(function), name not in self._names
+        seen = watched(run) if is_first and not is_own else None
+        if not found:
+            run()
+        self._names.add(name)
+        traced, has_drawn = found[0]
         if (mark := ("read", name, traced.form())) in self._passed:
             return traced
         if self._is_random(traced, has_drawn, lambda: trace(function, *examples)):
@@ -124,7 +136,7 @@ class ModelCheck:
                 f"`{name}` seems to draw random numbers of its own, new ones each time that it is"
                 f" read. {_FROZEN}"
             )
-        seen = None if _is_built_in(function) else watched(lambda: trace(function, *examples))
+        seen = seen if is_first or is_own else watched(run)
         if seen is not None:
             require(not seen.seeded, lambda: _SEEDED.format(name, seen.seeded[0]))
             self._writes |= seen.writes

@@ -8,7 +8,7 @@ parameters get the difference of two whole runs on shared paths.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -99,8 +99,8 @@ def _unless_kinked(arrays: list[Array], chosen: tuple[int, ...], *others: PyTree
     slopes, kinked = _along_paths(arrays, chosen, *others)
     if is_traced(kinked) and sum(x.size for x in slopes) > MOST_NUMBERS:
         return [poison(~kinked, x) for x in slopes]
-    differences = functools.partial(_by_differences, arrays, chosen, *others, _KINK_MOVE)
-    return cond(kinked, differences, lambda: slopes)
+    given: Any = arrays, chosen, *others, _KINK_MOVE
+    return cond(kinked, lambda: _by_differences(*given), lambda: slopes)
 
 
 @step

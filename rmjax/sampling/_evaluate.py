@@ -41,7 +41,7 @@ Numbers = Array | np.ndarray  # a NumPy model's own stay NumPy's, with all their
 IS_NUMPY = "a NumPy model has no derivatives, and so serves only fits to values"
 _READS_FEATURES = "proxies read the problem's features, to which the payoff has no derivatives"
 _BLOCK_ROWS, _BLOCK_NUMBERS = 8_192, 2**22  # the most in a block of cheap work, to suit a cache
-FEW_DRIVERS = 2**23  # on fewer, the quickest code would not repay compiling it in 50 runs
+FEW_DRIVERS = 2**20  # on fewer, the quickest code takes many runs to repay its compiling
 _HELD_NUMBERS = 2**25  # the most inner drivers that are held in memory at once
 # Common paths run in tiles of so many scenarios and paths, which stay in a CPU's cache. What
 # depends on a path alone is computed once for a tile.

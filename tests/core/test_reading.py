@@ -126,7 +126,7 @@ def test_new_keys_and_parameters_compile_nothing_and_trace_little(key, compiled)
             for estimator in estimators:
                 estimator(jax.random.key(seed), problems[1])
     assert names == []
-    assert len(traces) == 3 * len(problems) + 6  # when built, twice for checks, and once for a call
+    assert len(traces) == 2 * len(problems) + 6  # when built, for its slices, and once for a call
     assert jax.tree.structure(problems[0]) == jax.tree.structure(problems[1])
 
 

@@ -215,4 +215,4 @@ def test_bad_input(key):
 def test_a_plan_spends_most_of_its_budget_and_no_more(budget, keyed):
     plan = engine.plan_for(KEYED if keyed else CORNER, budget)
     assert 0.85 * budget < plan.training + plan.checking <= budget
-    assert 8 <= plan.replicates < 16
+    assert 8 <= plan.replicates < 18

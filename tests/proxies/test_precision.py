@@ -3,6 +3,7 @@
 import inspect
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,7 @@ TRACEABLE = {
     "ldr": proxies.ldr(rank=2, degree=2),
     "lstm": proxies.lstm(units=(2,), **SMALL),
     "mlp": proxies.mlp(batch_norm=True, **SMALL),
+    "network": proxies.network(lambda key, n: eqx.nn.MLP(n, "scalar", 3, 1, key=key), epochs=2),
     "pca": proxies.pca(LINE, components=2),
     "polynomial": proxies.differential(proxies.polynomial(degree=2)),
     "rbf": proxies.rbf(),
