@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
 
 import rmjax
 from rmjax import proxies
+
+# Flax reads private parts of JAX, and so may not import beside the newest.
+linen, nnx = (pytest.importorskip(f"flax.{x}", exc_type=ImportError) for x in ("linen", "nnx"))
 
 
 class Equinox(eqx.Module):
