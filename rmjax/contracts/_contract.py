@@ -14,12 +14,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._internal._arrays import Record, on_device
-from .._internal._checks import is_traced, poison, require, require_count
+from .._internal._checks import is_traced, poison, require
 from .._internal._steps import outermost
 from .._internal._tracing import Traced, as_pytree
 from ..core._estimator import LOST_IN_ROUNDING, fails_in_float32, largest_number, rounded
 from ..core._formulas import require_precision, warn_of_days
-from ..core._problem import Problem
+from ..core._problem import Problem, checked_shape
 from ._simulation import stacked
 from ._traced import (
     Date,
@@ -84,8 +84,7 @@ class Contract(Record):
         dtype: DTypeLike | None = None,
     ) -> None:
         self.paths, self.amount = as_pytree(paths), as_pytree(amount)
-        sizes = shape if isinstance(shape, tuple | list) else (shape,)
-        self.shape = tuple(require_count(size, "Each size in shape") for size in sizes)
+        self.shape = checked_shape(shape, "shape", 1)
         self.times = None if times is None else checked_times(times)
         self.dtype = None if dtype is None else require_precision(dtype)
 

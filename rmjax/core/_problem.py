@@ -102,8 +102,8 @@ class Problem(Record):
         shared: int = 1,
     ) -> None:
         self.outer, self.inner = as_pytree(outer), as_pytree(inner)
-        self.outer_shape = _shape(outer_shape, "outer_shape", minimum=1)
-        self.inner_shape = _shape(inner_shape, "inner_shape", minimum=0)
+        self.outer_shape = checked_shape(outer_shape, "outer_shape", minimum=1)
+        self.inner_shape = checked_shape(inner_shape, "inner_shape", minimum=0)
         self.exact = None if exact is None else as_pytree(exact)
         self.dtype = None if dtype is None else require_precision(dtype)
         self.cost = require_count(cost, "cost")
@@ -213,7 +213,7 @@ class Problem(Record):
         >>> round(float(put.loss(np.zeros(2))), 2)
         3.92
         """
-        shape = _shape(outer_shape, "outer_shape", minimum=1)
+        shape = checked_shape(outer_shape, "outer_shape", minimum=1)
         payoff = numpy_payoff(inner, executor, folder, batch_size, version)
         states, formula = numpy_states(outer, shape), numpy_formula(exact)
         return cls(states, payoff, shape, inner_shape, exact=formula, dtype=dtype)
@@ -421,7 +421,7 @@ def _loss_of(inner: Callable[..., PyTree], state: PyTree, z: Float[Array, "*inne
     return y.reshape(()).astype(z.dtype)
 
 
-def _shape(shape: Sizes, name: str, minimum: int) -> tuple[int, ...]:
+def checked_shape(shape: Sizes, name: str, minimum: int) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
     return tuple(require_count(size, f"Each size in {name}", minimum) for size in sizes)
 

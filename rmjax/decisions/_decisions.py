@@ -13,11 +13,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._internal._arrays import Record, on_device, on_host, replace
-from .._internal._checks import Valid, require, require_count
+from .._internal._checks import Valid, require
 from .._internal._tracing import Traced, as_pytree, trace
 from ..contracts._contract import checked_times
 from ..contracts._traced import Date, OfDrivers, TracedContract, flat_state, read_paths
 from ..core._formulas import require_precision
+from ..core._problem import checked_shape
 from ..core._reading import check_of, trace_model
 
 Held = Float[Array, " held"]
@@ -77,8 +78,7 @@ class Decisions(Record):
     ) -> None:
         self.paths, self.bounds, self.step = as_pytree(paths), as_pytree(bounds), as_pytree(step)
         self.start = on_device(start)
-        sizes = shape if isinstance(shape, tuple | list) else (shape,)
-        self.shape = tuple(require_count(size, "Each size in shape") for size in sizes)
+        self.shape = checked_shape(shape, "shape", 1)
         self.times = None if times is None else checked_times(times)
         self.dtype = None if dtype is None else require_precision(dtype)
 

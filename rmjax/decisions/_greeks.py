@@ -8,7 +8,7 @@ parameters get the difference of two whole runs on shared paths.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -45,6 +45,18 @@ class Parameters(NamedTuple):
     rough: tuple[int, ...]
 
 
+class _Solved(NamedTuple):
+    """What `solve` was given, as a function of the traced arrays, and the rule that it found."""
+
+    key: PRNGKeyArray
+    movable: Movable
+    settings: Settings
+    rule: Rule
+
+    def source(self, arrays: list[Array]) -> PathBlocks:
+        return self.settings.paths.fresh_blocks(self.key, self.movable(arrays)[0].market)
+
+
 def find_jumps(live: tuple[Product, Goal]) -> tuple[bool, Parameters]:
     """Whether the action reaches a jump, and which parameters do."""
 
@@ -69,7 +81,8 @@ def with_greeks(
 ) -> Float[Array, ""]:
     """The loss that `solve` found, with its derivatives to the parameters."""
     arrays, movable, rough = parameters
-    return _attached(arrays, (loss, key, movable, rule, settings), rough=rough) if arrays else loss
+    solved = _Solved(key, movable, settings, rule)
+    return _attached(arrays, (loss, solved), rough=rough) if arrays else loss
 
 
 @eqx.filter_custom_jvp
@@ -79,12 +92,12 @@ def _attached(arrays: list[Array], others: PyTree, *, rough: tuple[int, ...]) ->
 
 @_attached.def_jvp
 def _with_tangent(primals: PyTree, tangents: PyTree, *, rough: tuple[int, ...]) -> PyTree:
-    arrays, (loss, *others) = refusing_derivatives(primals, FIRST_ONLY)
+    arrays, (loss, solved) = refusing_derivatives(primals, FIRST_ONLY)
     moved, total = [i for i, x in enumerate(tangents[0]) if x is not None], jnp.zeros_like(loss)
     for slopes, is_rough in ((_unless_kinked, False), (_by_differences, True)):
         if chosen := tuple(i for i in moved if (i in rough) == is_rough):
             with eagerly_if_known(primals):
-                found = slopes(arrays, chosen, *others)
+                found = slopes(arrays, chosen, solved)
             total += sum(jnp.sum(x * tangents[0][i]) for x, i in zip(found, chosen, strict=True))
     return loss, total
 
@@ -95,25 +108,21 @@ def _totals(rule: Rule, source: PathBlocks, live: tuple[Product, Goal], block: A
     return jax.vmap(functools.partial(product.follow, rule))(markets).amounts.sum(axis=1)
 
 
-def _unless_kinked(arrays: list[Array], chosen: tuple[int, ...], *others: PyTree) -> list[Array]:
-    slopes, kinked = _along_paths(arrays, chosen, *others)
+def _unless_kinked(arrays: list[Array], chosen: tuple[int, ...], solved: _Solved) -> list[Array]:
+    slopes, kinked = _along_paths(arrays, chosen, solved)
     if is_traced(kinked) and sum(x.size for x in slopes) > MOST_NUMBERS:
         return [poison(~kinked, x) for x in slopes]
-    given: Any = arrays, chosen, *others, _KINK_MOVE
-    return cond(kinked, lambda: _by_differences(*given), lambda: slopes)
+    return cond(kinked, lambda: _by_differences(arrays, chosen, solved, _KINK_MOVE), lambda: slopes)
 
 
 @step
 def _along_paths(
     arrays: list[Array],
     chosen: tuple[int, ...],
-    key: PRNGKeyArray,
-    movable: Movable,
-    rule: Rule,
-    settings: Settings,
+    solved: _Solved,
 ) -> tuple[list[Array], Bool[Array, ""]]:
     """The slopes, and whether a nudge changes them. A network follows the parameters itself."""
-    source = settings.paths.fresh_blocks(key, movable(arrays)[0].market)
+    rule, source = solved.rule, solved.source(arrays)
 
     def loss(live: tuple[Product, Goal], nudge: Array) -> Array:
         def nudged(*given: PyTree) -> Array:
@@ -126,7 +135,7 @@ def _along_paths(
         one = jax.checkpoint(lambda block: _totals(nudged, source, live, block))
         return equally_weighted(live[1].round, jax.lax.map(one, jnp.arange(source.blocks)).ravel())
 
-    point, of_point = movable.part(arrays, chosen, loss)
+    point, of_point = solved.movable.part(arrays, chosen, loss)
     nudges = [0] if isinstance(rule, Network) and not rule.rigid else [_NUDGE, 0, -_NUDGE]
     found = jax.lax.map(Partial(jax.grad(of_point), point), jnp.array(nudges, point[0].dtype))
     kinks = [abs(x[0] - x[-1]).sum() > _KINKED * abs(x).max(axis=0).sum() for x in found]
@@ -136,20 +145,17 @@ def _along_paths(
 def _by_differences(
     arrays: list[Array],
     chosen: tuple[int, ...],
-    key: PRNGKeyArray,
-    movable: Movable,
-    rule: Rule,
-    settings: Settings,
+    solved: _Solved,
     least: float = 0.0,
 ) -> list[Array]:
-    point, live = movable.part(arrays, chosen, lambda live, _: live)
+    point, live = solved.movable.part(arrays, chosen, lambda live, _: live)
     require_few(point)
     unflatten = ravel_pytree(point)[1]
-    points, widths = _moved_points(arrays, chosen, key, movable, rule, settings, least)
+    points, widths = _moved_points(arrays, chosen, solved, least)
 
     def run(row: Float[Array, "1 numbers"]) -> Float[Array, " 1"]:
         product, goal = live(unflatten(row[0]), None)
-        return take_rows(solve(key, product, goal, settings).loss.value, None)
+        return take_rows(solve(solved.key, product, goal, solved.settings).loss.value, None)
 
     below, above = map_blocks(run, points, 1).reshape(2, -1)
     return unflatten((above - below) / widths)
@@ -159,15 +165,12 @@ def _by_differences(
 def _moved_points(
     arrays: list[Array],
     chosen: tuple[int, ...],
-    key: PRNGKeyArray,
-    movable: Movable,
-    rule: Rule,
-    settings: Settings,
+    solved: _Solved,
     least: float,
 ) -> tuple[Float[Array, "2*numbers numbers"], Float[Array, " numbers"]]:
     """Each number moved down and then up, and the distances. One that is 0 moves only up."""
-    source = settings.paths.fresh_blocks(key, movable(arrays)[0].market)
-    point, totals = movable.part(arrays, chosen, Partial(_totals, rule, source))
+    on_block = Partial(_totals, solved.rule, solved.source(arrays))
+    point, totals = solved.movable.part(arrays, chosen, on_block)
     flat, unflatten = ravel_pytree(point)
     moves = np.append(_MOVES, 0).astype(flat.dtype)
 
