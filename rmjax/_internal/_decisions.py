@@ -1,4 +1,4 @@
-"""A traced program as a plain list of operations, and the decisions among them.
+"""The decisions in a traced program, and proofs that some of them make no jump.
 
 A decision turns real numbers into something discrete: a comparison, a sign, a rounding, a cast to a
 whole number, the place of a maximum. A callback may hide one, and so counts as one. The only other
@@ -6,19 +6,19 @@ way to jump is to divide by a number at its kink, as `x / abs(x)` does.
 """
 
 import functools
-import itertools
 import math
 import operator
 import os
 import random
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
+from ._flow import JAX, RULED_CALLS, Flow, Operation, callers
 from ._tracing import calls_python, equations
 
 Arguments = ParamSpec("Arguments")
@@ -26,11 +26,7 @@ Result = TypeVar("Result")
 
 COMPARISONS = "lt", "le", "gt", "ge", "eq", "ne"
 _STEPS = "sign", "floor", "ceil", "round", "rem"  # decisions whose results are real numbers
-_PLAIN_CALLS = "jit", "pjit", "closed_call"
-_OTHER_CALLS = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"
-_BODIES = {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"], "cond": ["branches"]}
 # JAX's own continuous functions that choose between formulas, by file or by name.
-_JAX = os.path.dirname(jax.__file__)
 _SMOOTH_FILE = os.path.join("scipy", "special.py")
 _SMOOTH_NAMES = "interp", "hypot", "sinc", "logsumexp", "elu", "selu", "quantile", "median"
 _KINKS = "abs", "max", "min", "sqrt", "rsqrt", "pow"
@@ -72,69 +68,9 @@ def continuous(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return _known_to_be_continuous
 
 
-class Operation(NamedTuple):
-    """An equation whose variables are numbered. `bodies` are those of a loop or a branch."""
-
-    eqn: JaxprEqn
-    inputs: list[int]
-    outputs: list[int]
-    bodies: list["Flow"]
-
-    @property
-    def name(self) -> str:
-        return str(self.eqn.primitive.name)
-
-
-class Flow(NamedTuple):
-    """A jaxpr with its calls written out. `known` has the values of its constants."""
-
-    inputs: list[int]
-    operations: list[Operation]
-    outputs: list[int]
-    known: dict[int, Any]
-
-
-def flow_of(closed: Any, numbers: Iterator[int] | None = None) -> Flow:
-    """The flow of a closed jaxpr. Every variable gets its own number, in the bodies too."""
-    numbers = numbers or itertools.count()
-    flow = Flow([next(numbers) for _ in closed.jaxpr.invars], [], [], {})
-
-    def constant(value: Any) -> int:
-        flow.known[number := next(numbers)] = value
-        return number
-
-    def write_out(called: Any, inputs: list[int]) -> list[int]:
-        jaxpr, constants = getattr(called, "jaxpr", called), getattr(called, "consts", ())
-        given = [*map(constant, constants), *inputs]
-        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-        def read(atoms: Sequence[Any]) -> list[int]:
-            return [constant(v.val) if isinstance(v, Literal) else names[v] for v in atoms]
-
-        for eqn in jaxpr.eqns:
-            name, inputs = eqn.primitive.name, read(eqn.invars)
-            if name == "stop_gradient":  # the mean of the function moves all the same
-                outputs = inputs
-            elif _is_written_out(eqn):
-                inner = (eqn.params.get(x) for x in ("jaxpr", "call_jaxpr", "call"))
-                outputs = write_out(next(x for x in inner if x is not None), inputs)
-            else:
-                outputs = [next(numbers) for _ in eqn.outvars]
-                bodies = jax.tree.leaves([eqn.params[x] for x in _BODIES.get(name, ())])
-                flows = [] if _is_marked(eqn) else [flow_of(x, numbers) for x in bodies]
-                flow.operations.append(Operation(eqn, inputs, outputs, flows))
-            names.update(zip(eqn.outvars, outputs, strict=True))
-        return read(jaxpr.outvars)
-
-    flow.outputs.extend(write_out(closed, flow.inputs))
-    return flow
-
-
-def _is_written_out(eqn: JaxprEqn) -> bool:
-    """A call with a rule of its own stays whole, unless it holds a decision."""
-    name = eqn.primitive.name
-    opened = name in _PLAIN_CALLS or (name in _OTHER_CALLS and may_jump(_inside(eqn)))
-    return opened and not _is_marked(eqn)
+def stays_whole(eqn: JaxprEqn) -> bool:
+    """A continuous formula does, and so does a call with a rule of its own and no decision."""
+    return _is_marked(eqn) or (eqn.primitive.name in RULED_CALLS and not may_jump(_inside(eqn)))
 
 
 def _inside(eqn: JaxprEqn) -> list[JaxprEqn]:
@@ -150,16 +86,12 @@ def is_decision(eqn: JaxprEqn) -> bool:
     if not any(map(is_real, operands)) or name == "is_finite":
         return False
     if name == "bitcast_convert_type":
-        return any("signbit" in x.function_name for x in _frames(eqn))
+        return any("signbit" in code.co_name for code, _ in callers(eqn))
     if name in COMPARISONS and operands[0] is operands[1]:  # a test for NaN
         return False
     discrete = name in _STEPS or not all(map(is_real, eqn.outvars)) or calls_python(eqn)
     reorders = name == "sort" and len(operands) > 1
     return (discrete or reorders) and not any(jaxprs_in_params(eqn.params)) and not _is_marked(eqn)
-
-
-def _frames(eqn: JaxprEqn) -> Sequence[Any]:
-    return getattr(eqn.source_info.traceback, "frames", ())
 
 
 def may_jump(inside: Sequence[JaxprEqn]) -> bool:
@@ -177,14 +109,12 @@ def _divides(eqn: JaxprEqn) -> bool:
 
 
 def _is_marked(eqn: JaxprEqn) -> bool:
-    """Whether a continuous formula made it. A kept trace serves other callers, who do not count."""
-    for frame in _frames(eqn):
-        file, name = frame.file_name, frame.function_name.rpartition(".")[2]
-        if name.startswith("trace_to_jaxpr"):
-            return False
+    """Whether a continuous formula made it."""
+    for code, _ in callers(eqn):
+        file, name = code.co_filename, code.co_name
         if name == "_known_to_be_continuous":
             return True
-        if file.startswith(_JAX) and (file.endswith(_SMOOTH_FILE) or name in _SMOOTH_NAMES):
+        if file.startswith(JAX) and (file.endswith(_SMOOTH_FILE) or name in _SMOOTH_NAMES):
             return True
     return False
 
@@ -207,13 +137,14 @@ class Algebra:
             self.values.update(self._results(operation, [self.values[v] for v in operation.inputs]))
         self.last_use = {v: i for i, x in enumerate(flow.operations) for v in x.inputs}
         self.last_use.update(dict.fromkeys(flow.outputs, len(flow.operations)))
+        self.divisors = self._zero_divisors()
 
     def only_checks(self, operation: Operation) -> bool:
         """Whether it puts NaN in place of what is invalid."""
         cases = [math.isnan(self.values[v]) for v in operation.inputs[1:]]
         return operation.name == "select_n" and any(cases)
 
-    def zero_divisors(self) -> dict[int, list[int]]:
+    def _zero_divisors(self) -> dict[int, list[int]]:
         """By the place of each division that may jump, the variables at whose zeros it does so.
 
         Such a variable is a factor of the divisor, and somewhere has a kink at 0: it is under an
@@ -227,7 +158,7 @@ class Algebra:
             given = [v for v in operation.inputs if size[v] > _GUARD]
             if name in ("add", "max") and len(given) == 1 and all(size.values()):
                 name = "mul"  # a guard, which leaves the zero where it was
-            if name in _OTHER_CALLS and len(given) == len(operation.outputs) == 1:
+            if name in RULED_CALLS and len(given) == len(operation.outputs) == 1:
                 inside = (x.primitive.name for x in _inside(operation.eqn))
                 name = "abs" if {*inside} - {"jit"} == {"max"} else name  # as `jax.nn.relu` is
             if _divides(operation.eqn) and not _is_marked(operation.eqn):

@@ -5,7 +5,6 @@ the parameters and the drivers both reach it, and it reaches the result.
 """
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,21 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float, PyTree
 
 from ._checks import is_traced
-from ._decisions import (
-    COMPARISONS,
-    Algebra,
-    Flow,
-    Operation,
-    flow_of,
-    is_decision,
-    is_real,
-    may_jump,
-)
-from ._tracing import Traced, calls_python, equations
+from ._decisions import COMPARISONS, Algebra, is_decision, is_real, may_jump, stays_whole
+from ._flow import Flow, Interpreter, Noted, Operation, flow_of, follow, union
+from ._tracing import Traced, calls_python, equations, traced_parts
 
 # What reaches a variable is a set of bits: the drivers, each parameter, and then each decision.
 _DRIVERS = 1
@@ -50,125 +40,59 @@ class Jumps:
     def __init__(self, function: Callable[..., PyTree], parameters: PyTree, drivers: Any) -> None:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), parameters)
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(shapes, drivers)
-        self._flow, count = flow_of(closed), len(jax.tree.leaves(parameters))
+        self._flow, count = flow_of(closed, stays_whole), len(jax.tree.leaves(parameters))
         self._parameters, self._first_bit = (2 << count) - 2, count + 1
         self._reached: dict[int, tuple[int, int]] = {}  # by decision: its bit, and what reaches it
-        self._divisors: dict[int, list[int]] = {}  # by a division's result: its `zero_divisors`
+        self._divisors: dict[int, list[int]] = {}  # by a division's result: its divisor's zeros
+        self._algebras: dict[int, Algebra] = {}  # by the identity of a flow or a body
         given = [*(2 << i for i in range(count)), _DRIVERS]
-        results = _union(self._follow(self._flow, given))
+        results = union(follow(self._flow, given, self._through))
         self._watched = {v: bits for v, (bit, bits) in self._reached.items() if bit & results}
-        self.moved_by = tuple(bool(_union(self._watched.values()) & bit) for bit in given[:-1])
+        self.moved_by = tuple(bool(union(self._watched.values()) & bit) for bit in given[:-1])
 
     def __call__(self, parameters: PyTree, drivers: Array) -> tuple[Array, Decisions]:
         """The function's first result, and the decisions on the way to it."""
-        results, made = self._run(self._flow, [*jax.tree.leaves(parameters), drivers])
+        run = Interpreter(self._apply, _with_one_margin)
+        results, made = run(self._flow, [*jax.tree.leaves(parameters), drivers])
         flat = (jnp.concatenate([x[k].ravel() for x in made]).astype(drivers.dtype) for k in (0, 1))
         return results[0], Decisions(*flat)
 
-    def _follow(self, flow: Flow, given: list[int]) -> list[int]:
-        """What reaches each of a flow's outputs."""
-        bits, algebra = dict(zip(flow.inputs, given, strict=True)), Algebra(flow)
-        divisors = algebra.zero_divisors()
-        for place, operation in enumerate(flow.operations):
-            inputs = [bits.get(v, 0) for v in operation.inputs]
-            if operation.bodies:
-                outputs = self._follow_bodies(operation, inputs)
-            else:
-                reached = _union(inputs[algebra.only_checks(operation) :])
-                outputs = [reached] * len(operation.outputs)
-                zeros = [v for v in divisors.get(place, ()) if self._is_moved(bits.get(v, 0))]
-                decides = self._is_moved(reached) and is_decision(operation.eqn)
-                if outputs and (zeros or (decides and not algebra.is_harmless(place))):
-                    new = 1 << self._first_bit + len(self._reached), 0
-                    bit, before = self._reached.get(operation.outputs[0], new)
-                    cause = _union(bits[v] for v in zeros) or reached
-                    self._reached[operation.outputs[0]] = bit, before | cause
-                    self._divisors[operation.outputs[0]] = zeros
-                    # Of a sort's results, the first is the sorted numbers, which do not jump.
-                    first = operation.name in ("sort", "top_k")
-                    outputs[first:] = [reached | bit] * (len(outputs) - first)
-            reals = map(is_real, operation.eqn.outvars)
-            for v, real, x in zip(operation.outputs, reals, outputs, strict=True):
-                bits[v] = x if real else x & ~self._parameters
-        return [bits.get(v, 0) for v in flow.outputs]
+    def _through(self, flow: Flow, place: int, bits: dict[int, int]) -> list[int]:
+        """What reaches the outputs of an operation."""
+        if id(flow) not in self._algebras:
+            self._algebras[id(flow)] = Algebra(flow)
+        algebra, operation = self._algebras[id(flow)], flow.operations[place]
+        reached = union(bits[v] for v in operation.inputs[algebra.only_checks(operation) :])
+        outputs = [reached] * len(operation.outputs)
+        zeros = [v for v in algebra.divisors.get(place, ()) if self._is_moved(bits[v])]
+        decides = self._is_moved(reached) and is_decision(operation.eqn)
+        if outputs and (zeros or (decides and not algebra.is_harmless(place))):
+            new = 1 << self._first_bit + len(self._reached), 0
+            bit, before = self._reached.get(operation.outputs[0], new)
+            cause = union(bits[v] for v in zeros) or reached
+            self._reached[operation.outputs[0]] = bit, before | cause
+            self._divisors[operation.outputs[0]] = zeros
+            # Of a sort's results, the first is the sorted numbers, which do not jump.
+            first = operation.name in ("sort", "top_k")
+            outputs[first:] = [reached | bit] * (len(outputs) - first)
+        pairs = zip(outputs, operation.eqn.outvars, strict=True)
+        return [x if is_real(v) else x & ~self._parameters for x, v in pairs]
 
     def _is_moved(self, bits: int) -> bool:
         return bool(bits & _DRIVERS and bits & self._parameters)
 
-    def _follow_bodies(self, operation: Operation, inputs: list[int]) -> list[int]:
-        """A loop is followed until nothing more reaches what it carries."""
-        if operation.name == "cond":
-            branches = [self._follow(body, inputs[1:]) for body in operation.bodies]
-            return [_union(x) | inputs[0] for x in zip(*branches, strict=True)]
-        for_test, fixed, carry, rows = _parts(operation, inputs)
-        while True:
-            outputs = self._follow(operation.bodies[-1], [*fixed, *carry, *rows])
-            tests = (self._follow(x, [*for_test, *carry])[0] for x in operation.bodies[:-1])
-            going = _union(tests)
-            grown = [x | y | going for x, y in zip(carry, outputs, strict=False)]
-            if grown == carry:
-                return [*carry, *outputs[len(carry) :]]
-            carry = grown
+    def _apply(self, operation: Operation, values: dict[int, Any]) -> Noted:
+        inputs, outputs = [values[v] for v in operation.inputs], operation(values)
+        if not operation.outputs or operation.outputs[0] not in self._watched:
+            return outputs, []
+        zeros = [values[v] for v in self._divisors[operation.outputs[0]]]
+        return outputs, [_decided(operation, zeros or inputs, outputs, bool(zeros))]
 
-    def _run(self, flow: Flow, given: Sequence[Any]) -> tuple[list[Any], list[Decisions]]:
-        values = flow.known | dict(zip(flow.inputs, given, strict=True))
-        made: list[Decisions] = []
-        for operation in flow.operations:
-            inputs = [values[v] for v in operation.inputs]
-            if operation.bodies:
-                outputs, inside = getattr(self, f"_run_{operation.name}")(operation, inputs)
-                made += inside
-            else:
-                outputs = _applied(operation.eqn, inputs)
-                if operation.outputs and operation.outputs[0] in self._watched:
-                    zeros = [values[v] for v in self._divisors[operation.outputs[0]]]
-                    made.append(_decided(operation, zeros or inputs, outputs, bool(zeros)))
-            values.update(zip(operation.outputs, outputs, strict=True))
-        return [values[v] for v in flow.outputs], made
 
-    def _run_scan(self, operation: Operation, inputs: list[Any]) -> tuple[list[Any], PyTree]:
-        _, fixed, start, rows = _parts(operation, inputs)
-
-        def advance(carry: list[Any], row: list[Any]) -> tuple[list[Any], PyTree]:
-            outputs, made = self._run(operation.bodies[0], [*fixed, *carry, *row])
-            return outputs[: len(carry)], (outputs[len(carry) :], made)
-
-        options = {name: operation.eqn.params[name] for name in ("length", "reverse", "unroll")}
-        end, (stacked, made) = jax.lax.scan(advance, start, rows, **options)
-        return [*end, *stacked], made
-
-    def _run_while(self, operation: Operation, inputs: list[Any]) -> tuple[list[Any], PyTree]:
-        """A loop of unknown length gives the sums of its decisions."""
-        (for_test, fixed, start, _), (test, body) = _parts(operation, inputs), operation.bodies
-
-        def advance(state: PyTree) -> PyTree:
-            carry, made = self._run(body, [*fixed, *state[1]])
-            (going,), tested = self._run(test, [*for_test, *carry])
-            return going, carry, [*tested, *made]
-
-        def add(state: PyTree) -> PyTree:
-            going, carry, made = advance(state)
-            return going, carry, jax.tree.map(jnp.add, state[2], made)
-
-        (going,), tested = self._run(test, [*for_test, *start])
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, (going, start))[2])
-        first = jnp.asarray(going), start, [*tested, *blank[len(tested) :]]
-        _, end, made = jax.lax.while_loop(lambda state: state[0], add, first)
-        # Two runs share a margin only if they share them all, since short ones have the same start.
-        whole = sum(jnp.sum(x.margins) for x in made)
-        return end, [Decisions(x.outcomes, jnp.full_like(x.margins, whole)) for x in made]
-
-    def _run_cond(self, operation: Operation, inputs: list[Any]) -> tuple[list[Any], PyTree]:
-        """The decisions of the branches that are not taken are zeros."""
-        runs = [functools.partial(self._run, body) for body in operation.bodies]
-        shapes = [jax.eval_shape(run, inputs[1:])[1] for run in runs]
-
-        def branch(index: int) -> tuple[list[Any], PyTree]:
-            made = jax.tree.map(jnp.zeros_like, shapes)
-            outputs, made[index] = runs[index](inputs[1:])
-            return outputs, [x for part in made for x in part]
-
-        return jax.lax.switch(inputs[0], [functools.partial(branch, i) for i in range(len(runs))])
+def _with_one_margin(made: list[Decisions]) -> list[Decisions]:
+    """Two runs of a loop share a margin only if they share all, since short ones start alike."""
+    whole = sum(jnp.sum(x.margins) for x in made)
+    return [Decisions(x.outcomes, jnp.full_like(x.margins, whole)) for x in made]
 
 
 class Movable(eqx.Module):
@@ -216,8 +140,7 @@ def jumping(
 
     The function itself decides nothing: it only composes the tree's `Traced` functions.
     """
-    parts = jax.tree.leaves(tree.rest, is_leaf=_is_traced_function)
-    if not any(_decides(x.program) for x in filter(_is_traced_function, parts)):
+    if not any(_decides(x.program) for x in traced_parts(tree.rest)):
         return (False,) * len(arrays)
 
     def of_arrays(arrays: list[Array], x: Array) -> PyTree:
@@ -245,35 +168,6 @@ def _with_literals(function: Any) -> Any:
         return function
     numbers = tuple(x for vector in function.numbers for x in np.asarray(vector))
     return Traced(function.program, function.constants + numbers, (), function.parameters)
-
-
-def _union(sets: Any) -> int:
-    return functools.reduce(operator.or_, sets, 0)
-
-
-def _parts(operation: Operation, inputs: list[Any]) -> list[list[Any]]:
-    """A loop's inputs: its test's constants, its body's, what it carries, and what it scans."""
-    eqn: Any = operation.eqn
-    if operation.name == "while":
-        ends = [*np.cumsum([eqn.params["cond_nconsts"], eqn.params["body_nconsts"]]), len(inputs)]
-    else:
-        body = eqn.params["jaxpr"].jaxpr
-        unscanned, carried = (
-            sum(a.aval.shape == b.aval.shape for a, b in zip(*pair, strict=True))
-            for pair in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
-        )
-        ends = [0, unscanned - carried, unscanned]
-    return [inputs[start:end] for start, end in zip([0, *ends], [*ends, None], strict=True)]
-
-
-def _applied(eqn: Any, inputs: list[Any]) -> list[Any]:
-    given = {v: x for v, x in zip(eqn.invars, inputs, strict=True) if not isinstance(v, Literal)}
-    source = _SOURCE.with_unknown_names()
-    alone = Jaxpr([], list(given), eqn.outvars, [eqn], eqn.effects, source)
-    return list(jaxpr_as_fun(ClosedJaxpr(alone, []))(*given.values()))
-
-
-_SOURCE = jax.make_jaxpr(lambda: None)().jaxpr.debug_info
 
 
 def _decided(operation: Operation, inputs: list[Any], outputs: list[Any], signs: bool) -> Decisions:

@@ -135,7 +135,13 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
             sizes,
         )
     program = _PROGRAMS.setdefault(identity, Program(jaxpr, results[0]))
+    program.jaxpr = jaxpr  # the same computation, but it points to this function's lines
     return Traced(program, constants, numbers, tuple(_arrays(function)))
+
+
+def traced_parts(tree: PyTree) -> list[Traced]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Traced))
+    return [x for x in leaves if isinstance(x, Traced)]
 
 
 def product_precision() -> str:

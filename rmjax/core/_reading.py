@@ -13,24 +13,23 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from .._internal._checks import is_traced, require
+from .._internal._checks import is_traced
 from .._internal._keys import noting_draws
 from .._internal._steps import outermost, without_derivatives
-from .._internal._tracing import Traced, product_precision, signature, trace
+from .._internal._tracing import Traced, product_precision, signature, trace, traced_parts
 from .._internal._warnings import FitWarning, set_to, warn
-from ._flow import draws_from_fixed_key, uses_drivers
-from ._indexing import (
-    Shape,
-    Use,
-    confirm_overrun,
-    find_constant_indices,
-    find_long_step,
-    find_overrun,
-    find_short_slices,
+from ._mistakes import (
+    FROZEN,
+    require_constant_indices,
+    require_no_seed,
+    require_whole_slices,
+    users_line,
+    uses_drivers,
 )
-from ._watching import users_line, watched
+from ._trials import Trial, Use
 
 Function = Callable[..., PyTree]
+Shape = tuple[int, ...]
 
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -38,18 +37,7 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-_NO_ERROR = "JAX raises no error for that, so the model is probably not the one that you meant."
-_FROZEN = (
-    "JAX freezes such numbers, and every scenario gets the same ones. Take all randomness from the"
-    " drivers, or from the key that Problem.from_keys passes. Draw numbers that are meant to be"
-    " constant outside the function."
-)
-_PAST_THE_END = (
-    ("reads", 'To take the nearest entry on purpose, write x.at[i].get(mode="clip").'),
-    ("writes", 'To drop the value on purpose, write x.at[i].set(y, mode="drop").'),
-)
-_SEEDED = "`{}` seeds a generator of random numbers, at {}. " + _FROZEN
-_CHECKS: dict[int, dict[Hashable, "ModelCheck"]] = {}  # by the identity of a user's function
+_CHECKS: dict[int, dict[Hashable, "Reading"]] = {}  # by the identity of a user's function
 _TRACES = contextvars.ContextVar[dict[Hashable, Traced] | None]("traces", default=None)
 _PAUSE = 0.05  # seconds, in which another thread that draws random numbers gives itself away
 
@@ -73,12 +61,7 @@ def trace_model(name: str, function: Function, *examples: PyTree) -> Traced:
         if isinstance(error, _NEEDS_A_VALUE) or isinstance(cause, _NEEDS_A_VALUE):
             raise TypeError(_advice_on_tracing(name, error)) from error
         raise
-    for index, size in find_constant_indices(traced.program.jaxpr):
-        shapes = [getattr(x, "shape", ()) for x in jax.tree.leaves(examples)]
-        raise ValueError(
-            f"`{name}` reads index {index} of an axis of size {size}. Its arguments have the shapes"
-            f" {', '.join(map(str, shapes))}: are the drivers and the state large enough?"
-        )
+    require_constant_indices(name, traced.program.jaxpr, examples)
     return traced
 
 
@@ -97,17 +80,29 @@ def _advice_on_tracing(name: str, error: Exception) -> str:
     )
 
 
-class ModelCheck:
+class Reading:
     """The search for mistakes in a model's functions. Call `read` and then `run` for each.
 
     A function that has passed is searched again only if it comes to do something else.
+
+    A problem holds this in a static field, so it is part of the key under which a caller's own
+    `jax.jit` keeps compiled code. Two are equal if their problems computed the same when built.
+
+    Attributes:
+        stamp: the `Traced.digest` of each function when a problem was built, if it had one.
     """
 
     def __init__(self) -> None:
+        self.stamp: tuple[tuple[Hashable, Hashable], ...] | None = None
+        self._kept: dict[Hashable, Traced] = {}
         self._passed: set[Hashable] = set()
         self._is_told: dict[str, bool] = {}  # for each function that ignores its drivers
-        self._writes: set[str] = set()
-        self._names: set[str] = set()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Reading) and self.stamp == other.stamp
+
+    def __hash__(self) -> int:
+        return hash(self.stamp)
 
     def read(
         self, name: str, function: Function, *examples: PyTree, takes_drivers: bool = True
@@ -117,72 +112,40 @@ class ModelCheck:
         Args:
             takes_drivers: whether the last of the examples stands for the drivers.
         """
-        found: list[tuple[Traced, bool]] = []
-
-        def run() -> None:
-            found.append(noting_draws(lambda: trace_model(name, function, *examples)))
-
-        # Watching slows a trace, so only the first is watched, and any that shows something new.
-        is_own, is_first = _is_built_in(function), name not in self._names
-        seen = watched(run) if is_first and not is_own else None
-        if not found:
-            run()
-        self._names.add(name)
-        traced, has_drawn = found[0]
-        if (mark := ("read", name, traced.form())) in self._passed:
+        traced, has_drawn = noting_draws(lambda: trace_model(name, function, *examples))
+        if (mark := (name, traced.form())) in self._passed:
             return traced
-        if self._is_random(traced, has_drawn, lambda: trace(function, *examples)):
-            raise ValueError(
-                f"`{name}` seems to draw random numbers of its own, new ones each time that it is"
-                f" read. {_FROZEN}"
-            )
-        seen = seen if is_first or is_own else watched(run)
-        if seen is not None:
-            require(not seen.seeded, lambda: _SEEDED.format(name, seen.seeded[0]))
-            self._writes |= seen.writes
-        if takes_drivers:
-            for line, reach, size in find_short_slices(function, examples, traced, seen):
+        if not _is_built_in(function):
+            if self._is_random(traced, has_drawn, lambda: trace(function, *examples)):
                 raise ValueError(
-                    f"`{name}` takes a slice up to {reach} of an axis of size {size}, at {line},"
-                    f" and so gets fewer numbers than it asks for. {_NO_ERROR} Enlarge the drivers'"
-                    f" shape, which is {examples[-1].shape}. To take fewer on purpose, write"
-                    " x[: min(n, len(x))]."
+                    f"`{name}` seems to draw random numbers of its own, new ones each time that it"
+                    f" is read. {FROZEN}"
                 )
-            if examples[-1].size and not uses_drivers(traced):
-                self._is_told.setdefault(name, False)
+            require_no_seed(name, traced)
+            if takes_drivers:
+                require_whole_slices(name, function, examples)
+        if takes_drivers and examples[-1].size and not uses_drivers(traced):
+            self._is_told.setdefault(name, False)
         self._passed.add(mark)
         return traced
 
     def run(
-        self, name: str, function: Traced, use: Use, shapes: Sequence[Shape], dtype: DTypeLike
+        self,
+        name: str,
+        function: Traced,
+        use: Use,
+        shapes: Sequence[Shape],
+        dtype: DTypeLike,
     ) -> None:
-        """Refuse a draw from a fixed key, and what trial scenarios show to be wrong.
-
-        A function that calls back to Python is not run, since its calls may be slow or counted.
-        """
-        with without_derivatives((function, use)) as fixed, jax.core.eval_context():
-            parts, is_known = _traced_parts(fixed), not is_traced(fixed)
-            can_run = not any(x.program.calls_back for x in parts)
-            if can_run and is_known and (reason := find_long_step(*fixed, shapes, dtype)):
-                raise ValueError(reason)
-            forms, found = (name, *map(Traced.form, parts)), None
-            if self._passed.isdisjoint([(True, forms), (is_known, forms)]):
-                if draws_from_fixed_key(*fixed, shapes, dtype):
-                    raise ValueError(
-                        f"`{name}` draws from a fixed key, which none of its drivers reach."
-                        f" {_FROZEN}"
-                    )
-                found = find_overrun(*fixed, shapes, dtype, self._writes) if can_run else None
-        if found is None:
-            self._passed.add((is_known, forms))
-        else:
-            verb, advice = _PAST_THE_END[found.writes]
-            message = (
-                f"`{name}` {verb} past the end of an array of shape {found.shape}, at {found.line}."
-                f" {_NO_ERROR} Check the shapes and the index. {advice}"
-            )
-            require(not is_known, message)
-            confirm_overrun(*fixed, shapes, dtype, found, message)
+        """Refuse a draw from a fixed key, and what trial scenarios show to be wrong."""
+        drivers = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+        with without_derivatives(Trial(function, use, drivers)) as trial:
+            trial.require_short_steps()
+            is_known, forms = not is_traced(trial), tuple(map(Traced.form, traced_parts(trial)))
+            if self._passed.isdisjoint([(name, True, forms), (name, is_known, forms)]):
+                trial.require_no_fixed_key(name)
+                if trial.stays_inside(name):
+                    self._passed.add((name, is_known, forms))
         if self._is_told.get(name) is False:
             advice = " If the loss is certain given the state, a problem may have inner_shape=0."
             warn(
@@ -192,40 +155,6 @@ class ModelCheck:
                 FitWarning,
             )
             self._is_told[name] = outermost()  # a trace may be a rehearsal, which nobody sees
-
-    def _is_random(self, traced: Traced, has_drawn: bool, again: Callable[[], Traced]) -> bool:
-        """One change is not enough: a function may seed a generator, or fill in a cache."""
-        if has_drawn and noting_draws(again)[1] and not noting_draws(lambda: time.sleep(_PAUSE))[1]:
-            return True
-        if self._is_known(traced):
-            return False
-        return _differ(traced, second := again()) and _differ(second, again())
-
-    def _is_known(self, traced: Traced) -> bool:
-        """Whether an earlier trace had the same constants, which saves tracing again."""
-        return False
-
-
-class Reading(ModelCheck):
-    """A problem's check.
-
-    It is a static field of the problem, and so part of the key under which a caller's own `jax.jit`
-    keeps compiled code. Two are equal if their problems computed the same when they were built.
-
-    Attributes:
-        stamp: the `Traced.digest` of each function when the problem was built, if it had one.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.stamp: tuple[tuple[Hashable, Hashable], ...] | None = None
-        self._kept: dict[Hashable, Traced] = {}
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Reading) and self.stamp == other.stamp
-
-    def __hash__(self) -> int:
-        return hash(self.stamp)
 
     def current(self, name: str, function: Function, *examples: PyTree, check: bool) -> Traced:
         """What a function computes now. Its trace is kept for as long as it cannot have changed."""
@@ -239,18 +168,23 @@ class Reading(ModelCheck):
             traces[key] = traced.bound_to(())
         return traced
 
-    def _is_known(self, traced: Traced) -> bool:
-        return traced.values() in [values for _, values in self.stamp or ()]
+    def _is_random(self, traced: Traced, has_drawn: bool, again: Callable[[], Traced]) -> bool:
+        """One change is not enough: a function may fill in a cache."""
+        if has_drawn and noting_draws(again)[1] and not noting_draws(lambda: time.sleep(_PAUSE))[1]:
+            return True
+        if traced.values() in [values for _, values in self.stamp or ()]:
+            return False
+        return _differ(traced, second := again()) and _differ(second, again())
 
 
-def check_of(function: object, *setting: Hashable) -> ModelCheck:
+def check_of(function: object, *setting: Hashable) -> Reading:
     """The check of a function in some setting, which is remembered while the function lives."""
     if id(function) not in _CHECKS:
         try:
             weakref.finalize(function, _CHECKS.pop, id(function), None)
         except TypeError:  # a callable tuple has no weak reference
-            return ModelCheck()
-    return _CHECKS.setdefault(id(function), {}).setdefault(setting, ModelCheck())
+            return Reading()
+    return _CHECKS.setdefault(id(function), {}).setdefault(setting, Reading())
 
 
 def on_drivers(function: Traced, z: Array) -> PyTree:
@@ -265,12 +199,7 @@ def after_outer(outer: Traced, inner: Traced, z_outer: Array, z_inner: Array) ->
 
 def is_composed(function: PyTree) -> bool:
     """Whether it is made of functions that were traced, and so checked, already."""
-    return bool(_traced_parts(function))
-
-
-def _traced_parts(tree: PyTree) -> list[Traced]:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Traced))
-    return [x for x in leaves if isinstance(x, Traced)]
+    return bool(traced_parts(function))
 
 
 def _is_built_in(function: PyTree) -> bool:

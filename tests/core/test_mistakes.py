@@ -1,5 +1,6 @@
 """A newcomer's mistakes get a warning or an error that names the cause. Valid models get none."""
 
+import cProfile
 import math
 import random
 import warnings
@@ -61,18 +62,55 @@ def test_reading_past_an_array(move):
 
 
 @pytest.mark.parametrize(
-    "index", [np.s_[:4], np.s_[1:4], np.s_[None, :4], np.s_[..., 0:4:2], np.s_[-4:], np.s_[3:]]
+    "index",
+    [
+        np.s_[:4],
+        np.s_[1:4],
+        np.s_[None, :4],
+        np.s_[..., 0:4:2],
+        np.s_[-4:],
+        np.s_[3:],
+        np.s_[2:3],
+        np.s_[:5_000],
+    ],
 )
 def test_a_slice_that_is_cut_short(index):
-    with pytest.raises(ValueError, match=r"slice up to [34] of an axis of size 2"):
+    with pytest.raises(ValueError, match=r"slice past the end .* of test_mistakes.py.* \(2,\)"):
         require_problem(put_on(lambda z: z[0] + z[index].sum()))
 
 
 def test_a_slice_of_a_whole_path():
-    with pytest.raises(ValueError, match="slice up to 6 of an axis of size 4"):
+    with pytest.raises(ValueError, match=r"slice past the end .* \(3, 1\)"):
         require_problem(Problem.from_path(lambda z: z[:6].sum(), steps=4, factors=1))
-    with pytest.raises(ValueError, match="slice up to 3 of an axis of size 2"):
+    with pytest.raises(ValueError, match=r"slice past the end .* \(3, 2\)"):
         require_problem(Problem.from_path(lambda z: z[:, :3].sum(), steps=4, factors=2))
+
+
+def test_a_slice_in_a_function_that_needs_its_own_shape():
+    with pytest.raises(ValueError, match="slice past the end"):
+        require_problem(put_on(lambda z: z[:4].sum() + jnp.ones(2) @ z))
+
+
+@pytest.mark.parametrize(
+    ("move", "message"),
+    [
+        ("z[FOUR].sum()", "reads past the end"),
+        ("z.at[FOUR].add(1.0).sum()", "writes past the end"),
+        ("z[:4].sum()", "slice past the end"),
+        ("z[0] + np.random.default_rng(0).normal()", "seeds a generator"),
+    ],
+)
+def test_an_installed_library_is_checked_and_a_profiler_does_no_harm(move, message):
+    function = eval(compile(f"lambda z: {move}", "/lib/site-packages/pricer.py", "eval"))
+    with cProfile.Profile(), pytest.raises(ValueError, match=f"{message}.* line 1 of pricer.py"):
+        require_problem(put_on(function))
+
+
+def test_a_write_is_accepted_once_it_has_a_mode():
+    """The two have the same trace."""
+    with pytest.raises(ValueError, match="writes past the end"):
+        require_problem(put_on(lambda z: z.at[FOUR].add(1.0).sum()))
+    require_problem(put_on(lambda z: z.at[FOUR].add(1.0, mode="drop").sum()))
 
 
 def test_a_constant_index_past_the_end_is_an_error(key):
@@ -132,6 +170,8 @@ VALID = {
     "pairs in a loop": lambda z: sum(z[i : i + 2].prod() for i in range(0, len(z), 2)),
     "by the size": lambda z: z[5] if len(z) > 5 else z[0] + jnp.arange(9.0)[:7].sum(),
     "limited on purpose": lambda z: z[: min(6, len(z))].sum(),
+    "limited by its shape": lambda z: z[:6].sum() if z.shape[0] > 6 else z.sum(),
+    "seeded in a branch": lambda z: z[0] if z.ndim else np.random.default_rng(0).normal(),
     "padded transform": lambda z: jnp.fft.irfft(jnp.fft.rfft(z, 8))[0],
     "writes": lambda z: lax.fori_loop(0, 3, lambda i, w: w.at[i + 1].set(w[i] + z[i]), 0 * z)[-1],
     "dropped on purpose": lambda z: jnp.zeros(2).at[FOUR].add(z, mode="drop").sum(),
@@ -193,7 +233,7 @@ def discounted(date, price):
     [
         (lambda z: jnp.append(36, prices(z)), discounted, r"`amount` reads past .* \(4,\)"),
         (lambda z: prices(z[2 * FOUR]), discounted, "`paths` reads past"),
-        (lambda z: prices(z[:12]), discounted, "slice up to 12"),
+        (lambda z: prices(z[:12]), discounted, "slice past the end"),
         (lambda z: prices(TIMES), discounted, "does not depend on its drivers"),
         (prices, lambda date, price: price * random.random(), "random numbers of its own"),
     ],

@@ -1,0 +1,178 @@
+"""Mistakes that a function's trace shows before it is run. `_trials.py` finds the others."""
+
+import contextlib
+import dis
+import functools
+import gc
+import itertools
+import operator
+import os
+import re
+from collections.abc import Callable, Sequence
+from types import CodeType
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax.export import symbolic_shape
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jaxtyping import PyTree
+
+from .._internal._flow import JAX, Flow, callers, flow_of, follow, union
+from .._internal._tracing import Traced, equations
+from .._internal._warnings import held_warnings
+
+NO_ERROR = "JAX raises no error for that, so the model is probably not the one that you meant."
+FROZEN = (
+    "JAX freezes such numbers, and every scenario gets the same ones. Take all randomness from the"
+    " drivers, or from the key that Problem.from_keys passes. Draw numbers that are meant to be"
+    " constant outside the function."
+)
+DRIVERS, FIXED_DRAW = 1, 2  # what may reach a value
+# Each of these takes its key first.
+DRAWS = "random_bits", "random_gamma", "random_poisson", "rng_bit_generator", "rng_uniform"
+
+_RMJAX = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# These see to their own indices, and may go past an end on purpose.
+_TRUSTED = re.compile(r"-packages.(equinox|diffrax|lineax|optimistix)\b")
+_SEEDING = re.compile(r"\b(default_rng|RandomState|random\.(seed|Random|Generator))\b")
+_FAR = 1, 720_721, 1_441_441  # the gaps exceed any bound, and are multiples of the usual strides
+_SIZE_ARITHMETIC: dict[str, Any] = {"floordiv": operator.floordiv, "mod": operator.mod}
+# What JAX applies to a Python index on its way to a slice.
+_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "lt": operator.lt,
+    "select_n": lambda which, *cases: cases[int(which)],
+    "convert_element_type": lambda value: value,
+}
+
+
+class Source(NamedTuple):
+    """The model's line that made an equation, its function, and the one of JAX that it called."""
+
+    line: str
+    code: CodeType
+    called: CodeType
+
+
+def users_line(file: str, number: int | None) -> str | None:
+    """A line in words, or None if it is a part of JAX, of rmjax or of a trusted library."""
+    is_trusted = file.startswith((JAX, _RMJAX)) or _TRUSTED.search(file)
+    return None if is_trusted else f"line {number} of {os.path.basename(file)}"
+
+
+def source_of(eqn: JaxprEqn) -> Source | None:
+    for (called, _), (code, place) in itertools.pairwise(callers(eqn)):
+        if not code.co_filename.startswith(JAX):
+            number = next((x for _, end, x in code.co_lines() if place < end), None)
+            line = users_line(code.co_filename, number)
+            return None if line is None else Source(line, code, called)
+    return None
+
+
+def require_constant_indices(name: str, jaxpr: Jaxpr, examples: PyTree) -> None:
+    """Refuse a constant index beyond an axis, such as `z[3]` of two drivers."""
+    constants: dict[object, Any] = {}
+    for eqn in jaxpr.eqns:
+        values = [v.val if isinstance(v, Literal) else constants.get(v) for v in eqn.invars]
+        if eqn.primitive.name in _INDEX_ARITHMETIC and all(x is not None for x in values):
+            constants[eqn.outvars[0]] = _INDEX_ARITHMETIC[eqn.primitive.name](*values)
+        elif eqn.primitive.name == "dynamic_slice":
+            axes = zip(values[1:], eqn.params["slice_sizes"], shape_of(eqn.invars[0]), strict=True)
+            for start, length, size in axes:
+                if start is not None and length == 1 and not 0 <= start < size:
+                    shapes = (str(getattr(x, "shape", ())) for x in jax.tree.leaves(examples))
+                    raise ValueError(
+                        f"`{name}` reads index {int(start if start > 0 else start - size)} of an"
+                        f" axis of size {size}. Its arguments have the shapes {', '.join(shapes)}:"
+                        " are the drivers and the state large enough?"
+                    )
+        for inner in jaxprs_in_params(eqn.params):
+            require_constant_indices(name, inner, examples)
+
+
+def shape_of(variable: Any) -> tuple[Any, ...]:
+    return tuple(variable.aval.shape)
+
+
+def require_whole_slices(
+    name: str, function: Callable[..., PyTree], examples: Sequence[PyTree]
+) -> None:
+    """Refuse a slice that asks for more drivers than there are. They are the last example.
+
+    Python cuts `z[:4]` of two drivers short before JAX records it. So each axis in turn gets a
+    symbolic size `n` of at least its own, and the slice then has the size `min(n, 4)`. That trace
+    ends where the function needs the number itself, which it may well use to limit its slices.
+    """
+    *others, drivers = examples
+
+    def as_far_as_it_goes(*arguments: PyTree) -> None:
+        with contextlib.suppress(Exception), held_warnings(Warning):
+            function(*arguments)
+
+    def longer(axis: int, x: PyTree) -> PyTree:
+        shape = list(getattr(x, "shape", ()))
+        if len(shape) != drivers.ndim or shape[axis] != drivers.shape[axis]:
+            return x
+        shape[axis] += symbol - 1
+        return jax.ShapeDtypeStruct(shape, x.dtype)
+
+    (symbol,) = symbolic_shape("N")  # it is at least 1
+    for axis in range(drivers.ndim):
+        # More factors also widen a state that is the path so far.
+        state = jax.tree.map(functools.partial(longer, axis), others) if axis else others
+        closed, *_ = eqx.filter_make_jaxpr(as_far_as_it_goes)(*state, longer(axis, drivers))
+        gc.collect(1)  # JAX leaves cycles, whose copies of NumPy's arrays would hide later changes
+        for eqn in equations(closed.jaxpr):
+            is_cut = eqn.primitive.name == "gather" and any(map(_is_cut, shape_of(eqn.outvars[0])))
+            # Only a subscript counts, which is the operator `op`. A function such as `fft` may pad.
+            if is_cut and (source := source_of(eqn)) and source.called.co_name == "op":
+                raise ValueError(
+                    f"`{name}` takes a slice past the end of an array, at {source.line}, and so"
+                    f" gets fewer numbers than it asks for. {NO_ERROR} Enlarge the drivers' shape,"
+                    f" which is {drivers.shape}. To take fewer on purpose, write"
+                    " x[: min(n, len(x))]."
+                )
+
+
+def _is_cut(size: object) -> bool:
+    """Whether a symbolic size is off the straight line that it follows for very many drivers."""
+    if not re.search("min|max", formula := str(size)):
+        return False
+    own, far, further = (
+        eval(formula.replace("^", "**"), _SIZE_ARITHMETIC | {"N": n}) for n in _FAR
+    )
+    return bool(own != 2 * far - further)
+
+
+def require_no_seed(name: str, function: Traced) -> None:
+    """In a trace, a draw from a seeded generator of NumPy's or Python's is a number like any other.
+
+    But the trace names the functions that made it, and each has run up to its first branch.
+    """
+    for code in {code for eqn in equations(function.program.jaxpr) for code, _ in callers(eqn)}:
+        if line := users_line(code.co_filename, code.co_firstlineno):
+            run = itertools.takewhile(lambda x: x.opcode not in dis.hasjrel, dis.Bytecode(code))
+            if _SEEDING.search(".".join(x.argval for x in run if x.opcode in dis.hasname)):
+                raise ValueError(
+                    f"`{name}` seeds a generator of random numbers, in the function at {line}."
+                    f" {FROZEN}"
+                )
+
+
+def uses_drivers(function: Traced) -> bool:
+    """Whether the result depends on the last argument."""
+    flow = flow_of(function.program.jaxpr)
+    return bool(reaching(flow, [0] * (len(flow.inputs) - 1) + [DRIVERS]) & DRIVERS)
+
+
+def reaching(flow: Flow, given: list[int]) -> int:
+    """What reaches a flow's results: the drivers, or a draw from a key that they do not reach."""
+
+    def through(flow: Flow, place: int, bits: dict[int, int]) -> list[int]:
+        operation = flow.operations[place]
+        inputs = [bits[v] for v in operation.inputs]
+        is_fixed = operation.name in DRAWS and not inputs[0] & DRIVERS
+        return [union(inputs) | FIXED_DRAW * is_fixed] * len(operation.outputs)
+
+    return union(follow(flow, given, through))
