@@ -273,7 +273,9 @@ def complete_fit(
 
     fit, missed, doubt = tested(contract)
     lacking = known(on_host(missed.share) > WORTH_RECOVERING)  # a trace fixes the state's size
-    rare, subtle = np.zeros(2, bool) if lacking else on_host(omits(contract, timeline, doubt))
+    rare, subtle = np.zeros(2, bool)
+    if not lacking and not settings.for_price:
+        rare, subtle = on_host(omits(contract, timeline, doubt))
     doubtful = lacking or (rare | (settings.for_tails & doubt.unhedged))
     blank = np.zeros((), contract.dtype)
     late = on_host(cond(doubtful, Partial(sees_ahead, contract, timeline, joint), lambda: blank))

@@ -38,9 +38,7 @@ _CERTAIN = 1e-4  # a number that varies by less than this share of itself counts
 def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
     """`learn_and_measure`, whose blocks have the right derivatives where something jumps.
 
-    It takes two more keywords. `is_price` says that the holder maximises the figure, so that a move
-    of the exercise boundary has no effect. `has_transfers` says that any change in the value may
-    change a call for collateral.
+    A further keyword, `has_transfers`, says that any move of the value may change a margin call.
     """
 
     @functools.wraps(measure)
@@ -51,14 +49,13 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         one_round: PyTree,
         growth: Any,
         *rest: PyTree,
-        is_price: bool = False,
         has_transfers: bool = False,
     ) -> Any:
         arrays, movable = split_off(live, tracers(live))
         if not arrays:
             return measure(key, live, settings, one_round, growth, *rest)
         numbered = replace(movable(range(len(arrays))), hazard=None)
-        options = [x.contract for x in numbered.positions if x.exercisable and not is_price]
+        options = [x.contract for x in numbered.positions if x.exercisable and not settings.for_price]
         deciding = jax.tree.leaves(numbered if has_transfers else options)
         choosing = {x for x in deciding if type(x) is int}
         jumps = jumping(_total, movable, arrays, _drivers_of(live))

@@ -167,7 +167,7 @@ def early_exercise(
     >>> round(float(price.lower), 2), round(float(price.upper), 1)
     (4.36, 4.4)
     """
-    settings = PathSettings(fit, paths, training, drivers).checked()
+    settings = PathSettings(fit, paths, training, drivers, for_price=True).checked()
     if inner is not None:
         require_count(inner, "inner", 0)
 
@@ -177,8 +177,7 @@ def early_exercise(
         nested = _affordable_inner(traced) if inner is None else inner
         # The bounds are seldom far apart if the state is one number.
         likely = Partial(_gap_of_round, nested) if nested and traced.inputs > 1 else None
-        given = key, netted, settings, Partial(_round), _GROWTH, None, likely
-        measured = learn_and_measure(*given, is_price=True)
+        measured = learn_and_measure(key, netted, settings, Partial(_round), _GROWTH, None, likely)
         fitted, (learned,) = measured.fitted, measured.fitted.fits
         require_resolved(contract, 1.0, [learned])
         with without_derivatives(measured.blocks) as means:

@@ -41,13 +41,20 @@ FIRST_ONLY = (
 
 
 class PathSettings(NamedTuple):
-    """The arguments that all the methods share. `for_tails` asks for a closer regression."""
+    """The arguments that all the methods share.
+
+    Attributes:
+        for_tails: asks for a closer regression.
+        for_price: the holder maximises the figure, and it gets two bounds. So a move of the
+            exercise boundary has no effect on it, and a poor fit only parts the bounds.
+    """
 
     fit: Fit | None
     paths: int | None
     training: int | None
     drivers: Drivers | None
     for_tails: bool = False
+    for_price: bool = False
 
     def checked(self) -> "PathSettings":
         if self.fit is not None:
