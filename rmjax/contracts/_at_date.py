@@ -161,7 +161,7 @@ def _looks_complete(contract: TracedContract, timeline: Timeline, date: int) -> 
         return True
     rows = (np.arange(contract.dates) == date + 1)[:, None]
     found = on_device(ValueErrors(rows * (y - errors), rows * errors), contract.dtype)
-    doubt = suspicion(paths, found)
+    doubt = suspicion(contract, None, paths, found)
     if doubt.incomplete or on_host(omits(contract, timeline, doubt))[0]:
         return False
     return not (doubt.unhedged and on_host(sees_ahead(contract, timeline)) > LATE)

@@ -26,14 +26,13 @@ from ._differences import through_jumps
 from ._evidence import (
     LATE,
     MATERIAL,
-    MOST_PATHS,
+    NEVER_LATE,
     WORTH_RECOVERING,
     Missed,
     Suspicion,
     ValueErrors,
     confirmed,
     omits,
-    paths_to_test,
     sees_ahead,
     suspicion,
 )
@@ -277,13 +276,14 @@ def complete_fit(
     if not lacking and not settings.for_price:
         rare, subtle = on_host(omits(contract, timeline, doubt))
     doubtful = lacking or (rare | (settings.for_tails & doubt.unhedged))
+    del doubt  # it holds the training paths, and a second fit makes its own
     blank = np.zeros((), contract.dtype)
     late = on_host(cond(doubtful, Partial(sees_ahead, contract, timeline, joint), lambda: blank))
-    ahead, rare = late > LATE, rare & (late == 0)
+    ahead, rare = late > LATE, rare & (late < NEVER_LATE)
     if (lacking and not ahead) or known(rare):
         for memory in memories(contract, timeline.first, exercisable)[int(subtle) :]:
             if rare or on_host(missed.share) > WORTH_RECOVERING:
-                (fit, missed, _), rare = tested(remembering(contract, memory)), np.False_
+                (fit, missed), rare = tested(remembering(contract, memory))[:2], np.False_
     valid = require(
         ~((on_host(missed.share) > MATERIAL) | rare),
         lambda: (
@@ -356,7 +356,7 @@ def _fit_backwards(
                 found.insert(0, earliest)
                 announce("Regressing", len(found), count)
             steps, errors = stacked(found)
-    doubt = suspicion(paths, take_rows(errors, np.s_[:, : paths_to_test(contract)]), joint)
+    doubt = suspicion(contract, joint, paths, errors)
     return BackwardFit(contract, steps, tuple(proxies), len(zeros)), doubt
 
 
@@ -394,8 +394,7 @@ def _regress_step(
     values = values.clip(2 * bounds[0] - bounds[1], 2 * bounds[1] - bounds[0])
     stop = jnp.where(stops, date, later.stop)
     now = _Continuation(labels - increments, values, values, stop, bounds)
-    tested = values[:MOST_PATHS].clip(*bounds)
-    errors = ValueErrors(tested, now.labels[:MOST_PATHS] - tested)
+    errors = ValueErrors(values.clip(*bounds), now.labels - values.clip(*bounds))
     return now, (found._replace(scale=poison(valid, found.scale)), errors)
 
 

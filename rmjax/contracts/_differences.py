@@ -55,7 +55,9 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         if not arrays:
             return measure(key, live, settings, one_round, growth, *rest)
         numbered = replace(movable(range(len(arrays))), hazard=None)
-        options = [x.contract for x in numbered.positions if x.exercisable and not settings.for_price]
+        options = [
+            x.contract for x in numbered.positions if x.exercisable and not settings.for_price
+        ]
         deciding = jax.tree.leaves(numbered if has_transfers else options)
         choosing = {x for x in deciding if type(x) is int}
         jumps = jumping(_total, movable, arrays, _drivers_of(live))

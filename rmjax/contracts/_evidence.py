@@ -4,8 +4,8 @@ A state is complete if the earlier states say nothing more about the later amoun
 a fitted value are set against functions of those states. The drivers take no part in that test,
 since some contracts draw early what becomes known only later. `sees_ahead` finds those.
 
-That test misses what is rare or swings fast. `omits` does not: it builds pairs of paths that
-reach one state by different pasts, and compares their later amounts, which have no noise.
+That test misses what is rare or swings fast. `omits` does not. It takes the paths that a step
+surprised, leads others to the same state by different pasts, and compares their later amounts.
 """
 
 import functools
@@ -36,7 +36,7 @@ from ._traced import (
 
 # Shares of the value's variance. An exposure's bias is about half of the share that is missed.
 WORTH_RECOVERING, MATERIAL = 0.0005, 0.004
-MOST_PATHS, _FEWEST_PATHS, _NUMBERS = 2**13, 2**11, 2**17  # paths of a test, and their states' size
+_MOST_PATHS, _FEWEST_PATHS, _NUMBERS = 2**13, 2**11, 2**17  # of a test, and their states' size
 _CONFIRMING, _BLOCK_NUMBERS = 2**15, 2**23  # paths that confirm a suspicion; numbers in a block
 _TESTED = 8  # steps whose errors are tested
 _CHANCE = 26.0  # a squared t statistic that the largest of some thousands seldom reaches
@@ -45,7 +45,8 @@ _POWERS = 1, 2, 9  # of a bounded curve; the last one sees only the tails
 _NOISE, _NEGLIGIBLE = 3.0, 1e-4  # the weights, in the value's variance, of the errors' and amounts'
 _PROBES, _PAIRS, _WIDE = 1_024, 128, 2.0  # paths for `sees_ahead`; pairs for a driver, their scale
 LATE = 0.02  # the share of the amounts' moves that drivers may bring after their first date
-_MATCHED, _MATCHED_NUMBERS = 2**14, 2**22  # pairs of paths for `omits`, and their derivatives
+NEVER_LATE = 1e-4  # changes of a driver that are too small for the state to show give less
+_MATCHED, _MATCHED_NUMBERS = 2**10, 2**20  # pairs of paths for `omits`, and their derivatives
 _NEWTON_STEPS, _SAME = 8, 1e-4  # two states are the same within this share of their usual distance
 _FRESH = 0.7  # the least share of a step's news that its fresh drivers must bring
 
@@ -56,12 +57,13 @@ class ValueErrors(NamedTuple):
     values: Float[Array, "dates n"]
     errors: Float[Array, "dates n"]
 
-    def variances(self, amounts: Float[Array, "dates n"]) -> tuple[Array, Array]:
-        """The errors', and the value's with a floor for one that hardly varies, in some unit."""
+    def variances(self, amounts: Float[Array, "dates n"]) -> tuple[Array, Array, Array]:
+        """The errors', and the value's with a floor for one that hardly varies; and their unit."""
         span = (amounts.max(axis=1) - amounts.min(axis=1)).max()
-        values, errors, paid = ((x / (span + (span == 0))).var(axis=1) for x in (*self, amounts))
+        span += span == 0
+        values, errors, paid = ((x / span).var(axis=1) for x in (*self, amounts))
         whole = values + _NOISE * errors + _NEGLIGIBLE * paid.max()
-        return errors, whole + (whole == 0)
+        return errors, whole + (whole == 0), span
 
 
 class Evidence(NamedTuple):
@@ -110,7 +112,7 @@ def _evidence(
     states, found = paths.states, jax.tree.map(lambda x: x[steps], found)
     if joint is not None:
         states = jnp.concatenate([states, jax.vmap(joint.flat_states, 1, 2)(paths.drivers)], axis=1)
-    missed, whole = found.variances(paths.amounts)
+    missed, whole, _ = found.variances(paths.amounts)
     weights = jnp.tile(missed / whole, 2)
     errors = found.errors * reciprocal(abs(found.errors).max(axis=1, keepdims=True))
     tests = _standard(jnp.concatenate([errors, errors * _bounded(*[found.values] * 2)])).T
@@ -142,33 +144,39 @@ class Suspicion(NamedTuple):
             so they are the steps that add the most to the errors' variance.
         surprising: whether one step adds so much to them that a rare omission could matter.
         unhedged: whether the errors are as large as drivers that see ahead would make them.
+        paths, errors: of the training, in blocks and side by side.
+        units: one over the value's deviation at each step's start.
     """
 
     incomplete: Valid
     steps: Int[Array, " tested"]
     surprising: Bool[Array, ""]
     unhedged: Bool[Array, ""]
+    paths: ContractPaths
+    errors: Float[Array, "dates n"]
+    units: Float[Array, " dates"]
 
 
 def paths_to_test(contract: TracedContract) -> int:
     numbers = contract.dates * contract.inputs
-    return min(max(power_of_two(_NUMBERS // numbers), _FEWEST_PATHS), MOST_PATHS)
+    return min(max(power_of_two(_NUMBERS // numbers), _FEWEST_PATHS), _MOST_PATHS)
 
 
 def suspicion(
-    paths: ContractPaths, found: ValueErrors, joint: TracedContract | None = None
+    contract: TracedContract, joint: TracedContract | None, paths: ContractPaths, found: ValueErrors
 ) -> Suspicion:
-    """`paths` are in blocks, and their first few are those of the errors."""
     seen, amounts = jax.tree.map(on_host, (found, take_rows(paths.amounts, 0)))
-    missed, whole = seen.variances(amounts)
+    missed, whole, unit = seen.variances(amounts)
     library: ModuleType = jnp if is_traced(missed) else np
     added = -library.diff(missed, append=0) / whole * (np.arange(len(whole)) > 1)
     steps = (-added).argsort()[:_TESTED].astype(np.int32)
-    first = take_rows(paths, slice(-(-found.values.shape[1] // amounts.shape[1])))
-    look = Partial(_first_look, first, joint, found, steps)
+    few = paths_to_test(contract)
+    first = take_rows(paths, slice(-(-few // amounts.shape[1])))
+    look = Partial(_first_look, first, joint, take_rows(found, np.s_[:, :few]), steps)
     incomplete = cond(added.max() > WORTH_RECOVERING, look, lambda: np.False_)
     unhedged = missed.max() > LATE * (whole * (missed > 0)).max()
-    return Suspicion(incomplete, steps, added.max() > MATERIAL, unhedged)
+    surprising, units = added.max() > MATERIAL, 1 / (unit * whole**0.5)
+    return Suspicion(incomplete, steps, surprising, unhedged, paths, found.errors, units)
 
 
 @functools.partial(step, work="blocked")
@@ -221,31 +229,70 @@ def confirmed(
 
 def omits(contract: TracedContract, timeline: Timeline, doubt: Suspicion) -> Bool[Array, "2"]:
     """What `_omitted` finds, if there is cause to ask and the paths have derivatives."""
-    test = Partial(_omitted, contract, timeline.first, doubt.steps)
+    count = min(max(_MATCHED_NUMBERS // (contract.width * contract.inputs), _PAIRS), _MATCHED)
     nothing: Any = np.zeros(2, bool)
+
+    def test() -> Array:
+        pairs = _surprised_pairs(doubt.paths, doubt.errors, doubt.steps, doubt.units, count)
+        return _omitted(contract, timeline.first, pairs)
+
     try:
         return cond(doubt.surprising, test, lambda: nothing)
     except NO_GRADIENT:
         return nothing
 
 
+class _Pair(NamedTuple):
+    """A path that the step after `date` surprised, and another whose state was then near its own.
+
+    Attributes:
+        spread: the mean distance between this path's state and others'.
+        surprise: what the fitted step left unexplained.
+        share: of the value's variance, in all the surprises from which this one was drawn.
+    """
+
+    date: Int[Array, ""]
+    one: Float[Array, " drivers"]
+    other: Float[Array, " drivers"]
+    spread: Float[Array, " inputs"]
+    surprise: Float[Array, ""]
+    share: Float[Array, ""]
+
+
+@functools.partial(step, work="blocked")
+def _surprised_pairs(
+    blocks: ContractPaths, errors: Float[Array, "dates n"], steps: Array, units: Array, count: int
+) -> _Pair:
+    """Paths and steps in proportion to their squared surprise, so that a rare one is not missed."""
+    size = blocks.drivers.shape[-1]
+    surprises = errors[steps] - jnp.take(errors, steps + 1, axis=0, mode="fill", fill_value=0)
+    shares = jnp.cumsum((steps > 1)[:, None] * (surprises * units[steps, None]) ** 2)
+    picks = jnp.searchsorted(shares, shares[-1] * (jnp.arange(count) + 0.5) / count)
+
+    def pair(row: tuple[Array, Array]) -> _Pair:
+        (place, path), among = jnp.divmod(row[0], errors.shape[1]), row[1] % len(blocks.drivers)
+        (block, column), date = jnp.divmod(path, size), steps[place] - 1
+        gaps = abs(blocks.states[among, date] - blocks.states[block, date, :, column][:, None])
+        spread, itself = gaps.mean(axis=1), (among == block) & (jnp.arange(size) == column)
+        nearest = jnp.argmin(jnp.where(itself, jnp.inf, matmul(reciprocal(spread), gaps)))
+        drivers = blocks.drivers[block, :, column], blocks.drivers[among, :, nearest]
+        return _Pair(date, *drivers, spread, surprises[place, path], shares[-1] / errors.shape[1])
+
+    return jax.lax.map(pair, (picks, jnp.arange(count)))
+
+
 @functools.partial(step, work="brief")
-def _omitted(contract: TracedContract, first: Array, steps: Array) -> Bool[Array, "2"]:
-    """Whether the state omits something at the start of these steps; and whether a memory of the
+def _omitted(contract: TracedContract, first: Array, pairs: _Pair) -> Bool[Array, "2"]:
+    """Whether the state omits something before these surprises; and whether a memory of the
     central future alone would still do so.
 
-    Gauss and Newton's method moves the known drivers of one path until its state is that of
-    another. Both then go on with the same drivers. Their gaps on two independent futures have a
+    Gauss and Newton's method moves the known drivers of the other path until its state is that of
+    the first. Both then go on with the same drivers. Their gaps on two independent futures have a
     product whose mean is the square of the gap in value.
     """
-    count = min(max(_MATCHED_NUMBERS // (contract.width * contract.inputs), _PAIRS), _MATCHED)
-    draws = jax.random.normal(jax.random.key(0), (count, 4, contract.drivers), contract.dtype)
-    draws = draws.at[:, :2].multiply(np.resize([1, 1, 2], (count, 1, 1)).astype(draws.dtype))
-    places = np.random.default_rng(0).geometric(0.5, count) % len(steps)
-    dates = steps[(places - 1) % len(steps)] - 1  # half are for the step that is most in doubt
 
-    def pair(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        (one, other), futures, date = row[0][:2], row[0][2:], row[1]
+    def compared(row: tuple[_Pair, Array]) -> tuple[Array, Float[Array, "3"]]:
+        (date, one, other, spread, surprise, _), fresh = row
         is_known, later = first <= date, jnp.arange(contract.dates) > date
 
         def state(z: Array) -> tuple[Array, Array]:
@@ -260,25 +307,28 @@ def _omitted(contract: TracedContract, first: Array, steps: Array) -> Bool[Array
             return z + move / jnp.maximum(jnp.linalg.norm(move) / _WIDE, 1), (z, gap)
 
         def total(z: Array) -> Array:
-            return jnp.sum(
-                later * jax.vmap(contract.amount)(jnp.arange(len(later)), contract.states(z))
-            )
+            amounts = jax.vmap(contract.amount)(jnp.arange(len(later)), contract.states(z))
+            return jnp.sum(later * amounts)
 
         goal = state(one)[0]
         tried, gaps = jax.lax.scan(closer, other, length=_NEWTON_STEPS)[1]
-        pasts, futures = jnp.stack([one, tried[-1]]), jnp.vstack([0 * one, futures])
-        z = jnp.where(is_known[None, None], pasts[:, None], futures[None])
-        sums = jax.vmap(jax.vmap(total))(z)
-        close = abs(gaps[-1]) <= _SAME * abs(gaps[0]) + 4 * jnp.finfo(z.dtype).eps * abs(goal)
-        return close.all() & jnp.isfinite(sums).all(), sums[0] - sums[1], sums[0, 1]
+        pasts, futures = jnp.stack([one, tried[-1]]), jnp.stack([0 * one, one, fresh])
+        sums = jax.vmap(jax.vmap(total))(
+            jnp.where(is_known[None, None], pasts[:, None], futures[None])
+        )
+        close = abs(gaps[-1]) <= _SAME * spread + 4 * jnp.finfo(one.dtype).eps * abs(goal)
+        return close.all() & jnp.isfinite(sums).all(), (sums[0] - sums[1]) * reciprocal(
+            abs(surprise)
+        )
 
-    matched, gaps, values = map_rows(pair, (draws, dates), task=None)
-    spread = jnp.nanmean(abs(values - jnp.nanmean(values)))
-    gaps = jnp.where(matched[:, None], gaps * reciprocal(spread), 0)
+    fresh = fixed_normals(pairs.one.shape, contract.dtype)
+    matched, gaps = map_rows(compared, (pairs, fresh), task=None)
+    gaps = jnp.where(matched[:, None], gaps, 0)
     products = jnp.stack([gaps[:, 1:], gaps[:, 1:] - gaps[:, :1]]).prod(axis=2)
     signs = jnp.sign(products) * (abs(products) > MATERIAL)
     is_sure = signs.sum(axis=1) > jnp.sqrt(_FIRST_CHANCE * abs(signs).sum(axis=1))
-    return is_sure & (products.sum(axis=1) > 2 * MATERIAL * matched.sum())
+    foreseen = pairs.share[0] * products.clip(-(_WIDE**2), _WIDE**2).sum(axis=1)
+    return is_sure & (foreseen > MATERIAL * matched.sum())
 
 
 def _bounded(x: Float[Array, "*rows n"], like: Float[Array, "*#rows n"]) -> Float[Array, "*rows n"]:

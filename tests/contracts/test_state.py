@@ -79,6 +79,21 @@ def test_an_omission_that_earlier_states_hardly_show(key, payoff):
     assert contract.problem(10).features(jnp.zeros(11)).shape == (3,)
 
 
+@pytest.mark.parametrize("steps", [lambda z: z, jnp.round], ids=["continuous", "discrete"])
+def test_a_rare_omission_from_a_state_of_many_numbers_is_found(key, steps, monkeypatch):
+    """One path in 1,000 earns 40. With no memory to recover that, the contract is refused."""
+
+    def paths(z):
+        walks = jnp.cumsum(steps(z), axis=0) / 2
+        return walks.at[3].add(40.0 * (z[1, 2] > 3.09))
+
+    monkeypatch.setattr("rmjax.contracts._backward.memories", lambda *_: [])
+    shape = (4, 3) if steps is jnp.round else (4, 12)
+    contract = rmjax.Contract(paths, lambda date, state: (date == 3) * state.mean(), shape)
+    with pytest.raises(ValueError, match="is incomplete"):
+        rmjax.exposure(paths=512, training=2**13)(key, contract)
+
+
 def test_a_netted_contract_shows_what_another_omits(key):
     coupon = rmjax.Contract(lambda z: 10 * motion(z)[5] * (MONTHS == 1), lambda _, x: x, 12)
     market = rmjax.Contract(motion, lambda _, x: 0 * x, 12)
