@@ -15,9 +15,10 @@ from ._arguments import USER_MODULES, explain
 from ._book import book
 from ._command import as_command
 from ._compare import compare
-from ._contracts import capital, exposure, price
+from ._contracts import capital, exposure
 from ._fit import fit, predict
 from ._output import print_table
+from ._price import price
 from ._report import report
 from ._risk import risk
 from ._run import run

@@ -1,15 +1,25 @@
-"""`rmjax price`, `rmjax exposure` and `rmjax capital`: contracts with many dates."""
+"""`rmjax exposure` and `rmjax capital`: netting sets of contracts with many dates."""
 
 import math
 import time
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
 import rmjax
 
 from ._arguments import Float64, Json, Seed, load_function, load_object, numbers
+from ._dated import (
+    NAME,
+    Output,
+    PathCount,
+    TrainingCount,
+    contract_record,
+    fields,
+    print_cost,
+    write_by_date,
+)
 from ._output import (
     Record,
     number_format,
@@ -17,25 +27,10 @@ from ._output import (
     print_table,
     report,
     require_destinations,
-    run_record,
-    run_text,
 )
-from ._policy import find_policy, show_policy
 from ._setup import noted_warnings, using_jax, without_unrolling
 
-Result: TypeAlias = "rmjax.Price | rmjax.Profile | rmjax.FutureCapital"
-
-_NAME = "A contract from `rmjax list`, or file.py:name for one of your own."
-PathCount = Annotated[
-    int | None,
-    Option(help="The number of fresh paths that measure the result. [default: 65,536 or more]"),
-]
-TrainingCount = Annotated[
-    int | None,
-    Option(help="The number of paths that train the fits. [default: by the state's size]"),
-]
-Output = Annotated[Path | None, Option(help="Write a table with a row for each date.")]
-Contracts = Annotated[list[str] | None, Argument(help=f"{_NAME} Several are netted.")]
+Contracts = Annotated[list[str] | None, Argument(help=f"{NAME} Several are netted.")]
 Options = Annotated[
     list[str] | None,
     Option(
@@ -55,65 +50,6 @@ RealWorld = Annotated[
     str | None,
     Option(help="The drivers' mean in the real world: one number, or one for each factor."),
 ]
-
-
-def price(
-    contract: Annotated[str, Argument(help=_NAME)],
-    paths: PathCount = None,
-    training: TrainingCount = None,
-    inner: Annotated[
-        int | None,
-        Option(help="The nested paths that tighten the upper bound. [default: as needed]"),
-    ] = None,
-    shortfall: Annotated[
-        float | None,
-        Option(help="With repeated decisions, minimise the expected shortfall at this level."),
-    ] = None,
-    fair_fee: Annotated[
-        float | None,
-        Option(help="With repeated decisions, find the `fee` at which the value is this premium."),
-    ] = None,
-    seed: Seed = 0,
-    float64: Float64 = False,
-    json: Json = False,
-    output: Output = None,
-    plot: Annotated[
-        Path | None, Option(help="Plot the decisions to a PNG, PDF or SVG file.")
-    ] = None,
-) -> None:
-    """Bound the price of a contract with early exercise, or with repeated decisions."""
-    import jax
-
-    from ..problems._contracts import CONTRACTS
-    from ..problems._decisions import DECISIONS
-
-    require_destinations(plot, output)
-    if contract in CONTRACTS and not CONTRACTS[contract].exercisable:
-        advice = f"`rmjax exposure {contract}` gives its value."
-        raise ValueError(f"{contract} is not an option. {advice}")
-    sizes: Record = {"paths": paths, "training": training}
-    named = CONTRACTS | DECISIONS
-    with noted_warnings() as warnings, using_jax(float64, on_threads=True):
-        if contract in named:
-            option = named[contract].factory()
-        else:
-            option = load_object(contract, rmjax.Contract, list(named), also=rmjax.Decisions)
-        if isinstance(option, rmjax.Decisions):
-            if inner is not None:
-                raise ValueError("--inner is for early exercise, and not for repeated decisions.")
-            policy, record = find_policy(contract, option, seed, sizes, shortfall, fair_fee)
-        elif shortfall is not None or fair_fee is not None:
-            raise ValueError("--shortfall and --fair-fee are for repeated decisions.")
-        else:
-            method, start = rmjax.early_exercise(**sizes, inner=inner), time.perf_counter()
-            result = method(jax.random.key(seed), option)
-    if isinstance(option, rmjax.Decisions):
-        return show_policy(policy, record | {"warnings": warnings}, json, output, plot)
-    record = {"contract": contract} | _fields(result, "lower", "upper", "exercised", "inner")
-    report(record | _contract_record(result, seed, warnings, start), json, _print_price)
-    _write_by_date(output, result, ["exercised"])
-    if plot is not None:
-        rmjax.plots.save(plot, rmjax.plots.exercise_boundary(result, title=contract))
 
 
 def exposure(
@@ -223,17 +159,17 @@ def exposure(
         adjustments = charges.adjustments(result)
     curves = ["expected_positive", "expected_negative", "quantile"]
     curves += ["margin_received", "margin_posted"] if initial_margin else []
-    record = netted.record() | _fields(result, "value", *curves) | settings
+    record = netted.record() | fields(result, "value", *curves) | settings
     record |= {"discount": discount if named else money}
-    record |= _contract_record(result, seed, warnings, start)
+    record |= contract_record(result, seed, warnings, start)
     for name, estimate in adjustments.items():
         record[name], record["standard_errors"][name] = map(float, estimate)
     if adjustments:
         record |= {name: x for name, x in charges._asdict().items() if x is not None}
     if result.exceedances is not None:
-        record |= _fields(result, "margin_today", "exceedances")
+        record |= fields(result, "margin_today", "exceedances")
     report(record, json, _print_exposure)
-    _write_by_date(output, result, curves)
+    write_by_date(output, result, curves)
     if plot is not None:
         rmjax.plots.save(plot, rmjax.plots.exposure_profile(result, title=", ".join(netted.names)))
 
@@ -277,15 +213,15 @@ def capital(
         start = time.perf_counter()
         result = method(jax.random.key(seed), netted.contracts, **netted.terms())
         margin = result.risk_margin(rate)
-    record = netted.record() | _fields(result, "expected", "liability", "exceedances")
-    record |= settings | {"rate": rate} | _contract_record(result, seed, warnings, start)
+    record = netted.record() | fields(result, "expected", "liability", "exceedances")
+    record |= settings | {"rate": rate} | contract_record(result, seed, warnings, start)
     record["risk_margin"], record["standard_errors"]["risk_margin"] = map(float, margin)
     try:
         record["scaled_by_run_off"] = result.scaled_by_run_off().tolist()
     except ValueError:  # nothing is owed today
         record["scaled_by_run_off"] = None
     report(record, json, _print_capital)
-    _write_by_date(output, result, ["expected", "liability"])
+    write_by_date(output, result, ["expected", "liability"])
     if plot is not None:
         rmjax.plots.save(plot, rmjax.plots.capital_run_off(result, title=", ".join(netted.names)))
 
@@ -395,43 +331,6 @@ def _rates(text: str | None, option: str) -> float | list[float] | None:
     return found[0] if found and len(found) == 1 else found
 
 
-def _fields(result: Result, *names: str) -> Record:
-    """Some of a result's fields, with their arrays as lists."""
-    import jax
-    import numpy as np
-
-    return {x: jax.tree.map(lambda y: np.asarray(y).tolist(), getattr(result, x)) for x in names}
-
-
-def _contract_record(result: Result, seed: int, warnings: list[str], start: float) -> Record:
-    common = _fields(result, "standard_errors", "times", "paths", "training")
-    return common | run_record(seed, result.blocks.dtype, warnings, start)
-
-
-def _write_by_date(output: Path | None, result: Result, curves: list[str]) -> None:
-    import numpy as np
-
-    if output is None:
-        return
-    errors = result.standard_errors
-    columns: Record = {"date": range(len(getattr(result, curves[0]))), "time": result.times}
-    columns |= {name: getattr(result, name) for name in curves}
-    columns |= {f"{name}_error": errors[name] for name in curves if name in errors}
-    rmjax.tables.write(output, {k: np.asarray(x) for k, x in columns.items() if x is not None})
-
-
-def _print_price(record: Record) -> None:
-    number, errors = number_format([record["lower"], record["upper"]]), record["standard_errors"]
-    rows = [
-        [f"{name.capitalize()} bound", number(record[name]), number(errors[name])]
-        for name in ("lower", "upper")
-    ]
-    print(record["contract"])
-    print_table(["", "Price", "Standard error"], rows)
-    print(f"Exercised before the last date on {sum(record['exercised'][:-1]):.1%} of paths.")
-    _print_cost(record)
-
-
 def _print_exposure(record: Record) -> None:
     curves = {
         "expected_positive": "Expected positive",
@@ -481,9 +380,4 @@ def _print_by_date(
     if note:
         print(note)
     print("Figures are discounted to today, and given with their standard errors.")
-    _print_cost(record)
-
-
-def _print_cost(record: Record) -> None:
-    paths = f"{record['paths']:,} paths, after {record['training']:,} for the fits"
-    print(f"{paths}; {run_text(record)}")
+    print_cost(record)
