@@ -33,7 +33,7 @@ from ._output import (
     run_record,
     run_text,
 )
-from ._setup import noted_warnings, using_jax
+from ._setup import noted_warnings, using_jax, without_unrolling
 
 if TYPE_CHECKING:
     from jax import Array
@@ -64,6 +64,7 @@ def price(
     ] = None,
 ) -> None:
     """Bound the price of a contract with early exercise, or with repeated decisions."""
+    without_unrolling()
     import jax
 
     from ..problems._contracts import CONTRACTS
