@@ -12,39 +12,43 @@ import rmjax
 from rmjax import models, problems
 
 from .._run import Run
-from .._tables import Entry, Table
+from .._tables import Entry, Table, by_row
 from . import options, references
 
 TOY = {"paths": 1_024, "training": 512}
+_COLUMNS = "Lower", "Upper", "Reference", "Lower off by (%)", "Upper off by (%)"
 
 
 def puts(run: Run) -> Table:
-    entries = {}
-    for spot, volatility, years in itertools.product(
-        (36, 40, 44), (0.2, 0.4), run.size((1, 2), (1,))
-    ):
+    def row(terms: tuple[int, float, int]) -> dict[str, Entry]:
+        spot, volatility, years = terms
         put = problems.bermudan_put(spot=spot, volatility=volatility, maturity=years)
         times = np.array(put.times)
         truth = references.bermudan(lambda s: (40 - s).clip(0), spot, volatility, 0.06, 0, times)
-        entries |= _bounds(run, f"{spot}, {volatility}, {years}", put, truth)
-    return Table("Spot, volatility, years", entries)
+        return _bounds(run, ", ".join(map(str, terms)), put, truth)
+
+    cases = itertools.product((36, 40, 44), (0.2, 0.4), run.size((1, 2), (1,)))
+    rows = {", ".join(map(str, terms)): terms for terms in cases}
+    return Table("Spot, volatility, years", by_row(rows, _COLUMNS, row), alone=True)
 
 
 def max_calls(run: Run) -> Table:
-    entries = {}
-    for stocks in run.size((2, 3, 5, 10, 50), (2,)):
-        entries |= _bounds(run, str(stocks), problems.max_call(stocks=stocks))
+    def row(stocks: str) -> dict[str, Entry]:
+        return _bounds(run, stocks, problems.max_call(stocks=int(stocks)))
+
+    rows = run.size(["2", "3", "5", "10", "50"], ["2"])
     note = "In brackets are the ends of Becker, Cheridito and Jentzen's 95% interval."
-    return Table("Stocks", entries, (note,))
+    return Table("Stocks", by_row(rows, _COLUMNS[:2], row), (note,), alone=True)
 
 
 def others(run: Run) -> Table:
     cases = {"Swaption, 10 years": lambda: options.swaption(10, 0.03, 0.03, 0.01)} | options.CASES
-    entries = {}
-    for name, make in cases.items():
-        contract, reference = make()
-        entries |= _bounds(run, name, contract, reference())
-    return Table("Option", entries)
+
+    def row(name: str) -> dict[str, Entry]:
+        contract, reference = cases[name]()
+        return _bounds(run, name, contract, reference())
+
+    return Table("Option", by_row(list(cases), _COLUMNS, row), alone=True)
 
 
 def swap(run: Run) -> Table:
@@ -116,12 +120,10 @@ def _bounds(run: Run, row: str, contract: rmjax.Contract, truth: float | None = 
         field: x[0]
         for field, x in run.cell(name, priced, 1, current=True, **run.size({}, TOY)).items()
     }
-    entries = {(row, x.title()): Entry(cell[x], cell[f"{x} error"]) for x in ("lower", "upper")}
+    entries = {x.title(): Entry(cell[x], cell[f"{x} error"]) for x in ("lower", "upper")}
     if truth is not None:
-        entries[row, "Reference"] = Entry(truth)
-        entries |= {
-            (row, f"{x.title()} off by (%)"): _off(cell[x], truth) for x in ("lower", "upper")
-        }
+        entries["Reference"] = Entry(truth)
+        entries |= {f"{x.title()} off by (%)": _off(cell[x], truth) for x in ("lower", "upper")}
     return entries
 
 
