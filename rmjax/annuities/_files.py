@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._internal._faults import Fault, TableError, faults_where
+from .._internal._faults import TableError, faults_where
 from .._internal._warnings import warn
 from ..io._names import squeezed
 from ._portfolio import (
@@ -88,11 +88,9 @@ def read_portfolio(
 
 def count_column(table: Table, given: str | Literal[False] | None) -> str | None:
     if given is not None:
-        return table.names[table._index(given)] if given else None
+        return table._column(given).name if given else None
     found = _named(table, _COUNTS)
-    unsure = [
-        x for x in _named(table, _MAY_COUNT) if not found and table._has_numbers(table._index(x))
-    ]
+    unsure = [x for x in _named(table, _MAY_COUNT) if not found and table._column(x).has_numbers]
     if len(found) > 1 or unsure:
         raise TableError(
             f"{table.name}: {' or '.join(found or unsure)} may hold the number of policies. Name"
@@ -102,8 +100,7 @@ def count_column(table: Table, given: str | Literal[False] | None) -> str | None
 
 
 def unused_columns(table: Table, counts: str | None) -> list[str]:
-    used = {table._index(name) for name in (*COLUMNS, counts) if name}
-    return [name for index, name in enumerate(table.names) if index not in used]
+    return [column.name for column in table._others([*COLUMNS, counts])]
 
 
 def read_mortality(source: Any, *, unisex: bool = False, **options: Any) -> Mortality:
@@ -185,10 +182,10 @@ def _columns_by_sex(table: Table, age: str, unisex: bool) -> dict[str, str]:
     if len(others) != 1 or not (is_export or _named(table, _RATES)):
         named = [sex for sex in GENDERS if len(others) > 1 or _named(table, patterns[sex])]
         return {sex: _one(table, patterns[sex], sex) for sex in named or GENDERS}
-    notes = {squeezed(row[0]).rstrip(":"): " ".join(row[1:]).strip() for row in table.origin.notes}
+    notes = {squeezed(row[0]).rstrip(":"): " ".join(row[1:]).strip() for row in table._notes}
     if not re.fullmatch(r"[0.]*", notes.get("scalingfactor", "")):
         raise TableError(f"{table.name} has a scaling factor. Save its rates as probabilities.")
-    title = notes.get("tablename") or " ".join(x for row in table.origin.notes for x in row)
+    title = notes.get("tablename") or " ".join(x for row in table._notes for x in row)
     named = [sex for sex in GENDERS if re.search(rf"(?i)\b{sex}s?\b", title)]
     if unisex or re.search("(?i)unisex", title):
         return dict.fromkeys(GENDERS, others[0])
@@ -207,17 +204,15 @@ def _named(table: Table, pattern: re.Pattern[str]) -> list[str]:
 def _one(table: Table, pattern: re.Pattern[str], usual: str) -> str:
     """The column of the usual name, or else the only one of another such name."""
     found = _named(table, pattern)
-    return table.names[table._index(found[0] if usual not in table and len(found) == 1 else usual)]
+    return table._column(found[0] if usual not in table and len(found) == 1 else usual).name
 
 
 def _ages(table: Table, name: str) -> np.ndarray:
     (ages, faults), cells = table.parse(name), table.text(name)
-    ages, opened, left = ages.copy(), np.zeros(len(ages), bool), list[Fault]()
-    for fault in faults:
-        if found := _OPEN_AGE.fullmatch(cells[fault.row]):
-            ages[fault.row], opened[fault.row] = float(found[1] or found[2]), True
-        else:
-            left.append(fault)
-    table.refuse([*left, *faults_where(np.isnan(ages), name, ages, "")])
-    table.refuse(faults_where(opened & (ages < ages.max()), name, cells, "is not the last age"))
+    opened = {row: found for row, x in enumerate(cells) if (found := _OPEN_AGE.fullmatch(x))}
+    ages[list(opened)] = [float(found[1] or found[2]) for found in opened.values()]
+    faults = [fault for fault in faults if fault.row not in opened]
+    table.refuse(faults + faults_where(np.isnan(ages), name, ages, ""))
+    is_early = np.isin(np.arange(len(ages)), list(opened)) & (ages < ages.max())
+    table.refuse(faults_where(is_early, name, cells, "is not the last age"))
     return ages

@@ -6,7 +6,7 @@ import re
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 
@@ -27,8 +27,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def require_writable(path: str | os.PathLike[str]) -> Path:
-    """Check a destination. Callers do so before long work, so that none of it is lost."""
+def require_writable(path: str | os.PathLike[str], suffixes: Collection[str] = ()) -> Path:
+    """Check a destination, and any format. Callers do so before long work, so that none is lost."""
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: there is no folder {target.parent}.")
@@ -41,6 +41,8 @@ def require_writable(path: str | os.PathLike[str]) -> Path:
             f"{target} is a workbook of {sheets} sheets, which writing to it would lose. Give"
             " another name."
         )
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise ValueError(f"Cannot tell a format from {path}. End it in {', '.join(suffixes)}.")
     return target
 
 

@@ -190,8 +190,7 @@ def read_arrays(file: File) -> np.ndarray | dict[str, np.ndarray]:
     # A structured array names its fields in its header, for which NumPy allows only 10,000 bytes.
     try:
         found = np.load(io.BytesIO(file.content), max_header_size=_BLOCK_BYTES)
-        return (
-            found if isinstance(found, np.ndarray) else {k: x for k, x in found.items() if x.ndim}
-        )
+        is_npz = not isinstance(found, np.ndarray)
+        return {name: x for name, x in found.items() if x.ndim} if is_npz else found
     except MemoryError as error:
         raise TableError(f"{file.name} claims a size beyond the limit ({error}).") from None

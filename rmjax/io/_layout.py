@@ -19,7 +19,7 @@ from jaxtyping import Int
 from .._internal._faults import TableError
 from .._internal._warnings import warn
 from ._names import squeezed
-from ._numbers import CURRENCY_CODES, Column, has_only, is_number, matches, numerals
+from ._numbers import CURRENCY_CODES, Cells, has_only, is_number, matches, numerals
 
 Places: TypeAlias = Int[np.ndarray, " rows"]  # of some rows of a `Body`, in order
 
@@ -100,7 +100,7 @@ class Header(NamedTuple):
 class Body(NamedTuple):
     """The rows below a header, without the empty ones."""
 
-    columns: list[Column]
+    columns: list[Cells]
     lines: Int[np.ndarray, " rows"]
     misfits: Mapping[int, list[str]] = {}  # rows of another width, which are null in the columns
     text: bytes = b""  # of a text file, which alone has comments
@@ -205,7 +205,9 @@ def rows_of_data(
     # The table's first column, beyond any margin, has the rows' ids or labels.
     lead = next((k for k, x in enumerate(body.columns) if names[k] or 2 * x.null_count < len(x)), 0)
     marked = body.matching(lead, f"^{_MARK}") if body.text else []
-    passed = dict(_between_rows(names, body, lead, marked))
+    source = body.text.splitlines() if marked else []
+    unquoted = {row for row in marked if not source[body.lines[row] - 1].lstrip().startswith(b'"')}
+    passed = dict(_between_rows(names, body, lead, marked, unquoted))
     rows = np.delete(everything, [*passed, *skipped])
     headers = [row for row, kind in passed.items() if kind == "the header again"]
     for batch in np.split(rows, np.searchsorted(rows, headers)):
@@ -227,7 +229,7 @@ def rows_of_data(
             warn(
                 f"{where} {gap + 1}: empty rows were passed over, so the figures are of the others."
             )
-    if doubts := {k: x for k, x in _doubts(body, rows, lead, marked) if k not in kept}:
+    if doubts := {k: x for k, x in _doubts(body, rows, lead, [*unquoted]) if k not in kept}:
         refuse_lines(where, body.lines[sorted(doubts)], doubts[min(doubts)])
     _report(name, unit, body, passed)
     return rows
@@ -243,7 +245,7 @@ def refuse_lines(where: str, lines: Sequence[int] | np.ndarray, doubt: str) -> N
 
 
 def _between_rows(
-    names: Sequence[str], body: Body, lead: int, marked: list[int]
+    names: Sequence[str], body: Body, lead: int, marked: list[int], unquoted: set[int]
 ) -> Iterator[tuple[int, str]]:
     """Comments, rules and repeated headers, which may stand anywhere."""
     suspects, header = {*body.misfits, *marked}, []
@@ -253,11 +255,12 @@ def _between_rows(
     is_numbered = is_number(str(body.columns[lead][0].as_py()))
     for row in sorted(suspects):
         cells, fits = body.words(row), row not in body.misfits
+        is_no_id = is_numbered and row in unquoted
         if [squeezed(cell) for cell in cells if not re.fullmatch(_MARK, cell)] == header:
             yield row, "the header again"
         elif _is_rule(cells) and not fits:
             yield row, "a rule"
-        elif COMMENT.match(cells[0]) and (is_numbered or not fits or not has_number(cells)):
+        elif COMMENT.match(cells[0]) and (is_no_id or not fits or not has_number(cells)):
             yield row, "a comment"
 
 
@@ -284,7 +287,8 @@ def _footer(body: Body, batch: Places, lead: int) -> dict[int, str]:
     footer, possible = dict[int, str](), dict[int, str]()
     for above, row in reversed(list(itertools.pairwise(batch[-_EDGE_ROWS:].tolist()))):
         cells = body.words(row)
-        is_apart = body.lines[row] - body.lines[above] > spacing
+        breaks = "".join(body.cells(above)).count("\n") * bool(body.text)  # inside its cells
+        is_apart = body.lines[row] - body.lines[above] - breaks > spacing
         has_figures = has_number(cells) and row not in body.misfits
         stands_out = _stands_out(body, row, lead, first_rows)
         if row <= min(first_rows, default=row):
@@ -345,8 +349,7 @@ def _doubts(body: Body, rows: Places, lead: int, marked: list[int]) -> Iterator[
         return found if len(found) <= max(len(rows) / 3, 1) else []
 
     for row in rare(marked):
-        text = body.words(row)[0]
-        if COMMENT.match(text) and re.search(rb"[\r\n] *" + re.escape(text.encode()), body.text):
+        if COMMENT.match(text := body.words(row)[0]):
             yield row, f"{text!r} starts like a comment"
     last, label = int(rows[-1]), body.cells(rows[-1])[lead]
     is_odd = _stands_out(body, last, lead, rows[-_LISTED:-1].tolist())

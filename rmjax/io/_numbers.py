@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float
 
-Column: TypeAlias = pa.ChunkedArray
+Cells: TypeAlias = pa.ChunkedArray
 
 CURRENCY_CODES = (
     "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|TWD|KRW|INR|IDR|MYR|THB|PHP|SEK|NOK|DKK|ISK"
@@ -66,7 +66,7 @@ def is_number(cell: str) -> bool:
 class Numerals(NamedTuple):
     """A column without currencies and percent signs, whose decimal mark is still to be chosen."""
 
-    cells: Column
+    cells: Cells
     is_percentage: Bool[np.ndarray, " rows"]
 
     def fits(self, decimal: str) -> Bool[np.ndarray, " rows"]:
@@ -86,7 +86,7 @@ class Numerals(NamedTuple):
         return np.where(self.is_percentage, values / 100, values)
 
 
-def numerals(cells: Column) -> Numerals:
+def numerals(cells: Cells) -> Numerals:
     if not matches(cells, r"[^0-9.,eE+-]|-$").any():
         return Numerals(cells, np.zeros(len(cells), bool))
     is_full_width = matches(cells, "[\uff01-\uff5e]")
@@ -97,12 +97,12 @@ def numerals(cells: Column) -> Numerals:
     return Numerals(pc.replace_substring_regex(cells, f"{_SPACE}?%$", ""), matches(cells, "%$"))
 
 
-def are_ambiguous(cells: Column) -> Bool[np.ndarray, " rows"]:
+def are_ambiguous(cells: Cells) -> Bool[np.ndarray, " rows"]:
     """Which cells are like 1,234 and 1.234, whose value depends on the decimal mark."""
     return matches(cells, r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$")
 
 
-def other_currencies(cells: Column) -> Bool[np.ndarray, " rows"]:
+def other_currencies(cells: Cells) -> Bool[np.ndarray, " rows"]:
     """Which cells are in another currency than the first, or have a code that others lack."""
     others = np.zeros(len(cells), bool)
     if not matches(cells, r"[^0-9.,eE+%() -]").any():
@@ -116,11 +116,11 @@ def other_currencies(cells: Column) -> Bool[np.ndarray, " rows"]:
     return others
 
 
-def lone_dashes(cells: Column) -> Bool[np.ndarray, " rows"]:
+def lone_dashes(cells: Cells) -> Bool[np.ndarray, " rows"]:
     return matches(cells, f"^{_DASH}$")
 
 
-def plain_values(cells: Column) -> Float[np.ndarray, " rows"] | None:
+def plain_values(cells: Cells) -> Float[np.ndarray, " rows"] | None:
     """The values, if every cell is a number as a program writes it. This is the usual case."""
     try:
         floats(cells[:1])  # Arrow would try every cell of a column of text
@@ -129,7 +129,7 @@ def plain_values(cells: Column) -> Float[np.ndarray, " rows"] | None:
         return None
 
 
-def truth_values(cells: Column) -> Column | None:
+def truth_values(cells: Cells) -> Cells | None:
     """A column of nothing but true and false, in any letter case, as booleans."""
     filled = cells.drop_null()
     if len(filled) and all(matches(x, "(?i)^(true|false)$").all() for x in (filled[:1], filled)):
@@ -137,27 +137,67 @@ def truth_values(cells: Column) -> Column | None:
     return None
 
 
-def has_only(cells: Column, lowest: str, highest: str) -> bool:
+def is_numeric(kind: pa.DataType) -> bool:
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean
+    return any(test(kind) for test in tests)
+
+
+def as_cells(cells: Cells) -> Cells:
+    """A column of any type as numbers, or else as trimmed text with nulls for its empty cells."""
+    if is_numeric(cells.type):
+        return cells
+    try:  # Arrow's text for a duration would be a bare count
+        text = None if pa.types.is_duration(cells.type) else cells.cast(pa.string())
+    except pa.ArrowException:  # lists, or categories of a kind that Arrow cannot cast
+        text = None
+    if text is None:
+        text = pa.chunked_array([[x if x is None else str(x) for x in for_python(cells)]], "string")
+    if pa.types.is_timestamp(cells.type):
+        text = pc.replace_substring_regex(text, r"\.0+(Z|[+-][0-9]+|)$", r"\1")
+        if matches(text.drop_null(), " 00:00:00$").all():
+            text = pc.replace_substring(text, " 00:00:00", "")
+    return trimmed(text)
+
+
+def for_python(cells: Cells) -> list[object]:
+    """Python's times and durations have no nanoseconds."""
+    for unit in (pa.timestamp, pa.duration):
+        cells = cells.cast(unit("us"), safe=False) if cells.type == unit("ns") else cells
+    return list(cells.to_pylist())
+
+
+def trimmed(text: Cells) -> Cells:
+    text = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.binary_length(text).cast(pa.bool_()), text, pa.nulls(len(text), "string"))
+
+
+def whole_if_possible(values: Float[np.ndarray, " rows"]) -> Cells:
+    """Integers if all are whole, so that an id is not written as 1e+12. NaN is an empty cell."""
+    is_whole = (values % 1 == 0) & (np.abs(values) < 2**53) | np.isnan(values)
+    return from_numpy(values).cast(pa.int64() if is_whole.all() else pa.float64())
+
+
+def has_only(cells: Cells, lowest: str, highest: str) -> bool:
     """Whether all the text is in this range of ASCII. It is far quicker than a pattern."""
     stores = (np.frombuffer(x, np.uint8) for chunk in cells.chunks if (x := chunk.buffers()[2]))
     return all(ord(lowest) <= store.min() and store.max() <= ord(highest) for store in stores)
 
 
-def matches(cells: Column, pattern: str) -> Bool[np.ndarray, " rows"]:
+def matches(cells: Cells, pattern: str) -> Bool[np.ndarray, " rows"]:
     return mask(pc.match_substring_regex(cells, pattern))
 
 
-def mask(flags: Column) -> Bool[np.ndarray, " rows"]:
+def mask(flags: Cells) -> Bool[np.ndarray, " rows"]:
     """Booleans for NumPy. An empty cell is false."""
     return _to_numpy(pc.and_kleene(flags, flags.is_valid()).cast(pa.uint8())).astype(bool)
 
 
-def floats(cells: Column) -> Float[np.ndarray, " rows"]:
+def floats(cells: Cells) -> Float[np.ndarray, " rows"]:
     """Values for NumPy. An empty cell is NaN."""
     return _to_numpy(cells.cast(pa.float64(), safe=False))
 
 
-def from_numpy(values: np.ndarray) -> Column:
+def from_numpy(values: np.ndarray) -> Cells:
     """NaN is an empty cell."""
     if values.dtype not in (np.float32, np.float64) or np.isnan(values).any():
         return pa.chunked_array([pa.array(values, from_pandas=True)])
@@ -165,7 +205,7 @@ def from_numpy(values: np.ndarray) -> Column:
     return pa.chunked_array([pa.Array.from_buffers(kind, len(values), [None, store])])
 
 
-def _to_numpy(cells: Column) -> np.ndarray:
+def _to_numpy(cells: Cells) -> np.ndarray:
     if cells.null_count or not len(cells):
         return np.asarray(cells)
     return np.concatenate([np.from_dlpack(chunk) for chunk in cells.chunks if len(chunk)])

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,21 +13,13 @@ import pyarrow as pa
 from .._internal._faults import TableError, damaged_as
 from . import _formats
 from ._layout import Body, Hints, rows_of_data
-from ._numbers import Column
-from ._table import UNNAMED_INDEX, SourceColumns, Table, as_column, numbers_as_column
+from ._numbers import Cells, as_cells, from_numpy, is_numeric, whole_if_possible
+from ._table import UNNAMED_INDEX, Table
 from ._text import read_text
 
 _IN_MEMORY = "The table"  # the name of a source that is no file
 _NOTHING = ("None", "nan", "<NA>", "NaT")
 _BINARY_SUFFIXES = (".xlsx", ".xlsm", ".ods", ".parquet", ".npz", ".npy", ".pdf", ".7z", ".rar")
-
-
-class Typed(NamedTuple):
-    """The columns of a source that has types, and the names of those that are a frame's index."""
-
-    titles: list[str]
-    columns: list[Column]
-    levels: Sequence[str] = ()
 
 
 def read(
@@ -119,21 +111,18 @@ def _from_file(
 
 def read_aligned(source: Any, **options: Any) -> Table:
     """`read`, but data in memory keeps its summaries, since results are matched to its rows."""
-    if not isinstance(source, Table | str | os.PathLike):
-        table = _from_typed(_IN_MEMORY, source, None, first_row=0)
-        table._decimal, table._dash_is_zero = (
-            options.get("decimal"),
-            options.get("dash_is_zero", False),
-        )
-        return table
-    return read(source, **options)
+    if isinstance(source, Table | str | os.PathLike):
+        return read(source, **options)
+    table = _from_typed(_IN_MEMORY, source, None, first_row=0)
+    table._decimal, table._dash_is_zero = options.get("decimal"), bool(options.get("dash_is_zero"))
+    return table
 
 
 def _from_grid(name: str, grid: _formats.Grid, hints: Hints) -> Table:
     unit, body = "row" if grid.values else "line", grid.body
     titles = grid.header.names or [""] * len(body.columns)
     rows = rows_of_data(name, unit, titles, body, hints, grid.header.line)
-    names, columns, originals, typed = list[str](), list[Column](), {}, {}
+    names, columns, typed = list[str](), list[Cells](), {}
     for place, (title, cells) in enumerate(zip(titles, body.columns, strict=True)):
         cells = cells.take(rows) if len(rows) < len(cells) else cells
         if not title and cells.null_count == len(cells):
@@ -143,52 +132,50 @@ def _from_grid(name: str, grid: _formats.Grid, hints: Hints) -> Table:
         if kinds & {int, float}:
             numbers = np.array([x if type(x) in (int, float) else np.nan for x in values], float)
             if kinds <= {int, float}:
-                cells = numbers_as_column(numbers)
+                cells = whole_if_possible(numbers)
             else:
-                typed[len(names)] = numbers
+                typed[len(names)] = from_numpy(numbers)
         elif len(kinds) == 1 and kinds != {str}:  # dates or booleans
-            originals[len(names)] = _as_arrow(values)
+            typed[len(names)] = _as_arrow(values)
         names.append(title)
         columns.append(cells)
     lines, usual = body.lines[rows], grid.usual_mark
     table = Table(name, names, columns, lines=lines, unit=unit, usual=usual, typed=typed)
-    notes = [row.cells for row in grid.header.above]
-    table.origin = SourceColumns(originals, is_text=not grid.values, notes=notes)
+    table._notes = [row.cells for row in grid.header.above]
     return table
 
 
 def _from_typed(name: str, data: Any, hints: Hints | None, first_row: int) -> Table:
     """Messages count rows from `first_row`. Without hints, every row is taken as data."""
-    titles, originals, index = _columns_of(name, data)
+    pairs, levels = _columns_of(name, data)
+    titles, originals = [title for title, _ in pairs], [_as_arrow(cells) for _, cells in pairs]
     if len(set(map(len, originals))) > 1:
-        sizes = ", ".join(f"{x} {len(cells):,}" for x, cells in zip(titles, originals, strict=True))
+        sizes = ", ".join(f"{title} {len(cells):,}" for title, cells in pairs)
         raise TableError(f"{name} has columns of different lengths: {sizes}.")
     lines = np.arange(len(originals[0]) if originals else 0) + first_row
     _formats.require_size(name, rows=len(lines), columns=len(titles))
-    columns = list(map(as_column, originals))
-    if hints is not None and len(lines):
-        rows = rows_of_data(name, "row", titles, Body(columns, lines), hints)
-        if len(rows) < len(lines):
-            columns, originals = ([x.take(rows) for x in each] for each in (columns, originals))
-            lines = lines[rows]
+    body = Body(list(map(as_cells, originals)), lines)
     shown = [k for k, title in enumerate(titles) if not title.startswith(UNNAMED_INDEX)]
-    hidden = {titles[k]: originals[k] for k in range(len(titles)) if k not in shown}
-    names = [titles[k].strip() for k in shown]
-    table = Table(name, names, [columns[k] for k in shown], lines=lines)
-    table.origin = SourceColumns(dict(enumerate(originals[k] for k in shown)), hidden, index)
-    return table
+    typed = {n: originals[k] for n, k in enumerate(shown) if not is_numeric(originals[k].type)}
+    names, columns = [titles[k].strip() for k in shown], [body.columns[k] for k in shown]
+    table = Table(name, names, columns, lines=lines, typed=typed)
+    levels += [title for title in titles if title.startswith(UNNAMED_INDEX)]
+    table._levels = {x: originals[titles.index(x)] for x in levels if x in titles}
+    rows = lines if hints is None else rows_of_data(name, "row", titles, body, hints)
+    return table._take(rows) if len(rows) < len(lines) else table
 
 
-def _columns_of(name: str, data: Any) -> Typed:
-    index: list[str] = []
+def _columns_of(name: str, data: Any) -> tuple[list[tuple[str, Any]], list[str]]:
+    """Each column with its name, and the names of those that are a frame's index."""
+    levels: list[str] = []
     if hasattr(data, "to_frame") and not hasattr(type(data), "columns"):
         data = data.to_frame()
     if hasattr(data, "iloc"):
         is_counted = list(data.columns) == list(range(data.shape[1]))
         pairs = [("" if is_counted else str(title), cells) for title, cells in data.items()]
         if any(data.index.names) or not np.array_equal(data.index, np.arange(len(data))):
-            index = [str(x or f"{UNNAMED_INDEX}{k}__") for k, x in enumerate(data.index.names)]
-            pairs[:0] = [(x, data.index.get_level_values(k)) for k, x in enumerate(index)]
+            levels = [str(x or f"{UNNAMED_INDEX}{k}__") for k, x in enumerate(data.index.names)]
+            pairs[:0] = [(x, data.index.get_level_values(k)) for k, x in enumerate(levels)]
     elif hasattr(data, "columns") and hasattr(data, "__arrow_c_stream__"):
         data = pa.table(data)
         pairs = list(zip(data.column_names, data.columns, strict=True))
@@ -200,38 +187,32 @@ def _columns_of(name: str, data: Any) -> Typed:
                 is_named = level["name"] and str(level["name"]) not in data.column_names
                 level = str(level["name"]) if is_named else f"{UNNAMED_INDEX}0__"
                 pairs.insert(0, (level, np.array(steps)))
-            index.append(level)
+            levels.append(level)
         pairs.sort(key=lambda pair: not pair[0].startswith(UNNAMED_INDEX))
     elif isinstance(data, Mapping):
         pairs = [pair for title, cells in data.items() for pair in _split(name, str(title), cells)]
     else:
         pairs = _split(name, "", np.asanyarray(data))
-    return Typed([title for title, _ in pairs], [_as_arrow(cells) for _, cells in pairs], index)
+    return pairs, levels
 
 
 def _split(name: str, title: str, values: Any) -> list[tuple[str, Any]]:
     """A matrix `x` gives the columns `x1`, `x2` and so on, and a structured array its fields."""
-    if isinstance(values, list | tuple) and not any(
-        isinstance(cell, list | tuple) for cell in values
-    ):
+    if isinstance(values, list | tuple) and not any(isinstance(x, list | tuple) for x in values):
         return [(title, values)]
     array = np.asanyarray(values)
     if array.dtype.names:
         return [pair for field in array.dtype.names for pair in _split(name, field, array[field])]
     if array.ndim not in (1, 2):
-        raise TableError(
-            f"{name} must hold vectors or matrices; {title or 'it'} has shape {array.shape}."
-        )
+        raise TableError(f"{name} must hold vectors or matrices; got the shape {array.shape}.")
     if array.ndim == 1 or (array.shape[1] == 1 and title):
         return [(title, array.ravel())]
     return [(title and f"{title}{k + 1}", column) for k, column in enumerate(array.T)]
 
 
-def _as_arrow(values: Any) -> Column:
+def _as_arrow(values: Any) -> Cells:
     try:
-        cells = (
-            values if isinstance(values, pa.ChunkedArray) else pa.array(values, from_pandas=True)
-        )
+        cells = values if type(values) is Cells else pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # numbers and text in one column
         cells = pa.array([None if str(cell) in _NOTHING else str(cell) for cell in values])
     cells = pa.chunked_array(getattr(cells, "chunks", [cells]), cells.type)

@@ -61,15 +61,12 @@ def save(
     if names is not None:
         given = tuple(map(str, names))
         if isinstance(names, str) or len(set(given)) != len(given) or len(given) != proxy.inputs:
-            raise ValueError(
-                f"Expected {proxy.inputs} different names, one per input; got {names}."
-            )
+            raise ValueError(f"Expected {proxy.inputs} different names of inputs; got {names}.")
         named = isinstance(proxy, Named)
         proxy = replace(proxy, names=given) if named else Named(proxy, given, report=proxy.report)
     _encode(proxy, {})  # which refuses a proxy that holds code, and so may have no dtype
-    return _write(
-        path, "proxy", proxy, {"inputs": input_names(proxy), "dtype": proxy_dtype(proxy).name}
-    )
+    about = {"inputs": input_names(proxy), "dtype": proxy_dtype(proxy).name}
+    return _write(path, "proxy", proxy, about)
 
 
 def _write(
@@ -121,11 +118,8 @@ def _read(path: str | os.PathLike[str], like: Any = None) -> Proxy | Risk:
 
     def array(name: str) -> Any:
         narrowed = arrays[name].dtype != jax.dtypes.canonicalize_dtype(arrays[name].dtype)
-        return (
-            arrays[name]
-            if narrowed and arrays[name].dtype.kind == "f"
-            else jnp.asarray(arrays[name])
-        )
+        keeps_digits = narrowed and arrays[name].dtype.kind == "f"
+        return arrays[name] if keeps_digits else jnp.asarray(arrays[name])
 
     what = "risk" if metadata["format"] == _FORMATS["risk"] else "proxy"
     try:
@@ -159,28 +153,19 @@ def _contents(path: Path) -> tuple[dict[str, str], dict[str, np.ndarray]]:
         raise FileNotFoundError(f"There is no file {path}.")
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"{path} is larger than a saved proxy may be, {_MAX_BYTES / 2**30:g} GiB.")
-    foreign = ValueError(f"{path} is not a proxy or a risk that rmjax saved.")
     try:
         with safetensors.safe_open(path, framework="np") as file:
             metadata = file.metadata() or {}
             if metadata.get("format") not in _FORMATS.values():
-                raise foreign
-            found = metadata.get("version", "")
-            if found != str(_VERSION):
-                newer = found.isdecimal() and int(found) > _VERSION
-                raise ValueError(
-                    f"{path} has format version {found}, and this rmjax reads up to {_VERSION}."
-                    + " Upgrade rmjax." * newer
-                )
-            return metadata, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+                raise ValueError(f"{path} is not a proxy or a risk that rmjax saved.")
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, TypeError) as error:
-        with path.open("rb") as raw:
-            start = raw.read(64)
-        if start and not b'{"__metadata__"'.startswith(start[8:23]):
-            raise foreign from error
-        raise ValueError(
-            f"{path} is truncated or damaged at {path.stat().st_size:,} bytes ({error})."
-        ) from error
+        message = "is truncated or damaged, or is not a proxy or a risk that rmjax saved"
+        raise ValueError(f"{path} {message} ({error}).") from error
+    if (found := metadata.get("version")) != str(_VERSION):
+        message = f"has format version {found}, and this rmjax reads up to {_VERSION}"
+        raise ValueError(f"{path} {message}. Upgrade rmjax.")
+    return metadata, arrays
 
 
 def _digest(text: str, arrays: dict[str, np.ndarray]) -> str:
@@ -217,11 +202,8 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"pairs": _encode(tuple(node.items()), arrays)}
     if type(node) is dict:
         return {"entries": {name: _encode(item, arrays) for name, item in node.items()}}
-    what = (
-        "function"
-        if isinstance(node, jax.tree_util.Partial | PlainFunction)
-        else type(node).__name__
-    )
+    is_function = isinstance(node, jax.tree_util.Partial | PlainFunction)
+    what = "function" if is_function else type(node).__name__
     raise TypeError(
         "Only rmjax's own proxies can be saved, since a file holds no code; this one contains a"
         f" {what}. Use proxies.network, or equinox.tree_serialise_leaves."

@@ -17,7 +17,7 @@ from .._internal._warnings import warn
 from ._formats import Grid, require_size
 from ._layout import COMMENT, HEAD_ROWS, Body, Header, Hints, Row, filled, find_header, has_number
 from ._names import counts_rows, squeezed
-from ._numbers import Column, has_only, is_number, mask, matches
+from ._numbers import Cells, has_only, is_number, mask, matches, trimmed
 
 # In order of preference. UTF-16 and UTF-32 need their byte-order mark. Other code pages are left
 # to the user, since a table has too few words for the library to tell them apart.
@@ -253,7 +253,7 @@ def _read_body(name: str, content: bytes, above: list[bytes], separator: str, wi
     return _as_body(table.columns, lines, others)._replace(text=content)
 
 
-def _as_body(columns: list[Column], lines: np.ndarray, others: dict[int, list[str]]) -> Body:
+def _as_body(columns: list[Cells], lines: np.ndarray, others: dict[int, list[str]]) -> Body:
     """Put back the rows of another length, and drop the empty rows.
 
     A row that is longer only by trailing separators fits after all.
@@ -276,13 +276,11 @@ def _as_body(columns: list[Column], lines: np.ndarray, others: dict[int, list[st
     return Body(columns, lines, misfits)
 
 
-def _tidy(cells: Column) -> Column:
+def _tidy(cells: Cells) -> Cells:
     """Trimmed text or null, without the marks that keep a spreadsheet from changing it."""
     if has_only(cells, "(", "~"):  # no spaces, and no quotation marks of either kind
         return cells
     if matches(cells, """^ *(['=]|"[^"]*" *$)""").any():
         guarded = r"""^ *'('*[-=+@])|^ *="([0-9]*)" *$|^ +"([^"]*)" *$"""
         cells = pc.replace_substring_regex(cells, guarded, r"\1\2\3")
-    cells = pc.utf8_trim_whitespace(cells)
-    is_filled = pc.binary_length(cells).cast(pa.bool_())
-    return pc.if_else(is_filled, cells, pa.nulls(len(cells), pa.string()))
+    return trimmed(cells)

@@ -17,19 +17,20 @@ import pyarrow.csv
 
 from .._internal._faults import TableError
 from .._internal._warnings import warn
+from . import _numbers as spelling
 from ._atomic import replacing, require_writable
 from ._latex import escaped
 from ._names import is_label, simplified
-from ._numbers import Column, from_numpy, is_number, matches, numerals, plain_values, truth_values
+from ._numbers import Cells, as_cells, is_number, is_numeric, matches, numerals
 from ._reading import read_aligned
-from ._table import UNNAMED_INDEX, Table, as_column, is_numeric, numbers_as_column
+from ._table import UNNAMED_INDEX, Column, Table
 
-FORMATS = (".csv", ".tsv", ".xlsx", ".parquet", ".npz", ".tex")
 _SHEET_ROWS = 1_048_575
-_CELL_CHARACTERS = 32_767
+_CELL_LENGTH = 32_767  # characters
 _BATCH_ROWS = 2**14
 _FORMULA = r"^('*[-=+@\t\r])"  # how text starts that a spreadsheet would run
 _SIGNED_NUMBER = r"^[+-][0-9][0-9.,]*([eE][+-]?[0-9]+)?%?$"
+_THREE_DECIMALS = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 _NEEDS_QUOTES = r'["\r\n,;|\t]|^[#%!/]'  # the marks that a reader may take for its own
 # What XML cannot hold, and text that looks like the spelling that a workbook has for it.
 _UNFIT_FOR_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
@@ -51,20 +52,12 @@ def write(path: str | os.PathLike[str], table: Any, added: Mapping[str, Any] | N
     whole = joined(read_aligned(table), added or {}, as_text=suffix in (".csv", ".tsv"))
     require_destination(path, len(whole))
     with replacing(path) as temporary:
-        if suffix in (".csv", ".tsv"):
-            with temporary.open("w", encoding="utf-8", newline="") as file:
-                write_delimited(file, whole, "," if suffix == ".csv" else "\t")
-        else:
-            _WRITERS[suffix](temporary, whole)
+        _WRITERS[suffix](temporary, whole)
 
 
 def require_destination(path: str | os.PathLike[str], rows: int = 0) -> str:
     """Check where a table is to go before the work is done. It returns the format."""
-    suffix = require_writable(path).suffix.lower()
-    if suffix not in FORMATS:
-        raise ValueError(
-            f"Cannot tell a table's format from {path}. End it in {', '.join(FORMATS)}."
-        )
+    suffix = require_writable(path, _WRITERS).suffix.lower()
     if suffix == ".xlsx" and rows > _SHEET_ROWS:
         raise ValueError(f"A sheet holds {_SHEET_ROWS:,} rows, not {rows:,}. Use CSV or Parquet.")
     return suffix
@@ -76,23 +69,22 @@ def joined(table: Table, added: Mapping[str, Any], as_text: bool = False) -> pa.
     Args:
         as_text: the destination has no types, so plain numbers pass to it as they were written.
     """
-    whole, new = dict(table.origin.unnamed_levels), set(map(simplified, added))
-    index = list(table.origin.levels)
-    for place, name in enumerate(table.names):
-        if place in table._unnamed and len(table._unnamed) < len(table.names):  # row names
-            name = f"{UNNAMED_INDEX}{len(index)}__"
-            index.append(name)
+    whole = {name: x for name, x in table._levels.items() if name.startswith(UNNAMED_INDEX)}
+    new = set(map(simplified, added))
+    for column in table._columns:
+        name = column.name
+        if table._has_names and not column.is_named:  # the names of the rows
+            name = f"{UNNAMED_INDEX}{sum(not _title(x) for x in whole)}__"
         elif simplified(name) in new or name in whole:
             while simplified(name) in new or name in whole:
                 name = f"input_{name}"
-            warn(f"The table's own column {table.names[place]} is kept as {name}.")
-        whole[name] = _as_read(table, place, as_text)
-    index = [name for name in index if name in whole]
+            warn(f"The table's own column {column.name} is kept as {name}.")
+        whole[name] = _as_read(table, column, as_text)
+    first = [name for name in table._levels if name in whole]
     for name, values in added.items():
         if np.shape(values) != (len(table),):
             raise ValueError(f"{name} must have {len(table):,} rows; got shape {np.shape(values)}.")
-        whole[name] = as_column(from_numpy(np.asarray(values)))
-    first = [name for name in table.origin.levels if name in index]
+        whole[name] = as_cells(spelling.from_numpy(np.asarray(values)))
     plain = {"pandas_type": "object", "numpy_type": "object", "metadata": None}
     levels = [plain | {"field_name": x, "name": _title(x) or None} for x in first]
     frame = {"index_columns": first, "columns": levels, "column_indexes": []}
@@ -100,27 +92,25 @@ def joined(table: Table, added: Mapping[str, Any], as_text: bool = False) -> pa.
     return pa.table({name: whole[name] for name in first} | whole, metadata=metadata)
 
 
-def _as_read(table: Table, place: int, as_text: bool) -> Column:
+def _as_read(table: Table, column: Column, as_text: bool) -> Cells:
     """A column as numbers if it was read as such, and otherwise as it came."""
-    cells, values = table._columns[place], table._parsed.get(place)
-    gains_types = table.origin.is_text and not as_text
-    as_it_came = cells if as_text else table.origin.columns.get(place, cells)
+    cells, gains_types = column.cells, table._unit == "line" and not as_text
+    as_it_came = cells if as_text or column.typed is None or column.is_mixed else column.typed
     if is_numeric(cells.type):
         return cells
-    if (truths := truth_values(cells)) is not None:
+    if (truths := spelling.truth_values(cells)) is not None:
         return truths if gains_types else as_it_came
-    if values is None and not is_label(table.names[place]):
+    if column.values is None and not is_label(column.name):
         # Left as it came, 1.234 from a file of decimal commas would now mean something else.
         has_commas = "," in (table._decimal or table._shown_marks)
-        is_needed = has_commas and table._quantities(place) and matches(cells, "[.,]").any()
+        is_needed = has_commas and column.quantities and matches(cells, "[.,]").any()
         plain = r"^-?(0|[1-9][0-9]{0,14})(\.[0-9]+([eE][+-]?[0-9]+)?|e[+-][0-9]+)?$"
         if is_needed or (gains_types and matches(cells.drop_null(), plain).all()):
             with contextlib.suppress(TableError):
-                table.parse(table.names[place])
-            values = table._parsed.get(place)
-    if values is None or (as_text and place not in table._respelled):
+                table.parse(column.name)
+    if column.values is None or (as_text and not column.is_respelled):
         return as_it_came
-    numbers = numbers_as_column(values)
+    numbers = spelling.whole_if_possible(column.values)
     return numbers.cast(pa.float64()) if matches(cells[:1], "[.,]00?$").any() else numbers
 
 
@@ -132,15 +122,13 @@ def write_delimited(file: TextIO, table: pa.Table, separator: str = ",") -> None
     """All text is quoted if any cell needs it, and all names if the header could be mistaken."""
     columns, quotes_text = [], table.num_columns == 1 and table[0].null_count > 0
     for cells in table.columns:
-        cells = cells if cells.type == pa.string() else as_column(cells)
-        if not is_numeric(cells.type) and plain_values(cells) is None:
+        cells = cells if cells.type == pa.string() else as_cells(cells)
+        if not is_numeric(cells.type) and spelling.plain_values(cells) is None:
             guarded = pc.replace_substring_regex(cells, _FORMULA, r"'\1")
             cells = pc.if_else(pc.match_substring_regex(cells, _SIGNED_NUMBER), cells, guarded)
             quotes_text = quotes_text or matches(cells, _NEEDS_QUOTES).any()
         elif separator == "\t" and not numerals(cells[:_BATCH_ROWS].cast("string")).shown_mark():
-            # Between tabs 1.125 could be taken for thousands, and 1.1250 cannot.
-            three_decimals = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
-            cells = pc.replace_substring_regex(cells.cast(pa.string()), three_decimals, r"\00")
+            cells = _with_four_decimals(cells)
         columns.append(cells)
     names = [_title(name) for name in table.column_names]
     names = [x if re.match(_SIGNED_NUMBER, x) else re.sub(_FORMULA, r"'\1", x) for x in names]
@@ -157,6 +145,21 @@ def write_delimited(file: TextIO, table: pa.Table, separator: str = ",") -> None
         file.write(str(text.getvalue(), "utf-8"))
 
 
+def _with_four_decimals(cells: Cells) -> Cells:
+    """Between tabs 1.125 could be taken for thousands, and 1.1250 cannot."""
+    if not matches(text := cells.cast("string"), _THREE_DECIMALS).any():
+        return cells
+    with contextlib.suppress(pa.ArrowInvalid):  # text would be quoted, and could hide the header
+        if is_numeric(cells.type):
+            return text.cast(pa.decimal128(38, 4))
+    return pc.replace_substring_regex(text, _THREE_DECIMALS, r"\00")
+
+
+def _write_text(path: Path, table: pa.Table) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        write_delimited(file, table, "\t" if path.suffix.lower() == ".tsv" else ",")
+
+
 def _write_parquet(path: Path, table: pa.Table) -> None:
     import pyarrow.parquet
 
@@ -166,35 +169,26 @@ def _write_parquet(path: Path, table: pa.Table) -> None:
 def _rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
     yield tuple(map(_title, table.column_names))
     for batch in (table.slice(k, _BATCH_ROWS) for k in range(0, len(table), _BATCH_ROWS)):
-        yield from zip(*(_for_cells(cells).to_pylist() for cells in batch.columns), strict=True)
+        yield from zip(*map(_for_sheet, batch.columns), strict=True)
 
 
-def _for_cells(cells: Column) -> Column:
-    """A column in a type that a sheet has."""
-    kind, types = cells.type, pa.types
-    if types.is_dictionary(kind):
-        return _for_cells(cells.cast(kind.value_type))
-    if kind == "float32":  # by way of its shortest decimal, 0.1 does not become 0.10000000149
-        return cells.cast("string").cast("float64")
-    if types.is_timestamp(kind) and kind.tz is None:
-        return cells.cast(pa.timestamp("us"), safe=False)
-    if types.is_duration(kind):
-        return cells.cast(pa.duration("us"), safe=False)
-    return cells if types.is_date(kind) or types.is_time(kind) else as_column(cells)
+def _for_sheet(cells: Cells) -> list[object]:
+    """A column's values in a type that a sheet has."""
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.cast(cells.type.value_type)
+    if cells.type == "float32":  # by way of its shortest decimal, 0.1 does not become 0.10000000149
+        cells = cells.cast("string").cast("float64")
+    is_time = pa.types.is_temporal(cells.type) and not getattr(cells.type, "tz", None)
+    return spelling.for_python(cells if is_time else as_cells(cells))
 
 
 def _write_sheet(path: Path, table: pa.Table) -> None:
     import openpyxl
     from openpyxl.cell.cell import WriteOnlyCell
 
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if pa.types.is_string((cells := _for_cells(column)).type):
-            long = np.asarray(pc.utf8_length(cells), float) > _CELL_CHARACTERS
-            if long.any():
-                raise ValueError(
-                    f"Column {name!r}, row {long.argmax() + 1}: the cell has over"
-                    f" {_CELL_CHARACTERS:,} characters, which xlsx cannot hold. Use Parquet."
-                )
+    for name, cells in zip(table.column_names, map(as_cells, table.columns), strict=True):
+        if cells.type == "string" and (pc.max(pc.utf8_length(cells)).as_py() or 0) > _CELL_LENGTH:
+            raise ValueError(f"Column {name} has a cell too long for xlsx. Use CSV or Parquet.")
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet()
 
@@ -205,9 +199,7 @@ def _write_sheet(path: Path, table: pa.Table) -> None:
             value = str(value)
         if not isinstance(value, str):
             return value if value == value else None
-        text = WriteOnlyCell(
-            page, _UNFIT_FOR_XML.sub(lambda found: f"_x{ord(found[0]):04X}_", value)
-        )
+        text = WriteOnlyCell(page, _UNFIT_FOR_XML.sub(lambda x: f"_x{ord(x[0]):04X}_", value))
         text.data_type = "s"
         return text
 
@@ -221,17 +213,13 @@ def _write_arrays(path: Path, table: pa.Table) -> None:
         for name, cells in zip(table.column_names, table.columns, strict=True):
             # With gaps, whole numbers would become floats, which round long ids.
             gaps = cells.null_count and pa.types.is_integer(cells.type)
-            cells = cells if _is_plain_time(cells.type) else as_column(cells)
-            if not pa.types.is_string(cells.type) and not gaps:
-                values = np.asarray(cells)
-            else:
+            is_date = pa.types.is_date(cells.type) or getattr(cells.type, "tz", "") is None
+            if gaps or (cells := cells if is_date else as_cells(cells)).type == "string":
                 values = np.asarray(cells.cast("string").fill_null("")).astype(str)
+            else:
+                values = np.asarray(cells)
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.save(file, values.astype(float) if values.dtype == object else values)
-
-
-def _is_plain_time(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_date(kind) or (pa.types.is_timestamp(kind) and kind.tz is None))
 
 
 def _write_latex(path: Path, table: pa.Table) -> None:
@@ -246,6 +234,8 @@ def _write_latex(path: Path, table: pa.Table) -> None:
 
 
 _WRITERS = {
+    ".csv": _write_text,
+    ".tsv": _write_text,
     ".parquet": _write_parquet,
     ".xlsx": _write_sheet,
     ".npz": _write_arrays,

@@ -37,6 +37,7 @@ _HEADROOM = 0.9  # the power of the largest float that a column may reach, so th
 _FAR, _TOO_FAR = 0.25, 1.0
 _MANY_OUTSIDE = 0.1  # of the rows
 _BOUND_ROUNDING = 1e-6  # relative, since a proxy may keep its training range in float32
+_NO_ERRORS: dict[str, Any] = {"predicted": np.empty(0), "rmse": None, "r_squared": None}
 
 
 class TableFit(NamedTuple):
@@ -119,10 +120,8 @@ def fit(
         require_fit(method)
     require(0 <= holdout < 1, f"holdout must be a share in [0, 1); got {holdout}.")
     announce("Reading", 0, 1)
-    pairing = Pairing(join, in_order)
-    data = training_data(
-        table, target, inputs, derivatives, weights, target_column, options, pairing
-    )
+    pairing = Pairing(target_column, join, in_order)
+    data = training_data(table, target, inputs, derivatives, weights, pairing, options)
     rows = len(data.y)
     held = int(np.ceil(holdout * rows))
     if rows - held < _LEAST_ROWS:
@@ -139,28 +138,21 @@ def fit(
             name, method = choose(key, method, _sample(data.rows(slice(held, None))), rows)
         else:
             name = abilities_of(method).name
-        errors = _held_out_errors(key, method, data, held) if held else _Errors(np.empty(0))
+        errors = _held_out_errors(key, method, data, held) if held else _NO_ERRORS
         announce("Fitting all rows", 0, 1)
         inner = fitted(method, key, _sample(data))
     bounds = as_float(np.stack([data.x.min(axis=0), data.x.max(axis=0)]))
     proxy = Named(inner, data.names, data.target, bounds, report=inner.report)
     used = bool(inner.report and inner.report.used_derivatives)
     warn_if(data.dydx is not None and not used, f"{name} does not use the table's derivatives.")
-    return TableFit(proxy, name, rows, used, actual=data.y[:held], **errors._asdict())
+    return TableFit(proxy, name, rows, used, actual=data.y[:held], **errors)
 
 
 def _sample(data: TrainingData) -> Sample:
     return Sample(data.x, data.y, data.dydx, data.weights)
 
 
-class _Errors(NamedTuple):
-    predicted: Float[np.ndarray, " held"]
-    rmse: float | None = None
-    r_squared: float | None = None
-    tail_rmse: float | None = None
-
-
-def _held_out_errors(key: PRNGKeyArray, fit: Fit, data: TrainingData, held: int) -> _Errors:
+def _held_out_errors(key: PRNGKeyArray, fit: Fit, data: TrainingData, held: int) -> dict[str, Any]:
     """The figures of `TableFit`, from shuffled data whose first `held` rows are held out."""
 
     def predicted_without(rows: Int[np.ndarray, " held"]) -> Float[np.ndarray, " held"]:
@@ -202,22 +194,18 @@ def _held_out_errors(key: PRNGKeyArray, fit: Fit, data: TrainingData, held: int)
         can_fit = data.weights is None or np.delete(data.weights, outer).any()
         tail_error = rmse(predicted_without(outer), outer) if can_fit else None
     announce("Measuring the errors", 1, 1)
-    return _Errors(predicted, error, r_squared, tail_error)
+    return {"predicted": predicted, "rmse": error, "r_squared": r_squared, "tail_rmse": tail_error}
 
 
 def _require_precision(data: TrainingData) -> None:
     limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
-    for name, values in zip(
-        (*data.names, data.target or "the target"), (*data.x.T, data.y), strict=True
-    ):
-        size, advice = np.abs(values).max(), "Use --float64 (in Python, jax_enable_x64)."
-        require(
-            size <= float(limits.max) ** _HEADROOM,
-            f"Column {name} is too large for {limits.dtype}. {advice}",
-        )
-        steps = (
-            np.ptp(values) / (limits.eps * size) if np.ptp(values) > _CONSTANT * size else np.inf
-        )
+    advice = "Use --float64 (in Python, jax_enable_x64)."
+    names = [*data.names, data.target or "the target"]
+    for name, values in zip(names, (*data.x.T, data.y), strict=True):
+        size, span = np.abs(values).max(), np.ptp(values)
+        fits = size <= float(limits.max) ** _HEADROOM
+        require(fits, f"Column {name} is too large for {limits.dtype}. {advice}")
+        steps = span / (limits.eps * size) if span > _CONSTANT * size else np.inf
         message = f"Column {name} varies only in digits that {limits.dtype} hardly keeps. {advice}"
         require(steps >= _LEAST_STEPS or limits.bits == 64, message)
         warn_if(steps < _ROUGH_STEPS, message)
@@ -243,36 +231,25 @@ def predict(
         extrapolate: whether to give figures however far an input lies outside its training range.
     """
     if not isinstance(proxy, Proxy):
-        raise TypeError(
-            f"Expected the arguments (proxy, table); the first is {type(proxy).__name__}."
-        )
+        raise TypeError(f"Expected (proxy, table); the first argument is {type(proxy).__name__}.")
     source, x = read_inputs(table, input_names(proxy), options)
     return prediction(proxy, source, x, greeks, extrapolate)[0]
 
 
 def prediction(
-    proxy: Proxy,
-    source: Table,
-    x: Float[np.ndarray, "rows inputs"],
-    greeks: bool,
-    extrapolate: bool,
+    proxy: Proxy, source: Table, x: np.ndarray, greeks: bool, extrapolate: bool
 ) -> tuple[dict[str, np.ndarray], int | None]:
     """`predict`'s columns, and how many rows lie outside the training range, if that is known."""
-    names = input_names(proxy)
-    outside = _count_outside(proxy, source, x, extrapolate)
-    dtype = proxy_dtype(proxy)
+    outside, dtype = _count_outside(proxy, source, x, extrapolate), proxy_dtype(proxy)
     with jax.enable_x64(dtype == np.float64), np.errstate(over="ignore"):
         figures, rows = Partial(_value_and_slopes, without_reports(proxy), greeks), x.astype(dtype)
-        found = map_proxy(figures, rows, "Predicting", together=True)
-        value, *slopes = map(np.asarray, found)
+        found = list(map(np.asarray, map_proxy(figures, rows, "Predicting", together=True)))
     # A proxy of several outputs numbers them, as in `value2` and `d2_spot`.
-    marks = [""] if value.ndim == 1 else [str(k + 1) for k in range(value.shape[1])]
-    columns = dict(
-        zip([f"value{mark}" for mark in marks], value.reshape(len(x), -1).T, strict=True)
-    )
-    for matrix in slopes:
-        titles = [f"d{mark}_{name}" for mark in marks for name in names]
-        columns |= dict(zip(titles, matrix.reshape(len(x), -1).T, strict=True))
+    marks = [""] if found[0].ndim == 1 else [str(k + 1) for k in range(found[0].shape[1])]
+    titles = [f"value{mark}" for mark in marks]
+    titles += [f"d{mark}_{name}" for mark in marks for name in input_names(proxy) if greeks]
+    parts = [values for part in found for values in part.reshape(len(x), -1).T]
+    columns = dict(zip(titles, parts, strict=True))
     source.refuse(
         Fault(int(row), name, "the proxy has no finite figure for these inputs")
         for name, values in columns.items()
@@ -287,10 +264,8 @@ def _count_outside(
     """How many rows lie outside the training range. It warns if they are many, or far out."""
     if not isinstance(proxy, Named) or proxy.bounds is None:
         return None
-    outside = np.zeros(len(x), bool)
-    for name, values, (low, high) in zip(
-        proxy.names, x.T, np.asarray(proxy.bounds, float).T, strict=True
-    ):
+    outside, bounds = np.zeros(len(x), bool), np.asarray(proxy.bounds, float)
+    for name, values, low, high in zip(proxy.names, x.T, *bounds, strict=True):
         rounding = _BOUND_ROUNDING * max(abs(low), abs(high))
         rows = np.flatnonzero((values < low - rounding) | (values > high + rounding))
         outside[rows] = True

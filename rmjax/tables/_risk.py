@@ -1,7 +1,6 @@
 """The risk of a table's column.
 
-`measure_table` runs in NumPy, since importing JAX would take longer than the work. So JAX is
-imported only inside the functions that need it.
+`measure_table` runs in NumPy, since importing JAX would take longer than the work.
 """
 
 from __future__ import annotations
@@ -11,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
+from jaxtyping import Float
 
 from .._internal._faults import TableError
 from .._internal._warnings import FitWarning, warn
@@ -18,12 +18,9 @@ from ..core._tail import checked_level, var_and_es
 from ..io._names import words_of
 from ..io._reading import read
 from ..io._table import Table
-from ._columns import is_row_label
-from ._scenarios import groups_of, is_calendar, is_weight, require_one_date, rows_where, weights_of
+from . import _scenarios as scenarios
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
-
     from ..core._measures import Measure
     from ..core._risk import Risk
 
@@ -37,12 +34,25 @@ _LOSSES = re.compile(r"loss|shortfall")
 _BOTH = re.compile(r"(profit|gain)s?[\W_]*(and|or)?[\W_]*loss")  # as in "gain/(loss)"
 
 
+class Meaning(NamedTuple):
+    """The arguments of `risk` that say how a table is meant."""
+
+    weights: str | Literal[False] | None
+    likelihood_ratios: str | None
+    profit: bool
+    loss: bool
+    where: Mapping[str, object] | None
+    pool: bool
+    low_level: bool
+
+
 class ColumnRisk(NamedTuple):
     """The figures of `rmjax.Risk`, with each row's loss and the ratio of its mass to the mean."""
 
     mean: np.float64
     value_at_risk: np.float64
     expected_shortfall: np.float64
+    level: float
     losses: Float[np.ndarray, " rows"]
     ratios: Float[np.ndarray, " rows"] | None
 
@@ -50,13 +60,21 @@ class ColumnRisk(NamedTuple):
     def capital(self) -> np.float64:
         return self.expected_shortfall - self.mean
 
+    def as_risk(self, measures: Mapping[str, Measure] | None = None) -> Risk:
+        """The library's record, which here holds NumPy's float64 in place of JAX's arrays."""
+        import jax
 
-class GroupedRisks(NamedTuple):
-    """A column's risks by the labels of their groups, which are `()` for the whole table."""
+        from ..core._measures import require_measures
+        from ..core._risk import Risk
 
-    column: str
-    level: float
-    groups: dict[tuple[str, ...], ColumnRisk]
+        mean, var, es, level, losses, ratios = tuple[Any, ...](self)
+        mass, more = np.ones_like(losses) if ratios is None else ratios, dict[str, Any]()
+        with jax.enable_x64(True):
+            for name, measure in require_measures(measures).items():
+                more[name] = np.float64(measure(*jax.device_put((losses, mass / mass.sum()))))
+                if not np.isfinite(more[name]):
+                    raise ValueError(f"The measure {name!r} is not finite on this table.")
+        return Risk(mean, var, es, level, 0, losses=losses, likelihood_ratios=ratios, measures=more)
 
 
 @overload
@@ -111,68 +129,20 @@ def risk(
     >>> float(rmjax.tables.risk(table, profit=True, by="desk", level=0.8)["fx"].value_at_risk)
     30.0
     """
-    found = measure_table(
-        table,
-        column,
-        level=level,
-        weights=weights,
-        likelihood_ratios=likelihood_ratios,
-        profit=profit,
-        loss=loss,
-        where=where,
-        pool=pool,
-        low_level=low_level,
-        by=[by] if isinstance(by, str) else list(by or ()),
-        **options,
-    )
-    risks = {labels: as_risk(one, found.level, measures) for labels, one in found.groups.items()}
+    meaning = Meaning(weights, likelihood_ratios, profit, loss, where, pool, low_level)
+    groups = [by] if isinstance(by, str) else list(by or ())
+    _, found = measure_table(table, column, level, groups, meaning, options)
+    risks = {labels: one.as_risk(measures) for labels, one in found.items()}
     if by is None:
         return risks[()]
     return {labels[0]: one for labels, one in risks.items()} if isinstance(by, str) else risks
 
 
-def as_risk(found: ColumnRisk, level: float, measures: Mapping[str, Measure] | None = None) -> Risk:
-    """The library's record, which here holds NumPy's float64 in place of JAX's arrays."""
-    from ..core._risk import Risk
-
-    mean, var, shortfall, losses, ratios = tuple[Any, ...](found)
-    further = measures_of(found, measures)
-    return Risk(
-        mean, var, shortfall, level, 0, losses=losses, likelihood_ratios=ratios, measures=further
-    )
-
-
-def measures_of(found: ColumnRisk, measures: Mapping[str, Measure] | None) -> dict[str, Any]:
-    """Further measures of the column by name, in float64."""
-    import jax
-
-    from ..core._measures import require_measures
-
-    mass, values = np.ones_like(found.losses) if found.ratios is None else found.ratios, {}
-    with jax.enable_x64(True):
-        for name, measure in require_measures(measures).items():
-            values[name] = np.float64(measure(*jax.device_put((found.losses, mass / mass.sum()))))
-            if not np.isfinite(values[name]):
-                raise ValueError(f"The measure {name!r} is not finite on this table.")
-    return values
-
-
 def measure_table(
-    table: Any,
-    column: str | None,
-    *,
-    level: float,
-    weights: str | Literal[False] | None,
-    likelihood_ratios: str | None,
-    profit: bool,
-    loss: bool,
-    where: Mapping[str, object] | None,
-    pool: bool,
-    low_level: bool,
-    by: Sequence[str],
-    **options: Any,
-) -> GroupedRisks:
-    """Read the table, find its column of losses, and measure each group. See `risk`."""
+    table: Any, column: str | None, level: float, by: list[str], meaning: Meaning, options: dict
+) -> tuple[str, dict[tuple[str, ...], ColumnRisk]]:
+    """The column of losses, and its risks by the groups' labels, which are `()` without `by`."""
+    weights, likelihood_ratios, profit, loss, where, pool, low_level = meaning
     level = checked_level(level)
     if level < 0.5 and not low_level:
         raise ValueError(
@@ -188,20 +158,22 @@ def measure_table(
     others = [*by, *(where or ()), *([weighting] if weighting else [])]
     source = read(table, expect=[column, *others] if column else others, **options)
     source.require(others)
-    source = rows_where(source, where)
-    column = _guess_loss_column(source, others) if column is None else column
-    values = source.numbers(column)[:, 0]
-    column = source.names[source._index(column)]
-    if source._index(column) in map(source._index, by):
+    source = scenarios.rows_where(source, where)
+    column = _guess_loss_column(source, others) if column is None else source._column(column).name
+    values, words = source.numbers(column)[:, 0], words_of(column)
+    if source._column(column) not in source._others(by):
         raise ValueError(f"Column {column} cannot both hold the losses and tell their groups.")
-    losses = 0 - values if profit else values  # not `-values`, which would give -0.0
-    if not profit and not loss:
-        _require_loss(column)
+    is_profit = _BOTH.search(words) or (_PROFITS.search(words) and not _LOSSES.search(words))
+    if is_profit and not (profit or loss):
+        raise TableError(
+            f"Column {column} is named like a profit. Give --profit if its lowest values are the"
+            " worst, or --loss if its highest are (in Python, profit=True or loss=True)."
+        )
     if not pool:
-        require_one_date(source, [column, *([weighting] if weighting else [])], by)
-    parts = dict(groups_of(source, by))
-    mass = weights_of(source, weighting, [column, *others], len(parts))
-    groups = {}
+        scenarios.require_one_date(source, [column, *others], by)
+    losses = 0 - values if profit else values  # not `-values`, which would give -0.0
+    parts, groups = scenarios.groups_of(source, by), {}
+    mass = scenarios.weights_of(source, weighting, [column, *others], len(parts))
     for labels, rows in parts.items():
         ratios = None if mass is None else mass[rows]
         place = ", ".join([source.name, *map(" ".join, zip(by, labels, strict=True))])
@@ -224,37 +196,27 @@ def measure_table(
             f" {level}, so VaR and expected shortfall are noisy. Use more, or importance sampling.",
             FitWarning,
         )
-    return GroupedRisks(column, level, groups)
+    return column, groups
 
 
 def _column_risk(losses: np.ndarray, ratios: np.ndarray | None, level: float) -> ColumnRisk:
     probabilities = None if ratios is None else ratios / len(losses)
     var, shortfall = map(np.float64, var_and_es(losses, 1 - level, probabilities))
-    return ColumnRisk(np.average(losses, weights=ratios), var, shortfall, losses, ratios)
+    return ColumnRisk(np.average(losses, weights=ratios), var, shortfall, level, losses, ratios)
 
 
 def _guess_loss_column(table: Table, others: Sequence[str]) -> str:
     """The column of losses, if there is only one beside these `others`, ids and dates."""
-    taken = set(map(table._index, others))
-    left = [index for index in range(len(table.names)) if index not in taken]
-    left = [k for k in left if not is_row_label(table, k) and not is_calendar(table.names[k])]
+    left = [x for x in table._others(others) if not scenarios.is_row_label(table, x)]
+    left = [column for column in left if not scenarios.is_calendar(column.name)]
     if len(left) > 1:
-        left = [index for index in left if table._has_numbers(index)]
+        left = [column for column in left if column.has_numbers]
     if len(left) > 1:
-        left = [index for index in left if not is_weight(table.names[index])]
+        left = [column for column in left if not scenarios.is_weight(column.name)]
     if len(left) != 1:
         doubt = "" if left else " Is the column of losses missing?"
         raise ValueError(
             f"Name the column of losses with --column. {table.name} has:"
             f" {', '.join(table.names)}.{doubt}"
         )
-    return table.names[left[0]]
-
-
-def _require_loss(column: str) -> None:
-    words = words_of(column)
-    if _BOTH.search(words) or (_PROFITS.search(words) and not _LOSSES.search(words)):
-        raise TableError(
-            f"Column {column} is named like a profit. Give --profit if its lowest values are the"
-            " worst, or --loss if its highest are (in Python, profit=True or loss=True)."
-        )
+    return left[0].name

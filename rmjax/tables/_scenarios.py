@@ -1,26 +1,21 @@
 """Whether a table's rows are one distribution of equally likely scenarios, or which of them are."""
 
-from __future__ import annotations
-
 import contextlib
 import datetime
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Mapping, Sequence
+from typing import Literal
 from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from jaxtyping import Float
 
 from .._internal._faults import TableError, faults_where
-from ..io._names import words_of
-from ..io._numbers import Column, mask, numerals, plain_values
-from ..io._table import Table
-from ._columns import is_row_label, masses
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+from ..io._names import is_label, is_serial, words_of
+from ..io._numbers import Cells, mask, numerals, plain_values
+from ..io._table import Column, Table
 
 # The names of columns, as `words_of` spells them. A unit may follow, as in "time (years)".
 _UNIT = r"(_?(\(.*\)|\[.*\]|%|pct))?"
@@ -47,6 +42,17 @@ def is_weight(name: str) -> bool:
     return bool(_WEIGHTS.fullmatch(words_of(name)))
 
 
+def is_row_label(table: Table, column: Column) -> bool:
+    """Whether a column's name, or its lack of one, says that it only tells rows apart."""
+    if is_label(column.name) or (table._has_names and not column.is_named):
+        return True
+    return is_serial(column.name) and is_whole(table.parse(column.name)[0])
+
+
+def is_whole(values: np.ndarray) -> bool:
+    return not np.any(values % 1 > 0)
+
+
 def rows_where(table: Table, wanted: Mapping[str, object] | None) -> Table:
     """The rows that have these values in these columns."""
     for name, value in (wanted or {}).items():
@@ -64,23 +70,20 @@ def rows_where(table: Table, wanted: Mapping[str, object] | None) -> Table:
     return table
 
 
-def groups_of(
-    table: Table, by: Sequence[str]
-) -> Iterator[tuple[tuple[str, ...], Int[np.ndarray, " rows"] | slice]]:
-    """Each group's labels and rows, in the order of their first rows."""
+def groups_of(table: Table, by: Sequence[str]) -> dict[tuple[str, ...], np.ndarray | slice]:
+    """Each group's rows by its labels, in the order of their first rows."""
     if not by:
-        yield (), slice(None)
-        return
+        return {(): slice(None)}
     columns = [_labels(table, name) for name in by]
     keys = pc.binary_join_element_wise(*columns, "\0")
     codes = np.asarray(pc.index_in(keys, pc.unique(keys)))
-    for rows in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
-        yield tuple(cells[rows[0]].as_py() for cells in columns), rows
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return {tuple(cells[rows[0]].as_py() for cells in columns): rows for rows in groups}
 
 
-def _labels(table: Table, name: str) -> Column:
+def _labels(table: Table, name: str) -> Cells:
     """A column as text. Labels that differ only in spelling may be one group or two."""
-    cells = table._columns[table._index(name)].cast(pa.string())
+    cells = table._column(name).cells.cast(pa.string())
     if cells.null_count:
         table.refuse(faults_where(np.asarray(cells.is_null()), name, table.text(name), ""))
     labels, seen = pc.unique(cells).to_pylist(), dict[object, str]()
@@ -111,36 +114,40 @@ def _meaning(label: str) -> str:
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", normalize("NFC", label).casefold())
 
 
+def masses(table: Table, column: str) -> Float[np.ndarray, " rows"]:
+    """A column of weights, none of which is negative, and not all of which are zero."""
+    values = table.numbers(column)[:, 0]
+    table.refuse(faults_where(values < 0, column, values, "is negative"))
+    if not values.any():
+        raise TableError(f"{table.name}, column {column}: the weights are all zero.")
+    return values
+
+
 def weights_of(
     table: Table, column: str | Literal[False] | None, used: Sequence[str], groups: int = 1
 ) -> Float[np.ndarray, " rows"] | None:
     """The chosen weights. If none were chosen, no column beside those `used` may look like them."""
     if column is not None:
         return masses(table, column) if column else None
-    taken = set(map(table._index, used))
-    for index, name in enumerate(table.names):
-        if index not in taken and _may_be_weights(table, index, groups):
-            raise TableError(
-                f"{table.name} has the column {name}, which looks like the rows' probabilities."
-                f" Give --weights {_quoted(name)} if it is, or else --unweighted (in Python,"
-                f" weights={name!r} or weights=False)."
-            )
+    for name in (x.name for x in table._others(used) if x.has_numbers and _weighs(x, groups)):
+        raise TableError(
+            f"{table.name} has the column {name}, which looks like the rows' probabilities. Give"
+            f" --weights {_quoted(name)} if it is, or else --unweighted (in Python,"
+            f" weights={name!r} or weights=False)."
+        )
     return None
 
 
-def _may_be_weights(table: Table, index: int, groups: int) -> bool:
-    """Unequal numbers that are named like weights, or that sum to 1 in each group."""
-    name, cells = table.names[index], table._columns[index]
-    if not table._has_numbers(index):
-        return False
+def _weighs(column: Column, groups: int) -> bool:
+    """Whether it has unequal numbers that are named like weights, or sum to 1 in each group."""
 
-    def values_of(cells: Column) -> np.ndarray:
+    def values_of(cells: Cells) -> np.ndarray:
         if (plain := plain_values(cells)) is not None:
             return plain
         return (found := numerals(cells)).values(found.shown_mark() or ".")
 
-    first = values_of(cells[:_FIRST_ROWS])
-    if is_weight(name):
+    cells, first = column.cells, values_of(column.cells[:_FIRST_ROWS])
+    if is_weight(column.name):
         return not np.any(first < 0) and _distinct(cells) + bool(cells.null_count) > 1
     if not (first.min() >= 0 and first.sum() < groups * (1 + _ROUNDED_SUM)):
         return False
@@ -156,13 +163,11 @@ def require_one_date(table: Table, used: Sequence[str], by: Sequence[str] | None
         used: columns that may vary, since they hold the losses or the state.
         by: the columns that tell groups apart, where the caller can measure groups.
     """
-    taken = set(map(table._index, [*used, *(by or ())]))
-    others = [index for index in range(len(table.names)) if index not in taken]
     table = table._take(np.arange(len(table))) if by else table  # in one piece, to take from often
-    for _, rows in groups_of(table, by or ()):
+    for rows in groups_of(table, by or ()).values():
         part = table if isinstance(rows, slice) else table._take(rows)
-        if (index := _repeating_column(part, others)) is not None:
-            name, cells = table.names[index], part._columns[index]
+        if column := _repeating_column(part, part._others([*used, *(by or ())])):
+            name, cells = column.name, column.cells
             choice = _quoted(f"{name}={cells[-1].as_py()}")
             each = f" --by {_quoted(name)} for figures at each," if by is not None else ""
             python = " (in Python, by=, where= or pool=True)" if by is not None else ""
@@ -173,23 +178,22 @@ def require_one_date(table: Table, used: Sequence[str], by: Sequence[str] | None
             )
 
 
-def _repeating_column(table: Table, among: list[int]) -> int | None:
+def _repeating_column(table: Table, among: list[Column]) -> Column | None:
     """A column of dates that repeat, or any whose values make a full grid with an id's."""
-    counts = {k: _distinct(table._columns[k]) for k in among if is_calendar(table.names[k])}
+    counts = {column: _distinct(column.cells) for column in among if is_calendar(column.name)}
     if len(table) in counts.values():  # a history, with a row for each day
         return None
-    for index in (k for k, count in counts.items() if 1 < count <= len(table) / 2):
-        return index
-    for ids in (table._columns[k] for k in among if is_row_label(table, k)):
+    for column in (x for x, count in counts.items() if 1 < count <= len(table) / 2):
+        return column
+    for ids in (column.cells for column in among if is_row_label(table, column)):
         if 1 < len(same := np.flatnonzero(mask(pc.equal(ids, ids[0])))) < len(table):
-            for index in among:
-                cells = table._columns[index]
-                if _distinct(cells.take(same)) == len(same) == _distinct(cells):
-                    return index
+            for column in among:
+                if _distinct(column.cells.take(same)) == len(same) == _distinct(column.cells):
+                    return column
     return None
 
 
-def _distinct(cells: Column) -> int:
+def _distinct(cells: Cells) -> int:
     return int(pc.count_distinct(cells).as_py())
 
 

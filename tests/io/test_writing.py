@@ -99,10 +99,19 @@ def assert_same(table, written):
 @given(written=columns())
 @example(written={"loss": [1.125, 2.375]})
 @example(written={"loss": [1.125, 2.375], "code": ["1,5", "x"]})
+@example(written={"id": ["007", "# b"], "loss": [0.0, 1.0]})
+@example(written={"id": ["two\nlines", "Note: c"], "loss": [0.0, 1.0]})
+@example(written={"2026": [1.125], "loss": ["a,5"]})
 def test_a_table_is_read_back(folder, suffix, written):
     tables.write(folder / f"a.{suffix}", written)
     expect = list(written) if suffix == "xlsx" else ()  # a sheet cannot mark its header
-    assert_same(tables.read(folder / f"a.{suffix}", expect=expect), written)
+    path = folder / f"a.{suffix}"
+    try:
+        table = tables.read(path, expect=expect)
+    except rmjax.TableError as doubt:  # a word under numbered rows, such as 007, may be a total
+        assert "looks like a summary" in str(doubt)  # noqa: PT017
+        table = tables.read(path, expect=expect, keep=re.search(r"--keep (\d+)", str(doubt))[1])
+    assert_same(table, written)
 
 
 @given(written=columns())

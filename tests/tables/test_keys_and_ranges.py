@@ -9,6 +9,7 @@ import pytest
 import rmjax
 from rmjax.core._proxy import Named
 from rmjax.tables._columns import training_data
+from rmjax.tables._matching import Pairing
 
 SPOT = np.random.default_rng(0).uniform(1, 2, 30)
 ORDER = np.random.default_rng(1).permutation(30)
@@ -18,7 +19,7 @@ NUMBERS = np.arange(1, 31)
 def joined(inputs, labels, column=None):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        data = training_data(inputs, labels, None, True, None, column, {})
+        data = training_data(inputs, labels, None, True, None, Pairing(column), {})
     return data, " ".join(str(warning.message) for warning in caught)
 
 
