@@ -10,7 +10,6 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -61,6 +60,7 @@ _STYLE: dict[Any, Any] = {
     "savefig.dpi": 150,
 }
 
+_SUFFIXES = [f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes()]
 _RED, _LIGHT_BLUE, _GREY = COLORS[1], COLORS[5], COLORS[6]
 _MOST_POINTS = 5_000  # in a scatter of predictions; more would only hide each other
 _MOST_DECISIONS = 20_000  # the same over all the dates of an exercise rule
@@ -74,7 +74,7 @@ def style() -> contextlib.AbstractContextManager[None]:
 
 def save(path: str | os.PathLike[str], figure: Figure) -> None:
     """Write a figure atomically, in the format that the suffix names."""
-    _require_destination(path)
+    require_writable(path, _SUFFIXES)
     with style(), replacing(path) as temporary:
         figure.savefig(temporary)
 
@@ -181,9 +181,7 @@ def risk_factors(factors: Factors, *, names: Sequence[str] | None = None, shown:
     inputs, count = directions.shape
     if names is not None and len(names) != inputs:
         raise ValueError(f"Expected {inputs} names, one per input; got {len(names)}.")
-    with style():
-        figure = Figure(figsize=(7.5, 3))
-        left, right = figure.subplots(1, 2, width_ratios=(1, 2))
+    with _chart("", (7.5, 3), ncols=2, width_ratios=(1, 2)) as (figure, (left, right)):
         left.bar(np.arange(len(factors.shares)) + 1, 100 * np.asarray(factors.shares), color=_GREY)
         left.set(xlabel="Factor", ylabel="Share of the total (%)")
         for k, direction in enumerate(directions.T):
@@ -221,21 +219,19 @@ def exercise_boundary(price: Price, *, coordinate: int | None = None, title: str
             edge[int(stop[order[k + 1]])] = height[order[k : k + 2]].mean()
     shown = np.s_[:-1, : min(count, _MOST_DECISIONS // dates + 50)]
     spread = np.random.default_rng(0).uniform(-0.3, 0.3, heights.shape) * np.ptp(x) / dates
-    with style():
-        figure = Figure(figsize=(6.5, 4.8))
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    grid = {"nrows": 2, "sharex": True, "height_ratios": (3, 1)}
+    with _chart(title, (6.5, 4.8), **grid) as (figure, (top, bottom)):
         for chosen, color, text in ((~stops, _LIGHT_BLUE, "Go on"), (stops, _RED, "Exercise")):
             points = (part[shown][chosen[shown]] for part in (x[:, None] + spread, heights))
-            top.scatter(*points, s=3, color=color, linewidths=0, label=text, rasterized=True)
+            top.scatter(*points, s=3, color=color, linewidths=0, rasterized=True)
+            top.plot([], [], "o", color=color, label=text)
         lines = top.plot(x, edges, ".-", color="black", linewidth=1, markersize=3)
         if np.isfinite(edges).any():
             lines[0].set_label("Boundary")
         top.set(ylabel=label)
-        top.set_title(title, parse_math=False)
         early = 100 * np.asarray(price.exercised)[:-1]
         bottom.bar(x[:-1], early, 0.8 * np.diff(x).min(initial=np.ptp(x)), color=_RED)
         bottom.set(xlabel=name, ylabel="Exercised early (%)")
-        figure.legend(loc="outside lower center", ncols=3, markerscale=3)
     return figure
 
 
@@ -259,13 +255,10 @@ def policy_actions(
     label, actions = shown.popitem()
     x, name = _date_axis(policy.times, actions.shape[1])
     spread = np.random.default_rng(0).uniform(-0.3, 0.3, actions.shape) * np.ptp(x) / len(x)
-    with style():
-        figure = Figure(figsize=(6.5, 5.2))
-        panels = figure.subplots(2, sharex=True)
+    with _chart(title, (6.5, 5.2), nrows=2, sharex=True) as (figure, panels):
         for axes, (height, y) in zip(panels, shown.items(), strict=True):
             dots = axes.scatter(x + spread, y, 4, actions, linewidths=0, rasterized=True)
             axes.set_ylabel(height)
-        panels[0].set_title(title, parse_math=False)
         panels[1].set_xlabel(name)
         figure.colorbar(dots, ax=panels, label=label, aspect=40)
     return figure
@@ -292,12 +285,9 @@ def capital_run_off(capital: FutureCapital, *, title: str = "") -> Figure:
 
 
 def _by_date(
-    result: Profile | FutureCapital,
-    curves: dict[str, str],
-    dashed: Mapping[str, ArrayLike],
-    height: str,
-    title: str,
+    result: Profile | FutureCapital, curves: dict[str, str], dashed: dict, height: str, title: str
 ) -> Figure:
+    """`curves` has the label of each field to draw, and `dashed` further values by their labels."""
     x, name = _date_axis(result.times, result.blocks.shape[1])
     with _chart(title) as (figure, axes):
         for field, label in curves.items():
@@ -311,24 +301,16 @@ def _by_date(
 
 
 @contextlib.contextmanager
-def _chart(title: str, size: tuple[float, float] | None = None) -> Iterator[tuple[Figure, Axes]]:
-    """A new figure and its one panel. Whatever is drawn with a label goes into a legend."""
+def _chart(title: str, size: tuple[float, float] | None = None, **grid: Any) -> Iterator[Any]:
+    """A new figure and its panels. What the first draws with a label goes into a legend."""
     with style():
         figure = Figure(figsize=size)
-        axes = figure.subplots()
-        axes.set_title(title, parse_math=False)
-        yield figure, axes
-        if labels := axes.get_legend_handles_labels()[1]:
+        panels = figure.subplots(**grid)
+        figure.axes[0].set_title(title, parse_math=False)
+        yield figure, panels
+        if labels := figure.axes[0].get_legend_handles_labels()[1]:
             figure.legend(loc="outside lower center", ncols=4 if len(labels) == 4 else 3)
 
 
 def _date_axis(times: Sequence[float] | None, dates: int) -> tuple[np.ndarray, str]:
     return (np.arange(dates), "Date") if times is None else (np.array(times), "Years")
-
-
-def _require_destination(path: str | os.PathLike[str]) -> None:
-    suffix = require_writable(path).suffix.lower().lstrip(".")
-    if suffix not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(
-            f"Cannot tell a figure's format from {path}. End it in .png, .pdf or .svg."
-        )

@@ -14,7 +14,7 @@ from jaxtyping import Float, PRNGKeyArray
 import rmjax
 
 from .._internal._arrays import on_device
-from .._internal._checks import require_count
+from .._internal._checks import require_choice, require_count
 from .._internal._keys import split
 from ..core._measures import loss_probability
 from ..core._problem import Problem, driver_dtype, given_count, outer_size, require_problem
@@ -127,16 +127,18 @@ def checked_cases(
     return cases
 
 
-def truth_sources(truths: object, names: list[str]) -> Row:
-    """By problem: its figures, an estimator to run, or None for the default."""
+def checked_truths(truths: object, cases: list[Case]) -> Row:
+    """By problem: its `Truth`, an estimator to run, or None for the default."""
+    names = [case.name for case in cases]
     if isinstance(truths, Mapping) and truths and truths.keys() <= MEASURES.keys() - names:
-        return dict.fromkeys(names, truths)
-    if len(names) > 1 and not (truths is None or callable(truths) or isinstance(truths, Mapping)):
+        truths = dict.fromkeys(names, truths)
+    elif len(names) > 1 and not (truths is None or callable(truths) or isinstance(truths, Mapping)):
         raise TypeError("With several problems, give truths as a dictionary by their names.")
-    return _by_problem(truths, names, "truths", None)
+    given = zip(cases, _by_problem(truths, names, "truths", None).values(), strict=True)
+    return {case.name: x if x is None or callable(x) else _truth(case, x) for case, x in given}
 
 
-def given_truth(case: Case, given: object) -> Truth:
+def _truth(case: Case, given: object) -> Truth:
     """From a `Risk`, or a dictionary of figures."""
     errors: Row = {}
     if isinstance(given, Risk):
@@ -207,10 +209,7 @@ def checked_costs(
     if seconds is None:
         return [Allowance(x) for x in sorted({require_count(x, "Each budget") for x in sizes})]
     if sizes != [10_000] or parallel:
-        raise ValueError(
-            "seconds takes the place of budgets, and times runs one by one. Give neither budgets"
-            " nor parallel with it."
-        )
+        raise ValueError("seconds times runs one by one, so give neither budgets nor parallel.")
     for x in (times := _listed(seconds, "times in second")):
         if isinstance(x, str | bool) or not 0 < x < math.inf:
             raise ValueError(f"seconds must be positive, finite numbers; got {x!r}.")
@@ -225,9 +224,8 @@ def checked_entrants(estimators: Several[Callable[..., object] | str]) -> list[E
 def _entrant(name: str, given: Callable[..., object] | str) -> Entrant:
     if not isinstance(given, str):
         return _function_entrant(name, given)
-    if (method := ALIASES.get(given, given)) not in METHODS:
-        known = ", ".join([*ALIASES, *METHODS])
-        raise ValueError(f"Unknown method {given!r}. Choose from: {known}.")
+    require_choice(given, "method", [*ALIASES, *METHODS])
+    method = ALIASES.get(given, given)
 
     def run(key: PRNGKeyArray, case: Case, cost: Allowance) -> Risk:
         if cost.budget is None:
@@ -266,33 +264,30 @@ def _function_entrant(name: str, function: Callable[..., Any]) -> Entrant:
 
     sizes: dict[tuple[str, int], int] = {}  # by problem and budget, the size that spends it
 
-    def run(key: PRNGKeyArray, case: Case, cost: Allowance) -> Risk:
-        def at(size: int) -> Estimator:
-            return lambda key, problem: call(key, case._replace(problem=problem), Allowance(size))
-
-        if cost.budget is None or not (has_budget or "budget" in accepted):
-            return call(key, case, cost)
-        if (cell := (case.name, cost.budget)) not in sizes:
-            case.figures(risk := call(key, case, cost))
-            sizes[cell] = size_for(at, key, case.problem, cost.budget, risk.evaluations)[0]
-            if sizes[cell] == cost.budget:
-                return risk
-        return at(sizes[cell])(key, case.problem)
-
-    def call(key: PRNGKeyArray, case: Case, cost: Allowance) -> Risk:
+    def at(case: Case, cost: Allowance) -> Estimator:
         settings = {"level": case.level, "threshold": case.threshold} | cost._asdict()
-        keywords = {
-            k: value for k, value in settings.items() if k in accepted and value is not None
-        }
-        arguments: list[object] = [] if is_factory else [key, case.problem]
+        keywords = {k: x for k, x in settings.items() if k in accepted and x is not None}
+        size = []
         if has_budget and cost.budget is not None:
             keywords.pop("budget", None)
             if positional[-1].kind is inspect.Parameter.POSITIONAL_ONLY:
-                arguments.append(cost.budget)
+                size = [cost.budget]
             else:
                 keywords[positional[-1].name] = cost.budget
-        result = function(*arguments, **keywords)
-        return result(key, case.problem) if is_factory else result
+        if is_factory:
+            return function(*size, **keywords)
+        return lambda key, problem: function(key, problem, *size, **keywords)
+
+    def run(key: PRNGKeyArray, case: Case, cost: Allowance) -> Risk:
+        if cost.budget is None or not (has_budget or "budget" in accepted):
+            return at(case, cost)(key, case.problem)
+        if (cell := (case.name, cost.budget)) not in sizes:
+            case.figures(risk := at(case, cost)(key, case.problem))
+            search = key, case.problem, cost.budget, risk.evaluations
+            sizes[cell], _ = size_for(lambda size: at(case, Allowance(size)), *search)
+            if sizes[cell] == cost.budget:
+                return risk
+        return at(case, Allowance(sizes[cell]))(key, case.problem)
 
     return Entrant(name, run, None, takes_seconds="seconds" in accepted)
 
@@ -315,13 +310,10 @@ def _listed(given: Value | Iterable[Value], kind: str) -> list[Value]:
 
 def _by_name(given: Several[Value], kind: str) -> dict[str, Value]:
     """A list's members are named after their functions, and numbered where names repeat."""
-    if isinstance(given, Mapping):
-        require_count(len(given), f"The number of {kind}s")
-        pairs = [(str(name), one) for name, one in given.items()]
-    else:
-        pairs = [(_name_of(one, kind), one) for one in _listed(given, kind)]
+    members: list[Any] = _listed(given.values() if isinstance(given, Mapping) else given, kind)
+    names = map(str, given) if isinstance(given, Mapping) else (_name_of(x, kind) for x in members)
     found: dict[str, Value] = {}
-    for name, one in pairs:
+    for name, one in zip(names, members, strict=True):
         numbered = itertools.chain([name], (f"{name} {k}" for k in itertools.count(2)))
         found[next(free for free in numbered if free not in found)] = one
     return found

@@ -24,19 +24,8 @@ from .._internal._keys import fold_in, standard_key
 from .._internal._warnings import held_warnings
 from ..core._problem import Problem
 from ..core._risk import Risk
-from ._cases import (
-    MEASURES,
-    Allowance,
-    Case,
-    Entrant,
-    Several,
-    checked_cases,
-    checked_costs,
-    checked_entrants,
-    estimated_truth,
-    given_truth,
-    truth_sources,
-)
+from . import _cases
+from ._cases import MEASURES, Allowance, Case, Entrant, Several, Truth
 from ._comparison import Cell, Comparison
 from ._runs import Experiments, Row, Study, same_figures
 
@@ -108,22 +97,16 @@ def compare(
     ['ok', 'ok']
     """
     count = require_count(repetitions, "repetitions")
-    costs = checked_costs(budgets, seconds, parallel)
-    entrants = checked_entrants(estimators)
-    cases = checked_cases(problems, level, threshold)
-    sources = truth_sources(truths, [case.name for case in cases])
-    given = {
-        case.name: given_truth(case, source)
-        for case in cases
-        if (source := sources[case.name]) is not None and not callable(source)
-    }
+    costs = _cases.checked_costs(budgets, seconds, parallel)
+    entrants = _cases.checked_entrants(estimators)
+    cases = _cases.checked_cases(problems, level, threshold)
+    answers = _cases.checked_truths(truths, cases)
     runner = _Runner(standard_key(key), folder, require_version(version), parallel, progress)
 
-    answers = {}
     for case in cases:
-        source = sources[case.name]
-        study = runner.study(case, "truth", "truth", "reference" if source is None else None)
-        answers[case.name] = given.get(case.name) or estimated_truth(case, source, study)
+        if not isinstance(source := answers[case.name], Truth):
+            study = runner.study(case, "truth", "truth", "reference" if source is None else None)
+            answers[case.name] = _cases.estimated_truth(case, source, study)
     cells, plan = [], list(itertools.product(cases, entrants, costs))
     for number, (case, entrant, cost) in enumerate(plan, 1):
         place = f"[{number}/{len(plan)}] "
@@ -204,10 +187,9 @@ def _until_failure(study: Study, runs: Experiments, count: int) -> tuple[list[Ro
             first_line = str(error).strip().split("\n")[0]
             raise _EstimatorError(f"{type(error).__name__}: {first_line}") from error
 
-    rows = []
+    rows: list[Row] = []
     try:
-        for row in study.rows(guarded, count):
-            rows.append(row)
+        rows.extend(study.rows(guarded, count))  # the rows before an error stay in the list
     except _EstimatorError as failure:
         return rows, str(failure)
     return rows, None
@@ -272,7 +254,10 @@ def _mapped_runs(run: Callable[[PRNGKeyArray], Row], keys: list[PRNGKeyArray]) -
 def _budget_search(
     entrant: Entrant, case: Case, seconds: float, keys: list[PRNGKeyArray]
 ) -> list[Row]:
-    """Of a few budgets, each scaled from the last one's warm time, the nearest to `seconds`."""
+    """Of a few budgets, each scaled from the last one's warm time, the nearest to `seconds`.
+
+    If even the quickest takes too long, their times are mostly overhead, and it is the least.
+    """
 
     def run(key: PRNGKeyArray) -> Row:
         return _measured(entrant.run(key, case, Allowance(budget)), case)
@@ -289,7 +274,8 @@ def _budget_search(
         spent, growth = warm["evaluations"], min(seconds / times[budget], _MOST_GROWTH)
         rounded = int(float(f"{budget * growth:.2g}"))
         budget = min(max(rounded, _LEAST_CALLS * case.problem.cost), _MOST_BUDGET)
-    return [{"budget": min(times, key=lambda tried: abs(math.log(times[tried] / seconds)))}]
+    nearest = min(times, key=lambda tried: abs(math.log(times[tried] / seconds)))
+    return [{"budget": min(times) if min(times.values()) > seconds else nearest}]
 
 
 def _close_figures(new: Row, old: Row) -> bool:

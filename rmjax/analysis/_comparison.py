@@ -1,6 +1,5 @@
 """What `compare` returns: each cell's runs, their errors, and the tables and plot of those."""
 
-import csv
 import dataclasses
 import itertools
 import math
@@ -8,8 +7,7 @@ import os
 import statistics
 import textwrap
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -30,6 +28,7 @@ if TYPE_CHECKING:
 Against = Literal["budget", "seconds"]
 
 _STYLES: dict[str, Style] = {".md": "markdown", ".tex": "latex", ".txt": "text"}
+SUFFIXES = ".csv", *_STYLES, ".png", ".pdf", ".svg"
 _AXES: dict[Against, str] = {"budget": "Budget (evaluations)", "seconds": "Warm seconds"}
 _MARKERS = "osD^vPX<"  # one more than the colours, so that each pair of the two differs
 # By heading, a record's field and its format. A field without one is shown with its error.
@@ -103,7 +102,7 @@ class Cell:
             "truth": value,
             "truth_error": truth.errors.get(measure),
             "repetitions": len(self.runs),
-            **_accuracy(misses, truth.errors.get(measure, 0.0))._asdict(),
+            **_accuracy(misses, truth.errors.get(measure, 0.0)),
             "interval_coverage": covered,
             "two_error_coverage": within,
             "evaluations": _mean(self.column("evaluations")),
@@ -116,31 +115,21 @@ class Cell:
         }
 
 
-class _Accuracy(NamedTuple):
-    bias: float | None = None
-    bias_error: float | None = None
-    deviation: float | None = None
-    deviation_error: float | None = None
-    rmse: float | None = None
-    rmse_error: float | None = None
-
-
-def _accuracy(misses: Float[np.ndarray, " runs"], truth_error: float) -> _Accuracy:
+def _accuracy(misses: Float[np.ndarray, " runs"], truth_error: float) -> Row:
     """The standard errors are by the delta method, and count that of the truth."""
-    if not (count := len(misses)):
-        return _Accuracy()
-    bias, rmse = float(np.mean(misses)), math.sqrt(np.mean(misses**2))
-    if count == 1:
-        return _Accuracy(bias=bias, rmse=rmse)
-    deviation = float(np.std(misses, ddof=1))
-    bias_error = math.hypot(deviation / math.sqrt(count), truth_error)
+    found: Row = {x + end: None for x in ("bias", "deviation", "rmse") for end in ("", "_error")}
+    if count := len(misses):
+        bias, rmse = float(np.mean(misses)), math.sqrt(np.mean(misses**2))
+        found |= {"bias": bias, "rmse": rmse}
+    if count < 2:
+        return found
+    deviation = found["deviation"] = float(np.std(misses, ddof=1))
+    found["bias_error"] = math.hypot(deviation / math.sqrt(count), truth_error)
     # A sample variance varies by (fourth moment - variance^2 (n - 3) / (n - 1)) / n.
     excess = np.mean((misses - bias) ** 4) - deviation**4 * (count - 3) / (count - 1)
-    deviation_error = math.sqrt(max(excess, 0) / count) / (2 * deviation or 1)
+    found["deviation_error"] = math.sqrt(max(excess, 0) / count) / (2 * deviation or 1)
     mse_error = math.hypot(np.std(misses**2, ddof=1) / math.sqrt(count), 2 * bias * truth_error)
-    return _Accuracy(
-        bias, bias_error, deviation, deviation_error, rmse, mse_error / (2 * rmse or 1)
-    )
+    return found | {"rmse_error": mse_error / (2 * rmse or 1)}
 
 
 def _mean(values: np.ndarray) -> float | None:
@@ -184,12 +173,9 @@ class Comparison:
         return [cell.record(x, self.truths[cell.problem]) for cell in self.cells for x in names]
 
     def to_frame(self, measure: str | None = None) -> "pandas.DataFrame":
-        """The `records` as a pandas data frame."""
-        try:
-            import pandas
-        except ModuleNotFoundError as error:
-            message = "to_frame needs pandas. Install it, or use records()."
-            raise ModuleNotFoundError(message) from error
+        """The `records` as a data frame, for which pandas must be installed."""
+        import pandas
+
         return pandas.DataFrame(self.records(measure))
 
     def table(self, measure: str | None = None, style: Style = "text") -> str:
@@ -207,9 +193,10 @@ class Comparison:
                 for text in (record["status"], record["warning"])
                 if text not in ("ok", None)
             ]
-            rows, title = _filled_columns(own), f"{problem}: {_describe(truth, measure)}"
+            columns, title = _filled_columns(own), f"{problem}: {_describe(truth, measure)}"
             if style == "latex":
-                rows, notes = _for_paper(own)
+                columns, notes = _for_paper(own)
+            rows = [list(columns), *zip(*columns.values(), strict=True)]
             fitted = [f"{x} {_with_error(*slopes[p, x])}" for p, x in slopes if p == problem]
             if fitted:
                 notes.append(f"Slopes of log RMSE in log budget: {'; '.join(fitted)}.")
@@ -233,9 +220,7 @@ class Comparison:
         tables = []
         for cost, own in by_cost.items():
             title = f"RMSE of {MEASURES[measure]} at {cost}, in percent of the truth"
-            tables.append(
-                format_table(_ranking(own, list(truths)), style, title=title, notes=notes)
-            )
+            tables.append(format_table(_ranking(own, [*truths]), style, title=title, notes=notes))
         return "\n".join(tables)
 
     def slopes(
@@ -304,17 +289,15 @@ class Comparison:
 
     def write(self, path: str | os.PathLike[str], measure: str | None = None) -> None:
         """By suffix: the records as `.csv`, the table as `.md`, `.tex` or `.txt`, or the plot."""
-        suffix = require_comparison_destination(path)
-        if suffix not in (".csv", *_STYLES):
-            return rmjax.plots.save(path, self.plot(measure))
-        with replacing(path) as target, target.open("w", encoding="utf-8", newline="") as file:
-            if suffix == ".csv":
-                records = self.records(measure)
-                writer = csv.DictWriter(file, records[0], lineterminator="\n")
-                writer.writeheader()
-                writer.writerows(records)
-            else:
-                file.write(self.table(measure, _STYLES[suffix]))
+        suffix = require_writable(path, SUFFIXES).suffix.lower()
+        if suffix == ".csv":
+            records = self.records(measure)
+            rmjax.tables.write(path, {name: [row[name] for row in records] for name in records[0]})
+        elif suffix in _STYLES:
+            with replacing(path) as target:
+                target.write_bytes(self.table(measure, _STYLES[suffix]).encode())
+        else:
+            rmjax.plots.save(path, self.plot(measure))
 
     def _measure(self, measure: str | None) -> str:
         known = self.measures
@@ -335,15 +318,6 @@ class Comparison:
                 pair = row["problem"], row["estimator"]
                 points.setdefault(pair, []).append([x, row["rmse"], row["rmse_error"]])
         return {pair: np.array(found, float).T for pair, found in points.items()}
-
-
-def require_comparison_destination(path: str | os.PathLike[str]) -> str:
-    """The suffix of a file that a comparison can be written to."""
-    suffix, known = Path(path).suffix.lower(), (".csv", *_STYLES, ".png", ".pdf", ".svg")
-    if suffix not in known:
-        raise ValueError(f"Cannot tell a format from {path}. End it in one of {', '.join(known)}.")
-    require_writable(path)
-    return suffix
 
 
 def _make_logarithmic(axes: "Axes") -> None:
@@ -372,8 +346,8 @@ def _describe(truth: Truth, measure: str) -> str:
     return text
 
 
-def _filled_columns(records: list[Row]) -> list[Sequence[str]]:
-    """A header and a row for each record, without the columns that none of them fills."""
+def _filled_columns(records: list[Row]) -> dict[str, list[str]]:
+    """By heading, a cell for each record, without the columns that none of them fills."""
 
     def cell(record: Row, field: str, form: str | None) -> str:
         if (value := record[field]) is None:
@@ -382,26 +356,23 @@ def _filled_columns(records: list[Row]) -> list[Sequence[str]]:
 
     columns = {name: [cell(x, *column) for x in records] for name, column in _COLUMNS.items()}
     columns["Status"] = list(map(_short_status, records))
-    filled = {name: cells for name, cells in columns.items() if any(cells)}
-    return [list(filled), *zip(*filled.values(), strict=True)]
+    return {name: cells for name, cells in columns.items() if any(cells)}
 
 
-def _for_paper(records: list[Row]) -> tuple[list[Sequence[str]], list[str]]:
+def _for_paper(records: list[Row]) -> tuple[dict[str, list[str]], list[str]]:
     """The main columns and their notes. A setting that all the rows share goes into the notes."""
-    header, *rows = _filled_columns(records)
-    cells = [dict(zip(header, row, strict=True)) for row in rows]
-    for cell, record in zip(cells, records, strict=True):
-        status = _short_status(record)
-        cell["Estimator"] += "†" * bool(record["warning"]) + "‡" * (status == "overspent")
-        if status == "failed":
-            cell |= dict.fromkeys(_PAPER_COLUMNS[3:], "") | {"RMSE": status}
-    values = {name: {x.get(name, "") for x in cells} - {""} for name in _PAPER_COLUMNS}
-    shared = [name for name in ("Seconds", "Budget", "Runs") if len(values[name]) == 1]
-    notes = [f"{name}: {min(values[name])}." for name in shared]
-    shown = "".join([*values["Estimator"], "In 2 s.e." * bool(values["In 2 s.e."])])
-    notes += [f"{mark} {text}" for mark, text in _MARKS.items() if mark in shown]
-    names = [name for name in _PAPER_COLUMNS if values[name] and name not in shared]
-    return [names, *([x.get(name, "") for name in names] for x in cells)], notes
+    filled, count = _filled_columns(records), len(records)
+    columns = {name: filled.get(name, [""] * count) for name in _PAPER_COLUMNS}
+    for k, (record, status) in enumerate(zip(records, map(_short_status, records), strict=True)):
+        columns["Estimator"][k] += "†" * bool(record["warning"]) + "‡" * (status == "overspent")
+        for name in _PAPER_COLUMNS[3:] if status == "failed" else ():
+            columns[name][k] = status * (name == "RMSE")
+    columns, notes = {name: cells for name, cells in columns.items() if any(cells)}, []
+    for name in ("Seconds", "Budget", "Runs"):
+        if len(set(columns.get(name, ())) - {""}) == 1:
+            notes.append(f"{name}: {max(columns.pop(name))}.")
+    shown = "".join([*columns["Estimator"], *columns])
+    return columns, notes + [f"{mark} {text}" for mark, text in _MARKS.items() if mark in shown]
 
 
 def _ranking(records: list[Row], problems: list[str]) -> list[list[str]]:

@@ -76,15 +76,11 @@ def value_changes(
     if factors is None:
         raise ValueError("Yearly changes need a problem with dates: use Problem.from_path.")
     if not isinstance(proxy, Proxy) or proxy.inputs != problem.dimension:
-        raise ValueError(
-            f"Yearly changes need a regress-later proxy of all {problem.dimension} drivers."
-        )
+        raise ValueError(f"Give a regress-later proxy of all {problem.dimension} drivers.")
     if require_count(years, "years") > (dates := problem.dimension // factors):
         raise ValueError(f"The problem has {dates} dates; asked for {years}.")
     if is_mirrored(problem):
-        raise ValueError(
-            "An antithetic problem keeps only the value at its horizon. Fit the original."
-        )
+        raise ValueError("An antithetic problem has only its horizon's value. Fit the original.")
     warn_of_thin_tail(outer, level)
     one = Partial(_changes, key, proxy, outer_drivers, (years, factors), driver_dtype(problem))
     changes = map_rows(one, jnp.arange(outer), task="Valuing")

@@ -123,11 +123,8 @@ def _latex(cells: list[list[str]], sides: list[str], title: str, notes: str) -> 
         end = r"\hline\end{tabular}}", _FITTED, r"\usebox0\par\medskip"
         blocks.append("\n".join([start, top, r"\hline", *rest, *end]))
     blocks[-1] += f"\n{{\\footnotesize\\raggedright {_as_latex(notes)}\\par}}" * bool(notes)
-    together, caption, text = (
-        _PAGE_LINES // (lines + 3) or 1,
-        rf"\caption{{{_as_latex(title)}.}}",
-        [],
-    )
+    together = _PAGE_LINES // (lines + 3) or 1
+    caption, text = rf"\caption{{{_as_latex(title)}.}}", []
     for first in range(0, len(blocks), together):
         text += [r"\begin{table}\centering", caption * bool(title) + r"\smallskip"]
         text += [rf"\{size}\tabcolsep=4pt", *blocks[first : first + together], r"\end{table}"]

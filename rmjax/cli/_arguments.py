@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
-from typer import Argument, Option
+from typer import Option
 
 import rmjax
 
@@ -28,31 +28,12 @@ Seconds = Annotated[
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The seed of the random draws.")]
 Float64 = Annotated[bool, Option("--float64", help="Compute in double precision.")]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
-LossPlot = Annotated[
-    Path | None, Option(help="Plot the loss distribution to a PNG, PDF or SVG file.")
-]
 Measures = Annotated[
     list[str] | None,
     Option(
-        "--measure",
-        metavar="NAME[=NUMBER]",
         help="Also give this measure: expectile=LEVEL, spectral=AVERSION, entropic=AVERSION,"
-        " loss-probability=THRESHOLD, or file.py:function. It may be repeated.",
+        " loss-probability=THRESHOLD, or file.py:function. It may be repeated."
     ),
-]
-TableFile = Annotated[
-    Path, Argument(help="A CSV, TSV, xlsx, Parquet or npz file, which may be compressed.")
-]
-Weights = Annotated[str | None, Option(help="The column that holds the rows' relative weights.")]
-Unweighted = Annotated[
-    bool, Option("--unweighted", help="Take the rows as equally likely, whatever their columns.")
-]
-Where = Annotated[
-    list[str] | None,
-    Option(metavar="COLUMN=VALUE", help="Use only the rows that have this value, as in Year=5."),
-]
-Pool = Annotated[
-    bool, Option("--pool", help="Take the rows of all dates as scenarios of one distribution.")
 ]
 
 MOST_BUDGET = 2**31 - 1  # counts are int32
@@ -67,58 +48,85 @@ _MEASURE_PARAMETERS = {
 
 
 class TableForm(NamedTuple):
-    """The keywords of `rmjax.tables.read`. A command's parameter `form` stands for all of them."""
+    """The keywords of `rmjax.tables.read`.
 
-    encoding: Annotated[str | None, Option(help="The encoding of a text file, such as cp1250.")] = (
-        None
-    )
-    delimiter: Annotated[
-        str | None,
-        Option(help="What separates the cells: one character, or the word tab or space."),
-    ] = None
-    decimal: Annotated[
-        str | None, Option(help="The decimal mark, which is a point or a comma.")
-    ] = None
-    sheet: Annotated[
-        str | None, Option(help="The sheet to read from a workbook, or the file from an archive.")
-    ] = None
-    header: Annotated[
-        int | None,
-        Option(min=0, help="The line that holds the columns' names, or 0 if there is none."),
-    ] = None
-    keep: Annotated[
-        list[str] | None,
-        Option(metavar="LINES", help="Read these lines as data, whatever they look like."),
-    ] = None
-    skip: Annotated[
-        list[str] | None,
-        Option(
-            metavar="LINES",
-            help="Leave these lines out, as in 7,20-25, or the empty ones with empty.",
-        ),
-    ] = None
-    dash_is_zero: Annotated[
-        bool, Option("--dash-is-zero", help="Read a dash alone as 0, as accountants write it.")
-    ] = False
+    Args:
+        encoding: The encoding of a text file, such as cp1250.
+        delimiter: What separates the cells: one character, or the word tab or space.
+        decimal: The decimal mark, which is a point or a comma.
+        sheet: The sheet to read from a workbook, or the file from an archive.
+        header: The line that holds the columns' names, or 0 if there is none.
+        keep: Read these lines as data, whatever they look like.
+        skip: Leave these lines out, as in 7,20-25.
+        dash_is_zero: Read a dash alone as 0, as accountants write it.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    header: int | None = None
+    keep: list[str] | None = None
+    skip: list[str] | None = None
+    dash_is_zero: bool = False
 
 
-NO_FORM = TableForm()
+class Rows(NamedTuple):
+    """Which of a table's rows are the scenarios, and how likely each is.
+
+    Args:
+        weights: The column that holds the rows' probabilities, or their relative weights.
+        unweighted: Take the rows as equally likely, whatever their columns.
+        where: Use only the rows that have this value in this column, as in Year=5.
+        pool: Take the rows of all dates as scenarios of one distribution.
+    """
+
+    weights: str | None = None
+    unweighted: bool = False
+    where: list[str] | None = None
+    pool: bool = False
+
+    def checked(self) -> tuple[str | Literal[False] | None, dict[str, str]]:
+        """The `weights` and `where` of `rmjax.tables.risk`."""
+        require_one(weights=self.weights, unweighted=self.unweighted)
+        return False if self.unweighted else self.weights, pairs(self.where, "--where", "Year=5")
+
+
+class Scenarios(NamedTuple):
+    """A table that takes the place of a problem's `outer`.
+
+    Args:
+        scenarios: A table whose rows are the states at the horizon.
+        columns: Its columns that make the state, in order. [default: all numbers but ids]
+        inner_shape: The shape of z, if PROBLEM names a function inner(state, z) that values them.
+        batched: Call that function with NumPy arrays of many rows.
+    """
+
+    rows: Rows
+    form: TableForm
+    scenarios: Path | None = None
+    columns: list[str] | None = None
+    inner_shape: str | None = None
+    batched: bool = False
+
+
+def given_options(**options: object) -> list[str]:
+    """The flags of those that the user gave."""
+    names = (name for name, x in options.items() if x not in (None, []) and x is not False)
+    return [f"--{name.replace('_', '-')}" for name in names]
+
+
+def require_one(**options: object) -> None:
+    if len(given := given_options(**options)) > 1:
+        raise ValueError(f"Give only one of {' and '.join(given)}, not both.")
 
 
 def pairs(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
     """The values of an option such as `--where Year=5`, which may be repeated."""
-    found = {
-        name.strip(): x.strip() for name, _, x in (text.partition("=") for text in texts or ())
-    }
+    found = {a.strip(): b.strip() for a, _, b in (text.partition("=") for text in texts or ())}
     if not all(found.values()) or len(found) < len(texts or ()):
         raise ValueError(f"{option} takes each column once, as in {example}; got {texts}.")
     return found
-
-
-def chosen_weights(column: str | None, unweighted: bool) -> str | Literal[False] | None:
-    if column is not None and unweighted:
-        raise ValueError("Give --weights or --unweighted, not both.")
-    return False if unweighted else column
 
 
 def listed(texts: str | list[str] | None) -> list[str]:
@@ -142,9 +150,9 @@ def numbers(
     return found
 
 
-def load_measures(texts: list[str]) -> dict[str, Callable[..., Any]]:
+def load_measures(texts: list[str] | None) -> dict[str, Callable[..., Any]]:
     """From each `name`, `name=number` or `file.py:function` to its measure."""
-    return {text: load_function(text) if ".py" in text else _own_measure(text) for text in texts}
+    return {x: load_function(x) if ".py" in x else _own_measure(x) for x in listed(texts)}
 
 
 def _own_measure(text: str) -> Callable[..., Any]:
@@ -180,10 +188,7 @@ def load_object(
     if not hasattr(module := _load_module(file), attribute):
         found = ", ".join(key for key, value in vars(module).items() if isinstance(value, kinds))
         raise ValueError(f"{file} defines no {attribute!r}. Its {noun}s are: {found or 'none'}.")
-    defined = getattr(module, attribute)
-    if callable(defined) and _needs_no_arguments(defined):
-        defined = defined()
-    if not isinstance(defined, kinds):
+    if not isinstance(defined := _made(getattr(module, attribute)), kinds):
         names = " or ".join(f"rmjax.{x.__name__}" for x in (kind, also) if x)
         raise TypeError(
             f"{name} must be an {names}, or a function without arguments that returns one;"
@@ -202,21 +207,20 @@ def load_defined(problem: str, usual: str, given: str | None) -> tuple[str | Non
     file, _, name = (usual if given is None else given).rpartition(":")
     file = file or problem.rpartition(":")[0]
     if file and hasattr(module := _load_module(file), name):
-        found = getattr(module, name)
-        found = found() if callable(found) and _needs_no_arguments(found) else found
-        return f"{file}:{name}", found
+        return f"{file}:{name}", _made(getattr(module, name))
     if given is None:
         return None, None
     missing = f"{file} defines no {name!r}" if file else f"{problem} has no file"
     raise ValueError(f"{missing}. Give --{usual} as in model.py:{usual}.")
 
 
-def _needs_no_arguments(function: Callable[..., object]) -> bool:
+def _made(defined: Any) -> Any:
+    """What a function without arguments returns. Anything else is itself."""
     try:
-        inspect.signature(function).bind()
+        inspect.signature(defined).bind()
     except TypeError:
-        return False
-    return True
+        return defined
+    return defined()
 
 
 def load_function(name: str, advice: str = "") -> Callable[..., Any]:

@@ -10,21 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import rmjax
 
-from ._arguments import (
-    NO_FORM,
-    Float64,
-    Json,
-    Seed,
-    TableFile,
-    TableForm,
-    Weights,
-    listed,
-    pairs,
-)
+from ._arguments import Float64, Json, Seed, TableForm, listed, pairs
 from ._output import Record, report, require_destinations
 from ._setup import noted_warnings, using_jax
 
@@ -32,60 +22,45 @@ _SLOW_BYTES = 100_000  # a larger table takes long enough to show its progress i
 
 
 def fit(
-    table: TableFile,
-    output: Annotated[Path, Option(help="The file in which to save the proxy.")],
-    target: Annotated[str | None, Option(help="The column to predict.")] = None,
-    method: Annotated[
-        str,
-        Option(
-            help="The kind of proxy: auto, polynomial, adaptive-polynomial, ldr, relu, mlp, lstm,"
-            " kriging or gaussian-process."
-        ),
-    ] = "auto",
-    inputs: Annotated[
-        str | None, Option(help="The input columns, separated by commas. [default: all but ids]")
-    ] = None,
-    derivatives: Annotated[
-        bool, Option(help="Whether to train on the derivatives in columns called d_<input>.")
-    ] = True,
-    target_file: Annotated[
-        Path | None,
-        Option(
-            help="A separate file that holds the target. Its rows are matched by a shared"
-            " key, or else in order."
-        ),
-    ] = None,
-    derivatives_file: Annotated[
-        Path | None,
-        Option(help="A separate file that holds the derivatives, matched in the same way."),
-    ] = None,
-    weights: Weights = None,
-    holdout: Annotated[
-        float, Option(help="The share of rows that is set aside to measure the error.")
-    ] = 0.2,
+    table: Path,
+    *,
+    output: Annotated[Path, Option()],
+    target: str | None = None,
+    method: str = "auto",
+    inputs: str | None = None,
+    derivatives: bool = True,
+    target_file: Path | None = None,
+    derivatives_file: Path | None = None,
+    join: list[str] | None = None,
+    in_order: bool = False,
+    weights: str | None = None,
+    holdout: float = 0.2,
     seed: Seed = 0,
     float64: Float64 = False,
     json: Json = False,
-    plot: Annotated[
-        Path | None,
-        Option(help="Plot the predicted against the actual values, as PNG, PDF or SVG."),
-    ] = None,
-    join: Annotated[
-        list[str] | None,
-        Option(
-            metavar="OURS=THEIRS", help="The key's name in the table and in the separate files."
-        ),
-    ] = None,
-    in_order: Annotated[
-        bool, Option("--in-order", help="Match the separate files' rows and columns in order.")
-    ] = False,
-    form: TableForm = NO_FORM,
+    plot: Path | None = None,
+    form: TableForm,
 ) -> None:
-    """Fit a proxy to a table, and save it."""
+    """Fit a proxy to a table, and save it.
+
+    Args:
+        table: A CSV, TSV, xlsx, Parquet or npz file, which may be compressed.
+        output: The file in which to save the proxy.
+        target: The column to predict.
+        method: The kind of proxy: auto, polynomial, adaptive-polynomial, ldr, relu, mlp, lstm,
+            kriging or gaussian-process.
+        inputs: The input columns, separated by commas. [default: all but ids]
+        derivatives: Whether to train on the derivatives in columns called d_<input>.
+        target_file: A separate file of the target, matched by a shared key or else in order.
+        derivatives_file: A separate file of the derivatives, matched in the same way.
+        join: The key's name in the table and in the separate files, as in id=scenario.
+        in_order: Match the separate files' rows and columns in order.
+        weights: The column that holds the rows' relative weights.
+        holdout: The share of rows that is set aside to measure the error.
+        plot: Plot the predicted against the actual values, as PNG, PDF or SVG.
+    """
     if target is None and target_file is None:
-        raise ValueError(
-            "Give the labels as a column with --target, or as a file with --target-file."
-        )
+        raise ValueError("Give the labels' column with --target, or their file with --target-file.")
     if plot is not None and not holdout:
         raise ValueError("--plot draws the held-out rows, so it needs a --holdout above 0.")
     if table.is_file() and (sys.stderr.isatty() or table.stat().st_size > _SLOW_BYTES):
@@ -113,20 +88,10 @@ def fit(
             **form._asdict(),
         )
         rmjax.save(output, found.proxy)
-    record = {
-        "method": found.method,
-        "inputs": input_names(found.proxy),
-        "rows": found.rows,
-        "used_derivatives": found.used_derivatives,
-        "held_out_rows": len(found.actual),
-        "rmse": found.rmse,
-        "tail_rmse": found.tail_rmse,
-        "r_squared": found.r_squared,
-        "output": str(output),
-        "seed": seed,
-        "dtype": proxy_dtype(found.proxy).name,
-        "warnings": warnings,
-    }
+    figures = "method", "rows", "used_derivatives", "rmse", "tail_rmse", "r_squared"
+    record = {name: getattr(found, name) for name in figures} | {"held_out_rows": len(found.actual)}
+    record |= {"inputs": input_names(found.proxy), "dtype": proxy_dtype(found.proxy).name}
+    record |= {"output": str(output), "seed": seed, "warnings": warnings}
     report(record, json, _print_fit)
     if plot is not None:
         title = f"Held-out rows: {found.method}"
@@ -147,38 +112,36 @@ def _print_fit(record: Record) -> None:
 
 
 def predict(
-    proxy: Annotated[Path, Argument(help="A proxy that `rmjax fit` or rmjax.save wrote.")],
-    table: TableFile,
-    greeks: Annotated[
-        bool, Option("--greeks", help="Also add the derivatives, as columns called d_<input>.")
-    ] = False,
-    output: Annotated[
-        Path | None, Option(help="The table to write. Without it, the rows are printed as CSV.")
-    ] = None,
-    extrapolate: Annotated[
-        bool, Option("--extrapolate", help="Also predict far outside the training range.")
-    ] = False,
-    form: TableForm = NO_FORM,
+    proxy: Path,
+    table: Path,
+    *,
+    greeks: bool = False,
+    output: Path | None = None,
+    extrapolate: bool = False,
+    form: TableForm,
 ) -> None:
-    """Add a proxy's value to each row of a table."""
+    """Add a proxy's value to each row of a table.
+
+    Args:
+        proxy: A proxy that `rmjax fit` or rmjax.save wrote.
+        table: A CSV, TSV, xlsx, Parquet or npz file, which may be compressed.
+        greeks: Also add the derivatives, as columns called d_<input>.
+        output: The table to write. Without it, the rows are printed as CSV.
+        extrapolate: Also predict far outside the training range.
+    """
     from ..io._writing import joined, write_delimited
     from ..tables._columns import read_inputs
 
     require_destinations(None, output)
-    options = form._asdict()
     with noted_warnings(), ThreadPoolExecutor(1) as pool:
         # Importing JAX takes as long as reading a large table, so both go on at once.
         names, context = _saved_input_names(proxy), contextvars.copy_context()
-        reading = pool.submit(context.run, read_inputs, table, names, options) if names else None
-        from ..core._proxy import input_names
+        reading = pool.submit(context.run, read_inputs, table, names, form._asdict())
         from ..io._saving import read_proxy
         from ..tables._fitting import prediction
 
         with using_jax():
-            saved = read_proxy(proxy)
-            rows, x = (
-                reading.result() if reading else read_inputs(table, input_names(saved), options)
-            )
+            saved, (rows, x) = read_proxy(proxy), reading.result()
             added, outside = prediction(saved, rows, x, greeks, extrapolate)
         if output is not None:
             rmjax.tables.write(output, rows, added)

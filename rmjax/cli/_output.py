@@ -10,6 +10,8 @@ from typing import Any
 
 import rmjax
 
+from ..io._atomic import require_writable
+
 Record = dict[str, Any]  # a JSON object
 
 
@@ -33,7 +35,7 @@ def versions() -> dict[str, str]:
 def require_destinations(plot: Path | None, table: Path | None = None) -> None:
     """Check where a plot and a table are to go, so that no long work is lost."""
     if plot is not None:
-        rmjax.plots._require_destination(plot)
+        require_writable(plot, rmjax.plots._SUFFIXES)
     if table is not None:
         from ..io._writing import require_destination
 
@@ -50,9 +52,13 @@ def figure_labels(level: float) -> dict[str, str]:
     }
 
 
+def figures(risk: Any) -> Record:
+    return {name: float(getattr(risk, name)) for name in figure_labels(risk.level)}
+
+
 def risk_record(risk: "rmjax.Risk") -> Record:
     errors = risk.standard_errors
-    return {name: float(getattr(risk, name)) for name in figure_labels(risk.level)} | {
+    return figures(risk) | {
         "level": risk.level,
         "standard_errors": {name: float(x) for name, x in errors.items()} if errors else None,
         "measures": {name: float(x) for name, x in risk.measures.items()},

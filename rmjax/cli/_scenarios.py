@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Literal, NamedTuple
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,53 +15,38 @@ from .._internal._faults import TableError, faults_where
 from .._internal._warnings import warn
 from ..core._problem import require_problem
 from ..io._names import counts_rows
-from ..io._table import Table
-from ..tables._columns import is_row_label
-from ..tables._scenarios import is_calendar, is_weight, require_one_date, weights_of
-from ._arguments import load_function, load_problem
+from ..io._table import Column, Table
+from ..tables import _scenarios as meaning
+from ._arguments import Scenarios, listed, load_function, load_problem
 
 
-class Meaning(NamedTuple):
-    """What the options of `rmjax run` say of a table's columns."""
-
-    columns: list[str]
-    weights: str | Literal[False] | None
-    fixed: list[str]  # by --where
-    pool: bool
-
-
-def given_problem(
-    name: str,
-    table: Table,
-    meaning: Meaning,
-    inner_shape: tuple[int, ...] | None,
-    batched: bool,
-) -> tuple[rmjax.Problem, list[str]]:
-    """A problem on the table's rows, and the columns that make its state.
+def given_problem(name: str, given: Scenarios) -> tuple[rmjax.Problem, Table, list[str]]:
+    """A problem on a table's rows, the table, and the columns that make the state.
 
     With an `inner_shape`, `name` is a function `inner`. Otherwise it is a problem, and the table
-    takes the place of its `outer`. The other arguments are the options of `rmjax run`.
+    takes the place of its `outer`.
     """
-    own, state = None, None
-    if inner_shape is None:
+    (weights, where), chosen, own = given.rows.checked(), listed(given.columns), None
+    table = rmjax.tables.read(given.scenarios, expect=chosen, **given.form._asdict())
+    table = meaning.rows_where(table, where)
+    if given.inner_shape is None:
         own = load_problem(name, advice=" For a function inner(state, z), give --inner-shape too.")
         state = require_problem(own).outer.result  # type: ignore[attr-defined]
-    chosen = _named_parts(state, meaning.columns) or meaning.columns
-    if not meaning.pool:
-        require_one_date(table, chosen)
-    mass = weights_of(table, meaning.weights, chosen)
-    columns = _state_columns(table, chosen, meaning, has_size=own is not None)
+        chosen = _named_parts(state, chosen) or chosen
+    table.require(chosen)
+    if not given.rows.pool:
+        meaning.require_one_date(table, chosen)
+    make = partial(rmjax.Problem.from_scenarios, weights=meaning.weights_of(table, weights, chosen))
+    columns = [table._column(x).name for x in chosen] or _state_columns(table, given, [*where])
     if own is None:
-        assert inner_shape is not None
-        problem = rmjax.Problem.from_scenarios(
-            table.numbers(columns), load_function(name), inner_shape, weights=mass, batched=batched
-        )
-        return problem, columns
+        if not re.fullmatch(r"\d+(\s*[,x]\s*\d+)*", text := given.inner_shape or ""):
+            raise ValueError(f"--inner-shape takes whole numbers, as in 12 or 40,3; got {text!r}.")
+        shape, inner = tuple(map(int, re.findall(r"\d+", text))), load_function(name)
+        problem = make(table.numbers(columns), inner, shape, batched=given.batched)
+        return problem, table, columns
     states = _states(table, columns, state)
-    problem = rmjax.Problem.from_scenarios(
-        states, own.inner, own.inner_shape, weights=mass, exact=own.exact, dtype=own.dtype
-    )
-    return replace(problem, cost=own.cost, features=own.features, shared=own.shared), columns
+    problem = make(states, own.inner, own.inner_shape, exact=own.exact, dtype=own.dtype)
+    return replace(problem, cost=own.cost, features=own.features, shared=own.shared), table, columns
 
 
 def _named_parts(state: PyTree, chosen: list[str]) -> list[str]:
@@ -78,34 +63,30 @@ def _named_parts(state: PyTree, chosen: list[str]) -> list[str]:
     return columns
 
 
-def _state_columns(table: Table, chosen: list[str], meaning: Meaning, has_size: bool) -> list[str]:
-    """The chosen columns, or all those of numbers that are neither labels nor weights.
+def _state_columns(table: Table, given: Scenarios, fixed: list[str]) -> list[str]:
+    """All the columns of numbers that are neither labels, nor weights, nor `fixed` by --where.
 
-    Unless the state `has_size`, which would show a wrong choice, none is left out on a guess.
+    A problem's state has a size, which shows a wrong choice. Without one, none is left on a guess.
     """
-    table.require(chosen)
-    if chosen:
-        return [table.names[table._index(name)] for name in chosen]
-    taken = {table._index(name) for name in (meaning.weights, *meaning.fixed) if name}
-    others = {index: name for index, name in enumerate(table.names) if index not in taken}
-    numeric = [x for k, x in others.items() if table._has_numbers(k) and not is_row_label(table, k)]
+    others = table._others([given.rows.weights, *fixed])
+    numeric = [x for x in others if x.has_numbers and not meaning.is_row_label(table, x)]
 
-    def is_state(name: str) -> bool:
-        is_date = is_calendar(name) and (meaning.pool or len(set(table.text(name))) == 1)
-        return not (is_weight(name) or is_date or counts_rows(table.parse(name)[0]))
+    def is_state(x: Column) -> bool:
+        is_date = meaning.is_calendar(x.name) and (given.rows.pool or len(set(x.text)) == 1)
+        return not (meaning.is_weight(x.name) or is_date or counts_rows(table.parse(x.name)[0]))
 
     found = list(filter(is_state, numeric)) or numeric
-    unsure = [x for x in numeric if x not in found and not re.search("(?i)weight|prob", x)]
-    if unsure and not has_size:
+    unsure = [x.name for x in numeric if not (x in found or re.search("(?i)weight|prob", x.name))]
+    if unsure and given.inner_shape is not None:
         raise TableError(
             f"{table.name}: {', '.join(unsure)} may or may not be part of the state. Name the"
             " state's columns in order with --columns."
         )
     if not found:
         raise TableError(f"{table.name} has no column of numbers to be the state.")
-    if left := [name for name in others.values() if name not in found]:
+    if left := [x.name for x in others if x not in found]:
         warn(f"Not part of the state: {', '.join(left)}. --columns chooses others.")
-    return found
+    return [x.name for x in found]
 
 
 def _states(table: Table, columns: list[str], like: PyTree) -> PyTree:

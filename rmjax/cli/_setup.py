@@ -73,17 +73,14 @@ def without_unrolling() -> None:
 @contextlib.contextmanager
 def _cache_on_disk() -> Iterator[None]:
     """Use a folder of our own, unless the user has set one or there is nowhere to put it."""
-    folder = None
-    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        remove_damaged(Path(chosen))
-    elif chosen is None:
-        with contextlib.suppress(OSError):
-            folder = rmjax.keep_compiled()
-    try:
+    with contextlib.ExitStack() as after:
+        if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+            remove_damaged(Path(chosen))
+        elif chosen is None:
+            with contextlib.suppress(OSError):
+                if folder := rmjax.keep_compiled():
+                    after.callback(_trim_cache, folder)
         yield
-    finally:
-        if folder is not None:
-            _trim_cache(folder)
 
 
 def _trim_cache(folder: Path) -> None:

@@ -1,81 +1,57 @@
 """`rmjax value`: the guarantees of a file of variable annuities."""
 
 from pathlib import Path
-from typing import Annotated, Literal
-
-from typer import Argument, Option
+from typing import Literal
 
 import rmjax
 
-from ._arguments import (
-    NO_FORM,
-    Float64,
-    Json,
-    Seed,
-    TableForm,
-)
+from ._arguments import Float64, Json, Seed, TableForm, require_one
 from ._output import Record, print_table, report
 from ._setup import noted_warnings, using_jax
 
 
 def value(
-    portfolio: Annotated[
-        Path,
-        Argument(
-            help="A table with the columns id, rider, gender, age, account_value,"
-            " guarantee_value, withdrawal_rate and maturity."
-        ),
-    ],
-    method: Annotated[
-        str,
-        Option(
-            help="Value every contract by Monte Carlo (mc), or interpolate with network,"
-            " kriging, idw, rbf or gaussian-process."
-        ),
-    ] = "mc",
-    output: Annotated[
-        Path | None, Option(help="Write the contracts to this table, with their values and deltas.")
-    ] = None,
-    greeks: Annotated[bool, Option("--greeks", help="Also give vega and rho.")] = False,
-    scenarios: Annotated[int, Option(min=2, help="The number of Monte Carlo scenarios.")] = 10_000,
-    rate: Annotated[float, Option(help="The risk-free rate, continuously compounded.")] = 0.03,
-    volatility: Annotated[float, Option(help="The fund's yearly volatility.")] = 0.2,
-    mortality: Annotated[
-        list[Path] | None,
-        Option(
-            help="A mortality table with the columns age, female and male, or age, sex and rate."
-            " Repeat the option if each sex has a file. [default: the 1996 IAM table]"
-        ),
-    ] = None,
-    representatives: Annotated[
-        int, Option(min=1, help="The number of representative contracts to interpolate from.")
-    ] = 300,
-    sampling: Annotated[
-        str, Option(help="How the representatives are chosen: latin-hypercube or k-prototypes.")
-    ] = "latin-hypercube",
+    portfolio: Path,
+    *,
+    method: str = "mc",
+    output: Path | None = None,
+    greeks: bool = False,
+    scenarios: int = 10_000,
+    rate: float = 0.03,
+    volatility: float = 0.2,
+    mortality: list[Path] | None = None,
+    unisex: bool = False,
+    counts: str | None = None,
+    no_counts: bool = False,
+    representatives: int = 300,
+    sampling: str = "latin-hypercube",
+    tolerance: float = 0.05,
     seed: Seed = 0,
     float64: Float64 = False,
     json: Json = False,
-    form: TableForm = NO_FORM,
-    counts: Annotated[
-        str | None,
-        Option(
-            help="The column that says how many policies each row stands for."
-            " [default: policy_count or the like]"
-        ),
-    ] = None,
-    no_counts: Annotated[
-        bool, Option("--no-counts", help="Take each row for one policy, whatever its columns.")
-    ] = False,
-    unisex: Annotated[
-        bool, Option("--unisex", help="Use the one column of the mortality table for both sexes.")
-    ] = False,
-    tolerance: Annotated[
-        float,
-        Option(min=0, help="The share by which an interpolated total may miss in validation."),
-    ] = 0.05,
+    form: TableForm,
 ) -> None:
-    """Value the guarantees of a portfolio of variable annuities."""
+    """Value the guarantees of a portfolio of variable annuities.
+
+    Args:
+        portfolio: A table with the columns id, rider, gender, age, account_value, guarantee_value,
+            withdrawal_rate and maturity.
+        method: Value every contract by Monte Carlo (mc), or interpolate with network, kriging, idw,
+            rbf or gaussian-process.
+        output: Write the contracts to this table, with their values and deltas.
+        greeks: Also give vega and rho.
+        scenarios: The number of Monte Carlo scenarios.
+        rate: The risk-free rate, continuously compounded.
+        volatility: The fund's yearly volatility.
+        mortality: A mortality table with the columns age, female and male, or age, sex and rate.
+            Repeat the option if each sex has a file. [default: the 1996 IAM table]
+        unisex: Use the one column of the mortality table for both sexes.
+        counts: The column of each row's number of policies. [default: policy_count or the like]
+        no_counts: Take each row for one policy, whatever its columns.
+        representatives: The number of representative contracts to interpolate from.
+        sampling: How the representatives are chosen: latin-hypercube or k-prototypes.
+        tolerance: The share by which an interpolated total may miss in validation.
+    """
     import jax
     import numpy as np
 
@@ -87,19 +63,13 @@ def value(
     from ..io._writing import require_destination
 
     require_choice(method, "method", ("mc", *METHODS))
-    if counts is not None and no_counts:
-        raise ValueError("Give --counts or --no-counts, not both.")
-    counted: str | Literal[False] | None = False if no_counts else counts
-    settings: Record = {
-        "scenarios": scenarios,
-        "rate": rate,
-        "volatility": volatility,
-        "seed": seed,
-    }
+    require_one(counts=counts, no_counts=no_counts)
+    settings: Record = {"scenarios": scenarios, "rate": rate, "volatility": volatility}
     with noted_warnings() as warnings, using_jax(float64):
         table = rmjax.tables.read(portfolio, expect=COLUMNS, **form._asdict())
         if output is not None:
             require_destination(output, len(table))
+        counted: Literal[False] | str | None = False if no_counts else counts
         death_rates = _read_mortality(mortality, unisex) if mortality else None
         contracts = annuities.read_portfolio(table, mortality=death_rates, counts=counted)
         basis: Record = {
@@ -135,7 +105,7 @@ def value(
     record |= {
         "contracts": len(contracts),
         "method": method,
-        "settings": settings,
+        "settings": settings | {"seed": seed},
         "policies": float(np.asarray(contracts.policy_count, float).sum()),
         "counts": counts,
         "unused_columns": unused_columns(table, counts),
