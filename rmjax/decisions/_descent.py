@@ -24,9 +24,10 @@ from ._decisions import Action, Course, Held, Product, Range, count_faults
 
 BATCH, STEPS = 512, 2_000
 _WIDTH, _MOST_WIDTH = 24, 128  # of the hidden layers, which get 8 more units for each action
-_RATES = 0.02, 0.003  # Adam's at its peak, without noise and with it
+_RATES = 0.02, 0.01  # Adam's at its peak, without noise and with it
 _SOFTNESS = 0.5, 0.01  # of the bounds in training, at first and at last, as a share of the reach
-_NOISE = 0.8, 0.4  # of the actions for the likelihood ratio, in the same terms
+_NOISE = 0.6, 0.1  # of the actions for the likelihood ratio, in the same terms
+_NOISY_REACH = 8  # times the usual one, since a fixed cost rewards actions that are few and large
 _TRIALS, _DAMPING = 6, 0.7  # of the search for the reach, which costs in its square would upset
 _OVERSHOOT = 1.25  # of a squashed output, so that it can reach the bounds
 _FAR = 1e6  # so many reaches away, a bound is as good as infinite
@@ -151,7 +152,8 @@ def train(
     """Minimise the measure of batches, which are consecutive paths and so evenly spread."""
     import optax
 
-    network = replace(network, squashed=with_noise)
+    if with_noise:
+        network = replace(network, squashed=True, reach=_NOISY_REACH * network.reach)
     dtype, batches = product.start.dtype, length(markets) // BATCH
 
     def loss(weights: Weights, number: Array) -> Float[Array, ""]:
@@ -161,10 +163,12 @@ def train(
         cut = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=BATCH)
         batch = jax.tree.map(lambda x: cut(x, number % batches * BATCH), markets)
         if with_noise:
-            shape = BATCH, product.market.dates, product.actions
+            # Each path is run with opposite noises, so that its market's own effect cancels.
+            shape = BATCH // 2, product.market.dates, product.actions
             noise = jax.random.normal(jax.random.fold_in(key, number), shape, dtype)
+            batch = take_rows(batch, np.arange(BATCH) % len(noise))
             totals, scores = jax.vmap(_with_noise, (None, None, None, 0, 0))(
-                product, now, share, batch, noise
+                product, now, share, batch, jnp.vstack([noise, -noise])
             )
             return measure(-totals, jax.nn.softmax(scores))
         totals = jax.vmap(_with_soft_bounds, (None, None, None, 0))(product, now, share, batch)
