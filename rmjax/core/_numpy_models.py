@@ -30,7 +30,7 @@ from .._internal._keys import noting_draws
 from .._internal._progress import announce
 from .._internal._tracing import as_pytree
 from ._saved_batches import UNVERSIONED, BatchFolder, Losses, RowCounts, is_tallying, tallying
-from ._workers import Function, Portable, changed_globals
+from ._workers import Function, Portable, globals_read
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -263,7 +263,7 @@ class BatchedPayoff:
                 self.folder.write(take_rows(request, batches[number]), losses[batches[number]])
             announce("Simulating", int(np.isfinite(losses).sum()), count)
         if self.executor is not None and not isinstance(self.executor, ThreadPoolExecutor):
-            self._require_local_losses(self.executor, request, losses)
+            self._require_local_losses(self.executor, request, losses, batches)
         if (largest := np.abs(losses).max()) > np.finfo(z.dtype).max:
             raise ModelError(f"inner gave a loss of {largest:.3g}, which {z.dtype} cannot hold.")
         return losses.astype(z.dtype)
@@ -297,20 +297,39 @@ class BatchedPayoff:
         if failures:
             raise failures[min(failures)]
 
-    def _require_local_losses(self, executor: Executor, request: PyTree, losses: Losses) -> None:
-        """Workers import the model anew, and so miss whatever this process has changed in it."""
-        changed = changed_globals(self.inner, executor)
-        rows = _spread_rows(losses, _LEAST_ROWS if changed else _SPOT_CHECKS)
-        check = Call("inner", "the check of the workers", request, rows)
+    def _require_local_losses(
+        self, executor: Executor, request: PyTree, losses: Losses, batches: list[np.ndarray]
+    ) -> None:
+        """Workers import the model anew, and so miss whatever this process has changed in it.
+
+        A global that differs there may matter in a single row, so then all are run here too. One
+        that a call changes is a counter or a cache.
+        """
+        theirs, before = globals_read(self.inner, executor), globals_read(self.inner)
+        check = Call("inner", "the check of the workers", request, _spread_rows(losses))
         try:
             own = check.run(self.inner)
         except ModelError:  # the model needs something that only the workers have
             return
-        if not np.allclose(own, losses[rows], _ROUNDING, _ROUNDING_OF_RANGE * np.ptp(own)):
+        steady = before.items() & globals_read(self.inner).items()
+        changed = ", ".join(sorted(name for name, x in steady if theirs.get(name, x) != x))
+        self._compare(check, own, losses, changed)
+        for rows in batches if changed else ():
+            check = check._replace(rows=rows)
+            self._compare(check, check.run(self.inner), losses, changed)
+        warn_if(
+            bool(changed),
+            f"The workers have another {changed}, so every row was also run in this process to"
+            " compare them. To save that time, give it one value, or make it inside inner.",
+        )
+
+    def _compare(self, check: Call, own: Losses, losses: Losses, changed: str) -> None:
+        rows = check.rows
+        if not np.allclose(own, losses[rows], _ROUNDING, _ROUNDING_OF_RANGE * np.ptp(losses)):
             if self.folder is not None:
                 self.folder.discard()
             worst = np.abs(own - losses[rows]).argmax()
-            cause = f" They have another {', '.join(changed)}." if changed else ""
+            cause = f" They have another {changed}." if changed else ""
             raise ModelError(
                 f"The workers disagree with a local call: in row {rows[worst]:,}, inner gives"
                 f" {losses[rows[worst]]:.6g} there and {own[worst]:.6g} here.{cause} A worker does"
@@ -330,7 +349,7 @@ class BatchedPayoff:
                 [folder.read(take_rows(request, rows), tally) for rows in batches]
             )
             if (saved := np.flatnonzero(np.isfinite(losses))).size:
-                rows = saved[_spread_rows(losses[saved], _SPOT_CHECKS)]
+                rows = saved[_spread_rows(losses[saved])]
                 check = Call("inner", "the check of saved batches", request, rows)
                 ((_, again),) = self._results({0: check})
                 tally.checked += rows.size
@@ -351,9 +370,9 @@ class BatchedPayoff:
         return losses
 
 
-def _spread_rows(losses: Losses, count: int) -> Int[np.ndarray, " chosen"]:
-    """At most so many rows, evenly spaced in rank from the least loss to the largest."""
-    ranks = np.linspace(0, len(losses) - 1, count).round().astype(int)
+def _spread_rows(losses: Losses) -> Int[np.ndarray, " chosen"]:
+    """A few rows, evenly spaced in rank from the least loss to the largest."""
+    ranks = np.linspace(0, len(losses) - 1, _SPOT_CHECKS).round().astype(int)
     return np.unique(np.argsort(losses)[ranks])
 
 

@@ -4,6 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import inspect
+import io
 import operator
 import pickle
 import sys
@@ -50,22 +52,44 @@ class Portable:
             ) from error
 
 
-def changed_globals(function: Function, executor: Executor) -> list[str]:
-    """The variables of a function's module that have another value on a worker than here.
+def globals_read(function: Function, executor: Executor | None = None) -> dict[str, bytes]:
+    """A digest of each global that a function can read, by its name, here or else on a worker.
 
-    A counter or a cache differs too, so this is a reason to compare results, and no proof.
+    It follows the names in the code through helpers, modules and classes, but not into libraries.
     """
 
     def digests(given: object) -> dict[str, bytes]:  # nested, so that a worker needs no rmjax
-        plain = getattr(given, "func", given)  # of a partial function
-        found = {}
-        for name, value in getattr(plain, "__globals__", {}).items():
-            if not name.startswith("__") and not isinstance(value, type(sys)):
-                with contextlib.suppress(Exception):  # it holds a lock, a connection or the like
-                    state = pickle.dumps(getattr(value, "__dict__", value))
-                    found[name] = hashlib.sha256(state).digest()
-        return found
+        class Contents(pickle.Pickler):
+            def persistent_id(self, x: object) -> object:
+                """A script's module has another name on a worker, and a set another order."""
+                if inspect.isclass(x) or inspect.isfunction(x):
+                    return x.__qualname__
+                return sorted(map(repr, x)) if isinstance(x, set | frozenset) else None
 
-    theirs = executor.submit(Portable(digests), Portable(function))
-    own = digests(function)
-    return [name for name, digest in theirs.result().items() if own.get(name, digest) != digest]
+        found, seen, waiting = {}, set(), [("", given, frozenset[str]())]
+        for name, held, words in waiting:
+            value = getattr(held, "func", getattr(held, "__wrapped__", held))
+            if code := getattr(value, "__code__", None):
+                codes = [code] * ("-packages" not in code.co_filename)
+                for part in codes:
+                    codes += filter(inspect.iscode, part.co_consts)
+                words = frozenset(word for part in codes for word in part.co_names)
+                space, prefix = getattr(value, "__globals__", {}), ""
+            else:
+                with contextlib.suppress(Exception):  # it is a module, a lock or the like
+                    Contents(buffer := io.BytesIO()).dump(value)
+                    found[name] = hashlib.sha256(buffer.getvalue()).digest()
+                owner = value if inspect.ismodule(value) or inspect.isclass(value) else type(value)
+                space, prefix = vars(owner), f"{name}."
+            if (id(value), words) not in seen:
+                seen.add((id(value), words))
+                is_whole = not (code or inspect.ismodule(value))  # methods call one another
+                read = (
+                    x for x in space if x in words or (is_whole and inspect.isfunction(space[x]))
+                )
+                waiting += [(prefix + x, space[x], words) for x in read]
+        return {name: digest for name, digest in found.items() if name[:1].isidentifier()}
+
+    if executor is None:
+        return digests(function)
+    return executor.submit(Portable(digests), Portable(function)).result()

@@ -27,8 +27,8 @@ from ._hull_white import mean_decay
 _SWITCH = 1.5  # the variance's squared coefficient of variation, above which it has a mass at 0
 _STILL = 1e-3  # a variance whose speed and volatility sum to less than this barely moves
 # Within these bounds on a step's `xi^2 dt / v` and `kappa dt`, a call that lasts four steps is
-# typically off by under 0.5%, and one that lasts twelve by half as much.
-_MOST_NOISE, _MOST_REVERSION = 1.1, 0.5
+# typically off by under 0.5%. The bias is about inversely proportional to their number.
+_MOST_NOISE, _MOST_REVERSION, _USUAL_STEPS = 1.1, 0.5, 4
 _SETTLED = 0.01  # a variance that moves by less than this share of itself may revert at any speed
 _PANELS, _ORDER = 128, 16  # of the Gauss-Legendre rule for the Fourier integral
 _DECAY = 24.0  # the integral ends where its integrand has fallen by exp(-_DECAY)
@@ -104,14 +104,16 @@ class Heston(Record):
         `drift`: for pricing, the rate less the dividend yield. Gradients are finite where the
         variance is 0.
 
-        The scheme's bias falls with the step. One of over a month is refused unless
-        `xi^2 dt <= 1.1 max(v, theta)` and `kappa dt <= 0.5`.
+        The scheme's bias falls with the step. On a path of four, one is refused unless
+        `xi^2 dt <= 1.1 max(v, theta)` and `kappa dt <= 0.5`. The bounds are half that for two steps
+        or one, and grow with the number of steps if those are a month or less. They see to the
+        path's end, so an option that expires much earlier needs steps that would pass on its own.
         """
         z = step_drivers(z, "Heston's model", 2)
         start = one_number(not_negative(spot, "spot", NOT_LOGNORMAL), "spot")
         own, start, growth = cast((self, start, finite(drift, "drift")), z.dtype)
         dates = step_dates(times, z)
-        start = poison(own._accepts(jnp.max(jnp.diff(dates), initial=0)), start)
+        start = poison(own._accepts(jnp.max(jnp.diff(dates), initial=0), dates[-1]), start)
 
         def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
             (log, variance), (step, shocks) = carry, row
@@ -145,15 +147,18 @@ class Heston(Record):
         values = _calls(cast(self, arguments[0].dtype), *map(jnp.ravel, arguments))
         return values.reshape(arguments[0].shape)
 
-    def _accepts(self, step: Array) -> Valid:
+    def _accepts(self, step: Array, maturity: Array) -> Valid:
         level = jnp.maximum(jnp.maximum(self.variance, self.long_variance), 1e-12)
         noise = self.variance_volatility**2 * step / level
         moves = jnp.sqrt(noise) + jnp.abs(self.variance - self.long_variance) / level
         reversion = jnp.minimum(self.mean_reversion * step / _MOST_REVERSION, moves / _SETTLED)
+        slack = jnp.fmax(maturity / step, 2) / _USUAL_STEPS
+        slack = jnp.where(step <= MONTH, slack, jnp.minimum(slack, 1))
         return limit_step(
-            jnp.minimum(step / MONTH, jnp.maximum(noise / _MOST_NOISE, reversion)),
-            "Heston's scheme would be biased. Give `times` with steps of a month or less, such as"
-            " models.time_grid(maturity, 1 / 12), and a row of drivers for each.",
+            jnp.maximum(noise / _MOST_NOISE, reversion) / slack,
+            "Heston's scheme would be biased. Give `times` with shorter steps, and a row of drivers"
+            " for each: a month or less, and on a short path at most 0.25 / mean_reversion and 0.5"
+            " long_variance / variance_volatility^2.",
         )
 
     @continuous

@@ -10,31 +10,39 @@ import pytest
 import rmjax
 
 SCRIPT = """
-import functools, multiprocessing
+import functools, multiprocessing, time
 from concurrent.futures import ProcessPoolExecutor
-import numpy as np
+import numpy as np, terms
 
-STRIKE, TERMS, CALLS = 100.0, {"default": -2.5}, []
+STRIKE, TERMS, CALLS, STARTED = 100.0, {"default": -2.5}, [], time.time()
 
 class Fees:
     yearly = 0.0
 
+class Rider:
+    def pay(self, z):
+        return self.benefit(z[:, 0])
+
+    def benefit(self, x):
+        return sum(abs(x - 1) < terms.WIDTH for _ in range(1))
+
 def inner(prices, z, strike=None):
     CALLS.append(len(z))
     put = np.maximum((strike or STRIKE) - prices * np.exp(0.2 * z[:, 0] - 0.02), 0)
-    return put + 50 * (z[:, 0] < TERMS["default"]) + Fees.yearly
+    return put + 50 * (z[:, 0] < TERMS["default"]) + Fees.yearly + Rider().pay(z)
 
 if __name__ == "__main__":
-    import jax, rmjax
+    import jax, rmjax, warnings
+    warnings.simplefilter("error", rmjax.FitWarning)
 
     def outcome(model):
         def losses(executor):
             outer = lambda z: 100 * np.exp(0.2 * z[:, 0] - 0.02)
             problem = rmjax.Problem.from_numpy(outer, model, 1, 1, executor=executor)
-            return rmjax.simulate(jax.random.key(0), problem, 1_000).y.tolist()
+            return rmjax.simulate(jax.random.key(0), problem, 20_000).y.tolist()
         try:
             print(losses(pool) == losses(None))
-        except rmjax.ModelError as error:
+        except (rmjax.ModelError, rmjax.FitWarning) as error:
             print(error)
 
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -46,17 +54,24 @@ if __name__ == "__main__":
         outcome(inner)
         TERMS["default"], Fees.yearly = -2.5, 1.0
         outcome(inner)
+        Fees.yearly, terms.WIDTH = 0.0, 3e-4  # which changes about three rows
+        outcome(inner)
+        terms.WIDTH = -1.0
+        outcome(inner)
 """
 
 
 def test_workers_that_miss_a_change_to_the_model_are_refused(tmp_path):
     (script := tmp_path / "model.py").write_text(SCRIPT)
+    (tmp_path / "terms.py").write_text("WIDTH = 0.0")
     lines = subprocess.check_output([sys.executable, script], text=True).splitlines()
-    unchanged, passed, strike, rare, attribute = lines
+    unchanged, passed, strike, rare, attribute, few, harmless = lines
     assert unchanged == passed == "True"
-    assert all("workers disagree with a local call" in x for x in (strike, rare, attribute))
+    assert all("workers disagree with a local call" in x for x in (strike, rare, attribute, few))
     assert "STRIKE" in strike
     assert "TERMS" in rare
+    assert "terms.WIDTH" in few
+    assert "another terms.WIDTH, so every row was also run" in harmless
 
 
 def test_batches_under_way_on_dask_are_saved_when_another_fails(key, tmp_path):

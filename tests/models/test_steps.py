@@ -106,6 +106,7 @@ def skewed(z):
 LONG_STEPS = {
     "default steps": lambda z: digital(models.Heston(*WILD), z[:, :2]),
     "traced dates": lambda z: digital(models.Heston(*WILD), z[:, :2], jnp.arange(1, 11) / 2),
+    "two wild months": lambda z: digital(models.Heston(*WILD), z[:2, :2], [1 / 12, 1 / 6]),
     "fast reversion": lambda z: digital(models.Heston(0.09, 3, 0.04, 0, 0), z[:, :2]),
     "in a loop": lambda z: jax.lax.map(lambda x: digital(models.Heston(*WILD), x[None, :2]), z)[0],
     "many jumps": lambda z: digital(models.Merton(0.2, 50, 0, 0.1), z),
@@ -131,16 +132,20 @@ def test_long_steps_of_heston_are_refused_everywhere(key):
 
 
 @pytest.mark.parametrize(
-    ("parameters", "steps", "exact"),
-    [(WILD, 120, 13.085), ((0.04, 0.3, 0.04, 0.1, -0.5), 10, None)],
+    ("parameters", "years", "steps", "exact"),
+    [
+        (WILD, 10, 120, 13.085),
+        ((0.04, 0.3, 0.04, 0.1, -0.5), 10, 10, None),
+        (WILD, 1 / 12, 3, None),
+    ],
 )
-def test_the_steps_that_heston_accepts_price_a_ten_year_call(key, parameters, steps, exact):
+def test_the_steps_that_heston_accepts_price_a_call(key, parameters, years, steps, exact):
     model = models.Heston(*parameters)
 
     def put(_, z):
-        end = model.simulate(100, z, jnp.linspace(0, 10, steps + 1)[1:]).prices[-1]
+        end = model.simulate(100, z, jnp.linspace(0, years, steps + 1)[1:]).prices[-1]
         return jnp.maximum(100 - end, 0)
 
     paid = rmjax.simulate(key, rmjax.Problem(lambda z: z[0], put, 1, (steps, 2)), 2**16).y
-    exact = exact or float(model.call_value(100, 100, 10))
+    exact = exact or float(model.call_value(100, 100, years))
     assert abs(paid.mean() - exact) < 4 * stats.sem(paid)
