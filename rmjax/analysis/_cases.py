@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from statistics import NormalDist
-from typing import Any, NamedTuple, TypeAlias, TypeVar, Union, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, Union
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -115,10 +115,7 @@ def checked_cases(
         ready_made = given if isinstance(given, str) else None
         problem = rmjax.problems.get(given) if isinstance(given, str) else given
         if not isinstance(problem, Problem):
-            raise TypeError(
-                f"The problem {name!r} must be an rmjax.Problem or a name from"
-                f" rmjax.problems.names(); got {type(problem).__name__}."
-            )
+            raise TypeError(f"{name!r} is no rmjax.Problem, and no name from problems.names().")
         require_problem(problem)
         limit = None if thresholds[name] is None else float(thresholds[name])
         if limit is not None and not math.isfinite(limit):
@@ -173,7 +170,7 @@ def estimated_truth(case: Case, estimator: Estimator | None, study: Study) -> Tr
 def _reference(key: PRNGKeyArray, problem: Problem, level: float) -> Risk:
     """`L` on Sobol scenarios, and on a copy of them that is shifted toward the tail.
 
-    Unlike `rmjax.reference` it needs only values, so it serves NumPy models too.
+    Unlike `rmjax.reference` it keeps its losses, from which a threshold's probability is found.
     """
     (outer_key, inner_key), dtype, size = split(key), driver_dtype(problem), outer_size(problem)
 
@@ -301,16 +298,15 @@ def _by_problem(given: object, names: list[str], what: str, default: object) -> 
     return {name: given.get(name, default) for name in names}
 
 
-def _listed(given: Value | Iterable[Value], kind: str) -> list[Value]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    found = list(cast(Iterable[Value], given)) if several else [cast(Value, given)]
+def _listed(given: object, kind: str) -> list[Any]:
+    found = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     require_count(len(found), f"The number of {kind}s")
     return found
 
 
 def _by_name(given: Several[Value], kind: str) -> dict[str, Value]:
     """A list's members are named after their functions, and numbered where names repeat."""
-    members: list[Any] = _listed(given.values() if isinstance(given, Mapping) else given, kind)
+    members = _listed(given.values() if isinstance(given, Mapping) else given, kind)
     names = map(str, given) if isinstance(given, Mapping) else (_name_of(x, kind) for x in members)
     found: dict[str, Value] = {}
     for name, one in zip(names, members, strict=True):

@@ -156,7 +156,7 @@ class _Runner(NamedTuple):
             study = study._replace(agree=_close_figures if study.agree else None)
         elif seconds:
             search = self.study(case, f"{part}-budget", str(cost), entrant.method, place)
-            trials = functools.partial(_budget_search, entrant, case, seconds)
+            trials = functools.partial(_search, entrant, case, seconds)
             rows, failure = _until_failure(search._replace(agree=None), trials, 1)
             if failure is not None:
                 return Cell(case.name, entrant.name, 0, [], failure, seconds)
@@ -164,10 +164,8 @@ class _Runner(NamedTuple):
             study = study._replace(identity={**study.identity, "budget": cost.budget})
         if cold:
             jax.clear_caches()
-        runs = functools.partial(
-            _mapped_runs if self.parallel else _runs_in_turn,
-            lambda key: _measured(entrant.run(key, case, cost), case),
-        )
+        run = functools.partial(_measured, entrant, case, cost)
+        runs = functools.partial(_mapped_runs if self.parallel else _runs_in_turn, run)
         rows, failure = _until_failure(study, runs, count)
         budget = cost.budget or int(max((row["evaluations"] for row in rows), default=0))
         return Cell(case.name, entrant.name, budget, rows, failure, seconds)
@@ -195,8 +193,9 @@ def _until_failure(study: Study, runs: Experiments, count: int) -> tuple[list[Ro
     return rows, None
 
 
-def _measured(risk: Risk, case: Case) -> Row:
-    """What a comparison keeps of one `Risk`. It may be traced."""
+def _measured(entrant: Entrant, case: Case, cost: Allowance, key: PRNGKeyArray) -> Row:
+    """What a comparison keeps of one run. It may be traced."""
+    risk = entrant.run(key, case, cost)
     row = case.figures(risk) | {"evaluations": risk.evaluations, "verdicts": risk.verdicts}
     row["gradient_evaluations"] = risk.diagnostics.get("gradient_evaluations", 0)
     row |= {f"{name}_error": error for name, error in (risk.standard_errors or {}).items()}
@@ -206,15 +205,12 @@ def _measured(risk: Risk, case: Case) -> Row:
 def _as_row(measured: Row, seconds: float, warnings: list[Warning]) -> Row:
     """The figures of `_measured` with their time, and its verdicts and first warning as text."""
     row: Row = measured | {"seconds": round(seconds, 5)}
-    verdicts = [name for name, applies in row.pop("verdicts").items() if applies]
+    verdicts = " ".join(name for name, applies in row.pop("verdicts").items() if applies)
     for name, value in row.items():
         if not np.isfinite(np.asarray(value, float)).all():
             raise ValueError(f"Its {name} is not finite.")
-    if warnings:
-        row["warning"] = str(warnings[0])
-    if verdicts:
-        row["verdicts"] = " ".join(verdicts)
-    return row
+    texts = {"warning": str(warnings[0]) if warnings else "", "verdicts": verdicts}
+    return row | {name: text for name, text in texts.items() if text}
 
 
 def _runs_in_turn(run: Callable[[PRNGKeyArray], Row], keys: list[PRNGKeyArray]) -> Iterator[Row]:
@@ -251,20 +247,15 @@ def _mapped_runs(run: Callable[[PRNGKeyArray], Row], keys: list[PRNGKeyArray]) -
             compiling = 0
 
 
-def _budget_search(
-    entrant: Entrant, case: Case, seconds: float, keys: list[PRNGKeyArray]
-) -> list[Row]:
+def _search(entrant: Entrant, case: Case, seconds: float, keys: list[PRNGKeyArray]) -> list[Row]:
     """Of a few budgets, each scaled from the last one's warm time, the nearest to `seconds`.
 
     If even the quickest takes too long, their times are mostly overhead, and it is the least.
     """
-
-    def run(key: PRNGKeyArray) -> Row:
-        return _measured(entrant.run(key, case, Allowance(budget)), case)
-
     times: dict[int, float] = {}
     budget, spent = min(_FIRST_CALLS * case.problem.cost, _MOST_BUDGET), 0
     while budget not in times and len(times) < _TRIALS:
+        run = functools.partial(_measured, entrant, case, Allowance(budget))
         _, warm = _runs_in_turn(run, [keys[0], keys[0]])  # the first run compiles
         times[budget] = max(warm["seconds"], 1e-5)
         if abs(times[budget] / seconds - 1) < _TIME_TOLERANCE:

@@ -11,16 +11,8 @@ import numpy as np
 from .._internal._faults import TableError, faults_where
 from .._internal._warnings import warn
 from ..io._names import squeezed
-from ._portfolio import (
-    COLUMNS,
-    COUNT,
-    GENDERS,
-    Mortality,
-    Portfolio,
-    checked,
-    iam_1996,
-    mortality_faults,
-)
+from . import _portfolio
+from ._portfolio import COLUMNS, COUNT, GENDERS, Mortality, Portfolio, iam_1996
 
 if TYPE_CHECKING:  # Arrow is imported when a file is read
     from ..io._table import Table
@@ -39,9 +31,7 @@ _SEX = re.compile("sex|gender")
 _RATE = "(qx?|(death|mortality)?(rate|probability|prob)s?(ofdeath|qx)?|mortality)"
 _RATES = re.compile(_RATE)
 _SEXES = {"female": "(f|w|females?|wom[ae]n)", "male": "(m|males?|m[ae]n)"}
-_OPEN_AGE = re.compile(
-    r"(?i)(?:>=|\u2265)\s*(\d+)|(\d+)\s*(?:\+|(?:and|or|&) (?:over|older|above))"
-)
+_OPEN_AGE = re.compile(r"(?i)(?:>=|≥)\s*(\d+)|(\d+)\s*(?:\+|(?:and|or|&) (?:over|older|above))")
 
 
 def read_portfolio(
@@ -75,10 +65,10 @@ def read_portfolio(
         else:
             columns[name], found = table.parse(title)
             faults += [fault._replace(column=title) for fault in found]
-    coded, found = checked(columns)
+    coded, found = _portfolio.checked(columns)
     faults += [fault._replace(column=titles[fault.column]) for fault in found]
     holders = coded["gender"], coded["age"], coded["maturity"]
-    table.refuse([*faults, *mortality_faults(*holders, mortality or iam_1996())])
+    table.refuse([*faults, *_portfolio.mortality_faults(*holders, mortality or iam_1996())])
     if unused := [name for name in unused_columns(table, counts) if squeezed(name) != "id"]:
         advice = " If one holds the number of policies, name it with --counts (in Python, counts=)."
         message = f"{table.name} has columns that the valuation does not use: {', '.join(unused)}."
@@ -127,11 +117,8 @@ def read_mortality(source: Any, *, unisex: bool = False, **options: Any) -> Mort
     genders = [sex for sex in GENDERS if sex in found]
     female, male = (found.get(sex) or found[genders[0]] for sex in GENDERS)
     if not np.array_equal(female.ages, male.ages):
-        spans = [f"{x.ages[0]:g} to {x.ages[-1]:g}" for x in (female, male)]
-        raise TableError(
-            f"{tables[-1].name}: both sexes need the same ages, but the female ones are {spans[0]}"
-            f" and the male ones {spans[1]}."
-        )
+        spans = " and ".join(f"{x.ages[0]:g} to {x.ages[-1]:g}" for x in (female, male))
+        raise TableError(f"{tables[-1].name}: both sexes need the same ages, but have {spans}.")
     return Mortality(female.rates, male.rates, first_age=int(female.ages[0]), genders=genders)
 
 

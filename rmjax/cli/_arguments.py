@@ -39,12 +39,8 @@ Measures = Annotated[
 MOST_BUDGET = 2**31 - 1  # counts are int32
 USER_MODULES: dict[str, ModuleType] = {}  # by path, the files that this command has run
 # By a measure's name, the parameter that a number after it sets.
-_MEASURE_PARAMETERS = {
-    "expectile": "level",
-    "spectral": "aversion",
-    "entropic": "aversion",
-    "loss-probability": "threshold",
-}
+_MEASURES = {"expectile": "level", "loss-probability": "threshold"}
+_MEASURES |= {"spectral": "aversion", "entropic": "aversion"}
 
 
 class TableForm(NamedTuple):
@@ -157,8 +153,8 @@ def load_measures(texts: list[str] | None) -> dict[str, Callable[..., Any]]:
 
 def _own_measure(text: str) -> Callable[..., Any]:
     name, equals, number = (part.strip() for part in text.partition("="))
-    if (parameter := _MEASURE_PARAMETERS.get(name.replace("_", "-"))) is None:
-        known = ", ".join(_MEASURE_PARAMETERS)
+    if (parameter := _MEASURES.get(name.replace("_", "-"))) is None:
+        known = ", ".join(_MEASURES)
         raise ValueError(f"Unknown measure {text!r}. Give file.py:function, or one of: {known}.")
     measure = getattr(rmjax.measures, name.replace("-", "_"))
     if not equals:

@@ -11,7 +11,7 @@ import rmjax
 
 from ..io._atomic import require_writable
 from . import _arguments as arguments
-from ._arguments import MOST_BUDGET, Float64, Json, Level, Seed
+from ._arguments import Float64, Json, Level, Seed, listed, load_function, load_problem
 from ._output import Record, report
 from ._setup import PROGRESS, noted_warnings, using_jax
 
@@ -51,12 +51,8 @@ def compare(
         cold: Compile anew for each method, problem and budget.
     """
     arguments.require_one(budget=budget, seconds=seconds)
-    budgets = arguments.numbers(
-        budget or "10000",
-        f"--budget takes whole numbers from 2 to {MOST_BUDGET:,}, such as 10000 or 1e4,1e5. A"
-        " comma separates two budgets",
-        lambda x: 2 <= x <= MOST_BUDGET and x.is_integer(),
-    )
+    expected = "--budget takes whole numbers, such as 10000 or 1e4,1e5. A comma separates two"
+    sizes = arguments.numbers(budget or "1e4", expected, lambda x: 2 <= x < 2**31 and x % 1 == 0)
     expected = "--seconds takes positive numbers, such as 2 or 0.5,2"
     times = arguments.numbers(seconds, expected, lambda x: 0 < x < math.inf)
     if measure == "loss_probability" and threshold is None:
@@ -73,18 +69,12 @@ def compare(
     with noted_warnings() as warnings, using_jax(float64):
         # Watched work pauses to report, which would slow the very runs that are being timed.
         PROGRESS.setLevel(logging.WARNING)
-        ready_made, methods = (
-            rmjax.problems.names(),
-            arguments.listed(method or ["estimate,nested", _RIVALS]),
-        )
+        known, names = rmjax.problems.names(), listed(method or ["estimate,nested", _RIVALS])
         result = rmjax.compare(
             jax.random.key(seed),
-            {
-                name: name if name in ready_made else arguments.load_problem(name)
-                for name in problems
-            },
-            {name: arguments.load_function(name) if ":" in name else name for name in methods},
-            list(map(int, budgets)),
+            {name: name if name in known else load_problem(name) for name in problems},
+            {name: load_function(name) if ":" in name else name for name in names},
+            list(map(int, sizes)),
             repetitions,
             level=level,
             threshold=threshold,

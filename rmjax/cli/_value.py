@@ -72,33 +72,23 @@ def value(
         counted: Literal[False] | str | None = False if no_counts else counts
         death_rates = _read_mortality(mortality, unisex) if mortality else None
         contracts = annuities.read_portfolio(table, mortality=death_rates, counts=counted)
-        basis: Record = {
-            "scenarios": scenarios,
-            "greeks": ("delta", "vega", "rho") if greeks else ("delta",),
-            "market": annuities.Market(rate, volatility),
-            "mortality": death_rates,
-        }
-        record: Record
+        key, market = jax.random.key(seed), annuities.Market(rate, volatility)
+        basis: Record = {"scenarios": scenarios, "market": market, "mortality": death_rates}
+        basis["greeks"] = ("delta", "vega", "rho") if greeks else ("delta",)
         if method == "mc":
-            full = annuities.monte_carlo(jax.random.key(seed), contracts, **basis)
+            full = annuities.monte_carlo(key, contracts, **basis)
             added = {name: figure.value for name, figure in full.contracts.items()}
-            record = {name: float(figure.value) for name, figure in full.totals.items()}
+            record: Record = {name: float(figure.value) for name, figure in full.totals.items()}
             record["standard_errors"] = {n: float(x.standard_error) for n, x in full.totals.items()}
         else:
             choice: Record = {"representatives": representatives, "sampling": sampling}
-            found = annuities.interpolate(
-                jax.random.key(seed), contracts, method, **basis, **choice, tolerance=tolerance
-            )
-            added, settings = found.contracts, settings | choice
-            record = {**found.totals, "valued_in_full": len(found.valued)}
-            record["validation"] = {
-                name: {
-                    "total_error": float(error.value),
-                    "standard_error": float(error.standard_error),
-                    "contract_error": found.contract_errors[name],
-                }
-                for name, error in found.total_errors.items()
-            }
+            basis |= choice | {"tolerance": tolerance}
+            found = annuities.interpolate(key, contracts, method, **basis)
+            added, settings, checks = found.contracts, settings | choice, {}
+            for name, (miss, error) in found.total_errors.items():
+                checks[name] = {"total_error": float(miss), "standard_error": float(error)}
+                checks[name]["contract_error"] = found.contract_errors[name]
+            record = {**found.totals, "valued_in_full": len(found.valued), "validation": checks}
         if output is not None:
             rmjax.tables.write(output, table, added)
     counts = count_column(table, counted)
@@ -127,17 +117,15 @@ def _read_mortality(paths: list[Path], unisex: bool) -> "rmjax.annuities.Mortali
 
 def _print_valuation(record: Record) -> None:
     labels = {"value": "Value", "delta": "Dollar delta", "vega": "Vega", "rho": "Rho"}
-    rows = {name: [labels[name], f"{record[name]:z,.2f}"] for name in labels if name in record}
-    headers = ["", "Total"]
-    if errors := record.get("standard_errors"):
-        headers.append("Standard error")
-        for name, row in rows.items():
-            row.append(f"{errors[name]:,.2f}")
-    elif checks := record["validation"]:
-        headers += ["Validation: total", "per contract"]
-        for name, row in rows.items():
-            row.append("{total_error:+.2%} +/- {standard_error:.2%}".format(**checks[name]))
-            row.append(f"{checks[name]['contract_error']:.1%}")
+    errors, checks, rows = record.get("standard_errors"), record.get("validation"), []
+    headers = ["Standard error"] if errors else ["Validation: total", "per contract"] * bool(checks)
+    for name in (name for name in labels if name in record):
+        rows.append([labels[name], f"{record[name]:z,.2f}"])
+        if errors:
+            rows[-1].append(f"{errors[name]:,.2f}")
+        elif checks:
+            miss, error, each = checks[name].values()
+            rows[-1] += [f"{miss:+.2%} +/- {error:.2%}", f"{each:.1%}"]
     size = f"{record['contracts']:,} contracts"
     if record["counts"] is not None:
         size = f"{record['policies']:,.10g} policies in {record['contracts']:,} rows"
@@ -145,4 +133,4 @@ def _print_valuation(record: Record) -> None:
     print(f"{size}: {record['method']}{settings}")
     if record["unused_columns"]:
         print(f"Columns not used: {', '.join(record['unused_columns'])}")
-    print_table(headers, rows.values())
+    print_table(["", "Total", *headers], rows)

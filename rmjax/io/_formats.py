@@ -17,12 +17,14 @@ import pyarrow as pa
 from .._internal._faults import TableError
 from ._layout import HEAD_ROWS, Body, Header, Hints, Row, find_header, has_number
 from ._names import squeezed
+from ._numbers import trimmed
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 16_384
 MAX_CELLS = 400_000_000
 MAX_BYTES = 2**32
 _BLOCK_BYTES = 2**22
+_CHOOSE = "Choose with --sheet (in Python, sheet=)"
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {  # by a file's first bytes
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY&SY": bz2.open,
@@ -107,10 +109,8 @@ def _member(archive: File, members: list[str], extract: Callable[[str], Any]) ->
     paths = {x: PurePosixPath(x) for x in members if not re.search(aside, x)}
     named = [x for x, path in paths.items() if archive.sheet in (x, path.name, path.stem)]
     if len(found := named or list(paths)) != 1:
-        raise TableError(
-            f"{archive.name} holds {len(paths)} files. Choose one with --sheet (in Python, sheet=):"
-            f" {', '.join(list(paths)[:30])}."
-        )
+        listed = ", ".join(list(paths)[:30])
+        raise TableError(f"{archive.name} holds {len(paths)} files. {_CHOOSE}: {listed}.")
     name, sheet = f"{archive.name} ({found[0]})", None if named else archive.sheet
     return _decompressed(File(name, _read_all(name, extract(found[0])), sheet))
 
@@ -138,20 +138,15 @@ def read_workbook(file: File, hints: Hints) -> Grid:
     found = [title for title in sheets if promises[title] == max(promises.values())]
     if len(found) != 1:
         trouble = f"has no sheet {file.sheet!r}" if file.sheet else "has several sheets"
-        titles = ", ".join(found or book.sheet_names)
-        raise TableError(
-            f"{file.name} {trouble}. Choose with --sheet (in Python, sheet=): {titles}."
-        )
+        listed = ", ".join(found or book.sheet_names)
+        raise TableError(f"{file.name} {trouble}. {_CHOOSE}: {listed}.")
     _refuse_uncalculated(file, f"xl/worksheets/sheet{book.sheet_names.index(found[0]) + 1}.xml")
     values = sheets[found[0]]
     texts = [Row(line, list(map(cell_text, cells))) for line, cells in values.items()]
     names = find_header(file.name, "row", texts[: HEAD_ROWS + (hints.header or 0)], hints)
     lines, cells = zip(*(row for row in texts if row.line >= names.below[0].line), strict=True)
     require_size(file.name, rows=len(lines), columns=len(cells[0]))
-    columns = [
-        pa.chunked_array([[x or None for x in column]], pa.string())
-        for column in zip(*cells, strict=True)
-    ]
+    columns = [trimmed(pa.chunked_array([x], pa.string())) for x in zip(*cells, strict=True)]
     return Grid(names, Body(columns, np.array(lines)), values=[values[line] for line in lines])
 
 

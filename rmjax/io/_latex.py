@@ -18,12 +18,9 @@ _SYMBOLS = {
     "SQUARE ROOT": r"\surd",
     "PARTIAL DIFFERENTIAL": r"\partial",
 }
-_SYMBOLS |= {
-    f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbda', 'mda')}": (
-        f"\\{name}"
-    )
-    for name in _GREEK.split()
-}
+for _name in _GREEK.split():
+    _case = "SMALL" if _name.islower() else "CAPITAL"
+    _SYMBOLS[f"GREEK {_case} LETTER {_name.replace('mbda', 'mda')}"] = f"\\{_name}"
 _ESCAPES = {character: "\\" + character for character in "%&_#${}"}
 _ESCAPES |= {unicodedata.lookup(name): f"${code}$" for name, code in _SYMBOLS.items()}
 _ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}

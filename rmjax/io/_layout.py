@@ -225,10 +225,8 @@ def rows_of_data(
     _require_all_rows(where, body, rows, passed)
     if len(body.columns) == 1 and not hints.skip:
         lines = np.append(top or body.lines[0], body.lines[: rows[-1] + 1])
-        for gap in lines[:-1][np.diff(lines) > 1][:1]:
-            warn(
-                f"{where} {gap + 1}: empty rows were passed over, so the figures are of the others."
-            )
+        for gap in lines[:-1][np.diff(lines) > 1][:1] + 1:
+            warn(f"{where} {gap}: empty rows were passed over, so the figures are of the others.")
     if doubts := {k: x for k, x in _doubts(body, rows, lead, [*unquoted]) if k not in kept}:
         refuse_lines(where, body.lines[sorted(doubts)], doubts[min(doubts)])
     _report(name, unit, body, passed)
@@ -386,10 +384,8 @@ def _report(name: str, unit: str, body: Body, passed: dict[int, str]) -> None:
     for row, kind in list(passed.items())[:_LISTED]:
         text = " ".join(body.words(row))
         parts.append(f"{unit} {body.lines[row]} ({kind}: {text[:40] + '...' * (len(text) > 40)!r})")
-    if len(passed) > _LISTED:
-        parts.append(
-            f"and {len(passed) - _LISTED:,} more, down to {unit} {body.lines[max(passed)]}"
-        )
+    if (more := len(passed) - _LISTED) > 0:
+        parts.append(f"and {more:,} more, down to {unit} {body.lines[max(passed)]}")
     if parts:
         warn(f"{name}: passed over as no data: {', '.join(parts)}. --keep takes any as data.")
 

@@ -53,11 +53,9 @@ def save(
     if isinstance(proxy, Risk):
         if names is not None:
             raise TypeError("names are for a proxy. Save risk.proxy with them.")
-        return _write(path, "risk", proxy, {})
+        return _write(path, proxy, {})
     if not isinstance(proxy, Proxy):
-        raise TypeError(
-            f"Expected the arguments (path, proxy or risk); the second is {type(proxy).__name__}."
-        )
+        raise TypeError(f"Expected (path, proxy or risk); the second is {type(proxy).__name__}.")
     if names is not None:
         given = tuple(map(str, names))
         if isinstance(names, str) or len(set(given)) != len(given) or len(given) != proxy.inputs:
@@ -66,13 +64,11 @@ def save(
         proxy = replace(proxy, names=given) if named else Named(proxy, given, report=proxy.report)
     _encode(proxy, {})  # which refuses a proxy that holds code, and so may have no dtype
     about = {"inputs": input_names(proxy), "dtype": proxy_dtype(proxy).name}
-    return _write(path, "proxy", proxy, about)
+    return _write(path, proxy, about)
 
 
-def _write(
-    path: str | os.PathLike[str], what: str, record: Proxy | Risk, about: dict[str, Any]
-) -> None:
-    arrays: dict[str, np.ndarray] = {}
+def _write(path: str | os.PathLike[str], record: Proxy | Risk, about: dict[str, Any]) -> None:
+    what, arrays = "risk" if isinstance(record, Risk) else "proxy", dict[str, np.ndarray]()
     versions = {name: version(name) for name in ("rmjax", "jax")}
     description = about | {"written_by": versions, what: _encode(record, arrays)}
     text = json.dumps(description, separators=(",", ":"))
@@ -222,7 +218,8 @@ def _decode(node: Any, array: Callable[[str], Any]) -> Any:
     if "entries" in node:
         return {name: _decode(item, array) for name, item in node["entries"].items()}
     kind, is_valid = _kind(node["kind"])
-    saved = _defaults(kind) | node["fields"]
+    known = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    saved = {x.name: x.default for x in known if x.metadata.get("optional")} | node["fields"]
     fields = {name: _decode(saved[name], array) for name in _fields(kind)}
     if dataclasses.is_dataclass(kind):
         record = object.__new__(kind)  # type: ignore[arg-type]
@@ -242,11 +239,6 @@ def _kind(name: str) -> Kind:
             if name not in KINDS and name not in RISK_KINDS:
                 getattr(package, public)
     return (KINDS | RISK_KINDS)[name]
-
-
-def _defaults(kind: Any) -> dict[str, Any]:
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    return {field.name: field.default for field in fields if field.metadata.get("optional")}
 
 
 def _fields(kind: Any) -> list[str]:

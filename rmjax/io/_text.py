@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -133,11 +133,9 @@ def _is_one_column(name: str, content: bytes, separator: str, are_all_numbers: b
     else:
         is_one, is_unclear = are_all_numbers and not title and unsplit > 0, False
     for example in (separator.join(cells) for cells in rows if is_unclear and cells[1:]):
-        raise TableError(
-            f"{name}: {example!r} may be one number or several cells."
-            f" Give --delimiter '{separator}' for several, or --delimiter ';' for one (in Python,"
-            " delimiter=)."
-        )
+        advice = f"Give --delimiter '{separator}' for several, or --delimiter ';' for one"
+        doubt = f"{example!r} may be one number or several cells"
+        raise TableError(f"{name}: {doubt}. {advice} (in Python, delimiter=).")
     return is_one
 
 
@@ -155,9 +153,7 @@ def _cells(line: str, separator: str) -> list[str]:
     return [x.strip() for x in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
-def _split(
-    name: str, lines: Iterable[bytes], separator: str, strict: bool = False
-) -> Iterator[Row]:
+def _split(name: str, lines: list[bytes], separator: str, strict: bool = False) -> Iterator[Row]:
     """A few lines as rows of trimmed cells, which may differ in number."""
     text = map(bytes.decode, lines)
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=strict)

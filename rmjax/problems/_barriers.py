@@ -43,8 +43,9 @@ def barrier_calls(
             conditional value is the same for any number. The authors' grid has 52 dates.
     """
     model = models.Stocks(jnp.full(require_count(stocks, "stocks"), volatility), correlation)
-    book = _book(model, 1, strikes, barriers, amounts, spot, drift, rate, horizon, maturity)
-    return _problem(book, book.value(jnp.full(stocks, book.spot)), steps)
+    options = _options(strikes, barriers, amounts)
+    book = _KnockOuts(model, 1, *options, spot, drift, rate, horizon, maturity, 0.0)
+    return replace(book, price=book.value(jnp.full(stocks, book.spot))).problem(steps)
 
 
 def barrier_puts(
@@ -69,9 +70,17 @@ def barrier_puts(
     Args:
         steps: the number of steps in the inner path, as in `barrier_calls`.
     """
-    model = models.Stocks(volatility)
-    book = _book(model, -1, strikes, barriers, amounts, spot, drift, rate, horizon, maturity)
-    return _problem(book, price, steps)
+    model, options = models.Stocks(volatility), _options(strikes, barriers, amounts)
+    book = _KnockOuts(model, -1, *options, spot, drift, rate, horizon, maturity, price)
+    return book.problem(steps)
+
+
+def _options(*terms: PerOption) -> tuple[Array, Array, Array]:
+    columns = [as_float(value).reshape(-1, 1) for value in terms]
+    if len({len(column) for column in columns} - {1}) > 1:
+        raise ValueError("strikes, barriers and amounts must be one number, or one per option.")
+    strikes, barriers, amounts = jnp.broadcast_arrays(*columns)
+    return strikes, barriers, amounts
 
 
 class _KnockOuts(Record):
@@ -87,7 +96,21 @@ class _KnockOuts(Record):
     rate: Real = parameter()
     horizon: Real = parameter()
     maturity: Real = parameter()
-    price: Real = parameter(default=0.0)
+    price: Real = parameter()
+
+    def __check_init__(self) -> None:
+        require(self.spot > 0, "spot must be positive.")
+        require(self.model.volatilities > 0, "volatility must be positive.")
+        require((self.strikes > 0) & (self.barriers > 0), "Strikes and barriers must be positive.")
+        message = f"Each barrier must lie {'above' if self.side > 0 else 'below'} its strike."
+        require(self.side * (self.barriers - self.strikes) > 0, f"{message} Else nothing is paid.")
+        are_in_order = (self.horizon > 0) & (self.maturity > self.horizon)
+        require(are_in_order, "The dates must satisfy 0 < horizon < maturity.")
+
+    def problem(self, steps: int) -> Problem:
+        stocks = len(self.model.volatilities)
+        shape = require_count(steps, "steps"), 2 * stocks
+        return Problem(self.outer, self.inner, (stocks,), shape, exact=self.loss)
 
     def outer(self, z: Vector) -> Vector:
         return self.model.step(jnp.full_like(z, self.spot), z, self.horizon, self.drift)
@@ -129,35 +152,3 @@ class _KnockOuts(Record):
             return self.side * (spots * ndtr(self.side * d) - cash)
 
         return beyond(self.strikes) - beyond(self.barriers)
-
-
-def _book(
-    model: models.Stocks,
-    side: int,
-    strikes: PerOption,
-    barriers: PerOption,
-    amounts: PerOption,
-    *market: Real,
-) -> _KnockOuts:
-    columns = [as_float(value).reshape(-1, 1) for value in (strikes, barriers, amounts)]
-    if len({len(column) for column in columns} - {1}) > 1:
-        raise ValueError("strikes, barriers and amounts must be one number, or one per option.")
-    book = _KnockOuts(model, side, *jnp.broadcast_arrays(*columns), *market)
-    require(book.spot > 0, "spot must be positive.")
-    require(model.volatilities > 0, "volatility must be positive.")
-    require(jnp.minimum(book.strikes, book.barriers) > 0, "Strikes and barriers must be positive.")
-    require(
-        side * (book.barriers - book.strikes) > 0,
-        f"Each barrier must lie {'above' if side > 0 else 'below'} its strike, or nothing is paid.",
-    )
-    require(
-        (book.horizon > 0) & (book.maturity > book.horizon),
-        "The dates must satisfy 0 < horizon < maturity.",
-    )
-    return book
-
-
-def _problem(book: _KnockOuts, price: Real, steps: int) -> Problem:
-    book, stocks = replace(book, price=as_float(price)), len(book.model.volatilities)
-    shape = require_count(steps, "steps"), 2 * stocks
-    return Problem(book.outer, book.inner, (stocks,), shape, exact=book.loss)

@@ -107,26 +107,18 @@ def bermudan_swaption(
     return Contract(Partial(_rate_and_discount, model), amount, (years, 2), times=times)
 
 
-class NamedContract(NamedTuple):
+class Named(NamedTuple):
     factory: Callable[[], Contract]
-    exercisable: bool
     summary: str
+    exercisable: bool = True
 
 
 CONTRACTS = {
-    "bermudan-put": NamedContract(
-        bermudan_put, True, "One-year put that may be exercised on 50 dates"
-    ),
-    "max-call": NamedContract(
-        max_call, True, "Three-year call on the largest of five stocks, on 9 dates"
-    ),
-    "bermudan-swaption": NamedContract(
-        bermudan_swaption, True, "The right to enter the swap in any year"
-    ),
-    "swap": NamedContract(swap, False, "Ten-year payer swap at par under Hull-White rates"),
-    "insurance-liability": NamedContract(
-        insurance_liability, False, "Five-year guaranteed savings policies"
-    ),
+    "bermudan-put": Named(bermudan_put, "One-year put that may be exercised on 50 dates"),
+    "max-call": Named(max_call, "Three-year call on the largest of five stocks, on 9 dates"),
+    "bermudan-swaption": Named(bermudan_swaption, "The right to enter the swap in any year"),
+    "swap": Named(swap, "Ten-year payer swap at par under Hull-White rates", False),
+    "insurance-liability": Named(insurance_liability, "Five-year guaranteed savings", False),
 }
 
 
@@ -184,14 +176,9 @@ def _net_coupon(every: int, notional: Array, fixed: Array, date: Array, state: R
 
 
 def _swaption(
-    model: models.HullWhite,
-    notional: Array,
-    fixed: Array,
-    times: Array,
-    date: Array,
-    state: tuple[Array, Array],
+    model: models.HullWhite, notional: Array, fixed: Array, times: Array, date: Array, state: tuple
 ) -> Array:
-    now = times[date]
-    bonds = model.bond(now, jnp.maximum(times, now), state[0])
+    (rate, discount), now = state, times[date]
+    bonds = model.bond(now, jnp.maximum(times, now), rate)
     value = 1 - bonds[-1] - fixed * jnp.sum(jnp.where(times > now, bonds, 0))
-    return notional * state[1] * jnp.maximum(value, 0)
+    return notional * discount * jnp.maximum(value, 0)

@@ -101,7 +101,7 @@ def option_hedge(
     return Decisions(paths, bounds, step, 0.0, (trades, 2), times=times)
 
 
-class NamedDecisions(NamedTuple):
+class Named(NamedTuple):
     """`shortfall` is the level of the ES that the holder minimises, or None for the mean."""
 
     factory: Callable[..., Decisions]
@@ -110,13 +110,9 @@ class NamedDecisions(NamedTuple):
 
 
 DECISIONS = {
-    "swing": NamedDecisions(swing, "The right to buy gas on 31 days, within limits"),
-    "withdrawal-guarantee": NamedDecisions(
-        withdrawal_guarantee, "Ten-year guarantee whose holder chooses each withdrawal"
-    ),
-    "option-hedge": NamedDecisions(
-        option_hedge, "A sold call under Heston's model, hedged daily at a cost", 0.95
-    ),
+    "swing": Named(swing, "The right to buy gas on 31 days, within limits"),
+    "withdrawal-guarantee": Named(withdrawal_guarantee, "Ten years of withdrawals at will"),
+    "option-hedge": Named(option_hedge, "A sold call under Heston's model, hedged daily", 0.95),
 }
 
 

@@ -1,5 +1,7 @@
 """A variable annuity with a guaranteed minimum income benefit (GMIB)."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from .. import models
 from .._internal._arrays import Real, Record, as_float, cast, matmul, parameter, safe_sqrt
 from .._internal._checks import require, require_count
 from ..core._problem import Problem
+from ..models import Transition
 
 State = Float[Array, " 3"]
 _NODES = 12  # per axis of the quadrature; more move a value by at most about 2e-5 of itself
@@ -50,12 +53,11 @@ def gmib(
     sizes = as_float([account_volatility, rate_volatility, mortality_volatility])
     require(sizes >= 0, "A volatility must not be negative.")
     a, b, c = account_rate_correlation, account_mortality_correlation, rate_mortality_correlation
-    loadings = sizes[:, None] * models.correlation_factor(
-        as_float([[1, a, b], [a, 1, c], [b, c, 1]])
-    )
+    correlation = as_float([[1, a, b], [a, 1, c], [b, c, 1]])
+    loadings = sizes[:, None] * models.correlation_factor(correlation)
     noise = jnp.pad(matmul(loadings, loadings.T), (0, 1))
 
-    def transition(earns_rate: int, drift: Real, pull: Real, time: Real) -> models.Transition:
+    def transition(earns_rate: int, drift: Real, pull: Real, time: Real) -> Transition:
         matrix = [
             [0, earns_rate, 0, 0],
             [0, -rate_reversion, 0, 0],
@@ -65,16 +67,12 @@ def gmib(
         constant = [drift - account_volatility**2 / 2, pull, 0, 0]
         return models.linear_transition(as_float(matrix), as_float(constant), noise, time)
 
-    def pricing(time: Real) -> models.Transition:
-        return transition(
-            1, 0, rate_reversion * rate_mean - rate_risk_premium * rate_volatility, time
-        )
-
-    real = transition(0, account_drift, rate_reversion * rate_mean, horizon)
+    pull = rate_reversion * rate_mean
+    pricing = functools.partial(transition, 1, 0, pull - rate_risk_premium * rate_volatility)
+    real = transition(0, account_drift, pull, horizon)
     annuity = jax.vmap(pricing)(jnp.arange(1.0, require_count(payments, "payments") + 1))
-    contract = _build(
-        as_float([log_account, rate, mortality]), real, pricing(maturity - horizon), annuity, income
-    )
+    start = as_float([log_account, rate, mortality])
+    contract = _build(start, real, pricing(maturity - horizon), annuity, income)
     return Problem(contract.outer, contract.inner, (3,), (3,), exact=contract.value)
 
 
@@ -110,24 +108,17 @@ class _Gmib(Record):
         return jnp.exp(matmul(self.endowment, jnp.append(state, 1)))
 
     def _choices(self, state: State, z: State) -> tuple[Array, Array]:
-        end = (
-            matmul(self.forward_matrix, state)
-            + self.forward_shift
-            + matmul(self.forward_loadings, z)
-        )
+        mean = matmul(self.forward_matrix, state) + self.forward_shift
+        end = mean + matmul(self.forward_loadings, z)
         annuity = jnp.sum(jnp.exp(matmul(self.annuity, jnp.append(end, 1))))
         return jnp.exp(end[0]), self.income * annuity
 
 
 @jax.jit
 def _build(
-    start: State,
-    real: models.Transition,
-    pricing: models.Transition,
-    annuity: models.Transition,
-    income: Real,
+    start: State, real: Transition, pricing: Transition, annuity: Transition, income: Real
 ) -> _Gmib:
-    def endowment(step: models.Transition) -> Float[Array, " 4"]:
+    def endowment(step: Transition) -> Float[Array, " 4"]:
         return jnp.append(-step.matrix[3, :3], step.covariance[3, 3] / 2 - step.shift[3])
 
     def root(covariance: Float[Array, "4 4"]) -> Float[Array, "3 3"]:

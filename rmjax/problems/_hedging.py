@@ -1,7 +1,7 @@
 """The loss from delta-hedging a guarantee: a nested simulation at every date."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, NoReturn
 
 import equinox as eqx
@@ -57,9 +57,8 @@ def gmwb(
     (78, 2)
     """
     step = GMWB(withdrawal=withdrawal, gross_fee=gross_fee, net_fee=net_fee, ratchet=ratchet)
-    start, grid = _start_and_grid(step, premium, premium, periods, model, points)
-    hedge = functools.partial(hedged, step, start, periods=periods, model=model, grid=grid)
     exposure = step.exposure if before_withdrawal else None
+    hedge = _with_grid(step, (premium, premium), periods, model, points)
     return hedge(exposure=exposure, observe_regimes=observe_regimes, shared=shared)
 
 
@@ -78,9 +77,8 @@ def gmmb(
 ) -> Problem:
     """The hedging loss of a `payoffs.GMMB`, whose `guarantee` is by default the premium."""
     step = GMMB(maturity=periods, gross_fee=gross_fee, net_fee=net_fee, ratchet=ratchet)
-    base = premium if guarantee is None else guarantee
-    start, grid = _start_and_grid(step, premium, base, periods, model, points)
-    hedge = functools.partial(hedged, step, start, periods=periods, model=model, grid=grid)
+    start = premium, premium if guarantee is None else guarantee
+    hedge = _with_grid(step, start, periods, model, points)
     return hedge(observe_regimes=observe_regimes, shared=shared)
 
 
@@ -147,12 +145,7 @@ class Pathwise(NamedTuple):
 
 
 def pathwise(
-    step: Step,
-    state: PyTree,
-    growth: Float[ArrayLike, " steps"],
-    *,
-    rate: ArrayLike,
-    date: int = 0,
+    step: Step, state: PyTree, growth: Float[ArrayLike, " steps"], *, rate: ArrayLike, date: int = 0
 ) -> Pathwise:
     """A contract's value and delta along one path, from its state at `date`.
 
@@ -227,9 +220,7 @@ def _simulated(hedge: _Hedge, path: RegimePaths, z: Float[Array, "triangle facto
         ahead = [table[date] for table in tables]
         weights = jnp.where(date + lags < periods, discounts, 0)
 
-        def advance(
-            carry: tuple[PyTree, PyTree, Array], lag: Array
-        ) -> tuple[PyTree, PyTree, Array]:
+        def advance(carry: PyTree, lag: Array) -> tuple[PyTree, PyTree, Array]:
             state, slope, total = carry
             growth = of_regime(regime, [row[lag] for row in ahead])
             when = jnp.minimum(date + 1 + lag, periods)
@@ -266,21 +257,16 @@ def _true_loss(hedge: _Hedge, grid: GuaranteeGrid, path: RegimePaths) -> Float[A
     return hedge.loss(path, grid.dollar_delta)
 
 
-def _start_and_grid(
-    step: Step,
-    premium: float,
-    guarantee: float,
-    periods: int,
-    model: RegimeSwitching | None,
-    points: int,
-) -> tuple[Account, GuaranteeGrid | None]:
-    """The account at issue, and the true deltas if the parameters have values to solve for."""
-    start, market = Account(as_float(premium), as_float(guarantee)), model or RegimeSwitching()
+def _with_grid(
+    step: Step, issued: Sequence[float], periods: int, model: RegimeSwitching | None, points: int
+) -> Callable[..., Problem]:
+    """`hedged` for a guarantee, with the true deltas if the parameters have values to solve for."""
+    start, market = Account(*map(as_float, issued)), model or RegimeSwitching()
     require_finite(jnp.stack(start), "The premium and the guarantee")
     require(jnp.stack(start) > 0, "The premium and the guarantee must be positive.")
     solvable = not is_traced((step, market)) and bool(jnp.all(market.volatilities > 0))
     grid = guarantee_grid(step, market, periods=periods, points=points) if solvable else None
-    return start, grid
+    return functools.partial(hedged, step, start, periods=periods, model=model, grid=grid)
 
 
 def _returns(path: RegimePaths) -> Float[Array, "steps 1"]:

@@ -22,6 +22,7 @@ from ..core._formulas import accumulate
 from ..core._problem import Problem
 
 Curve = Callable[[Float[Array, ""]], Float[Array, ""]]
+Pair = tuple[Real, Real]
 _RATE = math.log(1.02)
 _MIX, _BOND_TERMS, _AGES = (1 / 3, 1 / 3, 1 / 5, 2 / 15), (10.0, 20.0), range(30, 71)
 
@@ -93,23 +94,12 @@ def insurance(
 
     The other arguments are as in `call`.
     """
-    economy = models.Economy(
-        _rates(rate, curve, mean_reversion, rate_volatility),
-        spots=as_float([1.0, 1.0]),
-        volatilities=as_float([equity_volatility, real_estate_volatility]),
-        correlations=as_float([equity_correlation, real_estate_correlation]),
-        per_step=True,
-    )
+    rates = _rates(rate, curve, mean_reversion, rate_volatility)
+    volatilities = equity_volatility, real_estate_volatility
+    economy = _two_indices(rates, volatilities, (equity_correlation, real_estate_correlation))
     mortality = models.lee_carter_1992() if mortality is None else mortality
-    contract = _Insurance(
-        economy,
-        mortality,
-        premium,
-        as_float(mix),
-        as_float(bond_terms),
-        as_float(lives),
-        tuple(ages),
-    )
+    terms = as_float(mix), as_float(bond_terms), as_float(lives)
+    contract = _Insurance(economy, mortality, premium, *terms, tuple(ages))
     steps = require_count(maturity, "maturity")
     return Problem.from_path(contract, steps=steps, factors=5, horizon=horizon)
 
@@ -122,24 +112,22 @@ def insurance_liability(
     The state is the short rate, the discount factor, the discounted fund and its four parts, the
     sum of the mortality shocks, the lives that remain and those that have just left.
     """
-    economy = models.Economy(
-        models.HullWhite(models.FlatCurve(rate), 0.5, 0.01),
-        spots=as_float([1.0, 1.0]),
-        volatilities=as_float([equity_volatility, 0.05]),
-        correlations=as_float([0.2, 0.2]),
-        per_step=True,
-    )
+    economy = _two_indices(_rates(rate, None, 0.5, 0.01), (equity_volatility, 0.05), (0.2, 0.2))
     require(premium >= 0, "premium must not be negative.")
     times = np.arange(1.0, require_count(maturity, "maturity") + 1)
     paths = Partial(_savings, economy, models.lee_carter_1992(), as_float(premium))
     return Contract(paths, Partial(_benefits, as_float(premium)), (maturity, 5), times=times)
 
 
-def _rates(
-    rate: Real, curve: Curve | None, mean_reversion: Real, volatility: Real
-) -> models.HullWhite:
+def _rates(rate: Real, curve: Curve | None, reversion: Real, volatility: Real) -> models.HullWhite:
     initial = models.FlatCurve(rate) if curve is None else curve
-    return models.HullWhite(initial, mean_reversion, volatility)
+    return models.HullWhite(initial, reversion, volatility)
+
+
+def _two_indices(rates: models.HullWhite, volatilities: Pair, correlations: Pair) -> models.Economy:
+    """Equity and real estate, which both start at 1."""
+    indices = map(as_float, ((1.0, 1.0), volatilities, correlations))
+    return models.Economy(rates, *indices, per_step=True)
 
 
 class _Call(Record):

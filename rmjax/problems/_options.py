@@ -56,9 +56,8 @@ def european(
     _require_dates(horizon, maturity)
     model = models.Stocks(volatilities, correlation)
     has_digitals = is_traced(digitals) or bool(np.any(digitals))
-    book = _Book(
-        model, spots, strikes, drifts, jnp.stack(amounts), has_digitals, rate, horizon, maturity
-    )
+    terms = jnp.stack(amounts), has_digitals, rate, horizon, maturity
+    book = _Book(model, spots, strikes, drifts, *terms)
     return Problem(book.outer, book.inner, spots.shape, spots.shape, exact=book.value)
 
 
@@ -82,12 +81,8 @@ def option_book(*, first: int = 0, **parameters: Any) -> Problem:
             prints 1, but its reference values follow from 0.
     """
     i, is_call = np.tile(first + np.arange(10), 2), np.repeat([1.0, 0.0], 10)
-    market: dict[str, Any] = {
-        "drift": (3 + i / 2) / 100,
-        "volatility": (15 + i) / 100,
-        "correlation": 0.3,
-    }
-    market |= {"calls": is_call, "puts": 1 - is_call}
+    market: dict[str, Any] = {"drift": (3 + i / 2) / 100, "volatility": (15 + i) / 100}
+    market |= {"calls": is_call, "puts": 1 - is_call, "correlation": 0.3}
     return european(**market | parameters)
 
 
@@ -124,16 +119,14 @@ def basket(
         scaled = model.volatilities * 20 / jnp.sqrt(_variance(model, mix))
         model = eqx.tree_at(lambda model: model.volatilities, model, scaled)
     _require_dates(horizon, maturity)
-    option = _Basket(
-        model, jnp.broadcast_to(as_float(spot), mix.shape), mix, strike, horizon, maturity
-    )
+    spots = jnp.broadcast_to(as_float(spot), mix.shape)
+    option = _Basket(model, spots, mix, strike, horizon, maturity)
     return Problem(option.outer, option.inner, mix.shape, mix.shape, exact=option.value)
 
 
 def _require_dates(horizon: Real, maturity: Real) -> None:
-    require(
-        (horizon > 0) & (maturity >= horizon), "The dates must satisfy 0 < horizon <= maturity."
-    )
+    are_in_order = (horizon > 0) & (maturity >= horizon)
+    require(are_in_order, "The dates must satisfy 0 < horizon <= maturity.")
 
 
 def _variance(model: models.Stocks, weights: Vector) -> Float[Array, ""]:
@@ -168,9 +161,8 @@ class _Book(Record):
         gaps = jnp.log(forwards / own.strikes) - variances / 2
         above = ndtr(gaps / jnp.maximum(safe_sqrt(variances), 1e-12))
         calls = models.black(forwards, own.strikes, variances)
-        return own._discounted(
-            jnp.stack([calls, models.black(own.strikes, forwards, variances), above])
-        )
+        puts = models.black(own.strikes, forwards, variances)
+        return own._discounted(jnp.stack([calls, puts, above]))
 
     def _discounted(self, flows: Float[Array, "3 stocks"]) -> Float[Array, ""]:
         return jnp.exp(-self.rate * (self.maturity - self.horizon)) * jnp.sum(self.amounts * flows)

@@ -30,17 +30,6 @@ from ..proxies.spatial._emulator import Covariances, conditioned, learn_covarian
 from ..proxies.spatial._kernels import MAX_ROWS
 from ..proxies.transforms._reduction import risk_factors
 
-METHODS = (
-    "auto",
-    "polynomial",
-    "adaptive-polynomial",
-    "ldr",
-    "relu",
-    "mlp",
-    "lstm",
-    "kriging",
-    "gaussian-process",
-)
 PROCESS = "Gaussian process"
 
 # Which fits "auto" tries. The manual's page on data has these rules as a table.
@@ -87,8 +76,8 @@ class Candidate(NamedTuple):
 
 def choose(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> tuple[str, Fit]:
     """The method's best fit or blend, and its name, from shuffled rows of a table of `whole`."""
-    if method not in ("auto", "polynomial"):
-        return method, _named_fit(method, sample, whole)
+    if method in _NAMED:
+        return method, _NAMED[method](sample, whole)
     found = _polynomials(sample, sample.x.shape[1], whole)
     if method == "auto":
         found |= other_candidates(key, sample, whole)
@@ -111,17 +100,17 @@ def choose(key: PRNGKeyArray, method: str, sample: Sample, whole: int) -> tuple[
     return best, found[best].fit
 
 
-def _named_fit(method: str, sample: Sample, whole: int) -> Fit:
-    rows, inputs = sample.x.shape
-    return {
-        "adaptive-polynomial": proxies.adaptive_polynomial(),
-        "ldr": _on_all_labels(proxies.ldr(rank=min(3, inputs), degree=3), sample),
-        "relu": _on_all_labels(proxies.relu(rounded=sample.dydx is not None), sample),
-        "mlp": _on_all_labels(_network(whole), sample),
-        "lstm": proxies.lstm(epochs=min(max(_LSTM_ROWS_SEEN // rows, 5), 50)),
-        "kriging": proxies.kriging(),
-        "gaussian-process": proxies.emulator(),
-    }[method]
+# The methods that name one fit, each from the rows that it is to see and the table's size.
+_NAMED: dict[str, Callable[[Sample, int], Fit]] = {
+    "adaptive-polynomial": lambda *_: proxies.adaptive_polynomial(),
+    "ldr": lambda s, _: _on_all_labels(proxies.ldr(rank=min(3, s.x.shape[1]), degree=3), s),
+    "relu": lambda s, _: _on_all_labels(proxies.relu(rounded=s.dydx is not None), s),
+    "mlp": lambda s, whole: _on_all_labels(_network(whole), s),
+    "lstm": lambda s, _: proxies.lstm(epochs=min(max(_LSTM_ROWS_SEEN // len(s.y), 5), 50)),
+    "kriging": lambda *_: proxies.kriging(),
+    "gaussian-process": lambda *_: proxies.emulator(),
+}
+METHODS = "auto", "polynomial", *_NAMED
 
 
 def _on_all_labels(fit: Fit, sample: Sample) -> Fit:

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from typing import Literal
 from unicodedata import normalize
@@ -132,7 +133,7 @@ def weights_of(
     for name in (x.name for x in table._others(used) if x.has_numbers and _weighs(x, groups)):
         raise TableError(
             f"{table.name} has the column {name}, which looks like the rows' probabilities. Give"
-            f" --weights {_quoted(name)} if it is, or else --unweighted (in Python,"
+            f" --weights {shlex.quote(name)} if it is, or else --unweighted (in Python,"
             f" weights={name!r} or weights=False)."
         )
     return None
@@ -168,8 +169,8 @@ def require_one_date(table: Table, used: Sequence[str], by: Sequence[str] | None
         part = table if isinstance(rows, slice) else table._take(rows)
         if column := _repeating_column(part, part._others([*used, *(by or ())])):
             name, cells = column.name, column.cells
-            choice = _quoted(f"{name}={cells[-1].as_py()}")
-            each = f" --by {_quoted(name)} for figures at each," if by is not None else ""
+            choice = shlex.quote(f"{name}={cells[-1].as_py()}")
+            each = f" --by {shlex.quote(name)} for figures at each," if by is not None else ""
             python = " (in Python, by=, where= or pool=True)" if by is not None else ""
             raise TableError(
                 f"{table.name} has rows for {_distinct(cells):,} values of {name}, which would be"
@@ -195,7 +196,3 @@ def _repeating_column(table: Table, among: list[Column]) -> Column | None:
 
 def _distinct(cells: Cells) -> int:
     return int(pc.count_distinct(cells).as_py())
-
-
-def _quoted(text: str) -> str:
-    return text if re.fullmatch(r"[\w=./:-]+", text) else f'"{text}"'

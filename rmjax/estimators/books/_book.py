@@ -12,18 +12,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import Record, as_count, matmul, on_device, replace
-from ..._internal._checks import (
-    is_traced,
-    require,
-    require_count,
-    require_finite,
-    warn_if,
-    with_verdicts,
-)
+from ..._internal._checks import is_traced, require, require_count, require_finite, with_verdicts
 from ..._internal._keys import standard_key
 from ..._internal._steps import require_values, without_derivatives
 from ..._internal._tracing import refusing_derivatives
-from ..._internal._warnings import held_warnings
+from ..._internal._warnings import FitWarning, held_warnings, warn
 from ...core._estimator import require_resolved
 from ...core._measures import FIGURES
 from ...core._problem import Problem, require_problem
@@ -36,7 +29,7 @@ from ..engine._learn import learn
 from ..engine._plan import given_plan, plan_for
 from ..engine._replicate import Replicates, replicate
 from ..engine._report import corrected_risk
-from ._mix import Factors, Mix, factors_of, mix_of, summing_to, widened
+from ._mix import Factors, factors_of, mix_of, summing_to, widened
 from ._optimum import least_shortfall
 from ._positions import Form, with_positions
 
@@ -84,21 +77,19 @@ class Book(Record):
         """
         levels, weights = require_levels(self.level if level is None else level), self._mix(weights)
         require(len(levels) == 1, f"level must be one number; got {level}.")
+        plan = dataclasses.replace(self.plan, levels=tuple(levels))
         with without_derivatives(weights) as fixed:
-            plan, mix = self._mixed(fixed, levels[0], is_traced(weights))
+            tails, count = tails_of(self._problem, levels), as_count(plan.scenarios)
+            mix = mix_of(self._replicates, self._factors, fixed, tails, count, is_traced(weights))
             risk = corrected_risk(self._problem, plan, mix.replicates, {}, may_hide=mix.is_idle)
-            errors, thin = widened(
-                risk.standard_errors or {}, risk.expected_shortfall, risk.mean, mix.in_tail
-            )
-            risk = with_verdicts(replace(risk, standard_errors=errors), thin=thin)
-            risk = require_resolved(risk)
+            errors = risk.standard_errors or {}
+            errors, thin = widened(errors, risk.expected_shortfall, risk.mean, mix.in_tail)
+            risk = require_resolved(with_verdicts(replace(risk, standard_errors=errors), thin=thin))
         if mix.slopes is None:
             return risk
         figures = jnp.stack([getattr(risk, name) for name in FIGURES[:3]])
-        moves = zip(
-            FIGURES, matmul(summing_to(figures, mix.slopes, fixed), weights - fixed), strict=False
-        )
-        return replace(risk, **{name: getattr(risk, name) + move for name, move in moves})
+        moves = matmul(summing_to(figures, mix.slopes, fixed), weights - fixed)
+        return replace(risk, **dict(zip(FIGURES, figures + moves, strict=False)))
 
     def by_position(self, weights: PyTree = 1.0) -> list[dict[str, Any]]:
         """A record for each position, such as `pandas.DataFrame` takes. It needs Python.
@@ -108,9 +99,7 @@ class Book(Record):
         """
         require_values("by_position", self._replicates, weights)
         held, records = np.asarray(self._mix(weights)), []
-        slopes = np.asarray(
-            jax.grad(lambda x: self.risk(self._form.tree(x)).capital)(on_device(held))
-        )
+        slopes = jax.grad(lambda x: self.risk(self._form.tree(x)).capital)(on_device(held))
         for i, name in enumerate(self._form.names):
             alone = self.risk(self._form.tree(held * (np.arange(len(held)) == i)))
             errors = alone.standard_errors or {}
@@ -118,7 +107,7 @@ class Book(Record):
                 {"position": name, "weight": float(held[i])}
                 | {figure: float(getattr(alone, figure)) for figure in FIGURES}
                 | {"standard_errors": {figure: float(errors[figure]) for figure in FIGURES}}
-                | {"share": float(held[i] * (slopes[i]))}
+                | {"share": float(held[i] * np.asarray(slopes)[i])}
             )
         return records
 
@@ -147,47 +136,34 @@ class Book(Record):
         )
         require_finite(prices, "cost")
         empty = ~(low <= high) | (low == np.inf) | (high == -np.inf)
-        require(
-            ~empty,
-            lambda: (
-                f"No weights are within the bounds of {_listed(names[empty])}. Each lower bound"
-                " must be at most the upper one, and neither may be NaN."
-            ),
-        )
+        rule = "Each lower bound must be at most the upper one, and neither may be NaN."
+        require(~empty, f"No weights are within the bounds of {_listed(names[empty])}. {rule}")
         values, masses = (np.asarray(x, float) for x in self._replicates.pools)
         values, masses = values.reshape(masses.size, -1), masses.ravel() / masses.sum()
         prices = prices + (not capital) * (masses @ values)
         best = least_shortfall(values, masses, 1 - self.level, prices, low, high)
         if not np.isfinite(best).all():
+            advice = "" if capital else " If their losses leave out prices, give those as cost."
             raise ValueError(
                 "The request is unbounded: the risk with its cost falls without end as the holdings"
-                f" of {_listed(names[np.isinf(best)])} grow. Give them finite bounds."
-                + " If their losses leave out their prices, give those as cost."
-                * (not capital)
+                f" of {_listed(names[np.isinf(best)])} grow. Give them finite bounds.{advice}"
             )
         with held_warnings():
             risk = self.risk(weights := self._form.tree(on_device(best, dtype)))
         error = float((risk.standard_errors or {})["capital" if capital else "expected_shortfall"])
-        size = float(risk.capital)
-        warn_if(
-            error > _DOUBTFUL * size,
-            f"The risk at the best weights has a standard error of {error:.2g}, on a capital of"
-            f" {size:.2g}, so it is rough, and a better hedge may exist. Raise the budget,"
-            " or measure it with rmjax.estimate on book.as_problem(weights).",
-        )
+        if error > _DOUBTFUL * (size := float(risk.capital)):
+            warn(
+                f"The risk at the best weights has a standard error of {error:.2g}, on a capital of"
+                f" {size:.2g}, so it is rough, and a better hedge may exist. Raise the budget,"
+                " or measure it with rmjax.estimate on book.as_problem(weights).",
+                FitWarning,
+            )
         return weights
 
     def as_problem(self, weights: PyTree = 1.0) -> Problem:
         """The problem whose loss is this mix, for any estimator to measure on fresh paths."""
         inner = Partial(_mixed, self._problem.inner, self._mix(weights))
         return replace(self._problem, inner=inner, _reading=Reading())
-
-    def _mixed(
-        self, weights: Float[Array, " positions"], level: float, sloped: bool
-    ) -> tuple[Plan, Mix]:
-        plan = dataclasses.replace(self.plan, levels=(level,))
-        tails, count = tails_of(self._problem, [level]), as_count(plan.scenarios)
-        return plan, mix_of(self._replicates, self._factors, weights, tails, count, sloped)
 
     def _mix(self, weights: PyTree) -> Float[Array, " positions"]:
         vector = self._form.vector(weights, "weights", self._replicates.first.dtype)

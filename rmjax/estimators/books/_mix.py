@@ -86,29 +86,21 @@ def mix_of(
         )
         guesses, first, second = guesses + on_batch, first - on_batch, second - on_batch
         pool = Pool(values + on_pool, own.pools.masses)
-        summary, p = (
-            summary_of(pool, tails),
-            own.batches.weights * (jnp.arange(len(guesses)) < count),
-        )
-        mixed = Replicates(
-            own.batches._replace(guesses=guesses, summary=summary), pool, first, second
-        )
-        on_rows = figure_weights(guesses, p / jnp.sum(p), tails[0])[:3]
+        summary = summary_of(pool, tails)
+        p = own.batches.weights * (jnp.arange(len(guesses)) < count)
+        batch = own.batches._replace(guesses=guesses, summary=summary)
         slopes = None
         if sloped:
-            slopes = (
-                matmul(figure_weights(*pool, tails[0])[:3], own.pools.values)
-                + matmul(on_rows, own.first + own.second) / 2
-            )
-        return mixed, jnp.sum(p * (guesses >= summary[0, 1]) > 0), slopes
+            on_rows = figure_weights(guesses, p / jnp.sum(p), tails[0])[:3]
+            slopes = matmul(figure_weights(*pool, tails[0])[:3], own.pools.values)
+            slopes += matmul(on_rows, own.first + own.second) / 2
+        in_tail = jnp.sum(p * (guesses >= summary[0, 1]) > 0)
+        return Replicates(batch, pool, first, second), in_tail, slopes
 
     replicates, in_tail, slopes = jax.lax.map(one, (book, matmul(others, factors.loadings.T)))
-    return Mix(
-        replicates,
-        jnp.sum(in_tail).astype(weights.dtype),
-        None if slopes is None else jnp.mean(slopes, axis=0),
-        jnp.any(weights != 0) & jnp.all(book.first * weights[None, None] == 0),
-    )
+    slopes = None if slopes is None else jnp.mean(slopes, axis=0)
+    is_idle = jnp.any(weights != 0) & jnp.all(book.first * weights[None, None] == 0)
+    return Mix(replicates, jnp.sum(in_tail).astype(weights.dtype), slopes, is_idle)
 
 
 @step
@@ -119,12 +111,10 @@ def widened(
 
     The results are the errors that allow for that, and whether it applies.
     """
-    unseen = jnp.abs(shortfall - mean) * jnp.maximum(
-        jnp.maximum(in_tail, 1 / 4) ** -0.5 - _FEW_SCENARIOS**-0.5, 0
-    )
-    return {
-        name: jnp.hypot(x, unseen * (name != "mean")) for name, x in errors.items()
-    }, in_tail < _FEW_SCENARIOS / 2
+    share = jnp.maximum(jnp.maximum(in_tail, 1 / 4) ** -0.5 - _FEW_SCENARIOS**-0.5, 0)
+    unseen = share * jnp.abs(shortfall - mean)
+    errors = {name: jnp.hypot(x, unseen * (name != "mean")) for name, x in errors.items()}
+    return errors, in_tail < _FEW_SCENARIOS / 2
 
 
 @step
@@ -133,8 +123,5 @@ def summing_to(
 ) -> Float[Array, "3 positions"]:
     """The figures also hold small terms of no one position, which all share by their size."""
     sizes = jnp.sign(weights)[None] * jnp.abs(slopes)
-    return (
-        slopes
-        + ((figures - matmul(slopes, weights)) * reciprocal(matmul(sizes, weights)))[:, None]
-        * sizes
-    )
+    rest = (figures - matmul(slopes, weights)) * reciprocal(matmul(sizes, weights))
+    return slopes + rest[:, None] * sizes

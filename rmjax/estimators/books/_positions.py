@@ -45,15 +45,12 @@ class Form:
             given = self.structure.unflatten([given] * len(self.shapes))
         try:
             parts = [as_float(part) for part in self.structure.flatten_up_to(given)]
+            fits = all(x.shape in ((), shape) for x, shape in zip(parts, self.shapes, strict=True))
         except (TypeError, ValueError):
-            parts = None
-        if parts is None or any(
-            part.shape not in ((), shape) for part, shape in zip(parts, self.shapes, strict=True)
-        ):
-            raise ValueError(
-                f"{name} must be one number, or have the form of the positions, whose shapes are"
-                f" {self.structure.unflatten(self.shapes)}."
-            )
+            fits = False
+        if not fits:
+            like = f"the form of the positions, of shapes {self.structure.unflatten(self.shapes)}"
+            raise ValueError(f"{name} must be one number, or have {like}.")
         whole = [
             take_rows(reshaped(part, part.size), np.arange(math.prod(shape)) % max(part.size, 1))
             for part, shape in zip(on_device(parts, dtype), self.shapes, strict=True)
