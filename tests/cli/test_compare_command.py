@@ -48,7 +48,9 @@ def test_seconds_take_the_place_of_the_budget(run):
         status, _, errors = run(f"compare long-put {wrong}")
         assert status != 0
         assert "--seconds" in errors
-    status, output, _ = run("compare long-put --method nested --seconds 1e-6 --repetitions 2")
+    Path("model.py").write_text(MODEL)
+    line = "compare model.py:problem --level 0.9 --method jackknife --seconds 1e-6 --repetitions 2"
+    status, output, _ = run(line)
     assert status == 0
     assert "Seconds" in output
     assert " 1,000 " in output  # the least budget that is tried

@@ -83,27 +83,25 @@ def test_the_figures_are_right_and_names_stay_text(run):
     assert float(names["risk"].solvency_capital) == capital
     assert float(rmjax.load("q4.rmjax").solvency_capital) == capital
 
-    code, out, _ = run(f"{LINE} --start q4.rmjax --today -1 --seed 1 --json")
+    code, out, _ = run(
+        f"{LINE} --start q4.rmjax --today -1 --seed 1 --validation-budget 1e4 --json"
+    )
     record = json.loads(out)
     error = record["standard_errors"]["solvency_capital"]
     assert abs(record["solvency_capital"] - (11 + 5 * QUANTILE)) < 4 * error
     assert "q4.rmjax" in record["files"]
 
 
-def test_a_validation_that_is_not_passed_comes_first(run):
-    code, out, _ = run(f"{LINE} --validation-tolerance 1e-7 --scenario-tolerance 1e-7")
-    assert code == 0
-    assert re.search("Validation: (failed|undecided)", out)
-    assert re.search("FAILED|UNDECIDED", Page().text.partition("Solvency capital")[0])
-
-
-def test_given_scenarios_have_no_factors(run):
+def test_given_scenarios_have_no_factors_and_a_validation_that_is_not_passed_comes_first(run):
     Path("life.py").write_text(MODEL.replace("today", "unused"), encoding="utf-8")
-    code, out, _ = run(LINE.replace(":problem", ":given"))
+    strict = "--validation-tolerance 1e-7 --scenario-tolerance 1e-7 --validation-budget 1e5"
+    code, out, _ = run(f"{LINE.replace(':problem', ':given')} {strict}")
     assert code == 0
     for text in out, Page().text:
         assert "was given its scenarios" in text
         assert "no solvency capital" in text
+    assert re.search("Validation: (failed|undecided)", out)
+    assert re.search("FAILED|UNDECIDED", Page().text.partition("Value at risk")[0])
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from rmjax.cli._run import _print_estimate
+
 MODEL = """
 import concurrent.futures, multiprocessing
 import numpy as np
@@ -48,7 +50,7 @@ def run(run, monkeypatch):
     return run
 
 
-def test_errors_intervals_and_further_levels(run):
+def test_errors_intervals_and_further_levels(run, capsys):
     line = "run desk.py:make --level 0.9 --levels 0.95,.99 --budget 2000 --tolerance 1e-6"
     code, out, err = run(f"{line} --json")
     record = json.loads(out)
@@ -61,7 +63,8 @@ def test_errors_intervals_and_further_levels(run):
     (warning,) = record["warnings"]
     assert "ran out before the tolerance was met" in warning
     assert f"Warning: {warning}" in err
-    text = run(line)[1]
+    _print_estimate(record)
+    text = capsys.readouterr().out
     (row,) = (x.split() for x in text.splitlines() if "Expected shortfall 99%" in x)
     last = record["levels"][2]
     wanted = last["expected_shortfall"], last["standard_errors"]["expected_shortfall"]

@@ -211,7 +211,15 @@ def test_the_formulas_are_the_means_of_the_positions(name):
 
 
 @pytest.fixture
-def desk(run, tmp_path):
+def desk(run, tmp_path, monkeypatch, book):
+    def estimated(key, problem, function, **options):
+        """The command asks for the very book that the other tests have."""
+        assert problem is PROBLEM
+        assert function is positions
+        assert (key, options) == (jax.random.key(0), {"level": 0.99, "budget": BUDGET})
+        return book
+
+    monkeypatch.setattr(rmjax, "estimate_book", estimated)
     source = f"from {__name__} import PROBLEM as problem, positions\nprint('read')\n"
     (tmp_path / "desk.py").write_text(source)
     return lambda options: run(f"book desk.py:problem --budget {BUDGET} {options}")

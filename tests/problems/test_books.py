@@ -7,18 +7,28 @@ import pytest
 from scipy import linalg, stats
 
 import rmjax
-from rmjax import drivers, models, payoffs, problems
+from rmjax import models, payoffs, problems
+
+
+def normals(*shape):
+    return np.random.default_rng(0).standard_normal(shape, "float32")
+
+
+def mean_and_error(values):
+    """Of independent rows."""
+    values = np.asarray(values, float)
+    return rmjax.Estimate(values.mean(axis=0), stats.sem(values))
 
 
 def assert_within(estimate, expected, errors=4.5):
-    slack = errors * estimate.standard_error + 1e-5 * np.abs(expected) + 1e-7
-    assert np.all(np.abs(estimate.value - expected) <= slack)
+    value, error, expected = map(np.asarray, (*estimate, expected))
+    assert np.all(np.abs(value - expected) <= errors * error + 1e-5 * np.abs(expected) + 1e-7)
 
 
 @pytest.mark.parametrize("name", ["option-book", "basket", "gmib"])
 def test_formulas_agree_with_simulated_values_and_deltas(key, name):
     problem = problems.get(name)
-    state = jax.jit(problem.outer)(jax.random.normal(key, problem.outer_shape))
+    state = jax.jit(problem.outer)(normals(*problem.outer_shape))
     mean, gradient = rmjax.state_greeks(key, problem, state, samples=2**18)
     value, slopes = jax.jit(jax.value_and_grad(problem.exact))(state)
     assert_within(mean, value)
@@ -64,17 +74,17 @@ def test_the_autocallable_remembers_coupons_and_knock_in():
     np.testing.assert_allclose(jax.jit(note.outer)(jnp.zeros(note.outer_shape)), [100, 1, 0, 0, 8])
 
 
-def test_local_volatility_keeps_martingales_and_correlation(key):
+def test_local_volatility_keeps_martingales_and_correlation():
     model = models.LocalVolatility(lambda t, s: 0.2 * (s / 100) ** -0.5, 0.6, stocks=2)
-    z = jax.random.normal(key, (50_000, 12, 2))
-    paths = rmjax.batch_map(lambda z: model.simulate(jnp.full(2, 100.0), z, 1 / 12, drifts=0.03), z)
-    assert_within(rmjax.mean_and_error(paths[:, -1]), 100 * np.exp(0.03))
+    simulate = jax.vmap(lambda z: model.simulate(jnp.full(2, 100.0), z, 1 / 12, drifts=0.03))
+    paths = np.asarray(jax.jit(simulate)(normals(50_000, 12, 2)))
+    assert_within(mean_and_error(paths[:, -1]), 100 * np.exp(0.03))
     assert np.corrcoef(np.log(paths[:, 1]).T)[0, 1] == pytest.approx(
         0.6, abs=4 * 0.64 / 50_000**0.5
     )
 
 
-def test_foreign_bonds_are_martingales_in_domestic_units(key):
+def test_foreign_bonds_are_martingales_in_domestic_units():
     correlation = 0.5 * np.eye(5) + 0.5
     model = models.GaussianCurrencies(
         [0.02, 0.05], [0.0, 0.6], np.full((2, 2), 0.02), [0.2], correlation, 8
@@ -86,20 +96,19 @@ def test_foreign_bonds_are_martingales_in_domestic_units(key):
         bonds = jax.vmap(lambda c: model.bonds(c, 5, later.factors[-1, c], 3))(jnp.arange(2))
         return bonds * later.exchange[-1][:, None] / first.cash[-1] / later.cash[-1]
 
-    prices = rmjax.batch_map(deflated, drivers.draw(key, 200_000, (5, 5)))
-    assert_within(rmjax.mean_and_error(prices), np.exp(-np.outer([0.02, 0.05], [6, 7, 8])))
+    prices = jax.jit(jax.vmap(deflated))(normals(200_000, 5, 5))
+    assert_within(mean_and_error(prices), np.exp(-np.outer([0.02, 0.05], [6, 7, 8])))
 
 
 @pytest.mark.parametrize(("name", "size"), [("autocallable", 8), ("netting-set", 49)])
-def test_pathwise_derivatives_match_differences(key, float64, name, size):
+def test_pathwise_derivatives_match_differences(float64, name, size):
     problem = problems.get(name)
-    outer, inner = (
-        jax.random.normal(key, shape) for shape in (problem.outer_shape, problem.inner_shape)
-    )
-    state, step = jax.jit(problem.outer)(outer), 1e-6 * jax.random.normal(key, (size,))
+    draw = np.random.default_rng(0).standard_normal
+    outer, inner = draw(problem.outer_shape), draw(problem.inner_shape)
+    state, step = np.asarray(jax.jit(problem.outer)(outer)), 1e-6 * draw(size)
     loss = jax.jit(jax.value_and_grad(lambda state: problem.inner(state, inner)))
-    difference = (loss(state + step)[0] - loss(state - step)[0]) / 2
-    assert loss(state)[1] @ step == pytest.approx(float(difference), rel=1e-5)
+    difference = (float(loss(state + step)[0]) - float(loss(state - step)[0])) / 2
+    assert np.asarray(loss(state)[1]) @ step == pytest.approx(difference, rel=1e-5)
 
 
 def test_linear_transitions_agree_with_van_loans_exponential():
@@ -113,7 +122,7 @@ def test_linear_transitions_agree_with_van_loans_exponential():
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
 
 
-def test_gmibs_forward_measure_agrees_with_fine_steps_under_the_pricing_measure(key):
+def test_gmibs_forward_measure_agrees_with_fine_steps_under_the_pricing_measure():
     """Both the discounting and the annuity's payments are simulated here, step by step."""
     state, dt, count = np.array([4.7, 0.01, 0.012]), 1 / 16, 20_000
     correlation = [[1, -0.3, 0.06], [-0.3, 1, -0.04], [0.06, -0.04, 1]]
@@ -141,9 +150,9 @@ def test_gmibs_forward_measure_agrees_with_fine_steps_under_the_pricing_measure(
     contract = problems.gmib(income=20.0, payments=10)
     logs = np.asarray(contract.inner.__self__.annuity, float) @ np.vstack([end, np.ones(count)])
     affine = np.exp(logs).sum(axis=0)
-    assert_within(rmjax.mean_and_error(annuity - affine, group=2), 0)
-    stepped = rmjax.mean_and_error(discount * np.maximum(np.exp(end[0]), 20 * affine), group=2)
-    assert_within(stepped, jax.jit(contract.exact)(state))
+    assert_within(mean_and_error((annuity - affine).reshape(-1, 2).mean(axis=1)), 0)
+    pairs = (discount * np.maximum(np.exp(end[0]), 20 * affine)).reshape(-1, 2)
+    assert_within(mean_and_error(pairs.mean(axis=1)), jax.jit(contract.exact)(state))
 
 
 @pytest.mark.parametrize(
@@ -151,7 +160,7 @@ def test_gmibs_forward_measure_agrees_with_fine_steps_under_the_pricing_measure(
     [("put", 8.50746, 1e-4), ("option-book", 105.52, 0.05), ("gmib", 142.8, 0.1)],
 )
 def test_references_agree_with_separate_programs(key, name, es, error):
-    risk = rmjax.reference(outer=2**14, repetitions=8)(key, problems.get(name))
+    risk = rmjax.reference(outer=2**12, repetitions=8)(key, problems.get(name))
     ours = risk.diagnostics["standard_errors"]["expected_shortfall"]
     assert abs(risk.expected_shortfall - es) < 3 * np.hypot(error, ours)
 

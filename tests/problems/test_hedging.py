@@ -50,7 +50,7 @@ def test_one_inner_call_is_equation_3(short):
         generator.normal(size=shape) for shape in (short.outer_shape, short.inner_shape)
     )
     z_outer[3, 1] = 3  # into the second regime
-    path = short.outer(jnp.asarray(z_outer, "float32"))
+    path = jax.jit(short.outer)(jnp.asarray(z_outer, "float32"))
     assert set(np.asarray(path.regimes)) == {0, 1}
 
     def pricing_growth(z, regime):
@@ -80,7 +80,7 @@ def test_simulated_losses_agree_with_the_grid(key, short):
     assert (sample.x.shape, sample.factors) == ((10, PERIODS), 1)
 
 
-def test_grid_and_simulation_agree_on_the_papers_contract(key):
+def test_grid_and_simulation_agree_on_the_papers_contract():
     model, grid = (
         models.RegimeSwitching(),
         problems.guarantee_grid(GMWB(), periods=240, points=2_048),
@@ -90,9 +90,11 @@ def test_grid_and_simulation_agree_on_the_papers_contract(key):
         growth = model.paths(z, regime=regime, measure="pricing").growth
         return jnp.stack(problems.pathwise(GMWB(), account, growth, rate=model.rate))
 
-    z, many = jax.random.normal(key, (20_000, 240, 2)), jax.jit(jax.vmap(one, (0, None, None)))
+    z = np.random.default_rng(0).standard_normal((20_000, 240, 2), "float32")
+    many = jax.jit(jax.vmap(one, (0, None, None)))
     for account, regime in ((START, 0), (Account(400.0, 1200.0), 1)):
-        mean, error = rmjax.mean_and_error(many(z, account, regime))
+        figures = np.asarray(many(z, account, regime), float)
+        mean, error = figures.mean(axis=0), stats.sem(figures)
         solved = np.array([grid.value(0, account, regime), grid.dollar_delta(0, account, regime)])
         assert np.all(np.abs(solved - mean) < 4 * error)
     assert grid.change < 1e-3
@@ -114,20 +116,22 @@ def test_gmmb_under_black_scholes_has_its_closed_form():
         assert float(grid.value(date, account)) == pytest.approx(value, **close)
 
 
-def test_a_users_forward_is_hedged_exactly(key):
+def test_a_users_forward_is_hedged_exactly():
     def forward(stock, growth, date):
         return stock * growth, jnp.where(date == 3, stock * growth, 0)
 
     problem = problems.hedged(forward, 100.0, periods=3, model=models.black_scholes(volatility=0.0))
-    risk = rmjax.nested(outer=100, inner=1, level=0.5)(key, problem)
-    assert np.asarray(risk.losses) == pytest.approx(100, rel=1e-5)
+    drivers = np.random.default_rng(0).standard_normal((100, problem.dimension), "float32")
+    assert np.asarray(jax.jit(jax.vmap(problem.loss))(drivers)) == pytest.approx(100, rel=1e-5)
 
 
-def test_the_chain_spends_its_stationary_share_in_each_regime(key):
-    z = jax.random.normal(key, (2_000, 60, 2))
-    paths = jax.vmap(lambda z: models.RegimeSwitching().paths(z, measure="pricing"))(z)
-    figures = jnp.stack([paths.regimes[:, -1], paths.growth.prod(axis=1)], axis=1)
-    mean, error = rmjax.mean_and_error(figures)
+def test_the_chain_spends_its_stationary_share_in_each_regime():
+    z = np.random.default_rng(0).standard_normal((2_000, 60, 2), "float32")
+    paths = jax.jit(jax.vmap(lambda z: models.RegimeSwitching().paths(z, measure="pricing")))(z)
+    figures = np.stack(
+        [np.asarray(paths.regimes)[:, -1], np.prod(np.asarray(paths.growth), axis=1)]
+    )
+    mean, error = figures.mean(axis=1), stats.sem(figures, axis=1)
     assert np.all(np.abs(mean - np.array([0.04 / 0.24, np.exp(0.12)])) < 4 * error)
 
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import rmjax
 from rmjax import drivers, problems
@@ -11,11 +11,16 @@ from rmjax import drivers, problems
 @pytest.mark.parametrize(
     ("name", "value", "capital"), [("call-5", 22.21325, 56.9036), ("call-40", 67.58953, 62.6399)]
 )
-def test_the_calls_value_and_capital(key, name, value, capital):
+def test_the_calls_value_and_capital(name, value, capital):
     problem = problems.get(name)
     assert jax.jit(problem.exact)(jnp.zeros((0, 3))) == pytest.approx(value, rel=2e-6)
-    risk = rmjax.reference(repetitions=8)(key, problem)
-    assert abs(risk.capital - capital) < 5 * risk.diagnostics["standard_errors"]["capital"] + 1e-3
+    formula, capitals = jax.jit(jax.vmap(problem.exact)), []
+    for seed in range(8):
+        z = special.ndtri(stats.qmc.Sobol(3, bits=52, rng=seed).random(2**16))[:, None]
+        losses = np.asarray(formula(z), float)
+        var = np.quantile(losses, 0.99)
+        capitals.append(var + np.maximum(losses - var, 0).mean() / 0.01 - losses.mean())
+    assert abs(np.mean(capitals) - capital) < 5 * stats.sem(capitals) + 1e-3
 
 
 def test_the_calls_formula_agrees_with_simulation_at_a_later_date(key):
@@ -25,26 +30,28 @@ def test_the_calls_formula_agrees_with_simulation_at_a_later_date(key):
     value, slopes = jax.jit(jax.value_and_grad(problem.exact))(past)
     assert abs(mean.value - value) < 4 * mean.standard_error
     assert np.all(np.abs(gradient.value - slopes) < 4.5 * gradient.standard_error)
-    x = jax.random.normal(key, (5, 3)) + 1
+    x = np.random.default_rng(0).normal(1, 1, (5, 3))
     assert jax.jit(problem.exact)(x) == pytest.approx(float(jax.jit(problem.loss)(x)), rel=1e-5)
 
 
 @pytest.mark.parametrize(
     ("name", "value"), [("insurance-5", 19.4451e6), ("insurance-40", 87.261e6)]
 )
-def test_the_insurance_value(key, name, value):
+def test_the_insurance_value(name, value):
     problem = problems.get(name)
-    losses = rmjax.simulate(key, problem, 2**16, drivers=drivers.antithetic).y
-    mean, error = rmjax.mean_and_error(losses, group=2)
-    assert abs(mean - value) < 4 * error
+    z = np.random.default_rng(0).standard_normal((2**15, problem.dimension), "float32")
+    losses = jax.jit(jax.vmap(problem.loss))
+    pairs = (np.asarray(losses(z), float) + np.asarray(losses(-z), float)) / 2
+    assert abs(pairs.mean() - value) < 4 * stats.sem(pairs)
 
 
-def test_insurance_matches_a_plain_loop_over_units(key, float64):
-    x, mix = np.asarray(jax.random.normal(key, (5, 5))) - 0.5, np.array([5, 5, 3, 2]) / 15
+def test_insurance_matches_a_plain_loop_over_units(float64):
+    x, mix = np.random.default_rng(0).normal(size=(5, 5)) - 0.5, np.array([5, 5, 3, 2]) / 15
     rates = rmjax.models.HullWhite(rmjax.models.FlatCurve(np.log(1.02)), 0.5, 0.01)
     economy = rmjax.models.Economy(rates, [1, 1], [0.2, 0.05], [0.2, 0.2], per_step=True)
     _, rate, cash, indices = map(np.asarray, jax.jit(economy.simulate)(x[:, :4]))
-    alive = np.asarray(rmjax.models.lee_carter_1992().survivors(x[:, 4], range(30, 71), 1_000))
+    mortality = rmjax.models.lee_carter_1992()
+    alive = np.asarray(jax.jit(lambda z: mortality.survivors(z, range(30, 71), 1_000))(x[:, 4]))
     bond, held, total = jax.jit(rates.bond), np.zeros(4), 0.0
     for t in range(1, 6):
         bought = [bond(t - 1, t + term, rate[t - 1]) for term in (9, 19)] + [*indices[t - 1]]

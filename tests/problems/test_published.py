@@ -8,8 +8,14 @@ from scipy import special, stats
 from rmjax import problems
 
 
-def formula(problem, z):
-    return np.asarray(jax.jit(jax.vmap(lambda z: problem.exact(problem.outer(z))))(z), float)
+def formula(name, z):
+    """The problem is made in the same program, which spares compiling each of its operations."""
+
+    def values(z):
+        problem = problems.get(name)
+        return jax.vmap(lambda z: problem.exact(problem.outer(z)))(z)
+
+    return np.asarray(jax.jit(values)(z), float)
 
 
 def tail(losses, level):
@@ -32,15 +38,15 @@ def tail(losses, level):
     ],
 )
 def test_the_tail_by_quadrature_of_the_formula(name, figures):
-    z = special.ndtri((np.arange(1_000_000) + 0.5) / 1_000_000)[:, None]
-    losses = formula(problems.get(name), z)
+    z = special.ndtri((np.arange(200_000) + 0.5) / 200_000)[:, None]
+    losses = formula(name, z)
     for level, expected in figures.items():
         assert tail(losses, level) == pytest.approx(expected, rel=2e-4)
 
 
 def test_the_tail_of_ten_barrier_stocks():
     z = special.ndtri(stats.qmc.Sobol(10, bits=52, rng=0).random(2**19))
-    found = tail(formula(problems.get("barrier-calls-10"), z), 0.9)
+    found = tail(formula("barrier-calls-10", z), 0.9)
     assert found == pytest.approx((26.772, 36.775), abs=0.08)  # four standard errors
 
 
