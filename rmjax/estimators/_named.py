@@ -135,7 +135,7 @@ METHODS = {
         _regression("regress_now", "mlp", hidden=(20, 20, 20, 20)),
         nests=False,
     ),
-    "now-lstm": Method("An LSTM on the state's dates and a few paths' means", _lstm, ("pilot",)),
+    "now-lstm": Method("An LSTM along the state's dates, on inner means", _lstm, ("pilot",)),
     "later-polynomial": Method(
         "Regress-later on all polynomials of the drivers", _polynomial, ("degree",), nests=False
     ),

@@ -111,7 +111,7 @@ class Named(NamedTuple):
 
 DECISIONS = {
     "swing": Named(swing, "The right to buy gas on 31 days, within limits"),
-    "withdrawal-guarantee": Named(withdrawal_guarantee, "Ten years of withdrawals at will"),
+    "withdrawal-guarantee": Named(withdrawal_guarantee, "Ten-year guarantee of chosen withdrawals"),
     "option-hedge": Named(option_hedge, "A sold call under Heston's model, hedged daily", 0.95),
 }
 
