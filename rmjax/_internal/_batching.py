@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ._arrays import length
+from ._arrays import length, power_of_two
 from ._blocks import map_blocks, may_use_threads, spare_cores
 from ._checks import is_traced, require_count
 from ._progress import watched
@@ -27,7 +27,8 @@ Device: TypeAlias = jax.Device
 _BLOCK_NUMBERS = 2**19  # in a block's widest array, on a CPU
 _PROBE_ROWS = 1009  # a prime, so the batch axis can be told from all others
 _PROGRESS_STEPS = 16  # pieces of work that is watched
-_PIECE_BYTES = 2**23  # of a piece's results, for each device
+_PIECE_BYTES, _LEAST_PIECES = 2**23, 4  # large results are made in pieces of this size
+_IN_CACHE = 4  # their blocks are so many times smaller, and divide a piece without padding
 
 
 def batch_map(
@@ -66,8 +67,15 @@ def batch_map(
     traced = trace(function, row)
     results = (x for x in jax.tree.leaves(traced.result) if isinstance(x, jax.ShapeDtypeStruct))
     row_bytes = sum(x.size * x.dtype.itemsize for x in results)
-    piece = max(_PIECE_BYTES // max(row_bytes, 1), block_size or 1)
-    return map_rows(traced, rows, block_size=block_size, devices=devices, task=task, piece=piece)
+    piece = power_of_two(_PIECE_BYTES / max(row_bytes, 1))
+    is_large = length(rows) > _LEAST_PIECES * piece and not (block_size or devices)
+    is_local = jax.default_backend() == "cpu" and jax.process_count() == 1
+    if is_large and is_local and outermost() and not is_traced((traced, rows)):
+        # Such work is bound by memory. Threads copy pieces straight into the results, and each
+        # piece reuses the memory of the last.
+        run = functools.partial(_heavy, traced, block_size=None, devices=(), in_cache=True)
+        return map_blocks(run, rows, piece, task, together=True, padded=True)
+    return map_rows(traced, rows, block_size=block_size, devices=devices, task=task)
 
 
 def map_rows(
@@ -78,7 +86,6 @@ def map_rows(
     devices: Sequence[Device] | None = None,
     task: str | None = "Evaluating",
     quick: bool = False,
-    piece: int | None = None,
 ) -> PyTree:
     """`batch_map` of a function that is the library's own, or that is traced already.
 
@@ -87,22 +94,16 @@ def map_rows(
     Args:
         task: None runs all the rows in one piece.
         quick: the work is so small that compiling quickly matters more than running quickly.
-        piece: the most rows in a piece on a CPU, which reuses the memory of small ones.
     """
     count, spread = length(rows), _devices(devices)
-    is_eager = outermost() and not is_traced((function, rows))
-    piece = piece if piece is not None and jax.default_backend() == "cpu" else count
-    if count > piece and is_eager and not devices and spare_cores() > 1:
-        spread = ()  # threads do the same work, and large results then need not leave a mesh
 
     def run(rows: PyTree) -> PyTree:
         return localised((_quick if quick else _heavy)(function, rows, block_size, spread))
 
-    if task is None or not is_eager:
+    if task is None or not outermost() or is_traced((function, rows)):
         return run(rows)
     threads = 1 if spread or count < 2 * spare_cores() * (block_size or 1) else spare_cores()
     pieces = _PROGRESS_STEPS if watched() and count >= 8 * _PROGRESS_STEPS else 1
-    pieces = max(pieces, count // (piece * max(len(spread), 1)))
     size = -(-count // (threads * -(-pieces // threads)))
     return map_blocks(run, rows, size, task, together=threads > 1, padded=True)
 
@@ -209,6 +210,7 @@ def _map(
     rows: PyTree,
     block_size: int | None,
     devices: tuple[Device, ...],
+    in_cache: bool = False,
 ) -> PyTree:
     count = length(rows)
     arrays, rest = eqx.partition(function, eqx.is_array)
@@ -218,7 +220,8 @@ def _map(
 
     shards = max(len(devices), 1)
     per_shard = -(-count // shards)
-    blocks = -(-per_shard // (block_size or _block_size(many, arrays, rows)))
+    most = block_size or _block_size(many, arrays, rows)
+    blocks = -(-per_shard // (power_of_two(most / _IN_CACHE) if in_cache else most))
     # A few more blocks may need less padding.
     blocks = min(range(blocks, blocks + min(blocks // 2, 8) + 1), key=lambda n: -per_shard % n)
     size = -(-per_shard // blocks)
