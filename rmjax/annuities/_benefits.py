@@ -153,7 +153,7 @@ def one_year(
     """A policy after a year's benefits.
 
     A withdrawal is a sale of units, and the death base shrinks with them. In this form a year needs
-    no division. It is the innermost loop of a valuation, so each sum is a fused multiply-add.
+    no division. It is the innermost loop of a valuation, so each sum is one masked multiply-add.
 
     Args:
         market: the paths in this year alone.
@@ -163,10 +163,10 @@ def one_year(
     (units, total), (price, inverse, discount) = policy, market
     on_death, on_survival = discount * schedule.dying[year], discount * schedule.surviving[year]
     if units is None:
-        account, base = move * price, schedule.guarantee
-        return Policy(None, total + jnp.where(base > account, on_death, 0) * (base - account))
+        gap = schedule.guarantee - move * price
+        return Policy(None, jnp.where(gap <= 0, total, total + on_death * gap))
     left = units - schedule.sales[year] * inverse
     gap = on_death * (schedule.guarantee / move) - on_death * price
-    kept = jnp.where(left <= 0, 0, left)
-    total += units * jnp.where(gap > 0, gap, 0)
-    return Policy(kept, total + (kept - left) * (on_survival * price))
+    total = jnp.where(gap <= 0, total, total + units * gap)
+    total = jnp.where(left <= 0, total - left * (on_survival * price), total)
+    return Policy(jnp.where(left <= 0, 0, left), total)
