@@ -270,6 +270,25 @@ def test_every_cell_spends_nine_tenths_of_its_budget_or_more(key):
         rmjax.within_budget(makers["pilot"], 2_000)(key, PROBLEM)
 
 
+def test_the_search_for_a_size_hides_no_error(key):
+    def failing(error, cost):
+        def make(size):
+            if size != 3_000:
+                raise error
+            return costing(cost)
+
+        return rmjax.within_budget(make, 3_000)
+
+    for error, cost in (KeyError("mine"), 4_000), (ValueError("mine"), 2_000):
+        with pytest.raises(type(error), match=r"(?s)mine.*was tried for its cost"):
+            failing(error, cost)(key, PROBLEM)
+    with (
+        pytest.warns(rmjax.FitWarning, match="cannot run: too small"),
+        pytest.raises(ValueError, match="No size keeps it within 3,000"),
+    ):
+        failing(ValueError("too small"), 4_000)(key, PROBLEM)
+
+
 def test_the_engine_spends_nine_tenths_of_any_budget():
     problem = require_problem(PROBLEM)
     for calls in np.geomspace(200, 1e9, 300).astype(int).tolist():

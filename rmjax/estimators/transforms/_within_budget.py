@@ -1,6 +1,5 @@
 """Keeping any composition to one budget, by a search for the size at which it spends that."""
 
-import contextlib
 import math
 from collections.abc import Callable
 
@@ -9,7 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import flatten, replace
-from ..._internal._checks import require, require_count
+from ..._internal._checks import require, require_count, warn_if
 from ..._internal._warnings import held_warnings
 from ...core._estimator import estimating
 from ...core._problem import Problem
@@ -60,24 +59,32 @@ def size_for(
     """
 
     def cost(size: int) -> int:
-        found = outline(estimator := make_estimator(size), key, problem)
-        with held_warnings(Warning):
-            return (found or estimator(key, replace(problem, inner=Partial(_stand_in)))).evaluations
+        try:
+            found = outline(estimator := make_estimator(size), key, problem)
+            with held_warnings(Warning):
+                risk = found or estimator(key, replace(problem, inner=Partial(_stand_in)))
+        except Exception as error:
+            error.add_note(f"The size {size:,} was tried for its cost, with a stand-in payoff.")
+            raise
+        return risk.evaluations
 
-    costs, size = {budget: spent or 0}, budget
-    # A size that is too small to run ends the search. A real fault is raised again by the real run.
-    with contextlib.suppress(Exception):
-        costs[size] = spent or cost(size)
-        while len(costs) < _TRIALS and not LEAST_SPENT * budget <= costs[size] <= budget:
-            low = max((x for x in costs if costs[x] <= budget), default=0)
-            high = min((x for x in costs if costs[x] > budget), default=0)
-            # Between two sizes the cost is taken as a power. Beyond them, the steps grow.
-            power = math.log(high / low, costs[high] / costs[low]) if low and high else len(costs)
-            growth = (_AIM * budget / costs[low or high]) ** power
-            size = max(round((low or high) * min(growth, _MOST_GROWTH)), 1)
-            if size in costs or (len(costs) > 2 and len(set(costs.values())) == 1):
-                break
+    costs, size = {budget: spent or cost(budget)}, budget
+    while len(costs) < _TRIALS and costs[size] and not LEAST_SPENT <= costs[size] / budget <= 1:
+        low = max((x for x in costs if costs[x] <= budget), default=0)
+        high = min((x for x in costs if costs[x] > budget), default=0)
+        # Between two sizes the cost is taken as a power. Beyond them, the steps grow.
+        power = math.log(high / low, costs[high] / costs[low]) if low and high else len(costs)
+        growth = (_AIM * budget / costs[low or high]) ** power
+        size = max(round((low or high) * min(growth, _MOST_GROWTH)), 1)
+        if size in costs or (len(costs) > 2 and len(set(costs.values())) == 1):
+            break
+        try:
             costs[size] = cost(size)
+        except ValueError as error:
+            if low:  # only a size below all that ran can be too small
+                raise
+            warn_if(True, f"The size {size:,}, which would keep to the budget, cannot run: {error}")
+            break
     return max(costs.items(), key=lambda pair: pair[1] * (pair[1] <= budget))
 
 
