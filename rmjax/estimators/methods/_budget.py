@@ -6,6 +6,7 @@ that a normal `L` would have, by the formulas at the end of this file.
 """
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -14,13 +15,14 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import on_device, power_of_two, resized, take_rows
+from ..._internal._arrays import average, on_device, power_of_two, resized, take_rows
 from ..._internal._checks import is_traced, poison, require_count, require_finite
 from ..._internal._keys import split
 from ..._internal._steps import for_device, outermost, require_values, step, while_loop
-from ...core._numpy_models import Batched
+from ...core._estimator import estimating
+from ...core._numpy_models import Batched, resumable
 from ...core._problem import Problem, Stage, driver_dtype, given_count, outer_size, require_problem
-from ...core._risk import NON_FINITE_ADVICE, Risk
+from ...core._risk import NON_FINITE_ADVICE, Estimator, Risk
 from ...core._tail import var_and_es
 from ...sampling._drivers import Drivers, padded, sobol
 from ...sampling._evaluate import InnerPaths, inner_means, state_size, states_of
@@ -60,10 +62,6 @@ class Weighting(NamedTuple):
     ratios: Vector
     scenarios: Count
 
-    def mean(self, values: Vector) -> Scalar:
-        """Taken about the first value, so that large, close losses keep their digits."""
-        return values[0] + jnp.average(values - values[0], weights=self.ratios)
-
 
 class NestedFigures(NamedTuple):
     """What these methods estimate. The probability is that of a loss beyond any threshold."""
@@ -78,7 +76,7 @@ def figures_of(losses: Vector, weighting: Weighting, target: Target) -> NestedFi
     masses = weighting.ratios / weighting.scenarios
     var, shortfall = var_and_es(losses, target.tail, masses)  # type: ignore[arg-type]
     beyond = None if target.threshold is None else jnp.sum(masses * (losses > target.threshold))
-    return NestedFigures(weighting.mean(losses), var, shortfall, beyond)
+    return NestedFigures(average(losses, weighting.ratios), var, shortfall, beyond)
 
 
 class ScenarioSets(NamedTuple):
@@ -115,14 +113,25 @@ class Tally(NamedTuple):
         return jnp.maximum(self.squares - self.sums**2 / jnp.maximum(self.counts, 1), 0)
 
 
-def require_settings(
-    budget: int, level: float, threshold: float | None = None
-) -> tuple[int, float]:
-    """Check what every method with a budget takes, and return the budget and the level."""
+def budgeted(
+    method: Callable[[PRNGKeyArray, "Budget"], Risk],
+    budget: int,
+    level: float,
+    threshold: float | None = None,
+    drivers: Drivers = sobol,
+) -> Estimator:
+    """The estimator of a method that makes all its choices from a `Budget`."""
     budget = require_count(budget, "budget", minimum=_LEAST_CALLS)
     if threshold is not None and not math.isfinite(threshold):
         raise ValueError(f"threshold must be a finite loss; got {threshold}.")
-    return budget, require_tail(budget, level)
+    level = require_tail(budget, level)
+
+    @estimating
+    @resumable
+    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
+        return method(key, Budget(problem, budget, level, threshold, drivers))
+
+    return estimator
 
 
 class Budget:
@@ -136,12 +145,7 @@ class Budget:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        budget: int,
-        level: float,
-        threshold: float | None = None,
-        drivers: Drivers = sobol,
+        self, problem: Problem, budget: int, level: float, threshold: float | None, drivers: Drivers
     ) -> None:
         self.problem, self.level, self.threshold = require_problem(problem), level, threshold
         if isinstance(problem.inner, Batched):

@@ -13,9 +13,6 @@ from ..._internal._arrays import as_count
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
 from ..._internal._steps import step
-from ...core._estimator import estimating
-from ...core._numpy_models import resumable
-from ...core._problem import Problem
 from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
 from ._budget import (
@@ -28,13 +25,13 @@ from ._budget import (
     Target,
     Vector,
     Weighting,
+    budgeted,
     density,
     depth,
     figures_of,
     most_batches,
     plain_bias,
     quantile_variance,
-    require_settings,
 )
 
 _MOST_LEVELS = 10  # the last then has 512 times the paths of the first
@@ -69,24 +66,20 @@ def jackknife(
     >>> risk.evaluations <= 100_000
     True
     """
-    budget, level = require_settings(budget, level, threshold)
+    return budgeted(_jackknife, budget, level, threshold, outer_drivers)
 
-    @estimating
-    @resumable
-    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        run = Budget(problem, budget, level, threshold, outer_drivers)
-        pilot_key, outer_key, *keys = split(key, 4)
-        most = run.at_most_given(min(run.left // 2, run.most_scenarios))
-        limits = as_count(run.left), as_count(most), run.target.tail
-        count, half = _jackknife_sizes(run.noise_ratio(pilot_key), *limits)
-        scenarios = run.scenarios(outer_key, count, most)
-        each, weighting = scenarios.each(half), Weighting(scenarios.ratios, count)
-        first, second = (run.tally(key, scenarios.states, each) for key in keys)
-        figures, losses = _jackknifed(first, second, weighting, run.target)
-        inner = 2 * run.batch * (half if is_traced(half) else int(half))
-        return run.risk(figures, losses, weighting, run.calls_with_pilot(each, each), inner=inner)
 
-    return estimator
+def _jackknife(key: PRNGKeyArray, run: Budget) -> Risk:
+    pilot_key, outer_key, *keys = split(key, 4)
+    most = run.at_most_given(min(run.left // 2, run.most_scenarios))
+    limits = as_count(run.left), as_count(most), run.target.tail
+    count, half = _jackknife_sizes(run.noise_ratio(pilot_key), *limits)
+    scenarios = run.scenarios(outer_key, count, most)
+    each, weighting = scenarios.each(half), Weighting(scenarios.ratios, count)
+    first, second = (run.tally(key, scenarios.states, each) for key in keys)
+    figures, losses = _jackknifed(first, second, weighting, run.target)
+    inner = 2 * run.batch * (half if is_traced(half) else int(half))
+    return run.risk(figures, losses, weighting, run.calls_with_pilot(each, each), inner=inner)
 
 
 @step
@@ -157,30 +150,24 @@ def multilevel(
     >>> second // first
     2
     """
-    budget, level = require_settings(budget, level, threshold)
+    return budgeted(_multilevel, budget, level, threshold, outer_drivers)
 
-    @estimating
-    @resumable
-    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        run = Budget(problem, budget, level, threshold, outer_drivers)
-        pilot_key, outer_key, *keys = split(key, 5)
-        most = min(run.left, _MOST_LEVELS * run.given if run.given else run.most_scenarios)
-        limits = as_count(run.left), as_count(most), run.target.tail
-        batches, counts = _level_sizes(run.noise_ratio(pilot_key), run.given, *limits)
-        states, ratios, member = run.scenarios(outer_key, counts, most)
-        parts = _parts(batches, member)
-        tallies = [run.tally(key, states, each) for key, each in zip(keys, parts, strict=True)]
-        figures, losses, weighting = _telescoped(
-            tallies, ratios, member, counts, run.given, run.target
-        )
-        sizes = {"inner": batches * run.batch, "outer": counts}
-        shown = {
-            name: x if is_traced(x) else [size for size in x.tolist() if size]
-            for name, x in sizes.items()
-        }
-        return run.risk(figures, losses, weighting, run.calls_with_pilot(*parts), **shown)
 
-    return estimator
+def _multilevel(key: PRNGKeyArray, run: Budget) -> Risk:
+    pilot_key, outer_key, *keys = split(key, 5)
+    most = min(run.left, _MOST_LEVELS * run.given if run.given else run.most_scenarios)
+    limits = as_count(run.left), as_count(most), run.target.tail
+    batches, counts = _level_sizes(run.noise_ratio(pilot_key), run.given, *limits)
+    states, ratios, member = run.scenarios(outer_key, counts, most)
+    parts = _parts(batches, member)
+    tallies = [run.tally(key, states, each) for key, each in zip(keys, parts, strict=True)]
+    figures, losses, weighting = _telescoped(tallies, ratios, member, counts, run.given, run.target)
+    sizes = {"inner": batches * run.batch, "outer": counts}
+    shown = {
+        name: x if is_traced(x) else [size for size in x.tolist() if size]
+        for name, x in sizes.items()
+    }
+    return run.risk(figures, losses, weighting, run.calls_with_pilot(*parts), **shown)
 
 
 @step

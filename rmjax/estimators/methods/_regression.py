@@ -288,7 +288,7 @@ def measure(
 
     today, is_known = value.today(driver_dtype(problem))
     spent, gradients = cost_of(proxy if sample is None else sample)
-    return summarise(
+    risk = summarise(
         losses,
         ratios,
         level,
@@ -296,9 +296,9 @@ def measure(
         evaluations=spent,
         proxy=as_pytree(proxy),
         conditional_value=value,
-        state_value=value.of_states(),
         diagnostics={"gradient_evaluations": gradients},
     )
+    return replace(risk, state_value=value.of_states())  # the constructor would make it at once
 
 
 def error_bound(proxy: Proxy, sample: Sample, *, density_norm: float = 1.0) -> Float[Array, ""]:

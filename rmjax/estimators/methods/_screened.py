@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._internal._arrays import as_count, on_device, power_of_two, resized, take_rows
+from ..._internal._arrays import as_count, average, on_device, power_of_two, resized, take_rows
 from ..._internal._checks import is_traced
 from ..._internal._keys import split
 from ..._internal._steps import step
-from ...core._estimator import estimating
-from ...core._numpy_models import resumable
-from ...core._problem import Problem, outer_size
+from ...core._problem import outer_size
 from ...core._risk import Estimator, Risk
 from ...sampling._drivers import padded, sobol
 from ...sampling._evaluate import InnerPaths, inner_means
@@ -24,8 +22,8 @@ from ._budget import (
     Target,
     Vector,
     Weighting,
+    budgeted,
     figures_of,
-    require_settings,
 )
 
 Index = Int[Array, " n"]
@@ -80,38 +78,31 @@ def screened(*, budget: int, level: float = 0.99) -> Estimator:
     >>> round(float(risk.expected_shortfall), 1)
     1.3
     """
-    budget, level = require_settings(budget, level)
+    return budgeted(_screened, budget, level)
 
-    @estimating
-    @resumable
-    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        run, (outer_key, inner_key) = Budget(problem, budget, level), split(key)
-        count, drivers = _scenario_count(run), padded(sobol, math.prod(problem.inner_shape))
-        states, ratios, _ = resized(run.scenarios(outer_key, count, count, "plain"), count)
-        rounds = _rounds(run.calls, count, level, ratios if count == run.given else None)
-        few, more, most = rounds.inner
 
-        def extended(valued: _Valued, start: int, stop: int) -> _Valued:
-            """From the means on the first `start` paths to those on the first `stop`."""
-            if start == stop:
-                return valued
-            paths = InnerPaths(inner_key, stop - start, drivers, "common", first=start)
-            new = inner_means(run.problem, take_rows(states, valued.places), paths).means
-            return _blended(valued, new, on_device(1 - start / stop, run.dtype))
+def _screened(key: PRNGKeyArray, run: Budget) -> Risk:
+    outer_key, inner_key = split(key)
+    count, drivers = _scenario_count(run), padded(sobol, math.prod(run.problem.inner_shape))
+    states, ratios, _ = resized(run.scenarios(outer_key, count, count, "plain"), count)
+    rounds = _rounds(run.calls, count, run.level, ratios if count == run.given else None)
+    few, more, most = rounds.inner
 
-        rough = inner_means(
-            run.problem, states, InnerPaths(inner_key, few, drivers, "common")
-        ).means
-        survivors, strata = _first_cut(rough, ratios, rounds.outer[1], rounds.strata)
-        survivors = extended(survivors, few, more)
-        finalists = extended(_worst(survivors, rounds.outer[2]), more, most)
-        weighting, strata = Weighting(ratios, as_count(count)), extended(strata, few, most)
-        found = _figures(rough, survivors, finalists, strata, weighting, run.target)
-        return run.risk(
-            *found, weighting, sum(rounds.costs), outer=rounds.outer, inner=rounds.inner
-        )
+    def extended(valued: _Valued, start: int, stop: int) -> _Valued:
+        """From the means on the first `start` paths to those on the first `stop`."""
+        if start == stop:
+            return valued
+        paths = InnerPaths(inner_key, stop - start, drivers, "common", first=start)
+        new = inner_means(run.problem, take_rows(states, valued.places), paths).means
+        return _blended(valued, new, on_device(1 - start / stop, run.dtype))
 
-    return estimator
+    rough = inner_means(run.problem, states, InnerPaths(inner_key, few, drivers, "common")).means
+    survivors, strata = _first_cut(rough, ratios, rounds.outer[1], rounds.strata)
+    survivors = extended(survivors, few, more)
+    finalists = extended(_worst(survivors, rounds.outer[2]), more, most)
+    weighting, strata = Weighting(ratios, as_count(count)), extended(strata, few, most)
+    found = _figures(rough, survivors, finalists, strata, weighting, run.target)
+    return run.risk(*found, weighting, sum(rounds.costs), outer=rounds.outer, inner=rounds.inner)
 
 
 def _scenario_count(run: Budget) -> int:
@@ -185,4 +176,5 @@ def _figures(
     losses = corrected = rough + jnp.mean(strata.means - rough[strata.places])
     for stayed in (survivors, finalists):
         losses = jnp.minimum(losses, stayed.means.min()).at[stayed.places].set(stayed.means)
-    return figures_of(losses, weighting, target)._replace(mean=weighting.mean(corrected)), losses
+    mean = average(corrected, weighting.ratios)
+    return figures_of(losses, weighting, target)._replace(mean=mean), losses

@@ -6,13 +6,10 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._internal._arrays import as_count
+from ..._internal._arrays import as_count, average
 from ..._internal._checks import is_traced
 from ..._internal._keys import fold_in, split
 from ..._internal._steps import step, while_loop
-from ...core._estimator import estimating
-from ...core._numpy_models import resumable
-from ...core._problem import Problem
 from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, sobol
 from ._budget import (
@@ -25,11 +22,11 @@ from ._budget import (
     Target,
     Vector,
     Weighting,
+    budgeted,
     figures_of,
     most_batches,
     plain_bias,
     quantile_variance,
-    require_settings,
 )
 
 _PORTIONS = 64  # of the budget, of which a round hands out one
@@ -66,36 +63,30 @@ def sequential(
     >>> round(float(risk.diagnostics["loss_probability"]), 1)
     0.1
     """
-    budget, level = require_settings(budget, level, threshold)
+    return budgeted(_sequential, budget, level, threshold, outer_drivers)
 
-    @estimating
-    @resumable
-    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        run = Budget(problem, budget, level, threshold, outer_drivers)
-        pilot_key, outer_key, first_key, rounds_key, fresh_key = split(key, 5)
-        reserve, portion, target = run.total // _RESERVE, run.total // _PORTIONS, run.target
-        total = run.left - reserve
-        most = run.at_most_given(min(total // 2, run.most_scenarios))
-        count, each = _sizes(
-            run.noise_ratio(pilot_key), as_count(total), as_count(most), target.tail
-        )
-        scenarios = run.scenarios(outer_key, count, most)
-        states, weighting = scenarios.states, Weighting(scenarios.ratios, count)
-        first = run.tally(first_key, states, scenarios.each(each))
 
-        def one_round(carry: tuple[Count, Tally]) -> tuple[Count, Tally]:
-            left, tally = carry
-            more = _allocate(tally, jnp.minimum(left, portion), weighting, target)
-            return left - portion, run.tally(fold_in(rounds_key, left), states, more, tally)
+def _sequential(key: PRNGKeyArray, run: Budget) -> Risk:
+    pilot_key, outer_key, first_key, rounds_key, fresh_key = split(key, 5)
+    reserve, portion, target = run.total // _RESERVE, run.total // _PORTIONS, run.target
+    total = run.left - reserve
+    most = run.at_most_given(min(total // 2, run.most_scenarios))
+    count, each = _sizes(run.noise_ratio(pilot_key), as_count(total), as_count(most), target.tail)
+    scenarios = run.scenarios(outer_key, count, most)
+    states, weighting = scenarios.states, Weighting(scenarios.ratios, count)
+    first = run.tally(first_key, states, scenarios.each(each))
 
-        _, last = while_loop(lambda carry: carry[0] > 0, one_round, (total - count * each, first))
-        more = _in_tail(last, as_count(reserve), weighting, target.tail)
-        found = _figures(first, last, run.tally(fresh_key, states, more), weighting, target)
-        inner = last.counts * run.batch
-        shown = inner if is_traced(inner) else np.asarray(inner)[: int(count)]
-        return run.risk(*found, weighting, run.calls_with_pilot(last.counts, more), inner=shown)
+    def one_round(carry: tuple[Count, Tally]) -> tuple[Count, Tally]:
+        left, tally = carry
+        more = _allocate(tally, jnp.minimum(left, portion), weighting, target)
+        return left - portion, run.tally(fold_in(rounds_key, left), states, more, tally)
 
-    return estimator
+    _, last = while_loop(lambda carry: carry[0] > 0, one_round, (total - count * each, first))
+    more = _in_tail(last, as_count(reserve), weighting, target.tail)
+    found = _figures(first, last, run.tally(fresh_key, states, more), weighting, target)
+    inner = last.counts * run.batch
+    shown = inner if is_traced(inner) else np.asarray(inner)[: int(count)]
+    return run.risk(*found, weighting, run.calls_with_pilot(last.counts, more), inner=shown)
 
 
 @step
@@ -163,6 +154,7 @@ def _figures(
     first: Tally, last: Tally, fresh: Tally, weighting: Weighting, target: Target
 ) -> tuple[NestedFigures, Vector]:
     """The figures and the losses. The mean and the shortfall use no path that was stopped."""
-    mean, shortfall = weighting.mean(first.means), jnp.average(fresh.means, weights=fresh.counts)
+    mean = average(first.means, weighting.ratios)
+    shortfall = jnp.average(fresh.means, weights=fresh.counts)
     figures = figures_of(last.means, weighting, target)
     return figures._replace(mean=mean, expected_shortfall=shortfall), last.means

@@ -1,6 +1,7 @@
 """Nested simulation whose inner means are smoothed over the states, from a budget alone."""
 
 import math
+from functools import partial
 
 import numpy as np
 from jax.scipy.special import erf
@@ -10,15 +11,13 @@ from ... import proxies
 from ..._internal._arrays import as_count, on_device, resized
 from ..._internal._keys import split
 from ..._internal._steps import require_values, step
-from ...core._estimator import estimating
-from ...core._problem import Problem
 from ...core._proxy import Fit
 from ...core._risk import Estimator, Risk
 from ...sampling._drivers import Drivers, antithetic, sobol
 from ...sampling._evaluate import InnerPaths, states_of
 from ...sampling._scenarios import draw_scenarios
 from ...sampling._simulate import sample_of_means
-from ._budget import Budget, Scalar, Weighting, depth, figures_of, require_settings
+from ._budget import Budget, Scalar, Weighting, budgeted, depth, figures_of
 from ._regression import measure
 
 Values = Float[np.ndarray, " n"]
@@ -46,7 +45,7 @@ def now_adaptive(*, budget: int, level: float = 0.99) -> Estimator:
     10000
     """
     fit = proxies.adaptive_polynomial(degree=12, criterion="aic")
-    return _on_fitting_points(fit, budget, level, _POLYNOMIAL_POINTS)
+    return budgeted(partial(_on_fitting_points, fit, _POLYNOMIAL_POINTS), budget, level)
 
 
 def now_kernel(*, budget: int, level: float = 0.99) -> Estimator:
@@ -63,29 +62,24 @@ def now_kernel(*, budget: int, level: float = 0.99) -> Estimator:
     >>> risk.evaluations
     10000
     """
-    return _on_fitting_points(proxies.kernel_ridge(), budget, level, _KERNEL_POINTS)
+    fit = proxies.kernel_ridge()
+    return budgeted(partial(_on_fitting_points, fit, _KERNEL_POINTS), budget, level)
 
 
-def _on_fitting_points(fit: Fit, budget: int, level: float, most_points: int) -> Estimator:
+def _on_fitting_points(fit: Fit, most_points: int, key: PRNGKeyArray, run: Budget) -> Risk:
     """Fit to antithetic paths in each of at most `most_points` points, and measure the proxy."""
-    budget, level = require_settings(budget, level)
+    problem, level = run.problem, run.level
+    points_key, paths_key, fit_key, outer_key = split(key, 4)
+    count = run.at_most_given(run.calls // 2 // math.ceil(run.calls / 2 / most_points))
+    if run.given:
+        states = resized(run.scenarios(points_key, count, count, "plain").states, count)
+    else:
+        z, _ = draw_scenarios(points_key, problem, count, run.drivers, "plain")
+        states = states_of(problem, _spread_evenly(z, run.target.tail))
+    paths = InnerPaths(paths_key, run.calls // count // 2 * 2, antithetic, "consecutive")
+    proxy = fit(fit_key, sample_of_means(problem, states, paths, derivatives=False))
     outer = 2 ** min(max(math.ceil(math.log2(_TAIL_SCENARIOS / min(level, 1 - level))), 16), 22)
-
-    @estimating
-    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        run = Budget(problem, budget, level)
-        points_key, paths_key, fit_key, outer_key = split(key, 4)
-        count = run.at_most_given(run.calls // 2 // math.ceil(run.calls / 2 / most_points))
-        if run.given:
-            states = resized(run.scenarios(points_key, count, count, "plain").states, count)
-        else:
-            z, _ = draw_scenarios(points_key, run.problem, count, run.drivers, "plain")
-            states = states_of(run.problem, _spread_evenly(z, run.target.tail))
-        paths = InnerPaths(paths_key, run.calls // count // 2 * 2, antithetic, "consecutive")
-        proxy = fit(fit_key, sample_of_means(run.problem, states, paths, derivatives=False))
-        return measure(outer_key, problem, proxy, inputs="state", level=level, outer=outer)
-
-    return estimator
+    return measure(outer_key, problem, proxy, inputs="state", level=level, outer=outer)
 
 
 @step
@@ -118,28 +112,23 @@ def now_neighbours(
     >>> estimator(jax.random.key(0), rmjax.problems.get("long-put")).evaluations <= 10_000
     True
     """
-    budget, level = require_settings(budget, level)
+    return budgeted(_among_neighbours, budget, level, drivers=outer_drivers)
 
-    @estimating
-    def estimator(key: PRNGKeyArray, problem: Problem, /) -> Risk:
-        require_values("now_neighbours", key, problem)
-        run, (outer_key, inner_key) = (
-            Budget(problem, budget, level, None, outer_drivers),
-            split(key),
-        )
-        least_paths = max(round(run.calls ** (1 / 3) / 2), 2)
-        count = run.at_most_given(min(run.calls // least_paths, _MOST_SCENARIOS))
-        states, ratios, _ = run.scenarios(outer_key, count, count)
-        paths = InnerPaths(inner_key, run.calls // count, sharing="consecutive")
-        sample = sample_of_means(run.problem, resized(states, count), paths, derivatives=False)
-        x, y, noise = (np.asarray(part, float) for part in (sample.x, sample.y, sample.noise))
-        smooth, neighbours = _smoothed(x, y, noise, level)
-        losses = on_device(resized(smooth, len(ratios)), run.dtype)
-        weighting = Weighting(ratios, as_count(count))
-        figures, calls = _figures_of(losses, weighting, run.target), count * paths.each
-        return run.risk(figures, losses, weighting, calls, inner=paths.each, neighbours=neighbours)
 
-    return estimator
+def _among_neighbours(key: PRNGKeyArray, run: Budget) -> Risk:
+    require_values("now_neighbours", key, run.problem)
+    outer_key, inner_key = split(key)
+    least_paths = max(round(run.calls ** (1 / 3) / 2), 2)
+    count = run.at_most_given(min(run.calls // least_paths, _MOST_SCENARIOS))
+    states, ratios, _ = run.scenarios(outer_key, count, count)
+    paths = InnerPaths(inner_key, run.calls // count, sharing="consecutive")
+    sample = sample_of_means(run.problem, resized(states, count), paths, derivatives=False)
+    x, y, noise = (np.asarray(part, float) for part in (sample.x, sample.y, sample.noise))
+    smooth, neighbours = _smoothed(x, y, noise, run.level)
+    losses = on_device(resized(smooth, len(ratios)), run.dtype)
+    weighting = Weighting(ratios, as_count(count))
+    figures, calls = _figures_of(losses, weighting, run.target), count * paths.each
+    return run.risk(figures, losses, weighting, calls, inner=paths.each, neighbours=neighbours)
 
 
 def _smoothed(

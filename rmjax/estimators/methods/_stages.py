@@ -83,7 +83,7 @@ class _Pilot(NamedTuple):
     def risk(
         self, losses: Array, level: float, mean: Array, further_calls: int, **diagnostics: object
     ) -> Risk:
-        return summarise(
+        risk = summarise(
             losses,
             self.scenarios.ratios,
             level,
@@ -91,9 +91,9 @@ class _Pilot(NamedTuple):
             evaluations=self.sample.evaluations + further_calls * self.problem.cost,
             proxy=self.proxy,
             conditional_value=(value := ProxyValue(self.problem, self.proxy, "state")),
-            state_value=value.of_states(),
             diagnostics=diagnostics | {"gradient_evaluations": self.sample.gradient_evaluations},
         )
+        return replace(risk, state_value=value.of_states())
 
 
 def single_stage(

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._internal._arrays import Record, as_float, on_device, replace, reshaped
 from ..._internal._checks import is_traced
-from ..._internal._steps import cond, step
+from ..._internal._steps import step
 from ..._internal._tracing import trace
 from ...core._problem import Problem, driver_dtype, outer_size, outer_state, require_problem
 from ...core._proxy import (
@@ -120,7 +120,8 @@ class ProxyValue(Record):
 
     def on_rows(self, z: Float[Array, "n outer"]) -> Float[Array, " n"]:
         """The values of many scenarios. The proxy is compiled apart from the problem."""
-        return map_proxy(Partial(_value, self.proxy), self._read_rows(z))
+        state = _states(self.problem, z) if self.problem else None
+        return map_proxy(Partial(_value, self.proxy), self._known(z, state))
 
     def on_path(
         self, z: Float[Array, " outer"], z_inner: Float[Array, " inner"]
@@ -138,6 +139,9 @@ class ProxyValue(Record):
             raise TypeError(NEEDS_OUTER)
         if self.problem is not None:
             state = proxy_inputs(self.problem, outer_state(self.problem, z), z.dtype).ravel()
+        return self._known(z, state)
+
+    def _known(self, z: Array, state: Array | None) -> _Known:
         return _Known(state if self.of_state and state is not None else z, state)
 
     def today(self, dtype: DTypeLike) -> tuple[Float[Array, ""], Bool[Array, ""]]:
@@ -146,24 +150,15 @@ class ProxyValue(Record):
             return on_device((0.0, False), dtype)
         return _today(self.proxy, on_device(np.zeros(0, dtype)))
 
-    def _read_rows(self, z: Float[Array, "n outer"]) -> _Known:
-        if self.problem is None:
-            return _Known(z, None)
-        problem, shape = self.problem, (len(z), self.state)
 
-        def states() -> Array:
-            return reshaped(inputs_of(problem, states_of(problem, z), z.dtype), *shape)
-
-        needed = self.of_state or _of_chosen(lambda x: isinstance(x, InState), self.proxy)
-        state = cond(needed, states, lambda: on_device(np.zeros(shape, z.dtype)))
-        return _Known(state if self.of_state and state is not None else z, state)
+def _states(problem: Problem, z: Float[Array, "n outer"]) -> Float[Array, "n state"]:
+    return reshaped(inputs_of(problem, states_of(problem, z), z.dtype), len(z), state_size(problem))
 
 
 def _state_value(problem: Problem, proxy: Proxy) -> StateValue:
-    dtype, rows = driver_dtype(problem), _SUPPORT_ROWS
-    z = np.random.default_rng(0).standard_normal((rows, outer_size(problem))).astype(dtype)
-    states = reshaped(inputs_of(problem, states_of(problem, z), dtype), rows, state_size(problem))
-    return StateValue.of(problem, proxy, support_of(states, on_device(np.ones(rows, bool))))
+    z = np.random.default_rng(0).standard_normal((_SUPPORT_ROWS, outer_size(problem)))
+    states = _states(problem, on_device(z.astype(driver_dtype(problem))))
+    return StateValue.of(problem, proxy, support_of(states, on_device(np.ones(len(z), bool))))
 
 
 def _options(proxy: Function) -> list[Proxy]:
