@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -49,7 +50,18 @@ def states(problem: str, count: int) -> Array:
 
 
 def values_and_deltas(function: Any, x: Array) -> np.ndarray:
-    return np.column_stack(rmjax.batch_map(jax.value_and_grad(function), x))
+    """One program serves all proxies of a shape, once their reports are left out."""
+
+    def is_report(node: object) -> bool:
+        return isinstance(node, rmjax.FitReport)
+
+    bare = jax.tree.map(lambda node: None if is_report(node) else node, function, is_leaf=is_report)
+    return np.column_stack(_values_and_deltas(bare, x))
+
+
+@eqx.filter_jit
+def _values_and_deltas(function: Any, x: Array) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(function))(x)
 
 
 def nested_truth(key: PRNGKeyArray, problem: str, paths: int) -> dict[str, Any]:
