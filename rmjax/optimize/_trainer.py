@@ -1,13 +1,15 @@
 """The one loop of stochastic gradient descent, and training in epochs with early stopping."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._internal._arrays import as_count, length, take_rows
 from .._internal._batching import localised
@@ -76,6 +78,22 @@ def descend(
         return jax.lax.scan(unless_over, carry, first + number * stride + jnp.arange(stride))[0]
 
     return jax.lax.fori_loop(0, -((first - stop) // stride), stretch, (start, zero))
+
+
+def hashed_bits(key: PRNGKeyArray, stream: Array | int, *shape: int) -> UInt32[Array, "*shape"]:
+    """Random bits for first weights, batches and dropout. Each stream of a key gives others.
+
+    They are MurmurHash3's mix of a counter. JAX's cipher would take a third of a small network's
+    time to compile, and much of its time to train with dropout.
+    """
+    bits = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    words = jax.random.key_data(key)
+    for word in (jnp.uint32(stream) + words[0], words[-1]):
+        bits = (bits * np.uint32(0x9E3779B9)) ^ word
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+        bits ^= bits >> 16
+    return bits
 
 
 class TrainingTask(Protocol):
@@ -177,12 +195,11 @@ def _run_epochs(
     span = max(_AVERAGED_SHARE * options.epochs * steps, 1)
 
     def epoch(state: _TrainingState) -> _TrainingState:
-        order_key, noise_key = jax.random.split(jax.random.fold_in(key, state.epoch))
-        batches, first = _deal_batches(order_key, length(rows), options), state.epoch * steps
+        batches, first = _deal_batches(key, state.epoch, length(rows), options), state.epoch * steps
 
         def loss(parameters: PyTree, index: Int[Array, ""]) -> Float[Array, ""]:
             batch = jax.tree.map(lambda x: x[batches[index - first]], rows)
-            return task.batch_loss(parameters, batch, jax.random.fold_in(noise_key, index))
+            return task.batch_loss(parameters, batch, jax.random.fold_in(key, index))
 
         descent, total = descend(loss, optimizer, state.descent, first, first + steps, span, steps)
         judged = descent.average if options.averaging else descent.parameters
@@ -205,7 +222,9 @@ def _run_epochs(
     return jax.lax.while_loop(unfinished, epoch, state)
 
 
-def _deal_batches(key: PRNGKeyArray, rows: int, options: TrainingOptions) -> Int[Array, "steps n"]:
+def _deal_batches(
+    key: PRNGKeyArray, epoch: Int[Array, ""], rows: int, options: TrainingOptions
+) -> Int[Array, "steps n"]:
     """The rows of one epoch's batches.
 
     Without replacement, each place in the batch walks round its own stretch of rows from a random
@@ -213,8 +232,8 @@ def _deal_batches(key: PRNGKeyArray, rows: int, options: TrainingOptions) -> Int
     """
     steps, size = options.steps, options.batch_size
     if options.replacement:
-        return jax.random.randint(key, (steps, size), 0, rows)
-    draws = (jax.random.bits(key, (size + 1,), jnp.uint32) % rows).astype(jnp.int32)
+        return hashed_bits(key, epoch, steps, size) % rows
+    draws = (hashed_bits(key, epoch, size + 1) % rows).astype(jnp.int32)
     stretches = draws[-1] + steps * jnp.arange(size)
     return (stretches[None] + (draws[None, :-1] + jnp.arange(steps)[:, None]) % steps) % rows
 

@@ -1,19 +1,17 @@
 """Standardised training data, which every fit starts from, and the way back to users' units."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from .._internal._arrays import matmul, replace
 from .._internal._batching import map_rows
 from .._internal._steps import step
 from ..core._proxy import FitReport, Proxy, saved_as
 from ..core._sample import Objective, Sample, probabilities
-
-WithUnits = TypeVar("WithUnits", bound=Proxy)  # a proxy that has the field `units`
 
 # Below this share of the largest mean squared derivative, an input is irrelevant. Dividing by its
 # own size would let it swamp the loss, so it gets the weight of the most relevant input.
@@ -48,6 +46,24 @@ class Rows(NamedTuple):
     y: Float[Array, " n *outputs"]
     dydx: Float[Array, "n *outputs inputs"] | None
     p: Float[Array, " n"]
+
+
+class StandardProxy(Proxy):
+    """A proxy that works in standard `units`."""
+
+    units: Units
+
+    @property
+    def inputs(self) -> int:
+        return len(self.units.centre)
+
+    def _matching_means(self, units: Units, rows: Rows) -> Self:
+        """From neutral units to the user's, and moved to the labels' mean.
+
+        That constant is the best one for the values, and derivatives alone leave it open.
+        """
+        miss = mean_of(rows.y - map_rows(self, rows.x), rows.p)
+        return replace(self, units=replace(units, offset=units.outward(miss)))
 
 
 class Weights(NamedTuple):
@@ -139,9 +155,8 @@ def make_report(
     )
 
 
-def split_rows(key: PRNGKeyArray, rows: Rows, share: float) -> tuple[Rows, Rows]:
-    """A random share of the rows and the rest, each with its own `p` summing to one."""
-    order = jax.random.permutation(key, len(rows.p))
+def split_rows(order: Int[Array, " n"], rows: Rows, share: float) -> tuple[Rows, Rows]:
+    """A share of the rows, the first in an order, and the rest. Each has `p` summing to one."""
 
     def pick(index: Array) -> Rows:
         part: Rows = jax.tree.map(lambda x: x[index], rows)
@@ -149,12 +164,3 @@ def split_rows(key: PRNGKeyArray, rows: Rows, share: float) -> tuple[Rows, Rows]
 
     held = min(max(round(share * len(order)), 1), len(order) - 1)
     return pick(order[:held]), pick(order[held:])
-
-
-def matching_means(proxy: WithUnits, units: Units, rows: Rows) -> WithUnits:
-    """A proxy with neutral units, moved to the labels' mean and put in the user's units.
-
-    That constant is the best one for the values, and derivatives alone leave it open.
-    """
-    miss = mean_of(rows.y - map_rows(proxy, rows.x), rows.p)
-    return replace(proxy, units=replace(units, offset=units.outward(miss)))

@@ -13,6 +13,7 @@ import rmjax
 from rmjax import proxies
 from rmjax.core._proxy import KINDS
 from rmjax.io._saving import _contents, _digest
+from rmjax.proxies._standard import StandardProxy
 
 FIXTURES = sorted((Path(__file__).parents[1] / "saved").glob("v*/*.rmjax"))
 LSTM, POLYNOMIAL = (next(p for p in FIXTURES if p.stem == name) for name in ("lstm", "polynomial"))
@@ -50,10 +51,10 @@ def test_the_fixtures_cover_every_kind_and_the_kinds_every_proxy():
     assert [kind for kind in KINDS if f'"kind":"{kind}"' not in text] == []
     built_in = {
         kind
-        for kind in rmjax.Proxy.__subclasses__()
+        for kind in rmjax.Proxy.__subclasses__() + StandardProxy.__subclasses__() - {StandardProxy}
         if kind.__module__.startswith(("rmjax.proxies", "rmjax.annuities"))
     }
-    assert built_in <= {kind.record for kind in KINDS.values()}
+    assert built_in - {StandardProxy} <= {kind.record for kind in KINDS.values()}
 
 
 @given(

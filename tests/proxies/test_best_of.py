@@ -59,3 +59,10 @@ def test_trials_see_part_of_the_rows_and_the_winner_all(key, options, sizes):
 
     proxies.best_of(spy, line(1), line(2), **options)(key, rmjax.Sample(X, X))
     assert seen == [*sizes, 24]
+
+
+def test_a_fit_in_the_state_is_exact_beyond_a_knock_out(key):
+    x = np.linspace(-1, 1, 200)
+    line = proxies.in_state(proxies.polynomial(degree=1))
+    proxy = line(key, rmjax.Sample(x, np.where(x > 0.5, 0, 2 + x)))
+    assert rmjax.batch_map(proxy, np.array([0.45, 0.55])) == pytest.approx([2.45, 0], abs=1e-4)

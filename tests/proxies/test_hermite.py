@@ -11,7 +11,7 @@ from rmjax.proxies.closed_form import _hermite as hermite
 
 @settings(max_examples=6)
 @given(st.integers(1, 4), st.integers(1, 5), st.integers(0, 2**31))
-def test_a_series_follows_from_the_basis_of_one_degree_less(inputs, degree, seed):
+def test_a_series_is_the_sum_of_numpys_hermite_polynomials(inputs, degree, seed):
     generator = np.random.default_rng(seed)
     u = generator.normal(size=(inputs, 5))
     coefficients, expected = generator.normal(size=hermite.term_count(inputs, degree)), 0
@@ -25,6 +25,6 @@ def test_a_series_follows_from_the_basis_of_one_degree_less(inputs, degree, seed
 
     @jax.jit
     def value(coefficients, u):
-        return hermite.value_from_lower(coefficients, u, hermite.basis(u, degree - 1), degree)
+        return coefficients @ hermite.basis(u, degree)
 
     np.testing.assert_allclose(value(coefficients, u), expected, rtol=1e-4, atol=1e-4)

@@ -97,32 +97,6 @@ def derivative(
     return coefficients[above] * roots.astype(coefficients.dtype)
 
 
-def _divergence(slopes: Float[Array, "inputs terms"], degree: int) -> Float[Array, " lower"]:
-    """The coefficients of the sum of each series' derivative to its own variable."""
-    above, roots = _raised(len(slopes), degree)
-    return jnp.sum(jnp.take_along_axis(slopes, above, axis=1) * roots.astype(slopes.dtype), axis=0)
-
-
-def value_from_lower(
-    coefficients: Float[Array, " terms"],
-    u: Float[Array, "inputs n"],
-    lower: Float[Array, "lower n"],
-    degree: int,
-) -> Float[Array, " n"]:
-    """A series at the points `u`, from the far shorter basis of one degree less.
-
-    For a term `H` of total degree `k`, `u . grad H - laplacian H` is `k H`.
-    """
-    inputs = len(u)
-    orders = np.maximum(np.count_nonzero(variables(inputs, degree), axis=1), 1)
-    slopes = derivative(coefficients / orders.astype(coefficients.dtype), inputs, degree)
-    value = coefficients[0] + jnp.sum(u * matmul(slopes, lower), axis=0)
-    if degree == 1:
-        return value
-    laplacian = _divergence(slopes, degree - 1)
-    return value - matmul(laplacian, lower[: len(laplacian)])
-
-
 def derivative_matrices(inputs: int, degree: int, dtype: jnp.dtype) -> Float[Array, "i low terms"]:
     """`derivative` as one matrix per variable."""
     above, roots = _raised(inputs, degree)
@@ -141,7 +115,9 @@ def smooth(
     inputs, total, term = len(covariance), coefficients, coefficients
     for order, top in enumerate(range(degree, 1, -2), start=1):
         slopes = matmul(covariance, derivative(term, inputs, top))
-        term = _divergence(slopes, top - 1) / (2 * order)
+        above, roots = _raised(inputs, top - 1)  # each series' derivative to its own variable
+        own = jnp.take_along_axis(slopes, above, axis=1) * roots.astype(slopes.dtype)
+        term = jnp.sum(own, axis=0) / (2 * order)
         total = total.at[: len(term)].add(term)
     return total
 

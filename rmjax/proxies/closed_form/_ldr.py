@@ -208,9 +208,8 @@ def _objective(frame: Float[Array, "inputs rank"], task: _FrameTask) -> Iterate:
     def sums(shared: tuple[Array, Array, Weights], rows: Rows) -> tuple[Array, Array, Array]:
         across, coefficients, weights = shared
         frame, u = across.T, matmul(across, rows.x)
-        terms, first = hermite.basis(u, degree - 1), hermite.derivative(coefficients, rank, degree)
-        slopes = matmul(first, terms)
-        miss = hermite.value_from_lower(coefficients, u, terms, degree) - rows.y
+        terms, first = hermite.basis(u, degree), hermite.derivative(coefficients, rank, degree)
+        slopes, miss = matmul(first, terms[: first.shape[1]]), matmul(coefficients, terms) - rows.y
         loss = weights.values * matmul(rows.p, miss**2)
         to_u = weights.values * miss[None] * slopes  # half the loss's gradient to u
         direct = jnp.zeros_like(frame)

@@ -17,7 +17,7 @@ from ...core._proxy import Abilities, Fit, Proxy, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
 from .._fit import make_fit
-from .._standard import Rows, Units, Weights, make_report, split_rows, standardise
+from .._standard import Rows, StandardProxy, Weights, make_report, split_rows, standardise
 from . import _hermite as hermite
 
 _MAX_ADDITIVE_TERMS = 10_000  # memory grows with their square
@@ -30,20 +30,15 @@ _MAX_ADDITIVE_TERMS = 10_000  # memory grows with their square
         and hermite.term_count(x.inputs, x.degree) == x.coefficients.shape[-1]
     ),
 )
-class Polynomial(Proxy):
+class Polynomial(StandardProxy):
     """A series in orthonormal Hermite polynomials of the standardised inputs times `mixing`.
 
     That matrix is lower-triangular: no variable depends on an earlier input than its own.
     """
 
-    units: Units
     coefficients: Float[Array, "*outputs terms"]
     degree: int = eqx.field(static=True)
     mixing: Float[Array, "inputs inputs"] | None = None
-
-    @property
-    def inputs(self) -> int:
-        return len(self.units.centre)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
         return self._series(self.coefficients, self._mixed(self.units.inward(x)))
@@ -222,7 +217,7 @@ def _system(rows: Rows, weights: Weights, degree: int) -> tuple[Array, Array]:
 def _validate(
     key: PRNGKeyArray, rows: Rows, weights: Weights, degree: int, cutoff: float | None
 ) -> Float[Array, ""]:
-    held, kept = split_rows(key, rows, 0.2)
+    held, kept = split_rows(jax.random.permutation(key, len(rows.p)), rows, 0.2)
     strengths = jnp.logspace(-10, 4, 57, dtype=rows.x.dtype)
     path = least_squares.ridge_path(_system(kept, weights, degree)[1], strengths, cutoff)
     return strengths[jnp.nanargmin(least_squares.residual(_system(held, weights, degree)[1], path))]
@@ -233,15 +228,10 @@ def _per_output(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 
 @saved_as("additive")
-class Additive(Proxy):
+class Additive(StandardProxy):
     """A sum of Hermite series, one in each standardised input. The constant is in `units`."""
 
-    units: Units
     coefficients: Float[Array, "inputs degree"]
-
-    @property
-    def inputs(self) -> int:
-        return len(self.coefficients)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
         return self.expect(x, jnp.zeros((self.inputs, 0), x.dtype))

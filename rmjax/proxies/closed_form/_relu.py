@@ -20,10 +20,10 @@ from ...optimize._lbfgs import Iterate, Minimisation, minimise
 from .._fit import make_fit
 from .._standard import (
     Rows,
+    StandardProxy,
     Units,
     Weights,
     make_report,
-    matching_means,
     mean_of,
     reciprocal,
     standardise,
@@ -48,22 +48,17 @@ rounded_unit.defjvps(lambda tangent, _, arguments: tangent * rounded_step(argume
 
 
 @saved_as("relu")
-class ReluNetwork(Proxy):
+class ReluNetwork(StandardProxy):
     """`u @ linear + sum_i amounts[i] * max(u @ weights[:, i] + biases[i], 0)`, in standard units.
 
     With `rounding`, each unit is averaged over a normal noise of that size in its argument.
     """
 
-    units: Units
     weights: Float[Array, "inputs width"]
     biases: Float[Array, " width"]
     amounts: Float[Array, " width"]
     linear: Float[Array, " inputs"]
     rounding: float = eqx.field(static=True)
-
-    @property
-    def inputs(self) -> int:
-        return len(self.weights)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
         arguments = self._arguments(x)
@@ -209,44 +204,27 @@ def _prepare(
             start[:1] = 0.07 * left, 0.2 * right
     padded = rows._replace(x=jnp.pad(rows.x, ((0, 0), (0, 1)), constant_values=1))
     blocks = to_blocks(padded, max(width, inputs))
-    if not rounded:  # with the rows last, the products fill their vectors
-        blocks = blocks._replace(x=blocks.x.mT)
+    blocks = blocks._replace(x=blocks.x.mT)  # with the rows last, the products fill their vectors
     return ravel_pytree(start)[0], _ReluTask(start, blocks, weights, skip, rounded)
 
 
 def _objective(point: Float[Array, " size"], task: _ReluTask) -> Iterate:
+    def loss(layers: _ReluLayers, weights: Weights, rows: Rows) -> Float[Array, ""]:
+        (hidden, amounts, linear), arguments = layers, matmul(layers.hidden.T, rows.x)
+        direct = matmul(linear, rows.x) if task.skip else linear[-1]
+        activations = rounded_unit(arguments) if task.rounded else jax.nn.relu(arguments)
+        squares = weights.values * (matmul(amounts, activations) + direct - rows.y) ** 2
+        if rows.dydx is not None and weights.slopes is not None:
+            slopes = matmul(hidden[:-1] * amounts[None], rounded_step(arguments))
+            squares += matmul(weights.slopes, (slopes + linear[:-1, None] - rows.dydx.T) ** 2)
+        return matmul(rows.p, squares)
+
     def term(shared: tuple[_ReluLayers, Weights], rows: Rows) -> tuple[Array, _ReluLayers]:
-        if task.rounded:
-            return jax.value_and_grad(_rounded_loss)(*shared, rows)
-        return _kinked_loss_and_gradient(shared[0], rows, task.skip)
+        return jax.value_and_grad(loss)(*shared, rows)
 
     layers, pull_back = jax.vjp(task.layers, point)
-    loss, gradient = sum_blocks(term, (layers, task.weights), task.blocks)
-    return Iterate(point, loss, *pull_back(gradient))
-
-
-def _rounded_loss(layers: _ReluLayers, weights: Weights, rows: Rows) -> Float[Array, ""]:
-    (hidden, amounts, linear), arguments = layers, matmul(rows.x, layers.hidden)
-    miss = matmul(rounded_unit(arguments), amounts) + matmul(rows.x, linear) - rows.y
-    squares = weights.values * miss**2
-    if rows.dydx is not None and weights.slopes is not None:
-        slopes = matmul(rounded_step(arguments), (hidden[:-1] * amounts[None]).T)
-        squares += matmul((slopes + linear[None, :-1] - rows.dydx) ** 2, weights.slopes)
-    return matmul(rows.p, squares)
-
-
-def _kinked_loss_and_gradient(
-    layers: _ReluLayers, rows: Rows, skip: bool
-) -> tuple[Float[Array, ""], _ReluLayers]:
-    """Written out, one product gives both layers' gradients. `rows.x` has a column for each row."""
-    (hidden, amounts, linear), arguments = layers, matmul(layers.hidden.T, rows.x)
-    direct = matmul(linear, rows.x) if skip else linear[-1]
-    miss = matmul(amounts, jnp.maximum(arguments, 0)) + direct - rows.y
-    to_values = 2 * rows.p * miss
-    active = matmul(jnp.where(arguments > 0, to_values[None], 0), rows.x.T).T
-    to_linear = matmul(rows.x, to_values) if skip else jnp.full_like(linear, jnp.sum(to_values))
-    gradient = _ReluLayers(active * amounts[None], jnp.sum(active * hidden, axis=0), to_linear)
-    return matmul(to_values, miss) / 2, gradient
+    total, gradient = sum_blocks(term, (layers, task.weights), task.blocks)
+    return Iterate(point, total, *pull_back(gradient))
 
 
 @step
@@ -256,4 +234,4 @@ def _finish(found: Minimisation, task: _ReluTask, units: Units, rows: Rows) -> R
     report = make_report(rows, found.best.loss, count, found.iterations, found.converged)
     layers = hidden[:-1], hidden[-1], amounts, linear[:-1]
     network = ReluNetwork(units.neutral(), *layers, float(task.rounded), report=report)
-    return matching_means(network, units, rows)
+    return network._matching_means(units, rows)

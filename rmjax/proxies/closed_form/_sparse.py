@@ -1,7 +1,6 @@
 """Polynomials of few terms, chosen by forward selection or by the Lasso."""
 
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -21,7 +20,7 @@ from ..._internal._steps import require_values, step
 from ...core._proxy import Abilities, Fit, Proxy, saved_as
 from ...core._sample import Sample
 from .._fit import make_fit
-from .._standard import Rows, Units, make_report, split_rows, standardise
+from .._standard import Rows, StandardProxy, make_report, split_rows, standardise
 from . import _hermite as hermite
 from ._polynomial import Polynomial, require_basis
 
@@ -44,21 +43,16 @@ def _is_valid(proxy: "SparsePolynomial") -> bool:
 
 
 @saved_as("sparse-polynomial", _is_valid)
-class SparsePolynomial(Proxy):
+class SparsePolynomial(StandardProxy):
     """A sum of some of the Hermite polynomials in the standardised inputs.
 
     A term is the product of its `factors`, which are rows of `hermite.univariate`. Terms with the
     coefficient 0 pad the arrays, so that fits of different lengths share their compiled code.
     """
 
-    units: Units
     factors: Int[Array, "terms places"]
     coefficients: Float[Array, " terms"]
     degree: int = eqx.field(static=True)
-
-    @property
-    def inputs(self) -> int:
-        return len(self.units.centre)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
         table = hermite.univariate(self.units.inward(x), self.degree)
@@ -105,8 +99,7 @@ def adaptive_polynomial(
         x, y, p = (np.asarray(part, float) for part in (rows.x, rows.y, rows.p))
         p = p / p.sum()  # float32's rounding of the sum would swamp the smallest eigenvalues
         dtype = rows.x.dtype
-        search = _ForwardSelection(x, y, p, degree, max_terms, float(np.finfo(dtype).eps))
-        terms = _select(search, criterion)
+        terms = _select(x, y, p, degree, max_terms, criterion, float(np.finfo(dtype).eps))
         factors = np.zeros((max_terms, min(degree, x.shape[1])), np.int32)
         for row, powers in zip(factors, terms, strict=False):
             used = np.flatnonzero(powers)
@@ -116,100 +109,74 @@ def adaptive_polynomial(
         report = make_report(rows, loss, len(terms), len(terms) - 1)
         return SparsePolynomial(units, on_device(factors), coefficients, degree, report=report)
 
-    abilities = Abilities("proxies.adaptive_polynomial")
-    return make_fit(run, abilities)
+    return make_fit(run, Abilities("proxies.adaptive_polynomial"))
 
 
-class _ForwardSelection:
-    """Forward selection among monomials, by a Cholesky factor that grows a row at a time.
+def _select(
+    x: Float[np.ndarray, "n inputs"],
+    y: Float[np.ndarray, " n"],
+    p: Float[np.ndarray, " n"],
+    degree: int,
+    most: int,
+    criterion: str,
+    rounding: float,
+) -> list[Powers]:
+    """Forward selection among monomials, with Gram and Schmidt's basis of the chosen ones.
 
     Every candidate is a chosen term times one input, and has the place `[term, input]` in the
-    arrays. So one matrix product gives all the inner products that a new term calls for.
+    arrays. So a few matrix products give all the inner products that a new term calls for.
     """
+    (rows, inputs), size, residual = x.shape, 1 / np.sum(p**2), y * np.sqrt(p)
+    most = max(min(most, math.floor(size + 1e-3) - 2), 1)
+    penalty = 2.0 if criterion == "aic" else max(math.log(size), 2.0)
+    floor = max(100 * rounding**2, 1e-13)  # the labels or the search resolve no less
 
-    def __init__(
-        self, x: np.ndarray, y: np.ndarray, p: np.ndarray, degree: int, most: int, rounding: float
-    ) -> None:
-        rows, inputs = x.shape
-        self.x, self.y, self.degree, self.rounding = x.T.copy(), y * np.sqrt(p), degree, rounding
-        self.squares, self.size = self.x**2, 1 / np.sum(p**2)
-        self.most = most = max(min(most, math.floor(self.size + 1e-3) - 2), 1)
-        self.error = float(self.y @ self.y)
-        self.terms: list[Powers] = []
-        self.values = np.empty((most, rows))
-        self.inverse = np.zeros((most, most))  # from the terms to an orthonormal basis of them
-        self.fitted = np.zeros(most)  # the labels in that basis
-        self.along = np.zeros((most, most, inputs))  # the candidates in that basis
-        self.norms, self.targets = np.zeros((2, most, inputs))
-        self.open = np.zeros((most, inputs), bool)
-        self._append((0,) * inputs, np.sqrt(p), np.zeros(0), 1.0)
+    def score(error: float, terms: int) -> float:
+        cost = penalty * terms * size / max(size - terms - 1, 1e-9)
+        return size * math.log(max(error, floor)) + cost
 
-    def gains(self) -> Float[np.ndarray, "terms inputs"]:
-        """How much each candidate would lower the squared error; -1 where there is none."""
-        count = len(self.terms)
-        along, norms = self.along[:count, :count], self.norms[:count]
-        left = norms - np.einsum("bti,bti->ti", along, along)
-        match = self.targets[:count] - np.tensordot(self.fitted[:count], along, 1)
+    columns, (values, basis) = x.T.copy(), np.empty((2, most, rows))
+    # The candidates' squared norms, what the basis leaves of those, and products with the residual.
+    norms, left, match = np.zeros((3, most, inputs))
+    terms, is_open, values[0] = [(0,) * inputs], np.zeros((most, inputs), bool), np.sqrt(p)
+    scores, idle = [], 0
+    for k in range(most):
+        raised = (columns * values[k]).T
+        new = values[k] - (basis[:k] @ values[k]) @ basis[:k]
+        basis[k] = new = new / np.linalg.norm(new)
+        along, gain = values[:k] @ (columns * new).T, new @ residual
+        residual = residual - gain * new
+        left[:k], match[:k] = left[:k] - along**2, match[:k] - gain * along
+        norms[k], match[k] = np.sum(raised**2, axis=0), residual @ raised
+        left[k] = norms[k] - np.sum((basis[: k + 1] @ raised) ** 2, axis=0)
+        if sum(terms[k]) < degree:
+            chosen = set(terms)
+            is_open[k] = [chosen >= _divisors(_times(terms[k], j, 1)) for j in range(inputs)]
         # A term that the others nearly span would need coefficients that cancel in rounding.
-        usable = self.open[:count] & (left > max(10 * self.rounding, 1e-10) * norms)
-        return np.where(usable, match**2 / np.where(usable, left, 1), -1)
-
-    def add(self, parent: int, variable: int) -> None:
-        self.open[parent, variable] = False
-        along = self.along[: len(self.terms), parent, variable]
-        length = math.sqrt(self.norms[parent, variable] - along @ along)
-        values = self.values[parent] * self.x[variable]
-        self._append(_times(self.terms[parent], variable, 1), values, along, length)
-
-    def _append(self, powers: Powers, values: np.ndarray, along: np.ndarray, length: float) -> None:
-        k = len(self.terms)
-        self.terms.append(powers)
-        self.values[k] = values
-        self.inverse[k, : k + 1] = np.append(-along @ self.inverse[:k, :k], 1) / length
-        self.fitted[k] = (values @ self.y - along @ self.fitted[:k]) / length
-        self.error -= self.fitted[k] ** 2
-        raised = self.x * values
-        products = self.values[: k + 1] @ raised.T
-        self.along[k, :k] = (products[:k] - np.tensordot(along, self.along[:k, :k], 1)) / length
-        self.along[: k + 1, k] = self.inverse[: k + 1, : k + 1] @ products
-        self.norms[k], self.targets[k] = self.squares @ values**2, raised @ self.y
-        if sum(powers) < self.degree:
-            chosen = set(self.terms)
-            for variable in range(len(powers)):
-                self.open[k, variable] = chosen.issuperset(_divisors(_times(powers, variable, 1)))
+        usable = is_open & (left > max(10 * rounding, 1e-10) * norms)
+        gains = np.where(usable, match**2 / np.where(usable, left, 1), -1)
+        scores.append(score(error := residual @ residual, k + 1))
+        if k == 0 or scores[k] < min(scores[:k]):
+            idle = 0
+        if score(error - gains.max(), k + 2) >= scores[k]:
+            if usable[0].any():
+                gains = gains[:1]  # the multiples of the constant are the linear terms
+            else:
+                idle += 1
+        if k + 1 == most or error <= floor or idle > _PATIENCE or gains.max() < 0:
+            break
+        parent, variable = divmod(int(gains.argmax()), inputs)
+        terms.append(_times(terms[parent], variable, 1))
+        values[k + 1], is_open[parent, variable] = values[parent] * columns[variable], False
+    return terms[: np.argmin(scores) + 1]
 
 
 def _times(powers: Powers, variable: int, power: int) -> Powers:
     return (*powers[:variable], powers[variable] + power, *powers[variable + 1 :])
 
 
-def _divisors(powers: Powers) -> Iterator[Powers]:
-    return (_times(powers, variable, -1) for variable, power in enumerate(powers) if power)
-
-
-def _select(search: _ForwardSelection, criterion: str) -> list[Powers]:
-    size = search.size
-    penalty = 2.0 if criterion == "aic" else max(math.log(size), 2.0)
-    floor = max(100 * search.rounding**2, 1e-13)  # the labels or the search resolve no less
-
-    def score(error: float, terms: int) -> float:
-        cost = penalty * terms * size / max(size - terms - 1, 1e-9)
-        return size * math.log(max(error, floor)) + cost
-
-    best, kept, idle = score(search.error, 1), 1, 0
-    while (count := len(search.terms)) < search.most and search.error > floor:
-        gains = search.gains()
-        if score(search.error - gains.max(), count + 1) >= score(search.error, count):
-            if gains[0].max() >= 0:
-                gains = gains[:1]  # the multiples of the constant are the linear terms
-            elif (idle := idle + 1) > _PATIENCE:
-                break
-        if gains.max() < 0:
-            break
-        search.add(*divmod(int(gains.argmax()), gains.shape[1]))
-        if score(search.error, count + 1) < best:
-            best, kept, idle = score(search.error, count + 1), count + 1, 0
-    return search.terms[:kept]
+def _divisors(powers: Powers) -> set[Powers]:
+    return {_times(powers, variable, -1) for variable, power in enumerate(powers) if power}
 
 
 def _least_squares(
@@ -317,7 +284,7 @@ def _fit_lasso(
     units, rows, _ = standardise(sample)
     beta = jnp.zeros(len(solver.terms), rows.y.dtype)
     if strength is None:
-        held, kept = split_rows(key, rows, 0.2)
+        held, kept = split_rows(jax.random.permutation(key, len(rows.p)), rows, 0.2)
 
         def relax(old: _LassoState, strength: Array) -> tuple[_LassoState, tuple[Array, Array]]:
             new = solver.improve(kept, old, strength)

@@ -19,14 +19,13 @@ from ..._internal._steps import for_device, step
 from ..._internal._tracing import as_new
 from ...core._proxy import Abilities, Fit, Proxy
 from ...core._sample import Sample
-from ...optimize._trainer import Optimizer, TrainingOptions, TrainingResult, train
+from ...optimize._trainer import Optimizer, TrainingOptions, TrainingResult, hashed_bits, train
 from .._fit import make_fit
 from .._standard import (
     Rows,
     Units,
     Weights,
     make_report,
-    matching_means,
     reciprocal,
     split_rows,
     standardise,
@@ -39,6 +38,7 @@ AnyNetwork = Network | OwnNetwork
 Monitor = Callable[[Proxy], dict[str, Float[Array, ""]]]
 
 _STATISTICS_ROWS = 2**16  # the most that batch normalisation takes its moments from
+_ORDER_STREAM = 2**20  # of the key, far from those of the layers
 _BLOCK_ROWS = 1_024  # whose layers fit a CPU's cache
 # Wirjanto, Feng and Li give the rate and the kind of schedule, but no batch size or decay.
 _METAMODEL_TRAINING: dict[str, Any] = {
@@ -234,14 +234,14 @@ def _network_fit(
         if validation:
             require_count(len(sample.y), "The number of rows, to hold some out,", 2)
         factors = (sample.factors or 1) if units else 1
+        first, key = split(key)
         kind: Architecture | OwnNetwork
         if make is None:
             kind = Architecture(widths, activation, batch_norm, dropout, cell, units, factors)
         else:
-            first, key = split(key)
             like = take_rows((sample.x, sample.x, sample.y, sample.y), 0)
             kind = OwnNetwork.of(make(first, sample.x.shape[1]), first, Units(*like))
-        key, task, rows, all_rows = _prepare(key, sample, kind, output, validation, monitor)
+        task, rows, all_rows = _prepare(first, sample, kind, output, validation, monitor)
         if output == "exp":
             mean = task.units.offset
             message = (
@@ -327,19 +327,19 @@ def _prepare(
     output: str,
     validation: float,
     monitor: Monitor | None,
-) -> tuple[PRNGKeyArray, _NetworkTask, Rows, Rows]:
-    """The key for training, the task, the rows that are not held out, and all the rows."""
-    split_key, start_key, train_key = jax.random.split(key, 3)
+) -> tuple[_NetworkTask, Rows, Rows]:
+    """The task, the rows that are not held out, and all the rows."""
     units, rows, weights = standardise(sample)
-    held, kept = split_rows(split_key, rows, validation) if validation else (None, rows)
+    order = jnp.argsort(hashed_bits(key, _ORDER_STREAM, len(rows.p)))
+    held, kept = split_rows(order, rows, validation) if validation else (None, rows)
     start: AnyNetwork
     if isinstance(kind, OwnNetwork):
         start = replace(kind, units=units.neutral())
     else:
-        variables = {"params": kind.first_parameters(start_key, units)}
+        variables = {"params": kind.first_parameters(key, units)}
         level = units.offset * reciprocal(units.scale) if output == "exp" else None
         start = Network(units.neutral(), variables, level, kind)
-    return train_key, _NetworkTask(start, units, weights, held, monitor, len(kept.p)), kept, rows
+    return _NetworkTask(start, units, weights, held, monitor, len(kept.p)), kept, rows
 
 
 def _finish(task: _NetworkTask, trained: TrainingResult, rows: Rows, on_values: bool) -> Proxy:
@@ -350,7 +350,7 @@ def _finish(task: _NetworkTask, trained: TrainingResult, rows: Rows, on_values: 
     network = replace(network, report=replace(report, history=trained.history))
     if on_values:
         return replace(network, units=task.units)
-    return matching_means(network, task.units, rows)
+    return network._matching_means(task.units, rows)
 
 
 _finish_dense, _finish_recurrent = step(_finish, "brief"), step(_finish)

@@ -6,19 +6,20 @@ batch fills them well. The names in the dictionaries of parameters are part of t
 
 import dataclasses
 import itertools
-from collections.abc import Callable
 from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.nn.initializers import lecun_normal, orthogonal, xavier_uniform
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import matmul, replace
 from ..._internal._cpu_tricks import stored
-from ...core._proxy import Proxy, saved_as
-from .._standard import Units
+from ...core._proxy import saved_as
+from ...optimize._lbfgs import orthonormalise
+from ...optimize._trainer import hashed_bits
+from .._standard import StandardProxy, Units
 
 Activation = Literal["softplus", "tanh", "elu", "silu", "sigmoid", "relu"]
 
@@ -49,21 +50,23 @@ class Architecture:
 
     def first_parameters(self, key: PRNGKeyArray, units: Units) -> PyTree:
         """Xavier's start for dense layers, LeCun's for a cell's inputs, and orthogonal feedback."""
-        keys = (jax.random.fold_in(key, number) for number in itertools.count())
-        dtype, size, cells, dense = units.centre.dtype, self.factors, {}, {}
+        streams, dtype = itertools.count(), units.centre.dtype
+        size, cells, dense = self.factors, {}, {}
 
-        def layer(draw: Callable[..., Callable[..., Array]], *shape: int, bias: bool) -> PyTree:
-            kernel = {"kernel": draw()(next(keys), shape, dtype)}
-            return kernel | {"bias": jnp.zeros(shape[1], dtype)} if bias else kernel
+        def layer(inputs: int, width: int, fan: float | None, bias: bool) -> PyTree:
+            """Uniform weights of the variance `1 / fan`, or without one, orthogonal weights."""
+            draws = hashed_bits(key, next(streams), inputs, width).astype(dtype) / 2.0**31 - 1
+            kernel = {"kernel": orthonormalise(draws) if fan is None else (3 / fan) ** 0.5 * draws}
+            return kernel | {"bias": jnp.zeros(width, dtype)} if bias else kernel
 
         for index, width in enumerate(self.units):
             (name, gates), is_lstm = _CELLS[self.cell], self.cell == "lstm"
-            cell = {f"i{g}": layer(lecun_normal, size, width, bias=not is_lstm) for g in gates}
-            cell |= {f"h{g}": layer(orthogonal, width, width, bias=is_lstm) for g in gates}
+            cell = {f"i{g}": layer(size, width, size, bias=not is_lstm) for g in gates}
+            cell |= {f"h{g}": layer(width, width, None, bias=is_lstm) for g in gates}
             cells[f"{name}_{index}"], size = cell, width
         size *= len(units.centre) // self.factors
         for index, width in enumerate((*self.hidden, units.offset.size)):
-            dense[f"Dense_{index}"], size = layer(xavier_uniform, size, width, bias=True), width
+            dense[f"Dense_{index}"], size = layer(size, width, (size + width) / 2, True), width
             if self.batch_norm and index < len(self.hidden):
                 zeros = jnp.zeros(width, dtype)
                 dense[f"BatchNorm_{index}"] = {"scale": zeros + 1, "bias": zeros}
@@ -79,7 +82,7 @@ class ForwardPass(NamedTuple):
 
 
 @saved_as("network")
-class Network(Proxy):
+class Network(StandardProxy):
     """A deep network between standardised inputs and outputs.
 
     Attributes:
@@ -87,14 +90,9 @@ class Network(Proxy):
         level: the labels' mean in standard units, if the output is that mean times an exponential.
     """
 
-    units: Units
     variables: dict[str, PyTree]
     level: Float[Array, "*outputs"] | None
     architecture: Architecture = eqx.field(static=True)
-
-    @property
-    def inputs(self) -> int:
-        return len(self.units.centre)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, "*outputs"]:
         outputs = self._forward(self.units.inward(x)[:, None]).outputs
@@ -128,8 +126,8 @@ class Network(Proxy):
         def dropped(x: Array) -> Array:
             if key is None or not kind.dropout:
                 return x
-            draws = jax.random.uniform(jax.random.fold_in(key, next(numbers)), x.shape, x.dtype)
-            return jnp.where(draws < kind.dropout, 0, x / (1 - kind.dropout))
+            is_dropped = hashed_bits(key, next(numbers), *x.shape) < np.uint32(kind.dropout * 2**32)
+            return jnp.where(is_dropped, 0, x / (1 - kind.dropout))
 
         if kind.units:
             (name, gates), x = _CELLS[kind.cell], x.reshape(-1, kind.factors, x.shape[1])

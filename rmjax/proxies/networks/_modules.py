@@ -19,8 +19,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..._internal._arrays import cast, on_device, replace
 from ..._internal._checks import require
 from ..._internal._tracing import product_precision, trace
-from ...core._proxy import Proxy, saved_as
-from .._standard import Units
+from ...core._proxy import saved_as
+from .._standard import StandardProxy, Units
 from ._layers import ForwardPass
 
 Arrays = tuple[Array, ...]
@@ -144,7 +144,7 @@ def _arrays(tree: PyTree) -> Arrays:
 
 
 @saved_as("own-network")
-class OwnNetwork(Proxy):
+class OwnNetwork(StandardProxy):
     """A user's module between standardised inputs and outputs.
 
     Attributes:
@@ -153,7 +153,6 @@ class OwnNetwork(Proxy):
         code: in a file it is None, and `answers` at a few points tell whether a module is like it.
     """
 
-    units: Units
     variables: dict[str, Arrays]
     code: Any = eqx.field(static=True)
     answers: Float[Array, "outputs n"] | None = None
@@ -181,10 +180,6 @@ class OwnNetwork(Proxy):
         points = jax.ShapeDtypeStruct((network.inputs, 2), dtype)
         both = trace(lambda f, x, key: (f._forward(x), f._forward(x, key)), network, points, key)
         return replace(network, code=_Code((both.digest(), str(type(made))), pair, run, joined))
-
-    @property
-    def inputs(self) -> int:
-        return len(self.units.centre)
 
     @property
     def module(self) -> Any:

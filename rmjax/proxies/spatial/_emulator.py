@@ -21,7 +21,7 @@ from ...core._proxy import Abilities, Fit, FitReport, Proxy, saved_as
 from ...core._sample import Sample
 from .._fit import make_fit
 from .._holdout import best_shares, outer_rows
-from .._standard import Units
+from .._standard import StandardProxy, Units
 from ._gaussian_process import (
     KERNELS,
     Observations,
@@ -59,20 +59,15 @@ class ProcessMean(eqx.Module):
 
 
 @saved_as("emulator")
-class Emulator(Proxy):
+class Emulator(StandardProxy):
     """A sum of the means of Gaussian processes on the same standardised `points`.
 
     Its terms cancel to ten digits or so, of which float32 would leave none. So the sum and its
     derivatives are taken by NumPy on the host.
     """
 
-    units: Units
     points: Float[Array, "n inputs"]
     parts: tuple[ProcessMean, ...]
-
-    @property
-    def inputs(self) -> int:
-        return self.points.shape[1]
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
         return self.units.outward(_derivative(0, self.units.inward(x), (self.points, self.parts)))

@@ -297,8 +297,7 @@ def gaussian_process(*, categorical: Sequence[int] = (), iterations: int = 100) 
         flags = categories(sample, columns)
         return _fit_process(standard_key(key), sample.x, sample.y, flags, as_count(iterations))
 
-    abilities = Abilities("proxies.gaussian_process", most_rows=MAX_ROWS)
-    return make_fit(run, abilities)
+    return make_fit(run, Abilities("proxies.gaussian_process", most_rows=MAX_ROWS))
 
 
 @partial(step, work="brief")

@@ -150,8 +150,7 @@ def kernel_network(
         trained = train(key, task, (initial.weights, initial.biases), task.training, options)
         return _finish(trained, sample, record_every, tolerance == 0)
 
-    abilities = Abilities("proxies.kernel_network", most_rows=MAX_ROWS)
-    return make_fit(run, abilities)
+    return make_fit(run, Abilities("proxies.kernel_network", most_rows=MAX_ROWS))
 
 
 @dataclasses.dataclass(frozen=True)

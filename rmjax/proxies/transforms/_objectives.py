@@ -5,7 +5,6 @@
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +28,8 @@ from ...core._problem import Problem, inner_loss, outer_state, require_problem
 from ...core._proxy import Fit, Proxy, abilities_of, as_proxy, require_fit
 from ...core._sample import Objective, Sample, normalised, probabilities
 from .._fit import predict_slopes, refuse_state, wrap
-from .._standard import moments, reciprocal
-from ._reduction import principal_components, standardise_inputs
+from .._standard import moments, reciprocal, standardise
+from ._reduction import of_inputs
 from ._state import InState
 
 Label = Callable[[Float[Array, " inputs"]], Float[Array, ""]]
@@ -160,21 +159,15 @@ def downweight_outliers(
         slopes: whether the gradient is part of a row's influence.
         apart: whether an extreme gradient costs its row only the weight of its derivatives.
     """
-    dydx, weights = sample.dydx if slopes else None, (sample.weights, sample.derivative_weights)
-    found = _capped(sample.x, sample.y, dydx, *weights, limit, apart)
+    dydx, given = sample.dydx if slopes else None, (sample.weights, sample.derivative_weights)
+    weights, trust, unchanged = _capped(sample.x, sample.y, dydx, *given, limit, apart)
     return replace(
         sample,
         # A sample that still has no weights shares its compiled fit with others.
-        weights=sample.weights if known(found.unchanged) else found.weights,
-        derivative_weights=found.derivative_weights,
+        weights=sample.weights if known(unchanged) else weights,
+        derivative_weights=trust,
         in_state=sample.in_state and downweight_outliers(sample.in_state, limit, slopes, apart),
     )
-
-
-class _Capped(NamedTuple):
-    weights: Float[Array, " n"]
-    derivative_weights: Float[Array, " n"] | None
-    unchanged: Bool[Array, ""]
 
 
 @step
@@ -186,7 +179,8 @@ def _capped(
     derivative_weights: Float[Array, " n"] | None,
     limit: float,
     apart: bool,
-) -> _Capped:
+) -> tuple[Float[Array, " n"], Float[Array, " n"] | None, Bool[Array, ""]]:
+    """Both new weights, and whether the first are as they were."""
     y, p = y.reshape(len(y), -1), normalised(weights, y)
 
     def share_kept(squares: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -205,7 +199,7 @@ def _capped(
         else:
             squares += slopes
     kept = share_kept(squares)
-    return _Capped(kept if weights is None else weights * kept, derivative_weights, kept.min() == 1)
+    return kept if weights is None else weights * kept, derivative_weights, kept.min() == 1
 
 
 def edge_control(fit: Fit, label: Label, *, count: int = 16, weight: float = 10.0) -> Fit:
@@ -241,9 +235,8 @@ def edge_rows(sample: Sample, count: int) -> Int[Array, " count"]:
     """The `count` most extreme rows: the least likely under a normal law fitted to the inputs."""
     if not 0 < count <= len(sample.y):
         raise ValueError(f"Cannot take {count:,} edge rows from a sample of {len(sample.y):,}.")
-    scaled = standardise_inputs(sample)[0]
-    found = principal_components(scaled, components=sample.x.shape[1])
-    distances = matmul(matmul(scaled.x, found.directions) ** 2, reciprocal(found.eigenvalues))
+    found, u = of_inputs(sample, standardised=True), standardise(sample)[1].x
+    distances = matmul(matmul(u, found.directions) ** 2, reciprocal(found.eigenvalues))
     return jax.lax.top_k(distances, count)[1]
 
 

@@ -11,7 +11,7 @@ from ...core._proxy import Fit, Proxy, require_fit, saved_as
 from ...core._sample import Origin, Sample, probabilities
 from ...optimize._least_squares import compress
 from .._fit import fitted, refuse_own_inputs, refuse_state, wrap
-from .._standard import Moments, mean_of, moments, reciprocal
+from .._standard import mean_of, moments, reciprocal
 
 _ROUNDING = 16  # a singular value below so many epsilons of the largest is taken as 0
 _LARGE_ENTRY = 0.9  # of a direction's largest; the first such is positive, whatever the rounding
@@ -82,15 +82,16 @@ def principal_components(
         components: how many to keep; by default all whose share of the variance exceeds
             `threshold`, which drops only constant and redundant inputs.
     """
-    return _leading(_of_inputs(sample), components, threshold)
+    return _leading(of_inputs(sample), components, threshold)
 
 
 @step
-def _of_inputs(sample: Sample) -> Factors:
+def of_inputs(sample: Sample, standardised: bool = False) -> Factors:
+    """All the principal components of the inputs' covariances, or of their correlations."""
     p = probabilities(sample)
     centre, spread = moments(sample.x, p)
-    centred = jnp.where(spread[None] > 0, sample.x - centre[None], 0)
-    return _decompose(centred * jnp.sqrt(p)[:, None])
+    gain = reciprocal(spread) if standardised else spread > 0
+    return _decompose((sample.x - centre[None]) * gain[None] * jnp.sqrt(p)[:, None])
 
 
 @step
@@ -167,12 +168,8 @@ def pca(fit: Fit, *, components: int | None = None, threshold: float = 1e-10) ->
     components = _checked_components(fit, components)
 
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
-        scaled, (centre, spread) = standardise_inputs(sample)
-        found = principal_components(scaled, components=components, threshold=threshold)
-        size = jnp.sqrt(found.eigenvalues)[None]
-        inward = reciprocal(spread)[:, None] * found.directions * reciprocal(size)
-        outward = spread[:, None] * found.directions * size
-        return _fit_reduced(fit, key, sample, centre, inward, outward)
+        found = _leading(of_inputs(sample, standardised=True), components, threshold)
+        return _fit_reduced(fit, key, *_reduced(sample, found.directions, found.eigenvalues))
 
     return wrap("proxies.pca", fit, run)
 
@@ -197,8 +194,7 @@ def differential_pca(
     def run(key: PRNGKeyArray, sample: Sample) -> Proxy:
         found = risk_factors(sample, components=components, threshold=threshold, central=central)
         directions = _with_mean_slope(sample, found.directions) if central else found.directions
-        centre = standardise_inputs(sample)[1].centre
-        return _fit_reduced(fit, key, sample, centre, directions, directions)
+        return _fit_reduced(fit, key, *_reduced(sample, directions))
 
     return wrap("proxies.differential_pca", fit, run, derivatives="always")
 
@@ -208,14 +204,6 @@ def _checked_components(fit: Fit, components: int | None) -> int | None:
     refuse_state("a PCA", fit)
     refuse_own_inputs("any PCA", fit)
     return optional_count(components, "components")
-
-
-@step
-def standardise_inputs(sample: Sample) -> tuple[Sample, Moments]:
-    """The sample with inputs of mean 0 and variance 1, and the moments that they had."""
-    found = moments(sample.x, probabilities(sample))
-    x = (sample.x - found.centre[None]) * reciprocal(found.spread)[None]
-    return replace(sample, x=x), found
 
 
 @step
@@ -230,26 +218,28 @@ def _with_mean_slope(
 
 
 def _fit_reduced(
-    fit: Fit,
-    key: PRNGKeyArray,
-    sample: Sample,
-    centre: Float[Array, " inputs"],
-    inward: Float[Array, "inputs rank"],
-    outward: Float[Array, "inputs rank"],
+    fit: Fit, key: PRNGKeyArray, reduced: Sample, centre: Array, inward: Array
 ) -> Projected:
-    """`u = (x - centre) @ inward`, and a unit of `u[k]` moves `x` by `outward[:, k]`."""
-    inner = fitted(fit, key, _reduced(sample, centre, inward, outward))
+    inner = fitted(fit, key, reduced)
     return Projected(centre, inward, inner, report=inner.report)
 
 
 @step
 def _reduced(
     sample: Sample,
-    centre: Float[Array, " inputs"],
-    inward: Float[Array, "inputs rank"],
-    outward: Float[Array, "inputs rank"],
-) -> Sample:
+    directions: Float[Array, "inputs rank"],
+    variances: Float[Array, " rank"] | None = None,
+) -> tuple[Sample, Float[Array, " inputs"], Float[Array, "inputs rank"]]:
+    """The sample in `u = (x - centre) @ inward`, and those two arrays.
+
+    With `variances`, the directions are those of the standardised inputs, and are whitened.
+    """
+    centre, spread = moments(sample.x, probabilities(sample))
+    inward = outward = directions  # a unit of `u[k]` moves `x` by `outward[:, k]`
+    if variances is not None:
+        scales = spread[:, None] * jnp.sqrt(variances)[None]
+        inward, outward = directions * reciprocal(scales), directions * scales
     x = matmul(sample.x - centre[None], inward)
     dydx = None if sample.dydx is None else jnp.dot(sample.dydx, outward, precision=FULL_PRECISION)
     lost = {"factors": None, "in_state": None, "hints": None, "origin": Origin()}
-    return replace(sample, x=x, dydx=dydx, reduced=True, **lost)
+    return replace(sample, x=x, dydx=dydx, reduced=True, **lost), centre, inward

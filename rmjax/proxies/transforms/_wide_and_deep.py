@@ -17,7 +17,17 @@ from ...core._proxy import Fit, Proxy, abilities_of, require_fit, saved_as
 from ...core._sample import Sample
 from ...optimize import _least_squares as least_squares
 from .._fit import fitted, refuse_state, wrap
-from .._standard import Rows, Units, Weights, make_report, mean_of, moments, reciprocal, standardise
+from .._standard import (
+    Rows,
+    StandardProxy,
+    Units,
+    Weights,
+    make_report,
+    mean_of,
+    moments,
+    reciprocal,
+    standardise,
+)
 from ..closed_form import _hermite as hermite
 
 Wide = Literal["relevance", "powers", "linear"]
@@ -57,19 +67,14 @@ def _is_valid(proxy: "WideAndDeep") -> bool:
 
 
 @saved_as("wide-and-deep", _is_valid)
-class WideAndDeep(Proxy):
+class WideAndDeep(StandardProxy):
     """A linear function of a wide basis and of a deep proxy's standardised features."""
 
-    units: Units
     order: Int[Array, " inputs"]
     deep: Proxy
     deep_units: Units
     coefficients: Float[Array, " features"]
     groups: tuple[Group, ...] = eqx.field(static=True)
-
-    @property
-    def inputs(self) -> int:
-        return len(self.order)
 
     def evaluate(self, x: Float[Array, " inputs"]) -> Float[Array, ""]:
         return self.units.outward(matmul(self.coefficients, self._columns(x)))
@@ -143,7 +148,7 @@ def _groups(wide: str, inputs: int) -> tuple[Group, ...]:
     return tuple(group for group in groups if group.blocks > 0 and group.size > 0)
 
 
-@functools.partial(step, work="heavy")
+@step
 def _close(sample: Sample, deep: Proxy, groups: tuple[Group, ...]) -> WideAndDeep:
     """The closing least-squares solve, over the wide basis and the deep proxy's features."""
     units, rows, weights = standardise(sample)
