@@ -4,7 +4,7 @@ The policy is held fixed, which gives the best value's own derivative if the pol
 Along fixed paths that misses a jump that a parameter moves, which the traced program shows. It also
 fails at a kink that the holder aims at, such as a least volume, where the derivative depends on the
 side that the search lands on. Nudging the actions up and down shows that. In both cases the
-parameters get the difference of two whole runs on shared paths.
+parameters get a difference of whole runs on shared paths.
 """
 
 import functools
@@ -21,20 +21,20 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._internal._arrays import take_rows
 from .._internal._blocks import map_blocks
 from .._internal._checks import is_traced, poison
+from .._internal._decisions import continuous
 from .._internal._jumps import Movable, jumping, split_off, tracers
 from .._internal._steps import cond, step
 from .._internal._tracing import refusing_derivatives
 from ..contracts._differences import eagerly_if_known
 from ..contracts._simulation import FIRST_ONLY, PathBlocks
-from ..sampling._differences import MOST_NUMBERS, require_few
+from ..sampling._differences import MOST_NUMBERS, Differences, Mean, require_few
 from ._decisions import Product, Rule
 from ._descent import Network
 from ._solve import Goal, Settings, equally_weighted, solve
 
-_MOVES = 0.05 * 0.5 ** np.arange(12)  # that are tried for a difference, as shares of the parameter
 _NUDGE, _KINKED = 0.002, 0.02  # of the actions' range; and the change in a slope that shows a kink
-_KINK_MOVE = 0.025  # the least for a kink, so that the move is far longer than the search's error
-_CHANGE = 0.03  # the most by which a move changes the paths' totals, as a share of their spread
+_KINK_MOVE = 0.05  # of a parameter: the least at a kink, far longer than the search's error
+_PILOT_BLOCK = 256  # paths, which are few since each action takes a search
 
 
 class Parameters(NamedTuple):
@@ -117,9 +117,7 @@ def _unless_kinked(arrays: list[Array], chosen: tuple[int, ...], solved: _Solved
 
 @step
 def _along_paths(
-    arrays: list[Array],
-    chosen: tuple[int, ...],
-    solved: _Solved,
+    arrays: list[Array], chosen: tuple[int, ...], solved: _Solved
 ) -> tuple[list[Array], Bool[Array, ""]]:
     """The slopes, and whether a nudge changes them. A network follows the parameters itself."""
     rule, source = solved.rule, solved.source(arrays)
@@ -143,47 +141,48 @@ def _along_paths(
 
 
 def _by_differences(
-    arrays: list[Array],
-    chosen: tuple[int, ...],
-    solved: _Solved,
-    least: float = 0.0,
+    arrays: list[Array], chosen: tuple[int, ...], solved: _Solved, least: float = 0.0
 ) -> list[Array]:
     point, live = solved.movable.part(arrays, chosen, lambda live, _: live)
     require_few(point)
-    unflatten = ravel_pytree(point)[1]
-    points, widths = _moved_points(arrays, chosen, solved, least)
+    unflatten, (points, weights) = (
+        ravel_pytree(point)[1],
+        _moved_points(arrays, chosen, solved, least),
+    )
 
     def run(row: Float[Array, "1 numbers"]) -> Float[Array, " 1"]:
         product, goal = live(unflatten(row[0]), None)
         return take_rows(solve(solved.key, product, goal, solved.settings).loss.value, None)
 
-    below, above = map_blocks(run, points, 1).reshape(2, -1)
-    return unflatten((above - below) / widths)
+    losses = map_blocks(run, points, 1).reshape(weights.shape)
+    return unflatten(jnp.sum(weights * (losses - losses[:, :1]), axis=1))
 
 
 @step
 def _moved_points(
-    arrays: list[Array],
-    chosen: tuple[int, ...],
-    solved: _Solved,
-    least: float,
-) -> tuple[Float[Array, "2*numbers numbers"], Float[Array, " numbers"]]:
-    """Each number moved down and then up, and the distances. One that is 0 moves only up."""
-    on_block = Partial(_totals, solved.rule, solved.source(arrays))
-    point, totals = solved.movable.part(arrays, chosen, on_block)
-    flat, unflatten = ravel_pytree(point)
-    moves = np.append(_MOVES, 0).astype(flat.dtype)
+    arrays: list[Array], chosen: tuple[int, ...], solved: _Solved, least: float
+) -> tuple[Float[Array, "4*numbers numbers"], Float[Array, "numbers 4"]]:
+    """Each number after the four moves of its stencil, and their weights.
 
-    def width(unit: Float[Array, " numbers"]) -> Array:
-        found = jax.lax.map(lambda x: totals(unflatten(flat + x * unit), jnp.uint32(0)), moves)
-        change, spread = (
-            abs(x).mean(axis=-1) for x in (found - found[-1:], found[-1] - found[-1].mean())
-        )
-        return (
-            jnp.max(jnp.where(change <= _CHANGE * spread, moves, 0)).clip(max(least, _MOVES[-1]))
-            * unit
-        )
+    The program does not show a kink, so it also counts as a decision whether a total is unusual.
+    """
+    live, rule = solved.movable(arrays), continuous(lambda *given: solved.rule(*given))
+    usual, market = _totals(rule, solved.source(arrays), live, jnp.uint32(0)), live[0].market
 
-    up = jax.lax.map(width, jnp.diag(jnp.where(flat == 0, 1, abs(flat))))
-    down = up * (flat != 0)[None]
-    return flat[None] + jnp.concatenate([-down, up]), jnp.diag(up + down)
+    def total(live: tuple[Product, Goal], z: Array) -> PyTree:
+        found = live[0].follow(rule, live[0].market.states(z)).amounts.sum()
+        return found, found > usual.mean() + usual.std(), found < usual.mean() - usual.std()
+
+    point, of_point = solved.movable.part(arrays, chosen, total)
+    differences = Differences(
+        of_point, point, jax.ShapeDtypeStruct((market.drivers,), market.dtype)
+    )
+    differences.size, flat = _PILOT_BLOCK, differences.point
+    pilot = functools.partial(differences.pilot, solved.key, Mean(None, (market.drivers,), False))
+    (moves, weights), _ = jax.lax.map(pilot, jnp.arange(len(flat)))
+    longer = jnp.maximum(least * abs(flat) / abs(moves).max(axis=1), 1)[:, None]
+    points = (
+        flat[None, None]
+        + (moves * longer)[:, 1:, None] * jnp.eye(len(flat), dtype=flat.dtype)[:, None]
+    )
+    return points.reshape(-1, len(flat)), weights[:, 1:] / longer

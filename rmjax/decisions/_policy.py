@@ -128,7 +128,7 @@ def best_policy(
     simulator. Where there are several rules, independent paths choose among them.
 
     `jax.grad` of the `value` holds the policy fixed. A parameter that moves a jump, or a kink that
-    the holder aims at, gets the difference of two whole runs instead.
+    the holder aims at, gets a difference of whole runs instead.
 
     Args:
         measure: a JAX function `f(losses, weights)`, such as those of `rmjax.measures`. The best
