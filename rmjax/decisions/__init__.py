@@ -3,8 +3,10 @@
 A rule gives the action from the date, the market and what is held. Rules are learned in two ways,
 and the best of them on independent paths is the policy. Each file uses only those below it:
 
-    _policy      `best_policy`, which learns the rules, chooses one and measures it on fresh paths
-    _greeks      the derivatives of that measurement
+    _policy      `best_policy` and its result
+    _greeks      the derivatives of its value
+    _solve       learns the rules, chooses one and measures it on fresh paths
+    _reach       how far a table must search for an action
     _descent     a network as the rule, trained by gradients through the simulator
     _backward    a rule from dynamic programming, and the dual bound
     _regression  one date's fit of the value and its martingale, for all the nodes of a grid

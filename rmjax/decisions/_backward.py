@@ -11,6 +11,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,11 +24,12 @@ from .._internal._arrays import matmul, replace, take_rows
 from .._internal._steps import step
 from ..contracts._martingale import fresh_drivers
 from ..contracts._traced import Date, Timeline, rotated
-from ._decisions import Action, Course, Held, Product, Range, count_faults
+from ._decisions import Action, Course, Held, Product, Range, Rule, count_faults
 from ._grid import Grid, place_grid
 from ._regression import NodeFits, fit_nodes
 
 NODES = {1: 128, 2: 1_024, 3: 2_048}  # by the numbers that are held
+KEPT = 512  # paths, for the dual bound and a plot
 _LEVELS = {1: 7, 2: 5, 3: 3}  # that are tried of each number of the action, by how many it has
 _ROUGH, _FINE = 4, 9  # halvings of the search: for the nodes' values, and for a policy's action
 _EXPLORERS = 1_024  # paths that show what can be held
@@ -239,3 +241,25 @@ def hindsight(product: Product, table: Table, z: Float[Array, "n drivers"]) -> F
 
     nothing = jnp.zeros((len(z), table.fits.level.shape[1]), z.dtype)
     return jax.lax.scan(back, nothing, jnp.arange(product.market.dates), reverse=True)[0][:, 0]
+
+
+class SamplePaths(NamedTuple):
+    """A few paths: their flat markets, and the holder's courses."""
+
+    markets: Float[Array, "n dates inputs"]
+    courses: Course
+
+
+@step
+def follow_paths(
+    product: Product, rule: Rule, hedge: Table | None, z: Float[Array, "n drivers"]
+) -> tuple[Float[Array, " n"], Float[Array, "dates actions"], Int[Array, "dates 4"], SamplePaths]:
+    """Each path's sum of amounts, less the martingale of any `hedge`; and the mean actions."""
+    markets = product.markets(z)
+    courses = jax.vmap(Partial(Product.follow, product, rule))(markets)
+    totals = courses.amounts.sum(axis=1)
+    if hedge is not None:
+        totals -= hedge.martingale(product, z, markets, courses.held)
+    sample = SamplePaths(product.flat_markets(markets), courses)
+    faults = count_faults(product, markets, courses)
+    return totals, courses.actions.mean(axis=0), faults, take_rows(sample, np.s_[:KEPT])

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._internal._arrays import Record, on_device, on_host, replace
 from .._internal._checks import Valid, require
+from .._internal._steps import step
 from .._internal._tracing import Traced, as_pytree, trace
 from ..contracts._contract import checked_times
 from ..contracts._traced import Date, OfDrivers, TracedContract, flat_state, read_paths
@@ -156,6 +157,9 @@ class Product(eqx.Module):
 
     def flat_markets(self, markets: PyTree) -> Float[Array, "n dates inputs"]:
         return jax.vmap(jax.vmap(self.market.flat))(markets)
+
+
+markets_of = step(Product.markets)
 
 
 def count_faults(product: Product, markets: PyTree, courses: Course) -> Int[Array, "dates 4"]:

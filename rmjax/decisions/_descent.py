@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import length, matmul, replace, take_rows
+from .._internal._arrays import length, matmul, power_of_two, replace, reshaped, take_rows
 from .._internal._steps import step
 from .._internal._tracing import Traced
-from ..contracts._traced import Date
+from ..contracts._simulation import PathBlocks
+from ..contracts._traced import Date, TracedContract
 from ..optimize._trainer import Descent, descend
 from ..proxies._standard import reciprocal
 from ._decisions import Action, Course, Held, Product, Range, count_faults
@@ -84,6 +85,14 @@ class Network(eqx.Module):
 def _inputs(product: Product, date: Date, market: PyTree, held: Held) -> Float[Array, " inputs"]:
     left = (1 - (date + 1) / product.market.dates).astype(held.dtype)
     return jnp.hstack([product.market.flat(market), held, left, jnp.sqrt(abs(left))])
+
+
+def draw_paths(source: PathBlocks, market: TracedContract, paths: int) -> Float[Array, "n drivers"]:
+    """At least so many paths, in whole batches."""
+    size = min(max(source.size, BATCH), power_of_two(max(paths, BATCH)))
+    source = source._replace(size=size, blocks=-(-paths // size))
+    blocks = source.one_round(functools.partial(source.draw, market), 0, "Simulating")
+    return reshaped(blocks, -1, market.drivers)
 
 
 @step

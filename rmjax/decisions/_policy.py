@@ -19,9 +19,10 @@ from ..contracts._traced import Date
 from ..core._measures import Estimate, Measure
 from ..core._risk import Printout, ShowsFigures, counted, with_error
 from ..sampling._drivers import Drivers
+from ._backward import SamplePaths
 from ._decisions import Decisions, Product, Rule, flat_held, read_product
 from ._greeks import find_jumps, with_greeks
-from ._solve import SamplePaths, Settings, read_goal, solve
+from ._solve import Settings, read_goal, solve
 
 _FIRST_FEES = 0.005, 0.02  # the first two that are tried
 _MOST_FEES = 12
