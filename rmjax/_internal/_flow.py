@@ -125,8 +125,8 @@ def callers(eqn: JaxprEqn) -> Iterator[tuple[Any, int]]:
 
     They end where its trace began, since a kept trace serves other callers too.
     """
-    frames = eqn.source_info.traceback.raw_frames() if eqn.source_info.traceback else ((), ())
-    pairs = zip(*frames, strict=True)
+    stack: Any = eqn.source_info.traceback
+    pairs = zip(*stack.raw_frames(), strict=True) if stack else ()
     return itertools.takewhile(lambda x: not x[0].co_name.startswith("trace_to_jaxpr"), pairs)
 
 
@@ -187,7 +187,7 @@ class Interpreter(NamedTuple):
     def _scan(self, operation: Operation, inputs: list[Any]) -> Noted:
         _, fixed, start, rows = operation.parts(inputs)
 
-        def advance(carry: list[Any], row: list[Any]) -> tuple[list[Any], Noted]:
+        def advance(carry: list[Any], row: list[Any]) -> PyTree:
             outputs, notes = self(operation.bodies[0], [*fixed, *carry, *row])
             return outputs[: len(carry)], (outputs[len(carry) :], notes)
 
@@ -214,7 +214,7 @@ class Interpreter(NamedTuple):
         return end, self.summed(notes)
 
     def _cond(self, operation: Operation, inputs: list[Any]) -> Noted:
-        runs = [functools.partial(self, body) for body in operation.bodies]
+        runs = [functools.partial(self.__call__, body) for body in operation.bodies]
         shapes = [jax.eval_shape(run, inputs[1:])[1] for run in runs]
 
         def branch(index: int) -> Noted:

@@ -26,12 +26,14 @@ from ._formulas import TOO_LONG
 from ._mistakes import DRAWS, DRIVERS, FIXED_DRAW, FROZEN, NO_ERROR, reaching, shape_of, source_of
 
 Use = Callable[..., PyTree]  # `use(function, *drivers)` runs a function in one scenario
+Rows = list[Any]  # of each set of drivers, with a row for each scenario
 Doubts = tuple[str, ...]  # what some operations may do wrong, as the errors would say it
 
 _ROWS, _NUMBERS = 128, 2**16  # the most scenarios to try, and the most drivers in all
 _SPREAD = 1.5  # of the drivers, so that a payoff far out of the money is paid in some row
 _STAND_INS = 0.5, 100  # for parameters without values: like a volatility, and like a strike
 _TAKES = "_take", "take_along_axis"  # these are compiled apart, so their call has the user's line
+_WRITES = "set", "add", "subtract", "multiply", "divide", "power", "min", "max", "apply"
 _READ = "reads", 'To take the nearest entry on purpose, write x.at[i].get(mode="clip").'
 _WRITE = "writes", 'To drop the value on purpose, write x.at[i].set(y, mode="drop").'
 
@@ -94,25 +96,27 @@ class Trial(eqx.Module):
 
         return flow_of(jax.make_jaxpr(scenario)(*self.drivers))
 
-    def _faults(self, doubts: Doubts, rows: list[np.ndarray]) -> Doubts:
+    def _faults(self, doubts: Doubts, rows: Rows) -> Doubts:
         if not doubts or any(x.program.calls_back for x in traced_parts(self)):
             return ()
         with jax.core.eval_context():
-            found = np.asarray(_find_faults(self, doubts, rows)).any(axis=0)
-        return tuple(x for x, is_found in zip(doubts, found, strict=True) if is_found)
+            found = np.asarray(_find_faults(self, doubts, rows))
+        return tuple(x for i, x in enumerate(doubts) if found[:, i].any())
 
 
 @functools.partial(step, work="brief")
-def _find_faults(trial: Trial, doubts: Doubts, rows: list[Array]) -> Bool[Array, "rows doubts"]:
+def _find_faults(trial: Trial, doubts: Doubts, rows: Rows) -> Bool[Array, "rows doubts"]:
     def scenario(z: list[Array]) -> Array:
         _, notes = _run(trial.flow(), doubts, None, z)
-        return sum((x.reshape(-1, len(doubts)).sum(axis=0) for x in notes), np.zeros(1)) > 0
+        return (
+            sum((x.reshape(-1, len(doubts)).sum(axis=0) for x in notes), jnp.zeros(len(doubts))) > 0
+        )
 
     return jax.lax.map(scenario, rows)
 
 
 @functools.partial(step, work="brief")
-def _results(trial: Trial, faults: Doubts, rows: list[Array]) -> list[Array]:
+def _results(trial: Trial, faults: Doubts, rows: Rows) -> list[Array]:
     """By row: the results as they are, and then with other values at each of the faults in turn."""
 
     def spoiled(number: Array) -> list[Array]:
@@ -174,9 +178,9 @@ def _overrun(operation: Operation) -> str | None:
     if not (source := source_of(call if call and call.params.get("name") in _TAKES else eqn)):
         return None
     # A write has the same trace with mode="drop", so only its function's keywords can tell. What is
-    # no method of `x.at[i]`, such as `segment_sum`, drops entries on purpose.
+    # no method of `x.at[i]`, such as `segment_sum` or a gradient, drops entries on purpose.
     has_mode = any(type(x) is tuple and "mode" in x for x in source.code.co_consts)
-    if writes and (has_mode or source.called.co_varnames[0] != "self"):
+    if writes and (has_mode or source.called.co_name not in _WRITES):
         return None
     verb, advice = _WRITE if writes else _READ
     return (

@@ -35,8 +35,8 @@ class MertonPaths(NamedTuple):
 
     Attributes:
         jumps: how many there have been.
-        weights: ones, whose derivative is the score of the jumps so far. Multiply a payoff by its
-            date's weight, or its derivative to `intensity` will miss the change in their number.
+        weights: ones, whose derivative is the score of the jumps so far. To differentiate a mean
+            of your own to `intensity`, multiply by them. rmjax's Greeks are right either way.
     """
 
     times: Float[Array, " steps+1"]

@@ -176,6 +176,7 @@ VALID = {
     "writes": lambda z: lax.fori_loop(0, 3, lambda i, w: w.at[i + 1].set(w[i] + z[i]), 0 * z)[-1],
     "dropped on purpose": lambda z: jnp.zeros(2).at[FOUR].add(z, mode="drop").sum(),
     "dropped by JAX": lambda z: jax.ops.segment_sum(z, FOUR, 2)[0] + jnp.nonzero(z, size=2)[0][0],
+    "gradient": lambda z: jax.grad(lambda x: x[FOUR + 1][:2].prod())(z)[1],
     "jump": lambda z: 1.0 * (z[0] > 6),
     "keys": lambda z: by_keys(z, 4),
     "rejection": lambda z: jax.random.gamma(jax.random.key((2**11 * z[0]).astype(int)), 2.0),
