@@ -98,7 +98,10 @@ def step(function: Callable[Arguments, Tree], work: Work = "usual") -> Callable[
     def run(*arguments: Any, **keywords: Any) -> Tree:
         if (compilers := _COMPILERS.get()) is None and not outermost():
             return nested(*arguments, **keywords)
-        arrays = filter(eqx.is_array, jax.tree.leaves((arguments, keywords)))
+        arrays = list(filter(eqx.is_array, jax.tree.leaves((arguments, keywords))))
+        if cores() == 1 and jax.default_backend() == "cpu":
+            # A step that waited for them would take XLA's only thread, which its callbacks need.
+            jax.block_until_ready(arrays)
         most, heavier = _HEAVIER.get(work, (0, work))
         grade = heavier if any(x.size > most for x in arrays) else work
         while True:

@@ -1,9 +1,13 @@
 """The process's settings are obeyed, and are left as they were."""
 
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 import threadpoolctl
 
 import rmjax
@@ -51,3 +55,23 @@ def test_limits_on_blas_that_overlap_leave_it_as_it_was():
         )
         second.__exit__(None, None, None)
         assert threadpoolctl.threadpool_info() == before
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import numpy as np, rmjax
+from rmjax.estimators.engine._learn import before_learning
+from rmjax.estimators.engine._value import values_at
+
+problem = rmjax.Problem.from_numpy(lambda z: z, lambda s, z: s.sum(1) + z[:, 0], 20, 1)
+value = before_learning(problem, rmjax.engine.plan_for(problem)).guide.value
+for _ in range(200):
+    values_at(value, np.ones((64, 20), "float32"))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It sets the process's affinity.")
+def test_a_step_that_calls_numpy_does_not_hang_on_one_core():
+    root = Path(rmjax.__file__).parents[1]
+    subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=120, cwd=root)
