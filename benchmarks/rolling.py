@@ -18,7 +18,7 @@ from scipy.stats import qmc
 
 import rmjax
 
-FULL, QUARTER, KEYS = 10_000, 2_500, 8
+FULL, QUARTER = 10_000, 2_500
 WEEKS = {"outer": 0.0, "inner": 0.0}  # how far the market that each function reads has moved
 Model = tuple[Callable[..., Any], Callable[..., Any], int, int, Callable[..., Any]]
 
@@ -108,12 +108,36 @@ def defaults() -> Model:
     return outer, inner, 2, 8, lambda x: np.sum(ndtr(-distances(x)), axis=1)
 
 
-MODELS = {model.__name__: model for model in (lifelib, cohorts, exchanges, defaults)}
+def coupons() -> Model:
+    """Six coupons, each paid if an index is below a level. Its drift and volatility move."""
+    years = np.arange(1.0, 7) / 2
+
+    def outer(z: Any) -> Any:
+        index = np.exp(0.15 * z[:, 0] - 0.02 * WEEKS["outer"])
+        return np.column_stack([index, 0.03 + 0.001 * WEEKS["outer"] + 0.01 * z[:, 1]])
+
+    def terms(x: Any) -> tuple[Any, Any]:
+        volatility = 0.2 + 0.01 * WEEKS["inner"]
+        drift = x[:, 1:] - 0.02 - 0.001 * WEEKS["inner"] - volatility**2 / 2
+        return (np.log(0.8 / x[:, :1]) - drift * years) / volatility, np.exp(-x[:, 1:] * years)
+
+    def inner(x: Any, z: Any) -> Any:
+        edges, discounts = terms(x)
+        return np.sum(discounts * (np.cumsum(z, axis=1) / 2**0.5 < edges), axis=1)
+
+    def exact(x: Any) -> Any:
+        edges, discounts = terms(x)
+        return np.sum(discounts * ndtr(edges / years**0.5), axis=1)
+
+    return outer, inner, 2, len(years), exact
+
+
+MODELS = {model.__name__: model for model in (lifelib, cohorts, exchanges, defaults, coupons)}
 
 
 def rows(name: str) -> list[str]:
     """A row for each kind of run, with the errors of the capital in % of it."""
-    model, lines = MODELS.get(name, cohorts), []
+    model, lines, keys = MODELS.get(name, cohorts), [], 8 if name in ("lifelib", "starts") else 16
     outer, inner, drivers, paths, exact = model()
     problem = rmjax.Problem.from_numpy(outer, inner, drivers, paths)
     z, seeds = ndtri(qmc.Sobol(drivers, seed=0).random(2**21)), iter(range(10**6))
@@ -122,7 +146,7 @@ def rows(name: str) -> list[str]:
         WEEKS["outer"], WEEKS["inner"] = weeks
         risks = [
             rmjax.estimate(jax.random.key(next(seeds)), problem, budget=budget, start=start)
-            for start in starts or [None] * KEYS
+            for start in starts or [None] * keys
         ]
         if label:
             values = np.sort(exact(outer(z)))
@@ -131,12 +155,16 @@ def rows(name: str) -> list[str]:
             misses, errors = 100 * np.array(found).T / capital
             used = sum(x.diagnostics.get("used_start", 0) for x in risks)
             cells = [f"{np.mean(x**2) ** 0.5:.3f}" for x in (misses, errors)]
-            cells += [str(np.sum(np.abs(misses) < 2 * errors)), str(used) if starts else ""]
+            cells += [
+                f"{np.sum(np.abs(misses) < 2 * errors)} of {keys}",
+                str(used) if starts else "",
+            ]
             lines.append(f"| {model.__name__} | {label} | {budget:,} | {' | '.join(cells)} |")
         return risks
 
-    first = runs("Fresh, a week before" * (name in MODELS), FULL, (0, 0))
+    first = runs("", FULL, (0, 0))
     if name in MODELS:
+        runs("Fresh", FULL, (1, 1))
         runs("Fresh", QUARTER, (1, 1))
         runs("Start, `outer` moved", QUARTER, (1, 0), first)
         runs("Start, both moved", QUARTER, (1, 1), first)

@@ -15,16 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ..._internal._arrays import (
-    as_count,
-    matmul,
-    on_device,
-    power_of_two,
-    resized,
-    take_rows,
-)
+from ..._internal._arrays import as_count, matmul, on_device, power_of_two, resized, take_rows
 from ..._internal._keys import fold_in
 from ..._internal._steps import step
 from ...core._laws import Tilt
@@ -33,22 +26,23 @@ from ...core._problem import Problem, driver_dtype, inner_loss
 from ...core._proxy import Proxy
 from ...core._risk import BATCHES, KeptRows, Plan, Risk, Round
 from ...proxies._standard import moments, reciprocal
-from ...proxies.transforms._state import bent
 from ...sampling._evaluate import inputs_of, losses_of, on_rows, states_of
 from ...sampling._pool import Batch, normalised, relevance, search_tail, tails_of
-from ._learn import Learned, LearningData, before_learning, learn, refit
+from ._learn import Learned, before_learning, learn, refit
 from ._plan import LEAST_CALLS, keeps_rows, plan_for_calls
 from ._rounds import LabelledRows, choose_batches, schedule, simulate_batches
-from ._simulate import REACH, Observed
+from ._simulate import REACH, Observed, Simulated
 from ._states import StateValue, form_of
 from ._value import NetworkValue
 
 _TRIES = 3  # the most probes of old rows, and the most tests on new ones
 _PROBE_SHARE, _PROBE_ROWS = 19, (32, 256)  # each takes one in so many calls, within these limits
-_PATIENCE = 6  # rows are dear and fitting is cheap, so it takes so many times the usual steps
+# Rows are dear and fitting is cheap, so the network has these multiples of the usual units and
+# steps. That halves the variance of its residuals, and so the calls that the replicates need.
+_WIDER, _PATIENCE = 2, 12
 # These are in units of the start's mean squared residual. Rows that err by less than the first are
 # settled, and a network that errs by less than the second. A fresh run beats more than the third.
-_SETTLED, _PASSED, _USELESS = 0.02, 1.5, 8
+_SETTLED, _PASSED, _USELESS = 0.002, 1.5, 8
 _PROGRESS = 0.5  # a move must leave at most this share of the differences' mean square
 _RIDGES, _LOCAL_SHARES = (1e-4, 1e-3, 1e-2, 0.1), (0, 0.03, 1)  # chosen by leaving one row out
 
@@ -64,7 +58,7 @@ def learn_from(
         # With the start's own key, the replicates would repeat paths that the network has seen.
         key = fold_in(key, zlib.crc32(np.asarray(rows.y).tobytes()))
         rows = on_device(rows, driver_dtype(problem))
-        plan, learned, spent = _rolled(key, problem, fresh, value, rows, size)
+        plan, learned, spent = _rolled(key, problem, fresh, value.proxy, rows, size)
         if learned is not None:
             checks = plan_for_calls(problem, calls - spent, levels, learns=False)
             sizes = {x: getattr(checks, x) for x in ("replicates", "scenarios", "paths", "pools")}
@@ -86,72 +80,71 @@ def _suits(value: StateValue, rows: KeptRows, problem: Problem, fresh: Plan) -> 
 
 
 def _rolled(
-    key: PRNGKeyArray, problem: Problem, fresh: Plan, value: StateValue, rows: KeptRows, size: int
+    key: PRNGKeyArray, problem: Problem, fresh: Plan, proxy: Proxy, rows: KeptRows, size: int
 ) -> tuple[Plan, Learned | None, int]:
     """The plan of the rounds that were run, what they learned if it is of use, and their calls."""
     count, test = len(rows.y), Round(size // BATCHES, 1, _PATIENCE * fresh.rounds[-1].steps)
     room = power_of_two(2 * (count + _TRIES * size) // (BATCHES * fresh.batch) + 1)
-    plan = dataclasses.replace(
-        fresh, rounds=(test,) * max(room, _TRIES + 1), views=("state",), derivatives=False
-    )
+    plan = dataclasses.replace(fresh, rounds=(test,) * max(room, _TRIES + 1), views=("state",))
+    plan = dataclasses.replace(plan, width=_WIDER * plan.width, derivatives=False)
     learned, rounds = before_learning(problem, plan), schedule(problem, plan)
     settings = take_rows(rounds, 0)._replace(scenarios=as_count(0))
     batches = choose_batches(key, problem, plan, learned.guide, settings)
-    rows, spent, noise, error = _moved_rows(key, problem, value.proxy, rows, batches, size)
+    rows, spent, steepest, noise, error = _moved_rows(key, problem, proxy, rows, batches, size)
     if not error <= _USELESS * noise:
         return plan, None, spent
 
     table = LabelledRows(rows.states[:, None], rows.z_inner, rows.y[:, None], None, rows.weights)
-    data = learned.data._replace(
-        table=resized(table, len(learned.data.table.y)), used=as_count(count)
-    )
-    learned, found = learned._replace(data=data), _unobserved(batches, rows)
+    table, found = resized(table, len(learned.data.table.y)), _unobserved(batches, rows)
+    learned = learned._replace(data=learned.data._replace(table=table, used=as_count(count)))
     tails, unaimed = tails_of(problem, plan.levels), dataclasses.replace(plan, aimed=False)
     for done in range(1, _TRIES + 1):
         learned = refit(problem, unaimed, learned, batches, found, settings)
         network, (_, law, paths, _) = cast(NetworkValue, learned.guide.value), learned.guide
         if isinstance(law, Tilt):  # a few new rows would aim the pools and turn the paths badly
             law = search_tail(key, network, law, tails, plan.pool, plan.batch)[0]
-        paths = paths._replace(direction=_steepest(network, learned.data))
+        paths = paths._replace(direction=steepest)
         learned = learned._replace(guide=learned.guide._replace(source=law, paths=paths))
         settings = take_rows(rounds, done)
         batches = choose_batches(key, problem, plan, learned.guide, settings)
-        found = cast(
-            Observed, simulate_batches(key, problem, plan, learned.guide, batches, settings)
-        )
-        missed = float(_missed(network, batches, found, settings.scenarios, tails))
+        found = simulate_batches(key, problem, plan, learned.guide, batches, settings)
+        missed = float(_missed(network, batches, cast(Observed, found), settings.scenarios, tails))
         if missed <= _PASSED * noise:
             break
     # The old rows' mean error is known as well as the last probe and the last test have shown it.
     doubt = (error + max(missed - _PASSED * noise, 0)) / noise / size
-    worth = round(1 / (1 / count + doubt)) if missed <= _USELESS * noise else 0
-    plan = dataclasses.replace(plan, rounds=(test,) * done, probes=spent, worth=max(worth, 1))
+    worth = max(round(1 / (1 / count + doubt)), 1) if missed <= _USELESS * noise else 1
+    plan = dataclasses.replace(plan, rounds=(test,) * done, probes=spent, worth=worth)
     return plan, learned if missed <= _USELESS * noise else None, plan.training
 
 
 def _moved_rows(
     key: PRNGKeyArray, problem: Problem, proxy: Proxy, rows: KeptRows, batches: Batch, size: int
-) -> tuple[KeptRows, int, float, float]:
-    """Rows for the new `inner`, the calls spent, and the start's and the rows' squared errors.
+) -> tuple[KeptRows, int, Float[Array, " inner"], float, float]:
+    """New rows, the calls spent, the steepest direction, and the start's and the rows' errors.
 
     Only states within the range of the batches' are run again, since `inner` may know no others.
     """
     z = np.asarray(batches.z).reshape(-1, batches.z.shape[2])
     states = np.asarray(inputs_of(problem, states_of(problem, z), z.dtype)).reshape(len(z), -1)
     low, high = np.nanmin(states, axis=0), np.nanmax(states, axis=0)
-    slopes, variance = _slopes_and_noise(proxy, rows)
+    slopes, steepest, variance = _slopes_and_noise(proxy, rows)
     rows = rows._replace(states=on_device(np.where(low == high, low, rows.states)))
     is_inside = np.all((low <= np.asarray(rows.states)) & (np.asarray(rows.states) <= high), axis=1)
+    # Probes fall at even steps: half anywhere, and half where the loss is steep and changes show.
+    chances, sizes = np.asarray(rows.weights, float) * is_inside, np.linalg.norm(slopes, axis=1)
+    ends = np.cumsum(sum(x / (x.sum() or 1) for x in (chances, chances * sizes)))
     noise, error, tries = float(variance), np.inf, 0
     while is_inside.mean() > 0.5 and tries < _TRIES and error > _SETTLED * noise:
         tries += 1
-        index = _probed(fold_in(key, tries), slopes, rows.weights, is_inside, size)
+        places = (np.arange(size) + float(jax.random.uniform(fold_in(key, tries)))) / size
+        index = np.searchsorted(ends, places * ends[-1])
         losses = _run_again(problem, take_rows(rows, index))
-        moved, before, after = _move(rows, slopes, index, losses)
-        if not _SETTLED * noise < before > after / _PROGRESS:
-            return rows, tries * size, noise, float(before)
+        moved, before, after = _move(rows, slopes, on_device(index), losses)
+        if not after < _PROGRESS * before:
+            return rows, tries * size, steepest, noise, float(before)
         rows, error = moved, float(after)
-    return rows, tries * size, noise, error
+    return rows, tries * size, steepest, noise, error
 
 
 def _run_again(problem: Problem, rows: KeptRows) -> Float[Array, " n"]:
@@ -179,23 +172,14 @@ def _loss(problem: Problem, row: tuple[PyTree, Array]) -> Float[Array, ""]:
 
 
 @step
-def _slopes_and_noise(proxy: Proxy, rows: KeptRows) -> tuple[Float[Array, "n inner"], Array]:
-    """The start's derivatives to the inner drivers, and its mean squared residual."""
+def _slopes_and_noise(proxy: Proxy, rows: KeptRows) -> tuple[Float[Array, "n inner"], Array, Array]:
+    """The start's derivatives to the inner drivers, their mean's direction, and its error."""
     values, slopes = jax.vmap(jax.value_and_grad(proxy))(jnp.hstack([rows.states, rows.z_inner]))
     rounding = (16 * jnp.finfo(values.dtype).eps * rows.y) ** 2
     noise = matmul(normalised(rows.weights), (values - rows.y) ** 2 + rounding)
-    return slopes[:, rows.states.shape[1] :], noise + jnp.finfo(values.dtype).tiny
-
-
-@step
-def _probed(
-    key: PRNGKeyArray, slopes: Array, weights: Array, is_inside: Bool[Array, " n"], size: int
-) -> Int[Array, " size"]:
-    """Rows at even steps: half anywhere, and half where the loss is steep and changes show."""
-    chances = normalised(weights * is_inside)
-    ends = jnp.cumsum(chances + normalised(chances * jnp.linalg.norm(slopes, axis=1)))
-    places = (jnp.arange(size) + jax.random.uniform(key)) / size * ends[-1]
-    return jnp.searchsorted(ends, places)
+    mean = matmul(rows.weights, slopes := slopes[:, rows.states.shape[1] :])
+    direction = mean * reciprocal(jnp.max(jnp.abs(mean), initial=0))
+    return slopes, direction, noise + jnp.finfo(values.dtype).tiny
 
 
 @step
@@ -234,27 +218,11 @@ def _move(
     return rows._replace(z_inner=z, y=y), jnp.mean(differences**2), after
 
 
-def _unobserved(batches: Batch, rows: KeptRows) -> Observed:
+def _unobserved(batches: Batch, rows: KeptRows) -> Observed | Simulated:
     """A round without new rows."""
     like = rows.z_inner, rows.weights, rows.y, rows.states
     zeros = [np.zeros(batches.weights.shape + x.shape[1:], x.dtype) for x in like]
     return Observed._make([*on_device(zeros), {}])
-
-
-@step
-def _steepest(value: NetworkValue, data: LearningData) -> Float[Array, " inner"]:
-    """The network's mean derivative to the inner drivers."""
-    table, used, bends = data
-    known, weights = (
-        bent(table.views[:, 0], bends[0]),
-        table.weights * (jnp.arange(len(table.y)) < used),
-    )
-
-    def total(z: Array) -> Array:
-        return matmul(weights, value.fitted.network(jnp.hstack([known, z]).T)[:, 0])
-
-    slope = jnp.sum(jax.grad(total)(table.z_inner), axis=0)
-    return slope * reciprocal(jnp.max(jnp.abs(slope), initial=0))
 
 
 @step
