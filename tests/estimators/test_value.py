@@ -67,19 +67,19 @@ def test_stresses_and_their_derivatives(risk):
 
 
 @pytest.mark.parametrize(
-    "state",
+    ("state", "cause"),
     [
-        market(10.0),
-        market(rate=0.12),
-        market(np.nan),
-        STRESS._replace(strike=101.0),
-        STRESS._replace(rate=0.012),
-        market()._replace(curve=jnp.array([0.03, 0.015])),
+        (market(10.0), r"equity is 10, outside its range of [234]\d\.\d+ to \d{3}\."),
+        (market(rate=0.12), r"rate is 0.12, outside its range of -0.0.*; curve\[0\] is 0.13"),
+        (market(np.nan), "equity is nan"),
+        (STRESS._replace(strike=101.0), r"strike is 101, outside its range of 99.9\d+ to 100.0"),
+        (STRESS._replace(rate=0.012), "never occur together"),
+        (market()._replace(curve=jnp.array([0.03, 0.015])), "never occur together"),
     ],
     ids=["far", "far rate", "NaN", "constant", "subspace", "surface"],
 )
-def test_an_unsupported_state_gets_no_value(risk, state):
-    with pytest.raises(ValueError, match=UNSUPPORTED):
+def test_an_unsupported_state_gets_no_value(risk, state, cause):
+    with pytest.raises(ValueError, match=f"{UNSUPPORTED}: .*{cause}"):
         risk.value(state)
     assert np.isnan(jax.jit(risk.value)(state))
 

@@ -24,11 +24,6 @@ from ...proxies.transforms._state import bends_of, bent
 Form = tuple[tuple[str, tuple[int, ...], str], ...]
 
 NEEDS_PROBLEM = "a file holds no code. Give the problem too, as in rmjax.load(path, problem)."
-_UNSUPPORTED = (
-    "The proxy was fitted to no state like this one, so its value there is unknown. The state lies"
-    " far outside the scenarios, or changes a part that is constant in them, or moves apart parts"
-    " that always move together. Make it with problem.outer, or estimate a problem that reaches it."
-)
 _LANDMARKS = 256  # rows that stand for them all, each the farthest from those before it
 _MARGIN = 0.5  # standard deviations, by which a state may lie beyond the rows
 _GAP = 1.25  # or this times the rows' greatest distance from a landmark, if that is more
@@ -109,16 +104,32 @@ class StateValue(Record):
         if self.has_features and self.features is None:
             raise TypeError(f"This proxy reads the problem's features, and {NEEDS_PROBLEM}")
         dtype = jax.dtypes.canonicalize_dtype(self.support.centre.dtype)
-        value, is_supported = _value_and_support(self, on_device(_parts(state, self.form), dtype))
-        return poison(require(is_supported, _UNSUPPORTED), value)
+        value, x, holds = _value_and_support(self, on_device(_parts(state, self.form), dtype))
+        return poison(require(holds, lambda: self._refusal(np.asarray(x))), value)
+
+    def _refusal(self, x: Float[np.ndarray, " known"]) -> str:
+        bends, centre, spread, _, box, *_ = map(np.asarray, self.support)
+        ends, scale = centre + spread * box[:, : len(x)], np.where(bends > 0, bends, 1)
+        low, high = np.where(bends > 0, np.sinh(bends * ends) / scale, ends)
+        names = _names((("feature", x.shape, ""),) if self.has_features else self.form)
+        faults = [
+            f"{names[i]} is {x[i]:.6g}, outside its range of {low[i]:.6g} to {high[i]:.6g}"
+            for i in np.flatnonzero(~((low <= x) & (x <= high)))[:3]
+        ]
+        cause = "; ".join(faults) or "each part is within its range, but they never occur together"
+        return (
+            f"The proxy was fitted to no state like this one: {cause}. Make the state with"
+            " problem.outer, or estimate a problem that reaches it."
+        )
 
 
 @functools.partial(step, work="brief")
-def _value_and_support(value: StateValue, parts: list[Array]) -> tuple[Array, Bool[Array, ""]]:
+def _value_and_support(value: StateValue, parts: list[Array]) -> tuple[Array, Array, Array]:
     if value.features is not None:
         parts = value.features([x for x, part in zip(parts, value.form, strict=True) if part[2]])
     x = flatten(parts).astype(value.support.centre.dtype)
-    return value_at(value.proxy, x).reshape(()), value.support.holds(jax.lax.stop_gradient(x))
+    fixed = jax.lax.stop_gradient(x)
+    return value_at(value.proxy, x).reshape(()), fixed, value.support.holds(fixed)
 
 
 def form_of(problem: Problem) -> Form:
@@ -126,6 +137,17 @@ def form_of(problem: Problem) -> Form:
     return tuple(
         (_name(path), getattr(x, "shape", ()), str(getattr(x, "dtype", ""))) for path, x in parts
     )
+
+
+def named_numbers(state: PyTree) -> dict[str, float]:
+    parts = jax.tree.leaves_with_path(state)
+    names = _names(tuple((_name(path), np.shape(x), "") for path, x in parts))
+    return dict(zip(names, (float(x) for _, part in parts for x in np.ravel(part)), strict=True))
+
+
+def _names(form: Form) -> list[str]:
+    """Of each number of a state, such as `rates[2]`."""
+    return [f"{x or 'state'}{list(i) or ''}" for x, shape, _ in form for i in np.ndindex(shape)]
 
 
 def _name(path: jax.tree_util.KeyPath) -> str:
