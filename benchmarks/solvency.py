@@ -123,12 +123,32 @@ def claims(real: float) -> rmjax.Problem:
     return rmjax.Problem(outer, inner, 3, 2, exact=exact)
 
 
+def mortgages(real: float) -> rmjax.Problem:
+    """Guarantees of three vintages of loans, which pay if a borrower defaults on a fallen house."""
+    loans, cushions = np.array([0.7, 0.85, 1.0]), np.array([2.0, 1.7, 1.4])
+
+    def outer(z: Any) -> Any:
+        houses = grown(jnp.exp(0.03 * real), 0.12, z[0])
+        jobs = 0.35 * (0.8 * z[1] - 0.6 * z[0]) + 0.15 * jnp.tanh(2 * z[2])
+        return jnp.stack([houses, jobs, grown(0.9, 0.05, z[3])])
+
+    def inner(s: Any, z: Any) -> Any:
+        shortfalls = jnp.maximum(loans - grown(s[0] * s[2], 0.25, z[0]), 0)
+        return 100 * jnp.sum(shortfalls * (z[1:] + s[1] > cushions))
+
+    def exact(s: Any) -> Any:
+        return 100 * jnp.sum(black_put(s[0] * s[2], loans, 0.25) * ndtr(s[1] - cushions))
+
+    return rmjax.Problem(outer, inner, 4, 4, exact=exact)
+
+
 _BY_COLUMN = {x: list(range(i, 36, 3)) for i, x in enumerate(["rates", "credit", "longevity"])}
 MODELS = {
     "guarantee": Model(guarantee, {"equity": [0], "rates": [1, 2], "mortality": [3], "lapse": [4]}),
     "straddle": Model(straddle, {"equity": [0], "volatility": [1]}),
     "annuities": Model(annuities, _BY_COLUMN),
     "claims": Model(claims, {"inflation": [0], "frequency": [1], "currency": [2]}),
+    "mortgages": Model(mortgages, {"houses": [0], "jobs": [1, 2], "recovery": [3]}),
 }
 
 

@@ -22,8 +22,8 @@ MODELS = (
 )
 OUTCOMES = "passed", "undecided", "failed"
 HEADER = (
-    "| Model | Default | 3% too low | Largest error | First estimate, s | First, s | Warm, s |\n"
-    "|---|--:|--:|--:|--:|--:|--:|"
+    "| Model | Default | 3% too low | Largest error | Evaluations | First estimate, s | First, s"
+    " | Warm, s |\n|---|--:|--:|--:|--:|--:|--:|--:|"
 )
 
 
@@ -45,13 +45,14 @@ def behind_numpy(made: rmjax.Problem) -> rmjax.Problem:
     )
 
 
-def row(key: PRNGKeyArray, model: str, runs: int, numpy: bool) -> list[str]:
+def row(key: PRNGKeyArray, model: str, runs: int, numpy: bool, budget: int | None) -> list[str]:
     """Odd runs take the solvency capital at 99.5%, and even ones the capital at 99%."""
     made, seconds, errors = behind_numpy(problem(model)) if numpy else problem(model), [], []
-    counts = collections.Counter[tuple[bool, str]]()
+    counts, spent = collections.Counter[tuple[bool, str]](), 0
     for number, keys in enumerate(jax.random.split(key, (runs, 3))):
         start = time.perf_counter()
-        risk = jax.block_until_ready(rmjax.estimate(keys[0], made, level=(0.99, 0.995)[number % 2]))
+        level = (0.99, 0.995)[number % 2]
+        risk = jax.block_until_ready(rmjax.estimate(keys[0], made, level=level, budget=budget))
         risk = dataclasses.replace(risk, today=risk.mean if number % 2 else None)
         middle = time.perf_counter()
         check = rmjax.validate(keys[1], made, risk)
@@ -59,15 +60,16 @@ def row(key: PRNGKeyArray, model: str, runs: int, numpy: bool) -> list[str]:
         errors.append(abs(check.criteria["capital"].value))
         low = rmjax.validate(keys[2], made, understated(risk))
         counts.update([(False, check.outcome), (True, low.outcome)])
+        spent += (check.evaluations + low.evaluations) // (2 * runs)
     tallies = [" / ".join(str(counts[low, x]) for x in OUTCOMES) for low in (False, True)]
     times = *seconds[0], sum(later for _, later in seconds[1:]) / max(runs - 1, 1)
-    return [model, *tallies, f"{max(errors):.2%}", *(f"{x:.1f}" for x in times)]
+    return [model, *tallies, f"{max(errors):.2%}", f"{spent:,}", *(f"{x:.1f}" for x in times)]
 
 
-def line(model: str, runs: int, numpy: bool = False) -> str:
+def line(model: str, runs: int, numpy: bool = False, budget: int | None = None) -> str:
     key = jax.random.key(int.from_bytes(model.encode()) % 2**31)
     with warnings.catch_warnings(action="ignore"):
-        return f"| {' | '.join(row(key, model, runs, numpy))} |"
+        return f"| {' | '.join(row(key, model, runs, numpy, budget))} |"
 
 
 def run() -> tuple[dict[str, None], str]:
@@ -77,12 +79,13 @@ def run() -> tuple[dict[str, None], str]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.validation", description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL", default=MODELS)
-    parser.add_argument("--runs", type=int, default=6, help="of each model")
+    parser.add_argument("--runs", type=int, default=2, help="of each model")
     parser.add_argument("--numpy", action="store_true", help="make each a NumPy model")
+    parser.add_argument("--budget", type=int, help="of each estimate")
     options = parser.parse_args()
     print(HEADER)
     for model in options.models:
-        print(line(model, options.runs, options.numpy), flush=True)
+        print(line(model, options.runs, options.numpy, options.budget), flush=True)
 
 
 if __name__ == "__main__":

@@ -8,14 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._internal._batching import batch_map
-from .._internal._checks import (
-    Judged,
-    poison,
-    require,
-    require_count,
-    require_finite,
-    with_verdicts,
-)
+from .._internal._checks import Judged, poison, require, require_finite, with_verdicts
 from .._internal._steps import step
 from .._internal._tracing import as_pytree
 from ..core._measures import Estimate, mean_and_error, wald
@@ -46,9 +39,7 @@ class Backtest(eqx.Module, Judged):
         return f"The region {region!r} holds too few rows for its standard error."
 
     def __str__(self) -> str:
-        lines = [
-            f"{name}: {s.value:.4g} ± {s.standard_error:.2g}" for name, s in self.statistics.items()
-        ]
+        lines = [f"{name}: {x:.4g} ± {error:.2g}" for name, (x, error) in self.statistics.items()]
         outcome = "Passed" if self.passed else "Rejected"
         return "\n".join([*lines, f"{outcome}, p = {self.p_value:.2g}"])
 
@@ -78,12 +69,12 @@ def backtest(
     False
     """
     require(0 < confidence < 1, f"confidence must lie strictly between 0 and 1; got {confidence}.")
-    require_count(len(sample.y), "The number of rows", minimum=2)
+    require(len(sample.y) > 1, f"The number of rows must be at least 2; got {len(sample.y)}.")
     regions = dict(regions or {})
-    if sample.y.ndim > 1 or regions.keys() & {"bias", "slope"}:
-        raise ValueError(
-            'A backtest takes one label per row, and no region named "bias" or "slope".'
-        )
+    require(
+        sample.y.ndim == 1 and not regions.keys() & {"bias", "slope"},
+        'A backtest takes one label per row, and no region named "bias" or "slope".',
+    )
     row = Partial(_test_functions, as_pytree(proxy), tuple(map(as_pytree, regions.values())))
     tests = batch_map(row, sample.x, task="Backtesting")
     valid = require_finite(tests, "The proxy's values")

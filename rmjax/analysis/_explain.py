@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -25,15 +26,12 @@ from ..estimators.methods._value import value_of
 from ..sampling._evaluate import states_of
 from ..sampling._pool import Batch, Value
 from ._factors import FactorDrivers, factor_masks
-from ._ruin import MOST_RUINS, Ruin, likeliest_ruins, on_columns
+from ._ruin import MOST_RUINS, SIDES, Ruin, likeliest_ruins
 
 _BUDGETS = 2  # the default budget, as a multiple of the estimate's own
 _LEAST_CALLS, _LEAST_REPLICATES = 512, 6  # for one set of factors: on own paths, and on shared ones
 _FULL_POOLS, _LEAST_POOL = 8, 2**14  # with more sets of factors than the first, the pools shrink
-_STALE, _STALE_SHARE = (
-    6,
-    0.01,
-)  # standard errors and a share of the capital, by which VaRs may differ
+_STALE, _STALE_SHARE = 6, 0.01  # VaRs may differ by these standard errors and share of the capital
 _SHOWN_DRIVERS = 8
 
 
@@ -46,6 +44,8 @@ class Explanation(ShowsFigures):
         standalone: by factor, the VaR with only that factor moving, less the base.
         shares: by factor, its Shapley share of the total. They add up to it.
         diversification: the sum of the standalone figures, less the total.
+        base_less_today: what the total lacks of the solvency capital, if the risk has one.
+        solvency_capital: their sum.
         ruins: the likeliest scenario at the VaR in each separate part of the tail, likeliest first.
             Each has `drivers`, their `standard_errors`, a `state` and a relative `density`.
         factors: by factor, its flat outer drivers.
@@ -57,6 +57,8 @@ class Explanation(ShowsFigures):
     standalone: dict[str, Estimate]
     shares: dict[str, Estimate]
     diversification: Estimate
+    base_less_today: Estimate | None
+    solvency_capital: Estimate | None
     ruins: tuple[Ruin, ...]
     factors: dict[str, tuple[int, ...]]
     level: float = eqx.field(static=True)
@@ -74,25 +76,22 @@ class Explanation(ShowsFigures):
 
     def _figures(self) -> Printout:
         rows = [["Factor", "Standalone", "Share"]]
-        rows += [
-            [x, with_error(*self.standalone[x]), with_error(*self.shares[x])] for x in self.shares
-        ]
+        for name, share in self.shares.items():
+            rows.append([name, with_error(*self.standalone[name]), with_error(*share)])
         saved, error = self.diversification
         rows += [["Diversification", with_error(-saved, error), ""]]
-        rows += [["Total", *[with_error(*self.total)] * 2]]
+        rows += [["Value at risk less base", *[with_error(*self.total)] * 2]]
+        if self.base_less_today and self.solvency_capital:
+            rows += [["Base less today's value", "", with_error(*self.base_less_today)]]
+            rows += [["Solvency capital", "", with_error(*self.solvency_capital)]]
         notes = [f"The base, with all drivers at 0, is {with_error(*self.base)}."]
         owners = {int(i): name for name, drivers in self.factors.items() for i in drivers}
         for number, ruin in enumerate(self.ruins):
             z = np.ravel(ruin.drivers)
             shown = np.sort(np.argsort(-np.abs(z))[:_SHOWN_DRIVERS])
-            name = (
-                f"Another, {ruin.density:.2g} times as likely," if number else "The likeliest ruin"
-            )
-            notes.append(
-                f"{name} has "
-                + ", ".join(f"z[{i}] = {z[i]:z.2f} ({owners[i]})" for i in shown)
-                + "."
-            )
+            moves = ", ".join(f"z[{i}] = {z[i]:z.2f} ({owners[i]})" for i in shown)
+            other = f"Another, {ruin.density:.2g} times as likely,"
+            notes.append(f"{other if number else 'The likeliest ruin'} has {moves}.")
         title = f"VaR at {100 * self.level:.10g}% less the base, from {counted(self.evaluations)}"
         return Printout(f"{title} evaluations, ± one standard error", rows, notes)
 
@@ -107,7 +106,7 @@ class _Held(Record):
         return self.value(z * self.moving)
 
     def on_columns(self, z: Float[Array, "outer n"]) -> Float[Array, " n"]:
-        return on_columns(self.value)(z * self.moving[:, None])
+        return getattr(self.value, "on_columns", jax.vmap(self.value, 1))(z * self.moving[:, None])
 
 
 @estimating
@@ -145,10 +144,7 @@ def explain(
 
     def measured(number: int) -> tuple[Estimate, Batch]:
         """The VaR of one set of factors. That of the empty set is its mean, which is closer."""
-        own, moving = (
-            fold_in(key, number),
-            (sets[number] @ np.array([*masks.values()])).astype(dtype),
-        )
+        own, moving = fold_in(key, number), (sets[number] @ [*masks.values()]).astype(dtype)
         held = guide._replace(value=_Held(value, on_device(moving)))  # type: ignore[arg-type]
         batches, pools = choose_replicates(own, problem, plan, held)
         batches = batches._replace(z=on_device(np.asarray(batches.z) * moving))
@@ -158,26 +154,27 @@ def explain(
         return _figure(found, "value_at_risk" if number else "mean"), batches
 
     whole, batches = measured(len(sets) - 1)
-    values, errors = np.array([*(measured(i)[0] for i in range(len(sets) - 1)), whole]).T
-    if risk.standard_errors is not None:
-        values[-1], errors[-1] = _checked_var(risk, whole, values[0])
-    var, own = Estimate(values[-1], errors[-1]), fold_in(key, len(sets))
-    ruins, runs = likeliest_ruins(own, problem, plan, guide, batches, var)
+    found = [measured(number)[0] for number in range(len(sets) - 1)]
+    var = whole if risk.standard_errors is None else _checked_var(risk, whole, found[0].value)
+    ruins, runs = likeliest_ruins(fold_in(key, len(sets)), problem, plan, guide, batches, var)
+    today = Estimate(risk.today or 0, (risk.standard_errors or {}).get("today", 0))
+    values, errors = np.array([*found, var, today], float).T
 
-    def combined(weights: Float[np.ndarray, " sets"]) -> Estimate:
-        """The sets have paths of their own, so their errors are independent."""
-        figure = weights @ (values - values[0]) + weights.sum().round() * values[0]
-        return Estimate(*on_device((figure, np.linalg.norm(weights * errors)), dtype))
+    def combined(weights: Float[np.ndarray, " sets+1"]) -> Estimate:
+        """The sets and today's value have paths of their own, so their errors are independent."""
+        return Estimate(*on_device((weights @ values, np.linalg.norm(weights * errors)), dtype))
 
-    is_set = np.eye(len(sets))
+    is_set, is_today = np.eye(len(values))[:-1], np.eye(len(values))[-1]
     alone, total = is_set[2 ** np.arange(len(masks))] - is_set[0], is_set[-1] - is_set[0]
     return Explanation(
         base=combined(is_set[0]),
         base_state=take_rows(states_of(problem, np.zeros((1, outer_size(problem)), dtype)), 0),
         total=combined(total),
         standalone=dict(zip(masks, map(combined, alone), strict=True)),
-        shares=dict(zip(masks, map(combined, _shapley_weights(sets)), strict=True)),
+        shares=dict(zip(masks, map(combined, _shapley_weights(sets) @ is_set), strict=True)),
         diversification=combined(alone.sum(0) - total),
+        base_less_today=None if risk.today is None else combined(is_set[0] - is_today),
+        solvency_capital=None if risk.today is None else combined(is_set[-1] - is_today),
         ruins=ruins,
         factors={name: tuple(np.flatnonzero(x).tolist()) for name, x in masks.items()},
         level=risk.level,
@@ -187,7 +184,7 @@ def explain(
 
 def _plan_for_sets(problem: Problem, risk: Risk, sets: int, budget: int | None) -> Plan:
     """One set's replicates. They keep the estimate's method if they can, and so its programs."""
-    runs, own, levels = (sets + MOST_RUINS) * problem.cost, risk.plan, (risk.level,)
+    runs, own, levels = (sets + len(SIDES) * MOST_RUINS) * problem.cost, risk.plan, (risk.level,)
     least = _LEAST_CALLS
     if own is not None and own.group > 1:
         least = _LEAST_REPLICATES * HALVES * own.batch * TILE_PATHS

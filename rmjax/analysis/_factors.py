@@ -8,16 +8,16 @@ from jaxtyping import ArrayLike, Bool
 
 from .._internal._checks import require
 from ..core._problem import Problem, given_count, outer_size
+from ..estimators.methods._stages import needs_stages
 
 FactorDrivers: TypeAlias = Mapping[str, ArrayLike | slice | range]
+Masks: TypeAlias = dict[str, Bool[np.ndarray, " outer"]]
 
 MOST_FACTORS = 10  # Shapley's shares need a figure for every set of them
 _OTHER = "other"
 
 
-def factor_masks(
-    problem: Problem, factors: FactorDrivers | None
-) -> dict[str, Bool[np.ndarray, " outer"]]:
+def factor_masks(problem: Problem, factors: FactorDrivers | None) -> Masks:
     """By name, which of the flat outer drivers are a factor's. `"other"` has any that are left.
 
     Args:
@@ -30,6 +30,12 @@ def factor_masks(
             " or given scenarios has none, and its state does not say what would remain without a"
             " factor. Write outer on normal drivers, or stress the state with risk.value."
         )
+    require(
+        not needs_stages(problem),
+        f"With {problem.dimension:,} drivers, this problem's figures come from nested simulation in"
+        " two stages, whose proxy only ranks the scenarios. So it has nothing to explain, validate"
+        " or report on. `rmjax run` and rmjax.estimate give its figures.",
+    )
     if factors is None:
         size, columns = outer_size(problem), problem.outer_shape[-1:] or (1,)
         factors = {f"driver {i}": range(i, size, columns[0]) for i in range(columns[0])}
@@ -52,6 +58,15 @@ def factor_masks(
         ' factors={"equity": [0], "rates": [1, 2]}.',
     )
     return masks
+
+
+def masks_if_any(problem: Problem, factors: FactorDrivers | None) -> Masks:
+    """By default keys and given scenarios have no factor, and too many drivers form one."""
+    if factors is None and (problem.keyed or given_count(problem)):
+        return {}
+    if factors is None and np.prod(problem.outer_shape[-1:]) > MOST_FACTORS:
+        factors = {"all drivers": slice(None)}
+    return factor_masks(problem, factors)
 
 
 def _mask(problem: Problem, name: str, drivers: object) -> Bool[np.ndarray, " outer"]:

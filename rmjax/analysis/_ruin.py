@@ -2,10 +2,10 @@
 
 The drivers are standard normal, so these are the points of the tail's edge that are nearest to 0.
 They are sought on the proxy from many starts. Fresh paths around each then correct the proxy's
-level and slope there, and it is sought again.
+level and slope there, and it is sought again. The slope is a central difference on common paths,
+so its steps can be short enough to see the proxy's error at the point itself.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,11 +21,12 @@ from ..core._problem import Problem
 from ..core._risk import Plan
 from ..estimators.engine._replicate import simulate_halves
 from ..estimators.engine._rounds import Guide
+from ..estimators.engine._value import values_at
 from ..proxies._standard import reciprocal
 from ..sampling._evaluate import states_of
 from ..sampling._pool import Batch, Value
 
-MOST_RUINS = 4
+MOST_RUINS, SIDES = 4, (1, -1)  # a plan is simulated on each side of each ruin
 _STARTS, _ITERATIONS, _HALVINGS = 32, 30, 20
 _REACH = 1.5  # the edge is sought up to this multiple of a start's distance from 0
 _TURNS = 0, 0.1, 0.3, 1  # shares of the way to the gradient's direction that a step tries
@@ -33,7 +34,7 @@ _CUTS = 0.05, 0.3, 1  # amounts by which it tries to shrink every driver, where 
 _DIFFERENCE = 0.05  # the step of the gradient's differences, as a NumPy `outer` has no derivatives
 _APART, _LEAST_DENSITY = 1.0, 0.02  # of a further part of the tail, beside the likelier ones
 _RESOLUTION = 0.005  # of a driver, since a small move along the edge barely changes its distance
-_AROUND = 0.3  # the deviation of the scenarios that are simulated around a point
+_AROUND = 0.05  # the deviation of the scenarios that are simulated around a point
 
 
 class Ruin(NamedTuple):
@@ -53,9 +54,9 @@ class Ruin(NamedTuple):
 class _Search(NamedTuple):
     """Each search adds `slope @ (z - start)` to the value, and looks for where that is `target`."""
 
-    starts: Float[Array, "starts outer"]
-    slopes: Float[Array, "starts outer"]
-    targets: Float[Array, " starts"]
+    starts: Float[Array | np.ndarray, "starts outer"]
+    slopes: Float[Array | np.ndarray, "starts outer"]
+    targets: Float[Array | np.ndarray, " starts"]
 
 
 def likeliest_ruins(
@@ -68,82 +69,82 @@ def likeliest_ruins(
     """
     z, guesses = np.asarray(batches.z), np.asarray(batches.guesses)
     edge = np.mean(np.asarray(batches.summary)[:, 0, 1])
-    origin = _values(guide.value, on_device(0 * z))[0, 0]
-    is_across = guesses >= edge if origin < edge else guesses < edge
+    origin = values_at(guide.value, 0 * z[0, 0])
+    is_across = (guesses >= edge) == (origin < edge)
     if not is_across.any():  # the value is the same everywhere
         is_across, z = ~is_across, 0 * z
     across = z[is_across]
     starts = across[np.random.default_rng(0).integers(len(across), size=_STARTS)]
-    search = _Search(*on_device((starts, 0 * starts, np.full(_STARTS, edge)), z.dtype))
-    points = on_device(_separate(np.asarray(_nearest(guide.value, search))))
+
+    def nearest(search: _Search) -> Float[np.ndarray, "starts outer"]:
+        given = resized(search, _STARTS), 1.0 if origin < edge else -1.0
+        return np.asarray(_nearest(guide.value, *on_device(given, z.dtype)))
+
+    points = _separate(nearest(_Search(starts, 0 * starts, np.full(_STARTS, edge))))
 
     def corrected(number: int) -> tuple[np.ndarray, np.ndarray]:
-        own, count = fold_in(key, number), plan.replicates
-        around, guesses, moves = _around(own, guide.value, points[number], batches.z)
-        near = batches._replace(z=around, guesses=guesses)
-        residuals = simulate_halves(own, problem, plan, guide, near)
-        used = take_rows((moves, *residuals), np.s_[:, : plan.scenarios])
-        search = _with_corrections(points[number], *used, on_device(var, z.dtype))
-        best, *others = np.asarray(_nearest(guide.value, resized(search, _STARTS)))[: count + 1]
+        own, count, point = fold_in(key, number), plan.replicates, points[number]
+        moves = np.random.default_rng(jax.random.key_data(own).tolist()).normal(0, _AROUND, z.shape)
+
+        def residuals(side: int) -> Float[np.ndarray, "replicates batch"]:
+            around = on_device(point + side * moves, z.dtype)
+            near = batches._replace(z=around, guesses=on_device(values_at(guide.value, around)))
+            return np.mean(simulate_halves(own, problem, plan, guide, near), axis=0, dtype=float)
+
+        used, up, down = (x[:, : plan.scenarios] for x in (moves, *map(residuals, SIDES)))
+        best, *others = nearest(_with_corrections(point, used, up, down, var))[: count + 1]
         jackknife = np.std(others, axis=0) * (count - 1) ** 0.5
         return best, np.hypot(jackknife, _RESOLUTION)
 
     found = sorted(map(corrected, range(len(points))), key=lambda x: np.sum(x[0] ** 2))
     drivers = np.array([best for best, _ in found])
-    states, squares = states_of(problem, drivers), np.sum(drivers**2, axis=1)
-    ruins = tuple(
-        Ruin(
-            on_device(best.reshape(problem.outer_shape)),
-            on_device(errors.reshape(problem.outer_shape)),
-            take_rows(states, i),
-            float(np.exp((squares[0] - squares[i]) / 2)),
-        )
-        for i, (best, errors) in enumerate(found)
-    )
-    return ruins, len(points)
+    states, densities = states_of(problem, drivers), _densities(drivers).tolist()
+    shaped = [on_device([x.reshape(problem.outer_shape) for x in pair]) for pair in found]
+    ruins = tuple(Ruin(z, e, take_rows(states, i), densities[i]) for i, (z, e) in enumerate(shaped))
+    return ruins, len(SIDES) * len(points)
+
+
+def _densities(points: Float[np.ndarray, "n outer"]) -> Float[np.ndarray, " n"]:
+    """As shares of the greatest."""
+    squares = np.sum(points**2, axis=1)
+    return np.exp((squares.min() - squares) / 2)
 
 
 def _separate(points: Float[np.ndarray, "starts outer"]) -> list[Float[np.ndarray, " outer"]]:
     """The searches' distinct results, from the likeliest on."""
-    squares, kept = np.sum(points**2, axis=1), list[np.ndarray]()
-    for i in np.argsort(squares):
-        is_likely = np.exp((squares.min() - squares[i]) / 2) >= _LEAST_DENSITY
-        if is_likely and all(np.linalg.norm(points[i] - x) > _APART for x in kept):
+    densities, kept = _densities(points), list[np.ndarray]()
+    for i in np.argsort(-densities):
+        is_new = all(np.linalg.norm(points[i] - x) > _APART for x in kept)
+        if is_new and densities[i] >= _LEAST_DENSITY:
             kept.append(points[i])
     return kept[:MOST_RUINS]
 
 
-def on_columns(value: Value) -> Callable[[Float[Array, "outer n"]], Float[Array, " n"]]:
-    return getattr(value, "on_columns", jax.vmap(value, 1))
-
-
 @step
-def _values(value: Value, z: Float[Array, "*n outer"]) -> Float[Array, "*n"]:
-    return on_columns(value)(z.reshape(-1, z.shape[-1]).T).reshape(z.shape[:-1])
+def _nearest(value: Value, search: _Search, side: Float[Array, ""]) -> Float[Array, "starts outer"]:
+    """Each step tries several directions, finds the edge along each, and keeps the nearest.
 
-
-@step
-def _nearest(value: Value, search: _Search) -> Float[Array, "starts outer"]:
-    """Each step tries several directions, finds the edge along each, and keeps the nearest."""
+    Args:
+        side: 1 if the value at 0 is below the targets, and otherwise -1.
+    """
     starts, slopes, targets = search
     size, dtype = starts.shape[1], starts.dtype
     turns, cuts = (np.array(x, dtype)[None, :, None] for x in (_TURNS, _CUTS))
+    values = jax.vmap(jax.vmap(value))
     reach = _REACH * jnp.linalg.norm(starts, axis=1)[:, None, None]
 
     def excess(z: Float[Array, "starts tries outer"]) -> Float[Array, "starts tries"]:
         added = jnp.sum(slopes[:, None] * (z - starts[:, None]), axis=2)
-        return _values(value, z) + added - targets[:, None]
+        return values(z) + added - targets[:, None]
 
     def gradient(z: Float[Array, " outer"]) -> Float[Array, " outer"]:
         moves = _DIFFERENCE * jnp.eye(size, dtype=dtype)
-        up, down = _values(value, z[None, None] + jnp.stack([moves, -moves]))
+        up, down = values(z[None, None] + jnp.stack([moves, -moves]))
         return (up - down) / (2 * _DIFFERENCE)
 
     def directions(x: Array) -> Array:
         x *= reciprocal(jnp.max(jnp.abs(x), axis=-1, keepdims=True))
         return x * reciprocal(jnp.linalg.norm(x, axis=-1, keepdims=True))
-
-    side = jnp.where(excess(0 * starts[:, None]) < 0, 1, -1).astype(dtype)
 
     def improve(_: int, z: Array) -> Array:
         steepest = directions(side * (jax.lax.map(gradient, z) + slopes))[:, None]
@@ -157,9 +158,8 @@ def _nearest(value: Value, search: _Search) -> Float[Array, "starts outer"]:
             # The second trial is at the last point's distance, as the tail may end further out.
             lower = jnp.where(number == 1, last, share - jnp.exp2(1.0 - number).astype(dtype))
             trial = jnp.where(number == 0, 1, jnp.maximum(lower, 0))
-            return jnp.where(
-                (trial <= 1) & (side * excess(trial[..., None] * ends) >= 0), trial, share
-            )
+            is_across = side * excess(trial[..., None] * ends) >= 0
+            return jnp.where((trial <= 1) & is_across, trial, share)
 
         shares = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.full(ends.shape[:2], 2, dtype))
         best = jnp.arange(len(z)), jnp.argmin(shares, axis=1)
@@ -168,36 +168,21 @@ def _nearest(value: Value, search: _Search) -> Float[Array, "starts outer"]:
     return jax.lax.fori_loop(0, _ITERATIONS, improve, starts)
 
 
-@step
-def _around(
-    key: PRNGKeyArray, value: Value, point: Float[Array, " outer"], like: Array
-) -> tuple[Float[Array, "replicates batch outer"], Float[Array, "replicates batch"], Array]:
-    """Scenarios in opposite pairs about a point, their values, and their moves from it."""
-    count, batch, size = like.shape
-    moves = _AROUND * jax.random.normal(key, (count, batch // 2, size), like.dtype)
-    moves = jnp.stack([moves, -moves], axis=2).reshape(like.shape)
-    return point[None, None] + moves, _values(value, point[None, None] + moves), moves
-
-
-@step
 def _with_corrections(
-    point: Float[Array, " outer"],
-    moves: Float[Array, "replicates n outer"],
-    first: Float[Array, "replicates n"],
-    second: Float[Array, "replicates n"],
+    point: Float[np.ndarray, " outer"],
+    moves: Float[np.ndarray, "replicates n outer"],
+    up: Float[np.ndarray, "replicates n"],
+    down: Float[np.ndarray, "replicates n"],
     var: Estimate,
 ) -> _Search:
     """A search on all the replicates' residuals, and then one without each replicate in turn."""
-    count, residuals = len(moves), (first + second) / 2
-    levels = jnp.mean(residuals, axis=1)
-    slopes = jnp.mean(moves * residuals[..., None], axis=1) / jnp.mean(moves**2, axis=1)
+    count, levels = len(moves), np.mean(up + down, axis=1) / 2
+    slopes = np.mean(moves * (up - down)[..., None] / 2, axis=1) / np.mean(moves**2, axis=1)
     shares = np.vstack([np.full(count, 1 / count), (1 - np.eye(count)) / (count - 1)])
-    levels, means = (jnp.tensordot(shares.astype(x.dtype), x, 1) for x in (levels, slopes))
     # The slope is shrunk as James and Stein do, since its noise adds up over the drivers.
-    unit = reciprocal(jnp.max(jnp.abs(slopes)))
-    noise = jnp.sum(jnp.var(unit * slopes, axis=0, ddof=1)) / count
-    kept = jnp.maximum(1 - noise * reciprocal(jnp.sum((unit * means[0]) ** 2)), 0)
+    means, noise = shares @ slopes, np.sum(np.var(slopes, axis=0, ddof=1)) / count
+    shrunk = noise / (max(np.sum(means[0] ** 2), noise) or 1)
     # The VaR's own error moves the searches' targets up and down in turn.
-    signs = np.append(0, np.resize([1, -1], count)).astype(point.dtype) / (count - 1) ** 0.5
-    targets = var.value + signs * var.standard_error - levels
-    return _Search(jnp.broadcast_to(point, means.shape), means - (1 - kept) * means[:1], targets)
+    signs = np.append(0, np.resize([1, -1], count)) / (count - 1) ** 0.5
+    targets = var.value + signs * var.standard_error - shares @ levels
+    return _Search(np.broadcast_to(point, means.shape), means - shrunk * means[:1], targets)

@@ -74,18 +74,6 @@ class Validation(ShowsFigures, Judged):
         """Whether every criterion was shown to hold."""
         return self.outcome == "passed"
 
-    @property
-    def explanation(self) -> tuple[str, ...]:
-        """Sentences that state the rule, for a reader of the table."""
-        return (
-            "An error is the proxy's figure less that of nested simulation, ± one standard error.",
-            f"It is a share of the nested {self.capital_name} at {100 * self.level:.10g}%,"
-            f" which is {with_error(*self.capital)}.",
-            "A criterion passes if its error is within the limit with"
-            f" {100 * self.confidence:.10g}% confidence.",
-            "It fails if the error is clearly beyond the limit, and is otherwise undecided.",
-        )
-
     def _concern(self, name: str) -> str:
         return (
             "The nested simulation is too noisy to decide the validation, so the proxy has not"
@@ -95,6 +83,17 @@ class Validation(ShowsFigures, Judged):
     def _figures(self) -> Printout:
         rows = [["Criterion", "Error", "Limit", "Outcome"]]
         for label, value, error, limit, outcome in self.criteria.values():
-            rows.append([label, f"{value:z6.2%} ± {error:.2%}", f"{100 * limit:.10g}%", outcome])
+            text = with_error(100 * value, 100 * error).replace(" ±", "% ±") + "%"
+            rows.append(
+                [label, text if value or error else "none", f"{100 * limit:.10g}%", outcome]
+            )
         title = f"Validation by {counted(self.evaluations)} new evaluations: {self.outcome}"
-        return Printout(title, rows, [*self.explanation, *self.concerns()])
+        notes = (
+            "An error is the proxy's figure less that of nested simulation, ± one standard error.",
+            f"It is a share of the nested {self.capital_name} at {100 * self.level:.10g}%,"
+            f" which is {with_error(*self.capital)}.",
+            "A criterion passes if its error is within the limit with"
+            f" {100 * self.confidence:.10g}% confidence.",
+            "It fails if the error is clearly beyond the limit, and is otherwise undecided.",
+        )
+        return Printout(title, rows, [*notes, *self.concerns()])

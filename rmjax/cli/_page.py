@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -11,13 +12,13 @@ from matplotlib.figure import Figure
 
 import rmjax
 
-from ..core._risk import with_error
+from ..core._risk import figure_text, with_error
 from ..io._atomic import replacing
 from ._output import Record, percent, versions
 
 
 def write_page(
-    path: Path, record: Record, risk: rmjax.Risk, check: rmjax.Validation, *, timed: bool
+    path: Path, record: Record, risk: rmjax.Risk, why: Any, check: rmjax.Validation, *, timed: bool
 ) -> None:
     """Write the report. It was `timed` if the clock chose its sizes."""
     templates = jinja2.Environment(
@@ -30,8 +31,9 @@ def write_page(
     templates.filters |= {"percent": percent, "with_error": with_error}
     page = templates.get_template("report.html").render(
         record,
-        figures=figure_rows(record),
-        check=check,
+        figures=figure_rows(risk),
+        factor_rows=why and why._figures().rows,
+        check=check._figures(),
         plan=risk.plan,
         timed=timed,
         versions=versions(),
@@ -42,9 +44,9 @@ def write_page(
         temporary.write_text(page, encoding="utf-8", errors="replace")
 
 
-def figure_rows(record: Record) -> list[tuple[str, str, str]]:
+def figure_rows(risk: rmjax.Risk) -> list[tuple[str, str, str]]:
     """Each figure's label, its value with its standard error, and its meaning."""
-    level, tail = percent(record["level"]), percent(round(1 - record["level"], 12))
+    level, tail = percent(risk.level), percent(round(1 - risk.level, 12))
     rows = {
         "solvency_capital": ("Solvency capital", "The value at risk less today's value"),
         "today": ("Today's value", "The value of the loss today"),
@@ -53,12 +55,7 @@ def figure_rows(record: Record) -> list[tuple[str, str, str]]:
         "mean": ("Mean", "The mean of all values at the horizon"),
         "capital": ("Shortfall less mean", "The figure that rmjax calls capital"),
     }
-    errors = record["standard_errors"] or {}
-    return [
-        (label, with_error(record[name], errors.get(name) or None), meaning)
-        for name, (label, meaning) in rows.items()
-        if record[name] is not None
-    ]
+    return [(x, text, y) for name, (x, y) in rows.items() if (text := figure_text(risk, name))]
 
 
 def _as_address(figure: Figure) -> str:

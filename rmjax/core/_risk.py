@@ -28,7 +28,6 @@ NON_FINITE_ADVICE = (
     "Look in the payoff for a log or root of a negative number, a division by zero or an overflow."
 )
 _FEW_SCENARIOS = 30  # the usual rule of thumb, below which a sample's mean is far from normal
-_SENTENCES: dict[str, Sentence] = {}
 _OF_TODAY = {"today": "Today's value", "solvency_capital": "Solvency capital"}
 _MOST_DATES = 24  # a longer table of dates prints only its two ends
 _MOST_LISTED = 6  # of the figures in one cell, after `vmap`
@@ -176,7 +175,7 @@ def with_error(value: ArrayLike, error: ArrayLike | None = None) -> str:
     decimals = max(1 - math.floor(math.log10(max(spread, 1e-7 * abs(figure)))), 0)
     if decimals > 8 or spread < 10.0**-decimals:
         return f"{figure:,.7g} ± {spread:.2g}"
-    return f"{figure:,.{decimals}f} ± {spread:,.{decimals}f}"
+    return f"{figure:z,.{decimals}f} ± {spread:,.{decimals}f}"
 
 
 def counted(count: ArrayLike) -> str:
@@ -202,25 +201,18 @@ def by_date(
     return rows
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(eq=False)
 class Deferred:
     """A risk's field that is made when it is first read, so that no other use waits for it."""
 
-    def __init__(self, make: jax.tree_util.Partial) -> None:
-        self.make = make
+    make: jax.tree_util.Partial
 
     @functools.cached_property
     def made(self) -> Any:
         # With arguments that have values, it is made at once even inside a caller's `jit`.
         with contextlib.nullcontext() if is_traced(self.make) else jax.core.eval_context():
             return self.make()
-
-    def tree_flatten(self) -> tuple[tuple[jax.tree_util.Partial], None]:
-        return (self.make,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[jax.tree_util.Partial]) -> "Deferred":
-        return cls(*children)
 
 
 @saved_as("risk", among=RISK_KINDS)
@@ -310,7 +302,9 @@ class Risk(ShowsFigures, Judged):
             labels |= {"capital": "Shortfall less mean", **_OF_TODAY}
         labels |= {name: name for name in self.measures}
         rows = [["Level", *(f"{100 * risk.level:.10g}%" for risk in columns)]]
-        rows += [[label, *(_cell(x, name) for x in columns)] for name, label in labels.items()]
+        rows += [
+            [label, *(figure_text(x, name) for x in columns)] for name, label in labels.items()
+        ]
         notes = []
         if self.interval is not None:
             low, high = map(with_error, self.interval)
@@ -328,7 +322,8 @@ def _no_value(state: PyTree) -> Float[Array, ""]:
     )
 
 
-def _cell(risk: Risk, name: str) -> str:
+def figure_text(risk: Risk, name: str) -> str:
+    """A figure with its standard error, or nothing if the risk lacks it."""
     value = risk.measures.get(name, getattr(risk, name) if name in (*FIGURES, *_OF_TODAY) else None)
     return "" if value is None else with_error(value, (risk.standard_errors or {}).get(name))
 
@@ -354,41 +349,26 @@ def _roughness(risk: Risk) -> str:
     )
 
 
-def _refusal_of_derivatives(risk: Risk) -> str:
-    objection = risk.diagnostics.get("objection") or "the payoff jumps, or they cannot be had"
-    return f"The payoff's derivatives were not used: {objection}."
-
-
-define_verdict("rough", _roughness)
-define_verdict("derivatives_refused", _refusal_of_derivatives)
-define_verdict(
-    "missed",
-    "Some scenarios that the proxy called safe lie in the tail, so it has missed a corner of"
-    " them. They are counted, but few were seen. Raise the budget, or give seconds.",
-)
-define_verdict(
-    "unseen",
-    "Every loss that was drawn is the same, so nothing is known of any rarer one, and the standard"
-    " errors are infinite. Raise the budget, or check that the payoff can vary.",
-)
-define_verdict(
-    "thin",
-    "Few of the book's scenarios lie in the tail of this mix, so its figures are rough. Raise"
-    " the budget, or estimate the mix by itself with book.as_problem(weights).",
-)
-define_verdict(
-    "unconfirmed",
-    "The interval of the expected shortfall is wider than the capital, so the estimate is not"
-    " confirmed: its standard error holds only if the proxy has found the whole tail. Spend"
-    " more evaluations, or use a better proxy.",
-)
-define_verdict(
-    "few_in_tail",
-    lambda risk: (
+_SENTENCES: dict[str, Sentence] = {
+    "rough": _roughness,
+    "derivatives_refused": lambda risk: (
+        "The payoff's derivatives were not used:"
+        f" {risk.diagnostics.get('objection') or 'the payoff jumps, or they cannot be had'}."
+    ),
+    "missed": "Some scenarios that the proxy called safe lie in the tail, so it has missed a corner"
+    " of them. They are counted, but few were seen. Raise the budget, or give seconds.",
+    "unseen": "Every loss that was drawn is the same, so nothing is known of any rarer one, and the"
+    " standard errors are infinite. Raise the budget, or check that the payoff can vary.",
+    "thin": "Few of the book's scenarios lie in the tail of this mix, so its figures are rough."
+    " Raise the budget, or estimate the mix by itself with book.as_problem(weights).",
+    "unconfirmed": "The interval of the expected shortfall is wider than the capital, so the"
+    " estimate is not confirmed: its standard error holds only if the proxy has found the whole"
+    " tail. Spend more evaluations, or use a better proxy.",
+    "few_in_tail": lambda risk: (
         f"The tail's effective sample size is only {risk.diagnostics['tail_effective_size']:.1f},"
         " so the estimate is noisy. Use more scenarios, or a shift that points at the tail."
     ),
-)
+}
 
 
 class Estimator(Protocol):

@@ -52,10 +52,9 @@ def with_today(
     error, spent = on_device(0.0, risk.mean.dtype), 0
     if isinstance(today, Problem):
         budget = max(int(risk.evaluations * _SHARE / (1 - _SHARE)), LEAST_CALLS * today.cost)
+        own = fold_in(standard_key(key), _STREAM)
         with held_warnings():  # they would concern its tail, which is not used
-            found = estimate(
-                fold_in(standard_key(key), _STREAM), today, **_size(today, risk, budget)
-            )
+            found = estimate(own, today, **_size(today, risk, budget))
         today, spent = found.mean, found.evaluations
         error = (found.standard_errors or {}).get("mean", jnp.nan)
 

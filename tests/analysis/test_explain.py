@@ -47,7 +47,7 @@ def assert_right(why, most):
 
 @pytest.fixture(scope="module")
 def risk():
-    return rmjax.estimate(jax.random.key(1), LINEAR, level=0.995, budget=10_000_000)
+    return rmjax.estimate(jax.random.key(1), LINEAR, level=0.995, budget=10_000_000, today=9.0)
 
 
 def test_the_figures_and_the_ruin(key, risk):
@@ -58,7 +58,9 @@ def test_the_figures_and_the_ruin(key, risk):
     assert np.allclose(why.ruin_state["x"], LOADINGS * why.ruin_drivers)
     assert not why.base_state["x"].any()
     assert why.factors == {"equity": (0,), "rates": (1, 2), "other": (3,)}
-    assert "Diversification" in repr(why)
+    assert why.solvency_capital.value == pytest.approx(float(risk.solvency_capital))
+    assert why.total.value + why.base_less_today.value == pytest.approx(why.solvency_capital.value)
+    assert all(x in repr(why) for x in ("Diversification", "Base less today", "Solvency capital"))
 
 
 def test_fresh_paths_correct_a_poor_proxy_of_a_numpy_model(key):

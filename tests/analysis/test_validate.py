@@ -19,9 +19,14 @@ def exact(state):
     return 10 + 3 * state[0] + 4 * state[1]
 
 
-def book(drift=0.0, noise=2.0):
+def book(drift=0.0, noise=0.0):
+    """No network can follow the `noise`, which changes sign too quickly."""
     drift, noise = jnp.asarray(drift), jnp.asarray(noise)
-    return rmjax.Problem(lambda z: z + drift, lambda x, z: exact(x) + noise * z[0], (2,), (1,))
+
+    def inner(x, z):
+        return exact(x) + 2 * z[0] + noise * jnp.sign(jnp.sin(1e3 * z[0]))
+
+    return rmjax.Problem(lambda z: z + drift, inner, (2,), (1,))
 
 
 @functools.cache
@@ -54,6 +59,7 @@ def test_the_default_passes_and_its_points_cover_the_truth():
         assert np.all(misses < 5 * points.standard_errors + 1e-4)
     for words in ("passed", "Backtest (c)", "Along equity", "1.5%", "95% confidence"):
         assert words in str(check)
+    assert "0.00% ± 0.00%" not in str(check)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +116,7 @@ def test_a_stale_risk_fails_and_so_does_a_wrong_figure_beside_a_right_proxy():
 
 
 def test_noise_makes_it_spend_more_and_then_say_that_it_is_undecided():
-    assert rmjax.validate(KEY, book(noise=20.0), with_proxy()).evaluations > 10_000
+    assert rmjax.validate(KEY, book(noise=4.0), with_proxy()).evaluations > 10_000
     with pytest.warns(UserWarning, match="too noisy to decide"):
         check = rmjax.validate(
             KEY, book(noise=100.0), with_proxy(), budget=10_000, confidence=0.999

@@ -104,6 +104,12 @@ def test_given_scenarios_have_no_factors_and_a_validation_that_is_not_passed_com
     assert re.search("FAILED|UNDECIDED", Page().text.partition("Value at risk")[0])
 
 
+def test_a_problem_without_a_proxy_of_its_value_is_refused_at_once(run):
+    code, _, err = run("report gmwb --output r.html")
+    assert code == 1
+    assert "`rmjax run`" in err
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

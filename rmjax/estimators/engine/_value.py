@@ -1,20 +1,24 @@
 """The learned conditional value."""
 
 import math
+import operator
+from collections.abc import Callable
 from typing import Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._internal._arrays import Record, as_float, replace
+from ..._internal._arrays import Record, as_float, on_device, replace
 from ..._internal._cpu_tricks import materialised
 from ...core._problem import Problem, outer_size, outer_state
 from ...core._proxy import RISK_KINDS, saved_as
 from ...proxies.networks._shallow import ShallowNetwork
 from ...proxies.transforms._state import bent
-from ...sampling._evaluate import proxy_inputs
+from ...sampling._evaluate import on_rows, proxy_inputs
 from ._states import NEEDS_PROBLEM
 
 NEEDS_OUTER = f"This needs the problem's outer function, and {NEEDS_PROBLEM}"
@@ -96,6 +100,15 @@ class NetworkValue(Record):
         bends, states = self.fitted.bends, materialised(jax.vmap(read, 1, 1)(z))
         states, z = (fitted_to(x, len(bends), axis=0) for x in (states, z))
         return materialised(jnp.where(self.fitted.reads_state, bent(states, bends[:, None]), z))
+
+
+def values_at(
+    value: Callable[[Array], Array], z: Float[ArrayLike, "*n outer"]
+) -> Float[np.ndarray, "*n"]:
+    """A value in many scenarios, by one compiled program for any number of them."""
+    *shape, size = np.shape(z)
+    rows = on_device(np.asarray(z).reshape(-1, size))
+    return np.asarray(on_rows(Partial(operator.call, value), rows, size)).reshape(shape)
 
 
 def without_payoff(problem: Problem) -> Problem:
