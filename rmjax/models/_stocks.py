@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, matmul, on_host
-from .._internal._checks import known, poison, require
+from .._internal._checks import poison, require
 from .._internal._steps import step
 from .._internal._tracing import as_pytree
 from ..core._formulas import (
@@ -72,8 +72,9 @@ class LocalVolatility(Record):
     """Stocks whose volatilities depend on the time and the prices.
 
     It simulates `dS / S = drift dt + volatility(t, S) dW` by Euler steps in the logarithm.
-    Each step keeps the discounted prices exact martingales. A step of over a month is refused if
-    the volatility changes by over 5% of itself within it.
+    Each step keeps the discounted prices exact martingales. It takes the volatility at its middle
+    date, and is refused if that changes by over 5% of itself within it. Steps of a month or less
+    may have `k` times that change if there are `4 k` of them.
 
     Args:
         volatility: from a time and all the prices to all the volatilities.
@@ -108,7 +109,6 @@ class LocalVolatility(Record):
         """The prices at `start` and after each step."""
         not_negative(spots, "A price", NOT_LOGNORMAL)
         model, spots = cast((self, as_float(spots)), z.dtype)
-        is_short = self.any_step or known(on_host(step) <= MONTH)
         given = not_negative(step, "step"), finite(start, "start"), finite(drifts, "drifts")
         step, start, drifts = cast(given, z.dtype)
 
@@ -119,13 +119,13 @@ class LocalVolatility(Record):
 
         times = start + step * jnp.arange(len(z), dtype=z.dtype)
         times += date_slack(times)  # a date that falls just short of a knot lies after it
-        if len(z) and not is_short:
-            model._limit(spots, times[np.unique([0, len(z) // 2, len(z) - 1])], step)
-        _, path = jax.lax.scan(advance, spots, (times, matmul(z, model.factor.T)))
+        if len(z) and not self.any_step:
+            model._limit(spots, times[np.unique([0, len(z) // 2, len(z) - 1])], step, len(z))
+        _, path = jax.lax.scan(advance, spots, (times + step / 2, matmul(z, model.factor.T)))
         require(jnp.isfinite(path), "The prices are not finite. Check the volatility function.")
         return jnp.vstack([spots, path])
 
-    def _limit(self, spots: Vector, times: Float[Array, " steps"], step: Array) -> None:
+    def _limit(self, spots: Vector, times: Float[Array, " steps"], step: Array, count: int) -> None:
         """Compare each step's first volatility with its last, and with that after a move."""
 
         def change(t: Array) -> Array:
@@ -137,9 +137,10 @@ class LocalVolatility(Record):
             )
             return jnp.max(jnp.abs(later) / jnp.maximum(jnp.abs(now), 1e-6)[None])
 
+        slack = jnp.where(step <= MONTH, max(count / 4, 1), 1)
         limit_step(
-            jnp.minimum(step / MONTH, jax.vmap(change)(times) / _MOST_CHANGE),
-            "the local volatility changes within it. Give a `step` of a month or less, or"
+            jax.vmap(change)(times) / (_MOST_CHANGE * slack),
+            "the local volatility changes within it. Give a shorter `step`, of a month or less, or"
             " any_step=True to accept the bias.",
         )
 
