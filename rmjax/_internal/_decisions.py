@@ -2,7 +2,8 @@
 
 A decision turns real numbers into something discrete: a comparison, a sign, a rounding, a cast to a
 whole number, the place of a maximum. A callback may hide one, and so counts as one. The only other
-way to jump is to divide by a number at its kink, as `x / abs(x)` does.
+way to jump is to divide by a number at its kink, as `x / abs(x)` does. An interpolation is a
+decision unless its knots are known to be distinct, and it has no other values beyond them.
 """
 
 import functools
@@ -19,7 +20,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from ._flow import JAX, RULED_CALLS, Flow, Operation, callers
-from ._tracing import calls_python, equations
+from ._tracing import GUARD, calls_python, equations
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -28,17 +29,18 @@ COMPARISONS = "lt", "le", "gt", "ge", "eq", "ne"
 _STEPS = "sign", "floor", "ceil", "round", "rem"  # decisions whose results are real numbers
 # JAX's own continuous functions that choose between formulas, by file or by name.
 _SMOOTH_FILE = os.path.join("scipy", "special.py")
-_SMOOTH_NAMES = "interp", "hypot", "sinc", "logsumexp", "elu", "selu", "quantile", "median"
+_SMOOTH_NAMES = "hypot", "sinc", "logsumexp", "elu", "selu", "quantile", "median"
 _KINKS = "abs", "max", "min", "sqrt", "rsqrt", "pow"
 _DIVISIONS = {"div": 1, "rsqrt": 0, "pow": 0, "integer_pow": 0}  # with the divisor's place
 _KEEP_ZERO = "neg", "mul", "square", "convert_element_type", "broadcast_in_dim", "integer_pow"
-_GUARD = 1e-5  # a constant as small as this only keeps a divisor from 0
+_HUGE = 1_234.5  # stands for an infinity that a choice may avoid, as a barrier that is off has
 _LOOK_BACK = 64  # operations before a comparison that may have used the numbers that it compares
 
 
 def _selected(chosen: float, a: float, b: float) -> float:
-    if math.isnan(a + b):  # a check passes the valid one on
+    if math.isnan(a) or math.isnan(b):  # a check passes the valid one on
         return b if math.isnan(a) else a
+    a, b = (math.copysign(_HUGE, x) if math.isinf(x) else x for x in (a, b))
     return a if chosen == 0 else b if chosen == 1 else a + chosen * (b - a)
 
 
@@ -70,7 +72,13 @@ def continuous(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 def stays_whole(eqn: JaxprEqn) -> bool:
     """A continuous formula does, and so does a call with a rule of its own and no decision."""
-    return _is_marked(eqn) or (eqn.primitive.name in RULED_CALLS and not may_jump(_inside(eqn)))
+    is_ruled = eqn.primitive.name in RULED_CALLS and not may_jump(_inside(eqn))
+    return is_ruled or interpolates(eqn) or _is_marked(eqn)
+
+
+def interpolates(eqn: JaxprEqn) -> bool:
+    """Whether it is `jnp.interp`, whose operands are the points, the knots and then the values."""
+    return eqn.params.get("name") == "_interp"
 
 
 def _inside(eqn: JaxprEqn) -> list[JaxprEqn]:
@@ -85,6 +93,8 @@ def is_decision(eqn: JaxprEqn) -> bool:
     name, operands = eqn.primitive.name, eqn.invars
     if not any(map(is_real, operands)) or name == "is_finite":
         return False
+    if interpolates(eqn):
+        return not _is_marked(eqn)
     if name == "bitcast_convert_type":
         return any("signbit" in code.co_name for code, _ in callers(eqn))
     if name in COMPARISONS and operands[0] is operands[1]:  # a test for NaN
@@ -155,7 +165,7 @@ class Algebra:
         kinks, divisors = set[float](), {}
         for place, operation in enumerate(self.flow.operations):
             name, size = operation.name, {v: abs(self.values[v]) for v in operation.inputs}
-            given = [v for v in operation.inputs if size[v] > _GUARD]
+            given = [v for v in operation.inputs if size[v] > GUARD]
             if name in ("add", "max") and len(given) == 1 and all(size.values()):
                 name = "mul"  # a guard, which leaves the zero where it was
             if name in RULED_CALLS and len(given) == len(operation.outputs) == 1:

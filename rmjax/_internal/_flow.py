@@ -13,6 +13,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jaxtyping import PyTree
 
+from ._checks import is_traced
+
 JAX = os.path.dirname(jax.__file__) + os.sep
 RULED_CALLS = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "checkpoint", "remat2"
 _CALLS = "jit", "pjit", "closed_call", *RULED_CALLS
@@ -118,6 +120,30 @@ def flow_of(
 
     flow.outputs.extend(write_out(whole, flow.inputs, None))
     return flow
+
+
+def constant_value(whole: Flow, variable: int) -> Any:
+    """A variable's value if constants alone give it, and otherwise None. It may be in a body."""
+    known, makers, outside = dict(whole.known), {}, dict[int, int]()
+    for operation in whole.walk():
+        makers |= dict.fromkeys(operation.outputs * (not operation.bodies), operation)
+        for body in operation.bodies:
+            known |= body.known
+            if operation.name == "cond":
+                outside |= zip(body.inputs, operation.inputs[1:], strict=True)
+            elif body is operation.bodies[-1]:
+                outside |= zip(body.inputs, operation.parts(operation.inputs)[1], strict=False)
+
+    @functools.cache
+    def value(v: int) -> Any:
+        if v in outside:
+            return value(outside[v])
+        if (maker := makers.get(v)) and all(value(x) is not None for x in maker.inputs):
+            return maker({x: value(x) for x in maker.inputs})[maker.outputs.index(v)]
+        return None if is_traced(known.get(v)) else known.get(v)
+
+    with jax.core.eval_context():
+        return value(variable)
 
 
 def callers(eqn: JaxprEqn) -> Iterator[tuple[Any, int]]:

@@ -15,8 +15,16 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._checks import is_traced
-from ._decisions import COMPARISONS, Algebra, is_decision, is_real, may_jump, stays_whole
-from ._flow import Flow, Interpreter, Noted, Operation, flow_of, follow, union
+from ._decisions import (
+    COMPARISONS,
+    Algebra,
+    interpolates,
+    is_decision,
+    is_real,
+    may_jump,
+    stays_whole,
+)
+from ._flow import Flow, Interpreter, Noted, Operation, constant_value, flow_of, follow, union
 from ._tracing import Traced, calls_python, equations, traced_parts
 
 # What reaches a variable is a set of bits: the drivers, each parameter, and then each decision.
@@ -65,11 +73,15 @@ class Jumps:
         reached = union(bits[v] for v in operation.inputs[algebra.only_checks(operation) :])
         outputs = [reached] * len(operation.outputs)
         zeros = [v for v in algebra.divisors.get(place, ()) if self._is_moved(bits[v])]
-        decides = self._is_moved(reached) and is_decision(operation.eqn)
-        if outputs and (zeros or (decides and not algebra.is_harmless(place))):
+        cause = reached
+        if interpolates(operation.eqn):
+            cause = union(bits[v] for v in operation.inputs[:2])
+        decides = self._is_moved(cause) and is_decision(operation.eqn)
+        decides = decides and not (algebra.is_harmless(place) or self._is_unbroken(operation))
+        if outputs and (zeros or decides):
             new = 1 << self._first_bit + len(self._reached), 0
             bit, before = self._reached.get(operation.outputs[0], new)
-            cause = union(bits[v] for v in zeros) or reached
+            cause = union(bits[v] for v in zeros) or cause
             self._reached[operation.outputs[0]] = bit, before | cause
             self._divisors[operation.outputs[0]] = zeros
             # Of a sort's results, the first is the sorted numbers, which do not jump.
@@ -77,6 +89,13 @@ class Jumps:
             outputs[first:] = [reached | bit] * (len(outputs) - first)
         pairs = zip(outputs, operation.eqn.outvars, strict=True)
         return [x if is_real(v) else x & ~self._parameters for x, v in pairs]
+
+    def _is_unbroken(self, operation: Operation) -> bool:
+        """Whether it interpolates between fixed and distinct knots, and is flat beyond them."""
+        if not interpolates(operation.eqn) or len(operation.inputs) > 3:
+            return False
+        knots = constant_value(self._flow, operation.inputs[1])
+        return knots is not None and bool(np.all(np.diff(knots) > 0))
 
     def _is_moved(self, bits: int) -> bool:
         return bool(bits & _DRIVERS and bits & self._parameters)
@@ -175,7 +194,9 @@ def _decided(operation: Operation, inputs: list[Any], outputs: list[Any], signs:
     if signs or name == "bitcast_convert_type":
         margin = jnp.concatenate([jnp.ravel(x) for x in inputs])
         outcome = margin < 0
-    elif calls_python(operation.eqn):
+    elif interpolates(operation.eqn) and jnp.ndim(inputs[1]) == 1:
+        outcome = jnp.searchsorted(inputs[1], margin, method="compare_all")
+    elif interpolates(operation.eqn) or calls_python(operation.eqn):
         margin = outcome = jnp.concatenate([jnp.ravel(x).astype(float) for x in outputs])
     elif name in COMPARISONS:
         margin = inputs[0] - inputs[1]

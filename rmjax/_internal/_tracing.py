@@ -37,6 +37,7 @@ _READING = jax.make_user_context(default_value=None)
 _READINGS = itertools.count()
 _PROGRAMS: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
 _OWN_RULES = "custom_jvp_call", "custom_vjp_call"  # these hold derivatives as Python functions
+GUARD = 1e-5  # a constant as small as this may only keep a divisor from 0
 _MOST_NUMBERS = 128  # more scalars than this stay in the program, where they compile faster
 _name = functools.lru_cache(maxsize=1024)(str)  # of an array's type, which JAX is slow to print
 
@@ -216,8 +217,11 @@ def _with_constants_as_data(
     jaxpr = closed.jaxpr
 
     def movable(eqn: JaxprEqn, place: int, atom: Any) -> bool:
-        exponent = eqn.primitive.name == "pow" and place == 1  # XLA has faster code for known ones
-        return isinstance(atom, Literal) and _shape(atom.aval).dtype.kind == "f" and not exponent
+        if not isinstance(atom, Literal) or _shape(atom.aval).dtype.kind != "f":
+            return False
+        # XLA has faster code for a known exponent, and the search for jumps must see a guard.
+        guards = eqn.primitive.name in ("add", "max", "min") and np.all(np.abs(atom.val) <= GUARD)
+        return not guards and (eqn.primitive.name, place) != ("pow", 1)
 
     count = sum(movable(eqn, *pair) for eqn in jaxpr.eqns for pair in enumerate(eqn.invars))
     arrays = list(zip(jaxpr.constvars, closed.consts, strict=True))

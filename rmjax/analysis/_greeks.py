@@ -5,7 +5,7 @@ Each figure is the mean of independent replicates, whose spread gives its standa
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -114,7 +114,7 @@ def parameter_greeks(
     >>> bool(0.62 < greeks.gradient.value["spot"] < 0.68)
     True
     """
-    problem = require_problem(make_problem(**parameters))
+    problem = _problem_at(make_problem, parameters)
     loss = Partial(_loss_from_parameters, as_pytree(make_problem))
     return _greeks(key, loss, parameters, problem, (problem.dimension,), samples, drivers)
 
@@ -137,7 +137,7 @@ def sensitivities(
         risk: the result of `rmjax.estimate` or a regression estimator, at the same parameters.
         samples: the number of calls of `inner` with a gradient, rounded up to 16 Sobol replicates.
     """
-    problem, (tail_key, means_key) = require_problem(make_problem(**parameters)), split(key)
+    problem, (tail_key, means_key) = _problem_at(make_problem, parameters), split(key)
     loss = Partial(_loss_from_parameters, as_pytree(make_problem))
     slopes = _Slopes.of(loss, parameters, drivers_of(problem))
     figures = _figures(tail_key, problem, value_of(risk, problem), risk.level)
@@ -268,6 +268,15 @@ def _greeks(
 
 def _replicate(slopes: _Slopes, draw: Traced, size: int, key: PRNGKeyArray) -> Array:
     return jnp.mean(map_rows(lambda i: slopes.with_loss(draw(key, i)), jnp.arange(size)), axis=0)
+
+
+def _problem_at(make_problem: Callable[..., Problem], parameters: Parameters) -> Problem:
+    if not isinstance(parameters, Mapping):
+        raise TypeError(
+            'parameters must name the arguments of make_problem, as in {"strike": 100.0}; got'
+            f" {type(parameters).__name__}."
+        )
+    return require_problem(make_problem(**parameters))
 
 
 def _loss_from_parameters(

@@ -7,13 +7,16 @@ import gc
 import itertools
 import operator
 import os
+import random
 import re
+import sys
 from collections.abc import Callable, Sequence
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.export import symbolic_shape
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import PyTree
@@ -35,7 +38,8 @@ DRAWS = "random_bits", "random_gamma", "random_poisson", "rng_bit_generator", "r
 _RMJAX = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # These see to their own indices, and may go past an end on purpose.
 _TRUSTED = re.compile(r"-packages.(equinox|diffrax|lineax|optimistix)\b")
-_SEEDING = re.compile(r"\b(default_rng|RandomState|random\.(seed|Random|Generator))\b")
+_SEEDING = re.compile(r"\b(default_rng|RandomState|rvs|random\.(seed|Random|Generator))\b")
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 _FAR = 1, 720_721, 1_441_441  # the gaps exceed any bound, and are multiples of the usual strides
 _SIZE_ARITHMETIC: dict[str, Any] = {"floordiv": operator.floordiv, "mod": operator.mod}
 # What JAX applies to a Python index on its way to a slice.
@@ -148,15 +152,21 @@ def _is_cut(size: object) -> bool:
 def require_no_seed(name: str, function: Traced) -> None:
     """In a trace, a draw from a seeded generator of NumPy's or Python's is a number like any other.
 
-    But the trace names the functions that made it, and each has run up to its first branch.
+    But the trace names the functions that made it, and each has run up to its first branch. None
+    may seed a generator there, or read one that its module holds.
     """
+    loaded = [x for x in list(sys.modules.values()) if type(x) is ModuleType]
+    modules = {vars(x).get("__file__"): x for x in loaded}
     for code in {code for eqn in equations(function.program.jaxpr) for code, _ in callers(eqn)}:
         if line := users_line(code.co_filename, code.co_firstlineno):
             run = itertools.takewhile(lambda x: x.opcode not in dis.hasjrel, dis.Bytecode(code))
-            if _SEEDING.search(".".join(x.argval for x in run if x.opcode in dis.hasname)):
+            names = [x.argval for x in run if x.opcode in dis.hasname]
+            held = vars(modules.get(code.co_filename, sys.modules["__main__"]))  # or a notebook's
+            is_read = any(isinstance(held.get(x), _GENERATORS) for x in names)
+            if is_read or _SEEDING.search(".".join(names)):
                 raise ValueError(
-                    f"`{name}` seeds a generator of random numbers, in the function at {line}."
-                    f" {FROZEN}"
+                    f"`{name}` {'draws from' if is_read else 'seeds'} a generator of random"
+                    f" numbers, in the function at {line}. {FROZEN}"
                 )
 
 

@@ -365,3 +365,5 @@ def require_fit(fit: object) -> None:
             "Expected a fit, (key, Sample) -> Proxy. Call the factory, as in proxies.relu();"
             f" got {fit!r}."
         )
+    if isinstance(fit, eqx.Module) and "key" in list(inspect.signature(fit).parameters)[1:]:
+        raise TypeError("Expected a fit, and got a module. Make a fit of it with proxies.network.")

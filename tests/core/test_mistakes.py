@@ -138,6 +138,14 @@ def test_the_outer_function_is_checked_too():
         require_problem(Problem(OVERRUNS["loop"], lambda s, z: s + z[0], 2, 1))
 
 
+GENERATOR = np.random.default_rng(1)
+
+
+def noisy_step(total, z):
+    """JAX keeps its trace, so a second reading of the model draws nothing."""
+    return total + z + GENERATOR.normal(), None
+
+
 @pytest.mark.parametrize(
     ("move", "message"),
     [
@@ -150,6 +158,8 @@ def test_the_outer_function_is_checked_too():
         (lambda z: z[0] + np.random.default_rng(0).normal(), "seeds a generator"),
         (lambda z: np.random.seed(0) or z[0] + np.random.randn(), "seeds a generator"),  # noqa: NPY002
         (lambda z: random.seed(0) or z[0] + random.random(), "seeds a generator"),
+        (lambda z: z[0] + (GENERATOR.random() < 1e-9), "draws from a generator"),
+        (lambda z: jax.lax.scan(noisy_step, 0.0, z)[0], "draws from a generator"),
     ],
 )
 def test_randomness_of_ones_own(move, message):

@@ -69,6 +69,11 @@ SPELLINGS = {
     "abs": lambda x: (x / abs(x) + 1) / 2,
     "root": lambda x: (1 - x * jax.lax.rsqrt(4 * x**2) * -2) / 2,
     "guarded": lambda x: x / (2 * jnp.sqrt(x * x + 1e-30)),
+    "plus a guard": lambda x: x / (2 * abs(x) + 1e-8),
+    "floored": lambda x: jnp.maximum(x, 0) / jnp.maximum(x, 1e-8),
+    "switched off": lambda x: (x > jnp.where(jnp.arange(2) < 1, jnp.inf, 0)).any(),
+    "beyond the knots": lambda x: jnp.interp(x, jnp.array([0.0, 20]), jnp.ones(2), left=0.0),
+    "a knot twice": lambda x: jnp.interp(x, jnp.array([-9.0, 0, 0, 9]), jnp.array([0.0, 0, 1, 1])),
     "ramp": lambda x: jax.nn.relu(x) / x,
     "copysign": lambda x: jnp.copysign(0.5, x),
     "callback": called_back,
@@ -125,7 +130,9 @@ def test_only_so_many_numbers_may_move_jumps_and_a_kink_is_none(key):
 
     def calls(z, k):
         x = z[0] - k
-        return jnp.sum(jnp.where(z[0] > k, z[0] - k, 0) + ndtr(x) + (x / (1 + abs(x))).clip(1))
+        knots = jnp.linspace(8, 9, 3)
+        flat = jax.lax.map(lambda x: jnp.interp(x, knots, knots), x) + (x / (1 + abs(x))).clip(1)
+        return jnp.sum(jnp.where(z[0] > k, z[0] - k, 0) + ndtr(x) + flat)
 
     values, errors = gradient_of(key, calls, k=strikes)
     assert_near(values["k"], errors["k"], -normal.sf(strikes) - normal.pdf(strikes, scale=2**0.5))
