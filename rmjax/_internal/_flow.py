@@ -124,7 +124,7 @@ def flow_of(
 
 def constant_value(whole: Flow, variable: int) -> Any:
     """A variable's value if constants alone give it, and otherwise None. It may be in a body."""
-    known, makers, outside = dict(whole.known), {}, dict[int, int]()
+    known, makers, outside = dict(whole.known), dict[int, Operation](), dict[int, int]()
     for operation in whole.walk():
         makers |= dict.fromkeys(operation.outputs * (not operation.bodies), operation)
         for body in operation.bodies:
