@@ -92,26 +92,28 @@ class _Gmib(Record):
 
     def inner(self, state: State, z: State) -> Float[Array, ""]:
         own = cast(self, z.dtype)
-        return own._discount(state) * jnp.maximum(*own._choices(state, z))
+        end = matmul(own.forward_matrix, state) + own.forward_shift
+        end += matmul(own.forward_loadings, z)
+        annuity = jnp.sum(jnp.exp(matmul(own.annuity, jnp.append(end, 1))))
+        return own._discount(state) * jnp.maximum(jnp.exp(end[0]), own.income * annuity)
 
     def value(self, state: State) -> Float[Array, ""]:
         own = cast(self, state.dtype)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
         grid = jnp.asarray([(x, y, 0) for x in nodes for y in nodes], state.dtype)
         mass = jnp.asarray(np.outer(weights, weights).ravel() / weights.sum() ** 2, state.dtype)
-        account, guarantee = jax.vmap(own._choices, (None, 0))(state, grid)
+        # Each payment's exponential is one factor for the state times one for the node.
+        centre = matmul(own.forward_matrix, state) + own.forward_shift
+        moves = matmul(own.forward_loadings, grid.T)
+        payments = own.income * jnp.exp(matmul(own.annuity, jnp.append(centre, 1)))
+        guarantee = matmul(payments, jnp.exp(matmul(own.annuity[:, :3], moves)))
+        account = jnp.exp(centre[0] + moves[0])
         variance = own.forward_loadings[0, 2] ** 2
         values = guarantee + models.black(account * jnp.exp(variance / 2), guarantee, variance)
         return own._discount(state) * jnp.sum(mass * values)
 
     def _discount(self, state: State) -> Float[Array, ""]:
         return jnp.exp(matmul(self.endowment, jnp.append(state, 1)))
-
-    def _choices(self, state: State, z: State) -> tuple[Array, Array]:
-        mean = matmul(self.forward_matrix, state) + self.forward_shift
-        end = mean + matmul(self.forward_loadings, z)
-        annuity = jnp.sum(jnp.exp(matmul(self.annuity, jnp.append(end, 1))))
-        return jnp.exp(end[0]), self.income * annuity
 
 
 @jax.jit
