@@ -1,7 +1,7 @@
 """Contracts for initial margin and capital, each with its value in closed form.
 
-The first eight of the `CASES` were used while the method's settings were chosen. The last four were
-written afterwards. Rates are 0, except in the swap, and every stock starts at 100.
+The last two of the `CASES` were written after the method was fixed, and the others were used while
+its settings were chosen. Rates are 0, except in the swap, and every stock starts at 100.
 """
 
 from collections.abc import Callable
@@ -164,6 +164,34 @@ def range_note() -> Case:
     return Case(contracts, Brownian(worth, (3,), 2))
 
 
+def worst_of() -> Case:
+    """It pays 10 if three independent stocks all end above 90."""
+    volatilities = np.array([0.15, 0.25, 0.35])
+    market = Market(np.diag(volatilities), np.arange(1.0, 4))
+
+    def worth(t, w):
+        return [10 * np.prod(above(market.prices(t, w), 90, volatilities**2 * (3 - t)), axis=-1)]
+
+    contracts = market.contracts((3, lambda s: 10.0 * (s.min() > 90)))
+    return Case(contracts, Brownian(worth, (3,), 3))
+
+
+def pinned_pair() -> Case:
+    """It pays 10 if one stock ends between 70 and 140, and another within 15% of it."""
+    market = Market(np.array([[0.25, 0.0], [0.25, 0.15]]), np.arange(1.0, 5))
+
+    def worth(t, w):
+        first, second = np.moveaxis(market.prices(t, w), -1, 0)
+        own, spread, ratio = 0.25**2 * (4 - t), 0.15**2 * (4 - t), second / first
+        inside = above(first, 70, own) - above(first, 140, own)
+        return [10 * inside * (above(ratio, 0.85, spread) - above(ratio, 1.15, spread))]
+
+    def payoff(s):
+        return 10.0 * ((abs(s[1] / s[0] - 1) < 0.15) & (s[0] > 70) & (s[0] < 140))
+
+    return Case(market.contracts((4, payoff)), Brownian(worth, (4,), 2))
+
+
 CASES: dict[str, Callable[[], Case]] = {
     "Swap": lambda: Case([rmjax.problems.swap()], Swap()),
     "Digital": digital,
@@ -179,4 +207,6 @@ CASES: dict[str, Callable[[], Case]] = {
     "Long and short book of 10": lambda: hedged_ten(
         0.6, 3, np.linspace(120, 95, 10), np.resize([2.0, -1.0], 10)
     ),
+    "Digital on the worst of 3": worst_of,
+    "Range note on a stock and a ratio": pinned_pair,
 }

@@ -144,8 +144,12 @@ def mean_quantiles(
 
 
 def _quantiles(x: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
-    order = np.argsort(x)
-    return np.interp([level, 1 - level], np.cumsum(weights[order]) - weights[order] / 2, x[order])
+    """Interpolated, unless there are only two outcomes: a quantile is then one of them."""
+    order, levels = np.argsort(x), [level, 1 - level]
+    x, weights, passed = x[order], weights[order], np.cumsum(weights[order])
+    if np.count_nonzero(np.diff(x)) < 2:
+        return x[np.searchsorted(passed, levels)]
+    return np.interp(levels, passed - weights / 2, x)
 
 
 def figures(

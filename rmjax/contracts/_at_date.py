@@ -63,15 +63,14 @@ def problem_at(contract: Contract, date: int, exercisable: bool) -> Problem:
         with contextlib.nullcontext() if traced else jax.core.eval_context():
             if exercisable or not (traced or _looks_complete(own, timeline, date)):
                 settings = PathSettings(None, None, None, None, for_tails=True)
-                fit = complete_fit(
-                    jax.random.key(0), position._replace(contract=own), timeline, settings
-                )
+                position = position._replace(contract=own)
+                fit = complete_fit(jax.random.key(0), position, timeline, settings)
     order, sizes = _split(timeline.first, date, own.dates)
     rule, memory = fit if exercisable else None, None if fit is None else fit.memory
     at = _AtDate(contract, date, order, sizes[1], rotation, timeline.valid, rule, memory)
     features = None if traced else Partial(_AtDate.state, at)
     inner = Partial(_AtDate.later_amounts, at)
-    return Problem(_identity, inner, *sizes, features=features, dtype=contract.dtype)
+    return Problem(jnp.asarray, inner, *sizes, features=features, dtype=contract.dtype)
 
 
 def _split(first: Int[Array, " drivers"], date: int, dates: int) -> tuple[Array, tuple[int, int]]:
@@ -111,9 +110,8 @@ class _AtDate(eqx.Module):
         z = self._drivers(known, later)
         amounts = every_amount(self.contract.paths, self.contract.amount, z)
         if self.rule is not None:
-            amounts = jnp.where(
-                jnp.arange(len(amounts)) == _exercise_date(self.rule, z), amounts, 0
-            )
+            stops = jnp.arange(len(amounts)) == _exercise_date(self.rule, z)
+            amounts = jnp.where(stops, amounts, 0)
         return poison(self.valid, jnp.sum(amounts[self.date + 1 :]))
 
     def state(self, known: Array) -> Float[Array, " inputs"]:
@@ -128,10 +126,6 @@ class _AtDate(eqx.Module):
     def _drivers(self, known: Array, later: Array) -> Float[Array, "*shape"]:
         z = jnp.append(known, later)[self.order]
         return unrotated(self.rotation, z).reshape(self.contract.shape)
-
-
-def _identity(z: Array) -> Array:
-    return z
 
 
 def _exercise_date(rule: BackwardFit, z: Float[Array, "*shape"]) -> Int[Array, ""]:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,16 +10,16 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import Record, matmul, on_device, take_rows
+from .._internal._arrays import Record, matmul, on_device, safe_sqrt, take_rows
 from .._internal._checks import Judged, poison, require, warn_if, with_verdicts
 from .._internal._steps import step
 from ..core._measures import Estimate
 from ..core._risk import Printout, ShowsFigures, by_date, counted
 from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
-from ._backward import FittedSet, Growth, learn_and_measure
+from ._backward import DISTANT_REAL_WORLD, FittedSet, Growth, learn_and_measure
 from ._contract import Contract, NettingSet, read_netting_set, require_resolved
-from ._martingale import FittedStep, StepLaw, candidates, value_and_law
+from ._martingale import FittedStep, candidates, functions
 from ._netting import (
     Clock,
     FreshBlock,
@@ -31,7 +30,7 @@ from ._netting import (
     real_world_ratio,
 )
 from ._probes import Plan, probe
-from ._profile import CONCERNS, Rates, accrued, integral, years_of
+from ._profile import Rates, accrued, integral, years_of
 from ._simulation import Count, PathSettings, block_mean, running_sum, simulate
 from ._tail import (
     BlockTail,
@@ -40,27 +39,17 @@ from ._tail import (
     at_probes,
     block_tail,
     checked_request,
-    guessed_tail,
-    guesses,
     mean_tail,
-    missed_by_fit,
     planned,
     probed_tail,
 )
-from ._timing import first_block, most_dates, timing
+from ._timing import most_dates, timing
 from ._traced import ContractPaths, Date, TracedContract
 
+_MOST_ROUNDS = 8  # the first is light, and is enough for most contracts
 _NEIGHBOURS = 32  # probes near a state, for each number in it, through which a plane is fitted
 _NEAR = 12  # and at least one in so many of all the probes, for a steady slope
 _RIDGE = 1e-4  # of a feature's local variance, since the features may be collinear
-
-
-class _Probed(NamedTuple):
-    """The probes at each period's start: the candidates of their states, and their tails."""
-
-    candidates: Float[Array, "*blocks dates probes candidates"]
-    guessed: Float[Array, "*blocks dates probes"]
-    value: Float[Array, "*blocks dates probes"]
 
 
 class ConditionalTail(Record):
@@ -74,10 +63,7 @@ class ConditionalTail(Record):
 
     _contract: TracedContract
     _steps: FittedStep
-    _size: Float[Array, ""]
-    _lengths: Float[Array, " dates"]  # of the periods, as shares of their steps
-    _probed: _Probed
-    _request: TailRequest = eqx.field(static=True)
+    _probed: Float[Array, "blocks dates probes candidates+1"]  # their states, and their tails
 
     def __call__(self, date: Int[ArrayLike, ""], state: PyTree) -> Float[Array, ""]:
         date, valid = self._contract.checked_date(date)
@@ -133,7 +119,7 @@ class FutureCapital(ShowsFigures, Judged, Record):
         return poison(valid, self.expected[0] * self.liability / self.liability[0])
 
     def _concern(self, name: str) -> str:
-        return CONCERNS[name]
+        return DISTANT_REAL_WORLD
 
     def _figures(self) -> Printout:
         capital = f"Expected capital at {100 * self.level:.10g}%"
@@ -203,60 +189,45 @@ def future_capital(
         ends = dates if period is None else starts + period
         span = 1 if period is None else most_dates(dates, period)
         times = on_device((dates, starts, ends, period and float(period)), netted.dtype)
-        growth = Growth(lambda blocks: blocks.capital.mean)
-        one_round = Partial(_round, times, request, span)
+        growth = Growth(lambda blocks: blocks[0].mean, most_rounds=_MOST_ROUNDS)
+        one_round = Partial(_round, times, request, span, paths is None)
         measured = learn_and_measure(key, netted, settings, one_round, growth, real_world)
         blocks, probed, fitted, count, distant = measured
         require_resolved(contracts, positions, fitted.fits)
-        tail, fit = None, fitted.fits[0]
-        if len(fitted.fits) == 1:
-            lengths = (ends.clip(None, dates[-1]) - starts) / (dates - starts).clip(1e-9)
-            terms = fitted.netted.positions[0].size, on_device(lengths, netted.dtype), probed
-            tail = ConditionalTail(fit.contract, fit.steps, *terms, request)
-        fields, untimed = _summary(blocks)
-        found = FutureCapital(
-            **fields, tail=tail, level=level, paths=count, training=fit.training, times=netted.times
-        )
-        return with_verdicts(found, untimed_jumps=untimed, distant_real_world=distant)
+        fit = fitted.fits[0]
+        tail = None if probed is None else ConditionalTail(fit.contract, fit.steps, probed)
+        sizes: PyTree = {"paths": count, "training": fit.training, "times": netted.times}
+        found = FutureCapital(**_summary(*blocks), **sizes, tail=tail, level=level)
+        return with_verdicts(found, distant_real_world=distant)
 
     return capital
-
-
-class _BlockCapital(NamedTuple):
-    """`untimed` is 1 if the contract cannot time its jumps within a period, and else 0."""
-
-    capital: MeanTail
-    liability: Float[Array, "blocks dates"]
-    untimed: Float[Array, " blocks"]
 
 
 def _round(
     times: tuple[Array, Array, Array, Array | None],
     request: TailRequest,
     span: int,
+    grows: bool,
     fitted: FittedSet,
     turn: Count,
     live: NettingSet | None,
-) -> tuple[_BlockCapital, _Probed | None]:
+) -> tuple[tuple[MeanTail, Float[Array, "blocks dates"]], Array | None]:
+    """Each block's capital and liability, and the probes of a single contract."""
     dates, starts, ends, period = times
-    request, plan = planned(request, fitted, len(dates), span, cuts=period is not None)
-    clock, untimed = Clock(dates), on_device(np.zeros(fitted.source.blocks, dates.dtype))
-    if period is not None:
-        clock, untimed = timing(fitted, first_block(fitted), dates, period)
+    plan = planned(request, fitted, len(dates), span, period is not None, grows)
+    clock = Clock(dates) if period is None else timing(fitted, dates, period)[0]
 
-    def measure(block: FreshBlock) -> tuple[BlockTail, Array, _Probed | None]:
+    def measure(block: FreshBlock) -> tuple[BlockTail, Array, Array | None]:
         periods, liability = _periods(block.key, block.held, clock, starts, ends)
-        block = block._replace(opening=clock.opening)
         found = probe(block, 0, periods, plan, Partial(probed_tail, request))
-        missed, guessed = missed_by_fit(block, found.twins), guesses(block.held, periods, request)
-        tail = block_tail(block.held, periods, found, missed, guessed, request, plan, False)
+        tail = block_tail(block, periods, found, request, plan)
         if len(fitted.fits) > 1 or live is not None:
             return tail, liability, None
         paths = simulate(fitted.fits[0].contract, block.z)
-        return tail, liability, _probed(paths, guessed[0], found.value, missed.flows, plan)
+        return tail, liability, _probed(paths, tail.values, plan)
 
     tails, liability, probed = on_fresh_blocks(measure, fitted, turn, live)
-    return _BlockCapital(mean_tail(tails), liability, untimed), probed
+    return (mean_tail(tails, plan), liability), probed
 
 
 @step
@@ -271,53 +242,42 @@ def _periods(
 
 
 @step
-def _probed(
-    paths: ContractPaths, guessed: Array, value: Array, missed: Array, plan: Plan
-) -> _Probed:
+def _probed(paths: ContractPaths, tails: Array, plan: Plan) -> Array:
     state, amount, _ = (jnp.moveaxis(at_probes(x, plan), 1, -1) for x in paths.starts())
     raw = jax.vmap(candidates)(state, amount).swapaxes(1, 2)
-    return _Probed(raw, at_probes(guessed, plan), (value + missed)[..., 0])
+    return jnp.concatenate([raw, tails], axis=2)
 
 
 @functools.partial(step, work="brief")
-def _summary(blocks: _BlockCapital) -> tuple[PyTree, Bool[Array, ""]]:
-    """The figures of a `FutureCapital`, and whether its jumps could not be timed."""
-    mean, allowance = blocks.capital.mean[..., 0], blocks.capital.allowance[..., 0]
-    found = {"expected": block_mean(mean, allowance), "liability": block_mean(blocks.liability)}
+def _summary(capital: MeanTail, liability: Float[Array, "blocks dates"]) -> PyTree:
+    """The figures of a `FutureCapital`."""
+    mean, allowance = capital.mean[..., 0], capital.allowance[..., 0]
+    found = {"expected": block_mean(mean, allowance), "liability": block_mean(liability)}
     fields: PyTree = {name: x.value for name, x in found.items()}
     fields["standard_errors"] = {name: x.standard_error for name, x in found.items()}
-    fields |= {
-        "exceedances": blocks.capital.exceedances(0),
-        "blocks": mean,
-        "_allowance": allowance,
-    }
-    return fields, blocks.untimed[0] > 0
+    return fields | {"exceedances": capital.exceedances(0), "blocks": mean, "_allowance": allowance}
 
 
 @step
 def _tail_at(tail: ConditionalTail, date: Date, state: PyTree) -> Float[Array, ""]:
-    """A plane through the nearest probes, in the state's factors and the martingale's guess."""
+    """A plane through the nearest probes, in the state's factors and the martingale's deviation."""
     contract, last = tail._contract, tail._contract.dates - 1
     period = jnp.minimum(date + 1, last)
-    fitted, length = take_rows((tail._steps, tail._lengths[:, None]), period)
-    probed = _Probed(*(jax.lax.collapse(x[:, period], 0, 2) for x in tail._probed))
-    start = jax.tree.map(lambda x: x[..., None], contract.at(date, state))
-    # Normal drivers look alike from every direction, so the axes' turning changes nothing.
-    _, (terms, axes) = value_and_law(fitted, start)
-    laws = [StepLaw(tail._size * terms, jax.lax.stop_gradient(axes))]
-    guess = guessed_tail(laws, 0 * laws[0].axes[0], 0 * length, length, tail._request)[0]
-
-    gaps = probed.candidates - candidates(start.state, start.amount).T
-    gaps = matmul(gaps * fitted.basis.gain[None], fitted.basis.factors.T)
-    spread = jnp.maximum(probed.guessed.std(), abs(probed.guessed).mean() / 10)
-    gaps = jnp.column_stack([gaps, (probed.guessed - guess) * reciprocal(spread)])
+    fitted, start = take_rows(tail._steps, period), contract.at(date, state)
+    probed = jax.lax.collapse(tail._probed[:, period], 0, 2)
+    raw = jnp.hstack([candidates(start.state[:, None], start.amount[None]), probed[:, :-1].T])
+    terms = matmul(fitted.coefficients[1:], functions(fitted.basis, raw))
+    size = safe_sqrt(jnp.sum(terms.clip(-fitted.caps[:, None], fitted.caps[:, None]) ** 2, axis=0))
+    size *= reciprocal(jnp.maximum(size[1:].std(), size[1:].mean() / 10))
+    places = jnp.vstack([matmul(fitted.basis.factors, raw * fitted.basis.gain[:, None]), size]).T
+    gaps = places[1:] - places[:1]
     distances = jax.lax.stop_gradient(jnp.sum(gaps**2, axis=1))
     count = max(_NEIGHBOURS * min(contract.inputs + 1, gaps.shape[1]), len(gaps) // _NEAR)
     reach = -jax.lax.top_k(-distances, min(count, len(gaps)))[0][-1]
     weights = jax.nn.softmax(-distances * reciprocal(reach))
-    centre, level = matmul(weights, gaps), matmul(weights, probed.value)
+    centre, level = matmul(weights, gaps), matmul(weights, probed[:, -1])
     x = jax.lax.stop_gradient(gaps - centre[None])
     normal = matmul(x.T * weights[None], x)
     normal += (_RIDGE * jnp.trace(normal) + 1e-12) * jnp.eye(len(normal), dtype=x.dtype)
-    slopes = jnp.linalg.solve(normal, matmul(weights * (probed.value - level), x))
+    slopes = jnp.linalg.solve(normal, matmul(weights * (probed[:, -1] - level), x))
     return (date < last) * (level - matmul(centre, slopes))

@@ -171,9 +171,8 @@ def earlier_calls(
         date, share = jnp.minimum(date, last), jnp.where(date > last, 1, share)
         now, same = take_rows(held._replace(shift=None), date[0, 0]), date == earlier.step
         noise = jax.random.normal(jax.random.fold_in(key, number), now.z.shape, dtype)[None]
-        position = bridge(
-            same[None] * earlier.position, same * earlier.share, now.z[None], share, noise
-        )
+        begun = same[None] * earlier.position, same * earlier.share
+        position = bridge(*begun, now.z[None], share, noise)
         value = now.values + martingale(now.laws, position[0], jnp.broadcast_to(share[0], n))
         balance, _ = agreement.called(value[None], balance, discount_at(factors, clock.dates, time))
         return Moment(date, share, position), balance

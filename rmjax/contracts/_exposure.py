@@ -17,7 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._internal._arrays import on_device, on_host, replace, safe_sqrt
+from .._internal._arrays import on_device, on_host, replace
 from .._internal._checks import poison, require, require_level, warn_if
 from .._internal._steps import may_hold, step
 from .._internal._warnings import FitWarning
@@ -36,7 +36,7 @@ from ._collateral import (
     read_discount,
 )
 from ._contract import Contract, NettingSet, checked_times, read_netting_set, require_resolved
-from ._net_value import SIDES, AtDates, Probes, Rows, Terms, block_means, probed_exposure
+from ._net_value import SIDES, AtDates, Rows, Terms, block_means, probed_exposure
 from ._netting import (
     Clock,
     FreshBlock,
@@ -45,7 +45,6 @@ from ._netting import (
     Windows,
     moments,
     on_fresh_blocks,
-    own_windows,
     variances,
 )
 from ._probes import plan_of, probe
@@ -61,10 +60,10 @@ from ._tail import (
     missed_by_fit,
     planned,
 )
-from ._timing import first_block, most_dates, timing
+from ._timing import may_jump, most_dates, timing
 from ._traced import OfState, TracedContract
 
-_BEHIND, _AHEAD = 4, 5  # streams of a block's key, beside the probes' 0 and 1
+_BEHIND, _AHEAD = 4, 5  # streams of a block's key, beside those of probes and twins
 _FEWER_TWINS = 8  # for the margin that an exposure is net of, which hardly adds to its error
 _EFFORT, _WIDTH = 32, 1.25  # of probes that need not reach a tail
 # A martingale that misses these shares of the variance of the value's move, or without a lag of the
@@ -237,13 +236,15 @@ def _measure_round(
     netted, period = fitted.netted if live is None else live, agreement.margin_period
     count = 2 * len(dates if reported is None else reported)
     schedule, plan, poor, untimed = _Schedule(Clock(dates), reported, 1), None, None, None
-    if agreement.lags or reported is not None:
-        sample = first_block(fitted)
-        clock, untimed = timing(fitted, sample, dates, period)
+    between = agreement.lags or reported is not None
+    if between or may_jump(fitted):
+        lag = agreement.call_period if period is None and agreement.lags else period
+        clock, integrable, sample = timing(fitted, dates, lag, reported)
+        untimed = np.zeros(fitted.source.blocks, dates.dtype) + ~integrable
         if margin is not None:
-            margin, plan = planned(margin, fitted, count, span, cuts=True)
-        elif live is None and agreement.transfers is None:
-            poor = _poorly_hedged(sample[1], agreement.lags)
+            plan = planned(margin, fitted, count, span, cuts=True)
+        elif between and live is None and agreement.transfers is None:
+            poor = _poorly_hedged(sample, agreement.lags)
             if may_hold(on_host(poor).any(), usually=agreement.lags):
                 plan = plan_of(fitted, count, _EFFORT, span, True, _WIDTH)
         schedule = _Schedule(clock, reported, 1 if plan is None else plan.tile)
@@ -255,26 +256,30 @@ def _measure_round(
         if isinstance(factors, TracedContract):
             factors = _discount_factors(factors, block.z)
         rows = _rows(block.key, block.held, schedule, agreement, factors)
-        twins = None if rows.own is None else block.twins(rows.own).residuals
-        probes, tail, block = None, None, block._replace(opening=schedule.clock.opening)
+        twins = block.twins(rows.windows) if agreement.lags else None
+        probes, tail = None, None
         if plan is not None and margin is None:
-            found = probe(block, 0, rows.windows, plan, of_probes, rows.terms, poor)
-            probes = Probes(plan, found, None)
+            probes = probe(block, 0, rows.windows, plan, of_probes, rows.terms, poor)
         elif plan is not None and margin is not None and period is not None:
             pricing = block.held._replace(shift=None)
-            terms = rows.terms._replace(margins=guesses(pricing, rows.windows, margin))
-            rows, few = rows._replace(terms=terms), -(-margin.pairs // _FEWER_TWINS)
-            found = probe(block, 0, rows.windows, plan, of_probes, terms)
-            probes = Probes(plan, found, missed_by_fit(block, found.tail.twins, few))
+            terms = rows.terms._replace(margins=guesses(pricing, rows.covered, margin))
+            rows, few = rows._replace(terms=terms), -(-plan.pairs // _FEWER_TWINS)
+            found = probe(block, 0, rows.covered, plan, of_probes, terms)
+            missed = missed_by_fit(block, found.tail.twins, few)
+            if not agreement.daily:  # the exposure then has a longer window than its margin
+                given = terms._replace(probed=found.tail.value.swapaxes(1, 2))
+                longer = Partial(probed_exposure, agreement, None)
+                found = probe(block, 2, rows.windows, plan, longer, given)
+            probes = found._replace(missed=missed)
             # The margins that are reported look ahead. The same measure serves, and compiles once.
             ahead = _periods_ahead(block.key, pricing, schedule, period)
-            own = probe(block._replace(held=pricing), 1, ahead, plan, of_probes, terms).tail
-            missed, guessed = missed_by_fit(block, own.twins), guesses(pricing, ahead, margin)
-            tail = block_tail(pricing, ahead, own, missed, guessed, margin, plan, True)
-        return *block_means(block.held, rows, dates, agreement, twins, probes, rates), tail
+            unshifted = block._replace(held=pricing)
+            own = probe(unshifted, 1, ahead, plan, of_probes, terms).tail
+            tail = block_tail(unshifted, ahead, own, margin, plan)
+        return *block_means(block.held, rows, dates, agreement, twins, probes, plan, rates), tail
 
     blocks, samples, tails = on_fresh_blocks(measure, fitted, turn, live)
-    margins = None if tails is None else mean_tail(tails)
+    margins = None if tails is None or plan is None else mean_tail(tails, plan)
     quantile = _quantiles(samples, level)
     return blocks._replace(quantile=quantile, margins=margins, untimed=untimed), None
 
@@ -296,29 +301,26 @@ def _rows(
     agreement: Agreement,
     factors: Float[Array, " knots *n"] | None,
 ) -> Rows:
-    for_times, for_calls, for_start, for_end, for_own = jax.random.split(
-        jax.random.fold_in(key, _BEHIND), 5
-    )
+    for_times, for_calls, for_start, for_end = jax.random.split(jax.random.fold_in(key, _BEHIND), 4)
     (clock, reported, _), z = schedule, held.z
     _, ends, between, shares = _period_times(for_times, z.shape[-1], schedule)
     times, dates = jnp.concatenate([ends, between]), jnp.arange(len(ends))[:, None]
-    calls, one = agreement.last_call(times), jnp.ones((1, 1), z.dtype)
-    since, terms = None, Terms(0 * one, discount_at(factors, clock.dates, calls), one)
+    since, calls = None, agreement.last_call(times)
+    terms = Terms(jnp.zeros((1, 1), z.dtype), discount_at(factors, clock.dates, calls))
     if agreement.transfers is not None:
         since, balance = earlier_calls(for_calls, held, clock, agreement, factors, calls)
         terms = terms._replace(balance=balance)
-    if not agreement.daily and agreement.margin_period is not None:
-        # Rare calls lengthen the window, but the initial margin still covers a margin period.
-        covered = jnp.minimum(agreement.margin_period * reciprocal(times - calls), 1)
-        terms = terms._replace(margin_share=safe_sqrt(covered))
     if agreement.lags:
         start = moments(for_start, z, clock, calls, since)
-        windows = Windows(start, moments(for_end, z, clock, times, start))
-        return Rows(times, windows, shares, own_windows(for_own, z, windows), terms)
+        windows = covered = Windows(start, moments(for_end, z, clock, times, start))
+        if not agreement.daily and agreement.margin_period is not None:
+            closed = jnp.minimum(calls + agreement.margin_period, times)
+            covered = Windows(start, moments(for_end, z, clock, closed, start))
+        return Rows(times, windows, covered, shares, terms)
     steps = jnp.concatenate([dates + 1, dates]) if reported is None else None
     now = moments(for_end, z, clock, times, since, steps)
     start = Moment(now.step, jnp.zeros_like(now.share), jnp.zeros_like(now.position))
-    return Rows(times, Windows(start, now), shares, None, terms)
+    return Rows(times, Windows(start, now), Windows(start, now), shares, terms)
 
 
 @step
@@ -378,11 +380,11 @@ def _quantile(found: AtDates, level: float) -> Float[Array, "blocks dates"]:
         weights, first = jnp.ones_like(x) if ratios is None else ratios, x[:, :few].ravel()
         masses = weights[:, :few].ravel() / first.size
         low, pilot, high = jax.vmap(var_and_es, (None, 0, None))(first, tails, masses).value_at_risk
-        near = weights * ((x >= low) & (x <= high) & (x > 0))
+        near = weights * ((x >= low) & (x <= high) & (x != 0))
         beyond, reached = jnp.mean(weights * (x > pilot), axis=1), jnp.mean(weights * (x >= pilot))
         excess = jnp.clip(tail, beyond.mean(), reached) - tail  # 0 if the quantile is an atom
         slope = (high - low) * reciprocal(jnp.minimum(near.mean(), 2 * band))
-        correction = (pilot > 0) * jnp.mean(near * corrections, axis=1) * reciprocal(near.mean())
+        correction = (pilot != 0) * jnp.mean(near * corrections, axis=1) * reciprocal(near.mean())
         return pilot + slope * (excess + beyond - beyond.mean()) + correction
 
     return jax.lax.map(at_date, jnp.arange(found.exposures.shape[1])).T

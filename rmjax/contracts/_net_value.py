@@ -14,25 +14,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import matmul, take_rows
 from .._internal._steps import step
 from ._collateral import Agreement
-from ._netting import (
-    Clock,
-    Holding,
-    OwnWindow,
-    Windows,
-    move_in_step,
-    pick,
-    real_world_ratio,
-    sum_before,
-)
+from ._netting import Clock, Holding, Windows, move_in_step, pick, real_world_ratio, sum_before
 from ._probes import Moves, Outcome, Plan
 from ._profile import CELLS, BlockExposures
 from ._simulation import running_sum
-from ._tail import Missed, ProbedTail, TailRequest, at_probes, probed_tail
+from ._tail import ProbedTail, TailRequest, at_probes, probed_tail
 
 SIDES = 1, -1  # what the counterparty owes and posts, and what we do
 _KEPT = 128  # of each probe's points, for the quantile
@@ -43,17 +34,17 @@ class Terms(NamedTuple):
 
     Attributes:
         balance: what the call before it left.
-        margin_share: the initial margin, as a share of the quantile of the move since the call.
-        margins: the martingale's guess at that quantile, for each side, if there is initial margin.
+        margins: the martingale's guess at each side's initial margin, if there is any.
+        probed: on the probes, what that margin is, if their own windows do not show it.
     """
 
     balance: Float[Array, "#rows #n"]
     discount: Float[Array, "#rows #n"]
-    margin_share: Float[Array, "#rows #n"]
     margins: list[Float[Array, "rows n"]] | None = None
+    probed: Float[Array, "rows 2 probes"] | None = None
 
     def margin(self, side: int) -> Array | float:
-        return 0.0 if self.margins is None else self.margin_share * self.margins[side].clip(0)
+        return 0.0 if self.margins is None else self.margins[side].clip(0)
 
 
 class Rows(NamedTuple):
@@ -61,14 +52,14 @@ class Rows(NamedTuple):
 
     Attributes:
         windows: end at those times. They start at the last call, or without a lag with the step.
+        covered: the margin periods after those calls, which rare calls make the shorter.
         shares: the share of its period that has passed at each path's uniform time.
-        own: the window that each path's twin redraws, if the collateral lags.
     """
 
     times: Float[Array, "rows n"]
     windows: Windows
+    covered: Windows
     shares: Float[Array, " n"]
-    own: OwnWindow | None
     terms: Terms
 
 
@@ -106,7 +97,8 @@ class _NetValue(NamedTuple):
         return self.owed(sign, margin) * (sign * (self.fitted + self.error) - margin)
 
     def for_quantile(self, margin: Array | float) -> tuple[Array, Array]:
-        return self.running * (self.fitted - margin).clip(0), self.owed(1, margin) * self.error
+        """Not cut off at 0, so that a quantile near 0 has its true error."""
+        return self.running * (self.fitted - margin), self.running * self.error
 
 
 def _net_value(
@@ -127,6 +119,7 @@ class Probed(NamedTuple):
         exposure, funded: with and without the initial margin.
         owing: the probability with which the paths charge that margin.
         points: some of them, with the true exposure and with the one that a path would estimate.
+        missed: what the twins add to the initial margins.
     """
 
     exposure: Float[Array, "*probes 2"]
@@ -134,6 +127,7 @@ class Probed(NamedTuple):
     owing: Float[Array, "*probes 2"]
     points: tuple[AtDates, AtDates]
     tail: ProbedTail | None
+    missed: Float[Array, "*probes 2"] | None = None
 
 
 def probed_exposure(
@@ -146,7 +140,8 @@ def probed_exposure(
     # Only the quantile is taken in the real world. The margins follow the pricing measure.
     pricing = moves._replace(ratios=jnp.ones_like(moves.weights))
     tail = None if request is None else probed_tail(request, key, pricing)
-    known = terms if tail is None else terms._replace(margins=list(tail.value.T[..., None]))
+    margins = terms.probed if tail is None else tail.value.T[..., None]
+    known = terms if margins is None else terms._replace(margins=list(margins))
 
     def means(of_side: Callable[[int, int], Array]) -> Float[Array, "probes 2"]:
         both = jnp.stack([of_side(*side) for side in enumerate(SIDES)], axis=1)
@@ -165,25 +160,18 @@ def probed_exposure(
     return Probed(net, funded, owing, jax.tree.map(lambda x: x[:, :_KEPT], tuple(points)), tail)
 
 
-class Probes(NamedTuple):
-    """The probes of a block, and what the twins add to their initial margins."""
-
-    plan: Plan
-    found: Probed
-    missed: Missed | None
-
-
 @functools.partial(step, work="blocked")
 def block_means(
     held: Holding,
     rows: Rows,
     dates: Float[Array, " dates"],
     agreement: Agreement,
-    twins: Float[Array, "dates n"] | None,
-    probes: Probes | None,
+    twins: tuple[Float[Array, "dates n"], Int[Array, "1 n"]] | None,
+    probes: Probed | None,
+    plan: Plan | None,
     rates: Float[Array, "dates n"] | None,
 ) -> tuple[BlockExposures, list[AtDates]]:
-    """One block's means, given the residuals of its paths' `twins`.
+    """One block's means, given its paths' `twins` if the collateral lags.
 
     The quantile is that of the first sample, plus that of any second, less that of the third.
     """
@@ -192,7 +180,7 @@ def block_means(
     values = pick(held.values, now.step) + in_step
     later = pick(running_sum(held.residuals, reverse=True), now.step)
     move = realised = missed = jnp.zeros_like(values)
-    if rows.own is not None and twins is not None:
+    if twins is not None:
         # The move since the call is the martingale's, and the residuals that are known by now.
         residuals = jax.lax.stop_gradient(held.residuals)
         move = sum_before(held.increments, now) - sum_before(held.increments, start)
@@ -200,8 +188,8 @@ def block_means(
         realised = sum_before(residuals, now) - sum_before(residuals, start)
         realised -= (start.step < now.step) * start.share * pick(residuals, start.step)
         # A twin measures the rest in one row, and stands there for the paths that have none.
-        missed = jnp.sum(held.residuals - twins, axis=0, keepdims=True) - realised
-        missed *= rows.own.weights(len(values))
+        missed = jnp.sum(held.residuals - twins[0], axis=0, keepdims=True) - realised
+        missed *= len(values) * (jnp.arange(len(values))[:, None] == twins[1])
     bounds = held._replace(least=pick(held.least, now.step), running=pick(held.running, now.step))
     net = _net_value(
         agreement, terms, Outcome(values, move + realised), Outcome(later, missed), bounds
@@ -218,16 +206,14 @@ def block_means(
     funded = both if terms.margins is None else jnp.stack([exposure(sign, 0) for sign in SIDES])
     ratios = None if held.shift is None else real_world_ratio(held, take_rows(now, slice(count)))
     samples = [AtDates(*take_rows(net.for_quantile(terms.margin(0)), slice(count)), ratios)]
-    if probes is not None:
-        more, more_funded, points = _from_probes(held, rows, probes)
+    if probes is not None and plan is not None:
+        more, more_funded, points = _from_probes(held, rows, probes, plan)
         both, funded, samples = both + more, funded + more_funded, samples + points
     cells = jax.nn.one_hot(jnp.floor(CELLS * rows.shares).astype(int), CELLS, dtype=both.dtype)
     at_default = None
     if rates is not None:
-        spent, share = (
-            rates * jnp.diff(dates, prepend=0)[:, None],
-            Clock(dates).located(rows.times)[1],
-        )
+        spent = rates * jnp.diff(dates, prepend=0)[:, None]
+        _, share = Clock(dates).located(rows.times)
         survival = jnp.exp(-sum_before(spent, now) - share * pick(spent, now.step))
         at_default = jnp.mean((pick(rates, now.step) * survival * both[0])[count:], axis=1)
     found = BlockExposures(
@@ -242,20 +228,16 @@ def block_means(
 
 
 def _from_probes(
-    held: Holding, rows: Rows, probes: Probes
+    held: Holding, rows: Rows, found: Probed, plan: Plan
 ) -> tuple[Float[Array, "2 rows 1"], Float[Array, "2 rows 1"], list[AtDates]]:
     """What they add to each row's exposure and funded exposure, and their samples at the dates."""
-    (plan, found, missed), signs = probes, jnp.array(SIDES)[None, None]
+    missed, signs = found.missed, jnp.array(SIDES)[None, None]
     exposure, (true, guessed) = found.exposure, found.points
-
-    def own(x: Float[Array, "#rows #n"]) -> Float[Array, "rows probes 1"]:
-        return at_probes(jnp.broadcast_to(x, rows.times.shape), plan)[..., None]
-
     if missed is not None:
-        margins = own(rows.terms.margin_share) * signs * missed.flows
-        exposure -= found.owing * margins
-        true = true._replace(corrections=true.corrections - margins[..., :1])
-    ratios = own(real_world_ratio(held, rows.windows.start)) * jnp.asarray(true.ratios)
+        exposure -= found.owing * signs * missed
+        true = true._replace(corrections=true.corrections - missed[..., :1])
+    ratios = jnp.broadcast_to(real_world_ratio(held, rows.windows.start), rows.times.shape)
+    ratios = at_probes(ratios, plan)[..., None] * jnp.asarray(true.ratios)
     points = [x._replace(ratios=ratios) for x in (true, guessed)]
     count = len(ratios) // 2
     points = jax.tree.map(lambda x: x[:count].swapaxes(1, 2).reshape(count, -1), points)

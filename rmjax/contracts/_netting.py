@@ -27,6 +27,8 @@ from ._martingale import FittedStep, StepLaw, deltas, fresh_drivers, martingale
 from ._simulation import Count, running_sum, simulate
 from ._traced import ContractPaths, unrotated
 
+_TWINS = 3  # a stream of a block's key
+
 
 class Holding(NamedTuple):
     """The netting set on a block of paths. Row `t` belongs to the step that leads to date `t`.
@@ -126,16 +128,10 @@ def steepest(laws: list[StepLaw]) -> Float[Array, "fresh n"]:
 
 
 class Clock(NamedTuple):
-    """The times of the dates, and the share of each step that has passed at even times in it.
-
-    Attributes:
-        opening: where the risk arrives unevenly, the drivers' covariance one window into each
-            step, over the share that has then passed.
-    """
+    """The times of the dates, and the share of each step that has passed at even times in it."""
 
     dates: Float[Array, " dates"]
     shares: Float[Array, "dates cells+1"] | None = None
-    opening: Float[Array, "dates fresh fresh"] | None = None
 
     def located(self, times: Array, steps: Array | None = None) -> tuple[Array, Array]:
         """The times' steps, unless they are given, and the shares of those that have passed."""
@@ -188,35 +184,6 @@ def bridge(position: Array, passed: Array, goal: Array, share: Array, noise: Arr
     return position + part[..., None, :] * (goal - position) + spread[..., None, :] * noise
 
 
-class OwnWindow(NamedTuple):
-    """The window that a path's twin redraws. A path has a window in each row, but only one twin.
-
-    Attributes:
-        length: the share of each step that the window covers.
-        moves: of each step's drivers, within the window.
-    """
-
-    row: Int[Array, "1 n"]
-    length: Float[Array, "dates n"]
-    moves: Float[Array, "dates fresh n"]
-
-    def weights(self, rows: int) -> Float[Array, "rows n"]:
-        """Weights under which each row's own paths stand for all."""
-        return rows * (jnp.arange(rows)[:, None] == self.row).astype(self.length.dtype)
-
-
-def own_windows(key: PRNGKeyArray, z: Float[Array, "dates fresh n"], windows: Windows) -> OwnWindow:
-    rows, n = windows.end.share.shape
-    row = (jnp.arange(n)[None] * rows + jax.random.randint(key, (), 0, rows)) // n
-
-    def by_step(moment: Moment) -> tuple[Array, Array]:
-        own = Moment(*(pick(jnp.broadcast_to(x, (*x.shape[:-1], n)), row) for x in moment))
-        ended, going = (test(jnp.arange(len(z))[:, None], own.step) for test in (lt, eq))
-        return ended + going * own.share, ended[:, None] * z + going[:, None] * own.position
-
-    return OwnWindow(row, *map(jnp.subtract, by_step(windows.end), by_step(windows.start)))
-
-
 def pick(x: Float[Array, " rows *shape #n"], index: Int[Array, " picks #n"]) -> Array:
     """For each path, the rows at its own indices, or zeros past the end."""
     index = index.reshape(len(index), *[1] * (x.ndim - 2), -1)
@@ -255,13 +222,13 @@ class FreshBlock(NamedTuple):
     held: Holding
     fitted: FittedSet
     live: NettingSet | None
-    opening: Float[Array, "dates fresh fresh"] | None = None  # the clock's
 
-    def twins(self, own: OwnWindow) -> Holding:
-        """The same paths, with the drivers of their own windows drawn afresh."""
+    def twins(self, windows: Windows) -> tuple[Float[Array, "dates n"], Int[Array, "1 n"]]:
+        """The residuals of the same paths with one window each drawn afresh, and its row."""
         fit = self.fitted.fits[0]
-        z = _redrawn(self.key, self.z, fit.contract.rotation, fit.steps.fresh, own)
-        return hold(self.fitted, z, self.live)
+        order = fit.contract.rotation, fit.steps.fresh
+        z, row = _redrawn(self.key, self.z, *order, self.held.z, windows)
+        return hold(self.fitted, z, self.live).residuals, row
 
 
 def on_fresh_blocks(
@@ -278,7 +245,20 @@ def on_fresh_blocks(
 
 
 @step
-def _redrawn(key: Array, z: Array, rotation: Array | None, fresh: Array, own: OwnWindow) -> Array:
-    moves = safe_sqrt(own.length)[:, None] * jax.random.normal(key, own.moves.shape, z.dtype)
-    changes = jnp.zeros_like(z.T).at[fresh].set(moves - own.moves, mode="drop")
-    return z + unrotated(rotation, changes.T)
+def _redrawn(
+    key: Array, z: Array, rotation: Array | None, fresh: Array, by_step: Array, windows: Windows
+) -> tuple[Float[Array, "n drivers"], Int[Array, "1 n"]]:
+    (rows, n), key = windows.end.share.shape, jax.random.fold_in(key, _TWINS)
+    for_rows, for_moves = jax.random.split(key)
+    row = (jnp.arange(n)[None] * rows + jax.random.randint(for_rows, (), 0, rows)) // n
+
+    def so_far(moment: Moment) -> tuple[Array, Array]:
+        """The share of each step that has passed, and the move of its drivers."""
+        own = Moment(*(pick(jnp.broadcast_to(x, (*x.shape[:-1], n)), row) for x in moment))
+        ended, going = (test(jnp.arange(len(fresh))[:, None], own.step) for test in (lt, eq))
+        return ended + going * own.share, ended[:, None] * by_step + going[:, None] * own.position
+
+    length, old = map(jnp.subtract, so_far(windows.end), so_far(windows.start))
+    new = safe_sqrt(length)[:, None] * jax.random.normal(for_moves, old.shape, z.dtype)
+    changes = jnp.zeros_like(z.T).at[fresh].set(new - old, mode="drop")
+    return z + unrotated(rotation, changes.T), row

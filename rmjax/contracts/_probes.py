@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._internal._arrays import matmul, power_of_two, safe_sqrt, take_rows
 from .._internal._steps import step
 from ..proxies._standard import reciprocal
+from ..sampling._drivers import turned
 from ._backward import FittedSet
 from ._contract import Position
 from ._martingale import FittedStep, continuation, martingale, value_and_law
@@ -47,6 +48,7 @@ class Plan(NamedTuple):
         span: the most dates that a window passes, and at least 1.
         cuts: whether a window may end between two dates.
         width: of the points along the steepest direction, in standard deviations.
+        fresh, pairs: the drivers of a step, and the twins for each probe and sign.
     """
 
     probes: int
@@ -55,16 +57,14 @@ class Plan(NamedTuple):
     span: int
     cuts: bool
     width: float
-
-    def paths(self, rows: int, n: int) -> Int[np.ndarray, "rows probes"]:
-        """Which of a block's paths are the probes."""
-        return np.arange(rows * self.probes).reshape(rows, -1) % n
+    fresh: int
+    pairs: int = 1
 
 
 def plan_of(fitted: FittedSet, rows: int, effort: int, span: int, cuts: bool, width: float) -> Plan:
     """Sizes that make about `effort` points for each of the block's paths."""
-    size, drivers = fitted.source.size, span * fitted.fits[0].steps.fresh.shape[1]
-    budget = effort * size // rows
+    size, fresh = fitted.source.size, fitted.fits[0].steps.fresh.shape[1]
+    budget, drivers = effort * size // rows, span * fresh
     # A rare jump must get enough points. The mesh smooths it, but a whole step does not.
     least = FEWEST_POINTS * (1 if drivers <= 1 + cuts else 4)
     most = min(least * drivers**2, _MOST_POINTS)
@@ -72,7 +72,7 @@ def plan_of(fitted: FittedSet, rows: int, effort: int, span: int, cuts: bool, wi
     probes = min(max(budget // points, 2), size)
     numbers = points * max(fit.contract.width for fit in fitted.fits)
     tile = power_of_two(min(probes, _TILE, _TILE_NUMBERS // numbers))
-    return Plan(probes // tile * tile, points, tile, span, cuts, width)
+    return Plan(probes // tile * tile, points, tile, span, cuts, width, fresh)
 
 
 class Outcome(NamedTuple):
@@ -91,13 +91,11 @@ class Twins(NamedTuple):
     Attributes:
         z: the user's drivers.
         ended: so many steps ran to their end in the probe, which gave the flows as `fitted`.
-        leftover: the martingale's move from then to the window's end.
     """
 
     z: Float[Array, "*probes 2 pairs drivers"]
     ended: Int[Array, "*probes 2 pairs"]
     fitted: Float[Array, "*probes 2 pairs"]
-    leftover: Float[Array, "*probes 2 pairs"]
     weight: Float[Array, "*probes"]
 
 
@@ -110,7 +108,7 @@ class Moves(NamedTuple):
         true: by the contract's own steps.
         guessed: what an ordinary path with the same drivers takes from the martingale.
         least, running: as in a `Holding`, at the window's end.
-        twins: a key, the chances of the points in a tail, and a count of pairs, to `Twins`.
+        twins: a key, and the chances of the points in a tail, to `Twins`.
     """
 
     weights: Float[Array, "1 points"]
@@ -119,10 +117,7 @@ class Moves(NamedTuple):
     guessed: Outcome
     least: Float[Array, "probes points"]
     running: Float[Array, "probes points"]
-    twins: Callable[[PRNGKeyArray, Float[Array, "probes points"], int], Twins]
-
-
-Measure = Callable[[PRNGKeyArray, Moves, PyTree], Found]
+    twins: Callable[[PRNGKeyArray, Float[Array, "probes points"]], Twins]
 
 
 def probe(
@@ -130,19 +125,19 @@ def probe(
     stream: int,
     windows: Windows,
     plan: Plan,
-    measure: Measure[Found],
+    measure: Callable[[PRNGKeyArray, Moves, PyTree], Found],
     context: PyTree = None,
     wanted: Bool[Array, " dates"] | None = None,
 ) -> Found:
     """What `measure` finds of each probe, along the first two axes: the rows and their probes.
 
-    `measure` is a callable PyTree. It gets the probes' part of the `context[rows, n]`, as columns.
-    Windows that start in steps that are not `wanted` give zeros.
+    `measure` is a callable PyTree. It gets, as columns, its part of the `context`, whose arrays
+    have a column for each path or for each probe. Windows that start in unwanted steps give zeros.
     """
     fits = zip(block.fitted.netted.positions, block.fitted.fits, strict=True)
     positions = [(x._replace(contract=fit.contract), fit.steps) for x, fit in fits]
     # Without the residuals nothing here has a derivative. That comes from the twins.
-    paths = block.z, block.held._replace(residuals=block.held.increments), block.opening
+    paths = block.z, block.held._replace(residuals=block.held.increments)
     return (_every_probe if wanted is None else _some_probes)(
         block.key, np.int32(stream), positions, *paths, windows, plan, measure, context, wanted
     )
@@ -154,10 +149,9 @@ def _probe(
     positions: list[tuple[Position, FittedStep]],
     z: Float[Array, "n drivers"],
     held: Holding,
-    opening: Float[Array, "dates fresh fresh"] | None,
     windows: Windows,
     plan: Plan,
-    measure: Measure[Found],
+    measure: Callable[[PRNGKeyArray, Moves, PyTree], Found],
     context: PyTree,
     wanted: Bool[Array, " dates"] | None,
 ) -> Found:
@@ -165,27 +159,24 @@ def _probe(
     key = jax.random.fold_in(key, stream)
     z, sizes = rotated(positions[0][0].contract.rotation, z), variances(held)[:, 0]
 
-    def one_tile(number: Array) -> Found:
-        def cut(x: Array, row: Array) -> Array:
-            x = jnp.broadcast_to(x[row], (*x.shape[1:-1], n))
-            return jax.lax.dynamic_slice_in_dim(x, first, plan.tile, axis=-1)
+    def cut(x: Array, row: Array, number: Array) -> Array:
+        x = jnp.broadcast_to(x[row], (*x.shape[1:-1], max(x.shape[-1], plan.tile)))
+        return jax.lax.dynamic_slice_in_dim(x, number * plan.tile % x.shape[-1], plan.tile, axis=-1)
 
-        first, own = number * plan.tile % n, jax.random.fold_in(key, number)
-        window, given = jax.tree.map(lambda x: cut(x, number // tiles), (windows, context))
-        now = jax.tree.map(lambda x: cut(x, window.start.step[0]), held._replace(shift=None))
-        paths = jax.lax.dynamic_slice_in_dim(z, first, plan.tile)
-        for_points, for_measure = jax.random.split(own)
+    def one_tile(number: Array) -> Found:
+        window, given = jax.tree.map(lambda x: cut(x, number // tiles, number), (windows, context))
+        now = jax.tree.map(lambda x: cut(x, window.start.step[0], number), held)
+        paths = jax.lax.dynamic_slice_in_dim(z, number * plan.tile % n, plan.tile)
+        for_points, for_measure = jax.random.split(jax.random.fold_in(key, number))
         now = now._replace(shift=held.shift)
-        moves = _moves(for_points, positions, paths, now, sizes, opening, window, plan)
-        return measure(for_measure, moves, jax.tree.map(lambda x: x[:, None], given))
+        moves = _moves(for_points, positions, paths, now, sizes, window, plan)
+        return measure(for_measure, moves, jax.tree.map(lambda x: x[..., None], given))
 
     run = jax.jit(one_tile)
 
     def if_wanted(wanted: Array, number: Array) -> Found:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, number))
-        begun = jnp.broadcast_to(windows.start.step, (rows, n))[
-            number // tiles, number * plan.tile % n
-        ]
+        begun = cut(windows.start.step, number // tiles, number)[0]
         return jax.lax.cond(jnp.append(wanted, False)[begun], run, lambda _: blank, number)
 
     each = one_tile if wanted is None else functools.partial(if_wanted, wanted)
@@ -203,7 +194,6 @@ def _moves(
     z: Float[Array, "probes drivers"],
     now: Holding,
     sizes: Float[Array, " dates"],
-    openings: Float[Array, "dates fresh fresh"] | None,
     window: Windows,
     plan: Plan,
 ) -> Moves:
@@ -223,16 +213,15 @@ def _moves(
     points, weights = _points(for_points, plan, active.ravel(), dtype)
     along = safe_sqrt(covered * sizes[first + slots])[:, None] * active
     along = along[None] * steepest(now.laws).T[:, None]
-    signs = jax.random.rademacher(for_signs, (len(z), 1, active.size), dtype)
-    normals = _turned(signs * points[None], along.reshape(len(z), 1, -1))
-    normals = normals.reshape(len(z), -1, *fresh.shape)
+    signs = jax.random.rademacher(for_signs, (len(z), active.size, 1), dtype)
+    normals = jax.vmap(turned)(signs * points.T[None], along.reshape(len(z), -1))
+    normals = normals.swapaxes(1, 2).reshape(len(z), -1, *fresh.shape)
     origin = (slots == 0)[None, None, :, None] * start.position.T[:, None, None]
     drawn = origin + safe_sqrt(reached - before)[None, None, :, None] * normals
     moved = safe_sqrt(covered)[None, None, :, None] * normals
 
-    place = (
-        jnp.full(contract.drivers, -1).at[fresh.ravel()].set(jnp.arange(fresh.size), mode="drop")
-    )
+    nowhere = jnp.full(contract.drivers, -1)
+    place = nowhere.at[fresh.ravel()].set(jnp.arange(fresh.size), mode="drop")
 
     def with_slots(drawn: Float[Array, "probes k slots fresh"], others: Array) -> Array:
         new = drawn.reshape(*drawn.shape[:2], -1)[..., place]
@@ -247,11 +236,10 @@ def _moves(
     rest = (columns(drawn[:, :, ended]), covered[ended] * ~inside) if plan.cuts else None
     paths = with_slots(drawn, z[:, None]).reshape(-1, z.shape[1])
     dates = jnp.minimum(first + slots[: plan.span], len(every) - 1)
-    course, parts, delivered = _Course(paths, dates, ended, rest), [], None
+    parts, delivered = [], None
     for position, size in zip(positions, now.sizes, strict=True):
-        part, delivered = _advance(
-            *position, course, repeated(size * (first < len(every))), delivered
-        )
+        size = repeated(size * (first < len(every)))
+        part, delivered = _advance(*position, paths, dates, ended, rest, size, delivered)
         parts.append(part)
     paid, value, leftover, least, running = (
         functools.reduce(jnp.add, x).reshape(len(z), -1) for x in zip(*parts, strict=True)
@@ -266,13 +254,6 @@ def _moves(
     correlation = jnp.where(inside, safe_sqrt(covered[0] * reciprocal(1 - begun)), 1)
     own = points[:, : fresh.shape[1]] * active[:1]
 
-    shape = None
-    if openings is not None:
-        identity = jnp.eye(fresh.shape[1], dtype=dtype)
-        axes = _turned(signs[..., : len(identity)] * identity[None], along[:, :1])
-        shape = jnp.where(begun == 0, openings[first], identity)
-        shape = matmul(matmul(axes, shape), axes.swapaxes(1, 2))
-
     def past_a_date() -> tuple[Outcome, Outcome]:
         total = flows + leftover
         total, level = total - total[:, :1], total[:, :1]
@@ -281,45 +262,37 @@ def _moves(
         return Outcome(value + leftover, move), Outcome(value + leftover, guessed)
 
     def in_the_step() -> tuple[Outcome, Outcome]:
-        found = _mesh(own, active[0], weights, correlation, shape, flows)
+        found = _mesh(own, active[0], weights, correlation, flows)
         return found, Outcome(guess, guess - opening)
 
     true, guessed = jax.lax.cond(inside, in_the_step, past_a_date) if plan.cuts else past_a_date()
-    least, running = (
-        jnp.where(inside, x[:, None], y) for x, y in ((now.least, least), (now.running, running))
-    )
+    least = jnp.where(inside, now.least[:, None], least)
+    running = jnp.where(inside, now.running[:, None], running)
     ratios = jnp.ones((1, 1), dtype)
     if now.shift is not None:
         shift = now.shift[first + slots, :, 0][None, None]
         drift = covered[None, None, :, None] * shift / 2
         ratios = jnp.exp(jnp.sum(shift * (moved - drift), axis=(2, 3)))
 
-    def twins(key: PRNGKeyArray, chances: Float[Array, "probes points"], pairs: int) -> Twins:
+    def twins(key: PRNGKeyArray, chances: Float[Array, "probes points"]) -> Twins:
         """Drawn from the positive and the negative part of the tail's law less the usual law."""
-        for_tail, for_pairs, for_later = jax.random.split(key, 3)
+        (for_tail, for_pairs, for_later), pairs = jax.random.split(key, 3), plan.pairs
         if plan.cuts:
             chosen = own[_drawn(for_tail, chances, 1)[:, 0]]
-            if shape is not None:  # the first coordinate is the steepest
-                pull = shape[:, 0] * reciprocal(safe_sqrt(shape[:, 0, :1]))
-                chosen = chosen.at[:, 0].set(0) + pull * chosen[:, :1]
             chances = jnp.where(inside, _transition(chosen, own, weights, correlation), chances)
         parts = jnp.stack([chances - weights, weights - chances], axis=1).clip(0)
         index = _drawn(for_pairs, parts, pairs).reshape(len(z), -1)
         later = jax.random.normal(for_later, (len(z), pairs, z.shape[1]), dtype)
         later, steps = jnp.tile(later, (1, 2, 1)), jnp.arange(len(every))[:, None]
-        step_of = jnp.full(contract.drivers, -1).at[every].set(steps, mode="drop")
+        step_of = nowhere.at[every].set(steps, mode="drop")
         open_share = jnp.where(place >= 0, 1 - reached[place // fresh.shape[1]], step_of >= first)
         known = jnp.take_along_axis(drawn, index[:, :, None, None], axis=1)
         whole = with_slots(known, (step_of < first)[None, None] * z[:, None])
         whole = unrotated(contract.rotation, whole + safe_sqrt(open_share)[None, None] * later)
-        # One gather from the two stacked is miscompiled by jaxlib 0.10 under the tests' flags.
-        fitted, rest = (
-            jnp.take_along_axis(x, index, axis=1).reshape(len(z), 2, pairs)
-            for x in (flows, leftover)
-        )
+        fitted = jnp.take_along_axis(flows, index, axis=1).reshape(len(z), 2, pairs)
         weight = (covered.sum() > 0) * parts[:, 0].sum(axis=1)
         whole = whole.reshape(*fitted.shape, -1)
-        return Twins(whole, jnp.full(fitted.shape, first + ended), fitted, rest, weight)
+        return Twins(whole, jnp.full(fitted.shape, first + ended), fitted, weight)
 
     return Moves(weights, ratios, true, guessed, least, running, twins)
 
@@ -334,24 +307,21 @@ class _After(NamedTuple):
     running: Float[Array, " n"]
 
 
-class _Course(NamedTuple):
-    """The points' drivers, the `dates` that they may pass, and how many they do.
-
-    Attributes:
-        rest: the next step's drivers at the window's end, and the share of it that has then passed.
-    """
-
-    z: Float[Array, "n drivers"]
-    dates: Int[Array, " span"]
-    passed: Int[Array, ""]
-    rest: tuple[Float[Array, "fresh n"], Float[Array, ""]] | None
-
-
 def _advance(
-    position: Position, steps: FittedStep, course: _Course, size: Array, delivered: Array | None
+    position: Position,
+    steps: FittedStep,
+    z: Float[Array, "n drivers"],
+    dates: Int[Array, " span"],
+    count: Int[Array, ""],
+    rest: tuple[Float[Array, "fresh n"], Float[Array, ""]] | None,
+    size: Float[Array, " n"],
+    delivered: Bool[Array, "span n"] | None,
 ) -> tuple[_After, Bool[Array, "span n"] | None]:
-    """One position by the rules of `hold`, from its `size` at first; and when it delivers."""
-    contract, (z, dates, count, rest) = position.contract, course
+    """One position over `count` of the `dates`, by the rules of `hold`; and when it delivers.
+
+    `rest` has the next step's drivers at the window's end, and the share of it that has passed.
+    """
+    contract = position.contract
     last, passed = contract.dates - 1, jnp.arange(len(dates))[:, None] < count
 
     def sections(z: Float[Array, " drivers"]) -> CrossSection:
@@ -382,10 +352,7 @@ def _advance(
     leftover = jnp.zeros_like(value)
     if rest is not None:
         leftover = jax.lax.cond(rest[1] > 0, further, lambda *_: jnp.zeros_like(value), *rest)
-    bounds = (
-        size * jnp.where(size > 0, then.bounds[0], then.bounds[1]),
-        abs(size) * abs(then.bounds).sum(),
-    )
+    bounds: PyTree = size * jnp.where(size > 0, *then.bounds), abs(size) * abs(then.bounds).sum()
     return _After(jnp.sum(pays * at.amount, axis=0), value, leftover, *bounds), delivers
 
 
@@ -404,14 +371,6 @@ def _points(
     widths = others.at[0].set(plan.width * jnp.exp(_JITTER * checks[0, 0]))[None]
     weights = jax.nn.softmax(jnp.sum((1 - widths**2) / 2 * even**2, axis=1))
     return jnp.concatenate([widths * even, checks[1:]]), jnp.pad(weights, (0, CHECKS))[None]
-
-
-def _turned(points: Array, along: Array) -> Array:
-    """Reflect the last axis, so that its first coordinate comes to lie `along` a direction."""
-    along *= reciprocal(jnp.linalg.norm(along, axis=-1, keepdims=True))
-    normal = along.at[..., 0].add(jnp.where(along[..., 0] < 0, -1, 1))
-    scale = 2 / jnp.sum(normal**2, axis=-1, keepdims=True)
-    return points - scale * normal * jnp.sum(normal * points, axis=-1, keepdims=True)
 
 
 def _transition(
@@ -433,16 +392,12 @@ def _mesh(
     active: Bool[Array, " fresh"],
     weights: Float[Array, "1 points"],
     correlation: Float[Array, ""],
-    shape: Float[Array, "probes fresh fresh"] | None,
     flows: Float[Array, "probes points"],
 ) -> Outcome:
     """The mean of the `flows`, given that the window's drivers are each point in turn.
 
     The mean of a Hermite polynomial is that polynomial times a power of the correlation. So the
     flows' best quadratic is a control variate, and the mesh carries only what that leaves.
-
-    If the window's drivers have this `shape` of covariance, they reach a tail in another direction
-    than the slope's. The quadratic is then taken along that one.
     """
     i, j = np.triu_indices(min(len(active), _CURVED))
     linear = points.T[: max(len(points) // _POINTS_A_SLOPE, _CURVED)]
@@ -456,16 +411,6 @@ def _mesh(
     shrunk = fit * jnp.array([0, correlation, correlation**2])[degrees][None]
     transition = _transition(points, points, weights, correlation)
     move = matmul(shrunk, terms) + matmul(flows - matmul(fit, terms), transition.T)
-    if shape is not None:
-        slope, bends = jnp.split(shrunk[:, 1:], [len(linear)], axis=1)
-        steep = slope * reciprocal(abs(slope).max(axis=1, keepdims=True))
-        steep *= reciprocal(jnp.linalg.norm(steep, axis=1, keepdims=True))
-        pull = jnp.sum(steep[:, None] * shape[:, : len(linear), : len(linear)], axis=2)
-        along = matmul(steep, linear)
-        pull *= reciprocal(safe_sqrt(jnp.sum(pull * steep, axis=1, keepdims=True)))
-        bend = bends * (pull[:, i] * pull[:, j] - steep[:, i] * steep[:, j])
-        move += jnp.sum(slope * (pull - steep), axis=1, keepdims=True) * along
-        move += jnp.sum(bend, axis=1, keepdims=True) * (along**2 - 1)
     move *= correlation > 0
     return Outcome(level + fit[:, :1] + move, move)
 

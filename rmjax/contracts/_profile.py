@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._internal._arrays import Record, as_float, matmul, take_rows
+from .._internal._arrays import Record, as_float, matmul, on_host, take_rows
 from .._internal._checks import Judged, poison, require, require_choice, with_verdicts
 from .._internal._steps import step
 from ..core._formulas import warn_of_percentage
@@ -19,14 +19,13 @@ from ._backward import DISTANT_REAL_WORLD, Measured
 from ._contract import checked_times
 from ._simulation import block_mean
 from ._tail import MeanTail
-from ._timing import UNTIMED_JUMPS
+from ._timing import UNTIMED
 
 Rates = Float[ArrayLike, " *#dates"]
 Hazard = Rates | Callable[[Float[Array, ""]], Float[Array, ""]]
 
 RULES = "continuous", "period-end"
 CELLS = 16  # of a period; the density of default is taken to be even within one
-CONCERNS = {"distant_real_world": DISTANT_REAL_WORLD, "untimed_jumps": UNTIMED_JUMPS}
 _MARGINS = "margin_received", "margin_posted"
 
 
@@ -38,7 +37,7 @@ class BlockExposures(NamedTuple):
         funded: the same before initial margin, over the whole period.
         at_default: the positive exposure times the density of a default that follows the state.
         margins: received and posted. Their rows are the periods' starts, and then the periods.
-        untimed: 1 if the contract cannot time its jumps within a margin period, and else 0.
+        untimed: 1 if jumps leave the means over time unknown, and else 0.
     """
 
     expected_positive: Float[Array, "blocks dates"]
@@ -121,22 +120,22 @@ class Profile(ShowsFigures, Judged, Record):
     ) -> Float[Array, " blocks"]:
         """Independent estimates of `cva`. Their derivatives give a sensitivity's standard error."""
         require_choice(rule, "rule", RULES)
-        owed = self.blocks[..., None] if rule == "period-end" else self._means.in_cells[:, 0]
+        owed = self.blocks[..., None] if rule == "period-end" else self._over_time("in_cells")[:, 0]
         return _charged(owed, hazard, recovery, self._years(times))
 
     def dva(
         self, hazard: Hazard, recovery: Float[ArrayLike, ""], *, times: ArrayLike | None = None
     ) -> Estimate:
         """The gain from one's own default, 0 or more: `cva` of minus the negative exposure."""
-        owed = -self._means.in_cells[:, 1]
+        owed = -self._over_time("in_cells")[:, 1]
         return _estimate(_charged(owed, hazard, recovery, self._years(times)))
 
     def wrong_way_cva(self, recovery: Float[ArrayLike, ""]) -> Estimate:
         """`cva` under the `hazard` that was given to `exposure`, which follows the state."""
-        at_default = self._means.at_default
-        if at_default is None:
+        if self._means.at_default is None:
             raise ValueError("Pass hazard=, a function of a date and a state, to rmjax.exposure.")
-        return integral(at_default, _lost(recovery) * np.diff(self._years(None), prepend=0))
+        losses = _lost(recovery) * np.diff(self._years(None), prepend=0)
+        return integral(self._over_time("at_default"), losses)
 
     def fva(
         self, spread: Rates, lending: Rates | None = None, *, times: ArrayLike | None = None
@@ -151,7 +150,7 @@ class Profile(ShowsFigures, Judged, Record):
             spread, lending: the yearly spreads of borrowing and of lending, which by default are
                 equal. Each is one number, or one for each period.
         """
-        funded, years = self._means.funded, self._years(times)
+        funded, years = self._over_time("funded"), self._years(times)
         cost = matmul(funded[:, 0], accrued(spread, "spread", years))
         earned = accrued(spread if lending is None else lending, "lending", years)
         return _estimate(cost + matmul(funded[:, 1], earned))
@@ -165,7 +164,7 @@ class Profile(ShowsFigures, Judged, Record):
         return integral(posted, accrued(spread, "spread", years), allowance)
 
     def _concern(self, name: str) -> str:
-        return CONCERNS[name]
+        return DISTANT_REAL_WORLD
 
     def _figures(self) -> Printout:
         columns = {
@@ -184,6 +183,11 @@ class Profile(ShowsFigures, Judged, Record):
         notes += self.concerns() if self.verdicts and np.ndim(self.value) == 0 else []
         return Printout(title, by_date(self, columns, self.times), notes)
 
+    def _over_time(self, name: str) -> Array:
+        untimed = self._means.untimed
+        valid = untimed is None or require(on_host(untimed) == 0, UNTIMED)
+        return poison(valid, getattr(self._means, name))
+
     def _years(self, times: ArrayLike | None) -> tuple[float, ...]:
         return years_of(self.times, times, self.blocks.shape[1])
 
@@ -192,9 +196,8 @@ def profile_of(
     measured: Measured[BlockExposures], level: float, times: tuple[float, ...] | None
 ) -> Profile:
     blocks = measured.blocks
-    fields, verdicts = _summary(blocks)
     profile = Profile(
-        **fields,
+        **_summary(blocks),
         blocks=blocks.expected_positive,
         level=level,
         paths=measured.paths,
@@ -202,16 +205,15 @@ def profile_of(
         times=times,
         _means=blocks,
     )
-    return with_verdicts(profile, **verdicts, distant_real_world=measured.distant_real_world)
+    return with_verdicts(profile, distant_real_world=measured.distant_real_world)
 
 
 @functools.partial(step, work="brief")
-def _summary(blocks: BlockExposures) -> tuple[PyTree, PyTree]:
-    """The figures of a `Profile`, and its verdicts."""
+def _summary(blocks: BlockExposures) -> PyTree:
+    """The figures of a `Profile`."""
     names, dates = ("expected_positive", "quantile", "expected_negative"), blocks.funded.shape[2]
     found = {name: block_mean(getattr(blocks, name)) for name in (*names, "value")}
     fields: PyTree = {}
-    verdicts = {} if blocks.untimed is None else {"untimed_jumps": blocks.untimed[0] > 0}
     if (margins := blocks.margins) is not None:
         means = jnp.array(block_mean(margins.mean, margins.allowance))
         # The first period starts today, and each of the others just after a date.
@@ -222,7 +224,10 @@ def _summary(blocks: BlockExposures) -> tuple[PyTree, PyTree]:
     fields |= {name: x.value for name, x in found.items()}
     fields |= {name: fields[name].clip(0) for name in names[:2]}
     fields["expected_negative"] = fields["expected_negative"].clip(None, 0)
-    return fields | {"standard_errors": {k: x.standard_error for k, x in found.items()}}, verdicts
+    errors = {name: x.standard_error for name, x in found.items()}
+    # A quantile that lies far below 0 is an exposure of exactly 0.
+    errors["quantile"] *= found["quantile"].value > -4 * errors["quantile"]
+    return fields | {"standard_errors": errors}
 
 
 def years_of(

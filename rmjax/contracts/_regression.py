@@ -71,7 +71,8 @@ def fit_step(
     scale = jnp.max(jnp.where(gains > 0, 1 / gains, 0))
     y, flows = (jnp.where(scale > 0, (x - level) / scale, 0) for x in (next_values, labels))
     basis, frame = _choose_basis(data, y, exercisable)
-    coefficients, caps, values, increments = _solve(basis, frame, data, y, flows, iterations)
+    rules = iterations, exercisable
+    coefficients, caps, values, increments = _solve(basis, frame, data, y, flows, rules)
     fitted = FittedStep(basis, frame, coefficients, caps, level, scale, data.fresh, bounds)
     return fitted, level + scale * values, scale * increments
 
@@ -244,7 +245,7 @@ def _additive(state: Float[Array, "inputs n"], y: Float[Array, " n"]) -> Float[A
 
 
 def _solve(
-    basis: StateBasis, frame: DriverFrame, data: StepData, y: Array, flows: Array, iterations: Count
+    basis: StateBasis, frame: DriverFrame, data: StepData, y: Array, flows: Array, rules: PyTree
 ) -> tuple[Array, Array, Array, Array]:
     """The coefficients and their caps, and the values and the increments on these paths.
 
@@ -252,6 +253,7 @@ def _solve(
     orthonormal too, the normal equations are near the identity, and a few iterations of conjugate
     gradients solve them.
     """
+    iterations, exercisable = rules
     n, (start, z, y, flows) = len(y), in_tiles((data.start, data.z, y, flows))
 
     def terms(start: CrossSection, z: Array) -> tuple[Array, Array]:
@@ -299,10 +301,12 @@ def _solve(
         gains = summed(jnp.clip(terms[1:], -caps[:, None], caps[:, None]) * shocks[1:])
         return gains, flows - gains - terms[0]
 
-    # What the hedged flows still show corrects the continuation value.
+    # What the hedged flows still show corrects the continuation value. Without exercise little is
+    # left to correct, so a term must pass a threshold that none of them would pass by chance.
     increments, errors = _each(hedged, x, shocks, flows)
     moments = _mean(lambda x, e: jnp.stack([matmul(x, e), matmul(x**2, e**2)]), x, errors)
-    found = found.at[0].add(shrunk(*moments))
+    variances = jnp.where(exercisable, moments[1], math.log(x.shape[1]) * moments[1])
+    found = found.at[0].add(shrunk(moments[0], variances))
     values = _each(lambda x: matmul(found[0], x), x)
     return matmul(found, to_functions), caps, values.ravel(), increments.ravel()
 

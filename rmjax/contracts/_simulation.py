@@ -71,6 +71,8 @@ class PathSettings(NamedTuple):
 
     def training_blocks(self, key: PRNGKeyArray, contract: TracedContract) -> "PathBlocks":
         default = DEFAULT_PATHS // (4 if contract.inputs == 1 and not self.for_tails else 1)
+        # A tail near a peak of the value is biased by the fit's variance. Short paths are cheap.
+        default *= 4 if self.for_tails and contract.inputs > 1 and contract.width <= 32 else 1
         return self._blocks(key, contract, self.training, default, 1)
 
     def fresh_blocks(self, key: PRNGKeyArray, contract: TracedContract) -> "PathBlocks":

@@ -6,8 +6,7 @@ The mean of a tail over the states has three parts:
 2. Twin paths into that tail show what the fitted value missed there, by their own later flows. So
    the regression's error has an effect of second order, and the tail has a derivative.
 3. The martingale guesses the tail on every path. That and the fitted value are control variates
-   for the choice of probes, and the martingale is one for the twins. Each has the coefficient that
-   the probes show it to deserve.
+   for the choice of probes. Each has the coefficient that the probes show it to deserve.
 """
 
 import functools
@@ -46,24 +45,21 @@ _TWIN_DATES, _MOST_TWINS = 64, 16  # for each path and sign: the twins' dates, a
 _HALVINGS = 24  # of the range of a probe's moves, which leaves one point or a tie
 _ROUGHLY = 14  # halvings for the jackknife, which then errs by under a ten-thousandth of the range
 _HALVED = 2.5  # the bias on half the points over that on all: 2 if they were independent, 4 at best
+_SMOOTH = 0.25  # of a tail; halves that differ from it by more have missed a rare jump
 _KINKS = -6, -1.4, -0.7, 0, 0.7, 1.4  # of the value's controls, in mean absolute deviations
 _RIDGE = 1e-3  # of the controls' mean squares, since they may be collinear
 _REMAINDER = 0.25  # of the twins' correction; under a fifth of it was left on a poorly fitted kink
+_SKEW = 0.0015  # several drivers on one clock misread a window's skew, by so much of a swap's tail
 _REGIONS = "low", "middle", "high"  # of the value at the window's start
 _EDGE = 0.6  # mean absolute deviations, which cuts a normal law into about equal regions
 
 
 class TailRequest(NamedTuple):
-    """The quantile at `level` of each of the `signs` times the move, or the mean beyond it.
-
-    Attributes:
-        pairs: of twins, for each probe and sign.
-    """
+    """The quantile at `level` of each of the `signs` times the move, or the mean beyond it."""
 
     level: float
     signs: tuple[int, ...]
     shortfall: bool = False
-    pairs: int = 1
 
     @property
     def deviations(self) -> float:
@@ -82,14 +78,17 @@ def checked_request(
 
 
 def planned(
-    request: TailRequest, fitted: FittedSet, rows: int, span: int, cuts: bool
-) -> tuple[TailRequest, Plan]:
-    """The sizes for a tail. A tenth of the points then lie beyond a normal one."""
+    request: TailRequest, fitted: FittedSet, rows: int, span: int, cuts: bool, grows: bool = False
+) -> Plan:
+    """The sizes for a tail. A tenth of the points then lie beyond a normal one.
+
+    One that `grows` by further rounds, as far as its errors need, takes lighter ones.
+    """
     width = max(request.deviations / float(scipy.special.ndtri(0.9)), 1.5)
-    plan = plan_of(fitted, rows, _EFFORT, span, cuts, width)
+    plan = plan_of(fitted, rows, _EFFORT // (1 + grows), span, cuts, width)
     twins = fitted.source.size * min(max(_TWIN_DATES // len(fitted.netted.years), 1), _MOST_TWINS)
-    pairs = twins // (2 * rows * plan.probes)
-    return request._replace(pairs=max(pairs, 1)), plan
+    pairs = twins // (1 + 2 * grows) // (2 * rows * plan.probes)
+    return plan._replace(pairs=max(pairs, 1))
 
 
 class ProbedTail(NamedTuple):
@@ -143,26 +142,22 @@ def probed_tail(
         quantile, value, chances = tail_of(x, weights, _HALVINGS)
         if x.shape[1] > FEWEST_POINTS + CHECKS:
             halves, masses = (y[:, :-CHECKS].reshape(len(y), 2, -1) for y in (x, weights))
-            value += (value - tail_of(halves, masses, _ROUGHLY)[1].mean(axis=1)) / (_HALVED - 1)
+            gap = value - tail_of(halves, masses, _ROUGHLY)[1].mean(axis=1)
+            value += (abs(gap) < _SMOOTH * abs(value)) * gap / (_HALVED - 1)
         exceeded = jnp.mean((moves.ratios * (x > quantile))[:, -CHECKS:], axis=1)
         moving = (x.max(axis=1) > x.min(axis=1)).astype(x.dtype)
-        return ProbedTail(value, exceeded, moving, moves.twins(key, chances, request.pairs))
+        return ProbedTail(value, exceeded, moving, moves.twins(key, chances))
 
     signs = jnp.array(request.signs, weights.dtype)
     return jax.vmap(one_side, out_axes=1)(jax.random.split(key, len(signs)), signs)
 
 
-class Missed(NamedTuple):
-    """What the twins' hedged flows add to the move in each probe's tail, and their hedge's part."""
+def missed_by_fit(
+    block: FreshBlock, twins: Twins, pairs: int | None = None
+) -> Float[Array, "rows probes signs"]:
+    """What the hedged flows add to the move in each probe's tail, from so many `pairs` or all."""
 
-    flows: Float[Array, "rows probes signs"]
-    hedge: Float[Array, "rows probes signs"]
-
-
-def missed_by_fit(block: FreshBlock, twins: Twins, pairs: int | None = None) -> Missed:
-    """From so many of each probe's `pairs`, or from all."""
-
-    def flows(chunk: tuple[Array, Array]) -> Missed:
+    def flows(chunk: tuple[Array, Array]) -> Float[Array, " n"]:
         return _hedged_after(hold(block.fitted, chunk[0], block.live), chunk[1])
 
     rows = _in_whole_blocks(twins, pairs, len(block.z))
@@ -176,34 +171,17 @@ def _in_whole_blocks(twins: Twins, pairs: int | None, size: int) -> tuple[Array,
 
 
 @step
-def _hedged_after(held: Holding, ended: Int[Array, " n"]) -> Missed:
-    """All the flows, less today's fitted value and the martingale after so many steps; and that."""
+def _hedged_after(held: Holding, ended: Int[Array, " n"]) -> Float[Array, " n"]:
+    """All the flows, less today's fitted value and the martingale after so many steps."""
     before = jnp.arange(len(held.values))[:, None] < ended[None]
-    flows = jnp.sum(held.residuals + before * held.increments, axis=0)
-    return Missed(flows, jnp.sum(~before * held.increments, axis=0))
+    return jnp.sum(held.residuals + before * held.increments, axis=0)
 
 
 @functools.partial(step, work="brief")
-def _gaps(found: Missed, twins: Twins, pairs: int | None) -> Missed:
-    """The hedge has mean 0 only after the window, whose drivers were chosen."""
-    fitted, leftover = twins.fitted[..., :pairs], twins.leftover[..., :pairs]
-
-    def gap(x: Array) -> Float[Array, "rows probes signs"]:
-        x = x.ravel()[: fitted.size].reshape(fitted.shape)
-        return twins.weight * jnp.mean(x[..., 0, :] - x[..., 1, :], axis=-1)
-
-    return Missed(gap(found.flows) - gap(fitted), gap(found.hedge) - gap(leftover))
-
-
-def guessed_tail(
-    laws: list[StepLaw], position: Array, share: Array, length: Array, request: TailRequest
-) -> Float[Array, "signs n"]:
-    """The martingale after a further `length` of its step, at two points that bound the tail."""
-    far = request.deviations * safe_sqrt(length)[None] * steepest(laws)
-    ends = jax.vmap(lambda x: martingale(laws, position + x, share + length))(
-        jnp.stack([far, -far])
-    )
-    return jnp.stack([ends.max(axis=0) if sign > 0 else ends.min(axis=0) for sign in request.signs])
+def _gaps(flows: Array, twins: Twins, pairs: int | None) -> Float[Array, "rows probes signs"]:
+    fitted = twins.fitted[..., :pairs]
+    errors = flows[: fitted.size].reshape(fitted.shape) - fitted
+    return twins.weight * jnp.mean(errors[..., 0, :] - errors[..., 1, :], axis=-1)
 
 
 @functools.partial(step, work="tiled")
@@ -215,15 +193,21 @@ def guesses(held: Holding, windows: Windows, request: TailRequest) -> list[Float
     total += end.share * pick(sizes, end.step) - start.share * own
     equivalent = total.clip(0) * reciprocal(own)
     length = jnp.minimum(equivalent, end.step - start.step + end.share - start.share).clip(0)
-    at_ends = jax.vmap(functools.partial(guessed_tail, request=request))
-    ends = at_ends(laws_at(held, start), start.position, start.share, length)
+
+    def at_ends(laws: list[StepLaw], position: Array, share: Array, length: Array) -> Array:
+        """The martingale after a further `length` of its step, at two points that bound a tail."""
+        far = request.deviations * safe_sqrt(length)[None] * steepest(laws)
+        points = position[None] + jnp.stack([far, -far])
+        return jax.vmap(martingale, (None, 0, None))(laws, points, share + length)
+
+    ends = jax.vmap(at_ends)(laws_at(held, start), start.position, start.share, length)
     gain, base = safe_sqrt(equivalent * reciprocal(length)), move_in_step(held, start)
-    return [sign * gain * (ends[:, k] - base) for k, sign in enumerate(request.signs)]
+    return [gain * jnp.max(sign * (ends - base[:, None]), axis=1) for sign in request.signs]
 
 
 def at_probes(x: Float[Array, "rows *shape n"], plan: Plan) -> Float[Array, "rows probes *shape"]:
     """Each row on its own probes."""
-    paths = plan.paths(len(x), x.shape[-1])
+    paths = np.arange(len(x) * plan.probes).reshape(len(x), -1) % x.shape[-1]
     return jnp.moveaxis(x, -1, 1)[np.arange(len(x))[:, None], paths]
 
 
@@ -231,54 +215,56 @@ class BlockTail(NamedTuple):
     """The tail on the probes with the twins' correction, and that correction.
 
     Attributes:
+        ratios: the real world's likelihood ratios of the probes' states.
         controls: on the probes, less their means over all the paths.
-        tried, beyond: by region, the probes' share, and that times their rate of exceedance.
+        checks: by region, the probes' share, and that times their rate of exceedance.
     """
 
-    corrected: Float[Array, "*blocks rows probes signs"]
+    values: Float[Array, "*blocks rows probes signs"]
     correction: Float[Array, "*blocks rows probes signs"]
+    ratios: Float[Array, "*blocks rows probes 1"]
     controls: Float[Array, "*blocks rows probes signs controls"]
-    tried: Float[Array, "*blocks signs regions"]
-    beyond: Float[Array, "*blocks signs regions"]
+    checks: Float[Array, "*blocks 2 signs regions"]
+
+
+def block_tail(
+    block: FreshBlock, windows: Windows, found: ProbedTail, request: TailRequest, plan: Plan
+) -> BlockTail:
+    """Of the tail in the real world. One for both sides is a margin, and is never negative."""
+    missed, guessed = missed_by_fit(block, found.twins), guesses(block.held, windows, request)
+    return _block_tail(block.held, windows, found, missed, guessed, request, plan)
 
 
 @step
-def block_tail(
+def _block_tail(
     held: Holding,
     windows: Windows,
     found: ProbedTail,
-    missed: Missed,
+    missed: Float[Array, "rows probes signs"],
     guesses: list[Float[Array, "rows n"]],
     request: TailRequest,
     plan: Plan,
-    floored: bool,
 ) -> BlockTail:
-    """Of the tail in the real world, or of its positive part if it is `floored`."""
     probed, guessed = found.value, jnp.stack(guesses, axis=1)
     signs = jnp.array(request.signs, probed.dtype)[None, None]
-    if floored:
+    if len(guesses) > 1:
         probed, guessed, signs = probed.clip(0), guessed.clip(0), (probed > 0) * signs
     values = pick(held.values, windows.start.step)
     ratios = jnp.broadcast_to(real_world_ratio(held, windows.start), values.shape)[:, None]
     gaps = values - values.mean(axis=1, keepdims=True)
     scores = gaps * reciprocal(abs(gaps).mean(axis=1, keepdims=True))
-    of_value = abs(
-        scores[:, None].clip(_KINKS[0], -_KINKS[0]) - np.array(_KINKS, gaps.dtype)[None, :, None]
-    )
+    kinks = np.array(_KINKS, gaps.dtype)[None, :, None]
+    of_value = abs(scores[:, None].clip(_KINKS[0], -_KINKS[0]) - kinks)
     controls = ratios * jnp.concatenate([guessed, of_value], axis=1)
     controls = at_probes(controls, plan) - controls.mean(axis=2)[:, None]
     guessed, of_value = jnp.split(controls, [len(guesses)], axis=2)
     of_value = jnp.broadcast_to(of_value[:, :, None], (*guessed.shape, of_value.shape[2]))
     scores, own = at_probes(scores, plan), at_probes(ratios, plan)
-    controls = jnp.concatenate([jnp.stack([guessed, own * signs * missed.hedge], 3), of_value], 3)
+    controls = jnp.concatenate([guessed[..., None], of_value], axis=3)
 
     region = jax.nn.one_hot(1 * (scores > -_EDGE) + (scores > _EDGE), 3, dtype=gaps.dtype)
-    shares = (
-        jnp.mean(x[..., None] * region[:, :, None], axis=(0, 1))
-        for x in (found.moving, found.exceeded)
-    )
-    correction = own * signs * missed.flows
-    return BlockTail(own * probed + correction, correction, controls, *shares)
+    checks = jnp.stack([found.moving, found.exceeded])[..., None] * region[None, :, :, None]
+    return BlockTail(probed + signs * missed, signs * missed, own, controls, checks.mean((1, 2)))
 
 
 class MeanTail(NamedTuple):
@@ -286,23 +272,22 @@ class MeanTail(NamedTuple):
 
     Attributes:
         allowance: for the standard error. The fitted value's error of second order is taken to be a
-            share of the correction of first order.
-        tried, beyond: as in a `BlockTail`.
+            share of the correction of first order. Cutting a step of several drivers adds `_SKEW`.
+        checks: as in a `BlockTail`.
     """
 
     mean: Float[Array, "blocks rows signs"]
     allowance: Float[Array, "blocks rows signs"]
-    tried: Float[Array, "blocks signs regions"]
-    beyond: Float[Array, "blocks signs regions"]
+    checks: Float[Array, "blocks 2 signs regions"]
 
     def exceedances(self, side: int) -> dict[str, Float[Array, ""]]:
-        tried, beyond = self.tried[:, side].sum(axis=0), self.beyond[:, side].sum(axis=0)
+        tried, beyond = self.checks[:, :, side].sum(axis=0)
         by_region = dict(zip(_REGIONS, beyond * reciprocal(tried), strict=True))
         return {"overall": beyond.sum() * reciprocal(tried.sum())} | by_region
 
 
 @functools.partial(step, work="brief")
-def mean_tail(blocks: BlockTail) -> MeanTail:
+def mean_tail(blocks: BlockTail, plan: Plan) -> MeanTail:
     """The probes' mean, less the controls' times their slopes from least squares."""
 
     def controlled(
@@ -316,7 +301,10 @@ def mean_tail(blocks: BlockTail) -> MeanTail:
         normal = others[..., :-1] + (_RIDGE * y.size * jnp.eye(x.shape[2], dtype=x.dtype))[None]
         return jnp.sum(jnp.linalg.solve(normal, others[..., -1:])[..., 0] * x.mean(axis=1), axis=1)
 
-    both = jnp.stack([blocks.corrected, blocks.correction])
+    both = jnp.stack([blocks.values, blocks.correction]) * blocks.ratios[None]
     each = functools.partial(jax.vmap(jax.vmap(controlled, 2, 1), 1, 1), blocks.controls)
     mean, correction = both.mean(axis=3) - jax.vmap(each)(jax.lax.stop_gradient(both))
-    return MeanTail(mean, correction * _REMAINDER, blocks.tried, blocks.beyond)
+    misread = jnp.copysign(
+        _SKEW * (plan.cuts and plan.fresh > 1) * mean, correction.mean(axis=0, keepdims=True)
+    )
+    return MeanTail(mean, _REMAINDER * correction + misread, blocks.checks)

@@ -1,46 +1,52 @@
 """How much of a step's risk has arrived at a time between two dates.
 
 A contract gives its states only at its dates. Between them its drivers are read as a Brownian
-motion, which by default runs evenly. The contract's own paths can show that it does not:
+motion on a clock, which one rule sets. A step's gain is a function of the state at its end, and
+earlier and later drivers move the same function. So its variance is known over each nearby step,
+and is interpolated within its own. That is even for a stock, late for a rate that reverts to its
+mean, and early for a discount factor.
 
-- If each step carries the last one's drivers on as one linear diffusion would, that fixes the
-  diffusion. A rate that reverts to its mean is of this kind, and so is the integral of a rate,
-  whose risk arrives early in a step.
-- A driver that moves the state only by jumps does not say when in the step they come.
+No clock serves where the volatility is itself random within a step, or the state jumps. A window
+that cuts such steps is refused.
 """
 
 import functools
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._internal._arrays import FULL_PRECISION, matmul, on_device, on_host, resized
+from .._internal._arrays import matmul, on_device, on_host, resized, take_rows
 from .._internal._blocks import map_blocks
-from .._internal._checks import known, poison, require
+from .._internal._checks import Valid, poison, require
+from .._internal._jumps import Jumps
 from .._internal._steps import step
 from ..proxies._standard import reciprocal
 from ._backward import FittedSet
-from ._martingale import StepLaw, deltas
+from ._martingale import deltas
 from ._netting import Clock, Holding, hold
-from ._traced import NO_GRADIENT, TracedContract, fixed_normals, rotated, unrotated
+from ._traced import NO_GRADIENT, TracedContract, rotated, unrotated
 
-UNTIMED_JUMPS = (
-    "The contract's state jumps, and its dates do not say when within a step. So nothing can be"
-    " known of the move over a part of a step. Give the contract dates that are one margin period"
-    " apart, or a whole fraction of one, with amounts of 0 where nothing is paid."
+Response = Float[Array, "dates paths fresh numbers"]
+
+UNTIMED = (
+    "The contract's state jumps or its volatility changes within a step, and its dates do not say"
+    " when. So its value between the dates is not known closely enough. Give the contract more"
+    " dates, with amounts of 0 where nothing is paid. For a margin period, put them one margin"
+    " period apart, or a whole fraction of one."
 )
 _CELLS = 256  # of a step, within each of which the clock runs evenly
-_PATHS, _SPREAD = 4, 0.5  # ordinary paths on which the state is differentiated, and their size
-_MOST_WORK = 2**28  # the dates times the cube of a step's drivers, for the diffusion's equations
-_TERMS = 22  # of an exponential's series, which then reaches a reversion of 2.5 in one step
-_TURNS, _SWEEPS, _RELAXATION = 32, 8, 0.7  # of the iterations for the drift, and for the shocks
-_FAINT = 0.003  # of the largest shock; a smaller one is none, or it would swamp short steps
+_PATHS = 16, 64  # the fewest and the most that are differentiated
+_NEIGHBOURS = 8  # steps through which a variance is interpolated, beside its own
 _SHORTEST = 1e-3  # of the longest step, since a first date may be today
-_AGREEMENT = 0.02  # the relative error within which equations hold and times coincide
+_EVEN = 0.03  # steps whose lengths differ by less, as calendar quarters do, are equally long
+_TOLERANCE = 0.02  # the relative error of a margin, beyond which it is refused
+_LOST = 0.1  # the error at which a series says nothing, and the clock runs evenly
+_ROUGH = 0.25  # that error under Heston's model, over the variance of a step's log volatility ratio
+_GROWING = 0.15  # an integral's error under Merton's model, over the exposure's growth in a step
 _MATERIAL = 0.005  # of the martingale's linear variance; with less, jumps hardly move a tail
 
 
@@ -50,222 +56,205 @@ def most_dates(years: np.ndarray, length: float) -> int:
     return int(np.max(ends - np.arange(len(years))))
 
 
-class _Response(NamedTuple):
-    """The derivatives of the state at each date to its step's drivers, and of the next state."""
-
-    own: Float[Array, "dates fresh numbers"]
-    carried: Float[Array, "dates fresh numbers"]
+def may_jump(fitted: FittedSet) -> bool:
+    """Whether the drivers pass through a comparison or a rounding on their way to a state."""
+    return any(map(_decides, _models(fitted)))
 
 
-class _Diffusion(NamedTuple):
-    """A linear diffusion, in a time whose unit is the longest step.
-
-    Attributes:
-        growth: its covariance after a time `t` is the sum of `growth[n] * t^(n+1) / (n+1)!`.
-        to_drivers: from its move over each step to that step's drivers.
-    """
-
-    growth: Float[Array, "terms fresh fresh"]
-    to_drivers: Float[Array, "dates fresh fresh"]
-    lengths: Float[Array, " dates"]
-    valid: Bool[Array, ""]
-
-
-def first_block(fitted: FittedSet) -> tuple[Float[Array, "n drivers"], Holding]:
-    """A sample of the paths, for choices that all the blocks share."""
-    z = fitted.source.draw(fitted.fits[0].contract, np.uint32(0))
-    return z, hold(fitted, z, None)
+@eqx.filter_jit
+def _decides(model: TracedContract) -> bool:
+    z = jnp.zeros(model.drivers, model.dtype)
+    return Jumps(lambda shift, z: model.flat_states(z + shift), z, z).moved_by[0]
 
 
 def timing(
-    fitted: FittedSet,
-    sample: tuple[Array, Holding],
-    dates: Float[Array, " dates"],
-    window: Array | None,
-) -> tuple[Clock, Any]:
-    """The clock; and for each block 1 if it cannot time a `window`, in which case it is NaN."""
-    (z, held), fit, untimed = sample, fitted.fits[0], np.zeros(fitted.source.blocks, dates.dtype)
-    distinct = {x.contract.paths.program: x.contract for x in fitted.fits}
+    fitted: FittedSet, dates: Array, window: Array | None, reported: Array | None = None
+) -> tuple[Clock, Valid, Holding]:
+    """The clock, whether it serves for integrals over time, and the paths on which it was found.
+
+    One that does not serve for the `window` or the `reported` times is refused.
+    """
+    z = fitted.source.draw(fitted.fits[0].contract, np.uint32(0))
+    held, fresh = hold(fitted, z, None), fitted.fits[0].steps.fresh
     try:
-        response = _response(list(distinct.values()), fit.steps.fresh)
+        own, carried, pushed = _responses(_models(fitted), z, fresh)
     except NO_GRADIENT:
-        return Clock(dates), untimed
-    length = on_device(0.0 if window is None else window, dates.dtype)
-    passed: Any = np.tile(np.linspace(0, 1, _CELLS + 1, dtype=dates.dtype), (len(dates), 1))
-    opening = None
-    if len(dates) > 1 and len(dates) * fit.steps.fresh.shape[1] ** 3 <= _MOST_WORK:
-        diffusion = _diffusion(response, dates)
-        if known(diffusion.valid) is not False:
+        return Clock(dates), np.True_, held
 
-            def gains(z: Array) -> Array:
-                return _gains(hold(fitted, z, None))
+    def gains(z: Array) -> PyTree:
+        held = hold(fitted, z, None)
+        return take_rows((held.increments, held.residuals), None)
 
-            pushed = _pushed(z, fit.contract.rotation, fit.steps.fresh)
-            passed, opening = _arrivals(map_blocks(gains, pushed, len(z)), diffusion, dates, length)
-    used: Any = on_host(fit.steps.fresh) < fit.contract.drivers
-    shares, timed = _shares(passed, response, used, held.laws, dates, length)
-    timed = require(on_host(timed), UNTIMED_JUMPS)
-    return Clock(dates, poison(timed, shares), opening), untimed + ~timed
+    times = on_device(0.0 if window is None else window, dates.dtype), reported
+    found = _clock(own, carried, map_blocks(gains, pushed, len(z)), held, dates, *times)
+    timed, integrable = on_host(found[1])
+    return Clock(dates, poison(require(timed, UNTIMED), found[0])), integrable, held
 
 
-@functools.partial(step, work="brief")
-def _response(contracts: list[TracedContract], fresh: Int[Array, "dates fresh"]) -> _Response:
-    count, dtype = contracts[0].drivers, contracts[0].dtype
-    points = _SPREAD * fixed_normals((_PATHS, count), dtype)
-
-    def states(z: Float[Array, "paths drivers"]) -> Float[Array, "dates numbers"]:
-        each = [jax.vmap(x.flat_states, out_axes=1)(z).reshape(len(fresh), -1) for x in contracts]
-        return jnp.concatenate(each, axis=1)
-
-    def of_driver(date: Array, driver: Array) -> _Response:
-        push = jnp.broadcast_to(jax.nn.one_hot(driver, count, dtype=dtype), points.shape)
-        moves = jax.jvp(states, (jnp.asarray(points),), (push,))[1]
-        return _Response(moves[date], moves[date + 1])
-
-    of_step = jax.vmap(of_driver, (None, 0))
-    return jax.lax.map(lambda row: of_step(*row), (jnp.arange(len(fresh)), fresh))
+def _models(fitted: FittedSet) -> list[TracedContract]:
+    """The distinct paths, without their amounts or memories."""
+    distinct: Any = {x.contract.paths.program: x.contract for x in fitted.fits}.values()
+    return [TracedContract(x.paths, None, None, x.shape, x.dtype, x.rotation) for x in distinct]  # type: ignore[arg-type]
 
 
 @functools.partial(step, work="brief")
-def _pushed(z: Array, rotation: Array | None, fresh: Int[Array, "dates fresh"]) -> Array:
-    """Whole blocks of a few antithetic paths, with each driver in turn at 1 and at -1."""
-    count = max(len(z) // (4 * fresh.size), 1)
-    own = jax.nn.one_hot(fresh.ravel(), z.shape[1], dtype=bool)[None, None]
-    paths = resized(rotated(rotation, z), count)
-    paths = jnp.stack([paths, -paths], axis=1).reshape(2 * count, 1, 1, -1)
-    paths = jnp.where(own, np.array([1, -1], z.dtype)[None, :, None, None], paths)
-    paths = unrotated(rotation, paths.reshape(-1, z.shape[1]))
-    return resized(paths, -(-len(paths) // len(z)) * len(z))
+def _responses(
+    models: list[TracedContract], z: Float[Array, "n drivers"], fresh: Int[Array, "dates fresh"]
+) -> tuple[Response, Response, Float[Array, "pushed drivers"]]:
+    """The derivatives to each step's drivers of the state at its end, and of the next state.
+
+    The last result is whole blocks of the same few paths, with each driver in turn at 1 and at -1.
+    """
+    n, rotation = len(z), models[0].rotation
+    z = rotated(rotation, z[: np.clip(n // fresh.size, *_PATHS)])
+
+    def states(z: Array) -> Float[Array, "dates paths numbers"]:
+        return jnp.concatenate([jax.vmap(x.flat_states, out_axes=1)(z) for x in models], axis=2)
+
+    def of_driver(date: Array, driver: Array) -> tuple[Array, Array, Array]:
+        push = jnp.broadcast_to(jax.nn.one_hot(driver, z.shape[1], dtype=z.dtype), z.shape)
+        moves = jnp.nan_to_num(jax.jvp(states, (z,), (push,))[1], posinf=0, neginf=0)
+        return moves[date], moves[date + 1], jnp.stack([jnp.where(push, x, z) for x in (1, -1)], 1)
+
+    of_step, steps = jax.vmap(of_driver, (None, 0), 1), (jnp.arange(len(fresh)), fresh)
+    own, carried, pushed = jax.lax.map(lambda row: of_step(*row), steps)
+    pushed = unrotated(rotation, pushed.reshape(-1, z.shape[1]))
+    return own, carried, resized(pushed, -(-len(pushed) // n) * n)
 
 
 @functools.partial(step, work="brief")
-def _gains(held: Holding) -> Float[Array, "n dates"]:
-    """Each step's amount and change in the fitted value."""
-    return (held.increments + held.residuals).T
-
-
-@functools.partial(step, work="brief")
-def _arrivals(
-    gains: Float[Array, "pushed dates"], diffusion: _Diffusion, times: Array, window: Array
-) -> tuple[Float[Array, "dates cells+1"], Float[Array, "dates fresh fresh"]]:
-    """The shares of the value's variance by each cell's end, and a clock's `opening`."""
-    growth, to_drivers, lengths, valid = diffusion
-    dates, fresh = gains.shape[1], growth.shape[1]
-    count = len(gains) // (4 * dates * fresh) * 2
-    gains = gains[: count * 2 * dates * fresh].reshape(count, 2, dates, fresh, dates)
-    slopes = jnp.diagonal(gains[:, 0] - gains[:, 1], axis1=1, axis2=3).T
-    slopes *= reciprocal(abs(slopes).max())
-    # A mean margin weighs the paths by their deviations, and not by their variances.
-    directions = slopes * reciprocal(jnp.linalg.norm(slopes, axis=1, keepdims=True))
-    moments = matmul(directions, slopes.swapaxes(1, 2))
-    moments = matmul(to_drivers.swapaxes(1, 2), matmul(moments, to_drivers)).reshape(dates, -1)
-    series = matmul(moments, growth.reshape(_TERMS, -1).T)
-    even = np.linspace(0, 1, _CELLS + 1, dtype=gains.dtype)[None]
-    to_come = jnp.sum(_powers(lengths[:, None] * (1 - even))[..., 1:] * series[:, None], axis=2)
-    passed = jax.lax.cummax((1 - to_come / to_come[:, :1]).clip(0, 1), axis=1)
-    left = lengths - window / jnp.diff(times, prepend=0).max()
-    rest = matmul(to_drivers, _summed(_powers(left)[:, 1:], growth))
-    identity, is_known = jnp.eye(fresh, dtype=gains.dtype)[None], valid & (to_come[:, :1] > 0)
-    share = jax.vmap(jnp.interp, (0, None, 0))(1 - left / lengths, even[0], passed)[:, None, None]
-    opening = (identity - matmul(rest, to_drivers.swapaxes(1, 2))) / share
-    opening = jnp.where(is_known[..., None] & (share > 0) & (share < 1), opening, identity)
-    return jnp.where(is_known, passed, even), opening
-
-
-@functools.partial(step, work="brief")
-def _shares(
-    passed: Float[Array, "dates cells+1"],
-    response: _Response,
-    used: Bool[Array, "dates fresh"],
-    laws: list[StepLaw],
+def _clock(
+    own: Response,
+    carried: Response,
+    pushed: tuple[Array, Array],
+    held: Holding,
     dates: Float[Array, " dates"],
     window: Float[Array, ""],
-) -> tuple[Float[Array, "dates cells+1"], Bool[Array, ""]]:
-    """A clock's shares, and whether it can time the `window`."""
-    slopes = jax.vmap(deltas)(laws)
-    slopes *= reciprocal(abs(slopes).max())
-    # A window is exact for jumps if it holds whole steps. So each then arrives all at once.
-    only_jumps, variances = used & (response.own == 0).all(axis=2), jnp.sum(slopes**2, axis=2)
-    jumps = (window > 0) & (jnp.sum(only_jumps * variances) > _MATERIAL * variances.sum())
-    passed = jnp.where(jumps, np.arange(_CELLS + 1)[None] > _CELLS // 2, passed)
-    starts = jnp.append(0, dates[:-1])
-    ends = jnp.minimum(starts + window, dates[-1])
-    misfit = jnp.min(abs(ends[:, None] - jnp.append(0, dates)[None]), axis=1).mean()
-    timed = ~jumps | ((misfit <= _AGREEMENT * window) & (window > jnp.mean(dates - starts) / 2))
-    return passed, timed
-
-
-@functools.partial(step, work="brief")
-def _diffusion(response: _Response, dates: Float[Array, " dates"]) -> _Diffusion:
-    """The drift `A` and the shocks' covariance `S` that explain how the drivers are carried on.
-
-    A step of length `h` moves the diffusion by `L(h) z`, where `L` is Cholesky's factor of its
-    covariance; on even dates any other factor would do. So a move `z` of the last step's drivers
-    does what the move `L(h)^-1 exp(A h) L(last h) z` of this step's does. Each turn corrects `A` by
-    that equation's errors, and `S` so that `L(1)` is the identity.
-    """
+    reported: Array | None,
+) -> tuple[Float[Array, "dates cells+1"], Bool[Array, " 2"]]:
+    """A clock's shares; whether it serves for these times, and whether for integrals."""
     lengths = jnp.diff(dates, prepend=0)
-    lengths = jnp.maximum(lengths / lengths.max(), _SHORTEST)
-    weights = (lengths[1:] * lengths[:-1])[:, None, None]
-    # A number that was fixed earlier, such as a coupon, says nothing of this step.
-    gain = reciprocal(abs(response.own[1:]).max(axis=1, keepdims=True))
-    own, carried = gain * response.own[1:], gain * response.carried[:-1]
-    identity, normal = jnp.eye(own.shape[1], dtype=own.dtype), matmul(own, own.swapaxes(1, 2))
-    ridge = 16 * jnp.finfo(own.dtype).eps * (1 + jnp.trace(normal, axis1=1, axis2=2))
-    inverse = jnp.linalg.solve(normal + ridge[:, None, None] * identity[None], own)
-    by_step, fixed = _powers(lengths), _powers(jnp.array([1, -0.5], own.dtype))
+    lengths = jnp.maximum(lengths, _SHORTEST * lengths.max())
+    unit = reciprocal(abs(own).max(axis=(0, 1, 2), keepdims=True))
+    own, carried, even = unit * own, unit * carried, np.linspace(0, 1, _CELLS + 1, dtype=own.dtype)
+    if len(dates) > 1:
+        gains = jnp.moveaxis(jnp.add(*pushed), 1, 0).reshape(len(dates), -1)
+        gains = gains[:, : 2 * own[..., 0].size].reshape(len(dates), *own.shape[:3], 2)
+        slopes = jnp.moveaxis(jnp.diagonal(gains[..., 0] - gains[..., 1]), 2, 0)
+        sides, errors = _either_side(own, carried, lengths)
+        passed, doubt = _interpolated(slopes, sides, lengths, even)
+    else:  # A random volatility then shows only in how each number's direction varies.
+        units = own[0] * reciprocal(jnp.linalg.norm(own[0], axis=1, keepdims=True))
+        passed, doubt, errors = jnp.array([even]), 0 * window, abs(units).var(axis=0).sum(axis=0)
 
-    def turn(last: _Turn) -> _Turn:
-        def series(first: Array, sides: int) -> Float[Array, "terms fresh fresh"]:
-            def advance(x: Array, _: None) -> tuple[Array, Array]:
-                product = matmul(last.drift, x)
-                return product + (sides - 1) * product.T, x
-
-            return jax.lax.scan(advance, first, length=_TERMS)[1]
-
-        def sweep(_: Array, shocks: Array) -> Array:
-            missing = identity - _summed(fixed[0, 1:], series(shocks, 2))
-            return shocks + _RELAXATION * matmul(matmul(back, missing), back.T)
-
-        powers = series(identity, 1)
-        back = _summed(fixed[1, :-1], powers)
-        shocks = jax.lax.fori_loop(0, _SWEEPS, sweep, last.shocks)
-        sizes, axes = jnp.linalg.eigh(shocks)
-        growth = series(matmul(axes * (sizes * (sizes > _FAINT * sizes[-1]))[None], axes.T), 2)
-        factors = jnp.linalg.cholesky(_summed(by_step[:, 1:], growth))
-        moved = matmul(_summed(by_step[1:, :-1], powers), factors[:-1])
-        to_drivers, undo = jnp.split(jnp.linalg.inv(jnp.vstack([factors, moved])), [len(dates)])
-        expected = matmul(to_drivers[1:], moved)
-        misses = carried - matmul(expected.swapaxes(1, 2), own)
-        changes = matmul(matmul(factors[1:], matmul(inverse, misses.swapaxes(1, 2))), undo)
-        change = jnp.sum(weights * changes, axis=0) / jnp.sum(weights.ravel() * lengths[1:])
-        drift = last.drift + change / jnp.maximum(abs(change).max() / 2, 1)
-        error = jnp.max(weights / weights.max() * abs(misses))
-        going = (error > _AGREEMENT / 100 * (1 + last.number)) & (last.number < _TURNS)
-        return _Turn(last.number + 1, going, error, drift, shocks, growth, to_drivers)
-
-    blank = (jnp.zeros((n, *identity.shape), own.dtype) for n in (_TERMS, len(dates)))
-    start = _Turn(jnp.int32(0), jnp.bool_(True), identity[0, 0], 0 * identity, identity, *blank)
-    end = jax.lax.while_loop(lambda x: x.going, turn, start)
-    # One pair of steps cannot tell reversion from a change of volatility, but it shows an integral.
-    shown = abs(end.drift).max() > (1 if len(dates) == 2 else _AGREEMENT / 10)
-    return _Diffusion(end.growth, end.to_drivers, lengths, shown & (end.error < _AGREEMENT))
+    # Each driver is timed by the best of the numbers that it moves. One that moves none is a jump.
+    errors = jnp.where((own != 0).any(axis=1), errors[None, None], jnp.inf).min(axis=2)
+    weights = jax.vmap(deltas)(held.laws)
+    weights = jnp.sum((weights * reciprocal(abs(weights).max())) ** 2, axis=2)
+    jumps = jnp.sum(weights * (errors == jnp.inf)) > _MATERIAL * weights.sum()
+    error = doubt + jnp.sum(weights * jnp.nan_to_num(errors, posinf=0)) * reciprocal(weights.sum())
+    starts, wanted = dates - lengths, dates if reported is None else reported
+    ends = jnp.append(jnp.minimum(starts + window, dates[-1]), wanted)
+    cut = jnp.min(abs(ends[:, None] - jnp.append(0, dates)[None]), axis=1)
+    # Without a window, jumps matter as far as the exposure grows within the steps.
+    before, after = (abs(held.values + x).mean(1) for x in (0, held.increments + held.residuals))
+    growth = matmul(lengths, after - before) * reciprocal(matmul(lengths, after + before) / 2)
+    integrable = ~jumps | (window > 0) | (_GROWING * growth <= _TOLERANCE)
+    timed = jnp.where(jumps, 1, error) * cut[: len(dates)].mean() * reciprocal(window) <= _TOLERANCE
+    timed &= integrable | (cut[len(dates) :] == 0).all()
+    # A window is exact for jumps if it holds whole steps. So each then arrives all at once.
+    return jnp.where(jumps & (window > 0), even[None] > 0.5, passed), jnp.stack([timed, integrable])
 
 
-class _Turn(NamedTuple):
-    number: Int[Array, ""]
-    going: Bool[Array, ""]
-    error: Float[Array, ""]
-    drift: Float[Array, "fresh fresh"]
-    shocks: Float[Array, "fresh fresh"]
-    growth: Float[Array, "terms fresh fresh"]
-    to_drivers: Float[Array, "dates fresh fresh"]
+def _either_side(
+    own: Response, carried: Response, lengths: Float[Array, " dates"]
+) -> tuple[Float[Array, "2 dates-1 paths fresh numbers"], Float[Array, " numbers"]]:
+    """How each state moves, in a unit of time, with the last step's drivers and with its own.
+
+    The second result is the error of a margin on each number of the state. Where the numbers are
+    more than the drivers need, as a stock and its average are, the evenest weigh the most.
+    """
+    roots = lengths[:, None, None, None] ** 0.5
+    first, then, own = own[:-1] / roots[:-1], carried[:-1] / roots[:-1], own[1:] / roots[1:]
+    norms = jnp.linalg.norm(jnp.stack([first, then, own]), axis=3)
+    moves = (norms > 0).all(axis=0)
+    logs = jnp.log(jnp.where(moves[None], norms, 1))
+    logs, count = logs[1:2] - logs[::2], reciprocal(moves.sum(axis=1, dtype=own.dtype))[None]
+    kept, change = means = logs.sum(axis=2) * count
+    wander, rough = (jnp.sum(logs**2, axis=2) * count - means**2).clip(0)
+    # Reversion keeps the same multiple of a move on every path, and another number's pull turns it.
+    # A change of volatility that neither explains is taken to come at the date.
+    cosines = jnp.sum(first * then, axis=2) * reciprocal(norms[0] * norms[1])
+    pulled = (moves & (cosines < 1 - 1e-5)).any(axis=(0, 1)) & (rough.mean(axis=0) < 1e-3)
+    kept *= kept**2 > wander
+    at_dates = ~pulled & (abs(change - kept).sum(axis=0) >= 1.5 * abs(kept).sum(axis=0))
+    shift = at_dates[None] * (kept - change)
+    # That is a guess if a step has more drivers than the state can show, and so has inner steps.
+    inner = own.shape[2] > own.shape[3]
+    errors = _ROUGH * rough.mean(axis=0) + inner * abs(shift.mean(axis=0)) / 2
+    trust = 0.01 / (0.01 + abs(change + shift).mean(axis=0) + errors)
+    gain = moves * reciprocal(norms[2]) * trust[None, None]
+    return jnp.stack([jnp.exp(shift)[:, None, None] * then, own]) * gain[None, :, :, None], errors
 
 
-def _powers(t: Float[Array, "*shape"]) -> Float[Array, "*shape terms+1"]:
-    """The terms of the series of `exp(t)`."""
-    return jnp.stack([t**n / float(math.factorial(n)) for n in range(_TERMS + 1)], axis=-1)
+def _interpolated(
+    slopes: Float[Array, "dates paths fresh"],
+    sides: Float[Array, "2 dates-1 paths fresh numbers"],
+    lengths: Float[Array, " dates"],
+    grid: Float[np.ndarray, " points"],
+) -> tuple[Float[Array, "dates points"], Float[Array, ""]]:
+    """The share of each step's variance that has come by each point, and a margin's error.
 
+    This is Newton's series through the nearest dates, up to its smallest term. Beyond the first
+    and the last date, the nearest pair of steps is repeated if they are equally long.
+    """
+    slopes *= reciprocal(abs(slopes).max())
+    # A mean margin weighs the paths by their deviations, and not by their variances.
+    slopes *= reciprocal(jnp.linalg.norm(slopes, axis=2, keepdims=True)) ** 0.5
+    inverses = jnp.linalg.pinv(sides, rtol=1e-5)
+    steps, offsets = np.arange(len(lengths)), np.arange(1, _NEIGHBOURS + 1)
+    others = steps[None, None] + np.outer(offsets, [-1, 1])[..., None]
+    pairs = (others - np.array([0, 1])[None, :, None]).clip(0, len(steps) - 2)
 
-def _summed(weights: Float[Array, "*rows terms"], terms: Float[Array, "terms k k"]) -> Array:
-    return jnp.tensordot(weights, terms, 1, precision=FULL_PRECISION)
+    def further(last: tuple[Array, Array], pair: Array) -> tuple[Any, Any]:
+        """One step back, and one on. What a state cannot carry there keeps its rate."""
+        (slopes, lost), near = last, np.array([[1], [0]])
+        numbers = matmul(inverses[near, pair], slopes[..., None])
+        seen, slopes = (matmul(sides[x, pair], numbers)[..., 0] for x in (near, 1 - near))
+        before, seen, rate = (jnp.sum(x**2, axis=(2, 3)) for x in (last[0], seen, slopes))
+        return (slopes, lost + before - seen), (rate + lost + before - seen, rate == 0)
+
+    own = jnp.sum(slopes**2, axis=(1, 2))
+    start = jnp.stack([slopes, slopes]), jnp.zeros((2, len(own)), own.dtype)
+    rates, missing = jax.lax.scan(further, start, pairs)[1]
+    rates *= reciprocal(own)[None, None]
+    spans = lengths[others.clip(0, len(steps) - 1)] / lengths[None, None]
+    # Times are in units of the step, and variances in units of its own. It runs from 0 to 1.
+    signs = np.array([-1, 1], own.dtype)[None, :, None]
+    nodes = (signs > 0)[None] + jnp.cumsum(jnp.stack([signs * spans, signs * spans * rates]), 1)
+    beyond = (others < 0) | (others >= len(steps))
+    missing |= beyond & (abs(jnp.diff(jnp.log(lengths)))[pairs] > _EVEN)
+    rank = offsets[:, None, None] + _NEIGHBOURS * (2 * beyond + 4 * missing)
+
+    def series(lean: Array) -> tuple[Float[Array, "dates points"], Float[Array, " dates"]]:
+        order = jnp.argsort((rank + lean * signs).reshape(-1, len(own)), axis=0)[None, :_NEIGHBOURS]
+        chosen = jnp.take_along_axis(nodes.reshape(2, -1, len(own)), order, axis=1)
+        times, table = jnp.pad(chosen, ((0, 0), (1, 0), (0, 0)), constant_values=1)
+        table, basis, terms = table / times, 1, []
+        for n in range(1, _NEIGHBOURS + 1):  # of the mean rate since the step began
+            table = jnp.diff(table, axis=0) / (times[n:] - times[:-n])
+            basis *= grid[None] - times[n - 1, :, None]
+            terms.append(table[0, :, None] * basis)
+        known = offsets[:, None] <= jnp.sum(~missing, axis=(0, 1))[None]
+        sizes = jnp.where(known, abs(jnp.stack(terms)).max(axis=2), jnp.inf)
+        used = known & (offsets[:, None] <= 1 + sizes.argmin(axis=0)[None])
+        excess = jnp.where(used[..., None], jnp.stack(terms), 0).sum(axis=0)
+        return excess, jnp.where(known[0], sizes.min(axis=0), 0)
+
+    # The dates are taken from both sides, or from one, which avoids a change in the model.
+    excess, errors = jax.vmap(series)(_NEIGHBOURS / 2 * jnp.arange(-1, 2, dtype=own.dtype))
+    excess, errors = excess[errors.argmin(axis=0), steps], errors.min(axis=0) / 3
+    passed = grid[None] * (1 + (errors < _LOST)[:, None] * excess)
+    # A small margin is measured against a tenth of the largest.
+    errors = errors.clip(0, _LOST) * jnp.minimum(10 * own * reciprocal(own.max()), 1)
+    return jax.lax.cummax(passed.clip(0, 1), axis=1), errors.max()

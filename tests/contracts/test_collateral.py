@@ -63,10 +63,8 @@ def test_a_minimum_transfer_does_not_depend_on_the_dates(key):
 
 def test_weekly_calls_and_a_minimum_transfer_for_each_side(key):
     terms = {"minimum_transfer": (6, 1), "call_period": 5 / DAYS, "margin_period": LAG / DAYS}
-    profile, exact = (
-        rmjax.exposure(threshold=0, **terms, **SIZES)(key, forward()),
-        day_by_day((6, 1), 5),
-    )
+    method = rmjax.exposure(threshold=0, **terms, **SIZES | {"paths": 2**16})
+    profile, exact = method(key, forward()), day_by_day((6, 1), 5)
     assert_within(profile.cva(0.02, 0.4), exact[0])
     assert_within(profile.dva(0.02, 0.4), exact[1])
 

@@ -69,9 +69,34 @@ def test_jumps_cannot_be_timed_within_a_step(key):
     for method in (margined, lagged, rmjax.future_capital(period=PERIOD, **SIZES)):
         with pytest.raises(ValueError, match="one margin period apart"):
             method(key, claims())
+    plain = rmjax.exposure(**SIZES)(key, claims())
+    assert plain.cva(0.02, 0.4, rule="period-end").value > 0
+    with pytest.raises(ValueError, match="more dates"):
+        plain.cva(0.02, 0.4)
     profile = lagged(key, claims(PERIOD * YEARS))
     exact = 0.007 * 49.65 + 0.993 * (stats.norm.pdf(0.35) - 0.35 * stats.norm.sf(0.35))
     assert_close(profile, "expected_positive", slice(3), exact, 0.2)
+
+
+def test_a_volatility_is_timed_unless_it_changes_within_a_step(key):
+    """The state has a running average too, which must not be taken for an integral."""
+
+    def forward(volatilities, shocks=0.0):
+        terms = np.append(volatilities, shocks).astype("float32")
+
+        def paths(z):
+            w = jnp.cumsum(terms[:4] * z)
+            w += terms[4] * jnp.cumsum((w - terms[:4] * z) * z)
+            return w, jnp.cumsum(w) / YEARS
+
+        return rmjax.Contract(paths, lambda date, x: (date == 3) * x[0], 4, times=YEARS)
+
+    margin = rmjax.future_capital(period=PERIOD, **SIZES)
+    for volatilities in ([0.3, 0.25, 0.2, 0.15], [0.1, 0.3, 0.2, 0.4]):
+        exact = stats.norm.ppf(0.995) * PERIOD**0.5 * np.array(volatilities)
+        assert_close(margin(key, forward(volatilities)), "expected", slice(4), exact, 0.03)
+    with pytest.raises(ValueError, match="volatility changes within a step"):
+        margin(key, forward([0.2] * 4, 1.0))
 
 
 @pytest.mark.parametrize("terms", [(0.2, 10), (1.0, 0, 1)], ids=["digital", "volatile put"])
@@ -94,6 +119,18 @@ def test_the_margin_of_a_strangle_on_yearly_dates(key):
     for name, level, sign in (("margin_received", 0.99, 1), ("margin_posted", 0.01, -1)):
         exact = [sign * mean_quantile(worth, t, PERIOD, level) for t in YEARS[:-1]]
         assert_close(profile, name, slice(3), np.array(exact), 0.01)
+
+
+def test_the_margin_covers_its_own_period_when_calls_are_rare(key):
+    """The last call is a quarter before each date. A strangle's margin is no root of the time."""
+    (contract, worth), exact = option(0.25, put=1, call=1), []
+    for t in YEARS[:-1] - 0.25:
+        w = t**0.5 * NORMALS[:, None]
+        short, whole = (worth(t + x, w + x**0.5 * NORMALS[None]) for x in (PERIOD, 0.25))
+        exact.append((whole - np.quantile(short, 0.99, 1, keepdims=True)).clip(0).mean())
+    terms = {"margin_period": PERIOD, "initial_margin": 0.99, "call_period": 0.25}
+    profile = rmjax.exposure(threshold=0.0, **terms, **SIZES)(key, contract)
+    assert_close(profile, "expected_positive", slice(3), np.array(exact), 0.08)
 
 
 def test_the_margin_of_a_swap_in_its_last_year(key):

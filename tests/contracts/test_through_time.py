@@ -162,7 +162,7 @@ def test_doubts_are_warned_of_and_survive_jit(key, quick_jit):
         distant(key, forward())
     with pytest.warns(rmjax.FitWarning, match="real world lies far"):
         capital = quick_jit(lambda key: distant(key, forward()))(key)
-    assert capital.verdicts == {"untimed_jumps": False, "distant_real_world": True}
+    assert capital.verdicts == {"distant_real_world": True}
     assert capital.concerns()[0] in str(capital)
 
 
