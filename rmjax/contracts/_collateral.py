@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._internal._arrays import Real, as_float, on_device, take_rows
-from .._internal._checks import poison, require
+from .._internal._checks import is_traced, poison, require
 from .._internal._steps import step
 from ..core._formulas import warn_of_percentage
 from ._contract import Contract, NettingSet, read_netting_set
@@ -87,6 +87,11 @@ def checked_agreement(
         )
         return np.broadcast_to(both, 2).copy()
 
+    if is_traced((threshold, minimum_transfer, independent_amount, margin_period, call_period)):
+        raise TypeError(
+            "The collateral's terms cannot be traced, since they decide which steps are run. For a"
+            " derivative to one, take the difference of two calls with one key."
+        )
     require(0 <= margin_period < np.inf, "margin_period must be a number of years, 0 or more.")
     require(
         call_period is None or _DAY / 24 <= call_period < np.inf,
