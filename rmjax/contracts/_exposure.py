@@ -265,7 +265,7 @@ def _measure_round(
             terms = rows.terms._replace(margins=guesses(pricing, rows.covered, margin))
             rows, few = rows._replace(terms=terms), -(-plan.pairs // _FEWER_TWINS)
             found = probe(block, 0, rows.covered, plan, of_probes, terms)
-            missed = missed_by_fit(block, found.tail.twins, few)
+            missed = missed_by_fit(block, found.tail.twins, few).flows
             if not agreement.daily:  # the exposure then has a longer window than its margin
                 given = terms._replace(probed=found.tail.value.swapaxes(1, 2))
                 longer = Partial(probed_exposure, agreement, None)

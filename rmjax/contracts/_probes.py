@@ -91,11 +91,13 @@ class Twins(NamedTuple):
     Attributes:
         z: the user's drivers.
         ended: so many steps ran to their end in the probe, which gave the flows as `fitted`.
+        leftover: the martingale's move from then to the window's end.
     """
 
     z: Float[Array, "*probes 2 pairs drivers"]
     ended: Int[Array, "*probes 2 pairs"]
     fitted: Float[Array, "*probes 2 pairs"]
+    leftover: Float[Array, "*probes 2 pairs"]
     weight: Float[Array, "*probes"]
 
 
@@ -289,10 +291,14 @@ def _moves(
         known = jnp.take_along_axis(drawn, index[:, :, None, None], axis=1)
         whole = with_slots(known, (step_of < first)[None, None] * z[:, None])
         whole = unrotated(contract.rotation, whole + safe_sqrt(open_share)[None, None] * later)
-        fitted = jnp.take_along_axis(flows, index, axis=1).reshape(len(z), 2, pairs)
+        # One gather from the two stacked is miscompiled by jaxlib 0.10 under the tests' flags.
+        fitted, rest = (
+            jnp.take_along_axis(x, index, axis=1).reshape(len(z), 2, pairs)
+            for x in (flows, leftover)
+        )
         weight = (covered.sum() > 0) * parts[:, 0].sum(axis=1)
         whole = whole.reshape(*fitted.shape, -1)
-        return Twins(whole, jnp.full(fitted.shape, first + ended), fitted, weight)
+        return Twins(whole, jnp.full(fitted.shape, first + ended), fitted, rest, weight)
 
     return Moves(weights, ratios, true, guessed, least, running, twins)
 

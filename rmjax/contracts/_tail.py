@@ -6,7 +6,8 @@ The mean of a tail over the states has three parts:
 2. Twin paths into that tail show what the fitted value missed there, by their own later flows. So
    the regression's error has an effect of second order, and the tail has a derivative.
 3. The martingale guesses the tail on every path. That and the fitted value are control variates
-   for the choice of probes. Each has the coefficient that the probes show it to deserve.
+   for the choice of probes, and the martingale is one for the twins. Each has the coefficient that
+   the probes show it to deserve.
 """
 
 import functools
@@ -152,12 +153,17 @@ def probed_tail(
     return jax.vmap(one_side, out_axes=1)(jax.random.split(key, len(signs)), signs)
 
 
-def missed_by_fit(
-    block: FreshBlock, twins: Twins, pairs: int | None = None
-) -> Float[Array, "rows probes signs"]:
-    """What the hedged flows add to the move in each probe's tail, from so many `pairs` or all."""
+class Missed(NamedTuple):
+    """What the twins' hedged flows add to the move in each probe's tail, and their hedge's part."""
 
-    def flows(chunk: tuple[Array, Array]) -> Float[Array, " n"]:
+    flows: Float[Array, "rows probes signs"]
+    hedge: Float[Array, "rows probes signs"]
+
+
+def missed_by_fit(block: FreshBlock, twins: Twins, pairs: int | None = None) -> Missed:
+    """From so many of each probe's `pairs`, or from all."""
+
+    def flows(chunk: tuple[Array, Array]) -> Missed:
         return _hedged_after(hold(block.fitted, chunk[0], block.live), chunk[1])
 
     rows = _in_whole_blocks(twins, pairs, len(block.z))
@@ -171,17 +177,23 @@ def _in_whole_blocks(twins: Twins, pairs: int | None, size: int) -> tuple[Array,
 
 
 @step
-def _hedged_after(held: Holding, ended: Int[Array, " n"]) -> Float[Array, " n"]:
-    """All the flows, less today's fitted value and the martingale after so many steps."""
+def _hedged_after(held: Holding, ended: Int[Array, " n"]) -> Missed:
+    """All the flows, less today's fitted value and the martingale after so many steps; and that."""
     before = jnp.arange(len(held.values))[:, None] < ended[None]
-    return jnp.sum(held.residuals + before * held.increments, axis=0)
+    flows = jnp.sum(held.residuals + before * held.increments, axis=0)
+    return Missed(flows, jnp.sum(~before * held.increments, axis=0))
 
 
 @functools.partial(step, work="brief")
-def _gaps(flows: Array, twins: Twins, pairs: int | None) -> Float[Array, "rows probes signs"]:
-    fitted = twins.fitted[..., :pairs]
-    errors = flows[: fitted.size].reshape(fitted.shape) - fitted
-    return twins.weight * jnp.mean(errors[..., 0, :] - errors[..., 1, :], axis=-1)
+def _gaps(found: Missed, twins: Twins, pairs: int | None) -> Missed:
+    """The hedge has mean 0 only after the window, whose drivers were chosen."""
+
+    def gap(x: Array, known: Array) -> Float[Array, "rows probes signs"]:
+        known = known[..., :pairs]
+        errors = x[: known.size].reshape(known.shape) - known
+        return twins.weight * jnp.mean(errors[..., 0, :] - errors[..., 1, :], axis=-1)
+
+    return Missed(gap(found.flows, twins.fitted), gap(found.hedge, twins.leftover))
 
 
 @functools.partial(step, work="tiled")
@@ -240,7 +252,7 @@ def _block_tail(
     held: Holding,
     windows: Windows,
     found: ProbedTail,
-    missed: Float[Array, "rows probes signs"],
+    missed: Missed,
     guesses: list[Float[Array, "rows n"]],
     request: TailRequest,
     plan: Plan,
@@ -260,11 +272,12 @@ def _block_tail(
     guessed, of_value = jnp.split(controls, [len(guesses)], axis=2)
     of_value = jnp.broadcast_to(of_value[:, :, None], (*guessed.shape, of_value.shape[2]))
     scores, own = at_probes(scores, plan), at_probes(ratios, plan)
-    controls = jnp.concatenate([guessed[..., None], of_value], axis=3)
+    controls = jnp.concatenate([jnp.stack([guessed, own * signs * missed.hedge], 3), of_value], 3)
 
     region = jax.nn.one_hot(1 * (scores > -_EDGE) + (scores > _EDGE), 3, dtype=gaps.dtype)
     checks = jnp.stack([found.moving, found.exceeded])[..., None] * region[None, :, :, None]
-    return BlockTail(probed + signs * missed, signs * missed, own, controls, checks.mean((1, 2)))
+    correction = signs * missed.flows
+    return BlockTail(probed + correction, correction, own, controls, checks.mean((1, 2)))
 
 
 class MeanTail(NamedTuple):
