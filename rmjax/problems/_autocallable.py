@@ -63,7 +63,7 @@ def autocallable(
         raise ValueError(f"horizon ({horizon}) must be less than fixings ({fixings}).")
     # A step that is known to be short needs no check in each path.
     is_short = bool(known(on_host(period) <= MONTH * require_count(steps, "steps")))
-    volatility = Partial(_skewed, sizes, as_float(skew))
+    volatility = Partial(_skewed, sizes, as_float(skew), as_float(period / steps))
     model = models.LocalVolatility(volatility, correlation, len(sizes), any_step=is_short)
     barriers = as_float([coupon_barrier, call_barrier, knock_in_barrier])
     dates, is_smooth = (horizon, steps), bool(known(on_host(smoothing) > 0))
@@ -72,8 +72,10 @@ def autocallable(
     return Problem(note.outer, note.inner, *shapes)
 
 
-def _skewed(sizes: Array, skew: Array, t: Array, prices: Array) -> Array:
-    return sizes * (1 - skew * jnp.tanh(2 * jnp.log(prices / 100) / jnp.sqrt(1 + t)))
+def _skewed(sizes: Array, skew: Array, step: Array, middle: Array, prices: Array) -> Array:
+    """The note's model takes the skew of each step's start."""
+    start = jnp.maximum(middle - step / 2, 0)
+    return sizes * (1 - skew * jnp.tanh(2 * jnp.log(prices / 100) / jnp.sqrt(1 + start)))
 
 
 class _Note(Record):
