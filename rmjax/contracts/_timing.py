@@ -13,7 +13,6 @@ that cuts such steps is refused.
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._internal._arrays import matmul, on_device, on_host, resized, take_rows
 from .._internal._blocks import map_blocks
 from .._internal._checks import Valid, poison, require
-from .._internal._jumps import Jumps
+from .._internal._jumps import jumping, split_off
 from .._internal._steps import step
 from ..proxies._standard import reciprocal
 from ._backward import FittedSet
@@ -58,13 +57,16 @@ def most_dates(years: np.ndarray, length: float) -> int:
 
 def may_jump(fitted: FittedSet) -> bool:
     """Whether the drivers pass through a comparison or a rounding on their way to a state."""
-    return any(map(_decides, _models(fitted)))
+    models = _models(fitted)
+    shift = on_device(np.zeros(models[0].drivers), models[0].dtype)
+    arrays, movable = split_off((models, shift), shift)
+    return jumping(
+        _shifted_states, movable, arrays, jax.ShapeDtypeStruct(shift.shape, shift.dtype)
+    )[0]
 
 
-@eqx.filter_jit
-def _decides(model: TracedContract) -> bool:
-    z = jnp.zeros(model.drivers, model.dtype)
-    return Jumps(lambda shift, z: model.flat_states(z + shift), z, z).moved_by[0]
+def _shifted_states(given: tuple[list[TracedContract], Array], z: Array) -> list[Array]:
+    return [model.flat_states(z + given[1]) for model in given[0]]
 
 
 def timing(

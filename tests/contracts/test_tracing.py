@@ -83,5 +83,5 @@ count("exposure", rmjax.exposure, rmjax.problems.swap)
 def test_a_first_price_and_exposure_compile_few_and_small_programs(tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", FIRST_CALLS, str(tmp_path)])
     programs, operations = np.array(printed.split(), int).reshape(2, 2).T
-    assert np.all((programs >= 8) & (programs <= [24, 18]))
-    assert np.all(operations < [10_600, 13_400])
+    assert np.all((programs >= 8) & (programs <= [23, 19]))
+    assert np.all(operations < [9_800, 13_400])
