@@ -43,9 +43,12 @@ def assert_same_output(printed, shown):
 
 # `test_extending.py` runs every block of the page on extending, and checks the results too.
 WITH_CODE = [page for page in PAGES if blocks(page) and title(page) != "composing"]
+SLOW = {"decisions": [pytest.mark.slow], "keys": [pytest.mark.slow]}
 
 
-@pytest.mark.parametrize("page", WITH_CODE, ids=title)
+@pytest.mark.parametrize(
+    "page", [pytest.param(x, id=title(x), marks=SLOW.get(title(x), [])) for x in WITH_CODE]
+)
 def test_the_code_runs(page, run, monkeypatch, tmp_path, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.setattr(sys, "path", [*sys.path])

@@ -51,6 +51,7 @@ def start(devices, *arguments):
     )
 
 
+@pytest.mark.slow
 def test_one_device_four_devices_and_two_processes_agree():
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -133,6 +133,7 @@ def test_the_margin_covers_its_own_period_when_calls_are_rare(key):
     assert_close(profile, "expected_positive", slice(3), np.array(exact), 0.08)
 
 
+@pytest.mark.slow
 def test_the_margin_of_a_swap_in_its_last_year(key):
     """Only the discount factor still moves, and it does so mostly early in the year."""
     profile, random = margined(key, rmjax.problems.swap(years=4)), np.random.default_rng(0)
@@ -143,6 +144,7 @@ def test_the_margin_of_a_swap_in_its_last_year(key):
         assert_close(profile, name, slice(1, 3), side, 0.005)
 
 
+@pytest.mark.slow
 def test_a_discount_factors_risk_arrives_early_on_uneven_dates_and_among_many_drivers(key):
     """Only the last date's discount factor is paid. Its logarithm falls with the rate's shocks."""
     times, rates = np.array([0.25, 1, 1.5, 3]), models.HullWhite(models.FlatCurve(0.0), 0.1, 0.01)
@@ -172,6 +174,7 @@ def test_the_capital_of_an_option_that_is_exercised(key):
     assert_close(capital, "expected", slice(2), exact, 0.01)
 
 
+@pytest.mark.slow
 def test_the_real_world_leaves_the_margin_to_the_pricing_measure(key):
     """The forward's exposure beyond the margin does not depend on the state."""
     terms = {"threshold": 0.0, "margin_period": 1.0 - 1e-3, "initial_margin": 0.8}

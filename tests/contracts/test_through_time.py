@@ -173,6 +173,7 @@ def test_a_move_that_no_polynomial_follows(key):
     assert_within((capital.expected, capital.standard_errors["expected"]), exact, 0.001)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_margin_period_and_the_margin(key):
     def figures(volatility):
         profile = margined(key, forward(volatility=volatility))

@@ -71,6 +71,7 @@ def test_a_tiny_aversion_gives_the_mean():
     ],
     ids=["verify", "refine"],
 )
+@pytest.mark.slow
 def test_a_biased_proxy_is_corrected_with_honest_errors(key, check):
     rough = rmjax.measure(key, NOISY, lambda x: 0.9 * x[0] + 0.3, inputs="state", outer=1_024)
     risks = [check(x, NOISY, rough, measures=MEASURES) for x in jax.random.split(key, 12)]

@@ -147,6 +147,7 @@ def test_a_measure_finds_an_action_that_only_a_jump_rewards(key):
     assert -2 - 3 * policy.standard_error < policy.value < -1.9
 
 
+@pytest.mark.slow
 def test_it_runs_under_jit_and_vmap(key, quick_jit):
     method, strikes = rmjax.best_policy(**SMALL, steps=1), np.array([0.0, 0.5], np.float32)
     policies = quick_jit(jax.vmap(lambda strike: method(key, two_dates(strike))))(strikes)
@@ -164,6 +165,7 @@ def test_greeks_to_a_strike_and_to_a_limit(key):
     np.testing.assert_allclose(found, [slope, two_dates_value(0.3)], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_greek_of_a_digital_sees_its_jump(key):
     def value(strike):
         return rmjax.best_policy()(key, two_dates(strike, pays=lambda x, k: 1.0 * (x > k))).value

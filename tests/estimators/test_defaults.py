@@ -35,6 +35,7 @@ def with_keys(chance, size):
 
 
 @pytest.mark.filterwarnings("ignore:The interval of")
+@pytest.mark.slow
 def test_a_rare_large_loss_is_counted():
     for seed in range(3):
         risk = rmjax.estimate(jax.random.key(seed), with_keys(5e-5, 1.0))
@@ -84,6 +85,7 @@ def calls(strikes):
 
 
 @pytest.mark.filterwarnings("ignore::rmjax.FitWarning")
+@pytest.mark.slow
 def test_the_capital_of_a_very_close_hedge_is_not_understated():
     problem, positions, values = calls(np.linspace(80, 130, 16))
     upper, runs, scores = np.full(16, 10.0), 8, []
@@ -97,6 +99,7 @@ def test_the_capital_of_a_very_close_hedge_is_not_understated():
 
 
 @pytest.mark.filterwarnings("ignore::rmjax.FitWarning")
+@pytest.mark.slow
 def test_the_best_of_many_similar_calls(key):
     problem, positions, values = calls(np.linspace(60, 150, 500))
     book = rmjax.estimate_book(key, problem, positions, budget=100_000)

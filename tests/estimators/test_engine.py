@@ -84,6 +84,7 @@ def test_the_errors_on_shared_paths_are_calibrated(key):
         assert np.sqrt(np.mean(np.square(scores))) > 0.3  # nor are they idly wide
 
 
+@pytest.mark.slow
 def test_a_small_budget_owns_up_to_a_corner(key):
     risks = [rmjax.estimate(x, CORNER, budget=10_000) for x in jax.random.split(key, 15)]
     misses = [abs(x.expected_shortfall - CORNER_SHORTFALL) for x in risks]

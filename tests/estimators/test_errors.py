@@ -39,6 +39,7 @@ def test_hard_models_are_within_a_percent(key, name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_each_hard_models_formula_is_the_mean_of_its_payoff(name):
     problem, generator = MODELS[name](), np.random.default_rng(0)
     z = 1.5 * generator.normal(size=(3, *problem.outer_shape))
@@ -143,6 +144,7 @@ def test_a_kink_under_much_inner_noise_does_not_bias_the_tail(key):
     assert abs(risk.capital - truth) < 3.5 * risk.standard_errors["capital"] < 0.1 * truth
 
 
+@pytest.mark.slow
 def test_many_drivers(key):
     problem = rmjax.Problem(lambda z: z[0], lambda s, z: s + jnp.sum(z) / 27_005**0.5, 1, 27_005)
     risk = rmjax.estimate(key, problem, budget=400)

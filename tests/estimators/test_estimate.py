@@ -96,6 +96,7 @@ def test_the_derivative_test(payoff, jumps):
 
 
 @pytest.mark.parametrize("noise", [0.0, 1.0])
+@pytest.mark.slow
 def test_the_interval_covers_with_a_proxy_that_misses_a_tail(key, noise):
     inner = jax.tree_util.Partial(lambda noise, s, z: jnp.abs(s) + noise * z[0], jnp.float32(noise))
     problem, truth = on_one_factor(inner), stats.norm.pdf(stats.norm.ppf(0.995)) / 0.005

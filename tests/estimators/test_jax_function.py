@@ -110,6 +110,7 @@ def test_every_figure_and_level_has_its_derivative_under_jit(key):
     np.testing.assert_allclose(found, expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_jump_that_the_parameter_moves_is_seen_even_beside_a_large_smooth_part(key):
     def shortfall(strike):
         problem = rmjax.Problem(lambda z: z[0], lambda s, z: 100 * s + (s + z[0] > strike), 1, 1)

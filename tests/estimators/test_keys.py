@@ -60,6 +60,7 @@ def test_derivatives_are_kept_only_if_they_explain_the_changes(key, inner, kept)
     assert (sample.dydx is not None, sample.evaluations) == (kept, 4_096)
 
 
+@pytest.mark.slow
 def test_refined_errors_are_calibrated(key):
     problem = normal()
     rough = rmjax.measure(key, problem, lambda x: -x[0], inputs="state", outer=1_024)

@@ -45,6 +45,7 @@ def start():
     return run(0, budget=FULL)
 
 
+@pytest.mark.slow
 def test_week_after_week_a_quarter_does_as_well_and_nothing_grows(start):
     risk, rolled = start, []
     for week in (1, 2, 3):  # with the start's own key, too

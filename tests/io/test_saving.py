@@ -51,7 +51,7 @@ def test_the_fixtures_cover_every_kind_and_the_kinds_every_proxy():
     assert [kind for kind in KINDS if f'"kind":"{kind}"' not in text] == []
     built_in = {
         kind
-        for kind in rmjax.Proxy.__subclasses__() + StandardProxy.__subclasses__() - {StandardProxy}
+        for kind in rmjax.Proxy.__subclasses__() + StandardProxy.__subclasses__()
         if kind.__module__.startswith(("rmjax.proxies", "rmjax.annuities"))
     }
     assert built_in - {StandardProxy} <= {kind.record for kind in KINDS.values()}
