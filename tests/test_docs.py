@@ -43,7 +43,7 @@ def assert_same_output(printed, shown):
 
 # `test_extending.py` runs every block of the page on extending, and checks the results too.
 WITH_CODE = [page for page in PAGES if blocks(page) and title(page) != "composing"]
-SLOW = {"decisions": [pytest.mark.slow], "keys": [pytest.mark.slow]}
+SLOW = dict.fromkeys(["books", "decisions", "keys", "through-time"], pytest.mark.slow)
 
 
 @pytest.mark.parametrize(

@@ -237,7 +237,7 @@ def _measure_round(
     count = 2 * len(dates if reported is None else reported)
     schedule, plan, poor, untimed = _Schedule(Clock(dates), reported, 1), None, None, None
     between = agreement.lags or reported is not None
-    if between or may_jump(fitted):
+    if between or may_hold(may_jump(fitted), usually=False):
         lag = agreement.call_period if period is None and agreement.lags else period
         clock, integrable, sample = timing(fitted, dates, lag, reported)
         untimed = np.zeros(fitted.source.blocks, dates.dtype) + ~integrable

@@ -26,6 +26,7 @@ def test_a_program_follows_the_setting_of_random_bits(key):
     assert not np.allclose(*found)
 
 
+@pytest.mark.slow
 def test_estimates_on_two_threads_leave_blas_its_threads(monkeypatch):
     def estimate(seed):
         problem = rmjax.Problem.from_numpy(lambda z: z[:, 0], lambda s, z: s + z[:, 0], 1, 1)

@@ -113,6 +113,7 @@ def test_the_exposure_in_the_last_period_of_a_digital(key):
     assert_close(profile, "quantile", slice(2), np.quantile(values, 0.95, axis=1), 0.005)
 
 
+@pytest.mark.slow
 def test_the_margin_of_a_strangle_on_yearly_dates(key):
     contract, worth = option(0.25, put=1, call=1)
     profile = margined(key, contract)

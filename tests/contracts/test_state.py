@@ -192,6 +192,7 @@ def test_the_drivers_are_placed_at_any_scale(key, volatility, years):
     assert price.lower < exact + 4 * price.standard_errors["lower"] + 1e-3
 
 
+@pytest.mark.slow
 def test_the_problem_of_a_contract_that_can_be_exercised(key):
     problem = yearly_put(1.0, 10).problem(0, exercisable=True)
     later = np.arange(1.0, 10)

@@ -55,6 +55,7 @@ def test_the_adjustments_of_a_forward(key):
 
 
 @pytest.mark.parametrize("method", [plain, lagged, margined], ids=["plain", "lagged", "margined"])
+@pytest.mark.slow
 def test_an_empty_date_changes_no_adjustment(method):
     """The first date is moved, beyond the payment too, so that one shape is compiled."""
     found = []

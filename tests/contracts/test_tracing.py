@@ -30,6 +30,7 @@ def test_a_price_under_jit_and_vmap(key, quick_jit):
     assert np.isnan(prices.lower[2])
 
 
+@pytest.mark.slow
 def test_sensitivities_of_exposure_under_jit_and_vmap(key, quick_jit):
     """The drivers are out of time order, so the rotation is chosen under the trace too."""
 

@@ -318,6 +318,7 @@ def test_ordinary_curves_get_no_warning(rate):
     assert models.InterpolatedCurve(times, np.exp(-rate * times)).times.shape == (4,)
 
 
+@pytest.mark.slow
 def test_the_built_in_models_get_no_warning():
     for name in problems.names():
         assert require_problem(problems.get(name)).inner.result.shape == ()

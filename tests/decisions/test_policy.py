@@ -51,6 +51,7 @@ def test_the_swing_matches_a_grid_from_the_command_line(run):
     assert 140 < bought.sum() < 186
 
 
+@pytest.mark.slow
 def test_the_guarantee_and_its_risk_match_a_grid(key):
     policy = rmjax.best_policy()(key, problems.withdrawal_guarantee())
     value, risk = grids.guarantee(0.2, 0.01291, 0.995)

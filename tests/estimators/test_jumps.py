@@ -164,6 +164,7 @@ def test_the_shortfall_sees_a_rare_default_and_a_digital_beside_a_million(key, c
     assert names == []
 
 
+@pytest.mark.slow
 def test_measures_and_a_default_before_the_horizon_under_jit(key):
     """The loss is normal, plus 2 after a default, which moves scenarios into the tail."""
     measures = {
