@@ -394,7 +394,8 @@ def _regress_step(
     values = values.clip(2 * bounds[0] - bounds[1], 2 * bounds[1] - bounds[0])
     stop = jnp.where(stops, date, later.stop)
     now = _Continuation(labels - increments, values, values, stop, bounds)
-    errors = ValueErrors(values.clip(*bounds), now.labels - values.clip(*bounds))
+    tested = values.clip(*bounds)
+    errors = ValueErrors(tested, now.labels - tested)
     return now, (found._replace(scale=poison(valid, found.scale)), errors)
 
 

@@ -48,6 +48,7 @@ LATE = 0.02  # the share of the amounts' moves that drivers may bring after thei
 NEVER_LATE = 1e-4  # changes of a driver that are too small for the state to show give less
 _MATCHED, _MATCHED_NUMBERS = 2**10, 2**20  # pairs of paths for `omits`, and their derivatives
 _NEWTON_STEPS, _SAME = 8, 1e-4  # two states are the same within this share of their usual distance
+_MOST_FORESEEN = 4.0  # times its squared surprise, so that no single pair decides the test
 _FRESH = 0.7  # the least share of a step's news that its fresh drivers must bring
 
 
@@ -313,13 +314,11 @@ def _omitted(contract: TracedContract, first: Array, pairs: _Pair) -> Bool[Array
         goal = state(one)[0]
         tried, gaps = jax.lax.scan(closer, other, length=_NEWTON_STEPS)[1]
         pasts, futures = jnp.stack([one, tried[-1]]), jnp.stack([0 * one, one, fresh])
-        sums = jax.vmap(jax.vmap(total))(
-            jnp.where(is_known[None, None], pasts[:, None], futures[None])
-        )
+        joined = jnp.where(is_known[None, None], pasts[:, None], futures[None])
+        sums = jax.vmap(jax.vmap(total))(joined)
         close = abs(gaps[-1]) <= _SAME * spread + 4 * jnp.finfo(one.dtype).eps * abs(goal)
-        return close.all() & jnp.isfinite(sums).all(), (sums[0] - sums[1]) * reciprocal(
-            abs(surprise)
-        )
+        is_matched = close.all() & jnp.isfinite(sums).all()
+        return is_matched, (sums[0] - sums[1]) * reciprocal(abs(surprise))
 
     fresh = fixed_normals(pairs.one.shape, contract.dtype)
     matched, gaps = map_rows(compared, (pairs, fresh), task=None)
@@ -327,7 +326,7 @@ def _omitted(contract: TracedContract, first: Array, pairs: _Pair) -> Bool[Array
     products = jnp.stack([gaps[:, 1:], gaps[:, 1:] - gaps[:, :1]]).prod(axis=2)
     signs = jnp.sign(products) * (abs(products) > MATERIAL)
     is_sure = signs.sum(axis=1) > jnp.sqrt(_FIRST_CHANCE * abs(signs).sum(axis=1))
-    foreseen = pairs.share[0] * products.clip(-(_WIDE**2), _WIDE**2).sum(axis=1)
+    foreseen = pairs.share[0] * products.clip(-_MOST_FORESEEN, _MOST_FORESEEN).sum(axis=1)
     return is_sure & (foreseen > MATERIAL * matched.sum())
 
 

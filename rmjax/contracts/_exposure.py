@@ -60,7 +60,7 @@ from ._tail import (
     missed_by_fit,
     planned,
 )
-from ._timing import may_jump, most_dates, timing
+from ._timing import most_dates, states_jump, timing
 from ._traced import OfState, TracedContract
 
 _BEHIND, _AHEAD = 4, 5  # streams of a block's key, beside those of probes and twins
@@ -237,7 +237,7 @@ def _measure_round(
     count = 2 * len(dates if reported is None else reported)
     schedule, plan, poor, untimed = _Schedule(Clock(dates), reported, 1), None, None, None
     between = agreement.lags or reported is not None
-    if between or may_hold(may_jump(fitted), usually=False):
+    if between or may_hold(states_jump(fitted), usually=False):
         lag = agreement.call_period if period is None and agreement.lags else period
         clock, integrable, sample = timing(fitted, dates, lag, reported)
         untimed = np.zeros(fitted.source.blocks, dates.dtype) + ~integrable

@@ -55,7 +55,7 @@ def most_dates(years: np.ndarray, length: float) -> int:
     return int(np.max(ends - np.arange(len(years))))
 
 
-def may_jump(fitted: FittedSet) -> bool:
+def states_jump(fitted: FittedSet) -> bool:
     """Whether the drivers pass through a comparison or a rounding on their way to a state."""
     models = _models(fitted)
     shift = on_device(np.zeros(models[0].drivers), models[0].dtype)
