@@ -62,6 +62,7 @@ DISTANT_REAL_WORLD = (
 )
 _DISTANT = 3.0  # the shift's squared length at which the weights leave 5% of the paths effective
 _ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
+_KEPT = 0.92  # of a move, by each step; with more, reversion changes a CVA by under 2%
 _FEWEST_ROWS = 64  # a user's fit needs so many paths, which for an option must be in the money
 
 
@@ -72,12 +73,14 @@ class BackwardFit(NamedTuple):
         steps: the fit of each step, stacked by date.
         proxies: by date, the continuation value, where a user's fit gave it.
         training: the number of paths.
+        reverts: whether a step forgets much of a number of the state.
     """
 
     contract: TracedContract
     steps: FittedStep
     proxies: tuple[Proxy | None, ...]
     training: int
+    reverts: Valid
 
     @property
     def memory(self) -> Memory | None:
@@ -95,11 +98,13 @@ class FittedSet(NamedTuple):
     """A netting set, its positions' regressions, and the source of the paths that measure it.
 
     Attributes:
+        market: the paths of all its contracts, without amounts or memories.
         key: for any draws beside the paths' own drivers.
         shift: the real world's mean of the drivers, in their order of time.
     """
 
     netted: NettingSet
+    market: TracedContract
     fits: list[BackwardFit]
     source: PathBlocks
     key: PRNGKeyArray
@@ -147,12 +152,12 @@ def learn_and_measure(
     with without_derivatives((key, live)) as (key, netted):
         learning, measuring, further = split(key, 3)
         means = _checked_means(real_world, netted.positions[0].contract.shape)
-        ordered, timeline, joint = _in_one_order(netted)
-        rotation = ordered.positions[0].contract.rotation
+        ordered, timeline, market, joint = _in_one_order(netted)
+        rotation = market.rotation
         shift = None if real_world is None else rotated(rotation, on_device(means, netted.dtype))
         widest = max((x.contract for x in netted.positions), key=lambda x: x.width)
         source = settings.fresh_blocks(measuring, widest)
-        fitted = FittedSet(ordered, [], source, further, shift)
+        fitted = FittedSet(ordered, market, [], source, further, shift)
         if settings.fit is None:
             compile_ahead(
                 _usual_steps, learning, fitted, timeline, joint, settings, one_round, likely
@@ -164,8 +169,8 @@ def learn_and_measure(
         if growth is not None and settings.paths is None:
             most = source.affordable_rounds(widest, growth.most_rounds)
             rounds = wanted_rounds(growth.figure(first), growth.error, most)
-        run = Partial(_figures_alone, one_round, fitted)
-        blocks, count = mean_of_rounds(first, lambda turn: run(turn, None), rounds)
+        run = Partial(one_round, fitted)
+        blocks, count = mean_of_rounds(first, lambda turn: run(turn, None)[0], rounds)
     live = _with_memories(live, fits)
     blocks, paths = with_derivatives(blocks, run, live, count), count * source.blocks * source.size
     return Measured(blocks, sample, fitted, paths, means @ means > _DISTANT)
@@ -198,14 +203,10 @@ def _with_memories(netted: NettingSet, fits: list[BackwardFit]) -> NettingSet:
     return replace(netted, positions=positions)
 
 
-def _figures_alone(one_round: OneRound, *arguments: PyTree) -> PyTree:
-    return one_round(*arguments)[0]
-
-
-def _in_one_order(netted: NettingSet) -> tuple[NettingSet, Timeline, TracedContract | None]:
+def _in_one_order(netted: NettingSet) -> tuple[NettingSet, Timeline, TracedContract, Any]:
     """The positions with one rotation and one timeline, so that their martingales add up.
 
-    Where their paths differ, the last result has the states of them all.
+    Then come the states of them all; and the same again, or None if they share their paths.
     """
     joint = netted.positions[0].contract
     paths = list({sameness(x.contract.paths): x.contract.paths for x in netted.positions}.values())
@@ -216,8 +217,8 @@ def _in_one_order(netted: NettingSet) -> tuple[NettingSet, Timeline, TracedContr
     positions = [
         x._replace(contract=replace(x.contract, rotation=rotation)) for x in netted.positions
     ]
-    shown = replace(joint, rotation=rotation, amount=None, slopes=None) if paths[1:] else None
-    return replace(netted, positions=positions), timeline, shown
+    shown = replace(joint, rotation=rotation, amount=None, slopes=None)
+    return replace(netted, positions=positions), timeline, shown, shown if paths[1:] else None
 
 
 def _checked_means(real_world: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
@@ -357,7 +358,11 @@ def _fit_backwards(
                 announce("Regressing", len(found), count)
             steps, errors = stacked(found)
     doubt = suspicion(contract, joint, paths, errors)
-    return BackwardFit(contract, steps, tuple(proxies), len(zeros)), doubt
+    x = on_host(take_rows(paths.states, 0))
+    x = x - x.mean(axis=2, keepdims=True)
+    reverts = ((x[:-1] * (x[1:] - _KEPT * x[:-1])).sum(axis=2) < 0).any()
+    reverts = reverts if is_traced(reverts) else bool(reverts)  # a gradient's pass then knows it
+    return BackwardFit(contract, steps, tuple(proxies), len(zeros), reverts), doubt
 
 
 @functools.partial(step, work="brief")

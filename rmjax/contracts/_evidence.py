@@ -307,15 +307,11 @@ def _omitted(contract: TracedContract, first: Array, pairs: _Pair) -> Bool[Array
             move = matmul(jnp.linalg.solve(normal, unit * gap), slopes)
             return z + move / jnp.maximum(jnp.linalg.norm(move) / _WIDE, 1), (z, gap)
 
-        def total(z: Array) -> Array:
-            amounts = jax.vmap(contract.amount)(jnp.arange(len(later)), contract.states(z))
-            return jnp.sum(later * amounts)
-
         goal = state(one)[0]
         tried, gaps = jax.lax.scan(closer, other, length=_NEWTON_STEPS)[1]
         pasts, futures = jnp.stack([one, tried[-1]]), jnp.stack([0 * one, one, fresh])
         joined = jnp.where(is_known[None, None], pasts[:, None], futures[None])
-        sums = jax.vmap(jax.vmap(total))(joined)
+        sums = jnp.sum(later[None, None] * jax.vmap(jax.vmap(contract.paid))(joined), axis=2)
         close = abs(gaps[-1]) <= _SAME * spread + 4 * jnp.finfo(one.dtype).eps * abs(goal)
         is_matched = close.all() & jnp.isfinite(sums).all()
         return is_matched, (sums[0] - sums[1]) * reciprocal(abs(surprise))

@@ -336,13 +336,9 @@ def _nested_gap(
         now, following = take_rows(steps, date), take_rows(steps, jnp.minimum(date + 1, dates - 1))
         _, law = value_and_law(now, start)
 
-        def at_date(z: Float[Array, " drivers"]) -> tuple[Array, Array]:
-            state = contract.state_at(z, date)
-            return contract.flat(state), contract.amount(date, state)
-
         def unexplained(new: Float[Array, "fresh n"]) -> Float[Array, " n"]:
             changed = z.at[now.fresh].set(new, mode="drop")
-            state, amount = jax.vmap(at_date, 1, (1, 0))(changed)
+            state, amount, _ = jax.vmap(contract.section, (1, None), -1)(changed, date)
             going_on = jnp.maximum(continuation(following, state, amount), following.bounds[0])
             value = jnp.where(date == dates - 1, amount, jnp.maximum(amount, going_on))
             return value - martingale([law], fresh_drivers(now.fresh, changed))

@@ -60,7 +60,7 @@ from ._tail import (
     missed_by_fit,
     planned,
 )
-from ._timing import most_dates, states_jump, timing
+from ._timing import most_dates, needs_clock, timing
 from ._traced import OfState, TracedContract
 
 _BEHIND, _AHEAD = 4, 5  # streams of a block's key, beside those of probes and twins
@@ -130,8 +130,8 @@ def exposure(
             also posts. The exposure is net of it.
         times: in years, at which to report instead of the contracts' dates. The last date's time is
             added if they end before it.
-        hazard: a date and the first contract's state to the counterparty's rate of default until
-            the next date, for `Profile.wrong_way_cva`.
+        hazard: a date and the first contract's state to the counterparty's rate of default in that
+            state, until the next date, for `Profile.wrong_way_cva`.
         real_world: the drivers' mean in the real world, under which the quantile is then taken.
         paths: by default 65,536, or fewer if they are very long, and then up to four times as
             many, to bring the standard errors of `expected_positive` to 0.25%. With initial
@@ -237,7 +237,7 @@ def _measure_round(
     count = 2 * len(dates if reported is None else reported)
     schedule, plan, poor, untimed = _Schedule(Clock(dates), reported, 1), None, None, None
     between = agreement.lags or reported is not None
-    if between or may_hold(states_jump(fitted), usually=False):
+    if between or may_hold(needs_clock(fitted), usually=False):
         lag = agreement.call_period if period is None and agreement.lags else period
         clock, integrable, sample = timing(fitted, dates, lag, reported)
         untimed = np.zeros(fitted.source.blocks, dates.dtype) + ~integrable
@@ -251,10 +251,13 @@ def _measure_round(
     of_probes = Partial(probed_exposure, agreement, margin)
 
     def measure(block: FreshBlock) -> tuple[BlockExposures, list[AtDates], BlockTail | None]:
-        rates = None if netted.hazard is None else _hazard_rates(netted.hazard, block.z)
-        factors = netted.discount
+        rates, factors = None, netted.discount
+        if netted.hazard is not None:
+            rates, valid = _hazard_rates(netted.hazard, block.z, dates)
+            require(on_host(valid), "hazard must give rates that are finite and not negative.")
         if isinstance(factors, TracedContract):
-            factors = _discount_factors(factors, block.z)
+            factors, valid = _discount_factors(factors, block.z)
+            require(on_host(valid), "discount must give positive, finite discount factors.")
         rows = _rows(block.key, block.held, schedule, agreement, factors)
         twins = block.twins(rows.windows) if agreement.lags else None
         probes, tail = None, None
@@ -390,29 +393,21 @@ def _quantile(found: AtDates, level: float) -> Float[Array, "blocks dates"]:
     return jax.lax.map(at_date, jnp.arange(found.exposures.shape[1])).T
 
 
-def _hazard_rates(hazard: TracedContract, z: Float[Array, "n drivers"]) -> Float[Array, "dates n"]:
-    rates, valid = _rates_by_step(hazard, z)
-    require(on_host(valid), "hazard must give rates that are finite and not negative.")
-    return rates
-
-
 @step
-def _rates_by_step(hazard: TracedContract, z: Array) -> tuple[Array, Bool[Array, ""]]:
-    """Today has no state, so the first step has the rate of the first date's central one."""
-    rates = hazard.amounts(jnp.concatenate([jnp.zeros_like(z[:1]), z]))
-    rates = jnp.concatenate([jnp.full_like(rates[:1, 1:], rates[0, 0]), rates[:-1, 1:]])
+def _hazard_rates(hazard: TracedContract, z: Array, dates: Array) -> tuple[Array, Bool[Array, ""]]:
+    """Each step's rates at its two ends. Today's is extrapolated from the central path."""
+    z, steps = jnp.concatenate([jnp.zeros_like(z[:1]), z]), jnp.arange(len(dates))
+    of_states = functools.partial(jax.vmap(hazard.amount), (steps - 1).clip(0))
+    starts, ends = hazard.amounts(z), jax.vmap(lambda z: of_states(hazard.states(z)), 0, 1)(z)
+    today = starts[0, 0] - (ends[1, 0] - starts[0, 0]) * dates[0] * reciprocal(dates[1] - dates[0])
+    starts = jnp.concatenate([jnp.full_like(starts[:1], today.clip(0)), starts[:-1]])
+    rates = jnp.stack([starts, ends])[..., 1:]
     valid = jnp.all((rates >= 0) & (rates < jnp.inf))
     return poison(valid, rates), valid
 
 
-def _discount_factors(discount: TracedContract, z: Array) -> Float[Array, "dates+1 n"]:
-    factors, valid = _factors_by_date(discount, z)
-    require(on_host(valid), "discount must give discount factors that are finite and positive.")
-    return factors
-
-
 @step
-def _factors_by_date(discount: TracedContract, z: Array) -> tuple[Array, Bool[Array, ""]]:
+def _discount_factors(discount: TracedContract, z: Array) -> tuple[Array, Bool[Array, ""]]:
     factors = jnp.pad(discount.amounts(z), ((1, 0), (0, 0)), constant_values=1)
     valid = jnp.all((factors > 0) & (factors < jnp.inf))
     return poison(valid, factors), valid

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._internal._arrays import on_device
 from .._internal._checks import Valid
-from ._traced import Date, TracedContract, fixed_normals, rotated, unrotated
+from ._traced import CrossSection, Date, TracedContract, fixed_normals, rotated, unrotated
 
 _FUTURES, _MOST_EVALUATIONS = 32, 4_096  # of the paths: for one date's memory, and for all
 
@@ -38,8 +38,7 @@ class Memory(eqx.Module):
         own = rotated(contract.rotation, z)
 
         def later(future: Array) -> Array:
-            states = contract.states(jnp.where(self.first <= date, own, future))
-            amounts = jax.vmap(contract.amount)(dates, states)
+            amounts = contract.paid(jnp.where(self.first <= date, own, future))
             if self.exercisable:
                 return jnp.max(jnp.where(dates > date, amounts, amounts[-1]))
             return jnp.sum(jnp.where(dates > date, amounts, 0))
@@ -68,9 +67,9 @@ class Remembering(TracedContract):
         recall = Partial(self.memory, unrotated(self.rotation, z))
         return super().states(z), jax.lax.map(recall, jnp.arange(self.dates))
 
-    def state_at(self, z: Float[Array, " drivers"], date: Date) -> PyTree:
+    def section(self, z: Float[Array, " drivers"], date: Date) -> CrossSection:
         own = jax.tree.map(lambda x: x[date], super().states(z))
-        return own, Partial(self.memory)(unrotated(self.rotation, z), date)
+        return self.at(date, (own, Partial(self.memory)(unrotated(self.rotation, z), date)))
 
     def checked_date(self, date: Int[ArrayLike, ""]) -> tuple[Date, Valid]:
         raise ValueError(

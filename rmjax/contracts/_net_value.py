@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._internal._arrays import matmul, take_rows
 from .._internal._steps import step
+from ..proxies._standard import reciprocal
 from ._collateral import Agreement
 from ._netting import Clock, Holding, Windows, move_in_step, pick, real_world_ratio, sum_before
 from ._probes import Moves, Outcome, Plan
@@ -26,6 +27,7 @@ from ._simulation import running_sum
 from ._tail import ProbedTail, TailRequest, at_probes, probed_tail
 
 SIDES = 1, -1  # what the counterparty owes and posts, and what we do
+_FLATTEST, _STEEPEST = 1e-3, 3.0  # of a hazard's reversion in a step, which is a divisor and noisy
 _KEPT = 128  # of each probe's points, for the quantile
 
 
@@ -169,7 +171,7 @@ def block_means(
     twins: tuple[Float[Array, "dates n"], Int[Array, "1 n"]] | None,
     probes: Probed | None,
     plan: Plan | None,
-    rates: Float[Array, "dates n"] | None,
+    rates: Float[Array, "2 dates n"] | None,
 ) -> tuple[BlockExposures, list[AtDates]]:
     """One block's means, given its paths' `twins` if the collateral lags.
 
@@ -212,10 +214,10 @@ def block_means(
     cells = jax.nn.one_hot(jnp.floor(CELLS * rows.shares).astype(int), CELLS, dtype=both.dtype)
     at_default = None
     if rates is not None:
-        spent = rates * jnp.diff(dates, prepend=0)[:, None]
-        _, share = Clock(dates).located(rows.times)
-        survival = jnp.exp(-sum_before(spent, now) - share * pick(spent, now.step))
-        at_default = jnp.mean((pick(rates, now.step) * survival * both[0])[count:], axis=1)
+        # The controls would bias what moves with the hazard, so they serve only its mean.
+        plain = net.exposure(1, terms.margin(0))[None]
+        hedged = plain + jnp.mean(both[:1] - plain, axis=2, keepdims=True)
+        at_default = jnp.mean(_default_densities(held, rows, dates, rates) * hedged, 2)[:, count:]
     found = BlockExposures(
         expected_positive=both[0, :count].mean(axis=1),
         expected_negative=both[1, :count].mean(axis=1),
@@ -225,6 +227,31 @@ def block_means(
         at_default=at_default,
     )
     return found, samples
+
+
+def _default_densities(
+    held: Holding, rows: Rows, dates: Float[Array, " dates"], rates: Float[Array, "2 dates n"]
+) -> Float[Array, "2 rows n"]:
+    """The density of default at the rows' times, and a gauge of its error.
+
+    What is owed at a time is independent of the later drivers. So the rate at the step's end stands
+    for the present one, once the drift until then is taken off. That drift is taken to be linear in
+    the rate. Its slope comes from the two rates' covariances with the value at the step's start.
+    A rate that held over each step would err in proportion to its length, and this to its square.
+    """
+    (starts, ends), means = rates, rates.mean(axis=2, keepdims=True)
+    lengths, owed = jnp.diff(dates, prepend=0)[:, None], held.values + abs(held.values) / 2
+    before, after = jnp.mean((rates - means) * owed[None], axis=2, keepdims=True)
+    slope = jnp.log(jnp.where(before * after > 0, before * reciprocal(after), 1))
+    slope = slope.at[0].set(slope[1] * lengths[0] * reciprocal(lengths[1]) * (len(dates) > 1))
+    slope = jnp.where(abs(slope) < _FLATTEST, _FLATTEST, slope.clip(-_STEEPEST, _STEEPEST))
+    drift = (means[1] - means[0]) / jnp.expm1(slope) - (ends - means[1])
+    now, (_, share) = rows.windows.end, Clock(dates).located(rows.times)
+    first, last, drift, slope, length = (pick(x, now.step) for x in (*rates, drift, slope, lengths))
+    spent = share * length * (first + share * (last - first) / 2)
+    survival = jnp.exp(-sum_before(lengths * (starts + ends) / 2, now) - spent)
+    rate = last - drift * jnp.expm1((1 - share) * slope)
+    return survival[None] * jnp.stack([rate, (rate - first) * (lengths.max() / dates[-1]) ** 2 / 2])
 
 
 def _from_probes(

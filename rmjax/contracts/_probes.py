@@ -330,14 +330,11 @@ def _advance(
     contract = position.contract
     last, passed = contract.dates - 1, jnp.arange(len(dates))[:, None] < count
 
-    def sections(z: Float[Array, " drivers"]) -> CrossSection:
-        return jax.vmap(lambda date: contract.at(date, contract.state_at(z, date)))(dates)
-
     def going_on(date: Array, at: CrossSection) -> Float[Array, " n"]:
         own = take_rows(steps, date + 1)
         return continuation(own, at.state, at.amount).clip(own.bounds[0])
 
-    at = jax.vmap(sections, out_axes=-1)(z)
+    at = jax.vmap(jax.vmap(contract.section, (None, 0)), (0, None), -1)(z, dates)
     held = jnp.broadcast_to(size, (len(dates) + 1, len(z)))  # in each slot
     if delivered is not None:
         held += position.size * jnp.pad(jnp.cumsum(delivered, axis=0), ((1, 0), (0, 0)))

@@ -19,13 +19,17 @@ from ._backward import DISTANT_REAL_WORLD, Measured
 from ._contract import checked_times
 from ._simulation import block_mean
 from ._tail import MeanTail
-from ._timing import UNTIMED
+from ._timing import TOLERANCE, UNTIMED
 
 Rates = Float[ArrayLike, " *#dates"]
 Hazard = Rates | Callable[[Float[Array, ""]], Float[Array, ""]]
 
 RULES = "continuous", "period-end"
 CELLS = 16  # of a period; the density of default is taken to be even within one
+_COARSE = (
+    "The hazard rate moves too far between the contract's dates for a wrong-way CVA. Give the"
+    " contract more dates, with amounts of 0 where nothing is paid."
+)
 _MARGINS = "margin_received", "margin_posted"
 
 
@@ -35,9 +39,9 @@ class BlockExposures(NamedTuple):
     Attributes:
         in_cells: the positive and the negative exposure, in equal parts of the period.
         funded: the same before initial margin, over the whole period.
-        at_default: the positive exposure times the density of a default that follows the state.
+        at_default: the positive exposure times the density of a wrong-way default; and its error.
         margins: received and posted. Their rows are the periods' starts, and then the periods.
-        untimed: 1 if jumps leave the means over time unknown, and else 0.
+        untimed: 1 if the dates leave the means over time unknown, and else 0.
     """
 
     expected_positive: Float[Array, "blocks dates"]
@@ -45,7 +49,7 @@ class BlockExposures(NamedTuple):
     value: Float[Array, " blocks"]
     in_cells: Float[Array, "blocks 2 dates cells"]
     funded: Float[Array, "blocks 2 dates"]
-    at_default: Float[Array, "blocks dates"] | None
+    at_default: Float[Array, "blocks 2 dates"] | None
     quantile: Float[Array, "blocks dates"] | None = None
     margins: MeanTail | None = None
     untimed: Float[Array, " blocks"] | None = None
@@ -135,7 +139,9 @@ class Profile(ShowsFigures, Judged, Record):
         if self._means.at_default is None:
             raise ValueError("Pass hazard=, a function of a date and a state, to rmjax.exposure.")
         losses = _lost(recovery) * np.diff(self._years(None), prepend=0)
-        return integral(self._over_time("at_default"), losses)
+        cva, error = (integral(x, losses) for x in self._over_time("at_default").swapaxes(0, 1))
+        valid = require(abs(error.value) <= TOLERANCE * abs(cva.value) + cva[1], _COARSE)
+        return cva._replace(value=poison(valid, cva.value))
 
     def fva(
         self, spread: Rates, lending: Rates | None = None, *, times: ArrayLike | None = None

@@ -195,8 +195,8 @@ def block_mean(blocks: Float[Array, " blocks *shape"], allowance: Array | None =
     return Estimate(mean_and_error(blocks).value, error)
 
 
-def with_derivatives(figures: Tree, run: Callable[..., Tree], live: PyTree, rounds: Count) -> Tree:
-    """The figures, with the derivative to `live` of the mean over the rounds of `run(turn, live)`.
+def with_derivatives(figures: Tree, run: Callable[..., Any], live: PyTree, rounds: Count) -> Tree:
+    """The figures, with the derivative to `live` of the rounds' mean of `run(turn, live)[0]`.
 
     The regressions have run on the parameters' values. This is one more pass over the same paths,
     made only under differentiation, in which the amounts follow the parameters and the choices on
@@ -220,9 +220,9 @@ def _along_fixed_paths(primals: PyTree, tangents: PyTree, *, rounds: int) -> tup
 
 
 @step
-def _tangents(run: Callable[..., Tree], live: PyTree, tangents: PyTree, rounds: int) -> Tree:
-    def mean(live: PyTree) -> Tree:
-        found = jax.lax.map(lambda turn: run(turn, live), np.arange(rounds, dtype=np.int32))
+def _tangents(run: Callable[..., Any], live: PyTree, tangents: PyTree, rounds: int) -> Any:
+    def mean(live: PyTree) -> PyTree:
+        found = jax.lax.map(lambda turn: run(turn, live)[0], np.arange(rounds, dtype=np.int32))
         return jax.tree.map(lambda x: jnp.mean(x, axis=0), found)
 
     return eqx.filter_jvp(mean, (live,), (tangents,))[1]

@@ -98,12 +98,12 @@ class TracedContract(eqx.Module):
     def states(self, z: Float[Array, " drivers"]) -> PyTree:
         return self.paths(unrotated(self.rotation, z).reshape(self.shape))
 
-    def state_at(self, z: Float[Array, " drivers"], date: Date) -> PyTree:
-        return take_rows(self.states(z), date)
-
     def at(self, date: Date, state: PyTree) -> CrossSection:
         """The cross-section of a single path."""
         return CrossSection(self.flat(state), self.amount(date, state), self.slopes(date, state))
+
+    def section(self, z: Float[Array, " drivers"], date: Date) -> CrossSection:
+        return self.at(date, take_rows(self.states(z), date))
 
     def flat(self, state: PyTree) -> Float[Array, " inputs"]:
         return flat_state(state, self.dtype)
@@ -111,10 +111,12 @@ class TracedContract(eqx.Module):
     def flat_states(self, z: Float[Array, " drivers"]) -> Float[Array, "dates inputs"]:
         return jax.vmap(self.flat)(self.states(z))
 
+    def paid(self, z: Float[Array, " drivers"]) -> Float[Array, " dates"]:
+        """The amounts alone."""
+        return jax.vmap(self.amount)(jnp.arange(self.dates), self.states(z))
+
     def amounts(self, z: Float[Array, "n drivers"]) -> Float[Array, "dates n"]:
-        """The amounts alone, on many paths."""
-        dates = jnp.arange(self.dates)
-        return map_rows(lambda z: jax.vmap(self.amount)(dates, self.states(z)), z, task=None).T
+        return map_rows(self.paid, z, task=None).T
 
     def checked_date(self, date: Int[ArrayLike, ""]) -> tuple[Date, Valid]:
         """A user's date as an array, and whether the contract has it."""

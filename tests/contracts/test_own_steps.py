@@ -99,6 +99,59 @@ def test_a_volatility_is_timed_unless_it_changes_within_a_step(key):
         margin(key, forward([0.2] * 4, 1.0))
 
 
+def reverting(speed, times, volatilities=(1, 1, 1, 1)):
+    """A forward on a reverting factor, whose exponential is the state. All share one program."""
+    lengths = np.diff(times, prepend=0)
+    sizes = 0.3 * np.array(volatilities) * (-np.expm1(-2 * speed * lengths) / (2 * speed)) ** 0.5
+    weights = (np.tril(np.exp(-speed * np.subtract.outer(times, times))) * sizes).astype("float32")
+    return rmjax.Contract(
+        lambda z: jnp.exp(weights @ z), lambda date, x: (date == 3) * jnp.log(x), 4, times=times
+    )
+
+
+@pytest.mark.parametrize(
+    ("speed", "times", "volatilities"),
+    [
+        (0.1, (1, 2, 3, 4), (1, 1, 1, 1)),
+        (1, (1, 2, 3, 3.1), (1, 1, 1, 1)),
+        (2, (0.25, 1.25, 1.35, 2), (1, 1, 1, 1)),
+        (0.5, (1, 2, 3, 4), (1, 1.3, 1, 1.2)),
+    ],
+)
+def test_reversion_is_timed_on_any_dates(key, speed, times, volatilities):
+    margin = rmjax.future_capital(period=PERIOD, **SIZES)(
+        key, reverting(speed, times, volatilities)
+    )
+    carried = np.exp(-speed * (times[-1] - np.append(0, times[:-1])))
+    deviations = 0.3 * carried * volatilities * (np.expm1(2 * speed * PERIOD) / (2 * speed)) ** 0.5
+    assert_close(margin, "expected", slice(4), stats.norm.ppf(0.995) * deviations, 0.01)
+
+
+def test_the_cva_of_a_reverting_factor(key):
+    t = 4 * (np.arange(4_000) + 0.5) / 4_000
+    exposures = 0.3 * np.exp(t - 4) * (-np.expm1(-2 * t) / 2) ** 0.5 * stats.norm.pdf(0)
+    value, error = rmjax.exposure(**SIZES)(key, reverting(1, YEARS)).cva(0.02, 0.4)
+    assert (
+        abs(value - 4 * np.mean(0.012 * np.exp(-0.02 * t) * exposures)) < 4 * error < 0.02 * value
+    )
+    with pytest.raises(ValueError, match="reverts in a way"):
+        rmjax.exposure(**SIZES)(key, reverting(4, YEARS)).cva(0.02, 0.4)
+
+
+@pytest.mark.slow
+def test_one_date_is_refused_where_it_shows_that_risk_may_arrive_unevenly(key):
+    def margin(paths):
+        contract = rmjax.Contract(paths, lambda _, x: x, (1, 2), times=[1])
+        return rmjax.future_capital(period=PERIOD, **SIZES)(key, contract)
+
+    exact = stats.norm.ppf(0.995) * (2 * PERIOD) ** 0.5
+    assert_close(margin(lambda z: z @ np.array([1.0, 1.0])), "expected", 0, exact, 0.01)
+    rates = models.HullWhite(models.FlatCurve(0.0), 0.5, 0.01)
+    for paths in (lambda z: z @ np.array([0.6, 1.0]), lambda z: rates.simulate(z).short_rate[1:]):
+        with pytest.raises(ValueError, match="more dates"):
+            margin(paths)
+
+
 @pytest.mark.parametrize("terms", [(0.2, 10), (1.0, 0, 1)], ids=["digital", "volatile put"])
 def test_the_capital_of_the_last_period(key, terms):
     contract, worth = option(*terms)

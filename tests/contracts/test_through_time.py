@@ -76,14 +76,16 @@ def test_exposure_between_dates_in_the_real_world_and_the_wrong_way(key):
     assert_near(profile, "expected_positive", call_value(100, times))
     assert_near(profile, "quantile", 100 * (1 + rise(0.95, times)) * np.exp(0.12 * times) - 100)
 
-    def loss(z, t):  # so small a hazard leaves the survival at 1, to within 0.2%
-        start = np.floor(4 * t) / 4
-        s = 100 * np.exp(0.3 * start**0.5 * z - 0.045 * start)
-        return 6e-5 * (s - 100).clip(0) * nested.black(s, 100, 0.09 * (t - start))
+    def loss(t):  # so small a hazard leaves the survival at 1, to within 0.2%
+        return 6e-5 * np.mean((100 * np.expm1(0.3 * t**0.5 * z - 0.045 * t)).clip(0) ** 2)
 
     z = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
-    exact = np.mean([loss(z, (k + 0.5) / 40).mean() for k in range(40)])
-    assert_within(profile.wrong_way_cva(0.4), exact, 0.005)
+    assert_within(
+        profile.wrong_way_cva(0.4), np.mean([loss((k + 0.5) / 40) for k in range(40)]), 0.01
+    )
+    coarse = linear(slope=1, when=(0, 0, 0, 1), times=np.array([0.85, 0.9, 0.95, 1]))
+    with pytest.raises(ValueError, match="too far between the contract's dates"):
+        rmjax.exposure(times=times[:-1], **terms, **SIZES)(key, coarse).wrong_way_cva(0.4)
 
 
 def test_a_minimum_transfer(key):
