@@ -80,6 +80,10 @@ def one_number(value: Float[Array, "..."], name: str) -> Float[Array, ""]:
     return value
 
 
+def one_size(value: ArrayLike, name: str, advice: str = "") -> Float[Array, ""]:
+    return one_number(not_negative(value, name, advice), name)
+
+
 def warn_of_percentage(value: ArrayLike, name: str, implausible: float) -> None:
     """A yearly rate or a volatility that is this large or more was likely given in per cent."""
     if not is_traced(value):

@@ -18,17 +18,18 @@ from ..core._formulas import (
     limit_step,
     not_negative,
     one_number,
+    one_size,
     warn_of_percentage,
     within,
 )
-from ._grids import MONTH, step_dates, step_drivers
+from ._grids import step_dates, step_drivers
 from ._hull_white import mean_decay
 
 _SWITCH = 1.5  # the variance's squared coefficient of variation, above which it has a mass at 0
 _STILL = 1e-3  # a variance whose speed and volatility sum to less than this barely moves
-# Within these bounds on a step's `xi^2 dt / v` and `kappa dt`, a call that lasts four steps is
-# typically off by under 0.5%. The bias is about inversely proportional to their number.
-_MOST_NOISE, _MOST_REVERSION, _USUAL_STEPS = 1.1, 0.5, 4
+# Bounds on a step's `xi^2 dt / v` and `kappa dt`, which an option of that one step needs. No more
+# than `_MOST_VARIANCE` of `v dt` counts, so that the martingale correction always exists.
+_MOST_NOISE, _MOST_REVERSION, _MOST_VARIANCE = 1.1, 1.0, 0.2
 _SETTLED = 0.01  # a variance that moves by less than this share of itself may revert at any speed
 _PANELS, _ORDER = 128, 16  # of the Gauss-Legendre rule for the Fourier integral
 _DECAY = 24.0  # the integral ends where its integrand has fallen by exp(-_DECAY)
@@ -76,15 +77,10 @@ class Heston(Record):
         variance_volatility: Real,
         correlation: Real,
     ) -> None:
-        self.variance, self.mean_reversion, self.long_variance, self.variance_volatility = (
-            one_number(not_negative(value, name), name)
-            for value, name in (
-                (variance, "variance"),
-                (mean_reversion, "mean_reversion"),
-                (long_variance, "long_variance"),
-                (variance_volatility, "variance_volatility"),
-            )
-        )
+        self.variance = one_size(variance, "variance")
+        self.mean_reversion = one_size(mean_reversion, "mean_reversion")
+        self.long_variance = one_size(long_variance, "long_variance")
+        self.variance_volatility = one_size(variance_volatility, "variance_volatility")
         warn_of_percentage(self.long_variance, "long_variance", implausible=2)
         rho = one_number(as_float(correlation), "correlation")
         self.correlation = within(jnp.abs(rho) <= 1, rho, "correlation must lie between -1 and 1.")
@@ -100,27 +96,24 @@ class Heston(Record):
         """The paths at `times`, by default whole years. `z[:, 0]` drives the variance.
 
         This is the quadratic-exponential scheme with the martingale correction, from Andersen,
-        *Efficient Simulation of the Heston Stochastic Volatility Model*. The price's mean grows at
-        `drift`: for pricing, the rate less the dividend yield. Gradients are finite where the
-        variance is 0.
+        *Efficient Simulation of the Heston Stochastic Volatility Model*. Here each step's return
+        also has the variance and the fat tails that moves of `v` within the step give it. The
+        price's mean grows at `drift`: for pricing, the rate less the dividend yield. Gradients are
+        finite where the variance is 0.
 
-        The scheme's bias falls with the step. On a path of four, one is refused unless
-        `xi^2 dt <= 1.1 max(v, theta)` and `kappa dt <= 0.5`. The bounds are half that for two steps
-        or one, and grow with the number of steps if those are a month or less. They see to the
-        path's end, so an option that expires much earlier needs steps that would pass on its own.
+        A step is refused unless `xi^2 dt <= 1.1 max(v, theta)`, `xi dt <= 0.46` and
+        `kappa dt <= 1`. That keeps the bias small at every date, the first one too.
         """
         z = step_drivers(z, "Heston's model", 2)
-        start = one_number(not_negative(spot, "spot", NOT_LOGNORMAL), "spot")
+        start = one_size(spot, "spot", NOT_LOGNORMAL)
         own, start, growth = cast((self, start, finite(drift, "drift")), z.dtype)
         dates = step_dates(times, z)
-        start = poison(own._accepts(jnp.max(jnp.diff(dates), initial=0), dates[-1]), start)
+        start = poison(own._accepts(jnp.max(jnp.diff(dates), initial=0)), start)
 
         def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
             (log, variance), (step, shocks) = carry, row
-            after, shared = own._step(variance, step, shocks[0])
-            rest = (1 - own.correlation**2) * step * (variance + after) / 2
-            log += growth * step + shared + safe_sqrt(rest) * shocks[1] - rest / 2
-            return (log, after), (log, after)
+            after, change = own._step(variance, step, *shocks)
+            return ((log + growth * step + change, after),) * 2
 
         today = jnp.zeros((), z.dtype), own.variance
         _, (logs, variances) = jax.lax.scan(advance, today, (jnp.diff(dates), z))
@@ -147,23 +140,21 @@ class Heston(Record):
         values = _calls(cast(self, arguments[0].dtype), *map(jnp.ravel, arguments))
         return values.reshape(arguments[0].shape)
 
-    def _accepts(self, step: Array, maturity: Array) -> Valid:
+    def _accepts(self, step: Array) -> Valid:
         level = jnp.maximum(jnp.maximum(self.variance, self.long_variance), 1e-12)
-        noise = self.variance_volatility**2 * step / level
+        noise = self.variance_volatility**2 * step / jnp.minimum(level, _MOST_VARIANCE / step)
         moves = jnp.sqrt(noise) + jnp.abs(self.variance - self.long_variance) / level
         reversion = jnp.minimum(self.mean_reversion * step / _MOST_REVERSION, moves / _SETTLED)
-        slack = jnp.fmax(maturity / step, 2) / _USUAL_STEPS
-        slack = jnp.where(step <= MONTH, slack, jnp.minimum(slack, 1))
         return limit_step(
-            jnp.maximum(noise / _MOST_NOISE, reversion) / slack,
+            jnp.maximum(noise / _MOST_NOISE, reversion),
             "Heston's scheme would be biased. Give `times` with shorter steps, and a row of drivers"
-            " for each: a month or less, and on a short path at most 0.25 / mean_reversion and 0.5"
-            " long_variance / variance_volatility^2.",
+            " for each: at most 1 / mean_reversion, long_variance / variance_volatility^2 and"
+            " 0.4 / variance_volatility.",
         )
 
     @continuous
-    def _step(self, variance: Array, step: Array, z: Array) -> tuple[Array, Array]:
-        """The next variance, and the log return that goes with it, whose exponential has mean 1.
+    def _step(self, variance: Array, step: Array, z: Array, w: Array) -> tuple[Array, Array]:
+        """The next variance, from `z`, and the log return, whose exponential has the mean 1.
 
         Andersen's terms in `1 / xi` are cancelled by hand, so that a small `xi` loses no digits.
         """
@@ -174,30 +165,38 @@ class Heston(Record):
         spread = span * (variance * (1 - lost) + self.long_variance * lost / 2)  # over xi^2
         scale = jnp.where(mean > 1e-12, mean, 1)
         ratio = xi**2 * spread / scale / scale
-        load = rho * (1 + kappa * step / 2) - xi * step * rho**2 / 4  # on (next - mean) / xi
+        # The slope of the variance's integral over the step, in a regression on the next variance.
+        slope = span / (2 - lost) * (1 + (variance - mean) / (3 * (variance + scale)))
+        load = rho * (1 + kappa * slope) - xi * slope * rho**2 / 2  # on (next - mean) / xi
         wide = ratio > _SWITCH
 
         low = jnp.where(wide, 1, ratio)
         unit = safe_sqrt(spread / (2 - low + jnp.sqrt(4 - 2 * low))) / scale
         c = xi * unit
         squared, g = mean * (1 + c * z) ** 2 / (1 + c**2), load * mean * unit / (1 + c**2)
-        exists = 2 * g * c < 1
-        bend = jnp.where(exists, 2 * g * c, 0)
-        squared_mean = 2 * g**2 / (1 - bend) - g * c - jnp.log1p(-bend) / 2
+        squared_mean = 2 * g**2 / (1 - 2 * g * c) - g * c - jnp.log1p(-2 * g * c) / 2
 
         alive = 2 / (jnp.where(wide, ratio, 2) + 1)
         tail = jnp.maximum(ndtr(-z), 1e-15)
         exponential = mean / alive * jnp.maximum(jnp.log(alive) - jnp.log(tail), 0)
         rate = load / jnp.where(wide, xi, 1)
-        exists = jnp.where(wide, rate * mean < alive, exists)
-        pole = jnp.where(wide & exists, rate * mean / alive, 0)
+        pole = jnp.where(wide, rate * mean / alive, 0)
         exponential_mean = jnp.log1p(alive * pole / (1 - pole)) - rate * mean
 
         move = jnp.where(wide, rate * (exponential - mean), g * (2 * z + c * (z**2 - 1)))
         correction = jnp.where(wide, exponential_mean, squared_mean)
-        # With a long step and a positive correlation there is no exact correction.
-        correction = jnp.where(exists, correction, load**2 * spread / 2)
-        return jnp.where(wide, exponential, squared), move - correction
+        after = jnp.where(wide, exponential, squared)
+
+        integral = self.long_variance * (step - span) + variance * span  # its mean
+        share = 1 - (rho * (1 + kappa * slope)) ** 2 * spread / (integral + 1e-15)  # left to `w`
+        share = jnp.where(share > 1e-5, share, 0)  # less is rounding, where a root is too steep
+        rest = share * jnp.maximum(integral + slope * (after - mean), 0)
+        # The integral still has the variance `xi^2 dt^2 / 12` times its mean, which gives the
+        # return a kurtosis. A cubic in `w` matches that, and stays monotone with `cubic < 1 / 3`.
+        noise = ((1 - rho**2) * xi * step) ** 2
+        cubic = noise / (96 * share * rest + 3.5 * noise + 1e-15)
+        shock = safe_sqrt(rest / (1 + 6 * cubic**2)) * w * (1 + cubic * (w**2 - 3))
+        return after, move - correction + shock - rest / 2 - cubic * rest**2
 
     def _exponent(self, u: Array, maturity: Array, kappa: Array) -> Array:
         """The logarithm of `E[(S / forward)^(1/2 + iu)]`, on the branch that has no jumps."""

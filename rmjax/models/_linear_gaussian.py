@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import matmul
-from ..core._formulas import finite, not_negative, one_number, within
+from ..core._formulas import finite, one_size, within
 
 _HALVINGS = 10  # of the time, for the short step
 _ORDER = 10  # of its Taylor series, which at a norm of 1 leaves an error of about 3e-7
@@ -33,7 +33,7 @@ def linear_transition(
     exponential, this never sets a growing term against a decaying one, so it holds in float32.
     """
     a, b = finite(drift_matrix, "drift_matrix"), finite(drift, "drift")
-    q, time = finite(covariance, "covariance"), one_number(not_negative(time, "time"), "time")
+    q, time = finite(covariance, "covariance"), one_size(time, "time")
     if b.ndim != 1 or not a.shape == q.shape == (len(b), len(b)):
         raise ValueError(
             f"Expected the shapes (n, n), (n,) and (n, n); got {a.shape}, {b.shape} and {q.shape}."

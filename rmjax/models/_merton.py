@@ -18,6 +18,7 @@ from ..core._formulas import (
     limit_step,
     not_negative,
     one_number,
+    one_size,
     warn_of_percentage,
     within,
 )
@@ -68,15 +69,10 @@ class Merton(Record):
     def __init__(
         self, volatility: Real, intensity: Real, jump_mean: Real, jump_volatility: Real
     ) -> None:
-        self.volatility, self.intensity, self.jump_mean, self.jump_volatility = (
-            one_number(check(value, name), name)
-            for check, value, name in (
-                (not_negative, volatility, "volatility"),
-                (not_negative, intensity, "intensity"),
-                (finite, jump_mean, "jump_mean"),
-                (not_negative, jump_volatility, "jump_volatility"),
-            )
-        )
+        self.volatility = one_size(volatility, "volatility")
+        self.intensity = one_size(intensity, "intensity")
+        self.jump_mean = one_number(finite(jump_mean, "jump_mean"), "jump_mean")
+        self.jump_volatility = one_size(jump_volatility, "jump_volatility")
         warn_of_percentage(volatility, "volatility", implausible=5)
 
     def simulate(
@@ -93,7 +89,7 @@ class Merton(Record):
         mean grows at `drift`: for pricing, the rate less the dividend yield.
         """
         z = step_drivers(z, "Merton's model", 3)
-        start = one_number(not_negative(spot, "spot", NOT_LOGNORMAL), "spot")
+        start = one_size(spot, "spot", NOT_LOGNORMAL)
         own, start, growth = cast((self, start, finite(drift, "drift")), z.dtype)
         dates = step_dates(times, z)
         steps = jnp.diff(dates)

@@ -7,29 +7,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, matmul, on_host
-from .._internal._checks import poison, require
+from .._internal._checks import is_traced, poison, require
 from .._internal._steps import step
-from .._internal._tracing import as_pytree
+from .._internal._tracing import as_pytree, is_reading
 from ..core._formulas import (
     NOT_LOGNORMAL,
     bachelier,
     black,
-    date_slack,
     finite,
     limit_step,
     not_negative,
     one_number,
+    one_size,
     warn_of_percentage,
 )
-from ._grids import MONTH, step_dates, step_drivers
+from ._grids import step_dates, step_drivers
 
 Vector = Float[Array, " stocks"]
 Many = Float[ArrayLike, "*#shape"]
 
-_MOST_CHANGE = 0.05  # of a local volatility within a step; an option's bias is of about this size
+# Shares of a local volatility, each of which biases an option of one step by about 0.5%: its change
+# in a typical move, for each order; its curvature over that move; and its error in time.
+_MOST_CHANGE, _MOST_BEND, _MOST_MISSED = {1: 0.01, 2: 0.15}, 0.025, 0.006
 _ROUNDINGS = 8  # in an entry of a factor's product, over the root of the number of its terms
 
 
@@ -71,19 +74,21 @@ class Stocks(Record):
 class LocalVolatility(Record):
     """Stocks whose volatilities depend on the time and the prices.
 
-    It simulates `dS / S = drift dt + volatility(t, S) dW` by Euler steps in the logarithm.
-    Each step keeps the discounted prices exact martingales. It takes the volatility at its middle
-    date, and is refused if that changes by over 5% of itself within it. Steps of a month or less
-    may have `k` times that change if there are `4 k` of them.
+    It simulates `dS / S = drift dt + volatility(t, S) dW` by steps in the logarithm. Each keeps
+    the discounted prices exact martingales, and takes the volatility at its middle date. A step is
+    refused if it would bias an option at any date, even one that lasts for that step alone.
 
     Args:
         volatility: from a time and all the prices to all the volatilities.
         correlation: a matrix, or one number for every pair of the `stocks`.
+        order: 1 for Euler's steps, in which a typical move may change a volatility by 1% of itself.
+            With 2, a stock's own move may change it by 15%, and a step takes over twice the time.
         any_step: accept long steps too, and their bias.
     """
 
     volatility: Callable[[Float[Array, ""], Vector], Vector]
     factor: Float[Array, "stocks stocks"]
+    order: int = eqx.field(static=True)
     any_step: bool = eqx.field(static=True)
 
     def __init__(
@@ -92,10 +97,12 @@ class LocalVolatility(Record):
         correlation: ArrayLike,
         stocks: int,
         *,
+        order: int = 1,
         any_step: bool = False,
     ) -> None:
+        require(order in _MOST_CHANGE, f"order must be 1 or 2; got {order}.")
         self.volatility, self.factor = as_pytree(volatility), _factor(correlation, stocks)
-        self.any_step = any_step
+        self.order, self.any_step = order, any_step
 
     def simulate(
         self,
@@ -113,35 +120,45 @@ class LocalVolatility(Record):
         step, start, drifts = cast(given, z.dtype)
 
         def advance(prices: Vector, row: tuple[Array, Vector]) -> tuple[Vector, Vector]:
-            deviations = model.volatility(row[0], prices) * jnp.sqrt(step)
-            prices *= jnp.exp(drifts * step + deviations * (row[1] - deviations / 2))
+            t, w = row
+            size = model.volatility(t, prices) * jnp.sqrt(step)
+            move = size * (w - size / 2)
+            if self.order == 2:  # Platen's weak scheme, with the drift that makes a martingale
+                ends = (prices * jnp.exp(drifts * step + size * (x - size / 2)) for x in (1, -1))
+                up, down = (model.volatility(t, x) * jnp.sqrt(step) for x in ends)
+                bend = jnp.clip((up - down) / 4, -0.25, 0.25)
+                size = (up + down) / 4 + size * (0.5 - bend)
+                move = (size + bend * w) * w + (jnp.log1p(-2 * bend) - size**2 / (1 - 2 * bend)) / 2
+            prices *= jnp.exp(drifts * step + move)
             return prices, prices
 
-        times = start + step * jnp.arange(len(z), dtype=z.dtype)
-        times += date_slack(times)  # a date that falls just short of a knot lies after it
-        if len(z) and not self.any_step:
-            model._limit(spots, times[np.unique([0, len(z) // 2, len(z) - 1])], step, len(z))
-        _, path = jax.lax.scan(advance, spots, (times + step / 2, matmul(z, model.factor.T)))
+        middles = start + step * (jnp.arange(len(z), dtype=z.dtype) + 0.5)
+        if len(z) and not self.any_step and (is_reading() or not is_traced(spots)):
+            model._limit(spots, middles, step)
+        _, path = jax.lax.scan(advance, spots, (middles, matmul(z, model.factor.T)))
         require(jnp.isfinite(path), "The prices are not finite. Check the volatility function.")
         return jnp.vstack([spots, path])
 
-    def _limit(self, spots: Vector, times: Float[Array, " steps"], step: Array, count: int) -> None:
-        """Compare each step's first volatility with its last, and with that after a move."""
+    def _limit(self, spots: Vector, middles: Float[Array, " steps"], step: Array) -> None:
+        """On each step, from typical prices, move each stock in turn, and then the date."""
+        octiles, dates = cast((ndtri(np.arange(0.5, 8) / 8), np.arange(-15.5, 16) / 32), step.dtype)
+        most = np.where(np.eye(len(spots)), _MOST_CHANGE[self.order], _MOST_CHANGE[1])
 
-        def change(t: Array) -> Array:
-            now = self.volatility(t, spots) + jnp.zeros_like(spots)
-            dates = jnp.stack([t, t, t + step - 2 * date_slack(t + step)])
-            moves = jnp.outer(jnp.array([1, -1, 0], t.dtype), now * jnp.sqrt(step))
-            later = jax.vmap(lambda *x: self.volatility(*x) - now)(
-                dates, spots[None] * jnp.exp(moves)
-            )
-            return jnp.max(jnp.abs(later) / jnp.maximum(jnp.abs(now), 1e-6)[None])
+        def at(t: Array, prices: Vector) -> Vector:
+            return jnp.hypot(self.volatility(t, prices) + jnp.zeros_like(spots), 1e-6)
 
-        slack = jnp.where(step <= MONTH, max(count / 4, 1), 1)
+        def excess(t: Array, octile: Array) -> Vector:
+            now = at(t, prices := spots * jnp.exp(octile * at(t, spots) * jnp.sqrt(t - middles[0])))
+            moves = jnp.exp(jnp.diag(now) * jnp.sqrt(step))
+            up, down = (jax.vmap(lambda x: at(t, prices * x) / now)(x) for x in (moves, 1 / moves))
+            moved = abs(up - down) / most + abs(up + down - 2) / np.minimum(most, _MOST_BEND)
+            later = jax.vmap(lambda x: at(t + step * x, prices) / now)(dates)
+            return (moved.sum(axis=0) + abs(jnp.mean(later**2, axis=0) - 1) / _MOST_MISSED) / 2
+
         limit_step(
-            jax.vmap(change)(times) / (_MOST_CHANGE * slack),
-            "the local volatility changes within it. Give a shorter `step`, of a month or less, or"
-            " any_step=True to accept the bias.",
+            jax.vmap(jax.vmap(excess, (0, None)), (None, 0))(middles, octiles).mean(axis=0),
+            "the local volatility changes within it. Give LocalVolatility order=2, or take shorter"
+            " steps that end on the dates at which it jumps. any_step=True accepts the bias.",
         )
 
 
@@ -151,9 +168,7 @@ def _factor(correlation: ArrayLike, stocks: int) -> Float[Array, "stocks stocks"
         diagonal = np.eye(stocks, dtype=matrix.dtype)
         matrix = as_float(diagonal + (1 - diagonal) * on_host(matrix))
     if matrix.shape != (stocks, stocks):
-        raise ValueError(
-            f"{stocks} stocks need that many rows of correlations; got {matrix.shape}."
-        )
+        raise ValueError(f"{stocks} stocks need as many rows of correlations; got {matrix.shape}.")
     return correlation_factor(matrix)
 
 
@@ -168,7 +183,7 @@ class Normal(Record):
     volatility: Float[Array, ""]
 
     def __init__(self, volatility: Real) -> None:
-        self.volatility = one_number(not_negative(volatility, "volatility"), "volatility")
+        self.volatility = one_size(volatility, "volatility")
 
     def simulate(
         self,
@@ -200,7 +215,7 @@ class ShiftedLognormal(Record):
     shift: Float[Array, ""]
 
     def __init__(self, volatility: Real, shift: Real = 0.0) -> None:
-        self.volatility = one_number(not_negative(volatility, "volatility"), "volatility")
+        self.volatility = one_size(volatility, "volatility")
         self.shift = one_number(finite(shift, "shift"), "shift")
 
     def simulate(

@@ -98,9 +98,13 @@ def digital(model, z, times=None):
     return 1.0 * (model.simulate(100.0, z, times).prices[-1] > 100)
 
 
-def skewed(z):
-    model = models.LocalVolatility(lambda t, s: 0.2 * (s / 100) ** -0.5, 0.0, 1)
-    return model.simulate(jnp.full(1, 100.0), z[:, :1], 1.0)[-1, 0]
+def square_root(t, prices):
+    return 0.2 * (prices / 100) ** -0.5
+
+
+def local(volatility, order):
+    model = models.LocalVolatility(volatility, 0.0, 2, order=order)
+    return lambda z: model.simulate(jnp.full(2, 100.0), z[:, :2], 1 / 12)[-1, 0]
 
 
 LONG_STEPS = {
@@ -110,14 +114,18 @@ LONG_STEPS = {
     "fast reversion": lambda z: digital(models.Heston(0.09, 3, 0.04, 0, 0), z[:, :2]),
     "in a loop": lambda z: jax.lax.map(lambda x: digital(models.Heston(*WILD), x[None, :2]), z)[0],
     "many jumps": lambda z: digital(models.Merton(0.2, 50, 0, 0.1), z),
-    "local volatility": skewed,
+    "ten wild months": lambda z: digital(models.Heston(*WILD), z[:, :2], np.arange(1, 11) / 12),
+    "a skew": local(square_root, 1),
+    "a skew far from the spot": local(lambda t, s: jnp.where(s < 90, 0.6, 0.2), 2),
+    "another stock's skew": local(lambda t, s: square_root(t, s[::-1]), 2),
+    "a knot within a step": local(lambda t, s: jnp.where(t < 0.2, 0.2, 0.3), 2),
 }
 
 
 @pytest.mark.parametrize("payoff", LONG_STEPS.values(), ids=LONG_STEPS)
 def test_steps_that_are_too_long_are_refused(key, payoff):
     problem = rmjax.Problem(lambda z: z[0], lambda s, z: s + payoff(z), 1, (10, 3))
-    with pytest.raises(ValueError, match=r"A step is too long.*(month or less|shorter steps)"):
+    with pytest.raises(ValueError, match=r"A step is too long.*shorter steps"):
         rmjax.estimate(key, problem)
 
 
@@ -134,7 +142,7 @@ def test_long_steps_of_heston_are_refused_everywhere(key):
 @pytest.mark.parametrize(
     ("parameters", "years", "steps", "exact"),
     [
-        (WILD, 10, 120, 13.085),
+        (WILD, 10, 240, 13.085),
         ((0.04, 0.3, 0.04, 0.1, -0.5), 10, 10, None),
         (WILD, 1 / 12, 3, None),
     ],
@@ -149,3 +157,47 @@ def test_the_steps_that_heston_accepts_price_a_call(key, parameters, years, step
     paid = rmjax.simulate(key, rmjax.Problem(lambda z: z[0], put, 1, (steps, 2)), 2**16).y
     exact = exact or float(model.call_value(100, 100, years))
     assert abs(paid.mean() - exact) < 4 * stats.sem(paid)
+
+
+def after_one_step(price, drivers):
+    """Weights and prices on a grid of the drivers, so that a mean has no noise."""
+    z = np.stack(np.meshgrid(*[np.linspace(-5.5, 5.5, 301)] * drivers), -1).reshape(-1, 1, drivers)
+    weights = stats.norm.pdf(z).prod(axis=(1, 2))
+    return weights / weights.sum(), np.asarray(price(z), float)
+
+
+@jax.jit
+def heston_step(model, step, z):
+    return jax.vmap(lambda z: model.simulate(100, z, step[None]).prices[1])(z)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "step"),
+    [
+        ((0.04, 1.5, 0.04, 0.5, -0.7), 1 / 12),
+        ((0.04, 1.5, 0.04, 0.7, 0.0), 1 / 12),
+        ((0.04, 0.5, 0.04, 1.0, -0.3), 1 / 52),
+        ((0.09, 4.0, 0.04, 0.0, -0.9), 1 / 4),
+    ],
+)
+def test_hestons_first_date_prices_options(parameters, step):
+    model, strikes = models.Heston(*parameters), 100 + np.arange(-30, 31, 10) * step**0.5
+    weights, prices = after_one_step(Partial(heston_step, model, np.float32(step)), 2)
+    exact = model.call_value(100, strikes, step)
+    calls = weights @ np.maximum(prices[:, None] - strikes, 0)
+    np.testing.assert_allclose(calls, exact, atol=0.004 * exact[3])
+    assert weights @ prices == pytest.approx(100, rel=1e-6)
+
+
+@pytest.mark.parametrize(("order", "step", "tolerance"), [(1, 1 / 250, 0.02), (2, 1 / 2, 0.004)])
+def test_a_local_volatilitys_first_date_prices_options(order, step, tolerance):
+    model, spot = models.LocalVolatility(square_root, 0.0, 1, order=order), np.full(1, 100.0)
+    model.simulate(spot, jnp.zeros((1, 1)), step)  # it is accepted
+    paths = jax.jit(jax.vmap(lambda z: model.simulate(spot, z, step)[1, 0]))
+    weights, prices = after_one_step(paths, 1)
+    for strike in 100 - np.array([0, 10, 20]) * step**0.5:
+        # The price over `step` is a noncentral chi-square of no degrees of freedom.
+        below = stats.ncx2(2, strike / step).sf(100 / step)
+        share = stats.ncx2(4, 100 / step).cdf(strike / step)
+        put = weights @ np.maximum(strike - prices, 0)
+        assert put == pytest.approx(strike * below - 100 * share, rel=tolerance)
