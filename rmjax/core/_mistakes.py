@@ -4,6 +4,7 @@ import contextlib
 import dis
 import functools
 import gc
+import inspect
 import itertools
 import operator
 import os
@@ -27,9 +28,8 @@ from .._internal._warnings import held_warnings
 
 NO_ERROR = "JAX raises no error for that, so the model is probably not the one that you meant."
 FROZEN = (
-    "JAX freezes such numbers, and every scenario gets the same ones. Take all randomness from the"
-    " drivers, or from the key that Problem.from_keys passes. Draw numbers that are meant to be"
-    " constant outside the function."
+    "Scenarios then share such numbers. Take all randomness from the drivers, or from the key that"
+    " Problem.from_keys passes. Draw numbers that are meant to be constant outside the function."
 )
 DRIVERS, FIXED_DRAW = 1, 2  # what may reach a value
 # Each of these takes its key first.
@@ -38,25 +38,26 @@ DRAWS = "random_bits", "random_gamma", "random_poisson", "rng_bit_generator", "r
 _RMJAX = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # These see to their own indices, and may go past an end on purpose.
 _TRUSTED = re.compile(r"-packages.(equinox|diffrax|lineax|optimistix)\b")
-_SEEDING = re.compile(r"\b(default_rng|RandomState|rvs|random\.(seed|Random|Generator))\b")
+_SEEDING = re.compile(
+    r"\b(default_rng|RandomState|(?<=\.)rvs|random\.(seed|Random)|PCG64|MT19937|Philox"
+    r"|_?(rng|generator)\.(random|uniform|binomial|poisson|choice|integers|randint))\b"
+)
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 _FAR = 1, 720_721, 1_441_441  # the gaps exceed any bound, and are multiples of the usual strides
 _SIZE_ARITHMETIC: dict[str, Any] = {"floordiv": operator.floordiv, "mod": operator.mod}
-# What JAX applies to a Python index on its way to a slice.
-_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "lt": operator.lt,
-    "select_n": lambda which, *cases: cases[int(which)],
-    "convert_element_type": lambda value: value,
-}
 
 
 class Source(NamedTuple):
-    """The model's line that made an equation, its function, and the one of JAX that it called."""
+    """The model's line that made an equation, its code and offset, and what it called in JAX."""
 
     line: str
     code: CodeType
+    at: int
     called: CodeType
+
+    def keywords(self) -> str:
+        run = [x for x in dis.Bytecode(self.code) if x.offset <= self.at and x.opname != "PRECALL"]
+        return str(self.code.co_consts[run[-2].arg or 0]) if run[-2].opcode in dis.hasconst else ""
 
 
 def users_line(file: str, number: int | None) -> str | None:
@@ -70,26 +71,23 @@ def source_of(eqn: JaxprEqn) -> Source | None:
         if not code.co_filename.startswith(JAX):
             number = next((x for _, end, x in code.co_lines() if place < end), None)
             line = users_line(code.co_filename, number)
-            return None if line is None else Source(line, code, called)
+            return None if line is None else Source(line, code, place, called)
     return None
 
 
 def require_constant_indices(name: str, jaxpr: Jaxpr, examples: PyTree) -> None:
     """Refuse a constant index beyond an axis, such as `z[3]` of two drivers."""
-    constants: dict[object, Any] = {}
+    written = {}  # JAX selects between an index as it was written, and that plus the size
     for eqn in jaxpr.eqns:
-        values = [v.val if isinstance(v, Literal) else constants.get(v) for v in eqn.invars]
-        if eqn.primitive.name in _INDEX_ARITHMETIC and all(x is not None for x in values):
-            constants[eqn.outvars[0]] = _INDEX_ARITHMETIC[eqn.primitive.name](*values)
+        if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], Literal):
+            written[id(eqn.outvars[0])] = eqn.invars[1].val
         elif eqn.primitive.name == "dynamic_slice":
-            axes = zip(values[1:], eqn.params["slice_sizes"], shape_of(eqn.invars[0]), strict=True)
-            for start, length, size in axes:
-                if start is not None and length == 1 and not 0 <= start < size:
+            for v, size in zip(eqn.invars[1:], shape_of(eqn.invars[0]), strict=True):
+                if size and not -size <= (index := int(written.get(id(v), 0))) < size:
                     shapes = (str(getattr(x, "shape", ())) for x in jax.tree.leaves(examples))
                     raise ValueError(
-                        f"`{name}` reads index {int(start if start > 0 else start - size)} of an"
-                        f" axis of size {size}. Its arguments have the shapes {', '.join(shapes)}:"
-                        " are the drivers and the state large enough?"
+                        f"`{name}` reads index {index} of an axis of size {size}. Are the drivers"
+                        f" and the state large enough? The arguments' shapes: {', '.join(shapes)}."
                     )
         for inner in jaxprs_in_params(eqn.params):
             require_constant_indices(name, inner, examples)
@@ -149,25 +147,34 @@ def _is_cut(size: object) -> bool:
     return bool(own != 2 * far - further)
 
 
-def require_no_seed(name: str, function: Traced) -> None:
+def require_no_seed(name: str, function: Traced | None, *untraced: CodeType) -> None:
     """In a trace, a draw from a seeded generator of NumPy's or Python's is a number like any other.
 
-    But the trace names the functions that made it, and each has run up to its first branch. None
-    may seed a generator there, or read one that its module holds.
+    But the trace shows places that the code has come to. What it cannot have skipped on its way,
+    helpers included, may not seed a generator, or read one that its module holds.
     """
+    places = {x for y in equations(function.program.jaxpr) for x in callers(y)} if function else ()
     loaded = [x for x in list(sys.modules.values()) if type(x) is ModuleType]
     modules = {vars(x).get("__file__"): x for x in loaded}
-    for code in {code for eqn in equations(function.program.jaxpr) for code, _ in callers(eqn)}:
+    for code in (codes := [*dict(places), *untraced]):
         if line := users_line(code.co_filename, code.co_firstlineno):
-            run = itertools.takewhile(lambda x: x.opcode not in dis.hasjrel, dis.Bytecode(code))
-            names = [x.argval for x in run if x.opcode in dis.hasname]
+            names, resume, reached = [], 0, [place for owner, place in places if owner == code]
+            for x in dis.Bytecode(code):  # a jump or a return may skip all but a place
+                end = x.argval if x.opcode in dis.hasjrel else sys.maxsize * ("RETURN" in x.opname)
+                resume = resume if any(x.offset < y < end for y in reached) else max(resume, end)
+                if x.offset >= resume and (x.opcode in dis.hasname or x.opname == "LOAD_DEREF"):
+                    names.append("." * (x.opname in ("LOAD_ATTR", "LOAD_METHOD")) + x.argval)
             held = vars(modules.get(code.co_filename, sys.modules["__main__"]))  # or a notebook's
+            own_class = getattr(held.get(code.co_qualname.split(".")[0]), "__dict__", {})
+            held = held | {f".{attribute}": x for attribute, x in own_class.items()}
             is_read = any(isinstance(held.get(x), _GENERATORS) for x in names)
-            if is_read or _SEEDING.search(".".join(names)):
+            if is_read or _SEEDING.search(" ".join(names).replace(" .", ".")):
                 raise ValueError(
                     f"`{name}` {'draws from' if is_read else 'seeds'} a generator of random"
                     f" numbers, in the function at {line}. {FROZEN}"
                 )
+            helpers = {x.__code__ for x in map(held.get, names) if places and inspect.isfunction(x)}
+            codes += {x for x in helpers if "-packages" not in x.co_filename} - set(codes)
 
 
 def uses_drivers(function: Traced) -> bool:

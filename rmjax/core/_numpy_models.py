@@ -7,6 +7,7 @@ import math
 import os
 import pickle
 import queue
+import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import (
     BrokenExecutor,
@@ -29,6 +30,7 @@ from .._internal._checks import is_traced, require, require_count, require_versi
 from .._internal._keys import noting_draws
 from .._internal._progress import announce
 from .._internal._tracing import as_pytree
+from ._mistakes import FROZEN, require_no_seed
 from ._saved_batches import UNVERSIONED, BatchFolder, Losses, RowCounts, is_tallying, tallying
 from ._workers import Function, Portable, globals_read
 
@@ -39,8 +41,8 @@ _BATCHES = 16  # by default a request is cut into this many, so that as many wor
 _LEAST_ROWS = 1_000  # of a batch, so that the cost of a call is small beside its work
 _MOST_NUMBERS = 2**24  # in a batch, which bounds its memory
 _SPOT_CHECKS = 8  # rows of a request that are run again, if they were saved or ran on workers
-# Two machines may round float32 differently, by these shares of a loss and of the losses' range.
-_ROUNDING, _ROUNDING_OF_RANGE = 1e-6, 1e-4
+_ROUNDING, _OF_RANGE = 1e-6, 1e-4  # two machines may differ by these shares of a loss and the range
+_DRAWING = re.compile("random|rng|rvs|seed|(normal|uniform|poisson|choice|sample)'", re.IGNORECASE)
 
 
 class ModelError(RuntimeError):
@@ -117,7 +119,7 @@ def numpy_payoff(
     version: str | int | None = None,
 ) -> Batched:
     """A NumPy `inner`. The arguments are those of `Problem.from_numpy`."""
-    as_pytree(inner)
+    may_draw = _may_draw(inner, "inner")
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor; got {type(executor).__name__}. For a"
@@ -126,16 +128,14 @@ def numpy_payoff(
     if batch_size is not None:
         require_count(batch_size, "batch_size")
     name = require_version(version)
-    if folder is None:
-        return Batched(BatchedPayoff(inner, executor, None, batch_size))
-    if name is None:
+    if folder is not None and name is None:
         raise ValueError(
             'A folder needs a version, such as version="1", since rmjax cannot see every change in'
             " a NumPy model. Give another whenever the model or its data change. To go on with"
             f' batches that rmjax 0.3 saved without one, give version="{UNVERSIONED}".'
         )
-    saved = BatchFolder(Path(folder).expanduser().resolve(), name)
-    return Batched(BatchedPayoff(inner, executor, saved, batch_size))
+    saved = None if folder is None else BatchFolder(Path(folder).expanduser().resolve(), str(name))
+    return Batched(BatchedPayoff(inner, executor, saved, batch_size, may_draw))
 
 
 def row_shapes(rows: PyTree) -> PyTree:
@@ -150,8 +150,15 @@ def is_one_array(node: object) -> bool:
     return isinstance(node, list | tuple) and all(np.isscalar(x) for x in jax.tree.leaves(node))
 
 
+def _may_draw(function: Function, name: str) -> bool:
+    """Refuse a function that seeds a whole batch, and say whether it speaks of random numbers."""
+    if code := getattr(getattr(as_pytree(function), "func", function), "__code__", None):
+        require_no_seed(name, None, code)
+    return any(map(_DRAWING.search, globals_read(function, None, deep=False).values()))
+
+
 def _checked(function: Function, name: str) -> Function:
-    as_pytree(function)
+    _may_draw(function, name)
 
     def on_rows(rows: PyTree) -> PyTree:
         request = (jax.tree.map(np.asarray, rows),)
@@ -174,15 +181,10 @@ class Call(NamedTuple):
         return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, rows)
 
     def run(self, function: Function) -> PyTree:
-        def call() -> PyTree:
-            return self.checked(lambda: function(*self.arguments()))
-
+        call = functools.partial(self.checked, lambda: function(*self.arguments()))
         found, has_drawn = noting_draws(call)
         if has_drawn:  # or another thread has, so only a second result can prove it
-            message = (
-                f"`{self.name}` seems to draw random numbers of its own. No key repeats them, and"
-                " numbers that rows or batches share bias the answer. Take all randomness from z."
-            )
+            message = f"`{self.name}` seems to draw random numbers of its own. {FROZEN}"
             require(jax.tree.all(jax.tree.map(np.array_equal, found, call())), message)
             warn_if(True, message)
         return found
@@ -243,6 +245,7 @@ class BatchedPayoff:
     executor: Executor | None
     folder: BatchFolder | None
     batch_size: int | None
+    may_draw: bool
 
     def __call__(self, states: PyTree, z: Float[np.ndarray, " n *inner"]) -> Losses:
         request = jax.tree.map(np.asarray, (states, z))
@@ -264,6 +267,9 @@ class BatchedPayoff:
             announce("Simulating", int(np.isfinite(losses).sum()), count)
         if self.executor is not None and not isinstance(self.executor, ThreadPoolExecutor):
             self._require_local_losses(self.executor, request, losses, batches)
+        elif self.may_draw:  # in another place, a row gets other draws
+            check = Call("inner", "a check", request, _spread_rows(losses)[::-1][: self.batch_size])
+            self._compare(check, check.run(self.inner), losses, None)
         if (largest := np.abs(losses).max()) > np.finfo(z.dtype).max:
             raise ModelError(f"inner gave a loss of {largest:.3g}, which {z.dtype} cannot hold.")
         return losses.astype(z.dtype)
@@ -305,13 +311,13 @@ class BatchedPayoff:
         A global that differs there may matter in a single row, so then all are run here too. One
         that a call changes is a counter or a cache.
         """
-        theirs, before = globals_read(self.inner, executor), globals_read(self.inner)
+        theirs, before = globals_read(self.inner, executor), globals_read(self.inner, None)
         check = Call("inner", "the check of the workers", request, _spread_rows(losses))
         try:
             own = check.run(self.inner)
         except ModelError:  # the model needs something that only the workers have
             return
-        steady = before.items() & globals_read(self.inner).items()
+        steady = before.items() & globals_read(self.inner, None).items()
         changed = ", ".join(sorted(name for name, x in steady if theirs.get(name, x) != x))
         self._compare(check, own, losses, changed)
         for rows in batches if changed else ():
@@ -323,11 +329,12 @@ class BatchedPayoff:
             " compare them. To save that time, give it one value, or make it inside inner.",
         )
 
-    def _compare(self, check: Call, own: Losses, losses: Losses, changed: str) -> None:
-        rows = check.rows
-        if not np.allclose(own, losses[rows], _ROUNDING, _ROUNDING_OF_RANGE * np.ptp(losses)):
+    def _compare(self, check: Call, own: Losses, losses: Losses, changed: str | None) -> None:
+        """`changed` is None if there are no other processes."""
+        if not np.allclose(own, losses[rows := check.rows], _ROUNDING, _OF_RANGE * np.ptp(losses)):
             if self.folder is not None:
                 self.folder.discard()
+            require(changed is not None, f"`inner` draws random numbers, or mixes rows. {FROZEN}")
             worst = np.abs(own - losses[rows]).argmax()
             cause = f" They have another {changed}." if changed else ""
             raise ModelError(

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._internal._checks import is_traced, require
 from .._internal._flow import Flow, Interpreter, Noted, Operation, flow_of
 from .._internal._steps import step
-from .._internal._tracing import Program, Traced, equations, traced_parts
+from .._internal._tracing import Program, Traced, equations
 from ._formulas import TOO_LONG
 from ._mistakes import DRAWS, DRIVERS, FIXED_DRAW, FROZEN, NO_ERROR, reaching, shape_of, source_of
 
@@ -39,7 +39,7 @@ _WRITE = "writes", 'To drop the value on purpose, write x.at[i].set(y, mode="dro
 
 
 class Trial(eqx.Module):
-    """A function within its model. That is not run if it calls Python, which may be slow."""
+    """A function within its model."""
 
     function: Traced
     use: Use
@@ -97,7 +97,7 @@ class Trial(eqx.Module):
         return flow_of(jax.make_jaxpr(scenario)(*self.drivers))
 
     def _faults(self, doubts: Doubts, rows: Rows) -> Doubts:
-        if not doubts or any(x.program.calls_back for x in traced_parts(self)):
+        if not doubts:
             return ()
         with jax.core.eval_context():
             found = np.asarray(_find_faults(self, doubts, rows))
@@ -137,7 +137,7 @@ def _run(flow: Flow, doubts: Doubts, spoiled: Array | None, z: list[Array]) -> N
     """Each note counts a doubt's faults. The one with the number `spoiled` gives other values."""
 
     def apply(operation: Operation, values: dict[int, Any]) -> Noted:
-        outputs = operation(values)
+        outputs = operation(values) if operation.outputs else []  # a trial prints nothing
         if (doubt := _limit(operation) or _overrun(operation)) not in doubts:
             return outputs, []
         faulty = _where_faulty(operation, [values[v] for v in operation.inputs])
@@ -177,10 +177,9 @@ def _overrun(operation: Operation) -> str | None:
         return None
     if not (source := source_of(call if call and call.params.get("name") in _TAKES else eqn)):
         return None
-    # A write has the same trace with mode="drop", so only its function's keywords can tell. What is
-    # no method of `x.at[i]`, such as `segment_sum` or a gradient, drops entries on purpose.
-    has_mode = any(type(x) is tuple and "mode" in x for x in source.code.co_consts)
-    if writes and (has_mode or source.called.co_name not in _WRITES):
+    # A write has the same trace with mode="drop", so only the keywords before its call can tell.
+    # What is no method of `x.at[i]`, such as `segment_sum` or a gradient, drops entries on purpose.
+    if writes and (source.called.co_name not in _WRITES or "mode" in source.keywords()):
         return None
     verb, advice = _WRITE if writes else _READ
     return (

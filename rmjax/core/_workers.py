@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import io
 import operator
+import os
 import pickle
 import sys
 import uuid
@@ -52,44 +53,56 @@ class Portable:
             ) from error
 
 
-def globals_read(function: Function, executor: Executor | None = None) -> dict[str, bytes]:
-    """A digest of each global that a function can read, by its name, here or else on a worker.
+def globals_read(function: Function, pool: Executor | None, deep: bool = True) -> dict[str, str]:
+    """A digest of each global, helper and file that a function names, here or else on a worker.
 
-    It follows the names in the code through helpers, modules and classes, but not into libraries.
+    It follows the names in the code through helpers, modules and classes. A library has only its
+    version, and a helper's digest starts with the names that it uses, which is all unless `deep`.
     """
 
-    def digests(given: object) -> dict[str, bytes]:  # nested, so that a worker needs no rmjax
+    def digests(given: object) -> dict[str, str]:  # nested, so that a worker needs no rmjax
         class Contents(pickle.Pickler):
             def persistent_id(self, x: object) -> object:
                 """A script's module has another name on a worker, and a set another order."""
-                if inspect.isclass(x) or inspect.isfunction(x):
-                    return x.__qualname__
+                if isinstance(x, str | os.PathLike) and "." in str(x) and os.path.isfile(x):
+                    with open(x, "rb") as file:
+                        found[f"file {x}"] = digest(file.read(2**26))
+                if inspect.isclass(x) or inspect.isfunction(x) or inspect.ismodule(x):
+                    home = sys.modules.get(str(getattr(x, "__module__", x.__name__)).split(".")[0])
+                    return getattr(x, "__qualname__", ""), getattr(home, "__version__", "")
+                if inspect.iscode(x):
+                    return x.co_code, x.co_consts
                 return sorted(map(repr, x)) if isinstance(x, set | frozenset) else None
+
+        def digest(value: object) -> str:
+            with contextlib.suppress(Exception):  # it ends at a lock or the like
+                Contents(buffer := io.BytesIO()).dump(value if deep else None)
+            return hashlib.sha256(buffer.getvalue()).hexdigest()
 
         found, seen, waiting = {}, set(), [("", given, frozenset[str]())]
         for name, held, words in waiting:
-            value = getattr(held, "func", getattr(held, "__wrapped__", held))
-            if code := getattr(value, "__code__", None):
-                codes = [code] * ("-packages" not in code.co_filename)
+            value = inspect.unwrap(getattr(held, "func", held)) if callable(held) else held
+            if code := getattr(value, "__code__", None) if callable(value) else None:
+                is_standard = str(value.__module__).split(".")[0] in sys.stdlib_module_names
+                codes = [] if is_standard or "-packages" in code.co_filename else [code]
                 for part in codes:
                     codes += filter(inspect.iscode, part.co_consts)
                 words = frozenset(word for part in codes for word in part.co_names)
                 space, prefix = getattr(value, "__globals__", {}), ""
+                found[name or "inner"] = f"{sorted(words)} {digest(code if codes else value)}"
+                digest((held, getattr(value, "__defaults__", ())))  # for the files that these name
+                waiting += [("", value.__self__, words)] if inspect.ismethod(value) else []
             else:
-                with contextlib.suppress(Exception):  # it is a module, a lock or the like
-                    Contents(buffer := io.BytesIO()).dump(value)
-                    found[name] = hashlib.sha256(buffer.getvalue()).digest()
+                found[name] = digest(value)
                 owner = value if inspect.ismodule(value) or inspect.isclass(value) else type(value)
-                space, prefix = vars(owner), f"{name}."
+                space, prefix = vars(owner), f"{name or 'inner'}."
             if (id(value), words) not in seen:
                 seen.add((id(value), words))
-                is_whole = not (code or inspect.ismodule(value))  # methods call one another
-                read = (
-                    x for x in space if x in words or (is_whole and inspect.isfunction(space[x]))
-                )
+                whole = not (code or inspect.ismodule(value))  # methods call one another
+                read = (x for x in space if x in words or (whole and inspect.isfunction(space[x])))
                 waiting += [(prefix + x, space[x], words) for x in read]
-        return {name: digest for name, digest in found.items() if name[:1].isidentifier()}
+        return {name: x for name, x in found.items() if name}
 
-    if executor is None:
+    if pool is None:
         return digests(function)
-    return executor.submit(Portable(digests), Portable(function)).result()
+    return pool.submit(Portable(digests), Portable(function)).result()

@@ -1,6 +1,7 @@
 """A newcomer's mistakes get a warning or an error that names the cause. Valid models get none."""
 
 import cProfile
+import functools
 import math
 import random
 import warnings
@@ -52,6 +53,8 @@ OVERRUNS = {
     "write": lambda z: lax.fori_loop(0, 2, lambda i, w: w.at[i + 1].set(w[i] + z[i]), 0 * z)[-1],
     "writes": lambda z: jnp.zeros(2).at[FOUR].add(z[0]).sum(),
     "constant write": lambda z: z.at[2].set(1.0).sum(),
+    "another's mode": lambda z: z.at[FOUR].add(z.at[FOUR].get(mode="clip")).sum(),
+    "callback": lambda z: jax.pure_callback(np.sum, z[0], z[FOUR], vmap_method="sequential"),
 }
 
 
@@ -133,6 +136,27 @@ def test_a_numpy_model_that_draws_for_itself(key):
         rmjax.simulate(key, problem, 4)
 
 
+def noise(rows):
+    return np.random.default_rng(0).normal(size=rows)
+
+
+def seeds_itself(states, z):
+    np.random.seed(0)  # noqa: NPY002
+    return states + np.random.randn()  # noqa: NPY002
+
+
+def test_a_numpy_model_may_seed_itself_only_from_its_drivers(key):
+    def run(inner):
+        return rmjax.simulate(key, Problem.from_numpy(lambda z: z[:, 0], inner, 1, 1), 40).y
+
+    with pytest.raises(ValueError, match="`inner` seeds a generator"):
+        run(seeds_itself)
+    with pytest.raises(ValueError, match="`inner` draws random numbers"):
+        run(lambda s, z: s + noise(len(z)))
+    by_row = run(lambda s, z: [np.random.default_rng(x.view("u8")).normal() for x in z])
+    assert len(set(by_row.tolist())) == 40
+
+
 def test_the_outer_function_is_checked_too():
     with pytest.raises(ValueError, match="`outer` reads past"):
         require_problem(Problem(OVERRUNS["loop"], lambda s, z: s + z[0], 2, 1))
@@ -144,6 +168,28 @@ GENERATOR = np.random.default_rng(1)
 def noisy_step(total, z):
     """JAX keeps its trace, so a second reading of the model draws nothing."""
     return total + z + GENERATOR.normal(), None
+
+
+def seeds_late(z):
+    total = z[0] if z.ndim else 0.0
+    for i in range(2):
+        if i:
+            total += np.random.RandomState(i).randn()
+    return total
+
+
+class Claims:
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def rare(self, z):
+        return z[0] + self.rng.poisson(1e-9)
+
+    def by_method(self, z):
+        return z[0] + self.size()
+
+    def size(self):
+        return noise(())
 
 
 @pytest.mark.parametrize(
@@ -160,6 +206,9 @@ def noisy_step(total, z):
         (lambda z: random.seed(0) or z[0] + random.random(), "seeds a generator"),
         (lambda z: z[0] + (GENERATOR.random() < 1e-9), "draws from a generator"),
         (lambda z: jax.lax.scan(noisy_step, 0.0, z)[0], "draws from a generator"),
+        (seeds_late, "seeds a generator"),
+        (Claims().rare, "a generator"),
+        (Claims().by_method, "seeds a generator"),
     ],
 )
 def test_randomness_of_ones_own(move, message):
@@ -167,7 +216,19 @@ def test_randomness_of_ones_own(move, message):
         require_problem(put_on(move))
 
 
+def with_fallback(z=None):
+    if z is None:
+        z = GENERATOR.normal(size=4)
+    return z @ loadings()
+
+
+@functools.cache
+def loadings():
+    return noise(4)
+
+
 VALID = {
+    "a fallback and cached constants": with_fallback,
     "loop": summed(lambda z, i: z[i]),
     "unused": summed(lambda z, i: jnp.where(i < 3, z[i + 1], 0)),
     "masked": summed(lambda z, i: (i < 3) * z[i + 1]),
@@ -220,12 +281,12 @@ def test_transformations_pass_through_the_check(key):
         jax.grad(loss)(1.0, 2)
 
 
-def test_a_model_that_calls_back_is_not_run():
+def test_callbacks_that_no_index_needs_are_not_run():
     calls = []
 
     def move(z):
         jax.debug.callback(calls.append, z)
-        return VALID["loop"](z)
+        return jax.pure_callback(calls.append, z[0], VALID["loop"](z), vmap_method="sequential")
 
     require_problem(put_on(move, 4))
     assert calls == []

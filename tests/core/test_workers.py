@@ -10,7 +10,7 @@ import pytest
 import rmjax
 
 SCRIPT = """
-import functools, multiprocessing, time
+import functools, importlib, multiprocessing, os, pathlib, time
 from concurrent.futures import ProcessPoolExecutor
 import numpy as np, terms
 
@@ -21,7 +21,7 @@ class Fees:
 
 class Rider:
     def pay(self, z):
-        return self.benefit(z[:, 0])
+        return self.benefit(z[:, 0]) + terms.bonus(z[:, 0], np.loadtxt("width.txt"))
 
     def benefit(self, x):
         return sum(abs(x - 1) < terms.WIDTH for _ in range(1))
@@ -58,20 +58,35 @@ if __name__ == "__main__":
         outcome(inner)
         terms.WIDTH = -1.0
         outcome(inner)
+        terms.WIDTH = 0.0
+        os.chdir("other")
+        outcome(inner)
+        os.chdir("..")
+        np.__version__, version = "0.1", np.__version__
+        outcome(inner)
+        np.__version__, source = version, pathlib.Path(terms.__file__)
+        source.write_text(source.read_text().replace("< width", "< width + 3e-4"))
+        importlib.reload(terms)
+        outcome(inner)
 """
 
 
 def test_workers_that_miss_a_change_to_the_model_are_refused(tmp_path):
     (script := tmp_path / "model.py").write_text(SCRIPT)
-    (tmp_path / "terms.py").write_text("WIDTH = 0.0")
-    lines = subprocess.check_output([sys.executable, script], text=True).splitlines()
-    unchanged, passed, strike, rare, attribute, few, harmless = lines
+    (tmp_path / "terms.py").write_text("WIDTH = 0.0\ndef bonus(x, width): return abs(x) < width")
+    (tmp_path / "other").mkdir()
+    (tmp_path / "width.txt").write_text("0"), (tmp_path / "other/width.txt").write_text("3e-4")
+    lines = subprocess.check_output([sys.executable, script], text=True, cwd=tmp_path).splitlines()
+    unchanged, passed, strike, rare, attribute, few, harmless, file, library, edited = lines
     assert unchanged == passed == "True"
     assert all("workers disagree with a local call" in x for x in (strike, rare, attribute, few))
     assert "STRIKE" in strike
     assert "TERMS" in rare
     assert "terms.WIDTH" in few
     assert "another terms.WIDTH, so every row was also run" in harmless
+    assert "They have another file width.txt." in file
+    assert "another np, " in library
+    assert "They have another terms.bonus." in edited
 
 
 def test_batches_under_way_on_dask_are_saved_when_another_fails(key, tmp_path):
