@@ -18,27 +18,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import matmul, replace, take_rows
 from .._internal._steps import step
 from ..contracts._martingale import fresh_drivers
 from ..contracts._traced import Date, Timeline, rotated
-from ._decisions import Action, Course, Held, Product, Range, Rule, count_faults
+from ._decisions import Action, Course, Draws, Held, Product, Range, Rule, count_faults
 from ._grid import Grid, place_grid
 from ._regression import NodeFits, fit_nodes
 
 NODES = {1: 128, 2: 1_024, 3: 2_048}  # by the numbers that are held
 KEPT = 512  # paths, for the dual bound and a plot
-_LEVELS = {1: 7, 2: 5, 3: 3}  # that are tried of each number of the action, by how many it has
+GAPS = {1: 6, 2: 4, 3: 2}  # between the levels tried of each number of the action, by their count
 _ROUGH, _FINE = 4, 9  # halvings of the search: for the nodes' values, and for a policy's action
 _EXPLORERS = 1_024  # paths that show what can be held
 _STRAYING = 0.4  # the greatest chance, on any of them, of leaving a guide at a date
+_TRIALS, _NOISE = 256, 1e-5  # of an audit, on each path and date; and the rounding in their worths
+_STRIDES = np.uint32(2**32 * (np.sqrt([5, 2, 3]) % 1))  # their multiples fill a cube evenly
 _TILE = 2**14  # pairs of a path and a node that fit a CPU's cache
+
+Order = tuple[Array | None, Timeline]  # what `in_time_order` found
+Worth = Callable[[Held, Action], Float[Array, ""]]  # the amount, plus the value of what is left
 
 
 def suits_a_grid(product: Product) -> bool:
-    return len(product.start) in NODES and product.actions in _LEVELS
+    return len(product.start) in NODES and product.actions in GAPS
 
 
 class Table(eqx.Module):
@@ -53,25 +58,19 @@ class Table(eqx.Module):
     reach: Float[Array, ""]
     rotation: Float[Array, "drivers drivers"] | None
     fresh: Int[Array, "dates fresh"]
+    gaps: int = eqx.field(static=True)
 
     def __call__(
         self, product: Product, date: Date, market: PyTree, held: Held, bounds: Range
     ) -> Action:
         """An action at a bound follows that bound. Otherwise it has no derivative."""
         fixed, market, held, ends = jax.lax.stop_gradient((product, market, held, bounds))
-        grid, fit = take_rows((self.grids, self.fits), date + 1)
-        values = fit.continuation(self._inputs(fixed, date, market)[:, None])[0]
-        later = Partial(grid.interpolate, values, 0)
-        _, action = _best(fixed, date, market, held, ends.within(self.reach), later, _FINE)
+        _, action = self._best(self._worth(fixed, date, market), held, ends, _FINE)
         at_most = jnp.where(action >= ends.most, bounds.most, action)
         return jnp.where(action <= ends.least, bounds.least, at_most)
 
     def martingale(
-        self,
-        product: Product,
-        z: Float[Array, "n drivers"],
-        markets: PyTree,
-        held: Float[Array, "n dates held"],
+        self, product: Product, z: Draws, markets: PyTree, held: Float[Array, "n dates held"]
     ) -> Float[Array, " n"]:
         """The sum of its increments. That has mean zero under any rule, and hedges a good one."""
         z = rotated(self.rotation, z)
@@ -99,38 +98,36 @@ class Table(eqx.Module):
         gain = jnp.nan_to_num(most - least, posinf=0, neginf=0)
         return jnp.append(product.market.flat(market), gain)
 
+    def _worth(self, product: Product, date: Date, market: PyTree) -> Worth:
+        grid, fit = take_rows((self.grids, self.fits), date + 1)
+        values = fit.continuation(self._inputs(product, date, market)[:, None])[0]
+        return Partial(_worth, product, date, market, Partial(grid.interpolate, values, 0))
 
-def _best(
-    product: Product,
-    date: Date,
-    market: PyTree,
-    held: Held,
-    bounds: Range,
-    later: Callable[[Held], Array],
-    halvings: int,
-) -> tuple[Float[Array, ""], Action]:
-    """The greatest sum of the amount and the `later` value, and the action that has it.
+    def _best(self, worth: Worth, held: Held, bounds: Range, halvings: int) -> tuple[Array, Action]:
+        """The greatest worth within reach, and the action that has it.
 
-    The search tries no action and evenly spaced ones, and then ever closer ones around the best.
-    """
-    (least, most), count = bounds, product.actions
-    levels = np.linspace(0, 1, _LEVELS[count])
-    around = np.concatenate([np.eye(count), -np.eye(count)]) * levels[1]
-    spread = np.array(list(itertools.product(np.append(levels[:-1], 2), repeat=count)))
-    moves = np.concatenate(
-        [0 * spread[:1], spread, *(around / 2**k for k in range(1, halvings + 1))]
-    )
+        It tries no action and evenly spaced ones, and then ever closer ones around the best.
+        """
+        (least, most), count = bounds.within(self.reach), len(bounds.least)
+        around = np.concatenate([np.eye(count), -np.eye(count)]) / self.gaps
+        levels = np.append(np.arange(self.gaps) / self.gaps, 2)
+        spread = np.array(list(itertools.product(levels, repeat=count)))
+        moves = np.vstack([0 * spread[0], spread, *(around / 2 / 2**k for k in range(halvings))])
 
-    def attempt(best: tuple[Array, Action], row: PyTree) -> tuple[PyTree, None]:
-        number, move = row
-        origin = jnp.where((number > 0) & (number <= len(spread)), least, best[1])
-        action = jnp.clip(origin + move * (most - least), least, most)
-        after, amount = product.step(date, market, held, action)
-        value = amount + later(after)
-        return (jnp.fmax(value, best[0]), jnp.where(value > best[0], action, best[1])), None
+        def attempt(best: tuple[Array, Action], row: PyTree) -> tuple[PyTree, None]:
+            number, move = row
+            origin = jnp.where((number > 0) & (number <= len(spread)), least, best[1])
+            action = jnp.clip(origin + move * (most - least), least, most)
+            value = worth(held, action)
+            return (jnp.fmax(value, best[0]), jnp.where(value > best[0], action, best[1])), None
 
-    start = jnp.full((), -jnp.inf, held.dtype), bounds.idle()
-    return jax.lax.scan(attempt, start, (np.arange(len(moves)), moves.astype(held.dtype)))[0]
+        start = jnp.full((), -jnp.inf, held.dtype), bounds.idle()
+        return jax.lax.scan(attempt, start, (np.arange(len(moves)), moves.astype(held.dtype)))[0]
+
+
+def _worth(product: Product, date: Date, market: PyTree, later: Partial, *choice: Array) -> Array:
+    after, amount = product.step(date, market, *choice)
+    return amount + later(after)
 
 
 def _node_values(
@@ -144,9 +141,8 @@ def _node_values(
         values = rows[1].ravel()
 
         def one(market: PyTree, row: Array, held: Held) -> Array:
-            bounds = product.range(date, market, held)[0].within(table.reach)
-            worth = Partial(grid.interpolate, values, row)
-            return _best(product, date, market, held, bounds, worth, _ROUGH)[0]
+            worth = Partial(_worth, product, date, market, Partial(grid.interpolate, values, row))
+            return table._best(worth, held, product.range(date, market, held)[0], _ROUGH)[0]
 
         every = jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))
         found = every(rows[0], size * jnp.arange(tile, dtype=jnp.int32), nodes)
@@ -161,18 +157,13 @@ def _node_values(
 
 @step
 def explore(
-    key: PRNGKeyArray,
-    product: Product,
-    z: Float[Array, "n drivers"],
-    reach: Array,
-    guide: Table | None,
-    size: int,
-) -> tuple[Grid, Int[Array, "dates 4"]]:
-    """Grids for before each date and after the last, from many habits; and the faults they meet.
+    key: PRNGKeyArray, product: Product, z: Draws, reach: Array, guide: Table | None, size: int
+) -> tuple[Grid, Int[Array, "dates 4"], Bool[Array, ""]]:
+    """Grids for before each date and after the last; any faults; and whether a bound is infinite.
 
-    A habit is to be idle or to take some share of the range, often an end of it. Each path has one
-    habit, another from a random date on, and sometimes noise. With a `guide`, paths mostly follow
-    that, so that the nodes gather where it goes.
+    The paths follow habits: to be idle or to take some share of the range, often an end of it. Each
+    has one habit, another from a random date on, and sometimes noise. With a `guide`, paths mostly
+    follow that, so that the nodes gather where it goes.
     """
     markets, dates = product.markets(z[:_EXPLORERS]), product.market.dates
     shape = len(z[:_EXPLORERS]), 6 + 2 * dates, product.actions
@@ -198,23 +189,18 @@ def explore(
     courses = jax.vmap(one)(markets, jax.random.uniform(key, shape, z.dtype))
     held = jnp.concatenate([courses.held, courses.after[:, -1:]], axis=1).swapaxes(0, 1)
     grids = jax.lax.map(Partial(place_grid, size=size), held)
-    return grids, count_faults(product, markets, courses)
+    return grids, count_faults(product, markets, courses), courses.is_unbounded()
 
 
 @step
 def regress(
-    product: Product,
-    grids: Grid,
-    reach: Array,
-    order: tuple[Array | None, Timeline],
-    z: Float[Array, "n drivers"],
-    size: int,
+    product: Product, grids: Grid, reach: Array, order: Order, z: Draws, size: int, gaps: int
 ) -> Table:
-    """`order` is what `in_time_order` found, and `size` the most nodes that a date has."""
+    """`size` is the most nodes that a date has, and `gaps` is as in `GAPS`."""
     (rotation, timeline), dates, drivers = order, product.market.dates, z.shape[1]
     places = functools.partial(jnp.nonzero, size=timeline.room, fill_value=drivers)
     fresh = jax.vmap(lambda date: places(timeline.first == date)[0])(jnp.arange(dates))
-    table = Table(grids, None, reach, rotation, fresh)  # type: ignore[arg-type]
+    table = Table(grids, None, reach, rotation, fresh, gaps)  # type: ignore[arg-type]
     markets, z = product.markets(z), rotated(rotation, z)
 
     def back(later: Array, date: Date) -> tuple[Array, NodeFits]:
@@ -230,7 +216,7 @@ def regress(
 
 
 @step
-def hindsight(product: Product, table: Table, z: Float[Array, "n drivers"]) -> Float[Array, " n"]:
+def hindsight(product: Product, table: Table, z: Draws) -> Float[Array, " n"]:
     """On each path, the most that any course earns after the martingale is taken off."""
     markets, z = product.markets(z), rotated(table.rotation, z)
 
@@ -243,6 +229,45 @@ def hindsight(product: Product, table: Table, z: Float[Array, "n drivers"]) -> F
     return jax.lax.scan(back, nothing, jnp.arange(product.market.dates), reverse=True)[0][:, 0]
 
 
+@step
+def audit(product: Product, table: Table, z: Draws, courses: Course) -> Float[Array, "n dates 3"]:
+    """The gains that hide between the search's actions, between the nodes, and in interpolation.
+
+    The holder of each course tries many other actions, some beyond the reach. So do the nodes.
+    Where that leaves them is compared, at the next date, with the nodes around: the best, and all.
+    """
+
+    def advance(left: Float[Array, "trials held"], row: PyTree) -> tuple[Array, Array]:
+        date, market, own, path = row
+        grid, worth = take_rows(table.grids, date), table._worth(product, date, market)
+        nodes = grid.nodes(table.fits.level.shape[1])
+
+        def trial(held: Held, number: Int[Array, ""]) -> tuple[Held, Array]:
+            def action(held: Held) -> Action:
+                reach = jnp.where(number % 3, table.reach, jnp.inf)
+                least, most = product.range(date, market, held)[0].within(reach)
+                shares = (number * _STRIDES[: len(least)]).astype(z.dtype) / 2.0**32
+                found = least + shares * (most - least)
+                return jnp.where(number % 7, found, found.round(2)).clip(least, most)
+
+            # Some trials take round numbers, since a term may demand one exactly.
+            held, node = jnp.where(number % 7, held, held.round(2)), nodes[number % len(nodes)]
+            corners, weights = map(jnp.stack, zip(*grid.corners(held), strict=True))
+            near = jax.vmap(worth, (0, None))(jnp.vstack([held, nodes[corners]]), action(held))
+            in_held = near[0] - jnp.stack([near[1:].max(), jnp.sum(weights * near[1:])])
+            in_action = worth(own.held, action(own.held)) - worth(own.held, own.actions)
+            gains = jnp.append(in_action, (in_held - _NOISE * abs(near[0])) * (weights.min() >= 0))
+            return product.step(date, market, node, action(node))[0], gains
+
+        numbers = (date * n + path) * _TRIALS + jnp.arange(_TRIALS)
+        left, gains = jax.vmap(trial)(left, numbers.astype(jnp.uint32))
+        return left, jnp.max(gains, axis=0, initial=0, where=jnp.isfinite(gains))
+
+    (n, dates), start = courses.amounts.shape, jnp.tile(product.start, (_TRIALS, 1))
+    rows = jnp.arange(dates), product.markets(z), courses, jnp.indices((n, dates))[0]
+    return jax.vmap(Partial(jax.lax.scan, advance, start), ((None, 0, 0, 0),))(rows)[1]
+
+
 class SamplePaths(NamedTuple):
     """A few paths: their flat markets, and the holder's courses."""
 
@@ -252,7 +277,7 @@ class SamplePaths(NamedTuple):
 
 @step
 def follow_paths(
-    product: Product, rule: Rule, hedge: Table | None, z: Float[Array, "n drivers"]
+    product: Product, rule: Rule, hedge: Table | None, z: Draws
 ) -> tuple[Float[Array, " n"], Float[Array, "dates actions"], Int[Array, "dates 4"], SamplePaths]:
     """Each path's sum of amounts, less the martingale of any `hedge`; and the mean actions."""
     markets = product.markets(z)

@@ -24,6 +24,7 @@ from ..core._reading import check_of, trace_model
 
 Held = Float[Array, " held"]
 Action = Float[Array, " actions"]
+Draws = Float[Array, "n drivers"]
 Bounds = Callable[[Date, PyTree, PyTree], tuple[ArrayLike, ArrayLike]]
 Step = Callable[[Date, PyTree, PyTree, Array], tuple[PyTree, ArrayLike]]
 
@@ -152,7 +153,7 @@ class Product(eqx.Module):
 
         return jax.lax.scan(advance, self.start, (jnp.arange(self.market.dates), markets))[1]
 
-    def markets(self, z: Float[Array, "n drivers"]) -> PyTree:
+    def markets(self, z: Draws) -> PyTree:
         return jax.vmap(self.market.states)(z)
 
     def flat_markets(self, markets: PyTree) -> Float[Array, "n dates inputs"]:
@@ -198,9 +199,8 @@ def require_sound(faults: Int[Array, "dates 4"]) -> Valid:
 def read_product(decisions: Decisions) -> Product:
     """Trace and check the user's functions."""
     if not isinstance(decisions, Decisions):
-        raise TypeError(
-            f"Expected the arguments (key, rmjax.Decisions); got {type(decisions).__name__}."
-        )
+        given = type(decisions).__name__
+        raise TypeError(f"Expected the arguments (key, rmjax.Decisions); got {given}.")
     shape, dtype = decisions.shape, require_precision(decisions.dtype)
     paths = read_paths(decisions.paths, shape, dtype)
     market = TracedContract(paths, None, None, shape, dtype)  # type: ignore[arg-type]
@@ -268,16 +268,13 @@ def _checked_step(step: Step, date: Date, market: PyTree, held: PyTree, action: 
 def _shaped_like(example: PyTree, flat: Float[Array, " size"]) -> PyTree:
     """Whole numbers and flags are rounded, since the nodes of a grid may lie between them."""
     leaves, structure = jax.tree.flatten(example)
-    parts = jnp.split(flat, np.cumsum([x.size for x in leaves], dtype=int))
-    return jax.tree.unflatten(
-        structure,
-        [
-            (x if jnp.issubdtype(like.dtype, jnp.floating) else jnp.round(x))
-            .reshape(like.shape)
-            .astype(like.dtype)
-            for x, like in zip(parts, leaves, strict=False)
-        ],
-    )
+    parts = jnp.split(flat, np.cumsum([x.size for x in leaves], dtype=int))[:-1]
+
+    def restored(x: Array, like: Array) -> Array:
+        x = x if jnp.issubdtype(like.dtype, jnp.floating) else jnp.round(x)
+        return x.reshape(like.shape).astype(like.dtype)
+
+    return jax.tree.map(restored, jax.tree.unflatten(structure, parts), example)
 
 
 def _flat_bounds(

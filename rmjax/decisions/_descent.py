@@ -21,13 +21,13 @@ from ..contracts._simulation import PathBlocks
 from ..contracts._traced import Date, TracedContract
 from ..optimize._trainer import Descent, descend
 from ..proxies._standard import reciprocal
-from ._decisions import Action, Course, Held, Product, Range, count_faults
+from ._decisions import Action, Course, Draws, Held, Product, Range, count_faults
 
 BATCH, STEPS = 512, 2_000
 _WIDTH, _MOST_WIDTH = 24, 128  # of the hidden layers, which get 8 more units for each action
 _RATES = 0.02, 0.01  # Adam's at its peak, without noise and with it
 _SOFTNESS = 0.5, 0.01  # of the bounds in training, at first and at last, as a share of the reach
-_NOISE = 0.6, 0.1  # of the actions for the likelihood ratio, in the same terms
+_FIRST_NOISE = 0.6  # of the actions for the likelihood ratio, in the same terms
 _NOISY_REACH = 8  # times the usual one, since a fixed cost rewards actions that are few and large
 _TRIALS, _DAMPING = 6, 0.7  # of the search for the reach, which costs in its square would upset
 _OVERSHOOT = 1.25  # of a squashed output, so that it can reach the bounds
@@ -87,7 +87,7 @@ def _inputs(product: Product, date: Date, market: PyTree, held: Held) -> Float[A
     return jnp.hstack([product.market.flat(market), held, left, jnp.sqrt(abs(left))])
 
 
-def draw_paths(source: PathBlocks, market: TracedContract, paths: int) -> Float[Array, "n drivers"]:
+def draw_paths(source: PathBlocks, market: TracedContract, paths: int) -> Draws:
     """At least so many paths, in whole batches."""
     size = min(max(source.size, BATCH), power_of_two(max(paths, BATCH)))
     source = source._replace(size=size, blocks=-(-paths // size))
@@ -124,9 +124,8 @@ def untrained(
         idle = jnp.where(number > 0, idle, totals)
         ratio = jnp.std(idle - idle[0]) * reciprocal(jnp.std(totals - idle))
         # With no risk to compare with, the actions span their bounds, or else a unit.
-        other = jnp.where(
-            courses.is_unbounded() | (number == 0), 1, 10 * abs(courses.actions).max() / reach + 1
-        )
+        spanning = 10 * abs(courses.actions).max() / reach + 1
+        other = jnp.where(courses.is_unbounded() | (number == 0), 1, spanning)
         reach *= jnp.where(ratio > 0, ratio**_DAMPING, other).clip(None, 1e3)
         x = jax.vmap(jax.vmap(_inputs, (None, 0, 0, 0)), (None, None, 0, 0))(
             product, jnp.arange(dates), markets, courses.held
@@ -156,18 +155,18 @@ def train(
     markets: PyTree,
     measure: Traced,
     steps: Int[Array, ""],
-    with_noise: bool,
+    last_noise: Float[Array, ""] | None,
 ) -> Network:
     """Minimise the measure of batches, which are consecutive paths and so evenly spread."""
     import optax
 
-    if with_noise:
+    if with_noise := last_noise is not None:
         network = replace(network, squashed=True, reach=_NOISY_REACH * network.reach)
     dtype, batches = product.start.dtype, length(markets) // BATCH
 
     def loss(weights: Weights, number: Array) -> Float[Array, ""]:
         now, done = replace(network, weights=weights), (number / steps).astype(dtype)
-        first, last = _NOISE if with_noise else _SOFTNESS
+        first, last = _SOFTNESS if last_noise is None else (_FIRST_NOISE, last_noise)
         share = first * (last / first) ** done
         cut = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=BATCH)
         batch = jax.tree.map(lambda x: cut(x, number % batches * BATCH), markets)
@@ -221,9 +220,8 @@ def _with_noise(
 
     def score(date: Date, market: PyTree, held: Held) -> Array:
         wish, unit = network.wish(product, date, market, held, product.range(date, market, held)[0])
-        return jnp.sum(
-            noise[date] * (wish - jax.lax.stop_gradient(wish)) * reciprocal(share * unit)
-        )
+        change = wish - jax.lax.stop_gradient(wish)
+        return jnp.sum(noise[date] * change * reciprocal(share * unit))
 
     course = product.follow(rule, markets)
     return course.amounts.sum(), jax.vmap(score)(dates, markets, course.held).sum()

@@ -31,10 +31,8 @@ class Grid(NamedTuple):
     def places(self, held: Held) -> Float[Array, " held"]:
         """Where a point lies along each axis, counted in nodes."""
         slopes, found = jnp.diff(self.numbers) * reciprocal(jnp.diff(self.ends)), []
-        for x, ends, slope in zip(held, self.ends, slopes, strict=True):
-            bends = (
-                (slope[k] - slope[k - 1]) * jnp.maximum(x - ends[k], 0) for k in range(1, _PIECES)
-            )
+        for x, ends, slope, bend in zip(held, self.ends, slopes, jnp.diff(slopes), strict=True):
+            bends = (bend[k - 1] * jnp.maximum(x - ends[k], 0) for k in range(1, _PIECES))
             found.append(sum(bends, slope[0] * (x - ends[0])))
         return jnp.stack(found)
 

@@ -45,7 +45,8 @@ class Policy(ShowsFigures, Record):
         value: on fresh paths, the mean of the amounts' sum, or the measure if one was given. So no
             best policy is worse, up to the `standard_error`.
         upper: the dual bound on the best mean, with its own standard error. It is infinite if there
-            is none: with a measure, infinite bounds, or over three numbers held or in the action.
+            is none: with a measure, infinite bounds, over three numbers held or in the action, or a
+            gain too narrow for the grid.
         mean_actions: at each date.
         paths: how many measured the value. Under `jit` this is an array.
         times: of the dates.
@@ -146,10 +147,8 @@ def best_policy(
     >>> round(float(policy.value), 1), round(float(policy(0, 25.0, 0.0)))
     (65.3, 6)
     """
-    sizes, steps = (
-        PathSettings(None, paths, training, drivers).checked(),
-        optional_count(steps, "steps"),
-    )
+    sizes = PathSettings(None, paths, training, drivers).checked()
+    steps = optional_count(steps, "steps")
     if measure is not None and not callable(measure):
         raise TypeError(f"measure must be a function f(losses, weights); got {measure!r}.")
 

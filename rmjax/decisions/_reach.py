@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import on_device, power_of_two, take_rows
 from .._internal._checks import Valid, is_traced
@@ -14,14 +14,13 @@ from .._internal._keys import split
 from .._internal._steps import cond, step, while_loop
 from ..contracts._simulation import Count, PathSettings
 from ..contracts._traced import in_time_order
-from ._backward import NODES, Table, explore, follow_paths, regress
-from ._decisions import Action, Course, Product, markets_of, require_sound
+from ._backward import GAPS, NODES, Table, explore, follow_paths, regress
+from ._decisions import Course, Draws, Product, markets_of, require_sound
 from ._descent import draw_paths, untrained
 from ._grid import Grid
 
 _TABLE_NUMBERS, _TABLE_PATHS = 2**20, (1_024, 4_096)  # paths times nodes; and the paths' range
 _MORE_PATHS = 4  # times as many, for a market of several numbers
-_FEW = 48  # paths that show whether the bounds are finite
 _WIDER = 4.0  # where bounds are infinite: times a network's reach, or one that was too short
 _LEAP = 4_096.0  # times such a reach, if nothing within it was worth doing
 _ZOOM, _MOST_ATTEMPTS = 8.0, 5  # a search so many times as wide as the actions is narrowed
@@ -41,6 +40,7 @@ class Attempt(NamedTuple):
     table: Table
     number: Count
     earned: Float[Array, " n"]
+    courses: Course
     reach: Float[Array, ""]
     coverage: Float[Array, ""]
     unsettled: Valid
@@ -49,22 +49,28 @@ class Attempt(NamedTuple):
 
 
 def learn_table(
-    key: PRNGKeyArray, product: Product, sizes: PathSettings, years: tuple[float, ...]
-) -> tuple[Attempt, Float[Array, "n drivers"]]:
+    key: PRNGKeyArray, product: Product, sizes: PathSettings, years: np.ndarray, finer: list[int]
+) -> tuple[Attempt, Draws]:
     """The last attempt, and its fresh paths' drivers.
 
     Bounds may be infinite, or far wider than any good action. The search is then widened or
-    narrowed, and the grids follow the attempt before.
+    narrowed, and the grids follow the attempt before. There are `finer` times the usual actions
+    and nodes.
     """
     (for_paths, for_habits, for_trial), market = split(key, 3), product.market
-    fresh, size = sizes.fresh_blocks(for_trial, market), NODES[len(product.start)]
+    fresh, count = sizes.fresh_blocks(for_trial, market), product.actions
+    gaps, size = round(GAPS[count] * finer[0] ** (1 / count)), NODES[len(product.start)] * finer[1]
     trial, far = fresh.draw(market, np.uint32(0)), on_device(np.inf, product.start.dtype)
 
-    def guess() -> Array:
-        return _WIDER * untrained(for_habits, product, markets_of(product, trial), False)[0].reach
+    def explored(reach: Array, guide: Table | None = None) -> PyTree:
+        return reach, *explore(for_habits, product, trial, reach, guide, size)
 
-    reach = cond(_is_unbounded(product, trial), guess, lambda: far)
-    grids, faults = explore(for_habits, product, trial, reach, None, size)
+    def within_a_guess() -> PyTree:
+        network, _ = untrained(for_habits, product, markets_of(product, trial), False)
+        return explored(_WIDER * network.reach)
+
+    whole = explored(far)
+    reach, grids, faults, _ = cond(whole[-1], within_a_guess, lambda: whole)
     valid = require_sound(faults)
     if not is_traced(grids):  # a short lattice needs few nodes
         nodes = np.prod(np.asarray(grids.numbers)[..., -1] + 1, axis=1).max()
@@ -72,36 +78,19 @@ def learn_table(
     usual = int(np.clip(_TABLE_NUMBERS // size, *_TABLE_PATHS))
     paths = sizes.training or usual * (_MORE_PATHS if market.inputs > 1 else 1)
     z = draw_paths(fresh._replace(key=for_paths), market, paths)
-    order = in_time_order(market, np.array(years))
+    order = in_time_order(market, years)
 
     def attempt(grids: Grid, reach: Array, number: Count, before: Array, valid: Valid) -> Attempt:
-        table = regress(product, grids, reach, order, z, size)
+        table = regress(product, grids, reach, order, z, size, gaps)
         earned, *_, sample = follow_paths(product, table, table, trial)
         return _judged(table, earned, sample.courses, number, before, valid)
 
     def again(last: Attempt) -> Attempt:
-        grids, faults = explore(for_habits, product, trial, last.reach, last.table, size)
-        return attempt(
-            grids, last.reach, last.number, last.coverage, last.valid & require_sound(faults)
-        )
+        reach, grids, faults, _ = explored(last.reach, last.table)
+        return attempt(grids, reach, last.number, last.coverage, last.valid & require_sound(faults))
 
     first = attempt(grids, reach, np.int32(0), far, valid & order[1].valid)
     return while_loop(lambda last: last.unsettled, again, first), trial
-
-
-@functools.partial(step, work="brief")
-def _is_unbounded(product: Product, z: Float[Array, "n drivers"]) -> Bool[Array, ""]:
-    """Whether an infinite bound is met by a holder who is idle, or always goes to one end."""
-
-    def course(side: ArrayLike, markets: PyTree) -> Course:
-        def rule(*given: PyTree) -> Action:
-            far = jnp.clip(side, *given[-1])
-            return jnp.where(jnp.isinf(far), given[-1].idle() + jnp.sign(side), far)
-
-        return product.follow(rule, markets)
-
-    sides = np.resize(np.array([-np.inf, 0, np.inf], z.dtype), len(z[:_FEW]))
-    return jax.vmap(course)(sides, product.markets(z[:_FEW])).is_unbounded()
 
 
 @functools.partial(step, work="brief")
@@ -125,7 +114,5 @@ def _judged(
     unsettled = (confined | coarse | leaps | (used < room / _ZOOM)) & (number + 1 < _MOST_ATTEMPTS)
     narrower = jnp.clip(2 * used, room / _ZOOM**2, table.reach)
     reach = jnp.select([leaps, confined], [_LEAP * table.reach, _WIDER * table.reach], narrower)
-    has_bound = ~(confined | courses.is_unbounded())
-    return Attempt(
-        table, number + 1, earned, reach, coverage, unsettled, has_bound, jnp.asarray(valid)
-    )
+    has_bound, valid = ~(confined | courses.is_unbounded()), jnp.asarray(valid)
+    return Attempt(table, number + 1, earned, courses, reach, coverage, unsettled, has_bound, valid)

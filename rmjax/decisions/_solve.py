@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_count, average, on_host, take_rows
+from .._internal._arrays import as_count, average, on_device, on_host, take_rows
 from .._internal._blocks import map_blocks, may_use_threads
 from .._internal._checks import Valid, all_finite, is_traced, known, poison, require
 from .._internal._keys import split
@@ -27,15 +27,19 @@ from ..contracts._simulation import (
 from ..contracts._traced import Date
 from ..core._measures import Estimate, Measure, mean_and_error
 from ..core._reading import trace_model
-from ._backward import KEPT, SamplePaths, Table, follow_paths, hindsight, suits_a_grid
+from ._backward import KEPT, SamplePaths, Table, audit, follow_paths, hindsight, suits_a_grid
 from ._decisions import Action, Product, Rule, markets_of, require_sound
 from ._descent import BATCH, STEPS, draw_paths, train, untrained
 from ._reach import Attempt, learn_table
 
 _ERROR, _MOST_ROUNDS = 0.0005, 16  # default paths grow by rounds until a mean has this error
 _WIDE_GAP = 0.005  # of the value; where the dual bound is further off, a network is tried too
+_MISSED = 0.002, 0.02  # of the amounts' sum: what an audit may gain on average, and at one stroke
+_FINER = 8  # times the actions or the nodes, for a table that fails it
+_SHARP = 512  # so many nodes along an axis place a threshold closely enough
 _NETWORK_PATHS, _MOST_NUMBERS = 2**17, 2**26  # for training a network, and the numbers in them
 _BLOCK = 2**12  # of those paths, which are simulated together
+_LAST_NOISES = 0.1, 0.01  # of two networks for jumps: more learns better, less goes nearer an edge
 
 
 class Settings(NamedTuple):
@@ -99,19 +103,26 @@ def solve(key: PRNGKeyArray, product: Product, goal: Goal, settings: Settings) -
     wide: Valid = np.True_
     gap = Estimate(*np.array([np.inf, 0], product.start.dtype))
     if suits_a_grid(product) and (goal.is_mean or settings.action_jumps):
-        tried, z = learn_table(for_table, product, settings.paths, settings.years)
-        rules, valid = [tried.table], tried.valid
-        if goal.is_mean:
-            hedge = tried.table
-            gap, wide = _gap(hindsight(product, hedge, take_rows(z, np.s_[:KEPT])), tried)
+        finer, last, years = np.ones(2, int), np.zeros(2), np.array(settings.years)
+        while np.any(finer != last):
+            tried, z = learn_table(for_table, product, settings.paths, years, finer.tolist())
+            rules, valid, last = [tried.table], tried.valid, finer
+            if goal.is_mean:
+                hedge, z = tried.table, take_rows(z, np.s_[:KEPT])
+                gains = audit(product, hedge, z, tried.courses)
+                gap, wide, fails = _gap(hindsight(product, hedge, z), gains, tried)
+                if not is_traced(fails):  # actions are refined twice, and one axis of nodes once
+                    finest = _FINER**2, _FINER if len(product.start) == 1 else 1
+                    finer = np.minimum(finer * _FINER ** np.asarray(fails), finest)
     if known(wide) is not False:
         steps = as_count(on_host(wide) * (settings.steps or STEPS))
-        noises = (False, True) if settings.action_jumps and hedge is None else (False,)
+        noises = _LAST_NOISES if settings.action_jumps and hedge is None else ()
         for_paths, for_weights = split(for_network)
         markets = _training_markets(for_paths, product, settings)
         start, faults = untrained(for_weights, product, markets, settings.action_jumps)
         valid &= require_sound(faults)
-        rules += [train(for_weights, product, start, markets, goal.batch, steps, x) for x in noises]
+        for noise in (None, *on_device(noises, product.start.dtype)):
+            rules.append(train(for_weights, product, start, markets, goal.batch, steps, noise))
 
     def measured(rule: Rule, key: PRNGKeyArray, turn: Count = 0) -> tuple[_Losses, SamplePaths]:
         return _round(product, rule, hedge, goal, fresh(key), turn)
@@ -126,39 +137,37 @@ def solve(key: PRNGKeyArray, product: Product, goal: Goal, settings: Settings) -
         most = source.affordable_rounds(product.market, _MOST_ROUNDS)
         rounds = wanted_rounds(first.blocks, _ERROR, most)
     found, count = mean_of_rounds(first, lambda turn: measured(rule, for_value, turn)[0], rounds)
-    return Solution(
-        rule,
-        _with_error(found, valid),
-        gap,
-        found.actions,
-        count * source.blocks * source.size,
-        sample,
-    )
+    paths = count * source.blocks * source.size
+    return Solution(rule, _with_error(found, valid), gap, found.actions, paths, sample)
 
 
 @functools.partial(step, work="brief")
-def _gap(best: Float[Array, " n"], tried: Attempt) -> tuple[Estimate, Bool[Array, ""]]:
-    """How far the dual bound lies above the table's value, and whether that is far.
+def _gap(
+    best: Float[Array, " n"], gains: Float[Array, "n dates 3"], tried: Attempt
+) -> tuple[Estimate, Bool[Array, ""], Bool[Array, "2"]]:
+    """The bound's lead over the table, whether that is wide, and if actions or nodes are too few.
 
     Interpolation errs in the bound as in the table's own estimate of today's value. Where that
     estimate is below what the table really earned, the bound is raised by as much, and once more
-    for what so coarse a grid may have cost the policy.
+    for what so coarse a grid may have cost the policy. Small `gains` of the audit raise it too.
+    Large ones may be a glimpse of more, and leave no bound.
     """
     (gap, error), earned = mean_and_error(best - tried.earned[: len(best)]), tried.earned.mean()
     gap += 2 * jnp.maximum(earned - tried.table.fits.level[0, 0], 0)
-    gap = jnp.where(tried.has_bound, jnp.maximum(gap, 0), jnp.inf)
-    return Estimate(gap, error), ~(gap <= _WIDE_GAP * abs(earned))
+    size = jnp.sqrt(jnp.mean(tried.courses.amounts.sum(axis=1) ** 2))
+    missed, is_large = gains.mean(axis=0).sum(axis=0)[:2], gains.max((0, 1)) > _MISSED[1] * size
+    is_blurred = is_large[2] & (tried.table.grids.counts().max() < _SHARP)
+    fails = (is_large[:2] | (missed > _MISSED[0] * size)).at[1].max(is_blurred)
+    gap = jnp.where(tried.has_bound & ~fails.any(), jnp.maximum(gap, 0) + missed.sum(), jnp.inf)
+    return Estimate(gap, error), ~(gap <= _WIDE_GAP * abs(earned)), fails
 
 
 def _training_markets(key: PRNGKeyArray, product: Product, settings: Settings) -> PyTree:
     market = product.market
     usual = min(_NETWORK_PATHS, BATCH * (settings.steps or STEPS), _MOST_NUMBERS // market.width)
-    z = draw_paths(
-        settings.paths.fresh_blocks(key, market), market, settings.paths.training or usual
-    )
-    return map_blocks(
-        Partial(markets_of, product), z, _BLOCK, together=may_use_threads(), padded=True
-    )
+    source, simulate = settings.paths.fresh_blocks(key, market), Partial(markets_of, product)
+    z = draw_paths(source, market, settings.paths.training or usual)
+    return map_blocks(simulate, z, _BLOCK, together=may_use_threads(), padded=True)
 
 
 class _Losses(NamedTuple):

@@ -70,6 +70,41 @@ def test_a_choice_of_on_or_off_with_a_state_of_counts_and_flags(key):
     assert_brackets(rmjax.best_policy()(key, once), two_dates_value(0.3), 0.003)
 
 
+def band(width, is_on_held):
+    """A first action pays the price for each unit, and earns a bonus of 0.5 if it is near 0.37."""
+
+    def step(date, x, held, action):
+        near = abs((held if is_on_held else action) - 0.37) < width
+        return held + action, (date == 0) * action * x + 0.5 * (near & (date == is_on_held))
+
+    x = norm.ppf((np.arange(100_000) + 0.5) / 100_000)
+    truth = np.maximum(np.maximum(x, 0), 0.5 + 0.37 * x + width * abs(x)).mean()
+    return rmjax.Decisions(lambda z: z, lambda *_: (0, 1), step, 0.0, 2), truth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_on_held", [False, True])
+def test_a_bonus_for_a_narrow_band_is_found_or_leaves_no_bound(key, is_on_held):
+    method = rmjax.best_policy(steps=1)
+    for width in (0.01, 0.001):
+        product, truth = band(width, is_on_held)
+        policy = method(key, product)
+        np.testing.assert_allclose([policy.value, policy.upper.value], truth, rtol=0.001)
+    assert method(key, band(1e-7, is_on_held)[0]).upper.value == np.inf
+
+
+def test_the_best_of_many_unrelated_choices(key):
+    fixed, exposed = np.random.default_rng(0).normal(size=(2, 25)).astype(np.float32)
+
+    def step(date, x, held, wish):
+        return held, (fixed + exposed * x)[jnp.round(wish).astype(int)]
+
+    menu = rmjax.Decisions(lambda z: z, lambda *_: (0, 24), step, (), 1)
+    x = norm.ppf((np.arange(100_000) + 0.5) / 100_000)[:, None]
+    truth = (fixed + exposed * x).max(axis=1).mean()
+    assert_brackets(rmjax.best_policy(steps=1)(key, menu), truth, 0.003)
+
+
 def test_bounds_far_wider_than_any_good_action(key):
     """Each of five trades earns a signal and costs its square, which leaves a quarter."""
 
