@@ -81,6 +81,33 @@ def test_a_biased_proxy_is_corrected_with_honest_errors(key, check):
         assert np.sqrt(np.mean(scores**2)) > 0.2  # nor are they idly wide
 
 
+def test_a_probability_is_refused_at_a_floor_and_honest_beside_it(key):
+    """The proxy rounds the floor off, by less than a band of ranks can show."""
+    floored = rmjax.Problem(NOISY.outer, lambda s, z: jnp.maximum(s - 1, 0) + 0.01 * z[0], 1, 1)
+    rough = rmjax.measure(
+        key, floored, lambda x: jax.nn.softplus(10 * x[0] - 10) / 10, inputs="state", outer=1_024
+    )
+
+    def beyond(threshold):
+        chance = functools.partial(measures.loss_probability, threshold=threshold)
+        return rmjax.verify(key, floored, rough, samples=3_072, measures={"p": chance})
+
+    risk = beyond(0.1)
+    assert abs(risk.measures["p"] - stats.norm.sf(1.1)) < 3 * risk.standard_errors["p"] < 0.02
+    with pytest.raises(ValueError, match="'p' jumps at a value that many scenarios share"):
+        beyond(0.0)
+
+
+def test_the_var_beside_a_step_has_an_error_that_spans_it(key):
+    """Just under 1% of the scenarios lose 1 and the rest nothing, so the VaR is 0."""
+    default = rmjax.Problem(NOISY.outer, lambda s, z: (s > 2.33) + 0.01 * z[0], 1, 1)
+    smooth = rmjax.measure(
+        key, default, lambda x: jax.nn.sigmoid(30 * (x[0] - 2.33)), inputs="state", outer=1_024
+    )
+    risk = rmjax.verify(key, default, smooth, samples=3_072)
+    assert abs(risk.value_at_risk) < 2 * risk.standard_errors["value_at_risk"] < 1.5
+
+
 def test_given_scenarios_are_measured_as_they_are(key):
     states, weights = np.random.default_rng(0).normal(size=500), np.arange(500) % 3
     problem = rmjax.Problem.from_scenarios(states, NOISY.inner, 1, weights=weights)

@@ -80,10 +80,8 @@ def mix_of(
             matmul(x, weights)
             for x in (own.pools.values, own.batches.guesses, own.first, own.second)
         )
-        on_pool, on_batch = (
-            matmul(x - factors.centre[None], revision)
-            for x in (own.pools.values, own.batches.guesses)
-        )
+        on_pool = matmul(own.pools.values - factors.centre[None], revision)
+        on_batch = matmul(own.batches.guesses - factors.centre[None], revision)
         guesses, first, second = guesses + on_batch, first - on_batch, second - on_batch
         pool = Pool(values + on_pool, own.pools.masses)
         summary = summary_of(pool, tails)

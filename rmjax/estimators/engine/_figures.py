@@ -17,10 +17,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._internal._arrays import take_rows
-from ..._internal._checks import require_finite
+from ..._internal._arrays import on_host, take_rows
+from ..._internal._checks import poison, require, require_finite
 from ..._internal._steps import map_first, step
 from ..._internal._tracing import Traced, trace
 from ...core._measures import Measure
@@ -38,7 +38,13 @@ FLAT_PRIOR = 1e9  # that of a proxy whose training is not known
 _SAFE = 2  # mean excesses below the VaR, beyond which the proxy calls a scenario safe
 _SUM_ROUNDINGS = 16  # a pool's sums are off by about this many roundings of the capital
 _POOR = 0.02  # a proxy is poor if its ranking may have lost this share of the capital
+_WINDOWS = 256  # of the rows, for a finer correction that tests a measure's
+_NUDGE = 0.02  # of the values' deviation: the most that they are moved to find a measure's jump
 _ROUGH = 0.05  # a standard error above this share of the capital is warned of
+_AT_A_TIE = (
+    "The measure {!r} jumps at a value that many scenarios share, such as a cap or a floor, and no"
+    " proxy can tell on which side they lie. Move its threshold further from that value."
+)
 
 
 class Evidence(NamedTuple):
@@ -89,14 +95,15 @@ class _Replicate(NamedTuple):
         from_safe: the part of the ES that each ranking takes from scenarios that seemed safe.
         variances: near the VaR, of the proxy's error and of a half's residual.
         edges: the VaR of the proxy's values, and of the mean losses.
-        local: how far the mean residual in the VaR's narrow band exceeds that in its usual one.
+        local: how far the mean residual in the VaR's narrow band exceeds that in its usual one, and
+            half its rise across the VaR, which is large where the proxy has smoothed a step.
     """
 
     corrections: Float[Array, "rankings 3"]
     from_safe: Float[Array, " rankings"]
     variances: Float[Array, "2"]
     edges: Float[Array, "2"]
-    local: Float[Array, ""]
+    local: Float[Array, "2"]
 
 
 def mean_and_error(x: Float[Array, " n *shape"], count: Int[Array, ""]) -> tuple[Array, Array]:
@@ -204,7 +211,8 @@ def _of_replicate(
     products = jnp.stack([centred[0] * centred[1], jnp.mean(centred**2, axis=0)])
     variances = jnp.sum(products * by_proxy[VAR][None], axis=1)
     edges = jnp.sum(weights[:2, VAR] * scores[:2], axis=1)
-    local = jnp.sum((narrow[0, 0] - by_proxy[VAR]) * mean)
+    contrasts = jnp.stack([narrow[0, 0] - by_proxy[VAR], narrow[0, 0] * jnp.sign(g - var)])
+    local = jnp.sum(contrasts * mean[None], axis=1)
     return _Replicate(corrections, jnp.pad(from_safe, (1, 0)), variances, edges, local)
 
 
@@ -225,9 +233,8 @@ def _combined(
     bounds = found.corrections[:, :, SHORTFALL]
     gains, noises = mean_and_error(bounds - bounds[:, :1], count)
     best = jnp.argmax(gains - SURE * noises)
-    parts = jnp.stack(
-        [summary, found.corrections[:, best], summary + found.corrections[:, best]], 1
-    )
+    corrections = found.corrections[:, best]
+    parts = jnp.stack([summary, corrections, summary + corrections], 1)
     parts = jnp.dstack([parts, parts[..., SHORTFALL] - parts[..., MEAN]])
     (uncorrected, correction, lower), (pool_errors, noise, errors) = mean_and_error(parts, count)
 
@@ -238,12 +245,13 @@ def _combined(
     upper = summary[:, SHORTFALL] + edge - proxy_edge + jnp.sum(masses * excess, axis=1) / tail
     rest = jnp.column_stack([upper, found.from_safe[:, best], found.variances, found.local])
     means, their_errors = mean_and_error(rest, count)
-    upper, from_safe, proxy_variance, half_variance, local = means
-    upper_error, _, variance_error, _, local_error = their_errors
+    upper, from_safe, proxy_variance, half_variance, local, rise = means
+    upper_error, _, variance_error, _, local_error, rise_error = their_errors
     # A band averages the proxy's error, which at the VaR itself may be provably different. What
     # the noise hides of that is taken to be a small part of the error's change across the tail.
     local *= jnp.abs(local) > SURE * local_error
     hidden = jnp.minimum(local_error, _HIDDEN * jnp.abs(correction[VAR] - correction[SHORTFALL]))
+    hidden += jnp.abs(local) / 2 + jnp.abs(rise) * (jnp.abs(rise) > SURE * rise_error)
     at_var = (np.arange(4) == VAR).astype(tail.dtype)
 
     # What the ranking has surely lost is added back, and what it may have lost widens the errors.
@@ -254,10 +262,8 @@ def _combined(
     # A proxy that was trained elsewhere may have missed a tail wherever it errs, so its error over
     # all the scenarios counts too.
     overall, overall_error = mean_and_error(jnp.sum(masses * residuals.prod(0), axis=1), count)
-    overall = jnp.maximum(overall - overall_error - correction[MEAN] ** 2, 0) * (
-        prior >= FLAT_PRIOR
-    )
-    deviations = jnp.append(deviations, jnp.sqrt(overall))
+    overall = jnp.maximum(overall - overall_error - correction[MEAN] ** 2, 0)
+    deviations = jnp.append(deviations, jnp.sqrt(overall) * (prior >= FLAT_PRIOR))
     most = 2 / 3 * jnp.maximum(upper - lower[SHORTFALL], 0)
     losses = _lost_by_ranking(guesses, masses, deviations, tail)
     lost, maybe_lost = jnp.clip(losses[:2], 0, most)
@@ -276,9 +282,7 @@ def _combined(
     low = jnp.minimum(lower[SHORTFALL] - margin, shortfall)
     high = jnp.max(jnp.stack([upper + 2 * upper_error, lower[SHORTFALL] + margin, shortfall]))
     values = jnp.stack([mean, jnp.minimum(var, shortfall), shortfall, capital])
-    errors = jnp.hypot(
-        errors, maybe_lost * np.minimum(lost_shares, 0.5) + (jnp.abs(local) / 2 + hidden) * at_var
-    )
+    errors = jnp.hypot(errors, maybe_lost * np.minimum(lost_shares, 0.5) + hidden * at_var)
     between = (unseen > 0) * jnp.hypot(2 / 3 * unseen, upper_error)
     errors = jnp.hypot(errors, jnp.maximum(elsewhere * lost_shares, between))
     verdicts = {"missed": (from_safe > SURE * errors[CAPITAL]) & (from_safe > _ROUGH * capital)}
@@ -304,7 +308,8 @@ def further_measures(
 
     A measure is taken on the pools, and corrected twice. A pool's values move by the mean residual
     of their band of ranks. The replicates' rows then gain as much of their own residuals as
-    restores the true values' spread. A jackknife over the replicates gives the error.
+    restores the true values' spread. A jackknife over the replicates gives the error, with the
+    distance to a second correction, by windows that are finer and shrink toward both ends.
     """
 
     def traced(measure: Measure, size: int) -> Traced:
@@ -314,22 +319,23 @@ def further_measures(
     sizes = pools.values.shape[1], evidence.guesses.size
     functions = {name: [traced(f, size) for size in sizes] for name, f in measures.items()}
     found = _corrected_measures(functions, pools, evidence, tails, group)
-    for name in measures:
-        require_finite(found[name], f"The measure {name!r} and its error")
+    for name, (values, jumps) in found.items():
+        require_finite(values, f"The measure {name!r} and its error")
+        found[name] = poison(require(~on_host(jumps), _AT_A_TIE.format(name)), values)
     return {name: found[name] for name in measures}
 
 
 @step
 def _corrected_measures(
     functions: dict[str, list[Traced]], pools: Pool, evidence: Evidence, tails: Array, group: Group
-) -> dict[str, Float[Array, "2"]]:
+) -> dict[str, PyTree]:
     (count, size), guesses = evidence.guesses.shape, evidence.guesses.ravel()
     bands, residuals = min(BANDS, size), jnp.mean(evidence.residuals, axis=0).ravel()
-    unit = jnp.max(jnp.abs(evidence.residuals)) + jnp.finfo(tails.dtype).tiny ** 0.9
+    unit = jnp.max(jnp.abs(evidence.residuals)) + (kind := jnp.finfo(tails.dtype)).tiny ** 0.9
     first, second = centred_residuals(evidence, tails, group) / unit
     centred, products = (first + second).ravel() / 2, jnp.mean(first * second, axis=1)
 
-    def corrected(number: Int[Array, ""]) -> dict[str, Array]:
+    def corrected(number: Int[Array, ""]) -> dict[str, tuple[Array, Array]]:
         """First on each pool with all the replicates, and then on one pool without each in turn."""
         left_out = number - count
         is_kept = jnp.arange(count) != left_out
@@ -345,16 +351,29 @@ def _corrected_measures(
         share = jnp.clip(sure_variance * reciprocal(jnp.mean(centred**2)), 0, 1)
         spread = rows + jnp.sqrt(share) * unit * centred
         return {
-            name: f(moved, masses) + on_rows(spread, p) - on_rows(rows, p)
+            name: (plain := f(moved, masses), plain + on_rows(spread, p) - on_rows(rows, p))
             for name, (f, on_rows) in functions.items()
         }
 
     found = jax.lax.map(corrected, jnp.arange(2 * count))
+    order, ranks = jnp.argsort(guesses), np.arange(len(guesses))
+    half = np.minimum(np.minimum(ranks, ranks[::-1]) // 2, len(ranks) // (2 * _WINDOWS))
+    sums = jnp.pad(jnp.cumsum(residuals[order]), (1, 0))
+    means = (sums[ranks + half + 1] - sums[ranks - half]) / (2 * half + 1).astype(tails.dtype)
+    values, masses = take_rows(pools, 0)
+    finer = jnp.interp(values, guesses[order], means)
+    nudge = jnp.minimum(2 * abs(finer), _NUDGE * jnp.sum(masses * abs(values - masses @ values)))
+    trials = values[None] + jnp.stack([finer, nudge, -nudge, 10 * nudge, -10 * nudge])
 
-    def measured(name: str) -> Float[Array, "2"]:
-        mean, error = mean_and_error(found[name][:count], evidence.replicates)
-        jackknife = (count - 1) * mean_and_error(found[name][count:], evidence.replicates)[1]
-        error = jnp.hypot(jnp.hypot(error, jackknife), 4 * jnp.finfo(mean.dtype).eps * mean)
-        return jnp.stack([mean, error])
+    def measured(name: str) -> tuple[Float[Array, "2"], Bool[Array, ""]]:
+        (by_bands, whole), f = found[name], functions[name][0]
+        mean, error = mean_and_error(whole[:count], evidence.replicates)
+        jackknife = (count - 1) * mean_and_error(whole[count:], evidence.replicates)[1]
+        tests = jax.lax.map(lambda x: f(x, masses), trials)
+        # A measure that a nudge changes far more than in proportion to a tenfold one has a jump.
+        near, far = jnp.abs(tests[1::2] - tests[2::2])
+        jumps = (near > far / 4) & (near > 10 * error + _ROUGH * jnp.abs(mean))
+        rest = jnp.hypot(jnp.nan_to_num(tests[0] - by_bands[0]), 4 * kind.eps * mean)
+        return jnp.stack([mean, jnp.hypot(jnp.hypot(error, jackknife), rest)]), jumps
 
     return {name: measured(name) for name in functions}
