@@ -35,7 +35,7 @@ _ROUGH, _FINE = 4, 9  # halvings of the search: for the nodes' values, and for a
 _EXPLORERS = 1_024  # paths that show what can be held
 _STRAYING = 0.4  # the greatest chance, on any of them, of leaving a guide at a date
 _TRIALS, _NOISE = 256, 1e-5  # of an audit, on each path and date; and the rounding in their worths
-_STRIDES = np.uint32(2**32 * (np.sqrt([5, 2, 3]) % 1))  # their multiples fill a cube evenly
+_STRIDES = (2**32 * (np.sqrt([5, 2, 3]) % 1)).astype(np.uint32)  # whose multiples spread evenly
 _TILE = 2**14  # pairs of a path and a node that fit a CPU's cache
 
 Order = tuple[Array | None, Timeline]  # what `in_time_order` found
