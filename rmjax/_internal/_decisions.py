@@ -30,6 +30,7 @@ _STEPS = "sign", "floor", "ceil", "round", "rem"  # decisions whose results are 
 # JAX's own continuous functions that choose between formulas, by file or by name.
 _SMOOTH_FILE = os.path.join("scipy", "special.py")
 _SMOOTH_NAMES = "hypot", "sinc", "logsumexp", "elu", "selu", "quantile", "median"
+SIGMOIDS = "logistic", "tanh", "erf", "erfc", "atan"
 _KINKS = "abs", "max", "min", "sqrt", "rsqrt", "pow"
 _DIVISIONS = {"div": 1, "rsqrt": 0, "pow": 0, "integer_pow": 0}  # with the divisor's place
 _KEEP_ZERO = "neg", "mul", "square", "convert_element_type", "broadcast_in_dim", "integer_pow"
@@ -104,9 +105,25 @@ def is_decision(eqn: JaxprEqn) -> bool:
     return (discrete or reorders) and not any(jaxprs_in_params(eqn.params)) and not _is_marked(eqn)
 
 
+def bend_of(eqn: JaxprEqn, levels_off: bool) -> str | None:
+    """The kind of a kink or a sigmoid. A square or an exponential counts if it `levels_off`."""
+    name: str | None = eqn.primitive.name
+    if name in RULED_CALLS:  # as `jax.nn.relu` and `jax.nn.relu6` are
+        ways = {x.primitive.name for x in _inside(eqn)} & {"max", "min"}
+        is_plain = len({v.aval.shape for v in (*eqn.invars[:1], *eqn.outvars)}) == len(eqn.outvars)
+        name = ("ramp" if len(ways) > 1 else ways.pop()) if ways and is_plain else None
+    elif interpolates(eqn):
+        name = "interp" if all(v.aval.ndim == 1 < v.aval.size for v in eqn.invars[1:3]) else None
+    elif name in ("square", "exp") or eqn.params.get("y") == 2:
+        name = ("exp" if name == "exp" else "square") if levels_off else None
+    elif name not in ("abs", "max", "min", "clamp", *SIGMOIDS):
+        name = None
+    return name if name and not _is_marked(eqn, by_us=name in SIGMOIDS) else None
+
+
 def may_jump(inside: Sequence[JaxprEqn]) -> bool:
     """A quick look at some equations, which passes most formulas that cannot."""
-    names = {eqn.primitive.name for eqn in inside if _divides(eqn) or eqn.primitive.name in _KINKS}
+    names = {x.primitive.name for x in inside if _divides(x) or x.primitive.name in _KINKS}
     is_steep = not (names.isdisjoint(_KINKS) or names.isdisjoint(_DIVISIONS))
     return is_steep or any(map(is_decision, inside))
 
@@ -118,13 +135,19 @@ def _divides(eqn: JaxprEqn) -> bool:
     return name in _DIVISIONS and eqn.params.get("y", -1) < 0
 
 
-def _is_marked(eqn: JaxprEqn) -> bool:
-    """Whether a continuous formula made it."""
+def divisor_of(eqn: JaxprEqn) -> int | None:
+    """The place of the operand by which it divides, if any."""
+    return _DIVISIONS[eqn.primitive.name] if _divides(eqn) else None
+
+
+def _is_marked(eqn: JaxprEqn, by_us: bool = False) -> bool:
+    """Whether a continuous formula made it: one of rmjax's, or unless `by_us` one of JAX's."""
     for code, _ in callers(eqn):
         file, name = code.co_filename, code.co_name
         if name == "_known_to_be_continuous":
             return True
-        if file.startswith(JAX) and (file.endswith(_SMOOTH_FILE) or name in _SMOOTH_NAMES):
+        is_smooth = file.endswith(_SMOOTH_FILE) or name in _SMOOTH_NAMES
+        if file.startswith(JAX) and is_smooth and not by_us:
             return True
     return False
 

@@ -4,8 +4,7 @@ The traced program shows it, so no jump is too rare or too small to be found. A 
 the parameters and the drivers both reach it, and it reaches the result.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,14 +20,16 @@ from ._decisions import (
     interpolates,
     is_decision,
     is_real,
-    may_jump,
     stays_whole,
 )
 from ._flow import Flow, Interpreter, Noted, Operation, constant_value, flow_of, follow, union
-from ._tracing import Traced, calls_python, equations, traced_parts
+from ._ramps import Ramps
+from ._tracing import Traced, calls_python, contents, signature
 
 # What reaches a variable is a set of bits: the drivers, each parameter, and then each decision.
 _DRIVERS = 1
+_EXAMINED: dict[Hashable, tuple[tuple[bool, ...], tuple[bool, ...]]] = {}
+_MOST_EXAMINED = 64
 
 
 class Decisions(NamedTuple):
@@ -43,6 +44,7 @@ class Jumps:
 
     Attributes:
         moved_by: for each array of the parameters, whether it reaches one.
+        ramps: the bends that they move, whose sides count as decisions too if a ramp may be steep.
     """
 
     def __init__(self, function: Callable[..., PyTree], parameters: PyTree, drivers: Any) -> None:
@@ -53,10 +55,12 @@ class Jumps:
         self._reached: dict[int, tuple[int, int]] = {}  # by decision: its bit, and what reaches it
         self._divisors: dict[int, list[int]] = {}  # by a division's result: its divisor's zeros
         self._algebras: dict[int, Algebra] = {}  # by the identity of a flow or a body
+        self._harmless: set[int] = set()  # the results of the comparisons that make only a kink
         given = [*(2 << i for i in range(count)), _DRIVERS]
         results = union(follow(self._flow, given, self._through))
         self._watched = {v: bits for v, (bit, bits) in self._reached.items() if bit & results}
         self.moved_by = tuple(bool(union(self._watched.values()) & bit) for bit in given[:-1])
+        self.ramps = Ramps(self._flow, self._harmless)
 
     def __call__(self, parameters: PyTree, drivers: Array) -> tuple[Array, Decisions]:
         """The function's first result, and the decisions on the way to it."""
@@ -77,7 +81,9 @@ class Jumps:
         if interpolates(operation.eqn):
             cause = union(bits[v] for v in operation.inputs[:2])
         decides = self._is_moved(cause) and is_decision(operation.eqn)
-        decides = decides and not (algebra.is_harmless(place) or self._is_unbroken(operation))
+        if decides and (algebra.is_harmless(place) or self._is_unbroken(operation)):
+            self._harmless.add(operation.outputs[0])
+            decides = False
         if outputs and (zeros or decides):
             new = 1 << self._first_bit + len(self._reached), 0
             bit, before = self._reached.get(operation.outputs[0], new)
@@ -103,7 +109,8 @@ class Jumps:
     def _apply(self, operation: Operation, values: dict[int, Any]) -> Noted:
         inputs, outputs = [values[v] for v in operation.inputs], operation(values)
         if not operation.outputs or operation.outputs[0] not in self._watched:
-            return outputs, []
+            side = self.ramps.side(operation, values)
+            return outputs, [_held(*side)] if side else []
         zeros = [values[v] for v in self._divisors[operation.outputs[0]]]
         return outputs, [_decided(operation, zeros or inputs, outputs, bool(zeros))]
 
@@ -159,13 +166,25 @@ def jumping(
 
     The function itself decides nothing: it only composes the tree's `Traced` functions.
     """
-    if not any(_decides(x.program) for x in traced_parts(tree.rest)):
-        return (False,) * len(arrays)
+    return examined(function, tree, arrays, drivers)[0]
+
+
+def examined(
+    function: Callable[[PyTree, Array], PyTree], tree: Movable, arrays: list[Array], drivers: Any
+) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
+    """Which arrays move a jump, and which a ramp. The answers are kept, since tracing is slow."""
 
     def of_arrays(arrays: list[Array], x: Array) -> PyTree:
         return function(jax.tree.map(_with_literals, tree(arrays), is_leaf=_is_traced_function), x)
 
-    return Jumps(of_arrays, arrays, drivers).moved_by
+    values = (is_traced(x) or hash(contents(x)) for x in jax.tree.leaves(tree) if eqx.is_array(x))
+    name = function, signature((tree, arrays, drivers)), *values
+    if (answers := _EXAMINED.get(name)) is None:
+        found = Jumps(of_arrays, arrays, drivers)
+        if len(_EXAMINED) >= _MOST_EXAMINED:
+            _EXAMINED.clear()
+        _EXAMINED[name] = answers = found.moved_by, found.ramps.moved_by
+    return answers
 
 
 def _is_none(x: object) -> bool:
@@ -174,11 +193,6 @@ def _is_none(x: object) -> bool:
 
 def _is_traced_function(x: object) -> bool:
     return isinstance(x, Traced)
-
-
-@functools.lru_cache(maxsize=256)
-def _decides(program: Any) -> bool:
-    return may_jump(list(equations(program.jaxpr)))
 
 
 def _with_literals(function: Any) -> Any:
@@ -210,4 +224,8 @@ def _decided(operation: Operation, inputs: list[Any], outputs: list[Any], signs:
             outcome = jnp.argsort(inputs[0], operation.eqn.params["dimension"])
     if jnp.shape(margin) != jnp.shape(outcome):
         margin = jnp.broadcast_to(jnp.sum(margin), jnp.shape(outcome))
+    return _held(outcome, margin)
+
+
+def _held(outcome: Array, margin: Array) -> Decisions:
     return Decisions(*(jax.lax.stop_gradient(jnp.asarray(x, float)) for x in (outcome, margin)))

@@ -178,6 +178,11 @@ def without_derivatives(tree: Tree) -> Iterator[Tree]:
         yield plain
 
 
+def eagerly_if_known(tree: PyTree) -> contextlib.AbstractContextManager[None]:
+    """Under `grad` without `jit`, steps on known values can run as in an ordinary call."""
+    return contextlib.nullcontext() if is_traced(tree) else jax.core.eval_context()
+
+
 def while_loop(
     going: Callable[[Carry], Bool[Array, ""] | bool],
     advance: Callable[[Carry], Carry],

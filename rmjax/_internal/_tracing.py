@@ -107,12 +107,12 @@ class Traced(eqx.Module):
 
     def values(self) -> Hashable:
         """The contents of its constants."""
-        return tuple(map(_contents, self.constants + self.numbers))
+        return tuple(map(contents, self.constants + self.numbers))
 
     def form(self) -> Hashable:
         """Its program and the constants that may be indices, without the real numbers."""
         whole = (x for x in self.constants if not eqx.is_inexact_array(x) and not is_traced(x))
-        return self.program, tuple(map(_contents, whole))
+        return self.program, tuple(map(contents, whole))
 
 
 def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
@@ -258,7 +258,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
 
     def atom(v: Var | Literal) -> Hashable:
         if isinstance(v, Literal):
-            return _name(v.aval), _contents(v.val)
+            return _name(v.aval), contents(v.val)
         return _name(v.aval), names.setdefault(v, len(names))
 
     def equation(eqn: JaxprEqn) -> Hashable:
@@ -277,15 +277,15 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
 
 def _setting(value: object) -> Hashable:
     if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(_contents, value.consts))
+        return _fingerprint(value.jaxpr), tuple(map(contents, value.consts))
     if isinstance(value, Jaxpr):
         return _fingerprint(value)
     if isinstance(value, tuple | list):
         return tuple(map(_setting, value))
-    return _contents(value) if eqx.is_array(value) else value
+    return contents(value) if eqx.is_array(value) else value
 
 
-def _contents(value: object) -> Hashable:
+def contents(value: object) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()  # it has no value yet, and so equals nothing
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -16,11 +16,12 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import as_float, joined, on_host, take_rows
+from .._internal._arrays import as_float, on_host, take_rows
 from .._internal._batching import batch_map, map_rows, spreading_jit
 from .._internal._checks import all_finite, known, require, require_count, require_finite
-from .._internal._jumps import Movable, jumping
+from .._internal._jumps import Movable
 from .._internal._keys import fold_in, split, standard_key
+from .._internal._steepness import Rough, rough_arrays
 from .._internal._steps import step
 from .._internal._tracing import Traced, as_pytree, trace
 from ..core._measures import Estimate, mean_and_error
@@ -37,7 +38,7 @@ from ..core._risk import NON_FINITE_ADVICE, Risk
 from ..estimators.methods._value import value_of
 from ..estimators.transforms._gradient import drivers_of
 from ..estimators.transforms._tails import Figures, find_tails
-from ..sampling._differences import Differences, Mean, Target, require_few
+from ..sampling._differences import Differences, Mean, Target, completed, require_few
 from ..sampling._drivers import Drivers, pseudo_random
 from ..sampling._pool import Value
 
@@ -187,8 +188,8 @@ class _Slopes(eqx.Module):
 
     arrays: list[Array]
     movable: Movable
+    rough: Rough
     smooth: tuple[int, ...] = eqx.field(static=True)
-    rough: tuple[int, ...] = eqx.field(static=True)
     drivers: jax.ShapeDtypeStruct = eqx.field(static=True)
 
     @classmethod
@@ -197,10 +198,9 @@ class _Slopes(eqx.Module):
         traced = trace(loss, jax.tree.unflatten(structure, arrays), drivers)
         places = (None,) * len(jax.tree.leaves(traced)) + tuple(range(len(arrays)))
         movable = Movable((traced, jax.tree.unflatten(structure, [0] * len(arrays))), places)
-        jumps = jumping(_loss_at, movable, arrays, drivers)
-        smooth, rough = (tuple(i for i, x in enumerate(jumps) if x == y) for y in (False, True))
-        require_few([arrays[i] for i in rough])
-        return cls(arrays, movable, smooth, rough, drivers)
+        rough = rough_arrays(_loss_at, movable, arrays, drivers)
+        require_few([arrays[i] for i in rough.surely])
+        return cls(arrays, movable, rough, rough.pathwise(range(len(arrays))), drivers)
 
     def with_loss(self, x: Float[Array, " drivers"]) -> Float[Array, " 1+numbers"]:
         """A path's loss, and its derivatives to the numbers that move no jump."""
@@ -215,15 +215,17 @@ class _Slopes(eqx.Module):
         self, key: PRNGKeyArray, found: Estimate, target: Target, samples: int
     ) -> Estimate:
         """The derivatives `[figures, numbers]` to the smooth numbers, and then to the others."""
-        if not self.rough:
-            return found
-        further = _differences(self, fold_in(key, _STREAM), target, samples)
-        require(all_finite(further.value), f"The payoff must be finite. {NON_FINITE_ADVICE}")
-        return joined([found, further], axis=1)
+
+        def differences(chosen: tuple[int, ...]) -> Estimate:
+            further = _differences(self, chosen, fold_in(key, _STREAM), target, samples)
+            require(all_finite(further.value), f"The payoff must be finite. {NON_FINITE_ADVICE}")
+            return further
+
+        return completed(found, self.arrays, self.rough, differences)
 
     def shaped(self, found: Estimate) -> Estimate:
         """One figure's derivatives, in the point's structure."""
-        order = self.smooth + self.rough
+        order = self.smooth + self.rough.surely
         flat, unflatten = ravel_pytree([self.arrays[i] for i in order])
 
         def as_point(numbers: Array) -> PyTree:
@@ -238,8 +240,10 @@ def _loss_at(pair: tuple[Traced, PyTree], x: Float[Array, " drivers"]) -> Float[
 
 
 @step
-def _differences(slopes: _Slopes, key: PRNGKeyArray, target: Target, samples: int) -> Estimate:
-    point, loss = slopes.movable.part(slopes.arrays, slopes.rough, _loss_at)
+def _differences(
+    slopes: _Slopes, chosen: tuple[int, ...], key: PRNGKeyArray, target: Target, samples: int
+) -> Estimate:
+    point, loss = slopes.movable.part(slopes.arrays, chosen, _loss_at)
     return Differences(loss, point, slopes.drivers).derivatives(key, target, samples)
 
 

@@ -5,7 +5,6 @@ exercise boundary or a call for collateral moves with it. The others keep their 
 paths. The step is chosen as for a problem, by how many decisions it changes.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -20,12 +19,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._internal._arrays import FULL_PRECISION, matmul, replace, take_rows
 from .._internal._blocks import map_blocks
-from .._internal._checks import is_traced
-from .._internal._jumps import Movable, jumping, split_off, tracers
+from .._internal._jumps import Movable, split_off, tracers
 from .._internal._keys import fold_in
-from .._internal._steps import step
+from .._internal._steepness import rough_arrays
+from .._internal._steps import eagerly_if_known, step
 from .._internal._tracing import refusing_derivatives
-from ..sampling._differences import Differences, Mean, Stencil, across, require_few
+from ..sampling._differences import Differences, Mean, Stencil, across, differences_if, require_few
 from ._contract import NettingSet
 from ._simulation import FIRST_ONLY
 from ._traced import TracedContract
@@ -60,25 +59,23 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         ]
         deciding = jax.tree.leaves(numbered if has_transfers else options)
         choosing = {x for x in deciding if type(x) is int}
-        jumps = jumping(_total, movable, arrays, _drivers_of(live))
-        rough = [i for i, x in enumerate(jumps) if x or i in choosing]
-        fixed = [jax.lax.stop_gradient(x) if i in rough else x for i, x in enumerate(arrays)]
+        others = [i for i in range(len(arrays)) if i not in choosing]
+        surely, perhaps, is_steep = rough_arrays(_total, movable, arrays, _drivers_of(live), others)
+        surely = tuple(sorted(choosing.union(surely)))
+        fixed = [jax.lax.stop_gradient(x) if i in surely else x for i, x in enumerate(arrays)]
+        for i in perhaps:
+            fixed[i] = jnp.where(is_steep, jax.lax.stop_gradient(arrays[i]), arrays[i])
         with eagerly_if_known((key, fixed)):
             found = measure(key, movable(fixed), settings, one_round, growth, *rest)
-        if not rough:
-            return found
-        moving = [x if i in rough else jax.lax.stop_gradient(x) for i, x in enumerate(arrays)]
-        figures = eqx.filter(jax.lax.stop_gradient(found.blocks), eqx.is_inexact_array)
-        others = movable, key, settings, (one_round, None, *rest), figures
-        zeros = _zeros(moving, others, measure=measure, rough=rough, has_choices=bool(choosing))
-        return found._replace(blocks=eqx.apply_updates(found.blocks, zeros))
+        for rough, needed in filter(lambda x: x[0], ((surely, True), (perhaps, is_steep))):
+            moving = [x if i in rough else jax.lax.stop_gradient(x) for i, x in enumerate(arrays)]
+            figures = eqx.filter(jax.lax.stop_gradient(found.blocks), eqx.is_inexact_array)
+            given = movable, key, settings, (one_round, None, *rest), needed, figures
+            zeros = _zeros(moving, given, measure=measure, rough=rough, has_choices=bool(choosing))
+            found = found._replace(blocks=eqx.apply_updates(found.blocks, zeros))
+        return found
 
     return measured
-
-
-def eagerly_if_known(tree: PyTree) -> contextlib.AbstractContextManager[None]:
-    """Under `grad` without `jit`, steps on known values can run as in an ordinary call."""
-    return contextlib.nullcontext() if is_traced(tree) else jax.core.eval_context()
 
 
 @eqx.filter_custom_jvp
@@ -93,16 +90,16 @@ def _with_tangents(
     tangents: PyTree,
     *,
     measure: Callable[..., Any],
-    rough: list[int],
+    rough: tuple[int, ...],
     has_choices: bool,
 ) -> tuple[PyTree, PyTree]:
-    arrays, (movable, key, settings, arguments, figures) = refusing_derivatives(primals, FIRST_ONLY)
+    arrays, others = refusing_derivatives(primals, FIRST_ONLY)
+    movable, key, settings, arguments, needed, figures = others
     chosen = tuple(i for i in rough if tangents[0][i] is not None)
     zeros = jax.tree.map(jnp.zeros_like, figures)
     if not chosen:
         return zeros, zeros
     point, netted = movable.part(arrays, chosen, lambda netted, _: netted)
-    require_few(point)
 
     def run(row: tuple[Array, Array, Array]) -> PyTree:
         number, moved, normal = take_rows(row, 0)
@@ -112,25 +109,32 @@ def _with_tangents(
         ).blocks
         return take_rows(eqx.filter(blocks, eqx.is_inexact_array), None)
 
+    def differences() -> PyTree:
+        require_few(point)
+        stencils, normals, partners = _stencils(key, movable, arrays, chosen, has_choices)
+        runs = _RUNS if len(flat) <= _RUNS else _RUNS // 2
+        found = map_blocks(run, _points(flat, stencils.moves, normals, partners, runs), 1)
+        return _slopes(found, stencils.weights, partners)
+
     with eagerly_if_known(primals):
         flat, unflatten = ravel_pytree(point)
-        stencils, normals = _stencils(key, movable, arrays, chosen, has_choices)
-        runs = _RUNS if len(flat) <= _RUNS else _RUNS // 2
-        found = map_blocks(run, _points(flat, stencils.moves, normals, runs), 1)
-        slopes = _slopes(found, stencils.weights)
+        none = jax.tree.map(lambda x: np.zeros((*x.shape, len(flat)), x.dtype), figures)
+        slopes = differences_if(needed, point, differences, none)
     return zeros, _along(slopes, ravel_pytree([tangents[0][i] for i in chosen])[0])
 
 
 @functools.partial(step, work="brief")
-def _points(flat: Array, moves: Float[Array, "numbers 5"], normals: Array, runs: int) -> PyTree:
+def _points(
+    flat: Array, moves: Float[Array, "numbers 5"], normals: Array, partners: Array, runs: int
+) -> PyTree:
     """For each run, number and move: the run's number, the parameters and the jump's normal."""
     run, number, move = np.mgrid[:runs, : len(flat), 1:5].reshape(3, -1)
-    points = jnp.tile(flat, (len(run), 1)).at[np.arange(len(run)), number].add(moves[number, move])
-    return jnp.asarray(run), points, normals[number]
+    moved = (jnp.eye(len(flat), dtype=flat.dtype) + partners)[number] * moves[number, move, None]
+    return jnp.asarray(run), flat[None] + moved, normals[number]
 
 
 @functools.partial(step, work="brief")
-def _slopes(found: PyTree, weights: Float[Array, "numbers 5"]) -> PyTree:
+def _slopes(found: PyTree, weights: Float[Array, "numbers 5"], partners: Array) -> PyTree:
     """Each block's derivatives. A run's blocks share the error of its regressions, so the runs'
     deviations are dealt out among the blocks, whose spread then gives the whole standard error.
     """
@@ -143,6 +147,7 @@ def _slopes(found: PyTree, weights: Float[Array, "numbers 5"]) -> PyTree:
             weights[:, 1:].astype(x.dtype),
             precision=FULL_PRECISION,
         )
+        x -= matmul(x, partners.T.astype(x.dtype))
         runs, blocks = x.shape[:2]
         dealt = jnp.mean(x, axis=1)[np.arange(blocks) % runs]
         dealt -= jnp.mean(dealt, axis=0, keepdims=True)
@@ -159,8 +164,8 @@ def _along(slopes: PyTree, tangent: Float[Array, " numbers"]) -> PyTree:
 @step
 def _stencils(
     key: PRNGKeyArray, movable: Movable, arrays: list[Array], chosen: tuple[int, ...], choices: bool
-) -> tuple[Stencil, Float[Array, "numbers drivers"]]:
-    """Each number's stencil, and the direction across its jump.
+) -> tuple[Stencil, Float[Array, "numbers drivers"], Float[Array, "numbers numbers"]]:
+    """Each number's stencil, the direction across its jump, and its `partners`.
 
     The program does not show where an exposure bends, so it also counts as a decision whether the
     total is unusual. With `choices` the same goes for each state and amount, at a fitted boundary.
@@ -180,7 +185,7 @@ def _stencils(
     target = Mean(None, drivers.shape, aimed=False)
     numbers = jnp.arange(len(differences.point))
     stencils, aims = jax.lax.map(functools.partial(differences.pilot, key, target), numbers)
-    return stencils, aims.normal * (not choices)
+    return stencils, aims.normal * (not choices), differences.partners
 
 
 def _drivers_of(netted: NettingSet) -> jax.ShapeDtypeStruct:

@@ -18,16 +18,16 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .._internal._arrays import take_rows
+from .._internal._arrays import matmul, take_rows
 from .._internal._blocks import map_blocks
-from .._internal._checks import is_traced, poison
+from .._internal._checks import Valid
 from .._internal._decisions import continuous
 from .._internal._jumps import Movable, jumping, split_off, tracers
-from .._internal._steps import cond, step
+from .._internal._steepness import rough_arrays
+from .._internal._steps import eagerly_if_known, step
 from .._internal._tracing import refusing_derivatives
-from ..contracts._differences import eagerly_if_known
 from ..contracts._simulation import FIRST_ONLY, PathBlocks
-from ..sampling._differences import MOST_NUMBERS, Differences, Mean, require_few
+from ..sampling._differences import Differences, Mean, differences_if, require_few
 from ._decisions import Product, Rule
 from ._descent import Network
 from ._solve import Goal, Settings, equally_weighted, solve
@@ -38,11 +38,16 @@ _PILOT_BLOCK = 256  # paths, which are few since each action takes a search
 
 
 class Parameters(NamedTuple):
-    """The traced arrays of a product and its goal, and the places of those that move a jump."""
+    """The traced arrays of a product and its goal, and the places of those that move a jump.
+
+    Attributes:
+        is_steep: under `jit` or `vmap`, whether the others move a steep ramp.
+    """
 
     arrays: list[Array]
     movable: Movable
     rough: tuple[int, ...]
+    is_steep: Valid
 
 
 class _Solved(NamedTuple):
@@ -52,6 +57,7 @@ class _Solved(NamedTuple):
     movable: Movable
     settings: Settings
     rule: Rule
+    is_steep: Valid
 
     def source(self, arrays: list[Array]) -> PathBlocks:
         return self.settings.paths.fresh_blocks(self.key, self.movable(arrays)[0].market)
@@ -59,29 +65,30 @@ class _Solved(NamedTuple):
 
 def find_jumps(live: tuple[Product, Goal]) -> tuple[bool, Parameters]:
     """Whether the action reaches a jump, and which parameters do."""
-
-    def total(tree: PyTree, z: Array) -> Array:
-        offset, (product, _) = tree
-
-        def rule(*given: PyTree) -> Array:
-            """An action that the bounds, the offset and the drivers all reach."""
-            return given[-1].least + given[-1].most + offset + z[0]
-
-        return product.follow(rule, product.market.states(z)).amounts.sum()
-
     offset, (arrays, movable) = np.zeros((), live[0].start.dtype), split_off(live, tracers(live))
     given, every = split_off((offset, live), [offset, *tracers(live)])
     drivers = jax.ShapeDtypeStruct((live[0].market.drivers,), offset.dtype)
-    action, *jumps = jumping(total, every, given, drivers)
-    return action, Parameters(arrays, movable, tuple(i for i, x in enumerate(jumps) if x))
+    surely, _, is_steep = rough_arrays(_any_total, every, given, drivers, range(1, len(given)))
+    parameters = Parameters(arrays, movable, tuple(i - 1 for i in surely), is_steep)
+    return jumping(_any_total, every, given, drivers)[0], parameters
+
+
+def _any_total(tree: PyTree, z: Array) -> Array:
+    offset, (product, _) = tree
+
+    def rule(*given: PyTree) -> Array:
+        """An action that the bounds, the offset and the drivers all reach."""
+        return given[-1].least + given[-1].most + offset + z[0]
+
+    return product.follow(rule, product.market.states(z)).amounts.sum()
 
 
 def with_greeks(
     loss: Array, key: PRNGKeyArray, parameters: Parameters, rule: Rule, settings: Settings
 ) -> Float[Array, ""]:
     """The loss that `solve` found, with its derivatives to the parameters."""
-    arrays, movable, rough = parameters
-    solved = _Solved(key, movable, settings, rule)
+    arrays, movable, rough, is_steep = parameters
+    solved = _Solved(key, movable, settings, rule, is_steep)
     return _attached(arrays, (loss, solved), rough=rough) if arrays else loss
 
 
@@ -110,9 +117,8 @@ def _totals(rule: Rule, source: PathBlocks, live: tuple[Product, Goal], block: A
 
 def _unless_kinked(arrays: list[Array], chosen: tuple[int, ...], solved: _Solved) -> list[Array]:
     slopes, kinked = _along_paths(arrays, chosen, solved)
-    if is_traced(kinked) and sum(x.size for x in slopes) > MOST_NUMBERS:
-        return [poison(~kinked, x) for x in slopes]
-    return cond(kinked, lambda: _by_differences(arrays, chosen, solved, _KINK_MOVE), lambda: slopes)
+    instead = functools.partial(_by_differences, arrays, chosen, solved, _KINK_MOVE)
+    return differences_if(kinked, slopes, instead, slopes)
 
 
 @step
@@ -137,7 +143,7 @@ def _along_paths(
     nudges = [0] if isinstance(rule, Network) and not rule.rigid else [_NUDGE, 0, -_NUDGE]
     found = jax.lax.map(Partial(jax.grad(of_point), point), jnp.array(nudges, point[0].dtype))
     kinks = [abs(x[0] - x[-1]).sum() > _KINKED * abs(x).max(axis=0).sum() for x in found]
-    return [x[len(x) // 2] for x in found], jnp.any(jnp.stack(kinks))
+    return [x[len(x) // 2] for x in found], jnp.any(jnp.stack(kinks)) | solved.is_steep
 
 
 def _by_differences(
@@ -145,24 +151,23 @@ def _by_differences(
 ) -> list[Array]:
     point, live = solved.movable.part(arrays, chosen, lambda live, _: live)
     require_few(point)
-    unflatten, (points, weights) = (
-        ravel_pytree(point)[1],
-        _moved_points(arrays, chosen, solved, least),
-    )
+    unflatten = ravel_pytree(point)[1]
+    points, weights, partners = _moved_points(arrays, chosen, solved, least)
 
     def run(row: Float[Array, "1 numbers"]) -> Float[Array, " 1"]:
         product, goal = live(unflatten(row[0]), None)
         return take_rows(solve(solved.key, product, goal, solved.settings).loss.value, None)
 
     losses = map_blocks(run, points, 1).reshape(weights.shape)
-    return unflatten(jnp.sum(weights * (losses - losses[:, :1]), axis=1))
+    slopes = jnp.sum(weights * (losses - losses[:, :1]), axis=1)
+    return unflatten(slopes - matmul(partners, slopes))
 
 
 @step
 def _moved_points(
     arrays: list[Array], chosen: tuple[int, ...], solved: _Solved, least: float
-) -> tuple[Float[Array, "4*numbers numbers"], Float[Array, "numbers 4"]]:
-    """Each number after the four moves of its stencil, and their weights.
+) -> tuple[Float[Array, "4*numbers numbers"], Float[Array, "numbers 4"], Array]:
+    """Each number after the four moves of its stencil, their weights, and the `partners`.
 
     The program does not show a kink, so it also counts as a decision whether a total is unusual.
     """
@@ -181,8 +186,6 @@ def _moved_points(
     pilot = functools.partial(differences.pilot, solved.key, Mean(None, (market.drivers,), False))
     (moves, weights), _ = jax.lax.map(pilot, jnp.arange(len(flat)))
     longer = jnp.maximum(least * abs(flat) / abs(moves).max(axis=1), 1)[:, None]
-    points = (
-        flat[None, None]
-        + (moves * longer)[:, 1:, None] * jnp.eye(len(flat), dtype=flat.dtype)[:, None]
-    )
-    return points.reshape(-1, len(flat)), weights[:, 1:] / longer
+    directions = jnp.eye(len(flat), dtype=flat.dtype) + differences.partners
+    points = flat[None, None] + (moves * longer)[:, 1:, None] * directions[:, None]
+    return points.reshape(-1, len(flat)), weights[:, 1:] / longer, differences.partners

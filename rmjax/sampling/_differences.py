@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,16 +20,16 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._internal._arrays import matmul, power_of_two
+from .._internal._arrays import joined, matmul, power_of_two, take_rows
 from .._internal._batching import map_rows
-from .._internal._checks import require
+from .._internal._checks import Valid, is_traced, poison, require
 from .._internal._jumps import Decisions, Jumps
+from .._internal._steepness import MOST_NUMBERS, NO_DERIVATIVE, Rough, partners
 from ..core._laws import Tilt
 from ..core._measures import Estimate
 from ._drivers import Drivers, padded, pseudo_random, sobol, turned
 from ._pool import normalised
 
-MOST_NUMBERS = 256  # that move jumps, since each needs paths of its own
 BLOCK = 8_192  # the most paths that are held together
 _BLOCK_NUMBERS, _LEAST_BLOCK = 2**22, 64
 _REPLICATES = 16
@@ -49,8 +49,8 @@ _NEAR_ENOUGH, _FIRST_STEP, _STRIDE = 1.3, 2.0**-5, 16.0  # the stride is a trial
 # Shares of the step, and their weights. At the edge of a domain, all are on one side.
 _CENTRAL = np.array([[0, -1, -0.5, 0.5, 1], [0, 1 / 6, -4 / 3, 4 / 3, -1 / 6]])
 _ONE_SIDED = np.array([[0, 0, 0.5, 1, 1], [0, -3, 4, -1, 0]])
-_NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # from a callback or a reverse rule
 
+Tree = TypeVar("Tree")
 Path = Callable[[Float[Array, ""], Float[Array, " drivers"]], tuple[Array, Decisions]]
 
 
@@ -150,7 +150,7 @@ def on_path(path: Path, stencil: Stencil, x: Float[Array, " drivers"]) -> OnPath
     y, (outcomes, margins) = jax.vmap(path, (0, None))(stencil.moves, x)
     changed, zero = jnp.any(outcomes != outcomes[:1], axis=0), jnp.zeros_like(stencil.moves[0])
     slope = difference = matmul(stencil.weights, y - y[0]).astype(y.dtype)
-    with contextlib.suppress(*_NO_DERIVATIVE):
+    with contextlib.suppress(*NO_DERIVATIVE):
         slope = jax.jvp(lambda move: path(move, x)[0], (zero,), (zero + 1,))[1]
     is_needed = jnp.isfinite(difference) & (changed.any() | ~jnp.isfinite(slope))
     losses = jnp.where(jnp.isfinite(y), y, y[0])
@@ -161,24 +161,58 @@ def require_few(arrays: list[Array]) -> None:
     count = sum(x.size for x in arrays)
     require(
         count <= MOST_NUMBERS,
-        f"{count:,} of the numbers that are differentiated move a jump, and each needs paths of its"
-        f" own. The most is {MOST_NUMBERS}. Differentiate some at a time, or compute large arrays"
-        " from their few parameters inside the model's functions. Write a continuous payoff with"
-        " jnp.maximum in place of a comparison.",
+        f"{count:,} of the numbers that are differentiated move a jump or a steep ramp, and each"
+        f" needs paths of its own. The most is {MOST_NUMBERS}. Differentiate some at a time, or"
+        " compute large arrays from their few parameters inside the model's functions. Write a"
+        " continuous payoff with jnp.maximum in place of a comparison.",
     )
 
 
+def differences_if(
+    needed: Valid, arrays: list[Array], differences: Callable[[], Tree], otherwise: Tree
+) -> Tree:
+    """`differences()` to some arrays if they are needed. If that is traced, too many give NaN."""
+    if not is_traced(needed):
+        return differences() if needed else otherwise
+    if sum(x.size for x in arrays) > MOST_NUMBERS:
+        return jax.tree.map(functools.partial(poison, ~needed), otherwise)
+    # Under `vmap`, a loop is skipped where no row needs it, and a `cond` never is.
+    start = needed, jax.lax.stop_gradient(otherwise)
+    found = jax.lax.while_loop(lambda x: x[0], lambda _: (np.False_, differences()), start)[1]
+    return jax.tree.map(Partial(jnp.where, needed), jax.lax.stop_gradient(found), otherwise)
+
+
+def completed(
+    found: Tree, arrays: list[Array], rough: Rough, differences: Callable[[tuple[int, ...]], Tree]
+) -> Tree:
+    """Tables `[figures, numbers]` for the `pathwise` arrays, and then for those surely rough."""
+    parts = [found]
+    if doubted := [arrays[i] for i in rough.perhaps]:
+        count = sum(x.size for x in doubted)
+        first, last = (take_rows(found, x) for x in (np.s_[:, :-count], np.s_[:, -count:]))
+        instead = functools.partial(differences, rough.perhaps)
+        parts = [first, differences_if(rough.is_steep, doubted, instead, last)]
+    parts += [differences(rough.surely)] if rough.surely else []
+    return joined(parts, axis=1) if len(parts) > 1 else found
+
+
 class Differences:
-    """The numbers of some arrays, and `function(arrays, drivers)` as each of them moves."""
+    """The numbers of some arrays, and `function(arrays, drivers)` as each of them moves.
+
+    Attributes:
+        partners: 1 where a number takes another along, so that the difference is of their sum.
+    """
 
     def __init__(self, function: Callable[..., Array], arrays: list[Array], drivers: Any) -> None:
         self.jumps, self.drivers = Jumps(function, arrays, drivers), drivers
         self.point, self._arrays_of = ravel_pytree(arrays)
         self.width = drivers.size + jax.eval_shape(self.jumps, arrays, drivers)[1].outcomes.size
         self.size = min(max(power_of_two(_BLOCK_NUMBERS // self.width), _LEAST_BLOCK), BLOCK)
+        has_ramps = any(self.jumps.ramps.moved_by)
+        self.partners = (partners(self.point) & has_ramps).astype(self.point.dtype)
 
     def path(self, number: Int[Array, ""] | int) -> Path:
-        is_moved = jnp.arange(len(self.point)) == number
+        is_moved = (jnp.arange(len(self.point)) == number) + self.partners[number]
         return lambda move, x: self.jumps(self._arrays_of(self.point + is_moved * move), x)
 
     def derivatives(self, key: PRNGKeyArray, target: Target, samples: int) -> Estimate:
@@ -216,7 +250,10 @@ class Differences:
             start = first, jnp.zeros_like(jax.eval_shape(one_round, first))
             return _mean_and_error(jax.lax.while_loop(is_rough, add, start)[1])
 
-        return Estimate(*(x.T for x in jax.lax.map(to_number, jnp.arange(len(self.point)))))
+        value, error = jax.lax.map(to_number, jnp.arange(len(self.point)))
+        others = self.partners.astype(value.dtype)
+        value, variance = value - matmul(others, value), error**2 + matmul(others, error**2)
+        return Estimate(value.T, jnp.sqrt(variance).T)
 
     def pilot(
         self, key: PRNGKeyArray, target: Target, number: Int[Array, ""]

@@ -18,12 +18,13 @@ from ..._internal._arrays import matmul, power_of_two, replace
 from ..._internal._checks import is_traced, poison, require, require_count
 from ..._internal._jumps import Movable, jumping, split_off, tracers
 from ..._internal._keys import fold_in, split
+from ..._internal._steepness import Rough, rough_arrays
 from ..._internal._steps import outermost, step, without_derivatives
 from ..._internal._tracing import Traced, refusing_derivatives, trace
 from ...core._measures import Measure, require_measures
 from ...core._problem import Problem, driver_dtype, require_problem
 from ...core._risk import Estimator, Risk
-from ...sampling._differences import Differences, require_few
+from ...sampling._differences import Differences, completed, require_few
 from ...sampling._pool import Value
 from ..methods._value import value_of
 from ._tails import MEASURED, Figures, find_tails
@@ -84,11 +85,10 @@ def with_gradient(
             risk = _with_own_parameters(estimator(key, fixed), functions)
             value, levels = value_of(risk, fixed), tuple(risk.levels or [risk.level])
         arrays, movable = split_off(traced, tracers(traced))
-        jumps = jumping(Problem.loss, movable, arrays, drivers_of(traced))
         names = [name for name in risk.measures if name in measures]
         held = jax.lax.stop_gradient([functions[name] for name in names])
         given = movable, fold_in(key, _STREAM), value, held
-        moves = _zeros(arrays, *given, jumps=jumps, levels=levels, samples=samples)
+        moves = _zeros(arrays, *given, levels=levels, samples=samples)
         by_level = {x: moves[3 * i : 3 * i + 3] for i, x in enumerate(levels)}
         if risk.measures:
             zeros = dict(zip(names, moves[3 * len(levels) :], strict=True))
@@ -141,7 +141,6 @@ def _zeros(
     value: Value,
     measures: list[Traced],
     *,
-    jumps: tuple[bool, ...],
     levels: tuple[float, ...],
     samples: int,
 ) -> Float[Array, " figures"]:
@@ -151,20 +150,16 @@ def _zeros(
 
 @_zeros.def_jvp
 def _with_tangents(
-    primals: PyTree,
-    tangents: PyTree,
-    *,
-    jumps: tuple[bool, ...],
-    levels: tuple[float, ...],
-    samples: int,
+    primals: PyTree, tangents: PyTree, *, levels: tuple[float, ...], samples: int
 ) -> tuple[Array, Array]:
     arrays, problem, key, value, measures = refusing_derivatives(primals, _FIRST_ONLY)
     moving = [i for i, x in enumerate(tangents[0]) if x is not None]
-    smooth, rough = (tuple(i for i in moving if jumps[i] == kind) for kind in (False, True))
-    require_few([arrays[i] for i in rough])
+    rough = rough_arrays(Problem.loss, problem, arrays, drivers_of(problem(arrays)), moving)
+    smooth = rough.pathwise(moving)
+    require_few([arrays[i] for i in rough.surely])
     slopes = _slopes(arrays, problem, key, value, measures, smooth, rough, levels, samples)
     valid = require(jnp.isfinite(slopes), "The payoff's derivatives must be finite; some are not.")
-    moves = ravel_pytree([tangents[0][i] for i in smooth + rough])[0]
+    moves = ravel_pytree([tangents[0][i] for i in smooth + rough.surely])[0]
     return jnp.zeros(len(slopes), slopes.dtype), matmul(poison(valid, slopes), moves).astype(
         slopes.dtype
     )
@@ -178,24 +173,25 @@ def _slopes(
     value: Value,
     measures: list[Traced],
     smooth: tuple[int, ...],
-    rough: tuple[int, ...],
+    rough: Rough,
     levels: Sequence[float],
     samples: int,
 ) -> Float[Array, "figures numbers"]:
     """The derivatives to the arrays in the `smooth` places, and then to those that move jumps."""
     problem, (searching, crossing, key) = movable(arrays), split(key, 3)
     tails = find_tails(searching, problem, value, levels)
-    figures, found = Figures(tails, value, measures, problem.dimension, problem.keyed), []
+    figures = Figures(tails, value, measures, problem.dimension, problem.keyed)
+    found = jnp.zeros((3 * len(levels) + len(measures), 0), tails.tied.dtype)
     if smooth:
         point, loss = movable.part(arrays, smooth, Problem.loss)
         count = sum(x.size for x in point)
         size = power_of_two(min(samples // 4, _MOST_ROWS, max(_MOST_NUMBERS // count, 256)))
         keys = jax.random.split(key, -(-samples // size) * (_FOR_MEASURES if measures else 1))
-        found.append(figures.means(keys, lambda x: jax.grad(loss)(point, x), size).mean(axis=0))
-    if rough:
-        point, function = movable.part(arrays, rough, Problem.loss)
-        differences = Differences(function, point, drivers_of(problem))
-        found.append(differences.derivatives(crossing, figures, 2 * samples).value)
-    return jnp.hstack([jnp.zeros((3 * len(levels) + len(measures), 0)), *found]).astype(
-        tails.tied.dtype
-    )
+        found = figures.means(keys, lambda x: jax.grad(loss)(point, x), size).mean(axis=0)
+
+    def differences(chosen: tuple[int, ...]) -> Float[Array, "figures numbers"]:
+        point, function = movable.part(arrays, chosen, Problem.loss)
+        moved = Differences(function, point, drivers_of(problem))
+        return moved.derivatives(crossing, figures, 2 * samples).value.astype(found.dtype)
+
+    return completed(found, arrays, rough, differences).astype(tails.tied.dtype)
