@@ -26,7 +26,6 @@ _CHOICES = "select_n", "mul"  # bends if a comparison chooses, as in `(x > k) * 
 _KEEP_MASK = "convert_element_type", "broadcast_in_dim", "not", "and", "or"
 _NEVER_NEGATIVE = "exp", "abs", "sqrt", "square", "logistic"
 _SATURATED = 100.0  # a sigmoid whose argument is often larger is nearly a step
-_BIN, _BINS = 3.0, 3  # its argument is watched in bins of this width, so many to each side
 
 
 class Ramps:
@@ -51,9 +50,8 @@ class Ramps:
         """Which side of a bend a path is on, and its margin. It is None if that has no use."""
         if not (self._moving and operation.outputs and operation.outputs[0] in self._bends):
             return None
-        kind, margin = self._bends[operation.outputs[0]][0], self._margin(operation, values)
-        is_wide = kind in (*_SIGMOIDS, "ramp")
-        return jnp.round(margin / _BIN).clip(-_BINS, _BINS) if is_wide else margin > 0, margin
+        margin = self._margin(operation, values)
+        return margin > 0, margin
 
     def leaking(self, parameters: list[Array], drivers: Array, leak: Float[Array, ""]) -> Array:
         """The flow's first result, whose bends each leak this share of their slope, up or down."""

@@ -2,7 +2,8 @@
 
 A pilot chooses the step by how many decisions it changes, so the parameter's scale plays no part.
 It also aims half of the paths at where they change, so that a rare jump is seen often. Paths on
-which a decision changes then give a difference of fourth order, and the others their derivative.
+which a decision changes, or the loss bends sharply, then give a difference of fourth order. The
+others give their derivative, which rounding spares.
 """
 
 import contextlib
@@ -42,6 +43,7 @@ _PILOT_BLOCKS, _MOST_TRIALS = 8, 24
 _CHANGE = 0.3
 _SKEW = 0.1  # the changes up and down may differ by this share of their sum, beyond their noise
 _DRIFT = 0.5  # where nothing jumps, it may change the loss by this share of its deviation
+_AGREE = 0.02  # a path's derivative stands if it is this close to its difference
 _FEWEST = 24  # it may always change one on so many of the pilot's paths, or none would be seen
 _NEVER_SEEN = 1e-5  # and it may give this probability to an outcome that has none
 _FINE = 256  # so it may if it is under so many of the least steps, where rounding makes outcomes
@@ -138,7 +140,10 @@ def in_runs(law: Tilt, z: Float[Array, "n drivers"], turns: int) -> tuple[Array,
 
 
 class OnPath(NamedTuple):
-    """A path's derivative, its loss after each move, and which of its decisions those change."""
+    """A path's derivative, its loss after each move, and which of its decisions those change.
+
+    The margins are summed over the moves, since a clipped one is the same on many paths.
+    """
 
     slope: Float[Array, ""]
     losses: Float[Array, "5"]
@@ -152,9 +157,11 @@ def on_path(path: Path, stencil: Stencil, x: Float[Array, " drivers"]) -> OnPath
     slope = difference = matmul(stencil.weights, y - y[0]).astype(y.dtype)
     with contextlib.suppress(*NO_DERIVATIVE):
         slope = jax.jvp(lambda move: path(move, x)[0], (zero,), (zero + 1,))[1]
-    is_needed = jnp.isfinite(difference) & (changed.any() | ~jnp.isfinite(slope))
+    rounding = 4 * jnp.finfo(y.dtype).eps * matmul(abs(stencil.weights), abs(y))
+    agrees = abs(difference - slope) <= _AGREE * abs(difference) + rounding
+    is_needed = jnp.isfinite(difference) & (changed.any() | ~agrees)
     losses = jnp.where(jnp.isfinite(y), y, y[0])
-    return OnPath(jnp.where(is_needed, difference, slope), losses, changed, margins[0])
+    return OnPath(jnp.where(is_needed, difference, slope), losses, changed, margins.sum(axis=0))
 
 
 def require_few(arrays: list[Array]) -> None:
