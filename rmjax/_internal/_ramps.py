@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ._checks import is_traced
 from ._decisions import COMPARISONS, SIGMOIDS, bend_of, divisor_of, is_real
@@ -53,8 +53,12 @@ class Ramps:
         margin = self._margin(operation, values)
         return margin > 0, margin
 
-    def leaking(self, parameters: list[Array], drivers: Array, leak: Float[Array, ""]) -> Array:
-        """The flow's first result, whose bends each leak this share of their slope, up or down."""
+    def leaking(self, parameters: list[Array], drivers: Array, leak: Array, least: Array) -> Array:
+        """The flow's first result, whose bends each leak a share of their slope, up or down.
+
+        Args:
+            least: a guarded divisor is put at its least, where its slope is.
+        """
 
         def apply(operation: Operation, values: dict[int, Any]) -> Noted:
             outputs = operation(values)
@@ -63,8 +67,8 @@ class Ramps:
             result, margin = outputs[0], self._margin(operation, values)
             held = jax.lax.stop_gradient(margin)
             hides = (leak > 0) & (self._bends[name][0] not in _SIGMOIDS or abs(held) > _SATURATED)
-            if name in self._guarded:  # the slope is where the divisor is least
-                result = jnp.where(hides, 0, result)
+            if name in self._guarded:
+                result = jnp.where(hides & least, 0, result)
             leaked = jnp.where(hides, leak * _random_sign(held, name) * (margin - held), 0)
             return [result + jnp.nan_to_num(leaked).astype(result.dtype)], []
 

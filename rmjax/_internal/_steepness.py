@@ -92,20 +92,21 @@ def _are_steep(
     pairs = partners(flat) if len(flat) <= MOST_NUMBERS else jnp.zeros((1, 1), bool)
     paired = unflatten(flat * (pairs.any(axis=0) | pairs.any(axis=1)))
 
-    def slopes(row: tuple[Array, Array]) -> Float[Array, " chosen+1"]:
+    def slopes(row: tuple[Array, ...]) -> Float[Array, " chosen+1"]:
         loss, gradient = jax.value_and_grad(ramps.leaking)(point, *row)
         each = [jnp.sum(jnp.where(x == 0, 1, x) * y) for x, y in zip(point, gradient, strict=True)]
         together = sum(jnp.sum(x * y) for x, y in zip(paired, gradient, strict=True))
         return jnp.where(jnp.isfinite(loss), jnp.stack([*each, together]), 0)
 
-    z = np.random.default_rng(0).standard_normal((_PATHS, drivers.size))
-    rows = np.vstack([z, _WIDER * z, z]), np.repeat([0, 0, _LEAK], _PATHS)
+    z = np.random.default_rng(0).standard_normal((_PATHS, drivers.size)).astype(drivers.dtype)
+    part = np.repeat(np.arange(4), _PATHS)
+    leaks = (_LEAK * (part > 1)).astype(z.dtype)
     try:
-        found = map_rows(slopes, tuple(jnp.asarray(x, drivers.dtype) for x in rows))
+        found = map_rows(slopes, (jnp.vstack([z, _WIDER * z, z, z]), leaks, part > 2))
     except NO_DERIVATIVE:
         return jnp.ones(len(chosen), bool)
-    plain, wide, leaked = jnp.split(jnp.where(jnp.isfinite(found), found, 0), 3)
-    hidden = jnp.quantile(abs(leaked - plain) / _LEAK, _HIDDEN, axis=0)
+    plain, wide, leaked, least = jnp.split(jnp.where(jnp.isfinite(found), found, 0), 4)
+    hidden = jnp.quantile(jnp.maximum(abs(leaked - plain) / _LEAK, abs(least)), _HIDDEN, axis=0)
     steep = hidden > _STEEP * jnp.quantile(abs(jnp.vstack([plain, wide])), _SHOWN, axis=0)
     # A finite loss has no finite slope where a sigmoid's exponential overflows.
     steep |= ~jnp.isfinite(found[: 2 * _PATHS]).all(axis=0)

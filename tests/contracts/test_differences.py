@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import pytest
 from scipy import stats
 
 import rmjax
@@ -28,6 +29,16 @@ def test_the_cva_of_a_knock_out_call(key, compiled):
 
 def walk(start, amount):
     return rmjax.Contract(lambda z: start + jnp.cumsum(z), amount, 4, times=[1, 2, 3, 4])
+
+
+@pytest.mark.parametrize("compiler", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_the_exposure_of_a_tight_spread(key, compiler):
+    def blocks(start):
+        spread = walk(start, lambda date, x: (date == 3) * jnp.clip(x / 1e-4, 0, 1))
+        return rmjax.exposure(**SIZES)(key, spread).blocks[:, 0]
+
+    delta, error = rmjax.mean_and_error(compiler(jax.jacfwd(blocks))(1.0))
+    assert abs(delta - normal.pdf(1, scale=2)) < 4 * error + 5e-4 < 0.01
 
 
 def test_the_exercise_boundary_moves(key):

@@ -202,9 +202,10 @@ def test_greeks_to_a_strike_and_to_a_limit(key):
 
 
 @pytest.mark.slow
-def test_the_greek_of_a_digital_sees_its_jump(key):
+@pytest.mark.parametrize("step", [lambda x: 1.0 * (x > 0), lambda x: jnp.clip(1e4 * x, 0, 1)])
+def test_the_greek_of_a_digital_sees_its_jump(key, step):
     def value(strike):
-        return rmjax.best_policy()(key, two_dates(strike, pays=lambda x, k: 1.0 * (x > k))).value
+        return rmjax.best_policy()(key, two_dates(strike, pays=lambda x, k: step(x - k))).value
 
     assert jax.grad(value)(1.0) == pytest.approx(-2 * norm.cdf(1) * norm.pdf(1), rel=0.05)
 

@@ -5,7 +5,6 @@ A proxy says where the tail is, so the estimator's own work is never differentia
 """
 
 import contextlib
-import itertools
 from collections.abc import Mapping, Sequence
 
 import equinox as eqx
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._internal._arrays import matmul, power_of_two, replace
 from ..._internal._checks import is_traced, poison, require, require_count
-from ..._internal._jumps import Movable, jumping, split_off, tracers
+from ..._internal._jumps import Movable, split_off, tracers
 from ..._internal._keys import fold_in, split
 from ..._internal._steepness import Rough, rough_arrays
 from ..._internal._steps import outermost, step, without_derivatives
@@ -37,7 +36,7 @@ _FIRST_ONLY = (
     " the difference of two gradients with one key."
 )
 _OWN_JUMP = (
-    "A measure compares the losses with a parameter that is differentiated, such as a threshold."
+    "A measure jumps or rises steeply at a parameter that is differentiated, such as a threshold."
     " Subtract the threshold from the problem's loss instead, and compare with 0."
 )
 _UNKNOWN_MEASURE = "To differentiate a risk's measures, give them to with_gradient as measures=."
@@ -114,15 +113,29 @@ def _traced_measure(measure: Measure, problem: Problem) -> Traced:
 
 
 def _with_own_parameters(risk: Risk, functions: dict[str, Traced]) -> Risk:
-    """Refuse a derivative to a number with which a measure compares the losses."""
+    """Refuse a derivative to a number with which a measure compares the losses.
+
+    If a steep ramp does the comparing, and that is not known under `jit`, it is infinite.
+    """
     found = dict(risk.measures)
     for name in found.keys() & functions.keys():
-        arrays, movable = split_off(functions[name], tracers(functions[name]))
-        losses = jax.ShapeDtypeStruct((MEASURED,), found[name].dtype)
-        jumps = jumping(lambda measure, x: measure(x, x), movable, arrays, losses)
-        for array in refusing_derivatives(list(itertools.compress(arrays, jumps)), _OWN_JUMP):
+        if not is_traced(measure := functions[name]):
+            continue
+        arrays, movable = split_off((measure, risk.mean, risk.value_at_risk), tracers(measure))
+        drivers = jax.ShapeDtypeStruct((1,), found[name].dtype)
+        surely, perhaps, is_steep = rough_arrays(_of_one_loss, movable, arrays, drivers)
+        for array in refusing_derivatives([arrays[i] for i in surely], _OWN_JUMP):
             found[name] += jnp.sum(array - jax.lax.stop_gradient(array))
+        for i in perhaps:
+            zeros = jnp.where(is_steep, arrays[i] - jax.lax.stop_gradient(arrays[i]), 0)
+            found[name] += jnp.sum(jnp.sqrt(zeros))
     return replace(risk, measures=found)
+
+
+def _of_one_loss(given: tuple[Traced, Array, Array], z: Float[Array, "1"]) -> Float[Array, ""]:
+    measure, mean, value_at_risk = given
+    losses = jnp.repeat(value_at_risk + (value_at_risk - mean) * z / 2, MEASURED)
+    return measure(losses, jnp.full_like(losses, 1 / MEASURED))
 
 
 def _moved(risk: Risk, moves: Float[Array, "3"]) -> Risk:

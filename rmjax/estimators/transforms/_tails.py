@@ -48,6 +48,7 @@ _JACKKNIFE = np.array([2, -0.5, -0.5])
 _LEAST_SMOOTH = 0.25  # the share of the scenarios at the VaR that is taken to be away from any jump
 MEASURED = BLOCK + 15 * BLOCK // _NESTED  # a measure's rows: a block's, and its nested values
 _MOVE = 0.25  # a measure that jumps is differenced over this share of the tail's scale
+_SHOWN = 0.03  # its own gradient serves if it is this close to such a difference
 _ADDED = 0.02  # scenarios of this share of the tail's probability show their effect on a measure
 
 
@@ -313,9 +314,10 @@ def _measured(measure: Traced, values: Float[Array, " n"], masses: Array) -> Flo
 def _moved_by(
     measure: Traced, values: Array, masses: Array, slopes: Float[Array, "n terms"], scale: Array
 ) -> Float[Array, " terms"]:
-    """A measure's derivatives. One that compares losses, as a probability does, needs a step."""
-    if not Jumps(lambda x, z: _measured(measure, x + z, masses), values, values).moved_by[0]:
-        return matmul(jax.grad(_measured, 1)(measure, values, masses), slopes)
+    """A measure's derivatives. One that compares losses, as a probability does, needs a step.
+
+    So does one with a ramp, if too few losses lie on it to show what a shift of them all does.
+    """
 
     def along(slope: Float[Array, " n"]) -> Float[Array, ""]:
         largest = jnp.max(jnp.abs(slope)) + 1e-30
@@ -326,4 +328,15 @@ def _moved_by(
         less, more = jax.lax.map(lambda move: _measured(measure, values + move, masses), moves)
         return (more - less) / (2 * step) * size
 
-    return jax.lax.map(along, slopes.T.astype(values.dtype))
+    by_steps = functools.partial(jax.lax.map, along, slopes.T.astype(values.dtype))
+    jumps = Jumps(lambda x, z: _measured(measure, x + z, masses), values, values)
+    if jumps.moved_by[0]:
+        return by_steps()
+    gradient = jax.grad(_measured, 1)(measure, values, masses)
+    found = matmul(gradient, slopes).astype(values.dtype)
+    if not jumps.ramps.moved_by[0]:
+        return found
+    shifted = along(jnp.ones_like(values))
+    return jax.lax.cond(
+        abs(gradient.sum() - shifted) <= _SHOWN * abs(shifted), lambda: found, by_steps
+    )
