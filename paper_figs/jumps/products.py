@@ -1,4 +1,4 @@
-"""Ten products with jumps. Each has a method, and its true figure by a formula or quadrature."""
+"""Products that jump or nearly do. Each has a method, and its true figure."""
 
 import itertools
 from collections.abc import Callable
@@ -241,6 +241,36 @@ def one_touch_value(spot: float, rate: float) -> float:
     return float(10 * np.exp(-rate * np.arange(1, 7) / 6) @ touching)
 
 
+def smoothed_asian(spot: Any, volatility: Any) -> rmjax.Problem:
+    def payoff(z: Array) -> Array:
+        average = jnp.exp(jnp.log(walked(spot, z[:, 0], volatility)).mean())
+        return 50 * (1 + jnp.tanh(200 * (average - 125)))
+
+    return rmjax.Problem.from_path(payoff, steps=12, factors=1)
+
+
+def smoothed_asian_value(spot: float, volatility: float) -> float:
+    """That of the digital, which differs by under a millionth."""
+    times = np.arange(1, 13) / 12
+    deviation = volatility * np.minimum.outer(times, times).mean() ** 0.5
+    return 100 * normal.cdf((np.log(spot / 125) - volatility**2 * times.mean() / 2) / deviation)
+
+
+def thin_layer(attachment: Any) -> rmjax.Problem:
+    def inner(exposure: Array, z: Array) -> Array:
+        claims = exposure * jnp.exp(z[0])
+        return jnp.minimum(jnp.maximum(claims - attachment, 0), 1e3)
+
+    return rmjax.Problem(lambda z: 1e6 * jnp.exp(0.4 * z[0]), inner, 1, 1)
+
+
+def thin_layer_shortfall(attachment: float) -> float:
+    def value(z: float) -> float:
+        return 1e3 * normal.sf(np.log((attachment + 500) / 1e6) - 0.4 * z)
+
+    return float(normal.expect(value, lb=normal.isf(TAIL), ub=10) / TAIL)
+
+
 # The method was developed on the first five. The others were written after it was fixed.
 PRODUCTS = {
     "Knock-out call": Product(
@@ -269,4 +299,8 @@ PRODUCTS = {
         migration_expectile,
     ),
     "One-touch": Product({"spot": 100.0, "rate": 0.05}, of_blocks(one_touch), one_touch_value),
+    "Smoothed Asian": Product(
+        {"spot": 100.0, "volatility": 0.2}, of_mean(smoothed_asian), smoothed_asian_value
+    ),
+    "Thin layer": Product({"attachment": 2e7}, of_risk(thin_layer), thin_layer_shortfall),
 }

@@ -1,7 +1,7 @@
 """Derivatives of the mean and of the risk measures.
 
-Parameters that move a jump get differences on shared paths, and the others pathwise derivatives.
-Each figure is the mean of independent replicates, whose spread gives its standard error.
+Parameters that move a jump or a steep ramp get differences on shared paths, and the others pathwise
+derivatives. Each figure is the mean of independent replicates, whose spread gives its error.
 """
 
 import math
@@ -101,9 +101,9 @@ def parameter_greeks(
 
     Most parameters get the mean of their pathwise derivatives, on paths as in `state_greeks`. Those
     that reach a comparison, a sign or a rounding of random numbers get differences on shared paths,
-    which see the jump. Each of their numbers, of which there may be 256, takes from `samples` to
-    256 times as many paths, until its standard error is 0.4%. Those paths are Sobol points in
-    place of pseudo-random ones.
+    which see the jump. So do those that move a tight spread or a steep sigmoid. Each of their
+    numbers, of which there may be 256, takes from `samples` to 256 times as many paths, until its
+    standard error is 0.4%. Those paths are Sobol points in place of pseudo-random ones.
 
     Args:
         make_problem: a function from the parameters, as keywords, to a `Problem`.
