@@ -105,7 +105,7 @@ def is_decision(eqn: JaxprEqn) -> bool:
     return (discrete or reorders) and not any(jaxprs_in_params(eqn.params)) and not _is_marked(eqn)
 
 
-def bend_of(eqn: JaxprEqn, levels_off: bool) -> str | None:
+def bend_of(eqn: Any, levels_off: bool) -> str | None:
     """The kind of a kink or a sigmoid. A square or an exponential counts if it `levels_off`."""
     name: str | None = eqn.primitive.name
     if name in RULED_CALLS:  # as `jax.nn.relu` and `jax.nn.relu6` are

@@ -59,9 +59,9 @@ def rough_arrays(
     surely = tuple(i for i in among if jumps[i])
     if not (perhaps := tuple(i for i in among if ramps[i] and not jumps[i])):
         return Rough(surely)
-    values = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (tree, arrays))
-    with eagerly_if_known(values):
-        steep = _are_steep(function, *values, perhaps, drivers)
+    held = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (tree, arrays))
+    with eagerly_if_known(held):
+        steep = _are_steep(function, held[0], held[1], perhaps, drivers)
     if is_traced(steep):
         return Rough(surely, perhaps, steep.any())
     return Rough(tuple(sorted([*surely, *itertools.compress(perhaps, np.asarray(steep))])))
