@@ -66,7 +66,7 @@ def problem_at(contract: Contract, date: int, exercisable: bool) -> Problem:
                 position = position._replace(contract=own)
                 fit = complete_fit(jax.random.key(0), position, timeline, settings)
     order, sizes = _split(timeline.first, date, own.dates)
-    rule, memory = fit if exercisable else None, None if fit is None else fit.memory
+    rule, memory = fit if exercisable else None, None if fit is None else fit.contract.memory
     at = _AtDate(contract, date, order, sizes[1], rotation, timeline.valid, rule, memory)
     features = None if traced else Partial(_AtDate.state, at)
     inner = Partial(_AtDate.later_amounts, at)

@@ -37,7 +37,7 @@ from ._evidence import (
     suspicion,
 )
 from ._martingale import FittedStep, StepLaw, fresh_drivers, martingale, value_and_law
-from ._memory import Memory, Remembering, memories, remembering
+from ._memory import memories, remembering
 from ._own_fit import later_derivatives, predicted
 from ._regression import StepData, fit_step
 from ._simulation import (
@@ -81,10 +81,6 @@ class BackwardFit(NamedTuple):
     proxies: tuple[Proxy | None, ...]
     training: int
     reverts: Valid
-
-    @property
-    def memory(self) -> Memory | None:
-        return self.contract.memory if isinstance(self.contract, Remembering) else None
 
     def proxy_values(self, paths: ContractPaths) -> dict[int, Float[Array, " n"]]:
         return {
@@ -197,7 +193,7 @@ def _usual_steps(
 
 def _with_memories(netted: NettingSet, fits: list[BackwardFit]) -> NettingSet:
     positions = [
-        x._replace(contract=remembering(x.contract, fit.memory))
+        x._replace(contract=remembering(x.contract, fit.contract.memory))
         for x, fit in zip(netted.positions, fits, strict=True)
     ]
     return replace(netted, positions=positions)

@@ -57,8 +57,6 @@ def memories(contract: TracedContract, first: Array, exercisable: bool) -> list[
 class Remembering(TracedContract):
     """A contract whose state is a pair: the user's state, and its memory."""
 
-    memory: Memory | None = None
-
     @property
     def inputs(self) -> int:
         return super().inputs + 1
@@ -66,6 +64,10 @@ class Remembering(TracedContract):
     def states(self, z: Float[Array, " drivers"]) -> PyTree:
         recall = Partial(self.memory, unrotated(self.rotation, z))
         return super().states(z), jax.lax.map(recall, jnp.arange(self.dates))
+
+    def at(self, date: Date, state: PyTree) -> CrossSection:
+        _, amount, slopes = super().at(date, state[0])
+        return CrossSection(self.flat(state), amount, jnp.pad(slopes, (0, 1)))
 
     def section(self, z: Float[Array, " drivers"], date: Date) -> CrossSection:
         own = jax.tree.map(lambda x: x[date], super().states(z))
@@ -82,14 +84,5 @@ class Remembering(TracedContract):
 def remembering(contract: TracedContract, memory: Memory | None) -> TracedContract:
     if memory is None:
         return contract
-    amount, slopes = Partial(_amount, contract.amount), Partial(_slopes, contract.slopes)
-    rest = contract.shape, contract.dtype, contract.rotation
-    return Remembering(contract.paths, amount, slopes, *rest, memory)  # type: ignore[arg-type]
-
-
-def _amount(amount: Partial, date: Date, state: PyTree) -> Float[Array, ""]:
-    return amount(date, state[0])
-
-
-def _slopes(slopes: Partial, date: Date, state: PyTree) -> Float[Array, " inputs"]:
-    return jnp.pad(slopes(date, state[0]), (0, 1))
+    parts = contract.paths, contract.amount, contract.slopes, contract.shape, contract.dtype
+    return Remembering(*parts, contract.rotation, memory)

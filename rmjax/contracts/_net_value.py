@@ -218,6 +218,8 @@ def block_means(
         plain = net.exposure(1, terms.margin(0))[None]
         hedged = plain + jnp.mean(both[:1] - plain, axis=2, keepdims=True)
         at_default = jnp.mean(_default_densities(held, rows, dates, rates) * hedged, 2)[:, count:]
+    unhedged = later + pick(running_sum(held.increments, reverse=True), now.step)
+    surprise = jnp.minimum(abs(later), abs(unhedged))  # a hedge can be wild on an extreme path
     found = BlockExposures(
         expected_positive=both[0, :count].mean(axis=1),
         expected_negative=both[1, :count].mean(axis=1),
@@ -225,6 +227,7 @@ def block_means(
         in_cells=matmul(both[:, count:], cells) * CELLS / len(cells),
         funded=funded[:, count:].mean(axis=2),
         at_default=at_default,
+        unseen=(surprise - 2 * bounds.running)[:count].clip(0).mean(axis=1),
     )
     return found, samples
 

@@ -29,12 +29,8 @@ def later_derivatives(
 ) -> Float[Array, "n inputs"]:
     """The gradient to the state at `date` of the later amounts, or of the one at `stop`."""
     slopes = _state_gradients(contract, z, stop, first, np.int32(date))
-    valid = require(
-        jnp.isfinite(slopes),
-        f"The cash flows after date {date} have no finite derivative on some paths. Use a fit"
-        " of values alone.",
-    )
-    return poison(valid, slopes)
+    cause = f"The cash flows after date {date} have no finite derivative on some paths."
+    return poison(require(jnp.isfinite(slopes), f"{cause} Use a fit of values alone."), slopes)
 
 
 @step

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -30,6 +31,10 @@ _COARSE = (
     "The hazard rate moves too far between the contract's dates for a wrong-way CVA. Give the"
     " contract more dates, with amounts of 0 where nothing is paid."
 )
+_UNSEEN = (
+    "Some paths pay far more than any of the training paths did, so the regression cannot tell who"
+    " is owed on them. The contract has a rare and large event. Raise `training`."
+)
 _MARGINS = "margin_received", "margin_posted"
 
 
@@ -40,6 +45,7 @@ class BlockExposures(NamedTuple):
         in_cells: the positive and the negative exposure, in equal parts of the period.
         funded: the same before initial margin, over the whole period.
         at_default: the positive exposure times the density of a wrong-way default; and its error.
+        unseen: the part of the later flows that lies far beyond all those of the training paths.
         margins: received and posted. Their rows are the periods' starts, and then the periods.
         untimed: 1 if the dates leave the means over time unknown, and else 0.
     """
@@ -50,6 +56,7 @@ class BlockExposures(NamedTuple):
     in_cells: Float[Array, "blocks 2 dates cells"]
     funded: Float[Array, "blocks 2 dates"]
     at_default: Float[Array, "blocks 2 dates"] | None
+    unseen: Float[Array, "blocks dates"]
     quantile: Float[Array, "blocks dates"] | None = None
     margins: MeanTail | None = None
     untimed: Float[Array, " blocks"] | None = None
@@ -202,6 +209,9 @@ def profile_of(
     measured: Measured[BlockExposures], level: float, times: tuple[float, ...] | None
 ) -> Profile:
     blocks = measured.blocks
+    owed, unseen = on_host(blocks.expected_positive), on_host(blocks.unseen).mean(axis=0)
+    most = TOLERANCE * owed.mean(axis=0).max() + 2 * owed.std(axis=0) / len(owed) ** 0.5
+    blocks = jax.tree.map(functools.partial(poison, require(~(unseen > most), _UNSEEN)), blocks)
     profile = Profile(
         **_summary(blocks),
         blocks=blocks.expected_positive,

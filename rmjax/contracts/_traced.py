@@ -64,6 +64,7 @@ class TracedContract(eqx.Module):
     Attributes:
         slopes: a date and its state to the amount's flat gradient, or to zeros if it has none.
         rotation: if given, the methods take `rotation @ z` in place of the user's drivers `z`.
+        memory: of a contract that is `Remembering`.
     """
 
     paths: Traced
@@ -72,6 +73,7 @@ class TracedContract(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     rotation: Float[Array, "drivers drivers"] | None = None
+    memory: Any = None
 
     @property
     def dates(self) -> int:
@@ -113,7 +115,7 @@ class TracedContract(eqx.Module):
 
     def paid(self, z: Float[Array, " drivers"]) -> Float[Array, " dates"]:
         """The amounts alone."""
-        return jax.vmap(self.amount)(jnp.arange(self.dates), self.states(z))
+        return jax.vmap(self.amount)(jnp.arange(self.dates), TracedContract.states(self, z))
 
     def amounts(self, z: Float[Array, "n drivers"]) -> Float[Array, "dates n"]:
         return map_rows(self.paid, z, task=None).T

@@ -115,6 +115,13 @@ def test_a_rare_event_in_the_state_does_not_spoil_the_fit(key):
     assert_near(rmjax.exposure(paths=2**16)(key, contract), "expected_positive", exact, 2)
 
 
+def test_an_event_that_the_training_paths_missed_is_refused(key):
+    """One path in 7,000 earns a large sum, on a path that is otherwise worth less than 0."""
+    contract = paid_late(lambda w: w[11] - 1 + 3_000.0 * (w[5] < -2.57))
+    with pytest.raises(ValueError, match="Raise `training`"):
+        rmjax.exposure(paths=2**16, training=2**8)(key, contract)
+
+
 def test_capital_ends_with_the_fixing(key):
     capital = rmjax.future_capital(**SIZES)(key, fixing())
     exact = 10 / 12**0.5 * stats.norm.ppf(0.995) * (MONTHS <= 0.5)
