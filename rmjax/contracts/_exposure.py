@@ -110,7 +110,7 @@ def exposure(
     collateral and the initial margin.
 
     `jax.grad` reaches the contracts' parameters. Those that move a jump, an exercise boundary or a
-    minimum transfer get the difference of whole runs.
+    minimum transfer get the difference of whole runs, and with a `hazard` so do all of them.
 
     Args:
         fit: of `V`, from the flattened state. By default as in `early_exercise`.
@@ -189,11 +189,11 @@ def exposure(
         span = most_dates(netted.years, longest)
         terms = terms._replace(daily=agreement.daily)
         one_round = Partial(_measure_round, years, asked_years, terms, span, margin, float(level))
-        transfers = agreement.transfers is not None
-        growth = None if margin or transfers else Growth(lambda blocks: blocks.expected_positive)
-        measured = learn_and_measure(
-            key, netted, settings, one_round, growth, real_world, has_transfers=transfers
-        )
+        fixed = margin or agreement.transfers is not None
+        growth = None if fixed else Growth(lambda blocks: blocks.expected_positive)
+        # A derivative of the flows is not hedged, so a step's last hazard rate would bias it.
+        whole = {"has_transfers": agreement.transfers is not None or hazard is not None}
+        measured = learn_and_measure(key, netted, settings, one_round, growth, real_world, **whole)
         require_resolved(contracts, positions, measured.fitted.fits)
         shown = netted.times if reported is None else tuple(reported.tolist())
         return profile_of(measured, level, shown)

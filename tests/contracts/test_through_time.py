@@ -88,6 +88,21 @@ def test_exposure_between_dates_in_the_real_world_and_the_wrong_way(key):
         rmjax.exposure(times=times[:-1], **terms, **SIZES)(key, coarse).wrong_way_cva(0.4)
 
 
+@pytest.mark.slow
+def test_the_vega_of_a_wrong_way_cva(key):
+    """The exposure is the stock itself, and the hazard so small that the survival stays at 1."""
+    method = rmjax.exposure(hazard=lambda _, s: 1e-6 * s, **SIZES)
+
+    def cva(volatility):
+        stock = linear(slope=1, level=100, when=(0, 0, 0, 1), volatility=volatility)
+        return method(key, stock).wrong_way_cva(0).value
+
+    t = (np.arange(100) + 0.5) / 100
+    assert float(jax.grad(cva)(0.3)) == pytest.approx(
+        np.mean(0.006 * t * np.exp(0.09 * t)), rel=0.03
+    )
+
+
 def test_a_minimum_transfer(key):
     method = rmjax.exposure(threshold=0.0, minimum_transfer=15.0, call_period=0.25, **SIZES)
     values = 100 * np.expm1(np.random.default_rng(0).normal(-0.09 / 8, 0.15, (2**18, 4)).cumsum(1))
