@@ -12,7 +12,7 @@ from .._internal._decisions import continuous
 from ..core._formulas import not_negative, within
 from ..sampling._drivers import bridged_drivers
 
-MONTH = 31.5 / 360  # the longest month on any day count, a step that every scheme accepts
+MONTH = 31.5 / 360  # the longest month on any day count
 
 
 def time_grid(maturity: float, step: float) -> Float[Array, " steps"]:

@@ -22,7 +22,7 @@ from ..core._formulas import (
     warn_of_percentage,
     within,
 )
-from ._grids import step_dates, step_drivers
+from ._grids import MONTH, step_dates, step_drivers
 from ._hull_white import mean_decay
 
 _SWITCH = 1.5  # the variance's squared coefficient of variation, above which it has a mass at 0
@@ -30,6 +30,7 @@ _STILL = 1e-3  # a variance whose speed and volatility sum to less than this bar
 # Bounds on a step's `xi^2 dt / v` and `kappa dt`, which an option of that one step needs. No more
 # than `_MOST_VARIANCE` of `v dt` counts, so that the martingale correction always exists.
 _MOST_NOISE, _MOST_REVERSION, _MOST_VARIANCE = 1.1, 1.0, 0.2
+_MONTHLY = 4  # times that noise on steps of a month or less, where the bias hardly grows with it
 _SETTLED = 0.01  # a variance that moves by less than this share of itself may revert at any speed
 _PANELS, _ORDER = 128, 16  # of the Gauss-Legendre rule for the Fourier integral
 _DECAY = 24.0  # the integral ends where its integrand has fallen by exp(-_DECAY)
@@ -102,7 +103,9 @@ class Heston(Record):
         finite where the variance is 0.
 
         A step is refused unless `xi^2 dt <= 1.1 max(v, theta)`, `xi dt <= 0.46` and
-        `kappa dt <= 1`. That keeps the bias small at every date, the first one too.
+        `kappa dt <= 1`. A step of a month or less may have twice that `xi`. At the worst strike, an
+        option of one step is then off by up to 3% of the price at the money, and one of `n` steps
+        by about `1 / n` of that.
         """
         z = step_drivers(z, "Heston's model", 2)
         start = one_size(spot, "spot", NOT_LOGNORMAL)
@@ -146,7 +149,7 @@ class Heston(Record):
         moves = jnp.sqrt(noise) + jnp.abs(self.variance - self.long_variance) / level
         reversion = jnp.minimum(self.mean_reversion * step / _MOST_REVERSION, moves / _SETTLED)
         return limit_step(
-            jnp.maximum(noise / _MOST_NOISE, reversion),
+            jnp.maximum(noise / _MOST_NOISE / jnp.where(step <= MONTH, _MONTHLY, 1), reversion),
             "Heston's scheme would be biased. Give `times` with shorter steps, and a row of drivers"
             " for each: at most 1 / mean_reversion, long_variance / variance_volatility^2 and"
             " 0.4 / variance_volatility.",

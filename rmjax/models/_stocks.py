@@ -81,8 +81,8 @@ class LocalVolatility(Record):
     Args:
         volatility: from a time and all the prices to all the volatilities.
         correlation: a matrix, or one number for every pair of the `stocks`.
-        order: 1 for Euler's steps, in which a typical move may change a volatility by 1% of itself.
-            With 2, a stock's own move may change it by 15%, and a step takes over twice the time.
+        order: with 2, a stock's typical move in a step may change its volatility by 15% of itself,
+            and another's by 1%. Euler's steps, of order 1, take under half the time, and allow 1%.
         any_step: accept long steps too, and their bias.
     """
 
@@ -97,7 +97,7 @@ class LocalVolatility(Record):
         correlation: ArrayLike,
         stocks: int,
         *,
-        order: int = 1,
+        order: int = 2,
         any_step: bool = False,
     ) -> None:
         require(order in _MOST_CHANGE, f"order must be 1 or 2; got {order}.")
@@ -157,8 +157,8 @@ class LocalVolatility(Record):
 
         limit_step(
             jax.vmap(jax.vmap(excess, (0, None)), (None, 0))(middles, octiles).mean(axis=0),
-            "the local volatility changes within it. Give LocalVolatility order=2, or take shorter"
-            " steps that end on the dates at which it jumps. any_step=True accepts the bias.",
+            "the local volatility changes within it. Take shorter steps that end on the dates at"
+            " which it jumps. any_step=True accepts the bias.",
         )
 
 

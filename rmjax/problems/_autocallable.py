@@ -64,7 +64,7 @@ def autocallable(
     # A step that is known to be short needs no check in each path.
     is_short = bool(known(on_host(period) <= MONTH * require_count(steps, "steps")))
     volatility = Partial(_skewed, sizes, as_float(skew), as_float(period / steps))
-    model = models.LocalVolatility(volatility, correlation, len(sizes), any_step=is_short)
+    model = models.LocalVolatility(volatility, correlation, len(sizes), order=1, any_step=is_short)
     barriers = as_float([coupon_barrier, call_barrier, knock_in_barrier])
     dates, is_smooth = (horizon, steps), bool(known(on_host(smoothing) > 0))
     note = _Note(model, barriers, *dates, is_smooth, coupon, smoothing, period, rate, drift)

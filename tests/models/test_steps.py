@@ -114,7 +114,7 @@ LONG_STEPS = {
     "fast reversion": lambda z: digital(models.Heston(0.09, 3, 0.04, 0, 0), z[:, :2]),
     "in a loop": lambda z: jax.lax.map(lambda x: digital(models.Heston(*WILD), x[None, :2]), z)[0],
     "many jumps": lambda z: digital(models.Merton(0.2, 50, 0, 0.1), z),
-    "ten wild months": lambda z: digital(models.Heston(*WILD), z[:, :2], np.arange(1, 11) / 12),
+    "ten wild quarters": lambda z: digital(models.Heston(*WILD), z[:, :2], np.arange(1, 11) / 4),
     "a skew": local(square_root, 1),
     "a skew far from the spot": local(lambda t, s: jnp.where(s < 90, 0.6, 0.2), 2),
     "another stock's skew": local(lambda t, s: square_root(t, s[::-1]), 2),
@@ -142,7 +142,7 @@ def test_long_steps_of_heston_are_refused_everywhere(key):
 @pytest.mark.parametrize(
     ("parameters", "years", "steps", "exact"),
     [
-        (WILD, 10, 240, 13.085),
+        (WILD, 10, 120, 13.085),
         ((0.04, 0.3, 0.04, 0.1, -0.5), 10, 10, None),
         (WILD, 1 / 12, 3, None),
     ],

@@ -75,7 +75,7 @@ def test_the_autocallable_remembers_coupons_and_knock_in():
 
 
 def test_local_volatility_keeps_martingales_and_correlation():
-    model = models.LocalVolatility(lambda t, s: 0.2 * (s / 100) ** -0.5, 0.6, stocks=2, order=2)
+    model = models.LocalVolatility(lambda t, s: 0.2 * (s / 100) ** -0.5, 0.6, stocks=2)
     simulate = jax.vmap(lambda z: model.simulate(jnp.full(2, 100.0), z, 1 / 12, drifts=0.03))
     paths = np.asarray(jax.jit(simulate)(normals(50_000, 12, 2)))
     assert_within(mean_and_error(paths[:, -1]), 100 * np.exp(0.03))
