@@ -34,16 +34,30 @@ class Rough(NamedTuple):
 
     Attributes:
         surely: those that move a jump, or a ramp that is known to be steep.
-        perhaps, is_steep: under `jit` or `vmap`, those that move a ramp, and whether it is steep.
+        perhaps, are_rough: under `jit` or `vmap`, those that may, and whether each does.
     """
 
     surely: tuple[int, ...]
     perhaps: tuple[int, ...] = ()
-    is_steep: Valid = False
+    are_rough: tuple[Valid, ...] = ()
 
     def pathwise(self, among: Sequence[int]) -> tuple[int, ...]:
         """The places of the other arrays, and last of those that are perhaps rough."""
         return *(i for i in among if i not in self.surely + self.perhaps), *self.perhaps
+
+    def widened(self, test: Callable[..., Array], tree: PyTree, places: Sequence[int]) -> "Rough":
+        """With those of some places that pass the step `test(*tree, places)`."""
+        if not (places := tuple(i for i in places if i not in self.surely)):
+            return self
+        held = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+        with eagerly_if_known(held):
+            found = test(*held, places)
+        if not is_traced(found):
+            more = itertools.compress(places, np.asarray(found))
+            return self._replace(surely=tuple(sorted([*self.surely, *more])))
+        flags = dict(zip(self.perhaps, self.are_rough, strict=True))
+        flags |= {i: x | flags.get(i, False) for i, x in zip(places, found, strict=True)}
+        return Rough(self.surely, tuple(flags), tuple(flags.values()))
 
 
 def rough_arrays(
@@ -56,15 +70,10 @@ def rough_arrays(
     """Those of `function(tree(arrays), drivers)`, which is as in `jumping`."""
     jumps, ramps = examined(function, tree, arrays, drivers)
     among = range(len(arrays)) if among is None else among
-    surely = tuple(i for i in among if jumps[i])
-    if not (perhaps := tuple(i for i in among if ramps[i] and not jumps[i])):
-        return Rough(surely)
-    held = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (tree, arrays))
-    with eagerly_if_known(held):
-        steep = _are_steep(function, held[0], held[1], perhaps, drivers)
-    if is_traced(steep):
-        return Rough(surely, perhaps, steep.any())
-    return Rough(tuple(sorted([*surely, *itertools.compress(perhaps, np.asarray(steep))])))
+    rough = Rough(tuple(i for i in among if jumps[i]))
+    return rough.widened(
+        _are_steep, (function, tree, arrays, drivers), [i for i in among if ramps[i]]
+    )
 
 
 def partners(numbers: Float[Array, " n"]) -> Bool[Array, "n n"]:
@@ -82,8 +91,8 @@ def _are_steep(
     function: Callable[..., Array],
     tree: Movable,
     arrays: list[Array],
-    chosen: tuple[int, ...],
     drivers: Any,
+    chosen: tuple[int, ...],
 ) -> Bool[Array, " chosen"]:
     """Each array grows alone, and then all the numbers that have `partners` do."""
     point, of_point = tree.part(arrays, chosen, function)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -56,11 +57,8 @@ from ._traced import ContractPaths, CrossSection, Timeline, TracedContract, in_t
 Found = TypeVar("Found")
 _Regressed = tuple[FittedStep, ValueErrors]
 
-DISTANT_REAL_WORLD = (
-    "The real world lies far from the paths of the pricing measure, so few of them stand for it at"
-    " the last dates. Raise `paths`, and see whether the figures hold."
-)
-_DISTANT = 3.0  # the shift's squared length at which the weights leave 5% of the paths effective
+_FAR = 1.0  # the squared length of a shift beyond which paths are drawn toward the real world
+_REACHING = 2  # training paths must be expected beyond the real world's quantile
 _ITERATIONS, _ITERATIONS_FOR_TAILS = 4, 16  # a tail magnifies the errors of high degrees
 _KEPT = 0.92  # of a move, by each step; with more, reversion changes a CVA by under 2%
 _FEWEST_ROWS = 64  # a user's fit needs so many paths, which for an option must be in the money
@@ -97,6 +95,7 @@ class FittedSet(NamedTuple):
         market: the paths of all its contracts, without amounts or memories.
         key: for any draws beside the paths' own drivers.
         shift: the real world's mean of the drivers, in their order of time.
+        is_far: whether it is so long that the fresh paths are drawn toward it.
     """
 
     netted: NettingSet
@@ -105,6 +104,7 @@ class FittedSet(NamedTuple):
     source: PathBlocks
     key: PRNGKeyArray
     shift: Float[Array, " drivers"] | None
+    is_far: bool
 
 
 OneRound = Callable[[FittedSet, Count, NettingSet | None], tuple[Found, PyTree]]
@@ -119,13 +119,27 @@ class Growth(NamedTuple):
 
 
 class Measured(NamedTuple, Generic[Found]):
-    """`blocks` has each block's figures along its first axis. `sample` is of the first round."""
+    """`blocks` has each block's figures along its first axis. `sample` is of the first round.
+
+    `distance` is the length of the real world's shift.
+    """
 
     blocks: Found
     sample: PyTree
     fitted: FittedSet
     paths: int
-    distant_real_world: np.bool_
+    distance: float
+
+    def require_reach(self, level: float) -> None:
+        """The regressions know nothing of states beyond those of their training paths."""
+        share = NormalDist().cdf(-self.distance - NormalDist().inv_cdf(level))
+        require(
+            not self.fitted.is_far
+            or min(x.training for x in self.fitted.fits) * share >= _REACHING,
+            f"The real world lies {self.distance:.3g} standard deviations from the pricing measure,"
+            " where the regression has no paths. Is real_world the mean of each driver, and not a"
+            f" yearly rate? If so, raise `training` to {_REACHING / max(share, 1e-99):.1e}.",
+        )
 
 
 @through_jumps
@@ -153,7 +167,7 @@ def learn_and_measure(
         shift = None if real_world is None else rotated(rotation, on_device(means, netted.dtype))
         widest = max((x.contract for x in netted.positions), key=lambda x: x.width)
         source = settings.fresh_blocks(measuring, widest)
-        fitted = FittedSet(ordered, market, [], source, further, shift)
+        fitted = FittedSet(ordered, market, [], source, further, shift, bool(means @ means > _FAR))
         if settings.fit is None:
             compile_ahead(
                 _usual_steps, learning, fitted, timeline, joint, settings, one_round, likely
@@ -169,7 +183,7 @@ def learn_and_measure(
         blocks, count = mean_of_rounds(first, lambda turn: run(turn, None)[0], rounds)
     live = _with_memories(live, fits)
     blocks, paths = with_derivatives(blocks, run, live, count), count * source.blocks * source.size
-    return Measured(blocks, sample, fitted, paths, means @ means > _DISTANT)
+    return Measured(blocks, sample, fitted, paths, float(np.linalg.norm(means)))
 
 
 def _usual_steps(

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import Record, matmul, on_device, safe_sqrt, take_rows
-from .._internal._checks import Judged, poison, require, warn_if, with_verdicts
+from .._internal._checks import poison, require, warn_if
 from .._internal._steps import step
 from ..core._measures import Estimate
 from ..core._risk import Printout, ShowsFigures, by_date, counted
 from ..proxies._standard import reciprocal
 from ..sampling._drivers import Drivers
-from ._backward import DISTANT_REAL_WORLD, FittedSet, Growth, learn_and_measure
+from ._backward import FittedSet, Growth, learn_and_measure
 from ._contract import Contract, NettingSet, read_netting_set, require_resolved
 from ._martingale import FittedStep, candidates, functions
 from ._netting import (
@@ -46,6 +46,7 @@ from ._tail import (
 from ._timing import most_dates, timing
 from ._traced import ContractPaths, Date, TracedContract
 
+_USUAL_STATES = 0.95  # the quantile of the states up to which the mean capital needs a good fit
 _MOST_ROUNDS = 8  # the first is light, and is enough for most contracts
 _NEIGHBOURS = 32  # probes near a state, for each number in it, through which a plane is fitted
 _NEAR = 12  # and at least one in so many of all the probes, for a steady slope
@@ -70,7 +71,7 @@ class ConditionalTail(Record):
         return poison(valid, _tail_at(self, date, jax.tree.map(jnp.asarray, state)))
 
 
-class FutureCapital(ShowsFigures, Judged, Record):
+class FutureCapital(ShowsFigures, Record):
     """The capital for the period that ends at each date, discounted to today.
 
     Attributes:
@@ -84,7 +85,6 @@ class FutureCapital(ShowsFigures, Judged, Record):
         blocks: independent estimates whose mean is `expected`.
         paths, training: how many paths measured these, and how many the proxies were fitted to.
         times: the contract's.
-        verdicts: as in a `Profile`.
     """
 
     expected: Float[Array, " dates"]
@@ -98,7 +98,6 @@ class FutureCapital(ShowsFigures, Judged, Record):
     training: int = eqx.field(static=True)
     times: tuple[float, ...] | None = eqx.field(static=True, repr=False)
     _allowance: Float[Array, "blocks dates"] = eqx.field(repr=False)
-    verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
 
     def risk_margin(self, rate: Rates, *, times: ArrayLike | None = None) -> Estimate:
         """The cost of holding the capital: `rate * sum over periods of length * expected`.
@@ -118,15 +117,11 @@ class FutureCapital(ShowsFigures, Judged, Record):
         )
         return poison(valid, self.expected[0] * self.liability / self.liability[0])
 
-    def _concern(self, name: str) -> str:
-        return DISTANT_REAL_WORLD
-
     def _figures(self) -> Printout:
         capital = f"Expected capital at {100 * self.level:.10g}%"
         rows = by_date(self, {"expected": capital, "liability": "Liability"}, self.times)
         title = f"Future capital from {counted(self.paths)} paths, ± one standard error"
-        doubts = self.concerns() if self.verdicts and np.ndim(self.expected) == 1 else []
-        return Printout(title, rows, ["Each row is for the period that ends at its date.", *doubts])
+        return Printout(title, rows, ["Each row is for the period that ends at its date."])
 
 
 def future_capital(
@@ -191,14 +186,15 @@ def future_capital(
         times = on_device((dates, starts, ends, period and float(period)), netted.dtype)
         growth = Growth(lambda blocks: blocks[0].mean, most_rounds=_MOST_ROUNDS)
         one_round = Partial(_round, times, request, span, paths is None)
-        measured = learn_and_measure(key, netted, settings, one_round, growth, real_world)
-        blocks, probed, fitted, count, distant = measured
+        needs = {"between_dates": period is not None}
+        measured = learn_and_measure(key, netted, settings, one_round, growth, real_world, **needs)
+        blocks, probed, fitted, count, _ = measured
+        measured.require_reach(_USUAL_STATES)
         require_resolved(contracts, positions, fitted.fits)
         fit = fitted.fits[0]
         tail = None if probed is None else ConditionalTail(fit.contract, fit.steps, probed)
         sizes: PyTree = {"paths": count, "training": fit.training, "times": netted.times}
-        found = FutureCapital(**_summary(*blocks), **sizes, tail=tail, level=level)
-        return with_verdicts(found, distant_real_world=distant)
+        return FutureCapital(**_summary(*blocks), **sizes, tail=tail, level=level)
 
     return capital
 

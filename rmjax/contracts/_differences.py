@@ -21,9 +21,10 @@ from .._internal._arrays import FULL_PRECISION, matmul, replace, take_rows
 from .._internal._blocks import map_blocks
 from .._internal._jumps import Movable, split_off, tracers
 from .._internal._keys import fold_in
-from .._internal._steepness import rough_arrays
+from .._internal._steepness import NO_DERIVATIVE, rough_arrays
 from .._internal._steps import eagerly_if_known, step
 from .._internal._tracing import refusing_derivatives
+from ..proxies._standard import reciprocal
 from ..sampling._differences import Differences, Mean, Stencil, across, differences_if, require_few
 from ._contract import NettingSet
 from ._simulation import FIRST_ONLY
@@ -32,12 +33,19 @@ from ._traced import TracedContract
 _RUNS = 4  # independent ones for each move, or half as many if more numbers than this are moved
 _SPREAD_PATHS = 1_024  # that show how widely the states and the amounts vary
 _CERTAIN = 1e-4  # a number that varies by less than this share of itself counts as certain
+_MOVED_ALONE = (
+    "This derivative takes runs in which each number moves alone, and one failed. If an array"
+    " follows from a few parameters, compute it inside `paths` or `amount`."
+)
+_SLOWEST = 1e-3  # the share of a move that a step must lose to count as reverting
+_ELASTIC = 0.1  # the elasticity of that share to a number which sets the pace
 
 
 def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
     """`learn_and_measure`, whose blocks have the right derivatives where something jumps.
 
-    A further keyword, `has_transfers`, says that any move of the value may change a margin call.
+    Of two further keywords, `whole_runs` says that every parameter needs them, and `between_dates`
+    that the figures depend on the pace at which a step's risk arrives.
     """
 
     @functools.wraps(measure)
@@ -48,7 +56,8 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         one_round: PyTree,
         growth: Any,
         *rest: PyTree,
-        has_transfers: bool = False,
+        whole_runs: bool = False,
+        between_dates: bool = False,
     ) -> Any:
         arrays, movable = split_off(live, tracers(live))
         if not arrays:
@@ -57,21 +66,26 @@ def through_jumps(measure: Callable[..., Any]) -> Callable[..., Any]:
         options = [
             x.contract for x in numbered.positions if x.exercisable and not settings.for_price
         ]
-        deciding = jax.tree.leaves(numbered if has_transfers else options)
+        deciding = jax.tree.leaves(numbered if whole_runs else options)
         choosing = {x for x in deciding if type(x) is int}
         others = [i for i in range(len(arrays)) if i not in choosing]
-        surely, perhaps, is_steep = rough_arrays(_total, movable, arrays, _drivers_of(live), others)
-        surely = tuple(sorted(choosing.union(surely)))
+        rough = rough_arrays(_total, movable, arrays, _drivers_of(live), others)
+        if between_dates and len(live.years) > 1:
+            of_paths = jax.tree.leaves([x.contract.paths for x in numbered.positions])
+            places = [i for i in others if any(type(x) is int and x == i for x in of_paths)]
+            rough = rough.widened(_set_the_pace, (movable, arrays), places)
+        surely = dict.fromkeys(sorted(choosing.union(rough.surely)), True)
+        perhaps = dict(zip(rough.perhaps, rough.are_rough, strict=True))
         fixed = [jax.lax.stop_gradient(x) if i in surely else x for i, x in enumerate(arrays)]
-        for i in perhaps:
-            fixed[i] = jnp.where(is_steep, jax.lax.stop_gradient(arrays[i]), arrays[i])
+        for i, is_rough in perhaps.items():
+            fixed[i] = jnp.where(is_rough, jax.lax.stop_gradient(arrays[i]), arrays[i])
         with eagerly_if_known((key, fixed)):
             found = measure(key, movable(fixed), settings, one_round, growth, *rest)
-        for rough, needed in filter(lambda x: x[0], ((surely, True), (perhaps, is_steep))):
-            moving = [x if i in rough else jax.lax.stop_gradient(x) for i, x in enumerate(arrays)]
+        for needed in filter(None, (surely, perhaps)):
+            moving = [x if i in needed else jax.lax.stop_gradient(x) for i, x in enumerate(arrays)]
             figures = eqx.filter(jax.lax.stop_gradient(found.blocks), eqx.is_inexact_array)
             given = movable, key, settings, (one_round, None, *rest), needed, figures
-            zeros = _zeros(moving, given, measure=measure, rough=rough, has_choices=bool(choosing))
+            zeros = _zeros(moving, given, measure=measure, has_choices=bool(choosing))
             found = found._replace(blocks=eqx.apply_updates(found.blocks, zeros))
         return found
 
@@ -90,12 +104,11 @@ def _with_tangents(
     tangents: PyTree,
     *,
     measure: Callable[..., Any],
-    rough: tuple[int, ...],
     has_choices: bool,
 ) -> tuple[PyTree, PyTree]:
     arrays, others = refusing_derivatives(primals, FIRST_ONLY)
     movable, key, settings, arguments, needed, figures = others
-    chosen = tuple(i for i in rough if tangents[0][i] is not None)
+    chosen = tuple(i for i in needed if tangents[0][i] is not None)
     zeros = jax.tree.map(jnp.zeros_like, figures)
     if not chosen:
         return zeros, zeros
@@ -113,13 +126,16 @@ def _with_tangents(
         require_few(point)
         stencils, normals, partners = _stencils(key, movable, arrays, chosen, has_choices)
         runs = _RUNS if len(flat) <= _RUNS else _RUNS // 2
-        found = map_blocks(run, _points(flat, stencils.moves, normals, partners, runs), 1)
+        try:
+            found = map_blocks(run, _points(flat, stencils.moves, normals, partners, runs), 1)
+        except ValueError as error:
+            raise ValueError(f"{_MOVED_ALONE} The run said: {error}") from error
         return _slopes(found, stencils.weights, partners)
 
     with eagerly_if_known(primals):
         flat, unflatten = ravel_pytree(point)
         none = jax.tree.map(lambda x: np.zeros((*x.shape, len(flat)), x.dtype), figures)
-        slopes = differences_if(needed, point, differences, none)
+        slopes = differences_if([needed[i] for i in chosen], point, differences, none)
     return zeros, _along(slopes, ravel_pytree([tangents[0][i] for i in chosen])[0])
 
 
@@ -186,6 +202,35 @@ def _stencils(
     numbers = jnp.arange(len(differences.point))
     stencils, aims = jax.lax.map(functools.partial(differences.pilot, key, target), numbers)
     return stencils, aims.normal * (not choices), differences.partners
+
+
+@functools.partial(step, work="brief")
+def _set_the_pace(movable: Movable, arrays: list[Array], chosen: tuple[int, ...]) -> Array:
+    """Which arrays change the speed at which a state reverts, in its first step or its last.
+
+    That moves the clock between the dates, which a pass along fixed paths holds still.
+    """
+
+    def reversion(netted: NettingSet, z: Array) -> Array:
+        def ends(z: Array) -> tuple[Float[Array, "2 2 numbers"], Array]:
+            states = jnp.hstack([x.contract.flat_states(z) for x in netted.positions])
+            return (states[np.array([[0, -2], [1, -1]])],) * 2
+
+        moves, states = jax.jacrev(ends, has_aux=True)(z)
+        before, after = jnp.nan_to_num(moves)
+        kept = jnp.sum(before * after, axis=2) * reciprocal(jnp.sum(before**2, axis=2))
+        # A price that drifts down keeps less of a move, but its logarithm keeps it all.
+        of_logarithm = kept * states[0] * reciprocal(states[1])
+        reverts = (kept < 1 - _SLOWEST) & (abs(of_logarithm - 1) > _SLOWEST)
+        return jnp.sum(jnp.log1p(-jnp.where(reverts, kept, 0))) / 2
+
+    point, of_point = movable.part(arrays, chosen, reversion)
+    drivers = _drivers_of(movable(arrays))
+    try:
+        slopes = jax.grad(of_point)(point, jnp.zeros(drivers.shape, drivers.dtype))
+    except NO_DERIVATIVE:
+        return jnp.ones(len(chosen), bool)
+    return jnp.stack([abs(x * y).max() > _ELASTIC for x, y in zip(point, slopes, strict=True)])
 
 
 def _drivers_of(netted: NettingSet) -> jax.ShapeDtypeStruct:

@@ -191,10 +191,13 @@ def exposure(
         one_round = Partial(_measure_round, years, asked_years, terms, span, margin, float(level))
         fixed = margin or agreement.transfers is not None
         growth = None if fixed else Growth(lambda blocks: blocks.expected_positive)
-        # A derivative of the flows is not hedged, so a step's last hazard rate would bias it.
-        whole = {"has_transfers": agreement.transfers is not None or hazard is not None}
-        measured = learn_and_measure(key, netted, settings, one_round, growth, real_world, **whole)
+        # Any move of the value may change a margin call. And a derivative of the flows is not
+        # hedged, so a step's last hazard rate would bias it.
+        needs = {"whole_runs": agreement.transfers is not None or hazard is not None}
+        needs["between_dates"] = agreement.lags or asked is not None
+        measured = learn_and_measure(key, netted, settings, one_round, growth, real_world, **needs)
         require_resolved(contracts, positions, measured.fitted.fits)
+        measured.require_reach(max(level, 1 - level))
         shown = netted.times if reported is None else tuple(reported.tolist())
         return profile_of(measured, level, shown)
 
@@ -281,7 +284,9 @@ def _measure_round(
             tail = block_tail(unshifted, ahead, own, margin, plan)
         return *block_means(block.held, rows, dates, agreement, twins, probes, plan, rates), tail
 
-    blocks, samples, tails = on_fresh_blocks(measure, fitted, turn, live)
+    blocks, samples, tails = on_fresh_blocks(measure, fitted._replace(is_far=False), turn, live)
+    if fitted.is_far:  # only the quantile belongs to the real world
+        samples = on_fresh_blocks(measure, fitted, turn, live)[1]
     margins = None if tails is None or plan is None else mean_tail(tails, plan)
     quantile = _quantiles(samples, level)
     return blocks._replace(quantile=quantile, margins=margins, untimed=untimed), None

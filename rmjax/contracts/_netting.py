@@ -25,9 +25,9 @@ from ._backward import FittedSet, Found, hedge
 from ._contract import NettingSet
 from ._martingale import FittedStep, StepLaw, deltas, fresh_drivers, martingale
 from ._simulation import Count, running_sum, simulate
-from ._traced import ContractPaths, unrotated
+from ._traced import ContractPaths, rotated, unrotated
 
-_TWINS = 3  # a stream of a block's key
+_TWINS, _AIMS = 3, 6  # streams of a block's key
 
 
 class Holding(NamedTuple):
@@ -43,6 +43,7 @@ class Holding(NamedTuple):
         sizes: how much of each position is held during the step.
         laws: the coefficients and directions of each position's martingale.
         z, shift: the step's fresh drivers, and their mean in the real world.
+        aimed: the logarithm of the paths' likelihood ratio, if they were drawn toward that world.
     """
 
     values: Float[Array, "dates n"]
@@ -54,6 +55,7 @@ class Holding(NamedTuple):
     laws: list[StepLaw]
     z: Float[Array, "dates fresh n"]
     shift: Float[Array, "dates fresh 1"] | None
+    aimed: Float[Array, "1 n"] | None = None
 
 
 def hold(fitted: FittedSet, z: Float[Array, "n drivers"], live: NettingSet | None) -> Holding:
@@ -211,7 +213,7 @@ def real_world_ratio(held: Holding, moment: Moment) -> Float[Array, "#rows #n"]:
     whole = jnp.sum(held.shift * (held.z - held.shift / 2), axis=1)
     shift = pick(held.shift, moment.step)
     begun = jnp.sum(shift * (moment.position - moment.share[:, None] * shift / 2), axis=1)
-    return jnp.exp(sum_before(whole, moment) + begun)
+    return jnp.exp(sum_before(whole, moment) + begun - (0 if held.aimed is None else held.aimed))
 
 
 class FreshBlock(NamedTuple):
@@ -238,10 +240,32 @@ def on_fresh_blocks(
 
     def one(number: Count) -> Found:
         z = fitted.source.draw(fitted.fits[0].contract, number)
-        key = fold_in(fitted.key, number)
-        return measure(FreshBlock(key, z, hold(fitted, z, live), fitted, live))
+        key, aimed, fit = fold_in(fitted.key, number), None, fitted.fits[0]
+        if fitted.is_far:
+            z, aimed = _aimed(key, z, fit.contract.rotation, fit.steps.fresh, fitted.shift)
+        return measure(
+            FreshBlock(key, z, hold(fitted, z, live)._replace(aimed=aimed), fitted, live)
+        )
 
     return fitted.source.one_round(one, turn, "Measuring")
+
+
+@step
+def _aimed(
+    key: Array, z: Array, rotation: Array | None, fresh: Array, shift: Any
+) -> tuple[Float[Array, "n drivers"], Float[Array, "1 n"]]:
+    """Paths that each follow the real world up to a random date, and their ratios' logarithms."""
+    shift, dates = fresh_drivers(fresh, shift[:, None]), len(fresh)
+    ends = jax.random.randint(jax.random.fold_in(key, _AIMS), (1, 1, len(z)), 0, dates + 1)
+    moves = shift * (jnp.arange(dates)[:, None, None] < ends)
+    by_step = jnp.sum(shift * (fresh_drivers(fresh, rotated(rotation, z).T) + moves - shift / 2), 1)
+    logs = jnp.pad(running_sum(by_step), ((1, 0), (0, 0)))
+    return _moved(z, rotation, fresh, moves), jax.nn.logmeanexp(logs, axis=0, keepdims=True)
+
+
+def _moved(z: Array, rotation: Array | None, fresh: Array, moves: Array) -> Array:
+    """The user's drivers, after those of each step have moved."""
+    return z + unrotated(rotation, jnp.zeros_like(z.T).at[fresh].set(moves, mode="drop").T)
 
 
 @step
@@ -260,5 +284,4 @@ def _redrawn(
 
     length, old = map(jnp.subtract, so_far(windows.end), so_far(windows.start))
     new = safe_sqrt(length)[:, None] * jax.random.normal(for_moves, old.shape, z.dtype)
-    changes = jnp.zeros_like(z.T).at[fresh].set(new - old, mode="drop")
-    return z + unrotated(rotation, changes.T), row
+    return _moved(z, rotation, fresh, new - old), row

@@ -8,15 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._internal._arrays import Record, as_float, matmul, on_host, take_rows
-from .._internal._checks import Judged, poison, require, require_choice, with_verdicts
+from .._internal._checks import poison, require, require_choice
 from .._internal._steps import step
 from ..core._formulas import warn_of_percentage
 from ..core._measures import Estimate
 from ..core._risk import Printout, ShowsFigures, by_date, counted, with_error
-from ._backward import DISTANT_REAL_WORLD, Measured
+from ._backward import Measured
 from ._contract import checked_times
 from ._simulation import block_mean
 from ._tail import MeanTail
@@ -62,7 +62,7 @@ class BlockExposures(NamedTuple):
     untimed: Float[Array, " blocks"] | None = None
 
 
-class Profile(ShowsFigures, Judged, Record):
+class Profile(ShowsFigures, Record):
     """The exposure just after each date's amounts are paid, discounted to today.
 
     Attributes:
@@ -78,8 +78,6 @@ class Profile(ShowsFigures, Judged, Record):
         margin_today: the margin received and the margin posted, today.
         exceedances: for each of the two margins, how often independent moves exceeded it:
             `"overall"`, and where the value was `"low"`, in the `"middle"` and `"high"`.
-        verdicts: by name, whether each reason to doubt the result applies. An eager call warns of
-            those that do. After `jit`, `concerns()` gives the same sentences.
     """
 
     expected_positive: Float[Array, " dates"]
@@ -96,7 +94,6 @@ class Profile(ShowsFigures, Judged, Record):
     margin_posted: Float[Array, " dates"] | None = None
     margin_today: Float[Array, " 2"] | None = None
     exceedances: dict[str, dict[str, Float[Array, ""]]] | None = None
-    verdicts: dict[str, Bool[Array, ""]] = eqx.field(default_factory=dict)
     _means: BlockExposures = eqx.field(default=None, repr=False)
 
     def cva(
@@ -176,9 +173,6 @@ class Profile(ShowsFigures, Judged, Record):
         posted, allowance = take_rows(self._means.margins[:2], np.s_[:, len(years) :, 1])
         return integral(posted, accrued(spread, "spread", years), allowance)
 
-    def _concern(self, name: str) -> str:
-        return DISTANT_REAL_WORLD
-
     def _figures(self) -> Printout:
         columns = {
             "expected_positive": "Expected positive",
@@ -193,7 +187,6 @@ class Profile(ShowsFigures, Judged, Record):
         if self.margin_today is not None:
             pair = with_error(self.margin_today, self.standard_errors.get("margin_today"))
             notes.append(f"Today's initial margin, received and posted, is {pair}.")
-        notes += self.concerns() if self.verdicts and np.ndim(self.value) == 0 else []
         return Printout(title, by_date(self, columns, self.times), notes)
 
     def _over_time(self, name: str) -> Array:
@@ -212,7 +205,7 @@ def profile_of(
     owed, unseen = on_host(blocks.expected_positive), on_host(blocks.unseen).mean(axis=0)
     most = TOLERANCE * owed.mean(axis=0).max() + 2 * owed.std(axis=0) / len(owed) ** 0.5
     blocks = jax.tree.map(functools.partial(poison, require(~(unseen > most), _UNSEEN)), blocks)
-    profile = Profile(
+    return Profile(
         **_summary(blocks),
         blocks=blocks.expected_positive,
         level=level,
@@ -221,7 +214,6 @@ def profile_of(
         times=times,
         _means=blocks,
     )
-    return with_verdicts(profile, distant_real_world=measured.distant_real_world)
 
 
 @functools.partial(step, work="brief")

@@ -64,7 +64,11 @@ def needs_clock(fitted: FittedSet) -> bool:
         return True
     shift = on_device(np.zeros(market.drivers), market.dtype)
     arrays, movable = split_off((market, shift), shift)
-    return jumping(lambda given, z: given[0].flat_states(z + given[1]), movable, arrays, shift)[0]
+    return jumping(_shifted_states, movable, arrays, shift)[0]
+
+
+def _shifted_states(given: tuple[TracedContract, Array], z: Array) -> Array:
+    return given[0].flat_states(z + given[1])
 
 
 def timing(

@@ -68,8 +68,8 @@ def find_jumps(live: tuple[Product, Goal]) -> tuple[bool, Parameters]:
     offset, (arrays, movable) = np.zeros((), live[0].start.dtype), split_off(live, tracers(live))
     given, every = split_off((offset, live), [offset, *tracers(live)])
     drivers = jax.ShapeDtypeStruct((live[0].market.drivers,), offset.dtype)
-    surely, _, is_steep = rough_arrays(_any_total, every, given, drivers, range(1, len(given)))
-    parameters = Parameters(arrays, movable, tuple(i - 1 for i in surely), is_steep)
+    surely, _, steep = rough_arrays(_any_total, every, given, drivers, range(1, len(given)))
+    parameters = Parameters(arrays, movable, tuple(i - 1 for i in surely), sum(steep) > 0)
     return jumping(_any_total, every, given, drivers)[0], parameters
 
 
@@ -117,8 +117,12 @@ def _totals(rule: Rule, source: PathBlocks, live: tuple[Product, Goal], block: A
 
 def _unless_kinked(arrays: list[Array], chosen: tuple[int, ...], solved: _Solved) -> list[Array]:
     slopes, kinked = _along_paths(arrays, chosen, solved)
-    instead = functools.partial(_by_differences, arrays, chosen, solved, _KINK_MOVE)
-    return differences_if(kinked, slopes, instead, slopes)
+    flat, unflatten = ravel_pytree(slopes)
+
+    def instead() -> Array:
+        return ravel_pytree(_by_differences(arrays, chosen, solved, _KINK_MOVE))[0]
+
+    return unflatten(differences_if([kinked], [flat], instead, flat))
 
 
 @step

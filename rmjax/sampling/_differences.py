@@ -9,7 +9,7 @@ others give their derivative, which rounding spares.
 import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._internal._arrays import joined, matmul, power_of_two, take_rows
 from .._internal._batching import map_rows
-from .._internal._checks import Valid, is_traced, poison, require
+from .._internal._checks import Valid, is_traced, require
 from .._internal._jumps import Decisions, Jumps
 from .._internal._steepness import MOST_NUMBERS, NO_DERIVATIVE, Rough, partners
 from ..core._laws import Tilt
@@ -41,6 +41,7 @@ _PILOT_BLOCKS, _MOST_TRIALS = 8, 24
 # A step may change a decision on this share of its mean absolute deviation. That is 60% of a rare
 # outcome, and 0.4 standard deviations at the money, where the differences' bias is under 0.1%.
 _CHANGE = 0.3
+_BIAS = 3e-4  # of the jumps' own slope, which the standard errors allow for it
 _SKEW = 0.1  # the changes up and down may differ by this share of their sum, beyond their noise
 _DRIFT = 0.5  # where nothing jumps, it may change the loss by this share of its deviation
 _AGREE = 0.02  # a path's derivative stands if it is this close to its difference
@@ -64,10 +65,11 @@ class Stencil(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """The mean drivers at the jumps, and the direction across the main one."""
+    """The mean drivers at the jumps, the direction across the main one, and their mean slope."""
 
     shift: Float[Array, " drivers"]
     normal: Float[Array, " drivers"]
+    slope: Float[Array, ""] | float = 0.0
 
 
 class Rows(NamedTuple):
@@ -105,7 +107,7 @@ class Mean(NamedTuple):
     def rows(
         self, key: PRNGKeyArray, index: Int[Array, " n"], aim: Aim, drivers: Drivers | None
     ) -> Rows:
-        shift, normal = (x * self.aimed for x in aim)
+        shift, normal = (x * self.aimed for x in aim[:2])
         draw = drivers or self.drivers or Partial(across, normal)
         z = jax.vmap(lambda i: draw(key, i, self.shape, shift.dtype).ravel())(index)
         x, ratios = in_runs(half_shifted(shift), z, 1)
@@ -176,17 +178,24 @@ def require_few(arrays: list[Array]) -> None:
 
 
 def differences_if(
-    needed: Valid, arrays: list[Array], differences: Callable[[], Tree], otherwise: Tree
+    needed: Sequence[Valid], arrays: list[Array], differences: Callable[[], Tree], otherwise: Tree
 ) -> Tree:
-    """`differences()` to some arrays if they are needed. If that is traced, too many give NaN."""
+    """`differences()` to those arrays that need them, whose numbers lie along the last axis.
+
+    Where the need is traced, too many numbers give NaN.
+    """
     if not is_traced(needed):
-        return differences() if needed else otherwise
-    if sum(x.size for x in arrays) > MOST_NUMBERS:
-        return jax.tree.map(functools.partial(poison, ~needed), otherwise)
-    # Under `vmap`, a loop is skipped where no row needs it, and a `cond` never is.
-    start = needed, jax.lax.stop_gradient(otherwise)
-    found = jax.lax.while_loop(lambda x: x[0], lambda _: (np.False_, differences()), start)[1]
-    return jax.tree.map(Partial(jnp.where, needed), jax.lax.stop_gradient(found), otherwise)
+        return differences() if any(needed) else otherwise
+    numbers = jnp.repeat(jnp.stack(needed), np.array([x.size for x in arrays]))
+    if len(numbers) > MOST_NUMBERS:
+        found = jax.tree.map(lambda x: x * np.nan, otherwise)
+    else:  # Under `vmap`, a loop is skipped where no row needs it, and a `cond` never is.
+        start = numbers.any(), jax.lax.stop_gradient(otherwise)
+        found = jax.lax.while_loop(lambda x: x[0], lambda _: (np.False_, differences()), start)[1]
+    found = jax.lax.stop_gradient(found)
+    return jax.tree.map(
+        lambda *x: jnp.where(jnp.broadcast_to(numbers, x[0].shape), *x), found, otherwise
+    )
 
 
 def completed(
@@ -198,7 +207,7 @@ def completed(
         count = sum(x.size for x in doubted)
         first, last = (take_rows(found, x) for x in (np.s_[:, :-count], np.s_[:, -count:]))
         instead = functools.partial(differences, rough.perhaps)
-        parts = [first, differences_if(rough.is_steep, doubted, instead, last)]
+        parts = [first, differences_if(rough.are_rough, doubted, instead, last)]
     parts += [differences(rough.surely)] if rough.surely else []
     return joined(parts, axis=1) if len(parts) > 1 else found
 
@@ -255,7 +264,8 @@ class Differences:
 
             first = jnp.int32(0)
             start = first, jnp.zeros_like(jax.eval_shape(one_round, first))
-            return _mean_and_error(jax.lax.while_loop(is_rough, add, start)[1])
+            mean, error = _mean_and_error(jax.lax.while_loop(is_rough, add, start)[1])
+            return Estimate(mean, jnp.hypot(error, _BIAS * jnp.maximum(abs(mean), aim.slope)))
 
         value, error = jax.lax.map(to_number, jnp.arange(len(self.point)))
         others = self.partners.astype(value.dtype)
@@ -286,7 +296,7 @@ class Differences:
         ones = jnp.ones(2, bool), jnp.ones(self.width - self.drivers.size, bool)
         zero, shift = 0 * least, jnp.zeros(self.drivers.size, self.drivers.dtype)
         none = jnp.int32(0)
-        start = _Search(none, none, least, zero, Aim(shift, shift), none, *ones, least, zero)
+        start = _Search(none, none, least, zero, Aim(shift, shift, zero), none, *ones, least, zero)
         end = jax.lax.while_loop(lambda x: (x.trials < _MOST_TRIALS) & (x.hits < 2), trial, start)
         stencils = (x.astype(point.dtype) for x in (_CENTRAL, _ONE_SIDED))
         shares, weights = jnp.where(end.side == 0, *stencils)
@@ -399,7 +409,7 @@ def _next_trial(state: _Search, found: _Changes, point: Array, least: Array) -> 
     side = jnp.where(state.is_open.all(), side, jnp.where(state.is_open[1], 1, -1))
 
     usual = _FIRST_STEP * jnp.where(point == 0, 1, jnp.abs(point))
-    wanted = -jnp.log(load)
+    wanted, slope = -jnp.log(load), found.aim[0, 0] / (2 * state.step)
     fits = (load < _NEAR_ENOUGH) & (jnp.any(changes > 0) | (state.step <= usual))
     bound = jnp.abs(state.stride) * jnp.where(wanted * state.stride < 0, 0.5, 1.5)
     bound = jnp.minimum(bound, math.log(_STRIDE))
@@ -407,7 +417,7 @@ def _next_trial(state: _Search, found: _Changes, point: Array, least: Array) -> 
         hits=(state.hits + 1) * (fits & (load > 1 / _NEAR_ENOUGH)),
         step=jnp.maximum(state.step * jnp.exp(jnp.clip(wanted, -bound, bound)), least),
         stride=jnp.where(wanted < 0, -bound, bound),
-        aim=Aim(_shift(found.aim, state.aim.shift), found.normal),
+        aim=Aim(_shift(found.aim, state.aim.shift), found.normal, slope.astype(point.dtype)),
         leading=jnp.argmax(found.effects).astype(jnp.int32),
         chosen=jnp.where(fits, state.step, state.chosen),
         side=jnp.where(fits, side.astype(point.dtype), state.side),

@@ -191,7 +191,6 @@ def test_netting_a_call_and_a_put_leaves_a_forward(key):
     assert_near(profile, "expected_negative", -call_value())
     quantiles = 100 * np.expm1(stats.norm.ppf(0.95) * 0.3 * TIMES**0.5 - 0.045 * TIMES)
     assert_near(profile, "quantile", quantiles, 0.3)
-    assert profile.concerns() == []
 
 
 def test_a_poor_proxy_hardly_biases_the_exposure(key):

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -68,3 +69,24 @@ def test_a_minimum_transfer(key):
 
     delta, error = slope(blocks, 0.0)
     assert abs(delta - (exact(1e-3) - exact(-1e-3)) / 2e-3) < 4 * error < 0.04
+
+
+@pytest.mark.slow
+def test_the_margin_follows_a_change_in_reversion(key):
+    """Its risk then arrives later in each step, which no amount on a fixed path shows."""
+    period, ends = 0.04, np.arange(1, 5)
+
+    def margin(speed):
+        def paths(z):
+            decays = jnp.tril(jnp.exp(-speed * np.subtract.outer(ends, ends)))
+            return decays @ z * jnp.sqrt(-jnp.expm1(-2 * speed) / (2 * speed))
+
+        rate = rmjax.Contract(paths, lambda date, x: (date == 3) * x, 4, times=ends)
+        return rmjax.future_capital(period=period, **SIZES)(key, rate).expected
+
+    def exact(speed):
+        deviation = (np.expm1(2 * speed * period) / (2 * speed)) ** 0.5
+        return normal.ppf(0.995) * np.exp(-speed * (5 - ends)) * deviation
+
+    expected = (exact(0.301) - exact(0.299)) / 0.002
+    np.testing.assert_allclose(jax.jacfwd(margin)(0.3), expected, rtol=0.02)

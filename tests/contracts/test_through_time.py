@@ -157,7 +157,6 @@ def test_the_tail_is_a_function_of_the_state(key):
     value, slope = jax.value_and_grad(capital.tail, 1)(1, 110.0)
     assert float(value) == pytest.approx(110 * rise(0.995, 0.25), rel=0.02)
     assert float(slope) == pytest.approx(rise(0.995, 0.25), rel=0.1)
-    assert capital.concerns() == []
     assert capital.tail(3, 100.0) == 0
     for rate in capital.exceedances.values():
         assert abs(rate - 0.005) < 4 * (0.005 / (SIZES["paths"] / 4)) ** 0.5
@@ -174,14 +173,16 @@ def test_the_shortfall_in_the_real_world(key):
     assert_within((capital.expected, capital.standard_errors["expected"]), exact, 0.001)
 
 
-def test_doubts_are_warned_of_and_survive_jit(key, quick_jit):
-    distant = rmjax.future_capital(level=0.99, shortfall=True, real_world=1, **SIZES)
-    with pytest.warns(rmjax.FitWarning, match="real world lies far"):
-        distant(key, forward())
-    with pytest.warns(rmjax.FitWarning, match="real world lies far"):
-        capital = quick_jit(lambda key: distant(key, forward()))(key)
-    assert capital.verdicts == {"distant_real_world": True}
-    assert capital.concerns()[0] in str(capital)
+def test_a_distant_real_world_is_right_or_refused(key):
+    """Only one path in 1,500 of the pricing measure lies beyond the last quantile."""
+    dates, shift = np.arange(1, 4), 0.9
+    profile = rmjax.exposure(real_world=[shift] * 3 + [0], **SIZES)(key, forward())
+    moves = 0.15 * (shift * dates + stats.norm.ppf(0.95) * dates**0.5 - 0.075 * dates)
+    quantile = profile.quantile[:3], profile.standard_errors["quantile"][:3]
+    assert_within(quantile, 100 * np.expm1(moves), 0.01)
+    assert np.all(quantile[1] < 0.02 * quantile[0])
+    with pytest.raises(ValueError, match=r"lies 3 standard deviations .* raise `training`"):
+        rmjax.exposure(real_world=1.5, **SIZES)(key, forward())
 
 
 def test_a_move_that_no_polynomial_follows(key):

@@ -110,7 +110,7 @@ def local(volatility, order):
 LONG_STEPS = {
     "default steps": lambda z: digital(models.Heston(*WILD), z[:, :2]),
     "traced dates": lambda z: digital(models.Heston(*WILD), z[:, :2], jnp.arange(1, 11) / 2),
-    "two wild months": lambda z: digital(models.Heston(*WILD), z[:2, :2], [1 / 12, 1 / 6]),
+    "wilder months": lambda z: digital(models.Heston(*WILD[:3], 2, 0), z[:2, :2], [1 / 12, 1 / 6]),
     "fast reversion": lambda z: digital(models.Heston(0.09, 3, 0.04, 0, 0), z[:, :2]),
     "in a loop": lambda z: jax.lax.map(lambda x: digital(models.Heston(*WILD), x[None, :2]), z)[0],
     "many jumps": lambda z: digital(models.Merton(0.2, 50, 0, 0.1), z),

@@ -123,10 +123,10 @@ def _with_own_parameters(risk: Risk, functions: dict[str, Traced]) -> Risk:
             continue
         arrays, movable = split_off((measure, risk.mean, risk.value_at_risk), tracers(measure))
         drivers = jax.ShapeDtypeStruct((1,), found[name].dtype)
-        surely, perhaps, is_steep = rough_arrays(_of_one_loss, movable, arrays, drivers)
+        surely, perhaps, are_rough = rough_arrays(_of_one_loss, movable, arrays, drivers)
         for array in refusing_derivatives([arrays[i] for i in surely], _OWN_JUMP):
             found[name] += jnp.sum(array - jax.lax.stop_gradient(array))
-        for i in perhaps:
+        for i, is_steep in zip(perhaps, are_rough, strict=True):
             zeros = jnp.where(is_steep, arrays[i] - jax.lax.stop_gradient(arrays[i]), 0)
             found[name] += jnp.sum(jnp.sqrt(zeros))
     return replace(risk, measures=found)
