@@ -190,7 +190,7 @@ def differences_if(
     if len(numbers) > MOST_NUMBERS:
         found = jax.tree.map(lambda x: x * np.nan, otherwise)
     else:  # Under `vmap`, a loop is skipped where no row needs it, and a `cond` never is.
-        start = numbers.any(), jax.lax.stop_gradient(otherwise)
+        start: Any = numbers.any(), jax.lax.stop_gradient(otherwise)
         found = jax.lax.while_loop(lambda x: x[0], lambda _: (np.False_, differences()), start)[1]
     found = jax.lax.stop_gradient(found)
     return jax.tree.map(
