@@ -108,7 +108,9 @@ def is_decision(eqn: JaxprEqn) -> bool:
 def bend_of(eqn: Any, levels_off: bool) -> str | None:
     """The kind of a kink or a sigmoid. A square or an exponential counts if it `levels_off`."""
     name: str | None = eqn.primitive.name
-    if name in RULED_CALLS:  # as `jax.nn.relu` and `jax.nn.relu6` are
+    if not all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in eqn.invars):
+        name = None
+    elif name in RULED_CALLS:  # as `jax.nn.relu` and `jax.nn.relu6` are
         ways = {x.primitive.name for x in _inside(eqn)} & {"max", "min"}
         is_plain = len({v.aval.shape for v in (*eqn.invars[:1], *eqn.outvars)}) == len(eqn.outvars)
         name = ("ramp" if len(ways) > 1 else ways.pop()) if ways and is_plain else None
@@ -164,7 +166,7 @@ class Algebra:
         self.flow, self._random, self._drawn = flow, random.Random(0), dict[object, float]()
         self.values = {v: self._draw(v) for v in (*flow.inputs, *flow.known)}
         for v, x in flow.known.items():
-            if not isinstance(x, jax.Array) and np.ndim(x) == 0:
+            if not isinstance(x, jax.Array) and np.ndim(x) == 0 and np.isrealobj(x):
                 self.values[v] = float(x)
         for operation in flow.operations:
             self.values.update(self._results(operation, [self.values[v] for v in operation.inputs]))

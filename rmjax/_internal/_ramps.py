@@ -138,7 +138,7 @@ def _negated(bits: int) -> int:
 def _signs(value: Any) -> int:
     if is_traced(value) or not jnp.issubdtype(jax.typeof(value).dtype, jnp.number):
         return _SIGNS
-    is_negative = np.asarray(value) < 0
+    is_negative = np.real(np.asarray(value)) < 0
     return _NEGATIVE * bool(is_negative.any()) | _POSITIVE * (not is_negative.all())
 
 

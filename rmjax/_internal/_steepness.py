@@ -107,7 +107,7 @@ def _are_steep(
         together = sum(jnp.sum(x * y) for x, y in zip(paired, gradient, strict=True))
         return jnp.where(jnp.isfinite(loss), jnp.stack([*each, together]), 0)
 
-    z = np.random.default_rng(0).standard_normal((_PATHS, drivers.size)).astype(drivers.dtype)
+    z = jax.random.normal(jax.random.key(0), (_PATHS, drivers.size), drivers.dtype)
     part = np.repeat(np.arange(4), _PATHS)
     leaks = (_LEAK * (part > 1)).astype(z.dtype)
     try:

@@ -46,6 +46,11 @@ def test_every_spelling_of_a_steep_ramp_is_seen(key):
         assert errors[name] < 0.02 * normal.pdf(strike)
 
 
+def test_complex_numbers_pass(key):
+    values, errors = gradient_of(key, lambda z, a: jnp.exp(1j * (z[0] + a)).real.clip(-2, 2), a=0.5)
+    assert_near(values["a"], errors["a"], -np.sin(0.5) * np.exp(-0.5))
+
+
 def test_a_traced_width_decides_and_a_wide_spread_keeps_its_paths(key):
     def delta(width):
         def spread(z, start):
