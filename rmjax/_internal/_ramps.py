@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ._checks import is_traced
-from ._decisions import COMPARISONS, SIGMOIDS, bend_of, divisor_of, is_real
+from ._decisions import COMPARISONS, SIGMOIDS, bend_of, divisor_of, is_decision, is_real
 from ._flow import Flow, Interpreter, Noted, Operation, follow, union
 
 # What is known of a variable is a set of these bits, and then of the parameters that reach it.
@@ -25,7 +25,7 @@ _ONE_WAY = {"max": _CONVEX, "abs": _CONVEX, "min": _CONCAVE}
 _CHOICES = "select_n", "mul"  # bends if a comparison chooses, as in `(x > k) * (x - k)`
 _KEEP_MASK = "convert_element_type", "broadcast_in_dim", "not", "and", "or"
 _NEVER_NEGATIVE = "exp", "abs", "sqrt", "square", "logistic"
-_SATURATED = 100.0  # a sigmoid whose argument is often larger is nearly a step
+_SATURATED = 110.0  # a sigmoid whose argument is often larger is nearly a step
 
 
 class Ramps:
@@ -40,7 +40,8 @@ class Ramps:
 
     def __init__(self, flow: Flow, harmless: set[int]) -> None:
         self._flow, self._harmless, self._moving = flow, harmless, 0
-        self._guarded = _guarded(list(flow.walk()))
+        self._guarded = _guarded(operations := list(flow.walk()))
+        self._rooted = _rooted(operations) - self._guarded
         self._bends: dict[int, tuple[str, int]] = {}  # by result: its kind, and its mask's place
         given = [_FIRST << i for i in range(len(flow.inputs) - 1)]
         follow(flow, [x | _SIGNS for x in (*given, _RANDOM)], self._through)
@@ -53,10 +54,13 @@ class Ramps:
         margin = self._margin(operation, values)
         return margin > 0, margin
 
-    def leaking(self, parameters: list[Array], drivers: Array, leak: Array, least: Array) -> Array:
+    def leaking(
+        self, parameters: list[Array], z: Array, width: Array, leak: Array, least: Array
+    ) -> Array:
         """The flow's first result, whose bends each leak a share of their slope, up or down.
 
         Args:
+            width: a factor on the drivers `z`.
             least: a guarded divisor is put at its least, where its slope is.
         """
 
@@ -66,13 +70,14 @@ class Ramps:
                 return outputs, []
             result, margin = outputs[0], self._margin(operation, values)
             held = jax.lax.stop_gradient(margin)
-            hides = (leak > 0) & (self._bends[name][0] not in _SIGMOIDS or abs(held) > _SATURATED)
+            is_kink = self._bends[name][0] not in _SIGMOIDS
+            hides = (leak > 0) & (is_kink or abs(held) > width * _SATURATED)
             if name in self._guarded:
                 result = jnp.where(hides & least, 0, result)
             leaked = jnp.where(hides, leak * _random_sign(held, name) * (margin - held), 0)
             return [result + jnp.nan_to_num(leaked).astype(result.dtype)], []
 
-        return Interpreter(apply)(self._flow, [*parameters, drivers])[0][0]
+        return Interpreter(apply)(self._flow, [*parameters, width * z])[0][0]
 
     def _margin(self, operation: Operation, values: dict[int, Any]) -> Array:
         """A number that is 0 at the bend, and has the slope that starts or ends there."""
@@ -98,7 +103,8 @@ class Ramps:
         is_moved = bool(reached & _RANDOM) and reached >= _FIRST
         plain = reached & ~(_SIGNS | _BENT | _MASK * (name not in _KEEP_MASK))
         if not is_real(operation.eqn.outvars[0]):  # a mask is bent if it makes a kink
-            own = _MASK | _BENT * (first in self._harmless) if name in COMPARISONS else 0
+            is_choice = name in COMPARISONS and is_decision(operation.eqn)
+            own = _MASK | _BENT * (first in self._harmless) if is_choice else 0
             own |= reached & _BENT * (name in _KEEP_MASK)
             return [plain | _POSITIVE | own * is_moved] * len(operation.outputs)
 
@@ -110,7 +116,7 @@ class Ramps:
             kind = name
         is_ramp = len(bent) > 1 or _size(operation.eqn.outvars) < _size(operation.eqn.invars)
         is_ramp = is_ramp and shape & _BENT == _BENT
-        if kind and is_moved:
+        if kind and is_moved and first not in self._rooted:
             self._bends[first] = kind, masks[0] if kind in _CHOICES else -1
             if kind not in _CHOICES:
                 shape |= _BENT if first in self._guarded else _ONE_WAY.get(kind, _BENT)
@@ -151,6 +157,15 @@ def _guarded(operations: list[Operation]) -> set[int]:
     divisors = {x.inputs[place] for x in operations if (place := divisor_of(x.eqn)) is not None}
     divisors |= {x.inputs[0] for x in operations if x.name == "sqrt" and x.outputs[0] in divisors}
     return {v for x in operations if x.name == "add" and x.outputs[0] in divisors for v in x.inputs}
+
+
+def _rooted(operations: list[Operation]) -> set[int]:
+    """What stands under a root, as a floored variance does. It is steep, but makes no jump."""
+    found: set[int] = set()
+    for x in reversed(operations):
+        if x.name == "sqrt" or (x.name in ("add", "mul", "div") and x.outputs[0] in found):
+            found.update(x.inputs)
+    return found
 
 
 def _random_sign(x: Array, salt: int) -> Array:

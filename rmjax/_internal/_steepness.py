@@ -23,10 +23,13 @@ from ._steps import eagerly_if_known, step
 NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # from a callback, a loop or a rule
 MOST_NUMBERS = 256  # that are rough, since each needs paths of its own
 _CLOSE = 0.02  # two numbers that differ by less than this share may be a tight spread's strikes
-_PATHS, _WIDER = 256, 2.5  # and as many wider ones, which meet the bends that are far out
-_HIDDEN, _SHOWN = 0.9, 0.98  # the quantiles of the two slopes
-_STEEP = 10.0  # their ratio
+_PATHS, _WIDER = 256, 2.5  # the wider paths meet bends that are far out, or behind a rare condition
 _LEAK = 1 / 16  # so little that hundreds of bends in a row still pass a slope on
+# Each trial's width and leak, and whether guarded divisors are at their least.
+_TRIALS = (1, 0, 0), (_WIDER, 0, 0), (1, _LEAK, 0), (_WIDER, _LEAK, 0), (1, _LEAK, 1)
+_HIDDEN, _SHOWN, _STEEP = 0.96, 0.98, 12.0  # the two slopes' quantiles, and their largest ratio
+_REMOTE = 100.0  # times as much may hide on the wider paths, where prices are huge
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Rough(NamedTuple):
@@ -101,22 +104,25 @@ def _are_steep(
     pairs = partners(flat) if len(flat) <= MOST_NUMBERS else jnp.zeros((1, 1), bool)
     paired = unflatten(flat * (pairs.any(axis=0) | pairs.any(axis=1)))
 
+    # Unequal moves, lest those of a spot and a strike in one array cancel.
+    uneven = 1 + np.arange(len(flat)) * _GOLDEN % 1
+    moves = unflatten(jnp.where(flat == 0, 1, flat) * uneven.astype(flat.dtype))
+
     def slopes(row: tuple[Array, ...]) -> Float[Array, " chosen+1"]:
         loss, gradient = jax.value_and_grad(ramps.leaking)(point, *row)
-        each = [jnp.sum(jnp.where(x == 0, 1, x) * y) for x, y in zip(point, gradient, strict=True)]
-        together = sum(jnp.sum(x * y) for x, y in zip(paired, gradient, strict=True))
-        return jnp.where(jnp.isfinite(loss), jnp.stack([*each, together]), 0)
+        each, parts = (list(map(jnp.vdot, x, gradient)) for x in (moves, paired))
+        return jnp.where(jnp.isfinite(loss), jnp.stack([*each, sum(parts)]), 0)
 
     z = jax.random.normal(jax.random.key(0), (_PATHS, drivers.size), drivers.dtype)
-    part = np.repeat(np.arange(4), _PATHS)
-    leaks = (_LEAK * (part > 1)).astype(z.dtype)
+    widths, leaks, least = np.repeat(_TRIALS, _PATHS, axis=0).T.astype(z.dtype)
     try:
-        found = map_rows(slopes, (jnp.vstack([z, _WIDER * z, z, z]), leaks, part > 2))
+        found = map_rows(slopes, (jnp.tile(z, (len(_TRIALS), 1)), widths, leaks, least > 0))
     except NO_DERIVATIVE:
         return jnp.ones(len(chosen), bool)
-    plain, wide, leaked, least = jnp.split(jnp.where(jnp.isfinite(found), found, 0), 4)
-    hidden = jnp.quantile(jnp.maximum(abs(leaked - plain) / _LEAK, abs(least)), _HIDDEN, axis=0)
-    steep = hidden > _STEEP * jnp.quantile(abs(jnp.vstack([plain, wide])), _SHOWN, axis=0)
+    plain, wide, leaked, far, guarded = jnp.split(jnp.where(jnp.isfinite(found), found, 0), 5)
+    hidden = jnp.stack([(leaked - plain) / _LEAK, (far - wide) / (_LEAK * _REMOTE), guarded])
+    shown = jnp.quantile(abs(jnp.vstack([plain, wide])), _SHOWN, axis=0)
+    steep = jnp.quantile(abs(hidden), _HIDDEN, axis=1).max(axis=0) > _STEEP * shown
     # A finite loss has no finite slope where a sigmoid's exponential overflows.
     steep |= ~jnp.isfinite(found[: 2 * _PATHS]).all(axis=0)
     return steep[:-1] | (steep[-1] & jnp.stack([jnp.any(x != 0) for x in paired]))

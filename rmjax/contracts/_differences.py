@@ -226,8 +226,8 @@ def _set_the_pace(movable: Movable, arrays: list[Array], chosen: tuple[int, ...]
 
     point, of_point = movable.part(arrays, chosen, reversion)
     drivers = _drivers_of(movable(arrays))
-    try:
-        slopes = jax.grad(of_point)(point, jnp.zeros(drivers.shape, drivers.dtype))
+    try:  # off the central path, where a rate that reverts to 0 decays as a price does
+        slopes = jax.grad(of_point)(point, np.cos(np.arange(drivers.size)).astype(drivers.dtype))
     except NO_DERIVATIVE:
         return jnp.ones(len(chosen), bool)
     return jnp.stack([abs(x * y).max() > _ELASTIC for x, y in zip(point, slopes, strict=True)])

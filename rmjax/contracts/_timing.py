@@ -44,6 +44,7 @@ _TERMS = 256  # of a binomial series, which then reaches a reversion of 2.2 in o
 _SHORTEST = 1e-3  # of the longest step, since a first date may be today
 _EVEN = 0.03  # steps whose lengths differ by less, as calendar quarters do, are equally long
 TOLERANCE = 0.02  # the relative error of a figure, beyond which it is refused
+_LOADINGS = 3  # drivers for each number of a state, beyond which they are taken for inner steps
 _EXACT = 1e-6  # a logarithm whose variance over the paths is less is the same on all of them
 _ROUGH = 0.25  # a margin's error under Heston's model, over the variance of a log volatility ratio
 _GROWING = 0.15  # an integral's error under Merton's model, over the exposure's growth in a step
@@ -147,7 +148,8 @@ def _clock(
         units = own[-1] * reciprocal(jnp.linalg.norm(own[-1], axis=1, keepdims=True))
         passed, errors = jnp.array([even] * len(dates)), abs(units).var(axis=0).sum(axis=0)
         shares = jnp.sum(_whitened(units)[0] ** 2, axis=(0, 2))  # of the state's moves, by driver
-        doubt = has_rates + jnp.nan_to_num(shares.max() / shares.mean(where=shares > 1e-4) - 1) / 2
+        unlike = jnp.nan_to_num(shares.max() / shares.mean(where=shares > 1e-4) - 1) / 2
+        doubt = has_rates + unlike * (own.shape[2] > _LOADINGS * own.shape[3])
 
     # Each driver is timed by the best of the numbers that it moves. One that moves none is a jump.
     errors = jnp.where((own != 0).any(axis=1), errors[None, None], jnp.inf).min(axis=2)

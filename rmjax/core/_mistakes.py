@@ -42,6 +42,7 @@ _SEEDING = re.compile(
     r"\b(default_rng|RandomState|(?<=\.)rvs|random\.(seed|Random)|PCG64|MT19937|Philox"
     r"|_?(rng|generator)\.(random|uniform|binomial|poisson|choice|integers|randint))\b"
 )
+_MARKS = {"LOAD_ATTR": ".", "LOAD_METHOD": ".", "LOAD_DEREF": " "}  # of names that are no globals
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 _FAR = 1, 720_721, 1_441_441  # the gaps exceed any bound, and are multiples of the usual strides
 _SIZE_ARITHMETIC: dict[str, Any] = {"floordiv": operator.floordiv, "mod": operator.mod}
@@ -163,7 +164,7 @@ def require_no_seed(name: str, function: Traced | None, *untraced: CodeType) -> 
                 end = x.argval if x.opcode in dis.hasjrel else sys.maxsize * ("RETURN" in x.opname)
                 resume = resume if any(x.offset < y < end for y in reached) else max(resume, end)
                 if x.offset >= resume and (x.opcode in dis.hasname or x.opname == "LOAD_DEREF"):
-                    names.append("." * (x.opname in ("LOAD_ATTR", "LOAD_METHOD")) + x.argval)
+                    names.append(_MARKS.get(x.opname, "") + x.argval)
             held = vars(modules.get(code.co_filename, sys.modules["__main__"]))  # or a notebook's
             own_class = getattr(held.get(code.co_qualname.split(".")[0]), "__dict__", {})
             held = held | {f".{attribute}": x for attribute, x in own_class.items()}

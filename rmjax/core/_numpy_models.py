@@ -42,6 +42,7 @@ _LEAST_ROWS = 1_000  # of a batch, so that the cost of a call is small beside it
 _MOST_NUMBERS = 2**24  # in a batch, which bounds its memory
 _SPOT_CHECKS = 8  # rows of a request that are run again, if they were saved or ran on workers
 _ROUNDING, _OF_RANGE = 1e-6, 1e-4  # two machines may differ by these shares of a loss and the range
+_SHARED_SOLVER = 3e-3  # of the range: rows may differ so much if a solver stops for a whole batch
 _DRAWING = re.compile("random|rng|rvs|seed|(normal|uniform|poisson|choice|sample)'", re.IGNORECASE)
 
 
@@ -331,7 +332,8 @@ class BatchedPayoff:
 
     def _compare(self, check: Call, own: Losses, losses: Losses, changed: str | None) -> None:
         """`changed` is None if there are no other processes."""
-        if not np.allclose(own, losses[rows := check.rows], _ROUNDING, _OF_RANGE * np.ptp(losses)):
+        slack = np.ptp(losses) * (_SHARED_SOLVER if changed is None else _OF_RANGE)
+        if not np.allclose(own, losses[rows := check.rows], _ROUNDING, slack):
             if self.folder is not None:
                 self.folder.discard()
             require(changed is not None, f"`inner` draws random numbers, or mixes rows. {FROZEN}")

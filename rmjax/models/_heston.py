@@ -104,7 +104,7 @@ class Heston(Record):
 
         A step is refused unless `xi^2 dt <= 1.1 max(v, theta)`, `xi dt <= 0.46` and
         `kappa dt <= 1`. A step of a month or less may have twice that `xi`. At the worst strike, an
-        option of one step is then off by up to 3% of the price at the money, and one of `n` steps
+        option of one step is then off by up to 4% of the price at the money, and one of `n` steps
         by about `1 / n` of that.
         """
         z = step_drivers(z, "Heston's model", 2)

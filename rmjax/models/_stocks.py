@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._internal._arrays import Real, Record, as_float, cast, matmul, on_host
 from .._internal._checks import is_traced, poison, require
+from .._internal._decisions import continuous
 from .._internal._steps import step
 from .._internal._tracing import as_pytree, is_reading
 from ..core._formulas import (
@@ -126,7 +127,7 @@ class LocalVolatility(Record):
             if self.order == 2:  # Platen's weak scheme, with the drift that makes a martingale
                 ends = (prices * jnp.exp(drifts * step + size * (x - size / 2)) for x in (1, -1))
                 up, down = (model.volatility(t, x) * jnp.sqrt(step) for x in ends)
-                bend = jnp.clip((up - down) / 4, -0.25, 0.25)
+                bend = continuous(jnp.clip)((up - down) / 4, -0.25, 0.25)
                 size = (up + down) / 4 + size * (0.5 - bend)
                 move = (size + bend * w) * w + (jnp.log1p(-2 * bend) - size**2 / (1 - 2 * bend)) / 2
             prices *= jnp.exp(drifts * step + move)

@@ -79,7 +79,8 @@ def test_the_margin_follows_a_change_in_reversion(key):
     def margin(speed):
         def paths(z):
             decays = jnp.tril(jnp.exp(-speed * np.subtract.outer(ends, ends)))
-            return decays @ z * jnp.sqrt(-jnp.expm1(-2 * speed) / (2 * speed))
+            deviation = jnp.sqrt(-jnp.expm1(-2 * speed) / (2 * speed))
+            return jnp.exp(-speed * ends) + decays @ z * deviation
 
         rate = rmjax.Contract(paths, lambda date, x: (date == 3) * x, 4, times=ends)
         return rmjax.future_capital(period=period, **SIZES)(key, rate).expected

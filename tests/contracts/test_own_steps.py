@@ -141,13 +141,16 @@ def test_the_cva_of_a_reverting_factor(key):
 @pytest.mark.slow
 def test_one_date_is_refused_where_it_shows_that_risk_may_arrive_unevenly(key):
     def margin(paths):
-        contract = rmjax.Contract(paths, lambda _, x: x, (1, 2), times=[1])
+        contract = rmjax.Contract(paths, lambda _, x: x, (1, 4), times=[1])
         return rmjax.future_capital(period=PERIOD, **SIZES)(key, contract)
 
-    exact = stats.norm.ppf(0.995) * (2 * PERIOD) ** 0.5
-    assert_close(margin(lambda z: z @ np.array([1.0, 1.0])), "expected", 0, exact, 0.01)
+    exact = stats.norm.ppf(0.995) * (4 * PERIOD) ** 0.5
+    assert_close(margin(lambda z: z @ np.ones(4)), "expected", 0, exact, 0.01)
     rates = models.HullWhite(models.FlatCurve(0.0), 0.5, 0.01)
-    for paths in (lambda z: z @ np.array([0.6, 1.0]), lambda z: rates.simulate(z).short_rate[1:]):
+    for paths in (
+        lambda z: z @ 0.8 ** np.arange(4),
+        lambda z: rates.simulate(z[:, :2]).short_rate[1:],
+    ):
         with pytest.raises(ValueError, match="more dates"):
             margin(paths)
 

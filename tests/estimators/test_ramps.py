@@ -46,6 +46,43 @@ def test_every_spelling_of_a_steep_ramp_is_seen(key):
         assert errors[name] < 0.02 * normal.pdf(strike)
 
 
+def test_a_ramp_behind_a_rare_condition_and_in_one_array(key):
+    def payoff(z, strike, pair):
+        knocked_in = (z[1] > 3) * RAMPS["clip"]((z[0] - strike) / WIDTH)
+        return knocked_in + RAMPS["clip"]((pair[0] / pair[1] * jnp.exp(z[2]) - 1) / WIDTH)
+
+    values, errors = gradient_of(key, payoff, 3, strike=0.0, pair=jnp.ones(2))
+    assert_near(values["strike"], errors["strike"], -normal.sf(3) * normal.pdf(0))
+    assert_near(values["pair"], errors["pair"], normal.pdf(0) * np.array([1, -1]))
+    assert errors["strike"] < 0.03 * abs(values["strike"])
+    assert np.all(errors["pair"] < 0.004)
+
+
+def test_a_book_of_closed_forms_is_no_ramp(key):
+    """Its 300 vegas would be refused if it were."""
+    strikes, sizes = np.linspace(0.8, 1.3, 300), (-1) ** np.arange(300)
+
+    def book(z, deviations):
+        price = jnp.exp(0.3 * z[0] - 0.045)
+        d = jnp.log(price / strikes) / deviations + deviations / 2
+        return sizes @ (price * ndtr(d) - strikes * ndtr(d - deviations))
+
+    values, errors = gradient_of(key, book, deviations=jnp.full(300, 0.02))
+    total = np.hypot(0.3, 0.02)
+    vegas = sizes * normal.pdf(total / 2 - np.log(strikes) / total) * 0.02 / total
+    assert_near(values["deviations"], errors["deviations"], vegas)
+
+
+def test_a_floored_variance_is_no_ramp(key):
+    def collar(z, levels):
+        variance = relu(levels.mean() + 0.02 * z[0])
+        return jnp.clip(jnp.sqrt(variance + 1e-12) * z[1], -0.2, 0.3)
+
+    assert jnp.isfinite(
+        gradient_of(key, collar, 2, levels=jnp.full(300, 0.04)).value["levels"]
+    ).all()
+
+
 def test_complex_numbers_pass(key):
     values, errors = gradient_of(key, lambda z, a: jnp.exp(1j * (z[0] + a)).real.clip(-2, 2), a=0.5)
     assert_near(values["a"], errors["a"], -np.sin(0.5) * np.exp(-0.5))
