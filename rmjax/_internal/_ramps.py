@@ -22,7 +22,8 @@ _RANDOM, _MASK, _POSITIVE, _NEGATIVE, _CONVEX, _CONCAVE, _FIRST = (1 << i for i 
 _SIGNS, _BENT = _POSITIVE | _NEGATIVE, _CONVEX | _CONCAVE
 _SIGMOIDS = *SIGMOIDS, "exp"  # as in 1 / (1 + exp(x)) and exp(-abs(x))
 _ONE_WAY = {"max": _CONVEX, "abs": _CONVEX, "min": _CONCAVE}
-_CHOICES = "select_n", "mul"  # bends if a comparison chooses, as in `(x > k) * (x - k)`
+_CONDITION = "condition"  # a choice that no parameter moves, which may hide a ramp if it is rare
+_CHOICES = "select_n", "mul", _CONDITION  # a comparison chooses, as in `(x > k) * (x - k)`
 _KEEP_MASK = "convert_element_type", "broadcast_in_dim", "not", "and", "or"
 _NEVER_NEGATIVE = "exp", "abs", "sqrt", "square", "logistic"
 _SATURATED = 110.0  # a sigmoid whose argument is often larger is nearly a step
@@ -49,7 +50,8 @@ class Ramps:
 
     def side(self, operation: Operation, values: dict[int, Any]) -> tuple[Array, Array] | None:
         """Which side of a bend a path is on, and its margin. It is None if that has no use."""
-        if not (self._moving and operation.outputs and operation.outputs[0] in self._bends):
+        bend = self._moving and operation.outputs and self._bends.get(operation.outputs[0])
+        if not bend or bend[0] == _CONDITION:
             return None
         margin = self._margin(operation, values)
         return margin > 0, margin
@@ -60,7 +62,7 @@ class Ramps:
         """The flow's first result, whose bends each leak a share of their slope, up or down.
 
         Args:
-            width: a factor on the drivers `z`.
+            width: a factor on the drivers `z`. Above 1, conditions leak too.
             least: a guarded divisor is put at its least, where its slope is.
         """
 
@@ -70,9 +72,12 @@ class Ramps:
                 return outputs, []
             result, margin = outputs[0], self._margin(operation, values)
             held = jax.lax.stop_gradient(margin)
-            is_kink = self._bends[name][0] not in _SIGMOIDS
-            hides = (leak > 0) & (is_kink or abs(held) > width * _SATURATED)
-            if name in self._guarded:
+            hides, kind = leak > 0, self._bends[name][0]
+            if kind in _SIGMOIDS:
+                hides &= abs(held) > width * _SATURATED
+            elif kind == _CONDITION:
+                hides &= width > 1
+            if name in self._guarded and kind not in _CHOICES:
                 result = jnp.where(hides & least, 0, result)
             leaked = jnp.where(hides, leak * _random_sign(held, name) * (margin - held), 0)
             return [result + jnp.nan_to_num(leaked).astype(result.dtype)], []
@@ -103,17 +108,18 @@ class Ramps:
         is_moved = bool(reached & _RANDOM) and reached >= _FIRST
         plain = reached & ~(_SIGNS | _BENT | _MASK * (name not in _KEEP_MASK))
         if not is_real(operation.eqn.outvars[0]):  # a mask is bent if it makes a kink
-            is_choice = name in COMPARISONS and is_decision(operation.eqn)
+            compares_counts = not any(map(is_real, operation.eqn.invars))
+            is_choice = name in COMPARISONS and (compares_counts or is_decision(operation.eqn))
             own = _MASK | _BENT * (first in self._harmless) if is_choice else 0
             own |= reached & _BENT * (name in _KEEP_MASK)
-            return [plain | _POSITIVE | own * is_moved] * len(operation.outputs)
+            return [plain | _POSITIVE | own * bool(reached & _RANDOM)] * len(operation.outputs)
 
         shape = _combined(name, given)
         levels_off = first in self._guarded or (name == "exp" and bool(shape & _CONCAVE))
         kind = bend_of(operation.eqn, levels_off)
         masks = [i for i, x in enumerate(given) if x & _MASK]
         if name in _CHOICES and masks and len(given) <= 3:
-            kind = name
+            kind = name if given[masks[0]] >= _FIRST else _CONDITION
         is_ramp = len(bent) > 1 or _size(operation.eqn.outvars) < _size(operation.eqn.invars)
         is_ramp = is_ramp and shape & _BENT == _BENT
         if kind and is_moved and first not in self._rooted:

@@ -58,6 +58,18 @@ def test_a_ramp_behind_a_rare_condition_and_in_one_array(key):
     assert np.all(errors["pair"] < 0.004)
 
 
+def test_a_ramp_behind_a_rare_draw_from_a_key(key):
+    def make(strike):
+        def inner(state, key):
+            return jax.random.bernoulli(key, 0.01) * RAMPS["clip"]((state - strike) / WIDTH)
+
+        return rmjax.Problem.from_keys(jax.random.normal, inner)
+
+    values, errors = rmjax.parameter_greeks(key, make, {"strike": 0.0}).gradient
+    assert_near(values["strike"], errors["strike"], -0.01 * normal.pdf(0))
+    assert errors["strike"] < 1e-4
+
+
 def test_a_book_of_closed_forms_is_no_ramp(key):
     """Its 300 vegas would be refused if it were."""
     strikes, sizes = np.linspace(0.8, 1.3, 300), (-1) ** np.arange(300)
