@@ -74,12 +74,17 @@ def continuous(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 def stays_whole(eqn: JaxprEqn) -> bool:
     """A continuous formula does, and so does a call with a rule of its own and no decision."""
     is_ruled = eqn.primitive.name in RULED_CALLS and not may_jump(_inside(eqn))
-    return is_ruled or interpolates(eqn) or _is_marked(eqn)
+    return is_ruled or interpolates(eqn) or _is_ndtr(eqn) or _is_marked(eqn)
 
 
 def interpolates(eqn: JaxprEqn) -> bool:
     """Whether it is `jnp.interp`, whose operands are the points, the knots and then the values."""
     return eqn.params.get("name") == "_interp"
+
+
+def _is_ndtr(eqn: JaxprEqn) -> bool:
+    """JAX 0.12 computes the normal distribution function by a rule of its own, and not by `erf`."""
+    return eqn.params.get("name") == "ndtr"
 
 
 def _inside(eqn: JaxprEqn) -> list[JaxprEqn]:
@@ -110,6 +115,8 @@ def bend_of(eqn: Any, levels_off: bool) -> str | None:
     name: str | None = eqn.primitive.name
     if not all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in eqn.invars):
         name = None
+    elif _is_ndtr(eqn):
+        name = "erf"
     elif name in RULED_CALLS:  # as `jax.nn.relu` and `jax.nn.relu6` are
         ways = {x.primitive.name for x in _inside(eqn)} & {"max", "min"}
         is_plain = len({v.aval.shape for v in (*eqn.invars[:1], *eqn.outvars)}) == len(eqn.outvars)
