@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ._batching import map_rows
 from ._checks import Valid, is_traced
 from ._jumps import Jumps, Movable, examined
-from ._steps import eagerly_if_known, step
+from ._steps import eagerly_if_known, held_still, step
 
 NO_DERIVATIVE = ValueError, TypeError, NotImplementedError  # from a callback, a loop or a rule
 MOST_NUMBERS = 256  # that are rough, since each needs paths of its own
@@ -52,8 +52,7 @@ class Rough(NamedTuple):
         """With those of some places that pass the step `test(*tree, places)`."""
         if not (places := tuple(i for i in places if i not in self.surely)):
             return self
-        held = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
-        with eagerly_if_known(held):
+        with eagerly_if_known(held := held_still(tree)):
             found = test(*held, places)
         if not is_traced(found):
             more = itertools.compress(places, np.asarray(found))

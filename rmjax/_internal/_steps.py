@@ -167,12 +167,17 @@ def require_values(name: str, *trees: Any) -> None:
         raise TypeError(f"{name} makes choices in Python, so it cannot run under jit or vmap.")
 
 
+def held_still(tree: Tree) -> Tree:
+    """`stop_gradient` of the traced leaves alone, so that the others stay as they are."""
+    return jax.tree.map(
+        lambda x: jax.lax.stop_gradient(jnp.asarray(x)) if is_traced(x) else x, tree
+    )
+
+
 @contextlib.contextmanager
 def without_derivatives(tree: Tree) -> Iterator[Tree]:
     """The tree's values alone. Under `grad` without `jit`, steps on them then run eagerly."""
-    plain = jax.tree.map(
-        lambda x: jax.lax.stop_gradient(jnp.asarray(x)) if is_traced(x) else x, tree
-    )
+    plain = held_still(tree)
     eager = is_traced(tree) and not is_traced(plain)
     with jax.core.eval_context() if eager else contextlib.nullcontext():
         yield plain

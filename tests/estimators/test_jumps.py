@@ -81,15 +81,21 @@ SPELLINGS = {
 }
 
 
-def test_every_spelling_of_a_jump_is_seen(key):
-    def payoff(z, **strikes):
-        return sum(SPELLINGS[name](z[0] - strike) for name, strike in strikes.items())
+def assert_steps_are_seen(key, steps, *, reach, precision, width=1):
+    """Each step gets a strike of its own within the reach, whose derivative is a density."""
 
-    strikes = dict(zip(SPELLINGS, np.linspace(-2, 2, len(SPELLINGS)), strict=True))
+    def payoff(z, **strikes):
+        return sum(steps[name]((z[0] - strike) / width) for name, strike in strikes.items())
+
+    strikes = dict(zip(steps, np.linspace(-reach, reach, len(steps)), strict=True))
     values, errors = gradient_of(key, payoff, **strikes)
     for name, strike in strikes.items():
         assert_near(values[name], errors[name], -normal.pdf(strike))
-        assert errors[name] < 0.01 * normal.pdf(strike)
+        assert errors[name] < precision * normal.pdf(strike)
+
+
+def test_every_spelling_of_a_jump_is_seen(key):
+    assert_steps_are_seen(key, SPELLINGS, reach=2, precision=0.01)
 
 
 def test_a_parameter_that_reaches_a_while_loop(key):

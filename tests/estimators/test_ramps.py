@@ -10,7 +10,7 @@ from scipy import stats
 
 import rmjax
 from paper_figs.jumps.products import grown
-from tests.estimators.test_jumps import QUANTILE, assert_near, gradient_of
+from tests.estimators.test_jumps import QUANTILE, assert_near, assert_steps_are_seen, gradient_of
 
 normal = stats.norm
 WIDTH = 1e-4
@@ -35,15 +35,7 @@ RAMPS = {
 
 def test_every_spelling_of_a_steep_ramp_is_seen(key):
     """Those at the ends lie beyond all the paths that test the slopes."""
-
-    def payoff(z, **strikes):
-        return sum(RAMPS[name]((z[0] - strike) / WIDTH) for name, strike in strikes.items())
-
-    strikes = dict(zip(RAMPS, np.linspace(-3.5, 3.5, len(RAMPS)), strict=True))
-    values, errors = gradient_of(key, payoff, **strikes)
-    for name, strike in strikes.items():
-        assert_near(values[name], errors[name], -normal.pdf(strike))
-        assert errors[name] < 0.02 * normal.pdf(strike)
+    assert_steps_are_seen(key, RAMPS, reach=3.5, precision=0.02, width=WIDTH)
 
 
 def test_a_ramp_behind_a_rare_condition_and_in_one_array(key):
